@@ -1,0 +1,1 @@
+"""From a crew's files to a site: traveltime tables, calibration and synthetic wavefields."""

@@ -1,0 +1,1 @@
+"""Ray-based synthetic seismograms, for training and for simulated sites."""

@@ -1,0 +1,30 @@
+"""What a tool and its digitizer do to ground motion. Frequencies are in cycles per sample."""
+
+import numpy as np
+
+from calibration.synthetics.wavetrains import FREQUENCY
+
+
+def geophone(natural: float, damping: float) -> np.ndarray:
+    """Response of a moving-coil sensor to ground velocity."""
+    s = 1j * FREQUENCY / np.float32(natural)
+    return s**2 / (s**2 + 2 * damping * s + 1)
+
+
+def resonance(centre: np.ndarray, quality: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """A causal peak of 1 + `gain` at `centre`, as of a badly clamped tool: (..., frequencies)."""
+    centre, quality, gain = (np.asarray(a, np.float32)[..., None] for a in (centre, quality, gain))
+    s = 1j * FREQUENCY / centre
+    return 1 + gain * (s / quality) / (s * s + s / quality + 1)
+
+
+def anti_alias(nyquist: float) -> np.ndarray:
+    """A digitizer's zero-phase filter, which rings a little ahead of a sharp onset."""
+    return np.sin(np.pi / 2 * np.clip((nyquist - FREQUENCY) / (0.3 * nyquist), 0, 1)) ** 2
+
+
+def turn_tools(traces: np.ndarray, azimuth_rad: np.ndarray) -> np.ndarray:
+    """East, north, up (..., receivers, 3, samples) as components 1, 2, Z of tools so turned."""
+    sine, cosine = (f(azimuth_rad).astype(np.float32)[:, None] for f in (np.sin, np.cos))
+    east, north, up = traces[..., 0, :], traces[..., 1, :], traces[..., 2, :]
+    return np.stack([east * sine + north * cosine, east * cosine - north * sine, up], axis=-2)

@@ -1,0 +1,1 @@
+"""Traveltimes through a velocity model, and the tables made of them."""

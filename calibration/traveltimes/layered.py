@@ -1,0 +1,102 @@
+"""First arrivals in flat layers: the direct ray and head waves, with VTI anisotropy.
+
+The direct time is the Legendre transform of the delay time, T(x) = max over p of p x + tau(p).
+A fan of 256 rays gives it to five parts in a million, with no iteration that could fail.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.site.velocity import LayeredModel, P, S
+
+_FAN = np.sin(np.linspace(0.0, np.pi / 2, 256))
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """First arrivals, each array of shape (pairs, offsets)."""
+
+    time_s: np.ndarray
+    slowness_s_m: np.ndarray  # horizontal
+    turn: np.ndarray  # 0 direct, +1 refracted below both ends, -1 above both
+
+
+def horizontal_speed(model: LayeredModel, phase: int) -> np.ndarray:
+    """Speed along each layer."""
+    epsilon, _, gamma = model.thomsen
+    return model.speed_m_s[phase] * np.sqrt(1 + 2 * (epsilon if phase == P else gamma))
+
+
+def _vertical_slowness(model: LayeredModel, phase: int, p: np.ndarray) -> np.ndarray:
+    """Shape (..., layers); zero where the wave is evanescent. In VTI, P is qP and S is SH."""
+    epsilon, delta, gamma = model.thomsen
+    p2 = p[..., None] ** 2
+    c33, c44 = model.speed_m_s[P] ** 2, model.speed_m_s[S] ** 2
+    if phase == S:
+        q2 = 1 / c44 - (1 + 2 * gamma) * p2
+    elif not (epsilon.any() or delta.any()):
+        q2 = 1 / c33 - p2
+    else:
+        along, shear = c33 * (1 + 2 * epsilon) * p2 - 1, c44 * p2 - 1
+        coupling = (c33 - c44) * (c33 * (1 + 2 * delta) - c44)
+        b = c33 * along + c44 * shear - coupling * p2
+        root = np.sqrt(np.maximum(b**2 - 4 * c33 * c44 * along * shear, 0))
+        q2 = np.where(along < 0, (-b - root) / (2 * c33 * c44), 0.0)
+    return np.sqrt(np.maximum(q2, 0))
+
+
+def first_arrivals(
+    model: LayeredModel,
+    phase: int,
+    source_depth_m: np.ndarray,
+    receiver_depth_m: np.ndarray,
+    offset_m: np.ndarray,
+) -> Arrivals:
+    """Depths have shape (pairs,) and offsets (pairs, offsets)."""
+    speed = horizontal_speed(model, phase)
+    thickness = model.thickness_between(source_depth_m, receiver_depth_m)
+    fastest = np.where(thickness > 0, speed, 0).max(axis=1)
+    fastest = np.where(fastest > 0, fastest, speed[model.layer_at(source_depth_m)])
+    speeds, fan_of = np.unique(fastest, return_inverse=True)
+    fans = _FAN / speeds[:, None]
+    vertical = _vertical_slowness(model, phase, fans)
+    time, slowness = np.empty(offset_m.shape), np.empty(offset_m.shape)
+    for pair, fan in enumerate(fan_of):
+        p, tau = fans[fan], vertical[fan] @ thickness[pair]
+        ray = np.searchsorted((tau[:-1] - tau[1:]) / (p[1:] - p[:-1]), offset_m[pair])
+        time[pair], slowness[pair] = p[ray] * offset_m[pair] + tau[ray], p[ray]
+    arrivals = Arrivals(time, slowness, np.zeros(offset_m.shape, np.int8))
+    _take_head_waves(arrivals, model, phase, source_depth_m, receiver_depth_m, offset_m)
+    return arrivals
+
+
+def _take_head_waves(
+    arrivals: Arrivals,
+    model: LayeredModel,
+    phase: int,
+    source_m: np.ndarray,
+    receiver_m: np.ndarray,
+    offset_m: np.ndarray,
+) -> None:
+    speed = horizontal_speed(model, phase)
+    p, nudge = 1 / speed, 1e-6
+    q = _vertical_slowness(model, phase, p)
+    tangent = (_vertical_slowness(model, phase, p * (1 - nudge)) - q) / (p * nudge)[:, None]
+    for below, depth in enumerate(model.top_m[1:], start=1):
+        edge = np.array(depth)
+        legs = model.thickness_between(source_m, edge) + model.thickness_between(receiver_m, edge)
+        sides = (
+            (1, below, np.maximum(source_m, receiver_m) <= depth),
+            (-1, below - 1, np.minimum(source_m, receiver_m) >= depth),
+        )
+        for turn, layer, beside in sides:
+            possible = beside & ~((legs > 0) & (speed >= speed[layer])).any(axis=1)
+            if not possible.any():
+                continue
+            time = p[layer] * offset_m + (legs @ q[layer])[:, None]
+            critical_m = (legs @ tangent[layer])[:, None]
+            first = possible[:, None] & (offset_m >= critical_m) & (time < arrivals.time_s)
+            arrivals.time_s[first] = time[first]
+            arrivals.slowness_s_m[first] = p[layer]
+            arrivals.turn[first] = turn

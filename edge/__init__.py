@@ -1,0 +1,1 @@
+"""The runtime: everything between time-stamped samples and a published event."""

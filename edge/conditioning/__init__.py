@@ -1,0 +1,1 @@
+"""From a digitizer's counts to traces that the networks know."""

@@ -1,0 +1,83 @@
+"""A model bundle: ONNX graphs, dropout masks, known answers and a manifest that binds them."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from firmware_bridge.errors import ModelError
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+DEFAULT = Path(__file__).parent.parent / "models" / "default"
+SCANNER = "seisformer"
+MEMBERS = {"mdnet-1": 0.1, "mdnet-2": 0.2, "mdnet-3": 0.3}  # name: dropout rate
+PASSES = 75  # masks per member
+FileName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,80}$")]
+
+
+class Network(BaseModel):
+    """One network of a bundle."""
+
+    graph: FileName = Field(description="ONNX file")
+    arrays: FileName = Field(description="npz file: `in.NAME` and `out.NAME` known pairs, and `masks`")
+    settings: dict[str, Any] = Field(description="arguments that rebuild it in PyTorch")
+    training: list[dict[str, Any]] = Field(description="the runs that made it, oldest first")
+
+
+class Manifest(BaseModel):
+    """The contents of `manifest.json`."""
+
+    format: int = FORMAT
+    version: str
+    networks: dict[str, Network]
+    sha256: dict[FileName, str]
+    errors: dict[str, float] = Field(default={}, description="the calibrated error model")
+
+
+def file_hash(path: Path) -> str:
+    """SHA-256 in hexadecimal."""
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A folder whose files match its manifest."""
+
+    folder: Path
+    manifest: Manifest
+
+    def network(self, name: str) -> Network:
+        """Raises ModelError if the bundle has no such network."""
+        if name not in self.manifest.networks:
+            raise ModelError(f"{self.folder / MANIFEST}: it has no network {name!r}; train one, or use another bundle")
+        return self.manifest.networks[name]
+
+    def arrays(self, name: str) -> dict[str, np.ndarray]:
+        """A network's masks and known pairs."""
+        with np.load(self.folder / self.network(name).arrays, allow_pickle=False) as stored:
+            return dict(stored)
+
+
+def open_bundle(folder: Path | None = None) -> Bundle:
+    """Open `folder`, or the default. Raises ModelError if it is missing, altered or too new."""
+    folder = folder or DEFAULT
+    path = folder / MANIFEST
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["format"] != FORMAT:
+            raise ModelError(f"{path}: bundle format {stored['format']} needs a newer fracbox; this one reads {FORMAT}")
+        manifest = Manifest.model_validate(stored)
+    except OSError as error:
+        raise ModelError(f"{path}: {error.strerror}; name a folder written by `fracbox train`") from error
+    except (ValueError, ValidationError, KeyError, TypeError) as error:
+        raise ModelError(f"{path}: not a bundle's manifest ({error}); copy the bundle again") from error
+    used = {name for network in manifest.networks.values() for name in (network.graph, network.arrays)}
+    for name in sorted(used | set(manifest.sha256)):
+        if not (folder / name).is_file() or file_hash(folder / name) != manifest.sha256.get(name):
+            raise ModelError(f"{folder / name}: missing, or not the file that the manifest names; copy the bundle again")
+    return Bundle(folder, manifest)

@@ -1,0 +1,1 @@
+"""What is known about a site: receivers, velocities, search volume and settings."""

@@ -1,0 +1,1 @@
+"""The training side: networks, training and export to a model bundle."""

@@ -1,0 +1,69 @@
+"""Writing a bundle."""
+
+import hashlib
+import json
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from edge.inference.bundle import MANIFEST, PASSES, Bundle, Manifest, Network, file_hash, open_bundle
+from export.bundling.graphs import Deployed, round_weights, write_graph
+from export.networks.mdnet import MDNet
+from export.training.tasks import draw_batch
+from export.training.windows import SyntheticWindows
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A network with the arguments that built it and the runs that trained it."""
+
+    network: nn.Module
+    settings: dict[str, Any]
+    training: list[dict[str, Any]]
+
+
+def _write_network(folder: Path, name: str, trained: Trained) -> Network:
+    network, seed = trained.network, sum(name.encode())
+    round_weights(network)
+    windows, labels = draw_batch(network, SyntheticWindows(), np.random.default_rng(seed))
+    busiest = labels.flatten(1).sum(dim=1).argsort(descending=True)
+    arrays: dict[str, Any] = {}
+    if isinstance(network, MDNet):
+        masks = network.draw_masks(PASSES, torch.Generator().manual_seed(seed))
+        arrays["masks"] = masks.numpy()
+        example: tuple[torch.Tensor, ...] = (windows[busiest[:1], :, :4].contiguous(), masks[:2])
+    else:
+        example = (windows[busiest[:2]],)
+    deployed = Deployed(network)
+    with torch.no_grad():
+        arrays["out.probability"] = deployed(*example)[0].numpy()
+    arrays |= {f"in.{key}": value.numpy() for key, value in zip(deployed.inputs, example, strict=True)}
+    entry = Network(graph=f"{name}.onnx", arrays=f"{name}.npz", settings=trained.settings, training=trained.training)
+    write_graph(deployed, example, folder / entry.graph)
+    np.savez_compressed(folder / entry.arrays, **arrays)
+    return entry
+
+
+def write_manifest(folder: Path, networks: dict[str, Network], errors: dict[str, float]) -> Bundle:
+    """Bind the files in `folder`. The version is a hash of all that decides the results."""
+    hashes = {name: file_hash(folder / name) for n in networks.values() for name in (n.graph, n.arrays)}
+    version = hashlib.sha256(json.dumps([hashes, errors], sort_keys=True).encode()).hexdigest()[:12]
+    manifest = Manifest(version=version, networks=networks, sha256=hashes, errors=errors)
+    (folder / MANIFEST).write_text(manifest.model_dump_json(indent=1) + "\n")
+    return open_bundle(folder)
+
+
+def write_bundle(folder: Path, trained: dict[str, Trained], base: Bundle | None) -> Bundle:
+    """Write the `trained` networks to `folder`, with the other networks of `base`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    networks = dict(base.manifest.networks) if base else {}
+    if base and base.folder.resolve() != folder.resolve():
+        for name in base.manifest.sha256:
+            shutil.copyfile(base.folder / name, folder / name)
+    networks |= {name: _write_network(folder, name, one) for name, one in trained.items()}
+    return write_manifest(folder, networks, base.manifest.errors if base else {})

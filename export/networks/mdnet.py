@@ -1,0 +1,84 @@
+"""MD-Net (Zhang, Yu and He): a U-Net across time and receivers, with Monte Carlo dropout."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+POOLS = (5, 5, 2, 2, 2)
+KERNEL = (2, 10)  # receivers, samples
+PHASE_WEIGHT, NOISE_WEIGHT = 6.7, 1.2
+
+
+class _Down(nn.Module):
+    def __init__(self, inputs: int, outputs: int, ahead: bool) -> None:
+        super().__init__()
+        # An even kernel leans to one side; stages take turns, so that the whole stays centred.
+        self.padding = (4, 5, 0, 1) if ahead else (5, 4, 1, 0)
+        self.conv = nn.Conv2d(inputs, outputs, KERNEL, bias=False)
+        self.norm = nn.BatchNorm2d(outputs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.relu(self.norm(self.conv(functional.pad(x, self.padding))))
+
+
+class _Up(nn.Module):
+    """A transposed convolution, written as its polyphase equal, which CPUs run much faster."""
+
+    def __init__(self, inputs: int, outputs: int, factor: int, ahead: bool) -> None:
+        super().__init__()
+        taps = KERNEL[1] // factor
+        self.factor, self.outputs = factor, outputs
+        self.shift = 0 if taps % 2 else factor // 2
+        self.padding = (taps // 2, taps // 2, int(not ahead), int(ahead))
+        self.conv = nn.Conv2d(inputs, factor * outputs, (KERNEL[0], taps), bias=False)
+        self.norm = nn.BatchNorm2d(factor * outputs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        length = x.shape[3] * self.factor
+        y = functional.relu(self.norm(self.conv(functional.pad(x, self.padding)))).permute(0, 2, 3, 1)
+        y = y.reshape(y.shape[0], y.shape[1], -1, self.outputs).permute(0, 3, 1, 2)
+        return y[..., self.shift : self.shift + length]
+
+
+class MDNet(nn.Module):
+    """Any number of receivers; samples in multiples of 200."""
+
+    def __init__(self, dropout: float = 0.1, channels: tuple[int, ...] = (16, 32, 48, 64, 128)) -> None:
+        super().__init__()
+        self.dropout, self.channels = dropout, tuple(channels)
+        inputs, below = (3, *channels[:-1]), (*(2 * c for c in channels[1:]), channels[-1])
+        self.down = nn.ModuleList(_Down(inputs[i], channels[i], i % 2 == 0) for i in range(5))
+        self.up = nn.ModuleList(_Up(below[i], channels[i], POOLS[i], i % 2 == 1) for i in reversed(range(5)))
+        self.head = nn.Conv2d(2 * channels[0], 3, (1, 5), padding=(0, 2))
+        self.mask_sizes = [*channels, *(2 * c for c in reversed(channels))]
+
+    def draw_masks(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Masks (count, channels of all ten dropout layers), scaled to a mean of one."""
+        kept = torch.rand(count, sum(self.mask_sizes), generator=generator) >= self.dropout
+        return kept.float() / (1 - self.dropout)
+
+    def forward(self, gather: Tensor, masks: Tensor) -> Tensor:
+        """Logits of P, S and noise (passes, 3, receivers, samples).
+
+        `gather` is (passes or 1, 3, receivers, samples). One gather is broadcast at the first
+        mask, so that the passes share the first and longest convolution.
+        """
+        drops = iter(masks[:, :, None, None].split(self.mask_sizes, dim=1))
+        x, skips = gather, []
+        for stage, pool in zip(self.down, POOLS, strict=True):
+            skips.append(stage(x))
+            x = functional.max_pool2d(skips[-1], (1, pool)) * next(drops).to(skips[-1].dtype)
+        for stage in self.up:
+            x = stage(x)
+            from_below, from_skip = next(drops).to(x.dtype).split(x.shape[1], dim=1)
+            x = torch.cat([x * from_below, skips.pop() * from_skip], dim=1)
+        return self.head(x)
+
+
+def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    """The paper's equation 9. `labels` holds P and S: (batch, 2, receivers, samples)."""
+    q = logits.float().softmax(dim=1).clamp(1e-6, 1 - 1e-6)
+    # The noise term is the phase term for "either phase".
+    q = torch.cat([q[:, :2], 1 - q[:, 2:]], dim=1)
+    p = torch.cat([labels, labels.sum(dim=1, keepdim=True)], dim=1)
+    return -(PHASE_WEIGHT * p * q.log() + NOISE_WEIGHT * (1 - p) * (1 - q).log()).sum(dim=1).mean()

@@ -1,0 +1,96 @@
+"""Training SeisFormer or the MD-Net ensemble, from a request to a whole bundle."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from edge.inference.bundle import MEMBERS, SCANNER, Bundle
+from export.bundling.graphs import load_weights
+from export.bundling.writer import Trained, write_bundle
+from export.networks.mdnet import MDNet
+from export.networks.seisformer import SeisFormer
+from export.training.loop import Progress, fit
+from export.training.tasks import batch_loss, draw_batch
+from export.training.windows import Windows
+from firmware_bridge.errors import StateError
+
+# The second and third members start from the first, so they need less time and a gentler rate.
+_SHARES = {"seisformer": {SCANNER: 1.0}, "mdnet": dict(zip(MEMBERS, (0.7, 0.15, 0.15), strict=True))}
+_RATE, _FOLLOWER_RATE = 3e-3, 1e-3
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to train."""
+
+    network: str  # seisformer or mdnet
+    folder: Path
+    minutes: float
+    seed: int
+    base: Bundle | None  # gives the other networks
+    fresh: bool  # start from random weights, not those of `base`
+    command: str  # for the training record
+
+
+def build(name: str, settings: dict[str, Any]) -> nn.Module:
+    """The untrained network that a bundle calls `name`."""
+    return SeisFormer(**settings) if name == SCANNER else MDNet(**settings)
+
+
+def _starting_point(request: Request, name: str) -> Trained:
+    if request.fresh or request.base is None:
+        return Trained(build(name, {}), {}, [])
+    entry = request.base.network(name)
+    network = build(name, entry.settings)
+    load_weights(network, request.base.folder / entry.graph)
+    return Trained(network, entry.settings, entry.training)
+
+
+def _claim(folder: Path, request: Request) -> None:
+    """Refuse checkpoints that another request left, since going on from them would ignore this one."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path, wanted = folder / f"{request.network}.json", {"seed": request.seed, "fresh": request.fresh}
+    if path.exists() and (found := json.loads(path.read_text())) != wanted:
+        raise StateError(f"{folder}: these checkpoints are of a run with {found}; repeat it, or choose another --out")
+    path.write_text(json.dumps(wanted))
+
+
+def _loss(network: nn.Module, windows: Windows, rng: np.random.Generator) -> torch.Tensor:
+    return batch_loss(network, draw_batch(network, windows, rng))
+
+
+def train_picker(request: Request, windows: Windows, report: Callable[[str, float, Progress], None]) -> Bundle:
+    """Train, resuming from `folder/checkpoints`. `report` gets the name, its minutes and progress."""
+    checkpoints = request.folder / "checkpoints"
+    _claim(checkpoints, request)
+    torch.manual_seed(request.seed)
+    shares = _SHARES[request.network]
+    start = _starting_point(request, next(iter(shares)))
+    done: dict[str, Trained] = {}
+    for name, share in shares.items():
+        settings = start.settings | ({"dropout": MEMBERS[name]} if name in MEMBERS else {})
+        network = build(name, settings)
+        network.load_state_dict(start.network.state_dict())
+        minutes, seed = share * request.minutes, request.seed + len(done)
+        rate = _FOLLOWER_RATE if done else _RATE
+        loss, tell = partial(_loss, network, windows), partial(report, name, minutes)
+        progress = fit(network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell)
+        run = {
+            "command": request.command,
+            "network": name,
+            "seed": seed,
+            "steps": progress.steps,
+            "minutes": round(progress.seconds / 60, 1),
+            "loss": round(progress.loss, 5),
+            "torch": torch.__version__,
+        }
+        done[name] = Trained(network, settings, [*start.training, run])
+        start = next(iter(done.values()))
+    return write_bundle(request.folder, done, request.base)

@@ -1,0 +1,141 @@
+"""Labelled training windows, mixed from the shelves."""
+
+from typing import Protocol
+
+import numpy as np
+
+from calibration.synthetics.noise import log_uniform
+from edge.conditioning.band import compress
+from export.training.stock import NOISE_LENGTH, RECEIVERS, Shelf, Signal, make_decoy, make_event, make_noise
+
+LABEL_WIDTH = np.array([3.0, 4.0], np.float32)  # network samples, P and S
+
+
+class Windows(Protocol):
+    """A source of training windows."""
+
+    def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Input (receivers, 3, length) and P and S labels (receivers, 2, length).
+
+        A `gather` is for a network that looks across receivers; otherwise each stands alone.
+        """
+        ...
+
+
+def bells(onset: np.ndarray, length: int) -> np.ndarray:
+    """Gaussian labels (receivers, 2, length) at onsets (2, receivers)."""
+    apart = (np.arange(length, dtype=np.float32) - onset.T.astype(np.float32)[..., None]) / LABEL_WIDTH[:, None]
+    return np.exp(-0.5 * np.minimum(apart**2, 60))
+
+
+def _loudness(rng: np.random.Generator) -> float:
+    return log_uniform(rng, 1.3, 14) if rng.random() < 0.6 else log_uniform(rng, 8, 2500)
+
+
+def _add(window: np.ndarray, part: Signal, cut: np.ndarray, gain: np.ndarray) -> None:
+    """Add `part` to a window whose first sample is at `cut` (receivers,) on the part's clock."""
+    length, size = window.shape[-1], part.traces.shape[-1]
+    for traces, starts in zip(part.traces, (part.start - cut).tolist(), strict=True):
+        for receiver, start in enumerate(starts):
+            first, last = max(start, 0), min(start + size, length)
+            if first < last:
+                window[receiver, :, first:last] += gain[receiver] * traces[receiver, :, first - start : last - start]
+
+
+def _cut(onset: np.ndarray, scattered: bool, length: int, gather: bool, rng: np.random.Generator) -> np.ndarray:
+    """Where each receiver's window starts: level, or along an imperfectly predicted arrival."""
+    if not gather:
+        along = onset[rng.integers(2)]
+        return np.round(along - rng.uniform(-0.1, 1, RECEIVERS) * length).astype(int)
+    gap = float((onset[1] - onset[0]).max())
+    both = gap < 0.7 * length and rng.random() < 0.8
+    along = onset.mean(axis=0) if both else onset[rng.integers(2)]
+    if not scattered and np.abs(np.diff(along)).max() < 25 and rng.random() < 0.15:
+        along = np.full(RECEIVERS, along.mean())
+    else:
+        x = np.linspace(-1, 1, RECEIVERS)
+        along = along + log_uniform(rng, 0.5, 10) * (rng.normal() * x + 0.5 * rng.normal() * x**2)
+        along += rng.normal(0, log_uniform(rng, 1, 12) if scattered else log_uniform(rng, 0.1, 1.5), RECEIVERS)
+    room = 0.42 * length - (gap / 2 if both else 0)
+    return np.round(along - length / 2 + rng.uniform(-room, room)).astype(int)
+
+
+def _visibility(snr: np.ndarray, gather: bool, scattered: bool) -> np.ndarray:
+    """Label height (2, receivers): nothing is asked of an arrival that cannot be seen."""
+    if gather and not scattered:
+        padded = np.pad(snr**2, ((0, 0), (2, 2)), mode="edge")
+        around = np.sqrt(sum(padded[:, i : i + RECEIVERS] for i in range(5)) / 5)
+        snr = np.maximum(snr, 1.2 * around) * (snr > 0)
+    return np.clip((snr - 1.0) / 1.0, 0, 1)
+
+
+def _labels(power: np.ndarray, event: Signal, cut: np.ndarray, gain: np.ndarray, gather: bool) -> np.ndarray:
+    """Labels of one event, judged against the noise or coda (`power`) just ahead of each onset."""
+    assert event.onset is not None and event.peak is not None
+    length, onset = power.shape[-1], event.onset - cut
+    ahead = np.clip(onset.astype(int)[..., None] + np.arange(-26, -2), 0, length - 1)
+    floor = np.sqrt(np.maximum(power[np.arange(RECEIVERS)[:, None], ahead].mean(axis=-1) / 3, 1))
+    snr = np.linalg.norm(event.peak * gain[..., 0], axis=-1) / floor
+    return bells(onset, length) * _visibility(snr, gather, event.scattered).T[..., None].astype(np.float32)
+
+
+class SyntheticWindows:
+    """Windows of noise with up to three events, decoys, dead channels and gaps."""
+
+    def __init__(self, reuse: float = 14.0) -> None:
+        self._events = Shelf(make_event, 2000, reuse * 1.5)
+        self._decoys = Shelf(make_decoy, 500, reuse)
+        self._noise = Shelf(make_noise, 300, reuse * 4)
+
+    def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """See `Windows`."""
+        first = rng.integers(NOISE_LENGTH - length)
+        window = self._noise.draw(rng)[rng.permutation(RECEIVERS), :, first : first + length]
+        alive = self._alive(rng)
+        gain = rng.lognormal(0, rng.uniform(0, 0.35), (RECEIVERS, 3, 1)).astype(np.float32) * alive
+        gain[rng.random(RECEIVERS) < 0.05] *= rng.uniform(0.05, 0.4)  # a loud level
+        event = self._events.draw(rng)
+        assert event.onset is not None
+        cut = _cut(event.onset, event.scattered, length, gather, rng)
+        placed = [(event, cut, gain * _loudness(rng))] if rng.random() < 0.82 else []
+        for _ in range(rng.choice(3, p=[0.65, 0.28, 0.07])):
+            # A neighbour in time: along much the same moveout, perhaps only its coda in view.
+            other = self._events.draw(rng)
+            assert other.onset is not None
+            near = _cut(other.onset, other.scattered, length, gather, rng) + rng.integers(-length // 2, length + 300)
+            placed.append((other, near, gain * _loudness(rng)))
+        for placing in placed:
+            _add(window, *placing)
+        labels = np.zeros((RECEIVERS, 2, length), np.float32)
+        power = np.square(window).sum(axis=1)
+        for placing in placed:
+            labels += _labels(power, *placing, gather)
+        for _ in range(rng.choice(3, p=[0.62, 0.3, 0.08])):
+            at = cut - cut[rng.integers(RECEIVERS)] - rng.integers(-100, length - 20)
+            _add(window, self._decoys.draw(rng), at, gain * log_uniform(rng, 4, 300))
+        window *= alive * rng.lognormal(0, 0.2) * rng.choice([-1, 1])
+        self._spoil(window, labels, cut if gather else np.zeros(RECEIVERS, int), rng)
+        order = slice(None, None, rng.choice([-1, 1]))
+        labels /= np.maximum(labels.sum(axis=1, keepdims=True), 1)
+        return compress(window[order][:, [0, 1, 2] if rng.random() < 0.5 else [1, 0, 2]]), labels[order]
+
+    @staticmethod
+    def _alive(rng: np.random.Generator) -> np.ndarray:
+        alive = (rng.random((RECEIVERS, 3, 1)) > 0.015) & (rng.random((RECEIVERS, 1, 1)) > 0.02)
+        if rng.random() < 0.06:
+            alive[rng.random(RECEIVERS) < rng.choice([0.5, 1]), :2] = False  # vertical-only receivers
+        return alive.astype(np.float32)
+
+    @staticmethod
+    def _spoil(window: np.ndarray, labels: np.ndarray, cut: np.ndarray, rng: np.random.Generator) -> None:
+        """Blank a record's start or end, or a gap, as the box blanks them."""
+        if rng.random() > 0.2:
+            return
+        length = window.shape[-1]
+        time = np.arange(length) + (cut - cut[rng.integers(RECEIVERS)])[:, None] - rng.integers(length)
+        kind = rng.random()
+        blank = time < 0 if kind < 0.45 else time > 0 if kind < 0.7 else (time > 0) & (time < rng.integers(5, 300))
+        if kind > 0.85:
+            blank &= rng.random((RECEIVERS, 1)) < 0.3
+        window *= ~blank[:, None]
+        labels *= ~blank[:, None]
