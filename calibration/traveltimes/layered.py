@@ -53,7 +53,7 @@ def first_arrivals(
     receiver_depth_m: np.ndarray,
     offset_m: np.ndarray,
 ) -> Arrivals:
-    """Depths have shape (pairs,) and offsets (pairs, offsets)."""
+    """Depths have shape (pairs,) and offsets (pairs, offsets), ascending."""
     speed = horizontal_speed(model, phase)
     thickness = model.thickness_between(source_depth_m, receiver_depth_m)
     fastest = np.where(thickness > 0, speed, 0).max(axis=1)
@@ -92,11 +92,13 @@ def _take_head_waves(
         )
         for turn, layer, beside in sides:
             possible = beside & ~((legs > 0) & (speed >= speed[layer])).any(axis=1)
-            if not possible.any():
+            critical_m = legs @ tangent[layer]
+            pairs = np.flatnonzero(possible & (critical_m <= offset_m[:, -1]))
+            if not len(pairs):
                 continue
-            time = p[layer] * offset_m + (legs @ q[layer])[:, None]
-            critical_m = (legs @ tangent[layer])[:, None]
-            first = possible[:, None] & (offset_m >= critical_m) & (time < arrivals.time_s)
-            arrivals.time_s[first] = time[first]
-            arrivals.slowness_s_m[first] = p[layer]
-            arrivals.turn[first] = turn
+            rows = slice(pairs[0], pairs[-1] + 1)
+            time = p[layer] * offset_m[rows] + (legs[rows] @ q[layer])[:, None]
+            first = possible[rows, None] & (offset_m[rows] >= critical_m[rows, None]) & (time < arrivals.time_s[rows])
+            np.copyto(arrivals.time_s[rows], time, where=first)
+            np.copyto(arrivals.slowness_s_m[rows], p[layer], where=first)
+            np.copyto(arrivals.turn[rows], turn, where=first)

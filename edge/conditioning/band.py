@@ -9,9 +9,9 @@ LOWPASS_DELAY = 2  # grid samples: the low-pass filter's group delay, rounded
 LARGEST_INPUT = 1e5  # times the noise level; anything louder saturates
 
 
-def grid_rate_hz(band_hz: tuple[float, float]) -> float:
+def grid_rate_hz(band_hz: tuple[float, float]) -> int:
     """The rate at which the top of a site's band lands where the networks expect it."""
-    return round(band_hz[1] / TOP_OF_BAND, 6)
+    return round(band_hz[1] / TOP_OF_BAND)
 
 
 def highpass(band_hz: tuple[float, float]) -> np.ndarray:

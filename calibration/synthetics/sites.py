@@ -1,0 +1,87 @@
+"""Simulated sites with a stage's worth of events, for the demo, calibration of errors and benchmarks."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from calibration.synthetics import noise
+from calibration.synthetics.recordings import Quake, Simulation
+from calibration.synthetics.wavetrains import Scattering
+from edge.site.settings import Sensor, Settings, Signal, Volume
+from edge.site.site import Receivers, Site
+from edge.site.velocity import LayeredModel, gardner_density
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A kind of site. Lengths scale with `distance_m`, from the receivers to the middle of the volume."""
+
+    layout: str = "vertical"  # or deviated, two wells, surface
+    levels: int = 12
+    spacing_m: float = 20.0
+    distance_m: float = 350.0
+    rate_hz: float = 2000.0
+    band_hz: tuple[float, float] = (30.0, 350.0)
+    vp_m_s: float = 4200.0
+    q: float = 90.0
+    coda: float = 0.12
+
+
+PLANS = {
+    "one well": Plan(),
+    "8 levels, 500 Hz": Plan(levels=8, spacing_m=60, distance_m=900, rate_hz=500, band_hz=(8, 110), vp_m_s=3400, q=70),
+    "48 levels": Plan(levels=48, spacing_m=10, distance_m=450, coda=0.2),
+    "hard rock, 4 kHz": Plan(levels=16, distance_m=300, rate_hz=4000, band_hz=(60, 900), vp_m_s=5900, q=400, coda=0.25),
+    "deviated": Plan("deviated", 18, 25, 400, 1000, (20, 250)),
+    "two wells": Plan("two wells", 16, 25, 380),
+    "surface": Plan("surface", 16, 700, 1800, 500, (8, 100), q=150, coda=0.2),
+}
+
+
+def _positions(plan: Plan, depth_m: float, rng: np.random.Generator) -> np.ndarray:
+    if plan.layout == "surface":
+        side = int(np.ceil(np.sqrt(plan.levels)))
+        grid = (np.indices((side, side)).reshape(2, -1).T[: plan.levels] - (side - 1) / 2) * plan.spacing_m
+        return np.column_stack([grid + rng.normal(0, plan.spacing_m / 6, grid.shape) + [plan.distance_m, 0], np.zeros(plan.levels)])
+    count = plan.levels // 2 if plan.layout == "two wells" else plan.levels
+    tilt = np.radians(np.linspace(15, 70, count)) if plan.layout == "deviated" else np.zeros(count)
+    well = np.cumsum(np.column_stack([0 * tilt, np.sin(tilt), np.cos(tilt)]), axis=0) * plan.spacing_m
+    well += [0, -well[:, 1].mean(), depth_m - 0.1 * plan.distance_m - well[-1, 2]]
+    return np.vstack([well, well + np.array([1.1, 1.0, 0.1]) * plan.distance_m]) if plan.layout == "two wells" else well
+
+
+def make_site(plan: Plan, seed: int = 0) -> Site:
+    """A site that exists only in memory."""
+    rng, reach = np.random.default_rng(seed), plan.distance_m
+    depth = reach if plan.layout == "surface" else 1500 + reach
+    position = _positions(plan, depth, rng).round(1)
+    tops = np.append(0.0, depth + reach * (np.array([-0.6, -0.35, -0.12, 0.2]) + rng.uniform(-0.05, 0.05, 4))).round()
+    vp = (plan.vp_m_s * (np.linspace(0.9, 1.06, 5) + rng.normal(0, 0.02, 5))).round(-1)
+    speed = np.stack([vp, (vp / (rng.uniform(1.6, 1.9) + rng.normal(0, 0.02, 5))).round(-1)])
+    model = LayeredModel(tops, speed, gardner_density(vp).round(), np.outer([1.4, 1], np.full(5, plan.q)), np.zeros((3, 5)))
+    names = tuple(f"R{i + 1:02d}" for i in range(len(position)))
+    receivers = replace(Receivers.upright(names, position), azimuth_deg=rng.uniform(0, 360, len(names)).round(1))
+    volume = Volume(east_m=(0.3 * reach, 1.7 * reach), north_m=(-0.8 * reach, 0.8 * reach), depth_m=(depth - 0.4 * reach, depth + 0.4 * reach))
+    sensor = Sensor(counts_per_m_s=1e10, natural_frequency_hz=plan.band_hz[0] / 2)
+    settings = Settings(name="simulated", receivers="receivers.csv", velocity="velocity.csv", volume=volume, signal=Signal(band_hz=plan.band_hz), sensor=sensor)
+    return Site(Path("site.toml"), settings, receivers, model)
+
+
+def make_stage(plan: Plan, events: int, seed: int = 0, snr: tuple[float, float] = (2.0, 200.0), site: Site | None = None) -> Simulation:
+    """Events along three fractures, most of them small, with a decoy after every fifth."""
+    site, rng = site or make_site(plan, seed), np.random.default_rng([seed, 1])
+    low, high = site.volume_m
+    apart_s = 260 / plan.band_hz[1] + (0.8 if plan.layout == "surface" else 0)
+    ground = Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
+    simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, ground)
+    centres = rng.uniform(low + 0.3 * (high - low), high - 0.3 * (high - low), (3, 3))
+    strike = rng.uniform(0, np.pi)
+    extent = np.array([[np.sin(strike), np.cos(strike), 0], [0.1 * np.cos(strike), -0.1 * np.sin(strike), 0], [0, 0, 0.35]])
+    for i in range(events):
+        position = centres[3 * i // events] + plan.distance_m * 0.3 * rng.uniform(-1, 1, 3) @ extent
+        loudness = snr[0] * (snr[1] / snr[0]) ** rng.random() ** 1.3
+        simulation.add(Quake((i + 1.2 + rng.uniform(-0.3, 0.3)) * apart_s, position, loudness))
+        if i % 5 == 4:
+            simulation.add_decoy((i + 1.9) * apart_s, noise.DECOYS[i // 5 % len(noise.DECOYS)], noise.log_uniform(rng, 5, 100))
+    return simulation

@@ -1,0 +1,72 @@
+"""A site's tables: built on first use, then mapped from a cache keyed by all that they depend on."""
+
+import hashlib
+import logging
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from calibration.traveltimes.layered import first_arrivals
+from edge.location.tables import LayeredTables, Tables
+from edge.site.site import Site
+from edge.site.velocity import P, S
+
+log = logging.getLogger("fracbox")
+_VERSION = 1  # of the method and the layout
+_MOST_CELLS = 12e6
+_KEPT = 16  # tables in the cache
+
+
+def default_cache() -> Path:
+    """The user's cache folder for fracbox."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fracbox"
+
+
+def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shape = (len(levels), len(depths), len(offsets), 2)
+    time, rise = np.empty(shape, np.float32), np.empty(shape, np.int8)
+    for sheet, level in enumerate(levels):
+        for phase in (P, S):
+            first = first_arrivals(site.model, phase, depths, np.full(len(depths), level), np.broadcast_to(offsets, shape[1:3]))
+            sine = np.minimum(first.slowness_s_m * site.model.speed_m_s[phase, site.model.layer_at(level)], 1)
+            upward = np.where(first.turn == 0, np.sign(depths - level)[:, None], first.turn)
+            time[sheet, ..., phase], rise[sheet, ..., phase] = first.time_s, np.rint(127 * upward * np.sqrt(1 - sine**2))
+    return time, rise
+
+
+def _store(paths: list[Path], arrays: tuple[np.ndarray, ...]) -> None:
+    folder = paths[0].parent
+    folder.mkdir(parents=True, exist_ok=True)
+    for stale in sorted(folder.glob("*.npy"), key=lambda p: p.stat().st_mtime)[: -2 * _KEPT]:
+        stale.unlink(missing_ok=True)
+    for path, values in zip(paths, arrays, strict=True):
+        with tempfile.NamedTemporaryFile(dir=folder, suffix=".npy", delete=False) as file:
+            np.save(file, values)
+            file.flush()
+            os.fsync(file.fileno())
+        Path(file.name).replace(path)
+
+
+def site_tables(site: Site, cache: Path | None = None) -> Tables:
+    """The tables of a site. A cache that is damaged or cannot be written only costs time."""
+    (low, high), position, model = site.reach_m, site.receivers.position_m, site.model
+    levels, sheet = np.unique(position[:, 2].round(2), return_inverse=True)
+    furthest = np.hypot(*np.maximum(np.abs(position - low), np.abs(position - high))[:, :2].T).max()
+    slowest = model.speed_m_s[S, model.layer_at(low[2]) : model.layer_at(high[2]) + 1].min()
+    # A quarter of the shortest wavelength keeps interpolation within 0.1 ms at 350 Hz.
+    step = max(slowest / site.settings.signal.band_hz[1] / 4, np.sqrt(len(levels) * furthest * (high[2] - low[2]) / _MOST_CELLS))
+    depths, offsets = np.arange(low[2], high[2] + 2 * step, step), np.arange(0, furthest + 2 * step, step)
+    inputs = (np.array(_VERSION), levels, depths, offsets, model.top_m, model.speed_m_s, model.thomsen)
+    key = hashlib.sha256(b"|".join(np.asarray(a, float).tobytes() for a in inputs)).hexdigest()[:24]
+    paths = [(cache or default_cache()) / "tables" / f"{key}.{part}.npy" for part in ("time", "rise")]
+    try:
+        time, rise = (np.asarray(np.load(path, mmap_mode="r")) for path in paths)
+    except (OSError, ValueError, EOFError):
+        time, rise = _fill(site, levels, depths, offsets)
+        try:
+            _store(paths, (time, rise))
+        except OSError as error:
+            log.warning("%s: %s; the traveltime tables will be built again next time", paths[0].parent, error.strerror)
+    return LayeredTables(site.receivers, sheet, float(low[2]), float(step), time, rise)

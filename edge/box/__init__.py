@@ -1,0 +1,1 @@
+"""The long-running service: threads, ports, disk and broker around the pipeline."""

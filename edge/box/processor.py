@@ -1,0 +1,122 @@
+"""From the archive, through the pipeline, to the catalogue."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+from edge.events import Event
+from edge.pipeline import Pipeline
+from edge.store.archive import Archive
+from edge.store.catalogue import Catalogue
+from edge.store.rows import Row, event_row
+from edge.store.waveforms import Waveforms
+from firmware_bridge.frames import NS, Frame
+
+log = logging.getLogger("fracbox")
+SILENCE_S = 1.0  # after this, the samples that are waiting are processed without the rest of their block
+SHED_AFTER_S, SHED_UNTIL_S = 10.0, 2.0  # how long samples have waited in the archive
+_SAVE_S = 2.0
+
+
+class Processor:
+    """Follows the archive from where the last run left off."""
+
+    def __init__(self, pipeline: Pipeline, archive: Archive, catalogue: Catalogue, waveforms: Waveforms, labels: Row) -> None:
+        self.pipeline, self._archive, self._catalogue, self.waveforms, self._labels = pipeline, archive, catalogue, waveforms, labels
+        self.position = max(int(catalogue.note("position") or 0), archive.start)
+        self.on_event: list[Callable[[Row], None]] = []
+        self.on_pause: list[Callable[[], None]] = []  # called between blocks
+        self.beat_at = time.monotonic()
+        self.failures = 0
+        self.snapshot = self._describe()
+        self._marks: deque[tuple[int, int]] = deque()  # a position, and the blocks done by then
+        self._queued: deque[tuple[int, float]] = deque()  # the archive's end, and when it was there
+        self._peeked, self._fed_at, self._saved_at = True, 0.0, 0.0
+
+    @property
+    def lag_s(self) -> float:
+        """How long the oldest samples that are not yet processed have waited."""
+        try:
+            return time.monotonic() - self._queued[0][1]
+        except IndexError:
+            return 0.0
+
+    def process_until(self, stop: threading.Event) -> None:
+        """The thread's work. What is left in the archive at the end is done by the next run."""
+        while not stop.is_set():
+            frames, self.position = self._archive.read(self.position, 0.1)
+            self._pace()
+            if frames:
+                self._feed(frames)
+            elif not self._peeked and time.monotonic() - self._fed_at > SILENCE_S:
+                self._store(self.pipeline.peek())
+                self._peeked = True
+            self.beat_at = time.monotonic()
+            if self.beat_at - self._saved_at > _SAVE_S:
+                self._save()
+            for hook in self.on_pause:
+                hook()
+        if not self._peeked and self.position == self._archive.end:
+            self._store(self.pipeline.peek())
+        self._save()
+
+    def _pace(self) -> None:
+        """Shed ensemble passes while behind. No sample is skipped."""
+        if not self._queued or self._queued[-1][0] != self._archive.end:
+            self._queued.append((self._archive.end, time.monotonic()))
+        while self._queued and self._queued[0][0] <= self.position:
+            self._queued.popleft()
+        shed = self.lag_s > (SHED_UNTIL_S if self.pipeline.shedding else SHED_AFTER_S)
+        if shed != self.pipeline.shedding:
+            log.warning("behind the digitizer: fewer ensemble passes for now" if shed else "caught up: all ensemble passes again")
+        self.pipeline.shedding = shed
+
+    def _feed(self, frames: list[Frame]) -> None:
+        pipeline, blocks = self.pipeline, self.pipeline.blocks
+        for frame in frames:
+            if pipeline.channels.row(frame.channel) is not None:
+                self.waveforms.remember(frame)
+        self._store(pipeline.feed(frames))
+        self._peeked, self._fed_at = False, time.monotonic()
+        if pipeline.blocks != blocks:
+            self._marks.append((self.position, pipeline.blocks))
+            self.snapshot = self._describe()
+
+    def _store(self, events: Iterable[Event]) -> None:
+        try:
+            for event in events:
+                if self.pipeline.shedding:
+                    event = replace(event, flags=(*event.flags, "shed"))
+                if payload := self._catalogue.add(self._labels | event_row(event)):
+                    for hook in self.on_event:
+                        hook(payload)
+                    self.waveforms.keep(event)
+        except Exception:
+            # A crash would replay the same samples from the archive and crash again, for good.
+            log.exception("processing failed near %s s; going on with the samples after it", (self.pipeline.done_ns or 0) // NS)
+            self.failures += 1
+            self.pipeline.begin()
+
+    def _save(self) -> None:
+        """Note a position far enough back that a restart from it rebuilds the pipeline's state."""
+        while len(self._marks) > 1 and self._marks[1][1] <= self.pipeline.blocks - self.pipeline.warm_up_blocks:
+            self._marks.popleft()
+        ripe = self._marks and self._marks[0][1] <= self.pipeline.blocks - self.pipeline.warm_up_blocks
+        self._catalogue.save(**({"position": self._marks[0][0]} if ripe else {}))
+        self.snapshot, self._saved_at = self._describe(), time.monotonic()
+
+    def _describe(self) -> dict[str, Any]:
+        """What other threads may know of the pipeline."""
+        health, channels = self.pipeline.health, self.pipeline.channels
+        unknown = sorted(channels.strangers) + sorted(map(str, channels.unreadable | channels.doubles))
+        return {
+            "done_ns": self.pipeline.done_ns,
+            "coverage": round(health.coverage, 4),
+            "receivers": health.receivers,
+            "channels": health.faults() | {"unknown": unknown[:50]},
+            "frames": asdict(self.pipeline.aligner.counts),
+        }

@@ -1,0 +1,90 @@
+"""From picks to a finished event: position, size and flags."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from edge.conditioning.conditioner import Conditioner, cut
+from edge.events import Event, Pick, Size
+from edge.location.locator import Locator, Solution
+from edge.magnitude.spectral import Sizer
+from edge.picking.picker import Picked
+from edge.site.velocity import PHASES
+from firmware_bridge.frames import NS, to_datetime
+
+_FEWEST = 3  # picks that make a phase count
+_UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
+
+
+def event_id(time_ns: int) -> str:
+    """The time to the millisecond, so that the same data gives the same id."""
+    return to_datetime(time_ns).strftime("%Y%m%dT%H%M%S.%f")[:-3]
+
+
+class Describer:
+    """With no `locator` there is no site, and events are only picks."""
+
+    def __init__(self, names: tuple[str, ...], locator: Locator | None, version: str, location_scale: float) -> None:
+        self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
+        sensitivity = locator.site.settings.sensor.counts_per_m_s if locator else None
+        self._sizer = Sizer(locator.site, sensitivity) if locator and sensitivity else None
+
+    def describe(self, picked: Picked, traces: Conditioner) -> Event:
+        """The event of one set of picks."""
+
+        def clock(seconds: float) -> int:
+            whole = traces.start * NS * 2 // traces.grid_hz
+            return (whole + round(seconds * NS) + 500) // 1000 * 1000
+
+        counts = picked.used.sum(axis=1)
+        onsets = np.rint(traces.on_grid(np.where(picked.used, picked.at, picked.predicted))).astype(int)
+        flags = {
+            "review": picked.review,
+            "single_phase": counts.min() < min(_FEWEST, counts.max()),
+            "clipped": any(cut(traces.clipped, start, 200).any() for start in onsets),
+        }
+        if not (self._locator and picked.fit):
+            picks = self._picks(picked, clock, traces.rate_hz, None)
+            first = min(pick.time_ns for pick in picks)
+            return Event(event_id(first), first, picks, _raised(flags), self._version)
+        solution = self._locator.locate(picked.seen, picked.fit, self._scale)
+        distance = np.linalg.norm(self._locator.site.receivers.position_m - solution.position_m, axis=1).mean()
+        longest = np.sqrt(np.linalg.eigvalsh(solution.covariance_m2)[-1])
+        flags |= {"edge": solution.edge, "unconstrained": longest > _UNCONSTRAINED * distance}
+        origin = clock(solution.origin_s)
+        return Event(
+            event_id=event_id(origin),
+            time_ns=origin,
+            picks=self._picks(picked, clock, traces.rate_hz, solution),
+            flags=_raised(flags),
+            model_version=self._version,
+            position_m=tuple(solution.position_m.tolist()),
+            covariance_m2=tuple(map(tuple, solution.covariance_m2.tolist())),  # type: ignore[arg-type]
+            size=self._size(picked, solution, traces),
+        )
+
+    def _size(self, picked: Picked, solution: Solution, traces: Conditioner) -> Size | None:
+        if self._sizer is None:
+            return None
+        at = np.where(picked.used, picked.at, solution.arrivals_s * traces.rate_hz)
+        return self._sizer.size(traces, solution.position_m, solution.arrivals_s - solution.origin_s, at, picked.used)
+
+    def _picks(self, picked: Picked, clock: Callable[[float], int], rate_hz: float, solution: Solution | None) -> tuple[Pick, ...]:
+        return tuple(
+            Pick(
+                station=self._names[receiver],
+                phase=PHASES[phase],
+                time_ns=clock(picked.at[phase, receiver] / rate_hz),
+                sigma_s=float(picked.sigma[phase, receiver] / rate_hz),
+                probability=float(picked.peaks.probability[phase, receiver]),
+                deviation=float(picked.deviation[phase, receiver]),
+                snr_db=float(20 * np.log10(max(picked.onsets.snr[phase, receiver], 0.1))),
+                residual_s=float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver]) if solution else None,
+            )
+            for receiver, phase in np.argwhere(picked.used.T)
+        )
+
+
+def _raised(flags: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(sorted(name for name, raised in flags.items() if raised))

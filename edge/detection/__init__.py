@@ -1,0 +1,1 @@
+"""Scanning every receiver and gathering arrivals into candidates."""

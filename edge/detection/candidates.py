@@ -1,0 +1,52 @@
+"""What an associator proposes, and the evidence that it works from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+_FAINT = 0.03  # the probability at which evidence turns from linear to logarithmic
+_OTHER_PHASE = 0.2  # a lone arrival's phase is uncertain, so each lends the other this much
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A possible event."""
+
+    arrivals: np.ndarray  # (2, receivers): predicted P and S, as positions in the history
+    score: float  # summed evidence
+
+
+class Associator(ABC):
+    """Finds the arrivals that most likely belong together."""
+
+    span: int  # network samples from an event's first arrival to its last, at most
+    slack: np.ndarray  # (2,): network samples by which a true P or S may miss its prediction
+    wait = 0  # network samples after a P in which its S may yet come, where that cannot be predicted
+
+    @abstractmethod
+    def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
+        """The best candidate in `evidence` (receivers, 2, samples) that ends after `since` and scores `least`."""
+
+    def __deepcopy__(self, memo: object) -> "Associator":
+        return self
+
+
+def weigh(probability: np.ndarray) -> np.ndarray:
+    """Evidence from 0 to 1, above each trace's usual level.
+
+    It is logarithmic like a likelihood, so that many faint arrivals outweigh one loud knock.
+    """
+    mixed = probability + _OTHER_PHASE * probability[:, ::-1]
+    evidence = np.log1p(mixed / np.float32(_FAINT)) / np.float32(np.log1p(1 / _FAINT))
+    usual = np.median(evidence[..., ::16], axis=-1, keepdims=True)
+    return np.maximum(evidence - usual - np.float32(0.03), 0)
+
+
+def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray | float, length: int) -> np.ndarray:
+    """A mask (receivers, length) of the samples near any of `arrivals` (2, receivers)."""
+    mask = np.zeros((arrivals.shape[1], length), bool)
+    first, last = (np.clip(np.rint(edge), 0, length).astype(int) for edge in (arrivals - before, arrivals + after + 1))
+    for phase, receiver in np.ndindex(arrivals.shape):
+        mask[receiver, first[phase, receiver] : last[phase, receiver]] = True
+    return mask

@@ -1,0 +1,42 @@
+"""What the pipeline finds."""
+
+from dataclasses import dataclass
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Pick:
+    """One arrival at one receiver."""
+
+    station: str
+    phase: str  # P or S
+    time_ns: int  # from 1970 UTC
+    sigma_s: float
+    probability: float  # the ensemble's mean, fused with the scan
+    deviation: float  # the largest of the members' standard deviations
+    snr_db: float
+    residual_s: float | None = None  # observed minus computed
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large an event was."""
+
+    mw: float
+    corner_hz: float | None  # None if it lies outside the band
+    pgv_m_s: float
+
+
+@dataclass(frozen=True)
+class Event:
+    """An event. With no site it has no position, and its time is that of its first pick."""
+
+    event_id: str
+    time_ns: int
+    picks: tuple[Pick, ...]
+    flags: tuple[str, ...]
+    model_version: str
+    position_m: Vector | None = None  # east, north, depth
+    covariance_m2: tuple[Vector, Vector, Vector] | None = None
+    size: Size | None = None

@@ -1,0 +1,78 @@
+"""An event's position, origin time and errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.location.misfit import Observations, polarization, timing
+from edge.location.search import Posterior, search
+from edge.location.tables import Tables
+from edge.site.site import Site
+
+# More misfit for points (points, 3), given their arrivals (points, 2, receivers) and those arrivals' blur.
+Evidence = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Times are on the clock of the observations."""
+
+    position_m: np.ndarray
+    origin_s: float
+    arrivals_s: np.ndarray  # (2, receivers), computed
+    covariance_m2: np.ndarray
+    edge: bool
+
+
+class Locator:
+    """Searches the volume and its rim, and reports a point of the volume."""
+
+    def __init__(self, site: Site, tables: Tables) -> None:
+        self.site, self.tables = site, tables
+        layers = site.model.layer_at(site.volume_m[:, 2])
+        self.slowness_s_m = 1 / site.model.speed_m_s[:, layers[0] : layers[1] + 1].mean(axis=1)
+        self.wavelength_m = 1 / self.slowness_s_m[1] / site.settings.signal.band_hz[1]
+        self.model_error = site.settings.model.error_percent / 100
+
+    def __deepcopy__(self, memo: object) -> "Locator":
+        return self
+
+    def _fit(self, seen: Observations, points_m: np.ndarray, blur_m: float, more: Evidence | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        times = self.tables.times(points_m)
+        origin, misfit = timing(seen, times, 0.6 * blur_m * self.slowness_s_m)
+        arrivals = times + origin[:, None, None]
+        misfit += polarization(seen, self.tables, points_m, blur_m)
+        return origin, arrivals, misfit + more(points_m, arrivals, blur_m) if more else misfit
+
+    def _solve(self, seen: Observations, posterior: Posterior, more: Evidence | None) -> Solution:
+        """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
+        point, blur = posterior.weight @ posterior.points_m, 0.3 * float(posterior.size_m.max())
+        usual = posterior.weight @ posterior.misfit + 1.5
+        if self._fit(seen, point[None], blur, more)[2][0] > usual:
+            distance = np.linalg.norm(posterior.points_m - point, axis=1)
+            point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
+        origin, arrivals, _ = self._fit(seen, point[None], 0.0, None)
+        return Solution(point, float(origin[0]), arrivals[0].astype(float), posterior.covariance_about(point), False)
+
+    def predict(self, seen: Observations, more: Evidence | None = None) -> Solution:
+        """A quick fit anywhere in the site's reach, to tell good picks from bad."""
+        posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], self.site.reach_m, self.wavelength_m, 48)
+        return self._solve(seen, posterior, more)
+
+    def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Evidence | None = None) -> Solution:
+        """The full solution. `free` is that of `predict`; `scale` multiplies the posterior's errors."""
+        low, high = box = self.site.volume_m
+        posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], box, 0.4 * self.wavelength_m)
+        best = self._solve(seen, posterior, more)
+        point = best.position_m
+        both = self._fit(seen, np.stack([point, free.position_m]), 0.3 * self.wavelength_m, more)[2]
+        outside = ((free.position_m < low) | (free.position_m > high)).any() and both[0] > both[1] + 4
+        edge = bool(outside or (np.minimum(point - low, high - point) < 0.01 * (high - low) + posterior.size_m).any())
+        # An error in the velocities stretches the whole ray, which no residual shows.
+        distance = np.linalg.norm(self.tables.receivers.position_m - point, axis=1).mean()
+        covariance = scale**2 * best.covariance_m2 + np.eye(3) * (self.model_error * distance) ** 2
+        if edge:  # the wall of the volume, not the data, made the posterior narrow
+            beyond = np.linalg.norm(free.position_m - point) + 0.1 * np.median(high - low)
+            covariance += free.covariance_m2 + np.eye(3) * beyond**2
+        return Solution(point, best.origin_s, best.arrivals_s, covariance, edge)

@@ -1,0 +1,78 @@
+"""How badly a point explains an event's picks and polarizations. All tails are heavy, so outliers count little."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.location.tables import Tables
+from edge.site.velocity import P, S
+
+FREEDOM = 4.0  # of Student's t
+_AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays of shape (2, receivers) for P and S."""
+
+    used: np.ndarray
+    time_s: np.ndarray  # from any recent moment
+    sigma_s: np.ndarray
+    offset_s: float  # error of S minus P that all receivers share
+    axis: np.ndarray  # (2, receivers, 3): direction of motion, east, north, up
+    spread: np.ndarray  # its error in radians; infinite where there is none
+
+
+def student(z2: np.ndarray) -> np.ndarray:
+    """Minus the log density of Student's t, from squared standard scores."""
+    return (FREEDOM + 1) / 2 * np.log1p(z2 / FREEDOM)
+
+
+def _origin(delays: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The robust mean of each row of (points, picks), and the misfit about it."""
+    origin = delays @ weight / weight.sum()
+    for _ in range(2):
+        trust = weight / (FREEDOM + np.square(delays - origin[:, None]) * weight)
+        origin = np.einsum("ij,ij->i", delays, trust) / trust.sum(axis=1)
+    return origin, student(np.square(delays - origin[:, None]) * weight).sum(axis=1)
+
+
+def timing(seen: Observations, times_s: np.ndarray, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Origin time and misfit of each point, from traveltimes (points, 2, receivers) good to `blur_s` (2,)."""
+    origins, variances, misfit = [], [], np.zeros(len(times_s))
+    for phase in np.flatnonzero(seen.used.any(axis=1)):
+        used = seen.used[phase]
+        weight = (1 / (seen.sigma_s[phase, used] ** 2 + blur_s[phase] ** 2)).astype(np.float32)
+        origin, cost = _origin(seen.time_s[phase, used].astype(np.float32) - times_s[:, phase, used], weight)
+        origins.append(origin)
+        variances.append(1 / weight.sum() + (seen.offset_s**2 + blur_s[phase] ** 2) / 2)
+        misfit += cost
+    if len(origins) == 1:
+        return origins[0], misfit
+    apart = origins[S] - origins[P]
+    z2 = apart**2 / sum(variances)
+    # Many picks agree on this offset, so it is let off more slowly than a single pick is.
+    return origins[P] + apart * variances[P] / sum(variances), misfit + 4 * student(z2 / 4)
+
+
+def polarization(seen: Observations, tables: Tables, points_m: np.ndarray, blur_m: float) -> np.ndarray:
+    """Misfit of each point: P moves along its ray, and S across its own."""
+    misfit, usable = np.zeros(len(points_m)), seen.used & (seen.spread < 0.7)
+    if not usable.any():
+        return misfit
+    apart = (tables.receivers.position_m[:, :2] - points_m[:, None, :2]).astype(np.float32)
+    offset = np.sqrt(np.square(apart[..., 0]) + np.square(apart[..., 1])) + np.float32(1e-3)
+    east, north, blur2, rises = apart[..., 0] / offset, apart[..., 1] / offset, np.square(blur_m / offset), tables.rise(points_m)
+    for phase in np.flatnonzero(usable.any(axis=1)):
+        r = usable[phase]
+        (u_east, u_north, u_up), spread2 = seen.axis[phase, r].T.astype(np.float32), seen.spread[phase, r].astype(np.float32) ** 2
+        rise = rises[:, phase, r]
+        run, radial = np.sqrt(np.maximum(1 - rise**2, 0)), east[:, r] * u_east + north[:, r] * u_north
+        if phase == P:
+            sideways = north[:, r] * u_east - east[:, r] * u_north
+            misfit += student(sideways**2 / (spread2 + _AZIMUTH_FLOOR**2 + blur2[:, r] * (1 - u_up**2))).sum(axis=1)
+            misfit += 0.5 * student((radial * rise - u_up * run) ** 2 / (spread2 + _DIP_FLOOR**2 + blur2[:, r])).sum(axis=1)
+        else:
+            floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
+            misfit += student((radial * run + u_up * rise) ** 2 / (spread2 + floor2 + blur2[:, r])).sum(axis=1)
+    return misfit

@@ -1,0 +1,63 @@
+"""The MD-Net ensemble's opinion of one candidate."""
+
+import numpy as np
+
+from edge.conditioning.conditioner import Conditioner
+from edge.inference.bundle import PASSES
+from edge.inference.pickers import Pickers
+
+WINDOW = 400  # network samples
+AFTER_S = 110  # of them, those that follow the predicted S
+REVIEW_DEVIATION = 0.2
+_BEFORE_P = 50
+_BATCH_ROWS = 64  # passes times receivers in one call, which keeps the working set in the cache
+
+
+class Ensemble:
+    """Gathers cut along the predicted arrivals: one for both phases if they fit, else one each."""
+
+    def __init__(self, pickers: Pickers, traces: Conditioner, arrivals: np.ndarray) -> None:
+        self._pickers = pickers
+        lag = float((arrivals[1] - arrivals[0]).max())
+        if lag <= WINDOW - AFTER_S - _BEFORE_P:
+            shared = arrivals.mean(axis=0) + lag / 2 + AFTER_S - WINDOW
+            cuts = [shared]
+        else:
+            cuts = [arrivals[0] - WINDOW // 2, arrivals[1] + AFTER_S - WINDOW]
+        starts = [np.rint(cut).astype(int) for cut in cuts]
+        self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
+        self._gathers = [traces.window(start, WINDOW).transpose(1, 0, 2)[None].copy() for start in starts]
+        self.passes = 0  # per member
+        # Member, gather, class, receiver, sample.
+        self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], WINDOW), np.float32)
+        self._squares = np.zeros_like(self._sums)
+
+    def run(self, passes: int) -> None:
+        """Go on until each member has made `passes` passes."""
+        passes, batch = min(passes, PASSES), max(1, _BATCH_ROWS // self.starts.shape[1])
+        for member, (graph, masks) in enumerate(zip(self._pickers.members, self._pickers.masks, strict=True)):
+            for which, gather in enumerate(self._gathers):
+                for first in range(self.passes, passes, batch):
+                    answer = graph.run({"gather": gather, "masks": masks[first : min(first + batch, passes)]})
+                    self._sums[member, which] += answer.sum(axis=0)
+                    self._squares[member, which] += np.square(answer).sum(axis=0)
+        self.passes = max(self.passes, passes)
+
+    @staticmethod
+    def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
+        """Each phase's class in each phase's gather, shape (members, 2, receivers, WINDOW)."""
+        return np.stack([values[:, 0, int(swap)], values[:, -1, int(not swap)]], axis=1)
+
+    def mean(self) -> np.ndarray:
+        """Probability (2, receivers, WINDOW) of P and S over all members and passes."""
+        return self._own(self._sums).mean(axis=0) / self.passes
+
+    def mistaken(self) -> np.ndarray:
+        """Likewise, of S where P is looked for and of P where S is."""
+        return self._own(self._sums, swap=True).mean(axis=0) / self.passes
+
+    def deviation(self, at: np.ndarray) -> np.ndarray:
+        """Each member's standard deviation (members, 2, receivers) at positions (2, receivers) of the history."""
+        index = np.clip(np.rint(at - self.starts).astype(int), 0, WINDOW - 1)[None, ..., None]
+        sums, squares = (np.take_along_axis(self._own(v), index, axis=-1)[..., 0] for v in (self._sums, self._squares))
+        return np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))

@@ -1,0 +1,103 @@
+"""From a candidate to picks that agree with each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.conditioning.conditioner import Conditioner
+from edge.detection.candidates import Candidate
+from edge.inference.pickers import Pickers
+from edge.location.locator import Locator, Solution
+from edge.location.misfit import Observations
+from edge.picking.ensemble import REVIEW_DEVIATION, Ensemble
+from edge.picking.errors import UNCALIBRATED, refine
+from edge.picking.onsets import Onsets, measure_onsets
+from edge.picking.peaks import Peaks, find_peaks, fuse
+
+SURE = 0.5  # probability of a pick that stands by itself
+LIKELY = 0.3  # and of one that lies where the others say it should
+_ROUNDS = (4, 8, 16)  # passes per member
+
+
+@dataclass(frozen=True)
+class Picked:
+    """Arrays of shape (2, receivers); times are positions in the history."""
+
+    used: np.ndarray
+    at: np.ndarray
+    sigma: np.ndarray
+    predicted: np.ndarray
+    peaks: Peaks
+    onsets: Onsets
+    deviation: np.ndarray  # the largest among the members
+    review: bool
+    fused: np.ndarray  # (2, receivers, window)
+    starts: np.ndarray  # of those windows
+    seen: Observations
+    fit: Solution | None  # None with no site
+
+
+def enough(used: np.ndarray, receivers: int) -> bool:
+    """Whether these picks, among so many working receivers, could be an event."""
+    both, most = int(used.all(axis=0).sum()), int(used.sum(axis=1).max())
+    return (both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))) or most >= max(4, min(0.4 * receivers, 12))
+
+
+class Picker:
+    """`passes` fixes the Monte Carlo passes per member; without it they stop once the result is settled."""
+
+    def __init__(self, pickers: Pickers, traces: Conditioner, locator: Locator | None, slack: np.ndarray) -> None:
+        self._pickers, self._traces, self._locator, self._slack = pickers, traces, locator, slack
+        self.passes: int | None = None
+        self.errors = pickers.errors or UNCALIBRATED
+
+    def pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
+        """None if the ensemble sees no event. Picks fall only where the history (receivers, samples) is `free`."""
+        ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
+        wide, narrow = 4 + 2 * self._slack, 1.5 + 1.2 * self._slack
+        receivers = int(np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0).sum())
+        receivers = max(receivers, min(3, len(free)), int(self._traces.alive.sum()) // 2)
+        ensemble.run(1)
+        if not enough(find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide).probability > LIKELY, receivers):
+            return None
+        for passes in (self.passes,) if self.passes else _ROUNDS:
+            ensemble.run(passes)
+            fused = fuse(ensemble, scanned, free)
+            peaks = find_peaks(fused, ensemble.starts, predicted, wide)
+            used = peaks.probability > SURE
+            if not enough(used, receivers):
+                return None
+            if abs(_doubt(ensemble, peaks, used) - REVIEW_DEVIATION) > 0.1 / np.sqrt(passes):
+                break
+        fit = None
+        if self._locator:
+            fit = self._locator.predict(self._observe(peaks, used)[-1])
+            predicted = fit.arrivals_s * self._traces.rate_hz
+            peaks = find_peaks(fused, ensemble.starts, predicted, narrow)
+        used = peaks.probability > np.where((peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers), LIKELY, SURE)
+        if not enough(used & (peaks.probability > SURE), receivers):
+            return None
+        onsets, at, sigma, seen = self._observe(peaks, used)
+        deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, peaks, used) > REVIEW_DEVIATION
+        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, review, fused, ensemble.starts, seen, fit)
+
+    def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
+        traces = self._traces
+        onsets = measure_onsets(traces, peaks.at)
+        at, sigma = refine(self.errors, peaks, onsets)
+        rough = 0.4 * (self._slack - 1)  # what the velocity model adds
+        seen = Observations(
+            used=used,
+            time_s=at / traces.rate_hz,
+            sigma_s=np.hypot(sigma, 0.5 * rough[:, None]) / traces.rate_hz,
+            offset_s=float(np.hypot(self.errors["phase_offset"], 0.5 * rough[0])) / traces.rate_hz,
+            axis=np.einsum("rij,prj->pri", traces.axes, onsets.axis),
+            spread=np.where(traces.oriented, onsets.spread, np.inf),
+        )
+        return onsets, at, sigma, seen
+
+
+def _doubt(ensemble: Ensemble, peaks: Peaks, used: np.ndarray) -> float:
+    """The largest deviation of any member for either phase, as an RMS over that phase's picks."""
+    variance = (ensemble.deviation(peaks.at) ** 2 * used).sum(axis=-1) / np.maximum(used.sum(axis=-1), 1)
+    return float(np.sqrt(variance.max()))

@@ -1,0 +1,136 @@
+"""Frames in, events out. No clock and no I/O, and the same events however the samples are framed."""
+
+from collections.abc import Iterable, Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from edge.conditioning import band
+from edge.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
+from edge.conditioning.health import Health
+from edge.describe import Describer
+from edge.detection.candidates import Associator
+from edge.detection.detector import Detector, history
+from edge.detection.scanner import LOOKAHEAD, Scanner
+from edge.detection.stacking import GridAssociator
+from edge.detection.tracking import TrackAssociator
+from edge.events import Event
+from edge.inference.pickers import Pickers
+from edge.location.locator import Locator
+from edge.location.tables import Tables
+from edge.picking.picker import Picker
+from edge.site.channels import ChannelMap
+from edge.site.settings import Sensor
+from edge.site.site import Receivers, Site
+from firmware_bridge.alignment.aligner import Aligner, Block
+from firmware_bridge.frames import NS, Frame
+
+_BLOCK = STEP * band.DECIMATION
+_SHED_PASSES = 2
+
+
+@dataclass(frozen=True)
+class Array:
+    """What the pipeline knows of the receivers: a whole site, or only their names."""
+
+    receivers: Receivers
+    band_hz: tuple[float, float]
+    associator: Associator
+    locator: Locator | None = None
+    sensor: Sensor = field(default_factory=Sensor)
+    aliases: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_site(cls, site: Site, tables: Tables) -> "Array":
+        """For locating."""
+        settings, locator = site.settings, Locator(site, tables)
+        rate_hz = band.grid_rate_hz(settings.signal.band_hz) / band.DECIMATION
+        associator = GridAssociator(tables, site.reach_m, rate_hz, locator.model_error)
+        return cls(site.receivers, settings.signal.band_hz, associator, locator, settings.sensor, settings.channels)
+
+    @classmethod
+    def of_names(cls, names: tuple[str, ...], band_hz: tuple[float, float]) -> "Array":
+        """For picking alone."""
+        return cls(Receivers.upright(names), band_hz, TrackAssociator())
+
+
+class Pipeline:
+    """`patience_s` is for live frames, which may come late; `passes` fixes the Monte Carlo passes."""
+
+    def __init__(self, array: Array, pickers: Pickers, patience_s: float | None = None, passes: int | None = None) -> None:
+        self.array, self.pickers, self._passes = array, pickers, passes
+        names = array.receivers.names
+        self.channels = ChannelMap(names, array.sensor, array.aliases)
+        self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s)
+        self.health = Health(names)
+        self.done_ns: int | None = None  # the end of the last block
+        self.blocks = self.rejected = 0
+        self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
+        # Blocks after which a pipeline that began later gives the same events as one that began earlier.
+        self.warm_up_blocks = (history(array.associator) + NOISE_MEMORY) // STEP + round(3 * (patience_s or 0) / self.block_s)
+        self.shedding = False  # make only the fewest ensemble passes
+        self._ids: list[str] = []
+        self.begin()
+
+    def begin(self) -> None:
+        """Start a stretch of data with no memory of any other."""
+        array = self.array
+        self._next: int | None = None
+        self.traces = Conditioner(array.receivers, array.sensor, self.channels, array.band_hz, history(array.associator))
+        self._scanner = Scanner(self.pickers.scanner, self.traces)
+        self.picker = Picker(self.pickers, self.traces, array.locator, array.associator.slack)
+        self._detector = Detector(self.traces, self._scanner, array.associator, self.picker)
+        self._describer = Describer(array.receivers.names, array.locator, self.pickers.version, self.picker.errors["location_scale"])
+
+    def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
+        """The events that these frames complete."""
+        for frame in frames:
+            if (row := self.channels.row(frame.channel)) is not None:
+                self.aligner.add(row, frame)
+        for block in self.aligner.blocks():
+            yield from self._take(block)
+
+    def finish(self) -> Iterator[Event]:
+        """The events in what remains, when no more frames will come."""
+        for block in self.aligner.blocks(last=True):
+            yield from self._take(block)
+        yield from self._bridge(None)
+
+    def peek(self) -> Iterator[Event]:
+        """What `finish` would give, leaving the pipeline ready for more. `feed` may find these events again."""
+        return deepcopy(self).finish()
+
+    def _take(self, block: Block) -> Iterator[Event]:
+        yield from self._bridge(block.first)
+        yield from self._step(block)
+        self.health.add(block, self.traces)
+        self._next, self.blocks = block.first + _BLOCK, self.blocks + 1
+        self.done_ns = self._next * NS // self.traces.grid_hz
+
+    def _step(self, block: Block) -> Iterator[Event]:
+        self.traces.add(block)
+        self._scanner.scan()
+        self.picker.passes = _SHED_PASSES if self.shedding else self._passes
+        events = [self._describer.describe(picked, self.traces) for picked in self._detector.detect()]
+        self.rejected += self._detector.rejected
+        yield from map(self._named, sorted(events, key=lambda event: event.time_ns))
+
+    def _bridge(self, first: int | None) -> Iterator[Event]:
+        """Run on through a gap up to `first`, or until all before it is settled and then begin anew."""
+        if self._next is None:
+            return
+        shape = (3 * len(self.array.receivers.names), _BLOCK)
+        for _ in range((self.array.associator.span + LOOKAHEAD) // STEP + 1):
+            if self._next == first:
+                return
+            yield from self._step(Block(self._next, np.full(shape, np.nan), np.zeros(shape, bool)))
+            self._next += _BLOCK
+        if self._next != first:
+            self.begin()
+
+    def _named(self, event: Event) -> Event:
+        """Tell apart two events of one millisecond."""
+        twins = self._ids.count(event.event_id)
+        self._ids = [*self._ids[-200:], event.event_id]
+        return replace(event, event_id=f"{event.event_id}-{twins + 1}") if twins else event

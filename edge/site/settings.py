@@ -1,0 +1,113 @@
+"""The keys of a site file."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+
+from firmware_bridge.wire.layout import Layout
+
+FORMAT = 1
+
+
+def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError("give the smaller value first, and two different ones")
+    return pair
+
+
+Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
+
+
+class Section(BaseModel):
+    """A misspelt key is an error, never a silent default."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Volume(Section):
+    """Where events are looked for."""
+
+    east_m: Range
+    north_m: Range
+    depth_m: Range = Field(description="positive down")
+
+
+class Signal(Section):
+    """What the arrivals are like."""
+
+    band_hz: Range = Field((30.0, 350.0), description="the band that holds the arrivals")
+
+    @field_validator("band_hz")
+    @classmethod
+    def _usable(cls, band: tuple[float, float]) -> tuple[float, float]:
+        if band[0] <= 0 or not 5 <= band[1] <= 40_000 or band[1] < 2 * band[0]:
+            raise ValueError("the band must lie above 0 Hz, span an octave or more, and end between 5 Hz and 40 kHz")
+        return band
+
+
+class Sensor(Section):
+    """The receivers' response and wiring."""
+
+    counts_per_m_s: float | None = Field(None, gt=0, description="sensitivity; without it there are no magnitudes")
+    natural_frequency_hz: float | None = Field(None, gt=0, description="of a geophone; without it the response is flat")
+    damping: float = Field(0.7, gt=0, description="fraction of critical")
+    z: Literal["up", "down"] = Field("up", description="the motion that makes Z positive")
+    second: Literal["clockwise", "anticlockwise"] = Field("clockwise", description="component 2 from component 1")
+    components: tuple[str, str, str] | None = Field(None, description="endings of the channel codes of 1, 2 and Z")
+    free_surface: bool | None = Field(None, description="whether receivers stand on the ground; guessed if absent")
+
+
+class Model(Section):
+    """How the velocity file is read, and how far it is trusted."""
+
+    vp_vs: float | None = Field(None, ge=1.2, le=5, description="where the file has no S velocity")
+    block_m: float = Field(20.0, ge=1, description="the thinnest layer to cut from a log")
+    error_percent: float = Field(0.3, ge=0, le=20, description="one sigma of the velocities; it widens the errors")
+    grids: str | None = Field(None, description="root of NonLinLoc time grids, which then give the traveltimes")
+
+
+class Well(Section):
+    """A well along which receivers are given by measured depth."""
+
+    survey: str | None = Field(None, description="deviation survey; without it the well is vertical")
+    east_m: float = Field(0.0, description="of the point where measured depth is zero")
+    north_m: float = 0.0
+    depth_m: float = 0.0
+
+
+class Anchor(Section):
+    """Ties the site's coordinates to the globe."""
+
+    latitude: float = Field(ge=-89.9, le=89.9, description="WGS84 degrees")
+    longitude: float = Field(ge=-180, le=360)
+    east_m: float = Field(0.0, description="the same point in the site's coordinates")
+    north_m: float = 0.0
+    elevation_m: float = Field(0.0, description="of depth zero, above sea level")
+    grid_north_deg: float = Field(0.0, description="the site's north, clockwise from true north")
+
+
+class Link(Section):
+    """The serial line."""
+
+    wire: Literal["miniseed", "gcf", "fixed"] = "miniseed"
+    baud: int = Field(3_000_000, ge=300, le=100_000_000)
+    patience_s: float = Field(2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for")
+
+
+class Settings(Section):
+    """A whole site file. Paths are relative to it."""
+
+    format: Literal[1] = 1
+    name: str = Field(min_length=1, max_length=100)
+    receivers: str
+    velocity: str
+    length_unit: Literal["m", "ft"] = Field("m", description="of table columns whose header names no unit")
+    volume: Volume
+    signal: Signal = Signal()
+    sensor: Sensor = Sensor()
+    model: Model = Model()
+    link: Link = Link()
+    frame: Layout | None = Field(None, description="the layout of the `fixed` wire format")
+    wells: dict[str, Well] = {}
+    anchor: Anchor | None = None
+    channels: dict[str, str] = Field({}, description="a channel's name in the data: RECEIVER.COMPONENT")

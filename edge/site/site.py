@@ -1,0 +1,73 @@
+"""A site, as the pipeline sees it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from edge.site.settings import Sensor, Settings
+from edge.site.velocity import LayeredModel
+
+
+@dataclass(frozen=True)
+class Receivers:
+    """Wells and surface arrays alike. Neighbours in a well should be neighbours here."""
+
+    names: tuple[str, ...]
+    position_m: np.ndarray  # (receivers, 3): east, north, depth
+    azimuth_deg: np.ndarray  # (receivers,) of component 1; NaN if unknown
+    tilt_deg: np.ndarray  # (receivers, 2): the tool's inclination, and the azimuth that it descends towards
+    static_s: np.ndarray  # (2, receivers), added to the P and S traveltimes
+
+    @classmethod
+    def upright(cls, names: tuple[str, ...], position_m: np.ndarray | None = None) -> "Receivers":
+        """Vertical tools of unknown azimuth."""
+        count = len(names)
+        position_m = np.zeros((count, 3)) if position_m is None else position_m
+        return cls(names, position_m, np.full(count, np.nan), np.zeros((count, 2)), np.zeros((2, count)))
+
+    def axes(self, azimuth_deg: np.ndarray, sensor: Sensor) -> np.ndarray:
+        """Matrices (receivers, 3, 3) from components 1, 2, Z to east, north, up.
+
+        A tilted tool is an upright one at its azimuth, swung in the vertical plane of the well.
+        """
+        sine, cosine, zero = np.sin(np.radians(azimuth_deg)), np.cos(np.radians(azimuth_deg)), np.zeros(len(self.names))
+        upright = np.array([[sine, cosine, zero], [cosine, -sine, zero], [zero, zero, zero + 1]]).transpose(2, 0, 1)
+        upright *= [1, 1 if sensor.second == "clockwise" else -1, 1 if sensor.z == "up" else -1]
+        inclination, heading = np.radians(self.tilt_deg).T
+        hinge = np.stack([np.cos(heading), -np.sin(heading), zero], axis=1)
+        return Rotation.from_rotvec(hinge * inclination[:, None]).as_matrix() @ upright
+
+
+@dataclass(frozen=True)
+class Site:
+    """A site file with its tables read."""
+
+    path: Path
+    settings: Settings
+    receivers: Receivers
+    model: LayeredModel
+
+    @property
+    def volume_m(self) -> np.ndarray:
+        """The lowest and highest corner of the search volume, shape (2, 3)."""
+        volume = self.settings.volume
+        return np.array([volume.east_m, volume.north_m, volume.depth_m]).T
+
+    @property
+    def reach_m(self) -> np.ndarray:
+        """The volume with a rim around it, in which an event is recognised as lying outside."""
+        low, high = self.volume_m
+        rim = 0.1 * (high - low) + 0.05 * np.median(high - low)
+        return np.array([low - rim, high + rim])
+
+    @property
+    def on_surface(self) -> np.ndarray:
+        """Which receivers feel the free surface."""
+        depth = self.receivers.position_m[:, 2]
+        if self.settings.sensor.free_surface is not None:
+            return np.full(len(depth), self.settings.sensor.free_surface)
+        width = np.ptp(self.receivers.position_m[:, :2], axis=0).max()
+        shallow = depth < self.model.top_m[0] + 5 + 0.03 * width
+        return shallow & (shallow.sum() >= 3) & (width > 50)

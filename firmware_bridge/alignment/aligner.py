@@ -1,0 +1,175 @@
+"""Frames in, blocks out. Blocks lie on a grid fixed to 1970, so they do not depend on the framing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import median_low
+
+import numpy as np
+
+from firmware_bridge.alignment.render import render
+from firmware_bridge.alignment.track import Track, margin_ns, slack_ns
+from firmware_bridge.frames import NS, Frame
+
+_GIVE_UP_NS = 10 * NS  # a channel that has been silent this long is no longer waited for
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples `first` onward of the grid, for every channel."""
+
+    first: int
+    samples: np.ndarray  # (channels, length), NaN where there are none
+    clipped: np.ndarray  # the same shape
+
+
+@dataclass
+class Counts:
+    """What the frames have been like."""
+
+    frames: int = 0
+    repeated: int = 0
+    out_of_order: int = 0
+    unused: int = 0  # came after their block had left, or were stamped far ahead
+    clock_steps: int = 0
+    last_step_s: float = 0.0
+
+
+class Aligner:
+    """With no `patience_s`, frames must come in order of their start, as from files.
+
+    With it, a block waits that long, in the data's own time, for frames that are late.
+    """
+
+    def __init__(self, channels: int, grid_hz: int, length: int, patience_s: float | None = None) -> None:
+        self.counts = Counts()
+        self._grid_hz, self._length, self._patience_s = grid_hz, length, patience_s
+        self._tracks = [Track() for _ in range(channels)]
+        self._next: int | None = None  # first sample of the block after the last to leave
+        self._resumed_ns: int | None = None  # when the present stretch of data began
+        self._margin_ns = margin_ns(grid_hz)
+        self._longest_ns = self._newest_ns = 0
+
+    def add(self, channel: int, frame: Frame) -> None:
+        """Take a frame of one of the channels."""
+        track = self._tracks[channel]
+        self.counts.frames += 1
+        track.heard = self.counts.frames
+        if track.repeats(frame):
+            self.counts.repeated += 1
+        elif self._patience_s is not None and self._follows_step(track, frame):
+            track.after_step.append(frame)
+        else:
+            self.counts.unused += len(track.after_step)  # a lone bad stamp, not a step
+            track.after_step.clear()
+            self._keep(track, frame)
+
+    def blocks(self, last: bool = False) -> Iterator[Block]:
+        """The blocks that are ready, or with `last` all that remain. After a clock step they go back in time."""
+        while self._stepped(last):
+            yield from self._ready(True)
+            self._restart()
+        yield from self._ready(last)
+
+    @staticmethod
+    def _follows_step(track: Track, frame: Frame) -> bool:
+        if track.after_step and abs(frame.start_ns - track.after_step[-1].end_ns) <= slack_ns(frame):
+            return True
+        return track.rewinds(frame)
+
+    def _keep(self, track: Track, frame: Frame) -> None:
+        if track.last_end_ns is not None:
+            jump = frame.start_ns - track.last_end_ns
+            if jump < -slack_ns(frame):
+                self.counts.out_of_order += 1
+            elif jump > slack_ns(frame):
+                self._note_jump(track, jump, slack_ns(frame))
+        if self._next is not None and frame.end_ns <= self._time(self._next):
+            self.counts.unused += 1
+        track.last_end_ns = frame.end_ns
+        track.starts.append(frame.start_ns)
+        self.counts.unused += track.add(frame, bounded=self._patience_s is not None)
+        self._newest_ns = frame.start_ns
+        self._longest_ns = max(self._longest_ns, min(frame.end_ns - frame.start_ns, _GIVE_UP_NS))
+        self._margin_ns = max(self._margin_ns, margin_ns(max(frame.rate_hz, self._grid_hz / 8)))
+
+    def _note_jump(self, track: Track, jump_ns: int, slack: int) -> None:
+        """The same jump on every channel at once is a step forward, or a loss that cannot be told from one."""
+        track.jump_ns = jump_ns
+        talking = self._talking()
+        if all(abs(other.jump_ns - jump_ns) <= slack and other.jump_ns for other in talking):
+            self.counts.clock_steps += 1
+            self.counts.last_step_s = jump_ns / NS
+            for other in talking:
+                other.jump_ns = 0
+
+    def _talking(self) -> list[Track]:
+        return [t for t in self._tracks if t.starts and self.counts.frames - t.heard <= 16 * len(self._tracks)]
+
+    def _stepped(self, last: bool) -> bool:
+        """Whether it has become clear that the whole array's clock went back."""
+        held = [t for t in self._tracks if t.after_step]
+        if not held:
+            return False
+        talking = len(self._talking())
+        waited_ns = max(t.after_step[-1].start_ns - t.after_step[0].start_ns for t in held)
+        if not (last or waited_ns > self._wait_ns() or (len(held) >= talking and waited_ns > 0)):
+            return False
+        self.counts.clock_steps += 1
+        self.counts.last_step_s = (held[0].after_step[0].start_ns - (held[0].last_end_ns or 0)) / NS
+        if 2 * len(held) > talking:
+            return True
+        for track in held:  # only some went back; the others' time stands
+            frames, track.after_step = track.after_step, []
+            for frame in frames:
+                self._keep(track, frame)
+        return False
+
+    def _restart(self) -> None:
+        held = [track.after_step for track in self._tracks]
+        self._tracks = [Track() for _ in self._tracks]
+        self._next = self._resumed_ns = None
+        for track, frames in zip(self._tracks, held, strict=True):
+            track.heard = self.counts.frames
+            for frame in frames:
+                self._keep(track, frame)
+
+    def _time(self, sample: int) -> int:
+        return sample * NS // self._grid_hz
+
+    def _wait_ns(self) -> int:
+        return round((self._patience_s or 0) * NS) + self._longest_ns
+
+    def _ready(self, last: bool) -> Iterator[Block]:
+        while starts := [t.frames[0].start_ns for t in self._tracks if t.frames]:
+            first = min(starts) * self._grid_hz // NS // self._length * self._length
+            if self._next is not None:
+                first = max(first, self._next)
+            if first != self._next or self._resumed_ns is None:
+                self._resumed_ns = self._time(first)
+            if not (last or self._complete(self._time(first), self._time(first + self._length) + self._margin_ns)):
+                return
+            yield self._render(first)
+
+    def _complete(self, start_ns: int, end_ns: int) -> bool:
+        if self._patience_s is None:
+            return self._newest_ns >= end_ns
+        # The median, so that neither one bad stamp nor one bad clock drags the rest along.
+        progress = [min(t.starts) for t in self._talking()]
+        if progress and median_low(progress) >= end_ns + self._wait_ns():
+            return True
+        resumed = self._resumed_ns or 0
+        awaited = [t for t in self._tracks if max(t.last_end_ns or 0, resumed) > start_ns - _GIVE_UP_NS]
+        return bool(awaited) and all(t.covers(start_ns, end_ns) for t in awaited)
+
+    def _render(self, first: int) -> Block:
+        samples = np.full((len(self._tracks), self._length), np.nan)
+        clipped = np.zeros(samples.shape, bool)
+        self._next = first + self._length
+        end_ns = self._time(self._next)
+        for channel, track in enumerate(self._tracks):
+            if frames := [f for f in track.frames if f.start_ns < end_ns + self._margin_ns]:
+                samples[channel], rails = render(frames, first, self._length, self._grid_hz)
+                if rails is not None:
+                    clipped[channel] = rails
+            track.forget_before(end_ns - self._margin_ns)
+        return Block(first, samples, clipped)

@@ -1,0 +1,86 @@
+"""What is remembered of one channel."""
+
+import zlib
+from bisect import insort
+from collections import deque
+
+import numpy as np
+
+from firmware_bridge.alignment.render import MARGIN
+from firmware_bridge.frames import NS, Frame
+
+_REMEMBERED = 300  # frames; GCF can rewind by 255
+_MOST_HELD_S = 600.0
+
+
+class Track:
+    """A channel's frames that are still needed, and enough of its past to judge new ones."""
+
+    def __init__(self) -> None:
+        self.frames: list[Frame] = []  # in time order
+        self.after_step: list[Frame] = []  # held until the other channels show whether the clock stepped
+        self.starts: deque[int] = deque(maxlen=2)  # of the last frames to arrive
+        self.last_end_ns: int | None = None
+        self.heard = 0  # the aligner's frame count when the last arrived
+        self.jump_ns = 0
+        self._held_s = 0.0
+        self._past: dict[int, tuple[int, int]] = {}  # start: end, checksum
+
+    def repeats(self, frame: Frame) -> bool:
+        """Whether this very frame has come before."""
+        return self._past.get(frame.start_ns) == (frame.end_ns, _checksum(frame))
+
+    def rewinds(self, frame: Frame) -> bool:
+        """Whether it claims a time that other samples have filled, or one before all that is remembered."""
+        slack = slack_ns(frame)
+        if self.last_end_ns is None or frame.start_ns >= self.last_end_ns - slack:
+            return False
+        overlaps = any(start + slack < frame.end_ns and frame.start_ns < end - slack for start, (end, _) in self._past.items())
+        return overlaps or frame.end_ns < min(self._past) - 10 * NS
+
+    def add(self, frame: Frame, bounded: bool) -> int:
+        """Keep the frame. Returns how many frames, stamped far ahead, had to make room."""
+        insort(self.frames, frame, key=lambda f: f.start_ns)
+        self._past[frame.start_ns] = frame.end_ns, _checksum(frame)
+        if len(self._past) > _REMEMBERED:
+            del self._past[next(iter(self._past))]
+        self._held_s += _seconds(frame)
+        dropped = 0
+        while bounded and self._held_s > _MOST_HELD_S and len(self.frames) > 1:
+            self._held_s -= _seconds(self.frames.pop())
+            dropped += 1
+        return dropped
+
+    def covers(self, start_ns: int, end_ns: int) -> bool:
+        """Whether there is no hole from `start_ns` to `end_ns`."""
+        for frame in self.frames:
+            if frame.start_ns > start_ns + slack_ns(frame):
+                return False
+            start_ns = max(start_ns, frame.end_ns)
+            if start_ns >= end_ns:
+                return True
+        return False
+
+    def forget_before(self, time_ns: int) -> None:
+        """Drop the frames that end before `time_ns`."""
+        stale = next((i for i, frame in enumerate(self.frames) if frame.end_ns >= time_ns), len(self.frames))
+        self._held_s -= sum(map(_seconds, self.frames[:stale]))
+        del self.frames[:stale]
+
+
+def slack_ns(frame: Frame) -> int:
+    """How far a stamp may stray before it counts as a gap or an overlap."""
+    return round(2.5 * NS / frame.rate_hz)
+
+
+def margin_ns(rate_hz: float) -> int:
+    """The context that rendering wants on either side of a block."""
+    return round((MARGIN + 1) * NS / rate_hz)
+
+
+def _seconds(frame: Frame) -> float:
+    return len(frame.samples) / frame.rate_hz
+
+
+def _checksum(frame: Frame) -> int:
+    return zlib.crc32(np.ascontiguousarray(frame.samples).data)

@@ -1,0 +1,1 @@
+"""Recorded files: one module per format, merged in time by `Recording`."""

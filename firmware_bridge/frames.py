@@ -1,0 +1,63 @@
+"""A run of samples from one channel, and the way that times are written."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from typing import NamedTuple
+
+import numpy as np
+
+NS = 1_000_000_000
+MAX_CHANNELS = 1536
+MIN_RATE_HZ, MAX_RATE_HZ = 20.0, 100_000.0
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+
+
+class Channel(NamedTuple):
+    """A channel's name, in SEED's four parts."""
+
+    network: str
+    station: str
+    location: str
+    code: str
+
+    def __str__(self) -> str:
+        return ".".join(self)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Evenly spaced samples. `start_ns` counts from 1970 UTC, without leap seconds."""
+
+    channel: Channel
+    start_ns: int
+    rate_hz: float
+    samples: np.ndarray
+
+    @property
+    def end_ns(self) -> int:
+        """The time of the sample that would follow the last."""
+        return self.start_ns + round(len(self.samples) * NS / self.rate_hz)
+
+    def part(self, first: int, last: int | None = None) -> "Frame":
+        """The frame of `samples[first:last]`."""
+        return Frame(self.channel, self.start_ns + round(first * NS / self.rate_hz), self.rate_hz, self.samples[first:last])
+
+
+def to_datetime(time_ns: int) -> datetime:
+    """In UTC, to the nearest microsecond."""
+    return _EPOCH + timedelta(microseconds=(time_ns + 500) // 1000)
+
+
+def to_ns(time: datetime) -> int:
+    """A time with no zone is taken as UTC."""
+    return (time.replace(tzinfo=time.tzinfo or timezone.utc) - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def iso(time_ns: int) -> str:
+    """As 2026-03-14T23:59:26.067500Z."""
+    return to_datetime(time_ns).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def from_iso(text: str) -> int:
+    """The inverse of `iso`."""
+    return to_ns(datetime.fromisoformat(text.removesuffix("Z")))

@@ -1,0 +1,93 @@
+"""miniSEED 2 and 3 records, one after another. libmseed does the decoding."""
+
+import re
+import struct
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pymseed
+from pymseed import DataEncoding, MS3Record
+
+from firmware_bridge.errors import RecordError
+from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
+from firmware_bridge.wire.base import BadFrameError, WireFormat
+
+SYNC = re.compile(rb"MS\x03|[0-9 \x00]{6}[DRQM][ \x00]")
+_V3_HEADER, _V2_HEADER, _V2_BLOCKETTES_END = 40, 48, 256
+
+
+def record_length(data: memoryview) -> int | None:
+    """See `WireFormat.length`."""
+    if len(data) < _V2_HEADER:
+        return None
+    if data[:2] == b"MS":
+        return _V3_HEADER + sum(struct.unpack_from("<BHI", data, 33))
+    order = ">" if 0 < struct.unpack_from(">H", data, 46)[0] < _V2_BLOCKETTES_END else "<"
+    previous, (at,) = _V2_HEADER - 1, struct.unpack_from(order + "H", data, 46)
+    while previous < at < _V2_BLOCKETTES_END:
+        if len(data) < at + 8:
+            return None
+        kind, following, power = struct.unpack_from(order + "HH2xB", data, at)
+        if kind == 1000 and power >= 6:
+            return 1 << power
+        previous, at = at, following
+    raise BadFrameError
+
+
+def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | None:
+    """The record's frame and sample count; None for text and state of health. Raises BadFrameError."""
+    try:
+        record = MS3Record.parse(data, unpack_data=with_samples)
+        # miniSEED 2 has no checksum. Steim's last-sample check stands in, but only warns.
+        if any("integrity" in message for message in pymseed.get_error_messages()):
+            raise BadFrameError
+        if record.encoding == DataEncoding.TEXT or not record.samplecnt:
+            return None
+        if not MIN_RATE_HZ <= record.samprate <= MAX_RATE_HZ:
+            return None
+        channel = Channel(*pymseed.sourceid2nslc(record.sourceid))
+        samples = record.np_datasamples.copy() if with_samples else np.empty(0)
+        return Frame(channel, record.starttime, record.samprate, samples), record.samplecnt
+    except (pymseed.PymseedError, ValueError) as error:
+        raise BadFrameError from error
+
+
+def pack(frame: Frame, version: int = 3, record_bytes: int = 4096) -> Iterator[bytes]:
+    """Records that hold the frame without loss. Raises RecordError if its names do not fit."""
+    record, samples = MS3Record(), frame.samples
+    record.formatversion, record.reclen = version, record_bytes
+    record.starttime, record.samprate = frame.start_ns, frame.rate_hz
+    if samples.dtype.kind == "i":
+        steim = int(samples.max()) - int(samples.min()) < 2**29
+        record.encoding, kind = DataEncoding.STEIM2 if steim else DataEncoding.INT32, "i"
+        samples = samples.astype(np.int32)
+    elif samples.dtype.itemsize == 4:
+        record.encoding, kind, samples = DataEncoding.FLOAT32, "f", samples.astype(np.float32)
+    else:
+        record.encoding, kind, samples = DataEncoding.FLOAT64, "d", samples.astype(np.float64)
+    try:
+        record.sourceid = pymseed.nslc2sourceid(*frame.channel)
+        yield from record.generate(samples, kind)
+    except (pymseed.PymseedError, ValueError) as error:
+        raise RecordError(f"channel {frame.channel} cannot be written as miniSEED {version}: {error}") from error
+
+
+class MiniSeed(WireFormat):
+    """Reads both versions, and writes `version`."""
+
+    sync, sync_bytes = SYNC, 8
+
+    def __init__(self, version: int = 3) -> None:
+        super().__init__()
+        self._version = version
+
+    def length(self, data: memoryview) -> int | None:
+        return record_length(data)
+
+    def decode(self, data: bytes) -> list[Frame]:
+        parsed = parse_record(data)
+        return [parsed[0]] if parsed else []
+
+    def encode(self, frames: Sequence[Frame]) -> Iterator[bytes]:
+        for frame in frames:
+            yield from pack(frame, self._version, 512 if self._version == 2 else 4096)

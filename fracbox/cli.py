@@ -1,0 +1,49 @@
+"""The `fracbox` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.errors import FracboxError
+from fracbox import __version__
+from fracbox.commands import box, files
+from fracbox.commands.common import console, printable, say, show_notes
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (box.run, box.status, box.simulate, files.process, files.pick):
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        say(f"fracbox {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _fracbox(_: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+    """Microseismic monitoring at the wellsite. To see it work, run `fracbox demo`."""
+
+
+def spread_ports(arguments: list[str]) -> list[str]:
+    """`--port A B` as `--port A --port B`, which is all that the parser knows. A site file may follow."""
+    spread: list[str] = []
+    for word in arguments:
+        if spread[-2:-1] == ["--port"] and not word.startswith("-") and not word.endswith(".toml"):
+            spread.append("--port")
+        spread.append(word)
+    return spread
+
+
+def main() -> None:
+    """Run a command. Bad input exits 2 with a message and no traceback."""
+    # The matrices here are tiny; BLAS threads would only spin and take cores from the networks.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    show_notes()
+    try:
+        app(spread_ports(sys.argv[1:]), prog_name="fracbox")
+    except FracboxError as error:
+        console.print(f"error: {printable(str(error))}", style="red")
+        sys.exit(2)

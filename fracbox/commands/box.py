@@ -1,0 +1,114 @@
+"""`run`, `status` and `simulate`."""
+
+import json
+import socket
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.errors import FracboxError
+from fracbox.commands import common
+from fracbox.commands.common import console, progress, say
+
+Wire = Annotated[str | None, typer.Option(metavar="miniseed|gcf|fixed", help="The wire format, if not the site file's.")]
+
+
+def run(
+    site_path: common.SitePath,
+    ports: Annotated[list[str], typer.Option("--port", metavar="DEV...", help="Serial devices or pyserial URLs.")],
+    broker_url: common.BrokerUrl,
+    state: common.State,
+    name: Annotated[str | None, typer.Option("--box", metavar="NAME", help="This box in topics; the host name by default.")] = None,
+    wire: Wire = None,
+    archive_gb: Annotated[float, typer.Option(min=0.001, max=1e6, help="The waveform archive's share of the disk.")] = 10.0,
+    models: common.Models = None,
+    backend: common.Backend = "auto",
+    passes: common.Passes = None,
+    ca: common.Ca = None,
+    cert: common.Cert = None,
+    key: common.Key = None,
+    password_file: common.PasswordFile = None,
+) -> None:
+    """Be the box: serial frames in, located events out over MQTT."""
+    from calibration.sitefile.load import load_site
+    from calibration.traveltimes.cache import site_tables
+    from edge.box.service import Box, Setup
+    from edge.box.state import locked
+    from edge.inference.bundle import open_bundle
+    from edge.inference.pickers import load_pickers
+    from edge.mqtt.broker import parse_broker
+    from edge.pipeline import Array, Pipeline
+    from edge.store.rows import summary
+    from firmware_bridge.wire.choose import wire_formats
+
+    stop = common.stop_signal()
+    site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
+    link, name = site.settings.link, socket.gethostname() if name is None else name
+    if not 0 < len(name) <= 100:
+        raise FracboxError("--box: give a name of 1 to 100 characters")
+    wires = wire_formats(wire or link.wire, len(ports), site.settings.frame, site.receivers.names)
+    with locked(state):
+        pickers = load_pickers(open_bundle(models), backend)
+        pipeline = Pipeline(Array.of_site(site, site_tables(site, state / "cache")), pickers, link.patience_s, passes)
+        box = Box(Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline)
+        box.processor.on_event.append(lambda row: say(summary(row)))
+        console.print(common.printable(f"publishing to {box.topic}/event, with model {pickers.version} on {pickers.backend}"))
+        box.run(stop)
+
+
+def status(state: common.State, as_json: Annotated[bool, typer.Option("--json", help="The whole payload.")] = False) -> None:
+    """Show how the box on this machine is doing. Exits 1 if it is blind or not running."""
+    from edge.box.service import STATUS_EVERY_S
+    from edge.box.state import read_status
+    from firmware_bridge.frames import NS, from_iso
+
+    report = read_status(state)
+    age_s = (time.time_ns() - from_iso(report["time"])) / NS
+    if abs(age_s) > 3 * STATUS_EVERY_S and report["state"] != "offline":
+        report |= {"state": "offline", "problems": [f"no word for {age_s:.0f} s: the box is not running, or its disk is full"]}
+    if as_json:
+        say(json.dumps(report, indent=1))
+    else:
+        say("\n  ".join([f"{report['site']}/{report['box']}: {report['state'].upper()}", *report["problems"]]))
+        for key, value in report.items():
+            for item in value if key == "ports" else [value] * (key not in ("site", "box", "state", "problems")):
+                text = ", ".join(f"{k} {v}" for k, v in item.items() if v not in ([], None)) if isinstance(item, dict) else item
+                say(f"{key:16}{'-' if text in (None, '') else text}")
+    if report["state"] in ("blind", "offline"):
+        raise typer.Exit(1)
+
+
+def simulate(
+    records: common.Records,
+    link: Annotated[Path, typer.Option(metavar="PATH", help="Becomes a link to the pseudo-terminal.")],
+    speed: Annotated[float, typer.Option(min=0, help="Times real time; 0 is as fast as it is read.")] = 1.0,
+    wire: Annotated[str | None, typer.Option(metavar="miniseed|miniseed2|gcf|fixed", help="miniSEED 3 by default.")] = None,
+    site_path: Annotated[Path | None, typer.Option("--site", metavar="SITE", help="Gives the wire format and the fixed frame's layout.")] = None,
+    faults: Annotated[list[str] | None, typer.Option("--fault", metavar="NAME=CHANCE", help="bit_error, drop, repeat, reorder or garbage.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="For the faults.")] = 0,
+) -> None:
+    """Play a recording into a pseudo-terminal as a digitizer would. It starts when a reader opens the link."""
+    from calibration.sitefile.load import load_site
+    from edge.site.channels import COMPONENTS, ChannelMap
+    from firmware_bridge.files.recording import Recording
+    from firmware_bridge.frames import Channel
+    from firmware_bridge.simulator.faults import Faults
+    from firmware_bridge.simulator.player import play
+    from firmware_bridge.simulator.terminal import linked_terminal
+    from firmware_bridge.wire.choose import wire_formats
+
+    recording, line, site = Recording(records), Faults(faults or (), seed), load_site(site_path) if site_path else None
+    wire, frames = wire or (site.settings.link.wire if site else "miniseed"), recording.frames()
+    (codec,) = wire_formats(wire, 1, site.settings.frame if site else None, site.receivers.names if site else ())
+    if site and wire == "fixed":  # its channels go by the site's names
+        rows = ChannelMap(site.receivers.names, site.settings.sensor, site.settings.channels)
+        rows.check(recording.rates_hz)
+        names = {channel: Channel("", rows.names[row // 3], "", COMPONENTS[row % 3]) for row, channel in rows.owners.items()}
+        frames = (replace(frame, channel=names[frame.channel]) for frame in frames if frame.channel in names)
+    span = max(recording.end_ns - recording.start_ns, 1)
+    with linked_terminal(link) as terminal, progress("playing") as advance:
+        console.print(f"{len(recording.rates_hz)} channels, {span / 1e9:.1f} s; waiting for a reader on {link}")
+        play(frames, terminal, codec, speed, line, lambda time_ns: advance((time_ns - recording.start_ns) / span, ""))

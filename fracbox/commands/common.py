@@ -1,0 +1,86 @@
+"""Arguments and terminal output that commands share."""
+
+import importlib.util
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from firmware_bridge.errors import FracboxError
+
+SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
+Records = Annotated[list[Path], typer.Argument(metavar="RECORD...", help="Recorded files, or folders of them.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the results go.")]
+State = Annotated[Path, typer.Option("--state", metavar="DIR", help="The folder that holds what is kept between runs.")]
+Models = Annotated[Path | None, typer.Option(metavar="DIR", help="A model bundle in place of the default.")]
+Backend = Annotated[str, typer.Option(metavar="auto|cpu|cuda|tensorrt", help="What runs the networks.")]
+Passes = Annotated[int | None, typer.Option("--mc-passes", min=2, max=75, help="Monte Carlo passes per MD-Net; by default only as many as settle the result.")]
+BrokerUrl = Annotated[str, typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT, or mqtts:// for TLS; USER@ may precede the host.")]
+Ca = Annotated[Path | None, typer.Option(metavar="PEM", help="The authority that signed the broker's certificate.")]
+Cert = Annotated[Path | None, typer.Option(metavar="PEM", help="A client certificate.")]
+Key = Annotated[Path | None, typer.Option(metavar="PEM", help="Its private key.")]
+PasswordFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Holds the broker password; or set FRACBOX_MQTT_PASSWORD.")]
+
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def printable(text: str) -> str:
+    """Names come from files, wires and brokers, and must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def say(text: str) -> None:
+    """One line of results, on standard output."""
+    print(printable(text), flush=True)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        console.print(prefix + printable(self.format(record)), style="yellow" if prefix else "dim")
+
+
+def show_notes() -> None:
+    """Send the log to standard error."""
+    log = logging.getLogger("fracbox")
+    log.handlers = [_Notes()]
+    log.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float, str], None]]:
+    """Yields a function of the share done and a remark. A terminal gets a bar, a log a line for every tenth."""
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    live = console.is_terminal
+    with Progress(*columns, console=console, transient=True, disable=not live, redirect_stdout=Console().is_terminal) as bar:
+        task, told = bar.add_task(label, total=1), [0.0]
+
+        def advance(share: float, remark: str) -> None:
+            if share - told[0] >= (0.001 if live else 0.1):
+                told[0] = share
+                bar.update(task, completed=share, description=f"{label} {remark}")
+                if not live:
+                    console.print(f"{label} {min(share, 1):.0%} {remark}".rstrip())
+
+        yield advance
+
+
+def need_extra(extra: str, *modules: str) -> None:
+    """Raises FracboxError, naming the extra, if any of its modules is absent."""
+    if missing := [module for module in modules if importlib.util.find_spec(module) is None]:
+        raise FracboxError(f"this needs {' and '.join(missing)}; install the extra `{extra}`: pip install '.[{extra}]' in fracbox's folder")
+
+
+def stop_signal() -> threading.Event:
+    """An event that Ctrl-C and SIGTERM set."""
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    return stop

@@ -1,0 +1,95 @@
+"""A pipeline put to work on recorded files."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from calibration.sitefile.load import load_site
+from calibration.traveltimes.cache import site_tables
+from edge.events import Event
+from edge.inference.bundle import open_bundle
+from edge.inference.pickers import load_pickers
+from edge.pipeline import Array, Pipeline
+from edge.site.channels import receiver_names
+from edge.site.settings import Signal
+from firmware_bridge.errors import RecordError
+from firmware_bridge.files.recording import Recording
+from firmware_bridge.frames import MAX_CHANNELS
+
+log = logging.getLogger("fracbox")
+
+
+@dataclass
+class Job:
+    """Raises RecordError if the recording does not fit the pipeline."""
+
+    pipeline: Pipeline
+    recording: Recording
+
+    def __post_init__(self) -> None:
+        channels, (low, high) = self.pipeline.channels, self.pipeline.array.band_hz
+        for warning in channels.check(self.recording.rates_hz):
+            log.warning("%s", warning)
+        rate = max(self.recording.rates_hz[channel] for channel in channels.owners.values())
+        if rate < 3 * low:
+            raise RecordError(f"a recording at {rate:g} Hz holds nothing of the band {low:g} to {high:g} Hz; lower the band")
+        if rate < 2 * high:
+            log.warning("the band reaches %g Hz, but a recording at %g Hz ends at %g Hz; a lower band would pick better", high, rate, rate / 2)
+
+    def events(self, report: Callable[[int], None] = lambda _: None) -> Iterator[Event]:
+        """Run. `report` is told the time that has been reached."""
+        found = 0
+        for event in self._run(report):
+            found += 1
+            yield event
+        health = self.pipeline.health
+        delivered = [row in self.pipeline.channels.owners for row in range(len(health.samples))]
+        for kind, mask in (("dead", (health.samples == 0) & delivered), ("clipped", health.ever_clipped)):
+            if names := health.named(mask):
+                log.warning("%s channels: %s", kind, ", ".join(names))
+        if not found:
+            log.warning("no events: %s", self._why_none())
+
+    def _run(self, report: Callable[[int], None]) -> Iterator[Event]:
+        for frame in self.recording.frames():
+            yield from self.pipeline.feed([frame])
+            report(frame.start_ns)
+        yield from self.pipeline.finish()
+
+    def _why_none(self) -> str:
+        pipeline = self.pipeline
+        working = int(pipeline.health.samples.reshape(-1, 3).any(axis=1).sum())
+        if working < (3 if pipeline.array.locator else 1):
+            return f"blind, with {working} working receivers"
+        if pipeline.rejected:
+            return f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band" + ", velocities and volume" * bool(pipeline.array.locator)
+        return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
+
+
+def locating_job(site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None) -> Job:
+    """Raises FracboxError."""
+    site, recording = load_site(site_path), Recording(records)
+    pickers = load_pickers(open_bundle(models), backend)
+    return Job(Pipeline(Array.of_site(site, site_tables(site)), pickers, passes=passes), recording)
+
+
+def default_band(rate_hz: float) -> tuple[float, float]:
+    """30 to 350 Hz, moved down for rates below 1 kHz and up for those above 4 kHz."""
+    high = max(min(350.0, 0.35 * rate_hz), 0.0875 * rate_hz)
+    return high * 30 / 350, high
+
+
+def picking_job(records: Sequence[Path], band_hz: tuple[float, float] | None, models: Path | None, backend: str, passes: int | None = None) -> Job:
+    """Raises FracboxError."""
+    recording = Recording(records)
+    try:
+        band_hz = Signal(band_hz=band_hz or default_band(max(recording.rates_hz.values()))).band_hz
+    except ValidationError as error:
+        raise RecordError(f"--band: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
+    names = receiver_names(recording.rates_hz)
+    if 3 * len(names) > MAX_CHANNELS:
+        raise RecordError(f"{records[0]}: {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
+    return Job(Pipeline(Array.of_names(names, band_hz), load_pickers(open_bundle(models), backend), passes=passes), recording)
