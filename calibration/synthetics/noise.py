@@ -1,7 +1,7 @@
 """Background noise and decoys. Frequencies are in cycles per sample."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 
 DECOY_LENGTH = 512
 DECOYS = ("spike", "channel spikes", "tool slip", "tube wave", "burst")
@@ -50,6 +50,17 @@ def background(receivers: int, samples: int, rng: np.random.Generator) -> np.nda
         hits = rng.integers(0, noise.size, noise.size // int(log_uniform(rng, 500, 5000)))
         noise.reshape(-1)[hits] += rng.normal(0, 5, len(hits))
     return noise
+
+
+def composite(receivers: int, samples: int, mains: float, rng: np.random.Generator) -> np.ndarray:
+    """SeisFormer's test noise (its equation 25): drift, mains harmonics, impulses and AR(1)."""
+    shape = (receivers, 3, samples)
+    drift = np.cumsum(rng.standard_normal(shape), axis=-1)
+    impulses = rng.standard_normal(shape) * (rng.random(shape) < 0.002)
+    red = signal.lfilter([1], [1, -0.9], rng.standard_normal(shape))
+    parts = (drift - drift.mean(axis=-1, keepdims=True), harmonics(receivers, samples, mains, rng), impulses, red)
+    weighted = [weight * part / (part.std() + 1e-12) for weight, part in zip((1.0, 1.0, 0.6, 0.8), parts, strict=True)]
+    return np.sum(weighted, axis=0).astype(np.float32)
 
 
 def _ringing(rng: np.random.Generator, frequency: float, cycles: float) -> np.ndarray:

@@ -1,11 +1,12 @@
 """Random layouts and rocks, spread far wider than any one site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.wavetrains import Scattering
+from edge.site.site import Site
 from edge.site.velocity import LayeredModel, gardner_density
 
 LAYOUTS = {"vertical": 0.45, "deviated": 0.15, "two wells": 0.08, "surface": 0.24, "mine": 0.08}
@@ -70,13 +71,23 @@ def random_world(count: int, rng: np.random.Generator) -> World:
     return World(layout, receivers, source, _rock(top, depths.max() + 150, layout == "surface", rng))
 
 
+def site_world(site: Site, count: int, rng: np.random.Generator) -> World:
+    """A source in a site's volume and `count` neighbouring receivers, scaled so that its band is that of 2 kHz."""
+    position, scale = site.receivers.position_m, site.settings.signal.band_hz[1] / 350
+    there_and_back = np.concatenate([np.arange(len(position)), np.arange(len(position) - 2, 0, -1)])
+    chosen = np.resize(np.roll(there_and_back, -rng.integers(max(len(position) - count, 0) + 1)), count)
+    spacing = np.median(np.linalg.norm(np.diff(position, axis=0), axis=1)) * scale
+    model = replace(site.model, top_m=site.model.top_m * scale, speed_m_s=site.model.speed_m_s * rng.lognormal(0, 0.03))
+    return World("mine" if spacing > 60 else "vertical", position[chosen] * scale, rng.uniform(*site.volume_m) * scale, model)
+
+
 def random_scattering(rate_hz: float, rng: np.random.Generator) -> Scattering:
     """From nearly clean rock to a long, loud coda with split S waves."""
     return Scattering(
-        coda_level=log_uniform(rng, 0.025, 0.55),
-        coda_decay_s=log_uniform(rng, 25, 400) / rate_hz,
+        coda_level=log_uniform(rng, 0.025, 0.8),
+        coda_decay_s=log_uniform(rng, 25, 500) / rate_hz,
         echoes=int(rng.integers(0, 5)),
-        echo_level=log_uniform(rng, 0.1, 0.9),
-        splitting_s=(log_uniform(rng, 2, 50) if rng.random() < 0.35 else 0.0) / rate_hz,
+        echo_level=log_uniform(rng, 0.1, 1.1),
+        splitting_s=(log_uniform(rng, 3, 80) if rng.random() < 0.4 else 0.0) / rate_hz,
         wobble=log_uniform(rng, 0.02, 0.25),
     )

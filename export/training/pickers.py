@@ -66,8 +66,12 @@ def _loss(network: nn.Module, windows: Windows, rng: np.random.Generator) -> tor
     return batch_loss(network, draw_batch(network, windows, rng))
 
 
-def train_picker(request: Request, windows: Windows, report: Callable[[str, float, Progress], None]) -> Bundle:
-    """Train, resuming from `folder/checkpoints`. `report` gets the name, its minutes and progress."""
+def _tell(report: Callable[[float, str], None], name: str, spent: float, minutes: float, progress: Progress) -> None:
+    report(spent + progress.seconds / 60 / minutes, f"{name}, step {progress.steps}, loss {progress.loss:.4f}")
+
+
+def train_picker(request: Request, windows: Windows, report: Callable[[float, str], None]) -> Bundle:
+    """Train, resuming from `folder/checkpoints`. `report` gets the share that is done, and a remark."""
     checkpoints = request.folder / "checkpoints"
     _claim(checkpoints, request)
     torch.manual_seed(request.seed)
@@ -80,7 +84,8 @@ def train_picker(request: Request, windows: Windows, report: Callable[[str, floa
         network.load_state_dict(start.network.state_dict())
         minutes, seed = share * request.minutes, request.seed + len(done)
         rate = _FOLLOWER_RATE if done else _RATE
-        loss, tell = partial(_loss, network, windows), partial(report, name, minutes)
+        spent = sum(shares[earlier] for earlier in done)
+        loss, tell = partial(_loss, network, windows), partial(_tell, report, name, spent, request.minutes)
         progress = fit(network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell)
         run = {
             "command": request.command,

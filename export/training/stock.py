@@ -16,8 +16,9 @@ from calibration.synthetics import instruments, noise
 from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.rays import random_mechanism, trace_rays
 from calibration.synthetics.wavetrains import LEAD, Source, wave_trains
-from calibration.synthetics.worlds import random_scattering, random_world
+from calibration.synthetics.worlds import random_scattering, random_world, site_world
 from edge.conditioning import band
+from edge.site.site import Site
 
 RECEIVERS = 12
 NOISE_LENGTH = 4096
@@ -78,9 +79,9 @@ def _instrument(rng: np.random.Generator) -> np.ndarray:
     return response * instruments.resonance(centre, rng.uniform(2, 12, shape), gain)
 
 
-def make_event(rng: np.random.Generator) -> Signal:
-    """One event in a new world."""
-    world = random_world(RECEIVERS, rng)
+def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
+    """One event in a new world, or half the time at `site`."""
+    world = site_world(site, RECEIVERS, rng) if site and rng.random() < 0.5 else random_world(RECEIVERS, rng)
     rays = trace_rays(world.model, world.source_m, world.receivers_m)
     statics = rng.normal(0, log_uniform(rng, 1e-4, 8e-4), RECEIVERS) * [[1], [1.7]]
     t_star = log_uniform(rng, 0.25, 12) / _RATE_HZ * np.array([[1], [rng.uniform(1.2, 3.5)]])
@@ -91,7 +92,8 @@ def make_event(rng: np.random.Generator) -> Signal:
     source = Source(1e12 * random_mechanism(rng), (corner, corner / rng.uniform(1, 1.7)), ricker)
     trains = wave_trains(rays, source, random_scattering(_RATE_HZ, rng), _RATE_HZ, rng)
     traces = fft.irfft(trains.spectra * _instrument(rng))
-    traces = _filter(traces / np.abs(traces).max(), rng)
+    rail = rng.uniform(0.03, 0.4) if rng.random() < 0.04 else 1
+    traces = _filter(np.clip(traces / np.abs(traces).max(), -rail, rail), rng)
     if rng.random() < (0.15 if world.scattered else 0.5):
         traces = instruments.turn_tools(traces, rng.uniform(0, 2 * np.pi, RECEIVERS))
     traces *= rng.lognormal(0, 0.5 if world.scattered else 0.2, (RECEIVERS, 1, 1)).astype(np.float32)
@@ -109,13 +111,17 @@ def make_event(rng: np.random.Generator) -> Signal:
 def make_decoy(rng: np.random.Generator) -> Signal:
     """One disturbance that is no event."""
     tube_delay = np.arange(RECEIVERS) * log_uniform(rng, 10, 60)
-    start, traces = noise.decoy(str(rng.choice(noise.DECOYS)), tube_delay, rng)
+    start, traces = noise.decoy(str(rng.choice(noise.DECOYS, p=[0.3, 0.15, 0.15, 0.25, 0.15])), tube_delay, rng)
     traces = _filter(np.pad(traces, ((0, 0), (0, 0), (0, 128))), rng)
     return Signal(start[None] // band.DECIMATION, traces[None] / np.abs(traces).max())
 
 
 def make_noise(rng: np.random.Generator) -> np.ndarray:
     """Background (receivers, 3, NOISE_LENGTH) with every channel at unit level."""
-    traces = _filter(noise.background(RECEIVERS, band.DECIMATION * NOISE_LENGTH + 512, rng), rng)
-    traces = traces[..., -NOISE_LENGTH:]
+    samples = band.DECIMATION * NOISE_LENGTH + 512
+    if rng.random() < 0.12:
+        traces = noise.composite(RECEIVERS, samples, log_uniform(rng, 0.012, 0.08), rng)
+    else:
+        traces = noise.background(RECEIVERS, samples, rng)
+    traces = _filter(traces, rng)[..., -NOISE_LENGTH:]
     return traces / (1.25 * np.abs(traces).mean(axis=-1, keepdims=True))

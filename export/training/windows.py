@@ -1,11 +1,13 @@
 """Labelled training windows, mixed from the shelves."""
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from calibration.synthetics.noise import log_uniform
 from edge.conditioning.band import compress
+from edge.site.site import Site
 from export.training.stock import NOISE_LENGTH, RECEIVERS, Shelf, Signal, make_decoy, make_event, make_noise
 
 LABEL_WIDTH = np.array([3.0, 4.0], np.float32)  # network samples, P and S
@@ -82,8 +84,8 @@ def _labels(power: np.ndarray, event: Signal, cut: np.ndarray, gain: np.ndarray,
 class SyntheticWindows:
     """Windows of noise with up to three events, decoys, dead channels and gaps."""
 
-    def __init__(self, reuse: float = 14.0) -> None:
-        self._events = Shelf(make_event, 2000, reuse * 1.5)
+    def __init__(self, site: Site | None = None, reuse: float = 14.0) -> None:
+        self._events = Shelf(partial(make_event, site=site), 2000, reuse * 1.5)
         self._decoys = Shelf(make_decoy, 500, reuse)
         self._noise = Shelf(make_noise, 300, reuse * 4)
 
@@ -97,13 +99,21 @@ class SyntheticWindows:
         event = self._events.draw(rng)
         assert event.onset is not None
         cut = _cut(event.onset, event.scattered, length, gather, rng)
-        placed = [(event, cut, gain * _loudness(rng))] if rng.random() < 0.82 else []
+        # Far-flung receivers do not vouch for each other, and in a string a tool may be loose.
+        deaf = rng.random((RECEIVERS, 1, 1)) < (rng.uniform(0, 0.7) if event.scattered else rng.choice([0, 0, 0.1]))
+        placed = [(event, cut, gain * ~deaf * _loudness(rng))] if rng.random() < 0.82 else []
         for _ in range(rng.choice(3, p=[0.65, 0.28, 0.07])):
             # A neighbour in time: along much the same moveout, perhaps only its coda in view.
             other = self._events.draw(rng)
             assert other.onset is not None
             near = _cut(other.onset, other.scattered, length, gather, rng) + rng.integers(-length // 2, length + 300)
             placed.append((other, near, gain * _loudness(rng)))
+        for _ in range(rng.choice(3, p=[0.8, 0.1, 0.1]) * (event.scattered or not gather)):
+            # Arrivals of other events, which line up with nothing.
+            other = self._events.draw(rng)
+            assert other.onset is not None
+            anywhere = other.onset[rng.integers(2)].astype(int) - rng.integers(-length // 2, length, RECEIVERS)
+            placed.append((other, anywhere, gain * log_uniform(rng, 2, 20)))
         for placing in placed:
             _add(window, *placing)
         labels = np.zeros((RECEIVERS, 2, length), np.float32)
@@ -113,7 +123,8 @@ class SyntheticWindows:
         for _ in range(rng.choice(3, p=[0.62, 0.3, 0.08])):
             at = cut - cut[rng.integers(RECEIVERS)] - rng.integers(-100, length - 20)
             _add(window, self._decoys.draw(rng), at, gain * log_uniform(rng, 4, 300))
-        window *= alive * rng.lognormal(0, 0.2) * rng.choice([-1, 1])
+        # The box's measure of the noise is rough, and too high in a record that is mostly event.
+        window *= alive * rng.lognormal(0, 0.2) * rng.choice([-1, 1]) * (rng.uniform(0.15, 0.8) if rng.random() < 0.07 else 1)
         self._spoil(window, labels, cut if gather else np.zeros(RECEIVERS, int), rng)
         order = slice(None, None, rng.choice([-1, 1]))
         labels /= np.maximum(labels.sum(axis=1, keepdims=True), 1)
