@@ -1,6 +1,6 @@
 """Frames in, events out. No clock and no I/O, and the same events however the samples are framed."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
@@ -19,7 +19,7 @@ from edge.events import Event
 from edge.inference.pickers import Pickers
 from edge.location.locator import Locator
 from edge.location.tables import Tables
-from edge.picking.picker import Picker
+from edge.picking.picker import Picked, Picker
 from edge.site.channels import ChannelMap
 from edge.site.settings import Sensor
 from edge.site.site import Receivers, Site
@@ -70,6 +70,7 @@ class Pipeline:
         # Blocks after which a pipeline that began later gives the same events as one that began earlier.
         self.warm_up_blocks = (history(array.associator) + NOISE_MEMORY) // STEP + round(3 * (patience_s or 0) / self.block_s)
         self.shedding = False  # make only the fewest ensemble passes
+        self.observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None  # sees how each event was picked
         self._ids: list[str] = []
         self.begin()
 
@@ -112,7 +113,10 @@ class Pipeline:
         self.traces.add(block)
         self._scanner.scan()
         self.picker.passes = _SHED_PASSES if self.shedding else self._passes
-        events = [self._describer.describe(picked, self.traces) for picked in self._detector.detect()]
+        events = []
+        for picked in self._detector.detect():
+            events.append(self._describer.describe(picked, self.traces))
+            self.observer(events[-1], picked, self.traces)
         self.rejected += self._detector.rejected
         yield from map(self._named, sorted(events, key=lambda event: event.time_ns))
 

@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 _FAINT = 0.03  # the probability at which evidence turns from linear to logarithmic
+_BOUND_SLACK = 3.0  # Chernoff overstates a tail by about e to this power
 _OTHER_PHASE = 0.2  # a lone arrival's phase is uncertain, so each lends the other this much
 
 
@@ -22,6 +24,7 @@ class Associator(ABC):
 
     span: int  # network samples from an event's first arrival to its last, at most
     slack: np.ndarray  # (2,): network samples by which a true P or S may miss its prediction
+    log_trials: float  # the natural log of how many distinct candidates a minute or so of data offers
     wait = 0  # network samples after a P in which its S may yet come, where that cannot be predicted
 
     @abstractmethod
@@ -41,6 +44,21 @@ def weigh(probability: np.ndarray) -> np.ndarray:
     evidence = np.log1p(mixed / np.float32(_FAINT)) / np.float32(np.log1p(1 / _FAINT))
     usual = np.median(evidence[..., ::16], axis=-1, keepdims=True)
     return np.maximum(evidence - usual - np.float32(0.03), 0)
+
+
+def chance_level(evidence: np.ndarray, associator: Associator) -> float:
+    """The score that unrelated arrivals, as frequent as these, would hardly ever reach by lining up.
+
+    It is Chernoff's bound on the sum of independent traces. On a quiet string it is low; where
+    every station crackles, it rises.
+    """
+    pooled = [maximum_filter1d(evidence[:, phase], 2 * round(slack) - 1)[:, ::4] for phase, slack in enumerate(associator.slack)]
+    growth = np.exp(np.float32(1.5) * np.stack(pooled))
+    bounds = []
+    for tilt in (1.5, 3, 6, 12):
+        bounds.append((np.log(growth.mean(axis=-1)).sum() + associator.log_trials - _BOUND_SLACK) / tilt)
+        growth *= growth
+    return float(min(bounds))
 
 
 def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray | float, length: int) -> np.ndarray:

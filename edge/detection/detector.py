@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from edge.conditioning.conditioner import STEP, Conditioner, push
-from edge.detection.candidates import Associator, Candidate, around, weigh
+from edge.detection.candidates import Associator, Candidate, around, chance_level, weigh
 from edge.detection.scanner import LOOKAHEAD, Scanner
-from edge.detection.vetoes import veto
+from edge.detection.vetoes import Vetoes
 from edge.picking.picker import Picked, Picker
 
 _MOST_CANDIDATES = 24  # in one block
@@ -20,19 +20,22 @@ class Detector:
     def __init__(self, traces: Conditioner, scanner: Scanner, associator: Associator, picker: Picker) -> None:
         self._traces, self._scanner, self._associator, self._picker = traces, scanner, associator, picker
         self._spent = np.zeros(traces.present.shape, bool)  # no longer proposed
+        self._explained = np.zeros(traces.present.shape, bool)  # by an event
         self._claimed = np.zeros(traces.present.shape, bool)  # no longer picked
+        self._vetoes = Vetoes(traces)
         self.rejected = 0  # candidates, in the last block
 
     def detect(self) -> Iterator[Picked]:
         """The events that the block just scanned completes."""
         self.rejected = 0
-        for mask in (self._spent, self._claimed):
+        for mask in (self._spent, self._explained, self._claimed):
             push(mask, np.zeros((len(mask), STEP), bool))
         associator, frontier, length = self._associator, self._scanner.frontier, self._spent.shape[1]
         evidence = weigh(self._scanner.probability)
-        least = 0.55 * np.sqrt(2 * max(self._traces.alive.sum(), 1))
+        receivers = max(int(self._traces.alive.sum()), 1)
         reach, unfinished = (_CLAIM + 2 + associator.slack)[:, None], np.zeros_like(self._spent)
         for _ in range(_MOST_CANDIDATES):
+            least = np.clip(chance_level(evidence * ~self._explained[:, None], associator), 0.5 * np.sqrt(2 * receivers), receivers)
             candidate = associator.best(evidence * ~(self._spent | unfinished)[:, None], frontier - STEP, least)
             if candidate is None:
                 return
@@ -42,11 +45,12 @@ class Detector:
                 continue
             self._spent |= its_arrivals
             picked = self._picker.pick(candidate, self._scanner.probability, self._traces.present & ~self._claimed)
-            if picked is None or veto(picked, self._traces):
+            if picked is None or self._vetoes.forbid(picked):
                 self.rejected += 1
                 continue
             self._claimed |= around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
-            self._spent |= around(np.where(picked.used, picked.at, picked.predicted), reach, 2 * reach, length)
+            self._explained |= its_arrivals | around(np.where(picked.used, picked.at, picked.predicted), reach, 2 * reach, length)
+            self._spent |= self._explained
             yield picked
 
     def _complete(self, candidate: Candidate, frontier: int) -> bool:

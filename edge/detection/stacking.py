@@ -36,6 +36,8 @@ class GridAssociator(Associator):
         self._blurs = [self._blur(self._size)]
         while self._blurs[-1].max() > _FINEST:
             self._blurs.append(self._blurs[-1] / 2)
+        resolution = np.sqrt((self._blurs[0].mean() + 4) / (self.slack.mean() + 4))
+        self.log_trials = float(np.log(len(self._nodes) * max(resolution, 1) ** 6 * 2000))
         self._after = int(moveout.max() + self._blurs[0].max())
         self.span = self._after - int(moveout.min() - self._blurs[0].max())
 

@@ -65,6 +65,7 @@ class TrackAssociator(Associator):
 
     span = _LONGEST_LAG + 2 * _MOVEOUT
     slack = np.array([2.5, 4.0])
+    log_trials = 16.0
     wait = _LONGEST_LAG
 
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:

@@ -1,11 +1,64 @@
-"""Sets of good-looking picks that are no event."""
+"""Sets of good-looking picks that are no new event."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from edge.conditioning.conditioner import Conditioner
+from edge.conditioning.conditioner import Conditioner, cut
 from edge.picking.picker import Picked
 
+_CODA = 130  # network samples after an event's S in which a lone phase is suspect
+_REMEMBERED = 16
 
-def veto(picked: Picked, traces: Conditioner) -> str | None:
-    """Why this is no event, if it is none."""
-    return None
+
+@dataclass(frozen=True)
+class _Shadow:
+    first: np.ndarray  # (receivers,), network samples from 1970
+    last: np.ndarray
+    loudness: np.ndarray
+
+
+def _electrical(picked: Picked, traces: Conditioner) -> bool:
+    """Whether the arrivals peak on one and the same sample. Waves need time to cross an array."""
+    phase = int(picked.used.sum(axis=1).argmax())
+    used, start = picked.used[phase], round(np.median(traces.on_grid(picked.at[phase, picked.used[phase]]))) - 12
+    steps = np.diff(cut(traces.broad, np.full(len(used), start), 28) * traces.gain)[used]
+    sharpest = np.square(steps).sum(axis=1).argmax(axis=1)
+    together = np.abs(sharpest - np.median(sharpest)) <= 1
+    # A distant source, broadside to a short string, also arrives nearly at once; but with two phases.
+    return bool(together.mean() >= 0.7 and together.sum() >= 3 and np.ptp(np.quantile(picked.at[phase, used], [0.2, 0.8])) < 2)
+
+
+def _loudness(picked: Picked, traces: Conditioner) -> np.ndarray:
+    """The peak (2, receivers) just after each pick or prediction, in counts."""
+    starts = np.rint(np.where(picked.used, picked.at, picked.predicted)).astype(int)
+    return np.stack([np.abs(cut(traces.filtered, start, 20)).max(axis=(1, 2)) for start in starts])
+
+
+class Vetoes:
+    """Remembers the last events, whose later arrivals could be taken for new ones."""
+
+    def __init__(self, traces: Conditioner) -> None:
+        self._traces = traces
+        self._shadows: list[_Shadow] = []
+
+    def forbid(self, picked: Picked) -> bool:
+        """Whether to drop these picks. If not, they count as an event from now on."""
+        counts, loudness = picked.used.sum(axis=1), _loudness(picked, self._traces)
+        lone = counts.min() < 0.35 * counts.max()
+        if (lone and _electrical(picked, self._traces)) or self._echo(picked, loudness, lone):
+            return True
+        first, last = self._traces.start + np.where(picked.used, picked.at, picked.predicted)
+        self._shadows = [*self._shadows[-_REMEMBERED:], _Shadow(first - 40, last + _CODA, loudness.max(axis=0))]
+        return False
+
+    def _echo(self, picked: Picked, loudness: np.ndarray, lone: bool) -> bool:
+        """Reflections, conversions and the slow S wave: in an event's coda, and weaker than it."""
+        at, used = (self._traces.start + picked.at), picked.used
+        for shadow in self._shadows:
+            inside = used & (at > shadow.first) & (at < shadow.last)
+            if inside.sum() > 0.7 * used.sum() and np.median((loudness / (shadow.loudness + 1e-30))[inside]) < 1.2:
+                stands_out = min(np.median(picked.onsets.snr[phase, used[phase]]) for phase in (0, 1) if used[phase].any())
+                if lone or stands_out < 1.5:
+                    return True
+        return False

@@ -42,7 +42,7 @@ class Sizer:
         """None where the waves fall in a gap or in the noise. `travel_s`, `at` and `picked` are (2, receivers)."""
         phase = S if 2 * picked[S].sum() >= picked[P].sum() else P
         starts = np.rint(traces.on_grid(at)).astype(int) - _LEAD
-        room = traces.raw.shape[-1] - starts[phase].max() if phase == S else np.median(starts[S] - starts[P])
+        room = int(traces.raw.shape[-1] - starts[phase].max() if phase == S else np.median(starts[S] - starts[P]))
         fit, length = None, int(min(1.5 * traces.grid_hz / self._site.settings.signal.band_hz[0] + _LEAD, room))
         while length >= 3 * _LEAD:
             fit = self._fit(traces, position_m, travel_s[phase], starts, phase, length) or fit

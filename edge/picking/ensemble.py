@@ -6,11 +6,10 @@ from edge.conditioning.conditioner import Conditioner
 from edge.inference.bundle import PASSES
 from edge.inference.pickers import Pickers
 
-WINDOW = 400  # network samples
-AFTER_S = 110  # of them, those that follow the predicted S
+WINDOWS = (200, 400)  # network samples; the shorter is used wherever it will do
 REVIEW_DEVIATION = 0.2
-_BEFORE_P = 50
-_BATCH_ROWS = 64  # passes times receivers in one call, which keeps the working set in the cache
+_MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
+_BATCH_SAMPLES = 25_000  # in one call, which keeps the working set in the cache
 
 
 class Ensemble:
@@ -19,22 +18,23 @@ class Ensemble:
     def __init__(self, pickers: Pickers, traces: Conditioner, arrivals: np.ndarray) -> None:
         self._pickers = pickers
         lag = float((arrivals[1] - arrivals[0]).max())
-        if lag <= WINDOW - AFTER_S - _BEFORE_P:
-            shared = arrivals.mean(axis=0) + lag / 2 + AFTER_S - WINDOW
-            cuts = [shared]
+        fitting = [length for length in WINDOWS if lag + 2 * _MARGIN <= length]
+        length = fitting[0] if fitting else WINDOWS[0]
+        if fitting:
+            cuts = [arrivals.mean(axis=0) + lag / 2 + min((length - lag) / 2, _MOST_AFTER) - length]
         else:
-            cuts = [arrivals[0] - WINDOW // 2, arrivals[1] + AFTER_S - WINDOW]
+            cuts = list(arrivals - length // 2)
         starts = [np.rint(cut).astype(int) for cut in cuts]
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
-        self._gathers = [traces.window(start, WINDOW).transpose(1, 0, 2)[None].copy() for start in starts]
+        self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
         self.passes = 0  # per member
         # Member, gather, class, receiver, sample.
-        self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], WINDOW), np.float32)
+        self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
         self._squares = np.zeros_like(self._sums)
 
     def run(self, passes: int) -> None:
         """Go on until each member has made `passes` passes."""
-        passes, batch = min(passes, PASSES), max(1, _BATCH_ROWS // self.starts.shape[1])
+        passes, batch = min(passes, PASSES), max(1, _BATCH_SAMPLES // self._gathers[0][0, 0].size)
         for member, (graph, masks) in enumerate(zip(self._pickers.members, self._pickers.masks, strict=True)):
             for which, gather in enumerate(self._gathers):
                 for first in range(self.passes, passes, batch):
@@ -45,11 +45,11 @@ class Ensemble:
 
     @staticmethod
     def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
-        """Each phase's class in each phase's gather, shape (members, 2, receivers, WINDOW)."""
+        """Each phase's class in each phase's gather, shape (members, 2, receivers, samples)."""
         return np.stack([values[:, 0, int(swap)], values[:, -1, int(not swap)]], axis=1)
 
     def mean(self) -> np.ndarray:
-        """Probability (2, receivers, WINDOW) of P and S over all members and passes."""
+        """Probability (2, receivers, samples) of P and S over all members and passes."""
         return self._own(self._sums).mean(axis=0) / self.passes
 
     def mistaken(self) -> np.ndarray:
@@ -58,6 +58,6 @@ class Ensemble:
 
     def deviation(self, at: np.ndarray) -> np.ndarray:
         """Each member's standard deviation (members, 2, receivers) at positions (2, receivers) of the history."""
-        index = np.clip(np.rint(at - self.starts).astype(int), 0, WINDOW - 1)[None, ..., None]
+        index = np.clip(np.rint(at - self.starts).astype(int), 0, self._sums.shape[-1] - 1)[None, ..., None]
         sums, squares = (np.take_along_axis(self._own(v), index, axis=-1)[..., 0] for v in (self._sums, self._squares))
         return np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import signal
 
 from edge.conditioning import band
 from edge.conditioning.conditioner import Conditioner, cut
 
 _QUIET, _LOUD = 28, 16  # network samples measured before and after a pick
 _AIC_BEFORE, _AIC_AFTER, _AIC_REACH = 48, 20, 10  # grid samples
+# A digitizer's filter rings ahead of a sharp onset, near its Nyquist frequency. This takes that out.
+_SMOOTHING, _SMOOTHING_DELAY = signal.butter(3, 1.15 * band.TOP_OF_BAND, fs=1), 0.5
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,9 @@ def _aic_onset(traces: np.ndarray) -> np.ndarray:
     energy = np.cumsum(np.square(traces, dtype=float), axis=-1)
     split = np.arange(_AIC_BEFORE - _AIC_REACH, _AIC_BEFORE + _AIC_REACH + 1)
     before, after = energy[..., split - 1] / split, (energy[..., -1:] - energy[..., split - 1]) / (length - split)
-    # A floor under the quiet side, or a strong arrival is picked on the digitizer's pre-ringing.
-    floor = 1e-3 * energy[..., -1:] / _AIC_AFTER + 1e-30
-    aic = split * np.log(before + floor * 0.1) + (length - split) * np.log(after + floor)
+    # A floor under the noise, or the stronger an arrival is, the earlier it is picked.
+    floor = 3e-3 * energy[..., -1:] / _AIC_AFTER + 1e-30
+    aic = split * np.log(before + floor) + (length - split) * np.log(after + floor)
     weight = np.exp(-0.25 * (aic - aic.min(axis=-1, keepdims=True)))
     return (weight * split).sum(axis=-1) / weight.sum(axis=-1) - _AIC_BEFORE - 0.5
 
@@ -56,5 +59,5 @@ def measure_onsets(traces: Conditioner, at: np.ndarray) -> Onsets:
     spread = np.sqrt(0.35 * stray / np.maximum(values[..., 2] - stray, 1e-6))
     fine = np.rint(traces.on_grid(at)).astype(int)
     broad = np.stack([cut(traces.broad, start - _AIC_BEFORE, _AIC_BEFORE + _AIC_AFTER) for start in fine]) * gain
-    onset = fine + _aic_onset((broad * main[..., None]).sum(axis=-2))
+    onset = fine - _SMOOTHING_DELAY + _aic_onset(signal.lfilter(*_SMOOTHING, (broad * main[..., None]).sum(axis=-2)))
     return Onsets((onset - traces.on_grid(at)) / band.DECIMATION, np.sqrt(power / _LOUD / before), period, axis, spread)

@@ -63,7 +63,7 @@ def _mend(samples: np.ndarray) -> None:
 def _clipped(samples: np.ndarray) -> np.ndarray | None:
     """The samples that sit on a rail: an extreme that recurs exactly, far above the quantisation."""
     high, low = np.fmax.reduce(samples), np.fmin.reduce(samples)
-    rails = [hit for hit in (samples == high, samples == low) if np.count_nonzero(hit) >= 3]
+    rails = [hit for hit in (samples == high, samples == low) if np.count_nonzero(hit) >= (3 if (hit[1:] & hit[:-1]).any() else 6)]
     if not rails or high == low or high - low < 1000 * np.diff(np.unique(samples[np.isfinite(samples)])).min():
         return None
     return np.any(rails, axis=0)
