@@ -7,13 +7,16 @@ import numpy as np
 
 from edge.conditioning.conditioner import Conditioner, cut
 from edge.events import Event, Pick, Size
-from edge.location.locator import Locator, Solution
+from edge.location.faint_p import FaintP
+from edge.location.locator import Evidence, Locator, Solution
+from edge.location.neighbours import Neighbours
 from edge.magnitude.spectral import Sizer
-from edge.picking.picker import Picked
-from edge.site.velocity import PHASES
+from edge.picking.picker import Picked, lone
+from edge.site.velocity import PHASES, P, S
 from firmware_bridge.frames import NS, to_datetime
 
 _FEWEST = 3  # picks that make a phase count
+_NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
 _UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
 
 
@@ -25,8 +28,10 @@ def event_id(time_ns: int) -> str:
 class Describer:
     """With no `locator` there is no site, and events are only picks."""
 
-    def __init__(self, names: tuple[str, ...], locator: Locator | None, version: str, location_scale: float) -> None:
+    def __init__(self, names: tuple[str, ...], locator: Locator | None, version: str, location_scale: float, lag: int) -> None:
         self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
+        self._lag = lag  # the longest S minus P, in network samples
+        self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
         sensitivity = locator.site.settings.sensor.counts_per_m_s if locator else None
         self._sizer = Sizer(locator.site, sensitivity) if locator and sensitivity else None
 
@@ -38,7 +43,7 @@ class Describer:
             return (whole + round(seconds * NS) + 500) // 1000 * 1000
 
         counts = picked.used.sum(axis=1)
-        onsets = np.rint(traces.on_grid(np.where(picked.used, picked.at, picked.predicted))).astype(int)
+        onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
         flags = {
             "review": picked.review,
             "single_phase": counts.min() < min(_FEWEST, counts.max()),
@@ -48,10 +53,18 @@ class Describer:
             picks = self._picks(picked, clock, traces.rate_hz, None)
             first = min(pick.time_ns for pick in picks)
             return Event(event_id(first), first, picks, _raised(flags), self._version)
-        solution = self._locator.locate(picked.seen, picked.fit, self._scale)
-        distance = np.linalg.norm(self._locator.site.receivers.position_m - solution.position_m, axis=1).mean()
+        distance = np.linalg.norm(self._locator.site.receivers.position_m - picked.fit.position_m, axis=1).mean()
+        weak, more = lone(picked.used) and counts[S] > counts[P], list[Evidence]()
+        if weak:
+            more.append(FaintP(traces, self._locator, picked.arrivals[S], self._lag))
+            if nearness := self._neighbours.near(traces, picked.arrivals[S], _NEIGHBOURHOOD * distance):
+                more.append(nearness)
+                flags["neighbour"] = True
+        solution = self._locator.locate(picked.seen, picked.fit, self._scale, more)
         longest = np.sqrt(np.linalg.eigvalsh(solution.covariance_m2)[-1])
         flags |= {"edge": solution.edge, "unconstrained": longest > _UNCONSTRAINED * distance}
+        if not (lone(picked.used) or solution.edge) and longest < _NEIGHBOURHOOD / 2 * distance:
+            self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
         origin = clock(solution.origin_s)
         return Event(
             event_id=event_id(origin),

@@ -82,7 +82,7 @@ class Pipeline:
         self._scanner = Scanner(self.pickers.scanner, self.traces)
         self.picker = Picker(self.pickers, self.traces, array.locator, array.associator.slack)
         self._detector = Detector(self.traces, self._scanner, array.associator, self.picker)
-        self._describer = Describer(array.receivers.names, array.locator, self.pickers.version, self.picker.errors["location_scale"])
+        self._describer = Describer(array.receivers.names, array.locator, self.pickers.version, self.picker.errors["location_scale"], array.associator.span)
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""

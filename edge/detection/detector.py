@@ -49,7 +49,7 @@ class Detector:
                 self.rejected += 1
                 continue
             self._claimed |= around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
-            self._explained |= its_arrivals | around(np.where(picked.used, picked.at, picked.predicted), reach, 2 * reach, length)
+            self._explained |= its_arrivals | around(picked.arrivals, reach, 2 * reach, length)
             self._spent |= self._explained
             yield picked
 

@@ -10,6 +10,7 @@ from edge.location.tables import OCTANTS, Tables, lattice
 _BUDGET = 300.0  # coarse nodes stacked per network sample
 _MOST_LOOKUPS = 1.5e6  # nodes times receivers, when the coarse grid is chosen
 _BEAM = 24  # cells that are followed down to the finest level
+_SHORTEST_LAG = 14  # an S this soon after its P is the same peak, and does not count twice
 _FINEST = 1.5  # network samples of moveout within a cell
 
 
@@ -33,6 +34,7 @@ class GridAssociator(Associator):
             self._nodes, self._size, moveout = finer
         self._step = self._bin(self._size)
         self._lags = np.rint(moveout / self._step).astype(np.int32).transpose(2, 1, 0).copy()
+        self._apart = (moveout[:, 1] - moveout[:, 0] > _SHORTEST_LAG).T
         self._blurs = [self._blur(self._size)]
         while self._blurs[-1].max() > _FINEST:
             self._blurs.append(self._blurs[-1] / 2)
@@ -77,8 +79,10 @@ class GridAssociator(Associator):
         count = pooled.shape[-1] - first // self._step + pad // 2
         stack = np.zeros((len(self._nodes), count), np.uint16)
         windows = sliding_window_view(levels, count, axis=-1)
-        for row in zip(*np.nonzero(pooled.any(axis=-1)), strict=True):
-            stack += windows[row][self._lags[row] + (pad + first // self._step)]
+        for receiver, phase in np.argwhere(pooled.any(axis=-1)):
+            shifted = windows[receiver, phase][self._lags[receiver, phase] + (pad + first // self._step)]
+            shifted[~self._apart[receiver] & (phase == 0)] = 0
+            stack += shifted
         return stack
 
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
@@ -102,6 +106,7 @@ class GridAssociator(Associator):
             trials = np.repeat(times, 8)[:, None] + np.linspace(-reach, reach, 7)
             arrivals = trials[..., None, None].astype(np.float32) + self._moveout(points)[:, None]
             at = np.clip(arrivals + 1.5, 0, evidence.shape[-1] + 1).astype(np.intp)
+            at[:, :, 0] *= arrivals[:, :, 1] - arrivals[:, :, 0] > _SHORTEST_LAG
             scores = flat.take(at + rows).sum(axis=(2, 3))
             leaders = np.argsort(-scores.max(axis=1), kind="stable")[:_BEAM]
             shifts = scores[leaders].argmax(axis=1)

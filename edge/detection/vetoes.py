@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.conditioning.conditioner import Conditioner, cut
-from edge.picking.picker import Picked
+from edge.picking.picker import Picked, lone
 
 _CODA = 130  # network samples after an event's S in which a lone phase is suspect
 _REMEMBERED = 16
@@ -31,7 +31,7 @@ def _electrical(picked: Picked, traces: Conditioner) -> bool:
 
 def _loudness(picked: Picked, traces: Conditioner) -> np.ndarray:
     """The peak (2, receivers) just after each pick or prediction, in counts."""
-    starts = np.rint(np.where(picked.used, picked.at, picked.predicted)).astype(int)
+    starts = np.rint(picked.arrivals).astype(int)
     return np.stack([np.abs(cut(traces.filtered, start, 20)).max(axis=(1, 2)) for start in starts])
 
 
@@ -44,21 +44,20 @@ class Vetoes:
 
     def forbid(self, picked: Picked) -> bool:
         """Whether to drop these picks. If not, they count as an event from now on."""
-        counts, loudness = picked.used.sum(axis=1), _loudness(picked, self._traces)
-        lone = counts.min() < 0.35 * counts.max()
-        if (lone and _electrical(picked, self._traces)) or self._echo(picked, loudness, lone):
+        loudness = _loudness(picked, self._traces)
+        if (lone(picked.used) and _electrical(picked, self._traces)) or self._echo(picked, loudness):
             return True
-        first, last = self._traces.start + np.where(picked.used, picked.at, picked.predicted)
+        first, last = self._traces.start + picked.arrivals
         self._shadows = [*self._shadows[-_REMEMBERED:], _Shadow(first - 40, last + _CODA, loudness.max(axis=0))]
         return False
 
-    def _echo(self, picked: Picked, loudness: np.ndarray, lone: bool) -> bool:
+    def _echo(self, picked: Picked, loudness: np.ndarray) -> bool:
         """Reflections, conversions and the slow S wave: in an event's coda, and weaker than it."""
         at, used = (self._traces.start + picked.at), picked.used
         for shadow in self._shadows:
             inside = used & (at > shadow.first) & (at < shadow.last)
             if inside.sum() > 0.7 * used.sum() and np.median((loudness / (shadow.loudness + 1e-30))[inside]) < 1.2:
                 stands_out = min(np.median(picked.onsets.snr[phase, used[phase]]) for phase in (0, 1) if used[phase].any())
-                if lone or stands_out < 1.5:
+                if lone(used) or stands_out < 1.5:
                     return True
         return False

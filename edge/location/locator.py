@@ -1,6 +1,6 @@
 """An event's position, origin time and errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,8 @@ class Solution:
     origin_s: float
     arrivals_s: np.ndarray  # (2, receivers), computed
     covariance_m2: np.ndarray
-    edge: bool
+    misfit: float
+    edge: bool = False
 
 
 class Locator:
@@ -38,29 +39,30 @@ class Locator:
     def __deepcopy__(self, memo: object) -> "Locator":
         return self
 
-    def _fit(self, seen: Observations, points_m: np.ndarray, blur_m: float, more: Evidence | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _fit(self, seen: Observations, points_m: np.ndarray, blur_m: float, more: Sequence[Evidence]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         times = self.tables.times(points_m)
         origin, misfit = timing(seen, times, 0.6 * blur_m * self.slowness_s_m)
         arrivals = times + origin[:, None, None]
         misfit += polarization(seen, self.tables, points_m, blur_m)
-        return origin, arrivals, misfit + more(points_m, arrivals, blur_m) if more else misfit
+        return origin, arrivals, sum((evidence(points_m, arrivals, blur_m) for evidence in more), misfit)
 
-    def _solve(self, seen: Observations, posterior: Posterior, more: Evidence | None) -> Solution:
+    def _solve(self, seen: Observations, posterior: Posterior, more: Sequence[Evidence]) -> Solution:
         """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
         point, blur = posterior.weight @ posterior.points_m, 0.3 * float(posterior.size_m.max())
         usual = posterior.weight @ posterior.misfit + 1.5
         if self._fit(seen, point[None], blur, more)[2][0] > usual:
             distance = np.linalg.norm(posterior.points_m - point, axis=1)
             point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
-        origin, arrivals, _ = self._fit(seen, point[None], 0.0, None)
-        return Solution(point, float(origin[0]), arrivals[0].astype(float), posterior.covariance_about(point), False)
+        origin, arrivals, _ = self._fit(seen, point[None], 0.0, ())
+        misfit = float(posterior.misfit.min())
+        return Solution(point, float(origin[0]), arrivals[0].astype(float), posterior.covariance_about(point), misfit)
 
-    def predict(self, seen: Observations, more: Evidence | None = None) -> Solution:
-        """A quick fit anywhere in the site's reach, to tell good picks from bad."""
-        posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], self.site.reach_m, self.wavelength_m, 48)
-        return self._solve(seen, posterior, more)
+    def predict(self, seen: Observations, rim: bool = True) -> Solution:
+        """A quick fit, to tell good picks from bad: in the volume, and its `rim` too."""
+        box = self.site.reach_m if rim else self.site.volume_m
+        return self._solve(seen, search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, 48), ())
 
-    def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Evidence | None = None) -> Solution:
+    def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
         """The full solution. `free` is that of `predict`; `scale` multiplies the posterior's errors."""
         low, high = box = self.site.volume_m
         posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], box, 0.4 * self.wavelength_m)
@@ -75,4 +77,4 @@ class Locator:
         if edge:  # the wall of the volume, not the data, made the posterior narrow
             beyond = np.linalg.norm(free.position_m - point) + 0.1 * np.median(high - low)
             covariance += free.covariance_m2 + np.eye(3) * beyond**2
-        return Solution(point, best.origin_s, best.arrivals_s, covariance, edge)
+        return Solution(point, best.origin_s, best.arrivals_s, covariance, best.misfit, edge)

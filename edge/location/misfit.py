@@ -22,6 +22,10 @@ class Observations:
     axis: np.ndarray  # (2, receivers, 3): direction of motion, east, north, up
     spread: np.ndarray  # its error in radians; infinite where there is none
 
+    def exchanged(self) -> "Observations":
+        """With every P taken for an S, and every S for a P."""
+        return Observations(self.used[::-1], self.time_s[::-1], self.sigma_s[::-1], self.offset_s, self.axis[::-1], self.spread[::-1])
+
 
 def student(z2: np.ndarray) -> np.ndarray:
     """Minus the log density of Student's t, from squared standard scores."""

@@ -1,6 +1,6 @@
 """From a candidate to picks that agree with each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from edge.picking.ensemble import REVIEW_DEVIATION, Ensemble
 from edge.picking.errors import UNCALIBRATED, refine
 from edge.picking.onsets import Onsets, measure_onsets
 from edge.picking.peaks import Peaks, find_peaks, fuse
+from edge.site.velocity import P, S
 
 SURE = 0.5  # probability of a pick that stands by itself
 LIKELY = 0.3  # and of one that lies where the others say it should
@@ -31,10 +32,20 @@ class Picked:
     onsets: Onsets
     deviation: np.ndarray  # the largest among the members
     review: bool
-    fused: np.ndarray  # (2, receivers, window)
-    starts: np.ndarray  # of those windows
+    ensemble: Ensemble
     seen: Observations
     fit: Solution | None  # None with no site
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """The picks, and the predictions where there are none."""
+        return np.where(self.used, self.at, self.predicted)
+
+
+def lone(used: np.ndarray) -> bool:
+    """Whether one phase has all but a few of these picks."""
+    counts = used.sum(axis=1)
+    return bool(counts.min() < 0.35 * counts.max())
 
 
 def enough(used: np.ndarray, receivers: int) -> bool:
@@ -53,6 +64,16 @@ class Picker:
 
     def pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
         """None if the ensemble sees no event. Picks fall only where the history (receivers, samples) is `free`."""
+        picked = self._pick(candidate, scanned, free)
+        if picked and self._locator and lone(picked.used) and picked.used[P].sum() > picked.used[S].sum():
+            # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
+            seen = replace(picked.seen, used=picked.used & [[True], [False]])
+            as_p, as_s = self._locator.predict(seen, rim=False), self._locator.predict(seen.exchanged(), rim=False)
+            if as_s.misfit < as_p.misfit + 0.4 * seen.used.sum():
+                return self._pick(Candidate(as_s.arrivals_s * self._traces.rate_hz, candidate.score), scanned, free) or picked
+        return picked
+
+    def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
         ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
         wide, narrow = 4 + 2 * self._slack, 1.5 + 1.2 * self._slack
         receivers = int(np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0).sum())
@@ -79,7 +100,7 @@ class Picker:
             return None
         onsets, at, sigma, seen = self._observe(peaks, used)
         deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, peaks, used) > REVIEW_DEVIATION
-        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, review, fused, ensemble.starts, seen, fit)
+        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, review, ensemble, seen, fit)
 
     def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
         traces = self._traces
