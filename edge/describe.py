@@ -1,6 +1,5 @@
 """From picks to a finished event: position, size and flags."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from edge.location.neighbours import Neighbours
 from edge.magnitude.spectral import Sizer
 from edge.picking.picker import Picked, lone
 from edge.site.velocity import PHASES, P, S
-from firmware_bridge.frames import NS, to_datetime
+from firmware_bridge.frames import to_datetime
 
 _FEWEST = 3  # picks that make a phase count
 _NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
@@ -37,11 +36,6 @@ class Describer:
 
     def describe(self, picked: Picked, traces: Conditioner) -> Event:
         """The event of one set of picks."""
-
-        def clock(seconds: float) -> int:
-            whole = traces.start * NS * 2 // traces.grid_hz
-            return (whole + round(seconds * NS) + 500) // 1000 * 1000
-
         counts = picked.used.sum(axis=1)
         onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
         flags = {
@@ -50,7 +44,7 @@ class Describer:
             "clipped": any(cut(traces.clipped, start, 200).any() for start in onsets),
         }
         if not (self._locator and picked.fit):
-            picks = self._picks(picked, clock, traces.rate_hz, None)
+            picks = self._picks(picked, traces, None)
             first = min(pick.time_ns for pick in picks)
             return Event(event_id(first), first, picks, _raised(flags), self._version)
         distance = np.linalg.norm(self._locator.site.receivers.position_m - picked.fit.position_m, axis=1).mean()
@@ -65,11 +59,11 @@ class Describer:
         flags |= {"edge": solution.edge, "unconstrained": longest > _UNCONSTRAINED * distance}
         if not (lone(picked.used) or solution.edge) and longest < _NEIGHBOURHOOD / 2 * distance:
             self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
-        origin = clock(solution.origin_s)
+        origin = traces.time_ns(solution.origin_s * traces.rate_hz)
         return Event(
             event_id=event_id(origin),
             time_ns=origin,
-            picks=self._picks(picked, clock, traces.rate_hz, solution),
+            picks=self._picks(picked, traces, solution),
             flags=_raised(flags),
             model_version=self._version,
             position_m=tuple(solution.position_m.tolist()),
@@ -83,12 +77,13 @@ class Describer:
         at = np.where(picked.used, picked.at, solution.arrivals_s * traces.rate_hz)
         return self._sizer.size(traces, solution.position_m, solution.arrivals_s - solution.origin_s, at, picked.used)
 
-    def _picks(self, picked: Picked, clock: Callable[[float], int], rate_hz: float, solution: Solution | None) -> tuple[Pick, ...]:
+    def _picks(self, picked: Picked, traces: Conditioner, solution: Solution | None) -> tuple[Pick, ...]:
+        rate_hz = traces.rate_hz
         return tuple(
             Pick(
                 station=self._names[receiver],
                 phase=PHASES[phase],
-                time_ns=clock(picked.at[phase, receiver] / rate_hz),
+                time_ns=traces.time_ns(picked.at[phase, receiver]),
                 sigma_s=float(picked.sigma[phase, receiver] / rate_hz),
                 probability=float(picked.peaks.probability[phase, receiver]),
                 deviation=float(picked.deviation[phase, receiver]),

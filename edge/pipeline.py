@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import replace
 
 from edge.conditioning import band
 from edge.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
@@ -14,15 +12,13 @@ from edge.detection.candidates import Associator
 from edge.detection.detector import Detector, history
 from edge.detection.scanner import LOOKAHEAD, Scanner
 from edge.detection.stacking import GridAssociator
-from edge.detection.tracking import TrackAssociator
 from edge.events import Event
 from edge.inference.pickers import Pickers
 from edge.location.locator import Locator
 from edge.location.tables import Tables
 from edge.picking.picker import Picked, Picker
-from edge.site.channels import ChannelMap
-from edge.site.settings import Sensor
-from edge.site.site import Receivers, Site
+from edge.site.array import Array
+from edge.site.site import Site
 from firmware_bridge.alignment.aligner import Aligner, Block
 from firmware_bridge.frames import NS, Frame
 
@@ -30,59 +26,40 @@ _BLOCK = STEP * band.DECIMATION
 _SHED_PASSES = 2
 
 
-@dataclass(frozen=True)
-class Array:
-    """What the pipeline knows of the receivers: a whole site, or only their names."""
-
-    receivers: Receivers
-    band_hz: tuple[float, float]
-    associator: Associator
-    locator: Locator | None = None
-    sensor: Sensor = field(default_factory=Sensor)
-    aliases: dict[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of_site(cls, site: Site, tables: Tables) -> "Array":
-        """For locating."""
-        settings, locator = site.settings, Locator(site, tables)
-        rate_hz = band.grid_rate_hz(settings.signal.band_hz) / band.DECIMATION
-        associator = GridAssociator(tables, site.reach_m, rate_hz, locator.model_error)
-        return cls(site.receivers, settings.signal.band_hz, associator, locator, settings.sensor, settings.channels)
-
-    @classmethod
-    def of_names(cls, names: tuple[str, ...], band_hz: tuple[float, float]) -> "Array":
-        """For picking alone."""
-        return cls(Receivers.upright(names), band_hz, TrackAssociator())
-
-
 class Pipeline:
     """`patience_s` is for live frames, which may come late; `passes` fixes the Monte Carlo passes."""
 
-    def __init__(self, array: Array, pickers: Pickers, patience_s: float | None = None, passes: int | None = None) -> None:
-        self.array, self.pickers, self._passes = array, pickers, passes
+    def __init__(self, array: Array, associator: Associator, locator: Locator | None, pickers: Pickers, patience_s: float | None = None, passes: int | None = None) -> None:
+        self.array, self._associator, self.locator, self.pickers, self._passes = array, associator, locator, pickers, passes
         names = array.receivers.names
-        self.channels = ChannelMap(names, array.sensor, array.aliases)
+        self.channels = array.channel_map()
         self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s)
         self.health = Health(names)
         self.done_ns: int | None = None  # the end of the last block
         self.blocks = self.rejected = 0
         self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
         # Blocks after which a pipeline that began later gives the same events as one that began earlier.
-        self.warm_up_blocks = (history(array.associator) + NOISE_MEMORY) // STEP + round(3 * (patience_s or 0) / self.block_s)
+        self.warm_up_blocks = (history(self._associator) + NOISE_MEMORY) // STEP + round(3 * (patience_s or 0) / self.block_s)
         self.shedding = False  # make only the fewest ensemble passes
         self.observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None  # sees how each event was picked
         self._ids: list[str] = []
         self.begin()
 
+    @classmethod
+    def at_site(cls, site: Site, tables: Tables, pickers: Pickers, patience_s: float | None = None, passes: int | None = None) -> "Pipeline":
+        """One that locates."""
+        array, locator = Array.of_site(site), Locator(site, tables)
+        return cls(array, GridAssociator(tables, site.reach_m, array.rate_hz, locator.model_error), locator, pickers, patience_s, passes)
+
     def begin(self) -> None:
         """Start a stretch of data with no memory of any other."""
         array = self.array
         self._next: int | None = None
-        self.traces = Conditioner(array.receivers, array.sensor, self.channels, array.band_hz, history(array.associator))
+        self.traces = Conditioner(array, self.channels, history(self._associator))
         self._scanner = Scanner(self.pickers.scanner, self.traces)
-        self.picker = Picker(self.pickers, self.traces, array.locator, array.associator.slack)
-        self._detector = Detector(self.traces, self._scanner, array.associator, self.picker)
-        self._describer = Describer(array.receivers.names, array.locator, self.pickers.version, self.picker.errors["location_scale"], array.associator.span)
+        self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
+        self._detector = Detector(self.traces, self._scanner, self._associator, self.picker)
+        self._describer = Describer(array.receivers.names, self.locator, self.pickers.version, self.picker.errors["location_scale"], self._associator.span)
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
@@ -100,7 +77,7 @@ class Pipeline:
 
     def peek(self) -> Iterator[Event]:
         """What `finish` would give, leaving the pipeline ready for more. `feed` may find these events again."""
-        return deepcopy(self).finish()
+        yield from deepcopy(self).finish()
 
     def _take(self, block: Block) -> Iterator[Event]:
         yield from self._bridge(block.first)
@@ -125,10 +102,10 @@ class Pipeline:
         if self._next is None:
             return
         shape = (3 * len(self.array.receivers.names), _BLOCK)
-        for _ in range((self.array.associator.span + LOOKAHEAD) // STEP + 1):
+        for _ in range((self._associator.span + LOOKAHEAD) // STEP + 1):
             if self._next == first:
                 return
-            yield from self._step(Block(self._next, np.full(shape, np.nan), np.zeros(shape, bool)))
+            yield from self._step(Block.blank(self._next, shape))
             self._next += _BLOCK
         if self._next != first:
             self.begin()

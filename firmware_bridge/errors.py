@@ -1,5 +1,7 @@
 """The errors that a user can mend. The command prints them without a traceback and exits 2."""
 
+from importlib.util import find_spec
+
 
 class FracboxError(Exception):
     """Bad input. The message names the file, the place and the mend."""
@@ -23,3 +25,9 @@ class StateError(FracboxError):
 
 class LinkError(FracboxError):
     """A serial port or broker address cannot be used."""
+
+
+def need_extra(extra: str, *modules: str, purpose: str = "this") -> None:
+    """Raises FracboxError, naming the extra, if any of its modules is absent."""
+    if missing := [module for module in modules if find_spec(module) is None]:
+        raise FracboxError(f"{purpose} needs {' and '.join(missing)}; install the extra `{extra}`: pip install '.[{extra}]' in fracbox's folder")

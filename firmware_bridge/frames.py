@@ -1,5 +1,6 @@
 """A run of samples from one channel, and the way that times are written."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 NS = 1_000_000_000
 MAX_CHANNELS = 1536
 MIN_RATE_HZ, MAX_RATE_HZ = 20.0, 100_000.0
+NUMBERED = "#"  # the network of channels whose file numbers them: station T001 is its first receiver
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 
@@ -41,6 +43,11 @@ class Frame:
     def part(self, first: int, last: int | None = None) -> "Frame":
         """The frame of `samples[first:last]`."""
         return Frame(self.channel, self.start_ns + round(first * NS / self.rate_hz), self.rate_hz, self.samples[first:last])
+
+    def between(self, start_ns: int, end_ns: int) -> "Frame":
+        """The samples from `start_ns` up to `end_ns`; perhaps none."""
+        first, last = (max(math.ceil((t - self.start_ns) * self.rate_hz / NS - 0.01), 0) for t in (start_ns, end_ns))
+        return self.part(first, last)
 
 
 def to_datetime(time_ns: int) -> datetime:

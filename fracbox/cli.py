@@ -8,11 +8,13 @@ import typer
 
 from firmware_bridge.errors import FracboxError
 from fracbox import __version__
-from fracbox.commands import box, files, training
+from fracbox.commands import box, catalogues, demo, files, sites, training
 from fracbox.commands.common import console, printable, say, show_notes
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (box.run, box.status, box.simulate, files.process, files.pick, training.train):
+_FIELD = (demo.demo, sites.init, sites.check, sites.calibrate, box.run, box.status, box.simulate)
+_OFFICE = (files.process, files.pick, catalogues.evaluate, catalogues.plot, catalogues.export, training.train)
+for command in (*_FIELD, *_OFFICE):
     app.command()(command)
 
 

@@ -7,14 +7,21 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from calibration.doubts import misplaced
 from calibration.sitefile.load import load_site
 from calibration.traveltimes.cache import site_tables
+from edge.conditioning.excerpt import condition
+from edge.detection.tracking import TrackAssociator
 from edge.events import Event
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
-from edge.pipeline import Array, Pipeline
+from edge.picking.gather import Gather, make_gather
+from edge.pipeline import Pipeline
+from edge.site.array import Array
 from edge.site.channels import receiver_names
 from edge.site.settings import Signal
+from edge.site.site import Receivers, Site
+from edge.store.rows import Row
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS
@@ -62,18 +69,21 @@ class Job:
     def _why_none(self) -> str:
         pipeline = self.pipeline
         working = int(pipeline.health.samples.reshape(-1, 3).any(axis=1).sum())
-        if working < (3 if pipeline.array.locator else 1):
+        if working < (3 if pipeline.locator else 1):
             return f"blind, with {working} working receivers"
         if pipeline.rejected:
-            return f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band" + ", velocities and volume" * bool(pipeline.array.locator)
+            return f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band" + ", velocities and volume" * bool(pipeline.locator)
         return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
 def locating_job(site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None) -> Job:
     """Raises FracboxError."""
-    site, recording = load_site(site_path), Recording(records)
+    site = load_site(site_path)
+    recording = Recording(records, len(site.receivers.names))
+    for warning in misplaced(site, recording):
+        log.warning("%s", warning)
     pickers = load_pickers(open_bundle(models), backend)
-    return Job(Pipeline(Array.of_site(site, site_tables(site)), pickers, passes=passes), recording)
+    return Job(Pipeline.at_site(site, site_tables(site), pickers, passes=passes), recording)
 
 
 def default_band(rate_hz: float) -> tuple[float, float]:
@@ -82,14 +92,30 @@ def default_band(rate_hz: float) -> tuple[float, float]:
     return high * 30 / 350, high
 
 
-def picking_job(records: Sequence[Path], band_hz: tuple[float, float] | None, models: Path | None, backend: str, passes: int | None = None) -> Job:
-    """Raises FracboxError."""
-    recording = Recording(records)
+def array_without_site(recording: Recording, band_hz: tuple[float, float] | None) -> Array:
+    """Receivers in name order. Raises RecordError."""
     try:
         band_hz = Signal(band_hz=band_hz or default_band(max(recording.rates_hz.values()))).band_hz
     except ValidationError as error:
         raise RecordError(f"--band: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
     names = receiver_names(recording.rates_hz)
     if 3 * len(names) > MAX_CHANNELS:
-        raise RecordError(f"{records[0]}: {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
-    return Job(Pipeline(Array.of_names(names, band_hz), load_pickers(open_bundle(models), backend), passes=passes), recording)
+        raise RecordError(f"the recording has {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
+    return Array(Receivers.upright(names), band_hz)
+
+
+def picking_job(records: Sequence[Path], band_hz: tuple[float, float] | None, models: Path | None, backend: str, passes: int | None = None) -> Job:
+    """Raises FracboxError."""
+    recording = Recording(records)
+    return Job(Pipeline(array_without_site(recording, band_hz), TrackAssociator(), None, load_pickers(open_bundle(models), backend), passes=passes), recording)
+
+
+def event_gather(row: Row, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None) -> tuple[tuple[str, ...], Gather]:
+    """The receivers' names, and an event's gather. Raises FracboxError."""
+    recording = Recording(records, len(site.receivers.names) if site else None)
+    array = Array.of_site(site) if site else array_without_site(recording, band_hz)
+    ((_, frames),) = recording.excerpts([array.span_ns(row["picks"])])
+    names = array.receivers.names
+    if not any(pick["station"] in names for pick in row["picks"]):
+        raise RecordError(f"event {row['event_id']} has no pick on {', '.join(names[:5])} or the other receivers; give its --site")
+    return names, make_gather(row, names, condition(frames, array), load_pickers(open_bundle(models), "cpu"))

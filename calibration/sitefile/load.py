@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from calibration.sitefile.layers import read_layers
+from calibration.sitefile.logs import read_log_layers
 from calibration.sitefile.receivers import read_receivers
 from calibration.sitefile.table import FOOT_M
 from calibration.sitefile.text import read_text
 from edge.site.settings import FORMAT, Settings
 from edge.site.site import Site
-from edge.site.velocity import S
+from edge.site.velocity import LayeredModel, S
 from firmware_bridge.errors import SiteError
 
 if sys.version_info >= (3, 11):
@@ -93,10 +94,20 @@ def _check_geometry(site: Site) -> None:
         raise SiteError(f"{site.path}: {table} has fewer than the three receivers that a location needs; `fracbox pick` needs none")
 
 
+def _read_model(folder: Path, settings: Settings) -> LayeredModel:
+    path = folder / settings.velocity
+    if path.suffix.lower() != ".las":
+        return read_layers(path, settings)
+    model, bottom_m = read_log_layers(folder, settings)
+    if settings.volume.depth_m[0] > bottom_m:
+        raise SiteError(f"{path}: the log ends at a depth of {bottom_m:.0f} m, above the volume; check the units, or give a velocity table")
+    return model
+
+
 def load_site(path: Path) -> Site:
     """Read a site file and its tables. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
     settings = read_settings(path)
-    site = Site(path, settings, read_receivers(path.parent, settings), read_layers(path.parent / settings.velocity, settings))
+    site = Site(path, settings, read_receivers(path.parent, settings), _read_model(path.parent, settings))
     _check_geometry(site)
     return site

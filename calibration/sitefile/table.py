@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.sitefile.text import read_text
+from calibration.sitefile.text import parse_time, read_text
+from edge.store.csv_files import from_cell
 from firmware_bridge.errors import SiteError
 
 FOOT_M = 0.3048
@@ -30,14 +31,15 @@ class Column:
     units: Mapping[str, float] | None = None
 
 
-def _key(header: str) -> str:
+def plain_key(header: str) -> str:
+    """Lower case, letters and digits only."""
     plain = unicodedata.normalize("NFKC", header).lower().replace("μ", "u").replace("°", "deg")
     return re.sub(r"[^a-z0-9]", "", plain)
 
 
 def _identify(header: str, columns: Mapping[str, Column]) -> tuple[str, str] | None:
     """The column that a header names, and the unit that follows the name."""
-    key = _key(header)
+    key = plain_key(header)
     fits = [
         (len(name), column, key[len(name) :].removeprefix("in") if key[len(name) :] != "in" else "in")
         for column, spec in columns.items()
@@ -59,9 +61,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 class Table:
     """The wanted columns of a file. Every fault raises SiteError with its line."""
 
-    def __init__(self, path: Path, columns: Mapping[str, Column], least: int = 2) -> None:
+    def __init__(self, path: Path, columns: Mapping[str, Column], least: int = 2, limit: int = _MAX_BYTES, may_be_empty: bool = False) -> None:
         self.path, self._columns = path, columns
-        lines = list(enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1))
+        lines = list(enumerate(read_text(path, limit).split("\n"), start=1))
         number, delimiter, self.headers = self._find_header(lines[:_TITLE_ROWS], least)
         self._found: dict[str, tuple[int, str]] = {}
         for index, header in enumerate(self.headers):
@@ -73,7 +75,7 @@ class Table:
         rows = [(n, cells) for n, cells in rows if any(cells) and cells != self.headers]
         if rows and self._take_units(rows[0][1]):
             rows = rows[1:]
-        if not rows:
+        if not (rows or may_be_empty):
             raise self.error("there are no rows under the header", number)
         width = max(i for i, header in enumerate(self.headers) if header) + 1
         for n, cells in rows:
@@ -97,7 +99,7 @@ class Table:
 
     def _take_units(self, cells: list[str]) -> bool:
         """Read a row of units under the header, if that is what this is."""
-        given = {name: _key(cells[i]) for name, (i, _) in self._found.items() if i < len(cells) and self._columns[name].units}
+        given = {name: plain_key(cells[i]) for name, (i, _) in self._found.items() if i < len(cells) and self._columns[name].units}
         given = {name: unit for name, unit in given.items() if unit}
         if not given or not all(unit in (self._columns[name].units or ()) for name, unit in given.items()):
             return False
@@ -132,7 +134,7 @@ class Table:
         """A column's cells."""
         if name not in self:
             raise self.error(f"no column {name!r} among {', '.join(filter(None, self.headers))}; add it, or check its unit")
-        cells = [unicodedata.normalize("NFC", row[self._found[name][0]]) for row in self._rows]
+        cells = [from_cell(unicodedata.normalize("NFC", row[self._found[name][0]])) for row in self._rows]
         for line, cell in zip(self.lines, cells, strict=True):
             if "\ufffd" in cell:
                 raise self.error(f"{cell!r} is in an unknown code page; save the file as UTF-8", line)
@@ -153,6 +155,15 @@ class Table:
             default if default is not None and cell.lower() in _BLANK else self._number(cell, name, line) * factor
             for cell, line in zip(cells, self.lines, strict=True)
         ])
+
+    def times(self, name: str, required: bool = True) -> list[int | None]:
+        """A column of dates with times, in nanoseconds from 1970; UTC unless they name an offset."""
+        cells = self.texts(name, required) if required or name in self else [""] * len(self.lines)
+        try:
+            return [parse_time(cell) if cell else None for cell in cells]
+        except ValueError as error:
+            reason, cell = error.args
+            raise self.error(f"{name} {cell!r} {reason}; write it as 2026-03-14T23:59:26.067Z", self.lines[cells.index(cell)]) from None
 
     def _number(self, cell: str, name: str, line: int) -> float:
         text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell.replace("−", "-")).lstrip("'")

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.traveltimes.layered import first_arrivals
+from calibration.traveltimes.nonlinloc import read_grids
 from edge.location.tables import LayeredTables, Tables
 from edge.site.site import Site
 from edge.site.velocity import P, S
@@ -51,6 +52,8 @@ def _store(paths: list[Path], arrays: tuple[np.ndarray, ...]) -> None:
 
 def site_tables(site: Site, cache: Path | None = None) -> Tables:
     """The tables of a site. A cache that is damaged or cannot be written only costs time."""
+    if site.settings.model.grids:
+        return read_grids(site)
     (low, high), position, model = site.reach_m, site.receivers.position_m, site.model
     levels, sheet = np.unique(position[:, 2].round(2), return_inverse=True)
     furthest = np.hypot(*np.maximum(np.abs(position - low), np.abs(position - high))[:, :2].T).max()

@@ -102,3 +102,11 @@ def _take_head_waves(
             np.copyto(arrivals.time_s[rows], time, where=first)
             np.copyto(arrivals.slowness_s_m[rows], p[layer], where=first)
             np.copyto(arrivals.turn[rows], turn, where=first)
+
+
+def traveltimes(model: LayeredModel, sources_m: np.ndarray, receivers_m: np.ndarray) -> np.ndarray:
+    """Seconds (sources, 2, receivers), traced ray by ray with no table."""
+    offset = np.linalg.norm(sources_m[:, None, :2] - receivers_m[:, :2], axis=-1)
+    depths = np.repeat(sources_m[:, 2], len(receivers_m)), np.tile(receivers_m[:, 2], len(sources_m))
+    times = [first_arrivals(model, phase, *depths, offset.reshape(-1, 1)).time_s.reshape(offset.shape) for phase in (P, S)]
+    return np.stack(times, axis=1)

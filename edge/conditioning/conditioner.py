@@ -4,10 +4,10 @@ import numpy as np
 from scipy import signal
 
 from edge.conditioning import band
+from edge.site.array import Array
 from edge.site.channels import ChannelMap
-from edge.site.settings import Sensor
-from edge.site.site import Receivers
 from firmware_bridge.alignment.aligner import Block
+from firmware_bridge.frames import NS
 
 STEP = 512  # network samples in a block
 _SLICE = 32  # network samples in one measurement of the noise
@@ -37,13 +37,11 @@ def cut(buffer: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
 class Conditioner:
     """Holds `length` network samples of history. Traces are (receivers, 3, samples) in the tools' own axes."""
 
-    def __init__(
-        self, receivers: Receivers, sensor: Sensor, channels: ChannelMap, band_hz: tuple[float, float], length: int
-    ) -> None:
-        self._receivers, self._sensor, self._channels = receivers, sensor, channels
-        shape, fine = (len(receivers.names), 3), band.DECIMATION * length
+    def __init__(self, array: Array, channels: ChannelMap, length: int) -> None:
+        self._receivers, self._sensor, self._channels, band_hz = array.receivers, array.sensor, channels, array.band_hz
+        shape, fine = (len(array.receivers.names), 3), band.DECIMATION * length
         self.grid_hz = band.grid_rate_hz(band_hz)
-        self.rate_hz = self.grid_hz / band.DECIMATION
+        self.rate_hz = array.rate_hz
         self.end = 0  # the network sample, counted from 1970, that follows the last held
         self.raw = np.full((*shape, fine), np.nan)  # on the grid
         self.clipped = np.zeros((*shape, fine), bool)
@@ -66,6 +64,14 @@ class Conditioner:
     def start(self) -> int:
         """The network sample, counted from 1970, that is the first held."""
         return self.end - self.filtered.shape[-1]
+
+    def time_ns(self, position: float) -> int:
+        """The time, to the microsecond, of a position in the history."""
+        return (self.start * band.DECIMATION * NS // self.grid_hz + round(position / self.rate_hz * NS) + 500) // 1000 * 1000
+
+    def position(self, time_ns: int) -> float:
+        """The inverse of `time_ns`."""
+        return (time_ns * self.grid_hz - self.start * band.DECIMATION * NS) / (band.DECIMATION * NS)
 
     def add(self, block: Block) -> None:
         """Take the next block."""

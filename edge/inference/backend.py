@@ -20,6 +20,9 @@ class Graph(ABC):
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
         """The graph's `probability` output."""
 
+    def __deepcopy__(self, memo: object) -> "Graph":
+        return self
+
 
 class OnnxGraph(Graph):
     """A graph on one of onnxruntime's providers. Raises ModelError rather than run on another."""

@@ -56,8 +56,12 @@ class Ensemble:
         """Likewise, of S where P is looked for and of P where S is."""
         return self._own(self._sums, swap=True).mean(axis=0) / self.passes
 
+    def bands(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's mean and standard deviation, (members, 2, receivers, samples)."""
+        sums, squares = self._own(self._sums), self._own(self._squares)
+        return sums / self.passes, np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))
+
     def deviation(self, at: np.ndarray) -> np.ndarray:
         """Each member's standard deviation (members, 2, receivers) at positions (2, receivers) of the history."""
         index = np.clip(np.rint(at - self.starts).astype(int), 0, self._sums.shape[-1] - 1)[None, ..., None]
-        sums, squares = (np.take_along_axis(self._own(v), index, axis=-1)[..., 0] for v in (self._sums, self._squares))
-        return np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))
+        return np.take_along_axis(self.bands()[1], index, axis=-1)[..., 0]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, Channel
+from firmware_bridge.frames import MAX_CHANNELS, NUMBERED, Channel
 
 COMPONENTS = "12Z"
 _ENDINGS = {"NORTH": 0, "EAST": 1, "VERTICAL": 2, "VERT": 2, "UP": 2, "NS": 0, "EW": 1, "UD": 2}
@@ -64,6 +64,8 @@ class ChannelMap:
                 name, _, code = self._aliases[key].rpartition(".")
                 spellings, endings = [name], _ENDINGS
         known = [self._receiver[s] for spelling in spellings for s in (spelling, spelling.upper()) if s in self._receiver]
+        if not known and network == NUMBERED and re.fullmatch(r"T\d{3,4}", station) and 0 < int(station[1:]) <= len(self.names):
+            known = [int(station[1:]) - 1]
         if not known:
             self.strangers.add(station)
             return None

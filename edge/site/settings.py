@@ -63,6 +63,7 @@ class Model(Section):
     vp_vs: float | None = Field(None, ge=1.2, le=5, description="where the file has no S velocity")
     block_m: float = Field(20.0, ge=1, description="the thinnest layer to cut from a log")
     error_percent: float = Field(0.3, ge=0, le=20, description="one sigma of the velocities; it widens the errors")
+    log_well: str | None = Field(None, description="the well of a log whose depths are measured along it")
     grids: str | None = Field(None, description="root of NonLinLoc time grids, which then give the traveltimes")
 
 

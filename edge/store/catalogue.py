@@ -74,6 +74,16 @@ def _salvage(path: Path) -> list[Row]:
     return [row for _, row in rows]
 
 
+def stored_events(path: Path) -> list[Row]:
+    """The newest version of every event in a catalogue file, which may be in use. Raises StateError."""
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+            rows = (json.loads(payload) for (payload,) in db.execute("SELECT payload FROM events ORDER BY sequence"))
+            return sorted({row["event_id"]: row for row in rows}.values(), key=lambda row: row["time"])
+    except (sqlite3.Error, ValueError) as error:
+        raise StateError(f"{path}: it cannot be read ({error}); `fracbox run` on its folder saves what can be saved") from error
+
+
 class Catalogue:
     """Safe across threads. While the disk refuses writes, events wait in memory and are published all the same."""
 

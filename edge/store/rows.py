@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from edge.events import Event, Pick
 from firmware_bridge.frames import iso
 
@@ -52,12 +54,20 @@ def event_row(event: Event) -> Row:
     return row | {"picks": [_pick_row(pick) for pick in event.picks]}
 
 
+def covariance(row: Row) -> np.ndarray:
+    """A row's covariance (3, 3) in square metres; NaN on the diagonal where it has no errors."""
+    matrix = np.diag(np.array([row.get(f"sigma_{axis}_m") for axis in AXES], float) ** 2)
+    for i, j in _PAIRS:
+        matrix[i, j] = matrix[j, i] = row.get(f"cov_{AXES[i]}_{AXES[j]}_m2") or 0.0
+    return matrix
+
+
 def summary(row: Row) -> str:
     """One line for people."""
     parts = [row["time"][:-4].replace("T", " ")]
     if row["east_m"] is not None:
-        error = math.hypot(*(row[f"sigma_{axis}_m"] for axis in AXES))
+        error = math.hypot(*(row[f"sigma_{axis}_m"] or 0 for axis in AXES))
         parts.append(f"E {row['east_m']:6.0f}  N {row['north_m']:6.0f}  depth {row['depth_m']:5.0f}  +/-{error:4.0f} m")
     if row["mw"] is not None:
         parts.append(f"Mw {'>' if 'clipped' in row['flags'] else ''}{row['mw']:4.1f}")
-    return "  ".join([*parts, f"{row['n_p']:2d} P {row['n_s']:2d} S", *row["flags"]])
+    return "  ".join([*parts, " ".join(f"{sum(p['phase'] == phase for p in row['picks']):2d} {phase}" for phase in "PS"), *row["flags"]])

@@ -1,7 +1,6 @@
 """Each event's own waveforms, cut from the frames as they came."""
 
 import logging
-import math
 import shutil
 from collections import deque
 from pathlib import Path
@@ -40,8 +39,7 @@ class Waveforms:
         runs: list[Frame] = []
         near = (f for f in self._frames[channel] if f.start_ns < last_ns and f.end_ns > first_ns)
         for frame in sorted(near, key=lambda f: f.start_ns):
-            start, end = (math.ceil((t - frame.start_ns) * frame.rate_hz / NS - 0.01) for t in (max(first_ns, runs[-1].end_ns if runs else 0), last_ns))
-            part = frame.part(max(start, 0), end)
+            part = frame.between(runs[-1].end_ns if runs else first_ns, last_ns)
             if runs and abs(part.start_ns - runs[-1].end_ns) * part.rate_hz < 0.1 * NS:
                 runs[-1] = Frame(channel, runs[-1].start_ns, part.rate_hz, np.concatenate([runs[-1].samples, part.samples]))
             elif len(part.samples):

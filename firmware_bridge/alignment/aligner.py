@@ -21,6 +21,11 @@ class Block:
     samples: np.ndarray  # (channels, length), NaN where there are none
     clipped: np.ndarray  # the same shape
 
+    @classmethod
+    def blank(cls, first: int, shape: tuple[int, ...]) -> "Block":
+        """A block of gap."""
+        return cls(first, np.full(shape, np.nan), np.zeros(shape, bool))
+
 
 @dataclass
 class Counts:

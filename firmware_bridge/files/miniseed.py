@@ -55,7 +55,12 @@ def _frames(path: Path) -> Iterator[Frame]:
                 log.warning("%s: the record at byte %d is damaged and is left as a gap", path, offset)
 
 
-def read(path: Path) -> Contents:
+def recognises(head: bytes) -> bool:
+    """By the start of a record."""
+    return bool(SYNC.match(head))
+
+
+def read(path: Path, _receivers: int | None = None) -> Contents:
     """Raises RecordError if the file holds no waveforms."""
     rates, first, last, sound = {}, 2**63, -(2**63), 0
     for _, length, header in _records(path):

@@ -40,7 +40,7 @@ def run(
     from edge.inference.bundle import open_bundle
     from edge.inference.pickers import load_pickers
     from edge.mqtt.broker import parse_broker
-    from edge.pipeline import Array, Pipeline
+    from edge.pipeline import Pipeline
     from edge.store.rows import summary
     from firmware_bridge.wire.choose import wire_formats
 
@@ -52,7 +52,7 @@ def run(
     wires = wire_formats(wire or link.wire, len(ports), site.settings.frame, site.receivers.names)
     with locked(state):
         pickers = load_pickers(open_bundle(models), backend)
-        pipeline = Pipeline(Array.of_site(site, site_tables(site, state / "cache")), pickers, link.patience_s, passes)
+        pipeline = Pipeline.at_site(site, site_tables(site, state / "cache"), pickers, link.patience_s, passes)
         box = Box(Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline)
         box.processor.on_event.append(lambda row: say(summary(row)))
         console.print(common.printable(f"publishing to {box.topic}/event, with model {pickers.version} on {pickers.backend}"))
@@ -92,7 +92,8 @@ def simulate(
 ) -> None:
     """Play a recording into a pseudo-terminal as a digitizer would. It starts when a reader opens the link."""
     from calibration.sitefile.load import load_site
-    from edge.site.channels import COMPONENTS, ChannelMap
+    from edge.site.array import Array
+    from edge.site.channels import COMPONENTS
     from firmware_bridge.files.recording import Recording
     from firmware_bridge.frames import Channel
     from firmware_bridge.simulator.faults import Faults
@@ -104,7 +105,7 @@ def simulate(
     wire, frames = wire or (site.settings.link.wire if site else "miniseed"), recording.frames()
     (codec,) = wire_formats(wire, 1, site.settings.frame if site else None, site.receivers.names if site else ())
     if site and wire == "fixed":  # its channels go by the site's names
-        rows = ChannelMap(site.receivers.names, site.settings.sensor, site.settings.channels)
+        rows = Array.of_site(site).channel_map()
         rows.check(recording.rates_hz)
         names = {channel: Channel("", rows.names[row // 3], "", COMPONENTS[row % 3]) for row, channel in rows.owners.items()}
         frames = (replace(frame, channel=names[frame.channel]) for frame in frames if frame.channel in names)

@@ -1,6 +1,5 @@
 """Arguments and terminal output that commands share."""
 
-import importlib.util
 import logging
 import signal
 import threading
@@ -12,8 +11,6 @@ from typing import Annotated
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-
-from firmware_bridge.errors import FracboxError
 
 SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
 Records = Annotated[list[Path], typer.Argument(metavar="RECORD...", help="Recorded files, or folders of them.")]
@@ -70,12 +67,6 @@ def progress(label: str) -> Iterator[Callable[[float, str], None]]:
                     console.print(f"{label} {min(share, 1):.0%} {remark}".rstrip())
 
         yield advance
-
-
-def need_extra(extra: str, *modules: str) -> None:
-    """Raises FracboxError, naming the extra, if any of its modules is absent."""
-    if missing := [module for module in modules if importlib.util.find_spec(module) is None]:
-        raise FracboxError(f"this needs {' and '.join(missing)}; install the extra `{extra}`: pip install '.[{extra}]' in fracbox's folder")
 
 
 def stop_signal() -> threading.Event:

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.errors import FracboxError
-from fracbox.commands.common import Models, Out, console, need_extra, progress
+from firmware_bridge.errors import FracboxError, need_extra
+from fracbox.commands.common import Models, Out, console, progress
 
 NETWORKS = ("seisformer", "mdnet")
 

@@ -1,0 +1,104 @@
+"""What is doubtful about a site that loads, in plain words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.conditioning.conditioner import Conditioner
+from edge.conditioning.excerpt import condition
+from edge.site.array import Array
+from edge.site.channels import COMPONENTS
+from edge.site.site import Site
+from edge.site.velocity import P, S
+from firmware_bridge.files.recording import Recording
+from firmware_bridge.frames import NS, Channel
+
+_BITS_PER_BYTE = 10  # 8N1
+_BYTES_PER_SAMPLE = {"miniseed": 4.6, "gcf": 3.12}  # when loud, with headers
+_SURVEYED_S = 10
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def site_doubts(site: Site) -> list[str]:
+    """About the site's own files."""
+    receivers, model, (low, high) = site.receivers, site.model, site.volume_m
+    position, names = receivers.position_m, np.array(receivers.names)
+    extent = np.linalg.svd(position - position.mean(axis=0), compute_uv=False)
+    unoriented, in_line = np.isnan(receivers.azimuth_deg), extent[1] < 0.1 * extent[0]
+    twins = (np.abs(position[:, None] - position).max(axis=-1) < 0.01).sum(axis=1) > 1
+    ratio = model.speed_m_s[P] / model.speed_m_s[S]
+    distance = np.linalg.norm((low + high) / 2 - position.mean(axis=0))
+    steps = np.diff(position @ np.linalg.svd(position - position.mean(axis=0))[2][0])
+    checks = [
+        (
+            in_line and unoriented.all(),
+            "the receivers lie in one line and have no azimuths, so unless their channels are named N and E, "
+            "the direction to an event is unknown: run `fracbox calibrate` on some shots",
+        ),
+        (unoriented.any() and not unoriented.all(), f"no azimuth, so no polarization, for {_some(names[unoriented].tolist())}"),
+        (twins.any(), f"{_some(names[twins].tolist())} share a place with another receiver"),
+        (in_line and steps.min() < 0 < steps.max(), "the receivers are not listed in their order along the well; picking is better if they are"),
+        (distance > 8 * np.linalg.norm(np.ptp(position, axis=0)), f"the volume is {distance:.0f} m from a much smaller array, so positions will be poor"),
+        (position[:, 2].min() < model.top_m[0] - 1, f"receivers lie above the velocity model, which begins at {model.top_m[0]:g} m; its first layer is carried upward"),
+        (len(model.top_m) > 1 and low[2] > model.top_m[-1] + 1000, "the volume lies over 1 km below the last layer's top: are both in the same unit?"),
+        (((ratio < 1.4) | (ratio > 2.8)).any(), f"Vp/Vs runs from {ratio.min():.2f} to {ratio.max():.2f}, and rock is seldom outside 1.4 to 2.8"),
+        (site.settings.sensor.counts_per_m_s is None, "no counts_per_m_s under [sensor], so there will be no magnitudes"),
+        (site.settings.anchor is None, "no [anchor], so there can be no QuakeML"),
+    ]
+    return [text for doubtful, text in checks if doubtful]
+
+
+def misplaced(site: Site, recording: Recording) -> list[str]:
+    """Whether positions in the recording's headers disagree with the table's, but for a common shift."""
+    rows = Array.of_site(site).channel_map()
+    channels: dict[str, Channel] = {channel.station: channel for channel in recording.rates_hz}
+    pairs = [(row // 3, place) for name, place in recording.positions_m.items() if (row := rows.row(channels[name])) is not None]
+    if len({place for _, place in pairs}) < 2:
+        return []
+    apart = np.array([site.receivers.position_m[receiver] - place for receiver, place in pairs])
+    worst = np.linalg.norm(apart - np.median(apart, axis=0), axis=1).max()
+    return [f"the traces' headers place receivers up to {worst:.0f} m from where the table does: are they in the same order?"] * bool(worst > 2)
+
+
+def baud_needed(site: Site, channels: int, rate_hz: float) -> float:
+    """For the site's wire format, when every channel is loud."""
+    frame = site.settings.frame
+    if site.settings.link.wire == "fixed" and frame:
+        overhead = len(frame.sync) // 2 + frame.counter_bytes + frame.spare_bytes + 12
+        return _BITS_PER_BYTE * frame.rate_hz * (channels * frame.sample_bytes + overhead / frame.samples)
+    return _BITS_PER_BYTE * rate_hz * channels * _BYTES_PER_SAMPLE.get(site.settings.link.wire, 4)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A look at the start of a recording."""
+
+    traces: Conditioner
+    doubts: list[str]
+
+
+def survey_recording(site: Site, recording: Recording) -> Survey:
+    """Raises RecordError if its channels cannot be matched with the site's."""
+    settings, names = site.settings, site.receivers.names
+    rows = Array.of_site(site).channel_map()
+    doubts = rows.check(recording.rates_hz) + misplaced(site, recording)
+    span_ns = round(_SURVEYED_S * NS * 350 / settings.signal.band_hz[1])
+    ((_, frames),) = recording.excerpts([(recording.start_ns, recording.start_ns + span_ns)])
+    traces = condition(frames, Array.of_site(site))
+    labels, noise = np.array([f"{name}.{c}" for name in names for c in COMPONENTS]), traces.noise.reshape(-1)
+    delivered, usual = np.isin(np.arange(len(noise)), list(rows.owners)), np.median(noise[noise > 0]) if noise.any() else 0
+    faults = {
+        "dead": delivered & (noise == 0),
+        "absent": ~delivered & np.repeat(delivered.reshape(-1, 3).any(axis=1), 3),
+        "clipped": traces.clipped.any(axis=-1).reshape(-1),
+        "over three times as noisy as the rest": noise > 3 * usual,
+        "under a fifth as noisy as the rest, so perhaps loose": (noise > 0) & (noise < usual / 5),
+    }
+    doubts += [f"{fault}: {_some(labels[mask].tolist())}" for fault, mask in faults.items() if mask.any()]
+    rate_hz = min(recording.rates_hz[channel] for channel in rows.owners.values())
+    if rate_hz < 2.2 * settings.signal.band_hz[1]:
+        doubts.append(f"the band reaches {settings.signal.band_hz[1]:g} Hz, which is too high for channels at {rate_hz:g} Hz")
+    return Survey(traces, doubts)

@@ -1,0 +1,1 @@
+"""Catalogues in and out: CSV, QuakeML and NonLinLoc phase files."""

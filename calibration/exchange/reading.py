@@ -1,0 +1,60 @@
+"""A catalogue from `events.csv` and `picks.csv`, or from a box's state folder."""
+
+import math
+from pathlib import Path
+
+from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
+from edge.box.state import CATALOGUE
+from edge.store.catalogue import stored_events
+from edge.store.rows import EVENT_COLUMNS, Row
+from firmware_bridge.errors import SiteError
+from firmware_bridge.frames import iso
+
+_LIMIT = 500_000_000
+_ID, _TIME = Column("eventid event id"), Column("time timeutc origintime datetime picktime arrivaltime")
+_EVENT_TEXTS = {"event_id": _ID, "flags": Column("flags"), "grade": Column("grade"), "model_version": Column("modelversion")}
+_EVENT_NUMBERS = {
+    name: Column(plain_key(name[:-2]), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})
+    for name in EVENT_COLUMNS
+    if name not in (*_EVENT_TEXTS, "time")
+}
+_PICK_TEXTS = {"event_id": _ID, "station": Column("station receiver level sta"), "phase": Column("phase phasehint phasetype")}
+_PICK_NUMBERS = {"sigma_s": Column("sigma", TIME), "residual_s": Column("residual", TIME)}
+_PICK_NUMBERS |= {name: Column(plain_key(name), {}) for name in ("probability", "deviation", "snr_db")}
+
+
+def _rows(path: Path, texts: dict[str, Column], numbers: dict[str, Column], required: tuple[str, ...]) -> tuple[Table, list[Row]]:
+    table = Table(path, texts | numbers | {"time": _TIME}, limit=_LIMIT, may_be_empty=True)
+    columns: dict[str, list] = {"time": [iso(time or 0) for time in table.times("time")]}
+    columns |= {name: table.texts(name, name in required) for name in texts if name in table or name in required}
+    columns |= {name: [None if math.isnan(v) else v for v in table.numbers(name, math.nan).tolist()] for name in numbers}
+    return table, [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def _picks(path: Path) -> dict[str, list[Row]]:
+    table, picks = _rows(path, _PICK_TEXTS, _PICK_NUMBERS, tuple(_PICK_TEXTS))
+    by_event: dict[str, list[Row]] = {}
+    for line, pick in zip(table.lines, picks, strict=True):
+        if pick["phase"].upper() not in ("P", "S"):
+            raise table.error(f"phase {pick['phase']!r} is neither P nor S", line)
+        by_event.setdefault(pick.pop("event_id"), []).append(pick | {"phase": pick["phase"].upper()})
+    return by_event
+
+
+def read_catalogue(path: Path) -> list[Row]:
+    """Rows in time order, each with its `picks`. With `picks.csv` alone, events have only a time. Raises FracboxError."""
+    folder = path if path.is_dir() else path.parent
+    events = folder / "events.csv" if path.is_dir() or path.name == "picks.csv" else path
+    if (path / CATALOGUE).is_file():
+        return stored_events(path / CATALOGUE)
+    picks = _picks(folder / "picks.csv") if (folder / "picks.csv").exists() and path.exists() else None
+    if picks is not None and not events.exists():
+        rows = [{"event_id": name, "time": min(pick["time"] for pick in its)} for name, its in picks.items()]
+    elif events.exists():
+        _, rows = _rows(events, _EVENT_TEXTS, _EVENT_NUMBERS, ())
+    else:
+        raise SiteError(f"{path}: no catalogue is there; give a folder with events.csv or picks.csv, or a box's state folder")
+    for number, row in enumerate(rows, start=1):
+        row["event_id"] = row.get("event_id") or str(number)
+    rows = [dict.fromkeys(EVENT_COLUMNS) | row | {"flags": row.get("flags", "").split(), "picks": (picks or {}).get(row["event_id"], [])} for row in rows]
+    return sorted(rows, key=lambda row: row["time"])

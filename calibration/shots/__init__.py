@@ -1,0 +1,1 @@
+"""Calibrating a site from shots at known places."""

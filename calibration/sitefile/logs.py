@@ -1,0 +1,136 @@
+"""A sonic log in LAS, blocked into layers."""
+
+import io
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.sitefile.layers import DEFAULT_Q, DENSITY, SLOWNESS, SPEED, VP_RANGE_M_S
+from calibration.sitefile.survey import VERTICAL, read_survey
+from calibration.sitefile.table import LENGTH, plain_key
+from calibration.sitefile.text import read_text
+from edge.site.settings import Settings
+from edge.site.velocity import LayeredModel, gardner_density
+from firmware_bridge.errors import SiteError, need_extra
+
+_CURVES = {
+    "P": ("DTCO", "DTC", "DT", "DTP", "DT4P", "DTCOMP", "AC", "SONIC", "VP", "PVEL"),
+    "S": ("DTSM", "DTS", "DT4S", "DTSH", "DTSHEAR", "ACS", "VS", "SVEL"),
+    "density": ("RHOB", "RHOZ", "DEN", "DENS", "ZDEN", "RHO"),
+}
+_MOST_LAYERS = 40
+_CONTRAST = 0.012  # the least step in log slowness that is worth a boundary
+
+
+@dataclass(frozen=True)
+class Log:
+    """Samples in order of depth; NaN where a curve has no value."""
+
+    depth_m: np.ndarray
+    speed_m_s: np.ndarray  # (2, samples)
+    density_kg_m3: np.ndarray
+
+
+def _open(path: Path) -> Any:
+    need_extra("formats", "lasio", purpose=f"{path}: reading LAS")
+    import lasio
+
+    logging.getLogger("lasio").setLevel(logging.ERROR)
+    text = read_text(path)
+    try:
+        header = lasio.read(io.StringIO(text), ignore_data=True)
+        rows = [line.split() for line in re.split(r"(?im)^\s*~A.*", text)[-1].split("\n", 200)[:200] if line.strip() and line.lstrip()[0] != "#"]
+        wrapped = "WRAP" in header.version and str(header.version["WRAP"].value).upper() == "YES"
+        columns = 0 if wrapped or not rows else int(np.median([len(row) for row in rows]))
+        if columns > 1 and columns != len(header.curves):
+            raise SiteError(
+                f"{path}: its data has {columns} columns but ~Curve lists {len(header.curves)} curves, so any of them could be read "
+                "from the wrong column; add or remove lines in ~Curve until they agree"
+            )
+        return lasio.read(io.StringIO(text), engine="normal" if wrapped else "numpy")
+    except SiteError:
+        raise
+    except Exception as error:  # lasio's errors share no base class
+        raise SiteError(f"{path}: not a LAS file that can be read ({str(error).strip().splitlines()[-1][:200]})") from error
+
+
+def _curve(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
+    """In m/s or kg/m3. Whatever is outside the limits is a null, declared or not."""
+    curve = next((c for name in _CURVES[kind] for c in las.curves if c.original_mnemonic.upper() == name), None)
+    if curve is None:
+        return np.full(len(las.index), np.nan)
+    unit, units = plain_key(curve.unit), DENSITY if kind == "density" else SLOWNESS | SPEED
+    if unit not in units and kind != "density":
+        raise SiteError(f"{path}: curve {curve.mnemonic} has the unit {curve.unit!r}; write US/F, US/M, M/S or FT/S")
+    try:
+        values = np.asarray(curve.data, float) * units.get(unit, np.nan)
+    except ValueError as error:
+        raise SiteError(f"{path}: curve {curve.mnemonic} holds text ({error}); mend that row") from error
+    with np.errstate(divide="ignore"):
+        values = 1 / values if unit in SLOWNESS else values
+    sound = (values >= low) & (values <= high)
+    if kind == "P" and sound.sum() < 0.7 * (values > 0).sum():
+        raise SiteError(f"{path}: in {curve.unit}, curve {curve.mnemonic} gives speeds that no rock has; check its unit")
+    return np.where(sound, values, np.nan)
+
+
+def read_log(folder: Path, settings: Settings) -> Log:
+    """The log of the site file in `folder`. Raises SiteError."""
+    path = folder / settings.velocity
+    las = _open(path)
+    if not las.curves or not len(las.index) or las.index.dtype.kind != "f":
+        raise SiteError(f"{path}: no rows of numbers follow ~A")
+    unit = plain_key(las.curves[0].unit or (las.well["STRT"].unit if "STRT" in las.well else ""))
+    if unit not in LENGTH:
+        raise SiteError(f"{path}: the depth curve {las.curves[0].mnemonic} has the unit {unit!r}; write M or FT")
+    vp, vs = _curve(las, path, "P", 1200, VP_RANGE_M_S[1]), _curve(las, path, "S", 400, 5500)
+    if np.isfinite(vp).sum() < 2:
+        raise SiteError(f"{path}: no P sonic curve with values; one must be called {', '.join(_CURVES['P'])}")
+    vs[~(vs < vp / 1.25)] = np.nan
+    rows = np.flatnonzero(np.isfinite(vp + las.index))
+    rows = rows[np.argsort(las.index[rows], kind="stable")]
+    depth = las.index[rows] * LENGTH[unit]
+    if name := settings.model.log_well:
+        if name not in settings.wells:
+            raise SiteError(f"{path}: log_well is {name!r}, but the site file has no [wells.{name}]")
+        well = settings.wells[name]
+        survey = read_survey(folder / well.survey, LENGTH[settings.length_unit]) if well.survey else VERTICAL
+        depth = np.maximum.accumulate(survey.at(depth)[0][:, 2] + well.depth_m)
+    return Log(depth, np.stack([vp[rows], vs[rows]]), _curve(las, path, "density", 1000, 4000)[rows])
+
+
+def _boundaries(depth_m: np.ndarray, values: np.ndarray, thinnest_m: float) -> list[int]:
+    """Sample indices of layer tops, by splitting again and again where that explains most."""
+    total = np.concatenate([[0], np.cumsum(values)])
+
+    def best(first: int, last: int) -> tuple[float, int]:
+        at = np.arange(first + 1, last)
+        at = at[(depth_m[at] - depth_m[first] >= thinnest_m) & (depth_m[last - 1] - depth_m[at] >= thinnest_m)]
+        step = (total[at] - total[first]) / (at - first) - (total[last] - total[at]) / (last - at)
+        gain = step**2 * (at - first) * (last - at) / (last - first)
+        return (float(gain.max()), int(at[gain.argmax()])) if len(at) and abs(step[gain.argmax()]) > _CONTRAST else (0.0, first)
+
+    layers = {(0, len(values)): best(0, len(values))}
+    while len(layers) < _MOST_LAYERS and max(layers.values())[0] > 0:
+        first, last = max(layers, key=layers.__getitem__)
+        _, at = layers.pop((first, last))
+        layers |= {(first, at): best(first, at), (at, last): best(at, last)}
+    return sorted(first for first, _ in layers)
+
+
+def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, float]:
+    """The blocked log, and the depth at which it ends. Slowness is averaged, which keeps vertical traveltimes."""
+    sonic, ratio = read_log(folder, settings), settings.model.vp_vs
+    vp, vs = sonic.speed_m_s
+    if ratio is None and np.isnan(vs).all():
+        raise SiteError(f"{folder / settings.velocity}: it has no shear log; give the ratio as vp_vs under [model] in the site file, such as 1.75")
+    vs = np.where(np.isnan(vs), vp / (ratio or np.nanmedian(vp / vs)), vs)
+    density = np.where(np.isnan(sonic.density_kg_m3), gardner_density(vp), sonic.density_kg_m3)
+    tops = _boundaries(sonic.depth_m, np.log(vp * vs) / 2, settings.model.block_m)
+    means = np.add.reduceat(np.stack([1 / vp, 1 / vs, density]), tops, axis=1) / np.diff(tops, append=len(vp))
+    q = np.outer(DEFAULT_Q, np.ones(len(tops)))
+    return LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, np.zeros((3, len(tops)))), float(sonic.depth_m[-1])

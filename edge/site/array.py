@@ -1,0 +1,42 @@
+"""What is needed to condition a site's channels, which is less than is needed to locate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from edge.conditioning import band
+from edge.site.channels import ChannelMap
+from edge.site.settings import Sensor
+from edge.site.site import Receivers, Site
+from edge.store.rows import Row
+from firmware_bridge.frames import NS, from_iso
+
+_CONTEXT = 1200  # network samples on either side of an event's picks
+
+
+@dataclass(frozen=True)
+class Array:
+    """Receivers, their wiring and their band."""
+
+    receivers: Receivers
+    band_hz: tuple[float, float]
+    sensor: Sensor = field(default_factory=Sensor)
+    aliases: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_site(cls, site: Site) -> "Array":
+        """As a site file describes it."""
+        return cls(site.receivers, site.settings.signal.band_hz, site.settings.sensor, site.settings.channels)
+
+    @property
+    def rate_hz(self) -> float:
+        """The rate at which the networks see it."""
+        return band.grid_rate_hz(self.band_hz) / band.DECIMATION
+
+    def channel_map(self) -> ChannelMap:
+        """A map that has met no channel yet."""
+        return ChannelMap(self.receivers.names, self.sensor, self.aliases)
+
+    def span_ns(self, picks: Sequence[Row]) -> tuple[int, int]:
+        """The start and end of an excerpt that holds these picks, and enough around them to measure the noise."""
+        times, context = [from_iso(pick["time"]) for pick in picks], round(_CONTEXT / self.rate_hz * NS)
+        return min(times) - context, max(times) + context

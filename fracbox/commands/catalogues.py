@@ -1,0 +1,101 @@
+"""`evaluate`, `plot` and `export`."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.errors import FracboxError, need_extra
+from fracbox.commands.common import Models, Out, console, say
+
+CatalogueDir = Annotated[Path, typer.Argument(metavar="CATALOGUE", help="A folder with events.csv and picks.csv, or a box's state folder.")]
+Site = Annotated[Path | None, typer.Option("--site", metavar="SITE", help="The site file.")]
+
+
+def evaluate(
+    catalogue: CatalogueDir,
+    reference: Annotated[Path, typer.Option(metavar="DIR", help="The catalogue to hold it against.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where scores.json and the plots go.")] = None,
+    time_s: Annotated[float, typer.Option(min=0, max=3600, help="Events match if their origins are this near...")] = 0.05,
+    distance_m: Annotated[float, typer.Option(min=0, help="...and their positions this near,")] = 150.0,
+    pick_s: Annotated[float, typer.Option(min=0, max=60, help="or if four of their picks are this near.")] = 0.015,
+) -> None:
+    """Score a catalogue against a reference. Prints JSON."""
+    from calibration.exchange.reading import read_catalogue
+    from calibration.scoring import Comparison, Tolerance
+    from edge.store.csv_files import replacing
+
+    comparison = Comparison(read_catalogue(reference), read_catalogue(catalogue), Tolerance(time_s, distance_m, pick_s))
+    if not comparison.reference:
+        raise FracboxError(f"{reference}: the reference holds no events")
+    say(scores := json.dumps(comparison.scores(), indent=1))
+    if out:
+        need_extra("plots", "matplotlib")
+        from calibration.plots.catalogue import plot_comparison
+
+        with replacing(out / "scores.json") as file:
+            file.write(scores + "\n")
+        console.print(f"picture: {plot_comparison(comparison, out / 'comparison.png')}")
+
+
+def plot(
+    catalogue: CatalogueDir,
+    out: Out,
+    records: Annotated[list[Path] | None, typer.Argument(metavar="[RECORD]...", help="For --event, unless the box kept its waveforms.")] = None,
+    site_path: Site = None,
+    event: Annotated[str | None, typer.Option(metavar="ID", help="Draw this event's gather in place of the map.")] = None,
+    band: Annotated[tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="In Hz, for a gather with no site.")] = None,
+    models: Models = None,
+) -> None:
+    """Draw a catalogue's map and sections, or one event's gather."""
+    need_extra("plots", "matplotlib")
+    from calibration.exchange.reading import read_catalogue
+    from calibration.plots.catalogue import plot_catalogue
+    from calibration.plots.gather import plot_gather
+    from calibration.sitefile.load import load_site
+    from edge.box.state import EVENTS
+    from fracbox.jobs import event_gather
+
+    rows, site = read_catalogue(catalogue), load_site(site_path) if site_path else None
+    if event is None:
+        if not any(row["east_m"] is not None for row in rows):
+            raise FracboxError(f"{catalogue}: it has no located events to map; draw a gather with --event")
+        say(str(plot_catalogue(rows, site, out / "catalogue.png")))
+        return
+    row = next((row for row in rows if row["event_id"] == event and row["picks"]), None)
+    if row is None:
+        raise FracboxError(f"{catalogue}: no event {event!r} with picks; take an id from the column event_id")
+    if not records and not (catalogue / EVENTS).is_dir():
+        raise FracboxError("a gather needs the waveforms; name the recording after the catalogue")
+    names, gather = event_gather(row, records or [catalogue / EVENTS / f"{event}.mseed"], site, band, models)
+    say(str(plot_gather(row, names, gather, out / (re.sub(r"[^\w.-]", "_", event) + ".png"))))
+
+
+def export(
+    catalogue: CatalogueDir,
+    out: Out,
+    kind: Annotated[str, typer.Option("--format", metavar="csv|quakeml|nonlinloc")] = "csv",
+    site_path: Site = None,
+) -> None:
+    """Write a catalogue as CSV, as QuakeML 1.2 (which needs the site's anchor) or as a NonLinLoc phase file."""
+    from calibration.exchange.nonlinloc import phase_file
+    from calibration.exchange.quakeml import quakeml
+    from calibration.exchange.reading import read_catalogue
+    from calibration.sitefile.load import read_settings
+    from edge.store.csv_files import replacing, write_catalogue
+
+    if kind not in ("csv", "quakeml", "nonlinloc"):
+        raise FracboxError(f"no format is called {kind!r}; choose from csv, quakeml, nonlinloc")
+    if kind == "quakeml" and site_path is None:
+        raise FracboxError("QuakeML holds latitude and longitude; add --site, with an [anchor] in it")
+    rows = read_catalogue(catalogue)
+    if kind == "csv":
+        write_catalogue(out, rows)
+        path = out / "events.csv"
+    else:
+        text = quakeml(rows, read_settings(site_path).anchor) if site_path and kind == "quakeml" else phase_file(rows)
+        with replacing(path := out / ("events.xml" if kind == "quakeml" else "events.obs")) as file:
+            file.writelines(text)
+    console.print(f"{len(rows)} events in {path}")

@@ -1,0 +1,26 @@
+"""`demo`."""
+
+import logging
+import signal
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fracbox.commands.common import say
+
+
+def demo(
+    events: Annotated[int, typer.Option(min=1, max=1000, help="How many to simulate.")] = 24,
+    speed: Annotated[float, typer.Option(min=0, help="Times real time.")] = 1.0,
+    embedded: Annotated[bool, typer.Option("--embedded-broker", help="Use amqtt even if Mosquitto is installed.")] = False,
+) -> None:
+    """Show the whole chain on this machine, with no hardware. It ends by itself."""
+    from fracbox.demo.chain import run_demo
+
+    logging.getLogger("fracbox").setLevel(logging.ERROR)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the children are stopped too
+    with tempfile.TemporaryDirectory(prefix="fracbox-") as folder:
+        if not run_demo(Path(folder), events, speed, embedded, say).pairs:
+            raise typer.Exit(1)

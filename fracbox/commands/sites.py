@@ -1,0 +1,104 @@
+"""`init`, `check` and `calibrate`."""
+
+import logging
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.errors import FracboxError, StateError, need_extra
+from fracbox.commands.common import Backend, Models, Out, Records, SitePath, console, progress, say
+
+log = logging.getLogger("fracbox")
+SomeRecords = Annotated[list[Path] | None, typer.Argument(metavar="[RECORD]...", help="A recording of the site.")]
+
+
+def _can_plot() -> bool:
+    try:
+        need_extra("plots", "matplotlib", purpose="the picture")
+    except FracboxError as error:
+        log.warning("%s", error)
+        return False
+    return True
+
+
+def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path(), records: SomeRecords = None) -> None:
+    """Write a commented site to start from. A recording fills in the receivers' names."""
+    from calibration.sitefile.starter import write_starter
+    from firmware_bridge.files.recording import Recording
+
+    write_starter(folder, Recording(records) if records else None)
+    console.print(f"Put your own values in site.toml, receivers.csv and velocity.csv, then run: fracbox check {folder / 'site.toml'}")
+
+
+def check(
+    site_path: SitePath,
+    records: SomeRecords = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where the picture goes; a temporary folder by default.")] = None,
+) -> None:
+    """Say what is wrong or doubtful about a site, and about a recording of it."""
+    from calibration.doubts import baud_needed, site_doubts, survey_recording
+    from calibration.sitefile.load import load_site
+    from calibration.traveltimes.cache import site_tables
+    from edge.conditioning.band import grid_rate_hz
+    from firmware_bridge.files.recording import Recording
+    from firmware_bridge.frames import iso
+
+    site = load_site(site_path)
+    settings, position, (vp, vs) = site.settings, site.receivers.position_m, site.model.speed_m_s
+    site_tables(site)
+    say(f"site {settings.name}: {len(position)} receivers at depths of {position[:, 2].min():.0f} to {position[:, 2].max():.0f} m")
+    say(f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f} to {vs.max():.0f} m/s")
+    doubts, traces, channels, rate_hz = site_doubts(site), None, 3 * len(position), float(grid_rate_hz(settings.signal.band_hz))
+    if records:
+        recording = Recording(records, len(position))
+        channels, rate_hz = len(recording.rates_hz), max(recording.rates_hz.values())
+        say(f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to {iso(recording.end_ns)}")
+        survey = survey_recording(site, recording)
+        doubts, traces = doubts + survey.doubts, survey.traces
+    baud, link = baud_needed(site, channels, rate_hz), settings.link
+    say(f"serial bandwidth: {channels} channels at {rate_hz:g} Hz as {link.wire} need up to {baud / 1e6:.2f} Mbaud")
+    if baud > link.baud:
+        doubts.append(f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a faster one or a leaner format")
+    say("\n".join(f"doubt: {doubt}" for doubt in doubts) or "nothing is doubtful")
+    if _can_plot():
+        from calibration.plots.site import plot_site
+
+        console.print(f"picture: {plot_site(site, traces, (out or Path(tempfile.mkdtemp(prefix='fracbox-'))) / 'site.png')}")
+
+
+def calibrate(
+    site_path: SitePath,
+    records: Records,
+    shots: Annotated[Path, typer.Option(metavar="CSV", help="The shots' places, and their rough times if known.")],
+    out: Out,
+    within: Annotated[float, typer.Option(min=0.01, max=86400, metavar="SECONDS", help="How far off the shots' times may be.")] = 2.0,
+    models: Models = None,
+    backend: Backend = "auto",
+) -> None:
+    """Find tool azimuths, velocities and statics from shots, and write a calibrated site with a report."""
+    from calibration.shots import calibrate as method
+    from calibration.shots.report import report_text, write_report
+    from calibration.shots.table import read_shots
+    from calibration.sitefile.load import load_site
+    from calibration.sitefile.save import save_site
+    from edge.inference.bundle import open_bundle
+    from edge.inference.pickers import load_pickers
+    from firmware_bridge.files.recording import Recording
+
+    site = load_site(site_path)
+    inputs = {p.resolve() for p in (site.path, site.path.parent / site.settings.receivers, site.path.parent / site.settings.velocity)}
+    if inputs & {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}:
+        raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
+    listed, recording = read_shots(shots, site), Recording(records, len(site.receivers.names))
+    with progress("calibrating") as advance:
+        result = method.calibrate(site, listed, recording, load_pickers(open_bundle(models), backend), within, advance)
+    path, picture = save_site(result.after, out), None
+    if _can_plot():
+        from calibration.plots.shots import plot_calibration
+
+        picture = plot_calibration(result, out / "report.png")
+    write_report(result, out / "report.html", picture)
+    say(report_text(result))
+    console.print(f"The calibrated site is {path}, and its report {out / 'report.html'}")
