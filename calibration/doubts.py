@@ -38,14 +38,35 @@ def site_doubts(site: Site) -> list[str]:
             "the receivers lie in one line and have no azimuths, so unless their channels are named N and E, "
             "the direction to an event is unknown: run `fracbox calibrate` on some shots",
         ),
-        (unoriented.any() and not unoriented.all(), f"no azimuth, so no polarization, for {_some(names[unoriented].tolist())}"),
+        (
+            unoriented.any() and not unoriented.all(),
+            f"no azimuth, so no polarization, for {_some(names[unoriented].tolist())}",
+        ),
         (twins.any(), f"{_some(names[twins].tolist())} share a place with another receiver"),
-        (in_line and steps.min() < 0 < steps.max(), "the receivers are not listed in their order along the well; picking is better if they are"),
-        (distance > 8 * np.linalg.norm(np.ptp(position, axis=0)), f"the volume is {distance:.0f} m from a much smaller array, so positions will be poor"),
-        (position[:, 2].min() < model.top_m[0] - 1, f"receivers lie above the velocity model, which begins at {model.top_m[0]:g} m; its first layer is carried upward"),
-        (len(model.top_m) > 1 and low[2] > model.top_m[-1] + 1000, "the volume lies over 1 km below the last layer's top: are both in the same unit?"),
-        (((ratio < 1.4) | (ratio > 2.8)).any(), f"Vp/Vs runs from {ratio.min():.2f} to {ratio.max():.2f}, and rock is seldom outside 1.4 to 2.8"),
-        (site.settings.sensor.counts_per_m_s is None, "no counts_per_m_s under [sensor], so there will be no magnitudes"),
+        (
+            in_line and steps.min() < 0 < steps.max(),
+            "the receivers are not listed in their order along the well; picking is better if they are",
+        ),
+        (
+            distance > 8 * np.linalg.norm(np.ptp(position, axis=0)),
+            f"the volume is {distance:.0f} m from a much smaller array, so positions will be poor",
+        ),
+        (
+            position[:, 2].min() < model.top_m[0] - 1,
+            f"receivers lie above the velocity model, which begins at {model.top_m[0]:g} m; its first layer is carried upward",
+        ),
+        (
+            len(model.top_m) > 1 and low[2] > model.top_m[-1] + 1000,
+            "the volume lies over 1 km below the last layer's top: are both in the same unit?",
+        ),
+        (
+            ((ratio < 1.4) | (ratio > 2.8)).any(),
+            f"Vp/Vs runs from {ratio.min():.2f} to {ratio.max():.2f}, and rock is seldom outside 1.4 to 2.8",
+        ),
+        (
+            site.settings.sensor.counts_per_m_s is None,
+            "no counts_per_m_s under [sensor], so there will be no magnitudes",
+        ),
         (site.settings.anchor is None, "no [anchor], so there can be no QuakeML"),
     ]
     return [text for doubtful, text in checks if doubtful]
@@ -55,12 +76,18 @@ def misplaced(site: Site, recording: Recording) -> list[str]:
     """Whether positions in the recording's headers disagree with the table's, but for a common shift."""
     rows = Array.of_site(site).channel_map()
     channels: dict[str, Channel] = {channel.station: channel for channel in recording.rates_hz}
-    pairs = [(row // 3, place) for name, place in recording.positions_m.items() if (row := rows.row(channels[name])) is not None]
+    pairs = [
+        (row // 3, place)
+        for name, place in recording.positions_m.items()
+        if (row := rows.row(channels[name])) is not None
+    ]
     if len({place for _, place in pairs}) < 2:
         return []
     apart = np.array([site.receivers.position_m[receiver] - place for receiver, place in pairs])
     worst = np.linalg.norm(apart - np.median(apart, axis=0), axis=1).max()
-    return [f"the traces' headers place receivers up to {worst:.0f} m from where the table does: are they in the same order?"] * bool(worst > 2)
+    return [
+        f"the traces' headers place receivers up to {worst:.0f} m from where the table does: are they in the same order?"
+    ] * bool(worst > 2)
 
 
 def baud_needed(site: Site, channels: int, rate_hz: float) -> float:
@@ -89,7 +116,10 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
     ((_, frames),) = recording.excerpts([(recording.start_ns, recording.start_ns + span_ns)])
     traces = condition(frames, Array.of_site(site))
     labels, noise = np.array([f"{name}.{c}" for name in names for c in COMPONENTS]), traces.noise.reshape(-1)
-    delivered, usual = np.isin(np.arange(len(noise)), list(rows.owners)), np.median(noise[noise > 0]) if noise.any() else 0
+    delivered, usual = (
+        np.isin(np.arange(len(noise)), list(rows.owners)),
+        np.median(noise[noise > 0]) if noise.any() else 0,
+    )
     faults = {
         "dead": delivered & (noise == 0),
         "absent": ~delivered & np.repeat(delivered.reshape(-1, 3).any(axis=1), 3),
@@ -100,5 +130,7 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
     doubts += [f"{fault}: {_some(labels[mask].tolist())}" for fault, mask in faults.items() if mask.any()]
     rate_hz = min(recording.rates_hz[channel] for channel in rows.owners.values())
     if rate_hz < 2.2 * settings.signal.band_hz[1]:
-        doubts.append(f"the band reaches {settings.signal.band_hz[1]:g} Hz, which is too high for channels at {rate_hz:g} Hz")
+        doubts.append(
+            f"the band reaches {settings.signal.band_hz[1]:g} Hz, which is too high for channels at {rate_hz:g} Hz"
+        )
     return Survey(traces, doubts)

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,11 @@ def _statistic(function: str, values: Sequence[float] | np.ndarray, digits: int 
     return round(float(np.quantile(values, 0.9) if function == "p90" else getattr(np, function)(values)), digits)
 
 
+def tolerance_for(band_hz: tuple[float, float]) -> Tolerance:
+    """The default, which suits a band up to 350 Hz, scaled to another."""
+    return Tolerance(*(value * 350 / band_hz[1] for value in astuple(Tolerance())))
+
+
 @dataclass(frozen=True)
 class Comparison:
     """Events are matched one to one, those that share most picks first."""
@@ -62,7 +67,10 @@ class Comparison:
                     min(abs(at - arrivals.get((station, phase), 0)) for phase in "PS") <= near.pick_s * NS
                     for (station, _), at in _arrivals(self.found[j]).items()
                 )
-                close = abs(its_time - time) <= near.time_s * NS and np.linalg.norm(position(true) - position(self.found[j])) <= near.distance_m
+                close = (
+                    abs(its_time - time) <= near.time_s * NS
+                    and np.linalg.norm(position(true) - position(self.found[j])) <= near.distance_m
+                )
                 if shared >= min(4, len(arrivals) or 4) or close:
                     links.append((-shared, abs(its_time - time), i, j))
         partner: dict[int, int] = {}
@@ -75,7 +83,9 @@ class Comparison:
 
     def offsets_m(self, grade: str | None = None) -> np.ndarray:
         """Found minus reference position, shape (events, 3)."""
-        return np.array([position(f) - position(t) for t, f in self.pairs if grade in (None, t.get("grade"))]).reshape(-1, 3)
+        return np.array([position(f) - position(t) for t, f in self.pairs if grade in (None, t.get("grade"))]).reshape(
+            -1, 3
+        )
 
     def pick_errors_s(self, phase: str) -> np.ndarray:
         """Found minus reference time for each clear arrival of a clear event, and the stated error: (picks, 2).
@@ -89,24 +99,38 @@ class Comparison:
                 if wanted["phase"] == phase and (wanted.get("snr_db") is None or wanted["snr_db"] >= _CLEAR_DB):
                     pick = picks.get(wanted["station"])
                     late = (from_iso(pick["time"]) - from_iso(wanted["time"])) / NS if pick else np.inf
-                    errors.append((late, pick.get("sigma_s")) if pick and abs(late) <= self.tolerance.pick_s * 4 / 3 else (np.nan, np.nan))
+                    errors.append(
+                        (late, pick.get("sigma_s"))
+                        if pick and abs(late) <= self.tolerance.pick_s * 4 / 3
+                        else (np.nan, np.nan)
+                    )
         return np.array(errors, float).reshape(-1, 2)
 
     def scores(self) -> dict[str, float | None]:
         """Counts, and recall and errors by grade. A figure that the data cannot give is None."""
         matched = {id(true) for true, _ in self.pairs}
-        out: dict[str, float | None] = {"reference": len(self.reference), "found": len(self.found), "unmatched": len(self.found) - len(self.pairs)}
+        out: dict[str, float | None] = {
+            "reference": len(self.reference),
+            "found": len(self.found),
+            "unmatched": len(self.found) - len(self.pairs),
+        }
         for grade in [None, *sorted({row["grade"] for row in self.reference if row.get("grade")})]:
             prefix, distance = f"{grade}_" if grade else "", np.linalg.norm(self.offsets_m(grade), axis=1)
-            out[f"{prefix}recall"] = _statistic("mean", [id(row) in matched for row in self.reference if grade in (None, row.get("grade"))])
+            out[f"{prefix}recall"] = _statistic(
+                "mean", [id(row) in matched for row in self.reference if grade in (None, row.get("grade"))]
+            )
             out |= {f"{prefix}{name}_m": _statistic(name, distance, 1) for name in ("median", "p90")}
         for phase in "PS":
             late, sigma = self.pick_errors_s(phase).T
             out[f"{phase.lower()}_found"] = _statistic("mean", ~np.isnan(late))
             out[f"{phase.lower()}_mean_error_ms"] = _statistic("mean", 1e3 * np.abs(late), 2)
             out[f"{phase.lower()}_inside_90"] = _statistic("mean", np.heaviside(_NINETY * sigma - np.abs(late), 1))
-        sigmas = np.array([[found.get(f"sigma_{axis}_m") for axis in AXES] for _, found in self.pairs], float).reshape(-1, 3)
+        sigmas = np.array([[found.get(f"sigma_{axis}_m") for axis in AXES] for _, found in self.pairs], float).reshape(
+            -1, 3
+        )
         out["inside_90"] = _statistic("mean", np.heaviside(_NINETY * sigmas - np.abs(self.offsets_m()), 1).ravel())
-        sizes = np.array([(t.get("mw"), f.get("mw")) for t, f in self.pairs if t.get("grade") in (None, "clear")], float).reshape(-1, 2)
+        sizes = np.array(
+            [(t.get("mw"), f.get("mw")) for t, f in self.pairs if t.get("grade") in (None, "clear")], float
+        ).reshape(-1, 2)
         out["mw_mean_error"] = _statistic("mean", np.abs(sizes[:, 1] - sizes[:, 0]), 2)
         return out

@@ -27,7 +27,9 @@ def event_id(time_ns: int) -> str:
 class Describer:
     """With no `locator` there is no site, and events are only picks."""
 
-    def __init__(self, names: tuple[str, ...], locator: Locator | None, version: str, location_scale: float, lag: int) -> None:
+    def __init__(
+        self, names: tuple[str, ...], locator: Locator | None, version: str, location_scale: float, lag: int
+    ) -> None:
         self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
         self._lag = lag  # the longest S minus P, in network samples
         self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
@@ -88,7 +90,9 @@ class Describer:
                 probability=float(picked.peaks.probability[phase, receiver]),
                 deviation=float(picked.deviation[phase, receiver]),
                 snr_db=float(20 * np.log10(max(picked.onsets.snr[phase, receiver], 0.1))),
-                residual_s=float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver]) if solution else None,
+                residual_s=float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver])
+                if solution
+                else None,
             )
             for receiver, phase in np.argwhere(picked.used.T)
         )

@@ -29,8 +29,22 @@ _SHED_PASSES = 2
 class Pipeline:
     """`patience_s` is for live frames, which may come late; `passes` fixes the Monte Carlo passes."""
 
-    def __init__(self, array: Array, associator: Associator, locator: Locator | None, pickers: Pickers, patience_s: float | None = None, passes: int | None = None) -> None:
-        self.array, self._associator, self.locator, self.pickers, self._passes = array, associator, locator, pickers, passes
+    def __init__(
+        self,
+        array: Array,
+        associator: Associator,
+        locator: Locator | None,
+        pickers: Pickers,
+        patience_s: float | None = None,
+        passes: int | None = None,
+    ) -> None:
+        self.array, self._associator, self.locator, self.pickers, self._passes = (
+            array,
+            associator,
+            locator,
+            pickers,
+            passes,
+        )
         names = array.receivers.names
         self.channels = array.channel_map()
         self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s)
@@ -39,17 +53,28 @@ class Pipeline:
         self.blocks = self.rejected = 0
         self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
         # Blocks after which a pipeline that began later gives the same events as one that began earlier.
-        self.warm_up_blocks = (history(self._associator) + NOISE_MEMORY) // STEP + round(3 * (patience_s or 0) / self.block_s)
+        self.warm_up_blocks = (history(self._associator) + NOISE_MEMORY) // STEP + round(
+            3 * (patience_s or 0) / self.block_s
+        )
         self.shedding = False  # make only the fewest ensemble passes
         self.observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None  # sees how each event was picked
         self._ids: list[str] = []
         self.begin()
 
     @classmethod
-    def at_site(cls, site: Site, tables: Tables, pickers: Pickers, patience_s: float | None = None, passes: int | None = None) -> "Pipeline":
+    def at_site(
+        cls, site: Site, tables: Tables, pickers: Pickers, patience_s: float | None = None, passes: int | None = None
+    ) -> "Pipeline":
         """One that locates."""
         array, locator = Array.of_site(site), Locator(site, tables)
-        return cls(array, GridAssociator(tables, site.reach_m, array.rate_hz, locator.model_error), locator, pickers, patience_s, passes)
+        return cls(
+            array,
+            GridAssociator(tables, site.reach_m, array.rate_hz, locator.model_error),
+            locator,
+            pickers,
+            patience_s,
+            passes,
+        )
 
     def begin(self) -> None:
         """Start a stretch of data with no memory of any other."""
@@ -59,7 +84,13 @@ class Pipeline:
         self._scanner = Scanner(self.pickers.scanner, self.traces)
         self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
         self._detector = Detector(self.traces, self._scanner, self._associator, self.picker)
-        self._describer = Describer(array.receivers.names, self.locator, self.pickers.version, self.picker.errors["location_scale"], self._associator.span)
+        self._describer = Describer(
+            array.receivers.names,
+            self.locator,
+            self.pickers.version,
+            self.picker.errors["location_scale"],
+            self._associator.span,
+        )
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""

@@ -42,7 +42,9 @@ class Frame:
 
     def part(self, first: int, last: int | None = None) -> "Frame":
         """The frame of `samples[first:last]`."""
-        return Frame(self.channel, self.start_ns + round(first * NS / self.rate_hz), self.rate_hz, self.samples[first:last])
+        return Frame(
+            self.channel, self.start_ns + round(first * NS / self.rate_hz), self.rate_hz, self.samples[first:last]
+        )
 
     def between(self, start_ns: int, end_ns: int) -> "Frame":
         """The samples from `start_ns` up to `end_ns`; perhaps none."""

@@ -20,9 +20,13 @@ class Port:
     def __init__(self, name: str, baud: int, deliver: Callable[[bytes], None]) -> None:
         self.name, self._deliver = name, deliver
         try:
-            self._serial = serial.serial_for_url(name, baud, timeout=0.02, write_timeout=0.05, exclusive=True, do_not_open=True)
+            self._serial = serial.serial_for_url(
+                name, baud, timeout=0.02, write_timeout=0.05, exclusive=True, do_not_open=True
+            )
         except (ValueError, serial.SerialException) as error:
-            raise LinkError(f"port {name}: {error}; give a device such as /dev/ttyUSB0, or socket://HOST:PORT") from error
+            raise LinkError(
+                f"port {name}: {error}; give a device such as /dev/ttyUSB0, or socket://HOST:PORT"
+            ) from error
         self.error: str | None = "not yet opened"
         self.bytes = 0
         self.reopened = -1

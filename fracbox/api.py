@@ -13,7 +13,9 @@ def _paths(records: File | Sequence[File]) -> list[Path]:
     return [Path(records)] if isinstance(records, str | PathLike) else [Path(record) for record in records]
 
 
-def process(site: File, records: File | Sequence[File], *, models: File | None = None, backend: str = "auto") -> Iterator[Event]:
+def process(
+    site: File, records: File | Sequence[File], *, models: File | None = None, backend: str = "auto"
+) -> Iterator[Event]:
     """The located events in recordings of a site, as `fracbox process` finds them.
 
     Raises FracboxError at once if the site, the recordings or the models cannot be used.
@@ -23,7 +25,13 @@ def process(site: File, records: File | Sequence[File], *, models: File | None =
     return locating_job(Path(site), _paths(records), Path(models) if models else None, backend).events()
 
 
-def pick(records: File | Sequence[File], *, band_hz: tuple[float, float] | None = None, models: File | None = None, backend: str = "auto") -> Iterator[Event]:
+def pick(
+    records: File | Sequence[File],
+    *,
+    band_hz: tuple[float, float] | None = None,
+    models: File | None = None,
+    backend: str = "auto",
+) -> Iterator[Event]:
     """The events in recordings, with picks but no position, as `fracbox pick` finds them.
 
     Raises FracboxError at once if the recordings, the band or the models cannot be used.

@@ -17,7 +17,7 @@ from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from edge.picking.gather import Gather, make_gather
 from edge.pipeline import Pipeline
-from edge.site.array import Array
+from edge.site.array import Array, default_band
 from edge.site.channels import receiver_names
 from edge.site.settings import Signal
 from edge.site.site import Receivers, Site
@@ -42,9 +42,16 @@ class Job:
             log.warning("%s", warning)
         rate = max(self.recording.rates_hz[channel] for channel in channels.owners.values())
         if rate < 3 * low:
-            raise RecordError(f"a recording at {rate:g} Hz holds nothing of the band {low:g} to {high:g} Hz; lower the band")
+            raise RecordError(
+                f"a recording at {rate:g} Hz holds nothing of the band {low:g} to {high:g} Hz; lower the band"
+            )
         if rate < 2 * high:
-            log.warning("the band reaches %g Hz, but a recording at %g Hz ends at %g Hz; a lower band would pick better", high, rate, rate / 2)
+            log.warning(
+                "the band reaches %g Hz, but a recording at %g Hz ends at %g Hz; a lower band would pick better",
+                high,
+                rate,
+                rate / 2,
+            )
 
     def events(self, report: Callable[[int], None] = lambda _: None) -> Iterator[Event]:
         """Run. `report` is told the time that has been reached."""
@@ -72,11 +79,16 @@ class Job:
         if working < (3 if pipeline.locator else 1):
             return f"blind, with {working} working receivers"
         if pipeline.rejected:
-            return f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band" + ", velocities and volume" * bool(pipeline.locator)
+            return (
+                f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band"
+                + ", velocities and volume" * bool(pipeline.locator)
+            )
         return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
-def locating_job(site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None) -> Job:
+def locating_job(
+    site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None
+) -> Job:
     """Raises FracboxError."""
     site = load_site(site_path)
     recording = Recording(records, len(site.receivers.names))
@@ -86,36 +98,54 @@ def locating_job(site_path: Path, records: Sequence[Path], models: Path | None, 
     return Job(Pipeline.at_site(site, site_tables(site), pickers, passes=passes), recording)
 
 
-def default_band(rate_hz: float) -> tuple[float, float]:
-    """30 to 350 Hz, moved down for rates below 1 kHz and up for those above 4 kHz."""
-    high = max(min(350.0, 0.35 * rate_hz), 0.0875 * rate_hz)
-    return high * 30 / 350, high
+def checked_band(band_hz: tuple[float, float]) -> tuple[float, float]:
+    """Raises RecordError unless a site file could have this band."""
+    try:
+        return Signal(band_hz=band_hz).band_hz
+    except ValidationError as error:
+        raise RecordError(f"--band: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
 
 
 def array_without_site(recording: Recording, band_hz: tuple[float, float] | None) -> Array:
     """Receivers in name order. Raises RecordError."""
-    try:
-        band_hz = Signal(band_hz=band_hz or default_band(max(recording.rates_hz.values()))).band_hz
-    except ValidationError as error:
-        raise RecordError(f"--band: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
+    band_hz = checked_band(band_hz or default_band(max(recording.rates_hz.values())))
     names = receiver_names(recording.rates_hz)
     if 3 * len(names) > MAX_CHANNELS:
         raise RecordError(f"the recording has {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
     return Array(Receivers.upright(names), band_hz)
 
 
-def picking_job(records: Sequence[Path], band_hz: tuple[float, float] | None, models: Path | None, backend: str, passes: int | None = None) -> Job:
+def picking_job(
+    records: Sequence[Path],
+    band_hz: tuple[float, float] | None,
+    models: Path | None,
+    backend: str,
+    passes: int | None = None,
+) -> Job:
     """Raises FracboxError."""
     recording = Recording(records)
-    return Job(Pipeline(array_without_site(recording, band_hz), TrackAssociator(), None, load_pickers(open_bundle(models), backend), passes=passes), recording)
+    return Job(
+        Pipeline(
+            array_without_site(recording, band_hz),
+            TrackAssociator(),
+            None,
+            load_pickers(open_bundle(models), backend),
+            passes=passes,
+        ),
+        recording,
+    )
 
 
-def event_gather(row: Row, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None) -> tuple[tuple[str, ...], Gather]:
+def event_gather(
+    row: Row, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None
+) -> tuple[tuple[str, ...], Gather]:
     """The receivers' names, and an event's gather. Raises FracboxError."""
     recording = Recording(records, len(site.receivers.names) if site else None)
     array = Array.of_site(site) if site else array_without_site(recording, band_hz)
     ((_, frames),) = recording.excerpts([array.span_ns(row["picks"])])
     names = array.receivers.names
     if not any(pick["station"] in names for pick in row["picks"]):
-        raise RecordError(f"event {row['event_id']} has no pick on {', '.join(names[:5])} or the other receivers; give its --site")
+        raise RecordError(
+            f"event {row['event_id']} has no pick on {', '.join(names[:5])} or the other receivers; give its --site"
+        )
     return names, make_gather(row, names, condition(frames, array), load_pickers(open_bundle(models), "cpu"))

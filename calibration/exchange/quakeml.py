@@ -40,26 +40,52 @@ def _origin(event: Element, row: Row, root: str, anchor: Anchor) -> None:
     known = np.isfinite(errors).all()
     _quantity(origin, "time", row["time"])
     _quantity(origin, "latitude", round(latitude, 9), row["sigma_north_m"] / _DEGREE_M if known else None)
-    _quantity(origin, "longitude", round(longitude, 9), float(row["sigma_east_m"] / _DEGREE_M / np.cos(np.radians(latitude))) if known else None)
+    _quantity(
+        origin,
+        "longitude",
+        round(longitude, 9),
+        float(row["sigma_east_m"] / _DEGREE_M / np.cos(np.radians(latitude))) if known else None,
+    )
     _quantity(origin, "depth", round(row["depth_m"] - anchor.elevation_m, 3), row["sigma_depth_m"])
     _text(SubElement(origin, "quality"), usedPhaseCount=len(row["picks"]), standardError=row.get("rms_s"))
     if known:
         values, vectors = np.linalg.eigh(errors[:2, :2])
         short, long = np.sqrt(values.clip(0)).round(2)
         azimuth = round((np.degrees(np.arctan2(*vectors[:, 1])) + anchor.grid_north_deg) % 180, 1)
-        ellipse = {"minHorizontalUncertainty": short, "maxHorizontalUncertainty": long, "azimuthMaxHorizontalUncertainty": azimuth}
-        _text(SubElement(origin, "originUncertainty"), **ellipse, preferredDescription="uncertainty ellipse", confidenceLevel=39.3)
+        ellipse = {
+            "minHorizontalUncertainty": short,
+            "maxHorizontalUncertainty": long,
+            "azimuthMaxHorizontalUncertainty": azimuth,
+        }
+        _text(
+            SubElement(origin, "originUncertainty"),
+            **ellipse,
+            preferredDescription="uncertainty ellipse",
+            confidenceLevel=39.3,
+        )
     reviewed = "reviewed" in row["flags"]
-    _text(origin, evaluationMode="manual" if reviewed else "automatic", evaluationStatus="reviewed" if reviewed else "preliminary")
+    _text(
+        origin,
+        evaluationMode="manual" if reviewed else "automatic",
+        evaluationStatus="reviewed" if reviewed else "preliminary",
+    )
     for i, pick in enumerate(row["picks"]):
-        _text(SubElement(origin, "arrival", publicID=f"{root}/arrival/{i}"), pickID=f"{root}/pick/{i}", phase=pick["phase"], timeResidual=pick.get("residual_s"))
+        _text(
+            SubElement(origin, "arrival", publicID=f"{root}/arrival/{i}"),
+            pickID=f"{root}/pick/{i}",
+            phase=pick["phase"],
+            timeResidual=pick.get("residual_s"),
+        )
     _text(event, preferredOriginID=f"{root}/origin")
 
 
 def _event(row: Row, anchor: Anchor) -> Element:
     name = "/".join(str(row[key]) for key in ("box", "event_id") if row.get(key))
     root = "smi:local/fracbox/event/" + re.sub(r"[^A-Za-z0-9._/-]", lambda found: f"~{ord(found[0]):x}", name)
-    event = _text(Element("event", publicID=root), type="not existing" if "rejected" in row["flags"] else "induced or triggered event")
+    event = _text(
+        Element("event", publicID=root),
+        type="not existing" if "rejected" in row["flags"] else "induced or triggered event",
+    )
     if row["flags"]:
         _text(SubElement(event, "comment"), text="flags: " + " ".join(row["flags"]))
     if row["east_m"] is not None:

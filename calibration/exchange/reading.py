@@ -12,22 +12,35 @@ from firmware_bridge.frames import iso
 
 _LIMIT = 500_000_000
 _ID, _TIME = Column("eventid event id"), Column("time timeutc origintime datetime picktime arrivaltime")
-_EVENT_TEXTS = {"event_id": _ID, "flags": Column("flags"), "grade": Column("grade"), "model_version": Column("modelversion")}
+_EVENT_TEXTS = {
+    "event_id": _ID,
+    "flags": Column("flags"),
+    "grade": Column("grade"),
+    "model_version": Column("modelversion"),
+}
 _EVENT_NUMBERS = {
     name: Column(plain_key(name[:-2]), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})
     for name in EVENT_COLUMNS
     if name not in (*_EVENT_TEXTS, "time")
 }
-_PICK_TEXTS = {"event_id": _ID, "station": Column("station receiver level sta"), "phase": Column("phase phasehint phasetype")}
+_PICK_TEXTS = {
+    "event_id": _ID,
+    "station": Column("station receiver level sta"),
+    "phase": Column("phase phasehint phasetype"),
+}
 _PICK_NUMBERS = {"sigma_s": Column("sigma", TIME), "residual_s": Column("residual", TIME)}
 _PICK_NUMBERS |= {name: Column(plain_key(name), {}) for name in ("probability", "deviation", "snr_db")}
 
 
-def _rows(path: Path, texts: dict[str, Column], numbers: dict[str, Column], required: tuple[str, ...]) -> tuple[Table, list[Row]]:
+def _rows(
+    path: Path, texts: dict[str, Column], numbers: dict[str, Column], required: tuple[str, ...]
+) -> tuple[Table, list[Row]]:
     table = Table(path, texts | numbers | {"time": _TIME}, limit=_LIMIT, may_be_empty=True)
     columns: dict[str, list] = {"time": [iso(time or 0) for time in table.times("time")]}
     columns |= {name: table.texts(name, name in required) for name in texts if name in table or name in required}
-    columns |= {name: [None if math.isnan(v) else v for v in table.numbers(name, math.nan).tolist()] for name in numbers}
+    columns |= {
+        name: [None if math.isnan(v) else v for v in table.numbers(name, math.nan).tolist()] for name in numbers
+    }
     return table, [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
@@ -53,8 +66,15 @@ def read_catalogue(path: Path) -> list[Row]:
     elif events.exists():
         _, rows = _rows(events, _EVENT_TEXTS, _EVENT_NUMBERS, ())
     else:
-        raise SiteError(f"{path}: no catalogue is there; give a folder with events.csv or picks.csv, or a box's state folder")
+        raise SiteError(
+            f"{path}: no catalogue is there; give a folder with events.csv or picks.csv, or a box's state folder"
+        )
     for number, row in enumerate(rows, start=1):
         row["event_id"] = row.get("event_id") or str(number)
-    rows = [dict.fromkeys(EVENT_COLUMNS) | row | {"flags": row.get("flags", "").split(), "picks": (picks or {}).get(row["event_id"], [])} for row in rows]
+    rows = [
+        dict.fromkeys(EVENT_COLUMNS)
+        | row
+        | {"flags": row.get("flags", "").split(), "picks": (picks or {}).get(row["event_id"], [])}
+        for row in rows
+    ]
     return sorted(rows, key=lambda row: row["time"])

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from edge.site.site import Site
 from firmware_bridge.errors import StateError
 
-mpl.rcParams.update({"text.parse_math": False, "font.size": 9, "axes.formatter.useoffset": False, "axes.formatter.limits": (-5, 8)})
+mpl.rcParams.update(
+    {"text.parse_math": False, "font.size": 9, "axes.formatter.useoffset": False, "axes.formatter.limits": (-5, 8)}
+)
 PHASE_COLOURS = ("#d1342f", "#1f63c6")
 VIEWS = ((0, 1), (0, 2), (1, 2))  # the map and two sections, as pairs of axes
 _LABELS = ("east (m)", "north (m)", "depth (m)")
@@ -39,7 +41,14 @@ def draw_view(axes: Axes, view: tuple[int, int], site: Site | None) -> None:
     if site:
         (low, high), position = site.volume_m, site.receivers.position_m
         axes.plot(position[:, across], position[:, up], "v", color="#1b7f4b", markersize=6, label="receivers", zorder=3)
-        axes.plot(np.array([low, high, high, low, low])[:, across], np.array([low, low, high, high, low])[:, up], "--", color="0.5", linewidth=0.8, label="volume")
+        axes.plot(
+            np.array([low, high, high, low, low])[:, across],
+            np.array([low, low, high, high, low])[:, up],
+            "--",
+            color="0.5",
+            linewidth=0.8,
+            label="volume",
+        )
         for top in site.model.top_m if up == 2 else ():
             if min(low[2], position[:, 2].min()) < top < max(high[2], position[:, 2].max()):
                 axes.axhline(top, color="0.88", linewidth=0.8, zorder=0)

@@ -21,12 +21,19 @@ _DOUBTFUL = {"edge", "unconstrained"}
 def _ellipse(row: Row, view: tuple[int, int]) -> np.ndarray:
     values, vectors = np.linalg.eigh(np.nan_to_num(covariance(row))[np.ix_(view, view)])
     turn = np.linspace(0, 2 * np.pi, 40)
-    return position(row)[list(view)] + _NINETY_PERCENT * (np.stack([np.cos(turn), np.sin(turn)], axis=1) * np.sqrt(values.clip(0))) @ vectors.T
+    return (
+        position(row)[list(view)]
+        + _NINETY_PERCENT * (np.stack([np.cos(turn), np.sin(turn)], axis=1) * np.sqrt(values.clip(0))) @ vectors.T
+    )
 
 
 def plot_catalogue(rows: Sequence[Row], site: Site | None, path: Path) -> Path:
     """Map, two sections, and magnitude against time."""
-    figure = new_figure(14, 8, f"{len(rows)} events from {rows[0]['time'][:19]}Z, with 90% error ellipses; crosses are on the edge or unconstrained")
+    figure = new_figure(
+        14,
+        8,
+        f"{len(rows)} events from {rows[0]['time'][:19]}Z, with 90% error ellipses; crosses are on the edge or unconstrained",
+    )
     panels = figure.subplot_mosaic("abc;ttt", height_ratios=[2.4, 1])
     minutes = np.array([from_iso(row["time"]) - from_iso(rows[0]["time"]) for row in rows]) / NS / 60
     places, mw = np.array([position(row) for row in rows]), np.array([row.get("mw") for row in rows], float)
@@ -36,7 +43,9 @@ def plot_catalogue(rows: Sequence[Row], site: Site | None, path: Path) -> Path:
         draw_view(panels[name], view, site)
         ellipses = [_ellipse(row, view) for row, shown in zip(rows, sure, strict=True) if shown][:_MOST_ELLIPSES]
         panels[name].add_collection(LineCollection(ellipses, colors="0.75", linewidths=0.5, zorder=1), autolim=False)
-        panels[name].scatter(*places[sure][:, view].T, area[sure], minutes[sure], vmin=minutes.min(), vmax=minutes.max(), zorder=2)
+        panels[name].scatter(
+            *places[sure][:, view].T, area[sure], minutes[sure], vmin=minutes.min(), vmax=minutes.max(), zorder=2
+        )
         panels[name].scatter(*places[~sure][:, view].T, 14, "0.5", marker="x", linewidths=0.7)
     sized = np.isfinite(mw).any()
     panels["t"].scatter(minutes, mw if sized else np.arange(1, len(rows) + 1), area, minutes)
@@ -47,18 +56,31 @@ def plot_catalogue(rows: Sequence[Row], site: Site | None, path: Path) -> Path:
 def plot_comparison(comparison: Comparison, path: Path) -> Path:
     """Where the matched events moved, and the errors of positions, picks and magnitudes."""
     scores = comparison.scores()
-    figure = new_figure(14, 8, "{} of {reference} reference events found, and {unmatched} others".format(len(comparison.pairs), **scores))
+    figure = new_figure(
+        14,
+        8,
+        "{} of {reference} reference events found, and {unmatched} others".format(len(comparison.pairs), **scores),
+    )
     panels = figure.subplot_mosaic("abc;epm")
     true, found = (np.array([position(pair[side]) for pair in comparison.pairs]).reshape(-1, 3) for side in (0, 1))
     for name, view in zip("abc", VIEWS, strict=True):
         draw_view(panels[name], view, None)
-        panels[name].add_collection(LineCollection(list(np.stack([true, found], axis=1)[..., view]), colors="0.7", linewidths=0.6))
-        panels[name].plot(*np.array([position(row) for row in comparison.reference])[:, view].T, "k+", markersize=5, label="reference")
+        panels[name].add_collection(
+            LineCollection(list(np.stack([true, found], axis=1)[..., view]), colors="0.7", linewidths=0.6)
+        )
+        panels[name].plot(
+            *np.array([position(row) for row in comparison.reference])[:, view].T, "k+", markersize=5, label="reference"
+        )
         panels[name].plot(*found[:, view].T, ".", color=PHASE_COLOURS[0], markersize=5, label="found")
     panels["a"].legend()
     for grade in sorted({row.get("grade") or "" for row in comparison.reference}):
         distance = np.sort(np.linalg.norm(comparison.offsets_m(grade or None), axis=1))
-        panels["e"].plot(distance, np.arange(1, len(distance) + 1) / max(len(distance), 1), drawstyle="steps-post", label=grade or "all")
+        panels["e"].plot(
+            distance,
+            np.arange(1, len(distance) + 1) / max(len(distance), 1),
+            drawstyle="steps-post",
+            label=grade or "all",
+        )
     panels["e"].set_xscale("symlog", linthresh=1)
     panels["e"].set(xlabel="distance from the reference (m)", ylabel="share of matched events", xlim=(0, None))
     panels["e"].legend()

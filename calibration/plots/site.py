@@ -29,7 +29,15 @@ def plot_site(site: Site, traces: Conditioner | None, path: Path) -> Path:
         for i, component in enumerate(COMPONENTS):
             health.bar(place + (i - 1) / 4, traces.noise[:, i], 0.24, label=component)
         for receiver, component in np.argwhere(traces.noise == 0):
-            health.text(receiver + (component - 1) / 4, 0.02, "dead or absent", rotation=90, ha="center", color="red", transform=health.get_xaxis_transform())
+            health.text(
+                receiver + (component - 1) / 4,
+                0.02,
+                "dead or absent",
+                rotation=90,
+                ha="center",
+                color="red",
+                transform=health.get_xaxis_transform(),
+            )
         health.set_xticks(place, site.receivers.names, rotation=90 * (len(place) > 24))
         health.set(ylabel="noise in the band (counts)")
         health.legend(title="component")

@@ -40,7 +40,9 @@ class Calibration:
 def _fit(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded]) -> tuple[Site, Orientation]:
     orientation = orient(site, positions_m, recorded, site.settings.sensor)
     azimuth = np.where(np.isnan(orientation.azimuth_deg), site.receivers.azimuth_deg, orientation.azimuth_deg)
-    return invert(replace(site, receivers=replace(site.receivers, azimuth_deg=azimuth)), positions_m, recorded), orientation
+    return invert(
+        replace(site, receivers=replace(site.receivers, azimuth_deg=azimuth)), positions_m, recorded
+    ), orientation
 
 
 def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
@@ -48,14 +50,24 @@ def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
     if not site.settings.model.grids:
         half = 0.3 * np.linalg.norm(site.receivers.position_m - shot.position_m, axis=1).mean()
         east, north, depth = ((centre - half, centre + half) for centre in shot.position_m)
-        site = replace(site, settings=site.settings.model_copy(update={"volume": Volume(east_m=east, north_m=north, depth_m=depth)}))
+        site = replace(
+            site,
+            settings=site.settings.model_copy(update={"volume": Volume(east_m=east, north_m=north, depth_m=depth)}),
+        )
     with tempfile.TemporaryDirectory() as cache:
         locator = Locator(site, site_tables(site, Path(cache)))
     axes = site.receivers.axes(np.nan_to_num(site.receivers.azimuth_deg), site.settings.sensor)
     axis = np.einsum("rij,rj->ri", axes, np.linalg.svd(recorded.pulses[..., :14], full_matrices=False)[0][..., 0])
     oriented = np.isfinite(site.receivers.azimuth_deg) & (recorded.noise > 0).all(axis=1)
     spread = np.stack([np.where(oriented, 0.3 / (recorded.snr + 1e-6), np.inf), np.full(len(axis), np.inf)])
-    seen = Observations(np.isfinite(recorded.time_s), recorded.time_s, recorded.sigma_s, float(np.median(recorded.sigma_s)), np.stack([axis, axis]), spread)
+    seen = Observations(
+        np.isfinite(recorded.time_s),
+        recorded.time_s,
+        recorded.sigma_s,
+        float(np.median(recorded.sigma_s)),
+        np.stack([axis, axis]),
+        spread,
+    )
     return locator.locate(seen, locator.predict(seen)).position_m
 
 
@@ -66,34 +78,64 @@ def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], o
     known, loose = np.isfinite(orientation.azimuth_deg), orientation.scatter_deg > 10
     checks = [
         (
-            known.any() and np.median(mirrored.scatter_deg[known]) + 2 < 0.5 * np.median(orientation.scatter_deg[known]),
+            known.any()
+            and np.median(mirrored.scatter_deg[known]) + 2 < 0.5 * np.median(orientation.scatter_deg[known]),
             f'the shots agree far better if component 2 is {other} from 1: set second = "{other}" under [sensor], and calibrate again',
         ),
-        (not known.all(), f"no azimuth from the shots for {', '.join(names[~known])}: a component is dead, or P is too weak or too steep"),
+        (
+            not known.all(),
+            f"no azimuth from the shots for {', '.join(names[~known])}: a component is dead, or P is too weak or too steep",
+        ),
         (loose.any(), f"the shots disagree by over 10 degrees on {', '.join(names[loose])}"),
-        (not any(np.isfinite(shot.time_s[1]).any() for shot in recorded), "no shot shows S, so the S velocities only follow the P velocities"),
+        (
+            not any(np.isfinite(shot.time_s[1]).any() for shot in recorded),
+            "no shot shows S, so the S velocities only follow the P velocities",
+        ),
         (len(recorded) < 2, "with one shot, none can be left out to test the result"),
     ]
     return [text for doubtful, text in checks if doubtful]
 
 
-def calibrate(site: Site, shots: Sequence[Shot], recording: Recording, pickers: Pickers, within_s: float, report: Callable[[float, str], None]) -> Calibration:
+def calibrate(
+    site: Site,
+    shots: Sequence[Shot],
+    recording: Recording,
+    pickers: Pickers,
+    within_s: float,
+    report: Callable[[float, str], None],
+) -> Calibration:
     """Raises RecordError if no shot is found."""
-    found = find_shots(site, shots, recording, pickers, within_s, lambda share: report(0.4 * share, "finding the shots"))
+    found = find_shots(
+        site, shots, recording, pickers, within_s, lambda share: report(0.4 * share, "finding the shots")
+    )
     if not found:
         where = "in the order listed" if shots[0].time_ns is None else f"within {within_s:g} s of its time"
-        raise RecordError(f"the shots were not found in the recording {where}; check their times (UTC) and places, or widen --within")
+        raise RecordError(
+            f"the shots were not found in the recording {where}; check their times (UTC) and places, or widen --within"
+        )
     used, recorded = [shots[i] for i in found], list(found.values())
     positions = np.array([shot.position_m for shot in used])
     after, orientation = _fit(site, positions, recorded)
     left_out = np.full(positions.shape, np.nan)
-    tried = np.unique(np.linspace(0, len(used) - 1, min(len(used), _MOST_LEFT_OUT)).round().astype(int)) if len(used) > 1 else []
+    tried = (
+        np.unique(np.linspace(0, len(used) - 1, min(len(used), _MOST_LEFT_OUT)).round().astype(int))
+        if len(used) > 1
+        else []
+    )
     for i in tried:
         report(0.5 + 0.5 * i / len(used), "leaving each shot out")
         without, _ = _fit(site, np.delete(positions, i, axis=0), recorded[:i] + recorded[i + 1 :])
         left_out[i] = _relocate(without, used[i], recorded[i]) - positions[i]
-    doubts = [f"shot {shot.name} was not found" for i, shot in enumerate(shots) if i not in found] + _doubts(site, positions, recorded, orientation)
+    doubts = [f"shot {shot.name} was not found" for i, shot in enumerate(shots) if i not in found] + _doubts(
+        site, positions, recorded, orientation
+    )
     both = np.array([residuals(one, positions, recorded) for one in (site, after)])
     # The user's doubt was about the old velocities.
-    settings = after.settings.model_copy(update={"model": type(site.settings.model)(**site.settings.model.model_dump(exclude_unset=True, exclude={"error_percent"}))})
+    settings = after.settings.model_copy(
+        update={
+            "model": type(site.settings.model)(
+                **site.settings.model.model_dump(exclude_unset=True, exclude={"error_percent"})
+            )
+        }
+    )
     return Calibration(site, replace(after, settings=settings), used, recorded, orientation, both, left_out, doubts)

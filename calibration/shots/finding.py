@@ -60,7 +60,9 @@ class ShotAssociator(Associator):
                 origin = first + stack.argmax() - scale * times[P].min()
                 trials = origin + scale * _S_OVER_P[:, None] * times[S]
                 inside = trials < evidence.shape[-1] - 1
-                support = (pooled[order, S, np.rint(trials * inside).astype(int).clip(0)] * inside).sum(axis=1) - np.abs(_S_OVER_P - 1)
+                support = (pooled[order, S, np.rint(trials * inside).astype(int).clip(0)] * inside).sum(
+                    axis=1
+                ) - np.abs(_S_OVER_P - 1)
                 if (score := float(stack.max() + support.max())) > best.score and stack.max() > least / 2:
                     best = Candidate(np.stack([origin + scale * times[P], trials[support.argmax()]]), score)
         return best if best.score >= least else None
@@ -69,7 +71,14 @@ class ShotAssociator(Associator):
 def _record(event: Event, picked: Picked, traces: Conditioner) -> Recorded:
     time_s = np.where(picked.used, picked.at - traces.position(event.time_ns), np.nan) / traces.rate_hz
     pulses = cut(traces.filtered, np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD, PULSE)
-    return Recorded(event.time_ns, time_s, picked.sigma / traces.rate_hz, pulses, traces.noise.copy(), picked.onsets.snr[P] * picked.used[P])
+    return Recorded(
+        event.time_ns,
+        time_s,
+        picked.sigma / traces.rate_hz,
+        pulses,
+        traces.noise.copy(),
+        picked.onsets.snr[P] * picked.used[P],
+    )
 
 
 def _mismatch(event: Recorded, times_s: np.ndarray, rate_hz: float) -> float:
@@ -83,8 +92,12 @@ def _mismatch(event: Recorded, times_s: np.ndarray, rate_hz: float) -> float:
     return float(np.sqrt(np.square(miss).sum() / used.sum()) * rate_hz)
 
 
-def _assign(shots: Sequence[Shot], events: list[Recorded], times_s: np.ndarray, rate_hz: float, within_s: float) -> dict[int, Recorded]:
-    cost = np.array([[2 * np.log1p(_mismatch(e, times, rate_hz)) - np.log1p(np.median(e.snr)) for e in events] for times in times_s])
+def _assign(
+    shots: Sequence[Shot], events: list[Recorded], times_s: np.ndarray, rate_hz: float, within_s: float
+) -> dict[int, Recorded]:
+    cost = np.array(
+        [[2 * np.log1p(_mismatch(e, times, rate_hz)) - np.log1p(np.median(e.snr)) for e in events] for times in times_s]
+    )
     if shots[0].time_ns is None:  # fired in the order listed: the cheapest match that keeps it
         if len(events) < len(shots):
             return {}
@@ -95,19 +108,38 @@ def _assign(shots: Sequence[Shot], events: list[Recorded], times_s: np.ndarray, 
             limit = int(cost[shot, :limit].argmin())
             chosen[shot] = events[limit]
         return chosen
-    late = np.array([[(e.start_ns - (shot.time_ns or 0)) / NS - times[P].min() for e in events] for shot, times in zip(shots, times_s, strict=True)])
+    late = np.array(
+        [
+            [(e.start_ns - (shot.time_ns or 0)) / NS - times[P].min() for e in events]
+            for shot, times in zip(shots, times_s, strict=True)
+        ]
+    )
     cost = np.where(np.abs(late) <= within_s, cost + 2 * (2 * late / within_s) ** 2, 1e3)
-    return {int(shot): events[event] for shot, event in zip(*linear_sum_assignment(cost), strict=True) if cost[shot, event] < 1e3}
+    return {
+        int(shot): events[event]
+        for shot, event in zip(*linear_sum_assignment(cost), strict=True)
+        if cost[shot, event] < 1e3
+    }
 
 
-def find_shots(site: Site, shots: Sequence[Shot], recording: Recording, pickers: Pickers, within_s: float, report: Callable[[float], None]) -> dict[int, Recorded]:
+def find_shots(
+    site: Site,
+    shots: Sequence[Shot],
+    recording: Recording,
+    pickers: Pickers,
+    within_s: float,
+    report: Callable[[float], None],
+) -> dict[int, Recorded]:
     """The shots that were found, by their index. Raises RecordError if the channels do not fit the site."""
     array = Array.of_site(site)
     times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
     pipeline, events = Pipeline(array, ShotAssociator(times_s * array.rate_hz), None, pickers), list[Recorded]()
     pipeline.channels.check(recording.rates_hz)
     pipeline.observer = lambda *seen: events.append(_record(*seen))
-    known, margin_ns = [shot.time_ns for shot in shots if shot.time_ns is not None], round((within_s + 10 * pipeline.block_s + times_s.max()) * NS)
+    known, margin_ns = (
+        [shot.time_ns for shot in shots if shot.time_ns is not None],
+        round((within_s + 10 * pipeline.block_s + times_s.max()) * NS),
+    )
     for frame in recording.frames():
         if not known or any(frame.start_ns - margin_ns < time < frame.end_ns + margin_ns for time in known):
             list(pipeline.feed([frame]))

@@ -27,7 +27,9 @@ def computed_times(site: Site, positions_m: np.ndarray) -> np.ndarray:
 def residuals(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded]) -> np.ndarray:
     """Observed minus computed (shots, 2, receivers), with each firing time taken out; NaN where unpicked."""
     late = np.array([shot.time_s for shot in shots]) - computed_times(site, positions_m)
-    return late - np.nanmean(np.clip(late, *np.nanquantile(late, [0.1, 0.9], axis=(1, 2), keepdims=True)), axis=(1, 2), keepdims=True)
+    return late - np.nanmean(
+        np.clip(late, *np.nanquantile(late, [0.1, 0.9], axis=(1, 2), keepdims=True)), axis=(1, 2), keepdims=True
+    )
 
 
 def _moved(site: Site, unknowns: np.ndarray) -> Site:
@@ -41,7 +43,9 @@ def _prior_precision(site: Site, shots: int) -> np.ndarray:
     layers, one = len(site.model.top_m), np.ones((2, 2))
     speeds = np.kron(_BOTH_PHASES**2 * one + _ONE_PHASE**2 * np.eye(2), np.ones((layers, layers)))
     speeds += np.kron(_ONE_LAYER**2 * one + _ONE_LAYER_AND_PHASE**2 * np.eye(2), np.eye(layers))
-    static = np.outer([1, 1.7], [_STATIC_CYCLES[bool(s)] for s in site.on_surface]).ravel() / site.settings.signal.band_hz[1]
+    static = (
+        np.outer([1, 1.7], [_STATIC_CYCLES[bool(s)] for s in site.on_surface]).ravel() / site.settings.signal.band_hz[1]
+    )
     precision = np.diag(np.concatenate([np.zeros(2 * layers), static**-2.0, np.full(shots, 1e-6)]))
     precision[: 2 * layers, : 2 * layers] = np.linalg.inv(speeds)
     return precision
@@ -64,8 +68,14 @@ def invert(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded]) -> Si
             nudged = unknowns.copy()
             nudged[[layer, layer + layers // 2]] += _NUDGE
             change = (computed_times(_moved(site, nudged), positions_m) - times) / _NUDGE
-            slopes[:, layer], slopes[:, layer + layers // 2] = (change * [[1], [0]]).ravel(), (change * [[0], [1]]).ravel()
-        miss, jacobian = (observed - times - unknowns[layers + rows :, None, None])[used], np.hstack([slopes, fixed])[used.ravel()]
+            slopes[:, layer], slopes[:, layer + layers // 2] = (
+                (change * [[1], [0]]).ravel(),
+                (change * [[0], [1]]).ravel(),
+            )
+        miss, jacobian = (
+            (observed - times - unknowns[layers + rows :, None, None])[used],
+            np.hstack([slopes, fixed])[used.ravel()],
+        )
         weight = (FREEDOM + 1) / (FREEDOM * sigma[used] ** 2 + miss**2 * (step > 0))
         normal = jacobian.T * weight @ jacobian + precision
         unknowns += np.linalg.solve(normal, jacobian.T @ (weight * miss) - precision @ unknowns)

@@ -28,11 +28,15 @@ def _motion(shot: Recorded) -> tuple[np.ndarray, np.ndarray]:
 
     Each receiver is matched against the wavelet that all share, which keeps the sign and sheds noise.
     """
-    spectrum = np.square(np.abs(np.fft.rfft(shot.pulses / (np.abs(shot.pulses).max(axis=(1, 2), keepdims=True) + 1e-30), 128))).sum(axis=(0, 1))
+    spectrum = np.square(
+        np.abs(np.fft.rfft(shot.pulses / (np.abs(shot.pulses).max(axis=(1, 2), keepdims=True) + 1e-30), 128))
+    ).sum(axis=(0, 1))
     period = 128 / np.average(np.arange(len(spectrum)), weights=spectrum**2 + 1e-30)
     early = shot.pulses * np.clip(PULSE_LEAD + 1.1 * period + 1 - np.arange(PULSE), 0, 1)
     size = np.linalg.norm(early, axis=(1, 2)) + 1e-30
-    wavelet = np.linalg.svd((early / size[:, None, None] * (shot.snr > 0)[:, None, None]).reshape(-1, PULSE), full_matrices=False)[2][0]
+    wavelet = np.linalg.svd(
+        (early / size[:, None, None] * (shot.snr > 0)[:, None, None]).reshape(-1, PULSE), full_matrices=False
+    )[2][0]
     wavelet *= np.sign(wavelet[np.argmax(np.abs(wavelet) > 0.3 * np.abs(wavelet).max())])
     axis = np.linalg.svd(early, full_matrices=False)[0][..., 0]
     amplitude = np.einsum("rc,rcn,n->r", axis, early, wavelet)
@@ -46,7 +50,9 @@ def orient(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], senso
     The half turn is settled by Z: motion that is upward along a rising ray is also outward.
     """
     count = len(site.receivers.names)
-    rays = np.array([trace_rays(site.model, position, site.receivers.position_m).arriving[P] for position in positions_m])
+    rays = np.array(
+        [trace_rays(site.model, position, site.receivers.position_m).arriving[P] for position in positions_m]
+    )
     motion, error = map(np.array, zip(*map(_motion, shots), strict=True))
     axes = np.array([site.receivers.axes(np.full(count, azimuth), sensor) for azimuth in (0.0, 90.0)])
     along_tool = axes[0, :, :, 2]
@@ -54,7 +60,9 @@ def orient(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], senso
     usable = np.array([(shot.noise > 0).all(axis=1) for shot in shots]) & np.isfinite(error)
     # Where the rays are level, Z says little, and a shot is taken to push outward.
     polarity = np.sign((motion[..., 2] * rise * usable).sum(axis=1) + 0.02 * usable.sum(axis=1) + 1e-9)
-    at_0, at_90 = ((np.einsum("rij,srj->sri", a[..., :2], motion[..., :2]) * rays).sum(axis=-1) * polarity[:, None] for a in axes)
+    at_0, at_90 = (
+        (np.einsum("rij,srj->sri", a[..., :2], motion[..., :2]) * rays).sum(axis=-1) * polarity[:, None] for a in axes
+    )
     single, across = np.arctan2(at_90, at_0), np.linalg.norm(motion[..., :2], axis=-1) + 1e-9
     variance = np.where(usable, (error**2 + _FLOOR_RAD**2) / np.minimum(across**2, 1.001 - rise**2), np.inf)
     turn = np.radians(_TRIALS_DEG)[:, None, None] - single

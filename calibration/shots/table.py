@@ -33,8 +33,13 @@ def read_shots(path: Path, site: Site) -> list[Shot]:
     names = table.texts("shot") if "shot" in table else [str(i + 1) for i in range(len(table.lines))]
     position, times = read_places(table, site.settings, site.path.parent)[0], table.times("time", required=False)
     if None in times and any(times):
-        raise table.error("this shot has no time but others do; give all of them roughly, or none", table.lines[times.index(None)])
+        raise table.error(
+            "this shot has no time but others do; give all of them roughly, or none", table.lines[times.index(None)]
+        )
     reach = 3 * np.linalg.norm(np.ptp(np.vstack([site.volume_m, site.receivers.position_m]), axis=0))
     if (far := np.linalg.norm(position - site.volume_m.mean(axis=0), axis=1) > reach).any():
-        raise table.error("this shot is far from the site's volume; use the same coordinates, with depth positive down", table.lines[far.argmax()])
+        raise table.error(
+            "this shot is far from the site's volume; use the same coordinates, with depth positive down",
+            table.lines[far.argmax()],
+        )
     return [Shot(*values) for values in zip(names, position, times, strict=True)]

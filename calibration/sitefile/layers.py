@@ -13,8 +13,25 @@ log = logging.getLogger("fracbox")
 MAX_LAYERS = 200
 DEFAULT_Q = (150.0, 100.0)
 VP_RANGE_M_S = (200.0, 8600.0)
-SPEED = {"ms": 1.0, "mps": 1.0, "msec": 1.0, "kms": 1e3, "kmsec": 1e3, "fts": FOOT_M, "fps": FOOT_M, "ftsec": FOOT_M, "kfts": 1e3 * FOOT_M}
-SLOWNESS = {"usft": 1e-6 / FOOT_M, "usf": 1e-6 / FOOT_M, "usecft": 1e-6 / FOOT_M, "uspf": 1e-6 / FOOT_M, "usm": 1e-6, "usecm": 1e-6}
+SPEED = {
+    "ms": 1.0,
+    "mps": 1.0,
+    "msec": 1.0,
+    "kms": 1e3,
+    "kmsec": 1e3,
+    "fts": FOOT_M,
+    "fps": FOOT_M,
+    "ftsec": FOOT_M,
+    "kfts": 1e3 * FOOT_M,
+}
+SLOWNESS = {
+    "usft": 1e-6 / FOOT_M,
+    "usf": 1e-6 / FOOT_M,
+    "usecft": 1e-6 / FOOT_M,
+    "uspf": 1e-6 / FOOT_M,
+    "usm": 1e-6,
+    "usecm": 1e-6,
+}
 DENSITY = {"kgm3": 1.0, "km3": 1.0, "gcm3": 1e3, "gcc": 1e3, "gc3": 1e3}
 _COLUMNS = {
     "top": Column("top topdepth depthtop layertop depth tvd z", LENGTH),
@@ -46,23 +63,47 @@ def read_layers(path: Path, settings: Settings) -> LayeredModel:
     table, bare, ratio = Table(path, _COLUMNS), LENGTH[settings.length_unit], settings.model.vp_vs
     top, vp = table.numbers("top", bare=bare), _speed(table, "vp", None, bare)
     if len(top) > MAX_LAYERS:
-        raise table.error(f"{len(top)} layers, and the limit is {MAX_LAYERS}; give a log as a LAS file, which is blocked")
+        raise table.error(
+            f"{len(top)} layers, and the limit is {MAX_LAYERS}; give a log as a LAS file, which is blocked"
+        )
     if "vs" not in table and ratio is None:
         raise table.error("no column 'vs'; add it, or give vp_vs under [model] in the site file")
     vs = _speed(table, "vs", np.nan if ratio else None, bare)
     vs = np.where(np.isnan(vs), vp / (ratio or 1), vs)
     units = "name the unit in the header: vp_m_s, vp_km_s, vp_ft_s or vp_us_ft"
-    _require(table, (vp >= VP_RANGE_M_S[0]) & (vp <= VP_RANGE_M_S[1]), vp, "no rock has a P velocity of {:g} m/s; " + units)
-    _require(table, (vs >= vp / 10) & (vs <= vp / 1.2), vs, "an S velocity of {:g} m/s does not fit the P velocity; check the columns and their units")
-    _require(table, np.diff(top, prepend=-np.inf) > 0, top, "the top at {:g} m is not below the one before; list layers downward, depth positive down")
+    _require(
+        table, (vp >= VP_RANGE_M_S[0]) & (vp <= VP_RANGE_M_S[1]), vp, "no rock has a P velocity of {:g} m/s; " + units
+    )
+    _require(
+        table,
+        (vs >= vp / 10) & (vs <= vp / 1.2),
+        vs,
+        "an S velocity of {:g} m/s does not fit the P velocity; check the columns and their units",
+    )
+    _require(
+        table,
+        np.diff(top, prepend=-np.inf) > 0,
+        top,
+        "the top at {:g} m is not below the one before; list layers downward, depth positive down",
+    )
     density = table.numbers("density", np.nan)
     density = np.where(np.isnan(density), gardner_density(vp), density)
-    _require(table, (density > 300) & (density < 6000), density, "no rock has a density of {:g} kg/m3; for g/cm3, write density_g_cm3")
+    _require(
+        table,
+        (density > 300) & (density < 6000),
+        density,
+        "no rock has a density of {:g} kg/m3; for g/cm3, write density_g_cm3",
+    )
     q = np.stack([table.numbers("qp", DEFAULT_Q[0]), table.numbers("qs", DEFAULT_Q[1])])
     _require(table, q.min(axis=0) >= 2, q.min(axis=0), "a Q of {:g} is too low; leave an unknown one empty")
     thomsen = np.stack([table.numbers(name, 0.0) for name in ("epsilon", "delta", "gamma")])
     weak = ((thomsen >= -0.2) & (thomsen <= 0.6)).all(axis=0)
-    _require(table, weak, np.abs(thomsen).max(axis=0), "a Thomsen parameter of {:g} is not weak; give fractions from -0.2 to 0.6")
+    _require(
+        table,
+        weak,
+        np.abs(thomsen).max(axis=0),
+        "a Thomsen parameter of {:g} is not weak; give fractions from -0.2 to 0.6",
+    )
     if table.unread():
         log.warning("%s: columns not used: %s", path, ", ".join(table.unread()))
     return LayeredModel(top, np.stack([vp, vs]), density, q, thomsen)

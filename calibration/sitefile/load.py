@@ -49,9 +49,15 @@ def _explain(fault: Any) -> str:
         schema = Settings.model_json_schema()
         keys = [key for model in (schema, *schema["$defs"].values()) for key in model.get("properties", ())]
         near = difflib.get_close_matches(str(fault["loc"][-1]).lower(), keys, 1)
-        hint = "move it to its own section" if near == [fault["loc"][-1]] else f"is it {near[0]}?" if near else "remove it"
+        hint = (
+            "move it to its own section" if near == [fault["loc"][-1]] else f"is it {near[0]}?" if near else "remove it"
+        )
         return f"{place} is no setting; {hint}"
-    return f"{place} is missing; add it" if fault["type"] == "missing" else f"{place}: {fault['msg'].removeprefix('Value error, ')}"
+    return (
+        f"{place} is missing; add it"
+        if fault["type"] == "missing"
+        else f"{place}: {fault['msg'].removeprefix('Value error, ')}"
+    )
 
 
 def read_settings(path: Path) -> Settings:
@@ -91,7 +97,9 @@ def _check_geometry(site: Site) -> None:
             "give both in the same coordinates and units, or shrink the volume"
         )
     if len(depth) < 3:
-        raise SiteError(f"{site.path}: {table} has fewer than the three receivers that a location needs; `fracbox pick` needs none")
+        raise SiteError(
+            f"{site.path}: {table} has fewer than the three receivers that a location needs; `fracbox pick` needs none"
+        )
 
 
 def _read_model(folder: Path, settings: Settings) -> LayeredModel:
@@ -100,7 +108,9 @@ def _read_model(folder: Path, settings: Settings) -> LayeredModel:
         return read_layers(path, settings)
     model, bottom_m = read_log_layers(folder, settings)
     if settings.volume.depth_m[0] > bottom_m:
-        raise SiteError(f"{path}: the log ends at a depth of {bottom_m:.0f} m, above the volume; check the units, or give a velocity table")
+        raise SiteError(
+            f"{path}: the log ends at a depth of {bottom_m:.0f} m, above the volume; check the units, or give a velocity table"
+        )
     return model
 
 

@@ -43,7 +43,11 @@ def _open(path: Path) -> Any:
     text = read_text(path)
     try:
         header = lasio.read(io.StringIO(text), ignore_data=True)
-        rows = [line.split() for line in re.split(r"(?im)^\s*~A.*", text)[-1].split("\n", 200)[:200] if line.strip() and line.lstrip()[0] != "#"]
+        rows = [
+            line.split()
+            for line in re.split(r"(?im)^\s*~A.*", text)[-1].split("\n", 200)[:200]
+            if line.strip() and line.lstrip()[0] != "#"
+        ]
         wrapped = "WRAP" in header.version and str(header.version["WRAP"].value).upper() == "YES"
         columns = 0 if wrapped or not rows else int(np.median([len(row) for row in rows]))
         if columns > 1 and columns != len(header.curves):
@@ -55,7 +59,9 @@ def _open(path: Path) -> Any:
     except SiteError:
         raise
     except Exception as error:  # lasio's errors share no base class
-        raise SiteError(f"{path}: not a LAS file that can be read ({str(error).strip().splitlines()[-1][:200]})") from error
+        raise SiteError(
+            f"{path}: not a LAS file that can be read ({str(error).strip().splitlines()[-1][:200]})"
+        ) from error
 
 
 def _curve(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
@@ -74,7 +80,9 @@ def _curve(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarr
         values = 1 / values if unit in SLOWNESS else values
     sound = (values >= low) & (values <= high)
     if kind == "P" and sound.sum() < 0.7 * (values > 0).sum():
-        raise SiteError(f"{path}: in {curve.unit}, curve {curve.mnemonic} gives speeds that no rock has; check its unit")
+        raise SiteError(
+            f"{path}: in {curve.unit}, curve {curve.mnemonic} gives speeds that no rock has; check its unit"
+        )
     return np.where(sound, values, np.nan)
 
 
@@ -112,7 +120,11 @@ def _boundaries(depth_m: np.ndarray, values: np.ndarray, thinnest_m: float) -> l
         at = at[(depth_m[at] - depth_m[first] >= thinnest_m) & (depth_m[last - 1] - depth_m[at] >= thinnest_m)]
         step = (total[at] - total[first]) / (at - first) - (total[last] - total[at]) / (last - at)
         gain = step**2 * (at - first) * (last - at) / (last - first)
-        return (float(gain.max()), int(at[gain.argmax()])) if len(at) and abs(step[gain.argmax()]) > _CONTRAST else (0.0, first)
+        return (
+            (float(gain.max()), int(at[gain.argmax()]))
+            if len(at) and abs(step[gain.argmax()]) > _CONTRAST
+            else (0.0, first)
+        )
 
     layers = {(0, len(values)): best(0, len(values))}
     while len(layers) < _MOST_LAYERS and max(layers.values())[0] > 0:
@@ -127,10 +139,14 @@ def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, flo
     sonic, ratio = read_log(folder, settings), settings.model.vp_vs
     vp, vs = sonic.speed_m_s
     if ratio is None and np.isnan(vs).all():
-        raise SiteError(f"{folder / settings.velocity}: it has no shear log; give the ratio as vp_vs under [model] in the site file, such as 1.75")
+        raise SiteError(
+            f"{folder / settings.velocity}: it has no shear log; give the ratio as vp_vs under [model] in the site file, such as 1.75"
+        )
     vs = np.where(np.isnan(vs), vp / (ratio or np.nanmedian(vp / vs)), vs)
     density = np.where(np.isnan(sonic.density_kg_m3), gardner_density(vp), sonic.density_kg_m3)
     tops = _boundaries(sonic.depth_m, np.log(vp * vs) / 2, settings.model.block_m)
     means = np.add.reduceat(np.stack([1 / vp, 1 / vs, density]), tops, axis=1) / np.diff(tops, append=len(vp))
     q = np.outer(DEFAULT_Q, np.ones(len(tops)))
-    return LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, np.zeros((3, len(tops)))), float(sonic.depth_m[-1])
+    return LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, np.zeros((3, len(tops)))), float(
+        sonic.depth_m[-1]
+    )

@@ -31,7 +31,9 @@ def _along_wells(table: Table, settings: Settings, folder: Path) -> tuple[np.nda
     for name in dict.fromkeys(names.tolist()):
         rows = np.flatnonzero(names == name)
         if name not in wells:
-            raise table.error(f"the site file has no [wells.{name}]; add it, with its wellhead and survey", table.lines[rows[0]])
+            raise table.error(
+                f"the site file has no [wells.{name}]; add it, with its wellhead and survey", table.lines[rows[0]]
+            )
         well = wells[name]
         survey = read_survey(folder / well.survey, bare) if well.survey else VERTICAL
         if len(outside := rows[(md[rows] < 0) | (md[rows] > survey.md_m[-1] + 1e-6)]):
@@ -49,11 +51,18 @@ def read_places(table: Table, settings: Settings, folder: Path) -> tuple[np.ndar
         return _along_wells(table, settings, folder)
     if "latitude" in table and "east" not in table:
         if anchor is None:
-            raise table.error("latitude and longitude need an [anchor] in the site file, to say where east and north are zero")
+            raise table.error(
+                "latitude and longitude need an [anchor] in the site file, to say where east and north are zero"
+            )
         latitude, longitude = table.numbers("latitude"), table.numbers("longitude")
-        away = (np.abs(latitude - anchor.latitude) > 1) | (np.abs((longitude - anchor.longitude + 180) % 360 - 180) > 10)
+        away = (np.abs(latitude - anchor.latitude) > 1) | (
+            np.abs((longitude - anchor.longitude + 180) % 360 - 180) > 10
+        )
         if away.any():
-            raise table.error("far from the site's [anchor]; are latitude and longitude swapped, or a sign lost?", table.lines[away.argmax()])
+            raise table.error(
+                "far from the site's [anchor]; are latitude and longitude swapped, or a sign lost?",
+                table.lines[away.argmax()],
+            )
         flat = to_site(anchor, latitude, longitude)
     else:
         flat = np.stack([table.numbers("east", bare=bare), table.numbers("north", bare=bare)], axis=1)

@@ -20,25 +20,36 @@ def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], d
         return "" if np.isnan(float(value)) else np.format_float_positional(round(float(value), digits) + 0.0, trim="-")  # type: ignore[arg-type]
 
     with replacing(path) as file:
-        csv.writer(file, lineterminator="\n").writerows([columns, *([cell(v) for v in row] for row in zip(*columns.values(), strict=True))])
+        csv.writer(file, lineterminator="\n").writerows(
+            [columns, *([cell(v) for v in row] for row in zip(*columns.values(), strict=True))]
+        )
 
 
 def save_site(site: Site, folder: Path) -> Path:
     """Write `site.toml`, `receivers.csv` and `velocity.csv`, all in metres and by coordinates. Raises StateError."""
     receivers, model = site.receivers, site.model
-    columns = {"station": receivers.names, **dict(zip(("east_m", "north_m", "depth_m"), receivers.position_m.T, strict=True))}
+    columns = {
+        "station": receivers.names,
+        **dict(zip(("east_m", "north_m", "depth_m"), receivers.position_m.T, strict=True)),
+    }
     columns["azimuth_deg"] = receivers.azimuth_deg.round(1)
     if receivers.tilt_deg[:, 0].any():
         columns |= {"tilt_deg": receivers.tilt_deg[:, 0], "tilt_azimuth_deg": receivers.tilt_deg[:, 1]}
     if receivers.static_s.any():
         columns |= {"static_p_ms": 1e3 * receivers.static_s[0], "static_s_ms": 1e3 * receivers.static_s[1]}
     write_table(folder / "receivers.csv", columns)
-    layers = {"top_m": model.top_m.round(2), "vp_m_s": model.speed_m_s[0].round(1), "vs_m_s": model.speed_m_s[1].round(1)}
+    layers = {
+        "top_m": model.top_m.round(2),
+        "vp_m_s": model.speed_m_s[0].round(1),
+        "vs_m_s": model.speed_m_s[1].round(1),
+    }
     layers |= {"density_kg_m3": model.density_kg_m3.round(), "qp": model.q[0], "qs": model.q[1]}
     if model.thomsen.any():
         layers |= dict(zip(("epsilon", "delta", "gamma"), model.thomsen, strict=True))
     write_table(folder / "velocity.csv", dict(layers), 4)
-    keys = {"format": site.settings.format} | site.settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    keys = {"format": site.settings.format} | site.settings.model_dump(
+        mode="json", exclude_unset=True, exclude_none=True
+    )
     keys |= {"receivers": "receivers.csv", "velocity": "velocity.csv"}
     keys.get("model", {}).pop("log_well", None)
     if site.settings.model.grids:

@@ -24,11 +24,18 @@ def write_starter(folder: Path, recording: Recording | None = None) -> None:
     text, top_m = Path(__file__).with_name("template.toml").read_text("utf-8"), 0.0
     if recording and set(names) <= set(recording.positions_m):
         position = np.array([recording.positions_m[name] for name in names])
-        for axis, low, high in zip(("east", "north", "depth"), position.min(axis=0) - 300, position.max(axis=0) + 300, strict=True):
+        for axis, low, high in zip(
+            ("east", "north", "depth"), position.min(axis=0) - 300, position.max(axis=0) + 300, strict=True
+        ):
             text = re.sub(rf"(?m)^{axis}_m = \[.*", f"{axis}_m = [{low:.0f}, {high:.0f}]", text)
         top_m = min(np.floor(position[:, 2].min()) - 301, 0)
     east, north, depth = position.T
-    write_table(folder / "receivers.csv", {"station": names, "east_m": east, "north_m": north, "depth_m": depth, "azimuth_deg": east * np.nan})
-    write_table(folder / "velocity.csv", {"top_m": [top_m, top_m + 1750], "vp_m_s": [3900, 4300], "vs_m_s": [2200, 2500]})
+    write_table(
+        folder / "receivers.csv",
+        {"station": names, "east_m": east, "north_m": north, "depth_m": depth, "azimuth_deg": east * np.nan},
+    )
+    write_table(
+        folder / "velocity.csv", {"top_m": [top_m, top_m + 1750], "vp_m_s": [3900, 4300], "vs_m_s": [2200, 2500]}
+    )
     with replacing(folder / "site.toml") as file:
         file.write(text)

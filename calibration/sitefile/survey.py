@@ -30,7 +30,9 @@ class Survey:
         above, below, along = self.tangent[leg], self.tangent[leg + 1], md_m - self.md_m[leg]
         angle, share = _angle(above, below)[:, None], (along / lengths[leg])[:, None]
         tangent = (np.sin((1 - share) * angle) * above + np.sin(share * angle) * below) / np.sin(angle)
-        tilt = np.stack([np.arccos(np.clip(tangent[:, 2], -1, 1)), np.arctan2(tangent[:, 0], tangent[:, 1]) % (2 * np.pi)], axis=1)
+        tilt = np.stack(
+            [np.arccos(np.clip(tangent[:, 2], -1, 1)), np.arctan2(tangent[:, 0], tangent[:, 1]) % (2 * np.pi)], axis=1
+        )
         return stations[leg] + _chords(above, tangent, along), np.degrees(tilt)
 
 

@@ -14,7 +14,19 @@ from edge.store.csv_files import from_cell
 from firmware_bridge.errors import SiteError
 
 FOOT_M = 0.3048
-LENGTH = {"m": 1.0, "meter": 1.0, "metre": 1.0, "meters": 1.0, "metres": 1.0, "km": 1e3, "ft": FOOT_M, "feet": FOOT_M, "f": FOOT_M, "usft": 1200 / 3937, "ftus": 1200 / 3937}
+LENGTH = {
+    "m": 1.0,
+    "meter": 1.0,
+    "metre": 1.0,
+    "meters": 1.0,
+    "metres": 1.0,
+    "km": 1e3,
+    "ft": FOOT_M,
+    "feet": FOOT_M,
+    "f": FOOT_M,
+    "usft": 1200 / 3937,
+    "ftus": 1200 / 3937,
+}
 ANGLE = {"deg": 1.0, "degrees": 1.0, "degree": 1.0, "dega": 1.0, "rad": 180 / np.pi}
 TIME = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
 _BLANK = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a"}
@@ -46,13 +58,21 @@ def _identify(header: str, columns: Mapping[str, Column]) -> tuple[str, str] | N
         for name in spec.names.split()
         if key.startswith(name)
     ]
-    known = [(column, unit) for _, column, unit in sorted(fits, reverse=True) if not unit or unit in (columns[column].units or ())]
+    known = [
+        (column, unit)
+        for _, column, unit in sorted(fits, reverse=True)
+        if not unit or unit in (columns[column].units or ())
+    ]
     return known[0] if known else None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     try:
-        cells = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        cells = (
+            line.split()
+            if delimiter == " "
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        )
     except csv.Error:
         cells = [line]
     return [re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b")) for cell in cells]
@@ -61,7 +81,14 @@ def _split(line: str, delimiter: str) -> list[str]:
 class Table:
     """The wanted columns of a file. Every fault raises SiteError with its line."""
 
-    def __init__(self, path: Path, columns: Mapping[str, Column], least: int = 2, limit: int = _MAX_BYTES, may_be_empty: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        columns: Mapping[str, Column],
+        least: int = 2,
+        limit: int = _MAX_BYTES,
+        may_be_empty: bool = False,
+    ) -> None:
         self.path, self._columns = path, columns
         lines = list(enumerate(read_text(path, limit).split("\n"), start=1))
         number, delimiter, self.headers = self._find_header(lines[:_TITLE_ROWS], least)
@@ -69,7 +96,10 @@ class Table:
         for index, header in enumerate(self.headers):
             if named := _identify(header, columns):
                 if named[0] in self._found:
-                    raise self.error(f"{self.headers[self._found[named[0]][0]]!r} and {header!r} are the same column; remove one", number)
+                    raise self.error(
+                        f"{self.headers[self._found[named[0]][0]]!r} and {header!r} are the same column; remove one",
+                        number,
+                    )
                 self._found[named[0]] = index, named[1]
         rows = [(n, _split(line, delimiter)) for n, line in lines[number:] if not line.lstrip().startswith("#")]
         rows = [(n, cells) for n, cells in rows if any(cells) and cells != self.headers]
@@ -80,7 +110,9 @@ class Table:
         width = max(i for i, header in enumerate(self.headers) if header) + 1
         for n, cells in rows:
             if any(cells[width:]):
-                raise self.error(f"{len(cells)} values under {width} headers; with decimal commas, separate columns by semicolons", n)
+                raise self.error(
+                    f"{len(cells)} values under {width} headers; with decimal commas, separate columns by semicolons", n
+                )
         self.lines = [n for n, _ in rows]
         self._rows = [cells + [""] * width for _, cells in rows]
         self._mark = self._decimal_mark(delimiter)
@@ -99,7 +131,11 @@ class Table:
 
     def _take_units(self, cells: list[str]) -> bool:
         """Read a row of units under the header, if that is what this is."""
-        given = {name: plain_key(cells[i]) for name, (i, _) in self._found.items() if i < len(cells) and self._columns[name].units}
+        given = {
+            name: plain_key(cells[i])
+            for name, (i, _) in self._found.items()
+            if i < len(cells) and self._columns[name].units
+        }
         given = {name: unit for name, unit in given.items() if unit}
         if not given or not all(unit in (self._columns[name].units or ()) for name, unit in given.items()):
             return False
@@ -108,10 +144,18 @@ class Table:
 
     def _decimal_mark(self, delimiter: str) -> str | None:
         """The mark that the file's numbers prove it uses, if any does."""
-        cells = [row[i] for name, (i, _) in self._found.items() if self._columns[name].units is not None for row in self._rows]
+        cells = [
+            row[i]
+            for name, (i, _) in self._found.items()
+            if self._columns[name].units is not None
+            for row in self._rows
+        ]
         for mark in ",.":
             escaped = re.escape(mark)
-            if any(re.search(escaped + r"\d+([eE][+-]?\d+)?$", c) and not re.fullmatch(_GROUPED % escaped, c) for c in cells):
+            if any(
+                re.search(escaped + r"\d+([eE][+-]?\d+)?$", c) and not re.fullmatch(_GROUPED % escaped, c)
+                for c in cells
+            ):
                 return mark
         return "." if delimiter != ";" and not any("," in c for c in cells) else None
 
@@ -133,7 +177,9 @@ class Table:
     def texts(self, name: str, required: bool = True) -> list[str]:
         """A column's cells."""
         if name not in self:
-            raise self.error(f"no column {name!r} among {', '.join(filter(None, self.headers))}; add it, or check its unit")
+            raise self.error(
+                f"no column {name!r} among {', '.join(filter(None, self.headers))}; add it, or check its unit"
+            )
         cells = [from_cell(unicodedata.normalize("NFC", row[self._found[name][0]])) for row in self._rows]
         for line, cell in zip(self.lines, cells, strict=True):
             if "\ufffd" in cell:
@@ -151,10 +197,12 @@ class Table:
             return np.full(len(self.lines), default)
         cells = self.texts(name, default is None)
         factor = (self._columns[name].units or {}).get(self.unit(name), bare)
-        return np.array([
-            default if default is not None and cell.lower() in _BLANK else self._number(cell, name, line) * factor
-            for cell, line in zip(cells, self.lines, strict=True)
-        ])
+        return np.array(
+            [
+                default if default is not None and cell.lower() in _BLANK else self._number(cell, name, line) * factor
+                for cell, line in zip(cells, self.lines, strict=True)
+            ]
+        )
 
     def times(self, name: str, required: bool = True) -> list[int | None]:
         """A column of dates with times, in nanoseconds from 1970; UTC unless they name an offset."""
@@ -163,16 +211,23 @@ class Table:
             return [parse_time(cell) if cell else None for cell in cells]
         except ValueError as error:
             reason, cell = error.args
-            raise self.error(f"{name} {cell!r} {reason}; write it as 2026-03-14T23:59:26.067Z", self.lines[cells.index(cell)]) from None
+            raise self.error(
+                f"{name} {cell!r} {reason}; write it as 2026-03-14T23:59:26.067Z", self.lines[cells.index(cell)]
+            ) from None
 
     def _number(self, cell: str, name: str, line: int) -> float:
         text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell.replace("−", "-")).lstrip("'")
         if self._mark is None and re.fullmatch(_GROUPED % "[.,]", text):
-            raise self.error(f"{name} {cell!r} could be a decimal or have a thousands mark; write it with no thousands mark, or with four decimals", line)
+            raise self.error(
+                f"{name} {cell!r} could be a decimal or have a thousands mark; write it with no thousands mark, or with four decimals",
+                line,
+            )
         thousands = "." if self._mark == "," else ","
         if re.fullmatch(_GROUPED % re.escape(thousands), text.split(self._mark or ".")[0]):
             text = text.replace(thousands, "")
         text = text.replace(",", ".") if self._mark == "," else text
         if not re.fullmatch(_DECIMAL, text) or not np.isfinite(float(text)):
-            raise self.error(f"{name} {cell!r} is not a number; put units in the header, and nothing else in the cell", line)
+            raise self.error(
+                f"{name} {cell!r} is not a number; put units in the header, and nothing else in the cell", line
+            )
         return float(text)

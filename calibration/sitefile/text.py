@@ -9,7 +9,12 @@ from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import NS, to_ns
 
 MAX_TEXT_BYTES = 100_000_000
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -21,7 +26,9 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
-        raise SiteError(f"{path}: {error.strerror}; check the name (paths in a site file are relative to it)") from error
+        raise SiteError(
+            f"{path}: {error.strerror}; check the name (paths in a site file are relative to it)"
+        ) from error
     if len(data) > limit:
         raise SiteError(f"{path}: larger than the limit of {limit / 1e6:g} MB; is it the right file?")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -54,6 +61,10 @@ def parse_time(text: str) -> int:
     try:
         if second > 60:
             raise ValueError
-        return to_ns(datetime(year, month, day, hour, minute) - zone) + second * NS + int((fraction or "").ljust(9, "0")[:9])
+        return (
+            to_ns(datetime(year, month, day, hour, minute) - zone)
+            + second * NS
+            + int((fraction or "").ljust(9, "0")[:9])
+        )
     except (ValueError, OverflowError):
         raise ValueError("is not in the calendar", text) from None

@@ -56,7 +56,9 @@ class Simulation:
         sensor, shape = self.site.settings.sensor, (count, 3)
         self._axes = self.site.receivers.axes(np.nan_to_num(self.site.receivers.azimuth_deg), sensor)
         self._response = instruments.anti_alias(0.5) * instruments.resonance(
-            high * rng.uniform(0.5, 1.3, shape) / self.rate_hz, rng.uniform(2, 8, shape), self.ringing * rng.random(shape)
+            high * rng.uniform(0.5, 1.3, shape) / self.rate_hz,
+            rng.uniform(2, 8, shape),
+            self.ringing * rng.random(shape),
         )
         self._response *= (sensor.counts_per_m_s or 1e10) * np.where(self.site.on_surface, 2, 1)[:, None, None]
         if sensor.natural_frequency_hz:
@@ -85,10 +87,17 @@ class Simulation:
         for starts, train in zip(trains.start, traces, strict=True):
             self._mix(origin + starts, gain * train)
         origin_ns = self.start_ns + round(origin * NS / self.rate_hz)
-        snr_db = 10 * np.log10(np.square(gain * first).mean(axis=(-2, -1)) / (NOISE_COUNTS**2 * (1 + self.hum**2)) + 1e-9)
+        snr_db = 10 * np.log10(
+            np.square(gain * first).mean(axis=(-2, -1)) / (NOISE_COUNTS**2 * (1 + self.hum**2)) + 1e-9
+        )
         typical = np.median(snr_db, axis=1)
         picks = [
-            {"station": name, "phase": PHASES[phase], "time": iso(origin_ns + round(rays.time_s[phase, r] * NS)), "snr_db": round(snr_db[phase, r], 1)}
+            {
+                "station": name,
+                "phase": PHASES[phase],
+                "time": iso(origin_ns + round(rays.time_s[phase, r] * NS)),
+                "snr_db": round(snr_db[phase, r], 1),
+            }
             for r, name in enumerate(site.receivers.names)
             for phase in range(S + 1)
         ]
@@ -105,7 +114,11 @@ class Simulation:
 
     def add_decoy(self, time_s: float, kind: str, snr: float = 30.0) -> None:
         """Add one of `noise.DECOYS`."""
-        along = np.cumsum(np.linalg.norm(np.diff(self.site.receivers.position_m, axis=0, prepend=self.site.receivers.position_m[:1]), axis=1))
+        along = np.cumsum(
+            np.linalg.norm(
+                np.diff(self.site.receivers.position_m, axis=0, prepend=self.site.receivers.position_m[:1]), axis=1
+            )
+        )
         starts, traces = noise.decoy(kind, along / _TUBE_SPEED_M_S * self.rate_hz, self.rng)
         self._mix(round(time_s * self.rate_hz) + starts, traces * (snr * NOISE_COUNTS / np.abs(traces).max()))
 

@@ -39,11 +39,40 @@ PLANS = {
 }
 
 
+def random_plan(rng: np.random.Generator) -> Plan:
+    """A kind of site that is none of `PLANS`."""
+    layout, top_hz = (
+        str(rng.choice(["vertical", "vertical", "deviated", "two wells", "surface"])),
+        float(rng.choice([120, 200, 350, 600])),
+    )
+    scale, surface = 350 / top_hz, layout == "surface"
+    spacing, distance = (
+        (rng.uniform(120, 300), rng.uniform(400, 800)) if surface else (rng.uniform(10, 30), rng.uniform(220, 600))
+    )
+    rate_hz = 250.0 * np.ceil(top_hz * rng.uniform(3, 8) / 250)
+    rock = rng.uniform(3300, 5800), noise.log_uniform(rng, 50, 400), noise.log_uniform(rng, 0.06, 0.3)
+    return Plan(
+        layout, int(rng.integers(8, 20)), spacing * scale, distance * scale, rate_hz, (top_hz / 12, top_hz), *rock
+    )
+
+
+def as_surveyed(site: Site, seed: int = 0) -> Site:
+    """The site as its crew knows it after calibration: velocities within the stated error, azimuths within 2 degrees."""
+    rng, error = np.random.default_rng([seed, 2]), site.settings.model.error_percent / 100
+    speed = site.model.speed_m_s * (1 + rng.normal(0, error, site.model.speed_m_s.shape))
+    azimuth = site.receivers.azimuth_deg + rng.normal(0, 1, len(site.receivers.names))
+    return replace(
+        site, model=replace(site.model, speed_m_s=speed), receivers=replace(site.receivers, azimuth_deg=azimuth)
+    )
+
+
 def _positions(plan: Plan, depth_m: float, rng: np.random.Generator) -> np.ndarray:
     if plan.layout == "surface":
         side = int(np.ceil(np.sqrt(plan.levels)))
         grid = (np.indices((side, side)).reshape(2, -1).T[: plan.levels] - (side - 1) / 2) * plan.spacing_m
-        return np.column_stack([grid + rng.normal(0, plan.spacing_m / 6, grid.shape) + [plan.distance_m, 0], np.zeros(plan.levels)])
+        return np.column_stack(
+            [grid + rng.normal(0, plan.spacing_m / 6, grid.shape) + [plan.distance_m, 0], np.zeros(plan.levels)]
+        )
     count = plan.levels // 2 if plan.layout == "two wells" else plan.levels
     tilt = np.radians(np.linspace(15, 70, count)) if plan.layout == "deviated" else np.zeros(count)
     well = np.cumsum(np.column_stack([0 * tilt, np.sin(tilt), np.cos(tilt)]), axis=0) * plan.spacing_m
@@ -59,16 +88,31 @@ def make_site(plan: Plan, seed: int = 0) -> Site:
     tops = np.append(0.0, depth + reach * (np.array([-0.6, -0.35, -0.12, 0.2]) + rng.uniform(-0.05, 0.05, 4))).round()
     vp = (plan.vp_m_s * (np.linspace(0.9, 1.06, 5) + rng.normal(0, 0.02, 5))).round(-1)
     speed = np.stack([vp, (vp / (rng.uniform(1.6, 1.9) + rng.normal(0, 0.02, 5))).round(-1)])
-    model = LayeredModel(tops, speed, gardner_density(vp).round(), np.outer([1.4, 1], np.full(5, plan.q)), np.zeros((3, 5)))
+    model = LayeredModel(
+        tops, speed, gardner_density(vp).round(), np.outer([1.4, 1], np.full(5, plan.q)), np.zeros((3, 5))
+    )
     names = tuple(f"R{i + 1:02d}" for i in range(len(position)))
     receivers = replace(Receivers.upright(names, position), azimuth_deg=rng.uniform(0, 360, len(names)).round(1))
-    volume = Volume(east_m=(0.3 * reach, 1.7 * reach), north_m=(-0.8 * reach, 0.8 * reach), depth_m=(depth - 0.4 * reach, depth + 0.4 * reach))
+    volume = Volume(
+        east_m=(0.3 * reach, 1.7 * reach),
+        north_m=(-0.8 * reach, 0.8 * reach),
+        depth_m=(depth - 0.4 * reach, depth + 0.4 * reach),
+    )
     sensor = Sensor(counts_per_m_s=1e10, natural_frequency_hz=plan.band_hz[0] / 2)
-    settings = Settings(name="simulated", receivers="receivers.csv", velocity="velocity.csv", volume=volume, signal=Signal(band_hz=plan.band_hz), sensor=sensor)
+    settings = Settings(
+        name="simulated",
+        receivers="receivers.csv",
+        velocity="velocity.csv",
+        volume=volume,
+        signal=Signal(band_hz=plan.band_hz),
+        sensor=sensor,
+    )
     return Site(Path("site.toml"), settings, receivers, model)
 
 
-def make_stage(plan: Plan, events: int, seed: int = 0, snr: tuple[float, float] = (2.0, 200.0), site: Site | None = None) -> Simulation:
+def make_stage(
+    plan: Plan, events: int, seed: int = 0, snr: tuple[float, float] = (2.0, 200.0), site: Site | None = None
+) -> Simulation:
     """Events along three fractures, most of them small, with a decoy after every fifth."""
     site, rng = site or make_site(plan, seed), np.random.default_rng([seed, 1])
     low, high = site.volume_m
@@ -77,11 +121,15 @@ def make_stage(plan: Plan, events: int, seed: int = 0, snr: tuple[float, float] 
     simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, ground)
     centres = rng.uniform(low + 0.3 * (high - low), high - 0.3 * (high - low), (3, 3))
     strike = rng.uniform(0, np.pi)
-    extent = np.array([[np.sin(strike), np.cos(strike), 0], [0.1 * np.cos(strike), -0.1 * np.sin(strike), 0], [0, 0, 0.35]])
+    extent = np.array(
+        [[np.sin(strike), np.cos(strike), 0], [0.1 * np.cos(strike), -0.1 * np.sin(strike), 0], [0, 0, 0.35]]
+    )
     for i in range(events):
         position = centres[3 * i // events] + plan.distance_m * 0.3 * rng.uniform(-1, 1, 3) @ extent
         loudness = snr[0] * (snr[1] / snr[0]) ** rng.random() ** 1.3
         simulation.add(Quake((i + 1.2 + rng.uniform(-0.3, 0.3)) * apart_s, position, loudness))
         if i % 5 == 4:
-            simulation.add_decoy((i + 1.9) * apart_s, noise.DECOYS[i // 5 % len(noise.DECOYS)], noise.log_uniform(rng, 5, 100))
+            simulation.add_decoy(
+                (i + 1.9) * apart_s, noise.DECOYS[i // 5 % len(noise.DECOYS)], noise.log_uniform(rng, 5, 100)
+            )
     return simulation

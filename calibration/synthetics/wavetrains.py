@@ -109,9 +109,7 @@ def _scattered(
     return series
 
 
-def wave_trains(
-    rays: Rays, source: Source, ground: Scattering, rate_hz: float, rng: np.random.Generator
-) -> Trains:
+def wave_trains(rays: Rays, source: Source, ground: Scattering, rate_hz: float, rng: np.random.Generator) -> Trains:
     """Both trains at every receiver, with onsets exact to a fraction of a sample."""
     p, sh, sv = radiate(rays, source.tensor_n_m) * rays.spreading[[P, S, S], :, None]
     direct = np.stack([p, sh + sv])

@@ -78,7 +78,9 @@ def site_world(site: Site, count: int, rng: np.random.Generator) -> World:
     chosen = np.resize(np.roll(there_and_back, -rng.integers(max(len(position) - count, 0) + 1)), count)
     spacing = np.median(np.linalg.norm(np.diff(position, axis=0), axis=1)) * scale
     model = replace(site.model, top_m=site.model.top_m * scale, speed_m_s=site.model.speed_m_s * rng.lognormal(0, 0.03))
-    return World("mine" if spacing > 60 else "vertical", position[chosen] * scale, rng.uniform(*site.volume_m) * scale, model)
+    return World(
+        "mine" if spacing > 60 else "vertical", position[chosen] * scale, rng.uniform(*site.volume_m) * scale, model
+    )
 
 
 def random_scattering(rate_hz: float, rng: np.random.Generator) -> Scattering:

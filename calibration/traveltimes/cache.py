@@ -30,10 +30,15 @@ def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarra
     time, rise = np.empty(shape, np.float32), np.empty(shape, np.int8)
     for sheet, level in enumerate(levels):
         for phase in (P, S):
-            first = first_arrivals(site.model, phase, depths, np.full(len(depths), level), np.broadcast_to(offsets, shape[1:3]))
+            first = first_arrivals(
+                site.model, phase, depths, np.full(len(depths), level), np.broadcast_to(offsets, shape[1:3])
+            )
             sine = np.minimum(first.slowness_s_m * site.model.speed_m_s[phase, site.model.layer_at(level)], 1)
             upward = np.where(first.turn == 0, np.sign(depths - level)[:, None], first.turn)
-            time[sheet, ..., phase], rise[sheet, ..., phase] = first.time_s, np.rint(127 * upward * np.sqrt(1 - sine**2))
+            time[sheet, ..., phase], rise[sheet, ..., phase] = (
+                first.time_s,
+                np.rint(127 * upward * np.sqrt(1 - sine**2)),
+            )
     return time, rise
 
 
@@ -59,7 +64,10 @@ def site_tables(site: Site, cache: Path | None = None) -> Tables:
     furthest = np.hypot(*np.maximum(np.abs(position - low), np.abs(position - high))[:, :2].T).max()
     slowest = model.speed_m_s[S, model.layer_at(low[2]) : model.layer_at(high[2]) + 1].min()
     # A quarter of the shortest wavelength keeps interpolation within 0.1 ms at 350 Hz.
-    step = max(slowest / site.settings.signal.band_hz[1] / 4, np.sqrt(len(levels) * furthest * (high[2] - low[2]) / _MOST_CELLS))
+    step = max(
+        slowest / site.settings.signal.band_hz[1] / 4,
+        np.sqrt(len(levels) * furthest * (high[2] - low[2]) / _MOST_CELLS),
+    )
     depths, offsets = np.arange(low[2], high[2] + 2 * step, step), np.arange(0, furthest + 2 * step, step)
     inputs = (np.array(_VERSION), levels, depths, offsets, model.top_m, model.speed_m_s, model.thomsen)
     key = hashlib.sha256(b"|".join(np.asarray(a, float).tobytes() for a in inputs)).hexdigest()[:24]

@@ -108,5 +108,7 @@ def traveltimes(model: LayeredModel, sources_m: np.ndarray, receivers_m: np.ndar
     """Seconds (sources, 2, receivers), traced ray by ray with no table."""
     offset = np.linalg.norm(sources_m[:, None, :2] - receivers_m[:, :2], axis=-1)
     depths = np.repeat(sources_m[:, 2], len(receivers_m)), np.tile(receivers_m[:, 2], len(sources_m))
-    times = [first_arrivals(model, phase, *depths, offset.reshape(-1, 1)).time_s.reshape(offset.shape) for phase in (P, S)]
+    times = [
+        first_arrivals(model, phase, *depths, offset.reshape(-1, 1)).time_s.reshape(offset.shape) for phase in (P, S)
+    ]
     return np.stack(times, axis=1)

@@ -70,9 +70,13 @@ def read_grids(site: Site) -> GridTables:
             stem = Path(f"{root}.{phase}.{name}.time")
             grid = _read_grid(stem)
             if np.abs(grid.station_m - position).max() > _MISPLACED_M:
-                raise SiteError(f"{stem}.hdr: its station is at {grid.station_m.round().tolist()} m and the site's at {position.round().tolist()} m; use the same coordinates")
+                raise SiteError(
+                    f"{stem}.hdr: its station is at {grid.station_m.round().tolist()} m and the site's at {position.round().tolist()} m; use the same coordinates"
+                )
             nodes = grid.nodes(corners)
             if (nodes < -0.01).any() or (nodes > np.array(grid.time_s.shape) - 0.99).any():
-                raise SiteError(f"{stem}.hdr: the grid does not hold the whole volume; enlarge it, or shrink the volume")
+                raise SiteError(
+                    f"{stem}.hdr: the grid does not hold the whole volume; enlarge it, or shrink the volume"
+                )
             grids.append(grid)
     return GridTables(site.receivers, tuple(grids))

@@ -25,8 +25,16 @@ _SAVE_S = 2.0
 class Processor:
     """Follows the archive from where the last run left off."""
 
-    def __init__(self, pipeline: Pipeline, archive: Archive, catalogue: Catalogue, waveforms: Waveforms, labels: Row) -> None:
-        self.pipeline, self._archive, self._catalogue, self.waveforms, self._labels = pipeline, archive, catalogue, waveforms, labels
+    def __init__(
+        self, pipeline: Pipeline, archive: Archive, catalogue: Catalogue, waveforms: Waveforms, labels: Row
+    ) -> None:
+        self.pipeline, self._archive, self._catalogue, self.waveforms, self._labels = (
+            pipeline,
+            archive,
+            catalogue,
+            waveforms,
+            labels,
+        )
         self.position = max(int(catalogue.note("position") or 0), archive.start)
         self.on_event: list[Callable[[Row], None]] = []
         self.on_pause: list[Callable[[], None]] = []  # called between blocks
@@ -72,7 +80,11 @@ class Processor:
             self._queued.popleft()
         shed = self.lag_s > (SHED_UNTIL_S if self.pipeline.shedding else SHED_AFTER_S)
         if shed != self.pipeline.shedding:
-            log.warning("behind the digitizer: fewer ensemble passes for now" if shed else "caught up: all ensemble passes again")
+            log.warning(
+                "behind the digitizer: fewer ensemble passes for now"
+                if shed
+                else "caught up: all ensemble passes again"
+            )
         self.pipeline.shedding = shed
 
     def _feed(self, frames: list[Frame]) -> None:
@@ -97,7 +109,9 @@ class Processor:
                     self.waveforms.keep(event)
         except Exception:
             # A crash would replay the same samples from the archive and crash again, for good.
-            log.exception("processing failed near %s s; going on with the samples after it", (self.pipeline.done_ns or 0) // NS)
+            log.exception(
+                "processing failed near %s s; going on with the samples after it", (self.pipeline.done_ns or 0) // NS
+            )
             self.failures += 1
             self.pipeline.begin()
 

@@ -54,14 +54,27 @@ class Box:
         self.catalogue = Catalogue(setup.state / state.CATALOGUE)
         archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(self.catalogue.note("position") or 0))
         self.intake = Intake(setup.ports, setup.wires, setup.baud, archive)
-        waveforms = Waveforms(setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s)
+        waveforms = Waveforms(
+            setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s
+        )
         self.processor = Processor(pipeline, archive, self.catalogue, waveforms, self.labels)
         self.publisher = Publisher(self.catalogue, f"{self.topic}/event")
         self._handlers: dict[str, Handler] = {}
         self.command("replay", self.publisher.on_replay)
         self._offline = self.labels | {"state": "offline", "problems": ["the box is not connected"]}
-        self.connection = Connection(setup.broker, self._handlers, (f"{self.topic}/status", encode(self._offline)), self.topic)
-        self._reporter = Reporter(self.labels, setup.state, self.intake, archive, self.processor, self.catalogue, self.connection, self.publisher)
+        self.connection = Connection(
+            setup.broker, self._handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
+        )
+        self._reporter = Reporter(
+            self.labels,
+            setup.state,
+            self.intake,
+            archive,
+            self.processor,
+            self.catalogue,
+            self.connection,
+            self.publisher,
+        )
         self._bad_command: str | None = None
         self._told: tuple[tuple[object, ...], float] = ((), 0.0)  # the gist of the last status, and when it went
 
@@ -97,7 +110,12 @@ class Box:
                 self._report()
                 checked_at = time.monotonic()
         deadline = time.monotonic() + 3
-        while self.connection.connected and self.catalogue.backlog() and not self.publisher.refusal and time.monotonic() < deadline:
+        while (
+            self.connection.connected
+            and self.catalogue.backlog()
+            and not self.publisher.refusal
+            and time.monotonic() < deadline
+        ):
             self.publisher.send(self.connection)
             self.connection.work(0.02)
         last_words = self._reporter.status() | self._offline | {"problems": ["the box was stopped"]}
@@ -118,7 +136,9 @@ class Box:
                     pass
             finally:
                 state.tell_systemd("STOPPING=1")
-                for its_stop, future in zip(stops, running, strict=True):  # upstream first, so that nothing is left behind
+                for its_stop, future in zip(
+                    stops, running, strict=True
+                ):  # upstream first, so that nothing is left behind
                     its_stop.set()
                     wait([future])
         self.catalogue.close()

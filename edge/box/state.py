@@ -26,7 +26,9 @@ def locked(folder: Path, name: str = "lock") -> Iterator[None]:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise StateError(f"{folder}: another fracbox is using this folder; stop it, or choose another --state") from None
+            raise StateError(
+                f"{folder}: another fracbox is using this folder; stop it, or choose another --state"
+            ) from None
         yield
 
 

@@ -46,7 +46,11 @@ class Reporter:
         if now - self.processor.beat_at > STUCK_S:
             return "processing is stuck"
         if seen["done_ns"] is None or now - self._progress[1] > 3 * SILENT_S + self.processor.pipeline.block_s:
-            return "no usable samples yet" if seen["done_ns"] is None else "frames arrive but none is usable: check their names and times"
+            return (
+                "no usable samples yet"
+                if seen["done_ns"] is None
+                else "frames arrive but none is usable: check their names and times"
+            )
         if seen["receivers"] < FEWEST_RECEIVERS:
             return f"{seen['receivers']} receivers are working, and a location needs {FEWEST_RECEIVERS}"
         return None
@@ -55,9 +59,19 @@ class Reporter:
         seen, processor = self.processor.snapshot, self.processor
         checks = [
             *((port.error, f"port {port.name}: {port.error}") for port in self.intake.ports),
-            *((names, f"{kind} channels: {', '.join(names[:8])}{' ...' * (len(names) > 8)}") for kind, names in seen["channels"].items() if seen["done_ns"] or kind == "unknown"),
-            (seen["done_ns"] and seen["coverage"] < _LEAST_COVERAGE, f"only {seen['coverage']:.0%} of the samples arrive"),
-            (processor.lag_s > SHED_AFTER_S or processor.pipeline.shedding, "behind the digitizer, and shedding ensemble passes"),
+            *(
+                (names, f"{kind} channels: {', '.join(names[:8])}{' ...' * (len(names) > 8)}")
+                for kind, names in seen["channels"].items()
+                if seen["done_ns"] or kind == "unknown"
+            ),
+            (
+                seen["done_ns"] and seen["coverage"] < _LEAST_COVERAGE,
+                f"only {seen['coverage']:.0%} of the samples arrive",
+            ),
+            (
+                processor.lag_s > SHED_AFTER_S or processor.pipeline.shedding,
+                "behind the digitizer, and shedding ensemble passes",
+            ),
             (processor.failures, f"processing failed {processor.failures} times: see the log"),
             (self.archive.lost_bytes + self.intake.overrun_bytes, "samples were lost before they could be processed"),
             (self.archive.error, f"archive: {self.archive.error}"),
@@ -84,16 +98,32 @@ class Reporter:
             "receivers": seen["receivers"],
             "channels": seen["channels"],
             "clock": {
-                "offset_s": round(((intake.newest_ns or 0) - time.time_ns()) / NS + time.monotonic() - (intake.heard_at or 0), 2) if heard else None,
+                "offset_s": round(
+                    ((intake.newest_ns or 0) - time.time_ns()) / NS + time.monotonic() - (intake.heard_at or 0), 2
+                )
+                if heard
+                else None,
                 "steps": frames.pop("clock_steps"),
                 "last_step_s": frames.pop("last_step_s"),
             },
             "frames": {"received": frames.pop("frames"), **frames},
             "ports": [
-                {"name": p.name, "open": not p.error, "bytes": p.bytes, "reopened": max(p.reopened, 0), "bad_frames": w.bad_frames, "missed_frames": w.missed_frames, "skipped_bytes": w.skipped_bytes}
+                {
+                    "name": p.name,
+                    "open": not p.error,
+                    "bytes": p.bytes,
+                    "reopened": max(p.reopened, 0),
+                    "bad_frames": w.bad_frames,
+                    "missed_frames": w.missed_frames,
+                    "skipped_bytes": w.skipped_bytes,
+                }
                 for p, w in zip(intake.ports, intake.wires, strict=True)
             ],
-            "disk": {"free_bytes": shutil.disk_usage(self.state).free, "archive_bytes": self.archive.size_bytes, "lost_bytes": self.archive.lost_bytes + intake.overrun_bytes},
+            "disk": {
+                "free_bytes": shutil.disk_usage(self.state).free,
+                "archive_bytes": self.archive.size_bytes,
+                "lost_bytes": self.archive.lost_bytes + intake.overrun_bytes,
+            },
             "catalogue": self.catalogue.name,
             "last_sequence": self.catalogue.last_sequence,
             "outbox": self.catalogue.backlog(),

@@ -67,7 +67,11 @@ class Conditioner:
 
     def time_ns(self, position: float) -> int:
         """The time, to the microsecond, of a position in the history."""
-        return (self.start * band.DECIMATION * NS // self.grid_hz + round(position / self.rate_hz * NS) + 500) // 1000 * 1000
+        return (
+            (self.start * band.DECIMATION * NS // self.grid_hz + round(position / self.rate_hz * NS) + 500)
+            // 1000
+            * 1000
+        )
 
     def position(self, time_ns: int) -> float:
         """The inverse of `time_ns`."""

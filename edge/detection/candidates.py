@@ -52,7 +52,10 @@ def chance_level(evidence: np.ndarray, associator: Associator) -> float:
     It is Chernoff's bound on the sum of independent traces. On a quiet string it is low; where
     every station crackles, it rises.
     """
-    pooled = [maximum_filter1d(evidence[:, phase], 2 * round(slack) - 1)[:, ::4] for phase, slack in enumerate(associator.slack)]
+    pooled = [
+        maximum_filter1d(evidence[:, phase], 2 * round(slack) - 1)[:, ::4]
+        for phase, slack in enumerate(associator.slack)
+    ]
     growth = np.exp(np.float32(1.5) * np.stack(pooled))
     bounds = []
     for tilt in (1.5, 3, 6, 12):

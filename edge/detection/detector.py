@@ -35,7 +35,9 @@ class Detector:
         receivers = max(int(self._traces.alive.sum()), 1)
         reach, unfinished = (_CLAIM + 2 + associator.slack)[:, None], np.zeros_like(self._spent)
         for _ in range(_MOST_CANDIDATES):
-            least = np.clip(chance_level(evidence * ~self._explained[:, None], associator), 0.5 * np.sqrt(2 * receivers), receivers)
+            least = np.clip(
+                chance_level(evidence * ~self._explained[:, None], associator), 0.5 * np.sqrt(2 * receivers), receivers
+            )
             candidate = associator.best(evidence * ~(self._spent | unfinished)[:, None], frontier - STEP, least)
             if candidate is None:
                 return

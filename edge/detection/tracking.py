@@ -18,12 +18,19 @@ def _follow(evidence: np.ndarray) -> np.ndarray:
     ramp, totals = _SLOPE_COST * time, [evidence[0].astype(float)]
     for row in evidence[1:]:
         last = totals[-1]
-        earlier, later = np.maximum.accumulate(last + ramp) - ramp, np.maximum.accumulate((last - ramp)[::-1])[::-1] + ramp
-        totals.append(row + np.maximum(np.maximum(earlier, later), maximum_filter1d(last, 2 * _MOVEOUT + 1) - _JUMP_COST))
+        earlier, later = (
+            np.maximum.accumulate(last + ramp) - ramp,
+            np.maximum.accumulate((last - ramp)[::-1])[::-1] + ramp,
+        )
+        totals.append(
+            row + np.maximum(np.maximum(earlier, later), maximum_filter1d(last, 2 * _MOVEOUT + 1) - _JUMP_COST)
+        )
     path = [int(totals[-1].argmax())]
     for total in totals[-2::-1]:
         apart = np.abs(time - path[-1])
-        path.append(int(np.where(apart <= _MOVEOUT, total - np.minimum(_SLOPE_COST * apart, _JUMP_COST), -np.inf).argmax()))
+        path.append(
+            int(np.where(apart <= _MOVEOUT, total - np.minimum(_SLOPE_COST * apart, _JUMP_COST), -np.inf).argmax())
+        )
     return np.array(path[::-1])
 
 
@@ -85,4 +92,6 @@ class TrackAssociator(Associator):
             partner = _smoothed(np.where(near[order, found] > 0.2, found, partner), near[order, found])
         score = float(evidence[order, phase, np.clip(np.rint(path), 0, evidence.shape[-1] - 1).astype(int)].sum())
         score = max(score, float(supports[phase].sum()) / 2) + support
-        return Candidate(np.stack([path, partner] if phase == P else [partner, path]), score) if score >= least else None
+        return (
+            Candidate(np.stack([path, partner] if phase == P else [partner, path]), score) if score >= least else None
+        )

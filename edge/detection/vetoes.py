@@ -26,7 +26,9 @@ def _electrical(picked: Picked, traces: Conditioner) -> bool:
     sharpest = np.square(steps).sum(axis=1).argmax(axis=1)
     together = np.abs(sharpest - np.median(sharpest)) <= 1
     # A distant source, broadside to a short string, also arrives nearly at once; but with two phases.
-    return bool(together.mean() >= 0.7 and together.sum() >= 3 and np.ptp(np.quantile(picked.at[phase, used], [0.2, 0.8])) < 2)
+    return bool(
+        together.mean() >= 0.7 and together.sum() >= 3 and np.ptp(np.quantile(picked.at[phase, used], [0.2, 0.8])) < 2
+    )
 
 
 def _loudness(picked: Picked, traces: Conditioner) -> np.ndarray:
@@ -57,7 +59,9 @@ class Vetoes:
         for shadow in self._shadows:
             inside = used & (at > shadow.first) & (at < shadow.last)
             if inside.sum() > 0.7 * used.sum() and np.median((loudness / (shadow.loudness + 1e-30))[inside]) < 1.2:
-                stands_out = min(np.median(picked.onsets.snr[phase, used[phase]]) for phase in (0, 1) if used[phase].any())
+                stands_out = min(
+                    np.median(picked.onsets.snr[phase, used[phase]]) for phase in (0, 1) if used[phase].any()
+                )
                 if lone(used) or stands_out < 1.5:
                     return True
         return False

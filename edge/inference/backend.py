@@ -30,7 +30,9 @@ class OnnxGraph(Graph):
     def __init__(self, path: Path, backend: str) -> None:
         provider = _PROVIDERS[backend]
         if provider not in onnxruntime.get_available_providers():
-            raise ModelError(f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu")
+            raise ModelError(
+                f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu"
+            )
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS") or min(os.cpu_count() or 1, 4))
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
@@ -42,7 +44,9 @@ class OnnxGraph(Graph):
             raise ModelError(f"{path}: back end {backend} cannot load it: {error}") from error
         self._session.disable_fallback()
         if self._session.get_providers()[0] != provider:
-            raise ModelError(f"back end {backend}: {provider} did not start; check the GPU's drivers, or use --backend cpu")
+            raise ModelError(
+                f"back end {backend}: {provider} did not start; check the GPU's drivers, or use --backend cpu"
+            )
 
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
         return self._session.run(["probability"], inputs)[0]

@@ -79,5 +79,7 @@ def open_bundle(folder: Path | None = None) -> Bundle:
     used = {name for network in manifest.networks.values() for name in (network.graph, network.arrays)}
     for name in sorted(used | set(manifest.sha256)):
         if not (folder / name).is_file() or file_hash(folder / name) != manifest.sha256.get(name):
-            raise ModelError(f"{folder / name}: missing, or not the file that the manifest names; copy the bundle again")
+            raise ModelError(
+                f"{folder / name}: missing, or not the file that the manifest names; copy the bundle again"
+            )
     return Bundle(folder, manifest)

@@ -32,7 +32,10 @@ def _checked(bundle: Bundle, name: str, backend: str) -> Graph:
     path, arrays = bundle.folder / bundle.network(name).graph, bundle.arrays(name)
     graph = OnnxGraph(path, backend)
     answer = graph.run({key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")})
-    if answer.shape != arrays["out.probability"].shape or not np.abs(answer - arrays["out.probability"]).max() < _TOLERANCE:
+    if (
+        answer.shape != arrays["out.probability"].shape
+        or not np.abs(answer - arrays["out.probability"]).max() < _TOLERANCE
+    ):
         raise ModelError(f"{path}: on back end {backend} it does not give the bundle's known outputs")
     return graph
 

@@ -33,16 +33,27 @@ class FaintP:
         """Minus the log likelihood ratio of a P wave at each point's arrivals, against noise alone."""
         width = _PULSE + round(1.5 * blur_m * np.diff(self._locator.slowness_s_m)[0] * self._rate_hz)
         if width not in self._smoothed:
-            self._smoothed[width] = uniform_filter1d(self._excess, width, axis=1, mode="constant").reshape(-1, len(_PAIRS))
+            self._smoothed[width] = uniform_filter1d(self._excess, width, axis=1, mode="constant").reshape(
+                -1, len(_PAIRS)
+            )
         receivers, length, _ = self._excess.shape
         at = np.clip(arrivals_s[:, 0] * self._rate_hz - self._starts + _PULSE / 2 + 1.5, 0, length - 1).astype(np.intp)
         excess = self._smoothed[width].take(at + np.arange(receivers) * length, axis=0)
         tables = self._locator.tables
-        rise, apart = tables.rise(points_m)[:, 0], (tables.receivers.position_m[:, :2] - points_m[:, None, :2]).astype(np.float32)
+        rise, apart = (
+            tables.rise(points_m)[:, 0],
+            (tables.receivers.position_m[:, :2] - points_m[:, None, :2]).astype(np.float32),
+        )
         run = np.sqrt(np.maximum(1 - rise**2, 0) / (np.square(apart).sum(axis=-1) + 1e-6))
         ray = (apart[..., 0] * run, apart[..., 1] * run, rise)
         along = sum(excess[..., k] * ray[i] * ray[j] for k, (i, j) in enumerate(_PAIRS))
         power = np.where(self._oriented, along, excess[..., :3].sum(axis=-1) / 3).sum(axis=1) + receivers
         strength = _STRENGTHS * (_PULSE / width)
-        ratio = _FREEDOM * width / _PULSE / 2 * (power[:, None] * strength / (1 + strength) - receivers * np.log1p(strength))
+        ratio = (
+            _FREEDOM
+            * width
+            / _PULSE
+            / 2
+            * (power[:, None] * strength / (1 + strength) - receivers * np.log1p(strength))
+        )
         return -logsumexp(ratio + _PRIOR, axis=1)

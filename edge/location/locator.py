@@ -39,7 +39,9 @@ class Locator:
     def __deepcopy__(self, memo: object) -> "Locator":
         return self
 
-    def _fit(self, seen: Observations, points_m: np.ndarray, blur_m: float, more: Sequence[Evidence]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _fit(
+        self, seen: Observations, points_m: np.ndarray, blur_m: float, more: Sequence[Evidence]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         times = self.tables.times(points_m)
         origin, misfit = timing(seen, times, 0.6 * blur_m * self.slowness_s_m)
         arrivals = times + origin[:, None, None]
@@ -60,7 +62,9 @@ class Locator:
     def predict(self, seen: Observations, rim: bool = True) -> Solution:
         """A quick fit, to tell good picks from bad: in the volume, and its `rim` too."""
         box = self.site.reach_m if rim else self.site.volume_m
-        return self._solve(seen, search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, 48), ())
+        return self._solve(
+            seen, search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, 48), ()
+        )
 
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
         """The full solution. `free` is that of `predict`; `scale` multiplies the posterior's errors."""

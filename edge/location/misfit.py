@@ -24,7 +24,9 @@ class Observations:
 
     def exchanged(self) -> "Observations":
         """With every P taken for an S, and every S for a P."""
-        return Observations(self.used[::-1], self.time_s[::-1], self.sigma_s[::-1], self.offset_s, self.axis[::-1], self.spread[::-1])
+        return Observations(
+            self.used[::-1], self.time_s[::-1], self.sigma_s[::-1], self.offset_s, self.axis[::-1], self.spread[::-1]
+        )
 
 
 def student(z2: np.ndarray) -> np.ndarray:
@@ -66,16 +68,26 @@ def polarization(seen: Observations, tables: Tables, points_m: np.ndarray, blur_
         return misfit
     apart = (tables.receivers.position_m[:, :2] - points_m[:, None, :2]).astype(np.float32)
     offset = np.sqrt(np.square(apart[..., 0]) + np.square(apart[..., 1])) + np.float32(1e-3)
-    east, north, blur2, rises = apart[..., 0] / offset, apart[..., 1] / offset, np.square(blur_m / offset), tables.rise(points_m)
+    east, north, blur2, rises = (
+        apart[..., 0] / offset,
+        apart[..., 1] / offset,
+        np.square(blur_m / offset),
+        tables.rise(points_m),
+    )
     for phase in np.flatnonzero(usable.any(axis=1)):
         r = usable[phase]
-        (u_east, u_north, u_up), spread2 = seen.axis[phase, r].T.astype(np.float32), seen.spread[phase, r].astype(np.float32) ** 2
+        (u_east, u_north, u_up), spread2 = (
+            seen.axis[phase, r].T.astype(np.float32),
+            seen.spread[phase, r].astype(np.float32) ** 2,
+        )
         rise = rises[:, phase, r]
         run, radial = np.sqrt(np.maximum(1 - rise**2, 0)), east[:, r] * u_east + north[:, r] * u_north
         if phase == P:
             sideways = north[:, r] * u_east - east[:, r] * u_north
             misfit += student(sideways**2 / (spread2 + _AZIMUTH_FLOOR**2 + blur2[:, r] * (1 - u_up**2))).sum(axis=1)
-            misfit += 0.5 * student((radial * rise - u_up * run) ** 2 / (spread2 + _DIP_FLOOR**2 + blur2[:, r])).sum(axis=1)
+            misfit += 0.5 * student((radial * rise - u_up * run) ** 2 / (spread2 + _DIP_FLOOR**2 + blur2[:, r])).sum(
+                axis=1
+            )
         else:
             floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
             misfit += student((radial * run + u_up * rise) ** 2 / (spread2 + floor2 + blur2[:, r])).sum(axis=1)

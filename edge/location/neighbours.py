@@ -59,8 +59,12 @@ class Neighbours:
             if np.median(lag) > MEMORY or np.median(np.abs(lag - np.median(lag))) > _SEARCH:
                 continue
             starts = template.starts - traces.start + round(np.median(lag)) - _SEARCH
-            windows = sliding_window_view(cut(traces.filtered, starts, _LENGTH + 2 * _SEARCH) * traces.gain, _LENGTH, axis=-1)
-            each = np.einsum("rcln,rcn->rl", windows, template.waves) / (np.sqrt(np.square(windows).sum(axis=(1, 3))) + 1e-12)
+            windows = sliding_window_view(
+                cut(traces.filtered, starts, _LENGTH + 2 * _SEARCH) * traces.gain, _LENGTH, axis=-1
+            )
+            each = np.einsum("rcln,rcn->rl", windows, template.waves) / (
+                np.sqrt(np.square(windows).sum(axis=(1, 3))) + 1e-12
+            )
             correlation = float(np.abs(each.sum(axis=0)).max() / max(traces.alive.sum(), 1))
             if correlation > _ALIKE:
                 alike.append((template.position_m, np.exp(8 * correlation)))

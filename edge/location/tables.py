@@ -47,7 +47,11 @@ class LayeredTables(Tables):
         across = np.minimum(np.sqrt(east * east + north * north), offsets - 1.001)
         down = np.clip((points_m[:, 2:] - self.top_m) / self.step_m, 0, depths - 1.001).astype(np.float32)
         column, row = np.floor(across), np.floor(down)
-        return (self.sheet * depths + row.astype(np.intp)) * offsets + column.astype(np.intp), across - column, down - row
+        return (
+            (self.sheet * depths + row.astype(np.intp)) * offsets + column.astype(np.intp),
+            across - column,
+            down - row,
+        )
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
         index, across, down = self._cells(points_m)

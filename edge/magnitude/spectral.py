@@ -38,7 +38,9 @@ class Sizer:
     def __deepcopy__(self, memo: object) -> "Sizer":
         return self
 
-    def size(self, traces: Conditioner, position_m: np.ndarray, travel_s: np.ndarray, at: np.ndarray, picked: np.ndarray) -> Size | None:
+    def size(
+        self, traces: Conditioner, position_m: np.ndarray, travel_s: np.ndarray, at: np.ndarray, picked: np.ndarray
+    ) -> Size | None:
         """None where the waves fall in a gap or in the noise. `travel_s`, `at` and `picked` are (2, receivers)."""
         phase = S if 2 * picked[S].sum() >= picked[P].sum() else P
         starts = np.rint(traces.on_grid(at)).astype(int) - _LEAD
@@ -53,7 +55,9 @@ class Sizer:
         if fit is None:
             return None
         moment, corner_hz, resolved = fit
-        return Size(2 / 3 * (np.log10(moment) - 9.1), corner_hz if resolved else None, self._peak(traces, starts, length))
+        return Size(
+            2 / 3 * (np.log10(moment) - 9.1), corner_hz if resolved else None, self._peak(traces, starts, length)
+        )
 
     def _peak(self, traces: Conditioner, starts: np.ndarray, length: int) -> float:
         """The largest ground velocity at any receiver, on the unfiltered traces."""
@@ -65,7 +69,15 @@ class Sizer:
                 peaks.append(np.linalg.norm(window - window.mean(axis=1, keepdims=True), axis=0).max())
         return float(max(peaks) / self._counts_per_m_s)
 
-    def _fit(self, traces: Conditioner, position_m: np.ndarray, travel_s: np.ndarray, starts: np.ndarray, phase: int, length: int) -> tuple[float, float, bool] | None:
+    def _fit(
+        self,
+        traces: Conditioner,
+        position_m: np.ndarray,
+        travel_s: np.ndarray,
+        starts: np.ndarray,
+        phase: int,
+        length: int,
+    ) -> tuple[float, float, bool] | None:
         """Moment, corner frequency, and whether the corner lies in the band that was measured."""
         site, model, alive = self._site, self._site.model, traces.noise > 0
         whole = np.where(alive[..., None], np.isfinite(cut(traces.raw, starts[phase], length)), True).all(axis=(1, 2))
@@ -74,7 +86,10 @@ class Sizer:
             return None
         padded = 4 * length
         frequency = fft.rfftfreq(padded, 1 / traces.grid_hz)[1:]
-        loud, quiet = (_power(cut(traces.broad, first, length).astype(float), padded)[usable, 1:] for first in (starts[phase], starts[P] - length))
+        loud, quiet = (
+            _power(cut(traces.broad, first, length).astype(float), padded)[usable, 1:]
+            for first in (starts[phase], starts[P] - length)
+        )
         here, there = model.layer_at(position_m[2]), model.layer_at(site.receivers.position_m[usable, 2])
         distance = np.linalg.norm(site.receivers.position_m[usable] - position_m, axis=1)
         density, speed = model.density_kg_m3, model.speed_m_s[phase]
@@ -83,9 +98,13 @@ class Sizer:
         t_star = travel_s[usable] * (path / model.q[phase]).sum(axis=1) / path.sum(axis=1)
         spreading = 4 * np.pi * np.sqrt(density[here] * density[there] * speed[here] ** 5 * speed[there]) * distance
         site_gain = _RADIATION[phase] * np.where(site.on_surface[usable], 2, 1) * np.sqrt(alive[usable].sum(axis=1) / 3)
-        response = np.abs(signal.sosfreqz(traces.highpass, frequency, fs=traces.grid_hz)[1]) * _sensor_gain(site.settings.sensor, frequency)
+        response = np.abs(signal.sosfreqz(traces.highpass, frequency, fs=traces.grid_hz)[1]) * _sensor_gain(
+            site.settings.sensor, frequency
+        )
         response = response * self._counts_per_m_s * 2 * np.pi * frequency * traces.grid_hz
-        to_moment = ((spreading / site_gain)[:, None] * np.exp(np.minimum(np.pi * frequency * t_star[:, None], 20)) / response) ** 2
+        to_moment = (
+            (spreading / site_gain)[:, None] * np.exp(np.minimum(np.pi * frequency * t_star[:, None], 20)) / response
+        ) ** 2
         edges = np.geomspace(1.5 * traces.grid_hz / length, site.settings.signal.band_hz[1], _BANDS + 1)
         bands = (frequency >= edges[:-1, None]) & (frequency < edges[1:, None])
         bands = bands[bands.any(axis=1)]

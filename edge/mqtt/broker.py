@@ -36,7 +36,13 @@ def _tls(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext
     return context
 
 
-def parse_broker(url: str, ca: Path | None = None, cert: Path | None = None, key: Path | None = None, password_file: Path | None = None) -> Broker:
+def parse_broker(
+    url: str,
+    ca: Path | None = None,
+    cert: Path | None = None,
+    key: Path | None = None,
+    password_file: Path | None = None,
+) -> Broker:
     """From mqtt://[USER@]HOST[:PORT] or mqtts://. Raises LinkError, which never repeats the URL."""
     try:
         parts = urlsplit(url)
@@ -44,9 +50,13 @@ def parse_broker(url: str, ca: Path | None = None, cert: Path | None = None, key
             raise ValueError
         parts.hostname.encode("idna")
     except ValueError:
-        raise LinkError("--broker: write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS, with USER@ before the host if needed") from None
+        raise LinkError(
+            "--broker: write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS, with USER@ before the host if needed"
+        ) from None
     if parts.password is not None:
-        raise LinkError(f"--broker: anyone on this machine can read a password in the URL; use --password-file or {PASSWORD_VARIABLE}")
+        raise LinkError(
+            f"--broker: anyone on this machine can read a password in the URL; use --password-file or {PASSWORD_VARIABLE}"
+        )
     if (ca or cert or key) and parts.scheme == "mqtt":
         raise LinkError("--broker: certificates are given, but mqtt:// is not encrypted; write mqtts://")
     if key and not cert:
@@ -54,8 +64,14 @@ def parse_broker(url: str, ca: Path | None = None, cert: Path | None = None, key
     if password_file and not parts.username:
         raise LinkError("--broker: a password needs a user; write mqtts://USER@HOST:PORT")
     try:
-        password = password_file.read_text("utf-8-sig").rstrip("\r\n") if password_file else os.environ.get(PASSWORD_VARIABLE)
+        password = (
+            password_file.read_text("utf-8-sig").rstrip("\r\n") if password_file else os.environ.get(PASSWORD_VARIABLE)
+        )
     except (OSError, UnicodeError) as error:
-        raise LinkError(f"{password_file}: {getattr(error, 'strerror', 'not UTF-8 text')}; it should hold the password alone") from None
+        raise LinkError(
+            f"{password_file}: {getattr(error, 'strerror', 'not UTF-8 text')}; it should hold the password alone"
+        ) from None
     tls = _tls(ca, cert, key) if parts.scheme == "mqtts" else None
-    return Broker(parts.hostname, parts.port or (8883 if tls else 1883), unquote(parts.username or "") or None, password, tls)
+    return Broker(
+        parts.hostname, parts.port or (8883 if tls else 1883), unquote(parts.username or "") or None, password, tls
+    )

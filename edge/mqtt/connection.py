@@ -12,7 +12,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from edge.mqtt.broker import Broker
 
 log = logging.getLogger("fracbox")
-_KEEPALIVE_S, _LONGEST_RETRY_S = 15, 5.0
+_KEEPALIVE_S, _LONGEST_RETRY_S, _HANDSHAKE_S = 15, 5.0, 4.0
 _UNSUPPORTED_VERSION = 132
 Handler = Callable[[mqtt.MQTTMessage], None]
 Outcome = Callable[[str | None], None]  # gets the broker's reason if it refused
@@ -24,13 +24,20 @@ class Connection:
     Handlers and outcomes run inside `work`, on the caller's thread.
     """
 
-    def __init__(self, broker: Broker, handlers: Mapping[str, Handler], will: tuple[str, str] | None = None, client_id: str | None = None) -> None:
+    def __init__(
+        self,
+        broker: Broker,
+        handlers: Mapping[str, Handler],
+        will: tuple[str, str] | None = None,
+        client_id: str | None = None,
+    ) -> None:
         self.broker, self._handlers, self._will = broker, handlers, will
         self._client_id = client_id or f"fracbox-{uuid.uuid4().hex[:12]}"
         self._client: mqtt.Client | None = None
         self._outcomes: dict[int, Outcome] = {}
         self._retry_at, self._retry_s = 0.0, 0.25
-        self._version_5, self._answered = True, False
+        self._version_5, self._knows_5 = True, False
+        self._answered, self._answer_by = False, 0.0
         self.connected = False  # and subscribed
         self.sessions = 0  # connections made so far; what was in flight on an earlier one is void
         self.error: str | None = None
@@ -47,18 +54,26 @@ class Connection:
             return
         try:
             self._client = self._client or self._open()
-            if (result := self._client.loop(timeout_s)) != mqtt.MQTT_ERR_SUCCESS:
-                # Some old brokers hang up on MQTT 5 without a word, so silence alternates the versions.
-                self._version_5 = not self._version_5 if not self._answered else self._version_5 or self.connected
-                self._lost(self.error if self._answered and not self.connected else mqtt.error_string(result))
+            result = self._client.loop(timeout_s)
         except OSError as error:
-            self._version_5 = True
-            self._lost(str(error))
+            self._lost(str(error), version_5=True)
+            return
+        if self._answered and result != mqtt.MQTT_ERR_SUCCESS:
+            self._lost(mqtt.error_string(result) if self.connected else self.error, self._version_5 or self.connected)
+        elif not self._answered and (result != mqtt.MQTT_ERR_SUCCESS or time.monotonic() > self._answer_by):
+            # Old brokers meet MQTT 5 with a refusal, a hang-up or silence, so the versions take turns.
+            self._lost(f"no answer to MQTT {self.protocol}", self._knows_5 or not self._version_5)
 
     def _open(self) -> mqtt.Client:
         protocol = mqtt.MQTTv5 if self._version_5 else mqtt.MQTTv311
-        client = mqtt.Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False)
-        client.on_connect, client.on_subscribe, client.on_publish = self._on_connect, self._on_subscribe, self._on_publish
+        client = mqtt.Client(
+            CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False
+        )
+        client.on_connect, client.on_subscribe, client.on_publish = (
+            self._on_connect,
+            self._on_subscribe,
+            self._on_publish,
+        )
         for topic, handler in self._handlers.items():
             client.message_callback_add(topic, lambda _client, _data, message, handler=handler: handler(message))  # type: ignore[misc]
         if self.broker.user:
@@ -67,12 +82,13 @@ class Connection:
             client.tls_set_context(self.broker.tls)
         if self._will:
             client.will_set(*self._will, qos=1, retain=True)
-        self._answered = False
         client.connect(self.broker.host, self.broker.port, _KEEPALIVE_S)
+        self._answered, self._answer_by = False, time.monotonic() + _HANDSHAKE_S * (3 if self._knows_5 else 1)
         return client
 
     def _on_connect(self, client: mqtt.Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         self._answered = reason.value != _UNSUPPORTED_VERSION
+        self._knows_5 = self._answered and self._version_5
         if reason.is_failure:
             self._report(f"refused: {reason}")
         else:
@@ -95,8 +111,9 @@ class Connection:
             log.warning("broker %s: %s", self.broker, error)
         self.error = error
 
-    def _lost(self, error: str | None) -> None:
+    def _lost(self, error: str | None, version_5: bool) -> None:
         self._report(error)
+        self._version_5 = version_5
         if self._client and (sock := self._client.socket()):
             sock.close()
         self._client, self._outcomes, self.connected = None, {}, False
@@ -107,7 +124,9 @@ class Connection:
         """Messages that the broker has not answered yet."""
         return len(self._outcomes)
 
-    def publish(self, topic: str, payload: str | bytes, outcome: Outcome = lambda _: None, retain: bool = False) -> None:
+    def publish(
+        self, topic: str, payload: str | bytes, outcome: Outcome = lambda _: None, retain: bool = False
+    ) -> None:
         """Send at QoS 1 if connected. `outcome` is never called if the connection goes first."""
         if self._client and self.connected:
             self._outcomes[self._client.publish(topic, payload, 1, retain).mid] = outcome

@@ -57,7 +57,11 @@ class Publisher:
             raise ValueError("from_sequence and to_sequence must be whole numbers")
         wanted = range(max(first, 1), min(last, newest) + 1)
         if wanted:
-            self._replay = range(min(wanted.start, self._replay.start), max(wanted.stop, self._replay.stop)) if self._replay else wanted
+            self._replay = (
+                range(min(wanted.start, self._replay.start), max(wanted.stop, self._replay.stop))
+                if self._replay
+                else wanted
+            )
 
     def send(self, connection: Connection) -> None:
         """Fill the window: new events first, then replays."""
@@ -68,7 +72,12 @@ class Publisher:
             return
         retry = self._retry_at is not None and time.monotonic() > self._retry_at and not connection.in_flight
         if retry or self._session != connection.sessions:
-            self._session, self._sent, self._retry_at, self.refusal = connection.sessions, 0, None, self.refusal if retry else None
+            self._session, self._sent, self._retry_at, self.refusal = (
+                connection.sessions,
+                0,
+                None,
+                self.refusal if retry else None,
+            )
         for row in self._catalogue.waiting(self._sent, max(_WINDOW - connection.in_flight, 0)):
             self._sent = row["sequence"]
             connection.publish(self._topic, encode(row), partial(self._answered, self._sent))

@@ -23,16 +23,33 @@ UNCALIBRATED |= {"phase_offset": 0.5, "location_scale": 1.0}
 def features(peaks: Peaks, onsets: Onsets) -> np.ndarray:
     """Shape (2, receivers, features)."""
     snr = np.log(np.clip(onsets.snr, 1, 30))
-    columns = (np.ones_like(snr), snr, snr**2, np.log(onsets.period / 8), 1 - peaks.probability, np.log(peaks.width / 10 + 0.1), np.log1p(np.abs(onsets.shift)))
+    columns = (
+        np.ones_like(snr),
+        snr,
+        snr**2,
+        np.log(onsets.period / 8),
+        1 - peaks.probability,
+        np.log(peaks.width / 10 + 0.1),
+        np.log1p(np.abs(onsets.shift)),
+    )
     return np.stack(columns, axis=-1)
 
 
-def refine(errors: Mapping[str, float], peaks: Peaks, onsets: Onsets) -> tuple[np.ndarray, np.ndarray]:
-    """The final picks and their errors, (2, receivers) in network samples."""
-    described = features(peaks, onsets)
+def weigh_onsets(errors: Mapping[str, float], described: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From `features`: the share of the AIC's shift to take, and the random error in network samples."""
 
     def linear(kind: str) -> np.ndarray:
         weights = np.array([[errors.get(f"{phase}.{kind}.{name}", 0.0) for name in FEATURES] for phase in PHASES])
         return (described * weights[:, None]).sum(axis=-1)
 
-    return peaks.at + expit(linear("aic")) * onsets.shift + linear("bias"), np.clip(np.exp(linear("sigma")), 0.1, 12)
+    return expit(linear("aic")), np.clip(np.exp(linear("sigma")), 0.1, 12)
+
+
+def stated_error(errors: Mapping[str, float], sigma: np.ndarray) -> np.ndarray:
+    """The random error (2, receivers) with the offset that all picks may share, which moves no event."""
+    return np.hypot(sigma, [[errors.get(f"{phase}.floor", 0.0)] for phase in PHASES])
+
+
+def typical_error(sigma: np.ndarray, used: np.ndarray) -> float:
+    """Of S minus P at one receiver."""
+    return float(np.linalg.norm([np.median(its[mask]) for its, mask in zip(sigma, used, strict=True) if mask.any()]))

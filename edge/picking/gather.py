@@ -40,7 +40,9 @@ def pick_positions(picks: Sequence[Row], names: Sequence[str], traces: Condition
 def filled(at: np.ndarray) -> np.ndarray:
     """Arrivals (2, receivers) with the missing ones guessed from their neighbours. There must be at least one."""
     order, known = np.arange(at.shape[1]), np.isfinite(at)
-    rows = {phase: np.interp(order, order[known[phase]], at[phase, known[phase]]) for phase in (0, 1) if known[phase].any()}
+    rows = {
+        phase: np.interp(order, order[known[phase]], at[phase, known[phase]]) for phase in (0, 1) if known[phase].any()
+    }
     return np.stack([rows[0] if 0 in rows else rows[1] - 110, rows[1] if 1 in rows else rows[0] + 110])
 
 

@@ -10,7 +10,7 @@ from edge.inference.pickers import Pickers
 from edge.location.locator import Locator, Solution
 from edge.location.misfit import Observations
 from edge.picking.ensemble import REVIEW_DEVIATION, Ensemble
-from edge.picking.errors import UNCALIBRATED, refine
+from edge.picking.errors import UNCALIBRATED, features, stated_error, typical_error, weigh_onsets
 from edge.picking.onsets import Onsets, measure_onsets
 from edge.picking.peaks import Peaks, find_peaks, fuse
 from edge.site.velocity import P, S
@@ -51,7 +51,9 @@ def lone(used: np.ndarray) -> bool:
 def enough(used: np.ndarray, receivers: int) -> bool:
     """Whether these picks, among so many working receivers, could be an event."""
     both, most = int(used.all(axis=0).sum()), int(used.sum(axis=1).max())
-    return (both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))) or most >= max(4, min(0.4 * receivers, 12))
+    return (
+        both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))
+    ) or most >= max(4, min(0.4 * receivers, 12))
 
 
 class Picker:
@@ -70,16 +72,23 @@ class Picker:
             seen = replace(picked.seen, used=picked.used & [[True], [False]])
             as_p, as_s = self._locator.predict(seen, rim=False), self._locator.predict(seen.exchanged(), rim=False)
             if as_s.misfit < as_p.misfit + 0.4 * seen.used.sum():
-                return self._pick(Candidate(as_s.arrivals_s * self._traces.rate_hz, candidate.score), scanned, free) or picked
+                return (
+                    self._pick(Candidate(as_s.arrivals_s * self._traces.rate_hz, candidate.score), scanned, free)
+                    or picked
+                )
         return picked
 
     def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
         ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
         wide, narrow = 4 + 2 * self._slack, 1.5 + 1.2 * self._slack
-        receivers = int(np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0).sum())
+        receivers = int(
+            np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0).sum()
+        )
         receivers = max(receivers, min(3, len(free)), int(self._traces.alive.sum()) // 2)
         ensemble.run(1)
-        if not enough(find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide).probability > LIKELY, receivers):
+        if not enough(
+            find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide).probability > LIKELY, receivers
+        ):
             return None
         for passes in (self.passes,) if self.passes else _ROUNDS:
             ensemble.run(passes)
@@ -95,7 +104,9 @@ class Picker:
             fit = self._locator.predict(self._observe(peaks, used)[-1])
             predicted = fit.arrivals_s * self._traces.rate_hz
             peaks = find_peaks(fused, ensemble.starts, predicted, narrow)
-        used = peaks.probability > np.where((peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers), LIKELY, SURE)
+        used = peaks.probability > np.where(
+            (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers), LIKELY, SURE
+        )
         if not enough(used & (peaks.probability > SURE), receivers):
             return None
         onsets, at, sigma, seen = self._observe(peaks, used)
@@ -105,17 +116,18 @@ class Picker:
     def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
         traces = self._traces
         onsets = measure_onsets(traces, peaks.at)
-        at, sigma = refine(self.errors, peaks, onsets)
+        share, sigma = weigh_onsets(self.errors, features(peaks, onsets))
+        at = peaks.at + share * onsets.shift
         rough = 0.4 * (self._slack - 1)  # what the velocity model adds
         seen = Observations(
             used=used,
             time_s=at / traces.rate_hz,
             sigma_s=np.hypot(sigma, 0.5 * rough[:, None]) / traces.rate_hz,
-            offset_s=float(np.hypot(self.errors["phase_offset"], 0.5 * rough[0])) / traces.rate_hz,
+            offset_s=float(np.hypot(self.errors["phase_offset"] * typical_error(sigma, used), 0.5 * rough[0])) / traces.rate_hz,
             axis=np.einsum("rij,prj->pri", traces.axes, onsets.axis),
             spread=np.where(traces.oriented, onsets.spread, np.inf),
         )
-        return onsets, at, sigma, seen
+        return onsets, at, stated_error(self.errors, sigma), seen
 
 
 def _doubt(ensemble: Ensemble, peaks: Peaks, used: np.ndarray) -> float:

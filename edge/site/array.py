@@ -40,3 +40,9 @@ class Array:
         """The start and end of an excerpt that holds these picks, and enough around them to measure the noise."""
         times, context = [from_iso(pick["time"]) for pick in picks], round(_CONTEXT / self.rate_hz * NS)
         return min(times) - context, max(times) + context
+
+
+def default_band(rate_hz: float) -> tuple[float, float]:
+    """30 to 350 Hz, moved down for rates below 1 kHz and up for those above 4 kHz."""
+    high = max(min(350.0, 0.35 * rate_hz), 0.0875 * rate_hz)
+    return high * 30 / 350, high

@@ -63,8 +63,15 @@ class ChannelMap:
             if key in self._aliases:
                 name, _, code = self._aliases[key].rpartition(".")
                 spellings, endings = [name], _ENDINGS
-        known = [self._receiver[s] for spelling in spellings for s in (spelling, spelling.upper()) if s in self._receiver]
-        if not known and network == NUMBERED and re.fullmatch(r"T\d{3,4}", station) and 0 < int(station[1:]) <= len(self.names):
+        known = [
+            self._receiver[s] for spelling in spellings for s in (spelling, spelling.upper()) if s in self._receiver
+        ]
+        if (
+            not known
+            and network == NUMBERED
+            and re.fullmatch(r"T\d{3,4}", station)
+            and 0 < int(station[1:]) <= len(self.names)
+        ):
             known = [int(station[1:]) - 1]
         if not known:
             self.strangers.add(station)
@@ -92,10 +99,16 @@ class ChannelMap:
         if self.doubles:
             rivals = self.doubles | {c for c in self.owners.values() if c.station in {d.station for d in self.doubles}}
             raise RecordError(f"two channels claim one component among {_listed(rivals)}; {mend}")
-        if self.unreadable and (not present or any(r not in self.owners for r in range(3 * len(self.names)) if r // 3 in present)):
+        if self.unreadable and (
+            not present or any(r not in self.owners for r in range(3 * len(self.names)) if r // 3 in present)
+        ):
             raise RecordError(f"the components of {_listed(self.unreadable)} have no known names; {mend}")
         lists = f"in the data only: {_listed(self.strangers) or 'none'}; in the receiver table only: {_listed(absent) or 'none'}"
         if not present:
-            raise RecordError(f"no station is in both the data and the receiver table ({lists}); rename them, or add [channels]")
+            raise RecordError(
+                f"no station is in both the data and the receiver table ({lists}); rename them, or add [channels]"
+            )
         warnings = [f"stations {lists}"] if self.strangers or absent else []
-        return warnings + ([f"channels left out as no component: {_listed(self.unreadable)}"] if self.unreadable else [])
+        return warnings + (
+            [f"channels left out as no component: {_listed(self.unreadable)}"] if self.unreadable else []
+        )

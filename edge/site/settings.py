@@ -35,7 +35,7 @@ class Volume(Section):
 class Signal(Section):
     """What the arrivals are like."""
 
-    band_hz: Range = Field((30.0, 350.0), description="the band that holds the arrivals")
+    band_hz: Range = Field(default=(30.0, 350.0), description="the band that holds the arrivals")
 
     @field_validator("band_hz")
     @classmethod
@@ -48,30 +48,30 @@ class Signal(Section):
 class Sensor(Section):
     """The receivers' response and wiring."""
 
-    counts_per_m_s: float | None = Field(None, gt=0, description="sensitivity; without it there are no magnitudes")
-    natural_frequency_hz: float | None = Field(None, gt=0, description="of a geophone; without it the response is flat")
-    damping: float = Field(0.7, gt=0, description="fraction of critical")
-    z: Literal["up", "down"] = Field("up", description="the motion that makes Z positive")
-    second: Literal["clockwise", "anticlockwise"] = Field("clockwise", description="component 2 from component 1")
-    components: tuple[str, str, str] | None = Field(None, description="endings of the channel codes of 1, 2 and Z")
-    free_surface: bool | None = Field(None, description="whether receivers stand on the ground; guessed if absent")
+    counts_per_m_s: float | None = Field(default=None, gt=0, description="sensitivity; without it there are no magnitudes")
+    natural_frequency_hz: float | None = Field(default=None, gt=0, description="of a geophone; without it the response is flat")
+    damping: float = Field(default=0.7, gt=0, description="fraction of critical")
+    z: Literal["up", "down"] = Field(default="up", description="the motion that makes Z positive")
+    second: Literal["clockwise", "anticlockwise"] = Field(default="clockwise", description="component 2 from component 1")
+    components: tuple[str, str, str] | None = Field(default=None, description="endings of the channel codes of 1, 2 and Z")
+    free_surface: bool | None = Field(default=None, description="whether receivers stand on the ground; guessed if absent")
 
 
 class Model(Section):
     """How the velocity file is read, and how far it is trusted."""
 
-    vp_vs: float | None = Field(None, ge=1.2, le=5, description="where the file has no S velocity")
-    block_m: float = Field(20.0, ge=1, description="the thinnest layer to cut from a log")
-    error_percent: float = Field(0.3, ge=0, le=20, description="one sigma of the velocities; it widens the errors")
-    log_well: str | None = Field(None, description="the well of a log whose depths are measured along it")
-    grids: str | None = Field(None, description="root of NonLinLoc time grids, which then give the traveltimes")
+    vp_vs: float | None = Field(default=None, ge=1.2, le=5, description="where the file has no S velocity")
+    block_m: float = Field(default=20.0, ge=1, description="the thinnest layer to cut from a log")
+    error_percent: float = Field(default=0.3, ge=0, le=20, description="one sigma of the velocities; it widens the errors")
+    log_well: str | None = Field(default=None, description="the well of a log whose depths are measured along it")
+    grids: str | None = Field(default=None, description="root of NonLinLoc time grids, which then give the traveltimes")
 
 
 class Well(Section):
     """A well along which receivers are given by measured depth."""
 
-    survey: str | None = Field(None, description="deviation survey; without it the well is vertical")
-    east_m: float = Field(0.0, description="of the point where measured depth is zero")
+    survey: str | None = Field(default=None, description="deviation survey; without it the well is vertical")
+    east_m: float = Field(default=0.0, description="of the point where measured depth is zero")
     north_m: float = 0.0
     depth_m: float = 0.0
 
@@ -81,18 +81,18 @@ class Anchor(Section):
 
     latitude: float = Field(ge=-89.9, le=89.9, description="WGS84 degrees")
     longitude: float = Field(ge=-180, le=360)
-    east_m: float = Field(0.0, description="the same point in the site's coordinates")
+    east_m: float = Field(default=0.0, description="the same point in the site's coordinates")
     north_m: float = 0.0
-    elevation_m: float = Field(0.0, description="of depth zero, above sea level")
-    grid_north_deg: float = Field(0.0, description="the site's north, clockwise from true north")
+    elevation_m: float = Field(default=0.0, description="of depth zero, above sea level")
+    grid_north_deg: float = Field(default=0.0, description="the site's north, clockwise from true north")
 
 
 class Link(Section):
     """The serial line."""
 
     wire: Literal["miniseed", "gcf", "fixed"] = "miniseed"
-    baud: int = Field(3_000_000, ge=300, le=100_000_000)
-    patience_s: float = Field(2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for")
+    baud: int = Field(default=3_000_000, ge=300, le=100_000_000)
+    patience_s: float = Field(default=2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for")
 
 
 class Settings(Section):
@@ -102,13 +102,13 @@ class Settings(Section):
     name: str = Field(min_length=1, max_length=100)
     receivers: str
     velocity: str
-    length_unit: Literal["m", "ft"] = Field("m", description="of table columns whose header names no unit")
+    length_unit: Literal["m", "ft"] = Field(default="m", description="of table columns whose header names no unit")
     volume: Volume
     signal: Signal = Signal()
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()
-    frame: Layout | None = Field(None, description="the layout of the `fixed` wire format")
+    frame: Layout | None = Field(default=None, description="the layout of the `fixed` wire format")
     wells: dict[str, Well] = {}
     anchor: Anchor | None = None
-    channels: dict[str, str] = Field({}, description="a channel's name in the data: RECEIVER.COMPONENT")
+    channels: dict[str, str] = Field(default={}, description="a channel's name in the data: RECEIVER.COMPONENT")

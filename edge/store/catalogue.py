@@ -32,7 +32,10 @@ def _same_event(new: Row, old: Row) -> bool:
     """Whether half of the new picks are the old event's: the same data, met again after a restart or a silence."""
     times = {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in old["picks"]}
     shared = sum(
-        any(abs(from_iso(pick["time"]) - times.get((pick["station"], phase), 0)) <= 2 * NS * pick["sigma_s"] for phase in "PS")
+        any(
+            abs(from_iso(pick["time"]) - times.get((pick["station"], phase), 0)) <= 2 * NS * pick["sigma_s"]
+            for phase in "PS"
+        )
         for pick in new["picks"]
     )
     return bool(new["event_id"] == old["event_id"] or 2 * shared >= min(len(new["picks"]), len(times)) > 0)
@@ -81,7 +84,9 @@ def stored_events(path: Path) -> list[Row]:
             rows = (json.loads(payload) for (payload,) in db.execute("SELECT payload FROM events ORDER BY sequence"))
             return sorted({row["event_id"]: row for row in rows}.values(), key=lambda row: row["time"])
     except (sqlite3.Error, ValueError) as error:
-        raise StateError(f"{path}: it cannot be read ({error}); `fracbox run` on its folder saves what can be saved") from error
+        raise StateError(
+            f"{path}: it cannot be read ({error}); `fracbox run` on its folder saves what can be saved"
+        ) from error
 
 
 class Catalogue:
@@ -145,7 +150,12 @@ class Catalogue:
             try:
                 with self._db as db:
                     for row in self._unsaved:
-                        values = (row["sequence"], row["event_id"], from_iso(row["time"]), json.dumps(row, allow_nan=False))
+                        values = (
+                            row["sequence"],
+                            row["event_id"],
+                            from_iso(row["time"]),
+                            json.dumps(row, allow_nan=False),
+                        )
                         db.execute("INSERT INTO events VALUES (?, ?, ?, ?)", values)
                         db.execute("INSERT INTO outbox VALUES (?)", values[:1])
                     db.executemany("DELETE FROM outbox WHERE sequence = ?", [(s,) for s in self._delivered])
@@ -174,7 +184,11 @@ class Catalogue:
     def backlog(self) -> int:
         """How many events no broker has accepted."""
         with self._lock:
-            return int(self._db.execute("SELECT count(*) FROM outbox").fetchone()[0]) + len(self._unsaved) - len(self._delivered)
+            return (
+                int(self._db.execute("SELECT count(*) FROM outbox").fetchone()[0])
+                + len(self._unsaved)
+                - len(self._delivered)
+            )
 
     def delivered(self, sequences: list[int]) -> None:
         """Strike events from the outbox."""

@@ -42,15 +42,27 @@ def _pick_row(pick: Pick) -> Row:
 def event_row(event: Event) -> Row:
     """Every one of `EVENT_COLUMNS`, None where unknown, and a list `picks`."""
     row: Row = dict.fromkeys(EVENT_COLUMNS)
-    row |= {"event_id": event.event_id, "time": iso(event.time_ns), "flags": list(event.flags), "model_version": event.model_version}
+    row |= {
+        "event_id": event.event_id,
+        "time": iso(event.time_ns),
+        "flags": list(event.flags),
+        "model_version": event.model_version,
+    }
     row |= {f"n_{phase.lower()}": sum(pick.phase == phase for pick in event.picks) for phase in "PS"}
     if event.position_m and event.covariance_m2:
         for i, axis in enumerate(AXES):
-            row[f"{axis}_m"], row[f"sigma_{axis}_m"] = _rounded(event.position_m[i], 2), _rounded(event.covariance_m2[i][i] ** 0.5, 2)
+            row[f"{axis}_m"], row[f"sigma_{axis}_m"] = (
+                _rounded(event.position_m[i], 2),
+                _rounded(event.covariance_m2[i][i] ** 0.5, 2),
+            )
         row |= {f"cov_{AXES[i]}_{AXES[j]}_m2": _rounded(event.covariance_m2[i][j], 2) for i, j in _PAIRS}
         row["rms_s"] = _rounded((sum((pick.residual_s or 0) ** 2 for pick in event.picks) / len(event.picks)) ** 0.5, 6)
     if size := event.size:
-        row |= {"mw": _rounded(size.mw, 2), "corner_hz": _rounded(size.corner_hz, 1), "pgv_m_s": _rounded(float(f"{size.pgv_m_s:.3g}"), 18)}
+        row |= {
+            "mw": _rounded(size.mw, 2),
+            "corner_hz": _rounded(size.corner_hz, 1),
+            "pgv_m_s": _rounded(float(f"{size.pgv_m_s:.3g}"), 18),
+        }
     return row | {"picks": [_pick_row(pick) for pick in event.picks]}
 
 
@@ -70,4 +82,10 @@ def summary(row: Row) -> str:
         parts.append(f"E {row['east_m']:6.0f}  N {row['north_m']:6.0f}  depth {row['depth_m']:5.0f}  +/-{error:4.0f} m")
     if row["mw"] is not None:
         parts.append(f"Mw {'>' if 'clipped' in row['flags'] else ''}{row['mw']:4.1f}")
-    return "  ".join([*parts, " ".join(f"{sum(p['phase'] == phase for p in row['picks']):2d} {phase}" for phase in "PS"), *row["flags"]])
+    return "  ".join(
+        [
+            *parts,
+            " ".join(f"{sum(p['phase'] == phase for p in row['picks']):2d} {phase}" for phase in "PS"),
+            *row["flags"],
+        ]
+    )

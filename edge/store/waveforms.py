@@ -41,7 +41,9 @@ class Waveforms:
         for frame in sorted(near, key=lambda f: f.start_ns):
             part = frame.between(runs[-1].end_ns if runs else first_ns, last_ns)
             if runs and abs(part.start_ns - runs[-1].end_ns) * part.rate_hz < 0.1 * NS:
-                runs[-1] = Frame(channel, runs[-1].start_ns, part.rate_hz, np.concatenate([runs[-1].samples, part.samples]))
+                runs[-1] = Frame(
+                    channel, runs[-1].start_ns, part.rate_hz, np.concatenate([runs[-1].samples, part.samples])
+                )
             elif len(part.samples):
                 runs.append(part)
         return runs
@@ -50,7 +52,9 @@ class Waveforms:
         """Write an event's file, unless the disk is all but full: the catalogue needs it more."""
         times = [pick.time_ns for pick in event.picks]
         first_ns, last_ns = min(event.time_ns, *times) - self._margin_ns, max(times) + self._margin_ns
-        data = b"".join(record for channel in self._frames for run in self._cut(channel, first_ns, last_ns) for record in pack(run))
+        data = b"".join(
+            record for channel in self._frames for run in self._cut(channel, first_ns, last_ns) for record in pack(run)
+        )
         path = self._folder / f"{event.event_id}.mseed"
         try:
             disk = shutil.disk_usage(self._folder)

@@ -26,7 +26,11 @@ class Deployed(nn.Module):
         self.network = network
         self.eval()
         if isinstance(network, MDNet):
-            self.axes = {"gather": {2: "receivers", 3: "samples"}, "masks": {0: "passes"}, "probability": {0: "passes", 2: "receivers", 3: "samples"}}
+            self.axes = {
+                "gather": {2: "receivers", 3: "samples"},
+                "masks": {0: "passes"},
+                "probability": {0: "passes", 2: "receivers", 3: "samples"},
+            }
             self.inputs, self.outputs = ["gather", "masks"], ["probability"]
         else:
             self.inputs, self.outputs = ["traces"], ["probability", "route"]

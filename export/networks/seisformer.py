@@ -98,7 +98,9 @@ class _Layer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         normed = self.norm_attention(x)
-        q, k, v = self.qkv(normed).reshape(-1, x.shape[1], 3 * self.heads, self.depth).transpose(1, 2).split(self.heads, 1)
+        q, k, v = (
+            self.qkv(normed).reshape(-1, x.shape[1], 3 * self.heads, self.depth).transpose(1, 2).split(self.heads, 1)
+        )
         with torch.autocast(x.device.type, enabled=False):
             attended = self._attend(q.float() / math.sqrt(self.depth), k.float(), v.float())
         x = x + self.merge(attended.transpose(1, 2).flatten(2)) + self.nearby(normed.transpose(1, 2)).transpose(1, 2)
@@ -149,9 +151,13 @@ class SeisFormer(nn.Module):
         return hard + soft - soft.detach()
 
     def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
-        """From (batch, 3, length): logits of P, S and noise alike, and routes (batch, tokens, 3)."""
+        """From (batch, 3, length): logits of P, S and noise alike, and routes (batch, tokens, 3).
+
+        Routes are one-hot, but in training they are the router's probabilities, for the loss.
+        """
         routed = [route(traces) for route in self.routes]
-        choice = self._choose(self.router(traces, routed[-1][1]).float())
+        scores = self.router(traces, routed[-1][1]).float()
+        choice = self._choose(scores)
         spectral = sum(tokens * choice[:, :, i : i + 1] for i, (tokens, _) in enumerate(routed))
         local = self.stem(traces[:, :, None].contiguous(memory_format=torch.channels_last))
         if self.ablation == "frequency only":
@@ -160,11 +166,16 @@ class SeisFormer(nn.Module):
         x = self.layers(x if self.ablation == "time only" else x + spectral)
         context = self.head(x).reshape(-1, 1, self.length // 4, 16).permute(0, 3, 1, 2)
         logits = self.label(torch.cat([local, context], dim=1)).permute(0, 2, 3, 1)
-        return logits.reshape(-1, self.length, 3).transpose(1, 2), choice
+        return logits.reshape(-1, self.length, 3).transpose(1, 2), scores.softmax(dim=2) if self.training else choice
 
 
 def routed_cross_entropy(logits: Tensor, routes: Tensor, labels: Tensor) -> Tensor:
-    """Class-weighted cross-entropy, and a small price on leaving a route unused."""
+    """Class-weighted cross-entropy, and a small reward for routes that are decided, yet all in use.
+
+    Without it the router leaves the choice to the training noise, and at inference takes one route always.
+    """
     log_q = logits.float().log_softmax(dim=1)
     entropy = PHASE_WEIGHT * (labels * log_q[:, :2]).sum(dim=1) + (1 - labels.sum(dim=1)) * log_q[:, 2]
-    return -entropy.mean() + 0.003 * (routes.mean(dim=(0, 1)) - 1 / len(ROUTES)).square().sum()
+    usage = routes.mean(dim=(0, 1))
+    decided = (routes * (routes + 1e-6).log()).sum(dim=2).mean() - 2 * (usage * (usage + 1e-6).log()).sum()
+    return -entropy.mean() + 0.001 * (2 * math.log(len(ROUTES)) - decided)

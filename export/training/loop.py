@@ -95,5 +95,6 @@ def fit(
             save()
             saved_at = progress.seconds
     save()
+    torch.set_flush_denormal(False)
     network.cpu().eval()
     return progress

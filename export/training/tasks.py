@@ -18,7 +18,9 @@ def draw_batch(network: nn.Module, windows: Windows, rng: np.random.Generator) -
         length = int(rng.choice(WINDOWS, p=[0.6, 0.4]))
         drawn = [windows.draw(length, True, rng) for _ in range(16 if length == WINDOWS[-1] else 24)]
         receivers = int(rng.choice([12, 6, 3], p=[0.88, 0.08, 0.04]))
-        inputs, labels = (torch.from_numpy(np.stack(part)[:, :receivers]).transpose(1, 2) for part in zip(*drawn, strict=True))
+        inputs, labels = (
+            torch.from_numpy(np.stack(part)[:, :receivers]).transpose(1, 2) for part in zip(*drawn, strict=True)
+        )
         return inputs.contiguous(memory_format=torch.channels_last), labels
     assert isinstance(network, SeisFormer)
     drawn = [windows.draw(network.length, False, rng) for _ in range(12)]

@@ -44,20 +44,23 @@ def _add(window: np.ndarray, part: Signal, cut: np.ndarray, gain: np.ndarray) ->
                 window[receiver, :, first:last] += gain[receiver] * traces[receiver, :, first - start : last - start]
 
 
-def _cut(onset: np.ndarray, scattered: bool, length: int, gather: bool, rng: np.random.Generator) -> np.ndarray:
+def window_starts(
+    onset: np.ndarray, scattered: bool, length: int, gather: bool, rng: np.random.Generator
+) -> np.ndarray:
     """Where each receiver's window starts: level, or along an imperfectly predicted arrival."""
+    count = onset.shape[1]
     if not gather:
         along = onset[rng.integers(2)]
-        return np.round(along - rng.uniform(-0.1, 1, RECEIVERS) * length).astype(int)
+        return np.round(along - rng.uniform(-0.1, 1, count) * length).astype(int)
     gap = float((onset[1] - onset[0]).max())
     both = gap < 0.7 * length and rng.random() < 0.8
     along = onset.mean(axis=0) if both else onset[rng.integers(2)]
     if not scattered and np.abs(np.diff(along)).max() < 25 and rng.random() < 0.15:
-        along = np.full(RECEIVERS, along.mean())
+        along = np.full(count, along.mean())
     else:
-        x = np.linspace(-1, 1, RECEIVERS)
+        x = np.linspace(-1, 1, count)
         along = along + log_uniform(rng, 0.5, 10) * (rng.normal() * x + 0.5 * rng.normal() * x**2)
-        along += rng.normal(0, log_uniform(rng, 1, 12) if scattered else log_uniform(rng, 0.1, 1.5), RECEIVERS)
+        along += rng.normal(0, log_uniform(rng, 1, 12) if scattered else log_uniform(rng, 0.1, 1.5), count)
     room = 0.42 * length - (gap / 2 if both else 0)
     return np.round(along - length / 2 + rng.uniform(-room, room)).astype(int)
 
@@ -98,7 +101,7 @@ class SyntheticWindows:
         gain[rng.random(RECEIVERS) < 0.05] *= rng.uniform(0.05, 0.4)  # a loud level
         event = self._events.draw(rng)
         assert event.onset is not None
-        cut = _cut(event.onset, event.scattered, length, gather, rng)
+        cut = window_starts(event.onset, event.scattered, length, gather, rng)
         # Far-flung receivers do not vouch for each other, and in a string a tool may be loose.
         deaf = rng.random((RECEIVERS, 1, 1)) < (rng.uniform(0, 0.7) if event.scattered else rng.choice([0, 0, 0.1]))
         placed = [(event, cut, gain * ~deaf * _loudness(rng))] if rng.random() < 0.82 else []
@@ -106,7 +109,9 @@ class SyntheticWindows:
             # A neighbour in time: along much the same moveout, perhaps only its coda in view.
             other = self._events.draw(rng)
             assert other.onset is not None
-            near = _cut(other.onset, other.scattered, length, gather, rng) + rng.integers(-length // 2, length + 300)
+            near = window_starts(other.onset, other.scattered, length, gather, rng) + rng.integers(
+                -length // 2, length + 300
+            )
             placed.append((other, near, gain * _loudness(rng)))
         for _ in range(rng.choice(3, p=[0.8, 0.1, 0.1]) * (event.scattered or not gather)):
             # Arrivals of other events, which line up with nothing.
@@ -124,7 +129,9 @@ class SyntheticWindows:
             at = cut - cut[rng.integers(RECEIVERS)] - rng.integers(-100, length - 20)
             _add(window, self._decoys.draw(rng), at, gain * log_uniform(rng, 4, 300))
         # The box's measure of the noise is rough, and too high in a record that is mostly event.
-        window *= alive * rng.lognormal(0, 0.2) * rng.choice([-1, 1]) * (rng.uniform(0.15, 0.8) if rng.random() < 0.07 else 1)
+        window *= (
+            alive * rng.lognormal(0, 0.2) * rng.choice([-1, 1]) * (rng.uniform(0.15, 0.8) if rng.random() < 0.07 else 1)
+        )
         self._spoil(window, labels, cut if gather else np.zeros(RECEIVERS, int), rng)
         order = slice(None, None, rng.choice([-1, 1]))
         labels /= np.maximum(labels.sum(axis=1, keepdims=True), 1)

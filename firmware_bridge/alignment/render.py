@@ -40,7 +40,9 @@ def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[n
         places += [place, place + len(part) - 1]
     if not parts:
         return np.full(1, np.nan), np.full(length, -1.0)
-    position = np.interp(np.arange(length), [times[0] - 1e-3, *times, times[-1] + 1e-3], [0, *places, places[-1]], -1, -1)
+    position = np.interp(
+        np.arange(length), [times[0] - 1e-3, *times, times[-1] + 1e-3], [0, *places, places[-1]], -1, -1
+    )
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
         return np.concatenate(parts, dtype=np.float64), position
 
@@ -63,7 +65,11 @@ def _mend(samples: np.ndarray) -> None:
 def _clipped(samples: np.ndarray) -> np.ndarray | None:
     """The samples that sit on a rail: an extreme that recurs exactly, far above the quantisation."""
     high, low = np.fmax.reduce(samples), np.fmin.reduce(samples)
-    rails = [hit for hit in (samples == high, samples == low) if np.count_nonzero(hit) >= (3 if (hit[1:] & hit[:-1]).any() else 6)]
+    rails = [
+        hit
+        for hit in (samples == high, samples == low)
+        if np.count_nonzero(hit) >= (3 if (hit[1:] & hit[:-1]).any() else 6)
+    ]
     if not rails or high == low or high - low < 1000 * np.diff(np.unique(samples[np.isfinite(samples)])).min():
         return None
     return np.any(rails, axis=0)

@@ -35,7 +35,9 @@ class Track:
         slack = slack_ns(frame)
         if self.last_end_ns is None or frame.start_ns >= self.last_end_ns - slack:
             return False
-        overlaps = any(start + slack < frame.end_ns and frame.start_ns < end - slack for start, (end, _) in self._past.items())
+        overlaps = any(
+            start + slack < frame.end_ns and frame.start_ns < end - slack for start, (end, _) in self._past.items()
+        )
         return overlaps or frame.end_ns < min(self._past) - 10 * NS
 
     def add(self, frame: Frame, bounded: bool) -> int:

@@ -56,4 +56,6 @@ def through_obspy(path: Path, kind: str) -> Iterator[IO[bytes]]:
     except RecordError:
         raise
     except Exception as error:
-        raise RecordError(f"{path}: damaged or unusual {kind} ({' '.join(str(error).split())[:200]}); convert it to miniSEED") from error
+        raise RecordError(
+            f"{path}: damaged or unusual {kind} ({' '.join(str(error).split())[:200]}); convert it to miniSEED"
+        ) from error

@@ -36,10 +36,16 @@ def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel]
         pairs = [(codes[: i + 1].count(code), code) for i, code in enumerate(codes)]
     elif None not in places and len(set(places)) > 1 and set(Counter(places).values()) <= {1, 3}:
         order, sharing = list(dict.fromkeys(places)), Counter(places)
-        pairs = [(order.index(p) + 1, "Z" if sharing[p] == 1 else str(places[: i + 1].count(p))) for i, p in enumerate(places)]
+        pairs = [
+            (order.index(p) + 1, "Z" if sharing[p] == 1 else str(places[: i + 1].count(p)))
+            for i, p in enumerate(places)
+        ]
         assumed = "the three traces at one place are components 1, 2 and Z" if 3 in sharing.values() else None
     elif count % 3 == 0 and count != receivers:
-        pairs, assumed = [(i // 3 + 1, str(i % 3 + 1)) for i in range(count)], "each three traces are one receiver's components 1, 2 and Z"
+        pairs, assumed = (
+            [(i // 3 + 1, str(i % 3 + 1)) for i in range(count)],
+            "each three traces are one receiver's components 1, 2 and Z",
+        )
     else:
         pairs, assumed = [(i + 1, "Z") for i in range(count)], "each trace is one vertical receiver"
     return [Channel(NUMBERED, f"T{number:03d}", "", code) for number, code in pairs], assumed
@@ -53,7 +59,9 @@ def numbered_contents(path: Path, read: Callable[[], Iterator[Trace]], receivers
     if len(first) > MAX_CHANNELS:
         raise RecordError(f"{path}: {len(first)} traces in a record, and the limit is {MAX_CHANNELS}")
     channels, assumed = _name(first, receivers)
-    positions = {channel.station: trace.position_m for channel, trace in zip(channels, first, strict=True) if trace.position_m}
+    positions = {
+        channel.station: trace.position_m for channel, trace in zip(channels, first, strict=True) if trace.position_m
+    }
     dated, count = first[0].time_ns is not None, len(first)
 
     def frames() -> Iterator[Frame]:
@@ -62,12 +70,20 @@ def numbered_contents(path: Path, read: Callable[[], Iterator[Trace]], receivers
             traces = list(group)
             time_ns = traces[0].time_ns if traces[0].time_ns is not None else end_ns + UNDATED_GAP_NS
             if len(traces) != count:
-                raise RecordError(f"{path}: one record has {count} traces and another {len(traces)}, so they cannot be matched to receivers; split the file")
+                raise RecordError(
+                    f"{path}: one record has {count} traces and another {len(traces)}, so they cannot be matched to receivers; split the file"
+                )
             if start_ns is not None and time_ns + traces[0].delay_ns <= start_ns:
-                raise RecordError(f"{path}: a record does not start after the one before it, so its time cannot be trusted; mend the trace headers")
-            record = [Frame(c, time_ns + t.delay_ns, t.rate_hz, t.samples) for c, t in zip(channels, traces, strict=True)]
+                raise RecordError(
+                    f"{path}: a record does not start after the one before it, so its time cannot be trusted; mend the trace headers"
+                )
+            record = [
+                Frame(c, time_ns + t.delay_ns, t.rate_hz, t.samples) for c, t in zip(channels, traces, strict=True)
+            ]
             if not all(MIN_RATE_HZ <= frame.rate_hz <= MAX_RATE_HZ and len(frame.samples) for frame in record):
-                raise RecordError(f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; mend its sample interval")
+                raise RecordError(
+                    f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; mend its sample interval"
+                )
             start_ns, end_ns = record[0].start_ns, max(frame.end_ns for frame in record)
             yield from sorted(record, key=lambda frame: frame.start_ns)
 

@@ -27,7 +27,9 @@ def _read(path: Path, receivers: int | None) -> Contents | None:
             raise RecordError(f"{path}: this format is read out of order, so it cannot stay gzipped; unpack it")
         return kind.read(path, receivers) if kind else None
     except (OSError, EOFError, zlib.error) as error:
-        raise RecordError(f"{path}: {getattr(error, 'strerror', None) or error}; check the name and the file") from error
+        raise RecordError(
+            f"{path}: {getattr(error, 'strerror', None) or error}; check the name and the file"
+        ) from error
 
 
 def _contents(path: Path, receivers: int | None) -> list[Contents]:
@@ -35,7 +37,11 @@ def _contents(path: Path, receivers: int | None) -> list[Contents]:
         if found := _read(path, receivers):
             return [found]
         raise RecordError(f"{path}: not a recording that fracbox reads; give miniSEED, SEG-Y, SEG-2, SAC or GCF")
-    files = {p: _read(p, receivers) for p in sorted(path.rglob("*")) if p.is_file() and not p.name.startswith(".")}
+    files = {
+        p: _read(p, receivers)
+        for p in sorted(path.rglob("*"))
+        if p.is_file() and not p.name.startswith(".") and p.suffix not in (".csv", ".toml")
+    }
     if others := [p.name for p, found in files.items() if not found]:
         log.warning("%s: %d files are no recordings and are left out: %s", path, len(others), ", ".join(others[:5]))
     if len(others) == len(files):
@@ -65,7 +71,9 @@ class Recording:
     """
 
     def __init__(self, paths: Sequence[Path], receivers: int | None = None) -> None:
-        self._files = sorted(_in_turn([c for path in paths for c in _contents(path, receivers)]), key=lambda c: c.start_ns)
+        self._files = sorted(
+            _in_turn([c for path in paths for c in _contents(path, receivers)]), key=lambda c: c.start_ns
+        )
         if not self._files:
             raise RecordError("no recording was given")
         self.rates_hz: dict[Channel, float] = {k: v for c in self._files for k, v in c.rates_hz.items()}

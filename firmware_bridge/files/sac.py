@@ -15,7 +15,9 @@ _VERSION_AT, _HEADER_BYTES = 304, 632
 def recognises(head: bytes) -> bool:
     """By the header's version, and its flag for even spacing."""
     return len(head) >= _HEADER_BYTES and any(
-        struct.unpack_from(order + "i", head, _VERSION_AT)[0] in (6, 7) and struct.unpack_from(order + "i", head, 420) == (1,) for order in "<>"
+        struct.unpack_from(order + "i", head, _VERSION_AT)[0] in (6, 7)
+        and struct.unpack_from(order + "i", head, 420) == (1,)
+        for order in "<>"
     )
 
 
@@ -29,7 +31,12 @@ def _frames(path: Path) -> Iterator[Frame]:
         raise RecordError(f"{path}: its header names no station or no component; set KSTNM and KCMPNM")
     rate_hz = float(f"{1 / float(stats.sac.delta):.6g}")  # the header holds the interval in single precision
     if MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ and len(trace.data):
-        yield Frame(Channel(stats.network, stats.station, stats.location, stats.channel), stats.starttime.ns, rate_hz, trace.data)
+        yield Frame(
+            Channel(stats.network, stats.station, stats.location, stats.channel),
+            stats.starttime.ns,
+            rate_hz,
+            trace.data,
+        )
 
 
 def read(path: Path, _receivers: int | None = None) -> Contents:

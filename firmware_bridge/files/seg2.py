@@ -26,7 +26,11 @@ def _time_ns(trace: Any) -> int | None:
     if "ACQUISITION_DATE" not in keys or not trace.stats.starttime.ns:
         return None
     fraction = float("0." + str(keys.get("ACQUISITION_TIME", "")).partition(".")[2].strip() + "0")
-    return int(trace.stats.starttime.ns // NS * NS + round(fraction * NS) + 1000 * int(keys.get("ACQUISITION_TIME_MICROSECONDS", 0)))
+    return int(
+        trace.stats.starttime.ns // NS * NS
+        + round(fraction * NS)
+        + 1000 * int(keys.get("ACQUISITION_TIME_MICROSECONDS", 0))
+    )
 
 
 def _position(keys: Any) -> Position | None:

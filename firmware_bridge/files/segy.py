@@ -17,7 +17,11 @@ _FOOT_M = 0.3048
 
 def recognises(head: bytes) -> bool:
     """By a known sample format and system of units."""
-    return len(head) > _HEADERS_BYTES and any(1 <= struct.unpack_from(order + "h", head, 3224)[0] <= 16 and struct.unpack_from(order + "h", head, 3254)[0] in (0, 1, 2) for order in "<>")
+    return len(head) > _HEADERS_BYTES and any(
+        1 <= struct.unpack_from(order + "h", head, 3224)[0] <= 16
+        and struct.unpack_from(order + "h", head, 3254)[0] in (0, 1, 2)
+        for order in "<>"
+    )
 
 
 def _scaled(value: int, scalar: int) -> float:
@@ -25,11 +29,18 @@ def _scaled(value: int, scalar: int) -> float:
 
 
 def _position(header: Any, unit_m: float) -> Position | None:
-    flat, height = header.scalar_to_be_applied_to_all_coordinates, header.scalar_to_be_applied_to_all_elevations_and_depths
+    flat, height = (
+        header.scalar_to_be_applied_to_all_coordinates,
+        header.scalar_to_be_applied_to_all_elevations_and_depths,
+    )
     east, north = _scaled(header.group_coordinate_x, flat), _scaled(header.group_coordinate_y, flat)
     depth = -_scaled(header.receiver_group_elevation, height)
     # Units above 1 are angles, which the site's tables must give instead.
-    return (east * unit_m, north * unit_m, depth * unit_m) if (east or north or depth) and header.coordinate_units <= 1 else None
+    return (
+        (east * unit_m, north * unit_m, depth * unit_m)
+        if (east or north or depth) and header.coordinate_units <= 1
+        else None
+    )
 
 
 def _traces(path: Path) -> Iterator[Trace]:

@@ -22,7 +22,9 @@ class Faults:
                     raise ValueError
                 self._chance[name] = float(value)
             except ValueError:
-                raise LinkError(f"fault {setting!r}: write NAME=CHANCE, with a chance from 0 to 1 and one of {', '.join(FAULTS)}") from None
+                raise LinkError(
+                    f"fault {setting!r}: write NAME=CHANCE, with a chance from 0 to 1 and one of {', '.join(FAULTS)}"
+                ) from None
 
     def _happens(self, name: str) -> bool:
         return bool(self._chance[name] and self._rng.random() < self._chance[name])

@@ -12,7 +12,9 @@ from firmware_bridge.wire.miniseed import MiniSeed
 WIRES = ("miniseed", "miniseed2", "gcf", "fixed")
 
 
-def wire_formats(name: str, ports: int = 1, layout: Layout | None = None, receivers: Sequence[str] = ()) -> list[WireFormat]:
+def wire_formats(
+    name: str, ports: int = 1, layout: Layout | None = None, receivers: Sequence[str] = ()
+) -> list[WireFormat]:
     """One codec for each port. Raises LinkError or SiteError."""
     if name not in WIRES:
         raise LinkError(f"no wire format is called {name!r}; choose from {', '.join(WIRES)}")
@@ -23,5 +25,7 @@ def wire_formats(name: str, ports: int = 1, layout: Layout | None = None, receiv
     names = layout.channels or [f"{receiver}.{component}" for receiver in receivers for component in "12Z"]
     counts = layout.port_channels or (len(names),)
     if len(counts) != ports or sum(counts) != len(names) or min(counts) < 1:
-        raise SiteError(f"[frame] port_channels must give each of the {ports} ports its share of the {len(names)} channels")
+        raise SiteError(
+            f"[frame] port_channels must give each of the {ports} ports its share of the {len(names)} channels"
+        )
     return [Fixed(layout, names[sum(counts[:port]) :][: counts[port]]) for port in range(ports)]

@@ -34,7 +34,9 @@ class Fixed(WireFormat):
         self._samples_at = self._time_at + _TIME_BYTES + layout.spare_bytes
         self.frame_bytes = self._samples_at + len(names) * layout.samples * layout.sample_bytes + self._sum_bytes
         if self.frame_bytes > MAX_FRAME_BYTES:
-            raise SiteError(f"[frame] makes frames of {self.frame_bytes} bytes, and the limit is {MAX_FRAME_BYTES}; lower `samples`")
+            raise SiteError(
+                f"[frame] makes frames of {self.frame_bytes} bytes, and the limit is {MAX_FRAME_BYTES}; lower `samples`"
+            )
         self._counter: int | None = None
         self._runs: list[tuple[int, list[bytes]]] = []  # received: start and payloads with no break between them
         self._unsent_ns, self._unsent = 0, np.zeros((len(names), 0), np.int64)
@@ -82,7 +84,9 @@ class Fixed(WireFormat):
                 rows = values.reshape(-1, len(self._channels)).T.copy()
             else:
                 rows = np.hstack(list(values.reshape(len(payloads), len(self._channels), -1)))
-            frames += [Frame(channel, start_ns, layout.rate_hz, row) for channel, row in zip(self._channels, rows, strict=True)]
+            frames += [
+                Frame(channel, start_ns, layout.rate_hz, row) for channel, row in zip(self._channels, rows, strict=True)
+            ]
         return frames
 
     def encode(self, frames: Sequence[Frame]) -> Iterator[bytes]:
@@ -92,10 +96,14 @@ class Fixed(WireFormat):
         if not frames:
             return
         start_ns = min(frame.start_ns for frame in frames)
-        rows = np.zeros((len(self._channels), round((max(f.end_ns for f in frames) - start_ns) * layout.rate_hz / NS)), np.int64)
+        rows = np.zeros(
+            (len(self._channels), round((max(f.end_ns for f in frames) - start_ns) * layout.rate_hz / NS)), np.int64
+        )
         for frame in frames:
             if frame.samples.dtype.kind != "i" or abs(frame.rate_hz / layout.rate_hz - 1) > 1e-3:
-                raise RecordError(f"channel {frame.channel}: this [frame] carries whole counts at {layout.rate_hz:g} Hz; use miniseed")
+                raise RecordError(
+                    f"channel {frame.channel}: this [frame] carries whole counts at {layout.rate_hz:g} Hz; use miniseed"
+                )
             row = rows[self._channels.index(frame.channel), round((frame.start_ns - start_ns) * layout.rate_hz / NS) :]
             row[: len(frame.samples)] = np.clip(frame.samples[: len(row)], -rail, rail - 1)
         held = self._unsent.shape[1]
@@ -116,5 +124,7 @@ class Fixed(WireFormat):
         values = np.ascontiguousarray(rows.T if layout.order == "interleaved" else rows, "<i4")
         cells = values.view(np.uint8).reshape(-1, 4)[:, : layout.sample_bytes]
         payload = (cells if layout.byte_order == "little" else cells[:, ::-1]).tobytes()
-        body = self._word + self._bytes(self._counter, layout.counter_bytes) + stamp + bytes(layout.spare_bytes) + payload
+        body = (
+            self._word + self._bytes(self._counter, layout.counter_bytes) + stamp + bytes(layout.spare_bytes) + payload
+        )
         return body + self._bytes(self._sum(body), self._sum_bytes)

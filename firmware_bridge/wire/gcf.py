@@ -65,7 +65,9 @@ class Gcf(WireFormat):
         for frame in frames:
             parts, held = rate_code(frame)[1], self._unsent.pop(frame.channel, None)
             if held and abs(frame.start_ns - held.end_ns) * frame.rate_hz < NS / 2:
-                frame = Frame(frame.channel, held.start_ns, frame.rate_hz, np.concatenate([held.samples, frame.samples]))
+                frame = Frame(
+                    frame.channel, held.start_ns, frame.rate_hz, np.concatenate([held.samples, frame.samples])
+                )
             else:
                 yield from self._framed(held)
                 count = round(frame.rate_hz) // parts

@@ -53,7 +53,9 @@ def rate_code(frame: Frame) -> tuple[int, int]:
     rate = round(frame.rate_hz)
     plain = rate <= 250 and rate not in _FAST_CODES and rate not in _SLOW_CODES
     if rate != frame.rate_hz or not (plain or rate in fast) or frame.samples.dtype.kind != "i":
-        raise RecordError(f"channel {frame.channel}: GCF carries whole counts at certain rates, not this one's at {frame.rate_hz:g} Hz; use miniseed")
+        raise RecordError(
+            f"channel {frame.channel}: GCF carries whole counts at certain rates, not this one's at {frame.rate_hz:g} Hz; use miniseed"
+        )
     return fast.get(rate, (rate, 1))
 
 
@@ -61,7 +63,9 @@ def encode_block(frame: Frame) -> bytes:
     """The serial form of up to 250 samples that start at a time GCF can express. Raises RecordError."""
     name = f"{frame.channel.station}{frame.channel.code[-1:]}0".upper()
     if not re.fullmatch(r"[1-9A-Z][0-9A-Z]{2,5}", name) or int(name, 36) >= 2**31:
-        raise RecordError(f"channel {frame.channel}: GCF names a station by up to four letters and digits; use miniseed")
+        raise RecordError(
+            f"channel {frame.channel}: GCF names a station by up to four letters and digits; use miniseed"
+        )
     code, parts = rate_code(frame)
     seconds, fraction = divmod(round(frame.start_ns / (NS // parts)), parts)
     day, second = divmod(seconds - _EPOCH_S, _DAY_S)
@@ -69,10 +73,21 @@ def encode_block(frame: Frame) -> bytes:
         raise RecordError(f"channel {frame.channel}: GCF dates run from 1989 to 2079; use miniseed")
     samples = frame.samples.astype(np.int64)
     steps = np.diff(samples, prepend=samples[0])
-    per_record = next(n for n in (4, 2, 1) if n == 1 or (len(steps) % n == 0 and np.abs(steps).max() < 2 ** (32 // n - 1)))
+    per_record = next(
+        n for n in (4, 2, 1) if n == 1 or (len(steps) % n == 0 and np.abs(steps).max() < 2 ** (32 // n - 1))
+    )
     body = steps.astype(f">i{4 // per_record}").tobytes()
     if per_record == 1 and np.abs(samples).max() < 2**23:
         body = np.frombuffer(body, np.uint8).reshape(-1, 4)[:, 1:].tobytes()
     packing = (fraction & 15) << 4 | (fraction & 16) >> 1 | per_record
-    header = struct.pack(">IIIxBBBi", int("SIM", 36), int(name, 36), day << 17 | second, code, packing, len(steps) // per_record, samples[0])
+    header = struct.pack(
+        ">IIIxBBBi",
+        int("SIM", 36),
+        int(name, 36),
+        day << 17 | second,
+        code,
+        packing,
+        len(steps) // per_record,
+        samples[0],
+    )
     return header + body + struct.pack(">i", samples[-1])

@@ -13,7 +13,9 @@ from firmware_bridge.errors import FracboxError
 from fracbox.commands import common
 from fracbox.commands.common import console, progress, say
 
-Wire = Annotated[str | None, typer.Option(metavar="miniseed|gcf|fixed", help="The wire format, if not the site file's.")]
+Wire = Annotated[
+    str | None, typer.Option(metavar="miniseed|gcf|fixed", help="The wire format, if not the site file's.")
+]
 
 
 def run(
@@ -21,9 +23,13 @@ def run(
     ports: Annotated[list[str], typer.Option("--port", metavar="DEV...", help="Serial devices or pyserial URLs.")],
     broker_url: common.BrokerUrl,
     state: common.State,
-    name: Annotated[str | None, typer.Option("--box", metavar="NAME", help="This box in topics; the host name by default.")] = None,
+    name: Annotated[
+        str | None, typer.Option("--box", metavar="NAME", help="This box in topics; the host name by default.")
+    ] = None,
     wire: Wire = None,
-    archive_gb: Annotated[float, typer.Option(min=0.001, max=1e6, help="The waveform archive's share of the disk.")] = 10.0,
+    archive_gb: Annotated[
+        float, typer.Option(min=0.001, max=1e6, help="The waveform archive's share of the disk.")
+    ] = 10.0,
     models: common.Models = None,
     backend: common.Backend = "auto",
     passes: common.Passes = None,
@@ -53,13 +59,19 @@ def run(
     with locked(state):
         pickers = load_pickers(open_bundle(models), backend)
         pipeline = Pipeline.at_site(site, site_tables(site, state / "cache"), pickers, link.patience_s, passes)
-        box = Box(Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline)
+        box = Box(
+            Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline
+        )
         box.processor.on_event.append(lambda row: say(summary(row)))
-        console.print(common.printable(f"publishing to {box.topic}/event, with model {pickers.version} on {pickers.backend}"))
+        console.print(
+            common.printable(f"publishing to {box.topic}/event, with model {pickers.version} on {pickers.backend}")
+        )
         box.run(stop)
 
 
-def status(state: common.State, as_json: Annotated[bool, typer.Option("--json", help="The whole payload.")] = False) -> None:
+def status(
+    state: common.State, as_json: Annotated[bool, typer.Option("--json", help="The whole payload.")] = False
+) -> None:
     """Show how the box on this machine is doing. Exits 1 if it is blind or not running."""
     from edge.box.service import STATUS_EVERY_S
     from edge.box.state import read_status
@@ -68,14 +80,21 @@ def status(state: common.State, as_json: Annotated[bool, typer.Option("--json", 
     report = read_status(state)
     age_s = (time.time_ns() - from_iso(report["time"])) / NS
     if abs(age_s) > 3 * STATUS_EVERY_S and report["state"] != "offline":
-        report |= {"state": "offline", "problems": [f"no word for {age_s:.0f} s: the box is not running, or its disk is full"]}
+        report |= {
+            "state": "offline",
+            "problems": [f"no word for {age_s:.0f} s: the box is not running, or its disk is full"],
+        }
     if as_json:
         say(json.dumps(report, indent=1))
     else:
         say("\n  ".join([f"{report['site']}/{report['box']}: {report['state'].upper()}", *report["problems"]]))
         for key, value in report.items():
             for item in value if key == "ports" else [value] * (key not in ("site", "box", "state", "problems")):
-                text = ", ".join(f"{k} {v}" for k, v in item.items() if v not in ([], None)) if isinstance(item, dict) else item
+                text = (
+                    ", ".join(f"{k} {v}" for k, v in item.items() if v not in ([], None))
+                    if isinstance(item, dict)
+                    else item
+                )
                 say(f"{key:16}{'-' if text in (None, '') else text}")
     if report["state"] in ("blind", "offline"):
         raise typer.Exit(1)
@@ -85,9 +104,16 @@ def simulate(
     records: common.Records,
     link: Annotated[Path, typer.Option(metavar="PATH", help="Becomes a link to the pseudo-terminal.")],
     speed: Annotated[float, typer.Option(min=0, help="Times real time; 0 is as fast as it is read.")] = 1.0,
-    wire: Annotated[str | None, typer.Option(metavar="miniseed|miniseed2|gcf|fixed", help="miniSEED 3 by default.")] = None,
-    site_path: Annotated[Path | None, typer.Option("--site", metavar="SITE", help="Gives the wire format and the fixed frame's layout.")] = None,
-    faults: Annotated[list[str] | None, typer.Option("--fault", metavar="NAME=CHANCE", help="bit_error, drop, repeat, reorder or garbage.")] = None,
+    wire: Annotated[
+        str | None, typer.Option(metavar="miniseed|miniseed2|gcf|fixed", help="miniSEED 3 by default.")
+    ] = None,
+    site_path: Annotated[
+        Path | None, typer.Option("--site", metavar="SITE", help="Gives the wire format and the fixed frame's layout.")
+    ] = None,
+    faults: Annotated[
+        list[str] | None,
+        typer.Option("--fault", metavar="NAME=CHANCE", help="bit_error, drop, repeat, reorder or garbage."),
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, help="For the faults.")] = 0,
 ) -> None:
     """Play a recording into a pseudo-terminal as a digitizer would. It starts when a reader opens the link."""
@@ -107,7 +133,9 @@ def simulate(
     if site and wire == "fixed":  # its channels go by the site's names
         rows = Array.of_site(site).channel_map()
         rows.check(recording.rates_hz)
-        names = {channel: Channel("", rows.names[row // 3], "", COMPONENTS[row % 3]) for row, channel in rows.owners.items()}
+        names = {
+            channel: Channel("", rows.names[row // 3], "", COMPONENTS[row % 3]) for row, channel in rows.owners.items()
+        }
         frames = (replace(frame, channel=names[frame.channel]) for frame in frames if frame.channel in names)
     span = max(recording.end_ns - recording.start_ns, 1)
     with linked_terminal(link) as terminal, progress("playing") as advance:

@@ -10,7 +10,9 @@ import typer
 from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, say
 
-CatalogueDir = Annotated[Path, typer.Argument(metavar="CATALOGUE", help="A folder with events.csv and picks.csv, or a box's state folder.")]
+CatalogueDir = Annotated[
+    Path, typer.Argument(metavar="CATALOGUE", help="A folder with events.csv and picks.csv, or a box's state folder.")
+]
 Site = Annotated[Path | None, typer.Option("--site", metavar="SITE", help="The site file.")]
 
 
@@ -18,7 +20,9 @@ def evaluate(
     catalogue: CatalogueDir,
     reference: Annotated[Path, typer.Option(metavar="DIR", help="The catalogue to hold it against.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where scores.json and the plots go.")] = None,
-    time_s: Annotated[float, typer.Option(min=0, max=3600, help="Events match if their origins are this near...")] = 0.05,
+    time_s: Annotated[
+        float, typer.Option(min=0, max=3600, help="Events match if their origins are this near...")
+    ] = 0.05,
     distance_m: Annotated[float, typer.Option(min=0, help="...and their positions this near,")] = 150.0,
     pick_s: Annotated[float, typer.Option(min=0, max=60, help="or if four of their picks are this near.")] = 0.015,
 ) -> None:
@@ -43,10 +47,16 @@ def evaluate(
 def plot(
     catalogue: CatalogueDir,
     out: Out,
-    records: Annotated[list[Path] | None, typer.Argument(metavar="[RECORD]...", help="For --event, unless the box kept its waveforms.")] = None,
+    records: Annotated[
+        list[Path] | None, typer.Argument(metavar="[RECORD]...", help="For --event, unless the box kept its waveforms.")
+    ] = None,
     site_path: Site = None,
-    event: Annotated[str | None, typer.Option(metavar="ID", help="Draw this event's gather in place of the map.")] = None,
-    band: Annotated[tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="In Hz, for a gather with no site.")] = None,
+    event: Annotated[
+        str | None, typer.Option(metavar="ID", help="Draw this event's gather in place of the map.")
+    ] = None,
+    band: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="In Hz, for a gather with no site.")
+    ] = None,
     models: Models = None,
 ) -> None:
     """Draw a catalogue's map and sections, or one event's gather."""

@@ -18,12 +18,25 @@ Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the resul
 State = Annotated[Path, typer.Option("--state", metavar="DIR", help="The folder that holds what is kept between runs.")]
 Models = Annotated[Path | None, typer.Option(metavar="DIR", help="A model bundle in place of the default.")]
 Backend = Annotated[str, typer.Option(metavar="auto|cpu|cuda|tensorrt", help="What runs the networks.")]
-Passes = Annotated[int | None, typer.Option("--mc-passes", min=2, max=75, help="Monte Carlo passes per MD-Net; by default only as many as settle the result.")]
-BrokerUrl = Annotated[str, typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT, or mqtts:// for TLS; USER@ may precede the host.")]
+Passes = Annotated[
+    int | None,
+    typer.Option(
+        "--mc-passes",
+        min=2,
+        max=75,
+        help="Monte Carlo passes per MD-Net; by default only as many as settle the result.",
+    ),
+]
+BrokerUrl = Annotated[
+    str,
+    typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT, or mqtts:// for TLS; USER@ may precede the host."),
+]
 Ca = Annotated[Path | None, typer.Option(metavar="PEM", help="The authority that signed the broker's certificate.")]
 Cert = Annotated[Path | None, typer.Option(metavar="PEM", help="A client certificate.")]
 Key = Annotated[Path | None, typer.Option(metavar="PEM", help="Its private key.")]
-PasswordFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Holds the broker password; or set FRACBOX_MQTT_PASSWORD.")]
+PasswordFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Holds the broker password; or set FRACBOX_MQTT_PASSWORD.")
+]
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -56,7 +69,9 @@ def progress(label: str) -> Iterator[Callable[[float, str], None]]:
     """Yields a function of the share done and a remark. A terminal gets a bar, a log a line for every tenth."""
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
     live = console.is_terminal
-    with Progress(*columns, console=console, transient=True, disable=not live, redirect_stdout=Console().is_terminal) as bar:
+    with Progress(
+        *columns, console=console, transient=True, disable=not live, redirect_stdout=Console().is_terminal
+    ) as bar:
         task, told = bar.add_task(label, total=1), [0.0]
 
         def advance(share: float, remark: str) -> None:

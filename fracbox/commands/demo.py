@@ -14,7 +14,9 @@ from fracbox.commands.common import say
 def demo(
     events: Annotated[int, typer.Option(min=1, max=1000, help="How many to simulate.")] = 24,
     speed: Annotated[float, typer.Option(min=0, help="Times real time.")] = 1.0,
-    embedded: Annotated[bool, typer.Option("--embedded-broker", help="Use amqtt even if Mosquitto is installed.")] = False,
+    embedded: Annotated[
+        bool, typer.Option("--embedded-broker", help="Use amqtt even if Mosquitto is installed.")
+    ] = False,
 ) -> None:
     """Show the whole chain on this machine, with no hardware. It ends by itself."""
     from fracbox.demo.chain import run_demo

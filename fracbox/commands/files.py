@@ -28,7 +28,9 @@ def _write(job: "Job", out: Path) -> None:
     console.print(f"{count} event{'s' * (count != 1)} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
 
 
-def process(site: SitePath, records: Records, out: Out, models: Models = None, backend: Backend = "auto", passes: Passes = None) -> None:
+def process(
+    site: SitePath, records: Records, out: Out, models: Models = None, backend: Backend = "auto", passes: Passes = None
+) -> None:
     """Locate the events in recorded files."""
     from fracbox.jobs import locating_job
 
@@ -38,7 +40,9 @@ def process(site: SitePath, records: Records, out: Out, models: Models = None, b
 def pick(
     records: Records,
     out: Out,
-    band: Annotated[tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="The band of the arrivals, in Hz.")] = None,
+    band: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="The band of the arrivals, in Hz.")
+    ] = None,
     models: Models = None,
     backend: Backend = "auto",
     passes: Passes = None,

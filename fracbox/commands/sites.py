@@ -29,13 +29,17 @@ def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path(), reco
     from firmware_bridge.files.recording import Recording
 
     write_starter(folder, Recording(records) if records else None)
-    console.print(f"Put your own values in site.toml, receivers.csv and velocity.csv, then run: fracbox check {folder / 'site.toml'}")
+    console.print(
+        f"Put your own values in site.toml, receivers.csv and velocity.csv, then run: fracbox check {folder / 'site.toml'}"
+    )
 
 
 def check(
     site_path: SitePath,
     records: SomeRecords = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where the picture goes; a temporary folder by default.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the picture goes; a temporary folder by default.")
+    ] = None,
 ) -> None:
     """Say what is wrong or doubtful about a site, and about a recording of it."""
     from calibration.doubts import baud_needed, site_doubts, survey_recording
@@ -48,24 +52,39 @@ def check(
     site = load_site(site_path)
     settings, position, (vp, vs) = site.settings, site.receivers.position_m, site.model.speed_m_s
     site_tables(site)
-    say(f"site {settings.name}: {len(position)} receivers at depths of {position[:, 2].min():.0f} to {position[:, 2].max():.0f} m")
-    say(f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f} to {vs.max():.0f} m/s")
-    doubts, traces, channels, rate_hz = site_doubts(site), None, 3 * len(position), float(grid_rate_hz(settings.signal.band_hz))
+    say(
+        f"site {settings.name}: {len(position)} receivers at depths of {position[:, 2].min():.0f} to {position[:, 2].max():.0f} m"
+    )
+    say(
+        f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f} to {vs.max():.0f} m/s"
+    )
+    doubts, traces, channels, rate_hz = (
+        site_doubts(site),
+        None,
+        3 * len(position),
+        float(grid_rate_hz(settings.signal.band_hz)),
+    )
     if records:
         recording = Recording(records, len(position))
         channels, rate_hz = len(recording.rates_hz), max(recording.rates_hz.values())
-        say(f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to {iso(recording.end_ns)}")
+        say(
+            f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to {iso(recording.end_ns)}"
+        )
         survey = survey_recording(site, recording)
         doubts, traces = doubts + survey.doubts, survey.traces
     baud, link = baud_needed(site, channels, rate_hz), settings.link
     say(f"serial bandwidth: {channels} channels at {rate_hz:g} Hz as {link.wire} need up to {baud / 1e6:.2f} Mbaud")
     if baud > link.baud:
-        doubts.append(f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a faster one or a leaner format")
+        doubts.append(
+            f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a faster one or a leaner format"
+        )
     say("\n".join(f"doubt: {doubt}" for doubt in doubts) or "nothing is doubtful")
     if _can_plot():
         from calibration.plots.site import plot_site
 
-        console.print(f"picture: {plot_site(site, traces, (out or Path(tempfile.mkdtemp(prefix='fracbox-'))) / 'site.png')}")
+        console.print(
+            f"picture: {plot_site(site, traces, (out or Path(tempfile.mkdtemp(prefix='fracbox-'))) / 'site.png')}"
+        )
 
 
 def calibrate(
@@ -73,7 +92,9 @@ def calibrate(
     records: Records,
     shots: Annotated[Path, typer.Option(metavar="CSV", help="The shots' places, and their rough times if known.")],
     out: Out,
-    within: Annotated[float, typer.Option(min=0.01, max=86400, metavar="SECONDS", help="How far off the shots' times may be.")] = 2.0,
+    within: Annotated[
+        float, typer.Option(min=0.01, max=86400, metavar="SECONDS", help="How far off the shots' times may be.")
+    ] = 2.0,
     models: Models = None,
     backend: Backend = "auto",
 ) -> None:
@@ -88,7 +109,10 @@ def calibrate(
     from firmware_bridge.files.recording import Recording
 
     site = load_site(site_path)
-    inputs = {p.resolve() for p in (site.path, site.path.parent / site.settings.receivers, site.path.parent / site.settings.velocity)}
+    inputs = {
+        p.resolve()
+        for p in (site.path, site.path.parent / site.settings.receivers, site.path.parent / site.settings.velocity)
+    }
     if inputs & {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}:
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
     listed, recording = read_shots(shots, site), Recording(records, len(site.receivers.names))

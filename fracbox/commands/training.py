@@ -2,15 +2,21 @@
 
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, progress
 
+if TYPE_CHECKING:
+    from edge.site.site import Site
+    from export.training.labelled import Example
+
 NETWORKS = ("seisformer", "mdnet")
+_CALIBRATION_SITES = 12  # at most; one for every two minutes of training
 
 
 def recorded_command() -> str:
@@ -18,11 +24,44 @@ def recorded_command() -> str:
     return shlex.join(["fracbox", *(Path(word).name if "/" in word else word for word in sys.argv[1:])])
 
 
+def _examples(folder: Path, site: "Site | None", band_hz: tuple[float, float] | None) -> "list[Example]":
+    from edge.site.array import Array
+    from export.training.labelled import collect, recorded_examples
+    from export.training.seisbench_format import is_seisbench, seisbench_examples
+    from firmware_bridge.files.recording import Recording
+    from fracbox.jobs import array_without_site, checked_band
+
+    band_hz = checked_band(band_hz) if band_hz else site.settings.signal.band_hz if site else None
+    if is_seisbench(folder):
+        return collect(folder, seisbench_examples(folder, band_hz))
+    if not (folder / "picks.csv").is_file():
+        raise FracboxError(f"{folder}: it holds neither picks.csv with recordings, nor a SeisBench set")
+    recording = Recording([folder], len(site.receivers.names) if site else None)
+    array = (
+        replace(Array.of_site(site), band_hz=band_hz) if site and band_hz else array_without_site(recording, band_hz)
+    )
+    return collect(folder, recorded_examples(folder, recording, array))
+
+
 def train(
     network: Annotated[str, typer.Argument(metavar="|".join(NETWORKS))],
     out: Out,
-    site_path: Annotated[Path | None, typer.Option("--site", metavar="SITE", help="Draw half of the synthetic events at this site.")] = None,
-    minutes: Annotated[float, typer.Option(min=0.01, help="The whole budget; a run that was cut short goes on until it is spent.")] = 20.0,
+    site_path: Annotated[
+        Path | None, typer.Option("--site", metavar="SITE", help="Draw half of the synthetic events at this site.")
+    ] = None,
+    data: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="DIR", help="Labelled events: recordings with picks.csv, or a SeisBench set. May be repeated."
+        ),
+    ] = None,
+    band: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help="The band of the labelled arrivals in Hz, if not the site's."),
+    ] = None,
+    minutes: Annotated[
+        float, typer.Option(min=0.01, help="The whole budget; a run that was cut short goes on until it is spent.")
+    ] = 20.0,
     seed: Annotated[int, typer.Option(min=0)] = 0,
     models: Models = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Start from random weights, not from the bundle's.")] = False,
@@ -30,14 +69,22 @@ def train(
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
         raise FracboxError(f"no network is called {network!r}; choose from {', '.join(NETWORKS)}")
-    need_extra("train", "torch", "onnx")
+    need_extra("train", "torch", "onnx", "h5py")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
+    from export.bundling.error_model import calibrate_errors
+    from export.training.labelled import LabelledWindows
     from export.training.pickers import Request, train_picker
-    from export.training.windows import SyntheticWindows
+    from export.training.windows import SyntheticWindows, Windows
 
-    windows = SyntheticWindows(load_site(site_path) if site_path else None)
+    site = load_site(site_path) if site_path else None
+    windows: Windows = SyntheticWindows(site)
+    if data:
+        windows = LabelledWindows([example for folder in data for example in _examples(folder, site, band)], windows)
     request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command())
     with progress("training") as advance:
         bundle = train_picker(request, windows, advance)
+    if sites := min(int(minutes / 2), _CALIBRATION_SITES):
+        with progress("training") as advance:
+            bundle = calibrate_errors(bundle, sites, advance)
     console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+from paho.mqtt.client import MQTTMessage
 
 from calibration.scoring import Comparison, position
 from calibration.sitefile.save import save_site
@@ -21,20 +22,33 @@ from firmware_bridge.wire.miniseed import pack
 from fracbox.demo.broker import child, local_broker
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
+_START_S = 90.0
 _QUIET_S = 3.0  # after the recording ends and the last event has come
 
 
 def _table(comparison: Comparison) -> str:
     partner = {id(true): found for true, found in comparison.pairs}
-    lines = [f"{'origin':14}{'signal':8}{'true: east north depth':>24}{'Mw':>6}{'found: east north depth':>27}{'Mw':>6}{'off by':>9}"]
+    lines = [
+        f"{'origin':14}{'signal':8}{'true: east north depth':>24}{'Mw':>6}{'found: east north depth':>27}{'Mw':>6}{'off by':>9}"
+    ]
     for true in comparison.reference:
-        line = "{:14}{:8}{:12.0f}{:6.0f}{:6.0f}{:6.1f}".format(true["time"][11:23], true["grade"], *position(true), true["mw"])
+        line = "{:14}{:8}{:12.0f}{:6.0f}{:6.0f}{:6.1f}".format(
+            true["time"][11:23], true["grade"], *position(true), true["mw"]
+        )
         if found := partner.get(id(true)):
             mw = "-" if found["mw"] is None else f"{found['mw']:.1f}"
-            line += "{:15.0f}{:6.0f}{:6.0f}{:>6}{:7.0f} m".format(*position(found), mw, np.linalg.norm(position(found) - position(true)))
+            line += "{:15.0f}{:6.0f}{:6.0f}{:>6}{:7.0f} m".format(
+                *position(found), mw, np.linalg.norm(position(found) - position(true))
+            )
         lines.append(line if found else f"{line}{'missed':>15}")
     scores = comparison.scores()
-    return "\n".join([*lines, "", f"Found {len(partner)} of {len(comparison.reference)} true events and {scores['unmatched']} false; median error {scores['median_m']} m."])
+    return "\n".join(
+        [
+            *lines,
+            "",
+            f"Found {len(partner)} of {len(comparison.reference)} true events and {scores['unmatched']} false; median error {scores['median_m']} m.",
+        ]
+    )
 
 
 def run_demo(folder: Path, events: int, speed: float, embedded: bool, say: Callable[[str], None]) -> Comparison:
@@ -53,19 +67,36 @@ def run_demo(folder: Path, events: int, speed: float, embedded: bool, say: Calla
 
     with ExitStack() as stack:
         url, broker = stack.enter_context(local_broker(folder, embedded))
-        subscriber = Connection(parse_broker(url), {f"{ROOT}/+/+/event": lambda message: hear(message.payload)})
-        stack.callback(subscriber.close)
-        deadline = time.monotonic() + 30
-        while not subscriber.connected and time.monotonic() < deadline:
-            subscriber.work(0.05)
-        link, logs = str(folder / "tty"), (folder / "digitizer.log", folder / "box.log")
-        commands = (
-            ["simulate", str(folder / "recording.mseed"), "--link", link, "--speed", str(speed)],
-            ["run", str(stage_site), "--port", link, "--broker", url, "--state", str(folder / "state"), "--box", "demo"],
+        statuses: list[MQTTMessage] = []
+        subscriber = Connection(
+            parse_broker(url),
+            {f"{ROOT}/+/+/event": lambda message: hear(message.payload), f"{ROOT}/+/+/status": statuses.append},
         )
-        say(f"A simulated stage: {events} events and some decoys in {stage.seconds:.0f} s, on {len(stage.site.receivers.names)} levels at 2 kHz.")
+        stack.callback(subscriber.close)
+        link, logs = str(folder / "tty"), (folder / "digitizer.log", folder / "box.log")
+        run = [
+            "run",
+            str(stage_site),
+            "--port",
+            link,
+            "--broker",
+            url,
+            "--state",
+            str(folder / "state"),
+            "--box",
+            "demo",
+        ]
+        box, deadline = stack.enter_context(child(_FRACBOX + run, logs[1])), time.monotonic() + _START_S
+        say(
+            f"A simulated stage: {events} events and some decoys in {stage.seconds:.0f} s, on {len(stage.site.receivers.names)} levels at 2 kHz."
+        )
         say(f"digitizer -> pseudo-terminal -> box -> {broker} at {url} -> subscriber, which prints:\n")
-        digitizer, box = (stack.enter_context(child(_FRACBOX + command, log)) for command, log in zip(commands, logs, strict=True))
+        while not statuses:
+            subscriber.work(0.05)
+            if box.poll() is not None or time.monotonic() > deadline:
+                raise FracboxError(f"the demo's box did not come up: {logs[1].read_text()[-1000:]}")
+        simulate = ["simulate", str(folder / "recording.mseed"), "--link", link, "--speed", str(speed)]
+        digitizer = stack.enter_context(child(_FRACBOX + simulate, logs[0]))
         while digitizer.poll() is None or time.monotonic() - heard_at < _QUIET_S:
             subscriber.work(0.05)
             heard_at = time.monotonic() if digitizer.returncode is None else heard_at

@@ -1,0 +1,31 @@
+"""The pipeline tried on a simulated recording."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from calibration.scoring import Comparison, tolerance_for
+from calibration.synthetics.recordings import Simulation
+from calibration.synthetics.sites import as_surveyed
+from calibration.traveltimes.cache import site_tables
+from edge.conditioning.conditioner import Conditioner
+from edge.events import Event
+from edge.inference.pickers import Pickers
+from edge.picking.picker import Picked
+from edge.pipeline import Pipeline
+from edge.store.rows import event_row
+
+
+def trial(
+    stage: Simulation,
+    pickers: Pickers,
+    observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None,
+    passes: int | None = None,
+) -> Comparison:
+    """Found against true. The pipeline gets the site with a survey's errors, not the true one."""
+    site = as_surveyed(stage.site, stage.seed)
+    with tempfile.TemporaryDirectory() as cache:
+        pipeline = Pipeline.at_site(site, site_tables(site, Path(cache)), pickers, passes=passes)
+    pipeline.observer = observer
+    found = [event_row(event) for event in (*pipeline.feed(stage.frames()), *pipeline.finish())]
+    return Comparison(stage.truth, found, tolerance_for(site.settings.signal.band_hz))

@@ -1,0 +1,135 @@
+"""Fitting a bundle's error model on simulated sites that training has not seen."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq, minimize
+from scipy.special import expit
+
+from calibration.scoring import position
+from calibration.synthetics.recordings import Simulation
+from calibration.synthetics.sites import make_stage, random_plan
+from calibration.synthetics.trials import trial
+from edge.conditioning.conditioner import Conditioner
+from edge.events import Event
+from edge.inference.bundle import Bundle
+from edge.inference.pickers import Pickers, load_pickers
+from edge.location.misfit import student
+from edge.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
+from edge.picking.gather import pick_positions
+from edge.picking.picker import Picked
+from edge.site.velocity import PHASES
+from edge.store.rows import covariance
+from export.bundling.writer import write_manifest
+
+_EVENTS, _FIRST_SEED = 30, 9000
+_NINETY = 1.645
+_WRONG_WAVE = 15  # network samples; beyond this a pick is of something else
+
+
+def _pick_samples(stage: Simulation, pickers: Pickers) -> list[np.ndarray]:
+    """For each event, (2, receivers, 2 + features): the networks' error, the AIC's shift, the features."""
+    samples, names = [], stage.site.receivers.names
+
+    def observe(_: Event, picked: Picked, traces: Conditioner) -> None:
+        late = np.where(
+            picked.used,
+            picked.peaks.at - np.array([pick_positions(row["picks"], names, traces) for row in stage.truth]),
+            np.nan,
+        )
+        nearest = late[np.nanmedian(np.abs(late), axis=(1, 2)).argmin()]
+        nearest[~(np.abs(nearest) < _WRONG_WAVE)] = np.nan
+        samples.append(np.dstack([nearest, picked.onsets.shift, features(picked.peaks, picked.onsets)]))
+
+    trial(stage, pickers, observe)
+    return samples
+
+
+def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
+    """The AIC's share and log sigma, by maximum likelihood with heavy tails.
+
+    Where on its first swing a wave is said to begin is a convention. So an offset common to all
+    picks is left free and is not corrected, but it is added to the stated error as `floor`.
+    """
+    late, shift, described = rows[:, 0], rows[:, 1], rows[:, 2:]
+
+    def errors(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        share, log_sigma = x[1:].reshape(2, -1) @ described.T
+        return late + expit(share) * shift - x[0], log_sigma
+
+    def cost(x: np.ndarray) -> float:
+        error, log_sigma = errors(x)
+        return float((student(error**2 * np.exp(-2 * log_sigma)) + log_sigma).mean() + 1e-3 * np.square(x).sum())
+
+    best = minimize(cost, np.zeros(1 + 2 * len(FEATURES))).x
+    error, log_sigma = errors(best)
+    share, sigma = best[1:].reshape(2, -1)
+    widening = np.quantile(np.abs(error) * np.exp(-log_sigma), 0.9) / _NINETY
+    sigma[0] += np.log(widening)
+    floor = np.sqrt(max(np.quantile(((error + best[0]) / _NINETY) ** 2 - (widening * np.exp(log_sigma)) ** 2, 0.9), 0))
+    fitted = {f"aic.{f}": w for f, w in zip(FEATURES, share, strict=True)} | {f"sigma.{f}": w for f, w in zip(FEATURES, sigma, strict=True)}
+    return {f"{name}.{key}": round(float(value), 3) for key, value in (fitted | {"floor": floor}).items()}
+
+
+def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
+    """The error of S minus P that an event's receivers share, over that of one receiver's."""
+    ratios = []
+    for sample in samples:
+        share, sigma = weigh_onsets(errors, sample[..., 2:])
+        late = sample[..., 0] + share * sample[..., 1]
+        if np.isfinite(late).sum(axis=1).min() >= 3:
+            ratios.append(np.diff(np.nanmedian(late, axis=1))[0] / typical_error(sigma, np.isfinite(late)))
+    return round(float(np.quantile(np.abs(ratios), 0.68)), 2) if ratios else errors["phase_offset"]
+
+
+def _location_scale(stages: list[Simulation], pickers: Pickers, report: Callable[[], None]) -> float:
+    """The factor on the posterior's errors that puts 90% of the true errors inside the 90% intervals."""
+    misses, totals, floors = [], [], []
+    for stage in stages:
+        for true, found in trial(stage, pickers).pairs:
+            if "edge" not in found["flags"]:
+                distance = np.linalg.norm(stage.site.receivers.position_m - position(found), axis=1).mean()
+                misses.append(np.abs(position(found) - position(true)))
+                totals.append(np.diag(covariance(found)))
+                floors.append([(stage.site.settings.model.error_percent / 100 * distance) ** 2])
+        report()
+    own = np.maximum(np.array(totals) - floors, 0)
+
+    def surplus(scale: float) -> float:
+        return float((np.array(misses) <= _NINETY * np.sqrt(scale**2 * own + floors)).mean()) - 0.9
+
+    low, high = 0.5, 4.0
+    return low if surplus(low) > 0 else high if surplus(high) < 0 else float(brentq(surplus, low, high, xtol=0.005))
+
+
+def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], None]) -> Bundle:
+    """Rewrite the bundle's manifest. Picks are fitted on `sites` sites, and positions on as many others.
+
+    Networks that find too little to fit anything keep the error model that they have.
+    """
+    done = iter(range(1, 2 * sites + 1))
+
+    def tick() -> None:
+        report(next(done) / (2 * sites), "calibrating the errors")
+
+    def stages(first: int) -> list[Simulation]:
+        return [
+            make_stage(random_plan(np.random.default_rng(seed)), _EVENTS, seed) for seed in range(first, first + sites)
+        ]
+
+    pickers, samples = load_pickers(bundle, "cpu"), []
+    for stage in stages(_FIRST_SEED):
+        samples += _pick_samples(stage, pickers)
+        tick()
+    if len(samples) < sites * _EVENTS / 3:
+        return bundle
+    errors = UNCALIBRATED | {"location_scale": 1.0}
+    for phase, name in enumerate(PHASES):
+        rows = np.concatenate([sample[phase] for sample in samples])
+        errors |= _fit_phase(name, rows[np.isfinite(rows[:, 0])])
+    errors["phase_offset"] = _phase_offset(samples, errors)
+    errors["location_scale"] = round(
+        _location_scale(stages(_FIRST_SEED + sites), replace(pickers, errors=errors), tick), 2
+    )
+    return write_manifest(bundle.folder, bundle.manifest.networks, errors)

@@ -1,0 +1,108 @@
+"""Training windows from users' own labelled events."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from calibration.exchange.reading import read_catalogue
+from calibration.synthetics.instruments import turn_tools
+from calibration.synthetics.noise import log_uniform
+from edge.conditioning.band import compress
+from edge.conditioning.conditioner import Conditioner, cut
+from edge.conditioning.excerpt import condition
+from edge.picking.gather import filled, pick_positions
+from edge.site.array import Array
+from edge.store.rows import Row
+from export.training.stock import NOISE_LENGTH, RECEIVERS, Shelf, make_noise
+from export.training.windows import Windows, bells, window_starts
+from firmware_bridge.errors import RecordError
+from firmware_bridge.files.recording import Recording
+
+log = logging.getLogger("fracbox")
+MAX_EXAMPLE_BYTES = 4_000_000_000
+
+
+@dataclass(frozen=True)
+class Example:
+    """One event on the receivers that have a pick of it."""
+
+    traces: np.ndarray  # (receivers, 3, samples), in units of the noise
+    onsets: np.ndarray  # (events, 2, receivers), this event first and then any others in view; NaN if unpicked
+
+
+def make_example(traces: Conditioner, names: Sequence[str], events: Sequence[Sequence[Row]]) -> Example | None:
+    """From the picks of an event and of its neighbours in time. None if no pick lies within the samples."""
+    onsets = np.array([pick_positions(picks, names, traces) for picks in events])
+    at = np.clip(np.nan_to_num(onsets[0], nan=0), 0, traces.present.shape[1] - 1).astype(int)
+    keep = (np.isfinite(onsets[0]) & np.take_along_axis(traces.present.T, at, 0)).any(axis=0) & traces.alive
+    if not keep.any():
+        return None
+    first, last = np.flatnonzero(traces.present.any(axis=0))[[0, -1]]
+    scaled = np.clip(traces.filtered * traces.gain, -6e4, 6e4)[keep, :, first : last + 1]
+    return Example(scaled.astype(np.float16), onsets[..., keep] - first)
+
+
+def recorded_examples(folder: Path, recording: Recording, array: Array) -> Iterator[Example | None]:
+    """For each event in `folder/picks.csv`. Raises FracboxError."""
+    events = [row["picks"] for row in read_catalogue(folder) if row["picks"]]
+    for warning in array.channel_map().check(recording.rates_hz):
+        log.warning("%s", warning)
+    spans = [array.span_ns(picks) for picks in events]
+    starts, ends = np.array(spans).reshape(-1, 2).T
+    for index, frames in recording.excerpts(spans):
+        near = [events[i] for i in np.flatnonzero((starts < ends[index]) & (ends > starts[index])) if i != index]
+        yield make_example(condition(frames, array), array.receivers.names, [events[index], *near]) if frames else None
+
+
+def collect(source: Path, found: Iterator[Example | None]) -> list[Example]:
+    """The usable examples, up to the limit on memory. Raises RecordError if there are none."""
+    examples, unusable, size = [], 0, 0
+    for example in found:
+        if example is None:
+            unusable += 1
+        elif (size := size + example.traces.nbytes) > MAX_EXAMPLE_BYTES:
+            log.warning(
+                "%s: only the first %d events fit the limit of %.0f GB", source, len(examples), MAX_EXAMPLE_BYTES / 1e9
+            )
+            break
+        else:
+            examples.append(example)
+    if not examples:
+        raise RecordError(f"{source}: no pick falls on a recorded trace; check the station names and the times")
+    log.info("%s: %d labelled events; %d more have no pick on a recorded trace", source, len(examples), unusable)
+    return examples
+
+
+class LabelledWindows:
+    """Half labelled and half `synthetic`, so that nothing learnt before is forgotten."""
+
+    def __init__(self, examples: Sequence[Example], synthetic: Windows) -> None:
+        self._examples, self._synthetic, self._noise = examples, synthetic, Shelf(make_noise, 100, 60)
+
+    def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """See `Windows`. Labelled ones are cut anew, turned, flipped, and often sunk in more noise."""
+        if rng.random() < 0.5:
+            return self._synthetic.draw(length, gather, rng)
+        example = self._examples[rng.integers(len(self._examples))]
+        first = rng.integers(max(len(example.traces) - RECEIVERS, 0) + 1)
+        chosen = slice(first, first + RECEIVERS)
+        onsets = example.onsets[..., chosen]
+        starts = window_starts(filled(onsets[0]), False, length, gather, rng)
+        window = cut(example.traces[chosen], starts, length).astype(np.float32)
+        labels = np.sum([bells(np.nan_to_num(onset - starts, nan=-1e4), length) for onset in onsets], axis=0)
+        recorded = (window != 0).any(axis=1, keepdims=True)
+        window = turn_tools(window, np.full(len(window), rng.uniform(0, 7))) * rng.choice([-1, 1]).astype(np.float32)
+        # Never so much that a labelled arrival could vanish.
+        most = np.median((np.abs(window).max(axis=1) * labels.max(axis=1)).max(axis=1)) / 4
+        if most > 1 and rng.random() < 0.5:
+            level, at = log_uniform(rng, 0.5, most), rng.integers(NOISE_LENGTH - length)
+            window = (
+                window + level * self._noise.draw(rng)[: len(window), :, at : at + length] * recorded
+            ) / np.float32(np.hypot(1, level))
+        spare = ((0, RECEIVERS - len(window)), (0, 0), (0, 0))
+        return np.pad(compress(window), spare), np.pad(
+            labels / np.maximum(labels.sum(axis=1, keepdims=True), 1) * recorded, spare
+        )

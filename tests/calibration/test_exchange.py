@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import obspy
+import pytest
+from lxml import etree
+
+from calibration.exchange.reading import read_catalogue
+from calibration.scoring import Comparison
+from edge.site.geography import to_globe
+from edge.store.csv_files import write_catalogue
+from tests.support.commands import fracbox, read_csv
+
+LATE = "2026-12-31T23:59:59.999500Z"
+
+
+@pytest.fixture
+def rows(stage):
+    """With a pick just before midnight, hostile names, and an event with no magnitude."""
+    first, second = stage.rows[:2]
+    picks = [first["picks"][0] | {"time": LATE}, first["picks"][1] | {"station": '=1+1,"<&> ü'}, *first["picks"][2:]]
+    return [first | {"picks": picks}, second | {"mw": None, "flags": ["edge", "review"]}]
+
+
+def test_csv_round_trip(rows, tmp_path):
+    write_catalogue(tmp_path, rows)
+    assert read_catalogue(tmp_path) == rows
+    assert read_csv(tmp_path / "picks.csv")[1]["station"].startswith("'=")
+    assert list(read_csv(tmp_path / "events.csv")[1].values())[8:10] == ["", "edge review"]
+
+
+def test_quakeml_is_valid_and_obspy_reads_it(stage, rows, tmp_path):
+    write_catalogue(tmp_path / "in", rows)
+    fracbox("export", tmp_path / "in", "--format", "quakeml", "--site", stage.site, "--out", tmp_path)
+    schema = Path(obspy.__file__).parent / "io" / "quakeml" / "data" / "QuakeML-1.2.xsd"
+    etree.XMLSchema(etree.parse(schema)).assertValid(etree.parse(tmp_path / "events.xml"))
+    first, second = obspy.read_events(str(tmp_path / "events.xml"))
+    origin = first.preferred_origin()
+    assert (origin.latitude, origin.longitude) == pytest.approx(to_globe(stage.simulation.site.settings.anchor, rows[0]["east_m"], rows[0]["north_m"]), abs=1e-8)
+    assert (str(origin.time), origin.depth) == (rows[0]["time"], pytest.approx(rows[0]["depth_m"] - 20))
+    assert (str(first.picks[0].time), first.preferred_magnitude().mag, second.magnitudes) == (LATE, rows[0]["mw"], [])
+
+
+def test_the_phase_file_keeps_microseconds(rows, tmp_path):
+    pick = rows[0]["picks"][0]
+    write_catalogue(tmp_path / "in", rows)
+    fracbox("export", tmp_path / "in", "--format", "nonlinloc", "--out", tmp_path)
+    blocks = (tmp_path / "events.obs").read_text().strip().split("\n\n")
+    station, _, _, _, phase, _, day, minute, second, _, error, *_ = blocks[0].split("\n")[1].split()
+    assert (len(blocks), station, phase, float(error)) == (2, pick["station"], "P", pytest.approx(pick["sigma_s"], rel=0.01))
+    assert str(obspy.UTCDateTime(day + minute) + float(second)) == LATE
+    assert {len(line.split()) for line in blocks[0].split("\n")[1:]} == {14}
+
+
+def test_scores_count_misses_extras_and_errors(stage):
+    moved = stage.rows[0] | {"east_m": stage.rows[0]["east_m"] + 500, "mw": stage.rows[0]["mw"] + 0.4}
+    scores = Comparison(stage.rows[:3], [moved, stage.rows[1], stage.rows[1], stage.rows[5]]).scores()
+    assert [scores[key] for key in ("recall", "unmatched", "median_m", "mw_mean_error", "inside_90")] == [0.667, 2, 250, 0.2, 0.833]

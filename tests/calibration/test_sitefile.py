@@ -1,0 +1,186 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from calibration.sitefile.load import load_site
+from calibration.sitefile.save import save_site
+from calibration.sitefile.survey import read_survey
+from calibration.sitefile.text import parse_time
+from edge.site.geography import to_globe, to_site
+from edge.site.settings import Anchor, Sensor
+from firmware_bridge.errors import SiteError
+from firmware_bridge.frames import iso
+from tests.support.scenes import REFERENCE, assert_same_places, locate, needs_reference, with_settings
+
+SITE = 'name = "a"\nreceivers = "r.csv"\nvelocity = "v.csv"\n[volume]\neast_m = [100, 500]\nnorth_m = [-200, 200]\ndepth_m = [1500, 1900]\n'
+RECEIVERS = "station,east_m,north_m,depth_m\nA,0,1.5,1524\nB,0,1.5,1554.48\nC,0,1.5,1584.96\n"
+VELOCITY = "top_m,vp_m_s,vs_m_s\n0,3048,1524\n1524,6096,3048\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def write_and_load(site=SITE, receivers=RECEIVERS, velocity=VELOCITY, **others):
+        for name, content in ({"site.toml": site, "r.csv": receivers, "v.csv": velocity} | others).items():
+            (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load_site(tmp_path / "site.toml")
+
+    return write_and_load
+
+
+@pytest.mark.parametrize(
+    "receivers",
+    [
+        RECEIVERS.encode("utf-8-sig"),
+        RECEIVERS.encode("utf-16"),
+        RECEIVERS.encode("utf-16-le"),
+        RECEIVERS.replace("\n", "\r"),
+        RECEIVERS.replace(",", ";").replace(".", ","),
+        RECEIVERS.replace(",", "\t"),
+        RECEIVERS.replace(",", "   "),
+        ("Tool tally, bohrloch süd\n\n" + RECEIVERS + ",,,\n").encode("cp1252"),
+        RECEIVERS.replace("station,east_m,north_m,depth_m", "Name, Easting (m), Northing [m], TVD"),
+        RECEIVERS.replace("station,east_m,north_m,depth_m", "LEVEL,X,Y,Z\n,m,m,m"),
+        RECEIVERS.replace("1554.48", '"1,554.48"'),
+        "sta,x,y,Depth (ft)\nA,0,1.5,5000\nB,0,1.5,5100\nC,0,1.5,5200\n",
+        RECEIVERS.replace("depth_m", "elevation_m").replace(",15", ",-15"),
+    ],
+)
+def test_tables_as_people_save_them(load, receivers):
+    read = load(receivers=receivers).receivers
+    assert read.names == ("A", "B", "C")
+    assert read.position_m == pytest.approx(np.array([[0, 1.5, 1524], [0, 1.5, 1554.48], [0, 1.5, 1584.96]]))
+
+
+@pytest.mark.parametrize(
+    "velocity",
+    ["top_ft,Vp (ft/s),Vs (ft/s)\n0,10000,5000\n5000,20000,10000", "top_km,vp_km_s,vs_km_s\n0,3.048,1.524\n1.524,6.096,3.048", "Depth,DT (µs/ft),DTS (us/ft)\n0,100,200\n1524,50,100"],
+)
+def test_velocity_units(load, velocity):
+    model = load(velocity=velocity).model
+    assert np.vstack([model.top_m, model.speed_m_s]) == pytest.approx(np.array([[0, 1524], [3048, 6096], [1524, 3048]]))
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"velocity": "top_m,vp_m_s,vs_m_s\n0,3.9,2.2"}, r"v\.csv, line 2: no rock has a P velocity of 3.9 m/s.*vp_km_s"),
+        ({"velocity": "top_m,vp,vs\n0,13000,7000"}, "no rock has a P velocity of 13000"),
+        ({"velocity": "top_m,vp_m_s,vs_m_s\n0,2200,3900"}, "does not fit the P velocity"),
+        ({"velocity": "top_m,vp_m_s\n0,3900"}, "vp_vs"),
+        ({"velocity": "top_m,vp_m_s,vs_m_s\n1600,3900,2200"}, "above the velocity model"),
+        ({"velocity": "top_m;vp_m_s;vs_m_s\n0;3.900;2.200"}, "could be a decimal or have a thousands mark"),
+        ({"receivers": RECEIVERS.replace(",15", ",-15")}, "depth is positive down"),
+        ({"receivers": RECEIVERS.replace("B,", "A,")}, "line 3: station 'A' is also on line 2"),
+        ({"receivers": RECEIVERS.replace("1554.48", "deep")}, "line 3: depth 'deep' is not a number"),
+        ({"receivers": RECEIVERS.replace("1.5,", "1,5,")}, "decimal commas"),
+        ({"receivers": RECEIVERS.replace("A,", "Ä,").encode("cp1252")}, "unknown code page"),
+        ({"receivers": RECEIVERS.replace(",0,", ",337000,")}, "same coordinates"),
+        ({"receivers": RECEIVERS + "".join(f"X{i},0,0,1\n" for i in range(600))}, "limit is 512"),
+        ({"receivers": b"PK\x03\x04"}, "save the sheet as CSV"),
+        ({"site": SITE + "[signal]\nband_hs = [1, 9]"}, "signal.band_hs is no setting; is it band_hz"),
+        ({"site": SITE.replace("[100, 500]", "[500, 100]")}, "volume.east_m: give the smaller value first"),
+        ({"site": SITE.replace('"a"', "a")}, "line 1"),
+        ({"site": "format = 2\n" + SITE}, "needs a newer fracbox"),
+        ({"site": SITE.replace("r.csv", "none.csv")}, r"none\.csv: No such file"),
+    ],
+)
+def test_what_cannot_be_right_is_refused_with_its_cause(load, files, message):
+    with pytest.raises(SiteError, match=message):
+        load(**files)
+
+
+def test_a_site_in_feet(load):
+    site = load('length_unit = "ft"\n' + SITE.replace("depth_m = [1500, 1900]", "depth_ft = [5000, 6000]"), "name,x,y,z\nA,0,0,5000\nB,0,0,5100\nC,0,0,5200")
+    assert (site.volume_m[1, 2], site.receivers.position_m[2, 2]) == pytest.approx((1828.8, 1584.96))
+
+
+def test_national_grid_coordinates_give_the_same_locations(stage, pickers, tmp_path):
+    site, shift = stage.simulation.site, np.array([537_019.0, 6_432_915.0, 0])
+    volume = site.settings.volume.model_copy(update=dict(zip(("east_m", "north_m", "depth_m"), map(tuple, (site.volume_m + shift).T.tolist()), strict=True)))
+    moved = replace(with_settings(site, volume=volume), receivers=replace(site.receivers, position_m=site.receivers.position_m + shift))
+    rows = locate(stage.simulation, pickers, site=load_site(save_site(moved, tmp_path)))
+    assert_same_places([row | {"east_m": row["east_m"] - shift[0], "north_m": row["north_m"] - shift[1]} for row in rows], stage.rows)
+
+
+def test_receivers_along_a_quarter_circle(load):
+    radius = 1000 / (np.pi / 2)
+    wells = '[wells.w]\nsurvey = "s.csv"\neast_m = 10\n'
+    site = load(SITE + wells, "station,md_m\nA,500\nB,1500\nC,2000\n", **{"s.csv": "MD,INC,AZI\r1000,0,0\r2000,90,90\r"})
+    half = np.sqrt(0.5)
+    expected = [[10, 0, 500], [10 + radius * (1 - half), 0, 1000 + radius * half], [10 + radius, 0, 1000 + radius]]
+    assert site.receivers.position_m == pytest.approx(np.array(expected), abs=1e-6)
+    up_the_hole = site.receivers.axes(np.array([10.0, 20, 30]), Sensor())[:, :, 2]
+    assert up_the_hole == pytest.approx(np.array([[0, 0, 1], [-half, 0, half], [-1, 0, 0]]), abs=1e-9)
+    with pytest.raises(SiteError, match="line 4: measured depth 2500 m is outside the survey"):
+        load(SITE + wells, "station,md_m\nA,500\nB,1500\nC,2500\n")
+
+
+def test_receivers_by_latitude_and_longitude(load):
+    site = load(SITE + "[anchor]\nlatitude = 45\nlongitude = 7\nelevation_m = 300\n", "name,lat,lon,elev\nA,45,7,290\nB,45.01,7,300\nC,45,7.01,300\n")
+    assert site.receivers.position_m == pytest.approx(np.array([[0, 0, 10], [0, 1111.32, 0], [788.47, 0.05, 0]]), abs=0.02)
+
+
+@given(st.floats(-85, 85), st.floats(-180, 180), st.floats(-2e4, 2e4), st.floats(-2e4, 2e4), st.floats(-5, 5))
+def test_the_globe_and_back(latitude, longitude, east, north, turn):
+    anchor = Anchor(latitude=latitude, longitude=longitude, east_m=5e5, grid_north_deg=turn)
+    assert to_site(anchor, *map(np.array, to_globe(anchor, 5e5 + east, north))) == pytest.approx([5e5 + east, north], abs=1e-3)
+
+
+@pytest.mark.parametrize("text", ["2026-03-14T23:59:01.5Z", "2026/03/15 01:59:01,500+02:00", "14.03.2026 23:59:01.5", "3/14/2026 11:59:01.5 PM"])
+def test_times(text):
+    assert iso(parse_time(text)) == "2026-03-14T23:59:01.500000Z"
+
+
+def test_an_ambiguous_date_is_not_guessed():
+    with pytest.raises(ValueError, match="day or month first"):
+        parse_time("01/02/2026 10:00")
+
+
+def las(rows, curves="DT.US/F :\nDTS.US/F :"):
+    return f"~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -999.25 :\n~C\nDEPT.FT :\n{curves}\n~A\n" + "\n".join(" ".join(map(str, row)) for row in rows)
+
+
+def test_a_log_is_blocked_and_keeps_its_vertical_time(load):
+    depth = np.arange(4000, 7000, 0.5)
+    slowness = np.where(depth < 5500, 80, 60) + np.random.default_rng(0).normal(0, 3, len(depth))
+    rows = np.stack([depth, slowness, np.where(depth < 4500, -9999, 1.7 * slowness)], axis=1)[::-1]
+    model = load(SITE.replace("v.csv", "v.las"), **{"v.las": las(rows)}).model
+    assert model.top_m == pytest.approx([4000 * 0.3048, 5500 * 0.3048], abs=0.5)
+    assert model.speed_m_s == pytest.approx(304_800 / np.outer([1, 1.7], [80, 60]), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("log", "message"),
+    [
+        (las([(4000, 80), (7000, 80)], "DT.US/F :"), "no shear log; give the ratio"),
+        (las([(4000, 80, 140), (7000, 80, 140)], "DT. :\nDTS. :"), "write US/F"),
+        (las([(4000, 262, 460), (7000, 262, 460)]), "check its unit"),
+        (las([(4000, 1, 80, 140), (7000, 1, 80, 140)]), "4 columns but ~Curve lists 3"),
+        (las([(100, 80, 140), (900, 80, 140)]), "the log ends at a depth of 274 m"),
+        ("not a log", r"v\.las"),
+    ],
+)
+def test_a_log_that_is_ambiguous_is_refused(load, log, message):
+    with pytest.raises(SiteError, match=message):
+        load(SITE.replace("v.csv", "v.las"), **{"v.las": log})
+
+
+@needs_reference
+def test_real_logs_and_surveys(load):
+    logs = REFERENCE / "logs"
+
+    def with_log(name, more=""):
+        return load(SITE.replace("v.csv", str(logs / name)).replace("[1500, 1900]", "[600, 900]") + more).model
+
+    assert 3000 < with_log("P-135_out.LAS").speed_m_s[0].min() < 7000
+    upward = with_log("F03-02.las", "[model]\nvp_vs = 2\n")
+    assert (np.diff(upward.top_m) > 0).all() and 1700 < upward.speed_m_s[0, 0] < 2200 < 4000 < upward.speed_m_s[0, -1] < 4800
+    with pytest.raises(SiteError, match="26 columns but ~Curve lists 25"):
+        with_log("out_P129.las")
+    assert read_survey(logs / "P-130_deviation_survey.csv").at(np.array([2579.3]))[0][0, 2] == pytest.approx(2577.78, abs=0.1)
+    assert read_survey(logs / "P-129_deviation_survey.csv").md_m[-1] == 1872
+    grid = SITE.replace("[100, 500]", "[336000, 337000]").replace("[-200, 200]", "[432500, 433200]")
+    assert load(grid, (logs / "deviated_string.csv").read_bytes()).receivers.position_m[0].tolist() == [337019, 432915, 1561]

@@ -1,0 +1,104 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import skfmm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from calibration.traveltimes.cache import site_tables
+from calibration.traveltimes.layered import traveltimes
+from edge.site.velocity import LayeredModel
+from firmware_bridge.errors import SiteError
+from tests.support.scenes import assert_same_places, locate, small_site, with_settings
+
+places = st.tuples(st.floats(-900, 900), st.floats(-900, 900), st.floats(0, 900)).map(lambda p: np.array([p]))
+
+
+def model(tops, vp, thomsen=(0, 0, 0)):
+    vp = np.array(vp, float)
+    return LayeredModel(np.array(tops, float), np.stack([vp, vp / 1.8]), vp, np.stack([vp, vp]), np.outer(thomsen, np.ones(len(vp))))
+
+
+LAYERS = model([0, 200, 330, 600], [3000, 4400, 3700, 5000], (0.15, 0.05, 0.1))
+
+
+@given(places, places)
+def test_a_uniform_medium(a, b):
+    assert traveltimes(model([0, 400], [4000, 4000]), a, b).ravel() == pytest.approx(np.linalg.norm(a - b) / 4000 * np.array([1, 1.8]), abs=1e-5)
+
+
+@given(places, places)
+def test_elliptical_anisotropy(a, b):
+    across, down = np.linalg.norm((a - b)[0, :2]), (a - b)[0, 2]
+    expected = [np.hypot(across / np.sqrt(1.4), down) / 4000, np.hypot(across / np.sqrt(1.2), down) / 4000 * 1.8]
+    assert traveltimes(model([0], [4000], (0.2, 0.2, 0.1)), a, b).ravel() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("degrees", [10, 30, 45, 70])
+def test_thomsens_weak_formula(degrees):
+    sine, cosine = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+    time = traveltimes(model([0], [4000], (0.04, -0.02, 0)), np.zeros((1, 3)), 300 * np.array([[sine, 0, cosine]]))[0, 0, 0]
+    assert time == pytest.approx(300 / 4000 / (1 - 0.02 * (sine * cosine) ** 2 + 0.04 * sine**4), abs=1e-4)
+
+
+@given(st.floats(0, 3000))
+def test_the_head_wave(offset):
+    head = offset / 5000 + 260 * np.sqrt(1 / 3000**2 - 1 / 5000**2) if offset > 195 else np.inf
+    time = traveltimes(model([0, 200], [3000, 5000]), np.array([[0, 0, 50.0]]), np.array([[offset, 0, 90]]))[0, 0, 0]
+    assert time == pytest.approx(min(np.hypot(offset, 40) / 3000, head), abs=1e-5)
+
+
+@given(places, places, places)
+def test_reciprocity_and_the_triangle_inequality(a, b, c):
+    assert traveltimes(LAYERS, a, b) == pytest.approx(traveltimes(LAYERS, b, a), abs=1e-6)
+    assert (traveltimes(LAYERS, a, b) <= traveltimes(LAYERS, a, c) + traveltimes(LAYERS, c, b) + 2e-5).all()
+
+
+def test_against_fermats_principle():
+    thickness, speed = np.array([150, 130, 270, 100]), np.array([3000, 4400, 3700, 5000])
+    least = minimize(lambda x: 1e3 * (np.hypot(np.diff([0, *x, 500]), thickness) / speed).sum(), [100, 200, 300], tol=1e-9).fun / 1e3
+    assert traveltimes(model([0, 200, 330, 600], speed), np.array([[0, 0, 50.0]]), np.array([[500, 0, 700.0]]))[0, 0, 0] == pytest.approx(least, abs=1e-5)
+
+
+def test_tables_against_fast_marching():
+    site, step = small_site(), 0.25
+    depth, offset = np.meshgrid(np.arange(1600, 2010, step) + step / 2, np.arange(-10, 600, step), indexing="ij")
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(450, 1550, 3000), rng.integers(500, 2400, 3000)
+    points = np.stack([offset[rows, columns], np.zeros(3000), depth[rows, columns]], axis=1)
+    for phase, speed in enumerate(site.model.speed_m_s):
+        level = site.receivers.position_m[-2, 2]
+        marched = skfmm.travel_time(np.hypot(offset, depth - level) - 3, speed[site.model.layer_at(depth)], step)
+        expected = marched[rows, columns] + 3 / speed[site.model.layer_at(level)]
+        assert np.abs(site_tables(site).times(points)[:, phase, -2] - expected).max() < 1e-4
+
+
+def test_the_cache_is_reused_keyed_and_mended(tmp_path):
+    site, point = small_site(), np.array([[300.0, 0, 1850]])
+    times = site_tables(site, tmp_path).times(point)
+    assert isinstance(site_tables(site, tmp_path).time_s.base, np.memmap)
+    faster = replace(site, model=replace(site.model, speed_m_s=2 * site.model.speed_m_s))
+    assert site_tables(faster, tmp_path).times(point) == pytest.approx(times / 2, abs=5e-5)
+    for path in tmp_path.rglob("*.npy"):
+        path.write_bytes(path.read_bytes()[:5000])
+    assert (site_tables(site, tmp_path).times(point) == times).all()
+
+
+def test_nonlinloc_grids(stage, pickers, tmp_path):
+    site, shape = stage.simulation.site, (58, 62, 34)
+    nodes = np.indices(shape).reshape(3, -1).T * 10.0 + [60, -300, 1690]
+    times = site_tables(site).times(nodes)
+    for r, (name, place) in enumerate(zip(site.receivers.names, site.receivers.position_m / 1e3, strict=True)):
+        for phase, letter in enumerate("PS"):
+            header = "58 62 34 0.06 -0.3 1.69 0.01 0.01 0.01 TIME FLOAT\n{} {} {} {}\nTRANSFORM NONE\n".format(name, *place)
+            (tmp_path / f"rock.{letter}.{name}.time.hdr").write_text(header)
+            times[:, phase, r].astype("<f4").tofile(tmp_path / f"rock.{letter}.{name}.time.buf")
+    gridded = with_settings(site, model=site.settings.model.model_copy(update={"grids": str(tmp_path / "rock")}))
+    assert_same_places(locate(stage.simulation, pickers, site=gridded), stage.rows, 4)
+    with pytest.raises(SiteError, match="does not hold the whole volume"):
+        site_tables(with_settings(gridded, volume=site.settings.volume.model_copy(update={"depth_m": (1700, 2500)})))
+    (tmp_path / "rock.S.R03.time.buf").write_bytes(b"")
+    with pytest.raises(SiteError, match=r"rock\.S\.R03\.time\.buf"):
+        site_tables(gridded)

@@ -1,0 +1,150 @@
+"""Awkward events and awkward geometry."""
+
+import json
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration.exchange.quakeml import quakeml
+from calibration.scoring import Comparison, position
+from calibration.synthetics.sites import PLANS, make_stage
+from calibration.synthetics.trials import trial
+from calibration.synthetics.wavetrains import Scattering
+from calibration.traveltimes.cache import site_tables
+from calibration.traveltimes.layered import traveltimes
+from edge.detection.tracking import TrackAssociator
+from edge.location.locator import Locator
+from edge.location.misfit import Observations
+from edge.pipeline import Pipeline
+from edge.site.array import Array
+from edge.site.settings import Sensor
+from edge.site.site import Receivers
+from edge.store.rows import covariance
+from firmware_bridge.frames import NS, from_iso
+from tests.support.scenes import HERE, PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
+
+
+def solve(site, source, noise_s=0.0, rng=None, spoil=None, polarized=True):
+    """The locator alone, on computed arrivals."""
+    times = traveltimes(site.model, np.array([source]), site.receivers.position_m)[0]
+    times += rng.normal(0, noise_s, times.shape) if rng else 0
+    if spoil:
+        times[spoil] += 0.03
+    ray = (site.receivers.position_m - source) * [1, 1, -1]
+    axis = np.stack([ray / np.linalg.norm(ray, axis=1, keepdims=True)] * 2)
+    spread = np.full(times.shape, np.inf)
+    spread[0] = 0.02 if polarized else np.inf
+    seen = Observations(np.ones(times.shape, bool), times, np.full(times.shape, 3e-4), 1e-4, axis, spread)
+    locator = Locator(site, site_tables(site))
+    return locator.locate(seen, locator.predict(seen))
+
+
+def test_fifty_events_half_a_second_apart_with_one_pair_interleaved(pickers):
+    quakes = [quake(0.5 + 0.5 * i, PLACES[i % 6]) for i in range(49)]
+    simulation = simulate([*quakes, quake(12.5 + 0.035, PLACES[0])], 26)
+    rows = locate(simulation, pickers)
+    assert_all_found(simulation, rows, 40)
+    for station in simulation.site.receivers.names:
+        assert np.diff(sorted(from_iso(p["time"]) for row in rows for p in row["picks"] if p["station"] == station)).min() > 3_000_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_very_strong_event_with_a_long_coda_is_one_event(pickers, seed):
+    simulation = simulate([quake(1.0, snr=20_000)], 3.5, seed=seed, ground=Scattering(0.25, 0.2, 4, 0.5, 0.0, 0.05))
+    assert_all_found(simulation, locate(simulation, pickers))
+
+
+def test_depths_above_beside_and_below_the_string(pickers):
+    site = small_site()
+    site = with_settings(site, volume=site.settings.volume.model_copy(update={"depth_m": (1400, 2050)}))
+    assert (site.receivers.position_m[[0, -1], 2] == [1605, 1815]).all()
+    simulation = simulate([quake(1 + i, (300, 30, depth)) for i, depth in enumerate((1470, 1710, 1990))], 4, site)
+    assert [row["depth_m"] for row in locate(simulation, pickers)] == pytest.approx([1470, 1710, 1990], abs=12)
+
+
+@pytest.mark.parametrize("place", [(680, 0, 1860), (330, 0, 2080), (250, 380, 1860)], ids=["far", "deep", "aside"])
+def test_a_source_outside_the_volume(pickers, place):
+    (row,) = locate(simulate([quake(1.0, place)], 2.5), pickers)
+    assert "edge" in row["flags"]
+    assert np.sqrt(np.diag(covariance(row))).min() > 30
+    assert np.linalg.norm(position(row) - place) < 2 * np.sqrt(np.trace(covariance(row)))
+
+
+def test_sources_across_a_layer_boundary_do_not_pile_up():
+    site, rng = small_site(), np.random.default_rng(0)
+    true = site.model.top_m[3] + np.linspace(-25, 25, 200)
+    found = np.array([solve(site, np.array([*rng.uniform([250, -50], [350, 50]), z]), 1e-4, rng).position_m[2] for z in true])
+    assert np.median(np.abs(found - true)) < 1.5
+    assert max(Counter(found.round(1)).values()) <= 4
+    assert np.histogram(found, 10, (true[0], true[-1]))[0].max() < 36
+
+
+def test_one_well_with_no_azimuths_gives_an_arc(pickers):
+    simulation = simulate([quake(1.0)], 2)
+    site = replace(simulation.site, receivers=replace(simulation.site.receivers, azimuth_deg=np.full(8, np.nan)))
+    (row,) = locate(simulation, pickers, site=site)
+    assert "unconstrained" in row["flags"]
+    assert row["sigma_north_m"] > 100 > 10 > row["sigma_depth_m"]
+    assert np.hypot(row["east_m"], row["north_m"]) == pytest.approx(np.hypot(*HERE[:2]), abs=12)
+
+
+def test_three_receivers_and_a_bad_s_pick():
+    site, source = small_site(levels=3, spacing_m=60), np.array(HERE)
+    good, bad = solve(site, source), solve(site, source, spoil=(1, 1))
+    assert np.trace(bad.covariance_m2) > 1.1 * np.trace(good.covariance_m2)
+    assert (np.abs(bad.position_m - source) < 3 * np.sqrt(np.diag(bad.covariance_m2))).all()
+
+
+def test_an_event_just_before_a_gap_has_no_magnitude(pickers):
+    simulation = simulate([quake(1.0, (330, 0, 1715))], 3)
+    gap_ns = max(from_iso(pick["time"]) for pick in simulation.truth[0]["picks"]) + 12_000_000
+    parts = [part for f in simulation.frames(6000) for part in (f.between(0, gap_ns), f.between(gap_ns + NS, 2**62))]
+    (row,) = locate(simulation, pickers, sorted(parts, key=lambda f: f.start_ns))
+    assert json.loads(json.dumps(row, allow_nan=False))["mw"] is None
+    document = "".join(quakeml([row], simulation.site.settings.anchor))
+    assert "<origin " in document and "<magnitude" not in document
+
+
+@pytest.mark.parametrize(("mw", "corner_hz"), [(-1.8, 250), (-0.8, 110), (0.3, 35)])
+def test_magnitude_corner_and_ground_velocity(pickers, mw, corner_hz):
+    simulation = simulate([quake(1.0, mw=mw, corner_hz=corner_hz)], 2.5, ringing=0.0)
+    (row,) = locate(simulation, pickers)
+    assert row["mw"] == pytest.approx(mw, abs=0.2)
+    assert row["corner_hz"] is None or 0.5 < row["corner_hz"] / corner_hz < 2
+    assert row["pgv_m_s"] == pytest.approx(np.linalg.norm(simulation.counts, axis=1).max() / 1e10, rel=0.1)
+
+
+def test_no_sensitivity_means_no_magnitude(stage, pickers):
+    rows = locate(stage.simulation, pickers, site=with_settings(stage.simulation.site, sensor=Sensor()))
+    assert [(row["mw"], row["pgv_m_s"]) for row in rows] == [(None, None)] * 6
+
+
+def test_a_lone_s_wave_is_flagged_and_placed_by_its_strong_neighbour(pickers):
+    nodal = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])  # no P leaves due west
+    simulation = simulate([quake(1.0, (330, 0, 1860), 900, tensor=nodal + np.eye(3) / 4), quake(3.0, (335, 0, 1862), 9, tensor=nodal)], 4)
+    _, helped = locate(simulation, pickers)
+    (alone,) = locate(simulation, pickers, [f for f in simulation.frames() if f.start_ns >= simulation.start_ns + 2 * NS])
+    assert {"single_phase", "neighbour"} <= set(helped["flags"])
+    assert "single_phase" in alone["flags"] and "neighbour" not in alone["flags"]
+    assert np.trace(covariance(helped)) < np.trace(covariance(alone))
+    assert np.linalg.norm(position(helped) - (335, 0, 1862)) < 50
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_any_layout_is_just_a_receiver_table(pickers, name):
+    scores = trial(make_stage(PLANS[name], 5, seed=3, snr=(30, 100)), pickers).scores()
+    assert (scores["recall"], scores["unmatched"]) == (1, 0)
+    assert scores["median_m"] < 0.04 * PLANS[name].distance_m
+
+
+@pytest.mark.parametrize("receivers", [1, 3, 9])
+def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, receivers):
+    site = small_site(layout="surface", levels=receivers, spacing_m=700, distance_m=1500, band_hz=(5, 100))
+    quakes = [quake(4 + 7 * i, (1400 + 150 * i, 100, 1500), corner_hz=22) for i in range(3)]
+    simulation = simulate(quakes, 24, site, 500.0, ground=Scattering(0.15, 0.25, 2, 0.3, 0.0, 0.1))
+    rows = run(Pipeline(Array(Receivers.upright(site.receivers.names), (5, 100)), TrackAssociator(), None, pickers), simulation.frames())
+    scores = Comparison(simulation.truth, rows).scores()
+    assert len(rows) == 3
+    assert min(scores["p_found"], scores["s_found"]) > 0.85

@@ -1,0 +1,27 @@
+import threading
+from contextlib import closing
+
+from edge.box import processor
+from edge.store import archive as archives
+from edge.store.catalogue import Catalogue
+from edge.store.waveforms import Waveforms
+from tests.support.scenes import pipeline_of
+
+
+def test_a_box_that_is_behind_sheds_passes_and_catches_up_from_disk(stage, pickers, tmp_path, monkeypatch):
+    monkeypatch.setattr(archives, "_MEMORY_BYTES", 50_000)
+    monkeypatch.setattr(processor, "SHED_AFTER_S", 0.0)
+    monkeypatch.setattr(processor, "SHED_UNTIL_S", 0.0)
+    archive, frames = archives.Archive(tmp_path / "archive", 10**9), list(stage.simulation.frames(200))
+    for first in range(0, len(frames), 24):
+        archive.append(frames[first : first + 24])
+    archive.close()
+    with closing(Catalogue(tmp_path / "c")) as catalogue:
+        pipeline = pipeline_of(stage.simulation.site, pickers, patience_s=2.0)
+        worker, stop = processor.Processor(pipeline, archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {}), threading.Event()
+        worker.on_pause.append(lambda: worker.position == archive.end and stop.set())
+        worker.process_until(stop)
+        rows = catalogue.since(1, 99)
+    assert pipeline.aligner.counts.frames == len(frames)
+    assert (len(rows), archive.lost_bytes) == (6, 0)
+    assert "shed" in rows[0]["flags"] and not pipeline.shedding

@@ -1,0 +1,96 @@
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from edge.mqtt.broker import parse_broker
+from edge.mqtt.topics import box_topic
+from edge.store.archive import Archive
+from edge.store.catalogue import Catalogue, stored_events
+from firmware_bridge.errors import LinkError, StateError
+from firmware_bridge.frames import NS, Channel, Frame, from_iso, iso
+
+
+def shifted(row, seconds):
+    move = lambda item: item | {"time": iso(from_iso(item["time"]) + round(seconds * NS))}  # noqa: E731
+    return move(row) | {"event_id": f"{row['event_id']}+{seconds}", "picks": [move(pick) for pick in row["picks"]]}
+
+
+def test_the_outbox_survives_reopening(stage, tmp_path):
+    with closing(Catalogue(tmp_path / "c")) as catalogue:
+        assert [catalogue.add(row)["sequence"] for row in stage.rows] == [1, 2, 3, 4, 5, 6]
+        catalogue.delivered([1, 3])
+    with closing(Catalogue(tmp_path / "c")) as again:
+        assert [row["sequence"] for row in again.waiting(0, 10)] == [2, 4, 5, 6]
+        assert (again.name, [row["event_id"] for row in again.since(5, 10)]) == (catalogue.name, stage.ids[4:])
+
+
+def test_an_event_met_again_is_stored_once(stage, tmp_path):
+    with closing(Catalogue(tmp_path / "c")) as catalogue:
+        added = [catalogue.add(row) for row in (stage.rows[0], stage.rows[0], shifted(stage.rows[0], 1e-4), shifted(stage.rows[0], 0.02))]
+    assert [row is not None for row in added] == [True, False, False, True]
+
+
+def test_a_damaged_catalogue_is_set_aside_and_salvaged(stage, tmp_path):
+    with closing(Catalogue(tmp_path / "c")) as catalogue:
+        for i in range(60):
+            catalogue.add(shifted(stage.rows[0], 10 * i))
+    data = bytearray((tmp_path / "c").read_bytes())
+    data[30 * 4096 : 31 * 4096] = b"\xff" * 4096
+    (tmp_path / "c").write_bytes(data)
+    with closing(Catalogue(tmp_path / "c")) as again:
+        assert 57 <= again.backlog() < 60
+        assert again.name != catalogue.name and "damaged" in again.recovery
+    assert next(tmp_path.glob("damaged-*-c")).read_bytes() == data
+    assert len(stored_events(tmp_path / "c")) == again.last_sequence
+
+
+def test_a_newer_catalogue_is_refused_untouched(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "c")) as db:
+        db.execute("PRAGMA user_version = 99")
+    with pytest.raises(StateError, match="format 99 needs a newer"):
+        Catalogue(tmp_path / "c")
+    assert [path.name for path in tmp_path.iterdir()] == ["c"]
+
+
+def fill(archive, count):
+    for i in range(count):
+        archive.append([Frame(Channel("", "A", "", "Z"), i * NS, 1000.0, np.random.default_rng(i).integers(0, 2**20, 1000, np.int32))])
+    archive.close()
+
+
+def read_all(archive, position):
+    seconds = []
+    while position < archive.end:
+        frames, position = archive.read(position, 0)
+        seconds += [(frame.start_ns / NS, len(frame.samples)) for frame in frames]
+    return sorted({int(start) for start, _ in seconds}), sum(count for _, count in seconds)
+
+
+def test_the_archive_is_read_back_after_a_torn_write(tmp_path):
+    fill(Archive(tmp_path, 10**7), 200)
+    newest = max(tmp_path.iterdir())
+    newest.write_bytes(newest.read_bytes() + newest.read_bytes()[:500])
+    again = Archive(tmp_path, 10**7)
+    assert (read_all(again, 0), again.lost_bytes) == ((list(range(200)), 200_000), 0)
+
+
+def test_the_quota_drops_the_oldest_and_says_so(tmp_path):
+    fill(Archive(tmp_path, 400_000), 300)
+    again = Archive(tmp_path, 400_000)
+    assert 300_000 < sum(path.stat().st_size for path in tmp_path.iterdir()) <= 410_000
+    seconds, _ = read_all(again, 0)
+    assert seconds == list(range(seconds[0], 300))
+    assert again.lost_bytes == again.start > 0
+
+
+def test_names_stay_one_topic_level():
+    assert box_topic("pad 7/#", "b+%\n") == "fracbox/v1/pad 7%2F%23/b%2B%25%0A"
+
+
+@pytest.mark.parametrize("url", ["http://h", "mqtt://", "mqtt://h:99999", "h:1883", "mqtt://u:hunter2@h", "mqtt://u:hunter2@h:x"])
+def test_bad_broker_addresses_are_refused_without_echo(url):
+    with pytest.raises(LinkError, match="--broker") as refusal:
+        parse_broker(url)
+    assert "hunter2" not in str(refusal.value)

@@ -1,0 +1,29 @@
+"""Coverage-guided fuzzing of one frame parser: python -m tests.firmware_bridge.fuzz gcf -max_total_time=60"""
+
+import sys
+
+from firmware_bridge.wire.base import MAX_FRAME_BYTES
+from tests.firmware_bridge.test_wire import codec, encoded, source
+
+
+def exercise(name, sound, data):
+    """Overwrite sound frames with `data`. The parser must not raise, hoard or invent samples."""
+    at = int.from_bytes(data[:2], "big") % len(sound)
+    stream, receiver = sound[:at] + data[2:] + sound[at + len(data[2:]) :], codec(name)
+    frames = receiver.feed(stream[: at + 5]) + receiver.feed(stream[at + 5 :], last=True)
+    assert all(frame.rate_hz > 0 and 0 < len(frame.samples) <= 8 * MAX_FRAME_BYTES for frame in frames)
+    assert receiver.skipped_bytes <= len(stream)
+
+
+def sound_stream(name):
+    return b"".join(encoded(name, source(samples=250)))
+
+
+if __name__ == "__main__":
+    import atheris
+
+    wire = sys.argv.pop(1)
+    stream = sound_stream(wire)
+    atheris.instrument_all()
+    atheris.Setup(sys.argv, lambda data: exercise(wire, stream, data))
+    atheris.Fuzz()
