@@ -6,6 +6,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("tests.support")
+
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from tests.support.network import Mosquitto

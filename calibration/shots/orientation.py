@@ -24,24 +24,18 @@ class Orientation:
 
 
 def _motion(shot: Recorded) -> tuple[np.ndarray, np.ndarray]:
-    """The first cycle's signed motion (receivers, 3) in the tools' axes, and its error across itself in radians.
-
-    Each receiver is matched against the wavelet that all share, which keeps the sign and sheds noise.
-    """
-    spectrum = np.square(
-        np.abs(np.fft.rfft(shot.pulses / (np.abs(shot.pulses).max(axis=(1, 2), keepdims=True) + 1e-30), 128))
-    ).sum(axis=(0, 1))
+    """The first cycle's signed motion (receivers, 3) in the tools' axes, and its error across itself in radians."""
+    scaled = shot.pulses / (np.abs(shot.pulses).max(axis=(1, 2), keepdims=True) + 1e-30)
+    spectrum = np.square(np.abs(np.fft.rfft(scaled, 128))).sum(axis=(0, 1))
     period = 128 / np.average(np.arange(len(spectrum)), weights=spectrum**2 + 1e-30)
     early = shot.pulses * np.clip(PULSE_LEAD + 1.1 * period + 1 - np.arange(PULSE), 0, 1)
-    size = np.linalg.norm(early, axis=(1, 2)) + 1e-30
-    wavelet = np.linalg.svd(
-        (early / size[:, None, None] * (shot.snr > 0)[:, None, None]).reshape(-1, PULSE), full_matrices=False
-    )[2][0]
-    wavelet *= np.sign(wavelet[np.argmax(np.abs(wavelet) > 0.3 * np.abs(wavelet).max())])
     axis = np.linalg.svd(early, full_matrices=False)[0][..., 0]
-    amplitude = np.einsum("rc,rcn,n->r", axis, early, wavelet)
-    error = 1.5 * shot.noise[:, :2].max(axis=1) / (np.abs(amplitude) + 1e-30)
-    return axis * np.sign(amplitude)[:, None], np.where(shot.snr > 0, error, np.inf)
+    velocity = np.einsum("rc,rcn->rn", axis, early)
+    # Displacement is a one-sided pulse, so its first large swing has a sign that a late pick cannot turn.
+    swing = np.cumsum(velocity, axis=1)
+    first = np.argmax(np.abs(swing) >= 0.5 * np.abs(swing).max(axis=1, keepdims=True), axis=1)
+    error = 1.5 * shot.noise[:, :2].max(axis=1) / (np.linalg.norm(velocity, axis=1) + 1e-30)
+    return axis * np.sign(swing[np.arange(len(swing)), first])[:, None], np.where(shot.snr > 0, error, np.inf)
 
 
 def orient(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], sensor: Sensor) -> Orientation:

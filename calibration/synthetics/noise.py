@@ -1,7 +1,7 @@
 """Background noise and decoys. Frequencies are in cycles per sample."""
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, optimize, signal, stats
 
 DECOY_LENGTH = 512
 DECOYS = ("spike", "channel spikes", "tool slip", "tube wave", "burst")
@@ -61,6 +61,23 @@ def composite(receivers: int, samples: int, mains: float, rng: np.random.Generat
     parts = (drift - drift.mean(axis=-1, keepdims=True), harmonics(receivers, samples, mains, rng), impulses, red)
     weighted = [weight * part / (part.std() + 1e-12) for weight, part in zip((1.0, 1.0, 0.6, 0.8), parts, strict=True)]
     return np.sum(weighted, axis=0).astype(np.float32)
+
+
+def at_event_snr(clean: np.ndarray, noise: np.ndarray, event: np.ndarray, snr_db: float) -> np.ndarray:
+    """`clean` plus as much `noise` as brings it to an event-referenced SNR (SeisFormer's equations 23 and 24).
+
+    Both are (3, samples). `event` marks the event's samples; those before it are the baseline.
+    """
+    baseline = np.arange(len(event)) < event.argmax()
+
+    def surplus(log_gain: float) -> float:
+        power = np.square(clean + np.exp(log_gain) * noise).sum(axis=0)
+        return float(10 * np.log10(stats.trim_mean(power[event], 0.1) / stats.trim_mean(power[baseline], 0.1)) - snr_db)
+
+    level = np.log(clean.std() / noise.std() + 1e-30)
+    low, high = level - 12, level + 1
+    gain = low if surplus(low) < 0 else high if surplus(high) > 0 else optimize.brentq(surplus, low, high, xtol=0.01)
+    return clean + np.float32(np.exp(gain)) * noise
 
 
 def _ringing(rng: np.random.Generator, frequency: float, cycles: float) -> np.ndarray:

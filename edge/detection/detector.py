@@ -22,7 +22,7 @@ class Detector:
         self._spent = np.zeros(traces.present.shape, bool)  # no longer proposed
         self._explained = np.zeros(traces.present.shape, bool)  # by an event
         self._claimed = np.zeros(traces.present.shape, bool)  # no longer picked
-        self._vetoes = Vetoes(traces)
+        self._vetoes = Vetoes(traces, associator.slack)
         self.rejected = 0  # candidates, in the last block
 
     def detect(self) -> Iterator[Picked]:

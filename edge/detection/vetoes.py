@@ -9,6 +9,7 @@ from edge.picking.picker import Picked, lone
 
 _CODA = 130  # network samples after an event's S in which a lone phase is suspect
 _REMEMBERED = 16
+_SURE = 0.8  # mean probability of a phase's picks
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,17 @@ def _electrical(picked: Picked, traces: Conditioner) -> bool:
     )
 
 
+def _unconvincing(picked: Picked, slack: np.ndarray) -> bool:
+    """Picks that the ensemble is unsure of must at least fit a source in the volume. Sure ones need not."""
+    phase = int(picked.used.sum(axis=1).argmax())
+    used = picked.used[phase]
+    sureness = picked.peaks.probability[phase, used].mean()
+    if picked.fit is None or sureness > _SURE:
+        return False
+    astray = np.median(np.abs(picked.at - picked.predicted)[phase, used]) > 1 + 0.7 * slack[phase]
+    return bool(astray or (picked.fit.edge and (lone(picked.used) or sureness < _SURE - 0.15)))
+
+
 def _loudness(picked: Picked, traces: Conditioner) -> np.ndarray:
     """The peak (2, receivers) just after each pick or prediction, in counts."""
     starts = np.rint(picked.arrivals).astype(int)
@@ -40,12 +52,14 @@ def _loudness(picked: Picked, traces: Conditioner) -> np.ndarray:
 class Vetoes:
     """Remembers the last events, whose later arrivals could be taken for new ones."""
 
-    def __init__(self, traces: Conditioner) -> None:
-        self._traces = traces
+    def __init__(self, traces: Conditioner, slack: np.ndarray) -> None:
+        self._traces, self._slack = traces, slack
         self._shadows: list[_Shadow] = []
 
     def forbid(self, picked: Picked) -> bool:
         """Whether to drop these picks. If not, they count as an event from now on."""
+        if _unconvincing(picked, self._slack):
+            return True
         loudness = _loudness(picked, self._traces)
         if (lone(picked.used) and _electrical(picked, self._traces)) or self._echo(picked, loudness):
             return True

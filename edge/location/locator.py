@@ -1,11 +1,11 @@
 """An event's position, origin time and errors."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.location.misfit import Observations, polarization, timing
+from edge.location.misfit import USUAL_MISFIT, Observations, polarization, timing
 from edge.location.search import Posterior, search
 from edge.location.tables import Tables
 from edge.site.site import Site
@@ -61,10 +61,10 @@ class Locator:
 
     def predict(self, seen: Observations, rim: bool = True) -> Solution:
         """A quick fit, to tell good picks from bad: in the volume, and its `rim` too."""
-        box = self.site.reach_m if rim else self.site.volume_m
-        return self._solve(
-            seen, search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, 48), ()
-        )
+        (low, high), box = self.site.volume_m, self.site.reach_m if rim else self.site.volume_m
+        posterior = search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, 48)
+        inside = posterior.weight[((posterior.points_m >= low) & (posterior.points_m <= high)).all(axis=1)].sum()
+        return replace(self._solve(seen, posterior, ()), edge=bool(inside < 0.1))
 
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
         """The full solution. `free` is that of `predict`; `scale` multiplies the posterior's errors."""
@@ -73,11 +73,14 @@ class Locator:
         best = self._solve(seen, posterior, more)
         point = best.position_m
         both = self._fit(seen, np.stack([point, free.position_m]), 0.3 * self.wavelength_m, more)[2]
-        outside = ((free.position_m < low) | (free.position_m > high)).any() and both[0] > both[1] + 4
+        outside = free.edge and both[0] > both[1] + 4
         edge = bool(outside or (np.minimum(point - low, high - point) < 0.01 * (high - low) + posterior.size_m).any())
         # An error in the velocities stretches the whole ray, which no residual shows.
         distance = np.linalg.norm(self.tables.receivers.position_m - point, axis=1).mean()
-        covariance = scale**2 * best.covariance_m2 + np.eye(3) * (self.model_error * distance) ** 2
+        # Residuals larger than the picks' errors allow mean that some pick, or the model, is wrong.
+        residual = timing(seen, self.tables.times(point[None]), np.zeros(2))[1][0]
+        strain = max(1.0, residual / (USUAL_MISFIT * max(seen.used.sum() - 2, 2)))
+        covariance = strain * scale**2 * best.covariance_m2 + np.eye(3) * (self.model_error * distance) ** 2
         if edge:  # the wall of the volume, not the data, made the posterior narrow
             beyond = np.linalg.norm(free.position_m - point) + 0.1 * np.median(high - low)
             covariance += free.covariance_m2 + np.eye(3) * beyond**2

@@ -8,6 +8,7 @@ from edge.location.tables import Tables
 from edge.site.velocity import P, S
 
 FREEDOM = 4.0  # of Student's t
+USUAL_MISFIT = 0.7  # its mean for one pick
 _AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
 
 

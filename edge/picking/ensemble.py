@@ -27,21 +27,25 @@ class Ensemble:
         starts = [np.rint(cut).astype(int) for cut in cuts]
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
         self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
-        self.passes = 0  # per member
+        self.passes = np.zeros(len(pickers.members), int)
         # Member, gather, class, receiver, sample.
         self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
         self._squares = np.zeros_like(self._sums)
 
-    def run(self, passes: int) -> None:
-        """Go on until each member has made `passes` passes."""
-        passes, batch = min(passes, PASSES), max(1, _BATCH_SAMPLES // self._gathers[0][0, 0].size)
+    def run(self, passes: np.ndarray | int) -> None:
+        """Go on until each member has made so many passes."""
+        wanted, batch = np.clip(passes, self.passes, PASSES), max(1, _BATCH_SAMPLES // self._gathers[0][0, 0].size)
         for member, (graph, masks) in enumerate(zip(self._pickers.members, self._pickers.masks, strict=True)):
             for which, gather in enumerate(self._gathers):
-                for first in range(self.passes, passes, batch):
-                    answer = graph.run({"gather": gather, "masks": masks[first : min(first + batch, passes)]})
+                for first in range(self.passes[member], wanted[member], batch):
+                    answer = graph.run({"gather": gather, "masks": masks[first : min(first + batch, wanted[member])]})
                     self._sums[member, which] += answer.sum(axis=0)
                     self._squares[member, which] += np.square(answer).sum(axis=0)
-        self.passes = max(self.passes, passes)
+        self.passes = wanted
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return self.passes.astype(np.float32)[:, None, None, None]
 
     @staticmethod
     def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
@@ -50,16 +54,16 @@ class Ensemble:
 
     def mean(self) -> np.ndarray:
         """Probability (2, receivers, samples) of P and S over all members and passes."""
-        return self._own(self._sums).mean(axis=0) / self.passes
+        return (self._own(self._sums) / self._counts).mean(axis=0)
 
     def mistaken(self) -> np.ndarray:
         """Likewise, of S where P is looked for and of P where S is."""
-        return self._own(self._sums, swap=True).mean(axis=0) / self.passes
+        return (self._own(self._sums, swap=True) / self._counts).mean(axis=0)
 
     def bands(self) -> tuple[np.ndarray, np.ndarray]:
         """Each member's mean and standard deviation, (members, 2, receivers, samples)."""
-        sums, squares = self._own(self._sums), self._own(self._squares)
-        return sums / self.passes, np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))
+        sums, squares, counts = self._own(self._sums), self._own(self._squares), self._counts
+        return sums / counts, np.sqrt(np.maximum(squares - sums**2 / counts, 0) / np.maximum(counts - 1, 1))
 
     def deviation(self, at: np.ndarray) -> np.ndarray:
         """Each member's standard deviation (members, 2, receivers) at positions (2, receivers) of the history."""

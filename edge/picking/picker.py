@@ -6,6 +6,7 @@ import numpy as np
 
 from edge.conditioning.conditioner import Conditioner
 from edge.detection.candidates import Candidate
+from edge.inference.bundle import PASSES
 from edge.inference.pickers import Pickers
 from edge.location.locator import Locator, Solution
 from edge.location.misfit import Observations
@@ -17,7 +18,8 @@ from edge.site.velocity import P, S
 
 SURE = 0.5  # probability of a pick that stands by itself
 LIKELY = 0.3  # and of one that lies where the others say it should
-_ROUNDS = (4, 8, 16)  # passes per member
+_FIRST_PASSES = 4  # per member
+_SETTLED = 0.2  # over the root of the passes: how far a deviation may yet move
 
 
 @dataclass(frozen=True)
@@ -81,37 +83,30 @@ class Picker:
     def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
         ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
         wide, narrow = 4 + 2 * self._slack, 1.5 + 1.2 * self._slack
-        receivers = int(
-            np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0).sum()
-        )
-        receivers = max(receivers, min(3, len(free)), int(self._traces.alive.sum()) // 2)
-        ensemble.run(1)
-        if not enough(
-            find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide).probability > LIKELY, receivers
-        ):
-            return None
-        for passes in (self.passes,) if self.passes else _ROUNDS:
+        listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
+        receivers = max(int(listening.sum()), min(3, len(free)), int(self._traces.alive.sum()) // 2)
+        for passes, least in ((1, LIKELY), (self.passes or _FIRST_PASSES, SURE)):
             ensemble.run(passes)
-            fused = fuse(ensemble, scanned, free)
-            peaks = find_peaks(fused, ensemble.starts, predicted, wide)
-            used = peaks.probability > SURE
-            if not enough(used, receivers):
+            peaks = find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide)
+            if not enough(peaks.probability > least, receivers):
                 return None
-            if abs(_doubt(ensemble, peaks, used) - REVIEW_DEVIATION) > 0.1 / np.sqrt(passes):
-                break
-        fit = None
+        while not self.passes and (unsettled := _unsettled(ensemble, peaks)).any():
+            ensemble.run(ensemble.passes * np.where(unsettled, 2, 1))
+        fused, fit = fuse(ensemble, scanned, free), None
+        sure = peaks = find_peaks(fused, ensemble.starts, predicted, wide)
+        if not enough(peaks.probability > SURE, receivers):
+            return None
         if self._locator:
-            fit = self._locator.predict(self._observe(peaks, used)[-1])
+            fit = self._locator.predict(self._observe(peaks, peaks.probability > SURE)[-1])
             predicted = fit.arrivals_s * self._traces.rate_hz
             peaks = find_peaks(fused, ensemble.starts, predicted, narrow)
-        used = peaks.probability > np.where(
-            (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers), LIKELY, SURE
-        )
-        if not enough(used & (peaks.probability > SURE), receivers):
+        if not enough(peaks.probability > SURE, receivers):
             return None
+        vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
+        used = peaks.probability > np.where(vouched, LIKELY, SURE)
         onsets, at, sigma, seen = self._observe(peaks, used)
-        deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, peaks, used) > REVIEW_DEVIATION
-        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, review, ensemble, seen, fit)
+        deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, sure).max() > REVIEW_DEVIATION
+        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, bool(review), ensemble, seen, fit)
 
     def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
         traces = self._traces
@@ -130,7 +125,12 @@ class Picker:
         return onsets, at, stated_error(self.errors, sigma), seen
 
 
-def _doubt(ensemble: Ensemble, peaks: Peaks, used: np.ndarray) -> float:
-    """The largest deviation of any member for either phase, as an RMS over that phase's picks."""
-    variance = (ensemble.deviation(peaks.at) ** 2 * used).sum(axis=-1) / np.maximum(used.sum(axis=-1), 1)
-    return float(np.sqrt(variance.max()))
+def _doubt(ensemble: Ensemble, peaks: Peaks) -> np.ndarray:
+    """For each member, the deviation that a tenth of the event's picks exceed."""
+    return np.quantile(ensemble.deviation(peaks.at)[:, peaks.probability > SURE], 0.9, axis=1)
+
+
+def _unsettled(ensemble: Ensemble, peaks: Peaks) -> np.ndarray:
+    """The members whose further passes could still change the review flag."""
+    apart, margin = _doubt(ensemble, peaks) - REVIEW_DEVIATION, _SETTLED / np.sqrt(ensemble.passes)
+    return (np.abs(apart) < margin) & (ensemble.passes < PASSES) & ~(apart > margin).any()

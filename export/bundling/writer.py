@@ -35,6 +35,9 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     arrays: dict[str, Any] = {}
     if isinstance(network, MDNet):
         masks = network.draw_masks(PASSES, torch.Generator().manual_seed(seed))
+        # The last two dropout layers only shake the height of the output, the more so the stronger
+        # the arrival. Left on, they would send the best events to review.
+        masks[:, -sum(network.mask_sizes[-2:]) :] = 1
         arrays["masks"] = masks.numpy()
         example: tuple[torch.Tensor, ...] = (windows[busiest[:1], :, :4].contiguous(), masks[:2])
     else:

@@ -59,7 +59,8 @@ def _bandpass(ratio: int) -> np.ndarray:
     return np.concatenate([band.highpass((1, ratio)), band.lowpass()]).astype(np.float32)
 
 
-def _filter(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def band_pass(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """From the grid to the networks' rate, with a low corner such as a site might have."""
     # The constant keeps decaying tails clear of denormal numbers, which are very slow.
     filtered = signal.sosfilt(_bandpass(int(rng.choice([6, 9, 12, 12, 16, 20, 35]))), traces + np.float32(1e-12))
     return np.ascontiguousarray(filtered[..., band.LOWPASS_DELAY :: band.DECIMATION], np.float32)
@@ -93,7 +94,7 @@ def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
     trains = wave_trains(rays, source, random_scattering(_RATE_HZ, rng), _RATE_HZ, rng)
     traces = fft.irfft(trains.spectra * _instrument(rng))
     rail = rng.uniform(0.03, 0.4) if rng.random() < 0.04 else 1
-    traces = _filter(np.clip(traces / np.abs(traces).max(), -rail, rail), rng)
+    traces = band_pass(np.clip(traces / np.abs(traces).max(), -rail, rail), rng)
     if rng.random() < (0.15 if world.scattered else 0.5):
         traces = instruments.turn_tools(traces, rng.uniform(0, 2 * np.pi, RECEIVERS))
     traces *= rng.lognormal(0, 0.5 if world.scattered else 0.2, (RECEIVERS, 1, 1)).astype(np.float32)
@@ -112,7 +113,7 @@ def make_decoy(rng: np.random.Generator) -> Signal:
     """One disturbance that is no event."""
     tube_delay = np.arange(RECEIVERS) * log_uniform(rng, 10, 60)
     start, traces = noise.decoy(str(rng.choice(noise.DECOYS, p=[0.3, 0.15, 0.15, 0.25, 0.15])), tube_delay, rng)
-    traces = _filter(np.pad(traces, ((0, 0), (0, 0), (0, 128))), rng)
+    traces = band_pass(np.pad(traces, ((0, 0), (0, 0), (0, 128))), rng)
     return Signal(start[None] // band.DECIMATION, traces[None] / np.abs(traces).max())
 
 
@@ -123,5 +124,5 @@ def make_noise(rng: np.random.Generator) -> np.ndarray:
         traces = noise.composite(RECEIVERS, samples, log_uniform(rng, 0.012, 0.08), rng)
     else:
         traces = noise.background(RECEIVERS, samples, rng)
-    traces = _filter(traces, rng)[..., -NOISE_LENGTH:]
+    traces = band_pass(traces, rng)[..., -NOISE_LENGTH:]
     return traces / (1.25 * np.abs(traces).mean(axis=-1, keepdims=True))

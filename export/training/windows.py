@@ -34,7 +34,7 @@ def _loudness(rng: np.random.Generator) -> float:
     return log_uniform(rng, 1.3, 14) if rng.random() < 0.6 else log_uniform(rng, 8, 2500)
 
 
-def _add(window: np.ndarray, part: Signal, cut: np.ndarray, gain: np.ndarray) -> None:
+def add_signal(window: np.ndarray, part: Signal, cut: np.ndarray, gain: np.ndarray) -> None:
     """Add `part` to a window whose first sample is at `cut` (receivers,) on the part's clock."""
     length, size = window.shape[-1], part.traces.shape[-1]
     for traces, starts in zip(part.traces, (part.start - cut).tolist(), strict=True):
@@ -120,14 +120,14 @@ class SyntheticWindows:
             anywhere = other.onset[rng.integers(2)].astype(int) - rng.integers(-length // 2, length, RECEIVERS)
             placed.append((other, anywhere, gain * log_uniform(rng, 2, 20)))
         for placing in placed:
-            _add(window, *placing)
+            add_signal(window, *placing)
         labels = np.zeros((RECEIVERS, 2, length), np.float32)
         power = np.square(window).sum(axis=1)
         for placing in placed:
             labels += _labels(power, *placing, gather)
         for _ in range(rng.choice(3, p=[0.62, 0.3, 0.08])):
             at = cut - cut[rng.integers(RECEIVERS)] - rng.integers(-100, length - 20)
-            _add(window, self._decoys.draw(rng), at, gain * log_uniform(rng, 4, 300))
+            add_signal(window, self._decoys.draw(rng), at, gain * log_uniform(rng, 4, 300))
         # The box's measure of the noise is rough, and too high in a record that is mostly event.
         window *= (
             alive * rng.lognormal(0, 0.2) * rng.choice([-1, 1]) * (rng.uniform(0.15, 0.8) if rng.random() < 0.07 else 1)

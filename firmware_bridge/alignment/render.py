@@ -48,8 +48,7 @@ def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[n
 
 
 def _mend(samples: np.ndarray) -> None:
-    """Blank what is stuck or absurd, and bridge the shortest gaps."""
-    samples[~(np.abs(samples) < 1e15)] = np.nan
+    """Blank what is stuck, and bridge the shortest gaps."""
     same = samples[1:] == samples[:-1]
     if np.count_nonzero(same) >= _STUCK - 1:
         runs = _runs(same)
@@ -92,6 +91,7 @@ def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[
     """
     frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
     samples, position = _join(frames, first, length, grid_hz)
+    samples[~(np.abs(samples) < 1e15)] = np.nan
     rails = _clipped(samples)
     _mend(samples)
     nearest, ratio = np.rint(position).astype(int), frames[0].rate_hz / grid_hz

@@ -40,7 +40,7 @@ def _contents(path: Path, receivers: int | None) -> list[Contents]:
     files = {
         p: _read(p, receivers)
         for p in sorted(path.rglob("*"))
-        if p.is_file() and not p.name.startswith(".") and p.suffix not in (".csv", ".toml")
+        if p.is_file() and not p.name.startswith("._") and p.suffix not in (".csv", ".toml")
     }
     if others := [p.name for p, found in files.items() if not found]:
         log.warning("%s: %d files are no recordings and are left out: %s", path, len(others), ", ".join(others[:5]))

@@ -3,6 +3,7 @@
 import re
 import struct
 from collections.abc import Iterator, Sequence
+from urllib.parse import unquote
 
 import numpy as np
 import pymseed
@@ -34,6 +35,18 @@ def record_length(data: memoryview) -> int | None:
     raise BadFrameError
 
 
+def _source_id(channel: Channel, version: int) -> str:
+    """An FDSN source identifier. A code that is not SEED's three letters goes whole into the middle field."""
+    *place, code = (part.replace("%", "%25").replace("_", "%5F") for part in channel)
+    code = code.rjust(3, "X") if version == 2 else code
+    return "FDSN:" + "_".join([*place, *(code if len(code) == 3 and "%" not in code else ("", code, ""))])
+
+
+def _channel(source_id: str) -> Channel:
+    network, station, location, *code = (unquote(part) for part in source_id.partition(":")[2].split("_"))
+    return Channel(network, station, location, "".join(code))
+
+
 def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | None:
     """The record's frame and sample count; None for text and state of health. Raises BadFrameError."""
     try:
@@ -45,7 +58,7 @@ def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | 
             return None
         if not MIN_RATE_HZ <= record.samprate <= MAX_RATE_HZ:
             return None
-        channel = Channel(*pymseed.sourceid2nslc(record.sourceid))
+        channel = _channel(record.sourceid)
         samples = record.np_datasamples.copy() if with_samples else np.empty(0)
         return Frame(channel, record.starttime, record.samprate, samples), record.samplecnt
     except (pymseed.PymseedError, ValueError) as error:
@@ -66,7 +79,7 @@ def pack(frame: Frame, version: int = 3, record_bytes: int = 4096) -> Iterator[b
     else:
         record.encoding, kind, samples = DataEncoding.FLOAT64, "d", samples.astype(np.float64)
     try:
-        record.sourceid = pymseed.nslc2sourceid(*frame.channel)
+        record.sourceid = _source_id(frame.channel, version)
         yield from record.generate(samples, kind)
     except (pymseed.PymseedError, ValueError) as error:
         raise RecordError(f"channel {frame.channel} cannot be written as miniSEED {version}: {error}") from error

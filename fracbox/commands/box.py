@@ -47,7 +47,6 @@ def run(
     from edge.inference.pickers import load_pickers
     from edge.mqtt.broker import parse_broker
     from edge.pipeline import Pipeline
-    from edge.store.rows import summary
     from firmware_bridge.wire.choose import wire_formats
 
     stop = common.stop_signal()
@@ -62,7 +61,7 @@ def run(
         box = Box(
             Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline
         )
-        box.processor.on_event.append(lambda row: say(summary(row)))
+        box.processor.on_event.append(common.show_event)
         console.print(
             common.printable(f"publishing to {box.topic}/event, with model {pickers.version} on {pickers.backend}")
         )

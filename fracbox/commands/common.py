@@ -2,11 +2,12 @@
 
 import logging
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
@@ -51,10 +52,19 @@ def say(text: str) -> None:
     print(printable(text), flush=True)
 
 
+def show_event(row: dict[str, Any]) -> None:
+    """For a service, which must go on even if its output cannot be written."""
+    from edge.store.rows import summary
+
+    with suppress(OSError):
+        say(summary(row))
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        console.print(prefix + printable(self.format(record)), style="yellow" if prefix else "dim")
+        with suppress(OSError):  # a log on a full disk must not stop the work
+            print(prefix + printable(self.format(record)), file=sys.stderr, flush=True)
 
 
 def show_notes() -> None:

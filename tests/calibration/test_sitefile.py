@@ -180,7 +180,7 @@ def test_real_logs_and_surveys(load):
     assert (np.diff(upward.top_m) > 0).all() and 1700 < upward.speed_m_s[0, 0] < 2200 < 4000 < upward.speed_m_s[0, -1] < 4800
     with pytest.raises(SiteError, match="26 columns but ~Curve lists 25"):
         with_log("out_P129.las")
-    assert read_survey(logs / "P-130_deviation_survey.csv").at(np.array([2579.3]))[0][0, 2] == pytest.approx(2577.78, abs=0.1)
+    assert read_survey(logs / "P-130_deviation_survey.csv").at(np.array([2579.3]))[0][0, 2] == pytest.approx(2577.33, abs=0.1)  # by average angles
     assert read_survey(logs / "P-129_deviation_survey.csv").md_m[-1] == 1872
     grid = SITE.replace("[100, 500]", "[336000, 337000]").replace("[-200, 200]", "[432500, 433200]")
     assert load(grid, (logs / "deviated_string.csv").read_bytes()).receivers.position_m[0].tolist() == [337019, 432915, 1561]

@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import signal
 import socket
 import time
 from contextlib import closing
@@ -164,9 +165,8 @@ def test_a_denied_publish_is_kept_and_reported(stage, tmp_path):
             rig.play(stage.recording)
             status = subscriber.status(lambda s: s["outbox"] == 6)
             assert "the broker refuses events: Not authorized" in status["problems"] and not subscriber.ids()
-            broker.stop()
-            acl.write_text("topic #\n")
-            broker.start()
+            acl.write_text("topic readwrite #\n")
+            broker.process.send_signal(signal.SIGHUP)
             until(lambda: subscriber.ids() == stage.ids)
 
 

@@ -48,7 +48,7 @@ def test_seisformer_matches_pytorch_on_every_route(window, tmp_path, route):
 def test_mdnet_matches_pytorch_for_every_mask(window, name):
     network, path, arrays = shipped(name)
     masks = arrays["masks"]
-    assert (len(np.unique(masks, axis=0)), (masks == 0).mean()) == (PASSES, pytest.approx(MEMBERS[name], abs=0.01))
+    assert (len(np.unique(masks, axis=0)), (masks[:, :-96] == 0).mean()) == (PASSES, pytest.approx(MEMBERS[name], abs=0.01))
     (expected,), (found,) = both(network, path, gather=arrays["in.gather"], masks=masks)
     assert np.abs(expected - found).max() < 1e-4 < 0.02 < found.std(axis=0).max()
 

@@ -63,7 +63,7 @@ def test_every_format_gives_the_same_events(stage, tmp_path, kind):
             write_mseed(tmp_path / f"{9 - i}.mseed", frames[24 * i : 24 * i + 30])  # they overlap, too
     else:
         for trace in stream:
-            options = {"stream_id": f"{trace.stats.station}{trace.stats.channel[-1]}0"} if kind == "gcf" else {}
+            options = {"stream_id": f"0{trace.stats.station}{trace.stats.channel[-1]}0"} if kind == "gcf" else {}
             trace.write(str(tmp_path / f"{trace.id}.{kind}"), kind.upper(), **options)
     rows = [event_row(event) for event in fracbox.process(stage.site, tmp_path)]
     assert_same_places(rows, stage.rows)

@@ -1,6 +1,7 @@
 """A Mosquitto of the test's own, and a subscriber that shares no code with the box."""
 
 import json
+import os
 import threading
 import time
 from contextlib import ExitStack
@@ -11,10 +12,11 @@ from paho.mqtt import client as mqtt
 
 from fracbox.demo.broker import child, find_mosquitto, free_port, wait_for_port
 
+PATIENCE_S = float(os.environ.get("FRACBOX_TEST_PATIENCE_S", 90))
 ROOT = Path(__file__).parents[2]
 
 
-def until(condition, timeout_s=90):
+def until(condition, timeout_s=PATIENCE_S):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "waited in vain"
@@ -40,7 +42,8 @@ class Mosquitto:
         keep = f"user root\npersistence true\npersistence_location {self.folder}/\n"
         path.write_text(keep + self.configuration.format(port=self.port))
         assert find_mosquitto(), "Mosquitto is not installed; `make test` installs it"
-        wait_for_port(self.port, self._running.enter_context(child([find_mosquitto(), "-c", str(path)], log)), log)
+        self.process = self._running.enter_context(child([find_mosquitto(), "-c", str(path)], log))
+        wait_for_port(self.port, self.process, log)
 
     def stop(self):
         self._running.close()
