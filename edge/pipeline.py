@@ -81,7 +81,7 @@ class Pipeline:
         array = self.array
         self._next: int | None = None
         self.traces = Conditioner(array, self.channels, history(self._associator))
-        self._scanner = Scanner(self.pickers.scanner, self.traces)
+        self._scanner = Scanner(self.pickers, self.traces)
         self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
         self._detector = Detector(self.traces, self._scanner, self._associator, self.picker)
         self._describer = Describer(

@@ -8,11 +8,11 @@ import typer
 
 from firmware_bridge.errors import FracboxError
 from fracbox import __version__
-from fracbox.commands import box, catalogues, demo, files, sites, training
+from fracbox.commands import box, catalogues, demo, files, sites, speed, training
 from fracbox.commands.common import console, printable, say, show_notes
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-_FIELD = (demo.demo, sites.init, sites.check, sites.calibrate, box.run, box.status, box.simulate)
+_FIELD = (demo.demo, sites.init, sites.check, sites.calibrate, box.run, box.status, box.simulate, speed.selftest, speed.bench)
 _OFFICE = (files.process, files.pick, catalogues.evaluate, catalogues.plot, catalogues.export, training.train)
 for command in (*_FIELD, *_OFFICE):
     app.command()(command)

@@ -86,6 +86,12 @@ class Job:
         return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
+def site_pipeline(site: Site, models: Path | None, backend: str, passes: int | None = None) -> Pipeline:
+    """For recorded files. Raises FracboxError."""
+    pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names))
+    return Pipeline.at_site(site, site_tables(site), pickers, passes=passes)
+
+
 def locating_job(
     site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None
 ) -> Job:
@@ -94,8 +100,7 @@ def locating_job(
     recording = Recording(records, len(site.receivers.names))
     for warning in misplaced(site, recording):
         log.warning("%s", warning)
-    pickers = load_pickers(open_bundle(models), backend)
-    return Job(Pipeline.at_site(site, site_tables(site), pickers, passes=passes), recording)
+    return Job(site_pipeline(site, models, backend, passes), recording)
 
 
 def checked_band(band_hz: tuple[float, float]) -> tuple[float, float]:
@@ -124,16 +129,9 @@ def picking_job(
 ) -> Job:
     """Raises FracboxError."""
     recording = Recording(records)
-    return Job(
-        Pipeline(
-            array_without_site(recording, band_hz),
-            TrackAssociator(),
-            None,
-            load_pickers(open_bundle(models), backend),
-            passes=passes,
-        ),
-        recording,
-    )
+    array = array_without_site(recording, band_hz)
+    pickers = load_pickers(open_bundle(models), backend, len(array.receivers.names))
+    return Job(Pipeline(array, TrackAssociator(), None, pickers, passes=passes), recording)
 
 
 def event_gather(

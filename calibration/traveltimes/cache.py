@@ -10,6 +10,7 @@ import numpy as np
 
 from calibration.traveltimes.layered import first_arrivals
 from calibration.traveltimes.nonlinloc import read_grids
+from edge.inference.backend import default_cache
 from edge.location.tables import LayeredTables, Tables
 from edge.site.site import Site
 from edge.site.velocity import P, S
@@ -18,11 +19,6 @@ log = logging.getLogger("fracbox")
 _VERSION = 1  # of the method and the layout
 _MOST_CELLS = 12e6
 _KEPT = 16  # tables in the cache
-
-
-def default_cache() -> Path:
-    """The user's cache folder for fracbox."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fracbox"
 
 
 def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

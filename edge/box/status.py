@@ -74,6 +74,7 @@ class Reporter:
             ),
             (processor.failures, f"processing failed {processor.failures} times: see the log"),
             (self.archive.lost_bytes + self.intake.overrun_bytes, "samples were lost before they could be processed"),
+            *((reason, reason) for reason in processor.pipeline.pickers.fallbacks),
             (self.archive.error, f"archive: {self.archive.error}"),
             (processor.waveforms.unwritten, f"the waveforms of {processor.waveforms.unwritten} events were not kept"),
             (self.catalogue.error, f"catalogue: {self.catalogue.error}"),

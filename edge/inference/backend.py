@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,25 @@ import onnxruntime
 from firmware_bridge.errors import ModelError
 
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
-_PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider", "tensorrt": "TensorrtExecutionProvider"}
+Shapes = dict[str, tuple[tuple[int, ...], ...]]  # each input's least, usual and largest
+_PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
+_JETSON = Path("/etc/nv_tegra_release")
+
+
+def default_cache() -> Path:
+    """The user's cache folder for fracbox."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fracbox"
 
 
 class Graph(ABC):
-    """One loaded network."""
+    """One loaded network. It may be run from several threads."""
 
     @abstractmethod
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
         """The graph's `probability` output."""
+
+    def pin(self, array: np.ndarray) -> None:  # noqa: B027
+        """A hint that slices of this array, which never changes, will be given as inputs again and again."""
 
     def __deepcopy__(self, memo: object) -> "Graph":
         return self
@@ -28,27 +39,26 @@ class OnnxGraph(Graph):
     """A graph on one of onnxruntime's providers. Raises ModelError rather than run on another."""
 
     def __init__(self, path: Path, backend: str) -> None:
-        provider = _PROVIDERS[backend]
+        provider, self._path = _PROVIDERS[backend], path
         if provider not in onnxruntime.get_available_providers():
-            raise ModelError(
-                f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu"
-            )
+            raise ModelError(f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu")
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS") or min(os.cpu_count() or 1, 4))
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-        options.log_severity_level = 3
+        options.intra_op_num_threads = 1  # the graphs are small, so cores are better spent on several at once
+        options.enable_cpu_mem_arena = False  # an arena for each graph would double the process's memory
+        options.log_severity_level = 4
         try:
-            self._session = onnxruntime.InferenceSession(path.read_bytes(), options, providers=[provider])
+            self._session = onnxruntime.InferenceSession(str(path), options, providers=[provider])
         except Exception as error:  # onnxruntime's errors share no base class
             raise ModelError(f"{path}: back end {backend} cannot load it: {error}") from error
         self._session.disable_fallback()
         if self._session.get_providers()[0] != provider:
-            raise ModelError(
-                f"back end {backend}: {provider} did not start; check the GPU's drivers, or use --backend cpu"
-            )
+            raise ModelError(f"back end {backend}: {provider} did not start; check the GPU's drivers, or use --backend cpu")
 
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
-        return self._session.run(["probability"], inputs)[0]
+        try:
+            return self._session.run(["probability"], inputs)[0]
+        except Exception as error:
+            raise ModelError(f"{self._path}: it cannot be run: {error}") from error
 
 
 def candidates(backend: str) -> list[str]:
@@ -57,4 +67,5 @@ def candidates(backend: str) -> list[str]:
         raise ModelError(f"no back end is called {backend!r}; choose from {', '.join(BACKENDS)}")
     if backend != "auto":
         return [backend]
-    return [name for name in ("tensorrt", "cuda", "cpu") if _PROVIDERS[name] in onnxruntime.get_available_providers()]
+    expected = {"tensorrt": _JETSON.exists() or find_spec("tensorrt"), "cuda": _PROVIDERS["cuda"] in onnxruntime.get_available_providers(), "cpu": True}
+    return [name for name, there in expected.items() if there]

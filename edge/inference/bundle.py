@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
+from zipfile import BadZipFile
 
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
@@ -24,9 +25,16 @@ class Network(BaseModel):
     """One network of a bundle."""
 
     graph: FileName = Field(description="ONNX file")
+    half_graph: FileName = Field(description="the same in half precision")
+    weights: FileName = Field(description="the matrices, which both graphs read")
     arrays: FileName = Field(description="npz file: `in.NAME` and `out.NAME` known pairs, and `masks`")
     settings: dict[str, Any] = Field(description="arguments that rebuild it in PyTorch")
     training: list[dict[str, Any]] = Field(description="the runs that made it, oldest first")
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The names of all its files."""
+        return self.graph, self.half_graph, self.weights, self.arrays
 
 
 class Manifest(BaseModel):
@@ -59,8 +67,12 @@ class Bundle:
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         """A network's masks and known pairs."""
-        with np.load(self.folder / self.network(name).arrays, allow_pickle=False) as stored:
-            return dict(stored)
+        path = self.folder / self.network(name).arrays
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                return dict(stored)
+        except (OSError, ValueError, TypeError, EOFError, BadZipFile) as error:
+            raise ModelError(f"{path}: not a file of plain arrays ({error})") from error
 
 
 def open_bundle(folder: Path | None = None) -> Bundle:
@@ -76,7 +88,7 @@ def open_bundle(folder: Path | None = None) -> Bundle:
         raise ModelError(f"{path}: {error.strerror}; name a folder written by `fracbox train`") from error
     except (ValueError, ValidationError, KeyError, TypeError) as error:
         raise ModelError(f"{path}: not a bundle's manifest ({error}); copy the bundle again") from error
-    used = {name for network in manifest.networks.values() for name in (network.graph, network.arrays)}
+    used = {name for network in manifest.networks.values() for name in network.files}
     for name in sorted(used | set(manifest.sha256)):
         if not (folder / name).is_file() or file_hash(folder / name) != manifest.sha256.get(name):
             raise ModelError(

@@ -1,16 +1,31 @@
 """A bundle's SeisFormer and MD-Nets, loaded and checked."""
 
 import logging
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 
-from edge.inference.backend import Graph, OnnxGraph, candidates
-from edge.inference.bundle import MEMBERS, SCANNER, Bundle
+from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default_cache
+from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
+from edge.inference.tensorrt.graph import TensorRtGraph
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
-_TOLERANCE = 0.02  # in probability, against the bundle's known outputs
+SCAN_LENGTH, SCAN_BATCH = 1024, 8  # network samples and receivers in one call of SeisFormer
+GATHER_LENGTHS, PASS_BATCH = (200, 400), 2  # network samples and passes in one call of an MD-Net
+_TOLERANCE = {"cpu": 0.002, "cuda": 0.02, "tensorrt": 0.06}  # in probability, against the bundle's known outputs
+Call = tuple[Graph, dict[str, np.ndarray]]
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return ThreadPoolExecutor(int(wanted) if wanted.isdigit() and int(wanted) else min(os.cpu_count() or 1, 4))
 
 
 @dataclass(frozen=True)
@@ -23,35 +38,57 @@ class Pickers:
     members: tuple[Graph, ...]
     masks: tuple[np.ndarray, ...]  # per member, (passes, channels)
     errors: dict[str, float]
+    fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
+
+    def run(self, calls: Sequence[Call]) -> list[np.ndarray]:
+        """The calls' answers, worked out side by side."""
+        return list(_pool().map(lambda call: call[0].run(call[1]), calls))
 
     def __deepcopy__(self, memo: object) -> "Pickers":
         return self
 
 
-def _checked(bundle: Bundle, name: str, backend: str) -> Graph:
+def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
+    if "traces" in known:
+        return {"traces": tuple((count, 3, SCAN_LENGTH) for count in (1, SCAN_BATCH, SCAN_BATCH))}
+    counts = 1, receivers, max(receivers, known["gather"].shape[2])
+    return {
+        "gather": tuple((1, 3, count, GATHER_LENGTHS[which]) for count, which in zip(counts, (0, 0, -1), strict=True)),
+        "masks": tuple((passes, known["masks"].shape[1]) for passes in (1, PASS_BATCH, PASS_BATCH)),
+    }
+
+
+def _checked(bundle: Bundle, name: str, backend: str, receivers: int, cache: Path) -> Graph:
     path, arrays = bundle.folder / bundle.network(name).graph, bundle.arrays(name)
-    graph = OnnxGraph(path, backend)
-    answer = graph.run({key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")})
-    if (
-        answer.shape != arrays["out.probability"].shape
-        or not np.abs(answer - arrays["out.probability"]).max() < _TOLERANCE
-    ):
+    known = {key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")}
+    graph = TensorRtGraph(bundle, name, _shapes(known, receivers), cache) if backend == "tensorrt" else OnnxGraph(path, backend)
+    answer, expected = graph.run(known), arrays.get("out.probability", np.zeros(0))
+    if answer.shape != expected.shape or not np.abs(answer - expected).max() < _TOLERANCE[backend]:
         raise ModelError(f"{path}: on back end {backend} it does not give the bundle's known outputs")
     return graph
 
 
-def load_pickers(bundle: Bundle, backend: str = "auto") -> Pickers:
-    """Raises ModelError if the back end is unavailable or gives wrong answers. `auto` falls back, and says so."""
-    *preferred, fallback = candidates(backend)
+def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
+    scanner, *members = (_checked(bundle, network, backend, receivers, cache) for network in (SCANNER, *MEMBERS))
+    masks = tuple(np.ascontiguousarray(bundle.arrays(member).get("masks", ()), np.float32) for member in MEMBERS)
+    if any(len(its) != PASSES for its in masks):
+        raise ModelError(f"{bundle.folder}: each MD-Net needs {PASSES} masks")
+    for graph, its in zip(members, masks, strict=True):
+        graph.pin(its)
+    return Pickers(bundle.manifest.version, backend, scanner, tuple(members), masks, bundle.manifest.errors)
 
-    def load(name: str) -> Pickers:
-        scanner, *members = (_checked(bundle, network, name) for network in (SCANNER, *MEMBERS))
-        masks = tuple(bundle.arrays(member)["masks"] for member in MEMBERS)
-        return Pickers(bundle.manifest.version, name, scanner, tuple(members), masks, bundle.manifest.errors)
 
+def load_pickers(bundle: Bundle, backend: str = "auto", receivers: int = 64, cache: Path | None = None) -> Pickers:
+    """Raises ModelError if the back end is unavailable or gives wrong answers. `auto` falls back, and says so.
+
+    TensorRT's engines are built for up to so many `receivers`, and kept under `cache`.
+    """
+    *preferred, last = candidates(backend)
+    fallbacks: list[str] = []
     for name in preferred:
         try:
-            return load(name)
+            return replace(_load(bundle, name, receivers, cache or default_cache()), fallbacks=tuple(fallbacks))
         except ModelError as error:
-            log.warning("falling back from %s: %s", name, error)
-    return load(fallback)
+            fallbacks.append(f"falling back from {name}: {error}")
+            log.warning("%s", fallbacks[-1])
+    return replace(_load(bundle, last, receivers, cache or default_cache()), fallbacks=tuple(fallbacks))

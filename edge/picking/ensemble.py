@@ -4,12 +4,10 @@ import numpy as np
 
 from edge.conditioning.conditioner import Conditioner
 from edge.inference.bundle import PASSES
-from edge.inference.pickers import Pickers
+from edge.inference.pickers import GATHER_LENGTHS, PASS_BATCH, Pickers
 
-WINDOWS = (200, 400)  # network samples; the shorter is used wherever it will do
 REVIEW_DEVIATION = 0.2
 _MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
-_BATCH_SAMPLES = 25_000  # in one call, which keeps the working set in the cache
 
 
 class Ensemble:
@@ -18,8 +16,8 @@ class Ensemble:
     def __init__(self, pickers: Pickers, traces: Conditioner, arrivals: np.ndarray) -> None:
         self._pickers = pickers
         lag = float((arrivals[1] - arrivals[0]).max())
-        fitting = [length for length in WINDOWS if lag + 2 * _MARGIN <= length]
-        length = fitting[0] if fitting else WINDOWS[0]
+        fitting = [length for length in GATHER_LENGTHS if lag + 2 * _MARGIN <= length]
+        length = fitting[0] if fitting else GATHER_LENGTHS[0]
         if fitting:
             cuts = [arrivals.mean(axis=0) + lag / 2 + min((length - lag) / 2, _MOST_AFTER) - length]
         else:
@@ -34,13 +32,16 @@ class Ensemble:
 
     def run(self, passes: np.ndarray | int) -> None:
         """Go on until each member has made so many passes."""
-        wanted, batch = np.clip(passes, self.passes, PASSES), max(1, _BATCH_SAMPLES // self._gathers[0][0, 0].size)
-        for member, (graph, masks) in enumerate(zip(self._pickers.members, self._pickers.masks, strict=True)):
-            for which, gather in enumerate(self._gathers):
-                for first in range(self.passes[member], wanted[member], batch):
-                    answer = graph.run({"gather": gather, "masks": masks[first : min(first + batch, wanted[member])]})
-                    self._sums[member, which] += answer.sum(axis=0)
-                    self._squares[member, which] += np.square(answer).sum(axis=0)
+        wanted, pickers = np.clip(passes, self.passes, PASSES), self._pickers
+        batches = [
+            (member, which, pickers.masks[member][first : min(first + PASS_BATCH, wanted[member])])
+            for member, which in np.ndindex(self._sums.shape[:2])
+            for first in range(self.passes[member], wanted[member], PASS_BATCH)
+        ]
+        calls = [(pickers.members[member], {"gather": self._gathers[which], "masks": masks}) for member, which, masks in batches]
+        for (member, which, _), answer in zip(batches, pickers.run(calls), strict=True):
+            self._sums[member, which] += answer.sum(axis=0)
+            self._squares[member, which] += np.square(answer).sum(axis=0)
         self.passes = wanted
 
     @property

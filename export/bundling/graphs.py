@@ -2,12 +2,15 @@
 
 import io
 import warnings
+from copy import deepcopy
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
 import torch
-from onnx import helper, numpy_helper
+from onnx import TensorProto, helper, numpy_helper
+from onnx.reference import ReferenceEvaluator
 from torch import Tensor, nn
 
 from export.networks.mdnet import MDNet
@@ -58,8 +61,64 @@ def round_weights(network: nn.Module) -> None:
             weight.data = weight.data.half().float()
 
 
+def _fold_constants(graph: onnx.GraphProto) -> None:
+    """Work out what depends on neither input nor weights, since TensorRT wants pads and axes as constants."""
+    values: dict[str, Any] = {}
+    nodes = []
+    for node in graph.node:
+        node.name = node.doc_string = ""
+        if all(name in values for name in node.input if name):
+            results = ReferenceEvaluator(node, opsets={"": OPSET}).run(None, {name: values[name] for name in node.input if name})
+            values |= dict(zip(node.output, results, strict=True))
+        else:
+            nodes.append(node)
+    used = sorted({name for node in nodes for name in node.input} & set(values))
+    constants = [helper.make_node("Constant", [], [name], value=numpy_helper.from_array(np.asarray(values[name]))) for name in used]
+    graph.ClearField("node")
+    graph.node.extend([*constants, *nodes])
+
+
+def _move_matrices_out(graph: onnx.GraphProto, path: Path) -> None:
+    """Store them in half precision in one file, which both graphs share."""
+    with path.open("wb") as file:
+        for tensor in (t for t in graph.initializer if _stored_as_half(tuple(t.dims))):
+            data = numpy_helper.to_array(tensor).astype("<f2").tobytes()
+            for key, value in (("location", path.name), ("offset", file.tell()), ("length", len(data))):
+                tensor.external_data.add(key=key, value=str(value))
+            tensor.ClearField("raw_data")
+            tensor.data_type, tensor.data_location = TensorProto.FLOAT16, TensorProto.EXTERNAL
+            file.write(data + bytes(-len(data) % 64))
+
+
+def _in_single(model: onnx.ModelProto) -> onnx.ModelProto:
+    single = deepcopy(model)
+    for tensor in (t for t in single.graph.initializer if t.data_type == TensorProto.FLOAT16):
+        single.graph.node.insert(0, helper.make_node("Cast", [tensor.name + _HALF], [tensor.name], to=TensorProto.FLOAT))
+        tensor.name += _HALF
+    return single
+
+
+def _in_half(model: onnx.ModelProto) -> onnx.ModelProto:
+    """All arithmetic in half precision; inputs and outputs stay single."""
+    half = deepcopy(model)
+    graph, attributes = half.graph, [(node, a) for node in half.graph.node for a in node.attribute]
+    for tensor in (*graph.initializer, *(a.t for _, a in attributes if a.name == "value")):
+        if tensor.data_type == TensorProto.FLOAT:
+            tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float16), tensor.name))
+    for _, attribute in attributes:
+        if attribute.name == "to" and attribute.i == TensorProto.FLOAT:
+            attribute.i = TensorProto.FLOAT16
+    ends = {value.name for value in (*graph.input, *graph.output)}
+    for names in (names for node in graph.node for names in (node.input, node.output)):
+        names[:] = [name + _HALF * (name in ends) for name in names]
+    for value in graph.input:
+        graph.node.insert(0, helper.make_node("Cast", [value.name], [value.name + _HALF], to=TensorProto.FLOAT16))
+    graph.node.extend(helper.make_node("Cast", [value.name + _HALF], [value.name], to=TensorProto.FLOAT) for value in graph.output)
+    return half
+
+
 def write_graph(deployed: Deployed, example: tuple[Tensor, ...], path: Path) -> None:
-    """Export at opset 17. Matrices are stored in half precision; the arithmetic stays in single."""
+    """Export at opset 17: NAME.onnx in single precision, NAME.fp16.onnx in half, and the NAME.weights of both."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the tracing exporter is deprecated, but alone writes opset 17
@@ -76,15 +135,11 @@ def write_graph(deployed: Deployed, example: tuple[Tensor, ...], path: Path) -> 
         )
     model = onnx.load_from_string(buffer.getvalue())
     model.ir_version = IR_VERSION
-    for tensor in model.graph.initializer:
-        if _stored_as_half(tuple(tensor.dims)):
-            name = tensor.name
-            tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float16), name + _HALF))
-            model.graph.node.insert(0, helper.make_node("Cast", [tensor.name], [name], to=onnx.TensorProto.FLOAT))
-    for node in model.graph.node:
-        node.name = node.doc_string = ""
-    onnx.checker.check_model(model)
-    onnx.save(model, path)
+    _fold_constants(model.graph)
+    _move_matrices_out(model.graph, path.with_suffix(".weights"))
+    for variant, its_path in ((_in_single(model), path), (_in_half(model), path.with_suffix(".fp16.onnx"))):
+        its_path.write_bytes(variant.SerializeToString())
+        onnx.checker.check_model(its_path)
 
 
 def load_weights(network: nn.Module, path: Path) -> None:

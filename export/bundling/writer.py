@@ -46,7 +46,7 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     with torch.no_grad():
         arrays["out.probability"] = deployed(*example)[0].numpy()
     arrays |= {f"in.{key}": value.numpy() for key, value in zip(deployed.inputs, example, strict=True)}
-    entry = Network(graph=f"{name}.onnx", arrays=f"{name}.npz", settings=trained.settings, training=trained.training)
+    entry = Network(graph=f"{name}.onnx", half_graph=f"{name}.fp16.onnx", weights=f"{name}.weights", arrays=f"{name}.npz", settings=trained.settings, training=trained.training)
     write_graph(deployed, example, folder / entry.graph)
     np.savez_compressed(folder / entry.arrays, **arrays)
     return entry
@@ -54,7 +54,7 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
 
 def write_manifest(folder: Path, networks: dict[str, Network], errors: dict[str, float]) -> Bundle:
     """Bind the files in `folder`. The version is a hash of all that decides the results."""
-    hashes = {name: file_hash(folder / name) for n in networks.values() for name in (n.graph, n.arrays)}
+    hashes = {name: file_hash(folder / name) for n in networks.values() for name in n.files}
     version = hashlib.sha256(json.dumps([hashes, errors], sort_keys=True).encode()).hexdigest()[:12]
     manifest = Manifest(version=version, networks=networks, sha256=hashes, errors=errors)
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=1) + "\n")

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from edge.picking.ensemble import WINDOWS
+from edge.inference.pickers import GATHER_LENGTHS
 from export.networks.mdnet import MDNet, weighted_cross_entropy
 from export.networks.seisformer import SeisFormer, routed_cross_entropy
 from export.training.windows import Windows
@@ -15,8 +15,8 @@ Batch = tuple[Tensor, Tensor]
 def draw_batch(network: nn.Module, windows: Windows, rng: np.random.Generator) -> Batch:
     """Inputs and labels for one step."""
     if isinstance(network, MDNet):
-        length = int(rng.choice(WINDOWS, p=[0.6, 0.4]))
-        drawn = [windows.draw(length, True, rng) for _ in range(16 if length == WINDOWS[-1] else 24)]
+        length = int(rng.choice(GATHER_LENGTHS, p=[0.6, 0.4]))
+        drawn = [windows.draw(length, True, rng) for _ in range(16 if length == GATHER_LENGTHS[-1] else 24)]
         receivers = int(rng.choice([12, 6, 3], p=[0.88, 0.08, 0.04]))
         inputs, labels = (
             torch.from_numpy(np.stack(part)[:, :receivers]).transpose(1, 2) for part in zip(*drawn, strict=True)

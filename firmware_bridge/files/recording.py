@@ -4,8 +4,9 @@ import heapq
 import logging
 import zlib
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
-from itertools import count
+from itertools import count, takewhile
 from pathlib import Path
 
 from firmware_bridge.errors import RecordError
@@ -95,6 +96,23 @@ class Recording:
                 yield frame
             if following := next(rest, None):
                 heapq.heappush(heap, (following.start_ns, next(order), following, rest))
+
+    def between(self, start_ns: int, end_ns: int) -> "Recording":
+        """The same recording, but for the frames that lie wholly outside a span."""
+
+        def within(contents: Contents) -> Contents:
+            def frames() -> Iterator[Frame]:
+                return (f for f in takewhile(lambda f: f.start_ns < end_ns, contents.frames()) if f.end_ns > start_ns)
+
+            return replace(contents, frames=frames)
+
+        part = copy(self)
+        part._files = [within(c) for c in self._files if c.start_ns < end_ns and c.end_ns > start_ns]
+        return part
+
+    def spans_ns(self) -> list[tuple[int, int]]:
+        """Each file's start and end."""
+        return [(c.start_ns, c.end_ns) for c in self._files]
 
     def excerpts(self, spans_ns: Sequence[tuple[int, int]]) -> Iterator[tuple[int, list[Frame]]]:
         """For each start and end, its index and the samples within it; earliest first, in one pass."""

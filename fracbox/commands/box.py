@@ -56,7 +56,7 @@ def run(
         raise FracboxError("--box: give a name of 1 to 100 characters")
     wires = wire_formats(wire or link.wire, len(ports), site.settings.frame, site.receivers.names)
     with locked(state):
-        pickers = load_pickers(open_bundle(models), backend)
+        pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names), state / "cache")
         pipeline = Pipeline.at_site(site, site_tables(site, state / "cache"), pickers, link.patience_s, passes)
         box = Box(
             Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline

@@ -53,7 +53,7 @@ def say(text: str) -> None:
 
 
 def show_event(row: dict[str, Any]) -> None:
-    """For a service, which must go on even if its output cannot be written."""
+    """One line for an event. The work goes on even if it cannot be written."""
     from edge.store.rows import summary
 
     with suppress(OSError):

@@ -1,40 +1,64 @@
 """`process` and `pick`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fracbox.commands.common import Backend, Models, Out, Passes, Records, SitePath, console, progress, say
+from fracbox.commands.common import Backend, Models, Out, Passes, Records, SitePath, console, progress, show_event
 
 if TYPE_CHECKING:
     from fracbox.jobs import Job
 
 
-def _write(job: "Job", out: Path) -> None:
-    from edge.store.csv_files import write_catalogue
-    from edge.store.rows import event_row, summary
+Advance = Callable[[float, str], None]
+Rows = Iterator[dict[str, Any]]
+
+
+def _rows(job: "Job", advance: Advance) -> Rows:
+    from edge.store.rows import event_row
 
     start, span = job.recording.start_ns, max(job.recording.end_ns - job.recording.start_ns, 1)
+    return map(event_row, job.events(lambda time_ns: advance((time_ns - start) / span, "")))
 
-    def rows() -> Iterator[dict[str, Any]]:
-        with progress("processing") as advance:
-            for row in map(event_row, job.events(lambda time_ns: advance((time_ns - start) / span, ""))):
-                say(summary(row))
-                yield row
 
-    count = write_catalogue(out, rows())
+def _write(rows: Callable[[Advance], Rows], out: Path) -> None:
+    from edge.store.csv_files import write_catalogue
+
+    def shown(advance: Advance) -> Rows:
+        for row in rows(advance):
+            show_event(row)
+            yield row
+
+    with progress("processing") as advance:
+        count = write_catalogue(out, shown(advance))
     console.print(f"{count} event{'s' * (count != 1)} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
 
 
 def process(
-    site: SitePath, records: Records, out: Out, models: Models = None, backend: Backend = "auto", passes: Passes = None
+    site: SitePath,
+    records: Records,
+    out: Out,
+    models: Models = None,
+    backend: Backend = "auto",
+    passes: Passes = None,
+    workers: Annotated[int | None, typer.Option(min=1, max=256, help="Split the work by time among local processes.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or among a Dask cluster that sees the same files.")] = None,
 ) -> None:
-    """Locate the events in recorded files."""
+    """Locate the events in recorded files. A split run that is cut short goes on where it stopped."""
     from fracbox.jobs import locating_job
 
-    _write(locating_job(site, records, models, backend, passes), out)
+    if workers is None and scheduler is None:
+        return _write(partial(_rows, locating_job(site, records, models, backend, passes)), out)
+    from fracbox.cluster import Work, spread_events
+
+    records, models = [path.resolve() for path in records], models and models.resolve()
+    job = locating_job(site.resolve(), records, models, backend, passes)
+    assert job.pipeline.locator
+    work = Work(job.pipeline.locator.site, models, backend, passes)
+    return _write(partial(spread_events, job, work, records, out, workers, scheduler), out)
 
 
 def pick(
@@ -50,4 +74,4 @@ def pick(
     """Pick P and S in recorded files, with no site. Receivers are taken in name order."""
     from fracbox.jobs import picking_job
 
-    _write(picking_job(records, band, models, backend, passes), out)
+    _write(partial(_rows, picking_job(records, band, models, backend, passes)), out)

@@ -117,7 +117,7 @@ def calibrate(
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
     listed, recording = read_shots(shots, site), Recording(records, len(site.receivers.names))
     with progress("calibrating") as advance:
-        result = method.calibrate(site, listed, recording, load_pickers(open_bundle(models), backend), within, advance)
+        result = method.calibrate(site, listed, recording, load_pickers(open_bundle(models), backend, len(site.receivers.names)), within, advance)
     path, picture = save_site(result.after, out), None
     if _can_plot():
         from calibration.plots.shots import plot_calibration

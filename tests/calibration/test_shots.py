@@ -11,7 +11,17 @@ from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, iso
 from tests.support.commands import fracbox
-from tests.support.scenes import PLACES, TENSOR, assert_all_found, locate, quake, simulate, small_site, with_settings, write_mseed
+from tests.support.scenes import (
+    PLACES,
+    TENSOR,
+    assert_all_found,
+    locate,
+    quake,
+    simulate,
+    small_site,
+    with_settings,
+    write_mseed,
+)
 
 
 def day_one(site):

@@ -20,7 +20,7 @@ from firmware_bridge.wire.layout import Layout
 from tests.support.commands import fracbox
 from tests.support.network import Mosquitto, Subscriber, until, validate
 from tests.support.rig import Rig
-from tests.support.scenes import PLACES, locate, quake, simulate, with_settings, write_mseed
+from tests.support.scenes import PLACES, quake, simulate, with_settings, write_mseed
 
 
 @pytest.fixture

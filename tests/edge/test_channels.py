@@ -10,7 +10,15 @@ from edge.site.channels import ChannelMap, receiver_names
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import Channel
-from tests.support.scenes import assert_all_found, assert_same_places, locate, quake, simulate, small_site, with_settings
+from tests.support.scenes import (
+    assert_all_found,
+    assert_same_places,
+    locate,
+    quake,
+    simulate,
+    small_site,
+    with_settings,
+)
 
 
 def channels(*names):

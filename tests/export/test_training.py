@@ -85,7 +85,7 @@ def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, netwo
     data = labelled if network == "mdnet" else seisbench
     fracbox("train", network, "--out", tmp_path / "new", "--minutes", 0.03, "--site", stage.site, "--data", data, "--seed", 5)
     old, new = open_bundle().manifest, open_bundle(tmp_path / "new").manifest
-    assert {name for name, entry in new.networks.items() if new.sha256[entry.graph] != old.sha256[entry.graph]} == trained
+    assert {name for name, entry in new.networks.items() if new.sha256[entry.weights] != old.sha256[entry.weights]} == trained
     record = new.networks[min(trained)].training
     assert record[:-1] == old.networks[min(trained)].training and record[-1]["seed"] == 5 and "/" not in record[-1]["command"]
     assert [event.model_version for event in api.process(stage.site, stage.recording, models=tmp_path / "new")] == [new.version] * 6
@@ -103,8 +103,8 @@ def test_the_error_model_is_fitted_and_stored(tmp_path):
 def test_a_bundle_that_is_altered_wrong_or_too_new_is_refused(tmp_path):
     folder = shutil.copytree(DEFAULT, tmp_path / "copy")
     manifest = open_bundle(folder).manifest
-    shutil.copy(folder / "mdnet-3.onnx", folder / "mdnet-1.onnx")
-    with pytest.raises(ModelError, match=r"mdnet-1\.onnx: missing, or not the file"):
+    shutil.copy(folder / "mdnet-3.weights", folder / "mdnet-1.weights")
+    with pytest.raises(ModelError, match=r"mdnet-1\.weights: missing, or not the file"):
         open_bundle(folder)
     with pytest.raises(ModelError, match="known outputs"):
         load_pickers(write_manifest(folder, manifest.networks, {}), "cpu")

@@ -1,0 +1,39 @@
+"""Building one engine. It runs as a process of its own, since the builder needs gigabytes and may crash.
+
+python -m edge.inference.tensorrt.build GRAPH ENGINE SHAPES_JSON
+"""
+
+import json
+import sys
+from pathlib import Path
+
+_WORKSPACE_BYTES = 1 << 29
+
+
+def build(graph: str, shapes: dict[str, list[list[int]]]) -> bytes:
+    """From an FP16 graph and each input's least, usual and largest shape. Exits with the reason on failure."""
+    import tensorrt as trt
+
+    logger = trt.Logger(trt.Logger.WARNING)
+    builder = trt.Builder(logger)
+    explicit = int(trt.__version__.split(".")[0]) < 10
+    network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.EXPLICIT_BATCH) if explicit else 0)
+    parser = trt.OnnxParser(network, logger)
+    if not parser.parse_from_file(graph):
+        sys.exit("; ".join(str(parser.get_error(i)) for i in range(parser.num_errors)) or "the graph cannot be parsed")
+    config = builder.create_builder_config()
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
+    if hasattr(trt.BuilderFlag, "FP16"):  # from 11 on there is no flag, and the graph's own types decide
+        config.set_flag(trt.BuilderFlag.FP16)
+    profile = builder.create_optimization_profile()
+    for name, sizes in shapes.items():
+        profile.set_shape(name, *map(tuple, sizes))
+    config.add_optimization_profile(profile)
+    engine = builder.build_serialized_network(network, config)
+    if engine is None:
+        sys.exit("the builder made no engine")
+    return bytes(engine)
+
+
+if __name__ == "__main__":
+    Path(sys.argv[2]).write_bytes(build(sys.argv[1], json.loads(sys.argv[3])))

@@ -1,0 +1,116 @@
+"""What can be shown about TensorRT with no GPU."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+from onnx import TensorProto, helper
+
+from calibration.scoring import Comparison
+from edge.inference.bundle import DEFAULT, MEMBERS
+from tests.support.commands import fracbox, read_csv
+from tests.support.half import HalfGraph, rounding_session
+from tests.support.network import ROOT
+from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
+
+# Each is in the operator tables of onnx-tensorrt for both 8.6 and 10.
+ACCEPTED = set(
+    "Abs Add ArgMax AveragePool BatchNormalization Cast Concat Constant Conv Div Equal Erf Exp Gather Identity LayerNormalization "
+    "Log MatMul Max MaxPool Mul Pad ReduceMean ReduceSum Relu Reshape Shape Slice Softmax Split Sub TopK Transpose Unsqueeze".split()
+)
+CONSTANT_INPUTS = {"Pad": [1], "ReduceSum": [1], "Slice": [3, 4], "Split": [1], "TopK": [1], "Unsqueeze": [1]}
+
+
+@pytest.mark.parametrize("path", sorted(DEFAULT.glob("*.onnx")), ids=lambda path: path.name)
+def test_graphs_use_only_what_tensorrt_10_3_accepts(path):
+    model = onnx.load(path)
+    nodes, constants = model.graph.node, {node.output[0] for node in model.graph.node if node.op_type == "Constant"}
+    assert (model.ir_version, [(o.domain, o.version) for o in model.opset_import]) == (8, [("", 17)])
+    assert {node.op_type for node in nodes} - ACCEPTED == set()
+    assert [n.op_type for n in nodes for i in CONSTANT_INPUTS.get(n.op_type, ()) if n.input[i:] and n.input[i] not in constants] == []
+    assert all(a.i == 1 for n in nodes if n.op_type == "TopK" for a in n.attribute if a.name == "sorted")
+    assert all(len(n.output) == 1 for n in nodes if n.op_type == "MaxPool")
+    assert {v.type.tensor_type.elem_type for v in (*model.graph.input, *model.graph.output)} == {TensorProto.FLOAT}
+    if ".fp16" in path.name:
+        assert TensorProto.FLOAT not in {v.type.tensor_type.elem_type for v in onnx.shape_inference.infer_shapes(model).graph.value_info}
+
+
+def test_the_half_arithmetic_of_these_tests_overflows_as_it_should():
+    nodes = [helper.make_node("Cast", ["x"], ["h"], to=TensorProto.FLOAT16), helper.make_node("Mul", ["h", "h"], ["m"])]
+    nodes += [helper.make_node("Div", ["m", "h"], ["d"]), helper.make_node("Cast", ["d"], ["y"], to=TensorProto.FLOAT)]
+    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [2]) for name in "xy")
+    model = helper.make_model(helper.make_graph(nodes, "g", [x], [y]), opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+    assert rounding_session(model).run(None, {"x": np.array([2, 300], np.float32)})[0].tolist() == [2, np.inf]
+
+
+@pytest.fixture(scope="module")
+def halves(pickers):
+    scanner, *members = (HalfGraph(DEFAULT / f"{name}.fp16.onnx") for name in ("seisformer", *MEMBERS))
+    return replace(pickers, scanner=scanner, members=tuple(members))
+
+
+def test_half_precision_gives_the_same_events_and_picks(pickers, halves):
+    simulation = simulate([quake(0.6 + 1.5 * i, PLACES[i], snr) for i, snr in enumerate((12, 100, 3000, 1e6))], 6.5)
+    simulation.counts[2], simulation.counts[5, 0] = 0, 0
+    assert np.abs(simulation.counts).max() > 2**23
+    single, half = locate(simulation, pickers), locate(simulation, halves)
+    comparison = Comparison(single, half)
+    assert len(comparison.pairs) == len(single) == len(half) >= 4
+    assert max(np.abs(comparison.pick_errors_s(phase)[:, 0]).max() for phase in "PS") <= 1 / 2000
+
+
+@pytest.mark.parametrize("level", [0.0, 6.2])
+def test_half_precision_on_dead_and_saturated_input(pickers, halves, level):
+    traces = (level * np.sign(np.sin(np.arange(1024) / 3)) * np.ones((4, 3, 1))).astype(np.float32)
+    gather = {"gather": traces[..., :200].transpose(1, 0, 2)[None].copy(), "masks": pickers.masks[2][:2]}
+    assert np.abs(halves.scanner.run({"traces": traces}) - pickers.scanner.run({"traces": traces})).max() < 0.06
+    assert np.abs(halves.members[2].run(gather) - pickers.members[2].run(gather)).max() < 0.06
+
+
+@pytest.fixture
+def gpu(tmp_path):
+    recording = simulate([quake(0.5)], 1)
+
+    def run(backend, version="10.3.0", status=0, **more):
+        (log := tmp_path / "log").write_text("")
+        settings = {f"STANDIN_{key.upper()}": str(value) for key, value in ({"version": version, "log": log} | more).items()}
+        env = os.environ | settings | {"PYTHONPATH": str(ROOT / "tests/support/standins"), "XDG_CACHE_HOME": str(tmp_path)}
+        done = fracbox("pick", write_mseed(tmp_path / "a.mseed", recording.frames()), "--out", tmp_path, "--backend", backend, env=env, status=status)
+        return done.stderr, log.read_text().splitlines(), read_csv(tmp_path / "picks.csv") if status == 0 else None
+
+    return run
+
+
+@pytest.mark.parametrize("version", ["8.6.1", "10.3.0", "11.1.0"])
+def test_each_version_builds_half_engines_in_a_child_and_runs_them(gpu, version):
+    _, log, picks = gpu("tensorrt", version)
+    builds, (main,) = [line.split() for line in log if line.startswith("build")], {line.split()[1] for line in log if line.startswith("runtime")}
+    assert [half for _, pid, half in builds if pid != main] == ["half=True"] * 4
+    assert log.count("malloc") == 3 + 3 * 4  # inputs and outputs once, and each member's masks
+    assert sum(line in ("upload 3456", "upload 6912") for line in log) == 3  # masks go up only for the known pairs
+    assert picks == gpu("cpu")[2] != []
+
+
+def test_engines_are_cached_by_version_and_device_and_checked(gpu, tmp_path):
+    def builds(**more):
+        return sum(line.startswith("build") for line in gpu("auto", **more)[1])
+
+    assert [builds(), builds()] == [4, 0]
+    engine = next(tmp_path.rglob("seisformer*.engine"))
+    engine.write_bytes(engine.read_bytes() + b" ")
+    assert [builds(), builds(version="10.16.0"), builds(device="Thor")] == [1, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"), [("import", "libnvdla"), ("device", "NoDevice"), ("parse", "unsupported node"), ("crash", "exit -6"), ("wrong", "known outputs")]
+)
+def test_auto_falls_back_loudly_and_a_named_back_end_never(gpu, fault, reason):
+    said, _, picks = gpu("auto", fault=fault)
+    assert "falling back from tensorrt" in said and reason in said and picks
+    assert reason in gpu("tensorrt", status=2, fault=fault)[0]
+
+
+def test_cuda_by_name_is_refused_where_there_is_none(gpu):
+    assert "no CUDAExecutionProvider" in gpu("cuda", status=2)[0]
