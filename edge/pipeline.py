@@ -1,11 +1,14 @@
 """Frames in, events out. No clock and no I/O, and the same events however the samples are framed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 
+import numpy as np
+
 from edge.conditioning import band
 from edge.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
+from edge.conditioning.excerpt import condition
 from edge.conditioning.health import Health
 from edge.describe import Describer
 from edge.detection.candidates import Associator
@@ -16,10 +19,14 @@ from edge.events import Event
 from edge.inference.pickers import Pickers
 from edge.location.locator import Locator
 from edge.location.tables import Tables
+from edge.picking.gather import pick_positions
 from edge.picking.picker import Picked, Picker
 from edge.site.array import Array
 from edge.site.site import Site
+from edge.site.velocity import PHASES
+from edge.store.rows import Row
 from firmware_bridge.alignment.aligner import Aligner, Block
+from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, Frame
 
 _BLOCK = STEP * band.DECIMATION
@@ -84,13 +91,7 @@ class Pipeline:
         self._scanner = Scanner(self.pickers, self.traces)
         self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
         self._detector = Detector(self.traces, self._scanner, self._associator, self.picker)
-        self._describer = Describer(
-            array.receivers.names,
-            self.locator,
-            self.pickers.version,
-            self.picker.errors["location_scale"],
-            self._associator.span,
-        )
+        self._describer = self._new_describer()
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
@@ -109,6 +110,22 @@ class Pipeline:
     def peek(self) -> Iterator[Event]:
         """What `finish` would give, leaving the pipeline ready for more. `feed` may find these events again."""
         yield from deepcopy(self).finish()
+
+    def relocate(self, frames: Sequence[Frame], picks: Sequence[Row]) -> Event:
+        """An event from people's picks and its own waveforms. The stream is left undisturbed. Raises RecordError."""
+        traces, names = condition(frames, self.array), self.array.receivers.names
+        at = pick_positions(picks, names, traces)
+        if not ((np.isnan(at) | ((at >= 0) & (at < traces.present.shape[1]))).all() and np.isfinite(at).sum() >= 4):
+            raise RecordError("a location needs four picks, all within the event's waveforms")
+        sigma = np.ones(at.shape)
+        for pick in (pick for pick in picks if pick["station"] in names):
+            sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
+        picker = Picker(self.pickers, traces, self.locator, self._associator.slack)
+        return self._new_describer().describe(picker.adopt(at, sigma), traces)
+
+    def _new_describer(self) -> Describer:
+        scale = self.picker.errors["location_scale"]
+        return Describer(self.array.receivers.names, self.locator, self.pickers.version, scale, self._associator.span)
 
     def _take(self, block: Block) -> Iterator[Event]:
         yield from self._bridge(block.first)

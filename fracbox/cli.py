@@ -8,14 +8,17 @@ import typer
 
 from firmware_bridge.errors import FracboxError
 from fracbox import __version__
-from fracbox.commands import box, catalogues, demo, files, sites, speed, training
+from fracbox.commands import box, catalogues, demo, files, room, sites, speed, training, updates
 from fracbox.commands.common import console, printable, say, show_notes
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _FIELD = (demo.demo, sites.init, sites.check, sites.calibrate, box.run, box.status, box.simulate, speed.selftest, speed.bench)
 _OFFICE = (files.process, files.pick, catalogues.evaluate, catalogues.plot, catalogues.export, training.train)
-for command in (*_FIELD, *_OFFICE):
+_ROOM = (room.control_room, room.watch, room.add_user, training.finetune)
+for command in (*_FIELD, updates.update, *_OFFICE, *_ROOM):
     app.command()(command)
+app.add_typer(updates.models, name="models")
+app.add_typer(updates.release, name="release")
 
 
 def _version(wanted: bool) -> None:

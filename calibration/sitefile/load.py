@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from calibration.sitefile.layers import read_layers
 from calibration.sitefile.logs import read_log_layers
 from calibration.sitefile.receivers import read_receivers
-from calibration.sitefile.table import FOOT_M
+from calibration.sitefile.survey import read_survey
+from calibration.sitefile.table import FOOT_M, LENGTH
 from calibration.sitefile.text import read_text
 from edge.site.settings import FORMAT, Settings
 from edge.site.site import Site
@@ -114,10 +115,19 @@ def _read_model(folder: Path, settings: Settings) -> LayeredModel:
     return model
 
 
+def _well_paths(folder: Path, settings: Settings) -> dict[str, np.ndarray]:
+    paths = {}
+    for name, well in settings.wells.items():
+        if well.survey:
+            survey = read_survey(folder / well.survey, LENGTH[settings.length_unit])
+            paths[name] = survey.at(np.linspace(0, survey.md_m[-1], 200))[0] + [well.east_m, well.north_m, well.depth_m]
+    return paths
+
+
 def load_site(path: Path) -> Site:
     """Read a site file and its tables. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
     settings = read_settings(path)
-    site = Site(path, settings, read_receivers(path.parent, settings), _read_model(path.parent, settings))
+    site = Site(path, settings, read_receivers(path.parent, settings), _read_model(path.parent, settings), _well_paths(path.parent, settings))
     _check_geometry(site)
     return site

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from calibration.sitefile.survey import read_survey
+from calibration.sitefile.table import LENGTH
 from edge.site.site import Site
 from edge.store.csv_files import as_cell, replacing
 
@@ -26,7 +28,7 @@ def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], d
 
 
 def save_site(site: Site, folder: Path) -> Path:
-    """Write `site.toml`, `receivers.csv` and `velocity.csv`, all in metres and by coordinates. Raises StateError."""
+    """Write `site.toml`, `receivers.csv`, `velocity.csv` and any surveys, all in metres and by coordinates. Raises StateError."""
     receivers, model = site.receivers, site.model
     columns = {
         "station": receivers.names,
@@ -54,6 +56,12 @@ def save_site(site: Site, folder: Path) -> Path:
     keys.get("model", {}).pop("log_well", None)
     if site.settings.model.grids:
         keys["model"]["grids"] = str((site.path.parent / site.settings.model.grids).resolve())
+    for i, (name, well) in enumerate(site.settings.wells.items()):
+        if well.survey:
+            survey = read_survey(site.path.parent / well.survey, LENGTH[site.settings.length_unit])
+            inclination, azimuth = survey.at(survey.md_m)[1].T
+            keys["wells"][name]["survey"] = f"well-{i + 1}.csv"
+            write_table(folder / f"well-{i + 1}.csv", {"md_m": survey.md_m, "inclination_deg": inclination, "azimuth_deg": azimuth})
     with replacing(folder / "site.toml") as file:
-        file.write(tomli_w.dumps({key: value for key, value in keys.items() if key not in ("wells", "length_unit")}))
+        file.write(tomli_w.dumps({key: value for key, value in keys.items() if key != "length_unit"}))
     return folder / "site.toml"

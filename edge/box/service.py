@@ -14,16 +14,21 @@ from paho.mqtt.client import MQTTMessage
 from edge.box import state
 from edge.box.intake import Intake
 from edge.box.processor import Processor
+from edge.box.revisions import Reviser
+from edge.box.signal import Signal
 from edge.box.status import STUCK_S, Reporter
 from edge.mqtt.broker import Broker
 from edge.mqtt.connection import Connection, Handler
 from edge.mqtt.publisher import Publisher, encode
 from edge.mqtt.topics import box_topic
+from edge.mqtt.transfer import answer, inside
 from edge.pipeline import Pipeline
+from edge.site.outline import outline
 from edge.store.archive import Archive
 from edge.store.catalogue import Catalogue
 from edge.store.rows import Row
 from edge.store.waveforms import Waveforms
+from edge.updates.agent import Agent
 from firmware_bridge.wire.base import WireFormat
 
 log = logging.getLogger("fracbox")
@@ -46,41 +51,30 @@ class Setup:
 
 
 class Box:
-    """Ports, intake, pipeline and broker each have a thread, so none can hold up the one before it."""
+    """Ports, intake, pipeline, updates and broker each have a thread, so none can hold up the one before it."""
 
     def __init__(self, setup: Setup, pipeline: Pipeline) -> None:
         self.setup, self.topic = setup, box_topic(setup.site, setup.box)
         self.labels: Row = {"site": setup.site, "box": setup.box}
-        self.catalogue = Catalogue(setup.state / state.CATALOGUE)
-        archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(self.catalogue.note("position") or 0))
+        self.catalogue = catalogue = Catalogue(setup.state / state.CATALOGUE)
+        archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(catalogue.note("position") or 0))
         self.intake = Intake(setup.ports, setup.wires, setup.baud, archive)
-        waveforms = Waveforms(
-            setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s
-        )
-        self.processor = Processor(pipeline, archive, self.catalogue, waveforms, self.labels)
-        self.publisher = Publisher(self.catalogue, f"{self.topic}/event")
-        self._handlers: dict[str, Handler] = {}
-        self.command("replay", self.publisher.on_replay)
+        waveforms = Waveforms(setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s)
+        self.processor = Processor(pipeline, archive, catalogue, waveforms, self.labels)
+        self.publisher = Publisher(catalogue, f"{self.topic}/event")
+        commands: dict[str, Handler] = {
+            "replay": self.publisher.on_replay,
+            "revise": Reviser(self.processor, setup.state / state.EVENTS).on_revise,
+            "waveforms/ask": lambda message: answer(self.connection, message, partial(inside, setup.state / state.EVENTS)),
+        }
+        handlers = {f"{self.topic}/{name}": partial(self._obey, name, handler) for name, handler in commands.items()}
         self._offline = self.labels | {"state": "offline", "problems": ["the box is not connected"]}
-        self.connection = Connection(
-            setup.broker, self._handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
-        )
-        self._reporter = Reporter(
-            self.labels,
-            setup.state,
-            self.intake,
-            archive,
-            self.processor,
-            self.catalogue,
-            self.connection,
-            self.publisher,
-        )
+        self.connection = Connection(setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic)
+        self._reporter = Reporter(self.labels, setup.state, self.intake, self.processor, self.connection, self.publisher)
+        self._signal = Signal(setup.broker, self.topic, self.labels, self.processor, self._reporter.blindness)
         self._bad_command: str | None = None
         self._told: tuple[tuple[object, ...], float] = ((), 0.0)  # the gist of the last status, and when it went
-
-    def command(self, name: str, handler: Handler) -> None:
-        """Listen on one of the box's topics. A handler refuses a message by raising ValueError."""
-        self._handlers[f"{self.topic}/{name}"] = partial(self._obey, name, handler)
+        self._described: tuple[object, ...] = ()
 
     def _obey(self, name: str, handler: Handler, message: MQTTMessage) -> None:
         try:
@@ -89,44 +83,47 @@ class Box:
             self._bad_command = f"{name}: {str(error)[:200]}"
             log.warning("command refused: %s", self._bad_command)
 
-    def _report(self) -> None:
-        status = self._reporter.status() | {"refused_command": self._bad_command}
-        gist = (status["state"], len(status["problems"]), self.connection.sessions, self._bad_command)
+    def _status(self, agent: Agent) -> Row:
+        return self._reporter.status() | agent.status() | {"refused_command": self._bad_command}
+
+    def _report(self, agent: Agent) -> None:
+        status, pipeline = self._status(agent), self.processor.pipeline
+        gist = (status["state"], len(status["problems"]), self.connection.sessions, self._bad_command, status["update"])
         if gist != self._told[0] or time.monotonic() - self._told[1] > STATUS_EVERY_S:
             if gist[:1] != self._told[0][:1]:
                 log.info("state: %s", "; ".join([status["state"], *status["problems"]]))
             self._told = gist, time.monotonic()
             state.write_status(self.setup.state, status)
             self.connection.publish(f"{self.topic}/status", encode(status), retain=True)
+        if pipeline.locator and self._described != (described := (pipeline.locator, self.connection.sessions)):
+            self.connection.publish(f"{self.topic}/site", outline(pipeline.locator.site).model_dump_json(), retain=True)
+            self._described = described
         if time.monotonic() - self.processor.beat_at < STUCK_S:
             state.tell_systemd("WATCHDOG=1")
 
-    def _talk_until(self, stop: threading.Event) -> None:
-        checked_at = 0.0
+    def _talk_until(self, agent: Agent, stop: threading.Event) -> None:
+        connection, checked_at = self.connection, 0.0
         while not stop.is_set():
-            self.connection.work(0.02)
-            self.publisher.send(self.connection)
+            connection.work(0.02)
+            self.publisher.send(connection)
             if time.monotonic() - checked_at > _CHECK_S:
-                self._report()
+                self._report(agent)
                 checked_at = time.monotonic()
         deadline = time.monotonic() + 3
-        while (
-            self.connection.connected
-            and self.catalogue.backlog()
-            and not self.publisher.refusal
-            and time.monotonic() < deadline
-        ):
-            self.publisher.send(self.connection)
-            self.connection.work(0.02)
-        last_words = self._reporter.status() | self._offline | {"problems": ["the box was stopped"]}
+        while connection.connected and self.catalogue.backlog() and time.monotonic() < deadline:
+            self.publisher.send(connection)
+            connection.work(0.02)
+        last_words = self._status(agent) | self._offline | {"problems": ["the box was stopped"]}
         state.write_status(self.setup.state, last_words)
-        self.connection.publish(f"{self.topic}/status", encode(last_words), retain=True)
-        self.connection.close()
+        connection.publish(f"{self.topic}/status", encode(last_words), retain=True)
+        connection.close()
 
-    def run(self, stop: threading.Event) -> None:
+    def run(self, stop: threading.Event, agent: Agent) -> None:
         """Work until `stop` is set. If any thread fails, all stop and its error is raised."""
+        # They stop in this order, upstream first, so that nothing is left behind.
         stages: list[Callable[[threading.Event], None]] = [port.read_until for port in self.intake.ports]
-        stages += [self.intake.decode_until, self.processor.process_until, self._talk_until]
+        stages += [self.intake.decode_until, self.processor.process_until, self._signal.show_until]
+        stages += [partial(self._talk_until, agent), agent.work_until]
         with ThreadPoolExecutor(len(stages)) as pool:
             stops = [threading.Event() for _ in stages]
             running = [pool.submit(stage, its_stop) for stage, its_stop in zip(stages, stops, strict=True)]
@@ -136,9 +133,7 @@ class Box:
                     pass
             finally:
                 state.tell_systemd("STOPPING=1")
-                for its_stop, future in zip(
-                    stops, running, strict=True
-                ):  # upstream first, so that nothing is left behind
+                for its_stop, future in zip(stops, running, strict=True):
                     its_stop.set()
                     wait([future])
         self.catalogue.close()

@@ -10,8 +10,6 @@ from edge.box.processor import SHED_AFTER_S, Processor
 from edge.conditioning.health import FEWEST_RECEIVERS
 from edge.mqtt.connection import Connection
 from edge.mqtt.publisher import Publisher
-from edge.store.archive import Archive
-from edge.store.catalogue import Catalogue
 from edge.store.rows import Row
 from firmware_bridge.frames import NS, iso
 
@@ -27,19 +25,17 @@ class Reporter:
     labels: Row
     state: Path
     intake: Intake
-    archive: Archive
     processor: Processor
-    catalogue: Catalogue
     connection: Connection
     publisher: Publisher
     _progress: tuple[int | None, float] = field(default_factory=lambda: (None, time.monotonic()))
 
-    def _blindness(self) -> str | None:
+    def blindness(self) -> str | None:
         """Why no event could be found just now, if that is so."""
         now, intake, seen = time.monotonic(), self.intake, self.processor.snapshot
         if seen["done_ns"] != self._progress[0]:
             self._progress = seen["done_ns"], now
-        if intake.heard_at is None or now - intake.heard_at > SILENT_S:
+        if intake.heard_at is None or now - intake.heard_at > SILENT_S + self.processor.pipeline.aligner.frame_s:
             if any(wire.skipped_bytes for wire in intake.wires) and intake.heard_at is None:
                 return "bytes arrive but no frames: check the baud rate and the wire format"
             return "no frames are arriving"
@@ -73,12 +69,12 @@ class Reporter:
                 "behind the digitizer, and shedding ensemble passes",
             ),
             (processor.failures, f"processing failed {processor.failures} times: see the log"),
-            (self.archive.lost_bytes + self.intake.overrun_bytes, "samples were lost before they could be processed"),
+            (self.processor.archive.lost_bytes + self.intake.overrun_bytes, "samples were lost before they could be processed"),
             *((reason, reason) for reason in processor.pipeline.pickers.fallbacks),
-            (self.archive.error, f"archive: {self.archive.error}"),
+            (self.processor.archive.error, f"archive: {self.processor.archive.error}"),
             (processor.waveforms.unwritten, f"the waveforms of {processor.waveforms.unwritten} events were not kept"),
-            (self.catalogue.error, f"catalogue: {self.catalogue.error}"),
-            (self.catalogue.recovery, self.catalogue.recovery),
+            (self.processor.catalogue.error, f"catalogue: {self.processor.catalogue.error}"),
+            (self.processor.catalogue.recovery, self.processor.catalogue.recovery),
             (self.connection.error, f"broker: {self.connection.error}"),
             (self.publisher.refusal, f"the broker refuses events: {self.publisher.refusal}"),
         ]
@@ -87,7 +83,7 @@ class Reporter:
     def status(self) -> Row:
         """The payload of the status topic."""
         seen, intake, pickers = self.processor.snapshot, self.intake, self.processor.pipeline.pickers
-        blind, troubles, frames = self._blindness(), self._troubles(), dict(seen["frames"])
+        blind, troubles, frames = self.blindness(), self._troubles(), dict(seen["frames"])
         heard = intake.heard_at is not None and intake.newest_ns is not None
         return self.labels | {
             "state": "blind" if blind else "degraded" if troubles else "ok",
@@ -122,12 +118,12 @@ class Reporter:
             ],
             "disk": {
                 "free_bytes": shutil.disk_usage(self.state).free,
-                "archive_bytes": self.archive.size_bytes,
-                "lost_bytes": self.archive.lost_bytes + intake.overrun_bytes,
+                "archive_bytes": self.processor.archive.size_bytes,
+                "lost_bytes": self.processor.archive.lost_bytes + intake.overrun_bytes,
             },
-            "catalogue": self.catalogue.name,
-            "last_sequence": self.catalogue.last_sequence,
-            "outbox": self.catalogue.backlog(),
+            "catalogue": self.processor.catalogue.name,
+            "last_sequence": self.processor.catalogue.last_sequence,
+            "outbox": self.processor.catalogue.backlog(),
             "mqtt": self.connection.protocol if self.connection.connected else None,
             "backend": pickers.backend,
             "model_version": pickers.version,

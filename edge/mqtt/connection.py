@@ -91,13 +91,16 @@ class Connection:
         self._knows_5 = self._answered and self._version_5
         if reason.is_failure:
             self._report(f"refused: {reason}")
-        else:
+        elif self._handlers:
             client.subscribe([(topic, 1) for topic in self._handlers])
+        else:
+            self._on_subscribe(client, None, 0, [], None)
 
     def _on_subscribe(self, _client: mqtt.Client, _data: Any, _mid: int, reasons: list[Any], _properties: Any) -> None:
         self.connected, self.error, self._retry_s = True, None, 0.25
         self.sessions += 1
-        log.info("connected to %s (MQTT %s)", self.broker, self.protocol)
+        if self._handlers:
+            (log.info if self._will or self.sessions > 1 else log.debug)("connected to %s (MQTT %s)", self.broker, self.protocol)
         for topic, reason in zip(self._handlers, reasons, strict=False):
             if reason.is_failure:
                 self._report(f"subscription to {topic} refused: {reason}")
@@ -107,7 +110,7 @@ class Connection:
             outcome(str(reason) if reason.is_failure else None)
 
     def _report(self, error: str | None) -> None:
-        if error != self.error:
+        if error != self.error and self._handlers:
             log.warning("broker %s: %s", self.broker, error)
         self.error = error
 

@@ -3,6 +3,7 @@
 from urllib.parse import quote
 
 ROOT = "fracbox/v1"
+RELEASES = f"{ROOT}/releases"
 
 
 def level(name: str) -> str:

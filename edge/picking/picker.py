@@ -12,6 +12,7 @@ from edge.location.locator import Locator, Solution
 from edge.location.misfit import Observations
 from edge.picking.ensemble import REVIEW_DEVIATION, Ensemble
 from edge.picking.errors import UNCALIBRATED, features, stated_error, typical_error, weigh_onsets
+from edge.picking.gather import filled
 from edge.picking.onsets import Onsets, measure_onsets
 from edge.picking.peaks import Peaks, find_peaks, fuse
 from edge.site.velocity import P, S
@@ -34,7 +35,6 @@ class Picked:
     onsets: Onsets
     deviation: np.ndarray  # the largest among the members
     review: bool
-    ensemble: Ensemble
     seen: Observations
     fit: Solution | None  # None with no site
 
@@ -58,11 +58,24 @@ def enough(used: np.ndarray, receivers: int) -> bool:
     ) or most >= max(4, min(0.4 * receivers, 12))
 
 
+def observations(traces: Conditioner, used: np.ndarray, at: np.ndarray, sigma: np.ndarray, onsets: Onsets, slack: np.ndarray, shared: float) -> Observations:
+    """Picks in network samples as the locator takes them. `shared` is the error model's `phase_offset`."""
+    rough = 0.2 * (slack - 1)  # what the velocity model adds
+    return Observations(
+        used=used,
+        time_s=at / traces.rate_hz,
+        sigma_s=np.hypot(sigma, rough[:, None]) / traces.rate_hz,
+        offset_s=float(np.hypot(shared * typical_error(sigma, used), rough[0])) / traces.rate_hz,
+        axis=np.einsum("rij,prj->pri", traces.axes, onsets.axis),
+        spread=np.where(traces.oriented, onsets.spread, np.inf),
+    )
+
+
 class Picker:
     """`passes` fixes the Monte Carlo passes per member; without it they stop once the result is settled."""
 
     def __init__(self, pickers: Pickers, traces: Conditioner, locator: Locator | None, slack: np.ndarray) -> None:
-        self._pickers, self._traces, self._locator, self._slack = pickers, traces, locator, slack
+        self._pickers, self._traces, self._locator, self.slack = pickers, traces, locator, slack
         self.passes: int | None = None
         self.errors = pickers.errors or UNCALIBRATED
 
@@ -82,7 +95,7 @@ class Picker:
 
     def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
         ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
-        wide, narrow = 4 + 2 * self._slack, 1.5 + 1.2 * self._slack
+        wide, narrow = 4 + 2 * self.slack, 1.5 + 1.2 * self.slack
         listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
         receivers = max(int(listening.sum()), min(3, len(free)), int(self._traces.alive.sum()) // 2)
         for passes, least in ((1, LIKELY), (self.passes or _FIRST_PASSES, SURE)):
@@ -106,22 +119,23 @@ class Picker:
         used = peaks.probability > np.where(vouched, LIKELY, SURE)
         onsets, at, sigma, seen = self._observe(peaks, used)
         deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, sure).max() > REVIEW_DEVIATION
-        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, bool(review), ensemble, seen, fit)
+        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, bool(review), seen, fit)
+
+    def adopt(self, at: np.ndarray, sigma: np.ndarray) -> Picked:
+        """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""
+        assert self._locator
+        used, at, traces = np.isfinite(at), filled(at), self._traces
+        onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
+        seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
+        fit = self._locator.predict(seen)
+        return Picked(used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, 0 * ones, False, seen, fit)
 
     def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
         traces = self._traces
         onsets = measure_onsets(traces, peaks.at)
         share, sigma = weigh_onsets(self.errors, features(peaks, onsets))
         at = peaks.at + share * onsets.shift
-        rough = 0.4 * (self._slack - 1)  # what the velocity model adds
-        seen = Observations(
-            used=used,
-            time_s=at / traces.rate_hz,
-            sigma_s=np.hypot(sigma, 0.5 * rough[:, None]) / traces.rate_hz,
-            offset_s=float(np.hypot(self.errors["phase_offset"] * typical_error(sigma, used), 0.5 * rough[0])) / traces.rate_hz,
-            axis=np.einsum("rij,prj->pri", traces.axes, onsets.axis),
-            spread=np.where(traces.oriented, onsets.spread, np.inf),
-        )
+        seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
         return onsets, at, stated_error(self.errors, sigma), seen
 
 

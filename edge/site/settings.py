@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from firmware_bridge.wire.layout import Layout
 
@@ -95,6 +95,25 @@ class Link(Section):
     patience_s: float = Field(default=2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for")
 
 
+class TrafficLight(Section):
+    """When the box shows amber or red. Magnitudes are Mw, not the local magnitude that most regulations use."""
+
+    amber_mw: float | None = None
+    red_mw: float | None = None
+    amber_pgv_m_s: float | None = Field(default=None, gt=0, description="peak ground velocity at any receiver")
+    red_pgv_m_s: float | None = Field(default=None, gt=0)
+    radius_m: float | None = Field(default=None, gt=0, description="in map view; magnitudes beyond it do not count")
+    centre_m: tuple[float, float] | None = Field(default=None, description="east and north; the volume's middle if absent")
+    hold_s: float = Field(default=3600.0, gt=0, le=7 * 86400, description="how long an event keeps the light on")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "TrafficLight":
+        for amber, red in ((self.amber_mw, self.red_mw), (self.amber_pgv_m_s, self.red_pgv_m_s)):
+            if amber is not None and red is not None and amber > red:
+                raise ValueError("an amber threshold is above its red one")
+        return self
+
+
 class Settings(Section):
     """A whole site file. Paths are relative to it."""
 
@@ -109,6 +128,7 @@ class Settings(Section):
     model: Model = Model()
     link: Link = Link()
     frame: Layout | None = Field(default=None, description="the layout of the `fixed` wire format")
+    traffic_light: TrafficLight = TrafficLight()
     wells: dict[str, Well] = {}
     anchor: Anchor | None = None
     channels: dict[str, str] = Field(default={}, description="a channel's name in the data: RECEIVER.COMPONENT")

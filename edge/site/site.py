@@ -1,6 +1,6 @@
 """A site, as the pipeline sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +48,7 @@ class Site:
     settings: Settings
     receivers: Receivers
     model: LayeredModel
+    wells_m: dict[str, np.ndarray] = field(default_factory=dict)  # each surveyed well's path (points, 3), for drawing
 
     @property
     def volume_m(self) -> np.ndarray:

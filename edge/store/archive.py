@@ -10,6 +10,7 @@ import shutil
 import threading
 import time
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -131,6 +132,17 @@ class Archive:
                 return self._decoder.feed(file.read(end - position), last=end == limit), end
         except OSError:
             return self._lose(position, limit)
+
+    def between(self, first: int, last: int) -> Iterator[list[Frame]]:
+        """What is still on disk of the frames between two positions. It leaves `read` undisturbed."""
+        with self._changed:
+            files = [file for file in self._files if file.first < last and file.first + file.size > first]
+        for file in files:
+            decoder, end = MiniSeed(), min(last - file.first, file.size)
+            with suppress(OSError), file.path.open("rb") as stream:
+                stream.seek(max(first - file.first, 0))
+                while data := stream.read(min(_CHUNK_BYTES, end - stream.tell())):
+                    yield decoder.feed(data)
 
     def _lose(self, position: int, end: int) -> tuple[list[Frame], int]:
         log.error("%d bytes of samples left the archive before they were processed", end - position)

@@ -28,14 +28,11 @@ COMMIT;
 _NEAR_NS = 3 * NS
 
 
-def _same_event(new: Row, old: Row) -> bool:
-    """Whether half of the new picks are the old event's: the same data, met again after a restart or a silence."""
+def _same_event(new: Row, old: Row, within_s: float) -> bool:
+    """Whether half of the picks are the other's: the same data, met again after a restart, a silence or an update."""
     times = {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in old["picks"]}
     shared = sum(
-        any(
-            abs(from_iso(pick["time"]) - times.get((pick["station"], phase), 0)) <= 2 * NS * pick["sigma_s"]
-            for phase in "PS"
-        )
+        any(abs(from_iso(pick["time"]) - times.get((pick["station"], phase), 0)) <= within_s * NS for phase in "PS")
         for pick in new["picks"]
     )
     return bool(new["event_id"] == old["event_id"] or 2 * shared >= min(len(new["picks"]), len(times)) > 0)
@@ -77,11 +74,12 @@ def _salvage(path: Path) -> list[Row]:
     return [row for _, row in rows]
 
 
-def stored_events(path: Path) -> list[Row]:
-    """The newest version of every event in a catalogue file, which may be in use. Raises StateError."""
+def stored_events(path: Path, last: int = -1) -> list[Row]:
+    """The newest version of every event in a catalogue file, or among its `last` rows. It may be in use. Raises StateError."""
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-            rows = (json.loads(payload) for (payload,) in db.execute("SELECT payload FROM events ORDER BY sequence"))
+            stored = db.execute("SELECT payload FROM events ORDER BY sequence DESC LIMIT ?", (last,)).fetchall()
+            rows = (json.loads(payload) for (payload,) in reversed(stored))
             return sorted({row["event_id"]: row for row in rows}.values(), key=lambda row: row["time"])
     except (sqlite3.Error, ValueError) as error:
         raise StateError(
@@ -127,13 +125,31 @@ class Catalogue:
     def _rows(self, query: str, *values: object) -> list[Row]:
         return [json.loads(payload) for (payload,) in self._db.execute(f"SELECT payload FROM events {query}", values)]
 
-    def add(self, row: Row) -> Row | None:
-        """Store an event and queue it, in one transaction. Returns its payload, or None if it is already known."""
+    def between(self, start_ns: int, end_ns: int) -> list[Row]:
+        """Every version of the events in a span of time, in the order stored."""
         with self._lock:
-            time_ns = from_iso(row["time"])
-            near = self._rows("WHERE time_ns BETWEEN ? AND ?", time_ns - _NEAR_NS, time_ns + _NEAR_NS)
-            near += [old for old in self._unsaved if abs(from_iso(old["time"]) - time_ns) <= _NEAR_NS]
-            return None if any(_same_event(row, old) for old in near) else self.append(row)
+            rows = self._rows("WHERE time_ns BETWEEN ? AND ? ORDER BY sequence", start_ns, end_ns)
+            return rows + [row for row in self._unsaved if start_ns <= from_iso(row["time"]) <= end_ns]
+
+    def versions(self, event_id: str) -> list[Row]:
+        """An event's automatic version, and then its revisions."""
+        with self._lock:
+            return self._rows("WHERE event_id = ? ORDER BY sequence", event_id) + [row for row in self._unsaved if row["event_id"] == event_id]
+
+    def add(self, row: Row, same_pick_s: float = 0.006) -> Row | None:
+        """Store an event and queue it, in one transaction. Returns its payload, or None if it is already known.
+
+        If it was known from far fewer picks, as when the line paused in the middle of it, this is a revision.
+        """
+        with self._lock:
+            near = self.between(from_iso(row["time"]) - _NEAR_NS, from_iso(row["time"]) + _NEAR_NS)
+            known = next((old for old in near if _same_event(row, old, same_pick_s)), None)
+            if known is None:
+                return self.append(row | {"revision": 0})
+            last = self.versions(known["event_id"])[-1]
+            if "review" in last or len(row["picks"]) < 1.5 * len(last["picks"]):
+                return None
+            return self.append(row | {"event_id": last["event_id"], "revision": last["revision"] + 1})
 
     def append(self, row: Row) -> Row:
         """Like `add`, but whether or not it is known."""

@@ -31,6 +31,7 @@ class Example:
 
     traces: np.ndarray  # (receivers, 3, samples), in units of the noise
     onsets: np.ndarray  # (events, 2, receivers), this event first and then any others in view; NaN if unpicked
+    real: bool = True  # False for what an analyst has rejected, which is taught as noise
 
 
 def make_example(traces: Conditioner, names: Sequence[str], events: Sequence[Sequence[Row]]) -> Example | None:
@@ -93,6 +94,7 @@ class LabelledWindows:
         starts = window_starts(filled(onsets[0]), False, length, gather, rng)
         window = cut(example.traces[chosen], starts, length).astype(np.float32)
         labels = np.sum([bells(np.nan_to_num(onset - starts, nan=-1e4), length) for onset in onsets], axis=0)
+        labels *= example.real
         recorded = (window != 0).any(axis=1, keepdims=True)
         window = turn_tools(window, np.full(len(window), rng.uniform(0, 7))) * rng.choice([-1, 1]).astype(np.float32)
         # Never so much that a labelled arrival could vanish.

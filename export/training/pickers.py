@@ -23,7 +23,7 @@ from firmware_bridge.errors import StateError
 
 # The second and third members start from the first, so they need less time and a gentler rate.
 _SHARES = {"seisformer": {SCANNER: 1.0}, "mdnet": dict(zip(MEMBERS, (0.7, 0.15, 0.15), strict=True))}
-_RATE, _FOLLOWER_RATE = 3e-3, 1e-3
+_RATE, _FOLLOWER_RATE, _GENTLE_RATE = 3e-3, 1e-3, 6e-4
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Request:
     base: Bundle | None  # gives the other networks
     fresh: bool  # start from random weights, not those of `base`
     command: str  # for the training record
+    gentle: bool = False  # fine-tune: every member goes on from its own weights, at a low rate
 
 
 def build(name: str, settings: dict[str, Any]) -> nn.Module:
@@ -79,12 +80,14 @@ def train_picker(request: Request, windows: Windows, report: Callable[[float, st
     start = _starting_point(request, next(iter(shares)))
     done: dict[str, Trained] = {}
     for name, share in shares.items():
+        if request.gentle:
+            start, share = _starting_point(request, name), 1 / len(shares)
         settings = start.settings | ({"dropout": MEMBERS[name]} if name in MEMBERS else {})
         network = build(name, settings)
         network.load_state_dict(start.network.state_dict())
         minutes, seed = share * request.minutes, request.seed + len(done)
-        rate = _FOLLOWER_RATE if done else _RATE
-        spent = sum(shares[earlier] for earlier in done)
+        rate = _GENTLE_RATE if request.gentle else _FOLLOWER_RATE if done else _RATE
+        spent = len(done) * share if request.gentle else sum(shares[earlier] for earlier in done)
         loss, tell = partial(_loss, network, windows), partial(_tell, report, name, spent, request.minutes)
         progress = fit(network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell)
         run = {

@@ -117,8 +117,11 @@ def make_decoy(rng: np.random.Generator) -> Signal:
     return Signal(start[None] // band.DECIMATION, traces[None] / np.abs(traces).max())
 
 
-def make_noise(rng: np.random.Generator) -> np.ndarray:
+def make_noise(rng: np.random.Generator, recorded: np.ndarray | None = None) -> np.ndarray:
     """Background (receivers, 3, NOISE_LENGTH) with every channel at unit level."""
+    if recorded is not None and rng.random() < 0.5:
+        time = (rng.integers(recorded.shape[-1]) + np.arange(NOISE_LENGTH)) % recorded.shape[-1]
+        return recorded[..., time][rng.integers(len(recorded), size=RECEIVERS)]
     samples = band.DECIMATION * NOISE_LENGTH + 512
     if rng.random() < 0.12:
         traces = noise.composite(RECEIVERS, samples, log_uniform(rng, 0.012, 0.08), rng)

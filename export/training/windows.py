@@ -87,10 +87,11 @@ def _labels(power: np.ndarray, event: Signal, cut: np.ndarray, gain: np.ndarray,
 class SyntheticWindows:
     """Windows of noise with up to three events, decoys, dead channels and gaps."""
 
-    def __init__(self, site: Site | None = None, reuse: float = 14.0) -> None:
+    def __init__(self, site: Site | None = None, reuse: float = 14.0, noise: np.ndarray | None = None) -> None:
+        """`noise` is a site's own, (receivers, 3, samples) at unit level; half of the windows then lie in it."""
         self._events = Shelf(partial(make_event, site=site), 2000, reuse * 1.5)
         self._decoys = Shelf(make_decoy, 500, reuse)
-        self._noise = Shelf(make_noise, 300, reuse * 4)
+        self._noise = Shelf(partial(make_noise, recorded=noise), 300, reuse * 4)
 
     def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """See `Windows`."""

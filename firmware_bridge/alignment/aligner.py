@@ -54,6 +54,11 @@ class Aligner:
         self._margin_ns = margin_ns(grid_hz)
         self._longest_ns = self._newest_ns = 0
 
+    @property
+    def frame_s(self) -> float:
+        """How long the longest frames are, and so how long a healthy line can be quiet."""
+        return self._longest_ns / NS
+
     def add(self, channel: int, frame: Frame) -> None:
         """Take a frame of one of the channels."""
         track = self._tracks[channel]

@@ -30,6 +30,8 @@ def run(
     archive_gb: Annotated[
         float, typer.Option(min=0.001, max=1e6, help="The waveform archive's share of the disk.")
     ] = 10.0,
+    update_from: Annotated[str | None, typer.Option(metavar="URL|DIR|mqtt", help="Where releases are fetched.")] = None,
+    update_root: Annotated[Path | None, typer.Option(metavar="ROOT_JSON", help="The keys that they must be signed with.")] = None,
     models: common.Models = None,
     backend: common.Backend = "auto",
     passes: common.Passes = None,
@@ -40,32 +42,22 @@ def run(
 ) -> None:
     """Be the box: serial frames in, located events out over MQTT."""
     from calibration.sitefile.load import load_site
-    from calibration.traveltimes.cache import site_tables
-    from edge.box.service import Box, Setup
-    from edge.box.state import locked
-    from edge.inference.bundle import open_bundle
-    from edge.inference.pickers import load_pickers
+    from edge.box.service import Setup
     from edge.mqtt.broker import parse_broker
-    from edge.pipeline import Pipeline
     from firmware_bridge.wire.choose import wire_formats
+    from fracbox.releases import Fitting, run_box
 
     stop = common.stop_signal()
     site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
     link, name = site.settings.link, socket.gethostname() if name is None else name
     if not 0 < len(name) <= 100:
         raise FracboxError("--box: give a name of 1 to 100 characters")
+    if bool(update_from) != bool(update_root and update_root.is_file()):
+        raise FracboxError("updates need both --update-from and --update-root, the repository's root.json")
     wires = wire_formats(wire or link.wire, len(ports), site.settings.frame, site.receivers.names)
-    with locked(state):
-        pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names), state / "cache")
-        pipeline = Pipeline.at_site(site, site_tables(site, state / "cache"), pickers, link.patience_s, passes)
-        box = Box(
-            Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9)), pipeline
-        )
-        box.processor.on_event.append(common.show_event)
-        console.print(
-            common.printable(f"publishing to {box.topic}/event, with model {pickers.version} on {pickers.backend}")
-        )
-        box.run(stop)
+    setup = Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9))
+    updates = (update_from, update_root) if update_from and update_root else None
+    run_box(setup, Fitting(site, state, models, backend, passes), updates, common.show_event, stop)
 
 
 def status(

@@ -1,7 +1,8 @@
-"""`train`."""
+"""`train` and `finetune`."""
 
 import shlex
 import sys
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,10 +10,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from firmware_bridge.errors import FracboxError, need_extra
-from fracbox.commands.common import Models, Out, console, progress
+from fracbox.commands.common import Models, Out, SitePath, console, progress, say
 
 if TYPE_CHECKING:
     from edge.site.site import Site
+    from export.training.finetune import Kept
     from export.training.labelled import Example
 
 NETWORKS = ("seisformer", "mdnet")
@@ -88,3 +90,50 @@ def train(
         with progress("training") as advance:
             bundle = calibrate_errors(bundle, sites, advance)
     console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")
+
+
+def _kept_events(state: Path, site: str) -> "list[Kept]":
+    """The events of a box's or a control room's state folder whose waveforms are at hand."""
+    from control_room.fleet.store import FILE, Fleet, Key
+    from edge.box.state import CATALOGUE, EVENTS
+    from edge.store.catalogue import stored_events
+
+    if (state / CATALOGUE).is_file():
+        kept = [(row, state / EVENTS / f"{row['event_id']}.mseed") for row in stored_events(state / CATALOGUE)]
+    elif (state / FILE).is_file():
+        with closing(Fleet(state)) as fleet:
+            paths = ((row, fleet.waveform(Key(site, row["box"], row["event_id"]))) for row in fleet.events(site))
+            kept = [(fleet.with_picks(row), path) for row, path in paths if path.exists()]
+    else:
+        raise FracboxError(f"{state}: not the state folder of a box or of a control room")
+    return [(row, path) for row, path in kept if path.exists() and row["picks"]]
+
+
+def finetune(
+    site_path: SitePath,
+    state: Annotated[Path, typer.Option(metavar="DIR", help="The control room's state folder, or a box's.")],
+    out: Out,
+    minutes: Annotated[float, typer.Option(min=0.01)] = 10.0,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    models: Annotated[Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")] = None,
+) -> None:
+    """Fine-tune the pickers on a site's reviewed and sure events. Exits 1, with no bundle, unless that is better."""
+    need_extra("train", "torch", "onnx")
+    from calibration.sitefile.load import load_site
+    from edge.inference.bundle import MANIFEST, open_bundle
+    from export.training import finetune as method
+    from export.training.pickers import Request
+
+    site = load_site(site_path)
+    if (out / MANIFEST).exists():
+        raise FracboxError(f"{out}: it holds a bundle already; choose another --out")
+    request = Request("", out, minutes, seed, open_bundle(models), False, recorded_command())
+    with progress("fine-tuning") as advance:
+        outcome = method.finetune(_kept_events(state, site.settings.name), site, request, advance)
+    say("pick error on {} held-out reviewed events: {:.2f} ms before, {:.2f} ms after".format(outcome.held_out, *outcome.pick_cost_ms))
+    say("recall on a simulated site: {:.2f} before, {:.2f} after".format(*outcome.synthetic_recall))
+    if outcome.bundle is None:
+        say("It is no better, so no bundle is offered. Review more events, or train for longer.")
+        raise typer.Exit(1)
+    say(f"Bundle {outcome.bundle.manifest.version} is better. To release it:")
+    say(shlex.join(["fracbox", "release", "publish", "REPO", str(out), "--keys", "KEYS", "--site", site.settings.name]))

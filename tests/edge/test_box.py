@@ -46,7 +46,7 @@ def test_the_wire_gives_the_events_of_process(stage, rig, subscriber, wire):
     assert [{key: event[key] for key in stage.rows[0]} for event in events] == stage.rows
     assert [event["sequence"] for event in events] == [1, 2, 3, 4, 5, 6]
     assert {message.topic for message in subscriber.messages} >= {f"{rig.topic}/event", f"{rig.topic}/status"}
-    for kind in ("event", "status"):
+    for kind in ("event", "status", "alert", "site"):
         for payload in subscriber.payloads(kind):
             validate(payload, kind)
     assert [event.event_id for event in api.process(rig.site, rig.state / "archive")] == stage.ids
@@ -105,7 +105,7 @@ def test_kill_9_at_random_moments_loses_no_stored_event(rig, subscriber, pickers
         subscriber.status(lambda s: s["state"] == "blind" and s["outbox"] == 0 and s["lag_s"] == 0 and s["last_sequence"] >= len(archived))
     until(lambda: subscriber.ids() == rig.stored())
     assert len(rig.stored()) >= len(archived) >= 4
-    assert len({(event["event_id"], event["sequence"]) for event in subscriber.payloads("event")}) == len(rig.stored())
+    assert len({event["sequence"] for event in subscriber.payloads("event") if not event["revision"]}) == len(rig.stored())
     assert len({event_id[:-2] for event_id in rig.stored()}) == len(rig.stored())
 
 

@@ -5,6 +5,7 @@ from edge.box import processor
 from edge.store import archive as archives
 from edge.store.catalogue import Catalogue
 from edge.store.waveforms import Waveforms
+from tests.support.network import until
 from tests.support.scenes import pipeline_of
 
 
@@ -19,8 +20,11 @@ def test_a_box_that_is_behind_sheds_passes_and_catches_up_from_disk(stage, picke
     with closing(Catalogue(tmp_path / "c")) as catalogue:
         pipeline = pipeline_of(stage.simulation.site, pickers, patience_s=2.0)
         worker, stop = processor.Processor(pipeline, archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {}), threading.Event()
-        worker.on_pause.append(lambda: worker.position == archive.end and stop.set())
-        worker.process_until(stop)
+        thread = threading.Thread(target=worker.process_until, args=[stop])
+        thread.start()
+        until(lambda: worker.position == archive.end)
+        stop.set()
+        thread.join()
         rows = catalogue.since(1, 99)
     assert pipeline.aligner.counts.frames == len(frames)
     assert (len(rows), archive.lost_bytes) == (6, 0)

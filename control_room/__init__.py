@@ -1,0 +1,1 @@
+"""The control room: a catalogue of all boxes, review, and the page."""

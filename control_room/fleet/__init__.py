@@ -1,0 +1,1 @@
+"""Listening to the boxes, and keeping what they say."""

@@ -1,0 +1,58 @@
+"""Fetching events' waveforms from their boxes."""
+
+import logging
+import threading
+
+from control_room.fleet.store import Fleet, Key
+from edge.mqtt.broker import Broker
+from edge.mqtt.connection import Connection
+from edge.mqtt.topics import box_topic
+from edge.mqtt.transfer import Asker
+from firmware_bridge.errors import LinkError
+
+log = logging.getLogger("fracbox")
+MAX_WAVEFORM_BYTES = 50_000_000
+_PATIENCE_S = 12.0
+_SAMPLE_EVERY_S, _MOST_SAMPLES = 15.0, 500
+
+
+class Fetcher:
+    """One transfer at a time, since the link is thin. What has been fetched is kept."""
+
+    def __init__(self, broker: Broker, fleet: Fleet) -> None:
+        self._broker, self._fleet, self._lock = broker, fleet, threading.Lock()
+
+    def fetch(self, key: Key) -> None:
+        """Make sure that `fleet.waveform(key)` exists. Raises LinkError."""
+        with self._lock:
+            if (path := self._fleet.waveform(key)).exists():
+                return
+            asker, topic, data = Asker(), f"{box_topic(key.site, key.box)}/waveforms", bytearray()
+            connection = Connection(self._broker, {f"{topic}/chunk": asker.on_chunk})
+            try:
+                for chunk in asker.read(connection, topic, f"{key.event_id}.mseed", 0, _PATIENCE_S):
+                    data += chunk
+                    if len(data) > MAX_WAVEFORM_BYTES:
+                        raise LinkError(f"the waveforms are over the limit of {MAX_WAVEFORM_BYTES // 10**6} MB")
+                path.with_suffix(".partial").write_bytes(data)
+                path.with_suffix(".partial").replace(path)
+            except FileNotFoundError:
+                raise LinkError(f"box {key.box} has no waveforms of this event") from None
+            except OSError as error:
+                raise LinkError(f"the waveforms did not come from box {key.box}: {error}") from error
+            finally:
+                connection.close()
+
+    def sample_until(self, stop: threading.Event) -> None:
+        """A thread's work: now and then fetch the newest sure event, for fine-tuning, up to a limit for each site."""
+        seen = 0
+        while not stop.wait(_SAMPLE_EVERY_S):
+            fresh = self._fleet.events(after=seen)
+            seen = fresh[-1]["number"] if fresh else seen
+            for row in {row["site"]: row for row in fresh if not row["flags"]}.values():
+                keys = (Key(its["site"], its["box"], its["event_id"]) for its in self._fleet.events(row["site"]) if not its["flags"])
+                try:
+                    if sum(self._fleet.waveform(key).exists() for key in keys) < _MOST_SAMPLES:
+                        self.fetch(Key(row["site"], row["box"], row["event_id"]))
+                except LinkError as error:
+                    log.debug("%s", error)

@@ -1,0 +1,1 @@
+"""Analysts' picks and their consensus."""

@@ -1,0 +1,45 @@
+"""Merging the reviews of analysts who have not seen each other's."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import median
+
+from control_room.fleet.store import Fleet, Key
+from edge.store.rows import Row
+from firmware_bridge.frames import NS, from_iso, iso
+
+
+def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
+    """The majority's verdict; None short of the quorum or on a tie.
+
+    A pick stands if most of those who accept made it. Its time is their median, and its error the
+    larger of their scatter and their median error.
+    """
+    accepting = [review for review in reviews if review["accepted"]]
+    if len(reviews) < quorum or 2 * len(accepting) == len(reviews):
+        return None
+    if 2 * len(accepting) < len(reviews):
+        return {"accepted": False, "analysts": len(reviews), "picks": []}
+    made, picks = defaultdict(list), []
+    for review in accepting:
+        for arrival, pick in {(p["station"], p["phase"]): p for p in review["picks"]}.items():
+            made[arrival].append(pick)
+    for (station, phase), its in made.items():
+        if 2 * len(its) > len(accepting):
+            times = [from_iso(pick["time"]) for pick in its]
+            middle = times[0] + round(median(time - times[0] for time in times))
+            sigma_s = max(1.48 * median(abs(time - middle) for time in times) / NS, median(pick["sigma_s"] for pick in its))
+            picks.append({"station": station, "phase": phase, "time": iso(middle), "sigma_s": sigma_s})
+    return {"accepted": True, "analysts": len(reviews), "picks": picks}
+
+
+def submit(fleet: Fleet, key: Key, analyst: str, review: Row, quorum: int) -> Row:
+    """Keep an analyst's review in place of their last, and queue the verdict for the box if there is one now."""
+    fleet.query("INSERT OR REPLACE INTO reviews VALUES (?, ?, ?, ?, ?)", *key, analyst, json.dumps(review))
+    reviews = [json.loads(text) for (text,) in fleet.query("SELECT review FROM reviews WHERE site = ? AND box = ? AND event_id = ?", *key)]
+    if verdict := consensus(reviews, quorum):
+        name = hashlib.sha256(json.dumps([verdict, len(fleet.versions(key))]).encode()).hexdigest()[:16]
+        fleet.query("INSERT OR REPLACE INTO verdicts VALUES (?, ?, ?, ?)", *key, json.dumps(verdict | {"event_id": key.event_id, "review_id": name}))
+    return {"reviews": len(reviews), "settled": verdict is not None}

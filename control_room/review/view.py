@@ -1,0 +1,43 @@
+"""What an analyst is shown of one event."""
+
+import numpy as np
+
+from control_room.fleet.fetcher import Fetcher
+from control_room.fleet.store import Fleet, Key
+from edge.conditioning.excerpt import condition
+from edge.inference.pickers import Pickers
+from edge.picking.gather import make_gather
+from edge.site.outline import Outline
+from edge.store.rows import Row
+from firmware_bridge.errors import RecordError
+from firmware_bridge.files.recording import Recording
+from firmware_bridge.frames import iso
+
+_LONGEST = 20_000  # network samples between an event's first and last pick
+
+
+def _hundredths(values: np.ndarray) -> list:
+    return np.rint(100 * values).astype(int).tolist()
+
+
+def review_view(fleet: Fleet, fetcher: Fetcher, pickers: Pickers, key: Key, row: Row) -> Row:
+    """Traces and the members' bands in hundredths, with the picks of `row`. Raises FracboxError."""
+    outline = fleet.outlines().get((key.site, key.box))
+    array = Outline.model_validate(outline).array() if outline else None
+    if array is None or not any(pick["station"] in array.receivers.names for pick in row["picks"]):
+        raise RecordError(f"box {key.box} has not described the receivers of this event's picks")
+    if np.ptp(array.span_ns(row["picks"])) / 1e9 * array.rate_hz > _LONGEST:
+        raise RecordError("this event's picks lie too far apart to be shown")
+    fetcher.fetch(key)
+    ((_, frames),) = Recording([fleet.waveform(key)]).excerpts([array.span_ns(row["picks"])])
+    gather = make_gather(row, array.receivers.names, condition(frames, array), pickers)
+    return {
+        "stations": array.receivers.names,
+        "start": iso(gather.start_ns),
+        "rate_hz": gather.rate_hz,
+        "traces": _hundredths(gather.traces),
+        "starts": gather.starts.tolist(),
+        "mean": _hundredths(gather.mean),
+        "deviation": _hundredths(gather.deviation),
+        "picks": row["picks"],
+    }

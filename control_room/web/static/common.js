@@ -1,0 +1,37 @@
+// Text from boxes only ever reaches the page through textContent, or through `plain` in a plot.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+// Plotly reads a little HTML in its labels.
+export const plain = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+async function answer(response) {
+  const body = await response.json();
+  if (!response.ok) throw new Error(typeof body.detail === "string" ? body.detail : body.detail[0].msg);
+  return body;
+}
+
+const address = (path) => new URL(path, location.origin + location.pathname);
+
+export const get = (path, query = {}) =>
+  fetch(address(`${path}?${new URLSearchParams(query)}`), { signal: AbortSignal.timeout(path.endsWith("fleet") ? 5000 : 60000) }).then(answer);
+
+export const post = (path, body) =>
+  fetch(address(path), { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) }).then(answer);
+
+// Microseconds from 1970, which a double holds exactly.
+export const toMicros = (iso) => Date.parse(`${iso.slice(0, 19)}Z`) * 1000 + Number(iso.slice(20, 26));
+
+export function toIso(micros) {
+  const whole = Math.round(micros);
+  return `${new Date(Math.floor(whole / 1e6) * 1000).toISOString().slice(0, 19)}.${String(whole % 1e6).padStart(6, "0")}Z`;
+}
+
+export const STAGE_COLOURS = ["#9aa7b8", "#4cc9f0", "#f9a03f", "#7ae582", "#f15bb5", "#fee440", "#a78bfa", "#ff6b6b", "#2ec4b6"];
+export const stageColour = (index) => STAGE_COLOURS[index && 1 + ((index - 1) % (STAGE_COLOURS.length - 1))];

@@ -1,0 +1,154 @@
+// One event's waveforms, with picks to move.
+
+import { byId, get, post, toIso, toMicros } from "./common.js";
+
+const COLOURS = { P: "#ff6b6b", S: "#58a6ff" };
+const TRACES = ["#7f9f6a", "#b8955a", "#dfe6ef"];
+const [LEFT, BOTTOM, STEP] = [70, 22, 0.25]; // pixels, pixels, samples
+const svg = byId("gather");
+let event, view, picks, chosen, range, dragging, afterwards;
+
+function shape(tag, attributes, text = "") {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.textContent = text;
+  return made;
+}
+
+const note = (text) => { byId("review-note").textContent = text; };
+const rowHeight = () => (svg.clientHeight - BOTTOM) / view.stations.length;
+const toX = (sample) => LEFT + ((sample - range[0]) / (range[1] - range[0])) * (svg.clientWidth - LEFT);
+const toSample = (pointer) => range[0] + ((pointer.clientX - svg.getBoundingClientRect().left - LEFT) / (svg.clientWidth - LEFT)) * (range[1] - range[0]);
+const inView = (sample) => Math.min(Math.max(sample, 0), view.traces[0][0].length - 1);
+const chosenPick = () => picks.find((p) => p.row === chosen.row && p.phase === chosen.phase);
+const points = (values, first, y) => values.flatMap((v, i) => (toX(first + i) < LEFT ? [] : `${toX(first + i).toFixed(1)},${y(v, i).toFixed(1)}`));
+
+function drawWaves() {
+  const [height, waves] = [rowHeight(), shape("g", {})];
+  view.stations.forEach((station, row) => {
+    const floor = (row + 0.95) * height;
+    const level = (hundredths) => floor - 0.009 * height * Math.min(Math.max(hundredths, 0), 100);
+    ["P", "S"].forEach((phase, p) => view.mean.forEach((member, m) => {
+      const [mean, deviation, first] = [member[p][row], view.deviation[m][p][row], view.starts[p][row]];
+      const [upper, lower] = [1, -1].map((sign) => points(mean, first, (v, i) => level(v + sign * deviation[i])));
+      waves.append(shape("polygon", { points: [...upper, ...lower.reverse()].join(" "), fill: COLOURS[phase], opacity: 0.2, class: "band" }));
+      waves.append(shape("polyline", { points: points(mean, first, level).join(" "), fill: "none", stroke: COLOURS[phase], opacity: 0.3 }));
+    }));
+    view.traces[row].forEach((trace, c) => waves.append(
+      shape("polyline", { points: points(trace, 0, (v) => (row + 0.5 - 0.0055 * v) * height).join(" "), fill: "none", stroke: TRACES[c] })));
+    waves.append(shape("text", { x: 4, y: (row + 0.5) * height + 4 }, station));
+  });
+  const tick = [5, 10, 20, 50, 100, 200, 500].find((ms) => (ms * view.rate_hz) / 1000 > (range[1] - range[0]) / 14) ?? 1000;
+  for (let ms = 0; (ms * view.rate_hz) / 1000 < range[1]; ms += tick) {
+    const x = toX((ms * view.rate_hz) / 1000);
+    if (x >= LEFT) waves.append(shape("text", { x, y: svg.clientHeight - 4, "text-anchor": "middle" }, `${ms} ms`));
+  }
+  svg.replaceChildren(waves, shape("g", {}));
+  drawPicks();
+}
+
+function drawPicks() {
+  const height = rowHeight();
+  const marks = picks.filter((pick) => toX(pick.sample) >= LEFT).map((pick) => {
+    const [x, y, width] = [toX(pick.sample), pick.row * height, pick === chosenPick() ? 4 : 2];
+    const mark = shape("g", { class: "pick", "data-pick": `${view.stations[pick.row]} ${pick.phase}` });
+    mark.append(shape("rect", { x: x - 7, y, width: 14, height, fill: "transparent" }), shape("rect", { x: x - width / 2, y: y + 1, width, height: height - 2, fill: COLOURS[pick.phase] }));
+    mark.onpointerdown = () => { chosen = { row: pick.row, phase: pick.phase }; dragging = true; drawPicks(); };
+    return mark;
+  });
+  svg.lastChild.replaceChildren(shape("rect", { x: 0, y: chosen.row * height, width: "100%", height, fill: "#fff", opacity: 0.05, "pointer-events": "none" }), ...marks);
+}
+
+function place(sample) {
+  if (!chosenPick()) picks.push({ ...chosen });
+  // A person's pick is taken to be good to one sample.
+  Object.assign(chosenPick(), { sample: inView(sample), sigma_s: 1 / view.rate_hz });
+  drawPicks();
+}
+
+// Where a phase lies on the nearest receiver that has it.
+function guess(row, phase) {
+  const near = picks.filter((p) => p.phase === phase).sort((a, b) => Math.abs(a.row - row) - Math.abs(b.row - row))[0];
+  return near?.sample ?? (picks[0]?.sample ?? 0) + (phase === "P" ? -60 : 60);
+}
+
+function zoom(about, factor) {
+  range = range.map((edge) => inView(about + (edge - about) * (range[1] - range[0] < 20 ? Math.max(factor, 1) : factor)));
+  drawWaves();
+}
+
+async function send(accepted) {
+  const analyst = byId("analyst").value.trim();
+  if (!analyst) return note("Give your name first: each analyst has one vote.");
+  localStorage.setItem("analyst", analyst);
+  const made = (view ? picks : []).map(({ row, phase, sample, sigma_s }) => (
+    { station: view.stations[row], phase, time: toIso(toMicros(view.start) + (1e6 * sample) / view.rate_hz), sigma_s: sigma_s || 1 / view.rate_hz }));
+  try {
+    await post("page/review", { ...event, analyst, accepted, picks: made });
+    byId("review").close();
+    afterwards();
+  } catch (error) {
+    note(error.message);
+  }
+}
+
+svg.onpointermove = (pointer) => dragging && place(toSample(pointer));
+addEventListener("pointerup", () => { dragging = false; });
+addEventListener("resize", () => view && byId("review").open && drawWaves());
+svg.onwheel = (wheel) => { wheel.preventDefault(); if (view) zoom(toSample(wheel), wheel.deltaY > 0 ? 1.25 : 0.8); };
+svg.ondblclick = (pointer) => {
+  const [row, sample] = view ? [Math.floor((pointer.clientY - svg.getBoundingClientRect().top) / rowHeight()), toSample(pointer)] : [];
+  if (!view?.stations[row]) return;
+  chosen = { row, phase: Math.abs(sample - guess(row, "P")) < Math.abs(sample - guess(row, "S")) ? "P" : "S" };
+  place(sample);
+};
+
+byId("review").onkeydown = (press) => {
+  if (!view || press.target.tagName !== "svg" || press.ctrlKey || press.metaKey || press.altKey) return;
+  const [here, step] = [chosenPick()?.sample ?? guess(chosen.row, chosen.phase), STEP * (press.shiftKey ? 10 : 1)];
+  const action = {
+    arrowleft: () => place(here - step),
+    arrowright: () => place(here + step),
+    enter: () => place(here),
+    arrowup: () => { chosen.row = Math.max(chosen.row - 1, 0); },
+    arrowdown: () => { chosen.row = Math.min(chosen.row + 1, view.stations.length - 1); },
+    p: () => { chosen.phase = "P"; },
+    s: () => { chosen.phase = "S"; },
+    delete: () => { picks = picks.filter((pick) => pick !== chosenPick()); },
+    "+": () => zoom(here, 0.7),
+    "-": () => zoom(here, 1.4),
+    a: () => send(true),
+    r: () => send(false),
+  }[press.key.toLowerCase()];
+  if (!action) return;
+  press.preventDefault();
+  action();
+  drawPicks();
+};
+
+byId("accept").onclick = () => send(true);
+byId("reject").onclick = () => send(false);
+byId("close").onclick = () => byId("review").close();
+byId("analyst").value = localStorage.getItem("analyst") ?? "";
+
+export async function openReview(site, { box, event_id, time, flags }, done) {
+  const opened = (event = { site, box, event_id });
+  [view, afterwards] = [null, done];
+  byId("review-title").textContent = `${time.slice(0, 23).replace("T", " ")} UTC · ${box} · ${flags.join(", ") || "no flags"}`;
+  svg.replaceChildren();
+  note("Fetching the waveforms from the box…");
+  byId("review").showModal();
+  try {
+    const fetched = await get("page/gather", opened);
+    if (opened !== event) return;
+    view = fetched;
+    picks = view.picks.filter((p) => view.stations.includes(p.station)).map((p) => (
+      { row: view.stations.indexOf(p.station), phase: p.phase, sigma_s: p.sigma_s, sample: ((toMicros(p.time) - toMicros(view.start)) * view.rate_hz) / 1e6 }));
+    [chosen, range] = [{ row: 0, phase: "P" }, [0, view.traces[0][0].length - 1]];
+    note(view.fault ? `The box could not relocate it last time: ${view.fault}` : "");
+    drawWaves();
+    svg.focus();
+  } catch (error) {
+    note(error.message);
+  }
+}

@@ -1,0 +1,1 @@
+"""Taking signed releases: fetch, stage, try, swap, and roll back."""

@@ -1,0 +1,1 @@
+"""Making and serving a signed update repository. It needs no torch."""

@@ -1,0 +1,72 @@
+"""`control-room`, `watch` and `add-user`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from firmware_bridge.errors import need_extra
+from fracbox.commands import common
+from fracbox.commands.common import say
+
+
+def control_room(
+    broker_url: common.BrokerUrl,
+    state: common.State,
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:8050",
+    users: Annotated[Path | None, typer.Option(metavar="FILE", help="Logins, from `fracbox add-user`; needed beyond loopback.")] = None,
+    https: Annotated[Path | None, typer.Option(metavar="PEM", help="The page's certificate and its key, in one file.")] = None,
+    analysts: Annotated[int, typer.Option(min=1, max=20, help="How many must review an event before it is revised.")] = 1,
+    models: common.Models = None,
+    ca: common.Ca = None,
+    cert: common.Cert = None,
+    key: common.Key = None,
+    password_file: common.PasswordFile = None,
+) -> None:
+    """Keep the catalogue of every box on a broker, and serve the page."""
+    need_extra("control-room", "fastapi", "plotly", "uvicorn")
+    from control_room.service import Front, serve
+    from edge.inference.bundle import open_bundle
+    from edge.inference.pickers import load_pickers
+    from edge.mqtt.broker import parse_broker
+
+    common.stop_signal()  # the server passes the signal on when it has shut down
+    broker = parse_broker(broker_url, ca, cert, key, password_file)
+    serve(broker, state, Front(listen, users, https), load_pickers(open_bundle(models), "cpu"), analysts)
+
+
+def watch(broker_url: common.BrokerUrl, ca: common.Ca = None, cert: common.Cert = None, key: common.Key = None, password_file: common.PasswordFile = None) -> None:
+    """Print every box's events as they come, and each change of its state or light."""
+    from control_room.fleet.listener import subscribe
+    from edge.mqtt.broker import parse_broker
+    from edge.store.rows import summary
+
+    stop, said = common.stop_signal(), dict[tuple[object, ...], str]()
+
+    def hear(site: str, box: str, kind: str, row: dict[str, Any]) -> None:
+        if kind == "event":
+            key, text = (site, box, row["event_id"], row["revision"]), summary(row)
+        elif kind == "status":
+            key, text = (site, box, kind, 0), "; ".join([f"state {row['state']}", *row["problems"][:1]])
+        elif kind == "alert":
+            key, text = (site, box, kind, 0), f"light {row['light'].upper()}: {row['reason']}"
+        else:
+            return
+        if said.pop(key, None) != text:
+            say(" ".join(f"{site}/{box}  {text}".splitlines()))
+        said[key] = text
+        if len(said) > 10_000:
+            del said[next(iter(said))]
+
+    connection = subscribe(parse_broker(broker_url, ca, cert, key, password_file), hear)
+    while not stop.is_set():
+        connection.work(0.2)
+    connection.close()
+
+
+def add_user(path: Annotated[Path, typer.Argument(metavar="FILE")], name: str) -> None:
+    """Add a login for the control room, or set its password anew. The password is asked for."""
+    from control_room.web import access
+
+    access.add_user(path, name, typer.prompt("Password", hide_input=True))
+    say(f"{name} can log in once the control room is started with --users {path}")

@@ -1,0 +1,136 @@
+"""What a release means for this box: its pipeline, the tests that it must pass, and running it."""
+
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from calibration.scoring import Comparison, tolerance_for
+from calibration.sitefile.load import load_site, read_settings
+from calibration.synthetics.sites import Plan, make_stage
+from calibration.synthetics.trials import trial
+from calibration.traveltimes.cache import site_tables
+from edge.box.service import Box, Setup
+from edge.box.state import CATALOGUE, EVENTS, locked
+from edge.inference.bundle import DEFAULT, open_bundle
+from edge.inference.pickers import Pickers, load_pickers
+from edge.mqtt.broker import Broker
+from edge.mqtt.connection import Connection, Handler
+from edge.mqtt.topics import RELEASES
+from edge.mqtt.transfer import Asker
+from edge.pipeline import Pipeline
+from edge.site.site import Site
+from edge.store.catalogue import stored_events
+from edge.store.rows import Row, event_row
+from edge.updates.agent import Agent, starting_pipeline
+from edge.updates.install import Installer
+from edge.updates.ledger import Ledger
+from edge.updates.releases import UpdateError
+from edge.updates.sources import Folder, OverMqtt, Source, Web
+from firmware_bridge.files.recording import Recording
+
+log = logging.getLogger("fracbox")
+_FOLDER_EVERY_S = 10.0  # so that a USB stick is noticed soon
+_RECENT = 6  # of the box's own events, on which a release is tried
+_DOUBTFUL = {"edge", "rejected", "review", "single_phase"}
+
+
+def _plain_site(path: Path) -> Site:
+    """A released site file, which may name only the tables beside it."""
+    settings = read_settings(path)
+    surveys = {well.survey for well in settings.wells.values()} - {f"well-{i + 1}.csv" for i in range(len(settings.wells))} - {None}
+    if (settings.receivers, settings.velocity) != ("receivers.csv", "velocity.csv") or surveys or settings.model.grids:
+        raise UpdateError("its site file names a file outside the release")
+    return load_site(path)
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The box as it was started. With no `site`, only bundles can be tried."""
+
+    site: Site | None
+    state: Path
+    models: Path | None = None
+    backend: str = "auto"
+    passes: int | None = None
+
+    def site_of(self, released: Path | None) -> Site | None:
+        """A release brings geometry and velocities; the line, the sensors and the thresholds stay the box's own."""
+        if released is None or self.site is None:
+            return self.site
+        new = _plain_site(released)
+        if new.settings.name != self.site.settings.name or set(new.receivers.names) != set(self.site.receivers.names):
+            raise UpdateError(f"its calibration is of another site or other receivers than {self.site.path}")
+        return replace(new, wells_m=self.site.wells_m, settings=self.site.settings.model_copy(update={"volume": new.settings.volume, "model": new.settings.model}))
+
+    def _pickers(self, bundle: Path | None) -> Pickers:
+        receivers = max(len(self.site.receivers.names) if self.site else 0, Plan().levels)
+        return load_pickers(open_bundle(bundle or self.models), self.backend, receivers, self.state / "cache")
+
+    def check_backend(self) -> None:
+        """Raises ModelError if the back end is unavailable, so that no release gets the blame."""
+        if self.backend != "auto":
+            self._pickers(None)
+
+    def _pipeline(self, site: Site, pickers: Pickers, patience_s: float | None) -> Pipeline:
+        return Pipeline.at_site(site, site_tables(site, self.state / "cache"), pickers, patience_s, self.passes)
+
+    def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
+        """A live pipeline. Raises FracboxError."""
+        site = self.site_of(site_file)
+        assert site
+        return self._pipeline(site, self._pickers(bundle), site.settings.link.patience_s)
+
+    def vet(self, bundle: Path | None, site_file: Path | None) -> None:
+        """Load it, which builds engines and checks the known outputs, and have it find events. Raises FracboxError."""
+        pickers, site = self._pickers(bundle), self.site_of(site_file)
+        scores = trial(make_stage(Plan(), 4, snr=(30, 100)), pickers).scores()
+        if (scores["recall"] or 0) < 0.75 or (scores["unmatched"] or 0) > 4:
+            raise UpdateError(f"of four clear simulated events it finds {round(4 * (scores['recall'] or 0))}, and {scores['unmatched']} that are not there")
+        if site and (recent := self._recent()):
+            pipeline, found = self._pipeline(site, pickers, None), list[Row]()
+            for row in recent:
+                frames = Recording([self.state / EVENTS / f"{row['event_id']}.mseed"]).frames()
+                found += map(event_row, (*pipeline.feed(frames), *pipeline.finish()))
+            again = len(Comparison(recent, found, tolerance_for(site.settings.signal.band_hz)).pairs)
+            if 2 * again < len(recent):
+                raise UpdateError(f"it finds only {again} of this box's last {len(recent)} clear events")
+
+    def _recent(self) -> list[Row]:
+        rows = stored_events(self.state / CATALOGUE, 200) if (self.state / CATALOGUE).exists() else []
+        return [r for r in rows if not _DOUBTFUL & set(r["flags"]) and (self.state / EVENTS / f"{r['event_id']}.mseed").exists()][-_RECENT:]
+
+    @property
+    def at_hand(self) -> list[Path]:
+        """Folders that may already hold some of a release's files."""
+        return [self.models or DEFAULT]
+
+
+def open_source(where: str, broker: Broker | None, topic: str, on_notice: Handler = lambda _: None) -> tuple[Source, Connection | None]:
+    """From a URL, a folder, or the word mqtt; and the connection to work, if there is a broker."""
+    asker = Asker()
+    connection = Connection(broker, {RELEASES: on_notice, f"{topic}/update/chunk": asker.on_chunk}) if broker else None
+    if connection and where.split(":")[0] in ("mqtt", "mqtts"):
+        return OverMqtt(connection, asker, f"{topic}/update"), connection
+    return Web(where) if where.startswith(("http://", "https://")) else Folder(Path(where.removeprefix("file://"))), connection
+
+
+def run_box(setup: Setup, fitting: Fitting, updates: tuple[str, Path] | None, show: Callable[[Row], None], stop: threading.Event) -> None:
+    """Run the active release until `stop`, taking new ones from a source and root if given. Raises FracboxError."""
+    assert fitting.site
+    with locked(setup.state):
+        ledger = Ledger(setup.state)
+        with suppress(UpdateError), ledger.change() as entries:
+            entries.site_file, entries.box = str(fitting.site.path.resolve()), setup.box
+        pipeline, release = starting_pipeline(ledger, fitting.build)
+        box = Box(setup, pipeline)
+        agent = Agent(ledger, release, fitting.build, box.processor)
+        if updates:
+            source, agent.connection = open_source(updates[0], setup.broker, box.topic, agent.notice)
+            agent.installer = Installer(ledger, source, updates[1], setup.site, setup.box, fitting.vet, agent.progress, fitting.at_hand)
+            agent.every_s = _FOLDER_EVERY_S if isinstance(source, Folder) else agent.every_s
+        box.processor.on_event.append(show)
+        log.info("publishing to %s/event, with model %s on %s", box.topic, pipeline.pickers.version, pipeline.pickers.backend)
+        box.run(stop, agent)

@@ -1,0 +1,69 @@
+"""A release on trial, with the agent and the processor on their threads."""
+
+import threading
+import time
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from datetime import datetime, timezone
+
+import pytest
+
+from edge.box.processor import Processor
+from edge.inference.backend import Graph
+from edge.store.archive import Archive
+from edge.store.catalogue import Catalogue
+from edge.store.waveforms import Waveforms
+from edge.updates import agent as agents
+from edge.updates.ledger import Ledger
+from edge.updates.releases import Release
+from tests.support.network import until
+from tests.support.scenes import pipeline_of
+
+
+class Ailing(Graph):
+    def __init__(self, graph, ailment):
+        self._graph, self._ailment = graph, ailment
+
+    def run(self, inputs):
+        if self._ailment == "crashes":
+            raise RuntimeError("out of memory")
+        time.sleep(1.0 * (self._ailment == "slow"))
+        return self._graph.run(inputs) * (self._ailment != "deaf")
+
+
+@contextmanager
+def threads(*works):
+    stop = threading.Event()
+    running = [threading.Thread(target=work, args=[stop]) for work in works]
+    for thread in running:
+        thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        for thread in running:
+            thread.join()
+
+
+@pytest.mark.parametrize(("ailment", "reason"), [("deaf", "found no event"), ("crashes", "processing failed"), ("slow", "behind"), ("none", None)])
+def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(stage, pickers, tmp_path, monkeypatch, ailment, reason):
+    for name, value in {"LISTEN_BLOCKS": 12, "TRIAL_BLOCKS": 12, "BEHIND_S": 2 if ailment == "slow" else 60}.items():
+        monkeypatch.setattr(agents, name, value)
+
+    def build(bundle, _site):
+        its = replace(pickers, version="new", scanner=Ailing(pickers.scanner, ailment)) if bundle else pickers
+        return pipeline_of(stage.simulation.site, its, patience_s=2.0)
+
+    ledger, archive, frames = Ledger(tmp_path), Archive(tmp_path / "archive", 10**9), list(stage.simulation.frames(200))
+    with closing(Catalogue(tmp_path / "c")) as catalogue, closing(archive):
+        processor = Processor(build(None, None), archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {})
+        with threads(processor.process_until, agents.Agent(ledger, None, build, processor).work_until):
+            with ledger.change() as entries:
+                entries.active, entries.on_trial = Release(number=1, published=datetime.now(timezone.utc), bundle={"a.json": "0" * 64}), True
+            until(lambda: processor.pipeline.pickers.version == "new")
+            time.sleep(0.3)
+            for first in range(0, len(frames), 24):
+                archive.append(frames[first : first + 24])
+            until(lambda: not ledger.read().on_trial and len({row["event_id"] for row in catalogue.since(1, 99)}) == 6)
+    assert [reason in why for why in ledger.read().rejected.values()] == [True] * (reason is not None)
+    assert processor.pipeline.pickers.version == (pickers.version if reason else "new")

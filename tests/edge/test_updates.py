@@ -1,0 +1,216 @@
+"""Releases, from the office to a running box."""
+
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from datetime import datetime, timedelta, timezone
+
+import numpy as np
+import pytest
+
+from calibration.sitefile.save import save_site
+from edge.inference.bundle import open_bundle
+from edge.updates.agent import starting_pipeline
+from edge.updates.ledger import Ledger
+from edge.updates.releases import KEY, MAX_FILE_BYTES
+from fracbox.releases import Fitting
+from tests.support.commands import background, fracbox
+from tests.support.network import Subscriber, until
+from tests.support.releasing import Office, variant, web_server
+from tests.support.rig import Rig
+from tests.support.scenes import PLACES, assert_all_found, quake, simulate, write_mseed
+
+OLD = open_bundle().manifest.version
+
+
+@pytest.fixture(scope="module")
+def new(tmp_path_factory):
+    return variant(tmp_path_factory.mktemp("bundles") / "new")
+
+
+@pytest.fixture
+def office(tmp_path):
+    return Office(tmp_path)
+
+
+@pytest.fixture
+def update(office, tmp_path):
+    def run(*more, where=office.folder, status=0):
+        done = fracbox("update", "--from", where, "--root", office.root, "--state", tmp_path / "state", *more, status=status)
+        return done.stdout + done.stderr
+
+    return run
+
+
+def started(stage, state):
+    """The model that a box would start with."""
+    return starting_pipeline(Ledger(state), Fitting(stage.simulation.site, state).build)[0].pickers.version
+
+
+@pytest.mark.parametrize("link", ["web", "mqtt"])
+def test_an_update_in_mid_stream(stage, office, new, mosquitto, tmp_path, link):
+    simulation, rig = simulate([quake(0.7 + i, PLACES[i % 6]) for i in range(24)], 25), Rig(tmp_path, stage.site, mosquitto.url)
+    frames = list(simulation.frames(200))
+    most, rest = (write_mseed(tmp_path / f"{i}.mseed", part) for i, part in enumerate((frames[: 24 * 205], frames[24 * 205 :])))
+    with (
+        Subscriber(mosquitto) as subscriber,
+        web_server(office.folder) as server,
+        background(tmp_path / "serve.log", "release", "serve", office.folder, "--broker", mosquitto.url),
+        rig.box("--update-from", server.url if link == "web" else "mqtt", "--update-root", office.root),
+    ):
+        with rig.playing(most) as digitizer:
+            until(subscriber.ids)
+            office.release(new)
+            subscriber.status(lambda s: s["model_version"] == new.manifest.version)
+            digitizer.wait()
+        rig.play(rest)
+        until(lambda: len(subscriber.ids()) >= 24)
+        status = subscriber.status(lambda s: s["update"]["release"] == 1)
+    events = subscriber.payloads("event")
+    assert_all_found(simulation, events)
+    versions = [event["model_version"] for event in events]
+    assert versions == sorted(versions, key=[OLD, new.manifest.version].index) and versions[0] == OLD != versions[-1]
+    assert status["update"]["on_trial"] and status["disk"]["lost_bytes"] == 0
+    assert link == "mqtt" or sum("targets/files" in path for path, _ in server.requests) == 3  # weights, known pairs, manifest
+
+
+def spoil(office, new, how, folder):
+    blob = office.folder / "targets" / "files" / new.manifest.sha256["mdnet-1.weights"]
+    if how in ("nan", "nothing"):
+        new = variant(folder / how, lambda weights: weights * (np.nan if how == "nan" else 0), "seisformer")
+    office.release(new)
+    targets = office.targets()
+    entry = targets.unrecognized_fields[KEY]["releases"][-1]
+    if how == "altered":
+        blob.write_bytes(b"x" + blob.read_bytes()[1:])
+    elif how == "endless":
+        blob.write_bytes(blob.read_bytes() * 3)
+    elif how == "oversized":
+        targets.targets[f"files/{blob.name}"].length = MAX_FILE_BYTES + 1
+    elif how in ("path", "code"):
+        entry["bundle"]["../../../outside.json" if how == "path" else "model.py"] = blob.name
+    elif how == "clock":
+        entry["published"] = (datetime.now(timezone.utc) + timedelta(days=400)).isoformat()
+    office.commit(targets, -1 if how == "expired" else 30)
+    if how == "keys":
+        (stranger := Office(folder / "stranger")).release(new)
+        shutil.copytree(stranger.folder, office.folder, dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("how", "reason"),
+    [
+        ("altered", "not what was signed"),
+        ("endless", "larger than was signed"),
+        ("keys", "not signed with the keys"),
+        ("expired", "has expired by this clock"),
+        ("clock", "set the clock"),
+        ("oversized", "over the limit"),
+        ("path", "outside.json' is not allowed"),
+        ("code", "model.py' is not allowed"),
+        ("nan", "known outputs"),
+        ("nothing", "simulated events it finds 0"),
+    ],
+)
+def test_refused_with_the_old_model_still_there(stage, office, new, update, tmp_path, how, reason):
+    spoil(office, new, how, tmp_path)
+    with web_server(office.folder) as server:
+        assert reason in update(where=server.url, status=2)
+    assert started(stage, tmp_path / "state") == OLD
+    assert not list(tmp_path.rglob("outside.json"))
+
+
+def test_a_running_box_reports_a_refusal_and_goes_on(stage, office, new, mosquitto, tmp_path):
+    spoil(office, new, "nothing", tmp_path)
+    rig = Rig(tmp_path, stage.site, mosquitto.url)
+    with Subscriber(mosquitto) as subscriber, rig.box("--update-from", office.folder, "--update-root", office.root):
+        assert "1" in subscriber.status(lambda s: "release 1 is refused" in (s["update"]["refusal"] or ""))["update"]["rejected"]
+        rig.play(stage.recording)
+        until(lambda: subscriber.ids() == stage.ids)
+    assert {event["model_version"] for event in subscriber.payloads("event")} == {OLD}
+
+
+def test_the_commands_from_init_to_rollback(stage, new, tmp_path):
+    repo, state, keys = tmp_path / "repo", tmp_path / "state", ("--keys", tmp_path / "keys")
+    fracbox("release", "init", repo, *keys)
+    update = ("update", "--root", shutil.copy(repo / "root.json", tmp_path), "--state", state, "--box", "one", "--from")
+    fracbox("release", "publish", repo, new.folder, *keys, "--box", "two")
+    assert "no newer release" in fracbox(*update, repo).stdout
+    earlier = shutil.copytree(repo, tmp_path / "earlier")
+    fracbox("release", "rotate", repo, *keys)
+    fracbox("release", "publish", repo, new.folder, *keys, "--box", "one")
+    assert "release 2 is installed" in fracbox(*update, repo).stdout
+    assert started(stage, state) == new.manifest.version
+    assert "not signed with the keys" in fracbox(*update, earlier, status=2).stderr  # those keys are revoked
+    replayed = shutil.copytree(repo, tmp_path / "replayed")
+    fracbox("release", "renew", repo, *keys)
+    fracbox(*update, repo)
+    assert "older than one that this box has already seen" in fracbox(*update, replayed, status=2).stderr
+    assert f"release 2: model {new.manifest.version}" in fracbox("models", "list", "--state", state).stdout
+    fracbox("models", "rollback", "--state", state)
+    assert started(stage, state) == OLD
+    assert "rolled back by hand" in fracbox(*update, repo, status=2).stderr
+    assert {path.stat().st_mode & 0o777 for path in keys[1].iterdir()} == {0o600}
+
+
+def test_a_calibration_keeps_the_model_and_moves_the_events(stage, office, new, update, mosquitto, tmp_path):
+    site, rig = stage.simulation.site, Rig(tmp_path, stage.site, mosquitto.url)
+    moved = save_site(replace(site, receivers=replace(site.receivers, position_m=site.receivers.position_m + np.array([20, 0, 0]))), tmp_path / "moved")
+    office.release(new)
+    fracbox("release", "publish", office.folder, "--calibration", moved, "--keys", tmp_path / "keys")
+    with Subscriber(mosquitto) as subscriber, rig.box():
+        subscriber.status()
+        assert "release 2 is installed" in update()
+        subscriber.status(lambda s: s["update"]["release"] == 2)
+        rig.play(stage.recording)
+        until(lambda: len(subscriber.ids()) == 6)
+    events = subscriber.payloads("event")
+    assert [e["east_m"] - row["east_m"] for e, row in zip(events, stage.rows, strict=True)] == pytest.approx([20] * 6, abs=3)
+    assert events[0]["model_version"] == new.manifest.version
+
+
+def test_a_link_cut_at_half_resumes_from_there(office, new, update):
+    office.release(new)
+    with web_server(office.folder) as server:
+        server.cut = True
+        assert "cut short" in update(where=server.url, status=2)
+        server.cut = False
+        assert "is installed" in update(where=server.url)
+    size = (new.folder / "mdnet-1.weights").stat().st_size
+    assert [offset for path, offset in server.requests if new.manifest.sha256["mdnet-1.weights"] in path] == [0, size // 2]
+
+
+KILLER = """
+import os, sys
+from pathlib import Path
+from edge.updates.install import Installer
+from edge.updates.ledger import Ledger
+from edge.updates.sources import Folder
+state, repo, root, step = sys.argv[1:]
+def report(text):
+    if step in text: os.kill(os.getpid(), 9)
+if step == "writing the ledger":
+    rename = Path.replace
+    Path.replace = lambda a, b: report(step * ('"on_trial": true' in a.read_text())) or rename(a, b)
+Installer(Ledger(Path(state)), Folder(Path(repo)), Path(root), None, None, lambda *_: report("vetting"), report).install_newest()
+"""
+
+
+def test_kill_9_at_each_step_leaves_a_whole_model(stage, office, new, tmp_path):
+    office.release(new)
+    for step in ("checking", "fetching release 1: 5", "staging", "trying", "vetting", "activating", "writing the ledger", "cleaning up"):
+        assert subprocess.run([sys.executable, "-c", KILLER, tmp_path / "state", office.folder, office.root, step]).returncode == -9, step
+        assert started(stage, tmp_path / "state") == (new.manifest.version if step == "cleaning up" else OLD)
+
+
+def test_a_release_that_keeps_dying_or_is_damaged_is_rolled_back(stage, office, new, update, tmp_path):
+    state = tmp_path / "state"
+    office.release(new)
+    update()
+    assert [started(stage, state) for _ in range(4)] == [new.manifest.version] * 3 + [OLD]
+    office.release(new)
+    update()
+    (state / "updates/releases/2/bundle/mdnet-2.weights").write_bytes(b"")
+    assert started(stage, state) == OLD
+    assert [reason[:15] for reason in Ledger(state).read().rejected.values()] == ["the box died 3 ", "it cannot start"]
