@@ -40,7 +40,12 @@ def gathers(snr_db: float, seed: int = 77_000) -> list[tuple[np.ndarray, np.ndar
         clean, onset, time = np.zeros((RECEIVERS, 3, LENGTH), np.float32), event.onset - starts, np.arange(LENGTH)
         add_signal(clean, event, starts, np.ones((RECEIVERS, 1, 1), np.float32))
         noise = band_pass(composite(RECEIVERS, 2 * LENGTH + 512, 0.025, rng), rng)[..., -LENGTH:]
-        noisy = np.array([at_event_snr(c, n, (time > p - 100) & (time < s + 100), snr_db) for c, n, p, s in zip(clean, noise, *onset, strict=True)])
+        noisy = np.array(
+            [
+                at_event_snr(c, n, (time > p - 100) & (time < s + 100), snr_db)
+                for c, n, p, s in zip(clean, noise, *onset, strict=True)
+            ]
+        )
         out.append((noisy / noisy[..., :190].std(axis=-1, keepdims=True), onset))
     return out
 
@@ -51,7 +56,11 @@ def by_peak(probability: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.nda
     def pick(gather: np.ndarray, threshold: float) -> np.ndarray:
         with torch.no_grad():
             p = np.asarray(probability(compress(gather)))
-        crown = np.maximum(p - 0.6 * p.max(axis=-1, keepdims=True), 0) * (np.abs(np.arange(p.shape[-1]) - p.argmax(axis=-1)[..., None]) < 10) + 1e-12
+        crown = (
+            np.maximum(p - 0.6 * p.max(axis=-1, keepdims=True), 0)
+            * (np.abs(np.arange(p.shape[-1]) - p.argmax(axis=-1)[..., None]) < 10)
+            + 1e-12
+        )
         return np.where(p.max(axis=-1) > threshold, crown @ np.arange(p.shape[-1]) / crown.sum(axis=-1), np.nan).T
 
     return pick
@@ -98,14 +107,26 @@ def trained(network: torch.nn.Module, path: Path, minutes: float) -> torch.nn.Mo
 def ensemble(pickers: Pickers, gather: np.ndarray) -> np.ndarray:
     """Four passes of each member."""
     inputs = np.ascontiguousarray(gather[..., :1000].transpose(1, 0, 2)[None])
-    passes = [graph.run({"gather": inputs, "masks": masks[:4]}) for graph, masks in zip(pickers.members, pickers.masks, strict=True)]
+    passes = [
+        graph.run({"gather": inputs, "masks": masks[:4]})
+        for graph, masks in zip(pickers.members, pickers.masks, strict=True)
+    ]
     return np.concatenate(passes).mean(axis=0).transpose(1, 0, 2)
 
 
 def mdnet(network: MDNet, passes: int, gather: np.ndarray) -> torch.Tensor:
     """With no passes, dropout is off."""
-    masks = network.draw_masks(passes, torch.Generator().manual_seed(0)) if passes else torch.ones(1, sum(network.mask_sizes))
-    return network(torch.from_numpy(gather[..., :1000]).transpose(0, 1)[None], masks).softmax(dim=1).mean(dim=0)[:2].transpose(0, 1)
+    masks = (
+        network.draw_masks(passes, torch.Generator().manual_seed(0))
+        if passes
+        else torch.ones(1, sum(network.mask_sizes))
+    )
+    return (
+        network(torch.from_numpy(gather[..., :1000]).transpose(0, 1)[None], masks)
+        .softmax(dim=1)
+        .mean(dim=0)[:2]
+        .transpose(0, 1)
+    )
 
 
 def contenders(folder: Path, minutes: float) -> dict[str, Callable[[np.ndarray, float], np.ndarray]]:
@@ -114,15 +135,25 @@ def contenders(folder: Path, minutes: float) -> dict[str, Callable[[np.ndarray, 
     probabilities: dict[str, Callable] = {}
     for ablation in (None, *ABLATIONS):
         network = trained(SeisFormer(ablation=ablation), folder / str(ablation), minutes)
-        probabilities[f"SeisFormer{f', {ablation}' if ablation else ''}"] = lambda g, n=network: n(torch.from_numpy(g))[0].softmax(dim=1)[:, :2]
+        probabilities[f"SeisFormer{f', {ablation}' if ablation else ''}"] = lambda g, n=network: n(torch.from_numpy(g))[
+            0
+        ].softmax(dim=1)[:, :2]
     phasenet = trained(VariableLengthPhaseNet(in_samples=LENGTH, phases="PSN"), folder / "phasenet", minutes)
     probabilities["PhaseNet"] = lambda g: phasenet(torch.from_numpy(g))[:, :2]
     plain, dropped = (trained(MDNet(rate), folder / f"mdnet-{round(10 * rate)}", minutes) for rate in (0.0, 0.2))
-    for name, network, passes in (("no dropout", plain, 0), ("dropout 0.2", dropped, 0), ("Monte Carlo dropout 0.2", dropped, 8)):
+    for name, network, passes in (
+        ("no dropout", plain, 0),
+        ("dropout 0.2", dropped, 0),
+        ("Monte Carlo dropout 0.2", dropped, 8),
+    ):
         probabilities[f"MD-Net, {name}"] = partial(mdnet, network, passes)
     pickers = load_pickers(open_bundle(), "cpu")
     scan, members = (lambda g: pickers.scanner.run({"traces": g})), partial(ensemble, pickers)
-    shipped = {"Default SeisFormer": scan, "Default MD-Nets": members, "Default, fused": lambda g: 0.75 * members(g) + 0.25 * np.sqrt(scan(g)[..., :1000])}
+    shipped = {
+        "Default SeisFormer": scan,
+        "Default MD-Nets": members,
+        "Default, fused": lambda g: 0.75 * members(g) + 0.25 * np.sqrt(scan(g)[..., :1000]),
+    }
     return {name: by_peak(p) for name, p in (shipped | probabilities).items()} | {"STA/LTA with AIC": sta_lta_aic}
 
 
@@ -133,9 +164,14 @@ def main(folder: Path, minutes: float) -> None:
     tests, tuning = [gathers(snr_db) for snr_db in LEVELS.values()], gathers(5, seed=78_000)[:15]
     print("| Picker | " + " | ".join(LEVELS) + " |\n|---" + "|---" * len(LEVELS) + "|")
     for name, pick in pickers.items():
-        threshold = max((0.05, 0.15, 0.3, 0.5), key=lambda t, pick=pick: figures(lambda g: pick(g, t), tuning)[2])
-        rows = [figures(lambda g, pick=pick, t=threshold: pick(g, t), test) for test in tests]
-        print(f"| {name} | " + " | ".join("{2:.2f} ({0:.2f}, {1:.2f}); {3:.1f}, {4:.1f}".format(*row) for row in rows) + " |", flush=True)
+        threshold = max((0.05, 0.15, 0.3, 0.5), key=lambda t, pick=pick: figures(partial(pick, threshold=t), tuning)[2])
+        rows = [figures(partial(pick, threshold=threshold), test) for test in tests]
+        print(
+            f"| {name} | "
+            + " | ".join("{2:.2f} ({0:.2f}, {1:.2f}); {3:.1f}, {4:.1f}".format(*row) for row in rows)
+            + " |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

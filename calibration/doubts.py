@@ -35,8 +35,10 @@ def site_doubts(site: Site) -> list[str]:
     checks = [
         (
             in_line and unoriented.all(),
-            "the receivers lie in one line and have no azimuths, so unless their channels are named N and E, "
-            "the direction to an event is unknown: run `fracbox calibrate` on some shots",
+            (
+                "the receivers lie in one line and have no azimuths, so unless their channels are named N and E, "
+                "the direction to an event is unknown: run `fracbox calibrate` on some shots"
+            ),
         ),
         (
             unoriented.any() and not unoriented.all(),
@@ -53,7 +55,10 @@ def site_doubts(site: Site) -> list[str]:
         ),
         (
             position[:, 2].min() < model.top_m[0] - 1,
-            f"receivers lie above the velocity model, which begins at {model.top_m[0]:g} m; its first layer is carried upward",
+            (
+                f"receivers lie above the velocity model, which begins at {model.top_m[0]:g} m; its first layer is"
+                " carried upward"
+            ),
         ),
         (
             len(model.top_m) > 1 and low[2] > model.top_m[-1] + 1000,
@@ -66,6 +71,10 @@ def site_doubts(site: Site) -> list[str]:
         (
             site.settings.sensor.counts_per_m_s is None,
             "no counts_per_m_s under [sensor], so there will be no magnitudes",
+        ),
+        (
+            not site.settings.model.error_percent,
+            "no error_percent under [model], so the errors of positions take the velocities as exact",
         ),
         (site.settings.anchor is None, "no [anchor], so there can be no QuakeML"),
     ]
@@ -86,7 +95,8 @@ def misplaced(site: Site, recording: Recording) -> list[str]:
     apart = np.array([site.receivers.position_m[receiver] - place for receiver, place in pairs])
     worst = np.linalg.norm(apart - np.median(apart, axis=0), axis=1).max()
     return [
-        f"the traces' headers place receivers up to {worst:.0f} m from where the table does: are they in the same order?"
+        f"the traces' headers place receivers up to {worst:.0f} m from where the table does: are they in the same"
+        " order?"
     ] * bool(worst > 2)
 
 

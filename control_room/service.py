@@ -41,11 +41,16 @@ def _bind(front: Front) -> socket.socket:
         raise LinkError(f"--listen {front.listen}: write HOST:PORT") from None
     if not is_loopback(address.hostname):
         if front.users is None:
-            raise LinkError(f"--listen {front.listen}: beyond loopback the page needs a login; give --users, made by `fracbox add-user`")
+            raise LinkError(
+                f"--listen {front.listen}: beyond loopback the page needs a login; give --users, made by `fracbox"
+                " add-user`"
+            )
         if front.https is None:
             log.warning("passwords will cross the network unencrypted; give --https, or put a proxy with TLS in front")
     try:
-        return socket.create_server((address.hostname, address.port), family=socket.AF_INET6 if ":" in address.hostname else socket.AF_INET)
+        return socket.create_server(
+            (address.hostname, address.port), family=socket.AF_INET6 if ":" in address.hostname else socket.AF_INET
+        )
     except OSError as error:
         raise LinkError(f"--listen {front.listen}: {error.strerror}; choose another port") from error
 

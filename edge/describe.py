@@ -90,9 +90,11 @@ class Describer:
                 probability=float(picked.peaks.probability[phase, receiver]),
                 deviation=float(picked.deviation[phase, receiver]),
                 snr_db=float(20 * np.log10(max(picked.onsets.snr[phase, receiver], 0.1))),
-                residual_s=float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver])
-                if solution
-                else None,
+                residual_s=(
+                    float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver])
+                    if solution
+                    else None
+                ),
             )
             for receiver, phase in np.argwhere(picked.used.T)
         )

@@ -31,5 +31,6 @@ def need_extra(extra: str, *modules: str, purpose: str = "this") -> None:
     """Raises FracboxError, naming the extra, if any of its modules is absent."""
     if missing := [module for module in modules if find_spec(module) is None]:
         raise FracboxError(
-            f"{purpose} needs {' and '.join(missing)}; install the extra `{extra}`: pip install '.[{extra}]' in fracbox's folder"
+            f"{purpose} needs {' and '.join(missing)}; install the extra `{extra}`: pip install '.[{extra}]' in"
+            " fracbox's folder"
         )

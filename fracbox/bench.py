@@ -43,7 +43,7 @@ class Timing:
 
 def time_run(pipeline: Pipeline, frames: Iterable[Frame]) -> Timing:
     """Only the pipeline's own work is timed."""
-    rows, latency, data_s, work_s, free_ns = [], [], 0.0, 0.0, 0
+    rows, latency, data_s, work_s, free_ns = list[Row](), [], 0.0, 0.0, 0
     for end_ns, part in slices(frames):
         began = time.perf_counter()
         events = list(pipeline.feed(part))
@@ -62,14 +62,23 @@ def bench(new_pipeline: Callable[[], Pipeline], frames: Callable[[], Iterable[Fr
     with cProfile.Profile() as profiler:
         profiled = time_run(new_pipeline(), frames())
     spent = {entry.code: entry.totaltime for entry in profiler.getstats()}
-    shares = {name: sum(spent.get(f.__code__, 0) for f in functions) / profiled.work_s for name, functions in _STAGES.items()}
+    shares = {
+        name: sum(spent.get(f.__code__, 0) for f in functions) / profiled.work_s for name, functions in _STAGES.items()
+    }
     return {
         "backend": pipeline.pickers.backend,
         "data_s": round(timing.data_s, 1),
         "events": len(timing.rows),
         "times_real_time": round(timing.data_s / timing.work_s, 1),
-        "latency_s": {name: round(float(np.quantile(timing.latency_s, q)), 2) for name, q in (("median", 0.5), ("p95", 0.95))} if timing.latency_s else None,
+        "latency_s": (
+            {name: round(float(np.quantile(timing.latency_s, q)), 2) for name, q in (("median", 0.5), ("p95", 0.95))}
+            if timing.latency_s
+            else None
+        ),
         "peak_memory_mb": round(peak_mb),
         "locate_ms_per_event": round(1e3 * shares["locate"] * timing.work_s / max(len(timing.rows), 1), 1),
-        "ms_per_second_of_data": {name: round(1e3 * share * timing.work_s / timing.data_s, 1) for name, share in (shares | {"other": 1 - sum(shares.values())}).items()},
+        "ms_per_second_of_data": {
+            name: round(1e3 * share * timing.work_s / timing.data_s, 1)
+            for name, share in (shares | {"other": 1 - sum(shares.values())}).items()
+        },
     }

@@ -12,7 +12,17 @@ from fracbox.commands import box, catalogues, demo, files, room, sites, speed, t
 from fracbox.commands.common import console, printable, say, show_notes
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-_FIELD = (demo.demo, sites.init, sites.check, sites.calibrate, box.run, box.status, box.simulate, speed.selftest, speed.bench)
+_FIELD = (
+    demo.demo,
+    sites.init,
+    sites.check,
+    sites.calibrate,
+    box.run,
+    box.status,
+    box.simulate,
+    speed.selftest,
+    speed.bench,
+)
 _OFFICE = (files.process, files.pick, catalogues.evaluate, catalogues.plot, catalogues.export, training.train)
 _ROOM = (room.control_room, room.watch, room.add_user, training.finetune)
 for command in (*_FIELD, updates.update, *_OFFICE, *_ROOM):

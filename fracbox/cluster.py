@@ -42,12 +42,34 @@ class Work:
 def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
     site = work.site
     files = sorted(p for record in records for p in (record, *record.rglob("*")) if p.is_file())
-    tables = [array.tolist() for part in (site.model, site.receivers) for array in vars(part).values() if hasattr(array, "tolist")]
-    parts = [__version__, job.pipeline.pickers.version, work.passes, site.settings.model_dump_json(), site.receivers.names, tables]
-    return hashlib.sha256(repr([parts, [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in files]]).encode()).hexdigest()[:16]
+    tables = [
+        array.tolist()
+        for part in (site.model, site.receivers)
+        for array in vars(part).values()
+        if hasattr(array, "tolist")
+    ]
+    parts = [
+        __version__,
+        job.pipeline.pickers.version,
+        work.passes,
+        site.settings.model_dump_json(),
+        site.receivers.names,
+        tables,
+    ]
+    return hashlib.sha256(
+        repr([parts, [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in files]]).encode()
+    ).hexdigest()[:16]
 
 
-def spread_events(job: Job, work: Work, records: list[Path], out: Path, workers: int | None, scheduler: str | None, report: Callable[[float, str], None]) -> Iterator[Row]:
+def spread_events(
+    job: Job,
+    work: Work,
+    records: list[Path],
+    out: Path,
+    workers: int | None,
+    scheduler: str | None,
+    report: Callable[[float, str], None],
+) -> Iterator[Row]:
     """The events of `job`, from local `workers` or a `scheduler`. Raises FracboxError."""
     need_extra("cluster", "distributed", purpose="--workers or --scheduler")
     from distributed import Client, LocalCluster, as_completed
@@ -57,7 +79,9 @@ def spread_events(job: Job, work: Work, records: list[Path], out: Path, workers:
     lead_ns = settling_ns + round(MEMORY / pipeline.array.rate_hz * NS)
     part_ns = min(max((recording.end_ns - recording.start_ns) // 32, _SHORTEST_PART * lead_ns), _LONGEST_PART * lead_ns)
     # An origin can precede the first sample, so parts begin a little earlier.
-    indices = sorted({i for start, end in recording.spans_ns() for i in range((start - settling_ns) // part_ns, end // part_ns + 1)})
+    indices = sorted(
+        {i for start, end in recording.spans_ns() for i in range((start - settling_ns) // part_ns, end // part_ns + 1)}
+    )
     fingerprint = _fingerprint(job, work, records)
     paths = {i: out / "parts" / f"{fingerprint}-{i}.json" for i in indices}
     todo = [i for i in indices if not paths[i].exists()]
@@ -66,14 +90,27 @@ def spread_events(job: Job, work: Work, records: list[Path], out: Path, workers:
         if todo:
             if scheduler is None:
                 os.environ["OMP_NUM_THREADS"] = "1"
-                cluster = LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=logging.CRITICAL)
+                cluster = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    silence_logs=logging.CRITICAL,
+                )
                 scheduler = stack.enter_context(cluster).scheduler_address
             try:
                 client = stack.enter_context(Client(scheduler, timeout=10))
             except (OSError, ValueError) as error:
-                raise LinkError(f"--scheduler {scheduler}: {error}; give the address that `dask scheduler` prints") from error
+                raise LinkError(
+                    f"--scheduler {scheduler}: {error}; give the address that `dask scheduler` prints"
+                ) from error
             spans = {i: (i * part_ns, (i + 1) * part_ns) for i in todo}
-            futures = {client.submit(work.events, recording.between(start - lead_ns, end + settling_ns), start, end, pure=False): i for i, (start, end) in spans.items()}
+            futures = {
+                client.submit(
+                    work.events, recording.between(start - lead_ns, end + settling_ns), start, end, pure=False
+                ): i
+                for i, (start, end) in spans.items()
+            }
             for done, future in enumerate(as_completed(futures), start=1):
                 rows = future.result()
                 with replacing(paths[futures.pop(future)]) as file:

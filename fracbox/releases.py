@@ -40,7 +40,11 @@ _DOUBTFUL = {"edge", "rejected", "review", "single_phase"}
 def _plain_site(path: Path) -> Site:
     """A released site file, which may name only the tables beside it."""
     settings = read_settings(path)
-    surveys = {well.survey for well in settings.wells.values()} - {f"well-{i + 1}.csv" for i in range(len(settings.wells))} - {None}
+    surveys = (
+        {well.survey for well in settings.wells.values()}
+        - {f"well-{i + 1}.csv" for i in range(len(settings.wells))}
+        - {None}
+    )
     if (settings.receivers, settings.velocity) != ("receivers.csv", "velocity.csv") or surveys or settings.model.grids:
         raise UpdateError("its site file names a file outside the release")
     return load_site(path)
@@ -63,7 +67,11 @@ class Fitting:
         new = _plain_site(released)
         if new.settings.name != self.site.settings.name or set(new.receivers.names) != set(self.site.receivers.names):
             raise UpdateError(f"its calibration is of another site or other receivers than {self.site.path}")
-        return replace(new, wells_m=self.site.wells_m, settings=self.site.settings.model_copy(update={"volume": new.settings.volume, "model": new.settings.model}))
+        return replace(
+            new,
+            wells_m=self.site.wells_m,
+            settings=self.site.settings.model_copy(update={"volume": new.settings.volume, "model": new.settings.model}),
+        )
 
     def _pickers(self, bundle: Path | None) -> Pickers:
         receivers = max(len(self.site.receivers.names) if self.site else 0, Plan().levels)
@@ -88,7 +96,10 @@ class Fitting:
         pickers, site = self._pickers(bundle), self.site_of(site_file)
         scores = trial(make_stage(Plan(), 4, snr=(30, 100)), pickers).scores()
         if (scores["recall"] or 0) < 0.75 or (scores["unmatched"] or 0) > 4:
-            raise UpdateError(f"of four clear simulated events it finds {round(4 * (scores['recall'] or 0))}, and {scores['unmatched']} that are not there")
+            raise UpdateError(
+                f"of four clear simulated events it finds {round(4 * (scores['recall'] or 0))}, and"
+                f" {scores['unmatched']} that are not there"
+            )
         if site and (recent := self._recent()):
             pipeline, found = self._pipeline(site, pickers, None), list[Row]()
             for row in recent:
@@ -100,7 +111,11 @@ class Fitting:
 
     def _recent(self) -> list[Row]:
         rows = stored_events(self.state / CATALOGUE, 200) if (self.state / CATALOGUE).exists() else []
-        return [r for r in rows if not _DOUBTFUL & set(r["flags"]) and (self.state / EVENTS / f"{r['event_id']}.mseed").exists()][-_RECENT:]
+        return [
+            r
+            for r in rows
+            if not _DOUBTFUL & set(r["flags"]) and (self.state / EVENTS / f"{r['event_id']}.mseed").exists()
+        ][-_RECENT:]
 
     @property
     def at_hand(self) -> list[Path]:
@@ -108,16 +123,22 @@ class Fitting:
         return [self.models or DEFAULT]
 
 
-def open_source(where: str, broker: Broker | None, topic: str, on_notice: Handler = lambda _: None) -> tuple[Source, Connection | None]:
+def open_source(
+    where: str, broker: Broker | None, topic: str, on_notice: Handler = lambda _: None
+) -> tuple[Source, Connection | None]:
     """From a URL, a folder, or the word mqtt; and the connection to work, if there is a broker."""
     asker = Asker()
     connection = Connection(broker, {RELEASES: on_notice, f"{topic}/update/chunk": asker.on_chunk}) if broker else None
     if connection and where.split(":")[0] in ("mqtt", "mqtts"):
         return OverMqtt(connection, asker, f"{topic}/update"), connection
-    return Web(where) if where.startswith(("http://", "https://")) else Folder(Path(where.removeprefix("file://"))), connection
+    return (
+        Web(where) if where.startswith(("http://", "https://")) else Folder(Path(where.removeprefix("file://")))
+    ), connection
 
 
-def run_box(setup: Setup, fitting: Fitting, updates: tuple[str, Path] | None, show: Callable[[Row], None], stop: threading.Event) -> None:
+def run_box(
+    setup: Setup, fitting: Fitting, updates: tuple[str, Path] | None, show: Callable[[Row], None], stop: threading.Event
+) -> None:
     """Run the active release until `stop`, taking new ones from a source and root if given. Raises FracboxError."""
     assert fitting.site
     with locked(setup.state):
@@ -129,8 +150,12 @@ def run_box(setup: Setup, fitting: Fitting, updates: tuple[str, Path] | None, sh
         agent = Agent(ledger, release, fitting.build, box.processor)
         if updates:
             source, agent.connection = open_source(updates[0], setup.broker, box.topic, agent.notice)
-            agent.installer = Installer(ledger, source, updates[1], setup.site, setup.box, fitting.vet, agent.progress, fitting.at_hand)
+            agent.installer = Installer(
+                ledger, source, updates[1], setup.site, setup.box, fitting.vet, agent.progress, fitting.at_hand
+            )
             agent.every_s = _FOLDER_EVERY_S if isinstance(source, Folder) else agent.every_s
         box.processor.on_event.append(show)
-        log.info("publishing to %s/event, with model %s on %s", box.topic, pipeline.pickers.version, pipeline.pickers.backend)
+        log.info(
+            "publishing to %s/event, with model %s on %s", box.topic, pipeline.pickers.version, pipeline.pickers.backend
+        )
         box.run(stop, agent)

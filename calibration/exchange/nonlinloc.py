@@ -19,5 +19,8 @@ def phase_file(rows: Iterable[Row]) -> Iterator[str]:
         yield f"PUBLIC_ID {_word(row['event_id'])}\n"
         for pick in row["picks"]:
             time, error = to_datetime(from_iso(pick["time"])), pick.get("sigma_s") or _UNKNOWN_ERROR_S
-            yield f"{_word(pick['station']):6} ?    ?    ? {pick['phase']:6} ? {time:%Y%m%d %H%M %S.%f} GAU {error:9.2e} -1.00e+00 -1.00e+00 -1.00e+00\n"
+            yield (
+                f"{_word(pick['station']):6} ?    ?    ? {pick['phase']:6} ? {time:%Y%m%d %H%M %S.%f} GAU {error:9.2e}"
+                " -1.00e+00 -1.00e+00 -1.00e+00\n"
+            )
         yield "\n"

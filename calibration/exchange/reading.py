@@ -55,7 +55,7 @@ def _picks(path: Path) -> dict[str, list[Row]]:
 
 
 def read_catalogue(path: Path) -> list[Row]:
-    """Rows in time order, each with its `picks`. With `picks.csv` alone, events have only a time. Raises FracboxError."""
+    """Rows in time order, with their `picks`. From picks alone, events have only a time. Raises FracboxError."""
     folder = path if path.is_dir() else path.parent
     events = folder / "events.csv" if path.is_dir() or path.name == "picks.csv" else path
     if (path / CATALOGUE).is_file():
@@ -74,7 +74,10 @@ def read_catalogue(path: Path) -> list[Row]:
     rows = [
         dict.fromkeys(EVENT_COLUMNS)
         | row
-        | {"flags": row.get("flags", "").split(), "picks": (picks or {}).get(row["event_id"], [])}
+        | {
+            "flags": row.get("flags", "").split(),
+            "picks": (picks or {}).get(row["event_id"], []),
+        }
         for row in rows
     ]
     return sorted(rows, key=lambda row: row["time"])

@@ -32,7 +32,8 @@ def plot_catalogue(rows: Sequence[Row], site: Site | None, path: Path) -> Path:
     figure = new_figure(
         14,
         8,
-        f"{len(rows)} events from {rows[0]['time'][:19]}Z, with 90% error ellipses; crosses are on the edge or unconstrained",
+        f"{len(rows)} events from {rows[0]['time'][:19]}Z, with 90% error ellipses; crosses are on the edge or"
+        " unconstrained",
     )
     panels = figure.subplot_mosaic("abc;ttt", height_ratios=[2.4, 1])
     minutes = np.array([from_iso(row["time"]) - from_iso(rows[0]["time"]) for row in rows]) / NS / 60
@@ -43,10 +44,10 @@ def plot_catalogue(rows: Sequence[Row], site: Site | None, path: Path) -> Path:
         draw_view(panels[name], view, site)
         ellipses = [_ellipse(row, view) for row, shown in zip(rows, sure, strict=True) if shown][:_MOST_ELLIPSES]
         panels[name].add_collection(LineCollection(ellipses, colors="0.75", linewidths=0.5, zorder=1), autolim=False)
-        panels[name].scatter(
-            *places[sure][:, view].T, area[sure], minutes[sure], vmin=minutes.min(), vmax=minutes.max(), zorder=2
-        )
-        panels[name].scatter(*places[~sure][:, view].T, 14, "0.5", marker="x", linewidths=0.7)
+        across, up = places[:, view].T
+        shade = minutes[sure]
+        panels[name].scatter(across[sure], up[sure], area[sure], shade, vmin=0, vmax=minutes.max(), zorder=2)
+        panels[name].scatter(across[~sure], up[~sure], 14, "0.5", marker="x", linewidths=0.7)
     sized = np.isfinite(mw).any()
     panels["t"].scatter(minutes, mw if sized else np.arange(1, len(rows) + 1), area, minutes)
     panels["t"].set(xlabel="minutes (which also give the colour)", ylabel="Mw" if sized else "events so far")

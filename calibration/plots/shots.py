@@ -61,16 +61,17 @@ def plot_calibration(result: Calibration, path: Path) -> Path:
     names = result.after.receivers.names
     rows = -(-len(names) // _COLUMNS)
     figure = new_figure(14, 5 + 1.5 * rows, f"Calibration of {result.after.settings.name}")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.5 * rows, 4.6])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.5 * rows, 4.6]).ravel()
     _hodograms(top, result)
     model, misfit, plan, section = bottom.subplots(1, 4)
     _model(model, result)
     order = np.broadcast_to(np.arange(1, len(names) + 1), result.residuals_s.shape[1::2]).ravel()
-    for late, when, style in zip(
-        1e3 * result.residuals_s, ("before", "after"), ({"marker": "x", "alpha": 0.3}, {"marker": "."}), strict=True
+    for late, (when, marker, alpha) in zip(
+        1e3 * result.residuals_s, (("before", "x", 0.3), ("after", ".", 1.0)), strict=True
     ):
         for phase, colour in enumerate(PHASE_COLOURS):
-            misfit.scatter(late[:, phase].ravel(), order, 18, colour, label=f"{PHASES[phase]} {when}", **style)
+            label = f"{PHASES[phase]} {when}"
+            misfit.scatter(late[:, phase].ravel(), order, 18, colour, marker=marker, alpha=alpha, label=label)
     misfit.set(title="Residuals", xlabel="observed minus computed (ms)", ylabel="receiver", ylim=(len(names) + 1, 0))
     misfit.legend()
     true = np.array([shot.position_m for shot in result.shots])

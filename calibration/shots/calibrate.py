@@ -21,6 +21,7 @@ from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 
 _MOST_LEFT_OUT = 12
+_MEDIAN_LENGTH = 1.54  # of a vector with three unit errors
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,10 @@ class Calibration:
 def _fit(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded]) -> tuple[Site, Orientation]:
     orientation = orient(site, positions_m, recorded, site.settings.sensor)
     azimuth = np.where(np.isnan(orientation.azimuth_deg), site.receivers.azimuth_deg, orientation.azimuth_deg)
-    return invert(
-        replace(site, receivers=replace(site.receivers, azimuth_deg=azimuth)), positions_m, recorded
-    ), orientation
+    return (
+        invert(replace(site, receivers=replace(site.receivers, azimuth_deg=azimuth)), positions_m, recorded),
+        orientation,
+    )
 
 
 def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
@@ -80,11 +82,17 @@ def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], o
         (
             known.any()
             and np.median(mirrored.scatter_deg[known]) + 2 < 0.5 * np.median(orientation.scatter_deg[known]),
-            f'the shots agree far better if component 2 is {other} from 1: set second = "{other}" under [sensor], and calibrate again',
+            (
+                f'the shots agree far better if component 2 is {other} from 1: set second = "{other}" under [sensor],'
+                " and calibrate again"
+            ),
         ),
         (
             not known.all(),
-            f"no azimuth from the shots for {', '.join(names[~known])}: a component is dead, or P is too weak or too steep",
+            (
+                f"no azimuth from the shots for {', '.join(names[~known])}: a component is dead, or P is too weak or"
+                " too steep"
+            ),
         ),
         (loose.any(), f"the shots disagree by over 10 degrees on {', '.join(names[loose])}"),
         (
@@ -117,11 +125,8 @@ def calibrate(
     positions = np.array([shot.position_m for shot in used])
     after, orientation = _fit(site, positions, recorded)
     left_out = np.full(positions.shape, np.nan)
-    tried = (
-        np.unique(np.linspace(0, len(used) - 1, min(len(used), _MOST_LEFT_OUT)).round().astype(int))
-        if len(used) > 1
-        else []
-    )
+    count = min(len(used), _MOST_LEFT_OUT) * (len(used) > 1)
+    tried = np.linspace(0, len(used) - 1, count).round().astype(int)
     for i in tried:
         report(0.5 + 0.5 * i / len(used), "leaving each shot out")
         without, _ = _fit(site, np.delete(positions, i, axis=0), recorded[:i] + recorded[i + 1 :])
@@ -130,12 +135,10 @@ def calibrate(
         site, positions, recorded, orientation
     )
     both = np.array([residuals(one, positions, recorded) for one in (site, after)])
-    # The user's doubt was about the old velocities.
-    settings = after.settings.model_copy(
-        update={
-            "model": type(site.settings.model)(
-                **site.settings.model.model_dump(exclude_unset=True, exclude={"error_percent"})
-            )
-        }
-    )
+    model = site.settings.model
+    if len(tried):  # the shots show how far the new velocities can be trusted
+        distance = np.linalg.norm(positions[:, None] - site.receivers.position_m, axis=-1).mean(axis=1)
+        share = np.nanmedian(np.linalg.norm(left_out, axis=1) / distance) / _MEDIAN_LENGTH
+        model = model.model_copy(update={"error_percent": min(round(100 * float(share), 2), 20)})
+    settings = site.settings.model_copy(update={"model": model})
     return Calibration(site, replace(after, settings=settings), used, recorded, orientation, both, left_out, doubts)

@@ -17,16 +17,10 @@ def report_text(result: Calibration) -> str:
     lines = [f"{len(result.shots)} shots; RMS residual {before:.2f} ms before, {after:.2f} ms after", ""]
     lines.append(f"{'shot':14}{'first arrival':29}{'P':>3}{'S':>4}   left out, it lands (m: east, north, depth)")
     for shot, seen, miss in zip(result.shots, result.recorded, result.left_out_m, strict=True):
-        lands = (
-            "-"
-            if np.isnan(miss).any()
-            else "{:5.1f} away ({:+.1f}, {:+.1f}, {:+.1f})".format(np.linalg.norm(miss), *miss)
-        )
-        lines.append(
-            "{:14}{:29}{:3d}{:4d}   {}".format(
-                shot.name, iso(seen.start_ns), *np.isfinite(seen.time_s).sum(axis=1), lands
-            )
-        )
+        east, north, depth = miss
+        lands = "-" if np.isnan(east) else f"{np.linalg.norm(miss):5.1f} away ({east:+.1f}, {north:+.1f}, {depth:+.1f})"
+        p, s = np.isfinite(seen.time_s).sum(axis=1)
+        lines.append(f"{shot.name:14}{iso(seen.start_ns):29}{p:3d}{s:4d}   {lands}")
     lines += ["", f"{'receiver':14}{'azimuth':>8}{'scatter':>9}{'P static':>10}{'S static':>10}   (degrees, ms)"]
     receivers = result.after.receivers
     for row in zip(
@@ -48,9 +42,13 @@ def write_report(result: Calibration, path: Path, picture: Path | None) -> None:
     image = ""
     if picture:
         alt = "Hodograms, the model before and after, residuals, and shots left out"
-        image = f'<img style="max-width:100%" alt="{alt}" src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
+        image = (
+            f'<img style="max-width:100%" alt="{alt}"'
+            f' src="data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}">'
+        )
     with replacing(path) as file:
         file.write(
-            f'<!doctype html><meta charset="utf-8"><title>{title}</title><body style="font-family:sans-serif;margin:2em">'
+            f'<!doctype html><meta charset="utf-8"><title>{title}</title><body'
+            ' style="font-family:sans-serif;margin:2em">'
         )
         file.write(f"<h1>{title}</h1>{image}<pre>{html.escape(report_text(result))}</pre>\n")

@@ -97,7 +97,7 @@ def read_layers(path: Path, settings: Settings) -> LayeredModel:
     q = np.stack([table.numbers("qp", DEFAULT_Q[0]), table.numbers("qs", DEFAULT_Q[1])])
     _require(table, q.min(axis=0) >= 2, q.min(axis=0), "a Q of {:g} is too low; leave an unknown one empty")
     thomsen = np.stack([table.numbers(name, 0.0) for name in ("epsilon", "delta", "gamma")])
-    weak = ((thomsen >= -0.2) & (thomsen <= 0.6)).all(axis=0)
+    weak = (thomsen.min(axis=0) >= -0.2) & (thomsen.max(axis=0) <= 0.6)
     _require(
         table,
         weak,

@@ -83,19 +83,21 @@ def _check_geometry(site: Site) -> None:
     depth, table = position[:, 2], site.settings.receivers
     if depth.max() < min(top - 500, 0) and low[2] > 0:
         raise SiteError(
-            f"{site.path}: the receivers in {table} are at depths of {depth.min():g} to {depth.max():g} m, far above the velocity "
-            f"model, and the volume is at {low[2]:g} to {high[2]:g} m; depth is positive down, so call a column of heights elevation_m"
+            f"{site.path}: the receivers in {table} are at depths of {depth.min():g} to {depth.max():g} m, far above"
+            f" the velocity model, and the volume is at {low[2]:g} to {high[2]:g} m; depth is positive down, so call a"
+            " column of heights elevation_m"
         )
     if low[2] < top - 1:
         raise SiteError(
-            f"{site.path}: the volume begins at a depth of {low[2]:g} m, above the velocity model in {site.settings.velocity}, "
-            f"which begins at {top:g} m; extend the model upward, or check the sign and unit of the depths"
+            f"{site.path}: the volume begins at a depth of {low[2]:g} m, above the velocity model in"
+            f" {site.settings.velocity}, which begins at {top:g} m; extend the model upward, or check the sign and unit"
+            " of the depths"
         )
     furthest = np.linalg.norm(np.maximum(np.abs(position - low), np.abs(position - high)), axis=1).max()
     if furthest / site.model.speed_m_s[S].max() * site.settings.signal.band_hz[1] > MAX_CYCLES:
         raise SiteError(
-            f"{site.path}: the volume reaches {furthest / 1e3:.1f} km from a receiver in {table}, too far for its band; "
-            "give both in the same coordinates and units, or shrink the volume"
+            f"{site.path}: the volume reaches {furthest / 1e3:.1f} km from a receiver in {table}, too far for its band;"
+            " give both in the same coordinates and units, or shrink the volume"
         )
     if len(depth) < 3:
         raise SiteError(
@@ -110,7 +112,8 @@ def _read_model(folder: Path, settings: Settings) -> LayeredModel:
     model, bottom_m = read_log_layers(folder, settings)
     if settings.volume.depth_m[0] > bottom_m:
         raise SiteError(
-            f"{path}: the log ends at a depth of {bottom_m:.0f} m, above the volume; check the units, or give a velocity table"
+            f"{path}: the log ends at a depth of {bottom_m:.0f} m, above the volume; check the units, or give a"
+            " velocity table"
         )
     return model
 
@@ -128,6 +131,12 @@ def load_site(path: Path) -> Site:
     """Read a site file and its tables. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
     settings = read_settings(path)
-    site = Site(path, settings, read_receivers(path.parent, settings), _read_model(path.parent, settings), _well_paths(path.parent, settings))
+    site = Site(
+        path,
+        settings,
+        read_receivers(path.parent, settings),
+        _read_model(path.parent, settings),
+        _well_paths(path.parent, settings),
+    )
     _check_geometry(site)
     return site

@@ -52,8 +52,8 @@ def _open(path: Path) -> Any:
         columns = 0 if wrapped or not rows else int(np.median([len(row) for row in rows]))
         if columns > 1 and columns != len(header.curves):
             raise SiteError(
-                f"{path}: its data has {columns} columns but ~Curve lists {len(header.curves)} curves, so any of them could be read "
-                "from the wrong column; add or remove lines in ~Curve until they agree"
+                f"{path}: its data has {columns} columns but ~Curve lists {len(header.curves)} curves, so any of them"
+                " could be read from the wrong column; add or remove lines in ~Curve until they agree"
             )
         return lasio.read(io.StringIO(text), engine="normal" if wrapped else "numpy")
     except SiteError:
@@ -140,7 +140,8 @@ def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, flo
     vp, vs = sonic.speed_m_s
     if ratio is None and np.isnan(vs).all():
         raise SiteError(
-            f"{folder / settings.velocity}: it has no shear log; give the ratio as vp_vs under [model] in the site file, such as 1.75"
+            f"{folder / settings.velocity}: it has no shear log; give the ratio as vp_vs under [model] in the site"
+            " file, such as 1.75"
         )
     vs = np.where(np.isnan(vs), vp / (ratio or np.nanmedian(vp / vs)), vs)
     density = np.where(np.isnan(sonic.density_kg_m3), gardner_density(vp), sonic.density_kg_m3)

@@ -37,10 +37,13 @@ def _along_wells(table: Table, settings: Settings, folder: Path) -> tuple[np.nda
         well = wells[name]
         survey = read_survey(folder / well.survey, bare) if well.survey else VERTICAL
         if len(outside := rows[(md[rows] < 0) | (md[rows] > survey.md_m[-1] + 1e-6)]):
-            message = f"measured depth {md[outside[0]]:g} m is outside the survey (0 to {survey.md_m[-1]:g} m); check the units"
+            message = (
+                f"measured depth {md[outside[0]]:g} m is outside the survey (0 to {survey.md_m[-1]:g} m); check the"
+                " units"
+            )
             raise table.error(message, table.lines[outside[0]])
         offset, tilt[rows] = survey.at(md[rows])
-        position[rows] = offset + [well.east_m, well.north_m, well.depth_m]
+        position[rows] = [*offset, well.east_m, well.north_m, well.depth_m]
     return position, tilt
 
 

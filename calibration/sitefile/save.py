@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -28,7 +29,7 @@ def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], d
 
 
 def save_site(site: Site, folder: Path) -> Path:
-    """Write `site.toml`, `receivers.csv`, `velocity.csv` and any surveys, all in metres and by coordinates. Raises StateError."""
+    """Write `site.toml` and its tables, all in metres and by coordinates. Raises StateError."""
     receivers, model = site.receivers, site.model
     columns = {
         "station": receivers.names,
@@ -49,7 +50,7 @@ def save_site(site: Site, folder: Path) -> Path:
     if model.thomsen.any():
         layers |= dict(zip(("epsilon", "delta", "gamma"), model.thomsen, strict=True))
     write_table(folder / "velocity.csv", dict(layers), 4)
-    keys = {"format": site.settings.format} | site.settings.model_dump(
+    keys: dict[str, Any] = {"format": site.settings.format} | site.settings.model_dump(
         mode="json", exclude_unset=True, exclude_none=True
     )
     keys |= {"receivers": "receivers.csv", "velocity": "velocity.csv"}
@@ -61,7 +62,10 @@ def save_site(site: Site, folder: Path) -> Path:
             survey = read_survey(site.path.parent / well.survey, LENGTH[site.settings.length_unit])
             inclination, azimuth = survey.at(survey.md_m)[1].T
             keys["wells"][name]["survey"] = f"well-{i + 1}.csv"
-            write_table(folder / f"well-{i + 1}.csv", {"md_m": survey.md_m, "inclination_deg": inclination, "azimuth_deg": azimuth})
+            write_table(
+                folder / f"well-{i + 1}.csv",
+                {"md_m": survey.md_m, "inclination_deg": inclination, "azimuth_deg": azimuth},
+            )
     with replacing(folder / "site.toml") as file:
         file.write(tomli_w.dumps({key: value for key, value in keys.items() if key != "length_unit"}))
     return folder / "site.toml"

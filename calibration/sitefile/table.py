@@ -219,7 +219,8 @@ class Table:
         text = re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell.replace("−", "-")).lstrip("'")
         if self._mark is None and re.fullmatch(_GROUPED % "[.,]", text):
             raise self.error(
-                f"{name} {cell!r} could be a decimal or have a thousands mark; write it with no thousands mark, or with four decimals",
+                f"{name} {cell!r} could be a decimal or have a thousands mark; write it with no thousands mark, or with"
+                " four decimals",
                 line,
             )
         thousands = "." if self._mark == "," else ","

@@ -11,6 +11,7 @@ from calibration.synthetics.rays import random_mechanism, trace_rays
 from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, wave_trains
 from edge.site.site import Site
 from edge.site.velocity import PHASES, S
+from edge.store.rows import Row
 from firmware_bridge.frames import NS, Channel, Frame, iso
 
 START_NS = 1_780_000_000 * NS
@@ -52,7 +53,7 @@ class Simulation:
         self.counts /= signal.sosfilt(self._band, self.counts[..., :8000]).std(axis=-1, keepdims=True)
         self.counts += self.hum * noise.harmonics(count, samples, min(50 / self.rate_hz, 0.06), rng)
         self.counts *= NOISE_COUNTS * rng.lognormal(0, 0.2, (count, 1, 1))
-        self.truth: list[dict[str, object]] = []
+        self.truth: list[Row] = []
         sensor, shape = self.site.settings.sensor, (count, 3)
         self._axes = self.site.receivers.axes(np.nan_to_num(self.site.receivers.azimuth_deg), sensor)
         self._response = instruments.anti_alias(0.5) * instruments.resonance(

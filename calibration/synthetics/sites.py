@@ -57,13 +57,9 @@ def random_plan(rng: np.random.Generator) -> Plan:
 
 
 def as_surveyed(site: Site, seed: int = 0) -> Site:
-    """The site as its crew knows it after calibration: velocities within the stated error, azimuths within 2 degrees."""
-    rng, error = np.random.default_rng([seed, 2]), site.settings.model.error_percent / 100
-    speed = site.model.speed_m_s * (1 + rng.normal(0, error, site.model.speed_m_s.shape))
-    azimuth = site.receivers.azimuth_deg + rng.normal(0, 1, len(site.receivers.names))
-    return replace(
-        site, model=replace(site.model, speed_m_s=speed), receivers=replace(site.receivers, azimuth_deg=azimuth)
-    )
+    """The site with its tools' azimuths known to a degree, as after calibration."""
+    errors = np.random.default_rng([seed, 2]).normal(0, 1, len(site.receivers.names))
+    return replace(site, receivers=replace(site.receivers, azimuth_deg=site.receivers.azimuth_deg + errors))
 
 
 def _positions(plan: Plan, depth_m: float, rng: np.random.Generator) -> np.ndarray:

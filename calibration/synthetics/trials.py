@@ -22,7 +22,7 @@ def trial(
     observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None,
     passes: int | None = None,
 ) -> Comparison:
-    """Found against true. The pipeline gets the site with a survey's errors, not the true one."""
+    """Found against true. The pipeline gets the true velocities, but not quite the true azimuths."""
     site = as_surveyed(stage.site, stage.seed)
     with tempfile.TemporaryDirectory() as cache:
         pipeline = Pipeline.at_site(site, site_tables(site, Path(cache)), pickers, passes=passes)

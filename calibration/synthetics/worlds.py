@@ -28,7 +28,8 @@ class World:
 
 
 def _string(count: int, deviated: bool, rng: np.random.Generator) -> np.ndarray:
-    tilt = np.linspace(*np.sort(rng.uniform(0, np.pi / 2, 2)), count) if deviated else np.zeros(count)
+    top, bottom = np.sort(rng.uniform(0, np.pi / 2, 2)) if deviated else (0.0, 0.0)
+    tilt = np.linspace(top, bottom, count)
     heading = rng.uniform(0, 2 * np.pi)
     steps = np.stack([np.sin(tilt) * np.sin(heading), np.sin(tilt) * np.cos(heading), np.cos(tilt)], 1)
     path = np.cumsum(steps, axis=0) * log_uniform(rng, 6, 50)

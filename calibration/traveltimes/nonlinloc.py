@@ -71,7 +71,8 @@ def read_grids(site: Site) -> GridTables:
             grid = _read_grid(stem)
             if np.abs(grid.station_m - position).max() > _MISPLACED_M:
                 raise SiteError(
-                    f"{stem}.hdr: its station is at {grid.station_m.round().tolist()} m and the site's at {position.round().tolist()} m; use the same coordinates"
+                    f"{stem}.hdr: its station is at {grid.station_m.round().tolist()} m and the site's at"
+                    f" {position.round().tolist()} m; use the same coordinates"
                 )
             nodes = grid.nodes(corners)
             if (nodes < -0.01).any() or (nodes > np.array(grid.time_s.shape) - 0.99).any():

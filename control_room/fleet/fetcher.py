@@ -50,7 +50,11 @@ class Fetcher:
             fresh = self._fleet.events(after=seen)
             seen = fresh[-1]["number"] if fresh else seen
             for row in {row["site"]: row for row in fresh if not row["flags"]}.values():
-                keys = (Key(its["site"], its["box"], its["event_id"]) for its in self._fleet.events(row["site"]) if not its["flags"])
+                keys = (
+                    Key(its["site"], its["box"], its["event_id"])
+                    for its in self._fleet.events(row["site"])
+                    if not its["flags"]
+                )
                 try:
                     if sum(self._fleet.waveform(key).exists() for key in keys) < _MOST_SAMPLES:
                         self.fetch(Key(row["site"], row["box"], row["event_id"]))

@@ -54,7 +54,9 @@ class Listener:
         elif kind == "event":
             self._fleet.add(payload | {"site": site, "box": box})
             if payload["review"]:
-                answered = "DELETE FROM verdicts WHERE site = ? AND box = ? AND json_extract(verdict, '$.review_id') = ?"
+                answered = (
+                    "DELETE FROM verdicts WHERE site = ? AND box = ? AND json_extract(verdict, '$.review_id') = ?"
+                )
                 self._fleet.query(answered, site, box, payload["review"]["id"])
         else:
             heard[kind] = payload, time.monotonic()
@@ -66,9 +68,16 @@ class Listener:
         """Each box's status and light. What is old, or was heard before the broker was lost, counts as unknown."""
         out = []
         for (site, box), heard in sorted(self._last.copy().items()):
-            fresh = {kind: row for kind, (row, at) in heard.copy().items() if self.connection.connected and time.monotonic() - at < STALE_S}
+            fresh = {
+                kind: row
+                for kind, (row, at) in heard.copy().items()
+                if self.connection.connected and time.monotonic() - at < STALE_S
+            }
             why = "no word from the box" if self.connection.connected else "the control room has lost the broker"
-            status, alert = fresh.get("status", {"state": "offline", "problems": [why]}), fresh.get("alert", {"light": "unknown", "reason": why})
+            status, alert = (
+                fresh.get("status", {"state": "offline", "problems": [why]}),
+                fresh.get("alert", {"light": "unknown", "reason": why}),
+            )
             if alert["light"] == "green" and status["state"] in ("blind", "offline"):
                 alert = alert | {"light": "unknown", "reason": f"the box is {status['state']}"}
             out.append({"site": site, "box": box, "status": status, "alert": alert})

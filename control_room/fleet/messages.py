@@ -14,7 +14,11 @@ Text = Annotated[str, Field(max_length=100)]
 Sentence = Annotated[str, Field(max_length=2000)]
 Number = Annotated[float, Field(ge=-1e15, le=1e15)]
 Count = Annotated[int, Field(ge=0, le=2**53)]
-Time = Annotated[str, Field(pattern=r"^(19[7-9]|2[01]\d)\d-\d\d-\d\dT[\d:.]{8,15}Z$"), AfterValidator(lambda text: iso(from_iso(text)))]
+Time = Annotated[
+    str,
+    Field(pattern=r"^(19[7-9]|2[01]\d)\d-\d\d-\d\dT[\d:.]{8,15}Z$"),
+    AfterValidator(lambda text: iso(from_iso(text))),
+]
 
 
 class _Message(BaseModel):

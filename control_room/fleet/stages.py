@@ -32,7 +32,9 @@ def _shape(places: np.ndarray) -> Row:
     flat = places[:, :2] - np.median(places[:, :2], axis=0)
     core = flat[np.linalg.norm(flat, axis=1) <= np.quantile(np.linalg.norm(flat, axis=1), 0.95)]
     along = np.linalg.eigh(np.cov(core.T))[1][:, 1]
-    length, height = (round(float(np.ptp(np.quantile(values, [0.05, 0.95])))) for values in (flat @ along, places[:, 2]))
+    length, height = (
+        round(float(np.ptp(np.quantile(values, [0.05, 0.95])))) for values in (flat @ along, places[:, 2])
+    )
     return {"azimuth_deg": round(float(np.degrees(np.arctan2(*along)))) % 180, "length_m": length, "height_m": height}
 
 
@@ -47,6 +49,12 @@ def stage_figures(events: Sequence[Row], stages: Sequence[tuple[str, str]]) -> l
         mw = np.array([row["mw"] for row in rows if row["mw"] is not None])
         places = np.array([[row[f"{axis}_m"] for axis in AXES] for row in rows if _UNPLACED.isdisjoint(row["flags"])])
         b, error, complete = b_value(mw) or (None, None, None)
-        figures = {"events": len(rows), "largest_mw": float(mw.max()) if len(mw) else None, "b_value": b, "b_error": error, "complete_mw": complete}
+        figures = {
+            "events": len(rows),
+            "largest_mw": float(mw.max()) if len(mw) else None,
+            "b_value": b,
+            "b_error": error,
+            "complete_mw": complete,
+        }
         out += [{"name": name, "start": start} | figures | _shape(places)] * bool(rows or start)
     return out

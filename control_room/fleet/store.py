@@ -20,7 +20,9 @@ CREATE TABLE versions (
 );
 CREATE INDEX versions_by_event ON versions (site, box, event_id);
 CREATE TABLE sites (site TEXT, box TEXT, outline TEXT, PRIMARY KEY (site, box));
-CREATE TABLE reviews (site TEXT, box TEXT, event_id TEXT, analyst TEXT, review TEXT, PRIMARY KEY (site, box, event_id, analyst));
+CREATE TABLE reviews (
+    site TEXT, box TEXT, event_id TEXT, analyst TEXT, review TEXT, PRIMARY KEY (site, box, event_id, analyst)
+);
 CREATE TABLE verdicts (site TEXT, box TEXT, event_id TEXT, verdict TEXT, PRIMARY KEY (site, box, event_id));
 CREATE TABLE stages (site TEXT, name TEXT, start TEXT, PRIMARY KEY (site, name));
 PRAGMA user_version = {FORMAT};
@@ -52,7 +54,9 @@ class Fleet:
             for number, summary in self.query("SELECT number, summary FROM versions ORDER BY number"):
                 self._note(json.loads(summary) | {"number": number})
         except (OSError, sqlite3.Error) as error:
-            raise StateError(f"{folder / FILE}: {error}; choose another --state, and the boxes will replay their events") from error
+            raise StateError(
+                f"{folder / FILE}: {error}; choose another --state, and the boxes will replay their events"
+            ) from error
 
     def close(self) -> None:
         """Let go of the file."""
@@ -75,7 +79,10 @@ class Fleet:
         summary = {key: value for key, value in row.items() if key != "picks"}
         values = [row[key] for key in ("site", "box", "catalogue", "sequence", "event_id", "revision")]
         with self._lock:
-            done = self._db.execute("INSERT OR IGNORE INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", (*values, json.dumps(summary), json.dumps(row["picks"])))
+            done = self._db.execute(
+                "INSERT OR IGNORE INTO versions VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (*values, json.dumps(summary), json.dumps(row["picks"])),
+            )
             return bool(done.rowcount) and self._note(summary | {"number": done.lastrowid})
 
     def events(self, site: str | None = None, after: int = 0) -> list[Row]:
@@ -85,7 +92,10 @@ class Fleet:
 
     def versions(self, key: Key) -> list[Row]:
         """All versions of an event with their picks, the automatic one first."""
-        found = self.query("SELECT summary, picks FROM versions WHERE site = ? AND box = ? AND event_id = ? ORDER BY revision, number", *key)
+        found = self.query(
+            "SELECT summary, picks FROM versions WHERE site = ? AND box = ? AND event_id = ? ORDER BY revision, number",
+            *key,
+        )
         return [json.loads(summary) | {"picks": json.loads(picks)} for summary, picks in found]
 
     def with_picks(self, summary: Row) -> Row:
@@ -95,11 +105,20 @@ class Fleet:
 
     def first_gap(self, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:
         """The first run of sequence numbers up to `last` that has not come."""
-        mine, values = "FROM versions AS v WHERE v.site = ?1 AND v.box = ?2 AND v.catalogue = ?3", (site, box, catalogue)
+        mine, values = (
+            "FROM versions AS v WHERE v.site = ?1 AND v.box = ?2 AND v.catalogue = ?3",
+            (
+                site,
+                box,
+                catalogue,
+            ),
+        )
         if self.query(f"SELECT count(*) {mine} AND sequence BETWEEN 1 AND ?4", *values, last)[0][0] >= last:
             return None
         expected = 1
-        for (sequence,) in self.query(f"SELECT sequence {mine} AND sequence BETWEEN 1 AND ?4 ORDER BY sequence", *values, last):
+        for (sequence,) in self.query(
+            f"SELECT sequence {mine} AND sequence BETWEEN 1 AND ?4 ORDER BY sequence", *values, last
+        ):
             if sequence > expected:
                 return expected, sequence - 1
             expected += 1

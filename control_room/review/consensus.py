@@ -30,7 +30,9 @@ def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
         if 2 * len(its) > len(accepting):
             times = [from_iso(pick["time"]) for pick in its]
             middle = times[0] + round(median(time - times[0] for time in times))
-            sigma_s = max(1.48 * median(abs(time - middle) for time in times) / NS, median(pick["sigma_s"] for pick in its))
+            sigma_s = max(
+                1.48 * median(abs(time - middle) for time in times) / NS, median(pick["sigma_s"] for pick in its)
+            )
             picks.append({"station": station, "phase": phase, "time": iso(middle), "sigma_s": sigma_s})
     return {"accepted": True, "analysts": len(reviews), "picks": picks}
 
@@ -38,8 +40,15 @@ def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
 def submit(fleet: Fleet, key: Key, analyst: str, review: Row, quorum: int) -> Row:
     """Keep an analyst's review in place of their last, and queue the verdict for the box if there is one now."""
     fleet.query("INSERT OR REPLACE INTO reviews VALUES (?, ?, ?, ?, ?)", *key, analyst, json.dumps(review))
-    reviews = [json.loads(text) for (text,) in fleet.query("SELECT review FROM reviews WHERE site = ? AND box = ? AND event_id = ?", *key)]
+    reviews = [
+        json.loads(text)
+        for (text,) in fleet.query("SELECT review FROM reviews WHERE site = ? AND box = ? AND event_id = ?", *key)
+    ]
     if verdict := consensus(reviews, quorum):
         name = hashlib.sha256(json.dumps([verdict, len(fleet.versions(key))]).encode()).hexdigest()[:16]
-        fleet.query("INSERT OR REPLACE INTO verdicts VALUES (?, ?, ?, ?)", *key, json.dumps(verdict | {"event_id": key.event_id, "review_id": name}))
+        fleet.query(
+            "INSERT OR REPLACE INTO verdicts VALUES (?, ?, ?, ?)",
+            *key,
+            json.dumps(verdict | {"event_id": key.event_id, "review_id": name}),
+        )
     return {"reviews": len(reviews), "settled": verdict is not None}

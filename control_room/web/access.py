@@ -46,7 +46,9 @@ def add_user(path: Path, name: str, password: str) -> None:
     users, salt = read_users(path) if path.exists() else {}, os.urandom(16).hex()
     try:
         (partial := path.with_name(path.name + ".partial")).touch(0o600)
-        partial.write_text(json.dumps({"format": FORMAT, "users": users | {name: [salt, _hashed(password, salt)]}}, indent=1))
+        partial.write_text(
+            json.dumps({"format": FORMAT, "users": users | {name: [salt, _hashed(password, salt)]}}, indent=1)
+        )
         partial.replace(path)
     except OSError as error:
         raise StateError(f"{path}: {error.strerror}") from error
@@ -83,7 +85,13 @@ class Gate:
         if method in ("GET", "HEAD"):
             return None
         # Another origin cannot send JSON without a preflight, which is never granted.
-        if urlsplit(headers.get("origin", f"//{host}")).netloc != host or not headers.get("content-type", "").startswith("application/json"):
+        if urlsplit(headers.get("origin", f"//{host}")).netloc != host or not headers.get(
+            "content-type", ""
+        ).startswith("application/json"):
             return 403, "changes come only as JSON, and only from this page"
         length = headers.get("content-length", "")
-        return None if length.isdigit() and int(length) <= MAX_BODY_BYTES else (413, f"the limit is {MAX_BODY_BYTES} bytes, with the length stated")
+        return (
+            None
+            if length.isdigit() and int(length) <= MAX_BODY_BYTES
+            else (413, f"the limit is {MAX_BODY_BYTES} bytes, with the length stated")
+        )

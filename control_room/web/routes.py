@@ -33,8 +33,10 @@ from firmware_bridge.frames import iso, to_ns
 
 _STATIC = Path(__file__).with_name("static")
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
-    "script-src 'self' 'unsafe-eval'; frame-ancestors 'none'",  # Plotly's WebGL code compiles functions
+    "Content-Security-Policy": (  # Plotly's WebGL code compiles functions
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+        "script-src 'self' 'unsafe-eval'; frame-ancestors 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
 }
 _POINT_KEYS = ("number", "box", "revision", *EVENT_COLUMNS[:10], *(c for c in EVENT_COLUMNS if c.startswith("cov_")))
@@ -94,13 +96,17 @@ def _add_api(app: FastAPI, room: Room) -> None:
     @app.get("/api/events.csv")
     def events_csv(site: str | None = None) -> Response:
         text, columns = io.StringIO(), (*EVENT_COLUMNS, "site", "box", "revision")
-        csv.writer(text, lineterminator="\n").writerows([columns, *([as_cell(row[c]) for c in columns] for row in in_order(site))])
+        csv.writer(text, lineterminator="\n").writerows(
+            [columns, *([as_cell(row[c]) for c in columns] for row in in_order(site))]
+        )
         return _download(iter([text.getvalue()]), "events.csv", "text/csv")
 
     @app.get("/api/events.xml")
     def events_xml(site: str) -> Response:
         anchor = next((o["anchor"] for (its, _), o in fleet.outlines().items() if its == site and o["anchor"]), None)
-        return _download(quakeml(map(fleet.with_picks, in_order(site)), anchor and Anchor(**anchor)), "events.xml", "application/xml")
+        return _download(
+            quakeml(map(fleet.with_picks, in_order(site)), anchor and Anchor(**anchor)), "events.xml", "application/xml"
+        )
 
 
 def _add_page(app: FastAPI, room: Room) -> None:
@@ -122,31 +128,54 @@ def _add_page(app: FastAPI, room: Room) -> None:
     @app.get("/page/fleet")
     def overview(request: Request) -> Response:
         outlines = [{"site": site, "box": box} | outline for (site, box), outline in fleet.outlines().items()]
-        sites = sorted({site for (site,) in fleet.query("SELECT DISTINCT site FROM versions")} | {o["site"] for o in outlines})
-        return _json({"sites": sites, "boxes": room.listener.boxes(), "outlines": outlines, "user": analyst_of(request, "")})
+        sites = sorted(
+            {site for (site,) in fleet.query("SELECT DISTINCT site FROM versions")} | {o["site"] for o in outlines}
+        )
+        return _json(
+            {"sites": sites, "boxes": room.listener.boxes(), "outlines": outlines, "user": analyst_of(request, "")}
+        )
 
     @app.get("/page/work")
     def work(request: Request, site: str, analyst: str = "") -> Response:
         rows = fleet.events(site)
-        done = fleet.query("SELECT box, event_id FROM reviews WHERE site = ? AND analyst = ?", site, analyst_of(request, analyst))
+        done = fleet.query(
+            "SELECT box, event_id FROM reviews WHERE site = ? AND analyst = ?", site, analyst_of(request, analyst)
+        )
         mine = set(done) | set(fleet.query("SELECT box, event_id FROM verdicts WHERE site = ?", site))
-        queue = [r for r in rows if not _DOUBTFUL.isdisjoint(r["flags"]) and "reviewed" not in r["flags"] and (r["box"], r["event_id"]) not in mine]
+        queue = [
+            r
+            for r in rows
+            if not _DOUBTFUL.isdisjoint(r["flags"])
+            and "reviewed" not in r["flags"]
+            and (r["box"], r["event_id"]) not in mine
+        ]
         stages = fleet.query("SELECT name, start FROM stages WHERE site = ? ORDER BY start", site)
-        return _json({"stages": stage_figures(rows, stages), "waiting": len(queue), "queue": sorted(queue, key=lambda r: -(r["mw"] or -99))[:100]})
+        return _json(
+            {
+                "stages": stage_figures(rows, stages),
+                "waiting": len(queue),
+                "queue": sorted(queue, key=lambda r: -(r["mw"] or -99))[:100],
+            }
+        )
 
     @app.post("/page/stage")
     def mark_stage(stage: _Stage) -> None:
         if stage.start is None:
             fleet.query("DELETE FROM stages WHERE site = ? AND name = ?", stage.site, stage.name)
         else:
-            fleet.query("INSERT OR REPLACE INTO stages VALUES (?, ?, ?)", stage.site, stage.name, iso(to_ns(stage.start)))
+            fleet.query(
+                "INSERT OR REPLACE INTO stages VALUES (?, ?, ?)", stage.site, stage.name, iso(to_ns(stage.start))
+            )
 
     @app.get("/page/gather")
     def gather(site: str, box: str, event_id: Annotated[str, Query(max_length=100)]) -> Response:
         versions = versions_of(key := Key(site, box, event_id))
         # With several analysts each starts from the automatic picks, never from a colleague's.
         shown = [row for row in versions if room.quorum == 1 or not row["review"]] or versions
-        return _json(review_view(fleet, room.fetcher, room.pickers, key, shown[-1]) | {"fault": (versions[-1]["review"] or {}).get("fault")})
+        return _json(
+            review_view(fleet, room.fetcher, room.pickers, key, shown[-1])
+            | {"fault": (versions[-1]["review"] or {}).get("fault")}
+        )
 
     @app.post("/page/review")
     def review(request: Request, body: _Review) -> Row:

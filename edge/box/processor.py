@@ -17,7 +17,9 @@ from edge.store.waveforms import Waveforms
 from firmware_bridge.frames import NS, Frame
 
 log = logging.getLogger("fracbox")
-SILENCE_S = 1.0  # past the time of the next frame; then the samples that wait are processed without the rest of their block
+SILENCE_S = (
+    1.0  # past the time of the next frame; then the samples that wait are processed without the rest of their block
+)
 SHED_AFTER_S, SHED_UNTIL_S = 10.0, 2.0  # how long samples have waited in the archive
 _SAVE_S = 2.0
 _SAME_PICK = 6  # network samples; nearer than the picks of two events can be
@@ -121,7 +123,9 @@ class Processor:
             for event in events:
                 if self.pipeline.shedding:
                     event = replace(event, flags=(*event.flags, "shed"))
-                if payload := self.catalogue.add(self._labels | event_row(event), _SAME_PICK / self.pipeline.array.rate_hz):
+                if payload := self.catalogue.add(
+                    self._labels | event_row(event), _SAME_PICK / self.pipeline.array.rate_hz
+                ):
                     self.waveforms.keep(replace(event, event_id=payload["event_id"]))
                     for hook in self.on_event:
                         hook(payload)

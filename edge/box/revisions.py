@@ -66,10 +66,14 @@ class Reviser:
         if verdict.accepted:
             try:
                 frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
-                row = last | event_row(self._processor.pipeline.relocate(frames, [pick.row() for pick in verdict.picks]))
+                row = last | event_row(
+                    self._processor.pipeline.relocate(frames, [pick.row() for pick in verdict.picks])
+                )
             except FracboxError as error:  # the answer still goes out, so that the control room stops asking
                 log.warning("event %s was not relocated: %s", verdict.event_id, error)
                 row, fault = last, str(error)
         flags = row["flags"] if fault else sorted({*row["flags"], "reviewed"})
         review = {"id": verdict.review_id, "analysts": verdict.analysts, "fault": fault}
-        self._processor.catalogue.append(row | {"event_id": verdict.event_id, "flags": flags, "revision": last["revision"] + 1, "review": review})
+        self._processor.catalogue.append(
+            row | {"event_id": verdict.event_id, "flags": flags, "revision": last["revision"] + 1, "review": review}
+        )

@@ -59,18 +59,26 @@ class Box:
         self.catalogue = catalogue = Catalogue(setup.state / state.CATALOGUE)
         archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(catalogue.note("position") or 0))
         self.intake = Intake(setup.ports, setup.wires, setup.baud, archive)
-        waveforms = Waveforms(setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s)
+        waveforms = Waveforms(
+            setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s
+        )
         self.processor = Processor(pipeline, archive, catalogue, waveforms, self.labels)
         self.publisher = Publisher(catalogue, f"{self.topic}/event")
         commands: dict[str, Handler] = {
             "replay": self.publisher.on_replay,
             "revise": Reviser(self.processor, setup.state / state.EVENTS).on_revise,
-            "waveforms/ask": lambda message: answer(self.connection, message, partial(inside, setup.state / state.EVENTS)),
+            "waveforms/ask": lambda message: answer(
+                self.connection, message, partial(inside, setup.state / state.EVENTS)
+            ),
         }
         handlers = {f"{self.topic}/{name}": partial(self._obey, name, handler) for name, handler in commands.items()}
         self._offline = self.labels | {"state": "offline", "problems": ["the box is not connected"]}
-        self.connection = Connection(setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic)
-        self._reporter = Reporter(self.labels, setup.state, self.intake, self.processor, self.connection, self.publisher)
+        self.connection = Connection(
+            setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
+        )
+        self._reporter = Reporter(
+            self.labels, setup.state, self.intake, self.processor, self.connection, self.publisher
+        )
         self._signal = Signal(setup.broker, self.topic, self.labels, self.processor, self._reporter.blindness)
         self._bad_command: str | None = None
         self._told: tuple[tuple[object, ...], float] = ((), 0.0)  # the gist of the last status, and when it went

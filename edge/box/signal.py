@@ -18,7 +18,9 @@ _EVERY_S = 5.0
 class Signal:
     """It has a connection to itself, since a connection has one last will, and a dead box must not stay green."""
 
-    def __init__(self, broker: Broker, topic: str, labels: Row, processor: Processor, blindness: Callable[[], str | None]) -> None:
+    def __init__(
+        self, broker: Broker, topic: str, labels: Row, processor: Processor, blindness: Callable[[], str | None]
+    ) -> None:
         self._topic, self._labels, self._processor, self._blindness = f"{topic}/alert", labels, processor, blindness
         self._offline = encode(labels | {"light": "unknown", "reason": "the box is offline", "magnitude_type": "Mw"})
         self._connection = Connection(broker, {}, (self._topic, self._offline), self._topic)
@@ -41,7 +43,9 @@ class Signal:
             self._notable.pop(row["event_id"], None)
             if judge(row, locator.site)[0] != "green":
                 self._notable[row["event_id"]] = row
-        self._notable = {name: row for name, row in self._notable.items() if from_iso(row["time"]) > now_ns - 8 * 86400 * NS}
+        self._notable = {
+            name: row for name, row in self._notable.items() if from_iso(row["time"]) > now_ns - 8 * 86400 * NS
+        }
         behind = "the box is behind the digitizer" if processor.lag_s > SHED_AFTER_S else None
         return self._labels | alert(self._notable.values(), locator.site, now_ns, self._blindness() or behind)
 

@@ -69,7 +69,10 @@ class Reporter:
                 "behind the digitizer, and shedding ensemble passes",
             ),
             (processor.failures, f"processing failed {processor.failures} times: see the log"),
-            (self.processor.archive.lost_bytes + self.intake.overrun_bytes, "samples were lost before they could be processed"),
+            (
+                self.processor.archive.lost_bytes + self.intake.overrun_bytes,
+                "samples were lost before they could be processed",
+            ),
             *((reason, reason) for reason in processor.pipeline.pickers.fallbacks),
             (self.processor.archive.error, f"archive: {self.processor.archive.error}"),
             (processor.waveforms.unwritten, f"the waveforms of {processor.waveforms.unwritten} events were not kept"),
@@ -95,11 +98,13 @@ class Reporter:
             "receivers": seen["receivers"],
             "channels": seen["channels"],
             "clock": {
-                "offset_s": round(
-                    ((intake.newest_ns or 0) - time.time_ns()) / NS + time.monotonic() - (intake.heard_at or 0), 2
-                )
-                if heard
-                else None,
+                "offset_s": (
+                    round(
+                        ((intake.newest_ns or 0) - time.time_ns()) / NS + time.monotonic() - (intake.heard_at or 0), 2
+                    )
+                    if heard
+                    else None
+                ),
                 "steps": frames.pop("clock_steps"),
                 "last_step_s": frames.pop("last_step_s"),
             },

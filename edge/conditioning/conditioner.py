@@ -121,7 +121,7 @@ class Conditioner:
     @property
     def alive(self) -> np.ndarray:
         """Receivers with at least one working channel."""
-        return (self.noise > 0).any(axis=1)
+        return self.noise.max(axis=1) > 0
 
     @property
     def gain(self) -> np.ndarray:

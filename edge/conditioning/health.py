@@ -19,14 +19,14 @@ class Health:
     def __init__(self, names: tuple[str, ...]) -> None:
         self._names = [f"{name}.{component}" for name in names for component in COMPONENTS]
         self.samples = np.zeros(len(self._names), np.int64)  # usable grid samples per channel
-        self.noise = np.zeros(len(self._names))
+        self.noise: np.ndarray = np.zeros(len(self._names))
         self._recent: deque[tuple[int, np.ndarray, np.ndarray]] = deque()
         self._length = 1
         self.ever_clipped = np.zeros(len(self._names), bool)
 
     def add(self, block: Block, traces: Conditioner) -> None:
         """Count a block."""
-        usable, clipped = np.isfinite(block.samples).sum(axis=1), block.clipped.any(axis=1)
+        usable, clipped = np.isfinite(block.samples).sum(axis=1), block.clipped.max(axis=1)
         self.samples += usable
         self.ever_clipped |= clipped
         self.noise, self._length = traces.noise.reshape(-1), block.samples.shape[1]

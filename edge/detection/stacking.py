@@ -19,7 +19,7 @@ class GridAssociator(Associator):
 
     def __init__(self, tables: Tables, reach_m: np.ndarray, rate_hz: float, model_error: float) -> None:
         self._tables, self._reach, self._rate_hz = tables, reach_m, rate_hz
-        self._probes = np.random.default_rng(0).uniform(*reach_m, (128, 3))
+        self._probes = np.random.default_rng(0).uniform(reach_m[0], reach_m[1], (128, 3))
         typical = np.median(tables.times(self._probes), axis=(0, 2)) * rate_hz
         self.slack = 1 + max(2 * model_error, 0.006) * typical
         spacing = float(np.ptp(reach_m, axis=0).max()) / 6

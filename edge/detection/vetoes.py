@@ -8,6 +8,7 @@ from edge.conditioning.conditioner import Conditioner, cut
 from edge.picking.picker import Picked, lone
 
 _CODA = 130  # network samples after an event's S in which a lone phase is suspect
+_LATE_ECHO = 0.2  # for as long again, so is one below this share of the event's loudness
 _REMEMBERED = 16
 _SURE = 0.8  # mean probability of a phase's picks
 
@@ -39,8 +40,10 @@ def _unconvincing(picked: Picked, slack: np.ndarray) -> bool:
     sureness = picked.peaks.probability[phase, used].mean()
     if picked.fit is None or sureness > _SURE:
         return False
-    astray = np.median(np.abs(picked.at - picked.predicted)[phase, used]) > 1 + 0.7 * slack[phase]
-    return bool(astray or (picked.fit.edge and (lone(picked.used) or sureness < _SURE - 0.15)))
+    astray = np.median(np.abs(picked.at - picked.predicted)[phase, used]) / (1 + 0.7 * slack[phase])
+    if picked.fit.edge:
+        return bool(astray > 1 or lone(picked.used) or sureness < _SURE - 0.15)
+    return bool(astray > (1 if lone(picked.used) else 2))  # two phases that agree excuse rougher rock
 
 
 def _loudness(picked: Picked, traces: Conditioner) -> np.ndarray:
@@ -71,11 +74,15 @@ class Vetoes:
         """Reflections, conversions and the slow S wave: in an event's coda, and weaker than it."""
         at, used = (self._traces.start + picked.at), picked.used
         for shadow in self._shadows:
+            ratio = loudness / (shadow.loudness + 1e-30)
             inside = used & (at > shadow.first) & (at < shadow.last)
-            if inside.sum() > 0.7 * used.sum() and np.median((loudness / (shadow.loudness + 1e-30))[inside]) < 1.2:
+            if inside.sum() > 0.7 * used.sum() and np.median(ratio[inside]) < 1.2:
                 stands_out = min(
                     np.median(picked.onsets.snr[phase, used[phase]]) for phase in (0, 1) if used[phase].any()
                 )
                 if lone(used) or stands_out < 1.5:
                     return True
+            late = used & (at > shadow.first) & (at < shadow.last + _CODA)
+            if lone(used) and late.sum() > 0.7 * used.sum() and np.median(ratio[late]) < _LATE_ECHO:
+                return True
         return False

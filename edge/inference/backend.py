@@ -41,7 +41,9 @@ class OnnxGraph(Graph):
     def __init__(self, path: Path, backend: str) -> None:
         provider, self._path = _PROVIDERS[backend], path
         if provider not in onnxruntime.get_available_providers():
-            raise ModelError(f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu")
+            raise ModelError(
+                f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu"
+            )
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # the graphs are small, so cores are better spent on several at once
         options.enable_cpu_mem_arena = False  # an arena for each graph would double the process's memory
@@ -52,7 +54,9 @@ class OnnxGraph(Graph):
             raise ModelError(f"{path}: back end {backend} cannot load it: {error}") from error
         self._session.disable_fallback()
         if self._session.get_providers()[0] != provider:
-            raise ModelError(f"back end {backend}: {provider} did not start; check the GPU's drivers, or use --backend cpu")
+            raise ModelError(
+                f"back end {backend}: {provider} did not start; check the GPU's drivers, or use --backend cpu"
+            )
 
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
         try:
@@ -67,5 +71,9 @@ def candidates(backend: str) -> list[str]:
         raise ModelError(f"no back end is called {backend!r}; choose from {', '.join(BACKENDS)}")
     if backend != "auto":
         return [backend]
-    expected = {"tensorrt": _JETSON.exists() or find_spec("tensorrt"), "cuda": _PROVIDERS["cuda"] in onnxruntime.get_available_providers(), "cpu": True}
+    expected = {
+        "tensorrt": _JETSON.exists() or find_spec("tensorrt"),
+        "cuda": _PROVIDERS["cuda"] in onnxruntime.get_available_providers(),
+        "cpu": True,
+    }
     return [name for name, there in expected.items() if there]

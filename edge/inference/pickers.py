@@ -61,7 +61,11 @@ def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
 def _checked(bundle: Bundle, name: str, backend: str, receivers: int, cache: Path) -> Graph:
     path, arrays = bundle.folder / bundle.network(name).graph, bundle.arrays(name)
     known = {key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")}
-    graph = TensorRtGraph(bundle, name, _shapes(known, receivers), cache) if backend == "tensorrt" else OnnxGraph(path, backend)
+    graph = (
+        TensorRtGraph(bundle, name, _shapes(known, receivers), cache)
+        if backend == "tensorrt"
+        else OnnxGraph(path, backend)
+    )
     answer, expected = graph.run(known), arrays.get("out.probability", np.zeros(0))
     if answer.shape != expected.shape or not np.abs(answer - expected).max() < _TOLERANCE[backend]:
         raise ModelError(f"{path}: on back end {backend} it does not give the bundle's known outputs")

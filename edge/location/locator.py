@@ -13,6 +13,8 @@ from edge.site.site import Site
 # More misfit for points (points, 3), given their arrivals (points, 2, receivers) and those arrivals' blur.
 Evidence = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
+_PRIOR_PICKS = 8  # the error model counts as much as the residuals of so many picks
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -77,9 +79,9 @@ class Locator:
         edge = bool(outside or (np.minimum(point - low, high - point) < 0.01 * (high - low) + posterior.size_m).any())
         # An error in the velocities stretches the whole ray, which no residual shows.
         distance = np.linalg.norm(self.tables.receivers.position_m - point, axis=1).mean()
-        # Residuals larger than the picks' errors allow mean that some pick, or the model, is wrong.
+        # The residuals say how good the picks really were, as against what the error model expected.
         residual = timing(seen, self.tables.times(point[None]), np.zeros(2))[1][0]
-        strain = max(1.0, residual / (USUAL_MISFIT * max(seen.used.sum() - 2, 2)))
+        strain = (_PRIOR_PICKS + residual / USUAL_MISFIT) / (_PRIOR_PICKS + max(seen.used.sum() - 3, 1))
         covariance = strain * scale**2 * best.covariance_m2 + np.eye(3) * (self.model_error * distance) ** 2
         if edge:  # the wall of the volume, not the data, made the posterior narrow
             beyond = np.linalg.norm(free.position_m - point) + 0.1 * np.median(high - low)

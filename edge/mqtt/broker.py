@@ -55,7 +55,8 @@ def parse_broker(
         ) from None
     if parts.password is not None:
         raise LinkError(
-            f"--broker: anyone on this machine can read a password in the URL; use --password-file or {PASSWORD_VARIABLE}"
+            "--broker: anyone on this machine can read a password in the URL; use --password-file or"
+            f" {PASSWORD_VARIABLE}"
         )
     if (ca or cert or key) and parts.scheme == "mqtt":
         raise LinkError("--broker: certificates are given, but mqtt:// is not encrypted; write mqtts://")

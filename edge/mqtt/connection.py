@@ -100,7 +100,9 @@ class Connection:
         self.connected, self.error, self._retry_s = True, None, 0.25
         self.sessions += 1
         if self._handlers:
-            (log.info if self._will or self.sessions > 1 else log.debug)("connected to %s (MQTT %s)", self.broker, self.protocol)
+            (log.info if self._will or self.sessions > 1 else log.debug)(
+                "connected to %s (MQTT %s)", self.broker, self.protocol
+            )
         for topic, reason in zip(self._handlers, reasons, strict=False):
             if reason.is_failure:
                 self._report(f"subscription to {topic} refused: {reason}")

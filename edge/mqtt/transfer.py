@@ -70,7 +70,9 @@ class Asker:
             while (reply := self._answers[name]) is None:
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"nobody answered on {topic} within {patience_s:g} s")
-                if connection.connected and (asked[0] != connection.sessions or time.monotonic() - asked[1] > _ASK_AGAIN_S):
+                if connection.connected and (
+                    asked[0] != connection.sessions or time.monotonic() - asked[1] > _ASK_AGAIN_S
+                ):
                     connection.publish(f"{topic}/ask", json.dumps({"id": name, "path": path, "offset": offset}))
                     asked = connection.sessions, time.monotonic()
                 connection.work(0.05)

@@ -38,7 +38,10 @@ class Ensemble:
             for member, which in np.ndindex(self._sums.shape[:2])
             for first in range(self.passes[member], wanted[member], PASS_BATCH)
         ]
-        calls = [(pickers.members[member], {"gather": self._gathers[which], "masks": masks}) for member, which, masks in batches]
+        calls = [
+            (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
+            for member, which, masks in batches
+        ]
         for (member, which, _), answer in zip(batches, pickers.run(calls), strict=True):
             self._sums[member, which] += answer.sum(axis=0)
             self._squares[member, which] += np.square(answer).sum(axis=0)

@@ -58,7 +58,15 @@ def enough(used: np.ndarray, receivers: int) -> bool:
     ) or most >= max(4, min(0.4 * receivers, 12))
 
 
-def observations(traces: Conditioner, used: np.ndarray, at: np.ndarray, sigma: np.ndarray, onsets: Onsets, slack: np.ndarray, shared: float) -> Observations:
+def observations(
+    traces: Conditioner,
+    used: np.ndarray,
+    at: np.ndarray,
+    sigma: np.ndarray,
+    onsets: Onsets,
+    slack: np.ndarray,
+    shared: float,
+) -> Observations:
     """Picks in network samples as the locator takes them. `shared` is the error model's `phase_offset`."""
     rough = 0.2 * (slack - 1)  # what the velocity model adds
     return Observations(
@@ -128,7 +136,9 @@ class Picker:
         onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
         seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
         fit = self._locator.predict(seen)
-        return Picked(used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, 0 * ones, False, seen, fit)
+        return Picked(
+            used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, 0 * ones, False, seen, fit
+        )
 
     def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
         traces = self._traces

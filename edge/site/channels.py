@@ -103,7 +103,10 @@ class ChannelMap:
             not present or any(r not in self.owners for r in range(3 * len(self.names)) if r // 3 in present)
         ):
             raise RecordError(f"the components of {_listed(self.unreadable)} have no known names; {mend}")
-        lists = f"in the data only: {_listed(self.strangers) or 'none'}; in the receiver table only: {_listed(absent) or 'none'}"
+        lists = (
+            f"in the data only: {_listed(self.strangers) or 'none'}; in the receiver table only:"
+            f" {_listed(absent) or 'none'}"
+        )
         if not present:
             raise RecordError(
                 f"no station is in both the data and the receiver table ({lists}); rename them, or add [channels]"

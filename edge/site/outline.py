@@ -16,7 +16,9 @@ class Outline(BaseModel):
 
     model_config = ConfigDict(allow_inf_nan=False)
 
-    receivers: dict[str, Point] = Field(min_length=1, max_length=MAX_CHANNELS // 3, description="east, north and depth, in order")
+    receivers: dict[str, Point] = Field(
+        min_length=1, max_length=MAX_CHANNELS // 3, description="east, north and depth, in order"
+    )
     azimuth_deg: dict[str, float]
     wells: dict[str, list[Point]]
     volume: Volume
@@ -29,7 +31,9 @@ class Outline(BaseModel):
         """For conditioning its waveforms."""
         names, count = tuple(self.receivers), len(self.receivers)
         azimuth = np.array([self.azimuth_deg.get(name, np.nan) for name in names])
-        receivers = Receivers(names, np.array(list(self.receivers.values())), azimuth, np.zeros((count, 2)), np.zeros((2, count)))
+        receivers = Receivers(
+            names, np.array(list(self.receivers.values())), azimuth, np.zeros((count, 2)), np.zeros((2, count))
+        )
         return Array(receivers, self.signal.band_hz, self.sensor, self.channels)
 
 
@@ -38,7 +42,9 @@ def outline(site: Site) -> Outline:
     settings, receivers = site.settings, site.receivers
     return Outline(
         receivers=dict(zip(receivers.names, receivers.position_m.round(2).tolist(), strict=True)),
-        azimuth_deg={name: a for name, a in zip(receivers.names, receivers.azimuth_deg.tolist(), strict=True) if np.isfinite(a)},
+        azimuth_deg={
+            name: a for name, a in zip(receivers.names, receivers.azimuth_deg.tolist(), strict=True) if np.isfinite(a)
+        },
         wells={name: path.round(1).tolist() for name, path in site.wells_m.items()},
         volume=settings.volume,
         signal=settings.signal,

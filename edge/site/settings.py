@@ -48,13 +48,23 @@ class Signal(Section):
 class Sensor(Section):
     """The receivers' response and wiring."""
 
-    counts_per_m_s: float | None = Field(default=None, gt=0, description="sensitivity; without it there are no magnitudes")
-    natural_frequency_hz: float | None = Field(default=None, gt=0, description="of a geophone; without it the response is flat")
+    counts_per_m_s: float | None = Field(
+        default=None, gt=0, description="sensitivity; without it there are no magnitudes"
+    )
+    natural_frequency_hz: float | None = Field(
+        default=None, gt=0, description="of a geophone; without it the response is flat"
+    )
     damping: float = Field(default=0.7, gt=0, description="fraction of critical")
     z: Literal["up", "down"] = Field(default="up", description="the motion that makes Z positive")
-    second: Literal["clockwise", "anticlockwise"] = Field(default="clockwise", description="component 2 from component 1")
-    components: tuple[str, str, str] | None = Field(default=None, description="endings of the channel codes of 1, 2 and Z")
-    free_surface: bool | None = Field(default=None, description="whether receivers stand on the ground; guessed if absent")
+    second: Literal["clockwise", "anticlockwise"] = Field(
+        default="clockwise", description="component 2 from component 1"
+    )
+    components: tuple[str, str, str] | None = Field(
+        default=None, description="endings of the channel codes of 1, 2 and Z"
+    )
+    free_surface: bool | None = Field(
+        default=None, description="whether receivers stand on the ground; guessed if absent"
+    )
 
 
 class Model(Section):
@@ -62,7 +72,9 @@ class Model(Section):
 
     vp_vs: float | None = Field(default=None, ge=1.2, le=5, description="where the file has no S velocity")
     block_m: float = Field(default=20.0, ge=1, description="the thinnest layer to cut from a log")
-    error_percent: float = Field(default=0.3, ge=0, le=20, description="one sigma of the velocities; it widens the errors")
+    error_percent: float = Field(
+        default=0.0, ge=0, le=20, description="what the velocities add to each error, over the distance"
+    )
     log_well: str | None = Field(default=None, description="the well of a log whose depths are measured along it")
     grids: str | None = Field(default=None, description="root of NonLinLoc time grids, which then give the traveltimes")
 
@@ -92,7 +104,9 @@ class Link(Section):
 
     wire: Literal["miniseed", "gcf", "fixed"] = "miniseed"
     baud: int = Field(default=3_000_000, ge=300, le=100_000_000)
-    patience_s: float = Field(default=2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for")
+    patience_s: float = Field(
+        default=2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for"
+    )
 
 
 class TrafficLight(Section):
@@ -103,7 +117,9 @@ class TrafficLight(Section):
     amber_pgv_m_s: float | None = Field(default=None, gt=0, description="peak ground velocity at any receiver")
     red_pgv_m_s: float | None = Field(default=None, gt=0)
     radius_m: float | None = Field(default=None, gt=0, description="in map view; magnitudes beyond it do not count")
-    centre_m: tuple[float, float] | None = Field(default=None, description="east and north; the volume's middle if absent")
+    centre_m: tuple[float, float] | None = Field(
+        default=None, description="east and north; the volume's middle if absent"
+    )
     hold_s: float = Field(default=3600.0, gt=0, le=7 * 86400, description="how long an event keeps the light on")
 
     @model_validator(mode="after")

@@ -18,7 +18,9 @@ FORMAT = 1
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE events (sequence INTEGER PRIMARY KEY, event_id TEXT NOT NULL, time_ns INTEGER NOT NULL, payload TEXT NOT NULL);
+CREATE TABLE events (
+    sequence INTEGER PRIMARY KEY, event_id TEXT NOT NULL, time_ns INTEGER NOT NULL, payload TEXT NOT NULL
+);
 CREATE INDEX events_by_time ON events (time_ns);
 CREATE INDEX events_by_id ON events (event_id);
 CREATE TABLE outbox (sequence INTEGER PRIMARY KEY REFERENCES events);
@@ -60,7 +62,7 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 def _salvage(path: Path) -> list[Row]:
     """The events that can still be read, each asked for alone so that a bad page hides only its own."""
-    rows, failures = [], 0
+    rows, failures = list[tuple[int, Row]](), 0
     with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as db:
         db.execute("PRAGMA writable_schema = ON")  # lets a file that was cut short be read
         while failures < 2000:
@@ -75,7 +77,7 @@ def _salvage(path: Path) -> list[Row]:
 
 
 def stored_events(path: Path, last: int = -1) -> list[Row]:
-    """The newest version of every event in a catalogue file, or among its `last` rows. It may be in use. Raises StateError."""
+    """Each event's newest version in a catalogue, which may be in use, or in its `last` rows. Raises StateError."""
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
             stored = db.execute("SELECT payload FROM events ORDER BY sequence DESC LIMIT ?", (last,)).fetchall()
@@ -107,7 +109,10 @@ class Catalogue:
                     with suppress(FileNotFoundError):
                         Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
                 self._db, saved = _connect(path), _salvage(aside)
-                self.recovery = f"the catalogue was damaged ({error}); it is kept as {aside.name}, and {len(saved)} events were saved from it"
+                self.recovery = (
+                    f"the catalogue was damaged ({error}); it is kept as {aside.name}, and {len(saved)} events were"
+                    " saved from it"
+                )
                 log.warning("%s", self.recovery)
         except (sqlite3.Error, OSError) as error:
             raise StateError(f"{path}: {error}; free some space, or choose another --state") from error
@@ -134,7 +139,9 @@ class Catalogue:
     def versions(self, event_id: str) -> list[Row]:
         """An event's automatic version, and then its revisions."""
         with self._lock:
-            return self._rows("WHERE event_id = ? ORDER BY sequence", event_id) + [row for row in self._unsaved if row["event_id"] == event_id]
+            return self._rows("WHERE event_id = ? ORDER BY sequence", event_id) + [
+                row for row in self._unsaved if row["event_id"] == event_id
+            ]
 
     def add(self, row: Row, same_pick_s: float = 0.006) -> Row | None:
         """Store an event and queue it, in one transaction. Returns its payload, or None if it is already known.

@@ -22,7 +22,9 @@ TRIAL_BLOCKS, LISTEN_BLOCKS = 1200, 120  # about ten minutes and one, at 350 Hz
 BEHIND_S = 30.0
 _MISSED = 3  # events that the previous release finds while this one finds none
 _NOTICE_GAP_S, _RETRY_S = 3.0, 30.0
-Build = Callable[[Path | None, Path | None], Pipeline]  # from a bundle and a site file, or None for those given at the start
+Build = Callable[
+    [Path | None, Path | None], Pipeline
+]  # from a bundle and a site file, or None for those given at the start
 
 
 def starting_pipeline(ledger: Ledger, build: Build) -> tuple[Pipeline, Release | None]:
@@ -87,7 +89,15 @@ class Agent:
         """Its part of the box's status."""
         entries = self._ledger.read()
         release = self._running.number if self._running else None
-        return {"update": {"release": release, "on_trial": entries.on_trial, "step": self._step, "refusal": self._refusal, "rejected": {str(n): why for n, why in sorted(entries.rejected.items())[-5:]}}}
+        return {
+            "update": {
+                "release": release,
+                "on_trial": entries.on_trial,
+                "step": self._step,
+                "refusal": self._refusal,
+                "rejected": {str(n): why for n, why in sorted(entries.rejected.items())[-5:]},
+            }
+        }
 
     def work_until(self, stop: threading.Event) -> None:
         """The thread's work. No failure of an update leaves it."""
@@ -126,7 +136,11 @@ class Agent:
         swapped = self._processor.swap(pipeline, rewind_to)
         while not (swapped.wait(0.1) or self._stop.is_set()):
             pass
-        log.info("now running %s, model %s", f"release {self._running.number}" if self._running else "no release", pipeline.pickers.version)
+        log.info(
+            "now running %s, model %s",
+            f"release {self._running.number}" if self._running else "no release",
+            pipeline.pickers.version,
+        )
         self._begin_trial()
 
     def _watch(self) -> None:
@@ -152,4 +166,8 @@ class Agent:
         """Events that the previous release finds in the archive since the mark."""
         self._step = "comparing with the previous release"
         pipeline = self._build(*self._ledger.parts(self._ledger.read().previous))
-        return sum(1 for frames in self._processor.archive.between(self._mark.position, now.position) for _ in pipeline.feed(frames))
+        return sum(
+            1
+            for frames in self._processor.archive.between(self._mark.position, now.position)
+            for _ in pipeline.feed(frames)
+        )

@@ -25,7 +25,9 @@ from edge.updates.sources import Source
 from edge.updates.trust import signed_releases
 from firmware_bridge.errors import FracboxError
 
-Vet = Callable[[Path | None, Path | None], None]  # tries a bundle and a site file; raises FracboxError if they are unfit
+Vet = Callable[
+    [Path | None, Path | None], None
+]  # tries a bundle and a site file; raises FracboxError if they are unfit
 
 
 @dataclass
@@ -64,12 +66,18 @@ class Installer:
             return release
 
     def _install(self, release: Release, files: Mapping[str, TargetFile]) -> None:
-        wanted = {Path(part, name): digest for part, its in ((BUNDLE, release.bundle), (SITE, release.calibration)) for name, digest in its.items()}
+        wanted = {
+            Path(part, name): digest
+            for part, its in ((BUNDLE, release.bundle), (SITE, release.calibration))
+            for name, digest in its.items()
+        }
         sizes = {digest: files[f"files/{digest}"].length for digest in wanted.values() if f"files/{digest}" in files}
         if len(sizes) < len(set(wanted.values())) or not wanted:
             raise UnfitReleaseError("the repository does not hold its files")
         if max(sizes.values()) > MAX_FILE_BYTES or sum(sizes.values()) > MAX_RELEASE_BYTES:
-            raise UnfitReleaseError(f"it is over the limit of {MAX_FILE_BYTES // 10**6} MB a file or {MAX_RELEASE_BYTES // 10**6} MB in all")
+            raise UnfitReleaseError(
+                f"it is over the limit of {MAX_FILE_BYTES // 10**6} MB a file or {MAX_RELEASE_BYTES // 10**6} MB in all"
+            )
         blobs = self._gather(release.number, sizes)
         self.report(f"staging release {release.number}")
         place = self.ledger.place(release.number)
@@ -92,22 +100,33 @@ class Installer:
     def _gather(self, number: int, sizes: dict[str, int]) -> dict[str, Path]:
         """A file for each hash: one that is already here, or else downloaded."""
         folders = (*self.at_hand, *(self.ledger.place(r.number) for r in [self.ledger.read().active] if r))
-        blobs = {file_hash(p): p for folder in folders for p in folder.rglob("*") if p.is_file() and p.stat().st_size in sizes.values()}
+        blobs = {
+            file_hash(p): p
+            for folder in folders
+            for p in folder.rglob("*")
+            if p.is_file() and p.stat().st_size in sizes.values()
+        }
         missing, done = [digest for digest in sizes if digest not in blobs], 0
         (self.ledger.folder / "downloads").mkdir(exist_ok=True)
         for digest in missing:
             blobs[digest] = path = self.ledger.folder / "downloads" / digest
             with path.open("ab", buffering=0) as file:
-                for chunk in self.source.read(f"targets/files/{digest}", file.tell()) if file.tell() < sizes[digest] else ():
+                for chunk in (
+                    self.source.read(f"targets/files/{digest}", file.tell()) if file.tell() < sizes[digest] else ()
+                ):
                     file.write(chunk)
                     if file.tell() > sizes[digest]:
                         break
-                    self.report(f"fetching release {number}: {(done + file.tell()) / sum(map(sizes.__getitem__, missing)):.0%}")
+                    self.report(
+                        f"fetching release {number}: {(done + file.tell()) / sum(map(sizes.__getitem__, missing)):.0%}"
+                    )
             done, size = done + sizes[digest], path.stat().st_size
             if size != sizes[digest] or file_hash(path) != digest:
                 path.unlink()
                 how = "larger than" if size > sizes[digest] else "not what"
-                raise UpdateError(f"a file of release {number} is {how} was signed; it was altered or damaged on the way")
+                raise UpdateError(
+                    f"a file of release {number} is {how} was signed; it was altered or damaged on the way"
+                )
         return blobs
 
     def _try(self, release: Release) -> None:

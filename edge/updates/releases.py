@@ -13,7 +13,9 @@ BUNDLE, SITE = "bundle", "site"
 MAX_FILE_BYTES, MAX_RELEASE_BYTES = 100_000_000, 300_000_000
 # Data and ONNX only, with no folder in the name.
 DataName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,80}\.(onnx|weights|npz|json|toml|csv)$")]
-Files = Annotated[dict[DataName, Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]], Field(max_length=64)]  # name: SHA-256
+Files = Annotated[
+    dict[DataName, Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]], Field(max_length=64)
+]  # name: SHA-256
 
 
 class UpdateError(FracboxError):
@@ -45,4 +47,8 @@ def newest(releases: Sequence[Release], active: Release | None) -> Release | Non
     if not later:
         return None
     chain = [*later, *([active] if active else [])]
-    return later[0].model_copy(update={part: next((getattr(r, part) for r in chain if getattr(r, part)), {}) for part in ("bundle", "calibration")})
+    return later[0].model_copy(
+        update={
+            part: next((getattr(r, part) for r in chain if getattr(r, part)), {}) for part in ("bundle", "calibration")
+        }
+    )

@@ -42,14 +42,18 @@ class Web(Source):
 
     def read(self, path: str, offset: int = 0) -> Iterator[bytes]:
         try:
-            request = urllib.request.Request(f"{self._url}/{path}", headers={"Range": f"bytes={offset}-"} if offset else {})
+            request = urllib.request.Request(
+                f"{self._url}/{path}", headers={"Range": f"bytes={offset}-"} if offset else {}
+            )
             with urllib.request.urlopen(request, timeout=_PATIENCE_S) as response:
                 response.read(offset if response.status == 200 else 0)
                 yield from iter(partial(response.read1, CHUNK_BYTES), b"")
                 if response.length:
                     raise ConnectionError(f"the link was cut {response.length} bytes before the end of {path}")
         except urllib.error.HTTPError as error:
-            raise (FileNotFoundError if error.code in (403, 404) else ConnectionError)(f"{path}: HTTP {error.code}") from None
+            raise (FileNotFoundError if error.code in (403, 404) else ConnectionError)(
+                f"{path}: HTTP {error.code}"
+            ) from None
         except (http.client.HTTPException, ValueError) as error:
             raise ConnectionError(repr(error)) from error
 

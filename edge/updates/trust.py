@@ -28,7 +28,9 @@ class _Fetcher(FetcherInterface):
             raise exceptions.DownloadError(str(error)) from error
 
 
-def signed_releases(source: Source, root: Path, cache: Path) -> tuple[list[Release], dict[str, TargetFile], dict[int, str]]:
+def signed_releases(
+    source: Source, root: Path, cache: Path
+) -> tuple[list[Release], dict[str, TargetFile], dict[int, str]]:
     """The releases, their files, and the releases that are malformed with the reason. Raises UpdateError."""
     now = datetime.now(timezone.utc)
     try:
@@ -37,7 +39,9 @@ def signed_releases(source: Source, root: Path, cache: Path) -> tuple[list[Relea
         targets = Metadata[Targets].from_file(str(cache / "targets.json")).signed
     except exceptions.ExpiredMetadataError as error:
         mend = "run `fracbox release renew`, or set this clock right"
-        raise UpdateError(f"the repository has expired by this clock, which says {now:%Y-%m-%d %H:%M} UTC ({error}); {mend}") from error
+        raise UpdateError(
+            f"the repository has expired by this clock, which says {now:%Y-%m-%d %H:%M} UTC ({error}); {mend}"
+        ) from error
     except exceptions.BadVersionNumberError as error:
         raise UpdateError(f"the repository is older than one that this box has already seen ({error})") from error
     except exceptions.UnsignedMetadataError as error:
@@ -55,8 +59,12 @@ def signed_releases(source: Source, root: Path, cache: Path) -> tuple[list[Relea
             releases.append(Release.model_validate(entry))
         except ValidationError as error:
             fault = error.errors()[0]
-            malformed[entry.get("number", 0)] = f"{fault['input']!r} is not allowed in it; only plain names of data files are"
+            malformed[entry.get("number", 0)] = (
+                f"{fault['input']!r} is not allowed in it; only plain names of data files are"
+            )
     # TUF notices a clock that is ahead. One that is behind would let expired metadata pass.
     if (latest := max((release.published for release in releases), default=now)) > now + _CLOCK_SLACK:
-        raise UpdateError(f"this clock says {now:%Y-%m-%d}, but a release was published on {latest:%Y-%m-%d}; set the clock")
+        raise UpdateError(
+            f"this clock says {now:%Y-%m-%d}, but a release was published on {latest:%Y-%m-%d}; set the clock"
+        )
     return releases, targets.targets, malformed

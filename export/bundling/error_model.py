@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from calibration.scoring import position
@@ -68,7 +68,9 @@ def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
     widening = np.quantile(np.abs(error) * np.exp(-log_sigma), 0.9) / _NINETY
     sigma[0] += np.log(widening)
     floor = np.sqrt(max(np.quantile(((error + best[0]) / _NINETY) ** 2 - (widening * np.exp(log_sigma)) ** 2, 0.9), 0))
-    fitted = {f"aic.{f}": w for f, w in zip(FEATURES, share, strict=True)} | {f"sigma.{f}": w for f, w in zip(FEATURES, sigma, strict=True)}
+    fitted = {f"aic.{f}": w for f, w in zip(FEATURES, share, strict=True)} | {
+        f"sigma.{f}": w for f, w in zip(FEATURES, sigma, strict=True)
+    }
     return {f"{name}.{key}": round(float(value), 3) for key, value in (fitted | {"floor": floor}).items()}
 
 
@@ -85,22 +87,14 @@ def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
 
 def _location_scale(stages: list[Simulation], pickers: Pickers, report: Callable[[], None]) -> float:
     """The factor on the posterior's errors that puts 90% of the true errors inside the 90% intervals."""
-    misses, totals, floors = [], [], []
+    scores = []
     for stage in stages:
-        for true, found in trial(stage, pickers).pairs:
-            if "edge" not in found["flags"]:
-                distance = np.linalg.norm(stage.site.receivers.position_m - position(found), axis=1).mean()
-                misses.append(np.abs(position(found) - position(true)))
-                totals.append(np.diag(covariance(found)))
-                floors.append([(stage.site.settings.model.error_percent / 100 * distance) ** 2])
+        pairs = trial(stage, pickers).pairs
+        scores += [
+            (position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f["flags"]
+        ]
         report()
-    own = np.maximum(np.array(totals) - floors, 0)
-
-    def surplus(scale: float) -> float:
-        return float((np.array(misses) <= _NINETY * np.sqrt(scale**2 * own + floors)).mean()) - 0.9
-
-    low, high = 0.5, 4.0
-    return low if surplus(low) > 0 else high if surplus(high) < 0 else float(brentq(surplus, low, high, xtol=0.005))
+    return float(np.quantile(np.abs(scores), 0.9) / _NINETY) if scores else 1.0
 
 
 def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], None]) -> Bundle:

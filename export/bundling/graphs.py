@@ -68,12 +68,17 @@ def _fold_constants(graph: onnx.GraphProto) -> None:
     for node in graph.node:
         node.name = node.doc_string = ""
         if all(name in values for name in node.input if name):
-            results = ReferenceEvaluator(node, opsets={"": OPSET}).run(None, {name: values[name] for name in node.input if name})
+            results = ReferenceEvaluator(node, opsets={"": OPSET}).run(
+                None, {name: values[name] for name in node.input if name}
+            )
             values |= dict(zip(node.output, results, strict=True))
         else:
             nodes.append(node)
     used = sorted({name for node in nodes for name in node.input} & set(values))
-    constants = [helper.make_node("Constant", [], [name], value=numpy_helper.from_array(np.asarray(values[name]))) for name in used]
+    constants = [
+        helper.make_node("Constant", [], [name], value=numpy_helper.from_array(np.asarray(values[name])))
+        for name in used
+    ]
     graph.ClearField("node")
     graph.node.extend([*constants, *nodes])
 
@@ -93,7 +98,9 @@ def _move_matrices_out(graph: onnx.GraphProto, path: Path) -> None:
 def _in_single(model: onnx.ModelProto) -> onnx.ModelProto:
     single = deepcopy(model)
     for tensor in (t for t in single.graph.initializer if t.data_type == TensorProto.FLOAT16):
-        single.graph.node.insert(0, helper.make_node("Cast", [tensor.name + _HALF], [tensor.name], to=TensorProto.FLOAT))
+        single.graph.node.insert(
+            0, helper.make_node("Cast", [tensor.name + _HALF], [tensor.name], to=TensorProto.FLOAT)
+        )
         tensor.name += _HALF
     return single
 
@@ -113,7 +120,9 @@ def _in_half(model: onnx.ModelProto) -> onnx.ModelProto:
         names[:] = [name + _HALF * (name in ends) for name in names]
     for value in graph.input:
         graph.node.insert(0, helper.make_node("Cast", [value.name], [value.name + _HALF], to=TensorProto.FLOAT16))
-    graph.node.extend(helper.make_node("Cast", [value.name + _HALF], [value.name], to=TensorProto.FLOAT) for value in graph.output)
+    graph.node.extend(
+        helper.make_node("Cast", [value.name + _HALF], [value.name], to=TensorProto.FLOAT) for value in graph.output
+    )
     return half
 
 

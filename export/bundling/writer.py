@@ -46,7 +46,14 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     with torch.no_grad():
         arrays["out.probability"] = deployed(*example)[0].numpy()
     arrays |= {f"in.{key}": value.numpy() for key, value in zip(deployed.inputs, example, strict=True)}
-    entry = Network(graph=f"{name}.onnx", half_graph=f"{name}.fp16.onnx", weights=f"{name}.weights", arrays=f"{name}.npz", settings=trained.settings, training=trained.training)
+    entry = Network(
+        graph=f"{name}.onnx",
+        half_graph=f"{name}.fp16.onnx",
+        weights=f"{name}.weights",
+        arrays=f"{name}.npz",
+        settings=trained.settings,
+        training=trained.training,
+    )
     write_graph(deployed, example, folder / entry.graph)
     np.savez_compressed(folder / entry.arrays, **arrays)
     return entry

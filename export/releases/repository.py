@@ -60,13 +60,19 @@ class Repository:
         try:
             return CryptoSigner(load_pem_private_key(path.read_bytes(), None), root.keys[keyid])  # type: ignore[arg-type]
         except (OSError, ValueError, TypeError) as error:
-            raise UpdateError(f"{path}: this repository's {role} key is not there; give its --keys, or rotate that role") from error
+            raise UpdateError(
+                f"{path}: this repository's {role} key is not there; give its --keys, or rotate that role"
+            ) from error
 
     def _write(self, signed: Any, *signers: CryptoSigner) -> None:
         metadata = Metadata(signed)
         for signer in signers:
             metadata.sign(signer, append=True)
-        _put(self._metadata / ("timestamp.json" if signed.type == "timestamp" else f"{signed.version}.{signed.type}.json"), metadata.to_bytes())
+        _put(
+            self._metadata
+            / ("timestamp.json" if signed.type == "timestamp" else f"{signed.version}.{signed.type}.json"),
+            metadata.to_bytes(),
+        )
         if signed.type == "root":
             _put(self.folder / "root.json", metadata.to_bytes())
 
@@ -77,20 +83,28 @@ class Repository:
         targets.version, targets.expires = targets.version + any(self._metadata.glob("*.targets.json")), expires
         version = targets.version
         snapshot = Snapshot(version, expires=expires, meta={"targets.json": MetaFile(version)})
-        for signed, signer in zip((targets, snapshot, Timestamp(version, expires=expires, snapshot_meta=MetaFile(version))), signers, strict=True):
+        for signed, signer in zip(
+            (targets, snapshot, Timestamp(version, expires=expires, snapshot_meta=MetaFile(version))),
+            signers,
+            strict=True,
+        ):
             self._write(signed, signer)
 
     def create(self, days: float) -> None:
         """New keys and an empty repository."""
         if self._metadata.exists():
-            raise UpdateError(f"{self.folder}: it is a repository already, and boxes may trust it; choose another folder")
+            raise UpdateError(
+                f"{self.folder}: it is a repository already, and boxes may trust it; choose another folder"
+            )
         root, signers = Root(expires=_in_days(_ROOT_DAYS)), {role: self._new_key(role) for role in ROLES}
         for role, signer in signers.items():
             root.add_key(signer.public_key, role)
         self._write(root, signers["root"])
         self.commit(Targets(unrecognized_fields={KEY: {"format": FORMAT, "releases": []}}), days)
 
-    def publish(self, bundle: Sequence[Path], calibration: Sequence[Path], site: str | None, box: str | None, days: float) -> Release:
+    def publish(
+        self, bundle: Sequence[Path], calibration: Sequence[Path], site: str | None, box: str | None, days: float
+    ) -> Release:
         """Add a release of these files."""
         targets = self._load("targets")
         listing = targets.unrecognized_fields[KEY]["releases"]

@@ -60,7 +60,7 @@ def recorded_examples(folder: Path, recording: Recording, array: Array) -> Itera
 
 def collect(source: Path, found: Iterator[Example | None]) -> list[Example]:
     """The usable examples, up to the limit on memory. Raises RecordError if there are none."""
-    examples, unusable, size = [], 0, 0
+    examples, unusable, size = list[Example](), 0, 0
     for example in found:
         if example is None:
             unusable += 1
@@ -87,7 +87,7 @@ class LabelledWindows:
         """See `Windows`. Labelled ones are cut anew, turned, flipped, and often sunk in more noise."""
         if rng.random() < 0.5:
             return self._synthetic.draw(length, gather, rng)
-        example = self._examples[rng.integers(len(self._examples))]
+        example = self._examples[int(rng.integers(len(self._examples)))]
         first = rng.integers(max(len(example.traces) - RECEIVERS, 0) + 1)
         chosen = slice(first, first + RECEIVERS)
         onsets = example.onsets[..., chosen]

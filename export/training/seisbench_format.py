@@ -104,5 +104,6 @@ def seisbench_examples(folder: Path, band_hz: tuple[float, float] | None) -> Ite
                     yield _example(file, entries, band_hz)
         except (OSError, KeyError, ValueError, IndexError, TypeError, ZeroDivisionError) as error:
             raise RecordError(
-                f"{metadata}: source {event} cannot be read from {waveforms.name} ({error!r}); each row needs a trace_name and a sampling rate"
+                f"{metadata}: source {event} cannot be read from {waveforms.name} ({error!r}); each row needs a"
+                " trace_name and a sampling rate"
             ) from error

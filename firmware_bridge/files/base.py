@@ -29,13 +29,13 @@ class Contents:
 
 def contents_of(frames: Callable[[], Iterator[Frame]], path: Path) -> Contents:
     """By reading it all once. Raises RecordError if there is nothing."""
-    rates, starts, ends = {}, [], []
+    rates, first, last = {}, 2**63, -(2**63)
     for frame in frames():
         rates[frame.channel] = frame.rate_hz
-        starts, ends = [min([*starts, frame.start_ns])], [max([*ends, frame.end_ns])]
+        first, last = min(first, frame.start_ns), max(last, frame.end_ns)
     if not rates:
         raise RecordError(f"{path}: it holds no waveforms at 20 Hz to 100 kHz")
-    return Contents(rates, starts[0], ends[0], frames)
+    return Contents(rates, first, last, frames)
 
 
 def open_plain(path: Path) -> IO[bytes]:

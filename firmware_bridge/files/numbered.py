@@ -71,11 +71,13 @@ def numbered_contents(path: Path, read: Callable[[], Iterator[Trace]], receivers
             time_ns = traces[0].time_ns if traces[0].time_ns is not None else end_ns + UNDATED_GAP_NS
             if len(traces) != count:
                 raise RecordError(
-                    f"{path}: one record has {count} traces and another {len(traces)}, so they cannot be matched to receivers; split the file"
+                    f"{path}: one record has {count} traces and another {len(traces)}, so they cannot be matched to"
+                    " receivers; split the file"
                 )
             if start_ns is not None and time_ns + traces[0].delay_ns <= start_ns:
                 raise RecordError(
-                    f"{path}: a record does not start after the one before it, so its time cannot be trusted; mend the trace headers"
+                    f"{path}: a record does not start after the one before it, so its time cannot be trusted; mend the"
+                    " trace headers"
                 )
             record = [
                 Frame(c, time_ns + t.delay_ns, t.rate_hz, t.samples) for c, t in zip(channels, traces, strict=True)

@@ -54,7 +54,8 @@ def rate_code(frame: Frame) -> tuple[int, int]:
     plain = rate <= 250 and rate not in _FAST_CODES and rate not in _SLOW_CODES
     if rate != frame.rate_hz or not (plain or rate in fast) or frame.samples.dtype.kind != "i":
         raise RecordError(
-            f"channel {frame.channel}: GCF carries whole counts at certain rates, not this one's at {frame.rate_hz:g} Hz; use miniseed"
+            f"channel {frame.channel}: GCF carries whole counts at certain rates, not this one's at {frame.rate_hz:g}"
+            " Hz; use miniseed"
         )
     return fast.get(rate, (rate, 1))
 

@@ -14,10 +14,14 @@ class Layout(BaseModel):
 
     rate_hz: float = Field(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)
     samples: int = Field(ge=1, description="per channel in one frame")
-    sync: str = Field(default="A55AC33C", pattern=r"^([0-9A-Fa-f]{2}){2,8}$", description="hexadecimal, in the order sent")
+    sync: str = Field(
+        default="A55AC33C", pattern=r"^([0-9A-Fa-f]{2}){2,8}$", description="hexadecimal, in the order sent"
+    )
     byte_order: Literal["little", "big"] = "little"
     counter_bytes: Literal[0, 1, 2, 4] = 2
-    time: Literal["unix_ns", "unix_us", "seconds_microseconds"] = Field(default="unix_ns", description="of the first sample")
+    time: Literal["unix_ns", "unix_us", "seconds_microseconds"] = Field(
+        default="unix_ns", description="of the first sample"
+    )
     spare_bytes: int = Field(default=0, ge=0, le=1024, description="ignored, but within the checksum")
     sample_bytes: Literal[2, 3, 4] = Field(default=3, description="two's complement")
     order: Literal["interleaved", "by_channel"] = "interleaved"
@@ -25,4 +29,6 @@ class Layout(BaseModel):
     channels: tuple[str, ...] = Field(
         default=(), max_length=MAX_CHANNELS, description="RECEIVER.COMPONENT; all receivers' 1, 2, Z if absent"
     )
-    port_channels: tuple[int, ...] = Field(default=(), description="with several ports, how many of the channels each carries")
+    port_channels: tuple[int, ...] = Field(
+        default=(), description="with several ports, how many of the channels each carries"
+    )

@@ -31,7 +31,9 @@ def run(
         float, typer.Option(min=0.001, max=1e6, help="The waveform archive's share of the disk.")
     ] = 10.0,
     update_from: Annotated[str | None, typer.Option(metavar="URL|DIR|mqtt", help="Where releases are fetched.")] = None,
-    update_root: Annotated[Path | None, typer.Option(metavar="ROOT_JSON", help="The keys that they must be signed with.")] = None,
+    update_root: Annotated[
+        Path | None, typer.Option(metavar="ROOT_JSON", help="The keys that they must be signed with.")
+    ] = None,
     models: common.Models = None,
     backend: common.Backend = "auto",
     passes: common.Passes = None,

@@ -44,8 +44,12 @@ def process(
     models: Models = None,
     backend: Backend = "auto",
     passes: Passes = None,
-    workers: Annotated[int | None, typer.Option(min=1, max=256, help="Split the work by time among local processes.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or among a Dask cluster that sees the same files.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, max=256, help="Split the work by time among local processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Or among a Dask cluster that sees the same files.")
+    ] = None,
 ) -> None:
     """Locate the events in recorded files. A split run that is cut short goes on where it stopped."""
     from fracbox.jobs import locating_job

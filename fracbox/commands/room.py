@@ -14,9 +14,15 @@ def control_room(
     broker_url: common.BrokerUrl,
     state: common.State,
     listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:8050",
-    users: Annotated[Path | None, typer.Option(metavar="FILE", help="Logins, from `fracbox add-user`; needed beyond loopback.")] = None,
-    https: Annotated[Path | None, typer.Option(metavar="PEM", help="The page's certificate and its key, in one file.")] = None,
-    analysts: Annotated[int, typer.Option(min=1, max=20, help="How many must review an event before it is revised.")] = 1,
+    users: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Logins, from `fracbox add-user`; needed beyond loopback.")
+    ] = None,
+    https: Annotated[
+        Path | None, typer.Option(metavar="PEM", help="The page's certificate and its key, in one file.")
+    ] = None,
+    analysts: Annotated[
+        int, typer.Option(min=1, max=20, help="How many must review an event before it is revised.")
+    ] = 1,
     models: common.Models = None,
     ca: common.Ca = None,
     cert: common.Cert = None,
@@ -35,7 +41,13 @@ def control_room(
     serve(broker, state, Front(listen, users, https), load_pickers(open_bundle(models), "cpu"), analysts)
 
 
-def watch(broker_url: common.BrokerUrl, ca: common.Ca = None, cert: common.Cert = None, key: common.Key = None, password_file: common.PasswordFile = None) -> None:
+def watch(
+    broker_url: common.BrokerUrl,
+    ca: common.Ca = None,
+    cert: common.Cert = None,
+    key: common.Key = None,
+    password_file: common.PasswordFile = None,
+) -> None:
     """Print every box's events as they come, and each change of its state or light."""
     from control_room.fleet.listener import subscribe
     from edge.mqtt.broker import parse_broker

@@ -30,7 +30,8 @@ def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path(), reco
 
     write_starter(folder, Recording(records) if records else None)
     console.print(
-        f"Put your own values in site.toml, receivers.csv and velocity.csv, then run: fracbox check {folder / 'site.toml'}"
+        "Put your own values in site.toml, receivers.csv and velocity.csv, then run: fracbox check"
+        f" {folder / 'site.toml'}"
     )
 
 
@@ -53,10 +54,12 @@ def check(
     settings, position, (vp, vs) = site.settings, site.receivers.position_m, site.model.speed_m_s
     site_tables(site)
     say(
-        f"site {settings.name}: {len(position)} receivers at depths of {position[:, 2].min():.0f} to {position[:, 2].max():.0f} m"
+        f"site {settings.name}: {len(position)} receivers at depths of {position[:, 2].min():.0f} to"
+        f" {position[:, 2].max():.0f} m"
     )
     say(
-        f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f} to {vs.max():.0f} m/s"
+        f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f}"
+        f" to {vs.max():.0f} m/s"
     )
     doubts, traces, channels, rate_hz = (
         site_doubts(site),
@@ -68,7 +71,8 @@ def check(
         recording = Recording(records, len(position))
         channels, rate_hz = len(recording.rates_hz), max(recording.rates_hz.values())
         say(
-            f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to {iso(recording.end_ns)}"
+            f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to"
+            f" {iso(recording.end_ns)}"
         )
         survey = survey_recording(site, recording)
         doubts, traces = doubts + survey.doubts, survey.traces
@@ -76,7 +80,8 @@ def check(
     say(f"serial bandwidth: {channels} channels at {rate_hz:g} Hz as {link.wire} need up to {baud / 1e6:.2f} Mbaud")
     if baud > link.baud:
         doubts.append(
-            f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a faster one or a leaner format"
+            f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a"
+            " faster one or a leaner format"
         )
     say("\n".join(f"doubt: {doubt}" for doubt in doubts) or "nothing is doubtful")
     if _can_plot():
@@ -117,7 +122,14 @@ def calibrate(
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
     listed, recording = read_shots(shots, site), Recording(records, len(site.receivers.names))
     with progress("calibrating") as advance:
-        result = method.calibrate(site, listed, recording, load_pickers(open_bundle(models), backend, len(site.receivers.names)), within, advance)
+        result = method.calibrate(
+            site,
+            listed,
+            recording,
+            load_pickers(open_bundle(models), backend, len(site.receivers.names)),
+            within,
+            advance,
+        )
     path, picture = save_site(result.after, out), None
     if _can_plot():
         from calibration.plots.shots import plot_calibration

@@ -11,7 +11,9 @@ from fracbox.commands.common import Backend, Models, Passes, console, say
 
 
 def bench(
-    site_path: Annotated[Path | None, typer.Argument(metavar="[SITE", help="By default, a simulated site and stage.")] = None,
+    site_path: Annotated[
+        Path | None, typer.Argument(metavar="[SITE", help="By default, a simulated site and stage.")
+    ] = None,
     records: Annotated[list[Path] | None, typer.Argument(metavar="RECORD...]")] = None,
     models: Models = None,
     backend: Backend = "auto",
@@ -28,7 +30,9 @@ def bench(
         raise FracboxError("name a recording after the site, or neither")
     if site_path and records:
         site = load_site(site_path)
-        frames = Job(site_pipeline(site, models, backend), Recording(records, len(site.receivers.names))).recording.frames
+        frames = Job(
+            site_pipeline(site, models, backend), Recording(records, len(site.receivers.names))
+        ).recording.frames
     else:
         stage = make_stage(Plan(levels=15), 40)
         site, frames = stage.site, stage.frames
@@ -52,12 +56,17 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
     apart = np.abs(np.concatenate([comparison.pick_errors_s(phase)[:, 0] for phase in "PS"])) * stage.rate_hz
     checks = {
         f"back end {name} gives the bundle's known outputs, with no fallback": not pipeline.pickers.fallbacks,
-        f"it finds {len(tested.rows)} events, of {len(stage.truth)} simulated": len(Comparison(stage.truth, tested.rows).pairs) == len(stage.truth),
+        f"it finds {len(tested.rows)} events, of {len(stage.truth)} simulated": (
+            len(Comparison(stage.truth, tested.rows).pairs) == len(stage.truth)
+        ),
         "they are the events that the CPU finds": len(comparison.pairs) == len(cpu.rows) == len(tested.rows),
         "99% of its picks are within one sample of the CPU's": len(apart) > 0 and (apart <= 1).mean() >= 0.99,
     }
     for text, passed in checks.items():
         say(f"{'ok    ' if passed else 'FAILED'} {text}")
-    say(f"speed: {tested.data_s / tested.work_s:.1f} times real time on {name}, {cpu.data_s / cpu.work_s:.1f} on the CPU")
+    say(
+        f"speed: {tested.data_s / tested.work_s:.1f} times real time on {name}, {cpu.data_s / cpu.work_s:.1f} on"
+        " the CPU"
+    )
     if not all(checks.values()):
         raise typer.Exit(1)

@@ -115,7 +115,9 @@ def finetune(
     out: Out,
     minutes: Annotated[float, typer.Option(min=0.01)] = 10.0,
     seed: Annotated[int, typer.Option(min=0)] = 0,
-    models: Annotated[Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")] = None,
+    models: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
+    ] = None,
 ) -> None:
     """Fine-tune the pickers on a site's reviewed and sure events. Exits 1, with no bundle, unless that is better."""
     need_extra("train", "torch", "onnx")
@@ -130,7 +132,11 @@ def finetune(
     request = Request("", out, minutes, seed, open_bundle(models), False, recorded_command())
     with progress("fine-tuning") as advance:
         outcome = method.finetune(_kept_events(state, site.settings.name), site, request, advance)
-    say("pick error on {} held-out reviewed events: {:.2f} ms before, {:.2f} ms after".format(outcome.held_out, *outcome.pick_cost_ms))
+    say(
+        "pick error on {} held-out reviewed events: {:.2f} ms before, {:.2f} ms after".format(
+            outcome.held_out, *outcome.pick_cost_ms
+        )
+    )
     say("recall on a simulated site: {:.2f} before, {:.2f} after".format(*outcome.synthetic_recall))
     if outcome.bundle is None:
         say("It is no better, so no bundle is offered. Review more events, or train for longer.")

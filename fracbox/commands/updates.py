@@ -19,10 +19,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("fracbox")
 release = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Make and keep a signed update repository.")
-models = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="See and undo what updates have installed on this box.")
+models = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="See and undo what updates have installed on this box."
+)
 Repo = Annotated[Path, typer.Argument(metavar="REPO")]
 Keys = Annotated[Path, typer.Option(metavar="DIR", help="The private keys; never on a box or inside REPO.")]
-Days = Annotated[float, typer.Option(min=0, max=3650, help="For how long boxes will accept the repository as it is now.")]
+Days = Annotated[
+    float, typer.Option(min=0, max=3650, help="For how long boxes will accept the repository as it is now.")
+]
 
 
 @contextmanager
@@ -49,7 +53,9 @@ def publish(
     repo: Repo,
     keys: Keys,
     bundle: Annotated[Path | None, typer.Argument(metavar="[BUNDLE]", help="A model bundle.")] = None,
-    calibration: Annotated[Path | None, typer.Option(metavar="SITE", help="A calibrated site file; it goes to that site only.")] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="SITE", help="A calibrated site file; it goes to that site only.")
+    ] = None,
     site: Annotated[str | None, typer.Option(metavar="NAME", help="Only for the boxes of this site.")] = None,
     box: Annotated[str | None, typer.Option(metavar="NAME", help="Only for the box of this name.")] = None,
     days: Days = 60,
@@ -66,7 +72,9 @@ def publish(
         if calibration:
             calibrated = load_site(calibration)
             if calibrated.settings.model.grids or site not in (None, calibrated.settings.name):
-                raise FracboxError(f"{calibration}: a release carries a layered model, and only to the site that it names")
+                raise FracboxError(
+                    f"{calibration}: a release carries a layered model, and only to the site that it names"
+                )
             site = calibrated.settings.name
             save_site(calibrated, Path(tables))
         made = repository.publish(files, sorted(Path(tables).iterdir()), site, box, days)
@@ -85,7 +93,9 @@ def renew(repo: Repo, keys: Keys, days: Days = 60) -> None:
 def rotate(
     repo: Repo,
     keys: Keys,
-    roles: Annotated[list[str] | None, typer.Option("--role", metavar="root|targets|snapshot|timestamp", help="All by default.")] = None,
+    roles: Annotated[
+        list[str] | None, typer.Option("--role", metavar="root|targets|snapshot|timestamp", help="All by default.")
+    ] = None,
     days: Days = 60,
 ) -> None:
     """Replace keys. Boxes follow with the root.json that they have."""
@@ -95,7 +105,14 @@ def rotate(
 
 
 @release.command()
-def serve(repo: Repo, broker_url: common.BrokerUrl, ca: common.Ca = None, cert: common.Cert = None, key: common.Key = None, password_file: common.PasswordFile = None) -> None:
+def serve(
+    repo: Repo,
+    broker_url: common.BrokerUrl,
+    ca: common.Ca = None,
+    cert: common.Cert = None,
+    key: common.Key = None,
+    password_file: common.PasswordFile = None,
+) -> None:
     """Announce releases over MQTT, and serve them to boxes that have no other link."""
     from edge.mqtt.broker import parse_broker
     from export.releases import serve as method
@@ -104,10 +121,18 @@ def serve(repo: Repo, broker_url: common.BrokerUrl, ca: common.Ca = None, cert: 
 
 
 def update(
-    where: Annotated[str, typer.Option("--from", metavar="URL_OR_DIR", help="A web address, a folder, or a broker's mqtt:// address.")],
-    root: Annotated[Path, typer.Option(metavar="ROOT_JSON", help="The repository's root.json, got by a way that you trust.")],
+    where: Annotated[
+        str,
+        typer.Option("--from", metavar="URL_OR_DIR", help="A web address, a folder, or a broker's mqtt:// address."),
+    ],
+    root: Annotated[
+        Path, typer.Option(metavar="ROOT_JSON", help="The repository's root.json, got by a way that you trust.")
+    ],
     state: common.State,
-    site_path: Annotated[Path | None, typer.Option("--site", metavar="SITE", help="By default, that of the box which last ran in --state.")] = None,
+    site_path: Annotated[
+        Path | None,
+        typer.Option("--site", metavar="SITE", help="By default, that of the box which last ran in --state."),
+    ] = None,
     name: Annotated[str | None, typer.Option("--box", metavar="NAME", help="Likewise.")] = None,
     backend: common.Backend = "auto",
     ca: common.Ca = None,
@@ -125,7 +150,10 @@ def update(
 
     ledger = Ledger(state)
     known = ledger.read()
-    site_path, name = site_path or (Path(known.site_file) if known.site_file else None), name or known.box or socket.gethostname()
+    site_path, name = (
+        site_path or (Path(known.site_file) if known.site_file else None),
+        name or known.box or socket.gethostname(),
+    )
     fitting = Fitting(load_site(site_path) if site_path else None, state, backend=backend)
     fitting.check_backend()
     site = fitting.site.settings.name if fitting.site else None
@@ -139,7 +167,11 @@ def update(
         said[0] = step[:-2]
 
     installed = Installer(ledger, source, root, site, name, fitting.vet, report, fitting.at_hand).install_newest()
-    say(f"release {installed.number} is installed, and on trial" if installed else "there is no newer release for this box")
+    say(
+        f"release {installed.number} is installed, and on trial"
+        if installed
+        else "there is no newer release for this box"
+    )
 
 
 @models.command("list")
@@ -150,7 +182,9 @@ def list_models(state: common.State) -> None:
 
     ledger = Ledger(state)
     entries = ledger.read()
-    for role, its in (("on trial" if entries.on_trial else "active", entries.active), ("fallback", entries.previous))[: 1 + bool(entries.active)]:
+    for role, its in (("on trial" if entries.on_trial else "active", entries.active), ("fallback", entries.previous))[
+        : 1 + bool(entries.active)
+    ]:
         bundle, site = ledger.parts(its)
         model = f"model {open_bundle(bundle).manifest.version}" if bundle else "the model that the box is started with"
         say(f"{role:10}{f'release {its.number}: ' if its else ''}{model}{', with a calibration' if site else ''}")
@@ -165,4 +199,8 @@ def rollback(state: common.State) -> None:
 
     with Ledger(state).change() as entries:
         entries.roll_back("rolled back by hand")
-    say(f"release {entries.active.number} is active" if entries.active else "the model that the box is started with is active")
+    say(
+        f"release {entries.active.number} is active"
+        if entries.active
+        else "the model that the box is started with is active"
+    )

@@ -3,8 +3,10 @@
 import json
 import sys
 import time
+import webbrowser
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,50 +18,58 @@ from calibration.synthetics.sites import PLANS, make_stage
 from edge.mqtt.broker import parse_broker
 from edge.mqtt.connection import Connection
 from edge.mqtt.topics import ROOT
+from edge.site.settings import TrafficLight
 from edge.store.rows import Row, summary
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.wire.miniseed import pack
-from fracbox.demo.broker import child, local_broker
+from fracbox.demo.broker import child, free_port, local_broker, wait_for_port
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
 _START_S = 90.0
 _QUIET_S = 3.0  # after the recording ends and the last event has come
 
 
+def _place(row: Row) -> str:
+    mw = "-" if row["mw"] is None else f"{row['mw']:.1f}"
+    return f"{row['east_m']:13.0f}{row['north_m']:6.0f}{row['depth_m']:6.0f}{mw:>6}"
+
+
 def _table(comparison: Comparison) -> str:
-    partner = {id(true): found for true, found in comparison.pairs}
+    partner, scores = {id(true): found for true, found in comparison.pairs}, comparison.scores()
     lines = [
-        f"{'origin':14}{'signal':8}{'true: east north depth':>24}{'Mw':>6}{'found: east north depth':>27}{'Mw':>6}{'off by':>9}"
+        f"{'origin':14}{'signal':6}{'true: east north depth    Mw':>31}{'found: east north depth    Mw':>31}   off by"
     ]
     for true in comparison.reference:
-        line = "{:14}{:8}{:12.0f}{:6.0f}{:6.0f}{:6.1f}".format(
-            true["time"][11:23], true["grade"], *position(true), true["mw"]
+        found = partner.get(id(true))
+        result = (
+            f"{_place(found)}{np.linalg.norm(position(found) - position(true)):7.0f} m" if found else "missed".rjust(13)
         )
-        if found := partner.get(id(true)):
-            mw = "-" if found["mw"] is None else f"{found['mw']:.1f}"
-            line += "{:15.0f}{:6.0f}{:6.0f}{:>6}{:7.0f} m".format(
-                *position(found), mw, np.linalg.norm(position(found) - position(true))
-            )
-        lines.append(line if found else f"{line}{'missed':>15}")
-    scores = comparison.scores()
-    return "\n".join(
-        [
-            *lines,
-            "",
-            f"Found {len(partner)} of {len(comparison.reference)} true events and {scores['unmatched']} false; median error {scores['median_m']} m.",
-        ]
-    )
+        lines.append(f"{true['time'][11:23]:14}{true['grade']:6}{_place(true)}{result}")
+    counts = f"Found {len(partner)} of {len(comparison.reference)} true events and {scores['unmatched']} false"
+    return "\n".join([*lines, "", f"{counts}; median error {scores['median_m']} m."])
 
 
-def run_demo(folder: Path, events: int, speed: float, embedded: bool, say: Callable[[str], None]) -> Comparison:
+def _open_room(stack: ExitStack, folder: Path, broker_url: str) -> str:
+    port, log = free_port(), folder / "room.log"
+    command = ["control-room", "--broker", broker_url, "--state", str(folder / "room"), "--listen", f"127.0.0.1:{port}"]
+    wait_for_port(port, stack.enter_context(child(_FRACBOX + command, log)), log)
+    if sys.stdout.isatty():
+        webbrowser.open(f"http://127.0.0.1:{port}/")
+    return f"http://127.0.0.1:{port}/"
+
+
+def run_demo(
+    folder: Path, events: int, speed: float, embedded: bool, page: bool, say: Callable[[str], None]
+) -> Comparison:
     """Play a simulated stage through the chain, in `folder`. Raises FracboxError if a part fails."""
     stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300))
-    stage_site = save_site(stage.site, folder)
+    settings = stage.site.settings.model_copy(update={"traffic_light": TrafficLight(amber_mw=-1.0, red_mw=0.5)})
+    stage_site = save_site(replace(stage.site, settings=settings), folder)
     (folder / "recording.mseed").write_bytes(b"".join(record for frame in stage.frames() for record in pack(frame)))
     found: dict[str, Row] = {}
     heard_at = time.monotonic()
 
-    def hear(payload: bytes) -> None:
+    def hear(payload: bytes | bytearray) -> None:
         nonlocal heard_at
         row, heard_at = json.loads(payload), time.monotonic()
         found[row["event_id"]] = row
@@ -88,13 +98,16 @@ def run_demo(folder: Path, events: int, speed: float, embedded: bool, say: Calla
         ]
         box, deadline = stack.enter_context(child(_FRACBOX + run, logs[1])), time.monotonic() + _START_S
         say(
-            f"A simulated stage: {events} events and some decoys in {stage.seconds:.0f} s, on {len(stage.site.receivers.names)} levels at 2 kHz."
+            f"A simulated stage: {events} events and some decoys in {stage.seconds:.0f} s, on"
+            f" {len(stage.site.receivers.names)} levels at 2 kHz."
         )
         say(f"digitizer -> pseudo-terminal -> box -> {broker} at {url} -> subscriber, which prints:\n")
         while not statuses:
             subscriber.work(0.05)
             if box.poll() is not None or time.monotonic() > deadline:
                 raise FracboxError(f"the demo's box did not come up: {logs[1].read_text()[-1000:]}")
+        if page:
+            say(f"The control room is at {_open_room(stack, folder, url)}\n")
         simulate = ["simulate", str(folder / "recording.mseed"), "--link", link, "--speed", str(speed)]
         digitizer = stack.enter_context(child(_FRACBOX + simulate, logs[0]))
         while digitizer.poll() is None or time.monotonic() - heard_at < _QUIET_S:
@@ -103,6 +116,14 @@ def run_demo(folder: Path, events: int, speed: float, embedded: bool, say: Calla
             for failed, log in zip((digitizer.returncode, box.poll() is not None), logs, strict=True):
                 if failed:
                     raise FracboxError(f"the demo's {log.stem} stopped: {log.read_text()[-1000:]}")
-    comparison = Comparison(stage.truth, list(found.values()))
-    say("\n" + _table(comparison))
+        comparison = Comparison(stage.truth, list(found.values()))
+        say("\n" + _table(comparison))
+        say(
+            "Click an event to review it. Ctrl-C ends the demo."
+            if page
+            else "For the control room's page too: make demo ARGS=--page"
+        )
+        with suppress(KeyboardInterrupt):
+            while page:
+                subscriber.work(0.2)
     return comparison

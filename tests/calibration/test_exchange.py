@@ -35,7 +35,9 @@ def test_quakeml_is_valid_and_obspy_reads_it(stage, rows, tmp_path):
     etree.XMLSchema(etree.parse(schema)).assertValid(etree.parse(tmp_path / "events.xml"))
     first, second = obspy.read_events(str(tmp_path / "events.xml"))
     origin = first.preferred_origin()
-    assert (origin.latitude, origin.longitude) == pytest.approx(to_globe(stage.simulation.site.settings.anchor, rows[0]["east_m"], rows[0]["north_m"]), abs=1e-8)
+    assert (origin.latitude, origin.longitude) == pytest.approx(
+        to_globe(stage.simulation.site.settings.anchor, rows[0]["east_m"], rows[0]["north_m"]), abs=1e-8
+    )
     assert (str(origin.time), origin.depth) == (rows[0]["time"], pytest.approx(rows[0]["depth_m"] - 20))
     assert (str(first.picks[0].time), first.preferred_magnitude().mag, second.magnitudes) == (LATE, rows[0]["mw"], [])
 
@@ -46,7 +48,12 @@ def test_the_phase_file_keeps_microseconds(rows, tmp_path):
     fracbox("export", tmp_path / "in", "--format", "nonlinloc", "--out", tmp_path)
     blocks = (tmp_path / "events.obs").read_text().strip().split("\n\n")
     station, _, _, _, phase, _, day, minute, second, _, error, *_ = blocks[0].split("\n")[1].split()
-    assert (len(blocks), station, phase, float(error)) == (2, pick["station"], "P", pytest.approx(pick["sigma_s"], rel=0.01))
+    assert (len(blocks), station, phase, float(error)) == (
+        2,
+        pick["station"],
+        "P",
+        pytest.approx(pick["sigma_s"], rel=0.01),
+    )
     assert str(obspy.UTCDateTime(day + minute) + float(second)) == LATE
     assert {len(line.split()) for line in blocks[0].split("\n")[1:]} == {14}
 
@@ -54,4 +61,10 @@ def test_the_phase_file_keeps_microseconds(rows, tmp_path):
 def test_scores_count_misses_extras_and_errors(stage):
     moved = stage.rows[0] | {"east_m": stage.rows[0]["east_m"] + 500, "mw": stage.rows[0]["mw"] + 0.4}
     scores = Comparison(stage.rows[:3], [moved, stage.rows[1], stage.rows[1], stage.rows[5]]).scores()
-    assert [scores[key] for key in ("recall", "unmatched", "median_m", "mw_mean_error", "inside_90")] == [0.667, 2, 250, 0.2, 0.833]
+    assert [scores[key] for key in ("recall", "unmatched", "median_m", "mw_mean_error", "inside_90")] == [
+        0.667,
+        2,
+        250,
+        0.2,
+        0.833,
+    ]

@@ -42,8 +42,13 @@ def azimuth_errors(found, true):
 def test_from_day_one_to_located_events(stage, pickers, tmp_path):
     true = stage.simulation.site
     simulation, recording = fire(true, tmp_path)
-    rough = [iso(simulation.start_ns + round((1.3 + 1.5 * i) * NS)) for i in range(4)] + [iso(simulation.start_ns + 900 * NS)]
-    lines = [f"<b>{i}</b>;{time};{east};{north};{depth}" for i, (time, (east, north, depth)) in enumerate(zip(rough, PLACES, strict=False))]
+    rough = [iso(simulation.start_ns + round((1.3 + 1.5 * i) * NS)) for i in range(4)] + [
+        iso(simulation.start_ns + 900 * NS)
+    ]
+    lines = [
+        f"<b>{i}</b>;{time};{east};{north};{depth}"
+        for i, (time, (east, north, depth)) in enumerate(zip(rough, PLACES, strict=False))
+    ]
     (tmp_path / "shots.csv").write_text("\n".join(["Shot;Time (UTC);East;North;TVD", *lines]))
     site = save_site(day_one(true), tmp_path / "in")
     done = fracbox("calibrate", site, "--shots", tmp_path / "shots.csv", recording, "--out", tmp_path / "out")
@@ -52,12 +57,19 @@ def test_from_day_one_to_located_events(stage, pickers, tmp_path):
     assert azimuth_errors(calibrated, true).max() < 5
     assert_all_found(stage.simulation, locate(stage.simulation, pickers, site=calibrated))
     assert "data:image/png" in page and "&lt;b&gt;0" in page and "<b>" not in page
-    assert "would replace" in fracbox("calibrate", site, "--shots", tmp_path / "shots.csv", recording, "--out", site.parent, status=2).stderr
+    assert (
+        "would replace"
+        in fracbox(
+            "calibrate", site, "--shots", tmp_path / "shots.csv", recording, "--out", site.parent, status=2
+        ).stderr
+    )
 
 
 def test_tilted_tools_and_no_firing_times(pickers, tmp_path):
     true = small_site(layout="deviated")
-    true = replace(true, receivers=replace(true.receivers, tilt_deg=np.stack([np.linspace(15, 70, 8), np.zeros(8)], axis=1)))
+    true = replace(
+        true, receivers=replace(true.receivers, tilt_deg=np.stack([np.linspace(15, 70, 8), np.zeros(8)], axis=1))
+    )
     shots = [Shot(str(i), np.array(place, float), None) for i, place in enumerate(PLACES[:4])]
     result = calibrate(day_one(true), shots, Recording([fire(true, tmp_path)[1]]), pickers, 2, lambda *_: None)
     assert azimuth_errors(result.after, true).max() < 6
@@ -67,7 +79,13 @@ def test_tilted_tools_and_no_firing_times(pickers, tmp_path):
 def test_wrong_handedness_is_noticed(pickers, tmp_path):
     site = small_site()
     mirrored = with_settings(site, sensor=site.settings.sensor.model_copy(update={"second": "anticlockwise"}))
-    shots, recording = [Shot(str(i), np.array(p, float), None) for i, p in enumerate(PLACES[:4])], Recording([fire(mirrored, tmp_path)[1]])
-    assert 'set second = "anticlockwise"' in calibrate(day_one(site), shots, recording, pickers, 2, lambda *_: None).doubts[0]
+    shots, recording = (
+        [Shot(str(i), np.array(p, float), None) for i, p in enumerate(PLACES[:4])],
+        Recording([fire(mirrored, tmp_path)[1]]),
+    )
+    assert (
+        'set second = "anticlockwise"'
+        in calibrate(day_one(site), shots, recording, pickers, 2, lambda *_: None).doubts[0]
+    )
     with pytest.raises(RecordError, match="not found in the recording within 2 s"):
         calibrate(site, [replace(shots[0], time_ns=NS)], recording, pickers, 2, lambda *_: None)

@@ -15,7 +15,10 @@ from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import iso
 from tests.support.scenes import REFERENCE, assert_same_places, locate, needs_reference, with_settings
 
-SITE = 'name = "a"\nreceivers = "r.csv"\nvelocity = "v.csv"\n[volume]\neast_m = [100, 500]\nnorth_m = [-200, 200]\ndepth_m = [1500, 1900]\n'
+SITE = (
+    'name = "a"\nreceivers = "r.csv"\nvelocity = "v.csv"\n[volume]\neast_m = [100, 500]\nnorth_m = [-200, 200]\ndepth_m'
+    " = [1500, 1900]\n"
+)
 RECEIVERS = "station,east_m,north_m,depth_m\nA,0,1.5,1524\nB,0,1.5,1554.48\nC,0,1.5,1584.96\n"
 VELOCITY = "top_m,vp_m_s,vs_m_s\n0,3048,1524\n1524,6096,3048\n"
 
@@ -56,7 +59,11 @@ def test_tables_as_people_save_them(load, receivers):
 
 @pytest.mark.parametrize(
     "velocity",
-    ["top_ft,Vp (ft/s),Vs (ft/s)\n0,10000,5000\n5000,20000,10000", "top_km,vp_km_s,vs_km_s\n0,3.048,1.524\n1.524,6.096,3.048", "Depth,DT (µs/ft),DTS (us/ft)\n0,100,200\n1524,50,100"],
+    [
+        "top_ft,Vp (ft/s),Vs (ft/s)\n0,10000,5000\n5000,20000,10000",
+        "top_km,vp_km_s,vs_km_s\n0,3.048,1.524\n1.524,6.096,3.048",
+        "Depth,DT (µs/ft),DTS (us/ft)\n0,100,200\n1524,50,100",
+    ],
 )
 def test_velocity_units(load, velocity):
     model = load(velocity=velocity).model
@@ -66,7 +73,10 @@ def test_velocity_units(load, velocity):
 @pytest.mark.parametrize(
     ("files", "message"),
     [
-        ({"velocity": "top_m,vp_m_s,vs_m_s\n0,3.9,2.2"}, r"v\.csv, line 2: no rock has a P velocity of 3.9 m/s.*vp_km_s"),
+        (
+            {"velocity": "top_m,vp_m_s,vs_m_s\n0,3.9,2.2"},
+            r"v\.csv, line 2: no rock has a P velocity of 3.9 m/s.*vp_km_s",
+        ),
         ({"velocity": "top_m,vp,vs\n0,13000,7000"}, "no rock has a P velocity of 13000"),
         ({"velocity": "top_m,vp_m_s,vs_m_s\n0,2200,3900"}, "does not fit the P velocity"),
         ({"velocity": "top_m,vp_m_s\n0,3900"}, "vp_vs"),
@@ -93,22 +103,34 @@ def test_what_cannot_be_right_is_refused_with_its_cause(load, files, message):
 
 
 def test_a_site_in_feet(load):
-    site = load('length_unit = "ft"\n' + SITE.replace("depth_m = [1500, 1900]", "depth_ft = [5000, 6000]"), "name,x,y,z\nA,0,0,5000\nB,0,0,5100\nC,0,0,5200")
+    site = load(
+        'length_unit = "ft"\n' + SITE.replace("depth_m = [1500, 1900]", "depth_ft = [5000, 6000]"),
+        "name,x,y,z\nA,0,0,5000\nB,0,0,5100\nC,0,0,5200",
+    )
     assert (site.volume_m[1, 2], site.receivers.position_m[2, 2]) == pytest.approx((1828.8, 1584.96))
 
 
 def test_national_grid_coordinates_give_the_same_locations(stage, pickers, tmp_path):
     site, shift = stage.simulation.site, np.array([537_019.0, 6_432_915.0, 0])
-    volume = site.settings.volume.model_copy(update=dict(zip(("east_m", "north_m", "depth_m"), map(tuple, (site.volume_m + shift).T.tolist()), strict=True)))
-    moved = replace(with_settings(site, volume=volume), receivers=replace(site.receivers, position_m=site.receivers.position_m + shift))
+    volume = site.settings.volume.model_copy(
+        update=dict(zip(("east_m", "north_m", "depth_m"), map(tuple, (site.volume_m + shift).T.tolist()), strict=True))
+    )
+    moved = replace(
+        with_settings(site, volume=volume),
+        receivers=replace(site.receivers, position_m=site.receivers.position_m + shift),
+    )
     rows = locate(stage.simulation, pickers, site=load_site(save_site(moved, tmp_path)))
-    assert_same_places([row | {"east_m": row["east_m"] - shift[0], "north_m": row["north_m"] - shift[1]} for row in rows], stage.rows)
+    assert_same_places(
+        [row | {"east_m": row["east_m"] - shift[0], "north_m": row["north_m"] - shift[1]} for row in rows], stage.rows
+    )
 
 
 def test_receivers_along_a_quarter_circle(load):
     radius = 1000 / (np.pi / 2)
     wells = '[wells.w]\nsurvey = "s.csv"\neast_m = 10\n'
-    site = load(SITE + wells, "station,md_m\nA,500\nB,1500\nC,2000\n", **{"s.csv": "MD,INC,AZI\r1000,0,0\r2000,90,90\r"})
+    site = load(
+        SITE + wells, "station,md_m\nA,500\nB,1500\nC,2000\n", **{"s.csv": "MD,INC,AZI\r1000,0,0\r2000,90,90\r"}
+    )
     half = np.sqrt(0.5)
     expected = [[10, 0, 500], [10 + radius * (1 - half), 0, 1000 + radius * half], [10 + radius, 0, 1000 + radius]]
     assert site.receivers.position_m == pytest.approx(np.array(expected), abs=1e-6)
@@ -119,17 +141,27 @@ def test_receivers_along_a_quarter_circle(load):
 
 
 def test_receivers_by_latitude_and_longitude(load):
-    site = load(SITE + "[anchor]\nlatitude = 45\nlongitude = 7\nelevation_m = 300\n", "name,lat,lon,elev\nA,45,7,290\nB,45.01,7,300\nC,45,7.01,300\n")
-    assert site.receivers.position_m == pytest.approx(np.array([[0, 0, 10], [0, 1111.32, 0], [788.47, 0.05, 0]]), abs=0.02)
+    site = load(
+        SITE + "[anchor]\nlatitude = 45\nlongitude = 7\nelevation_m = 300\n",
+        "name,lat,lon,elev\nA,45,7,290\nB,45.01,7,300\nC,45,7.01,300\n",
+    )
+    assert site.receivers.position_m == pytest.approx(
+        np.array([[0, 0, 10], [0, 1111.32, 0], [788.47, 0.05, 0]]), abs=0.02
+    )
 
 
 @given(st.floats(-85, 85), st.floats(-180, 180), st.floats(-2e4, 2e4), st.floats(-2e4, 2e4), st.floats(-5, 5))
 def test_the_globe_and_back(latitude, longitude, east, north, turn):
     anchor = Anchor(latitude=latitude, longitude=longitude, east_m=5e5, grid_north_deg=turn)
-    assert to_site(anchor, *map(np.array, to_globe(anchor, 5e5 + east, north))) == pytest.approx([5e5 + east, north], abs=1e-3)
+    assert to_site(anchor, *map(np.array, to_globe(anchor, 5e5 + east, north))) == pytest.approx(
+        [5e5 + east, north], abs=1e-3
+    )
 
 
-@pytest.mark.parametrize("text", ["2026-03-14T23:59:01.5Z", "2026/03/15 01:59:01,500+02:00", "14.03.2026 23:59:01.5", "3/14/2026 11:59:01.5 PM"])
+@pytest.mark.parametrize(
+    "text",
+    ["2026-03-14T23:59:01.5Z", "2026/03/15 01:59:01,500+02:00", "14.03.2026 23:59:01.5", "3/14/2026 11:59:01.5 PM"],
+)
 def test_times(text):
     assert iso(parse_time(text)) == "2026-03-14T23:59:01.500000Z"
 
@@ -140,7 +172,9 @@ def test_an_ambiguous_date_is_not_guessed():
 
 
 def las(rows, curves="DT.US/F :\nDTS.US/F :"):
-    return f"~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -999.25 :\n~C\nDEPT.FT :\n{curves}\n~A\n" + "\n".join(" ".join(map(str, row)) for row in rows)
+    return f"~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -999.25 :\n~C\nDEPT.FT :\n{curves}\n~A\n" + "\n".join(
+        " ".join(map(str, row)) for row in rows
+    )
 
 
 def test_a_log_is_blocked_and_keeps_its_vertical_time(load):
@@ -177,10 +211,18 @@ def test_real_logs_and_surveys(load):
 
     assert 3000 < with_log("P-135_out.LAS").speed_m_s[0].min() < 7000
     upward = with_log("F03-02.las", "[model]\nvp_vs = 2\n")
-    assert (np.diff(upward.top_m) > 0).all() and 1700 < upward.speed_m_s[0, 0] < 2200 < 4000 < upward.speed_m_s[0, -1] < 4800
+    assert (np.diff(upward.top_m) > 0).all() and 1700 < upward.speed_m_s[0, 0] < 2200 < 4000 < upward.speed_m_s[
+        0, -1
+    ] < 4800
     with pytest.raises(SiteError, match="26 columns but ~Curve lists 25"):
         with_log("out_P129.las")
-    assert read_survey(logs / "P-130_deviation_survey.csv").at(np.array([2579.3]))[0][0, 2] == pytest.approx(2577.33, abs=0.1)  # by average angles
+    assert read_survey(logs / "P-130_deviation_survey.csv").at(np.array([2579.3]))[0][0, 2] == pytest.approx(
+        2577.33, abs=0.1
+    )  # by average angles
     assert read_survey(logs / "P-129_deviation_survey.csv").md_m[-1] == 1872
     grid = SITE.replace("[100, 500]", "[336000, 337000]").replace("[-200, 200]", "[432500, 433200]")
-    assert load(grid, (logs / "deviated_string.csv").read_bytes()).receivers.position_m[0].tolist() == [337019, 432915, 1561]
+    assert load(grid, (logs / "deviated_string.csv").read_bytes()).receivers.position_m[0].tolist() == [
+        337019,
+        432915,
+        1561,
+    ]

@@ -18,7 +18,9 @@ places = st.tuples(st.floats(-900, 900), st.floats(-900, 900), st.floats(0, 900)
 
 def model(tops, vp, thomsen=(0, 0, 0)):
     vp = np.array(vp, float)
-    return LayeredModel(np.array(tops, float), np.stack([vp, vp / 1.8]), vp, np.stack([vp, vp]), np.outer(thomsen, np.ones(len(vp))))
+    return LayeredModel(
+        np.array(tops, float), np.stack([vp, vp / 1.8]), vp, np.stack([vp, vp]), np.outer(thomsen, np.ones(len(vp)))
+    )
 
 
 LAYERS = model([0, 200, 330, 600], [3000, 4400, 3700, 5000], (0.15, 0.05, 0.1))
@@ -26,7 +28,9 @@ LAYERS = model([0, 200, 330, 600], [3000, 4400, 3700, 5000], (0.15, 0.05, 0.1))
 
 @given(places, places)
 def test_a_uniform_medium(a, b):
-    assert traveltimes(model([0, 400], [4000, 4000]), a, b).ravel() == pytest.approx(np.linalg.norm(a - b) / 4000 * np.array([1, 1.8]), abs=1e-5)
+    assert traveltimes(model([0, 400], [4000, 4000]), a, b).ravel() == pytest.approx(
+        np.linalg.norm(a - b) / 4000 * np.array([1, 1.8]), abs=1e-5
+    )
 
 
 @given(places, places)
@@ -39,7 +43,9 @@ def test_elliptical_anisotropy(a, b):
 @pytest.mark.parametrize("degrees", [10, 30, 45, 70])
 def test_thomsens_weak_formula(degrees):
     sine, cosine = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
-    time = traveltimes(model([0], [4000], (0.04, -0.02, 0)), np.zeros((1, 3)), 300 * np.array([[sine, 0, cosine]]))[0, 0, 0]
+    time = traveltimes(model([0], [4000], (0.04, -0.02, 0)), np.zeros((1, 3)), 300 * np.array([[sine, 0, cosine]]))[
+        0, 0, 0
+    ]
     assert time == pytest.approx(300 / 4000 / (1 - 0.02 * (sine * cosine) ** 2 + 0.04 * sine**4), abs=1e-4)
 
 
@@ -58,8 +64,15 @@ def test_reciprocity_and_the_triangle_inequality(a, b, c):
 
 def test_against_fermats_principle():
     thickness, speed = np.array([150, 130, 270, 100]), np.array([3000, 4400, 3700, 5000])
-    least = minimize(lambda x: 1e3 * (np.hypot(np.diff([0, *x, 500]), thickness) / speed).sum(), [100, 200, 300], tol=1e-9).fun / 1e3
-    assert traveltimes(model([0, 200, 330, 600], speed), np.array([[0, 0, 50.0]]), np.array([[500, 0, 700.0]]))[0, 0, 0] == pytest.approx(least, abs=1e-5)
+    least = (
+        minimize(
+            lambda x: 1e3 * (np.hypot(np.diff([0, *x, 500]), thickness) / speed).sum(), [100, 200, 300], tol=1e-9
+        ).fun
+        / 1e3
+    )
+    assert traveltimes(model([0, 200, 330, 600], speed), np.array([[0, 0, 50.0]]), np.array([[500, 0, 700.0]]))[
+        0, 0, 0
+    ] == pytest.approx(least, abs=1e-5)
 
 
 def test_tables_against_fast_marching():
@@ -92,7 +105,9 @@ def test_nonlinloc_grids(stage, pickers, tmp_path):
     times = site_tables(site).times(nodes)
     for r, (name, place) in enumerate(zip(site.receivers.names, site.receivers.position_m / 1e3, strict=True)):
         for phase, letter in enumerate("PS"):
-            header = "58 62 34 0.06 -0.3 1.69 0.01 0.01 0.01 TIME FLOAT\n{} {} {} {}\nTRANSFORM NONE\n".format(name, *place)
+            header = "58 62 34 0.06 -0.3 1.69 0.01 0.01 0.01 TIME FLOAT\n{} {} {} {}\nTRANSFORM NONE\n".format(
+                name, *place
+            )
             (tmp_path / f"rock.{letter}.{name}.time.hdr").write_text(header)
             times[:, phase, r].astype("<f4").tofile(tmp_path / f"rock.{letter}.{name}.time.buf")
     gridded = with_settings(site, model=site.settings.model.model_copy(update={"grids": str(tmp_path / "rock")}))

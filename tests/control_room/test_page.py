@@ -16,7 +16,12 @@ def arrival(event, station, phase):
 def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto, tmp_path):
     rig = Rig(tmp_path, stage.site, mosquitto.url)
     outside = write_mseed(tmp_path / "a.mseed", simulate([quake(1.0, (680, 0, 1860))], 2.5).frames())
-    with Subscriber(mosquitto) as subscriber, control_room(tmp_path, mosquitto.url) as room, rig.box(), page_of(room) as page:
+    with (
+        Subscriber(mosquitto) as subscriber,
+        control_room(tmp_path, mosquitto.url) as room,
+        rig.box(),
+        page_of(room) as page,
+    ):
         rig.play(outside)
         page.locator("#count", has_text="1").wait_for()
         page.locator("#queue button", has_text="edge").click()
@@ -35,7 +40,11 @@ def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto
         assert until(lambda: [row for row in room.get("/api/events") if row["revision"] == 1])
     automatic, revised = subscriber.payloads("event")
     validate(revised, "event")
-    assert (revised["event_id"], revised["revision"], "reviewed" in revised["flags"]) == (automatic["event_id"], 1, True)
+    assert (revised["event_id"], revised["revision"], "reviewed" in revised["flags"]) == (
+        automatic["event_id"],
+        1,
+        True,
+    )
     assert 4e6 < arrival(revised, "R03", "S") - arrival(automatic, "R03", "S") < 12e6
     assert arrival(revised, "R04", "P") - arrival(automatic, "R04", "P") == pytest.approx(2.5e6, abs=2e3)
     assert (arrival(revised, "R05", "P"), arrival(revised, "R01", "P")) == (None, arrival(automatic, "R01", "P"))

@@ -25,7 +25,13 @@ def test_a_late_start_is_made_good_by_replay_and_duplicates_are_dropped(stage, m
         catalogue.delivered([row["sequence"] for row in stored])
     with Subscriber(mosquitto) as subscriber, rig.box(), control_room(tmp_path, mosquitto.url) as room:
         until(lambda: [row["event_id"] for row in room.get("/api/events")] == stage.ids)
-        for payload in (b"\xff", b"[]", b" " * 600_000, json.dumps(stored[0] | {"sequence": 9, "east_m": float("nan")}), json.dumps(stored[0])):
+        for payload in (
+            b"\xff",
+            b"[]",
+            b" " * 600_000,
+            json.dumps(stored[0] | {"sequence": 9, "east_m": float("nan")}),
+            json.dumps(stored[0]),
+        ):
             subscriber.client.publish(f"{rig.topic}/event", payload, 1)
         subscriber.client.publish("fracbox/v1/other/box-2/event", json.dumps(stored[0]), 1)
         until(lambda: room.get("/api/events?site=other"))
@@ -33,7 +39,11 @@ def test_a_late_start_is_made_good_by_replay_and_duplicates_are_dropped(stage, m
         assert len(obspy.read_events(io.BytesIO(room.request("/api/events.xml?site=simulated")[1].encode()))) == 6
         assert "[anchor]" in room.request("/api/events.xml?site=other")[1]
         mosquitto.stop()
-        until(lambda: {box["alert"]["reason"] for box in room.get("/api/boxes")} == {"the control room has lost the broker"})
+        until(
+            lambda: (
+                {box["alert"]["reason"] for box in room.get("/api/boxes")} == {"the control room has lost the broker"}
+            )
+        )
     with control_room(tmp_path, mosquitto.url) as room:
         assert len(room.get("/api/events")) == 7
 
@@ -43,25 +53,49 @@ def test_three_analysts_settle_an_event_while_the_box_is_away(stage, mosquitto, 
 
     def review(analyst, row, accepted, late_ns=0):
         picks = [pick | {"time": iso(from_iso(pick["time"]) + late_ns)} for pick in row["picks"]]
-        body = {"site": "simulated", "box": "box-1", "event_id": row["event_id"], "analyst": analyst, "accepted": accepted, "picks": picks}
+        body = {
+            "site": "simulated",
+            "box": "box-1",
+            "event_id": row["event_id"],
+            "analyst": analyst,
+            "accepted": accepted,
+            "picks": picks,
+        }
         return json.loads(room.request("/page/review", body)[1])["settled"]
 
-    with control_room(tmp_path, mosquitto.url, "--analysts", 3) as room, background(tmp_path / "watch", "watch", "--broker", mosquitto.url):
+    with (
+        control_room(tmp_path, mosquitto.url, "--analysts", 3) as room,
+        background(tmp_path / "watch", "watch", "--broker", mosquitto.url),
+    ):
         with rig.box():
             rig.play(stage.recording)
             until(lambda: len(room.get("/api/events")) == 6)
-        assert [review(name, stage.rows[0], True, late) for name, late in (("a", 0), ("a", 10**6), ("b", 2 * 10**6), ("c", 9 * 10**6))] == [False] * 3 + [True]
+        assert [
+            review(name, stage.rows[0], True, late)
+            for name, late in (("a", 0), ("a", 10**6), ("b", 2 * 10**6), ("c", 9 * 10**6))
+        ] == [False] * 3 + [True]
         assert [review(name, stage.rows[1], name == "a") for name in "abc"][-1]
         with rig.box():
             until(lambda: sum(row["revision"] for row in room.get("/api/events")) == 2)
             until(lambda: "rejected" in (tmp_path / "watch").read_text())
-        moved, rejected = sorted((row for row in room.get("/api/events") if row["revision"]), key=lambda row: row["time"])
+        moved, rejected = sorted(
+            (row for row in room.get("/api/events") if row["revision"]), key=lambda row: row["time"]
+        )
     assert from_iso(moved["time"]) - from_iso(stage.rows[0]["time"]) == pytest.approx(2e6, abs=5e5)
     assert (rejected["flags"], rejected["review"]["analysts"]) == (["rejected", "reviewed"], 3)
 
 
 def test_logins_hosts_and_origins(mosquitto, tmp_path):
-    stage_mark, start = {"site": "s", "name": "1", "start": "2026-01-01T00:00:00Z"}, ("control-room", "--broker", mosquitto.url, "--state", tmp_path)
+    stage_mark, start = (
+        {"site": "s", "name": "1", "start": "2026-01-01T00:00:00Z"},
+        (
+            "control-room",
+            "--broker",
+            mosquitto.url,
+            "--state",
+            tmp_path,
+        ),
+    )
     assert "needs a login" in fracbox(*start, "--listen", "0.0.0.0:8050", status=2).stderr
     with control_room(tmp_path, mosquitto.url) as room:
         assert room.request("/api/events", Host="elsewhere.example")[0] == 403
@@ -74,15 +108,24 @@ def test_logins_hosts_and_origins(mosquitto, tmp_path):
     with control_room(tmp_path, mosquitto.url, "--users", tmp_path / "users") as room:
         logins = ("", "analyst:wrong", "nobody:", "analyst:correct horse")
         for path in ("/", "/api/events"):
-            assert [room.request(path, Authorization="Basic " + base64.b64encode(x.encode()).decode())[0] for x in logins] == [401, 401, 401, 200]
+            assert [
+                room.request(path, Authorization="Basic " + base64.b64encode(x.encode()).decode())[0] for x in logins
+            ] == [401, 401, 401, 200]
 
 
 def test_consensus_needs_a_majority_for_the_event_and_for_each_pick():
     def review(accepted, **times_ms):
-        return {"accepted": accepted, "picks": [{"station": s, "phase": "P", "time": iso(ms * 10**6), "sigma_s": 1e-3} for s, ms in times_ms.items()]}
+        return {
+            "accepted": accepted,
+            "picks": [
+                {"station": s, "phase": "P", "time": iso(ms * 10**6), "sigma_s": 1e-3} for s, ms in times_ms.items()
+            ],
+        }
 
     assert consensus([review(True), review(False)], 2) is None
-    (pick,) = consensus([review(True, A=10, B=5), review(True, A=14), review(True, A=90), review(False, B=5)], 2)["picks"]
+    (pick,) = consensus([review(True, A=10, B=5), review(True, A=14), review(True, A=90), review(False, B=5)], 2)[
+        "picks"
+    ]
     assert (pick["station"], from_iso(pick["time"]), pick["sigma_s"]) == ("A", 14 * 10**6, pytest.approx(0.00592))
 
 
@@ -90,9 +133,18 @@ def test_a_stages_fracture_and_b_value():
     rng = np.random.default_rng(0)
     along, mw = rng.uniform(-150, 150, 4000), (-2.5 + rng.exponential(np.log10(np.e) / 1.5, 4000)).round(2)
     events = [
-        {"time": iso(i * 10**9), "east_m": a * 0.866 + rng.normal(0, 5), "north_m": a * -0.5, "depth_m": rng.uniform(0, 100), "mw": m, "flags": []}
+        {
+            "time": iso(i * 10**9),
+            "east_m": a * 0.866 + rng.normal(0, 5),
+            "north_m": a * -0.5,
+            "depth_m": rng.uniform(0, 100),
+            "mw": m,
+            "flags": [],
+        }
         for i, (a, m) in enumerate(zip(along, mw, strict=True))
     ]
     before, first = stage_figures(events, [("1", iso(5 * 10**9))])
     assert (before["events"], before["azimuth_deg"], before["b_value"], b_value(np.array([]))) == (5, None, None, None)
-    assert [first[key] for key in ("azimuth_deg", "length_m", "height_m", "b_value")] == pytest.approx([120, 270, 90, 1.5], rel=0.07)
+    assert [first[key] for key in ("azimuth_deg", "length_m", "height_m", "b_value")] == pytest.approx(
+        [120, 270, 90, 1.5], rel=0.07
+    )

@@ -66,8 +66,16 @@ def test_two_ports_merge_by_time_and_one_is_a_url(stage, rig, subscriber):
     frames = list(stage.simulation.frames(200))
     upper = write_mseed(rig.folder / "a.mseed", (f for f in frames if f.channel.station < "R05"))
     lower = write_mseed(rig.folder / "b.mseed", (f for f in frames if f.channel.station >= "R05"))
-    rig.site = save_site(with_settings(stage.simulation.site, link=stage.simulation.site.settings.link.model_copy(update={"patience_s": 30})), rig.folder)
-    with socket.create_server(("127.0.0.1", 0)) as server, rig.box(ports=[rig.link, f"socket://127.0.0.1:{server.getsockname()[1]}"]):
+    rig.site = save_site(
+        with_settings(
+            stage.simulation.site, link=stage.simulation.site.settings.link.model_copy(update={"patience_s": 30})
+        ),
+        rig.folder,
+    )
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        rig.box(ports=[rig.link, f"socket://127.0.0.1:{server.getsockname()[1]}"]),
+    ):
         server.settimeout(60)
         with server.accept()[0] as line, rig.playing(upper, speed=2):
             rig.status(lambda s: s["ports"][0]["open"])
@@ -78,12 +86,18 @@ def test_two_ports_merge_by_time_and_one_is_a_url(stage, rig, subscriber):
 
 def test_broker_down_at_the_start_and_in_mid_run(stage, rig, mosquitto, subscriber):
     frames = list(stage.simulation.frames(1000))
-    halves = [write_mseed(rig.folder / f"{i}.mseed", part) for i, part in enumerate((frames[: 24 * 7], frames[24 * 7 :]))]
+    halves = [
+        write_mseed(rig.folder / f"{i}.mseed", part) for i, part in enumerate((frames[: 24 * 7], frames[24 * 7 :]))
+    ]
     mosquitto.stop()
     with rig.box():
         for half, count in zip(halves, (3, 6), strict=True):
             rig.play(half)  # between the halves the port is unplugged, too
-            rig.status(lambda s, count=count: s["last_sequence"] == count and s["outbox"] >= 3 and any("broker" in p for p in s["problems"]))
+            rig.status(
+                lambda s, count=count: (
+                    s["last_sequence"] == count and s["outbox"] >= 3 and any("broker" in p for p in s["problems"])
+                )
+            )
             mosquitto.start()
             until(lambda count=count: subscriber.ids() == stage.ids[:count])
             mosquitto.stop()
@@ -102,10 +116,16 @@ def test_kill_9_at_random_moments_loses_no_stored_event(rig, subscriber, pickers
             until(lambda: subscriber.payloads("status")[-1]["state"] == "offline")  # the last will
         archived = list(api.process(rig.site, rig.state / "archive"))
     with rig.box():
-        subscriber.status(lambda s: s["state"] == "blind" and s["outbox"] == 0 and s["lag_s"] == 0 and s["last_sequence"] >= len(archived))
+        subscriber.status(
+            lambda s: (
+                s["state"] == "blind" and s["outbox"] == 0 and s["lag_s"] == 0 and s["last_sequence"] >= len(archived)
+            )
+        )
     until(lambda: subscriber.ids() == rig.stored())
     assert len(rig.stored()) >= len(archived) >= 4
-    assert len({event["sequence"] for event in subscriber.payloads("event") if not event["revision"]}) == len(rig.stored())
+    assert len({event["sequence"] for event in subscriber.payloads("event") if not event["revision"]}) == len(
+        rig.stored()
+    )
     assert len({event_id[:-2] for event_id in rig.stored()}) == len(rig.stored())
 
 
@@ -150,7 +170,11 @@ def test_replay_and_bad_commands(stage, rig, subscriber):
         catalogue.delivered([catalogue.add(row)["sequence"] for row in stage.rows])
     with rig.box():
         subscriber.status()
-        for bad, reason in ((b"\xff{", "replay"), (b'{"from_sequence": "1"}', "whole numbers"), (b" " * 2000, "limit is 1024")):
+        for bad, reason in (
+            (b"\xff{", "replay"),
+            (b'{"from_sequence": "1"}', "whole numbers"),
+            (b" " * 2000, "limit is 1024"),
+        ):
             subscriber.client.publish(f"{rig.topic}/replay", bad, 1)
             subscriber.status(lambda s, reason=reason: reason in (s["refused_command"] or ""))
         subscriber.client.publish(f"{rig.topic}/replay", json.dumps({"from_sequence": 3}), 1)
@@ -159,7 +183,10 @@ def test_replay_and_bad_commands(stage, rig, subscriber):
 
 def test_a_denied_publish_is_kept_and_reported(stage, tmp_path):
     (acl := tmp_path / "acl").write_text("topic read #\ntopic write fracbox/v1/+/+/status\n")
-    with Mosquitto(tmp_path / "m", f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {acl}\n") as broker, Subscriber(broker) as subscriber:
+    with (
+        Mosquitto(tmp_path / "m", f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {acl}\n") as broker,
+        Subscriber(broker) as subscriber,
+    ):
         rig = Rig(tmp_path, stage.site, broker.url)
         with rig.box():
             rig.play(stage.recording)
@@ -171,14 +198,21 @@ def test_a_denied_publish_is_kept_and_reported(stage, tmp_path):
 
 
 def test_the_status_says_blind_for_silence_and_for_dead_channels(stage, rig, subscriber):
-    dead = write_mseed(rig.folder / "dead.mseed", (replace(f, samples=f.samples * 0) for f in stage.simulation.frames()))
+    dead = write_mseed(
+        rig.folder / "dead.mseed", (replace(f, samples=f.samples * 0) for f in stage.simulation.frames())
+    )
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0fracbox-test-{os.getpid()}")
         systemd.settimeout(60)
         with rig.box(env=os.environ | {"NOTIFY_SOCKET": f"@fracbox-test-{os.getpid()}"}):
             assert {systemd.recv(99) for _ in range(3)} == {b"READY=1", b"WATCHDOG=1"}
             assert subscriber.status()["problems"][0] == "no frames are arriving"
-            assert "another fracbox" in fracbox("run", rig.site, "--port", "loop://", "--broker", rig.url, "--state", rig.state, status=2).stderr
+            assert (
+                "another fracbox"
+                in fracbox(
+                    "run", rig.site, "--port", "loop://", "--broker", rig.url, "--state", rig.state, status=2
+                ).stderr
+            )
             with rig.playing(dead):
                 status = subscriber.status(lambda s: s["data_time"])
                 assert (status["state"], status["receivers"], len(status["channels"]["dead"])) == ("blind", 0, 24)

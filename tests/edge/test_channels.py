@@ -26,7 +26,8 @@ def channels(*names):
 
 
 @pytest.mark.parametrize(
-    "codes", ["HHN HHE HHZ", "GP1 GP2 GPZ", "DP1 DP2 DP3", "X Y Z", "h1 h2 v", "NS EW UD", "north east vertical", "N-S E-W U-D"]
+    "codes",
+    ["HHN HHE HHZ", "GP1 GP2 GPZ", "DP1 DP2 DP3", "X Y Z", "h1 h2 v", "NS EW UD", "north east vertical", "N-S E-W U-D"],
 )
 def test_components_by_any_usual_name_in_any_order(codes):
     rows, named = ChannelMap(["A", "b"], Sensor(), {}), channels(*(f"B..{code}" for code in codes.split()))
@@ -60,7 +61,10 @@ def test_north_and_east_channels_need_no_azimuth(stage, pickers):
     simulation = simulate([quake(1.0)], 2)
     receivers = simulation.site.receivers
     simulation.counts = turn_tools(simulation.counts[:, [1, 0, 2]], np.radians(-receivers.azimuth_deg))
-    frames = [replace(f, channel=f.channel._replace(code={"1": "N", "2": "E", "Z": "Z"}[f.channel.code[-1]])) for f in simulation.frames()]
+    frames = [
+        replace(f, channel=f.channel._replace(code={"1": "N", "2": "E", "Z": "Z"}[f.channel.code[-1]]))
+        for f in simulation.frames()
+    ]
     site = replace(simulation.site, receivers=replace(receivers, azimuth_deg=np.full(8, np.nan)))
     assert_all_found(simulation, locate(simulation, pickers, frames, site))
 
@@ -68,19 +72,25 @@ def test_north_and_east_channels_need_no_azimuth(stage, pickers):
 def test_polarity_and_handedness(stage, pickers):
     frames = [f if f.channel.code == "GP1" else replace(f, samples=-f.samples) for f in stage.simulation.frames()]
     sensor = stage.simulation.site.settings.sensor.model_copy(update={"z": "down", "second": "anticlockwise"})
-    assert_same_places(locate(stage.simulation, pickers, frames, with_settings(stage.simulation.site, sensor=sensor)), stage.rows)
+    assert_same_places(
+        locate(stage.simulation, pickers, frames, with_settings(stage.simulation.site, sensor=sensor)), stage.rows
+    )
 
 
 def test_vertical_only_receivers(pickers):
     site = small_site(layout="surface", levels=9, spacing_m=300, distance_m=600)
     simulation = simulate([quake(1.0, (620, 30, 600), 200)], 3, site)
-    assert_all_found(simulation, locate(simulation, pickers, [f for f in simulation.frames() if f.channel.code == "GPZ"]), 60)
+    assert_all_found(
+        simulation, locate(simulation, pickers, [f for f in simulation.frames() if f.channel.code == "GPZ"]), 60
+    )
 
 
 def test_receivers_at_different_rates(stage, pickers):
     def resampled(frame):
         up, down = {"1": (1, 2), "2": (2, 1), "5": (1, 2), "6": (5, 2)}.get(frame.channel.station[-1], (1, 1))
-        return replace(frame, rate_hz=2000 * up / down, samples=signal.resample_poly(frame.samples.astype(float), up, down))
+        return replace(
+            frame, rate_hz=2000 * up / down, samples=signal.resample_poly(frame.samples.astype(float), up, down)
+        )
 
     rows = locate(stage.simulation, pickers, map(resampled, stage.simulation.frames(14_000)))
     assert_same_places(rows, stage.rows, 4)

@@ -13,12 +13,20 @@ DEPLOY = ROOT / "deploy"
 
 @pytest.fixture
 def secured(tmp_path):
-    subprocess.run([DEPLOY / "make-certificates.sh", tmp_path / "certs", "127.0.0.1", "box-1", "box-2", "control-room"], check=True, capture_output=True)
+    subprocess.run(
+        [DEPLOY / "make-certificates.sh", tmp_path / "certs", "127.0.0.1", "box-1", "box-2", "control-room"],
+        check=True,
+        capture_output=True,
+    )
     text = (DEPLOY / "mosquitto.conf").read_text().replace("listener 8883", "listener {port} 127.0.0.1")
-    text = text.replace("/etc/mosquitto/fracbox/acl", str(DEPLOY / "mosquitto.acl")).replace("/etc/mosquitto/fracbox", str(tmp_path / "certs"))
+    text = text.replace("/etc/mosquitto/fracbox/acl", str(DEPLOY / "mosquitto.acl")).replace(
+        "/etc/mosquitto/fracbox", str(tmp_path / "certs")
+    )
     with Mosquitto(tmp_path / "m", text) as broker:
         certs = tmp_path / "certs"
-        with Subscriber(broker, lambda c: c.tls_set(certs / "ca.pem", certs / "control-room.pem", certs / "control-room.key")) as subscriber:
+        with Subscriber(
+            broker, lambda c: c.tls_set(certs / "ca.pem", certs / "control-room.pem", certs / "control-room.key")
+        ) as subscriber:
             yield broker, subscriber, certs
 
 
@@ -37,11 +45,16 @@ def test_a_broker_signed_by_a_stranger_is_not_trusted(stage, secured, tmp_path):
     broker, _, certs = secured
     rig = Rig(tmp_path, stage.site, broker.url.replace("mqtt", "mqtts"))
     with rig.box("--cert", certs / "box-1.pem", "--key", certs / "box-1.key"):
-        assert rig.status(lambda s: any("CERTIFICATE_VERIFY_FAILED" in problem for problem in s["problems"]))["mqtt"] is None
+        assert (
+            rig.status(lambda s: any("CERTIFICATE_VERIFY_FAILED" in problem for problem in s["problems"]))["mqtt"]
+            is None
+        )
 
 
 def test_a_password_stays_out_of_the_log_and_the_state(stage, tmp_path):
-    subprocess.run(["mosquitto_passwd", "-c", "-b", tmp_path / "users", "box-1", "hunter2"], check=True, capture_output=True)
+    subprocess.run(
+        ["mosquitto_passwd", "-c", "-b", tmp_path / "users", "box-1", "hunter2"], check=True, capture_output=True
+    )
     (tmp_path / "secret").write_bytes(b"\xef\xbb\xbfhunter2\r\n")
     with Mosquitto(tmp_path / "m", f"listener {{port}} 127.0.0.1\npassword_file {tmp_path / 'users'}\n") as broker:
         rig = Rig(tmp_path, stage.site, broker.url.replace("//", "//box-1@"))

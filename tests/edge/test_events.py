@@ -47,7 +47,10 @@ def test_fifty_events_half_a_second_apart_with_one_pair_interleaved(pickers):
     rows = locate(simulation, pickers)
     assert_all_found(simulation, rows, 40)
     for station in simulation.site.receivers.names:
-        assert np.diff(sorted(from_iso(p["time"]) for row in rows for p in row["picks"] if p["station"] == station)).min() > 3_000_000
+        assert (
+            np.diff(sorted(from_iso(p["time"]) for row in rows for p in row["picks"] if p["station"] == station)).min()
+            > 3_000_000
+        )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -75,7 +78,9 @@ def test_a_source_outside_the_volume(pickers, place):
 def test_sources_across_a_layer_boundary_do_not_pile_up():
     site, rng = small_site(), np.random.default_rng(0)
     true = site.model.top_m[3] + np.linspace(-25, 25, 200)
-    found = np.array([solve(site, np.array([*rng.uniform([250, -50], [350, 50]), z]), 1e-4, rng).position_m[2] for z in true])
+    found = np.array(
+        [solve(site, np.array([*rng.uniform([250, -50], [350, 50]), z]), 1e-4, rng).position_m[2] for z in true]
+    )
     assert np.median(np.abs(found - true)) < 1.5
     assert max(Counter(found.round(1)).values()) <= 4
     assert np.histogram(found, 10, (true[0], true[-1]))[0].max() < 36
@@ -123,9 +128,13 @@ def test_no_sensitivity_means_no_magnitude(stage, pickers):
 
 def test_a_lone_s_wave_is_flagged_and_placed_by_its_strong_neighbour(pickers):
     nodal = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])  # no P leaves due west
-    simulation = simulate([quake(1.0, (330, 0, 1860), 900, tensor=nodal + np.eye(3) / 4), quake(3.0, (335, 0, 1862), 9, tensor=nodal)], 4)
+    simulation = simulate(
+        [quake(1.0, (330, 0, 1860), 900, tensor=nodal + np.eye(3) / 4), quake(3.0, (335, 0, 1862), 9, tensor=nodal)], 4
+    )
     _, helped = locate(simulation, pickers)
-    (alone,) = locate(simulation, pickers, [f for f in simulation.frames() if f.start_ns >= simulation.start_ns + 2 * NS])
+    (alone,) = locate(
+        simulation, pickers, [f for f in simulation.frames() if f.start_ns >= simulation.start_ns + 2 * NS]
+    )
     assert {"single_phase", "neighbour"} <= set(helped["flags"])
     assert "single_phase" in alone["flags"] and "neighbour" not in alone["flags"]
     assert np.trace(covariance(helped)) < np.trace(covariance(alone))
@@ -144,7 +153,10 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
     site = small_site(layout="surface", levels=receivers, spacing_m=700, distance_m=1500, band_hz=(5, 100))
     quakes = [quake(4 + 7 * i, (1400 + 150 * i, 100, 1500), corner_hz=22) for i in range(3)]
     simulation = simulate(quakes, 24, site, 500.0, ground=Scattering(0.15, 0.25, 2, 0.3, 0.0, 0.1))
-    rows = run(Pipeline(Array(Receivers.upright(site.receivers.names), (5, 100)), TrackAssociator(), None, pickers), simulation.frames())
+    rows = run(
+        Pipeline(Array(Receivers.upright(site.receivers.names), (5, 100)), TrackAssociator(), None, pickers),
+        simulation.frames(),
+    )
     scores = Comparison(simulation.truth, rows).scores()
     assert len(rows) == 3
     assert min(scores["p_found"], scores["s_found"]) > 0.85

@@ -19,7 +19,10 @@ def test_a_box_that_is_behind_sheds_passes_and_catches_up_from_disk(stage, picke
     archive.close()
     with closing(Catalogue(tmp_path / "c")) as catalogue:
         pipeline = pipeline_of(stage.simulation.site, pickers, patience_s=2.0)
-        worker, stop = processor.Processor(pipeline, archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {}), threading.Event()
+        worker, stop = (
+            processor.Processor(pipeline, archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {}),
+            threading.Event(),
+        )
         thread = threading.Thread(target=worker.process_until, args=[stop])
         thread.start()
         until(lambda: worker.position == archive.end)

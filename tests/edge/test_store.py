@@ -28,7 +28,10 @@ def test_the_outbox_survives_reopening(stage, tmp_path):
 
 def test_an_event_met_again_is_stored_once(stage, tmp_path):
     with closing(Catalogue(tmp_path / "c")) as catalogue:
-        added = [catalogue.add(row) for row in (stage.rows[0], stage.rows[0], shifted(stage.rows[0], 1e-4), shifted(stage.rows[0], 0.02))]
+        added = [
+            catalogue.add(row)
+            for row in (stage.rows[0], stage.rows[0], shifted(stage.rows[0], 1e-4), shifted(stage.rows[0], 0.02))
+        ]
     assert [row is not None for row in added] == [True, False, False, True]
 
 
@@ -56,7 +59,16 @@ def test_a_newer_catalogue_is_refused_untouched(tmp_path):
 
 def fill(archive, count):
     for i in range(count):
-        archive.append([Frame(Channel("", "A", "", "Z"), i * NS, 1000.0, np.random.default_rng(i).integers(0, 2**20, 1000, np.int32))])
+        archive.append(
+            [
+                Frame(
+                    Channel("", "A", "", "Z"),
+                    i * NS,
+                    1000.0,
+                    np.random.default_rng(i).integers(0, 2**20, 1000, np.int32),
+                )
+            ]
+        )
     archive.close()
 
 
@@ -89,7 +101,9 @@ def test_names_stay_one_topic_level():
     assert box_topic("pad 7/#", "b+%\n") == "fracbox/v1/pad 7%2F%23/b%2B%25%0A"
 
 
-@pytest.mark.parametrize("url", ["http://h", "mqtt://", "mqtt://h:99999", "h:1883", "mqtt://u:hunter2@h", "mqtt://u:hunter2@h:x"])
+@pytest.mark.parametrize(
+    "url", ["http://h", "mqtt://", "mqtt://h:99999", "h:1883", "mqtt://u:hunter2@h", "mqtt://u:hunter2@h:x"]
+)
 def test_bad_broker_addresses_are_refused_without_echo(url):
     with pytest.raises(LinkError, match="--broker") as refusal:
         parse_broker(url)

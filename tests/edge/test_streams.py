@@ -40,7 +40,10 @@ def test_an_event_at_the_very_end_and_before_a_silence(pickers):
 
 
 def test_triggered_records_shorter_than_a_window(pickers):
-    records = [simulate([quake(-0.04, place)], 0.35, seed=i, start_ns=(1_780_000_000 + 613 * i) * NS) for i, place in enumerate(PLACES)]
+    records = [
+        simulate([quake(-0.04, place)], 0.35, seed=i, start_ns=(1_780_000_000 + 613 * i) * NS)
+        for i, place in enumerate(PLACES)
+    ]
     rows = locate(records[0], pickers, [frame for record in records for frame in record.frames()])
     records[0].truth = [record.truth[0] for record in records]
     assert_all_found(records[0], rows)
@@ -49,7 +52,11 @@ def test_triggered_records_shorter_than_a_window(pickers):
 def test_two_missing_samples_before_an_arrival(pickers):
     simulation = simulate([quake(1.0)], 2)
     at = round((from_iso(simulation.truth[0]["picks"][0]["time"]) - simulation.start_ns) * 2000 / NS) - 6
-    frames = [part for f in simulation.frames(4000) for part in ([f.part(0, at), f.part(at + 2)] if f.channel.station == "R01" else [f])]
+    frames = [
+        part
+        for f in simulation.frames(4000)
+        for part in ([f.part(0, at), f.part(at + 2)] if f.channel.station == "R01" else [f])
+    ]
     (row,) = locate(simulation, pickers, sorted(frames, key=lambda f: f.start_ns))
     assert pick_times(row)["R01", "P"] == pytest.approx(pick_times(simulation.truth[0])["R01", "P"], abs=1_500_000)
 
@@ -60,11 +67,16 @@ def test_no_event_at_the_edges_of_a_gap(pickers, gap_s, zero_filled):
     simulation = simulate([quake(0.6), quake(2.6 + gap_s)], 3.5 + gap_s)
     simulation.counts += 3e6 + np.linspace(0, 2e5, simulation.counts.shape[-1])
     simulation.counts[..., 4000 : 4000 + round(2000 * gap_s)] = 0
-    assert_all_found(simulation, locate(simulation, pickers, [f for f in simulation.frames(200) if zero_filled or f.samples.any()]))
+    assert_all_found(
+        simulation, locate(simulation, pickers, [f for f in simulation.frames(200) if zero_filled or f.samples.any()])
+    )
 
 
 def test_one_frame_in_twenty_lost(pickers):
-    simulation, rng = simulate([quake(1 + 2 * i, place) for i, place in enumerate(PLACES)], 13), np.random.default_rng(0)
+    simulation, rng = (
+        simulate([quake(1 + 2 * i, place) for i, place in enumerate(PLACES)], 13),
+        np.random.default_rng(0),
+    )
     pipeline = pipeline_of(simulation.site, pickers, patience_s=2.0)
     assert_all_found(simulation, run(pipeline, [f for f in simulation.frames(200) if rng.random() > 0.05]), 40)
     assert 0.88 < pipeline.health.coverage < 0.96
@@ -93,13 +105,23 @@ def test_times_follow_a_fast_clock(pickers):
     assert (pipeline.aligner.counts.clock_steps, pipeline.health.coverage > 0.98) == (0, True)
 
 
-@pytest.mark.parametrize("step_s", [-3600, -1, -0.02, 0.3, 3600], ids=["back", "leap second", "slight", "ahead", "far ahead"])
+@pytest.mark.parametrize(
+    "step_s", [-3600, -1, -0.02, 0.3, 3600], ids=["back", "leap second", "slight", "ahead", "far ahead"]
+)
 def test_a_clock_step_at_midnight_is_followed_and_reported(pickers, step_s):
     midnight = from_iso("2027-01-01T00:00:00Z")
     simulation = simulate([quake(1.2), quake(2.3, PLACES[1]), quake(5, PLACES[2])], 6, start_ns=midnight - 2 * NS)
     pipeline = pipeline_of(simulation.site, pickers, patience_s=2.0)
-    rows = run(pipeline, [replace(f, start_ns=f.start_ns + round(step_s * NS) * (f.start_ns >= midnight)) for f in simulation.frames(200)])
-    assert [(from_iso(row["time"]) - midnight) / NS for row in rows] == pytest.approx([-0.8, 0.3 + step_s, 3 + step_s], abs=0.004)
+    rows = run(
+        pipeline,
+        [
+            replace(f, start_ns=f.start_ns + round(step_s * NS) * (f.start_ns >= midnight))
+            for f in simulation.frames(200)
+        ],
+    )
+    assert [(from_iso(row["time"]) - midnight) / NS for row in rows] == pytest.approx(
+        [-0.8, 0.3 + step_s, 3 + step_s], abs=0.004
+    )
     assert (pipeline.aligner.counts.clock_steps, pipeline.aligner.counts.last_step_s) == (1, pytest.approx(step_s))
 
 
@@ -108,7 +130,10 @@ def test_bad_channels_are_left_out_and_named(pickers):
     spoil = {("R01", "GP1"): np.zeros_like, ("R02", "GPZ"): lambda x: x * 0 + 77, ("R03", "GP2"): lambda x: x * np.nan}
     spoil |= {("R04", "GP1"): lambda x: x * np.inf, ("R05", "GP2"): lambda x: x.clip(-3000, 3000)}
     with np.errstate(invalid="ignore"):
-        frames = [replace(f, samples=spoil.get((f.channel.station, f.channel.code), np.copy)(f.samples)) for f in simulation.frames()]
+        frames = [
+            replace(f, samples=spoil.get((f.channel.station, f.channel.code), np.copy)(f.samples))
+            for f in simulation.frames()
+        ]
     pipeline = pipeline_of(simulation.site, pickers)
     rows = run(pipeline, frames)
     assert_all_found(simulation, rows, 40)

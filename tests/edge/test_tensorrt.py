@@ -15,11 +15,13 @@ from tests.support.half import HalfGraph, rounding_session
 from tests.support.network import ROOT
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
 
-# Each is in the operator tables of onnx-tensorrt for both 8.6 and 10.
-ACCEPTED = set(
-    "Abs Add ArgMax AveragePool BatchNormalization Cast Concat Constant Conv Div Equal Erf Exp Gather Identity LayerNormalization "
-    "Log MatMul Max MaxPool Mul Pad ReduceMean ReduceSum Relu Reshape Shape Slice Softmax Split Sub TopK Transpose Unsqueeze".split()
-)
+# onnx-tensorrt has taken each since 8.4, but for LayerNormalization, which came with 8.6.
+ACCEPTED = {
+    *("Abs", "Add", "ArgMax", "AveragePool", "BatchNormalization", "Cast", "Concat", "Constant", "Conv", "Div"),
+    *("Equal", "Erf", "Exp", "Gather", "Identity", "LayerNormalization", "Log", "MatMul", "Max", "MaxPool", "Mul"),
+    *("Pad", "ReduceMean", "ReduceSum", "Relu", "Reshape", "Shape", "Slice", "Softmax", "Split", "Sub", "TopK"),
+    *("Transpose", "Unsqueeze"),
+}
 CONSTANT_INPUTS = {"Pad": [1], "ReduceSum": [1], "Slice": [3, 4], "Split": [1], "TopK": [1], "Unsqueeze": [1]}
 
 
@@ -29,19 +31,28 @@ def test_graphs_use_only_what_tensorrt_10_3_accepts(path):
     nodes, constants = model.graph.node, {node.output[0] for node in model.graph.node if node.op_type == "Constant"}
     assert (model.ir_version, [(o.domain, o.version) for o in model.opset_import]) == (8, [("", 17)])
     assert {node.op_type for node in nodes} - ACCEPTED == set()
-    assert [n.op_type for n in nodes for i in CONSTANT_INPUTS.get(n.op_type, ()) if n.input[i:] and n.input[i] not in constants] == []
+    assert [
+        n.op_type
+        for n in nodes
+        for i in CONSTANT_INPUTS.get(n.op_type, ())
+        if n.input[i:] and n.input[i] not in constants
+    ] == []
     assert all(a.i == 1 for n in nodes if n.op_type == "TopK" for a in n.attribute if a.name == "sorted")
     assert all(len(n.output) == 1 for n in nodes if n.op_type == "MaxPool")
     assert {v.type.tensor_type.elem_type for v in (*model.graph.input, *model.graph.output)} == {TensorProto.FLOAT}
     if ".fp16" in path.name:
-        assert TensorProto.FLOAT not in {v.type.tensor_type.elem_type for v in onnx.shape_inference.infer_shapes(model).graph.value_info}
+        assert TensorProto.FLOAT not in {
+            v.type.tensor_type.elem_type for v in onnx.shape_inference.infer_shapes(model).graph.value_info
+        }
 
 
 def test_the_half_arithmetic_of_these_tests_overflows_as_it_should():
     nodes = [helper.make_node("Cast", ["x"], ["h"], to=TensorProto.FLOAT16), helper.make_node("Mul", ["h", "h"], ["m"])]
     nodes += [helper.make_node("Div", ["m", "h"], ["d"]), helper.make_node("Cast", ["d"], ["y"], to=TensorProto.FLOAT)]
     x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [2]) for name in "xy")
-    model = helper.make_model(helper.make_graph(nodes, "g", [x], [y]), opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+    model = helper.make_model(
+        helper.make_graph(nodes, "g", [x], [y]), opset_imports=[helper.make_opsetid("", 17)], ir_version=8
+    )
     assert rounding_session(model).run(None, {"x": np.array([2, 300], np.float32)})[0].tolist() == [2, np.inf]
 
 
@@ -75,9 +86,27 @@ def gpu(tmp_path):
 
     def run(backend, version="10.3.0", status=0, **more):
         (log := tmp_path / "log").write_text("")
-        settings = {f"STANDIN_{key.upper()}": str(value) for key, value in ({"version": version, "log": log} | more).items()}
-        env = os.environ | settings | {"PYTHONPATH": str(ROOT / "tests/support/standins"), "XDG_CACHE_HOME": str(tmp_path)}
-        done = fracbox("pick", write_mseed(tmp_path / "a.mseed", recording.frames()), "--out", tmp_path, "--backend", backend, env=env, status=status)
+        settings = {
+            f"STANDIN_{key.upper()}": str(value) for key, value in ({"version": version, "log": log} | more).items()
+        }
+        env = (
+            os.environ
+            | settings
+            | {
+                "PYTHONPATH": str(ROOT / "tests/support/standins"),
+                "XDG_CACHE_HOME": str(tmp_path),
+            }
+        )
+        done = fracbox(
+            "pick",
+            write_mseed(tmp_path / "a.mseed", recording.frames()),
+            "--out",
+            tmp_path,
+            "--backend",
+            backend,
+            env=env,
+            status=status,
+        )
         return done.stderr, log.read_text().splitlines(), read_csv(tmp_path / "picks.csv") if status == 0 else None
 
     return run
@@ -86,7 +115,10 @@ def gpu(tmp_path):
 @pytest.mark.parametrize("version", ["8.6.1", "10.3.0", "11.1.0"])
 def test_each_version_builds_half_engines_in_a_child_and_runs_them(gpu, version):
     _, log, picks = gpu("tensorrt", version)
-    builds, (main,) = [line.split() for line in log if line.startswith("build")], {line.split()[1] for line in log if line.startswith("runtime")}
+    builds, (main,) = (
+        [line.split() for line in log if line.startswith("build")],
+        {line.split()[1] for line in log if line.startswith("runtime")},
+    )
     assert [half for _, pid, half in builds if pid != main] == ["half=True"] * 4
     assert log.count("malloc") == 3 + 3 * 4  # inputs and outputs once, and each member's masks
     assert sum(line in ("upload 3456", "upload 6912") for line in log) == 3  # masks go up only for the known pairs
@@ -104,7 +136,14 @@ def test_engines_are_cached_by_version_and_device_and_checked(gpu, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "reason"), [("import", "libnvdla"), ("device", "NoDevice"), ("parse", "unsupported node"), ("crash", "exit -6"), ("wrong", "known outputs")]
+    ("fault", "reason"),
+    [
+        ("import", "libnvdla"),
+        ("device", "NoDevice"),
+        ("parse", "unsupported node"),
+        ("crash", "exit -6"),
+        ("wrong", "known outputs"),
+    ],
 )
 def test_auto_falls_back_loudly_and_a_named_back_end_never(gpu, fault, reason):
     said, _, picks = gpu("auto", fault=fault)

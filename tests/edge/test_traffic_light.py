@@ -8,7 +8,9 @@ from tests.support.network import Subscriber, until
 from tests.support.rig import Rig
 from tests.support.scenes import quake, simulate, small_site, with_settings, write_mseed
 
-SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=-0.8, red_mw=0.5, red_pgv_m_s=0.01, radius_m=500, hold_s=100))
+SITE = with_settings(
+    small_site(), traffic_light=TrafficLight(amber_mw=-0.8, red_mw=0.5, red_pgv_m_s=0.01, radius_m=500, hold_s=100)
+)
 
 
 @pytest.mark.parametrize(

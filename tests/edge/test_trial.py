@@ -45,8 +45,13 @@ def threads(*works):
             thread.join()
 
 
-@pytest.mark.parametrize(("ailment", "reason"), [("deaf", "found no event"), ("crashes", "processing failed"), ("slow", "behind"), ("none", None)])
-def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(stage, pickers, tmp_path, monkeypatch, ailment, reason):
+@pytest.mark.parametrize(
+    ("ailment", "reason"),
+    [("deaf", "found no event"), ("crashes", "processing failed"), ("slow", "behind"), ("none", None)],
+)
+def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(
+    stage, pickers, tmp_path, monkeypatch, ailment, reason
+):
     for name, value in {"LISTEN_BLOCKS": 12, "TRIAL_BLOCKS": 12, "BEHIND_S": 2 if ailment == "slow" else 60}.items():
         monkeypatch.setattr(agents, name, value)
 
@@ -59,7 +64,10 @@ def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(stage, pick
         processor = Processor(build(None, None), archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {})
         with threads(processor.process_until, agents.Agent(ledger, None, build, processor).work_until):
             with ledger.change() as entries:
-                entries.active, entries.on_trial = Release(number=1, published=datetime.now(timezone.utc), bundle={"a.json": "0" * 64}), True
+                entries.active, entries.on_trial = (
+                    Release(number=1, published=datetime.now(timezone.utc), bundle={"a.json": "0" * 64}),
+                    True,
+                )
             until(lambda: processor.pipeline.pickers.version == "new")
             time.sleep(0.3)
             for first in range(0, len(frames), 24):

@@ -37,7 +37,9 @@ def office(tmp_path):
 @pytest.fixture
 def update(office, tmp_path):
     def run(*more, where=office.folder, status=0):
-        done = fracbox("update", "--from", where, "--root", office.root, "--state", tmp_path / "state", *more, status=status)
+        done = fracbox(
+            "update", "--from", where, "--root", office.root, "--state", tmp_path / "state", *more, status=status
+        )
         return done.stdout + done.stderr
 
     return run
@@ -50,9 +52,14 @@ def started(stage, state):
 
 @pytest.mark.parametrize("link", ["web", "mqtt"])
 def test_an_update_in_mid_stream(stage, office, new, mosquitto, tmp_path, link):
-    simulation, rig = simulate([quake(0.7 + i, PLACES[i % 6]) for i in range(24)], 25), Rig(tmp_path, stage.site, mosquitto.url)
+    simulation, rig = (
+        simulate([quake(0.7 + i, PLACES[i % 6]) for i in range(24)], 25),
+        Rig(tmp_path, stage.site, mosquitto.url),
+    )
     frames = list(simulation.frames(200))
-    most, rest = (write_mseed(tmp_path / f"{i}.mseed", part) for i, part in enumerate((frames[: 24 * 205], frames[24 * 205 :])))
+    most, rest = (
+        write_mseed(tmp_path / f"{i}.mseed", part) for i, part in enumerate((frames[: 24 * 205], frames[24 * 205 :]))
+    )
     with (
         Subscriber(mosquitto) as subscriber,
         web_server(office.folder) as server,
@@ -72,7 +79,9 @@ def test_an_update_in_mid_stream(stage, office, new, mosquitto, tmp_path, link):
     versions = [event["model_version"] for event in events]
     assert versions == sorted(versions, key=[OLD, new.manifest.version].index) and versions[0] == OLD != versions[-1]
     assert status["update"]["on_trial"] and status["disk"]["lost_bytes"] == 0
-    assert link == "mqtt" or sum("targets/files" in path for path, _ in server.requests) == 3  # weights, known pairs, manifest
+    assert (
+        link == "mqtt" or sum("targets/files" in path for path, _ in server.requests) == 3
+    )  # weights, known pairs, manifest
 
 
 def spoil(office, new, how, folder):
@@ -125,7 +134,12 @@ def test_a_running_box_reports_a_refusal_and_goes_on(stage, office, new, mosquit
     spoil(office, new, "nothing", tmp_path)
     rig = Rig(tmp_path, stage.site, mosquitto.url)
     with Subscriber(mosquitto) as subscriber, rig.box("--update-from", office.folder, "--update-root", office.root):
-        assert "1" in subscriber.status(lambda s: "release 1 is refused" in (s["update"]["refusal"] or ""))["update"]["rejected"]
+        assert (
+            "1"
+            in subscriber.status(lambda s: "release 1 is refused" in (s["update"]["refusal"] or ""))["update"][
+                "rejected"
+            ]
+        )
         rig.play(stage.recording)
         until(lambda: subscriber.ids() == stage.ids)
     assert {event["model_version"] for event in subscriber.payloads("event")} == {OLD}
@@ -156,7 +170,10 @@ def test_the_commands_from_init_to_rollback(stage, new, tmp_path):
 
 def test_a_calibration_keeps_the_model_and_moves_the_events(stage, office, new, update, mosquitto, tmp_path):
     site, rig = stage.simulation.site, Rig(tmp_path, stage.site, mosquitto.url)
-    moved = save_site(replace(site, receivers=replace(site.receivers, position_m=site.receivers.position_m + np.array([20, 0, 0]))), tmp_path / "moved")
+    moved = save_site(
+        replace(site, receivers=replace(site.receivers, position_m=site.receivers.position_m + np.array([20, 0, 0]))),
+        tmp_path / "moved",
+    )
     office.release(new)
     fracbox("release", "publish", office.folder, "--calibration", moved, "--keys", tmp_path / "keys")
     with Subscriber(mosquitto) as subscriber, rig.box():
@@ -166,7 +183,9 @@ def test_a_calibration_keeps_the_model_and_moves_the_events(stage, office, new, 
         rig.play(stage.recording)
         until(lambda: len(subscriber.ids()) == 6)
     events = subscriber.payloads("event")
-    assert [e["east_m"] - row["east_m"] for e, row in zip(events, stage.rows, strict=True)] == pytest.approx([20] * 6, abs=3)
+    assert [e["east_m"] - row["east_m"] for e, row in zip(events, stage.rows, strict=True)] == pytest.approx(
+        [20] * 6, abs=3
+    )
     assert events[0]["model_version"] == new.manifest.version
 
 
@@ -178,7 +197,10 @@ def test_a_link_cut_at_half_resumes_from_there(office, new, update):
         server.cut = False
         assert "is installed" in update(where=server.url)
     size = (new.folder / "mdnet-1.weights").stat().st_size
-    assert [offset for path, offset in server.requests if new.manifest.sha256["mdnet-1.weights"] in path] == [0, size // 2]
+    assert [offset for path, offset in server.requests if new.manifest.sha256["mdnet-1.weights"] in path] == [
+        0,
+        size // 2,
+    ]
 
 
 KILLER = """
@@ -193,14 +215,29 @@ def report(text):
 if step == "writing the ledger":
     rename = Path.replace
     Path.replace = lambda a, b: report(step * ('"on_trial": true' in a.read_text())) or rename(a, b)
-Installer(Ledger(Path(state)), Folder(Path(repo)), Path(root), None, None, lambda *_: report("vetting"), report).install_newest()
+vet = lambda *_: report("vetting")
+Installer(Ledger(Path(state)), Folder(Path(repo)), Path(root), None, None, vet, report).install_newest()
 """
 
 
 def test_kill_9_at_each_step_leaves_a_whole_model(stage, office, new, tmp_path):
     office.release(new)
-    for step in ("checking", "fetching release 1: 5", "staging", "trying", "vetting", "activating", "writing the ledger", "cleaning up"):
-        assert subprocess.run([sys.executable, "-c", KILLER, tmp_path / "state", office.folder, office.root, step]).returncode == -9, step
+    for step in (
+        "checking",
+        "fetching release 1: 5",
+        "staging",
+        "trying",
+        "vetting",
+        "activating",
+        "writing the ledger",
+        "cleaning up",
+    ):
+        assert (
+            subprocess.run(
+                [sys.executable, "-c", KILLER, tmp_path / "state", office.folder, office.root, step]
+            ).returncode
+            == -9
+        ), step
         assert started(stage, tmp_path / "state") == (new.manifest.version if step == "cleaning up" else OLD)
 
 

@@ -48,7 +48,10 @@ def test_seisformer_matches_pytorch_on_every_route(window, tmp_path, route):
 def test_mdnet_matches_pytorch_for_every_mask(window, name):
     network, path, arrays = shipped(name)
     masks = arrays["masks"]
-    assert (len(np.unique(masks, axis=0)), (masks[:, :-96] == 0).mean()) == (PASSES, pytest.approx(MEMBERS[name], abs=0.01))
+    assert (len(np.unique(masks, axis=0)), (masks[:, :-96] == 0).mean()) == (
+        PASSES,
+        pytest.approx(MEMBERS[name], abs=0.01),
+    )
     (expected,), (found,) = both(network, path, gather=arrays["in.gather"], masks=masks)
     assert np.abs(expected - found).max() < 1e-4 < 0.02 < found.std(axis=0).max()
 
@@ -89,5 +92,7 @@ def test_mdnets_loss_is_equation_9():
     q, p = np.array([0.2, 0.3, 0.5]), np.array([0.6, 0.1, 0.3])
     first, second = np.array([6.7, 6.7, 1.2]), np.array([1.2, 1.2, 6.7])
     expected = -(first * p * np.log(q) + second * (1 - p) * np.log(1 - q)).sum()
-    assert weighted_cross_entropy(torch.tensor(np.log(q)).view(1, 3, 1, 1), torch.tensor(p[:2]).view(1, 2, 1, 1)).item() == pytest.approx(expected)
+    assert weighted_cross_entropy(
+        torch.tensor(np.log(q)).view(1, 3, 1, 1), torch.tensor(p[:2]).view(1, 2, 1, 1)
+    ).item() == pytest.approx(expected)
     assert len(MDNet().mask_sizes) == 10

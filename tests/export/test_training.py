@@ -32,15 +32,23 @@ def labelled(stage, tmp_path):
 
 @pytest.fixture
 def seisbench(stage, tmp_path):
-    folder, lines = tmp_path / "set", ["trace_name,source_id,station_code,split,trace_p_arrival_sample,trace_S_arrival_sample"]
+    folder, lines = (
+        tmp_path / "set",
+        ["trace_name,source_id,station_code,split,trace_p_arrival_sample,trace_S_arrival_sample"],
+    )
     folder.mkdir()
     with h5py.File(folder / "waveforms.hdf5", "w") as file:
         for key, value in {"component_order": "12Z", "dimension_order": "CW", "sampling_rate": 2000}.items():
             file[f"data_format/{key}"] = value
         for i, row in enumerate(stage.simulation.truth):
             file[f"data/bucket{i}"] = stage.simulation.counts[..., 2000 * i + 1000 : 2000 * i + 3000]
-            at = np.array([(from_iso(p["time"]) - stage.simulation.start_ns) / NS * 2000 - 2000 * i - 1000 for p in row["picks"]]).reshape(-1, 2)
-            lines += [f'"bucket{i}${r},:3,:2000",e{i},L{r},{"test" if i == 5 else "train"},{p},{s if r else ""}' for r, (p, s) in enumerate(at)]
+            at = np.array(
+                [(from_iso(p["time"]) - stage.simulation.start_ns) / NS * 2000 - 2000 * i - 1000 for p in row["picks"]]
+            ).reshape(-1, 2)
+            lines += [
+                f'"bucket{i}${r},:3,:2000",e{i},L{r},{"test" if i == 5 else "train"},{p},{s if r else ""}'
+                for r, (p, s) in enumerate(at)
+            ]
     (folder / "metadata.csv").write_text("\n".join(lines))
     return folder
 
@@ -55,7 +63,11 @@ def test_labels_lie_on_the_onsets(stage, labelled, seisbench, kind):
     if kind == "synthetic":
         windows = SyntheticWindows(stage.simulation.site)
     else:
-        found = seisbench_examples(seisbench, None) if kind == "seisbench" else recorded_examples(labelled, Recording([labelled]), Array.of_site(stage.simulation.site))
+        found = (
+            seisbench_examples(seisbench, None)
+            if kind == "seisbench"
+            else recorded_examples(labelled, Recording([labelled]), Array.of_site(stage.simulation.site))
+        )
         examples = collect(labelled, found)
         assert len(examples) == (5 if kind == "seisbench" else 6)
         windows = LabelledWindows(examples, Nothing())
@@ -63,14 +75,21 @@ def test_labels_lie_on_the_onsets(stage, labelled, seisbench, kind):
     for _ in range(80):
         traces, labels = windows.draw(400, True, rng)
         assert traces.dtype == labels.dtype == np.float32 and np.isfinite(traces).all()
-        around += [np.square(t[:, at - 20 : at + 20]).sum(axis=0) for t, p in zip(traces, labels[:, 0], strict=True) if p.max() > 0.9 and 20 < (at := p.argmax()) < 380]
+        around += [
+            np.square(t[:, at - 20 : at + 20]).sum(axis=0)
+            for t, p in zip(traces, labels[:, 0], strict=True)
+            if p.max() > 0.9 and 20 < (at := p.argmax()) < 380
+        ]
     assert abs(np.diff(np.mean(around, axis=0)).argmax() - 20) <= 1
 
 
 def test_training_learns_and_resumes(tmp_path):
     def train(minutes):
         network = torch.nn.Linear(16, 16)
-        return fit(network, lambda _: (network(torch.eye(16)).float() - 1).square().mean(), minutes, tmp_path / "c.pt", 0), network
+        return (
+            fit(network, lambda _: (network(torch.eye(16)).float() - 1).square().mean(), minutes, tmp_path / "c.pt", 0),
+            network,
+        )
 
     first, network = train(0.02)
     again, same = train(0.02)
@@ -80,16 +99,41 @@ def test_training_learns_and_resumes(tmp_path):
     assert not torch.equal(network.weight, better.weight)
 
 
-@pytest.mark.parametrize(("network", "trained"), [("seisformer", {"seisformer"}), ("mdnet", {"mdnet-1", "mdnet-2", "mdnet-3"})])
+@pytest.mark.parametrize(
+    ("network", "trained"), [("seisformer", {"seisformer"}), ("mdnet", {"mdnet-1", "mdnet-2", "mdnet-3"})]
+)
 def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, network, trained):
     data = labelled if network == "mdnet" else seisbench
-    fracbox("train", network, "--out", tmp_path / "new", "--minutes", 0.03, "--site", stage.site, "--data", data, "--seed", 5)
+    fracbox(
+        "train",
+        network,
+        "--out",
+        tmp_path / "new",
+        "--minutes",
+        0.03,
+        "--site",
+        stage.site,
+        "--data",
+        data,
+        "--seed",
+        5,
+    )
     old, new = open_bundle().manifest, open_bundle(tmp_path / "new").manifest
-    assert {name for name, entry in new.networks.items() if new.sha256[entry.weights] != old.sha256[entry.weights]} == trained
+    assert {
+        name for name, entry in new.networks.items() if new.sha256[entry.weights] != old.sha256[entry.weights]
+    } == trained
     record = new.networks[min(trained)].training
-    assert record[:-1] == old.networks[min(trained)].training and record[-1]["seed"] == 5 and "/" not in record[-1]["command"]
-    assert [event.model_version for event in api.process(stage.site, stage.recording, models=tmp_path / "new")] == [new.version] * 6
-    assert "checkpoints are of a run" in fracbox("train", network, "--out", tmp_path / "new", "--seed", 6, status=2).stderr
+    assert (
+        record[:-1] == old.networks[min(trained)].training
+        and record[-1]["seed"] == 5
+        and "/" not in record[-1]["command"]
+    )
+    assert [event.model_version for event in api.process(stage.site, stage.recording, models=tmp_path / "new")] == [
+        new.version
+    ] * 6
+    assert (
+        "checkpoints are of a run" in fracbox("train", network, "--out", tmp_path / "new", "--seed", 6, status=2).stderr
+    )
 
 
 def test_the_error_model_is_fitted_and_stored(tmp_path):

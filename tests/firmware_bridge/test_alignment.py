@@ -31,7 +31,11 @@ def align(arrivals, channels=1, patience_s=None):
     return seconds / 2000, np.hstack([block.samples for block in blocks]), aligner.counts
 
 
-@given(rate_hz=st.sampled_from([500.0, 1000.0, 2000.0, 3333.0, 8000.0]), size=st.integers(20, 4000), offset_s=st.floats(0, 1))
+@given(
+    rate_hz=st.sampled_from([500.0, 1000.0, 2000.0, 3333.0, 8000.0]),
+    size=st.integers(20, 4000),
+    offset_s=st.floats(0, 1),
+)
 def test_any_rate_and_phase_lands_on_the_grid_with_no_delay(rate_hz, size, offset_s):
     seconds, (values,), _ = align((0, frame) for frame in frames_of(rate_hz, size, 1.5, offset_s))
     inside = (seconds > offset_s + 0.02) & (seconds < offset_s + 1.48)
@@ -41,7 +45,9 @@ def test_any_rate_and_phase_lands_on_the_grid_with_no_delay(rate_hz, size, offse
 def test_one_wild_stamp_does_not_carry_the_stream_away():
     frames = frames_of(2000.0, 200, 8)
     wild = replace(frames[20], start_ns=START + 86400 * NS)
-    arrivals = [(channel, wild if (channel, i) == (1, 20) else frame) for i, frame in enumerate(frames) for channel in range(3)]
+    arrivals = [
+        (channel, wild if (channel, i) == (1, 20) else frame) for i, frame in enumerate(frames) for channel in range(3)
+    ]
     seconds, values, counts = align(arrivals, 3, 2.0)
     assert np.isfinite(values[:, seconds < 10]).sum(axis=1).tolist() == [16000, 15800, 16000]
     assert counts.clock_steps == 0
@@ -49,7 +55,9 @@ def test_one_wild_stamp_does_not_carry_the_stream_away():
 
 def test_a_slow_port_is_waited_for():
     frames = frames_of(2000.0, 200, 6)
-    arrivals = sorted([(i, 0, f) for i, f in enumerate(frames)] + [(i + 15, 1, f) for i, f in enumerate(frames)], key=lambda a: a[:2])
+    arrivals = sorted(
+        [(i, 0, f) for i, f in enumerate(frames)] + [(i + 15, 1, f) for i, f in enumerate(frames)], key=lambda a: a[:2]
+    )
     _, values, counts = align((arrival[1:] for arrival in arrivals), 2, 2.0)
     assert np.isfinite(values).sum(axis=1).tolist() == [12000, 12000]
     assert counts.unused == 0
@@ -57,7 +65,9 @@ def test_a_slow_port_is_waited_for():
 
 @pytest.mark.parametrize("clip", [True, False])
 def test_rails_are_told_from_quiet_counts(clip):
-    samples = np.rint(np.random.default_rng(0).normal(0, 20_000 if clip else 2, 20_000)).clip(-32768, 32767).astype(np.int32)
+    samples = (
+        np.rint(np.random.default_rng(0).normal(0, 20_000 if clip else 2, 20_000)).clip(-32768, 32767).astype(np.int32)
+    )
     aligner = Aligner(1, 2000, 1024)
     aligner.add(0, Frame(Channel("", "A", "", "Z"), START, 2000.0, samples))
     assert any(block.clipped.any() for block in aligner.blocks(last=True)) == clip

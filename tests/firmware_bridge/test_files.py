@@ -17,7 +17,13 @@ from tests.support.scenes import REFERENCE, assert_same_places, needs_reference,
 
 
 def stream_of(simulation):
-    header = lambda f: {"station": f.channel.station, "channel": f.channel.code, "sampling_rate": f.rate_hz}  # noqa: E731
+    def header(f):
+        return {
+            "station": f.channel.station,
+            "channel": f.channel.code,
+            "sampling_rate": f.rate_hz,
+        }
+
     start = {"starttime": obspy.UTCDateTime(ns=simulation.start_ns)}
     return obspy.Stream([obspy.Trace(f.samples, header(f) | start) for f in simulation.frames(10**6)])
 
@@ -42,7 +48,11 @@ def write_seg2(path, stream, delay_s):
     blocks = []
     for trace in stream:
         text = strings(f"SAMPLE_INTERVAL {trace.stats.delta}", f"DELAY {delay_s}").ljust(64, b"\0")
-        blocks.append(struct.pack("<HHIIB19x", 0x4422, 96, 4 * len(trace), len(trace), 2) + text + trace.data.astype("<i4").tobytes())
+        blocks.append(
+            struct.pack("<HHIIB19x", 0x4422, 96, 4 * len(trace), len(trace), 2)
+            + text
+            + trace.data.astype("<i4").tobytes()
+        )
     pointers = 32 + 4 * len(blocks) + len(head) + np.cumsum([0, *map(len, blocks[:-1])])
     descriptor = struct.pack("<HHHHB2sB2s18x", 0x3A55, 1, 4 * len(blocks), len(blocks), 1, b"\0", 1, b"\n")
     path.write_bytes(descriptor + pointers.astype("<u4").tobytes() + head + b"".join(blocks))
@@ -73,12 +83,20 @@ def test_every_format_gives_the_same_events(stage, tmp_path, kind):
 def test_segy_scalars_feet_delay_and_component_codes(stage, tmp_path):
     def headers(i):
         place = {"group_coordinate_x": 123456, "group_coordinate_y": -500, "receiver_group_elevation": -60 - i // 3}
-        scalars = {"scalar_to_be_applied_to_all_coordinates": -100, "scalar_to_be_applied_to_all_elevations_and_depths": 100}
+        scalars = {
+            "scalar_to_be_applied_to_all_coordinates": -100,
+            "scalar_to_be_applied_to_all_elevations_and_depths": 100,
+        }
         return place | scalars | {"delay_recording_time": 250, "trace_identification_code": (12, 14, 13)[i % 3]}
 
     recording = Recording([write_segy(tmp_path / "a.sgy", stream_of(stage.simulation), 5, headers, system=2)])
     assert recording.start_ns == stage.simulation.start_ns + NS // 4
-    assert [(c.station, c.code) for c in recording.rates_hz][:4] == [("T001", "Z"), ("T001", "1"), ("T001", "2"), ("T002", "Z")]
+    assert [(c.station, c.code) for c in recording.rates_hz][:4] == [
+        ("T001", "Z"),
+        ("T001", "1"),
+        ("T001", "2"),
+        ("T002", "Z"),
+    ]
     assert recording.positions_m["T002"] == pytest.approx((1234.56 * 0.3048, -5 * 0.3048, 6100 * 0.3048))
 
 
@@ -90,7 +108,9 @@ def test_segy_with_over_32767_samples(tmp_path):
     struct.pack_into(">5H", header, 156, 2026, 32, 1, 2, 3)
     path.write_bytes(b" " * 3200 + binary + (header + samples.tobytes()) * 3)
     frames = list(Recording([path]).frames())
-    assert [(f.rate_hz, f.start_ns, f.samples[-1]) for f in frames] == [(4000, from_iso("2026-02-01T01:02:03Z"), 39_999)] * 3
+    assert [(f.rate_hz, f.start_ns, f.samples[-1]) for f in frames] == [
+        (4000, from_iso("2026-02-01T01:02:03Z"), 39_999)
+    ] * 3
 
 
 def test_damage_is_named_and_the_rest_is_read(stage, tmp_path, caplog):
@@ -110,7 +130,11 @@ def test_what_is_no_recording_is_refused_by_name(tmp_path, content):
 @needs_reference
 def test_vendors_files():
     # ObsPy leaves out recording delays, and takes local time where a file also has UTC.
-    later_s = {"1.sgy_first_trace": -0.1, "20180307_031245000.0.seg2": -0.01, "20130107_103041000.CET.3c.cont.0.seg2.gz": -3600}
+    later_s = {
+        "1.sgy_first_trace": -0.1,
+        "20180307_031245000.0.seg2": -0.01,
+        "20130107_103041000.CET.3c.cont.0.seg2.gz": -3600,
+    }
     paths = sorted((REFERENCE / "formats").iterdir())
     assert len(paths) == 9
     for path in paths:

@@ -23,7 +23,9 @@ def codec(name, layout=LAYOUT):
 
 def source(size=2**20, samples=1000, seed=0):
     rng = np.random.default_rng(seed)
-    return [Frame(Channel("", "L01", "", c), START, 2000.0, rng.integers(-size, size, samples, np.int32)) for c in "12Z"]
+    return [
+        Frame(Channel("", "L01", "", c), START, 2000.0, rng.integers(-size, size, samples, np.int32)) for c in "12Z"
+    ]
 
 
 def encoded(name, frames, layout=LAYOUT):
@@ -32,7 +34,11 @@ def encoded(name, frames, layout=LAYOUT):
 
 
 def samples_by_time(frames):
-    return {(f.channel.code[-1], round((f.start_ns - START) / 5e5) + i): v for f in frames for i, v in enumerate(f.samples.tolist())}
+    return {
+        (f.channel.code[-1], round((f.start_ns - START) / 5e5) + i): v
+        for f in frames
+        for i, v in enumerate(f.samples.tolist())
+    }
 
 
 @pytest.mark.parametrize("name", WIRES)
@@ -80,13 +86,23 @@ def test_a_flipped_bit_never_yields_wrong_samples(name, bit):
 )
 def test_every_fixed_layout(**keys):
     layout, frames = Layout(rate_hz=2000, **keys), source(2**15, 100)
-    assert samples_by_time(codec("fixed", layout).feed(b"".join(encoded("fixed", frames, layout)))) == samples_by_time(frames)
+    assert samples_by_time(codec("fixed", layout).feed(b"".join(encoded("fixed", frames, layout)))) == samples_by_time(
+        frames
+    )
 
 
 def test_a_fixed_frame_built_from_the_manual():
-    body = bytes.fromhex("A55AC33C") + struct.pack("<HQ", 7, START) + b"".join(v.to_bytes(3, "little", signed=True) for v in (1, -2, 3, 4, 5, -6))
+    body = (
+        bytes.fromhex("A55AC33C")
+        + struct.pack("<HQ", 7, START)
+        + b"".join(v.to_bytes(3, "little", signed=True) for v in (1, -2, 3, 4, 5, -6))
+    )
     frames = codec("fixed", Layout(rate_hz=2000, samples=2)).feed(body + struct.pack("<I", zlib.crc32(body)))
-    assert [(f.channel.code, f.start_ns, f.samples.tolist()) for f in frames] == [("1", START, [1, 4]), ("2", START, [-2, 5]), ("Z", START, [3, -6])]
+    assert [(f.channel.code, f.start_ns, f.samples.tolist()) for f in frames] == [
+        ("1", START, [1, 4]),
+        ("2", START, [-2, 5]),
+        ("Z", START, [3, -6]),
+    ]
 
 
 def test_gcf_asks_again_for_a_lost_block():

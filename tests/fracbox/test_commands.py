@@ -21,11 +21,17 @@ def test_the_public_names():
 def test_process_evaluate_and_plot(stage, tmp_path):
     out, before = tmp_path / "out", sorted(stage.site.parent.iterdir())
     assert len(fracbox("process", stage.site, stage.recording, "--out", out, "--mc-passes", 4).stdout.splitlines()) == 6
-    assert (out / "events.csv").read_text().startswith("event_id,time,east_m,north_m,depth_m,sigma_east_m,sigma_north_m,sigma_depth_m,mw,flags,")
+    assert (
+        (out / "events.csv")
+        .read_text()
+        .startswith("event_id,time,east_m,north_m,depth_m,sigma_east_m,sigma_north_m,sigma_depth_m,mw,flags,")
+    )
     assert (out / "picks.csv").read_text().startswith("event_id,station,phase,time,sigma_s,probability,")
     write_catalogue(tmp_path / "truth", stage.simulation.truth)
     scores = json.loads(fracbox("evaluate", out, "--reference", tmp_path / "truth", "--out", tmp_path).stdout)
-    assert (scores["recall"], scores["unmatched"]) == (1, 0) and scores["median_m"] < 10 and scores["p_mean_error_ms"] < 1
+    assert (
+        (scores["recall"], scores["unmatched"]) == (1, 0) and scores["median_m"] < 10 and scores["p_mean_error_ms"] < 1
+    )
     event = read_csv(out / "events.csv")[0]["event_id"]
     fracbox("plot", out, "--site", stage.site, "--out", tmp_path)
     fracbox("plot", out, stage.recording, "--event", event, "--out", tmp_path)
@@ -42,14 +48,20 @@ def test_pick_needs_no_site(stage, tmp_path):
 
 def test_an_empty_catalogue_says_why(stage, tmp_path):
     quiet = write_mseed(tmp_path / "quiet.mseed", simulate([], 2).frames())
-    assert "no events: nothing stood out of the noise" in fracbox("process", stage.site, quiet, "--out", tmp_path).stderr
+    assert (
+        "no events: nothing stood out of the noise" in fracbox("process", stage.site, quiet, "--out", tmp_path).stderr
+    )
     assert read_csv(tmp_path / "events.csv") == []
 
 
 def test_init_then_check(stage, tmp_path):
     fracbox("init", tmp_path / "new", stage.recording)
     report = fracbox("check", tmp_path / "new" / "site.toml", stage.recording, "--out", tmp_path).stdout
-    assert "8 receivers" in report and "no azimuths" in report and "24 channels at 2000 Hz as miniseed need up to 2.21 Mbaud" in report
+    assert (
+        "8 receivers" in report
+        and "no azimuths" in report
+        and "24 channels at 2000 Hz as miniseed need up to 2.21 Mbaud" in report
+    )
     assert_is_a_picture(tmp_path / "site.png")
     assert "would be lost" in fracbox("init", tmp_path / "new", status=2).stderr
 
@@ -78,7 +90,10 @@ def test_bad_input_exits_2_with_its_cause(stage, tmp_path, arguments, message):
 
 
 def test_several_ports_follow_one_flag():
-    assert " ".join(spread_ports(["run", "--port", "a", "b", "s.toml", "--state", "d"])) == "run --port a --port b s.toml --state d"
+    assert (
+        " ".join(spread_ports(["run", "--port", "a", "b", "s.toml", "--state", "d"]))
+        == "run --port a --port b s.toml --state d"
+    )
 
 
 @pytest.mark.parametrize(("flags", "broker"), [((), "Mosquitto"), (("--embedded-broker",), "amqtt")])

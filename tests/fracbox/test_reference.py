@@ -15,14 +15,18 @@ SHALE = REFERENCE / "shale"
 
 
 def score(name, folder):
-    return json.loads(subprocess.check_output([sys.executable, REFERENCE / "score.py", REFERENCE / name / "truth", folder]))
+    return json.loads(
+        subprocess.check_output([sys.executable, REFERENCE / "score.py", REFERENCE / name / "truth", folder])
+    )
 
 
 def over_the_wire(name, folder, broker):
     rig = Rig(folder, REFERENCE / name / "site.toml", broker.url)
     with Subscriber(broker) as subscriber, rig.box():
         rig.play(REFERENCE / name / "recording.mseed", speed=5 if name == "shale" else 10)
-        last = subscriber.status(lambda s: s["problems"][:1] == ["no frames are arriving"] and s["data_time"] and s["lag_s"] == 0)
+        last = subscriber.status(
+            lambda s: s["problems"][:1] == ["no frames are arriving"] and s["data_time"] and s["lag_s"] == 0
+        )
         until(lambda: len(subscriber.ids()) == last["last_sequence"])
     return subscriber.payloads("event")
 
@@ -30,12 +34,31 @@ def over_the_wire(name, folder, broker):
 def test_shale_from_files_and_over_the_wire(tmp_path, mosquitto):
     fracbox("process", SHALE / "site.toml", SHALE / "recording.mseed", "--out", tmp_path)
     scores = score("shale", tmp_path)
-    at_least = {"clear_recall": 0.99, "weak_recall": 0.96, "faint_recall": 0.3, "p_found": 0.97, "s_found": 0.97, "inside_90_percent_interval": 0.82}
-    at_most = {"false": 1, "p_mae_ms": 0.8, "s_mae_ms": 0.8, "clear_median_m": 4, "weak_median_m": 25, "inside_90_percent_interval": 0.97, "mw_mae": 0.2}
-    assert [key for key in at_least if scores[key] < at_least[key]] + [key for key in at_most if scores[key] > at_most[key]] == []
+    at_least = {
+        "clear_recall": 0.99,
+        "weak_recall": 0.96,
+        "faint_recall": 0.3,
+        "p_found": 0.97,
+        "s_found": 0.97,
+        "inside_90_percent_interval": 0.82,
+    }
+    at_most = {
+        "false": 1,
+        "p_mae_ms": 0.8,
+        "s_mae_ms": 0.8,
+        "clear_median_m": 4,
+        "weak_median_m": 25,
+        "inside_90_percent_interval": 0.97,
+        "mw_mae": 0.2,
+    }
+    assert [key for key in at_least if scores[key] < at_least[key]] + [
+        key for key in at_most if scores[key] > at_most[key]
+    ] == []
     live = over_the_wire("shale", tmp_path, mosquitto)
     if not any("shed" in event["flags"] for event in live):  # a slow machine makes fewer passes
-        assert [(e["event_id"], e["east_m"]) for e in live] == [(row["event_id"], float(row["east_m"])) for row in read_csv(tmp_path / "events.csv")]
+        assert [(e["event_id"], e["east_m"]) for e in live] == [
+            (row["event_id"], float(row["east_m"])) for row in read_csv(tmp_path / "events.csv")
+        ]
     write_catalogue(tmp_path / "live", live)
     assert score("shale", tmp_path / "live")["clear_recall"] >= 0.99
 
@@ -44,7 +67,9 @@ def test_shale_from_day_one(tmp_path):
     raw = SHALE / "uncalibrated"
     fracbox("calibrate", raw / "site.toml", "--shots", raw / "shots.csv", raw / "shots.mseed", "--out", tmp_path)
     pairs = zip(read_csv(tmp_path / "receivers.csv"), read_csv(SHALE / "receivers.csv"), strict=True)
-    errors = [abs((float(a["azimuth_deg"]) - float(b["azimuth_deg"]) + 180) % 360 - 180) for a, b in pairs if a["azimuth_deg"]]
+    errors = [
+        abs((float(a["azimuth_deg"]) - float(b["azimuth_deg"]) + 180) % 360 - 180) for a, b in pairs if a["azimuth_deg"]
+    ]
     assert len(errors) == 14 and max(errors) <= 3
     fracbox("process", tmp_path / "site.toml", SHALE / "recording.mseed", "--out", tmp_path / "out")
     assert score("shale", tmp_path / "out")["clear_median_m"] <= 12
@@ -53,7 +78,11 @@ def test_shale_from_day_one(tmp_path):
 def test_downhole(tmp_path):
     fracbox("pick", REFERENCE / "downhole" / "event1.mseed", "--out", tmp_path)
     scores = score("downhole", tmp_path)
-    assert scores["p_within_5_ms"] >= 0.9 and scores["s_within_5_ms"] >= 0.8 and len(read_csv(tmp_path / "events.csv")) == 1
+    assert (
+        scores["p_within_5_ms"] >= 0.9
+        and scores["s_within_5_ms"] >= 0.8
+        and len(read_csv(tmp_path / "events.csv")) == 1
+    )
 
 
 def test_rutford_over_the_wire(tmp_path, mosquitto):

@@ -14,13 +14,29 @@ def test_selftest_passes_on_the_cpu():
 def test_bench_accounts_for_every_stage(stage):
     figures = json.loads(fracbox("bench", stage.site, stage.recording).stdout)
     assert (figures["events"], figures["data_s"]) == (6, 7)
-    assert list(figures["ms_per_second_of_data"]) == ["align", "condition", "scan", "associate", "ensemble", "locate", "size", "other"]
+    assert list(figures["ms_per_second_of_data"]) == [
+        "align",
+        "condition",
+        "scan",
+        "associate",
+        "ensemble",
+        "locate",
+        "size",
+        "other",
+    ]
     assert all(cost > 0 for cost in figures["ms_per_second_of_data"].values())
 
 
 def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
-    simulation = simulate([quake(1 + 6.1 * i, PLACES[i % 6]) for i in range(28)], 172, small_site(levels=4, spacing_m=60), 1000.0)
-    arguments = ("process", save_site(simulation.site, tmp_path), write_mseed(tmp_path / "a.mseed", simulation.frames()), "--out")
+    simulation = simulate(
+        [quake(1 + 6.1 * i, PLACES[i % 6]) for i in range(28)], 172, small_site(levels=4, spacing_m=60), 1000.0
+    )
+    arguments = (
+        "process",
+        save_site(simulation.site, tmp_path),
+        write_mseed(tmp_path / "a.mseed", simulation.frames()),
+        "--out",
+    )
 
     def catalogue(name):
         return [(tmp_path / name / f"{kind}.csv").read_text() for kind in ("events", "picks")]
@@ -32,9 +48,21 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
     assert len(parts[-2].read_text()) > 100
     parts[-2].unlink()
     port, dask, log = free_port(), [sys.executable, "-m", "dask"], tmp_path / "dask.log"
-    address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        [
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ],
+    )
     with child([*dask, "scheduler", "--port", str(port), *local], log) as scheduler:
         wait_for_port(port, scheduler, log)
         with child([*dask, "worker", address, "--no-nanny", *local], log):
-            assert f"of which {len(parts) - 1} are already done" in fracbox(*arguments, tmp_path / "many", "--scheduler", address).stderr
+            assert (
+                f"of which {len(parts) - 1} are already done"
+                in fracbox(*arguments, tmp_path / "many", "--scheduler", address).stderr
+            )
     assert catalogue("many") == catalogue("one")

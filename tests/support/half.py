@@ -24,10 +24,15 @@ def rounding_session(model):
         node.output[:] = [name + ".exact" * (name in halves and not typed) for name in node.output]
         nodes.append(node)
         for name in made:
-            nodes += [helper.make_node("Cast", [f"{name}.exact"], [name], to=TensorProto.FLOAT16)] * (not typed) + [widen(name)]
+            nodes += [helper.make_node("Cast", [f"{name}.exact"], [name], to=TensorProto.FLOAT16)] * (not typed) + [
+                widen(name)
+            ]
     rounded = helper.make_graph(nodes, "rounded", graph.input, graph.output, graph.initializer)
     options = onnxruntime.SessionOptions()
-    options.graph_optimization_level, options.intra_op_num_threads = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL, 1
+    options.graph_optimization_level, options.intra_op_num_threads = (
+        onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL,
+        1,
+    )
     data = helper.make_model(rounded, opset_imports=model.opset_import, ir_version=model.ir_version).SerializeToString()
     return onnxruntime.InferenceSession(data, options)
 

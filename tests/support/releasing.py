@@ -19,7 +19,9 @@ def variant(folder, change=lambda weights: weights * np.float16(1.002), network=
     bundle = open_bundle(folder)
     arrays, path = bundle.arrays(network), folder / f"{network}.weights"
     change(np.fromfile(path, "<f2")).astype("<f2").tofile(path)
-    arrays["out.probability"] = OnnxGraph(folder / f"{network}.onnx", "cpu").run({k[3:]: v for k, v in arrays.items() if k.startswith("in.")})
+    arrays["out.probability"] = OnnxGraph(folder / f"{network}.onnx", "cpu").run(
+        {k[3:]: v for k, v in arrays.items() if k.startswith("in.")}
+    )
     np.savez_compressed(folder / f"{network}.npz", **arrays)
     return write_manifest(folder, bundle.manifest.networks, bundle.manifest.errors)
 

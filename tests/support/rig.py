@@ -21,7 +21,9 @@ class Rig:
         return fracbox("simulate", recording, "--link", self.link, "--speed", speed, *more)
 
     def playing(self, recording, *more, speed=1, link=None):
-        return background(self.folder / "digitizer.log", "simulate", recording, "--link", link or self.link, "--speed", speed, *more)
+        return background(
+            self.folder / "digitizer.log", "simulate", recording, "--link", link or self.link, "--speed", speed, *more
+        )
 
     def status(self, condition=lambda _: True):
         return until(lambda: (self.state / STATUS).exists() and condition(status := read_status(self.state)) and status)

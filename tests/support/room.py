@@ -11,7 +11,13 @@ from playwright.sync_api import sync_playwright
 from fracbox.demo.broker import free_port, wait_for_port
 from tests.support.commands import background
 
-QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync", "--enable-unsafe-swiftshader"]
+QUIET = [
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--enable-unsafe-swiftshader",
+]
 
 
 class Room:
@@ -19,9 +25,13 @@ class Room:
         self.url = f"http://127.0.0.1:{port}"
 
     def request(self, path, body=None, **headers):
-        headers = {"Content-Type": "application/json"} | {key.replace("_", "-"): value for key, value in headers.items()}
+        headers = {"Content-Type": "application/json"} | {
+            key.replace("_", "-"): value for key, value in headers.items()
+        }
         try:
-            with urllib.request.urlopen(urllib.request.Request(self.url + path, body and json.dumps(body).encode(), headers)) as response:
+            with urllib.request.urlopen(
+                urllib.request.Request(self.url + path, body and json.dumps(body).encode(), headers)
+            ) as response:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             return error.code, error.read().decode()
@@ -33,7 +43,9 @@ class Room:
 @contextmanager
 def control_room(folder, broker_url, *more):
     port, log = free_port(), folder / "room.log"
-    with background(log, "control-room", "--broker", broker_url, "--state", folder / "room", "--listen", f"127.0.0.1:{port}", *more) as process:
+    with background(
+        log, "control-room", "--broker", broker_url, "--state", folder / "room", "--listen", f"127.0.0.1:{port}", *more
+    ) as process:
         wait_for_port(port, process, log)
         yield Room(port)
 
@@ -42,11 +54,16 @@ def control_room(folder, broker_url, *more):
 def page_of(room, width=1600, height=900):
     """The page in Chromium. It must raise no error and ask for nothing from elsewhere."""
     with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium") or shutil.which("chromium-browser"), args=QUIET)
+        browser = driver.chromium.launch(
+            executable_path=shutil.which("chromium") or shutil.which("chromium-browser"), args=QUIET
+        )
         page, faults = browser.new_page(viewport={"width": width, "height": height}), []
         page.set_default_timeout(60_000)
         page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda request: request.url.startswith((room.url, "data:", "blob:")) or faults.append(request.url))
+        page.on(
+            "request",
+            lambda request: request.url.startswith((room.url, "data:", "blob:")) or faults.append(request.url),
+        )
         page.goto(room.url)
         yield page
         browser.close()

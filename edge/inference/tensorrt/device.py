@@ -50,7 +50,14 @@ class Device:
         return self._pointers[-1]
 
     def _copy(self, target: int, source: int, size: int, kind: str) -> None:
-        self._call("cudaMemcpyAsync", target, source, size, getattr(self._cuda.cudaMemcpyKind, f"cudaMemcpy{kind}"), self.stream)
+        self._call(
+            "cudaMemcpyAsync",
+            target,
+            source,
+            size,
+            getattr(self._cuda.cudaMemcpyKind, f"cudaMemcpy{kind}"),
+            self.stream,
+        )
 
     def upload(self, target: int, array: np.ndarray) -> None:
         """The array must be contiguous, and left alone until `wait`."""

@@ -31,7 +31,9 @@ def _build(graph: Path, engine: Path, shapes: Shapes) -> None:
         command = [sys.executable, "-m", "edge.inference.tensorrt.build", str(graph), str(partial), json.dumps(shapes)]
         done = subprocess.run(command, capture_output=True, text=True, timeout=_BUILD_S)
         if done.returncode:
-            raise ModelError(f"{graph}: TensorRT could not build it (exit {done.returncode}): {done.stderr.strip()[-400:]}")
+            raise ModelError(
+                f"{graph}: TensorRT could not build it (exit {done.returncode}): {done.stderr.strip()[-400:]}"
+            )
         engine.with_suffix(".sha256").write_text(file_hash(partial))
         partial.replace(engine)
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -54,9 +56,19 @@ class TensorRtGraph(Graph):
         try:
             import tensorrt as trt
         except (ImportError, OSError) as error:
-            raise ModelError(f"back end tensorrt: {error}; on a Jetson, install python3-libnvinfer and use the system's site packages") from error
+            raise ModelError(
+                f"back end tensorrt: {error}; on a Jetson, install python3-libnvinfer and use the system's site"
+                " packages"
+            ) from error
         self._device, self._lock, network = Device(), threading.Lock(), bundle.network(name)
-        made_from = [bundle.manifest.sha256[network.half_graph], bundle.manifest.sha256[network.weights], trt.__version__, self._device.name, "fp16", shapes]
+        made_from = [
+            bundle.manifest.sha256[network.half_graph],
+            bundle.manifest.sha256[network.weights],
+            trt.__version__,
+            self._device.name,
+            "fp16",
+            shapes,
+        ]
         path = cache / "engines" / f"{name}-{hashlib.sha256(json.dumps(made_from).encode()).hexdigest()[:24]}.engine"
         self._logger = trt.Logger(trt.Logger.WARNING)
         self._runtime = trt.Runtime(self._logger)

@@ -14,7 +14,9 @@ _MAJOR, _FAULT = int(__version__.split(".")[0]), os.environ.get("STANDIN_FAULT")
 if _FAULT == "import":
     raise ImportError("libnvdla_compiler.so: cannot open shared object file")
 
-NetworkDefinitionCreationFlag = IntEnum("Flag", {8: ["EXPLICIT_BATCH"], 10: ["EXPLICIT_BATCH", "STRONGLY_TYPED"], 11: ["STRONGLY_TYPED"]}[_MAJOR], start=0)
+NetworkDefinitionCreationFlag = IntEnum(
+    "Flag", {8: ["EXPLICIT_BATCH"], 10: ["EXPLICIT_BATCH", "STRONGLY_TYPED"], 11: ["STRONGLY_TYPED"]}[_MAJOR], start=0
+)
 BuilderFlag = IntEnum("BuilderFlag", ["TF32"] + ["FP16", "OBEY_PRECISION_CONSTRAINTS"] * (_MAJOR < 11))
 MemoryPoolType = IntEnum("MemoryPoolType", ["WORKSPACE"])
 
@@ -48,7 +50,11 @@ class Builder:
         return SimpleNamespace(flags=flags)
 
     def create_builder_config(self):
-        return SimpleNamespace(set_memory_pool_limit=lambda pool, size: None, set_flag=self._flags.append, add_optimization_profile=lambda profile: 0)
+        return SimpleNamespace(
+            set_memory_pool_limit=lambda pool, size: None,
+            set_flag=self._flags.append,
+            add_optimization_profile=lambda profile: 0,
+        )
 
     def create_optimization_profile(self):
         return SimpleNamespace(set_shape=lambda name, least, usual, most: self._shapes.update({name: (least, most)}))
@@ -56,7 +62,10 @@ class Builder:
     def build_serialized_network(self, network, config):
         if _FAULT == "crash":
             os.abort()
-        note(f"build {os.getpid()} half={network.path.endswith('.fp16.onnx') and (_MAJOR == 11 or BuilderFlag.FP16 in self._flags)}")
+        note(
+            f"build {os.getpid()}"
+            f" half={network.path.endswith('.fp16.onnx') and (_MAJOR == 11 or BuilderFlag.FP16 in self._flags)}"
+        )
         return json.dumps({"version": __version__, "path": network.path, "shapes": self._shapes}).encode()
 
 
@@ -90,7 +99,10 @@ class _Context:
 
     def set_input_shape(self, name, shape):
         self._shapes[name] = tuple(shape)
-        return all(low <= size <= high for low, size, high in zip(self._limits[name][0], shape, self._limits[name][1], strict=True))
+        return all(
+            low <= size <= high
+            for low, size, high in zip(self._limits[name][0], shape, self._limits[name][1], strict=True)
+        )
 
     def get_tensor_shape(self, name):
         if "traces" in self._shapes:
@@ -107,6 +119,8 @@ class _Context:
             shape = self.get_tensor_shape(name)
             return memory(self._addresses[name], 4 * np.prod(shape)).view(np.float32).reshape(shape)
 
-        for name, value in zip(self._outputs, self._session.run(None, {name: tensor(name) for name in self._limits}), strict=True):
+        for name, value in zip(
+            self._outputs, self._session.run(None, {name: tensor(name) for name in self._limits}), strict=True
+        ):
             tensor(name)[:] = value * (0 if _FAULT == "wrong" else 1)
         return True

@@ -9,7 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 
 cudaError_t = IntEnum("cudaError_t", ["cudaSuccess", "cudaErrorNoDevice"], start=0)
-cudaMemcpyKind = IntEnum("cudaMemcpyKind", ["cudaMemcpyHostToDevice", "cudaMemcpyDeviceToHost", "cudaMemcpyDeviceToDevice"])
+cudaMemcpyKind = IntEnum(
+    "cudaMemcpyKind", ["cudaMemcpyHostToDevice", "cudaMemcpyDeviceToHost", "cudaMemcpyDeviceToDevice"]
+)
 _OK, _blocks, _pending = cudaError_t.cudaSuccess, [], {}
 
 
