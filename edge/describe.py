@@ -1,17 +1,19 @@
 """From picks to a finished event: position, size and flags."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from edge.conditioning.conditioner import Conditioner, cut
-from edge.events import Event, Pick, Size
+from edge.events import Estimate, Event, Pick, Size
 from edge.location.faint_p import FaintP
 from edge.location.locator import Evidence, Locator, Solution
 from edge.location.neighbours import Neighbours
 from edge.magnitude.spectral import Sizer
 from edge.picking.picker import Picked, lone
 from edge.site.velocity import PHASES, P, S
+from edge.waveform.panel import GRID, Panel
 from firmware_bridge.frames import to_datetime
 
 _FEWEST = 3  # picks that make a phase count
@@ -28,8 +30,9 @@ class Describer:
     """With no `locator` there is no site, and events are only picks."""
 
     def __init__(
-        self, names: tuple[str, ...], locator: Locator | None, version: str, location_scale: float, lag: int
+        self, names: tuple[str, ...], locator: Locator | None, panel: Panel, version: str, location_scale: float, lag: int
     ) -> None:
+        self._panel = panel
         self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
         self._lag = lag  # the longest S minus P, in network samples
         self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
@@ -57,10 +60,18 @@ class Describer:
                 more.append(nearness)
                 flags["neighbour"] = True
         solution = self._locator.locate(picked.seen, picked.fit, self._scale, more)
-        longest = np.sqrt(np.linalg.eigvalsh(solution.covariance_m2)[-1])
-        flags |= {"edge": solution.edge, "unconstrained": longest > _UNCONSTRAINED * distance}
-        if not (lone(picked.used) or solution.edge) and longest < _NEIGHBOURHOOD / 2 * distance:
+        if not (lone(picked.used) or solution.edge) and _longest_m(solution) < _NEIGHBOURHOOD / 2 * distance:
             self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
+        misfit = partial(self._locator.misfit, picked.seen, more)
+        opinions = [one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit) for one in self._panel.members]
+        estimates = [Estimate(GRID, tuple(solution.position_m.tolist())), *(one.estimate for one in opinions)]
+        if any(one.disputes(solution.position_m, solution.covariance_m2) for one in opinions):
+            flags |= {"disputed": True, "review": True}
+        for chosen in (one for one in opinions if one.estimate.locator == self._panel.chosen):
+            position = np.array(chosen.estimate.position_m)
+            solution = self._locator.moved(solution, picked.seen, position, chosen.covariance_m2)
+            flags["review"] |= not chosen.confident
+        flags |= {"edge": solution.edge, "unconstrained": _longest_m(solution) > _UNCONSTRAINED * distance}
         origin = traces.time_ns(solution.origin_s * traces.rate_hz)
         return Event(
             event_id=event_id(origin),
@@ -71,6 +82,8 @@ class Describer:
             position_m=tuple(solution.position_m.tolist()),
             covariance_m2=tuple(map(tuple, solution.covariance_m2.tolist())),  # type: ignore[arg-type]
             size=self._size(picked, solution, traces),
+            locator=self._panel.chosen,
+            estimates=tuple(estimates) if opinions else (),
         )
 
     def _size(self, picked: Picked, solution: Solution, traces: Conditioner) -> Size | None:
@@ -98,6 +111,10 @@ class Describer:
             )
             for receiver, phase in np.argwhere(picked.used.T)
         )
+
+
+def _longest_m(solution: Solution) -> float:
+    return float(np.sqrt(np.linalg.eigvalsh(solution.covariance_m2)[-1]))
 
 
 def _raised(flags: dict[str, Any]) -> tuple[str, ...]:

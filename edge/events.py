@@ -29,6 +29,15 @@ class Size:
 
 
 @dataclass(frozen=True)
+class Estimate:
+    """Where one locator puts an event."""
+
+    locator: str  # grid, qnet, melnet or detr
+    position_m: Vector
+    confidence: float | None = None  # from 0 to 1; the grid search has none
+
+
+@dataclass(frozen=True)
 class Event:
     """An event. With no site it has no position, and its time is that of its first pick."""
 
@@ -40,3 +49,5 @@ class Event:
     position_m: Vector | None = None  # east, north, depth
     covariance_m2: tuple[Vector, Vector, Vector] | None = None
     size: Size | None = None
+    locator: str | None = None  # which gave the position
+    estimates: tuple[Estimate, ...] = ()  # every locator's, if there is more than the grid search

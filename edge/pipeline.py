@@ -25,6 +25,7 @@ from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.velocity import PHASES
 from edge.store.rows import Row
+from edge.waveform.panel import Panel
 from firmware_bridge.alignment.aligner import Aligner, Block
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, Frame
@@ -44,14 +45,10 @@ class Pipeline:
         pickers: Pickers,
         patience_s: float | None = None,
         passes: int | None = None,
+        panel: Panel | None = None,
     ) -> None:
-        self.array, self._associator, self.locator, self.pickers, self._passes = (
-            array,
-            associator,
-            locator,
-            pickers,
-            passes,
-        )
+        self.array, self._associator, self.locator, self.pickers = array, associator, locator, pickers
+        self._passes, self._panel = passes, panel or Panel()
         names = array.receivers.names
         self.channels = array.channel_map()
         self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s)
@@ -70,18 +67,12 @@ class Pipeline:
 
     @classmethod
     def at_site(
-        cls, site: Site, tables: Tables, pickers: Pickers, patience_s: float | None = None, passes: int | None = None
+        cls, site: Site, tables: Tables, pickers: Pickers, patience_s: float | None = None, passes: int | None = None, panel: Panel | None = None
     ) -> "Pipeline":
         """One that locates."""
         array, locator = Array.of_site(site), Locator(site, tables)
-        return cls(
-            array,
-            GridAssociator(tables, site.reach_m, array.rate_hz, locator.model_error),
-            locator,
-            pickers,
-            patience_s,
-            passes,
-        )
+        associator = GridAssociator(tables, site.reach_m, array.rate_hz, locator.model_error)
+        return cls(array, associator, locator, pickers, patience_s, passes, panel)
 
     def begin(self) -> None:
         """Start a stretch of data with no memory of any other."""
@@ -91,7 +82,7 @@ class Pipeline:
         self._scanner = Scanner(self.pickers, self.traces)
         self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
         self._detector = Detector(self.traces, self._scanner, self._associator, self.picker)
-        self._describer = self._new_describer()
+        self._describer = self._new_describer(self._panel)
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
@@ -121,11 +112,11 @@ class Pipeline:
         for pick in (pick for pick in picks if pick["station"] in names):
             sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
         picker = Picker(self.pickers, traces, self.locator, self._associator.slack)
-        return self._new_describer().describe(picker.adopt(at, sigma), traces)
+        return self._new_describer(Panel()).describe(picker.adopt(at, sigma), traces)
 
-    def _new_describer(self) -> Describer:
+    def _new_describer(self, panel: Panel) -> Describer:
         scale = self.picker.errors["location_scale"]
-        return Describer(self.array.receivers.names, self.locator, self.pickers.version, scale, self._associator.span)
+        return Describer(self.array.receivers.names, self.locator, panel, self.pickers.version, scale, self._associator.span)
 
     def _take(self, block: Block) -> Iterator[Event]:
         yield from self._bridge(block.first)

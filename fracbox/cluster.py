@@ -31,10 +31,11 @@ class Work:
     models: Path | None
     backend: str
     passes: int | None
+    locator: str
 
     def events(self, recording: Recording, start_ns: int, end_ns: int) -> list[Row]:
         """The events whose origins lie in a span, from a recording that reaches well beyond it."""
-        pipeline = site_pipeline(self.site, self.models, self.backend, self.passes)
+        pipeline = site_pipeline(self.site, self.models, self.backend, self.passes, self.locator)
         found = [event for frame in recording.frames() for event in pipeline.feed([frame])]
         return [event_row(event) for event in (*found, *pipeline.finish()) if start_ns <= event.time_ns < end_ns]
 
@@ -52,6 +53,7 @@ def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
         __version__,
         job.pipeline.pickers.version,
         work.passes,
+        work.locator,
         site.settings.model_dump_json(),
         site.receivers.names,
         tables,

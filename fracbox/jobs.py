@@ -22,6 +22,7 @@ from edge.site.channels import receiver_names
 from edge.site.settings import Signal
 from edge.site.site import Receivers, Site
 from edge.store.rows import Row
+from edge.waveform.panel import GRID, load_panel
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS
@@ -86,21 +87,23 @@ class Job:
         return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
-def site_pipeline(site: Site, models: Path | None, backend: str, passes: int | None = None) -> Pipeline:
+def site_pipeline(site: Site, models: Path | None, backend: str, passes: int | None = None, locator: str = GRID) -> Pipeline:
     """For recorded files. Raises FracboxError."""
-    pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names))
-    return Pipeline.at_site(site, site_tables(site), pickers, passes=passes)
+    bundle, tables = open_bundle(models), site_tables(site)
+    pickers = load_pickers(bundle, backend, len(site.receivers.names))
+    panel = load_panel(bundle, site, tables, pickers.backend, locator)
+    return Pipeline.at_site(site, tables, pickers, passes=passes, panel=panel)
 
 
 def locating_job(
-    site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None
+    site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None, locator: str = GRID
 ) -> Job:
     """Raises FracboxError."""
     site = load_site(site_path)
     recording = Recording(records, len(site.receivers.names))
     for warning in misplaced(site, recording):
         log.warning("%s", warning)
-    return Job(site_pipeline(site, models, backend, passes), recording)
+    return Job(site_pipeline(site, models, backend, passes, locator), recording)
 
 
 def checked_band(band_hz: tuple[float, float]) -> tuple[float, float]:

@@ -29,6 +29,7 @@ from edge.updates.install import Installer
 from edge.updates.ledger import Ledger
 from edge.updates.releases import UpdateError
 from edge.updates.sources import Folder, OverMqtt, Source, Web
+from edge.waveform.panel import GRID, load_panel
 from firmware_bridge.files.recording import Recording
 
 log = logging.getLogger("fracbox")
@@ -59,6 +60,7 @@ class Fitting:
     models: Path | None = None
     backend: str = "auto"
     passes: int | None = None
+    locator: str = GRID
 
     def site_of(self, released: Path | None) -> Site | None:
         """A release brings geometry and velocities; the line, the sensors and the thresholds stay the box's own."""
@@ -82,14 +84,16 @@ class Fitting:
         if self.backend != "auto":
             self._pickers(None)
 
-    def _pipeline(self, site: Site, pickers: Pickers, patience_s: float | None) -> Pipeline:
-        return Pipeline.at_site(site, site_tables(site, self.state / "cache"), pickers, patience_s, self.passes)
+    def _pipeline(self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None) -> Pipeline:
+        tables = site_tables(site, cache := self.state / "cache")
+        panel = load_panel(open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache)
+        return Pipeline.at_site(site, tables, pickers, patience_s, self.passes, panel)
 
     def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
         """A live pipeline. Raises FracboxError."""
         site = self.site_of(site_file)
         assert site
-        return self._pipeline(site, self._pickers(bundle), site.settings.link.patience_s)
+        return self._pipeline(site, bundle, self._pickers(bundle), site.settings.link.patience_s)
 
     def vet(self, bundle: Path | None, site_file: Path | None) -> None:
         """Load it, which builds engines and checks the known outputs, and have it find events. Raises FracboxError."""
@@ -100,8 +104,8 @@ class Fitting:
                 f"of four clear simulated events it finds {round(4 * (scores['recall'] or 0))}, and"
                 f" {scores['unmatched']} that are not there"
             )
-        if site and (recent := self._recent()):
-            pipeline, found = self._pipeline(site, pickers, None), list[Row]()
+        pipeline, found = self._pipeline(site, bundle, pickers, None) if site else None, list[Row]()
+        if site and pipeline and (recent := self._recent()):
             for row in recent:
                 frames = Recording([self.state / EVENTS / f"{row['event_id']}.mseed"]).frames()
                 found += map(event_row, (*pipeline.feed(frames), *pipeline.finish()))

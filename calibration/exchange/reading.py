@@ -17,6 +17,7 @@ _EVENT_TEXTS = {
     "flags": Column("flags"),
     "grade": Column("grade"),
     "model_version": Column("modelversion"),
+    "locator": Column("locator"),
 }
 _EVENT_NUMBERS = {
     name: Column(plain_key(name[:-2]), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})

@@ -58,14 +58,14 @@ def delay(samples: np.ndarray | float) -> np.ndarray:
     return np.cos(angle) + 1j * np.sin(angle)
 
 
-def _wavelets(rays: Rays, source: Source, rate_hz: float) -> np.ndarray:
+def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float) -> np.ndarray:
     """Spectra (2, receivers, frequencies) of ground velocity per unit moment, onset at zero."""
     ratio = (FREQUENCY * rate_hz / np.array(source.corner_hz, np.float32)[:, None])[:, None]
     if source.ricker:
         pulse = ratio * np.exp(-(ratio**2)) * -1j * delay(1.2 * rate_hz / np.array(source.corner_hz))[:, None]
     else:
         pulse = 1 / (1 + 1j * ratio) ** 2
-    t_star = (rays.t_star_s * rate_hz).astype(np.float32)[..., None]
+    t_star = (t_star_s * rate_hz).astype(np.float32)[..., None]
     spectra = 2j * np.pi * FREQUENCY * pulse * np.exp(t_star * _causal_attenuation())
     # Attenuation makes an onset emergent. The traveltime is put where the wave becomes visible.
     shape = np.abs(fft.irfft(spectra * np.cos(np.pi * FREQUENCY) ** 2)[..., :256])
@@ -127,5 +127,5 @@ def wave_trains(rays: Rays, source: Source, ground: Scattering, rate_hz: float, 
     series[S, np.arange(len(lag)), :, LEAD + np.round(lag).astype(int)] += slow
     arrival = rays.time_s * rate_hz
     start = np.floor(arrival).astype(int)
-    wavelets = _wavelets(rays, source, rate_hz) * delay(arrival - start)
-    return Trains(start - LEAD, fft.rfft(series) * wavelets[:, :, None].astype(np.complex64))
+    pulses = wavelets(rays.t_star_s, source, rate_hz) * delay(arrival - start)
+    return Trains(start - LEAD, fft.rfft(series) * pulses[:, :, None].astype(np.complex64))

@@ -36,6 +36,14 @@ class _Pick(_Message):
     residual_s: Number | None = None
 
 
+class _Estimate(_Message):
+    locator: Text
+    east_m: Number
+    north_m: Number
+    depth_m: Number
+    confidence: Number | None = None
+
+
 class _Review(_Message):
     id: Text
     analysts: Count
@@ -65,6 +73,8 @@ class _Event(_Message):
     cov_east_depth_m2: Number | None = None
     cov_north_depth_m2: Number | None = None
     model_version: Text | None = None
+    locator: Text | None = None
+    estimates: list[_Estimate] = Field(default=[], max_length=10)
     picks: list[_Pick] = Field(default=[], max_length=MAX_CHANNELS)
     review: _Review | None = None
 

@@ -51,6 +51,8 @@ class Pickers:
 def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
     if "traces" in known:
         return {"traces": tuple((count, 3, SCAN_LENGTH) for count in (1, SCAN_BATCH, SCAN_BATCH))}
+    if "masks" not in known:  # a waveform locator, whose input never changes
+        return {name: (array.shape,) * 3 for name, array in known.items()}
     counts = 1, receivers, max(receivers, known["gather"].shape[2])
     return {
         "gather": tuple((1, 3, count, GATHER_LENGTHS[which]) for count, which in zip(counts, (0, 0, -1), strict=True)),
@@ -58,7 +60,8 @@ def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
     }
 
 
-def _checked(bundle: Bundle, name: str, backend: str, receivers: int, cache: Path) -> Graph:
+def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache: Path) -> Graph:
+    """Raises ModelError unless the network gives the bundle's known outputs on this back end."""
     path, arrays = bundle.folder / bundle.network(name).graph, bundle.arrays(name)
     known = {key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")}
     graph = (
@@ -73,7 +76,7 @@ def _checked(bundle: Bundle, name: str, backend: str, receivers: int, cache: Pat
 
 
 def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
-    scanner, *members = (_checked(bundle, network, backend, receivers, cache) for network in (SCANNER, *MEMBERS))
+    scanner, *members = (checked_graph(bundle, network, backend, receivers, cache) for network in (SCANNER, *MEMBERS))
     masks = tuple(np.ascontiguousarray(bundle.arrays(member).get("masks", ()), np.float32) for member in MEMBERS)
     if any(len(its) != PASSES for its in masks):
         raise ModelError(f"{bundle.folder}: each MD-Net needs {PASSES} masks")

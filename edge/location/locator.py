@@ -61,6 +61,15 @@ class Locator:
         misfit = float(posterior.misfit.min())
         return Solution(point, float(origin[0]), arrivals[0].astype(float), posterior.covariance_about(point), misfit)
 
+    def misfit(self, seen: Observations, more: Sequence[Evidence], points_m: np.ndarray) -> np.ndarray:
+        """Of points that are themselves a few wavelengths out."""
+        return self._fit(seen, points_m, 2 * self.wavelength_m, more)[2]
+
+    def moved(self, solution: Solution, seen: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> Solution:
+        """A solution at another locator's position, with the origin time that goes with it."""
+        origin, arrivals, _ = self._fit(seen, point_m[None], self.wavelength_m, ())
+        return Solution(point_m, float(origin[0]), arrivals[0].astype(float), covariance_m2, 0.0, solution.edge)
+
     def predict(self, seen: Observations, rim: bool = True) -> Solution:
         """A quick fit, to tell good picks from bad: in the volume, and its `rim` too."""
         (low, high), box = self.site.volume_m, self.site.reach_m if rim else self.site.volume_m

@@ -1,13 +1,13 @@
-"""`events.csv` and `picks.csv`."""
+"""`events.csv`, `picks.csv` and, with waveform locators, `estimates.csv`."""
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from edge.store.rows import EVENT_COLUMNS, PICK_COLUMNS, Row
+from edge.store.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, PICK_COLUMNS, Row
 from firmware_bridge.errors import StateError
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -38,14 +38,25 @@ def replacing(path: Path) -> Iterator[TextIO]:
         raise StateError(f"{error.filename or path}: {error.strerror}; choose a folder that can be written") from error
 
 
+def _table(stack: ExitStack, path: Path, columns: Sequence[str]) -> Callable[[Row], object]:
+    writer = csv.writer(stack.enter_context(replacing(path)), lineterminator="\n")
+    writer.writerow(columns)
+    return lambda row: writer.writerow(as_cell(row.get(column)) for column in columns)
+
+
 def write_catalogue(folder: Path, rows: Iterable[Row]) -> int:
-    """Write both files, and return the number of events. An interrupted run leaves `.partial` files."""
-    count = 0
-    with replacing(folder / "events.csv") as event_file, replacing(folder / "picks.csv") as pick_file:
-        events, picks = csv.writer(event_file, lineterminator="\n"), csv.writer(pick_file, lineterminator="\n")
-        events.writerow(EVENT_COLUMNS)
-        picks.writerow(PICK_COLUMNS)
+    """Write the files, and return the number of events. An interrupted run leaves `.partial` files."""
+    count, add_estimate = 0, None
+    with ExitStack() as stack:
+        add_event = _table(stack, folder / "events.csv", EVENT_COLUMNS)
+        add_pick = _table(stack, folder / "picks.csv", PICK_COLUMNS)
         for count, row in enumerate(rows, start=1):  # noqa: B007
-            events.writerow(as_cell(row.get(column)) for column in EVENT_COLUMNS)
-            picks.writerows([as_cell((row | pick).get(column)) for column in PICK_COLUMNS] for pick in row["picks"])
+            add_event(row)
+            for pick in row["picks"]:
+                add_pick(row | pick)
+            for estimate in row.get("estimates") or ():
+                add_estimate = add_estimate or _table(stack, folder / "estimates.csv", ESTIMATE_COLUMNS)
+                add_estimate(row | estimate)
+        if add_estimate is None and (folder / "estimates.csv").exists():  # an earlier run's, which no longer hold
+            _table(stack, folder / "estimates.csv", ESTIMATE_COLUMNS)
     return count

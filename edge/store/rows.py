@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edge.events import Event, Pick
+from edge.events import Estimate, Event, Pick
 from firmware_bridge.frames import iso
 
 AXES = ("east", "north", "depth")
@@ -16,8 +16,9 @@ EVENT_COLUMNS = (
     *(f"sigma_{axis}_m" for axis in AXES),
     *("mw", "flags", "corner_hz", "pgv_m_s", "n_p", "n_s", "rms_s"),
     *(f"cov_{AXES[i]}_{AXES[j]}_m2" for i, j in _PAIRS),
-    "model_version",
+    *("model_version", "locator"),
 )
+ESTIMATE_COLUMNS = ("event_id", "locator", *(f"{axis}_m" for axis in AXES), "confidence")
 PICK_COLUMNS = ("event_id", "station", "phase", "time", "sigma_s", "probability", "deviation", "snr_db", "residual_s")
 Row = dict[str, Any]
 
@@ -39,14 +40,21 @@ def _pick_row(pick: Pick) -> Row:
     }
 
 
+def _estimate_row(estimate: Estimate) -> Row:
+    place = {f"{axis}_m": _rounded(value, 2) for axis, value in zip(AXES, estimate.position_m, strict=True)}
+    return {"locator": estimate.locator, **place, "confidence": _rounded(estimate.confidence, 3)}
+
+
 def event_row(event: Event) -> Row:
-    """Every one of `EVENT_COLUMNS`, None where unknown, and a list `picks`."""
+    """Every one of `EVENT_COLUMNS`, None where unknown, and the lists `picks` and `estimates`."""
     row: Row = dict.fromkeys(EVENT_COLUMNS)
     row |= {
         "event_id": event.event_id,
         "time": iso(event.time_ns),
         "flags": list(event.flags),
         "model_version": event.model_version,
+        "locator": event.locator,
+        "estimates": [_estimate_row(estimate) for estimate in event.estimates],
     }
     row |= {f"n_{phase.lower()}": sum(pick.phase == phase for pick in event.picks) for phase in "PS"}
     if event.position_m and event.covariance_m2:

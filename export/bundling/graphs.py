@@ -14,6 +14,7 @@ from onnx.reference import ReferenceEvaluator
 from torch import Tensor, nn
 
 from export.networks.mdnet import MDNet
+from export.networks.seisformer import SeisFormer
 
 OPSET = 17
 IR_VERSION = 8  # the one that goes with opset 17; JetPack's onnxruntime refuses the newest
@@ -22,7 +23,7 @@ _PREFIX = "network."
 
 
 class Deployed(nn.Module):
-    """A network as the box runs it: P and S probabilities in place of logits."""
+    """A network as the box runs it: probabilities in place of logits."""
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
@@ -35,13 +36,17 @@ class Deployed(nn.Module):
                 "probability": {0: "passes", 2: "receivers", 3: "samples"},
             }
             self.inputs, self.outputs = ["gather", "masks"], ["probability"]
-        else:
+        elif isinstance(network, SeisFormer):
             self.inputs, self.outputs = ["traces"], ["probability", "route"]
             self.axes = {name: {0: "receivers"} for name in self.inputs + self.outputs}
+        else:
+            self.inputs, self.outputs, self.axes = ["gather"], ["probability"], {}
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         """The graph's outputs, in the order of `outputs`."""
         result = self.network(*inputs)
+        if not self.axes:  # a waveform locator
+            return (result.sigmoid(),)
         logits, *rest = result if isinstance(result, tuple) else (result,)
         # A softmax written out: along a middle axis, onnxruntime's own transposes twice.
         p, s, noise = logits.split(1, dim=1)

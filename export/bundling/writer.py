@@ -3,7 +3,7 @@
 import hashlib
 import json
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,23 +25,30 @@ class Trained:
     network: nn.Module
     settings: dict[str, Any]
     training: list[dict[str, Any]]
+    example: torch.Tensor | None = None  # a locator's input; a picker's is drawn
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # what else the runtime needs
 
 
-def _write_network(folder: Path, name: str, trained: Trained) -> Network:
-    network, seed = trained.network, sum(name.encode())
-    round_weights(network)
+def _picker_example(network: nn.Module, seed: int) -> tuple[tuple[torch.Tensor, ...], dict[str, np.ndarray]]:
+    """Inputs for the known pair, and an MD-Net's masks."""
     windows, labels = draw_batch(network, SyntheticWindows(), np.random.default_rng(seed))
     busiest = labels.flatten(1).sum(dim=1).argsort(descending=True)
-    arrays: dict[str, Any] = {}
     if isinstance(network, MDNet):
         masks = network.draw_masks(PASSES, torch.Generator().manual_seed(seed))
         # The last two dropout layers only shake the height of the output, the more so the stronger
         # the arrival. Left on, they would send the best events to review.
         masks[:, -sum(network.mask_sizes[-2:]) :] = 1
-        arrays["masks"] = masks.numpy()
-        example: tuple[torch.Tensor, ...] = (windows[busiest[:1], :, :4].contiguous(), masks[:2])
+        return (windows[busiest[:1], :, :4].contiguous(), masks[:2]), {"masks": masks.numpy()}
+    return (windows[busiest[:2]],), {}
+
+
+def _write_network(folder: Path, name: str, trained: Trained) -> Network:
+    round_weights(network := trained.network)
+    arrays: dict[str, Any]
+    if trained.example is None:
+        example, arrays = _picker_example(network, sum(name.encode()))
     else:
-        example = (windows[busiest[:2]],)
+        example, arrays = (trained.example,), dict(trained.arrays)
     deployed = Deployed(network)
     with torch.no_grad():
         arrays["out.probability"] = deployed(*example)[0].numpy()

@@ -20,7 +20,8 @@ from edge.site.array import Array
 from edge.site.site import Site
 from edge.store.rows import Row
 from export.training.labelled import Example, LabelledWindows, make_example
-from export.training.pickers import Request, train_picker
+from export.training.pickers import train_picker
+from export.training.request import Request
 from export.training.windows import SyntheticWindows
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
@@ -42,6 +43,14 @@ class Outcome:
     pick_cost_ms: tuple[float, float]  # on the held-out reviewed events
     synthetic_recall: tuple[float, float]  # on a site that is not this one
     bundle: Bundle | None  # None unless it is better
+
+    def summary(self) -> str:
+        """For people."""
+        cost, recall = self.pick_cost_ms, self.synthetic_recall
+        return (
+            f"pick error on {self.held_out} held-out reviewed events: {cost[0]:.2f} ms before, {cost[1]:.2f} ms after\n"
+            f"recall on a simulated site: {recall[0]:.2f} before, {recall[1]:.2f} after"
+        )
 
 
 def _examples(

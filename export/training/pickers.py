@@ -17,6 +17,7 @@ from export.bundling.writer import Trained, write_bundle
 from export.networks.mdnet import MDNet
 from export.networks.seisformer import SeisFormer
 from export.training.loop import Progress, fit
+from export.training.request import Request, claim_checkpoints
 from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import Windows
 from firmware_bridge.errors import StateError
@@ -24,20 +25,6 @@ from firmware_bridge.errors import StateError
 # The second and third members start from the first, so they need less time and a gentler rate.
 _SHARES = {"seisformer": {SCANNER: 1.0}, "mdnet": dict(zip(MEMBERS, (0.7, 0.15, 0.15), strict=True))}
 _RATE, _FOLLOWER_RATE, _GENTLE_RATE = 3e-3, 1e-3, 6e-4
-
-
-@dataclass(frozen=True)
-class Request:
-    """What to train."""
-
-    network: str  # seisformer or mdnet
-    folder: Path
-    minutes: float
-    seed: int
-    base: Bundle | None  # gives the other networks
-    fresh: bool  # start from random weights, not those of `base`
-    command: str  # for the training record
-    gentle: bool = False  # fine-tune: every member goes on from its own weights, at a low rate
 
 
 def build(name: str, settings: dict[str, Any]) -> nn.Module:
@@ -54,15 +41,6 @@ def _starting_point(request: Request, name: str) -> Trained:
     return Trained(network, entry.settings, entry.training)
 
 
-def _claim(folder: Path, request: Request) -> None:
-    """Refuse checkpoints that another request left, since going on from them would ignore this one."""
-    folder.mkdir(parents=True, exist_ok=True)
-    path, wanted = folder / f"{request.network}.json", {"seed": request.seed, "fresh": request.fresh}
-    if path.exists() and (found := json.loads(path.read_text())) != wanted:
-        raise StateError(f"{folder}: these checkpoints are of a run with {found}; repeat it, or choose another --out")
-    path.write_text(json.dumps(wanted))
-
-
 def _loss(network: nn.Module, windows: Windows, rng: np.random.Generator) -> torch.Tensor:
     return batch_loss(network, draw_batch(network, windows, rng))
 
@@ -73,8 +51,7 @@ def _tell(report: Callable[[float, str], None], name: str, spent: float, minutes
 
 def train_picker(request: Request, windows: Windows, report: Callable[[float, str], None]) -> Bundle:
     """Train, resuming from `folder/checkpoints`. `report` gets the share that is done, and a remark."""
-    checkpoints = request.folder / "checkpoints"
-    _claim(checkpoints, request)
+    checkpoints = claim_checkpoints(request)
     torch.manual_seed(request.seed)
     shares = _SHARES[request.network]
     start = _starting_point(request, next(iter(shares)))
@@ -90,15 +67,6 @@ def train_picker(request: Request, windows: Windows, report: Callable[[float, st
         spent = len(done) * share if request.gentle else sum(shares[earlier] for earlier in done)
         loss, tell = partial(_loss, network, windows), partial(_tell, report, name, spent, request.minutes)
         progress = fit(network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell)
-        run = {
-            "command": request.command,
-            "network": name,
-            "seed": seed,
-            "steps": progress.steps,
-            "minutes": round(progress.seconds / 60, 1),
-            "loss": round(progress.loss, 5),
-            "torch": torch.__version__,
-        }
-        done[name] = Trained(network, settings, [*start.training, run])
+        done[name] = Trained(network, settings, [*start.training, request.record(name, seed, progress)])
         start = next(iter(done.values()))
     return write_bundle(request.folder, done, request.base)

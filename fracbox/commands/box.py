@@ -37,6 +37,7 @@ def run(
     models: common.Models = None,
     backend: common.Backend = "auto",
     passes: common.Passes = None,
+    locator: common.LocatorName = "grid",
     ca: common.Ca = None,
     cert: common.Cert = None,
     key: common.Key = None,
@@ -59,7 +60,7 @@ def run(
     wires = wire_formats(wire or link.wire, len(ports), site.settings.frame, site.receivers.names)
     setup = Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9))
     updates = (update_from, update_root) if update_from and update_root else None
-    run_box(setup, Fitting(site, state, models, backend, passes), updates, common.show_event, stop)
+    run_box(setup, Fitting(site, state, models, backend, passes, locator), updates, common.show_event, stop)
 
 
 def status(

@@ -19,6 +19,10 @@ Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the resul
 State = Annotated[Path, typer.Option("--state", metavar="DIR", help="The folder that holds what is kept between runs.")]
 Models = Annotated[Path | None, typer.Option(metavar="DIR", help="A model bundle in place of the default.")]
 Backend = Annotated[str, typer.Option(metavar="auto|cpu|cuda|tensorrt", help="What runs the networks.")]
+LocatorName = Annotated[
+    str,
+    typer.Option("--locator", metavar="grid|qnet|melnet|detr", help="Which gives the position; a network must be in --models."),
+]
 Passes = Annotated[
     int | None,
     typer.Option(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fracbox.commands.common import Backend, Models, Out, Passes, Records, SitePath, console, progress, show_event
+from fracbox.commands.common import Backend, LocatorName, Models, Out, Passes, Records, SitePath, console, progress, show_event
 
 if TYPE_CHECKING:
     from fracbox.jobs import Job
@@ -44,6 +44,7 @@ def process(
     models: Models = None,
     backend: Backend = "auto",
     passes: Passes = None,
+    locator: LocatorName = "grid",
     workers: Annotated[
         int | None, typer.Option(min=1, max=256, help="Split the work by time among local processes.")
     ] = None,
@@ -55,13 +56,13 @@ def process(
     from fracbox.jobs import locating_job
 
     if workers is None and scheduler is None:
-        return _write(partial(_rows, locating_job(site, records, models, backend, passes)), out)
+        return _write(partial(_rows, locating_job(site, records, models, backend, passes, locator)), out)
     from fracbox.cluster import Work, spread_events
 
     records, models = [path.resolve() for path in records], models and models.resolve()
-    job = locating_job(site.resolve(), records, models, backend, passes)
+    job = locating_job(site.resolve(), records, models, backend, passes, locator)
     assert job.pipeline.locator
-    work = Work(job.pipeline.locator.site, models, backend, passes)
+    work = Work(job.pipeline.locator.site, models, backend, passes, locator)
     return _write(partial(spread_events, job, work, records, out, workers, scheduler), out)
 
 

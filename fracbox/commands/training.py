@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from export.training.finetune import Kept
     from export.training.labelled import Example
 
-NETWORKS = ("seisformer", "mdnet")
+_PICKERS, _LOCATORS = ("seisformer", "mdnet"), ("qnet", "melnet", "detr")
+NETWORKS = (*_PICKERS, *_LOCATORS)
 _CALIBRATION_SITES = 12  # at most; one for every two minutes of training
 
 
@@ -49,7 +50,7 @@ def train(
     network: Annotated[str, typer.Argument(metavar="|".join(NETWORKS))],
     out: Out,
     site_path: Annotated[
-        Path | None, typer.Option("--site", metavar="SITE", help="Draw half of the synthetic events at this site.")
+        Path | None, typer.Option("--site", metavar="SITE", help="A locator's site; a picker draws half of its events there.")
     ] = None,
     data: Annotated[
         list[Path] | None,
@@ -71,22 +72,29 @@ def train(
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
         raise FracboxError(f"no network is called {network!r}; choose from {', '.join(NETWORKS)}")
+    if network in _LOCATORS and (site_path is None or data or band):
+        raise FracboxError(f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune --network {network}` adds field events")
     need_extra("train", "torch", "onnx", "h5py")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
     from export.bundling.error_model import calibrate_errors
+    from export.locators.train import train_locator
     from export.training.labelled import LabelledWindows
-    from export.training.pickers import Request, train_picker
+    from export.training.pickers import train_picker
+    from export.training.request import Request
     from export.training.windows import SyntheticWindows, Windows
 
     site = load_site(site_path) if site_path else None
+    request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command())
     windows: Windows = SyntheticWindows(site)
     if data:
         windows = LabelledWindows([example for folder in data for example in _examples(folder, site, band)], windows)
-    request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command())
     with progress("training") as advance:
-        bundle = train_picker(request, windows, advance)
-    if sites := min(int(minutes / 2), _CALIBRATION_SITES):
+        if site and network in _LOCATORS:
+            bundle = train_locator(request, site, advance)
+        else:
+            bundle = train_picker(request, windows, advance)
+    if network in _PICKERS and (sites := min(int(minutes / 2), _CALIBRATION_SITES)):
         with progress("training") as advance:
             bundle = calibrate_errors(bundle, sites, advance)
     console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")
@@ -113,31 +121,33 @@ def finetune(
     site_path: SitePath,
     state: Annotated[Path, typer.Option(metavar="DIR", help="The control room's state folder, or a box's.")],
     out: Out,
+    network: Annotated[
+        str, typer.Option(metavar="pickers|qnet|melnet|detr", help="A locator learns from the grid search's events.")
+    ] = "pickers",
     minutes: Annotated[float, typer.Option(min=0.01)] = 10.0,
     seed: Annotated[int, typer.Option(min=0)] = 0,
     models: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
     ] = None,
 ) -> None:
-    """Fine-tune the pickers on a site's reviewed and sure events. Exits 1, with no bundle, unless that is better."""
+    """Learn from a site's own events. Exits 1, with no bundle, unless the result is better."""
+    if network not in ("pickers", *_LOCATORS):
+        raise FracboxError(f"--network {network}: choose from pickers, {', '.join(_LOCATORS)}")
     need_extra("train", "torch", "onnx")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import MANIFEST, open_bundle
+    from export.locators.transfer import transfer
     from export.training import finetune as method
-    from export.training.pickers import Request
+    from export.training.request import Request
 
     site = load_site(site_path)
     if (out / MANIFEST).exists():
         raise FracboxError(f"{out}: it holds a bundle already; choose another --out")
-    request = Request("", out, minutes, seed, open_bundle(models), False, recorded_command())
+    request = Request(network, out, minutes, seed, open_bundle(models), False, recorded_command())
+    events = _kept_events(state, site.settings.name)
     with progress("fine-tuning") as advance:
-        outcome = method.finetune(_kept_events(state, site.settings.name), site, request, advance)
-    say(
-        "pick error on {} held-out reviewed events: {:.2f} ms before, {:.2f} ms after".format(
-            outcome.held_out, *outcome.pick_cost_ms
-        )
-    )
-    say("recall on a simulated site: {:.2f} before, {:.2f} after".format(*outcome.synthetic_recall))
+        outcome = (transfer if network in _LOCATORS else method.finetune)(events, site, request, advance)
+    say(outcome.summary())
     if outcome.bundle is None:
         say("It is no better, so no bundle is offered. Review more events, or train for longer.")
         raise typer.Exit(1)

@@ -11,39 +11,14 @@ from onnx import TensorProto, helper
 from calibration.scoring import Comparison
 from edge.inference.bundle import DEFAULT, MEMBERS
 from tests.support.commands import fracbox, read_csv
-from tests.support.half import HalfGraph, rounding_session
+from tests.support.half import HalfGraph, assert_tensorrt_accepts, rounding_session
 from tests.support.network import ROOT
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
-
-# onnx-tensorrt has taken each since 8.4, but for LayerNormalization, which came with 8.6.
-ACCEPTED = {
-    *("Abs", "Add", "ArgMax", "AveragePool", "BatchNormalization", "Cast", "Concat", "Constant", "Conv", "Div"),
-    *("Equal", "Erf", "Exp", "Gather", "Identity", "LayerNormalization", "Log", "MatMul", "Max", "MaxPool", "Mul"),
-    *("Pad", "ReduceMean", "ReduceSum", "Relu", "Reshape", "Shape", "Slice", "Softmax", "Split", "Sub", "TopK"),
-    *("Transpose", "Unsqueeze"),
-}
-CONSTANT_INPUTS = {"Pad": [1], "ReduceSum": [1], "Slice": [3, 4], "Split": [1], "TopK": [1], "Unsqueeze": [1]}
 
 
 @pytest.mark.parametrize("path", sorted(DEFAULT.glob("*.onnx")), ids=lambda path: path.name)
 def test_graphs_use_only_what_tensorrt_10_3_accepts(path):
-    model = onnx.load(path)
-    nodes, constants = model.graph.node, {node.output[0] for node in model.graph.node if node.op_type == "Constant"}
-    assert (model.ir_version, [(o.domain, o.version) for o in model.opset_import]) == (8, [("", 17)])
-    assert {node.op_type for node in nodes} - ACCEPTED == set()
-    assert [
-        n.op_type
-        for n in nodes
-        for i in CONSTANT_INPUTS.get(n.op_type, ())
-        if n.input[i:] and n.input[i] not in constants
-    ] == []
-    assert all(a.i == 1 for n in nodes if n.op_type == "TopK" for a in n.attribute if a.name == "sorted")
-    assert all(len(n.output) == 1 for n in nodes if n.op_type == "MaxPool")
-    assert {v.type.tensor_type.elem_type for v in (*model.graph.input, *model.graph.output)} == {TensorProto.FLOAT}
-    if ".fp16" in path.name:
-        assert TensorProto.FLOAT not in {
-            v.type.tensor_type.elem_type for v in onnx.shape_inference.infer_shapes(model).graph.value_info
-        }
+    assert_tensorrt_accepts(path)
 
 
 def test_the_half_arithmetic_of_these_tests_overflows_as_it_should():

@@ -1,0 +1,91 @@
+"""MEL-Net on its paper's gradient model of 256 by 200 nodes, and its ablations.
+
+python -m benchmarks.locators.melnet DIR [MINUTES [ABLATION_MINUTES]]    # needs the extra `waves`
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from edge.waveform.outputs import gaussians, peaks
+from export.locators.waves import ricker, solve
+from export.networks.melnet import ABLATIONS, MelNet, squared_error
+from export.training.loop import fit
+
+NODES, CELL_M = np.array([256, 200]), 5.0
+SAMPLES, STEP_S, PEAK_HZ = 96, 0.009, 20.0  # the paper's 200 samples span 1.8 s; after the first 96 there is only noise
+AREA = np.array([[60, 30], [200, 170]])  # nodes that hold sources
+TESTS = np.stack(np.meshgrid(np.arange(70, 191, 11)[:12], np.arange(40, 161, 13)), axis=-1).reshape(-1, 2)[:120]
+SMALL = {"inputs": 1, "stride": (8, 3), "levels": 4, "widest": 48}
+
+
+class Gathers:
+    """The model does not change sideways, so one run from a surface point gives every source and receiver."""
+
+    def __init__(self) -> None:
+        speed = np.repeat(np.linspace(2000, 3000, NODES[1])[None], NODES[0], axis=0)
+        cells, wavelet = np.indices(NODES.tolist()).reshape(2, -1).T, ricker(PEAK_HZ * STEP_S / 3, 3 * SAMPLES)
+        waves = solve(speed, CELL_M, STEP_S / 3, wavelet, np.array([[0, 0]]), cells)[0, :, ::3]
+        self._waves = waves.reshape(*NODES, SAMPLES).transpose(1, 0, 2).copy()
+        self._noise = np.random.default_rng(0).standard_normal(20_000_000, np.float32)
+
+    def of(self, sources: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+        """One gather (1, receivers, samples), with Gaussian noise of a share of its largest amplitude."""
+        gather = sum(self._waves[z, np.abs(np.arange(NODES[0]) - x)] for x, z in sources)
+        first = rng.integers(len(self._noise) - gather.size)
+        return (gather / np.abs(gather).max() + noise * self._noise[first : first + gather.size].reshape(gather.shape))[None]
+
+
+def fracture(rng: np.random.Generator) -> np.ndarray:
+    """Three or four sources along a line."""
+    angle, count = rng.uniform(0, np.pi), rng.integers(3, 5)
+    line = (np.arange(count) - (count - 1) / 2)[:, None] * 30 * np.array([np.cos(angle), np.sin(angle)])
+    return np.rint(line + rng.uniform(AREA[0] + 45, AREA[1] - 45)).astype(int)
+
+
+def trained(gathers: Gathers, path: Path, minutes: float, changes: dict) -> MelNet:
+    """In 20 to 60% noise, and never on a test node."""
+    torch.manual_seed(0)
+    network, tested = MelNet(**SMALL, **changes), set(map(tuple, TESTS.tolist()))
+
+    def loss(rng: np.random.Generator) -> torch.Tensor:
+        drawn = [fracture(rng) if rng.random() < 0.15 else rng.integers(*AREA, (1, 2)) for _ in range(48)]
+        drawn = [sources for sources in drawn if tested.isdisjoint(map(tuple, sources.tolist()))][:32]
+        inputs = np.stack([gathers.of(sources, rng.uniform(0.2, 0.6), rng) for sources in drawn])
+        labels = np.stack([gaussians(sources / NODES, (32, 32), 1.1).max(axis=0)[None] for sources in drawn])
+        logits = network(torch.from_numpy(inputs).contiguous(memory_format=torch.channels_last))
+        return squared_error(logits, torch.from_numpy(labels))
+
+    fit(network, loss, minutes, path.with_suffix(".pt"), seed=0)
+    return network
+
+
+def errors_m(network: MelNet, gathers: Gathers, sources: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """From each source to the nearest of as many peaks as there are sources."""
+    with torch.no_grad():
+        image = network(torch.from_numpy(gathers.of(sources, noise, rng))[None]).sigmoid()[0, 0].numpy()
+    found = peaks(image, 0.3)[0][: len(sources)] * NODES
+    return CELL_M * np.linalg.norm(sources[:, None] - found, axis=-1).min(axis=1)
+
+
+def main(folder: Path, minutes: float, ablation_minutes: float) -> None:
+    """Print one table."""
+    folder.mkdir(parents=True, exist_ok=True)
+    gathers, runs = Gathers(), [("MEL-Net", minutes, {})]
+    runs += [(name, ablation_minutes, changes) for name, changes in (ABLATIONS | {"and ASPP": {}}).items()]
+    print("| Network | Minutes | 20 to 40% noise | 50 to 60% noise | 3 or 4 sources, 20% |\n|---|---|---|---|---|")
+    for name, budget, changes in (run for run in runs if run[1]):
+        network, rng = trained(gathers, folder / name, budget, changes), np.random.default_rng(1)
+        groups = [
+            np.concatenate([errors_m(network, gathers, node[None], level, rng) for level in levels for node in TESTS])
+            for levels in ((0.2, 0.3, 0.4), (0.5, 0.6))
+        ]
+        groups.append(np.concatenate([errors_m(network, gathers, fracture(rng), 0.2, rng) for _ in range(60)]))
+        print(f"| {name} | {budget:g} | " + " | ".join(f"{e.mean():.1f}, {e.max():.1f}" for e in groups) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    given = [float(word) for word in sys.argv[2:]]
+    main(Path(sys.argv[1]), *given, *(8.0, 1.5)[len(given) :])

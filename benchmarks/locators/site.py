@@ -1,0 +1,50 @@
+"""The three locators beside the grid search, on a recording with a known catalogue.
+
+python -m benchmarks.locators.site SITE RECORD TRUTH BUNDLE    # BUNDLE holds the locators, trained for SITE
+"""
+
+import sys
+import time
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from calibration.exchange.reading import read_catalogue
+from calibration.scoring import Comparison, position
+from edge.location.locator import Locator
+from edge.store.rows import event_row
+from edge.waveform.panel import WaveformLocator
+from fracbox.jobs import locating_job
+
+
+def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:
+    """Print one table. A network's time includes cutting and preparing its window."""
+    spent: dict[str, list[float]] = {}
+
+    def timed(owner: type, method: str) -> object:
+        original = getattr(owner, method)
+
+        def wrapper(self: object, *arguments: object) -> object:
+            began, result = time.perf_counter(), original(self, *arguments)
+            spent.setdefault(getattr(self, "name", "grid"), []).append(time.perf_counter() - began)
+            return result
+
+        return patch.object(owner, method, wrapper)
+
+    with timed(Locator, "locate"), timed(WaveformLocator, "opinion"):
+        rows = [event_row(event) for event in locating_job(site, [record], bundle, "cpu").events()]
+    pairs = Comparison(read_catalogue(truth), rows).pairs
+    print("| Locator | Clear (m) | Weak (m) | Time (ms) |\n|---|---|---|---|")
+    for index, name in enumerate(one["locator"] for one in rows[0]["estimates"]):
+        errors = [
+            [np.linalg.norm(position(row["estimates"][index]) - position(true)) for true, row in pairs if true["grade"] == grade]
+            for grade in ("clear", "weak")
+        ]
+        cells = " | ".join(f"{np.median(its):.0f}, {np.quantile(its, 0.9):.0f}" for its in errors)
+        print(f"| {name} | {cells} | {1e3 * np.mean(spent[name]):.1f} |")
+    print(f"{sum('disputed' in row['flags'] for row in rows)} of {len(rows)} events are disputed")
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:5]))

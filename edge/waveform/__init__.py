@@ -1,0 +1,1 @@
+"""Locating from waveforms, with networks that are trained for one site."""

@@ -1,0 +1,1 @@
+"""Training the waveform locators for a site."""

@@ -1,0 +1,133 @@
+"""Training a waveform locator for one site, from a request to a whole bundle."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from calibration.traveltimes.cache import site_tables
+from edge.inference.bundle import Bundle
+from edge.site.site import Site
+from edge.waveform.view import View
+from export.bundling.graphs import load_weights
+from export.bundling.writer import Trained, write_bundle
+from export.locators.scenes import Scene, Scenes, smoothed
+from export.locators.tasks import NETWORKS, Task
+from export.locators.waves import solve_site
+from export.training.loop import Progress, fit
+from export.training.request import Request, claim_checkpoints
+
+BATCH = 32
+_RATE, _GENTLE_RATE = 3e-3, 1e-3
+_EPOCHS = 12  # times that the weights are judged
+_SOLVER_SHARE = 0.15  # of the minutes, on top of them
+_HELD_OUT = 768
+Report = Callable[[float, str], None]
+Batches = Callable[[np.random.Generator], tuple[Tensor, Tensor]]
+
+
+def stored_view(request: Request, site: Site) -> View | None:
+    """That of the base bundle's locator, if training can go on from it."""
+    if request.fresh or not request.base or request.network not in request.base.manifest.networks:
+        return None
+    view = View.from_arrays(request.base.arrays(request.network))
+    return None if view.misfit(site, site_tables(site)) else view
+
+
+def site_scenes(request: Request, site: Site, view: View, noise: np.ndarray | None = None) -> Scenes:
+    """MEL-Net and the transformer learn from smoothed velocities too, or with time grids from the wave equation."""
+    rng, tables, waves = np.random.default_rng([request.seed, 1]), [site_tables(site)], None
+    if request.network != "qnet" and site.settings.model.grids:
+        waves = solve_site(site, tables[0], view.rows(site), 60 * _SOLVER_SHARE * request.minutes, rng)
+    elif request.network != "qnet":
+        tables.append(site_tables(smoothed(site)))
+    return Scenes(site, view, tables, rng, waves, noise)
+
+
+@dataclass
+class _Best:
+    """The weights of the best epoch, kept beside the checkpoint."""
+
+    path: Path
+    merit: Callable[[], float]
+    epoch: int = 0
+
+    def consider(self, network: nn.Module) -> None:
+        merit = self.merit()
+        if not self.path.exists() or merit >= torch.load(self.path, weights_only=True)["merit"]:
+            torch.save({"merit": merit, "network": network.state_dict()}, self.path.with_suffix(".part"))
+            self.path.with_suffix(".part").replace(self.path)
+
+    def restore(self, network: nn.Module) -> None:
+        self.consider(network)
+        network.load_state_dict(torch.load(self.path, map_location="cpu", weights_only=True)["network"])
+
+
+def starting_point(request: Request, task: Task, go_on: bool) -> Trained:
+    """With the base bundle's weights if training is to `go_on`."""
+    torch.manual_seed(request.seed)
+    if not (go_on and request.base):
+        return Trained(NETWORKS[task.name](**task.settings), task.settings, [])
+    entry = request.base.network(task.name)
+    network = NETWORKS[task.name](**entry.settings)
+    load_weights(network, request.base.folder / entry.graph)
+    return Trained(network, entry.settings, entry.training)
+
+
+def learn(
+    request: Request, task: Task, start: Trained, batches: Batches, validation: tuple[Tensor, Tensor], report: Report
+) -> Trained:
+    """Train `start` in place, resuming from `folder/checkpoints`, and keep the best epoch."""
+    network, folder = start.network, claim_checkpoints(request)
+    best = _Best(folder / f"{task.name}.best.pt", lambda: task.merit(network, *validation))
+
+    def tell(progress: Progress) -> None:
+        share = progress.seconds / 60 / request.minutes
+        if int(share * _EPOCHS) > best.epoch:
+            best.epoch = int(share * _EPOCHS)
+            best.consider(network)
+        report(share, f"{task.name}, step {progress.steps}, loss {progress.loss:.4f}")
+
+    def loss(rng: np.random.Generator) -> Tensor:
+        return task.loss(network, *batches(rng))
+
+    rate = _GENTLE_RATE if request.gentle else _RATE
+    progress = fit(network, loss, request.minutes, folder / f"{task.name}.pt", request.seed, rate, tell)
+    best.restore(network)
+    return Trained(network, start.settings, [*start.training, request.record(task.name, request.seed, progress)])
+
+
+def _sigma_m(offsets_m: np.ndarray, both_phases: np.ndarray, radial: bool) -> np.ndarray:
+    """(2, 3): for events with one phase and with both, errors that put nine in ten inside their interval."""
+    if radial:  # polarization's error in azimuth is taken to be like the network's in offset
+        offsets_m[:, :2] = np.linalg.norm(offsets_m[:, :2], axis=1, keepdims=True)
+    classes = [offsets_m[both_phases == both] for both in (False, True)]
+    return np.array([np.quantile(np.abs(c if len(c) else offsets_m), 0.9, axis=0) / 1.645 + 1 for c in classes])
+
+
+def deliver(request: Request, task: Task, trained: Trained, held_out: Scene, inputs: Tensor) -> Bundle:
+    """Write the bundle, with errors measured on `held_out`."""
+    offsets_m = task.offsets_m(trained.network, inputs, held_out)
+    arrays = task.view.arrays() | {"sigma_m": _sigma_m(offsets_m, held_out.both_phases, task.space.radial)}
+    if task.synthetic_power is not None:
+        arrays["synthetic_power"] = task.synthetic_power
+    trained = Trained(trained.network, trained.settings, trained.training, inputs[:1], arrays)
+    return write_bundle(request.folder, {task.name: trained}, request.base)
+
+
+def train_locator(request: Request, site: Site, report: Report) -> Bundle:
+    """From synthetics alone."""
+    stored = stored_view(request, site)
+    task = Task(request.network, stored or View.of_site(site, site_tables(site)))
+    scenes, rng = site_scenes(request, site, task.view), np.random.default_rng([request.seed, 2])
+
+    def batch(rng: np.random.Generator, windows: int = BATCH) -> tuple[Tensor, Tensor]:
+        scene = scenes.draw(task.counts(windows, rng), rng)
+        return task.inputs(scene, rng), task.labels(scene)
+
+    trained = learn(request, task, starting_point(request, task, bool(stored)), batch, batch(rng, 256), report)
+    held_out = scenes.draw(np.ones(_HELD_OUT, int), rng)
+    return deliver(request, task, trained, held_out, task.inputs(held_out, rng))

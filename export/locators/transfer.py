@@ -1,0 +1,112 @@
+"""QNet's transfer learning: field events, labelled by the grid search, among fresh synthetics."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from calibration.scoring import position
+from edge.conditioning.excerpt import condition
+from edge.inference.bundle import Bundle
+from edge.picking.gather import filled, pick_positions
+from edge.site.array import Array
+from edge.site.site import Site
+from edge.store.rows import Row
+from edge.waveform.mlreal import short_power
+from edge.waveform.panel import GRID
+from edge.waveform.view import View
+from export.locators.scenes import SHIFT, SLOTS, Scene, muted
+from export.locators.tasks import Task
+from export.locators.train import BATCH, Report, deliver, learn, site_scenes, starting_point, stored_view
+from export.training.finetune import Kept
+from export.training.request import Request
+from firmware_bridge.errors import ModelError, RecordError
+from firmware_bridge.files.recording import Recording
+
+FEWEST = 20
+FIELD_SHARE = 0.27  # of each batch; the paper's 747 field events to 2000 synthetics
+_UNSOUND = {"edge", "rejected", "unconstrained"}
+_MOST = 3000
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """What came of it."""
+
+    held_out: int
+    error_m: tuple[float, float]  # mean distance from the grid search, before and after
+    bundle: Bundle | None  # None unless it is better
+
+    def summary(self) -> str:
+        """For people."""
+        before, after = self.error_m
+        return f"distance from the grid search on {self.held_out} held-out events: {before:.0f} m before, {after:.0f} m after"
+
+
+def _label(row: Row) -> np.ndarray:
+    """The grid search's position, also where a network gave the event's."""
+    return position(next((one for one in row.get("estimates") or () if one["locator"] == GRID), row))
+
+
+def field_scene(events: Sequence[Kept], site: Site, view: View) -> tuple[Scene, np.ndarray]:
+    """The events' windows with `SHIFT` samples to spare at both ends, and windows of the noise ahead of them."""
+    array, rows, windows, quiet, both = Array.of_site(site), view.rows(site), [], [], []
+    for row, path in events:
+        traces = condition(list(Recording([path]).frames()), array)
+        at = pick_positions(row["picks"], array.receivers.names, traces)
+        anchor = int(view.anchor(filled(at)[1, rows]))
+        windows.append(view.cut(traces, rows, anchor, SHIFT))
+        quiet.append(view.cut(traces, rows, anchor - int(view.length)))
+        both.append("single_phase" not in row["flags"])
+    points = np.full((len(events), SLOTS, 3), np.nan)
+    points[:, 0] = [_label(row) for row, _ in events]
+    noise = np.array(quiet)
+    return Scene(np.array(windows), points, np.array(both)), noise[np.abs(noise).max(axis=(1, 2, 3)) < 10]
+
+
+def taken(field: Scene, which: np.ndarray, shift: int = 0) -> Scene:
+    """Some of the windows of `field_scene`, at their proper length."""
+    end = field.motion.shape[-1] - SHIFT + shift
+    return Scene(field.motion[which, ..., SHIFT + shift : end], field.points_m[which], field.both_phases[which])
+
+
+def transfer(
+    events: Sequence[Kept], site: Site, request: Request, report: Report, field_share: float = FIELD_SHARE
+) -> Transfer:
+    """Of five events three teach, one selects the epoch and one judges. Raises FracboxError."""
+    name, view = request.network, stored_view(request, site)
+    if view is None or request.base is None:
+        raise ModelError(f"--models has no {name} of this site's geometry; run `fracbox train {name} --site SITE` first")
+    events = [e for e in events if not _UNSOUND & set(e[0]["flags"])][-_MOST:]
+    # By id, so that an event keeps its part from day to day.
+    part = np.array([zlib.crc32(row["event_id"].encode()) % 5 for row, _ in events], int)
+    taught, selecting, judging = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
+    if len(events) < FEWEST or not (len(taught) and len(selecting) and len(judging)):
+        raise RecordError(f"{len(events)} well-located events of site {site.settings.name} have waveforms; it takes {FEWEST} or more")
+    field, noise = field_scene(events, site, view)
+    scenes, rng = site_scenes(request, site, view, noise if len(noise) else None), np.random.default_rng(request.seed)
+    task, old = Task(name, view, short_power(taken(field, taught).motion)), Task(name, view)
+    task.meet(scenes.draw(np.ones(256, int), rng))
+    old.synthetic_power = request.base.arrays(name).get("synthetic_power")
+    start, test, valid = starting_point(request, task, True), taken(field, judging), taken(field, selecting)
+
+    def error_m(task: Task) -> float:
+        return float(np.linalg.norm(task.offsets_m(start.network, task.inputs(test, rng, True), test), axis=1).mean())
+
+    def batch(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        count = round(field_share * BATCH)
+        real = taken(field, rng.choice(taught, count), int(rng.integers(-SHIFT, SHIFT + 1)))
+        inputs, labels = [task.inputs(replace(real, motion=muted(real.motion, rng)), rng, True)], [task.labels(real)]
+        if count < BATCH:
+            made = scenes.draw(task.counts(BATCH - count, rng), rng)
+            inputs, labels = [*inputs, task.inputs(made, rng)], [*labels, task.labels(made)]
+        return torch.cat(inputs), torch.cat(labels)
+
+    before, validation = error_m(old), (task.inputs(valid, rng, True), task.labels(valid))
+    trained = learn(replace(request, gentle=True), task, start, batch, validation, report)
+    after, unseen = error_m(task), taken(field, np.append(selecting, judging))
+    bundle = deliver(request, task, trained, unseen, task.inputs(unseen, rng, True)) if after < before else None
+    return Transfer(len(judging), (before, after), bundle)

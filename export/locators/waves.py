@@ -1,0 +1,107 @@
+"""Wave trains from the wave equation, for rock that is not layered.
+
+Sections through the site are solved with Deepwave. By reciprocity, one run from a receiver gives
+the waves of every source along its section.
+"""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import signal
+from scipy.ndimage import median_filter
+from scipy.spatial import cKDTree
+
+from calibration.synthetics.wavetrains import LEAD
+from edge.conditioning import band
+from edge.location.tables import Tables
+from edge.site.site import Site
+from edge.site.velocity import P, S
+from firmware_bridge.errors import need_extra
+
+TRAIN = 256  # network samples in a wave train
+_POINTS = 24  # sources that are kept of one section
+_PEAK = 0.05  # of the Ricker wavelet, in cycles per sample of the grid
+_MOST_TRAINS = 4000
+
+
+def solve(
+    speed_m_s: np.ndarray, cell_m: float, step_s: float, wavelet: np.ndarray, sources: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Acoustic waves (sources, points, samples) in a 2-D model. `sources` and `points` are (count, 2) cells."""
+    need_extra("waves", "deepwave", purpose="rock that is not layered")
+    import deepwave
+
+    count = len(sources)
+    return deepwave.scalar(
+        torch.tensor(speed_m_s, dtype=torch.float32),
+        cell_m,
+        step_s,
+        source_amplitudes=torch.tensor(wavelet, dtype=torch.float32).repeat(count, 1, 1),
+        source_locations=torch.tensor(sources)[:, None],
+        receiver_locations=torch.tensor(points).repeat(count, 1, 1),
+        pml_freq=float(np.abs(np.fft.rfft(wavelet)).argmax() / (len(wavelet) * step_s)),
+    )[-1].numpy()
+
+
+def ricker(peak: float, samples: int) -> np.ndarray:
+    """With `peak` in cycles per sample, centred 1.2 periods from its start."""
+    x = np.square(np.pi * (np.arange(samples) * peak - 1.2))
+    return (1 - 2 * x) * np.exp(-x)
+
+
+@dataclass(frozen=True)
+class WaveBank:
+    """Trains with a peak of one, each of a source and a receiver."""
+
+    trains: np.ndarray  # (count, TRAIN)
+    phase: np.ndarray  # (count,)
+    trees: tuple[cKDTree, ...]  # for P and S, of the source's and the receiver's position
+
+    def nearest(self, points_m: np.ndarray, receivers_m: np.ndarray) -> np.ndarray:
+        """The trains (points, 2, receivers) whose paths are most like these."""
+        pairs = np.concatenate(np.broadcast_arrays(points_m[:, None], receivers_m), axis=-1)
+        return np.stack([np.flatnonzero(self.phase == p)[self.trees[p].query(pairs)[1]] for p in (P, S)], axis=1)
+
+
+def _section(site: Site, tables: Tables, receiver: int, phase: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Paths (points, 6) and their trains, on a vertical section from a receiver through the volume."""
+    here, (low, high) = site.receivers.position_m[receiver], site.volume_m
+    rate_hz = band.grid_rate_hz(site.settings.signal.band_hz)
+    cell = site.model.speed_m_s[phase].min() / (_PEAK * rate_hz) / 10
+    towards = rng.uniform(low, high)[:2] - here[:2]
+    towards /= np.linalg.norm(towards) + 1e-9
+    across = np.arange(0, np.linalg.norm(np.maximum(here - low, high - here)[:2]), cell)
+    down = np.arange(min(here[2], low[2]), max(here[2], high[2]) + cell, cell)
+    nodes = np.dstack(np.broadcast_arrays(*(here[:2] + across[:, None] * towards).T[:, None], down[:, None]))
+
+    def times(points_m: np.ndarray) -> np.ndarray:
+        return tables.times(points_m.reshape(-1, 3))[:, phase, receiver].reshape(points_m.shape[:-1])
+
+    # Time grids hold no velocities, but the eikonal equation gives them back.
+    slowness = np.linalg.norm([times(nodes + d) - times(nodes - d) for d in np.eye(3) * cell], axis=0) / (2 * cell)
+    usual = np.median(slowness)
+    speed = 1 / median_filter(np.clip(slowness, usual / 1.6, usual * 1.6), 3)
+    inside = np.argwhere(((nodes >= low - cell) & (nodes <= high + cell)).all(axis=-1))
+    cells = inside[rng.permutation(len(inside))[:_POINTS]]
+    points = nodes[tuple(cells.T)]
+    first = np.rint(times(points) * rate_hz).astype(int) + band.LOWPASS_DELAY
+    source = np.array([[round((here[2] - down[0]) / cell), 0]])
+    waves = solve(speed, cell, 1 / rate_hz, ricker(_PEAK, first.max() + 2 * TRAIN), source, cells)[0]
+    waves = np.pad(signal.sosfilt(band.lowpass(), waves), ((0, 0), (LEAD, 8)))
+    # The wavelet rises out of nothing about 8 samples after its start.
+    trains = np.take_along_axis(waves, first[:, None] + 8 + np.arange(0, 2 * TRAIN, band.DECIMATION), axis=1)
+    paths = np.hstack([points, np.broadcast_to(here, points.shape)])
+    return paths, trains / (np.abs(trains).max(axis=1, keepdims=True) + 1e-30)
+
+
+def solve_site(site: Site, tables: Tables, rows: np.ndarray, seconds: float, rng: np.random.Generator) -> WaveBank:
+    """As many sections as `seconds` allow, and at least one for each phase."""
+    until, parts = time.monotonic() + seconds, list[tuple[np.ndarray, np.ndarray]]()
+    while len(parts) < 2 or (time.monotonic() < until and len(parts) * _POINTS < _MOST_TRAINS):
+        receiver = int(rng.choice(rows))
+        parts += [_section(site, tables, receiver, phase, rng) for phase in (P, S)]
+    phase = np.concatenate([np.full(len(paths), i % 2) for i, (paths, _) in enumerate(parts)])
+    paths, trains = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return WaveBank(trains.astype(np.float32), phase, tuple(cKDTree(paths[phase == p]) for p in (P, S)))

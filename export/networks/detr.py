@@ -1,0 +1,150 @@
+"""The detection transformer (Yang, Birnie and Alkhalifah): a gather to a set of events."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor, nn
+from torch.nn import functional
+
+QUERIES = 5
+CLASS_WEIGHT, PLACE_WEIGHT = 1.0, 9.0
+# The paper keeps the original's sizes: ResNet-50, and six layers each of encoder and decoder.
+PUBLISHED = {
+    "inputs": 1,
+    "dimensions": 2,
+    "stride": (4, 4),
+    "widths": (64, 256, 512, 1024, 2048),
+    "blocks": (3, 4, 6, 3),
+    "squeeze": 4,
+    "model": 256,
+    "hidden": 2048,
+    "heads": 8,
+    "encoders": 6,
+    "decoders": 6,
+}
+
+
+def _conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
+    return nn.Sequential(nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False), nn.BatchNorm2d(outputs))
+
+
+class _Residual(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int, squeeze: int) -> None:
+        super().__init__()
+        inner = outputs // squeeze
+        self.path = (
+            nn.Sequential(_conv(inputs, outputs, 3, stride), nn.ReLU(), _conv(outputs, outputs, 3))
+            if squeeze == 1
+            else nn.Sequential(
+                _conv(inputs, inner, 1), nn.ReLU(), _conv(inner, inner, 3, stride), nn.ReLU(), _conv(inner, outputs, 1)
+            )
+        )
+        self.short = nn.Identity() if (inputs, stride) == (outputs, 1) else _conv(inputs, outputs, 1, stride)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return functional.relu(self.path(x) + self.short(x))
+
+
+class _Attention(nn.Module):
+    def __init__(self, model: int, heads: int) -> None:
+        super().__init__()
+        self.heads, self.size = heads, model // heads
+        self.norm, self.query = nn.LayerNorm(model), nn.Linear(model, model)
+        self.pair, self.out = nn.Linear(model, 2 * model), nn.Linear(model, model)
+
+    def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        asking = self.norm(x)
+        seen = asking if memory is None else memory
+        query = self.query(asking).reshape(-1, int(x.shape[1]), self.heads, self.size).transpose(1, 2)
+        pair = self.pair(seen).reshape(-1, int(seen.shape[1]), 2 * self.heads, self.size).transpose(1, 2)
+        key, value = pair.split(self.heads, dim=1)
+        mixed = ((query * self.size**-0.5) @ key.transpose(2, 3)).softmax(dim=-1) @ value
+        return x + self.out(mixed.transpose(1, 2).reshape(-1, int(x.shape[1]), self.heads * self.size))
+
+
+class _Layer(nn.Module):
+    def __init__(self, model: int, hidden: int, heads: int, decoder: bool) -> None:
+        super().__init__()
+        self.own, self.cross = _Attention(model, heads), _Attention(model, heads) if decoder else None
+        self.feed = nn.Sequential(nn.LayerNorm(model), nn.Linear(model, hidden), nn.ReLU(), nn.Linear(hidden, model))
+
+    def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        x = self.own(self.cross(x, memory) if self.cross else x)
+        return x + self.feed(x)
+
+
+class Detr(nn.Module):
+    """From (inputs, *shape) to (queries, 1 + dimensions): each query's logits of an event, and of its coordinates."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int] = (16, 64),
+        inputs: int = 6,
+        dimensions: int = 3,
+        stride: tuple[int, int] = (2, 2),
+        widths: tuple[int, ...] = (32, 32, 64),
+        blocks: tuple[int, ...] = (1, 1),
+        squeeze: int = 1,
+        model: int = 64,
+        hidden: int = 192,
+        heads: int = 4,
+        encoders: int = 1,
+        decoders: int = 2,
+    ) -> None:
+        super().__init__()
+        kernel, padding = tuple(2 * step + 1 for step in stride), tuple(stride)
+        first = nn.Conv2d(inputs, widths[0], kernel, tuple(stride), padding, bias=False)  # type: ignore[arg-type]
+        layers: list[nn.Module] = [first, nn.BatchNorm2d(widths[0]), nn.ReLU()]
+        for (a, b), count in zip(pairwise(widths), blocks, strict=True):
+            layers += [_Residual(b if i else a, b, 1 if i or a * 4 == b else 2, squeeze) for i in range(count)]
+        self.backbone = nn.Sequential(*layers, nn.Conv2d(widths[-1], model, 1))
+        with torch.no_grad():
+            tokens = self.backbone.eval()(torch.zeros(1, inputs, *shape))[0, 0].numel()
+        self.position = nn.Parameter(0.5 * torch.randn(1, tokens, model))
+        self.queries = nn.Parameter(torch.randn(1, QUERIES, model))
+        self.encoder = nn.Sequential(*(_Layer(model, hidden, heads, False) for _ in range(encoders)))
+        self.decoder = nn.ModuleList(_Layer(model, hidden, heads, True) for _ in range(decoders))
+        self.memory_norm, self.norm, self.exists = nn.LayerNorm(model), nn.LayerNorm(model), nn.Linear(model, 1)
+        self.inner, self.place = nn.Sequential(nn.Linear(model, hidden), nn.ReLU()), nn.Linear(hidden, dimensions)
+        self.train()
+
+    def forward(self, gather: Tensor) -> Tensor:
+        """A sigmoid turns these into a probability, and coordinates from 0 to 1."""
+        tokens = self.backbone(gather).permute(0, 2, 3, 1).reshape(-1, *self.position.shape[1:])
+        memory = self.memory_norm(self.encoder(tokens + self.position))
+        x = self.queries + 0 * memory[:, :1]
+        for layer in self.decoder:
+            x = layer(x, memory)
+        with torch.autocast(x.device.type, enabled=False):  # bfloat16 would round a position to metres
+            x = self.norm(x.float())
+            return torch.cat([self.exists(x), self.place(self.inner(x))], dim=-1)
+
+
+def match(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Equations 3 and 4: the window, query and event of each pair. Both are (windows, slots, 1 + dimensions)."""
+    apart = np.square(found[:, :, None, 1:] - true[:, None, :, 1:]).mean(axis=-1)
+    # Pairing a query with an event, in place of with none, changes its class cost from p to 1 - p.
+    cost = PLACE_WEIGHT * np.sqrt(apart) + CLASS_WEIGHT * (1 - 2 * found[:, :, None, 0])
+    pairs = [
+        (window, *pair)
+        for window, count in enumerate(true[..., 0].sum(axis=1).astype(int).tolist())
+        for pair in zip(*linear_sum_assignment(cost[window, :, :count]), strict=True)
+    ]
+    window, query, event = np.array(pairs, int).reshape(-1, 3).T
+    return window, query, event
+
+
+def hungarian_loss(logits: Tensor, true: Tensor) -> Tensor:
+    """Equation 5, with the root of each squared error, which keeps its pull as the error shrinks.
+
+    `true` is (windows, slots, 1 + dimensions), with a one in front of each event and the events first.
+    """
+    found = logits.sigmoid()
+    window, query, event = match(found.detach().nan_to_num().cpu().numpy(), true.cpu().numpy())
+    exists = torch.zeros_like(logits[..., 0])
+    exists[window, query] = 1
+    classes = functional.binary_cross_entropy_with_logits(logits[..., 0], exists, reduction="sum")
+    places = ((found[window, query, 1:] - true[window, event, 1:]).square().mean(dim=-1) + 1e-6).sqrt().sum()
+    return (CLASS_WEIGHT * classes + PLACE_WEIGHT * places) / len(true)
