@@ -30,7 +30,13 @@ class Describer:
     """With no `locator` there is no site, and events are only picks."""
 
     def __init__(
-        self, names: tuple[str, ...], locator: Locator | None, panel: Panel, version: str, location_scale: float, lag: int
+        self,
+        names: tuple[str, ...],
+        locator: Locator | None,
+        panel: Panel,
+        version: str,
+        location_scale: float,
+        lag: int,
     ) -> None:
         self._panel = panel
         self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
@@ -63,7 +69,9 @@ class Describer:
         if not (lone(picked.used) or solution.edge) and _longest_m(solution) < _NEIGHBOURHOOD / 2 * distance:
             self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
         misfit = partial(self._locator.misfit, picked.seen, more)
-        opinions = [one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit) for one in self._panel.members]
+        opinions = [
+            one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit) for one in self._panel.members
+        ]
         estimates = [Estimate(GRID, tuple(solution.position_m.tolist())), *(one.estimate for one in opinions)]
         if any(one.disputes(solution.position_m, solution.covariance_m2) for one in opinions):
             flags |= {"disputed": True, "review": True}

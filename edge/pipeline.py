@@ -67,7 +67,13 @@ class Pipeline:
 
     @classmethod
     def at_site(
-        cls, site: Site, tables: Tables, pickers: Pickers, patience_s: float | None = None, passes: int | None = None, panel: Panel | None = None
+        cls,
+        site: Site,
+        tables: Tables,
+        pickers: Pickers,
+        patience_s: float | None = None,
+        passes: int | None = None,
+        panel: Panel | None = None,
     ) -> "Pipeline":
         """One that locates."""
         array, locator = Array.of_site(site), Locator(site, tables)
@@ -116,7 +122,9 @@ class Pipeline:
 
     def _new_describer(self, panel: Panel) -> Describer:
         scale = self.picker.errors["location_scale"]
-        return Describer(self.array.receivers.names, self.locator, panel, self.pickers.version, scale, self._associator.span)
+        return Describer(
+            self.array.receivers.names, self.locator, panel, self.pickers.version, scale, self._associator.span
+        )
 
     def _take(self, block: Block) -> Iterator[Event]:
         yield from self._bridge(block.first)

@@ -87,7 +87,9 @@ class Job:
         return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
-def site_pipeline(site: Site, models: Path | None, backend: str, passes: int | None = None, locator: str = GRID) -> Pipeline:
+def site_pipeline(
+    site: Site, models: Path | None, backend: str, passes: int | None = None, locator: str = GRID
+) -> Pipeline:
     """For recorded files. Raises FracboxError."""
     bundle, tables = open_bundle(models), site_tables(site)
     pickers = load_pickers(bundle, backend, len(site.receivers.names))
@@ -96,7 +98,12 @@ def site_pipeline(site: Site, models: Path | None, backend: str, passes: int | N
 
 
 def locating_job(
-    site_path: Path, records: Sequence[Path], models: Path | None, backend: str, passes: int | None = None, locator: str = GRID
+    site_path: Path,
+    records: Sequence[Path],
+    models: Path | None,
+    backend: str,
+    passes: int | None = None,
+    locator: str = GRID,
 ) -> Job:
     """Raises FracboxError."""
     site = load_site(site_path)

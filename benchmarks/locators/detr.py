@@ -40,9 +40,15 @@ class Side:
 
     def __init__(self, speed_m_s: np.ndarray, cells: np.ndarray) -> None:
         line = np.column_stack([np.linspace(0, 336, RECEIVERS).round(), np.zeros(RECEIVERS)]).astype(int)
-        runs = [solve(speed_m_s, CELL_M, STEP_S / 2, ricker(10 * STEP_S / 2, 256), one[None], CORNER + cells) for one in line]
+        runs = [
+            solve(speed_m_s, CELL_M, STEP_S / 2, ricker(10 * STEP_S / 2, 256), one[None], CORNER + cells)
+            for one in line
+        ]
         waves = np.concatenate([run[..., ::2] for run in runs]).transpose(1, 0, 2)
-        self.places, self.spectra = cells / REGION, fft.rfft(waves / np.abs(waves).max(axis=(1, 2), keepdims=True), SEGMENT)
+        self.places, self.spectra = (
+            cells / REGION,
+            fft.rfft(waves / np.abs(waves).max(axis=(1, 2), keepdims=True), SEGMENT),
+        )
         self.noise = fft.rfft(0.1 * np.random.default_rng(len(cells)).standard_normal((8192, SEGMENT), np.float32))
 
     def changed(self) -> "Side":
@@ -54,7 +60,10 @@ class Side:
 
     def segments(self, counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Spectra (segments, receivers, frequencies) and the events in them, at any origin times."""
-        spectra, true = self.noise[rng.integers(len(self.noise), size=(len(counts), RECEIVERS))], np.zeros((len(counts), 3, 3), np.float32)
+        spectra, true = (
+            self.noise[rng.integers(len(self.noise), size=(len(counts), RECEIVERS))],
+            np.zeros((len(counts), 3, 3), np.float32),
+        )
         for segment, count in enumerate(counts):
             for slot, source in enumerate(rng.integers(len(self.places), size=count)):
                 late = rng.uniform(0.7, 1) * np.exp(-2j * np.pi * HZ * STEP_S * rng.uniform(0, SEGMENT))
@@ -115,7 +124,9 @@ def main(folder: Path, minutes: float) -> None:
     judge("Same wavelet and noise", network, true, lambda *_: 1.0)
     judge("Both changed, without MLReal", network, field, lambda *_: 1.0)
     of_field, of_synthetics = field.powers(rng), synthetic.powers(rng).mean(axis=0)
-    train(network, synthetic, lambda n, rng: of_field[rng.integers(200, size=n)], minutes / 4, folder / "mlreal.pt", 1e-3)
+    train(
+        network, synthetic, lambda n, rng: of_field[rng.integers(200, size=n)], minutes / 4, folder / "mlreal.pt", 1e-3
+    )
     judge("Both changed, with MLReal", network, field, lambda *_: of_synthetics)
 
 

@@ -35,7 +35,9 @@ class Gathers:
         """One gather (1, receivers, samples), with Gaussian noise of a share of its largest amplitude."""
         gather = sum(self._waves[z, np.abs(np.arange(NODES[0]) - x)] for x, z in sources)
         first = rng.integers(len(self._noise) - gather.size)
-        return (gather / np.abs(gather).max() + noise * self._noise[first : first + gather.size].reshape(gather.shape))[None]
+        return (gather / np.abs(gather).max() + noise * self._noise[first : first + gather.size].reshape(gather.shape))[
+            None
+        ]
 
 
 def fracture(rng: np.random.Generator) -> np.ndarray:
@@ -62,7 +64,9 @@ def trained(gathers: Gathers, path: Path, minutes: float, changes: dict) -> MelN
     return network
 
 
-def errors_m(network: MelNet, gathers: Gathers, sources: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+def errors_m(
+    network: MelNet, gathers: Gathers, sources: np.ndarray, noise: float, rng: np.random.Generator
+) -> np.ndarray:
     """From each source to the nearest of as many peaks as there are sources."""
     with torch.no_grad():
         image = network(torch.from_numpy(gathers.of(sources, noise, rng))[None]).sigmoid()[0, 0].numpy()
@@ -83,7 +87,10 @@ def main(folder: Path, minutes: float, ablation_minutes: float) -> None:
             for levels in ((0.2, 0.3, 0.4), (0.5, 0.6))
         ]
         groups.append(np.concatenate([errors_m(network, gathers, fracture(rng), 0.2, rng) for _ in range(60)]))
-        print(f"| {name} | {budget:g} | " + " | ".join(f"{e.mean():.1f}, {e.max():.1f}" for e in groups) + " |", flush=True)
+        print(
+            f"| {name} | {budget:g} | " + " | ".join(f"{e.mean():.1f}, {e.max():.1f}" for e in groups) + " |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

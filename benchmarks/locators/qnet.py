@@ -55,13 +55,17 @@ def error_m(bundle: Bundle, events: list[Kept], true_m: np.ndarray) -> float:
     scene = taken(field_scene(events, SITE, task.view)[0], np.arange(len(events)))
     scene.points_m[:, 0] = true_m
     network = starting_point(Request("qnet", Path(), 0, 0, bundle, False, ""), task, True).network
-    return float(np.linalg.norm(task.offsets_m(network, task.inputs(scene, np.random.default_rng(0)), scene), axis=1).mean())
+    return float(
+        np.linalg.norm(task.offsets_m(network, task.inputs(scene, np.random.default_rng(0)), scene), axis=1).mean()
+    )
 
 
 def main(folder: Path, minutes: float) -> None:
     """Once, on four fifths of all days; and day by day, always tested on the next day's new ground."""
     (folder / "events").mkdir(parents=True, exist_ok=True)
-    first = train_locator(Request("qnet", folder / "first", minutes, 0, open_bundle(), False, ""), SITE, lambda *_: None)
+    first = train_locator(
+        Request("qnet", folder / "first", minutes, 0, open_bundle(), False, ""), SITE, lambda *_: None
+    )
     days = [day(number, folder / "events") for number in (1, 2, 3, 4)]
     events, true = [event for kept, _ in days for event in kept], np.vstack([places for _, places in days])
     grid = np.linalg.norm([position(row) for row, _ in events] - true, axis=1)

@@ -38,7 +38,11 @@ def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:
     print("| Locator | Clear (m) | Weak (m) | Time (ms) |\n|---|---|---|---|")
     for index, name in enumerate(one["locator"] for one in rows[0]["estimates"]):
         errors = [
-            [np.linalg.norm(position(row["estimates"][index]) - position(true)) for true, row in pairs if true["grade"] == grade]
+            [
+                np.linalg.norm(position(row["estimates"][index]) - position(true))
+                for true, row in pairs
+                if true["grade"] == grade
+            ]
             for grade in ("clear", "weak")
         ]
         cells = " | ".join(f"{np.median(its):.0f}, {np.quantile(its, 0.9):.0f}" for its in errors)

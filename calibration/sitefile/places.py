@@ -43,7 +43,7 @@ def _along_wells(table: Table, settings: Settings, folder: Path) -> tuple[np.nda
             )
             raise table.error(message, table.lines[outside[0]])
         offset, tilt[rows] = survey.at(md[rows])
-        position[rows] = [*offset, well.east_m, well.north_m, well.depth_m]
+        position[rows] = offset + np.array([well.east_m, well.north_m, well.depth_m])
     return position, tilt
 
 

@@ -29,7 +29,9 @@ def adapt(view: View, motion: np.ndarray, other_power: np.ndarray | None) -> np.
     meet the others' S and bury the true P.
     """
     count, receivers, _, length = motion.shape
-    middle = np.argsort(np.linalg.norm(view.position_m - view.position_m.mean(axis=0), axis=1))[: max(receivers // 4, 3)]
+    middle = np.argsort(np.linalg.norm(view.position_m - view.position_m.mean(axis=0), axis=1))[
+        : max(receivers // 4, 3)
+    ]
     at = np.rint(view.moveout - view.lead).astype(int)[middle, None] + np.arange(-MARGIN, MARGIN + 1) + MARGIN // 4
     gated = np.take_along_axis(motion[:, middle], np.clip(at, 0, length - 1)[None, :, None], axis=-1) * _GATE
     gated = gated.reshape(count, -1, len(_GATE))

@@ -51,7 +51,13 @@ class WaveformLocator:
     """One network, at a site that fits its view."""
 
     def __init__(self, name: str, view: View, site: Site, graph: Graph, arrays: dict[str, np.ndarray]) -> None:
-        self.name, self.view, self._rows, self._space, self._graph = name, view, view.rows(site), Space(view, name), graph
+        self.name, self.view, self._rows, self._space, self._graph = (
+            name,
+            view,
+            view.rows(site),
+            Space(view, name),
+            graph,
+        )
         self._sigma_m, self._synthetic_power = arrays["sigma_m"], arrays.get("synthetic_power")
 
     def opinion(
@@ -82,7 +88,7 @@ class Panel:
 def load_panel(
     bundle: Bundle, site: Site, tables: Tables, backend: str, chosen: str = GRID, cache: Path | None = None
 ) -> Panel:
-    """Raises ModelError if `chosen` is missing or is of another geometry. Any other such is left out, with a warning."""
+    """Raises ModelError if `chosen` is missing or is of another geometry. Any other such is only left out."""
     if chosen not in (GRID, *LOCATORS):
         raise ModelError(f"no locator is called {chosen!r}; choose from {', '.join((GRID, *LOCATORS))}")
     if chosen != GRID and chosen not in bundle.manifest.networks:

@@ -43,7 +43,9 @@ class View:
         """With a window that holds P and S from anywhere in the volume."""
         receivers, volume = site.receivers, site.volume_m
         used = np.unique(np.linspace(0, len(receivers.names) - 1, ROWS).round().astype(int))
-        points = np.vstack([volume.mean(axis=0), _corners(volume), lattice(volume, np.ptp(volume, axis=0).max() / 8)[0]])
+        points = np.vstack(
+            [volume.mean(axis=0), _corners(volume), lattice(volume, np.ptp(volume, axis=0).max() / 8)[0]]
+        )
         seconds = tables.times(points)[..., used]
         times = seconds * Array.of_site(site).rate_hz
         moveout = times[0, S] - np.median(times[0, S])
@@ -107,7 +109,9 @@ class View:
         It is the running covariance of the motion, which keeps time and direction but not polarity.
         """
         count, receivers, _, length = motion.shape
-        pool = np.maximum(1 - np.abs((np.arange(length) + 0.5)[:, None] * SAMPLES / length - 0.5 - np.arange(SAMPLES)), 0)
+        pool = np.maximum(
+            1 - np.abs((np.arange(length) + 0.5)[:, None] * SAMPLES / length - 0.5 - np.arange(SAMPLES)), 0
+        )
         pool = (pool * SAMPLES / length).astype(np.float32)
         east, north, up = np.moveaxis(compress(motion), 2, 0)
         pairs = ((east, east), (north, north), (up, up), (east, north), (east, up), (north, up))

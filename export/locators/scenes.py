@@ -83,7 +83,13 @@ class Scenes:
         waves: WaveBank | None = None,
         noise: np.ndarray | None = None,
     ) -> None:
-        self._view, self._tables, self._rows, self._waves, self._field_noise = view, tables, view.rows(site), waves, noise
+        self._view, self._tables, self._rows, self._waves, self._field_noise = (
+            view,
+            tables,
+            view.rows(site),
+            waves,
+            noise,
+        )
         self._length, self._rate_hz = int(view.length), Array.of_site(site).rate_hz
         pulses = np.stack([_pulse_and_codas(site.settings.signal.band_hz, rng) for _ in range(_PULSES)])
         self._trains = _movable(pulses, self._length)
@@ -95,7 +101,7 @@ class Scenes:
 
     def _motions(self, points_m: np.ndarray, tables: Tables, rng: np.random.Generator) -> np.ndarray:
         """The direct waves' vectors (events, 2, receivers, 3), with S typically of length one."""
-        apart = (self._view.position_m - points_m[:, None]).astype(np.float32) * np.float32([1, 1, -1])
+        apart = (self._view.position_m - points_m[:, None]).astype(np.float32) * np.array([1, 1, -1], np.float32)
         distance = np.linalg.norm(apart, axis=-1, keepdims=True) + 1
         bearing = apart[..., :2] / (np.linalg.norm(apart[..., :2], axis=-1, keepdims=True) + 1e-3)
         rise = tables.rise(points_m)[..., self._rows, None].astype(np.float32)
@@ -110,8 +116,8 @@ class Scenes:
 
     def _events(self, late: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Motion, positions and P's share of the amplitude, for events anchored `late` network samples."""
-        view, count, tables = self._view, len(late), self._tables[rng.integers(len(self._tables))]
-        points = rng.uniform(*view.volume_m, (count, 3))
+        view, count, tables = self._view, len(late), self._tables[int(rng.integers(len(self._tables)))]
+        points = rng.uniform(view.volume_m[0], view.volume_m[1], (count, 3))
         times = tables.times(points)[..., self._rows] * self._rate_hz * rng.normal(1, 0.003, (count, 2, 1))
         times += rng.normal(0, 0.3, times.shape)
         onset = times - (view.anchor(times[:, S]) - late)[:, None, None] - view.lead
@@ -127,14 +133,22 @@ class Scenes:
         pulses = self._trains[kind, phase, 0, placed(onset)]
         if self._waves and self._solved is not None:
             pulses = self._solved[self._waves.nearest(points, view.position_m), placed(onset)]
-        codas = self._trains[kind[..., None], phase[..., None], rng.integers(1, 1 + _CODAS, direct.shape), placed(onset)[..., None]]
+        codas = self._trains[
+            kind[..., None], phase[..., None], rng.integers(1, 1 + _CODAS, direct.shape), placed(onset)[..., None]
+        ]
         codas *= (size * np.exp(rng.uniform(-3.2, -0.7, (count, 1, 1, 1)))).astype(np.float32)[..., None]
         codas += direct[..., None] * pulses[..., None, :]
         # One reflected or converted wave, with a moveout of its own.
-        between = rng.uniform(0.15, 1.3, (count, 1)) + rng.normal(0, 0.1, (count, 1)) * np.linspace(-1, 1, len(self._rows))
+        between = rng.uniform(0.15, 1.3, (count, 1)) + rng.normal(0, 0.1, (count, 1)) * np.linspace(
+            -1, 1, len(self._rows)
+        )
         echo = self._trains[kind[:, 0], S, 0, placed(onset[:, P] + between * (onset[:, S] - onset[:, P]))]
         sway = np.where(between[..., None] < 1, size[:, P], size[:, S]) * rng.normal(0, 0.3, (count, 1, 3))
-        motion = codas[:, P] + codas[:, S] + (sway * rng.random((count, 1, 1))).astype(np.float32)[..., None] * echo[:, :, None]
+        motion = (
+            codas[:, P]
+            + codas[:, S]
+            + (sway * rng.random((count, 1, 1))).astype(np.float32)[..., None] * echo[:, :, None]
+        )
         return motion, points, np.median(size[:, P, :, 0], axis=1)
 
     def _background(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -149,10 +163,14 @@ class Scenes:
         """A window for each of `counts`, with so many events."""
         motion, points = self._background(len(counts), rng), np.full((len(counts), SLOTS, 3), np.nan)
         window, slot = np.nonzero(np.arange(SLOTS) < counts[:, None])
-        late = np.where(slot, rng.uniform(-0.6, 0.2, len(slot)) * self._length, rng.integers(-SHIFT, SHIFT + 1, len(slot)))
+        late = np.where(
+            slot, rng.uniform(-0.6, 0.2, len(slot)) * self._length, rng.integers(-SHIFT, SHIFT + 1, len(slot))
+        )
         events, points[window, slot], p_share = self._events(late, rng)
         # A third lie in noise of 20 to 60% of their peak.
-        loudness = np.where(rng.random(len(counts)) < 1 / 3, 1 / rng.uniform(0.2, 0.6, len(counts)), 5 * 60 ** rng.random(len(counts)))
+        loudness = np.where(
+            rng.random(len(counts)) < 1 / 3, 1 / rng.uniform(0.2, 0.6, len(counts)), 5 * 60 ** rng.random(len(counts))
+        )
         peak = loudness[window] * np.where(slot, rng.lognormal(0, 0.5, len(slot)), 1)
         events *= (peak[:, None, None] * rng.lognormal(0, 0.25, (*events.shape[:2], 1))).astype(np.float32)[..., None]
         for number in range(SLOTS):
@@ -163,9 +181,9 @@ class Scenes:
 
 
 def muted(motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """With random receivers dead, and others' horizontals."""
+    """With random receivers dead, and one horizontal of others."""
     count, receivers = motion.shape[:2]
     chance = rng.choice([0, 0.05, 0.2], (count, 1), p=[0.4, 0.45, 0.15])
     motion[rng.random((count, receivers)) < chance] = 0
-    motion[rng.random((count, receivers)) < chance, :2] *= np.float32([[1], [0]])
+    motion[rng.random((count, receivers)) < chance, 1] = 0
     return motion

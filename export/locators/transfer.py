@@ -43,7 +43,10 @@ class Transfer:
     def summary(self) -> str:
         """For people."""
         before, after = self.error_m
-        return f"distance from the grid search on {self.held_out} held-out events: {before:.0f} m before, {after:.0f} m after"
+        return (
+            f"distance from the grid search on {self.held_out} held-out events: {before:.0f} m before, {after:.0f} m"
+            " after"
+        )
 
 
 def _label(row: Row) -> np.ndarray:
@@ -79,13 +82,17 @@ def transfer(
     """Of five events three teach, one selects the epoch and one judges. Raises FracboxError."""
     name, view = request.network, stored_view(request, site)
     if view is None or request.base is None:
-        raise ModelError(f"--models has no {name} of this site's geometry; run `fracbox train {name} --site SITE` first")
+        raise ModelError(
+            f"--models has no {name} of this site's geometry; run `fracbox train {name} --site SITE` first"
+        )
     events = [e for e in events if not _UNSOUND & set(e[0]["flags"])][-_MOST:]
     # By id, so that an event keeps its part from day to day.
     part = np.array([zlib.crc32(row["event_id"].encode()) % 5 for row, _ in events], int)
     taught, selecting, judging = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
     if len(events) < FEWEST or not (len(taught) and len(selecting) and len(judging)):
-        raise RecordError(f"{len(events)} well-located events of site {site.settings.name} have waveforms; it takes {FEWEST} or more")
+        raise RecordError(
+            f"{len(events)} well-located events of site {site.settings.name} have waveforms; it takes {FEWEST} or more"
+        )
     field, noise = field_scene(events, site, view)
     scenes, rng = site_scenes(request, site, view, noise if len(noise) else None), np.random.default_rng(request.seed)
     task, old = Task(name, view, short_power(taken(field, taught).motion)), Task(name, view)

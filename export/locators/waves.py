@@ -65,12 +65,14 @@ class WaveBank:
         return np.stack([np.flatnonzero(self.phase == p)[self.trees[p].query(pairs)[1]] for p in (P, S)], axis=1)
 
 
-def _section(site: Site, tables: Tables, receiver: int, phase: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _section(
+    site: Site, tables: Tables, receiver: int, phase: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Paths (points, 6) and their trains, on a vertical section from a receiver through the volume."""
     here, (low, high) = site.receivers.position_m[receiver], site.volume_m
     rate_hz = band.grid_rate_hz(site.settings.signal.band_hz)
     cell = site.model.speed_m_s[phase].min() / (_PEAK * rate_hz) / 10
-    towards = rng.uniform(low, high)[:2] - here[:2]
+    towards = rng.uniform(low[:2], high[:2], 2) - here[:2]
     towards /= np.linalg.norm(towards) + 1e-9
     across = np.arange(0, np.linalg.norm(np.maximum(here - low, high - here)[:2]), cell)
     down = np.arange(min(here[2], low[2]), max(here[2], high[2]) + cell, cell)

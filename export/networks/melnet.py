@@ -1,5 +1,7 @@
 """MEL-Net: a U-Net with attention gates and ASPP, from a gather to 2-D Gaussians."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -79,7 +81,7 @@ class MelNet(nn.Module):
         kernel, padding = [step + 2 * max(step // 2, 1) for step in stride], [max(step // 2, 1) for step in stride]
         first = nn.Conv2d(inputs, width, tuple(kernel), tuple(stride), tuple(padding), bias=False)  # type: ignore[arg-type]
         self.down = nn.ModuleList([nn.Sequential(first, nn.BatchNorm2d(width), nn.ReLU(), _layer(width, width))])
-        for a, b in zip(widths[:-2], widths[1:-1], strict=True):
+        for a, b in pairwise(widths[:-1]):
             self.down.append(nn.Sequential(_layer(a, b), _layer(b, b)))
         a, b = widths[-2:]
         self.bridge = nn.Sequential(_layer(a, b), _Pyramid(b, b) if aspp else _layer(b, b))

@@ -1,10 +1,7 @@
 """Training SeisFormer or the MD-Net ensemble, from a request to a whole bundle."""
 
-import json
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +17,6 @@ from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import Windows
-from firmware_bridge.errors import StateError
 
 # The second and third members start from the first, so they need less time and a gentler rate.
 _SHARES = {"seisformer": {SCANNER: 1.0}, "mdnet": dict(zip(MEMBERS, (0.7, 0.15, 0.15), strict=True))}

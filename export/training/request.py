@@ -38,7 +38,9 @@ def claim_checkpoints(request: Request) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if path.exists() and (found := json.loads(path.read_text())) != wanted:
-            raise StateError(f"{folder}: these checkpoints are of a run with {found}; repeat it, or choose another --out")
+            raise StateError(
+                f"{folder}: these checkpoints are of a run with {found}; repeat it, or choose another --out"
+            )
         path.write_text(json.dumps(wanted))
     except OSError as error:
         raise StateError(f"{folder}: {error.strerror}; choose an --out that can be written") from error

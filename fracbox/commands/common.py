@@ -21,7 +21,9 @@ Models = Annotated[Path | None, typer.Option(metavar="DIR", help="A model bundle
 Backend = Annotated[str, typer.Option(metavar="auto|cpu|cuda|tensorrt", help="What runs the networks.")]
 LocatorName = Annotated[
     str,
-    typer.Option("--locator", metavar="grid|qnet|melnet|detr", help="Which gives the position; a network must be in --models."),
+    typer.Option(
+        "--locator", metavar="grid|qnet|melnet|detr", help="Which gives the position; a network must be in --models."
+    ),
 ]
 Passes = Annotated[
     int | None,

@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fracbox.commands.common import Backend, LocatorName, Models, Out, Passes, Records, SitePath, console, progress, show_event
+from fracbox.commands.common import (
+    Backend,
+    LocatorName,
+    Models,
+    Out,
+    Passes,
+    Records,
+    SitePath,
+    console,
+    progress,
+    show_event,
+)
 
 if TYPE_CHECKING:
     from fracbox.jobs import Job

@@ -50,7 +50,8 @@ def train(
     network: Annotated[str, typer.Argument(metavar="|".join(NETWORKS))],
     out: Out,
     site_path: Annotated[
-        Path | None, typer.Option("--site", metavar="SITE", help="A locator's site; a picker draws half of its events there.")
+        Path | None,
+        typer.Option("--site", metavar="SITE", help="A locator's site; a picker draws half of its events there."),
     ] = None,
     data: Annotated[
         list[Path] | None,
@@ -73,7 +74,10 @@ def train(
     if network not in NETWORKS:
         raise FracboxError(f"no network is called {network!r}; choose from {', '.join(NETWORKS)}")
     if network in _LOCATORS and (site_path is None or data or band):
-        raise FracboxError(f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune --network {network}` adds field events")
+        raise FracboxError(
+            f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune"
+            f" --network {network}` adds field events"
+        )
     need_extra("train", "torch", "onnx", "h5py")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle

@@ -4,7 +4,6 @@ import os
 from dataclasses import replace
 
 import numpy as np
-import onnx
 import pytest
 from onnx import TensorProto, helper
 

@@ -93,7 +93,9 @@ def test_a_label_reads_back_as_its_position(name, layout):
 def test_several_sources_give_several_peaks():
     task, points = Task("melnet", view_of(SITE)), np.array([HERE, (520, 90, 1780)])
     places, heights = peaks(ideal_output(task, scene_of(*points))[0], 0.5)
-    assert heights.min() > 0.8 and np.allclose(sorted(places.tolist()), sorted(task.space.scaled(points).tolist()), atol=0.01)
+    assert heights.min() > 0.8 and np.allclose(
+        sorted(places.tolist()), sorted(task.space.scaled(points).tolist()), atol=0.01
+    )
 
 
 def test_the_hungarian_loss_ignores_order_and_counts_ghosts():
@@ -101,7 +103,11 @@ def test_the_hungarian_loss_ignores_order_and_counts_ghosts():
     right = torch.logit(torch.cat([true[:, [2, 1]], true[:, [2, 2, 0]]], dim=1), eps=1e-4)
     ghost = right.clone()
     ghost[0, 0, 0] = 3
-    assert detr.hungarian_loss(right, true) == pytest.approx(detr.hungarian_loss(right.flip(1), true)) == pytest.approx(0, abs=0.03)
+    assert (
+        detr.hungarian_loss(right, true)
+        == pytest.approx(detr.hungarian_loss(right.flip(1), true))
+        == pytest.approx(0, abs=0.03)
+    )
     assert detr.hungarian_loss(ghost, true) > 3
 
 
@@ -111,7 +117,11 @@ def test_mlreal_gives_both_sides_one_wavelet_and_drops_the_origin_time():
     moveout = np.exp(-2j * np.pi * frequency * np.array([0, 3, 8])[:, None])
     synthetic, field = ours * moveout, theirs * moveout * np.exp(-2j * np.pi * frequency * 40)
     made = transform(synthetic, synthetic[0], np.abs(theirs) ** 2)
-    assert np.allclose(made, transform(field, field[0], np.abs(ours) ** 2)) and made.argmax(axis=1).tolist() == [0, 3, 8]
+    assert np.allclose(made, transform(field, field[0], np.abs(ours) ** 2)) and made.argmax(axis=1).tolist() == [
+        0,
+        3,
+        8,
+    ]
 
 
 def test_solved_waves_arrive_when_the_tables_say():
@@ -124,7 +134,10 @@ def test_solved_waves_arrive_when_the_tables_say():
 
 def test_a_few_hundred_steps_teach_qnet_something():
     task, rng = Task("qnet", view := view_of(SITE)), np.random.default_rng(0)
-    scenes, network = Scenes(SITE, view, [site_tables(SITE)], rng), starting_point(Request("qnet", None, 0, 0, None, True, ""), task, False).network
+    scenes, network = (
+        Scenes(SITE, view, [site_tables(SITE)], rng),
+        starting_point(Request("qnet", None, 0, 0, None, True, ""), task, False).network,
+    )
     optimiser = torch.optim.Adam(network.parameters(), 4e-3)
     for _ in range(250):
         scene = scenes.draw(np.ones(12, int), rng)
@@ -133,7 +146,9 @@ def test_a_few_hundred_steps_teach_qnet_something():
         optimiser.step()
     scene = scenes.draw(np.ones(200, int), rng)
     guess = np.linalg.norm(scene.points_m[:, 0] - view.volume_m.mean(axis=0), axis=1)
-    assert np.median(np.linalg.norm(task.offsets_m(network, task.inputs(scene, rng), scene), axis=1)) < 0.75 * np.median(guess)
+    assert np.median(
+        np.linalg.norm(task.offsets_m(network, task.inputs(scene, rng), scene), axis=1)
+    ) < 0.75 * np.median(guess)
 
 
 class Says(Graph):
@@ -166,7 +181,9 @@ def test_the_chosen_locator_gives_the_position(bundle, stage, tmp_path):
 
 
 def test_a_locator_of_another_geometry_is_refused(bundle, stage, tmp_path):
-    moved = replace(SITE, receivers=replace(SITE.receivers, position_m=SITE.receivers.position_m + np.array([0, 0, 15])))
+    moved = replace(
+        SITE, receivers=replace(SITE.receivers, position_m=SITE.receivers.position_m + np.array([0, 0, 15]))
+    )
     command = ("process", save_site(moved, tmp_path), stage.recording, "--out", tmp_path / "out")
     said = fracbox(*command, "--models", bundle.folder, "--locator", "detr", status=2).stderr
     assert "another geometry" in said and "15 m from where it was" in said
@@ -203,7 +220,18 @@ def test_transfer_learning_from_a_boxs_events(bundle, stage, tmp_path, name):
     row, whole = stage.rows[0], list(stage.simulation.frames(10**6))
     start = from_iso(row["time"]) - NS // 2
     excerpt = write_mseed(tmp_path / "one.mseed", [frame.between(start, start + NS) for frame in whole])
-    command = ("finetune", stage.site, "--state", tmp_path, "--network", name, "--minutes", 0.15, "--out", tmp_path / "new")
+    command = (
+        "finetune",
+        stage.site,
+        "--state",
+        tmp_path,
+        "--network",
+        name,
+        "--minutes",
+        0.15,
+        "--out",
+        tmp_path / "new",
+    )
     with closing(Catalogue(tmp_path / "catalogue.sqlite")) as catalogue:
         for i in range(25):
             catalogue.append(row | {"event_id": str(i), "revision": 0})

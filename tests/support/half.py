@@ -7,7 +7,6 @@ from onnx import TensorProto, helper
 
 from edge.inference.backend import Graph
 
-
 # onnx-tensorrt has taken each since 8.4, but for LayerNormalization, which came with 8.6.
 ACCEPTED = {
     *("Abs", "Add", "ArgMax", "AveragePool", "BatchNormalization", "Cast", "Concat", "Constant", "Conv", "Div"),
