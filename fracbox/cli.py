@@ -1,5 +1,6 @@
 """The `fracbox` command."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -58,6 +59,8 @@ def main() -> None:
     """Run a command. Bad input exits 2 with a message and no traceback."""
     # The matrices here are tiny; BLAS threads would only spin and take cores from the networks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a service's locale may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     show_notes()
     try:
         app(spread_ports(sys.argv[1:]), prog_name="fracbox")

@@ -1,6 +1,7 @@
 """A catalogue from `events.csv` and `picks.csv`, or from a box's state folder."""
 
 import math
+import re
 from pathlib import Path
 
 from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
@@ -39,6 +40,8 @@ def _rows(
     table = Table(path, texts | numbers | {"time": _TIME}, limit=_LIMIT, may_be_empty=True)
     columns: dict[str, list] = {"time": [iso(time or 0) for time in table.times("time")]}
     columns |= {name: table.texts(name, name in required) for name in texts if name in table or name in required}
+    if "event_id" in columns:  # a spreadsheet may turn 12 into 12.0 in one file and not in the other
+        columns["event_id"] = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in columns["event_id"]]
     columns |= {
         name: [None if math.isnan(v) else v for v in table.numbers(name, math.nan).tolist()] for name in numbers
     }

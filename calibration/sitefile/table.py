@@ -30,6 +30,8 @@ LENGTH = {
 ANGLE = {"deg": 1.0, "degrees": 1.0, "degree": 1.0, "dega": 1.0, "rad": 180 / np.pi}
 TIME = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
 _BLANK = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a"}
+# A spreadsheet's error and a level called "#3" are no comments.
+_COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|\d+[,;\t])")
 _MAX_BYTES, _TITLE_ROWS = 20_000_000, 60
 _DECIMAL = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
@@ -101,7 +103,7 @@ class Table:
                         number,
                     )
                 self._found[named[0]] = index, named[1]
-        rows = [(n, _split(line, delimiter)) for n, line in lines[number:] if not line.lstrip().startswith("#")]
+        rows = [(n, _split(line, delimiter)) for n, line in lines[number:] if not _COMMENT.match(line)]
         rows = [(n, cells) for n, cells in rows if any(cells) and cells != self.headers]
         if rows and self._take_units(rows[0][1]):
             rows = rows[1:]

@@ -83,6 +83,7 @@ def test_velocity_units(load, velocity):
         ({"velocity": "top_m,vp_m_s,vs_m_s\n1600,3900,2200"}, "above the velocity model"),
         ({"velocity": "top_m;vp_m_s;vs_m_s\n0;3.900;2.200"}, "could be a decimal or have a thousands mark"),
         ({"receivers": RECEIVERS.replace(",15", ",-15")}, "depth is positive down"),
+        ({"velocity": "top_m,vp_m_s,vs_m_s\n#DIV/0!,3900,2200\n9,4000,2300"}, "line 2: top '#DIV/0!' is not"),
         ({"receivers": RECEIVERS.replace("B,", "A,")}, "line 3: station 'A' is also on line 2"),
         ({"receivers": RECEIVERS.replace("1554.48", "deep")}, "line 3: depth 'deep' is not a number"),
         ({"receivers": RECEIVERS.replace("1.5,", "1,5,")}, "decimal commas"),
