@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.conditioning.conditioner import Conditioner, cut
-from edge.picking.picker import Picked, lone
+from edge.picking.picker import DOUBTFUL, Picked, lone
 
 _CODA = 130  # network samples after an event's S in which a lone phase is suspect
-_LATE_ECHO = 0.2  # for as long again, so is one below this share of the event's loudness
+_LATE_ECHO = 0.2  # for as long again, so is one below this share of the event's loudness, or doubtful and weaker
 _REMEMBERED = 16
+_JAGGED = 3  # network samples of bend from one receiver to the next
 _SURE = 0.8  # mean probability of a phase's picks
 
 
@@ -25,7 +26,9 @@ def _electrical(picked: Picked, traces: Conditioner) -> bool:
     phase = int(picked.used.sum(axis=1).argmax())
     used, start = picked.used[phase], round(np.median(traces.on_grid(picked.at[phase, picked.used[phase]]))) - 12
     steps = np.diff(cut(traces.broad, np.full(len(used), start), 28) * traces.gain)[used]
-    sharpest = np.square(steps).sum(axis=1).argmax(axis=1)
+    energy = np.square(steps).sum(axis=1)
+    sharp = energy >= 0.6 * energy.max(axis=1, keepdims=True)  # a square glitch has two edges, about equally sharp
+    sharpest = np.where(sharp.sum(axis=1) <= 4, sharp.argmax(axis=1), energy.argmax(axis=1))
     together = np.abs(sharpest - np.median(sharpest)) <= 1
     # A distant source, broadside to a short string, also arrives nearly at once; but with two phases.
     return bool(
@@ -38,11 +41,14 @@ def _unconvincing(picked: Picked, slack: np.ndarray) -> bool:
     phase = int(picked.used.sum(axis=1).argmax())
     used = picked.used[phase]
     sureness = picked.peaks.probability[phase, used].mean()
-    if picked.fit is None or sureness > _SURE:
+    if sureness > _SURE:
         return False
+    if picked.fit is None:  # with no site, a smooth moveout is the only support that a lone phase can have
+        bends = np.abs(np.diff(picked.at[phase, used], 2))
+        return bool(lone(picked.used) and sureness < DOUBTFUL and bends.size and np.median(bends) > _JAGGED)
     astray = np.median(np.abs(picked.at - picked.predicted)[phase, used]) / (1 + 0.7 * slack[phase])
     if picked.fit.edge:
-        return bool(astray > 1 or lone(picked.used) or sureness < _SURE - 0.15)
+        return bool(astray > 1 or lone(picked.used) or sureness < DOUBTFUL)
     return bool(astray > (1 if lone(picked.used) else 2))  # two phases that agree excuse rougher rock
 
 
@@ -83,6 +89,7 @@ class Vetoes:
                 if lone(used) or stands_out < 1.5:
                     return True
             late = used & (at > shadow.first) & (at < shadow.last + _CODA)
-            if lone(used) and late.sum() > 0.7 * used.sum() and np.median(ratio[late]) < _LATE_ECHO:
+            limit = 1 if picked.peaks.probability[used].mean() < DOUBTFUL else _LATE_ECHO
+            if lone(used) and late.sum() > 0.7 * used.sum() and np.median(ratio[late]) < limit:
                 return True
         return False

@@ -19,6 +19,7 @@ from edge.site.velocity import P, S
 
 SURE = 0.5  # probability of a pick that stands by itself
 LIKELY = 0.3  # and of one that lies where the others say it should
+DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs other support
 _FIRST_PASSES = 4  # per member
 _SETTLED = 0.2  # over the root of the passes: how far a deviation may yet move
 
@@ -103,7 +104,7 @@ class Picker:
 
     def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
         ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
-        wide, narrow = 4 + 2 * self.slack, 1.5 + 1.2 * self.slack
+        wide = 4 + 2 * self.slack
         listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
         receivers = max(int(listening.sum()), min(3, len(free)), int(self._traces.alive.sum()) // 2)
         for passes, least in ((1, LIKELY), (self.passes or _FIRST_PASSES, SURE)):
@@ -118,9 +119,8 @@ class Picker:
         if not enough(peaks.probability > SURE, receivers):
             return None
         if self._locator:
-            fit = self._locator.predict(self._observe(peaks, peaks.probability > SURE)[-1])
+            fit, peaks = self._fit(fused, ensemble.starts, sure)
             predicted = fit.arrivals_s * self._traces.rate_hz
-            peaks = find_peaks(fused, ensemble.starts, predicted, narrow)
         if not enough(peaks.probability > SURE, receivers):
             return None
         vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
@@ -128,6 +128,27 @@ class Picker:
         onsets, at, sigma, seen = self._observe(peaks, used)
         deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, sure).max() > REVIEW_DEVIATION
         return Picked(used, at, sigma, predicted, peaks, onsets, deviation, bool(review), seen, fit)
+
+    def _fit(self, fused: np.ndarray, starts: np.ndarray, sure: Peaks) -> tuple[Solution, Peaks]:
+        """The source of the sure picks, and the peaks near its arrivals."""
+        assert self._locator
+        locator, seen = self._locator, self._observe(sure, sure.probability > SURE)[-1]
+
+        def tried(used: np.ndarray) -> tuple[Solution, Peaks]:
+            fit = locator.predict(replace(seen, used=used))
+            return fit, find_peaks(fused, starts, fit.arrivals_s * self._traces.rate_hz, 1.5 + 1.2 * self.slack)
+
+        fit, peaks = tried(seen.used)
+        main = int((sure.probability * seen.used).sum(axis=1).argmax())
+        joint, other = (peaks.probability > SURE).sum(axis=1), sure.probability[1 - main, seen.used[1 - main]]
+        if other.size and (fit.edge or joint[main] < 0.8 * seen.used[main].sum()):
+            # A converted wave, or the same wave again, taken for the other phase pulls the source away from both.
+            alone = tried(seen.used & (np.arange(2) == main)[:, None])
+            single = (alone[1].probability > SURE).sum(axis=1)
+            no_loss = single[main] >= joint[main] + (other.mean() >= DOUBTFUL)
+            if single.sum() > joint.sum() or (fit.edge and not alone[0].edge and no_loss):
+                return alone
+        return fit, peaks
 
     def adopt(self, at: np.ndarray, sigma: np.ndarray) -> Picked:
         """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""

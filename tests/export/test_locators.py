@@ -103,11 +103,8 @@ def test_the_hungarian_loss_ignores_order_and_counts_ghosts():
     right = torch.logit(torch.cat([true[:, [2, 1]], true[:, [2, 2, 0]]], dim=1), eps=1e-4)
     ghost = right.clone()
     ghost[0, 0, 0] = 3
-    assert (
-        detr.hungarian_loss(right, true)
-        == pytest.approx(detr.hungarian_loss(right.flip(1), true))
-        == pytest.approx(0, abs=0.03)
-    )
+    assert detr.hungarian_loss(right, true) == pytest.approx(detr.hungarian_loss(right.flip(1), true))
+    assert detr.hungarian_loss(right, true) < 0.03
     assert detr.hungarian_loss(ghost, true) > 3
 
 

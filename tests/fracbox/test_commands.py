@@ -4,6 +4,8 @@ import pytest
 from matplotlib.image import imread
 
 import fracbox as api
+from calibration.exchange.reading import read_catalogue
+from calibration.scoring import Comparison
 from edge.store.csv_files import write_catalogue
 from fracbox.cli import spread_ports
 from tests.support.commands import fracbox, read_csv
@@ -15,7 +17,16 @@ def assert_is_a_picture(path):
 
 
 def test_the_public_names():
-    assert sorted(api.__all__) == ["Event", "FracboxError", "Pick", "Size", "__version__", "pick", "process"]
+    assert sorted(api.__all__) == [
+        "Estimate",
+        "Event",
+        "FracboxError",
+        "Pick",
+        "Size",
+        "__version__",
+        "pick",
+        "process",
+    ]
 
 
 def test_process_evaluate_and_plot(stage, tmp_path):
@@ -42,8 +53,9 @@ def test_process_evaluate_and_plot(stage, tmp_path):
 
 def test_pick_needs_no_site(stage, tmp_path):
     fracbox("pick", stage.recording, "--out", tmp_path, "--band", 20, 300)
-    assert len(read_csv(tmp_path / "picks.csv")) == 6 * 16
-    assert [(event.position_m, len(event.picks)) for event in api.pick(stage.recording)] == [(None, 16)] * 6
+    scores = Comparison(stage.simulation.truth, read_catalogue(tmp_path)).scores()
+    assert (scores["recall"], scores["unmatched"], scores["s_found"]) == (1, 0, 1) and scores["p_found"] > 0.9
+    assert [event.position_m for event in api.pick(stage.recording)] == [None] * 6
 
 
 def test_an_empty_catalogue_says_why(stage, tmp_path):
