@@ -7,7 +7,7 @@ from pathlib import Path
 from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
 from edge.box.state import CATALOGUE
 from edge.store.catalogue import stored_events
-from edge.store.rows import EVENT_COLUMNS, Row
+from edge.store.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, Row
 from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import iso
 
@@ -32,13 +32,15 @@ _PICK_TEXTS = {
 }
 _PICK_NUMBERS = {"sigma_s": Column("sigma", TIME), "residual_s": Column("residual", TIME)}
 _PICK_NUMBERS |= {name: Column(plain_key(name), {}) for name in ("probability", "deviation", "snr_db")}
+_ESTIMATE_TEXTS = {name: _EVENT_TEXTS[name] for name in ESTIMATE_COLUMNS[:2]}
+_ESTIMATE_NUMBERS = {name: _EVENT_NUMBERS.get(name) or Column(name, {}) for name in ESTIMATE_COLUMNS[2:]}
 
 
 def _rows(
-    path: Path, texts: dict[str, Column], numbers: dict[str, Column], required: tuple[str, ...]
+    path: Path, texts: dict[str, Column], numbers: dict[str, Column], required: tuple[str, ...], timed: bool = True
 ) -> tuple[Table, list[Row]]:
-    table = Table(path, texts | numbers | {"time": _TIME}, limit=_LIMIT, may_be_empty=True)
-    columns: dict[str, list] = {"time": [iso(time or 0) for time in table.times("time")]}
+    table = Table(path, texts | numbers | ({"time": _TIME} if timed else {}), limit=_LIMIT, may_be_empty=True)
+    columns: dict[str, list] = {"time": [iso(time or 0) for time in table.times("time")]} if timed else {}
     columns |= {name: table.texts(name, name in required) for name in texts if name in table or name in required}
     if "event_id" in columns:  # a spreadsheet may turn 12 into 12.0 in one file and not in the other
         columns["event_id"] = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in columns["event_id"]]
@@ -55,6 +57,14 @@ def _picks(path: Path) -> dict[str, list[Row]]:
         if pick["phase"].upper() not in ("P", "S"):
             raise table.error(f"phase {pick['phase']!r} is neither P nor S", line)
         by_event.setdefault(pick.pop("event_id"), []).append(pick | {"phase": pick["phase"].upper()})
+    return by_event
+
+
+def _estimates(path: Path) -> dict[str, list[Row]]:
+    by_event: dict[str, list[Row]] = {}
+    if path.exists():
+        for estimate in _rows(path, _ESTIMATE_TEXTS, _ESTIMATE_NUMBERS, tuple(_ESTIMATE_TEXTS), timed=False)[1]:
+            by_event.setdefault(estimate.pop("event_id"), []).append(estimate)
     return by_event
 
 
@@ -75,12 +85,14 @@ def read_catalogue(path: Path) -> list[Row]:
         )
     for number, row in enumerate(rows, start=1):
         row["event_id"] = row.get("event_id") or str(number)
+    estimates = _estimates(folder / "estimates.csv")
     rows = [
         dict.fromkeys(EVENT_COLUMNS)
         | row
         | {
             "flags": row.get("flags", "").split(),
             "picks": (picks or {}).get(row["event_id"], []),
+            "estimates": estimates.get(row["event_id"], []),
         }
         for row in rows
     ]

@@ -18,7 +18,8 @@ def rows(stage):
     """With a pick just before midnight, hostile names, and an event with no magnitude."""
     first, second = stage.rows[:2]
     picks = [first["picks"][0] | {"time": LATE}, first["picks"][1] | {"station": '=1+1,"<&> ü'}, *first["picks"][2:]]
-    return [first | {"picks": picks}, second | {"mw": None, "flags": ["edge", "review"]}]
+    estimates = [{"locator": "qnet", "east_m": 350.5, "north_m": -20.0, "depth_m": 1850.25, "confidence": 0.9}]
+    return [first | {"picks": picks, "estimates": estimates}, second | {"mw": None, "flags": ["edge", "review"]}]
 
 
 def test_csv_round_trip(rows, tmp_path):

@@ -7,11 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from calibration.scoring import position
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
 from edge.site.velocity import LayeredModel
+from edge.store.rows import covariance
 from firmware_bridge.errors import SiteError
-from tests.support.scenes import assert_same_places, locate, small_site, with_settings
+from tests.support.scenes import locate, small_site, with_settings
 
 places = st.tuples(st.floats(-900, 900), st.floats(-900, 900), st.floats(0, 900)).map(lambda p: np.array([p]))
 
@@ -111,7 +113,11 @@ def test_nonlinloc_grids(stage, pickers, tmp_path):
             (tmp_path / f"rock.{letter}.{name}.time.hdr").write_text(header)
             times[:, phase, r].astype("<f4").tofile(tmp_path / f"rock.{letter}.{name}.time.buf")
     gridded = with_settings(site, model=site.settings.model.model_copy(update={"grids": str(tmp_path / "rock")}))
-    assert_same_places(locate(stage.simulation, pickers, site=gridded), stage.rows, 4)
+    points = np.random.default_rng(0).uniform(*site.volume_m, (200, 3))
+    assert np.abs(site_tables(gridded).times(points) - site_tables(site).times(points)).mean() < 1e-4
+    for row, layered in zip(locate(stage.simulation, pickers, site=gridded), stage.rows, strict=True):
+        # Grids hold no angles, so polarization is compared with straight rays, which moves an event within its error.
+        assert (np.abs(position(row) - position(layered)) < np.sqrt(np.diag(covariance(layered)))).all()
     with pytest.raises(SiteError, match="does not hold the whole volume"):
         site_tables(with_settings(gridded, volume=site.settings.volume.model_copy(update={"depth_m": (1700, 2500)})))
     (tmp_path / "rock.S.R03.time.buf").write_bytes(b"")
