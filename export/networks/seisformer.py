@@ -176,6 +176,7 @@ def routed_cross_entropy(logits: Tensor, routes: Tensor, labels: Tensor) -> Tens
     """
     log_q = logits.float().log_softmax(dim=1)
     entropy = PHASE_WEIGHT * (labels * log_q[:, :2]).sum(dim=1) + (1 - labels.sum(dim=1)) * log_q[:, 2]
-    usage = routes.mean(dim=(0, 1))
+    chosen = functional.one_hot(routes.argmax(dim=2), len(ROUTES))  # a route that always comes a close second is unused
+    usage = (chosen + routes - routes.detach()).mean(dim=(0, 1)).clamp(min=0)
     decided = (routes * (routes + 1e-6).log()).sum(dim=2).mean() - 2 * (usage * (usage + 1e-6).log()).sum()
     return -entropy.mean() + 0.001 * (2 * math.log(len(ROUTES)) - decided)
