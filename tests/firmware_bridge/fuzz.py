@@ -1,5 +1,6 @@
 """Coverage-guided fuzzing of one frame parser: python -m tests.firmware_bridge.fuzz gcf -max_total_time=60"""
 
+import inspect
 import sys
 
 from firmware_bridge.wire.base import MAX_FRAME_BYTES
@@ -15,6 +16,12 @@ def exercise(name, sound, data):
     assert receiver.skipped_bytes <= len(stream)
 
 
+def functions(module):
+    own = [thing for thing in vars(module).values() if getattr(thing, "__module__", None) == module.__name__]
+    methods = [thing for owner in filter(inspect.isclass, own) for thing in vars(owner).values()]
+    return filter(inspect.isfunction, own + methods)
+
+
 def sound_stream(name):
     return b"".join(encoded(name, source(samples=250)))
 
@@ -24,6 +31,9 @@ if __name__ == "__main__":
 
     wire = sys.argv.pop(1)
     stream = sound_stream(wire)
-    atheris.instrument_all()
+    for name, module in list(sys.modules.items()):
+        if name.startswith("firmware_bridge.wire"):
+            for function in functions(module):
+                atheris.instrument_func(function)
     atheris.Setup(sys.argv, lambda data: exercise(wire, stream, data))
     atheris.Fuzz()
