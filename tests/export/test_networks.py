@@ -15,7 +15,7 @@ from export.training.windows import SyntheticWindows
 @pytest.fixture(scope="module")
 def window():
     windows, rng = SyntheticWindows(), np.random.default_rng(0)
-    return max((windows.draw(1024, True, rng) for _ in range(6)), key=lambda drawn: drawn[1].sum())[0]
+    return np.concatenate([windows.draw(1024, True, rng)[0][:2] for _ in range(12)])
 
 
 def shipped(name):
