@@ -14,6 +14,7 @@ from edge.site.site import Site
 Evidence = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 _PRIOR_PICKS = 8  # the error model counts as much as the residuals of so many picks
+_FINEST = 0.25  # wavelengths; neighbouring picks err alike, so more receivers do not shrink the error without end
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,8 @@ class Locator:
         # The residuals say how good the picks really were, as against what the error model expected.
         residual = timing(seen, self.tables.times(point[None]), np.zeros(2))[1][0]
         strain = (_PRIOR_PICKS + residual / USUAL_MISFIT) / (_PRIOR_PICKS + max(seen.used.sum() - 3, 1))
-        covariance = strain * scale**2 * best.covariance_m2 + np.eye(3) * (self.model_error * distance) ** 2
+        covariance = scale**2 * (strain * best.covariance_m2 + np.eye(3) * (_FINEST * self.wavelength_m) ** 2)
+        covariance += np.eye(3) * (self.model_error * distance) ** 2
         if edge:  # the wall of the volume, not the data, made the posterior narrow
             beyond = np.linalg.norm(free.position_m - point) + 0.1 * np.median(high - low)
             covariance += free.covariance_m2 + np.eye(3) * beyond**2
