@@ -45,10 +45,10 @@ def sites(events: int) -> None:
 
 def decoys(minutes: int) -> None:
     """Loud harmonics, a tube wave or spike every five seconds, and a twentieth of the frames lost for ten minutes."""
-    site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(0)
+    site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(1)
     pipeline, found = Pipeline.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu"), patience_s=2.0), 0
     for minute in range(minutes):
-        simulation = Simulation(site, 2000.0, 60, seed=minute, hum=3.0, start_ns=START_NS + 60 * minute * NS)
+        simulation = Simulation(site, 2000.0, 60, seed=100 + minute, hum=3.0, start_ns=START_NS + 60 * minute * NS)
         for i in range(12):
             simulation.add_decoy(2 + 5 * i, ("tube wave", DECOYS[0])[i % 2], log_uniform(rng, 5, 300))
         found += len(list(pipeline.feed(f for f in simulation.frames() if minute >= 10 or rng.random() > 0.05)))

@@ -8,7 +8,7 @@ import pytest
 from calibration.scoring import Comparison
 from calibration.synthetics.noise import DECOYS
 from firmware_bridge.frames import NS, from_iso
-from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate
+from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site
 
 
 def pick_times(row, minus_ns=0):
@@ -143,10 +143,17 @@ def test_bad_channels_are_left_out_and_named(pickers):
 
 
 def test_hum_tube_waves_and_spikes_are_no_events(pickers):
-    """`benchmarks/false_alarms.py` runs an hour of this."""
+    """`python -m benchmarks.sites decoys` runs an hour of this."""
     simulation = simulate([], 32, hum=3.0)
     for i in range(30):
         simulation.add_decoy(1 + i, DECOYS[i % len(DECOYS)], 8 * 2 ** (i // 5))
+    assert locate(simulation, pickers) == []
+
+
+def test_spikes_that_barely_clear_the_hum_are_no_events(pickers):
+    simulation = simulate([], 26, small_site(levels=15, spacing_m=15), hum=3.0)
+    for i in range(48):
+        simulation.add_decoy(1 + i / 2, "spike", 12 + i / 4)
     assert locate(simulation, pickers) == []
 
 
