@@ -1,4 +1,4 @@
-"""The default bundle on simulated sites, and on an hour of nothing but decoys.
+"""The default bundle on simulated sites, and on hours of nothing but decoys.
 
 python -m benchmarks.sites [EVENTS]
 python -m benchmarks.sites decoys [MINUTES]
@@ -45,10 +45,10 @@ def sites(events: int) -> None:
 
 def decoys(minutes: int) -> None:
     """Loud harmonics, a tube wave or spike every five seconds, and a twentieth of the frames lost for ten minutes."""
-    site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(1)
+    site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
     pipeline, found = Pipeline.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu"), patience_s=2.0), 0
     for minute in range(minutes):
-        simulation = Simulation(site, 2000.0, 60, seed=100 + minute, hum=3.0, start_ns=START_NS + 60 * minute * NS)
+        simulation = Simulation(site, 2000.0, 60, seed=400 + minute, hum=3.0, start_ns=START_NS + 60 * minute * NS)
         for i in range(12):
             simulation.add_decoy(2 + 5 * i, ("tube wave", DECOYS[0])[i % 2], log_uniform(rng, 5, 300))
         found += len(list(pipeline.feed(f for f in simulation.frames() if minute >= 10 or rng.random() > 0.05)))
@@ -59,6 +59,6 @@ def decoys(minutes: int) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["decoys"]:
-        decoys(int(sys.argv[2]) if sys.argv[2:] else 60)
+        decoys(int(sys.argv[2]) if sys.argv[2:] else 120)
     else:
         sites(int(sys.argv[1]) if sys.argv[1:] else 60)

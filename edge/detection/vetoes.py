@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.conditioning.conditioner import Conditioner, cut
+from edge.detection.glitches import electrical
 from edge.picking.picker import DOUBTFUL, Picked, lone
 
 _CODA = 130  # network samples after an event's S in which a lone phase is suspect
@@ -12,8 +13,6 @@ _LATE_ECHO = 0.2  # for as long again, so is one below this share of the event's
 _REMEMBERED = 16
 _JAGGED = 3  # network samples of bend from one receiver to the next
 _SURE = 0.8  # mean probability of a phase's picks
-_FAINT = 2.5  # times the noise
-_ONE_WAVE = 15  # network samples between P and S picks that belong to the same wave
 
 
 @dataclass(frozen=True)
@@ -21,35 +20,6 @@ class _Shadow:
     first: np.ndarray  # (receivers,), network samples from 1970
     last: np.ndarray
     loudness: np.ndarray
-
-
-def _at_once(at: np.ndarray) -> bool:
-    return bool(np.ptp(np.quantile(at, [0.2, 0.8])) < 2)
-
-
-def _electrical(picked: Picked, traces: Conditioner) -> bool:
-    """Whether the arrivals peak on one and the same sample. Waves need time to cross an array."""
-    phase = int(picked.used.sum(axis=1).argmax())
-    used, start = picked.used[phase], round(np.median(traces.on_grid(picked.at[phase, picked.used[phase]]))) - 12
-    steps = np.diff(cut(traces.broad, np.full(len(used), start), 28) * traces.gain)[used]
-    energy = np.square(steps).sum(axis=1)
-    sharp = energy >= 0.6 * energy.max(axis=1, keepdims=True)  # a square glitch has two edges, about equally sharp
-    sharpest = np.where(sharp.sum(axis=1) <= 4, sharp.argmax(axis=1), energy.argmax(axis=1))
-    together = np.abs(sharpest - np.median(sharpest)) <= 1
-    # A distant source, broadside to a short string, also arrives nearly at once; but with two phases.
-    return bool(together.mean() >= 0.7 and together.sum() >= 3 and _at_once(picked.at[phase, used]))
-
-
-def _glitch(picked: Picked) -> bool:
-    """A spike or step too faint for `_electrical`, which shows in the picks alone."""
-    used = picked.used
-    if np.median(picked.onsets.snr[used]) > _FAINT:
-        return False
-    if lone(used):
-        return bool(picked.fit and picked.fit.edge and _at_once(picked.at[used]))
-    # Called P on some receivers and S on the others, at the same time.
-    p, s = (np.median(at[its]) for at, its in zip(picked.at, used, strict=True))
-    return bool(used.all(axis=0).sum() < 0.4 * used.sum(axis=1).min() and s - p < _ONE_WAVE)
 
 
 def _unconvincing(picked: Picked, slack: np.ndarray) -> bool:
@@ -83,10 +53,10 @@ class Vetoes:
 
     def forbid(self, picked: Picked) -> bool:
         """Whether to drop these picks. If not, they count as an event from now on."""
-        if _unconvincing(picked, self._slack) or _glitch(picked):
+        if _unconvincing(picked, self._slack):
             return True
         loudness = _loudness(picked, self._traces)
-        if (lone(picked.used) and _electrical(picked, self._traces)) or self._echo(picked, loudness):
+        if electrical(picked, self._traces) or self._echo(picked, loudness):
             return True
         first, last = self._traces.start + picked.arrivals
         self._shadows = [*self._shadows[-_REMEMBERED:], _Shadow(first - 40, last + _CODA, loudness.max(axis=0))]

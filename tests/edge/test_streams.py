@@ -143,7 +143,7 @@ def test_bad_channels_are_left_out_and_named(pickers):
 
 
 def test_hum_tube_waves_and_spikes_are_no_events(pickers):
-    """`python -m benchmarks.sites decoys` runs an hour of this."""
+    """`python -m benchmarks.sites decoys` runs hours of this."""
     simulation = simulate([], 32, hum=3.0)
     for i in range(30):
         simulation.add_decoy(1 + i, DECOYS[i % len(DECOYS)], 8 * 2 ** (i // 5))
