@@ -125,4 +125,4 @@ def main(folder: Path, minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 2.0)
+    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 7.0)

@@ -131,4 +131,4 @@ def main(folder: Path, minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 16.0)
+    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 60.0)
