@@ -23,9 +23,10 @@ Call = tuple[Graph, dict[str, np.ndarray]]
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def _threads() -> tuple[ThreadPoolExecutor, int]:
     wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return ThreadPoolExecutor(int(wanted) if wanted.isdigit() and int(wanted) else min(os.cpu_count() or 1, 4))
+    count = int(wanted) if wanted.isdigit() and int(wanted) else min(os.cpu_count() or 1, 4)
+    return ThreadPoolExecutor(count), count
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,21 @@ class Pickers:
 
     def run(self, calls: Sequence[Call]) -> list[np.ndarray]:
         """The calls' answers, worked out side by side."""
-        return list(_pool().map(lambda call: call[0].run(call[1]), calls))
+        (pool, count), waiting, answers = _threads(), iter(list(enumerate(calls))), dict[int, np.ndarray]()
+
+        def work() -> None:
+            for index, (graph, inputs) in waiting:
+                answers[index] = graph.run(inputs)
+
+        # The caller works too: waking a core can take as long as a call.
+        helpers = [pool.submit(work) for _ in range(min(count, len(calls)) - 1)]
+        try:
+            work()
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        return [answers[index] for index in range(len(calls))]
 
     def __deepcopy__(self, memo: object) -> "Pickers":
         return self

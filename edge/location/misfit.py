@@ -67,29 +67,20 @@ def polarization(seen: Observations, tables: Tables, points_m: np.ndarray, blur_
     misfit, usable = np.zeros(len(points_m)), seen.used & (seen.spread < 0.7)
     if not usable.any():
         return misfit
-    apart = (tables.receivers.position_m[:, :2] - points_m[:, None, :2]).astype(np.float32)
-    offset = np.sqrt(np.square(apart[..., 0]) + np.square(apart[..., 1])) + np.float32(1e-3)
-    east, north, blur2, rises = (
-        apart[..., 0] / offset,
-        apart[..., 1] / offset,
-        np.square(blur_m / offset),
-        tables.rise(points_m),
-    )
+    places, rises = tables.receivers.position_m, tables.rise(points_m)
+    east, north = ((places[:, axis, None] - points_m[:, axis]).astype(np.float32) for axis in (0, 1))
+    per_m = 1 / (np.sqrt(east * east + north * north) + np.float32(1e-3))  # (receivers, points)
+    east, north, blur2 = east * per_m, north * per_m, np.square(blur_m * per_m)
     for phase in np.flatnonzero(usable.any(axis=1)):
         r = usable[phase]
-        (u_east, u_north, u_up), spread2 = (
-            seen.axis[phase, r].T.astype(np.float32),
-            seen.spread[phase, r].astype(np.float32) ** 2,
-        )
-        rise = rises[:, phase, r]
-        run, radial = np.sqrt(np.maximum(1 - rise**2, 0)), east[:, r] * u_east + north[:, r] * u_north
+        u_east, u_north, u_up = seen.axis[phase, r].T[..., None].astype(np.float32)
+        spread2, rise = seen.spread[phase, r, None].astype(np.float32) ** 2, rises[:, phase].T[r]
+        run, radial = np.sqrt(np.maximum(1 - rise**2, 0)), east[r] * u_east + north[r] * u_north
         if phase == P:
-            sideways = north[:, r] * u_east - east[:, r] * u_north
-            misfit += student(sideways**2 / (spread2 + _AZIMUTH_FLOOR**2 + blur2[:, r] * (1 - u_up**2))).sum(axis=1)
-            misfit += 0.5 * student((radial * rise - u_up * run) ** 2 / (spread2 + _DIP_FLOOR**2 + blur2[:, r])).sum(
-                axis=1
-            )
+            sideways, dip = north[r] * u_east - east[r] * u_north, radial * rise - u_up * run
+            misfit += student(sideways**2 / (spread2 + _AZIMUTH_FLOOR**2 + blur2[r] * (1 - u_up**2))).sum(axis=0)
+            misfit += 0.5 * student(dip**2 / (spread2 + _DIP_FLOOR**2 + blur2[r])).sum(axis=0)
         else:
             floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
-            misfit += student((radial * run + u_up * rise) ** 2 / (spread2 + floor2 + blur2[:, r])).sum(axis=1)
+            misfit += student((radial * run + u_up * rise) ** 2 / (spread2 + floor2 + blur2[r])).sum(axis=0)
     return misfit

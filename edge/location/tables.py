@@ -38,20 +38,20 @@ class LayeredTables(Tables):
     rise_127: np.ndarray  # the same shape, int8
 
     def _cells(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The flat index of each cell's first corner, and the fractions across and down it."""
+        """The flat index (receivers, points) of each cell's first corner, and the fractions across and down it.
+
+        Points come last in memory, here and in the results, since numpy is fastest along a long last axis.
+        """
         _, depths, offsets, _ = self.time_s.shape
         centre = self.receivers.position_m[0]  # single precision is too coarse for national grids
-        points = ((points_m - centre) / self.step_m).astype(np.float32)
+        points = np.ascontiguousarray((points_m - centre).T / self.step_m, np.float32)
         receivers = ((self.receivers.position_m - centre) / self.step_m).astype(np.float32)
-        east, north = points[:, :1] - receivers[:, 0], points[:, 1:2] - receivers[:, 1]
+        east, north = points[0] - receivers[:, :1], points[1] - receivers[:, 1:2]
         across = np.minimum(np.sqrt(east * east + north * north), offsets - 1.001)
-        down = np.clip((points_m[:, 2:] - self.top_m) / self.step_m, 0, depths - 1.001).astype(np.float32)
+        down = np.clip((points_m[:, 2] - self.top_m) / self.step_m, 0, depths - 1.001).astype(np.float32)
         column, row = np.floor(across), np.floor(down)
-        return (
-            (self.sheet * depths + row.astype(np.intp)) * offsets + column.astype(np.intp),
-            across - column,
-            down - row,
-        )
+        index = (self.sheet[:, None] * depths + row.astype(np.intp)) * offsets + column.astype(np.intp)
+        return index, across - column, down - row
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
         index, across, down = self._cells(points_m)
@@ -61,10 +61,12 @@ class LayeredTables(Tables):
         upper += (flat.take(index + 1) - upper) * across
         lower += (flat.take(index + below + 1) - lower) * across
         upper += (lower - upper) * down
-        return np.stack([upper.real, upper.imag], axis=1) + self.receivers.static_s.astype(np.float32)
+        times = np.stack([upper.real, upper.imag]) + self.receivers.static_s.astype(np.float32)[..., None]
+        return times.transpose(2, 0, 1)
 
     def rise(self, points_m: np.ndarray) -> np.ndarray:
-        return self.rise_127.reshape(-1, 2).take(self._cells(points_m)[0], axis=0).transpose(0, 2, 1) / np.float32(127)
+        index, flat = 2 * self._cells(points_m)[0], self.rise_127.reshape(-1)
+        return (np.stack([flat.take(index), flat.take(index + 1)]) / np.float32(127)).transpose(2, 0, 1)
 
 
 def lattice(box_m: np.ndarray, spacing_m: float) -> tuple[np.ndarray, np.ndarray]:

@@ -66,10 +66,14 @@ class Ensemble:
 
     def bands(self) -> tuple[np.ndarray, np.ndarray]:
         """Each member's mean and standard deviation, (members, 2, receivers, samples)."""
-        sums, squares, counts = self._own(self._sums), self._own(self._squares), self._counts
-        return sums / counts, np.sqrt(np.maximum(squares - sums**2 / counts, 0) / np.maximum(counts - 1, 1))
+        sums = self._own(self._sums)
+        return sums / self._counts, self._deviation(sums, self._own(self._squares))
+
+    def _deviation(self, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(squares - sums**2 / self._counts, 0) / np.maximum(self._counts - 1, 1))
 
     def deviation(self, at: np.ndarray) -> np.ndarray:
         """Each member's standard deviation (members, 2, receivers) at positions (2, receivers) of the history."""
         index = np.clip(np.rint(at - self.starts).astype(int), 0, self._sums.shape[-1] - 1)[None, ..., None]
-        return np.take_along_axis(self.bands()[1], index, axis=-1)[..., 0]
+        sums, squares = (np.take_along_axis(self._own(v), index, axis=-1) for v in (self._sums, self._squares))
+        return self._deviation(sums, squares)[..., 0]

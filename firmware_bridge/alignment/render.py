@@ -14,7 +14,9 @@ _STUCK = 32  # this many equal samples in a row are no signal
 
 def _runs(mask: np.ndarray) -> np.ndarray:
     """First and past-the-last index of each run of True, shape (runs, 2)."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
 def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
