@@ -110,13 +110,13 @@ class Box:
             state.tell_systemd("WATCHDOG=1")
 
     def _talk_until(self, agent: Agent, stop: threading.Event) -> None:
-        connection, checked_at = self.connection, 0.0
+        connection, checked_at, sessions = self.connection, 0.0, 0
         while not stop.is_set():
             connection.work(0.02)
             self.publisher.send(connection)
-            if time.monotonic() - checked_at > _CHECK_S:
+            if time.monotonic() - checked_at > _CHECK_S or connection.sessions != sessions:
                 self._report(agent)
-                checked_at = time.monotonic()
+                checked_at, sessions = time.monotonic(), connection.sessions
         deadline = time.monotonic() + 3
         while connection.connected and self.catalogue.backlog() and time.monotonic() < deadline:
             self.publisher.send(connection)
