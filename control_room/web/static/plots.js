@@ -93,7 +93,7 @@ export function draw({ site, events, outlines, stages, byTime, thresholds, onCli
     { type: "line", xref: "paper", x0: 0, x1: 1, y0: thresholds[key], y1: thresholds[key], line: { color, width: 1, dash: "dash" } }));
   plots.push(["history",
     events.length ? [rate(events), ...dots(all, many, (e) => e.ms, (e) => e.mw ?? NaN, least)] : [],
-    { ...frame(site), shapes, xaxis: { ...AXIS, type: "date" }, yaxis: { ...AXIS, title: { text: "Mw" }, overlaying: "y2" },
+    { ...frame(site), shapes, xaxis: { ...AXIS, type: "date" }, yaxis: { ...AXIS, title: { text: "Mw" }, overlaying: "y2", tickmode: "auto" },
       yaxis2: { ...AXIS, title: { text: "events a minute" }, side: "right", showgrid: false } },
   ]);
   return Promise.all(plots.map(async ([id, traces, layout]) => {
