@@ -12,6 +12,7 @@ _CODA = 130  # network samples after an event's S in which a lone phase is suspe
 _LATE_ECHO = 0.2  # for as long again, so is one below this share of the event's loudness, or doubtful and weaker
 _REMEMBERED = 16
 _JAGGED = 3  # network samples of bend from one receiver to the next
+_STANDS_OUT = 1.5  # times the noise
 _SURE = 0.8  # mean probability of a phase's picks
 
 
@@ -29,9 +30,10 @@ def _unconvincing(picked: Picked, slack: np.ndarray) -> bool:
     sureness = picked.peaks.probability[phase, used].mean()
     if sureness > _SURE:
         return False
-    if picked.fit is None:  # with no site, a smooth moveout is the only support that a lone phase can have
+    if picked.fit is None:  # with no site, a smooth moveout is the only support that thin picks can have
+        thin = lone(picked.used) or np.median(picked.onsets.snr[picked.used]) < _STANDS_OUT
         bends = np.abs(np.diff(picked.at[phase, used], 2))
-        return bool(lone(picked.used) and sureness < DOUBTFUL and bends.size and np.median(bends) > _JAGGED)
+        return bool(thin and sureness < DOUBTFUL and bends.size and np.median(bends) > _JAGGED)
     astray = np.median(np.abs(picked.at - picked.predicted)[phase, used]) / (1 + 0.7 * slack[phase])
     if picked.fit.edge:
         return bool(astray > 1 or lone(picked.used) or sureness < DOUBTFUL)
@@ -72,7 +74,7 @@ class Vetoes:
                 stands_out = min(
                     np.median(picked.onsets.snr[phase, used[phase]]) for phase in (0, 1) if used[phase].any()
                 )
-                if lone(used) or stands_out < 1.5:
+                if lone(used) or stands_out < _STANDS_OUT:
                     return True
             late = used & (at > shadow.first) & (at < shadow.last + _CODA)
             limit = 1 if picked.peaks.probability[used].mean() < DOUBTFUL else _LATE_ECHO
