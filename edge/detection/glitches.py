@@ -42,9 +42,9 @@ def electrical(picked: Picked, traces: Conditioner) -> bool:
     # A distant source, broadside to a short string, also arrives nearly at once; but with two phases.
     if not single and used.all(axis=0).sum() >= 0.4 * used.sum(axis=1).min():
         return False
-    main = used[phase := int(used.sum(axis=1).argmax())]
-    at, faint = picked.at[phase, main], np.median(picked.onsets.snr[used]) <= _FAINT
-    if _spread(at) < 2 and (_same_edge(at, main, traces) or (faint and picked.fit and picked.fit.edge)):
+    phase, faint = picked.main_phase, picked.snr <= _FAINT
+    at = picked.at[phase, used[phase]]
+    if _spread(at) < 2 and (_same_edge(at, used[phase], traces) or (faint and picked.fit and picked.fit.edge)):
         return True
     # Called P on some receivers and S on the others.
     if faint and not single and abs(np.median(at) - np.median(picked.at[1 - phase, used[1 - phase]])) < _ONE_WAVE:

@@ -25,13 +25,13 @@ class _Shadow:
 
 def _unconvincing(picked: Picked, slack: np.ndarray) -> bool:
     """Picks that the ensemble is unsure of must at least fit a source in the volume. Sure ones need not."""
-    phase = int(picked.used.sum(axis=1).argmax())
+    phase = picked.main_phase
     used = picked.used[phase]
     sureness = picked.peaks.probability[phase, used].mean()
     if sureness > _SURE:
         return False
     if picked.fit is None:  # with no site, a smooth moveout is the only support that thin picks can have
-        thin = lone(picked.used) or np.median(picked.onsets.snr[picked.used]) < _STANDS_OUT
+        thin = lone(picked.used) or picked.snr < _STANDS_OUT
         bends = np.abs(np.diff(picked.at[phase, used], 2))
         return bool(thin and sureness < DOUBTFUL and bends.size and np.median(bends) > _JAGGED)
     astray = np.median(np.abs(picked.at - picked.predicted)[phase, used]) / (1 + 0.7 * slack[phase])
@@ -55,10 +55,10 @@ class Vetoes:
 
     def forbid(self, picked: Picked) -> bool:
         """Whether to drop these picks. If not, they count as an event from now on."""
-        if _unconvincing(picked, self._slack):
+        if _unconvincing(picked, self._slack) or electrical(picked, self._traces):
             return True
         loudness = _loudness(picked, self._traces)
-        if electrical(picked, self._traces) or self._echo(picked, loudness):
+        if self._echo(picked, loudness):
             return True
         first, last = self._traces.start + picked.arrivals
         self._shadows = [*self._shadows[-_REMEMBERED:], _Shadow(first - 40, last + _CODA, loudness.max(axis=0))]

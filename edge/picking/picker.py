@@ -44,6 +44,16 @@ class Picked:
         """The picks, and the predictions where there are none."""
         return np.where(self.used, self.at, self.predicted)
 
+    @property
+    def main_phase(self) -> int:
+        """The one with more picks."""
+        return int(self.used.sum(axis=1).argmax())
+
+    @property
+    def snr(self) -> float:
+        """The median over the picks."""
+        return float(np.median(self.onsets.snr[self.used]))
+
 
 def lone(used: np.ndarray) -> bool:
     """Whether one phase has all but a few of these picks."""
