@@ -14,9 +14,9 @@ from obspy.signal.trigger import aic_simple, classic_sta_lta
 from seisbench.models import VariableLengthPhaseNet
 
 from calibration.synthetics.noise import at_event_snr, composite
-from edge.conditioning.band import compress
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
+from edge.site.band import compress
 from export.networks.mdnet import MDNet
 from export.networks.seisformer import ABLATIONS, SeisFormer
 from export.training.loop import fit

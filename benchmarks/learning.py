@@ -18,9 +18,9 @@ from calibration.synthetics.sites import Plan, make_site
 from calibration.synthetics.trials import trial
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
-from edge.picking.ensemble import REVIEW_DEVIATION
-from edge.store.catalogue import Catalogue
-from edge.updates.ledger import Ledger
+from edge.service.store.catalogue import Catalogue
+from edge.service.updates.ledger import Ledger
+from edge.stages.picking.ensemble import REVIEW_DEVIATION
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import FRACBOX, fracbox
 from tests.support.scenes import write_mseed

@@ -14,8 +14,8 @@ import numpy as np
 from calibration.sitefile.save import save_site
 from calibration.synthetics.recordings import Quake
 from control_room.fleet.store import Fleet
+from edge.rows import EVENT_COLUMNS
 from edge.site.settings import TrafficLight
-from edge.store.rows import EVENT_COLUMNS
 from firmware_bridge.frames import NS, iso
 from tests.support.network import Mosquitto
 from tests.support.rig import Rig

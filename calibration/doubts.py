@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.conditioning.conditioner import Conditioner
-from edge.conditioning.excerpt import condition
 from edge.site.array import Array
 from edge.site.channels import COMPONENTS
 from edge.site.site import Site
 from edge.site.velocity import P, S
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.excerpt import condition
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Channel
 

@@ -15,9 +15,9 @@ from control_room.fleet.listener import Listener
 from control_room.fleet.store import Fleet
 from control_room.web.access import Gate, is_loopback, read_users
 from control_room.web.routes import Room, make_app
-from edge.box.state import locked
 from edge.inference.pickers import Pickers
-from edge.mqtt.broker import Broker
+from edge.service.mqtt.broker import Broker
+from edge.service.state import locked
 from firmware_bridge.errors import LinkError
 
 log = logging.getLogger("fracbox")

@@ -6,26 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge.conditioning import band
-from edge.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
-from edge.conditioning.excerpt import condition
-from edge.conditioning.health import Health
-from edge.describe import Describer
-from edge.detection.candidates import Associator
-from edge.detection.detector import Detector, history
-from edge.detection.scanner import LOOKAHEAD, Scanner
-from edge.detection.stacking import GridAssociator
 from edge.events import Event
 from edge.inference.pickers import Pickers
-from edge.location.locator import Locator
-from edge.location.tables import Tables
-from edge.picking.gather import pick_positions
-from edge.picking.picker import Picked, Picker
+from edge.rows import Row
+from edge.site import band
 from edge.site.array import Array
 from edge.site.site import Site
+from edge.site.tables import Tables
 from edge.site.velocity import PHASES
-from edge.store.rows import Row
-from edge.waveform.panel import Panel
+from edge.stages.association.candidates import Associator
+from edge.stages.association.stacking import GridAssociator
+from edge.stages.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
+from edge.stages.conditioning.excerpt import condition
+from edge.stages.conditioning.health import Health
+from edge.stages.describer import Describer
+from edge.stages.detector import Detector, history
+from edge.stages.location.locator import Locator
+from edge.stages.location.networks.panel import Panel
+from edge.stages.picking.gather import pick_positions
+from edge.stages.picking.picker import Picked, Picker
+from edge.stages.scanning.scanner import LOOKAHEAD, Scanner
 from firmware_bridge.alignment.aligner import Aligner, Block
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, Frame

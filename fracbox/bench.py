@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.conditioning.conditioner import Conditioner
-from edge.detection.scanner import Scanner
-from edge.detection.stacking import GridAssociator
-from edge.location.locator import Locator
-from edge.magnitude.spectral import Sizer
-from edge.picking.ensemble import Ensemble
 from edge.pipeline import Pipeline
-from edge.store.rows import Row, event_row
+from edge.rows import Row, event_row
+from edge.stages.association.stacking import GridAssociator
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.location.locator import Locator
+from edge.stages.magnitude.spectral import Sizer
+from edge.stages.picking.ensemble import Ensemble
+from edge.stages.scanning.scanner import Scanner
 from firmware_bridge.alignment.render import render
 from firmware_bridge.frames import NS, Frame
 from firmware_bridge.simulator.player import SLICE_NS, slices

@@ -9,10 +9,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from edge.location.neighbours import MEMORY
+from edge.rows import Row, event_row
+from edge.service.store.csv_files import replacing
 from edge.site.site import Site
-from edge.store.csv_files import replacing
-from edge.store.rows import Row, event_row
+from edge.stages.location.neighbours import MEMORY
 from firmware_bridge.errors import LinkError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS

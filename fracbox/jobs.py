@@ -10,19 +10,19 @@ from pydantic import ValidationError
 from calibration.doubts import misplaced
 from calibration.sitefile.load import load_site
 from calibration.traveltimes.cache import site_tables
-from edge.conditioning.excerpt import condition
-from edge.detection.tracking import TrackAssociator
 from edge.events import Event
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
-from edge.picking.gather import Gather, make_gather
 from edge.pipeline import Pipeline
+from edge.rows import Row
 from edge.site.array import Array, default_band
 from edge.site.channels import receiver_names
 from edge.site.settings import Signal
 from edge.site.site import Receivers, Site
-from edge.store.rows import Row
-from edge.waveform.panel import GRID, load_panel
+from edge.stages.association.tracking import TrackAssociator
+from edge.stages.conditioning.excerpt import condition
+from edge.stages.location.networks.panel import GRID, load_panel
+from edge.stages.picking.gather import Gather, make_gather
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS

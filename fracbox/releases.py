@@ -12,24 +12,24 @@ from calibration.sitefile.load import load_site, read_settings
 from calibration.synthetics.sites import Plan, make_stage
 from calibration.synthetics.trials import trial
 from calibration.traveltimes.cache import site_tables
-from edge.box.service import Box, Setup
-from edge.box.state import CATALOGUE, EVENTS, locked
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.mqtt.broker import Broker
-from edge.mqtt.connection import Connection, Handler
-from edge.mqtt.topics import RELEASES
-from edge.mqtt.transfer import Asker
 from edge.pipeline import Pipeline
+from edge.rows import Row, event_row
+from edge.service.box import Box, Setup
+from edge.service.mqtt.broker import Broker
+from edge.service.mqtt.connection import Connection, Handler
+from edge.service.mqtt.topics import RELEASES
+from edge.service.mqtt.transfer import Asker
+from edge.service.state import CATALOGUE, EVENTS, locked
+from edge.service.store.catalogue import stored_events
+from edge.service.updates.agent import Agent, starting_pipeline
+from edge.service.updates.install import Installer
+from edge.service.updates.ledger import Ledger
+from edge.service.updates.releases import UpdateError
+from edge.service.updates.sources import Folder, OverMqtt, Source, Web
 from edge.site.site import Site
-from edge.store.catalogue import stored_events
-from edge.store.rows import Row, event_row
-from edge.updates.agent import Agent, starting_pipeline
-from edge.updates.install import Installer
-from edge.updates.ledger import Ledger
-from edge.updates.releases import UpdateError
-from edge.updates.sources import Folder, OverMqtt, Source, Web
-from edge.waveform.panel import GRID, load_panel
+from edge.stages.location.networks.panel import GRID, load_panel
 from firmware_bridge.files.recording import Recording
 
 log = logging.getLogger("fracbox")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from edge.waveform.outputs import gaussians, peaks
+from edge.stages.location.networks.outputs import gaussians, peaks
 from export.locators.waves import ricker, solve
 from export.networks.melnet import ABLATIONS, MelNet, squared_error
 from export.training.loop import fit

@@ -12,9 +12,9 @@ import numpy as np
 
 from calibration.exchange.reading import read_catalogue
 from calibration.scoring import Comparison, position
-from edge.location.locator import Locator
-from edge.store.rows import event_row
-from edge.waveform.panel import WaveformLocator
+from edge.rows import event_row
+from edge.stages.location.locator import Locator
+from edge.stages.location.networks.panel import WaveformLocator
 from fracbox.jobs import locating_job
 
 

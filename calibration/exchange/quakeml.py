@@ -8,9 +8,9 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from edge.rows import Row, covariance
 from edge.site.geography import to_globe
 from edge.site.settings import Anchor
-from edge.store.rows import Row, covariance
 from firmware_bridge.errors import SiteError
 
 _HEAD = (

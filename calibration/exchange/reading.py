@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 
 from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
-from edge.box.state import CATALOGUE
-from edge.store.catalogue import stored_events
-from edge.store.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, Row
+from edge.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, Row
+from edge.service.state import CATALOGUE
+from edge.service.store.catalogue import stored_events
 from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import iso
 

@@ -8,9 +8,9 @@ from matplotlib.collections import LineCollection
 
 from calibration.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save
 from calibration.scoring import Comparison, position
+from edge.rows import Row, covariance
 from edge.site.site import Site
 from edge.site.velocity import PHASES
-from edge.store.rows import Row, covariance
 from firmware_bridge.frames import NS, from_iso
 
 _NINETY_PERCENT = 2.146  # standard deviations, in two dimensions

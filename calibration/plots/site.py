@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from calibration.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save
-from edge.conditioning.conditioner import Conditioner
 from edge.site.channels import COMPONENTS
 from edge.site.site import Site
 from edge.site.velocity import PHASES
+from edge.stages.conditioning.conditioner import Conditioner
 
 
 def plot_site(site: Site, traces: Conditioner | None, path: Path) -> Path:

@@ -13,10 +13,10 @@ from calibration.shots.orientation import Orientation, orient
 from calibration.shots.table import Shot
 from calibration.traveltimes.cache import site_tables
 from edge.inference.pickers import Pickers
-from edge.location.locator import Locator
-from edge.location.misfit import Observations
 from edge.site.settings import Volume
 from edge.site.site import Site
+from edge.stages.location.locator import Locator
+from edge.stages.location.misfit import Observations
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 

@@ -9,15 +9,15 @@ from scipy.optimize import linear_sum_assignment
 
 from calibration.shots.table import Shot
 from calibration.traveltimes.layered import traveltimes
-from edge.conditioning.conditioner import Conditioner, cut
-from edge.detection.candidates import Associator, Candidate
 from edge.events import Event
 from edge.inference.pickers import Pickers
-from edge.picking.picker import Picked
 from edge.pipeline import Pipeline
 from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.velocity import P, S
+from edge.stages.association.candidates import Associator, Candidate
+from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.picking.picker import Picked
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 

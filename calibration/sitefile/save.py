@@ -10,8 +10,8 @@ import tomli_w
 
 from calibration.sitefile.survey import read_survey
 from calibration.sitefile.table import LENGTH
+from edge.service.store.csv_files import as_cell, replacing
 from edge.site.site import Site
-from edge.store.csv_files import as_cell, replacing
 
 
 def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], digits: int = 3) -> None:

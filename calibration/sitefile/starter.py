@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from calibration.sitefile.save import write_table
+from edge.service.store.csv_files import replacing
 from edge.site.channels import receiver_names
-from edge.store.csv_files import replacing
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording
 

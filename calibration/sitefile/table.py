@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.sitefile.text import parse_time, read_text
-from edge.store.csv_files import from_cell
+from edge.service.store.csv_files import from_cell
 from firmware_bridge.errors import SiteError
 
 FOOT_M = 0.3048

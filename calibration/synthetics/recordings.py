@@ -9,9 +9,9 @@ from scipy import fft, signal
 from calibration.synthetics import instruments, noise
 from calibration.synthetics.rays import random_mechanism, trace_rays
 from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, wave_trains
+from edge.rows import Row
 from edge.site.site import Site
 from edge.site.velocity import PHASES, S
-from edge.store.rows import Row
 from firmware_bridge.frames import NS, Channel, Frame, iso
 
 START_NS = 1_780_000_000 * NS

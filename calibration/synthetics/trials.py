@@ -8,12 +8,12 @@ from calibration.scoring import Comparison, tolerance_for
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import as_surveyed
 from calibration.traveltimes.cache import site_tables
-from edge.conditioning.conditioner import Conditioner
 from edge.events import Event
 from edge.inference.pickers import Pickers
-from edge.picking.picker import Picked
 from edge.pipeline import Pipeline
-from edge.store.rows import event_row
+from edge.rows import event_row
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.picking.picker import Picked
 
 
 def trial(

@@ -11,8 +11,8 @@ import numpy as np
 from calibration.traveltimes.layered import first_arrivals
 from calibration.traveltimes.nonlinloc import read_grids
 from edge.inference.backend import default_cache
-from edge.location.tables import LayeredTables, Tables
 from edge.site.site import Site
+from edge.site.tables import LayeredTables, Tables
 from edge.site.velocity import P, S
 
 log = logging.getLogger("fracbox")

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from calibration.sitefile.text import read_text
-from edge.location.tables import Tables
 from edge.site.site import Receivers, Site
+from edge.site.tables import Tables
 from edge.site.velocity import PHASES
 from firmware_bridge.errors import SiteError
 

@@ -4,10 +4,10 @@ import logging
 import threading
 
 from control_room.fleet.store import Fleet, Key
-from edge.mqtt.broker import Broker
-from edge.mqtt.connection import Connection
-from edge.mqtt.topics import box_topic
-from edge.mqtt.transfer import Asker
+from edge.service.mqtt.broker import Broker
+from edge.service.mqtt.connection import Connection
+from edge.service.mqtt.topics import box_topic
+from edge.service.mqtt.transfer import Asker
 from firmware_bridge.errors import LinkError
 
 log = logging.getLogger("fracbox")

@@ -12,10 +12,10 @@ from paho.mqtt.client import MQTTMessage
 
 from control_room.fleet.messages import KINDS, parse
 from control_room.fleet.store import Fleet
-from edge.mqtt.broker import Broker
-from edge.mqtt.connection import Connection
-from edge.mqtt.topics import ROOT, box_topic
-from edge.store.rows import Row
+from edge.rows import Row
+from edge.service.mqtt.broker import Broker
+from edge.service.mqtt.connection import Connection
+from edge.service.mqtt.topics import ROOT, box_topic
 
 log = logging.getLogger("fracbox")
 MAX_BOXES = 500

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from edge.rows import EVENT_COLUMNS, Row
 from edge.site.outline import Outline
-from edge.store.rows import EVENT_COLUMNS, Row
 from firmware_bridge.frames import MAX_CHANNELS, from_iso, iso
 
 MAX_MESSAGE_BYTES = 500_000

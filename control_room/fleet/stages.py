@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge.store.rows import AXES, Row
+from edge.rows import AXES, Row
 
 _UNPLACED = {"edge", "unconstrained"}
 _FEWEST_PLACED, _FEWEST_SIZED = 8, 30

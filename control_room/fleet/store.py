@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from edge.store.rows import Row
+from edge.rows import Row
 from firmware_bridge.errors import StateError
 
 FORMAT = 1

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from control_room.fleet.store import Fleet, Key
-from edge.store.rows import Row
+from edge.rows import Row
 from firmware_bridge.frames import NS, from_iso, iso
 
 

@@ -23,11 +23,11 @@ from control_room.fleet.store import Fleet, Key
 from control_room.review.consensus import submit
 from control_room.review.view import review_view
 from control_room.web.access import Gate
-from edge.box.revisions import ReviewedPick
 from edge.inference.pickers import Pickers
+from edge.rows import EVENT_COLUMNS, Row
+from edge.service.revisions import ReviewedPick
+from edge.service.store.csv_files import as_cell
 from edge.site.settings import Anchor
-from edge.store.csv_files import as_cell
-from edge.store.rows import EVENT_COLUMNS, Row
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import iso, to_ns
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from edge.conditioning import band
+from edge.rows import Row
+from edge.site import band
 from edge.site.channels import ChannelMap
 from edge.site.settings import Sensor
 from edge.site.site import Receivers, Site
-from edge.store.rows import Row
 from firmware_bridge.frames import NS, from_iso
 
 _CONTEXT = 1200  # network samples on either side of an event's picks

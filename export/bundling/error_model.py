@@ -11,16 +11,16 @@ from calibration.scoring import position
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import make_stage, random_plan
 from calibration.synthetics.trials import trial
-from edge.conditioning.conditioner import Conditioner
 from edge.events import Event
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.location.misfit import student
-from edge.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
-from edge.picking.gather import pick_positions
-from edge.picking.picker import Picked
+from edge.rows import covariance
 from edge.site.velocity import PHASES
-from edge.store.rows import covariance
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.location.misfit import student
+from edge.stages.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
+from edge.stages.picking.gather import pick_positions
+from edge.stages.picking.picker import Picked
 from export.bundling.writer import write_manifest
 
 _EVENTS, _FIRST_SEED = 30, 9000

@@ -11,12 +11,12 @@ from calibration.synthetics import instruments
 from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.rays import random_mechanism
 from calibration.synthetics.wavetrains import LEAD, Source, delay, wavelets
-from edge.conditioning import band
-from edge.location.tables import Tables
+from edge.site import band
 from edge.site.array import Array
 from edge.site.site import Site
+from edge.site.tables import Tables
 from edge.site.velocity import LayeredModel, P, S
-from edge.waveform.view import View
+from edge.stages.location.networks.view import View
 from export.locators.waves import TRAIN, WaveBank
 from export.training.stock import NOISE_LENGTH, make_noise
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from edge.waveform.mlreal import short_power
-from edge.waveform.outputs import Space, gaussians
-from edge.waveform.panel import network_input
-from edge.waveform.view import ROWS, SAMPLES, View
+from edge.stages.location.networks.mlreal import short_power
+from edge.stages.location.networks.outputs import Space, gaussians
+from edge.stages.location.networks.panel import network_input
+from edge.stages.location.networks.view import ROWS, SAMPLES, View
 from export.locators.scenes import SLOTS, Scene
 from export.networks.detr import Detr, hungarian_loss
 from export.networks.melnet import MelNet, squared_error

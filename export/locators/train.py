@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from calibration.traveltimes.cache import site_tables
 from edge.inference.bundle import Bundle
 from edge.site.site import Site
-from edge.waveform.view import View
+from edge.stages.location.networks.view import View
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
 from export.locators.scenes import Scene, Scenes, smoothed

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from calibration.scoring import position
-from edge.conditioning.excerpt import condition
 from edge.inference.bundle import Bundle
-from edge.picking.gather import filled, pick_positions
+from edge.rows import Row
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.store.rows import Row
-from edge.waveform.mlreal import short_power
-from edge.waveform.panel import GRID
-from edge.waveform.view import View
+from edge.stages.conditioning.excerpt import condition
+from edge.stages.location.networks.mlreal import short_power
+from edge.stages.location.networks.panel import GRID
+from edge.stages.location.networks.view import View
+from edge.stages.picking.gather import filled, pick_positions
 from export.locators.scenes import SHIFT, SLOTS, Scene, muted
 from export.locators.tasks import Task
 from export.locators.train import BATCH, Report, deliver, learn, site_scenes, starting_point, stored_view

@@ -14,9 +14,9 @@ from scipy.ndimage import median_filter
 from scipy.spatial import cKDTree
 
 from calibration.synthetics.wavetrains import LEAD
-from edge.conditioning import band
-from edge.location.tables import Tables
+from edge.site import band
 from edge.site.site import Site
+from edge.site.tables import Tables
 from edge.site.velocity import P, S
 from firmware_bridge.errors import need_extra
 

@@ -13,7 +13,7 @@ from tuf.api.exceptions import RepositoryError
 from tuf.api.metadata import Metadata, MetaFile, Root, Snapshot, TargetFile, Targets, Timestamp
 
 from edge.inference.bundle import file_hash
-from edge.updates.releases import FORMAT, KEY, MAX_FILE_BYTES, Release, UpdateError
+from edge.service.updates.releases import FORMAT, KEY, MAX_FILE_BYTES, Release, UpdateError
 
 ROLES = ("root", "targets", "snapshot", "timestamp")
 _ROOT_DAYS = 3650

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from paho.mqtt.client import MQTTMessage
 
-from edge.mqtt.broker import Broker
-from edge.mqtt.connection import Connection
-from edge.mqtt.topics import RELEASES, ROOT
-from edge.mqtt.transfer import answer, inside
-from edge.updates.releases import UpdateError
+from edge.service.mqtt.broker import Broker
+from edge.service.mqtt.connection import Connection
+from edge.service.mqtt.topics import RELEASES, ROOT
+from edge.service.mqtt.transfer import answer, inside
+from edge.service.updates.releases import UpdateError
 
 log = logging.getLogger("fracbox")
 

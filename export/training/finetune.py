@@ -12,13 +12,13 @@ import numpy as np
 from calibration.synthetics.sites import Plan, make_stage
 from calibration.synthetics.trials import trial
 from calibration.traveltimes.cache import site_tables
-from edge.conditioning.excerpt import condition
 from edge.inference.bundle import MANIFEST, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
+from edge.rows import Row
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.store.rows import Row
+from edge.stages.conditioning.excerpt import condition
 from export.training.labelled import Example, LabelledWindows, make_example
 from export.training.pickers import train_picker
 from export.training.request import Request

@@ -10,12 +10,12 @@ import numpy as np
 from calibration.exchange.reading import read_catalogue
 from calibration.synthetics.instruments import turn_tools
 from calibration.synthetics.noise import log_uniform
-from edge.conditioning.band import compress
-from edge.conditioning.conditioner import Conditioner, cut
-from edge.conditioning.excerpt import condition
-from edge.picking.gather import filled, pick_positions
+from edge.rows import Row
 from edge.site.array import Array
-from edge.store.rows import Row
+from edge.site.band import compress
+from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.excerpt import condition
+from edge.stages.picking.gather import filled, pick_positions
 from export.training.stock import NOISE_LENGTH, RECEIVERS, Shelf, make_noise
 from export.training.windows import Windows, bells, window_starts
 from firmware_bridge.errors import RecordError

@@ -17,7 +17,7 @@ from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.rays import random_mechanism, trace_rays
 from calibration.synthetics.wavetrains import LEAD, Source, wave_trains
 from calibration.synthetics.worlds import random_scattering, random_world, site_world
-from edge.conditioning import band
+from edge.site import band
 from edge.site.site import Site
 
 RECEIVERS = 12

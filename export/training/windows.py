@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from calibration.synthetics.noise import log_uniform
-from edge.conditioning.band import compress
+from edge.site.band import compress
 from edge.site.site import Site
 from export.training.stock import NOISE_LENGTH, RECEIVERS, Shelf, Signal, make_decoy, make_event, make_noise
 

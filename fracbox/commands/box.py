@@ -45,8 +45,8 @@ def run(
 ) -> None:
     """Be the box: serial frames in, located events out over MQTT."""
     from calibration.sitefile.load import load_site
-    from edge.box.service import Setup
-    from edge.mqtt.broker import parse_broker
+    from edge.service.box import Setup
+    from edge.service.mqtt.broker import parse_broker
     from firmware_bridge.wire.choose import wire_formats
     from fracbox.releases import Fitting, run_box
 
@@ -67,8 +67,8 @@ def status(
     state: common.State, as_json: Annotated[bool, typer.Option("--json", help="The whole payload.")] = False
 ) -> None:
     """Show how the box on this machine is doing. Exits 1 if it is blind or not running."""
-    from edge.box.service import STATUS_EVERY_S
-    from edge.box.state import read_status
+    from edge.service.box import STATUS_EVERY_S
+    from edge.service.state import read_status
     from firmware_bridge.frames import NS, from_iso
 
     report = read_status(state)

@@ -29,7 +29,7 @@ def evaluate(
     """Score a catalogue against a reference. Prints JSON."""
     from calibration.exchange.reading import read_catalogue
     from calibration.scoring import Comparison, Tolerance
-    from edge.store.csv_files import replacing
+    from edge.service.store.csv_files import replacing
 
     comparison = Comparison(read_catalogue(reference), read_catalogue(catalogue), Tolerance(time_s, distance_m, pick_s))
     if not comparison.reference:
@@ -65,7 +65,7 @@ def plot(
     from calibration.plots.catalogue import plot_catalogue
     from calibration.plots.gather import plot_gather
     from calibration.sitefile.load import load_site
-    from edge.box.state import EVENTS
+    from edge.service.state import EVENTS
     from fracbox.jobs import event_gather
 
     rows, site = read_catalogue(catalogue), load_site(site_path) if site_path else None
@@ -94,7 +94,7 @@ def export(
     from calibration.exchange.quakeml import quakeml
     from calibration.exchange.reading import read_catalogue
     from calibration.sitefile.load import read_settings
-    from edge.store.csv_files import replacing, write_catalogue
+    from edge.service.store.csv_files import replacing, write_catalogue
 
     if kind not in ("csv", "quakeml", "nonlinloc"):
         raise FracboxError(f"no format is called {kind!r}; choose from csv, quakeml, nonlinloc")

@@ -29,14 +29,14 @@ Rows = Iterator[dict[str, Any]]
 
 
 def _rows(job: "Job", advance: Advance) -> Rows:
-    from edge.store.rows import event_row
+    from edge.rows import event_row
 
     start, span = job.recording.start_ns, max(job.recording.end_ns - job.recording.start_ns, 1)
     return map(event_row, job.events(lambda time_ns: advance((time_ns - start) / span, "")))
 
 
 def _write(rows: Callable[[Advance], Rows], out: Path) -> None:
-    from edge.store.csv_files import write_catalogue
+    from edge.service.store.csv_files import write_catalogue
 
     def shown(advance: Advance) -> Rows:
         for row in rows(advance):

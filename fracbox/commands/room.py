@@ -34,7 +34,7 @@ def control_room(
     from control_room.service import Front, serve
     from edge.inference.bundle import open_bundle
     from edge.inference.pickers import load_pickers
-    from edge.mqtt.broker import parse_broker
+    from edge.service.mqtt.broker import parse_broker
 
     common.stop_signal()  # the server passes the signal on when it has shut down
     broker = parse_broker(broker_url, ca, cert, key, password_file)
@@ -50,8 +50,8 @@ def watch(
 ) -> None:
     """Print every box's events as they come, and each change of its state or light."""
     from control_room.fleet.listener import subscribe
-    from edge.mqtt.broker import parse_broker
-    from edge.store.rows import summary
+    from edge.rows import summary
+    from edge.service.mqtt.broker import parse_broker
 
     stop, said = common.stop_signal(), dict[tuple[object, ...], str]()
 

@@ -46,7 +46,7 @@ def check(
     from calibration.doubts import baud_needed, site_doubts, survey_recording
     from calibration.sitefile.load import load_site
     from calibration.traveltimes.cache import site_tables
-    from edge.conditioning.band import grid_rate_hz
+    from edge.site.band import grid_rate_hz
     from firmware_bridge.files.recording import Recording
     from firmware_bridge.frames import iso
 

@@ -107,8 +107,8 @@ def train(
 def _kept_events(state: Path, site: str) -> "list[Kept]":
     """The events of a box's or a control room's state folder whose waveforms are at hand."""
     from control_room.fleet.store import FILE, Fleet, Key
-    from edge.box.state import CATALOGUE, EVENTS
-    from edge.store.catalogue import stored_events
+    from edge.service.state import CATALOGUE, EVENTS
+    from edge.service.store.catalogue import stored_events
 
     if (state / CATALOGUE).is_file():
         kept = [(row, state / EVENTS / f"{row['event_id']}.mseed") for row in stored_events(state / CATALOGUE)]

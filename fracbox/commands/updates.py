@@ -114,7 +114,7 @@ def serve(
     password_file: common.PasswordFile = None,
 ) -> None:
     """Announce releases over MQTT, and serve them to boxes that have no other link."""
-    from edge.mqtt.broker import parse_broker
+    from edge.service.mqtt.broker import parse_broker
     from export.releases import serve as method
 
     method.serve(repo, parse_broker(broker_url, ca, cert, key, password_file), common.stop_signal())
@@ -142,10 +142,10 @@ def update(
 ) -> None:
     """Install the newest release. A running box swaps to it by itself. Exits 2 if it is refused."""
     from calibration.sitefile.load import load_site
-    from edge.mqtt.broker import parse_broker
-    from edge.mqtt.topics import box_topic
-    from edge.updates.install import Installer
-    from edge.updates.ledger import Ledger
+    from edge.service.mqtt.broker import parse_broker
+    from edge.service.mqtt.topics import box_topic
+    from edge.service.updates.install import Installer
+    from edge.service.updates.ledger import Ledger
     from fracbox.releases import Fitting, open_source
 
     ledger = Ledger(state)
@@ -178,7 +178,7 @@ def update(
 def list_models(state: common.State) -> None:
     """The active release, the one to fall back on, and those that were refused."""
     from edge.inference.bundle import open_bundle
-    from edge.updates.ledger import Ledger
+    from edge.service.updates.ledger import Ledger
 
     ledger = Ledger(state)
     entries = ledger.read()
@@ -195,7 +195,7 @@ def list_models(state: common.State) -> None:
 @models.command()
 def rollback(state: common.State) -> None:
     """Return to the previous release. This one is not taken again; publish it anew to retry."""
-    from edge.updates.ledger import Ledger
+    from edge.service.updates.ledger import Ledger
 
     with Ledger(state).change() as entries:
         entries.roll_back("rolled back by hand")

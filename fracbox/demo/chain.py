@@ -15,11 +15,11 @@ from paho.mqtt.client import MQTTMessage
 from calibration.scoring import Comparison, position
 from calibration.sitefile.save import save_site
 from calibration.synthetics.sites import PLANS, make_stage
-from edge.mqtt.broker import parse_broker
-from edge.mqtt.connection import Connection
-from edge.mqtt.topics import ROOT
+from edge.rows import Row, summary
+from edge.service.mqtt.broker import parse_broker
+from edge.service.mqtt.connection import Connection
+from edge.service.mqtt.topics import ROOT
 from edge.site.settings import TrafficLight
-from edge.store.rows import Row, summary
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.wire.miniseed import pack
 from fracbox.demo.broker import child, free_port, local_broker, wait_for_port

@@ -6,8 +6,8 @@ from lxml import etree
 
 from calibration.exchange.reading import read_catalogue
 from calibration.scoring import Comparison
+from edge.service.store.csv_files import write_catalogue
 from edge.site.geography import to_globe
-from edge.store.csv_files import write_catalogue
 from tests.support.commands import fracbox, read_csv
 
 LATE = "2026-12-31T23:59:59.999500Z"

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from calibration.scoring import position
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
+from edge.rows import covariance
 from edge.site.velocity import LayeredModel
-from edge.store.rows import covariance
 from firmware_bridge.errors import SiteError
 from tests.support.scenes import locate, small_site, with_settings
 

@@ -9,7 +9,7 @@ import pytest
 
 from control_room.fleet.stages import b_value, stage_figures
 from control_room.review.consensus import consensus
-from edge.store.catalogue import Catalogue
+from edge.service.store.catalogue import Catalogue
 from firmware_bridge.frames import from_iso, iso
 from tests.support.commands import background, fracbox
 from tests.support.network import Subscriber, until

@@ -14,8 +14,8 @@ import pytest
 
 import fracbox as api
 from calibration.sitefile.save import save_site
-from edge.store.archive import Archive
-from edge.store.catalogue import Catalogue
+from edge.service.store.archive import Archive
+from edge.service.store.catalogue import Catalogue
 from firmware_bridge.wire.layout import Layout
 from tests.support.commands import fracbox
 from tests.support.network import Mosquitto, Subscriber, until, validate

@@ -14,14 +14,14 @@ from calibration.synthetics.trials import trial
 from calibration.synthetics.wavetrains import Scattering
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
-from edge.detection.tracking import TrackAssociator
-from edge.location.locator import Locator
-from edge.location.misfit import Observations
 from edge.pipeline import Pipeline
+from edge.rows import covariance
 from edge.site.array import Array
 from edge.site.settings import Sensor
 from edge.site.site import Receivers
-from edge.store.rows import covariance
+from edge.stages.association.tracking import TrackAssociator
+from edge.stages.location.locator import Locator
+from edge.stages.location.misfit import Observations
 from firmware_bridge.frames import NS, from_iso
 from tests.support.scenes import HERE, PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
 

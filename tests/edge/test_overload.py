@@ -1,10 +1,10 @@
 import threading
 from contextlib import closing
 
-from edge.box import processor
-from edge.store import archive as archives
-from edge.store.catalogue import Catalogue
-from edge.store.waveforms import Waveforms
+from edge.service import processor
+from edge.service.store import archive as archives
+from edge.service.store.catalogue import Catalogue
+from edge.service.store.waveforms import Waveforms
 from tests.support.network import until
 from tests.support.scenes import pipeline_of
 

@@ -4,10 +4,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from edge.mqtt.broker import parse_broker
-from edge.mqtt.topics import box_topic
-from edge.store.archive import Archive
-from edge.store.catalogue import Catalogue, stored_events
+from edge.service.mqtt.broker import parse_broker
+from edge.service.mqtt.topics import box_topic
+from edge.service.store.archive import Archive
+from edge.service.store.catalogue import Catalogue, stored_events
 from firmware_bridge.errors import LinkError, StateError
 from firmware_bridge.frames import NS, Channel, Frame, from_iso, iso
 

@@ -1,7 +1,7 @@
 import pytest
 
 from calibration.sitefile.save import save_site
-from edge.box.traffic_light import alert
+from edge.service.light.rules import alert
 from edge.site.settings import Sensor, TrafficLight
 from firmware_bridge.frames import NS, from_iso
 from tests.support.network import Subscriber, until

@@ -8,14 +8,14 @@ from datetime import datetime, timezone
 
 import pytest
 
-from edge.box.processor import Processor
 from edge.inference.backend import Graph
-from edge.store.archive import Archive
-from edge.store.catalogue import Catalogue
-from edge.store.waveforms import Waveforms
-from edge.updates import agent as agents
-from edge.updates.ledger import Ledger
-from edge.updates.releases import Release
+from edge.service.processor import Processor
+from edge.service.store.archive import Archive
+from edge.service.store.catalogue import Catalogue
+from edge.service.store.waveforms import Waveforms
+from edge.service.updates import agent as agents
+from edge.service.updates.ledger import Ledger
+from edge.service.updates.releases import Release
 from tests.support.network import until
 from tests.support.scenes import pipeline_of
 

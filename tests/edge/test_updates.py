@@ -11,9 +11,9 @@ import pytest
 
 from calibration.sitefile.save import save_site
 from edge.inference.bundle import open_bundle
-from edge.updates.agent import starting_pipeline
-from edge.updates.ledger import Ledger
-from edge.updates.releases import KEY, MAX_FILE_BYTES
+from edge.service.updates.agent import starting_pipeline
+from edge.service.updates.ledger import Ledger
+from edge.service.updates.releases import KEY, MAX_FILE_BYTES
 from fracbox.releases import Fitting
 from tests.support.commands import background, fracbox
 from tests.support.network import Subscriber, until
@@ -206,9 +206,9 @@ def test_a_link_cut_at_half_resumes_from_there(office, new, update):
 KILLER = """
 import os, sys
 from pathlib import Path
-from edge.updates.install import Installer
-from edge.updates.ledger import Ledger
-from edge.updates.sources import Folder
+from edge.service.updates.install import Installer
+from edge.service.updates.ledger import Ledger
+from edge.service.updates.sources import Folder
 state, repo, root, step = sys.argv[1:]
 def report(text):
     if step in text: os.kill(os.getpid(), 9)

@@ -4,7 +4,7 @@ import numpy as np
 
 from calibration.sitefile.save import save_site
 from edge.inference.bundle import open_bundle
-from edge.store.catalogue import Catalogue
+from edge.service.store.catalogue import Catalogue
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import fracbox
 from tests.support.releasing import variant

@@ -13,12 +13,12 @@ from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.inference.backend import Graph
 from edge.inference.bundle import open_bundle
-from edge.store.catalogue import Catalogue
-from edge.updates.ledger import Ledger
-from edge.waveform.mlreal import transform
-from edge.waveform.outputs import LOCATORS, Space, peaks
-from edge.waveform.panel import Panel, WaveformLocator
-from edge.waveform.view import View
+from edge.service.store.catalogue import Catalogue
+from edge.service.updates.ledger import Ledger
+from edge.stages.location.networks.mlreal import transform
+from edge.stages.location.networks.outputs import LOCATORS, Space, peaks
+from edge.stages.location.networks.panel import Panel, WaveformLocator
+from edge.stages.location.networks.view import View
 from export.bundling.graphs import Deployed, round_weights, write_graph
 from export.locators.scenes import SLOTS, Scene, Scenes
 from export.locators.tasks import NETWORKS, Task

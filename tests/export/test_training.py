@@ -9,8 +9,8 @@ import torch
 import fracbox as api
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
+from edge.service.store.csv_files import write_catalogue
 from edge.site.array import Array
-from edge.store.csv_files import write_catalogue
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import write_manifest
 from export.training.labelled import LabelledWindows, collect, recorded_examples

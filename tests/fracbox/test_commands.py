@@ -6,7 +6,7 @@ from matplotlib.image import imread
 import fracbox as api
 from calibration.exchange.reading import read_catalogue
 from calibration.scoring import Comparison
-from edge.store.csv_files import write_catalogue
+from edge.service.store.csv_files import write_catalogue
 from fracbox.cli import spread_ports
 from tests.support.commands import fracbox, read_csv
 from tests.support.scenes import simulate, write_mseed

@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 
-from edge.store.csv_files import write_catalogue
+from edge.service.store.csv_files import write_catalogue
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until
 from tests.support.rig import Rig

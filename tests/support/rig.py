@@ -1,7 +1,7 @@
 """A box and a digitizer as real processes."""
 
-from edge.box.state import CATALOGUE, STATUS, read_status
-from edge.store.catalogue import stored_events
+from edge.service.state import CATALOGUE, STATUS, read_status
+from edge.service.store.catalogue import stored_events
 from tests.support.commands import background, fracbox
 from tests.support.network import until
 

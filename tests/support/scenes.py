@@ -12,8 +12,8 @@ from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.pipeline import Pipeline
+from edge.rows import event_row
 from edge.site.settings import Anchor
-from edge.store.rows import event_row
 from firmware_bridge.wire.miniseed import pack
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"

@@ -1,1 +1,0 @@
-"""The long-running service: threads, ports, disk and broker around the pipeline."""

@@ -1,1 +1,0 @@
-"""Scanning every receiver and gathering arrivals into candidates."""

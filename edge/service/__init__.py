@@ -1,0 +1,1 @@
+"""All that has a clock, a disk or a socket."""

@@ -1,0 +1,97 @@
+"""Emptying the outbox, and replaying the catalogue on request."""
+
+import json
+import logging
+import time
+from functools import partial
+from typing import Any
+
+from paho.mqtt.client import MQTTMessage
+
+from edge.rows import Row
+from edge.service.mqtt.connection import Connection
+from edge.service.store.catalogue import Catalogue
+
+log = logging.getLogger("fracbox")
+MAX_COMMAND_BYTES = 1024
+_WINDOW = 8  # messages in flight; below any broker's default Receive Maximum
+_RETRY_S = 5.0  # after a refusal
+
+
+def encode(payload: Row) -> str:
+    """Compact JSON with no NaN in it."""
+    return json.dumps(payload, separators=(",", ":"), allow_nan=False)
+
+
+def read_command(message: MQTTMessage, limit: int = MAX_COMMAND_BYTES) -> dict[str, Any]:
+    """Raises ValueError unless it is a fresh JSON object within the limit."""
+    if message.retain:
+        raise ValueError("a retained command would run at every connection; publish it without retain")
+    if len(message.payload) > limit:
+        raise ValueError(f"{len(message.payload)} bytes, and the limit is {limit}")
+    try:
+        command = json.loads(message.payload)
+    except RecursionError:
+        command = None
+    if not isinstance(command, dict):
+        raise ValueError("not a JSON object")
+    return command
+
+
+class Publisher:
+    """An event leaves the outbox only when the broker has accepted it."""
+
+    def __init__(self, catalogue: Catalogue, topic: str) -> None:
+        self._catalogue, self._topic = catalogue, topic
+        self._session, self._sent = 0, 0  # the last sequence number sent in this session
+        self._accepted: list[int] = []
+        self._retry_at: float | None = None
+        self._replay: range = range(0)
+        self.refusal: str | None = None  # the broker's reason, while it refuses events
+
+    def on_replay(self, message: MQTTMessage) -> None:
+        """Take {"from_sequence": N}, with "to_sequence" if it is not to run to the end. Raises ValueError."""
+        command, newest = read_command(message), self._catalogue.last_sequence
+        first, last = command.get("from_sequence"), command.get("to_sequence", newest)
+        if type(first) is not int or type(last) is not int:
+            raise ValueError("from_sequence and to_sequence must be whole numbers")
+        wanted = range(max(first, 1), min(last, newest) + 1)
+        if wanted:
+            self._replay = (
+                range(min(wanted.start, self._replay.start), max(wanted.stop, self._replay.stop))
+                if self._replay
+                else wanted
+            )
+
+    def send(self, connection: Connection) -> None:
+        """Fill the window: new events first, then replays."""
+        if self._accepted:
+            self._catalogue.delivered(self._accepted)
+            self._accepted = []
+        if not connection.connected:
+            return
+        retry = self._retry_at is not None and time.monotonic() > self._retry_at and not connection.in_flight
+        if retry or self._session != connection.sessions:
+            self._session, self._sent, self._retry_at, self.refusal = (
+                connection.sessions,
+                0,
+                None,
+                self.refusal if retry else None,
+            )
+        for row in self._catalogue.waiting(self._sent, max(_WINDOW - connection.in_flight, 0)):
+            self._sent = row["sequence"]
+            connection.publish(self._topic, encode(row), partial(self._answered, self._sent))
+        if room := self._replay[: max(_WINDOW // 2 - connection.in_flight, 0)]:
+            for row in self._catalogue.since(room.start, len(room)):
+                connection.publish(self._topic, encode(row))
+            self._replay = self._replay[len(room) :]
+
+    def _answered(self, sequence: int, refusal: str | None) -> None:
+        if refusal is None:
+            self._accepted.append(sequence)
+        elif self._retry_at is None:
+            self._retry_at = time.monotonic() + _RETRY_S
+            if refusal != self.refusal:
+                log.error("the broker refuses events on %s (%s); they are kept and offered again", self._topic, refusal)
+        if refusal or self._retry_at is None:
+            self.refusal = refusal

@@ -1,0 +1,67 @@
+"""Each event's own waveforms, cut from the frames as they came."""
+
+import logging
+import shutil
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from edge.events import Event
+from edge.service.store.archive import RESERVE_BYTES
+from firmware_bridge.frames import NS, Channel, Frame
+from firmware_bridge.wire.miniseed import pack
+
+log = logging.getLogger("fracbox")
+
+
+class Waveforms:
+    """Remembers `memory_s` of frames, and writes `folder/EVENT_ID.mseed` with `margin_s` around the picks."""
+
+    def __init__(self, folder: Path, memory_s: float, margin_s: float) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._folder, self._memory_s, self._margin_ns = folder, memory_s, round(margin_s * NS)
+        self._frames: dict[Channel, deque[Frame]] = {}
+        self._seconds: dict[Channel, float] = {}
+        self.unwritten = 0
+
+    def remember(self, frame: Frame) -> None:
+        """Take a frame of a channel that is in use."""
+        frames = self._frames.setdefault(frame.channel, deque())
+        frames.append(frame)
+        seconds = self._seconds.get(frame.channel, 0.0) + len(frame.samples) / frame.rate_hz
+        while seconds - (oldest := len(frames[0].samples) / frames[0].rate_hz) > self._memory_s:
+            seconds -= oldest
+            frames.popleft()
+        self._seconds[frame.channel] = seconds
+
+    def _cut(self, channel: Channel, first_ns: int, last_ns: int) -> list[Frame]:
+        runs: list[Frame] = []
+        near = (f for f in self._frames[channel] if f.start_ns < last_ns and f.end_ns > first_ns)
+        for frame in sorted(near, key=lambda f: f.start_ns):
+            part = frame.between(runs[-1].end_ns if runs else first_ns, last_ns)
+            if runs and abs(part.start_ns - runs[-1].end_ns) * part.rate_hz < 0.1 * NS:
+                runs[-1] = Frame(
+                    channel, runs[-1].start_ns, part.rate_hz, np.concatenate([runs[-1].samples, part.samples])
+                )
+            elif len(part.samples):
+                runs.append(part)
+        return runs
+
+    def keep(self, event: Event) -> None:
+        """Write an event's file, unless the disk is all but full: the catalogue needs it more."""
+        times = [pick.time_ns for pick in event.picks]
+        first_ns, last_ns = min(event.time_ns, *times) - self._margin_ns, max(times) + self._margin_ns
+        data = b"".join(
+            record for channel in self._frames for run in self._cut(channel, first_ns, last_ns) for record in pack(run)
+        )
+        path = self._folder / f"{event.event_id}.mseed"
+        try:
+            disk = shutil.disk_usage(self._folder)
+            if disk.free - len(data) < min(RESERVE_BYTES, disk.total // 10) // 2:
+                raise OSError(0, "the disk is nearly full")
+            path.with_suffix(".partial").write_bytes(data)
+            path.with_suffix(".partial").replace(path)
+        except OSError as error:
+            log.error("%s: not written: %s", path, error.strerror)
+            self.unwritten += 1

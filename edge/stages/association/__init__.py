@@ -1,0 +1,1 @@
+"""Gathering arrivals into candidates."""

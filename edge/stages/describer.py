@@ -1,0 +1,130 @@
+"""From picks to a finished event: position, size and flags."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from edge.events import Estimate, Event, Pick, Size
+from edge.site.velocity import PHASES, P, S
+from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.location.faint_p import FaintP
+from edge.stages.location.locator import Evidence, Locator
+from edge.stages.location.neighbours import Neighbours
+from edge.stages.location.networks.panel import GRID, Panel
+from edge.stages.magnitude.spectral import Sizer
+from edge.stages.picking.picker import Picked, lone
+from edge.stages.picking.sources import Solution
+from firmware_bridge.frames import to_datetime
+
+_FEWEST = 3  # picks that make a phase count
+_NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
+_UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
+
+
+def event_id(time_ns: int) -> str:
+    """The time to the millisecond, so that the same data gives the same id."""
+    return to_datetime(time_ns).strftime("%Y%m%dT%H%M%S.%f")[:-3]
+
+
+class Describer:
+    """With no `locator` there is no site, and events are only picks."""
+
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        locator: Locator | None,
+        panel: Panel,
+        version: str,
+        location_scale: float,
+        lag: int,
+    ) -> None:
+        self._panel = panel
+        self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
+        self._lag = lag  # the longest S minus P, in network samples
+        self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
+        sensitivity = locator.site.settings.sensor.counts_per_m_s if locator else None
+        self._sizer = Sizer(locator.site, sensitivity) if locator and sensitivity else None
+
+    def describe(self, picked: Picked, traces: Conditioner) -> Event:
+        """The event of one set of picks."""
+        counts = picked.used.sum(axis=1)
+        onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
+        flags = {
+            "review": picked.review,
+            "single_phase": counts.min() < min(_FEWEST, counts.max()),
+            "clipped": any(cut(traces.clipped, start, 200).any() for start in onsets),
+        }
+        if not (self._locator and picked.fit):
+            picks = self._picks(picked, traces, None)
+            first = min(pick.time_ns for pick in picks)
+            return Event(event_id(first), first, picks, _raised(flags), self._version)
+        distance = np.linalg.norm(self._locator.site.receivers.position_m - picked.fit.position_m, axis=1).mean()
+        weak, more = lone(picked.used) and counts[S] > counts[P], list[Evidence]()
+        if weak:
+            more.append(FaintP(traces, self._locator, picked.arrivals[S], self._lag))
+            if nearness := self._neighbours.near(traces, picked.arrivals[S], _NEIGHBOURHOOD * distance):
+                more.append(nearness)
+                flags["neighbour"] = True
+        solution = self._locator.locate(picked.seen, picked.fit, self._scale, more)
+        if not (lone(picked.used) or solution.edge) and _longest_m(solution) < _NEIGHBOURHOOD / 2 * distance:
+            self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
+        misfit = partial(self._locator.misfit, picked.seen, more)
+        opinions = [
+            one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit) for one in self._panel.members
+        ]
+        estimates = [Estimate(GRID, tuple(solution.position_m.tolist())), *(one.estimate for one in opinions)]
+        if any(one.disputes(solution.position_m, solution.covariance_m2) for one in opinions):
+            flags |= {"disputed": True, "review": True}
+        for chosen in (one for one in opinions if one.estimate.locator == self._panel.chosen):
+            position = np.array(chosen.estimate.position_m)
+            solution = self._locator.moved(solution, picked.seen, position, chosen.covariance_m2)
+            flags["review"] |= not chosen.confident
+        flags |= {"edge": solution.edge, "unconstrained": _longest_m(solution) > _UNCONSTRAINED * distance}
+        origin = traces.time_ns(solution.origin_s * traces.rate_hz)
+        return Event(
+            event_id=event_id(origin),
+            time_ns=origin,
+            picks=self._picks(picked, traces, solution),
+            flags=_raised(flags),
+            model_version=self._version,
+            position_m=tuple(solution.position_m.tolist()),
+            covariance_m2=tuple(map(tuple, solution.covariance_m2.tolist())),  # type: ignore[arg-type]
+            size=self._size(picked, solution, traces),
+            locator=self._panel.chosen,
+            estimates=tuple(estimates) if opinions else (),
+        )
+
+    def _size(self, picked: Picked, solution: Solution, traces: Conditioner) -> Size | None:
+        if self._sizer is None:
+            return None
+        at = np.where(picked.used, picked.at, solution.arrivals_s * traces.rate_hz)
+        return self._sizer.size(traces, solution.position_m, solution.arrivals_s - solution.origin_s, at, picked.used)
+
+    def _picks(self, picked: Picked, traces: Conditioner, solution: Solution | None) -> tuple[Pick, ...]:
+        rate_hz = traces.rate_hz
+        return tuple(
+            Pick(
+                station=self._names[receiver],
+                phase=PHASES[phase],
+                time_ns=traces.time_ns(picked.at[phase, receiver]),
+                sigma_s=float(picked.sigma[phase, receiver] / rate_hz),
+                probability=float(picked.peaks.probability[phase, receiver]),
+                deviation=float(picked.deviation[phase, receiver]),
+                snr_db=float(20 * np.log10(max(picked.onsets.snr[phase, receiver], 0.1))),
+                residual_s=(
+                    float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver])
+                    if solution
+                    else None
+                ),
+            )
+            for receiver, phase in np.argwhere(picked.used.T)
+        )
+
+
+def _longest_m(solution: Solution) -> float:
+    return float(np.sqrt(np.linalg.eigvalsh(solution.covariance_m2)[-1]))
+
+
+def _raised(flags: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(sorted(name for name, raised in flags.items() if raised))

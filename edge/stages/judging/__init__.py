@@ -1,0 +1,1 @@
+"""Whether a set of picks is a new event."""

@@ -1,0 +1,47 @@
+"""The networks' picks: peaks of the fused probability near the predicted arrivals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.stages.conditioning.conditioner import cut
+from edge.stages.picking.ensemble import Ensemble
+
+_SCAN_SHARE = 0.25
+_OTHER_PHASE = 0.7  # the moveout has named the phase; the ensemble is asked mainly whether there is an onset
+_AROUND = np.arange(-9, 10)
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """The best peak for each phase and receiver; all of shape (2, receivers)."""
+
+    at: np.ndarray  # position in the history
+    probability: np.ndarray
+    width: np.ndarray  # network samples
+
+
+def fuse(ensemble: Ensemble, scanned: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Probability (2, receivers, samples) in the ensemble's windows; zero where the history is not `free`."""
+    onset = np.minimum(ensemble.mean() + _OTHER_PHASE * ensemble.mistaken(), 1)
+    for phase, starts in enumerate(ensemble.starts):
+        scan = cut(scanned, starts, onset.shape[-1])
+        onset[phase] += _SCAN_SHARE * (np.sqrt(scan[:, phase] + _OTHER_PHASE * scan[:, 1 - phase]) - onset[phase])
+        onset[phase] *= cut(free, starts, onset.shape[-1])
+    return np.minimum(onset, 1)
+
+
+def find_peaks(fused: np.ndarray, starts: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray) -> Peaks:
+    """Peaks within three `tolerance` (2,) of the `predicted` arrivals, the nearer preferred."""
+    time = np.arange(fused.shape[-1]) + starts[..., None]
+    miss = (time - predicted[..., None]) / tolerance[:, None, None]
+    middle = predicted.mean(axis=0)[:, None]
+    allowed = (np.abs(miss) < 3) & np.stack([time[0] < middle, time[1] > middle])
+    allowed[..., 1:-1] &= (fused[..., 1:-1] >= fused[..., :-2]) & (fused[..., 1:-1] > fused[..., 2:])
+    allowed[..., [0, -1]] = False
+    top = (fused * allowed / (1 + 0.25 * miss**2)).argmax(axis=-1)[..., None]
+    height = np.take_along_axis(fused * allowed, top, axis=-1)
+    shape = np.take_along_axis(fused, np.clip(top + _AROUND, 0, fused.shape[-1] - 1), axis=-1)
+    crown = np.maximum(shape - 0.6 * height, 0) + 1e-9
+    centre = (crown * _AROUND).sum(axis=-1) / crown.sum(axis=-1)
+    return Peaks(starts + top[..., 0] + centre, height[..., 0], shape.sum(axis=-1) / (shape.max(axis=-1) + 1e-9))

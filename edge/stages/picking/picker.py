@@ -1,0 +1,190 @@
+"""From a candidate to picks that agree with each other."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edge.inference.bundle import PASSES
+from edge.inference.pickers import Pickers
+from edge.site.velocity import P, S
+from edge.stages.association.candidates import Candidate
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.picking.ensemble import REVIEW_DEVIATION, Ensemble
+from edge.stages.picking.errors import UNCALIBRATED, features, stated_error, typical_error, weigh_onsets
+from edge.stages.picking.gather import filled
+from edge.stages.picking.onsets import Onsets, measure_onsets
+from edge.stages.picking.peaks import Peaks, find_peaks, fuse
+from edge.stages.picking.sources import Observations, Solution, SourceFinder
+
+SURE = 0.5  # probability of a pick that stands by itself
+LIKELY = 0.3  # and of one that lies where the others say it should
+DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs other support
+_FIRST_PASSES = 4  # per member
+_SETTLED = 0.2  # over the root of the passes: how far a deviation may yet move
+
+
+@dataclass(frozen=True)
+class Picked:
+    """Arrays of shape (2, receivers); times are positions in the history."""
+
+    used: np.ndarray
+    at: np.ndarray
+    sigma: np.ndarray
+    predicted: np.ndarray
+    peaks: Peaks
+    onsets: Onsets
+    deviation: np.ndarray  # the largest among the members
+    review: bool
+    seen: Observations
+    fit: Solution | None  # None with no site
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """The picks, and the predictions where there are none."""
+        return np.where(self.used, self.at, self.predicted)
+
+    @property
+    def main_phase(self) -> int:
+        """The one with more picks."""
+        return int(self.used.sum(axis=1).argmax())
+
+    @property
+    def snr(self) -> float:
+        """The median over the picks."""
+        return float(np.median(self.onsets.snr[self.used]))
+
+
+def lone(used: np.ndarray) -> bool:
+    """Whether one phase has all but a few of these picks."""
+    counts = used.sum(axis=1)
+    return bool(counts.min() < 0.35 * counts.max())
+
+
+def enough(used: np.ndarray, receivers: int) -> bool:
+    """Whether these picks, among so many working receivers, could be an event."""
+    both, most = int(used.all(axis=0).sum()), int(used.sum(axis=1).max())
+    return (
+        both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))
+    ) or most >= max(4, min(0.4 * receivers, 12))
+
+
+def observations(
+    traces: Conditioner,
+    used: np.ndarray,
+    at: np.ndarray,
+    sigma: np.ndarray,
+    onsets: Onsets,
+    slack: np.ndarray,
+    shared: float,
+) -> Observations:
+    """Picks in network samples as the locator takes them. `shared` is the error model's `phase_offset`."""
+    rough = 0.2 * (slack - 1)  # what the velocity model adds
+    return Observations(
+        used=used,
+        time_s=at / traces.rate_hz,
+        sigma_s=np.hypot(sigma, rough[:, None]) / traces.rate_hz,
+        offset_s=float(np.hypot(shared * typical_error(sigma, used), rough[0])) / traces.rate_hz,
+        axis=np.einsum("rij,prj->pri", traces.axes, onsets.axis),
+        spread=np.where(traces.oriented, onsets.spread, np.inf),
+    )
+
+
+class Picker:
+    """`passes` fixes the Monte Carlo passes per member; without it they stop once the result is settled."""
+
+    def __init__(self, pickers: Pickers, traces: Conditioner, locator: SourceFinder | None, slack: np.ndarray) -> None:
+        self._pickers, self._traces, self._locator, self.slack = pickers, traces, locator, slack
+        self.passes: int | None = None
+        self.errors = pickers.errors or UNCALIBRATED
+
+    def pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
+        """None if the ensemble sees no event. Picks fall only where the history (receivers, samples) is `free`."""
+        picked = self._pick(candidate, scanned, free)
+        if picked and self._locator and lone(picked.used) and picked.used[P].sum() > picked.used[S].sum():
+            # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
+            seen = replace(picked.seen, used=picked.used & [[True], [False]])
+            as_p, as_s = self._locator.predict(seen, rim=False), self._locator.predict(seen.exchanged(), rim=False)
+            if as_s.misfit < as_p.misfit + 0.4 * seen.used.sum():
+                return (
+                    self._pick(Candidate(as_s.arrivals_s * self._traces.rate_hz, candidate.score), scanned, free)
+                    or picked
+                )
+        return picked
+
+    def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
+        ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
+        wide = 4 + 2 * self.slack
+        listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
+        receivers = max(int(listening.sum()), min(3, len(free)), int(self._traces.alive.sum()) // 2)
+        for passes, least in ((1, LIKELY), (self.passes or _FIRST_PASSES, SURE)):
+            ensemble.run(passes)
+            peaks = find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide)
+            if not enough(peaks.probability > least, receivers):
+                return None
+        while not self.passes and (unsettled := _unsettled(ensemble, peaks)).any():
+            ensemble.run(ensemble.passes * np.where(unsettled, 2, 1))
+        fused, fit = fuse(ensemble, scanned, free), None
+        sure = peaks = find_peaks(fused, ensemble.starts, predicted, wide)
+        if not enough(peaks.probability > SURE, receivers):
+            return None
+        if self._locator:
+            fit, peaks = self._fit(fused, ensemble.starts, sure)
+            predicted = fit.arrivals_s * self._traces.rate_hz
+        if not enough(peaks.probability > SURE, receivers):
+            return None
+        vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
+        used = peaks.probability > np.where(vouched, LIKELY, SURE)
+        onsets, at, sigma, seen = self._observe(peaks, used)
+        deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, sure).max() > REVIEW_DEVIATION
+        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, bool(review), seen, fit)
+
+    def _fit(self, fused: np.ndarray, starts: np.ndarray, sure: Peaks) -> tuple[Solution, Peaks]:
+        """The source of the sure picks, and the peaks near its arrivals."""
+        assert self._locator
+        locator, seen = self._locator, self._observe(sure, sure.probability > SURE)[-1]
+
+        def tried(used: np.ndarray) -> tuple[Solution, Peaks]:
+            fit = locator.predict(replace(seen, used=used))
+            return fit, find_peaks(fused, starts, fit.arrivals_s * self._traces.rate_hz, 1.5 + 1.2 * self.slack)
+
+        fit, peaks = tried(seen.used)
+        main = int((sure.probability * seen.used).sum(axis=1).argmax())
+        joint, other = (peaks.probability > SURE).sum(axis=1), sure.probability[1 - main, seen.used[1 - main]]
+        if other.size and (fit.edge or joint[main] < 0.8 * seen.used[main].sum()):
+            # A converted wave, or the same wave again, taken for the other phase pulls the source away from both.
+            alone = tried(seen.used & (np.arange(2) == main)[:, None])
+            single = (alone[1].probability > SURE).sum(axis=1)
+            no_loss = single[main] >= joint[main] + (other.mean() >= DOUBTFUL)
+            if single.sum() > joint.sum() or (fit.edge and not alone[0].edge and no_loss):
+                return alone
+        return fit, peaks
+
+    def adopt(self, at: np.ndarray, sigma: np.ndarray) -> Picked:
+        """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""
+        assert self._locator
+        used, at, traces = np.isfinite(at), filled(at), self._traces
+        onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
+        seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
+        fit = self._locator.predict(seen)
+        return Picked(
+            used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, 0 * ones, False, seen, fit
+        )
+
+    def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
+        traces = self._traces
+        onsets = measure_onsets(traces, peaks.at)
+        share, sigma = weigh_onsets(self.errors, features(peaks, onsets))
+        at = peaks.at + share * onsets.shift
+        seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
+        return onsets, at, stated_error(self.errors, sigma), seen
+
+
+def _doubt(ensemble: Ensemble, peaks: Peaks) -> np.ndarray:
+    """For each member, the deviation that a tenth of the event's picks exceed."""
+    return np.quantile(ensemble.deviation(peaks.at)[:, peaks.probability > SURE], 0.9, axis=1)
+
+
+def _unsettled(ensemble: Ensemble, peaks: Peaks) -> np.ndarray:
+    """The members whose further passes could still change the review flag."""
+    apart, margin = _doubt(ensemble, peaks) - REVIEW_DEVIATION, _SETTLED / np.sqrt(ensemble.passes)
+    return (np.abs(apart) < margin) & (ensemble.passes < PASSES) & ~(apart > margin).any()

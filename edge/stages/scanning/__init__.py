@@ -1,0 +1,1 @@
+"""Phase probabilities on every receiver, all the time."""
