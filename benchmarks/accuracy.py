@@ -19,8 +19,9 @@ from edge.inference.pickers import Pickers, load_pickers
 from edge.site.band import compress
 from export.networks.mdnet import MDNet
 from export.networks.seisformer import ABLATIONS, SeisFormer
+from export.training.kinds import RECEIVERS
 from export.training.loop import fit
-from export.training.stock import RECEIVERS, band_pass, make_event
+from export.training.stock import band_pass, make_event
 from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import SyntheticWindows, add_signal
 

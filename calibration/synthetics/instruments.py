@@ -1,26 +1,27 @@
 """What a tool and its digitizer do to ground motion. Frequencies are in cycles per sample."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from calibration.synthetics.wavetrains import FREQUENCY
+from calibration.synthetics.wavetrains import LENGTH, frequencies
 
 
-def geophone(natural: float, damping: float) -> np.ndarray:
+def geophone(natural: float, damping: float, length: int = LENGTH) -> np.ndarray:
     """Response of a moving-coil sensor to ground velocity."""
-    s = 1j * FREQUENCY / np.float32(natural)
+    s = 1j * frequencies(length) / np.float32(natural)
     return s**2 / (s**2 + 2 * damping * s + 1)
 
 
-def resonance(centre: np.ndarray, quality: np.ndarray, gain: np.ndarray) -> np.ndarray:
+def resonance(centre: ArrayLike, quality: ArrayLike, gain: ArrayLike, length: int = LENGTH) -> np.ndarray:
     """A causal peak of 1 + `gain` at `centre`, as of a badly clamped tool: (..., frequencies)."""
     centre, quality, gain = (np.asarray(a, np.float32)[..., None] for a in (centre, quality, gain))
-    s = 1j * FREQUENCY / centre
+    s = 1j * frequencies(length) / centre
     return 1 + gain * (s / quality) / (s * s + s / quality + 1)
 
 
-def anti_alias(nyquist: float) -> np.ndarray:
+def anti_alias(nyquist: float, length: int = LENGTH) -> np.ndarray:
     """A digitizer's zero-phase filter, which rings a little ahead of a sharp onset."""
-    return np.sin(np.pi / 2 * np.clip((nyquist - FREQUENCY) / (0.3 * nyquist), 0, 1)) ** 2
+    return np.sin(np.pi / 2 * np.clip((nyquist - frequencies(length)) / (0.3 * nyquist), 0, 1)) ** 2
 
 
 def turn_tools(traces: np.ndarray, azimuth_rad: np.ndarray) -> np.ndarray:

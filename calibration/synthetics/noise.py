@@ -35,6 +35,30 @@ def harmonics(receivers: int, samples: int, base: float, rng: np.random.Generato
     return mix.astype(np.float32) @ lines.astype(np.float32)
 
 
+def strokes(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
+    """A piston pump's knocks: one ring at each receiver, repeated at a nearly steady pace, of unit level."""
+    pace = log_uniform(rng, 40, 500)
+    times = np.cumsum(rng.normal(pace, 0.02 * pace, int(samples / pace) + 2)).astype(int)
+    knocks = np.zeros(samples, np.float32)
+    knocks[times[times < samples]] = rng.lognormal(0, 0.2, np.count_nonzero(times < samples))
+    frequency, cycles = log_uniform(rng, 0.015, 0.15), rng.uniform(1, 6)
+    ring = _ringing(rng, frequency, cycles).astype(np.float32)
+    train = signal.fftconvolve(knocks, ring)[:samples]
+    delayed = np.stack([np.roll(train, rng.integers(int(pace))) for _ in range(receivers)])
+    return delayed[:, None] * rng.normal(size=(receivers, 3, 1)).astype(np.float32) / train.std()
+
+
+def traffic(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
+    """A vehicle that passes each receiver at a time of its own: a narrow band that swells to unit level."""
+    centre = log_uniform(rng, 0.008, 0.08)
+    rumble = signal.lfilter(
+        *signal.iirpeak(centre, rng.uniform(1, 8), fs=1), rng.standard_normal((receivers, 3, samples))
+    )
+    passing = rng.uniform(-0.5, 1.5, (receivers, 1, 1)) * samples
+    swell = 1 / (1 + ((np.arange(samples) - passing) / log_uniform(rng, 150, 2000)) ** 2)
+    return (rumble * swell / rumble.std()).astype(np.float32)
+
+
 def background(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
     """Coloured noise that swells and fades, often with hum, and sometimes with heavy tails."""
     noise = coloured(receivers, samples, rng)

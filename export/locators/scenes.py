@@ -52,7 +52,7 @@ def _pulse_and_codas(band_hz: tuple[float, float], rng: np.random.Generator) -> 
     corner, t_star = log_uniform(rng, 0.04, 0.5), log_uniform(rng, 0.5, 12) * np.array([[1], [rng.uniform(1.2, 3)]])
     spectra = wavelets(t_star, Source(np.eye(3), (corner, corner / rng.uniform(1, 1.6))), 1.0) * delay(LEAD)
     spectra = spectra * instruments.geophone(log_uniform(rng, 0.003, 0.015), 0.7) * instruments.anti_alias(0.5)
-    spectra *= instruments.resonance(*map(np.array, (log_uniform(rng, 0.06, 0.25), rng.uniform(2, 8), rng.random())))
+    spectra *= instruments.resonance(*(log_uniform(rng, 0.06, 0.25), rng.uniform(2, 8), rng.random()))
     lapse = np.arange(2 * TRAIN)
     envelope = np.exp(-lapse / log_uniform(rng, 30, 300)) * (1 - np.exp(-lapse / rng.uniform(3, 25)))
     series = rng.normal(0, 0.35, (2, 1 + _CODAS, 2 * TRAIN)) * envelope

@@ -13,11 +13,14 @@ from calibration.synthetics.noise import log_uniform
 from edge.rows import Row
 from edge.site.array import Array
 from edge.site.band import compress
+from edge.site.site import Site
 from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.conditioning.excerpt import condition
 from edge.stages.picking.gather import filled, pick_positions
-from export.training.stock import NOISE_LENGTH, RECEIVERS, Shelf, make_noise
-from export.training.windows import Windows, bells, window_starts
+from export.training.kinds import RECEIVERS
+from export.training.stations import Record
+from export.training.stock import NOISE_LENGTH, Shelf, make_noise
+from export.training.windows import SyntheticWindows, Windows, bells, window_starts
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 
@@ -108,3 +111,18 @@ class LabelledWindows:
         return np.pad(compress(window), spare), np.pad(
             labels / np.maximum(labels.sum(axis=1, keepdims=True), 1) * recorded, spare
         )
+
+
+def _as_record(example: Example) -> Record | None:
+    """An example of one station, with one event in view and both of its phases picked."""
+    if not example.real or example.onsets.shape != (1, 2, 1) or not np.diff(example.onsets.ravel())[0] > 0:
+        return None
+    return Record(example.traces[0], example.onsets.ravel())
+
+
+def mixed_windows(examples: Sequence[Example], site: Site | None) -> Windows:
+    """Synthetics with these examples among them: single stations as parts to mix, and arrays as they are."""
+    converted = [_as_record(example) for example in examples]
+    arrays = [example for example, record in zip(examples, converted, strict=True) if record is None]
+    synthetic = SyntheticWindows(site, records=[record for record in converted if record])
+    return LabelledWindows(arrays, synthetic) if arrays else synthetic

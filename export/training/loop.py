@@ -1,7 +1,9 @@
-"""The training loop: a budget of minutes, checkpoints and resume."""
+"""The training loop: a budget of minutes, checkpoints, resume, and the choice of the best weights."""
 
+import math
 import time
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import torch
 from torch import nn
 
 CHECKPOINT_EVERY_S = 60.0
+_TRIALS = 12  # on held-out data, evenly spread over a run
 Loss = Callable[[np.random.Generator], torch.Tensor]
 
 
@@ -20,6 +23,8 @@ class Progress:
     steps: int = 0
     seconds: float = 0.0
     loss: float = 0.0  # running mean
+    core_seconds: float = 0.0
+    held_out_loss: float | None = None  # of the best weights so far
 
 
 class _Optimiser:
@@ -58,28 +63,45 @@ def fit(
     seed: int,
     rate: float = 3e-3,
     report: Callable[[Progress], None] = lambda _: None,
+    held_out: Callable[[], float] | None = None,
 ) -> Progress:
-    """Train until `minutes` are spent in all, going on from `checkpoint` if it exists."""
+    """Train until `minutes` are spent in all, going on from `checkpoint` if it exists.
+
+    With `held_out`, which gives the loss on data that is not trained on, the weights that do best there are kept.
+    """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     torch.set_flush_denormal(True)
     network.to(device).train()
     optimiser, progress = _Optimiser(network), Progress()
+    best: dict[str, torch.Tensor] = {}
     if checkpoint.exists():
         state = torch.load(checkpoint, map_location=device, weights_only=True)
         network.load_state_dict(state["network"])
         for part, saved in zip(optimiser.parts, state["optimiser"], strict=True):
             part.load_state_dict(saved)
         progress = Progress(**state["progress"])
+        best = state.get("best", {})
     rng = np.random.default_rng([seed, progress.steps])
     torch.manual_seed(int(rng.integers(2**31)))
 
     def save() -> None:
         parts = [part.state_dict() for part in optimiser.parts]
         partial = checkpoint.with_suffix(".part")
-        torch.save({"network": network.state_dict(), "optimiser": parts, "progress": asdict(progress)}, partial)
+        state = {"network": network.state_dict(), "optimiser": parts, "progress": asdict(progress), "best": best}
+        torch.save(state, partial)
         partial.replace(checkpoint)
 
+    def try_out(loss_now: Callable[[], float]) -> None:
+        network.eval()
+        with torch.no_grad(), torch.autocast(device.type, torch.bfloat16, enabled=half):
+            loss = loss_now()
+        network.train()
+        if progress.held_out_loss is None or loss < progress.held_out_loss:
+            progress.held_out_loss = loss
+            best.update(deepcopy(network.state_dict()))
+
     began, saved_at, half = time.monotonic() - progress.seconds, progress.seconds, _fast_bfloat16(device)
+    core_began, trials = time.process_time() - progress.core_seconds, min(_TRIALS, math.ceil(minutes))
     while (done := progress.seconds / (60 * minutes)) < 1:
         network.zero_grad()
         with torch.autocast(device.type, torch.bfloat16, enabled=half):
@@ -90,11 +112,16 @@ def fit(
             progress.steps += 1
             progress.loss += (loss.item() - progress.loss) / min(progress.steps, 200)
         progress.seconds = time.monotonic() - began
+        progress.core_seconds = time.process_time() - core_began
+        if held_out and int(trials * progress.seconds / (60 * minutes)) > int(trials * done):
+            try_out(held_out)
         report(progress)
         if progress.seconds - saved_at > CHECKPOINT_EVERY_S:
             save()
             saved_at = progress.seconds
     save()
     torch.set_flush_denormal(False)
+    if best:
+        network.load_state_dict(best)
     network.cpu().eval()
     return progress

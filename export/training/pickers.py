@@ -1,6 +1,8 @@
 """Training SeisFormer or the MD-Net ensemble, from a request to a whole bundle."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,12 +17,13 @@ from export.networks.mdnet import MDNet
 from export.networks.seisformer import SeisFormer
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
-from export.training.tasks import batch_loss, draw_batch
+from export.training.tasks import Batch, batch_loss, draw_batch
 from export.training.windows import Windows
 
-# The second and third members start from the first, so they need less time and a gentler rate.
-_SHARES = {"seisformer": {SCANNER: 1.0}, "mdnet": dict(zip(MEMBERS, (0.7, 0.15, 0.15), strict=True))}
-_RATE, _FOLLOWER_RATE, _GENTLE_RATE = 3e-3, 1e-3, 6e-4
+PICKERS = {SCANNER: (SCANNER,), "mdnet": tuple(MEMBERS)} | {name: (name,) for name in MEMBERS}
+_RATE, _GENTLE_RATE = 3e-3, 6e-4
+_MEMBER_CHANNELS = [16, 32, 40, 48, 64]  # of an MD-Net that starts from nothing
+_HELD_OUT_BATCHES, _HELD_OUT_SEED = 24, 2**40  # a seed that no training run has
 
 
 def build(name: str, settings: dict[str, Any]) -> nn.Module:
@@ -30,7 +33,8 @@ def build(name: str, settings: dict[str, Any]) -> nn.Module:
 
 def _starting_point(request: Request, name: str) -> Trained:
     if request.fresh or request.base is None:
-        return Trained(build(name, {}), {}, [])
+        settings = {"dropout": MEMBERS[name], "channels": _MEMBER_CHANNELS} if name in MEMBERS else {}
+        return Trained(build(name, settings), settings, [])
     entry = request.base.network(name)
     network = build(name, entry.settings)
     load_weights(network, request.base.folder / entry.graph)
@@ -41,28 +45,40 @@ def _loss(network: nn.Module, windows: Windows, rng: np.random.Generator) -> tor
     return batch_loss(network, draw_batch(network, windows, rng))
 
 
+def _held_out_loss(network: nn.Module, batches: list[Batch]) -> float:
+    with torch.random.fork_rng():
+        torch.manual_seed(0)  # the same dropout masks at every trial
+        return float(np.mean([batch_loss(network, batch).item() for batch in batches]))
+
+
 def _tell(report: Callable[[float, str], None], name: str, spent: float, minutes: float, progress: Progress) -> None:
     report(spent + progress.seconds / 60 / minutes, f"{name}, step {progress.steps}, loss {progress.loss:.4f}")
 
 
-def train_picker(request: Request, windows: Windows, report: Callable[[float, str], None]) -> Bundle:
-    """Train, resuming from `folder/checkpoints`. `report` gets the share that is done, and a remark."""
-    checkpoints = claim_checkpoints(request)
-    torch.manual_seed(request.seed)
-    shares = _SHARES[request.network]
-    start = _starting_point(request, next(iter(shares)))
+def train_picker(
+    request: Request, windows: Windows, report: Callable[[float, str], None], held_out: Windows | None = None
+) -> Bundle:
+    """Train, resuming from `folder/checkpoints`. `report` gets the share that is done, and a remark.
+
+    Each network goes on from its own weights or starts from its own seed, so that the members can disagree.
+    Of its weights along the way, those that do best on `held_out` are kept.
+    """
+    checkpoints, names = claim_checkpoints(request), PICKERS[request.network]
+    minutes, rate = request.minutes / len(names), _GENTLE_RATE if request.gentle else _RATE
     done: dict[str, Trained] = {}
-    for name, share in shares.items():
-        if request.gentle:
-            start, share = _starting_point(request, name), 1 / len(shares)
-        settings = start.settings | ({"dropout": MEMBERS[name]} if name in MEMBERS else {})
-        network = build(name, settings)
-        network.load_state_dict(start.network.state_dict())
-        minutes, seed = share * request.minutes, request.seed + len(done)
-        rate = _GENTLE_RATE if request.gentle else _FOLLOWER_RATE if done else _RATE
-        spent = len(done) * share if request.gentle else sum(shares[earlier] for earlier in done)
-        loss, tell = partial(_loss, network, windows), partial(_tell, report, name, spent, request.minutes)
-        progress = fit(network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell)
-        done[name] = Trained(network, settings, [*start.training, request.record(name, seed, progress)])
-        start = next(iter(done.values()))
+    for name in names:
+        seed = request.seed + (list(MEMBERS).index(name) if name in MEMBERS else 0)
+        torch.manual_seed(seed)
+        start = _starting_point(request, name)
+        trial = None
+        if held_out:
+            rng = np.random.default_rng(_HELD_OUT_SEED)
+            count = min(_HELD_OUT_BATCHES, math.ceil(2 * minutes))
+            trial = partial(
+                _held_out_loss, start.network, [draw_batch(start.network, held_out, rng) for _ in range(count)]
+            )
+        loss = partial(_loss, start.network, windows)
+        tell = partial(_tell, report, name, len(done) / len(names), request.minutes)
+        progress = fit(start.network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell, trial)
+        done[name] = replace(start, training=[*start.training, request.record(name, seed, progress)])
     return write_bundle(request.folder, done, request.base)

@@ -24,11 +24,16 @@ class Request:
     fresh: bool  # start from random weights, not those of `base`
     command: str  # for the training record
     gentle: bool = False  # fine-tune: every member goes on from its own weights, at a low rate
+    credit: str | None = None  # whose the labelled data is
 
     def record(self, name: str, seed: int, progress: Progress) -> dict[str, Any]:
         """An entry of a network's `training` in the manifest."""
         spent = {"steps": progress.steps, "minutes": round(progress.seconds / 60, 1), "loss": round(progress.loss, 5)}
-        return {"command": self.command, "network": name, "seed": seed, **spent, "torch": torch.__version__}
+        spent["core_minutes"] = round(progress.core_seconds / 60, 1)
+        if progress.held_out_loss is not None:
+            spent["held_out_loss"] = round(progress.held_out_loss, 5)
+        record = {"command": self.command, "network": name, "seed": seed, **spent, "torch": torch.__version__}
+        return record | ({"credit": self.credit} if self.credit else {})
 
 
 def claim_checkpoints(request: Request) -> Path:

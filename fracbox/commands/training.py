@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from export.training.finetune import Kept
     from export.training.labelled import Example
 
-_PICKERS, _LOCATORS = ("seisformer", "mdnet"), ("qnet", "melnet", "detr")
+_PICKERS, _LOCATORS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3"), ("qnet", "melnet", "detr")
 NETWORKS = (*_PICKERS, *_LOCATORS)
 _CALIBRATION_SITES = 12  # at most; one for every two minutes of training
+_HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
 
 
 def recorded_command() -> str:
@@ -69,6 +70,12 @@ def train(
     seed: Annotated[int, typer.Option(min=0)] = 0,
     models: Models = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Start from random weights, not from the bundle's.")] = False,
+    credit: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Whose the labelled events are; the bundle records it.")
+    ] = None,
+    keep_errors: Annotated[
+        bool, typer.Option("--keep-errors", help="Do not calibrate the errors again, since more training follows.")
+    ] = False,
 ) -> None:
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
@@ -83,22 +90,21 @@ def train(
     from edge.inference.bundle import open_bundle
     from export.bundling.error_model import calibrate_errors
     from export.locators.train import train_locator
-    from export.training.labelled import LabelledWindows
+    from export.training.labelled import mixed_windows
     from export.training.pickers import train_picker
     from export.training.request import Request
-    from export.training.windows import SyntheticWindows, Windows
 
     site = load_site(site_path) if site_path else None
-    request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command())
-    windows: Windows = SyntheticWindows(site)
-    if data:
-        windows = LabelledWindows([example for folder in data for example in _examples(folder, site, band)], windows)
+    request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
+    examples = [example for folder in data or () for example in _examples(folder, site, band)]
+    held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+    del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     with progress("training") as advance:
         if site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:
-            bundle = train_picker(request, windows, advance)
-    if network in _PICKERS and (sites := min(int(minutes / 2), _CALIBRATION_SITES)):
+            bundle = train_picker(request, mixed_windows(examples, site), advance, mixed_windows(held_out, site))
+    if network in _PICKERS and not keep_errors and (sites := min(int(minutes / 2), _CALIBRATION_SITES)):
         with progress("training") as advance:
             bundle = calibrate_errors(bundle, sites, advance)
     console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")
