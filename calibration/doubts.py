@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.site.array import Array
-from edge.site.channels import COMPONENTS
+from edge.site.channels import COMPONENTS, listed
+from edge.site.instruments import Sensors
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.conditioning.conditioner import Conditioner
@@ -69,8 +70,8 @@ def site_doubts(site: Site) -> list[str]:
             f"Vp/Vs runs from {ratio.min():.2f} to {ratio.max():.2f}, and rock is seldom outside 1.4 to 2.8",
         ),
         (
-            site.settings.sensor.counts_per_m_s is None,
-            "no counts_per_m_s under [sensor], so there will be no magnitudes",
+            not site.calibrated,
+            "no counts_per_m_s under [sensor], and no sensitivity for any receiver, so there will be no magnitudes",
         ),
         (
             not site.settings.model.error_percent,
@@ -98,6 +99,14 @@ def misplaced(site: Site, recording: Recording) -> list[str]:
         f"the traces' headers place receivers up to {worst:.0f} m from where the table does: are they in the same"
         " order?"
     ] * bool(worst > 2)
+
+
+def uncalibrated(site: Site, sensors: Sensors) -> list[str]:
+    """The channels that deliver but have no response, at a site where others have one."""
+    by_reason: dict[str, list[str]] = {}
+    for channel, reason in sensors.unusable.items():
+        by_reason.setdefault(reason, []).append(channel)
+    return [f"left out of the sizes: {listed(names)} ({why})" for why, names in by_reason.items() if site.calibrated]
 
 
 def baud_needed(site: Site, channels: int, rate_hz: float) -> float:
@@ -138,6 +147,7 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
         "under a fifth as noisy as the rest, so perhaps loose": (noise > 0) & (noise < usual / 5),
     }
     doubts += [f"{fault}: {_some(labels[mask].tolist())}" for fault, mask in faults.items() if mask.any()]
+    doubts += uncalibrated(site, traces.sensors)
     rate_hz = min(recording.rates_hz[channel] for channel in rows.owners.values())
     if rate_hz < 2.2 * settings.signal.band_hz[1]:
         doubts.append(

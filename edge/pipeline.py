@@ -93,7 +93,7 @@ class Pipeline:
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
         for frame in frames:
-            if (row := self.channels.row(frame.channel)) is not None:
+            if (row := self.channels.take(frame)) is not None:
                 self.aligner.add(row, frame)
         for block in self.aligner.blocks():
             yield from self._take(block)

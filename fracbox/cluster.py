@@ -57,6 +57,7 @@ def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
         site.settings.model_dump_json(),
         site.receivers.names,
         tables,
+        site.instruments,
     ]
     return hashlib.sha256(
         repr([parts, [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in files]]).encode()

@@ -46,7 +46,12 @@ def _plain_site(path: Path) -> Site:
         - {f"well-{i + 1}.csv" for i in range(len(settings.wells))}
         - {None}
     )
-    if (settings.receivers, settings.velocity) != ("receivers.csv", "velocity.csv") or surveys or settings.model.grids:
+    if (
+        (settings.receivers, settings.velocity) != ("receivers.csv", "velocity.csv")
+        or surveys
+        or settings.model.grids
+        or settings.responses
+    ):
         raise UpdateError("its site file names a file outside the release")
     return load_site(path)
 
@@ -69,8 +74,12 @@ class Fitting:
         new = _plain_site(released)
         if new.settings.name != self.site.settings.name or set(new.receivers.names) != set(self.site.receivers.names):
             raise UpdateError(f"its calibration is of another site or other receivers than {self.site.path}")
+        own, order = self.site.receivers, [self.site.receivers.names.index(name) for name in new.receivers.names]
+        wiring, burial_m = (None if values is None else values[order] for values in (own.wiring, own.burial_m))
         return replace(
             new,
+            receivers=replace(new.receivers, wiring=wiring, burial_m=burial_m),
+            instruments=self.site.instruments,
             wells_m=self.site.wells_m,
             settings=self.site.settings.model_copy(update={"volume": new.settings.volume, "model": new.settings.model}),
         )

@@ -14,6 +14,7 @@ from calibration.sitefile.receivers import read_receivers
 from calibration.sitefile.survey import read_survey
 from calibration.sitefile.table import FOOT_M, LENGTH
 from calibration.sitefile.text import read_text
+from edge.site.channels import listed
 from edge.site.settings import FORMAT, Settings
 from edge.site.site import Site
 from edge.site.velocity import LayeredModel, S
@@ -127,16 +128,22 @@ def _well_paths(folder: Path, settings: Settings) -> dict[str, np.ndarray]:
     return paths
 
 
-def load_site(path: Path) -> Site:
-    """Read a site file and its tables. Raises SiteError."""
+def load_site(path: Path, time_ns: int | None = None) -> Site:
+    """Read a site file and its tables, with the receivers where they stood at `time_ns`, or last. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
     settings = read_settings(path)
+    receivers, instruments = read_receivers(path.parent, settings, time_ns)
+    if strangers := set(settings.local_magnitude.stations) - set(receivers.names):
+        raise SiteError(
+            f"{path}: [local_magnitude.stations] names {listed(strangers)}, which {settings.receivers} lacks"
+        )
     site = Site(
         path,
         settings,
-        read_receivers(path.parent, settings),
+        receivers,
         _read_model(path.parent, settings),
         _well_paths(path.parent, settings),
+        instruments,
     )
     _check_geometry(site)
     return site

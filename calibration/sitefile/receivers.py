@@ -1,31 +1,39 @@
-"""The receiver table."""
+"""The receivers, from a table or from StationXML."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from calibration.sitefile.places import PLACE_COLUMNS, read_places
+from calibration.sitefile.sensors import SENSOR_COLUMNS, read_sensors
+from calibration.sitefile.stationxml.document import is_xml
+from calibration.sitefile.stationxml.stations import read_stations
 from calibration.sitefile.table import ANGLE, TIME, Column, Table
+from edge.site.instruments import FOR_EVER_NS, Instruments
 from edge.site.settings import Settings
 from edge.site.site import Receivers
 from firmware_bridge.frames import MAX_CHANNELS
 
 log = logging.getLogger("fracbox")
-_COLUMNS = PLACE_COLUMNS | {
-    "station": Column(
-        "station stationname stationcode stationid sta name receiver receiverid level tool sensor id code"
-    ),
-    "azimuth": Column("azimuth azi azim az orientation toolazimuth", ANGLE),
-    "tilt": Column("tilt inclination inc", ANGLE),
-    "tilt_azimuth": Column("tiltazimuth wellazimuth", ANGLE),
-    "static_p": Column("staticp pstatic", TIME),
-    "static_s": Column("statics sstatic", TIME),
-}
+_COLUMNS = (
+    PLACE_COLUMNS
+    | SENSOR_COLUMNS
+    | {
+        "station": Column(
+            "station stationname stationcode stationid sta name receiver receiverid level tool sensor id code"
+        ),
+        "azimuth": Column("azimuth azi azim az orientation toolazimuth", ANGLE),
+        "tilt": Column("tilt inclination inc", ANGLE),
+        "tilt_azimuth": Column("tiltazimuth wellazimuth", ANGLE),
+        "static_p": Column("staticp pstatic", TIME),
+        "static_s": Column("statics sstatic", TIME),
+    }
+)
 
 
-def read_receivers(folder: Path, settings: Settings) -> Receivers:
-    """Raises SiteError."""
+def _read_table(folder: Path, settings: Settings) -> tuple[Receivers, Instruments]:
     table = Table(folder / settings.receivers, _COLUMNS)
     names = table.texts("station")
     if 3 * len(names) > MAX_CHANNELS:
@@ -49,4 +57,22 @@ def read_receivers(folder: Path, settings: Settings) -> Receivers:
         )
     if table.unread():
         log.warning("%s: columns not used: %s", table.path, ", ".join(table.unread()))
-    return Receivers(tuple(names), position, azimuth, tilt, statics)
+    declared = read_sensors(table, names, settings.sensor)
+    return Receivers(tuple(names), position, azimuth, tilt, statics), Instruments(declared=declared)
+
+
+def read_receivers(folder: Path, settings: Settings, time_ns: int | None) -> tuple[Receivers, Instruments]:
+    """Where StationXML has several epochs, the places are those at `time_ns`, or the last. Raises SiteError."""
+    if is_xml(folder / settings.receivers):
+        return read_stations(folder / settings.receivers, settings, time_ns)
+    receivers, instruments = _read_table(folder, settings)
+    if settings.responses is None:
+        return receivers, instruments
+    listed, described = read_stations(folder / settings.responses, settings, time_ns, placed=False)
+    epochs = {name: its for name, its in described.epochs.items() if name in receivers.names}
+    instruments = replace(instruments, epochs=epochs)
+    wiring = instruments.wiring(receivers.names, {}, FOR_EVER_NS - 1 if time_ns is None else time_ns)
+    burial_m = None
+    if listed.burial_m is not None and len(epochs) == len(receivers.names):
+        burial_m = listed.burial_m[[listed.names.index(name) for name in receivers.names]]
+    return replace(receivers, wiring=wiring, burial_m=burial_m), instruments

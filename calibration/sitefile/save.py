@@ -1,17 +1,21 @@
 """Writing a site file and its tables."""
 
 import csv
+import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
 
+from calibration.sitefile.sensors import sensor_columns
 from calibration.sitefile.survey import read_survey
 from calibration.sitefile.table import LENGTH
 from edge.service.store.csv_files import as_cell, replacing
 from edge.site.site import Site
+from firmware_bridge.errors import StateError
 
 
 def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], digits: int = 3) -> None:
@@ -28,6 +32,16 @@ def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], d
         )
 
 
+def _copy(stations: Path, folder: Path) -> str:
+    """StationXML goes along as it is."""
+    try:
+        with suppress(shutil.SameFileError):
+            shutil.copyfile(stations, folder / "stations.xml")
+    except OSError as error:
+        raise StateError(f"{error.filename}: {error.strerror}; choose a folder that can be written") from error
+    return "stations.xml"
+
+
 def save_site(site: Site, folder: Path) -> Path:
     """Write `site.toml` and its tables, all in metres and by coordinates. Raises StateError."""
     receivers, model = site.receivers, site.model
@@ -40,6 +54,8 @@ def save_site(site: Site, folder: Path) -> Path:
         columns |= {"tilt_deg": receivers.tilt_deg[:, 0], "tilt_azimuth_deg": receivers.tilt_deg[:, 1]}
     if receivers.static_s.any():
         columns |= {"static_p_ms": 1e3 * receivers.static_s[0], "static_s_ms": 1e3 * receivers.static_s[1]}
+    if site.instruments.declared:
+        columns |= sensor_columns(receivers.names, dict(site.instruments.declared))
     write_table(folder / "receivers.csv", columns)
     layers = {
         "top_m": model.top_m.round(2),
@@ -54,6 +70,9 @@ def save_site(site: Site, folder: Path) -> Path:
         mode="json", exclude_unset=True, exclude_none=True
     )
     keys |= {"receivers": "receivers.csv", "velocity": "velocity.csv"}
+    keys.pop("responses", None)
+    if site.instruments.epochs:
+        keys["responses"] = _copy(site.path.parent / (site.settings.responses or site.settings.receivers), folder)
     keys.get("model", {}).pop("log_well", None)
     if site.settings.model.grids:
         keys["model"]["grids"] = str((site.path.parent / site.settings.model.grids).resolve())

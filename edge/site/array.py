@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from edge.rows import Row
 from edge.site import band
 from edge.site.channels import ChannelMap
+from edge.site.instruments import Instruments
 from edge.site.settings import Sensor
 from edge.site.site import Receivers, Site
 from firmware_bridge.frames import NS, from_iso
@@ -21,11 +22,14 @@ class Array:
     band_hz: tuple[float, float]
     sensor: Sensor = field(default_factory=Sensor)
     aliases: dict[str, str] = field(default_factory=dict)
+    instruments: Instruments = field(default_factory=Instruments)
 
     @classmethod
     def of_site(cls, site: Site) -> "Array":
         """As a site file describes it."""
-        return cls(site.receivers, site.settings.signal.band_hz, site.settings.sensor, site.settings.channels)
+        return cls(
+            site.receivers, site.settings.signal.band_hz, site.settings.sensor, site.settings.channels, site.instruments
+        )
 
     @property
     def rate_hz(self) -> float:
@@ -34,7 +38,12 @@ class Array:
 
     def channel_map(self) -> ChannelMap:
         """A map that has met no channel yet."""
-        return ChannelMap(self.receivers.names, self.sensor, self.aliases)
+        sensors = {
+            name: list(dict.fromkeys((e.location, e.code[:-1]) for e in its))
+            for name, its in self.instruments.epochs.items()
+        }
+        ranked = {name: [code for _, code in its] for name, its in sensors.items() if len(its) > 1}
+        return ChannelMap(self.receivers.names, self.sensor, self.aliases, ranked)
 
     def span_ns(self, picks: Sequence[Row]) -> tuple[int, int]:
         """The start and end of an excerpt that holds these picks, and enough around them to measure the noise."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, NUMBERED, Channel
+from firmware_bridge.frames import MAX_CHANNELS, NUMBERED, Channel, Frame
 
 COMPONENTS = "12Z"
 _ENDINGS = {"NORTH": 0, "EAST": 1, "VERTICAL": 2, "VERT": 2, "UP": 2, "NS": 0, "EW": 1, "UD": 2}
@@ -27,7 +27,20 @@ def receiver_names(channels: Iterable[Channel]) -> tuple[str, ...]:
     return tuple(sorted(names, key=natural_order))
 
 
-def _listed(names: Iterable[object]) -> str:
+def component_of(code: str, endings: Mapping[str, int]) -> tuple[int, bool] | None:
+    """The component that a channel code ends in, and whether it is named north or east."""
+    code = code.upper().replace("_", "").replace("-", "")
+    ending = max((e for e in endings if code.endswith(e)), key=len, default=None)
+    return None if ending is None else (endings[ending], ending in _GEOGRAPHIC)
+
+
+def endings_of(sensor: Sensor) -> Mapping[str, int]:
+    """The endings of channel codes that a site knows, with the component of each."""
+    return {e.upper(): i for i, e in enumerate(sensor.components)} if sensor.components else _ENDINGS
+
+
+def listed(names: Iterable[object]) -> str:
+    """For a message: the first twenty in name order."""
     texts = sorted(map(str, names), key=natural_order)
     return ", ".join(texts[:20]) + (f" and {len(texts) - 20} more" if len(texts) > 20 else "")
 
@@ -35,12 +48,21 @@ def _listed(names: Iterable[object]) -> str:
 class ChannelMap:
     """Gives each channel a row, 3 x receiver + component, and remembers those that have none."""
 
-    def __init__(self, names: Sequence[str], sensor: Sensor, aliases: Mapping[str, str]) -> None:
-        self.names, self._aliases = tuple(names), aliases
+    def __init__(
+        self,
+        names: Sequence[str],
+        sensor: Sensor,
+        aliases: Mapping[str, str],
+        ranked: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        """`ranked` gives, for a receiver with several sensors, the starts of their channel codes, best first."""
+        self.names, self._aliases, self._ranked = tuple(names), aliases, ranked or {}
         self._receiver = {name.upper(): i for i, name in enumerate(names)} | {name: i for i, name in enumerate(names)}
-        self._endings = {e.upper(): i for i, e in enumerate(sensor.components)} if sensor.components else _ENDINGS
+        self._endings = endings_of(sensor)
         self._rows: dict[Channel, int | None] = {}
         self.owners: dict[int, Channel] = {}
+        self.rates_hz: dict[int, float] = {}  # of the rows that have delivered
+        self.spare: set[Channel] = set()  # of a second sensor at a receiver
         self.geographic: set[int] = set()  # receivers whose components are named north and east
         self.strangers: set[str] = set()  # stations that the table lacks
         self.unreadable: set[Channel] = set()  # components with no known name
@@ -52,8 +74,26 @@ class ChannelMap:
             if len(self._rows) >= 4 * MAX_CHANNELS:  # a noisy line invents names without end
                 self._rows = {known: row for row, known in self.owners.items()}
                 self.strangers, self.unreadable, self.doubles = set(), set(), set()
+                self.spare = set()
             self._rows[channel] = self._find(channel)
         return self._rows[channel]
+
+    def take(self, frame: Frame) -> int | None:
+        """The row of a frame's channel, whose rate is noted."""
+        if (row := self.row(frame.channel)) is not None:
+            self.rates_hz[row] = frame.rate_hz
+        return row
+
+    def _rank(self, channel: Channel) -> int:
+        codes = self._ranked.get(channel.station) or self._ranked.get(f"{channel.station}.{channel.location}", ())
+        return codes.index(channel.code[:-1]) if channel.code[:-1] in codes else len(codes)
+
+    def _is_spare(self, channel: Channel, receiver: int) -> bool:
+        """Whether another of the receiver's known sensors came first."""
+        if self.names[receiver] not in self._ranked:
+            return False
+        others = (self.owners.get(3 * receiver + component, channel) for component in range(3))
+        return any((other.location, other.code[:-1]) != (channel.location, channel.code[:-1]) for other in others)
 
     def _find(self, channel: Channel) -> int | None:
         network, station, location, code = channel
@@ -76,42 +116,44 @@ class ChannelMap:
         if not known:
             self.strangers.add(station)
             return None
-        code = code.upper().replace("_", "").replace("-", "")
-        ending = max((e for e in endings if code.endswith(e)), key=len, default=None)
-        if ending is None:
+        if (named := component_of(code, endings)) is None:
             self.unreadable.add(channel)
             return None
-        row = 3 * known[0] + endings[ending]
+        if self._is_spare(channel, known[0]):
+            self.spare.add(channel)
+            return None
+        component, geographic = named
+        row = 3 * known[0] + component
         if self.owners.setdefault(row, channel) != channel:
             self.doubles.add(channel)
             return None
-        if ending in _GEOGRAPHIC:
+        if geographic:
             self.geographic.add(known[0])
         return row
 
     def check(self, channels: Iterable[Channel]) -> list[str]:
         """Warnings about a recording's channels. Raises RecordError if they cannot be used."""
-        for channel in sorted(channels):
+        for channel in sorted(sorted(channels), key=self._rank):
             self.row(channel)
         present = {row // 3 for row in self.owners}
         absent = [name for i, name in enumerate(self.names) if i not in present]
         mend = "name the endings of components 1, 2 and Z in the site file's [sensor] components"
         if self.doubles:
             rivals = self.doubles | {c for c in self.owners.values() if c.station in {d.station for d in self.doubles}}
-            raise RecordError(f"two channels claim one component among {_listed(rivals)}; {mend}")
+            raise RecordError(f"two channels claim one component among {listed(rivals)}; {mend}")
         if self.unreadable and (
             not present or any(r not in self.owners for r in range(3 * len(self.names)) if r // 3 in present)
         ):
-            raise RecordError(f"the components of {_listed(self.unreadable)} have no known names; {mend}")
+            raise RecordError(f"the components of {listed(self.unreadable)} have no known names; {mend}")
         lists = (
-            f"in the data only: {_listed(self.strangers) or 'none'}; in the receiver table only:"
-            f" {_listed(absent) or 'none'}"
+            f"in the data only: {listed(self.strangers) or 'none'}; in the receiver table only:"
+            f" {listed(absent) or 'none'}"
         )
         if not present:
             raise RecordError(
                 f"no station is in both the data and the receiver table ({lists}); rename them, or add [channels]"
             )
         warnings = [f"stations {lists}"] if self.strangers or absent else []
-        return warnings + (
-            [f"channels left out as no component: {_listed(self.unreadable)}"] if self.unreadable else []
-        )
+        if self.spare:
+            warnings.append(f"channels left out, as their receivers have a better sensor: {listed(self.spare)}")
+        return warnings + ([f"channels left out as no component: {listed(self.unreadable)}"] if self.unreadable else [])

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, field_validator, model_validator
 
 from firmware_bridge.wire.layout import Layout
 
@@ -30,6 +30,12 @@ class Volume(Section):
     east_m: Range
     north_m: Range
     depth_m: Range = Field(description="positive down")
+
+
+class Region(Section):
+    """Where events outside the volume are looked for."""
+
+    outer_m: float = Field(default=5000.0, gt=0, le=100_000, description="how far around and below the volume")
 
 
 class Signal(Section):
@@ -109,11 +115,51 @@ class Link(Section):
     )
 
 
+class LocalMagnitude(Section):
+    """ML = log10(A) - log10(A0) + the station's term, with A the Wood-Anderson amplitude in mm.
+
+    At r km, -log10(A0) = spreading log10(r / 100) + attenuation_per_km (r - 100) + constant + near exp(-near_per_km r).
+    The defaults are those of Hutton and Boore (1987).
+    """
+
+    spreading: float = Field(default=1.11, ge=0, le=5)
+    attenuation_per_km: float = Field(default=0.00189, ge=-1, le=1)
+    constant: float = Field(default=3.0, ge=-10, le=10)
+    near: float = Field(default=0.0, ge=-10, le=10)
+    near_per_km: float = Field(default=0.0, ge=0)
+    table: tuple[tuple[float, float], ...] | None = Field(
+        default=None, description="pairs of km and -log10(A0), in place of the formula"
+    )
+    distance: Literal["hypocentral", "epicentral"] = "hypocentral"
+    components: Literal["horizontal", "vertical"] = "horizontal"
+    gain: float = Field(default=2080.0, gt=0, description="of the Wood-Anderson seismograph")
+    stations: dict[str, Annotated[float, Field(ge=-3, le=3)]] = Field(default={}, description="added to a station's ML")
+
+    @model_validator(mode="after")
+    def _one_curve(self) -> "LocalMagnitude":
+        if self.table is None:
+            return self
+        if formula := self.model_fields_set & {"spreading", "attenuation_per_km", "constant", "near", "near_per_km"}:
+            raise ValueError(f"a table takes the place of {', '.join(sorted(formula))}; remove one or the other")
+        km = [distance for distance, _ in self.table]
+        if len(km) < 2 or km != sorted(set(km)) or km[0] < 0:
+            raise ValueError("the table needs two or more rows of [km, -log10(A0)], with the distances rising")
+        if any(not -5 < value < 10 for _, value in self.table) or self.table[-1][1] < self.table[0][1]:
+            raise ValueError("the table must give -log10(A0), which grows with distance and is about 3 at 100 km")
+        return self
+
+
 class TrafficLight(Section):
-    """When the box shows amber or red. Magnitudes are Mw, not the local magnitude that most regulations use."""
+    """When the box shows amber or red. Any one threshold that is reached is enough."""
 
     amber_mw: float | None = None
     red_mw: float | None = None
+    amber_ml: float | None = None
+    red_ml: float | None = None
+    amber_ml_with_pgv: tuple[float, PositiveFloat] | None = Field(
+        default=None, description="an ML and a ground velocity in m/s, both reached by one event"
+    )
+    red_ml_with_pgv: tuple[float, PositiveFloat] | None = None
     amber_pgv_m_s: float | None = Field(default=None, gt=0, description="peak ground velocity at any receiver")
     red_pgv_m_s: float | None = Field(default=None, gt=0)
     radius_m: float | None = Field(default=None, gt=0, description="in map view; magnitudes beyond it do not count")
@@ -124,10 +170,30 @@ class TrafficLight(Section):
 
     @model_validator(mode="after")
     def _ordered(self) -> "TrafficLight":
-        for amber, red in ((self.amber_mw, self.red_mw), (self.amber_pgv_m_s, self.red_pgv_m_s)):
+        for amber, red in (
+            (self.amber_mw, self.red_mw),
+            (self.amber_ml, self.red_ml),
+            (self.amber_pgv_m_s, self.red_pgv_m_s),
+        ):
             if amber is not None and red is not None and amber > red:
                 raise ValueError("an amber threshold is above its red one")
         return self
+
+    @property
+    def mw_limits(self) -> list[float]:
+        """The thresholds in Mw that are set."""
+        return [limit for limit in (self.amber_mw, self.red_mw) if limit is not None]
+
+    @property
+    def ml_limits(self) -> list[float]:
+        """Those in ML, alone or with a ground velocity."""
+        joint = [pair[0] for pair in (self.amber_ml_with_pgv, self.red_ml_with_pgv) if pair]
+        return [limit for limit in (self.amber_ml, self.red_ml) if limit is not None] + joint
+
+    @property
+    def pgv_limits_m_s(self) -> list[float]:
+        """Those of ground velocity alone."""
+        return [limit for limit in (self.amber_pgv_m_s, self.red_pgv_m_s) if limit is not None]
 
 
 class Settings(Section):
@@ -135,15 +201,20 @@ class Settings(Section):
 
     format: Literal[1] = 1
     name: str = Field(min_length=1, max_length=100)
-    receivers: str
+    receivers: str = Field(description="a table, or StationXML")
+    responses: str | None = Field(
+        default=None, description="StationXML that gives the instruments of a table's receivers"
+    )
     velocity: str
     length_unit: Literal["m", "ft"] = Field(default="m", description="of table columns whose header names no unit")
     volume: Volume
+    region: Region = Region()
     signal: Signal = Signal()
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()
     frame: Layout | None = Field(default=None, description="the layout of the `fixed` wire format")
+    local_magnitude: LocalMagnitude = LocalMagnitude()
     traffic_light: TrafficLight = TrafficLight()
     wells: dict[str, Well] = {}
     anchor: Anchor | None = None

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from edge.site.instruments import Instruments
 from edge.site.settings import Sensor, Settings
 from edge.site.velocity import LayeredModel
 
@@ -19,6 +20,10 @@ class Receivers:
     azimuth_deg: np.ndarray  # (receivers,) of component 1; NaN if unknown
     tilt_deg: np.ndarray  # (receivers, 2): the tool's inclination, and the azimuth that it descends towards
     static_s: np.ndarray  # (2, receivers), added to the P and S traveltimes
+    # (receivers, 3, 3): from the channels as they are wired to components 1, 2 and Z of a regular tool.
+    # Absent or NaN where the site file's [sensor] says it.
+    wiring: np.ndarray | None = None
+    burial_m: np.ndarray | None = None  # (receivers,) below the ground, where that is known
 
     @classmethod
     def upright(cls, names: tuple[str, ...], position_m: np.ndarray | None = None) -> "Receivers":
@@ -33,8 +38,11 @@ class Receivers:
         A tilted tool is an upright one at its azimuth, swung in the vertical plane of the well.
         """
         sine, cosine, zero = np.sin(np.radians(azimuth_deg)), np.cos(np.radians(azimuth_deg)), np.zeros(len(self.names))
-        upright = np.array([[sine, cosine, zero], [cosine, -sine, zero], [zero, zero, zero + 1]]).transpose(2, 0, 1)
-        upright *= [1, 1 if sensor.second == "clockwise" else -1, 1 if sensor.z == "up" else -1]
+        regular = np.array([[sine, cosine, zero], [cosine, -sine, zero], [zero, zero, zero + 1]]).transpose(2, 0, 1)
+        upright = regular * [1, 1 if sensor.second == "clockwise" else -1, 1 if sensor.z == "up" else -1]
+        if self.wiring is not None:
+            stated = np.isfinite(self.wiring).all(axis=(1, 2)) & (self.tilt_deg[:, 0] == 0)  # or it would tilt twice
+            upright[stated] = regular[stated] @ self.wiring[stated]
         inclination, heading = np.radians(self.tilt_deg).T
         hinge = np.stack([np.cos(heading), -np.sin(heading), zero], axis=1)
         return Rotation.from_rotvec(hinge * inclination[:, None]).as_matrix() @ upright
@@ -49,6 +57,7 @@ class Site:
     receivers: Receivers
     model: LayeredModel
     wells_m: dict[str, np.ndarray] = field(default_factory=dict)  # each surveyed well's path (points, 3), for drawing
+    instruments: Instruments = field(default_factory=Instruments)
 
     @property
     def volume_m(self) -> np.ndarray:
@@ -64,11 +73,27 @@ class Site:
         return np.array([low - rim, high + rim])
 
     @property
+    def region_m(self) -> np.ndarray:
+        """Where an event outside the volume is looked for: around it, below it, and above it up to the ground."""
+        (low, high), (reach_low, reach_high) = self.volume_m, self.reach_m
+        outer_m, shallowest_m = self.settings.region.outer_m, self.receivers.position_m[:, 2].min()
+        ground_m = shallowest_m if self.on_surface.any() else min(0.0, shallowest_m, self.model.top_m[0])
+        corner = np.maximum(low - outer_m, [-np.inf, -np.inf, ground_m])
+        return np.array([np.minimum(corner, reach_low), np.maximum(high + outer_m, reach_high)])
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether any receiver's sensitivity is known, without which there are no sizes."""
+        instruments = self.instruments
+        return bool(self.settings.sensor.counts_per_m_s or instruments.declared or instruments.has_responses)
+
+    @property
     def on_surface(self) -> np.ndarray:
         """Which receivers feel the free surface."""
         depth = self.receivers.position_m[:, 2]
         if self.settings.sensor.free_surface is not None:
             return np.full(len(depth), self.settings.sensor.free_surface)
         width = np.ptp(self.receivers.position_m[:, :2], axis=0).max()
-        shallow = depth < self.model.top_m[0] + 5 + 0.03 * width
+        burial = depth - self.model.top_m[0] if self.receivers.burial_m is None else self.receivers.burial_m
+        shallow = burial < 5 + 0.03 * width
         return shallow & (shallow.sum() >= 3) & (width > 50)

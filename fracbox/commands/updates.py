@@ -5,6 +5,7 @@ import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -64,6 +65,7 @@ def publish(
     from calibration.sitefile.load import load_site
     from calibration.sitefile.save import save_site
     from edge.inference.bundle import MANIFEST, open_bundle
+    from edge.site.instruments import Instruments
 
     if not (bundle or calibration):
         raise FracboxError("name a BUNDLE, a --calibration, or both")
@@ -76,7 +78,7 @@ def publish(
                     f"{calibration}: a release carries a layered model, and only to the site that it names"
                 )
             site = calibrated.settings.name
-            save_site(calibrated, Path(tables))
+            save_site(replace(calibrated, instruments=Instruments()), Path(tables))  # a box keeps its own
         made = repository.publish(files, sorted(Path(tables).iterdir()), site, box, days)
     say(f"release {made.number}, for {f'box {box}' if box else 'every box'}{f' of site {site}' if site else ''}")
 

@@ -1,11 +1,14 @@
 """Filters, noise levels and the last few seconds of every channel."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import signal
 
 from edge.site import band
 from edge.site.array import Array
 from edge.site.channels import ChannelMap
+from edge.site.instruments import SensorLog, Sensors
 from firmware_bridge.alignment.aligner import Block
 from firmware_bridge.frames import NS
 
@@ -51,7 +54,10 @@ class Conditioner:
         self.noise = np.zeros(shape, np.float32)  # RMS of `filtered`; zero for a dead channel
         self.axes = np.zeros((*shape, 3), np.float32)  # to east, north, up
         self.oriented = np.zeros(shape[0], bool)  # all three components alive, in known directions
-        self._named_north: set[int] | None = None
+        self._sensor_log = SensorLog(array.instruments, channels, array.sensor)
+        self.sensors = self._sensor_log.at(0)  # as of the last block
+        self._known = np.zeros(shape[0], bool)  # in known directions
+        self._oriented_by: Sensors | None = None
         self._slices = np.full((*shape, _SLICES), np.inf, np.float32)
         self.highpass = band.highpass(band_hz)
         # The high-pass is fed differences, with one of its zeros taken out. A gap is then a run of
@@ -98,6 +104,7 @@ class Conditioner:
         # Labelling the output as earlier than the input takes out the low-pass filter's delay.
         self.end = (block.first + samples.shape[-1] - band.LOWPASS_DELAY) // band.DECIMATION
         self._measure_noise(filtered, seen)
+        self.sensors = self._sensor_log.at(block.first * NS // self.grid_hz)
         self._orient()
 
     def _measure_noise(self, filtered: np.ndarray, seen: np.ndarray) -> None:
@@ -110,12 +117,13 @@ class Conditioner:
         self.noise = np.where(np.isfinite(quiet) & (quiet > 1e-30), quiet, 0).astype(np.float32)
 
     def _orient(self) -> None:
-        if self._named_north != self._channels.geographic:
-            self._named_north = set(self._channels.geographic)
+        if self._oriented_by is not self.sensors:
+            self._oriented_by = self.sensors
             azimuth = self._receivers.azimuth_deg.copy()
-            azimuth[[r for r in self._named_north if np.isnan(azimuth[r])]] = 0
+            azimuth[[r for r in self._channels.geographic if np.isnan(azimuth[r])]] = 0
             self._known = np.isfinite(azimuth)
-            self.axes = self._receivers.axes(np.nan_to_num(azimuth), self._sensor).astype(np.float32)
+            wired = replace(self._receivers, wiring=self.sensors.wiring)
+            self.axes = wired.axes(np.nan_to_num(azimuth), self._sensor).astype(np.float32)
         self.oriented = self._known & (self.noise > 0).all(axis=1)
 
     @property

@@ -18,7 +18,7 @@ def condition(frames: Sequence[Frame], array: Array) -> Conditioner:
     channels = array.channel_map()
     aligner = Aligner(3 * len(array.receivers.names), band.grid_rate_hz(array.band_hz), _BLOCK)
     for frame in sorted(frames, key=lambda f: f.start_ns):
-        if (row := channels.row(frame.channel)) is not None:
+        if (row := channels.take(frame)) is not None:
             aligner.add(row, frame)
     blocks = {block.first: block for block in aligner.blocks(last=True)}
     if not blocks:
