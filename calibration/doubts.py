@@ -6,7 +6,6 @@ import numpy as np
 
 from edge.site.array import Array
 from edge.site.channels import COMPONENTS, listed
-from edge.site.instruments import Sensors
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.conditioning.conditioner import Conditioner
@@ -101,10 +100,10 @@ def misplaced(site: Site, recording: Recording) -> list[str]:
     ] * bool(worst > 2)
 
 
-def uncalibrated(site: Site, sensors: Sensors) -> list[str]:
+def uncalibrated(site: Site, unusable: dict[str, str]) -> list[str]:
     """The channels that deliver but have no response, at a site where others have one."""
     by_reason: dict[str, list[str]] = {}
-    for channel, reason in sensors.unusable.items():
+    for channel, reason in unusable.items():
         by_reason.setdefault(reason, []).append(channel)
     return [f"left out of the sizes: {listed(names)} ({why})" for why, names in by_reason.items() if site.calibrated]
 
@@ -147,7 +146,7 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
         "under a fifth as noisy as the rest, so perhaps loose": (noise > 0) & (noise < usual / 5),
     }
     doubts += [f"{fault}: {_some(labels[mask].tolist())}" for fault, mask in faults.items() if mask.any()]
-    doubts += uncalibrated(site, traces.sensors)
+    doubts += uncalibrated(site, traces.sensors.unusable)
     rate_hz = min(recording.rates_hz[channel] for channel in rows.owners.values())
     if rate_hz < 2.2 * settings.signal.band_hz[1]:
         doubts.append(

@@ -2,7 +2,14 @@
 
 from dataclasses import dataclass
 
+from firmware_bridge.frames import to_datetime
+
 Vector = tuple[float, float, float]
+
+
+def id_at(time_ns: int) -> str:
+    """The time to the millisecond, so that the same data gives the same id."""
+    return to_datetime(time_ns).strftime("%Y%m%dT%H%M%S.%f")[:-3]
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,8 @@ class Size:
     mw: float
     corner_hz: float | None  # None if it lies outside the band
     pgv_m_s: float
+    sigma_mw: float | None = None
+    ml: float | None = None  # None if its amplitudes lie in the noise
 
 
 @dataclass(frozen=True)
@@ -51,3 +60,18 @@ class Event:
     size: Size | None = None
     locator: str | None = None  # which gave the position
     estimates: tuple[Estimate, ...] = ()  # every locator's, if there is more than the grid search
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Strong ground motion, as the watch saw it with no pick and no network."""
+
+    motion_id: str
+    start_ns: int
+    end_ns: int
+    state: str  # open, while an event is being looked for; then explained or unexplained
+    pgv_m_s: float | None  # the largest at any receiver; None if no response is known
+    station: str  # where it was largest
+    receivers: int  # that it reached
+    clipped: bool
+    event_id: str | None = None  # of the event that explains it

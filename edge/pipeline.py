@@ -3,35 +3,48 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from edge.events import Event
+from edge.events import Event, Motion
 from edge.inference.pickers import Pickers
 from edge.rows import Row
 from edge.site import band
 from edge.site.array import Array
+from edge.site.instruments import SensorLog
 from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.site.velocity import PHASES
 from edge.stages.association.candidates import Associator
-from edge.stages.association.stacking import GridAssociator
+from edge.stages.association.stacking import GridAssociator, slack_of
 from edge.stages.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
 from edge.stages.conditioning.excerpt import condition
 from edge.stages.conditioning.health import Health
 from edge.stages.describer import Describer
 from edge.stages.detector import Detector, history
+from edge.stages.examiner import Case, Examiner, lead_s, longest_lag_s
+from edge.stages.inquiry import Inquiry
 from edge.stages.location.locator import Locator
 from edge.stages.location.networks.panel import Panel
+from edge.stages.magnitude.source import strong_velocity_m_s
 from edge.stages.picking.gather import pick_positions
 from edge.stages.picking.picker import Picked, Picker
 from edge.stages.scanning.scanner import LOOKAHEAD, Scanner
-from firmware_bridge.alignment.aligner import Aligner, Block
+from edge.stages.strong_motion.watch import Watch
+from firmware_bridge.alignment.aligner import Aligner, Block, Tick
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, Frame
 
 _BLOCK = STEP * band.DECIMATION
 _SHED_PASSES = 2
+
+
+def _inquiry_s(array: Array, locator: Locator) -> float:
+    """From the noise ahead of the earliest P until the last S has crossed the array, and a block more."""
+    (low, high), slowest_s_m = np.quantile(array.receivers.position_m, [0, 1], axis=0), locator.slowness_s_m.max()
+    crossing_s = float(np.linalg.norm(high - low) * slowest_s_m)
+    return lead_s(array) + 2 * longest_lag_s(locator) + crossing_s + _BLOCK / band.grid_rate_hz(array.band_hz) + 2
 
 
 class Pipeline:
@@ -51,18 +64,26 @@ class Pipeline:
         self._passes, self._panel = passes, panel or Panel()
         names = array.receivers.names
         self.channels = array.channel_map()
-        self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s)
+        self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
+        self.inquiry_s = _inquiry_s(array, locator) if locator else 0.0  # how far back a second look may read
+        self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s, self.inquiry_s)
         self.health = Health(names)
         self.done_ns: int | None = None  # the end of the last block
         self.blocks = self.rejected = 0
-        self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
         # Blocks after which a pipeline that began later gives the same events as one that began earlier.
         self.warm_up_blocks = (history(self._associator) + NOISE_MEMORY) // STEP + round(
-            3 * (patience_s or 0) / self.block_s
+            (3 * (patience_s or 0) + self.inquiry_s) / self.block_s
         )
         self.shedding = False  # make only the fewest ensemble passes
         self.observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None  # sees how each event was picked
+        self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
         self._ids: list[str] = []
+        self._inquiry: Inquiry | None = None
+        if locator:
+            sensors = SensorLog(array.instruments, self.channels, array.sensor)
+            watch = Watch(locator.site, self.aligner.frames, sensors, strong_velocity_m_s(locator.site))
+            self._examiner = Examiner(array, self.channels, self.aligner, locator, pickers, associator.slack)
+            self._inquiry = Inquiry(locator, watch, self._examine, self._tell)
         self.begin()
 
     @classmethod
@@ -77,7 +98,9 @@ class Pipeline:
     ) -> "Pipeline":
         """One that locates."""
         array, locator = Array.of_site(site), Locator(site, tables)
-        associator = GridAssociator(tables, site.reach_m, array.rate_hz, locator.model_error)
+        associator = GridAssociator(
+            tables, site.reach_m, array.rate_hz, slack_of(tables, site.reach_m, array.rate_hz, locator.model_error)
+        )
         return cls(array, associator, locator, pickers, patience_s, passes, panel)
 
     def begin(self) -> None:
@@ -95,14 +118,11 @@ class Pipeline:
         for frame in frames:
             if (row := self.channels.take(frame)) is not None:
                 self.aligner.add(row, frame)
-        for block in self.aligner.blocks():
-            yield from self._take(block)
+        yield from map(self._named, self._advance(last=False))
 
     def finish(self) -> Iterator[Event]:
         """The events in what remains, when no more frames will come."""
-        for block in self.aligner.blocks(last=True):
-            yield from self._take(block)
-        yield from self._bridge(None)
+        yield from map(self._named, chain(self._advance(last=True), self._bridge(None)))
 
     def peek(self) -> Iterator[Event]:
         """What `finish` would give, leaving the pipeline ready for more. `feed` may find these events again."""
@@ -126,6 +146,21 @@ class Pipeline:
             self.array.receivers.names, self.locator, panel, self.pickers.version, scale, self._associator.span
         )
 
+    def _examine(self, case: Case) -> Event | None:
+        return self._examiner.examine(case, self._describer, _SHED_PASSES if self.shedding else self._passes)
+
+    def _tell(self, motion: Motion) -> None:
+        self.on_motion(motion)
+
+    def _advance(self, last: bool) -> Iterator[Event]:
+        for step in self.aligner.steps(last):
+            if not isinstance(step, Tick):
+                yield from self._take(step)
+            elif self._inquiry:
+                if step.resumes is not None:
+                    yield from self._bridge(step.resumes)
+                yield from self._inquiry.tick(step.end_ns)
+
     def _take(self, block: Block) -> Iterator[Event]:
         yield from self._bridge(block.first)
         yield from self._step(block)
@@ -142,7 +177,8 @@ class Pipeline:
             events.append(self._describer.describe(picked, self.traces))
             self.observer(events[-1], picked, self.traces)
         self.rejected += self._detector.rejected
-        yield from map(self._named, sorted(events, key=lambda event: event.time_ns))
+        for event in sorted(events, key=lambda event: event.time_ns):
+            yield from self._inquiry.take(event) if self._inquiry else [event]
 
     def _bridge(self, first: int | None) -> Iterator[Event]:
         """Run on through a gap up to `first`, or until all before it is settled and then begin anew."""
@@ -156,6 +192,9 @@ class Pipeline:
             self._next += _BLOCK
         if self._next != first:
             self.begin()
+            if self._inquiry:
+                yield from self._inquiry.settle()
+                self._inquiry.forget()
 
     def _named(self, event: Event) -> Event:
         """Tell apart two events of one millisecond."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edge.events import Estimate, Event, Pick
+from edge.events import Estimate, Event, Motion, Pick
 from firmware_bridge.frames import iso
 
 AXES = ("east", "north", "depth")
@@ -16,8 +16,9 @@ EVENT_COLUMNS = (
     *(f"sigma_{axis}_m" for axis in AXES),
     *("mw", "flags", "corner_hz", "pgv_m_s", "n_p", "n_s", "rms_s"),
     *(f"cov_{AXES[i]}_{AXES[j]}_m2" for i, j in _PAIRS),
-    *("model_version", "locator"),
+    *("model_version", "locator", "sigma_mw", "ml"),
 )
+MOTION_COLUMNS = ("motion_id", "time", "end", "state", "pgv_m_s", "station", "receivers", "clipped", "event_id")
 ESTIMATE_COLUMNS = ("event_id", "locator", *(f"{axis}_m" for axis in AXES), "confidence")
 PICK_COLUMNS = ("event_id", "station", "phase", "time", "sigma_s", "probability", "deviation", "snr_db", "residual_s")
 Row = dict[str, Any]
@@ -25,6 +26,10 @@ Row = dict[str, Any]
 
 def _rounded(value: float | None, digits: int) -> float | None:
     return round(float(value), digits) if value is not None and math.isfinite(value) else None
+
+
+def _three_digits(value: float | None) -> float | None:
+    return None if value is None else _rounded(float(f"{value:.3g}"), 18)
 
 
 def _pick_row(pick: Pick) -> Row:
@@ -69,9 +74,26 @@ def event_row(event: Event) -> Row:
         row |= {
             "mw": _rounded(size.mw, 2),
             "corner_hz": _rounded(size.corner_hz, 1),
-            "pgv_m_s": _rounded(float(f"{size.pgv_m_s:.3g}"), 18),
+            "pgv_m_s": _three_digits(size.pgv_m_s),
+            "sigma_mw": _rounded(size.sigma_mw, 2),
+            "ml": _rounded(size.ml, 2),
         }
     return row | {"picks": [_pick_row(pick) for pick in event.picks]}
+
+
+def motion_row(motion: Motion) -> Row:
+    """Every one of `MOTION_COLUMNS`."""
+    return {
+        "motion_id": motion.motion_id,
+        "time": iso(motion.start_ns),
+        "end": iso(motion.end_ns),
+        "state": motion.state,
+        "pgv_m_s": _three_digits(motion.pgv_m_s),
+        "station": motion.station,
+        "receivers": motion.receivers,
+        "clipped": motion.clipped,
+        "event_id": motion.event_id,
+    }
 
 
 def covariance(row: Row) -> np.ndarray:
@@ -89,7 +111,9 @@ def summary(row: Row) -> str:
         error = math.hypot(*(row[f"sigma_{axis}_m"] or 0 for axis in AXES))
         parts.append(f"E {row['east_m']:6.0f}  N {row['north_m']:6.0f}  depth {row['depth_m']:5.0f}  +/-{error:4.0f} m")
     if row["mw"] is not None:
-        parts.append(f"Mw {'>' if 'clipped' in row['flags'] else ''}{row['mw']:4.1f}")
+        parts.append(f"Mw {'>' if 'lower_bound' in row['flags'] else ''}{row['mw']:4.1f}")
+    if row.get("ml") is not None:
+        parts.append(f"ML {row['ml']:4.1f}")
     return "  ".join(
         [
             *parts,

@@ -40,6 +40,9 @@ class Frame:
         """The time of the sample that would follow the last."""
         return self.start_ns + round(len(self.samples) * NS / self.rate_hz)
 
+    def __deepcopy__(self, memo: object) -> "Frame":
+        return self
+
     def part(self, first: int, last: int | None = None) -> "Frame":
         """The frame of `samples[first:last]`."""
         return Frame(

@@ -13,7 +13,7 @@ from edge.rows import Row, event_row
 from edge.stages.association.stacking import GridAssociator
 from edge.stages.conditioning.conditioner import Conditioner
 from edge.stages.location.locator import Locator
-from edge.stages.magnitude.spectral import Sizer
+from edge.stages.magnitude.sizer import Sizer
 from edge.stages.picking.ensemble import Ensemble
 from edge.stages.scanning.scanner import Scanner
 from firmware_bridge.alignment.render import render

@@ -9,7 +9,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from edge.rows import Row, event_row
+from edge.events import Motion
+from edge.rows import Row, event_row, motion_row
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
 from edge.stages.location.neighbours import MEMORY
@@ -20,6 +21,7 @@ from fracbox import __version__
 from fracbox.jobs import Job, site_pipeline
 
 log = logging.getLogger("fracbox")
+_PART_FORMAT = 2
 _LONGEST_PART, _SHORTEST_PART = 16, 2  # in lead-ins, which every part must process over again
 
 
@@ -33,11 +35,17 @@ class Work:
     passes: int | None
     locator: str
 
-    def events(self, recording: Recording, start_ns: int, end_ns: int) -> list[Row]:
-        """The events whose origins lie in a span, from a recording that reaches well beyond it."""
+    def events(self, recording: Recording, start_ns: int, end_ns: int) -> dict[str, list[Row]]:
+        """The events and strong motions that begin in a span, from a recording that reaches well beyond it."""
         pipeline = site_pipeline(self.site, self.models, self.backend, self.passes, self.locator)
+        motions: dict[str, Motion] = {}
+        pipeline.on_motion = lambda motion: motions.update({motion.motion_id: motion})
         found = [event for frame in recording.frames() for event in pipeline.feed([frame])]
-        return [event_row(event) for event in (*found, *pipeline.finish()) if start_ns <= event.time_ns < end_ns]
+        events = [event_row(event) for event in (*found, *pipeline.finish()) if start_ns <= event.time_ns < end_ns]
+        return {
+            "events": events,
+            "motions": [motion_row(m) for m in motions.values() if start_ns <= m.start_ns < end_ns],
+        }
 
 
 def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
@@ -51,6 +59,7 @@ def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
     ]
     parts = [
         __version__,
+        _PART_FORMAT,
         job.pipeline.pickers.version,
         work.passes,
         work.locator,
@@ -120,4 +129,7 @@ def spread_events(
                     json.dump(rows, file)
                 report(done / len(todo), "")
     for path in paths.values():
-        yield from json.loads(path.read_bytes())
+        part = json.loads(path.read_bytes())
+        job.motions |= {row["motion_id"]: row for row in part["motions"]}
+        yield from part["events"]
+    job.warn_of_motions()

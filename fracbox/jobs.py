@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -15,7 +15,7 @@ from edge.events import Event
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import Row
+from edge.rows import Row, motion_row
 from edge.site.array import Array, default_band
 from edge.site.channels import listed, receiver_names
 from edge.site.settings import Signal
@@ -37,8 +37,10 @@ class Job:
 
     pipeline: Pipeline
     recording: Recording
+    motions: dict[str, Row] = field(default_factory=dict)  # the last word on each strong motion, by its id
 
     def __post_init__(self) -> None:
+        self.pipeline.on_motion = lambda motion: self.motions.update({motion.motion_id: motion_row(motion)})
         channels, (low, high) = self.pipeline.channels, self.pipeline.array.band_hz
         for warning in channels.check(self.recording.rates_hz):
             log.warning("%s", warning)
@@ -67,10 +69,18 @@ class Job:
             if names := health.named(mask):
                 log.warning("%s channels: %s", kind, ", ".join(names))
         if self.pipeline.locator:
-            for warning in uncalibrated(self.pipeline.locator.site, self.pipeline.traces.sensors):
+            for warning in uncalibrated(self.pipeline.locator.site, health.unusable):
                 log.warning("%s", warning)
+        self.warn_of_motions()
         if not found:
             log.warning("no events: %s", self._why_none())
+
+    def warn_of_motions(self) -> None:
+        """Name the strong motion that no event explains."""
+        for motion in (row for row in self.motions.values() if row["state"] != "explained"):
+            log.warning(
+                "strong motion at %s, on %d receivers, that no event explains", motion["time"], motion["receivers"]
+            )
 
     def _run(self, report: Callable[[int], None]) -> Iterator[Event]:
         for frame in self.recording.frames():

@@ -90,10 +90,12 @@ def _event(row: Row, anchor: Anchor) -> Element:
         _text(SubElement(event, "comment"), text="flags: " + " ".join(row["flags"]))
     if row["east_m"] is not None:
         _origin(event, row, root, anchor)
+    for key, kind, place in (("mw", "Mw", "magnitude"), ("ml", "ML", "magnitude/local")):
+        if row.get(key) is not None:
+            magnitude = SubElement(event, "magnitude", publicID=f"{root}/{place}")
+            _quantity(magnitude, "mag", row[key], row.get(f"sigma_{key}"))
+            _text(magnitude, type=kind)
     if row["mw"] is not None:
-        magnitude = SubElement(event, "magnitude", publicID=f"{root}/magnitude")
-        _quantity(magnitude, "mag", row["mw"])
-        _text(magnitude, type="Mw")
         _text(event, preferredMagnitudeID=f"{root}/magnitude")
     for i, pick in enumerate(row["picks"]):
         element = SubElement(event, "pick", publicID=f"{root}/pick/{i}")

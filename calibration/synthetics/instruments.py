@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import signal
 
 from calibration.synthetics.wavetrains import LENGTH, frequencies
 
@@ -22,6 +23,12 @@ def resonance(centre: ArrayLike, quality: ArrayLike, gain: ArrayLike, length: in
 def anti_alias(nyquist: float, length: int = LENGTH) -> np.ndarray:
     """A digitizer's zero-phase filter, which rings a little ahead of a sharp onset."""
     return np.sin(np.pi / 2 * np.clip((nyquist - frequencies(length)) / (0.3 * nyquist), 0, 1)) ** 2
+
+
+def causal_anti_alias(nyquist: float, length: int = LENGTH) -> np.ndarray:
+    """A digitizer's minimum-phase filter, which delays an onset a little."""
+    sections = signal.butter(6, 0.7 * nyquist, fs=1, output="sos")
+    return signal.sosfreqz(sections, frequencies(length), fs=1)[1].astype(np.complex64)
 
 
 def turn_tools(traces: np.ndarray, azimuth_rad: np.ndarray) -> np.ndarray:

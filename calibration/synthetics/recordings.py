@@ -43,6 +43,8 @@ class Simulation:
     hum: float = 0.5  # over the noise
     ringing: float = 0.7  # gain of the tools' resonances
     start_ns: int = START_NS
+    train_length: int = LENGTH  # samples that each wave and its coda may last
+    causal: bool = False  # whether the digitizer's filter is, so that nothing rings ahead of a very strong onset
 
     def __post_init__(self) -> None:
         self.rng = rng = np.random.default_rng(self.seed)
@@ -56,14 +58,17 @@ class Simulation:
         self.truth: list[Row] = []
         sensor, shape = self.site.settings.sensor, (count, 3)
         self._axes = self.site.receivers.axes(np.nan_to_num(self.site.receivers.azimuth_deg), sensor)
-        self._response = instruments.anti_alias(0.5) * instruments.resonance(
+        length = self.train_length
+        self._response = (instruments.causal_anti_alias if self.causal else instruments.anti_alias)(0.5, length)
+        self._response = self._response * instruments.resonance(
             high * rng.uniform(0.5, 1.3, shape) / self.rate_hz,
             rng.uniform(2, 8, shape),
             self.ringing * rng.random(shape),
+            length,
         )
         self._response *= (sensor.counts_per_m_s or 1e10) * np.where(self.site.on_surface, 2, 1)[:, None, None]
         if sensor.natural_frequency_hz:
-            self._response *= instruments.geophone(sensor.natural_frequency_hz / self.rate_hz, sensor.damping)
+            self._response *= instruments.geophone(sensor.natural_frequency_hz / self.rate_hz, sensor.damping, length)
 
     def _mix(self, starts: np.ndarray, traces: np.ndarray) -> None:
         for receiver, start in enumerate(starts):
@@ -78,8 +83,10 @@ class Simulation:
         rays.time_s[:] += site.receivers.static_s
         corner = quake.corner_hz or site.settings.signal.band_hz[1] * noise.log_uniform(rng, 0.4, 1.5)
         tensor = random_mechanism(rng) if quake.tensor is None else quake.tensor
-        trains = wave_trains(rays, Source(1e12 * tensor, (1.3 * corner, corner)), self.ground, self.rate_hz, rng)
-        traces = fft.irfft(np.einsum("rji,prjf->prif", self._axes, trains.spectra) * self._response, LENGTH)
+        trains = wave_trains(
+            rays, Source(1e12 * tensor, (1.3 * corner, corner)), self.ground, self.rate_hz, rng, self.train_length
+        )
+        traces = fft.irfft(np.einsum("rji,prjf->prif", self._axes, trains.spectra) * self._response)
         cycles = round(7 * self.rate_hz / site.settings.signal.band_hz[1])
         first = signal.sosfilt(self._band, traces[..., : LEAD + cycles])[..., LEAD:]
         peak = np.median(np.abs(first).max(axis=(-2, -1)), axis=1).max()

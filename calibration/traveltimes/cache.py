@@ -12,13 +12,14 @@ from calibration.traveltimes.layered import first_arrivals
 from calibration.traveltimes.nonlinloc import read_grids
 from edge.inference.backend import default_cache
 from edge.site.site import Site
-from edge.site.tables import LayeredTables, Tables
+from edge.site.tables import LayeredTables, SiteTables
 from edge.site.velocity import P, S
 
 log = logging.getLogger("fracbox")
 _VERSION = 1  # of the method and the layout
 _MOST_CELLS = 12e6
-_KEPT = 16  # tables in the cache
+_REGION_STEPS, _MOST_REGION_CELLS = 250, 1e6
+_KEPT = 32  # tables in the cache
 
 
 def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,19 +52,23 @@ def _store(paths: list[Path], arrays: tuple[np.ndarray, ...]) -> None:
         Path(file.name).replace(path)
 
 
-def site_tables(site: Site, cache: Path | None = None) -> Tables:
+def site_tables(site: Site, cache: Path | None = None) -> SiteTables:
     """The tables of a site. A cache that is damaged or cannot be written only costs time."""
-    if site.settings.model.grids:
-        return read_grids(site)
-    (low, high), position, model = site.reach_m, site.receivers.position_m, site.model
-    levels, sheet = np.unique(position[:, 2].round(2), return_inverse=True)
-    furthest = np.hypot(*np.maximum(np.abs(position - low), np.abs(position - high))[:, :2].T).max()
+    (low, high), model = site.reach_m, site.model
     slowest = model.speed_m_s[S, model.layer_at(low[2]) : model.layer_at(high[2]) + 1].min()
     # A quarter of the shortest wavelength keeps interpolation within 0.1 ms at 350 Hz.
-    step = max(
-        slowest / site.settings.signal.band_hz[1] / 4,
-        np.sqrt(len(levels) * furthest * (high[2] - low[2]) / _MOST_CELLS),
-    )
+    step_m = slowest / site.settings.signal.band_hz[1] / 4
+    fine = read_grids(site) if site.settings.model.grids else _layered(site, site.reach_m, step_m, _MOST_CELLS, cache)
+    coarse_step_m = max(step_m, np.ptp(site.region_m, axis=0).max() / _REGION_STEPS)
+    coarse = _layered(site, site.region_m, coarse_step_m, _MOST_REGION_CELLS, cache)
+    return SiteTables(site.receivers, site.reach_m, fine, coarse)
+
+
+def _layered(site: Site, box_m: np.ndarray, step_m: float, most_cells: float, cache: Path | None) -> LayeredTables:
+    (low, high), position, model = box_m, site.receivers.position_m, site.model
+    levels, sheet = np.unique(position[:, 2].round(2), return_inverse=True)
+    furthest = np.hypot(*np.maximum(np.abs(position - low), np.abs(position - high))[:, :2].T).max()
+    step = max(step_m, np.sqrt(len(levels) * furthest * (high[2] - low[2]) / most_cells))
     depths, offsets = np.arange(low[2], high[2] + 2 * step, step), np.arange(0, furthest + 2 * step, step)
     inputs = (np.array(_VERSION), levels, depths, offsets, model.top_m, model.speed_m_s, model.thomsen)
     key = hashlib.sha256(b"|".join(np.asarray(a, float).tobytes() for a in inputs)).hexdigest()[:24]

@@ -63,6 +63,8 @@ class _Event(_Message):
     sigma_north_m: Number | None = None
     sigma_depth_m: Number | None = None
     mw: Annotated[float, Field(ge=-20, le=20)] | None = None
+    sigma_mw: Number | None = None
+    ml: Annotated[float, Field(ge=-20, le=20)] | None = None
     flags: list[Text] = Field(default=[], max_length=20)
     corner_hz: Number | None = None
     pgv_m_s: Number | None = None

@@ -24,8 +24,10 @@ from edge.service.mqtt.transfer import answer, inside
 from edge.service.processor import Processor
 from edge.service.revisions import Reviser
 from edge.service.status import STUCK_S, Reporter
+from edge.service.store import motions
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
 from edge.service.updates.agent import Agent
 from edge.site.outline import outline
@@ -62,7 +64,9 @@ class Box:
         waveforms = Waveforms(
             setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s
         )
-        self.processor = Processor(pipeline, archive, catalogue, waveforms, self.labels)
+        self.motions = Motions(Catalogue(setup.state / state.MOTIONS, motions.KEY), waveforms, self.labels)
+        self.processor = Processor(pipeline, archive, catalogue, waveforms, self.motions, self.labels)
+        self._motion_publisher = Publisher(self.motions.catalogue, f"{self.topic}/motion")
         self.publisher = Publisher(catalogue, f"{self.topic}/event")
         commands: dict[str, Handler] = {
             "replay": self.publisher.on_replay,
@@ -77,7 +81,13 @@ class Box:
             setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
         )
         self._reporter = Reporter(
-            self.labels, setup.state, self.intake, self.processor, self.connection, self.publisher
+            self.labels,
+            setup.state,
+            self.intake,
+            self.processor,
+            self.connection,
+            self.publisher,
+            self._motion_publisher,
         )
         self._signal = Signal(setup.broker, self.topic, self.labels, self.processor, self._reporter.blindness)
         self._bad_command: str | None = None
@@ -113,6 +123,7 @@ class Box:
         connection, checked_at, sessions = self.connection, 0.0, 0
         while not stop.is_set():
             connection.work(0.02)
+            self._motion_publisher.send(connection)
             self.publisher.send(connection)
             if time.monotonic() - checked_at > _CHECK_S or connection.sessions != sessions:
                 self._report(agent)
@@ -145,5 +156,6 @@ class Box:
                     its_stop.set()
                     wait([future])
         self.catalogue.close()
+        self.motions.catalogue.close()
         for future in running:
             future.result()

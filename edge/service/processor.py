@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
-from edge.events import Event
+from edge.events import Event, Motion
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
 from firmware_bridge.frames import NS, Frame
 
@@ -29,10 +30,19 @@ class Processor:
     """Follows the archive from where the last run left off."""
 
     def __init__(
-        self, pipeline: Pipeline, archive: Archive, catalogue: Catalogue, waveforms: Waveforms, labels: Row
+        self,
+        pipeline: Pipeline,
+        archive: Archive,
+        catalogue: Catalogue,
+        waveforms: Waveforms,
+        motions: Motions,
+        labels: Row,
     ) -> None:
         self.pipeline, self.archive, self.catalogue = pipeline, archive, catalogue
-        self.waveforms, self._labels = waveforms, labels
+        self.waveforms, self.motions, self._labels = waveforms, motions, labels
+        # How far the archive has been read, and the data's time there. Up to it, samples are only read again.
+        self._reached = int(catalogue.note("reached") or 0), int(catalogue.note("reached_ns") or 0)
+        self._listen(pipeline)
         self.position = max(int(catalogue.note("position") or 0), archive.start)
         self.on_event: list[Callable[[Row], None]] = []
         self._chores: deque[Callable[[], None]] = deque()
@@ -86,10 +96,20 @@ class Processor:
             back = min(self._marks[0][0], self.position if rewind_to is None else rewind_to)
             self.position = self.position if self.archive.error else max(back, self.archive.start)
             self.pipeline, self._marks = pipeline, deque([(self.position, 0)])
+            self._listen(pipeline)
             done.set()
 
         self.between_blocks(chore)
         return done
+
+    def _listen(self, pipeline: Pipeline) -> None:
+        def hear(motion: Motion) -> None:
+            # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
+            position, time_ns = self._reached
+            if self.position > position or motion.start_ns > time_ns - pipeline.inquiry_s * NS:
+                self.motions.add(motion)
+
+        pipeline.on_motion = hear
 
     def _pace(self) -> None:
         """Shed ensemble passes while behind. No sample is skipped."""
@@ -117,6 +137,8 @@ class Processor:
             self.blocks += pipeline.blocks - blocks
             self._marks.append((self.position, pipeline.blocks))
             self.snapshot = self._describe()
+            if self.position > self._reached[0]:
+                self._reached = self.position, pipeline.done_ns or 0
 
     def _store(self, events: Iterable[Event]) -> None:
         try:
@@ -141,7 +163,8 @@ class Processor:
         """Note a position far enough back that a restart from it rebuilds the pipeline's state."""
         while len(self._marks) > 1 and self._marks[1][1] <= self.pipeline.blocks - self.pipeline.warm_up_blocks:
             self._marks.popleft()
-        self.catalogue.save(position=self._marks[0][0])
+        self.catalogue.save(position=self._marks[0][0], reached=self._reached[0], reached_ns=self._reached[1])
+        self.motions.catalogue.save()
         self._saved_at = time.monotonic()
         if self.pipeline.blocks or not self.blocks:
             self.snapshot = self._describe()
@@ -150,10 +173,13 @@ class Processor:
         """What other threads may know of the pipeline."""
         health, channels = self.pipeline.health, self.pipeline.channels
         unknown = sorted(channels.strangers) + sorted(map(str, channels.unreadable | channels.doubles))
+        locator = self.pipeline.locator
+        uncalibrated = list(health.uncalibrated)[:50] if locator and locator.site.calibrated else []
         return {
             "done_ns": self.pipeline.done_ns,
             "coverage": round(health.coverage, 4),
             "receivers": health.receivers,
-            "channels": health.faults() | {"unknown": unknown[:50]},
+            "channels": health.faults() | {"unknown": unknown[:50], "uncalibrated": uncalibrated},
+            "calibrated": health.calibrated_receivers,
             "frames": asdict(self.pipeline.aligner.counts),
         }

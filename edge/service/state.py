@@ -12,6 +12,7 @@ from edge.rows import Row
 from firmware_bridge.errors import StateError
 
 CATALOGUE, ARCHIVE, EVENTS, STATUS = "catalogue.sqlite", "archive", "events", "status.json"
+MOTIONS = "motions.sqlite"
 
 
 @contextmanager

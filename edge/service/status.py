@@ -28,6 +28,7 @@ class Reporter:
     processor: Processor
     connection: Connection
     publisher: Publisher
+    motion_publisher: Publisher
     _progress: tuple[int | None, float] = field(default_factory=lambda: (None, time.monotonic()))
 
     def blindness(self) -> str | None:
@@ -80,6 +81,8 @@ class Reporter:
             (self.processor.catalogue.recovery, self.processor.catalogue.recovery),
             (self.connection.error, f"broker: {self.connection.error}"),
             (self.publisher.refusal, f"the broker refuses events: {self.publisher.refusal}"),
+            (self.motion_publisher.refusal, f"the broker refuses strong motion: {self.motion_publisher.refusal}"),
+            (processor.motions.catalogue.error, f"strong motion: {processor.motions.catalogue.error}"),
         ]
         return [str(text) for wrong, text in checks if wrong]
 

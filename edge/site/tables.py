@@ -1,6 +1,7 @@
 """Looking up precomputed traveltimes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from edge.site.site import Receivers
 
 
 class Tables(ABC):
-    """Traveltimes from any point of a site's reach to its receivers."""
+    """Traveltimes from points of a site to its receivers."""
 
     receivers: Receivers
 
@@ -67,6 +68,36 @@ class LayeredTables(Tables):
     def rise(self, points_m: np.ndarray) -> np.ndarray:
         index, flat = 2 * self._cells(points_m)[0], self.rise_127.reshape(-1)
         return (np.stack([flat.take(index), flat.take(index + 1)]) / np.float32(127)).transpose(2, 0, 1)
+
+
+@dataclass(frozen=True)
+class SiteTables(Tables):
+    """Fine tables within a site's reach, and coarse ones in the region around it."""
+
+    receivers: Receivers
+    reach_m: np.ndarray  # (2, 3)
+    fine: Tables
+    coarse: Tables
+
+    def _either(self, points_m: np.ndarray, look_up: Callable[[Tables, np.ndarray], np.ndarray]) -> np.ndarray:
+        within = inside(self.reach_m, points_m)
+        if within.all():
+            return look_up(self.fine, points_m)
+        values = look_up(self.coarse, points_m)
+        if within.any():
+            values[within] = look_up(self.fine, points_m[within])
+        return values
+
+    def times(self, points_m: np.ndarray) -> np.ndarray:
+        return self._either(points_m, lambda tables, points: tables.times(points))
+
+    def rise(self, points_m: np.ndarray) -> np.ndarray:
+        return self._either(points_m, lambda tables, points: tables.rise(points))
+
+
+def inside(box_m: np.ndarray, points_m: np.ndarray) -> np.ndarray:
+    """Which points (..., 3) lie in a box (2, 3)."""
+    return ((points_m >= box_m[0]) & (points_m <= box_m[1])).all(axis=-1)
 
 
 def lattice(box_m: np.ndarray, spacing_m: float) -> tuple[np.ndarray, np.ndarray]:

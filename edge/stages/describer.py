@@ -5,26 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from edge.events import Estimate, Event, Pick, Size
+from edge.events import Estimate, Event, Pick, id_at
 from edge.site.velocity import PHASES, P, S
 from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
 from edge.stages.location.neighbours import Neighbours
 from edge.stages.location.networks.panel import GRID, Panel
-from edge.stages.magnitude.spectral import Sizer
+from edge.stages.magnitude.sizer import Located, Sized, Sizer
 from edge.stages.picking.picker import Picked, lone
 from edge.stages.picking.sources import Solution
-from firmware_bridge.frames import to_datetime
 
 _FEWEST = 3  # picks that make a phase count
 _NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
 _UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
-
-
-def event_id(time_ns: int) -> str:
-    """The time to the millisecond, so that the same data gives the same id."""
-    return to_datetime(time_ns).strftime("%Y%m%dT%H%M%S.%f")[:-3]
 
 
 class Describer:
@@ -43,11 +37,11 @@ class Describer:
         self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
         self._lag = lag  # the longest S minus P, in network samples
         self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
-        sensitivity = locator.site.settings.sensor.counts_per_m_s if locator else None
-        self._sizer = Sizer(locator.site, sensitivity) if locator and sensitivity else None
+        self._sizer = Sizer(locator.site) if locator else None
 
-    def describe(self, picked: Picked, traces: Conditioner) -> Event:
-        """The event of one set of picks."""
+    def describe(self, picked: Picked, traces: Conditioner, fine: Conditioner | None = None) -> Event:
+        """The event of one set of picks. If `traces` are of a slower time scale, `fine` are those at the site's own."""
+        ordinary, fine = fine is None, fine or traces
         counts = picked.used.sum(axis=1)
         onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
         flags = {
@@ -58,20 +52,26 @@ class Describer:
         if not (self._locator and picked.fit):
             picks = self._picks(picked, traces, None)
             first = min(pick.time_ns for pick in picks)
-            return Event(event_id(first), first, picks, _raised(flags), self._version)
+            return Event(id_at(first), first, picks, _raised(flags), self._version)
         distance = np.linalg.norm(self._locator.site.receivers.position_m - picked.fit.position_m, axis=1).mean()
         weak, more = lone(picked.used) and counts[S] > counts[P], list[Evidence]()
-        if weak:
+        if weak and ordinary:
             more.append(FaintP(traces, self._locator, picked.arrivals[S], self._lag))
             if nearness := self._neighbours.near(traces, picked.arrivals[S], _NEIGHBOURHOOD * distance):
                 more.append(nearness)
                 flags["neighbour"] = True
         solution = self._locator.locate(picked.seen, picked.fit, self._scale, more)
-        if not (lone(picked.used) or solution.edge) and _longest_m(solution) < _NEIGHBOURHOOD / 2 * distance:
+        if (
+            ordinary
+            and not (lone(picked.used) or solution.edge)
+            and _longest_m(solution) < _NEIGHBOURHOOD / 2 * distance
+        ):
             self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
         misfit = partial(self._locator.misfit, picked.seen, more)
         opinions = [
-            one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit) for one in self._panel.members
+            one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit)
+            for one in self._panel.members
+            if traces.rate_hz == fine.rate_hz and not solution.edge
         ]
         estimates = [Estimate(GRID, tuple(solution.position_m.tolist())), *(one.estimate for one in opinions)]
         if any(one.disputes(solution.position_m, solution.covariance_m2) for one in opinions):
@@ -81,25 +81,31 @@ class Describer:
             solution = self._locator.moved(solution, picked.seen, position, chosen.covariance_m2)
             flags["review"] |= not chosen.confident
         flags |= {"edge": solution.edge, "unconstrained": _longest_m(solution) > _UNCONSTRAINED * distance}
+        sized = self._size(picked, solution, traces, fine)
+        if sized:
+            flags |= {"clipped": flags["clipped"] or sized.clipped, "lower_bound": sized.lower_bound}
         origin = traces.time_ns(solution.origin_s * traces.rate_hz)
         return Event(
-            event_id=event_id(origin),
+            event_id=id_at(origin),
             time_ns=origin,
             picks=self._picks(picked, traces, solution),
             flags=_raised(flags),
             model_version=self._version,
             position_m=tuple(solution.position_m.tolist()),
             covariance_m2=tuple(map(tuple, solution.covariance_m2.tolist())),  # type: ignore[arg-type]
-            size=self._size(picked, solution, traces),
-            locator=self._panel.chosen,
+            size=sized.size if sized else None,
+            locator=self._panel.chosen if opinions else GRID,
             estimates=tuple(estimates) if opinions else (),
         )
 
-    def _size(self, picked: Picked, solution: Solution, traces: Conditioner) -> Size | None:
+    def _size(self, picked: Picked, solution: Solution, traces: Conditioner, fine: Conditioner) -> Sized | None:
         if self._sizer is None:
             return None
         at = np.where(picked.used, picked.at, solution.arrivals_s * traces.rate_hz)
-        return self._sizer.size(traces, solution.position_m, solution.arrivals_s - solution.origin_s, at, picked.used)
+        if fine is not traces:
+            at = fine.position(traces.time_ns(0)) + at * fine.rate_hz / traces.rate_hz
+        travel_s = solution.arrivals_s - solution.origin_s
+        return self._sizer.size(fine, Located(solution.position_m, solution.covariance_m2, travel_s, at, picked.used))
 
     def _picks(self, picked: Picked, traces: Conditioner, solution: Solution | None) -> tuple[Pick, ...]:
         rate_hz = traces.rate_hz

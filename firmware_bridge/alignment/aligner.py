@@ -11,6 +11,8 @@ from firmware_bridge.alignment.track import Track, margin_ns, slack_ns
 from firmware_bridge.frames import NS, Frame
 
 _GIVE_UP_NS = 10 * NS  # a channel that has been silent this long is no longer waited for
+TICK_NS = NS // 4
+_TICK_PATIENCE_NS = 3 * NS // 10  # how long a tick waits for channels that lag behind most
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,14 @@ class Block:
     def blank(cls, first: int, shape: tuple[int, ...]) -> "Block":
         """A block of gap."""
         return cls(first, np.full(shape, np.nan), np.zeros(shape, bool))
+
+
+@dataclass(frozen=True)
+class Tick:
+    """The frames of another `TICK_NS` have come. Ticks do not wait for a block, or for long for a late channel."""
+
+    end_ns: int
+    resumes: int | None  # after a gap or a step of the clock, the first sample of the block that it lies in
 
 
 @dataclass
@@ -42,10 +52,15 @@ class Counts:
 class Aligner:
     """With no `patience_s`, frames must come in order of their start, as from files.
 
-    With it, a block waits that long, in the data's own time, for frames that are late.
+    With it, a block waits that long, in the data's own time, for frames that are late. `memory_s` of frames
+    are kept after their blocks have left.
     """
 
-    def __init__(self, channels: int, grid_hz: int, length: int, patience_s: float | None = None) -> None:
+    def __init__(
+        self, channels: int, grid_hz: int, length: int, patience_s: float | None = None, memory_s: float = 0.0
+    ) -> None:
+        self._memory_s = memory_s
+        self._ticked_ns: int | None = None  # the end of the last tick
         self.counts = Counts()
         self._grid_hz, self._length, self._patience_s = grid_hz, length, patience_s
         self._tracks = [Track() for _ in range(channels)]
@@ -75,6 +90,14 @@ class Aligner:
 
     def blocks(self, last: bool = False) -> Iterator[Block]:
         """The blocks that are ready, or with `last` all that remain. After a clock step they go back in time."""
+        return (step for step in self.steps(last) if isinstance(step, Block))
+
+    def frames(self, channel: int, start_ns: int, end_ns: int) -> list[Frame]:
+        """A channel's frames that reach into a span of time, in order, as far as they are remembered."""
+        return self._tracks[channel].between(start_ns, end_ns)
+
+    def steps(self, last: bool = False) -> Iterator[Block | Tick]:
+        """As `blocks`, with the ticks among them in the order of their ends."""
         while self._stepped(last):
             yield from self._ready(True)
             self._restart()
@@ -137,7 +160,7 @@ class Aligner:
     def _restart(self) -> None:
         held = [track.after_step for track in self._tracks]
         self._tracks = [Track() for _ in self._tracks]
-        self._next = self._resumed_ns = None
+        self._next = self._resumed_ns = self._ticked_ns = None
         for track, frames in zip(self._tracks, held, strict=True):
             track.heard = self.counts.frames
             for frame in frames:
@@ -149,23 +172,38 @@ class Aligner:
     def _wait_ns(self) -> int:
         return round((self._patience_s or 0) * NS) + self._longest_ns
 
-    def _ready(self, last: bool) -> Iterator[Block]:
+    def _ready(self, last: bool) -> Iterator[Block | Tick]:
         while starts := [t.frames[0].start_ns for t in self._tracks if t.frames]:
             first = min(starts) * self._grid_hz // NS // self._length * self._length
             if self._next is not None:
                 first = max(first, self._next)
             if first != self._next or self._resumed_ns is None:
                 self._resumed_ns = self._time(first)
-            if not (last or self._complete(self._time(first), self._time(first + self._length) + self._margin_ns)):
+            start_ns, end_ns = self._time(first), self._time(first + self._length)
+            tick = self._next_tick(first)
+            block_due = tick.end_ns > end_ns and (last or self._complete(start_ns, end_ns, self._wait_ns()))
+            if block_due:
+                yield self._render(first)
+            elif last or self._complete(max(start_ns, tick.end_ns - TICK_NS), tick.end_ns, _TICK_PATIENCE_NS):
+                self._ticked_ns = tick.end_ns
+                yield tick
+            else:
                 return
-            yield self._render(first)
 
-    def _complete(self, start_ns: int, end_ns: int) -> bool:
+    def _next_tick(self, first: int) -> Tick:
+        """The one that follows the last, unless the block that begins at `first` leaves a gap behind it."""
+        earliest_ns = self._time(first) // TICK_NS * TICK_NS
+        if self._ticked_ns is not None and self._ticked_ns >= earliest_ns:
+            return Tick(self._ticked_ns + TICK_NS, None)
+        return Tick(earliest_ns + TICK_NS, first)
+
+    def _complete(self, start_ns: int, end_ns: int, wait_ns: int) -> bool:
+        end_ns += self._margin_ns
         if self._patience_s is None:
             return self._newest_ns >= end_ns
         # The median, so that neither one bad stamp nor one bad clock drags the rest along.
         progress = [min(t.starts) for t in self._talking()]
-        if progress and median_low(progress) >= end_ns + self._wait_ns():
+        if progress and median_low(progress) >= end_ns + wait_ns:
             return True
         resumed = self._resumed_ns or 0
         awaited = [t for t in self._tracks if max(t.last_end_ns or 0, resumed) > start_ns - _GIVE_UP_NS]
@@ -181,5 +219,5 @@ class Aligner:
                 samples[channel], rails = render(frames, first, self._length, self._grid_hz)
                 if rails is not None:
                     clipped[channel] = rails
-            track.forget_before(end_ns - self._margin_ns)
+            track.forget_before(end_ns - self._margin_ns, self._memory_s)
         return Block(first, samples, clipped)

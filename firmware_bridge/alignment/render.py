@@ -10,6 +10,7 @@ MARGIN = 40  # native samples of context on either side of a block
 _LOBES, _PHASES = 6, 512  # of the Lanczos kernel
 _BRIDGED = 4  # a gap of up to this many samples is interpolated
 _STUCK = 32  # this many equal samples in a row are no signal
+FILLERS = (0, -(2**31))  # what converters write in a gap
 
 
 def _runs(mask: np.ndarray) -> np.ndarray:
@@ -49,9 +50,11 @@ def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[n
         return np.concatenate(parts, dtype=np.float64), position
 
 
-def _mend(samples: np.ndarray) -> None:
-    """Blank what is stuck, and bridge the shortest gaps."""
+def _mend(samples: np.ndarray, rails: np.ndarray | None) -> None:
+    """Blank what is stuck, unless a large wave holds it on a rail, and bridge the shortest gaps."""
     same = samples[1:] == samples[:-1]
+    if rails is not None:
+        same &= ~rails[1:]
     if np.count_nonzero(same) >= _STUCK - 1:
         runs = _runs(same)
         for first, last in runs[runs[:, 1] - runs[:, 0] >= _STUCK - 1]:
@@ -63,12 +66,12 @@ def _mend(samples: np.ndarray) -> None:
                 samples[first - 1 : last + 1] = np.linspace(samples[first - 1], samples[last], last - first + 2)
 
 
-def _clipped(samples: np.ndarray) -> np.ndarray | None:
+def on_rails(samples: np.ndarray) -> np.ndarray | None:
     """The samples that sit on a rail: an extreme that recurs exactly, far above the quantisation."""
     high, low = np.fmax.reduce(samples), np.fmin.reduce(samples)
     rails = [
         hit
-        for hit in (samples == high, samples == low)
+        for hit in (samples == extreme for extreme in (high, low) if extreme not in FILLERS)
         if np.count_nonzero(hit) >= (3 if (hit[1:] & hit[:-1]).any() else 6)
     ]
     if not rails or high == low or high - low < 1000 * np.diff(np.unique(samples[np.isfinite(samples)])).min():
@@ -94,8 +97,8 @@ def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[
     frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
     samples, position = _join(frames, first, length, grid_hz)
     samples[~(np.abs(samples) < 1e15)] = np.nan
-    rails = _clipped(samples)
-    _mend(samples)
+    rails = on_rails(samples)
+    _mend(samples, rails)
     nearest, ratio = np.rint(position).astype(int), frames[0].rate_hz / grid_hz
     if ratio < 1.001 and np.abs(position - nearest).max() < 0.01:
         values = samples[nearest]

@@ -18,12 +18,13 @@ class Track:
 
     def __init__(self) -> None:
         self.frames: list[Frame] = []  # in time order
+        self.spent: deque[Frame] = deque()  # those that blocks are done with, in time order
         self.after_step: list[Frame] = []  # held until the other channels show whether the clock stepped
         self.starts: deque[int] = deque(maxlen=2)  # of the last frames to arrive
         self.last_end_ns: int | None = None
         self.heard = 0  # the aligner's frame count when the last arrived
         self.jump_ns = 0
-        self._held_s = 0.0
+        self._held_s = self._spent_s = 0.0
         self._past: dict[int, tuple[int, int]] = {}  # start: end, checksum
 
     def repeats(self, frame: Frame) -> bool:
@@ -63,11 +64,32 @@ class Track:
                 return True
         return False
 
-    def forget_before(self, time_ns: int) -> None:
-        """Drop the frames that end before `time_ns`."""
+    def forget_before(self, time_ns: int, memory_s: float) -> None:
+        """Retire the frames that end before `time_ns`, and keep `memory_s` of them."""
         stale = next((i for i, frame in enumerate(self.frames) if frame.end_ns >= time_ns), len(self.frames))
-        self._held_s -= sum(map(_seconds, self.frames[:stale]))
+        retired_s = sum(map(_seconds, self.frames[:stale]))
+        self._held_s -= retired_s
+        self._spent_s += retired_s
+        self.spent.extend(self.frames[:stale])
         del self.frames[:stale]
+        while self.spent and self._spent_s - _seconds(self.spent[0]) >= memory_s:
+            self._spent_s -= _seconds(self.spent.popleft())
+
+    def between(self, start_ns: int, end_ns: int) -> list[Frame]:
+        """The frames, spent or not, that reach into a span of time, in order."""
+        found = []
+        for frame in reversed(self.spent):
+            if frame.end_ns <= start_ns:
+                break
+            if frame.start_ns < end_ns:
+                found.append(frame)
+        found.reverse()
+        for frame in self.frames:
+            if frame.start_ns >= end_ns:
+                break
+            if frame.end_ns > start_ns:
+                found.append(frame)
+        return found
 
 
 def slack_ns(frame: Frame) -> int:

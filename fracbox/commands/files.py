@@ -35,8 +35,8 @@ def _rows(job: "Job", advance: Advance) -> Rows:
     return map(event_row, job.events(lambda time_ns: advance((time_ns - start) / span, "")))
 
 
-def _write(rows: Callable[[Advance], Rows], out: Path) -> None:
-    from edge.service.store.csv_files import write_catalogue
+def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:
+    from edge.service.store.csv_files import write_catalogue, write_motions
 
     def shown(advance: Advance) -> Rows:
         for row in rows(advance):
@@ -45,6 +45,7 @@ def _write(rows: Callable[[Advance], Rows], out: Path) -> None:
 
     with progress("processing") as advance:
         count = write_catalogue(out, shown(advance))
+    write_motions(out, list(job.motions.values()))
     console.print(f"{count} event{'s' * (count != 1)} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
 
 
@@ -67,14 +68,15 @@ def process(
     from fracbox.jobs import locating_job
 
     if workers is None and scheduler is None:
-        return _write(partial(_rows, locating_job(site, records, models, backend, passes, locator)), out)
+        job = locating_job(site, records, models, backend, passes, locator)
+        return _write(job, partial(_rows, job), out)
     from fracbox.cluster import Work, spread_events
 
     records, models = [path.resolve() for path in records], models and models.resolve()
     job = locating_job(site.resolve(), records, models, backend, passes, locator)
     assert job.pipeline.locator
     work = Work(job.pipeline.locator.site, models, backend, passes, locator)
-    return _write(partial(spread_events, job, work, records, out, workers, scheduler), out)
+    return _write(job, partial(spread_events, job, work, records, out, workers, scheduler), out)
 
 
 def pick(
@@ -90,4 +92,5 @@ def pick(
     """Pick P and S in recorded files, with no site. Receivers are taken in name order."""
     from fracbox.jobs import picking_job
 
-    _write(partial(_rows, picking_job(records, band, models, backend, passes)), out)
+    job = picking_job(records, band, models, backend, passes)
+    _write(job, partial(_rows, job), out)

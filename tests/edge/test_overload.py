@@ -4,6 +4,7 @@ from contextlib import closing
 from edge.service import processor
 from edge.service.store import archive as archives
 from edge.service.store.catalogue import Catalogue
+from edge.service.store.motions import KEY, Motions
 from edge.service.store.waveforms import Waveforms
 from tests.support.network import until
 from tests.support.scenes import pipeline_of
@@ -17,10 +18,11 @@ def test_a_box_that_is_behind_sheds_passes_and_catches_up_from_disk(stage, picke
     for first in range(0, len(frames), 24):
         archive.append(frames[first : first + 24])
     archive.close()
-    with closing(Catalogue(tmp_path / "c")) as catalogue:
+    with closing(Catalogue(tmp_path / "c")) as catalogue, closing(Catalogue(tmp_path / "m", KEY)) as motions:
+        waveforms = Waveforms(tmp_path / "events", 10, 0.4)
         pipeline = pipeline_of(stage.simulation.site, pickers, patience_s=2.0)
         worker, stop = (
-            processor.Processor(pipeline, archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {}),
+            processor.Processor(pipeline, archive, catalogue, waveforms, Motions(motions, waveforms, {}), {}),
             threading.Event(),
         )
         thread = threading.Thread(target=worker.process_until, args=[stop])

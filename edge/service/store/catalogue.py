@@ -76,13 +76,13 @@ def _salvage(path: Path) -> list[Row]:
     return [row for _, row in rows]
 
 
-def stored_events(path: Path, last: int = -1) -> list[Row]:
+def stored_events(path: Path, last: int = -1, key: str = "event_id") -> list[Row]:
     """Each event's newest version in a catalogue, which may be in use, or in its `last` rows. Raises StateError."""
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
             stored = db.execute("SELECT payload FROM events ORDER BY sequence DESC LIMIT ?", (last,)).fetchall()
             rows = (json.loads(payload) for (payload,) in reversed(stored))
-            return sorted({row["event_id"]: row for row in rows}.values(), key=lambda row: row["time"])
+            return sorted({row[key]: row for row in rows}.values(), key=lambda row: row["time"])
     except (sqlite3.Error, ValueError) as error:
         raise StateError(
             f"{path}: it cannot be read ({error}); `fracbox run` on its folder saves what can be saved"
@@ -92,7 +92,9 @@ def stored_events(path: Path, last: int = -1) -> list[Row]:
 class Catalogue:
     """Safe across threads. While the disk refuses writes, events wait in memory and are published all the same."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, key: str = "event_id") -> None:
+        """`key` names each row's id. Strong motion is kept in a catalogue of its own."""
+        self._key = key
         self._lock, self._unsaved = threading.RLock(), list[Row]()
         self._delivered: set[int] = set()  # acknowledged, but not yet struck from the outbox on disk
         self.error: str | None = None
@@ -140,7 +142,7 @@ class Catalogue:
         """An event's automatic version, and then its revisions."""
         with self._lock:
             return self._rows("WHERE event_id = ? ORDER BY sequence", event_id) + [
-                row for row in self._unsaved if row["event_id"] == event_id
+                row for row in self._unsaved if row[self._key] == event_id
             ]
 
     def add(self, row: Row, same_pick_s: float = 0.006) -> Row | None:
@@ -175,7 +177,7 @@ class Catalogue:
                     for row in self._unsaved:
                         values = (
                             row["sequence"],
-                            row["event_id"],
+                            row[self._key],
                             from_iso(row["time"]),
                             json.dumps(row, allow_nan=False),
                         )

@@ -1,4 +1,4 @@
-"""`events.csv`, `picks.csv` and, with waveform locators, `estimates.csv`."""
+"""`events.csv`, `picks.csv` and, where there are any, `estimates.csv` and `motions.csv`."""
 
 import csv
 import re
@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from edge.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, PICK_COLUMNS, Row
+from edge.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, MOTION_COLUMNS, PICK_COLUMNS, Row
 from firmware_bridge.errors import StateError
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -60,3 +60,12 @@ def write_catalogue(folder: Path, rows: Iterable[Row]) -> int:
         if add_estimate is None and (folder / "estimates.csv").exists():  # an earlier run's, which no longer hold
             _table(stack, folder / "estimates.csv", ESTIMATE_COLUMNS)
     return count
+
+
+def write_motions(folder: Path, rows: Sequence[Row]) -> None:
+    """`motions.csv`, if there is any strong motion to list or an earlier run's file to empty."""
+    if rows or (folder / "motions.csv").exists():
+        with ExitStack() as stack:
+            add_motion = _table(stack, folder / "motions.csv", MOTION_COLUMNS)
+            for row in rows:
+                add_motion(row)

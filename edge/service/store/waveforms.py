@@ -49,13 +49,17 @@ class Waveforms:
         return runs
 
     def keep(self, event: Event) -> None:
-        """Write an event's file, unless the disk is all but full: the catalogue needs it more."""
+        """Write an event's file."""
         times = [pick.time_ns for pick in event.picks]
-        first_ns, last_ns = min(event.time_ns, *times) - self._margin_ns, max(times) + self._margin_ns
+        self.keep_span(event.event_id, min(event.time_ns, *times), max(times))
+
+    def keep_span(self, name: str, first_ns: int, last_ns: int) -> None:
+        """Write `name`.mseed, unless the disk is all but full: the catalogue needs it more."""
+        first_ns, last_ns = first_ns - self._margin_ns, last_ns + self._margin_ns
         data = b"".join(
             record for channel in self._frames for run in self._cut(channel, first_ns, last_ns) for record in pack(run)
         )
-        path = self._folder / f"{event.event_id}.mseed"
+        path = self._folder / f"{name}.mseed"
         try:
             disk = shutil.disk_usage(self._folder)
             if disk.free - len(data) < min(RESERVE_BYTES, disk.total // 10) // 2:

@@ -14,14 +14,23 @@ _SHORTEST_LAG = 14  # an S this soon after its P is the same peak, and does not 
 _FINEST = 1.5  # network samples of moveout within a cell
 
 
+def _probes(box_m: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(0).uniform(box_m[0], box_m[1], (128, 3))
+
+
+def slack_of(tables: Tables, reach_m: np.ndarray, rate_hz: float, model_error: float) -> np.ndarray:
+    """Network samples (2,) by which a true P or S may miss the tables' time."""
+    typical = np.median(tables.times(_probes(reach_m)), axis=(0, 2)) * rate_hz
+    return 1 + max(2 * model_error, 0.006) * typical
+
+
 class GridAssociator(Associator):
     """Times are taken from an event's mean arrival, which changes least from node to node."""
 
-    def __init__(self, tables: Tables, reach_m: np.ndarray, rate_hz: float, model_error: float) -> None:
+    def __init__(self, tables: Tables, reach_m: np.ndarray, rate_hz: float, slack: np.ndarray) -> None:
         self._tables, self._reach, self._rate_hz = tables, reach_m, rate_hz
-        self._probes = np.random.default_rng(0).uniform(reach_m[0], reach_m[1], (128, 3))
-        typical = np.median(tables.times(self._probes), axis=(0, 2)) * rate_hz
-        self.slack = 1 + max(2 * model_error, 0.006) * typical
+        self._probes = _probes(reach_m)
+        self.slack = slack
         spacing = float(np.ptp(reach_m, axis=0).max()) / 6
         self._nodes, self._size, moveout = self._coarse_grid(spacing)
         while self._blur(self._size).max() > 3 * _FINEST:

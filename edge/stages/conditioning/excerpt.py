@@ -1,13 +1,19 @@
 """A few seconds of frames, conditioned all at once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from edge.site import band
 from edge.site.array import Array
+from edge.stages.conditioning.clipping import with_least_crests
 from edge.stages.conditioning.conditioner import STEP, Conditioner
+from edge.stages.conditioning.samples import Recall, Samples
 from firmware_bridge.alignment.aligner import Aligner, Block
+from firmware_bridge.alignment.render import render
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import Frame
+from firmware_bridge.frames import NS, Frame
 
 _BLOCK = STEP * band.DECIMATION
 _MOST_BLOCKS = 256
@@ -29,3 +35,26 @@ def condition(frames: Sequence[Frame], array: Array) -> Conditioner:
     for first in firsts:
         traces.add(blocks.get(first) or Block.blank(first, shape))
     return traces
+
+
+def recalled_block(recall: Recall, rows: int, first: int, length: int, grid_hz: int, arched: bool) -> Block:
+    """Any stretch that is remembered, on any grid. If `arched`, what clipped gets the least crests it can have had."""
+    block = Block.blank(first, (rows, length))
+    start_ns, end_ns = first * NS // grid_hz, (first + length) * NS // grid_hz
+    for row in range(rows):
+        parts = (frame.between(start_ns, end_ns) for frame in recall(row, start_ns, end_ns))
+        if not (frames := [part for part in parts if len(part.samples)]):
+            continue
+        block.samples[row], rails = render(frames, first, length, grid_hz)
+        if rails is not None:
+            block.clipped[row] = rails
+            if arched:
+                block.samples[row] = render(_arched(frames), first, length, grid_hz)[0]
+    return block
+
+
+def _arched(frames: list[Frame]) -> list[Frame]:
+    joined = Samples(frames[0].start_ns, frames[0].rate_hz, np.concatenate([f.samples for f in frames], dtype=float))
+    mended = with_least_crests(joined.counts[None], joined.clipped()[None])[0]
+    parts = np.split(mended, np.cumsum([len(frame.samples) for frame in frames[:-1]]))
+    return [replace(frame, samples=part) for frame, part in zip(frames, parts, strict=True)]

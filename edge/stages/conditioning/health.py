@@ -22,6 +22,9 @@ class Health:
         self.noise: np.ndarray = np.zeros(len(self._names))
         self._recent: deque[tuple[int, np.ndarray, np.ndarray]] = deque()
         self._length = 1
+        self.unusable: dict[str, str] = {}  # channels that have delivered with no response, and why
+        self.uncalibrated: dict[str, str] = {}  # those of them that have none now
+        self._calibrated = np.zeros(len(self._names), bool)
         self.ever_clipped = np.zeros(len(self._names), bool)
 
     def add(self, block: Block, traces: Conditioner) -> None:
@@ -29,6 +32,8 @@ class Health:
         usable, clipped = np.isfinite(block.samples).sum(axis=1), block.clipped.max(axis=1)
         self.samples += usable
         self.ever_clipped |= clipped
+        self.unusable |= traces.sensors.unusable
+        self.uncalibrated, self._calibrated = traces.sensors.unusable, traces.sensors.calibrated.reshape(-1)
         self.noise, self._length = traces.noise.reshape(-1), block.samples.shape[1]
         if self._recent and block.first < self._recent[-1][0]:
             self._recent.clear()
@@ -52,6 +57,11 @@ class Health:
     def receivers(self) -> int:
         """How many have a working channel."""
         return int(self._working().reshape(-1, 3).any(axis=1).sum())
+
+    @property
+    def calibrated_receivers(self) -> int:
+        """How many have a working channel whose response is known."""
+        return int((self._working() & self._calibrated).reshape(-1, 3).any(axis=1).sum())
 
     def named(self, mask: np.ndarray) -> list[str]:
         """The channels that a mask selects, as RECEIVER.COMPONENT."""

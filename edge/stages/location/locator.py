@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from edge.site.site import Site
-from edge.site.tables import Tables
+from edge.site.tables import Tables, inside
 from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing
-from edge.stages.location.search import Posterior, search
+from edge.stages.location.search import BEAM, QUICK_BEAM, Posterior, search
+from edge.stages.picking.picker import lone
 from edge.stages.picking.sources import Observations, Solution
 
 # More misfit for points (points, 3), given their arrivals (points, 2, receivers) and those arrivals' blur.
@@ -16,10 +17,19 @@ Evidence = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 _PRIOR_PICKS = 8  # the error model counts as much as the residuals of so many picks
 _FINEST = 0.25  # wavelengths; neighbouring picks err alike, so more receivers do not shrink the error without end
+# Before its picks are seen, about one event in five is taken to lie outside the volume. The chance for each cubic
+# metre drops at the wall, and then with the cube of the distance, so that each doubling of it holds as much.
+_WALL_MISFIT, _FALLING_POWER, _FALLING_SCALE = 2.0, 3.0, 0.25  # the scale is over the volume's mean side
+_MAYBE_OUTSIDE, _OUTSIDE = 0.15, 0.5  # of the posterior
+_POOR_FIT = 3.0  # times the misfit that the picks' errors would give
+# Shares of a distance that add to the errors outside: of that beyond the volume, whose rock nobody has calibrated,
+# and of the whole ray, whose direction all tools misjudge alike.
+_UNKNOWN_ROCK, _UNKNOWN_DIRECTION = 0.05, 0.02
+_REGION_RESOLUTION = 0.002  # of the region's reach
 
 
 class Locator:
-    """Searches the volume and its rim, and reports a point of the volume."""
+    """Searches the volume, and the region around it wherever the picks leave room for doubt."""
 
     def __init__(self, site: Site, tables: Tables) -> None:
         self.site, self.tables = site, tables
@@ -62,28 +72,76 @@ class Locator:
 
     def predict(self, seen: Observations, rim: bool = True) -> Solution:
         """A quick fit, to tell good picks from bad: in the volume, and its `rim` too."""
-        (low, high), box = self.site.volume_m, self.site.reach_m if rim else self.site.volume_m
-        posterior = search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, 48)
-        inside = posterior.weight[((posterior.points_m >= low) & (posterior.points_m <= high)).all(axis=1)].sum()
-        return replace(self._solve(seen, posterior, ()), edge=bool(inside < 0.1))
+        box = self.site.reach_m if rim else self.site.volume_m
+        posterior = search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, QUICK_BEAM)
+        return replace(self._solve(seen, posterior, ()), edge=self._share_outside(posterior) > 0.9)
+
+    def _share_outside(self, posterior: Posterior) -> float:
+        return float(posterior.weight[~inside(self.site.volume_m, posterior.points_m)].sum())
+
+    def _beyond_m(self, points_m: np.ndarray) -> np.ndarray:
+        """How far outside the volume points (..., 3) lie."""
+        return np.linalg.norm(points_m - np.clip(points_m, *self.site.volume_m), axis=-1)
+
+    def _unlikely(self, points_m: np.ndarray, _arrivals_s: np.ndarray, blur_m: float) -> np.ndarray:
+        """The prior of the region, as more misfit."""
+        beyond_m = np.maximum(self._beyond_m(points_m) - blur_m, 0)
+        scale_m = _FALLING_SCALE * np.ptp(self.site.volume_m, axis=0).prod() ** (1 / 3)
+        return _WALL_MISFIT * (beyond_m > 0) + _FALLING_POWER * np.log1p(beyond_m / scale_m)
+
+    def _search_region(self, seen: Observations, more: Sequence[Evidence], beam: int) -> Posterior:
+        finest_m = max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
+        with_prior = (*more, self._unlikely)
+        return search(lambda p, blur: self._fit(seen, p, blur, with_prior)[2], self.site.region_m, finest_m, beam)
+
+    def anywhere(self, seen: Observations) -> Solution:
+        """A quick fit in the whole region."""
+        posterior = self._search_region(seen, (), QUICK_BEAM)
+        return replace(self._solve(seen, posterior, (self._unlikely,)), edge=self._share_outside(posterior) > _OUTSIDE)
+
+    def _strain(self, seen: Observations, point_m: np.ndarray) -> float:
+        """How much worse the residuals are than the error model expected, in variance."""
+        residual = timing(seen, self.tables.times(point_m[None]), np.zeros(2))[1][0]
+        return float((_PRIOR_PICKS + residual / USUAL_MISFIT) / (_PRIOR_PICKS + max(seen.used.sum() - 3, 1)))
+
+    def _with_errors(self, seen: Observations, best: Solution, scale: float) -> Solution:
+        """The posterior's covariance, widened by what no search can see."""
+        point, floor_m = best.position_m, _FINEST * self.wavelength_m
+        covariance = scale**2 * (self._strain(seen, point) * best.covariance_m2 + np.eye(3) * floor_m**2)
+        # An error in the velocities stretches the whole ray, which no residual shows.
+        distance_m = np.linalg.norm(self.tables.receivers.position_m - point, axis=1).mean()
+        unseen_m = [self.model_error * distance_m]
+        if best.edge:
+            unseen_m += [_UNKNOWN_ROCK * self._beyond_m(point), _UNKNOWN_DIRECTION * distance_m]
+        if best.edge and _at_wall(self.site.region_m, point, np.zeros(3), top=False):
+            unseen_m.append(distance_m)  # it may lie anywhere beyond the region
+        return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())
 
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
-        """The full solution. `free` is that of `predict`; `scale` multiplies the posterior's errors."""
-        low, high = box = self.site.volume_m
+        """The full solution. `free` is a quick fit; `scale` multiplies the posterior's errors."""
+        box = self.site.volume_m
         posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], box, 0.4 * self.wavelength_m)
         best = self._solve(seen, posterior, more)
-        point = best.position_m
-        both = self._fit(seen, np.stack([point, free.position_m]), 0.3 * self.wavelength_m, more)[2]
-        outside = free.edge and both[0] > both[1] + 4
-        edge = bool(outside or (np.minimum(point - low, high - point) < 0.01 * (high - low) + posterior.size_m).any())
-        # An error in the velocities stretches the whole ray, which no residual shows.
-        distance = np.linalg.norm(self.tables.receivers.position_m - point, axis=1).mean()
-        # The residuals say how good the picks really were, as against what the error model expected.
-        residual = timing(seen, self.tables.times(point[None]), np.zeros(2))[1][0]
-        strain = (_PRIOR_PICKS + residual / USUAL_MISFIT) / (_PRIOR_PICKS + max(seen.used.sum() - 3, 1))
-        covariance = scale**2 * (strain * best.covariance_m2 + np.eye(3) * (_FINEST * self.wavelength_m) ** 2)
-        covariance += np.eye(3) * (self.model_error * distance) ** 2
-        if edge:  # the wall of the volume, not the data, made the posterior narrow
-            beyond = np.linalg.norm(free.position_m - point) + 0.1 * np.median(high - low)
-            covariance += free.covariance_m2 + np.eye(3) * beyond**2
-        return Solution(point, best.origin_s, best.arrivals_s, covariance, best.misfit, edge)
+        at_wall = _at_wall(box, best.position_m, posterior.size_m)
+        # S minus P and a good fit pin an event down. Anything less leaves room for a source far away.
+        if not (at_wall or free.edge or lone(seen.used) or self._strain(seen, best.position_m) > _POOR_FIT):
+            return self._with_errors(seen, best, scale)
+        if (
+            not (at_wall or free.edge)
+            and self._share_outside(self._search_region(seen, more, QUICK_BEAM)) < _MAYBE_OUTSIDE
+        ):
+            return self._with_errors(seen, best, scale)
+        around = self._search_region(seen, more, BEAM)
+        outside = self._share_outside(around)
+        if at_wall or outside > _OUTSIDE:
+            best = replace(self._solve(seen, around, (*more, self._unlikely)), edge=True)
+        elif outside > _MAYBE_OUTSIDE:
+            best = replace(best, covariance_m2=around.covariance_about(best.position_m), edge=True)
+        return self._with_errors(seen, best, scale)
+
+
+def _at_wall(box_m: np.ndarray, point_m: np.ndarray, cell_m: np.ndarray, top: bool = True) -> bool:
+    """Whether a point lies within a cell, and a hundredth of the box, of one of its walls."""
+    (low, high), margin_m = box_m, 0.01 * np.ptp(box_m, axis=0) + cell_m
+    near_low = point_m - low < margin_m
+    return bool(near_low[: 3 if top else 2].any() or (high - point_m < margin_m).any())

@@ -8,6 +8,7 @@ import numpy as np
 from edge.site.tables import OCTANTS, lattice
 
 _COARSE_CELLS = 1500
+BEAM, QUICK_BEAM = 112, 48  # cells that are split at each level
 Misfit = Callable[[np.ndarray, float], np.ndarray]  # points (points, 3) and how far off they may be, in metres
 
 
@@ -36,7 +37,7 @@ def _thin(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return kept, chance[kept]
 
 
-def search(misfit: Misfit, box_m: np.ndarray, finest_m: float, beam: int = 112) -> Posterior:
+def search(misfit: Misfit, box_m: np.ndarray, finest_m: float, beam: int = BEAM) -> Posterior:
     """Split cells in eight until they are `finest_m` across.
 
     Cells are dropped in proportion to their weight, and survivors stand in for them. So a long or

@@ -1,0 +1,38 @@
+"""Counts turned back into the motion of the ground."""
+
+import numpy as np
+from scipy import fft
+
+_ORDER = 3  # of the high-pass: one more than a geophone's own, so that drift is never amplified
+
+
+def high_pass(frequency_hz: np.ndarray, corner_hz: float) -> np.ndarray:
+    """The complex gain of a causal Butterworth filter of `_ORDER`."""
+    s = 1j * frequency_hz / corner_hz
+    return s**_ORDER / ((s + 1) * (s * s + s + 1))
+
+
+class GroundMotion:
+    """Channels (..., samples) in counts, with NaN for gaps, to be seen through any causal filter.
+
+    Every filter is causal, so what has not yet arrived at the end of the samples spoils nothing before it.
+    """
+
+    def __init__(self, counts: np.ndarray, rate_hz: float) -> None:
+        self._length = counts.shape[-1]
+        self._padded = fft.next_fast_len(2 * self._length, real=True)
+        self.frequency_hz = fft.rfftfreq(self._padded, 1 / rate_hz)[1:]
+        # Differences, in which a gap is a run of zeros and an offset makes no step.
+        steps = np.nan_to_num(np.diff(counts, prepend=counts[..., :1])).astype(np.float32)
+        summing = 1 / (1 - np.exp(-2j * np.pi * self.frequency_hz / rate_hz))
+        self._spectra = fft.rfft(steps, self._padded)[..., 1:] * summing.astype(np.complex64)
+
+    def remove(self, gain: np.ndarray) -> None:
+        """Divide by the instruments' counts per m/s (..., frequencies), which are infinite where unknown."""
+        self._spectra *= (1 / gain).astype(np.complex64)
+
+    def through(self, response: np.ndarray) -> np.ndarray:
+        """The samples after a filter, given at `frequency_hz`."""
+        spectra = np.zeros((*self._spectra.shape[:-1], len(self.frequency_hz) + 1), np.complex64)
+        spectra[..., 1:] = self._spectra * response.astype(np.complex64)
+        return fft.irfft(spectra, self._padded)[..., : self._length]

@@ -1,0 +1,73 @@
+"""The record of one spell of strong motion, and when it is worth publishing."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from edge.events import Motion, id_at
+from edge.site.site import Site
+from edge.stages.judging.accounts import Account
+from edge.stages.strong_motion.watch import Rise, Watch
+from firmware_bridge.alignment.aligner import TICK_NS
+
+_NEAR_THRESHOLD = 0.02  # a geophone may give as little as this of a slow wave
+_GROWN = 1.25  # a motion is published again when its peak has grown by this, or has passed a threshold
+_AFTER_NS = 4 * TICK_NS  # for so long after a rise its wave may yet peak
+
+
+class MotionLog:
+    """Most spells are explained at once and reach no threshold. Those are never published."""
+
+    def __init__(self, site: Site, watch: Watch, publish: Callable[[Motion], None]) -> None:
+        self._names, self._watch, self._publish = site.receivers.names, watch, publish
+        self._limits_m_s = site.settings.traffic_light.pgv_limits_m_s
+        self._rises: list[Rise] = []
+        self._told: Motion | None = None
+
+    def follow(self, rises: list[Rise], now_ns: int) -> None:
+        """Take a tick's rises, and tell at once of a ground velocity that reaches a threshold."""
+        self._rises += rises
+        if not (self._rises and self._limits_m_s):
+            return
+        if max(rise.swing_m_s or 0 for rise in self._rises) < _NEAR_THRESHOLD * min(self._limits_m_s):
+            return
+        motion = self._measured(now_ns, self._told.state if self._told else "open")
+        before, peak = self._told.pgv_m_s or 0 if self._told else 0, motion.pgv_m_s or 0
+        if peak >= min(self._limits_m_s) and (
+            peak > _GROWN * before or any(before < v <= peak for v in self._limits_m_s)
+        ):
+            self._tell(motion)
+
+    def overdue(self, now_ns: int) -> None:
+        """No event has come in the usual time."""
+        if self._rises and self._told is None:
+            self._tell(self._measured(now_ns, "open"))
+
+    def unexplained(self, now_ns: int) -> None:
+        """No event will come."""
+        if self._rises:
+            self._tell(self._measured(now_ns, "unexplained"))
+        self._rises, self._told = [], None
+
+    def close(self, now_ns: int, known: Iterable[Account], at_once: bool = False) -> None:
+        """All is explained. The spell ends when its last wave has had time to peak."""
+        if not self._rises or not (at_once or now_ns > max(rise.time_ns for rise in self._rises) + _AFTER_NS):
+            return
+        if self._told:
+            cause = max(known, key=lambda account: sum(map(account.excuses, self._rises)), default=None)
+            motion = self._measured(now_ns, "explained")
+            self._tell(replace(motion, event_id=cause.event.event_id if cause else None))
+        self._rises, self._told = [], None
+
+    def _measured(self, now_ns: int, state: str) -> Motion:
+        start_ns = self._told.start_ns if self._told else min(rise.time_ns for rise in self._rises)
+        receivers = sorted({rise.receiver for rise in self._rises})
+        peak = self._watch.peak(receivers, start_ns - TICK_NS, now_ns)
+        station = self._names[peak.receiver]
+        motion = Motion(id_at(start_ns), start_ns, now_ns, state, peak.pgv_m_s, station, len(receivers), peak.clipped)
+        if self._told and (self._told.pgv_m_s or 0) > (peak.pgv_m_s or 0):  # a peak is never taken back
+            return replace(motion, pgv_m_s=self._told.pgv_m_s, station=self._told.station)
+        return motion
+
+    def _tell(self, motion: Motion) -> None:
+        self._told = motion
+        self._publish(motion)

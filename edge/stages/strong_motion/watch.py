@@ -1,0 +1,184 @@
+"""Every tick, on every receiver's raw samples: has the ground begun to shake strongly, or harder than before?"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edge.site.instruments import SensorLog
+from edge.site.response import Response
+from edge.site.site import Site
+from edge.site.velocity import S
+from edge.stages.conditioning.ground import GroundMotion, high_pass
+from edge.stages.conditioning.samples import Recall, Samples, recall_samples, without_gaps
+from edge.stages.strong_motion.impostors import LASTING, crawls, lasting, without_common_jumps
+from firmware_bridge.alignment.aligner import TICK_NS
+from firmware_bridge.frames import NS
+
+FEWEST_RECEIVERS = 3  # a knock, or a tool that slips, shakes only one
+_SHARE = 0.3  # of the working receivers, that a wave must reach strongly
+# Swings are half of a tick's range. That of plain noise is about three times its RMS.
+_STANDS_OUT = 2.0  # times the usual swing, for `LASTING` samples
+_LEAST_STRONG, _STRONG_UNCALIBRATED = 6.0, 30.0  # times the usual swing
+_RISE = 2.5  # times the swing just before
+_QUIET_SHARE, _REMEMBERED_TICKS = 0.2, 120  # the usual swing is that quantile of so many ticks
+_LULL_CYCLES, _LULL_TICKS = 3.0, 2  # of the bottom of the band, or ticks: a shorter lull does not end the shaking
+_CONTEXT_CYCLES = 12  # of the top of the band, that are read ahead of a tick
+_MOST_OVER_THIRD = 10.0  # a receiver counts as at most so many times the third loudest
+_LOWEST_HZ, _MOST_BELOW_BAND = (
+    1.0,
+    30.0,
+)  # ground velocity is restored down to the higher of 1 Hz and the band over this
+_PARTS = 6
+_LEAST_SNR = 3.0
+_SETTLING_NS = 3 * NS // 2
+
+
+@dataclass(frozen=True)
+class Rise:
+    """Strong motion on one receiver, well above what came just before it."""
+
+    receiver: int
+    time_ns: int  # when it reached half of its peak
+    swing_m_s: float | None  # as the sensor gives it in the middle of the band; None with no response
+    period_s: float
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The largest ground velocity on any receiver in a span of time."""
+
+    receiver: int
+    pgv_m_s: float | None
+    clipped: bool
+
+
+class Watch:
+    """Motion is strong if it reaches `strong_m_s` and stands well out of the noise."""
+
+    def __init__(self, site: Site, recall: Recall, sensors: SensorLog, strong_m_s: float) -> None:
+        self._site, self._recall, self._sensors, self._strong_m_s = site, recall, sensors, strong_m_s
+        (low_hz, high_hz), places_m = site.settings.signal.band_hz, site.receivers.position_m
+        self._middle_hz = np.array([np.sqrt(low_hz * high_hz)])
+        self._context_ns = round(_CONTEXT_CYCLES / high_hz * NS)
+        self._shear_m_s = site.model.speed_m_s[S, site.model.layer_at(places_m[:, 2])]
+        self.crossing_ns = round(np.linalg.norm(np.ptp(places_m, axis=0)) / np.median(self._shear_m_s) * NS) + TICK_NS
+        self._swings = np.full((3 * len(places_m), _REMEMBERED_TICKS), np.inf)  # in counts
+        lull_ticks = max(_LULL_TICKS, round(_LULL_CYCLES / low_hz * NS / TICK_NS))
+        self._lately: deque[np.ndarray] = deque(maxlen=lull_ticks)  # each receiver's swing, over its strong level
+        self._before = np.zeros(len(places_m))  # likewise: what a rise must exceed
+        self._recent: dict[int, Rise] = {}  # by receiver, its last within the time that a wave takes to cross
+        self._unconfirmed: list[Rise] = []
+        self.calm = True  # whether most receivers were near their noise in the last tick
+
+    def look(self, end_ns: int) -> list[Rise]:
+        """The rises that the tick which ends at `end_ns` shows to belong to a wave."""
+        start_ns = end_ns - TICK_NS - self._context_ns
+        channels = {
+            row: its for row in range(len(self._swings)) if (its := recall_samples(self._recall, row, start_ns, end_ns))
+        }
+        swing, usual = self._note_swings(channels)
+        working = (usual > 0) & (swing > 0)
+        self.calm = not working.any() or bool(np.median(swing[working] / usual[working]) < _STANDS_OUT)
+        gain = np.abs(self._sensors.at(end_ns).gain(self._middle_hz)).reshape(-1)
+        strong = np.where(
+            np.isfinite(gain), np.maximum(self._strong_m_s * gain, _LEAST_STRONG * usual), _STRONG_UNCALIBRATED * usual
+        )
+        strong[strong == 0] = np.inf
+        loud = {
+            row: mended for row in np.flatnonzero(swing > strong).tolist() if (mended := without_gaps(channels[row]))
+        }
+        level, found = np.minimum(swing / strong, 1), {}
+        for row, samples in without_common_jumps(loud).items():
+            motion = np.abs(samples.counts - np.median(samples.counts))
+            is_wave = lasting(motion) > _STANDS_OUT * usual[row]
+            level[row] = np.ptp(samples.counts) / 2 / strong[row] if is_wave else 0
+            found[row] = samples
+        level = level.reshape(-1, 3)
+        rises = []
+        for receiver in self._risen(level.max(axis=1)).tolist():
+            row = 3 * receiver + int(level[receiver].argmax())
+            rises.append(_rise(receiver, found[row], gain[row]))
+        return self._confirmed(rises, end_ns, int(working.reshape(-1, 3).any(axis=1).sum()))
+
+    def _note_swings(self, channels: dict[int, Samples]) -> tuple[np.ndarray, np.ndarray]:
+        """This tick's swing on each channel, and the usual one before it; zero where there is none."""
+        swing = np.zeros(len(self._swings))
+        for row, samples in channels.items():
+            high, low = np.fmax.reduce(samples.counts), np.fmin.reduce(samples.counts)
+            swing[row] = min(high / 2 - low / 2, 1e15) if high > low else 0
+        counts = np.isfinite(self._swings).sum(axis=1, keepdims=True)
+        usual = np.take_along_axis(np.sort(self._swings, axis=1), (_QUIET_SHARE * counts).astype(int), axis=1)[:, 0]
+        self._swings = np.column_stack([self._swings[:, 1:], np.where(swing > 0, swing, np.inf)])
+        for row in np.flatnonzero(np.isinf(usual) & (swing > 0)).tolist():  # with no past, its quietest part must do
+            parts = np.array_split(np.nan_to_num(channels[row].counts), _PARTS)
+            usual[row] = min((np.ptp(part) for part in parts if part.size and np.ptp(part) > 0), default=swing[row])
+        return swing, np.where(np.isfinite(usual), usual, 0)
+
+    def _risen(self, level: np.ndarray) -> np.ndarray:
+        """The receivers whose `level` is strong, and well above both their last rise and their recent past."""
+        risen = (level > 1) & (level > _RISE * self._before)
+        self._lately.append(level)
+        self._before = np.where(risen, level, np.minimum(self._before, np.max(self._lately, axis=0)))
+        return np.flatnonzero(risen)
+
+    def _confirmed(self, rises: list[Rise], end_ns: int, working: int) -> list[Rise]:
+        """Rises wait until enough receivers share them, at a speed that rock allows."""
+        since_ns = end_ns - TICK_NS - self.crossing_ns
+        self._recent = {r: rise for r, rise in self._recent.items() if since_ns < rise.time_ns <= end_ns}
+        self._recent |= {rise.receiver: rise for rise in rises}
+        self._unconfirmed = [rise for rise in self._unconfirmed if since_ns < rise.time_ns <= end_ns] + rises
+        reached = sorted(self._recent)
+        swings = sorted(rise.swing_m_s or 0 for rise in self._recent.values())
+        urgent = bool(swings) and swings[-1] > min(self._site.settings.traffic_light.pgv_limits_m_s, default=np.inf) / 2
+        if not rises or len(reached) < max(FEWEST_RECEIVERS, 0 if urgent else _SHARE * working):
+            return []
+        confirmed, self._unconfirmed = self._unconfirmed, []
+        onset_s = np.array([(self._recent[receiver].time_ns - end_ns) / NS for receiver in reached])
+        if crawls(self._site.receivers.position_m[reached], onset_s, self._shear_m_s[reached]):
+            return []
+        most = _MOST_OVER_THIRD * swings[-FEWEST_RECEIVERS] or np.inf
+        return [replace(rise, swing_m_s=rise.swing_m_s and min(rise.swing_m_s, most)) for rise in confirmed]
+
+    def peak(self, receivers: list[int], start_ns: int, end_ns: int) -> Peak:
+        """On some receivers, three or more, with each instrument's response taken out."""
+        sensors, first_ns = self._sensors.at(end_ns), start_ns - _SETTLING_NS
+        rows = [3 * receiver + component for receiver in receivers for component in range(3)]
+        recalled = {row: its for row in rows if (its := recall_samples(self._recall, row, first_ns, end_ns))}
+        channels = without_common_jumps({row: mended for row, its in recalled.items() if (mended := without_gaps(its))})
+        power: dict[int, list[np.ndarray]] = {receiver: [] for receiver in receivers}
+        for row, samples in channels.items():
+            if (response := sensors.responses[row]) and (velocity := self._velocity(samples, response, start_ns)).size:
+                power[row // 3].append(velocity**2)
+        peaks = np.array([_vector_peak(power[receiver]) for receiver in receivers])
+        peaks = np.minimum(peaks, _MOST_OVER_THIRD * np.sort(peaks)[-min(FEWEST_RECEIVERS, len(peaks))] or np.inf)
+        clipped = any(np.count_nonzero(samples.clipped()) >= LASTING for samples in channels.values())
+        return Peak(receivers[int(peaks.argmax())], float(peaks.max()) or None, clipped)
+
+    def _velocity(self, samples: Samples, response: Response, start_ns: int) -> np.ndarray:
+        """From `start_ns` on, down to the lowest frequency at which the restored noise stays well under it."""
+        motion = GroundMotion(samples.counts, samples.rate_hz)
+        motion.remove(np.where(motion.frequency_hz >= response.lowest_hz, response.at(motion.frequency_hz), np.inf))
+        first = max(round((start_ns - samples.start_ns) * samples.rate_hz / NS), 0)
+        band_low_hz = self._site.settings.signal.band_hz[0]
+        for low_hz in np.geomspace(min(max(_LOWEST_HZ, band_low_hz / _MOST_BELOW_BAND), band_low_hz), band_low_hz, 3):
+            velocity = motion.through(high_pass(motion.frequency_hz, low_hz))
+            if np.abs(velocity[first:]).max(initial=0) > _LEAST_SNR * np.abs(velocity[: first // 2]).max(initial=0):
+                break
+        return velocity[first:]
+
+
+def _vector_peak(powers: list[np.ndarray]) -> float:
+    """Of a receiver's components, which end together."""
+    if not powers:
+        return 0.0
+    length = min(map(len, powers))
+    return float(np.sqrt(max(np.sum([power[-length:] for power in powers], axis=0).max(), *map(np.max, powers))))
+
+
+def _rise(receiver: int, samples: Samples, counts_per_m_s: float) -> Rise:
+    motion = samples.counts - np.median(samples.counts[: max(len(samples.counts) // 8, 1)])
+    onset = int(np.argmax(np.abs(motion) >= np.abs(motion).max() / 2))
+    radians_per_sample = np.sqrt(np.square(np.diff(motion)).sum() / np.square(motion).sum())
+    swing_m_s = float(np.ptp(motion) / 2 / counts_per_m_s) or None
+    return Rise(receiver, samples.time_ns(onset), swing_m_s, float(2 * np.pi / radians_per_sample / samples.rate_hz))
