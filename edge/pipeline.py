@@ -23,8 +23,9 @@ from edge.stages.conditioning.excerpt import condition
 from edge.stages.conditioning.health import Health
 from edge.stages.describer import Describer
 from edge.stages.detector import Detector, history
-from edge.stages.examiner import Case, Examiner, lead_s, longest_lag_s
-from edge.stages.inquiry import Inquiry
+from edge.stages.examiner.examiner import Case, Examiner
+from edge.stages.examiner.scales import Scales
+from edge.stages.inquiry import Inquiry, memory_s
 from edge.stages.location.locator import Locator
 from edge.stages.location.networks.panel import Panel
 from edge.stages.magnitude.source import strong_velocity_m_s
@@ -38,13 +39,6 @@ from firmware_bridge.frames import NS, Frame
 
 _BLOCK = STEP * band.DECIMATION
 _SHED_PASSES = 2
-
-
-def _inquiry_s(array: Array, locator: Locator) -> float:
-    """From the noise ahead of the earliest P until the last S has crossed the array, and a block more."""
-    (low, high), slowest_s_m = np.quantile(array.receivers.position_m, [0, 1], axis=0), locator.slowness_s_m.max()
-    crossing_s = float(np.linalg.norm(high - low) * slowest_s_m)
-    return lead_s(array) + 2 * longest_lag_s(locator) + crossing_s + _BLOCK / band.grid_rate_hz(array.band_hz) + 2
 
 
 class Pipeline:
@@ -65,7 +59,8 @@ class Pipeline:
         names = array.receivers.names
         self.channels = array.channel_map()
         self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
-        self.inquiry_s = _inquiry_s(array, locator) if locator else 0.0  # how far back a second look may read
+        scales = Scales(array, locator.site, locator.tables, associator.slack + 1) if locator else None
+        self.inquiry_s = self.block_s + memory_s(locator.site, scales) if locator and scales else 0.0
         self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s, self.inquiry_s)
         self.health = Health(names)
         self.done_ns: int | None = None  # the end of the last block
@@ -79,10 +74,14 @@ class Pipeline:
         self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
         self._ids: list[str] = []
         self._inquiry: Inquiry | None = None
-        if locator:
-            sensors = SensorLog(array.instruments, self.channels, array.sensor)
-            watch = Watch(locator.site, self.aligner.frames, sensors, strong_velocity_m_s(locator.site))
-            self._examiner = Examiner(array, self.channels, self.aligner, locator, pickers, associator.slack)
+        if locator and scales:
+            watch = Watch(
+                locator.site,
+                self.aligner.frames,
+                SensorLog(array.instruments, self.channels, array.sensor),
+                strong_velocity_m_s(locator.site),
+            )
+            self._examiner = Examiner(scales, self.aligner.frames, self.channels, locator, associator, pickers)
             self._inquiry = Inquiry(locator, watch, self._examine, self._tell)
         self.begin()
 

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from calibration.doubts import misplaced, uncalibrated
 from calibration.sitefile.load import load_site
-from calibration.sitefile.stationxml.stations import moved
+from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
 from edge.events import Event
 from edge.inference.bundle import open_bundle
@@ -17,7 +17,7 @@ from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
 from edge.rows import Row, motion_row
 from edge.site.array import Array, default_band
-from edge.site.channels import listed, receiver_names
+from edge.site.channels import receiver_names
 from edge.site.settings import Signal
 from edge.site.site import Receivers, Site
 from edge.stages.association.tracking import TrackAssociator
@@ -122,10 +122,7 @@ def locating_job(
     """Raises FracboxError."""
     site = load_site(site_path)
     recording = Recording(records, len(site.receivers.names))
-    if site.instruments.epochs:
-        site = load_site(site_path, recording.start_ns)
-        if site.settings.responses is None and (names := moved(site.instruments, recording.start_ns, recording.end_ns)):
-            raise RecordError(f"{listed(names)} moved during the recording; process the time before and after apart")
+    site = during(site, recording.start_ns, recording.end_ns)
     for warning in misplaced(site, recording):
         log.warning("%s", warning)
     return Job(site_pipeline(site, models, backend, passes, locator), recording)

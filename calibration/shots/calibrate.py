@@ -16,7 +16,7 @@ from edge.inference.pickers import Pickers
 from edge.site.settings import Volume
 from edge.site.site import Site
 from edge.stages.location.locator import Locator
-from edge.stages.location.misfit import Observations
+from edge.stages.picking.sources import Observations
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 

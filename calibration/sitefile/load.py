@@ -128,11 +128,11 @@ def _well_paths(folder: Path, settings: Settings) -> dict[str, np.ndarray]:
     return paths
 
 
-def load_site(path: Path, time_ns: int | None = None) -> Site:
-    """Read a site file and its tables, with the receivers where they stood at `time_ns`, or last. Raises SiteError."""
+def load_site(path: Path) -> Site:
+    """Read a site file and its tables. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
     settings = read_settings(path)
-    receivers, instruments = read_receivers(path.parent, settings, time_ns)
+    receivers, instruments = read_receivers(path.parent, settings)
     if strangers := set(settings.local_magnitude.stations) - set(receivers.names):
         raise SiteError(
             f"{path}: [local_magnitude.stations] names {listed(strangers)}, which {settings.receivers} lacks"

@@ -11,7 +11,7 @@ from calibration.sitefile.sensors import SENSOR_COLUMNS, read_sensors
 from calibration.sitefile.stationxml.document import is_xml
 from calibration.sitefile.stationxml.stations import read_stations
 from calibration.sitefile.table import ANGLE, TIME, Column, Table
-from edge.site.instruments import FOR_EVER_NS, Instruments
+from edge.site.instruments import Instruments
 from edge.site.settings import Settings
 from edge.site.site import Receivers
 from firmware_bridge.frames import MAX_CHANNELS
@@ -61,17 +61,17 @@ def _read_table(folder: Path, settings: Settings) -> tuple[Receivers, Instrument
     return Receivers(tuple(names), position, azimuth, tilt, statics), Instruments(declared=declared)
 
 
-def read_receivers(folder: Path, settings: Settings, time_ns: int | None) -> tuple[Receivers, Instruments]:
-    """Where StationXML has several epochs, the places are those at `time_ns`, or the last. Raises SiteError."""
+def read_receivers(folder: Path, settings: Settings) -> tuple[Receivers, Instruments]:
+    """Where StationXML has several epochs, the places are those of the last. Raises SiteError."""
     if is_xml(folder / settings.receivers):
-        return read_stations(folder / settings.receivers, settings, time_ns)
+        return read_stations(folder / settings.receivers, settings)
     receivers, instruments = _read_table(folder, settings)
     if settings.responses is None:
         return receivers, instruments
-    listed, described = read_stations(folder / settings.responses, settings, time_ns, placed=False)
+    listed, described = read_stations(folder / settings.responses, settings, placed=False)
     epochs = {name: its for name, its in described.epochs.items() if name in receivers.names}
     instruments = replace(instruments, epochs=epochs)
-    wiring = instruments.wiring(receivers.names, {}, FOR_EVER_NS - 1 if time_ns is None else time_ns)
+    wiring = instruments.last_wiring(receivers.names)
     burial_m = None
     if listed.burial_m is not None and len(epochs) == len(receivers.names):
         burial_m = listed.burial_m[[listed.names.index(name) for name in receivers.names]]

@@ -124,6 +124,13 @@ class Instruments:
             matrices.append(_wiring(epochs, np.nan_to_num(self.azimuth_deg(name))))
         return np.array(matrices)
 
+    def last_wiring(self, names: tuple[str, ...]) -> np.ndarray:
+        """Likewise, in each receiver's last epoch."""
+        ends_ns = [max((epoch.end_ns for epoch in self.epochs.get(name, ())), default=0) for name in names]
+        return np.concatenate(
+            [self.wiring((name,), {}, end_ns - 1) for name, end_ns in zip(names, ends_ns, strict=True)]
+        )
+
     def at(self, time_ns: int, channels: ChannelMap, sensor: Sensor) -> Sensors:
         """The channels that have delivered so far, as they were at a time."""
         responses: list[Response | None] = [None] * (3 * len(channels.names))

@@ -12,14 +12,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edge.events import Event, Motion
+from edge.site.site import Site
 from edge.site.velocity import P, S
-from edge.stages.examiner import Case, longest_lag_s
+from edge.stages.examiner.examiner import Case
+from edge.stages.examiner.scales import Scales, longest_lag_s
 from edge.stages.judging.accounts import Account
 from edge.stages.judging.motions import MotionLog
 from edge.stages.location.locator import Locator
 from edge.stages.magnitude.source import most_velocity_m_s, strong_velocity_m_s
-from edge.stages.picking.picker import lone
-from edge.stages.strong_motion.watch import FEWEST_RECEIVERS, Rise, Watch
+from edge.stages.strong_motion.watch import FEWEST_RECEIVERS, Rise, Watch, crossing_s
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.frames import NS
 
@@ -32,6 +33,12 @@ _ECHO_CYCLES = 90.0  # likewise: for so long after S the vetoes know an event's 
 _LONGEST_CODA = 10  # times as long as its direct waves and their reflections
 _LOUD_DB = 40.0  # an event with no size is taken to be strong above this
 _REMEMBERED = 32
+
+
+def memory_s(site: Site, scales: Scales) -> float:
+    """How far back a question may have the samples read: from the noise ahead of its earliest P to its last S."""
+    wait_s = max(_WAIT_S[1], _WAIT_CYCLES / site.settings.signal.band_hz[0])
+    return scales.lead_s + 2 * scales.lag_s + crossing_s(site) + wait_s + 1
 
 
 @dataclass
@@ -49,7 +56,7 @@ class _Question:
 
     rises: list[Rise] = field(default_factory=list)  # that no event explains
     held: list[Account] = field(default_factory=list)
-    examined: tuple[int, int] = (0, 0)  # how many of each there were at the last second look
+    examined: int = 0  # how many rises there were at the last second look
     not_before_ns: float = 0.0
 
     @property
@@ -64,10 +71,10 @@ class Inquiry:
     def __init__(
         self, locator: Locator, watch: Watch, examine: Callable[[Case], Event | None], publish: Callable[[Motion], None]
     ) -> None:
-        self._locator, self._watch, self._examine, self._publish = locator, watch, examine, publish
+        self._locator, self._watch, self._examine = locator, watch, examine
         self._site, self._strong_m_s = locator.site, strong_velocity_m_s(locator.site)
         self._cycle_ns = NS / self._site.settings.signal.band_hz[1]
-        self._lag_ns = longest_lag_s(locator) * NS
+        self._lag_ns = longest_lag_s(locator.site, locator.tables) * NS
         self._known: deque[Account] = deque(maxlen=_REMEMBERED)
         self._codas: deque[_Coda] = deque(maxlen=_REMEMBERED)
         self._open = _Question()
@@ -96,30 +103,83 @@ class Inquiry:
         self._end_codas()
         question.rises += [rise for rise in rises if not any(known.explains(rise) for known in self._known)]
         self._motions.follow(rises, end_ns)
-        if not (question.shaken or question.held):
-            question.rises = [rise for rise in question.rises if rise.time_ns > end_ns - self._watch.crossing_ns]
+        if question.shaken:
+            yield from self._pursue()
+        if not self._open.shaken:
+            self._open.rises = [rise for rise in self._open.rises if rise.time_ns > end_ns - self._watch.crossing_ns]
+            yield from self._release(final=False)
             self._motions.close(end_ns, self._known)
-            return
-        first_ns, last_ns = self._span_ns()
-        if self._unexcused() and end_ns > last_ns + _OVERDUE_NS:
-            self._motions.overdue(end_ns)
-        if end_ns >= first_ns + self._lag_ns + self._watch.crossing_ns + self._wait_ns():
-            yield from self.settle()
-        elif end_ns >= max(last_ns + self._wait_ns(), question.not_before_ns) and self._news():
-            yield from self._second_look(final=False)
 
     def settle(self) -> Iterator[Event]:
         """Close the question with what is known now: its time is up, or no more samples follow."""
         try:
-            while (self._open.shaken or self._open.held) and (found := list(self._second_look(final=True))):
-                yield from found
-        finally:  # also if the networks fail, since the motion has then not been explained
-            released = [self._accept(account) for account in list(self._open.held) if not self._superseded(account)]
-            if self._unexcused():
-                self._motions.unexplained(self._now_ns)
-            self._open = _Question()
+            while self._open.shaken and (event := self._explanation(final=True)):
+                yield event
+        except Exception:  # the networks have failed, so the motion has not been explained
+            self._give_up()
+            raise
+        if self._open.shaken:
+            held, self._open.held = self._open.held, []
+            yield from [self._accept(account) for account in held if not self._superseded(account)]
+            self._give_up()
+        yield from self._release(final=True)
         self._motions.close(self._now_ns, self._known, at_once=True)
-        yield from released
+
+    def _give_up(self) -> None:
+        if self._unexcused():
+            self._motions.unexplained(self._now_ns)
+        self._open = _Question(held=self._open.held)
+
+    def _pursue(self) -> Iterator[Event]:
+        """Of strong motion: look when it has stopped growing, again when there is news, and last when time is up."""
+        question, times_ns = self._open, [rise.time_ns for rise in self._open.rises]
+        if self._now_ns > max(times_ns) + _OVERDUE_NS and self._unexcused():
+            self._motions.overdue(self._now_ns)
+        if self._now_ns >= min(times_ns) + self._lag_ns + self._watch.crossing_ns + self._wait_ns():
+            yield from self.settle()
+        elif self._now_ns >= max(max(times_ns) + self._wait_ns(), question.not_before_ns) and question.examined != len(
+            times_ns
+        ):
+            question.examined = len(times_ns)
+            if event := self._explanation(final=False):
+                yield event
+
+    def _explanation(self, final: bool) -> Event | None:
+        """The event that the rises belong to, if it is certain yet."""
+        question, onsets_ns = self._open, np.full(len(self._site.receivers.names), np.nan)
+        for rise in reversed(question.rises):
+            onsets_ns[rise.receiver] = rise.time_ns
+        account = self._second_look(onsets_ns, question.held)
+        if account is None or (not self._unexcused() and self._superseded(account)):
+            return None
+        if not final:
+            if not (account.clear_s or "clipped" in account.event.flags):  # the true S wave may be yet to come
+                return None
+            whole_ns = account.arrivals_ns[S].max() + self._wait_ns() - TICK_NS
+            certain_ns = whole_ns if account.clear_s else account.arrivals_ns[P].max() + _CLIPPED_WAIT_NS
+            if certain_ns > self._now_ns:
+                question.not_before_ns, question.examined = certain_ns, 0
+                return None
+        question.examined = 0
+        return self._accept(account, examined=True)
+
+    def _release(self, final: bool) -> Iterator[Event]:
+        """The held events in turn, each as a second look finds it, or else as it is."""
+        held = self._open.held
+        while held:
+            first = held[0]
+            s_may_come = first.p_alone and self._now_ns < first.arrivals_ns[P].max() + self._lag_ns
+            if s_may_come and not final:
+                return
+            del held[0]
+            if self._superseded(first):
+                continue
+            if not self._plain(first):
+                main = int(first.picked.sum(axis=1).argmax())
+                first = (
+                    self._second_look(np.where(first.picked[main], first.arrivals_ns[main], np.nan), [first]) or first
+                )
+            yield self._accept(first)
 
     def forget(self) -> None:
         """The next samples do not follow the last."""
@@ -136,16 +196,17 @@ class Inquiry:
 
     def _plain(self, account: Account) -> bool:
         """Whether a second look could tell nothing new."""
-        flags, picks = set(account.event.flags), account.picked.sum(axis=1)
-        if flags & {"clipped", "lower_bound"} or (lone(account.picked) and picks[P] > picks[S]):
+        flags = set(account.event.flags)
+        if flags & {"clipped", "edge", "lower_bound"} or account.p_alone:
             return False
-        if "edge" in flags or self._strong(account.event):
-            return account.firm and account.clear_s
-        return True
+        return (account.firm and account.clear_s) or not self._strong(account.event)
+
+    def _known_already(self, account: Account) -> bool:
+        return any(known.shares_arrivals(account, _SAME_ARRIVAL_CYCLES * self._cycle_ns) for known in self._known)
 
     def _superseded(self, account: Account) -> bool:
         """Whether it is made of a known event's arrivals, or of its coda."""
-        if any(known.shares_arrivals(account, _SAME_ARRIVAL_CYCLES * self._cycle_ns) for known in self._known):
+        if self._known_already(account):
             return True
         time_ns = np.median(account.arrivals_ns[account.picked])
         return not account.stands_out and any(coda.start_ns < time_ns < coda.end_ns for coda in self._codas)
@@ -170,12 +231,6 @@ class Inquiry:
         rises = [rise for rise in self._open.rises if not any(known.excuses(rise) for known in self._known)]
         return _Question(rises).shaken
 
-    def _span_ns(self) -> tuple[float, float]:
-        times_ns = [float(rise.time_ns) for rise in self._open.rises]
-        held = self._open.held[:1] if not self._open.shaken else []
-        times_ns += [pick.time_ns for account in held for pick in account.event.picks]
-        return min(times_ns), max(times_ns)
-
     def _period_s(self) -> float | None:
         return float(np.median([rise.period_s for rise in self._open.rises])) if self._open.shaken else None
 
@@ -183,47 +238,10 @@ class Inquiry:
         pulse_s = np.clip(_WAIT_PERIODS * (self._period_s() or 0), *_WAIT_S)
         return float(max(pulse_s, _WAIT_CYCLES / self._site.settings.signal.band_hz[0]) * NS)
 
-    def _news(self) -> bool:
-        return self._open.examined != (len(self._open.rises), len(self._open.held))
-
-    def _case(self) -> Case:
-        question, onsets_ns = self._open, np.full(len(self._site.receivers.names), np.nan)
-        if question.shaken:
-            for rise in reversed(question.rises):
-                onsets_ns[rise.receiver] = rise.time_ns
-        else:
-            first = question.held[0]
-            main = int(first.picked.sum(axis=1).argmax())
-            onsets_ns = np.where(first.picked[main], first.arrivals_ns[main], np.nan)
-        guesses = [account.arrivals_ns for account in question.held if account.firm and account.clear_s]
-        return Case(onsets_ns, self._now_ns, self._period_s(), [known.arrivals_ns for known in self._known], guesses)
-
-    def _second_look(self, final: bool) -> Iterator[Event]:
-        question = self._open
-        question.examined = len(question.rises), len(question.held)
-        event = self._examine(self._case())
-        if event is None:
-            return
-        account = self._account(event)
-        if any(known.shares_arrivals(account, _SAME_ARRIVAL_CYCLES * self._cycle_ns) for known in self._known):
-            return
-        if not final:
-            whole_ns = account.arrivals_ns[S].max() + self._wait_ns() - TICK_NS
-            if whole_ns > self._now_ns:
-                question.not_before_ns, question.examined = whole_ns, (0, 0)
-                return
-            if not account.clear_s:  # the true S wave may be yet to come
-                if "clipped" not in event.flags:
-                    return
-                if (latest_ns := account.arrivals_ns[P].max() + _CLIPPED_WAIT_NS) > self._now_ns:
-                    question.not_before_ns, question.examined = latest_ns, (0, 0)
-                    return
-        if not account.stands_out and not self._unexcused() and self._superseded(account):
-            return
-        yield self._accept(account, examined=True)
-        question.held = [held for held in question.held if not self._superseded(held)]
-        question.examined = 0, 0
-        if not question.shaken:
-            plain = [held for held in question.held if self._plain(held)]
-            question.held = [held for held in question.held if not self._plain(held)]
-            yield from map(self._accept, plain)
+    def _second_look(self, onsets_ns: np.ndarray, guesses: list[Account]) -> Account | None:
+        """The event of a wave, unless it is one that is known."""
+        taken_ns = [known.arrivals_ns for known in self._known]
+        guesses_ns = [guess.arrivals_ns for guess in guesses if guess.firm]
+        event = self._examine(Case(onsets_ns, self._now_ns, self._period_s(), taken_ns, guesses_ns))
+        account = self._account(event) if event else None
+        return None if account is None or self._known_already(account) else account

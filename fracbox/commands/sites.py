@@ -109,6 +109,7 @@ def calibrate(
     from calibration.shots.table import read_shots
     from calibration.sitefile.load import load_site
     from calibration.sitefile.save import save_site
+    from calibration.sitefile.stationxml.stations import during
     from edge.inference.bundle import open_bundle
     from edge.inference.pickers import load_pickers
     from firmware_bridge.files.recording import Recording
@@ -121,6 +122,7 @@ def calibrate(
     if inputs & {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}:
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
     listed, recording = read_shots(shots, site), Recording(records, len(site.receivers.names))
+    site = during(site, recording.start_ns, recording.end_ns)
     with progress("calibrating") as advance:
         result = method.calibrate(
             site,

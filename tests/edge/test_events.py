@@ -21,7 +21,7 @@ from edge.site.settings import Sensor
 from edge.site.site import Receivers
 from edge.stages.association.tracking import TrackAssociator
 from edge.stages.location.locator import Locator
-from edge.stages.location.misfit import Observations
+from edge.stages.picking.sources import Observations
 from firmware_bridge.frames import NS, from_iso
 from tests.support.scenes import HERE, PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
 
@@ -71,8 +71,8 @@ def test_depths_above_beside_and_below_the_string(pickers):
 def test_a_source_outside_the_volume(pickers, place):
     (row,) = locate(simulate([quake(1.0, place)], 2.5), pickers)
     assert "edge" in row["flags"]
-    assert np.sqrt(np.diag(covariance(row))).min() > 30
-    assert np.linalg.norm(position(row) - place) < 2 * np.sqrt(np.trace(covariance(row)))
+    assert np.linalg.norm(position(row) - place) < 30
+    assert (np.abs(position(row) - place) < 2 * np.sqrt(np.diag(covariance(row)))).all()
 
 
 def test_sources_across_a_layer_boundary_do_not_pile_up():

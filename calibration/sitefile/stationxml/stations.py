@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -11,12 +11,12 @@ import numpy as np
 from calibration.sitefile.stationxml.document import number, read_document
 from calibration.sitefile.stationxml.responses import read_response
 from calibration.sitefile.text import parse_time
-from edge.site.channels import component_of, endings_of, natural_order
+from edge.site.channels import component_of, endings_of, listed, natural_order
 from edge.site.geography import to_site
 from edge.site.instruments import FOR_EVER_NS, Epoch, Instruments
 from edge.site.settings import Anchor, Settings
-from edge.site.site import Receivers
-from firmware_bridge.errors import SiteError
+from edge.site.site import Receivers, Site
+from firmware_bridge.errors import RecordError, SiteError
 from firmware_bridge.frames import MAX_CHANNELS, MIN_RATE_HZ
 
 log = logging.getLogger("fracbox")
@@ -154,10 +154,8 @@ def _near_anchor(path: Path, channels: list[_Listed], anchor: Anchor) -> list[_L
     return near
 
 
-def read_stations(
-    path: Path, settings: Settings, time_ns: int | None, placed: bool = True
-) -> tuple[Receivers, Instruments]:
-    """Receivers where they stood at `time_ns`, or last. Raises SiteError.
+def read_stations(path: Path, settings: Settings, placed: bool = True) -> tuple[Receivers, Instruments]:
+    """Receivers where they stood last. Raises SiteError.
 
     Unless `placed`, only the instruments are wanted, and the places need no anchor.
     """
@@ -173,22 +171,19 @@ def read_stations(
     anchor = settings.anchor or (
         _wellhead(path, channels) if placed else Anchor(latitude=first.latitude, longitude=first.longitude)
     )
-    listed = _by_receiver(_near_anchor(path, channels, anchor) if placed else channels, anchor)
-    if placed and 3 * len(listed) > MAX_CHANNELS:
-        raise SiteError(
-            f"{path}: {len(listed)} receivers, and the limit is {MAX_CHANNELS // 3}; export only the site's"
-        )
-    instruments = Instruments({name: tuple(epoch for _, epoch in pairs) for name, pairs in listed.items()})
-    when_ns = FOR_EVER_NS - 1 if time_ns is None else time_ns
-    current = [min(pairs, key=lambda pair: _outside_ns(pair[1], when_ns)) for pairs in listed.values()]
-    names = tuple(listed)
+    found = _by_receiver(_near_anchor(path, channels, anchor) if placed else channels, anchor)
+    if placed and 3 * len(found) > MAX_CHANNELS:
+        raise SiteError(f"{path}: {len(found)} receivers, and the limit is {MAX_CHANNELS // 3}; export only the site's")
+    instruments = Instruments({name: tuple(epoch for _, epoch in pairs) for name, pairs in found.items()})
+    current = [min(pairs, key=lambda pair: _outside_ns(pair[1], FOR_EVER_NS)) for pairs in found.values()]
+    names = tuple(found)
     receivers = Receivers(
         names=names,
         position_m=np.array([epoch.position_m for _, epoch in current]),
         azimuth_deg=np.array([instruments.azimuth_deg(name) for name in names]),
         tilt_deg=np.zeros((len(names), 2)),
         static_s=np.zeros((2, len(names))),
-        wiring=instruments.wiring(names, {}, when_ns),
+        wiring=instruments.last_wiring(names),
         burial_m=np.array([channel.burial_m for channel, _ in current]),
     )
     return receivers, instruments
@@ -198,10 +193,18 @@ def _outside_ns(epoch: Epoch, time_ns: int) -> int:
     return max(epoch.start_ns - time_ns, time_ns - epoch.end_ns + 1, 0)
 
 
-def moved(instruments: Instruments, start_ns: int, end_ns: int) -> list[str]:
-    """The receivers that stood at more than one place within a span of time."""
-    places = {
-        name: [epoch.position_m for epoch in its if epoch.start_ns < end_ns and start_ns < epoch.end_ns]
-        for name, its in instruments.epochs.items()
-    }
-    return [name for name, its in places.items() if its and np.ptp(its, axis=0).max() > SAME_PLACE_M]
+def during(site: Site, start_ns: int, end_ns: int) -> Site:
+    """The site with its receivers where StationXML puts them in a span of time. Raises RecordError if any moved."""
+    if not site.instruments.epochs or site.settings.responses:
+        return site
+    names, epochs = site.receivers.names, site.instruments.epochs
+    places_m, moved = [], []
+    for name in names:
+        within = [epoch.position_m for epoch in epochs[name] if epoch.start_ns < end_ns and start_ns < epoch.end_ns]
+        if within and np.ptp(within, axis=0).max() > SAME_PLACE_M:
+            moved.append(name)
+        places_m.append(within[0] if within else min(epochs[name], key=lambda e: _outside_ns(e, start_ns)).position_m)
+    if moved:
+        raise RecordError(f"{listed(moved)} moved during the recording; process the times before and after apart")
+    wiring = site.instruments.wiring(names, {}, start_ns)
+    return replace(site, receivers=replace(site.receivers, position_m=np.array(places_m), wiring=wiring))

@@ -37,7 +37,7 @@ def _by_magnitude(row: Row, light: str, rules: TrafficLight) -> Call | None:
     for name, kind in (("mw", "Mw"), ("ml", "ML")):
         if _reached(row.get(name), limit := getattr(rules, f"{light}_{name}")):
             return Call(light, f"{at_least}{kind} {row[name]:.2f} reached the threshold of {limit:g}", kind)
-    most_ml, most_m_s = getattr(rules, f"{light}_ml_with_pgv") or (None, None)
+    most_ml, most_m_s = getattr(rules, f"{light}_ml_with_pgv") or (math.inf, math.inf)
     if _reached(row.get("ml"), most_ml) and _reached(row["pgv_m_s"], most_m_s):
         reached = f"ML {row['ml']:.2f} with {1e3 * row['pgv_m_s']:.3g} mm/s"
         return Call(light, f"{at_least}{reached} reached the threshold of {most_ml:g} with {1e3 * most_m_s:g}", "ML")

@@ -61,6 +61,11 @@ class Account:
         return not lone(self.picked) and bool((self._medians("probability") >= DOUBTFUL).all())
 
     @property
+    def p_alone(self) -> bool:
+        """Whether it has P picks, and hardly any of S."""
+        return lone(self.picked) and bool(self.picked[P].sum() > self.picked[S].sum())
+
+    @property
     def clear_s(self) -> bool:
         """Whether the S wave stands out of the P wave's coda, so that it is not just a swell of that."""
         return bool(self._medians("snr_db")[S] >= _CLEAR_DB[S])

@@ -20,11 +20,12 @@ _FINEST = 0.25  # wavelengths; neighbouring picks err alike, so more receivers d
 # Before its picks are seen, about one event in five is taken to lie outside the volume. The chance for each cubic
 # metre drops at the wall, and then with the cube of the distance, so that each doubling of it holds as much.
 _WALL_MISFIT, _FALLING_POWER, _FALLING_SCALE = 2.0, 3.0, 0.25  # the scale is over the volume's mean side
-_MAYBE_OUTSIDE, _OUTSIDE = 0.15, 0.5  # of the posterior
+_MAYBE_OUTSIDE, _OUTSIDE, _PUSHED_OUT = 0.15, 0.5, 0.9  # of the posterior
 _POOR_FIT = 3.0  # times the misfit that the picks' errors would give
 # Shares of a distance that add to the errors outside: of that beyond the volume, whose rock nobody has calibrated,
 # and of the whole ray, whose direction all tools misjudge alike.
 _UNKNOWN_ROCK, _UNKNOWN_DIRECTION = 0.05, 0.02
+_UNKNOWN_PHASE = 0.5  # a lone wave's curvature puts it far off if P was taken for S, or S for P
 _REGION_RESOLUTION = 0.002  # of the region's reach
 
 
@@ -70,11 +71,14 @@ class Locator:
         origin, arrivals, _ = self._fit(seen, point_m[None], self.wavelength_m, ())
         return Solution(point_m, float(origin[0]), arrivals[0].astype(float), covariance_m2, 0.0, solution.edge)
 
-    def predict(self, seen: Observations, rim: bool = True) -> Solution:
-        """A quick fit, to tell good picks from bad: in the volume, and its `rim` too."""
-        box = self.site.reach_m if rim else self.site.volume_m
-        posterior = search(lambda p, blur: self._fit(seen, p, blur, ())[2], box, self.wavelength_m, QUICK_BEAM)
-        return replace(self._solve(seen, posterior, ()), edge=self._share_outside(posterior) > 0.9)
+    def predict(self, seen: Observations) -> Solution:
+        """A quick fit, to tell good picks from bad. It leaves the volume's rim only if the picks push it out."""
+        posterior = search(
+            lambda p, blur: self._fit(seen, p, blur, ())[2], self.site.reach_m, self.wavelength_m, QUICK_BEAM
+        )
+        if self._share_outside(posterior) > _PUSHED_OUT:
+            return replace(self.anywhere(seen), edge=True)
+        return self._solve(seen, posterior, ())
 
     def _share_outside(self, posterior: Posterior) -> float:
         return float(posterior.weight[~inside(self.site.volume_m, posterior.points_m)].sum())
@@ -113,6 +117,8 @@ class Locator:
         unseen_m = [self.model_error * distance_m]
         if best.edge:
             unseen_m += [_UNKNOWN_ROCK * self._beyond_m(point), _UNKNOWN_DIRECTION * distance_m]
+        if best.edge and lone(seen.used):
+            unseen_m.append(_UNKNOWN_PHASE * distance_m)
         if best.edge and _at_wall(self.site.region_m, point, np.zeros(3), top=False):
             unseen_m.append(distance_m)  # it may lie anywhere beyond the region
         return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())

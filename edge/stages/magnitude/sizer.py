@@ -19,6 +19,8 @@ _SPREAD = 0.3  # of its traveltime: for so long, scattering spreads a wave's ene
 _PLATEAU_CYCLES = 4.0  # of the corner frequency, in a window that shows the plateau
 _LEAST_SHARE = 1 / 3  # of the receivers that have a response
 _BELOW_BAND = 3.0  # peaks are read down to the lowest clear frequency over this
+_LEAST_NOISE_SEEN = 0.5  # of a window
+_FAR_ABOVE_NOISE = 300.0
 _LEAST_SNR = 2.0  # of a Wood-Anderson peak, over the peak before the event
 # Errors in the natural log of the moment.
 _ROCK_ERROR = 0.3  # density, velocities and Q
@@ -67,6 +69,8 @@ class _Waves:
         self.highest_hz = float(np.median(traces.sensors.highest_hz[self.channels]))
         self.low_hz = max(low_hz, LEAST_CYCLES * traces.grid_hz / length)
         self.velocity = self.motion.through(high_pass(self.motion.frequency_hz, self.low_hz))
+        swing = np.nan_to_num(np.fmax.reduce(counts, axis=-1) - np.fmin.reduce(counts, axis=-1))
+        self._loud = np.median(swing[self.channels] / traces.noise[self.channels]) > _FAR_ABOVE_NOISE
         time = np.arange(span)
         self.during = (time >= self.before) & (time < self.starts[S, :, None] + length)  # (receivers, samples)
 
@@ -78,12 +82,21 @@ class _Waves:
         """Those of them on which nothing in it clipped."""
         return self.whole(phase) & ~cut(self.clipped, self.starts[phase], self.length).any(axis=(1, 2))
 
-    def windows(self, phase: int, usable: np.ndarray, high_hz: float) -> Windows:
+    def windows(self, phase: int, usable: np.ndarray, band_hz: tuple[float, float]) -> Windows:
         """Of some receivers."""
         loud = cut(self.velocity, self.starts[phase], self.length)
-        quiet = self.velocity[..., self.before - self.length : self.before]
-        high_hz = min(high_hz, self.highest_hz)
-        return Windows(phase, loud, quiet, usable, self.channels.sum(axis=1), self.rate_hz, self.low_hz, high_hz)
+        ahead = slice(self.before - self.length, self.before)
+        quiet, high_hz = self.velocity[..., ahead], min(band_hz[1], self.highest_hz)
+        # A record that starts just ahead of the event shows little of the noise. Nothing is then believed below
+        # the site's band, where drift could pass for a large event.
+        seen = 1 - float(self._missing[..., ahead][self.channels].mean())
+        lowest_hz = LEAST_CYCLES * self.rate_hz / self.length
+        if seen < _LEAST_NOISE_SEEN and not self._loud:
+            lowest_hz = max(lowest_hz, band_hz[0])
+        quiet = quiet / np.sqrt(max(seen, _LEAST_NOISE_SEEN))
+        return Windows(
+            phase, loud, quiet, usable, self.channels.sum(axis=1), self.rate_hz, self.low_hz, (lowest_hz, high_hz)
+        )
 
 
 @dataclass(frozen=True)
@@ -166,14 +179,14 @@ class Sizer:
         waves = _Waves(traces, starts, length, centre_hz / _BELOW_BAND)
         if not (usable := waves.whole(phase)).any():
             return None
-        windows = waves.windows(phase, usable, np.inf)
+        windows = waves.windows(phase, usable, (0, np.inf))
         return _Fit(
             least_plateau(self._site, event.position_m, event.travel_s[phase], windows, centre_hz), waves, phase, usable
         )
 
     def _grown(self, traces: Conditioner, event: Located, starts: np.ndarray, phase: int) -> _Fit | None:
         """Of what did not clip, in the shortest window that holds the pulse: a shorter would cap the magnitude."""
-        high_hz = self._site.settings.signal.band_hz[1]
+        band_hz = self._site.settings.signal.band_hz
         fit, (length, room) = None, self._lengths(traces, event, starts, phase)
         while length >= _SHORTEST:
             waves = _Waves(traces, starts, length)
@@ -181,7 +194,7 @@ class Sizer:
             if usable.sum() < _LEAST_SHARE * waves.channels.any(axis=1).sum():
                 break
             plateau = fit_plateau(
-                self._site, event.position_m, event.travel_s[phase], waves.windows(phase, usable, high_hz)
+                self._site, event.position_m, event.travel_s[phase], waves.windows(phase, usable, band_hz)
             )
             fit = _Fit(plateau, waves, phase, usable) if plateau else fit
             if fit is None or fit.cycles > _PLATEAU_CYCLES or length >= room:

@@ -34,7 +34,7 @@ class Windows:
     channels: np.ndarray  # (receivers,): how many of each are used
     rate_hz: float
     low_hz: float
-    high_hz: float
+    band_hz: tuple[float, float]  # that may be measured
 
 
 @dataclass(frozen=True)
@@ -131,10 +131,10 @@ def least_plateau(
 
 def fit_plateau(site: Site, position_m: np.ndarray, travel_s: np.ndarray, windows: Windows) -> Plateau | None:
     """None if too little of the spectrum clears the noise. `travel_s` (receivers,) is of the windows' phase."""
-    spectra, length = _Spectra.of(site, position_m, travel_s, windows), windows.loud.shape[-1]
+    spectra = _Spectra.of(site, position_m, travel_s, windows)
     frequency_hz, loud, quiet, to_moment = spectra.frequency_hz, spectra.loud, spectra.quiet, spectra.to_moment
-    lowest_hz = LEAST_CYCLES * windows.rate_hz / length
-    highest_hz = min(windows.high_hz, max(_MOST_LOSS / (np.pi * spectra.t_star_s + 1e-12), 4 * lowest_hz))
+    lowest_hz = windows.band_hz[0]
+    highest_hz = min(windows.band_hz[1], max(_MOST_LOSS / (np.pi * spectra.t_star_s + 1e-12), 4 * lowest_hz))
     if highest_hz <= lowest_hz:
         return None
     edges_hz = np.geomspace(lowest_hz, highest_hz, _BANDS + 1)

@@ -103,7 +103,7 @@ class Picker:
         if picked and self._locator and lone(picked.used) and picked.used[P].sum() > picked.used[S].sum():
             # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
             seen = replace(picked.seen, used=picked.used & [[True], [False]])
-            as_p, as_s = self._locator.predict(seen, rim=False), self._locator.predict(seen.exchanged(), rim=False)
+            as_p, as_s = self._locator.anywhere(seen), self._locator.anywhere(seen.exchanged())
             if as_s.misfit < as_p.misfit + 0.4 * seen.used.sum():
                 return (
                     self._pick(Candidate(as_s.arrivals_s * self._traces.rate_hz, candidate.score), scanned, free)

@@ -39,6 +39,10 @@ class Solution:
 class SourceFinder(Protocol):
     """Fits a source to picks."""
 
-    def predict(self, seen: Observations, rim: bool = True) -> Solution:
-        """A quick fit in the volume, and in its `rim` too."""
+    def predict(self, seen: Observations) -> Solution:
+        """A quick fit, where events are expected."""
+        ...
+
+    def anywhere(self, seen: Observations) -> Solution:
+        """A quick fit in the whole region."""
         ...

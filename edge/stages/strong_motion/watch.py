@@ -29,7 +29,6 @@ _LOWEST_HZ, _MOST_BELOW_BAND = (
     1.0,
     30.0,
 )  # ground velocity is restored down to the higher of 1 Hz and the band over this
-_PARTS = 6
 _LEAST_SNR = 3.0
 _SETTLING_NS = 3 * NS // 2
 
@@ -53,6 +52,13 @@ class Peak:
     clipped: bool
 
 
+def crossing_s(site: Site) -> float:
+    """The longest that a wave takes from the first receiver that it reaches to the last."""
+    places_m = site.receivers.position_m
+    shear_m_s = site.model.speed_m_s[S, site.model.layer_at(places_m[:, 2])]
+    return float(np.linalg.norm(np.ptp(places_m, axis=0)) / np.median(shear_m_s))
+
+
 class Watch:
     """Motion is strong if it reaches `strong_m_s` and stands well out of the noise."""
 
@@ -61,8 +67,9 @@ class Watch:
         (low_hz, high_hz), places_m = site.settings.signal.band_hz, site.receivers.position_m
         self._middle_hz = np.array([np.sqrt(low_hz * high_hz)])
         self._context_ns = round(_CONTEXT_CYCLES / high_hz * NS)
+        self._parts = max(int(low_hz * TICK_NS / NS), 1)  # of a tick, that each hold a cycle of the slowest noise
         self._shear_m_s = site.model.speed_m_s[S, site.model.layer_at(places_m[:, 2])]
-        self.crossing_ns = round(np.linalg.norm(np.ptp(places_m, axis=0)) / np.median(self._shear_m_s) * NS) + TICK_NS
+        self.crossing_ns = round(crossing_s(site) * NS) + TICK_NS
         self._swings = np.full((3 * len(places_m), _REMEMBERED_TICKS), np.inf)  # in counts
         lull_ticks = max(_LULL_TICKS, round(_LULL_CYCLES / low_hz * NS / TICK_NS))
         self._lately: deque[np.ndarray] = deque(maxlen=lull_ticks)  # each receiver's swing, over its strong level
@@ -111,7 +118,7 @@ class Watch:
         usual = np.take_along_axis(np.sort(self._swings, axis=1), (_QUIET_SHARE * counts).astype(int), axis=1)[:, 0]
         self._swings = np.column_stack([self._swings[:, 1:], np.where(swing > 0, swing, np.inf)])
         for row in np.flatnonzero(np.isinf(usual) & (swing > 0)).tolist():  # with no past, its quietest part must do
-            parts = np.array_split(np.nan_to_num(channels[row].counts), _PARTS)
+            parts = np.array_split(np.nan_to_num(channels[row].counts), self._parts)
             usual[row] = min((np.ptp(part) for part in parts if part.size and np.ptp(part) > 0), default=swing[row])
         return swing, np.where(np.isfinite(usual), usual, 0)
 

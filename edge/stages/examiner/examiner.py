@@ -1,0 +1,190 @@
+"""The search for the event that a wave belongs to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edge.events import Event
+from edge.inference.pickers import Pickers
+from edge.site.channels import ChannelMap
+from edge.site.velocity import P, S
+from edge.stages.association.candidates import Associator, Candidate, around
+from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.samples import Recall
+from edge.stages.describer import Describer
+from edge.stages.examiner.looks import WAVE, Look, better, holds
+from edge.stages.examiner.scales import Scales, Scanned
+from edge.stages.judging.accounts import CLEAR_S
+from edge.stages.location.locator import Locator
+from edge.stages.picking.first_motion import first_motion
+from edge.stages.picking.gather import filled
+from edge.stages.picking.picker import Picked, Picker
+from edge.stages.picking.sources import Observations, Solution
+
+# Scores of a look: one that ends the search, and the least that is believed of strong and of weak motion.
+_CONVINCING, _LEAST_STRONG, _LEAST_WEAK = 0.6, 0.12, 0.4
+_FINER_WILL_DO = 0.6  # of the score at a slower scale
+_MOST_CANDIDATES = 2  # of one associator
+_CLAIM = 7  # network samples on either side of another event's arrival
+_EARLIER_FIRST = 0.2  # the share of their evidence that the last samples lose
+_OTHER_PHASE = 0.2  # that each phase lends the other
+_LEAST_EVIDENCE = 0.6  # for each working receiver
+_MOST_ONSETS = 0.5
+_CLIPPED_WITHIN = 30  # grid samples after a pick
+_FIRST_MOTION = (40, 200)  # network samples before and after P that are read for it
+
+
+@dataclass(frozen=True)
+class Case:
+    """What is to be explained. Times are from 1970."""
+
+    onsets_ns: np.ndarray  # (receivers,): of a wave that must be the event's; NaN where it was not seen
+    end_ns: int
+    period_s: float | None  # of the motion, if it was strong
+    taken_ns: Sequence[np.ndarray]  # the arrivals (2, receivers) of events that are already known
+    guesses_ns: Sequence[np.ndarray]  # likewise, of events that may be right
+
+
+class _Region:
+    """A `SourceFinder` to which outside is as good as inside."""
+
+    def __init__(self, locator: Locator) -> None:
+        self._locator = locator
+
+    def predict(self, seen: Observations) -> Solution:
+        return replace(self._locator.anywhere(seen), edge=False)
+
+    anywhere = predict
+
+
+class _Search:
+    """Of one case at one scale."""
+
+    def __init__(self, case: Case, scanned: Scanned, picker: Picker) -> None:
+        self._scanned, self._picker, self._onsets = scanned, picker, scanned.positions(case.onsets_ns)
+        self._strong = case.period_s is not None
+        self._length, self._free = scanned.probability.shape[-1], scanned.traces.present.copy()
+        for arrivals_ns in case.taken_ns:
+            self._free &= ~around(scanned.positions(arrivals_ns), _CLAIM, _CLAIM, self._length)
+
+    def _holds(self, arrivals: np.ndarray) -> np.ndarray:
+        return holds(arrivals, self._onsets, self._picker.slack)
+
+    def at(self, arrivals: np.ndarray) -> Look | None:
+        """The picks near some arrivals (2, receivers), if they are an event's and hold the case's wave."""
+        if self._holds(arrivals).sum() < _MOST_ONSETS:
+            return None
+        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, self._free)
+        if picked is None or self._holds(picked.arrivals).sum() < _MOST_ONSETS:
+            return None
+        look = Look(picked, self._scanned)
+        return look if look.plausible and (self._strong or not look.interrupted) else None
+
+    def _evidence(self) -> np.ndarray:
+        probability = self._scanned.probability
+        evidence = np.sqrt(probability + _OTHER_PHASE * probability[:, ::-1]) * self._free[:, None]
+        # Of two events from one place, the first one's P fits the second one's S too. Earlier arrivals go first.
+        evidence *= np.linspace(1, 1 - _EARLIER_FIRST, self._length, dtype=np.float32)
+        # The case's own wave counts double, so that no other event's arrivals outbid it.
+        own = around(np.nan_to_num(self._onsets, nan=-self._length)[None], WAVE[1] / 2, WAVE[0], self._length)
+        return evidence * (1 + own[:, None]).astype(np.float32)
+
+    def by(self, associator: Associator, best: Look | None) -> Look | None:
+        """The better of `best` and of what an associator proposes."""
+        evidence = self._evidence()
+        for _ in range(_MOST_CANDIDATES):
+            candidate = associator.best(evidence, 0, _LEAST_EVIDENCE * self._scanned.traces.alive.sum())
+            if candidate is None or _convinced(best := better(best, self.at(candidate.arrivals))):
+                break
+            # The case's wave stays, and whatever else the candidate took gives way.
+            others = np.flatnonzero(self._holds(candidate.arrivals) < _MOST_ONSETS).tolist() or [S]
+            evidence *= ~around(candidate.arrivals[others], 2 * _CLAIM, 2 * _CLAIM, self._length)[:, None]
+        return best
+
+    def p_alone(self) -> Look | None:
+        """Where the rails hide the S wave, the first onset is all that can be believed."""
+        arrivals = filled(np.stack([self._onsets, np.full(len(self._onsets), np.nan)]))
+        first = np.rint(arrivals[P]).astype(int) - WAVE[1]
+        arrivals[P] = first + cut(self._scanned.probability, first, sum(WAVE)).sum(axis=1).argmax(axis=1)
+        only_p = self._free & around(arrivals[:1], WAVE[0], WAVE[0], self._length)
+        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, only_p)
+        return Look(picked, self._scanned) if picked and self._holds(picked.arrivals)[P] >= _MOST_ONSETS else None
+
+
+def _convinced(look: Look | None) -> bool:
+    return look is not None and look.score > _CONVINCING
+
+
+class Examiner:
+    """Reads the frames that `recall` gives. `associator` is the site's own, of its volume."""
+
+    def __init__(
+        self,
+        scales: Scales,
+        recall: Recall,
+        channels: ChannelMap,
+        locator: Locator,
+        associator: Associator,
+        pickers: Pickers,
+    ) -> None:
+        self._scales, self._recall, self._channels = scales, recall, channels
+        self._locator, self._associator, self._pickers = locator, associator, pickers
+
+    def examine(self, case: Case, describer: Describer, passes: int | None) -> Event | None:
+        """The best event that has the case's wave for its P or its S."""
+        fine = self._read(0, case, self._pickers)
+        best = self._best(case, fine, passes)
+        clipped = bool(fine.traces.clipped.any())
+        if clipped and case.period_s and (best is None or best.s_growth < CLEAR_S):
+            best = _Search(case, fine, self._picker(fine, None, passes)).p_alone() or best
+        if best is None:
+            return None
+        picked = self._unclipped(best, fine.traces)
+        recorded = self._read(0, case, None) if clipped else fine
+        return describer.describe(
+            replace(picked, fit=self._locator.anywhere(picked.seen)), best.scanned.traces, recorded.traces
+        )
+
+    def _read(self, scale: int, case: Case, pickers: Pickers | None) -> Scanned:
+        return self._scales.read(scale, self._recall, self._channels, (np.nanmin(case.onsets_ns), case.end_ns), pickers)
+
+    def _picker(self, scanned: Scanned, finder: _Region | None, passes: int | None) -> Picker:
+        picker = Picker(self._pickers, scanned.traces, finder, self._scales.slack)
+        picker.passes = passes
+        return picker
+
+    def _best(self, case: Case, fine: Scanned, passes: int | None) -> Look | None:
+        """From the likeliest to the least: the guesses, the volume, the region, and then slower scales."""
+        region, best = _Region(self._locator), None
+        at_own_scale = _Search(case, fine, self._picker(fine, region, passes))
+        for arrivals_ns in case.guesses_ns:
+            best = better(best, at_own_scale.at(fine.positions(arrivals_ns)))
+        if case.period_s and not _convinced(best):
+            best = at_own_scale.by(self._associator, best)
+        for scale in self._scales.suited(case.period_s) if case.period_s else [0]:
+            if _convinced(best):
+                break
+            scanned = self._read(scale, case, self._pickers) if scale else fine
+            search = _Search(case, scanned, self._picker(scanned, region, passes))
+            for box_m in self._scales.boxes_m():
+                best = best if _convinced(best) else search.by(self._scales.associator(scale, box_m), best)
+        if best is None or best.score < (_LEAST_STRONG if case.period_s else _LEAST_WEAK):
+            return None
+        if best.scanned.scale:
+            finer = at_own_scale.at(fine.positions(best.scanned.times_ns(best.picked.arrivals)))
+            return finer if finer and finer.score > _FINER_WILL_DO * best.score else best
+        return best
+
+    def _unclipped(self, look: Look, fine: Conditioner) -> Picked:
+        """Clipping bends the direction of motion. Where it does, P's is taken from before it, and S's is dropped."""
+        picked, traces = look.picked, look.scanned.traces
+        starts = np.rint(traces.on_grid(picked.arrivals)).astype(int)
+        clipped = np.stack([cut(traces.clipped, start, _CLIPPED_WITHIN).any(axis=(1, 2)) for start in starts])
+        axis, spread = picked.seen.axis.copy(), np.where(clipped, np.inf, picked.seen.spread)
+        for receiver in np.flatnonzero(clipped[P] & fine.oriented).tolist():
+            at = picked.arrivals[P, receiver]
+            first, last = at - _FIRST_MOTION[0], min(at + _FIRST_MOTION[1], traces.present.shape[1])
+            if found := first_motion(self._recall, receiver, traces.time_ns(first), traces.time_ns(last)):
+                axis[P, receiver], spread[P, receiver] = fine.axes[receiver] @ found[0], found[1]
+        return replace(picked, seen=replace(picked.seen, axis=axis, spread=spread))

@@ -1,0 +1,88 @@
+"""One reading of a wave as an event's P or S, and how well it holds up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from edge.site.velocity import P, S
+from edge.stages.conditioning.conditioner import cut
+from edge.stages.examiner.scales import Scanned
+from edge.stages.judging.accounts import CLEAR_S
+from edge.stages.picking.picker import SURE, Picked, lone
+
+WAVE = (12, 60)  # network samples before and after an arrival, in which its wave may reach half of its peak
+_SHORTEST_LAG = 12  # network samples
+_MOST_S_OVER_P = 100.0  # in amplitude
+_GOOD_MISFIT = 1.5  # for each pick, with its polarization
+_OWN_PHASE = 0.4  # of the scan's probability at a phase's picks, that must be of that phase
+_NEAR = 4  # network samples on either side of a pick
+_APART = 24  # network samples by which another arrival is apart from these, and may bend away from them
+_CLEARLY_BETTER = 1.2
+
+
+@dataclass(frozen=True)
+class Look:
+    """Picks in a few seconds at one scale."""
+
+    picked: Picked
+    scanned: Scanned
+
+    @property
+    def s_growth(self) -> float:
+        """The S wave's RMS over that of the P wave's coda just before it."""
+        return float(np.median(self.picked.onsets.snr[S, self.picked.used[S]]))
+
+    @property
+    def misfit(self) -> float:
+        """For each pick."""
+        return self.picked.fit.misfit / self.picked.used.sum() if self.picked.fit else 0.0
+
+    def _own_phase(self, phase: int) -> float:
+        near = cut(self.scanned.probability, np.rint(self.picked.at[phase]).astype(int) - _NEAR, 2 * _NEAR + 1)
+        both = near[self.picked.used[phase]].max(axis=-1).sum(axis=0)
+        return float((both[phase] + 0.1) / (both.sum() + 0.2))
+
+    @property
+    def score(self) -> float:
+        """From 0 to 1: the summed probability of the phase that has less, over the working receivers.
+
+        It is marked down for what the waves of two unrelated events would show: an S that hardly rises out of the
+        coda, picks that fit no one source, or a P that the scan takes for an S.
+        """
+        probability = (self.picked.peaks.probability * self.picked.used).sum(axis=1).min()
+        shortfalls = self.s_growth / CLEAR_S, _GOOD_MISFIT / (self.misfit + 1e-9), self._own_phase(P) / _OWN_PHASE
+        return float(probability / self.scanned.traces.alive.sum() * np.prod(np.minimum(shortfalls, 1) ** 2))
+
+    @property
+    def plausible(self) -> bool:
+        """Whether P and S are two waves of one source: apart in time, and not wildly apart in size."""
+        picked, filtered = self.picked, self.scanned.traces.filtered
+        lag = int(np.median(picked.arrivals[S] - picked.arrivals[P]))
+        if lone(picked.used) or lag < _SHORTEST_LAG:
+            return False
+        starts = np.rint(picked.arrivals).astype(int)
+        p_peak = np.abs(cut(filtered, starts[P], lag * 3 // 4)).max(axis=(1, 2))
+        s_peak = np.abs(cut(filtered, starts[S], WAVE[1])).max(axis=(1, 2))
+        return bool(np.median(s_peak) < _MOST_S_OVER_P * np.median(p_peak))
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether a clear arrival lies between its P and its S, so that each may have a nearer partner."""
+        arrivals = np.rint(self.picked.arrivals).astype(int)
+        between = int(np.min(arrivals[S] - arrivals[P])) - 2 * _APART
+        if between <= 0:
+            return False
+        either = cut(self.scanned.probability, arrivals[P] + _APART, between).max(axis=1)
+        return bool(maximum_filter1d(either, _APART)[self.scanned.traces.alive].mean(axis=0).max() > SURE)
+
+
+def better(best: Look | None, look: Look | None) -> Look | None:
+    """The earlier tried, which is the nearer or the finer, unless the other is clearly better."""
+    return look if look and (best is None or look.score > _CLEARLY_BETTER * best.score) else best
+
+
+def holds(arrivals: np.ndarray, onsets: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """For P and for S (2,): the share of the onsets (receivers,) that are of these arrivals (2, receivers)."""
+    late, margin = (onsets - arrivals)[:, np.isfinite(onsets)], 2 * slack[:, None]
+    return np.mean((late > -WAVE[0] - margin) & (late < WAVE[1] + margin), axis=1)
