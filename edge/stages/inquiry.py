@@ -27,6 +27,7 @@ from firmware_bridge.frames import NS
 _WAIT_PERIODS, _WAIT_S = 8.0, (0.5, 0.8)  # after the last rise, so that the S wave's pulse is whole
 _WAIT_CYCLES = 1.5  # of the bottom of the band, if that is longer
 _CLIPPED_WAIT_NS = NS  # for the S wave of an event whose P wave is enough to stop a job
+_LOOK_AGAIN_NS, _LOOKS = 3 * TICK_NS, 3  # or so many times in the longest S minus P, if that is less often
 _OVERDUE_NS = 2 * NS  # after the last rise; from then on the motion is published as open
 _SAME_ARRIVAL_CYCLES = 3.0  # of the top of the band
 _ECHO_CYCLES = 90.0  # likewise: for so long after S the vetoes know an event's echoes
@@ -56,7 +57,6 @@ class _Question:
 
     rises: list[Rise] = field(default_factory=list)  # that no event explains
     held: list[Account] = field(default_factory=list)
-    examined: int = 0  # how many rises there were at the last second look
     not_before_ns: float = 0.0
 
     @property
@@ -101,7 +101,9 @@ class Inquiry:
         self._now_ns, question = end_ns, self._open
         rises = self._watch.look(end_ns)
         self._end_codas()
-        question.rises += [rise for rise in rises if not any(known.explains(rise) for known in self._known)]
+        if unexplained := [rise for rise in rises if not any(known.explains(rise) for known in self._known)]:
+            question.rises += unexplained
+            question.not_before_ns = 0
         self._motions.follow(rises, end_ns)
         if question.shaken:
             yield from self._pursue()
@@ -131,16 +133,15 @@ class Inquiry:
         self._open = _Question(held=self._open.held)
 
     def _pursue(self) -> Iterator[Event]:
-        """Of strong motion: look when it has stopped growing, again when there is news, and last when time is up."""
+        """Of strong motion: look when it has stopped growing, again from time to time, and last when time is up."""
         question, times_ns = self._open, [rise.time_ns for rise in self._open.rises]
         if self._now_ns > max(times_ns) + _OVERDUE_NS and self._unexcused():
             self._motions.overdue(self._now_ns)
         if self._now_ns >= min(times_ns) + self._lag_ns + self._watch.crossing_ns + self._wait_ns():
             yield from self.settle()
-        elif self._now_ns >= max(max(times_ns) + self._wait_ns(), question.not_before_ns) and question.examined != len(
-            times_ns
-        ):
-            question.examined = len(times_ns)
+        elif self._now_ns >= max(max(times_ns) + self._wait_ns(), question.not_before_ns):
+            # An S wave that is no louder than the P wave brings no rise, so it must be looked for again.
+            question.not_before_ns = self._now_ns + max(_LOOK_AGAIN_NS, self._lag_ns / _LOOKS)
             if event := self._explanation(final=False):
                 yield event
 
@@ -149,7 +150,7 @@ class Inquiry:
         question, onsets_ns = self._open, np.full(len(self._site.receivers.names), np.nan)
         for rise in reversed(question.rises):
             onsets_ns[rise.receiver] = rise.time_ns
-        account = self._second_look(onsets_ns, question.held)
+        account = self._second_look(onsets_ns, question.held, final)
         if account is None or (not self._unexcused() and self._superseded(account)):
             return None
         if not final:
@@ -158,9 +159,9 @@ class Inquiry:
             whole_ns = account.arrivals_ns[S].max() + self._wait_ns() - TICK_NS
             certain_ns = whole_ns if account.clear_s else account.arrivals_ns[P].max() + _CLIPPED_WAIT_NS
             if certain_ns > self._now_ns:
-                question.not_before_ns, question.examined = certain_ns, 0
+                question.not_before_ns = certain_ns
                 return None
-        question.examined = 0
+        question.not_before_ns = 0
         return self._accept(account, examined=True)
 
     def _release(self, final: bool) -> Iterator[Event]:
@@ -238,10 +239,10 @@ class Inquiry:
         pulse_s = np.clip(_WAIT_PERIODS * (self._period_s() or 0), *_WAIT_S)
         return float(max(pulse_s, _WAIT_CYCLES / self._site.settings.signal.band_hz[0]) * NS)
 
-    def _second_look(self, onsets_ns: np.ndarray, guesses: list[Account]) -> Account | None:
+    def _second_look(self, onsets_ns: np.ndarray, guesses: list[Account], final: bool = True) -> Account | None:
         """The event of a wave, unless it is one that is known."""
         taken_ns = [known.arrivals_ns for known in self._known]
         guesses_ns = [guess.arrivals_ns for guess in guesses if guess.firm]
-        event = self._examine(Case(onsets_ns, self._now_ns, self._period_s(), taken_ns, guesses_ns))
+        event = self._examine(Case(onsets_ns, self._now_ns, self._period_s(), taken_ns, guesses_ns, final))
         account = self._account(event) if event else None
         return None if account is None or self._known_already(account) else account

@@ -19,7 +19,10 @@ def rows(stage):
     first, second = stage.rows[:2]
     picks = [first["picks"][0] | {"time": LATE}, first["picks"][1] | {"station": '=1+1,"<&> ü'}, *first["picks"][2:]]
     estimates = [{"locator": "qnet", "east_m": 350.5, "north_m": -20.0, "depth_m": 1850.25, "confidence": 0.9}]
-    return [first | {"picks": picks, "estimates": estimates}, second | {"mw": None, "flags": ["edge", "review"]}]
+    return [
+        first | {"picks": picks, "estimates": estimates},
+        second | {"mw": None, "ml": None, "flags": ["edge", "review"]},
+    ]
 
 
 def test_csv_round_trip(rows, tmp_path):
@@ -41,6 +44,10 @@ def test_quakeml_is_valid_and_obspy_reads_it(stage, rows, tmp_path):
     )
     assert (str(origin.time), origin.depth) == (rows[0]["time"], pytest.approx(rows[0]["depth_m"] - 20))
     assert (str(first.picks[0].time), first.preferred_magnitude().mag, second.magnitudes) == (LATE, rows[0]["mw"], [])
+    assert [(m.magnitude_type, m.mag, m.mag_errors.uncertainty) for m in first.magnitudes] == [
+        ("Mw", rows[0]["mw"], rows[0]["sigma_mw"]),
+        ("ML", rows[0]["ml"], None),
+    ]
 
 
 def test_the_phase_file_keeps_microseconds(rows, tmp_path):

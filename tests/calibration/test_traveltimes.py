@@ -93,7 +93,7 @@ def test_tables_against_fast_marching():
 def test_the_cache_is_reused_keyed_and_mended(tmp_path):
     site, point = small_site(), np.array([[300.0, 0, 1850]])
     times = site_tables(site, tmp_path).times(point)
-    assert isinstance(site_tables(site, tmp_path).time_s.base, np.memmap)
+    assert isinstance(site_tables(site, tmp_path).fine.time_s.base, np.memmap)
     faster = replace(site, model=replace(site.model, speed_m_s=2 * site.model.speed_m_s))
     assert site_tables(faster, tmp_path).times(point) == pytest.approx(times / 2, abs=5e-5)
     for path in tmp_path.rglob("*.npy"):

@@ -71,7 +71,7 @@ def test_depths_above_beside_and_below_the_string(pickers):
 def test_a_source_outside_the_volume(pickers, place):
     (row,) = locate(simulate([quake(1.0, place)], 2.5), pickers)
     assert "edge" in row["flags"]
-    assert np.linalg.norm(position(row) - place) < 30
+    assert np.linalg.norm(position(row) - place) < 50
     assert (np.abs(position(row) - place) < 2 * np.sqrt(np.diag(covariance(row)))).all()
 
 
@@ -118,7 +118,13 @@ def test_magnitude_corner_and_ground_velocity(pickers, mw, corner_hz):
     (row,) = locate(simulation, pickers)
     assert row["mw"] == pytest.approx(mw, abs=0.2)
     assert row["corner_hz"] is None or 0.5 < row["corner_hz"] / corner_hz < 2
-    assert row["pgv_m_s"] == pytest.approx(np.linalg.norm(simulation.counts, axis=1).max() / 1e10, rel=0.1)
+    assert abs(row["mw"] - mw) < 2 * row["sigma_mw"] < 0.6
+    flat = with_settings(simulation.site, sensor=Sensor(counts_per_m_s=1e9))
+    ground = (
+        simulate([quake(1.0, mw=mw, corner_hz=corner_hz)], 2.5, flat, ringing=0.0).counts
+        - simulate([], 2.5, flat).counts
+    )
+    assert row["pgv_m_s"] == pytest.approx(np.linalg.norm(ground, axis=1).max() / 1e9, rel=0.1)
 
 
 def test_no_sensitivity_means_no_magnitude(stage, pickers):

@@ -1,10 +1,15 @@
+import json
+
+import numpy as np
 import pytest
 
 from calibration.sitefile.save import save_site
 from edge.service.light.rules import alert
 from edge.site.settings import Sensor, TrafficLight
+from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
-from tests.support.network import Subscriber, until
+from tests.support.commands import fracbox, read_csv
+from tests.support.network import Subscriber, until, validate
 from tests.support.rig import Rig
 from tests.support.scenes import quake, simulate, small_site, with_settings, write_mseed
 
@@ -27,6 +32,8 @@ SITE = with_settings(
         ({"mw": 0.7, "east_m": 1000, "sigma_east_m": 100}, 1, None, "red"),
         ({"pgv_m_s": 0.02, "east_m": 1000}, 1, None, "red"),
         ({"flags": ["clipped"]}, 1, None, "unknown"),
+        ({"flags": ["lower_bound"]}, 1, None, "unknown"),
+        ({"mw": 0.7, "flags": ["clipped", "lower_bound"]}, 1, None, "red"),
         ({"mw": None, "pgv_m_s": None}, 1, None, "unknown"),
     ],
 )
@@ -57,3 +64,58 @@ def test_the_light_on_the_broker_through_a_crash(mosquitto, tmp_path):
         until(lambda: len(lights()) == 4)
         with rig.box():
             until(lambda: lights() == ["unknown", "green", "amber", "unknown", "amber"])
+
+
+HELSINKI = TrafficLight(amber_ml=1.2, amber_ml_with_pgv=(1.0, 0.001), red_ml=2.1, red_pgv_m_s=0.0075)
+
+
+@pytest.mark.parametrize(
+    ("ml", "mw", "pgv_m_s", "light"),
+    [
+        (1.1, 1.5, 0.0009, "green"),
+        (0.9, 1.5, 0.002, "green"),
+        (1.1, 1.5, 0.001, "amber"),
+        (1.2, 1.5, 0.0001, "amber"),
+        (2.1, 1.5, 0.0001, "red"),
+        (None, 1.5, 0.0001, "unknown"),
+        (None, -2.0, 1e-7, "green"),
+    ],
+)
+def test_rules_in_local_magnitude(stage, ml, mw, pgv_m_s, light):
+    row = stage.rows[0] | {"ml": ml, "mw": mw, "pgv_m_s": pgv_m_s}
+    said = alert([row], with_settings(SITE, traffic_light=HELSINKI), from_iso(row["time"]), None)
+    assert (said["light"], said["magnitude_type"]) == (light, "ML")
+    validate(json.loads(json.dumps(said)) | {"site": "a", "box": "b"}, "alert")
+
+
+def shaken(tmp_path):
+    """A recording in which all receivers shake hard, in a way that no source explains."""
+    simulation = simulate([], 9)
+    time_s = np.arange(simulation.counts.shape[-1]) / 2000 - 3
+    swell = np.exp(-np.square(time_s / 0.4))
+    simulation.counts += 3e5 * swell * np.sin(2 * np.pi * 40 * time_s + simulation.rng.uniform(0, 7, (8, 3, 1)))
+    return write_mseed(tmp_path / "a.mseed", simulation.frames())
+
+
+def test_unexplained_motion_is_published_kept_and_outlasts_a_restart(mosquitto, tmp_path):
+    rig, recording = Rig(tmp_path, save_site(SITE, tmp_path), mosquitto.url), shaken(tmp_path)
+    with Subscriber(mosquitto) as subscriber:
+        with rig.box():
+            rig.play(recording, speed=3)
+            motion = until(lambda: next((m for m in subscriber.payloads("motion") if m["state"] == "unexplained"), 0))
+            until(lambda: subscriber.payloads("alert")[-1].get("motion_id") == motion["motion_id"])
+        said = len(subscriber.payloads("alert"))
+        with rig.box():
+            until(lambda: [a for a in subscriber.payloads("alert")[said:] if a.get("motion_id") == motion["motion_id"]])
+    validate(motion, "motion")
+    assert (motion["receivers"], motion["pgv_m_s"]) == (8, pytest.approx(4.5e-5, rel=0.3))
+    assert {m["motion_id"] for m in subscriber.payloads("motion")} == {motion["motion_id"]}
+    assert {a["light"] for a in subscriber.payloads("alert")[said:]} == {"unknown"}
+    kept = Recording([rig.state / "events" / f"motion-{motion['motion_id']}.mseed"])
+    assert len(kept.rates_hz) == 24 and max(np.abs(frame.samples).max() for frame in kept.frames()) > 2.9e5
+
+
+def test_process_lists_unexplained_motion(tmp_path):
+    done = fracbox("process", save_site(SITE, tmp_path), shaken(tmp_path), "--out", tmp_path / "out")
+    assert [row["state"] for row in read_csv(tmp_path / "out" / "motions.csv")] == ["unexplained"]
+    assert "no event explains" in done.stderr

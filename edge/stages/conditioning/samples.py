@@ -9,6 +9,7 @@ from firmware_bridge.alignment.render import FILLERS, on_rails
 from firmware_bridge.frames import NS, Frame
 
 Recall = Callable[[int, int, int], list[Frame]]  # a row's frames that reach into a span of time, in order
+_LARGEST = 1e15  # counts; anything larger is a damaged number
 _LONGEST_FILLER = 8  # samples; a longer run of a filler's value is a gap
 
 
@@ -37,13 +38,14 @@ def recall_samples(recall: Recall, row: int, start_ns: int, end_ns: int) -> Samp
         return None
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
         counts = np.concatenate([part.samples for part in parts], dtype=float)
+    counts[~(np.abs(counts) < _LARGEST)] = np.nan
     return Samples(parts[0].start_ns, parts[0].rate_hz, counts)
 
 
 def without_gaps(samples: Samples) -> Samples | None:
     """With what is no number, or a converter's filling, bridged by a straight line. None if nothing is left."""
     counts = samples.counts
-    missing = ~(np.abs(counts) < 1e15) | (counts == FILLERS[1])
+    missing = np.isnan(counts) | (counts == FILLERS[1])
     zeros = counts == FILLERS[0]
     if np.count_nonzero(zeros) > _LONGEST_FILLER:
         missing |= zeros

@@ -8,6 +8,7 @@ import numpy as np
 from edge.events import Event
 from edge.inference.pickers import Pickers
 from edge.site.channels import ChannelMap
+from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around
 from edge.stages.conditioning.conditioner import Conditioner, cut
@@ -44,6 +45,7 @@ class Case:
     period_s: float | None  # of the motion, if it was strong
     taken_ns: Sequence[np.ndarray]  # the arrivals (2, receivers) of events that are already known
     guesses_ns: Sequence[np.ndarray]  # likewise, of events that may be right
+    final: bool  # no S wave can be yet to come
 
 
 class _Region:
@@ -61,9 +63,9 @@ class _Region:
 class _Search:
     """Of one case at one scale."""
 
-    def __init__(self, case: Case, scanned: Scanned, picker: Picker) -> None:
+    def __init__(self, case: Case, scanned: Scanned, picker: Picker, site: Site) -> None:
         self._scanned, self._picker, self._onsets = scanned, picker, scanned.positions(case.onsets_ns)
-        self._strong = case.period_s is not None
+        self._weak, self._shear_q = case.period_s is None, float(site.model.q[S].max())
         self._length, self._free = scanned.probability.shape[-1], scanned.traces.present.copy()
         for arrivals_ns in case.taken_ns:
             self._free &= ~around(scanned.positions(arrivals_ns), _CLAIM, _CLAIM, self._length)
@@ -79,7 +81,9 @@ class _Search:
         if picked is None or self._holds(picked.arrivals).sum() < _MOST_ONSETS:
             return None
         look = Look(picked, self._scanned)
-        return look if look.plausible and (self._strong or not look.interrupted) else None
+        # Weak waves are many, so two of them may well line up by chance.
+        by_chance = self._weak and (look.interrupted or look.too_sharp(self._shear_q))
+        return look if look.plausible and not by_chance else None
 
     def _evidence(self) -> np.ndarray:
         probability = self._scanned.probability
@@ -103,7 +107,7 @@ class _Search:
         return best
 
     def p_alone(self) -> Look | None:
-        """Where the rails hide the S wave, the first onset is all that can be believed."""
+        """Where the rails or the P wave's coda hide the S wave, the first onset is all that can be believed."""
         arrivals = filled(np.stack([self._onsets, np.full(len(self._onsets), np.nan)]))
         first = np.rint(arrivals[P]).astype(int) - WAVE[1]
         arrivals[P] = first + cut(self._scanned.probability, first, sum(WAVE)).sum(axis=1).argmax(axis=1)
@@ -136,8 +140,9 @@ class Examiner:
         fine = self._read(0, case, self._pickers)
         best = self._best(case, fine, passes)
         clipped = bool(fine.traces.clipped.any())
-        if clipped and case.period_s and (best is None or best.s_growth < CLEAR_S):
-            best = _Search(case, fine, self._picker(fine, None, passes)).p_alone() or best
+        hidden = clipped and (best is None or best.s_growth < CLEAR_S)
+        if case.period_s and (hidden or (case.final and best is None)):
+            best = _Search(case, fine, self._picker(fine, None, passes), self._locator.site).p_alone() or best
         if best is None:
             return None
         picked = self._unclipped(best, fine.traces)
@@ -157,7 +162,7 @@ class Examiner:
     def _best(self, case: Case, fine: Scanned, passes: int | None) -> Look | None:
         """From the likeliest to the least: the guesses, the volume, the region, and then slower scales."""
         region, best = _Region(self._locator), None
-        at_own_scale = _Search(case, fine, self._picker(fine, region, passes))
+        at_own_scale = _Search(case, fine, self._picker(fine, region, passes), self._locator.site)
         for arrivals_ns in case.guesses_ns:
             best = better(best, at_own_scale.at(fine.positions(arrivals_ns)))
         if case.period_s and not _convinced(best):
@@ -166,7 +171,7 @@ class Examiner:
             if _convinced(best):
                 break
             scanned = self._read(scale, case, self._pickers) if scale else fine
-            search = _Search(case, scanned, self._picker(scanned, region, passes))
+            search = _Search(case, scanned, self._picker(scanned, region, passes), self._locator.site)
             for box_m in self._scales.boxes_m():
                 best = best if _convinced(best) else search.by(self._scales.associator(scale, box_m), best)
         if best is None or best.score < (_LEAST_STRONG if case.period_s else _LEAST_WEAK):

@@ -66,6 +66,13 @@ class Look:
         s_peak = np.abs(cut(filtered, starts[S], WAVE[1])).max(axis=(1, 2))
         return bool(np.median(s_peak) < _MOST_S_OVER_P * np.median(p_peak))
 
+    def too_sharp(self, shear_q: float) -> bool:
+        """Whether its S wave's period is under its t*, which attenuation on so long a way would not have left."""
+        picked = self.picked
+        assert picked.fit
+        t_star_s = np.median(picked.fit.arrivals_s[S] - picked.fit.origin_s) / shear_q
+        return bool(np.median(picked.onsets.period[S, picked.used[S]]) / self.scanned.traces.rate_hz < t_star_s)
+
     @property
     def interrupted(self) -> bool:
         """Whether a clear arrival lies between its P and its S, so that each may have a nearer partner."""

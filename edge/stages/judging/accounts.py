@@ -75,8 +75,17 @@ class Account:
         """Whether both waves rise well above what came before them, as those of an aftershock in a coda do."""
         return self.firm and bool((self._medians("snr_db") >= _CLEAR_DB).all())
 
+    @property
+    def _adrift(self) -> bool:
+        return lone(self.picked) and "edge" in self.event.flags
+
     def explains(self, rise: Rise) -> bool:
-        """Whether a rise is of its direct waves: at their time, and no larger than its size allows."""
+        """Whether a rise is of its direct waves: at their time, and no larger than its size allows.
+
+        One phase from who knows how far explains nothing, since its size is as uncertain as its distance.
+        """
+        if self._adrift:
+            return False
         begins_ns, ends_ns = self.direct_ns[:, rise.receiver]
         return bool(begins_ns <= rise.time_ns <= ends_ns and (rise.swing_m_s or 0) <= self.most_m_s[rise.receiver])
 
@@ -85,7 +94,7 @@ class Account:
         size = self.event.size
         most_m_s = min(self.most_m_s[rise.receiver], _CODA_GAIN * size.pgv_m_s if size else 0)
         in_time = self.direct_ns[0, rise.receiver] <= rise.time_ns <= self.coda_end_ns[rise.receiver]
-        return bool(in_time and (rise.swing_m_s or 0) <= most_m_s)
+        return bool(in_time and not self._adrift and (rise.swing_m_s or 0) <= most_m_s)
 
     def shares_arrivals(self, other: "Account", within_ns: float) -> bool:
         """Whether most picks of one of `other`'s phases lie on this event's arrivals."""

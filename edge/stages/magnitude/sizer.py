@@ -1,6 +1,6 @@
 """An event's size: moment magnitude, local magnitude and peak ground velocity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,16 +11,18 @@ from edge.stages.conditioning.clipping import main_frequency, with_least_crests
 from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.conditioning.ground import GroundMotion, high_pass
 from edge.stages.magnitude.local import local_magnitude, wood_anderson
-from edge.stages.magnitude.source import moment_magnitude
+from edge.stages.magnitude.source import RADIATION, moment_magnitude
 from edge.stages.magnitude.spectral import LEAD, LEAST_CYCLES, Plateau, Windows, fit_plateau, least_plateau
 
 _SHORTEST = 3 * LEAD  # grid samples in a window
 _SPREAD = 0.3  # of its traveltime: for so long, scattering spreads a wave's energy
 _PLATEAU_CYCLES = 4.0  # of the corner frequency, in a window that shows the plateau
 _LEAST_SHARE = 1 / 3  # of the receivers that have a response
-_BELOW_BAND = 3.0  # peaks are read down to the lowest clear frequency over this
+_BELOW_BAND, _FAR_BELOW_BAND = 3.0, 30.0  # peaks are read down to the lowest clear frequency over such a factor
+_PLAIN_NOISE_SWING = 6.0  # from trough to crest, over its RMS
 _LEAST_NOISE_SEEN = 0.5  # of a window
 _FAR_ABOVE_NOISE = 300.0
+_NEAR_NODE = 1.0  # P over S in amplitude, which is a fifth in the usual direction
 _LEAST_SNR = 2.0  # of a Wood-Anderson peak, over the peak before the event
 # Errors in the natural log of the moment.
 _ROCK_ERROR = 0.3  # density, velocities and Q
@@ -70,9 +72,23 @@ class _Waves:
         self.low_hz = max(low_hz, LEAST_CYCLES * traces.grid_hz / length)
         self.velocity = self.motion.through(high_pass(self.motion.frequency_hz, self.low_hz))
         swing = np.nan_to_num(np.fmax.reduce(counts, axis=-1) - np.fmin.reduce(counts, axis=-1))
-        self._loud = np.median(swing[self.channels] / traces.noise[self.channels]) > _FAR_ABOVE_NOISE
+        self._loudness = float(np.median(swing[self.channels] / traces.noise[self.channels]))
         time = np.arange(span)
         self.during = (time >= self.before) & (time < self.starts[S, :, None] + length)  # (receivers, samples)
+
+    @property
+    def room_below(self) -> float:
+        """How many times below the lowest clear frequency peaks are read. The louder, the less drift matters."""
+        return float(np.clip(np.sqrt(self._loudness / _PLAIN_NOISE_SWING), _BELOW_BAND, _FAR_BELOW_BAND))
+
+    @property
+    def p_over_s(self) -> float:
+        """The ratio of their peaks, on a typical receiver."""
+        lag = max(int(np.median(self.starts[S] - self.starts[P])), 1)
+        p_peak, s_peak = (
+            np.abs(cut(self.velocity, start, min(lag, self.length))).max(axis=(1, 2)) for start in self.starts
+        )
+        return float(np.median(p_peak) / (np.median(s_peak) + 1e-30))
 
     def whole(self, phase: int) -> np.ndarray:
         """The receivers that have all of a phase's window."""
@@ -91,7 +107,7 @@ class _Waves:
         # the site's band, where drift could pass for a large event.
         seen = 1 - float(self._missing[..., ahead][self.channels].mean())
         lowest_hz = LEAST_CYCLES * self.rate_hz / self.length
-        if seen < _LEAST_NOISE_SEEN and not self._loud:
+        if seen < _LEAST_NOISE_SEEN and self._loudness < _FAR_ABOVE_NOISE:
             lowest_hz = max(lowest_hz, band_hz[0])
         quiet = quiet / np.sqrt(max(seen, _LEAST_NOISE_SEEN))
         return Windows(
@@ -117,6 +133,16 @@ class _Fit:
         return self.cycles >= LEAST_CYCLES
 
 
+def _with_p(fit: _Fit, of_p: _Fit | None) -> _Fit:
+    """Near a node of S, P is strong. The sum of their squared radiation varies far less with direction."""
+    if of_p is None or not of_p.shows_plateau:
+        return fit
+    moment = np.sqrt(
+        np.average(np.square([of_p.plateau.moment_n_m, fit.plateau.moment_n_m]), weights=np.square(RADIATION))
+    )
+    return replace(fit, plateau=replace(fit.plateau, moment_n_m=float(moment)))
+
+
 class Sizer:
     """Sizes events at one site."""
 
@@ -139,6 +165,8 @@ class Sizer:
         fit = self._grown(traces, event, starts, phase)
         if bound and not (fit and fit.shows_plateau):
             fit = self._grown(traces, event, starts, P)
+        elif fit and phase == S and not bound and fit.waves.p_over_s > _NEAR_NODE:
+            fit = _with_p(fit, self._grown(traces, event, starts, P))
         # The receivers that did not clip may be those that radiation spared, so the bound holds all the same.
         if bound and not (fit and fit.shows_plateau and fit.plateau.moment_n_m > bound.plateau.moment_n_m):
             fit = bound
@@ -224,7 +252,7 @@ class Sizer:
         """
         waves, scale = fit.waves, self._site.settings.local_magnitude
         frequency_hz = waves.motion.frequency_hz
-        passed = high_pass(frequency_hz, waves.low_hz if bounding else fit.plateau.band_hz[0] / _BELOW_BAND)
+        passed = high_pass(frequency_hz, waves.low_hz if bounding else fit.plateau.band_hz[0] / waves.room_below)
         usable = np.ones(len(fit.usable), bool) if bounding else ~(waves.clipped.any(axis=1) & waves.during).any(axis=1)
         speed = np.linalg.norm(waves.motion.through(passed), axis=1)
         pgv_m_s = float(speed[waves.during & usable[:, None]].max(initial=0))

@@ -113,7 +113,7 @@ class Watch:
         swing = np.zeros(len(self._swings))
         for row, samples in channels.items():
             high, low = np.fmax.reduce(samples.counts), np.fmin.reduce(samples.counts)
-            swing[row] = min(high / 2 - low / 2, 1e15) if high > low else 0
+            swing[row] = (high - low) / 2 if high > low else 0
         counts = np.isfinite(self._swings).sum(axis=1, keepdims=True)
         usual = np.take_along_axis(np.sort(self._swings, axis=1), (_QUIET_SHARE * counts).astype(int), axis=1)[:, 0]
         self._swings = np.column_stack([self._swings[:, 1:], np.where(swing > 0, swing, np.inf)])

@@ -1,0 +1,171 @@
+"""Large, distant and clipped events, and the watch that needs none of them to be found."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration.scoring import position
+from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
+from calibration.synthetics.noise import DECOYS
+from edge.inference.backend import Graph
+from edge.rows import covariance, event_row, motion_row
+from edge.service.light.rules import alert
+from edge.site.settings import Region, Sensor, TrafficLight, Volume
+from firmware_bridge.errors import ModelError
+from firmware_bridge.frames import NS, from_iso
+from tests.support.scenes import PLACES, locate, pipeline_of, quake, simulate, small_site, with_settings
+
+SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0))
+SURFACE = with_settings(
+    small_site(layout="surface", levels=9, spacing_m=900, distance_m=1800, band_hz=(8, 100), q=150),
+    traffic_light=SITE.settings.traffic_light,
+    sensor=Sensor(counts_per_m_s=2e9, natural_frequency_hz=4),
+)
+
+
+class Silent(Graph):
+    def run(self, inputs):
+        return np.zeros((len(inputs["traces"]), 2, 1024), np.float32)
+
+
+class Broken(Graph):
+    def run(self, inputs):
+        raise ModelError("the GPU has gone")
+
+
+class Watched:
+    """A pipeline's events and motions, each with the data's time at which it came."""
+
+    def __init__(self, simulation, pickers, site=None, samples=None, frames=None):
+        self.site, self.events, self.motions, self.now_ns = site or simulation.site, [], [], 0
+        pipeline = pipeline_of(self.site, pickers, patience_s=2.0)
+        pipeline.on_motion = lambda motion: self.motions.append(motion_row(motion) | {"came_ns": self.now_ns})
+        for frame in frames or simulation.frames(samples or round(simulation.rate_hz / 10)):
+            self.now_ns = frame.end_ns
+            try:
+                self.events += [event_row(event) | {"came_ns": self.now_ns} for event in pipeline.feed([frame])]
+            except ModelError:
+                pipeline.begin()  # as the box does
+        if not isinstance(pickers.scanner, Broken):
+            self.events += [event_row(event) | {"came_ns": self.now_ns} for event in pipeline.finish()]
+
+    @property
+    def light(self):
+        newest = {row["motion_id"]: row for row in self.motions}
+        return alert(self.events, self.site, self.now_ns, None, newest.values())["light"]
+
+
+def last_s_ns(simulation):
+    return max(from_iso(pick["time"]) for pick in simulation.truth[0]["picks"])
+
+
+@pytest.mark.parametrize(
+    ("site", "rate_hz", "kind", "mw"),
+    [
+        (SITE, 2000.0, "inside", 2.5),
+        (SITE, 2000.0, "below", 1.5),
+        (SITE, 2000.0, "beside", 0.5),
+        (SITE, 2000.0, "beside", 2.5),
+        (SURFACE, 500.0, "below", 2.5),
+        (SURFACE, 500.0, "beside", 1.5),
+    ],
+    ids=lambda value: "" if hasattr(value, "settings") else str(value),
+)
+def test_one_event_at_its_place_and_size_and_in_time(pickers, site, rate_hz, kind, mw):
+    simulation = large_record(site, rate_hz, kind, mw, seed=7)
+    watched = Watched(simulation, pickers)
+    ((row,), (true,)) = watched.events, simulation.truth
+    miss_m = position(row) - position(true)
+    assert np.linalg.norm(miss_m) < 400 and (np.abs(miss_m) < 3 * np.sqrt(np.diag(covariance(row)))).all()
+    assert ("edge" in row["flags"]) == (kind != "inside")
+    if "lower_bound" in row["flags"]:
+        assert "clipped" in row["flags"] and 1.0 <= row["mw"] <= mw + 0.1
+    else:
+        assert row["mw"] == pytest.approx(mw, abs=0.4)
+    assert watched.light == ("red" if mw > 1 else "amber")
+    assert row["came_ns"] - last_s_ns(simulation) < 1.5 * NS
+    assert "unexplained" not in [motion["state"] for motion in watched.motions]
+
+
+def test_the_framing_does_not_change_a_second_look(pickers):
+    simulation = large_record(SITE, 2000.0, "below", 2.5, seed=3)
+    few, many = (locate(simulation, pickers, simulation.frames(size)) for size in (137, 9000))
+    assert few == many != []
+
+
+def test_an_aftershock_in_the_coda_is_another_event(pickers):
+    simulation = large_record(SITE, 2000.0, "beside", 1.0, seed=5)
+    place = position(simulation.truth[0]) + np.array([60, -40, 30])
+    simulation.add(large_quake(SITE, ORIGIN_S + 3.2, place, 1.0, np.random.default_rng(1)))
+    rows = locate(simulation, pickers)
+    assert [from_iso(row["time"]) for row in rows] == pytest.approx(
+        [from_iso(true["time"]) for true in simulation.truth], abs=0.06 * NS
+    )
+
+
+@pytest.mark.parametrize("scanner", [Silent(), Broken()], ids=["silent", "failing"])
+@pytest.mark.parametrize(("site", "rate_hz"), [(SITE, 2000.0), (SURFACE, 500.0)], ids=["well", "surface"])
+def test_never_green_when_the_networks_find_nothing(pickers, site, rate_hz, scanner):
+    simulation = large_record(site, rate_hz, "beside", 1.5, seed=2)
+    watched = Watched(simulation, replace(pickers, scanner=scanner))
+    assert (watched.events, watched.light) == ([], "unknown")
+    assert watched.motions[0]["came_ns"] - last_s_ns(simulation) < 2.6 * NS
+    assert watched.motions[-1]["state"] == "unexplained"
+
+
+def test_an_event_that_is_sized_far_too_small_explains_nothing(pickers, monkeypatch):
+    monkeypatch.setattr("edge.stages.magnitude.sizer.moment_magnitude", lambda _: -2.7)
+    watched = Watched(large_record(SITE, 2000.0, "below", 0.5, seed=2), pickers)
+    assert {row["mw"] for row in watched.events} == {-2.7}
+    assert watched.light == "unknown"
+
+
+@pytest.mark.parametrize(("site", "rate_hz"), [(SITE, 2000.0), (SURFACE, 500.0)], ids=["well", "surface"])
+def test_a_ground_velocity_turns_the_light_within_a_second_with_no_network(pickers, site, rate_hz):
+    site = with_settings(site, sensor=site.settings.sensor.model_copy(update={"counts_per_m_s": 1e8}))
+    simulation = large_record(site, rate_hz, "below", 2.5, seed=4)
+    flat = large_record(with_settings(site, sensor=Sensor(counts_per_m_s=1e8)), rate_hz, "below", 2.5, seed=4)
+    speed = np.linalg.norm(flat.counts, axis=1).max(axis=0) / 1e8
+    site = with_settings(site, traffic_light=TrafficLight(red_pgv_m_s=0.7 * speed.max()))
+    watched = Watched(simulation, replace(pickers, scanner=Silent()), site)
+    reached_ns = simulation.start_ns + np.argmax(speed > 0.7 * speed.max()) / rate_hz * NS
+    first = next(motion for motion in watched.motions if motion["pgv_m_s"] >= 0.7 * speed.max())
+    assert watched.light == "red" and first["came_ns"] - reached_ns < 0.6 * NS
+    assert watched.motions[-1]["pgv_m_s"] == pytest.approx(speed.max(), rel=0.15)
+
+
+def test_loud_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers):
+    site = with_settings(SITE, traffic_light=TrafficLight(amber_mw=-1.0, amber_pgv_m_s=1e-5))
+    simulation = simulate([], 30, site, hum=3.0)
+    for i in range(16):
+        simulation.add_decoy(2 + 1.37 * i, DECOYS[i % 4], 300 * 5 ** (i // 4))
+    simulation.counts += 4e5
+    simulation.counts[..., 50_000:] += 2e6
+    simulation.counts[..., 54_100:54_900] = 0
+    watched = Watched(simulation, replace(pickers, scanner=Silent()))
+    assert (watched.motions, watched.light) == ([], "green")
+
+
+def test_a_slipping_tool_does_not_raise_a_small_event_to_a_threshold(pickers):
+    site = with_settings(SITE, traffic_light=TrafficLight(red_pgv_m_s=2e-4))
+    simulation = simulate([quake(2.0, snr=200)], 5, site)
+    simulation.add_decoy(2.12, "tool slip", 50_000)
+    assert all(motion["pgv_m_s"] < 2e-4 for motion in Watched(simulation, pickers).motions)
+
+
+def test_no_event_passes_for_one_inside_a_volume_far_smaller_than_the_cloud(pickers):
+    simulation = simulate([quake(1 + 1.5 * i, place) for i, place in enumerate(PLACES)], 11)
+    volume = Volume(east_m=(310, 350), north_m=(20, 60), depth_m=(1840, 1880))
+    rows = locate(simulation, pickers, site=with_settings(simulation.site, volume=volume))
+    assert ["edge" in row["flags"] for row in rows] == [False] + [True] * 5
+    for row, place in zip(rows, PLACES, strict=True):
+        assert (np.abs(position(row) - place) < 3 * np.sqrt(np.diag(covariance(row)))).all()
+        assert np.linalg.norm(position(row) - place) < 40
+
+
+def test_an_event_beyond_the_region_never_leaves_the_light_green(pickers):
+    simulation = large_record(SITE, 2000.0, "beside", 1.5, seed=7)
+    watched = Watched(simulation, pickers, with_settings(SITE, region=Region(outer_m=500)))
+    assert watched.light != "green"
+    assert all("edge" in row["flags"] for row in watched.events)
