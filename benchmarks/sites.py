@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.synthetics.noise import DECOYS, log_uniform
+from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, Plan, make_site, make_stage
 from calibration.synthetics.trials import trial
@@ -17,7 +17,11 @@ from calibration.traveltimes.cache import site_tables
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
+from edge.rows import event_row, motion_row
+from edge.service.light.rules import judge, judge_motion
+from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS
+from tests.support.scenes import with_settings
 
 COLUMNS = {
     "Recall: clear, weak, faint": ("clear_recall", "weak_recall", "faint_recall"),
@@ -44,17 +48,30 @@ def sites(events: int) -> None:
 
 
 def decoys(minutes: int) -> None:
-    """Loud harmonics, a tube wave or spike every five seconds, and a twentieth of the frames lost for ten minutes."""
+    """Loud harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
     site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
-    pipeline, found = Pipeline.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu"), patience_s=2.0), 0
+    site = with_settings(site, traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0, amber_pgv_m_s=1e-4))
+    pipeline = Pipeline.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu"), patience_s=2.0)
+    events, motions = [], {}
+    pipeline.on_motion = lambda motion: motions.setdefault(motion.motion_id, motion_row(motion))
     for minute in range(minutes):
         simulation = Simulation(site, 2000.0, 60, seed=400 + minute, hum=3.0, start_ns=START_NS + 60 * minute * NS)
         for i in range(12):
-            simulation.add_decoy(2 + 5 * i, ("tube wave", DECOYS[0])[i % 2], log_uniform(rng, 5, 300))
-        found += len(list(pipeline.feed(f for f in simulation.frames() if minute >= 10 or rng.random() > 0.05)))
+            simulation.add_decoy(
+                2 + 5 * i,
+                ("tube wave", "spike", "tube wave", "spike", "tool slip", "channel spikes")[i % 6],
+                log_uniform(rng, 5, 300),
+            )
+        events += pipeline.feed(f for f in simulation.frames() if minute >= 10 or rng.random() > 0.05)
         if minute == 9:
             print(f"coverage reported with one frame in twenty lost: {pipeline.health.coverage:.3f}")
-    print(f"{found + len(list(pipeline.finish()))} false events in {minutes} minutes with {12 * minutes} decoys")
+    rows = [event_row(event) for event in (*events, *pipeline.finish())]
+    lights = [judge(row, site).light for row in rows] + [judge_motion(row, site).light for row in motions.values()]
+    print(f"{len(rows)} false events in {minutes} minutes with {12 * minutes} decoys")
+    print(
+        "the light was turned "
+        + ", ".join(f"{light} {lights.count(light)} times" for light in ("unknown", "amber", "red"))
+    )
 
 
 if __name__ == "__main__":

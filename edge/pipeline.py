@@ -102,6 +102,11 @@ class Pipeline:
         )
         return cls(array, associator, locator, pickers, patience_s, passes, panel)
 
+    @property
+    def shaken(self) -> bool:
+        """Whether there is strong motion that no event explains yet. Any thread may ask."""
+        return bool(self._inquiry and self._inquiry.shaken)
+
     def begin(self) -> None:
         """Start a stretch of data with no memory of any other."""
         array = self.array

@@ -81,6 +81,11 @@ class Inquiry:
         self._motions = MotionLog(self._site, watch, publish)
         self._now_ns = 0
 
+    @property
+    def shaken(self) -> bool:
+        """Whether there is strong motion that no event explains yet."""
+        return self._open.shaken
+
     def take(self, event: Event) -> Iterator[Event]:
         """An event of the ordinary stages, if it needs no second look."""
         account = self._account(event)

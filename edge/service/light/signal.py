@@ -17,6 +17,7 @@ from edge.stages.conditioning.health import FEWEST_RECEIVERS
 from firmware_bridge.frames import NS, from_iso, iso
 
 _EVERY_S = 5.0
+_EXAMINING_S = 1.5  # for which a slow search for the cause of strong motion may leave the light green
 _KEPT_NS = 8 * 86400 * NS  # longer than any hold
 
 
@@ -66,13 +67,19 @@ class Signal:
         seen, now_ns = processor.snapshot, processor.snapshot["done_ns"] or 0
         events, motions = (its.rows(locator.site, now_ns) for its in (self._events, self._motions))
         motions = [row for row in motions if not (row["event_id"] and self._rejected(row["event_id"]))]
-        behind = "the box is behind the digitizer" if processor.lag_s > SHED_AFTER_S else None
         unsized = (
             f"only {seen['calibrated']} working receivers have a known response"
             if seen["calibrated"] < FEWEST_RECEIVERS
             else None
         )
-        return self._labels | alert(events, locator.site, now_ns, self._blindness() or behind or unsized, motions)
+        return self._labels | alert(
+            events, locator.site, now_ns, self._blindness() or self._behind() or unsized, motions
+        )
+
+    def _behind(self) -> str | None:
+        if self._processor.pipeline.shaken and self._processor.lag_s > _EXAMINING_S:
+            return "strong motion is still being examined"
+        return "the box is behind the digitizer" if self._processor.lag_s > SHED_AFTER_S else None
 
     def _rejected(self, event_id: str) -> bool:
         return any("rejected" in row["flags"] for row in self._processor.catalogue.versions(event_id)[-1:])

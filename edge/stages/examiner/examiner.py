@@ -33,6 +33,7 @@ _OTHER_PHASE = 0.2  # that each phase lends the other
 _LEAST_EVIDENCE = 0.6  # for each working receiver
 _MOST_ONSETS = 0.5
 _CLIPPED_WITHIN = 30  # grid samples after a pick
+_SEARCH_PASSES, _LAST_PASSES = 1, 4  # per member: for each of the many looks, and for the one that is chosen
 _FIRST_MOTION = (40, 200)  # network samples before and after P that are read for it
 
 
@@ -138,11 +139,12 @@ class Examiner:
     def examine(self, case: Case, describer: Describer, passes: int | None) -> Event | None:
         """The best event that has the case's wave for its P or its S."""
         fine = self._read(0, case, self._pickers)
+        passes = passes or _LAST_PASSES
         best = self._best(case, fine, passes)
         clipped = bool(fine.traces.clipped.any())
         hidden = clipped and (best is None or best.s_growth < CLEAR_S)
         if case.period_s and (hidden or (case.final and best is None)):
-            best = _Search(case, fine, self._picker(fine, None, passes), self._locator.site).p_alone() or best
+            best = self._search(case, fine, passes, located=False).p_alone() or best
         if best is None:
             return None
         picked = self._unclipped(best, fine.traces)
@@ -154,15 +156,14 @@ class Examiner:
     def _read(self, scale: int, case: Case, pickers: Pickers | None) -> Scanned:
         return self._scales.read(scale, self._recall, self._channels, (np.nanmin(case.onsets_ns), case.end_ns), pickers)
 
-    def _picker(self, scanned: Scanned, finder: _Region | None, passes: int | None) -> Picker:
-        picker = Picker(self._pickers, scanned.traces, finder, self._scales.slack)
+    def _search(self, case: Case, scanned: Scanned, passes: int, located: bool = True) -> _Search:
+        picker = Picker(self._pickers, scanned.traces, _Region(self._locator) if located else None, self._scales.slack)
         picker.passes = passes
-        return picker
+        return _Search(case, scanned, picker, self._locator.site)
 
-    def _best(self, case: Case, fine: Scanned, passes: int | None) -> Look | None:
+    def _best(self, case: Case, fine: Scanned, passes: int) -> Look | None:
         """From the likeliest to the least: the guesses, the volume, the region, and then slower scales."""
-        region, best = _Region(self._locator), None
-        at_own_scale = _Search(case, fine, self._picker(fine, region, passes), self._locator.site)
+        at_own_scale, best = self._search(case, fine, _SEARCH_PASSES), None
         for arrivals_ns in case.guesses_ns:
             best = better(best, at_own_scale.at(fine.positions(arrivals_ns)))
         if case.period_s and not _convinced(best):
@@ -171,15 +172,16 @@ class Examiner:
             if _convinced(best):
                 break
             scanned = self._read(scale, case, self._pickers) if scale else fine
-            search = _Search(case, scanned, self._picker(scanned, region, passes), self._locator.site)
+            search = self._search(case, scanned, _SEARCH_PASSES)
             for box_m in self._scales.boxes_m():
                 best = best if _convinced(best) else search.by(self._scales.associator(scale, box_m), best)
         if best is None or best.score < (_LEAST_STRONG if case.period_s else _LEAST_WEAK):
             return None
         if best.scanned.scale:
-            finer = at_own_scale.at(fine.positions(best.scanned.times_ns(best.picked.arrivals)))
-            return finer if finer and finer.score > _FINER_WILL_DO * best.score else best
-        return best
+            finer = self._search(case, fine, passes).at(fine.positions(best.scanned.times_ns(best.picked.arrivals)))
+            if finer and finer.score > _FINER_WILL_DO * best.score:
+                return finer
+        return self._search(case, best.scanned, passes).at(best.picked.arrivals) or best
 
     def _unclipped(self, look: Look, fine: Conditioner) -> Picked:
         """Clipping bends the direction of motion. Where it does, P's is taken from before it, and S's is dropped."""

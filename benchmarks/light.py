@@ -1,0 +1,110 @@
+"""The traffic light of a real box, for large events that come down a serial line.
+
+python -m benchmarks.light [--made FOLDER] [--seed N] [--only NAME] [--silent]
+
+Events of Mw 1.5 or more are played in real time, each timed from its last S arrival until a subscriber has red.
+With --silent the box's SeisFormer finds nothing at all, and the line runs three times as fast.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.large import SITES, Record, made_records, own_records
+from calibration.scoring import position
+from calibration.sitefile.save import save_site
+from calibration.traveltimes.layered import traveltimes
+from edge.inference.bundle import SCANNER, open_bundle
+from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.simulator.player import play
+from firmware_bridge.simulator.terminal import linked_terminal
+from firmware_bridge.wire.miniseed import MiniSeed
+from tests.support.network import Mosquitto, Subscriber
+from tests.support.rig import Rig
+from tests.support.scenes import with_settings
+
+LEAST_MW = 1.5
+HOLD_S = 30.0
+_SETTLE_S = 3.0  # after a record, for a box that is behind
+_APART_NS = 100 * NS  # from one record's start to the next, so that each finds the light green again
+
+
+def silent_bundle(folder: Path) -> Path:
+    """The default, with a SeisFormer to which everything is noise."""
+    from export.bundling.writer import Trained, write_bundle
+    from export.networks.seisformer import SeisFormer
+
+    network = SeisFormer()
+    network.label[-1].weight.data.zero_()
+    network.label[-1].bias.data[:] = network.label[-1].bias.new_tensor([-20, -20, 0] * 4)
+    return write_bundle(folder, {SCANNER: Trained(network, {}, [])}, open_bundle()).folder
+
+
+def _played(record: Record, shift_ns: int, terminal: object, subscriber: Subscriber, speed: float) -> tuple[str, float]:
+    """The worst light that the record brought, and the seconds from its last S arrival until that came."""
+    site, frames = record.site, [replace(f, start_ns=f.start_ns + shift_ns) for f in record.frames]
+    origin_ns, start_ns, sent = from_iso(record.truth["time"]) + shift_ns, frames[0].start_ns, []
+    last_s = (origin_ns - start_ns) / NS + traveltimes(
+        site.model, position(record.truth)[None], site.receivers.position_m
+    ).max()
+    play(
+        frames,
+        terminal,
+        MiniSeed(),
+        speed,
+        report=lambda ns: sent.append(time.monotonic() - (ns - start_ns) / NS / speed),
+    )
+    time.sleep(_SETTLE_S)
+    alerts = [(m.timestamp, json.loads(m.payload)) for m in list(subscriber.messages) if m.topic.endswith("/alert")]
+    caused = [
+        (at, a["light"]) for at, a in alerts if a.get("until") and from_iso(a["until"]) - HOLD_S * NS > origin_ns - NS
+    ]
+    light = alerts[-1][1]["light"] if caused else "green"
+    return light, min((at for at, its in caused if its == light), default=np.inf) - min(sent) - last_s / speed
+
+
+def live(name: str, records: list[Record], silent: bool) -> None:
+    """One row."""
+    records = [record for record in records if record.truth["mw"] >= LEAST_MW]
+    site = records[0].site
+    site = with_settings(site, traffic_light=site.settings.traffic_light.model_copy(update={"hold_s": HOLD_S}))
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        models = ("--models", silent_bundle(folder / "silent")) if silent else ()
+        with Mosquitto(folder / "m") as broker, Subscriber(broker) as subscriber:
+            rig = Rig(folder, save_site(site, folder), broker.url)
+            with linked_terminal(rig.link) as terminal, rig.box(*models):
+                subscriber.status()
+                first_ns = records[0].frames[0].start_ns
+                shifts = [first_ns + i * _APART_NS - record.frames[0].start_ns for i, record in enumerate(records)]
+                results = [
+                    _played(r, s, terminal, subscriber, 3 if silent else 1)
+                    for r, s in zip(records, shifts, strict=True)
+                ]
+    lights = [light for light, _ in results]
+    counts = ", ".join(f"{lights.count(light)} {light}" for light in dict.fromkeys(lights))
+    print(f"| {name} | {counts} | {'' if silent else ', '.join(f'{late:.1f}' for _, late in results)} |", flush=True)
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--made", type=Path)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", choices=["files", *SITES])
+    parser.add_argument("--silent", action="store_true")
+    arguments = parser.parse_args()
+    print("| Site | Light | Seconds after the last S |\n|---|---|---|")
+    if arguments.made and arguments.only in (None, "files"):
+        live("From files", list(made_records(arguments.made)), arguments.silent)
+    for name in (name for name in SITES if arguments.only in (None, name)):
+        live(name, list(own_records(name, arguments.seed)), arguments.silent)
+
+
+if __name__ == "__main__":
+    main()
