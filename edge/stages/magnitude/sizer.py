@@ -24,6 +24,7 @@ _LEAST_NOISE_SEEN = 0.5  # of a window
 _FAR_ABOVE_NOISE = 300.0
 _NEAR_NODE = 1.0  # P over S in amplitude, which is a fifth in the usual direction
 _LEAST_SNR = 2.0  # of a Wood-Anderson peak, over the peak before the event
+_PEAK_SHARE = 1 / 3  # of the S window, which holds the peak; asking for all would leave out the far stations
 # Errors in the natural log of the moment.
 _ROCK_ERROR = 0.3  # density, velocities and Q
 _RADIATION_ERROR = (0.9, 0.55)  # of P and S, seen from one direction
@@ -75,6 +76,9 @@ class _Waves:
         self._loudness = float(np.median(swing[self.channels] / traces.noise[self.channels]))
         time = np.arange(span)
         self.during = (time >= self.before) & (time < self.starts[S, :, None] + length)  # (receivers, samples)
+        # A wave that is cut off leaves a step, which taking out the response would make into a peak.
+        cut_off = self._missing.any(axis=1) & (time >= self.starts[S, :, None])
+        self.during &= ~np.logical_or.accumulate(cut_off, axis=1)
 
     @property
     def room_below(self) -> float:
@@ -90,9 +94,10 @@ class _Waves:
         )
         return float(np.median(p_peak) / (np.median(s_peak) + 1e-30))
 
-    def whole(self, phase: int) -> np.ndarray:
-        """The receivers that have all of a phase's window."""
-        return self.channels.any(axis=1) & ~cut(self._missing, self.starts[phase], self.length).any(axis=(1, 2))
+    def whole(self, phase: int, share: float = 1.0) -> np.ndarray:
+        """The receivers that have all of a phase's window, or its first `share`."""
+        missing = cut(self._missing, self.starts[phase], round(share * self.length))
+        return self.channels.any(axis=1) & ~missing.any(axis=(1, 2))
 
     def unclipped(self, phase: int) -> np.ndarray:
         """Those of them on which nothing in it clipped."""
@@ -261,7 +266,7 @@ class Sizer:
         record_mm[whole] = traces.axes[whole] @ record_mm[whole]  # so that a tilted tool gives level motion
         peak_mm = (np.abs(record_mm) * waves.during[:, None]).max(axis=-1)
         noise_mm = np.abs(record_mm[..., waves.before - waves.length : waves.before]).max(axis=-1)
-        clear = waves.channels & (usable & waves.whole(S))[:, None] & (peak_mm > _LEAST_SNR * noise_mm)
+        clear = waves.channels & (usable & waves.whole(S, _PEAK_SHARE))[:, None] & (peak_mm > _LEAST_SNR * noise_mm)
         wanted = slice(0, 2) if scale.components == "horizontal" else slice(2, 3)
         apart_m = self._site.receivers.position_m - event.position_m
         amplitude_mm = np.where(clear, peak_mm, np.nan)[:, wanted]
