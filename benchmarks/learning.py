@@ -20,12 +20,12 @@ from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.service.store.catalogue import Catalogue
 from edge.service.updates.ledger import Ledger
-from edge.stages.picking.ensemble import REVIEW_DEVIATION
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import FRACBOX, fracbox
 from tests.support.scenes import write_mseed
 
 EVENTS = 60
+REVIEW_DEVIATION = 0.2  # above which MD-Net's paper flags a pick
 SITE = make_site(Plan(levels=10, spacing_m=25), seed=40)
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.judge import say_reviews
 from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, Plan, make_site, make_stage
@@ -36,15 +37,19 @@ COLUMNS = {
 
 def sites(events: int) -> None:
     """One row for each of `PLANS`."""
-    pickers = load_pickers(open_bundle(), "cpu")
+    pickers, reviews = load_pickers(open_bundle(), "cpu"), []
     print("| Site | " + " | ".join(COLUMNS) + " |\n|---" + "|---" * len(COLUMNS) + "|")
     for seed, (name, plan) in enumerate(PLANS.items(), start=500):
-        scores = trial(make_stage(plan, events, seed), pickers).scores()
+        comparison = trial(make_stage(plan, events, seed), pickers)
+        scores, error_m = comparison.scores(), np.linalg.norm(comparison.offsets_m(), axis=1)
+        matched = {found["event_id"]: its for (_, found), its in zip(comparison.pairs, error_m, strict=True)}
+        reviews += [("review" in row["flags"], matched.get(row["event_id"], np.inf)) for row in comparison.found]
         cells = (
             ", ".join("-" if scores.get(key) is None else f"{round(scores[key], 2):g}" for key in keys)
             for keys in COLUMNS.values()
         )
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+    say_reviews(*np.array(reviews).T)
 
 
 def decoys(minutes: int) -> None:

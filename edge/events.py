@@ -60,6 +60,7 @@ class Event:
     size: Size | None = None
     locator: str | None = None  # which gave the position
     estimates: tuple[Estimate, ...] = ()  # every locator's, if there is more than the grid search
+    confidence: float | None = None  # the judge's probability that it is a real event
 
 
 @dataclass(frozen=True)

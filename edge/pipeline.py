@@ -13,6 +13,7 @@ from edge.rows import Row
 from edge.site import band
 from edge.site.array import Array
 from edge.site.instruments import SensorLog
+from edge.site.settings import Judging
 from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.site.velocity import PHASES
@@ -26,11 +27,12 @@ from edge.stages.detector import Detector, history
 from edge.stages.examiner.examiner import Case, Examiner
 from edge.stages.examiner.scales import Scales
 from edge.stages.inquiry import Inquiry, memory_s
+from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.location.locator import Locator
 from edge.stages.location.networks.panel import Panel
 from edge.stages.magnitude.source import strong_velocity_m_s
 from edge.stages.picking.gather import pick_positions
-from edge.stages.picking.picker import Picked, Picker
+from edge.stages.picking.picker import Picker
 from edge.stages.scanning.scanner import LOOKAHEAD, Scanner
 from edge.stages.strong_motion.watch import Watch
 from firmware_bridge.alignment.aligner import Aligner, Block, Tick
@@ -70,7 +72,8 @@ class Pipeline:
             (3 * (patience_s or 0) + self.inquiry_s) / self.block_s
         )
         self.shedding = False  # make only the fewest ensemble passes
-        self.observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None  # sees how each event was picked
+        self.observer: Callable[[Event, Judged, Conditioner], None] = lambda *_: None  # sees how each event was made
+        self.referee: Referee = lambda evidence, *_: pickers.judge.real.probability(evidence)
         self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
         self._ids: list[str] = []
         self._inquiry: Inquiry | None = None
@@ -102,10 +105,18 @@ class Pipeline:
         )
         return cls(array, associator, locator, pickers, patience_s, passes, panel)
 
+    def anew(self) -> "Pipeline":
+        """One of the same parts for recorded files, which has seen no frame."""
+        return Pipeline(self.array, self._associator, self.locator, self.pickers, None, self._passes, self._panel)
+
     @property
     def shaken(self) -> bool:
         """Whether there is strong motion that no event explains yet. Any thread may ask."""
         return bool(self._inquiry and self._inquiry.shaken)
+
+    def skip_second_looks(self) -> None:
+        """From now on give the ordinary stages' events as they are, as training and calibration want them."""
+        self._inquiry = None
 
     def begin(self) -> None:
         """Start a stretch of data with no memory of any other."""
@@ -114,7 +125,8 @@ class Pipeline:
         self.traces = Conditioner(array, self.channels, history(self._associator))
         self._scanner = Scanner(self.pickers, self.traces)
         self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
-        self._detector = Detector(self.traces, self._scanner, self._associator, self.picker)
+        least_confidence = (self.locator.site.settings.judge if self.locator else Judging()).least_confidence
+        self._detector = Detector(self.traces, self._scanner, self._associator, self.picker, least_confidence)
         self._describer = self._new_describer(self._panel)
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
@@ -142,16 +154,18 @@ class Pipeline:
         for pick in (pick for pick in picks if pick["station"] in names):
             sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
         picker = Picker(self.pickers, traces, self.locator, self._associator.slack)
-        return self._new_describer(Panel()).describe(picker.adopt(at, sigma), traces)
+        return self._new_describer(Panel()).describe(Judged(picker.adopt(at, sigma), {}, None), traces)
 
     def _new_describer(self, panel: Panel) -> Describer:
         scale = self.picker.errors["location_scale"]
-        return Describer(
-            self.array.receivers.names, self.locator, panel, self.pickers.version, scale, self._associator.span
-        )
+        return Describer(self.array.receivers.names, self.locator, panel, self.pickers, scale, self._associator.span)
+
+    @property
+    def _passes_now(self) -> int | None:
+        return _SHED_PASSES if self.shedding else self._passes
 
     def _examine(self, case: Case) -> Event | None:
-        return self._examiner.examine(case, self._describer, _SHED_PASSES if self.shedding else self._passes)
+        return self._examiner.examine(case, self._describer, self._passes_now)
 
     def _tell(self, motion: Motion) -> None:
         self.on_motion(motion)
@@ -175,11 +189,10 @@ class Pipeline:
     def _step(self, block: Block) -> Iterator[Event]:
         self.traces.add(block)
         self._scanner.scan()
-        self.picker.passes = _SHED_PASSES if self.shedding else self._passes
         events = []
-        for picked in self._detector.detect():
-            events.append(self._describer.describe(picked, self.traces))
-            self.observer(events[-1], picked, self.traces)
+        for judged in self._detector.detect(self.referee, self._passes_now):
+            events.append(self._describer.describe(judged, self.traces))
+            self.observer(events[-1], judged, self.traces)
         self.rejected += self._detector.rejected
         for event in sorted(events, key=lambda event: event.time_ns):
             yield from self._inquiry.take(event) if self._inquiry else [event]

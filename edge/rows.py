@@ -16,7 +16,7 @@ EVENT_COLUMNS = (
     *(f"sigma_{axis}_m" for axis in AXES),
     *("mw", "flags", "corner_hz", "pgv_m_s", "n_p", "n_s", "rms_s"),
     *(f"cov_{AXES[i]}_{AXES[j]}_m2" for i, j in _PAIRS),
-    *("model_version", "locator", "sigma_mw", "ml"),
+    *("model_version", "locator", "sigma_mw", "ml", "confidence"),
 )
 MOTION_COLUMNS = ("motion_id", "time", "end", "state", "pgv_m_s", "station", "receivers", "clipped", "event_id")
 ESTIMATE_COLUMNS = ("event_id", "locator", *(f"{axis}_m" for axis in AXES), "confidence")
@@ -59,6 +59,7 @@ def event_row(event: Event) -> Row:
         "flags": list(event.flags),
         "model_version": event.model_version,
         "locator": event.locator,
+        "confidence": _rounded(event.confidence, 3),
         "estimates": [_estimate_row(estimate) for estimate in event.estimates],
     }
     row |= {f"n_{phase.lower()}": sum(pick.phase == phase for pick in event.picks) for phase in "PS"}

@@ -75,6 +75,10 @@ class Job:
         if not found:
             log.warning("no events: %s", self._why_none())
 
+    def share_done(self, time_ns: int) -> float:
+        """Of the recording's span, when a time has been reached."""
+        return (time_ns - self.recording.start_ns) / max(self.recording.end_ns - self.recording.start_ns, 1)
+
     def warn_of_motions(self) -> None:
         """Name the strong motion that no event explains."""
         for motion in (row for row in self.motions.values() if row["state"] != "explained"):

@@ -21,7 +21,7 @@ from edge.stages.location.networks.view import View
 from export.locators.tasks import Task
 from export.locators.train import starting_point, train_locator
 from export.locators.transfer import FIELD_SHARE, field_scene, taken, transfer
-from export.training.finetune import Kept
+from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.frames import NS
 from tests.support.scenes import write_mseed

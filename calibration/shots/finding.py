@@ -135,7 +135,7 @@ def find_shots(
     times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
     pipeline, events = Pipeline(array, ShotAssociator(times_s * array.rate_hz), None, pickers), list[Recorded]()
     pipeline.channels.check(recording.rates_hz)
-    pipeline.observer = lambda *seen: events.append(_record(*seen))
+    pipeline.observer = lambda event, judged, traces: events.append(_record(event, judged.picked, traces))
     known, margin_ns = (
         [shot.time_ns for shot in shots if shot.time_ns is not None],
         round((within_s + 10 * pipeline.block_s + times_s.max()) * NS),

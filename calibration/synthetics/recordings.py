@@ -45,6 +45,7 @@ class Simulation:
     start_ns: int = START_NS
     train_length: int = LENGTH  # samples that each wave and its coda may last
     causal: bool = False  # whether the digitizer's filter is, so that nothing rings ahead of a very strong onset
+    soil: np.ndarray | float = 1.0  # the response (receivers, 3, frequencies) of the ground under each receiver
 
     def __post_init__(self) -> None:
         self.rng = rng = np.random.default_rng(self.seed)
@@ -60,11 +61,15 @@ class Simulation:
         self._axes = self.site.receivers.axes(np.nan_to_num(self.site.receivers.azimuth_deg), sensor)
         length = self.train_length
         self._response = (instruments.causal_anti_alias if self.causal else instruments.anti_alias)(0.5, length)
-        self._response = self._response * instruments.resonance(
-            high * rng.uniform(0.5, 1.3, shape) / self.rate_hz,
-            rng.uniform(2, 8, shape),
-            self.ringing * rng.random(shape),
-            length,
+        self._response = (
+            self.soil
+            * self._response
+            * instruments.resonance(
+                high * rng.uniform(0.5, 1.3, shape) / self.rate_hz,
+                rng.uniform(2, 8, shape),
+                self.ringing * rng.random(shape),
+                length,
+            )
         )
         self._response *= (sensor.counts_per_m_s or 1e10) * np.where(self.site.on_surface, 2, 1)[:, None, None]
         if sensor.natural_frequency_hz:

@@ -12,6 +12,8 @@ from edge.site.settings import Sensor, Settings, Signal, Volume
 from edge.site.site import Receivers, Site
 from edge.site.velocity import LayeredModel, gardner_density
 
+_SWARM_CYCLES = (12.0, 120.0)  # of the top of the band, from one event of a pair to the other
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -26,6 +28,7 @@ class Plan:
     vp_m_s: float = 4200.0
     q: float = 90.0
     coda: float = 0.12
+    swarm: bool = False  # whether every other event follows hard on the one before it
 
 
 PLANS = {
@@ -36,6 +39,10 @@ PLANS = {
     "deviated": Plan("deviated", 18, 25, 400, 1000, (20, 250)),
     "two wells": Plan("two wells", 16, 25, 380),
     "surface": Plan("surface", 16, 700, 1800, 500, (8, 100), q=150, coda=0.2),
+    "swarm": Plan(levels=14, swarm=True),
+    "swarm in hard rock": Plan(
+        distance_m=300, rate_hz=4000, band_hz=(60, 900), vp_m_s=5900, q=400, coda=0.25, swarm=True
+    ),
 }
 
 
@@ -120,10 +127,15 @@ def make_stage(
     extent = np.array(
         [[np.sin(strike), np.cos(strike), 0], [0.1 * np.cos(strike), -0.1 * np.sin(strike), 0], [0, 0, 0.35]]
     )
+    time_s = 0.0
     for i in range(events):
         position = centres[3 * i // events] + plan.distance_m * 0.3 * rng.uniform(-1, 1, 3) @ extent
         loudness = snr[0] * (snr[1] / snr[0]) ** rng.random() ** 1.3
-        simulation.add(Quake((i + 1.2 + rng.uniform(-0.3, 0.3)) * apart_s, position, loudness))
+        if plan.swarm and i % 2:
+            time_s += noise.log_uniform(rng, *_SWARM_CYCLES) / plan.band_hz[1]
+        else:
+            time_s = (i + 1.2 + rng.uniform(-0.3, 0.3)) * apart_s
+        simulation.add(Quake(time_s, position, loudness))
         if i % 5 == 4:
             simulation.add_decoy(
                 (i + 1.9) * apart_s, noise.DECOYS[i // 5 % len(noise.DECOYS)], noise.log_uniform(rng, 5, 100)

@@ -13,13 +13,13 @@ from edge.inference.pickers import Pickers
 from edge.pipeline import Pipeline
 from edge.rows import event_row
 from edge.stages.conditioning.conditioner import Conditioner
-from edge.stages.picking.picker import Picked
+from edge.stages.judging.verdicts import Judged
 
 
 def trial(
     stage: Simulation,
     pickers: Pickers,
-    observer: Callable[[Event, Picked, Conditioner], None] = lambda *_: None,
+    observer: Callable[[Event, Judged, Conditioner], None] = lambda *_: None,
     passes: int | None = None,
 ) -> Comparison:
     """Found against true. The pipeline gets the true velocities, but not quite the true azimuths."""

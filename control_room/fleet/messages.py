@@ -65,6 +65,7 @@ class _Event(_Message):
     mw: Annotated[float, Field(ge=-20, le=20)] | None = None
     sigma_mw: Number | None = None
     ml: Annotated[float, Field(ge=-20, le=20)] | None = None
+    confidence: Annotated[float, Field(ge=0, le=1)] | None = None
     flags: list[Text] = Field(default=[], max_length=20)
     corner_hz: Number | None = None
     pgv_m_s: Number | None = None

@@ -37,6 +37,13 @@ class Network(BaseModel):
         return self.graph, self.half_graph, self.weights, self.arrays
 
 
+class JudgeEntry(BaseModel):
+    """The judge of a bundle."""
+
+    arrays: FileName = Field(description="npz file of its trees")
+    training: list[dict[str, Any]] = Field(description="the run that made it")
+
+
 class Manifest(BaseModel):
     """The contents of `manifest.json`."""
 
@@ -45,11 +52,21 @@ class Manifest(BaseModel):
     networks: dict[str, Network]
     sha256: dict[FileName, str]
     errors: dict[str, float] = Field(default={}, description="the calibrated error model")
+    judge: JudgeEntry | None = Field(default=None, description="the default bundle's is used if absent")
 
 
 def file_hash(path: Path) -> str:
     """SHA-256 in hexadecimal."""
     return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Of an npz file. Raises ModelError."""
+    try:
+        with np.load(path, allow_pickle=False) as stored:
+            return dict(stored)
+    except (OSError, ValueError, TypeError, EOFError, BadZipFile) as error:
+        raise ModelError(f"{path}: not a file of plain arrays ({error})") from error
 
 
 @dataclass(frozen=True)
@@ -67,12 +84,7 @@ class Bundle:
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         """A network's masks and known pairs."""
-        path = self.folder / self.network(name).arrays
-        try:
-            with np.load(path, allow_pickle=False) as stored:
-                return dict(stored)
-        except (OSError, ValueError, TypeError, EOFError, BadZipFile) as error:
-            raise ModelError(f"{path}: not a file of plain arrays ({error})") from error
+        return read_arrays(self.folder / self.network(name).arrays)
 
 
 def open_bundle(folder: Path | None = None) -> Bundle:
@@ -89,6 +101,7 @@ def open_bundle(folder: Path | None = None) -> Bundle:
     except (ValueError, ValidationError, KeyError, TypeError) as error:
         raise ModelError(f"{path}: not a bundle's manifest ({error}); copy the bundle again") from error
     used = {name for network in manifest.networks.values() for name in network.files}
+    used |= {manifest.judge.arrays} if manifest.judge else set()
     for name in sorted(used | set(manifest.sha256)):
         if not (folder / name).is_file() or file_hash(folder / name) != manifest.sha256.get(name):
             raise ModelError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default_cache
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
+from edge.inference.judge import Judge, load_judge
 from edge.inference.tensorrt.graph import TensorRtGraph
 from firmware_bridge.errors import ModelError
 
@@ -39,6 +40,7 @@ class Pickers:
     members: tuple[Graph, ...]
     masks: tuple[np.ndarray, ...]  # per member, (passes, channels)
     errors: dict[str, float]
+    judge: Judge
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
 
     def run(self, calls: Sequence[Call]) -> list[np.ndarray]:
@@ -97,7 +99,9 @@ def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
         raise ModelError(f"{bundle.folder}: each MD-Net needs {PASSES} masks")
     for graph, its in zip(members, masks, strict=True):
         graph.pin(its)
-    return Pickers(bundle.manifest.version, backend, scanner, tuple(members), masks, bundle.manifest.errors)
+    return Pickers(
+        bundle.manifest.version, backend, scanner, tuple(members), masks, bundle.manifest.errors, load_judge(bundle)
+    )
 
 
 def load_pickers(bundle: Bundle, backend: str = "auto", receivers: int = 64, cache: Path | None = None) -> Pickers:

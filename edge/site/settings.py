@@ -38,6 +38,12 @@ class Region(Section):
     outer_m: float = Field(default=5000.0, gt=0, le=100_000, description="how far around and below the volume")
 
 
+class Judging(Section):
+    """Which candidates become events."""
+
+    least_confidence: float = Field(default=0.5, gt=0, lt=1, description="the judge's probability that it is one")
+
+
 class Signal(Section):
     """What the arrivals are like."""
 
@@ -210,6 +216,7 @@ class Settings(Section):
     volume: Volume
     region: Region = Region()
     signal: Signal = Signal()
+    judge: Judging = Judging()
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()

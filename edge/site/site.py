@@ -32,6 +32,10 @@ class Receivers:
         position_m = np.zeros((count, 3)) if position_m is None else position_m
         return cls(names, position_m, np.full(count, np.nan), np.zeros((count, 2)), np.zeros((2, count)))
 
+    def mean_distance_m(self, point_m: np.ndarray) -> float:
+        """From a point (3,)."""
+        return float(np.linalg.norm(self.position_m - point_m, axis=1).mean())
+
     def axes(self, azimuth_deg: np.ndarray, sensor: Sensor) -> np.ndarray:
         """Matrices (receivers, 3, 3) from components 1, 2, Z to east, north, up.
 

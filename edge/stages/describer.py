@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from edge.events import Estimate, Event, Pick, id_at
+from edge.inference.pickers import Pickers
 from edge.site.velocity import PHASES, P, S
 from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.judging.verdicts import Judged, needs_review, with_position
 from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
 from edge.stages.location.neighbours import Neighbours
@@ -29,31 +31,31 @@ class Describer:
         names: tuple[str, ...],
         locator: Locator | None,
         panel: Panel,
-        version: str,
+        pickers: Pickers,
         location_scale: float,
         lag: int,
     ) -> None:
-        self._panel = panel
-        self._names, self._locator, self._version, self._scale = names, locator, version, location_scale
+        self._panel, self._judge = panel, pickers.judge
+        self._names, self._locator, self._version, self._scale = names, locator, pickers.version, location_scale
         self._lag = lag  # the longest S minus P, in network samples
         self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
         self._sizer = Sizer(locator.site) if locator else None
 
-    def describe(self, picked: Picked, traces: Conditioner, fine: Conditioner | None = None) -> Event:
+    def describe(self, judged: Judged, traces: Conditioner, fine: Conditioner | None = None) -> Event:
         """The event of one set of picks. If `traces` are of a slower time scale, `fine` are those at the site's own."""
-        ordinary, fine = fine is None, fine or traces
+        picked, ordinary, fine = judged.picked, fine is None, fine or traces
         counts = picked.used.sum(axis=1)
         onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
         flags = {
-            "review": picked.review,
             "single_phase": counts.min() < min(_FEWEST, counts.max()),
             "clipped": any(cut(traces.clipped, start, 200).any() for start in onsets),
         }
         if not (self._locator and picked.fit):
             picks = self._picks(picked, traces, None)
             first = min(pick.time_ns for pick in picks)
-            return Event(id_at(first), first, picks, _raised(flags), self._version)
-        distance = np.linalg.norm(self._locator.site.receivers.position_m - picked.fit.position_m, axis=1).mean()
+            flags["review"] = self._doubted(judged, None)
+            return Event(id_at(first), first, picks, _raised(flags), self._version, confidence=judged.confidence)
+        distance = self._locator.site.receivers.mean_distance_m(picked.fit.position_m)
         weak, more = lone(picked.used) and counts[S] > counts[P], list[Evidence]()
         if weak and ordinary:
             more.append(FaintP(traces, self._locator, picked.arrivals[S], self._lag))
@@ -67,6 +69,7 @@ class Describer:
             and _longest_m(solution) < _NEIGHBOURHOOD / 2 * distance
         ):
             self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
+        flags["review"] = self._doubted(judged, solution)
         misfit = partial(self._locator.misfit, picked.seen, more)
         opinions = [
             one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit)
@@ -96,7 +99,15 @@ class Describer:
             size=sized.size if sized else None,
             locator=self._panel.chosen if opinions else GRID,
             estimates=tuple(estimates) if opinions else (),
+            confidence=judged.confidence,
         )
+
+    def _doubted(self, judged: Judged, solution: Solution | None) -> bool:
+        located = None
+        if self._locator and solution:
+            distance_m = self._locator.site.receivers.mean_distance_m(solution.position_m)
+            located = with_position(judged.evidence, solution.covariance_m2, distance_m, solution.edge)
+        return judged.confidence is not None and needs_review(self._judge, judged.confidence, located)
 
     def _size(self, picked: Picked, solution: Solution, traces: Conditioner, fine: Conditioner) -> Sized | None:
         if self._sizer is None:
@@ -116,7 +127,7 @@ class Describer:
                 time_ns=traces.time_ns(picked.at[phase, receiver]),
                 sigma_s=float(picked.sigma[phase, receiver] / rate_hz),
                 probability=float(picked.peaks.probability[phase, receiver]),
-                deviation=float(picked.deviation[phase, receiver]),
+                deviation=float(picked.opinion.deviation[phase, receiver]),
                 snr_db=float(20 * np.log10(max(picked.onsets.snr[phase, receiver], 0.1))),
                 residual_s=(
                     float(picked.at[phase, receiver] / rate_hz - solution.arrivals_s[phase, receiver])

@@ -17,10 +17,10 @@ from edge.inference.pickers import Pickers, load_pickers
 from edge.rows import covariance
 from edge.site.velocity import PHASES
 from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.judging.verdicts import Judged
 from edge.stages.location.misfit import student
 from edge.stages.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
 from edge.stages.picking.gather import pick_positions
-from edge.stages.picking.picker import Picked
 from export.bundling.writer import write_manifest
 
 _EVENTS, _FIRST_SEED = 30, 9000
@@ -32,7 +32,8 @@ def _pick_samples(stage: Simulation, pickers: Pickers) -> list[np.ndarray]:
     """For each event, (2, receivers, 2 + features): the networks' error, the AIC's shift, the features."""
     samples, names = [], stage.site.receivers.names
 
-    def observe(_: Event, picked: Picked, traces: Conditioner) -> None:
+    def observe(_: Event, judged: Judged, traces: Conditioner) -> None:
+        picked = judged.picked
         late = np.where(
             picked.used,
             picked.peaks.at - np.array([pick_positions(row["picks"], names, traces) for row in stage.truth]),
@@ -126,4 +127,4 @@ def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], 
     errors["location_scale"] = round(
         _location_scale(stages(_FIRST_SEED + sites), replace(pickers, errors=errors), tick), 2
     )
-    return write_manifest(bundle.folder, bundle.manifest.networks, errors)
+    return write_manifest(bundle.folder, bundle.manifest.networks, errors, bundle.manifest.judge)

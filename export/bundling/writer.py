@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from edge.inference.bundle import MANIFEST, PASSES, Bundle, Manifest, Network, file_hash, open_bundle
+from edge.inference.bundle import MANIFEST, PASSES, Bundle, JudgeEntry, Manifest, Network, file_hash, open_bundle
+from edge.inference.judge import Judge
 from export.bundling.graphs import Deployed, round_weights, write_graph
 from export.networks.mdnet import MDNet
 from export.training.tasks import draw_batch
@@ -66,11 +67,15 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     return entry
 
 
-def write_manifest(folder: Path, networks: dict[str, Network], errors: dict[str, float]) -> Bundle:
+def write_manifest(
+    folder: Path, networks: dict[str, Network], errors: dict[str, float], judge: JudgeEntry | None = None
+) -> Bundle:
     """Bind the files in `folder`. The version is a hash of all that decides the results."""
     hashes = {name: file_hash(folder / name) for n in networks.values() for name in n.files}
+    if judge:
+        hashes[judge.arrays] = file_hash(folder / judge.arrays)
     version = hashlib.sha256(json.dumps([hashes, errors], sort_keys=True).encode()).hexdigest()[:12]
-    manifest = Manifest(version=version, networks=networks, sha256=hashes, errors=errors)
+    manifest = Manifest(version=version, networks=networks, sha256=hashes, errors=errors, judge=judge)
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=1) + "\n")
     return open_bundle(folder)
 
@@ -83,4 +88,13 @@ def write_bundle(folder: Path, trained: dict[str, Trained], base: Bundle | None)
         for name in base.manifest.sha256:
             shutil.copyfile(base.folder / name, folder / name)
     networks |= {name: _write_network(folder, name, one) for name, one in trained.items()}
-    return write_manifest(folder, networks, base.manifest.errors if base else {})
+    if base is None:
+        return write_manifest(folder, networks, {})
+    return write_manifest(folder, networks, base.manifest.errors, base.manifest.judge)
+
+
+def write_judge(folder: Path, judge: Judge, record: dict[str, Any], base: Bundle) -> Bundle:
+    """Write a judge to `folder`, with the networks of `base`."""
+    manifest, entry = write_bundle(folder, {}, base).manifest, JudgeEntry(arrays="judge.npz", training=[record])
+    np.savez_compressed(folder / entry.arrays, **judge.arrays())
+    return write_manifest(folder, manifest.networks, manifest.errors, entry)

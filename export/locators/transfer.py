@@ -21,7 +21,7 @@ from edge.stages.picking.gather import filled, pick_positions
 from export.locators.scenes import SHIFT, SLOTS, Scene, muted
 from export.locators.tasks import Task
 from export.locators.train import BATCH, Report, deliver, learn, site_scenes, starting_point, stored_view
-from export.training.finetune import Kept
+from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.errors import ModelError, RecordError
 from firmware_bridge.files.recording import Recording

@@ -1,97 +1,117 @@
-"""Learning from a site's reviewed and sure events, and judging whether that helped."""
+"""Learning from a site's own events, with analysts or without, and judging whether that helped."""
 
 import shutil
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from calibration.sitefile.save import save_site
+from calibration.station_terms import fit_events, station_terms, with_terms
 from calibration.synthetics.sites import Plan, make_stage
 from calibration.synthetics.trials import trial
 from calibration.traveltimes.cache import site_tables
+from edge.events import Event
 from edge.inference.bundle import MANIFEST, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
 from edge.rows import Row
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.stages.conditioning.excerpt import condition
-from export.training.labelled import Example, LabelledWindows, make_example
+from export.training.labelled import LabelledWindows
+from export.training.own_events import AGREES, Kept, examples_of, model_labelled
 from export.training.pickers import train_picker
 from export.training.request import Request
-from export.training.windows import SyntheticWindows
+from export.training.windows import SyntheticWindows, Windows
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 
-Kept = tuple[Row, Path]  # an event's newest version, and its waveforms
-FEWEST_REVIEWED = 8
-_DOUBTFUL = {"edge", "review", "shed", "single_phase", "unconstrained"}
+Report = Callable[[float, str], None]
+FEWEST_REVIEWED, FEWEST_SURE = 8, 16
+CALIBRATION = "calibration"  # the folder of the site with its station terms
+_UNSOUND = {"edge", "rejected", "shed", "single_phase"}
+_SURE = 0.9  # the confidence of an event that may teach
 _MISS = 10.0  # network samples: what a missing pick costs, and the most that any can
-_QUIET = 256  # network samples of noise taken from ahead of each event
-_MOST_SURE = 500
+_MOST_SURE, _MOST_HELD_OUT = 500, 60
+_HELD_OUT_EVERY = 4
+_CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals' scatter
+_MOST_RECALL_LOST = 0.07
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Each pair is the current bundle's figure and the new one's."""
+    """Each pair is the figure before learning and after it, on held-out events."""
 
     held_out: int
-    pick_cost_ms: tuple[float, float]  # on the held-out reviewed events
+    reviewed: bool  # whether picks were compared with analysts', or else with the arrivals of the source that fits them
+    pick_cost_ms: tuple[float, float]
+    scatter_ms: tuple[float, float]  # of the residuals, without station terms and with them
     synthetic_recall: tuple[float, float]  # on a site that is not this one
     bundle: Bundle | None  # None unless it is better
+    calibration: Path | None  # likewise: a site file with station terms
 
     def summary(self) -> str:
         """For people."""
-        cost, recall = self.pick_cost_ms, self.synthetic_recall
-        return (
-            f"pick error on {self.held_out} held-out reviewed events: {cost[0]:.2f} ms before, {cost[1]:.2f} ms after\n"
-            f"recall on a simulated site: {recall[0]:.2f} before, {recall[1]:.2f} after"
+        measure = "error on {} held-out reviewed events" if self.reviewed else "misfit on {} held-out events"
+        lines = (
+            f"pick {measure.format(self.held_out)}: " + "{:.2f} ms before, {:.2f} ms after".format(*self.pick_cost_ms),
+            "their residuals: {:.2f} ms without station terms, {:.2f} ms with them".format(*self.scatter_ms),
+            "recall on a simulated site: {:.2f} before, {:.2f} after".format(*self.synthetic_recall),
         )
+        return "\n".join(lines)
 
 
-def _examples(
-    events: Sequence[Kept], everything: Sequence[Kept], array: Array
-) -> tuple[list[Example], np.ndarray | None]:
-    """Training examples, and the site's noise from ahead of their first arrivals."""
-    real = [row for row, _ in everything if "rejected" not in row["flags"]]
-    times, examples, quiet = np.array([from_iso(row["time"]) for row in real]), [], []
+def _is_sure(row: Row) -> bool:
+    """An event stored with no confidence is sure unless it was flagged for review."""
+    confident = "review" not in row["flags"] if row.get("confidence") is None else row["confidence"] >= _SURE
+    return confident and not (_UNSOUND | {"reviewed"}) & set(row["flags"])
+
+
+def _split(events: Sequence[Kept]) -> tuple[list[Kept], list[Kept]]:
+    """Those that are held out and the rest, by id, so that an event mostly keeps its part from run to run."""
+    shuffled = sorted(events, key=lambda event: zlib.crc32(event[0]["event_id"].encode()))
+    count = min(len(events) // _HELD_OUT_EVERY, _MOST_HELD_OUT)
+    return shuffled[:count], shuffled[count:]
+
+
+def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator[tuple[Row, list[Event]]]:
+    first = Pipeline.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
     for row, path in events:
-        start_ns, end_ns = array.span_ns(row["picks"])
-        near = [real[i]["picks"] for i in np.flatnonzero((times > start_ns) & (times < end_ns)) if real[i] is not row]
-        example = make_example(
-            condition(list(Recording([path]).frames()), array), array.receivers.names, [row["picks"], *near]
-        )
-        if example and not (near and "rejected" in row["flags"]):
-            examples.append(replace(example, real="rejected" not in row["flags"]))
-            ahead = example.traces[..., 32 : 32 + _QUIET].astype(np.float32)
-            if (
-                np.nanmin(example.onsets[0]) > _QUIET + 48
-                and len(ahead) == len(array.receivers.names)
-                and np.abs(ahead).max() < 8
-            ):
-                quiet.append(ahead)
-    return examples, np.concatenate(quiet, axis=-1) if len(quiet) >= 4 else None
+        pipeline = first.anew()
+        yield row, [*pipeline.feed(Recording([path]).frames()), *pipeline.finish()]
 
 
-def _pick_cost_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
+def _error_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
     """The mean error of the picks against the analysts'. A missed pick, or one of a rejected event, costs `_MISS`."""
-    pipeline, costs = Pipeline.at_site(site, site_tables(site), load_pickers(bundle, "cpu")), []
-    miss_s = _MISS / pipeline.array.rate_hz
-    for row, path in events:
-        fresh = Pipeline.at_site(site, site_tables(site), pipeline.pickers)
-        found = [pick for event in (*fresh.feed(Recording([path]).frames()), *fresh.finish()) for pick in event.picks]
+    miss_s, costs = _MISS / Array.of_site(site).rate_hz, []
+    for row, found in _found_again(bundle, site, events):
         for wanted in row["picks"]:
-            apart = [
-                abs(p.time_ns - from_iso(wanted["time"])) / NS
-                for p in found
-                if (p.station, p.phase) == (wanted["station"], wanted["phase"])
+            apart_s = [
+                abs(pick.time_ns - from_iso(wanted["time"])) / NS
+                for event in found
+                for pick in event.picks
+                if (pick.station, pick.phase) == (wanted["station"], wanted["phase"])
             ]
-            nearest = min([*apart, miss_s])
-            costs.append(miss_s * (nearest < miss_s) if "rejected" in row["flags"] else nearest)
+            nearest_s = min([*apart_s, miss_s])
+            costs.append(miss_s * (nearest_s < miss_s) if "rejected" in row["flags"] else nearest_s)
+    return float(1e3 * np.mean(costs))
+
+
+def _misfit_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
+    """With no analyst: the mean residual over all receivers and both phases, in which a missing pick costs the most.
+
+    A pick is made from the waveform, so it earns nothing unless one source explains it together with the others.
+    """
+    miss_s, places = 2 * AGREES / Array.of_site(site).rate_hz, 2 * len(site.receivers.names)
+    costs = []
+    for row, found in _found_again(bundle, site, events):
+        same = min(found, key=lambda event: abs(event.time_ns - from_iso(row["time"])), default=None)
+        residuals_s = [min(abs(pick.residual_s or 0), miss_s) for pick in same.picks] if same else []
+        costs += residuals_s + [miss_s] * (places - len(residuals_s))
     return float(1e3 * np.mean(costs))
 
 
@@ -99,46 +119,73 @@ def _synthetic_recall(bundle: Bundle) -> float:
     return trial(make_stage(Plan(), 30, seed=11, snr=(4, 100)), load_pickers(bundle, "cpu")).scores()["recall"] or 0.0
 
 
-def _share_of(report: Callable[[float, str], None], done: float, share: float, part: float, remark: str) -> None:
+def _share_of(report: Report, done: float, share: float, part: float, remark: str) -> None:
     report(done + share * part, remark)
 
 
-def finetune(events: Sequence[Kept], site: Site, request: Request, report: Callable[[float, str], None]) -> Outcome:
-    """Train in `request.folder/work`, and put a bundle in the folder only if it is better. Raises FracboxError."""
-    assert request.base
-    reviewed = sorted(
-        (e for e in events if "reviewed" in e[0]["flags"]), key=lambda e: zlib.crc32(e[0]["event_id"].encode())
-    )
-    if len(reviewed) < FEWEST_REVIEWED:
-        raise RecordError(
-            f"{len(reviewed)} reviewed events of site {site.settings.name} have waveforms; it takes {FEWEST_REVIEWED}"
-            " to learn from some and be judged on the rest"
-        )
-    # Sure events were picked by the current bundle, so they can teach but cannot judge it.
-    held_out, taught = reviewed[: len(reviewed) // 4], reviewed[len(reviewed) // 4 :]
-    sure = [e for e in events if not (_DOUBTFUL | {"reviewed"}) & set(e[0]["flags"])][-_MOST_SURE:]
-    array = Array.of_site(site)
-    (by_people, _), (by_model, noise) = _examples(taught, events, array), _examples([*sure, *taught], events, array)
-    windows, bundle = (
-        LabelledWindows(
-            by_people * (len(by_model) // max(len(by_people), 1)) + by_model, SyntheticWindows(site, noise=noise)
-        ),
-        request.base,
-    )
+def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequence[Kept], site: Site) -> Windows:
+    """Reviewed events make up half of the labelled ones, however few they are."""
+    array, real = Array.of_site(site), [row for row, _ in events if "rejected" not in row["flags"]]
+    (reviewed, noise), (sure, more_noise) = examples_of(by_people, real, array), examples_of(by_model, real, array)
+    if not (examples := reviewed * max(len(sure) // max(len(reviewed), 1), 1) + sure):
+        raise RecordError(f"no pick of site {site.settings.name} falls on the waveforms of its event")
+    return LabelledWindows(examples, SyntheticWindows(site, noise=noise if more_noise is None else more_noise))
+
+
+def _train(request: Request, windows: Windows, report: Report) -> Bundle:
+    bundle = request.base
     for done, share, network in ((0.0, 0.3, "seisformer"), (0.3, 0.7, "mdnet")):
-        step = replace(
-            request,
-            network=network,
-            folder=request.folder / "work" / network,
-            minutes=share * request.minutes,
-            base=bundle,
-            gentle=True,
-        )
+        folder, minutes = request.folder / "work" / network, share * request.minutes
+        step = replace(request, network=network, folder=folder, minutes=minutes, base=bundle, gentle=True)
         bundle = train_picker(step, windows, partial(_share_of, report, done, share))
-    cost = _pick_cost_ms(request.base, site, held_out), _pick_cost_ms(bundle, site, held_out)
-    recall = _synthetic_recall(request.base), _synthetic_recall(bundle)
-    if not (cost[1] < 0.98 * cost[0] and recall[1] >= recall[0] - 0.07):
-        return Outcome(len(held_out), cost, recall, None)
+    assert bundle
+    return bundle
+
+
+def _offer(bundle: Bundle, folder: Path) -> Bundle:
     for name in (*bundle.manifest.sha256, MANIFEST):
-        shutil.copyfile(bundle.folder / name, request.folder / name)
-    return Outcome(len(held_out), cost, recall, open_bundle(request.folder))
+        shutil.copyfile(bundle.folder / name, folder / name)
+    return open_bundle(folder)
+
+
+def _rows(events: Sequence[Kept]) -> list[Row]:
+    return [row for row, _ in events if "rejected" not in row["flags"]]
+
+
+def finetune(events: Sequence[Kept], site: Site, request: Request, report: Report) -> Outcome:
+    """Put a bundle and a calibration in `request.folder`, each only if it is better. Raises FracboxError."""
+    assert request.base
+    reviewed = [event for event in events if "reviewed" in event[0]["flags"]]
+    sure = [event for event in events if _is_sure(event[0])][-_MOST_SURE:]
+    # Analysts' picks are the better test, where there are enough of them.
+    if by_analysts := len(reviewed) >= FEWEST_REVIEWED:
+        held_out, reviewed = _split(reviewed)
+    elif len(sure) >= FEWEST_SURE:
+        held_out, sure = _split(sure)
+    else:
+        raise RecordError(
+            f"{len(reviewed)} reviewed and {len(sure)} sure events of site {site.settings.name} have waveforms;"
+            f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_SURE} sure ones to learn from some"
+            " and be judged on the rest"
+        )
+    taught, tested = _rows([*sure, *reviewed]), _rows(held_out)
+    no_terms_s = np.zeros(site.receivers.static_s.shape)
+    terms_s = station_terms(site, taught) if taught and tested else no_terms_s
+    without, with_them = (
+        1e3 * fit_events(site, tested, its).scatter_s if tested else 0 for its in (no_terms_s, terms_s)
+    )
+    calibration = None
+    if with_them < _CLEARLY_SHARPER * without:
+        calibration = save_site(with_terms(site, terms_s), request.folder / CALIBRATION)
+    else:
+        terms_s = no_terms_s
+    labelled = model_labelled(sure, fit_events(site, _rows(sure), terms_s), Array.of_site(site)) if sure else []
+    bundle = _train(request, _windows(reviewed, labelled, events, site), report)
+    cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_terms(site, terms_s), events=held_out)
+    cost, recall = (
+        (cost_of(request.base), cost_of(bundle)),
+        (_synthetic_recall(request.base), _synthetic_recall(bundle)),
+    )
+    better = cost[1] < _CLEARLY_LOWER * cost[0] and recall[1] >= recall[0] - _MOST_RECALL_LOST
+    offered = _offer(bundle, request.folder) if better else None
+    return Outcome(len(held_out), by_analysts, cost, (without, with_them), recall, offered, calibration)

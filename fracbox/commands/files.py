@@ -31,8 +31,7 @@ Rows = Iterator[dict[str, Any]]
 def _rows(job: "Job", advance: Advance) -> Rows:
     from edge.rows import event_row
 
-    start, span = job.recording.start_ns, max(job.recording.end_ns - job.recording.start_ns, 1)
-    return map(event_row, job.events(lambda time_ns: advance((time_ns - start) / span, "")))
+    return map(event_row, job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
 
 
 def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:

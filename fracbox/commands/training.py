@@ -13,12 +13,14 @@ from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, SitePath, console, progress, say
 
 if TYPE_CHECKING:
+    from edge.inference.bundle import Bundle
     from edge.site.site import Site
-    from export.training.finetune import Kept
     from export.training.labelled import Example
+    from export.training.own_events import Kept
 
 _PICKERS, _LOCATORS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3"), ("qnet", "melnet", "detr")
-NETWORKS = (*_PICKERS, *_LOCATORS)
+_JUDGE = "judge"
+NETWORKS = (*_PICKERS, _JUDGE, *_LOCATORS)
 _CALIBRATION_SITES = 12  # at most; one for every two minutes of training
 _HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
 
@@ -85,7 +87,9 @@ def train(
             f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune"
             f" --network {network}` adds field events"
         )
-    need_extra("train", "torch", "onnx", "h5py")
+    if network == _JUDGE and (site_path or data or band):
+        raise FracboxError("the judge learns from simulated sites of every kind: give no --site, --data or --band")
+    need_extra("train", "torch", "onnx", "h5py", *["lightgbm"] * (network == _JUDGE))
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
     from export.bundling.error_model import calibrate_errors
@@ -100,7 +104,11 @@ def train(
     held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     with progress("training") as advance:
-        if site and network in _LOCATORS:
+        if network == _JUDGE:
+            from export.judging.train import train_judge
+
+            bundle = train_judge(request, advance)
+        elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:
             bundle = train_picker(request, mixed_windows(examples, site), advance, mixed_windows(held_out, site))
@@ -127,10 +135,38 @@ def _kept_events(state: Path, site: str) -> "list[Kept]":
     return [(row, path) for row, path in kept if path.exists() and row["picks"]]
 
 
+def _found_events(site_path: Path, records: list[Path], models: Path | None, folder: Path) -> "list[Kept]":
+    """The events that the pipeline finds in recordings, with their waveforms cut into `folder`."""
+    from edge.rows import event_row
+    from export.training.own_events import keep_waveforms
+    from fracbox.jobs import locating_job
+
+    job = locating_job(site_path, records, models, "cpu")
+    with progress("processing") as advance:
+        rows = [event_row(event) for event in job.events(lambda time_ns: advance(job.share_done(time_ns), ""))]
+    return keep_waveforms(rows, job.recording, job.pipeline.array, folder)
+
+
+def _say_how_to_release(bundle: "Bundle | None", calibration: Path | None, site: str) -> None:
+    command = ["fracbox", "release", "publish", "REPO"]
+    if bundle:
+        say(f"Bundle {bundle.manifest.version} is better.")
+        command.append(str(bundle.folder))
+    if calibration:
+        say(f"The station terms in {calibration} fit better.{'' if bundle else ' The networks are no better.'}")
+        command += ["--calibration", str(calibration)]
+    say(f"To release: {shlex.join([*command, '--keys', 'KEYS', '--site', site])}")
+
+
 def finetune(
     site_path: SitePath,
-    state: Annotated[Path, typer.Option(metavar="DIR", help="The control room's state folder, or a box's.")],
     out: Out,
+    records: Annotated[
+        list[Path] | None, typer.Argument(metavar="[RECORD...]", help="Recordings to learn from; they need no labels.")
+    ] = None,
+    state: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Or the control room's state folder, or a box's.")
+    ] = None,
     network: Annotated[
         str, typer.Option(metavar="pickers|qnet|melnet|detr", help="A locator learns from the grid search's events.")
     ] = "pickers",
@@ -140,9 +176,11 @@ def finetune(
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
     ] = None,
 ) -> None:
-    """Learn from a site's own events. Exits 1, with no bundle, unless the result is better."""
+    """Learn from a site's own events. Exits 1 unless a bundle or station terms come out better."""
     if network not in ("pickers", *_LOCATORS):
         raise FracboxError(f"--network {network}: choose from pickers, {', '.join(_LOCATORS)}")
+    if bool(records) == bool(state):
+        raise FracboxError("name either recordings or a --state folder to learn from")
     need_extra("train", "torch", "onnx")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import MANIFEST, open_bundle
@@ -154,12 +192,15 @@ def finetune(
     if (out / MANIFEST).exists():
         raise FracboxError(f"{out}: it holds a bundle already; choose another --out")
     request = Request(network, out, minutes, seed, open_bundle(models), False, recorded_command())
-    events = _kept_events(state, site.settings.name)
+    if state:
+        events = _kept_events(state, site.settings.name)
+    else:
+        events = _found_events(site_path, records or [], models, out / "work" / "events")
     with progress("fine-tuning") as advance:
         outcome = (transfer if network in _LOCATORS else method.finetune)(events, site, request, advance)
     say(outcome.summary())
-    if outcome.bundle is None:
-        say("It is no better, so no bundle is offered. Review more events, or train for longer.")
+    calibration = outcome.calibration if isinstance(outcome, method.Outcome) else None
+    if not (outcome.bundle or calibration):
+        say("It is no better, so no bundle is offered. Give it more events, or train for longer.")
         raise typer.Exit(1)
-    say(f"Bundle {outcome.bundle.manifest.version} is better. To release it:")
-    say(shlex.join(["fracbox", "release", "publish", "REPO", str(out), "--keys", "KEYS", "--site", site.settings.name]))
+    _say_how_to_release(outcome.bundle, calibration, site.settings.name)

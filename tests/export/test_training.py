@@ -16,6 +16,7 @@ from export.bundling.writer import write_manifest
 from export.training.labelled import LabelledWindows, collect, recorded_examples
 from export.training.loop import fit
 from export.training.seisbench_format import seisbench_examples
+from export.training.stations import Record, make_real_event
 from export.training.windows import SyntheticWindows
 from firmware_bridge.errors import ModelError
 from firmware_bridge.files.recording import Recording
@@ -155,3 +156,37 @@ def test_a_bundle_that_is_altered_wrong_or_too_new_is_refused(tmp_path):
     (folder / "manifest.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(ModelError, match="needs a newer fracbox"):
         open_bundle(folder)
+
+
+def test_a_real_record_keeps_its_labels_however_it_is_stretched():
+    time, rng = np.arange(3000), np.random.default_rng(0)
+    waves = [(time >= at) * np.exp(-np.abs(time - at) / 25) * np.sin((time - at) / 1.6) for at in (1500, 1650)]
+    record = Record(
+        np.stack([0 * time, 300 * waves[1], 200 * waves[0]]) + rng.normal(size=(3, 3000)), np.array([1500.0, 1650])
+    )
+    lags = []
+    for _ in range(12):
+        event = make_real_event(rng, [record])
+        vertical = np.abs(event.traces[0, :, 2])
+        late = (vertical > 0.15 * vertical.max(axis=1, keepdims=True)).argmax(axis=1) - event.onset[0]
+        assert np.abs(np.median(late)) < 4
+        lags.append(np.median(event.onset[1] - event.onset[0]))
+    assert max(lags) > 2 * min(lags)
+
+
+def test_the_weights_that_do_best_on_held_out_data_are_kept(tmp_path):
+    network, seen = torch.nn.Linear(16, 16), []
+
+    def held_out():
+        seen.append(network.weight.detach().clone())
+        return float(len(seen))
+
+    for minutes in (0.01, 0.03):
+        fit(network, lambda _: network(torch.eye(16)).float().mean(), minutes, tmp_path / "c.pt", 0, held_out=held_out)
+    assert len(seen) == 2 and torch.equal(network.weight, seen[0]) and not torch.equal(seen[0], seen[1])
+
+
+def test_the_default_members_are_no_copies_and_credit_their_data():
+    runs = [open_bundle().manifest.networks[name].training for name in ("mdnet-1", "mdnet-2", "mdnet-3")]
+    assert len({its[0]["seed"] for its in runs}) == 3
+    assert all("--fresh" in its[0]["command"] and "Northern California" in its[-1]["credit"] for its in runs)

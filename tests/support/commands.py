@@ -11,7 +11,7 @@ FRACBOX = [sys.executable, "-m", "fracbox"]
 
 def fracbox(*arguments, status=0, **options):
     done = subprocess.run([*FRACBOX, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
-    assert done.returncode == status, done.stderr
+    assert status in (None, done.returncode), done.stderr
     assert "Traceback" not in done.stderr
     return done
 

@@ -23,7 +23,7 @@ def variant(folder, change=lambda weights: weights * np.float16(1.002), network=
         {k[3:]: v for k, v in arrays.items() if k.startswith("in.")}
     )
     np.savez_compressed(folder / f"{network}.npz", **arrays)
-    return write_manifest(folder, bundle.manifest.networks, bundle.manifest.errors)
+    return write_manifest(folder, bundle.manifest.networks, bundle.manifest.errors, bundle.manifest.judge)
 
 
 class Office(Repository):

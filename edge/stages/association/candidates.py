@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d
 _FAINT = 0.03  # the probability at which evidence turns from linear to logarithmic
 _BOUND_SLACK = 3.0  # Chernoff overstates a tail by about e to this power
 _OTHER_PHASE = 0.2  # a lone arrival's phase is uncertain, so each lends the other this much
+_WIDEST_FLANK, _RIPPLE = 30, 0.02  # network samples; and a rise in evidence that begins no new peak
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Associator(ABC):
     slack: np.ndarray  # (2,): network samples by which a true P or S may miss its prediction
     log_trials: float  # the natural log of how many distinct candidates a minute or so of data offers
     wait = 0  # network samples after a P in which its S may yet come, where that cannot be predicted
+
+    def evidence(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
+        """What `best` works from, given the scan's probability (receivers, 2, samples) and the traces."""
+        return weigh(probability)
 
     @abstractmethod
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
@@ -71,3 +76,18 @@ def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray |
     for phase, receiver in np.ndindex(arrivals.shape):
         mask[receiver, first[phase, receiver] : last[phase, receiver]] = True
     return mask
+
+
+def down_to_valleys(evidence: np.ndarray, arrivals: np.ndarray, least: int) -> np.ndarray:
+    """A mask like `around`: `least` samples on either side, and then on for as long as the evidence falls.
+
+    So the whole of a broad peak goes, and a second peak close behind it stays.
+    """
+    either, steps = evidence.max(axis=1), np.arange(least, _WIDEST_FLANK)
+    reaches = []
+    for side in (-1, 1):
+        index = np.clip(np.rint(arrivals).astype(int)[..., None] + side * steps, 0, either.shape[1] - 1)
+        flank = np.take_along_axis(either[None], index, axis=-1)
+        falling = (np.diff(flank) < _RIPPLE) & (flank[..., 1:] > 0)
+        reaches.append(least + np.logical_and.accumulate(falling, axis=-1).sum(axis=-1))
+    return around(arrivals, reaches[0], reaches[1], either.shape[1])

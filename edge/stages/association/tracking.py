@@ -1,36 +1,68 @@
-"""Association with no site: one phase is followed from receiver to receiver, the other by Wadati's line."""
+"""Association with no site: P and S are followed together from receiver to receiver, joined by Wadati's line."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from edge.site.velocity import P, S
-from edge.stages.association.candidates import Associator, Candidate, around
+from edge.stages.association.candidates import Associator, Candidate, around, weigh
+from edge.stages.association.naming import named_by_polarization, vertical_share
 
-_MOVEOUT = 400  # network samples between neighbours, at most
+_MOVEOUT = 400  # network samples by which a wave may lead or trail the others, at most
 _LONGEST_LAG, _SHORTEST_LAG = 1200, 12  # S minus P
-_SLOPE_COST, _JUMP_COST = 0.008, 0.3  # evidence per sample of moveout, and its cap
-_VP_VS = np.linspace(1.0, 2.4, 29)
+_SLOPE_COST = 0.008  # evidence per sample of moveout between neighbours
+_JUMP_COST, _FAR_COST = 0.3, 0.002  # or, where that is less: so much for any jump, and so much per sample of it
+_VP_VS = np.linspace(1.3, 2.4, 23)
+_USUAL_VP_VS, _RATIO_COST, _LAG_COST = 1.73, 0.15, 0.4  # the costs are shares of a partner's evidence
+_OFF_LINE_COST = 0.035  # evidence per sample by which rocks bend an arrival away from Wadati's line
+_SHORT_LAG = 100  # network samples of S minus P, within which lags are about equally likely
+_NEAR_LINE = 14  # network samples
+_LEAST_SUPPORT = 0.15  # evidence per receiver, for a phase to be followed by itself
+
+
+class _Line(NamedTuple):
+    """Whatever the geometry, S times are linear in P times, with a slope of Vp/Vs (Wadati 1933)."""
+
+    p_at: float
+    s_at: float
+    ratio: float
+
+    def other(self, arrivals: np.ndarray, phase: int) -> np.ndarray:
+        """The arrivals of the other phase, given those of `phase`."""
+        if phase == P:
+            return self.s_at + (arrivals - self.p_at) * self.ratio
+        return self.p_at + (arrivals - self.s_at) / self.ratio
+
+
+def _spread(values: np.ndarray, cost: float) -> np.ndarray:
+    """The best value within reach of each sample (..., samples), less `cost` for every sample on the way."""
+    ramp = cost * np.arange(values.shape[-1])
+    earlier = np.maximum.accumulate(values + ramp, axis=-1) - ramp
+    later = np.maximum.accumulate((values - ramp)[..., ::-1], axis=-1)[..., ::-1] + ramp
+    return np.maximum(earlier, later)
+
+
+def _at(evidence: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Evidence (receivers, samples) at positions (receivers or 1, any); none outside the history."""
+    index = np.clip(positions + 1.5, 0, evidence.shape[1] + 1).astype(int)
+    return np.take_along_axis(np.pad(evidence, ((0, 0), (1, 1))), index, axis=1)
+
+
+def _step_cost(moveout: np.ndarray) -> np.ndarray:
+    return np.minimum(_SLOPE_COST * np.abs(moveout), _JUMP_COST + _FAR_COST * np.abs(moveout))
 
 
 def _follow(evidence: np.ndarray) -> np.ndarray:
     """The path (receivers,) through evidence (receivers, samples) that gathers most and bends least."""
     time = np.arange(evidence.shape[1])
-    ramp, totals = _SLOPE_COST * time, [evidence[0].astype(float)]
+    totals = [evidence[0].astype(float)]
     for row in evidence[1:]:
-        last = totals[-1]
-        earlier, later = (
-            np.maximum.accumulate(last + ramp) - ramp,
-            np.maximum.accumulate((last - ramp)[::-1])[::-1] + ramp,
-        )
-        totals.append(
-            row + np.maximum(np.maximum(earlier, later), maximum_filter1d(last, 2 * _MOVEOUT + 1) - _JUMP_COST)
-        )
+        by_jump = _spread(totals[-1], _FAR_COST) - _JUMP_COST
+        totals.append(row + np.maximum(_spread(totals[-1], _SLOPE_COST), by_jump))
     path = [int(totals[-1].argmax())]
     for total in totals[-2::-1]:
-        apart = np.abs(time - path[-1])
-        path.append(
-            int(np.where(apart <= _MOVEOUT, total - np.minimum(_SLOPE_COST * apart, _JUMP_COST), -np.inf).argmax())
-        )
+        path.append(int((total - _step_cost(time - path[-1])).argmax()))
     return np.array(path[::-1])
 
 
@@ -52,19 +84,52 @@ def _smoothed(path: np.ndarray, support: np.ndarray) -> np.ndarray:
     return np.where((miss <= 6) & np.isin(order, sure), path, line)
 
 
-def _partner(evidence: np.ndarray, path: np.ndarray, phase: int) -> tuple[np.ndarray, float]:
-    """The other phase's arrivals and their evidence. Whatever the geometry, S times are linear in P times."""
-    length, lags = evidence.shape[1], np.arange(_SHORTEST_LAG, _LONGEST_LAG, 2)
-    pooled = np.pad(0.8 * maximum_filter1d(evidence, 7) + 0.2 * evidence, ((0, 0), (1, 1)))
-    moveout, sign = path - path.min(), 1 if phase == P else -1
-    best, arrivals = -1.0, path + sign * 100.0
-    for ratio in _VP_VS:
-        trials = (path.min() + moveout * ratio**sign)[:, None] + sign * lags
-        found = np.take_along_axis(pooled, np.clip(trials + 1.5, 0, length + 1).astype(int), axis=1).sum(axis=0)
-        found *= (1 - 0.4 * lags / _LONGEST_LAG) * (1 - 0.15 * abs(ratio - 1.73))  # the nearer and likelier first
-        if found.max() > best:
-            best, arrivals = float(found.max()), trials[:, found.argmax()]
-    return arrivals, best
+def _lag_cost(lag: np.ndarray) -> np.ndarray:
+    """The longer after a P wave, the more likely it is that an arrival is another event's."""
+    return _LAG_COST * np.log1p(np.maximum(lag, 0) / _SHORT_LAG) / np.log1p(_LONGEST_LAG / _SHORT_LAG)
+
+
+def _line_through(evidence: np.ndarray, path: np.ndarray, phase: int) -> _Line:
+    """The line that leads from a path of one phase to most evidence (receivers, 2, samples) of the other."""
+    rest = evidence[:, 1 - phase] * ~around(path[None], 8, 8, evidence.shape[-1])
+    pooled = 0.8 * _spread(rest, _OFF_LINE_COST) + 0.2 * rest
+    lags, sign, first = np.arange(_SHORTEST_LAG, _LONGEST_LAG, 2), 1 if phase == P else -1, np.quantile(path, 0.1)
+    starts = first + np.outer(path - first, _VP_VS**sign)  # receivers, ratios
+    found = _at(pooled, (starts[..., None] + sign * lags).reshape(len(path), -1)).sum(axis=0).reshape(len(_VP_VS), -1)
+    found *= np.outer(1 - _RATIO_COST * np.abs(_VP_VS - _USUAL_VP_VS), 1 - _lag_cost(lags))
+    ratio, lag = np.unravel_index(found.argmax(), found.shape)
+    p_at, s_at = sorted([first, first + sign * lags[lag]])
+    return _Line(p_at, s_at, float(_VP_VS[ratio]))
+
+
+def _follow_both(evidence: np.ndarray, line: _Line, phase: int) -> np.ndarray:
+    """A path of `phase` on which each receiver's partner counts too. It cannot hop to the other phase's wave."""
+    time = np.arange(evidence.shape[-1])
+    partner_at = line.other(time, phase)
+    in_order = (partner_at - time) * (1 if phase == P else -1) >= _SHORTEST_LAG
+    partner = _at(_spread(evidence[:, 1 - phase], _OFF_LINE_COST), partner_at[None]) * in_order
+    return _follow(evidence[:, phase] + partner)
+
+
+def _pair(evidence: np.ndarray, path: np.ndarray, phase: int) -> Candidate:
+    """The event that a path belongs to, if it is of `phase`."""
+    path = _follow_both(evidence, _line_through(evidence, path, phase), phase)
+    path = _smoothed(path, _at(evidence[:, phase], path[:, None])[:, 0])
+    partner = _line_through(evidence, path, phase).other(path, phase)
+    # Ask only near the line, then follow what is there: rocks bend it.
+    near = around(partner[None], _NEAR_LINE, _NEAR_LINE, evidence.shape[-1]) & ~around(
+        path[None], 8, 8, evidence.shape[-1]
+    )
+    found = _follow(evidence[:, 1 - phase] * near)
+    support = _at(evidence[:, 1 - phase] * near, found[:, None])[:, 0]
+    if support.mean() > _LEAST_SUPPORT:
+        partner = _smoothed(np.where(support > 0.2, found, partner), support)
+    arrivals = np.stack([path, partner] if phase == P else [partner, path])
+    own, other = (
+        _at(maximum_filter1d(evidence[:, its], 5), arrivals[its, :, None]).sum() for its in (phase, 1 - phase)
+    )
+    lag = np.median(arrivals[S] - arrivals[P])
+    return Candidate(arrivals, float(own + other - min(own, other) * _lag_cost(lag)))
 
 
 class TrackAssociator(Associator):
@@ -75,23 +140,18 @@ class TrackAssociator(Associator):
     log_trials = 16.0
     wait = _LONGEST_LAG
 
+    def evidence(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
+        return weigh(named_by_polarization(probability, vertical_share(filtered)))
+
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
         if evidence.max(axis=-1).sum() < least:
             return None
-        order = np.arange(len(evidence))
         paths = [_follow(evidence[:, phase]) for phase in (P, S)]
-        supports = [evidence[order, phase, paths[phase]] for phase in (P, S)]
-        phase = P if supports[P].sum() >= supports[S].sum() else S
-        path = _smoothed(paths[phase], supports[phase])
-        rest = evidence[:, 1 - phase] * ~around(path[None], 8, 8, evidence.shape[-1])
-        partner, support = _partner(rest, path, phase)
-        # Ask only near the line, then follow what is there: rocks bend it.
-        near = rest * around(partner[None], 14, 14, evidence.shape[-1])
-        if support > 0.15 * len(order):
-            found = _follow(near)
-            partner = _smoothed(np.where(near[order, found] > 0.2, found, partner), near[order, found])
-        score = float(evidence[order, phase, np.clip(np.rint(path), 0, evidence.shape[-1] - 1).astype(int)].sum())
-        score = max(score, float(supports[phase].sum()) / 2) + support
-        return (
-            Candidate(np.stack([path, partner] if phase == P else [partner, path]), score) if score >= least else None
-        )
+        supports = [_at(evidence[:, phase], paths[phase][:, None]).sum() for phase in (P, S)]
+        if sum(supports) < least:
+            return None
+        # One receiver often cannot tell P from S. So the clearest wave is tried as each, and the array decides.
+        clearer = int(np.argmax(supports))
+        readings = (paths[P], P), (paths[S], S), (paths[clearer], 1 - clearer)
+        best = max((_pair(evidence, *reading) for reading in readings), key=lambda candidate: candidate.score)
+        return best if best.score >= least else None

@@ -17,10 +17,12 @@ from edge.stages.describer import Describer
 from edge.stages.examiner.looks import WAVE, Look, better, holds
 from edge.stages.examiner.scales import Scales, Scanned
 from edge.stages.judging.accounts import CLEAR_S
+from edge.stages.judging.evidence import gather_evidence
+from edge.stages.judging.verdicts import Judged
 from edge.stages.location.locator import Locator
 from edge.stages.picking.first_motion import first_motion
 from edge.stages.picking.gather import filled
-from edge.stages.picking.picker import Picked, Picker
+from edge.stages.picking.picker import USUAL_PASSES, Picked, Picker
 from edge.stages.picking.sources import Observations, Solution
 
 # Scores of a look: one that ends the search, and the least that is believed of strong and of weak motion.
@@ -33,7 +35,7 @@ _OTHER_PHASE = 0.2  # that each phase lends the other
 _LEAST_EVIDENCE = 0.6  # for each working receiver
 _MOST_ONSETS = 0.5
 _CLIPPED_WITHIN = 30  # grid samples after a pick
-_SEARCH_PASSES, _LAST_PASSES = 1, 4  # per member: for each of the many looks, and for the one that is chosen
+_SEARCH_PASSES = 1  # per member, for each of the many looks; the one that is chosen gets more
 _FIRST_MOTION = (40, 200)  # network samples before and after P that are read for it
 
 
@@ -64,8 +66,9 @@ class _Region:
 class _Search:
     """Of one case at one scale."""
 
-    def __init__(self, case: Case, scanned: Scanned, picker: Picker, site: Site) -> None:
+    def __init__(self, case: Case, scanned: Scanned, picker: Picker, site: Site, passes: int) -> None:
         self._scanned, self._picker, self._onsets = scanned, picker, scanned.positions(case.onsets_ns)
+        self._passes = passes
         self._weak, self._shear_q = case.period_s is None, float(site.model.q[S].max())
         self._length, self._free = scanned.probability.shape[-1], scanned.traces.present.copy()
         for arrivals_ns in case.taken_ns:
@@ -78,7 +81,7 @@ class _Search:
         """The picks near some arrivals (2, receivers), if they are an event's and hold the case's wave."""
         if self._holds(arrivals).sum() < _MOST_ONSETS:
             return None
-        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, self._free)
+        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, self._free, self._passes)
         if picked is None or self._holds(picked.arrivals).sum() < _MOST_ONSETS:
             return None
         look = Look(picked, self._scanned)
@@ -113,7 +116,7 @@ class _Search:
         first = np.rint(arrivals[P]).astype(int) - WAVE[1]
         arrivals[P] = first + cut(self._scanned.probability, first, sum(WAVE)).sum(axis=1).argmax(axis=1)
         only_p = self._free & around(arrivals[:1], WAVE[0], WAVE[0], self._length)
-        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, only_p)
+        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, only_p, self._passes)
         return Look(picked, self._scanned) if picked and self._holds(picked.arrivals)[P] >= _MOST_ONSETS else None
 
 
@@ -139,7 +142,7 @@ class Examiner:
     def examine(self, case: Case, describer: Describer, passes: int | None) -> Event | None:
         """The best event that has the case's wave for its P or its S."""
         fine = self._read(0, case, self._pickers)
-        passes = passes or _LAST_PASSES
+        passes = passes or USUAL_PASSES
         best = self._best(case, fine, passes)
         clipped = bool(fine.traces.clipped.any())
         hidden = clipped and (best is None or best.s_growth < CLEAR_S)
@@ -149,17 +152,18 @@ class Examiner:
             return None
         picked = self._unclipped(best, fine.traces)
         recorded = self._read(0, case, None) if clipped else fine
-        return describer.describe(
-            replace(picked, fit=self._locator.anywhere(picked.seen)), best.scanned.traces, recorded.traces
-        )
+        picked = replace(picked, fit=self._locator.anywhere(picked.seen))
+        evidence = gather_evidence(picked, best.scanned.traces, best.scanned.probability, self._scales.slack)
+        # The judge's word is recorded, but drops nothing here: the ground has shaken, or the event was accepted before.
+        judged = Judged(picked, evidence, self._pickers.judge.real.probability(evidence))
+        return describer.describe(judged, best.scanned.traces, recorded.traces)
 
     def _read(self, scale: int, case: Case, pickers: Pickers | None) -> Scanned:
         return self._scales.read(scale, self._recall, self._channels, (np.nanmin(case.onsets_ns), case.end_ns), pickers)
 
     def _search(self, case: Case, scanned: Scanned, passes: int, located: bool = True) -> _Search:
         picker = Picker(self._pickers, scanned.traces, _Region(self._locator) if located else None, self._scales.slack)
-        picker.passes = passes
-        return _Search(case, scanned, picker, self._locator.site)
+        return _Search(case, scanned, picker, self._locator.site, passes)
 
     def _best(self, case: Case, fine: Scanned, passes: int) -> Look | None:
         """From the likeliest to the least: the guesses, the volume, the region, and then slower scales."""

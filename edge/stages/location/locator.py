@@ -113,7 +113,7 @@ class Locator:
         point, floor_m = best.position_m, _FINEST * self.wavelength_m
         covariance = scale**2 * (self._strain(seen, point) * best.covariance_m2 + np.eye(3) * floor_m**2)
         # An error in the velocities stretches the whole ray, which no residual shows.
-        distance_m = np.linalg.norm(self.tables.receivers.position_m - point, axis=1).mean()
+        distance_m = self.site.receivers.mean_distance_m(point)
         unseen_m = [self.model_error * distance_m]
         if best.edge:
             unseen_m += [_UNKNOWN_ROCK * self._beyond_m(point), _UNKNOWN_DIRECTION * distance_m]

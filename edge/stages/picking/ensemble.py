@@ -1,13 +1,24 @@
 """The MD-Net ensemble's opinion of one candidate."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from edge.inference.bundle import PASSES
 from edge.inference.pickers import GATHER_LENGTHS, PASS_BATCH, Pickers
 from edge.stages.conditioning.conditioner import Conditioner
 
-REVIEW_DEVIATION = 0.2
 _MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
+
+
+@dataclass(frozen=True)
+class Opinion:
+    """The ensemble's, at each pick. All are of shape (2, receivers)."""
+
+    own: np.ndarray  # the mean probability of the phase that it was picked as
+    mistaken: np.ndarray  # and of the other one
+    deviation: np.ndarray  # the largest of the members' standard deviations over their passes
+    disagreement: np.ndarray  # the standard deviation of the members' means
 
 
 class Ensemble:
@@ -25,18 +36,18 @@ class Ensemble:
         starts = [np.rint(cut).astype(int) for cut in cuts]
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
         self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
-        self.passes = np.zeros(len(pickers.members), int)
+        self.passes = 0  # that each member has made
         # Member, gather, class, receiver, sample.
         self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
         self._squares = np.zeros_like(self._sums)
 
-    def run(self, passes: np.ndarray | int) -> None:
+    def run(self, passes: int) -> None:
         """Go on until each member has made so many passes."""
-        wanted, pickers = np.clip(passes, self.passes, PASSES), self._pickers
+        wanted, pickers = min(max(passes, self.passes), PASSES), self._pickers
         batches = [
-            (member, which, pickers.masks[member][first : min(first + PASS_BATCH, wanted[member])])
+            (member, which, pickers.masks[member][first : min(first + PASS_BATCH, wanted)])
             for member, which in np.ndindex(self._sums.shape[:2])
-            for first in range(self.passes[member], wanted[member], PASS_BATCH)
+            for first in range(self.passes, wanted, PASS_BATCH)
         ]
         calls = [
             (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
@@ -47,10 +58,6 @@ class Ensemble:
             self._squares[member, which] += np.square(answer).sum(axis=0)
         self.passes = wanted
 
-    @property
-    def _counts(self) -> np.ndarray:
-        return self.passes.astype(np.float32)[:, None, None, None]
-
     @staticmethod
     def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
         """Each phase's class in each phase's gather, shape (members, 2, receivers, samples)."""
@@ -58,22 +65,31 @@ class Ensemble:
 
     def mean(self) -> np.ndarray:
         """Probability (2, receivers, samples) of P and S over all members and passes."""
-        return (self._own(self._sums) / self._counts).mean(axis=0)
+        return (self._own(self._sums) / self.passes).mean(axis=0)
 
     def mistaken(self) -> np.ndarray:
         """Likewise, of S where P is looked for and of P where S is."""
-        return (self._own(self._sums, swap=True) / self._counts).mean(axis=0)
+        return (self._own(self._sums, swap=True) / self.passes).mean(axis=0)
 
     def bands(self) -> tuple[np.ndarray, np.ndarray]:
         """Each member's mean and standard deviation, (members, 2, receivers, samples)."""
         sums = self._own(self._sums)
-        return sums / self._counts, self._deviation(sums, self._own(self._squares))
+        return sums / self.passes, self._deviation(sums, self._own(self._squares))
 
     def _deviation(self, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(squares - sums**2 / self._counts, 0) / np.maximum(self._counts - 1, 1))
+        return np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))
 
-    def deviation(self, at: np.ndarray) -> np.ndarray:
-        """Each member's standard deviation (members, 2, receivers) at positions (2, receivers) of the history."""
+    def opinion(self, at: np.ndarray) -> Opinion:
+        """At positions (2, receivers) of the history."""
         index = np.clip(np.rint(at - self.starts).astype(int), 0, self._sums.shape[-1] - 1)[None, ..., None]
-        sums, squares = (np.take_along_axis(self._own(v), index, axis=-1) for v in (self._sums, self._squares))
-        return self._deviation(sums, squares)[..., 0]
+        sums, squares, others = (
+            np.take_along_axis(values, index, axis=-1)
+            for values in (self._own(self._sums), self._own(self._squares), self._own(self._sums, swap=True))
+        )
+        means = (sums / self.passes)[..., 0]
+        return Opinion(
+            own=means.mean(axis=0),
+            mistaken=(others / self.passes)[..., 0].mean(axis=0),
+            deviation=self._deviation(sums, squares)[..., 0].max(axis=0),
+            disagreement=means.std(axis=0),
+        )

@@ -4,23 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.inference.bundle import PASSES
 from edge.inference.pickers import Pickers
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Candidate
 from edge.stages.conditioning.conditioner import Conditioner
-from edge.stages.picking.ensemble import REVIEW_DEVIATION, Ensemble
+from edge.stages.picking.ensemble import Ensemble, Opinion
 from edge.stages.picking.errors import UNCALIBRATED, features, stated_error, typical_error, weigh_onsets
 from edge.stages.picking.gather import filled
 from edge.stages.picking.onsets import Onsets, measure_onsets
-from edge.stages.picking.peaks import Peaks, find_peaks, fuse
+from edge.stages.picking.peaks import Peaks, find_peaks, fuse, out_of_step
 from edge.stages.picking.sources import Observations, Solution, SourceFinder
 
 SURE = 0.5  # probability of a pick that stands by itself
 LIKELY = 0.3  # and of one that lies where the others say it should
 DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs other support
-_FIRST_PASSES = 4  # per member
-_SETTLED = 0.2  # over the root of the passes: how far a deviation may yet move
+USUAL_PASSES = 4  # per member
 
 
 @dataclass(frozen=True)
@@ -33,8 +31,7 @@ class Picked:
     predicted: np.ndarray
     peaks: Peaks
     onsets: Onsets
-    deviation: np.ndarray  # the largest among the members
-    review: bool
+    opinion: Opinion
     seen: Observations
     fit: Solution | None  # None with no site
 
@@ -48,11 +45,6 @@ class Picked:
         """The one with more picks."""
         return int(self.used.sum(axis=1).argmax())
 
-    @property
-    def snr(self) -> float:
-        """The median over the picks."""
-        return float(np.median(self.onsets.snr[self.used]))
-
 
 def lone(used: np.ndarray) -> bool:
     """Whether one phase has all but a few of these picks."""
@@ -65,7 +57,7 @@ def enough(used: np.ndarray, receivers: int) -> bool:
     both, most = int(used.all(axis=0).sum()), int(used.sum(axis=1).max())
     return (
         both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))
-    ) or most >= max(4, min(0.4 * receivers, 12))
+    ) or most >= min(receivers, max(4, min(0.4 * receivers, 12)))
 
 
 def observations(
@@ -90,62 +82,75 @@ def observations(
 
 
 class Picker:
-    """`passes` fixes the Monte Carlo passes per member; without it they stop once the result is settled."""
+    """With no `locator` there is no site. `slack` (2,) is by how much a true P or S may miss its prediction."""
 
     def __init__(self, pickers: Pickers, traces: Conditioner, locator: SourceFinder | None, slack: np.ndarray) -> None:
         self._pickers, self._traces, self._locator, self.slack = pickers, traces, locator, slack
-        self.passes: int | None = None
+        self._near = 1.5 + 1.2 * slack  # the tolerance about the arrivals of a fitted source
         self.errors = pickers.errors or UNCALIBRATED
 
-    def pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
-        """None if the ensemble sees no event. Picks fall only where the history (receivers, samples) is `free`."""
-        picked = self._pick(candidate, scanned, free)
-        if picked and self._locator and lone(picked.used) and picked.used[P].sum() > picked.used[S].sum():
-            # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
-            seen = replace(picked.seen, used=picked.used & [[True], [False]])
-            as_p, as_s = self._locator.anywhere(seen), self._locator.anywhere(seen.exchanged())
-            if as_s.misfit < as_p.misfit + 0.4 * seen.used.sum():
-                return (
-                    self._pick(Candidate(as_s.arrivals_s * self._traces.rate_hz, candidate.score), scanned, free)
-                    or picked
-                )
+    def pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int) -> Picked | None:
+        """None if the ensemble sees no event in so many Monte Carlo passes of each member.
+
+        Picks fall only where the history (receivers, samples) is `free`.
+        """
+        picked = self._pick(candidate, scanned, free, passes)
+        if picked and lone(picked.used) and (renamed := self._as_other_phase(picked)) is not None:
+            return self._pick(Candidate(renamed, candidate.score), scanned, free, passes) or picked
         return picked
 
-    def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray) -> Picked | None:
-        ensemble, predicted = Ensemble(self._pickers, self._traces, candidate.arrivals), candidate.arrivals
+    def _as_other_phase(self, picked: Picked) -> np.ndarray | None:
+        """The arrivals (2, receivers) of a lone wave's event, if the wave has been given the wrong name."""
+        phase, used = picked.main_phase, picked.used[picked.main_phase]
+        if self._locator is None:  # the ensemble sees its polarization across the array
+            if picked.opinion.mistaken[phase, used].mean() <= picked.opinion.own[phase, used].mean():
+                return None
+            lag = np.median(picked.arrivals[S] - picked.arrivals[P])
+            return picked.arrivals[phase] + lag * (np.array([[-1], [0]]) if phase == P else np.array([[0], [1]]))
+        if phase == S:
+            return None
+        # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
+        seen = replace(picked.seen, used=picked.used & [[True], [False]])
+        as_p, as_s = self._locator.anywhere(seen), self._locator.anywhere(seen.exchanged())
+        return as_s.arrivals_s * self._traces.rate_hz if as_s.misfit < as_p.misfit + 0.4 * used.sum() else None
+
+    def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int) -> Picked | None:
+        late = np.zeros(len(free))
+        if self._locator:
+            late = out_of_step(scanned * free[:, None], candidate.arrivals, self._near)
+        predicted = candidate.arrivals + late
+        ensemble = Ensemble(self._pickers, self._traces, predicted)
         wide = 4 + 2 * self.slack
         listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
         receivers = max(int(listening.sum()), min(3, len(free)), int(self._traces.alive.sum()) // 2)
-        for passes, least in ((1, LIKELY), (self.passes or _FIRST_PASSES, SURE)):
-            ensemble.run(passes)
-            peaks = find_peaks(fuse(ensemble, scanned, free), ensemble.starts, predicted, wide)
+        for so_far, least in ((1, LIKELY), (passes, SURE)):
+            ensemble.run(so_far)
+            fused = fuse(ensemble, scanned)
+            peaks = find_peaks(fused, ensemble.starts, free, predicted, wide)
             if not enough(peaks.probability > least, receivers):
                 return None
-        while not self.passes and (unsettled := _unsettled(ensemble, peaks)).any():
-            ensemble.run(ensemble.passes * np.where(unsettled, 2, 1))
-        fused, fit = fuse(ensemble, scanned, free), None
-        sure = peaks = find_peaks(fused, ensemble.starts, predicted, wide)
-        if not enough(peaks.probability > SURE, receivers):
-            return None
+        fit = None
         if self._locator:
-            fit, peaks = self._fit(fused, ensemble.starts, sure)
+            fit, peaks = self._fit(fused, ensemble.starts, free, peaks, late)
             predicted = fit.arrivals_s * self._traces.rate_hz
         if not enough(peaks.probability > SURE, receivers):
             return None
         vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
+        vouched |= receivers < 3  # with so few neighbours, one phase vouches for the other
         used = peaks.probability > np.where(vouched, LIKELY, SURE)
         onsets, at, sigma, seen = self._observe(peaks, used)
-        deviation, review = ensemble.deviation(peaks.at).max(axis=0), _doubt(ensemble, sure).max() > REVIEW_DEVIATION
-        return Picked(used, at, sigma, predicted, peaks, onsets, deviation, bool(review), seen, fit)
+        return Picked(used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), seen, fit)
 
-    def _fit(self, fused: np.ndarray, starts: np.ndarray, sure: Peaks) -> tuple[Solution, Peaks]:
-        """The source of the sure picks, and the peaks near its arrivals."""
+    def _fit(
+        self, fused: np.ndarray, starts: np.ndarray, free: np.ndarray, sure: Peaks, late: np.ndarray
+    ) -> tuple[Solution, Peaks]:
+        """The source of the sure picks, and the peaks near its arrivals, which each receiver has so `late`."""
         assert self._locator
         locator, seen = self._locator, self._observe(sure, sure.probability > SURE)[-1]
 
         def tried(used: np.ndarray) -> tuple[Solution, Peaks]:
             fit = locator.predict(replace(seen, used=used))
-            return fit, find_peaks(fused, starts, fit.arrivals_s * self._traces.rate_hz, 1.5 + 1.2 * self.slack)
+            return fit, find_peaks(fused, starts, free, fit.arrivals_s * self._traces.rate_hz + late, self._near)
 
         fit, peaks = tried(seen.used)
         main = int((sure.probability * seen.used).sum(axis=1).argmax())
@@ -165,9 +170,9 @@ class Picker:
         used, at, traces = np.isfinite(at), filled(at), self._traces
         onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
         seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
-        fit = self._locator.predict(seen)
+        fit, certain = self._locator.predict(seen), Opinion(ones, 0 * ones, 0 * ones, 0 * ones)
         return Picked(
-            used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, 0 * ones, False, seen, fit
+            used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, certain, seen, fit
         )
 
     def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
@@ -177,14 +182,3 @@ class Picker:
         at = peaks.at + share * onsets.shift
         seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
         return onsets, at, stated_error(self.errors, sigma), seen
-
-
-def _doubt(ensemble: Ensemble, peaks: Peaks) -> np.ndarray:
-    """For each member, the deviation that a tenth of the event's picks exceed."""
-    return np.quantile(ensemble.deviation(peaks.at)[:, peaks.probability > SURE], 0.9, axis=1)
-
-
-def _unsettled(ensemble: Ensemble, peaks: Peaks) -> np.ndarray:
-    """The members whose further passes could still change the review flag."""
-    apart, margin = _doubt(ensemble, peaks) - REVIEW_DEVIATION, _SETTLED / np.sqrt(ensemble.passes)
-    return (np.abs(apart) < margin) & (ensemble.passes < PASSES) & ~(apart > margin).any()

@@ -1,0 +1,81 @@
+"""Station terms from the residuals of a site's own events.
+
+Events are located, each receiver's median residual is added to its static, and so on in turn (Frohlich 1979).
+That sharpens a cloud. It cannot move the cloud as a whole to its true place, as shots do.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.traveltimes.cache import site_tables
+from edge.rows import Row
+from edge.site.site import Site
+from edge.site.velocity import PHASES
+from edge.stages.location.locator import Locator
+from edge.stages.picking.sources import Observations
+from firmware_bridge.frames import NS, from_iso
+
+_ROUNDS = 5
+_PRIOR_RESIDUALS = 3  # a term of zero counts as much as so many residuals
+_MAD_TO_SIGMA = 1.48
+_USUAL_SIGMA_CYCLES = 0.5  # of the top of the band, for a pick that states no error
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Events located from their picks alone. Arrays are (events, 2, receivers), in seconds from each row's time."""
+
+    observed_s: np.ndarray  # NaN where there is no pick
+    computed_s: np.ndarray
+
+    @property
+    def residual_s(self) -> np.ndarray:
+        """Observed minus computed."""
+        return self.observed_s - self.computed_s
+
+    @property
+    def scatter_s(self) -> float:
+        """A robust standard deviation of all the residuals."""
+        return float(_MAD_TO_SIGMA * np.nanmedian(np.abs(self.residual_s)))
+
+
+def _picked(site: Site, row: Row) -> tuple[np.ndarray, np.ndarray]:
+    """Times and their errors (2, receivers)."""
+    names = site.receivers.names
+    time_s = np.full((2, len(names)), np.nan)
+    sigma_s = np.full(time_s.shape, _USUAL_SIGMA_CYCLES / site.settings.signal.band_hz[1])
+    for pick in (pick for pick in row["picks"] if pick["station"] in names):
+        index = PHASES.index(pick["phase"]), names.index(pick["station"])
+        time_s[index] = (from_iso(pick["time"]) - from_iso(row["time"])) / NS
+        sigma_s[index] = pick.get("sigma_s") or sigma_s[index]
+    return time_s, sigma_s
+
+
+def fit_events(site: Site, rows: Sequence[Row], terms_s: np.ndarray) -> Fitted:
+    """With `terms_s` (2, receivers) added to the site's statics."""
+    locator, observed_s, computed_s = Locator(site, site_tables(site)), [], []
+    for row in rows:
+        time_s, sigma_s = _picked(site, row)
+        rough_s = np.median([abs(pick.get("residual_s") or 0) for pick in row["picks"]])
+        no_axes, no_spread = np.zeros((*time_s.shape, 3)), np.full(time_s.shape, np.inf)
+        seen = Observations(np.isfinite(time_s), time_s - terms_s, np.hypot(sigma_s, rough_s), 0.0, no_axes, no_spread)
+        observed_s.append(time_s)
+        computed_s.append(locator.predict(seen).arrivals_s + terms_s)
+    return Fitted(np.array(observed_s), np.array(computed_s))
+
+
+def station_terms(site: Site, rows: Sequence[Row]) -> np.ndarray:
+    """What to add to the site's statics (2, receivers), in seconds."""
+    terms_s = np.zeros(site.receivers.static_s.shape)
+    for _ in range(_ROUNDS):
+        late_s = np.ma.masked_invalid(fit_events(site, rows, terms_s).residual_s + terms_s)
+        counts = late_s.count(axis=0)
+        terms_s = np.ma.median(late_s, axis=0).filled(0) * counts / (counts + _PRIOR_RESIDUALS)
+    return terms_s
+
+
+def with_terms(site: Site, terms_s: np.ndarray) -> Site:
+    """The site with these added to its statics."""
+    return replace(site, receivers=replace(site.receivers, static_s=site.receivers.static_s + terms_s))

@@ -1,0 +1,189 @@
+"""What the judge is shown of a candidate. These are measures only: what they mean is learnt.
+
+Times are in network samples and amplitudes in units of the noise, so that one judge serves every site.
+Most measures are logarithms, and are taken for P and for S apart.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from edge.site.velocity import PHASES, P, S
+from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.picking.picker import Picked, lone
+
+Measures = dict[str, float]
+_NEAR = 4  # network samples on either side of an arrival
+_PULSE, _TAIL = 16, 32  # network samples of a wave's first cycles, and of what follows them
+_ONE_WAVE = 15  # network samples between picks that could be of the same wave
+_AROUND = 150  # network samples before P and after S in which other arrivals are looked for
+_KINK_CONTEXT, _KINK_REACH = 128, 50  # grid samples on either side: that set the usual roughness, and that are searched
+_MOST_RECEIVERS = 0.3  # the quantile over the receivers that stands for what most of them show
+_LONG_AGO = 2000  # network samples; an event that far back casts no shadow
+_AHEAD = 40  # network samples before its P in which an event may cast one
+_FADING = (30.0, 1.5)  # a coda falls with this power of the time after S, counted in so many network samples
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """An event that has been accepted, whose later waves could pass for new events."""
+
+    arrivals: np.ndarray  # (2, receivers), network samples from 1970
+    peak: np.ndarray  # (receivers,), in counts
+    lone: bool
+
+    @classmethod
+    def of(cls, picked: Picked, traces: Conditioner) -> "Earlier":
+        """As it was picked."""
+        return cls(traces.start + picked.arrivals, _peaks(picked, traces).max(axis=0), lone(picked.used))
+
+
+def _peaks(picked: Picked, traces: Conditioner) -> np.ndarray:
+    """Just after each arrival (2, receivers), in counts."""
+    starts = np.rint(picked.arrivals).astype(int)
+    return np.stack([np.abs(cut(traces.filtered, start, _PULSE)).max(axis=(1, 2)) for start in starts]) + 1e-30
+
+
+def _scatter(values: np.ndarray) -> float:
+    """The log of one more than their median absolute deviation."""
+    return float(np.log1p(np.median(np.abs(values - np.median(values)))))
+
+
+def _of_networks(picked: Picked, phase: int, scanned: np.ndarray, heard: np.ndarray) -> Measures:
+    """What SeisFormer and the MD-Nets say on all receivers that were listening, picked or not."""
+    near = cut(scanned, np.rint(picked.arrivals[phase]).astype(int) - _NEAR, 2 * _NEAR + 1)
+    scan = near[heard].max(axis=-1).mean(axis=0)
+    return {
+        "share": picked.used[phase].sum() / heard.sum(),
+        "probability": picked.peaks.probability[phase, heard].mean(),
+        "scan": scan[phase],
+        "scan_mistaken": scan[1 - phase],
+    }
+
+
+def _of_picks(picked: Picked, phase: int) -> Measures:
+    """How sure one phase's picks are, what their waves are like, and how they line up."""
+    used, opinion, onsets = picked.used[phase], picked.opinion, picked.onsets
+    at = picked.at[phase, used]
+    measures = {
+        "sureness": picked.peaks.probability[phase, used].mean(),
+        "mistaken": opinion.mistaken[phase, used].sum() / (opinion.own + opinion.mistaken + 1e-9)[phase, used].sum(),
+        "deviation": opinion.deviation[phase, used].mean(),
+        "disagreement": opinion.disagreement[phase, used].mean(),
+        "snr": np.log(np.median(onsets.snr[phase, used]) + 1e-3),
+        "period": np.log(np.median(onsets.period[phase, used])),
+        "spread": np.log(np.median(onsets.spread[phase, used]) + 1e-3),
+        "vertical": np.square(onsets.axis[phase, used, 2]).mean(),
+    }
+    if len(at) >= 3:
+        measures |= {"moveout": _scatter(at), "bend": np.log1p(np.median(np.abs(np.diff(at, 2))))}
+    if picked.fit:
+        measures["residual"] = np.log1p(np.median(np.abs(at - picked.predicted[phase, used])))
+    return measures
+
+
+def _of_waveforms(picked: Picked, phase: int, traces: Conditioner, heard: np.ndarray) -> Measures:
+    """A wave has a tail, and needs time to cross an array. A spike or a step bends all traces on the same sample."""
+    used = picked.used[phase]
+    power = np.square(cut(traces.filtered, np.rint(picked.at[phase]).astype(int), _PULSE + _TAIL) * traces.gain)[used]
+    pulse, tail = power[..., :_PULSE].mean(axis=(1, 2)) + 1e-6, power[..., _PULSE:].mean(axis=(1, 2)) + 1e-6
+    start = round(np.median(traces.on_grid(picked.at[phase, used]))) - _KINK_CONTEXT
+    level = cut(traces.broad, np.full(len(used), start), 2 * _KINK_CONTEXT + 2)[heard]
+    bends = np.abs(np.diff(level, 2)).astype(float)  # second differences show a kink even under loud hum
+    roughness = np.square(bends / (np.median(bends, axis=-1, keepdims=True) + 1e-30)).sum(axis=1)
+    shared = np.quantile(roughness, _MOST_RECEIVERS, axis=0) + 1e-6
+    searched = shared[_KINK_CONTEXT - _KINK_REACH : _KINK_CONTEXT + _KINK_REACH]
+    return {
+        "loudness": np.log(np.median(pulse)) / 2,
+        "tail": np.log(np.median(tail / pulse)) / 2,
+        "kink": np.log(searched.max() / np.median(shared)),
+        "kink_width": (searched > searched.max() / 4).sum(),
+    }
+
+
+def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
+    """Whether P and S look like two waves of one source, on the receivers that have both."""
+    both = picked.used.all(axis=0)
+    if not both.any():
+        return {}
+    (p_at, s_at), (p_axis, s_axis) = picked.at[:, both], picked.onsets.axis[:, both]
+    measures = {
+        "lag": np.log1p(max(np.median(s_at - p_at), 0)),
+        "s_over_p": np.log(np.median(peaks[S, both] / peaks[P, both])),
+        "parallel": np.abs((p_axis * s_axis).sum(axis=1)).mean(),
+    }
+    if both.sum() >= 3:  # Wadati's line: S moves out Vp/Vs times as far as P
+        p_out, s_out = p_at - p_at.mean(), s_at - s_at.mean()
+        ratio = p_out @ s_out / (p_out @ p_out + 1e-3)
+        measures |= {"moveout_ratio": ratio, "off_line": _scatter(s_out - ratio * p_out)}
+    return measures
+
+
+def _of_surroundings(picked: Picked, scanned: np.ndarray, heard: np.ndarray) -> Measures:
+    """How common arrivals are, and the clearest other one that keeps step with this candidate's."""
+    p_at, s_at = np.rint(picked.arrivals).astype(int)
+    spans = {
+        "before": (p_at - _ONE_WAVE - _AROUND, _AROUND),
+        "between": (p_at + _ONE_WAVE, int(np.min(s_at - p_at)) - 2 * _ONE_WAVE),
+        "after": (s_at + _ONE_WAVE, _AROUND),
+    }
+    measures = {"busy": np.log(scanned[heard, :, ::_NEAR].mean() + 1e-4)}
+    for name, (starts, length) in spans.items():
+        either = cut(scanned, starts, max(length, 1))[heard].max(axis=1)
+        measures[name] = maximum_filter1d(either, _ONE_WAVE).mean(axis=0).max() if length > 0 else 0.0
+    return measures
+
+
+def _of_shadow(at: np.ndarray, peak: np.ndarray, used: np.ndarray, earlier: Sequence[Earlier]) -> Measures:
+    """One phase's picks, in network samples from 1970, against the event whose coda is loudest there."""
+    delays = np.array([np.median(at - event.arrivals[:, used], axis=1) for event in earlier]).reshape(-1, 2)
+    casting = np.flatnonzero((delays[:, P] > -_AHEAD) & (delays[:, S] < _LONG_AGO)).tolist()
+    if not casting:
+        return {"after_p": _LONG_AGO, "after_s": _LONG_AGO, "on_earlier": 0.0}
+    louder = np.array([np.log(np.median(earlier[i].peak[used] / peak)) for i in casting])
+    faded = louder - _FADING[1] * np.log1p(np.maximum(delays[casting, S], 0) / _FADING[0])
+    loudest = int(faded.argmax())
+    event, (after_p, after_s) = earlier[casting[loudest]], delays[casting[loudest]]
+    apart = np.abs(at - np.concatenate([earlier[i].arrivals[:, used] for i in casting]))
+    return {
+        "after_p": after_p,
+        "after_s": after_s,
+        "on_earlier": (apart.min(axis=0) < _ONE_WAVE).mean(),
+        "earlier_louder": louder[loudest],
+        "coda_louder": faded[loudest],
+        "unlike_earlier": min(_scatter(at - arrivals) for arrivals in event.arrivals[:, used]),
+        "earlier_lone": float(event.lone),
+    }
+
+
+def gather_evidence(
+    picked: Picked, traces: Conditioner, scanned: np.ndarray, slack: np.ndarray, earlier: Sequence[Earlier] = ()
+) -> Measures:
+    """All measures that can be taken. `scanned` (receivers, 2, samples) is SeisFormer's probability."""
+    at = np.clip(picked.arrivals.astype(int), 0, traces.present.shape[1] - 1)
+    heard = (np.take_along_axis(traces.present.T, at, 0).any(axis=0) & traces.alive) | picked.used.any(axis=0)
+    peaks, counts = _peaks(picked, traces), picked.used.sum(axis=1)
+    measures = {
+        "receivers": heard.sum(),
+        "picks": counts.sum(),
+        "both_share": picked.used.all(axis=0).sum() / heard.sum(),
+        "summed_probability": picked.peaks.probability[picked.used].sum(),
+        **_of_both_phases(picked, peaks),
+        **_of_surroundings(picked, scanned, heard),
+    }
+    if picked.fit:
+        measures |= {"slack": slack[S], "outside": picked.fit.edge, "misfit": picked.fit.misfit / counts.sum()}
+    phases = []
+    for phase, used in enumerate(picked.used):
+        phases.append(_of_networks(picked, phase, scanned, heard))
+        if used.any():
+            phases[phase] |= _of_picks(picked, phase) | _of_waveforms(picked, phase, traces, heard)
+            phases[phase] |= _of_shadow(traces.start + picked.at[phase, used], peaks[phase, used], used, earlier)
+    # Trees ask about one measure at a time, so the phase that has more picks is shown under a name of its own too.
+    for name, its in (*zip(PHASES, phases, strict=True), ("main", phases[picked.main_phase])):
+        measures |= {f"{name}.{key}": value for key, value in its.items()}
+    if "P.after_p" in measures and "S.after_s" in measures:
+        measures["lag_unlike_earlier"] = abs(measures["P.after_p"] - measures["S.after_s"])
+    return {name: float(value) for name, value in measures.items()}

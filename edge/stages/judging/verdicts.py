@@ -1,0 +1,42 @@
+"""The judge's word on a candidate: whether it is an event, and whether people should look at it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.inference.judge import Evidence, Judge
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.picking.picker import Picked
+
+# How likely a candidate is a new event. Training puts the truth in the judge's place.
+Referee = Callable[[Evidence, Picked, Conditioner], float]
+REVIEW_RISK = 0.15  # the chance of being false or misplaced, above which an event goes to review
+_MISPLACED_M, _MISPLACED_SHARE = 100.0, (0.1, 0.3)  # the latter is of the distance to the receivers
+
+
+@dataclass(frozen=True)
+class Judged:
+    """Picks with their evidence. Those that people made have neither that nor a confidence."""
+
+    picked: Picked
+    evidence: Evidence
+    confidence: float | None
+
+
+def misplaced_beyond_m(distance_m: float) -> float:
+    """How far off an event must be to count as misplaced: 100 m, unless that is tiny or huge at its distance."""
+    return float(np.clip(_MISPLACED_M, *np.multiply(_MISPLACED_SHARE, distance_m)))
+
+
+def with_position(evidence: Evidence, covariance_m2: np.ndarray, distance_m: float, edge: bool) -> Evidence:
+    """The evidence of an event that has been located at a mean distance from the receivers."""
+    limit_m = misplaced_beyond_m(distance_m)
+    error_m = np.sqrt(np.trace(covariance_m2))
+    return {**evidence, "stated_error": error_m / limit_m, "distance": distance_m / limit_m, "edge": float(edge)}
+
+
+def needs_review(judge: Judge, confidence: float, located: Evidence | None) -> bool:
+    """Whether an event is likely false or misplaced. `located` is from `with_position`; None with no site."""
+    misplaced = judge.misplaced.probability(located) if located else 0.0
+    return 1 - confidence * (1 - misplaced) > REVIEW_RISK

@@ -1,0 +1,108 @@
+"""Boosted trees from labelled candidates, with probabilities calibrated on sites that they have not seen."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import lightgbm
+import numpy as np
+from scipy.optimize import minimize
+
+from edge.inference.judge import DEPTH, Judge, Trees, as_vector
+from export.judging.cases import Case
+
+# Real rock differs from any simulation. So where the sense of a measure is beyond doubt, the trees are held to it.
+_FOR_REAL = ("share", "both_share", "probability", "summed_probability", "sureness", "scan", "snr", "picks")
+_AGAINST_REAL = ("kink", "residual", "misfit", "off_line", "on_earlier", "earlier_louder", "coda_louder", "outside")
+_FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
+_AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
+_OF_POSITION = ("stated_error", "distance", "edge")  # which are not known when a candidate is judged
+_FOLDS, _TREES = 5, 300
+_SETTINGS = {
+    "objective": "binary",
+    "learning_rate": 0.05,
+    "max_depth": DEPTH,
+    "num_leaves": 2**DEPTH,
+    "min_data_in_leaf": 12,
+    "lambda_l2": 3.0,
+    "feature_fraction": 0.3,
+    "bagging_fraction": 0.7,
+    "bagging_freq": 1,
+    "num_threads": 1,
+    "deterministic": True,
+    "verbosity": -1,
+}
+
+
+def _tabled(booster: lightgbm.Booster, names: Sequence[str], slope: float, offset: float) -> Trees:
+    """LightGBM's trees as the box reads them, with their summed log odds times `slope` plus `offset`."""
+    trees = booster.dump_model()["tree_info"]
+    nodes: list[list[Any]] = []
+
+    def add(node: Mapping[str, Any]) -> int:
+        index = len(nodes)
+        nodes.append([0, 0.0, (index, index), slope * node.get("leaf_value", 0.0) + offset / len(trees)])
+        if "split_feature" in node:
+            nodes[index] = [
+                node["split_feature"],
+                node["threshold"],
+                (add(node["left_child"]), add(node["right_child"])),
+                0.0,
+            ]
+        return index
+
+    roots = np.array([add(tree["tree_structure"]) for tree in trees], np.int32)
+    measure, threshold, children, log_odds = zip(*nodes, strict=True)
+    return Trees(
+        np.array(names),
+        roots,
+        np.array(measure, np.int16),
+        np.array(threshold),
+        np.array(children, np.int32),
+        np.array(log_odds, np.float32),
+    )
+
+
+def _calibration(log_odds: np.ndarray, labels: np.ndarray) -> tuple[float, float, float]:
+    """Platt's (1999) slope and offset, and the cross-entropy that is left."""
+    signs = np.where(labels, 1, -1)
+    best = minimize(
+        lambda x: np.logaddexp(0, -signs * (x[0] * log_odds + x[1])).mean(), [1.0, 0.0], bounds=[(0.3, 2), (-3, 3)]
+    )
+    return float(best.x[0]), float(best.x[1]), float(best.fun)
+
+
+def _fit_trees(
+    cases: Sequence[Case], labels: np.ndarray, names: Sequence[str], senses: tuple[Sequence[str], ...], seed: int
+) -> tuple[Trees, float]:
+    """`senses` are the measures that speak for a label, and against it. Also gives the held-out cross-entropy."""
+    values = np.array([as_vector(case["evidence"], names) for case in cases])
+    kinds = [name.split(".")[-1] for name in names]
+    settings = _SETTINGS | {"seed": seed, "monotone_constraints": [(k in senses[0]) - (k in senses[1]) for k in kinds]}
+
+    def grown(rows: np.ndarray | slice) -> lightgbm.Booster:
+        return lightgbm.train(settings, lightgbm.Dataset(values[rows], labels[rows]), _TREES)
+
+    fold = np.unique([case["scene"] for case in cases], return_inverse=True)[1] % _FOLDS
+    held_out = np.zeros(len(cases))
+    for one in np.unique(fold):
+        held_out[fold == one] = grown(fold != one).predict(values[fold == one], raw_score=True)
+    slope, offset, loss = _calibration(held_out, labels)
+    return _tabled(grown(slice(None)), names, slope, offset), loss
+
+
+def fit_judge(cases: Sequence[Case], seed: int) -> tuple[Judge, dict[str, float]]:
+    """The judge, and its figures for the training record."""
+    names = sorted({name for case in cases for name in case["evidence"]})
+    before_locating = [name for name in names if name not in _OF_POSITION]
+    is_real = np.array([case["real"] for case in cases])
+    real, real_loss = _fit_trees(cases, is_real, before_locating, (_FOR_REAL, _AGAINST_REAL), seed)
+    placed = [case for case in cases if case["misplaced"] is not None]
+    is_misplaced = np.array([case["misplaced"] for case in placed])
+    misplaced, misplaced_loss = _fit_trees(placed, is_misplaced, names, (_FOR_MISPLACED, _AGAINST_MISPLACED), seed)
+    return Judge(real, misplaced), {
+        "candidates": len(cases),
+        "false": int((~is_real).sum()),
+        "misplaced": int(is_misplaced.sum()),
+        "held_out_loss": round(real_loss, 4),
+        "held_out_misplaced_loss": round(misplaced_loss, 4),
+    }

@@ -1,0 +1,165 @@
+"""Simulated sites that are as unkind as real ones: rough rock, a wrong model, swarms, and much that is no event.
+
+Lengths of time are in network samples, since the judge sees nothing else.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal
+
+from calibration.synthetics import noise
+from calibration.synthetics.noise import log_uniform
+from calibration.synthetics.rays import random_mechanism
+from calibration.synthetics.recordings import NOISE_COUNTS, Quake, Simulation
+from calibration.synthetics.sites import Plan, as_surveyed, make_site, random_plan
+from calibration.synthetics.wavetrains import Scattering
+from calibration.synthetics.worlds import random_scattering
+from calibration.traveltimes.layered import traveltimes
+from edge.site import band
+from edge.site.array import Array
+from edge.site.settings import Model, Sensor, Signal
+from edge.site.site import Site
+from export.training.kinds import RECEIVERS, soil
+
+_EVENTS = 24  # at one site
+_NO_SITE_SHARE = 0.3  # of the scenes, in which the pipeline is told nothing of the geometry
+_FOLLOWING = (12.0, 400.0)  # from an event to one that follows hard on it
+_LEAD = 600.0  # of noise, at a recording's start
+_LOUDEST_CODA = 0.55
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A recording with its truth, and what the pipeline is told of the site."""
+
+    simulation: Simulation
+    believed: Site
+    located: bool  # if not, only the receivers' names and the band are used
+
+
+def _plan(located: bool, rng: np.random.Generator) -> Plan:
+    plan = random_plan(rng)
+    if rng.random() < 0.25:  # a sparse network, wider than its events are deep or narrower
+        plan = replace(plan, layout="surface", spacing_m=plan.distance_m * log_uniform(rng, 0.12, 0.6))
+    if rng.random() < 0.2:  # hard rock, with sharp echoes
+        plan = replace(plan, vp_m_s=rng.uniform(5400, 6200), q=log_uniform(rng, 250, 800))
+    levels = plan.levels if rng.random() < 0.7 else round(log_uniform(rng, 4, 36))
+    if not located and rng.random() < 0.4:  # a station or two of a regional network, which may be far away
+        distance_m, levels = plan.distance_m * log_uniform(rng, 1, 6), int(rng.choice([1, 1, 1, 2, 3]))
+        return replace(plan, layout="surface", levels=levels, distance_m=distance_m, q=log_uniform(rng, 200, 800))
+    return replace(plan, levels=levels)
+
+
+def _believed(site: Site, seed: int, rng: np.random.Generator) -> Site:
+    """With no statics, often a wrong velocity, and sometimes no azimuths."""
+    site, surface = as_surveyed(site, seed), site.on_surface.any()
+    receivers, model, settings = (
+        replace(site.receivers, static_s=0 * site.receivers.static_s),
+        site.model,
+        site.settings,
+    )
+    if rng.random() < (0.4 if surface else 0.04):
+        receivers = replace(receivers, azimuth_deg=np.full(len(receivers.names), np.nan))
+    if rng.random() < 0.5:
+        percent = rng.uniform(0.5, 5)
+        model = replace(model, speed_m_s=model.speed_m_s * (1 + percent / 200 * rng.normal(size=(2, 1)).clip(-2, 2)))
+        settings = settings.model_copy(update={"model": Model(error_percent=percent * (rng.random() < 0.8))})
+    # Sizes are of no use here, and cost time.
+    return replace(site, receivers=receivers, model=model, settings=settings.model_copy(update={"sensor": Sensor()}))
+
+
+def _ground(plan: Plan, rng: np.random.Generator) -> Scattering:
+    if rng.random() < 0.35:
+        return Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
+    ground = random_scattering(band.grid_rate_hz(plan.band_hz), rng)
+    direct = rng.uniform(0.4, 0.8) if plan.layout == "surface" and rng.random() < 0.3 else 1.0
+    return replace(ground, coda_level=min(ground.coda_level, _LOUDEST_CODA), direct=direct)
+
+
+def _soil(plan: Plan, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each receiver's own gain, and at the surface a weathered layer that rings."""
+    surface = plan.layout == "surface"
+    gain = rng.lognormal(0, rng.uniform(0, 0.8 if surface else 0.2), (count, 1, 1))
+    if rng.random() > (0.7 if surface else 0.15):
+        return gain
+    centre = log_uniform(rng, 0.15, 0.6) * plan.band_hz[1] / plan.rate_hz
+    return gain * np.concatenate([soil(rng, centre) for _ in range(count // RECEIVERS + 1)])[:count]
+
+
+def _quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]:
+    """Mostly small; some in pairs from one patch, and some outside the volume. `rate_hz` is the networks'."""
+    (low_m, high_m), top_hz = site.volume_m, site.settings.signal.band_hz[1]
+    middle_m, sides_m = (low_m + high_m) / 2, high_m - low_m
+    span_s = np.ptp(traveltimes(site.model, middle_m[None], site.receivers.position_m))
+    swarming, sharpness = rng.choice([0.05, 0.25, 0.5]), log_uniform(rng, 0.25, 1.1)
+    quakes, time_s, place_m, tensor = [], _LEAD / rate_hz, middle_m, random_mechanism(rng)
+    for _ in range(_EVENTS):
+        follows = rng.random() < swarming
+        time_s += log_uniform(rng, *_FOLLOWING) / rate_hz if follows else span_s + rng.uniform(250, 900) / rate_hz
+        if follows and rng.random() < 0.6:
+            place_m = place_m + rng.normal(0, 0.03 * sides_m)
+        else:
+            place_m = middle_m + sides_m * rng.uniform(-1, 1, 3) * (1.0 if rng.random() < 0.07 else 0.4)
+            tensor = random_mechanism(rng)
+        snr = 1.8 * 600 ** (rng.random() ** 1.7)
+        quakes.append(
+            Quake(time_s, place_m, snr, tensor=tensor, corner_hz=top_hz * sharpness * log_uniform(rng, 0.6, 1.6))
+        )
+    return quakes
+
+
+def _add_decoys(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
+    """Alone, and in pairs that are as far apart as P and S might be."""
+    for time_s in rng.uniform(0.1, simulation.seconds, rng.choice([4, 12, 24])):
+        kind = str(rng.choice(noise.DECOYS, p=[0.45, 0.05, 0.1, 0.25, 0.15]))
+        snr = log_uniform(rng, 4, 600)
+        simulation.add_decoy(time_s, kind, snr)
+        if rng.random() < 0.5:
+            simulation.add_decoy(time_s + log_uniform(rng, 20, 250) / rate_hz, kind, snr * log_uniform(rng, 0.3, 6))
+
+
+def _add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
+    """Pumps, traffic, each receiver's own crackle, and dead channels."""
+    count, _, samples = simulation.counts.shape
+    if rng.random() < 0.15:
+        simulation.counts += NOISE_COUNTS * log_uniform(rng, 0.3, 1.5) * noise.strokes(count, samples, rng)
+    if rng.random() < 0.15:
+        simulation.counts += NOISE_COUNTS * log_uniform(rng, 1, 6) * noise.traffic(count, samples, rng)
+    if rng.random() < 0.25:
+        per_sample = rate_hz / simulation.rate_hz / log_uniform(rng, 200, 2000)
+        knocks = (rng.random((count, 1, samples)) < per_sample) * rng.normal(size=simulation.counts.shape)
+        ring = signal.iirpeak(rate_hz * log_uniform(rng, 0.05, 0.25), rng.uniform(1, 5), fs=simulation.rate_hz)
+        crackle = signal.lfilter(*ring, knocks)
+        simulation.counts += NOISE_COUNTS * log_uniform(rng, 10, 100) * crackle / np.abs(crackle).max(initial=1e-9)
+    if count > 4 and rng.random() < 0.3:
+        simulation.counts[rng.random((count, 3)) < 0.05] = 0
+
+
+def random_scene(seed: int) -> Scene:
+    """One site with two dozen events."""
+    rng = np.random.default_rng([seed, 4])
+    located = rng.random() > _NO_SITE_SHARE
+    plan = _plan(located, rng)
+    site = make_site(plan, seed)
+    count, rate_hz = len(site.receivers.names), Array.of_site(site).rate_hz
+    roughness = log_uniform(rng, 0.5, 6) if plan.layout == "surface" else log_uniform(rng, 0.05, 1.2)
+    statics_s = (
+        roughness / rate_hz * (rng.normal(size=count) * [[1], [1.5]] + rng.normal(size=(2, count)) * [[0], [0.7]])
+    )
+    band_hz = Signal(band_hz=(plan.band_hz[1] / rng.uniform(6, 25), plan.band_hz[1]))
+    site = replace(
+        site,
+        receivers=replace(site.receivers, static_s=statics_s),
+        settings=site.settings.model_copy(update={"signal": band_hz}),
+    )
+    quakes = _quakes(site, rate_hz, rng)
+    last_s = traveltimes(site.model, np.array([quakes[-1].position_m]), site.receivers.position_m).max()
+    seconds = quakes[-1].time_s + last_s + _LEAD / rate_hz
+    hum = log_uniform(rng, 0.1, 1) if rng.random() < 0.8 else log_uniform(rng, 1, 6)
+    simulation = Simulation(site, plan.rate_hz, seconds, seed, _ground(plan, rng), hum, soil=_soil(plan, count, rng))
+    for quake in quakes:
+        simulation.add(quake)
+    _add_decoys(simulation, rate_hz, rng)
+    _add_clutter(simulation, rate_hz, rng)
+    return Scene(simulation, _believed(site, seed, rng), located)

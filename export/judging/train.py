@@ -1,0 +1,49 @@
+"""From a request to a bundle with a new judge."""
+
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from edge.inference.bundle import Bundle
+from edge.inference.pickers import load_pickers
+from export.bundling.writer import write_judge
+from export.judging.cases import cases_of
+from export.judging.fit import fit_judge
+from export.judging.scenes import random_scene
+from export.training.request import Request, claim_checkpoints
+from firmware_bridge.errors import ModelError
+
+_FEWEST = 10  # false candidates, and real ones that were located
+_SCENES_PER_SEED = 100_000
+
+
+def _saved_scenes(folder: Path, version: str) -> list[dict[str, Any]]:
+    """Those that an earlier run of the same networks left."""
+    saved = [json.loads(path.read_text()) for path in sorted(folder.glob("scene-*.json"))]
+    return [scene for scene in saved if scene["version"] == version]
+
+
+def train_judge(request: Request, report: Callable[[float, str], None]) -> Bundle:
+    """Run the networks of `request.base` on new sites until the minutes are spent, and fit the judge to what they find.
+
+    Each site's candidates are saved, so the same request goes on where it stopped. Raises FracboxError.
+    """
+    assert request.base
+    folder, pickers = claim_checkpoints(request), load_pickers(request.base, "cpu")
+    scenes = _saved_scenes(folder, pickers.version)
+    while (spent_s := sum(scene["seconds"] for scene in scenes)) < 60 * request.minutes:
+        report(spent_s / (60 * request.minutes), f"judge, site {len(scenes) + 1}")
+        began = time.monotonic()
+        cases = cases_of(random_scene((request.seed + 1) * _SCENES_PER_SEED + len(scenes)), pickers)
+        scenes.append({"version": pickers.version, "seconds": time.monotonic() - began, "cases": cases})
+        (folder / "scene.part").write_text(json.dumps(scenes[-1]))
+        (folder / "scene.part").replace(folder / f"scene-{len(scenes):05d}.json")
+    cases = [case for scene in scenes for case in scene["cases"]]
+    false, placed = [c for c in cases if not c["real"]], [c for c in cases if c["misplaced"] is not None]
+    if min(len(false), len(placed)) < _FEWEST or len({case["scene"] for case in placed}) < 2:
+        raise ModelError(f"{len(cases)} candidates are too few to learn a judge from; repeat this with more --minutes")
+    judge, figures = fit_judge(cases, request.seed)
+    record = {"command": request.command, "seed": request.seed, "sites": len(scenes), "minutes": round(spent_s / 60, 1)}
+    return write_judge(request.folder, judge, record | figures, request.base)

@@ -1,0 +1,112 @@
+"""A site's own events as training examples, labelled by analysts or by the sources that fit them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from calibration.station_terms import Fitted
+from edge.rows import Row
+from edge.site.array import Array
+from edge.site.velocity import PHASES
+from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.excerpt import condition
+from edge.stages.picking.gather import filled, pick_positions
+from edge.stages.picking.onsets import measure_onsets
+from export.training.labelled import Example, make_example
+from firmware_bridge.errors import StateError
+from firmware_bridge.files.recording import Recording
+from firmware_bridge.frames import NS, from_iso, iso
+from firmware_bridge.wire.miniseed import pack
+
+Kept = tuple[Row, Path]  # an event's newest version, and its waveforms
+AGREES = 3.0  # network samples by which a pick may miss its source's arrival
+_VISIBLE = 1.5  # in RMS, over what comes just before
+_QUIET, _SETTLED, _AHEAD = 256, 32, 16  # network samples: of noise that is taken, and that are left on either side
+_LOUDEST_NOISE = 8.0  # times its RMS; anything louder may be an event
+_FEWEST_QUIET = 4  # stretches of a receiver's noise
+
+
+def keep_waveforms(rows: Sequence[Row], recording: Recording, array: Array, folder: Path) -> list[Kept]:
+    """Cut each event out of a recording, into a file of its own. Raises FracboxError."""
+    kept = []
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for index, frames in recording.excerpts([array.span_ns(row["picks"]) for row in rows]):
+            kept.append((rows[index], folder / f"{rows[index]['event_id']}.mseed"))
+            kept[-1][1].write_bytes(b"".join(record for frame in frames for record in pack(frame)))
+    except OSError as error:
+        raise StateError(f"{error.filename}: {error.strerror}; choose an --out that can be written") from error
+    return kept
+
+
+def model_labelled(events: Sequence[Kept], fitted: Fitted, array: Array) -> list[Kept]:
+    """The events with the picks that their fitted sources vouch for.
+
+    A missing or stray pick gives way to the computed arrival, at receivers whose picks usually lie on it. That is what
+    the networks do not know yet. Any other receiver with such a pick is left out of the event.
+    """
+    miss = np.ma.masked_invalid(np.abs(fitted.residual_s) * array.rate_hz)
+    predictable = np.ma.median(miss, axis=0).filled(np.inf) < AGREES
+    agrees = miss.filled(np.inf) < max(AGREES, 2 * fitted.scatter_s * array.rate_hz)
+    labelled = []
+    for (row, path), its_agree, observed_s, computed_s in zip(
+        events, agrees, fitted.observed_s, fitted.computed_s, strict=True
+    ):
+        time_s = np.where(its_agree, observed_s, computed_s)
+        picks = [
+            {
+                "station": array.receivers.names[receiver],
+                "phase": PHASES[phase],
+                "time": iso(from_iso(row["time"]) + round(time_s[phase, receiver] * NS)),
+                "computed": not its_agree[phase, receiver],
+            }
+            for receiver in np.flatnonzero((its_agree | predictable).all(axis=0))
+            for phase in range(len(PHASES))
+        ]
+        labelled += [(row | {"picks": picks}, path)] if picks else []
+    return labelled
+
+
+def _visible(picks: Sequence[Row], names: Sequence[str], traces: Conditioner) -> list[Row]:
+    """Without the computed arrivals at which nothing shows."""
+    if not any(pick.get("computed") for pick in picks):
+        return list(picks)
+    snr = measure_onsets(traces, filled(pick_positions(picks, names, traces))).snr
+    return [
+        p for p in picks if not p["computed"] or snr[PHASES.index(p["phase"]), names.index(p["station"])] > _VISIBLE
+    ]
+
+
+def _quiet(picks: Sequence[Row], names: Sequence[str], traces: Conditioner) -> Iterable[tuple[int, np.ndarray]]:
+    """Receivers, each with the noise (3, samples) at its record's start, where that lies ahead of the event."""
+    first_pick = np.nanmin(pick_positions(picks, names, traces))
+    for receiver in np.flatnonzero(traces.alive).tolist():
+        start = int(traces.present[receiver].argmax()) + _SETTLED
+        part = traces.filtered[receiver, :, start : start + _QUIET] * traces.gain[receiver]
+        if start + _QUIET + _AHEAD < first_pick and np.abs(part).max() < _LOUDEST_NOISE:
+            yield receiver, part
+
+
+def examples_of(events: Sequence[Kept], others: Sequence[Row], array: Array) -> tuple[list[Example], np.ndarray | None]:
+    """Training examples, and the site's noise (receivers, 3, samples) if there is enough of it.
+
+    `others` are all the real events that are known; those that lie in an example's view are labelled too.
+    """
+    names, times_ns = array.receivers.names, np.array([from_iso(row["time"]) for row in others])
+    examples, quiet = [], dict[int, list[np.ndarray]]()
+    for row, path in events:
+        start_ns, end_ns = array.span_ns(row["picks"])
+        in_view = (others[i] for i in np.flatnonzero((times_ns > start_ns) & (times_ns < end_ns)).tolist())
+        near = [other["picks"] for other in in_view if other["event_id"] != row["event_id"]]
+        traces, rejected = condition(list(Recording([path]).frames()), array), "rejected" in row["flags"]
+        example = make_example(traces, names, [_visible(row["picks"], names, traces), *near])
+        if example and not (near and rejected):
+            examples.append(replace(example, real=not rejected))
+            for receiver, part in _quiet([pick for picks in (row["picks"], *near) for pick in picks], names, traces):
+                quiet.setdefault(receiver, []).append(part)
+    enough = [parts for parts in quiet.values() if len(parts) >= _FEWEST_QUIET]
+    longest = max(map(len, enough), default=0)
+    noise = [np.concatenate([parts[i % len(parts)] for i in range(longest)], axis=-1) for parts in enough]
+    return examples, np.stack(noise) if noise else None

@@ -1,0 +1,82 @@
+"""The judge: what it refuses, what it lets through, and when it asks for review."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration.scoring import Comparison
+from calibration.synthetics.wavetrains import Scattering
+from edge.inference.bundle import DEFAULT, open_bundle
+from edge.inference.judge import load_judge
+from edge.pipeline import Pipeline
+from edge.site.array import Array
+from edge.site.settings import Judging
+from edge.site.site import Receivers
+from edge.stages.association.tracking import TrackAssociator
+from export.bundling.writer import write_manifest
+from firmware_bridge.errors import ModelError
+from tests.support.scenes import PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
+
+
+def test_clear_events_are_confident_and_need_no_review(stage):
+    assert min(row["confidence"] for row in stage.rows) > 0.95
+    assert [row["flags"] for row in stage.rows] == [[]] * 6
+
+
+def test_spikes_as_far_apart_as_p_and_s_are_no_event(pickers):
+    simulation = simulate([], 14, small_site(levels=12, spacing_m=12), hum=4.0)
+    for i in range(12):
+        simulation.add_decoy(1 + i, "spike", 20 * 1.4**i)
+        simulation.add_decoy(1.04 + 1.005 * i, "spike", 40 * 1.3**i)
+    assert locate(simulation, pickers) == []
+
+
+@pytest.mark.parametrize("lag_s", [0.025, 0.035, 0.09, 0.15])
+def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s):
+    simulation = simulate([quake(1, snr=100), quake(1 + lag_s, PLACES[4], 50)], 2.5)
+    assert_all_found(simulation, locate(simulation, pickers), 40)
+
+
+def test_the_site_sets_the_threshold(pickers):
+    simulation = simulate([quake(1 + 0.8 * i, PLACES[i % 6], 2.2 + 0.2 * i) for i in range(14)], 13)
+    few, many = (
+        locate(simulation, pickers, site=with_settings(simulation.site, judge=Judging(least_confidence=least)))
+        for least in (0.995, 0.05)
+    )
+    assert len(few) < len(many)
+    assert min([1, *(row["confidence"] for row in few)]) >= 0.995
+
+
+def test_an_event_that_could_lie_anywhere_on_an_arc_goes_to_review(stage, pickers):
+    site = stage.simulation.site
+    unoriented = replace(site, receivers=replace(site.receivers, azimuth_deg=np.full(8, np.nan)))
+    rows = locate(stage.simulation, pickers, site=unoriented)
+    assert [("review" in row["flags"], row["confidence"] > 0.9) for row in rows] == [(True, True)] * 6
+
+
+def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers):
+    """The S wave reaches the near stations before the P wave reaches the far ones."""
+    site = small_site(layout="surface", levels=16, spacing_m=500, distance_m=500, band_hz=(10, 120))
+    quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 25, corner_hz=50) for i in range(4)]
+    simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
+    array = Array(Receivers.upright(site.receivers.names), (10, 120))
+    rows = run(Pipeline(array, TrackAssociator(), None, pickers), simulation.frames())
+    scores = Comparison(simulation.truth, rows).scores()
+    assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9
+
+
+def test_a_bundle_with_no_judge_gets_the_defaults_and_a_broken_one_is_refused(tmp_path):
+    folder, manifest = shutil.copytree(DEFAULT, tmp_path / "copy"), open_bundle().manifest
+    default, arrays = load_judge(open_bundle()), load_judge(open_bundle()).arrays()
+    assert np.array_equal(
+        load_judge(write_manifest(folder, manifest.networks, {})).real.log_odds, default.real.log_odds
+    )
+    for damage in (
+        {"real.children": arrays["real.children"] + 10**6},
+        {"real.log_odds": arrays["real.log_odds"] * np.nan},
+    ):
+        np.savez(folder / "judge.npz", **arrays | damage)
+        with pytest.raises(ModelError, match="not a judge"):
+            load_judge(write_manifest(folder, manifest.networks, {}, manifest.judge))

@@ -1,0 +1,49 @@
+"""Training the judge."""
+
+import numpy as np
+import pytest
+
+import fracbox as api
+from edge.inference.bundle import open_bundle
+from export.judging.cases import Case, cases_of
+from export.judging.fit import fit_judge
+from export.judging.scenes import Scene
+from tests.support.commands import fracbox
+from tests.support.scenes import PLACES, quake, simulate
+
+
+def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense():
+    rng = np.random.default_rng(0)
+    share, kink = rng.random((2, 4000))
+    real = rng.random(4000) < np.where(kink > 0.8, 0.02, share)
+    cases = [
+        Case(scene=i % 40, evidence={"P.share": share[i], "P.kink": kink[i]}, real=real[i], misplaced=i % 4 == 0)
+        for i in range(4000)
+    ]
+    judge, _ = fit_judge(cases, 0)
+    said = [judge.real.probability({"P.share": x, "P.kink": 0.4}) for x in np.linspace(0.1, 0.9, 9)]
+    assert said == pytest.approx(np.linspace(0.1, 0.9, 9), abs=0.1) and said == sorted(said)
+    assert judge.real.probability({"P.share": 0.9, "P.kink": 0.9}) < 0.12
+    assert judge.misplaced.probability({}) == pytest.approx(0.25, abs=0.1)
+
+
+def test_candidates_are_labelled_from_the_truth(pickers):
+    simulation = simulate([quake(1 + i, place) for i, place in enumerate(PLACES[:3])], 4.5)
+    del simulation.truth[1]
+    simulation.truth[1]["east_m"] += 300
+    cases = [case for case in cases_of(Scene(simulation, simulation.site, True), pickers) if case["real"]]
+    assert [case["misplaced"] for case in cases] == [False, True]
+
+
+def test_train_judge_writes_a_whole_bundle_and_resumes(stage, tmp_path):
+    command = ("train", "judge", "--out", tmp_path, "--seed", 7, "--minutes")
+    assert "too few" in fracbox(*command, 0.01, status=2).stderr
+    first = (tmp_path / "checkpoints" / "scene-00001.json").read_bytes()
+    for minutes in (0.3, 0.8, 2.4):  # a slow machine needs longer
+        if fracbox(*command, minutes, status=None).returncode == 0:
+            break
+    old, new = open_bundle().manifest, open_bundle(tmp_path).manifest
+    assert (tmp_path / "checkpoints" / "scene-00001.json").read_bytes() == first
+    assert [name for name in new.sha256 if new.sha256[name] != old.sha256[name]] == ["judge.npz"]
+    assert new.judge.training[0]["seed"] == 7
+    assert len(list(api.process(stage.site, stage.recording, models=tmp_path))) >= 6

@@ -1,0 +1,53 @@
+"""Learning with no analyst: station terms, and labels from fitted sources."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration.sitefile.load import load_site
+from calibration.sitefile.save import save_site
+from calibration.station_terms import fit_events, station_terms
+from edge.site.array import Array
+from export.training.own_events import model_labelled
+from firmware_bridge.frames import from_iso, iso
+from tests.support.commands import fracbox
+from tests.support.scenes import quake, simulate, small_site, write_mseed
+
+SITE = small_site(layout="surface", levels=9, spacing_m=500, distance_m=900, band_hz=(10, 120))
+LATE_S = np.zeros((2, 9))
+LATE_S[:, 4], LATE_S[:, 7] = (0.006, 0.011), (-0.005, -0.008)
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    rng, true = np.random.default_rng(0), replace(SITE, receivers=replace(SITE.receivers, static_s=LATE_S))
+    places = SITE.volume_m.mean(axis=0) + rng.uniform(-1, 1, (20, 3)) * [350, 350, 150]
+    return simulate([quake(2 + 2.2 * i, place, corner_hz=70) for i, place in enumerate(places)], 47, true, 500.0)
+
+
+def test_station_terms_take_up_a_receivers_delay(simulation):
+    terms_s = station_terms(SITE, simulation.truth[:15])
+    before, after = (fit_events(SITE, simulation.truth[15:], its).scatter_s for its in (0 * terms_s, terms_s))
+    assert after < 0.5 * before
+    assert terms_s[1].argmax() == 4 and terms_s[1].argmin() == 7
+
+
+def test_a_stray_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
+    true = simulation.truth[0]
+    stray = true["picks"][2] | {"time": iso(from_iso(true["picks"][2]["time"]) + 60_000_000)}
+    rows = [true | {"picks": [true["picks"][0], stray, *true["picks"][3:]]}, *simulation.truth[1:6]]
+    (row, _), *_ = model_labelled([(row, None) for row in rows], fit_events(SITE, rows, LATE_S), Array.of_site(SITE))
+    assert [pick["computed"] for pick in row["picks"]] == [False, True, True] + [False] * 15
+    assert [from_iso(pick["time"]) for pick in row["picks"]] == pytest.approx(
+        [from_iso(pick["time"]) for pick in true["picks"]], abs=3e6
+    )
+
+
+def test_finetune_learns_from_a_recording_with_no_labels(simulation, tmp_path):
+    site, recording = save_site(SITE, tmp_path), write_mseed(tmp_path / "a.mseed", simulation.frames())
+    assert "either recordings or" in fracbox("finetune", site, "--out", tmp_path / "out", status=2).stderr
+    said = fracbox("finetune", site, recording, "--out", tmp_path / "out", "--minutes", 0.05).stdout
+    calibration = tmp_path / "out" / "calibration" / "site.toml"
+    assert "pick misfit on 5 held-out events" in said and f"--calibration {calibration}" in said
+    assert np.corrcoef(load_site(calibration).receivers.static_s.ravel(), LATE_S.ravel())[0, 1] > 0.7
