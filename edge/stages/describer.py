@@ -1,5 +1,6 @@
 """From picks to a finished event: position, size and flags."""
 
+from collections import deque
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from edge.stages.magnitude.sizer import Located, Sized, Sizer
 from edge.stages.picking.picker import Picked, lone
 from edge.stages.picking.sources import Solution
 
+_REMEMBERED = 8  # events
 _FEWEST = 3  # picks that make a phase count
 _NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
 _UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
@@ -39,6 +41,7 @@ class Describer:
         self._names, self._locator, self._version, self._scale = names, locator, pickers.version, location_scale
         self._lag = lag  # the longest S minus P, in network samples
         self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
+        self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # arrivals, in network samples from 1970
         self._sizer = Sizer(locator.site) if locator else None
 
     def describe(self, judged: Judged, traces: Conditioner, fine: Conditioner | None = None) -> Event:
@@ -58,11 +61,14 @@ class Describer:
         distance = self._locator.site.receivers.mean_distance_m(picked.fit.position_m)
         weak, more = lone(picked.used) and counts[S] > counts[P], list[Evidence]()
         if weak and ordinary:
-            more.append(FaintP(traces, self._locator, picked.arrivals[S], self._lag))
+            others = (arrivals - traces.start for arrivals in self._recent)
+            more.append(FaintP(traces, self._locator, picked.arrivals[S], self._lag, others))
             if nearness := self._neighbours.near(traces, picked.arrivals[S], _NEIGHBOURHOOD * distance):
                 more.append(nearness)
                 flags["neighbour"] = True
         solution = self._locator.locate(picked.seen, picked.fit, self._scale, more)
+        if ordinary:
+            self._recent.append(traces.start + picked.arrivals)
         if (
             ordinary
             and not (lone(picked.used) or solution.edge)

@@ -14,7 +14,7 @@ from edge.stages.association.candidates import Associator, Candidate, around
 from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.conditioning.samples import Recall
 from edge.stages.describer import Describer
-from edge.stages.examiner.looks import WAVE, Look, better, holds
+from edge.stages.examiner.looks import SHORTEST_LAG, WAVE, Look, better, holds
 from edge.stages.examiner.scales import Scales, Scanned
 from edge.stages.judging.accounts import CLEAR_S
 from edge.stages.judging.evidence import gather_evidence
@@ -28,11 +28,11 @@ from edge.stages.picking.sources import Observations, Solution
 # Scores of a look: one that ends the search, and the least that is believed of strong and of weak motion.
 _CONVINCING, _LEAST_STRONG, _LEAST_WEAK = 0.6, 0.12, 0.4
 _FINER_WILL_DO = 0.6  # of the score at a slower scale
-_MOST_CANDIDATES = 2  # of one associator
+_MOST_CANDIDATES = 3  # of one associator
 _CLAIM = 7  # network samples on either side of another event's arrival
 _EARLIER_FIRST = 0.2  # the share of their evidence that the last samples lose
 _OTHER_PHASE = 0.2  # that each phase lends the other
-_LEAST_EVIDENCE = 0.6  # for each working receiver
+_LEAST_EVIDENCE, _LEAST_PARTNER = 0.6, 0.12  # for each working receiver: in all, and of the other phase
 _MOST_ONSETS = 0.5
 _CLIPPED_WITHIN = 30  # grid samples after a pick
 _SEARCH_PASSES = 1  # per member, for each of the many looks; the one that is chosen gets more
@@ -69,6 +69,7 @@ class _Search:
     def __init__(self, case: Case, scanned: Scanned, picker: Picker, site: Site, passes: int) -> None:
         self._scanned, self._picker, self._onsets = scanned, picker, scanned.positions(case.onsets_ns)
         self._passes = passes
+        self._pulse = max((case.period_s or 0) * scanned.traces.rate_hz, SHORTEST_LAG)  # within which waves are one
         self._weak, self._shear_q = case.period_s is None, float(site.model.q[S].max())
         self._length, self._free = scanned.probability.shape[-1], scanned.traces.present.copy()
         for arrivals_ns in case.taken_ns:
@@ -87,27 +88,39 @@ class _Search:
         look = Look(picked, self._scanned)
         # Weak waves are many, so two of them may well line up by chance.
         by_chance = self._weak and (look.interrupted or look.too_sharp(self._shear_q))
-        return look if look.plausible and not by_chance else None
+        return look if look.plausible(self._pulse) and not by_chance else None
 
-    def _evidence(self) -> np.ndarray:
-        probability = self._scanned.probability
+    def _evidence(self, phase: int) -> np.ndarray:
+        """For an event that has the case's wave as `phase`, and its other phase elsewhere."""
+        probability, onsets = self._scanned.probability, np.nan_to_num(self._onsets, nan=-self._length)[None]
         evidence = np.sqrt(probability + _OTHER_PHASE * probability[:, ::-1]) * self._free[:, None]
         # Of two events from one place, the first one's P fits the second one's S too. Earlier arrivals go first.
         evidence *= np.linspace(1, 1 - _EARLIER_FIRST, self._length, dtype=np.float32)
         # The case's own wave counts double, so that no other event's arrivals outbid it.
-        own = around(np.nan_to_num(self._onsets, nan=-self._length)[None], WAVE[1] / 2, WAVE[0], self._length)
-        return evidence * (1 + own[:, None]).astype(np.float32)
+        evidence[:, phase] *= 1 + around(onsets, WAVE[1] / 2, WAVE[0], self._length)
+        evidence[:, 1 - phase] *= ~around(onsets, self._pulse + _CLAIM, self._pulse, self._length)
+        return evidence
 
     def by(self, associator: Associator, best: Look | None) -> Look | None:
-        """The better of `best` and of what an associator proposes."""
-        evidence = self._evidence()
+        """The better of `best` and of what an associator proposes, with the case's wave as P and as S."""
+        evidence, receivers = {phase: self._evidence(phase) for phase in (P, S)}, np.arange(len(self._onsets))
+        least = _LEAST_EVIDENCE * self._scanned.traces.alive.sum()
+        waiting = {phase: associator.best(evidence[phase], 0, least) for phase in (P, S)}
         for _ in range(_MOST_CANDIDATES):
-            candidate = associator.best(evidence, 0, _LEAST_EVIDENCE * self._scanned.traces.alive.sum())
-            if candidate is None or _convinced(best := better(best, self.at(candidate.arrivals))):
+            proposed = [(candidate.score, phase, candidate) for phase, candidate in waiting.items() if candidate]
+            if not proposed:
+                break
+            _, phase, candidate = max(proposed)
+            partner = np.clip(np.rint(candidate.arrivals[1 - phase]).astype(int), 0, self._length - 1)
+            if evidence[phase][receivers, 1 - phase, partner].mean() < _LEAST_PARTNER:
+                waiting[phase] = None
+                continue
+            if _convinced(best := better(best, self.at(candidate.arrivals))):
                 break
             # The case's wave stays, and whatever else the candidate took gives way.
-            others = np.flatnonzero(self._holds(candidate.arrivals) < _MOST_ONSETS).tolist() or [S]
-            evidence *= ~around(candidate.arrivals[others], 2 * _CLAIM, 2 * _CLAIM, self._length)[:, None]
+            others = np.flatnonzero(self._holds(candidate.arrivals) < _MOST_ONSETS).tolist() or [1 - phase]
+            evidence[phase] *= ~around(candidate.arrivals[others], 2 * _CLAIM, 2 * _CLAIM, self._length)[:, None]
+            waiting[phase] = associator.best(evidence[phase], 0, least)
         return best
 
     def p_alone(self) -> Look | None:

@@ -12,7 +12,7 @@ from edge.stages.judging.accounts import CLEAR_S
 from edge.stages.picking.picker import SURE, Picked, lone
 
 WAVE = (12, 60)  # network samples before and after an arrival, in which its wave may reach half of its peak
-_SHORTEST_LAG = 12  # network samples
+SHORTEST_LAG = 12  # network samples
 _MOST_S_OVER_P = 100.0  # in amplitude
 _GOOD_MISFIT = 1.5  # for each pick, with its polarization
 _OWN_PHASE = 0.4  # of the scan's probability at a phase's picks, that must be of that phase
@@ -54,12 +54,11 @@ class Look:
         shortfalls = self.s_growth / CLEAR_S, _GOOD_MISFIT / (self.misfit + 1e-9), self._own_phase(P) / _OWN_PHASE
         return float(probability / self.scanned.traces.alive.sum() * np.prod(np.minimum(shortfalls, 1) ** 2))
 
-    @property
-    def plausible(self) -> bool:
-        """Whether P and S are two waves of one source: apart in time, and not wildly apart in size."""
+    def plausible(self, pulse: float) -> bool:
+        """Whether P and S are two waves of one source: a `pulse` or more apart, and not wildly apart in size."""
         picked, filtered = self.picked, self.scanned.traces.filtered
         lag = int(np.median(picked.arrivals[S] - picked.arrivals[P]))
-        if lone(picked.used) or lag < _SHORTEST_LAG:
+        if lone(picked.used) or lag < pulse:
             return False
         starts = np.rint(picked.arrivals).astype(int)
         p_peak = np.abs(cut(filtered, starts[P], lag * 3 // 4)).max(axis=(1, 2))

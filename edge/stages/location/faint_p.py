@@ -1,5 +1,7 @@
 """Evidence for a P wave too faint to pick: its energy, stacked along each trial moveout and ray direction."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import logsumexp
@@ -8,6 +10,7 @@ from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.location.locator import Locator
 
 _PULSE = 8  # network samples
+_CODA = 130  # network samples after an S wave
 _FREEDOM = 3.0  # independent samples in a pulse
 _STRENGTHS = np.array([0.0, 0.5, 1.5], np.float32)  # pulse power over noise power
 _PRIOR = np.log([0.5, 0.3, 0.2])
@@ -15,12 +18,20 @@ _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
 class FaintP:
-    """More misfit for the locator. `s_at` (receivers,) are the S arrivals in the history; `lag` bounds S minus P."""
+    """More misfit for the locator. `s_at` (receivers,) are the S arrivals in the history; `lag` bounds S minus P.
 
-    def __init__(self, traces: Conditioner, locator: Locator, s_at: np.ndarray, lag: int) -> None:
+    `others` are the arrivals (2, receivers) of other events, whose waves and coda say nothing of this one's P.
+    """
+
+    def __init__(
+        self, traces: Conditioner, locator: Locator, s_at: np.ndarray, lag: int, others: Iterable[np.ndarray]
+    ) -> None:
         self._locator, self._rate_hz, self._oriented = locator, traces.rate_hz, traces.oriented
         self._starts = np.rint(s_at).astype(int) - lag - 2 * _PULSE
         motion = cut(traces.filtered, self._starts, lag + _PULSE) * traces.gain
+        time = self._starts[:, None] + np.arange(motion.shape[-1])
+        for p_at, other_s_at in others:
+            motion *= ((time < p_at[:, None] - _PULSE) | (time > other_s_at[:, None] + _CODA))[:, None]
         # A bounded sample, so that one knock on one tool cannot outvote the string.
         level = np.maximum(1.48 * np.median(np.abs(motion), axis=-1, keepdims=True), 0.7)
         motion = traces.axes @ np.clip(motion / level, -4, 4)

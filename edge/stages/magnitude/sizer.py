@@ -20,6 +20,8 @@ _PLATEAU_CYCLES = 4.0  # of the corner frequency, in a window that shows the pla
 _LEAST_SHARE = 1 / 3  # of the receivers that have a response
 _BELOW_BAND, _FAR_BELOW_BAND = 3.0, 30.0  # peaks are read down to the lowest clear frequency over such a factor
 _PLAIN_NOISE_SWING = 6.0  # from trough to crest, over its RMS
+_BEARABLE_NOISE = 0.1  # of a peak
+_BELOW_CORNER = 10.0  # ground velocity has next to nothing so many times below the corner frequency
 _LEAST_NOISE_SEEN = 0.5  # of a window
 _FAR_ABOVE_NOISE = 300.0
 _NEAR_NODE = 1.0  # P over S in amplitude, which is a fifth in the usual direction
@@ -83,7 +85,9 @@ class _Waves:
     @property
     def room_below(self) -> float:
         """How many times below the lowest clear frequency peaks are read. The louder, the less drift matters."""
-        return float(np.clip(np.sqrt(self._loudness / _PLAIN_NOISE_SWING), _BELOW_BAND, _FAR_BELOW_BAND))
+        bearable_gain = _BEARABLE_NOISE * self._loudness / _PLAIN_NOISE_SWING
+        # Restoring a geophone amplifies with the square of the period.
+        return float(np.clip(np.sqrt(bearable_gain), _BELOW_BAND, _FAR_BELOW_BAND))
 
     @property
     def p_over_s(self) -> float:
@@ -257,11 +261,15 @@ class Sizer:
         """
         waves, scale = fit.waves, self._site.settings.local_magnitude
         frequency_hz = waves.motion.frequency_hz
-        passed = high_pass(frequency_hz, waves.low_hz if bounding else fit.plateau.band_hz[0] / waves.room_below)
+        low_hz = velocity_low_hz = waves.low_hz
+        if not bounding:
+            clear_hz = fit.plateau.band_hz[0]
+            low_hz = clear_hz / waves.room_below
+            velocity_low_hz = np.clip(fit.plateau.corner_hz / _BELOW_CORNER, low_hz, clear_hz / _BELOW_BAND)
         usable = np.ones(len(fit.usable), bool) if bounding else ~(waves.clipped.any(axis=1) & waves.during).any(axis=1)
-        speed = np.linalg.norm(waves.motion.through(passed), axis=1)
+        speed = np.linalg.norm(waves.motion.through(high_pass(frequency_hz, velocity_low_hz)), axis=1)
         pgv_m_s = float(speed[waves.during & usable[:, None]].max(initial=0))
-        record_mm = waves.motion.through(passed * wood_anderson(frequency_hz, scale.gain))
+        record_mm = waves.motion.through(high_pass(frequency_hz, low_hz) * wood_anderson(frequency_hz, scale.gain))
         whole = waves.channels.all(axis=1)
         record_mm[whole] = traces.axes[whole] @ record_mm[whole]  # so that a tilted tool gives level motion
         peak_mm = (np.abs(record_mm) * waves.during[:, None]).max(axis=-1)
