@@ -22,9 +22,10 @@ from edge.site.settings import Model, Sensor, Signal
 from edge.site.site import Site
 from export.training.kinds import RECEIVERS, soil
 
-_EVENTS = 24  # at one site
+_EVENTS = 16  # at one site
 _NO_SITE_SHARE = 0.3  # of the scenes, in which the pipeline is told nothing of the geometry
 _FOLLOWING = (12.0, 400.0)  # from an event to one that follows hard on it
+_LONGEST_WAIT = 600.0  # for one event's waves to pass, before the next begins
 _LEAD = 600.0  # of noise, at a recording's start
 _LOUDEST_CODA = 0.55
 
@@ -40,14 +41,16 @@ class Scene:
 
 def _plan(located: bool, rng: np.random.Generator) -> Plan:
     plan = random_plan(rng)
-    if rng.random() < 0.25:  # a sparse network, wider than its events are deep or narrower
-        plan = replace(plan, layout="surface", spacing_m=plan.distance_m * log_uniform(rng, 0.12, 0.6))
-    if rng.random() < 0.2:  # hard rock, with sharp echoes
-        plan = replace(plan, vp_m_s=rng.uniform(5400, 6200), q=log_uniform(rng, 250, 800))
+    if rng.random() < 0.25:  # hard rock or ice, in which waves stay sharp
+        plan = replace(plan, vp_m_s=rng.uniform(3600, 6200), q=log_uniform(rng, 250, 1500))
+    if rng.random() < 0.35:  # far away, so that S minus P is long; with a Q that lets the waves get there
+        further = log_uniform(rng, 1.5, 6)
+        plan = replace(plan, distance_m=further * plan.distance_m, q=further * plan.q)
+    if plan.layout == "surface" or rng.random() < 0.25:  # a sparse network, wider than its events are deep or narrower
+        plan = replace(plan, layout="surface", spacing_m=plan.distance_m * log_uniform(rng, 0.12, 0.5))
     levels = plan.levels if rng.random() < 0.7 else round(log_uniform(rng, 4, 36))
-    if not located and rng.random() < 0.4:  # a station or two of a regional network, which may be far away
-        distance_m, levels = plan.distance_m * log_uniform(rng, 1, 6), int(rng.choice([1, 1, 1, 2, 3]))
-        return replace(plan, layout="surface", levels=levels, distance_m=distance_m, q=log_uniform(rng, 200, 800))
+    if not located and rng.random() < 0.4:  # a station or two of a regional network
+        return replace(plan, layout="surface", levels=int(rng.choice([1, 1, 1, 2, 3])))
     return replace(plan, levels=levels)
 
 
@@ -92,7 +95,8 @@ def _quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]
     (low_m, high_m), top_hz = site.volume_m, site.settings.signal.band_hz[1]
     middle_m, sides_m = (low_m + high_m) / 2, high_m - low_m
     span_s = np.ptp(traveltimes(site.model, middle_m[None], site.receivers.position_m))
-    swarming, sharpness = rng.choice([0.05, 0.25, 0.5]), log_uniform(rng, 0.25, 1.1)
+    span_s = min(span_s, _LONGEST_WAIT / rate_hz)
+    swarming, sharpness = rng.choice([0.05, 0.25, 0.5]), log_uniform(rng, 0.25, 2.5)
     quakes, time_s, place_m, tensor = [], _LEAD / rate_hz, middle_m, random_mechanism(rng)
     for _ in range(_EVENTS):
         follows = rng.random() < swarming
@@ -111,7 +115,7 @@ def _quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]
 
 def _add_decoys(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
     """Alone, and in pairs that are as far apart as P and S might be."""
-    for time_s in rng.uniform(0.1, simulation.seconds, rng.choice([4, 12, 24])):
+    for time_s in rng.uniform(0.1, simulation.seconds, rng.choice([3, 8, 16])):
         kind = str(rng.choice(noise.DECOYS, p=[0.45, 0.05, 0.1, 0.25, 0.15]))
         snr = log_uniform(rng, 4, 600)
         simulation.add_decoy(time_s, kind, snr)
@@ -137,7 +141,7 @@ def _add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generato
 
 
 def random_scene(seed: int) -> Scene:
-    """One site with two dozen events."""
+    """One site with a few events."""
     rng = np.random.default_rng([seed, 4])
     located = rng.random() > _NO_SITE_SHARE
     plan = _plan(located, rng)

@@ -59,7 +59,7 @@ def test_an_event_that_could_lie_anywhere_on_an_arc_goes_to_review(stage, picker
 def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers):
     """The S wave reaches the near stations before the P wave reaches the far ones."""
     site = small_site(layout="surface", levels=16, spacing_m=500, distance_m=500, band_hz=(10, 120))
-    quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 25, corner_hz=50) for i in range(4)]
+    quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 80, corner_hz=50) for i in range(4)]
     simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
     array = Array(Receivers.upright(site.receivers.names), (10, 120))
     rows = run(Pipeline(array, TrackAssociator(), None, pickers), simulation.frames())

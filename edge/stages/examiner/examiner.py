@@ -161,7 +161,8 @@ class Examiner:
         hidden = clipped and (best is None or best.s_growth < CLEAR_S)
         if case.period_s and (hidden or (case.final and best is None)):
             best = self._search(case, fine, passes, located=False).p_alone() or best
-        if best is None:
+        # An S wave that does not convince may be a conversion, with the true one yet to come.
+        if best is None or not (case.final or clipped or _convinced(best)):
             return None
         picked = self._unclipped(best, fine.traces)
         recorded = self._read(0, case, None) if clipped else fine

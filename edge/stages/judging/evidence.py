@@ -109,8 +109,9 @@ def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
     if not both.any():
         return {}
     (p_at, s_at), (p_axis, s_axis) = picked.at[:, both], picked.onsets.axis[:, both]
+    lag = np.log1p(max(np.median(s_at - p_at), 0))
     measures = {
-        "lag": np.log1p(max(np.median(s_at - p_at), 0)),
+        "lag": np.nan if picked.fit and not picked.fit.edge else lag,  # in the volume, any lag is as the site has it
         "s_over_p": np.log(np.median(peaks[S, both] / peaks[P, both])),
         "parallel": np.abs((p_axis * s_axis).sum(axis=1)).mean(),
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.site.site import Site
 from edge.site.tables import Tables, inside
-from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing
+from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing, with_observed_scatter
 from edge.stages.location.search import BEAM, QUICK_BEAM, Posterior, search
 from edge.stages.picking.picker import lone
 from edge.stages.picking.sources import Observations, Solution
@@ -125,7 +125,7 @@ class Locator:
 
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
         """The full solution. `free` is a quick fit; `scale` multiplies the posterior's errors."""
-        box = self.site.volume_m
+        box, seen = self.site.volume_m, with_observed_scatter(seen, self.site.receivers.position_m, free.position_m)
         posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], box, 0.4 * self.wavelength_m)
         best = self._solve(seen, posterior, more)
         at_wall = _at_wall(box, best.position_m, posterior.size_m)

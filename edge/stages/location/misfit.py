@@ -1,5 +1,7 @@
 """How badly a point explains an event's picks and polarizations. All tails are heavy, so outliers count little."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from edge.site.tables import Tables
@@ -9,6 +11,7 @@ from edge.stages.picking.sources import Observations
 FREEDOM = 4.0  # of Student's t
 USUAL_MISFIT = 0.7  # its mean for one pick
 _AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
+_STRAY = 0.3  # radians; a direction that is further off counts as this far
 
 
 def student(z2: np.ndarray) -> np.ndarray:
@@ -59,9 +62,28 @@ def polarization(seen: Observations, tables: Tables, points_m: np.ndarray, blur_
         run, radial = np.sqrt(np.maximum(1 - rise**2, 0)), east[r] * u_east + north[r] * u_north
         if phase == P:
             sideways, dip = north[r] * u_east - east[r] * u_north, radial * rise - u_up * run
-            misfit += student(sideways**2 / (spread2 + _AZIMUTH_FLOOR**2 + blur2[r] * (1 - u_up**2))).sum(axis=0)
+            sharp = spread2 + _AZIMUTH_FLOOR**2
+            blurred = sharp + np.minimum(blur2[r], 1) * (1 - u_up**2)
+            # Straight below a receiver every azimuth fits. The density's own height makes up for that.
+            misfit += (student(sideways**2 / blurred) + np.log(blurred / sharp) / 2).sum(axis=0)
             misfit += 0.5 * student(dip**2 / (spread2 + _DIP_FLOOR**2 + blur2[r])).sum(axis=0)
         else:
             floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
             misfit += student((radial * run + u_up * rise) ** 2 / (spread2 + floor2 + blur2[r])).sum(axis=0)
     return misfit
+
+
+def with_observed_scatter(seen: Observations, places_m: np.ndarray, point_m: np.ndarray) -> Observations:
+    """With the errors of P's directions widened to how far they scatter about a trial source, if that is further.
+
+    Tools that ring turn a clean pulse aside, which its own linearity does not show.
+    """
+    usable = seen.used[P] & (seen.spread[P] < _STRAY)
+    if usable.sum() < 3:
+        return seen
+    east_m, north_m = (places_m[usable, :2] - point_m[:2]).T
+    u_east, u_north, _ = seen.axis[P, usable].T
+    sideways = (north_m * u_east - east_m * u_north) / (np.hypot(east_m, north_m) + 1e-3)
+    observed = np.minimum(np.abs(sideways), _STRAY).mean() * np.sqrt(np.pi / 2)  # as a Gaussian's deviation
+    excess = observed**2 - np.square(seen.spread[P, usable]).mean() - _AZIMUTH_FLOOR**2
+    return replace(seen, spread=np.hypot(seen.spread, [[np.sqrt(max(excess, 0))], [0]]))
