@@ -182,9 +182,9 @@ class Inquiry:
                 continue
             if not self._plain(first):
                 main = int(first.picked.sum(axis=1).argmax())
-                first = (
-                    self._second_look(np.where(first.picked[main], first.arrivals_ns[main], np.nan), [first]) or first
-                )
+                again = self._second_look(np.where(first.picked[main], first.arrivals_ns[main], np.nan), [first])
+                if again and (again.event.confidence or 0) >= self._site.settings.judge.least_confidence:
+                    first = again
             yield self._accept(first)
 
     def forget(self) -> None:

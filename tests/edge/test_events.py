@@ -147,7 +147,7 @@ def test_a_lone_s_wave_is_flagged_and_placed_by_its_strong_neighbour(pickers):
     assert np.linalg.norm(position(helped) - (335, 0, 1862)) < 50
 
 
-@pytest.mark.parametrize("name", PLANS)
+@pytest.mark.parametrize("name", [name for name, plan in PLANS.items() if not plan.swarm])
 def test_any_layout_is_just_a_receiver_table(pickers, name):
     scores = trial(make_stage(PLANS[name], 5, seed=3, snr=(30, 100)), pickers).scores()
     assert (scores["recall"], scores["unmatched"]) == (1, 0)

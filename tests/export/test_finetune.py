@@ -28,7 +28,7 @@ def test_a_bundle_is_offered_only_if_it_is_better(pickers, tmp_path):
     simulation = simulate([quake(1 + 1.5 * i, PLACES[i % 6]) for i in range(12)], 19)
     site, rows = save_site(simulation.site, tmp_path), locate(simulation, pickers)
     assert (
-        "it takes 8"
+        "it takes 8 reviewed or 16 sure"
         in fracbox(
             "finetune",
             site,

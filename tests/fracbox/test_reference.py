@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from edge.service.store.csv_files import write_catalogue
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until
@@ -89,3 +91,30 @@ def test_rutford_over_the_wire(tmp_path, mosquitto):
     write_catalogue(tmp_path, over_the_wire("rutford", tmp_path, mosquitto))
     scores = score("rutford", tmp_path)
     assert scores["recall"] >= 0.9 and scores["epicentre_median_m"] < 120
+
+
+def processed(name, folder):
+    fracbox("process", REFERENCE / name / "site.toml", REFERENCE / name / "records", "--out", folder)
+    return score(name, folder), read_csv(folder / "events.csv")
+
+
+def test_a_real_surface_array(tmp_path):
+    scores, _ = processed("yangquan", tmp_path)
+    assert scores["p_within_20_ms"] >= 0.9 and scores["s_within_20_ms"] >= 0.87 and scores["doubled"] <= 1
+
+
+def test_each_toc2me_record_is_one_event(tmp_path):
+    scores, events = processed("toc2me", tmp_path)
+    assert (scores["found"], len(events)) == (1, 2)
+
+
+def test_the_sizes_of_kj_agree_with_sourcespec(tmp_path):
+    scores, events = processed("kj", tmp_path)
+    assert scores["found"] == 1
+    assert [float(row["mw"]) for row in events[-3:]] == pytest.approx([1.45, 1.52, 1.03], abs=0.3)
+
+
+def test_corinth_from_raw_counts_and_stationxml(tmp_path):
+    """`python -m benchmarks.magnitudes` gives SourceSpec's Mw and ObsPy's ML."""
+    largest = max(processed("corinth", tmp_path)[1], key=lambda row: float(row["mw"] or -9))
+    assert float(largest["mw"]) == pytest.approx(2.6, abs=0.3) and float(largest["ml"]) == pytest.approx(2.5, abs=0.2)

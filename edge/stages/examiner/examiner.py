@@ -168,7 +168,7 @@ class Examiner:
         recorded = self._read(0, case, None) if clipped else fine
         picked = replace(picked, fit=self._locator.anywhere(picked.seen))
         evidence = gather_evidence(picked, best.scanned.traces, best.scanned.probability, self._scales.slack)
-        # The judge's word is recorded, but drops nothing here: the ground has shaken, or the event was accepted before.
+        # The judge's word is only recorded here, since it must not drop the cause of strong motion.
         judged = Judged(picked, evidence, self._pickers.judge.real.probability(evidence))
         return describer.describe(judged, best.scanned.traces, recorded.traces)
 
