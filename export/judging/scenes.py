@@ -27,6 +27,8 @@ _NO_SITE_SHARE = 0.3  # of the scenes, in which the pipeline is told nothing of 
 _FOLLOWING = (12.0, 400.0)  # from an event to one that follows hard on it
 _LONGEST_WAIT = 600.0  # for one event's waves to pass, before the next begins
 _LEAD = 600.0  # of noise, at a recording's start
+_PAIRS, _PAIR_EVERY = 9, 650.0
+_SPIKES, _SPIKED = 60, 7000.0  # so many, in so long
 _LOUDEST_CODA = 0.55
 
 
@@ -167,3 +169,59 @@ def random_scene(seed: int) -> Scene:
     _add_decoys(simulation, rate_hz, rng)
     _add_clutter(simulation, rate_hz, rng)
     return Scene(simulation, _believed(site, seed, rng), located)
+
+
+def _plain_scene(seed: int, length: float, hum: float, rng: np.random.Generator) -> Scene:
+    """An empty recording of so many network samples, at a site that is known well."""
+    plan = random_plan(rng)
+    plan = replace(plan, spacing_m=plan.spacing_m * rng.uniform(0.6, 1.3))
+    site = make_site(plan, seed)
+    ground = Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
+    simulation = Simulation(site, plan.rate_hz, length / Array.of_site(site).rate_hz, seed, ground, hum)
+    believed = as_surveyed(site, seed)
+    settings = believed.settings.model_copy(update={"sensor": Sensor()})
+    return Scene(simulation, replace(believed, settings=settings), rng.random() > _NO_SITE_SHARE / 2)
+
+
+def _somewhere(site: Site, rng: np.random.Generator) -> np.ndarray:
+    return site.volume_m.mean(axis=0) + np.ptp(site.volume_m, axis=0) * rng.uniform(-0.3, 0.3, 3)
+
+
+def swarm_scene(seed: int) -> Scene:
+    """Pairs of events of like size, whose waves overlap. Among all candidates they are too rare to be learnt."""
+    rng = np.random.default_rng([seed, 5])
+    scene = _plain_scene(seed, _PAIRS * _PAIR_EVERY + 2 * _LEAD, log_uniform(rng, 0.1, 1), rng)
+    site, rate_hz = scene.believed, Array.of_site(scene.believed).rate_hz
+    for pair in range(_PAIRS):
+        first = Quake(
+            (_LEAD + pair * _PAIR_EVERY) / rate_hz,
+            _somewhere(site, rng),
+            log_uniform(rng, 8, 300),
+            None,
+            random_mechanism(rng),
+        )
+        second = replace(
+            first,
+            time_s=first.time_s + log_uniform(rng, 14, 220) / rate_hz,
+            snr=(first.snr or 0) * log_uniform(rng, 0.4, 2.5),
+        )
+        if rng.random() < 0.6:
+            second = replace(second, position_m=_somewhere(site, rng), tensor=None)
+        scene.simulation.add(first)
+        scene.simulation.add(second)
+    return scene
+
+
+def electrical_scene(seed: int) -> Scene:
+    """Many spikes on all channels, under hum so loud that the networks take some for waves; and a few faint events."""
+    rng = np.random.default_rng([seed, 6])
+    hum = log_uniform(rng, 1, 10)
+    scene = _plain_scene(seed, _SPIKED, hum, rng)
+    simulation, rate_hz = scene.simulation, Array.of_site(scene.believed).rate_hz
+    count, _, samples = simulation.counts.shape
+    simulation.counts += hum * NOISE_COUNTS * noise.harmonics(count, samples, log_uniform(rng, 0.005, 0.03), rng)
+    for time_s in rng.uniform(_LEAD / rate_hz, simulation.seconds, _SPIKES):
+        simulation.add_decoy(time_s, "spike", hum * log_uniform(rng, 2, 120))
+    for time_s in rng.uniform(_LEAD / rate_hz, simulation.seconds - _LEAD / rate_hz, 4):
+        simulation.add(Quake(time_s, _somewhere(scene.believed, rng), hum * log_uniform(rng, 3, 30)))
+    return scene

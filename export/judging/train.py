@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,25 @@ from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_judge
 from export.judging.cases import cases_of
 from export.judging.fit import fit_judge
-from export.judging.scenes import random_scene
+from export.judging.scenes import Scene, electrical_scene, random_scene, swarm_scene
 from export.training.request import Request, claim_checkpoints
 from firmware_bridge.errors import ModelError
 
 _FEWEST = 10  # false candidates, and real ones that were located
+_KINDS = (random_scene, swarm_scene, random_scene, electrical_scene)
 _SCENES_PER_SEED = 100_000
 
 
-def _saved_scenes(folder: Path, version: str) -> list[dict[str, Any]]:
-    """Those that an earlier run of the same networks left."""
-    saved = [json.loads(path.read_text()) for path in sorted(folder.glob("scene-*.json"))]
-    return [scene for scene in saved if scene["version"] == version]
+def _saved_scenes(folder: Path, version: str) -> dict[int, dict[str, Any]]:
+    """By their number, those that an earlier run of the same networks left."""
+    saved = {int(path.stem.split("-")[1]): json.loads(path.read_text()) for path in sorted(folder.glob("scene-*.json"))}
+    return {number: scene for number, scene in saved.items() if scene["version"] == version}
+
+
+def _scene(seed: int, number: int) -> Scene:
+    """Every other one is of any kind, and the rest are swarms or spikes in turn."""
+    seed = (seed + 1) * _SCENES_PER_SEED + number // 2
+    return _KINDS[number % len(_KINDS)](seed)
 
 
 def train_judge(request: Request, report: Callable[[float, str], None]) -> Bundle:
@@ -33,14 +41,14 @@ def train_judge(request: Request, report: Callable[[float, str], None]) -> Bundl
     assert request.base
     folder, pickers = claim_checkpoints(request), load_pickers(request.base, "cpu")
     scenes = _saved_scenes(folder, pickers.version)
-    while (spent_s := sum(scene["seconds"] for scene in scenes)) < 60 * request.minutes:
+    while (spent_s := sum(scene["seconds"] for scene in scenes.values())) < 60 * request.minutes:
         report(spent_s / (60 * request.minutes), f"judge, site {len(scenes) + 1}")
-        began = time.monotonic()
-        cases = cases_of(random_scene((request.seed + 1) * _SCENES_PER_SEED + len(scenes)), pickers)
-        scenes.append({"version": pickers.version, "seconds": time.monotonic() - began, "cases": cases})
-        (folder / "scene.part").write_text(json.dumps(scenes[-1]))
-        (folder / "scene.part").replace(folder / f"scene-{len(scenes):05d}.json")
-    cases = [case for scene in scenes for case in scene["cases"]]
+        began, number = time.monotonic(), next(number for number in count() if number not in scenes)
+        cases = cases_of(_scene(request.seed, number), pickers)
+        scenes[number] = {"version": pickers.version, "seconds": time.monotonic() - began, "cases": cases}
+        (folder / "scene.part").write_text(json.dumps(scenes[number]))
+        (folder / "scene.part").replace(folder / f"scene-{number:05d}.json")
+    cases = [case for number in sorted(scenes) for case in scenes[number]["cases"]]
     false, placed = [c for c in cases if not c["real"]], [c for c in cases if c["misplaced"] is not None]
     if min(len(false), len(placed)) < _FEWEST or len({case["scene"] for case in placed}) < 2:
         raise ModelError(f"{len(cases)} candidates are too few to learn a judge from; repeat this with more --minutes")

@@ -153,7 +153,7 @@ def _say_how_to_release(bundle: "Bundle | None", calibration: Path | None, site:
         say(f"Bundle {bundle.manifest.version} is better.")
         command.append(str(bundle.folder))
     if calibration:
-        say(f"The station terms in {calibration} fit better.{'' if bundle else ' The networks are no better.'}")
+        say(f"The station terms in {calibration} fit better.")
         command += ["--calibration", str(calibration)]
     say(f"To release: {shlex.join([*command, '--keys', 'KEYS', '--site', site])}")
 
@@ -176,7 +176,7 @@ def finetune(
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
     ] = None,
 ) -> None:
-    """Learn from a site's own events. Exits 1 unless a bundle or station terms come out better."""
+    """Learn from a site's own events. Exits 1, with no bundle, unless the networks are better."""
     if network not in ("pickers", *_LOCATORS):
         raise FracboxError(f"--network {network}: choose from pickers, {', '.join(_LOCATORS)}")
     if bool(records) == bool(state):
@@ -200,7 +200,9 @@ def finetune(
         outcome = (transfer if network in _LOCATORS else method.finetune)(events, site, request, advance)
     say(outcome.summary())
     calibration = outcome.calibration if isinstance(outcome, method.Outcome) else None
-    if not (outcome.bundle or calibration):
+    if outcome.bundle is None:
         say("It is no better, so no bundle is offered. Give it more events, or train for longer.")
+    if outcome.bundle or calibration:
+        _say_how_to_release(outcome.bundle, calibration, site.settings.name)
+    if outcome.bundle is None:
         raise typer.Exit(1)
-    _say_how_to_release(outcome.bundle, calibration, site.settings.name)

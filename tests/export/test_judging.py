@@ -38,12 +38,12 @@ def test_candidates_are_labelled_from_the_truth(pickers):
 def test_train_judge_writes_a_whole_bundle_and_resumes(stage, tmp_path):
     command = ("train", "judge", "--out", tmp_path, "--seed", 7, "--minutes")
     assert "too few" in fracbox(*command, 0.01, status=2).stderr
-    first = (tmp_path / "checkpoints" / "scene-00001.json").read_bytes()
+    first = (tmp_path / "checkpoints" / "scene-00000.json").read_bytes()
     for minutes in (0.3, 0.8, 2.4):  # a slow machine needs longer
         if fracbox(*command, minutes, status=None).returncode == 0:
             break
     old, new = open_bundle().manifest, open_bundle(tmp_path).manifest
-    assert (tmp_path / "checkpoints" / "scene-00001.json").read_bytes() == first
+    assert (tmp_path / "checkpoints" / "scene-00000.json").read_bytes() == first
     assert [name for name in new.sha256 if new.sha256[name] != old.sha256[name]] == ["judge.npz"]
     assert new.judge.training[0]["seed"] == 7
     assert len(list(api.process(stage.site, stage.recording, models=tmp_path))) >= 6

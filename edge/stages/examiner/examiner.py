@@ -86,9 +86,11 @@ class _Search:
         if picked is None or self._holds(picked.arrivals).sum() < _MOST_ONSETS:
             return None
         look = Look(picked, self._scanned)
+        if not look.plausible(self._pulse):
+            return None
         # Weak waves are many, so two of them may well line up by chance.
         by_chance = self._weak and (look.interrupted or look.too_sharp(self._shear_q))
-        return look if look.plausible(self._pulse) and not by_chance else None
+        return None if by_chance else look
 
     def _evidence(self, phase: int) -> np.ndarray:
         """For an event that has the case's wave as `phase`, and its other phase elsewhere."""
