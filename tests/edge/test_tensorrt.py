@@ -87,7 +87,7 @@ def gpu(tmp_path):
 
 
 @pytest.mark.parametrize("version", ["8.6.1", "10.3.0", "11.1.0"])
-def test_each_version_builds_half_engines_in_a_child_and_runs_them(gpu, version):
+def test_each_version_builds_half_engines_in_a_child_and_runs_them(gpu, version, pickers):
     _, log, picks = gpu("tensorrt", version)
     builds, (main,) = (
         [line.split() for line in log if line.startswith("build")],
@@ -95,7 +95,8 @@ def test_each_version_builds_half_engines_in_a_child_and_runs_them(gpu, version)
     )
     assert [half for _, pid, half in builds if pid != main] == ["half=True"] * 4
     assert log.count("malloc") == 3 + 3 * 4  # inputs and outputs once, and each member's masks
-    assert sum(line in ("upload 3456", "upload 6912") for line in log) == 3  # masks go up only for the known pairs
+    mask_uploads = [f"upload {pickers.masks[0][:passes].nbytes}" for passes in (1, 2)]
+    assert sum(line in mask_uploads for line in log) == 3  # masks go up only for the known pairs
     assert picks == gpu("cpu")[2] != []
 
 

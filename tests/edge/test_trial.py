@@ -12,6 +12,7 @@ from edge.inference.backend import Graph
 from edge.service.processor import Processor
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from edge.service.store.motions import KEY, Motions
 from edge.service.store.waveforms import Waveforms
 from edge.service.updates import agent as agents
 from edge.service.updates.ledger import Ledger
@@ -60,8 +61,13 @@ def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(
         return pipeline_of(stage.simulation.site, its, patience_s=2.0)
 
     ledger, archive, frames = Ledger(tmp_path), Archive(tmp_path / "archive", 10**9), list(stage.simulation.frames(200))
-    with closing(Catalogue(tmp_path / "c")) as catalogue, closing(archive):
-        processor = Processor(build(None, None), archive, catalogue, Waveforms(tmp_path / "events", 10, 0.4), {})
+    with (
+        closing(Catalogue(tmp_path / "c")) as catalogue,
+        closing(Catalogue(tmp_path / "m", KEY)) as motions,
+        closing(archive),
+    ):
+        waveforms = Waveforms(tmp_path / "events", 10, 0.4)
+        processor = Processor(build(None, None), archive, catalogue, waveforms, Motions(motions, waveforms, {}), {})
         with threads(processor.process_until, agents.Agent(ledger, None, build, processor).work_until):
             with ledger.change() as entries:
                 entries.active, entries.on_trial = (
