@@ -114,12 +114,17 @@ def make_site(plan: Plan, seed: int = 0) -> Site:
 
 
 def make_stage(
-    plan: Plan, events: int, seed: int = 0, snr: tuple[float, float] = (2.0, 200.0), site: Site | None = None
+    plan: Plan,
+    events: int,
+    seed: int = 0,
+    snr: tuple[float, float] = (2.0, 200.0),
+    site: Site | None = None,
+    gap: float = 1.0,
 ) -> Simulation:
-    """Events along three fractures, most of them small, with a decoy after every fifth."""
+    """Events along three fractures, most of them small, with a decoy after every fifth. `gap` spaces them out."""
     site, rng = site or make_site(plan, seed), np.random.default_rng([seed, 1])
     low, high = site.volume_m
-    apart_s = 260 / plan.band_hz[1] + (0.8 if plan.layout == "surface" else 0)
+    apart_s = gap * (260 / plan.band_hz[1] + (0.8 if plan.layout == "surface" else 0))
     ground = Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
     simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, ground)
     centres = rng.uniform(low + 0.3 * (high - low), high - 0.3 * (high - low), (3, 3))

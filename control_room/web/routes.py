@@ -97,7 +97,7 @@ def _add_api(app: FastAPI, room: Room) -> None:
     def events_csv(site: str | None = None) -> Response:
         text, columns = io.StringIO(), (*EVENT_COLUMNS, "site", "box", "revision")
         csv.writer(text, lineterminator="\n").writerows(
-            [columns, *([as_cell(row[c]) for c in columns] for row in in_order(site))]
+            [columns, *([as_cell(row.get(c)) for c in columns] for row in in_order(site))]
         )
         return _download(iter([text.getvalue()]), "events.csv", "text/csv")
 

@@ -49,7 +49,7 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
     from fracbox.bench import time_run
     from fracbox.jobs import site_pipeline
 
-    stage = make_stage(Plan(levels=15), 12, snr=(20, 3e4))
+    stage = make_stage(Plan(levels=15), 12, snr=(20, 3e4), gap=2.0)  # so that none lies in a far louder one's coda
     pipeline = site_pipeline(stage.site, models, backend, passes=4)
     tested, cpu = (time_run(p, stage.frames()) for p in (pipeline, site_pipeline(stage.site, models, "cpu", passes=4)))
     comparison, name = Comparison(cpu.rows, tested.rows), pipeline.pickers.backend

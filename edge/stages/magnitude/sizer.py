@@ -21,7 +21,7 @@ _LEAST_SHARE = 1 / 3  # of the receivers that have a response
 _BELOW_BAND, _FAR_BELOW_BAND = 3.0, 30.0  # peaks are read down to the lowest clear frequency over such a factor
 _PLAIN_NOISE_SWING = 6.0  # from trough to crest, over its RMS
 _BEARABLE_NOISE = 0.1  # of a peak
-_BELOW_CORNER = 20.0  # ground velocity has next to nothing so many times below the corner frequency
+_BELOW_CORNER = 20.0  # what lies so many times below the corner frequency adds little to a peak, but drift
 _LEAST_NOISE_SEEN = 0.5  # of a window
 _FAR_ABOVE_NOISE = 300.0
 _NEAR_NODE = 1.0  # P over S in amplitude, which is a fifth in the usual direction
@@ -261,15 +261,13 @@ class Sizer:
         """
         waves, scale = fit.waves, self._site.settings.local_magnitude
         frequency_hz = waves.motion.frequency_hz
-        low_hz = velocity_low_hz = waves.low_hz
-        if not bounding:
-            clear_hz = fit.plateau.band_hz[0]
-            low_hz = clear_hz / waves.room_below
-            velocity_low_hz = np.clip(fit.plateau.corner_hz / _BELOW_CORNER, low_hz, clear_hz / _BELOW_BAND)
+        clear_hz, wanted_hz = fit.plateau.band_hz[0], fit.plateau.corner_hz / _BELOW_CORNER
+        low_hz = float(np.clip(wanted_hz, clear_hz / waves.room_below, clear_hz / _BELOW_BAND))
+        passed = high_pass(frequency_hz, waves.low_hz if bounding else low_hz)
         usable = np.ones(len(fit.usable), bool) if bounding else ~(waves.clipped.any(axis=1) & waves.during).any(axis=1)
-        speed = np.linalg.norm(waves.motion.through(high_pass(frequency_hz, velocity_low_hz)), axis=1)
+        speed = np.linalg.norm(waves.motion.through(passed), axis=1)
         pgv_m_s = float(speed[waves.during & usable[:, None]].max(initial=0))
-        record_mm = waves.motion.through(high_pass(frequency_hz, low_hz) * wood_anderson(frequency_hz, scale.gain))
+        record_mm = waves.motion.through(passed * wood_anderson(frequency_hz, scale.gain))
         whole = waves.channels.all(axis=1)
         record_mm[whole] = traces.axes[whole] @ record_mm[whole]  # so that a tilted tool gives level motion
         peak_mm = (np.abs(record_mm) * waves.during[:, None]).max(axis=-1)
