@@ -29,6 +29,7 @@ _LONGEST_WAIT = 600.0  # for one event's waves to pass, before the next begins
 _LEAD = 600.0  # of noise, at a recording's start
 _PAIRS, _PAIR_EVERY = 9, 650.0
 _SPIKES, _SPIKED = 60, 7000.0  # so many, in so long
+_DECOYS, _DECOY_EVERY = 28, 450.0
 _LOUDEST_CODA = 0.55
 
 
@@ -224,4 +225,21 @@ def electrical_scene(seed: int) -> Scene:
         simulation.add_decoy(time_s, "spike", hum * log_uniform(rng, 2, 120))
     for time_s in rng.uniform(_LEAD / rate_hz, simulation.seconds - _LEAD / rate_hz, 4):
         simulation.add(Quake(time_s, _somewhere(scene.believed, rng), hum * log_uniform(rng, 3, 30)))
+    return scene
+
+
+def decoy_scene(seed: int) -> Scene:
+    """Bursts of noise, tube waves and slipping tools, among events that are no clearer."""
+    rng = np.random.default_rng([seed, 7])
+    hum = log_uniform(rng, 0.3, 4)
+    scene = _plain_scene(seed, _DECOYS * _DECOY_EVERY + 2 * _LEAD, hum, rng)
+    rate_hz = Array.of_site(scene.believed).rate_hz
+    for time_s in (_LEAD + _DECOY_EVERY * np.arange(_DECOYS)) / rate_hz:
+        if rng.random() < 0.12:
+            scene.simulation.add(
+                Quake(time_s, _somewhere(scene.believed, rng), np.hypot(1, hum) * log_uniform(rng, 2, 8))
+            )
+        else:
+            kind = str(rng.choice(["burst", "tube wave", "tool slip"], p=[0.7, 0.25, 0.05]))
+            scene.simulation.add_decoy(time_s, kind, np.hypot(1, hum) * log_uniform(rng, 3, 60))
     return scene

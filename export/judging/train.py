@@ -12,12 +12,12 @@ from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_judge
 from export.judging.cases import cases_of
 from export.judging.fit import fit_judge
-from export.judging.scenes import Scene, electrical_scene, random_scene, swarm_scene
+from export.judging.scenes import Scene, decoy_scene, electrical_scene, random_scene, swarm_scene
 from export.training.request import Request, claim_checkpoints
 from firmware_bridge.errors import ModelError
 
 _FEWEST = 10  # false candidates, and real ones that were located
-_KINDS = (random_scene, swarm_scene, random_scene, electrical_scene)
+_KINDS = (random_scene, swarm_scene, random_scene, electrical_scene, decoy_scene)
 _SCENES_PER_SEED = 100_000
 
 
@@ -28,9 +28,9 @@ def _saved_scenes(folder: Path, version: str) -> dict[int, dict[str, Any]]:
 
 
 def _scene(seed: int, number: int) -> Scene:
-    """Every other one is of any kind, and the rest are swarms or spikes in turn."""
-    seed = (seed + 1) * _SCENES_PER_SEED + number // 2
-    return _KINDS[number % len(_KINDS)](seed)
+    """The kinds in turn. The one that comes twice in a round has two seeds."""
+    rounds, turn = divmod(number, len(_KINDS))
+    return _KINDS[turn]((seed + 1) * _SCENES_PER_SEED + 2 * rounds + turn // 2)
 
 
 def train_judge(request: Request, report: Callable[[float, str], None]) -> Bundle:

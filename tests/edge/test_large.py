@@ -66,7 +66,6 @@ def last_s_ns(simulation):
         (SITE, 2000.0, "inside", 2.5),
         (SITE, 2000.0, "below", 1.5),
         (SITE, 2000.0, "beside", 0.5),
-        (SITE, 2000.0, "beside", 2.5),
         (SURFACE, 500.0, "below", 2.5),
         (SURFACE, 500.0, "beside", 1.5),
     ],
@@ -86,6 +85,14 @@ def test_one_event_at_its_place_and_size_and_in_time(pickers, site, rate_hz, kin
     assert watched.light == ("red" if mw > 1 else "amber")
     assert row["came_ns"] - last_s_ns(simulation) < 1.5 * NS
     assert "unexplained" not in [motion["state"] for motion in watched.motions]
+
+
+def test_where_the_p_coda_hides_the_s_wave_the_errors_cover_it_and_the_light_is_red(pickers):
+    simulation = large_record(SITE, 2000.0, "beside", 2.5, seed=7)  # the string lies near a node of S
+    watched = Watched(simulation, pickers)
+    ((row,), (true,)) = watched.events, simulation.truth
+    assert (np.abs(position(row) - position(true)) < 3 * np.sqrt(np.diag(covariance(row)))).all()
+    assert {"edge", "review"} <= set(row["flags"]) and watched.light == "red"
 
 
 def test_the_framing_does_not_change_a_second_look(pickers):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import erfc
 
 from edge.inference.judge import Evidence, Judge
 from edge.stages.conditioning.conditioner import Conditioner
@@ -38,5 +39,7 @@ def with_position(evidence: Evidence, covariance_m2: np.ndarray, distance_m: flo
 
 def needs_review(judge: Judge, confidence: float, located: Evidence | None) -> bool:
     """Whether an event is likely false or misplaced. `located` is from `with_position`; None with no site."""
-    misplaced = judge.misplaced.probability(located) if located else 0.0
-    return 1 - confidence * (1 - misplaced) > REVIEW_RISK
+    misplaced = 0.0
+    if located:  # the judge may know worse than the event's own errors, but is never let know better
+        misplaced = max(judge.misplaced.probability(located), erfc(1 / (np.sqrt(2) * located["stated_error"])))
+    return bool(1 - confidence * (1 - misplaced) > REVIEW_RISK)
