@@ -174,7 +174,8 @@ class Sizer:
         fit = self._grown(traces, event, starts, phase)
         if bound and not (fit and fit.shows_plateau):
             fit = self._grown(traces, event, starts, P)
-        elif fit and phase == S and not bound and fit.waves.p_over_s > _NEAR_NODE:
+        near_node = fit is not None and fit.phase == S and fit.waves.p_over_s > _NEAR_NODE
+        if fit and near_node:
             fit = _with_p(fit, self._grown(traces, event, starts, P))
         # The receivers that did not clip may be those that radiation spared, so the bound holds all the same.
         if bound and not (fit and fit.shows_plateau and fit.plateau.moment_n_m > bound.plateau.moment_n_m):
@@ -182,6 +183,7 @@ class Sizer:
         if fit is None:
             return None
         spared = bound is not None and fit.phase == S and fit.usable.sum() < (1 - _LEAST_SHARE) * bound.usable.sum()
+        spared |= bound is not None and near_node  # it is P that clipped, and S says little
         lower_bound = fit is bound or spared or not fit.shows_plateau
         peaks = [self._peaks(traces, event, one, one is bound) for one in (fit, bound) if one]
         size = Size(
