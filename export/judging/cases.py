@@ -40,11 +40,15 @@ class _Truth:
     def __init__(self, scene: Scene) -> None:
         self._scene, self._found = scene, list[int]()
         times_ns = [[from_iso(pick["time"]) for pick in row["picks"]] for row in scene.simulation.truth]
-        self._arrivals_ns = np.reshape(times_ns, (len(times_ns), -1, 2)).transpose(0, 2, 1)  # events, phases, receivers
+        self._arrivals_ns = np.reshape(times_ns, (-1, len(scene.believed.receivers.names), 2)).transpose(
+            0, 2, 1
+        )  # events, phases, receivers
         self.cases: list[Case] = []
 
     def _source(self, picked: Picked, traces: Conditioner) -> int | None:
         """The event, not yet found, that most of these picks are of. A wave under the wrong name still counts."""
+        if not len(self._arrivals_ns):
+            return None
         true_at = (self._arrivals_ns - traces.time_ns(0)) / NS * traces.rate_hz
         near = (np.abs(picked.at[:, None] - true_at[:, None]) < _SAME_WAVE).any(axis=2) & picked.used
         counts = near.sum(axis=(1, 2)).astype(float)
