@@ -12,11 +12,21 @@ from export.judging.cases import Case
 
 # Real rock differs from any simulation. So where the sense of a measure is beyond doubt, the trees are held to it.
 _FOR_REAL = ("share", "both_share", "probability", "summed_probability", "sureness", "scan", "snr", "picks")
-_AGAINST_REAL = ("kink", "residual", "misfit", "off_line", "on_earlier", "earlier_louder", "coda_louder", "outside")
+_AGAINST_REAL = (
+    "kink",
+    "residual",
+    "astray",
+    "misfit",
+    "off_line",
+    "on_earlier",
+    "earlier_louder",
+    "coda_louder",
+    "outside",
+)
 _FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
 _AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
 _OF_POSITION = ("stated_error", "distance", "edge")  # which are not known when a candidate is judged
-_FOLDS, _TREES = 5, 300
+_FOLDS, _TREES = 5, 700
 _SETTINGS = {
     "objective": "binary",
     "learning_rate": 0.05,
@@ -24,7 +34,7 @@ _SETTINGS = {
     "num_leaves": 2**DEPTH,
     "min_data_in_leaf": 12,
     "lambda_l2": 3.0,
-    "feature_fraction": 0.3,
+    "feature_fraction": 0.2,
     "bagging_fraction": 0.7,
     "bagging_freq": 1,
     "num_threads": 1,

@@ -182,6 +182,8 @@ def gather_evidence(
         if used.any():
             phases[phase] |= _of_picks(picked, phase) | _of_waveforms(picked, phase, traces, heard)
             phases[phase] |= _of_shadow(traces.start + picked.at[phase, used], peaks[phase, used], used, earlier)
+        if "residual" in phases[phase]:  # against what the site's own model allows
+            phases[phase]["astray"] = phases[phase]["residual"] - np.log(slack[S])
     # Trees ask about one measure at a time, so the phase that has more picks is shown under a name of its own too.
     for name, its in (*zip(PHASES, phases, strict=True), ("main", phases[picked.main_phase])):
         measures |= {f"{name}.{key}": value for key, value in its.items()}
