@@ -39,9 +39,9 @@ class Region(Section):
 
 
 class Judging(Section):
-    """Which candidates become events."""
+    """Which candidates become events. A false event is worse than a faint one lost, hence the default."""
 
-    least_confidence: float = Field(default=0.5, gt=0, lt=1, description="the judge's probability that it is one")
+    least_confidence: float = Field(default=0.6, gt=0, lt=1, description="the judge's probability that it is one")
 
 
 class Signal(Section):
