@@ -50,7 +50,7 @@ def web_server(folder):
             self.send_response(206 if offset else 200)
             self.send_header("Content-Length", str(len(data)))
             self.end_headers()
-            self.wfile.write(data[: len(data) // 2] if server.cut and len(data) > 10**6 else data)
+            self.wfile.write(data[: len(data) // 2] if server.cut and len(data) > 500_000 else data)
 
         def log_message(self, *_):
             pass
