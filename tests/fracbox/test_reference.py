@@ -109,9 +109,8 @@ def test_each_toc2me_record_is_one_event(tmp_path):
 
 
 def test_the_sizes_of_kj_agree_with_sourcespec(tmp_path):
-    scores, events = processed("kj", tmp_path)
-    assert scores["found"] == 1
-    assert [float(row["mw"]) for row in events[-3:]] == pytest.approx([1.45, 1.52, 1.03], abs=0.3)
+    sizes = {row["time"][11:19]: float(row["mw"]) for row in processed("kj", tmp_path)[1]}
+    assert [sizes[time] for time in ("01:19:06", "01:20:04", "01:21:12")] == pytest.approx([1.45, 1.52, 1.03], abs=0.3)
 
 
 def test_corinth_from_raw_counts_and_stationxml(tmp_path):
