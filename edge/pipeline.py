@@ -115,7 +115,7 @@ class Pipeline:
         return bool(self._inquiry and self._inquiry.shaken)
 
     def skip_second_looks(self) -> None:
-        """From now on give the ordinary stages' events as they are, as training and calibration want them."""
+        """From now on give the ordinary stages' events as they are, as the judge's training wants them."""
         self._inquiry = None
 
     def begin(self) -> None:

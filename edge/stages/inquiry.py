@@ -205,9 +205,8 @@ class Inquiry:
         flags = set(account.event.flags)
         if flags & {"clipped", "edge", "lower_bound"} or account.p_alone:
             return False
-        return (account.firm and account.clear_s and not flags & {"review", "unconstrained"}) or not self._strong(
-            account.event
-        )
+        beyond_doubt = account.firm and account.clear_s and not flags & {"review", "unconstrained"}
+        return beyond_doubt or not self._strong(account.event)
 
     def _known_already(self, account: Account) -> bool:
         return any(known.shares_arrivals(account, _SAME_ARRIVAL_CYCLES * self._cycle_ns) for known in self._known)
