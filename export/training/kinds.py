@@ -121,7 +121,22 @@ def large(rng: np.random.Generator) -> Recipe:
     )
 
 
-KINDS: dict[Callable[[np.random.Generator], Recipe], float] = {sharp: 0.52, scattered: 0.34, large: 0.14}
+def slow(rng: np.random.Generator) -> Recipe:
+    """A local earthquake whose waves lie far below the top of the band, and whose S swells out of the P coda."""
+    corner, t_star = log_uniform(rng, 20, 110), log_uniform(rng, 3, 20)
+    period = _period(corner, t_star)
+    return Recipe(
+        corner_hz=(corner * rng.uniform(1, 1.8), corner),
+        t_star=(t_star, t_star * rng.uniform(1.3, 3)),
+        ground=replace(_long_coda(rng, period, 0.12, 0.6), direct=rng.uniform(0.4, 1)),
+        response=instrument(rng) * soil(rng, log_uniform(rng, 0.6, 1.8) / period),
+        p_over_s=log_uniform(rng, 0.15, 1),
+        upright=rng.uniform(0.2, 0.8),
+        loudness=(4, 600),
+    )
+
+
+KINDS: dict[Callable[[np.random.Generator], Recipe], float] = {sharp: 0.52, scattered: 0.28, slow: 0.08, large: 0.12}
 
 
 def random_recipe(rng: np.random.Generator) -> Recipe:

@@ -19,7 +19,7 @@ from edge.stages.conditioning.conditioner import cut
 from export.training.kinds import RECEIVERS, soil
 from export.training.stock import NOISE_LENGTH, Signal, band_pass, label_blur
 
-_STRETCH = (0.55, 3.5)
+_STRETCH = (0.55, 4.5)
 _LEAD = 32  # network samples ahead of P
 _FADE = (8, 3)  # the record's own noise comes in between so many samples ahead of P
 _SETTLED = 200  # network samples at a record's start that are left to the filters

@@ -14,8 +14,8 @@ from export.training.stations import Record, make_real_event, make_real_noise, q
 from export.training.stock import NOISE_LENGTH, Shelf, Signal, make_decoy, make_event, make_noise
 
 LABEL_WIDTH = np.array([3.0, 4.0], np.float32)  # network samples, P and S
-_REAL_SHARE = 0.17  # of the events, and of the noise, where there are records
-_SWARM_SHARE = 0.1
+_REAL_SHARE = 0.19  # of the events, and of the noise, where there are records
+_SWARM_SHARE = 0.2
 
 
 class Windows(Protocol):
