@@ -1,5 +1,6 @@
 """What each stage's events say of its fracture."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 
@@ -21,7 +22,7 @@ def b_value(mw: np.ndarray) -> tuple[float, float, float] | None:
     above = mw[mw >= complete - 1e-9]
     if len(above) < _FEWEST_SIZED:
         return None
-    b = np.log10(np.e) / (above.mean() - complete + 0.005)  # magnitudes come in hundredths
+    b = math.log10(math.e) / (above.mean() - complete + 0.005)  # magnitudes come in hundredths
     return round(float(b), 2), round(float(b / np.sqrt(len(above))), 2), round(float(complete), 1)
 
 
