@@ -8,8 +8,8 @@ from edge.site.array import Array
 from edge.site.channels import COMPONENTS, listed
 from edge.site.site import Site
 from edge.site.velocity import P, S
-from edge.stages.conditioning.conditioner import Conditioner
 from edge.stages.conditioning.excerpt import condition
+from edge.stages.conditioning.traces import Traces
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Channel
 
@@ -121,7 +121,7 @@ def baud_needed(site: Site, channels: int, rate_hz: float) -> float:
 class Survey:
     """A look at the start of a recording."""
 
-    traces: Conditioner
+    traces: Traces
     doubts: list[str]
 
 

@@ -1,9 +1,10 @@
 """Frames in, events out. No clock and no I/O, and the same events however the samples are framed."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import replace
-from itertools import chain
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from edge.stages.association.stacking import GridAssociator, slack_of
 from edge.stages.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
 from edge.stages.conditioning.excerpt import condition
 from edge.stages.conditioning.health import Health
+from edge.stages.conditioning.traces import Traces
 from edge.stages.describer import Describer
-from edge.stages.detector import Detector, history
+from edge.stages.detector import Detector, Sight, history
 from edge.stages.examiner.examiner import Case, Examiner
 from edge.stages.examiner.scales import Scales
 from edge.stages.inquiry import Inquiry, memory_s
@@ -33,7 +35,7 @@ from edge.stages.location.networks.panel import Panel
 from edge.stages.magnitude.source import strong_velocity_m_s
 from edge.stages.picking.gather import pick_positions
 from edge.stages.picking.picker import Picker
-from edge.stages.scanning.scanner import LOOKAHEAD, Scanner
+from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE, Scan, Scanner
 from edge.stages.strong_motion.watch import Watch
 from firmware_bridge.alignment.aligner import Aligner, Block, Tick
 from firmware_bridge.errors import RecordError
@@ -41,6 +43,26 @@ from firmware_bridge.frames import NS, Frame
 
 _BLOCK = STEP * band.DECIMATION
 _SHED_PASSES = 2
+# Blocks of a whole recording by which the scan may run ahead of the picking, and the locating lag behind it.
+_LEAD_BLOCKS, _LEAD_RECEIVER_BLOCKS = (2, 16), 300
+
+
+@dataclass(frozen=True)
+class _Conditioned:
+    """A block that waits to be picked."""
+
+    block: Block
+    traces: Traces
+    scan: Scan | None  # None between two strides
+
+
+@dataclass(frozen=True)
+class _Picked:
+    """A block whose events wait to be located and sized."""
+
+    block: Block | None  # None if it only stands in for a gap
+    traces: Traces
+    judged: list[Judged]
 
 
 class Pipeline:
@@ -62,8 +84,11 @@ class Pipeline:
         self.channels = array.channel_map()
         self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
         scales = Scales(array, locator.site, locator.tables, associator.slack + 1) if locator else None
-        self.inquiry_s = self.block_s + memory_s(locator.site, scales) if locator and scales else 0.0
-        self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s, self.inquiry_s)
+        self.inquiry_s = STRIDE / array.rate_hz + memory_s(locator.site, scales) if locator and scales else 0.0
+        self._grid_hz = band.grid_rate_hz(array.band_hz)
+        self._lead = 0 if patience_s is not None else int(np.clip(_LEAD_RECEIVER_BLOCKS // len(names), *_LEAD_BLOCKS))
+        remembered_s = self.inquiry_s + 2 * (self._lead + 1) * self.block_s
+        self.aligner = Aligner(3 * len(names), self._grid_hz, _BLOCK, patience_s, remembered_s)
         self.health = Health(names)
         self.done_ns: int | None = None  # the end of the last block
         self.blocks = self.rejected = 0
@@ -72,10 +97,12 @@ class Pipeline:
             (3 * (patience_s or 0) + self.inquiry_s) / self.block_s
         )
         self.shedding = False  # make only the fewest ensemble passes
-        self.observer: Callable[[Event, Judged, Conditioner], None] = lambda *_: None  # sees how each event was made
+        self.observer: Callable[[Event, Judged, Traces], None] = lambda *_: None  # sees how each event was made
         self.referee: Referee = lambda evidence, *_: pickers.judge.real.probability(evidence)
         self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
+        self.picker = Picker(pickers, locator, associator.slack, self._finish_one)
         self._ids: list[str] = []
+        self._finished: deque[Event] = deque()
         self._inquiry: Inquiry | None = None
         if locator and scales:
             watch = Watch(
@@ -120,25 +147,33 @@ class Pipeline:
 
     def begin(self) -> None:
         """Start a stretch of data with no memory of any other."""
-        array = self.array
-        self._next: int | None = None
-        self.traces = Conditioner(array, self.channels, history(self._associator))
-        self._scanner = Scanner(self.pickers, self.traces)
-        self.picker = Picker(self.pickers, self.traces, self.locator, self._associator.slack)
+        receivers, length = len(self.array.receivers.names), history(self._associator)
+        self._next: int | None = None  # the first sample of the block that the conditioner expects
+        self._conditioned: deque[_Conditioned | Tick] = deque()
+        self._picked: deque[_Picked | Tick] = deque()
+        self._conditioner = Conditioner(self.array, self.channels, length)
+        self._scanner = Scanner(receivers, length)
         least_confidence = (self.locator.site.settings.judge if self.locator else Judging()).least_confidence
-        self._detector = Detector(self.traces, self._scanner, self._associator, self.picker, least_confidence)
+        self._detector = Detector(receivers, self._associator, self.picker, least_confidence)
         self._describer = self._new_describer(self._panel)
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
-        for frame in frames:
-            if (row := self.channels.take(frame)) is not None:
-                self.aligner.add(row, frame)
-        yield from map(self._named, self._advance(last=False))
+        self._align(frames)
+        yield from self._advance(last=False, lead=0)
 
     def finish(self) -> Iterator[Event]:
         """The events in what remains, when no more frames will come."""
-        yield from map(self._named, chain(self._advance(last=True), self._bridge(None)))
+        yield from self._advance(last=True, lead=0)
+        self._bridge(None)
+        yield from self._hand_over()
+
+    def process(self, batches: Iterable[Iterable[Frame]]) -> Iterator[Event]:
+        """The events of a whole recording, as `feed` and `finish` give them, but with the stages overlapping."""
+        for frames in batches:
+            self._align(frames)
+            yield from self._advance(last=False, lead=self._lead)
+        yield from self.finish()
 
     def peek(self) -> Iterator[Event]:
         """What `finish` would give, leaving the pipeline ready for more. `feed` may find these events again."""
@@ -153,8 +188,7 @@ class Pipeline:
         sigma = np.ones(at.shape)
         for pick in (pick for pick in picks if pick["station"] in names):
             sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
-        picker = Picker(self.pickers, traces, self.locator, self._associator.slack)
-        return self._new_describer(Panel()).describe(Judged(picker.adopt(at, sigma), {}, None), traces)
+        return self._new_describer(Panel()).describe(Judged(self.picker.adopt(traces, at, sigma), {}, None), traces)
 
     def _new_describer(self, panel: Panel) -> Describer:
         scale = self.picker.errors["location_scale"]
@@ -170,51 +204,98 @@ class Pipeline:
     def _tell(self, motion: Motion) -> None:
         self.on_motion(motion)
 
-    def _advance(self, last: bool) -> Iterator[Event]:
+    def _align(self, frames: Iterable[Frame]) -> None:
+        for frame in frames:
+            if (row := self.channels.take(frame)) is not None:
+                self.aligner.add(row, frame)
+
+    def _advance(self, last: bool, lead: int) -> Iterator[Event]:
+        """Take what the aligner has ready through the stages, and leave `lead` blocks waiting in either queue."""
         for step in self.aligner.steps(last):
-            if not isinstance(step, Tick):
-                yield from self._take(step)
-            elif self._inquiry:
-                if step.resumes is not None:
-                    yield from self._bridge(step.resumes)
-                yield from self._inquiry.tick(step.end_ns)
+            resumes = step.resumes if isinstance(step, Tick) else step.first
+            if resumes is not None and self._next not in (None, resumes):
+                self._bridge(resumes)
+            self._conditioned.append(step if isinstance(step, Tick) else self._condition(step))
+            self._work_off(lead)
+            yield from self._hand_over()
+        self._work_off(lead)
+        yield from self._hand_over()
 
-    def _take(self, block: Block) -> Iterator[Event]:
-        yield from self._bridge(block.first)
-        yield from self._step(block)
-        self.health.add(block, self.traces)
-        self._next, self.blocks = block.first + _BLOCK, self.blocks + 1
-        self.done_ns = self._next * NS // self.traces.grid_hz
+    def _work_off(self, lead: int) -> None:
+        while _longer(self._conditioned, lead):
+            step = self._conditioned.popleft()
+            done = step if isinstance(step, Tick) else _Picked(step.block, step.traces, self._detect(step))
+            self._picked.append(done)
+            while _longer(self._picked, lead):
+                self._finish_one()
+        while _longer(self._picked, lead):
+            self._finish_one()
 
-    def _step(self, block: Block) -> Iterator[Event]:
-        self.traces.add(block)
-        self._scanner.scan()
-        events = []
-        for judged in self._detector.detect(self.referee, self._passes_now):
-            events.append(self._describer.describe(judged, self.traces))
-            self.observer(events[-1], judged, self.traces)
+    def _condition(self, block: Block) -> _Conditioned:
+        traces, self._next = self._conditioner.add(block), block.first + _BLOCK
+        due = self._next % (STRIDE * band.DECIMATION) == 0
+        return _Conditioned(block, traces, Scan.begin(self.pickers, traces) if due else None)
+
+    def _detect(self, step: _Conditioned) -> list[Judged]:
+        """Between two strides there is a scan only if a candidate waits for it, which halves the wait of events."""
+        traces = step.traces
+        if step.scan is None and traces.end < self._detector.awaited_end:
+            return []
+        moved = self._scanner.take(step.scan or Scan.begin(self.pickers, traces, urgent=True), self._finish_one)
+        sight = Sight(traces, self._scanner.probability, moved)
+        judged = list(self._detector.detect(sight, self.referee, self._passes_now))
         self.rejected += self._detector.rejected
-        for event in sorted(events, key=lambda event: event.time_ns):
-            yield from self._inquiry.take(event) if self._inquiry else [event]
+        return judged
 
-    def _bridge(self, first: int | None) -> Iterator[Event]:
+    def _finish_one(self) -> bool:
+        """Locate and size the events of the next block, or show the watch the next tick. False if none waits."""
+        if not self._picked:
+            return False
+        step = self._picked.popleft()
+        if isinstance(step, Tick):
+            self._finished.extend(self._inquiry.tick(step.end_ns) if self._inquiry else ())
+            return True
+        events = []
+        for judged in step.judged:
+            events.append(self._describer.describe(judged, step.traces))
+            self.observer(events[-1], judged, step.traces)
+        for event in sorted(events, key=lambda event: event.time_ns):
+            self._finished.extend(self._inquiry.take(event) if self._inquiry else [event])
+        if step.block:
+            self.health.add(step.block, step.traces)
+            self.blocks += 1
+            self.done_ns = (step.block.first + _BLOCK) * NS // self._grid_hz
+        return True
+
+    def _bridge(self, first: int | None) -> None:
         """Run on through a gap up to `first`, or until all before it is settled and then begin anew."""
+        self._work_off(0)
         if self._next is None:
             return
         shape = (3 * len(self.array.receivers.names), _BLOCK)
-        for _ in range((self._associator.span + LOOKAHEAD) // STEP + 1):
+        for _ in range((self._associator.span + LOOKAHEAD + STRIDE) // STEP + 1):
             if self._next == first:
                 return
-            yield from self._step(Block.blank(self._next, shape))
-            self._next += _BLOCK
+            blank = self._condition(Block.blank(self._next, shape))
+            self._picked.append(_Picked(None, blank.traces, self._detect(blank)))
+            self._finish_one()
         if self._next != first:
             self.begin()
             if self._inquiry:
-                yield from self._inquiry.settle()
+                self._finished.extend(self._inquiry.settle())
                 self._inquiry.forget()
+
+    def _hand_over(self) -> Iterator[Event]:
+        while self._finished:
+            yield self._named(self._finished.popleft())
 
     def _named(self, event: Event) -> Event:
         """Tell apart two events of one millisecond."""
         twins = self._ids.count(event.event_id)
         self._ids = [*self._ids[-200:], event.event_id]
         return replace(event, event_id=f"{event.event_id}-{twins + 1}") if twins else event
+
+
+def _longer(queue: deque[Any], blocks: int) -> bool:
+    """Whether more than so many blocks wait in it, or with none allowed, anything."""
+    return sum(not isinstance(step, Tick) for step in queue) > blocks if blocks else bool(queue)

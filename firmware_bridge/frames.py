@@ -1,7 +1,7 @@
 """A run of samples from one channel, and the way that times are written."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ class Channel(NamedTuple):
         return ".".join(self)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Frame:
     """Evenly spaced samples. `start_ns` counts from 1970 UTC, without leap seconds."""
 
@@ -34,11 +34,11 @@ class Frame:
     start_ns: int
     rate_hz: float
     samples: np.ndarray
+    end_ns: int = field(init=False)  # the time of the sample that would follow the last
 
-    @property
-    def end_ns(self) -> int:
-        """The time of the sample that would follow the last."""
-        return self.start_ns + round(len(self.samples) * NS / self.rate_hz)
+    def __post_init__(self) -> None:
+        duration_ns = round(len(self.samples) * NS / self.rate_hz) if self.rate_hz else 0
+        object.__setattr__(self, "end_ns", self.start_ns + duration_ns)
 
     def __deepcopy__(self, memo: object) -> "Frame":
         return self
@@ -51,8 +51,11 @@ class Frame:
 
     def between(self, start_ns: int, end_ns: int) -> "Frame":
         """The samples from `start_ns` up to `end_ns`; perhaps none."""
-        first, last = (max(math.ceil((t - self.start_ns) * self.rate_hz / NS - 0.01), 0) for t in (start_ns, end_ns))
-        return self.part(first, last)
+        return self.part(self.index(start_ns), self.index(end_ns))
+
+    def index(self, time_ns: int) -> int:
+        """Of the first sample from a time on; it may lie past the last."""
+        return max(math.ceil((time_ns - self.start_ns) * self.rate_hz / NS - 0.01), 0)
 
 
 def to_datetime(time_ns: int) -> datetime:

@@ -26,7 +26,7 @@ from edge.stages.location.networks.panel import GRID, load_panel
 from edge.stages.picking.gather import Gather, make_gather
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import MAX_CHANNELS
+from firmware_bridge.frames import MAX_CHANNELS, NS, Frame
 
 log = logging.getLogger("fracbox")
 
@@ -87,10 +87,12 @@ class Job:
             )
 
     def _run(self, report: Callable[[int], None]) -> Iterator[Event]:
-        for frame in self.recording.frames():
-            yield from self.pipeline.feed([frame])
-            report(frame.start_ns)
-        yield from self.pipeline.finish()
+        def batches() -> Iterator[list[Frame]]:
+            for frames in self.recording.batches(round(self.pipeline.block_s * NS)):
+                yield frames
+                report(frames[-1].start_ns)
+
+        return self.pipeline.process(batches())
 
     def _why_none(self) -> str:
         pipeline = self.pipeline

@@ -8,10 +8,10 @@ from calibration.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure
 from edge.site.channels import COMPONENTS
 from edge.site.site import Site
 from edge.site.velocity import PHASES
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 
 
-def plot_site(site: Site, traces: Conditioner | None, path: Path) -> Path:
+def plot_site(site: Site, traces: Traces | None, path: Path) -> Path:
     """Geometry and velocities, and with `traces` each channel's noise."""
     figure = new_figure(14, 8 if traces else 4.5, f"Site {site.settings.name}")
     panels = figure.subplot_mosaic("abcv;hhhh" if traces else "abcv", width_ratios=[3, 3, 3, 2])

@@ -16,7 +16,7 @@ from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.picker import Picked
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
@@ -68,7 +68,7 @@ class ShotAssociator(Associator):
         return best if best.score >= least else None
 
 
-def _record(event: Event, picked: Picked, traces: Conditioner) -> Recorded:
+def _record(event: Event, picked: Picked, traces: Traces) -> Recorded:
     time_s = np.where(picked.used, picked.at - traces.position(event.time_ns), np.nan) / traces.rate_hz
     pulses = cut(traces.filtered, np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD, PULSE)
     return Recorded(
@@ -138,7 +138,7 @@ def find_shots(
     pipeline.observer = lambda event, judged, traces: events.append(_record(event, judged.picked, traces))
     known, margin_ns = (
         [shot.time_ns for shot in shots if shot.time_ns is not None],
-        round((within_s + 10 * pipeline.block_s + times_s.max()) * NS),
+        round((within_s + 20 * pipeline.block_s + times_s.max()) * NS),
     )
     for frame in recording.frames():
         if not known or any(frame.start_ns - margin_ns < time < frame.end_ns + margin_ns for time in known):

@@ -12,14 +12,14 @@ from edge.events import Event
 from edge.inference.pickers import Pickers
 from edge.pipeline import Pipeline
 from edge.rows import event_row
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged
 
 
 def trial(
     stage: Simulation,
     pickers: Pickers,
-    observer: Callable[[Event, Judged, Conditioner], None] = lambda *_: None,
+    observer: Callable[[Event, Judged, Traces], None] = lambda *_: None,
     passes: int | None = None,
 ) -> Comparison:
     """Found against true. The pipeline gets the true velocities, but not quite the true azimuths."""

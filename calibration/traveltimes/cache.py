@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from calibration.traveltimes.layered import first_arrivals
-from calibration.traveltimes.nonlinloc import read_grids
 from edge.inference.backend import default_cache
 from edge.site.site import Site
-from edge.site.tables import LayeredTables, SiteTables
+from edge.site.tables import LayeredTables, SiteTables, Tables
 from edge.site.velocity import P, S
 
 log = logging.getLogger("fracbox")
@@ -58,7 +57,13 @@ def site_tables(site: Site, cache: Path | None = None) -> SiteTables:
     slowest = model.speed_m_s[S, model.layer_at(low[2]) : model.layer_at(high[2]) + 1].min()
     # A quarter of the shortest wavelength keeps interpolation within 0.1 ms at 350 Hz.
     step_m = slowest / site.settings.signal.band_hz[1] / 4
-    fine = read_grids(site) if site.settings.model.grids else _layered(site, site.reach_m, step_m, _MOST_CELLS, cache)
+    fine: Tables
+    if site.settings.model.grids:
+        from calibration.traveltimes.nonlinloc import read_grids  # it needs scipy, which is slow to import
+
+        fine = read_grids(site)
+    else:
+        fine = _layered(site, site.reach_m, step_m, _MOST_CELLS, cache)
     coarse_step_m = max(step_m, np.ptp(site.region_m, axis=0).max() / _REGION_STEPS)
     coarse = _layered(site, site.region_m, coarse_step_m, _MOST_REGION_CELLS, cache)
     return SiteTables(site.receivers, site.reach_m, fine, coarse)

@@ -14,6 +14,19 @@ BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
 Shapes = dict[str, tuple[tuple[int, ...], ...]]  # each input's least, usual and largest
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
 _JETSON = Path("/etc/nv_tegra_release")
+_CPU_INFO = Path("/proc/cpuinfo")
+_DOT_PRODUCTS = {"avx512_vnni", "avx_vnni", "asimddp"}  # of 8-bit numbers, on x86 and on Arm
+
+
+def int8_pays() -> bool:
+    """Whether this processor has dot products of whole numbers. Without them such a graph is slow, or overflows.
+
+    It is asked and not timed, so that a busy moment at the start cannot change the picks.
+    """
+    try:
+        return not _DOT_PRODUCTS.isdisjoint(_CPU_INFO.read_text().split())
+    except OSError:
+        return False
 
 
 def default_cache() -> Path:
@@ -23,6 +36,8 @@ def default_cache() -> Path:
 
 class Graph(ABC):
     """One loaded network. It may be run from several threads."""
+
+    int8 = False  # whether it works in whole numbers
 
     @abstractmethod
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
@@ -38,8 +53,8 @@ class Graph(ABC):
 class OnnxGraph(Graph):
     """A graph on one of onnxruntime's providers. Raises ModelError rather than run on another."""
 
-    def __init__(self, path: Path, backend: str) -> None:
-        provider, self._path = _PROVIDERS[backend], path
+    def __init__(self, path: Path, backend: str, int8: bool = False) -> None:
+        provider, self._path, self.int8 = _PROVIDERS[backend], path, int8
         if provider not in onnxruntime.get_available_providers():
             raise ModelError(
                 f"back end {backend}: this onnxruntime has no {provider}; install onnxruntime-gpu, or use --backend cpu"

@@ -26,6 +26,7 @@ class Network(BaseModel):
 
     graph: FileName = Field(description="ONNX file")
     half_graph: FileName = Field(description="the same in half precision")
+    int8_graph: FileName | None = Field(default=None, description="and in whole numbers, with weights of its own")
     weights: FileName = Field(description="the matrices, which both graphs read")
     arrays: FileName = Field(description="npz file: `in.NAME` and `out.NAME` known pairs, and `masks`")
     settings: dict[str, Any] = Field(description="arguments that rebuild it in PyTorch")
@@ -34,7 +35,7 @@ class Network(BaseModel):
     @property
     def files(self) -> tuple[str, ...]:
         """The names of all its files."""
-        return self.graph, self.half_graph, self.weights, self.arrays
+        return tuple(filter(None, (self.graph, self.half_graph, self.int8_graph, self.weights, self.arrays)))
 
 
 class JudgeEntry(BaseModel):

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from edge.inference.bundle import Bundle, open_bundle, read_arrays
+from edge.numerics import expit
 from firmware_bridge.errors import ModelError
 
 Evidence = Mapping[str, float]  # measures by name; NaN or absent where one cannot be taken

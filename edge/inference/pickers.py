@@ -1,16 +1,12 @@
 """A bundle's SeisFormer and MD-Nets, loaded and checked."""
 
 import logging
-import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default_cache
+from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default_cache, int8_pays
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
 from edge.inference.judge import Judge, load_judge
 from edge.inference.tensorrt.graph import TensorRtGraph
@@ -20,14 +16,7 @@ log = logging.getLogger("fracbox")
 SCAN_LENGTH, SCAN_BATCH = 1024, 8  # network samples and receivers in one call of SeisFormer
 GATHER_LENGTHS, PASS_BATCH = (200, 400), 2  # network samples and passes in one call of an MD-Net
 _TOLERANCE = {"cpu": 0.002, "cuda": 0.02, "tensorrt": 0.06}  # in probability, against the bundle's known outputs
-Call = tuple[Graph, dict[str, np.ndarray]]
-
-
-@cache
-def _threads() -> tuple[ThreadPoolExecutor, int]:
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    count = int(wanted) if wanted.isdigit() and int(wanted) else min(os.cpu_count() or 1, 4)
-    return ThreadPoolExecutor(count), count
+_INT8_TOLERANCE = 0.15
 
 
 @dataclass(frozen=True)
@@ -42,24 +31,6 @@ class Pickers:
     errors: dict[str, float]
     judge: Judge
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
-
-    def run(self, calls: Sequence[Call]) -> list[np.ndarray]:
-        """The calls' answers, worked out side by side."""
-        (pool, count), waiting, answers = _threads(), iter(list(enumerate(calls))), dict[int, np.ndarray]()
-
-        def work() -> None:
-            for index, (graph, inputs) in waiting:
-                answers[index] = graph.run(inputs)
-
-        # The caller works too: waking a core can take as long as a call.
-        helpers = [pool.submit(work) for _ in range(min(count, len(calls)) - 1)]
-        try:
-            work()
-        finally:
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
-        return [answers[index] for index in range(len(calls))]
 
     def __deepcopy__(self, memo: object) -> "Pickers":
         return self
@@ -77,19 +48,36 @@ def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
     }
 
 
+def _checked(graph: Graph, arrays: dict[str, np.ndarray], tolerance: float, name: str) -> Graph:
+    answer, expected = graph.run(_known_inputs(arrays)), arrays.get("out.probability", np.zeros(0))
+    if answer.shape != expected.shape or not np.abs(answer - expected).max() < tolerance:
+        raise ModelError(f"{name} it does not give the bundle's known outputs")
+    return graph
+
+
+def _known_inputs(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")}
+
+
 def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache: Path) -> Graph:
-    """Raises ModelError unless the network gives the bundle's known outputs on this back end."""
-    path, arrays = bundle.folder / bundle.network(name).graph, bundle.arrays(name)
-    known = {key.removeprefix("in."): value for key, value in arrays.items() if key.startswith("in.")}
+    """Raises ModelError unless the network gives the bundle's known outputs on this back end.
+
+    The CPU takes the graph in whole numbers, if there is one, and if it is quick and right on this processor.
+    """
+    entry, arrays = bundle.network(name), bundle.arrays(name)
+    if backend == "cpu" and entry.int8_graph and int8_pays():
+        path = bundle.folder / entry.int8_graph
+        try:
+            return _checked(OnnxGraph(path, backend, int8=True), arrays, _INT8_TOLERANCE, f"{path}: on this processor")
+        except ModelError as error:
+            log.info("%s; the graph in single precision takes its place", error)
+    path = bundle.folder / entry.graph
     graph = (
-        TensorRtGraph(bundle, name, _shapes(known, receivers), cache)
+        TensorRtGraph(bundle, name, _shapes(_known_inputs(arrays), receivers), cache)
         if backend == "tensorrt"
         else OnnxGraph(path, backend)
     )
-    answer, expected = graph.run(known), arrays.get("out.probability", np.zeros(0))
-    if answer.shape != expected.shape or not np.abs(answer - expected).max() < _TOLERANCE[backend]:
-        raise ModelError(f"{path}: on back end {backend} it does not give the bundle's known outputs")
-    return graph
+    return _checked(graph, arrays, _TOLERANCE[backend], f"{path}: on back end {backend}")
 
 
 def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:

@@ -62,7 +62,7 @@ class Box:
         archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(catalogue.note("position") or 0))
         self.intake = Intake(setup.ports, setup.wires, setup.baud, archive)
         waveforms = Waveforms(
-            setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 0.8 * pipeline.block_s
+            setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 1.6 * pipeline.block_s
         )
         self.motions = Motions(Catalogue(setup.state / state.MOTIONS, motions.KEY), waveforms, self.labels)
         self.processor = Processor(pipeline, archive, catalogue, waveforms, self.motions, self.labels)

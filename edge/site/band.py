@@ -1,7 +1,6 @@
 """The band that the networks know, and the scaling of their input. Training shares both."""
 
 import numpy as np
-from scipy import signal
 
 TOP_OF_BAND = 0.175  # cycles per sample of the pipeline's grid
 DECIMATION = 2  # grid samples per network sample
@@ -14,14 +13,31 @@ def grid_rate_hz(band_hz: tuple[float, float]) -> int:
     return round(band_hz[1] / TOP_OF_BAND)
 
 
+def butterworth(order: int, corner: float, high: bool = False) -> np.ndarray:
+    """Second-order sections (sections, 6) of a low-pass or a high-pass, with its corner in cycles per sample.
+
+    They come from the analogue filter by the bilinear transform (Oppenheim and Schafer 2010, section 7.2).
+    """
+    warped, sections = np.tan(np.pi * corner), []
+    for pair in range(order // 2):
+        damping = 2 * np.sin(np.pi * (2 * pair + 1) / (2 * order))
+        above = np.array([1, -2, 1]) if high else warped**2 * np.array([1, 2, 1])
+        below = 1 + damping * warped + warped**2, 2 * (warped**2 - 1), 1 - damping * warped + warped**2
+        sections.append(np.array([*above, *below]) / below[0])
+    if order % 2:
+        above = np.array([1, -1, 0]) if high else warped * np.array([1, 1, 0])
+        sections.append(np.array([*above, warped + 1, warped - 1, 0]) / (warped + 1))
+    return np.array(sections)
+
+
 def highpass(band_hz: tuple[float, float]) -> np.ndarray:
     """Second-order sections on the grid. Causal and gentle, so that it leaves onsets in place."""
-    return signal.butter(2, TOP_OF_BAND * band_hz[0] / band_hz[1], "highpass", fs=1, output="sos")
+    return butterworth(2, TOP_OF_BAND * band_hz[0] / band_hz[1], high=True)
 
 
 def lowpass() -> np.ndarray:
     """Second-order sections on the grid; also the anti-alias filter for `DECIMATION`."""
-    return signal.butter(4, TOP_OF_BAND, fs=1, output="sos")
+    return butterworth(4, TOP_OF_BAND)
 
 
 def compress(traces: np.ndarray) -> np.ndarray:

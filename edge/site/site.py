@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from edge.site.instruments import Instruments
 from edge.site.settings import Sensor, Settings
@@ -49,7 +48,14 @@ class Receivers:
             upright[stated] = regular[stated] @ self.wiring[stated]
         inclination, heading = np.radians(self.tilt_deg).T
         hinge = np.stack([np.cos(heading), -np.sin(heading), zero], axis=1)
-        return Rotation.from_rotvec(hinge * inclination[:, None]).as_matrix() @ upright
+        return _rotations(hinge, inclination) @ upright
+
+
+def _rotations(axes: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
+    """Matrices (count, 3, 3) that turn about unit `axes` (count, 3), by Rodrigues' formula."""
+    crossing = np.cross(np.eye(3), axes[:, None])
+    angles_rad = angles_rad[:, None, None]
+    return np.eye(3) + np.sin(angles_rad) * crossing + (1 - np.cos(angles_rad)) * crossing @ crossing
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,38 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from edge.site.site import Receivers
+
+
+@dataclass(frozen=True)
+class Rays:
+    """From some points to every receiver. Points come last, since numpy is fastest along a long last axis."""
+
+    points_m: np.ndarray  # (points, 3)
+    time_s: np.ndarray  # (2, receivers, points), of P and S, statics included
+    rise: np.ndarray  # likewise: the upward part of the ray's unit vector at the receiver
+    east_m: np.ndarray  # (receivers, points): from the point to the receiver
+    north_m: np.ndarray
+
+    @cached_property
+    def per_m(self) -> np.ndarray:
+        """One over the distance in map view (receivers, points)."""
+        return 1 / (np.sqrt(self.east_m**2 + self.north_m**2) + np.float32(1e-3))
+
+    @cached_property
+    def heading(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sine and the cosine (receivers, points) of the azimuth along which the rays run."""
+        return self.east_m * self.per_m, self.north_m * self.per_m
+
+    @cached_property
+    def run(self) -> np.ndarray:
+        """As `rise`, the level part."""
+        return np.sqrt(np.maximum(1 - self.rise**2, 0))
 
 
 class Tables(ABC):
@@ -23,8 +51,31 @@ class Tables(ABC):
         apart = points_m[:, None] - self.receivers.position_m
         return np.repeat((apart[..., 2] / (np.linalg.norm(apart, axis=-1) + 1e-6))[:, None], 2, axis=1)
 
+    def rays(self, points_m: np.ndarray) -> Rays:
+        """All that a misfit needs of points (points, 3)."""
+        time_s, rise = (
+            np.ascontiguousarray(values.transpose(1, 2, 0), np.float32)
+            for values in (self.times(points_m), self.rise(points_m))
+        )
+        return Rays(points_m, time_s, rise, *self._apart_m(points_m))
+
+    def _apart_m(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """East and north (receivers, points), from each point to each receiver."""
+        centre_m = self.receivers.position_m[0]  # single precision is too coarse for national grids
+        points = np.ascontiguousarray((points_m - centre_m).T, np.float32)
+        receivers = (self.receivers.position_m - centre_m).astype(np.float32)
+        return receivers[:, :1] - points[0], receivers[:, 1:2] - points[1]
+
     def __deepcopy__(self, memo: object) -> "Tables":
         return self
+
+
+class _Cells(NamedTuple):
+    """Where some points lie in the sheets."""
+
+    corner: np.ndarray  # (receivers, points): the flat index of each cell's first corner
+    across: np.ndarray  # (receivers, points): the fraction of the way across it
+    down: np.ndarray  # (points,)
 
 
 @dataclass(frozen=True)
@@ -38,36 +89,41 @@ class LayeredTables(Tables):
     time_s: np.ndarray  # (sheets, depths, offsets, 2), float32
     rise_127: np.ndarray  # the same shape, int8
 
-    def _cells(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The flat index (receivers, points) of each cell's first corner, and the fractions across and down it.
-
-        Points come last in memory, here and in the results, since numpy is fastest along a long last axis.
-        """
+    def _cells(self, depth_m: np.ndarray, east_m: np.ndarray, north_m: np.ndarray) -> _Cells:
         _, depths, offsets, _ = self.time_s.shape
-        centre = self.receivers.position_m[0]  # single precision is too coarse for national grids
-        points = np.ascontiguousarray((points_m - centre).T / self.step_m, np.float32)
-        receivers = ((self.receivers.position_m - centre) / self.step_m).astype(np.float32)
-        east, north = points[0] - receivers[:, :1], points[1] - receivers[:, 1:2]
-        across = np.minimum(np.sqrt(east * east + north * north), offsets - 1.001)
-        down = np.clip((points_m[:, 2] - self.top_m) / self.step_m, 0, depths - 1.001).astype(np.float32)
+        across = np.minimum(np.sqrt(east_m**2 + north_m**2) / np.float32(self.step_m), offsets - 1.001)
+        down = np.clip((depth_m - self.top_m) / self.step_m, 0, depths - 1.001).astype(np.float32)
         column, row = np.floor(across), np.floor(down)
-        index = (self.sheet[:, None] * depths + row.astype(np.intp)) * offsets + column.astype(np.intp)
-        return index, across - column, down - row
+        corner = column.astype(np.intp)
+        corner += row.astype(np.intp) * offsets
+        corner += self.sheet[:, None] * (depths * offsets)
+        return _Cells(corner, across - column, down - row)
 
-    def times(self, points_m: np.ndarray) -> np.ndarray:
-        index, across, down = self._cells(points_m)
+    def _times(self, cells: _Cells) -> np.ndarray:
+        """Bilinear, of shape (2, receivers, points)."""
         # P and S are read as the two halves of one complex number, which halves the look-ups.
         flat, below = self.time_s.reshape(-1).view(np.complex64), self.time_s.shape[2]
-        upper, lower = flat.take(index), flat.take(index + below)
-        upper += (flat.take(index + 1) - upper) * across
-        lower += (flat.take(index + below + 1) - lower) * across
-        upper += (lower - upper) * down
-        times = np.stack([upper.real, upper.imag]) + self.receivers.static_s.astype(np.float32)[..., None]
-        return times.transpose(2, 0, 1)
+        across = cells.across.astype(np.complex64)
+        upper, lower = flat.take(cells.corner), flat[below:].take(cells.corner)
+        upper += (flat[1:].take(cells.corner) - upper) * across
+        lower += (flat[below + 1 :].take(cells.corner) - lower) * across
+        upper += (lower - upper) * cells.down.astype(np.complex64)
+        return np.array([upper.real, upper.imag]) + self.receivers.static_s.astype(np.float32)[..., None]
+
+    def _rise(self, cells: _Cells) -> np.ndarray:
+        both = self.rise_127.reshape(-1, 2).take(cells.corner, axis=0)
+        return np.array([both[..., 0], both[..., 1]], np.float32) * np.float32(1 / 127)
+
+    def times(self, points_m: np.ndarray) -> np.ndarray:
+        return self._times(self._cells(points_m[:, 2], *self._apart_m(points_m))).transpose(2, 0, 1)
 
     def rise(self, points_m: np.ndarray) -> np.ndarray:
-        index, flat = 2 * self._cells(points_m)[0], self.rise_127.reshape(-1)
-        return (np.stack([flat.take(index), flat.take(index + 1)]) / np.float32(127)).transpose(2, 0, 1)
+        return self._rise(self._cells(points_m[:, 2], *self._apart_m(points_m))).transpose(2, 0, 1)
+
+    def rays(self, points_m: np.ndarray) -> Rays:
+        apart_m = self._apart_m(points_m)
+        cells = self._cells(points_m[:, 2], *apart_m)
+        return Rays(points_m, self._times(cells), self._rise(cells), *apart_m)
 
 
 @dataclass(frozen=True)
@@ -88,6 +144,16 @@ class SiteTables(Tables):
             values[within] = look_up(self.fine, points_m[within])
         return values
 
+    def rays(self, points_m: np.ndarray) -> Rays:
+        within = inside(self.reach_m, points_m)
+        if within.all():
+            return self.fine.rays(points_m)
+        rays = self.coarse.rays(points_m)
+        if within.any():
+            finer = self.fine.rays(points_m[within])
+            rays.time_s[..., within], rays.rise[..., within] = finer.time_s, finer.rise
+        return rays
+
     def times(self, points_m: np.ndarray) -> np.ndarray:
         return self._either(points_m, lambda tables, points: tables.times(points))
 
@@ -97,7 +163,8 @@ class SiteTables(Tables):
 
 def inside(box_m: np.ndarray, points_m: np.ndarray) -> np.ndarray:
     """Which points (..., 3) lie in a box (2, 3)."""
-    return ((points_m >= box_m[0]) & (points_m <= box_m[1])).all(axis=-1)
+    within = (points_m >= box_m[0]) & (points_m <= box_m[1])
+    return within[..., 0] & within[..., 1] & within[..., 2]
 
 
 def lattice(box_m: np.ndarray, spacing_m: float) -> tuple[np.ndarray, np.ndarray]:

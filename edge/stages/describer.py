@@ -9,7 +9,7 @@ import numpy as np
 from edge.events import Estimate, Event, Pick, id_at
 from edge.inference.pickers import Pickers
 from edge.site.velocity import PHASES, P, S
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.judging.verdicts import Judged, needs_review, with_position
 from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
@@ -44,7 +44,7 @@ class Describer:
         self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # arrivals, in network samples from 1970
         self._sizer = Sizer(locator.site) if locator else None
 
-    def describe(self, judged: Judged, traces: Conditioner, fine: Conditioner | None = None) -> Event:
+    def describe(self, judged: Judged, traces: Traces, fine: Traces | None = None) -> Event:
         """The event of one set of picks. If `traces` are of a slower time scale, `fine` are those at the site's own."""
         picked, ordinary, fine = judged.picked, fine is None, fine or traces
         counts = picked.used.sum(axis=1)
@@ -115,7 +115,7 @@ class Describer:
             located = with_position(judged.evidence, solution.covariance_m2, distance_m, solution.edge)
         return judged.confidence is not None and needs_review(self._judge, judged.confidence, located)
 
-    def _size(self, picked: Picked, solution: Solution, traces: Conditioner, fine: Conditioner) -> Sized | None:
+    def _size(self, picked: Picked, solution: Solution, traces: Traces, fine: Traces) -> Sized | None:
         if self._sizer is None:
             return None
         at = np.where(picked.used, picked.at, solution.arrivals_s * traces.rate_hz)
@@ -124,7 +124,7 @@ class Describer:
         travel_s = solution.arrivals_s - solution.origin_s
         return self._sizer.size(fine, Located(solution.position_m, solution.covariance_m2, travel_s, at, picked.used))
 
-    def _picks(self, picked: Picked, traces: Conditioner, solution: Solution | None) -> tuple[Pick, ...]:
+    def _picks(self, picked: Picked, traces: Traces, solution: Solution | None) -> tuple[Pick, ...]:
         rate_hz = traces.rate_hz
         return tuple(
             Pick(

@@ -2,60 +2,74 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
 
+from edge.numerics import logit
 from edge.site.velocity import S
 from edge.stages.association.candidates import Associator, Candidate, around, chance_level, down_to_valleys
-from edge.stages.conditioning.conditioner import STEP, Conditioner, push
+from edge.stages.conditioning.traces import Traces, push
 from edge.stages.judging.evidence import Earlier, gather_evidence
 from edge.stages.judging.verdicts import Judged, Referee
-from edge.stages.picking.picker import USUAL_PASSES, Picked, Picker, lone
-from edge.stages.scanning.scanner import LOOKAHEAD, Scanner
+from edge.stages.picking.picker import Picked, Picker, lone
+from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE
 
-_MOST_CANDIDATES = 24  # in one block
+_MOST_CANDIDATES = 24  # in one scan
 _CLAIM = 7  # network samples on either side of a pick that no other event may use
 _REMEMBERED = 16  # events
 _CLOSE_CALL, _CLOSE_CALL_PASSES = 0.5, 12  # in log odds from the threshold; and the passes that then settle it
 
 
+@dataclass(frozen=True)
+class Sight:
+    """What one scan shows."""
+
+    traces: Traces
+    probability: np.ndarray  # (receivers, 2, samples)
+    moved: int  # network samples since the scan before
+
+
 class Detector:
     """Remembers which arrivals have been explained. A candidate is an event from `least_confidence` on."""
 
-    def __init__(
-        self, traces: Conditioner, scanner: Scanner, associator: Associator, picker: Picker, least_confidence: float
-    ) -> None:
-        self._traces, self._scanner, self._associator, self._picker = traces, scanner, associator, picker
-        self._least_confidence = least_confidence
-        self._spent = np.zeros(traces.present.shape, bool)  # no longer proposed
-        self._explained = np.zeros(traces.present.shape, bool)  # by an event
-        self._claimed = np.zeros(traces.present.shape, bool)  # no longer picked
+    def __init__(self, receivers: int, associator: Associator, picker: Picker, least_confidence: float) -> None:
+        self._associator, self._picker, self._least_confidence = associator, picker, least_confidence
+        shape = receivers, history(associator)
+        self._spent = np.zeros(shape, bool)  # no longer proposed
+        self._explained = np.zeros(shape, bool)  # by an event
+        self._claimed = np.zeros(shape, bool)  # no longer picked
         self._earlier: deque[Earlier] = deque(maxlen=_REMEMBERED)
         self._reach = (_CLAIM + 2 + associator.slack)[:, None]
-        self.rejected = 0  # candidates, in the last block
+        self.rejected = 0  # candidates, in the last scan
+        self.awaited_end = np.inf  # the end of the traces that would complete a candidate of the last scan
 
-    def detect(self, referee: Referee, passes: int | None) -> Iterator[Judged]:
-        """The events that the block just scanned completes. `passes` fixes the Monte Carlo passes per member."""
-        self.rejected = 0
+    def detect(self, sight: Sight, referee: Referee, passes: int | None) -> Iterator[Judged]:
+        """The events that a scan completes. `passes` fixes the Monte Carlo passes per member."""
+        self.rejected, self.awaited_end = 0, np.inf
         for mask in (self._spent, self._explained, self._claimed):
-            push(mask, np.zeros((len(mask), STEP), bool))
-        frontier, length = self._scanner.frontier, self._spent.shape[1]
-        evidence = self._associator.evidence(self._scanner.probability, self._traces.filtered)
+            push(mask, np.zeros((len(mask), sight.moved), bool))
+        traces, length = sight.traces, self._spent.shape[1]
+        frontier = length - LOOKAHEAD
+        evidence = self._associator.evidence(sight.probability, traces.filtered)
         unfinished, set_aside = np.zeros_like(self._spent), np.zeros_like(self._spent)
+        least = self._least_score(evidence, traces)
         for _ in range(_MOST_CANDIDATES):
             open_evidence = evidence * ~(self._spent | unfinished | set_aside)[:, None]
-            candidate = self._associator.best(open_evidence, frontier - STEP, self._least_score(evidence))
+            candidate = self._associator.best(open_evidence, frontier - sight.moved, least)
             if candidate is None:
                 break
             its_arrivals = around(candidate.arrivals, self._reach, self._reach, length)
-            if not self._complete(candidate, frontier):
-                unfinished |= its_arrivals  # it keeps its arrivals from weaker candidates until the next block
+            last = max(candidate.arrivals.max(), candidate.arrivals[0].min() + self._associator.wait)
+            if last >= frontier:
+                unfinished |= its_arrivals  # it keeps its arrivals from weaker candidates until the next scan
+                self.awaited_end = min(self.awaited_end, traces.end + last - frontier)
                 continue
-            judged = self._judge(candidate, referee, passes)
+            judged = self._judge(candidate, sight, referee, passes)
             if judged and (judged.confidence or 0) >= self._least_confidence:
-                self._accept(judged.picked, candidate, evidence)
+                self._accept(judged.picked, candidate, evidence, traces)
                 set_aside[:] = False
+                least = self._least_score(evidence, traces)
                 yield judged
                 continue
             self.rejected += 1
@@ -66,28 +80,25 @@ class Detector:
                 self._spent |= its_arrivals
         self._spent |= set_aside
 
-    def _least_score(self, evidence: np.ndarray) -> float:
-        receivers = max(int(self._traces.alive.sum()), 1)
+    def _least_score(self, evidence: np.ndarray, traces: Traces) -> float:
+        receivers = max(int(traces.alive.sum()), 1)
         by_chance = chance_level(evidence * ~self._explained[:, None], self._associator)
         return float(np.clip(by_chance, 0.5 * np.sqrt(2 * receivers), receivers))
 
-    def _complete(self, candidate: Candidate, frontier: int) -> bool:
-        return bool(max(candidate.arrivals.max(), candidate.arrivals[0].min() + self._associator.wait) < frontier)
-
-    def _judge(self, candidate: Candidate, referee: Referee, passes: int | None) -> Judged | None:
-        traces, scanned = self._traces, self._scanner.probability
-        picked = self._picker.pick(candidate, scanned, traces.present & ~self._claimed, passes or USUAL_PASSES)
+    def _judge(self, candidate: Candidate, sight: Sight, referee: Referee, passes: int | None) -> Judged | None:
+        traces = sight.traces
+        picked = self._picker.pick(traces, candidate, sight.probability, traces.present & ~self._claimed, passes)
         if picked is None:
             return None
-        evidence = gather_evidence(picked, traces, scanned, self._associator.slack, self._earlier)
+        evidence = gather_evidence(picked, traces, sight.probability, self._associator.slack, self._earlier)
         confidence = referee(evidence, picked, traces)
         if passes is None and abs(logit(confidence) - logit(self._least_confidence)) < _CLOSE_CALL:
-            return self._judge(candidate, referee, _CLOSE_CALL_PASSES)
+            return self._judge(candidate, sight, referee, _CLOSE_CALL_PASSES)
         return Judged(picked, evidence, confidence)
 
-    def _accept(self, picked: Picked, candidate: Candidate, evidence: np.ndarray) -> None:
+    def _accept(self, picked: Picked, candidate: Candidate, evidence: np.ndarray, traces: Traces) -> None:
         length = self._spent.shape[1]
-        self._earlier.append(Earlier.of(picked, self._traces))
+        self._earlier.append(Earlier.of(picked, traces))
         self._claimed |= around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
         self._explained |= down_to_valleys(evidence, picked.arrivals, _CLAIM)
         self._spent |= self._explained | around(candidate.arrivals, _CLAIM, _CLAIM, length)
@@ -95,4 +106,4 @@ class Detector:
 
 def history(associator: Associator) -> int:
     """The network samples that must be kept for an associator."""
-    return max(2048, associator.span + associator.wait + 2 * STEP + LOOKAHEAD)
+    return max(2048, associator.span + associator.wait + 2 * STRIDE + LOOKAHEAD)

@@ -16,7 +16,7 @@ from edge.inference.bundle import Bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.rows import covariance
 from edge.site.velocity import PHASES
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged
 from edge.stages.location.misfit import student
 from edge.stages.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
@@ -32,7 +32,7 @@ def _pick_samples(stage: Simulation, pickers: Pickers) -> list[np.ndarray]:
     """For each event, (2, receivers, 2 + features): the networks' error, the AIC's shift, the features."""
     samples, names = [], stage.site.receivers.names
 
-    def observe(_: Event, judged: Judged, traces: Conditioner) -> None:
+    def observe(_: Event, judged: Judged, traces: Traces) -> None:
         picked = judged.picked
         late = np.where(
             picked.used,

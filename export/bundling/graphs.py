@@ -13,7 +13,7 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 from torch import Tensor, nn
 
-from export.networks.mdnet import MDNet
+from export.networks.mdnet import STEADY_LAYERS, MDNet
 from export.networks.seisformer import SeisFormer
 
 OPSET = 17
@@ -44,7 +44,7 @@ class Deployed(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         """The graph's outputs, in the order of `outputs`."""
-        result = self.network(*inputs)
+        result = self.network(*inputs, STEADY_LAYERS) if isinstance(self.network, MDNet) else self.network(*inputs)
         if not self.axes:  # a waveform locator
             return (result.sigmoid(),)
         logits, *rest = result if isinstance(result, tuple) else (result,)

@@ -1,6 +1,7 @@
 """Writing a bundle."""
 
 import hashlib
+import itertools
 import json
 import shutil
 from dataclasses import dataclass, field
@@ -14,7 +15,8 @@ from torch import nn
 from edge.inference.bundle import MANIFEST, PASSES, Bundle, JudgeEntry, Manifest, Network, file_hash, open_bundle
 from edge.inference.judge import Judge
 from export.bundling.graphs import Deployed, round_weights, write_graph
-from export.networks.mdnet import MDNet
+from export.bundling.int8 import write_int8
+from export.networks.mdnet import STEADY_LAYERS, MDNet
 from export.training.tasks import draw_batch
 from export.training.windows import SyntheticWindows
 
@@ -30,39 +32,43 @@ class Trained:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # what else the runtime needs
 
 
-def _picker_example(network: nn.Module, seed: int) -> tuple[tuple[torch.Tensor, ...], dict[str, np.ndarray]]:
-    """Inputs for the known pair, and an MD-Net's masks."""
+def _picker_examples(network: nn.Module, seed: int) -> tuple[list[tuple[torch.Tensor, ...]], dict[str, np.ndarray]]:
+    """Inputs, of which the first is for the known pair and the rest set the ranges in whole numbers; and an MD-Net's masks."""
     windows, labels = draw_batch(network, SyntheticWindows(), np.random.default_rng(seed))
     busiest = labels.flatten(1).sum(dim=1).argsort(descending=True)
-    if isinstance(network, MDNet):
-        masks = network.draw_masks(PASSES, torch.Generator().manual_seed(seed))
-        # The last two dropout layers only shake the height of the output, the more so the stronger
-        # the arrival. Left on, they would send the best events to review.
-        masks[:, -sum(network.mask_sizes[-2:]) :] = 1
-        return (windows[busiest[:1], :, :4].contiguous(), masks[:2]), {"masks": masks.numpy()}
-    return (windows[busiest[:2]],), {}
+    if not isinstance(network, MDNet):
+        return [(windows[busiest[:2]],)], {}
+    masks = network.draw_masks(PASSES, torch.Generator().manual_seed(seed))
+    masks[:, -sum(network.mask_sizes[-STEADY_LAYERS:]) :] = 1
+    gathers = [windows[busiest[:1], :, :4], *windows.split(1)]
+    pairs = itertools.cycle(masks.split(2))
+    return [(gather.contiguous(), next(pairs)) for gather in gathers], {"masks": masks.numpy()}
 
 
 def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     round_weights(network := trained.network)
     arrays: dict[str, Any]
     if trained.example is None:
-        example, arrays = _picker_example(network, sum(name.encode()))
+        examples, arrays = _picker_examples(network, sum(name.encode()))
     else:
-        example, arrays = (trained.example,), dict(trained.arrays)
+        examples, arrays = [(trained.example,)], dict(trained.arrays)
     deployed = Deployed(network)
     with torch.no_grad():
-        arrays["out.probability"] = deployed(*example)[0].numpy()
-    arrays |= {f"in.{key}": value.numpy() for key, value in zip(deployed.inputs, example, strict=True)}
+        arrays["out.probability"] = deployed(*examples[0])[0].numpy()
+    inputs = [{key: value.numpy() for key, value in zip(deployed.inputs, its, strict=True)} for its in examples]
+    arrays |= {f"in.{key}": value for key, value in inputs[0].items()}
     entry = Network(
         graph=f"{name}.onnx",
         half_graph=f"{name}.fp16.onnx",
+        int8_graph=f"{name}.int8.onnx" if isinstance(network, MDNet) else None,
         weights=f"{name}.weights",
         arrays=f"{name}.npz",
         settings=trained.settings,
         training=trained.training,
     )
-    write_graph(deployed, example, folder / entry.graph)
+    write_graph(deployed, examples[0], folder / entry.graph)
+    if entry.int8_graph:
+        write_int8(folder / entry.graph, folder / entry.int8_graph, inputs)
     np.savez_compressed(folder / entry.arrays, **arrays)
     return entry
 

@@ -1,6 +1,7 @@
 """The pipeline's candidates in a scene, each labelled from the truth."""
 
 import tempfile
+from collections import deque
 from pathlib import Path
 from typing import TypedDict
 
@@ -15,7 +16,7 @@ from edge.pipeline import Pipeline
 from edge.site.array import Array
 from edge.site.site import Receivers
 from edge.stages.association.tracking import TrackAssociator
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged, misplaced_beyond_m, with_position
 from edge.stages.picking.picker import Picked
 from export.judging.scenes import Scene
@@ -44,8 +45,9 @@ class _Truth:
             0, 2, 1
         )  # events, phases, receivers
         self.cases: list[Case] = []
+        self._unplaced: deque[tuple[Case, int]] = deque()  # the real ones, with their sources
 
-    def _source(self, picked: Picked, traces: Conditioner) -> int | None:
+    def _source(self, picked: Picked, traces: Traces) -> int | None:
         """The event, not yet found, that most of these picks are of. A wave under the wrong name still counts."""
         if not len(self._arrivals_ns):
             return None
@@ -58,23 +60,26 @@ class _Truth:
         most = near[best].sum() >= picks / 2
         return best if most and of_another < _OF_TWO_EVENTS * picks and best not in self._found else None
 
-    def __call__(self, evidence: Evidence, picked: Picked, traces: Conditioner) -> float:
+    def __call__(self, evidence: Evidence, picked: Picked, traces: Traces) -> float:
         source = self._source(picked, traces)
-        self._found += [] if source is None else [source]
         self.cases.append(
             Case(scene=self._scene.simulation.seed, evidence=evidence, real=source is not None, misplaced=None)
         )
+        if source is not None:
+            self._found.append(source)
+            self._unplaced.append((self.cases[-1], source))
         return float(source is not None)
 
-    def see_placed(self, event: Event, judged: Judged, _traces: Conditioner) -> None:
-        """Add to the last case where its event was put."""
+    def see_placed(self, event: Event, judged: Judged, _traces: Traces) -> None:
+        """Add to the next real case where its event was put."""
+        case, source = self._unplaced.popleft()
         if event.position_m is None:
             return
-        place_m, true_m = np.array(event.position_m), position(self._scene.simulation.truth[self._found[-1]])
+        place_m, true_m = np.array(event.position_m), position(self._scene.simulation.truth[source])
         distance_m = self._scene.believed.receivers.mean_distance_m(place_m)
         located = with_position(judged.evidence, np.array(event.covariance_m2), distance_m, "edge" in event.flags)
-        self.cases[-1]["evidence"] = located
-        self.cases[-1]["misplaced"] = bool(np.linalg.norm(place_m - true_m) > misplaced_beyond_m(distance_m))
+        case["evidence"] = located
+        case["misplaced"] = bool(np.linalg.norm(place_m - true_m) > misplaced_beyond_m(distance_m))
 
 
 def scene_pipeline(scene: Scene, pickers: Pickers) -> Pipeline:

@@ -6,6 +6,9 @@ from torch.nn import functional
 
 POOLS = (5, 5, 2, 2, 2)
 KERNEL = (2, 10)  # receivers, samples
+# The last dropout layers only shake the height of the output, the more so the stronger the arrival.
+# Left on after training, they would send the best events to review.
+STEADY_LAYERS = 2
 PHASE_WEIGHT, NOISE_WEIGHT = 6.7, 1.2
 
 
@@ -57,21 +60,25 @@ class MDNet(nn.Module):
         kept = torch.rand(count, sum(self.mask_sizes), generator=generator) >= self.dropout
         return kept.float() / (1 - self.dropout)
 
-    def forward(self, gather: Tensor, masks: Tensor) -> Tensor:
+    def forward(self, gather: Tensor, masks: Tensor, steady: int = 0) -> Tensor:
         """Logits of P, S and noise (passes, 3, receivers, samples).
 
         `gather` is (passes or 1, 3, receivers, samples). One gather is broadcast at the first
-        mask, so that the passes share the first and longest convolution.
+        mask, so that the passes share the first and longest convolution. The last `steady` masks must be ones.
         """
         drops = iter(masks[:, :, None, None].split(self.mask_sizes, dim=1))
         x, skips = gather, []
         for stage, pool in zip(self.down, POOLS, strict=True):
             skips.append(stage(x))
             x = functional.max_pool2d(skips[-1], (1, pool)) * next(drops).to(skips[-1].dtype)
-        for stage in self.up:
-            x = stage(x)
+        for remaining, stage in zip(range(len(self.up), 0, -1), self.up, strict=True):
+            x, skip = stage(x), skips.pop()
             from_below, from_skip = next(drops).to(x.dtype).split(x.shape[1], dim=1)
-            x = torch.cat([x * from_below, skips.pop() * from_skip], dim=1)
+            if remaining > steady:
+                x = x * from_below
+            if remaining > steady or not skips:  # its mask also makes the shared first skip one for each pass
+                skip = skip * from_skip
+            x = torch.cat([x, skip], dim=1)
         return self.head(x)
 
 

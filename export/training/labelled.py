@@ -14,8 +14,8 @@ from edge.rows import Row
 from edge.site.array import Array
 from edge.site.band import compress
 from edge.site.site import Site
-from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.conditioning.excerpt import condition
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.gather import filled, pick_positions
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record
@@ -37,7 +37,7 @@ class Example:
     real: bool = True  # False for what an analyst has rejected, which is taught as noise
 
 
-def make_example(traces: Conditioner, names: Sequence[str], events: Sequence[Sequence[Row]]) -> Example | None:
+def make_example(traces: Traces, names: Sequence[str], events: Sequence[Sequence[Row]]) -> Example | None:
     """From the picks of an event and of its neighbours in time. None if no pick lies within the samples."""
     onsets = np.array([pick_positions(picks, names, traces) for picks in events])
     at = np.clip(np.nan_to_num(onsets[0], nan=0), 0, traces.present.shape[1] - 1).astype(int)

@@ -10,8 +10,8 @@ from calibration.station_terms import Fitted
 from edge.rows import Row
 from edge.site.array import Array
 from edge.site.velocity import PHASES
-from edge.stages.conditioning.conditioner import Conditioner
 from edge.stages.conditioning.excerpt import condition
+from edge.stages.conditioning.traces import Traces
 from edge.stages.picking.gather import filled, pick_positions
 from edge.stages.picking.onsets import measure_onsets
 from export.training.labelled import Example, make_example
@@ -69,7 +69,7 @@ def model_labelled(events: Sequence[Kept], fitted: Fitted, array: Array) -> list
     return labelled
 
 
-def _visible(picks: Sequence[Row], names: Sequence[str], traces: Conditioner) -> list[Row]:
+def _visible(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> list[Row]:
     """Without the computed arrivals at which nothing shows."""
     if not any(pick.get("computed") for pick in picks):
         return list(picks)
@@ -79,7 +79,7 @@ def _visible(picks: Sequence[Row], names: Sequence[str], traces: Conditioner) ->
     ]
 
 
-def _quiet(picks: Sequence[Row], names: Sequence[str], traces: Conditioner) -> Iterable[tuple[int, np.ndarray]]:
+def _quiet(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> Iterable[tuple[int, np.ndarray]]:
     """Receivers, each with the noise (3, samples) at its record's start, where that lies ahead of the event."""
     first_pick = np.nanmin(pick_positions(picks, names, traces))
     for receiver in np.flatnonzero(traces.alive).tolist():

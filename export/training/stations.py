@@ -15,7 +15,7 @@ from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.wavetrains import LENGTH
 from edge.site import band
 from edge.site.velocity import P, S
-from edge.stages.conditioning.conditioner import cut
+from edge.stages.conditioning.traces import cut
 from export.training.kinds import RECEIVERS, soil
 from export.training.stock import NOISE_LENGTH, Signal, band_pass, label_blur
 

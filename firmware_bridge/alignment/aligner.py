@@ -6,7 +6,7 @@ from statistics import median_low
 
 import numpy as np
 
-from firmware_bridge.alignment.render import render
+from firmware_bridge.alignment.render import render_all
 from firmware_bridge.alignment.track import Track, margin_ns, slack_ns
 from firmware_bridge.frames import NS, Frame
 
@@ -210,14 +210,9 @@ class Aligner:
         return bool(awaited) and all(t.covers(start_ns, end_ns) for t in awaited)
 
     def _render(self, first: int) -> Block:
-        samples = np.full((len(self._tracks), self._length), np.nan)
-        clipped = np.zeros(samples.shape, bool)
         self._next = first + self._length
         end_ns = self._time(self._next)
-        for channel, track in enumerate(self._tracks):
-            if frames := [f for f in track.frames if f.start_ns < end_ns + self._margin_ns]:
-                samples[channel], rails = render(frames, first, self._length, self._grid_hz)
-                if rails is not None:
-                    clipped[channel] = rails
+        frames = [track.unspent_before(end_ns + self._margin_ns) for track in self._tracks]
+        for track in self._tracks:
             track.forget_before(end_ns - self._margin_ns, self._memory_s)
-        return Block(first, samples, clipped)
+        return Block(first, *render_all(frames, first, self._length, self._grid_hz))

@@ -10,6 +10,9 @@ MARGIN = 40  # native samples of context on either side of a block
 _LOBES, _PHASES = 6, 512  # of the Lanczos kernel
 _BRIDGED = 4  # a gap of up to this many samples is interpolated
 _STUCK = 32  # this many equal samples in a row are no signal
+_FEWEST_ON_RAIL = 3  # samples in a row, or twice as many apart; two often straddle a crest by chance
+_LARGEST = 1e15  # counts; anything larger is a damaged number
+_EVEN = 1e-3  # samples by which a stamp may stray, and its frame still be joined to the one before
 FILLERS = (0, -(2**31))  # what converters write in a gap
 
 
@@ -72,7 +75,7 @@ def on_rails(samples: np.ndarray) -> np.ndarray | None:
     rails = [
         hit
         for hit in (samples == extreme for extreme in (high, low) if extreme not in FILLERS)
-        if np.count_nonzero(hit) >= (3 if (hit[1:] & hit[:-1]).any() else 6)
+        if np.count_nonzero(hit[1:] & hit[:-1]) >= _FEWEST_ON_RAIL - 1 or np.count_nonzero(hit) >= 2 * _FEWEST_ON_RAIL
     ]
     if not rails or high == low or high - low < 1000 * np.diff(np.unique(samples[np.isfinite(samples)])).min():
         return None
@@ -84,9 +87,20 @@ def _kernels(stretch: float) -> tuple[np.ndarray, np.ndarray]:
     """Tap offsets, and their weights for each fraction of a sample. Stretched, it is the anti-alias filter."""
     reach = int(np.ceil(_LOBES * stretch))
     taps = np.arange(-reach + 1, reach + 1)
-    x = (taps - np.arange(_PHASES + 1)[:, None] / _PHASES) / stretch
+    x = (taps - np.arange(_PHASES)[:, None] / _PHASES) / stretch
     weights = np.sinc(x) * np.sinc(x / _LOBES) * (np.abs(x) < _LOBES)
     return taps, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _resampled(samples: np.ndarray, position: np.ndarray, ratio: float) -> np.ndarray:
+    """Channels (channels, samples) at positions among their samples, which lie `ratio` apart."""
+    nearest = np.rint(position).astype(int)
+    if ratio < 1.001 and np.abs(position - nearest).max() < 0.01:
+        return samples.take(nearest, axis=1)
+    taps, weights = _kernels(max(round(ratio, 2), 1.0))
+    whole, phase = np.divmod(np.rint(np.maximum(position, 0) * _PHASES).astype(int), _PHASES)
+    around = samples.T.copy().take(whole[:, None] + taps, axis=0, mode="clip")  # positions, taps, channels
+    return (weights[phase][:, None] @ around)[:, 0].T
 
 
 def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray | None]:
@@ -96,17 +110,63 @@ def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[
     """
     frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
     samples, position = _join(frames, first, length, grid_hz)
-    samples[~(np.abs(samples) < 1e15)] = np.nan
+    samples[~(np.abs(samples) < _LARGEST)] = np.nan
     rails = on_rails(samples)
     _mend(samples, rails)
-    nearest, ratio = np.rint(position).astype(int), frames[0].rate_hz / grid_hz
-    if ratio < 1.001 and np.abs(position - nearest).max() < 0.01:
-        values = samples[nearest]
-    else:
-        taps, weights = _kernels(max(round(ratio, 2), 1.0))
-        whole = np.maximum(position, 0).astype(int)
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(samples, (-taps[0], taps[-1]), "edge"), len(taps))
-        phase = np.rint((np.maximum(position, 0) - whole) * _PHASES).astype(int)
-        values = np.einsum("ij,ij->i", around[whole], weights[phase])
+    values = _resampled(samples[None], position, frames[0].rate_hz / grid_hz)[0]
     values[position < 0] = np.nan
-    return values, None if rails is None else rails[nearest] & (position >= 0)
+    return values, None if rails is None else rails[np.rint(position).astype(int)] & (position >= 0)
+
+
+def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[float, list[np.ndarray]] | None:
+    """The samples that `_join` would take, and the grid position of the first; None unless they are evenly spaced."""
+    rate_hz = frames[0].rate_hz
+    step = grid_hz / rate_hz
+    reach = MARGIN * max(step, 1)
+    start = (frames[0].start_ns * grid_hz - first * NS) / NS
+    skip, stop = int((-reach - start) / step), int((length + reach - start) / step)
+    parts, count = [], 0
+    for frame in frames:
+        stray = (frame.start_ns - frames[0].start_ns) * rate_hz / NS - count
+        if frame.rate_hz != rate_hz or abs(stray) > _EVEN:
+            return None
+        parts.append(frame.samples[max(skip - count, 0) : max(stop - count, 0)])
+        count += len(frame.samples)
+    return (round(start + skip * step, 4), parts) if skip >= 0 and stop <= count else None
+
+
+def _suspect(samples: np.ndarray) -> np.ndarray:
+    """The channels (channels, samples) that may be damaged, on a rail or stuck."""
+    high, low = samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True)
+    damaged = ~((np.abs(high) < _LARGEST) & (np.abs(low) < _LARGEST))[:, 0]
+    railed = np.maximum((samples == high).sum(axis=1), (samples == low).sum(axis=1)) >= _FEWEST_ON_RAIL
+    half = _STUCK // 2  # a stuck run covers at least one such stretch
+    stretches = samples[:, : samples.shape[1] // half * half].reshape(len(samples), -1, half)
+    stuck = (stretches == stretches[..., :1]).all(axis=2).any(axis=1)
+    return damaged | railed | stuck
+
+
+def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `render`, for many channels (channels, length). Sound ones that were sampled together are done together."""
+    values, clipped = np.full((len(channels), length), np.nan), np.zeros((len(channels), length), bool)
+    alike: dict[tuple[float, float, int], dict[int, list[np.ndarray]]] = {}
+    singly = []
+    for row, frames in enumerate(channels):
+        if frames and (found := _unbroken(frames, first, length, grid_hz)):
+            start, parts = found
+            alike.setdefault((frames[0].rate_hz, start, sum(map(len, parts))), {})[row] = parts
+        elif frames:
+            singly.append(row)
+    for (rate_hz, start, count), parts_of in alike.items():
+        rows, ratio = np.array(list(parts_of)), rate_hz / grid_hz
+        with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
+            samples = np.concatenate([part for parts in parts_of.values() for part in parts], dtype=float)
+            samples = samples.reshape(len(rows), count)
+            suspect = _suspect(samples)
+        values[rows[~suspect]] = _resampled(samples[~suspect], (np.arange(length) - start) * ratio, ratio)
+        singly += rows[suspect].tolist()
+    for row in singly:
+        values[row], rails = render(channels[row], first, length, grid_hz)
+        if rails is not None:
+            clipped[row] = rails
+    return values, clipped

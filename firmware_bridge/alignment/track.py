@@ -1,8 +1,9 @@
 """What is remembered of one channel."""
 
 import zlib
-from bisect import insort
+from bisect import bisect_left, insort
 from collections import deque
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from firmware_bridge.frames import NS, Frame
 
 _REMEMBERED = 300  # frames; GCF can rewind by 255
 _MOST_HELD_S = 600.0
+_START = attrgetter("start_ns")
 
 
 class Track:
@@ -43,7 +45,7 @@ class Track:
 
     def add(self, frame: Frame, bounded: bool) -> int:
         """Keep the frame. Returns how many frames, stamped far ahead, had to make room."""
-        insort(self.frames, frame, key=lambda f: f.start_ns)
+        insort(self.frames, frame, key=_START)
         self._past[frame.start_ns] = frame.end_ns, _checksum(frame)
         if len(self._past) > _REMEMBERED:
             del self._past[next(iter(self._past))]
@@ -64,14 +66,16 @@ class Track:
                 return True
         return False
 
+    def unspent_before(self, time_ns: int) -> list[Frame]:
+        """The frames that are still needed and start before a time."""
+        return self.frames[: bisect_left(self.frames, time_ns, key=_START)]
+
     def forget_before(self, time_ns: int, memory_s: float) -> None:
         """Retire the frames that end before `time_ns`, and keep `memory_s` of them."""
-        stale = next((i for i, frame in enumerate(self.frames) if frame.end_ns >= time_ns), len(self.frames))
-        retired_s = sum(map(_seconds, self.frames[:stale]))
-        self._held_s -= retired_s
-        self._spent_s += retired_s
-        self.spent.extend(self.frames[:stale])
-        del self.frames[:stale]
+        while self.frames and self.frames[0].end_ns < time_ns:
+            self.spent.append(self.frames.pop(0))
+            self._held_s -= _seconds(self.spent[-1])
+            self._spent_s += _seconds(self.spent[-1])
         while self.spent and self._spent_s - _seconds(self.spent[0]) >= memory_s:
             self._spent_s -= _seconds(self.spent.popleft())
 

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from itertools import count, takewhile
+from itertools import count, groupby, takewhile
 from pathlib import Path
 
 from firmware_bridge.errors import RecordError
@@ -96,6 +96,10 @@ class Recording:
                 yield frame
             if following := next(rest, None):
                 heapq.heappush(heap, (following.start_ns, next(order), following, rest))
+
+    def batches(self, span_ns: int) -> Iterator[list[Frame]]:
+        """The same frames, in lists of those that start within one span."""
+        return (list(frames) for _, frames in groupby(self.frames(), lambda frame: frame.start_ns // span_ns))
 
     def between(self, start_ns: int, end_ns: int) -> "Recording":
         """The same recording, but for the frames that lie wholly outside a span."""

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+
+from edge.numerics import medians, running_max
 
 _FAINT = 0.03  # the probability at which evidence turns from linear to logarithmic
 _BOUND_SLACK = 3.0  # Chernoff overstates a tail by about e to this power
@@ -47,7 +48,7 @@ def weigh(probability: np.ndarray) -> np.ndarray:
     """
     mixed = probability + _OTHER_PHASE * probability[:, ::-1]
     evidence = np.log1p(mixed / np.float32(_FAINT)) / np.float32(np.log1p(1 / _FAINT))
-    usual = np.median(evidence[..., ::16], axis=-1, keepdims=True)
+    usual = medians(evidence[..., ::16])[..., None]
     return np.maximum(evidence - usual - np.float32(0.03), 0)
 
 
@@ -57,10 +58,7 @@ def chance_level(evidence: np.ndarray, associator: Associator) -> float:
     It is Chernoff's bound on the sum of independent traces. On a quiet string it is low; where
     every station crackles, it rises.
     """
-    pooled = [
-        maximum_filter1d(evidence[:, phase], 2 * round(slack) - 1)[:, ::4]
-        for phase, slack in enumerate(associator.slack)
-    ]
+    pooled = [running_max(evidence[:, phase], round(slack) - 1)[:, ::4] for phase, slack in enumerate(associator.slack)]
     growth = np.exp(np.float32(1.5) * np.stack(pooled))
     bounds = []
     for tilt in (1.5, 3, 6, 12):
@@ -73,8 +71,9 @@ def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray |
     """A mask (receivers, length) of the samples near any of `arrivals` (2, receivers)."""
     mask = np.zeros((arrivals.shape[1], length), bool)
     first, last = (np.clip(np.rint(edge), 0, length).astype(int) for edge in (arrivals - before, arrivals + after + 1))
-    for phase, receiver in np.ndindex(arrivals.shape):
-        mask[receiver, first[phase, receiver] : last[phase, receiver]] = True
+    for its_first, its_last in zip(first.tolist(), last.tolist(), strict=True):
+        for row, start, end in zip(mask, its_first, its_last, strict=True):
+            row[start:end] = True
     return mask
 
 

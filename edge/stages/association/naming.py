@@ -5,9 +5,8 @@ The arrivals on all receivers show which it is, and then each doubtful one can b
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.special import expit
 
+from edge.numerics import expit, running_mean
 from edge.site.velocity import P, S
 
 _PULSE = 16  # network samples after an onset, in which its direction is measured
@@ -19,7 +18,7 @@ _FAINT = 0.1  # a lower probability is no arrival
 
 def vertical_share(filtered: np.ndarray) -> np.ndarray:
     """Of the energy just after each sample, from traces (receivers, 3, samples); a half if all three are alike."""
-    energy = np.maximum(uniform_filter1d(np.square(filtered, dtype=float), _PULSE, origin=-_PULSE // 2), 0)
+    energy = np.maximum(running_mean(np.square(filtered, dtype=float), 0, _PULSE - 1), 0)
     horizontal = energy[:, :2].mean(axis=1)
     return np.where(horizontal > 0, energy[:, 2] / (energy[:, 2] + horizontal + 1e-300), 0.5)
 

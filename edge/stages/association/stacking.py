@@ -2,15 +2,19 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import maximum_filter1d
 
+from edge.numerics import padded, running_max
 from edge.site.tables import OCTANTS, Tables, lattice
+from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate
 
 _BUDGET = 300.0  # coarse nodes stacked per network sample
 _MOST_LOOKUPS = 1.5e6  # nodes times receivers, when the coarse grid is chosen
 _BEAM = 24  # cells that are followed down to the finest level
 _SHORTEST_LAG = 14  # an S this soon after its P is the same peak, and does not count twice
+_LEVELS = 48  # whole numbers for one unit of evidence, in the coarse stack
+_SHIFTS = np.linspace(-1, 1, 7)  # of the origin time that are tried in a cell, over how far it may be off
+_SHARP_SHARE = 0.15  # of the evidence as it is, beside the pooled, so that the middle of a peak wins
 _FINEST = 1.5  # network samples of moveout within a cell
 
 
@@ -77,22 +81,33 @@ class GridAssociator(Associator):
         return nodes[kept], size, moveout[kept]
 
     def _pooled(self, evidence: np.ndarray, blur: np.ndarray) -> np.ndarray:
-        reach = np.rint(blur + self.slack - 1).astype(int)
-        return np.stack([maximum_filter1d(evidence[:, phase], 2 * reach[phase] + 1) for phase in (0, 1)], axis=1)
+        reach = np.rint(blur + self.slack - 1).astype(int).tolist()
+        return np.stack([running_max(evidence[:, phase], reach[phase]) for phase in (P, S)], axis=1)
 
     def _coarse(self, evidence: np.ndarray, first: int) -> np.ndarray:
         """The stack (nodes, times) for mean arrivals every `_step` from `first`."""
         pooled = self._pooled(evidence, self._blurs[0] + self._step / 2)[..., first % self._step :: self._step]
         pad = self.span // self._step + 2
-        levels = np.pad((pooled * 48).astype(np.uint16), ((0, 0), (0, 0), (pad, 2 * pad)))
         count = pooled.shape[-1] - first // self._step + pad // 2
-        stack = np.zeros((len(self._nodes), count), np.uint16)
+        levels = padded((pooled * _LEVELS).astype(np.uint16), pad, 2 * pad + count)
         windows = sliding_window_view(levels, count, axis=-1)
-        for receiver, phase in np.argwhere(pooled.any(axis=-1)):
-            shifted = windows[receiver, phase][self._lags[receiver, phase] + (pad + first // self._step)]
-            shifted[~self._apart[receiver] & (phase == 0)] = 0
-            stack += shifted
+        starts = self._lags + (pad + first // self._step)
+        starts[:, P][~self._apart] = -1  # the last window is empty
+        stack = np.zeros((len(self._nodes), count), np.uint16)
+        for receiver, phase in np.argwhere(pooled.any(axis=-1)).tolist():
+            stack += windows[receiver, phase][starts[receiver, phase]]
         return stack
+
+    def _scores(self, evidence: np.ndarray, arrivals: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """The evidence (shifts, points) on arrivals (2, receivers, points), each moved by whole samples."""
+        receivers, _, length = evidence.shape
+        outside = int(shifts.max()) + 1
+        flat = padded(evidence, 2 * outside, 2 * outside).reshape(-1)
+        at = np.clip(arrivals + np.float32(2 * outside + 0.5), outside, length + 3 * outside - 1).astype(np.intp)
+        at[P][arrivals[S] - arrivals[P] <= _SHORTEST_LAG] = outside
+        at += np.arange(2 * receivers).reshape(-1, 2).T[..., None] * (length + 4 * outside) - outside
+        at = at.reshape(2 * receivers, -1)
+        return np.array([flat[outside + shift :].take(at).sum(axis=0) for shift in shifts.tolist()])
 
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
         skip = max(0, since - self.span - self._step)
@@ -102,23 +117,20 @@ class GridAssociator(Associator):
         first = max(0, since - self._after - skip)
         stack = self._coarse(evidence, first)
         peaks = stack.max(axis=1)
-        if peaks.max() < 48 * least:
+        if peaks.max() < _LEVELS * least:
             return None
         leaders = np.argsort(-peaks.astype(int), kind="stable")[: 2 * _BEAM]
-        points, times = self._nodes[leaders], first + self._step * stack[leaders].argmax(axis=1).astype(float)
+        points, times = self._nodes[leaders], first + self._step * stack[leaders].argmax(axis=1)
         size, reach = self._size, float(self._step + self._blurs[0].mean())
-        rows = np.arange(2 * len(evidence)).reshape(-1, 2).T * (evidence.shape[-1] + 2)
         for blur in [*self._blurs[1:], np.zeros(2)]:
-            pooled = 0.85 * self._pooled(evidence, blur) + 0.15 * evidence
-            flat = np.pad(pooled, ((0, 0), (0, 0), (1, 1))).reshape(-1)
-            points = (points[:, None] + OCTANTS * size).reshape(-1, 3)
-            trials = np.repeat(times, 8)[:, None] + np.linspace(-reach, reach, 7)
-            arrivals = trials[..., None, None].astype(np.float32) + self._moveout(points)[:, None]
-            at = np.clip(arrivals + 1.5, 0, evidence.shape[-1] + 1).astype(np.intp)
-            at[:, :, 0] *= arrivals[:, :, 1] - arrivals[:, :, 0] > _SHORTEST_LAG
-            scores = flat.take(at + rows).sum(axis=(2, 3))
-            leaders = np.argsort(-scores.max(axis=1), kind="stable")[:_BEAM]
-            shifts = scores[leaders].argmax(axis=1)
-            points, times, size, reach = points[leaders], trials[leaders, shifts], size / 2, max(reach / 2, 2.0)
-        score = float(scores.max())
-        return Candidate(arrivals[leaders[0], shifts[0]].astype(float) + skip, score) if score >= least else None
+            pooled = (1 - _SHARP_SHARE) * self._pooled(evidence, blur) + _SHARP_SHARE * evidence
+            points, times = (points[:, None] + OCTANTS * size).reshape(-1, 3), np.repeat(times, len(OCTANTS))
+            arrivals = self._moveout(points).transpose(1, 2, 0) + times.astype(np.float32)
+            shifts = np.unique(np.rint(reach * _SHIFTS).astype(int))
+            scores = self._scores(pooled, arrivals, shifts)
+            leaders = np.argsort(-scores.max(axis=0), kind="stable")[:_BEAM]
+            best_shifts = shifts[scores[:, leaders].argmax(axis=0)]
+            points, times = points[leaders], times[leaders] + best_shifts
+            size, reach = size / 2, max(reach / 2, 2.0)
+        score, best_arrivals = float(scores.max()), arrivals[..., leaders[0]].astype(float) + best_shifts[0]
+        return Candidate(best_arrivals + skip, score) if score >= least else None

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
+from edge.numerics import padded, running_max
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around, weigh
 from edge.stages.association.naming import named_by_polarization, vertical_share
@@ -46,7 +46,7 @@ def _spread(values: np.ndarray, cost: float) -> np.ndarray:
 def _at(evidence: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Evidence (receivers, samples) at positions (receivers or 1, any); none outside the history."""
     index = np.clip(positions + 1.5, 0, evidence.shape[1] + 1).astype(int)
-    return np.take_along_axis(np.pad(evidence, ((0, 0), (1, 1))), index, axis=1)
+    return np.take_along_axis(padded(evidence, 1, 1), index, axis=1)
 
 
 def _step_cost(moveout: np.ndarray) -> np.ndarray:
@@ -125,9 +125,7 @@ def _pair(evidence: np.ndarray, path: np.ndarray, phase: int) -> Candidate:
     if support.mean() > _LEAST_SUPPORT:
         partner = _smoothed(np.where(support > 0.2, found, partner), support)
     arrivals = np.stack([path, partner] if phase == P else [partner, path])
-    own, other = (
-        _at(maximum_filter1d(evidence[:, its], 5), arrivals[its, :, None]).sum() for its in (phase, 1 - phase)
-    )
+    own, other = (_at(running_max(evidence[:, its], 2), arrivals[its, :, None]).sum() for its in (phase, 1 - phase))
     lag = np.median(arrivals[S] - arrivals[P])
     return Candidate(arrivals, float(own + other - min(own, other) * _lag_cost(lag)))
 

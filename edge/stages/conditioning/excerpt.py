@@ -10,17 +10,18 @@ from edge.site.array import Array
 from edge.stages.conditioning.clipping import with_least_crests
 from edge.stages.conditioning.conditioner import STEP, Conditioner
 from edge.stages.conditioning.samples import Recall, Samples
+from edge.stages.conditioning.traces import Traces
 from firmware_bridge.alignment.aligner import Aligner, Block
 from firmware_bridge.alignment.render import render
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, Frame
 
 _BLOCK = STEP * band.DECIMATION
-_MOST_BLOCKS = 256
+_MOST_BLOCKS = 512
 
 
-def condition(frames: Sequence[Frame], array: Array) -> Conditioner:
-    """A conditioner whose history is the whole excerpt. Raises RecordError if no frame is of these receivers."""
+def condition(frames: Sequence[Frame], array: Array) -> Traces:
+    """Traces whose history is the whole excerpt. Raises RecordError if no frame is of these receivers."""
     channels = array.channel_map()
     aligner = Aligner(3 * len(array.receivers.names), band.grid_rate_hz(array.band_hz), _BLOCK)
     for frame in sorted(frames, key=lambda f: f.start_ns):
@@ -30,10 +31,10 @@ def condition(frames: Sequence[Frame], array: Array) -> Conditioner:
     if not blocks:
         raise RecordError("the recording has no samples of these receivers at that time")
     firsts = range(min(blocks), max(blocks) + 1, _BLOCK)[:_MOST_BLOCKS]
-    traces = Conditioner(array, channels, STEP * (len(firsts) + 1))
+    conditioner = Conditioner(array, channels, STEP * (len(firsts) + 2))
     shape = blocks[firsts[0]].samples.shape
     for first in firsts:
-        traces.add(blocks.get(first) or Block.blank(first, shape))
+        traces = conditioner.add(blocks.get(first) or Block.blank(first, shape))
     return traces
 
 

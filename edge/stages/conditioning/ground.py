@@ -1,7 +1,9 @@
 """Counts turned back into the motion of the ground."""
 
 import numpy as np
-from scipy import fft
+from numpy import fft
+
+from edge.numerics import fast_length
 
 _ORDER = 3  # of the high-pass: one more than a geophone's own, so that drift is never amplified
 
@@ -20,7 +22,7 @@ class GroundMotion:
 
     def __init__(self, counts: np.ndarray, rate_hz: float) -> None:
         self._length = counts.shape[-1]
-        self._padded = fft.next_fast_len(2 * self._length, real=True)
+        self._padded = fast_length(2 * self._length)
         self.frequency_hz = fft.rfftfreq(self._padded, 1 / rate_hz)[1:]
         # Differences, in which a gap is a run of zeros and an offset makes no step.
         steps = np.nan_to_num(np.diff(counts, prepend=counts[..., :1])).astype(np.float32)

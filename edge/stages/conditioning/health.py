@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from edge.site.channels import COMPONENTS
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from firmware_bridge.alignment.aligner import Block
 
 _RECENT_S = 30.0
@@ -27,7 +27,7 @@ class Health:
         self._calibrated = np.zeros(len(self._names), bool)
         self.ever_clipped = np.zeros(len(self._names), bool)
 
-    def add(self, block: Block, traces: Conditioner) -> None:
+    def add(self, block: Block, traces: Traces) -> None:
         """Count a block."""
         usable, clipped = np.isfinite(block.samples).sum(axis=1), block.clipped.max(axis=1)
         self.samples += usable
@@ -42,7 +42,7 @@ class Health:
             self._recent.popleft()
 
     def _working(self) -> np.ndarray:
-        lately = sum((usable for _, usable, _ in list(self._recent)[-4:]), np.zeros(len(self._names)))
+        lately = sum((usable for _, usable, _ in list(self._recent)[-8:]), np.zeros(len(self._names)))
         return (lately > 0) & (self.noise > 0)
 
     @property

@@ -42,6 +42,21 @@ def recall_samples(recall: Recall, row: int, start_ns: int, end_ns: int) -> Samp
     return Samples(parts[0].start_ns, parts[0].rate_hz, counts)
 
 
+def recall_swings(recall: Recall, rows: int, start_ns: int, end_ns: int) -> np.ndarray:
+    """Half of the range of every row's samples within a span; zero where there are none."""
+    parts, firsts, count = [], [], 0
+    for row in range(rows):
+        firsts.append(count)
+        for frame in recall(row, start_ns, end_ns):
+            parts.append(frame.samples[frame.index(start_ns) : frame.index(end_ns)])
+            count += len(parts[-1])
+    with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
+        counts = np.concatenate([*parts, [np.nan]], dtype=float)
+    counts[~(np.abs(counts) < _LARGEST)] = np.nan
+    swings = (np.fmax.reduceat(counts, firsts) - np.fmin.reduceat(counts, firsts)) / 2
+    return np.where(swings > 0, swings, 0)
+
+
 def without_gaps(samples: Samples) -> Samples | None:
     """With what is no number, or a converter's filling, bridged by a straight line. None if nothing is left."""
     counts = samples.counts

@@ -11,8 +11,8 @@ from edge.site.channels import ChannelMap
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around
-from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.conditioning.samples import Recall
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.describer import Describer
 from edge.stages.examiner.looks import SHORTEST_LAG, WAVE, Look, better, holds
 from edge.stages.examiner.scales import Scales, Scanned
@@ -78,11 +78,15 @@ class _Search:
     def _holds(self, arrivals: np.ndarray) -> np.ndarray:
         return holds(arrivals, self._onsets, self._picker.slack)
 
+    def _pick(self, arrivals: np.ndarray, free: np.ndarray) -> Picked | None:
+        scanned = self._scanned
+        return self._picker.pick(scanned.traces, Candidate(arrivals, 0.0), scanned.probability, free, self._passes)
+
     def at(self, arrivals: np.ndarray) -> Look | None:
         """The picks near some arrivals (2, receivers), if they are an event's and hold the case's wave."""
         if self._holds(arrivals).sum() < _MOST_ONSETS:
             return None
-        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, self._free, self._passes)
+        picked = self._pick(arrivals, self._free)
         if picked is None or self._holds(picked.arrivals).sum() < _MOST_ONSETS:
             return None
         look = Look(picked, self._scanned)
@@ -131,7 +135,7 @@ class _Search:
         first = np.rint(arrivals[P]).astype(int) - WAVE[1]
         arrivals[P] = first + cut(self._scanned.probability, first, sum(WAVE)).sum(axis=1).argmax(axis=1)
         only_p = self._free & around(arrivals[:1], WAVE[0], WAVE[0], self._length)
-        picked = self._picker.pick(Candidate(arrivals, 0.0), self._scanned.probability, only_p, self._passes)
+        picked = self._pick(arrivals, only_p)
         return Look(picked, self._scanned) if picked and self._holds(picked.arrivals)[P] >= _MOST_ONSETS else None
 
 
@@ -178,7 +182,7 @@ class Examiner:
         return self._scales.read(scale, self._recall, self._channels, (np.nanmin(case.onsets_ns), case.end_ns), pickers)
 
     def _search(self, case: Case, scanned: Scanned, passes: int, located: bool = True) -> _Search:
-        picker = Picker(self._pickers, scanned.traces, _Region(self._locator) if located else None, self._scales.slack)
+        picker = Picker(self._pickers, _Region(self._locator) if located else None, self._scales.slack)
         return _Search(case, scanned, picker, self._locator.site, passes)
 
     def _best(self, case: Case, fine: Scanned, passes: int) -> Look | None:
@@ -203,7 +207,7 @@ class Examiner:
                 return finer
         return self._search(case, best.scanned, passes).at(best.picked.arrivals) or best
 
-    def _unclipped(self, look: Look, fine: Conditioner) -> Picked:
+    def _unclipped(self, look: Look, fine: Traces) -> Picked:
         """Clipping bends the direction of motion. Where it does, P's is taken from before it, and S's is dropped."""
         picked, traces = look.picked, look.scanned.traces
         starts = np.rint(traces.on_grid(picked.arrivals)).astype(int)

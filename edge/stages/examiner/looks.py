@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
+from edge.numerics import running_max
 from edge.site.velocity import P, S
-from edge.stages.conditioning.conditioner import cut
+from edge.stages.conditioning.traces import cut
 from edge.stages.examiner.scales import Scanned
 from edge.stages.judging.accounts import CLEAR_S
 from edge.stages.picking.picker import SURE, Picked, lone
@@ -80,7 +80,7 @@ class Look:
         if between <= 0:
             return False
         either = cut(self.scanned.probability, arrivals[P] + _APART, between).max(axis=1)
-        return bool(maximum_filter1d(either, _APART)[self.scanned.traces.alive].mean(axis=0).max() > SURE)
+        return bool(running_max(either, _APART // 2)[self.scanned.traces.alive].mean(axis=0).max() > SURE)
 
 
 def better(best: Look | None, look: Look | None) -> Look | None:

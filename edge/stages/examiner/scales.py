@@ -15,10 +15,11 @@ from edge.site.channels import ChannelMap
 from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.stages.association.stacking import GridAssociator
-from edge.stages.conditioning.conditioner import STEP, Conditioner
+from edge.stages.conditioning.conditioner import Conditioner
 from edge.stages.conditioning.excerpt import recalled_block
 from edge.stages.conditioning.samples import Recall
-from edge.stages.scanning.scanner import Scanner
+from edge.stages.conditioning.traces import Traces
+from edge.stages.scanning.scanner import STRIDE, Scan, Scanner
 from firmware_bridge.alignment.aligner import Block
 from firmware_bridge.frames import NS
 
@@ -28,7 +29,7 @@ _BEST_PERIOD = 14  # network samples, in the middle of what the networks were ta
 _MOST_SCALES = 3  # that are tried on one motion
 _LONGEST_LAG = 4000  # network samples of S minus P that are searched at one scale
 _LEAD = 384  # network samples ahead of the earliest P, for the noise
-_BLOCK = STEP * band.DECIMATION
+_BLOCK = STRIDE * band.DECIMATION
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Scanned:
     """A few seconds at one scale."""
 
     scale: int  # 0 is the site's own
-    traces: Conditioner
+    traces: Traces
     probability: np.ndarray  # (receivers, 2, samples)
 
     def positions(self, times_ns: np.ndarray) -> np.ndarray:
@@ -98,14 +99,17 @@ class Scales:
         array = self._arrays[scale]
         grid_hz = band.grid_rate_hz(array.band_hz)
         wanted = (span_ns[1] - span_ns[0]) / NS * array.rate_hz + min(self.lag_s * array.rate_hz, _LONGEST_LAG) + _LEAD
-        blocks = int(np.ceil(wanted / STEP))
+        blocks = int(np.ceil(wanted / STRIDE))
         first = span_ns[1] * grid_hz // NS // band.DECIMATION * band.DECIMATION - blocks * _BLOCK
         whole = recalled_block(recall, 3 * len(channels.names), first, blocks * _BLOCK, grid_hz, pickers is not None)
-        traces = Conditioner(array, channels, max(blocks * STEP, SCAN_LENGTH))
-        scanner = Scanner(pickers, traces) if pickers else None
+        length = max(blocks * STRIDE, SCAN_LENGTH)
+        conditioner, scans = Conditioner(array, channels, length), []
         for start in range(0, blocks * _BLOCK, _BLOCK):
             part = slice(start, start + _BLOCK)
-            traces.add(Block(first + start, whole.samples[:, part], whole.clipped[:, part]))
-            if scanner:
-                scanner.scan()
-        return Scanned(scale, traces, scanner.probability if scanner else np.zeros((0, 2, 0)))
+            traces = conditioner.add(Block(first + start, whole.samples[:, part], whole.clipped[:, part]))
+            if pickers:
+                scans.append(Scan.begin(pickers, traces))
+        scanner = Scanner(len(channels.names), length)
+        for scan in scans:
+            scanner.take(scan)
+        return Scanned(scale, traces, scanner.probability)

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
+from edge.numerics import median, medians, running_max
 from edge.site.velocity import PHASES, P, S
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.picker import Picked, lone
 
 Measures = dict[str, float]
@@ -35,12 +35,12 @@ class Earlier:
     lone: bool
 
     @classmethod
-    def of(cls, picked: Picked, traces: Conditioner) -> "Earlier":
+    def of(cls, picked: Picked, traces: Traces) -> "Earlier":
         """As it was picked."""
         return cls(traces.start + picked.arrivals, _peaks(picked, traces).max(axis=0), lone(picked.used))
 
 
-def _peaks(picked: Picked, traces: Conditioner) -> np.ndarray:
+def _peaks(picked: Picked, traces: Traces) -> np.ndarray:
     """Just after each arrival (2, receivers), in counts."""
     starts = np.rint(picked.arrivals).astype(int)
     return np.stack([np.abs(cut(traces.filtered, start, _PULSE)).max(axis=(1, 2)) for start in starts]) + 1e-30
@@ -48,7 +48,7 @@ def _peaks(picked: Picked, traces: Conditioner) -> np.ndarray:
 
 def _scatter(values: np.ndarray) -> float:
     """The log of one more than their median absolute deviation."""
-    return float(np.log1p(np.median(np.abs(values - np.median(values)))))
+    return float(np.log1p(median(np.abs(values - median(values)))))
 
 
 def _of_networks(picked: Picked, phase: int, scanned: np.ndarray, heard: np.ndarray) -> Measures:
@@ -72,33 +72,33 @@ def _of_picks(picked: Picked, phase: int) -> Measures:
         "mistaken": opinion.mistaken[phase, used].sum() / (opinion.own + opinion.mistaken + 1e-9)[phase, used].sum(),
         "deviation": opinion.deviation[phase, used].mean(),
         "disagreement": opinion.disagreement[phase, used].mean(),
-        "snr": np.log(np.median(onsets.snr[phase, used]) + 1e-3),
-        "period": np.log(np.median(onsets.period[phase, used])),
-        "spread": np.log(np.median(onsets.spread[phase, used]) + 1e-3),
+        "snr": np.log(median(onsets.snr[phase, used]) + 1e-3),
+        "period": np.log(median(onsets.period[phase, used])),
+        "spread": np.log(median(onsets.spread[phase, used]) + 1e-3),
         "vertical": np.square(onsets.axis[phase, used, 2]).mean(),
     }
     if len(at) >= 3:
-        measures |= {"moveout": _scatter(at), "bend": np.log1p(np.median(np.abs(np.diff(at, 2))))}
+        measures |= {"moveout": _scatter(at), "bend": np.log1p(median(np.abs(np.diff(at, 2))))}
     if picked.fit:
-        measures["residual"] = np.log1p(np.median(np.abs(at - picked.predicted[phase, used])))
+        measures["residual"] = np.log1p(median(np.abs(at - picked.predicted[phase, used])))
     return measures
 
 
-def _of_waveforms(picked: Picked, phase: int, traces: Conditioner, heard: np.ndarray) -> Measures:
+def _of_waveforms(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
     """A wave has a tail, and needs time to cross an array. A spike or a step bends all traces on the same sample."""
     used = picked.used[phase]
     power = np.square(cut(traces.filtered, np.rint(picked.at[phase]).astype(int), _PULSE + _TAIL) * traces.gain)[used]
     pulse, tail = power[..., :_PULSE].mean(axis=(1, 2)) + 1e-6, power[..., _PULSE:].mean(axis=(1, 2)) + 1e-6
-    start = round(np.median(traces.on_grid(picked.at[phase, used]))) - _KINK_CONTEXT
+    start = round(median(traces.on_grid(picked.at[phase, used]))) - _KINK_CONTEXT
     level = cut(traces.broad, np.full(len(used), start), 2 * _KINK_CONTEXT + 2)[heard]
     bends = np.abs(np.diff(level, 2)).astype(float)  # second differences show a kink even under loud hum
-    roughness = np.square(bends / (np.median(bends, axis=-1, keepdims=True) + 1e-30)).sum(axis=1)
-    shared = np.quantile(roughness, _MOST_RECEIVERS, axis=0) + 1e-6
+    roughness = np.square(bends / (medians(bends)[..., None] + 1e-30)).sum(axis=1)
+    shared = np.sort(roughness, axis=0)[round(_MOST_RECEIVERS * (len(roughness) - 1))] + 1e-6
     searched = shared[_KINK_CONTEXT - _KINK_REACH : _KINK_CONTEXT + _KINK_REACH]
     return {
-        "loudness": np.log(np.median(pulse)) / 2,
-        "tail": np.log(np.median(tail / pulse)) / 2,
-        "kink": np.log(searched.max() / np.median(shared)),
+        "loudness": np.log(median(pulse)) / 2,
+        "tail": np.log(median(tail / pulse)) / 2,
+        "kink": np.log(searched.max() / median(shared)),
         "kink_width": (searched > searched.max() / 4).sum(),
     }
 
@@ -109,10 +109,10 @@ def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
     if not both.any():
         return {}
     (p_at, s_at), (p_axis, s_axis) = picked.at[:, both], picked.onsets.axis[:, both]
-    lag = np.log1p(max(np.median(s_at - p_at), 0))
+    lag = np.log1p(max(median(s_at - p_at), 0))
     measures = {
         "lag": np.nan if picked.fit and not picked.fit.edge else lag,  # in the volume, any lag is as the site has it
-        "s_over_p": np.log(np.median(peaks[S, both] / peaks[P, both])),
+        "s_over_p": np.log(median(peaks[S, both] / peaks[P, both])),
         "parallel": np.abs((p_axis * s_axis).sum(axis=1)).mean(),
     }
     if both.sum() >= 3:  # Wadati's line: S moves out Vp/Vs times as far as P
@@ -133,21 +133,22 @@ def _of_surroundings(picked: Picked, scanned: np.ndarray, heard: np.ndarray) -> 
     measures = {"busy": np.log(scanned[heard, :, ::_NEAR].mean() + 1e-4)}
     for name, (starts, length) in spans.items():
         either = cut(scanned, starts, max(length, 1))[heard].max(axis=1)
-        measures[name] = maximum_filter1d(either, _ONE_WAVE).mean(axis=0).max() if length > 0 else 0.0
+        measures[name] = running_max(either, _ONE_WAVE // 2).mean(axis=0).max() if length > 0 else 0.0
     return measures
 
 
 def _of_shadow(at: np.ndarray, peak: np.ndarray, used: np.ndarray, earlier: Sequence[Earlier]) -> Measures:
     """One phase's picks, in network samples from 1970, against the event whose coda is loudest there."""
-    delays = np.array([np.median(at - event.arrivals[:, used], axis=1) for event in earlier]).reshape(-1, 2)
+    earlier_at = np.reshape([event.arrivals for event in earlier], (-1, 2, len(used)))[..., used]
+    delays = medians(at - earlier_at)
     casting = np.flatnonzero((delays[:, P] > -_AHEAD) & (delays[:, S] < _LONG_AGO)).tolist()
     if not casting:
         return {"after_p": _LONG_AGO, "after_s": _LONG_AGO, "on_earlier": 0.0}
-    louder = np.array([np.log(np.median(earlier[i].peak[used] / peak)) for i in casting])
+    louder = np.array([np.log(median(earlier[i].peak[used] / peak)) for i in casting])
     faded = louder - _FADING[1] * np.log1p(np.maximum(delays[casting, S], 0) / _FADING[0])
     loudest = int(faded.argmax())
     event, (after_p, after_s) = earlier[casting[loudest]], delays[casting[loudest]]
-    apart = np.abs(at - np.concatenate([earlier[i].arrivals[:, used] for i in casting]))
+    apart = np.abs(at - earlier_at[casting].reshape(-1, len(at)))
     return {
         "after_p": after_p,
         "after_s": after_s,
@@ -160,7 +161,7 @@ def _of_shadow(at: np.ndarray, peak: np.ndarray, used: np.ndarray, earlier: Sequ
 
 
 def gather_evidence(
-    picked: Picked, traces: Conditioner, scanned: np.ndarray, slack: np.ndarray, earlier: Sequence[Earlier] = ()
+    picked: Picked, traces: Traces, scanned: np.ndarray, slack: np.ndarray, earlier: Sequence[Earlier] = ()
 ) -> Measures:
     """All measures that can be taken. `scanned` (receivers, 2, samples) is SeisFormer's probability."""
     at = np.clip(picked.arrivals.astype(int), 0, traces.present.shape[1] - 1)

@@ -1,17 +1,17 @@
 """The judge's word on a candidate: whether it is an event, and whether people should look at it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfc
 
 from edge.inference.judge import Evidence, Judge
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from edge.stages.picking.picker import Picked
 
 # How likely a candidate is a new event. Training puts the truth in the judge's place.
-Referee = Callable[[Evidence, Picked, Conditioner], float]
+Referee = Callable[[Evidence, Picked, Traces], float]
 REVIEW_RISK = 0.15  # the chance of being false or misplaced, above which an event goes to review
 _MISPLACED_M, _MISPLACED_SHARE = 100.0, (0.1, 0.3)  # the latter is of the distance to the receivers
 
@@ -41,5 +41,5 @@ def needs_review(judge: Judge, confidence: float, located: Evidence | None) -> b
     """Whether an event is likely false or misplaced. `located` is from `with_position`; None with no site."""
     misplaced = 0.0
     if located:  # the judge may know worse than the event's own errors, but is never let know better
-        misplaced = max(judge.misplaced.probability(located), erfc(1 / (np.sqrt(2) * located["stated_error"])))
+        misplaced = max(judge.misplaced.probability(located), math.erfc(1 / (np.sqrt(2) * located["stated_error"])))
     return bool(1 - confidence * (1 - misplaced) > REVIEW_RISK)

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.special import logsumexp
 
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.numerics import medians, padded, running_mean
+from edge.site.tables import Rays
+from edge.site.velocity import P
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.location.locator import Locator
 
 _PULSE = 8  # network samples
@@ -24,47 +25,40 @@ class FaintP:
     """
 
     def __init__(
-        self, traces: Conditioner, locator: Locator, s_at: np.ndarray, lag: int, others: Iterable[np.ndarray]
+        self, traces: Traces, locator: Locator, s_at: np.ndarray, lag: int, others: Iterable[np.ndarray]
     ) -> None:
-        self._locator, self._rate_hz, self._oriented = locator, traces.rate_hz, traces.oriented
+        self._locator, self._rate_hz = locator, traces.rate_hz
         self._starts = np.rint(s_at).astype(int) - lag - 2 * _PULSE
         motion = cut(traces.filtered, self._starts, lag + _PULSE) * traces.gain
         time = self._starts[:, None] + np.arange(motion.shape[-1])
         for p_at, other_s_at in others:
             motion *= ((time < p_at[:, None] - _PULSE) | (time > other_s_at[:, None] + _CODA))[:, None]
         # A bounded sample, so that one knock on one tool cannot outvote the string.
-        level = np.maximum(1.48 * np.median(np.abs(motion), axis=-1, keepdims=True), 0.7)
+        level = np.maximum(1.48 * medians(np.abs(motion))[..., None], 0.7)
         motion = traces.axes @ np.clip(motion / level, -4, 4)
-        products = np.stack([motion[:, i] * motion[:, j] * (1 if i == j else 2) for i, j in _PAIRS], axis=-1)
-        products[..., :3] -= (motion != 0).any(axis=1)[..., None]
-        self._excess = np.pad(products, ((0, 0), (1, 1), (0, 0)))
+        # The excess over noise of each product of two components, (pairs, receivers, samples).
+        excess = np.stack([motion[:, i] * motion[:, j] * (1 if i == j else 2) for i, j in _PAIRS])
+        excess[:3] -= (motion != 0).any(axis=1)
+        # A tool of unknown direction shows a third of its power along any ray.
+        excess[:3, ~traces.oriented] = excess[:3, ~traces.oriented].mean(axis=0)
+        excess[3:, ~traces.oriented] = 0
+        self._excess = padded(excess, 1, 1)
         self._smoothed: dict[int, np.ndarray] = {}
 
-    def __call__(self, points_m: np.ndarray, arrivals_s: np.ndarray, blur_m: float) -> np.ndarray:
+    def __call__(self, rays: Rays, origin_s: np.ndarray, blur_m: float) -> np.ndarray:
         """Minus the log likelihood ratio of a P wave at each point's arrivals, against noise alone."""
         width = _PULSE + round(1.5 * blur_m * np.diff(self._locator.slowness_s_m)[0] * self._rate_hz)
         if width not in self._smoothed:
-            self._smoothed[width] = uniform_filter1d(self._excess, width, axis=1, mode="constant").reshape(
-                -1, len(_PAIRS)
-            )
-        receivers, length, _ = self._excess.shape
-        at = np.clip(arrivals_s[:, 0] * self._rate_hz - self._starts + _PULSE / 2 + 1.5, 0, length - 1).astype(np.intp)
-        excess = self._smoothed[width].take(at + np.arange(receivers) * length, axis=0)
-        tables = self._locator.tables
-        rise, apart = (
-            tables.rise(points_m)[:, 0],
-            (tables.receivers.position_m[:, :2] - points_m[:, None, :2]).astype(np.float32),
-        )
-        run = np.sqrt(np.maximum(1 - rise**2, 0) / (np.square(apart).sum(axis=-1) + 1e-6))
-        ray = (apart[..., 0] * run, apart[..., 1] * run, rise)
-        along = sum(excess[..., k] * ray[i] * ray[j] for k, (i, j) in enumerate(_PAIRS))
-        power = np.where(self._oriented, along, excess[..., :3].sum(axis=-1) / 3).sum(axis=1) + receivers
-        strength = _STRENGTHS * (_PULSE / width)
-        ratio = (
-            _FREEDOM
-            * width
-            / _PULSE
-            / 2
-            * (power[:, None] * strength / (1 + strength) - receivers * np.log1p(strength))
-        )
-        return -logsumexp(ratio + _PRIOR, axis=1)
+            self._smoothed[width] = running_mean(self._excess, width // 2, (width - 1) // 2).reshape(len(_PAIRS), -1)
+        _, receivers, length = self._excess.shape
+        pulse_middle = (_PULSE / 2 + 1.5 - self._starts[:, None]).astype(np.float32)
+        at = np.clip((rays.time_s[P] + origin_s) * self._rate_hz + pulse_middle, 0, length - 1).astype(np.intp)
+        at += np.arange(receivers)[:, None] * length
+        ee, nn, uu, en, eu, nu = self._smoothed[width].take(at, axis=1)
+        east, north, up = rays.heading[0] * rays.run[P], rays.heading[1] * rays.run[P], rays.rise[P]
+        along = east * (ee * east + en * north + eu * up) + north * (nn * north + nu * up) + uu * up**2
+        power, strength = along.sum(axis=0) + receivers, _STRENGTHS[:, None] * (_PULSE / width)
+        per_sample = power * strength / (1 + strength) - receivers * np.log1p(strength)
+        log_ratio = _FREEDOM * width / _PULSE / 2 * per_sample + _PRIOR[:, None]
+        likeliest = log_ratio.max(axis=0)
+        return -likeliest - np.log(np.exp(log_ratio - likeliest).sum(axis=0))

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from edge.site.site import Site
-from edge.site.tables import Tables, inside
+from edge.site.tables import Rays, Tables, inside
 from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing, with_observed_scatter
-from edge.stages.location.search import BEAM, QUICK_BEAM, Posterior, search
+from edge.stages.location.search import BEAM, QUICK_BEAM, Grid, Posterior, search
 from edge.stages.picking.picker import lone
 from edge.stages.picking.sources import Observations, Solution
 
-# More misfit for points (points, 3), given their arrivals (points, 2, receivers) and those arrivals' blur.
-Evidence = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+# More misfit for some points, given their origin times (points,) and how far off they may be, in metres.
+Evidence = Callable[[Rays, np.ndarray, float], np.ndarray]
 
 _PRIOR_PICKS = 8  # the error model counts as much as the residuals of so many picks
 _FINEST = 0.25  # wavelengths; neighbouring picks err alike, so more receivers do not shrink the error without end
@@ -26,6 +27,10 @@ _POOR_FIT = 3.0  # times the misfit that the picks' errors would give
 # and of the whole ray, whose direction all tools misjudge alike.
 _UNKNOWN_ROCK, _UNKNOWN_DIRECTION = 0.05, 0.02
 _UNKNOWN_PHASE = 0.5  # a lone wave's curvature puts it far off if P was taken for S, or S for P
+_FINEST_CELL = 0.4  # wavelengths
+# The full search keeps to the quick fit's surroundings: so many of its errors, and so many wavelengths more.
+_NEAR_ERRORS, _NEAR_WAVELENGTHS = 5.0, 2.0
+_SPILLED = 0.002  # of the posterior; with more at the rim of those surroundings, the whole volume is searched
 _REGION_RESOLUTION = 0.002  # of the region's reach
 
 
@@ -42,40 +47,56 @@ class Locator:
     def __deepcopy__(self, memo: object) -> "Locator":
         return self
 
-    def _fit(
-        self, seen: Observations, points_m: np.ndarray, blur_m: float, more: Sequence[Evidence]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        times = self.tables.times(points_m)
-        origin, misfit = timing(seen, times, 0.6 * blur_m * self.slowness_s_m)
-        arrivals = times + origin[:, None, None]
-        misfit += polarization(seen, self.tables, points_m, blur_m)
-        return origin, arrivals, sum((evidence(points_m, arrivals, blur_m) for evidence in more), misfit)
+    @cached_property
+    def _volume(self) -> Grid:
+        return Grid.filling(self.tables, self.site.volume_m)
+
+    @cached_property
+    def _reach(self) -> Grid:
+        return Grid.filling(self.tables, self.site.reach_m)
+
+    @cached_property
+    def _region(self) -> Grid:
+        return Grid.filling(self.tables, self.site.region_m)
+
+    def _misfit(self, seen: Observations, more: Sequence[Evidence], rays: Rays, blur_m: float) -> np.ndarray:
+        origin_s, misfit = timing(seen, rays, 0.6 * blur_m * self.slowness_s_m)
+        misfit += polarization(seen, rays, blur_m)
+        return sum((evidence(rays, origin_s, blur_m) for evidence in more), misfit)
+
+    def _search(
+        self, seen: Observations, more: Sequence[Evidence], grid: Grid, finest_m: float, beam: int
+    ) -> Posterior:
+        return search(partial(self._misfit, seen, more), self.tables, grid, finest_m, beam)
+
+    def _times(self, seen: Observations, rays: Rays, blur_m: float) -> tuple[float, np.ndarray]:
+        """The origin time and the arrivals (2, receivers) of one point."""
+        origin_s = float(timing(seen, rays, 0.6 * blur_m * self.slowness_s_m)[0][0])
+        return origin_s, origin_s + rays.time_s[..., 0].astype(float)
 
     def _solve(self, seen: Observations, posterior: Posterior, more: Sequence[Evidence]) -> Solution:
         """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
         point, blur = posterior.weight @ posterior.points_m, 0.3 * float(posterior.size_m.max())
-        usual = posterior.weight @ posterior.misfit + 1.5
-        if self._fit(seen, point[None], blur, more)[2][0] > usual:
+        usual, rays = posterior.weight @ posterior.misfit + 1.5, self.tables.rays(point[None])
+        if self._misfit(seen, more, rays, blur)[0] > usual:
             distance = np.linalg.norm(posterior.points_m - point, axis=1)
             point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
-        origin, arrivals, _ = self._fit(seen, point[None], 0.0, ())
+            rays = self.tables.rays(point[None])
         misfit = float(posterior.misfit.min())
-        return Solution(point, float(origin[0]), arrivals[0].astype(float), posterior.covariance_about(point), misfit)
+        return Solution(point, *self._times(seen, rays, 0.0), posterior.covariance_about(point), misfit)
 
     def misfit(self, seen: Observations, more: Sequence[Evidence], points_m: np.ndarray) -> np.ndarray:
         """Of points that are themselves a few wavelengths out."""
-        return self._fit(seen, points_m, 2 * self.wavelength_m, more)[2]
+        return self._misfit(seen, more, self.tables.rays(points_m), 2 * self.wavelength_m)
 
     def moved(self, solution: Solution, seen: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> Solution:
         """A solution at another locator's position, with the origin time that goes with it."""
-        origin, arrivals, _ = self._fit(seen, point_m[None], self.wavelength_m, ())
-        return Solution(point_m, float(origin[0]), arrivals[0].astype(float), covariance_m2, 0.0, solution.edge)
+        times = self._times(seen, self.tables.rays(point_m[None]), self.wavelength_m)
+        return Solution(point_m, *times, covariance_m2, 0.0, solution.edge)
 
     def predict(self, seen: Observations) -> Solution:
         """A quick fit, to tell good picks from bad. It leaves the volume's rim only if the picks push it out."""
-        posterior = search(
-            lambda p, blur: self._fit(seen, p, blur, ())[2], self.site.reach_m, self.wavelength_m, QUICK_BEAM
-        )
+        posterior = self._search(seen, (), self._reach, self.wavelength_m, QUICK_BEAM)
         if self._share_outside(posterior) > _PUSHED_OUT:
             return replace(self.anywhere(seen), edge=True)
         return self._solve(seen, posterior, ())
@@ -87,16 +108,28 @@ class Locator:
         """How far outside the volume points (..., 3) lie."""
         return np.linalg.norm(points_m - np.clip(points_m, *self.site.volume_m), axis=-1)
 
-    def _unlikely(self, points_m: np.ndarray, _arrivals_s: np.ndarray, blur_m: float) -> np.ndarray:
+    def _unlikely(self, rays: Rays, _origin_s: np.ndarray, blur_m: float) -> np.ndarray:
         """The prior of the region, as more misfit."""
-        beyond_m = np.maximum(self._beyond_m(points_m) - blur_m, 0)
+        beyond_m = np.maximum(self._beyond_m(rays.points_m) - blur_m, 0)
         scale_m = _FALLING_SCALE * np.ptp(self.site.volume_m, axis=0).prod() ** (1 / 3)
         return _WALL_MISFIT * (beyond_m > 0) + _FALLING_POWER * np.log1p(beyond_m / scale_m)
 
     def _search_region(self, seen: Observations, more: Sequence[Evidence], beam: int) -> Posterior:
         finest_m = max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
-        with_prior = (*more, self._unlikely)
-        return search(lambda p, blur: self._fit(seen, p, blur, with_prior)[2], self.site.region_m, finest_m, beam)
+        return self._search(seen, (*more, self._unlikely), self._region, finest_m, beam)
+
+    def _search_volume(self, seen: Observations, free: Solution, more: Sequence[Evidence]) -> Posterior:
+        """With P and S, the quick fit has already ruled out most of the volume."""
+        volume_m, finest_m = self.site.volume_m, _FINEST_CELL * self.wavelength_m
+        if not (lone(seen.used) or free.edge) and inside(volume_m, free.position_m):
+            reach_m = _NEAR_ERRORS * np.sqrt(np.diag(free.covariance_m2)) + _NEAR_WAVELENGTHS * self.wavelength_m
+            near_m = np.clip([free.position_m - reach_m, free.position_m + reach_m], *volume_m)
+            grid = Grid.filling(self.tables, near_m, finest_m)
+            posterior = self._search(seen, more, grid, finest_m, BEAM)
+            at_rim = (np.abs(posterior.points_m - free.position_m) > reach_m - self.wavelength_m).any(axis=1)
+            if posterior.weight[at_rim].sum() < _SPILLED:
+                return posterior
+        return self._search(seen, more, self._volume, finest_m, BEAM)
 
     def anywhere(self, seen: Observations) -> Solution:
         """A quick fit in the whole region."""
@@ -105,7 +138,7 @@ class Locator:
 
     def _strain(self, seen: Observations, point_m: np.ndarray) -> float:
         """How much worse the residuals are than the error model expected, in variance."""
-        residual = timing(seen, self.tables.times(point_m[None]), np.zeros(2))[1][0]
+        residual = timing(seen, self.tables.rays(point_m[None]), np.zeros(2))[1][0]
         return float((_PRIOR_PICKS + residual / USUAL_MISFIT) / (_PRIOR_PICKS + max(seen.used.sum() - 3, 1)))
 
     def _with_errors(self, seen: Observations, best: Solution, scale: float) -> Solution:
@@ -126,7 +159,7 @@ class Locator:
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
         """The full solution. `free` is a quick fit; `scale` multiplies the posterior's errors."""
         box, seen = self.site.volume_m, with_observed_scatter(seen, self.site.receivers.position_m, free.position_m)
-        posterior = search(lambda p, blur: self._fit(seen, p, blur, more)[2], box, 0.4 * self.wavelength_m)
+        posterior = self._search_volume(seen, free, more)
         best = self._solve(seen, posterior, more)
         at_wall = _at_wall(box, best.position_m, posterior.size_m)
         # S minus P and a good fit pin an event down. Anything less leaves room for a source far away.

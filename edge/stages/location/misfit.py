@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge.site.tables import Tables
+from edge.site.tables import Rays
 from edge.site.velocity import P, S
 from edge.stages.picking.sources import Observations
 
 FREEDOM = 4.0  # of Student's t
 USUAL_MISFIT = 0.7  # its mean for one pick
 _AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
+_USELESS_SPREAD = 0.7  # radians
+_REWEIGHTINGS = 2
 _STRAY = 0.3  # radians; a direction that is further off counts as this far
 
 
@@ -19,24 +21,37 @@ def student(z2: np.ndarray) -> np.ndarray:
     return (FREEDOM + 1) / 2 * np.log1p(z2 / FREEDOM)
 
 
-def _origin(delays: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The robust mean of each row of (points, picks), and the misfit about it."""
-    origin = delays @ weight / weight.sum()
-    for _ in range(2):
-        trust = weight / (FREEDOM + np.square(delays - origin[:, None]) * weight)
-        origin = np.einsum("ij,ij->i", delays, trust) / trust.sum(axis=1)
-    return origin, student(np.square(delays - origin[:, None]) * weight).sum(axis=1)
+def _summed(scaled2: np.ndarray) -> np.ndarray:
+    """`student` summed over the first axis, from squared standard scores that are already divided by `FREEDOM`."""
+    scaled2 += 1
+    return (FREEDOM + 1) / 2 * np.log(scaled2, out=scaled2).sum(axis=0)
 
 
-def timing(seen: Observations, times_s: np.ndarray, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Origin time and misfit of each point, from traveltimes (points, 2, receivers) good to `blur_s` (2,)."""
-    origins, variances, misfit = [], [], np.zeros(len(times_s))
+def _chosen(mask: np.ndarray) -> np.ndarray | slice:
+    """An index that copies nothing if it takes all."""
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
+def _origin(delays: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The robust mean of each column of (picks, points), by reweighted least squares, and the misfit about it."""
+    weight, knee = 1 / variance, FREEDOM * variance[:, None]
+    origin = weight @ delays / weight.sum()
+    for _ in range(_REWEIGHTINGS):
+        trust = 1 / (np.square(delays - origin) + knee)
+        origin = (delays * trust).sum(axis=0) / trust.sum(axis=0)
+    return origin, _summed(np.square(delays - origin) / knee)
+
+
+def timing(seen: Observations, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Origin time and misfit of each point, whose P and S traveltimes are good to `blur_s` (2,)."""
+    origins, variances, misfit = [], [], np.zeros(len(rays.points_m))
     for phase in np.flatnonzero(seen.used.any(axis=1)):
-        used = seen.used[phase]
-        weight = (1 / (seen.sigma_s[phase, used] ** 2 + blur_s[phase] ** 2)).astype(np.float32)
-        origin, cost = _origin(seen.time_s[phase, used].astype(np.float32) - times_s[:, phase, used], weight)
+        used = _chosen(seen.used[phase])
+        variance = (seen.sigma_s[phase, used] ** 2 + blur_s[phase] ** 2).astype(np.float32)
+        delays = seen.time_s[phase, used, None].astype(np.float32) - rays.time_s[phase, used]
+        origin, cost = _origin(delays, variance)
         origins.append(origin)
-        variances.append(1 / weight.sum() + (seen.offset_s**2 + blur_s[phase] ** 2) / 2)
+        variances.append(float(1 / (1 / variance).sum() + (seen.offset_s**2 + blur_s[phase] ** 2) / 2))
         misfit += cost
     if len(origins) == 1:
         return origins[0], misfit
@@ -46,30 +61,27 @@ def timing(seen: Observations, times_s: np.ndarray, blur_s: np.ndarray) -> tuple
     return origins[P] + apart * variances[P] / sum(variances), misfit + 4 * student(z2 / 4)
 
 
-def polarization(seen: Observations, tables: Tables, points_m: np.ndarray, blur_m: float) -> np.ndarray:
+def polarization(seen: Observations, rays: Rays, blur_m: float) -> np.ndarray:
     """Misfit of each point: P moves along its ray, and S across its own."""
-    misfit, usable = np.zeros(len(points_m)), seen.used & (seen.spread < 0.7)
-    if not usable.any():
-        return misfit
-    places, rises = tables.receivers.position_m, tables.rise(points_m)
-    east, north = ((places[:, axis, None] - points_m[:, axis]).astype(np.float32) for axis in (0, 1))
-    per_m = 1 / (np.sqrt(east * east + north * north) + np.float32(1e-3))  # (receivers, points)
-    east, north, blur2 = east * per_m, north * per_m, np.square(blur_m * per_m)
+    misfit, usable = np.zeros(len(rays.points_m)), seen.used & (seen.spread < _USELESS_SPREAD)
     for phase in np.flatnonzero(usable.any(axis=1)):
-        r = usable[phase]
-        u_east, u_north, u_up = seen.axis[phase, r].T[..., None].astype(np.float32)
-        spread2, rise = seen.spread[phase, r, None].astype(np.float32) ** 2, rises[:, phase].T[r]
-        run, radial = np.sqrt(np.maximum(1 - rise**2, 0)), east[r] * u_east + north[r] * u_north
+        used = _chosen(usable[phase])
+        u_east, u_north, u_up = seen.axis[phase, used].T[..., None].astype(np.float32)
+        spread2 = seen.spread[phase, used, None].astype(np.float32) ** 2
+        east, north = (part[used] for part in rays.heading)
+        rise, run = rays.rise[phase, used], rays.run[phase, used]
+        radial = east * u_east + north * u_north
+        blur2 = np.square(np.float32(blur_m) * rays.per_m[used])  # the angle that the point's cell fills
         if phase == P:
-            sideways, dip = north[r] * u_east - east[r] * u_north, radial * rise - u_up * run
+            sideways, dip = north * u_east - east * u_north, radial * rise - u_up * run
             sharp = spread2 + _AZIMUTH_FLOOR**2
-            blurred = sharp + np.minimum(blur2[r], 1) * (1 - u_up**2)
+            blurred = sharp + np.minimum(blur2, 1) * (1 - u_up**2)
             # Straight below a receiver every azimuth fits. The density's own height makes up for that.
-            misfit += (student(sideways**2 / blurred) + np.log(blurred / sharp) / 2).sum(axis=0)
-            misfit += 0.5 * student(dip**2 / (spread2 + _DIP_FLOOR**2 + blur2[r])).sum(axis=0)
+            misfit += _summed(sideways**2 / (FREEDOM * blurred)) + np.log(blurred / sharp).sum(axis=0) / 2
+            misfit += _summed(dip**2 / (FREEDOM * (blur2 + (spread2 + _DIP_FLOOR**2)))) / 2
         else:
-            floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
-            misfit += student((radial * run + u_up * rise) ** 2 / (spread2 + floor2 + blur2[r])).sum(axis=0)
+            along, floor2 = radial * run + u_up * rise, _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
+            misfit += _summed(along**2 / (FREEDOM * (blur2 + (spread2 + floor2))))
     return misfit
 
 

@@ -5,11 +5,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.site.tables import OCTANTS, lattice
+from edge.site.tables import OCTANTS, Rays, Tables, lattice
 
-_COARSE_CELLS = 1500
+_COARSE_CELLS, _MOST_ALONG_SIDE = 1500, 48
+_NEAR_ENOUGH = 1.1  # the cells that are wanted, over those that are kept
 BEAM, QUICK_BEAM = 112, 48  # cells that are split at each level
-Misfit = Callable[[np.ndarray, float], np.ndarray]  # points (points, 3) and how far off they may be, in metres
+Misfit = Callable[[Rays, float], np.ndarray]  # of some points, given how far off they may be, in metres
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The cells that a search begins with."""
+
+    rays: Rays
+    size_m: np.ndarray  # (3,)
+
+    @classmethod
+    def filling(cls, tables: Tables, box_m: np.ndarray, finest_m: float = 0.0) -> "Grid":
+        """Of a box (2, 3). If `finest_m` is given, halving the cells leads to just that size."""
+        sides_m = np.ptp(box_m, axis=0)
+        spacing_m = max(float(np.prod(sides_m) / _COARSE_CELLS) ** (1 / 3), sides_m.max() / _MOST_ALONG_SIDE)
+        if finest_m:
+            spacing_m = finest_m * 2 ** max(np.ceil(np.log2(spacing_m / finest_m)), 0)
+        points_m, size_m = lattice(box_m, spacing_m)
+        return cls(tables.rays(points_m), size_m)
 
 
 @dataclass(frozen=True)
@@ -31,29 +50,31 @@ def _thin(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """About `count` cells, and the chance that each had: all the heavy ones and a fair share of the light."""
     scale = float(count)
     for _ in range(6):
-        scale *= min(count / np.minimum(weight * scale, 1).sum(), 4)
+        shortfall = count / float(np.minimum(weight * scale, 1).sum())
+        scale *= min(shortfall, 4)
+        if shortfall < _NEAR_ENOUGH:
+            break
     chance = np.minimum(weight * scale, 1)
-    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+    passed = np.cumsum(chance)
+    kept = np.searchsorted(passed, np.arange(0.5, passed[-1]))
     return kept, chance[kept]
 
 
-def search(misfit: Misfit, box_m: np.ndarray, finest_m: float, beam: int = BEAM) -> Posterior:
+def search(misfit: Misfit, tables: Tables, grid: Grid, finest_m: float, beam: int = BEAM) -> Posterior:
     """Split cells in eight until they are `finest_m` across.
 
     Cells are dropped in proportion to their weight, and survivors stand in for them. So a long or
     two-lobed posterior keeps its extent, where following the best cells would shrink it to a point.
     """
-    sides = np.ptp(box_m, axis=0)
-    points, size = lattice(box_m, max(float(np.prod(sides) / _COARSE_CELLS) ** (1 / 3), sides.max() / 48))
-    stands_for = np.ones(len(points))
+    rays, size = grid.rays, grid.size_m
+    stands_for = np.ones(len(rays.points_m))
     while True:
-        cost = misfit(points, 0.3 * float(size.max()))
-        weight = stands_for * np.exp(cost.min() - cost)
-        weight /= weight.sum()
+        cost = misfit(rays, 0.3 * float(size.max()))
         if size.max() <= finest_m:
-            return Posterior(points, weight, cost, size)
+            weight = stands_for * np.exp(cost.min() - cost)
+            return Posterior(rays.points_m, weight / weight.sum(), cost, size)
         # Flattened, since a cell that looks a little worse now may hold the best point.
         share = stands_for * np.exp(0.6 * (cost.min() - cost))
         kept, chance = _thin(share / share.sum(), beam)
-        points = (points[kept, None] + OCTANTS * size).reshape(-1, 3)
+        rays = tables.rays((rays.points_m[kept, None] + OCTANTS * size).reshape(-1, 3))
         stands_for, size = np.repeat(stands_for[kept] / chance, 8), size / 2

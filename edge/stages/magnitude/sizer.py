@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edge.events import Size
+from edge.numerics import median
+from edge.site import band
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.conditioning.clipping import main_frequency, with_least_crests
-from edge.stages.conditioning.conditioner import Conditioner, cut
 from edge.stages.conditioning.ground import GroundMotion, high_pass
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.magnitude.local import local_magnitude, wood_anderson
 from edge.stages.magnitude.source import RADIATION, moment_magnitude
 from edge.stages.magnitude.spectral import LEAD, LEAST_CYCLES, Plateau, Windows, fit_plateau, least_plateau
@@ -56,7 +58,7 @@ class Sized:
 class _Waves:
     """An event's ground motion, for windows of one length. Each receiver's samples begin `before` its P."""
 
-    def __init__(self, traces: Conditioner, starts: np.ndarray, length: int, low_hz: float = 0.0) -> None:
+    def __init__(self, traces: Traces, starts: np.ndarray, length: int, low_hz: float = 0.0) -> None:
         self.length, self.rate_hz = length, traces.grid_hz
         self.before = 2 * length  # half for the filters to settle, and half to measure the noise
         origins = starts[P] - self.before
@@ -71,11 +73,11 @@ class _Waves:
         self.motion = GroundMotion(with_least_crests(counts, self.clipped), traces.grid_hz)
         gain = traces.sensors.gain(self.motion.frequency_hz)
         self.motion.remove(np.where(self.channels[..., None], gain, np.inf))
-        self.highest_hz = float(np.median(traces.sensors.highest_hz[self.channels]))
+        self.highest_hz = float(median(traces.sensors.highest_hz[self.channels]))
         self.low_hz = max(low_hz, LEAST_CYCLES * traces.grid_hz / length)
         self.velocity = self.motion.through(high_pass(self.motion.frequency_hz, self.low_hz))
         swing = np.nan_to_num(np.fmax.reduce(counts, axis=-1) - np.fmin.reduce(counts, axis=-1))
-        self._loudness = float(np.median(swing[self.channels] / traces.noise[self.channels]))
+        self._loudness = float(median(swing[self.channels] / traces.noise[self.channels]))
         time = np.arange(span)
         self.during = (time >= self.before) & (time < self.starts[S, :, None] + length)  # (receivers, samples)
         # A wave that is cut off leaves a step, which taking out the response would make into a peak.
@@ -92,11 +94,11 @@ class _Waves:
     @property
     def p_over_s(self) -> float:
         """The ratio of their peaks, on a typical receiver."""
-        lag = max(int(np.median(self.starts[S] - self.starts[P])), 1)
+        lag = max(int(median(self.starts[S] - self.starts[P])), 1)
         p_peak, s_peak = (
             np.abs(cut(self.velocity, start, min(lag, self.length))).max(axis=(1, 2)) for start in self.starts
         )
-        return float(np.median(p_peak) / (np.median(s_peak) + 1e-30))
+        return float(median(p_peak) / (median(s_peak) + 1e-30))
 
     def whole(self, phase: int, share: float = 1.0) -> np.ndarray:
         """The receivers that have all of a phase's window, or its first `share`."""
@@ -161,7 +163,7 @@ class Sizer:
     def __deepcopy__(self, memo: object) -> "Sizer":
         return self
 
-    def size(self, traces: Conditioner, event: Located) -> Sized | None:
+    def size(self, traces: Traces, event: Located) -> Sized | None:
         """None where no channel has a response, or the waves fall in a gap or in the noise.
 
         What did not clip is used if there is enough of it: the S wave of the quieter receivers, or else the P wave.
@@ -195,16 +197,16 @@ class Sizer:
         )
         return Sized(size, bound is not None, lower_bound)
 
-    def _lengths(self, traces: Conditioner, event: Located, starts: np.ndarray, phase: int) -> tuple[int, int]:
+    def _lengths(self, traces: Traces, event: Located, starts: np.ndarray, phase: int) -> tuple[int, int]:
         """Of the shortest window that a phase needs and of the longest that there is room for, in grid samples."""
-        recorded = np.flatnonzero(np.isfinite(traces.raw[traces.noise > 0]).any(axis=0))
+        recorded = band.DECIMATION * np.flatnonzero(traces.present[traces.alive].any(axis=0)) + 1
         ends = np.full(starts.shape[1], recorded.max(initial=0) + 1) if phase == S else starts[S]
-        room = int(np.median(ends - starts[phase]))
+        room = int(median(ends - starts[phase]))
         low_hz = self._site.settings.signal.band_hz[0]
-        shortest_s = max(LEAST_CYCLES / low_hz, _SPREAD * float(np.median(event.travel_s[phase])))
+        shortest_s = max(LEAST_CYCLES / low_hz, _SPREAD * float(median(event.travel_s[phase])))
         return int(min(shortest_s * traces.grid_hz + LEAD, room)), room
 
-    def _bound(self, traces: Conditioner, event: Located, starts: np.ndarray, phase: int) -> _Fit | None:
+    def _bound(self, traces: Traces, event: Located, starts: np.ndarray, phase: int) -> _Fit | None:
         """From all receivers, as they are. None unless something clipped."""
         if not traces.clipped.any():
             return None
@@ -223,7 +225,7 @@ class Sizer:
             least_plateau(self._site, event.position_m, event.travel_s[phase], windows, centre_hz), waves, phase, usable
         )
 
-    def _grown(self, traces: Conditioner, event: Located, starts: np.ndarray, phase: int) -> _Fit | None:
+    def _grown(self, traces: Traces, event: Located, starts: np.ndarray, phase: int) -> _Fit | None:
         """Of what did not clip, in the shortest window that holds the pulse: a shorter would cap the magnitude."""
         band_hz = self._site.settings.signal.band_hz
         fit, (length, room) = None, self._lengths(traces, event, starts, phase)
@@ -256,7 +258,7 @@ class Sizer:
         )
         return float(2 / 3 * np.linalg.norm(errors) / np.log(10))
 
-    def _peaks(self, traces: Conditioner, event: Located, fit: _Fit, bounding: bool) -> tuple[float, float | None]:
+    def _peaks(self, traces: Traces, event: Located, fit: _Fit, bounding: bool) -> tuple[float, float | None]:
         """The largest ground velocity at any receiver, as a vector; and ML.
 
         What clipped is read only for a bound, and then only down to the frequency that the bound believes.

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
+from edge.numerics import fast_length, median, medians
 from edge.site.site import Site
 from edge.site.velocity import S
 from edge.stages.conditioning.ground import high_pass
@@ -57,7 +58,8 @@ def _power(windows: np.ndarray, padded: int) -> np.ndarray:
     length = windows.shape[-1]
     rising, falling = np.arange(length) / (LEAD - 4), 4 * np.arange(length)[::-1] / length
     taper = np.sin(np.pi / 2 * np.minimum(np.minimum(rising, falling), 1)) ** 2
-    return np.square(np.abs(fft.rfft(windows * taper, padded))).sum(axis=1)[:, 1:]
+    spectra = fft.rfft(windows * taper, padded)[..., 1:]
+    return (spectra.real**2 + spectra.imag**2).sum(axis=1)
 
 
 def _path(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: int) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +100,7 @@ class _Spectra:
 
     @classmethod
     def of(cls, site: Site, position_m: np.ndarray, travel_s: np.ndarray, windows: Windows) -> "_Spectra":
-        usable, padded = windows.usable, fft.next_fast_len(4 * windows.loud.shape[-1], real=True)
+        usable, padded = windows.usable, fast_length(4 * windows.loud.shape[-1])
         frequency_hz = fft.rfftfreq(padded, 1 / windows.rate_hz)[1:]
         per_area, t_star_s = (values[usable, None] for values in _path(site, position_m, travel_s, windows.phase))
         filtered = np.abs(high_pass(frequency_hz, windows.low_hz))
@@ -106,7 +108,7 @@ class _Spectra:
         restored = np.exp(np.minimum(np.pi * frequency_hz * t_star_s, 20))
         to_moment = (per_area * to_displacement * restored) ** 2 * 3 / windows.channels[usable, None]
         loud, quiet = (_power(part[usable].astype(float), padded) for part in (windows.loud, windows.quiet))
-        return cls(frequency_hz, loud, quiet, to_moment, float(np.median(t_star_s)))
+        return cls(frequency_hz, loud, quiet, to_moment, float(median(t_star_s)))
 
 
 def least_plateau(
@@ -120,7 +122,7 @@ def least_plateau(
     band_hz = centre_hz / _BELIEVED, centre_hz * _BELIEVED
     within = (spectra.frequency_hz >= band_hz[0]) & (spectra.frequency_hz <= band_hz[1])
     frequency_hz = spectra.frequency_hz[within]
-    seen = np.median(((spectra.loud * spectra.to_moment)[:, within] * frequency_hz**2).sum(axis=1))
+    seen = median(((spectra.loud * spectra.to_moment)[:, within] * frequency_hz**2).sum(axis=1))
     shear_m_s = site.model.speed_m_s[S, site.model.layer_at(position_m[2])]
     for mw in np.arange(-5, _LARGEST_MW, 0.02):
         corner_hz = brune_corner_hz(mw, shear_m_s, _BOUNDING_STRESS_DROP_PA)
@@ -142,9 +144,9 @@ def fit_plateau(site: Site, position_m: np.ndarray, travel_s: np.ndarray, window
     bands = bands[bands.any(axis=1)]
     bands = bands / bands.sum(axis=1, keepdims=True)
     # A receiver noisier than most counts for less, so that it cannot set the size.
-    weight = np.minimum(np.median(quiet.sum(axis=1)) / (quiet.sum(axis=1) + 1e-300), 1) + 1e-6
+    weight = np.minimum(median(quiet.sum(axis=1)) / (quiet.sum(axis=1) + 1e-300), 1) + 1e-6
     loud, quiet = ((power * to_moment) @ bands.T for power in (loud, quiet))
-    tamed = np.minimum(_MOST_OVER_MEDIAN**2 * np.median(loud, axis=0) / (loud + 1e-300), 1)
+    tamed = np.minimum(_MOST_OVER_MEDIAN**2 * medians(loud.T) / (loud + 1e-300), 1)
     total, noise = (np.average(power * tamed, axis=0, weights=weight) for power in (loud, quiet))
     clear = total > _LEAST_SNR * noise
     if clear.sum() < _LEAST_BANDS:

@@ -6,7 +6,8 @@ import numpy as np
 
 from edge.inference.bundle import PASSES
 from edge.inference.pickers import GATHER_LENGTHS, PASS_BATCH, Pickers
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.inference.workers import Answers, Chore, idle
+from edge.stages.conditioning.traces import Traces
 
 _MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
 
@@ -24,7 +25,7 @@ class Opinion:
 class Ensemble:
     """Gathers cut along the predicted arrivals: one for both phases if they fit, else one each."""
 
-    def __init__(self, pickers: Pickers, traces: Conditioner, arrivals: np.ndarray) -> None:
+    def __init__(self, pickers: Pickers, traces: Traces, arrivals: np.ndarray) -> None:
         self._pickers = pickers
         lag = float((arrivals[1] - arrivals[0]).max())
         fitting = [length for length in GATHER_LENGTHS if lag + 2 * _MARGIN <= length]
@@ -41,7 +42,7 @@ class Ensemble:
         self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
         self._squares = np.zeros_like(self._sums)
 
-    def run(self, passes: int) -> None:
+    def run(self, passes: int, meanwhile: Chore = idle) -> None:
         """Go on until each member has made so many passes."""
         wanted, pickers = min(max(passes, self.passes), PASSES), self._pickers
         batches = [
@@ -53,7 +54,7 @@ class Ensemble:
             (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
             for member, which, masks in batches
         ]
-        for (member, which, _), answer in zip(batches, pickers.run(calls), strict=True):
+        for (member, which, _), answer in zip(batches, Answers(calls, urgent=True).wait(meanwhile), strict=True):
             self._sums[member, which] += answer.sum(axis=0)
             self._squares[member, which] += np.square(answer).sum(axis=0)
         self.passes = wanted
@@ -61,15 +62,15 @@ class Ensemble:
     @staticmethod
     def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
         """Each phase's class in each phase's gather, shape (members, 2, receivers, samples)."""
-        return np.stack([values[:, 0, int(swap)], values[:, -1, int(not swap)]], axis=1)
+        return values[:, [0, -1], [int(swap), int(not swap)]]
 
     def mean(self) -> np.ndarray:
         """Probability (2, receivers, samples) of P and S over all members and passes."""
-        return (self._own(self._sums) / self.passes).mean(axis=0)
+        return self._own(self._sums).sum(axis=0) / (self.passes * len(self._sums))
 
     def mistaken(self) -> np.ndarray:
         """Likewise, of S where P is looked for and of P where S is."""
-        return (self._own(self._sums, swap=True) / self.passes).mean(axis=0)
+        return self._own(self._sums, swap=True).sum(axis=0) / (self.passes * len(self._sums))
 
     def bands(self) -> tuple[np.ndarray, np.ndarray]:
         """Each member's mean and standard deviation, (members, 2, receivers, samples)."""

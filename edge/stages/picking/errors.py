@@ -7,8 +7,8 @@ synthetics and travel in the bundle.
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import expit
 
+from edge.numerics import expit, median
 from edge.site.velocity import PHASES
 from edge.stages.picking.onsets import Onsets
 from edge.stages.picking.peaks import Peaks
@@ -52,4 +52,4 @@ def stated_error(errors: Mapping[str, float], sigma: np.ndarray) -> np.ndarray:
 
 def typical_error(sigma: np.ndarray, used: np.ndarray) -> float:
     """Of S minus P at one receiver."""
-    return float(np.linalg.norm([np.median(its[mask]) for its, mask in zip(sigma, used, strict=True) if mask.any()]))
+    return float(np.linalg.norm([median(its[mask]) for its, mask in zip(sigma, used, strict=True) if mask.any()]))

@@ -8,7 +8,7 @@ import numpy as np
 from edge.inference.pickers import Pickers
 from edge.rows import Row
 from edge.site.velocity import PHASES
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.ensemble import Ensemble
 from firmware_bridge.frames import from_iso
 
@@ -28,7 +28,7 @@ class Gather:
     deviation: np.ndarray
 
 
-def pick_positions(picks: Sequence[Row], names: Sequence[str], traces: Conditioner) -> np.ndarray:
+def pick_positions(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> np.ndarray:
     """Picks as positions (2, receivers) in the history; NaN where there is none."""
     at = np.full((2, len(names)), np.nan)
     for pick in picks:
@@ -46,7 +46,7 @@ def filled(at: np.ndarray) -> np.ndarray:
     return np.stack([rows[0] if 0 in rows else rows[1] - 110, rows[1] if 1 in rows else rows[0] + 110])
 
 
-def make_gather(row: Row, names: Sequence[str], traces: Conditioner, pickers: Pickers) -> Gather:
+def make_gather(row: Row, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
     """`traces` must hold the event, and the event a pick on one of `names`."""
     arrivals = filled(pick_positions(row["picks"], names, traces))
     ensemble = Ensemble(pickers, traces, arrivals)

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from edge.site import band
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.filters import Filter
+from edge.stages.conditioning.traces import Traces, cut
 
 _QUIET, _LOUD = 28, 16  # network samples measured before and after a pick
 _AIC_BEFORE, _AIC_AFTER, _AIC_REACH = 48, 20, 10  # grid samples
 # A digitizer's filter rings ahead of a sharp onset, near its Nyquist frequency. This takes that out.
-_SMOOTHING, _SMOOTHING_DELAY = signal.butter(3, 1.15 * band.TOP_OF_BAND, fs=1), 0.5
+_SMOOTHING, _SMOOTHING_DELAY = band.butterworth(3, 1.15 * band.TOP_OF_BAND), 0.5
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def _aic_onset(traces: np.ndarray) -> np.ndarray:
     return (weight * split).sum(axis=-1) / weight.sum(axis=-1) - _AIC_BEFORE - 0.5
 
 
-def measure_onsets(traces: Conditioner, at: np.ndarray) -> Onsets:
+def measure_onsets(traces: Traces, at: np.ndarray) -> Onsets:
     """At positions (2, receivers) of the history."""
     first, gain = np.rint(at).astype(int), traces.gain
     window = np.stack([cut(traces.filtered, start - _QUIET - 2, _QUIET + 2 + _LOUD) for start in first]).astype(float)
@@ -59,5 +59,5 @@ def measure_onsets(traces: Conditioner, at: np.ndarray) -> Onsets:
     spread = np.sqrt(0.35 * stray / np.maximum(values[..., 2] - stray, 1e-6))
     fine = np.rint(traces.on_grid(at)).astype(int)
     broad = np.stack([cut(traces.broad, start - _AIC_BEFORE, _AIC_BEFORE + _AIC_AFTER) for start in fine]) * gain
-    onset = fine - _SMOOTHING_DELAY + _aic_onset(signal.lfilter(*_SMOOTHING, (broad * main[..., None]).sum(axis=-2)))
+    onset = fine - _SMOOTHING_DELAY + _aic_onset(Filter(_SMOOTHING).apply((broad * main[..., None]).sum(axis=-2)))
     return Onsets((onset - traces.on_grid(at)) / band.DECIMATION, np.sqrt(power / _LOUD / before), period, axis, spread)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
+from edge.numerics import running_max
 from edge.site.velocity import P, S
-from edge.stages.conditioning.conditioner import cut
+from edge.stages.conditioning.traces import cut
 from edge.stages.picking.ensemble import Ensemble
 
 _SCAN_SHARE = 0.25
@@ -57,16 +57,18 @@ def find_peaks(
     return Peaks(starts + top[..., 0] + centre, height[..., 0], shape.sum(axis=-1) / (shape.max(axis=-1) + 1e-9))
 
 
-def out_of_step(scanned: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+def out_of_step(scanned: np.ndarray, free: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Network samples (receivers,) by which both waves come late, where they clearly do; zero elsewhere.
 
     A wrong clock or deep soil moves P and S alike on one receiver. What many receivers show is another event.
-    Only the scan (receivers, 2, samples) is asked, since the MD-Nets go by the neighbours.
+    Only the scan (receivers, 2, samples) is asked, where it is `free`, since the MD-Nets go by the neighbours.
     """
     shifts = np.arange(-_FURTHEST_SHIFT, _FURTHEST_SHIFT + 1)
     firsts = np.rint(predicted).astype(int) - _FURTHEST_SHIFT
-    p, s = (cut(scanned[:, phase], firsts[phase], len(shifts)) for phase in (P, S))
-    both = np.sqrt(p * maximum_filter1d(s, 2 * round(tolerance[S]) + 1))
+    p, s = (
+        cut(scanned[:, phase], firsts[phase], len(shifts)) * cut(free, firsts[phase], len(shifts)) for phase in (P, S)
+    )
+    both = np.sqrt(p * running_max(s, round(tolerance[S])))
     best, in_step = both.max(axis=1), both[:, np.abs(shifts) <= tolerance[P]].max(axis=1)
     shifted = (best > _CLEAR_PAIR) & (best > in_step)
     if (shifted & (np.abs(shifts[both.argmax(axis=1)]) > 2 * tolerance[P])).mean() > _FEW_RECEIVERS:

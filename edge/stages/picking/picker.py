@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edge.inference.pickers import Pickers
+from edge.inference.workers import Chore, idle
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Candidate
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from edge.stages.picking.ensemble import Ensemble, Opinion
 from edge.stages.picking.errors import UNCALIBRATED, features, stated_error, typical_error, weigh_onsets
 from edge.stages.picking.gather import filled
@@ -19,6 +20,8 @@ SURE = 0.5  # probability of a pick that stands by itself
 LIKELY = 0.3  # and of one that lies where the others say it should
 DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs other support
 USUAL_PASSES = 4  # per member
+_FIRST_PASSES = 2  # after which noise is dropped, and a clear event is settled
+_CLEAR, _CLEAR_SHARE = 0.7, 0.85  # the probability that so many of a clear event's P and S reach
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def enough(used: np.ndarray, receivers: int) -> bool:
 
 
 def observations(
-    traces: Conditioner,
+    traces: Traces,
     used: np.ndarray,
     at: np.ndarray,
     sigma: np.ndarray,
@@ -82,24 +85,32 @@ def observations(
 
 
 class Picker:
-    """With no `locator` there is no site. `slack` (2,) is by how much a true P or S may miss its prediction."""
+    """With no `locator` there is no site. `slack` (2,) is by how much a true P or S may miss its prediction.
 
-    def __init__(self, pickers: Pickers, traces: Conditioner, locator: SourceFinder | None, slack: np.ndarray) -> None:
-        self._pickers, self._traces, self._locator, self.slack = pickers, traces, locator, slack
+    `meanwhile` is done while another core runs the ensemble.
+    """
+
+    def __init__(
+        self, pickers: Pickers, locator: SourceFinder | None, slack: np.ndarray, meanwhile: Chore = idle
+    ) -> None:
+        self._pickers, self._locator, self.slack = pickers, locator, slack
+        self._meanwhile = meanwhile
         self._near = 1.5 + 1.2 * slack  # the tolerance about the arrivals of a fitted source
         self.errors = pickers.errors or UNCALIBRATED
 
-    def pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int) -> Picked | None:
-        """None if the ensemble sees no event in so many Monte Carlo passes of each member.
+    def pick(
+        self, traces: Traces, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int | None
+    ) -> Picked | None:
+        """None if the ensemble sees no event. `passes` fixes the Monte Carlo passes of each member.
 
         Picks fall only where the history (receivers, samples) is `free`.
         """
-        picked = self._pick(candidate, scanned, free, passes)
-        if picked and lone(picked.used) and (renamed := self._as_other_phase(picked)) is not None:
-            return self._pick(Candidate(renamed, candidate.score), scanned, free, passes) or picked
+        picked = self._pick(traces, candidate, scanned, free, passes)
+        if picked and lone(picked.used) and (renamed := self._as_other_phase(picked, traces.rate_hz)) is not None:
+            return self._pick(traces, Candidate(renamed, candidate.score), scanned, free, passes) or picked
         return picked
 
-    def _as_other_phase(self, picked: Picked) -> np.ndarray | None:
+    def _as_other_phase(self, picked: Picked, rate_hz: float) -> np.ndarray | None:
         """The arrivals (2, receivers) of a lone wave's event, if the wave has been given the wrong name."""
         phase, used = picked.main_phase, picked.used[picked.main_phase]
         if self._locator is None:  # the ensemble sees its polarization across the array
@@ -112,45 +123,50 @@ class Picker:
         # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
         seen = replace(picked.seen, used=picked.used & [[True], [False]])
         as_p, as_s = self._locator.anywhere(seen), self._locator.anywhere(seen.exchanged())
-        return as_s.arrivals_s * self._traces.rate_hz if as_s.misfit < as_p.misfit + 0.4 * used.sum() else None
+        return as_s.arrivals_s * rate_hz if as_s.misfit < as_p.misfit + 0.4 * used.sum() else None
 
-    def _pick(self, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int) -> Picked | None:
+    def _pick(
+        self, traces: Traces, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int | None
+    ) -> Picked | None:
         late = np.zeros(len(free))
         if self._locator:
-            late = out_of_step(scanned * free[:, None], candidate.arrivals, self._near)
+            late = out_of_step(scanned, free, candidate.arrivals, self._near)
         predicted = candidate.arrivals + late
-        ensemble = Ensemble(self._pickers, self._traces, predicted)
+        ensemble = Ensemble(self._pickers, traces, predicted)
         wide = 4 + 2 * self.slack
         listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
-        receivers = max(int(listening.sum()), min(3, len(free)), int(self._traces.alive.sum()) // 2)
-        for so_far, least in ((1, LIKELY), (passes, SURE)):
-            ensemble.run(so_far)
+        receivers = max(int(listening.sum()), min(3, len(free)), int(traces.alive.sum()) // 2)
+        wanted = passes or USUAL_PASSES
+        for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
+            ensemble.run(so_far, self._meanwhile)
             fused = fuse(ensemble, scanned)
             peaks = find_peaks(fused, ensemble.starts, free, predicted, wide)
-            if not enough(peaks.probability > least, receivers):
+            if not enough(peaks.probability > (SURE if so_far == wanted else LIKELY), receivers):
                 return None
+            if passes is None and (peaks.probability > _CLEAR).sum() >= _CLEAR_SHARE * 2 * receivers:
+                break
         fit = None
         if self._locator:
-            fit, peaks = self._fit(fused, ensemble.starts, free, peaks, late)
-            predicted = fit.arrivals_s * self._traces.rate_hz
+            fit, peaks = self._fit(traces, fused, ensemble.starts, free, peaks, late)
+            predicted = fit.arrivals_s * traces.rate_hz
         if not enough(peaks.probability > SURE, receivers):
             return None
         vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
         vouched |= receivers < 3  # with so few neighbours, one phase vouches for the other
         used = peaks.probability > np.where(vouched, LIKELY, SURE)
-        onsets, at, sigma, seen = self._observe(peaks, used)
+        onsets, at, sigma, seen = self._observe(traces, peaks, used)
         return Picked(used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), seen, fit)
 
     def _fit(
-        self, fused: np.ndarray, starts: np.ndarray, free: np.ndarray, sure: Peaks, late: np.ndarray
+        self, traces: Traces, fused: np.ndarray, starts: np.ndarray, free: np.ndarray, sure: Peaks, late: np.ndarray
     ) -> tuple[Solution, Peaks]:
         """The source of the sure picks, and the peaks near its arrivals, which each receiver has so `late`."""
         assert self._locator
-        locator, seen = self._locator, self._observe(sure, sure.probability > SURE)[-1]
+        locator, seen = self._locator, self._observe(traces, sure, sure.probability > SURE)[-1]
 
         def tried(used: np.ndarray) -> tuple[Solution, Peaks]:
             fit = locator.predict(replace(seen, used=used))
-            return fit, find_peaks(fused, starts, free, fit.arrivals_s * self._traces.rate_hz + late, self._near)
+            return fit, find_peaks(fused, starts, free, fit.arrivals_s * traces.rate_hz + late, self._near)
 
         fit, peaks = tried(seen.used)
         main = int((sure.probability * seen.used).sum(axis=1).argmax())
@@ -164,10 +180,10 @@ class Picker:
                 return alone
         return fit, peaks
 
-    def adopt(self, at: np.ndarray, sigma: np.ndarray) -> Picked:
+    def adopt(self, traces: Traces, at: np.ndarray, sigma: np.ndarray) -> Picked:
         """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""
         assert self._locator
-        used, at, traces = np.isfinite(at), filled(at), self._traces
+        used, at = np.isfinite(at), filled(at)
         onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
         seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
         fit, certain = self._locator.predict(seen), Opinion(ones, 0 * ones, 0 * ones, 0 * ones)
@@ -175,8 +191,9 @@ class Picker:
             used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, certain, seen, fit
         )
 
-    def _observe(self, peaks: Peaks, used: np.ndarray) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
-        traces = self._traces
+    def _observe(
+        self, traces: Traces, peaks: Peaks, used: np.ndarray
+    ) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
         onsets = measure_onsets(traces, peaks.at)
         share, sigma = weigh_onsets(self.errors, features(peaks, onsets))
         at = peaks.at + share * onsets.shift

@@ -1,34 +1,59 @@
-"""SeisFormer on every receiver, block after block."""
+"""SeisFormer on every receiver."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from edge.inference.pickers import SCAN_BATCH, SCAN_LENGTH, Pickers
-from edge.stages.conditioning.conditioner import STEP, Conditioner, push
+from edge.inference.workers import Answers, Chore, idle
+from edge.stages.conditioning.traces import Traces, push
 
-LOOKAHEAD = 160  # network samples that SeisFormer sees but does not label yet
+STRIDE = 512  # network samples from one scan to the next, at most
+LOOKAHEAD = 160  # network samples at the end of a scan, whose labels are provisional
+_LABELLED = STRIDE + LOOKAHEAD
 _AFTER_GAP = 6  # network samples in which the data's return is not taken for an arrival
 
 
-class Scanner:
-    """`probability` (receivers, 2, samples) lines up with the conditioner's history."""
+@dataclass(frozen=True)
+class Scan:
+    """One look at the end of some traces. It is worked out on another core, if one is free before it is wanted."""
 
-    def __init__(self, pickers: Pickers, traces: Conditioner) -> None:
-        self._pickers, self._traces = pickers, traces
-        receivers, _, length = traces.filtered.shape
-        self.probability = np.zeros((receivers, 2, length), np.float32)
-        self.frontier = length - LOOKAHEAD  # what lies beyond is provisional
+    end: int  # as that of the traces
+    seen: np.ndarray  # (receivers, _LABELLED): where there are samples to label
+    active: np.ndarray  # the receivers that have any
+    answers: Answers
 
-    def scan(self) -> None:
-        """Label the block that the conditioner has just taken."""
-        traces, count = self._traces, STEP + LOOKAHEAD
-        receivers, _, length = self.probability.shape
-        labels = np.zeros((receivers, 2, count), np.float32)
+    @classmethod
+    def begin(cls, pickers: Pickers, traces: Traces, urgent: bool = False) -> "Scan":
+        """Returns at once."""
+        receivers, length = traces.present.shape
         window = traces.window(np.full(receivers, length - SCAN_LENGTH), SCAN_LENGTH)
-        seen = traces.present[:, -count:] & traces.present[:, -count - _AFTER_GAP : -_AFTER_GAP]
+        seen = traces.present[:, -_LABELLED:] & traces.present[:, -_LABELLED - _AFTER_GAP : -_AFTER_GAP]
         active = np.flatnonzero(seen.any(axis=1) & traces.alive)
-        batches = [active[first : first + SCAN_BATCH] for first in range(0, len(active), SCAN_BATCH)]
-        answers = self._pickers.run([(self._pickers.scanner, {"traces": window[batch]}) for batch in batches])
-        for batch, answer in zip(batches, answers, strict=True):
-            labels[batch] = answer[..., -count:]
-        push(self.probability, labels[..., LOOKAHEAD:])
-        self.probability[..., -count:] = labels * seen[:, None]
+        batches = (active[first : first + SCAN_BATCH] for first in range(0, len(active), SCAN_BATCH))
+        calls = [(pickers.scanner, {"traces": window[batch]}) for batch in batches]
+        return cls(traces.end, seen, active, Answers(calls, urgent))
+
+    def labels(self, meanwhile: Chore) -> np.ndarray:
+        """The probability (receivers, 2, _LABELLED) of P and S. Raises ModelError."""
+        labels = np.zeros((len(self.seen), 2, _LABELLED), np.float32)
+        if len(self.active):
+            answers = self.answers.wait(meanwhile)
+            labels[self.active] = np.concatenate([answer[..., -_LABELLED:] for answer in answers])
+        return labels * self.seen[:, None]
+
+
+class Scanner:
+    """`probability` (receivers, 2, samples) lines up with the history of the last traces that were scanned."""
+
+    def __init__(self, receivers: int, length: int) -> None:
+        self.probability = np.zeros((receivers, 2, length), np.float32)
+        self._end: int | None = None
+
+    def take(self, scan: Scan, meanwhile: Chore = idle) -> int:
+        """Returns the network samples by which the history has moved on."""
+        labels = scan.labels(meanwhile)
+        moved = STRIDE if self._end is None else scan.end - self._end
+        push(self.probability, labels[..., -moved:])
+        self.probability[..., -_LABELLED:], self._end = labels, scan.end
+        return moved

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.site.instruments import SensorLog
+from edge.site.instruments import SensorLog, Sensors
 from edge.site.response import Response
 from edge.site.site import Site
 from edge.site.velocity import S
 from edge.stages.conditioning.ground import GroundMotion, high_pass
-from edge.stages.conditioning.samples import Recall, Samples, recall_samples, without_gaps
+from edge.stages.conditioning.samples import Recall, Samples, recall_samples, recall_swings, without_gaps
 from edge.stages.strong_motion.impostors import LASTING, crawls, lasting, without_common_jumps
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.frames import NS
@@ -76,25 +76,21 @@ class Watch:
         self._before = np.zeros(len(places_m))  # likewise: what a rise must exceed
         self._recent: dict[int, Rise] = {}  # by receiver, its last within the time that a wave takes to cross
         self._unconfirmed: list[Rise] = []
+        self._gains: tuple[Sensors, np.ndarray] | None = None
         self.calm = True  # whether most receivers were near their noise in the last tick
 
     def look(self, end_ns: int) -> list[Rise]:
         """The rises that the tick which ends at `end_ns` shows to belong to a wave."""
         start_ns = end_ns - TICK_NS - self._context_ns
-        channels = {
-            row: its for row in range(len(self._swings)) if (its := recall_samples(self._recall, row, start_ns, end_ns))
-        }
-        swing, usual = self._note_swings(channels)
+        swing, usual = self._note_swings(start_ns, end_ns)
         working = (usual > 0) & (swing > 0)
         self.calm = not working.any() or bool(np.median(swing[working] / usual[working]) < _STANDS_OUT)
-        gain = np.abs(self._sensors.at(end_ns).gain(self._middle_hz)).reshape(-1)
+        gain = self._gain(end_ns)
         strong = np.where(
             np.isfinite(gain), np.maximum(self._strong_m_s * gain, _LEAST_STRONG * usual), _STRONG_UNCALIBRATED * usual
         )
         strong[strong == 0] = np.inf
-        loud = {
-            row: mended for row in np.flatnonzero(swing > strong).tolist() if (mended := without_gaps(channels[row]))
-        }
+        loud = self._mended(np.flatnonzero(swing > strong).tolist(), start_ns, end_ns)
         level, found = np.minimum(swing / strong, 1), {}
         for row, samples in without_common_jumps(loud).items():
             motion = np.abs(samples.counts - np.median(samples.counts))
@@ -108,17 +104,27 @@ class Watch:
             rises.append(_rise(receiver, found[row], gain[row]))
         return self._confirmed(rises, end_ns, int(working.reshape(-1, 3).any(axis=1).sum()))
 
-    def _note_swings(self, channels: dict[int, Samples]) -> tuple[np.ndarray, np.ndarray]:
+    def _gain(self, time_ns: int) -> np.ndarray:
+        """Each channel's counts per m/s in the middle of the band; infinite where that is not known."""
+        sensors = self._sensors.at(time_ns)
+        if self._gains is None or self._gains[0] is not sensors:
+            self._gains = sensors, np.abs(sensors.gain(self._middle_hz)).reshape(-1)
+        return self._gains[1]
+
+    def _mended(self, rows: list[int], start_ns: int, end_ns: int) -> dict[int, Samples]:
+        recalled = {row: its for row in rows if (its := recall_samples(self._recall, row, start_ns, end_ns))}
+        return {row: mended for row, its in recalled.items() if (mended := without_gaps(its))}
+
+    def _note_swings(self, start_ns: int, end_ns: int) -> tuple[np.ndarray, np.ndarray]:
         """This tick's swing on each channel, and the usual one before it; zero where there is none."""
-        swing = np.zeros(len(self._swings))
-        for row, samples in channels.items():
-            high, low = np.fmax.reduce(samples.counts), np.fmin.reduce(samples.counts)
-            swing[row] = (high - low) / 2 if high > low else 0
+        swing = recall_swings(self._recall, len(self._swings), start_ns, end_ns)
         counts = np.isfinite(self._swings).sum(axis=1, keepdims=True)
         usual = np.take_along_axis(np.sort(self._swings, axis=1), (_QUIET_SHARE * counts).astype(int), axis=1)[:, 0]
         self._swings = np.column_stack([self._swings[:, 1:], np.where(swing > 0, swing, np.inf)])
         for row in np.flatnonzero(np.isinf(usual) & (swing > 0)).tolist():  # with no past, its quietest part must do
-            parts = np.array_split(np.nan_to_num(channels[row].counts), self._parts)
+            samples = recall_samples(self._recall, row, start_ns, end_ns)
+            assert samples
+            parts = np.array_split(np.nan_to_num(samples.counts), self._parts)
             usual[row] = min((np.ptp(part) for part in parts if part.size and np.ptp(part) > 0), default=swing[row])
         return swing, np.where(np.isfinite(usual), usual, 0)
 
@@ -151,8 +157,7 @@ class Watch:
         """On some receivers, three or more, with each instrument's response taken out."""
         sensors, first_ns = self._sensors.at(end_ns), start_ns - _SETTLING_NS
         rows = [3 * receiver + component for receiver in receivers for component in range(3)]
-        recalled = {row: its for row in rows if (its := recall_samples(self._recall, row, first_ns, end_ns))}
-        channels = without_common_jumps({row: mended for row, its in recalled.items() if (mended := without_gaps(its))})
+        channels = without_common_jumps(self._mended(rows, first_ns, end_ns))
         power: dict[int, list[np.ndarray]] = {receiver: [] for receiver in receivers}
         for row, samples in channels.items():
             if (response := sensors.responses[row]) and (velocity := self._velocity(samples, response, start_ns)).size:

@@ -1,7 +1,7 @@
 """MLReal (Alkhalifah and others): synthetic and field windows are each given the other's spectrum."""
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from edge.stages.location.networks.view import MARGIN, View
 

@@ -1,7 +1,6 @@
 """How positions are written in a locator's output, and read from it."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from edge.stages.location.networks.view import View
 
@@ -23,6 +22,8 @@ def gaussians(places: np.ndarray, shape: tuple[int, ...], sigma: float) -> np.nd
 
 def peaks(image: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """Places (peaks, axes) from 0 to 1 and heights, highest first. The highest is given even if under `threshold`."""
+    from scipy.ndimage import maximum_filter  # slow to import, and most bundles have no locator
+
     cells = np.argwhere((image == maximum_filter(image, 3)) & (image >= min(threshold, image.max())))
     cells = cells[np.argsort(-image[tuple(cells.T)], kind="stable")][:5]
     places = []

@@ -13,7 +13,7 @@ from edge.inference.bundle import Bundle
 from edge.inference.pickers import checked_graph
 from edge.site.site import Site
 from edge.site.tables import Tables
-from edge.stages.conditioning.conditioner import Conditioner
+from edge.stages.conditioning.traces import Traces
 from edge.stages.location.networks.mlreal import adapt
 from edge.stages.location.networks.outputs import LOCATORS, THRESHOLDS, Space
 from edge.stages.location.networks.view import View
@@ -61,7 +61,7 @@ class WaveformLocator:
         self._sigma_m, self._synthetic_power = arrays["sigma_m"], arrays.get("synthetic_power")
 
     def opinion(
-        self, traces: Conditioner, s_at: np.ndarray, both_phases: bool, misfit: Callable[[np.ndarray], np.ndarray]
+        self, traces: Traces, s_at: np.ndarray, both_phases: bool, misfit: Callable[[np.ndarray], np.ndarray]
     ) -> Opinion:
         """`misfit` of points only chooses among several sources in the window, and the azimuth around one well."""
         motion = self.view.cut(traces, self._rows, int(self.view.anchor(s_at[self._rows])))

@@ -9,7 +9,7 @@ from edge.site.band import compress
 from edge.site.site import Site
 from edge.site.tables import Tables, lattice
 from edge.site.velocity import P, S
-from edge.stages.conditioning.conditioner import Conditioner, cut
+from edge.stages.conditioning.traces import Traces, cut
 
 SAMPLES = 64  # columns of a network's input
 ROWS = 16  # and its rows; of more receivers than this, an even spread is used
@@ -95,7 +95,7 @@ class View:
         """From S arrivals (..., receivers) in network samples."""
         return np.rint(np.median(s_at - self.moveout, axis=-1)).astype(int)
 
-    def cut(self, traces: Conditioner, rows: np.ndarray, anchor: int, spare: int = 0) -> np.ndarray:
+    def cut(self, traces: Traces, rows: np.ndarray, anchor: int, spare: int = 0) -> np.ndarray:
         """Motion (receivers, 3, length + 2 spare) east, north and up, in units of each receiver's noise."""
         noise = traces.noise[rows]
         level = noise.sum(axis=1) / np.maximum((noise > 0).sum(axis=1), 1)

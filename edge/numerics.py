@@ -1,0 +1,64 @@
+"""Small numerical tools that all stages share.
+
+scipy has each of them, and the tests hold them to it. But importing it takes as long as twenty seconds of data
+do, and its calls, like numpy's median, cost several times the work on arrays as small as these.
+"""
+
+import numpy as np
+
+
+def median(values: np.ndarray) -> float:
+    """Of all values, none of which may be NaN."""
+    ordered = np.sort(values, axis=None)
+    return (float(ordered[(ordered.size - 1) // 2]) + float(ordered[ordered.size // 2])) / 2
+
+
+def medians(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. No value may be NaN."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
+def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np.ndarray:
+    """With so many more samples on either side of the last axis."""
+    length = values.shape[-1]
+    longer = np.full((*values.shape[:-1], before + length + after), fill, values.dtype)
+    longer[..., before : before + length] = values
+    return longer
+
+
+def running_max(values: np.ndarray, reach: int) -> np.ndarray:
+    """The largest of the floats within `reach` samples of each, along the last axis."""
+    width, largest = 2 * reach + 1, padded(values, reach, reach, -np.inf)
+    covered = 1
+    while covered < width:  # each round doubles the samples that a value stands for
+        shift = min(covered, width - covered)
+        largest = np.maximum(largest[..., :-shift], largest[..., shift:])
+        covered += shift
+    return largest
+
+
+def running_mean(values: np.ndarray, before: int, after: int) -> np.ndarray:
+    """From `before` samples ahead of each to `after` behind it, along the last axis, with zeros beyond the ends."""
+    width = before + after + 1
+    sums = np.cumsum(padded(values, before + 1, after), axis=-1, dtype=float)
+    return ((sums[..., width:] - sums[..., :-width]) / width).astype(values.dtype)
+
+
+def expit(log_odds: np.ndarray) -> np.ndarray:
+    """The logistic function."""
+    return (1 + np.tanh(log_odds / 2)) / 2
+
+
+def logit(probability: float) -> float:
+    """The inverse of `expit`; infinite at 0 and 1."""
+    with np.errstate(divide="ignore"):
+        return float(np.log(probability) - np.log1p(-probability))
+
+
+def fast_length(least: int) -> int:
+    """The first length from `least` on whose only factors are 2, 3 and 5, and which so has a quick FFT."""
+    length = max(least, 1)
+    while pow(2 * 3 * 5, length.bit_length(), length):
+        length += 1
+    return length

@@ -1,0 +1,91 @@
+"""The last few seconds of every channel, as the later stages see them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from edge.site import band
+from edge.site.instruments import Sensors
+from firmware_bridge.frames import NS
+
+
+def push(buffer: np.ndarray, new: np.ndarray) -> None:
+    """Move `buffer` on by `new`, along the last axis."""
+    count = min(new.shape[-1], buffer.shape[-1])
+    buffer[..., :-count] = buffer[..., count:]
+    buffer[..., -count:] = new[..., -count:]
+
+
+def cut(buffer: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    """(receivers, ..., length) from a start of each receiver's own; zero outside the buffer."""
+    out, held = np.zeros((*buffer.shape[:-1], length), buffer.dtype), buffer.shape[-1]
+    for receiver, start in enumerate(starts.tolist()):
+        if 0 <= start <= held - length:
+            out[receiver] = buffer[receiver, ..., start : start + length]
+        elif (first := max(start, 0)) < (last := min(start + length, held)):
+            out[receiver, ..., first - start : last - start] = buffer[receiver, ..., first:last]
+    return out
+
+
+@dataclass(frozen=True)
+class Traces:
+    """A history that never changes. Traces are (receivers, 3, samples), in the tools' own axes.
+
+    A *position* is an index into `filtered`, and may have a fraction.
+    """
+
+    grid_hz: int
+    end: int  # the network sample, counted from 1970, that follows the last held
+    raw: np.ndarray  # on the grid, with NaN for gaps
+    clipped: np.ndarray  # on the grid
+    broad: np.ndarray  # on the grid, high-passed only
+    filtered: np.ndarray  # band-passed, at the networks' rate
+    present: np.ndarray  # (receivers, samples), at the networks' rate
+    noise: np.ndarray  # (receivers, 3): the RMS of `filtered`; zero for a dead channel
+    axes: np.ndarray  # (receivers, 3, 3): from the tool's axes to east, north, up
+    oriented: np.ndarray  # (receivers,): all three components are alive, and in known directions
+    sensors: Sensors  # as of the last block
+
+    @property
+    def rate_hz(self) -> float:
+        """The networks' rate."""
+        return self.grid_hz / band.DECIMATION
+
+    @property
+    def start(self) -> int:
+        """The network sample, counted from 1970, that is the first held."""
+        return self.end - self.filtered.shape[-1]
+
+    def time_ns(self, position: float) -> int:
+        """The time of a position, to the microsecond."""
+        start_ns = self.start * band.DECIMATION * NS // self.grid_hz
+        return (start_ns + round(position / self.rate_hz * NS) + 500) // 1000 * 1000
+
+    def position(self, time_ns: int) -> float:
+        """The inverse of `time_ns`."""
+        return (time_ns * self.grid_hz - self.start * band.DECIMATION * NS) / (band.DECIMATION * NS)
+
+    def on_grid(self, positions: np.ndarray) -> np.ndarray:
+        """Where positions lie in `raw` and `broad`."""
+        return positions * band.DECIMATION - band.LOWPASS_DELAY
+
+    @cached_property
+    def alive(self) -> np.ndarray:
+        """Receivers with at least one working channel."""
+        return self.noise.max(axis=1) > 0
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """What brings each channel (receivers, 3, 1) to unit noise; zero for a dead one."""
+        return np.divide(1, self.noise, out=np.zeros_like(self.noise), where=self.noise > 0)[..., None]
+
+    def window(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """Network input (receivers, 3, length), from a position of each receiver's own."""
+        whole = self.noise.min(axis=1) > 0
+        turning = np.where(whole[:, None, None], self.axes, np.eye(3, dtype=np.float32))
+        traces = turning @ (cut(self.filtered, starts, length) * self.gain)
+        return band.compress(np.clip(traces, -1e9, 1e9))
+
+    def __deepcopy__(self, memo: object) -> "Traces":
+        return self
