@@ -141,6 +141,11 @@ class Pipeline:
         """Whether there is strong motion that no event explains yet. Any thread may ask."""
         return bool(self._inquiry and self._inquiry.shaken)
 
+    @property
+    def settled(self) -> bool:
+        """Whether no event is held back, and no strong motion is still going on."""
+        return self._inquiry is None or self._inquiry.settled
+
     def skip_second_looks(self) -> None:
         """From now on give the ordinary stages' events as they are, as the judge's training wants them."""
         self._inquiry = None

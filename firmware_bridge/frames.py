@@ -34,6 +34,7 @@ class Frame:
     start_ns: int
     rate_hz: float
     samples: np.ndarray
+    doubtful_time: bool = False  # the digitizer says so
     end_ns: int = field(init=False)  # the time of the sample that would follow the last
 
     def __post_init__(self) -> None:
@@ -45,9 +46,8 @@ class Frame:
 
     def part(self, first: int, last: int | None = None) -> "Frame":
         """The frame of `samples[first:last]`."""
-        return Frame(
-            self.channel, self.start_ns + round(first * NS / self.rate_hz), self.rate_hz, self.samples[first:last]
-        )
+        start_ns = self.start_ns + round(first * NS / self.rate_hz)
+        return Frame(self.channel, start_ns, self.rate_hz, self.samples[first:last], self.doubtful_time)
 
     def between(self, start_ns: int, end_ns: int) -> "Frame":
         """The samples from `start_ns` up to `end_ns`; perhaps none."""

@@ -1,34 +1,36 @@
 """Speed, latency and memory of the pipeline, and whether a back end agrees with the CPU."""
 
-import cProfile
 import resource
+import signal
 import time
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from types import FrameType
 
 import numpy as np
 
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row
-from edge.stages.association.stacking import GridAssociator
-from edge.stages.conditioning.conditioner import Conditioner
-from edge.stages.location.locator import Locator
-from edge.stages.magnitude.sizer import Sizer
-from edge.stages.picking.ensemble import Ensemble
-from edge.stages.scanning.scanner import Scanner
-from firmware_bridge.alignment.render import render
 from firmware_bridge.frames import NS, Frame
 from firmware_bridge.simulator.player import SLICE_NS, slices
 
-_STAGES: dict[str, tuple[Callable[..., object], ...]] = {
-    "align": (render,),
-    "condition": (Conditioner.add,),
-    "scan": (Scanner.scan,),
-    "associate": (GridAssociator.best,),
-    "ensemble": (Ensemble.run,),
-    "locate": (Locator.predict, Locator.locate),
-    "size": (Sizer.size,),
+# Each stage's modules, by the start of their names. A moment counts for the innermost that is at work.
+_STAGES = {
+    "align": ("firmware_bridge.alignment.aligner", "edge.site.channels"),
+    "condition": ("edge.stages.conditioning.conditioner", "edge.stages.conditioning.health"),
+    "scan": ("edge.stages.scanning",),
+    "associate": ("edge.stages.association", "edge.stages.detector"),
+    "ensemble": ("edge.stages.picking.ensemble",),
+    "pick": ("edge.stages.picking",),
+    "judge": ("edge.stages.judging",),
+    "locate": ("edge.stages.location", "edge.stages.describer"),
+    "size": ("edge.stages.magnitude",),
+    "watch": ("edge.stages.strong_motion", "edge.stages.inquiry", "edge.stages.examiner"),
 }
+_OTHER = "other"
+_SAMPLE_EVERY_S = 0.001
 
 
 @dataclass(frozen=True)
@@ -54,19 +56,51 @@ def time_run(pipeline: Pipeline, frames: Iterable[Frame]) -> Timing:
     return Timing(rows + [event_row(event) for event in pipeline.finish()], data_s, work_s, latency)
 
 
-def bench(new_pipeline: Callable[[], Pipeline], frames: Callable[[], Iterable[Frame]]) -> dict[str, object]:
-    """One plain run for the totals, and one under the profiler for each stage's share."""
-    pipeline = new_pipeline()
+def _stage(frame: FrameType | None) -> str | None:
+    """None outside the pipeline."""
+    while frame:
+        module = frame.f_globals.get("__name__", "")
+        for stage, modules in _STAGES.items():
+            if module.startswith(modules):
+                return stage
+        if module == Pipeline.__module__:
+            return _OTHER
+        frame = frame.f_back
+    return None
+
+
+@contextmanager
+def _sampled() -> Iterator[dict[str | None, float]]:
+    """The seconds that this thread spends in each stage, with those that it waits there for another core."""
+    spent: dict[str | None, float] = defaultdict(float)
+    last = time.perf_counter()
+
+    def sample(_signal: int, frame: FrameType | None) -> None:
+        nonlocal last
+        before, last = last, time.perf_counter()
+        spent[_stage(frame)] += last - before
+
+    handler = signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, _SAMPLE_EVERY_S, _SAMPLE_EVERY_S)
+    try:
+        yield spent
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, handler)
+
+
+def bench(pipeline: Pipeline, frames: Callable[[], Iterable[Frame]]) -> dict[str, object]:
+    """One plain run for the totals, and one that is sampled for each stage's share."""
     timing = time_run(pipeline, frames())
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    with cProfile.Profile() as profiler:
-        profiled = time_run(new_pipeline(), frames())
-    spent = {entry.code: entry.totaltime for entry in profiler.getstats()}
-    shares = {
-        name: sum(spent.get(f.__code__, 0) for f in functions) / profiled.work_s for name, functions in _STAGES.items()
-    }
+    again = pipeline.anew()
+    with _sampled() as spent:
+        time_run(again, frames())
+    seconds = {stage: spent[stage] for stage in (*_STAGES, _OTHER)}
+    shares = {stage: its / sum(seconds.values()) for stage, its in seconds.items()}
     return {
         "backend": pipeline.pickers.backend,
+        "int8": all(member.int8 for member in pipeline.pickers.members),
         "data_s": round(timing.data_s, 1),
         "events": len(timing.rows),
         "times_real_time": round(timing.data_s / timing.work_s, 1),
@@ -78,7 +112,6 @@ def bench(new_pipeline: Callable[[], Pipeline], frames: Callable[[], Iterable[Fr
         "peak_memory_mb": round(peak_mb),
         "locate_ms_per_event": round(1e3 * shares["locate"] * timing.work_s / max(len(timing.rows), 1), 1),
         "ms_per_second_of_data": {
-            name: round(1e3 * share * timing.work_s / timing.data_s, 1)
-            for name, share in (shares | {"other": 1 - sum(shares.values())}).items()
+            name: round(1e3 * share * timing.work_s / timing.data_s, 1) for name, share in shares.items()
         },
     }

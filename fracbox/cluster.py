@@ -1,28 +1,43 @@
-"""Reprocessing on Dask: the recording is cut by time, and each finished part is kept."""
+"""Reprocessing that is split by time, among local processes or on Dask. Each finished part is kept.
+
+A worker takes a run of neighbouring parts in one pass, so that it needs only one lead-in for them all.
+"""
 
 import hashlib
 import json
 import logging
+import math
+import multiprocessing
 import os
+import signal
+import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
-from edge.events import Motion
+import numpy as np
+
+from edge.pipeline import Pipeline
 from edge.rows import Row, event_row, motion_row
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
 from edge.stages.location.neighbours import MEMORY
-from firmware_bridge.errors import LinkError, need_extra
+from firmware_bridge.errors import FracboxError, LinkError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 from fracbox import __version__
 from fracbox.jobs import Job, site_pipeline
 
 log = logging.getLogger("fracbox")
-_PART_FORMAT = 2
-_LONGEST_PART, _SHORTEST_PART = 16, 2  # in lead-ins, which every part must process over again
+_PART_FORMAT = 3
+_PARTS_IN_LEAD, _MOST_PARTS = 8, 2000
+_LONGEST_REMOTE_RUN = 16  # lead-ins; a cluster hands its parts back only at the end of a run
+Part = tuple[int, dict[str, list[Row]]]  # its number, and the events and strong motions that begin in it
 
 
 @dataclass(frozen=True)
@@ -35,17 +50,77 @@ class Work:
     passes: int | None
     locator: str
 
-    def events(self, recording: Recording, start_ns: int, end_ns: int) -> dict[str, list[Row]]:
-        """The events and strong motions that begin in a span, from a recording that reaches well beyond it."""
-        pipeline = site_pipeline(self.site, self.models, self.backend, self.passes, self.locator)
-        motions: dict[str, Motion] = {}
-        pipeline.on_motion = lambda motion: motions.update({motion.motion_id: motion})
-        found = [event for frame in recording.frames() for event in pipeline.feed([frame])]
-        events = [event_row(event) for event in (*found, *pipeline.finish()) if start_ns <= event.time_ns < end_ns]
-        return {
-            "events": events,
-            "motions": [motion_row(m) for m in motions.values() if start_ns <= m.start_ns < end_ns],
-        }
+    def parts(self, run: "_Run") -> list[Part]:
+        """With a pipeline of the worker's own."""
+        return list(run.parts(site_pipeline(self.site, self.models, self.backend, self.passes, self.locator)))
+
+
+@dataclass(frozen=True)
+class _Cutting:
+    """Parts are counted from 1970."""
+
+    part_ns: int
+    lead_ns: int  # after which a pipeline remembers all that one which began earlier would
+    settling_ns: int  # after an event's origin, by when it has been given
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, recording: Recording) -> "_Cutting":
+        settling_ns = round(pipeline.warm_up_blocks * pipeline.block_s * NS)
+        lead_ns = settling_ns + round(MEMORY / pipeline.array.rate_hz * NS)
+        part_ns = max(lead_ns // _PARTS_IN_LEAD, (recording.end_ns - recording.start_ns) // _MOST_PARTS)
+        return cls(part_ns, lead_ns, settling_ns)
+
+    def numbers(self, recording: Recording) -> list[int]:
+        """Of the parts that may hold an event. An origin can precede the first sample."""
+        spans = (
+            range((start - self.settling_ns) // self.part_ns, end // self.part_ns + 1)
+            for start, end in recording.spans_ns()
+        )
+        return sorted({number for span in spans for number in span})
+
+    def runs(self, recording: Recording, numbers: list[int], count: int) -> list["_Run"]:
+        """`count` runs of about equal work, and one more wherever so many parts are done that it saves any."""
+        lead = self.lead_ns // self.part_ns
+        breaks = {index + 1 for index, (one, next_) in enumerate(pairwise(numbers)) if next_ - one > lead}
+        # The first run has no lead-in to work through, so it gets that much more.
+        head_start = min(lead, len(numbers) // (2 * count))
+        breaks |= set(np.linspace(head_start, len(numbers), count + 1)[1:-1].astype(int).tolist())
+        runs = []
+        for first, last in pairwise(sorted({0, *breaks, len(numbers)})):
+            start_ns, end_ns = numbers[first] * self.part_ns, (numbers[last - 1] + 1) * self.part_ns
+            within = recording.between(start_ns - self.lead_ns, end_ns + self.settling_ns)
+            runs.append(_Run(self, within, numbers[first:last]))
+        return runs
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Parts that one pipeline works through."""
+
+    cutting: _Cutting
+    recording: Recording
+    numbers: list[int]
+
+    def parts(self, pipeline: Pipeline) -> Iterator[Part]:
+        """Each as soon as it is settled."""
+        part_ns, waiting = self.cutting.part_ns, self.numbers[::-1]
+        events: dict[int, list[Row]] = defaultdict(list)
+        motions: dict[int, dict[str, Row]] = defaultdict(dict)
+        pipeline.on_motion = lambda one: motions[one.start_ns // part_ns].update({one.motion_id: motion_row(one)})
+
+        def settled(before_ns: float) -> Iterator[Part]:
+            while waiting and (waiting[-1] + 1) * part_ns <= before_ns:
+                number = waiting.pop()
+                yield number, {"events": events.pop(number, []), "motions": list(motions.pop(number, {}).values())}
+
+        for frames in self.recording.batches(round(pipeline.block_s * NS)):
+            for event in pipeline.feed(frames):
+                events[event.time_ns // part_ns].append(event_row(event))
+            if pipeline.settled:
+                yield from settled((pipeline.done_ns or 0) - self.cutting.settling_ns)
+        for event in pipeline.finish():
+            events[event.time_ns // part_ns].append(event_row(event))
+        yield from settled(math.inf)
 
 
 def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
@@ -73,6 +148,78 @@ def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
     ).hexdigest()[:16]
 
 
+def _work_through(runs: list[_Run], pipeline: Pipeline, results: Connection) -> None:
+    """A local worker's whole life."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    sys.stderr = sys.__stderr__  # the progress bar is the parent's
+    try:
+        for run in runs:
+            for part in run.parts(pipeline.anew()):
+                results.send(part)
+    except FracboxError as error:
+        results.send(error)
+
+
+def _locally(runs: list[_Run], pipeline: Pipeline, workers: int) -> Iterator[Part]:
+    """On copies of this process, which have the networks, the tables and the files' indexes already."""
+    context, processes = multiprocessing.get_context("fork"), {}
+    for index in range(min(workers, len(runs))):
+        receiving, sending = context.Pipe(duplex=False)
+        arguments = runs[index::workers], pipeline, sending
+        processes[receiving] = context.Process(target=_work_through, args=arguments, daemon=True)
+        processes[receiving].start()
+        sending.close()
+    try:
+        while processes:
+            ready = wait(list(processes))
+            for receiving in [its for its in processes if its in ready]:
+                try:
+                    result = receiving.recv()
+                except EOFError:
+                    (ended := processes.pop(receiving)).join()
+                    if ended.exitcode:
+                        raise FracboxError(
+                            f"a worker ended with code {ended.exitcode}; if memory ran out, use fewer --workers. The"
+                            " finished parts are kept"
+                        ) from None
+                    continue
+                if isinstance(result, FracboxError):
+                    raise result
+                yield result
+    finally:
+        for process in processes.values():
+            process.terminate()
+
+
+def _on_dask(
+    plan: Callable[[int], list[_Run]], fewest: int, work: Work, workers: int | None, scheduler: str | None
+) -> Iterator[Part]:
+    """`plan` gives so many runs, of which there must be `fewest`."""
+    need_extra("cluster", "distributed", purpose="--scheduler, or --workers on a GPU,")
+    from distributed import Client, LocalCluster, as_completed
+
+    with ExitStack() as stack:
+        if scheduler is None:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
+            scheduler = stack.enter_context(cluster).scheduler_address
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=10))
+        except (OSError, ValueError) as error:
+            raise LinkError(
+                f"--scheduler {scheduler}: {error}; give the address that `dask scheduler` prints"
+            ) from error
+        workers = workers or max(len(client.nthreads()), 1)
+        runs = plan(math.ceil(fewest / workers) * workers)
+        for future in as_completed([client.submit(work.parts, run, pure=False) for run in runs]):
+            yield from future.result()
+
+
 def spread_events(
     job: Job,
     work: Work,
@@ -83,51 +230,24 @@ def spread_events(
     report: Callable[[float, str], None],
 ) -> Iterator[Row]:
     """The events of `job`, from local `workers` or a `scheduler`. Raises FracboxError."""
-    need_extra("cluster", "distributed", purpose="--workers or --scheduler")
-    from distributed import Client, LocalCluster, as_completed
-
-    pipeline, recording = job.pipeline, job.recording
-    settling_ns = round(pipeline.warm_up_blocks * pipeline.block_s * NS)
-    lead_ns = settling_ns + round(MEMORY / pipeline.array.rate_hz * NS)
-    part_ns = min(max((recording.end_ns - recording.start_ns) // 32, _SHORTEST_PART * lead_ns), _LONGEST_PART * lead_ns)
-    # An origin can precede the first sample, so parts begin a little earlier.
-    indices = sorted(
-        {i for start, end in recording.spans_ns() for i in range((start - settling_ns) // part_ns, end // part_ns + 1)}
-    )
-    fingerprint = _fingerprint(job, work, records)
-    paths = {i: out / "parts" / f"{fingerprint}-{i}.json" for i in indices}
-    todo = [i for i in indices if not paths[i].exists()]
-    log.info("%d parts of %.0f s, of which %d are already done", len(indices), part_ns / NS, len(indices) - len(todo))
-    with ExitStack() as stack:
-        if todo:
-            if scheduler is None:
-                os.environ["OMP_NUM_THREADS"] = "1"
-                cluster = LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    silence_logs=logging.CRITICAL,
-                )
-                scheduler = stack.enter_context(cluster).scheduler_address
-            try:
-                client = stack.enter_context(Client(scheduler, timeout=10))
-            except (OSError, ValueError) as error:
-                raise LinkError(
-                    f"--scheduler {scheduler}: {error}; give the address that `dask scheduler` prints"
-                ) from error
-            spans = {i: (i * part_ns, (i + 1) * part_ns) for i in todo}
-            futures = {
-                client.submit(
-                    work.events, recording.between(start - lead_ns, end + settling_ns), start, end, pure=False
-                ): i
-                for i, (start, end) in spans.items()
-            }
-            for done, future in enumerate(as_completed(futures), start=1):
-                rows = future.result()
-                with replacing(paths[futures.pop(future)]) as file:
-                    json.dump(rows, file)
-                report(done / len(todo), "")
+    cutting, fingerprint = _Cutting.of(job.pipeline, job.recording), _fingerprint(job, work, records)
+    paths = {number: out / "parts" / f"{fingerprint}-{number}.json" for number in cutting.numbers(job.recording)}
+    todo = [number for number, path in paths.items() if not path.exists()]
+    part_s = cutting.part_ns / NS
+    log.info("%d parts of %.0f s, of which %d are already done", len(paths), part_s, len(paths) - len(todo))
+    os.environ["OMP_NUM_THREADS"] = "1"  # each worker has a core
+    plan = partial(cutting.runs, job.recording, todo)
+    if not todo:
+        parts: Iterator[Part] = iter(())
+    elif workers and scheduler is None and job.pipeline.pickers.backend == "cpu":
+        parts = _locally(plan(workers), job.pipeline, workers)
+    else:  # a copy of a process cannot use its GPU
+        fewest = math.ceil(len(todo) * cutting.part_ns / (_LONGEST_REMOTE_RUN * cutting.lead_ns))
+        parts = _on_dask(plan, fewest, work, workers, scheduler)
+    for done, (number, rows) in enumerate(parts, start=1):
+        with replacing(paths[number]) as file:
+            json.dump(rows, file)
+        report(done / len(todo), "")
     for path in paths.values():
         part = json.loads(path.read_bytes())
         job.motions |= {row["motion_id"]: row for row in part["motions"]}

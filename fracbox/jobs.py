@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -12,8 +13,10 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
 from edge.events import Event
-from edge.inference.bundle import open_bundle
-from edge.inference.pickers import load_pickers
+from edge.inference.bundle import Bundle, open_bundle
+from edge.inference.forks import Forks
+from edge.inference.pickers import Pickers, load_pickers
+from edge.inference.workers import spare_cores
 from edge.pipeline import Pipeline
 from edge.rows import Row, motion_row
 from edge.site.array import Array, default_band
@@ -107,12 +110,25 @@ class Job:
         return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
+def _pickers(bundle: Bundle, backend: str, receivers: int, forking: ExitStack | None) -> Pickers:
+    pickers = load_pickers(bundle, backend, receivers)
+    if forking is None or pickers.backend != "cpu" or not spare_cores():
+        return pickers
+    helpers = forking.enter_context(closing(Forks([pickers.scanner, *pickers.members], spare_cores())))
+    return replace(pickers, helpers=helpers)
+
+
 def site_pipeline(
-    site: Site, models: Path | None, backend: str, passes: int | None = None, locator: str = GRID
+    site: Site,
+    models: Path | None,
+    backend: str,
+    passes: int | None = None,
+    locator: str = GRID,
+    forking: ExitStack | None = None,
 ) -> Pipeline:
-    """For recorded files. Raises FracboxError."""
+    """For recorded files. With `forking`, processes help it until that is closed. Raises FracboxError."""
     bundle, tables = open_bundle(models), site_tables(site)
-    pickers = load_pickers(bundle, backend, len(site.receivers.names))
+    pickers = _pickers(bundle, backend, len(site.receivers.names), forking)
     panel = load_panel(bundle, site, tables, pickers.backend, locator)
     return Pipeline.at_site(site, tables, pickers, passes=passes, panel=panel)
 
@@ -124,6 +140,7 @@ def locating_job(
     backend: str,
     passes: int | None = None,
     locator: str = GRID,
+    forking: ExitStack | None = None,
 ) -> Job:
     """Raises FracboxError."""
     site = load_site(site_path)
@@ -131,7 +148,7 @@ def locating_job(
     site = during(site, recording.start_ns, recording.end_ns)
     for warning in misplaced(site, recording):
         log.warning("%s", warning)
-    return Job(site_pipeline(site, models, backend, passes, locator), recording)
+    return Job(site_pipeline(site, models, backend, passes, locator, forking), recording)
 
 
 def checked_band(band_hz: tuple[float, float]) -> tuple[float, float]:
@@ -157,11 +174,12 @@ def picking_job(
     models: Path | None,
     backend: str,
     passes: int | None = None,
+    forking: ExitStack | None = None,
 ) -> Job:
     """Raises FracboxError."""
     recording = Recording(records)
     array = array_without_site(recording, band_hz)
-    pickers = load_pickers(open_bundle(models), backend, len(array.receivers.names))
+    pickers = _pickers(open_bundle(models), backend, len(array.receivers.names), forking)
     return Job(Pipeline(array, TrackAssociator(), None, pickers, passes=passes), recording)
 
 

@@ -7,10 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from calibration.scoring import Comparison, tolerance_for
 from calibration.sitefile.load import load_site, read_settings
-from calibration.synthetics.sites import Plan, make_stage
-from calibration.synthetics.trials import trial
 from calibration.traveltimes.cache import site_tables
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
@@ -35,6 +32,7 @@ from firmware_bridge.files.recording import Recording
 log = logging.getLogger("fracbox")
 _FOLDER_EVERY_S = 10.0  # so that a USB stick is noticed soon
 _RECENT = 6  # of the box's own events, on which a release is tried
+_TRIAL_LEVELS = 12  # of the simulated site on which a release is tried
 _DOUBTFUL = {"edge", "rejected", "review", "single_phase"}
 
 
@@ -85,7 +83,7 @@ class Fitting:
         )
 
     def _pickers(self, bundle: Path | None) -> Pickers:
-        receivers = max(len(self.site.receivers.names) if self.site else 0, Plan().levels)
+        receivers = max(len(self.site.receivers.names) if self.site else 0, _TRIAL_LEVELS)
         return load_pickers(open_bundle(bundle or self.models), self.backend, receivers, self.state / "cache")
 
     def check_backend(self) -> None:
@@ -106,8 +104,13 @@ class Fitting:
 
     def vet(self, bundle: Path | None, site_file: Path | None) -> None:
         """Load it, which builds engines and checks the known outputs, and have it find events. Raises FracboxError."""
+        # These need scipy, which would slow every start of the box.
+        from calibration.scoring import Comparison, tolerance_for
+        from calibration.synthetics.sites import Plan, make_stage
+        from calibration.synthetics.trials import trial
+
         pickers, site = self._pickers(bundle), self.site_of(site_file)
-        scores = trial(make_stage(Plan(), 4, snr=(30, 100)), pickers).scores()
+        scores = trial(make_stage(Plan(levels=_TRIAL_LEVELS), 4, snr=(30, 100)), pickers).scores()
         if (scores["recall"] or 0) < 0.75 or (scores["unmatched"] or 0) > 4:
             raise UpdateError(
                 f"of four clear simulated events it finds {round(4 * (scores['recall'] or 0))}, and"

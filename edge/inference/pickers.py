@@ -1,6 +1,7 @@
 """A bundle's SeisFormer and MD-Nets, loaded and checked."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
 from edge.inference.judge import Judge, load_judge
 from edge.inference.tensorrt.graph import TensorRtGraph
+from edge.inference.workers import Answers, Call, Helpers
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
@@ -31,6 +33,11 @@ class Pickers:
     errors: dict[str, float]
     judge: Judge
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
+    helpers: Helpers | None = None  # threads if absent
+
+    def ask(self, calls: Sequence[Call], urgent: bool) -> Answers:
+        """Start some calls of its graphs."""
+        return Answers(calls, self.helpers, urgent)
 
     def __deepcopy__(self, memo: object) -> "Pickers":
         return self

@@ -1,7 +1,8 @@
-"""The threads that run graphs beside the pipeline's own. A graph lets go of Python's lock while it runs."""
+"""Running graphs on the other cores, while the pipeline goes on."""
 
 import os
 import threading
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -13,7 +14,7 @@ from edge.inference.backend import Graph
 
 Call = tuple[Graph, dict[str, np.ndarray]]
 Chore = Callable[[], bool]  # does a little other work, and says whether there was any
-_MOST_THREADS = 4
+_MOST_CORES = 4
 
 
 def idle() -> bool:
@@ -21,36 +22,62 @@ def idle() -> bool:
     return False
 
 
-class _Task:
+def spare_cores() -> int:
+    """Beside the pipeline's own. OMP_NUM_THREADS limits the cores in all."""
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return (int(wanted) if wanted.isdigit() and int(wanted) else min(usable, _MOST_CORES)) - 1
+
+
+class Task:
     """One call, which the first thread to come to it runs."""
 
     def __init__(self, call: Call) -> None:
-        self._call, self._taken = call, threading.Lock()
+        self.call, self._taken = call, threading.Lock()
         self.answer: Future[np.ndarray] = Future()
 
     def run(self) -> None:
+        """Unless another thread has begun to."""
         if not self._taken.acquire(blocking=False):
             return
-        graph, inputs = self._call
+        graph, inputs = self.call
         try:
             self.answer.set_result(graph.run(inputs))
         except BaseException as error:  # it is raised in the thread that wants the answer
             self.answer.set_exception(error)
 
 
-class _Pool:
-    """Threads that take tasks from the front of a queue."""
+class Helpers(ABC):
+    """Whatever takes tasks off the pipeline's hands."""
+
+    @abstractmethod
+    def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
+        """Returns at once. `urgent` tasks go ahead of all that wait."""
+
+    @abstractmethod
+    def finish(self, tasks: Sequence[Task], meanwhile: Chore) -> None:
+        """See that the tasks get run. The caller works rather than sleeps: waking a core can take as long as a call."""
+
+
+class _Threads(Helpers):
+    """A graph lets go of Python's lock while it runs."""
 
     def __init__(self, count: int) -> None:
-        self._tasks: deque[_Task] = deque()
-        self._ready, self.count = threading.Semaphore(0), count
+        self._tasks: deque[Task] = deque()
+        self._ready, self._count = threading.Semaphore(0), count
         for _ in range(count):
             threading.Thread(target=self._work, name="graphs", daemon=True).start()
 
-    def offer(self, tasks: Sequence[_Task], urgent: bool) -> None:
-        if self.count and tasks:
+    def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
+        if self._count and tasks:
             (self._tasks.extendleft if urgent else self._tasks.extend)(tasks)
             self._ready.release(len(tasks))
+
+    def finish(self, tasks: Sequence[Task], meanwhile: Chore) -> None:
+        while self._count and not all(task.answer.done() for task in tasks) and meanwhile():
+            pass
+        for task in tasks:
+            task.run()
 
     def _work(self) -> None:
         while self._ready.acquire():
@@ -58,27 +85,18 @@ class _Pool:
 
 
 @cache
-def _pool() -> _Pool:
-    """One thread for each further core. OMP_NUM_THREADS limits the threads in all."""
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    threads = int(wanted) if wanted.isdigit() and int(wanted) else min(os.cpu_count() or 1, _MOST_THREADS)
-    return _Pool(threads - 1)
+def _threads() -> _Threads:
+    return _Threads(spare_cores())
 
 
 class Answers:
-    """To calls that start now. `urgent` ones go ahead of all that wait."""
+    """To calls that start now, on `helpers`, or else on threads."""
 
-    def __init__(self, calls: Sequence[Call], urgent: bool = False) -> None:
-        self._tasks = [_Task(call) for call in calls]
-        _pool().offer(self._tasks, urgent)
+    def __init__(self, calls: Sequence[Call], helpers: Helpers | None, urgent: bool) -> None:
+        self._tasks, self._helpers = [Task(call) for call in calls], helpers or _threads()
+        self._helpers.offer(self._tasks, urgent)
 
     def wait(self, meanwhile: Chore = idle) -> list[np.ndarray]:
-        """Do other work while there is any, and then run what no thread has begun. Raises ModelError.
-
-        So the caller hardly ever sleeps. Waking a core can take as long as a call.
-        """
-        while _pool().count and not all(task.answer.done() for task in self._tasks) and meanwhile():
-            pass
-        for task in self._tasks:
-            task.run()
+        """Raises ModelError."""
+        self._helpers.finish(self._tasks, meanwhile)
         return [task.answer.result() for task in self._tasks]

@@ -86,6 +86,11 @@ class Inquiry:
         """Whether there is strong motion that no event explains yet."""
         return self._open.shaken
 
+    @property
+    def settled(self) -> bool:
+        """Whether nothing that has been seen may yet give an event, or a new word on strong motion."""
+        return not (self._open.rises or self._open.held or self._motions.open)
+
     def take(self, event: Event) -> Iterator[Event]:
         """An event of the ordinary stages, if it needs no second look."""
         account = self._account(event)

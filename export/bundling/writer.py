@@ -33,7 +33,7 @@ class Trained:
 
 
 def _picker_examples(network: nn.Module, seed: int) -> tuple[list[tuple[torch.Tensor, ...]], dict[str, np.ndarray]]:
-    """Inputs, of which the first is for the known pair and the rest set the ranges in whole numbers; and an MD-Net's masks."""
+    """Inputs, the first for the known pair and the rest for the ranges in whole numbers; and an MD-Net's masks."""
     windows, labels = draw_batch(network, SyntheticWindows(), np.random.default_rng(seed))
     busiest = labels.flatten(1).sum(dim=1).argsort(descending=True)
     if not isinstance(network, MDNet):

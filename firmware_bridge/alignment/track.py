@@ -31,7 +31,7 @@ class Track:
 
     def repeats(self, frame: Frame) -> bool:
         """Whether this very frame has come before."""
-        return self._past.get(frame.start_ns) == (frame.end_ns, _checksum(frame))
+        return frame.start_ns in self._past and self._past[frame.start_ns] == (frame.end_ns, _checksum(frame))
 
     def rewinds(self, frame: Frame) -> bool:
         """Whether it claims a time that other samples have filled, or one before all that is remembered."""

@@ -25,6 +25,7 @@ class Contents:
     warnings: tuple[str, ...] = ()
     positions_m: dict[str, Position] = field(default_factory=dict)  # by station, where the headers give them
     dated: bool = True
+    within: Callable[[tuple[int, int]], Iterator[Frame]] | None = None  # those of a span, if the rest can be skipped
 
 
 def contents_of(frames: Callable[[], Iterator[Frame]], path: Path) -> Contents:

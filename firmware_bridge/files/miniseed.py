@@ -2,6 +2,7 @@
 
 import logging
 import mmap
+import os
 from array import array
 from collections.abc import Iterator
 from functools import partial
@@ -11,13 +12,15 @@ import numpy as np
 
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Contents
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.frames import NS, Channel, Frame
 from firmware_bridge.wire.base import BadFrameError
 from firmware_bridge.wire.miniseed import SYNC, parse_record, record_length
 
 log = logging.getLogger("fracbox")
 _WINDOW = 1 << 22  # bytes that are searched at a time
 _LONGEST_RECORD = 1 << 21
+_INDEX = np.dtype([(name, np.int64) for name in ("start_ns", "end_ns", "offset", "length")])
+_ALL_TIME = -(2**63), 2**63 - 1
 
 
 def _records(path: Path) -> Iterator[tuple[int, int, tuple[Frame, int] | None]]:
@@ -39,20 +42,28 @@ def _records(path: Path) -> Iterator[tuple[int, int, tuple[Frame, int] | None]]:
                 released = at
 
 
-def _frames(path: Path) -> Iterator[Frame]:
-    index = array("q")
-    for offset, length, header in _records(path):
-        if header:
-            index.extend((header[0].start_ns, offset, length))
-    rows = np.frombuffer(index, np.int64).reshape(-1, 3)
+def _frames(path: Path, index: np.ndarray, span_ns: tuple[int, int] = _ALL_TIME) -> Iterator[Frame]:
+    index = index[(index["end_ns"] > span_ns[0]) & (index["start_ns"] < span_ns[1])]
     with path.open("rb", buffering=0) as file:
-        for _, offset, length in rows[np.argsort(rows[:, 0], kind="stable")]:
-            file.seek(offset)
+        for row in index:
             try:
-                if parsed := parse_record(file.read(length)):
+                if parsed := parse_record(os.pread(file.fileno(), row["length"], row["offset"])):
                     yield parsed[0]
             except BadFrameError:
-                log.warning("%s: the record at byte %d is damaged and is left as a gap", path, offset)
+                log.warning("%s: the record at byte %d is damaged and is left as a gap", path, row["offset"])
+
+
+def _survey(path: Path) -> tuple[np.ndarray, dict[Channel, float], int]:
+    """The records with waveforms in order of their start, the channels' rates, and the bytes in sound records."""
+    rows, rates, sound = array("q"), {}, 0
+    for offset, length, header in _records(path):
+        sound += length
+        if header:
+            frame, count = header
+            rates[frame.channel] = frame.rate_hz
+            rows.extend((frame.start_ns, frame.start_ns + round(count * NS / frame.rate_hz), offset, length))
+    index = np.frombuffer(rows, _INDEX)
+    return index[np.argsort(index["start_ns"], kind="stable")], rates, sound
 
 
 def recognises(head: bytes) -> bool:
@@ -62,15 +73,10 @@ def recognises(head: bytes) -> bool:
 
 def read(path: Path, _receivers: int | None = None) -> Contents:
     """Raises RecordError if the file holds no waveforms."""
-    rates, first, last, sound = {}, 2**63, -(2**63), 0
-    for _, length, header in _records(path):
-        sound += length
-        if header:
-            frame, count = header
-            rates[frame.channel] = frame.rate_hz
-            first, last = min(first, frame.start_ns), max(last, frame.start_ns + round(count * NS / frame.rate_hz))
+    index, rates, sound = _survey(path)
     if not rates:
         raise RecordError(f"{path}: no whole miniSEED record with waveforms at 20 Hz or more; is the file cut short?")
     lost = path.stat().st_size - sound
     warnings = (f"{path}: {lost} bytes are no whole miniSEED record and are left out",) if lost else ()
-    return Contents(rates, first, last, partial(_frames, path), warnings)
+    frames = partial(_frames, path, index)
+    return Contents(rates, int(index["start_ns"][0]), int(index["end_ns"].max()), frames, warnings, within=frames)

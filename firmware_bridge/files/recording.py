@@ -106,9 +106,11 @@ class Recording:
 
         def within(contents: Contents) -> Contents:
             def frames() -> Iterator[Frame]:
+                if contents.within:
+                    return contents.within((start_ns, end_ns))
                 return (f for f in takewhile(lambda f: f.start_ns < end_ns, contents.frames()) if f.end_ns > start_ns)
 
-            return replace(contents, frames=frames)
+            return replace(contents, frames=frames, within=None)
 
         part = copy(self)
         part._files = [within(c) for c in self._files if c.start_ns < end_ns and c.end_ns > start_ns]

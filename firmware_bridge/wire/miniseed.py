@@ -3,6 +3,8 @@
 import re
 import struct
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from urllib.parse import unquote
 
 import numpy as np
@@ -10,10 +12,11 @@ import pymseed
 from pymseed import DataEncoding, MS3Record
 
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
+from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
 from firmware_bridge.wire.base import BadFrameError, WireFormat
 
 SYNC = re.compile(rb"MS\x03|[0-9 \x00]{6}[DRQM][ \x00]")
+_TIME_DOUBTFUL = 0b10  # of a record's flags; libmseed puts version 2's there too
 _V3_HEADER, _V2_HEADER, _V2_BLOCKETTES_END = 40, 48, 256
 
 
@@ -35,6 +38,7 @@ def record_length(data: memoryview) -> int | None:
     raise BadFrameError
 
 
+@lru_cache(maxsize=4 * MAX_CHANNELS)
 def _source_id(channel: Channel, version: int) -> str:
     """An FDSN source identifier. A code that is not SEED's three letters goes whole into the middle field."""
     *place, code = (part.replace("%", "%25").replace("_", "%5F") for part in channel)
@@ -42,6 +46,7 @@ def _source_id(channel: Channel, version: int) -> str:
     return "FDSN:" + "_".join([*place, *(code if len(code) == 3 and "%" not in code else ("", code, ""))])
 
 
+@lru_cache(maxsize=4 * MAX_CHANNELS)
 def _channel(source_id: str) -> Channel:
     network, station, location, *code = (unquote(part) for part in source_id.partition(":")[2].split("_"))
     return Channel(network, station, location, "".join(code))
@@ -54,13 +59,12 @@ def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | 
         # miniSEED 2 has no checksum. Steim's last-sample check stands in, but only warns.
         if any("integrity" in message for message in pymseed.get_error_messages()):
             raise BadFrameError
-        if record.encoding == DataEncoding.TEXT or not record.samplecnt:
-            return None
-        if not MIN_RATE_HZ <= record.samprate <= MAX_RATE_HZ:
+        count, rate_hz = record.samplecnt, record.samprate
+        if record.encoding == DataEncoding.TEXT or not count or not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             return None
         channel = _channel(record.sourceid)
         samples = record.np_datasamples.copy() if with_samples else np.empty(0)
-        return Frame(channel, record.starttime, record.samprate, samples), record.samplecnt
+        return Frame(channel, record.starttime, rate_hz, samples, bool(record.flags & _TIME_DOUBTFUL)), count
     except (pymseed.PymseedError, ValueError) as error:
         raise BadFrameError from error
 
@@ -70,6 +74,7 @@ def pack(frame: Frame, version: int = 3, record_bytes: int = 4096) -> Iterator[b
     record, samples = MS3Record(), frame.samples
     record.formatversion, record.reclen = version, record_bytes
     record.starttime, record.samprate = frame.start_ns, frame.rate_hz
+    record.flags = _TIME_DOUBTFUL * frame.doubtful_time
     if samples.dtype.kind == "i":
         steim = int(samples.max()) - int(samples.min()) < 2**29
         record.encoding, kind = DataEncoding.STEIM2 if steim else DataEncoding.INT32, "i"
@@ -83,6 +88,18 @@ def pack(frame: Frame, version: int = 3, record_bytes: int = 4096) -> Iterator[b
         yield from record.generate(samples, kind)
     except (pymseed.PymseedError, ValueError) as error:
         raise RecordError(f"channel {frame.channel} cannot be written as miniSEED {version}: {error}") from error
+
+
+@dataclass(frozen=True, slots=True)
+class _Received(Frame):
+    """A frame with the miniSEED 3 record that it came in."""
+
+    record: bytes = b""
+
+
+def archived(frame: Frame) -> bytes:
+    """As miniSEED 3. What has just come off the wire as that is kept as it came."""
+    return frame.record if isinstance(frame, _Received) else b"".join(pack(frame))
 
 
 class MiniSeed(WireFormat):
@@ -99,7 +116,12 @@ class MiniSeed(WireFormat):
 
     def decode(self, data: bytes) -> list[Frame]:
         parsed = parse_record(data)
-        return [parsed[0]] if parsed else []
+        if parsed is None:
+            return []
+        frame = parsed[0]
+        if not data.startswith(b"MS"):
+            return [frame]
+        return [_Received(frame.channel, frame.start_ns, frame.rate_hz, frame.samples, frame.doubtful_time, data)]
 
     def encode(self, frames: Sequence[Frame]) -> Iterator[bytes]:
         for frame in frames:

@@ -4,8 +4,10 @@ import logging
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -88,14 +90,15 @@ def progress(label: str) -> Iterator[Callable[[float, str], None]]:
     with Progress(
         *columns, console=console, transient=True, disable=not live, redirect_stdout=Console().is_terminal
     ) as bar:
-        task, told = bar.add_task(label, total=1), [0.0]
+        task, told, began = bar.add_task(label, total=1), [0.0], time.monotonic()
 
         def advance(share: float, remark: str) -> None:
             if share - told[0] >= (0.001 if live else 0.1):
                 told[0] = share
                 bar.update(task, completed=share, description=f"{label} {remark}")
                 if not live:
-                    console.print(f"{label} {min(share, 1):.0%} {remark}".rstrip())
+                    left = timedelta(seconds=round((time.monotonic() - began) * max(1 - share, 0) / share))
+                    console.print(f"{label} {min(share, 1):.0%}, {left} left {remark}".rstrip())
 
         yield advance
 

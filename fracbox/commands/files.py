@@ -1,6 +1,7 @@
 """`process` and `pick`."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -67,8 +68,9 @@ def process(
     from fracbox.jobs import locating_job
 
     if workers is None and scheduler is None:
-        job = locating_job(site, records, models, backend, passes, locator)
-        return _write(job, partial(_rows, job), out)
+        with ExitStack() as forking:
+            job = locating_job(site, records, models, backend, passes, locator, forking)
+            return _write(job, partial(_rows, job), out)
     from fracbox.cluster import Work, spread_events
 
     records, models = [path.resolve() for path in records], models and models.resolve()
@@ -91,5 +93,6 @@ def pick(
     """Pick P and S in recorded files, with no site. Receivers are taken in name order."""
     from fracbox.jobs import picking_job
 
-    job = picking_job(records, band, models, backend, passes)
-    _write(job, partial(_rows, job), out)
+    with ExitStack() as forking:
+        job = picking_job(records, band, models, backend, passes, forking)
+        _write(job, partial(_rows, job), out)

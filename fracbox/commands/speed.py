@@ -37,7 +37,7 @@ def bench(
         stage = make_stage(Plan(levels=15), 40)
         site, frames = stage.site, stage.frames
     console.print("measuring; nothing else should be running")
-    say(json.dumps(method.bench(lambda: site_pipeline(site, models, backend, passes), frames), indent=1))
+    say(json.dumps(method.bench(site_pipeline(site, models, backend, passes), frames), indent=1))
 
 
 def selftest(models: Models = None, backend: Backend = "auto") -> None:

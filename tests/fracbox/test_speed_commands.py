@@ -14,17 +14,10 @@ def test_selftest_passes_on_the_cpu():
 def test_bench_accounts_for_every_stage(stage):
     figures = json.loads(fracbox("bench", stage.site, stage.recording).stdout)
     assert (figures["events"], figures["data_s"]) == (6, 7)
-    assert list(figures["ms_per_second_of_data"]) == [
-        "align",
-        "condition",
-        "scan",
-        "associate",
-        "ensemble",
-        "locate",
-        "size",
-        "other",
-    ]
-    assert all(cost > 0 for cost in figures["ms_per_second_of_data"].values())
+    costs = figures["ms_per_second_of_data"]
+    assert set(costs) > {"align", "condition", "scan", "associate", "ensemble", "locate", "size", "other"}
+    assert costs.pop("other") < 0.05 * sum(costs.values())
+    assert all(cost > 0 for cost in costs.values())
 
 
 def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from firmware_bridge.frames import Frame, to_datetime
-from firmware_bridge.wire.miniseed import MiniSeed, pack
+from firmware_bridge.wire.miniseed import MiniSeed, archived
 
 log = logging.getLogger("fracbox")
 RESERVE_BYTES = 100_000_000  # of the disk, left to the catalogue
@@ -58,7 +58,7 @@ class Archive:
 
     def append(self, frames: list[Frame]) -> None:
         """Keep frames. If the disk refuses, they still reach a pipeline that is keeping up."""
-        data = b"".join(record for frame in frames for record in pack(frame))
+        data = b"".join(map(archived, frames))
         try:
             self._write(data, frames[0].start_ns)
             self.error = None

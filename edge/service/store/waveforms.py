@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -36,17 +37,20 @@ class Waveforms:
         self._seconds[frame.channel] = seconds
 
     def _cut(self, channel: Channel, first_ns: int, last_ns: int) -> list[Frame]:
-        runs: list[Frame] = []
-        near = (f for f in self._frames[channel] if f.start_ns < last_ns and f.end_ns > first_ns)
+        runs: list[list[Frame]] = []
+        near = [f for f in self._frames[channel] if f.end_ns > first_ns and f.start_ns < last_ns]
+        reached_ns = first_ns
         for frame in sorted(near, key=lambda f: f.start_ns):
-            part = frame.between(runs[-1].end_ns if runs else first_ns, last_ns)
-            if runs and abs(part.start_ns - runs[-1].end_ns) * part.rate_hz < 0.1 * NS:
-                runs[-1] = Frame(
-                    channel, runs[-1].start_ns, part.rate_hz, np.concatenate([runs[-1].samples, part.samples])
-                )
-            elif len(part.samples):
-                runs.append(part)
-        return runs
+            whole = reached_ns <= frame.start_ns and frame.end_ns <= last_ns
+            part = frame if whole else frame.between(reached_ns, last_ns)
+            if not len(part.samples):
+                continue
+            if runs and abs(part.start_ns - reached_ns) * part.rate_hz < 0.1 * NS:
+                runs[-1].append(part)
+            else:
+                runs.append([part])
+            reached_ns = part.end_ns
+        return [replace(run[0].part(0), samples=np.concatenate([part.samples for part in run])) for run in runs]
 
     def keep(self, event: Event) -> None:
         """Write an event's file."""

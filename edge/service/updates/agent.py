@@ -18,7 +18,7 @@ from edge.service.updates.releases import Release, UpdateError
 from firmware_bridge.errors import FracboxError
 
 log = logging.getLogger("fracbox")
-TRIAL_BLOCKS, LISTEN_BLOCKS = 1200, 120  # about ten minutes and one, at 350 Hz
+TRIAL_BLOCKS, LISTEN_BLOCKS = 2400, 240  # about ten minutes and one, at 350 Hz
 BEHIND_S = 30.0
 _MISSED = 3  # events that the previous release finds while this one finds none
 _NOTICE_GAP_S, _RETRY_S = 3.0, 30.0

@@ -23,6 +23,11 @@ class MotionLog:
         self._rises: list[Rise] = []
         self._told: Motion | None = None
 
+    @property
+    def open(self) -> bool:
+        """Whether a spell is going on."""
+        return bool(self._rises)
+
     def follow(self, rises: list[Rise], now_ns: int) -> None:
         """Take a tick's rises, and tell at once of a ground velocity that reaches a threshold."""
         self._rises += rises

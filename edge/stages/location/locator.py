@@ -9,7 +9,7 @@ import numpy as np
 from edge.site.site import Site
 from edge.site.tables import Rays, Tables, inside
 from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing, with_observed_scatter
-from edge.stages.location.search import BEAM, QUICK_BEAM, Grid, Posterior, search
+from edge.stages.location.search import BEAM, NEAR_BEAM, QUICK_BEAM, Grid, Posterior, search
 from edge.stages.picking.picker import lone
 from edge.stages.picking.sources import Observations, Solution
 
@@ -31,6 +31,7 @@ _FINEST_CELL = 0.4  # wavelengths
 # The full search keeps to the quick fit's surroundings: so many of its errors, and so many wavelengths more.
 _NEAR_ERRORS, _NEAR_WAVELENGTHS = 5.0, 2.0
 _SPILLED = 0.002  # of the posterior; with more at the rim of those surroundings, the whole volume is searched
+_GLANCE = 2.0  # times as coarse, for a search that only asks whether the source could lie outside
 _REGION_RESOLUTION = 0.002  # of the region's reach
 
 
@@ -114,8 +115,10 @@ class Locator:
         scale_m = _FALLING_SCALE * np.ptp(self.site.volume_m, axis=0).prod() ** (1 / 3)
         return _WALL_MISFIT * (beyond_m > 0) + _FALLING_POWER * np.log1p(beyond_m / scale_m)
 
-    def _search_region(self, seen: Observations, more: Sequence[Evidence], beam: int) -> Posterior:
-        finest_m = max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
+    def _search_region(
+        self, seen: Observations, more: Sequence[Evidence], beam: int, coarser: float = 1.0
+    ) -> Posterior:
+        finest_m = coarser * max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
         return self._search(seen, (*more, self._unlikely), self._region, finest_m, beam)
 
     def _search_volume(self, seen: Observations, free: Solution, more: Sequence[Evidence]) -> Posterior:
@@ -125,7 +128,7 @@ class Locator:
             reach_m = _NEAR_ERRORS * np.sqrt(np.diag(free.covariance_m2)) + _NEAR_WAVELENGTHS * self.wavelength_m
             near_m = np.clip([free.position_m - reach_m, free.position_m + reach_m], *volume_m)
             grid = Grid.filling(self.tables, near_m, finest_m)
-            posterior = self._search(seen, more, grid, finest_m, BEAM)
+            posterior = self._search(seen, more, grid, finest_m, NEAR_BEAM)
             at_rim = (np.abs(posterior.points_m - free.position_m) > reach_m - self.wavelength_m).any(axis=1)
             if posterior.weight[at_rim].sum() < _SPILLED:
                 return posterior
@@ -167,7 +170,7 @@ class Locator:
             return self._with_errors(seen, best, scale)
         if (
             not (at_wall or free.edge)
-            and self._share_outside(self._search_region(seen, more, QUICK_BEAM)) < _MAYBE_OUTSIDE
+            and self._share_outside(self._search_region(seen, more, QUICK_BEAM, _GLANCE)) < _MAYBE_OUTSIDE
         ):
             return self._with_errors(seen, best, scale)
         around = self._search_region(seen, more, BEAM)

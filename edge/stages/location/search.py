@@ -9,7 +9,7 @@ from edge.site.tables import OCTANTS, Rays, Tables, lattice
 
 _COARSE_CELLS, _MOST_ALONG_SIDE = 1500, 48
 _NEAR_ENOUGH = 1.1  # the cells that are wanted, over those that are kept
-BEAM, QUICK_BEAM = 112, 48  # cells that are split at each level
+BEAM, NEAR_BEAM, QUICK_BEAM = 112, 64, 48  # cells that are split at each level
 Misfit = Callable[[Rays, float], np.ndarray]  # of some points, given how far off they may be, in metres
 
 

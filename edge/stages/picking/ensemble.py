@@ -6,7 +6,7 @@ import numpy as np
 
 from edge.inference.bundle import PASSES
 from edge.inference.pickers import GATHER_LENGTHS, PASS_BATCH, Pickers
-from edge.inference.workers import Answers, Chore, idle
+from edge.inference.workers import Chore, idle
 from edge.stages.conditioning.traces import Traces
 
 _MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
@@ -54,7 +54,7 @@ class Ensemble:
             (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
             for member, which, masks in batches
         ]
-        for (member, which, _), answer in zip(batches, Answers(calls, urgent=True).wait(meanwhile), strict=True):
+        for (member, which, _), answer in zip(batches, pickers.ask(calls, urgent=True).wait(meanwhile), strict=True):
             self._sums[member, which] += answer.sum(axis=0)
             self._squares[member, which] += np.square(answer).sum(axis=0)
         self.passes = wanted

@@ -32,7 +32,7 @@ class Scan:
         active = np.flatnonzero(seen.any(axis=1) & traces.alive)
         batches = (active[first : first + SCAN_BATCH] for first in range(0, len(active), SCAN_BATCH))
         calls = [(pickers.scanner, {"traces": window[batch]}) for batch in batches]
-        return cls(traces.end, seen, active, Answers(calls, urgent))
+        return cls(traces.end, seen, active, pickers.ask(calls, urgent))
 
     def labels(self, meanwhile: Chore) -> np.ndarray:
         """The probability (receivers, 2, _LABELLED) of P and S. Raises ModelError."""

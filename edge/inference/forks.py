@@ -1,0 +1,124 @@
+"""Helpers that are copies of this process, for a command that works through files on the CPU.
+
+A thread needs Python's lock after every call, and each time that puts the pipeline's core to sleep. On a virtual
+machine the waking can cost as much as the thread saves. Processes share no lock.
+
+A task lies in a slot of shared memory, and the slot's number goes down a pipe. Whoever reads the number has the task.
+"""
+
+import mmap
+import os
+import pickle
+import select
+import signal
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from edge.inference.backend import Graph
+from edge.inference.workers import Chore, Helpers, Task
+
+_SLOTS, _SLOT_BYTES = 128, 1 << 22  # only the pages that are used take memory
+_PATIENCE_S = 2.0  # after which a helper is taken to have died
+
+
+class _Pipe:
+    """Carries slot numbers."""
+
+    def __init__(self) -> None:
+        self.out, self.into = os.pipe()
+        os.set_blocking(self.out, False)
+
+    def put(self, slot: int) -> None:
+        os.write(self.into, bytes([slot]))
+
+    def take(self) -> int | None:
+        """None if it is empty. Raises EOFError if nothing more can come."""
+        try:
+            data = os.read(self.out, 1)
+        except BlockingIOError:
+            return None
+        if not data:
+            raise EOFError
+        return data[0]
+
+
+class Forks(Helpers):
+    """Make it before any thread is started. Whatever a helper fails to run, the pipeline runs itself."""
+
+    def __init__(self, graphs: Sequence[Graph], count: int) -> None:
+        self._graphs, self._memory = list(graphs), mmap.mmap(-1, _SLOTS * _SLOT_BYTES)
+        self._urgent, self._ordinary, self._done = _Pipe(), _Pipe(), _Pipe()
+        self._free = list(range(_SLOTS))
+        self._away: dict[int, Task] = {}  # by slot
+        self.pids = [os.fork() or self._serve() for _ in range(count)]
+
+    def close(self) -> None:
+        """End the helpers."""
+        for pipe in (self._urgent, self._ordinary, self._done):
+            os.close(pipe.into)
+            os.close(pipe.out)
+        for pid in self.pids:
+            os.waitpid(pid, 0)
+
+    def _write(self, slot: int, value: object) -> bool:
+        data, first = pickle.dumps(value), slot * _SLOT_BYTES
+        if fits := len(data) <= _SLOT_BYTES:
+            self._memory[first : first + len(data)] = data
+        return fits
+
+    def _read(self, slot: int) -> Any:
+        return pickle.loads(memoryview(self._memory)[slot * _SLOT_BYTES : (slot + 1) * _SLOT_BYTES])
+
+    def _next(self) -> int | None:
+        slot = self._urgent.take()
+        return self._ordinary.take() if slot is None else slot
+
+    def _serve(self) -> int:
+        """A helper's whole life. It ends when the pipeline's process closes the pipes, or dies."""
+        try:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            for end in (self._urgent.into, self._ordinary.into, self._done.out):
+                os.close(end)
+            while True:
+                if (slot := self._next()) is None:
+                    select.select([self._urgent.out, self._ordinary.out], [], [])
+                    continue
+                graph, inputs = self._read(slot)
+                self._write(slot, None)
+                with suppress(Exception):  # the pipeline meets the same error, and reports it
+                    self._write(slot, self._graphs[graph].run(inputs))
+                self._done.put(slot)
+        finally:
+            os._exit(0)
+
+    def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
+        for task in tasks:
+            graph, inputs = task.call
+            if self._free and self._write(self._free[-1], (self._graphs.index(graph), inputs)):
+                self._away[slot := self._free.pop()] = task
+                (self._urgent if urgent else self._ordinary).put(slot)
+
+    def _recall(self, slot: int) -> Task:
+        self._free.append(slot)
+        return self._away.pop(slot)
+
+    def _collect(self) -> None:
+        while (slot := self._done.take()) is not None:
+            task, answer = self._recall(slot), self._read(slot)
+            if answer is not None and not task.answer.done():
+                task.answer.set_result(answer)
+
+    def finish(self, tasks: Sequence[Task], meanwhile: Chore) -> None:
+        self._collect()
+        while any(task in tasks for task in self._away.values()):
+            if meanwhile():
+                pass
+            elif (slot := self._next()) is not None:
+                self._recall(slot).run()
+            elif not select.select([self._done.out], [], [], _PATIENCE_S)[0]:
+                break
+            self._collect()
+        for task in tasks:
+            if not task.answer.done():
+                task.run()
