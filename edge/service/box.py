@@ -122,7 +122,7 @@ class Box:
     def _talk_until(self, agent: Agent, stop: threading.Event) -> None:
         connection, checked_at, sessions = self.connection, 0.0, 0
         while not stop.is_set():
-            connection.work(0.02)
+            connection.work(0.01)
             self._motion_publisher.send(connection)
             self.publisher.send(connection)
             if time.monotonic() - checked_at > _CHECK_S or connection.sessions != sessions:

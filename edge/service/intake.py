@@ -15,7 +15,8 @@ from firmware_bridge.wire.base import WireFormat
 log = logging.getLogger("fracbox")
 _QUEUED_READS = 16_384  # of up to 4 kB each
 _STALE_S = 1.0  # a frame that stays unfinished this long on a quiet line was a false start
-_GATHER_S = 0.02
+_GATHER_S, _TURN_S = 0.01, 0.4
+_MOST_READS = 256  # that are decoded at once
 
 
 class Intake:
@@ -25,6 +26,7 @@ class Intake:
         self.wires, self._archive = wires, archive
         self._queue: queue.Queue[tuple[int, bytes]] = queue.Queue(_QUEUED_READS)
         self.ports = [Port(name, baud, partial(self._deliver, i)) for i, name in enumerate(names)]
+        self._fed_at = [time.monotonic()] * len(self.ports)
         self.overrun_bytes = 0
         self.heard_at: float | None = None  # monotonic time of the last frame
         self.newest_ns: int | None = None
@@ -37,20 +39,31 @@ class Intake:
 
     def decode_until(self, stop: threading.Event) -> None:
         """The thread's work. It ends when all that was read is archived."""
-        fed_at = [time.monotonic()] * len(self.ports)
+        # Two busy threads would hand Python's lock back and forth thousands of times a second, and each time a
+        # core falls asleep. So decoding waits a little for its turn, unless a digitizer is waiting for replies.
+        patience_s = 0 if any(wire.answers for wire in self.wires) else _TURN_S
         while not (stop.wait(_GATHER_S) and self._queue.empty()):
-            reads: list[list[bytes]] = [[] for _ in self.ports]
-            for _ in range(min(self._queue.qsize(), 64)):
-                index, data = self._queue.get_nowait()
-                reads[index].append(data)
-            frames: list[Frame] = []
-            for index, (port, wire) in enumerate(zip(self.ports, self.wires, strict=True)):
-                fed_at[index] = time.monotonic() if reads[index] else fed_at[index]
-                frames += wire.feed(b"".join(reads[index]), last=time.monotonic() - fed_at[index] > _STALE_S)
-                if wire.replies:
-                    port.reply(bytes(wire.replies))
-                    wire.replies.clear()
-            if frames:
-                self._archive.append(frames)
-                self.heard_at, self.newest_ns = time.monotonic(), frames[-1].end_ns
+            had_turn = self._archive.turn.acquire(timeout=patience_s)
+            try:
+                self._decode()
+            finally:
+                if had_turn:
+                    self._archive.turn.release()
         self._archive.close()
+
+    def _decode(self) -> None:
+        reads: list[list[bytes]] = [[] for _ in self.ports]
+        for _ in range(min(self._queue.qsize(), _MOST_READS)):
+            index, data = self._queue.get_nowait()
+            reads[index].append(data)
+        frames: list[Frame] = []
+        for index, (port, wire) in enumerate(zip(self.ports, self.wires, strict=True)):
+            if reads[index]:
+                self._fed_at[index] = time.monotonic()
+            frames += wire.feed(b"".join(reads[index]), last=time.monotonic() - self._fed_at[index] > _STALE_S)
+            if wire.replies:
+                port.reply(bytes(wire.replies))
+                wire.replies.clear()
+        if frames:
+            self._archive.append(frames)
+            self.heard_at, self.newest_ns = time.monotonic(), frames[-1].end_ns

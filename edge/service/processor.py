@@ -67,7 +67,8 @@ class Processor:
             frames, self.position = self.archive.read(self.position, 0.1)
             self._pace()
             if frames:
-                self._feed(frames)
+                with self.archive.turn:
+                    self._feed(frames)
             elif not self._peeked and time.monotonic() - self._fed_at > SILENCE_S + self.pipeline.aligner.frame_s:
                 self._store(self.pipeline.peek())
                 self._peeked = True

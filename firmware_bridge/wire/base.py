@@ -18,6 +18,7 @@ class WireFormat(ABC):
 
     sync: Pattern[bytes]  # matches the start of a frame
     sync_bytes: int  # the most that `sync` needs to see
+    answers = False  # whether the digitizer waits for `replies`
 
     def __init__(self) -> None:
         self._waiting = b""

@@ -18,6 +18,7 @@ class Gcf(WireFormat):
     """Every frame is answered: with a NACK if it shows that an earlier one is missing, else with an ACK."""
 
     sync, sync_bytes = re.compile(rb"G.[\x00-\x04]", re.DOTALL), 3
+    answers = True
 
     def __init__(self) -> None:
         super().__init__()

@@ -2,6 +2,7 @@
 
 import re
 import struct
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -52,10 +53,20 @@ def _channel(source_id: str) -> Channel:
     return Channel(network, station, location, "".join(code))
 
 
+class _Reused(threading.local):
+    """Making a record costs twice as much as decoding into one, so each thread keeps its own."""
+
+    def __init__(self) -> None:
+        self.record = MS3Record()
+
+
+_reused = _Reused()
+
+
 def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | None:
     """The record's frame and sample count; None for text and state of health. Raises BadFrameError."""
     try:
-        record = MS3Record.parse(data, unpack_data=with_samples)
+        record = _reused.record.parse_into(data, unpack_data=with_samples)
         # miniSEED 2 has no checksum. Steim's last-sample check stands in, but only warns.
         if any("integrity" in message for message in pymseed.get_error_messages()):
             raise BadFrameError
@@ -63,9 +74,10 @@ def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | 
         if record.encoding == DataEncoding.TEXT or not count or not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             return None
         channel = _channel(record.sourceid)
-        samples = record.np_datasamples.copy() if with_samples else np.empty(0)
+        samples = np.array(record.datasamples) if with_samples else np.empty(0)
         return Frame(channel, record.starttime, rate_hz, samples, bool(record.flags & _TIME_DOUBTFUL)), count
     except (pymseed.PymseedError, ValueError) as error:
+        _reused.record = MS3Record()  # libmseed frees a record that it fails on
         raise BadFrameError from error
 
 

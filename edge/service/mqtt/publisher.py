@@ -78,7 +78,8 @@ class Publisher:
                 None,
                 self.refusal if retry else None,
             )
-        for row in self._catalogue.waiting(self._sent, max(_WINDOW - connection.in_flight, 0)):
+        news = self._sent < self._catalogue.last_sequence
+        for row in self._catalogue.waiting(self._sent, max(_WINDOW - connection.in_flight, 0)) if news else ():
             self._sent = row["sequence"]
             connection.publish(self._topic, encode(row), partial(self._answered, self._sent))
         if room := self._replay[: max(_WINDOW // 2 - connection.in_flight, 0)]:

@@ -47,6 +47,7 @@ class Archive:
         self._held, self._synced = 0, 0.0
         self._file: BinaryIO | None = None
         self._changed, self._decoder = threading.Condition(), MiniSeed()
+        self.turn = threading.Lock()  # held by the writer or the reader while it is busy; for speed, not for safety
         self.error: str | None = None
         self.lost_bytes = 0  # left the archive before the pipeline had read them
 

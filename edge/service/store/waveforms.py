@@ -3,7 +3,6 @@
 import logging
 import shutil
 from collections import deque
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +49,10 @@ class Waveforms:
             else:
                 runs.append([part])
             reached_ns = part.end_ns
-        return [replace(run[0].part(0), samples=np.concatenate([part.samples for part in run])) for run in runs]
+        return [
+            Frame(channel, run[0].start_ns, run[0].rate_hz, np.concatenate([part.samples for part in run]))
+            for run in runs
+        ]
 
     def keep(self, event: Event) -> None:
         """Write an event's file."""
