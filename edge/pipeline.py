@@ -35,6 +35,7 @@ from edge.stages.location.networks.panel import Panel
 from edge.stages.magnitude.source import strong_velocity_m_s
 from edge.stages.picking.gather import pick_positions
 from edge.stages.picking.picker import Picker
+from edge.stages.picking.roll import Roll
 from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE, Scan, Scanner
 from edge.stages.strong_motion.watch import Watch
 from firmware_bridge.alignment.aligner import Aligner, Block, Tick
@@ -79,7 +80,7 @@ class Pipeline:
         panel: Panel | None = None,
     ) -> None:
         self.array, self._associator, self.locator, self.pickers = array, associator, locator, pickers
-        self._passes, self._panel = passes, panel or Panel()
+        self.patience_s, self._passes, self._panel = patience_s, passes, panel or Panel()
         names = array.receivers.names
         self.channels = array.channel_map()
         self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
@@ -89,7 +90,7 @@ class Pipeline:
         self._lead = 0 if patience_s is not None else int(np.clip(_LEAD_RECEIVER_BLOCKS // len(names), *_LEAD_BLOCKS))
         remembered_s = self.inquiry_s + 2 * (self._lead + 1) * self.block_s
         self.aligner = Aligner(3 * len(names), self._grid_hz, _BLOCK, patience_s, remembered_s)
-        self.health = Health(names)
+        self.health = Health(names, self.aligner.frames, array.sensor.floor_steps)
         self.done_ns: int | None = None  # the end of the last block
         self.blocks = self.rejected = 0
         # Blocks after which a pipeline that began later gives the same events as one that began earlier.
@@ -133,8 +134,10 @@ class Pipeline:
         return cls(array, associator, locator, pickers, patience_s, passes, panel)
 
     def anew(self) -> "Pipeline":
-        """One of the same parts for recorded files, which has seen no frame."""
-        return Pipeline(self.array, self._associator, self.locator, self.pickers, None, self._passes, self._panel)
+        """One of the same parts, which has seen no frame."""
+        return Pipeline(
+            self.array, self._associator, self.locator, self.pickers, self.patience_s, self._passes, self._panel
+        )
 
     @property
     def shaken(self) -> bool:
@@ -145,6 +148,11 @@ class Pipeline:
     def settled(self) -> bool:
         """Whether no event is held back, and no strong motion is still going on."""
         return self._inquiry is None or self._inquiry.settled
+
+    @property
+    def roll(self) -> Roll:
+        """Of the receivers that keep step."""
+        return self._detector.roll
 
     def skip_second_looks(self) -> None:
         """From now on give the ordinary stages' events as they are, as the judge's training wants them."""

@@ -26,7 +26,7 @@ from edge.pipeline import Pipeline
 from edge.rows import Row, event_row, motion_row
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
-from edge.stages.location.neighbours import MEMORY
+from edge.stages.picking.roll import MEMORY
 from firmware_bridge.errors import FracboxError, LinkError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS

@@ -20,7 +20,7 @@ from edge.inference.workers import spare_cores
 from edge.pipeline import Pipeline
 from edge.rows import Row, motion_row
 from edge.site.array import Array, default_band
-from edge.site.channels import receiver_names
+from edge.site.channels import listed, receiver_names
 from edge.site.settings import Signal
 from edge.site.site import Receivers, Site
 from edge.stages.association.tracking import TrackAssociator
@@ -41,6 +41,7 @@ class Job:
     pipeline: Pipeline
     recording: Recording
     motions: dict[str, Row] = field(default_factory=dict)  # the last word on each strong motion, by its id
+    _out_of_step: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.pipeline.on_motion = lambda motion: self.motions.update({motion.motion_id: motion_row(motion)})
@@ -62,15 +63,20 @@ class Job:
 
     def events(self, report: Callable[[int], None] = lambda _: None) -> Iterator[Event]:
         """Run. `report` is told the time that has been reached."""
-        found = 0
+        found, array = 0, self.pipeline.array
         for event in self._run(report):
             found += 1
+            self._out_of_step |= self.pipeline.roll.faults(array.receivers.names, array.rate_hz)
             yield event
         health = self.pipeline.health
         delivered = [row in self.pipeline.channels.owners for row in range(len(health.samples))]
         for kind, mask in (("dead", (health.samples == 0) & delivered), ("clipped", health.ever_clipped)):
             if names := health.named(mask):
                 log.warning("%s channels: %s", kind, ", ".join(names))
+        if names := health.named((health.samples > 0) & ~health.ever_heard):
+            log.warning("channels with only the noise of their converter, so perhaps unplugged: %s", listed(names))
+        for name, fault in self._out_of_step.items():
+            log.warning("receiver %s %s; check its clock, and its row in the receiver table", name, fault)
         if self.pipeline.locator:
             for warning in uncalibrated(self.pipeline.locator.site, health.unusable):
                 log.warning("%s", warning)

@@ -4,7 +4,8 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from calibration.sitefile.load import load_site, read_settings
@@ -21,12 +22,14 @@ from edge.service.mqtt.transfer import Asker
 from edge.service.state import CATALOGUE, EVENTS, locked
 from edge.service.store.catalogue import stored_events
 from edge.service.updates.agent import Agent, starting_pipeline
+from edge.service.updates.calibrations import calibrated
 from edge.service.updates.install import Installer
 from edge.service.updates.ledger import Ledger
 from edge.service.updates.releases import UpdateError
 from edge.service.updates.sources import Folder, OverMqtt, Source, Web
 from edge.site.site import Site
 from edge.stages.location.networks.panel import GRID, load_panel
+from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording
 
 log = logging.getLogger("fracbox")
@@ -64,27 +67,22 @@ class Fitting:
     backend: str = "auto"
     passes: int | None = None
     locator: str = GRID
+    failed: dict[str, str] = field(default_factory=dict)  # back ends that have broken down, and why
 
     def site_of(self, released: Path | None) -> Site | None:
-        """A release brings geometry and velocities; the line, the sensors and the thresholds stay the box's own."""
+        """With a released calibration, if there is one. Raises FracboxError."""
         if released is None or self.site is None:
             return self.site
-        new = _plain_site(released)
-        if new.settings.name != self.site.settings.name or set(new.receivers.names) != set(self.site.receivers.names):
-            raise UpdateError(f"its calibration is of another site or other receivers than {self.site.path}")
-        own, order = self.site.receivers, [self.site.receivers.names.index(name) for name in new.receivers.names]
-        wiring, burial_m = (None if values is None else values[order] for values in (own.wiring, own.burial_m))
-        return replace(
-            new,
-            receivers=replace(new.receivers, wiring=wiring, burial_m=burial_m),
-            instruments=self.site.instruments,
-            wells_m=self.site.wells_m,
-            settings=self.site.settings.model_copy(update={"volume": new.settings.volume, "model": new.settings.model}),
-        )
+        site = calibrated(self.site, _plain_site(released))
+        for conflict in site.conflicts:
+            log.warning("%s", conflict)
+        return site
 
     def _pickers(self, bundle: Path | None) -> Pickers:
         receivers = max(len(self.site.receivers.names) if self.site else 0, _TRIAL_LEVELS)
-        return load_pickers(open_bundle(bundle or self.models), self.backend, receivers, self.state / "cache")
+        return load_pickers(
+            open_bundle(bundle or self.models), self.backend, receivers, self.state / "cache", self.failed
+        )
 
     def check_backend(self) -> None:
         """Raises ModelError if the back end is unavailable, so that no release gets the blame."""
@@ -152,6 +150,15 @@ def open_source(
     ), connection
 
 
+def _rebuilt(fitting: Fitting, agent: Agent, broken: Pipeline, why: str) -> Pipeline:
+    """After an error, a GPU is of no use to this process. So the next back end takes over, or else a new process."""
+    backend = broken.pickers.backend
+    if backend != "cpu" and fitting.backend != "auto":
+        raise StateError(f"back end {backend} has failed ({why}); start the box again, and it makes up what it missed")
+    fitting.failed.setdefault(backend, why)
+    return agent.rebuilt()
+
+
 def run_box(
     setup: Setup, fitting: Fitting, updates: tuple[str, Path] | None, show: Callable[[Row], None], stop: threading.Event
 ) -> None:
@@ -164,6 +171,7 @@ def run_box(
         pipeline, release = starting_pipeline(ledger, fitting.build)
         box = Box(setup, pipeline)
         agent = Agent(ledger, release, fitting.build, box.processor)
+        box.processor.recovery.rebuild = partial(_rebuilt, fitting, agent)
         if updates:
             source, agent.connection = open_source(updates[0], setup.broker, box.topic, agent.notice)
             agent.installer = Installer(

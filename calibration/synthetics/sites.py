@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.synthetics import noise
-from calibration.synthetics.recordings import Quake, Simulation
+from calibration.synthetics.recordings import START_NS, Quake, Simulation
 from calibration.synthetics.wavetrains import Scattering
 from edge.site.settings import Sensor, Settings, Signal, Volume
 from edge.site.site import Receivers, Site
@@ -120,13 +120,14 @@ def make_stage(
     snr: tuple[float, float] = (2.0, 200.0),
     site: Site | None = None,
     gap: float = 1.0,
+    start_ns: int = START_NS,
 ) -> Simulation:
     """Events along three fractures, most of them small, with a decoy after every fifth. `gap` spaces them out."""
     site, rng = site or make_site(plan, seed), np.random.default_rng([seed, 1])
     low, high = site.volume_m
     apart_s = gap * (260 / plan.band_hz[1] + (0.8 if plan.layout == "surface" else 0))
     ground = Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
-    simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, ground)
+    simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, ground, start_ns=start_ns)
     centres = rng.uniform(low + 0.3 * (high - low), high - 0.3 * (high - low), (3, 3))
     strike = rng.uniform(0, np.pi)
     extent = np.array(

@@ -12,7 +12,9 @@ from paho.mqtt.client import MQTTMessage
 
 from control_room.fleet.messages import KINDS, parse
 from control_room.fleet.store import Fleet
+from control_room.fleet.twins import Twins
 from edge.rows import Row
+from edge.service.light.rules import RANK
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.topics import ROOT, box_topic
@@ -20,6 +22,7 @@ from edge.service.mqtt.topics import ROOT, box_topic
 log = logging.getLogger("fracbox")
 MAX_BOXES = 500
 STALE_S = 20.0  # boxes speak every five seconds
+_CROSSING_S = 1.0  # within which a status and an alert may overtake each other
 _ASK_S, _REPLAY_AT_ONCE = 2.0, 500
 
 
@@ -37,12 +40,20 @@ def subscribe(broker: Broker, hear: Callable[[str, str, str, Row], None]) -> Con
     return Connection(broker, {f"{ROOT}/+/+/{kind}": on_message for kind in KINDS})
 
 
+def _worse(status: Row, alert: Row | None, heard: dict[str, tuple[Row, float]]) -> bool:
+    """Whether the status came after the alert and shows a worse light, as when the broker refuses the alerts."""
+    shown = alert["light"] if alert else "unknown"
+    later = "status" in heard and (alert is None or heard["status"][1] > heard["alert"][1] + _CROSSING_S)
+    return later and RANK.index(status.get("light") or "green") > RANK.index(shown)
+
+
 class Listener:
     """Keeps the fleet's catalogue whole."""
 
     def __init__(self, broker: Broker, fleet: Fleet) -> None:
         self._fleet, self.connection = fleet, subscribe(broker, self._hear)
         self._last: dict[tuple[str, str], dict[str, tuple[Row, float]]] = {}  # by box and kind: payload, when
+        self._twins: dict[tuple[str, str], Twins] = {}
         self._newest: dict[tuple[str, str], tuple[str, int]] = {}  # catalogue, and the last sequence known to be sent
 
     def _hear(self, site: str, box: str, kind: str, payload: Row) -> None:
@@ -60,6 +71,7 @@ class Listener:
                 self._fleet.query(answered, site, box, payload["review"]["id"])
         else:
             heard[kind] = payload, time.monotonic()
+            self._twins.setdefault((site, box), Twins()).hear(payload)
         if sent := payload.get("sequence") or payload.get("last_sequence", 0) - payload.get("outbox", 0):
             catalogue, known = self._newest.get((site, box), ("", 0))
             self._newest[site, box] = payload["catalogue"], max(sent, known * (catalogue == payload["catalogue"]))
@@ -80,6 +92,13 @@ class Listener:
             )
             if alert["light"] == "green" and status["state"] in ("blind", "offline"):
                 alert = alert | {"light": "unknown", "reason": f"the box is {status['state']}"}
+            elif _worse(status, fresh.get("alert"), heard):
+                alert = alert | {
+                    "light": status["light"],
+                    "reason": "; ".join(["so its status says", *status["problems"][:1]]),
+                }
+            if (twins := self._twins.get((site, box))) and twins.contested:
+                status, alert = twins.status(status), twins.alert()
             out.append({"site": site, "box": box, "status": status, "alert": alert})
         return out
 

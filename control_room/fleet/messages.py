@@ -13,6 +13,7 @@ MAX_MESSAGE_BYTES = 500_000
 Text = Annotated[str, Field(max_length=100)]
 Sentence = Annotated[str, Field(max_length=2000)]
 Number = Annotated[float, Field(ge=-1e15, le=1e15)]
+Light = Literal["green", "amber", "red", "unknown"]
 Count = Annotated[int, Field(ge=0, le=2**53)]
 Time = Annotated[
     str,
@@ -82,7 +83,12 @@ class _Event(_Message):
     review: _Review | None = None
 
 
-class _Status(_Message):
+class _Signed(_Message):
+    instance: Text | None = None
+    time: Text | None = None
+
+
+class _Status(_Signed):
     state: Literal["ok", "degraded", "blind", "offline"]
     problems: list[Sentence] = Field(default=[], max_length=100)
     catalogue: Text = ""
@@ -91,12 +97,14 @@ class _Status(_Message):
     lag_s: Number | None = None
     coverage: Number | None = None
     channels: dict[Text, list[Text]] = {}
+    detectable_mw: Number | None = None
+    light: Light | None = None
     backend: Text | None = None
     model_version: Text | None = None
 
 
-class _Alert(_Message):
-    light: Literal["green", "amber", "red", "unknown"]
+class _Alert(_Signed):
+    light: Light
     reason: Sentence = ""
     magnitude_type: Text = "Mw"
     until: Time | None = None

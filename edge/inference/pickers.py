@@ -1,7 +1,7 @@
 """A bundle's SeisFormer and MD-Nets, loaded and checked."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -33,7 +33,14 @@ class Pickers:
     errors: dict[str, float]
     judge: Judge
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
+    known: tuple[dict[str, np.ndarray], ...] = ()  # the arrays of the scanner and of each member
     helpers: Helpers | None = None  # threads if absent
+
+    def check(self) -> None:
+        """Raises ModelError unless every network still gives its known outputs."""
+        for name, graph, arrays in zip((SCANNER, *MEMBERS), (self.scanner, *self.members), self.known, strict=False):
+            tolerance = _INT8_TOLERANCE if graph.int8 else _TOLERANCE[self.backend]
+            _check(graph, arrays, tolerance, f"{name}: on back end {self.backend}")
 
     def ask(self, calls: Sequence[Call], urgent: bool) -> Answers:
         """Start some calls of its graphs."""
@@ -55,11 +62,10 @@ def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
     }
 
 
-def _checked(graph: Graph, arrays: dict[str, np.ndarray], tolerance: float, name: str) -> Graph:
+def _check(graph: Graph, arrays: dict[str, np.ndarray], tolerance: float, where: str) -> None:
     answer, expected = graph.run(_known_inputs(arrays)), arrays.get("out.probability", np.zeros(0))
     if answer.shape != expected.shape or not np.abs(answer - expected).max() < tolerance:
-        raise ModelError(f"{name} it does not give the bundle's known outputs")
-    return graph
+        raise ModelError(f"{where} it does not give the bundle's known outputs")
 
 
 def _known_inputs(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -75,7 +81,8 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
     if backend == "cpu" and entry.int8_graph and int8_pays():
         path = bundle.folder / entry.int8_graph
         try:
-            return _checked(OnnxGraph(path, backend, int8=True), arrays, _INT8_TOLERANCE, f"{path}: on this processor")
+            _check(whole := OnnxGraph(path, backend, int8=True), arrays, _INT8_TOLERANCE, f"{path}: on this processor")
+            return whole
         except ModelError as error:
             log.info("%s; the graph in single precision takes its place", error)
     path = bundle.folder / entry.graph
@@ -84,30 +91,48 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
         if backend == "tensorrt"
         else OnnxGraph(path, backend)
     )
-    return _checked(graph, arrays, _TOLERANCE[backend], f"{path}: on back end {backend}")
+    _check(graph, arrays, _TOLERANCE[backend], f"{path}: on back end {backend}")
+    return graph
 
 
 def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
     scanner, *members = (checked_graph(bundle, network, backend, receivers, cache) for network in (SCANNER, *MEMBERS))
-    masks = tuple(np.ascontiguousarray(bundle.arrays(member).get("masks", ()), np.float32) for member in MEMBERS)
+    known = tuple(bundle.arrays(network) for network in (SCANNER, *MEMBERS))
+    masks = tuple(np.ascontiguousarray(arrays.get("masks", ()), np.float32) for arrays in known[1:])
     if any(len(its) != PASSES for its in masks):
         raise ModelError(f"{bundle.folder}: each MD-Net needs {PASSES} masks")
     for graph, its in zip(members, masks, strict=True):
         graph.pin(its)
     return Pickers(
-        bundle.manifest.version, backend, scanner, tuple(members), masks, bundle.manifest.errors, load_judge(bundle)
+        bundle.manifest.version,
+        backend,
+        scanner,
+        tuple(members),
+        masks,
+        bundle.manifest.errors,
+        load_judge(bundle),
+        known=known,
     )
 
 
-def load_pickers(bundle: Bundle, backend: str = "auto", receivers: int = 64, cache: Path | None = None) -> Pickers:
+def load_pickers(
+    bundle: Bundle,
+    backend: str = "auto",
+    receivers: int = 64,
+    cache: Path | None = None,
+    failed: Mapping[str, str] | None = None,
+) -> Pickers:
     """Raises ModelError if the back end is unavailable or gives wrong answers. `auto` falls back, and says so.
 
-    TensorRT's engines are built for up to so many `receivers`, and kept under `cache`.
+    TensorRT's engines are built for up to so many `receivers`, and kept under `cache`. `failed` gives the back
+    ends that have broken down in this process, and why.
     """
     *preferred, last = candidates(backend)
     fallbacks: list[str] = []
     for name in preferred:
         try:
+            if failed and name in failed:
+                raise ModelError(failed[name])
             return replace(_load(bundle, name, receivers, cache or default_cache()), fallbacks=tuple(fallbacks))
         except ModelError as error:
             fallbacks.append(f"falling back from {name}: {error}")

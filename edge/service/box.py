@@ -1,8 +1,10 @@
 """The box: its parts, and the threads that they run on."""
 
 import logging
+import re
 import threading
 import time
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from paho.mqtt.client import MQTTMessage
 from edge.pipeline import Pipeline
 from edge.rows import Row
 from edge.service import state
-from edge.service.intake import Intake
+from edge.service.intake import Intake, Opener
 from edge.service.light.signal import Signal
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection, Handler
@@ -23,7 +25,8 @@ from edge.service.mqtt.topics import box_topic
 from edge.service.mqtt.transfer import answer, inside
 from edge.service.processor import Processor
 from edge.service.revisions import Reviser
-from edge.service.status import STUCK_S, Reporter
+from edge.service.sight import Sight
+from edge.service.status import Reporter
 from edge.service.store import motions
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
@@ -36,6 +39,8 @@ from firmware_bridge.wire.base import WireFormat
 log = logging.getLogger("fracbox")
 STATUS_EVERY_S = 5.0
 _CHECK_S = 0.5
+_STUCK_S = 60.0  # after which systemd's watchdog is no longer fed
+_GIST = ("site", "box", "instance", "state", "problems", "light", "time", "catalogue", "last_sequence", "outbox")
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,8 @@ class Setup:
 
     site: str
     box: str
-    ports: Sequence[str]
+    ports: Sequence[Opener]
     wires: Sequence[WireFormat]
-    baud: int
     broker: Broker
     state: Path
     quota_bytes: int
@@ -60,7 +64,7 @@ class Box:
         self.labels: Row = {"site": setup.site, "box": setup.box}
         self.catalogue = catalogue = Catalogue(setup.state / state.CATALOGUE)
         archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(catalogue.note("position") or 0))
-        self.intake = Intake(setup.ports, setup.wires, setup.baud, archive)
+        self.intake = Intake(setup.ports, setup.wires, archive, pipeline.patience_s or 0)
         waveforms = Waveforms(
             setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 1.6 * pipeline.block_s
         )
@@ -76,20 +80,17 @@ class Box:
             ),
         }
         handlers = {f"{self.topic}/{name}": partial(self._obey, name, handler) for name, handler in commands.items()}
-        self._offline = self.labels | {"state": "offline", "problems": ["the box is not connected"]}
+        signed = self.labels | {"instance": uuid.uuid4().hex[:12]}  # tells two boxes of one name apart
+        self._offline = signed | {"state": "offline", "problems": ["the box is not connected"]}
         self.connection = Connection(
             setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
         )
-        self._reporter = Reporter(
-            self.labels,
-            setup.state,
-            self.intake,
-            self.processor,
-            self.connection,
-            self.publisher,
-            self._motion_publisher,
-        )
-        self._signal = Signal(setup.broker, self.topic, self.labels, self.processor, self._reporter.blindness)
+        sight = Sight(self.intake, self.processor)
+        self._signal = Signal(setup.broker, self.topic, signed, sight)
+        publishers = {"events": self.publisher, "strong motion": self._motion_publisher}
+        self._reporter = Reporter(signed, setup.state, sight, self._signal, self.connection, publishers)
+        self._refused: dict[str, str] = {}  # the broker's reasons, for the status and the site
+        self._talked_at = time.monotonic()
         self._bad_command: str | None = None
         self._told: tuple[tuple[object, ...], float] = ((), 0.0)  # the gist of the last status, and when it went
         self._described: tuple[object, ...] = ()
@@ -102,26 +103,46 @@ class Box:
             log.warning("command refused: %s", self._bad_command)
 
     def _status(self, agent: Agent) -> Row:
-        return self._reporter.status() | agent.status() | {"refused_command": self._bad_command}
+        status: Row = self._reporter.status() | agent.status() | {"refused_command": self._bad_command}
+        status["problems"] += [f"the broker refuses the {name}: {reason}" for name, reason in self._refused.items()]
+        return status | {"state": "degraded"} if status["state"] == "ok" and self._refused else status
+
+    def _retain(self, name: str, payload: str) -> None:
+        def answered(refusal: str | None) -> None:
+            if refusal and refusal != self._refused.get(name):
+                log.error("the broker refuses %s/%s (%s)", self.topic, name, refusal)
+            self._refused = {key: why for key, why in (self._refused | {name: refusal or ""}).items() if why}
+
+        self.connection.publish(f"{self.topic}/{name}", payload, answered, retain=True)
+
+    def _publish_status(self, status: Row) -> None:
+        state.write_status(self.setup.state, status)
+        room = self.connection.room(f"{self.topic}/status")
+        if len(encode(status)) > room:
+            status = {key: status[key] for key in _GIST} | {"trimmed": True}
+        while len(encode(status)) > room and len(status["problems"]) > 1:
+            status["problems"] = status["problems"][:-1]
+        self._retain("status", encode(status))
 
     def _report(self, agent: Agent) -> None:
-        status, pipeline = self._status(agent), self.processor.pipeline
-        gist = (status["state"], len(status["problems"]), self.connection.sessions, self._bad_command, status["update"])
-        if gist != self._told[0] or time.monotonic() - self._told[1] > STATUS_EVERY_S:
-            if gist[:1] != self._told[0][:1]:
+        status, pipeline, sessions = self._status(agent), self.processor.pipeline, self.connection.sessions
+        kinds = [re.sub(r"[\d.]+", "", problem) for problem in status["problems"]]
+        gist = (status["state"], kinds, status["light"], sessions, self._bad_command, status["update"])
+        due = time.monotonic() - self._told[1] > STATUS_EVERY_S
+        if gist != self._told[0] or due:
+            if gist[:2] != self._told[0][:2]:
                 log.info("state: %s", "; ".join([status["state"], *status["problems"]]))
             self._told = gist, time.monotonic()
-            state.write_status(self.setup.state, status)
-            self.connection.publish(f"{self.topic}/status", encode(status), retain=True)
-        if pipeline.locator and self._described != (described := (pipeline.locator, self.connection.sessions)):
-            self.connection.publish(f"{self.topic}/site", outline(pipeline.locator.site).model_dump_json(), retain=True)
+            self._publish_status(status)
+        described = pipeline.locator, sessions
+        if pipeline.locator and (self._described != described or (due and "site" in self._refused)):
+            self._retain("site", outline(pipeline.locator.site).model_dump_json())
             self._described = described
-        if time.monotonic() - self.processor.beat_at < STUCK_S:
-            state.tell_systemd("WATCHDOG=1")
 
     def _talk_until(self, agent: Agent, stop: threading.Event) -> None:
         connection, checked_at, sessions = self.connection, 0.0, 0
         while not stop.is_set():
+            self._talked_at = time.monotonic()
             connection.work(0.01)
             self._motion_publisher.send(connection)
             self.publisher.send(connection)
@@ -132,9 +153,8 @@ class Box:
         while connection.connected and self.catalogue.backlog() and time.monotonic() < deadline:
             self.publisher.send(connection)
             connection.work(0.02)
-        last_words = self._status(agent) | self._offline | {"problems": ["the box was stopped"]}
-        state.write_status(self.setup.state, last_words)
-        connection.publish(f"{self.topic}/status", encode(last_words), retain=True)
+        last_words = {"problems": ["the box was stopped"], "light": "unknown"}
+        self._publish_status(self._status(agent) | self._offline | last_words)
         connection.close()
 
     def run(self, stop: threading.Event, agent: Agent) -> None:
@@ -148,8 +168,9 @@ class Box:
             running = [pool.submit(stage, its_stop) for stage, its_stop in zip(stages, stops, strict=True)]
             state.tell_systemd("READY=1")
             try:
-                while not stop.is_set() and not wait(running, 0.1, FIRST_COMPLETED).done:
-                    pass
+                while not stop.is_set() and not wait(running, 0.25, FIRST_COMPLETED).done:
+                    if time.monotonic() - min(self.processor.beat_at, self._talked_at) < _STUCK_S:
+                        state.tell_systemd("WATCHDOG=1")
             finally:
                 state.tell_systemd("STOPPING=1")
                 for its_stop, future in zip(stops, running, strict=True):

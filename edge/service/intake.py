@@ -4,12 +4,13 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
+from edge.service.clocks import Clocks
 from edge.service.store.archive import Archive
 from firmware_bridge.frames import Frame
-from firmware_bridge.ports import Port
+from firmware_bridge.ports import Deliver, Port
 from firmware_bridge.wire.base import WireFormat
 
 log = logging.getLogger("fracbox")
@@ -17,19 +18,22 @@ _QUEUED_READS = 16_384  # of up to 4 kB each
 _STALE_S = 1.0  # a frame that stays unfinished this long on a quiet line was a false start
 _GATHER_S, _TURN_S = 0.01, 0.4
 _MOST_READS = 256  # that are decoded at once
+Opener = Callable[[Deliver], Port]
 
 
 class Intake:
     """Decodes, acknowledges and archives on a thread of its own, whatever the pipeline is doing."""
 
-    def __init__(self, names: Sequence[str], wires: Sequence[WireFormat], baud: int, archive: Archive) -> None:
-        self.wires, self._archive = wires, archive
+    def __init__(
+        self, openers: Sequence[Opener], wires: Sequence[WireFormat], archive: Archive, patience_s: float
+    ) -> None:
+        self.wires, self._archive, self.clocks = wires, archive, Clocks(patience_s)
         self._queue: queue.Queue[tuple[int, bytes]] = queue.Queue(_QUEUED_READS)
-        self.ports = [Port(name, baud, partial(self._deliver, i)) for i, name in enumerate(names)]
+        self.ports = [opener(partial(self._deliver, i)) for i, opener in enumerate(openers)]
         self._fed_at = [time.monotonic()] * len(self.ports)
         self.overrun_bytes = 0
         self.heard_at: float | None = None  # monotonic time of the last frame
-        self.newest_ns: int | None = None
+        self.undecoded_at: float | None = None  # and of the last bytes that brought none
 
     def _deliver(self, port: int, data: bytes) -> None:
         try:
@@ -56,14 +60,17 @@ class Intake:
         for _ in range(min(self._queue.qsize(), _MOST_READS)):
             index, data = self._queue.get_nowait()
             reads[index].append(data)
-        frames: list[Frame] = []
+        by_port: list[list[Frame]] = []
         for index, (port, wire) in enumerate(zip(self.ports, self.wires, strict=True)):
             if reads[index]:
                 self._fed_at[index] = time.monotonic()
-            frames += wire.feed(b"".join(reads[index]), last=time.monotonic() - self._fed_at[index] > _STALE_S)
+            by_port.append(wire.feed(b"".join(reads[index]), last=time.monotonic() - self._fed_at[index] > _STALE_S))
             if wire.replies:
                 port.reply(bytes(wire.replies))
                 wire.replies.clear()
-        if frames:
+        if frames := [frame for its in by_port for frame in its]:
             self._archive.append(frames)
-            self.heard_at, self.newest_ns = time.monotonic(), frames[-1].end_ns
+            self.clocks.hear(by_port)
+            self.heard_at, self.undecoded_at = time.monotonic(), None
+        elif any(reads):
+            self.undecoded_at = time.monotonic()

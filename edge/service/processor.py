@@ -1,33 +1,45 @@
 """From the archive, through the pipeline, to the catalogue."""
 
+import json
 import logging
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import astuple, replace
+
+import numpy as np
 
 from edge.events import Event, Motion
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row
+from edge.service.clocks import Steady
+from edge.service.outlook import Outlook
+from edge.service.recovery import Recovery
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.frames import NS, Frame, from_iso
 
 log = logging.getLogger("fracbox")
-SILENCE_S = (
-    1.0  # past the time of the next frame; then the samples that wait are processed without the rest of their block
-)
+SILENCE_S = 1.0  # past the next frame's time; then the samples that wait are processed without the rest of their block
 SHED_AFTER_S, SHED_UNTIL_S = 10.0, 2.0  # how long samples have waited in the archive
+PROVE_EVERY_S = 4.0  # that the networks still give their known outputs
 _SAVE_S = 2.0
 _SAME_PICK = 6  # network samples; nearer than the picks of two events can be
 
 
+def _recalled_clock(catalogue: Catalogue) -> Steady:
+    """A catalogue that notes none is taken to have stopped at its last event."""
+    if note := catalogue.note("clock"):
+        return Steady(*json.loads(note))
+    last_ns = max((from_iso(row["time"]) for row in catalogue.since(catalogue.last_sequence, 1)), default=0)
+    return Steady(last_ns, last_ns)
+
+
 class Processor:
-    """Follows the archive from where the last run left off."""
+    """Follows the archive from where the last run left off. Moments that end in `_at` are monotonic."""
 
     def __init__(
         self,
@@ -38,20 +50,24 @@ class Processor:
         motions: Motions,
         labels: Row,
     ) -> None:
-        self.pipeline, self.archive, self.catalogue = pipeline, archive, catalogue
-        self.waveforms, self.motions, self._labels = waveforms, motions, labels
-        # How far the archive has been read, and the data's time there. Up to it, samples are only read again.
+        self.archive, self.catalogue, self.waveforms, self.motions = archive, catalogue, waveforms, motions
+        self._labels, self.recovery = labels, Recovery()
+        # How far the archive has been examined, and the data's time there. Up to it, samples are only read again.
         self._reached = int(catalogue.note("reached") or 0), int(catalogue.note("reached_ns") or 0)
-        self._listen(pipeline)
-        self.position = max(int(catalogue.note("position") or 0), archive.start)
+        self.clock = _recalled_clock(catalogue)
+        self.given_up_ns = int(catalogue.note("given_up_ns") or 0)  # when samples last were, on the steady clock
+        self._usual_noise: dict[str, float] = json.loads(catalogue.note("usual_noise") or "{}")
+        self.position: int = max(int(catalogue.note("position") or 0), archive.start)
+        self._adopt(pipeline, self.position)
+        self._backlog_end = archive.end
         self.on_event: list[Callable[[Row], None]] = []
         self._chores: deque[Callable[[], None]] = deque()
         self.beat_at = time.monotonic()
-        self.failures = self.blocks = 0  # over all the pipelines that it has had
-        self.snapshot = self._describe()
-        self._marks: deque[tuple[int, int]] = deque([(self.position, 0)])  # a position, and the blocks done by then
+        self.examined_at = self.proved_at = self._saved_at = self._fed_at = -np.inf
+        self.blocks = 0  # over all the pipelines that it has had
+        self.outlook = Outlook.of(pipeline)
         self._queued: deque[tuple[int, float]] = deque()  # the archive's end, and when it was there
-        self._peeked, self._fed_at, self._saved_at = True, 0.0, 0.0
+        self._peeked = True
 
     @property
     def lag_s(self) -> float:
@@ -61,8 +77,19 @@ class Processor:
         except IndexError:
             return 0.0
 
+    @property
+    def in_arrears(self) -> bool:
+        """Whether it is still on samples from before a start or a failure."""
+        return self.position < self._backlog_end
+
     def process_until(self, stop: threading.Event) -> None:
         """The thread's work. What is left in the archive at the end is done by the next run."""
+        try:
+            self._follow_until(stop)
+        finally:
+            self._save()
+
+    def _follow_until(self, stop: threading.Event) -> None:
         while not stop.is_set():
             frames, self.position = self.archive.read(self.position, 0.1)
             self._pace()
@@ -72,6 +99,9 @@ class Processor:
             elif not self._peeked and time.monotonic() - self._fed_at > SILENCE_S + self.pipeline.aligner.frame_s:
                 self._store(self.pipeline.peek())
                 self._peeked = True
+            if time.monotonic() - self.proved_at > PROVE_EVERY_S and self.recovery.owed is None:
+                self._prove()
+            self._recover()
             self.beat_at = time.monotonic()
             if self.beat_at - self._saved_at > _SAVE_S:
                 self._save()
@@ -79,7 +109,6 @@ class Processor:
                 self._chores.popleft()()
         if not self._peeked and self.position == self.archive.end:
             self._store(self.pipeline.peek())
-        self._save()
 
     def between_blocks(self, chore: Callable[[], None]) -> None:
         """Have the processor's thread do something, from any other."""
@@ -94,23 +123,74 @@ class Processor:
         done = threading.Event()
 
         def chore() -> None:
-            back = min(self._marks[0][0], self.position if rewind_to is None else rewind_to)
-            self.position = self.position if self.archive.error else max(back, self.archive.start)
-            self.pipeline, self._marks = pipeline, deque([(self.position, 0)])
-            self._listen(pipeline)
+            self._rewind(pipeline, self._settled if rewind_to is None else min(self._settled, rewind_to))
             done.set()
 
         self.between_blocks(chore)
         return done
 
-    def _listen(self, pipeline: Pipeline) -> None:
+    @property
+    def _settled(self) -> int:
+        """A position far enough back that a start from it rebuilds the pipeline's state, and misses nothing."""
+        return self._marks[0][0] if self.recovery.owed is None else self.recovery.owed
+
+    def _rewind(self, pipeline: Pipeline, position: int) -> None:
+        self._note_usual_noise()
+        oldest = self.archive.unbroken_from
+        if self.recovery.owed is not None:
+            self._backlog_end, self.recovery.owed = self.archive.end, None
+            if position < oldest:
+                self._give_up("they are no longer in the archive")
+        self._adopt(pipeline, max(position, oldest))
+
+    def _adopt(self, pipeline: Pipeline, position: int) -> None:
+        self.pipeline, self.position = pipeline, position
+        self._marks: deque[tuple[int, int]] = deque([(position, 0)])  # a position, and the blocks done by then
+        floor = pipeline.health.floor
+        floor.usual = np.array([self._usual_noise.get(name, 0.0) for name in pipeline.health.names])
+
         def hear(motion: Motion) -> None:
             # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
             position, time_ns = self._reached
-            if self.position > position or motion.start_ns > time_ns - pipeline.inquiry_s * NS:
+            old = self.position <= position and motion.start_ns <= time_ns - pipeline.inquiry_s * NS
+            # One that has failed can explain nothing, and these samples will be examined again.
+            if not old and (self.recovery.owed is None or self._reaches_threshold(motion)):
                 self.motions.add(motion)
 
         pipeline.on_motion = hear
+
+    def _reaches_threshold(self, motion: Motion) -> bool:
+        assert self.pipeline.locator
+        return any((motion.pgv_m_s or 0) >= v for v in self.pipeline.locator.site.settings.traffic_light.pgv_limits_m_s)
+
+    def _prove(self) -> None:
+        try:
+            self.pipeline.pickers.check()
+        except Exception as error:
+            self._fail(error)
+        else:
+            self.proved_at = time.monotonic()
+
+    def _fail(self, error: Exception) -> None:
+        """The pipeline goes on meanwhile, since its watch needs no network."""
+        self.recovery.fail(error, self._settled, self.position)
+        self.pipeline.begin()
+
+    def _recover(self) -> None:
+        self.recovery.passed(self.position)
+        if (fresh := self.recovery.replacement(self.pipeline)) is None:
+            return
+        if self.recovery.hopeless:
+            self._give_up(f"they make the pipeline fail ({self.recovery.failure})")
+            self.recovery.owed = None
+            self._rewind(fresh, self.position)
+        else:
+            log.info("processing again what the failure cost")
+            self._rewind(fresh, self._settled)
+
+    def _give_up(self, why: str) -> None:
+        log.error("samples stay unexamined: %s", why)
+        self.given_up_ns = self.clock.steady_ns or 1
 
     def _pace(self) -> None:
         """Shed ensemble passes while behind. No sample is skipped."""
@@ -128,18 +208,22 @@ class Processor:
         self.pipeline.shedding = shed
 
     def _feed(self, frames: list[Frame]) -> None:
-        pipeline, blocks = self.pipeline, self.pipeline.blocks
+        pipeline, before = self.pipeline, self.pipeline.blocks
         for frame in frames:
             if pipeline.channels.row(frame.channel) is not None:
                 self.waveforms.remember(frame)
         self._store(pipeline.feed(frames))
         self._peeked, self._fed_at = False, time.monotonic()
-        if pipeline.blocks != blocks:
-            self.blocks += pipeline.blocks - blocks
-            self._marks.append((self.position, pipeline.blocks))
-            self.snapshot = self._describe()
+        if not (blocks := pipeline.blocks - before):
+            return
+        self.blocks += blocks
+        self._marks.append((self.position, pipeline.blocks))
+        self.outlook = Outlook.of(pipeline)
+        if self.recovery.owed is None and pipeline.done_ns:
+            self.examined_at = time.monotonic()
             if self.position > self._reached[0]:
-                self._reached = self.position, pipeline.done_ns or 0
+                self._reached = self.position, pipeline.done_ns
+                self.clock = self.clock.after(pipeline.done_ns, round(blocks * pipeline.block_s * NS))
 
     def _store(self, events: Iterable[Event]) -> None:
         try:
@@ -152,35 +236,28 @@ class Processor:
                     self.waveforms.keep(replace(event, event_id=payload["event_id"]))
                     for hook in self.on_event:
                         hook(payload)
-        except Exception:
-            # A crash would replay the same samples from the archive and crash again, for good.
-            log.exception(
-                "processing failed near %s s; going on with the samples after it", (self.pipeline.done_ns or 0) // NS
-            )
-            self.failures += 1
-            self.pipeline.begin()
+        except Exception as error:  # a crash would replay the same samples from the archive and crash again, for good
+            self._fail(error)
+
+    def _note_usual_noise(self) -> None:
+        health = self.pipeline.health
+        self._usual_noise |= {
+            name: float(f"{its:.3g}") for name, its in zip(health.names, health.floor.usual, strict=True)
+        }
 
     def _save(self) -> None:
-        """Note a position far enough back that a restart from it rebuilds the pipeline's state."""
         while len(self._marks) > 1 and self._marks[1][1] <= self.pipeline.blocks - self.pipeline.warm_up_blocks:
             self._marks.popleft()
-        self.catalogue.save(position=self._marks[0][0], reached=self._reached[0], reached_ns=self._reached[1])
+        self._note_usual_noise()
+        self.catalogue.save(
+            position=self._settled,
+            reached=self._reached[0],
+            reached_ns=self._reached[1],
+            clock=json.dumps(astuple(self.clock)),
+            given_up_ns=self.given_up_ns,
+            usual_noise=json.dumps(self._usual_noise),
+        )
         self.motions.catalogue.save()
         self._saved_at = time.monotonic()
         if self.pipeline.blocks or not self.blocks:
-            self.snapshot = self._describe()
-
-    def _describe(self) -> dict[str, Any]:
-        """What other threads may know of the pipeline."""
-        health, channels = self.pipeline.health, self.pipeline.channels
-        unknown = sorted(channels.strangers) + sorted(map(str, channels.unreadable | channels.doubles))
-        locator = self.pipeline.locator
-        uncalibrated = list(health.uncalibrated)[:50] if locator and locator.site.calibrated else []
-        return {
-            "done_ns": self.pipeline.done_ns,
-            "coverage": round(health.coverage, 4),
-            "receivers": health.receivers,
-            "channels": health.faults() | {"unknown": unknown[:50], "uncalibrated": uncalibrated},
-            "calibrated": health.calibrated_receivers,
-            "frames": asdict(self.pipeline.aligner.counts),
-        }
+            self.outlook = Outlook.of(self.pipeline)

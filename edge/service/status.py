@@ -1,21 +1,26 @@
 """The box's account of itself."""
 
+import math
 import shutil
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from edge.rows import Row
-from edge.service.intake import Intake
+from edge.service.light.signal import Signal
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import Publisher
-from edge.service.processor import SHED_AFTER_S, Processor
-from edge.stages.conditioning.health import FEWEST_RECEIVERS
-from firmware_bridge.frames import NS, iso
+from edge.service.sight import SILENT_S, Sight
+from firmware_bridge.frames import iso
 
-SILENT_S = 5.0  # with no frame for this long the box is blind
-STUCK_S = 60.0
 _LEAST_COVERAGE = 0.98
+_TOLD_FOR_S = 15.0  # after a passing fault
+_MOST_NAMED = 8
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + " ..." * (len(names) > _MOST_NAMED)
 
 
 @dataclass
@@ -24,90 +29,90 @@ class Reporter:
 
     labels: Row
     state: Path
-    intake: Intake
-    processor: Processor
+    sight: Sight
+    signal: Signal
     connection: Connection
-    publisher: Publisher
-    motion_publisher: Publisher
-    _progress: tuple[int | None, float] = field(default_factory=lambda: (None, time.monotonic()))
+    publishers: dict[str, Publisher]  # by what they publish
+    _counts: dict[str, tuple[float, float]] = field(default_factory=dict)  # each one's value, and when it last grew
 
-    def blindness(self) -> str | None:
-        """Why no event could be found just now, if that is so."""
-        now, intake, seen = time.monotonic(), self.intake, self.processor.snapshot
-        if seen["done_ns"] != self._progress[0]:
-            self._progress = seen["done_ns"], now
-        if intake.heard_at is None or now - intake.heard_at > SILENT_S + self.processor.pipeline.aligner.frame_s:
-            if any(wire.skipped_bytes for wire in intake.wires) and intake.heard_at is None:
-                return "bytes arrive but no frames: check the baud rate and the wire format"
-            return "no frames are arriving"
-        if now - self.processor.beat_at > STUCK_S:
-            return "processing is stuck"
-        if seen["done_ns"] is None or now - self._progress[1] > 3 * SILENT_S + self.processor.pipeline.block_s:
-            return (
-                "no usable samples yet"
-                if seen["done_ns"] is None
-                else "frames arrive but none is usable: check their names and times"
-            )
-        if seen["receivers"] < FEWEST_RECEIVERS:
-            return f"{seen['receivers']} receivers are working, and a location needs {FEWEST_RECEIVERS}"
-        return None
+    def _lately(self, name: str, count: float) -> bool:
+        """Whether a count has just grown."""
+        before, grew_at = self._counts.get(name, (0, -math.inf))
+        self._counts[name] = count, time.monotonic() if count > before else grew_at
+        return time.monotonic() - self._counts[name][1] < _TOLD_FOR_S
 
-    def _troubles(self) -> list[str]:
-        seen, processor = self.processor.snapshot, self.processor
-        checks = [
-            *((port.error, f"port {port.name}: {port.error}") for port in self.intake.ports),
-            *(
-                (names, f"{kind} channels: {', '.join(names[:8])}{' ...' * (len(names) > 8)}")
-                for kind, names in seen["channels"].items()
-                if seen["done_ns"] or kind == "unknown"
-            ),
-            (
-                seen["done_ns"] and seen["coverage"] < _LEAST_COVERAGE,
-                f"only {seen['coverage']:.0%} of the samples arrive",
-            ),
-            (
-                processor.lag_s > SHED_AFTER_S or processor.pipeline.shedding,
-                "behind the digitizer, and shedding ensemble passes",
-            ),
-            (processor.failures, f"processing failed {processor.failures} times: see the log"),
-            (
-                self.processor.archive.lost_bytes + self.intake.overrun_bytes,
-                "samples were lost before they could be processed",
-            ),
-            *((reason, reason) for reason in processor.pipeline.pickers.fallbacks),
-            (self.processor.archive.error, f"archive: {self.processor.archive.error}"),
-            (processor.waveforms.unwritten, f"the waveforms of {processor.waveforms.unwritten} events were not kept"),
-            (self.processor.catalogue.error, f"catalogue: {self.processor.catalogue.error}"),
-            (self.processor.catalogue.recovery, self.processor.catalogue.recovery),
-            (self.connection.error, f"broker: {self.connection.error}"),
-            (self.publisher.refusal, f"the broker refuses events: {self.publisher.refusal}"),
-            (self.motion_publisher.refusal, f"the broker refuses strong motion: {self.motion_publisher.refusal}"),
-            (processor.motions.catalogue.error, f"strong motion: {processor.motions.catalogue.error}"),
-        ]
-        return [str(text) for wrong, text in checks if wrong]
+    def _of_the_line(self) -> Iterator[str]:
+        intake, seen = self.sight.intake, self.sight.processor.outlook
+        yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
+        yield from intake.clocks.faults()
+        if self._lately("steps", seen.frames["clock_steps"]):
+            yield f"the digitizer's clock stepped by {seen.frames['last_step_s']:+g} s, or so much was lost"
+        for kind, names in seen.channels.items():
+            if names and (seen.done_ns or kind == "unknown"):
+                yield f"{kind} channels: {_some(names)}"
+        if seen.silent:
+            yield f"only the noise of the converter, so perhaps unplugged: {_some(seen.silent)}"
+        for name, fault in list(seen.out_of_step.items())[:_MOST_NAMED]:
+            yield f"receiver {name} {fault}: check its clock"
+        if seen.done_ns and seen.coverage < _LEAST_COVERAGE:
+            yield f"only {seen.coverage:.0%} of the samples arrive"
+
+    def _of_the_work(self) -> Iterator[str]:
+        processor, pipeline = self.sight.processor, self.sight.processor.pipeline
+        if pipeline.shedding:
+            yield "behind the digitizer, and shedding ensemble passes"
+        if self._lately("failures", processor.recovery.failures):
+            yield f"processing failed {processor.recovery.failures} times: see the log"
+        if self._lately("lost", processor.archive.lost_bytes + self.sight.intake.overrun_bytes):
+            yield "samples were lost before they could be processed"
+        if self._lately("unwritten", processor.waveforms.unwritten):
+            yield f"the waveforms of {processor.waveforms.unwritten} events were not kept"
+        yield from pipeline.pickers.fallbacks
+        yield from pipeline.locator.site.conflicts if pipeline.locator else ()
+        errors = {
+            "archive": processor.archive.error,
+            "catalogue": processor.catalogue.error,
+            "strong motion": processor.motions.catalogue.error,
+        }
+        yield from (f"{name}: {error}" for name, error in errors.items() if error)
+        yield from filter(None, [processor.catalogue.recovery])
+
+    def _of_the_broker(self) -> Iterator[str]:
+        if contested := self.connection.contested or self.signal.connection.contested:
+            yield contested
+        if error := self.connection.error or self.signal.connection.error:
+            yield f"broker: {error}"
+        refusals = {name: its.refusal for name, its in self.publishers.items()} | {"the light": self.signal.refusal}
+        yield from (f"the broker refuses {name}: {refusal}" for name, refusal in refusals.items() if refusal)
+        if self._lately("trimmed", sum(its.trimmed for its in self.publishers.values())):
+            yield "the broker's limit on a message's size is too small: events go with only some of their picks"
 
     def status(self) -> Row:
         """The payload of the status topic."""
-        seen, intake, pickers = self.processor.snapshot, self.intake, self.processor.pipeline.pickers
-        blind, troubles, frames = self.blindness(), self._troubles(), dict(seen["frames"])
-        heard = intake.heard_at is not None and intake.newest_ns is not None
+        intake, processor, doubts = self.sight.intake, self.sight.processor, self.sight.doubts()
+        seen, pickers, frames = processor.outlook, processor.pipeline.pickers, dict(processor.outlook.frames)
+        problems = [
+            *(doubt.text for doubt in doubts),
+            *self._of_the_line(),
+            *self._of_the_work(),
+            *self._of_the_broker(),
+        ]
+        blind = any(doubt.blind for doubt in doubts)
+        silent_s = time.monotonic() - intake.heard_at if intake.heard_at else math.inf
         return self.labels | {
-            "state": "blind" if blind else "degraded" if troubles else "ok",
-            "problems": ([blind] if blind else []) + troubles,
+            "state": "blind" if blind else "degraded" if problems else "ok",
+            "problems": problems,
+            "light": self.signal.light,
             "time": iso(time.time_ns()),
-            "data_time": iso(seen["done_ns"]) if seen["done_ns"] else None,
-            "lag_s": round(self.processor.lag_s, 2),
-            "coverage": seen["coverage"] if heard and time.monotonic() - (intake.heard_at or 0) <= SILENT_S else 0.0,
-            "receivers": seen["receivers"],
-            "channels": seen["channels"],
+            "data_time": iso(seen.done_ns) if seen.done_ns else None,
+            "lag_s": round(processor.lag_s, 2),
+            "coverage": seen.coverage if silent_s < SILENT_S + processor.pipeline.aligner.frame_s else 0.0,
+            "receivers": seen.receivers,
+            "detectable_mw": None if blind else seen.detectable_mw,
+            "noise_m_s": seen.noise_m_s,
+            "channels": seen.channels,
             "clock": {
-                "offset_s": (
-                    round(
-                        ((intake.newest_ns or 0) - time.time_ns()) / NS + time.monotonic() - (intake.heard_at or 0), 2
-                    )
-                    if heard
-                    else None
-                ),
+                "offset_s": None if intake.clocks.offset_s is None else round(intake.clocks.offset_s, 2),
                 "steps": frames.pop("clock_steps"),
                 "last_step_s": frames.pop("last_step_s"),
             },
@@ -126,12 +131,12 @@ class Reporter:
             ],
             "disk": {
                 "free_bytes": shutil.disk_usage(self.state).free,
-                "archive_bytes": self.processor.archive.size_bytes,
-                "lost_bytes": self.processor.archive.lost_bytes + intake.overrun_bytes,
+                "archive_bytes": processor.archive.size_bytes,
+                "lost_bytes": processor.archive.lost_bytes + intake.overrun_bytes,
             },
-            "catalogue": self.processor.catalogue.name,
-            "last_sequence": self.processor.catalogue.last_sequence,
-            "outbox": self.processor.catalogue.backlog(),
+            "catalogue": processor.catalogue.name,
+            "last_sequence": processor.catalogue.last_sequence,
+            "outbox": processor.catalogue.backlog(),
             "mqtt": self.connection.protocol if self.connection.connected else None,
             "backend": pickers.backend,
             "model_version": pickers.version,

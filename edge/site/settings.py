@@ -77,6 +77,11 @@ class Sensor(Section):
     free_surface: bool | None = Field(
         default=None, description="whether receivers stand on the ground; guessed if absent"
     )
+    floor_steps: float = Field(
+        default=4.0,
+        ge=0,
+        description="a channel with less noise in the band, in steps of its converter, counts as unplugged",
+    )
 
 
 class Model(Section):

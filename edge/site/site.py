@@ -68,6 +68,7 @@ class Site:
     model: LayeredModel
     wells_m: dict[str, np.ndarray] = field(default_factory=dict)  # each surveyed well's path (points, 3), for drawing
     instruments: Instruments = field(default_factory=Instruments)
+    conflicts: tuple[str, ...] = ()  # where a released calibration has given way to the site's own files
 
     @property
     def volume_m(self) -> np.ndarray:

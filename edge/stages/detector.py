@@ -13,6 +13,7 @@ from edge.stages.conditioning.traces import Traces, push
 from edge.stages.judging.evidence import Earlier, gather_evidence
 from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.picking.picker import Picked, Picker, lone
+from edge.stages.picking.roll import Roll
 from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE
 
 _MOST_CANDIDATES = 24  # in one scan
@@ -40,6 +41,7 @@ class Detector:
         self._explained = np.zeros(shape, bool)  # by an event
         self._claimed = np.zeros(shape, bool)  # no longer picked
         self._earlier: deque[Earlier] = deque(maxlen=_REMEMBERED)
+        self.roll = Roll(receivers)
         self._reach = (_CLAIM + 2 + associator.slack)[:, None]
         self.rejected = 0  # candidates, in the last scan
         self.awaited_end = np.inf  # the end of the traces that would complete a candidate of the last scan
@@ -50,6 +52,7 @@ class Detector:
         for mask in (self._spent, self._explained, self._claimed):
             push(mask, np.zeros((len(mask), sight.moved), bool))
         traces, length = sight.traces, self._spent.shape[1]
+        self.roll.forget_before(traces.end)
         frontier = length - LOOKAHEAD
         evidence = self._associator.evidence(sight.probability, traces.filtered)
         unfinished, set_aside = np.zeros_like(self._spent), np.zeros_like(self._spent)
@@ -87,7 +90,8 @@ class Detector:
 
     def _judge(self, candidate: Candidate, sight: Sight, referee: Referee, passes: int | None) -> Judged | None:
         traces = sight.traces
-        picked = self._picker.pick(traces, candidate, sight.probability, traces.present & ~self._claimed, passes)
+        free = traces.present & ~self._claimed
+        picked = self._picker.pick(traces, candidate, sight.probability, free, passes, self.roll.truants)
         if picked is None:
             return None
         evidence = gather_evidence(picked, traces, sight.probability, self._associator.slack, self._earlier)
@@ -99,6 +103,8 @@ class Detector:
     def _accept(self, picked: Picked, candidate: Candidate, evidence: np.ndarray, traces: Traces) -> None:
         length = self._spent.shape[1]
         self._earlier.append(Earlier.of(picked, traces))
+        residual = np.where(picked.used & (picked.fit is not None), picked.at - picked.predicted, np.nan)
+        self.roll.note(traces.end, picked.attendance, residual)
         self._claimed |= around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
         self._explained |= down_to_valleys(evidence, picked.arrivals, _CLAIM)
         self._spent |= self._explained | around(candidate.arrivals, _CLAIM, _CLAIM, length)

@@ -103,11 +103,12 @@ class Aligner:
             self._restart()
         yield from self._ready(last)
 
-    @staticmethod
-    def _follows_step(track: Track, frame: Frame) -> bool:
+    def _follows_step(self, track: Track, frame: Frame) -> bool:
+        """Whether it goes back to a time that its channel has filled, or that the blocks have long left."""
         if track.after_step and abs(frame.start_ns - track.after_step[-1].end_ns) <= slack_ns(frame):
             return True
-        return track.rewinds(frame)
+        left_behind = self._next is not None and frame.end_ns < self._time(self._next) - self._wait_ns()
+        return left_behind or track.rewinds(frame)
 
     def _keep(self, track: Track, frame: Frame) -> None:
         if track.last_end_ns is not None:
@@ -147,8 +148,10 @@ class Aligner:
         waited_ns = max(t.after_step[-1].start_ns - t.after_step[0].start_ns for t in held)
         if not (last or waited_ns > self._wait_ns() or (len(held) >= talking and waited_ns > 0)):
             return False
-        self.counts.clock_steps += 1
-        self.counts.last_step_s = (held[0].after_step[0].start_ns - (held[0].last_end_ns or 0)) / NS
+        step_ns = held[0].after_step[0].start_ns - (held[0].last_end_ns or 0)
+        if step_ns < -slack_ns(held[0].after_step[0]):  # or else they are only still behind
+            self.counts.clock_steps += 1
+            self.counts.last_step_s = step_ns / NS
         if 2 * len(held) > talking:
             return True
         for track in held:  # only some went back; the others' time stands
@@ -207,6 +210,7 @@ class Aligner:
             return True
         resumed = self._resumed_ns or 0
         awaited = [t for t in self._tracks if max(t.last_end_ns or 0, resumed) > start_ns - _GIVE_UP_NS]
+        awaited = [t for t in awaited if not t.frames or t.frames[0].start_ns < end_ns + _GIVE_UP_NS]
         return bool(awaited) and all(t.covers(start_ns, end_ns) for t in awaited)
 
     def _render(self, first: int) -> Block:

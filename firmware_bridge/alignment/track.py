@@ -35,8 +35,10 @@ class Track:
 
     def rewinds(self, frame: Frame) -> bool:
         """Whether it claims a time that other samples have filled, or one before all that is remembered."""
+        if self.last_end_ns is None or frame.start_ns >= self.last_end_ns:
+            return False
         slack = slack_ns(frame)
-        if self.last_end_ns is None or frame.start_ns >= self.last_end_ns - slack:
+        if frame.start_ns >= self.last_end_ns - slack:
             return False
         overlaps = any(
             start + slack < frame.end_ns and frame.start_ns < end - slack for start, (end, _) in self._past.items()

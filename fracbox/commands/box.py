@@ -13,6 +13,7 @@ from firmware_bridge.errors import FracboxError
 from fracbox.commands import common
 from fracbox.commands.common import console, progress, say
 
+_NOT_LISTED = ("site", "box", "state", "problems", "noise_m_s")
 Wire = Annotated[
     str | None, typer.Option(metavar="miniseed|gcf|fixed", help="The wire format, if not the site file's.")
 ]
@@ -20,7 +21,10 @@ Wire = Annotated[
 
 def run(
     site_path: common.SitePath,
-    ports: Annotated[list[str], typer.Option("--port", metavar="DEV...", help="Serial devices or pyserial URLs.")],
+    ports: Annotated[
+        list[str],
+        typer.Option("--port", metavar="DEV...", help="Serial devices, pyserial URLs, or seedlink://HOST:PORT."),
+    ],
     broker_url: common.BrokerUrl,
     state: common.State,
     name: Annotated[
@@ -47,18 +51,21 @@ def run(
     from calibration.sitefile.load import load_site
     from edge.service.box import Setup
     from edge.service.mqtt.broker import parse_broker
-    from firmware_bridge.wire.choose import wire_formats
+    from fracbox.lines import open_lines
     from fracbox.releases import Fitting, run_box
 
     stop = common.stop_signal()
     site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
-    link, name = site.settings.link, socket.gethostname() if name is None else name
+    name = socket.gethostname() if name is None else name
     if not 0 < len(name) <= 100:
-        raise FracboxError("--box: give a name of 1 to 100 characters")
+        raise FracboxError(
+            "--box: give this box a name of its own, of 1 to 100 characters; the service's is BOX in box.env"
+        )
     if bool(update_from) != bool(update_root and update_root.is_file()):
         raise FracboxError("updates need both --update-from and --update-root, the repository's root.json")
-    wires = wire_formats(wire or link.wire, len(ports), site.settings.frame, site.receivers.names)
-    setup = Setup(site.settings.name, name, ports, wires, link.baud, broker, state, round(archive_gb * 1e9))
+    setup = Setup(
+        site.settings.name, name, *open_lines(ports, wire, site, state), broker, state, round(archive_gb * 1e9)
+    )
     updates = (update_from, update_root) if update_from and update_root else None
     run_box(setup, Fitting(site, state, models, backend, passes, locator), updates, common.show_event, stop)
 
@@ -83,7 +90,7 @@ def status(
     else:
         say("\n  ".join([f"{report['site']}/{report['box']}: {report['state'].upper()}", *report["problems"]]))
         for key, value in report.items():
-            for item in value if key == "ports" else [value] * (key not in ("site", "box", "state", "problems")):
+            for item in value if key == "ports" else [value] * (key not in _NOT_LISTED):
                 text = (
                     ", ".join(f"{k} {v}" for k, v in item.items() if v not in ([], None))
                     if isinstance(item, dict)

@@ -26,6 +26,8 @@ from fracbox.demo.broker import child, free_port, local_broker, wait_for_port
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
 _START_S = 90.0
+_PLAYS_IN_NS = 6_000_000_000  # the recording is stamped about when it will be played, as a digitizer's is
+_STRIDE_NS = 512_000_000  # so that it always lies alike in the blocks
 _QUIET_S = 3.0  # after the recording ends and the last event has come
 
 
@@ -62,7 +64,8 @@ def run_demo(
     folder: Path, events: int, speed: float, embedded: bool, page: bool, say: Callable[[str], None]
 ) -> Comparison:
     """Play a simulated stage through the chain, in `folder`. Raises FracboxError if a part fails."""
-    stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300))
+    start_ns = (time.time_ns() + _PLAYS_IN_NS) // _STRIDE_NS * _STRIDE_NS
+    stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300), start_ns=start_ns)
     settings = stage.site.settings.model_copy(update={"traffic_light": TrafficLight(amber_mw=-1.0, red_mw=0.5)})
     stage_site = save_site(replace(stage.site, settings=settings), folder)
     (folder / "recording.mseed").write_bytes(b"".join(record for frame in stage.frames() for record in pack(frame)))

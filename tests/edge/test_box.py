@@ -16,7 +16,10 @@ import fracbox as api
 from calibration.sitefile.save import save_site
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from firmware_bridge.simulator.player import play
+from firmware_bridge.simulator.terminal import linked_terminal
 from firmware_bridge.wire.layout import Layout
+from firmware_bridge.wire.miniseed import MiniSeed
 from tests.support.commands import fracbox
 from tests.support.network import Mosquitto, Subscriber, until, validate
 from tests.support.rig import Rig
@@ -222,7 +225,9 @@ def test_the_status_says_blind_for_silence_and_for_dead_channels(stage, rig, sub
 
 
 def test_a_healthy_box_says_ok(rig, subscriber, pickers):
-    simulation = simulate([quake(1.0)], 12)
-    with rig.box(), rig.playing(write_mseed(rig.folder / "a.mseed", simulation.frames())):
-        status = subscriber.status(lambda s: s["state"] == "ok")
+    with rig.box(), linked_terminal(rig.link) as terminal:
+        terminal.wait_for_reader()
+        frames = simulate([quake(1.0)], 12, start_ns=time.time_ns()).frames()
+        play(frames, terminal, MiniSeed(), 1.5)
+        status = until(lambda: next((s for s in subscriber.payloads("status") if s["state"] == "ok"), None))
     assert (status["backend"], status["mqtt"], status["model_version"]) == ("cpu", "5", pickers.version)

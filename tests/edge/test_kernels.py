@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage, signal, special
 from scipy.spatial.transform import Rotation
 
+from calibration.scoring import Comparison
 from calibration.traveltimes.cache import site_tables
 from edge import numerics
 from edge.inference import pickers as loading
@@ -32,7 +33,7 @@ from export.bundling.writer import write_manifest
 from firmware_bridge.alignment.render import render, render_all
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, Channel, Frame
-from tests.support.scenes import assert_same_places, locate, pipeline_of, small_site
+from tests.support.scenes import locate, pipeline_of, small_site
 
 seeds = st.integers(0, 2**32)
 
@@ -142,7 +143,11 @@ def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):
     monkeypatch.setattr(loading, "int8_pays", lambda: not int8_pays())
     other = loading.load_pickers(open_bundle(), "cpu")
     assert not (int8_pays() and other.members[0].int8)
-    assert_same_places(stage.rows, locate(stage.simulation, other), within_m=1.5)
+    comparison = Comparison(stage.rows, locate(stage.simulation, other))
+    assert len(comparison.pairs) == len(comparison.reference) == 6
+    assert max(np.abs(comparison.pick_errors_s(phase)[:, 0]).max() for phase in "PS") < 0.5 / 2000
+    errors_m = [[row[f"sigma_{axis}_m"] for axis in ("east", "north", "depth")] for row in stage.rows]
+    assert (np.abs(comparison.offsets_m()) < errors_m).all()
 
 
 def test_a_wrong_graph_in_whole_numbers_gives_way_to_the_float(tmp_path, monkeypatch):

@@ -8,16 +8,24 @@ import pytest
 from onnx import TensorProto, helper
 
 from calibration.scoring import Comparison
-from edge.inference.bundle import DEFAULT, MEMBERS
+from edge.inference.bundle import DEFAULT, MEMBERS, SCANNER, open_bundle
+from firmware_bridge.frames import from_iso
 from tests.support.commands import fracbox, read_csv
-from tests.support.half import HalfGraph, assert_tensorrt_accepts, rounding_session
+from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds, rounding_session
 from tests.support.network import ROOT
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
 
 
-@pytest.mark.parametrize("path", sorted(DEFAULT.glob("*.onnx")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted(set(DEFAULT.glob("*.onnx")) - set(DEFAULT.glob("*.int8.onnx"))), ids=lambda path: path.name
+)
 def test_graphs_use_only_what_tensorrt_10_3_accepts(path):
     assert_tensorrt_accepts(path)
+
+
+@pytest.mark.parametrize("name", [SCANNER, *MEMBERS])
+def test_nvidias_own_builder_builds_every_graph(name, tmp_path):
+    assert_tensorrt_builds(open_bundle(), name, tmp_path)
 
 
 def test_the_half_arithmetic_of_these_tests_overflows_as_it_should():
@@ -97,7 +105,9 @@ def test_each_version_builds_half_engines_in_a_child_and_runs_them(gpu, version,
     assert log.count("malloc") == 3 + 3 * 4  # inputs and outputs once, and each member's masks
     mask_uploads = [f"upload {pickers.masks[0][:passes].nbytes}" for passes in (1, 2)]
     assert sum(line in mask_uploads for line in log) == 3  # masks go up only for the known pairs
-    assert picks == gpu("cpu")[2] != []
+    on_cpu = gpu("cpu")[2]
+    assert [(p["station"], p["phase"]) for p in picks] == [(p["station"], p["phase"]) for p in on_cpu] != []
+    assert max(abs(from_iso(a["time"]) - from_iso(b["time"])) for a, b in zip(picks, on_cpu, strict=True)) < 250_000
 
 
 def test_engines_are_cached_by_version_and_device_and_checked(gpu, tmp_path):

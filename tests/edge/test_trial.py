@@ -1,8 +1,7 @@
 """A release on trial, with the agent and the processor on their threads."""
 
-import threading
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, timezone
 
@@ -17,6 +16,7 @@ from edge.service.store.waveforms import Waveforms
 from edge.service.updates import agent as agents
 from edge.service.updates.ledger import Ledger
 from edge.service.updates.releases import Release
+from tests.support.inside import threads
 from tests.support.network import until
 from tests.support.scenes import pipeline_of
 
@@ -32,20 +32,6 @@ class Ailing(Graph):
         return self._graph.run(inputs) * (self._ailment != "deaf")
 
 
-@contextmanager
-def threads(*works):
-    stop = threading.Event()
-    running = [threading.Thread(target=work, args=[stop]) for work in works]
-    for thread in running:
-        thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        for thread in running:
-            thread.join()
-
-
 @pytest.mark.parametrize(
     ("ailment", "reason"),
     [("deaf", "found no event"), ("crashes", "processing failed"), ("slow", "behind"), ("none", None)],
@@ -53,11 +39,12 @@ def threads(*works):
 def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(
     stage, pickers, tmp_path, monkeypatch, ailment, reason
 ):
-    for name, value in {"LISTEN_BLOCKS": 12, "TRIAL_BLOCKS": 12, "BEHIND_S": 2 if ailment == "slow" else 60}.items():
+    for name, value in {"LISTEN_BLOCKS": 24, "TRIAL_BLOCKS": 24, "BEHIND_S": 2 if ailment == "slow" else 60}.items():
         monkeypatch.setattr(agents, name, value)
 
     def build(bundle, _site):
-        its = replace(pickers, version="new", scanner=Ailing(pickers.scanner, ailment)) if bundle else pickers
+        ailing = replace(pickers, version="new", scanner=Ailing(pickers.scanner, ailment), known=())
+        its = ailing if bundle else pickers
         return pipeline_of(stage.simulation.site, its, patience_s=2.0)
 
     ledger, archive, frames = Ledger(tmp_path), Archive(tmp_path / "archive", 10**9), list(stage.simulation.frames(200))

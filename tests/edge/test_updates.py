@@ -1,19 +1,24 @@
 """Releases, from the office to a running box."""
 
+import os
 import shutil
 import subprocess
 import sys
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from edge.inference.bundle import open_bundle
 from edge.service.updates.agent import starting_pipeline
+from edge.service.updates.install import Installer
 from edge.service.updates.ledger import Ledger
-from edge.service.updates.releases import KEY, MAX_FILE_BYTES
+from edge.service.updates.releases import KEY, MAX_FILE_BYTES, UpdateError
+from edge.service.updates.sources import Folder
 from fracbox.releases import Fitting
 from tests.support.commands import background, fracbox
 from tests.support.network import Subscriber, until
@@ -251,3 +256,70 @@ def test_a_release_that_keeps_dying_or_is_damaged_is_rolled_back(stage, office, 
     (state / "updates/releases/2/bundle/mdnet-2.weights").write_bytes(b"")
     assert started(stage, state) == OLD
     assert [reason[:15] for reason in Ledger(state).read().rejected.values()] == ["the box died 3 ", "it cannot start"]
+
+
+def calibrate(office, site, folder, bundle=None):
+    """Publish the site with every receiver 20 m further east, and faster rock."""
+    receivers = replace(site.receivers, position_m=site.receivers.position_m + np.array([20, 0, 0]))
+    save_site(
+        replace(site, receivers=receivers, model=replace(site.model, speed_m_s=site.model.speed_m_s + 50)), folder
+    )
+    office.publish([], sorted(folder.iterdir()), site.settings.name, None, 30)
+
+
+def installer(office, state, own=None):
+    def vet(_bundle, site_file):
+        Fitting(own and load_site(own), state).site_of(site_file)
+
+    return Installer(Ledger(state), Folder(office.folder), Path(office.root), "simulated", "box-1", vet, lambda _: None)
+
+
+@pytest.mark.parametrize("edit", ["none", "moved", "removed", "velocities"])
+@pytest.mark.parametrize("noted", [True, False], ids=["", "installed by an earlier fracbox"])
+def test_the_crews_edit_outlasts_a_calibration_and_the_model_stays(stage, office, new, tmp_path, edit, noted):
+    site, state = stage.simulation.site, tmp_path / "state"
+    own = save_site(site, tmp_path / "own")
+    calibrate(office, site, tmp_path / "calibrated")
+    installer(office, state, own).install_newest()
+    if not noted:
+        next(state.rglob("basis.json")).unlink()
+    table = own.with_name("velocity.csv" if edit == "velocities" else "receivers.csv")
+    header, first, *rest = table.read_text().splitlines(keepends=True)
+    changed = {"moved": first.replace("R01,0,", "R01,5,"), "removed": "", "velocities": first.replace("0,", "-10,", 1)}
+    if edit != "none":
+        table.write_text("".join([header, changed[edit], *rest]))
+    office.release(new)
+    installer(office, state, own).install_newest()
+    pipeline, release = starting_pipeline(Ledger(state), Fitting(load_site(own), state).build)
+    running = pipeline.locator.site
+    assert (release.number, pipeline.pickers.version) == (2, new.manifest.version)
+    others_m = 0 if edit in ("moved", "removed") and not noted else 20  # a file's time cannot tell which row
+    first_m = {"moved": [5], "removed": []}.get(edit, [20])
+    assert running.receivers.position_m[:, 0].tolist() == first_m + [others_m] * 7
+    assert (running.model.speed_m_s == site.model.speed_m_s + 50 * (edit != "velocities")).all()
+    assert bool(running.conflicts) == (edit != "none")
+
+
+def test_a_rollback_takes_the_release_whose_model_was_inherited(stage, office, new, tmp_path):
+    office.release(new)
+    calibrate(office, stage.simulation.site, tmp_path / "calibrated")
+    updates = installer(office, tmp_path / "state")
+    assert updates.install_newest().bundle
+    with updates.ledger.change() as entries:
+        entries.roll_back("deaf")
+    with pytest.raises(UpdateError, match="deaf"):
+        updates.install_newest()
+    assert updates.ledger.read().active is None
+    office.release(new)
+    assert updates.install_newest().number == 3
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can leave files of another owner")
+def test_an_update_by_root_leaves_the_state_to_the_service(office, new, update, tmp_path):
+    (tmp_path / "state").mkdir()
+    os.chown(tmp_path / "state", 65534, 65534)
+    office.release(new)
+    update()
+    fracbox("models", "rollback", "--state", tmp_path / "state")
+    owners = {path.stat().st_uid for path in (tmp_path / "state").rglob("*")}
+    assert owners == {65534} and (tmp_path / "state/updates/ledger.json").exists()

@@ -28,7 +28,7 @@ from export.networks import detr, melnet, qnet
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import fracbox, read_csv
-from tests.support.half import HalfGraph, assert_tensorrt_accepts
+from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds
 from tests.support.scenes import HERE, pipeline_of, quake, run, simulate, small_site, write_mseed
 
 SITE = small_site()
@@ -191,7 +191,8 @@ def test_a_locator_of_another_geometry_is_refused(bundle, stage, tmp_path):
 
 
 @pytest.mark.parametrize("name", LOCATORS)
-def test_locators_pass_the_tensorrt_and_half_precision_checks(bundle, name):
+def test_locators_pass_the_tensorrt_and_half_precision_checks(bundle, name, tmp_path):
+    assert_tensorrt_builds(bundle, name, tmp_path)
     for graph in (f"{name}.onnx", f"{name}.fp16.onnx"):
         assert_tensorrt_accepts(bundle.folder / graph)
     view, single = view_of(SITE), onnxruntime.InferenceSession(bundle.folder / f"{name}.onnx")

@@ -1,8 +1,14 @@
-"""Coverage-guided fuzzing of one frame parser: python -m tests.firmware_bridge.fuzz gcf -max_total_time=60"""
+"""Coverage-guided fuzzing of one frame parser: python -m tests.firmware_bridge.fuzz gcf -max_total_time=60
+
+The name is that of a wire format, or `seedlink`.
+"""
 
 import inspect
 import sys
+from contextlib import suppress
+from functools import partial
 
+from firmware_bridge.seedlink.packets import Packets
 from firmware_bridge.wire.base import MAX_FRAME_BYTES
 from tests.firmware_bridge.test_wire import codec, encoded, source
 
@@ -14,6 +20,14 @@ def exercise(name, sound, data):
     frames = receiver.feed(stream[: at + 5]) + receiver.feed(stream[at + 5 :], last=True)
     assert all(frame.rate_hz > 0 and 0 < len(frame.samples) <= 8 * MAX_FRAME_BYTES for frame in frames)
     assert receiver.skipped_bytes <= len(stream)
+
+
+def exercise_seedlink(data):
+    """The parser may only refuse, and gives no more than it got."""
+    parser = Packets()
+    with suppress(ValueError):
+        found = parser.feed(data[:9]) + parser.feed(data[9:] + bytes(520))
+        assert sum(len(packet.record) for packet in found) <= len(data) + 520
 
 
 def functions(module):
@@ -30,10 +44,10 @@ if __name__ == "__main__":
     import atheris
 
     wire = sys.argv.pop(1)
-    stream = sound_stream(wire)
+    target = exercise_seedlink if wire == "seedlink" else partial(exercise, wire, sound_stream(wire))
     for name, module in list(sys.modules.items()):
-        if name.startswith("firmware_bridge.wire"):
+        if name.startswith(("firmware_bridge.wire", "firmware_bridge.seedlink")):
             for function in functions(module):
                 atheris.instrument_func(function)
-    atheris.Setup(sys.argv, lambda data: exercise(wire, stream, data))
+    atheris.Setup(sys.argv, target)
     atheris.Fuzz()

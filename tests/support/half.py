@@ -1,11 +1,18 @@
 """What TensorRT asks of a graph, and half-precision arithmetic on a CPU, whose runtime would work in single."""
 
+import json
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import onnx
 import onnxruntime
+import pytest
 from onnx import TensorProto, helper
 
 from edge.inference.backend import Graph
+from edge.inference.pickers import _known_inputs, _shapes
 
 # onnx-tensorrt has taken each since 8.4, but for LayerNormalization, which came with 8.6.
 ACCEPTED = {
@@ -74,3 +81,15 @@ class HalfGraph(Graph):
         answer = self._session.run(["probability"], inputs)[0]
         assert np.isfinite(answer).all()
         return answer
+
+
+def assert_tensorrt_builds(bundle, name, folder):
+    """With TensorRT for RTX, through the box's own builder."""
+    if platform.machine() != "x86_64":
+        pytest.skip("TensorRT for RTX is made only for x86")
+    shapes = json.dumps(_shapes(_known_inputs(bundle.arrays(name)), 100))
+    graph, engine = bundle.folder / bundle.network(name).half_graph, folder / f"{name}.engine"
+    command = [sys.executable, "-m", "edge.inference.tensorrt.build", graph, engine, shapes, "tensorrt_rtx_bindings"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr + done.stdout
+    assert engine.stat().st_size > (bundle.folder / bundle.network(name).weights).stat().st_size / 2

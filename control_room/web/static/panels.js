@@ -32,7 +32,7 @@ function channels(status, outline) {
 export function showBoxes(boxes, outlines) {
   fill("boxes", [boxes, outlines.length], () => boxes.map(({ site, box, status }) => element("div", { className: "box" },
     element("span", { className: `badge ${status.state}` }, status.state), element("b", {}, `${site} / ${box}`),
-    element("p", {}, status.state === "offline" ? "" : `coverage ${Math.round(100 * status.coverage)}% · lag ${status.lag_s} s · ${status.backend} · model ${status.model_version}`),
+    element("p", {}, status.coverage == null ? "" : `detects Mw ${shown(status.detectable_mw?.toFixed(1))} · coverage ${Math.round(100 * status.coverage)}% · lag ${status.lag_s} s · ${status.backend} · model ${status.model_version}`),
     channels(status, outlines.find((o) => o.site === site && o.box === box)),
     ...status.problems.map((problem) => element("p", { className: "problem" }, problem)))));
 }

@@ -1,8 +1,11 @@
 """Building one engine. It runs as a process of its own, since the builder needs gigabytes and may crash.
 
-python -m edge.inference.tensorrt.build GRAPH ENGINE SHAPES_JSON
+python -m edge.inference.tensorrt.build GRAPH ENGINE SHAPES_JSON [MODULE]
+
+MODULE is `tensorrt`, or a library with the same interface. TensorRT for RTX builds with no GPU.
 """
 
+import importlib
 import json
 import sys
 from pathlib import Path
@@ -10,14 +13,14 @@ from pathlib import Path
 _WORKSPACE_BYTES = 1 << 29
 
 
-def build(graph: str, shapes: dict[str, list[list[int]]]) -> bytes:
+def build(graph: str, shapes: dict[str, list[list[int]]], module: str = "tensorrt") -> bytes:
     """From an FP16 graph and each input's least, usual and largest shape. Exits with the reason on failure."""
-    import tensorrt as trt
-
+    trt = importlib.import_module(module)
     logger = trt.Logger(trt.Logger.WARNING)
     builder = trt.Builder(logger)
-    explicit = int(trt.__version__.split(".")[0]) < 10
-    network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.EXPLICIT_BATCH) if explicit else 0)
+    # Only TensorRT 8 must be told that the batch is an axis like any other. Later ones know strong types.
+    flags = trt.NetworkDefinitionCreationFlag
+    network = builder.create_network(0 if hasattr(flags, "STRONGLY_TYPED") else 1 << int(flags.EXPLICIT_BATCH))
     parser = trt.OnnxParser(network, logger)
     if not parser.parse_from_file(graph):
         sys.exit("; ".join(str(parser.get_error(i)) for i in range(parser.num_errors)) or "the graph cannot be parsed")
@@ -36,4 +39,4 @@ def build(graph: str, shapes: dict[str, list[list[int]]]) -> bytes:
 
 
 if __name__ == "__main__":
-    Path(sys.argv[2]).write_bytes(build(sys.argv[1], json.loads(sys.argv[3])))
+    Path(sys.argv[2]).write_bytes(build(sys.argv[1], json.loads(sys.argv[3]), *sys.argv[4:]))

@@ -9,7 +9,7 @@ from edge.site.settings import TrafficLight
 from edge.site.site import Site
 from firmware_bridge.frames import NS, from_iso, iso
 
-_RANK = ("green", "unknown", "amber", "red")
+RANK = ("green", "unknown", "amber", "red")
 _LOUD_DB = 20.0  # an event this far above the noise, with no magnitude, could be of any size
 
 
@@ -98,7 +98,7 @@ def alert(rows: Iterable[Row], site: Site, now_ns: int, blind: str | None, motio
     calls = [(row, judge(row, site)) for row in rows] + [(row, judge_motion(row, site)) for row in motions]
     for row, call in sorted(calls, key=lambda pair: pair[0]["time"]):
         until_ns = from_iso(row["time"]) + hold_ns
-        if until_ns > now_ns and call.light != "green" and _RANK.index(call.light) >= _RANK.index(shown.light):
+        if until_ns > now_ns and call.light != "green" and RANK.index(call.light) >= RANK.index(shown.light):
             shown, cause = (
                 call,
                 {"event_id": row["event_id"], "motion_id": row.get("motion_id"), "until": iso(until_ns)},

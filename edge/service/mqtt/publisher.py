@@ -9,18 +9,33 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from edge.rows import Row
-from edge.service.mqtt.connection import Connection
+from edge.service.mqtt.connection import TOO_LARGE, Connection
 from edge.service.store.catalogue import Catalogue
 
 log = logging.getLogger("fracbox")
 MAX_COMMAND_BYTES = 1024
 _WINDOW = 8  # messages in flight; below any broker's default Receive Maximum
-_RETRY_S = 5.0  # after a refusal
+_RETRY_S, _SMALLER_RETRY_S = 5.0, 0.5  # after a refusal; and after one that trimming may mend
 
 
 def encode(payload: Row) -> str:
     """Compact JSON with no NaN in it."""
     return json.dumps(payload, separators=(",", ":"), allow_nan=False)
+
+
+def fitted(row: Row, room: float) -> Row:
+    """With as many of its surest picks as fit in `room` bytes, if it has more. Then it says how many are left out."""
+    if len(encode(row)) <= room or not row.get("picks"):
+        return row
+    short = row | {"flags": [*row["flags"], "trimmed"], "picks": [], "picks_left_out": len(row["picks"])}
+    room -= len(encode(short))
+    kept = set()
+    for index, pick in sorted(enumerate(row["picks"]), key=lambda pair: -(pair[1]["probability"] or 0)):
+        if (room := room - len(encode(pick)) - 1) < 0:
+            break
+        kept.add(index)
+    picks = [pick for index, pick in enumerate(row["picks"]) if index in kept]
+    return short | {"picks": picks, "picks_left_out": len(row["picks"]) - len(picks)}
 
 
 def read_command(message: MQTTMessage, limit: int = MAX_COMMAND_BYTES) -> dict[str, Any]:
@@ -48,6 +63,7 @@ class Publisher:
         self._retry_at: float | None = None
         self._replay: range = range(0)
         self.refusal: str | None = None  # the broker's reason, while it refuses events
+        self.trimmed = 0  # events that went without some of their picks
 
     def on_replay(self, message: MQTTMessage) -> None:
         """Take {"from_sequence": N}, with "to_sequence" if it is not to run to the end. Raises ValueError."""
@@ -81,17 +97,25 @@ class Publisher:
         news = self._sent < self._catalogue.last_sequence
         for row in self._catalogue.waiting(self._sent, max(_WINDOW - connection.in_flight, 0)) if news else ():
             self._sent = row["sequence"]
-            connection.publish(self._topic, encode(row), partial(self._answered, self._sent))
+            connection.publish(self._topic, self._payload(row, connection), partial(self._answered, self._sent))
         if room := self._replay[: max(_WINDOW // 2 - connection.in_flight, 0)]:
             for row in self._catalogue.since(room.start, len(room)):
-                connection.publish(self._topic, encode(row))
+                connection.publish(self._topic, self._payload(row, connection))
             self._replay = self._replay[len(room) :]
+
+    def _payload(self, row: Row, connection: Connection) -> str:
+        sent = fitted(row, connection.room(self._topic))
+        if sent is not row:
+            if not self.trimmed:
+                log.warning("events are larger than the broker allows, so they go with only some of their picks")
+            self.trimmed += 1
+        return encode(sent)
 
     def _answered(self, sequence: int, refusal: str | None) -> None:
         if refusal is None:
             self._accepted.append(sequence)
         elif self._retry_at is None:
-            self._retry_at = time.monotonic() + _RETRY_S
+            self._retry_at = time.monotonic() + (_SMALLER_RETRY_S if refusal == TOO_LARGE else _RETRY_S)
             if refusal != self.refusal:
                 log.error("the broker refuses events on %s (%s); they are kept and offered again", self._topic, refusal)
         if refusal or self._retry_at is None:

@@ -16,6 +16,7 @@ from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import read_command
 
 CHUNK_BYTES = 65_536
+_HEADER_BYTES = 128
 _ASK_AGAIN_S = 8.0
 
 
@@ -34,16 +35,17 @@ def answer(connection: Connection, message: MQTTMessage, find: Callable[[str], P
     path, offset = request.get("path"), request.get("offset")
     if not (isinstance(path, str) and type(offset) is int and 0 <= offset < 2**40):
         raise ValueError("a request needs a path and an offset")
-    size, data = None, b""
+    size, data, topic = None, b"", message.topic.removesuffix("ask") + "chunk"
+    chunk_bytes = int(max(min(CHUNK_BYTES, connection.room(topic) - _HEADER_BYTES), _HEADER_BYTES))
     try:
         if found := find(path):
             with found.open("rb") as file:
                 file.seek(offset)
-                size, data = found.stat().st_size, file.read(CHUNK_BYTES)
+                size, data = found.stat().st_size, file.read(chunk_bytes)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from error
     header = json.dumps({"id": request.get("id"), "size": size}).encode()
-    connection.publish(message.topic.removesuffix("ask") + "chunk", header + b"\n" + data)
+    connection.publish(topic, header + b"\n" + data)
 
 
 class Asker:

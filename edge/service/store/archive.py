@@ -134,6 +134,15 @@ class Archive:
         except OSError:
             return self._lose(position, limit)
 
+    @property
+    def unbroken_from(self) -> int:
+        """The oldest position from which everything can still be read."""
+        with self._changed:
+            position = self._recent[0][0] if self._recent else self.end
+            for file in reversed(self._files):
+                position = file.first if file.first < position <= file.first + file.size else position
+            return position
+
     def between(self, first: int, last: int) -> Iterator[list[Frame]]:
         """What is still on disk of the frames between two positions. It leaves `read` undisturbed."""
         with self._changed:

@@ -97,6 +97,7 @@ class Catalogue:
         self._key = key
         self._lock, self._unsaved = threading.RLock(), list[Row]()
         self._delivered: set[int] = set()  # acknowledged, but not yet struck from the outbox on disk
+        self._notes: dict[str, object] = {}
         self.error: str | None = None
         self.recovery: str | None = None
         saved: list[Row] = []
@@ -169,9 +170,15 @@ class Catalogue:
             self.save()
             return payload
 
+    def remember(self, **notes: object) -> None:
+        """Notes that go to disk with the next `save`."""
+        with self._lock:
+            self._notes |= notes
+
     def save(self, **notes: object) -> bool:
         """Write what is waiting, and with it `notes`. False if the disk refuses."""
         with self._lock:
+            notes = self._notes | notes
             try:
                 with self._db as db:
                     for row in self._unsaved:
@@ -190,7 +197,7 @@ class Catalogue:
                     log.error("the catalogue cannot be written (%s); events wait in memory", error)
                 self.error = str(error)
                 return False
-            self._unsaved, self._delivered, self.error = [], set(), None
+            self._unsaved, self._delivered, self._notes, self.error = [], set(), {}, None
             return True
 
     def note(self, key: str) -> str | None:

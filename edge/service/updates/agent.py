@@ -69,11 +69,15 @@ class Agent:
         self._begin_trial()
 
     def _begin_trial(self) -> None:
-        self._mark, self._failures = self._now(), self._processor.failures
+        self._mark, self._failures = self._now(), self._processor.recovery.failures
         self._first_block = self._mark.blocks
 
     def _now(self) -> _Mark:
         return _Mark(self._processor.position, self._processor.blocks, self._processor.catalogue.last_sequence)
+
+    def rebuilt(self) -> Pipeline:
+        """A new pipeline of the running release. Raises FracboxError."""
+        return self._build(*self._ledger.parts(self._running))
 
     def notice(self, _: object = None) -> None:
         """Word that there may be a release. It carries nothing that is trusted."""
@@ -146,7 +150,7 @@ class Agent:
     def _watch(self) -> None:
         processor, now, fault = self._processor, self._now(), None
         self._kept_up |= processor.lag_s < 1 and now.blocks > self._first_block
-        if processor.failures > self._failures:
+        if processor.recovery.failures > self._failures:
             fault = "processing failed with it"
         elif processor.lag_s > BEHIND_S and self._kept_up:
             fault = f"it fell {BEHIND_S:g} s behind the digitizer"

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from edge.inference.bundle import file_hash
 from edge.service.state import locked
 from edge.service.updates.ledger import MOST_STARTS, Ledger, sync
 from edge.service.updates.releases import (
+    BASIS,
     BUNDLE,
     MAX_FILE_BYTES,
     MAX_RELEASE_BYTES,
@@ -45,17 +46,22 @@ class Installer:
 
     def install_newest(self) -> Release | None:
         """The release that is now active and on trial, or None if there is nothing new. Raises UpdateError."""
-        with locked(self.ledger.folder):
+        with locked(self.ledger.folder), ExitStack() as at_the_end:
+            at_the_end.callback(self.ledger.hand_over)
             self.report("checking")
             releases, files, malformed = signed_releases(self.source, self.root, self.ledger.folder / "metadata")
             entries, mine = self.ledger.read(), [r for r in releases if r.is_for(self.site, self.box)]
-            release = newest([r for r in mine if r.number not in entries.rejected], entries.active)
-            refused = malformed | {r.number: entries.rejected[r.number] for r in mine if r.number in entries.rejected}
+            refused = malformed | {r.number: why for r in mine if (why := entries.refusal(r))}
+            sound = [r for r in mine if r.number not in refused]
+            release = newest(sound, entries.active)
             if release is None and (last := max(refused, default=0)) > (entries.active.number if entries.active else 0):
                 raise UpdateError(f"release {last} is refused: {refused[last]}")
             try:
                 if release:
-                    self._install(release, files)
+                    recalibrated = not entries.active or any(
+                        r.calibration for r in sound if r.number > entries.active.number
+                    )
+                    self._install(release, files, None if recalibrated else entries.active)
             except UnfitReleaseError as error:
                 assert release
                 with self.ledger.change() as entries:
@@ -65,7 +71,8 @@ class Installer:
                 raise UpdateError(f"the update was cut short and will go on from there: {error}") from error
             return release
 
-    def _install(self, release: Release, files: Mapping[str, TargetFile]) -> None:
+    def _install(self, release: Release, files: Mapping[str, TargetFile], calibrated_by: Release | None) -> None:
+        """`calibrated_by` is the installed release whose calibration it inherits."""
         wanted = {
             Path(part, name): digest
             for part, its in ((BUNDLE, release.bundle), (SITE, release.calibration))
@@ -85,6 +92,11 @@ class Installer:
         for path, digest in wanted.items():
             (place / path).parent.mkdir(parents=True, exist_ok=True)
             sync(Path(shutil.copyfile(blobs[digest], place / path)))
+        if calibrated_by and release.calibration:
+            older = self.ledger.place(calibrated_by.number)
+            with suppress(FileNotFoundError):
+                shutil.copystat(older / SITE / "site.toml", place / SITE / "site.toml")
+                shutil.copyfile(older / BASIS, place / BASIS)
         for folder in (*place.iterdir(), place, place.parent):
             sync(folder)
         self._try(release)

@@ -1,5 +1,6 @@
 """What a release is. The list of releases is signed, as part of the repository's targets metadata."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from firmware_bridge.errors import FracboxError
 FORMAT = 1
 KEY = "fracbox"  # of the list, in the targets metadata
 BUNDLE, SITE = "bundle", "site"
+BASIS = "basis.json"  # beside an installed release: what the site's own files held when its calibration came
 MAX_FILE_BYTES, MAX_RELEASE_BYTES = 100_000_000, 300_000_000
 # Data and ONNX only, with no folder in the name.
 DataName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,80}\.(onnx|weights|npz|json|toml|csv)$")]
@@ -35,6 +37,12 @@ class Release(BaseModel):
     box: str | None = None
     bundle: Files = {}
     calibration: Files = {}
+
+    @property
+    def parts(self) -> set[str]:
+        """A digest of its bundle, and one of its calibration, where it has them."""
+        held = filter(None, (self.bundle, self.calibration))
+        return {hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:16] for files in held}
 
     def is_for(self, site: str | None, box: str | None) -> bool:
         """Whether it is aimed at this box."""

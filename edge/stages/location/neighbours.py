@@ -8,8 +8,8 @@ import numpy as np
 from edge.numerics import median
 from edge.site.tables import Rays
 from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.picking.roll import MEMORY
 
-MEMORY = 60_000  # network samples for which a strong event is remembered
 _LEAD, _LENGTH, _SEARCH = 4, 24, 6  # network samples
 _ALIKE = 0.5  # correlation
 _ELSEWHERE = 0.15  # the chance that the likeness misleads

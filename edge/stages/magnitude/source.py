@@ -6,9 +6,9 @@ from edge.site.site import Site
 from edge.site.velocity import S
 
 RADIATION = (0.52, 0.63)  # of P and S: RMS over the focal sphere (Boore and Boatwright 1984)
-_LOW_STRESS_DROP_PA, _HIGH_STRESS_DROP_PA = 1e6, 1e8
+LOW_STRESS_DROP_PA, _HIGH_STRESS_DROP_PA = 1e6, 1e8
 _ALWAYS_STRONG_MW = 1.0  # whatever the thresholds, since the ordinary stages cannot be trusted with larger events
-_ML_MARGIN = 0.5  # by which an event's Mw may lie under its ML
+ML_MARGIN = 0.5  # by which an event's Mw may lie under its ML
 _WEAK_DIRECTION = 0.5
 _BELOW_THRESHOLD = 0.05  # of a threshold of ground velocity, of which a geophone may give only a part
 _MOST_GAIN = 10.0  # of radiation, soft ground and focusing together
@@ -30,28 +30,30 @@ def brune_corner_hz(mw: float, shear_m_s: float, stress_drop_pa: float) -> float
     return 0.37 * shear_m_s / radius_m
 
 
-def peak_velocity_m_s(site: Site, mw: float, distance_m: np.ndarray | float, stress_drop_pa: float) -> np.ndarray:
+def peak_velocity_m_s(
+    site: Site, mw: float, distance_m: np.ndarray | float, stress_drop_pa: float, filter_s: float = 0.0
+) -> np.ndarray:
     """Roughly, of the S wave in the rock of the site's volume.
 
     A displacement pulse of area A and length T has a peak velocity of about A / T^2. The source and
-    attenuation each add to its length.
+    attenuation each add to its length, and so does a low-pass filter, by `filter_s`.
     """
     layer = site.model.layer_at(site.volume_m[:, 2].mean())
     shear_m_s, density = site.model.speed_m_s[S, layer], site.model.density_kg_m3[layer]
     distance_m = np.maximum(distance_m, 1.0)
     area_m_s = moment_n_m(mw) * RADIATION[S] / (4 * np.pi * density * shear_m_s**3 * distance_m)
     t_star_s = distance_m / shear_m_s / site.model.q[S, layer]
-    length_s = 1 / (2 * np.pi * brune_corner_hz(mw, shear_m_s, stress_drop_pa)) + 1.2 * t_star_s
+    length_s = 1 / (2 * np.pi * brune_corner_hz(mw, shear_m_s, stress_drop_pa)) + 1.2 * t_star_s + filter_s
     return area_m_s / length_s**2
 
 
 def strong_velocity_m_s(site: Site) -> float:
     """The least that an event which the traffic light must not miss would give, from as far away as counts."""
     rules = site.settings.traffic_light
-    mw = min([*rules.mw_limits, *(ml - _ML_MARGIN for ml in rules.ml_limits), _ALWAYS_STRONG_MW])
+    mw = min([*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits), _ALWAYS_STRONG_MW])
     (low, high), middle_m = site.volume_m, site.receivers.position_m.mean(axis=0)
     distance_m = np.linalg.norm((low + high) / 2 - middle_m) + site.settings.region.outer_m
-    from_size = float(peak_velocity_m_s(site, mw, distance_m, _LOW_STRESS_DROP_PA)) * _WEAK_DIRECTION
+    from_size = float(peak_velocity_m_s(site, mw, distance_m, LOW_STRESS_DROP_PA)) * _WEAK_DIRECTION
     return min([from_size, *(limit * _BELOW_THRESHOLD for limit in rules.pgv_limits_m_s)])
 
 

@@ -14,6 +14,7 @@ from edge.stages.picking.errors import UNCALIBRATED, features, stated_error, typ
 from edge.stages.picking.gather import filled
 from edge.stages.picking.onsets import Onsets, measure_onsets
 from edge.stages.picking.peaks import Peaks, find_peaks, fuse, out_of_step
+from edge.stages.picking.roll import Attendance, take_attendance
 from edge.stages.picking.sources import Observations, Solution, SourceFinder
 
 SURE = 0.5  # probability of a pick that stands by itself
@@ -37,6 +38,7 @@ class Picked:
     opinion: Opinion
     seen: Observations
     fit: Solution | None  # None with no site
+    attendance: Attendance
 
     @property
     def arrivals(self) -> np.ndarray:
@@ -55,12 +57,17 @@ def lone(used: np.ndarray) -> bool:
     return bool(counts.min() < 0.35 * counts.max())
 
 
+def fewest_of_one_phase(receivers: int) -> float:
+    """The picks that make an event with no other phase, among so many working receivers."""
+    return min(receivers, max(4, min(0.4 * receivers, 12)))
+
+
 def enough(used: np.ndarray, receivers: int) -> bool:
     """Whether these picks, among so many working receivers, could be an event."""
     both, most = int(used.all(axis=0).sum()), int(used.sum(axis=1).max())
     return (
         both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))
-    ) or most >= min(receivers, max(4, min(0.4 * receivers, 12)))
+    ) or most >= fewest_of_one_phase(receivers)
 
 
 def observations(
@@ -99,15 +106,22 @@ class Picker:
         self.errors = pickers.errors or UNCALIBRATED
 
     def pick(
-        self, traces: Traces, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int | None
+        self,
+        traces: Traces,
+        candidate: Candidate,
+        scanned: np.ndarray,
+        free: np.ndarray,
+        passes: int | None,
+        truants: np.ndarray | None = None,
     ) -> Picked | None:
         """None if the ensemble sees no event. `passes` fixes the Monte Carlo passes of each member.
 
-        Picks fall only where the history (receivers, samples) is `free`.
+        Picks fall only where the history (receivers, samples) is `free`. Receivers that are `truants` are picked
+        only if their own traces show the event.
         """
-        picked = self._pick(traces, candidate, scanned, free, passes)
+        picked = self._pick(traces, candidate, scanned, free, passes, truants)
         if picked and lone(picked.used) and (renamed := self._as_other_phase(picked, traces.rate_hz)) is not None:
-            return self._pick(traces, Candidate(renamed, candidate.score), scanned, free, passes) or picked
+            return self._pick(traces, Candidate(renamed, candidate.score), scanned, free, passes, truants) or picked
         return picked
 
     def _as_other_phase(self, picked: Picked, rate_hz: float) -> np.ndarray | None:
@@ -126,7 +140,13 @@ class Picker:
         return as_s.arrivals_s * rate_hz if as_s.misfit < as_p.misfit + 0.4 * used.sum() else None
 
     def _pick(
-        self, traces: Traces, candidate: Candidate, scanned: np.ndarray, free: np.ndarray, passes: int | None
+        self,
+        traces: Traces,
+        candidate: Candidate,
+        scanned: np.ndarray,
+        free: np.ndarray,
+        passes: int | None,
+        truants: np.ndarray | None,
     ) -> Picked | None:
         late = np.zeros(len(free))
         if self._locator:
@@ -154,15 +174,21 @@ class Picker:
         vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
         vouched |= receivers < 3  # with so few neighbours, one phase vouches for the other
         used = peaks.probability > np.where(vouched, LIKELY, SURE)
-        onsets, at, sigma, seen = self._observe(traces, peaks, used)
-        return Picked(used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), seen, fit)
+        onsets = measure_onsets(traces, peaks.at)
+        attendance = take_attendance(traces, scanned, peaks.at, onsets.snr, used)
+        doubted = attendance.absent | (False if truants is None else truants & ~attendance.present)
+        if not enough(used := used & ~doubted, receivers):
+            return None
+        at, sigma, seen = self._observe(traces, peaks, onsets, used)
+        return Picked(used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), seen, fit, attendance)
 
     def _fit(
         self, traces: Traces, fused: np.ndarray, starts: np.ndarray, free: np.ndarray, sure: Peaks, late: np.ndarray
     ) -> tuple[Solution, Peaks]:
         """The source of the sure picks, and the peaks near its arrivals, which each receiver has so `late`."""
         assert self._locator
-        locator, seen = self._locator, self._observe(traces, sure, sure.probability > SURE)[-1]
+        locator = self._locator
+        *_, seen = self._observe(traces, sure, measure_onsets(traces, sure.at), sure.probability > SURE)
 
         def tried(used: np.ndarray) -> tuple[Solution, Peaks]:
             fit = locator.predict(replace(seen, used=used))
@@ -188,14 +214,22 @@ class Picker:
         seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
         fit, certain = self._locator.predict(seen), Opinion(ones, 0 * ones, 0 * ones, 0 * ones)
         return Picked(
-            used, at, sigma, fit.arrivals_s * traces.rate_hz, Peaks(at, ones, ones), onsets, certain, seen, fit
+            used,
+            at,
+            sigma,
+            fit.arrivals_s * traces.rate_hz,
+            Peaks(at, ones, ones),
+            onsets,
+            certain,
+            seen,
+            fit,
+            Attendance.not_taken(at.shape[1]),
         )
 
     def _observe(
-        self, traces: Traces, peaks: Peaks, used: np.ndarray
-    ) -> tuple[Onsets, np.ndarray, np.ndarray, Observations]:
-        onsets = measure_onsets(traces, peaks.at)
+        self, traces: Traces, peaks: Peaks, onsets: Onsets, used: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Observations]:
         share, sigma = weigh_onsets(self.errors, features(peaks, onsets))
         at = peaks.at + share * onsets.shift
         seen = observations(traces, used, at, sigma, onsets, self.slack, self.errors["phase_offset"])
-        return onsets, at, stated_error(self.errors, sigma), seen
+        return at, stated_error(self.errors, sigma), seen

@@ -3,6 +3,7 @@
 import json
 import os
 from enum import IntEnum
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -115,6 +116,9 @@ class _Context:
         self._addresses[name] = address
 
     def execute_async_v3(self, stream_handle):
+        if Path(os.environ.get("STANDIN_BROKEN", "/")).is_file():
+            return False
+
         def tensor(name):
             shape = self.get_tensor_shape(name)
             return memory(self._addresses[name], 4 * np.prod(shape)).view(np.float32).reshape(shape)

@@ -1,0 +1,1 @@
+"""Faults drawn at random against real boxes, brokers and control rooms on loopback."""

@@ -1,0 +1,109 @@
+"""python -m benchmarks.chaos [FAULTS [LANES [SEED]]]
+
+Every fault lasts `FAULT_S`. A red-sized event falls in each, and a small one in the recovery.
+"""
+
+import re
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.chaos.faults import FAULTS
+from benchmarks.chaos.lane import Lane, waves
+from edge.service.store.catalogue import stored_events
+from firmware_bridge.frames import NS, from_iso
+
+FAULT_S, NAMED_S, RECOVERED_S = 10.0, 10.0, 30.0
+LIGHT_S = 5.0  # after a red-sized event, by when the light must have left green
+GIVE_UP_S, POLL_S = 90.0, 0.4
+RED, SMALL = waves(0.0), waves(-1.4)
+
+
+@dataclass
+class Outcome:
+    """Of one fault. Times are in seconds, and infinite for never."""
+
+    name: str
+    named_s: float = np.inf  # after its start
+    left_green_s: float = np.inf  # after the red-sized event, for good while the fault lasts
+    recovered_s: float = np.inf  # after its end: green and ok
+    said: str = ""  # last
+
+
+def settle(lane: Lane, outcome: Outcome) -> None:
+    """Wait until all is well."""
+    ended = time.monotonic()
+    while time.monotonic() - ended < GIVE_UP_S:
+        light, state, outcome.said = lane.shown()
+        # The share of samples that arrived is that of the last half minute, and so no fault of the present.
+        problems = [p for p in outcome.said.split("; ") if p and not re.match(r"only \d+% of the samples", p)]
+        if light == "green" and state in ("ok", "degraded") and not problems:
+            outcome.recovered_s = time.monotonic() - ended
+            return
+        time.sleep(POLL_S)
+
+
+def suffer(lane: Lane, name: str, rng: np.random.Generator) -> Outcome:
+    """One fault, from a box that is well to one that is well again."""
+    outcome, began, shaken = Outcome(name), time.monotonic(), None
+    shake_s = rng.uniform(0.5, FAULT_S - LIGHT_S - 1)
+    with FAULTS[name](lane, rng) as words:
+        while (now := time.monotonic()) - began < FAULT_S:
+            if shaken is None and now - began > shake_s:
+                lane.digitizer.shake(RED)
+                shaken = now
+            light, _, said = lane.shown()
+            if re.search(words, said):
+                outcome.named_s = min(outcome.named_s, time.monotonic() - began)
+            if shaken:
+                left = light in ("red", "unknown")
+                outcome.left_green_s = min(outcome.left_green_s, time.monotonic() - shaken) if left else np.inf
+            time.sleep(POLL_S)
+    settle(lane, outcome)
+    lane.digitizer.shake(SMALL)
+    return outcome
+
+
+def run_lane(folder: Path, names: list[str], seed: int) -> tuple[list[Outcome], int, int, int]:
+    """The outcomes; and the events that were stored, that did not reach the control room, and that are doubled."""
+    rng, outcomes = np.random.default_rng(seed), []
+    with ExitStack() as stack:
+        lane = Lane(stack, folder, seed)
+        settle(lane, Outcome("start"))
+        for name in names:
+            outcomes.append(suffer(lane, name, rng))
+            print(outcomes[-1], file=sys.stderr, flush=True)
+        time.sleep(8)
+        stored, shown = stored_events(lane.rig.state / "catalogue.sqlite"), lane.ask_room("api/events")
+    lost = {row["event_id"] for row in stored} - {row["event_id"] for row in shown}
+    doubled = np.count_nonzero(np.diff(sorted(from_iso(row["time"]) for row in shown)) < 0.2 * NS)
+    return outcomes, len(stored), len(lost), int(doubled)
+
+
+def main(count: int = 300, lanes: int = 10, seed: int = 0) -> None:
+    """The kinds are drawn evenly, and shuffled."""
+    names = np.random.default_rng(seed).permutation(np.resize(list(FAULTS), count)).tolist()
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(lanes) as pool:
+        running = []
+        for lane in range(lanes):
+            running.append(pool.submit(run_lane, Path(folder) / str(lane), names[lane::lanes], seed * lanes + lane))
+            time.sleep(3)
+        results = [one.result() for one in running]
+    outcomes = [outcome for result in results for outcome in result[0]]
+    print("| Fault | Times | Named within (s) | Left green within (s) | Recovered within (s) |\n|---|---|---|---|---|")
+    for name in FAULTS:
+        if its := [(o.named_s, o.left_green_s, o.recovered_s) for o in outcomes if o.name == name]:
+            print(f"| {name} | {len(its)} |", *(f"{worst:.1f} |" for worst in np.max(its, axis=0)))
+    missed = [o for o in outcomes if o.named_s > NAMED_S or o.left_green_s > LIGHT_S or o.recovered_s > RECOVERED_S]
+    print(f"{len(missed)} of {len(outcomes)} faults missed a limit", *missed, sep="\n")
+    print("{} events stored, {} lost, {} doubled".format(*np.sum([result[1:] for result in results], axis=0)))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

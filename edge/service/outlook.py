@@ -1,0 +1,52 @@
+"""What other threads may know of a pipeline."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from edge.pipeline import Pipeline
+from edge.stages.magnitude.detectable import detectable_mw, noise_m_s
+
+_MOST_NAMES = 50
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """As of one block."""
+
+    done_ns: int | None  # the end of the last block
+    coverage: float
+    unseen_s: float  # lately
+    receivers: int  # that hear the ground, and keep step
+    calibrated: int  # those of them whose response is known
+    noise_m_s: dict[str, float]  # of each of these
+    detectable_mw: float | None
+    channels: dict[str, list[str]]  # by fault
+    silent: list[str]  # the dead channels that deliver the noise of their converter
+    out_of_step: dict[str, str]  # by receiver
+    frames: dict[str, float]  # the aligner's counts
+
+    @classmethod
+    def of(cls, pipeline: Pipeline) -> "Outlook":
+        """Only the pipeline's own thread may ask."""
+        assert pipeline.locator
+        health, channels, site = pipeline.health, pipeline.channels, pipeline.locator.site
+        names, working = site.receivers.names, health.working & ~np.repeat(pipeline.roll.truants, 3)
+        noise = (
+            noise_m_s(site, health.sensors, health.noise, working) if health.sensors else np.full(len(names), np.inf)
+        )
+        unknown = sorted(channels.strangers) + sorted(map(str, channels.unreadable | channels.doubles))
+        uncalibrated = list(health.sensors.unusable) if health.sensors and site.calibrated else []
+        return cls(
+            done_ns=pipeline.done_ns,
+            coverage=round(health.coverage, 4),
+            unseen_s=health.unseen_s,
+            receivers=int(working.reshape(-1, 3).any(axis=1).sum()),
+            calibrated=int(np.isfinite(noise).sum()),
+            noise_m_s={name: float(f"{its:.2g}") for name, its in zip(names, noise, strict=True) if np.isfinite(its)},
+            detectable_mw=detectable_mw(site, noise),
+            channels=health.faults() | {"unknown": unknown[:_MOST_NAMES], "uncalibrated": uncalibrated[:_MOST_NAMES]},
+            silent=health.named(health.floor.silent),
+            out_of_step=pipeline.roll.faults(names, pipeline.array.rate_hz),
+            frames=asdict(pipeline.aligner.counts),
+        )

@@ -1,0 +1,118 @@
+"""Whether the box can see. The light and the status both ask here, and nowhere else.
+
+It can see only while it can show each link of the chain: frames have just come, they have just been examined by
+networks that have just given their known answers, hardly any were missing, and the receivers hear the ground well
+enough for the thresholds. So a fault that nobody foresaw shows as a link that is missing.
+"""
+
+import time
+from dataclasses import dataclass
+
+from edge.service.clocks import duration
+from edge.service.intake import Intake
+from edge.service.processor import PROVE_EVERY_S, Processor
+from edge.site.settings import TrafficLight
+from edge.stages.conditioning.health import FEWEST_RECEIVERS
+from edge.stages.magnitude.source import ML_MARGIN
+from firmware_bridge.frames import NS
+
+SILENT_S = 3.0  # beyond a frame's own length
+_BEHIND_S = 5.0
+_EXAMINING_S = 1.5  # for which a slow search for the cause of strong motion may leave the light green
+_BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
+_PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason why the light cannot be green."""
+
+    text: str
+    blind: bool = False  # no event could be found just now
+
+
+@dataclass(frozen=True)
+class Sight:
+    """It only reads the box's parts, so any thread may ask."""
+
+    intake: Intake
+    processor: Processor
+
+    def doubts(self) -> list[Doubt]:
+        """The gravest first."""
+        blind = self._unheard() or self._unexamined() or self._too_few()
+        if blind:
+            return [Doubt(blind, blind=True), *map(Doubt, filter(None, [self._given_up()]))]
+        return list(map(Doubt, filter(None, (self._late(), self._gapped(), self._insensitive(), self._given_up()))))
+
+    @property
+    def _rules(self) -> TrafficLight:
+        assert self.processor.pipeline.locator
+        return self.processor.pipeline.locator.site.settings.traffic_light
+
+    def _unheard(self) -> str | None:
+        heard_at = self.intake.heard_at
+        if heard_at is not None and time.monotonic() - heard_at < SILENT_S + self.processor.pipeline.aligner.frame_s:
+            return None
+        if self.intake.undecoded_at is not None and time.monotonic() - self.intake.undecoded_at < SILENT_S:
+            return "bytes arrive but no frames: check the baud rate and the wire format"
+        return "no frames are arriving"
+
+    def _unexamined(self) -> str | None:
+        now, processor, pipeline = time.monotonic(), self.processor, self.processor.pipeline
+        if failure := processor.recovery.failure:
+            return f"processing failed: {failure}"
+        allowed_s = SILENT_S + pipeline.aligner.frame_s + (pipeline.patience_s or 0) + pipeline.block_s
+        if now - processor.beat_at > allowed_s or now - processor.proved_at > PROVE_EVERY_S + allowed_s:
+            return "processing is stuck"
+        if processor.outlook.done_ns is None:
+            return "no usable samples yet"
+        if now - processor.examined_at > allowed_s:
+            return "frames arrive but none is usable: check their names and times"
+        return None
+
+    def _too_few(self) -> str | None:
+        outlook = self.processor.outlook
+        if outlook.receivers >= FEWEST_RECEIVERS:
+            return None
+        unplugged = "; the rest give only the noise of their converters: is the string plugged in?" * bool(
+            outlook.silent
+        )
+        return f"{outlook.receivers} receivers are working, and a location needs {FEWEST_RECEIVERS}{unplugged}"
+
+    def _late(self) -> str | None:
+        processor = self.processor
+        if processor.pipeline.shaken and processor.lag_s > _EXAMINING_S:
+            return "strong motion is still being examined"
+        if processor.lag_s > _BEHIND_S or processor.in_arrears:
+            return "the box is behind the digitizer"
+        if self.intake.clocks.rushing and any(port.backfills for port in self.intake.ports):
+            return "the box is catching up on what the server had kept"
+        return None
+
+    def _gapped(self) -> str | None:
+        unseen_s = self.processor.outlook.unseen_s
+        if unseen_s <= _BEARABLE_GAPS_S:
+            return None
+        return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
+
+    def _insensitive(self) -> str | None:
+        outlook, rules = self.processor.outlook, self._rules
+        limits = [*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits)]
+        if not (limits or rules.pgv_limits_m_s):
+            return None
+        if outlook.calibrated < FEWEST_RECEIVERS or outlook.detectable_mw is None:
+            return f"only {outlook.calibrated} working receivers have a known response"
+        if limits and outlook.detectable_mw > min(limits):
+            return f"the noise hides events up to Mw {outlook.detectable_mw:.1f}, which is above the lowest threshold"
+        noise_m_s = sorted(outlook.noise_m_s.values())[FEWEST_RECEIVERS - 1]
+        if any(_PEAK_OVER_NOISE * noise_m_s > limit_m_s for limit_m_s in rules.pgv_limits_m_s):
+            return "the noise reaches the lowest threshold of ground velocity"
+        return None
+
+    def _given_up(self) -> str | None:
+        """They may have held an event, which would keep the light on for as long."""
+        given_up_ns = self.processor.given_up_ns
+        if given_up_ns and self.processor.clock.steady_ns - given_up_ns < self._rules.hold_s * NS:
+            return "some samples could not be examined: see the log"
+        return None

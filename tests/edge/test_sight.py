@@ -1,0 +1,217 @@
+"""Never green, or ok, while the box cannot see."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration.scoring import Comparison
+from calibration.sitefile.save import save_site
+from edge.inference.backend import Graph
+from edge.service import clocks, processor, sight
+from edge.service.clocks import Clocks, Steady
+from edge.service.outlook import Outlook
+from edge.site.settings import TrafficLight
+from firmware_bridge.errors import ModelError
+from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.wire.miniseed import MiniSeed, pack
+from tests.support.commands import fracbox, read_csv
+from tests.support.inside import inside
+from tests.support.network import until
+from tests.support.scenes import PLACES, pipeline_of, quake, run, simulate, small_site, with_settings, write_mseed
+
+SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=-0.9, red_mw=-0.7, hold_s=100))
+DAY_NS = 86_400 * NS
+
+
+@pytest.fixture(autouse=True)
+def _untimed(monkeypatch):
+    monkeypatch.setattr(sight, "SILENT_S", 60.0)
+    monkeypatch.setattr(sight, "_BEHIND_S", 60.0)
+
+
+def red(time_s):
+    return quake(time_s, mw=-0.4, corner_hz=80)
+
+
+def seconds(simulation, first, last, shift_ns=0):
+    span = simulation.start_ns + first * NS, simulation.start_ns + last * NS
+    return [
+        replace(f, start_ns=f.start_ns + shift_ns) for f in simulation.frames(200) if span[0] <= f.start_ns < span[1]
+    ]
+
+
+@pytest.mark.parametrize("shift_ns", [DAY_NS, -DAY_NS, 6 * NS])
+@pytest.mark.parametrize("restarted", [False, True])
+def test_wild_stamps_neither_blind_the_box_nor_end_a_hold(tmp_path, pickers, shift_ns, restarted):
+    simulation = simulate([red(1), quake(9, PLACES[1])], 11, SITE)
+    before = seconds(simulation, 0, 3) + seconds(simulation, 3, 6, shift_ns)
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(before)["light"] == "red"
+        said = None if restarted else box.play(seconds(simulation, 6, 11))
+        ids = box.ids()
+    if restarted:
+        with inside(tmp_path, SITE, pickers) as box:
+            said, ids = box.play(seconds(simulation, 6, 11)), box.ids()
+    assert (said["light"], len(ids)) == ("red", 2)
+    assert 80 < (from_iso(said["until"]) - simulation.start_ns) / NS < 110
+
+
+def test_a_hold_ends_when_its_time_has_been_watched(tmp_path, pickers):
+    site = with_settings(SITE, traffic_light=SITE.settings.traffic_light.model_copy(update={"hold_s": 4}))
+    simulation = simulate([red(1)], 6, site)
+    with inside(tmp_path, site, pickers) as box:
+        assert [box.play(seconds(simulation, *span))["light"] for span in ((0, 4), (4, 6))] == ["red", "green"]
+
+
+@pytest.mark.parametrize(
+    ("stamped_s", "wall_s", "steady_s"), [(500, 500, 500), (86400, 3, 3), (3, 86400, 3), (-9, 9, 1)]
+)
+def test_time_passes_only_as_far_as_both_clocks_say(stamped_s, wall_s, steady_s):
+    after = Steady(0, 1000 * NS, time.time_ns() - wall_s * NS).after((1000 + stamped_s) * NS, NS)
+    assert after.steady_ns / NS == pytest.approx(steady_s, abs=0.9)
+
+
+@pytest.mark.parametrize(
+    ("counts", "scale", "history"), [(3, 1, False), (3, 256, False), (3, 0.37, False), (12, 1, True)]
+)
+def test_an_unplugged_string_is_blind_even_after_a_restart(tmp_path, pickers, counts, scale, history):
+    simulation = simulate([], 22, SITE)
+    first = 12 if history else 0
+    simulation.counts[..., 2000 * first :] = simulation.rng.normal(0, counts, (8, 3, 2000 * (22 - first)))
+
+    def part(*span):
+        return [replace(f, samples=f.samples * scale) for f in seconds(simulation, *span)]
+
+    with inside(tmp_path, SITE, pickers) as box:
+        assert not history or box.play(part(0, first))["light"] == "green"
+        assert "plugged in" in box.play(part(first, first + 4))["reason"]
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(part(first + 4, first + 6))["light"] == "unknown" and box.sight.doubts()[0].blind
+
+
+def test_the_detectable_magnitude_is_detected_and_not_far_too_large(pickers):
+    pipeline, corner = pipeline_of(SITE, pickers), SITE.volume_m[1] - 30
+    run(pipeline, simulate([], 3, SITE).frames())
+    mw = Outlook.of(pipeline).detectable_mw
+    found = []
+    for size in (mw, mw - 0.8):
+        simulation = simulate([quake(1 + i, corner, mw=size, tensor=None, corner_hz=None) for i in range(8)], 10, SITE)
+        found.append(len(Comparison(simulation.truth, run(pipeline_of(SITE, pickers), simulation.frames())).pairs))
+    assert found[0] >= 7 and found[1] <= 2
+
+
+def test_noise_that_hides_the_threshold_is_unknown(tmp_path, pickers):
+    simulation = simulate([], 4, SITE)
+    simulation.counts *= 100
+    with inside(tmp_path, SITE, pickers) as box:
+        assert "the noise hides events up to Mw" in box.play(simulation.frames(200))["reason"]
+
+
+@pytest.mark.parametrize("kept", ["a fifth of the time", "a fifth of the frames", "all but one second", "19 in 20"])
+def test_gaps_are_unknown_until_they_are_well_past(tmp_path, pickers, kept):
+    simulation, rng = simulate([], 21, SITE), np.random.default_rng(0)
+    keep = {
+        "a fifth of the time": lambda tenth: tenth % 20 < 4,
+        "a fifth of the frames": lambda _: rng.random() < 0.21,
+        "all but one second": lambda tenth: not 20 <= tenth < 30,
+        "19 in 20": lambda _: rng.random() < 0.95,
+    }[kept]
+    lossy = [f for f in seconds(simulation, 0, 8) if keep((f.start_ns - simulation.start_ns) * 10 // NS)]
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(lossy)["light"] == ("green" if kept == "19 in 20" else "unknown")
+        assert box.play(seconds(simulation, 8, 21))["light"] == "green"
+
+
+class Failing(Graph):
+    def __init__(self, graph, how):
+        self._graph, self.how, self.int8 = graph, how, graph.int8
+
+    def run(self, inputs):
+        if self.how == ["raises"] or (self.how == ["chokes"] and inputs["gather"].shape[2] == 8):
+            raise ModelError("CUDA error: an illegal memory access")
+        return self._graph.run(inputs) * (self.how != ["gives zeros"])
+
+
+@pytest.mark.parametrize("how", ["raises", "gives zeros", "chokes"])
+def test_failing_networks_are_unknown_and_their_events_are_made_up(tmp_path, pickers, monkeypatch, how):
+    monkeypatch.setattr(processor, "PROVE_EVERY_S", 0.2)
+    simulation, fault = simulate([red(3), red(5), red(7)], 10, SITE), []
+    failing = replace(pickers, members=tuple(Failing(member, fault) for member in pickers.members))
+    with inside(tmp_path, SITE, failing) as box:
+        assert box.play(seconds(simulation, 0, 2))["light"] == "green"
+        fault.append(how)
+        box.play(seconds(simulation, 2, 9))
+        until(lambda: box.processor.recovery.failures)
+        assert (box.alert()["light"], box.ids()) == ("unknown", [])
+        if how == "chokes":  # on these samples alone, so the box must go on without them
+            until(lambda: box.processor.given_up_ns and not box.processor.recovery.failure)
+            assert box.play(seconds(simulation, 9, 10))["light"] == "unknown"
+            assert "some samples could not be examined" in box.sight.doubts()[-1].text
+            return
+        fault.clear()
+        until(lambda: len(box.ids()) == 3 and not box.processor.recovery.failure)
+        assert box.play(seconds(simulation, 9, 10))["light"] == "red" and not box.sight.doubts()
+
+
+def test_what_a_failure_cost_is_made_up_by_the_next_process(tmp_path, pickers):
+    simulation = simulate([red(1)], 24, SITE)
+    failing = replace(pickers, members=tuple(Failing(member, ["raises"]) for member in pickers.members))
+    with inside(tmp_path, SITE, failing) as box:
+        box.play(seconds(simulation, 0, 23))
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(seconds(simulation, 23, 24))["light"] == "red"
+
+
+@pytest.mark.parametrize(
+    ("shift_s", "stations", "doubtful", "said"),
+    [
+        (0, "R", False, None),
+        (-206 * 86400, "R", False, "the digitizer's clock is 206 days behind the box's"),
+        (0, "R", True, "the digitizer doubts its own clock on R01"),
+        (1, "R03", False, "the clock of R03 is 1.0 s ahead of the others"),
+        (-1024 * 7 * 86400, "R03", False, "the clock of R03 is 7168 days behind the others"),
+    ],
+)
+def test_clocks_that_are_off_are_named(monkeypatch, shift_s, stations, doubtful, said):
+    monkeypatch.setattr(clocks, "_LASTING_S", 0.0)
+    monkeypatch.setattr(clocks, "_OFF_S", 600.0)
+    frames, heard, wire = list(simulate([], 0.3, SITE, start_ns=time.time_ns()).frames(200)), Clocks(2.0), MiniSeed()
+    for first in range(0, len(frames), 24):
+        sent = [
+            replace(
+                f, start_ns=f.start_ns + shift_s * NS * f.channel.station.startswith(stations), doubtful_time=doubtful
+            )
+            for f in frames[first : first + 24]
+        ]
+        heard.hear([wire.feed(b"".join(record for frame in sent for record in pack(frame)))])
+    assert [fault.startswith(said) for fault in heard.faults()] == [True] * (said is not None)
+
+
+@pytest.mark.parametrize("shift_s", [-1024 * 7 * 86400, 1024 * 7 * 86400])
+def test_one_receiver_that_rolls_over_holds_nothing_up(pickers, shift_s):
+    simulation = simulate([quake(14.2)], 15, SITE)
+    frames = [
+        replace(
+            f,
+            start_ns=f.start_ns + shift_s * NS * (f.channel.station == "R03" and f.start_ns > simulation.start_ns + NS),
+        )
+        for f in simulation.frames(200)
+    ]
+    pipeline = pipeline_of(SITE, pickers, patience_s=2.0)
+    (event,) = [event for frame in frames for event in pipeline.feed([frame])]
+    assert {pick.station for pick in event.picks} == set(SITE.receivers.names) - {"R03"}
+
+
+def test_a_receiver_out_of_step_is_named_and_gets_no_invented_picks(tmp_path):
+    site = small_site(levels=12)
+    simulation = simulate([quake(1 + 1.7 * i, PLACES[i], 60 if i < 4 else 5) for i in range(6)], 12, site)
+    late_ns = {"R03": NS, "R09": 15_000_000}
+    frames = [replace(f, start_ns=f.start_ns + late_ns.get(f.channel.station, 0)) for f in simulation.frames()]
+    said = fracbox(
+        "process", save_site(site, tmp_path), write_mseed(tmp_path / "a.mseed", frames), "--out", tmp_path
+    ).stderr
+    assert "R03 shows none of the clear events" in said and "R09 has its P and S always 15 ms late" in said
+    assert said.count("check its clock") == 2 and len(read_csv(tmp_path / "events.csv")) == 6
+    assert "R03" not in {pick["station"] for pick in read_csv(tmp_path / "picks.csv")}

@@ -1,0 +1,73 @@
+"""A box's processor, sight and light in this process, with frames put straight into its archive."""
+
+import threading
+from contextlib import ExitStack, closing, contextmanager
+
+from edge.service.intake import Intake
+from edge.service.light.signal import Signal
+from edge.service.mqtt.broker import Broker
+from edge.service.processor import Processor
+from edge.service.sight import Sight
+from edge.service.store.archive import Archive
+from edge.service.store.catalogue import Catalogue
+from edge.service.store.motions import KEY, Motions
+from edge.service.store.waveforms import Waveforms
+from firmware_bridge.ports import SerialPort
+from firmware_bridge.wire.miniseed import MiniSeed, archived
+from tests.support.network import until
+from tests.support.scenes import pipeline_of
+
+
+@contextmanager
+def threads(*works):
+    stop = threading.Event()
+    running = [threading.Thread(target=work, args=[stop]) for work in works]
+    for thread in running:
+        thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        for thread in running:
+            thread.join()
+
+
+class Inside:
+    def __init__(self, stack, folder, site, pickers):
+        self.catalogue = stack.enter_context(closing(Catalogue(folder / "c")))
+        motions = stack.enter_context(closing(Catalogue(folder / "m", KEY)))
+        archive, waveforms = (
+            stack.enter_context(closing(Archive(folder / "a", 10**9))),
+            Waveforms(folder / "e", 10, 0.4),
+        )
+        pipeline = pipeline_of(site, pickers, patience_s=2.0)
+        self.processor = Processor(pipeline, archive, self.catalogue, waveforms, Motions(motions, waveforms, {}), {})
+        self.intake = Intake([lambda deliver: SerialPort("loop://", 9600, deliver)], [MiniSeed()], archive, 2.0)
+        self.sight = Sight(self.intake, self.processor)
+        self._signal = Signal(Broker("127.0.0.1", 1), "never/connected", {}, self.sight)
+        self._signal._doubt = lambda: next((doubt.text for doubt in self.sight.doubts()), None)
+        stack.enter_context(threads(self.processor.process_until))
+
+    def play(self, frames, at_once=48):
+        """Returns when they have been processed. The last go alone, so that the line is fresh."""
+        frames = list(frames)
+        for part in (frames[:-at_once], frames[-at_once:]):
+            for first in range(0, len(part), at_once):
+                self.intake._deliver(0, b"".join(map(archived, part[first : first + at_once])))
+                self.intake._decode()
+            done = until(lambda: self.processor.position == self.processor.archive.end and threading.Event())
+            self.processor.between_blocks(done.set)
+            assert done.wait(90)
+        return self.alert()
+
+    def alert(self):
+        return self._signal._alert()
+
+    def ids(self):
+        return sorted({row["event_id"] for row in self.catalogue.since(1, 999)})
+
+
+@contextmanager
+def inside(folder, site, pickers):
+    with ExitStack() as stack:
+        yield Inside(stack, folder, site, pickers)
