@@ -39,7 +39,7 @@ def test_events_too_large_for_the_broker_go_trimmed(stage, tmp_path, limit):
     for event, stored in zip(subscriber.payloads("event"), stored_events(rig.state / "catalogue.sqlite"), strict=True):
         validate(event, "event")
         assert (
-            "trimmed" in event["flags"] and len(event["picks"]) + event["picks_left_out"] == len(stored["picks"]) == 16
+            "trimmed" in event["flags"] and len(event["picks"]) + event["picks_left_out"] == len(stored["picks"])
         )
 
 

@@ -23,14 +23,15 @@ class Holds:
     def __init__(self, catalogue: Catalogue, key: str, call: Callable[[Row, Site], Call]) -> None:
         self._catalogue, self._key, self._call = catalogue, key, call
         self._rows: dict[str, Row] = {}
-        self._starts_ns: dict[str, int] = {}
-        self._sequence: int | None = None
-        self._saved: str | None = catalogue.note(_NOTE)
+        self._saved = catalogue.note(_NOTE) or json.dumps([catalogue.last_sequence, {}])
+        self._sequence: int = json.loads(self._saved)[0]  # of the last row that was seen
+        self._starts_ns: dict[str, int] = json.loads(self._saved)[1]
+        self._recalled = False
+        catalogue.remember(**{_NOTE: self._saved})
 
     def _recall(self, site: Site, clock: Steady) -> None:
         """What the last run held, and what the thresholds of today would have held."""
         catalogue, hold_ns = self._catalogue, round(site.settings.traffic_light.hold_s * NS)
-        self._sequence, self._starts_ns = json.loads(self._saved) if self._saved else (catalogue.last_sequence, {})
         for name in list(self._starts_ns):
             for row in catalogue.versions(name)[-1:]:
                 self._take(row, site, 0)
@@ -46,9 +47,9 @@ class Holds:
 
     def rows(self, site: Site, clock: Steady) -> list[Row]:
         """Those that hold, each with the time that it would have on the present stamps."""
-        if self._sequence is None:
+        if not self._recalled:
             self._recall(site, clock)
-        assert self._sequence is not None
+            self._recalled = True
         news = self._catalogue.since(self._sequence + 1, 500) if self._sequence < self._catalogue.last_sequence else []
         for row in news:
             age_ns = clock.data_ns - from_iso(row["time"])
