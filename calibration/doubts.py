@@ -1,5 +1,6 @@
 """What is doubtful about a site that loads, in plain words."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from edge.stages.conditioning.traces import Traces
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Channel
 
+log = logging.getLogger("fracbox")
 _BITS_PER_BYTE = 10  # 8N1
 _BYTES_PER_SAMPLE = {"miniseed": 4.6, "gcf": 3.12}  # when loud, with headers
 _SURVEYED_S = 10
@@ -22,15 +24,53 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
+def _senseless(site: Site) -> list[str]:
+    """What is legal, but more likely a wrong unit, sign or datum than the truth."""
+    position, model, (low, high) = site.receivers.position_m, site.model, site.volume_m
+    aperture_m, ratio = np.linalg.norm(np.ptp(position, axis=0)), model.speed_m_s[P] / model.speed_m_s[S]
+    distance_m = np.linalg.norm((low + high) / 2 - position.mean(axis=0))
+    wavelength_m = model.speed_m_s[S].min() / site.settings.signal.band_hz[1]
+    checks = [
+        (aperture_m < wavelength_m, f"the receivers span only {aperture_m:.2g} m: are they in kilometres or degrees?"),
+        ((high - low).max() < wavelength_m, f"the volume spans only {(high - low).max():.2g} m: is it in kilometres?"),
+        (
+            distance_m > 8 * aperture_m,
+            f"the volume is {distance_m:.0f} m from a much smaller array, so positions will be poor: are both in the"
+            " same coordinates?",
+        ),
+        (
+            position[:, 2].min() < model.top_m[0] - 1 and not site.settings.velocity.lower().endswith(".las"),
+            f"receivers lie up to {model.top_m[0] - position[:, 2].min():.0f} m above the velocity model, whose first"
+            " layer is carried upward: do both count depth from the same datum?",
+        ),
+        (
+            len(model.top_m) > 1 and low[2] > model.top_m[-1] + min(1000, 20 * np.ptp(model.top_m)),
+            f"the volume lies {low[2] - model.top_m[-1]:.0f} m below the last layer's top: are both in the same unit?",
+        ),
+        (
+            len(model.top_m) > 2 and model.top_m[1] > 2 * max(high[2], position[:, 2].max(), 500),
+            "every boundary of the velocity model lies far below the receivers and the volume: are its tops in feet?",
+        ),
+        (
+            ((ratio < 1.4) | (ratio > 2.8)).any(),
+            f"Vp/Vs runs from {ratio.min():.2f} to {ratio.max():.2f}, and rock is seldom outside 1.4 to 2.8",
+        ),
+    ]
+    return [text for doubtful, text in checks if doubtful]
+
+
+def warn_of_senseless(site: Site) -> None:
+    """For every command that locates."""
+    for doubt in _senseless(site):
+        log.warning("%s: %s", site.path, doubt)
+
+
 def site_doubts(site: Site) -> list[str]:
     """About the site's own files."""
-    receivers, model, (low, high) = site.receivers, site.model, site.volume_m
-    position, names = receivers.position_m, np.array(receivers.names)
+    position, names = site.receivers.position_m, np.array(site.receivers.names)
     extent = np.linalg.svd(position - position.mean(axis=0), compute_uv=False)
-    unoriented, in_line = np.isnan(receivers.azimuth_deg), extent[1] < 0.1 * extent[0]
+    unoriented, in_line = np.isnan(site.receivers.azimuth_deg), extent[1] < 0.1 * extent[0]
     twins = (np.abs(position[:, None] - position).max(axis=-1) < 0.01).sum(axis=1) > 1
-    ratio = model.speed_m_s[P] / model.speed_m_s[S]
-    distance = np.linalg.norm((low + high) / 2 - position.mean(axis=0))
     steps = np.diff(position @ np.linalg.svd(position - position.mean(axis=0))[2][0])
     checks = [
         (
@@ -50,25 +90,6 @@ def site_doubts(site: Site) -> list[str]:
             "the receivers are not listed in their order along the well; picking is better if they are",
         ),
         (
-            distance > 8 * np.linalg.norm(np.ptp(position, axis=0)),
-            f"the volume is {distance:.0f} m from a much smaller array, so positions will be poor",
-        ),
-        (
-            position[:, 2].min() < model.top_m[0] - 1,
-            (
-                f"receivers lie above the velocity model, which begins at {model.top_m[0]:g} m; its first layer is"
-                " carried upward"
-            ),
-        ),
-        (
-            len(model.top_m) > 1 and low[2] > model.top_m[-1] + 1000,
-            "the volume lies over 1 km below the last layer's top: are both in the same unit?",
-        ),
-        (
-            ((ratio < 1.4) | (ratio > 2.8)).any(),
-            f"Vp/Vs runs from {ratio.min():.2f} to {ratio.max():.2f}, and rock is seldom outside 1.4 to 2.8",
-        ),
-        (
             not site.calibrated,
             "no counts_per_m_s under [sensor], and no sensitivity for any receiver, so there will be no magnitudes",
         ),
@@ -78,7 +99,7 @@ def site_doubts(site: Site) -> list[str]:
         ),
         (site.settings.anchor is None, "no [anchor], so there can be no QuakeML"),
     ]
-    return [text for doubtful, text in checks if doubtful]
+    return _senseless(site) + [text for doubtful, text in checks if doubtful]
 
 
 def misplaced(site: Site, recording: Recording) -> list[str]:

@@ -22,7 +22,7 @@ from edge.stages.association.candidates import Associator
 from edge.stages.association.stacking import GridAssociator, slack_of
 from edge.stages.conditioning.conditioner import NOISE_MEMORY, STEP, Conditioner
 from edge.stages.conditioning.excerpt import condition
-from edge.stages.conditioning.health import Health
+from edge.stages.conditioning.health import FEWEST_RECEIVERS, Health
 from edge.stages.conditioning.traces import Traces
 from edge.stages.describer import Describer
 from edge.stages.detector import Detector, Sight, history
@@ -86,11 +86,10 @@ class Pipeline:
         self.block_s = _BLOCK / band.grid_rate_hz(array.band_hz)
         scales = Scales(array, locator.site, locator.tables, associator.slack + 1) if locator else None
         self.inquiry_s = STRIDE / array.rate_hz + memory_s(locator.site, scales) if locator and scales else 0.0
-        self._grid_hz = band.grid_rate_hz(array.band_hz)
         self._lead = 0 if patience_s is not None else int(np.clip(_LEAD_RECEIVER_BLOCKS // len(names), *_LEAD_BLOCKS))
         remembered_s = self.inquiry_s + 2 * (self._lead + 1) * self.block_s
-        self.aligner = Aligner(3 * len(names), self._grid_hz, _BLOCK, patience_s, remembered_s)
-        self.health = Health(names, self.aligner.frames, array.sensor.floor_steps)
+        self.aligner = Aligner(3 * len(names), band.grid_rate_hz(array.band_hz), _BLOCK, patience_s, remembered_s)
+        self.health = Health(names, self.aligner.frames, array.sensor.floor_steps, FEWEST_RECEIVERS if locator else 1)
         self.done_ns: int | None = None  # the end of the last block
         self.blocks = self.rejected = 0
         # Blocks after which a pipeline that began later gives the same events as one that began earlier.
@@ -277,7 +276,7 @@ class Pipeline:
         if step.block:
             self.health.add(step.block, step.traces)
             self.blocks += 1
-            self.done_ns = (step.block.first + _BLOCK) * NS // self._grid_hz
+            self.done_ns = (step.block.first + _BLOCK) * NS // self.aligner.grid_hz
         return True
 
     def _bridge(self, first: int | None) -> None:

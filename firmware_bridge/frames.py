@@ -1,6 +1,7 @@
 """A run of samples from one channel, and the way that times are written."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 NS = 1_000_000_000
 MAX_CHANNELS = 1536
 MIN_RATE_HZ, MAX_RATE_HZ = 20.0, 100_000.0
+FILLER = -(2**31)  # what some converters write in a gap; others write zeros
 NUMBERED = "#"  # the network of channels whose file numbers them: station T001 is its first receiver
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
@@ -56,6 +58,11 @@ class Frame:
     def index(self, time_ns: int) -> int:
         """Of the first sample from a time on; it may lie past the last."""
         return max(math.ceil((time_ns - self.start_ns) * self.rate_hz / NS - 0.01), 0)
+
+
+def natural_order(name: str) -> list[str]:
+    """A sort key that puts L2 before L10."""
+    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def to_datetime(time_ns: int) -> datetime:

@@ -36,6 +36,6 @@ def pick(
 
     Raises FracboxError at once if the recordings, the band or the models cannot be used.
     """
-    from fracbox.jobs import picking_job
+    from fracbox.jobs import Choices, picking_job
 
-    return picking_job(_paths(records), band_hz, Path(models) if models else None, backend).events()
+    return picking_job(_paths(records), Choices(band_hz), Path(models) if models else None, backend).events()

@@ -248,8 +248,12 @@ def spread_events(
         with replacing(paths[number]) as file:
             json.dump(rows, file)
         report(done / len(todo), "")
+    found = 0
     for path in paths.values():
         part = json.loads(path.read_bytes())
+        found += len(part["events"])
         job.motions |= {row["motion_id"]: row for row in part["motions"]}
         yield from part["events"]
     job.warn_of_motions()
+    if not found:
+        log.warning("no events; a run with no workers says why")

@@ -4,11 +4,12 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatch
 from pathlib import Path
 
 from pydantic import ValidationError
 
-from calibration.doubts import misplaced, uncalibrated
+from calibration.doubts import misplaced, warn_of_senseless
 from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
@@ -20,18 +21,21 @@ from edge.inference.workers import spare_cores
 from edge.pipeline import Pipeline
 from edge.rows import Row, motion_row
 from edge.site.array import Array, default_band
-from edge.site.channels import listed, receiver_names
-from edge.site.settings import Signal
+from edge.site.channels import SITE_MEND, best_sensors, listed, receiver_names
+from edge.site.settings import Sensor, Signal
 from edge.site.site import Receivers, Site
 from edge.stages.association.tracking import TrackAssociator
 from edge.stages.conditioning.excerpt import condition
 from edge.stages.location.networks.panel import GRID, load_panel
 from edge.stages.picking.gather import Gather, make_gather
 from firmware_bridge.errors import RecordError
+from firmware_bridge.files.base import Reading
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS, NS, Frame
+from fracbox.account import faults, why_empty
 
 log = logging.getLogger("fracbox")
+_PICK_MEND = "give the endings of components 1, 2 and Z with --components, or choose some with --channels"
 
 
 @dataclass
@@ -41,12 +45,11 @@ class Job:
     pipeline: Pipeline
     recording: Recording
     motions: dict[str, Row] = field(default_factory=dict)  # the last word on each strong motion, by its id
-    _out_of_step: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.pipeline.on_motion = lambda motion: self.motions.update({motion.motion_id: motion_row(motion)})
         channels, (low, high) = self.pipeline.channels, self.pipeline.array.band_hz
-        for warning in channels.check(self.recording.rates_hz):
+        for warning in channels.check(self.recording.rates_hz, SITE_MEND if self.pipeline.locator else _PICK_MEND):
             log.warning("%s", warning)
         rate = max(self.recording.rates_hz[channel] for channel in channels.owners.values())
         if rate < 3 * low:
@@ -63,26 +66,18 @@ class Job:
 
     def events(self, report: Callable[[int], None] = lambda _: None) -> Iterator[Event]:
         """Run. `report` is told the time that has been reached."""
-        found, array = 0, self.pipeline.array
+        found, outside, array, out_of_step = 0, 0, self.pipeline.array, dict[str, str]()
         for event in self._run(report):
-            found += 1
-            self._out_of_step |= self.pipeline.roll.faults(array.receivers.names, array.rate_hz)
+            found, outside = found + 1, outside + ("edge" in event.flags)
+            out_of_step |= self.pipeline.roll.faults(array.receivers.names, array.rate_hz)
             yield event
-        health = self.pipeline.health
-        delivered = [row in self.pipeline.channels.owners for row in range(len(health.samples))]
-        for kind, mask in (("dead", (health.samples == 0) & delivered), ("clipped", health.ever_clipped)):
-            if names := health.named(mask):
-                log.warning("%s channels: %s", kind, ", ".join(names))
-        if names := health.named((health.samples > 0) & ~health.ever_heard):
-            log.warning("channels with only the noise of their converter, so perhaps unplugged: %s", listed(names))
-        for name, fault in self._out_of_step.items():
-            log.warning("receiver %s %s; check its clock, and its row in the receiver table", name, fault)
-        if self.pipeline.locator:
-            for warning in uncalibrated(self.pipeline.locator.site, health.unusable):
-                log.warning("%s", warning)
+        for fault in faults(self.pipeline, found, outside):
+            log.warning("%s", fault)
+        for name, fault in out_of_step.items():
+            log.warning("receiver %s %s; check its clock, and where it stands", name, fault)
         self.warn_of_motions()
         if not found:
-            log.warning("no events: %s", self._why_none())
+            log.warning("no events: %s", why_empty(self.pipeline))
 
     def share_done(self, time_ns: int) -> float:
         """Of the recording's span, when a time has been reached."""
@@ -102,18 +97,6 @@ class Job:
                 report(frames[-1].start_ns)
 
         return self.pipeline.process(batches())
-
-    def _why_none(self) -> str:
-        pipeline = self.pipeline
-        working = int(pipeline.health.samples.reshape(-1, 3).any(axis=1).sum())
-        if working < (3 if pipeline.locator else 1):
-            return f"blind, with {working} working receivers"
-        if pipeline.rejected:
-            return (
-                f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band"
-                + ", velocities and volume" * bool(pipeline.locator)
-            )
-        return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
 def _pickers(bundle: Bundle, backend: str, receivers: int, forking: ExitStack | None) -> Pickers:
@@ -150,8 +133,9 @@ def locating_job(
 ) -> Job:
     """Raises FracboxError."""
     site = load_site(site_path)
-    recording = Recording(records, len(site.receivers.names))
+    recording = Recording(records, site.reading)
     site = during(site, recording.start_ns, recording.end_ns)
+    warn_of_senseless(site)
     for warning in misplaced(site, recording):
         log.warning("%s", warning)
     return Job(site_pipeline(site, models, backend, passes, locator, forking), recording)
@@ -165,26 +149,53 @@ def checked_band(band_hz: tuple[float, float]) -> tuple[float, float]:
         raise RecordError(f"--band: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from error
 
 
-def array_without_site(recording: Recording, band_hz: tuple[float, float] | None) -> Array:
-    """Receivers in name order. Raises RecordError."""
-    band_hz = checked_band(band_hz or default_band(max(recording.rates_hz.values())))
+@dataclass(frozen=True)
+class Choices:
+    """What stands in for a site file when there is none."""
+
+    band_hz: tuple[float, float] | None = None
+    channels: str | None = None  # patterns, separated by commas
+    sensor: Sensor = field(default_factory=Sensor)
+    reading: Reading = field(default_factory=lambda: Reading(by_flags=True))
+
+
+def _keep_one_sensor(recording: Recording, choices: Choices) -> None:
+    if choices.channels:
+        patterns = [pattern.strip() for pattern in choices.channels.split(",")]
+        chosen = {c for c in recording.rates_hz if any(fnmatch(name, p) for p in patterns for name in (c.code, str(c)))}
+        if not chosen:
+            raise RecordError(f"--channels {choices.channels}: none of {listed(recording.rates_hz)} matches")
+        recording.keep(chosen)
+    best = best_sensors(recording.rates_hz, choices.sensor)
+    if spare := {channel.code for channel in set(recording.rates_hz) - best}:
+        example = min(spare)[:-1]
+        log.warning(
+            "channels of a second sensor are left out: %s; --channels '%s?' chooses them", listed(spare), example
+        )
+        recording.keep(best)
+
+
+def array_without_site(recording: Recording, choices: Choices) -> Array:
+    """Receivers in name order. The recording is left with one sensor for each. Raises RecordError."""
+    _keep_one_sensor(recording, choices)
+    band_hz = checked_band(choices.band_hz or default_band(max(recording.rates_hz.values())))
     names = receiver_names(recording.rates_hz)
     if 3 * len(names) > MAX_CHANNELS:
         raise RecordError(f"the recording has {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
-    return Array(Receivers.upright(names), band_hz)
+    return Array(Receivers.upright(names), band_hz, choices.sensor)
 
 
 def picking_job(
     records: Sequence[Path],
-    band_hz: tuple[float, float] | None,
+    choices: Choices,
     models: Path | None,
     backend: str,
     passes: int | None = None,
     forking: ExitStack | None = None,
 ) -> Job:
     """Raises FracboxError."""
-    recording = Recording(records)
-    array = array_without_site(recording, band_hz)
+    recording = Recording(records, choices.reading)
+    array = array_without_site(recording, choices)
     pickers = _pickers(open_bundle(models), backend, len(array.receivers.names), forking)
     return Job(Pipeline(array, TrackAssociator(), None, pickers, passes=passes), recording)
 
@@ -193,8 +204,8 @@ def event_gather(
     row: Row, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None
 ) -> tuple[tuple[str, ...], Gather]:
     """The receivers' names, and an event's gather. Raises FracboxError."""
-    recording = Recording(records, len(site.receivers.names) if site else None)
-    array = Array.of_site(site) if site else array_without_site(recording, band_hz)
+    recording = Recording(records, site.reading if site else None)
+    array = Array.of_site(site) if site else array_without_site(recording, Choices(band_hz))
     ((_, frames),) = recording.excerpts([array.span_ns(row["picks"])])
     names = array.receivers.names
     if not any(pick["station"] in names for pick in row["picks"]):

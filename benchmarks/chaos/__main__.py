@@ -41,9 +41,7 @@ def settle(lane: Lane, outcome: Outcome) -> None:
     ended = time.monotonic()
     while time.monotonic() - ended < GIVE_UP_S:
         light, state, outcome.said = lane.shown()
-        # The share of samples that arrived is that of the last half minute, and so no fault of the present.
-        problems = [p for p in outcome.said.split("; ") if p and not re.match(r"only \d+% of the samples", p)]
-        if light == "green" and state in ("ok", "degraded") and not problems:
+        if (light, state) == ("green", "ok"):
             outcome.recovered_s = time.monotonic() - ended
             return
         time.sleep(POLL_S)

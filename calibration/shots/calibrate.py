@@ -11,8 +11,11 @@ from calibration.shots.finding import Recorded, find_shots
 from calibration.shots.inversion import invert, residuals
 from calibration.shots.orientation import Orientation, orient
 from calibration.shots.table import Shot
+from calibration.shots.wiring import wiring_doubts
 from calibration.traveltimes.cache import site_tables
 from edge.inference.pickers import Pickers
+from edge.site.array import Array
+from edge.site.channels import COMPONENTS
 from edge.site.settings import Volume
 from edge.site.site import Site
 from edge.stages.location.locator import Locator
@@ -104,6 +107,16 @@ def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], o
     return [text for doubtful, text in checks if doubtful]
 
 
+def _endings(site: Site, recording: Recording) -> list[str]:
+    """Of the codes of the channels that are taken for components 1, 2 and Z."""
+    rows = Array.of_site(site).channel_map()
+    rows.check(recording.rates_hz)
+    codes = {row % 3: channel.code for row, channel in rows.owners.items()}
+    whole = [codes.get(component, name) for component, name in enumerate(COMPONENTS)]
+    last = [code[-1:] for code in whole]
+    return last if len(set(last)) == len(last) else whole
+
+
 def calibrate(
     site: Site,
     shots: Sequence[Shot],
@@ -134,6 +147,7 @@ def calibrate(
     doubts = [f"shot {shot.name} was not found" for i, shot in enumerate(shots) if i not in found] + _doubts(
         site, positions, recorded, orientation
     )
+    doubts = wiring_doubts(site, positions, recorded, _endings(site, recording)) + doubts
     both = np.array([residuals(one, positions, recorded) for one in (site, after)])
     model = site.settings.model
     if len(tried):  # the shots show how far the new velocities can be trusted

@@ -23,7 +23,7 @@ class Orientation:
     scatter_deg: np.ndarray  # of the single shots about it
 
 
-def _motion(shot: Recorded) -> tuple[np.ndarray, np.ndarray]:
+def first_motion(shot: Recorded) -> tuple[np.ndarray, np.ndarray]:
     """The first cycle's signed motion (receivers, 3) in the tools' axes, and its error across itself in radians."""
     scaled = shot.pulses / (np.abs(shot.pulses).max(axis=(1, 2), keepdims=True) + 1e-30)
     spectrum = np.square(np.abs(np.fft.rfft(scaled, 128))).sum(axis=(0, 1))
@@ -38,16 +38,19 @@ def _motion(shot: Recorded) -> tuple[np.ndarray, np.ndarray]:
     return axis * np.sign(swing[np.arange(len(swing)), first])[:, None], np.where(shot.snr > 0, error, np.inf)
 
 
+def rays_to_receivers(site: Site, positions_m: np.ndarray) -> np.ndarray:
+    """The direction (shots, receivers, 3) in which each P wave arrives."""
+    return np.array([trace_rays(site.model, place, site.receivers.position_m).arriving[P] for place in positions_m])
+
+
 def orient(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], sensor: Sensor) -> Orientation:
     """The azimuths that point each tool's P motion along the rays.
 
     The half turn is settled by Z: motion that is upward along a rising ray is also outward.
     """
     count = len(site.receivers.names)
-    rays = np.array(
-        [trace_rays(site.model, position, site.receivers.position_m).arriving[P] for position in positions_m]
-    )
-    motion, error = map(np.array, zip(*map(_motion, shots), strict=True))
+    rays = rays_to_receivers(site, positions_m)
+    motion, error = map(np.array, zip(*map(first_motion, shots), strict=True))
     axes = np.array([site.receivers.axes(np.full(count, azimuth), sensor) for azimuth in (0.0, 90.0)])
     along_tool = axes[0, :, :, 2]
     rise = (rays * along_tool).sum(axis=-1)

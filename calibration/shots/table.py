@@ -1,5 +1,6 @@
 """The table of shots."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from calibration.sitefile.places import PLACE_COLUMNS, read_places
 from calibration.sitefile.table import Column, Table
 from edge.site.site import Site
 
+log = logging.getLogger("fracbox")
 MAX_SHOTS = 200
 _COLUMNS = PLACE_COLUMNS | {
     "shot": Column("shot shotid shotname name id perf perforation eventid"),
@@ -42,4 +44,6 @@ def read_shots(path: Path, site: Site) -> list[Shot]:
             "this shot is far from the site's volume; use the same coordinates, with depth positive down",
             table.lines[far.argmax()],
         )
+    if table.unread():
+        log.warning("%s: columns not used: %s", path, ", ".join(table.unread()))
     return [Shot(*values) for values in zip(names, position, times, strict=True)]

@@ -11,6 +11,7 @@ from edge.site.velocity import LayeredModel, gardner_density
 
 log = logging.getLogger("fracbox")
 MAX_LAYERS = 200
+_DEEPEST_KM = 70.0  # the base of the thickest crust
 DEFAULT_Q = (150.0, 100.0)
 VP_RANGE_M_S = (200.0, 8600.0)
 SPEED = {
@@ -35,8 +36,8 @@ SLOWNESS = {
 DENSITY = {"kgm3": 1.0, "km3": 1.0, "gcm3": 1e3, "gcc": 1e3, "gc3": 1e3}
 _COLUMNS = {
     "top": Column("top topdepth depthtop layertop depth tvd z", LENGTH),
-    "vp": Column("vp pvelocity velocityp pwavevelocity velp dt dtc dtco dtp", SPEED | SLOWNESS),
-    "vs": Column("vs svelocity velocitys swavevelocity vels dts dtsm", SPEED | SLOWNESS),
+    "vp": Column("vp pvelocity velocityp pwavevelocity velp dt dtc dtco dtp", SPEED | SLOWNESS, large=True),
+    "vs": Column("vs svelocity velocitys swavevelocity vels dts dtsm", SPEED | SLOWNESS, large=True),
     "density": Column("density rho rhob dens", DENSITY),
     "qp": Column("qp", {}),
     "qs": Column("qs", {}),
@@ -58,10 +59,29 @@ def _require(table: Table, sound: np.ndarray, values: np.ndarray, message: str) 
         raise table.error(message.format(values[row]), table.lines[row])
 
 
+def _tops(table: Table, settings: Settings) -> np.ndarray:
+    """A header with no unit has the site's, unless the speeds beside it show another."""
+    top, speed_unit = table.numbers("top", bare=LENGTH[settings.length_unit]), table.unit("vp") if "vp" in table else ""
+    if table.unit("top") or not top.any():
+        return top
+    if speed_unit.startswith("km") and np.abs(top).max() < _DEEPEST_KM < np.abs(settings.volume.depth_m).max():
+        log.warning(
+            "%s: %r is taken to be in km, as the speeds are; write top_m if it is not", table.path, table.header("top")
+        )
+        return table.numbers("top", bare=LENGTH["km"])
+    if SPEED.get(speed_unit) == FOOT_M and "length_unit" not in settings.model_fields_set:
+        log.warning(
+            "%s: %r is taken to be in m, though the speeds are in feet; else write top_ft",
+            table.path,
+            table.header("top"),
+        )
+    return top
+
+
 def read_layers(path: Path, settings: Settings) -> LayeredModel:
     """Raises SiteError, also for values that cannot be right in their unit."""
     table, bare, ratio = Table(path, _COLUMNS), LENGTH[settings.length_unit], settings.model.vp_vs
-    top, vp = table.numbers("top", bare=bare), _speed(table, "vp", None, bare)
+    top, vp = _tops(table, settings), _speed(table, "vp", None, bare)
     if len(top) > MAX_LAYERS:
         raise table.error(
             f"{len(top)} layers, and the limit is {MAX_LAYERS}; give a log as a LAS file, which is blocked"

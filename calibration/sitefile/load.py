@@ -1,6 +1,7 @@
 """From a site file to a `Site`, refusing what cannot be right."""
 
 import difflib
+import logging
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from calibration.sitefile.layers import read_layers
-from calibration.sitefile.logs import read_log_layers
+from calibration.sitefile.logs import read_log_layers, unlogged
 from calibration.sitefile.receivers import read_receivers
-from calibration.sitefile.survey import read_survey
-from calibration.sitefile.table import FOOT_M, LENGTH
+from calibration.sitefile.survey import survey_of
+from calibration.sitefile.table import FOOT_M
 from calibration.sitefile.text import read_text
 from edge.site.channels import listed
 from edge.site.settings import FORMAT, Settings
@@ -25,6 +26,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+log = logging.getLogger("fracbox")
 MAX_CYCLES = 6000  # of the top of the band, in the longest S traveltime
 
 
@@ -106,15 +108,20 @@ def _check_geometry(site: Site) -> None:
         )
 
 
-def _read_model(folder: Path, settings: Settings) -> LayeredModel:
+def _read_model(folder: Path, settings: Settings, receivers_m: np.ndarray) -> LayeredModel:
     path = folder / settings.velocity
     if path.suffix.lower() != ".las":
         return read_layers(path, settings)
-    model, bottom_m = read_log_layers(folder, settings)
-    if settings.volume.depth_m[0] > bottom_m:
+    model, logged_m = read_log_layers(folder, settings)
+    if settings.volume.depth_m[0] > (bottom_m := logged_m[-1]):
         raise SiteError(
             f"{path}: the log ends at a depth of {bottom_m:.0f} m, above the volume; check the units, or give a"
             " velocity table"
+        )
+    depths_m = [*settings.volume.depth_m, *receivers_m[:, 2]]
+    if gaps := unlogged(logged_m, min(depths_m), max(depths_m)):
+        log.warning(
+            "%s: rays cross depths that it has no value for, and the nearest layer is used: %s", path, listed(gaps)
         )
     return model
 
@@ -123,7 +130,7 @@ def _well_paths(folder: Path, settings: Settings) -> dict[str, np.ndarray]:
     paths = {}
     for name, well in settings.wells.items():
         if well.survey:
-            survey = read_survey(folder / well.survey, LENGTH[settings.length_unit])
+            survey = survey_of(well, settings, folder)
             paths[name] = survey.at(np.linspace(0, survey.md_m[-1], 200))[0] + [well.east_m, well.north_m, well.depth_m]
     return paths
 
@@ -141,7 +148,7 @@ def load_site(path: Path) -> Site:
         path,
         settings,
         receivers,
-        _read_model(path.parent, settings),
+        _read_model(path.parent, settings, receivers.position_m),
         _well_paths(path.parent, settings),
         instruments,
     )

@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 
 from calibration.sitefile.layers import DEFAULT_Q, DENSITY, SLOWNESS, SPEED, VP_RANGE_M_S
-from calibration.sitefile.survey import VERTICAL, read_survey
+from calibration.sitefile.survey import survey_of
 from calibration.sitefile.table import LENGTH, plain_key
 from calibration.sitefile.text import read_text
 from edge.site.settings import Settings
 from edge.site.velocity import LayeredModel, gardner_density
 from firmware_bridge.errors import SiteError, need_extra
 
+log = logging.getLogger("fracbox")
 _CURVES = {
     "P": ("DTCO", "DTC", "DT", "DTP", "DT4P", "DTCOMP", "AC", "SONIC", "VP", "PVEL"),
     "S": ("DTSM", "DTS", "DT4S", "DTSH", "DTSHEAR", "ACS", "VS", "SVEL"),
     "density": ("RHOB", "RHOZ", "DEN", "DENS", "ZDEN", "RHO"),
 }
+_RUNS_AGREE = 0.05  # in the log of their values, where two runs overlap
+_LONGEST_GAP_M = 50.0
 _MOST_LAYERS = 40
 _CONTRAST = 0.012  # the least step in log slowness that is worth a boundary
 
@@ -35,12 +38,11 @@ class Log:
     density_kg_m3: np.ndarray
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path, text: str) -> Any:
     need_extra("formats", "lasio", purpose=f"{path}: reading LAS")
     import lasio
 
     logging.getLogger("lasio").setLevel(logging.ERROR)
-    text = read_text(path)
     try:
         header = lasio.read(io.StringIO(text), ignore_data=True)
         rows = [
@@ -60,15 +62,44 @@ def _open(path: Path) -> Any:
         raise
     except Exception as error:  # lasio's errors share no base class
         raise SiteError(
-            f"{path}: not a LAS file that can be read ({str(error).strip().splitlines()[-1][:200]})"
+            f"{path}: not a LAS file that can be read; it needs the sections ~V, ~C and ~A, with a number for each"
+            " curve in every row of ~A"
         ) from error
 
 
-def _curve(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
+def _runs(las: Any, kind: str) -> list[Any]:
+    """The curves of a kind, best first. A later run may have a number: DTCO2 or DT_2, but DT2 is a shear wave."""
+    patterns = [
+        name + (r"([_.: -]*(R|RUN)?\d+)?" if len(name) > 3 else r"([_.: -]+(R|RUN)?\d+)?") for name in _CURVES[kind]
+    ]
+    return [
+        curve for name in patterns for curve in las.curves[1:] if re.fullmatch(name, curve.original_mnemonic.upper())
+    ]
+
+
+def _spliced(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
+    """Each run fills what those before it lack."""
+    values, used = np.full(len(las.index), np.nan), list[str]()
+    for curve in _runs(las, kind):
+        try:
+            run = _values(curve, path, kind, low, high)
+        except SiteError as error:
+            if not used:
+                raise
+            log.warning("%s; it is left out", error)
+            continue
+        adds, both = np.isnan(values) & ~np.isnan(run), ~np.isnan(values + run)
+        if adds.any() and both.any() and abs(apart := np.median(np.log(run[both] / values[both]))) > _RUNS_AGREE:
+            log.warning("%s: where they overlap, %s is %.0f%% from %s", path, curve.mnemonic, 100 * abs(apart), used[0])
+        values[adds] = run[adds]
+        used += [curve.mnemonic] * bool(adds.any())
+    if len(used) > 1:
+        log.info("%s: spliced %s", path, ", ".join(used))
+    return values
+
+
+def _values(curve: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
     """In m/s or kg/m3. Whatever is outside the limits is a null, declared or not."""
-    curve = next((c for name in _CURVES[kind] for c in las.curves if c.original_mnemonic.upper() == name), None)
-    if curve is None:
-        return np.full(len(las.index), np.nan)
     unit, units = plain_key(curve.unit), DENSITY if kind == "density" else SLOWNESS | SPEED
     if unit not in units and kind != "density":
         raise SiteError(f"{path}: curve {curve.mnemonic} has the unit {curve.unit!r}; write US/F, US/M, M/S or FT/S")
@@ -86,29 +117,44 @@ def _curve(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarr
     return np.where(sound, values, np.nan)
 
 
-def read_log(folder: Path, settings: Settings) -> Log:
-    """The log of the site file in `folder`. Raises SiteError."""
-    path = folder / settings.velocity
-    las = _open(path)
+def _section(path: Path, text: str) -> np.ndarray:
+    """Depth, Vp, Vs and density (4, samples) of one LAS text."""
+    las = _open(path, text)
     if not las.curves or not len(las.index) or las.index.dtype.kind != "f":
         raise SiteError(f"{path}: no rows of numbers follow ~A")
     unit = plain_key(las.curves[0].unit or (las.well["STRT"].unit if "STRT" in las.well else ""))
     if unit not in LENGTH:
         raise SiteError(f"{path}: the depth curve {las.curves[0].mnemonic} has the unit {unit!r}; write M or FT")
-    vp, vs = _curve(las, path, "P", 1200, VP_RANGE_M_S[1]), _curve(las, path, "S", 400, 5500)
-    if np.isfinite(vp).sum() < 2:
-        raise SiteError(f"{path}: no P sonic curve with values; one must be called {', '.join(_CURVES['P'])}")
+    vp, vs = _spliced(las, path, "P", 1200, VP_RANGE_M_S[1]), _spliced(las, path, "S", 400, 5500)
     vs[~(vs < vp / 1.25)] = np.nan
-    rows = np.flatnonzero(np.isfinite(vp + las.index))
-    rows = rows[np.argsort(las.index[rows], kind="stable")]
-    depth = las.index[rows] * LENGTH[unit]
+    return np.stack([las.index * LENGTH[unit], vp, vs, _spliced(las, path, "density", 1000, 4000)])
+
+
+def read_log(folder: Path, settings: Settings) -> Log:
+    """The log of the site file in `folder`. Runs may be curves side by side, or whole files one after another.
+
+    Raises SiteError.
+    """
+    path = folder / settings.velocity
+    head, *runs = re.split(r"(?im)^(?=\s*~V)", read_text(path))
+    texts = [text for text in runs if text.strip()] or [head]
+    values = np.hstack([_section(path, text) for text in texts])
+    rows = np.flatnonzero(np.isfinite(values[0] + values[1]))
+    if len(rows) < 2:
+        raise SiteError(f"{path}: no P sonic curve with values; one must be called {', '.join(_CURVES['P'])}")
+    depth, vp, vs, density = values[:, rows[np.argsort(values[0, rows], kind="stable")]]
     if name := settings.model.log_well:
         if name not in settings.wells:
             raise SiteError(f"{path}: log_well is {name!r}, but the site file has no [wells.{name}]")
         well = settings.wells[name]
-        survey = read_survey(folder / well.survey, LENGTH[settings.length_unit]) if well.survey else VERTICAL
-        depth = np.maximum.accumulate(survey.at(depth)[0][:, 2] + well.depth_m)
-    return Log(depth, np.stack([vp[rows], vs[rows]]), _curve(las, path, "density", 1000, 4000)[rows])
+        depth = np.maximum.accumulate(survey_of(well, settings, folder).at(depth)[0][:, 2] + well.depth_m)
+    return Log(depth, np.stack([vp, vs]), density)
+
+
+def unlogged(depth_m: np.ndarray, top_m: float, bottom_m: float) -> list[str]:
+    """The long stretches between two depths that a log has no value for."""
+    edges_m = np.concatenate([[top_m], depth_m[(depth_m > top_m) & (depth_m < bottom_m)], [bottom_m]])
+    return [f"{edges_m[i]:.0f} to {edges_m[i + 1]:.0f} m" for i in np.flatnonzero(np.diff(edges_m) > _LONGEST_GAP_M)]
 
 
 def _boundaries(depth_m: np.ndarray, values: np.ndarray, thinnest_m: float) -> list[int]:
@@ -134,8 +180,8 @@ def _boundaries(depth_m: np.ndarray, values: np.ndarray, thinnest_m: float) -> l
     return sorted(first for first, _ in layers)
 
 
-def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, float]:
-    """The blocked log, and the depth at which it ends. Slowness is averaged, which keeps vertical traveltimes."""
+def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, np.ndarray]:
+    """The blocked log, and the depths of its samples. Slowness is averaged, which keeps vertical traveltimes."""
     sonic, ratio = read_log(folder, settings), settings.model.vp_vs
     vp, vs = sonic.speed_m_s
     if ratio is None and np.isnan(vs).all():
@@ -148,6 +194,4 @@ def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, flo
     tops = _boundaries(sonic.depth_m, np.log(vp * vs) / 2, settings.model.block_m)
     means = np.add.reduceat(np.stack([1 / vp, 1 / vs, density]), tops, axis=1) / np.diff(tops, append=len(vp))
     q = np.outer(DEFAULT_Q, np.ones(len(tops)))
-    return LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, np.zeros((3, len(tops)))), float(
-        sonic.depth_m[-1]
-    )
+    return LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, np.zeros((3, len(tops)))), sonic.depth_m

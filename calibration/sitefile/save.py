@@ -11,8 +11,7 @@ import numpy as np
 import tomli_w
 
 from calibration.sitefile.sensors import sensor_columns
-from calibration.sitefile.survey import read_survey
-from calibration.sitefile.table import LENGTH
+from calibration.sitefile.survey import survey_of
 from edge.service.store.csv_files import as_cell, replacing
 from edge.site.site import Site
 from firmware_bridge.errors import StateError
@@ -78,8 +77,9 @@ def save_site(site: Site, folder: Path) -> Path:
         keys["model"]["grids"] = str((site.path.parent / site.settings.model.grids).resolve())
     for i, (name, well) in enumerate(site.settings.wells.items()):
         if well.survey:
-            survey = read_survey(site.path.parent / well.survey, LENGTH[site.settings.length_unit])
+            survey = survey_of(well, site.settings, site.path.parent)
             inclination, azimuth = survey.at(survey.md_m)[1].T
+            keys["wells"][name].pop("north", None)  # the azimuths are now from the site's own
             keys["wells"][name]["survey"] = f"well-{i + 1}.csv"
             write_table(
                 folder / f"well-{i + 1}.csv",

@@ -1,18 +1,23 @@
 """Tables as people save them: any delimiter, title rows, header synonyms, units and decimal commas."""
 
-import csv
+import logging
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice, pairwise, takewhile
+from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from calibration.sitefile.text import parse_time, read_text
+from calibration.sitefile.sheets import WORKBOOK, Sheet, read_sheets
+from calibration.sitefile.text import parse_time
 from edge.service.store.csv_files import from_cell
 from firmware_bridge.errors import SiteError
 
+log = logging.getLogger("fracbox")
 FOOT_M = 0.3048
 LENGTH = {
     "m": 1.0,
@@ -27,11 +32,12 @@ LENGTH = {
     "usft": 1200 / 3937,
     "ftus": 1200 / 3937,
 }
-ANGLE = {"deg": 1.0, "degrees": 1.0, "degree": 1.0, "dega": 1.0, "rad": 180 / np.pi}
+ANGLE = {"deg": 1.0, "degrees": 1.0, "degree": 1.0, "dega": 1.0, "azimuth": 1.0, "rad": 180 / np.pi}
 TIME = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
 _BLANK = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a"}
-# A spreadsheet's error and a level called "#3" are no comments.
-_COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|\d+[,;\t])")
+_DATUM = re.compile(r"^(r?kb|md)|(r?kb|md)$")
+_RULE = re.compile(r"[-=_*+| ]*")  # an empty row, or a line drawn across a report
+_SUMS = {"total", "totals", "sum", "average", "mean", "grandtotal"}
 _MAX_BYTES, _TITLE_ROWS = 20_000_000, 60
 _DECIMAL = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
@@ -43,45 +49,68 @@ class Column:
 
     names: str  # separated by spaces
     units: Mapping[str, float] | None = None
+    large: bool = False  # whether its values run to hundreds, unless the unit is in kilometres
 
 
 def plain_key(header: str) -> str:
     """Lower case, letters and digits only."""
-    plain = unicodedata.normalize("NFKC", header).lower().replace("μ", "u").replace("°", "deg")
+    plain = (
+        unicodedata.normalize("NFKC", header.replace("º", "°").replace("˚", "°"))
+        .lower()
+        .replace("μ", "u")
+        .replace("°", "deg")
+    )
     return re.sub(r"[^a-z0-9]", "", plain)
+
+
+def _unit(text: str, column: Column) -> str | None:
+    """The unit in what follows a column's name; empty if there is none. A datum may stand beside it: ft KB."""
+    text = text.removeprefix("in") if text != "in" else text
+    for unit in (text, _DATUM.sub("", text)):
+        if unit in (column.units or ()):
+            return unit
+    return None if text else ""
 
 
 def _identify(header: str, columns: Mapping[str, Column]) -> tuple[str, str] | None:
     """The column that a header names, and the unit that follows the name."""
     key = plain_key(header)
     fits = [
-        (len(name), column, key[len(name) :].removeprefix("in") if key[len(name) :] != "in" else "in")
+        (len(name), column, unit)
         for column, spec in columns.items()
         for name in spec.names.split()
-        if key.startswith(name)
+        if key.startswith(name) and (unit := _unit(key[len(name) :], spec)) is not None
     ]
-    known = [
-        (column, unit)
-        for _, column, unit in sorted(fits, reverse=True)
-        if not unit or unit in (columns[column].units or ())
-    ]
-    return known[0] if known else None
+    return max(fits)[1:] if fits else None
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = (
-            line.split()
-            if delimiter == " "
-            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        )
-    except csv.Error:
-        cells = [line]
-    return [re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b")) for cell in cells]
+def _is_number(cell: str) -> bool:
+    return bool(re.match(r"'?[+\-−]?[.,]?\d", cell))
+
+
+class _Header(NamedTuple):
+    known: int  # columns
+    sheet: Sheet
+    lines: tuple[int, int]  # its first and its last
+    cells: list[str]
+
+
+def _headers(sheet: Sheet, columns: Mapping[str, Column]) -> Iterator[_Header]:
+    """Each of the first rows as the header, and each two in a row, as reports print them."""
+    rows = list(islice(sheet.rows(True), _TITLE_ROWS))
+    tried = [((number, number), cells) for number, cells in rows]
+    for (first, upper), (last, lower) in pairwise(rows):
+        if len(upper) == len(lower) and not any(map(_is_number, upper + lower)):
+            tried.append(((first, last), [" ".join(pair).strip() for pair in zip(upper, lower, strict=True)]))
+    for lines, cells in tried:
+        yield _Header(len({named[0] for cell in cells if (named := _identify(cell, columns))}), sheet, lines, cells)
 
 
 class Table:
-    """The wanted columns of a file. Every fault raises SiteError with its line."""
+    """The wanted columns of a file. Every fault raises SiteError with its line.
+
+    With `notes`, rows that hold no number are left out. `preamble` is the text above the header.
+    """
 
     def __init__(
         self,
@@ -90,76 +119,110 @@ class Table:
         least: int = 2,
         limit: int = _MAX_BYTES,
         may_be_empty: bool = False,
+        notes: bool = False,
     ) -> None:
         self.path, self._columns = path, columns
-        lines = list(enumerate(read_text(path, limit).split("\n"), start=1))
-        number, delimiter, self.headers = self._find_header(lines[:_TITLE_ROWS], least)
+        header = self._find_header(read_sheets(path, limit), least)
+        self.headers, (first, last), sheet = header.cells, header.lines, header.sheet
+        self.preamble = "\n".join(
+            " ".join(cells) for _, cells in takewhile(lambda row: row[0] < first, sheet.rows(True))
+        )
         self._found: dict[str, tuple[int, str]] = {}
-        for index, header in enumerate(self.headers):
-            if named := _identify(header, columns):
+        for index, cell in enumerate(self.headers):
+            if named := _identify(cell, columns):
                 if named[0] in self._found:
-                    raise self.error(
-                        f"{self.headers[self._found[named[0]][0]]!r} and {header!r} are the same column; remove one",
-                        number,
-                    )
+                    twin = self.headers[self._found[named[0]][0]]
+                    raise self.error(f"{twin!r} and {cell!r} are the same column; remove one", first)
                 self._found[named[0]] = index, named[1]
-        rows = [(n, _split(line, delimiter)) for n, line in lines[number:] if not _COMMENT.match(line)]
-        rows = [(n, cells) for n, cells in rows if any(cells) and cells != self.headers]
-        if rows and self._take_units(rows[0][1]):
+        rows = [(n, cells) for n, cells in sheet.rows(False) if n > last and cells != self.headers]
+        rows = [(n, cells) for n, cells in rows if not _RULE.fullmatch("".join(cells))]
+        if rows and self._take_units(*rows[0], sheet.delimiter):
             rows = rows[1:]
+        while rows and plain_key(next(filter(None, rows[-1][1]))) in _SUMS:
+            log.warning("%s, line %d: a row of sums is left out", path, rows.pop()[0])
+        if notes:
+            rows = [(n, cells) for n, cells in rows if any(map(_is_number, self._wanted(cells)))]
         if not (rows or may_be_empty):
-            raise self.error("there are no rows under the header", number)
-        width = max(i for i, header in enumerate(self.headers) if header) + 1
+            raise self.error("there are no rows under the header", first)
+        width = max(i for i, cell in enumerate(self.headers) if cell) + 1
         for n, cells in rows:
-            if any(cells[width:]):
+            remark = sheet.delimiter in (" ", WORKBOOK) and not any(map(_is_number, cells[width : width + 1]))
+            if any(cells[width:]) and not (remark and (notes or sheet.delimiter == WORKBOOK)):
                 raise self.error(
                     f"{len(cells)} values under {width} headers; with decimal commas, separate columns by semicolons", n
                 )
         self.lines = [n for n, _ in rows]
         self._rows = [cells + [""] * width for _, cells in rows]
-        self._mark = self._decimal_mark(delimiter)
+        self._mark = "." if sheet.delimiter == WORKBOOK else self._decimal_mark(sheet.delimiter)
 
-    def _find_header(self, lines: Sequence[tuple[int, str]], least: int) -> tuple[int, str, list[str]]:
-        best, header = least - 1, None
-        for number, line in lines:
-            for delimiter in ",;\t| ":
-                cells = _split(line.lstrip("#"), delimiter)
-                known = len({named[0] for cell in cells if (named := _identify(cell, self._columns))})
-                if known > best:
-                    best, header = known, (number, delimiter, cells)
-        if header is None:
+    def _wanted(self, cells: list[str]) -> list[str]:
+        """Of a row, those under columns of numbers."""
+        indices = [index for name, (index, _) in self._found.items() if self._columns[name].units is not None]
+        return [cells[index] for index in indices if index < len(cells)]
+
+    def _find_header(self, sheets: list[Sheet], least: int) -> _Header:
+        """The row that names most columns, and of equals the first."""
+        each = [max(_headers(sheet, self._columns), key=attrgetter("known"), default=None) for sheet in sheets]
+        found = [header for header in each if header and header.known >= least]
+        if not found:
             raise self.error(f"no header row was found; name the columns, from {', '.join(self._columns)}")
-        return header
+        best = max(found, key=attrgetter("known"))
+        if rivals := [h.sheet.name for h in found if h.known == best.known and h.sheet.name != best.sheet.name]:
+            log.warning("%s: sheet %r is read, and not %s", self.path, best.sheet.name, ", ".join(map(repr, rivals)))
+        return best
 
-    def _take_units(self, cells: list[str]) -> bool:
+    def _take_units(self, line: int, cells: list[str], delimiter: str) -> bool:
         """Read a row of units under the header, if that is what this is."""
+        if delimiter == " " and len(cells) < len(self.headers):  # only the columns of numbers have any
+            cells = re.findall(r"[(\[][^)\]]*[)\]]|\S+", " ".join(cells))
+            cells = [""] * (len(self.headers) - len(cells) == 1 and not self._wanted(["first"])) + cells
         given = {
-            name: plain_key(cells[i])
+            name: _unit(plain_key(cells[i]), self._columns[name])
             for name, (i, _) in self._found.items()
-            if i < len(cells) and self._columns[name].units
+            if i < len(cells) and self._columns[name].units and plain_key(cells[i])
         }
-        given = {name: unit for name, unit in given.items() if unit}
-        if not given or not all(unit in (self._columns[name].units or ()) for name, unit in given.items()):
+        if any(map(_is_number, self._wanted(cells))) or not any(given.values()):
             return False
-        self._found |= {name: (self._found[name][0], unit) for name, unit in given.items()}
+        if delimiter == " " and len(cells) != len(self.headers):
+            raise self.error("its units cannot be matched to the headers; give every column one, or use commas", line)
+        for name, unit in given.items():
+            (index, in_header), units = self._found[name], self._columns[name].units or {}
+            if unit is None:
+                raise self.error(f"{cells[index]!r} is no unit of {name}; write one of {', '.join(units)}", line)
+            if in_header and units[in_header] != units[unit]:
+                raise self.error(f"{self.headers[index]!r} has the unit {cells[index]!r} under it; remove one", line)
+            self._found[name] = index, unit
         return True
 
     def _decimal_mark(self, delimiter: str) -> str | None:
-        """The mark that the file's numbers prove it uses, if any does."""
-        cells = [
-            row[i]
+        """The mark that the file's numbers show it uses, if they do. "2,300" alone could be either."""
+        columns = {
+            name: [cell for row in self._rows if _is_number(cell := row[i])]
             for name, (i, _) in self._found.items()
             if self._columns[name].units is not None
-            for row in self._rows
-        ]
+        }
+        cells = [cell for its in columns.values() for cell in its]
         for mark in ",.":
             escaped = re.escape(mark)
-            if any(
-                re.search(escaped + r"\d+([eE][+-]?\d+)?$", c) and not re.fullmatch(_GROUPED % escaped, c)
-                for c in cells
-            ):
+            decimal, grouped = re.compile(escaped + r"\d+([eE][+-]?\d+)?$"), re.compile(_GROUPED % escaped)
+            if any(decimal.search(cell) and not grouped.fullmatch(cell) for cell in cells):
                 return mark
-        return "." if delimiter != ";" and not any("," in c for c in cells) else None
+        if delimiter != ";" and not any("," in cell for cell in cells):
+            return "."
+        for name, its in columns.items():
+            for mark, other in (",.", ".,"):
+                if not (marked := [cell for cell in its if mark in cell]):
+                    continue
+                if self.unit(name).startswith("km"):
+                    return mark
+                # No rock is so slow as 4.1 m/s; and a format with three decimals would give them to all.
+                if (self._columns[name].large and not self.unit(name).startswith("us")) or any(
+                    cell.count(mark) > 1 for cell in marked
+                ):
+                    return other
+                if any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in its):
+                    return other
+        return "." if delimiter == "," else None
 
     def error(self, message: str, line: int | None = None) -> SiteError:
         """An error that names the file, and the line if there is one."""
@@ -171,6 +234,19 @@ class Table:
     def unit(self, name: str) -> str:
         """The unit in a column's header; empty if it names none."""
         return self._found[name][1]
+
+    def header(self, name: str) -> str:
+        """A column's, as it is written."""
+        return self.headers[self._found[name][0]]
+
+    def length_unit(self, default: float) -> float:
+        """The factor for lengths whose header names no unit: feet, if all that name one are in feet."""
+        named = {self.unit(name) for name in self._found if self._columns[name].units is LENGTH}
+        in_feet = {LENGTH[unit] for unit in named if unit}
+        if default != 1 or "" not in named or len(in_feet) != 1 or abs(min(in_feet) - FOOT_M) > 1e-3:
+            return default
+        log.warning("%s: lengths whose header names no unit are taken to be in feet, as the others are", self.path)
+        return min(in_feet)
 
     def unread(self) -> list[str]:
         """The headers that mean nothing here."""

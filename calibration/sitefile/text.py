@@ -17,10 +17,11 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, code_page: str | None = None) -> str:
     """The file's text with plain newlines. Raises SiteError.
 
-    Bytes of an undeclared code page become U+FFFD, so that only a value that needs them is refused.
+    What is no Unicode is read in `code_page`. With none, its bytes become U+FFFD, so that only a value that needs
+    them is refused.
     """
     try:
         with path.open("rb") as file:
@@ -32,11 +33,17 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     if len(data) > limit:
         raise SiteError(f"{path}: larger than the limit of {limit / 1e6:g} MB; is it the right file?")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise SiteError(f"{path}: a workbook or archive, not text; save the sheet as CSV")
+        raise SiteError(f"{path}: a workbook or archive, not text; save the sheet as CSV or as .xlsx")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    return re.sub(r"\r+\n|\r", "\n", data.decode(encoding, "replace")).replace("\ufeff", "").rstrip("\x1a\x00")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.removeprefix(codecs.BOM_UTF8).decode(
+            code_page if code_page and encoding == "utf-8-sig" else encoding, "replace"
+        )
+    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
 
 
 _TIME = re.compile(

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from edge.pipeline import Pipeline
+from edge.stages.conditioning.health import UNSEEN_WITHIN_S
 from edge.stages.magnitude.detectable import detectable_mw, noise_m_s
 
 _MOST_NAMES = 50
@@ -16,6 +17,7 @@ class Outlook:
 
     done_ns: int | None  # the end of the last block
     coverage: float
+    coverage_lately: float
     unseen_s: float  # lately
     receivers: int  # that hear the ground, and keep step
     calibrated: int  # those of them whose response is known
@@ -40,6 +42,7 @@ class Outlook:
         return cls(
             done_ns=pipeline.done_ns,
             coverage=round(health.coverage, 4),
+            coverage_lately=health.coverage_of(UNSEEN_WITHIN_S),
             unseen_s=health.unseen_s,
             receivers=int(working.reshape(-1, 3).any(axis=1).sum()),
             calibrated=int(np.isfinite(noise).sum()),

@@ -54,8 +54,8 @@ class Reporter:
             yield f"only the noise of the converter, so perhaps unplugged: {_some(seen.silent)}"
         for name, fault in list(seen.out_of_step.items())[:_MOST_NAMED]:
             yield f"receiver {name} {fault}: check its clock"
-        if seen.done_ns and seen.coverage < _LEAST_COVERAGE:
-            yield f"only {seen.coverage:.0%} of the samples arrive"
+        if seen.done_ns and seen.coverage_lately < _LEAST_COVERAGE:
+            yield f"only {seen.coverage_lately:.0%} of the samples arrive"
 
     def _of_the_work(self) -> Iterator[str]:
         processor, pipeline = self.sight.processor, self.sight.processor.pipeline

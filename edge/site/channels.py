@@ -5,26 +5,62 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, NUMBERED, Channel, Frame
+from firmware_bridge.frames import MAX_CHANNELS, NUMBERED, Channel, Frame, natural_order
 
 COMPONENTS = "12Z"
 _ENDINGS = {"NORTH": 0, "EAST": 1, "VERTICAL": 2, "VERT": 2, "UP": 2, "NS": 0, "EW": 1, "UD": 2}
 _ENDINGS |= {letter: slot for slot, letters in enumerate(("1NX", "2EY", "3ZV")) for letter in letters}
+_SEED_CODE = re.compile(r"[A-Z]{2}[A-Z0-9]")  # band, instrument and orientation
+SITE_MEND = "name the endings of components 1, 2 and Z in the site file's [sensor] components"
 _GEOGRAPHIC = ("N", "E", "NS", "EW", "NORTH", "EAST")
 
 
-def natural_order(name: str) -> list[str]:
-    """A sort key that puts L2 before L10."""
-    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-
-
 def receiver_names(channels: Iterable[Channel]) -> tuple[str, ...]:
-    """The receivers in a recording, in name order. Location codes count where they tell sensors apart."""
-    places: dict[str, set[str]] = {}
+    """The receivers in a recording, in name order.
+
+    A station is one receiver, unless one channel code comes twice: its locations or networks then tell them apart.
+    """
+    by_station: dict[str, list[Channel]] = {}
     for channel in channels:
-        places.setdefault(channel.station, set()).add(channel.location)
-    names = [f"{s}.{place}" if len(all_) > 1 else s for s, all_ in places.items() for place in all_]
+        by_station.setdefault(channel.station, []).append(channel)
+    names = set()
+    for station, its in by_station.items():
+        if len({channel.code for channel in its}) == len(its):
+            names.add(station)
+        elif len({(channel.location, channel.code) for channel in its}) == len(its):
+            names |= {f"{station}.{channel.location}" for channel in its}
+        else:
+            names |= {f"{channel.network}.{station}.{channel.location}" for channel in its}
     return tuple(sorted(names, key=natural_order))
+
+
+def best_sensors(rates_hz: Mapping[Channel, float], sensor: Sensor) -> set[Channel]:
+    """Of each receiver's channels, those of one sensor: a seismometer before an accelerometer, then the fuller."""
+    names, endings = receiver_names(rates_hz), endings_of(sensor)
+    sensors: dict[str, dict[str, list[Channel]]] = {}
+    for channel in rates_hz:
+        name = next(name for name in _spellings(channel) if name in names)
+        kind = channel.code[:-1] if _SEED_CODE.fullmatch(channel.code) else ""
+        sensors.setdefault(name, {}).setdefault(kind, []).append(channel)
+
+    def components(its: list[Channel]) -> list[int]:
+        return [found[0] for channel in its if (found := component_of(channel.code, endings))]
+
+    def merit(its: list[Channel]) -> tuple[bool, bool, int, float, str]:
+        return bool(components(its)), its[0].code[1:2] != "N", len(components(its)), rates_hz[its[0]], its[0].code
+
+    kept: set[Channel] = set()
+    for kinds in sensors.values():
+        every = [channel for its in kinds.values() for channel in its]
+        rivals = len(set(components(every))) < len(components(every))
+        kept.update(max(kinds.values(), key=merit) if rivals else every)
+    return kept
+
+
+def _spellings(channel: Channel) -> list[str]:
+    """The names by which a table may know its receiver, the fullest first."""
+    network, station, location, _ = channel
+    return [f"{network}.{station}.{location}", f"{station}.{location}", f"{network}.{station}", station]
 
 
 def component_of(code: str, endings: Mapping[str, int]) -> tuple[int, bool] | None:
@@ -96,9 +132,8 @@ class ChannelMap:
         return any((other.location, other.code[:-1]) != (channel.location, channel.code[:-1]) for other in others)
 
     def _find(self, channel: Channel) -> int | None:
-        network, station, location, code = channel
-        spellings = [f"{network}.{station}.{location}", f"{station}.{location}", f"{network}.{station}", station]
-        endings = self._endings
+        network, station, _, code = channel
+        spellings, endings = _spellings(channel), self._endings
         for key in (str(channel), f"{station}.{code}", station + code):
             if key in self._aliases:
                 name, _, code = self._aliases[key].rpartition(".")
@@ -131,13 +166,12 @@ class ChannelMap:
             self.geographic.add(known[0])
         return row
 
-    def check(self, channels: Iterable[Channel]) -> list[str]:
+    def check(self, channels: Iterable[Channel], mend: str = SITE_MEND) -> list[str]:
         """Warnings about a recording's channels. Raises RecordError if they cannot be used."""
         for channel in sorted(sorted(channels), key=self._rank):
             self.row(channel)
         present = {row // 3 for row in self.owners}
         absent = [name for i, name in enumerate(self.names) if i not in present]
-        mend = "name the endings of components 1, 2 and Z in the site file's [sensor] components"
         if self.doubles:
             rivals = self.doubles | {c for c in self.owners.values() if c.station in {d.station for d in self.doubles}}
             raise RecordError(f"two channels claim one component among {listed(rivals)}; {mend}")

@@ -103,6 +103,17 @@ class Well(Section):
     east_m: float = Field(default=0.0, description="of the point where measured depth is zero")
     north_m: float = 0.0
     depth_m: float = 0.0
+    north: Literal["true", "grid"] | None = Field(default=None, description="which of the survey's azimuths to read")
+
+
+class Recorded(Section):
+    """What the headers of SEG-2 and SEG-Y files leave open."""
+
+    utc_offset_h: float | None = Field(default=None, ge=-14, le=14, description="of times that are not said to be UTC")
+    dates: Literal["day first", "month first", "ignore"] | None = None
+    count_value: float | None = Field(
+        default=None, gt=0, description="the scale factor of the counts that the sensitivity is for"
+    )
 
 
 class Anchor(Section):
@@ -225,6 +236,7 @@ class Settings(Section):
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()
+    recording: Recorded = Recorded()
     frame: Layout | None = Field(default=None, description="the layout of the `fixed` wire format")
     local_magnitude: LocalMagnitude = LocalMagnitude()
     traffic_light: TrafficLight = TrafficLight()

@@ -8,6 +8,7 @@ import numpy as np
 from edge.site.instruments import Instruments
 from edge.site.settings import Sensor, Settings
 from edge.site.velocity import LayeredModel
+from firmware_bridge.files.base import Reading
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ class Site:
     wells_m: dict[str, np.ndarray] = field(default_factory=dict)  # each surveyed well's path (points, 3), for drawing
     instruments: Instruments = field(default_factory=Instruments)
     conflicts: tuple[str, ...] = ()  # where a released calibration has given way to the site's own files
+
+    @property
+    def reading(self) -> Reading:
+        """For its recorded files."""
+        return Reading(len(self.receivers.names), **self.settings.recording.model_dump())
 
     @property
     def volume_m(self) -> np.ndarray:

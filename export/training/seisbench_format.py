@@ -13,12 +13,11 @@ import numpy as np
 
 from calibration.sitefile.text import parse_time, read_text
 from edge.site.array import Array, default_band
-from edge.site.channels import natural_order
 from edge.site.site import Receivers
 from edge.stages.conditioning.excerpt import condition
 from export.training.labelled import Example, make_example
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, iso
+from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, iso, natural_order
 
 Entry = dict[str, str]  # a row of the metadata
 _ARRIVAL = re.compile(r"trace_([ps])[a-z0-9]?_arrival_sample", re.IGNORECASE)

@@ -62,7 +62,7 @@ class Aligner:
         self._memory_s = memory_s
         self._ticked_ns: int | None = None  # the end of the last tick
         self.counts = Counts()
-        self._grid_hz, self._length, self._patience_s = grid_hz, length, patience_s
+        self.grid_hz, self._length, self._patience_s = grid_hz, length, patience_s
         self._tracks = [Track() for _ in range(channels)]
         self._next: int | None = None  # first sample of the block after the last to leave
         self._resumed_ns: int | None = None  # when the present stretch of data began
@@ -124,7 +124,7 @@ class Aligner:
         self.counts.unused += track.add(frame, bounded=self._patience_s is not None)
         self._newest_ns = frame.start_ns
         self._longest_ns = max(self._longest_ns, min(frame.end_ns - frame.start_ns, _GIVE_UP_NS))
-        self._margin_ns = max(self._margin_ns, margin_ns(max(frame.rate_hz, self._grid_hz / 8)))
+        self._margin_ns = max(self._margin_ns, margin_ns(max(frame.rate_hz, self.grid_hz / 8)))
 
     def _note_jump(self, track: Track, jump_ns: int, slack: int) -> None:
         """The same jump on every channel at once is a step forward, or a loss that cannot be told from one."""
@@ -170,14 +170,14 @@ class Aligner:
                 self._keep(track, frame)
 
     def _time(self, sample: int) -> int:
-        return sample * NS // self._grid_hz
+        return sample * NS // self.grid_hz
 
     def _wait_ns(self) -> int:
         return round((self._patience_s or 0) * NS) + self._longest_ns
 
     def _ready(self, last: bool) -> Iterator[Block | Tick]:
         while starts := [t.frames[0].start_ns for t in self._tracks if t.frames]:
-            first = min(starts) * self._grid_hz // NS // self._length * self._length
+            first = min(starts) * self.grid_hz // NS // self._length * self._length
             if self._next is not None:
                 first = max(first, self._next)
             if first != self._next or self._resumed_ns is None:
@@ -219,4 +219,4 @@ class Aligner:
         frames = [track.unspent_before(end_ns + self._margin_ns) for track in self._tracks]
         for track in self._tracks:
             track.forget_before(end_ns - self._margin_ns, self._memory_s)
-        return Block(first, *render_all(frames, first, self._length, self._grid_hz))
+        return Block(first, *render_all(frames, first, self._length, self.grid_hz))

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.frames import FILLER, NS, Frame
 
 MARGIN = 40  # native samples of context on either side of a block
 _LOBES, _PHASES = 6, 512  # of the Lanczos kernel
@@ -13,7 +13,9 @@ _STUCK = 32  # this many equal samples in a row are no signal
 _FEWEST_ON_RAIL = 3  # samples in a row, or twice as many apart; two often straddle a crest by chance
 _LARGEST = 1e15  # counts; anything larger is a damaged number
 _EVEN = 1e-3  # samples by which a stamp may stray, and its frame still be joined to the one before
-FILLERS = (0, -(2**31))  # what converters write in a gap
+FILLERS = (0, FILLER)  # what converters write in a gap
+_FEWEST_ZEROS = 8  # in a row, which a channel that moves by several counts a sample never gives
+_MOVING, _CLIFF = 3.0, 20.0  # a usual step between samples, in least steps; and a fall to zero, in usual steps
 
 
 def _runs(mask: np.ndarray) -> np.ndarray:
@@ -51,6 +53,22 @@ def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[n
     )
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
         return np.concatenate(parts, dtype=np.float64), position
+
+
+def _blank_fillers(samples: np.ndarray) -> None:
+    """Zeros are a gap if there are too many for a channel that moves, or if it falls to them and climbs back."""
+    samples[samples == FILLER] = np.nan
+    zero = samples == 0
+    steps = np.abs(np.diff(samples))[~(zero[1:] & zero[:-1])] if zero.any() else np.zeros(0)
+    if not (steps > 0).any():
+        return
+    usual = np.nanmedian(steps)
+    moving = usual > _MOVING * steps[steps > 0].min()
+    for first, last in _runs(zero):
+        sides = samples[max(first - 1, 0)], samples[min(last, len(samples) - 1)]
+        cliff = sides[0] * sides[1] > 0 and min(map(abs, sides)) > _CLIFF * usual > 0
+        if cliff or (moving and last - first >= _FEWEST_ZEROS):
+            samples[first:last] = np.nan
 
 
 def _mend(samples: np.ndarray, rails: np.ndarray | None) -> None:
@@ -111,6 +129,7 @@ def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[
     frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
     samples, position = _join(frames, first, length, grid_hz)
     samples[~(np.abs(samples) < _LARGEST)] = np.nan
+    _blank_fillers(samples)
     rails = on_rails(samples)
     _mend(samples, rails)
     values = _resampled(samples[None], position, frames[0].rate_hz / grid_hz)[0]
@@ -136,14 +155,15 @@ def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tup
 
 
 def _suspect(samples: np.ndarray) -> np.ndarray:
-    """The channels (channels, samples) that may be damaged, on a rail or stuck."""
+    """The channels (channels, samples) that may be damaged, on a rail, stuck or filled."""
     high, low = samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True)
     damaged = ~((np.abs(high) < _LARGEST) & (np.abs(low) < _LARGEST))[:, 0]
     railed = np.maximum((samples == high).sum(axis=1), (samples == low).sum(axis=1)) >= _FEWEST_ON_RAIL
     half = _STUCK // 2  # a stuck run covers at least one such stretch
     stretches = samples[:, : samples.shape[1] // half * half].reshape(len(samples), -1, half)
     stuck = (stretches == stretches[..., :1]).all(axis=2).any(axis=1)
-    return damaged | railed | stuck
+    filled = ((low == FILLER) | (low == 0) | (high == 0))[:, 0] | ((samples == 0).sum(axis=1) >= _FEWEST_ZEROS)
+    return damaged | railed | stuck | filled
 
 
 def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,23 +1,50 @@
 """What a file format offers."""
 
 import gzip
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
-from firmware_bridge.errors import RecordError, need_extra
-from firmware_bridge.frames import Channel, Frame
+import numpy as np
+
+from firmware_bridge.errors import RecordError
+from firmware_bridge.frames import FILLER, Channel, Frame
 
 Position = tuple[float, float, float]  # east, north and depth in metres
+Dates = Literal["day first", "month first", "ignore"]
+
+
+class UnreadableError(RecordError):
+    """A file that is damaged, or only looked like a recording. In a folder it is left out."""
+
+
+class NoWaveformsError(UnreadableError):
+    """A sound file that holds only logs, or channels of a station's health."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said of the things that files leave open."""
+
+    receivers: int | None = None  # of the site, which helps to sort traces that have no names
+    utc_offset_h: float | None = None  # of times that a header does not say are UTC
+    dates: Dates | None = None
+    count_value: float | None = None  # the scale factor of the counts that the site's sensitivity is for
+    by_flags: bool = False  # whether it is said on the command line, and not in a site file
+
+    def mend(self, key: str, value: str) -> str:
+        """How to say one of them."""
+        if self.by_flags:
+            return f"give --{key.removesuffix('_h').replace('_', '-')} {value}"
+        return f"set {key} = {value} under [recording] in the site file"
 
 
 @dataclass(frozen=True)
 class Contents:
-    """A file as seen from its headers. It holds no samples until `frames` is called."""
+    """A file, or one record of it, as seen from its headers. It holds no samples until `frames` is called."""
 
+    path: Path
     rates_hz: dict[Channel, float]
     start_ns: int
     end_ns: int
@@ -25,18 +52,41 @@ class Contents:
     warnings: tuple[str, ...] = ()
     positions_m: dict[str, Position] = field(default_factory=dict)  # by station, where the headers give them
     dated: bool = True
+    whole_seconds: bool = False  # whether its header has no room for a fraction of a second
+    scales: dict[Channel, float] = field(default_factory=dict)  # what a count is worth, where the format says
     within: Callable[[tuple[int, int]], Iterator[Frame]] | None = None  # those of a span, if the rest can be skipped
+
+    def changed(self, change: Callable[[Frame], Frame | None]) -> "Contents":
+        """With every frame changed, or left out. Its span must stay."""
+        within = self.within
+        return replace(
+            self,
+            frames=lambda: filter(None, map(change, self.frames())),
+            within=(lambda span_ns: filter(None, map(change, within(span_ns)))) if within else None,
+        )
+
+    def later(self, shift_ns: int) -> "Contents":
+        """The same samples at another time."""
+        moved = self.changed(lambda frame: replace(frame, start_ns=frame.start_ns + shift_ns))
+        return replace(moved, start_ns=self.start_ns + shift_ns, end_ns=self.end_ns + shift_ns, within=None)
+
+
+def scaled(frame: Frame, factor: float) -> Frame:
+    """With its samples multiplied. What a converter has filled a gap with stays a gap."""
+    if factor == 1:
+        return frame
+    return replace(frame, samples=np.where(frame.samples == FILLER, np.nan, factor * frame.samples.astype(float)))
 
 
 def contents_of(frames: Callable[[], Iterator[Frame]], path: Path) -> Contents:
-    """By reading it all once. Raises RecordError if there is nothing."""
+    """By reading it all once. Raises NoWaveformsError."""
     rates, first, last = {}, 2**63, -(2**63)
     for frame in frames():
         rates[frame.channel] = frame.rate_hz
         first, last = min(first, frame.start_ns), max(last, frame.end_ns)
     if not rates:
-        raise RecordError(f"{path}: it holds no waveforms at 20 Hz to 100 kHz")
-    return Contents(rates, first, last, frames)
+        raise NoWaveformsError(f"{path}: it holds no waveforms at 20 Hz to 100 kHz")
+    return Contents(path, rates, first, last, frames)
 
 
 def open_plain(path: Path) -> IO[bytes]:
@@ -44,19 +94,3 @@ def open_plain(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         packed = file.read(3) == b"\x1f\x8b\x08"
     return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
-
-
-@contextmanager
-def through_obspy(path: Path, kind: str) -> Iterator[IO[bytes]]:
-    """An open file for one of ObsPy's readers, whose many errors become RecordError."""
-    need_extra("formats", "obspy", purpose=f"{path}: reading {kind}")
-    warnings.filterwarnings("ignore", module="obspy")  # they concern headers that are read here
-    try:
-        with open_plain(path) as file:
-            yield file
-    except RecordError:
-        raise
-    except Exception as error:
-        raise RecordError(
-            f"{path}: damaged or unusual {kind} ({' '.join(str(error).split())[:200]}); convert it to miniSEED"
-        ) from error

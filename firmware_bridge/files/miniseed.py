@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_bridge.errors import RecordError
-from firmware_bridge.files.base import Contents
+from firmware_bridge.files.base import Contents, NoWaveformsError, Reading, UnreadableError
 from firmware_bridge.frames import NS, Channel, Frame
 from firmware_bridge.wire.base import BadFrameError
 from firmware_bridge.wire.miniseed import SYNC, parse_record, record_length
@@ -71,12 +70,16 @@ def recognises(head: bytes) -> bool:
     return bool(SYNC.match(head))
 
 
-def read(path: Path, _receivers: int | None = None) -> Contents:
+def read(path: Path, _reading: Reading) -> list[Contents]:
     """Raises RecordError if the file holds no waveforms."""
     index, rates, sound = _survey(path)
+    if not sound:
+        raise UnreadableError(f"{path}: no whole miniSEED record; is the file cut short?")
     if not rates:
-        raise RecordError(f"{path}: no whole miniSEED record with waveforms at 20 Hz or more; is the file cut short?")
+        raise NoWaveformsError(f"{path}: it holds only logs, or channels slower than 20 Hz")
     lost = path.stat().st_size - sound
     warnings = (f"{path}: {lost} bytes are no whole miniSEED record and are left out",) if lost else ()
     frames = partial(_frames, path, index)
-    return Contents(rates, int(index["start_ns"][0]), int(index["end_ns"].max()), frames, warnings, within=frames)
+    return [
+        Contents(path, rates, int(index["start_ns"][0]), int(index["end_ns"].max()), frames, warnings, within=frames)
+    ]

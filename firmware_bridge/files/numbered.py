@@ -1,31 +1,58 @@
 """Exploration formats number their traces and name none. This sorts them into receivers and components."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from firmware_bridge.errors import RecordError
-from firmware_bridge.files.base import Contents, Position, contents_of
+from firmware_bridge.files.base import Contents, Position, Reading, UnreadableError, open_plain
 from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, NUMBERED, Channel, Frame
 
 UNDATED_GAP_NS = 60 * NS  # between records that have no date
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
+class Stamp:
+    """A record's time as its header has it."""
+
+    time_ns: int
+    whole_seconds: bool
+    basis: str  # UTC; empty if none is stated; or what the header calls another
+
+
+@dataclass(frozen=True, slots=True)
 class Trace:
-    """One trace and what its header says."""
+    """What one trace's header says."""
 
     record: object  # the same for traces recorded together
-    time_ns: int | None  # of the record, if it is dated
+    stamp: Stamp | None
     delay_ns: int
     rate_hz: float
-    samples: np.ndarray
+    count: int  # of samples
+    place: tuple[int, int]  # their first byte in the file, and their bytes
+    decode: Callable[[bytes], np.ndarray]
+    scale: float | None  # what a count is worth
     component: str | None
     position_m: Position | None
+
+    def samples(self, file: IO[bytes]) -> np.ndarray:
+        """Read them."""
+        file.seek(self.place[0])
+        return self.decode(file.read(self.place[1]))[: self.count]
+
+
+def native(kind: str, data: bytes) -> np.ndarray:
+    """Samples of a numpy type, in this machine's byte order. Whole numbers get a type that miniSEED can hold."""
+    samples = np.frombuffer(data, kind)
+    if samples.dtype.kind == "f":
+        return samples.astype(samples.dtype.newbyteorder("="))
+    return samples.astype(np.int32 if np.can_cast(samples.dtype, np.int32) else np.float64)
 
 
 def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel], str | None]:
@@ -51,44 +78,62 @@ def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel]
     return [Channel(NUMBERED, f"T{number:03d}", "", code) for number, code in pairs], assumed
 
 
-def numbered_contents(path: Path, read: Callable[[], Iterator[Trace]], receivers: int | None) -> Contents:
-    """From a format's stream of traces. One record at a time is held. Raises RecordError."""
-    first = list(next(groupby(read(), lambda trace: trace.record), (None, ()))[1])
-    if not first:
-        raise RecordError(f"{path}: it holds no seismic traces")
-    if len(first) > MAX_CHANNELS:
-        raise RecordError(f"{path}: {len(first)} traces in a record, and the limit is {MAX_CHANNELS}")
-    channels, assumed = _name(first, receivers)
-    positions = {
-        channel.station: trace.position_m for channel, trace in zip(channels, first, strict=True) if trace.position_m
-    }
-    dated, count = first[0].time_ns is not None, len(first)
+def _frames(path: Path, channels: list[Channel], traces: list[Trace], time_ns: int) -> Iterator[Frame]:
+    with open_plain(path) as file:
+        frames = [
+            Frame(channel, time_ns + trace.delay_ns, trace.rate_hz, trace.samples(file))
+            for channel, trace in zip(channels, traces, strict=True)
+        ]
+    yield from sorted(frames, key=lambda frame: frame.start_ns)
 
-    def frames() -> Iterator[Frame]:
-        start_ns, end_ns = None, 0
-        for _, group in groupby(read(), lambda trace: trace.record):
-            traces = list(group)
-            time_ns = traces[0].time_ns if traces[0].time_ns is not None else end_ns + UNDATED_GAP_NS
-            if len(traces) != count:
-                raise RecordError(
-                    f"{path}: one record has {count} traces and another {len(traces)}, so they cannot be matched to"
-                    " receivers; split the file"
-                )
-            if start_ns is not None and time_ns + traces[0].delay_ns <= start_ns:
-                raise RecordError(
-                    f"{path}: a record does not start after the one before it, so its time cannot be trusted; mend the"
-                    " trace headers"
-                )
-            record = [
-                Frame(c, time_ns + t.delay_ns, t.rate_hz, t.samples) for c, t in zip(channels, traces, strict=True)
-            ]
-            if not all(MIN_RATE_HZ <= frame.rate_hz <= MAX_RATE_HZ and len(frame.samples) for frame in record):
-                raise RecordError(
-                    f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; mend its sample interval"
-                )
-            start_ns, end_ns = record[0].start_ns, max(frame.end_ns for frame in record)
-            yield from sorted(record, key=lambda frame: frame.start_ns)
 
-    notes = [f"the traces name no components; assuming that {assumed}"] if assumed else []
-    notes += [] if dated else ["the traces have no date; records are placed a minute apart from 1970"]
-    return replace(contents_of(frames, path), warnings=tuple(notes), positions_m=positions, dated=dated)
+def _in_utc(stamp: Stamp, reading: Reading) -> tuple[int, str | None]:
+    """The time, and what had to be assumed."""
+    if stamp.basis == "UTC":
+        return stamp.time_ns, None
+    if reading.utc_offset_h is not None:
+        return stamp.time_ns - round(3600 * reading.utc_offset_h) * NS, None
+    said = f"the headers' times are in {stamp.basis}" if stamp.basis else "the headers' times name no zone"
+    return stamp.time_ns, f"{said}, and are taken as UTC; if they are not, {reading.mend('utc_offset_h', 'HOURS')}"
+
+
+def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> list[Contents]:
+    """One for each record, from a format's stream of traces. Raises RecordError."""
+    records = [list(group) for _, group in groupby(traces, lambda trace: trace.record)]
+    if not records:
+        raise UnreadableError(f"{path}: it holds no seismic traces")
+    if len(records[0]) > MAX_CHANNELS:
+        raise RecordError(f"{path}: {len(records[0])} traces in a record, and the limit is {MAX_CHANNELS}")
+    channels, assumed = _name(records[0], reading.receivers)
+    positions = {c.station: trace.position_m for c, trace in zip(channels, records[0], strict=True) if trace.position_m}
+    found: list[Contents] = []
+    for record in records:
+        if len(record) != len(channels):
+            raise RecordError(
+                f"{path}: one record has {len(channels)} traces and another {len(record)}, so they cannot be matched"
+                " to receivers; split the file"
+            )
+        if not all(MIN_RATE_HZ <= trace.rate_hz <= MAX_RATE_HZ and trace.count for trace in record):
+            raise UnreadableError(
+                f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; mend its sample interval"
+            )
+        stamp, doubt = record[0].stamp, "the traces have no date; records are placed a minute apart from 1970"
+        time_ns, note = (
+            _in_utc(stamp, reading) if stamp else ((found[-1].end_ns if found else 0) + UNDATED_GAP_NS, doubt)
+        )
+        components = assumed and f"the traces name no components; assuming that {assumed}"
+        found.append(
+            Contents(
+                path,
+                rates_hz={channel: trace.rate_hz for channel, trace in zip(channels, record, strict=True)},
+                start_ns=time_ns + min(trace.delay_ns for trace in record),
+                end_ns=time_ns + max(trace.delay_ns + round(trace.count * NS / trace.rate_hz) for trace in record),
+                frames=partial(_frames, path, channels, record, time_ns),
+                warnings=tuple(filter(None, (components, note))),
+                positions_m=positions,
+                dated=records[0][0].stamp is not None,
+                whole_seconds=bool(stamp and stamp.whole_seconds),
+                scales={c: trace.scale for c, trace in zip(channels, record, strict=True) if trace.scale},
+            )
+        )
+    return found

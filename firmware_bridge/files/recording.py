@@ -2,100 +2,81 @@
 
 import heapq
 import logging
-import zlib
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import count, groupby, takewhile
 from pathlib import Path
 
+import numpy as np
+
 from firmware_bridge.errors import RecordError
-from firmware_bridge.files import gcf, miniseed, sac, seg2, segy
-from firmware_bridge.files.base import Contents, open_plain
-from firmware_bridge.files.numbered import UNDATED_GAP_NS
-from firmware_bridge.frames import MAX_CHANNELS, Channel, Frame
+from firmware_bridge.files.base import Contents, Reading
+from firmware_bridge.files.gather import gather, health_channels, only
+from firmware_bridge.frames import MAX_CHANNELS, NS, Channel, Frame, iso
 
 log = logging.getLogger("fracbox")
-_FORMATS = (miniseed, seg2, sac, gcf, segy)  # each has `recognises` and `read`; the surest signs first
+_MOST_CLASHES = 3  # that are named
 
 
-def _read(path: Path, receivers: int | None) -> Contents | None:
-    try:
-        with open_plain(path) as file:
-            head = file.read(16_384)
-        kind = next((kind for kind in _FORMATS if kind.recognises(head)), None)
-        if kind in (miniseed, gcf) and path.suffix == ".gz":
-            raise RecordError(f"{path}: this format is read out of order, so it cannot stay gzipped; unpack it")
-        return kind.read(path, receivers) if kind else None
-    except (OSError, EOFError, zlib.error) as error:
-        raise RecordError(
-            f"{path}: {getattr(error, 'strerror', None) or error}; check the name and the file"
-        ) from error
-
-
-def _contents(path: Path, receivers: int | None) -> list[Contents]:
-    if not path.is_dir():
-        if found := _read(path, receivers):
-            return [found]
-        raise RecordError(f"{path}: not a recording that fracbox reads; give miniSEED, SEG-Y, SEG-2, SAC or GCF")
-    files = {
-        p: _read(p, receivers)
-        for p in sorted(path.rglob("*"))
-        if p.is_file() and not p.name.startswith("._") and p.suffix not in (".csv", ".toml")
-    }
-    if others := [p.name for p, found in files.items() if not found]:
-        log.warning("%s: %d files are no recordings and are left out: %s", path, len(others), ", ".join(others[:5]))
-    if len(others) == len(files):
-        raise RecordError(f"{path}: this folder holds no recording")
-    return [found for found in files.values() if found]
-
-
-def _later(contents: Contents, shift_ns: int) -> Contents:
-    def frames() -> Iterator[Frame]:
-        return (replace(frame, start_ns=frame.start_ns + shift_ns) for frame in contents.frames())
-
-    return replace(contents, start_ns=contents.start_ns + shift_ns, end_ns=contents.end_ns + shift_ns, frames=frames)
-
-
-def _in_turn(files: list[Contents]) -> Iterator[Contents]:
-    """Files with no date would all lie on top of each other, so they follow in the order given."""
-    shift_ns = 0
-    for contents in files:
-        yield contents if contents.dated else _later(contents, shift_ns)
-        shift_ns += 0 if contents.dated else -(-contents.end_ns // UNDATED_GAP_NS) * UNDATED_GAP_NS
+def _clash(earlier: Frame, later: Frame) -> bool:
+    """Whether they give different samples for the same time. One sample may be shared by rounding."""
+    first = round((later.start_ns - earlier.start_ns) * earlier.rate_hz / NS)
+    shared = min(len(earlier.samples) - first, len(later.samples))
+    if shared <= 1:
+        return False
+    return not np.allclose(earlier.samples[first : first + shared], later.samples[:shared], atol=0, equal_nan=True)
 
 
 class Recording:
-    """Files and folders. Raises RecordError if one that is named cannot be read.
+    """Files and folders. Raises RecordError if one that is named cannot be read."""
 
-    The site's number of `receivers` helps to sort the traces of formats that name none.
-    """
-
-    def __init__(self, paths: Sequence[Path], receivers: int | None = None) -> None:
-        self._files = sorted(
-            _in_turn([c for path in paths for c in _contents(path, receivers)]), key=lambda c: c.start_ns
-        )
-        if not self._files:
-            raise RecordError("no recording was given")
-        self.rates_hz: dict[Channel, float] = {k: v for c in self._files for k, v in c.rates_hz.items()}
+    def __init__(self, paths: Sequence[Path], reading: Reading | None = None) -> None:
+        files, self.left_out = gather(paths, reading or Reading())
+        channels = list({channel: None for contents in files for channel in contents.rates_hz})
+        self.health_channels = health_channels(channels)
+        self.clashes: dict[tuple[Path, Path], int] = {}  # files that overlap with different samples, and from when
+        self._hold(only(files, set(channels) - self.health_channels))
         if len(self.rates_hz) > MAX_CHANNELS:
             raise RecordError(f"{paths[0]}: {len(self.rates_hz)} channels, and the limit is {MAX_CHANNELS}")
-        self.start_ns, self.end_ns = self._files[0].start_ns, max(c.end_ns for c in self._files)
-        self.positions_m = self._files[0].positions_m
         for warning in dict.fromkeys(w for c in self._files for w in c.warnings):
             log.warning("%s", warning)
 
+    def _hold(self, files: list[Contents]) -> None:
+        self._files, self.paths = files, {contents.path for contents in files}
+        self.rates_hz: dict[Channel, float] = {k: v for c in files for k, v in c.rates_hz.items()}
+        self.start_ns, self.end_ns = files[0].start_ns, max(c.end_ns for c in files)
+        self.positions_m = files[0].positions_m
+
+    def keep(self, channels: set[Channel]) -> None:
+        """Leave out all other channels. There must be one."""
+        self._hold(only(self._files, channels))
+
     def frames(self) -> Iterator[Frame]:
         """Every frame in order of its start. A file is opened only when its time has come."""
-        order = count()
-        heap: list[tuple[int, int, Frame | None, Iterator[Frame]]]
-        heap = [(c.start_ns, next(order), None, c.frames()) for c in self._files]
+        order, furthest = count(), dict[Channel, tuple[Frame, Path]]()
+        heap: list[tuple[int, int, Frame | None, Iterator[Frame], Path]]
+        heap = [(c.start_ns, next(order), None, c.frames(), c.path) for c in self._files]
         while heap:
-            _, _, frame, rest = heapq.heappop(heap)
+            _, _, frame, rest, path = heapq.heappop(heap)
             if frame:
+                earlier, its_path = furthest.get(frame.channel, (None, path))
+                if earlier and frame.start_ns < earlier.end_ns and _clash(earlier, frame):
+                    self._note_clash(its_path, path, frame)
+                if earlier is None or frame.end_ns > earlier.end_ns:
+                    furthest[frame.channel] = frame, path
                 yield frame
             if following := next(rest, None):
-                heapq.heappush(heap, (following.start_ns, next(order), following, rest))
+                heapq.heappush(heap, (following.start_ns, next(order), following, rest, path))
+
+    def _note_clash(self, first: Path, second: Path, frame: Frame) -> None:
+        if (first, second) not in self.clashes and len(self.clashes) < _MOST_CLASHES:
+            where = f"{first} overlaps {'itself' if first == second else second}"
+            log.warning(
+                "%s with different samples, from %s on %s; the earlier are used, so check the times in their headers",
+                *(where, iso(frame.start_ns), frame.channel),
+            )
+        self.clashes.setdefault((first, second), frame.start_ns)
 
     def batches(self, span_ns: int) -> Iterator[list[Frame]]:
         """The same frames, in lists of those that start within one span."""

@@ -1,12 +1,13 @@
 """SAC files, one channel each."""
 
 import struct
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from firmware_bridge.errors import RecordError
-from firmware_bridge.files.base import Contents, contents_of, through_obspy
+from firmware_bridge.errors import RecordError, need_extra
+from firmware_bridge.files.base import Contents, Reading, UnreadableError, contents_of, open_plain
 from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
 
 _VERSION_AT, _HEADER_BYTES = 304, 632
@@ -22,10 +23,15 @@ def recognises(head: bytes) -> bool:
 
 
 def _frames(path: Path) -> Iterator[Frame]:
-    with through_obspy(path, "SAC") as file:
-        import obspy
+    need_extra("formats", "obspy", purpose=f"{path}: reading SAC")
+    import obspy
 
-        (trace,) = obspy.read(file, format="SAC", round_sampling_interval=False)
+    warnings.filterwarnings("ignore", module="obspy")  # they concern headers that are read here
+    with open_plain(path) as file:
+        try:
+            (trace,) = obspy.read(file, format="SAC", round_sampling_interval=False)
+        except Exception as error:  # ObsPy's errors share no base class
+            raise UnreadableError(f"{path}: damaged SAC: its header does not fit its samples; copy it again") from error
     stats = trace.stats
     if not (stats.station and stats.channel):
         raise RecordError(f"{path}: its header names no station or no component; set KSTNM and KCMPNM")
@@ -39,6 +45,6 @@ def _frames(path: Path) -> Iterator[Frame]:
         )
 
 
-def read(path: Path, _receivers: int | None = None) -> Contents:
+def read(path: Path, _reading: Reading) -> list[Contents]:
     """Raises RecordError."""
-    return contents_of(partial(_frames, path), path)
+    return [contents_of(partial(_frames, path), path)]

@@ -48,6 +48,7 @@ def run(
     password_file: common.PasswordFile = None,
 ) -> None:
     """Be the box: serial frames in, located events out over MQTT."""
+    from calibration.doubts import warn_of_senseless
     from calibration.sitefile.load import load_site
     from edge.service.box import Setup
     from edge.service.mqtt.broker import parse_broker
@@ -57,6 +58,7 @@ def run(
     stop = common.stop_signal()
     site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
     name = socket.gethostname() if name is None else name
+    warn_of_senseless(site)
     if not 0 < len(name) <= 100:
         raise FracboxError(
             "--box: give this box a name of its own, of 1 to 100 characters; the service's is BOX in box.env"
@@ -128,7 +130,8 @@ def simulate(
     from firmware_bridge.simulator.terminal import linked_terminal
     from firmware_bridge.wire.choose import wire_formats
 
-    recording, line, site = Recording(records), Faults(faults or (), seed), load_site(site_path) if site_path else None
+    line, site = Faults(faults or (), seed), load_site(site_path) if site_path else None
+    recording = Recording(records, site.reading if site else None)
     wire, frames = wire or (site.settings.link.wire if site else "miniseed"), recording.frames()
     (codec,) = wire_formats(wire, 1, site.settings.frame if site else None, site.receivers.names if site else ())
     if site and wire == "fixed":  # its channels go by the site's names

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast, get_args
 
 import typer
 
+from firmware_bridge.errors import FracboxError
 from fracbox.commands.common import (
     Backend,
     LocatorName,
@@ -17,6 +18,7 @@ from fracbox.commands.common import (
     Records,
     SitePath,
     console,
+    printable,
     progress,
     show_event,
 )
@@ -37,6 +39,7 @@ def _rows(job: "Job", advance: Advance) -> Rows:
 
 def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:
     from edge.service.store.csv_files import write_catalogue, write_motions
+    from fracbox.account import account
 
     def shown(advance: Advance) -> Rows:
         for row in rows(advance):
@@ -46,6 +49,7 @@ def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:
     with progress("processing") as advance:
         count = write_catalogue(out, shown(advance))
     write_motions(out, list(job.motions.values()))
+    console.print("\n".join(map(printable, account(job.recording, job.pipeline))))
     console.print(f"{count} event{'s' * (count != 1)} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
 
 
@@ -89,10 +93,28 @@ def pick(
     models: Models = None,
     backend: Backend = "auto",
     passes: Passes = None,
+    channels: Annotated[
+        str | None, typer.Option(metavar="PATTERN,...", help="Only these: codes such as 'GP?', or 'XX.L0*.*.*'.")
+    ] = None,
+    components: Annotated[
+        tuple[str, str, str] | None, typer.Option(metavar="1 2 Z", help="The endings of their channel codes.")
+    ] = None,
+    utc_offset: Annotated[
+        float | None, typer.Option(min=-14, max=14, metavar="HOURS", help="Of headers' times that are not UTC.")
+    ] = None,
+    dates: Annotated[
+        str | None, typer.Option(metavar="'day first'|'month first'|ignore", help="How the headers' dates are read.")
+    ] = None,
 ) -> None:
     """Pick P and S in recorded files, with no site. Receivers are taken in name order."""
-    from fracbox.jobs import picking_job
+    from edge.site.settings import Sensor
+    from firmware_bridge.files.base import Dates, Reading
+    from fracbox.jobs import Choices, picking_job
 
+    if dates not in (None, *get_args(Dates)):
+        raise FracboxError(f"--dates {dates}: choose from {', '.join(map(repr, get_args(Dates)))}")
+    reading = Reading(utc_offset_h=utc_offset, dates=cast("Dates | None", dates), by_flags=True)
+    choices = Choices(band, channels, Sensor(components=components), reading)
     with ExitStack() as forking:
-        job = picking_job(records, band, models, backend, passes, forking)
+        job = picking_job(records, choices, models, backend, passes, forking)
         _write(job, partial(_rows, job), out)

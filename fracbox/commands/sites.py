@@ -68,7 +68,7 @@ def check(
         float(grid_rate_hz(settings.signal.band_hz)),
     )
     if records:
-        recording = Recording(records, len(position))
+        recording = Recording(records, site.reading)
         channels, rate_hz = len(recording.rates_hz), max(recording.rates_hz.values())
         say(
             f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to"
@@ -121,7 +121,7 @@ def calibrate(
     }
     if inputs & {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}:
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
-    listed, recording = read_shots(shots, site), Recording(records, len(site.receivers.names))
+    listed, recording = read_shots(shots, site), Recording(records, site.reading)
     site = during(site, recording.start_ns, recording.end_ns)
     with progress("calibrating") as advance:
         result = method.calibrate(

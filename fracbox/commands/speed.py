@@ -30,9 +30,7 @@ def bench(
         raise FracboxError("name a recording after the site, or neither")
     if site_path and records:
         site = load_site(site_path)
-        frames = Job(
-            site_pipeline(site, models, backend), Recording(records, len(site.receivers.names))
-        ).recording.frames
+        frames = Job(site_pipeline(site, models, backend), Recording(records, site.reading)).recording.frames
     else:
         stage = make_stage(Plan(levels=15), 40)
         site, frames = stage.site, stage.frames

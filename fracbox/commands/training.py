@@ -35,16 +35,18 @@ def _examples(folder: Path, site: "Site | None", band_hz: tuple[float, float] | 
     from export.training.labelled import collect, recorded_examples
     from export.training.seisbench_format import is_seisbench, seisbench_examples
     from firmware_bridge.files.recording import Recording
-    from fracbox.jobs import array_without_site, checked_band
+    from fracbox.jobs import Choices, array_without_site, checked_band
 
     band_hz = checked_band(band_hz) if band_hz else site.settings.signal.band_hz if site else None
     if is_seisbench(folder):
         return collect(folder, seisbench_examples(folder, band_hz))
     if not (folder / "picks.csv").is_file():
         raise FracboxError(f"{folder}: it holds neither picks.csv with recordings, nor a SeisBench set")
-    recording = Recording([folder], len(site.receivers.names) if site else None)
+    recording = Recording([folder], site.reading if site else None)
     array = (
-        replace(Array.of_site(site), band_hz=band_hz) if site and band_hz else array_without_site(recording, band_hz)
+        replace(Array.of_site(site), band_hz=band_hz)
+        if site and band_hz
+        else array_without_site(recording, Choices(band_hz))
     )
     return collect(folder, recorded_examples(folder, recording, array))
 

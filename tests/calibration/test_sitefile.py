@@ -1,10 +1,12 @@
 from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from calibration.doubts import warn_of_senseless
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.sitefile.survey import read_survey
@@ -48,6 +50,11 @@ def load(tmp_path):
         RECEIVERS.replace("station,east_m,north_m,depth_m", "LEVEL,X,Y,Z\n,m,m,m"),
         RECEIVERS.replace("1554.48", '"1,554.48"'),
         "sta,x,y,Depth (ft)\nA,0,1.5,5000\nB,0,1.5,5100\nC,0,1.5,5200\n",
+        RECEIVERS.replace("station,east_m,north_m,depth_m", 'Level,X,Y,"Depth\n(m)"'),
+        RECEIVERS.replace("station,east_m,north_m,depth_m", "Level X (m) Y (m) Depth (m)").replace(",", " "),
+        RECEIVERS.replace("depth_m", "depth,Azimuth\n-,[m],[m],m KB,°").encode("cp1252"),
+        RECEIVERS + "Total,0,4.5,4663.44\n",
+        'sta,x_ft,y_ft,depth\nA,0,4.92126,"5,000"\nB,0,4.92126,"5,100"\nC,0,4.92126,"5,200"\n',
         RECEIVERS.replace("depth_m", "elevation_m").replace(",15", ",-15"),
     ],
 )
@@ -63,6 +70,11 @@ def test_tables_as_people_save_them(load, receivers):
         "top_ft,Vp (ft/s),Vs (ft/s)\n0,10000,5000\n5000,20000,10000",
         "top_km,vp_km_s,vs_km_s\n0,3.048,1.524\n1.524,6.096,3.048",
         "Depth,DT (µs/ft),DTS (us/ft)\n0,100,200\n1524,50,100",
+        "Depth,vp_km_s,vs_km_s\n0,3.048,1.524\n1.524,6.096,3.048",
+        'top_m,vp_m_s,vs_m_s\n0,"3,048","1,524"\n"1,524","6,096","3,048"',
+        "top_m;vp_m_s;vs_m_s\n0;3.048;1.524\n1.524;6.096;3.048",
+        "top_km;vp_km_s;vs_km_s\n0;3,048;1,524\n1,524;6,096;3,048",
+        "Top\tVp\tVs\n(m)\t(m/s)\t(m/s)\n0\t3,048\t1,524\n1,524\t6,096\t3,048",
     ],
 )
 def test_velocity_units(load, velocity):
@@ -81,13 +93,14 @@ def test_velocity_units(load, velocity):
         ({"velocity": "top_m,vp_m_s,vs_m_s\n0,2200,3900"}, "does not fit the P velocity"),
         ({"velocity": "top_m,vp_m_s\n0,3900"}, "vp_vs"),
         ({"velocity": "top_m,vp_m_s,vs_m_s\n1600,3900,2200"}, "above the velocity model"),
-        ({"velocity": "top_m;vp_m_s;vs_m_s\n0;3.900;2.200"}, "could be a decimal or have a thousands mark"),
+        ({"receivers": "name;x;y;z\nA;0;0;1.524\nB;0;0;1.554"}, "could be a decimal or have a thousands mark"),
+        ({"receivers": "name,x,y,z_m\n,m,m,ft\nA,0,0,5000"}, "'z_m' has the unit 'ft' under it"),
+        ({"receivers": "name,x,y,z\n,m,m,fathom\nA,0,0,800"}, "'fathom' is no unit of depth"),
         ({"receivers": RECEIVERS.replace(",15", ",-15")}, "depth is positive down"),
         ({"velocity": "top_m,vp_m_s,vs_m_s\n#DIV/0!,3900,2200\n9,4000,2300"}, "line 2: top '#DIV/0!' is not"),
         ({"receivers": RECEIVERS.replace("B,", "A,")}, "line 3: station 'A' is also on line 2"),
         ({"receivers": RECEIVERS.replace("1554.48", "deep")}, "line 3: depth 'deep' is not a number"),
         ({"receivers": RECEIVERS.replace("1.5,", "1,5,")}, "decimal commas"),
-        ({"receivers": RECEIVERS.replace("A,", "Ä,").encode("cp1252")}, "unknown code page"),
         ({"receivers": RECEIVERS.replace(",0,", ",337000,")}, "same coordinates"),
         ({"receivers": RECEIVERS + "".join(f"X{i},0,0,1\n" for i in range(600))}, "limit is 512"),
         ({"receivers": b"PK\x03\x04"}, "save the sheet as CSV"),
@@ -227,3 +240,105 @@ def test_real_logs_and_surveys(load):
         432915,
         1561,
     ]
+
+
+def test_a_name_in_the_code_page_of_windows(load):
+    assert load(receivers=RECEIVERS.replace("A,", "Süd,").encode("cp1252")).receivers.names[0] == "Süd"
+
+
+def test_both_tables_from_one_workbook(load, tmp_path):
+    book, expected = openpyxl.Workbook(), load()
+    book.active.append(["Job 17", "notes"])
+    for title, text in (("velocity", VELOCITY), ("tools", RECEIVERS)):
+        sheet, (header, *rows) = book.create_sheet(title), [line.split(",") for line in text.split()]
+        for row in ([title], [], header, *([cell if cell.isalpha() else float(cell) for cell in row] for row in rows)):
+            sheet.append([None, *row])
+    book.save(tmp_path / "job.xlsx")
+    site = load(SITE.replace("r.csv", "job.xlsx").replace("v.csv", "job.xlsx"))
+    assert site.receivers.names == expected.receivers.names
+    assert (site.receivers.position_m == expected.receivers.position_m).all()
+    assert (site.model.speed_m_s == expected.model.speed_m_s).all()
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows", "depths_m", "said"),
+    [
+        ("elevation_m,depth_m", ["30,1", "35,1", "40,2"], [-29, -34, -38], "'elevation_m' is taken for the ground's"),
+        ("elevation_m,burial_m", ["30,1", "35,", "40,2"], [-29, -35, -38], ""),
+        (
+            "elevation_m,depth_m",
+            ["-1200,1500", "-1230,1530", "-1260,1560"],
+            [1500, 1530, 1560],
+            "not used: elevation_m",
+        ),
+        ("elevation_m,depth_m", ["300,1500", "300,1530", "300,1560"], [1500, 1530, 1560], "not used: elevation_m"),
+        ("tvd,md", ["1500,1600", "1530,1640", "1560,1680"], [1500, 1530, 1560], "not used: md"),
+    ],
+)
+def test_every_column_of_a_place_is_used_or_named(load, caplog, columns, rows, depths_m, said):
+    table = f"name,x,y,{columns}\n" + "".join(f"{name},0,0,{row}\n" for name, row in zip("ABC", rows, strict=True))
+    assert load(receivers=table).receivers.position_m[:, 2].tolist() == depths_m
+    assert said in caplog.text and bool(said) == bool(caplog.text)
+
+
+@pytest.mark.parametrize(
+    ("files", "said"),
+    [
+        ({}, ""),
+        ({"velocity": "top_m,vp_m_s,vs_m_s\n0,3048,1524\n1.524,6096,3048"}, "in the same unit"),
+        ({"velocity": "top,vp,vs\n0,3048,1524\n5000,4000,2000\n6000,6096,3048"}, "tops in feet"),
+        ({"receivers": "name,x,y,z\nA,0,0,1.524\nB,0,0,1.554\nC,0,0,1.584"}, "kilometres or degrees"),
+        ({"receivers": "name,x,y,elev\nA,0,0,300\nB,0,900,300\nC,900,0,300"}, "the same datum"),
+    ],
+)
+def test_a_site_as_a_whole_must_make_sense(load, caplog, files, said):
+    warn_of_senseless(load(**files))
+    assert said in caplog.text and bool(said) == bool(caplog.text)
+
+
+@pytest.mark.parametrize("layout", ["same name", "numbered", "two files in one"])
+def test_the_runs_of_a_log_are_spliced(load, caplog, layout):
+    rows = [(depth, *((80, 140) if depth < 5500 else (60, 100))) for depth in np.arange(4000.0, 7000, 2)]
+    upper, lower, site = rows[:600], rows[600:], SITE.replace("v.csv", "v.las")
+    side_by_side = [(*row, -999.25, -999.25) for row in upper] + [(d, -999.25, -999.25, p, s) for d, p, s in lower]
+    again = {"same name": "DT.US/F :\nDTS.US/F :", "numbered": "DT_2.US/F :\nDTSM2.US/F :"}
+    text = (
+        las(side_by_side, f"DT.US/F :\nDTS.US/F :\n{again[layout]}")
+        if layout in again
+        else f"{las(upper)}\n{las(lower)}"
+    )
+    whole, spliced = (load(site, **{"v.las": its}).model for its in (las(rows), text))
+    assert (spliced.top_m == whole.top_m).all() and (spliced.speed_m_s == whole.speed_m_s).all()
+    assert "no value for" not in caplog.text
+    load(site, **{"v.las": las(upper)})
+    assert "no value for" in caplog.text
+
+
+PETREL = "# DEPTH (Z, tvd_z) GIVEN IN ft-UNITS\n#====\n  MD X Y AZIM_TN INCL AZIM_GN\n#====\n 0 1 1 0 0 0\n 1000 1 1 90 90 88\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "more", "azimuth_deg"),
+    [
+        (PETREL, 'north = "true"', 90),
+        (PETREL, 'north = "grid"', 88),
+        (PETREL, "[anchor]\nlatitude = 1\nlongitude = 1\ngrid_north_deg = 2", 88),
+        ("MD (ft),Inc,Azi True\n0,0,0\n1000,90,90", "[anchor]\nlatitude = 1\nlongitude = 1\ngrid_north_deg = 2", 88),
+        (
+            "Measured,Incl.,Drift\nDepth,,Direction\n(ft),(°),(°)\n-----\n0,0,\nKOP\n1000,90,S 80.5 E\nBy: crew 2",
+            "",
+            99.5,
+        ),
+        ("Depth units: feet\nMD INC AZM TVD\n0 0 0 0 tie-in\n0 0 0 0\n1000 90 45 636.6", "", 45),
+    ],
+)
+def test_surveys_as_drillers_write_them(load, caplog, text, more, azimuth_deg):
+    site = load(f'{SITE}[wells.w]\nsurvey = "s.dev"\n{more}\n', **{"s.dev": text})
+    radius_m, turn = 304.8 / (np.pi / 2), np.radians(azimuth_deg)
+    assert site.wells_m["w"][-1] == pytest.approx(radius_m * np.array([np.sin(turn), np.cos(turn), 1]))
+    assert not caplog.text
+
+
+def test_true_or_grid_north_is_asked_for_where_it_matters(load):
+    with pytest.raises(SiteError, match='north = "true" or "grid"'):
+        load(f'{SITE}[wells.w]\nsurvey = "s.dev"\n', **{"s.dev": PETREL})

@@ -38,9 +38,7 @@ def test_events_too_large_for_the_broker_go_trimmed(stage, tmp_path, limit):
     assert box.returncode == 0
     for event, stored in zip(subscriber.payloads("event"), stored_events(rig.state / "catalogue.sqlite"), strict=True):
         validate(event, "event")
-        assert (
-            "trimmed" in event["flags"] and len(event["picks"]) + event["picks_left_out"] == len(stored["picks"])
-        )
+        assert "trimmed" in event["flags"] and len(event["picks"]) + event["picks_left_out"] == len(stored["picks"])
 
 
 def test_a_broker_that_only_hangs_up_teaches_its_limit(tmp_path):

@@ -11,13 +11,13 @@ import numpy as np
 from calibration.sitefile.stationxml.document import number, read_document
 from calibration.sitefile.stationxml.responses import read_response
 from calibration.sitefile.text import parse_time
-from edge.site.channels import component_of, endings_of, listed, natural_order
+from edge.site.channels import component_of, endings_of, listed
 from edge.site.geography import to_site
 from edge.site.instruments import FOR_EVER_NS, Epoch, Instruments
 from edge.site.settings import Anchor, Settings
 from edge.site.site import Receivers, Site
 from firmware_bridge.errors import RecordError, SiteError
-from firmware_bridge.frames import MAX_CHANNELS, MIN_RATE_HZ
+from firmware_bridge.frames import MAX_CHANNELS, MIN_RATE_HZ, natural_order
 
 log = logging.getLogger("fracbox")
 SAME_PLACE_M = 1.0

@@ -35,9 +35,12 @@ class _Counted:
 class Health:
     """Totals since the start, and the state of the last blocks. Arrays are by row."""
 
-    def __init__(self, names: tuple[str, ...], recall: Recall, floor_steps: float) -> None:
+    def __init__(self, names: tuple[str, ...], recall: Recall, floor_steps: float, company: int) -> None:
+        """An event needs `company` receivers."""
+        self._company = company
         self.names, self._recall = [f"{name}.{component}" for name in names for component in COMPONENTS], recall
         self.samples = np.zeros(len(self.names), np.int64)  # usable grid samples per channel
+        self.together = np.zeros_like(self.samples)  # those of them in blocks that had enough receivers for an event
         self.noise: np.ndarray = np.zeros(len(self.names))
         self.floor = Floor(len(self.names), floor_steps)
         self.sensors: Sensors | None = None  # as of the last block
@@ -55,6 +58,8 @@ class Health:
         self._block_s, self._blocks = self._length / traces.grid_hz, self._blocks + 1
         self._delivered_at[usable > 0] = self._blocks
         self.samples += usable
+        if np.count_nonzero(usable.reshape(-1, 3).max(axis=1)) >= self._company:
+            self.together += usable
         self.ever_clipped |= clipped
         self.unusable |= traces.sensors.unusable
         self.sensors, self.noise = traces.sensors, traces.noise.reshape(-1).astype(float)
@@ -93,12 +98,16 @@ class Health:
     @property
     def coverage(self) -> float:
         """The share of the last 30 s that was usable, over the channels that have ever delivered."""
+        return self.coverage_of(_RECENT_S)
+
+    def coverage_of(self, seconds: float) -> float:
+        """Likewise, of a shorter time."""
         if not self._recent or not self.samples.any():
             return 0.0
         usable, newest, expected = 0, self._recent[-1].first, self._length
         for counted in reversed(self._recent):
             span = newest - counted.first + self._length
-            if not expected <= span <= _RECENT_S / self._block_s * self._length:
+            if not expected <= span <= max(seconds / self._block_s, 1) * self._length:
                 break
             usable, expected = usable + counted.usable.sum(), span
         return float(usable / expected / np.count_nonzero(self.samples))

@@ -52,7 +52,7 @@ def recall_swings(recall: Recall, rows: int, start_ns: int, end_ns: int) -> np.n
             count += len(parts[-1])
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
         counts = np.concatenate([*parts, [np.nan]], dtype=float)
-    counts[~(np.abs(counts) < _LARGEST)] = np.nan
+    counts[~(np.abs(counts) < _LARGEST) | (counts == FILLERS[1])] = np.nan
     swings = (np.fmax.reduceat(counts, firsts) - np.fmin.reduceat(counts, firsts)) / 2
     return np.where(swings > 0, swings, 0)
 
