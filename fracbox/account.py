@@ -66,7 +66,7 @@ def account(recording: Recording, pipeline: Pipeline) -> list[str]:
         span += f", with {duration(pipeline.health.together.max() / pipeline.aligner.grid_hz)} of samples"
     else:
         span += f", {duration((recording.end_ns - recording.start_ns) / NS)}"
-    left_out = [f"{len(paths)} files that are {why}" for why, paths in recording.left_out.items()]
+    left_out = [f"files that are {why} ({len(paths)})" for why, paths in recording.left_out.items()]
     kinds = {
         "health channels": recording.health_channels,
         "stations that the table lacks": channels.strangers,

@@ -82,7 +82,8 @@ def _depths(table: Table, anchor: Anchor | None, bare: float) -> tuple[np.ndarra
 
 def read_places(table: Table, settings: Settings, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Positions (rows, 3), and the well's inclination and azimuth (rows, 2) where a survey gives them."""
-    bare, anchor = table.length_unit(LENGTH[settings.length_unit]), settings.anchor
+    bare, anchor = LENGTH[settings.length_unit], settings.anchor
+    table.warn_of_mixed_units(bare)
     if "md" in table and "east" not in table and "latitude" not in table:
         _name_unused(table, {"md", "well"})
         return _along_wells(table, settings, folder, bare)

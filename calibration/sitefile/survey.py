@@ -105,7 +105,9 @@ def read_survey(path: Path, bare_m: float = 1.0, north: str | None = None, ancho
     """Raises SiteError."""
     table = Table(path, _COLUMNS, notes=True)
     above = _UNIT_ABOVE.search(table.preamble)
-    bare_m = LENGTH[above[1].lower()] if above else table.length_unit(bare_m)
+    if above:
+        bare_m = LENGTH[above[1].lower()]
+    table.warn_of_mixed_units(bare_m)
     md = table.numbers("depth" if "depth" in table and "md" not in table else "md", bare=bare_m)
     inclination, azimuths = table.numbers("inclination"), _azimuths(table, north, anchor)
     azimuths = {name: np.where(np.isnan(its) & (inclination == 0), 0, its) for name, its in azimuths.items()}

@@ -239,14 +239,17 @@ class Table:
         """A column's, as it is written."""
         return self.headers[self._found[name][0]]
 
-    def length_unit(self, default: float) -> float:
-        """The factor for lengths whose header names no unit: feet, if all that name one are in feet."""
-        named = {self.unit(name) for name in self._found if self._columns[name].units is LENGTH}
-        in_feet = {LENGTH[unit] for unit in named if unit}
-        if default != 1 or "" not in named or len(in_feet) != 1 or abs(min(in_feet) - FOOT_M) > 1e-3:
-            return default
-        log.warning("%s: lengths whose header names no unit are taken to be in feet, as the others are", self.path)
-        return min(in_feet)
+    def warn_of_mixed_units(self, bare: float) -> None:
+        """Say so if some lengths are in feet and others, which name no unit, are about to be taken as metres."""
+        lengths = [name for name in self._found if self._columns[name].units is LENGTH]
+        unnamed = [repr(self.header(name)) for name in lengths if not self.unit(name)]
+        in_feet = any(LENGTH.get(self.unit(name)) == FOOT_M for name in lengths)
+        if bare == 1 and unnamed and in_feet:
+            log.warning(
+                "%s: other lengths are in feet, but %s name no unit and are taken as metres; add _ft or _m to each",
+                self.path,
+                ", ".join(unnamed),
+            )
 
     def unread(self) -> list[str]:
         """The headers that mean nothing here."""

@@ -78,7 +78,7 @@ class Sensor(Section):
         default=None, description="whether receivers stand on the ground; guessed if absent"
     )
     floor_steps: float = Field(
-        default=4.0,
+        default=3.0,
         ge=0,
         description="a channel with less noise in the band, in steps of its converter, counts as unplugged",
     )

@@ -54,7 +54,7 @@ def load(tmp_path):
         RECEIVERS.replace("station,east_m,north_m,depth_m", "Level X (m) Y (m) Depth (m)").replace(",", " "),
         RECEIVERS.replace("depth_m", "depth,Azimuth\n-,[m],[m],m KB,°").encode("cp1252"),
         RECEIVERS + "Total,0,4.5,4663.44\n",
-        'sta,x_ft,y_ft,depth\nA,0,4.92126,"5,000"\nB,0,4.92126,"5,100"\nC,0,4.92126,"5,200"\n',
+        'sta,x_ft,y_ft,depth_ft\nA,0,4.92126,"5,000"\nB,0,4.92126,"5,100"\nC,0,4.92126,"5,200"\n',
         RECEIVERS.replace("depth_m", "elevation_m").replace(",15", ",-15"),
     ],
 )
@@ -314,7 +314,13 @@ def test_the_runs_of_a_log_are_spliced(load, caplog, layout):
     assert "no value for" in caplog.text
 
 
-PETREL = "# DEPTH (Z, tvd_z) GIVEN IN ft-UNITS\n#====\n  MD X Y AZIM_TN INCL AZIM_GN\n#====\n 0 1 1 0 0 0\n 1000 1 1 90 90 88\n"
+PETREL = """# DEPTH (Z, tvd_z) GIVEN IN ft-UNITS
+#====
+  MD X Y AZIM_TN INCL AZIM_GN
+#====
+ 0 1 1 0 0 0
+ 1000 1 1 90 90 88
+"""
 
 
 @pytest.mark.parametrize(
@@ -342,3 +348,8 @@ def test_surveys_as_drillers_write_them(load, caplog, text, more, azimuth_deg):
 def test_true_or_grid_north_is_asked_for_where_it_matters(load):
     with pytest.raises(SiteError, match='north = "true" or "grid"'):
         load(f'{SITE}[wells.w]\nsurvey = "s.dev"\n', **{"s.dev": PETREL})
+
+
+def test_a_length_with_no_unit_among_feet_is_named(load, caplog):
+    load(receivers="sta,x_ft,y_ft,depth\nA,0,5,1524\nB,0,5,1554\nC,0,5,1584\n")
+    assert "'depth' name no unit and are taken as metres" in caplog.text

@@ -146,13 +146,17 @@ def three_bytes(order):
         segy(whole={3225: ("h", 7)}, data=three_bytes("little"), order="<"),
         segy(whole={3225: ("h", 6)}, data=SAMPLES.astype(">f8").tobytes()),
         segy(whole={3225: ("h", 9)}, data=SAMPLES.astype(">i8").tobytes()),
-        segy([{}, {}])[:-99],
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_legal_but_unusual_segy(read, data):
     (frame,) = read(data)
     assert frame.rate_hz == 1000 and (frame.samples == SAMPLES).all()
+
+
+def test_the_whole_records_of_a_file_cut_short_are_read(read, caplog):
+    frames = read(segy([{165: ("h", second)} for second in (6, 20, 40)])[:-99])
+    assert len(frames) == 2 and "cut short" in caplog.text
 
 
 @pytest.mark.parametrize("in_one_file", [False, True])
@@ -239,7 +243,7 @@ def test_an_archives_strays_are_left_out_and_counted(stage, tmp_path):
     read, used = said.splitlines()[-3:-1]
     assert read == f"read 1 file: {iso(frames[0].start_ns)} to {iso(frames[-1].end_ns)}, with 7.0 s of samples"
     assert used.startswith("used 7 of 8 receivers") and "receivers with no data (R08)" in used
-    for part in ("2 files that are logs", "1 files that are no recordings", "1 files that are damaged", "XX.R01..GMZ"):
+    for part in ("are logs (2)", "are no recordings (1)", "are damaged (1)", "XX.R01..GMZ"):
         assert part in used
 
 
