@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from calibration.scoring import Comparison, position, tolerance_for
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.rows import event_row
 from edge.site.settings import Judging
 from export.judging.cases import scene_pipeline
 from export.judging.scenes import random_scene
+from reporting.scoring import Comparison, position, tolerance_for
 from tests.support.scenes import with_settings
 
 LOW_THRESHOLD = 0.02

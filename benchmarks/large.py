@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.scoring import position
 from calibration.sitefile.load import load_site
 from calibration.synthetics.large import large_records
 from calibration.synthetics.sites import PLANS, as_surveyed, make_site
@@ -27,6 +26,7 @@ from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import Frame, from_iso
+from reporting.scoring import position
 
 RED_MW = 1.0
 SITES = {"Layered rock, one well": ("one well", 1e10), "Surface array": ("surface", 2e9)}  # plan, counts per m/s

@@ -10,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.scoring import Comparison
 from calibration.sitefile.save import save_site
 from calibration.synthetics import instruments
 from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
-from calibration.synthetics.trials import trial
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.service.store.catalogue import Catalogue
 from edge.service.updates.ledger import Ledger
 from firmware_bridge.frames import NS, from_iso
+from reporting.scoring import Comparison
+from reporting.trials import trial
 from tests.support.commands import FRACBOX, fracbox
 from tests.support.scenes import write_mseed
 

@@ -16,7 +16,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.large import SITES, Record, made_records, own_records
-from calibration.scoring import position
 from calibration.sitefile.save import save_site
 from calibration.traveltimes.layered import traveltimes
 from edge.inference.bundle import SCANNER, open_bundle
@@ -24,6 +23,7 @@ from firmware_bridge.frames import NS, from_iso
 from firmware_bridge.simulator.player import play
 from firmware_bridge.simulator.terminal import linked_terminal
 from firmware_bridge.wire.miniseed import MiniSeed
+from reporting.scoring import position
 from tests.support.network import Mosquitto, Subscriber
 from tests.support.rig import Rig
 from tests.support.scenes import with_settings

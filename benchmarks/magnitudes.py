@@ -16,11 +16,11 @@ import obspy
 import yaml
 
 import fracbox
-from calibration.exchange.quakeml import quakeml
-from calibration.scoring import position
 from calibration.sitefile.load import load_site
 from edge.rows import Row, event_row
 from edge.site.site import Site
+from reporting.exchange.quakeml import quakeml
+from reporting.scoring import position
 
 _NATURAL, _DAMPING = 2 * np.pi / 0.8, 0.7
 WOOD_ANDERSON = {

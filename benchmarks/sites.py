@@ -13,7 +13,6 @@ from benchmarks.judge import say_reviews
 from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, Plan, make_site, make_stage
-from calibration.synthetics.trials import trial
 from calibration.traveltimes.cache import site_tables
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
@@ -22,6 +21,7 @@ from edge.rows import event_row, motion_row
 from edge.service.light.rules import judge, judge_motion
 from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS
+from reporting.trials import trial
 from tests.support.scenes import with_settings
 
 COLUMNS = {

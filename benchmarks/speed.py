@@ -17,8 +17,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.soak import usage
-from calibration.exchange.reading import read_catalogue
-from calibration.scoring import Comparison
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.synthetics.sites import Plan, make_site
@@ -28,6 +26,8 @@ from firmware_bridge.frames import NS, Frame, from_iso
 from firmware_bridge.simulator.player import slices
 from firmware_bridge.simulator.terminal import linked_terminal
 from firmware_bridge.wire.miniseed import MiniSeed
+from reporting.exchange.reading import read_catalogue
+from reporting.scoring import Comparison
 from tests.support.commands import fracbox
 from tests.support.network import Mosquitto, Subscriber
 from tests.support.rig import Rig

@@ -3,21 +3,17 @@
 import logging
 import socket
 import threading
-from contextlib import closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import uvicorn
 
-from control_room.fleet.fetcher import Fetcher
-from control_room.fleet.listener import Listener
-from control_room.fleet.store import Fleet
+from control_room.opening import Order, Work, open_room
 from control_room.web.access import Gate, is_loopback, read_users
-from control_room.web.routes import Room, make_app
+from control_room.web.app import make_app
 from edge.inference.pickers import Pickers
-from edge.service.mqtt.broker import Broker
-from edge.service.state import locked
 from firmware_bridge.errors import LinkError
 
 log = logging.getLogger("fracbox")
@@ -55,32 +51,35 @@ def _bind(front: Front) -> socket.socket:
         raise LinkError(f"--listen {front.listen}: {error.strerror}; choose another port") from error
 
 
-def serve(broker: Broker, state: Path, front: Front, pickers: Pickers, quorum: int) -> None:
+def _vital(work: Work, stop: threading.Event, server: uvicorn.Server) -> None:
+    """A page that hears nothing, or posts no alarms, must not look alive."""
+    try:
+        work(stop)
+    finally:
+        server.should_exit = True
+
+
+def serve(order: Order, front: Front, pickers: Pickers) -> None:
     """Until Ctrl-C or SIGTERM. Raises FracboxError."""
-    gate = Gate(read_users(front.users) if front.users else None)
-    with _bind(front) as listening, locked(state), closing(Fleet(state)) as fleet:
-        listener, stop = Listener(broker, fleet), threading.Event()
-        fetcher = Fetcher(broker, fleet)
-        app = make_app(Room(fleet, listener, fetcher, pickers, gate, quorum))
+    gate, stop = Gate(read_users(front.users) if front.users else None), threading.Event()
+    with _bind(front) as listening, ExitStack() as stack:
+        room, works = open_room(stack, order, pickers)
+        for doubt in room.given.doubts:
+            log.warning("%s", doubt)
+        app = make_app(room, gate)
         config = uvicorn.Config(app, log_level="warning", ssl_certfile=front.https, timeout_graceful_shutdown=3)
         try:
             config.load()
         except OSError as error:
             raise LinkError(f"{front.https}: {error}; give one PEM file with the certificate and its key") from error
         server = uvicorn.Server(config)
-
-        def listen() -> None:
-            try:
-                listener.listen_until(stop)
-            finally:  # a page that hears nothing must not look alive
-                server.should_exit = True
-
-        thread = threading.Thread(target=listen)
-        thread.start()
-        threading.Thread(target=fetcher.sample_until, args=[stop], daemon=True).start()
+        threads = [threading.Thread(target=_vital, args=[work, stop, server], daemon=True) for work in works]
+        for thread in threads:
+            thread.start()
         log.info("the page is at %s://%s/", "https" if front.https else "http", front.listen)
         try:
             server.run([listening])
         finally:
             stop.set()
-            thread.join()
+            for listener in threads[:1]:  # the others may be waiting on a link, and lose nothing
+                listener.join()

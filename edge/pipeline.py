@@ -100,6 +100,7 @@ class Pipeline:
         self.observer: Callable[[Event, Judged, Traces], None] = lambda *_: None  # sees how each event was made
         self.referee: Referee = lambda evidence, *_: pickers.judge.real.probability(evidence)
         self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
+        self.on_block: Callable[[int, int, float], None] = lambda *_: None  # hears each one's span and its coverage
         self.picker = Picker(pickers, locator, associator.slack, self._finish_one)
         self._ids: list[str] = []
         self._finished: deque[Event] = deque()
@@ -277,6 +278,7 @@ class Pipeline:
             self.health.add(step.block, step.traces)
             self.blocks += 1
             self.done_ns = (step.block.first + _BLOCK) * NS // self.aligner.grid_hz
+            self.on_block(step.block.first * NS // self.aligner.grid_hz, self.done_ns, self.health.last_coverage)
         return True
 
     def _bridge(self, first: int | None) -> None:

@@ -9,10 +9,11 @@ import typer
 
 from firmware_bridge.errors import FracboxError
 from fracbox import __version__
-from fracbox.commands import box, catalogues, demo, files, room, sites, speed, training, updates
+from fracbox.commands import box, catalogues, demo, files, report, room, sites, speed, training, updates
 from fracbox.commands.common import console, printable, say, show_notes
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+_LISTS = ("--port", "--pumps")
 _FIELD = (
     demo.demo,
     sites.init,
@@ -24,7 +25,15 @@ _FIELD = (
     speed.selftest,
     speed.bench,
 )
-_OFFICE = (files.process, files.pick, catalogues.evaluate, catalogues.plot, catalogues.export, training.train)
+_OFFICE = (
+    files.process,
+    files.pick,
+    catalogues.evaluate,
+    catalogues.plot,
+    catalogues.export,
+    report.report,
+    training.train,
+)
 _ROOM = (room.control_room, room.watch, room.add_user, training.finetune)
 for command in (*_FIELD, updates.update, *_OFFICE, *_ROOM):
     app.command()(command)
@@ -45,12 +54,12 @@ def _fracbox(
     """Microseismic monitoring at the wellsite. To see it work, run `fracbox demo`."""
 
 
-def spread_ports(arguments: list[str]) -> list[str]:
+def spread_lists(arguments: list[str]) -> list[str]:
     """`--port A B` as `--port A --port B`, which is all that the parser knows. A site file may follow."""
     spread: list[str] = []
     for word in arguments:
-        if spread[-2:-1] == ["--port"] and not word.startswith("-") and not word.endswith(".toml"):
-            spread.append("--port")
+        if len(spread) > 1 and spread[-2] in _LISTS and not word.startswith("-") and not word.endswith(".toml"):
+            spread.append(spread[-2])
         spread.append(word)
     return spread
 
@@ -63,7 +72,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     show_notes()
     try:
-        app(spread_ports(sys.argv[1:]), prog_name="fracbox")
+        app(spread_lists(sys.argv[1:]), prog_name="fracbox")
     except FracboxError as error:
         console.print(f"error: {printable(str(error))}", style="red")
         sys.exit(2)

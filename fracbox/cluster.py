@@ -19,11 +19,13 @@ from functools import partial
 from itertools import pairwise
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row, motion_row
+from edge.service.store.coverage import Coverage
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
 from edge.stages.picking.roll import MEMORY
@@ -34,10 +36,10 @@ from fracbox import __version__
 from fracbox.jobs import Job, site_pipeline
 
 log = logging.getLogger("fracbox")
-_PART_FORMAT = 3
+_PART_FORMAT = 4
 _PARTS_IN_LEAD, _MOST_PARTS = 8, 2000
 _LONGEST_REMOTE_RUN = 16  # lead-ins; a cluster hands its parts back only at the end of a run
-Part = tuple[int, dict[str, list[Row]]]  # its number, and the events and strong motions that begin in it
+Part = tuple[int, dict[str, list[Any]]]  # its number, and the events, strong motions and coverage that begin in it
 
 
 @dataclass(frozen=True)
@@ -107,11 +109,18 @@ class _Run:
         events: dict[int, list[Row]] = defaultdict(list)
         motions: dict[int, dict[str, Row]] = defaultdict(dict)
         pipeline.on_motion = lambda one: motions[one.start_ns // part_ns].update({one.motion_id: motion_row(one)})
+        coverage: dict[int, Coverage] = defaultdict(Coverage)
+        pipeline.on_block = lambda start_ns, end_ns, share: coverage[start_ns // part_ns].add(start_ns, end_ns, share)
 
         def settled(before_ns: float) -> Iterator[Part]:
             while waiting and (waiting[-1] + 1) * part_ns <= before_ns:
                 number = waiting.pop()
-                yield number, {"events": events.pop(number, []), "motions": list(motions.pop(number, {}).values())}
+                part: dict[str, list[Any]] = {
+                    "events": events.pop(number, []),
+                    "motions": list(motions.pop(number, {}).values()),
+                    "coverage": coverage.pop(number, Coverage()).stretches,
+                }
+                yield number, part
 
         for frames in self.recording.batches(round(pipeline.block_s * NS)):
             for event in pipeline.feed(frames):
@@ -253,6 +262,8 @@ def spread_events(
         part = json.loads(path.read_bytes())
         found += len(part["events"])
         job.motions |= {row["motion_id"]: row for row in part["motions"]}
+        for stretch in part["coverage"]:
+            job.coverage.add(*stretch)
         yield from part["events"]
     job.warn_of_motions()
     if not found:

@@ -20,6 +20,7 @@ from edge.inference.pickers import Pickers, load_pickers
 from edge.inference.workers import spare_cores
 from edge.pipeline import Pipeline
 from edge.rows import Row, motion_row
+from edge.service.store.coverage import Coverage
 from edge.site.array import Array, default_band
 from edge.site.channels import SITE_MEND, best_sensors, listed, receiver_names
 from edge.site.settings import Sensor, Signal
@@ -45,9 +46,11 @@ class Job:
     pipeline: Pipeline
     recording: Recording
     motions: dict[str, Row] = field(default_factory=dict)  # the last word on each strong motion, by its id
+    coverage: Coverage = field(default_factory=Coverage)
 
     def __post_init__(self) -> None:
         self.pipeline.on_motion = lambda motion: self.motions.update({motion.motion_id: motion_row(motion)})
+        self.pipeline.on_block = self.coverage.add
         channels, (low, high) = self.pipeline.channels, self.pipeline.array.band_hz
         for warning in channels.check(self.recording.rates_hz, SITE_MEND if self.pipeline.locator else _PICK_MEND):
             log.warning("%s", warning)

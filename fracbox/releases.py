@@ -50,6 +50,7 @@ def _plain_site(path: Path) -> Site:
     if (
         (settings.receivers, settings.velocity) != ("receivers.csv", "velocity.csv")
         or surveys
+        or any(well.perforations or well.stages for well in settings.wells.values())
         or settings.model.grids
         or settings.responses
     ):
@@ -103,9 +104,9 @@ class Fitting:
     def vet(self, bundle: Path | None, site_file: Path | None) -> None:
         """Load it, which builds engines and checks the known outputs, and have it find events. Raises FracboxError."""
         # These need scipy, which would slow every start of the box.
-        from calibration.scoring import Comparison, tolerance_for
         from calibration.synthetics.sites import Plan, make_stage
-        from calibration.synthetics.trials import trial
+        from reporting.scoring import Comparison, tolerance_for
+        from reporting.trials import trial
 
         pickers, site = self._pickers(bundle), self.site_of(site_file)
         scores = trial(make_stage(Plan(levels=_TRIAL_LEVELS), 4, snr=(30, 100)), pickers).scores()

@@ -9,10 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.scoring import position
 from calibration.synthetics.recordings import START_NS, Quake, Simulation
 from calibration.synthetics.sites import PLANS, make_site
-from calibration.synthetics.trials import trial
 from calibration.synthetics.wavetrains import Scattering
 from edge.inference.bundle import Bundle, open_bundle
 from edge.inference.pickers import load_pickers
@@ -24,6 +22,8 @@ from export.locators.transfer import FIELD_SHARE, field_scene, taken, transfer
 from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.frames import NS
+from reporting.scoring import position
+from reporting.trials import trial
 from tests.support.scenes import write_mseed
 
 SITE, EVENTS, APART_S = make_site(PLANS["surface"], seed=9), 100, 3.4

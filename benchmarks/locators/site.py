@@ -10,12 +10,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from calibration.exchange.reading import read_catalogue
-from calibration.scoring import Comparison, position
 from edge.rows import event_row
 from edge.stages.location.locator import Locator
 from edge.stages.location.networks.panel import WaveformLocator
 from fracbox.jobs import locating_job
+from reporting.exchange.reading import read_catalogue
+from reporting.scoring import Comparison, position
 
 
 def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:

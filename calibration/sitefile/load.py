@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from calibration.sitefile.layers import read_layers
 from calibration.sitefile.logs import read_log_layers, unlogged
 from calibration.sitefile.receivers import read_receivers
-from calibration.sitefile.survey import survey_of
 from calibration.sitefile.table import FOOT_M
 from calibration.sitefile.text import read_text
+from calibration.sitefile.treatment import read_wells
 from edge.site.channels import listed
 from edge.site.settings import FORMAT, Settings
 from edge.site.site import Site
@@ -126,15 +126,6 @@ def _read_model(folder: Path, settings: Settings, receivers_m: np.ndarray) -> La
     return model
 
 
-def _well_paths(folder: Path, settings: Settings) -> dict[str, np.ndarray]:
-    paths = {}
-    for name, well in settings.wells.items():
-        if well.survey:
-            survey = survey_of(well, settings, folder)
-            paths[name] = survey.at(np.linspace(0, survey.md_m[-1], 200))[0] + [well.east_m, well.north_m, well.depth_m]
-    return paths
-
-
 def load_site(path: Path) -> Site:
     """Read a site file and its tables. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
@@ -144,13 +135,8 @@ def load_site(path: Path) -> Site:
         raise SiteError(
             f"{path}: [local_magnitude.stations] names {listed(strangers)}, which {settings.receivers} lacks"
         )
-    site = Site(
-        path,
-        settings,
-        receivers,
-        _read_model(path.parent, settings, receivers.position_m),
-        _well_paths(path.parent, settings),
-        instruments,
-    )
+    model = _read_model(path.parent, settings, receivers.position_m)
+    wells_m, stages = read_wells(path.parent, settings)
+    site = Site(path, settings, receivers, model, wells_m, instruments, stages)
     _check_geometry(site)
     return site

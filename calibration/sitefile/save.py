@@ -31,14 +31,14 @@ def write_table(path: Path, columns: dict[str, Sequence[object] | np.ndarray], d
         )
 
 
-def _copy(stations: Path, folder: Path) -> str:
-    """StationXML goes along as it is."""
+def _copy(source: Path, target: Path) -> str:
+    """StationXML and the tables of stages go along as they are. Gives the copy's name."""
     try:
         with suppress(shutil.SameFileError):
-            shutil.copyfile(stations, folder / "stations.xml")
+            shutil.copyfile(source, target)
     except OSError as error:
         raise StateError(f"{error.filename}: {error.strerror}; choose a folder that can be written") from error
-    return "stations.xml"
+    return target.name
 
 
 def save_site(site: Site, folder: Path) -> Path:
@@ -71,11 +71,16 @@ def save_site(site: Site, folder: Path) -> Path:
     keys |= {"receivers": "receivers.csv", "velocity": "velocity.csv"}
     keys.pop("responses", None)
     if site.instruments.epochs:
-        keys["responses"] = _copy(site.path.parent / (site.settings.responses or site.settings.receivers), folder)
+        stations = site.path.parent / (site.settings.responses or site.settings.receivers)
+        keys["responses"] = _copy(stations, folder / "stations.xml")
     keys.get("model", {}).pop("log_well", None)
     if site.settings.model.grids:
         keys["model"]["grids"] = str((site.path.parent / site.settings.model.grids).resolve())
     for i, (name, well) in enumerate(site.settings.wells.items()):
+        for key, table in (("perforations", well.perforations), ("stages", well.stages)):
+            if table:
+                copy = folder / f"well-{i + 1}-{key}{Path(table).suffix}"
+                keys["wells"][name][key] = _copy(site.path.parent / table, copy)
         if well.survey:
             survey = survey_of(well, site.settings, site.path.parent)
             inclination, azimuth = survey.at(survey.md_m)[1].T
@@ -85,6 +90,8 @@ def save_site(site: Site, folder: Path) -> Path:
                 folder / f"well-{i + 1}.csv",
                 {"md_m": survey.md_m, "inclination_deg": inclination, "azimuth_deg": azimuth},
             )
+    if not site.stages:  # only the tables that were copied may have lengths with no unit
+        keys.pop("length_unit", None)
     with replacing(folder / "site.toml") as file:
-        file.write(tomli_w.dumps({key: value for key, value in keys.items() if key != "length_unit"}))
+        file.write(tomli_w.dumps(keys))
     return folder / "site.toml"

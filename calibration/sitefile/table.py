@@ -4,6 +4,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, pairwise, takewhile
 from operator import attrgetter
@@ -34,7 +35,7 @@ LENGTH = {
 }
 ANGLE = {"deg": 1.0, "degrees": 1.0, "degree": 1.0, "dega": 1.0, "azimuth": 1.0, "rad": 180 / np.pi}
 TIME = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
-_BLANK = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a"}
+_BLANK = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a", "#null"}
 _DATUM = re.compile(r"^(r?kb|md)|(r?kb|md)$")
 _RULE = re.compile(r"[-=_*+| ]*")  # an empty row, or a line drawn across a report
 _SUMS = {"total", "totals", "sum", "average", "mean", "grandtotal"}
@@ -50,6 +51,7 @@ class Column:
     names: str  # separated by spaces
     units: Mapping[str, float] | None = None
     large: bool = False  # whether its values run to hundreds, unless the unit is in kilometres
+    ranked: bool = False  # whether several may fit, of which the one with the earliest name is read
 
 
 def plain_key(header: str) -> str:
@@ -82,6 +84,12 @@ def _identify(header: str, columns: Mapping[str, Column]) -> tuple[str, str] | N
         if key.startswith(name) and (unit := _unit(key[len(name) :], spec)) is not None
     ]
     return max(fits)[1:] if fits else None
+
+
+def _rank(header: str, column: Column) -> int:
+    """The place, among a column's names, of the one that a header has."""
+    fits = [_identify(header, {"": Column(name, column.units)}) is not None for name in column.names.split()]
+    return fits.index(True)
 
 
 def _is_number(cell: str) -> bool:
@@ -127,17 +135,16 @@ class Table:
         self.preamble = "\n".join(
             " ".join(cells) for _, cells in takewhile(lambda row: row[0] < first, sheet.rows(True))
         )
-        self._found: dict[str, tuple[int, str]] = {}
-        for index, cell in enumerate(self.headers):
-            if named := _identify(cell, columns):
-                if named[0] in self._found:
-                    twin = self.headers[self._found[named[0]][0]]
-                    raise self.error(f"{twin!r} and {cell!r} are the same column; remove one", first)
-                self._found[named[0]] = index, named[1]
+        self._found = self._find_columns(first)
         rows = [(n, cells) for n, cells in sheet.rows(False) if n > last and cells != self.headers]
         rows = [(n, cells) for n, cells in rows if not _RULE.fullmatch("".join(cells))]
         if rows and self._take_units(*rows[0], sheet.delimiter):
             rows = rows[1:]
+        elif (under := next((row for row in sheet.rows(True) if row[0] > last), None)) and under[0] not in dict(
+            rows[:1]
+        ):
+            with suppress(SiteError):  # a comment may be anything; but a logger's units begin with #NULL
+                self._take_units(*under, sheet.delimiter)
         while rows and plain_key(next(filter(None, rows[-1][1]))) in _SUMS:
             log.warning("%s, line %d: a row of sums is left out", path, rows.pop()[0])
         if notes:
@@ -154,6 +161,22 @@ class Table:
         self.lines = [n for n, _ in rows]
         self._rows = [cells + [""] * width for _, cells in rows]
         self._mark = "." if sheet.delimiter == WORKBOOK else self._decimal_mark(sheet.delimiter)
+
+    def _find_columns(self, line: int) -> dict[str, tuple[int, str]]:
+        """Each column's index among the headers, and the unit that its header names."""
+        found: dict[str, tuple[int, str]] = {}
+        for index, cell in enumerate(self.headers):
+            if not (named := _identify(cell, self._columns)):
+                continue
+            name, unit = named
+            if name in found:
+                twin, column = self.headers[found[name][0]], self._columns[name]
+                if not column.ranked:
+                    raise self.error(f"{twin!r} and {cell!r} are the same column; remove one", line)
+                if _rank(twin, column) <= _rank(cell, column):
+                    continue
+            found[name] = index, unit
+        return found
 
     def _wanted(self, cells: list[str]) -> list[str]:
         """Of a row, those under columns of numbers."""

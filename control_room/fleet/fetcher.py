@@ -2,6 +2,8 @@
 
 import logging
 import threading
+from contextlib import suppress
+from pathlib import Path
 
 from control_room.fleet.store import Fleet, Key
 from edge.service.mqtt.broker import Broker
@@ -60,3 +62,20 @@ class Fetcher:
                         self.fetch(Key(row["site"], row["box"], row["event_id"]))
                 except LinkError as error:
                     log.debug("%s", error)
+
+
+class FolderFetcher:
+    """For a finished catalogue: the waveforms that a box has left in `folder`, if there is one."""
+
+    def __init__(self, folder: Path | None, fleet: Fleet) -> None:
+        self._folder, self._fleet = folder, fleet
+
+    def fetch(self, key: Key) -> None:
+        """Make sure that `fleet.waveform(key)` exists. Raises LinkError."""
+        if (path := self._fleet.waveform(key)).exists():
+            return
+        with suppress(OSError, ValueError):
+            if self._folder and (kept := self._folder / f"{key.event_id}.mseed").parent == self._folder:
+                path.write_bytes(kept.read_bytes())
+                return
+        raise LinkError("this catalogue holds no waveforms of it")

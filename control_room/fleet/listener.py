@@ -5,12 +5,13 @@ import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from urllib.parse import unquote
 
 from paho.mqtt.client import MQTTMessage
 
 from control_room.fleet.messages import KINDS, parse
+from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import Fleet
 from control_room.fleet.twins import Twins
 from edge.rows import Row
@@ -23,7 +24,10 @@ log = logging.getLogger("fracbox")
 MAX_BOXES = 500
 STALE_S = 20.0  # boxes speak every five seconds
 _CROSSING_S = 1.0  # within which a status and an alert may overtake each other
+_INTRODUCTION_S = 6.0  # within which a box that is there has sent both its status and its light
+_LOOK_S = 0.5
 _ASK_S, _REPLAY_AT_ONCE = 2.0, 500
+Name = tuple[str, str]  # of a site and a box
 
 
 def subscribe(broker: Broker, hear: Callable[[str, str, str, Row], None]) -> Connection:
@@ -48,73 +52,107 @@ def _worse(status: Row, alert: Row | None, heard: dict[str, tuple[Row, float]]) 
 
 
 class Listener:
-    """Keeps the fleet's catalogue whole."""
+    """Keeps the fleet's catalogue whole. `on_boxes` is shown what `boxes` gives, whenever that may have changed."""
 
-    def __init__(self, broker: Broker, fleet: Fleet) -> None:
-        self._fleet, self.connection = fleet, subscribe(broker, self._hear)
-        self._last: dict[tuple[str, str], dict[str, tuple[Row, float]]] = {}  # by box and kind: payload, when
-        self._twins: dict[tuple[str, str], Twins] = {}
-        self._newest: dict[tuple[str, str], tuple[str, int]] = {}  # catalogue, and the last sequence known to be sent
+    def __init__(
+        self, broker: Broker, fleet: Fleet, pumps: PumpShelf, on_boxes: Callable[[Sequence[Row]], None]
+    ) -> None:
+        self._fleet, self._pumps, self._on_boxes = fleet, pumps, on_boxes
+        self.connection = subscribe(broker, self._hear)
+        self._last: dict[Name, dict[str, tuple[Row, float]]] = {}  # by box and kind: payload, when
+        self._met_at: dict[Name, float] = {}
+        self._twins: dict[Name, Twins] = {}
+        # By kind, site and box: the catalogue, and the last sequence number that is known to have been sent.
+        self._newest: dict[tuple[str, str, str], tuple[str, int]] = {}
+        for name in fleet.query("SELECT site, box FROM boxes"):  # one that has died meanwhile must be missed
+            self._meet(name)
+
+    def _meet(self, name: Name) -> dict[str, tuple[Row, float]]:
+        self._met_at.setdefault(name, time.monotonic())
+        return self._last.setdefault(name, {})
+
+    def forget(self, site: str, box: str) -> None:
+        """Until it speaks again."""
+        self._last.pop((site, box), None)
+        self._met_at.pop((site, box), None)
 
     def _hear(self, site: str, box: str, kind: str, payload: Row) -> None:
+        if site not in self._fleet.changes and len(self._fleet.changes) >= MAX_BOXES:
+            raise ValueError(f"the limit is {MAX_BOXES} sites")
+        if kind == "pump":  # its sender is no box
+            return self._pumps.hear(site, payload)
         if (site, box) not in self._last and len(self._last) >= MAX_BOXES:
             raise ValueError(f"the limit is {MAX_BOXES} boxes")
-        heard = self._last.setdefault((site, box), {})
+        heard = self._meet((site, box))
         if kind == "site":
-            self._fleet.query("INSERT OR REPLACE INTO sites VALUES (?, ?, ?)", site, box, json.dumps(payload))
+            self._fleet.describe(site, box, payload)
         elif kind == "event":
-            self._fleet.add(payload | {"site": site, "box": box})
-            if payload["review"]:
-                answered = (
-                    "DELETE FROM verdicts WHERE site = ? AND box = ? AND json_extract(verdict, '$.review_id') = ?"
-                )
-                self._fleet.query(answered, site, box, payload["review"]["id"])
+            self._take_event(site, box, payload)
+            self._expect(kind, site, box, payload["catalogue"], payload["sequence"])
+        elif kind == "motion":
+            self._fleet.add_motion(payload | {"site": site, "box": box})
         else:
             heard[kind] = payload, time.monotonic()
             self._twins.setdefault((site, box), Twins()).hear(payload)
-        if sent := payload.get("sequence") or payload.get("last_sequence", 0) - payload.get("outbox", 0):
-            catalogue, known = self._newest.get((site, box), ("", 0))
-            self._newest[site, box] = payload["catalogue"], max(sent, known * (catalogue == payload["catalogue"]))
+            self._look([(site, box)])
+        if kind == "status":
+            self._expect("event", site, box, payload["catalogue"], payload["last_sequence"] - payload["outbox"])
+            if motions := payload["motions"]:
+                self._expect("motion", site, box, motions["catalogue"], motions["last_sequence"])
+
+    def _take_event(self, site: str, box: str, payload: Row) -> None:
+        self._fleet.add(payload | {"site": site, "box": box})
+        if payload["review"]:
+            answered = "DELETE FROM verdicts WHERE site = ? AND box = ? AND json_extract(verdict, '$.review_id') = ?"
+            self._fleet.query(answered, site, box, payload["review"]["id"])
+
+    def _expect(self, kind: str, site: str, box: str, catalogue: str, sent: int) -> None:
+        if sent:
+            known_catalogue, known = self._newest.get((kind, site, box), ("", 0))
+            self._newest[kind, site, box] = catalogue, max(sent, known * (catalogue == known_catalogue))
+
+    def _look(self, names: Sequence[Name]) -> None:
+        """A box that has only just been met may not have said all yet, which is no fault."""
+        now, last = time.monotonic(), self._last.copy()
+        known = (name for name in names if name in last)
+        ripe = [name for name in known if len(last[name]) == 2 or now - self._met_at.get(name, now) > _INTRODUCTION_S]
+        self._on_boxes([self._shown(name, last[name]) for name in ripe])
 
     def boxes(self) -> list[Row]:
         """Each box's status and light. What is old, or was heard before the broker was lost, counts as unknown."""
-        out = []
-        for (site, box), heard in sorted(self._last.copy().items()):
-            fresh = {
-                kind: row
-                for kind, (row, at) in heard.copy().items()
-                if self.connection.connected and time.monotonic() - at < STALE_S
-            }
-            why = "no word from the box" if self.connection.connected else "the control room has lost the broker"
-            status, alert = (
-                fresh.get("status", {"state": "offline", "problems": [why]}),
-                fresh.get("alert", {"light": "unknown", "reason": why}),
-            )
-            if alert["light"] == "green" and status["state"] in ("blind", "offline"):
-                alert = alert | {"light": "unknown", "reason": f"the box is {status['state']}"}
-            elif _worse(status, fresh.get("alert"), heard):
-                alert = alert | {
-                    "light": status["light"],
-                    "reason": "; ".join(["so its status says", *status["problems"][:1]]),
-                }
-            if (twins := self._twins.get((site, box))) and twins.contested:
-                status, alert = twins.status(status), twins.alert()
-            out.append({"site": site, "box": box, "status": status, "alert": alert})
-        return out
+        return [self._shown(name, heard) for name, heard in sorted(self._last.copy().items())]
+
+    def _shown(self, name: Name, heard: dict[str, tuple[Row, float]]) -> Row:
+        connected, now = self.connection.connected, time.monotonic()
+        fresh = {kind: row for kind, (row, at) in heard.copy().items() if connected and now - at < STALE_S}
+        why = "no word from the box" if connected else "the control room has lost the broker"
+        status = fresh.get("status", {"state": "offline", "problems": [why]})
+        alert = fresh.get("alert", {"light": "unknown", "reason": why})
+        if alert["light"] == "green" and status["state"] in ("blind", "offline"):
+            alert = alert | {"light": "unknown", "reason": f"the box is {status['state']}"}
+        elif _worse(status, fresh.get("alert"), heard):
+            reason = "; ".join(["so its status says", *status["problems"][:1]])
+            alert = alert | {"light": status["light"], "reason": reason}
+        if (twins := self._twins.get(name)) and twins.contested:
+            status, alert = twins.status(status), twins.alert()
+        return {"site": name[0], "box": name[1], "status": status, "alert": alert}
 
     def _ask(self) -> None:
-        for (site, box), (catalogue, last) in self._newest.items():
-            if gap := self._fleet.first_gap(site, box, catalogue, last):
-                request = {"from_sequence": gap[0], "to_sequence": min(gap[1], gap[0] + _REPLAY_AT_ONCE)}
+        for (kind, site, box), (catalogue, last) in self._newest.items():
+            if gap := self._fleet.first_gap(kind, site, box, catalogue, last):
+                request = {"of": kind, "from_sequence": gap[0], "to_sequence": min(gap[1], gap[0] + _REPLAY_AT_ONCE)}
                 self.connection.publish(f"{box_topic(site, box)}/replay", json.dumps(request))
         for site, box, _, verdict in self._fleet.query("SELECT * FROM verdicts LIMIT 50"):
             self.connection.publish(f"{box_topic(site, box)}/revise", verdict)
 
     def listen_until(self, stop: threading.Event) -> None:
         """The thread's work. Requests are repeated until their answers have come."""
-        asked_at = 0.0
+        asked_at = looked_at = 0.0
         while not stop.is_set():
             self.connection.work(0.1)
+            if time.monotonic() - looked_at > _LOOK_S:
+                self._look(list(self._last))
+                looked_at = time.monotonic()
             if time.monotonic() - asked_at > _ASK_S:
                 self._ask()
                 asked_at = time.monotonic()

@@ -1,13 +1,15 @@
 """What boxes publish. Anyone on the broker can write anything, so all of it is checked."""
 
 import json
+from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_serializer, field_validator, model_validator
 
 from edge.rows import EVENT_COLUMNS, Row
 from edge.site.outline import Outline
-from firmware_bridge.frames import MAX_CHANNELS, from_iso, iso
+from edge.site.treatment import Time
+from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
 
 MAX_MESSAGE_BYTES = 500_000
 Text = Annotated[str, Field(max_length=100)]
@@ -15,11 +17,6 @@ Sentence = Annotated[str, Field(max_length=2000)]
 Number = Annotated[float, Field(ge=-1e15, le=1e15)]
 Light = Literal["green", "amber", "red", "unknown"]
 Count = Annotated[int, Field(ge=0, le=2**53)]
-Time = Annotated[
-    str,
-    Field(pattern=r"^(19[7-9]|2[01]\d)\d-\d\d-\d\dT[\d:.]{8,15}Z$"),
-    AfterValidator(lambda text: iso(from_iso(text))),
-]
 
 
 class _Message(BaseModel):
@@ -83,6 +80,57 @@ class _Event(_Message):
     review: _Review | None = None
 
 
+class _Motion(_Message):
+    catalogue: Text = ""
+    sequence: Count
+    revision: Count = 0
+    motion_id: Text
+    time: Time
+    end: Time
+    state: Literal["open", "explained", "unexplained"]
+    pgv_m_s: Number | None = None
+    station: Text = ""
+    receivers: Count = 0
+    clipped: bool = False
+    event_id: Text | None = None
+
+
+class PumpSample(_Message):
+    """One reading of the pumps. It needs a pressure, a rate or a proppant concentration."""
+
+    time: AwareDatetime = Field(description="ISO 8601, with Z or an offset")
+    pressure_mpa: Annotated[float, Field(ge=-10, le=300)] | None = None
+    rate_m3_min: Annotated[float, Field(ge=-60, le=60)] | None = Field(default=None, description="of slurry")
+    proppant_kg_m3: Annotated[float, Field(ge=-100, le=4000)] | None = None
+    stage: Text | None = Field(default=None, description="the name of the stage that is being pumped")
+
+    @field_validator("stage", mode="before")
+    @classmethod
+    def _number_as_name(cls, stage: object) -> object:
+        return str(stage) if type(stage) is int else stage
+
+    @model_validator(mode="after")
+    def _says_something(self) -> "PumpSample":
+        if (self.pressure_mpa, self.rate_m3_min, self.proppant_kg_m3) == (None, None, None):
+            raise ValueError("it has no pressure_mpa, rate_m3_min or proppant_kg_m3")
+        if not 1970 < self.time.year < 2200:
+            raise ValueError("its time is not between 1971 and 2199")
+        return self
+
+    @field_serializer("time")
+    def _in_utc(self, time: datetime) -> str:
+        return iso(to_ns(time))
+
+
+class _Sent(_Message):
+    catalogue: Text
+    last_sequence: Count
+
+
+class _Clock(_Message):
+    offset_s: Annotated[float, Field(ge=-2e9, le=2e9)] | None = None
+
+
 class _Signed(_Message):
     instance: Text | None = None
     time: Text | None = None
@@ -98,6 +146,10 @@ class _Status(_Signed):
     coverage: Number | None = None
     channels: dict[Text, list[Text]] = {}
     detectable_mw: Number | None = None
+    noise_m_s: dict[Text, Number] = {}
+    noise_counts: dict[Text, Number] = {}
+    clock: _Clock = _Clock()
+    motions: _Sent | None = None
     light: Light | None = None
     backend: Text | None = None
     model_version: Text | None = None
@@ -108,10 +160,19 @@ class _Alert(_Signed):
     reason: Sentence = ""
     magnitude_type: Text = "Mw"
     until: Time | None = None
+    event_id: Text | None = None
+    motion_id: Text | None = None
     thresholds: dict[Text, Number | tuple[Number, Number] | None] = {}
 
 
-KINDS: dict[str, type[BaseModel]] = {"event": _Event, "status": _Status, "alert": _Alert, "site": Outline}
+KINDS: dict[str, type[BaseModel]] = {
+    "event": _Event,
+    "status": _Status,
+    "alert": _Alert,
+    "site": Outline,
+    "motion": _Motion,
+    "pump": PumpSample,
+}
 assert set(EVENT_COLUMNS) <= set(_Event.model_fields)
 
 

@@ -4,30 +4,19 @@ import hashlib
 import json
 import sqlite3
 import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from control_room.fleet.schema import FORMAT, migrate
 from edge.rows import Row
+from edge.site.treatment import Stage
 from firmware_bridge.errors import StateError
 
-FORMAT = 1
 FILE = "fleet.sqlite"
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE versions (
-    number INTEGER PRIMARY KEY, site TEXT, box TEXT, catalogue TEXT, sequence INTEGER, event_id TEXT, revision INTEGER,
-    summary TEXT, picks TEXT, UNIQUE (site, box, catalogue, sequence)
-);
-CREATE INDEX versions_by_event ON versions (site, box, event_id);
-CREATE TABLE sites (site TEXT, box TEXT, outline TEXT, PRIMARY KEY (site, box));
-CREATE TABLE reviews (
-    site TEXT, box TEXT, event_id TEXT, analyst TEXT, review TEXT, PRIMARY KEY (site, box, event_id, analyst)
-);
-CREATE TABLE verdicts (site TEXT, box TEXT, event_id TEXT, verdict TEXT, PRIMARY KEY (site, box, event_id));
-CREATE TABLE stages (site TEXT, name TEXT, start TEXT, PRIMARY KEY (site, name));
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
+_TABLES = {"event": "versions", "motion": "motions"}
 
 
 class Key(NamedTuple):
@@ -38,19 +27,32 @@ class Key(NamedTuple):
     event_id: str
 
 
+def _copy_in_memory(path: Path) -> sqlite3.Connection:
+    copy = sqlite3.connect(":memory:", check_same_thread=False, isolation_level=None)
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as original:
+        original.backup(copy)
+    return copy
+
+
 class Fleet:
     """Safe across threads. The newest version of each event, without its picks, is also held in memory."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, snapshot: bool = False) -> None:
+        """A `snapshot` is a copy in memory, so the file may be in use and is left as it is. Raises StateError."""
+        self.changes = Counter[str]()  # grows, by site, with all that the page draws
         self._folder, self._lock = folder, threading.RLock()
         self._newest: dict[Key, Row] = {}  # in order of arrival
         try:
-            (folder / "waveforms").mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(folder / FILE, check_same_thread=False, isolation_level=None)
+            if snapshot:
+                self._db = _copy_in_memory(folder / FILE)
+            else:
+                (folder / "waveforms").mkdir(parents=True, exist_ok=True)
+                self._db = sqlite3.connect(folder / FILE, check_same_thread=False, isolation_level=None)
             if (version := self.query("PRAGMA user_version")[0][0]) > FORMAT:
                 raise StateError(f"{folder / FILE}: format {version} needs a newer fracbox; this one reads {FORMAT}")
             # A power cut can lose the last rows, but never the file; replay brings them back.
-            self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;" + _SCHEMA * (version == 0))
+            self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
+            migrate(self._db, version)
             for number, summary in self.query("SELECT number, summary FROM versions ORDER BY number"):
                 self._note(json.loads(summary) | {"number": number})
         except (OSError, sqlite3.Error) as error:
@@ -67,11 +69,19 @@ class Fleet:
         with self._lock:
             return self._db.execute(sql, values).fetchall()
 
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """All that is written within it is kept, or none."""
+        with self._lock, self._db:
+            self._db.execute("BEGIN")
+            yield self._db
+
     def _note(self, summary: Row) -> bool:
         key = Key(summary["site"], summary["box"], summary["event_id"])
         if newer := key not in self._newest or summary["revision"] > self._newest[key]["revision"]:
             self._newest.pop(key, None)
             self._newest[key] = summary
+            self.changes[key.site] += 1
         return newer
 
     def add(self, row: Row) -> bool:
@@ -84,6 +94,41 @@ class Fleet:
                 (*values, json.dumps(summary), json.dumps(row["picks"])),
             )
             return bool(done.rowcount) and self._note(summary | {"number": done.lastrowid})
+
+    def add_motion(self, row: Row) -> None:
+        """Keep a version of a strong motion."""
+        values = [row[key] for key in ("site", "box", "catalogue", "sequence")]
+        self.query("INSERT OR IGNORE INTO motions VALUES (?, ?, ?, ?, ?)", *values, json.dumps(row))
+        self.changes[row["site"]] += 1
+
+    def motions(self, site: str) -> list[Row]:
+        """The newest version of each, in time order."""
+        rows = [json.loads(summary) for (summary,) in self.query("SELECT summary FROM motions WHERE site = ?", site)]
+        newest = {(row["box"], row["motion_id"]): row for row in sorted(rows, key=lambda row: row["revision"])}
+        return sorted(newest.values(), key=lambda row: row["time"])
+
+    def mark(self, site: str, stage: Stage) -> None:
+        """Keep a stage's times. With no start, they are removed."""
+        if stage.start is None:
+            self.query("DELETE FROM stages WHERE site = ? AND name = ?", site, stage.name)
+        else:
+            self.query("INSERT OR REPLACE INTO stages VALUES (?, ?, ?, ?)", site, stage.name, stage.start, stage.end)
+        self.changes[site] += 1
+
+    def marks(self, site: str) -> list[Stage]:
+        """The stages that were marked on the page, in time order."""
+        rows = self.query("SELECT name, start, finish FROM stages WHERE site = ? ORDER BY start", site)
+        return [Stage.model_construct(name=name, start=start, end=end) for name, start, end in rows]
+
+    def describe(self, site: str, box: str, outline: Row) -> None:
+        """Keep what a box says of its site."""
+        self.query("INSERT OR REPLACE INTO sites VALUES (?, ?, ?)", site, box, json.dumps(outline))
+        self.changes[site] += 1
+
+    def sites(self) -> list[str]:
+        """All that anything is known of."""
+        named = self.query("SELECT site FROM sites UNION SELECT site FROM boxes")
+        return sorted({*self.changes, *(site for (site,) in named)})
 
     def events(self, site: str | None = None, after: int = 0) -> list[Row]:
         """Newest versions with no picks, in order of arrival; `after` is the `number` of the last one seen."""
@@ -103,16 +148,9 @@ class Fleet:
         ((picks,),) = self.query("SELECT picks FROM versions WHERE number = ?", summary["number"])
         return summary | {"picks": json.loads(picks)}
 
-    def first_gap(self, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:
-        """The first run of sequence numbers up to `last` that has not come."""
-        mine, values = (
-            "FROM versions AS v WHERE v.site = ?1 AND v.box = ?2 AND v.catalogue = ?3",
-            (
-                site,
-                box,
-                catalogue,
-            ),
-        )
+    def first_gap(self, kind: str, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:
+        """The first run of an "event" or "motion" catalogue's sequence numbers, up to `last`, that has not come."""
+        mine, values = f"FROM {_TABLES[kind]} WHERE site = ?1 AND box = ?2 AND catalogue = ?3", (site, box, catalogue)
         if self.query(f"SELECT count(*) {mine} AND sequence BETWEEN 1 AND ?4", *values, last)[0][0] >= last:
             return None
         expected = 1

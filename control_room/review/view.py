@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from control_room.fleet.fetcher import Fetcher
+from control_room.fleet.fetcher import Fetcher, FolderFetcher
 from control_room.fleet.store import Fleet, Key
 from edge.inference.pickers import Pickers
 from edge.rows import Row
@@ -20,12 +20,14 @@ def _hundredths(values: np.ndarray) -> list:
     return np.rint(100 * values).astype(int).tolist()
 
 
-def review_view(fleet: Fleet, fetcher: Fetcher, pickers: Pickers, key: Key, row: Row) -> Row:
+def review_view(fleet: Fleet, fetcher: Fetcher | FolderFetcher, pickers: Pickers, key: Key, row: Row) -> Row:
     """Traces and the members' bands in hundredths, with the picks of `row`. Raises FracboxError."""
+    if not row["picks"]:
+        raise RecordError("the catalogue holds no picks and no waveforms of this event")
     outline = fleet.outlines().get((key.site, key.box))
     array = Outline.model_validate(outline).array() if outline else None
     if array is None or not any(pick["station"] in array.receivers.names for pick in row["picks"]):
-        raise RecordError(f"box {key.box} has not described the receivers of this event's picks")
+        raise RecordError("the receivers of this event's picks are not known; a finished catalogue needs its --site")
     if np.ptp(array.span_ns(row["picks"])) / 1e9 * array.rate_hz > _LONGEST:
         raise RecordError("this event's picks lie too far apart to be shown")
     fetcher.fetch(key)

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from firmware_bridge.errors import StateError
 
 FORMAT = 1
-MAX_BODY_BYTES = 200_000
+MAX_BODY_BYTES, MAX_UPLOAD_BYTES = 200_000, 40_000_000
 
 
 def is_loopback(host: str) -> bool:
@@ -73,8 +73,8 @@ class Gate:
                 self._known[digest] = name
         return self._known.get(digest)
 
-    def refusal(self, method: str, headers: Mapping[str, str]) -> tuple[int, str] | None:
-        """The status and reason, if a request must not pass."""
+    def refusal(self, method: str, headers: Mapping[str, str], limit: int) -> tuple[int, str] | None:
+        """The status and reason, if a request must not pass. Its body may have `limit` bytes."""
         host = headers.get("host", "")
         if self._users is None:
             # A stranger's page can point its own name at 127.0.0.1, but cannot change the Host header.
@@ -90,8 +90,6 @@ class Gate:
         ).startswith("application/json"):
             return 403, "changes come only as JSON, and only from this page"
         length = headers.get("content-length", "")
-        return (
-            None
-            if length.isdigit() and int(length) <= MAX_BODY_BYTES
-            else (413, f"the limit is {MAX_BODY_BYTES} bytes, with the length stated")
-        )
+        if not (length.isdigit() and int(length) <= limit):
+            return 413, f"the limit is {limit} bytes, with the length stated"
+        return None

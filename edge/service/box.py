@@ -20,7 +20,7 @@ from edge.service.intake import Intake, Opener
 from edge.service.light.signal import Signal
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection, Handler
-from edge.service.mqtt.publisher import Publisher, encode
+from edge.service.mqtt.publisher import Publisher, encode, read_command
 from edge.service.mqtt.topics import box_topic
 from edge.service.mqtt.transfer import answer, inside
 from edge.service.processor import Processor
@@ -30,6 +30,7 @@ from edge.service.status import Reporter
 from edge.service.store import motions
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from edge.service.store.history import History
 from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
 from edge.service.updates.agent import Agent
@@ -73,7 +74,7 @@ class Box:
         self._motion_publisher = Publisher(self.motions.catalogue, f"{self.topic}/motion")
         self.publisher = Publisher(catalogue, f"{self.topic}/event")
         commands: dict[str, Handler] = {
-            "replay": self.publisher.on_replay,
+            "replay": self._replay,
             "revise": Reviser(self.processor, setup.state / state.EVENTS).on_revise,
             "waveforms/ask": lambda message: answer(
                 self.connection, message, partial(inside, setup.state / state.EVENTS)
@@ -86,7 +87,8 @@ class Box:
             setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
         )
         sight = Sight(self.intake, self.processor)
-        self._signal = Signal(setup.broker, self.topic, signed, sight)
+        self._history = History(setup.state / state.HISTORY)
+        self._signal = Signal(setup.broker, self.topic, signed, sight, self._history)
         publishers = {"events": self.publisher, "strong motion": self._motion_publisher}
         self._reporter = Reporter(signed, setup.state, sight, self._signal, self.connection, publishers)
         self._refused: dict[str, str] = {}  # the broker's reasons, for the status and the site
@@ -101,6 +103,13 @@ class Box:
         except ValueError as error:
             self._bad_command = f"{name}: {str(error)[:200]}"
             log.warning("command refused: %s", self._bad_command)
+
+    def _replay(self, message: MQTTMessage) -> None:
+        """Raises ValueError."""
+        publishers, command = {"event": self.publisher, "motion": self._motion_publisher}, read_command(message)
+        if (kind := command.get("of", "event")) not in list(publishers):
+            raise ValueError('"of" must be "event" or "motion"')
+        publishers[kind].replay(command)
 
     def _status(self, agent: Agent) -> Row:
         status: Row = self._reporter.status() | agent.status() | {"refused_command": self._bad_command}
@@ -126,6 +135,7 @@ class Box:
 
     def _report(self, agent: Agent) -> None:
         status, pipeline, sessions = self._status(agent), self.processor.pipeline, self.connection.sessions
+        self._history.note_sight(self.processor.clock.now_ns(), status["coverage"], status["detectable_mw"])
         kinds = [re.sub(r"[\d.]+", "", problem) for problem in status["problems"]]
         gist = (status["state"], kinds, status["light"], sessions, self._bad_command, status["update"])
         due = time.monotonic() - self._told[1] > STATUS_EVERY_S
@@ -154,6 +164,7 @@ class Box:
             self.publisher.send(connection)
             connection.work(0.02)
         last_words = {"problems": ["the box was stopped"], "light": "unknown"}
+        self._history.note_sight(self.processor.clock.now_ns(), 0.0, None, last=True)
         self._publish_status(self._status(agent) | self._offline | last_words)
         connection.close()
 

@@ -109,6 +109,10 @@ class Steady:
     data_ns: int = 0  # the stamp of the last sample that was examined; zero if none has been
     wall_ns: int = 0  # the box's clock then
 
+    def now_ns(self) -> int:
+        """What the digitizer's clock should show now, whether or not samples arrive."""
+        return self.data_ns + time.time_ns() - self.wall_ns
+
     def after(self, data_ns: int, examined_ns: int) -> "Steady":
         """When `examined_ns` more of samples have been examined, the last of them stamped `data_ns`."""
         wall_ns = time.time_ns()

@@ -22,6 +22,7 @@ class Outlook:
     receivers: int  # that hear the ground, and keep step
     calibrated: int  # those of them whose response is known
     noise_m_s: dict[str, float]  # of each of these
+    noise_counts: dict[str, float]  # of the other receivers that work, on their loudest channel
     detectable_mw: float | None
     channels: dict[str, list[str]]  # by fault
     silent: list[str]  # the dead channels that deliver the noise of their converter
@@ -37,6 +38,7 @@ class Outlook:
         noise = (
             noise_m_s(site, health.sensors, health.noise, working) if health.sensors else np.full(len(names), np.inf)
         )
+        counts = np.where(np.isfinite(noise), 0, (health.noise * working).reshape(-1, 3).max(axis=1))
         unknown = sorted(channels.strangers) + sorted(map(str, channels.unreadable | channels.doubles))
         uncalibrated = list(health.sensors.unusable) if health.sensors and site.calibrated else []
         return cls(
@@ -47,6 +49,7 @@ class Outlook:
             receivers=int(working.reshape(-1, 3).any(axis=1).sum()),
             calibrated=int(np.isfinite(noise).sum()),
             noise_m_s={name: float(f"{its:.2g}") for name, its in zip(names, noise, strict=True) if np.isfinite(its)},
+            noise_counts={name: float(f"{its:.2g}") for name, its in zip(names, counts, strict=True) if its > 0},
             detectable_mw=detectable_mw(site, noise),
             channels=health.faults() | {"unknown": unknown[:_MOST_NAMES], "uncalibrated": uncalibrated[:_MOST_NAMES]},
             silent=health.named(health.floor.silent),

@@ -12,7 +12,7 @@ from edge.rows import Row
 from firmware_bridge.errors import StateError
 
 CATALOGUE, ARCHIVE, EVENTS, STATUS = "catalogue.sqlite", "archive", "events", "status.json"
-MOTIONS = "motions.sqlite"
+MOTIONS, HISTORY = "motions.sqlite", "history.jsonl"
 
 
 @contextmanager

@@ -97,6 +97,7 @@ class Reporter:
             *self._of_the_work(),
             *self._of_the_broker(),
         ]
+        motions = processor.motions.catalogue
         blind = any(doubt.blind for doubt in doubts)
         silent_s = time.monotonic() - intake.heard_at if intake.heard_at else math.inf
         return self.labels | {
@@ -110,6 +111,7 @@ class Reporter:
             "receivers": seen.receivers,
             "detectable_mw": None if blind else seen.detectable_mw,
             "noise_m_s": seen.noise_m_s,
+            "noise_counts": seen.noise_counts,
             "channels": seen.channels,
             "clock": {
                 "offset_s": None if intake.clocks.offset_s is None else round(intake.clocks.offset_s, 2),
@@ -137,6 +139,7 @@ class Reporter:
             "catalogue": processor.catalogue.name,
             "last_sequence": processor.catalogue.last_sequence,
             "outbox": processor.catalogue.backlog(),
+            "motions": {"catalogue": motions.name, "last_sequence": motions.last_sequence - motions.backlog()},
             "mqtt": self.connection.protocol if self.connection.connected else None,
             "backend": pickers.backend,
             "model_version": pickers.version,

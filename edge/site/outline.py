@@ -1,14 +1,15 @@
 """What a box tells others about its site: enough to draw it, and to show its waveforms."""
 
+from typing import Any
+
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_serializer
 
 from edge.site.array import Array
 from edge.site.settings import Anchor, Sensor, Signal, Volume
 from edge.site.site import Receivers, Site
+from edge.site.treatment import MAX_STAGES, Point, Stage
 from firmware_bridge.frames import MAX_CHANNELS
-
-Point = tuple[float, float, float]
 
 
 class Outline(BaseModel):
@@ -26,6 +27,12 @@ class Outline(BaseModel):
     sensor: Sensor
     channels: dict[str, str]
     anchor: Anchor | None
+    stages: list[Stage] = Field(default=[], max_length=MAX_STAGES)
+
+    @field_serializer("sensor")
+    def _published_keys(self, sensor: Sensor) -> dict[str, Any]:
+        """The topic's schema allows a sensor no further key."""
+        return sensor.model_dump(exclude={"floor_steps"})
 
     def array(self) -> Array:
         """For conditioning its waveforms."""
@@ -51,4 +58,5 @@ def outline(site: Site) -> Outline:
         sensor=settings.sensor,
         channels=settings.channels,
         anchor=settings.anchor,
+        stages=list(site.stages),
     )

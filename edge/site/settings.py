@@ -97,13 +97,15 @@ class Model(Section):
 
 
 class Well(Section):
-    """A well along which receivers are given by measured depth."""
+    """A well that is treated, or along which receivers are given by measured depth."""
 
     survey: str | None = Field(default=None, description="deviation survey; without it the well is vertical")
     east_m: float = Field(default=0.0, description="of the point where measured depth is zero")
     north_m: float = 0.0
     depth_m: float = 0.0
     north: Literal["true", "grid"] | None = Field(default=None, description="which of the survey's azimuths to read")
+    perforations: str | None = Field(default=None, description="a table of each stage's measured depths")
+    stages: str | None = Field(default=None, description="a table of when each stage starts and ends")
 
 
 class Recorded(Section):

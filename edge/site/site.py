@@ -7,6 +7,7 @@ import numpy as np
 
 from edge.site.instruments import Instruments
 from edge.site.settings import Sensor, Settings
+from edge.site.treatment import Stage
 from edge.site.velocity import LayeredModel
 from firmware_bridge.files.base import Reading
 
@@ -69,6 +70,7 @@ class Site:
     model: LayeredModel
     wells_m: dict[str, np.ndarray] = field(default_factory=dict)  # each surveyed well's path (points, 3), for drawing
     instruments: Instruments = field(default_factory=Instruments)
+    stages: tuple[Stage, ...] = ()
     conflicts: tuple[str, ...] = ()  # where a released calibration has given way to the site's own files
 
     @property

@@ -7,10 +7,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from calibration.scoring import position
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import make_stage, random_plan
-from calibration.synthetics.trials import trial
 from edge.events import Event
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import Pickers, load_pickers
@@ -22,6 +20,8 @@ from edge.stages.location.misfit import student
 from edge.stages.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
 from edge.stages.picking.gather import pick_positions
 from export.bundling.writer import write_manifest
+from reporting.scoring import position
+from reporting.trials import trial
 
 _EVENTS, _FIRST_SEED = 30, 9000
 _NINETY = 1.645

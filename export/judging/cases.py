@@ -7,7 +7,6 @@ from typing import TypedDict
 
 import numpy as np
 
-from calibration.scoring import position
 from calibration.traveltimes.cache import site_tables
 from edge.events import Event
 from edge.inference.judge import Evidence
@@ -21,6 +20,7 @@ from edge.stages.judging.verdicts import Judged, misplaced_beyond_m, with_positi
 from edge.stages.picking.picker import Picked
 from export.judging.scenes import Scene
 from firmware_bridge.frames import NS, from_iso
+from reporting.scoring import position
 
 _SAME_WAVE = 14  # network samples between a pick and a true arrival
 _OF_TWO_EVENTS = 0.3  # of the picks, that belong to another event

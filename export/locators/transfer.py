@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from calibration.scoring import position
 from edge.inference.bundle import Bundle
 from edge.rows import Row
 from edge.site.array import Array
@@ -25,6 +24,7 @@ from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.errors import ModelError, RecordError
 from firmware_bridge.files.recording import Recording
+from reporting.scoring import position
 
 FEWEST = 20
 FIELD_SHARE = 0.27  # of each batch; the paper's 747 field events to 2000 synthetics

@@ -12,7 +12,6 @@ import numpy as np
 from calibration.sitefile.save import save_site
 from calibration.station_terms import fit_events, station_terms, with_terms
 from calibration.synthetics.sites import Plan, make_stage
-from calibration.synthetics.trials import trial
 from calibration.traveltimes.cache import site_tables
 from edge.events import Event
 from edge.inference.bundle import MANIFEST, Bundle, open_bundle
@@ -29,6 +28,7 @@ from export.training.windows import SyntheticWindows, Windows
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
+from reporting.trials import trial
 
 Report = Callable[[float, str], None]
 FEWEST_REVIEWED, FEWEST_SURE = 8, 16
@@ -39,6 +39,7 @@ _MISS = 10.0  # network samples: what a missing pick costs, and the most that an
 _MOST_SURE, _MOST_HELD_OUT = 500, 60
 _HELD_OUT_EVERY = 4
 _CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals' scatter
+_LEAST_GAIN = 0.05  # network samples; picks move by less when the same event is only cut out anew
 _MOST_RECALL_LOST = 0.07
 
 
@@ -186,6 +187,7 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
         (cost_of(request.base), cost_of(bundle)),
         (_synthetic_recall(request.base), _synthetic_recall(bundle)),
     )
-    better = cost[1] < _CLEARLY_LOWER * cost[0] and recall[1] >= recall[0] - _MOST_RECALL_LOST
+    to_beat_ms = min(_CLEARLY_LOWER * cost[0], cost[0] - 1e3 * _LEAST_GAIN / Array.of_site(site).rate_hz)
+    better = cost[1] < to_beat_ms and recall[1] >= recall[0] - _MOST_RECALL_LOST
     offered = _offer(bundle, request.folder) if better else None
     return Outcome(len(held_out), by_analysts, cost, (without, with_them), recall, offered, calibration)

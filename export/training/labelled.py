@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.exchange.reading import read_catalogue
 from calibration.synthetics.instruments import turn_tools
 from calibration.synthetics.noise import log_uniform
 from edge.rows import Row
@@ -23,6 +22,7 @@ from export.training.stock import NOISE_LENGTH, Shelf, make_noise
 from export.training.windows import SyntheticWindows, Windows, bells, window_starts
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
+from reporting.exchange.reading import read_catalogue
 
 log = logging.getLogger("fracbox")
 MAX_EXAMPLE_BYTES = 4_000_000_000

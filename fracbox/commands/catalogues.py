@@ -9,11 +9,11 @@ import typer
 
 from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, say
+from fracbox.commands.papers import Site
 
 CatalogueDir = Annotated[
     Path, typer.Argument(metavar="CATALOGUE", help="A folder with events.csv and picks.csv, or a box's state folder.")
 ]
-Site = Annotated[Path | None, typer.Option("--site", metavar="SITE", help="The site file.")]
 
 
 def evaluate(
@@ -27,9 +27,9 @@ def evaluate(
     pick_s: Annotated[float, typer.Option(min=0, max=60, help="or if four of their picks are this near.")] = 0.015,
 ) -> None:
     """Score a catalogue against a reference. Prints JSON."""
-    from calibration.exchange.reading import read_catalogue
-    from calibration.scoring import Comparison, Tolerance
     from edge.service.store.csv_files import replacing
+    from reporting.exchange.reading import read_catalogue
+    from reporting.scoring import Comparison, Tolerance
 
     comparison = Comparison(read_catalogue(reference), read_catalogue(catalogue), Tolerance(time_s, distance_m, pick_s))
     if not comparison.reference:
@@ -37,7 +37,7 @@ def evaluate(
     say(scores := json.dumps(comparison.scores(), indent=1))
     if out:
         need_extra("plots", "matplotlib")
-        from calibration.plots.catalogue import plot_comparison
+        from reporting.plots.catalogue import plot_comparison
 
         with replacing(out / "scores.json") as file:
             file.write(scores + "\n")
@@ -61,12 +61,12 @@ def plot(
 ) -> None:
     """Draw a catalogue's map and sections, or one event's gather."""
     need_extra("plots", "matplotlib")
-    from calibration.exchange.reading import read_catalogue
-    from calibration.plots.catalogue import plot_catalogue
-    from calibration.plots.gather import plot_gather
     from calibration.sitefile.load import load_site
     from edge.service.state import EVENTS
     from fracbox.jobs import event_gather
+    from reporting.exchange.reading import read_catalogue
+    from reporting.plots.catalogue import plot_catalogue
+    from reporting.plots.gather import plot_gather
 
     rows, site = read_catalogue(catalogue), load_site(site_path) if site_path else None
     if event is None:
@@ -90,11 +90,11 @@ def export(
     site_path: Site = None,
 ) -> None:
     """Write a catalogue as CSV, as QuakeML 1.2 (which needs the site's anchor) or as a NonLinLoc phase file."""
-    from calibration.exchange.nonlinloc import phase_file
-    from calibration.exchange.quakeml import quakeml
-    from calibration.exchange.reading import read_catalogue
     from calibration.sitefile.load import read_settings
     from edge.service.store.csv_files import replacing, write_catalogue
+    from reporting.exchange.nonlinloc import phase_file
+    from reporting.exchange.quakeml import quakeml
+    from reporting.exchange.reading import read_catalogue
 
     if kind not in ("csv", "quakeml", "nonlinloc"):
         raise FracboxError(f"no format is called {kind!r}; choose from csv, quakeml, nonlinloc")

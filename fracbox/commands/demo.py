@@ -24,7 +24,7 @@ def demo(
 ) -> None:
     """Show the whole chain on this machine, with no hardware. It ends by itself."""
     if page:
-        need_extra("control-room", "fastapi", "plotly", "uvicorn")
+        need_extra("control-room", "fastapi", "jinja2", "matplotlib", "plotly", "uvicorn")
     from fracbox.demo.chain import run_demo
 
     logging.getLogger("fracbox").setLevel(logging.ERROR)

@@ -38,7 +38,7 @@ def _rows(job: "Job", advance: Advance) -> Rows:
 
 
 def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:
-    from edge.service.store.csv_files import write_catalogue, write_motions
+    from edge.service.store.csv_files import write_catalogue, write_coverage, write_motions
     from fracbox.account import account
 
     def shown(advance: Advance) -> Rows:
@@ -49,6 +49,7 @@ def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:
     with progress("processing") as advance:
         count = write_catalogue(out, shown(advance))
     write_motions(out, list(job.motions.values()))
+    write_coverage(out, job.coverage)
     console.print("\n".join(map(printable, account(job.recording, job.pipeline))))
     console.print(f"{count} event{'s' * (count != 1)} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
 

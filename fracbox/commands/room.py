@@ -5,14 +5,19 @@ from typing import Annotated, Any
 
 import typer
 
-from firmware_bridge.errors import need_extra
-from fracbox.commands import common
+from firmware_bridge.errors import FracboxError, need_extra
+from fracbox.commands import common, papers
 from fracbox.commands.common import say
 
 
 def control_room(
-    broker_url: common.BrokerUrl,
-    state: common.State,
+    broker_url: Annotated[
+        str | None, typer.Option("--broker", metavar="URL", help="mqtt://HOST:PORT, or mqtts:// for TLS.")
+    ] = None,
+    state: Annotated[Path | None, typer.Option(metavar="DIR", help="Holds what is kept between runs.")] = None,
+    catalogue: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="A finished catalogue, in place of --broker and --state.")
+    ] = None,
     listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:8050",
     users: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Logins, from `fracbox add-user`; needed beyond loopback.")
@@ -23,22 +28,41 @@ def control_room(
     analysts: Annotated[
         int, typer.Option(min=1, max=20, help="How many must review an event before it is revised.")
     ] = 1,
+    webhook: Annotated[
+        str | None, typer.Option(metavar="URL", envvar="FRACBOX_WEBHOOK", help="Each alarm is posted to it, as JSON.")
+    ] = None,
+    site: papers.Site = None,
+    well: papers.Well = None,
+    wellhead: papers.Wellhead = (0.0, 0.0, 0.0),
+    perforations: papers.Perforations = None,
+    stages: papers.Stages = None,
+    pumps: papers.PumpFiles = None,
+    pump_offset: papers.PumpOffset = 0.0,
+    dates: papers.Dates = None,
     models: common.Models = None,
     ca: common.Ca = None,
     cert: common.Cert = None,
     key: common.Key = None,
     password_file: common.PasswordFile = None,
 ) -> None:
-    """Keep the catalogue of every box on a broker, and serve the page."""
-    need_extra("control-room", "fastapi", "plotly", "uvicorn")
+    """Keep the catalogue of every box on a broker, and serve the page. With no broker, show a finished catalogue."""
+    need_extra("control-room", "fastapi", "jinja2", "matplotlib", "plotly", "uvicorn")
+    from control_room.opening import Order
     from control_room.service import Front, serve
+    from control_room.watch.webhook import checked_address
     from edge.inference.bundle import open_bundle
     from edge.inference.pickers import load_pickers
     from edge.service.mqtt.broker import parse_broker
 
+    if not (folder := catalogue or state) or (catalogue and (broker_url or state)):
+        raise FracboxError(
+            "give --broker with --state to follow the boxes, or --catalogue alone to open a finished one"
+        )
+    broker = parse_broker(broker_url, ca, cert, key, password_file) if broker_url else None
+    given = papers.papers_of(site, well, wellhead, perforations, stages, pumps, pump_offset, dates)
+    order = Order(folder, broker, given, webhook and checked_address(webhook), analysts)
     common.stop_signal()  # the server passes the signal on when it has shut down
-    broker = parse_broker(broker_url, ca, cert, key, password_file)
-    serve(broker, state, Front(listen, users, https), load_pickers(open_bundle(models), "cpu"), analysts)
+    serve(order, Front(listen, users, https), load_pickers(open_bundle(models), "cpu"))
 
 
 def watch(

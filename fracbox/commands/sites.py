@@ -85,7 +85,7 @@ def check(
         )
     say("\n".join(f"doubt: {doubt}" for doubt in doubts) or "nothing is doubtful")
     if _can_plot():
-        from calibration.plots.site import plot_site
+        from reporting.plots.site import plot_site
 
         console.print(
             f"picture: {plot_site(site, traces, (out or Path(tempfile.mkdtemp(prefix='fracbox-'))) / 'site.png')}"
@@ -134,7 +134,7 @@ def calibrate(
         )
     path, picture = save_site(result.after, out), None
     if _can_plot():
-        from calibration.plots.shots import plot_calibration
+        from reporting.plots.shots import plot_calibration
 
         picture = plot_calibration(result, out / "report.png")
     write_report(result, out / "report.html", picture)

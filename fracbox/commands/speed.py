@@ -42,10 +42,10 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
     """Check a back end against the CPU on a simulated stage, and time both. Exits 1 if it fails."""
     import numpy as np
 
-    from calibration.scoring import Comparison
     from calibration.synthetics.sites import Plan, make_stage
     from fracbox.bench import time_run
     from fracbox.jobs import site_pipeline
+    from reporting.scoring import Comparison
 
     stage = make_stage(Plan(levels=15), 12, snr=(20, 3e4), gap=2.0)  # so that none lies in a far louder one's coda
     pipeline = site_pipeline(stage.site, models, backend, passes=4)

@@ -78,7 +78,8 @@ def publish(
                     f"{calibration}: a release carries a layered model, and only to the site that it names"
                 )
             site = calibrated.settings.name
-            save_site(replace(calibrated, instruments=Instruments()), Path(tables))  # a box keeps its own
+            settings = calibrated.settings.model_copy(update={"wells": {}})  # a box keeps its own, and its instruments
+            save_site(replace(calibrated, settings=settings, instruments=Instruments(), stages=()), Path(tables))
         made = repository.publish(files, sorted(Path(tables).iterdir()), site, box, days)
     say(f"release {made.number}, for {f'box {box}' if box else 'every box'}{f' of site {site}' if site else ''}")
 

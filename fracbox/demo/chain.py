@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from paho.mqtt.client import MQTTMessage
 
-from calibration.scoring import Comparison, position
 from calibration.sitefile.save import save_site
 from calibration.synthetics.sites import PLANS, make_stage
 from edge.rows import Row, summary
@@ -23,6 +22,7 @@ from edge.site.settings import TrafficLight
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.wire.miniseed import pack
 from fracbox.demo.broker import child, free_port, local_broker, wait_for_port
+from reporting.scoring import Comparison, position
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
 _START_S = 90.0

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from obspy.core.inventory import Channel, Inventory, Network, Response, Station
 from obspy.core.inventory.response import InstrumentSensitivity
 
-from calibration.scoring import position
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.sitefile.stationxml import document
@@ -20,6 +19,7 @@ from edge.site.settings import LocalMagnitude, Sensor
 from edge.stages.magnitude.local import distance_term
 from firmware_bridge.errors import RecordError, SiteError
 from firmware_bridge.frames import NS
+from reporting.scoring import position
 from tests.support.commands import fracbox, read_csv
 from tests.support.scenes import HERE, locate, quake, simulate, small_site, with_settings, write_mseed
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from calibration.scoring import Comparison
 from calibration.synthetics.instruments import turn_tools
 from edge.site.channels import ChannelMap, receiver_names
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import Channel
+from reporting.scoring import Comparison
 from tests.support.scenes import (
     assert_all_found,
     assert_same_places,

@@ -7,10 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibration.exchange.quakeml import quakeml
-from calibration.scoring import Comparison, position
 from calibration.synthetics.sites import PLANS, make_stage
-from calibration.synthetics.trials import trial
 from calibration.synthetics.wavetrains import Scattering
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
@@ -23,6 +20,9 @@ from edge.stages.association.tracking import TrackAssociator
 from edge.stages.location.locator import Locator
 from edge.stages.picking.sources import Observations
 from firmware_bridge.frames import NS, from_iso
+from reporting.exchange.quakeml import quakeml
+from reporting.scoring import Comparison, position
+from reporting.trials import trial
 from tests.support.scenes import HERE, PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibration.scoring import Comparison
 from calibration.synthetics.wavetrains import Scattering
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.judge import load_judge
@@ -17,6 +16,7 @@ from edge.site.site import Receivers
 from edge.stages.association.tracking import TrackAssociator
 from export.bundling.writer import write_manifest
 from firmware_bridge.errors import ModelError
+from reporting.scoring import Comparison
 from tests.support.scenes import PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
 
 

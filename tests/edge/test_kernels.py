@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage, signal, special
 from scipy.spatial.transform import Rotation
 
-from calibration.scoring import Comparison
 from calibration.traveltimes.cache import site_tables
 from edge import numerics
 from edge.inference import pickers as loading
@@ -33,6 +32,7 @@ from export.bundling.writer import write_manifest
 from firmware_bridge.alignment.render import render, render_all
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, Channel, Frame
+from reporting.scoring import Comparison
 from tests.support.scenes import locate, pipeline_of, small_site
 
 seeds = st.integers(0, 2**32)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibration.scoring import position
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
 from calibration.synthetics.noise import DECOYS
 from edge.inference.backend import Graph
@@ -14,6 +13,7 @@ from edge.service.light.rules import alert
 from edge.site.settings import Region, Sensor, TrafficLight, Volume
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
+from reporting.scoring import position
 from tests.support.scenes import PLACES, locate, pipeline_of, quake, simulate, small_site, with_settings
 
 SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0))

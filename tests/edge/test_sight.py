@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibration.scoring import Comparison
 from calibration.sitefile.save import save_site
 from edge.inference.backend import Graph
 from edge.service import clocks, processor, sight
@@ -16,6 +15,7 @@ from edge.site.settings import TrafficLight
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
 from firmware_bridge.wire.miniseed import MiniSeed, pack
+from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 from tests.support.inside import inside
 from tests.support.network import until

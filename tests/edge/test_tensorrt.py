@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from onnx import TensorProto, helper
 
-from calibration.scoring import Comparison
+from edge.inference.backend import OnnxGraph
 from edge.inference.bundle import DEFAULT, MEMBERS, SCANNER, open_bundle
 from firmware_bridge.frames import from_iso
+from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds, rounding_session
 from tests.support.network import ROOT
@@ -59,7 +60,8 @@ def test_half_precision_on_dead_and_saturated_input(pickers, halves, level):
     traces = (level * np.sign(np.sin(np.arange(1024) / 3)) * np.ones((4, 3, 1))).astype(np.float32)
     gather = {"gather": traces[..., :200].transpose(1, 0, 2)[None].copy(), "masks": pickers.masks[2][:2]}
     assert np.abs(halves.scanner.run({"traces": traces}) - pickers.scanner.run({"traces": traces})).max() < 0.06
-    assert np.abs(halves.members[2].run(gather) - pickers.members[2].run(gather)).max() < 0.06
+    single = OnnxGraph(DEFAULT / "mdnet-3.onnx", "cpu")
+    assert np.abs(halves.members[2].run(gather) - single.run(gather)).max() < 0.06
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ import onnxruntime
 import pytest
 import torch
 
-from calibration.scoring import position
 from calibration.sitefile.save import save_site
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
@@ -27,6 +26,7 @@ from export.locators.waves import solve_site
 from export.networks import detr, melnet, qnet
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
+from reporting.scoring import position
 from tests.support.commands import fracbox, read_csv
 from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds
 from tests.support.scenes import HERE, pipeline_of, quake, run, simulate, small_site, write_mseed
@@ -136,7 +136,7 @@ def test_a_few_hundred_steps_teach_qnet_something():
         starting_point(Request("qnet", None, 0, 0, None, True, ""), task, False).network,
     )
     optimiser = torch.optim.Adam(network.parameters(), 4e-3)
-    for _ in range(250):
+    for _ in range(400):
         scene = scenes.draw(np.ones(12, int), rng)
         optimiser.zero_grad()
         task.loss(network, task.inputs(scene, rng), task.labels(scene)).backward()

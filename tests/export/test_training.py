@@ -148,8 +148,9 @@ def test_the_error_model_is_fitted_and_stored(tmp_path):
 def test_a_bundle_that_is_altered_wrong_or_too_new_is_refused(tmp_path):
     folder = shutil.copytree(DEFAULT, tmp_path / "copy")
     manifest = open_bundle(folder).manifest
-    shutil.copy(folder / "mdnet-3.weights", folder / "mdnet-1.weights")
-    with pytest.raises(ModelError, match=r"mdnet-1\.weights: missing, or not the file"):
+    for ending in ("weights", "int8.onnx"):
+        shutil.copy(folder / f"mdnet-3.{ending}", folder / f"mdnet-1.{ending}")
+    with pytest.raises(ModelError, match=r"mdnet-1\.\S+: missing, or not the file"):
         open_bundle(folder)
     with pytest.raises(ModelError, match="known outputs"):
         load_pickers(write_manifest(folder, manifest.networks, {}), "cpu")

@@ -243,7 +243,7 @@ def test_an_archives_strays_are_left_out_and_counted(stage, tmp_path):
     read, used = said.splitlines()[-3:-1]
     assert read == f"read 1 file: {iso(frames[0].start_ns)} to {iso(frames[-1].end_ns)}, with 7.0 s of samples"
     assert used.startswith("used 7 of 8 receivers") and "receivers with no data (R08)" in used
-    for part in ("are logs (2)", "are no recordings (1)", "are damaged (1)", "XX.R01..GMZ"):
+    for part in ("health channels (2)", "are no recordings (1)", "are damaged (1)", "XX.R01..GMZ"):
         assert part in used
 
 

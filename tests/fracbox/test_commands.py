@@ -4,10 +4,10 @@ import pytest
 from matplotlib.image import imread
 
 import fracbox as api
-from calibration.exchange.reading import read_catalogue
-from calibration.scoring import Comparison
 from edge.service.store.csv_files import write_catalogue
-from fracbox.cli import spread_ports
+from fracbox.cli import spread_lists
+from reporting.exchange.reading import read_catalogue
+from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 from tests.support.scenes import simulate, write_mseed
 
@@ -103,7 +103,7 @@ def test_bad_input_exits_2_with_its_cause(stage, tmp_path, arguments, message):
 
 def test_several_ports_follow_one_flag():
     assert (
-        " ".join(spread_ports(["run", "--port", "a", "b", "s.toml", "--state", "d"]))
+        " ".join(spread_lists(["run", "--port", "a", "b", "s.toml", "--state", "d"]))
         == "run --port a --port b s.toml --state d"
     )
 

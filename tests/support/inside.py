@@ -10,6 +10,7 @@ from edge.service.processor import Processor
 from edge.service.sight import Sight
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from edge.service.store.history import History
 from edge.service.store.motions import KEY, Motions
 from edge.service.store.waveforms import Waveforms
 from firmware_bridge.ports import SerialPort
@@ -44,7 +45,7 @@ class Inside:
         self.processor = Processor(pipeline, archive, self.catalogue, waveforms, Motions(motions, waveforms, {}), {})
         self.intake = Intake([lambda deliver: SerialPort("loop://", 9600, deliver)], [MiniSeed()], archive, 2.0)
         self.sight = Sight(self.intake, self.processor)
-        self._signal = Signal(Broker("127.0.0.1", 1), "never/connected", {}, self.sight)
+        self._signal = Signal(Broker("127.0.0.1", 1), "never/connected", {}, self.sight, History(folder / "h"))
         self._signal._doubt = lambda: next((doubt.text for doubt in self.sight.doubts()), None)
         stack.enter_context(threads(self.processor.process_until))
 

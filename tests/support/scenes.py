@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from calibration.scoring import Comparison, position
 from calibration.sitefile.save import save_site
 from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
@@ -15,6 +14,7 @@ from edge.pipeline import Pipeline
 from edge.rows import event_row
 from edge.site.settings import Anchor
 from firmware_bridge.wire.miniseed import pack
+from reporting.scoring import Comparison, position
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
 needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the reference data is not in ../shared/reference")

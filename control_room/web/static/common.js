@@ -33,5 +33,22 @@ export function toIso(micros) {
   return `${new Date(Math.floor(whole / 1e6) * 1000).toISOString().slice(0, 19)}.${String(whole % 1e6).padStart(6, "0")}Z`;
 }
 
-export const STAGE_COLOURS = ["#9aa7b8", "#4cc9f0", "#f9a03f", "#7ae582", "#f15bb5", "#fee440", "#a78bfa", "#ff6b6b", "#2ec4b6"];
-export const stageColour = (index) => STAGE_COLOURS[index && 1 + ((index - 1) % (STAGE_COLOURS.length - 1))];
+const filled = new Map();
+
+// Rebuilding a list that has not changed would take the focus, and a click, away from the user.
+export function fill(id, data, build) {
+  const text = JSON.stringify(data);
+  if (filled.get(id) === text) return;
+  filled.set(id, text);
+  byId(id).replaceChildren(...build());
+}
+
+export const row = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, ...[cell].flat())));
+
+export const NO_STAGE_COLOUR = "#9aa7b8";
+export const OUTSIDE_COLOUR = "#ff8a3d";
+const STAGE_COLOURS = ["#4cc9f0", "#fee440", "#7ae582", "#f15bb5", "#a78bfa", "#2ec4b6", "#e9c9a0", "#5b8def"];
+export const stageColour = (index) => (index < 0 ? NO_STAGE_COLOUR : STAGE_COLOURS[index % STAGE_COLOURS.length]);
+
+// Each light has a word and a shape of its own, beside its colour.
+export const SHAPES = { green: "●", amber: "▲", red: "■", unknown: "?", silent: "✕" };

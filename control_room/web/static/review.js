@@ -104,7 +104,7 @@ svg.ondblclick = (pointer) => {
 };
 
 byId("review").onkeydown = (press) => {
-  if (!view || press.target.tagName !== "svg" || press.ctrlKey || press.metaKey || press.altKey) return;
+  if (!view || byId("verdict").hidden || press.target.tagName !== "svg" || press.ctrlKey || press.metaKey || press.altKey) return;
   const [here, step] = [chosenPick()?.sample ?? guess(chosen.row, chosen.phase), STEP * (press.shiftKey ? 10 : 1)];
   const action = {
     arrowleft: () => place(here - step),
@@ -128,19 +128,20 @@ byId("review").onkeydown = (press) => {
 
 byId("accept").onclick = () => send(true);
 byId("reject").onclick = () => send(false);
-byId("close").onclick = () => byId("review").close();
 byId("analyst").value = localStorage.getItem("analyst") ?? "";
 
-export async function openReview(site, { box, event_id, time, flags }, done) {
-  const opened = (event = { site, box, event_id });
-  [view, afterwards] = [null, done];
-  byId("review-title").textContent = `${time.slice(0, 23).replace("T", " ")} UTC · ${box} · ${flags.join(", ") || "no flags"}`;
+export function closeEditor() {
+  [event, view] = [null, null];
   svg.replaceChildren();
-  note("Fetching the waveforms from the box…");
-  byId("review").showModal();
+}
+
+// True once the waveforms are shown.
+export async function openEditor(opened, done) {
+  [event, afterwards] = [opened, done];
+  note("Fetching the waveforms…");
   try {
     const fetched = await get("page/gather", opened);
-    if (opened !== event) return;
+    if (opened !== event) return false;
     view = fetched;
     picks = view.picks.filter((p) => view.stations.includes(p.station)).map((p) => (
       { row: view.stations.indexOf(p.station), phase: p.phase, sigma_s: p.sigma_s, sample: ((toMicros(p.time) - toMicros(view.start)) * view.rate_hz) / 1e6 }));
@@ -148,7 +149,9 @@ export async function openReview(site, { box, event_id, time, flags }, done) {
     note(view.fault ? `The box could not relocate it last time: ${view.fault}` : "");
     drawWaves();
     svg.focus();
+    return true;
   } catch (error) {
-    note(error.message);
+    if (opened === event) note(error.message);
+    return false;
   }
 }

@@ -11,6 +11,7 @@ from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import encode
 from edge.service.sight import Sight
+from edge.service.store.history import History
 from edge.service.store.motions import KEY
 from firmware_bridge.frames import iso
 
@@ -22,7 +23,8 @@ _ALONE_S = 2.0  # by when another box of the same name would have taken the conn
 class Signal:
     """It has a connection to itself, since a connection has one last will, and a dead box must not stay green."""
 
-    def __init__(self, broker: Broker, topic: str, labels: Row, sight: Sight) -> None:
+    def __init__(self, broker: Broker, topic: str, labels: Row, sight: Sight, history: History) -> None:
+        self._history = history
         self._topic, self._labels, self._sight, self._processor = f"{topic}/alert", labels, sight, sight.processor
         self._offline = encode(labels | {"light": "unknown", "reason": "the box is offline", "magnitude_type": "Mw"})
         self.connection = Connection(broker, {}, (self._topic, self._offline), self._topic)
@@ -60,6 +62,8 @@ class Signal:
         while not stop.is_set():
             self.connection.work(0.05)
             now = self._alert()
+            if now["light"] != self.light or now["light"] in ("amber", "red"):
+                self._history.note_light(self._processor.clock.now_ns(), now["light"], now["reason"])
             self.light = now["light"]
             gist = now["light"], now["reason"], now["event_id"], now["motion_id"], self.connection.sessions
             if gist != shown or time.monotonic() - shown_at > _EVERY_S:

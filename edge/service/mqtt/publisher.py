@@ -65,9 +65,9 @@ class Publisher:
         self.refusal: str | None = None  # the broker's reason, while it refuses events
         self.trimmed = 0  # events that went without some of their picks
 
-    def on_replay(self, message: MQTTMessage) -> None:
+    def replay(self, command: Row) -> None:
         """Take {"from_sequence": N}, with "to_sequence" if it is not to run to the end. Raises ValueError."""
-        command, newest = read_command(message), self._catalogue.last_sequence
+        newest = self._catalogue.last_sequence
         first, last = command.get("from_sequence"), command.get("to_sequence", newest)
         if type(first) is not int or type(last) is not int:
             raise ValueError("from_sequence and to_sequence must be whole numbers")

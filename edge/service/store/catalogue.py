@@ -76,17 +76,21 @@ def _salvage(path: Path) -> list[Row]:
     return [row for _, row in rows]
 
 
-def stored_events(path: Path, last: int = -1, key: str = "event_id") -> list[Row]:
-    """Each event's newest version in a catalogue, which may be in use, or in its `last` rows. Raises StateError."""
+def stored_versions(path: Path, last: int = -1) -> list[Row]:
+    """All rows of a catalogue, which may be in use, or its `last` ones, in the order stored. Raises StateError."""
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
             stored = db.execute("SELECT payload FROM events ORDER BY sequence DESC LIMIT ?", (last,)).fetchall()
-            rows = (json.loads(payload) for (payload,) in reversed(stored))
-            return sorted({row[key]: row for row in rows}.values(), key=lambda row: row["time"])
+            return [json.loads(payload) for (payload,) in reversed(stored)]
     except (sqlite3.Error, ValueError) as error:
         raise StateError(
             f"{path}: it cannot be read ({error}); `fracbox run` on its folder saves what can be saved"
         ) from error
+
+
+def stored_events(path: Path, last: int = -1, key: str = "event_id") -> list[Row]:
+    """The newest version of each among `stored_versions`, in time order. Raises StateError."""
+    return sorted({row[key]: row for row in stored_versions(path, last)}.values(), key=lambda row: row["time"])
 
 
 class Catalogue:

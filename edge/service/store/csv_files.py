@@ -1,4 +1,4 @@
-"""`events.csv`, `picks.csv` and, where there are any, `estimates.csv` and `motions.csv`."""
+"""`events.csv`, `picks.csv`, `coverage.csv` and, where there are any, `estimates.csv` and `motions.csv`."""
 
 import csv
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from edge.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, MOTION_COLUMNS, PICK_COLUMNS, Row
+from edge.service.store.coverage import COVERAGE_COLUMNS, Coverage
 from firmware_bridge.errors import StateError
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -69,3 +70,11 @@ def write_motions(folder: Path, rows: Sequence[Row]) -> None:
             add_motion = _table(stack, folder / "motions.csv", MOTION_COLUMNS)
             for row in rows:
                 add_motion(row)
+
+
+def write_coverage(folder: Path, coverage: Coverage) -> None:
+    """`coverage.csv`."""
+    with ExitStack() as stack:
+        add_stretch = _table(stack, folder / "coverage.csv", COVERAGE_COLUMNS)
+        for row in coverage.rows():
+            add_stretch(row)

@@ -100,6 +100,11 @@ class Health:
         """The share of the last 30 s that was usable, over the channels that have ever delivered."""
         return self.coverage_of(_RECENT_S)
 
+    @property
+    def last_coverage(self) -> float:
+        """Likewise, of the last block."""
+        return self.coverage_of(0.0)
+
     def coverage_of(self, seconds: float) -> float:
         """Likewise, of a shorter time."""
         if not self._recent or not self.samples.any():

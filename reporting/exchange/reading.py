@@ -2,29 +2,43 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
+from calibration.sitefile.places import PLACE_COLUMNS
 from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
-from edge.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, Row
-from edge.service.state import CATALOGUE
+from edge.rows import AXES, ESTIMATE_COLUMNS, EVENT_COLUMNS, Row
+from edge.service.state import CATALOGUE, MOTIONS
 from edge.service.store.catalogue import stored_events
 from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import iso
 
 _LIMIT = 500_000_000
-_ID, _TIME = Column("eventid event id"), Column("time timeutc origintime datetime picktime arrivaltime")
+_ID = Column("eventid event id eventno eventnumber evid", ranked=True)
+_TIME = Column(
+    "time timeutc origintime origintimeutc datetime datetimeutc picktime arrivaltime timestamp dt t0", ranked=True
+)
 _EVENT_TEXTS = {
     "event_id": _ID,
     "flags": Column("flags"),
     "grade": Column("grade"),
     "model_version": Column("modelversion"),
     "locator": Column("locator"),
+    "stage": Column("stage stagename stagenumber stageno"),
 }
 _EVENT_NUMBERS = {
     name: Column(plain_key(name[:-2]), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})
     for name in EVENT_COLUMNS
     if name not in (*_EVENT_TEXTS, "time")
 }
+_EVENT_NUMBERS |= {  # as other programs name them
+    **{f"{axis}_m": replace(PLACE_COLUMNS[axis], ranked=True) for axis in AXES},
+    "mw": Column("mw momentmagnitude momentmag magnitudemw", {}, ranked=True),
+    "ml": Column("ml localmagnitude magnitudeml", {}, ranked=True),
+    "magnitude": Column("magnitude mag", {}, ranked=True),  # of a kind that is not stated
+}
+_MOTION_TEXTS = {name: Column(plain_key(name)) for name in ("motion_id", "end", "state", "station", "event_id")}
+_MOTION_NUMBERS = {name: Column(plain_key(name), {}) for name in ("pgv_m_s", "receivers")}
 _PICK_TEXTS = {
     "event_id": _ID,
     "station": Column("station receiver level sta"),
@@ -97,3 +111,13 @@ def read_catalogue(path: Path) -> list[Row]:
         for row in rows
     ]
     return sorted(rows, key=lambda row: row["time"])
+
+
+def read_motions(path: Path) -> list[Row]:
+    """The strong motions that are kept beside a catalogue, if any are. Raises FracboxError."""
+    folder = path if path.is_dir() else path.parent
+    if (folder / MOTIONS).is_file():
+        return stored_events(folder / MOTIONS, key="motion_id")
+    if not (folder / "motions.csv").is_file():
+        return []
+    return _rows(folder / "motions.csv", _MOTION_TEXTS, _MOTION_NUMBERS, ("motion_id", "state"))[1]

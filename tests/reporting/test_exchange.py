@@ -4,10 +4,10 @@ import obspy
 import pytest
 from lxml import etree
 
-from calibration.exchange.reading import read_catalogue
-from calibration.scoring import Comparison
 from edge.service.store.csv_files import write_catalogue
 from edge.site.geography import to_globe
+from reporting.exchange.reading import read_catalogue
+from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 
 LATE = "2026-12-31T23:59:59.999500Z"

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save
 from edge.site.channels import COMPONENTS
 from edge.site.site import Site
 from edge.site.velocity import PHASES
 from edge.stages.conditioning.traces import Traces
+from reporting.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save
 
 
 def plot_site(site: Site, traces: Traces | None, path: Path) -> Path:

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
-from calibration.plots.canvas import PHASE_COLOURS, draw_view, new_figure, save
 from calibration.shots.calibrate import Calibration
 from edge.site.velocity import PHASES
+from reporting.plots.canvas import PHASE_COLOURS, draw_view, new_figure, save
 
 _COLUMNS = 10
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from calibration.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save
-from calibration.scoring import Comparison, position
 from edge.rows import Row, covariance
 from edge.site.site import Site
 from edge.site.velocity import PHASES
 from firmware_bridge.frames import NS, from_iso
+from reporting.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save
+from reporting.scoring import Comparison, position
 
 _NINETY_PERCENT = 2.146  # standard deviations, in two dimensions
 _MOST_ELLIPSES = 500

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.plots.canvas import PHASE_COLOURS, new_figure, save
 from edge.rows import Row, summary
 from edge.site.velocity import PHASES
 from edge.stages.picking.gather import Gather
 from firmware_bridge.frames import NS, from_iso
+from reporting.plots.canvas import PHASE_COLOURS, new_figure, save
 
 _COMPONENT_COLOURS = ("#7a9e3b", "#c98a2b", "#222222")
 

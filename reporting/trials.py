@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from calibration.scoring import Comparison, tolerance_for
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import as_surveyed
 from calibration.traveltimes.cache import site_tables
@@ -14,6 +13,7 @@ from edge.pipeline import Pipeline
 from edge.rows import event_row
 from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged
+from reporting.scoring import Comparison, tolerance_for
 
 
 def trial(

@@ -1,0 +1,87 @@
+"""Putting a room together: live on a broker, or around a finished catalogue."""
+
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from calibration.sitefile.load import load_site
+from control_room.fleet.dossiers import FINISHED_BOX, take_in
+from control_room.fleet.fetcher import Fetcher, FolderFetcher
+from control_room.fleet.ledger import Ledger
+from control_room.fleet.listener import Listener
+from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.store import FILE, Fleet
+from control_room.room import Live, Room
+from control_room.watch.alarms import Alarms
+from control_room.watch.keeper import Keeper
+from control_room.watch.webhook import Webhook
+from edge.inference.pickers import Pickers
+from edge.service.mqtt.broker import Broker
+from edge.service.state import CATALOGUE, EVENTS, locked
+from edge.service.store.catalogue import stored_versions
+from edge.site.outline import outline
+from reporting.dossier import Papers, read_dossier, with_papers
+from reporting.stages.study import Dossier
+
+Work = Callable[[threading.Event], None]  # a thread's, until the event is set
+
+
+@dataclass(frozen=True)
+class Order:
+    """What the user has asked for. With no `broker`, `folder` is a finished catalogue or an earlier room's state."""
+
+    folder: Path
+    broker: Broker | None
+    papers: Papers
+    webhook: str | None
+    quorum: int
+
+
+def _given(fleet: Fleet, papers: Papers) -> Dossier:
+    """The events so far, or else the present, settle the order of the dates in pump files."""
+    events = fleet.events()
+    dossier = with_papers(Dossier("", events), papers, None if events else time.time_ns())
+    return replace(dossier, events=())
+
+
+def _own_fleet(stack: ExitStack, folder: Path) -> Fleet:
+    stack.enter_context(locked(folder))
+    return stack.enter_context(closing(Fleet(folder)))
+
+
+def _live(stack: ExitStack, order: Order, broker: Broker, pickers: Pickers) -> tuple[Room, list[Work]]:
+    fleet = _own_fleet(stack, order.folder)
+    given, pumps, ledger = _given(fleet, order.papers), PumpShelf(fleet), Ledger(fleet)
+    webhook = Webhook(order.webhook, fleet, ledger) if order.webhook else None
+    alarms = Alarms(fleet, ledger, webhook.send if webhook else lambda *_: None)
+    keeper, fetcher = Keeper(fleet, ledger, alarms), Fetcher(broker, fleet)
+    live = Live(Listener(broker, fleet, pumps, keeper.see), keeper, alarms, ledger, webhook)
+    works: list[Work] = [live.listener.listen_until, fetcher.sample_until]
+    works += [webhook.deliver_until] if webhook else []
+    return Room(fleet, pumps, fetcher, pickers, order.quorum, given, live), works
+
+
+def _finished(stack: ExitStack, order: Order, pickers: Pickers) -> Room:
+    """Nothing is written beside the catalogue."""
+    dossier = with_papers(read_dossier(order.folder), order.papers)
+    fleet = _own_fleet(stack, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fracbox-"))))
+    of_a_box = (order.folder / CATALOGUE).is_file()
+    take_in(fleet, dossier.name, stored_versions(order.folder / CATALOGUE) if of_a_box else dossier.events)
+    if order.papers.site:
+        fleet.describe(dossier.name, FINISHED_BOX, outline(load_site(order.papers.site)).model_dump(mode="json"))
+    given = replace(dossier, events=(), motions=[row | {"box": FINISHED_BOX} for row in dossier.motions])
+    return Room(fleet, PumpShelf(fleet), FolderFetcher(order.folder / EVENTS, fleet), pickers, 1, given, None)
+
+
+def open_room(stack: ExitStack, order: Order, pickers: Pickers) -> tuple[Room, list[Work]]:
+    """The room, and the work of its threads, of which the first hears the boxes. Raises FracboxError."""
+    if order.broker:
+        return _live(stack, order, order.broker, pickers)
+    if not (order.folder / FILE).is_file():
+        return _finished(stack, order, pickers), []
+    fleet = _own_fleet(stack, order.folder)
+    return Room(fleet, PumpShelf(fleet), FolderFetcher(None, fleet), pickers, 1, _given(fleet, order.papers), None), []

@@ -1,0 +1,68 @@
+"""The parts of a control room, as the routes see them."""
+
+import threading
+from dataclasses import dataclass, field
+
+from control_room.fleet.dossiers import site_dossier
+from control_room.fleet.fetcher import Fetcher, FolderFetcher
+from control_room.fleet.ledger import Ledger
+from control_room.fleet.listener import Listener
+from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.store import Fleet
+from control_room.watch.alarms import Alarms
+from control_room.watch.keeper import Keeper
+from control_room.watch.webhook import Webhook
+from edge.inference.pickers import Pickers
+from edge.rows import Row
+from firmware_bridge.errors import FracboxError
+from reporting.stages.study import Dossier, Study
+
+
+@dataclass(frozen=True)
+class Live:
+    """The parts that a room has only with a broker."""
+
+    listener: Listener
+    keeper: Keeper
+    alarms: Alarms
+    ledger: Ledger
+    webhook: Webhook | None
+
+
+@dataclass(frozen=True)
+class Room:
+    """`given` is what files on the command line have added: to its own site, or if it has no name, to all."""
+
+    fleet: Fleet
+    pumps: PumpShelf
+    fetcher: Fetcher | FolderFetcher
+    pickers: Pickers
+    quorum: int
+    given: Dossier
+    live: Live | None
+    _studies: dict[str, tuple[int, Study]] = field(default_factory=dict)
+    _studying: threading.Lock = field(default_factory=threading.Lock)
+
+    def sites(self) -> list[str]:
+        """In order."""
+        return sorted({*self.fleet.sites(), self.given.name} - {""})
+
+    def boxes(self) -> list[Row]:
+        """Each one's status and light."""
+        return self.live.listener.boxes() if self.live else []
+
+    def faults(self) -> list[str]:
+        """Of the room itself."""
+        parts = (self.live.ledger, self.live.webhook) if self.live else ()
+        return [part.error for part in parts if part and part.error]
+
+    def study(self, site: str) -> Study:
+        """It is made anew only when something has changed. Raises FracboxError."""
+        if site not in self._studies and site not in self.sites():
+            raise FracboxError(f"no site is called {site!r}")
+        with self._studying:
+            change = self.fleet.changes[site]
+            if site not in self._studies or self._studies[site][0] != change:
+                given = self.given if self.given.name in (site, "") else None
+                self._studies[site] = change, Study(site_dossier(self.fleet, self.pumps, site, given))
+            return self._studies[site][1]

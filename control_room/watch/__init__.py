@@ -1,0 +1,1 @@
+"""Keeping watch: alarms, the record of each box's light and health, and the webhook."""

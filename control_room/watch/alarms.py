@@ -1,0 +1,67 @@
+"""Alarms, which stand until somebody acknowledges them, whatever the light does meanwhile."""
+
+import json
+import threading
+import time
+from collections.abc import Callable
+
+from control_room.fleet.ledger import Ledger, stored_alarms
+from control_room.fleet.store import Fleet
+from edge.rows import Row
+from firmware_bridge.errors import FracboxError
+from firmware_bridge.frames import iso
+
+KINDS = ("red", "amber", "silent", "unknown")  # the most urgent first
+ALARM_COLUMNS = ("number", "raised", "site", "box", "kind", "reason", "event_id", "times", "last", "acknowledged", "by")
+
+
+class Alarms:
+    """Safe across threads. `tell` hears of each one that is raised or acknowledged."""
+
+    def __init__(self, fleet: Fleet, ledger: Ledger, tell: Callable[[str, Row], None]) -> None:
+        self._ledger, self._tell, self._lock = ledger, tell, threading.Lock()
+        stored = stored_alarms(fleet)
+        self._standing = {alarm["number"]: alarm for alarm in stored if not alarm["acknowledged"]}
+        self._last_number = max((alarm["number"] for alarm in stored), default=0)
+
+    def standing(self) -> list[Row]:
+        """Those that nobody has acknowledged, the most urgent first."""
+        with self._lock:
+            return sorted(self._standing.values(), key=lambda alarm: (KINDS.index(alarm["kind"]), -alarm["number"]))
+
+    def sound(self, site: str, box: str, kind: str, reason: str, event_id: str | None) -> None:
+        """Raise one. If the box has one of this kind standing, that counts another time instead."""
+        now = iso(time.time_ns())
+        with self._lock:
+            same = (
+                its for its in self._standing.values() if (its["site"], its["box"], its["kind"]) == (site, box, kind)
+            )
+            if (alarm := next(same, None)) is None:
+                self._last_number += 1
+                alarm = dict.fromkeys(ALARM_COLUMNS)
+                alarm |= {
+                    "number": self._last_number,
+                    "raised": now,
+                    "site": site,
+                    "box": box,
+                    "kind": kind,
+                    "times": 0,
+                }
+            alarm = alarm | {"reason": reason, "event_id": event_id, "times": alarm["times"] + 1, "last": now}
+            self._standing[alarm["number"]] = alarm
+            self._keep("raised", alarm)
+
+    def acknowledge(self, number: int, times: int, name: str) -> None:
+        """Of the alarm as it was seen, raised so many `times`. Raises FracboxError if it has moved on."""
+        with self._lock:
+            if number not in self._standing:
+                raise FracboxError("this alarm has already been acknowledged")
+            if self._standing[number]["times"] != times:
+                raise FracboxError("this alarm has just been raised again; read it, and acknowledge it anew")
+            self._keep("acknowledged", self._standing.pop(number) | {"acknowledged": iso(time.time_ns()), "by": name})
+
+    def _keep(self, action: str, alarm: Row) -> None:
+        self._ledger.write(
+            "INSERT OR REPLACE INTO alarms VALUES (?, ?, ?)", alarm["number"], alarm["site"], json.dumps(alarm)
+        )
+        self._tell(action, alarm)

@@ -1,0 +1,97 @@
+"""Posting alarms to another system."""
+
+import json
+import logging
+import threading
+import time
+import uuid
+from dataclasses import dataclass
+
+import urllib3
+
+from control_room.fleet.ledger import Ledger
+from control_room.fleet.store import Fleet
+from edge.rows import Row
+from firmware_bridge.errors import LinkError
+from firmware_bridge.frames import NS, from_iso, iso
+
+log = logging.getLogger("fracbox")
+_TIMEOUT_S = 10.0
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0
+_GIVE_UP_NS = 24 * 3600 * NS
+
+
+def checked_address(address: str) -> str:
+    """Raises LinkError. The address may hold a secret, so no message repeats it."""
+    try:
+        parts = urllib3.util.parse_url(address)
+    except urllib3.exceptions.LocationParseError:
+        parts = urllib3.util.Url()
+    if parts.scheme not in ("http", "https") or not parts.host or parts.auth:
+        raise LinkError("--webhook: write https://HOST/PATH or http://HOST/PATH, with no user name or password")
+    return address
+
+
+@dataclass
+class _Delivery:
+    payload: Row
+    due_at: float = 0.0
+    retry_s: float = _FIRST_RETRY_S
+
+
+class Webhook:
+    """Each message is kept, also across a restart, until it is answered with success or is a day old.
+
+    Each has its own pause, so one that is refused holds up no other.
+    """
+
+    def __init__(self, address: str, fleet: Fleet, ledger: Ledger) -> None:
+        self._address, self._ledger = address, ledger
+        stored = fleet.query("SELECT id, payload FROM deliveries ORDER BY rowid")
+        self._waiting = {name: _Delivery(json.loads(payload)) for name, payload in stored}
+        self._fault = ""
+
+    @property
+    def error(self) -> str | None:
+        """While messages wait after a failure."""
+        return f"the webhook fails ({self._fault}); messages waiting: {len(self._waiting)}" if self._fault else None
+
+    def send(self, action: str, alarm: Row) -> None:
+        """Returns at once."""
+        payload = {"id": uuid.uuid4().hex, "time": iso(time.time_ns()), "action": action, "alarm": alarm}
+        self._ledger.write("INSERT INTO deliveries VALUES (?, ?)", payload["id"], json.dumps(payload))
+        self._waiting[str(payload["id"])] = _Delivery(payload)
+
+    def _post(self, payload: Row) -> str:
+        """Why it failed; empty if it did not."""
+        try:
+            answer = urllib3.request(
+                "POST", self._address, json=payload, timeout=_TIMEOUT_S, retries=False, preload_content=False
+            )
+        except urllib3.exceptions.HTTPError as error:
+            return type(error).__name__
+        answer.close()
+        return "" if 200 <= answer.status < 300 else f"status {answer.status}"
+
+    def _try(self, name: str, delivery: _Delivery) -> None:
+        fault, expired = self._post(delivery.payload), time.time_ns() - from_iso(delivery.payload["time"]) > _GIVE_UP_NS
+        if fault and (expired or fault != self._fault):
+            log.error(
+                "the webhook fails (%s); %s", fault, "a message is given up" if expired else "it will be tried again"
+            )
+        if expired or not fault:
+            del self._waiting[name]
+            self._ledger.write("DELETE FROM deliveries WHERE id = ?", name)
+        delivery.due_at, delivery.retry_s = (
+            time.monotonic() + delivery.retry_s,
+            min(2 * delivery.retry_s, _LONGEST_RETRY_S),
+        )
+        self._fault = (fault or self._fault) if self._waiting else ""
+
+    def deliver_until(self, stop: threading.Event) -> None:
+        """The thread's work. What has not been tried goes first."""
+        while not stop.wait(0.05):
+            waiting = self._waiting.copy()
+            name = min(waiting, key=lambda name: waiting[name].due_at, default=None)
+            if name and waiting[name].due_at <= time.monotonic():
+                self._try(name, waiting[name])

@@ -1,0 +1,149 @@
+"""The page's routes for stages, pumps and the report."""
+
+import math
+import re
+import tempfile
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from fastapi import FastAPI, HTTPException, Query, Response
+from fastapi.responses import HTMLResponse
+from pydantic import Base64Bytes, BaseModel, Field
+
+from calibration.sitefile.treatment import read_stages, stage_key
+from control_room.fleet.dossiers import with_record
+from control_room.room import Room
+from control_room.web.routes.common import Name, as_json
+from edge.rows import Row
+from edge.site.treatment import Stage, Time
+from firmware_bridge.errors import FracboxError
+from reporting.pumps.clock import Clock, Order
+from reporting.pumps.curves import CURVES, Pumps
+from reporting.pumps.files import clock_doubts, read_pumps
+from reporting.stages.sizes import binned
+from reporting.stages.study import Part, Study
+from reporting.units import Style
+
+UPLOAD = "/page/upload"
+_CURVE_POINTS = 2000
+_MS_NS = 1_000_000
+
+
+class _Mark(BaseModel):
+    site: Name
+    name: Name
+    start: Time | None  # None removes it
+
+
+class _Source(BaseModel):
+    site: Name
+    name: Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class _Upload(_Source):
+    kind: Literal["pumps", "stages"]
+    content: Base64Bytes
+    utc_offset_h: float = Field(default=0.0, ge=-14, le=14)
+    dates: Order | None = None
+
+
+def _described(study: Study, part: Part) -> Row:
+    span_ms = [time_ns / _MS_NS for time_ns in part.span_ns] if part.span_ns else None
+    return part.figures() | {"heading": asdict(study.heading(part)), "span_ms": span_ms}
+
+
+def _growth(part: Part) -> Row:
+    volume_m3, moment_n_m = part.growth()
+    middles, counts = binned(part.cloud.magnitude)
+    return {
+        "name": part.name,
+        "time_ms": part.cloud.time_ns // _MS_NS,
+        "volume_m3": volume_m3.round(2),
+        "moment_n_m": moment_n_m.round(),
+        "distance_m": part.distance_m().round(1),
+        "bins": middles,
+        "counts": counts,
+        "law": asdict(part.law) if part.law else None,
+    }
+
+
+def _take_file(room: Room, upload: _Upload, path: Path) -> list[str]:
+    """Gives sentences on how it was read. Raises FracboxError."""
+    if upload.kind == "stages":
+        stages = [stage for stage in read_stages(path, None) if stage.start]
+        for stage in stages:
+            room.fleet.mark(upload.site, stage)
+        return [f"{path.name}: {len(stages)} stages."]
+    events_ns = room.study(upload.site).cloud.time_ns
+    clock = Clock(
+        upload.dates, upload.utc_offset_h, "choose the order of its dates", "give those hours and load it again"
+    )
+    pumps, notes = read_pumps(path, clock, events_ns if len(events_ns) else np.array([time.time_ns()]))
+    room.pumps.put(upload.site, path.name, pumps)
+    return notes + clock_doubts(pumps, clock, events_ns)
+
+
+def add_routes(app: FastAPI, room: Room) -> None:
+    """All are under /page."""
+
+    @app.get("/page/study")
+    def overview(site: str) -> Response:
+        study = room.study(site)
+        layout, marked = study.dossier.layout, {stage_key(stage.name): stage.name for stage in room.fleet.marks(site)}
+        return as_json(
+            {
+                "parts": [_described(study, part) | {"mark": marked.get(stage_key(part.name))} for part in study.parts],
+                "whole": _described(study, study.whole),
+                "perforations": [{"stage": stage.name, "places": stage.perforations} for stage in study.stages],
+                "wells": layout.wells,
+                "receivers": layout.receivers,
+                "volume_m": layout.volume_m,
+                "motions": [row for row in study.dossier.motions if row["state"] != "explained"],
+                "thresholds": study.dossier.thresholds,
+                "magnitude_type": study.cloud.magnitude_type,
+                "pump_sources": room.pumps.sources(site),
+                "doubts": study.doubts(),
+            }
+        )
+
+    @app.get("/page/pumps")
+    def curves(site: str, start_ms: float = -math.inf, end_ms: float = math.inf) -> Response:
+        pumps = room.study(site).dossier.pumps.between(start_ms * _MS_NS, end_ms * _MS_NS).thinned(_CURVE_POINTS)
+        return as_json({"time_ms": pumps.time_ns // _MS_NS, **dict(zip(CURVES, pumps.values.T.round(4), strict=True))})
+
+    @app.get("/page/growth")
+    def growth(site: str, stage: str | None = None) -> Response:
+        """Of a stage; with none named, of the last that has events."""
+        parts = room.study(site).parts
+        named = [part for part in parts if part.name == stage]
+        return as_json(_growth((named or [part for part in parts if part.stage and len(part.cloud)] or parts)[-1]))
+
+    @app.get("/page/report")
+    def report(
+        site: str, only: Annotated[list[str] | None, Query()] = None, units: str = "m", zone: str = "UTC"
+    ) -> Response:
+        from reporting.report.page import render_report
+
+        study = Study(with_record(room.study(site).dossier, room.fleet))
+        return HTMLResponse(render_report(study, Style.named(units, zone), only or ()))
+
+    @app.post("/page/stage")
+    def mark_stage(mark: _Mark) -> None:
+        room.fleet.mark(mark.site, Stage(name=mark.name, start=mark.start))
+
+    @app.post(UPLOAD)
+    def upload(body: _Upload) -> list[str]:
+        with tempfile.TemporaryDirectory(prefix="fracbox-") as folder:
+            path = Path(folder) / (re.sub(r"[^\w .#&()+-]", "_", body.name, flags=re.ASCII).strip(". ") or "file")
+            path.write_bytes(body.content)
+            try:
+                return _take_file(room, body, path)
+            except FracboxError as error:
+                raise HTTPException(422, str(error).replace(f"{folder}/", "")) from None
+
+    @app.post("/page/remove-pumps")
+    def remove_pumps(source: _Source) -> None:
+        room.pumps.put(source.site, source.name, Pumps())

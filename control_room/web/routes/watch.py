@@ -1,0 +1,91 @@
+"""The page's routes for the lights, the alarms and the boxes' health."""
+
+import json
+from collections import defaultdict
+
+from fastapi import FastAPI, HTTPException, Request, Response
+from pydantic import BaseModel
+
+from control_room.fleet.ledger import stored_alarms, stored_lights
+from control_room.fleet.store import Fleet
+from control_room.room import Live, Room
+from control_room.web.routes.common import Name, as_json, name_of
+from edge.rows import Row
+
+_MOST_NOTES, _MOST_LOGGED = 400, 100
+_MS_NS = 1_000_000
+_LATEST_MS = 9e12
+
+
+class _Acknowledgement(BaseModel):
+    number: int
+    times: int
+    name: Name
+
+
+class _Box(BaseModel):
+    site: Name
+    box: Name
+
+
+def _notes(fleet: Fleet, site: str, start_ns: int, end_ns: int) -> dict[str, list[Row]]:
+    """By box, evenly thinned."""
+    inside, values = "FROM notes WHERE site = ? AND time_ns BETWEEN ? AND ?", (site, start_ns, end_ns)
+    ((span_ns,),) = fleet.query(f"SELECT coalesce(max(time_ns) - min(time_ns), 0) {inside}", *values)
+    thinned = f"SELECT box, max(time_ns), note, noise {inside} GROUP BY box, time_ns / ? ORDER BY 2"
+    notes = defaultdict(list)
+    for box, time_ns, note, noise in fleet.query(thinned, *values, span_ns // _MOST_NOTES + 1):
+        notes[box].append(json.loads(note) | json.loads(noise) | {"time_ms": time_ns // _MS_NS})
+    return notes
+
+
+def add_routes(app: FastAPI, room: Room) -> None:
+    """All are under /page."""
+    fleet = room.fleet
+
+    def live() -> Live:
+        if room.live is None:
+            raise HTTPException(409, "this control room has no broker")
+        return room.live
+
+    @app.get("/page/fleet")
+    def overview(request: Request) -> Response:
+        outlines = [
+            {"site": site, "box": box, "receivers": list(outline["receivers"]), "anchored": bool(outline["anchor"])}
+            for (site, box), outline in fleet.outlines().items()
+        ]
+        return as_json(
+            {
+                "live": room.live is not None,
+                "sites": room.sites(),
+                "changes": dict(fleet.changes),
+                "boxes": room.boxes(),
+                "outlines": outlines,
+                "alarms": room.live.alarms.standing() if room.live else [],
+                "faults": room.faults(),
+                "user": name_of(request, ""),
+            }
+        )
+
+    @app.get("/page/health")
+    def health(site: str, start_ms: int = 0, end_ms: int = int(_LATEST_MS)) -> Response:
+        start_ns, end_ns = (int(min(max(ms, 0), _LATEST_MS)) * _MS_NS for ms in (start_ms, end_ms))
+        return as_json(
+            {
+                "notes": _notes(fleet, site, start_ns, end_ns),
+                "alarms": stored_alarms(fleet, site)[-_MOST_LOGGED:],
+                "lights": stored_lights(fleet, site)[-_MOST_LOGGED:],
+            }
+        )
+
+    @app.post("/page/acknowledge")
+    def acknowledge(request: Request, body: _Acknowledgement) -> None:
+        live().alarms.acknowledge(body.number, body.times, name_of(request, body.name))
+
+    @app.post("/page/forget")
+    def forget(body: _Box) -> None:
+        states = {(shown["site"], shown["box"]): shown["status"]["state"] for shown in room.boxes()}
+        if states.get((body.site, body.box)) != "offline":
+            raise HTTPException(409, "only a box that is offline can be taken off the page")
+        live().listener.forget(body.site, body.box)
+        live().keeper.forget(body.site, body.box)

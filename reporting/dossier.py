@@ -1,0 +1,113 @@
+"""All that a report or the page is told of a job, gathered from a crew's files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from calibration.sitefile.load import load_site
+from calibration.sitefile.survey import read_survey
+from calibration.sitefile.table import LENGTH, Column, Table
+from calibration.sitefile.treatment import Bore, read_stages
+from edge.service.state import HISTORY
+from edge.service.store.history import read_history
+from edge.site.outline import outline
+from edge.site.site import Site
+from firmware_bridge.errors import SiteError
+from reporting.exchange.reading import read_catalogue, read_motions
+from reporting.pumps.clock import Clock
+from reporting.pumps.curves import Pumps
+from reporting.pumps.files import clock_doubts, read_pumps
+from reporting.stages.cloud import Cloud
+from reporting.stages.layout import Layout
+from reporting.stages.record import Spell, spells_of
+from reporting.stages.study import Dossier
+
+_COVERAGE = {"start": Column("start"), "end": Column("end"), "coverage": Column("coverage", {})}
+
+
+@dataclass(frozen=True)
+class Papers:
+    """The files that may go with a catalogue."""
+
+    site: Path | None = None
+    well: Path | None = None  # a survey
+    wellhead: tuple[float, float, float] = (0.0, 0.0, 0.0)  # in metres
+    perforations: Path | None = None
+    stages: Path | None = None
+    pumps: Sequence[Path] = ()
+    clock: Clock = field(default_factory=Clock)
+
+
+def _spells(folder: Path) -> list[Spell]:
+    """A box keeps its history, and `process` writes when it had samples. Raises FracboxError."""
+    if not (folder / "coverage.csv").is_file():
+        return spells_of(read_history(folder / HISTORY))
+    table = Table(folder / "coverage.csv", _COVERAGE, may_be_empty=True)
+    rows = zip(table.times("start"), table.times("end"), table.numbers("coverage").tolist(), strict=True)
+    return [Spell(start_ns or 0, end_ns or 0, coverage=share) for start_ns, end_ns, share in rows]
+
+
+def read_dossier(catalogue: Path) -> Dossier:
+    """From a results folder, a box's state folder or any program's table of events. Raises FracboxError."""
+    events, folder = read_catalogue(catalogue), catalogue if catalogue.is_dir() else catalogue.parent
+    usual_name = catalogue.is_dir() or catalogue.stem == "events"
+    name = next(
+        (row["site"] for row in events if row.get("site")), folder.resolve().name if usual_name else catalogue.stem
+    )
+    source = f"{catalogue.resolve().name}: {len(events):,} events."
+    return Dossier(name, events, motions=read_motions(catalogue), spells=_spells(folder), sources=[source])
+
+
+def _bore(papers: Papers, site: Site | None, bare_m: float) -> Bore | None:
+    """The well that the tables of stages are measured along. Raises SiteError."""
+    if papers.well:
+        survey = read_survey(papers.well, bare_m, anchor=site.settings.anchor if site else None)
+        return Bore(papers.well.stem, survey, papers.wellhead)
+    if papers.perforations:
+        raise SiteError(f"{papers.perforations}: measured depths need the well's survey; give it with --well")
+    return None
+
+
+def _layout(papers: Papers, site: Site | None) -> Layout:
+    """Raises SiteError."""
+    bare_m = LENGTH[site.settings.length_unit] if site else 1.0
+    bore = _bore(papers, site, bare_m)
+    stages = [
+        stage for path in (papers.perforations, papers.stages) if path for stage in read_stages(path, bore, bare_m)
+    ]
+    given = Layout({bore.name: bore.path()} if bore else {}, stages=tuple(stages))
+    return Layout.of_outline(outline(site).model_dump()) | given if site else given
+
+
+def _pump_files(paths: Sequence[Path]) -> list[Path]:
+    """A folder stands for the tables in it."""
+    tables = (".csv", ".txt", ".tsv", ".xlsx")
+    listed = [
+        sorted(p for p in path.iterdir() if p.suffix.lower() in tables) if path.is_dir() else [path] for path in paths
+    ]
+    return [path for its in listed for path in its]
+
+
+def with_papers(dossier: Dossier, papers: Papers, about_ns: int | None = None) -> Dossier:
+    """With the site, the well, the stages and the pumps that the files add. Raises FracboxError.
+
+    `about_ns` is a time of the job, which stands in for the events where there are none yet.
+    """
+    site = load_site(papers.site) if papers.site else None
+    events_ns = Cloud.of(dossier.events).time_ns
+    times_ns = events_ns if about_ns is None else np.array([about_ns])
+    read = [read_pumps(path, papers.clock, times_ns) for path in _pump_files(papers.pumps)]
+    pumps = Pumps.joined([its for its, _ in read])
+    files = {"site": papers.site, "survey": papers.well, "perforations": papers.perforations, "stages": papers.stages}
+    sources = [f"{path.name}: the {what}." for what, path in files.items() if path]
+    return replace(
+        dossier,
+        name=site.settings.name if site else dossier.name,
+        layout=dossier.layout | _layout(papers, site),
+        pumps=Pumps.joined([pumps, dossier.pumps]),
+        thresholds=site.settings.traffic_light.model_dump() if site else dossier.thresholds,
+        sources=[*dossier.sources, *sources, *(note for _, notes in read for note in notes)],
+        doubts=[*dossier.doubts, *clock_doubts(pumps, papers.clock, events_ns)],
+    )

@@ -1,0 +1,1 @@
+"""The pumps' curves, from a service company's files or live."""

@@ -1,0 +1,106 @@
+"""The times in a pump file. Loggers write dates in any order and name no zone, so the events must bear them out."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+import numpy as np
+
+from calibration.sitefile.table import Table
+from firmware_bridge.files import stamps
+from firmware_bridge.frames import NS
+
+Order = Literal["day first", "month first", "year first"]
+ORDERS: tuple[Order, ...] = ("day first", "month first", "year first")
+_HOUR_NS = 3600 * NS
+_NEAR_NS = 36 * _HOUR_NS  # of the events, for a reading of the dates to be the one that is meant
+_WHOLE_DATE = r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d{1,4}"
+_DATE_AND_TIME = re.compile(rf"({_WHOLE_DATE})[T\s:,_-]+(\d{{1,2}}:\d\d.*)")
+_YEARS = range(1971, 2200)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What the user has said of a pump file's times, and how they can say more."""
+
+    order: Order | None = None
+    utc_offset_h: float = 0.0
+    order_mend: str = "give --dates"
+    offset_mend: str = "give --pump-utc-offset"
+
+
+def _day(text: str, order: Order) -> date:
+    """Raises ValueError."""
+    if order != "year first" or re.search(r"\d{4}|[a-zA-Z]", text):
+        day = stamps.read_date(text, None if order == "year first" else order)
+    else:
+        year, month, day_of_month = map(int, re.findall(r"\d+", text))
+        day = date(stamps.full_year(year), month, day_of_month)
+    if day.year not in _YEARS:
+        raise ValueError
+    return day
+
+
+def _split(table: Table, cells: Sequence[str], clock: Clock) -> tuple[list[str], np.ndarray]:
+    """Each row's date as it is written, and the nanoseconds from that date's midnight in UTC."""
+    dates, times_ns = [], []
+    for line, cell in zip(table.lines, cells, strict=True):
+        found = _DATE_AND_TIME.fullmatch(cell)
+        try:
+            time_ns, _, zone = stamps.read_time(found[2] if found else "")
+        except ValueError:
+            raise table.error(f"{cell!r} is no date with a time; write it as 2026-03-14 23:59:26", line) from None
+        ahead_ns = stamps.read_zone(zone)
+        dates.append(found[1] if found else "")
+        times_ns.append(time_ns - (round(clock.utc_offset_h * _HOUR_NS) if ahead_ns is None else ahead_ns))
+    return dates, np.array(times_ns, np.int64)
+
+
+def _readings(dates: Sequence[str], of_day_ns: np.ndarray, clock: Clock) -> dict[Order, np.ndarray]:
+    """The rows' times by each order in which all the dates are in the calendar, without repeats."""
+    readings: dict[Order, np.ndarray] = {}
+    for order in [clock.order] if clock.order else ORDERS:
+        with suppress(ValueError):
+            midnight_ns = {text: stamps.midnight_ns(_day(text, order)) for text in set(dates)}
+            time_ns = np.array([midnight_ns[text] for text in dates]) + of_day_ns
+            if not any(np.array_equal(time_ns, known) for known in readings.values()):
+                readings[order] = time_ns
+    return readings
+
+
+def _near(time_ns: np.ndarray, events_ns: np.ndarray) -> bool:
+    """Whether any event is near the first row, and any near the last."""
+    return all((np.abs(events_ns - its) < _NEAR_NS).any() for its in (time_ns[0], time_ns[-1]))
+
+
+def read_times(table: Table, clock: Clock, events_ns: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Each row's time in UTC, and what had to be assumed. Raises SiteError."""
+    cells = table.texts("time" if "time" in table or "date" not in table else "date")
+    if "date" in table and not _DATE_AND_TIME.fullmatch(cells[0]):
+        days = [text.removesuffix("T00:00:00") for text in table.texts("date")]  # as a workbook gives a date
+        cells = [f"{day} {time}" for day, time in zip(days, cells, strict=True)]
+    dates, of_day_ns = _split(table, cells, clock)
+    readings = _readings(dates, of_day_ns, clock)
+    if not readings:
+        how = f"with the {clock.order}" if clock.order else "in any one order"
+        raise table.error(f"its dates, from {dates[0]!r} to {dates[-1]!r}, are not all in the calendar {how}")
+    if len(readings) == 1:
+        return next(iter(readings.values())), None
+    fitting = [order for order, time_ns in readings.items() if _near(time_ns, events_ns)]
+    if len(fitting) != 1:
+        choices = " or ".join(f'"{order}"' for order in readings)
+        raise table.error(f"its date {dates[0]!r} could be {choices}, and the events do not tell; {clock.order_mend}")
+    return readings[fitting[0]], f"Its dates are read with the {fitting[0]}, since only that fits the events."
+
+
+def hours_astray(pumping_ns: np.ndarray, events_ns: np.ndarray) -> int | None:
+    """The whole hours by which the pumps' clock seems ahead, if far more events would then fall in the pumping."""
+    if not (len(pumping_ns) and len(events_ns)):
+        return None
+    quarter_ns = _HOUR_NS // 4
+    quarters, shifts_h = np.unique(pumping_ns // quarter_ns), sorted(range(-14, 15), key=abs)
+    met = [np.isin((events_ns + hours * _HOUR_NS) // quarter_ns, quarters).sum() for hours in shifts_h]
+    return shifts_h[int(np.argmax(met))] if max(met) > 1.5 * met[0] + 5 else None

@@ -1,0 +1,1 @@
+"""The stage report: one page of HTML that needs no other file."""
