@@ -64,10 +64,12 @@ def fit(
     rate: float = 3e-3,
     report: Callable[[Progress], None] = lambda _: None,
     held_out: Callable[[], float] | None = None,
+    clock: Callable[[], float] = time.monotonic,
 ) -> Progress:
     """Train until `minutes` are spent in all, going on from `checkpoint` if it exists.
 
     With `held_out`, which gives the loss on data that is not trained on, the weights that do best there are kept.
+    The minutes pass on `clock`, which gives seconds.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     torch.set_flush_denormal(True)
@@ -100,7 +102,7 @@ def fit(
             progress.held_out_loss = loss
             best.update(deepcopy(network.state_dict()))
 
-    began, saved_at, half = time.monotonic() - progress.seconds, progress.seconds, _fast_bfloat16(device)
+    began, saved_at, half = clock() - progress.seconds, progress.seconds, _fast_bfloat16(device)
     core_began, trials = time.process_time() - progress.core_seconds, min(_TRIALS, math.ceil(minutes))
     while (done := progress.seconds / (60 * minutes)) < 1:
         network.zero_grad()
@@ -111,7 +113,7 @@ def fit(
             optimiser.step(rate * min((progress.steps + 1) / 60, 1.0, (1 - done) / 0.7 + 0.01))
             progress.steps += 1
             progress.loss += (loss.item() - progress.loss) / min(progress.steps, 200)
-        progress.seconds = time.monotonic() - began
+        progress.seconds = clock() - began
         progress.core_seconds = time.process_time() - core_began
         if held_out and int(trials * progress.seconds / (60 * minutes)) > int(trials * done):
             try_out(held_out)
