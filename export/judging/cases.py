@@ -2,6 +2,9 @@
 
 import tempfile
 from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
@@ -12,18 +15,21 @@ from edge.events import Event
 from edge.inference.judge import Evidence
 from edge.inference.pickers import Pickers
 from edge.pipeline import Pipeline
+from edge.rows import Row
 from edge.site.array import Array
 from edge.site.site import Receivers
+from edge.site.velocity import PHASES
 from edge.stages.association.tracking import TrackAssociator
 from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged, misplaced_beyond_m, with_position
 from edge.stages.picking.picker import Picked
 from export.judging.scenes import Scene
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS, Frame, from_iso
 from reporting.scoring import position
 
 _SAME_WAVE = 14  # network samples between a pick and a true arrival
 _OF_TWO_EVENTS = 0.3  # of the picks, that belong to another event
+_BAND_FACTORS = (0.5, 0.7, 1.0, 1.25)  # a real record is seen at so many time scales
 
 
 class Case(TypedDict):
@@ -38,12 +44,9 @@ class Case(TypedDict):
 class _Truth:
     """A referee that knows the scene, so that every candidate has the past that a faultless judge would leave it."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene, self._found = scene, list[int]()
-        times_ns = [[from_iso(pick["time"]) for pick in row["picks"]] for row in scene.simulation.truth]
-        self._arrivals_ns = np.reshape(times_ns, (-1, len(scene.believed.receivers.names), 2)).transpose(
-            0, 2, 1
-        )  # events, phases, receivers
+    def __init__(self, number: int, arrivals_ns: np.ndarray) -> None:
+        """`arrivals_ns` (events, 2, receivers) are NaN where they are not known."""
+        self._number, self._arrivals_ns, self._found = number, arrivals_ns, list[int]()
         self.cases: list[Case] = []
         self._unplaced: deque[tuple[Case, int]] = deque()  # the real ones, with their sources
 
@@ -62,21 +65,19 @@ class _Truth:
 
     def __call__(self, evidence: Evidence, picked: Picked, traces: Traces) -> float:
         source = self._source(picked, traces)
-        self.cases.append(
-            Case(scene=self._scene.simulation.seed, evidence=evidence, real=source is not None, misplaced=None)
-        )
+        self.cases.append(Case(scene=self._number, evidence=evidence, real=source is not None, misplaced=None))
         if source is not None:
             self._found.append(source)
             self._unplaced.append((self.cases[-1], source))
         return float(source is not None)
 
-    def see_placed(self, event: Event, judged: Judged, _traces: Traces) -> None:
+    def see_placed(self, scene: Scene, event: Event, judged: Judged, _traces: Traces) -> None:
         """Add to the next real case where its event was put."""
         case, source = self._unplaced.popleft()
         if event.position_m is None:
             return
-        place_m, true_m = np.array(event.position_m), position(self._scene.simulation.truth[source])
-        distance_m = self._scene.believed.receivers.mean_distance_m(place_m)
+        place_m, true_m = np.array(event.position_m), position(scene.simulation.truth[source])
+        distance_m = scene.believed.receivers.mean_distance_m(place_m)
         located = with_position(judged.evidence, np.array(event.covariance_m2), distance_m, "edge" in event.flags)
         case["evidence"] = located
         case["misplaced"] = bool(np.linalg.norm(place_m - true_m) > misplaced_beyond_m(distance_m))
@@ -92,11 +93,46 @@ def scene_pipeline(scene: Scene, pickers: Pickers) -> Pipeline:
         return Pipeline.at_site(site, site_tables(site, Path(cache)), pickers)
 
 
-def cases_of(scene: Scene, pickers: Pickers) -> list[Case]:
-    """Every candidate that reaches the judge."""
-    pipeline, truth = scene_pipeline(scene, pickers), _Truth(scene)
+def _arrivals_ns(events: Sequence[Sequence[Row]], names: Sequence[str]) -> np.ndarray:
+    """Of each event's picks, by event, phase and receiver."""
+    arrivals_ns = np.full((len(events), 2, len(names)), np.nan)
+    for event, picks in enumerate(events):
+        for pick in (pick for pick in picks if pick["station"] in names):
+            arrivals_ns[event, PHASES.index(pick["phase"]), names.index(pick["station"])] = from_iso(pick["time"])
+    return arrivals_ns
+
+
+def _judged_by(truth: _Truth, pipeline: Pipeline, frames: Iterable[Frame]) -> list[Case]:
     pipeline.skip_second_looks()
-    pipeline.referee, pipeline.observer = truth, truth.see_placed
-    list(pipeline.feed(scene.simulation.frames()))
+    pipeline.referee = truth
+    list(pipeline.feed(frames))
     list(pipeline.finish())
     return truth.cases
+
+
+def cases_of(scene: Scene, pickers: Pickers) -> list[Case]:
+    """Every candidate that reaches the judge."""
+    events = [row["picks"] for row in scene.simulation.truth]
+    truth = _Truth(scene.simulation.seed, _arrivals_ns(events, scene.believed.receivers.names))
+    pipeline = scene_pipeline(scene, pickers)
+    pipeline.observer = partial(truth.see_placed, scene)
+    return _judged_by(truth, pipeline, scene.simulation.frames())
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A stretch of real recording in which every event has been picked."""
+
+    array: Array
+    frames: Sequence[Frame]
+    events: Sequence[Sequence[Row]]  # the picks of each
+
+
+def real_cases(labelled: Labelled, number: int, pickers: Pickers) -> list[Case]:
+    """Its candidates with no site, in the given band and in some slower and faster ones."""
+    cases, (low_hz, high_hz) = [], labelled.array.band_hz
+    for factor in _BAND_FACTORS:
+        array = replace(labelled.array, band_hz=(factor * low_hz, factor * high_hz))
+        truth = _Truth(number, _arrivals_ns(labelled.events, array.receivers.names))
+        cases += _judged_by(truth, Pipeline(array, TrackAssociator(), None, pickers), labelled.frames)
+    return cases

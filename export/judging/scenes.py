@@ -31,6 +31,8 @@ _PAIRS, _PAIR_EVERY = 9, 650.0
 _SPIKES, _SPIKED = 60, 7000.0  # so many, in so long
 _DECOYS, _DECOY_EVERY = 28, 450.0
 _LOUDEST_CODA = 0.55
+_WIDE_DEPTH_CYCLES = (30.0, 130.0)  # of the top of the band, that P takes to come straight up
+_WIDE_APERTURE = (1.2, 4.0)  # over the depth
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,20 @@ def random_scene(seed: int) -> Scene:
     """One site with a few events."""
     rng = np.random.default_rng([seed, 4])
     located = rng.random() > _NO_SITE_SHARE
-    plan = _plan(located, rng)
+    return _rough_scene(_plan(located, rng), located, seed, rng)
+
+
+def wide_scene(seed: int) -> Scene:
+    """A sparse network that is wider than its events are deep, so that a wave takes long to cross it and fades."""
+    rng = np.random.default_rng([seed, 8])
+    plan, stations = random_plan(rng), int(rng.integers(6, 21))
+    depth_m = plan.vp_m_s * log_uniform(rng, *_WIDE_DEPTH_CYCLES) / plan.band_hz[1]
+    spacing_m = depth_m * log_uniform(rng, *_WIDE_APERTURE) / np.sqrt(stations)
+    plan = replace(plan, layout="surface", levels=stations, distance_m=depth_m, spacing_m=spacing_m)
+    return _rough_scene(replace(plan, q=log_uniform(rng, 150, 900)), rng.random() > _NO_SITE_SHARE / 2, seed, rng)
+
+
+def _rough_scene(plan: Plan, located: bool, seed: int, rng: np.random.Generator) -> Scene:
     site = make_site(plan, seed)
     count, rate_hz = len(site.receivers.names), Array.of_site(site).rate_hz
     roughness = log_uniform(rng, 0.5, 6) if plan.layout == "surface" else log_uniform(rng, 0.05, 1.2)

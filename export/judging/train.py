@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,14 @@ from typing import Any
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_judge
-from export.judging.cases import cases_of
+from export.judging.cases import Labelled, cases_of, real_cases
 from export.judging.fit import fit_judge
-from export.judging.scenes import Scene, decoy_scene, electrical_scene, random_scene, swarm_scene
+from export.judging.scenes import Scene, decoy_scene, electrical_scene, random_scene, swarm_scene, wide_scene
 from export.training.request import Request, claim_checkpoints
 from firmware_bridge.errors import ModelError
 
 _FEWEST = 10  # false candidates, and real ones that were located
-_KINDS = (random_scene, swarm_scene, random_scene, electrical_scene, decoy_scene)
+_KINDS = (random_scene, swarm_scene, random_scene, electrical_scene, decoy_scene, wide_scene)
 _SCENES_PER_SEED = 100_000
 
 
@@ -33,10 +33,11 @@ def _scene(seed: int, number: int) -> Scene:
     return _KINDS[turn]((seed + 1) * _SCENES_PER_SEED + 2 * rounds + turn // 2)
 
 
-def train_judge(request: Request, report: Callable[[float, str], None]) -> Bundle:
+def train_judge(request: Request, report: Callable[[float, str], None], labelled: Iterable[Labelled] = ()) -> Bundle:
     """Run the networks of `request.base` on new sites until the minutes are spent, and fit the judge to what they find.
 
-    Each site's candidates are saved, so the same request goes on where it stopped. Raises FracboxError.
+    Each site's candidates are saved, so the same request goes on where it stopped. Those of the `labelled` real
+    records are added. Raises FracboxError.
     """
     assert request.base
     folder, pickers = claim_checkpoints(request), load_pickers(request.base, "cpu")
@@ -49,9 +50,12 @@ def train_judge(request: Request, report: Callable[[float, str], None]) -> Bundl
         (folder / "scene.part").write_text(json.dumps(scenes[number]))
         (folder / "scene.part").replace(folder / f"scene-{number:05d}.json")
     cases = [case for number in sorted(scenes) for case in scenes[number]["cases"]]
+    real = [case for number, its in enumerate(labelled) for case in real_cases(its, -1 - number, pickers)]
+    cases += real
     false, placed = [c for c in cases if not c["real"]], [c for c in cases if c["misplaced"] is not None]
     if min(len(false), len(placed)) < _FEWEST or len({case["scene"] for case in placed}) < 2:
         raise ModelError(f"{len(cases)} candidates are too few to learn a judge from; repeat this with more --minutes")
     judge, figures = fit_judge(cases, request.seed)
     record = {"command": request.command, "seed": request.seed, "sites": len(scenes), "minutes": round(spent_s / 60, 1)}
+    record |= {"real_candidates": len(real)} | ({"credit": request.credit} if request.credit else {})
     return write_judge(request.folder, judge, record | figures, request.base)

@@ -15,6 +15,7 @@ from fracbox.commands.common import Models, Out, SitePath, console, progress, sa
 if TYPE_CHECKING:
     from edge.inference.bundle import Bundle
     from edge.site.site import Site
+    from export.judging.cases import Labelled
     from export.training.labelled import Example
     from export.training.own_events import Kept
 
@@ -49,6 +50,25 @@ def _examples(folder: Path, site: "Site | None", band_hz: tuple[float, float] | 
         else array_without_site(recording, Choices(band_hz))
     )
     return collect(folder, recorded_examples(folder, recording, array))
+
+
+def _labelled(folder: Path, band_hz: tuple[float, float] | None) -> "list[Labelled]":
+    """For the judge: each unbroken stretch of a folder's recordings that holds a pick."""
+    from export.judging.cases import Labelled
+    from firmware_bridge.files.recording import Recording
+    from firmware_bridge.frames import from_iso
+    from fracbox.jobs import Choices, array_without_site
+    from reporting.exchange.reading import read_catalogue
+
+    if not (folder / "picks.csv").is_file():
+        raise FracboxError(f"{folder}: the judge needs recordings with a picks.csv that has all their events")
+    events, recording = [row["picks"] for row in read_catalogue(folder) if row["picks"]], Recording([folder])
+    array, spans = array_without_site(recording, Choices(band_hz)), list(recording.spans_ns())
+    stretches = []
+    for index, frames in recording.excerpts(spans):
+        if inside := [picks for picks in events if spans[index][0] <= from_iso(picks[0]["time"]) < spans[index][1]]:
+            stretches.append(Labelled(array, frames, inside))
+    return stretches
 
 
 def train(
@@ -89,8 +109,8 @@ def train(
             f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune"
             f" --network {network}` adds field events"
         )
-    if network == _JUDGE and (site_path or data or band):
-        raise FracboxError("the judge learns from simulated sites of every kind: give no --site, --data or --band")
+    if network == _JUDGE and site_path:
+        raise FracboxError("the judge learns from simulated sites of every kind, and from --data: give no --site")
     need_extra("train", "torch", "onnx", "h5py", *["lightgbm"] * (network == _JUDGE))
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
@@ -102,14 +122,15 @@ def train(
 
     site = load_site(site_path) if site_path else None
     request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
-    examples = [example for folder in data or () for example in _examples(folder, site, band)]
+    folders = [] if network == _JUDGE else data or []
+    examples = [example for folder in folders for example in _examples(folder, site, band)]
     held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     with progress("training") as advance:
         if network == _JUDGE:
             from export.judging.train import train_judge
 
-            bundle = train_judge(request, advance)
+            bundle = train_judge(request, advance, [its for folder in data or () for its in _labelled(folder, band)])
         elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:

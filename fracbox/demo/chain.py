@@ -13,21 +13,24 @@ import numpy as np
 from paho.mqtt.client import MQTTMessage
 
 from calibration.sitefile.save import save_site
+from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import PLANS, make_stage
 from edge.rows import Row, summary
 from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
-from edge.service.mqtt.topics import ROOT
+from edge.service.mqtt.topics import ROOT, box_topic
 from edge.site.settings import TrafficLight
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.wire.miniseed import pack
 from fracbox.demo.broker import child, free_port, local_broker, wait_for_port
+from fracbox.demo.job import Job
 from reporting.scoring import Comparison, position
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
 _START_S = 90.0
 _PLAYS_IN_NS = 6_000_000_000  # the recording is stamped about when it will be played, as a digitizer's is
 _STRIDE_NS = 512_000_000  # so that it always lies alike in the blocks
+_PUMP_EVERY_S = 0.25
 _QUIET_S = 3.0  # after the recording ends and the last event has come
 
 
@@ -60,14 +63,26 @@ def _open_room(stack: ExitStack, folder: Path, broker_url: str) -> str:
     return f"http://127.0.0.1:{port}/"
 
 
+def _plain_stage(folder: Path, events: int, start_ns: int) -> tuple[Simulation, Path]:
+    stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300), start_ns=start_ns)
+    settings = stage.site.settings.model_copy(update={"traffic_light": TrafficLight(amber_mw=-1.0, red_mw=0.5)})
+    return stage, save_site(replace(stage.site, settings=settings), folder)
+
+
+def _pump(job: Job, van: Connection, times_s: list[float], until_s: float) -> None:
+    """Publish the pumps' samples that are due, and take them off `times_s`."""
+    while times_s and times_s[0] <= until_s:
+        topic = f"{box_topic(job.simulation.site.settings.name, 'van')}/pump"
+        van.publish(topic, json.dumps(job.pump_sample(times_s.pop(0))))
+
+
 def run_demo(
     folder: Path, events: int, speed: float, embedded: bool, page: bool, say: Callable[[str], None]
 ) -> Comparison:
     """Play a simulated stage through the chain, in `folder`. Raises FracboxError if a part fails."""
     start_ns = (time.time_ns() + _PLAYS_IN_NS) // _STRIDE_NS * _STRIDE_NS
-    stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300), start_ns=start_ns)
-    settings = stage.site.settings.model_copy(update={"traffic_light": TrafficLight(amber_mw=-1.0, red_mw=0.5)})
-    stage_site = save_site(replace(stage.site, settings=settings), folder)
+    job = Job(events, start_ns) if page else None
+    stage, stage_site = (job.simulation, job.save(folder)) if job else _plain_stage(folder, events, start_ns)
     (folder / "recording.mseed").write_bytes(b"".join(record for frame in stage.frames() for record in pack(frame)))
     found: dict[str, Row] = {}
     heard_at = time.monotonic()
@@ -101,7 +116,7 @@ def run_demo(
         ]
         box, deadline = stack.enter_context(child(_FRACBOX + run, logs[1])), time.monotonic() + _START_S
         say(
-            f"A simulated stage: {events} events and some decoys in {stage.seconds:.0f} s, on"
+            f"A simulated stage: {len(stage.truth)} events in {stage.seconds:.0f} s, on"
             f" {len(stage.site.receivers.names)} levels at 2 kHz."
         )
         say(f"digitizer -> pseudo-terminal -> box -> {broker} at {url} -> subscriber, which prints:\n")
@@ -113,8 +128,11 @@ def run_demo(
             say(f"The control room is at {_open_room(stack, folder, url)}\n")
         simulate = ["simulate", str(folder / "recording.mseed"), "--link", link, "--speed", str(speed)]
         digitizer = stack.enter_context(child(_FRACBOX + simulate, logs[0]))
+        began, pump_times_s = time.monotonic(), np.arange(0, stage.seconds, _PUMP_EVERY_S).tolist()
         while digitizer.poll() is None or time.monotonic() - heard_at < _QUIET_S:
             subscriber.work(0.05)
+            if job:
+                _pump(job, subscriber, pump_times_s, (time.monotonic() - began) * speed if speed else stage.seconds)
             heard_at = time.monotonic() if digitizer.returncode is None else heard_at
             for failed, log in zip((digitizer.returncode, box.poll() is not None), logs, strict=True):
                 if failed:
@@ -122,7 +140,7 @@ def run_demo(
         comparison = Comparison(stage.truth, list(found.values()))
         say("\n" + _table(comparison))
         say(
-            "Click an event to review it. Ctrl-C ends the demo."
+            "The recording has ended, so the box is blind. Try an event, the tabs and the report. Ctrl-C ends the demo."
             if page
             else "For the control room's page too: make demo ARGS=--page"
         )

@@ -18,6 +18,10 @@ QUIET = [
     "--disable-sync",
     "--enable-unsafe-swiftshader",
 ]
+# Notes each tone that the page really starts.
+LISTEN = """window.tones = [];
+const start = OscillatorNode.prototype.start;
+OscillatorNode.prototype.start = function (at) { tones.push(this.frequency.value); start.call(this, at); };"""
 
 
 class Room:
@@ -43,27 +47,28 @@ class Room:
 @contextmanager
 def control_room(folder, broker_url, *more):
     port, log = free_port(), folder / "room.log"
-    with background(
-        log, "control-room", "--broker", broker_url, "--state", folder / "room", "--listen", f"127.0.0.1:{port}", *more
-    ) as process:
+    live = ("--broker", broker_url, "--state", folder / "room") if broker_url else ()
+    with background(log, "control-room", *live, "--listen", f"127.0.0.1:{port}", *more) as process:
         wait_for_port(port, process, log)
         yield Room(port)
 
 
 @contextmanager
-def page_of(room, width=1600, height=900):
+def page_of(room, width=1600, height=900, **context):
     """The page in Chromium. It must raise no error and ask for nothing from elsewhere."""
     with sync_playwright() as driver:
         browser = driver.chromium.launch(
             executable_path=shutil.which("chromium") or shutil.which("chromium-browser"), args=QUIET
         )
-        page, faults = browser.new_page(viewport={"width": width, "height": height}), []
+        page, faults = browser.new_page(viewport={"width": width, "height": height}, **context), []
         page.set_default_timeout(60_000)
         page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda said: "Error" in said.text and "fetch" not in said.text and faults.append(said.text))
         page.on(
             "request",
             lambda request: request.url.startswith((room.url, "data:", "blob:")) or faults.append(request.url),
         )
+        page.add_init_script(LISTEN)
         page.goto(room.url)
         yield page
         browser.close()

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.numerics import median
+from edge.site.velocity import P, S
 from edge.stages.conditioning.traces import Traces, cut
 
 MEMORY = 60_000  # network samples for which an event is remembered
@@ -18,6 +19,10 @@ _CLEAR_SNR = 3.5  # of a phase on the typical receiver, in RMS, for an event tha
 _OWN_SNR, _OWN_SCAN = 1.6, 0.15  # either is a sign of the wave on a receiver's own traces
 _NEAR = 6  # network samples on either side of a pick
 _FEWEST_RECEIVERS = 4
+_WITNESSES, _AS_FAR = (
+    2,
+    0.85,
+)  # so many loud receivers, at this share of one's distance or more, say that it should hear
 _MISSED = 2  # clear events in a row, after which a receiver is a truant
 _FEWEST_EVENTS, _REMEMBERED = 3, 9
 _OFF_SAMPLES, _OFF_SPREADS = 7.0, 5.0  # a steady residual counts from both: the latter is of the other receivers'
@@ -36,6 +41,13 @@ class Attendance:
         return cls(np.zeros(receivers, bool), np.zeros(receivers, bool))
 
 
+def _should_have_heard(at: np.ndarray, loud: np.ndarray) -> np.ndarray:
+    """The receivers that are no further from the source than some `loud` ones. S minus P stands for the distance."""
+    lag = at[S] - at[P]
+    witnesses = loud & (lag >= _AS_FAR * lag[:, None])
+    return np.asarray(witnesses.sum(axis=1) >= _WITNESSES)
+
+
 def take_attendance(
     traces: Traces, scanned: np.ndarray, at: np.ndarray, snr: np.ndarray, used: np.ndarray
 ) -> Attendance:
@@ -49,7 +61,8 @@ def take_attendance(
     scan = np.stack([cut(scanned, start, 2 * _NEAR + 1).max(axis=(1, 2)) for start in starts])
     listening = np.all([cut(traces.present, start, 2 * _NEAR + 1).all(axis=1) for start in starts], axis=0)
     present = (snr.max(axis=0) > _OWN_SNR) | (scan.max(axis=0) > _OWN_SCAN)
-    return Attendance(present, listening & traces.alive & ~present)
+    expected = _should_have_heard(at, (snr * used).max(axis=0) > _CLEAR_SNR)
+    return Attendance(present, expected & listening & traces.alive & ~present)
 
 
 @dataclass(frozen=True)

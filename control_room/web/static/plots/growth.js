@@ -25,7 +25,7 @@ function distance(view, { name, time_ms, distance_m }) {
     type: time_ms.length > WEBGL_FROM ? "scattergl" : "scatter", mode: "markers", marker: { color: COLOUR, size: 4, opacity: 0.7 },
     x: time_ms.map(clock()), y: distance_m.map((value) => (value === null ? null : value / length.size)),
   };
-  return plot("distance", view, [trace], { ...title, xaxis: axis(`time (${zoneName()})`, { type: "date" }), yaxis: axis(`distance (${length.name})`, { rangemode: "tozero" }) });
+  return plot("distance", view, [trace], { ...title, xaxis: axis(`time (${zoneName()})`, { type: "date", nticks: 4, tickangle: 0 }), yaxis: axis(`distance (${length.name})`, { rangemode: "tozero" }) });
 }
 
 function distribution(view, { name, bins, counts, law }) {

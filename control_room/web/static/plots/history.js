@@ -37,7 +37,7 @@ function curves(pumps, shown) {
     const y = pumps[key].map((value) => (value === null ? null : value / size));
     traces.push({ name: kind, x, y, yaxis: `y${3 + index}`, mode: "lines", line: { color, width: 1.5 }, hovertemplate: `%{y:.4~r} ${name}<extra>${kind}</extra>` });
     axes[`yaxis${3 + index}`] = {
-      ...AXIS, title: { text: index ? name : `${kind}<br>${name}`, font: { color, size: 12 }, standoff: 2 }, tickfont: { color }, nticks: 4, fixedrange: true,
+      ...AXIS, title: { text: index ? name : `${kind}<br>${name}`, font: { color, size: 12 }, standoff: 2 }, tickfont: { color }, tickmode: "auto", nticks: 4, fixedrange: true,
       range: [0, headroom * y.reduce((most, value) => Math.max(most, value ?? 0), 1e-3)], showgrid: !index, automargin: false,
       ...(index ? { overlaying: "y3", side: "right" } : { domain: [SPLIT + 0.03, 1] }), ...(index === 2 ? { anchor: "free", position: 1, shift: 52 } : {}),
     };

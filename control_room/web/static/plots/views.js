@@ -8,7 +8,6 @@ const ELLIPSES = 100; // of the latest events
 const NINETY = 2.146; // standard deviations, in two dimensions
 const RIM = 0.06;
 const DOWN = [0, 0, 1];
-const WELL = { color: "#dfe6ef", width: 2 };
 let projections = {};
 
 const placeOf = (event) => [event.east_m, event.north_m, event.depth_m];
@@ -73,7 +72,7 @@ function geometry({ site }, at, markerScale = 1) {
     { place, stage, first: i === 0, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
   return [
     { ...at(around), name: "volume", mode: "lines", line: { color: "#3a4658", width: 1 }, hoverinfo: "skip" },
-    ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: WELL, text: plain(name), hoverinfo: "text" })),
+    ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: plain(name), hoverinfo: "text" })),
     {
       ...at(Object.values(receivers)), name: "receivers", mode: "markers", text: Object.keys(receivers).map(plain), hoverinfo: "text",
       marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: 9 * markerScale, color: "#fff" },
@@ -117,14 +116,15 @@ export function drawSpace(view) {
   const sizes = dotSizes(view);
   const cloud = groups({ ...view, events: view.events.filter((event) => event.located) }).map(({ colour, symbol, events }) => ({
     ...at(events.map(placeOf), symbol === "circle" ? undefined : clamp), name: "events", mode: "markers", keys: events.map((event) => event.key), hoverinfo: "none",
-    marker: { color: colour, symbol, size: events.map((event) => (symbol === "x" ? 0.5 : 1.3) * sizes(event)), line: { width: 0 } },
+    marker: { color: colour, symbol, size: events.map((event) => (symbol === "x" ? 0.5 : 0.9) * sizes(event)), line: { width: 0 } },
   }));
+  const bearing = ((view.part.heading.azimuth_deg + 125) * Math.PI) / 180; // the well is first seen from aside
   const longest = Math.max(...ranges.map(([low, high]) => high - low));
   const side = (label, i) => ({ title: { text: `${label} (${name})` }, range: i === 2 ? ranges[i].toReversed() : ranges[i], gridcolor: "#2b3442", zeroline: false, showspikes: false, exponentformat: "none" });
   return plot("cube", view, [...cloud, ...geometry(view, at, 0.5)], {
     margin: { l: 0, r: 0, t: 0, b: 0 }, dragmode: "turntable",
     scene: {
-      xaxis: side("east", 0), yaxis: side("north", 1), zaxis: side("depth", 2), camera: { eye: { x: 1.1, y: -1.5, z: 0.7 }, center: { x: 0, y: 0, z: -0.15 } },
+      xaxis: side("east", 0), yaxis: side("north", 1), zaxis: side("depth", 2), camera: { eye: { x: 2.1 * Math.sin(bearing), y: 2.1 * Math.cos(bearing), z: 1.2 }, center: { x: 0, y: 0, z: -0.2 } },
       aspectmode: "manual", aspectratio: Object.fromEntries([..."xyz"].map((key, i) => [key, (1.5 * (ranges[i][1] - ranges[i][0])) / longest])),
     },
   });
