@@ -6,77 +6,86 @@ python -m benchmarks.page EVENTS PICTURE
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from calibration.sitefile.save import save_site
-from calibration.synthetics.recordings import Quake
+from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import Fleet
 from edge.rows import EVENT_COLUMNS
-from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS, iso
+from fracbox.demo.job import STAGES, Job
+from reporting.pumps.curves import Pumps
 from tests.support.network import Mosquitto
 from tests.support.rig import Rig
 from tests.support.room import control_room, page_of
-from tests.support.scenes import simulate, small_site, with_settings, write_mseed
+from tests.support.scenes import simulate, write_mseed
 
-STAGES, STAGE_S = 4, 2400
+STAGE_S = 3600
+ZOOM = """async (i) => {
+    const began = performance.now();
+    await Plotly.relayout('map', {'xaxis.range': [100 + i, 600 - i]});
+    return performance.now() - began;
+}"""
 
 
 def fill(fleet: Fleet, count: int, end_ns: int) -> None:
-    """Made-up events on four fractures that grow with time."""
-    rng = np.random.default_rng(0)
-    for i, at in enumerate(np.sort(rng.integers(STAGES, size=count) + 0.9 * rng.beta(2, 2.5, count))):
-        stage, grown = int(at), (at % 1) ** 0.5
-        along, sigma = 190 * grown * rng.uniform(-1, 1), rng.uniform(2, 6, 3)
-        place = np.array(
-            [350 + 0.93 * along, -150 + 100 * stage + 0.37 * along, 1850 + 45 * grown * rng.normal()]
-        ) + sigma * rng.normal(size=3)
-        row = dict.fromkeys(EVENT_COLUMNS) | dict(
-            zip(EVENT_COLUMNS[2:8], [*place.round(1), *sigma.round(1)], strict=True)
-        )
-        row |= {
-            "event_id": str(i),
-            "time": iso(end_ns + round((at - STAGES) * STAGE_S * NS)),
-            "mw": round(min(-2.7 + rng.exponential(0.26), -0.7), 2),
-        }
-        row |= {"flags": ["review"] * (rng.random() < 0.004), "picks": [], "review": None, "revision": 0}
-        fleet.add(row | {"site": "simulated", "box": "box-1", "catalogue": "made up", "sequence": i + 1})
+    """Made-up events on the demo's three fractures, which grow with time, and their pumps."""
+    rng, start_ns = np.random.default_rng(0), end_ns - STAGES * STAGE_S * NS
+    with fleet.transaction():
+        for i, at in enumerate(np.sort(rng.integers(STAGES, size=count) + 0.1 + 0.8 * rng.beta(2, 2.5, count))):
+            stage, grown = int(at), (at % 1) ** 0.5
+            along, sigma = 190 * grown * rng.uniform(-1, 1), rng.uniform(2, 6, 3)
+            place = [350 + 0.96 * along, 120 - 110 * stage + 0.26 * along, 1850 + 35 * grown * rng.normal()]
+            numbers = [*(place + 2 * sigma * rng.normal(size=3)).round(1), *sigma.round(1)]
+            row = dict.fromkeys(EVENT_COLUMNS) | dict(zip(EVENT_COLUMNS[2:8], numbers, strict=True))
+            row |= {"event_id": str(i), "time": iso(start_ns + round(at * STAGE_S * NS))}
+            row |= {
+                "mw": round(min(-2.7 + rng.exponential(0.26), -0.9), 2),
+                "confidence": round(rng.uniform(0.9, 1), 2),
+            }
+            row |= {"flags": ["review"] * (rng.random() < 0.002), "picks": [], "review": None, "revision": 0}
+            fleet.add(row | {"site": "simulated", "box": "box-1", "catalogue": "made up", "sequence": i + 1})
+    share = np.arange(STAGE_S) / STAGE_S
+    rate = np.interp(share, [0.05, 0.15, 0.8, 0.81], [0, 15, 15, 0])
+    pressure = np.interp(share, [0.05, 0.1, 0.2, 0.8, 0.81, 0.97, 0.98], [0, 66, 58, 55, 36, 31, 0])
+    values = np.column_stack([pressure, rate, 75 * np.floor(6 * share) * (share < 0.76)])
     for stage in range(STAGES):
-        fleet.query(
-            "INSERT INTO stages VALUES (?, ?, ?)",
-            "simulated",
-            str(stage + 1),
-            iso(end_ns + (stage - STAGES) * STAGE_S * NS),
-        )
+        time_ns = start_ns + NS * (stage * STAGE_S + np.arange(STAGE_S))
+        PumpShelf(fleet).put("simulated", f"stage {stage + 1}", Pumps(time_ns, values, ((str(stage + 1), 0, 0),)))
+
+
+def timed(what: str, action: Callable[[], object]) -> None:
+    """Print how long it takes."""
+    began = time.perf_counter()
+    action()
+    print(f"{what}: {time.perf_counter() - began:.1f} s", flush=True)
 
 
 def main(count: int, picture: Path) -> None:
     """A real box runs meanwhile, for the light and the health."""
-    site = with_settings(small_site(levels=12, spacing_m=20), traffic_light=TrafficLight(amber_mw=-0.5, red_mw=0.5))
-    simulation = simulate([Quake(2, (420, 170, 1850), 9)], 60, site)
+    job = Job(STAGES, time.time_ns())
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name) / "m") as broker:
-        folder = Path(name)
-        with closing(Fleet(folder / "room")) as fleet:
-            fill(fleet, count, simulation.start_ns)
-        rig, recording = (
-            Rig(folder, save_site(site, folder), broker.url),
-            write_mseed(folder / "a.mseed", simulation.frames()),
-        )
-        with control_room(folder, broker.url) as room, rig.box(), rig.playing(recording):
-            rig.status(lambda status: status["state"] == "ok" and status["last_sequence"])
-            with page_of(room) as page:
-                began = time.perf_counter()
-                page.locator("#count", has_text=f"{count + 1:,}").wait_for()
-                print(f"{count} events drawn {time.perf_counter() - began:.1f} s after loading")
+        with closing(Fleet((folder := Path(name)) / "room")) as fleet:
+            fill(fleet, count, time.time_ns())
+        quiet = simulate([], 90, job.simulation.site)
+        quiet.start_ns = time.time_ns() + 8 * NS
+        rig, recording = Rig(folder, job.save(folder), broker.url), write_mseed(folder / "a.mseed", quiet.frames())
+        with rig.box(), rig.playing(recording):
+            rig.status(lambda status: status["light"] == "green")
+            with control_room(folder, broker.url) as room, page_of(room) as page:
+                timed(f"drawing {count} events", page.locator("#count", has_text=f"{count:,}").wait_for)
+                page.click("h2")
+                page.wait_for_timeout(1500)
                 page.screenshot(path=picture)
-                zoom = (
-                    "async (i) => { const t = performance.now(); await Plotly.relayout('map', {'xaxis.range': [100 + i,"
-                    " 600 - i]}); return performance.now() - t; }"
-                )
-                print(f"zooming the map: {np.median([page.evaluate(zoom, 10 * i) for i in range(9)]):.0f} ms a step")
+                print(f"zooming the map: {np.median([page.evaluate(ZOOM, 10 * i) for i in range(9)]):.0f} ms a step")
+                sorted_by_size = page.locator("#list-head", has_text="Mw ▾")
+                timed("sorting", lambda: (page.click("#list-head [value=size]"), sorted_by_size.wait_for()))
+                one_stage = page.locator("#report[href*='only=2']")
+                timed("choosing a stage", lambda: (page.select_option("#stage-filter", "2"), one_stage.wait_for()))
+                timed("the report", lambda: room.request("/page/report?site=simulated"))
 
 
 if __name__ == "__main__":

@@ -63,8 +63,12 @@ def _labelled(folder: Path, band_hz: tuple[float, float] | None) -> "list[Labell
     if not (folder / "picks.csv").is_file():
         raise FracboxError(f"{folder}: the judge needs recordings with a picks.csv that has all their events")
     events, recording = [row["picks"] for row in read_catalogue(folder) if row["picks"]], Recording([folder])
-    array, spans = array_without_site(recording, Choices(band_hz)), list(recording.spans_ns())
-    stretches = []
+    array, spans, stretches = array_without_site(recording, Choices(band_hz)), list[tuple[int, int]](), []
+    for start_ns, end_ns in sorted(recording.spans_ns()):  # each channel may have a file of its own
+        if spans and start_ns < spans[-1][1]:
+            spans[-1] = spans[-1][0], max(spans[-1][1], end_ns)
+        else:
+            spans.append((start_ns, end_ns))
     for index, frames in recording.excerpts(spans):
         if inside := [picks for picks in events if spans[index][0] <= from_iso(picks[0]["time"]) < spans[index][1]]:
             stretches.append(Labelled(array, frames, inside))

@@ -47,8 +47,8 @@ class Job:
     def save(self, folder: Path) -> Path:
         """Write the site with its treatment well, and give its path."""
         landing_m = _KICK_OFF_M + np.pi / 2 * _BEND_M
-        survey = {"md_m": [0, _KICK_OFF_M, landing_m, landing_m + 650], "inclination_deg": [0, 0, 90, 90]}
-        write_table(folder / "survey.csv", {**survey, "azimuth_deg": [0] * 4})
+        md_m = [0, _KICK_OFF_M, landing_m, landing_m + 650]
+        write_table(folder / "survey.csv", {"md_m": md_m, "inclination_deg": [0, 0, 90, 90], "azimuth_deg": [0] * 4})
         north_m = np.add.outer(_FIRST_NORTH_M - _STAGE_M * np.arange(STAGES), _CLUSTERS_M).ravel()
         stages = np.repeat(np.arange(1, STAGES + 1), len(_CLUSTERS_M))
         write_table(

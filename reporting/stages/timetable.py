@@ -6,11 +6,12 @@ import numpy as np
 
 from calibration.sitefile.treatment import merged, stage_key
 from edge.site.treatment import Stage
-from firmware_bridge.frames import from_iso, iso, natural_order
+from firmware_bridge.frames import NS, from_iso, iso, natural_order
 from reporting.pumps.curves import Pumps, Run
 from reporting.stages.cloud import Cloud
 
 NEVER_NS = np.iinfo(np.int64).max
+_MARKED_AHEAD_NS = 3 * 3600 * NS  # by which a stage's stated start may precede its pumping
 
 
 def _unstated(runs: Sequence[Run], stated: Sequence[Stage]) -> list[Run]:
@@ -19,7 +20,8 @@ def _unstated(runs: Sequence[Run], stated: Sequence[Stage]) -> list[Run]:
     names = {stage_key(stage.name) for stage in stated if stage.start}
     left, earlier_end_ns = [], -NEVER_NS
     for run in runs:
-        accounted = any(earlier_end_ns < start_ns <= run.pumped_until_ns for start_ns in starts_ns)
+        earliest_ns = max(earlier_end_ns, run.start_ns - _MARKED_AHEAD_NS)
+        accounted = any(earliest_ns < start_ns <= run.pumped_until_ns for start_ns in starts_ns)
         if not (accounted or (run.name and stage_key(run.name) in names)):
             left.append(run)
         earlier_end_ns = run.pumped_until_ns

@@ -26,7 +26,8 @@ def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto
         page.locator("#count", has_text="1").wait_for()
         page.locator("#queue button", has_text="edge").click()
         box = page.locator('[data-pick="R03 S"]').bounding_box()
-        assert page.locator(".band").count() == 3 * 2 * 8
+        assert page.locator(".band").count() == 3 * 2 * 8 and page.locator("#picks tr").count() == 1 + 2 * 8
+        assert "outside the volume" in page.inner_text("#flags") and " m ± " in page.inner_text("#position")
         page.mouse.move(box["x"] + 7, box["y"] + 20)
         page.mouse.down()
         page.mouse.move(box["x"] + 37, box["y"] + 20, steps=3)
@@ -38,6 +39,8 @@ def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto
         until(lambda: len(subscriber.payloads("event")) == 2)
         page.locator("#waiting", has_text="(0)").wait_for()
         assert until(lambda: [row for row in room.get("/api/events") if row["revision"] == 1])
+        page.locator("#list .row", has_text="reviewed").click()
+        page.locator("#revisions", has_text="1: revised by 1").wait_for()
     automatic, revised = subscriber.payloads("event")
     validate(revised, "event")
     assert (revised["event_id"], revised["revision"], "reviewed" in revised["flags"]) == (
@@ -62,9 +65,10 @@ def test_text_from_mqtt_stays_text_and_a_lost_server_is_never_green(stage, mosqu
             subscriber.client.publish(f"{topic}/{kind}", json.dumps(payload), 1, retain=True)
         page.locator("#light.green", has_text=nasty).wait_for()
         page.locator("#queue button", has_text=nasty).wait_for()
-        page.fill("[name=stage]", nasty)
+        page.fill("#new-stage [name=stage]", nasty)
         page.click("#new-stage button")
         page.locator("#stages td", has_text=nasty).wait_for()
         assert page.locator("img").count() == 0 and ",'=box," in room.request("/api/events.csv")[1]
         page.route("**/page/fleet*", lambda route: route.abort())
         page.locator("#light.unknown", has_text="lost the control room").wait_for()
+        page.locator(".alarm.silent", has_text="lost the control room").wait_for()

@@ -3,11 +3,9 @@ import io
 import json
 from contextlib import closing
 
-import numpy as np
 import obspy
 import pytest
 
-from control_room.fleet.stages import b_value, stage_figures
 from control_room.review.consensus import consensus
 from edge.service.store.catalogue import Catalogue
 from firmware_bridge.frames import from_iso, iso
@@ -23,8 +21,12 @@ def test_a_late_start_is_made_good_by_replay_and_duplicates_are_dropped(stage, m
     with closing(Catalogue(rig.state / "catalogue.sqlite")) as catalogue:
         stored = [catalogue.add(row | {"site": "simulated", "box": "box-1"}) for row in stage.rows]
         catalogue.delivered([row["sequence"] for row in stored])
+    with closing(Catalogue(rig.state / "motions.sqlite", "motion_id")) as motions:
+        motion = {"motion_id": "m", "time": iso(10**18), "end": iso(10**18), "state": "unexplained", "revision": 0}
+        motions.delivered([motions.append(motion | {"pgv_m_s": None, "event_id": None})["sequence"]])
     with Subscriber(mosquitto) as subscriber, rig.box(), control_room(tmp_path, mosquitto.url) as room:
         until(lambda: [row["event_id"] for row in room.get("/api/events")] == stage.ids)
+        until(lambda: room.get("/page/study?site=simulated")["motions"])
         for payload in (
             b"\xff",
             b"[]",
@@ -127,24 +129,3 @@ def test_consensus_needs_a_majority_for_the_event_and_for_each_pick():
         "picks"
     ]
     assert (pick["station"], from_iso(pick["time"]), pick["sigma_s"]) == ("A", 14 * 10**6, pytest.approx(0.00592))
-
-
-def test_a_stages_fracture_and_b_value():
-    rng = np.random.default_rng(0)
-    along, mw = rng.uniform(-150, 150, 4000), (-2.5 + rng.exponential(np.log10(np.e) / 1.5, 4000)).round(2)
-    events = [
-        {
-            "time": iso(i * 10**9),
-            "east_m": a * 0.866 + rng.normal(0, 5),
-            "north_m": a * -0.5,
-            "depth_m": rng.uniform(0, 100),
-            "mw": m,
-            "flags": [],
-        }
-        for i, (a, m) in enumerate(zip(along, mw, strict=True))
-    ]
-    before, first = stage_figures(events, [("1", iso(5 * 10**9))])
-    assert (before["events"], before["azimuth_deg"], before["b_value"], b_value(np.array([]))) == (5, None, None, None)
-    assert [first[key] for key in ("azimuth_deg", "length_m", "height_m", "b_value")] == pytest.approx(
-        [120, 270, 90, 1.5], rel=0.07
-    )

@@ -2,12 +2,15 @@
 
 import base64
 import shutil
+import sqlite3
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import fracbox as api
+from control_room.fleet.store import Fleet
 from edge.inference.bundle import open_bundle
 from edge.service.store.catalogue import stored_events
 from tests.support.commands import fracbox, read_csv
@@ -43,6 +46,27 @@ def test_the_control_room_opens_its_catalogue_and_users(stored, mosquitto):
         for path in ("/api/events", "/api/events.csv", "/api/events.xml?site=simulated"):
             status, text = room.request(path, Authorization=login)
             assert status == 200 and all(name in text for name in IDS)
+
+
+def test_the_rooms_catalogue_is_migrated_whole_and_a_report_leaves_it_as_it_was(stored):
+    path, tables = stored / "room" / "fleet.sqlite", ("versions", "sites", "reviews", "verdicts")
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("INSERT OR REPLACE INTO stages VALUES ('simulated', 'first', '2026-05-28T20:00:00.000000Z')")
+        before = [db.execute(f"SELECT * FROM {table}").fetchall() for table in tables]
+    for state in ("room", "state"):
+        fracbox("report", stored / state, "--out", stored / state / "out")
+        assert "(2 events)" in (stored / state / "out" / "report.html").read_text()
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (1,)
+    with closing(Fleet(stored / "room")) as fleet:
+        assert [fleet.query(f"SELECT * FROM {table}") for table in tables] == before
+        assert "first" in [stage.name for stage in fleet.marks("simulated")]
+        assert fleet.query("PRAGMA user_version") == [(2,)]
+
+
+def test_a_boxs_state_opens_on_the_page_with_its_waveforms(stored):
+    with control_room(stored, None, "--catalogue", stored / "state", "--site", stored / "site.toml") as room:
+        assert len(room.get(f"/page/gather?site=simulated&box=catalogue&event_id={IDS[0]}")["traces"]) == 4
 
 
 def test_the_commands_read_the_archive_the_catalogue_and_the_releases(stored, tmp_path):

@@ -25,8 +25,8 @@ OscillatorNode.prototype.start = function (at) { tones.push(this.frequency.value
 
 
 class Room:
-    def __init__(self, port):
-        self.url = f"http://127.0.0.1:{port}"
+    def __init__(self, url):
+        self.url = url
 
     def request(self, path, body=None, **headers):
         headers = {"Content-Type": "application/json"} | {
@@ -50,7 +50,7 @@ def control_room(folder, broker_url, *more):
     live = ("--broker", broker_url, "--state", folder / "room") if broker_url else ()
     with background(log, "control-room", *live, "--listen", f"127.0.0.1:{port}", *more) as process:
         wait_for_port(port, process, log)
-        yield Room(port)
+        yield Room(f"http://127.0.0.1:{port}")
 
 
 @contextmanager
@@ -66,10 +66,19 @@ def page_of(room, width=1600, height=900, **context):
         page.on("console", lambda said: "Error" in said.text and "fetch" not in said.text and faults.append(said.text))
         page.on(
             "request",
-            lambda request: request.url.startswith((room.url, "data:", "blob:")) or faults.append(request.url),
+            lambda request: (
+                request.url.startswith((room.url, "data:", "blob:", "about:")) or faults.append(request.url)
+            ),
         )
         page.add_init_script(LISTEN)
         page.goto(room.url)
         yield page
         browser.close()
     assert faults == []
+
+
+def speak(subscriber, light, topic="fracbox/v1/pad/box", status=None, **alert):
+    """As a box would."""
+    status = {"state": "ok", "coverage": 1, "lag_s": 0} | (status or {})
+    for kind, payload in (("status", status), ("alert", {"light": light, "reason": f"so {light}"} | alert)):
+        subscriber.client.publish(f"{topic}/{kind}", json.dumps(payload), 1, retain=True)
