@@ -30,6 +30,7 @@ class _Watched:
 
     condition: Condition
     thresholds: Row
+    blind_in_hold: bool = False
     noted_at: float = -_NOTE_EVERY_S
     notes: int = 0
     offset_ns: int = 0  # of its digitizer's clock
@@ -59,6 +60,7 @@ class Keeper:
                 kept = json.dumps(condition), json.dumps(thresholds)
                 self._ledger.write("INSERT OR REPLACE INTO boxes VALUES (?, ?, ?, ?)", site, box, *kept)
                 self._fleet.changes[site] += 1
+            self._watch_sight(site, box, watched, status)
             every_s = _YOUNG_NOTE_EVERY_S if watched.notes < _YOUNG_NOTES else _NOTE_EVERY_S
             if changed or time.monotonic() - watched.noted_at > every_s:
                 self._note(site, box, watched, status, alert)
@@ -74,6 +76,13 @@ class Keeper:
         self._ledger.write("INSERT INTO lights VALUES (?, ?, ?, ?, ?, ?)", *change)
         if kind and kind != "green":
             self._alarms.sound(site, box, kind, alert["reason"], event_id)
+
+    def _watch_sight(self, site: str, box: str, watched: _Watched, status: Row) -> None:
+        """An amber or red that is held hides the `unknown` of a box that has gone blind, but must not hide its alarm."""
+        blind_in_hold = watched.condition[0] in ("amber", "red") and status["state"] in ("blind", "offline")
+        if blind_in_hold and not watched.blind_in_hold:
+            self._alarms.sound(site, box, "unknown", "; ".join(status["problems"][:1]) or "the box is blind", None)
+        watched.blind_in_hold = blind_in_hold
 
     def _note(self, site: str, box: str, watched: _Watched, status: Row, alert: Row) -> None:
         """Notes are on the digitizer's clock, as the events are."""

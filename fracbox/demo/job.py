@@ -42,7 +42,7 @@ class Job:
         along_m, strike_rad = _HALF_LENGTH_M * np.sqrt(grown) * rng.uniform(-1, 1), np.radians(_STRIKE_DEG)
         centre_m = np.array([_WELLHEAD_M[0], _FIRST_NORTH_M - stage * _STAGE_M, _KICK_OFF_M + _BEND_M])
         place_m = centre_m + along_m * np.array([np.sin(strike_rad), np.cos(strike_rad), 0]) + rng.normal(0, (5, 8, 18))
-        return Quake(_LEAD_S + stage * self._stage_s + grown * self._pumping_s, place_m, 8 * rng.pareto(1.6) + 8)
+        return Quake(_LEAD_S + stage * self._stage_s + grown * self._pumping_s, place_m, 14 * (1 + rng.pareto(1.6)))
 
     def save(self, folder: Path) -> Path:
         """Write the site with its treatment well, and give its path."""

@@ -98,7 +98,7 @@ def draw_timeline(
     locator = dates.AutoDateLocator(tz=style.zone, minticks=4, maxticks=9)
     panels[-1].xaxis.set_major_locator(locator)
     panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=style.zone, show_offset=False))
-    panels[-1].set_xlabel(f"time ({style.zone}), from {style.time(start_ns, '%Y-%m-%d')}")
+    panels[-1].set_xlabel(f"time ({style.zone}), from {style.time(start_ns, '%Y-%m-%d %H:%M')}")
 
 
 def _draw_moment(axes: Axes, part: Part, style: Style) -> None:

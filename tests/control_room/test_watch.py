@@ -12,6 +12,7 @@ import pytest
 from control_room.fleet.ledger import Ledger, stored_alarms
 from control_room.fleet.store import Fleet
 from control_room.watch.alarms import Alarms
+from control_room.watch.keeper import Keeper
 from control_room.watch.webhook import checked_address
 from firmware_bridge.errors import FracboxError
 from tests.support.network import Subscriber, until
@@ -70,6 +71,18 @@ def test_alarms_and_their_messages_outlast_the_light_and_a_restart(mosquitto, tm
     assert [row["light"] for row in lights] == ["green", "red", "red", "green", "unknown"]
     assert [message["action"] for message in server.taken] == ["raised"] * 3 + ["acknowledged"]
     assert server.taken[0]["id"] == server.tried[0]["id"]
+
+
+def test_a_box_that_goes_blind_while_amber_is_held_raises_an_alarm(tmp_path):
+    with closing(Fleet(tmp_path)) as fleet:
+        alarms = Alarms(fleet, ledger := Ledger(fleet), lambda *_: None)
+        keeper, held = (
+            Keeper(fleet, ledger, alarms),
+            {"site": "pad", "box": "box", "alert": {"light": "amber", "reason": ""}},
+        )
+        for state in ("ok", "blind", "blind"):
+            keeper.see([held | {"status": {"state": state, "problems": []}}])
+        assert [(alarm["kind"], alarm["times"]) for alarm in alarms.standing()] == [("amber", 1), ("unknown", 1)]
 
 
 def test_an_alarm_sounds_on_a_full_disk_and_is_written_later(tmp_path):

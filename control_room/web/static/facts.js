@@ -51,7 +51,7 @@ function eventFacts(versions) {
   const revisions = versions.map((its) => [`${its.revision}: ${author(its)}`, length(its.east_m), length(its.north_m), length(its.depth_m), number(its.mw, 2)]);
   const flags = event.flags.map((flag) => element("p", { className: "problem" }, Object.hasOwn(MEANINGS, flag) ? `${flag}: ${MEANINGS[flag]}` : flag));
   return [
-    ...titled("Position and size, with one standard deviation", table("position", null, summary(event))),
+    ...titled("Position and size, ± 1 sigma", table("position", null, summary(event))),
     ...titled("Flags", element("div", { id: "flags" }, ...(flags.length ? flags : ["none"]))),
     ...titled("Revisions", table("revisions", ["revision", "east", "north", "depth", "Mw"], revisions)),
     ...titled("Picks", picks.length ? table("picks", ["", "after origin, ms", "± ms", "residual", "dB"], picks) : "none"),

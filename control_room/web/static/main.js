@@ -142,7 +142,6 @@ for (const button of byId("tabs").children) {
       other.ariaSelected = String(other === button);
       byId(other.value).hidden = other !== button;
     }
-    for (const graph of byId(tab).querySelectorAll(".js-plotly-plot")) Plotly.Plots.resize(graph);
     redraw();
   };
 }

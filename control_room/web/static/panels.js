@@ -34,7 +34,7 @@ export function showNotices({ muted, faults, site, onOpen }) {
 }
 
 function channels(status, outline) {
-  const fault = (name) => (status.state === "offline" ? "offline" : Object.keys(FAULTS).find((kind) => status.channels?.[kind]?.includes(name)));
+  const fault = (name) => (status.state === "offline" || status.coverage === 0 ? "offline" : Object.keys(FAULTS).find((kind) => status.channels?.[kind]?.includes(name)));
   const channel = (name) => element("i", { className: FAULTS[fault(name)] ?? fault(name) ?? "green", title: `${name} ${fault(name) ?? "ok"}` });
   return element("div", { className: "channels" }, ...(outline?.receivers ?? []).map((station) => element("span", {}, ...[..."12Z"].map((c) => channel(`${station}.${c}`)))));
 }

@@ -5,8 +5,13 @@ import { choices } from "../units.js";
 
 export const WEBGL_FROM = 2000; // events
 export const AXIS = { gridcolor: "#222b38", zeroline: false, exponentformat: "none", automargin: true };
-const CONFIG = { responsive: true, displaylogo: false, scrollZoom: true, modeBarButtonsToRemove: ["select2d", "lasso2d", "sendChartToCloud"] };
+const CONFIG = { displaylogo: false, scrollZoom: true, modeBarButtonsToRemove: ["select2d", "lasso2d", "sendChartToCloud"] };
 const TIME_COLOURS = 21;
+// Alarms and notices take room from the plots.
+const resizing = new ResizeObserver((changes) => changes.forEach(({ target }) => {
+  const { width, height } = target._fullLayout;
+  if (target.clientWidth && Math.abs(width - target.clientWidth) + Math.abs(height - target.clientHeight) > 2) Plotly.Plots.resize(target);
+}));
 const hooks = { onOpen: () => {}, onPoint: () => {} };
 
 export const onEvents = (handlers) => Object.assign(hooks, handlers);
@@ -22,6 +27,7 @@ export async function plot(id, view, traces, layout) {
     uirevision: JSON.stringify([view.site.name, view.stage, view.outsideOnly, choices()]),
   };
   const made = await Plotly.react(byId(id), traces, { ...frame, ...layout }, CONFIG);
+  resizing.observe(made);
   const keyOf = ({ points: [point] }) => point.data.keys?.[point.pointNumber];
   for (const [name, hook] of [["plotly_click", "onOpen"], ["plotly_hover", "onPoint"]]) {
     made.removeAllListeners(name);

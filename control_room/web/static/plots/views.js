@@ -78,7 +78,7 @@ function geometry({ site }, at, markerScale = 1) {
       marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: 9 * markerScale, color: "#fff" },
     },
     {
-      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers+text", hoverinfo: "text", textposition: "top center",
+      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers+text", hoverinfo: "text", textposition: "top right",
       text: marks.map(({ stage, first }) => (first ? `<b>${plain(stage.slice(0, 16))}</b>` : "")), hovertext: marks.map(({ stage }) => plain(stage)),
       textfont: { color: "#fff", size: 13, shadow: "0 0 3px #000, 0 0 3px #000" },
       marker: { symbol: "diamond", size: 9 * markerScale, color: marks.map(({ colour }) => colour), line: { color: "#000", width: 1.5 } },
