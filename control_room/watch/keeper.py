@@ -78,7 +78,7 @@ class Keeper:
             self._alarms.sound(site, box, kind, alert["reason"], event_id)
 
     def _watch_sight(self, site: str, box: str, watched: _Watched, status: Row) -> None:
-        """An amber or red that is held hides the `unknown` of a box that has gone blind, but must not hide its alarm."""
+        """A held amber or red hides the `unknown` of a box that has gone blind, but must not hide its alarm."""
         blind_in_hold = watched.condition[0] in ("amber", "red") and status["state"] in ("blind", "offline")
         if blind_in_hold and not watched.blind_in_hold:
             self._alarms.sound(site, box, "unknown", "; ".join(status["problems"][:1]) or "the box is blind", None)
