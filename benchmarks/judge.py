@@ -34,7 +34,6 @@ def outcomes(seed: int, pickers: Pickers) -> list[tuple[float, bool, float]]:
     if not scene.located:
         return []
     pipeline = scene_pipeline(replace(scene, believed=site), pickers)
-    pipeline.skip_second_looks()
     rows = [event_row(event) for event in (*pipeline.feed(scene.simulation.frames()), *pipeline.finish())]
     pairs = Comparison(scene.simulation.truth, rows, tolerance_for(site.settings.signal.band_hz)).pairs
     error_m = {found["event_id"]: np.linalg.norm(position(found) - position(true)) for true, found in pairs}

@@ -24,6 +24,7 @@ from edge.pipeline import Pipeline
 from edge.rows import Row, covariance, event_row, summary
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
+from edge.stages.kit import Kit
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import Frame, from_iso
 from reporting.scoring import position
@@ -63,7 +64,7 @@ def made_records(folder: Path) -> Iterator[Record]:
 
 def score(record: Record, pickers: Pickers, each: bool) -> np.ndarray:
     """Whether it gave exactly one event, at the right place and of the right size; and whether it clipped."""
-    pipeline, motions = Pipeline.at_site(record.site, site_tables(record.site), pickers), list[Motion]()
+    pipeline, motions = Pipeline(Kit.at_site(record.site, site_tables(record.site), pickers)), list[Motion]()
     pipeline.on_motion = lambda motion: motions.append(motion)
     events = [*(event for frame in record.frames for event in pipeline.feed([frame])), *pipeline.finish()]
     truth = record.truth

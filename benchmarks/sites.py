@@ -20,6 +20,7 @@ from edge.pipeline import Pipeline
 from edge.rows import event_row, motion_row
 from edge.service.light.rules import judge, judge_motion
 from edge.site.settings import TrafficLight
+from edge.stages.kit import Kit
 from firmware_bridge.frames import NS
 from reporting.trials import trial
 from tests.support.scenes import with_settings
@@ -56,7 +57,7 @@ def decoys(minutes: int) -> None:
     """Loud harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
     site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0, amber_pgv_m_s=1e-4))
-    pipeline = Pipeline.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu"), patience_s=2.0)
+    pipeline = Pipeline(Kit.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu")), patience_s=2.0)
     events, motions = [], {}
     pipeline.on_motion = lambda motion: motions.setdefault(motion.motion_id, motion_row(motion))
     for minute in range(minutes):

@@ -6,6 +6,9 @@ do, and its calls, like numpy's median, cost several times the work on arrays as
 
 import numpy as np
 
+TINY, TINY_POWER = 1e-30, 1e-300  # are added to what may be zero: in single precision, and to a square in double
+MAD_TO_SIGMA = 1.48  # a Gaussian's standard deviation, over its median absolute deviation
+
 
 def median(values: np.ndarray) -> float:
     """Of all values, none of which may be NaN."""

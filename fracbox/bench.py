@@ -11,6 +11,7 @@ from types import FrameType
 
 import numpy as np
 
+from edge.flow import Flow
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row
 from firmware_bridge.frames import NS, Frame
@@ -63,7 +64,7 @@ def _stage(frame: FrameType | None) -> str | None:
         for stage, modules in _STAGES.items():
             if module.startswith(modules):
                 return stage
-        if module == Pipeline.__module__:
+        if module in (Pipeline.__module__, Flow.__module__):
             return _OTHER
         frame = frame.f_back
     return None

@@ -125,7 +125,7 @@ class _Run:
         for frames in self.recording.batches(round(pipeline.block_s * NS)):
             for event in pipeline.feed(frames):
                 events[event.time_ns // part_ns].append(event_row(event))
-            if pipeline.settled:
+            if pipeline.inquiry is None or pipeline.inquiry.settled:
                 yield from settled((pipeline.done_ns or 0) - self.cutting.settling_ns)
         for event in pipeline.finish():
             events[event.time_ns // part_ns].append(event_row(event))

@@ -25,8 +25,8 @@ from edge.site.array import Array, default_band
 from edge.site.channels import SITE_MEND, best_sensors, listed, receiver_names
 from edge.site.settings import Sensor, Signal
 from edge.site.site import Receivers, Site
-from edge.stages.association.tracking import TrackAssociator
 from edge.stages.conditioning.excerpt import condition
+from edge.stages.kit import Kit
 from edge.stages.location.networks.panel import GRID, load_panel
 from edge.stages.picking.gather import Gather, make_gather
 from firmware_bridge.errors import RecordError
@@ -72,7 +72,7 @@ class Job:
         found, outside, array, out_of_step = 0, 0, self.pipeline.array, dict[str, str]()
         for event in self._run(report):
             found, outside = found + 1, outside + ("edge" in event.flags)
-            out_of_step |= self.pipeline.roll.faults(array.receivers.names, array.rate_hz)
+            out_of_step |= self.pipeline.detector.roll.faults(array.receivers.names, array.rate_hz)
             yield event
         for fault in faults(self.pipeline, found, outside):
             log.warning("%s", fault)
@@ -122,7 +122,7 @@ def site_pipeline(
     bundle, tables = open_bundle(models), site_tables(site)
     pickers = _pickers(bundle, backend, len(site.receivers.names), forking)
     panel = load_panel(bundle, site, tables, pickers.backend, locator)
-    return Pipeline.at_site(site, tables, pickers, passes=passes, panel=panel)
+    return Pipeline(Kit.at_site(site, tables, pickers, panel), passes=passes)
 
 
 def locating_job(
@@ -200,7 +200,7 @@ def picking_job(
     recording = Recording(records, choices.reading)
     array = array_without_site(recording, choices)
     pickers = _pickers(open_bundle(models), backend, len(array.receivers.names), forking)
-    return Job(Pipeline(array, TrackAssociator(), None, pickers, passes=passes), recording)
+    return Job(Pipeline(Kit(array, pickers), passes=passes), recording)
 
 
 def event_gather(

@@ -28,6 +28,7 @@ from edge.service.updates.ledger import Ledger
 from edge.service.updates.releases import UpdateError
 from edge.service.updates.sources import Folder, OverMqtt, Source, Web
 from edge.site.site import Site
+from edge.stages.kit import Kit
 from edge.stages.location.networks.panel import GRID, load_panel
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording
@@ -93,7 +94,7 @@ class Fitting:
     def _pipeline(self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None) -> Pipeline:
         tables = site_tables(site, cache := self.state / "cache")
         panel = load_panel(open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache)
-        return Pipeline.at_site(site, tables, pickers, patience_s, self.passes, panel)
+        return Pipeline(Kit.at_site(site, tables, pickers, panel), patience_s, self.passes)
 
     def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
         """A live pipeline. Raises FracboxError."""

@@ -13,6 +13,7 @@ from edge.pipeline import Pipeline
 from edge.rows import event_row
 from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged
+from edge.stages.kit import Kit
 from reporting.scoring import Comparison, tolerance_for
 
 
@@ -25,7 +26,7 @@ def trial(
     """Found against true. The pipeline gets the true velocities, but not quite the true azimuths."""
     site = as_surveyed(stage.site, stage.seed)
     with tempfile.TemporaryDirectory() as cache:
-        pipeline = Pipeline.at_site(site, site_tables(site, Path(cache)), pickers, passes=passes)
+        pipeline = Pipeline(Kit.at_site(site, site_tables(site, Path(cache)), pickers), passes=passes)
     pipeline.observer = observer
     found = [event_row(event) for event in (*pipeline.feed(stage.frames()), *pipeline.finish())]
     return Comparison(stage.truth, found, tolerance_for(site.settings.signal.band_hz))

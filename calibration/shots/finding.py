@@ -17,6 +17,7 @@ from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate
 from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.kit import Kit
 from edge.stages.picking.picker import Picked
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
@@ -133,7 +134,7 @@ def find_shots(
     """The shots that were found, by their index. Raises RecordError if the channels do not fit the site."""
     array = Array.of_site(site)
     times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
-    pipeline, events = Pipeline(array, ShotAssociator(times_s * array.rate_hz), None, pickers), list[Recorded]()
+    pipeline, events = Pipeline(Kit(array, pickers, ShotAssociator(times_s * array.rate_hz))), list[Recorded]()
     pipeline.channels.check(recording.rates_hz)
     pipeline.observer = lambda event, judged, traces: events.append(_record(event, judged.picked, traces))
     known, margin_ns = (

@@ -34,7 +34,7 @@ class Outlook:
         """Only the pipeline's own thread may ask."""
         assert pipeline.locator
         health, channels, site = pipeline.health, pipeline.channels, pipeline.locator.site
-        names, working = site.receivers.names, health.working & ~np.repeat(pipeline.roll.truants, 3)
+        names, working = site.receivers.names, health.working & ~np.repeat(pipeline.detector.roll.truants, 3)
         noise = (
             noise_m_s(site, health.sensors, health.noise, working) if health.sensors else np.full(len(names), np.inf)
         )
@@ -53,6 +53,6 @@ class Outlook:
             detectable_mw=detectable_mw(site, noise),
             channels=health.faults() | {"unknown": unknown[:_MOST_NAMES], "uncalibrated": uncalibrated[:_MOST_NAMES]},
             silent=health.named(health.floor.silent),
-            out_of_step=pipeline.roll.faults(names, pipeline.array.rate_hz),
+            out_of_step=pipeline.detector.roll.faults(names, pipeline.array.rate_hz),
             frames=asdict(pipeline.aligner.counts),
         )

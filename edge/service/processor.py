@@ -152,7 +152,7 @@ class Processor:
         def hear(motion: Motion) -> None:
             # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
             position, time_ns = self._reached
-            old = self.position <= position and motion.start_ns <= time_ns - pipeline.inquiry_s * NS
+            old = self.position <= position and motion.start_ns <= time_ns - pipeline.kit.inquiry_s * NS
             # One that has failed can explain nothing, and these samples will be examined again.
             if not old and (self.recovery.owed is None or self._reaches_threshold(motion)):
                 self.motions.add(motion)

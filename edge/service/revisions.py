@@ -66,7 +66,7 @@ class Reviser:
         if verdict.accepted:
             try:
                 frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
-                event = self._processor.pipeline.relocate(frames, [pick.row() for pick in verdict.picks])
+                event = self._processor.pipeline.kit.relocate(frames, [pick.row() for pick in verdict.picks])
                 row = last | event_row(event) | {"confidence": last.get("confidence")}
             except FracboxError as error:  # the answer still goes out, so that the control room stops asking
                 log.warning("event %s was not relocated: %s", verdict.event_id, error)

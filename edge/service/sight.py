@@ -82,7 +82,8 @@ class Sight:
 
     def _late(self) -> str | None:
         processor = self.processor
-        if processor.pipeline.shaken and processor.lag_s > _EXAMINING_S:
+        inquiry = processor.pipeline.inquiry
+        if inquiry and inquiry.shaken and processor.lag_s > _EXAMINING_S:
             return "strong motion is still being examined"
         if processor.lag_s > _BEHIND_S or processor.in_arrears:
             return "the box is behind the digitizer"

@@ -6,6 +6,7 @@ TOP_OF_BAND = 0.175  # cycles per sample of the pipeline's grid
 DECIMATION = 2  # grid samples per network sample
 LOWPASS_DELAY = 2  # grid samples: the low-pass filter's group delay, rounded
 LARGEST_INPUT = 1e5  # times the noise level; anything louder saturates
+_STILL = 1e-6  # keeps a dead receiver's zeros finite
 
 
 def grid_rate_hz(band_hz: tuple[float, float]) -> int:
@@ -41,6 +42,10 @@ def lowpass() -> np.ndarray:
 
 
 def compress(traces: np.ndarray) -> np.ndarray:
-    """Squeeze (..., 3, samples), in units of the noise, to within 6.2, keeping its direction."""
-    length = np.sqrt(np.square(traces).sum(axis=-2, keepdims=True)) + np.float32(1e-6)
-    return traces * (np.arcsinh(np.minimum(length, np.float32(LARGEST_INPUT))) / (2 * length))
+    """Squeeze (..., 3, samples), in units of the noise, to within 6.2, keeping its direction.
+
+    The motion's length becomes half its inverse hyperbolic sine, which is linear in the noise and logarithmic above.
+    """
+    length = np.sqrt(np.square(traces).sum(axis=-2, keepdims=True)) + np.float32(_STILL)
+    bounded = np.minimum(length, np.float32(LARGEST_INPUT))
+    return traces * (np.arcsinh(bounded) / (2 * length))

@@ -11,6 +11,10 @@ from edge.site.treatment import Stage
 from edge.site.velocity import LayeredModel
 from firmware_bridge.files.base import Reading
 
+_RIM, _LEAST_RIM = 0.1, 0.05  # around the volume: of its own side, and of its median side
+# Receivers stand on the ground if they are spread out so wide, and buried less than so deep plus a share of that width.
+_SPREAD_OUT_M, _SHALLOW_M, _SHALLOW_SHARE = 50, 5, 0.03
+
 
 @dataclass(frozen=True)
 class Receivers:
@@ -88,7 +92,7 @@ class Site:
     def reach_m(self) -> np.ndarray:
         """The volume with a rim around it, in which an event is recognised as lying outside."""
         low, high = self.volume_m
-        rim = 0.1 * (high - low) + 0.05 * np.median(high - low)
+        rim = _RIM * (high - low) + _LEAST_RIM * np.median(high - low)
         return np.array([low - rim, high + rim])
 
     @property
@@ -114,5 +118,5 @@ class Site:
             return np.full(len(depth), self.settings.sensor.free_surface)
         width = np.ptp(self.receivers.position_m[:, :2], axis=0).max()
         burial = depth - self.model.top_m[0] if self.receivers.burial_m is None else self.receivers.burial_m
-        shallow = burial < 5 + 0.03 * width
-        return shallow & (shallow.sum() >= 3) & (width > 50)
+        shallow = burial < _SHALLOW_M + _SHALLOW_SHARE * width
+        return shallow & (shallow.sum() >= 3) & (width > _SPREAD_OUT_M)

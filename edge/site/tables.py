@@ -10,6 +10,9 @@ import numpy as np
 
 from edge.site.site import Receivers
 
+_NEAREST_M = 1e-3  # keeps a direction finite for a point on a receiver
+_LAST_CELL = 1.001  # nodes before the end: just inside the last cell
+
 
 @dataclass(frozen=True)
 class Rays:
@@ -24,7 +27,7 @@ class Rays:
     @cached_property
     def per_m(self) -> np.ndarray:
         """One over the distance in map view (receivers, points)."""
-        return 1 / (np.sqrt(self.east_m**2 + self.north_m**2) + np.float32(1e-3))
+        return 1 / (np.sqrt(self.east_m**2 + self.north_m**2) + np.float32(_NEAREST_M))
 
     @cached_property
     def heading(self) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +52,7 @@ class Tables(ABC):
     def rise(self, points_m: np.ndarray) -> np.ndarray:
         """The upward part (points, 2, receivers) of the rays' unit vectors at the receivers; here, of straight ones."""
         apart = points_m[:, None] - self.receivers.position_m
-        return np.repeat((apart[..., 2] / (np.linalg.norm(apart, axis=-1) + 1e-6))[:, None], 2, axis=1)
+        return np.repeat((apart[..., 2] / (np.linalg.norm(apart, axis=-1) + _NEAREST_M**2))[:, None], 2, axis=1)
 
     def rays(self, points_m: np.ndarray) -> Rays:
         """All that a misfit needs of points (points, 3)."""
@@ -91,8 +94,8 @@ class LayeredTables(Tables):
 
     def _cells(self, depth_m: np.ndarray, east_m: np.ndarray, north_m: np.ndarray) -> _Cells:
         _, depths, offsets, _ = self.time_s.shape
-        across = np.minimum(np.sqrt(east_m**2 + north_m**2) / np.float32(self.step_m), offsets - 1.001)
-        down = np.clip((depth_m - self.top_m) / self.step_m, 0, depths - 1.001).astype(np.float32)
+        across = np.minimum(np.sqrt(east_m**2 + north_m**2) / np.float32(self.step_m), offsets - _LAST_CELL)
+        down = np.clip((depth_m - self.top_m) / self.step_m, 0, depths - _LAST_CELL).astype(np.float32)
         column, row = np.floor(across), np.floor(down)
         corner = column.astype(np.intp)
         corner += row.astype(np.intp) * offsets

@@ -6,6 +6,7 @@ import numpy as np
 
 P, S = 0, 1
 PHASES = ("P", "S")
+_GARDNER_FACTOR, _GARDNER_POWER = 310.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -30,5 +31,5 @@ class LayeredModel:
 
 
 def gardner_density(vp_m_s: np.ndarray) -> np.ndarray:
-    """Density in kg/m3 from P speed, by Gardner's relation."""
-    return 310.0 * vp_m_s**0.25
+    """Density in kg/m3 from P speed, by the relation of Gardner, Gardner and Gregory (1974)."""
+    return _GARDNER_FACTOR * vp_m_s**_GARDNER_POWER

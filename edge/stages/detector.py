@@ -18,6 +18,7 @@ from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE
 
 _MOST_CANDIDATES = 24  # in one scan
 _CLAIM = 7  # network samples on either side of a pick that no other event may use
+_LEAST_SCORE = 0.5  # times the root of the number of arrivals, however quiet the traces are
 _REMEMBERED = 16  # events
 _CLOSE_CALL, _CLOSE_CALL_PASSES = 0.5, 12  # in log odds from the threshold; and the passes that then settle it
 
@@ -32,7 +33,14 @@ class Sight:
 
 
 class Detector:
-    """Remembers which arrivals have been explained. A candidate is an event from `least_confidence` on."""
+    """Remembers which arrivals have been explained.
+
+    Args:
+        receivers: how many there are.
+        associator: proposes candidates.
+        picker: picks each of them.
+        least_confidence: the judge's word from which a candidate is an event.
+    """
 
     def __init__(self, receivers: int, associator: Associator, picker: Picker, least_confidence: float) -> None:
         self._associator, self._picker, self._least_confidence = associator, picker, least_confidence
@@ -86,7 +94,8 @@ class Detector:
     def _least_score(self, evidence: np.ndarray, traces: Traces) -> float:
         receivers = max(int(traces.alive.sum()), 1)
         by_chance = chance_level(evidence * ~self._explained[:, None], self._associator)
-        return float(np.clip(by_chance, 0.5 * np.sqrt(2 * receivers), receivers))
+        lowest = _LEAST_SCORE * np.sqrt(2 * receivers)
+        return float(np.clip(by_chance, lowest, receivers))
 
     def _judge(self, candidate: Candidate, sight: Sight, referee: Referee, passes: int | None) -> Judged | None:
         traces = sight.traces

@@ -83,7 +83,7 @@ class Inquiry:
 
     @property
     def shaken(self) -> bool:
-        """Whether there is strong motion that no event explains yet."""
+        """Whether there is strong motion that no event explains yet. Any thread may ask."""
         return self._open.shaken
 
     @property

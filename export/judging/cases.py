@@ -19,9 +19,9 @@ from edge.rows import Row
 from edge.site.array import Array
 from edge.site.site import Receivers
 from edge.site.velocity import PHASES
-from edge.stages.association.tracking import TrackAssociator
 from edge.stages.conditioning.traces import Traces
 from edge.stages.judging.verdicts import Judged, misplaced_beyond_m, with_position
+from edge.stages.kit import Kit
 from edge.stages.picking.picker import Picked
 from export.judging.scenes import Scene
 from firmware_bridge.frames import NS, Frame, from_iso
@@ -84,13 +84,13 @@ class _Truth:
 
 
 def scene_pipeline(scene: Scene, pickers: Pickers) -> Pipeline:
-    """As a user would set it up."""
+    """As a user would set it up, but giving the ordinary stages' events as they are."""
     site = scene.believed
     if not scene.located:
         array = Array(Receivers.upright(site.receivers.names), site.settings.signal.band_hz)
-        return Pipeline(array, TrackAssociator(), None, pickers)
+        return Pipeline(Kit(array, pickers))
     with tempfile.TemporaryDirectory() as cache:
-        return Pipeline.at_site(site, site_tables(site, Path(cache)), pickers)
+        return Pipeline(Kit.at_site(site, site_tables(site, Path(cache)), pickers), second_looks=False)
 
 
 def _arrivals_ns(events: Sequence[Sequence[Row]], names: Sequence[str]) -> np.ndarray:
@@ -103,7 +103,6 @@ def _arrivals_ns(events: Sequence[Sequence[Row]], names: Sequence[str]) -> np.nd
 
 
 def _judged_by(truth: _Truth, pipeline: Pipeline, frames: Iterable[Frame]) -> list[Case]:
-    pipeline.skip_second_looks()
     pipeline.referee = truth
     list(pipeline.feed(frames))
     list(pipeline.finish())
@@ -134,5 +133,5 @@ def real_cases(labelled: Labelled, number: int, pickers: Pickers) -> list[Case]:
     for factor in _BAND_FACTORS:
         array = replace(labelled.array, band_hz=(factor * low_hz, factor * high_hz))
         truth = _Truth(number, _arrivals_ns(labelled.events, array.receivers.names))
-        cases += _judged_by(truth, Pipeline(array, TrackAssociator(), None, pickers), labelled.frames)
+        cases += _judged_by(truth, Pipeline(Kit(array, pickers)), labelled.frames)
     return cases

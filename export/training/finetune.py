@@ -20,6 +20,7 @@ from edge.pipeline import Pipeline
 from edge.rows import Row
 from edge.site.array import Array
 from edge.site.site import Site
+from edge.stages.kit import Kit
 from export.training.labelled import LabelledWindows
 from export.training.own_events import AGREES, Kept, examples_of, model_labelled
 from export.training.pickers import train_picker
@@ -80,9 +81,9 @@ def _split(events: Sequence[Kept]) -> tuple[list[Kept], list[Kept]]:
 
 
 def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator[tuple[Row, list[Event]]]:
-    first = Pipeline.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
+    kit = Kit.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
     for row, path in events:
-        pipeline = first.anew()
+        pipeline = Pipeline(kit)
         yield row, [*pipeline.feed(Recording([path]).frames()), *pipeline.finish()]
 
 

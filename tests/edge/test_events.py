@@ -16,7 +16,7 @@ from edge.rows import covariance
 from edge.site.array import Array
 from edge.site.settings import Sensor
 from edge.site.site import Receivers
-from edge.stages.association.tracking import TrackAssociator
+from edge.stages.kit import Kit
 from edge.stages.location.locator import Locator
 from edge.stages.picking.sources import Observations
 from firmware_bridge.frames import NS, from_iso
@@ -160,7 +160,7 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
     quakes = [quake(4 + 7 * i, (1400 + 150 * i, 100, 1500), corner_hz=22) for i in range(3)]
     simulation = simulate(quakes, 24, site, 500.0, ground=Scattering(0.15, 0.25, 2, 0.3, 0.0, 0.1))
     rows = run(
-        Pipeline(Array(Receivers.upright(site.receivers.names), (5, 100)), TrackAssociator(), None, pickers),
+        Pipeline(Kit(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
         simulation.frames(),
     )
     scores = Comparison(simulation.truth, rows).scores()

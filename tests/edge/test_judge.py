@@ -13,7 +13,7 @@ from edge.pipeline import Pipeline
 from edge.site.array import Array
 from edge.site.settings import Judging
 from edge.site.site import Receivers
-from edge.stages.association.tracking import TrackAssociator
+from edge.stages.kit import Kit
 from export.bundling.writer import write_manifest
 from firmware_bridge.errors import ModelError
 from reporting.scoring import Comparison
@@ -62,7 +62,7 @@ def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers
     quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 80, corner_hz=50) for i in range(4)]
     simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
     array = Array(Receivers.upright(site.receivers.names), (10, 120))
-    rows = run(Pipeline(array, TrackAssociator(), None, pickers), simulation.frames())
+    rows = run(Pipeline(Kit(array, pickers)), simulation.frames())
     scores = Comparison(simulation.truth, rows).scores()
     assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9
 

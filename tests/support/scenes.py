@@ -13,6 +13,7 @@ from calibration.traveltimes.cache import site_tables
 from edge.pipeline import Pipeline
 from edge.rows import event_row
 from edge.site.settings import Anchor
+from edge.stages.kit import Kit
 from firmware_bridge.wire.miniseed import pack
 from reporting.scoring import Comparison, position
 
@@ -46,7 +47,7 @@ def simulate(quakes, seconds, site=None, rate_hz=2000.0, **more):
 
 
 def pipeline_of(site, pickers, **more):
-    return Pipeline.at_site(site, site_tables(site), pickers, **more)
+    return Pipeline(Kit.at_site(site, site_tables(site), pickers, more.pop("panel", None)), **more)
 
 
 def run(pipeline, frames):

@@ -11,6 +11,9 @@ _FAINT = 0.03  # the probability at which evidence turns from linear to logarith
 _BOUND_SLACK = 3.0  # Chernoff overstates a tail by about e to this power
 _OTHER_PHASE = 0.2  # a lone arrival's phase is uncertain, so each lends the other this much
 _WIDEST_FLANK, _RIPPLE = 30, 0.02  # network samples; and a rise in evidence that begins no new peak
+_USUAL_EVERY, _CHANCE_EVERY = 16, 4  # network samples between those that are looked at for either statistic
+_ABOVE_USUAL = 0.03  # less evidence than this over a trace's usual level is none
+_FIRST_TILT, _TILTS = 1.5, 4  # Chernoff's parameter is tried at this, and doubled for each further try
 
 
 @dataclass(frozen=True)
@@ -48,29 +51,37 @@ def weigh(probability: np.ndarray) -> np.ndarray:
     """
     mixed = probability + _OTHER_PHASE * probability[:, ::-1]
     evidence = np.log1p(mixed / np.float32(_FAINT)) / np.float32(np.log1p(1 / _FAINT))
-    usual = medians(evidence[..., ::16])[..., None]
-    return np.maximum(evidence - usual - np.float32(0.03), 0)
+    usual = medians(evidence[..., ::_USUAL_EVERY])[..., None]
+    return np.maximum(evidence - usual - np.float32(_ABOVE_USUAL), 0)
 
 
 def chance_level(evidence: np.ndarray, associator: Associator) -> float:
     """The score that unrelated arrivals, as frequent as these, would hardly ever reach by lining up.
 
-    It is Chernoff's bound on the sum of independent traces. On a quiet string it is low; where
-    every station crackles, it rises.
+    It is Chernoff's bound on a sum of independent traces: P(sum > a) <= exp(-t a) times the product of each trace's
+    mean of exp(t x), for any t. On a quiet string it is low; where every station crackles, it rises.
+
+    Args:
+        evidence: of shape (receivers, 2, samples).
+        associator: says how far an arrival may miss, and how many candidates there are to try.
     """
-    pooled = [running_max(evidence[:, phase], round(slack) - 1)[:, ::4] for phase, slack in enumerate(associator.slack)]
-    growth = np.exp(np.float32(1.5) * np.stack(pooled))
+    pooled = [running_max(evidence[:, phase], round(slack) - 1) for phase, slack in enumerate(associator.slack)]
+    tilt = _FIRST_TILT
+    exponential = np.exp(np.float32(tilt) * np.stack([its[:, ::_CHANCE_EVERY] for its in pooled]))
     bounds = []
-    for tilt in (1.5, 3, 6, 12):
-        bounds.append((np.log(growth.mean(axis=-1)).sum() + associator.log_trials - _BOUND_SLACK) / tilt)
-        growth *= growth
+    for _ in range(_TILTS):
+        log_product = np.log(exponential.mean(axis=-1)).sum()
+        bounds.append((log_product + associator.log_trials - _BOUND_SLACK) / tilt)
+        exponential *= exponential
+        tilt *= 2
     return float(min(bounds))
 
 
 def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray | float, length: int) -> np.ndarray:
     """A mask (receivers, length) of the samples near any of `arrivals` (2, receivers)."""
     mask = np.zeros((arrivals.shape[1], length), bool)
-    first, last = (np.clip(np.rint(edge), 0, length).astype(int) for edge in (arrivals - before, arrivals + after + 1))
+    first = np.clip(np.rint(arrivals - before), 0, length).astype(int)
+    last = np.clip(np.rint(arrivals + after + 1), 0, length).astype(int)
     for its_first, its_last in zip(first.tolist(), last.tolist(), strict=True):
         for row, start, end in zip(mask, its_first, its_last, strict=True):
             row[start:end] = True

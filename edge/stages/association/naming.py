@@ -6,7 +6,7 @@ The arrivals on all receivers show which it is, and then each doubtful one can b
 
 import numpy as np
 
-from edge.numerics import expit, running_mean
+from edge.numerics import TINY_POWER, expit, running_mean
 from edge.site.velocity import P, S
 
 _PULSE = 16  # network samples after an onset, in which its direction is measured
@@ -20,7 +20,7 @@ def vertical_share(filtered: np.ndarray) -> np.ndarray:
     """Of the energy just after each sample, from traces (receivers, 3, samples); a half if all three are alike."""
     energy = np.maximum(running_mean(np.square(filtered, dtype=float), 0, _PULSE - 1), 0)
     horizontal = energy[:, :2].mean(axis=1)
-    return np.where(horizontal > 0, energy[:, 2] / (energy[:, 2] + horizontal + 1e-300), 0.5)
+    return np.where(horizontal > 0, energy[:, 2] / (energy[:, 2] + horizontal + TINY_POWER), 0.5)
 
 
 def named_by_polarization(probability: np.ndarray, vertical: np.ndarray) -> np.ndarray:
@@ -37,10 +37,12 @@ def named_by_polarization(probability: np.ndarray, vertical: np.ndarray) -> np.n
     is_p = np.clip(probability[:, P][arrivals] / either[arrivals], _SUREST, 1 - _SUREST)
     prior_log_odds = np.log(is_p / (1 - is_p))
     for _ in range(_ROUNDS):
-        p_mean, s_mean = np.average(share, weights=weight * is_p), np.average(share, weights=weight * (1 - is_p))
+        p_mean = np.average(share, weights=weight * is_p)
+        s_mean = np.average(share, weights=weight * (1 - is_p))
         variance = np.average(is_p * (share - p_mean) ** 2 + (1 - is_p) * (share - s_mean) ** 2, weights=weight)
         log_ratio = (p_mean - s_mean) * (share - (p_mean + s_mean) / 2) / (variance + _LEAST_VARIANCE)
         is_p = expit(prior_log_odds + log_ratio)
     named = probability.copy()
-    named[:, P][arrivals], named[:, S][arrivals] = either[arrivals] * is_p, either[arrivals] * (1 - is_p)
+    named[:, P][arrivals] = either[arrivals] * is_p
+    named[:, S][arrivals] = either[arrivals] * (1 - is_p)
     return named

@@ -1,4 +1,10 @@
-"""Association at a site: evidence stacked along the traveltime tables, coarse to fine."""
+"""Association at a site: evidence stacked along the traveltime tables, coarse to fine.
+
+A cell of the grid stands for many sources, whose moveouts differ from that of its centre by the cell's *blur*. So the
+evidence is first spread by that much. As the best cells are split, the blur halves, until the stack is sharp.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,81 +22,120 @@ _LEVELS = 48  # whole numbers for one unit of evidence, in the coarse stack
 _SHIFTS = np.linspace(-1, 1, 7)  # of the origin time that are tried in a cell, over how far it may be off
 _SHARP_SHARE = 0.15  # of the evidence as it is, beside the pooled, so that the middle of a peak wins
 _FINEST = 1.5  # network samples of moveout within a cell
+_PROBES = 128  # random points, from which moveouts and blurs are judged
+_BLUR_QUANTILE = 0.9
+_LEAST_MODEL_ERROR = 0.006  # of a traveltime
+_FIRST_CELLS, _REFINEMENT = 6, 0.8  # along the longest side; and the spacing of each further try, over the last
+_COARSE_BLUR = 3 * _FINEST  # network samples, at which the coarse grid is fine enough
+_LEAST_STEP, _LEAST_REACH = 2, 2.0  # network samples between the origin times that are tried
+_SAME_MOVEOUT = 0.6  # of the blur: nodes whose moveouts differ by less are one
+_PEAK_WIDTH = 4  # network samples
+_TIMES_TRIED = 2000  # distinct origin times in a minute or so
+_NO_BLUR = 1e-6
 
 
 def _probes(box_m: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(0).uniform(box_m[0], box_m[1], (128, 3))
+    return np.random.default_rng(0).uniform(box_m[0], box_m[1], (_PROBES, 3))
 
 
 def slack_of(tables: Tables, reach_m: np.ndarray, rate_hz: float, model_error: float) -> np.ndarray:
-    """Network samples (2,) by which a true P or S may miss the tables' time."""
+    """Network samples (2,) by which a true P or S from a box (2, 3) may miss the tables' time: two standard errors."""
     typical = np.median(tables.times(_probes(reach_m)), axis=(0, 2)) * rate_hz
-    return 1 + max(2 * model_error, 0.006) * typical
+    return 1 + max(2 * model_error, _LEAST_MODEL_ERROR) * typical
+
+
+class _Nodes(NamedTuple):
+    """A coarse grid."""
+
+    points_m: np.ndarray  # (nodes, 3)
+    size_m: np.ndarray  # (3,), of a cell
+    moveout: np.ndarray  # (nodes, 2, receivers), in network samples
 
 
 class GridAssociator(Associator):
-    """Times are taken from an event's mean arrival, which changes least from node to node."""
+    """Times are taken from an event's mean arrival, which changes least from node to node.
+
+    Args:
+        tables: the traveltimes.
+        reach_m: the box (2, 3) in which sources are looked for.
+        rate_hz: the networks' rate.
+        slack: from `slack_of`.
+    """
 
     def __init__(self, tables: Tables, reach_m: np.ndarray, rate_hz: float, slack: np.ndarray) -> None:
         self._tables, self._reach, self._rate_hz = tables, reach_m, rate_hz
         self._probes = _probes(reach_m)
         self.slack = slack
-        spacing = float(np.ptp(reach_m, axis=0).max()) / 6
-        self._nodes, self._size, moveout = self._coarse_grid(spacing)
-        while self._blur(self._size).max() > 3 * _FINEST:
-            spacing *= 0.8
-            if np.prod(np.ceil(np.ptp(reach_m, axis=0) / spacing)) * moveout.shape[2] > _MOST_LOOKUPS:
-                break
-            finer = self._coarse_grid(spacing)
-            if len(finer[0]) / self._bin(finer[1]) > _BUDGET:
-                break
-            self._nodes, self._size, moveout = finer
-        self._step = self._bin(self._size)
-        self._lags = np.rint(moveout / self._step).astype(np.int32).transpose(2, 1, 0).copy()
-        self._apart = (moveout[:, 1] - moveout[:, 0] > _SHORTEST_LAG).T
-        self._blurs = [self._blur(self._size)]
+        self._nodes, self._size, moveout = self._finest_affordable()
+        self._step = self._time_step(self._size)
+        self._lags = np.rint(moveout / self._step).astype(np.int32).transpose(2, 1, 0).copy()  # receivers, 2, nodes
+        self._apart = (moveout[:, S] - moveout[:, P] > _SHORTEST_LAG).T
+        self._blurs = [self._blur(self._size)]  # at each level
         while self._blurs[-1].max() > _FINEST:
             self._blurs.append(self._blurs[-1] / 2)
-        resolution = np.sqrt((self._blurs[0].mean() + 4) / (self.slack.mean() + 4))
-        self.log_trials = float(np.log(len(self._nodes) * max(resolution, 1) ** 6 * 2000))
-        self._after = int(moveout.max() + self._blurs[0].max())
-        self.span = self._after - int(moveout.min() - self._blurs[0].max())
+
+        coarse_blur = self._blurs[0]
+        sharpening = np.sqrt((coarse_blur.mean() + _PEAK_WIDTH) / (slack.mean() + _PEAK_WIDTH))
+        distinct_sources = len(self._nodes) * max(sharpening, 1) ** 6
+        self.log_trials = float(np.log(distinct_sources * _TIMES_TRIED))
+        self._after = int(moveout.max() + coarse_blur.max())  # from the mean arrival to the last
+        self.span = self._after - int(moveout.min() - coarse_blur.max())
 
     def _moveout(self, points_m: np.ndarray) -> np.ndarray:
+        """Network samples (points, 2, receivers) from each point's mean arrival."""
         times = self._tables.times(points_m) * np.float32(self._rate_hz)
         return times - times.mean(axis=(1, 2), keepdims=True)
 
     def _blur(self, size_m: np.ndarray) -> np.ndarray:
-        """Network samples by which P and S from within a cell miss those from its centre."""
+        """Network samples (2,) by which P and S from within a cell miss those from its centre."""
         moved = self._probes + size_m * np.random.default_rng(1).uniform(-0.5, 0.5, self._probes.shape)
-        return np.quantile(np.abs(self._moveout(moved) - self._moveout(self._probes)), 0.9, axis=(0, 2))
+        miss = np.abs(self._moveout(moved) - self._moveout(self._probes))
+        return np.quantile(miss, _BLUR_QUANTILE, axis=(0, 2))
 
-    def _bin(self, size_m: np.ndarray) -> int:
-        return max(2, round(self._blur(size_m).mean()))
+    def _time_step(self, size_m: np.ndarray) -> int:
+        return max(_LEAST_STEP, round(self._blur(size_m).mean()))
 
-    def _coarse_grid(self, spacing_m: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Nodes, cell size and moveouts. Of nodes with one moveout, as all around a well, one is kept."""
-        nodes, size = lattice(self._reach, spacing_m)
-        moveout = self._moveout(nodes)
-        rows = moveout.reshape(len(nodes), -1)
+    def _finest_affordable(self) -> _Nodes:
+        sides_m = np.ptp(self._reach, axis=0)
+        spacing_m = float(sides_m.max()) / _FIRST_CELLS
+        nodes = self._distinct_nodes(spacing_m)
+        while self._blur(nodes.size_m).max() > _COARSE_BLUR:
+            spacing_m *= _REFINEMENT
+            if np.prod(np.ceil(sides_m / spacing_m)) * nodes.moveout.shape[2] > _MOST_LOOKUPS:
+                break
+            finer = self._distinct_nodes(spacing_m)
+            if len(finer.points_m) / self._time_step(finer.size_m) > _BUDGET:
+                break
+            nodes = finer
+        return nodes
+
+    def _distinct_nodes(self, spacing_m: float) -> _Nodes:
+        """Of nodes with one moveout, as all around a well, one is kept.
+
+        Moveouts are compared by their three principal components, rounded to a part of the blur.
+        """
+        points_m, size_m = lattice(self._reach, spacing_m)
+        moveout = self._moveout(points_m)
+        flat = moveout.reshape(len(points_m), -1)
         sample = self._moveout(self._probes).reshape(len(self._probes), -1)
-        axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:3]
-        quantum = 0.6 * self._blur(size).mean() * np.sqrt(rows.shape[1]) + 1e-6
-        cells = np.floor(rows @ axes.T / quantum).astype(np.int64)
-        kept = np.unique(cells @ [1, 1 << 20, 1 << 40], return_index=True)[1]
-        return nodes[kept], size, moveout[kept]
+        principal = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:3]
+        quantum = _SAME_MOVEOUT * self._blur(size_m).mean() * np.sqrt(flat.shape[1]) + _NO_BLUR
+        rounded = np.floor(flat @ principal.T / quantum).astype(np.int64)
+        _, kept = np.unique(rounded @ [1, 1 << 20, 1 << 40], return_index=True)
+        return _Nodes(points_m[kept], size_m, moveout[kept])
 
     def _pooled(self, evidence: np.ndarray, blur: np.ndarray) -> np.ndarray:
+        """The evidence (receivers, 2, samples), each peak spread by its phase's blur and slack."""
         reach = np.rint(blur + self.slack - 1).astype(int).tolist()
         return np.stack([running_max(evidence[:, phase], reach[phase]) for phase in (P, S)], axis=1)
 
     def _coarse(self, evidence: np.ndarray, first: int) -> np.ndarray:
-        """The stack (nodes, times) for mean arrivals every `_step` from `first`."""
+        """The stack (nodes, times) in `_LEVELS`, for mean arrivals every `_step` from `first`."""
         pooled = self._pooled(evidence, self._blurs[0] + self._step / 2)[..., first % self._step :: self._step]
         pad = self.span // self._step + 2
         count = pooled.shape[-1] - first // self._step + pad // 2
         levels = padded((pooled * _LEVELS).astype(np.uint16), pad, 2 * pad + count)
-        windows = sliding_window_view(levels, count, axis=-1)
+        windows = sliding_window_view(levels, count, axis=-1)  # receivers, 2, lags, times
         starts = self._lags + (pad + first // self._step)
         starts[:, P][~self._apart] = -1  # the last window is empty
         stack = np.zeros((len(self._nodes), count), np.uint16)
@@ -99,38 +144,52 @@ class GridAssociator(Associator):
         return stack
 
     def _scores(self, evidence: np.ndarray, arrivals: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """The evidence (shifts, points) on arrivals (2, receivers, points), each moved by whole samples."""
+        """The summed evidence (shifts, points) on arrivals (2, receivers, points), each moved by whole samples.
+
+        All traces lie end to end in one array, with zeros between them, so that one look-up serves a shift.
+        """
         receivers, _, length = evidence.shape
         outside = int(shifts.max()) + 1
         flat = padded(evidence, 2 * outside, 2 * outside).reshape(-1)
-        at = np.clip(arrivals + np.float32(2 * outside + 0.5), outside, length + 3 * outside - 1).astype(np.intp)
-        at[P][arrivals[S] - arrivals[P] <= _SHORTEST_LAG] = outside
-        at += np.arange(2 * receivers).reshape(-1, 2).T[..., None] * (length + 4 * outside) - outside
+        in_trace = arrivals + np.float32(2 * outside + 0.5)
+        at = np.clip(in_trace, outside, length + 3 * outside - 1).astype(np.intp)
+        at[P][arrivals[S] - arrivals[P] <= _SHORTEST_LAG] = outside  # among the zeros
+        trace_number = np.arange(2 * receivers).reshape(-1, 2).T[..., None]
+        at += trace_number * (length + 4 * outside) - outside
         at = at.reshape(2 * receivers, -1)
         return np.array([flat[outside + shift :].take(at).sum(axis=0) for shift in shifts.tolist()])
 
+    def _refined(self, evidence: np.ndarray, points_m: np.ndarray, times: np.ndarray) -> Candidate:
+        """Split some coarse cells, each with its mean arrival, and follow the best children down to the finest."""
+        size_m = self._size
+        reach = float(self._step + self._blurs[0].mean())  # by which a cell's mean arrival may be off
+        for blur in [*self._blurs[1:], np.zeros(2)]:
+            pooled = (1 - _SHARP_SHARE) * self._pooled(evidence, blur) + _SHARP_SHARE * evidence
+            points_m = (points_m[:, None] + OCTANTS * size_m).reshape(-1, 3)
+            times = np.repeat(times, len(OCTANTS))
+            arrivals = self._moveout(points_m).transpose(1, 2, 0) + times.astype(np.float32)
+            shifts = np.unique(np.rint(reach * _SHIFTS).astype(int))
+            scores = self._scores(pooled, arrivals, shifts)
+
+            leaders = np.argsort(-scores.max(axis=0), kind="stable")[:_BEAM]
+            best_shifts = shifts[scores[:, leaders].argmax(axis=0)]
+            points_m = points_m[leaders]
+            times = times[leaders] + best_shifts
+            size_m = size_m / 2
+            reach = max(reach / 2, _LEAST_REACH)
+        return Candidate(arrivals[..., leaders[0]].astype(float) + best_shifts[0], float(scores.max()))
+
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
-        skip = max(0, since - self.span - self._step)
-        evidence = evidence[..., skip:]
+        skipped = max(0, since - self.span - self._step)  # no event that ends after `since` reaches further back
+        evidence = evidence[..., skipped:]
         if evidence.max(axis=-1).sum() < least:
             return None
-        first = max(0, since - self._after - skip)
+        first = max(0, since - self._after - skipped)
         stack = self._coarse(evidence, first)
         peaks = stack.max(axis=1)
         if peaks.max() < _LEVELS * least:
             return None
         leaders = np.argsort(-peaks.astype(int), kind="stable")[: 2 * _BEAM]
-        points, times = self._nodes[leaders], first + self._step * stack[leaders].argmax(axis=1)
-        size, reach = self._size, float(self._step + self._blurs[0].mean())
-        for blur in [*self._blurs[1:], np.zeros(2)]:
-            pooled = (1 - _SHARP_SHARE) * self._pooled(evidence, blur) + _SHARP_SHARE * evidence
-            points, times = (points[:, None] + OCTANTS * size).reshape(-1, 3), np.repeat(times, len(OCTANTS))
-            arrivals = self._moveout(points).transpose(1, 2, 0) + times.astype(np.float32)
-            shifts = np.unique(np.rint(reach * _SHIFTS).astype(int))
-            scores = self._scores(pooled, arrivals, shifts)
-            leaders = np.argsort(-scores.max(axis=0), kind="stable")[:_BEAM]
-            best_shifts = shifts[scores[:, leaders].argmax(axis=0)]
-            points, times = points[leaders], times[leaders] + best_shifts
-            size, reach = size / 2, max(reach / 2, 2.0)
-        score, best_arrivals = float(scores.max()), arrivals[..., leaders[0]].astype(float) + best_shifts[0]
-        return Candidate(best_arrivals + skip, score) if score >= least else None
+        times = first + self._step * stack[leaders].argmax(axis=1)
+        found = self._refined(evidence, self._nodes[leaders], times)
+        return Candidate(found.arrivals + skipped, found.score) if found.score >= least else None

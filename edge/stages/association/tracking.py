@@ -19,6 +19,15 @@ _OFF_LINE_COST = 0.035  # evidence per sample by which rocks bend an arrival awa
 _SHORT_LAG = 100  # network samples of S minus P, within which lags are about equally likely
 _NEAR_LINE = 14  # network samples
 _LEAST_SUPPORT = 0.15  # evidence per receiver, for a phase to be followed by itself
+_SUPPORTED = 0.2  # evidence on one receiver, for its own peak to be preferred to the line
+_OWN_WAVE = 8  # network samples on either side of a path, which cannot be its partner
+_SHARP_SHARE = 0.2  # of the evidence as it is, beside the spread, so that the middle of a peak wins
+_LAG_STEP = 2  # network samples
+_EARLY_QUANTILE = 0.1  # of a path: the arrival at which its S minus P is counted
+# Along a string: the receivers that have this share of the best support, if there are so many, give a line through
+# each one's so many nearest.
+_SURE_SHARE, _FEWEST_SURE, _NEIGHBOURS = 0.4, 5, 7
+_STRING_SCATTER, _STRAY = 3, 6  # network samples from that line: of the typical receiver, and of one that is put back
 
 
 class _Line(NamedTuple):
@@ -45,7 +54,7 @@ def _spread(values: np.ndarray, cost: float) -> np.ndarray:
 
 def _at(evidence: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Evidence (receivers, samples) at positions (receivers or 1, any); none outside the history."""
-    index = np.clip(positions + 1.5, 0, evidence.shape[1] + 1).astype(int)
+    index = np.clip(positions + 1 + 0.5, 0, evidence.shape[1] + 1).astype(int)  # past the padding, and rounded
     return np.take_along_axis(padded(evidence, 1, 1), index, axis=1)
 
 
@@ -54,7 +63,10 @@ def _step_cost(moveout: np.ndarray) -> np.ndarray:
 
 
 def _follow(evidence: np.ndarray) -> np.ndarray:
-    """The path (receivers,) through evidence (receivers, samples) that gathers most and bends least."""
+    """The path (receivers,) through evidence (receivers, samples) that gathers most and bends least.
+
+    It is found by dynamic programming, as in Viterbi's algorithm.
+    """
     time = np.arange(evidence.shape[1])
     totals = [evidence[0].astype(float)]
     for row in evidence[1:]:
@@ -66,22 +78,33 @@ def _follow(evidence: np.ndarray) -> np.ndarray:
     return np.array(path[::-1])
 
 
+def _robust_line_at(receiver: int, near: np.ndarray, path: np.ndarray) -> float:
+    """The arrival at one receiver, on Theil and Sen's line through those of some `near` ones."""
+    one, other = (near[index] for index in np.triu_indices(len(near), 1))
+    slope = np.median((path[one] - path[other]) / (one - other))
+    return float(np.median(path[near] - slope * (near - receiver)))
+
+
 def _smoothed(path: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Along a string, put stray and unsupported receivers back on their neighbours' line."""
     order = np.arange(len(path))
-    sure = order[support > 0.4 * support.max()]
-    if len(sure) < 5:
+    is_sure = support > _SURE_SHARE * support.max()
+    sure = order[is_sure]
+    if len(sure) < _FEWEST_SURE:
         return path.astype(float)
     line = np.empty(len(path))
-    for receiver in order:
-        near = sure[np.argsort(np.abs(sure - receiver), kind="stable")[:7]]
-        a, b = np.triu_indices(len(near), 1)
-        slope = np.median((path[near[a]] - path[near[b]]) / (near[a] - near[b]))
-        line[receiver] = np.median(path[near] - slope * (near - receiver))
+    for receiver in order.tolist():
+        nearest = np.argsort(np.abs(sure - receiver), kind="stable")[:_NEIGHBOURS]
+        line[receiver] = _robust_line_at(receiver, sure[nearest], path)
     miss = np.abs(path - line)
-    if np.median(miss[sure]) > 3:  # not a string
+    if np.median(miss[sure]) > _STRING_SCATTER:  # not a string
         return path.astype(float)
-    return np.where((miss <= 6) & np.isin(order, sure), path, line)
+    return np.where(is_sure & (miss <= _STRAY), path, line)
+
+
+def _near(path: np.ndarray, reach: int, length: int) -> np.ndarray:
+    """A mask (receivers, length) of the samples within reach of a path."""
+    return around(path[None], reach, reach, length)
 
 
 def _lag_cost(lag: np.ndarray) -> np.ndarray:
@@ -91,14 +114,18 @@ def _lag_cost(lag: np.ndarray) -> np.ndarray:
 
 def _line_through(evidence: np.ndarray, path: np.ndarray, phase: int) -> _Line:
     """The line that leads from a path of one phase to most evidence (receivers, 2, samples) of the other."""
-    rest = evidence[:, 1 - phase] * ~around(path[None], 8, 8, evidence.shape[-1])
-    pooled = 0.8 * _spread(rest, _OFF_LINE_COST) + 0.2 * rest
-    lags, sign, first = np.arange(_SHORTEST_LAG, _LONGEST_LAG, 2), 1 if phase == P else -1, np.quantile(path, 0.1)
-    starts = first + np.outer(path - first, _VP_VS**sign)  # receivers, ratios
-    found = _at(pooled, (starts[..., None] + sign * lags).reshape(len(path), -1)).sum(axis=0).reshape(len(_VP_VS), -1)
-    found *= np.outer(1 - _RATIO_COST * np.abs(_VP_VS - _USUAL_VP_VS), 1 - _lag_cost(lags))
-    ratio, lag = np.unravel_index(found.argmax(), found.shape)
-    p_at, s_at = sorted([first, first + sign * lags[lag]])
+    rest = evidence[:, 1 - phase] * ~_near(path, _OWN_WAVE, evidence.shape[-1])
+    pooled = (1 - _SHARP_SHARE) * _spread(rest, _OFF_LINE_COST) + _SHARP_SHARE * rest
+    direction = 1 if phase == P else -1  # in time, towards the other phase
+    lags = np.arange(_SHORTEST_LAG, _LONGEST_LAG, _LAG_STEP)
+    early = np.quantile(path, _EARLY_QUANTILE)
+    stretched = early + np.outer(path - early, _VP_VS**direction)  # receivers, ratios
+    partners = stretched[..., None] + direction * lags
+    found = _at(pooled, partners.reshape(len(path), -1)).sum(axis=0).reshape(len(_VP_VS), len(lags))
+
+    prior = np.outer(1 - _RATIO_COST * np.abs(_VP_VS - _USUAL_VP_VS), 1 - _lag_cost(lags))
+    ratio, lag = np.unravel_index((found * prior).argmax(), found.shape)
+    p_at, s_at = sorted([early, early + direction * lags[lag]])
     return _Line(p_at, s_at, float(_VP_VS[ratio]))
 
 
@@ -111,21 +138,27 @@ def _follow_both(evidence: np.ndarray, line: _Line, phase: int) -> np.ndarray:
     return _follow(evidence[:, phase] + partner)
 
 
+def _partner(evidence: np.ndarray, path: np.ndarray, phase: int) -> np.ndarray:
+    """The other phase's arrivals. Only the samples near Wadati's line are asked, but rocks may bend it there."""
+    length = evidence.shape[-1]
+    on_line = _line_through(evidence, path, phase).other(path, phase)
+    allowed = _near(on_line, _NEAR_LINE, length) & ~_near(path, _OWN_WAVE, length)
+    asked = evidence[:, 1 - phase] * allowed
+    found = _follow(asked)
+    support = _at(asked, found[:, None])[:, 0]
+    if support.mean() <= _LEAST_SUPPORT:
+        return on_line
+    return _smoothed(np.where(support > _SUPPORTED, found, on_line), support)
+
+
 def _pair(evidence: np.ndarray, path: np.ndarray, phase: int) -> Candidate:
     """The event that a path belongs to, if it is of `phase`."""
     path = _follow_both(evidence, _line_through(evidence, path, phase), phase)
     path = _smoothed(path, _at(evidence[:, phase], path[:, None])[:, 0])
-    partner = _line_through(evidence, path, phase).other(path, phase)
-    # Ask only near the line, then follow what is there: rocks bend it.
-    near = around(partner[None], _NEAR_LINE, _NEAR_LINE, evidence.shape[-1]) & ~around(
-        path[None], 8, 8, evidence.shape[-1]
-    )
-    found = _follow(evidence[:, 1 - phase] * near)
-    support = _at(evidence[:, 1 - phase] * near, found[:, None])[:, 0]
-    if support.mean() > _LEAST_SUPPORT:
-        partner = _smoothed(np.where(support > 0.2, found, partner), support)
+    partner = _partner(evidence, path, phase)
     arrivals = np.stack([path, partner] if phase == P else [partner, path])
-    own, other = (_at(running_max(evidence[:, its], 2), arrivals[its, :, None]).sum() for its in (phase, 1 - phase))
+    own = _at(running_max(evidence[:, phase], 2), path[:, None]).sum()
+    other = _at(running_max(evidence[:, 1 - phase], 2), partner[:, None]).sum()
     lag = np.median(arrivals[S] - arrivals[P])
     return Candidate(arrivals, float(own + other - min(own, other) * _lag_cost(lag)))
 

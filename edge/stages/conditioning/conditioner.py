@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from edge.numerics import TINY
 from edge.site import band
 from edge.site.array import Array
 from edge.site.channels import ChannelMap
@@ -14,6 +15,7 @@ from firmware_bridge.alignment.aligner import Block
 from firmware_bridge.frames import NS
 
 STEP = 256  # network samples in a block
+BLOCK = STEP * band.DECIMATION  # and grid samples
 _SLICE = 32  # network samples in one measurement of the noise
 _SLICES = 256  # measurements that are remembered
 NOISE_MEMORY = _SLICE * _SLICES
@@ -102,9 +104,10 @@ class Conditioner:
         sliced = filtered.reshape(shape).astype(float)
         rms = np.sqrt(np.einsum("...i,...i", sliced, sliced) / _SLICE)
         push(self._slices, np.where(seen.reshape(shape).all(axis=-1), rms, np.inf))
-        ranked, usable = np.sort(self._slices, axis=-1), np.isfinite(self._slices).sum(axis=-1, keepdims=True)
-        quiet = np.take_along_axis(ranked, (_QUIET_SHARE * usable).astype(int), axis=-1)[..., 0] / _QUIET_BIAS
-        return np.where(np.isfinite(quiet) & (quiet > 1e-30), quiet, 0).astype(np.float32)
+        usable = np.isfinite(self._slices).sum(axis=-1, keepdims=True)
+        rank = (_QUIET_SHARE * usable).astype(int)
+        quiet = np.take_along_axis(np.sort(self._slices, axis=-1), rank, axis=-1)[..., 0] / _QUIET_BIAS
+        return np.where(np.isfinite(quiet) & (quiet > TINY), quiet, 0).astype(np.float32)
 
     def _orient(self, sensors: Sensors) -> None:
         if self._oriented_by is sensors:

@@ -8,7 +8,7 @@ import numpy as np
 from edge.site import band
 from edge.site.array import Array
 from edge.stages.conditioning.clipping import with_least_crests
-from edge.stages.conditioning.conditioner import STEP, Conditioner
+from edge.stages.conditioning.conditioner import BLOCK, STEP, Conditioner
 from edge.stages.conditioning.samples import Recall, Samples
 from edge.stages.conditioning.traces import Traces
 from firmware_bridge.alignment.aligner import Aligner, Block
@@ -16,21 +16,20 @@ from firmware_bridge.alignment.render import render
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, Frame
 
-_BLOCK = STEP * band.DECIMATION
 _MOST_BLOCKS = 512
 
 
 def condition(frames: Sequence[Frame], array: Array) -> Traces:
     """Traces whose history is the whole excerpt. Raises RecordError if no frame is of these receivers."""
     channels = array.channel_map()
-    aligner = Aligner(3 * len(array.receivers.names), band.grid_rate_hz(array.band_hz), _BLOCK)
+    aligner = Aligner(3 * len(array.receivers.names), band.grid_rate_hz(array.band_hz), BLOCK)
     for frame in sorted(frames, key=lambda f: f.start_ns):
         if (row := channels.take(frame)) is not None:
             aligner.add(row, frame)
     blocks = {block.first: block for block in aligner.blocks(last=True)}
     if not blocks:
         raise RecordError("the recording has no samples of these receivers at that time")
-    firsts = range(min(blocks), max(blocks) + 1, _BLOCK)[:_MOST_BLOCKS]
+    firsts = range(min(blocks), max(blocks) + 1, BLOCK)[:_MOST_BLOCKS]
     conditioner = Conditioner(array, channels, STEP * (len(firsts) + 2))
     shape = blocks[firsts[0]].samples.shape
     for first in firsts:

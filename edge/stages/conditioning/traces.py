@@ -9,6 +9,8 @@ from edge.site import band
 from edge.site.instruments import Sensors
 from firmware_bridge.frames import NS
 
+_SQUARABLE = 1e9  # single precision holds its square
+
 
 def push(buffer: np.ndarray, new: np.ndarray) -> None:
     """Move `buffer` on by `new`, along the last axis."""
@@ -85,7 +87,7 @@ class Traces:
         whole = self.noise.min(axis=1) > 0
         turning = np.where(whole[:, None, None], self.axes, np.eye(3, dtype=np.float32))
         traces = turning @ (cut(self.filtered, starts, length) * self.gain)
-        return band.compress(np.clip(traces, -1e9, 1e9))
+        return band.compress(np.clip(traces, -_SQUARABLE, _SQUARABLE))
 
     def __deepcopy__(self, memo: object) -> "Traces":
         return self

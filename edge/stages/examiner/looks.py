@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.numerics import running_max
+from edge.numerics import TINY, running_max
 from edge.site.velocity import P, S
 from edge.stages.conditioning.traces import cut
 from edge.stages.examiner.scales import Scanned
@@ -19,6 +19,8 @@ _OWN_PHASE = 0.4  # of the scan's probability at a phase's picks, that must be o
 _NEAR = 4  # network samples on either side of a pick
 _APART = 24  # network samples by which another arrival is apart from these, and may bend away from them
 _CLEARLY_BETTER = 1.2
+_UNDECIDED = 0.1  # is added to the scan's probability of each phase, so that a scan which saw nothing is undecided
+_P_SHARE = 0.75  # of S minus P, in which the P wave's peak is read
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Look:
     def _own_phase(self, phase: int) -> float:
         near = cut(self.scanned.probability, np.rint(self.picked.at[phase]).astype(int) - _NEAR, 2 * _NEAR + 1)
         both = near[self.picked.used[phase]].max(axis=-1).sum(axis=0)
-        return float((both[phase] + 0.1) / (both.sum() + 0.2))
+        return float((both[phase] + _UNDECIDED) / (both.sum() + 2 * _UNDECIDED))
 
     @property
     def score(self) -> float:
@@ -51,8 +53,11 @@ class Look:
         coda, picks that fit no one source, or a P that the scan takes for an S.
         """
         probability = (self.picked.peaks.probability * self.picked.used).sum(axis=1).min()
-        shortfalls = self.s_growth / CLEAR_S, _GOOD_MISFIT / (self.misfit + 1e-9), self._own_phase(P) / _OWN_PHASE
-        return float(probability / self.scanned.traces.alive.sum() * np.prod(np.minimum(shortfalls, 1) ** 2))
+        s_rises = self.s_growth / CLEAR_S
+        picks_fit = _GOOD_MISFIT / (self.misfit + TINY)
+        p_is_p = self._own_phase(P) / _OWN_PHASE
+        markdown = np.prod(np.minimum([s_rises, picks_fit, p_is_p], 1) ** 2)
+        return float(probability / self.scanned.traces.alive.sum() * markdown)
 
     def plausible(self, pulse: float) -> bool:
         """Whether P and S are two waves of one source: a `pulse` or more apart, and not wildly apart in size."""
@@ -61,7 +66,7 @@ class Look:
         if lone(picked.used) or lag < pulse:
             return False
         starts = np.rint(picked.arrivals).astype(int)
-        p_peak = np.abs(cut(filtered, starts[P], lag * 3 // 4)).max(axis=(1, 2))
+        p_peak = np.abs(cut(filtered, starts[P], int(_P_SHARE * lag))).max(axis=(1, 2))
         s_peak = np.abs(cut(filtered, starts[S], WAVE[1])).max(axis=(1, 2))
         return bool(np.median(s_peak) < _MOST_S_OVER_P * np.median(p_peak))
 

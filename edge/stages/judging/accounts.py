@@ -12,10 +12,8 @@ from edge.stages.picking.picker import DOUBTFUL, lone
 from edge.stages.strong_motion.watch import Rise
 from firmware_bridge.frames import NS
 
-_EARLY_CYCLES, _LATE_CYCLES = (
-    6.0,
-    30.0,
-)  # of the top of the band, by which a wave may be strong before or after its time
+# Cycles of the top of the band, by which a wave may be strong before or after its time.
+_EARLY_CYCLES, _LATE_CYCLES = 6.0, 30.0
 _TABLE_ERROR, _SPREAD = 0.03, 0.3  # of a traveltime: how wrong it may be, and for how long its wave goes on
 _CODA = 3.0  # S traveltimes, in which surface waves and reflections may follow
 _CODA_GAIN = 2.0  # times the event's peak ground velocity

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.numerics import median, medians, running_max
+from edge.numerics import TINY, median, medians, running_max
 from edge.site.velocity import PHASES, P, S
 from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.picker import Picked, lone
@@ -24,6 +24,9 @@ _MOST_RECEIVERS = 0.3  # the quantile over the receivers that stands for what mo
 _LONG_AGO = 2000  # network samples; an event that far back casts no shadow
 _AHEAD = 40  # network samples before its P in which an event may cast one
 _FADING = (30.0, 1.5)  # a coda falls with this power of the time after S, counted in so many network samples
+_KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
+# What is added ahead of a logarithm or a division. A trained judge depends on these.
+_LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Earlier:
 def _peaks(picked: Picked, traces: Traces) -> np.ndarray:
     """Just after each arrival (2, receivers), in counts."""
     starts = np.rint(picked.arrivals).astype(int)
-    return np.stack([np.abs(cut(traces.filtered, start, _PULSE)).max(axis=(1, 2)) for start in starts]) + 1e-30
+    return np.stack([np.abs(cut(traces.filtered, start, _PULSE)).max(axis=(1, 2)) for start in starts]) + TINY
 
 
 def _scatter(values: np.ndarray) -> float:
@@ -69,12 +72,13 @@ def _of_picks(picked: Picked, phase: int) -> Measures:
     at = picked.at[phase, used]
     measures = {
         "sureness": picked.peaks.probability[phase, used].mean(),
-        "mistaken": opinion.mistaken[phase, used].sum() / (opinion.own + opinion.mistaken + 1e-9)[phase, used].sum(),
+        "mistaken": opinion.mistaken[phase, used].sum()
+        / (opinion.own + opinion.mistaken + _NO_PROBABILITY)[phase, used].sum(),
         "deviation": opinion.deviation[phase, used].mean(),
         "disagreement": opinion.disagreement[phase, used].mean(),
-        "snr": np.log(median(onsets.snr[phase, used]) + 1e-3),
+        "snr": np.log(median(onsets.snr[phase, used]) + _LEAST_MEASURE),
         "period": np.log(median(onsets.period[phase, used])),
-        "spread": np.log(median(onsets.spread[phase, used]) + 1e-3),
+        "spread": np.log(median(onsets.spread[phase, used]) + _LEAST_MEASURE),
         "vertical": np.square(onsets.axis[phase, used, 2]).mean(),
     }
     if len(at) >= 3:
@@ -84,22 +88,28 @@ def _of_picks(picked: Picked, phase: int) -> Measures:
     return measures
 
 
-def _of_waveforms(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
-    """A wave has a tail, and needs time to cross an array. A spike or a step bends all traces on the same sample."""
-    used = picked.used[phase]
-    power = np.square(cut(traces.filtered, np.rint(picked.at[phase]).astype(int), _PULSE + _TAIL) * traces.gain)[used]
-    pulse, tail = power[..., :_PULSE].mean(axis=(1, 2)) + 1e-6, power[..., _PULSE:].mean(axis=(1, 2)) + 1e-6
-    start = round(median(traces.on_grid(picked.at[phase, used]))) - _KINK_CONTEXT
-    level = cut(traces.broad, np.full(len(used), start), 2 * _KINK_CONTEXT + 2)[heard]
+def _of_pulses(picked: Picked, phase: int, traces: Traces) -> Measures:
+    """How loud the wave is, and whether it has a tail, as a spike has not."""
+    starts = np.rint(picked.at[phase]).astype(int)
+    power = np.square(cut(traces.filtered, starts, _PULSE + _TAIL) * traces.gain)[picked.used[phase]]
+    pulse = power[..., :_PULSE].mean(axis=(1, 2)) + _LEAST_POWER
+    tail = power[..., _PULSE:].mean(axis=(1, 2)) + _LEAST_POWER
+    return {"loudness": np.log(median(pulse)) / 2, "tail": np.log(median(tail / pulse)) / 2}
+
+
+def _of_kinks(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
+    """A wave needs time to cross an array. A spike or a step bends all traces on the same sample."""
+    middle = round(median(traces.on_grid(picked.at[phase, picked.used[phase]])))
+    starts = np.full(len(heard), middle - _KINK_CONTEXT)
+    level = cut(traces.broad, starts, 2 * _KINK_CONTEXT + 2)[heard]
     bends = np.abs(np.diff(level, 2)).astype(float)  # second differences show a kink even under loud hum
-    roughness = np.square(bends / (medians(bends)[..., None] + 1e-30)).sum(axis=1)
-    shared = np.sort(roughness, axis=0)[round(_MOST_RECEIVERS * (len(roughness) - 1))] + 1e-6
+    roughness = np.square(bends / (medians(bends)[..., None] + TINY)).sum(axis=1)  # (receivers, samples)
+    rank = round(_MOST_RECEIVERS * (len(roughness) - 1))
+    shared = np.sort(roughness, axis=0)[rank] + _LEAST_POWER
     searched = shared[_KINK_CONTEXT - _KINK_REACH : _KINK_CONTEXT + _KINK_REACH]
     return {
-        "loudness": np.log(median(pulse)) / 2,
-        "tail": np.log(median(tail / pulse)) / 2,
         "kink": np.log(searched.max() / median(shared)),
-        "kink_width": (searched > searched.max() / 4).sum(),
+        "kink_width": (searched > searched.max() / _KINK_EDGE).sum(),
     }
 
 
@@ -117,7 +127,7 @@ def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
     }
     if both.sum() >= 3:  # Wadati's line: S moves out Vp/Vs times as far as P
         p_out, s_out = p_at - p_at.mean(), s_at - s_at.mean()
-        ratio = p_out @ s_out / (p_out @ p_out + 1e-3)
+        ratio = p_out @ s_out / (p_out @ p_out + _LEAST_MEASURE)
         measures |= {"moveout_ratio": ratio, "off_line": _scatter(s_out - ratio * p_out)}
     return measures
 
@@ -130,7 +140,7 @@ def _of_surroundings(picked: Picked, scanned: np.ndarray, heard: np.ndarray) -> 
         "between": (p_at + _ONE_WAVE, int(np.min(s_at - p_at)) - 2 * _ONE_WAVE),
         "after": (s_at + _ONE_WAVE, _AROUND),
     }
-    measures = {"busy": np.log(scanned[heard, :, ::_NEAR].mean() + 1e-4)}
+    measures = {"busy": np.log(scanned[heard, :, ::_NEAR].mean() + _LEAST_BUSY)}
     for name, (starts, length) in spans.items():
         either = cut(scanned, starts, max(length, 1))[heard].max(axis=1)
         measures[name] = running_max(either, _ONE_WAVE // 2).mean(axis=0).max() if length > 0 else 0.0
@@ -163,7 +173,15 @@ def _of_shadow(at: np.ndarray, peak: np.ndarray, used: np.ndarray, earlier: Sequ
 def gather_evidence(
     picked: Picked, traces: Traces, scanned: np.ndarray, slack: np.ndarray, earlier: Sequence[Earlier] = ()
 ) -> Measures:
-    """All measures that can be taken. `scanned` (receivers, 2, samples) is SeisFormer's probability."""
+    """All measures that can be taken.
+
+    Args:
+        picked: the candidate.
+        traces: the history that holds it.
+        scanned: SeisFormer's probability (receivers, 2, samples) there.
+        slack: network samples (2,) by which the site's model lets a P or an S miss.
+        earlier: the events just before it.
+    """
     at = np.clip(picked.arrivals.astype(int), 0, traces.present.shape[1] - 1)
     heard = (np.take_along_axis(traces.present.T, at, 0).any(axis=0) & traces.alive) | picked.used.any(axis=0)
     peaks, counts = _peaks(picked, traces), picked.used.sum(axis=1)
@@ -181,7 +199,8 @@ def gather_evidence(
     for phase, used in enumerate(picked.used):
         phases.append(_of_networks(picked, phase, scanned, heard))
         if used.any():
-            phases[phase] |= _of_picks(picked, phase) | _of_waveforms(picked, phase, traces, heard)
+            phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
+            phases[phase] |= _of_kinks(picked, phase, traces, heard)
             phases[phase] |= _of_shadow(traces.start + picked.at[phase, used], peaks[phase, used], used, earlier)
         if "residual" in phases[phase]:  # against what the site's own model allows
             phases[phase]["astray"] = phases[phase]["residual"] - np.log(slack[S])

@@ -36,10 +36,11 @@ class MotionLog:
         if max(rise.swing_m_s or 0 for rise in self._rises) < _NEAR_THRESHOLD * min(self._limits_m_s):
             return
         motion = self._measured(now_ns, self._told.state if self._told else "open")
-        before, peak = self._told.pgv_m_s or 0 if self._told else 0, motion.pgv_m_s or 0
-        if peak >= min(self._limits_m_s) and (
-            peak > _GROWN * before or any(before < v <= peak for v in self._limits_m_s)
-        ):
+        told_m_s = (self._told.pgv_m_s or 0) if self._told else 0
+        peak_m_s = motion.pgv_m_s or 0
+        passes_a_limit = any(told_m_s < limit_m_s <= peak_m_s for limit_m_s in self._limits_m_s)
+        grown = peak_m_s >= min(self._limits_m_s) and peak_m_s > _GROWN * told_m_s
+        if passes_a_limit or grown:
             self._tell(motion)
 
     def overdue(self, now_ns: int) -> None:

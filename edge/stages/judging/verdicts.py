@@ -41,5 +41,7 @@ def needs_review(judge: Judge, confidence: float, located: Evidence | None) -> b
     """Whether an event is likely false or misplaced. `located` is from `with_position`; None with no site."""
     misplaced = 0.0
     if located:  # the judge may know worse than the event's own errors, but is never let know better
-        misplaced = max(judge.misplaced.probability(located), math.erfc(1 / (np.sqrt(2) * located["stated_error"])))
-    return bool(1 - confidence * (1 - misplaced) > REVIEW_RISK)
+        by_own_errors = math.erfc(1 / (np.sqrt(2) * located["stated_error"]))  # both tails of a Gaussian
+        misplaced = max(judge.misplaced.probability(located), by_own_errors)
+    real_and_placed = confidence * (1 - misplaced)
+    return bool(1 - real_and_placed > REVIEW_RISK)

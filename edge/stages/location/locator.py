@@ -9,7 +9,7 @@ import numpy as np
 from edge.site.site import Site
 from edge.site.tables import Rays, Tables, inside
 from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing, with_observed_scatter
-from edge.stages.location.search import BEAM, NEAR_BEAM, QUICK_BEAM, Grid, Posterior, search
+from edge.stages.location.search import BEAM, CELL_BLUR, NEAR_BEAM, QUICK_BEAM, Grid, Posterior, search
 from edge.stages.picking.picker import lone
 from edge.stages.picking.sources import Observations, Solution
 
@@ -33,6 +33,12 @@ _NEAR_ERRORS, _NEAR_WAVELENGTHS = 5.0, 2.0
 _SPILLED = 0.002  # of the posterior; with more at the rim of those surroundings, the whole volume is searched
 _GLANCE = 2.0  # times as coarse, for a search that only asks whether the source could lie outside
 _REGION_RESOLUTION = 0.002  # of the region's reach
+_TIME_BLUR = (
+    0.6  # of the time that a wave takes to cross a cell's blur; the rest is shared, and goes into the origin time
+)
+_USUAL_EXCESS = 1.5  # by which a likely point's misfit may exceed the posterior's mean: a half for each coordinate
+_UNKNOWNS = 3  # that a fit takes from the picks' degrees of freedom, beside the origin time
+_WALL_MARGIN = 0.01  # of a box's side
 
 
 class Locator:
@@ -61,7 +67,8 @@ class Locator:
         return Grid.filling(self.tables, self.site.region_m)
 
     def _misfit(self, seen: Observations, more: Sequence[Evidence], rays: Rays, blur_m: float) -> np.ndarray:
-        origin_s, misfit = timing(seen, rays, 0.6 * blur_m * self.slowness_s_m)
+        """Of each point, and with it the `more` evidence. A point stands for all within `blur_m` of it."""
+        origin_s, misfit = timing(seen, rays, _TIME_BLUR * blur_m * self.slowness_s_m)
         misfit += polarization(seen, rays, blur_m)
         return sum((evidence(rays, origin_s, blur_m) for evidence in more), misfit)
 
@@ -72,14 +79,17 @@ class Locator:
 
     def _times(self, seen: Observations, rays: Rays, blur_m: float) -> tuple[float, np.ndarray]:
         """The origin time and the arrivals (2, receivers) of one point."""
-        origin_s = float(timing(seen, rays, 0.6 * blur_m * self.slowness_s_m)[0][0])
+        origins_s, _ = timing(seen, rays, _TIME_BLUR * blur_m * self.slowness_s_m)
+        origin_s = float(origins_s[0])
         return origin_s, origin_s + rays.time_s[..., 0].astype(float)
 
     def _solve(self, seen: Observations, posterior: Posterior, more: Sequence[Evidence]) -> Solution:
         """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
-        point, blur = posterior.weight @ posterior.points_m, 0.3 * float(posterior.size_m.max())
-        usual, rays = posterior.weight @ posterior.misfit + 1.5, self.tables.rays(point[None])
-        if self._misfit(seen, more, rays, blur)[0] > usual:
+        point = posterior.weight @ posterior.points_m
+        rays = self.tables.rays(point[None])
+        blur_m = CELL_BLUR * float(posterior.size_m.max())
+        usual = posterior.weight @ posterior.misfit + _USUAL_EXCESS
+        if self._misfit(seen, more, rays, blur_m)[0] > usual:
             distance = np.linalg.norm(posterior.points_m - point, axis=1)
             point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
             rays = self.tables.rays(point[None])
@@ -141,8 +151,10 @@ class Locator:
 
     def _strain(self, seen: Observations, point_m: np.ndarray) -> float:
         """How much worse the residuals are than the error model expected, in variance."""
-        residual = timing(seen, self.tables.rays(point_m[None]), np.zeros(2))[1][0]
-        return float((_PRIOR_PICKS + residual / USUAL_MISFIT) / (_PRIOR_PICKS + max(seen.used.sum() - 3, 1)))
+        _, misfit = timing(seen, self.tables.rays(point_m[None]), np.zeros(2))
+        observed = misfit[0] / USUAL_MISFIT
+        expected = max(seen.used.sum() - _UNKNOWNS, 1)
+        return float((_PRIOR_PICKS + observed) / (_PRIOR_PICKS + expected))
 
     def _with_errors(self, seen: Observations, best: Solution, scale: float) -> Solution:
         """The posterior's covariance, widened by what no search can see."""
@@ -159,19 +171,27 @@ class Locator:
             unseen_m.append(distance_m)  # it may lie anywhere beyond the region
         return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())
 
+    def _may_lie_outside(self, seen: Observations, best: Solution, more: Sequence[Evidence]) -> bool:
+        """S minus P and a good fit pin an event down. Anything less leaves room for a source far away."""
+        if not (lone(seen.used) or self._strain(seen, best.position_m) > _POOR_FIT):
+            return False
+        glance = self._search_region(seen, more, QUICK_BEAM, _GLANCE)
+        return self._share_outside(glance) >= _MAYBE_OUTSIDE
+
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
-        """The full solution. `free` is a quick fit; `scale` multiplies the posterior's errors."""
-        box, seen = self.site.volume_m, with_observed_scatter(seen, self.site.receivers.position_m, free.position_m)
+        """The full solution: in the volume, unless the region around it explains the picks better.
+
+        Args:
+            seen: the picks and their polarizations.
+            free: a quick fit, from `predict` or `anywhere`.
+            scale: multiplies the posterior's errors.
+            more: whatever else bears on the position.
+        """
+        seen = with_observed_scatter(seen, self.site.receivers.position_m, free.position_m)
         posterior = self._search_volume(seen, free, more)
         best = self._solve(seen, posterior, more)
-        at_wall = _at_wall(box, best.position_m, posterior.size_m)
-        # S minus P and a good fit pin an event down. Anything less leaves room for a source far away.
-        if not (at_wall or free.edge or lone(seen.used) or self._strain(seen, best.position_m) > _POOR_FIT):
-            return self._with_errors(seen, best, scale)
-        if (
-            not (at_wall or free.edge)
-            and self._share_outside(self._search_region(seen, more, QUICK_BEAM, _GLANCE)) < _MAYBE_OUTSIDE
-        ):
+        at_wall = _at_wall(self.site.volume_m, best.position_m, posterior.size_m)
+        if not (at_wall or free.edge or self._may_lie_outside(seen, best, more)):
             return self._with_errors(seen, best, scale)
         around = self._search_region(seen, more, BEAM)
         outside = self._share_outside(around)
@@ -183,7 +203,9 @@ class Locator:
 
 
 def _at_wall(box_m: np.ndarray, point_m: np.ndarray, cell_m: np.ndarray, top: bool = True) -> bool:
-    """Whether a point lies within a cell, and a hundredth of the box, of one of its walls."""
-    (low, high), margin_m = box_m, 0.01 * np.ptp(box_m, axis=0) + cell_m
-    near_low = point_m - low < margin_m
-    return bool(near_low[: 3 if top else 2].any() or (high - point_m < margin_m).any())
+    """Whether a point lies within a cell, and a hundredth of the box, of one of its walls, its `top` among them."""
+    low_m, high_m = box_m
+    margin_m = _WALL_MARGIN * np.ptp(box_m, axis=0) + cell_m
+    near_low = point_m - low_m < margin_m
+    near_high = high_m - point_m < margin_m
+    return bool(near_low[: 3 if top else 2].any() or near_high.any())

@@ -1,4 +1,7 @@
-"""How badly a point explains an event's picks and polarizations. All tails are heavy, so outliers count little."""
+"""How badly a point explains an event's picks and polarizations. All tails are heavy, so outliers count little.
+
+A misfit is minus a log likelihood, so that misfits add, and exp(-misfit) is the posterior.
+"""
 
 from dataclasses import replace
 
@@ -13,6 +16,9 @@ USUAL_MISFIT = 0.7  # its mean for one pick
 _AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
 _USELESS_SPREAD = 0.7  # radians
 _REWEIGHTINGS = 2
+_OFFSET_PICKS = 4  # many picks agree on S minus P, so its tail is as that of so many
+_FEWEST_DIRECTIONS = 3
+_NEAREST_M = 1e-3
 _STRAY = 0.3  # radians; a direction that is further off counts as this far
 
 
@@ -33,9 +39,15 @@ def _chosen(mask: np.ndarray) -> np.ndarray | slice:
 
 
 def _origin(delays: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The robust mean of each column of (picks, points), by reweighted least squares, and the misfit about it."""
-    weight, knee = 1 / variance, FREEDOM * variance[:, None]
+    """Each point's origin time and the misfit about it, by iteratively reweighted least squares.
+
+    Args:
+        delays: pick minus traveltime (picks, points), in seconds.
+        variance: of each pick (picks,).
+    """
+    weight = 1 / variance
     origin = weight @ delays / weight.sum()
+    knee = FREEDOM * variance[:, None]  # the squared residual from which a pick's pull weakens
     for _ in range(_REWEIGHTINGS):
         trust = 1 / (np.square(delays - origin) + knee)
         origin = (delays * trust).sum(axis=0) / trust.sum(axis=0)
@@ -43,44 +55,61 @@ def _origin(delays: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def timing(seen: Observations, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Origin time and misfit of each point, whose P and S traveltimes are good to `blur_s` (2,)."""
+    """The origin time and the misfit of each point.
+
+    P and S each give an origin time of their own, since all picks of one phase may share an error. How far the two
+    differ is then one more residual.
+
+    Args:
+        seen: the picks.
+        rays: from the points to the receivers.
+        blur_s: how far the P and the S traveltimes (2,) may be off, because a point stands for a whole cell.
+    """
     origins, variances, misfit = [], [], np.zeros(len(rays.points_m))
     for phase in np.flatnonzero(seen.used.any(axis=1)):
         used = _chosen(seen.used[phase])
         variance = (seen.sigma_s[phase, used] ** 2 + blur_s[phase] ** 2).astype(np.float32)
         delays = seen.time_s[phase, used, None].astype(np.float32) - rays.time_s[phase, used]
-        origin, cost = _origin(delays, variance)
+        origin, of_phase = _origin(delays, variance)
+        misfit += of_phase
+        shared_variance = (seen.offset_s**2 + blur_s[phase] ** 2) / 2
         origins.append(origin)
-        variances.append(float(1 / (1 / variance).sum() + (seen.offset_s**2 + blur_s[phase] ** 2) / 2))
-        misfit += cost
+        variances.append(float(1 / (1 / variance).sum() + shared_variance))
     if len(origins) == 1:
         return origins[0], misfit
     apart = origins[S] - origins[P]
+    origin = origins[P] + apart * variances[P] / sum(variances)
     z2 = apart**2 / sum(variances)
-    # Many picks agree on this offset, so it is let off more slowly than a single pick is.
-    return origins[P] + apart * variances[P] / sum(variances), misfit + 4 * student(z2 / 4)
+    return origin, misfit + _OFFSET_PICKS * student(z2 / _OFFSET_PICKS)
 
 
 def polarization(seen: Observations, rays: Rays, blur_m: float) -> np.ndarray:
-    """Misfit of each point: P moves along its ray, and S across its own."""
-    misfit, usable = np.zeros(len(rays.points_m)), seen.used & (seen.spread < _USELESS_SPREAD)
+    """The misfit of each point, which may be `blur_m` off: P moves along its ray, and S across its own."""
+    misfit = np.zeros(len(rays.points_m))
+    usable = seen.used & (seen.spread < _USELESS_SPREAD)
     for phase in np.flatnonzero(usable.any(axis=1)):
         used = _chosen(usable[phase])
+        # The motion's unit vector and its error, as (receivers, 1).
         u_east, u_north, u_up = seen.axis[phase, used].T[..., None].astype(np.float32)
         spread2 = seen.spread[phase, used, None].astype(np.float32) ** 2
+        # The ray's, as (receivers, points).
         east, north = (part[used] for part in rays.heading)
         rise, run = rays.rise[phase, used], rays.run[phase, used]
-        radial = east * u_east + north * u_north
         blur2 = np.square(np.float32(blur_m) * rays.per_m[used])  # the angle that the point's cell fills
+        radial = east * u_east + north * u_north
         if phase == P:
-            sideways, dip = north * u_east - east * u_north, radial * rise - u_up * run
+            sideways = north * u_east - east * u_north
             sharp = spread2 + _AZIMUTH_FLOOR**2
             blurred = sharp + np.minimum(blur2, 1) * (1 - u_up**2)
             # Straight below a receiver every azimuth fits. The density's own height makes up for that.
-            misfit += _summed(sideways**2 / (FREEDOM * blurred)) + np.log(blurred / sharp).sum(axis=0) / 2
-            misfit += _summed(dip**2 / (FREEDOM * (blur2 + (spread2 + _DIP_FLOOR**2)))) / 2
+            height = np.log(blurred / sharp).sum(axis=0) / 2
+            misfit += _summed(sideways**2 / (FREEDOM * blurred)) + height
+            dip = radial * rise - u_up * run
+            dip_variance = blur2 + (spread2 + _DIP_FLOOR**2)
+            misfit += _summed(dip**2 / (FREEDOM * dip_variance)) / 2  # layers bend all rays alike, so it counts half
         else:
-            along, floor2 = radial * run + u_up * rise, _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
+            along = radial * run + u_up * rise
+            floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
             misfit += _summed(along**2 / (FREEDOM * (blur2 + (spread2 + floor2))))
     return misfit
 
@@ -89,13 +118,19 @@ def with_observed_scatter(seen: Observations, places_m: np.ndarray, point_m: np.
     """With the errors of P's directions widened to how far they scatter about a trial source, if that is further.
 
     Tools that ring turn a clean pulse aside, which its own linearity does not show.
+
+    Args:
+        seen: the picks.
+        places_m: of the receivers (receivers, 3).
+        point_m: the trial source.
     """
     usable = seen.used[P] & (seen.spread[P] < _STRAY)
-    if usable.sum() < 3:
+    if usable.sum() < _FEWEST_DIRECTIONS:
         return seen
     east_m, north_m = (places_m[usable, :2] - point_m[:2]).T
     u_east, u_north, _ = seen.axis[P, usable].T
-    sideways = (north_m * u_east - east_m * u_north) / (np.hypot(east_m, north_m) + 1e-3)
+    sideways = (north_m * u_east - east_m * u_north) / (np.hypot(east_m, north_m) + _NEAREST_M)
     observed = np.minimum(np.abs(sideways), _STRAY).mean() * np.sqrt(np.pi / 2)  # as a Gaussian's deviation
-    excess = observed**2 - np.square(seen.spread[P, usable]).mean() - _AZIMUTH_FLOOR**2
-    return replace(seen, spread=np.hypot(seen.spread, [[np.sqrt(max(excess, 0))], [0]]))
+    excess_variance = observed**2 - np.square(seen.spread[P, usable]).mean() - _AZIMUTH_FLOOR**2
+    excess = np.sqrt(max(excess_variance, 0))
+    return replace(seen, spread=np.hypot(seen.spread, [[excess], [0]]))

@@ -13,7 +13,9 @@ from edge.stages.picking.roll import MEMORY
 _LEAD, _LENGTH, _SEARCH = 4, 24, 6  # network samples
 _ALIKE = 0.5  # correlation
 _ELSEWHERE = 0.15  # the chance that the likeness misleads
+_SHARPNESS = 8  # a neighbour's weight is e to so many times its correlation
 _MOST = 64
+_SILENT = 1e-12
 _SHIFTED = np.arange(2 * _SEARCH + 1)[:, None] + np.arange(_LENGTH)
 
 
@@ -22,6 +24,22 @@ class _Template:
     position_m: np.ndarray
     starts: np.ndarray  # (receivers,), network samples from 1970
     waves: np.ndarray  # (receivers, 3, _LENGTH), each receiver of unit energy
+
+    def correlation(self, traces: Traces, s_at: np.ndarray) -> float:
+        """With an event whose S arrivals lie at `s_at`: the mean over the receivers, at the one shift that is best.
+
+        It is zero if their moveouts differ, or if this one is too old.
+        """
+        lag = traces.start + s_at - _LEAD - self.starts
+        delay = median(lag)
+        if delay > MEMORY or median(np.abs(lag - delay)) > _SEARCH:
+            return 0.0
+        starts = self.starts - traces.start + round(delay) - _SEARCH
+        waves = cut(traces.filtered, starts, _LENGTH + 2 * _SEARCH) * traces.gain
+        energy = np.square(waves).sum(axis=1)[:, _SHIFTED].sum(axis=-1)  # (receivers, shifts)
+        products = (waves[..., _SHIFTED] @ self.waves[..., None]).sum(axis=(1, 3))
+        summed = (products / (np.sqrt(energy) + _SILENT)).sum(axis=0)
+        return float(np.abs(summed).max() / max(traces.alive.sum(), 1))
 
 
 @dataclass(frozen=True)
@@ -35,8 +53,10 @@ class Nearness:
 
     def __call__(self, rays: Rays, _origin_s: np.ndarray, blur_m: float) -> np.ndarray:
         variance = self.radius_m**2 + blur_m**2
-        near = np.exp(-np.square(rays.points_m[:, None] - self.positions_m).sum(axis=-1) / (2 * variance)) @ self.weight
-        return -np.log(_ELSEWHERE + (1 - _ELSEWHERE) * near * self.volume_m3 / (2 * np.pi * variance) ** 1.5)
+        distance2 = np.square(rays.points_m[:, None] - self.positions_m).sum(axis=-1)  # (points, neighbours)
+        bells = np.exp(-distance2 / (2 * variance)) @ self.weight
+        bell_m3 = (2 * np.pi * variance) ** (3 / 2)
+        return -np.log(_ELSEWHERE + (1 - _ELSEWHERE) * bells * self.volume_m3 / bell_m3)
 
 
 class Neighbours:
@@ -50,26 +70,15 @@ class Neighbours:
         """Keep a strong event, whose S arrivals (receivers,) lie at `s_at` in the history."""
         starts = np.rint(s_at).astype(int) - _LEAD
         waves = cut(traces.filtered, starts, _LENGTH) * traces.gain
-        waves /= np.linalg.norm(waves, axis=(1, 2), keepdims=True) + 1e-12
+        waves /= np.linalg.norm(waves, axis=(1, 2), keepdims=True) + _SILENT
         self._templates.append(_Template(position_m, traces.start + starts, waves))
 
     def near(self, traces: Traces, s_at: np.ndarray, radius_m: float) -> Nearness | None:
         """Where the events that this one resembles lie, if there are any."""
-        alike = []
-        for template in self._templates:
-            lag = traces.start + s_at - _LEAD - template.starts
-            delay = median(lag)
-            if delay > MEMORY or median(np.abs(lag - delay)) > _SEARCH:
-                continue
-            starts = template.starts - traces.start + round(delay) - _SEARCH
-            waves = cut(traces.filtered, starts, _LENGTH + 2 * _SEARCH) * traces.gain
-            energy = np.square(waves).sum(axis=1)[:, _SHIFTED].sum(axis=-1)
-            products = (waves[..., _SHIFTED] @ template.waves[..., None]).sum(axis=(1, 3))
-            each = products / (np.sqrt(energy) + 1e-12)  # (receivers, shifts)
-            correlation = float(np.abs(each.sum(axis=0)).max() / max(traces.alive.sum(), 1))
-            if correlation > _ALIKE:
-                alike.append((template.position_m, np.exp(8 * correlation)))
-        if not alike:
+        correlation = np.array([template.correlation(traces, s_at) for template in self._templates])
+        alike = np.flatnonzero(correlation > _ALIKE)
+        if not len(alike):
             return None
-        positions, weight = map(np.array, zip(*alike, strict=True))
-        return Nearness(positions, weight / weight.sum(), radius_m, self._volume_m3)
+        positions_m = np.array([self._templates[index].position_m for index in alike])
+        weight = np.exp(_SHARPNESS * correlation[alike])
+        return Nearness(positions_m, weight / weight.sum(), radius_m, self._volume_m3)

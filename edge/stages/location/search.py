@@ -9,6 +9,9 @@ from edge.site.tables import OCTANTS, Rays, Tables, lattice
 
 _COARSE_CELLS, _MOST_ALONG_SIDE = 1500, 48
 _NEAR_ENOUGH = 1.1  # the cells that are wanted, over those that are kept
+CELL_BLUR = 0.3  # of its side: the RMS distance, along one axis, of a cell's points from its centre
+_FLATTENING = 0.6  # of the misfit while cells are chosen, since one that looks a little worse may hold the best point
+_THINNING_ROUNDS, _MOST_GROWTH = 6, 4
 BEAM, NEAR_BEAM, QUICK_BEAM = 112, 64, 48  # cells that are split at each level
 Misfit = Callable[[Rays, float], np.ndarray]  # of some points, given how far off they may be, in metres
 
@@ -24,9 +27,11 @@ class Grid:
     def filling(cls, tables: Tables, box_m: np.ndarray, finest_m: float = 0.0) -> "Grid":
         """Of a box (2, 3). If `finest_m` is given, halving the cells leads to just that size."""
         sides_m = np.ptp(box_m, axis=0)
-        spacing_m = max(float(np.prod(sides_m) / _COARSE_CELLS) ** (1 / 3), sides_m.max() / _MOST_ALONG_SIDE)
+        cubic_m = float(np.prod(sides_m) / _COARSE_CELLS) ** (1 / 3)
+        spacing_m = max(cubic_m, sides_m.max() / _MOST_ALONG_SIDE)
         if finest_m:
-            spacing_m = finest_m * 2 ** max(np.ceil(np.log2(spacing_m / finest_m)), 0)
+            halvings = max(np.ceil(np.log2(spacing_m / finest_m)), 0)
+            spacing_m = finest_m * 2**halvings
         points_m, size_m = lattice(box_m, spacing_m)
         return cls(tables.rays(points_m), size_m)
 
@@ -43,15 +48,20 @@ class Posterior:
     def covariance_about(self, point_m: np.ndarray) -> np.ndarray:
         """Shape (3, 3), in square metres."""
         apart = self.points_m - point_m
-        return (apart * self.weight[:, None]).T @ apart + np.diag(self.size_m**2 / 12)
+        among_cells = (apart * self.weight[:, None]).T @ apart
+        within_a_cell = np.diag(self.size_m**2 / 12)  # the variance of a uniform distribution
+        return among_cells + within_a_cell
 
 
 def _thin(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` cells, and the chance that each had: all the heavy ones and a fair share of the light."""
+    """About `count` cells, and the chance that each had: all the heavy ones and a fair share of the light.
+
+    This is the optimal resampling of Fearnhead and Clifford (2003), drawn systematically.
+    """
     scale = float(count)
-    for _ in range(6):
+    for _ in range(_THINNING_ROUNDS):
         shortfall = count / float(np.minimum(weight * scale, 1).sum())
-        scale *= min(shortfall, 4)
+        scale *= min(shortfall, _MOST_GROWTH)
         if shortfall < _NEAR_ENOUGH:
             break
     chance = np.minimum(weight * scale, 1)
@@ -65,16 +75,24 @@ def search(misfit: Misfit, tables: Tables, grid: Grid, finest_m: float, beam: in
 
     Cells are dropped in proportion to their weight, and survivors stand in for them. So a long or
     two-lobed posterior keeps its extent, where following the best cells would shrink it to a point.
+
+    Args:
+        misfit: minus the log of the posterior, but for a constant.
+        tables: give the rays of each new cell.
+        grid: the cells to begin with.
+        finest_m: the size at which the search ends.
+        beam: about so many cells are split at each level.
     """
-    rays, size = grid.rays, grid.size_m
+    rays, size_m = grid.rays, grid.size_m
     stands_for = np.ones(len(rays.points_m))
     while True:
-        cost = misfit(rays, 0.3 * float(size.max()))
-        if size.max() <= finest_m:
+        cost = misfit(rays, CELL_BLUR * float(size_m.max()))
+        if size_m.max() <= finest_m:
             weight = stands_for * np.exp(cost.min() - cost)
-            return Posterior(rays.points_m, weight / weight.sum(), cost, size)
-        # Flattened, since a cell that looks a little worse now may hold the best point.
-        share = stands_for * np.exp(0.6 * (cost.min() - cost))
+            return Posterior(rays.points_m, weight / weight.sum(), cost, size_m)
+        share = stands_for * np.exp(_FLATTENING * (cost.min() - cost))
         kept, chance = _thin(share / share.sum(), beam)
-        rays = tables.rays((rays.points_m[kept, None] + OCTANTS * size).reshape(-1, 3))
-        stands_for, size = np.repeat(stands_for[kept] / chance, 8), size / 2
+        children_m = rays.points_m[kept, None] + OCTANTS * size_m
+        rays = tables.rays(children_m.reshape(-1, 3))
+        stands_for = np.repeat(stands_for[kept] / chance, len(OCTANTS))
+        size_m = size_m / 2

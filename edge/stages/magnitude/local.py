@@ -12,12 +12,16 @@ _NEAREST_KM = 0.01
 
 def wood_anderson(frequency_hz: np.ndarray, gain: float) -> np.ndarray:
     """Millimetres on the record per m/s of ground velocity."""
-    s, natural = 2j * np.pi * frequency_hz, 2 * np.pi / _PERIOD_S
-    return 1e3 * gain * s / (s * s + 2 * _DAMPING * natural * s + natural**2)
+    s = 2j * np.pi * frequency_hz
+    natural_rad_s = 2 * np.pi / _PERIOD_S
+    return 1000 * gain * s / (s * s + 2 * _DAMPING * natural_rad_s * s + natural_rad_s**2)
 
 
 def distance_term(scale: LocalMagnitude, distance_km: np.ndarray) -> np.ndarray:
-    """-log10(A0). A table is not carried past its ends: there it gives NaN."""
+    """-log10(A0), in the form of Hutton and Boore (1987) with a term for near stations.
+
+    A table is not carried past its ends: there it gives NaN.
+    """
     if scale.table:
         known_km, terms = np.transpose(scale.table)
         return np.interp(distance_km, known_km, terms, left=np.nan, right=np.nan)
@@ -36,9 +40,11 @@ def local_magnitude(
     to peak, and NaN where it is not to be used.
     """
     measured = np.isfinite(amplitude_mm)
-    log_amplitude = np.log10(np.where(measured, amplitude_mm, 1)).sum(axis=1) / np.maximum(measured.sum(axis=1), 1)
-    distance_km = np.linalg.norm(apart_m[:, : 2 if scale.distance == "epicentral" else 3], axis=1) / 1e3
-    terms = np.array([scale.stations.get(name, 0.0) for name in names])
-    each = log_amplitude + distance_term(scale, distance_km) + terms
-    usable = measured.any(axis=1) & np.isfinite(each)
-    return float(np.median(each[usable])) if usable.any() else None
+    summed_log = np.log10(np.where(measured, amplitude_mm, 1)).sum(axis=1)
+    log_amplitude = summed_log / np.maximum(measured.sum(axis=1), 1)
+    axes = 2 if scale.distance == "epicentral" else 3
+    distance_km = np.linalg.norm(apart_m[:, :axes], axis=1) / 1000
+    station_terms = np.array([scale.stations.get(name, 0.0) for name in names])
+    by_station = log_amplitude + distance_term(scale, distance_km) + station_terms
+    usable = measured.any(axis=1) & np.isfinite(by_station)
+    return float(np.median(by_station[usable])) if usable.any() else None

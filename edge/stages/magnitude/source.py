@@ -9,25 +9,30 @@ RADIATION = (0.52, 0.63)  # of P and S: RMS over the focal sphere (Boore and Boa
 LOW_STRESS_DROP_PA, _HIGH_STRESS_DROP_PA = 1e6, 1e8
 _ALWAYS_STRONG_MW = 1.0  # whatever the thresholds, since the ordinary stages cannot be trusted with larger events
 ML_MARGIN = 0.5  # by which an event's Mw may lie under its ML
-_WEAK_DIRECTION = 0.5
+_WEAK_DIRECTION = 0.5  # of the mean radiation
 _BELOW_THRESHOLD = 0.05  # of a threshold of ground velocity, of which a geophone may give only a part
 _MOST_GAIN = 10.0  # of radiation, soft ground and focusing together
 
+_DECADES_PER_MW, _DECADES_AT_ZERO = 1.5, 9.1  # of the moment in N m (Hanks and Kanamori 1979, in IASPEI's form)
+MW_PER_LN_MOMENT = 1 / (_DECADES_PER_MW * np.log(10))
+_BRUNE_CORNER = 0.37  # times the S speed over the crack's radius: his 2.34 over 2 pi
+_T_STAR_LENGTH = 1.2  # by so many times t*, attenuation lengthens a pulse
+
 
 def moment_n_m(mw: float) -> float:
-    """Hanks and Kanamori (1979), in IASPEI's form."""
-    return float(10 ** (1.5 * mw + 9.1))
+    """Of a moment magnitude."""
+    return float(10 ** (_DECADES_PER_MW * mw + _DECADES_AT_ZERO))
 
 
 def moment_magnitude(moment: float) -> float:
     """The inverse of `moment_n_m`."""
-    return float(2 / 3 * (np.log10(moment) - 9.1))
+    return float((np.log10(moment) - _DECADES_AT_ZERO) / _DECADES_PER_MW)
 
 
 def brune_corner_hz(mw: float, shear_m_s: float, stress_drop_pa: float) -> float:
-    """Of the S wave from a circular crack."""
+    """Of the S wave from a circular crack, whose radius is Eshelby's (1957) for that stress drop."""
     radius_m = (7 * moment_n_m(mw) / (16 * stress_drop_pa)) ** (1 / 3)
-    return 0.37 * shear_m_s / radius_m
+    return _BRUNE_CORNER * shear_m_s / radius_m
 
 
 def peak_velocity_m_s(
@@ -43,7 +48,8 @@ def peak_velocity_m_s(
     distance_m = np.maximum(distance_m, 1.0)
     area_m_s = moment_n_m(mw) * RADIATION[S] / (4 * np.pi * density * shear_m_s**3 * distance_m)
     t_star_s = distance_m / shear_m_s / site.model.q[S, layer]
-    length_s = 1 / (2 * np.pi * brune_corner_hz(mw, shear_m_s, stress_drop_pa)) + 1.2 * t_star_s + filter_s
+    source_s = 1 / (2 * np.pi * brune_corner_hz(mw, shear_m_s, stress_drop_pa))
+    length_s = source_s + _T_STAR_LENGTH * t_star_s + filter_s
     return area_m_s / length_s**2
 
 

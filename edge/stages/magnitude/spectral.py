@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import fft
 
-from edge.numerics import fast_length, median, medians
+from edge.numerics import TINY, TINY_POWER, fast_length, median, medians
 from edge.site.site import Site
 from edge.site.velocity import S
 from edge.stages.conditioning.ground import high_pass
@@ -21,7 +21,17 @@ _MOST_OVER_MEDIAN = 3.0  # in amplitude; a station that soft ground makes louder
 _BAND_SCATTER = 0.12  # nepers that a band misses even the right model by
 _BELIEVED = 1.5  # times above and below the frequency that clips
 _BOUNDING_STRESS_DROP_PA = 1e7  # few induced events have more, and less would only make the source larger
-_LARGEST_MW = 7.0
+_BOUNDING_MW = np.arange(-5, 7.0, 0.02)  # the sizes that a bound is sought among
+_RISE = LEAD - 4  # grid samples in which the taper opens, ahead of the onset
+_FALLING_PART = 4  # the taper closes in the last of so many parts of the window
+_PADDING = 4  # times the window, so that even the lowest band holds a frequency
+_CORNERS, _BELOW_BANDS, _ABOVE_BANDS = 60, 4, 3  # so many corners are tried, up to so many times outside the bands
+_OVERLAP = 2  # neighbouring bands see partly the same, so that so many count as one
+_FEWEST_OCTAVES = 2  # that are measured, whatever attenuation has taken
+_FREE_SURFACE = 2  # the gain in amplitude
+_MOST_RESTORED = 20  # nepers; this only keeps the numbers finite
+_LEAST_WEIGHT = 1e-6
+_LEVEL_RAY_S = 1e-9  # gives a ray within one layer some time in it
 
 
 @dataclass(frozen=True)
@@ -54,36 +64,48 @@ class Plateau:
 
 
 def _power(windows: np.ndarray, padded: int) -> np.ndarray:
-    """Power spectra (receivers, frequencies above zero) of all components, flat-topped from the onset on."""
+    """Power spectra (receivers, frequencies above zero) of windows (receivers, 3, samples), over all components."""
     length = windows.shape[-1]
-    rising, falling = np.arange(length) / (LEAD - 4), 4 * np.arange(length)[::-1] / length
-    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(rising, falling), 1)) ** 2
+    opening = np.arange(length) / _RISE
+    closing = _FALLING_PART * np.arange(length)[::-1] / length
+    openness = np.minimum(np.minimum(opening, closing), 1)
+    taper = np.sin(np.pi / 2 * openness) ** 2
     spectra = fft.rfft(windows * taper, padded)[..., 1:]
     return (spectra.real**2 + spectra.imag**2).sum(axis=1)
 
 
-def _path(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each receiver, moment over the plateau of displacement (Aki and Richards 2002, eq. 4.91), and t*."""
+def _t_star_s(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: int) -> np.ndarray:
+    """For each receiver, the traveltime over Q. Each layer's Q counts by the time that a straight ray spends in it."""
+    model = site.model
+    thickness_m = model.thickness_between(position_m[2], site.receivers.position_m[:, 2])  # (receivers, layers)
+    seconds = thickness_m / model.speed_m_s[phase]
+    seconds[:, model.layer_at(position_m[2])] += _LEVEL_RAY_S
+    return travel_s * (seconds / model.q[phase]).sum(axis=1) / seconds.sum(axis=1)
+
+
+def _moment_per_plateau(site: Site, position_m: np.ndarray, phase: int) -> np.ndarray:
+    """For each receiver, the moment over the plateau of displacement (Aki and Richards 2002, eq. 4.91)."""
     model, places_m = site.model, site.receivers.position_m
-    here, there = model.layer_at(position_m[2]), model.layer_at(places_m[:, 2])
+    source, receiver = model.layer_at(position_m[2]), model.layer_at(places_m[:, 2])
     density, speed = model.density_kg_m3, model.speed_m_s[phase]
-    seconds = model.thickness_between(position_m[2], places_m[:, 2]) / speed
-    seconds[:, here] += 1e-9
-    t_star_s = travel_s * (seconds / model.q[phase]).sum(axis=1) / seconds.sum(axis=1)
+    rock = np.sqrt(density[source] * density[receiver] * speed[source] ** 5 * speed[receiver])
     distance_m = np.linalg.norm(places_m - position_m, axis=1)
-    spreading = 4 * np.pi * np.sqrt(density[here] * density[there] * speed[here] ** 5 * speed[there]) * distance_m
-    free_surface = np.where(site.on_surface, 2, 1)
-    return spreading / (RADIATION[phase] * free_surface), t_star_s
+    free_surface = np.where(site.on_surface, _FREE_SURFACE, 1)
+    return 4 * np.pi * rock * distance_m / (RADIATION[phase] * free_surface)
 
 
-def _brune(centre_hz: np.ndarray, log_level: np.ndarray) -> tuple[float, float, float]:
-    """The log of the plateau, its error, and the corner frequency."""
-    corners_hz = np.geomspace(centre_hz[0] / 4, 3 * centre_hz[-1], 60)
-    plateaus = log_level + np.log1p((centre_hz / corners_hz[:, None]) ** 2)  # corners, bands
-    misfit, plateau = plateaus.var(axis=1), plateaus.mean(axis=1)
+def _fit_brune(centre_hz: np.ndarray, log_level: np.ndarray) -> tuple[float, float, float]:
+    """Fit level = plateau / (1 + (f / corner)²) to the natural log of some bands' levels (Brune 1970).
+
+    Returns the log of the plateau, its error, and the corner frequency.
+    """
+    corners_hz = np.geomspace(centre_hz[0] / _BELOW_BANDS, _ABOVE_BANDS * centre_hz[-1], _CORNERS)
+    # The plateau that each band implies, for each corner. At the right corner they all agree.
+    implied = log_level + np.log1p((centre_hz / corners_hz[:, None]) ** 2)
+    plateau, misfit = implied.mean(axis=1), implied.var(axis=1)
     best = int(misfit.argmin())
-    # Neighbouring bands overlap in what they see, so they count for half.
-    likelihood = np.exp(-len(centre_hz) / 4 * (misfit - misfit[best]) / (misfit[best] + _BAND_SCATTER**2))
+    independent = len(centre_hz) / _OVERLAP
+    likelihood = np.exp(-independent / 2 * (misfit - misfit[best]) / (misfit[best] + _BAND_SCATTER**2))
     error = np.sqrt(np.average((plateau - plateau[best]) ** 2, weights=likelihood))
     return float(plateau[best]), float(error), float(corners_hz[best])
 
@@ -100,14 +122,19 @@ class _Spectra:
 
     @classmethod
     def of(cls, site: Site, position_m: np.ndarray, travel_s: np.ndarray, windows: Windows) -> "_Spectra":
-        usable, padded = windows.usable, fast_length(4 * windows.loud.shape[-1])
+        usable = windows.usable
+        padded = fast_length(_PADDING * windows.loud.shape[-1])
         frequency_hz = fft.rfftfreq(padded, 1 / windows.rate_hz)[1:]
-        per_area, t_star_s = (values[usable, None] for values in _path(site, position_m, travel_s, windows.phase))
-        filtered = np.abs(high_pass(frequency_hz, windows.low_hz))
-        to_displacement = 1 / (2 * np.pi * frequency_hz * windows.rate_hz * filtered)
-        restored = np.exp(np.minimum(np.pi * frequency_hz * t_star_s, 20))
-        to_moment = (per_area * to_displacement * restored) ** 2 * 3 / windows.channels[usable, None]
-        loud, quiet = (_power(part[usable].astype(float), padded) for part in (windows.loud, windows.quiet))
+        per_plateau = _moment_per_plateau(site, position_m, windows.phase)[usable, None]
+        t_star_s = _t_star_s(site, position_m, travel_s, windows.phase)[usable, None]
+
+        filter_gain = np.abs(high_pass(frequency_hz, windows.low_hz))
+        to_displacement = 1 / (2 * np.pi * frequency_hz * windows.rate_hz * filter_gain)
+        unattenuated = np.exp(np.minimum(np.pi * frequency_hz * t_star_s, _MOST_RESTORED))
+        # A receiver that lacks a component is taken to miss a third of the power with it.
+        to_moment = (per_plateau * to_displacement * unattenuated) ** 2 * 3 / windows.channels[usable, None]
+        loud = _power(windows.loud[usable].astype(float), padded)
+        quiet = _power(windows.quiet[usable].astype(float), padded)
         return cls(frequency_hz, loud, quiet, to_moment, float(median(t_star_s)))
 
 
@@ -122,37 +149,58 @@ def least_plateau(
     band_hz = centre_hz / _BELIEVED, centre_hz * _BELIEVED
     within = (spectra.frequency_hz >= band_hz[0]) & (spectra.frequency_hz <= band_hz[1])
     frequency_hz = spectra.frequency_hz[within]
-    seen = median(((spectra.loud * spectra.to_moment)[:, within] * frequency_hz**2).sum(axis=1))
+    moment_power = (spectra.loud * spectra.to_moment)[:, within]
+    seen = median((moment_power * frequency_hz**2).sum(axis=1))  # in velocity, on the typical receiver
     shear_m_s = site.model.speed_m_s[S, site.model.layer_at(position_m[2])]
-    for mw in np.arange(-5, _LARGEST_MW, 0.02):
+    for mw in _BOUNDING_MW:
         corner_hz = brune_corner_hz(mw, shear_m_s, _BOUNDING_STRESS_DROP_PA)
-        if np.square(moment_n_m(mw) * frequency_hz / (1 + (frequency_hz / corner_hz) ** 2)).sum() >= seen:
+        sent = moment_n_m(mw) * frequency_hz / (1 + (frequency_hz / corner_hz) ** 2)
+        if np.square(sent).sum() >= seen:
             break
     return Plateau(moment_n_m(mw), corner_hz, band_hz, 0.0)
 
 
+def _bands(frequency_hz: np.ndarray, lowest_hz: float, highest_hz: float) -> np.ndarray:
+    """Weights (bands, frequencies) that average a spectrum in bands of equal width on a log scale."""
+    edges_hz = np.geomspace(lowest_hz, highest_hz, _BANDS + 1)
+    members = (frequency_hz >= edges_hz[:-1, None]) & (frequency_hz < edges_hz[1:, None])
+    members = members[members.any(axis=1)]
+    return members / members.sum(axis=1, keepdims=True)
+
+
 def fit_plateau(site: Site, position_m: np.ndarray, travel_s: np.ndarray, windows: Windows) -> Plateau | None:
-    """None if too little of the spectrum clears the noise. `travel_s` (receivers,) is of the windows' phase."""
+    """The source's spectrum, averaged over the receivers. None if too little of it clears the noise.
+
+    Args:
+        site: gives the rock and the receivers.
+        position_m: of the event.
+        travel_s: of the windows' phase, to each receiver.
+        windows: the ground's velocity during that phase, and before the event.
+    """
     spectra = _Spectra.of(site, position_m, travel_s, windows)
-    frequency_hz, loud, quiet, to_moment = spectra.frequency_hz, spectra.loud, spectra.quiet, spectra.to_moment
     lowest_hz = windows.band_hz[0]
-    highest_hz = min(windows.band_hz[1], max(_MOST_LOSS / (np.pi * spectra.t_star_s + 1e-12), 4 * lowest_hz))
+    attenuated_hz = _MOST_LOSS / (np.pi * spectra.t_star_s + TINY)
+    highest_hz = min(windows.band_hz[1], max(attenuated_hz, 2**_FEWEST_OCTAVES * lowest_hz))
     if highest_hz <= lowest_hz:
         return None
-    edges_hz = np.geomspace(lowest_hz, highest_hz, _BANDS + 1)
-    bands = (frequency_hz >= edges_hz[:-1, None]) & (frequency_hz < edges_hz[1:, None])
-    bands = bands[bands.any(axis=1)]
-    bands = bands / bands.sum(axis=1, keepdims=True)
-    # A receiver noisier than most counts for less, so that it cannot set the size.
-    weight = np.minimum(median(quiet.sum(axis=1)) / (quiet.sum(axis=1) + 1e-300), 1) + 1e-6
-    loud, quiet = ((power * to_moment) @ bands.T for power in (loud, quiet))
-    tamed = np.minimum(_MOST_OVER_MEDIAN**2 * medians(loud.T) / (loud + 1e-300), 1)
-    total, noise = (np.average(power * tamed, axis=0, weights=weight) for power in (loud, quiet))
+    bands = _bands(spectra.frequency_hz, lowest_hz, highest_hz)
+    loud = (spectra.loud * spectra.to_moment) @ bands.T  # (receivers, bands)
+    quiet = (spectra.quiet * spectra.to_moment) @ bands.T
+
+    # A receiver that is noisier or far louder than most counts for less, so that it cannot set the size.
+    noise_power = spectra.quiet.sum(axis=1)
+    weight = np.minimum(median(noise_power) / (noise_power + TINY_POWER), 1) + _LEAST_WEIGHT
+    tamed = np.minimum(_MOST_OVER_MEDIAN**2 * medians(loud.T) / (loud + TINY_POWER), 1)
+    total = np.average(loud * tamed, axis=0, weights=weight)
+    noise = np.average(quiet * tamed, axis=0, weights=weight)
     clear = total > _LEAST_SNR * noise
     if clear.sum() < _LEAST_BANDS:
         return None
-    centre_hz = (bands @ frequency_hz)[clear]
-    plateau, fit_error, corner_hz = _brune(centre_hz, 0.5 * np.log(total[clear] - noise[clear]))
-    each = 0.5 * np.log(loud[:, clear] + 1e-300).mean(axis=1)
-    error = np.hypot(fit_error, each.std() / np.sqrt(len(each)))
-    return Plateau(float(np.exp(plateau)), corner_hz, (centre_hz[0], centre_hz[-1]), float(error))
+
+    centre_hz = (bands @ spectra.frequency_hz)[clear]
+    log_level = np.log(total[clear] - noise[clear]) / 2
+    log_plateau, fit_error, corner_hz = _fit_brune(centre_hz, log_level)
+    by_receiver = np.log(loud[:, clear] + TINY_POWER).mean(axis=1) / 2
+    scatter_error = by_receiver.std() / np.sqrt(len(by_receiver))
+    error = np.hypot(fit_error, scatter_error)
+    return Plateau(float(np.exp(log_plateau)), corner_hz, (centre_hz[0], centre_hz[-1]), float(error))

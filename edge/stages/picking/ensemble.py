@@ -7,6 +7,7 @@ import numpy as np
 from edge.inference.bundle import PASSES
 from edge.inference.pickers import GATHER_LENGTHS, PASS_BATCH, Pickers
 from edge.inference.workers import Chore, idle
+from edge.site.velocity import P, S
 from edge.stages.conditioning.traces import Traces
 
 _MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
@@ -22,19 +23,30 @@ class Opinion:
     disagreement: np.ndarray  # the standard deviation of the members' means
 
 
+def _cuts(arrivals: np.ndarray) -> tuple[list[np.ndarray], int]:
+    """Where each gather starts on each receiver, and their length. One holds both phases, if they fit."""
+    lag = float((arrivals[S] - arrivals[P]).max())
+    for length in GATHER_LENGTHS:
+        if lag + 2 * _MARGIN <= length:
+            after_s = min((length - lag) / 2, _MOST_AFTER)
+            ends = arrivals.mean(axis=0) + lag / 2 + after_s
+            return [np.rint(ends - length).astype(int)], length
+    length = GATHER_LENGTHS[0]
+    return list(np.rint(arrivals - length // 2).astype(int)), length
+
+
 class Ensemble:
-    """Gathers cut along the predicted arrivals: one for both phases if they fit, else one each."""
+    """Monte Carlo passes of the MD-Nets over one candidate.
+
+    Args:
+        pickers: the networks, and their cached dropout masks.
+        traces: the history.
+        arrivals: the predicted P and S (2, receivers), along which the gathers are cut.
+    """
 
     def __init__(self, pickers: Pickers, traces: Traces, arrivals: np.ndarray) -> None:
         self._pickers = pickers
-        lag = float((arrivals[1] - arrivals[0]).max())
-        fitting = [length for length in GATHER_LENGTHS if lag + 2 * _MARGIN <= length]
-        length = fitting[0] if fitting else GATHER_LENGTHS[0]
-        if fitting:
-            cuts = [arrivals.mean(axis=0) + lag / 2 + min((length - lag) / 2, _MOST_AFTER) - length]
-        else:
-            cuts = list(arrivals - length // 2)
-        starts = [np.rint(cut).astype(int) for cut in cuts]
+        starts, length = _cuts(arrivals)
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
         self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
         self.passes = 0  # that each member has made

@@ -18,21 +18,30 @@ FEATURES = ("one", "snr", "snr2", "period", "doubt", "width", "disagreement")
 UNCALIBRATED = {f"{p}.sigma.{k}": v for p in PHASES for k, v in (("one", 0.1), ("snr", -0.35), ("doubt", 1.0))}
 UNCALIBRATED |= {f"{p}.aic.{k}": v for p in PHASES for k, v in (("one", -2.0), ("snr", 1.5))}
 UNCALIBRATED |= {"phase_offset": 0.5, "location_scale": 1.0}
+_SNR_RANGE = (1, 30)  # beyond which a pick gets no better or worse
+_USUAL_PERIOD, _USUAL_WIDTH = 8, 10  # network samples
+_NARROWEST = 0.1  # of the usual width
+_SIGMA_RANGE = (0.1, 12)  # network samples
+
+
+def error_model(of_bundle: Mapping[str, float]) -> Mapping[str, float]:
+    """A bundle's coefficients, or cautious ones if it has none."""
+    return of_bundle or UNCALIBRATED
 
 
 def features(peaks: Peaks, onsets: Onsets) -> np.ndarray:
-    """Shape (2, receivers, features)."""
-    snr = np.log(np.clip(onsets.snr, 1, 30))
-    columns = (
-        np.ones_like(snr),
-        snr,
-        snr**2,
-        np.log(onsets.period / 8),
-        1 - peaks.probability,
-        np.log(peaks.width / 10 + 0.1),
-        np.log1p(np.abs(onsets.shift)),
-    )
-    return np.stack(columns, axis=-1)
+    """Each of `FEATURES` for each pick, of shape (2, receivers, features)."""
+    log_snr = np.log(np.clip(onsets.snr, *_SNR_RANGE))
+    columns = {
+        "one": np.ones_like(log_snr),
+        "snr": log_snr,
+        "snr2": log_snr**2,
+        "period": np.log(onsets.period / _USUAL_PERIOD),
+        "doubt": 1 - peaks.probability,
+        "width": np.log(peaks.width / _USUAL_WIDTH + _NARROWEST),
+        "disagreement": np.log1p(np.abs(onsets.shift)),  # between the networks and the AIC
+    }
+    return np.stack([columns[name] for name in FEATURES], axis=-1)
 
 
 def weigh_onsets(errors: Mapping[str, float], described: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +51,7 @@ def weigh_onsets(errors: Mapping[str, float], described: np.ndarray) -> tuple[np
         weights = np.array([[errors.get(f"{phase}.{kind}.{name}", 0.0) for name in FEATURES] for phase in PHASES])
         return (described * weights[:, None]).sum(axis=-1)
 
-    return expit(linear("aic")), np.clip(np.exp(linear("sigma")), 0.1, 12)
+    return expit(linear("aic")), np.clip(np.exp(linear("sigma")), *_SIGMA_RANGE)
 
 
 def stated_error(errors: Mapping[str, float], sigma: np.ndarray) -> np.ndarray:

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.inference.pickers import Pickers
+from edge.numerics import TINY
 from edge.rows import Row
-from edge.site.velocity import PHASES
+from edge.site.velocity import PHASES, P, S
 from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.ensemble import Ensemble
 from firmware_bridge.frames import from_iso
 
 _BEFORE, _AFTER = 90, 130  # network samples around the arrivals
 _PASSES = 16
+_GUESSED_LAG = 110  # network samples of S minus P, where a whole phase is missing
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,14 @@ def pick_positions(picks: Sequence[Row], names: Sequence[str], traces: Traces) -
 def filled(at: np.ndarray) -> np.ndarray:
     """Arrivals (2, receivers) with the missing ones guessed from their neighbours. There must be at least one."""
     order, known = np.arange(at.shape[1]), np.isfinite(at)
-    rows = {
-        phase: np.interp(order, order[known[phase]], at[phase, known[phase]]) for phase in (0, 1) if known[phase].any()
-    }
-    return np.stack([rows[0] if 0 in rows else rows[1] - 110, rows[1] if 1 in rows else rows[0] + 110])
+    arrivals = np.empty(at.shape)
+    for phase in np.flatnonzero(known.any(axis=1)):
+        arrivals[phase] = np.interp(order, order[known[phase]], at[phase, known[phase]])
+    if not known[P].any():
+        arrivals[P] = arrivals[S] - _GUESSED_LAG
+    if not known[S].any():
+        arrivals[S] = arrivals[P] + _GUESSED_LAG
+    return arrivals
 
 
 def make_gather(row: Row, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
@@ -53,5 +59,5 @@ def make_gather(row: Row, names: Sequence[str], traces: Traces, pickers: Pickers
     ensemble.run(_PASSES)
     first = int(arrivals.min()) - _BEFORE
     shown = cut(traces.filtered, np.full(len(names), first), int(arrivals.max()) + _AFTER - first)
-    shown /= np.abs(shown).max(axis=(1, 2), keepdims=True) + 1e-30
+    shown /= np.abs(shown).max(axis=(1, 2), keepdims=True) + TINY
     return Gather(traces.time_ns(first), traces.rate_hz, shown, ensemble.starts - first, *ensemble.bands())

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edge.numerics import TINY
 from edge.site import band
 from edge.stages.conditioning.filters import Filter
 from edge.stages.conditioning.traces import Traces, cut
@@ -11,7 +12,16 @@ from edge.stages.conditioning.traces import Traces, cut
 _QUIET, _LOUD = 28, 16  # network samples measured before and after a pick
 _AIC_BEFORE, _AIC_AFTER, _AIC_REACH = 48, 20, 10  # grid samples
 # A digitizer's filter rings ahead of a sharp onset, near its Nyquist frequency. This takes that out.
-_SMOOTHING, _SMOOTHING_DELAY = band.butterworth(3, 1.15 * band.TOP_OF_BAND), 0.5
+_SMOOTHING = band.butterworth(3, 1.15 * band.TOP_OF_BAND)
+_SMOOTHING_DELAY = 0.5  # grid samples
+_GUARD = 2  # network samples just before a pick, which may already hold the wave
+_NOISE_FLOOR = 3e-3  # of the arrival's power; with none, the stronger an arrival is, the earlier it is picked
+_AIC_SOFTNESS = 0.25  # near minima share the onset, each weighing e to minus this times its excess
+_LEAST_NOISE = 0.7  # of the usual power, that the samples before a pick are taken to have
+_FIRST_CYCLE = 1.4  # periods, which the coda has not reached
+_SLOWEST_TURN = 0.05  # the sine of half the phase step from sample to sample; that is a period of 63
+_SPREAD_SCALE = 0.35  # of the ratio of stray energy to the wave's, in the variance of a direction
+_SILENT, _NO_WAVE = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,38 +36,69 @@ class Onsets:
 
 
 def _aic_onset(traces: np.ndarray) -> np.ndarray:
-    """Grid samples from `_AIC_BEFORE` to where each trace (..., samples) best splits into quiet and loud."""
+    """Grid samples from `_AIC_BEFORE` to where each trace (..., samples) best splits into quiet and loud.
+
+    The criterion is Maeda's (1985): k ln(power before k) + (n - k) ln(power from k on).
+    """
     length = traces.shape[-1]
     energy = np.cumsum(np.square(traces, dtype=float), axis=-1)
+    total = energy[..., -1:]
     split = np.arange(_AIC_BEFORE - _AIC_REACH, _AIC_BEFORE + _AIC_REACH + 1)
-    before, after = energy[..., split - 1] / split, (energy[..., -1:] - energy[..., split - 1]) / (length - split)
-    # A floor under the noise, or the stronger an arrival is, the earlier it is picked.
-    floor = 3e-3 * energy[..., -1:] / _AIC_AFTER + 1e-30
+    before = energy[..., split - 1] / split
+    after = (total - energy[..., split - 1]) / (length - split)
+    floor = _NOISE_FLOOR * total / _AIC_AFTER + TINY
     aic = split * np.log(before + floor) + (length - split) * np.log(after + floor)
-    weight = np.exp(-0.25 * (aic - aic.min(axis=-1, keepdims=True)))
-    return (weight * split).sum(axis=-1) / weight.sum(axis=-1) - _AIC_BEFORE - 0.5
+    weight = np.exp(-_AIC_SOFTNESS * (aic - aic.min(axis=-1, keepdims=True)))
+    first_loud = (weight * split).sum(axis=-1) / weight.sum(axis=-1)
+    return first_loud - _AIC_BEFORE - 0.5  # the onset lies between that sample and the one before
+
+
+def _period(loud: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """In samples. A sine of period T has differences that are 2 sin(pi / T) times as large as itself."""
+    difference_gain = np.sqrt(np.square(np.diff(loud)).sum(axis=(-2, -1)) / energy)
+    return np.pi / np.arcsin(np.clip(difference_gain / 2, _SLOWEST_TURN, 1))
+
+
+def _direction(loud: np.ndarray, period: np.ndarray, noise_energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The main axis (2, receivers, 3) of the first cycle's covariance (Jurkevics 1988), and its error in radians.
+
+    Args:
+        loud: the motion (2, receivers, 3, samples) from each pick on, in units of each channel's noise.
+        period: of each wave, in samples.
+        noise_energy: what the noise puts into one direction in such a cycle.
+    """
+    taper = np.clip(_FIRST_CYCLE * period[..., None, None] + 1 - np.arange(_LOUD), 0, 1)
+    early = loud * taper
+    energies, axes = np.linalg.eigh(early @ early.swapaxes(-1, -2))
+    stray = energies[..., :2].mean(axis=-1) + noise_energy
+    wave = np.maximum(energies[..., 2] - stray, _NO_WAVE)
+    return axes[..., -1], np.sqrt(_SPREAD_SCALE * stray / wave)
+
+
+def _shift_to_onset(traces: Traces, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Network samples from each pick to the AIC onset of the broad-band motion along its direction."""
+    nearest = np.rint(traces.on_grid(at)).astype(int)
+    broad = np.stack([cut(traces.broad, start - _AIC_BEFORE, _AIC_BEFORE + _AIC_AFTER) for start in nearest])
+    along = (broad * traces.gain * direction[..., None]).sum(axis=-2)
+    onset = nearest - _SMOOTHING_DELAY + _aic_onset(Filter(_SMOOTHING).apply(along))
+    return (onset - traces.on_grid(at)) / band.DECIMATION
 
 
 def measure_onsets(traces: Traces, at: np.ndarray) -> Onsets:
     """At positions (2, receivers) of the history."""
-    first, gain = np.rint(at).astype(int), traces.gain
-    window = np.stack([cut(traces.filtered, start - _QUIET - 2, _QUIET + 2 + _LOUD) for start in first]).astype(float)
-    quiet, loud = window[..., :_QUIET] * gain, window[..., -_LOUD:] * gain
-    power = np.square(loud).sum(axis=(-2, -1)) + 1e-12
-    channels = np.maximum((gain > 0).sum(axis=(1, 2)), 1)
-    before = np.maximum(np.square(quiet).sum(axis=(-2, -1)) / _QUIET, 0.7 * channels)
-    turn = np.sqrt(np.square(np.diff(loud)).sum(axis=(-2, -1)) / power)
-    period = np.pi / np.arcsin(np.clip(turn / 2, 0.05, 1))
-    # The first cycle only, which the coda has not reached. Noise is white after `gain`, so the
-    # main direction is found there and then carried back to ground motion.
-    early = loud * np.clip(1.4 * period[..., None, None] + 1 - np.arange(_LOUD), 0, 1)
-    values, vectors = np.linalg.eigh(early @ early.swapaxes(-1, -2))
-    main = vectors[..., -1]
-    axis = main * traces.noise
-    axis /= np.linalg.norm(axis, axis=-1, keepdims=True) + 1e-30
-    stray = values[..., :2].mean(axis=-1) + np.minimum(period, _LOUD) * before / channels
-    spread = np.sqrt(0.35 * stray / np.maximum(values[..., 2] - stray, 1e-6))
-    fine = np.rint(traces.on_grid(at)).astype(int)
-    broad = np.stack([cut(traces.broad, start - _AIC_BEFORE, _AIC_BEFORE + _AIC_AFTER) for start in fine]) * gain
-    onset = fine - _SMOOTHING_DELAY + _aic_onset(Filter(_SMOOTHING).apply((broad * main[..., None]).sum(axis=-2)))
-    return Onsets((onset - traces.on_grid(at)) / band.DECIMATION, np.sqrt(power / _LOUD / before), period, axis, spread)
+    starts = np.rint(at).astype(int) - _QUIET - _GUARD
+    window = np.stack([cut(traces.filtered, start, _QUIET + _GUARD + _LOUD) for start in starts]).astype(float)
+    quiet = window[..., :_QUIET] * traces.gain
+    loud = window[..., -_LOUD:] * traces.gain
+
+    channels = np.maximum((traces.gain > 0).sum(axis=(1, 2)), 1)
+    power_before = np.maximum(np.square(quiet).sum(axis=(-2, -1)) / _QUIET, _LEAST_NOISE * channels)
+    energy = np.square(loud).sum(axis=(-2, -1)) + _SILENT
+    snr = np.sqrt(energy / _LOUD / power_before)
+    period = _period(loud, energy)
+
+    # The noise is alike in all directions after `gain`, so the axis is found there, and carried back to the ground.
+    whitened, spread = _direction(loud, period, np.minimum(period, _LOUD) * power_before / channels)
+    axis = whitened * traces.noise
+    axis /= np.linalg.norm(axis, axis=-1, keepdims=True) + TINY
+    return Onsets(_shift_to_onset(traces, at, whitened), snr, period, axis, spread)

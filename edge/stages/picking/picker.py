@@ -10,7 +10,7 @@ from edge.site.velocity import P, S
 from edge.stages.association.candidates import Candidate
 from edge.stages.conditioning.traces import Traces
 from edge.stages.picking.ensemble import Ensemble, Opinion
-from edge.stages.picking.errors import UNCALIBRATED, features, stated_error, typical_error, weigh_onsets
+from edge.stages.picking.errors import error_model, features, stated_error, typical_error, weigh_onsets
 from edge.stages.picking.gather import filled
 from edge.stages.picking.onsets import Onsets, measure_onsets
 from edge.stages.picking.peaks import Peaks, find_peaks, fuse, out_of_step
@@ -23,6 +23,16 @@ DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs oth
 USUAL_PASSES = 4  # per member
 _FIRST_PASSES = 2  # after which noise is dropped, and a clear event is settled
 _CLEAR, _CLEAR_SHARE = 0.7, 0.85  # the probability that so many of a clear event's P and S reach
+_LONE_SHARE = 0.35  # of the other phase's picks, below which a phase hardly counts
+# One phase alone makes an event on this share of the working receivers, but on no fewer and no more than these.
+_ONE_PHASE_SHARE, _ONE_PHASE_FEWEST, _ONE_PHASE_MOST = 0.4, 4, 12
+_FEWEST_PICKS, _RECEIVERS_PER_PICK = 5, 12  # with both phases: so many, and one more for so many receivers
+_FEWEST_TO_VOUCH = 3  # sure picks of a phase, beside which its likely ones stand too
+_MODEL_ERROR = 0.2  # of the slack beyond one sample: what the velocity model adds to a pick's error
+# Tolerances, each so many network samples and so many times the slack: about a candidate, and about a fitted source.
+_WIDE, _NEAR = (4, 2), (1.5, 1.2)
+_PREFER_S = 0.4  # misfit for each pick, by which a lone wave must fit better as P
+_KEPT_SHARE = 0.8  # of the main phase's sure picks, that a joint fit should keep
 
 
 @dataclass(frozen=True)
@@ -54,20 +64,37 @@ class Picked:
 def lone(used: np.ndarray) -> bool:
     """Whether one phase has all but a few of these picks."""
     counts = used.sum(axis=1)
-    return bool(counts.min() < 0.35 * counts.max())
+    return bool(counts.min() < _LONE_SHARE * counts.max())
 
 
 def fewest_of_one_phase(receivers: int) -> float:
     """The picks that make an event with no other phase, among so many working receivers."""
-    return min(receivers, max(4, min(0.4 * receivers, 12)))
+    return min(receivers, max(_ONE_PHASE_FEWEST, min(_ONE_PHASE_SHARE * receivers, _ONE_PHASE_MOST)))
 
 
 def enough(used: np.ndarray, receivers: int) -> bool:
     """Whether these picks, among so many working receivers, could be an event."""
-    both, most = int(used.all(axis=0).sum()), int(used.sum(axis=1).max())
-    return (
-        both >= min(2, receivers) and used.sum() >= min(5 + receivers // 12, 2 * receivers - (receivers > 2))
-    ) or most >= fewest_of_one_phase(receivers)
+    if used.sum(axis=1).max() >= fewest_of_one_phase(receivers):
+        return True
+    pairs = int(used.all(axis=0).sum())
+    possible = 2 * receivers - (receivers > 2)  # from three receivers on, one pick may be missing
+    wanted = min(_FEWEST_PICKS + receivers // _RECEIVERS_PER_PICK, possible)
+    return bool(pairs >= min(2, receivers) and used.sum() >= wanted)
+
+
+def _working_receivers(traces: Traces, free: np.ndarray, predicted: np.ndarray) -> int:
+    """How many could have picked an event. A few in a gap's corner do not stand for the whole array."""
+    at = np.clip(predicted.astype(int), 0, free.shape[1] - 1)
+    listening = np.take_along_axis(free.T, at, 0).any(axis=0)
+    return max(int(listening.sum()), min(_FEWEST_TO_VOUCH, len(free)), int(traces.alive.sum()) // 2)
+
+
+def _vouched_for(peaks: Peaks, receivers: int) -> np.ndarray:
+    """The sure picks (2, receivers), and the likely ones of a phase that has some sure ones."""
+    sure = (peaks.probability > SURE).sum(axis=1, keepdims=True)
+    vouched = sure >= min(_FEWEST_TO_VOUCH, receivers)
+    vouched |= receivers < _FEWEST_TO_VOUCH  # with so few neighbours, one phase vouches for the other
+    return peaks.probability > np.where(vouched, LIKELY, SURE)
 
 
 def observations(
@@ -79,8 +106,18 @@ def observations(
     slack: np.ndarray,
     shared: float,
 ) -> Observations:
-    """Picks in network samples as the locator takes them. `shared` is the error model's `phase_offset`."""
-    rough = 0.2 * (slack - 1)  # what the velocity model adds
+    """Picks as the locator takes them.
+
+    Args:
+        traces: give the rate, and the tools' directions.
+        used: which picks (2, receivers) count.
+        at: their positions in the history.
+        sigma: their random errors, in network samples.
+        onsets: their directions of motion.
+        slack: network samples (2,) by which a true P or S may miss its prediction.
+        shared: the part of a typical error that all picks of a phase share.
+    """
+    rough = _MODEL_ERROR * (slack - 1)
     return Observations(
         used=used,
         time_s=at / traces.rate_hz,
@@ -102,8 +139,9 @@ class Picker:
     ) -> None:
         self._pickers, self._locator, self.slack = pickers, locator, slack
         self._meanwhile = meanwhile
-        self._near = 1.5 + 1.2 * slack  # the tolerance about the arrivals of a fitted source
-        self.errors = pickers.errors or UNCALIBRATED
+        self._wide = _WIDE[0] + _WIDE[1] * slack
+        self._near = _NEAR[0] + _NEAR[1] * slack
+        self.errors = error_model(pickers.errors)
 
     def pick(
         self,
@@ -114,10 +152,15 @@ class Picker:
         passes: int | None,
         truants: np.ndarray | None = None,
     ) -> Picked | None:
-        """None if the ensemble sees no event. `passes` fixes the Monte Carlo passes of each member.
+        """None if the ensemble sees no event.
 
-        Picks fall only where the history (receivers, samples) is `free`. Receivers that are `truants` are picked
-        only if their own traces show the event.
+        Args:
+            traces: the history.
+            candidate: where the associator expects the arrivals.
+            scanned: SeisFormer's probability (receivers, 2, samples) in the history.
+            free: a mask (receivers, samples) of where picks may fall.
+            passes: the Monte Carlo passes of each member; None for as many as settle the result.
+            truants: the receivers that are picked only if their own traces show the event.
         """
         picked = self._pick(traces, candidate, scanned, free, passes, truants)
         if picked and lone(picked.used) and (renamed := self._as_other_phase(picked, traces.rate_hz)) is not None:
@@ -137,7 +180,7 @@ class Picker:
         # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
         seen = replace(picked.seen, used=picked.used & [[True], [False]])
         as_p, as_s = self._locator.anywhere(seen), self._locator.anywhere(seen.exchanged())
-        return as_s.arrivals_s * rate_hz if as_s.misfit < as_p.misfit + 0.4 * used.sum() else None
+        return as_s.arrivals_s * rate_hz if as_s.misfit < as_p.misfit + _PREFER_S * used.sum() else None
 
     def _pick(
         self,
@@ -152,32 +195,37 @@ class Picker:
         if self._locator:
             late = out_of_step(scanned, free, candidate.arrivals, self._near)
         predicted = candidate.arrivals + late
+        receivers = _working_receivers(traces, free, predicted)
         ensemble = Ensemble(self._pickers, traces, predicted)
-        wide = 4 + 2 * self.slack
-        listening = np.take_along_axis(free.T, np.clip(predicted.astype(int), 0, free.shape[1] - 1), 0).any(axis=0)
-        receivers = max(int(listening.sum()), min(3, len(free)), int(traces.alive.sum()) // 2)
+
+        # Ask the ensemble: a few passes first, which drop noise and settle a clear event.
         wanted = passes or USUAL_PASSES
         for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
             ensemble.run(so_far, self._meanwhile)
             fused = fuse(ensemble, scanned)
-            peaks = find_peaks(fused, ensemble.starts, free, predicted, wide)
+            peaks = find_peaks(fused, ensemble.starts, free, predicted, self._wide)
             if not enough(peaks.probability > (SURE if so_far == wanted else LIKELY), receivers):
                 return None
-            if passes is None and (peaks.probability > _CLEAR).sum() >= _CLEAR_SHARE * 2 * receivers:
+            clear = (peaks.probability > _CLEAR).sum() >= _CLEAR_SHARE * 2 * receivers
+            if passes is None and clear:
                 break
+
+        # Fit a source to the sure picks, and pick again near its arrivals.
         fit = None
         if self._locator:
             fit, peaks = self._fit(traces, fused, ensemble.starts, free, peaks, late)
             predicted = fit.arrivals_s * traces.rate_hz
         if not enough(peaks.probability > SURE, receivers):
             return None
-        vouched = (peaks.probability > SURE).sum(axis=1, keepdims=True) >= min(3, receivers)
-        vouched |= receivers < 3  # with so few neighbours, one phase vouches for the other
-        used = peaks.probability > np.where(vouched, LIKELY, SURE)
+
+        # Keep the picks that the others vouch for, on the receivers that really recorded the event.
+        used = _vouched_for(peaks, receivers)
         onsets = measure_onsets(traces, peaks.at)
         attendance = take_attendance(traces, scanned, peaks.at, onsets.snr, used)
-        doubted = attendance.absent | (False if truants is None else truants & ~attendance.present)
-        if not enough(used := used & ~doubted, receivers):
+        used = used & ~attendance.absent
+        if truants is not None:
+            used &= attendance.present | ~truants
+        if not enough(used, receivers):
             return None
         at, sigma, seen = self._observe(traces, peaks, onsets, used)
         return Picked(used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), seen, fit, attendance)
@@ -194,17 +242,22 @@ class Picker:
             fit = locator.predict(replace(seen, used=used))
             return fit, find_peaks(fused, starts, free, fit.arrivals_s * traces.rate_hz + late, self._near)
 
-        fit, peaks = tried(seen.used)
+        joint, joint_peaks = tried(seen.used)
         main = int((sure.probability * seen.used).sum(axis=1).argmax())
-        joint, other = (peaks.probability > SURE).sum(axis=1), sure.probability[1 - main, seen.used[1 - main]]
-        if other.size and (fit.edge or joint[main] < 0.8 * seen.used[main].sum()):
-            # A converted wave, or the same wave again, taken for the other phase pulls the source away from both.
-            alone = tried(seen.used & (np.arange(2) == main)[:, None])
-            single = (alone[1].probability > SURE).sum(axis=1)
-            no_loss = single[main] >= joint[main] + (other.mean() >= DOUBTFUL)
-            if single.sum() > joint.sum() or (fit.edge and not alone[0].edge and no_loss):
-                return alone
-        return fit, peaks
+        of_other_phase = sure.probability[1 - main, seen.used[1 - main]]
+        kept_jointly = (joint_peaks.probability > SURE).sum(axis=1)
+        strained = joint.edge or kept_jointly[main] < _KEPT_SHARE * seen.used[main].sum()
+        if not (of_other_phase.size and strained):
+            return joint, joint_peaks
+
+        # A converted wave, or the same wave again, taken for the other phase pulls the source away from both.
+        alone, alone_peaks = tried(seen.used & (np.arange(2) == main)[:, None])
+        kept_alone = (alone_peaks.probability > SURE).sum(axis=1)
+        no_loss = kept_alone[main] >= kept_jointly[main] + (of_other_phase.mean() >= DOUBTFUL)
+        comes_inside = joint.edge and not alone.edge
+        if kept_alone.sum() > kept_jointly.sum() or (comes_inside and no_loss):
+            return alone, alone_peaks
+        return joint, joint_peaks
 
     def adopt(self, traces: Traces, at: np.ndarray, sigma: np.ndarray) -> Picked:
         """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""
