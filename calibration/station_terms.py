@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.traveltimes.cache import site_tables
+from edge.numerics import MAD_TO_SIGMA
 from edge.rows import Row
 from edge.site.site import Site
 from edge.site.velocity import PHASES
@@ -19,7 +20,7 @@ from firmware_bridge.frames import NS, from_iso
 
 _ROUNDS = 5
 _PRIOR_RESIDUALS = 3  # a term of zero counts as much as so many residuals
-_MAD_TO_SIGMA = 1.48
+
 _USUAL_SIGMA_CYCLES = 0.5  # of the top of the band, for a pick that states no error
 
 
@@ -38,7 +39,7 @@ class Fitted:
     @property
     def scatter_s(self) -> float:
         """A robust standard deviation of all the residuals."""
-        return float(_MAD_TO_SIGMA * np.nanmedian(np.abs(self.residual_s)))
+        return float(MAD_TO_SIGMA * np.nanmedian(np.abs(self.residual_s)))
 
 
 def _picked(site: Site, row: Row) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from control_room.fleet.store import Fleet, Key
+from edge.numerics import MAD_TO_SIGMA
 from edge.rows import Row
 from firmware_bridge.frames import NS, from_iso, iso
 
@@ -31,7 +32,8 @@ def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
             times = [from_iso(pick["time"]) for pick in its]
             middle = times[0] + round(median(time - times[0] for time in times))
             sigma_s = max(
-                1.48 * median(abs(time - middle) for time in times) / NS, median(pick["sigma_s"] for pick in its)
+                MAD_TO_SIGMA * median(abs(time - middle) for time in times) / NS,
+                median(pick["sigma_s"] for pick in its),
             )
             picks.append({"station": station, "phase": phase, "time": iso(middle), "sigma_s": sigma_s})
     return {"accepted": True, "analysts": len(reviews), "picks": picks}
