@@ -1,6 +1,6 @@
 """MEL-Net on its paper's gradient model of 256 by 200 nodes, and its ablations.
 
-python -m benchmarks.locators.melnet DIR [MINUTES [ABLATION_MINUTES]]    # needs the extra `waves`
+python -m benchmarks.locators.melnet DIR [STEPS]    # needs the extra `waves`
 """
 
 import sys
@@ -11,14 +11,21 @@ import torch
 
 from edge.stages.location.networks.outputs import gaussians, peaks
 from export.locators.waves import ricker, solve
-from export.networks.melnet import ABLATIONS, MelNet, squared_error
+from export.networks.melnet import ABLATIONS, MelNet, rates_for, squared_error
 from export.training.loop import fit
 
 NODES, CELL_M = np.array([256, 200]), 5.0
 SAMPLES, STEP_S, PEAK_HZ = 96, 0.009, 20.0  # the paper's 200 samples span 1.8 s; after the first 96 there is only noise
 AREA = np.array([[60, 30], [200, 170]])  # nodes that hold sources
 TESTS = np.stack(np.meshgrid(np.arange(70, 191, 11)[:12], np.arange(40, 161, 13)), axis=-1).reshape(-1, 2)[:120]
-SMALL = {"inputs": 1, "stride": (8, 3), "levels": 4, "widest": 48}
+SMALL = {"inputs": 1, "stride": (8, 3), "levels": 4, "widest": 48}  # which leaves a map of 32 by 32
+# The whole network on maps of three sizes, and on the last of them without ASPP.
+MAPS: dict[str, dict] = {
+    "and ASPP, on 4 by 4 cells": {},
+    "and ASPP, on 8 by 8 cells": {"poolings": 2, "rates": rates_for(8, 8)},
+    "and ASPP, on 16 by 16 cells": {"poolings": 1, "rates": rates_for(16, 16)},
+    "no ASPP, on 16 by 16 cells": {"poolings": 1, "aspp": False},
+}
 
 
 class Gathers:
@@ -47,12 +54,15 @@ def fracture(rng: np.random.Generator) -> np.ndarray:
     return np.rint(line + rng.uniform(AREA[0] + 45, AREA[1] - 45)).astype(int)
 
 
-def trained(gathers: Gathers, path: Path, minutes: float, changes: dict) -> MelNet:
+def trained(gathers: Gathers, path: Path, steps: int, changes: dict) -> MelNet:
     """In 20 to 60% noise, and never on a test node."""
     torch.manual_seed(0)
     network, tested = MelNet(**SMALL, **changes), set(map(tuple, TESTS.tolist()))
+    taken = 0
 
     def loss(rng: np.random.Generator) -> torch.Tensor:
+        nonlocal taken
+        taken += 1
         drawn = [fracture(rng) if rng.random() < 0.15 else rng.integers(*AREA, (1, 2)) for _ in range(48)]
         drawn = [sources for sources in drawn if tested.isdisjoint(map(tuple, sources.tolist()))][:32]
         inputs = np.stack([gathers.of(sources, rng.uniform(0.2, 0.6), rng) for sources in drawn])
@@ -60,7 +70,7 @@ def trained(gathers: Gathers, path: Path, minutes: float, changes: dict) -> MelN
         logits = network(torch.from_numpy(inputs).contiguous(memory_format=torch.channels_last))
         return squared_error(logits, torch.from_numpy(labels))
 
-    fit(network, loss, minutes, path.with_suffix(".pt"), seed=0)
+    fit(network, loss, steps / 60, path.with_suffix(".pt"), seed=0, clock=lambda: taken)
     return network
 
 
@@ -74,25 +84,23 @@ def errors_m(
     return CELL_M * np.linalg.norm(sources[:, None] - found, axis=-1).min(axis=1)
 
 
-def main(folder: Path, minutes: float, ablation_minutes: float) -> None:
-    """Print one table."""
+def main(folder: Path, steps: int) -> None:
+    """Print one table. All networks learn from the same batches."""
     folder.mkdir(parents=True, exist_ok=True)
-    gathers, runs = Gathers(), [("MEL-Net", minutes, {})]
-    runs += [(name, ablation_minutes, changes) for name, changes in (ABLATIONS | {"and ASPP": {}}).items()]
-    print("| Network | Minutes | 20 to 40% noise | 50 to 60% noise | 3 or 4 sources, 20% |\n|---|---|---|---|---|")
-    for name, budget, changes in (run for run in runs if run[1]):
-        network, rng = trained(gathers, folder / name, budget, changes), np.random.default_rng(1)
+    gathers = Gathers()
+    print("| Network | 20 to 40% noise | 50 to 60% noise | 3 or 4 sources, 20% |\n|---|---|---|---|")
+    for name, changes in (ABLATIONS | MAPS).items():
+        network, rng = trained(gathers, folder / name, steps, changes), np.random.default_rng(1)
         groups = [
             np.concatenate([errors_m(network, gathers, node[None], level, rng) for level in levels for node in TESTS])
             for levels in ((0.2, 0.3, 0.4), (0.5, 0.6))
         ]
         groups.append(np.concatenate([errors_m(network, gathers, fracture(rng), 0.2, rng) for _ in range(60)]))
         print(
-            f"| {name} | {budget:g} | " + " | ".join(f"{e.mean():.1f}, {e.max():.1f}" for e in groups) + " |",
+            f"| {name} | " + " | ".join(f"{e.mean():.1f}, {e.max():.1f}" for e in groups) + " |",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    given = [float(word) for word in sys.argv[2:]]
-    main(Path(sys.argv[1]), *given, *(8.0, 1.5)[len(given) :])
+    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 600)

@@ -35,6 +35,7 @@ class Pickers:
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
     known: tuple[dict[str, np.ndarray], ...] = ()  # the arrays of the scanner and of each member
     helpers: Helpers | None = None  # threads if absent
+    gather_lengths: tuple[int, ...] = GATHER_LENGTHS  # those that all members have learnt, shortest first
 
     def check(self) -> None:
         """Raises ModelError unless every network still gives its known outputs."""
@@ -50,14 +51,21 @@ class Pickers:
         return self
 
 
-def _shapes(known: dict[str, np.ndarray], receivers: int) -> Shapes:
+def _gather_lengths(bundle: Bundle) -> tuple[int, ...]:
+    learnt = [set(bundle.network(name).settings.get("lengths", GATHER_LENGTHS)) for name in MEMBERS]
+    return tuple(sorted(set.intersection(*learnt)))
+
+
+def _shapes(known: dict[str, np.ndarray], receivers: int, lengths: Sequence[int] = GATHER_LENGTHS) -> Shapes:
+    """The least, the usual and the largest shape of each input."""
     if "traces" in known:
         return {"traces": tuple((count, 3, SCAN_LENGTH) for count in (1, SCAN_BATCH, SCAN_BATCH))}
     if "masks" not in known:  # a waveform locator, whose input never changes
         return {name: (array.shape,) * 3 for name, array in known.items()}
     counts = 1, receivers, max(receivers, known["gather"].shape[2])
+    samples = lengths[0], lengths[0], lengths[-1]
     return {
-        "gather": tuple((1, 3, count, GATHER_LENGTHS[which]) for count, which in zip(counts, (0, 0, -1), strict=True)),
+        "gather": tuple((1, 3, count, length) for count, length in zip(counts, samples, strict=True)),
         "masks": tuple((passes, known["masks"].shape[1]) for passes in (1, PASS_BATCH, PASS_BATCH)),
     }
 
@@ -86,11 +94,12 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
         except ModelError as error:
             log.info("%s; the graph in single precision takes its place", error)
     path = bundle.folder / entry.graph
-    graph = (
-        TensorRtGraph(bundle, name, _shapes(_known_inputs(arrays), receivers), cache)
-        if backend == "tensorrt"
-        else OnnxGraph(path, backend)
-    )
+    graph: Graph
+    if backend == "tensorrt":
+        shapes = _shapes(_known_inputs(arrays), receivers, entry.settings.get("lengths", GATHER_LENGTHS))
+        graph = TensorRtGraph(bundle, name, shapes, cache)
+    else:
+        graph = OnnxGraph(path, backend)
     _check(graph, arrays, _TOLERANCE[backend], f"{path}: on back end {backend}")
     return graph
 
@@ -112,6 +121,7 @@ def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
         bundle.manifest.errors,
         load_judge(bundle),
         known=known,
+        gather_lengths=_gather_lengths(bundle),
     )
 
 

@@ -1,6 +1,6 @@
 """For each locator: its network, its labels, its loss and how it is judged."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from edge.stages.location.networks.mlreal import short_power
 from edge.stages.location.networks.outputs import Space, gaussians
 from edge.stages.location.networks.panel import network_input
-from edge.stages.location.networks.view import ROWS, SAMPLES, View
+from edge.stages.location.networks.view import View
+from export.locators import sizes
 from export.locators.scenes import SLOTS, Scene
 from export.networks.detr import Detr, hungarian_loss
 from export.networks.melnet import MelNet, squared_error
@@ -19,8 +20,7 @@ NETWORKS: dict[str, type[nn.Module]] = {"qnet": QNet, "melnet": MelNet, "detr": 
 _LOSSES = {"qnet": sigmoid_cross_entropy, "melnet": squared_error, "detr": hungarian_loss}
 # The chances of 0 to 3 events in a window. To QNet all but the first are noise.
 _COUNTS = {"qnet": (0.02, 0.86, 0.12, 0), "melnet": (0.02, 0.8, 0.15, 0.03), "detr": (0.04, 0.7, 0.18, 0.08)}
-_VOLUME, _PLANE = (12, ROWS, SAMPLES // 4), (ROWS, SAMPLES // 2)
-_SIGMA = 1.2  # cells
+_CELLS_AT_ONCE = 2**17  # of the inputs that go through a network together when it is judged
 
 
 class Task:
@@ -29,7 +29,7 @@ class Task:
     def __init__(self, name: str, view: View, field_power: np.ndarray | None = None) -> None:
         self.name, self.view, self.space, self._field_power = name, view, Space(view, name), field_power
         self.synthetic_power: np.ndarray | None = None
-        self.settings: dict[str, Any] = {"planes": 1 if self.space.radial else 2} if name == "melnet" else {}
+        self.settings = sizes.settings(name, view, self.space.radial)
 
     def meet(self, synthetic: Scene) -> None:
         """Take the synthetics' mean spectrum, which field windows are then given."""
@@ -53,12 +53,15 @@ class Task:
         places = np.nan_to_num(self.space.scaled(scene.points_m), nan=-1)
         if self.name == "detr":
             return torch.from_numpy(np.dstack([there, places]).astype(np.float32))
+        shape, sigma = sizes.label_shape(self.name, self.view), sizes.label_sigma(self.name, self.view)
         if self.name == "qnet":
-            return torch.from_numpy(gaussians(places[:, 0], _VOLUME, _SIGMA))
+            return torch.from_numpy(gaussians(places[:, 0], shape, sigma))
         flat = places.reshape(-1, places.shape[-1])
-        planes = [flat] if self.space.radial else [flat[:, [1, 2]], flat[:, [0, 2]]]
-        bells = np.stack([gaussians(plane, _PLANE, _SIGMA) for plane in planes], axis=1)
-        return torch.from_numpy(bells.reshape(len(there), SLOTS, *bells.shape[1:]).max(axis=1))
+        in_map, in_section = [1, 2], [0, 2]  # north and east; depth and east
+        planes = [flat] if self.space.radial else [flat[:, in_map], flat[:, in_section]]
+        bells = np.stack([gaussians(plane, shape, sigma) for plane in planes], axis=1)
+        by_window = bells.reshape(len(there), SLOTS, *bells.shape[1:])
+        return torch.from_numpy(by_window.max(axis=1))
 
     def loss(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
         """The paper's."""
@@ -68,22 +71,25 @@ class Task:
 
     def merit(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> float:
         """What weights are selected by: Dice, or for the transformer minus its loss."""
-        logits = _quietly(network, inputs)
+        logits = torch.stack(list(_logits(network, inputs)))
         return -float(hungarian_loss(logits, labels)) if self.name == "detr" else dice(logits, labels)
 
     def offsets_m(self, network: nn.Module, inputs: Tensor, scene: Scene) -> np.ndarray:
         """Found minus true (windows, 3) for each window's first event. Around one well, MEL-Net's are in its plane."""
         offsets = []
-        for output, true in zip(_quietly(network, inputs).sigmoid().numpy(), scene.points_m[:, 0], strict=True):
-            apart = np.vstack([self.space.points_m(place) for place in self.space.read(output)[0]]) - true
+        for logits, true_m in zip(_logits(network, inputs), scene.points_m[:, 0], strict=True):
+            places, _ = self.space.read(logits.sigmoid().numpy())
+            apart = np.vstack([self.space.points_m(place) for place in places]) - true_m
             offsets.append(apart[np.linalg.norm(apart, axis=1).argmin()])
         return np.array(offsets)
 
 
-def _quietly(network: nn.Module, inputs: Tensor) -> Tensor:
+def _logits(network: nn.Module, inputs: Tensor) -> Iterator[Tensor]:
+    """The network's output for each window, as the box would get it."""
     training, device = network.training, next(network.parameters()).device
-    network.eval()
-    with torch.no_grad():
-        logits = torch.cat([network(part.to(device)).cpu() for part in inputs.split(128)])
-    network.train(training)
-    return logits
+    rows, columns = inputs.shape[2:]
+    for part in inputs.split(max(_CELLS_AT_ONCE // (rows * columns), 1)):
+        with torch.no_grad():
+            logits = network.eval()(part.to(device)).cpu()
+        network.train(training)
+        yield from logits

@@ -14,17 +14,18 @@ from edge.site.site import Site
 from edge.stages.location.networks.view import View
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
+from export.locators import sizes
 from export.locators.scenes import Scene, Scenes, smoothed
 from export.locators.tasks import NETWORKS, Task
 from export.locators.waves import solve_site
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 
-BATCH = 32
 _RATE, _GENTLE_RATE = 3e-3, 1e-3
 _EPOCHS = 12  # times that the weights are judged
 _SOLVER_SHARE = 0.15  # of the minutes, on top of them
-_HELD_OUT = 768
+_NINETY_SIGMAS = 1.645  # nine in ten of a Gaussian lie within so many standard deviations
+_LEAST_SIGMA_M = 1.0
 Report = Callable[[float, str], None]
 Batches = Callable[[np.random.Generator], tuple[Tensor, Tensor]]
 
@@ -34,7 +35,8 @@ def stored_view(request: Request, site: Site) -> View | None:
     if request.fresh or not request.base or request.network not in request.base.manifest.networks:
         return None
     view = View.from_arrays(request.base.arrays(request.network))
-    return None if view.misfit(site, site_tables(site)) else view
+    of_another_size = request.published is not None and request.published != (view.raw_shape is not None)
+    return None if of_another_size or view.misfit(site, site_tables(site)) else view
 
 
 def site_scenes(request: Request, site: Site, view: View, noise: np.ndarray | None = None) -> Scenes:
@@ -104,8 +106,12 @@ def _sigma_m(offsets_m: np.ndarray, both_phases: np.ndarray, radial: bool) -> np
     """(2, 3): for events with one phase and with both, errors that put nine in ten inside their interval."""
     if radial:  # polarization's error in azimuth is taken to be like the network's in offset
         offsets_m[:, :2] = np.linalg.norm(offsets_m[:, :2], axis=1, keepdims=True)
-    classes = [offsets_m[both_phases == both] for both in (False, True)]
-    return np.array([np.quantile(np.abs(c if len(c) else offsets_m), 0.9, axis=0) / 1.645 + 1 for c in classes])
+    sigmas_m = []
+    for both in (False, True):
+        of_kind = both_phases == both
+        misses_m = np.abs(offsets_m[of_kind] if of_kind.any() else offsets_m)
+        sigmas_m.append(np.quantile(misses_m, 0.9, axis=0) / _NINETY_SIGMAS + _LEAST_SIGMA_M)
+    return np.array(sigmas_m)
 
 
 def deliver(request: Request, task: Task, trained: Trained, held_out: Scene, inputs: Tensor) -> Bundle:
@@ -121,13 +127,16 @@ def deliver(request: Request, task: Task, trained: Trained, held_out: Scene, inp
 def train_locator(request: Request, site: Site, report: Report) -> Bundle:
     """From synthetics alone."""
     stored = stored_view(request, site)
-    task = Task(request.network, stored or View.of_site(site, site_tables(site)))
+    raw_shape = sizes.RAW_SHAPES[request.network] if request.published else None
+    task = Task(request.network, stored or View.of_site(site, site_tables(site), raw_shape))
+    counts = sizes.windows(task.view, request.minutes)
     scenes, rng = site_scenes(request, site, task.view), np.random.default_rng([request.seed, 2])
 
-    def batch(rng: np.random.Generator, windows: int = BATCH) -> tuple[Tensor, Tensor]:
+    def batch(rng: np.random.Generator, windows: int = counts.batch) -> tuple[Tensor, Tensor]:
         scene = scenes.draw(task.counts(windows, rng), rng)
         return task.inputs(scene, rng), task.labels(scene)
 
-    trained = learn(request, task, starting_point(request, task, bool(stored)), batch, batch(rng, 256), report)
-    held_out = scenes.draw(np.ones(_HELD_OUT, int), rng)
+    start = starting_point(request, task, bool(stored))
+    trained = learn(request, task, start, batch, batch(rng, counts.validation), report)
+    held_out = scenes.draw(np.ones(counts.held_out, int), rng)
     return deliver(request, task, trained, held_out, task.inputs(held_out, rng))

@@ -17,9 +17,10 @@ from edge.stages.location.networks.mlreal import short_power
 from edge.stages.location.networks.panel import GRID
 from edge.stages.location.networks.view import View
 from edge.stages.picking.gather import filled, pick_positions
+from export.locators import sizes
 from export.locators.scenes import SHIFT, SLOTS, Scene, muted
 from export.locators.tasks import Task
-from export.locators.train import BATCH, Report, deliver, learn, site_scenes, starting_point, stored_view
+from export.locators.train import Report, deliver, learn, site_scenes, starting_point, stored_view
 from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.errors import ModelError, RecordError
@@ -29,7 +30,9 @@ from reporting.scoring import position
 FEWEST = 20
 FIELD_SHARE = 0.27  # of each batch; the paper's 747 field events to 2000 synthetics
 _UNSOUND = {"edge", "rejected", "unconstrained"}
-_MOST = 3000
+_MOST = 3000  # the latest events that are used
+_QUIET = 10  # times the noise; a louder window holds an event
+_PARTS = 5
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def field_scene(events: Sequence[Kept], site: Site, view: View) -> tuple[Scene, 
     points = np.full((len(events), SLOTS, 3), np.nan)
     points[:, 0] = [_label(row) for row, _ in events]
     noise = np.array(quiet)
-    return Scene(np.array(windows), points, np.array(both)), noise[np.abs(noise).max(axis=(1, 2, 3)) < 10]
+    return Scene(np.array(windows), points, np.array(both)), noise[np.abs(noise).max(axis=(1, 2, 3)) < _QUIET]
 
 
 def taken(field: Scene, which: np.ndarray, shift: int = 0) -> Scene:
@@ -87,7 +90,7 @@ def transfer(
         )
     events = [e for e in events if not _UNSOUND & set(e[0]["flags"])][-_MOST:]
     # By id, so that an event keeps its part from day to day.
-    part = np.array([zlib.crc32(row["event_id"].encode()) % 5 for row, _ in events], int)
+    part = np.array([zlib.crc32(row["event_id"].encode()) % _PARTS for row, _ in events], int)
     taught, selecting, judging = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
     if len(events) < FEWEST or not (len(taught) and len(selecting) and len(judging)):
         raise RecordError(
@@ -104,12 +107,16 @@ def transfer(
         return float(np.linalg.norm(task.offsets_m(start.network, task.inputs(test, rng, True), test), axis=1).mean())
 
     def batch(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        count = round(field_share * BATCH)
-        real = taken(field, rng.choice(taught, count), int(rng.integers(-SHIFT, SHIFT + 1)))
-        inputs, labels = [task.inputs(replace(real, motion=muted(real.motion, rng)), rng, True)], [task.labels(real)]
-        if count < BATCH:
-            made = scenes.draw(task.counts(BATCH - count, rng), rng)
-            inputs, labels = [*inputs, task.inputs(made, rng)], [*labels, task.labels(made)]
+        windows = sizes.windows(view, request.minutes).batch
+        from_field = round(field_share * windows)
+        chosen = rng.choice(taught, from_field)
+        real = taken(field, chosen, int(rng.integers(-SHIFT, SHIFT + 1)))
+        real = replace(real, motion=muted(real.motion, rng))
+        inputs, labels = [task.inputs(real, rng, field=True)], [task.labels(real)]
+        if from_field < windows:
+            made = scenes.draw(task.counts(windows - from_field, rng), rng)
+            inputs.append(task.inputs(made, rng))
+            labels.append(task.labels(made))
         return torch.cat(inputs), torch.cat(labels)
 
     before, validation = error_m(old), (task.inputs(valid, rng, True), task.labels(valid))

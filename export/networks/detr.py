@@ -1,6 +1,7 @@
 """The detection transformer (Yang, Birnie and Alkhalifah): a gather to a set of events."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,12 +9,13 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.nn import functional
 
-QUERIES = 5
-CLASS_WEIGHT, PLACE_WEIGHT = 1.0, 9.0
+QUERIES = 5  # the most events in one window
+CLASS_WEIGHT, PLACE_WEIGHT = 1.0, 9.0  # the paper's
+_POSITION_SCALE = 0.5  # of the positional embedding at the start
+_ROOT_FLOOR = 1e-6  # keeps the gradient of a root finite
 # The paper keeps the original's sizes: ResNet-50, and six layers each of encoder and decoder.
-PUBLISHED = {
+PUBLISHED: dict[str, Any] = {
     "inputs": 1,
-    "dimensions": 2,
     "stride": (4, 4),
     "widths": (64, 256, 512, 1024, 2048),
     "blocks": (3, 4, 6, 3),
@@ -31,17 +33,19 @@ def _conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
 
 
 class _Residual(nn.Module):
+    """ResNet's basic block, or with a `squeeze` its bottleneck (He et al. 2016)."""
+
     def __init__(self, inputs: int, outputs: int, stride: int, squeeze: int) -> None:
         super().__init__()
-        inner = outputs // squeeze
-        self.path = (
-            nn.Sequential(_conv(inputs, outputs, 3, stride), nn.ReLU(), _conv(outputs, outputs, 3))
-            if squeeze == 1
-            else nn.Sequential(
-                _conv(inputs, inner, 1), nn.ReLU(), _conv(inner, inner, 3, stride), nn.ReLU(), _conv(inner, outputs, 1)
-            )
-        )
-        self.short = nn.Identity() if (inputs, stride) == (outputs, 1) else _conv(inputs, outputs, 1, stride)
+        if squeeze == 1:
+            layers = [_conv(inputs, outputs, 3, stride), nn.ReLU(), _conv(outputs, outputs, 3)]
+        else:
+            inner = outputs // squeeze
+            layers = [_conv(inputs, inner, 1), nn.ReLU(), _conv(inner, inner, 3, stride), nn.ReLU()]
+            layers.append(_conv(inner, outputs, 1))
+        self.path = nn.Sequential(*layers)
+        keeps_its_shape = inputs == outputs and stride == 1
+        self.short = nn.Identity() if keeps_its_shape else _conv(inputs, outputs, 1, stride)
 
     def forward(self, x: Tensor) -> Tensor:
         return functional.relu(self.path(x) + self.short(x))
@@ -60,8 +64,10 @@ class _Attention(nn.Module):
         query = self.query(asking).reshape(-1, int(x.shape[1]), self.heads, self.size).transpose(1, 2)
         pair = self.pair(seen).reshape(-1, int(seen.shape[1]), 2 * self.heads, self.size).transpose(1, 2)
         key, value = pair.split(self.heads, dim=1)
-        mixed = ((query * self.size**-0.5) @ key.transpose(2, 3)).softmax(dim=-1) @ value
-        return x + self.out(mixed.transpose(1, 2).reshape(-1, int(x.shape[1]), self.heads * self.size))
+        likeness = (query * self.size**-0.5) @ key.transpose(2, 3)
+        by_head = likeness.softmax(dim=-1) @ value
+        mixed = by_head.transpose(1, 2).reshape(-1, int(x.shape[1]), self.heads * self.size)
+        return x + self.out(mixed)
 
 
 class _Layer(nn.Module):
@@ -76,7 +82,22 @@ class _Layer(nn.Module):
 
 
 class Detr(nn.Module):
-    """From (inputs, *shape) to (queries, 1 + dimensions): each query's logits of an event, and of its coordinates."""
+    """From (inputs, *shape) to (queries, 1 + dimensions): each query's logits of an event, and of its coordinates.
+
+    Args:
+        shape: of a gather, in receivers and samples.
+        inputs: the channels of a gather.
+        dimensions: of a position.
+        stride: of the backbone's first layer.
+        widths: the channels of that layer, and of each stage of the backbone.
+        blocks: the residual blocks of each stage.
+        squeeze: by which a block narrows inside.
+        model: the width of a token.
+        hidden: that of the feed-forward parts.
+        heads: of each attention.
+        encoders: the layers of the encoder.
+        decoders: and of the decoder.
+    """
 
     def __init__(
         self,
@@ -97,12 +118,14 @@ class Detr(nn.Module):
         kernel, padding = tuple(2 * step + 1 for step in stride), tuple(stride)
         first = nn.Conv2d(inputs, widths[0], kernel, tuple(stride), padding, bias=False)  # type: ignore[arg-type]
         layers: list[nn.Module] = [first, nn.BatchNorm2d(widths[0]), nn.ReLU()]
-        for (a, b), count in zip(pairwise(widths), blocks, strict=True):
-            layers += [_Residual(b if i else a, b, 1 if i or a * 4 == b else 2, squeeze) for i in range(count)]
+        for (before, width), count in zip(pairwise(widths), blocks, strict=True):
+            only_widens = width == 4 * before  # as the first stage of ResNet-50 does
+            layers.append(_Residual(before, width, 1 if only_widens else 2, squeeze))
+            layers += [_Residual(width, width, 1, squeeze) for _ in range(count - 1)]
         self.backbone = nn.Sequential(*layers, nn.Conv2d(widths[-1], model, 1))
         with torch.no_grad():
             tokens = self.backbone.eval()(torch.zeros(1, inputs, *shape))[0, 0].numel()
-        self.position = nn.Parameter(0.5 * torch.randn(1, tokens, model))
+        self.position = nn.Parameter(_POSITION_SCALE * torch.randn(1, tokens, model))
         self.queries = nn.Parameter(torch.randn(1, QUERIES, model))
         self.encoder = nn.Sequential(*(_Layer(model, hidden, heads, False) for _ in range(encoders)))
         self.decoder = nn.ModuleList(_Layer(model, hidden, heads, True) for _ in range(decoders))
@@ -114,7 +137,7 @@ class Detr(nn.Module):
         """A sigmoid turns these into a probability, and coordinates from 0 to 1."""
         tokens = self.backbone(gather).permute(0, 2, 3, 1).reshape(-1, *self.position.shape[1:])
         memory = self.memory_norm(self.encoder(tokens + self.position))
-        x = self.queries + 0 * memory[:, :1]
+        x = self.queries + 0 * memory[:, :1]  # the sum makes one set of queries for each window
         for layer in self.decoder:
             x = layer(x, memory)
         with torch.autocast(x.device.type, enabled=False):  # bfloat16 would round a position to metres
@@ -124,14 +147,15 @@ class Detr(nn.Module):
 
 def match(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Equations 3 and 4: the window, query and event of each pair. Both are (windows, slots, 1 + dimensions)."""
-    apart = np.square(found[:, :, None, 1:] - true[:, None, :, 1:]).mean(axis=-1)
+    squared_miss = np.square(found[:, :, None, 1:] - true[:, None, :, 1:]).mean(axis=-1)
     # Pairing a query with an event, in place of with none, changes its class cost from p to 1 - p.
-    cost = PLACE_WEIGHT * np.sqrt(apart) + CLASS_WEIGHT * (1 - 2 * found[:, :, None, 0])
-    pairs = [
-        (window, *pair)
-        for window, count in enumerate(true[..., 0].sum(axis=1).astype(int).tolist())
-        for pair in zip(*linear_sum_assignment(cost[window, :, :count]), strict=True)
-    ]
+    class_cost = 1 - 2 * found[:, :, None, 0]
+    cost = PLACE_WEIGHT * np.sqrt(squared_miss) + CLASS_WEIGHT * class_cost
+    counts = true[..., 0].sum(axis=1).astype(int)
+    pairs = []
+    for number, count in enumerate(counts.tolist()):
+        queries, events = linear_sum_assignment(cost[number, :, :count])
+        pairs += [(number, *pair) for pair in zip(queries, events, strict=True)]
     window, query, event = np.array(pairs, int).reshape(-1, 3).T
     return window, query, event
 
@@ -146,5 +170,6 @@ def hungarian_loss(logits: Tensor, true: Tensor) -> Tensor:
     exists = torch.zeros_like(logits[..., 0])
     exists[window, query] = 1
     classes = functional.binary_cross_entropy_with_logits(logits[..., 0], exists, reduction="sum")
-    places = ((found[window, query, 1:] - true[window, event, 1:]).square().mean(dim=-1) + 1e-6).sqrt().sum()
+    miss = found[window, query, 1:] - true[window, event, 1:]
+    places = (miss.square().mean(dim=-1) + _ROOT_FLOOR).sqrt().sum()
     return (CLASS_WEIGHT * classes + PLACE_WEIGHT * places) / len(true)

@@ -1,15 +1,22 @@
-"""MD-Net (Zhang, Yu and He): a U-Net across time and receivers, with Monte Carlo dropout."""
+"""MD-Net (Zhang, Yu and He 2025): a U-Net across time and receivers, with Monte Carlo dropout."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-POOLS = (5, 5, 2, 2, 2)
+from edge.inference.pickers import GATHER_LENGTHS
+
+PUBLISHED: dict[str, Any] = {"channels": [16, 32, 48, 64, 128], "lengths": [*GATHER_LENGTHS, 1200]}
+POOLS = (5, 5, 2, 2, 2)  # by which each level shortens time
 KERNEL = (2, 10)  # receivers, samples
 # The last dropout layers only shake the height of the output, the more so the stronger the arrival.
 # Left on after training, they would send the best events to review.
 STEADY_LAYERS = 2
-PHASE_WEIGHT, NOISE_WEIGHT = 6.7, 1.2
+PHASE_WEIGHT, NOISE_WEIGHT = 6.7, 1.2  # the paper's
+_LOG_FLOOR = 1e-6
 
 
 class _Down(nn.Module):
@@ -21,7 +28,8 @@ class _Down(nn.Module):
         self.norm = nn.BatchNorm2d(outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return functional.relu(self.norm(self.conv(functional.pad(x, self.padding))))
+        padded = functional.pad(x, self.padding)
+        return functional.relu(self.norm(self.conv(padded)))
 
 
 class _Up(nn.Module):
@@ -38,18 +46,32 @@ class _Up(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         length = x.shape[3] * self.factor
-        y = functional.relu(self.norm(self.conv(functional.pad(x, self.padding)))).permute(0, 2, 3, 1)
-        y = y.reshape(y.shape[0], y.shape[1], -1, self.outputs).permute(0, 3, 1, 2)
-        return y[..., self.shift : self.shift + length]
+        padded = functional.pad(x, self.padding)
+        phases = functional.relu(self.norm(self.conv(padded))).permute(0, 2, 3, 1)
+        passes, receivers = phases.shape[:2]
+        interleaved = phases.reshape(passes, receivers, -1, self.outputs).permute(0, 3, 1, 2)
+        return interleaved[..., self.shift : self.shift + length]
 
 
 class MDNet(nn.Module):
-    """Any number of receivers; samples in multiples of 200."""
+    """Labels each sample of a gather of any number of receivers.
 
-    def __init__(self, dropout: float = 0.1, channels: tuple[int, ...] = (16, 32, 48, 64, 128)) -> None:
+    Args:
+        dropout: the share of the channels that a mask drops.
+        channels: of the five levels.
+        lengths: of the gathers that it learns from and that the box cuts for it, in multiples of 200 samples.
+    """
+
+    def __init__(
+        self,
+        dropout: float = 0.1,
+        channels: Sequence[int] = (16, 32, 48, 64, 128),
+        lengths: Sequence[int] = GATHER_LENGTHS,
+    ) -> None:
         super().__init__()
-        self.dropout, self.channels = dropout, tuple(channels)
-        inputs, below = (3, *channels[:-1]), (*(2 * c for c in channels[1:]), channels[-1])
+        self.dropout, self.channels, self.lengths = dropout, tuple(channels), tuple(lengths)
+        inputs = (3, *channels[:-1])
+        below = (*(2 * count for count in channels[1:]), channels[-1])  # with their skip connections
         self.down = nn.ModuleList(_Down(inputs[i], channels[i], i % 2 == 0) for i in range(5))
         self.up = nn.ModuleList(_Up(below[i], channels[i], POOLS[i], i % 2 == 1) for i in reversed(range(5)))
         self.head = nn.Conv2d(2 * channels[0], 3, (1, 5), padding=(0, 2))
@@ -84,8 +106,10 @@ class MDNet(nn.Module):
 
 def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     """The paper's equation 9. `labels` holds P and S: (batch, 2, receivers, samples)."""
-    q = logits.float().softmax(dim=1).clamp(1e-6, 1 - 1e-6)
+    probability = logits.float().softmax(dim=1).clamp(_LOG_FLOOR, 1 - _LOG_FLOOR)
     # The noise term is the phase term for "either phase".
-    q = torch.cat([q[:, :2], 1 - q[:, 2:]], dim=1)
-    p = torch.cat([labels, labels.sum(dim=1, keepdim=True)], dim=1)
-    return -(PHASE_WEIGHT * p * q.log() + NOISE_WEIGHT * (1 - p) * (1 - q).log()).sum(dim=1).mean()
+    found = torch.cat([probability[:, :2], 1 - probability[:, 2:]], dim=1)
+    true = torch.cat([labels, labels.sum(dim=1, keepdim=True)], dim=1)
+    where_present = PHASE_WEIGHT * true * found.log()
+    where_absent = NOISE_WEIGHT * (1 - true) * (1 - found).log()
+    return -(where_present + where_absent).sum(dim=1).mean()

@@ -1,20 +1,44 @@
 """SeisFormer (Ouyang et al. 2025): routed STFT windows and regularised Nystrom attention."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 HOP = 32  # samples that one token labels
-ROUTES = ((128, 12), (256, 6), (512, 3))  # window, convolution channels
-PHASE_WEIGHT = 1.2
+ROUTES = ((128, 12), (256, 6), (512, 3))  # each window's length in samples, and the channels of its convolution
 ABLATIONS = ("exact attention", "frequency only", "time only", "fixed window")
+PUBLISHED: dict[str, Any] = {"layers": 8, "heads": 8, "width": 64, "hidden": 256, "dropout": 0.5, "components": 1}
+
+PHASE_WEIGHT = 1.2  # of P and S in the loss, against 1 for noise
+_ROUTING_WEIGHT = 0.001  # of the reward for decided routes; it must not outweigh the picks
+_ROUTING_NOISE = 0.3  # added to the router's scores in training, so that every route is tried
+_POWER_FLOOR = 0.1  # under the logarithm of a spectrum, where the noise has a power of about 1
+_POSITION_SCALE = 0.02  # of the positional embedding at the start, as in BERT
+_LOG_FLOOR = 1e-6
+_LANDMARKS = 8  # that stand for all tokens in Nystrom attention
+_DAMPING, _INVERSE_STEPS = 0.02, 6  # of the Tikhonov inverse
+_HEAD_WIDTH = 128
+_STEM_STRIDE, _STEM_CHANNELS = 4, 32
+_CONTEXT_CHANNELS = _HEAD_WIDTH * _STEM_STRIDE // HOP  # a token's output, spread over the stem's steps in its hop
+_CLASSES = 3  # P, S, noise
 
 
 def _repeat(tokens: Tensor, times: int) -> Tensor:
     """Each of (batch, tokens, width) `times` in a row."""
-    return torch.cat([tokens] * times, dim=2).reshape(-1, tokens.shape[1] * times, tokens.shape[2])
+    _, count, width = tokens.shape
+    return torch.cat([tokens] * times, dim=2).reshape(-1, count * times, width)
+
+
+def _fourier_basis(size: int) -> Tensor:
+    """The matrix (size, size) from a frame to the real and then the imaginary parts of its Hann-tapered spectrum."""
+    time = torch.arange(size)[:, None]
+    frequency = torch.arange(1, size // 2 + 1)
+    angle = 2 * math.pi * time * frequency / size
+    taper = torch.hann_window(size)[:, None] * 2 / math.sqrt(size)
+    return torch.cat([angle.cos(), -angle.sin()], dim=1) * taper
 
 
 class _Route(nn.Module):
@@ -22,31 +46,38 @@ class _Route(nn.Module):
 
     basis: Tensor
 
-    def __init__(self, window: int, channels: int, width: int) -> None:
+    def __init__(self, window: int, channels: int, width: int, components: int) -> None:
         super().__init__()
-        self.size, self.stride, self.bins = window // 2, window // 4, window // 4
-        angle = 2 * math.pi * torch.arange(self.size)[:, None] * torch.arange(1, self.bins + 1) / self.size
-        taper = torch.hann_window(self.size)[:, None] * 2 / math.sqrt(self.size)
-        self.register_buffer("basis", torch.cat([angle.cos(), -angle.sin()], dim=1) * taper, persistent=False)
-        self.conv = nn.Conv2d(8, channels, 3, padding=1)
+        self.components, self.stride, self.bins = components, window // 4, window // 4
+        self.register_buffer("basis", _fourier_basis(window // 2), persistent=False)
+        levels = 2 if components == 3 else 1  # horizontal and vertical
+        self.conv = nn.Conv2d(2 * components + levels, channels, 3, padding=1)
         self.project = nn.Linear(channels * self.bins, width)
-        self.place = nn.Parameter(torch.zeros(self.stride // HOP, width))
+        self.place = nn.Parameter(torch.zeros(self.stride // HOP, width))  # tells a frame's hops apart
 
     def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
-        """Tokens (batch, tokens, width), and log power (batch, frames, bins)."""
-        frames = traces.shape[2] // self.stride
-        halves = functional.pad(traces, (self.stride // 2,) * 2).reshape(-1, 3, frames + 1, self.stride)
-        real, imaginary = (torch.cat([halves[:, :, :-1], halves[:, :, 1:]], dim=3) @ self.basis).split(self.bins, 3)
+        """From (batch, components, samples): tokens (batch, tokens, width), and log amplitude (batch, frames, bins)."""
+        count = traces.shape[2] // self.stride
+        padded = functional.pad(traces, (self.stride // 2,) * 2)
+        halves = padded.reshape(-1, self.components, count + 1, self.stride)
+        frames = torch.cat([halves[:, :, :-1], halves[:, :, 1:]], dim=3)
+        real, imaginary = (frames @ self.basis).split(self.bins, 3)
+
         power = real * real + imaginary * imaginary
-        level = torch.log(torch.cat([power[:, :1] + power[:, 1:2], power[:, 2:]], dim=1) + 0.1) / 2
-        maps = functional.relu(self.conv(torch.cat([real / 2, imaginary / 2, level], dim=1)))
-        tokens = self.project(maps.transpose(1, 2).flatten(2))
-        tokens = (tokens[:, :, None] + self.place).flatten(1, 2)
-        return tokens, level.mean(dim=1)
+        if self.components == 3:  # the horizontals are summed, since a tool may be turned any way
+            horizontal = power[:, :1] + power[:, 1:2]
+            power = torch.cat([horizontal, power[:, 2:]], dim=1)
+        level = torch.log(power + _POWER_FLOOR) / 2
+
+        spectrogram = torch.cat([real / 2, imaginary / 2, level], dim=1)
+        maps = functional.relu(self.conv(spectrogram))
+        by_frame = self.project(maps.transpose(1, 2).flatten(2))
+        by_hop = by_frame[:, :, None] + self.place
+        return by_hop.flatten(1, 2), level.mean(dim=1)
 
 
 class _Router(nn.Module):
-    """Algorithm 1, per hop: trend and period cues choose one window."""
+    """The paper's algorithm 1, for each hop: cues of trend and of period choose one window."""
 
     def __init__(self, scales: tuple[int, ...] = (1, 3, 7, 15), peaks: int = 4) -> None:
         super().__init__()
@@ -55,17 +86,26 @@ class _Router(nn.Module):
         self.score = nn.Linear(len(scales) + peaks, len(ROUTES))
 
     def forward(self, traces: Tensor, spectrum: Tensor) -> Tensor:
-        """Logits (batch, tokens, routes)."""
+        """Scores (batch, tokens, routes), from the traces and the longest window's log amplitude."""
+        tokens = traces.shape[2] // HOP
         # Band-passed traces have no trend of their own, so the trend is that of their amplitude.
-        amplitude = traces.abs().mean(dim=1, keepdim=True).reshape(-1, 1, traces.shape[2] // HOP, HOP).mean(dim=3)
-        trends = torch.cat([functional.avg_pool1d(amplitude, k, 1, k // 2) for k in self.scales], 1).transpose(1, 2)
-        trend = trends * self.weigh(trends).softmax(dim=2) * len(self.scales)
-        period = _repeat(spectrum.topk(self.peaks, dim=2).values, trend.shape[1] // spectrum.shape[1])
+        envelope = traces.abs().mean(dim=1, keepdim=True)
+        amplitude = envelope.reshape(-1, 1, tokens, HOP).mean(dim=3)
+        smoothed = [functional.avg_pool1d(amplitude, scale, 1, scale // 2) for scale in self.scales]
+        trends = torch.cat(smoothed, 1).transpose(1, 2)
+        weights = self.weigh(trends).softmax(dim=2)
+        trend = trends * weights * len(self.scales)
+
+        highest = spectrum.topk(self.peaks, dim=2).values
+        period = _repeat(highest, tokens // spectrum.shape[1])
         return self.score(torch.cat([trend, period], dim=2))
 
 
-def tikhonov_inverse(a: Tensor, damping: float = 0.02, iterations: int = 6) -> Tensor:
-    """(A'A + damping I)^-1 A' for row-stochastic A, by a fixed number of third-order steps."""
+def tikhonov_inverse(a: Tensor, damping: float = _DAMPING, iterations: int = _INVERSE_STEPS) -> Tensor:
+    """(A'A + damping I)^-1 A' for row-stochastic A (..., n, n).
+
+    The inverse comes from Chebyshev's third-order iteration, X <- X (I + E + E^2) with E = I - N X.
+    """
     eye = torch.eye(int(a.shape[-1]), dtype=a.dtype, device=a.device)
     transposed = a.transpose(-1, -2)
     normal = transposed @ a + damping * eye
@@ -76,8 +116,14 @@ def tikhonov_inverse(a: Tensor, damping: float = 0.02, iterations: int = 6) -> T
     return inverse @ transposed
 
 
+def _attention(queries: Tensor, keys: Tensor) -> Tensor:
+    return (queries @ keys.transpose(-1, -2)).softmax(dim=-1)
+
+
 class _Layer(nn.Module):
-    def __init__(self, width: int, heads: int, hidden: int, landmarks: int | None) -> None:
+    """One transformer layer. With no `landmarks` its attention is exact."""
+
+    def __init__(self, width: int, heads: int, hidden: int, landmarks: int | None, dropout: float) -> None:
         super().__init__()
         self.heads, self.landmarks, self.depth = heads, landmarks, width // heads
         self.norm_attention, self.norm_feed = nn.LayerNorm(width), nn.LayerNorm(width)
@@ -85,26 +131,30 @@ class _Layer(nn.Module):
         # Landmarks blur order, so a short convolution carries it, as in the Nystromformer.
         self.nearby = nn.Conv1d(width, width, 7, padding=3, groups=width)
         self.feed = nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width))
+        self.drop = nn.Dropout(dropout)
 
-    def _attend(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        def weights(queries: Tensor, keys: Tensor) -> Tensor:
-            return (queries @ keys.transpose(-1, -2)).softmax(dim=-1)
-
+    def _attend(self, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        """Nystrom's approximation (Xiong et al. 2021). All are (batch, heads, tokens, depth)."""
         if self.landmarks is None:
-            return weights(q, k) @ v
-        shape = (-1, self.heads, self.landmarks, q.shape[2] // self.landmarks, self.depth)
-        q_marks, k_marks = q.reshape(shape).mean(dim=3), k.reshape(shape).mean(dim=3)
-        return weights(q, k_marks) @ (tikhonov_inverse(weights(q_marks, k_marks)) @ (weights(q_marks, k) @ v))
+            return _attention(query, key) @ value
+        segments = (-1, self.heads, self.landmarks, query.shape[2] // self.landmarks, self.depth)
+        query_marks = query.reshape(segments).mean(dim=3)
+        key_marks = key.reshape(segments).mean(dim=3)
+        to_marks = _attention(query, key_marks)
+        among_marks = tikhonov_inverse(_attention(query_marks, key_marks))
+        from_marks = _attention(query_marks, key) @ value
+        return to_marks @ (among_marks @ from_marks)
 
-    def forward(self, x: Tensor) -> Tensor:
-        normed = self.norm_attention(x)
-        q, k, v = (
-            self.qkv(normed).reshape(-1, x.shape[1], 3 * self.heads, self.depth).transpose(1, 2).split(self.heads, 1)
-        )
-        with torch.autocast(x.device.type, enabled=False):
-            attended = self._attend(q.float() / math.sqrt(self.depth), k.float(), v.float())
-        x = x + self.merge(attended.transpose(1, 2).flatten(2)) + self.nearby(normed.transpose(1, 2)).transpose(1, 2)
-        return x + self.feed(self.norm_feed(x))
+    def forward(self, tokens: Tensor) -> Tensor:
+        normed = self.norm_attention(tokens)
+        by_head = self.qkv(normed).reshape(-1, tokens.shape[1], 3 * self.heads, self.depth).transpose(1, 2)
+        query, key, value = by_head.split(self.heads, 1)
+        with torch.autocast(tokens.device.type, enabled=False):  # the inverse needs more than bfloat16
+            attended = self._attend(query.float() / math.sqrt(self.depth), key.float(), value.float())
+        merged = self.merge(attended.transpose(1, 2).flatten(2))
+        nearby = self.nearby(normed.transpose(1, 2)).transpose(1, 2)
+        tokens = tokens + self.drop(merged) + nearby
+        return tokens + self.drop(self.feed(self.norm_feed(tokens)))
 
 
 def _conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
@@ -113,7 +163,18 @@ def _conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
 
 
 class SeisFormer(nn.Module):
-    """Labels each sample of one three-component receiver. `ablation` is one of `ABLATIONS`."""
+    """Labels each sample of one three-component receiver.
+
+    Args:
+        layers: of the transformer.
+        heads: of each layer's attention.
+        width: of a token.
+        hidden: the width of each layer's feed-forward part.
+        length: of a window, in samples.
+        dropout: after the attention and the feed-forward part, in training.
+        components: 3 to see a receiver's channels together; 1 to see each alone, as the paper does.
+        ablation: one of `ABLATIONS`, or None for the whole network.
+    """
 
     def __init__(
         self,
@@ -122,61 +183,108 @@ class SeisFormer(nn.Module):
         width: int = 64,
         hidden: int = 192,
         length: int = 1024,
+        dropout: float = 0.0,
+        components: int = 3,
         ablation: str | None = None,
     ) -> None:
         super().__init__()
-        self.length, self.ablation = length, ablation
-        self.routes = nn.ModuleList(_Route(window, channels, width) for window, channels in ROUTES)
+        self.length, self.components, self.ablation = length, components, ablation
+        self.routes = nn.ModuleList(_Route(window, channels, width, components) for window, channels in ROUTES)
         self.router = _Router()
-        self.stem = nn.Sequential(_conv(3, 16, 7), _conv(16, 32, 8, 4), _conv(32, 32, 5))
-        self.embed = _conv(32, width, 8, 8)
-        self.position = nn.Parameter(0.02 * torch.randn(length // HOP, width))
-        landmarks = None if ablation == "exact attention" else 8
-        self.layers = nn.Sequential(*(_Layer(width, heads, hidden, landmarks) for _ in range(layers)))
-        self.head = nn.Sequential(
-            nn.LayerNorm(width), nn.Linear(width, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 128)
+        self.stem = nn.Sequential(
+            _conv(components, 16, 7),
+            _conv(16, _STEM_CHANNELS, 8, _STEM_STRIDE),
+            _conv(_STEM_CHANNELS, _STEM_CHANNELS, 5),
         )
-        self.label = nn.Sequential(_conv(48, 32, 5), _conv(32, 32, 3), nn.Conv2d(32, 12, 1))
+        self.embed = _conv(_STEM_CHANNELS, width, HOP // _STEM_STRIDE, HOP // _STEM_STRIDE)
+        self.position = nn.Parameter(_POSITION_SCALE * torch.randn(length // HOP, width))
+        landmarks = None if ablation == "exact attention" else _LANDMARKS
+        self.layers = nn.Sequential(*(_Layer(width, heads, hidden, landmarks, dropout) for _ in range(layers)))
+        self.head = nn.Sequential(
+            nn.LayerNorm(width),
+            nn.Linear(width, _HEAD_WIDTH),
+            nn.ReLU(),
+            nn.Linear(_HEAD_WIDTH, _HEAD_WIDTH),
+            nn.ReLU(),
+            nn.Linear(_HEAD_WIDTH, _HEAD_WIDTH),
+        )
+        self.label = nn.Sequential(
+            _conv(_STEM_CHANNELS + _CONTEXT_CHANNELS, 32, 5),
+            _conv(32, 32, 3),
+            nn.Conv2d(32, _STEM_STRIDE * _CLASSES, 1),
+        )
 
-    def _choose(self, logits: Tensor) -> Tensor:
-        """One-hot routes; in training, noisy and with a straight-through gradient."""
+    def _choose(self, scores: Tensor) -> Tensor:
+        """One-hot routes; in training, noisy and with a straight-through gradient (Bengio et al. 2013)."""
         if self.ablation == "fixed window":
-            logits = logits * 0 + logits.new_tensor([0, 100, 0])
+            scores = scores * 0 + scores.new_tensor([0, 100, 0])
         if self.training:
-            logits = logits + 0.3 * torch.randn_like(logits)
-        hard = (logits.argmax(dim=2, keepdim=True) == torch.arange(len(ROUTES), device=logits.device)).to(logits.dtype)
+            scores = scores + _ROUTING_NOISE * torch.randn_like(scores)
+        routes = torch.arange(len(ROUTES), device=scores.device)
+        hard = (scores.argmax(dim=2, keepdim=True) == routes).to(scores.dtype)
         if not self.training:
             return hard
-        soft = logits.softmax(dim=2)
+        soft = scores.softmax(dim=2)
         return hard + soft - soft.detach()
+
+    def _label(self, traces: Tensor) -> tuple[Tensor, Tensor]:
+        # The frequency branch: each hop takes the token of the window that the router chooses.
+        routed = [route(traces) for route in self.routes]
+        _, longest_spectrum = routed[-1]
+        scores = self.router(traces, longest_spectrum).float()
+        choice = self._choose(scores)
+        spectral = sum(tokens * choice[:, :, route : route + 1] for route, (tokens, _) in enumerate(routed))
+
+        # The time branch.
+        local = self.stem(traces[:, :, None].contiguous(memory_format=torch.channels_last))
+        if self.ablation == "frequency only":
+            local = local * 0
+        tokens = self.embed(local)[:, :, 0].transpose(1, 2) + self.position
+        if self.ablation != "time only":
+            tokens = tokens + spectral
+
+        # Each token's context goes back to its samples, beside the time branch's detail.
+        context = self.head(self.layers(tokens))
+        context = context.reshape(-1, 1, self.length // _STEM_STRIDE, _CONTEXT_CHANNELS).permute(0, 3, 1, 2)
+        logits = self.label(torch.cat([local, context], dim=1)).permute(0, 2, 3, 1)
+        logits = logits.reshape(-1, self.length, _CLASSES).transpose(1, 2)
+        return logits, scores.softmax(dim=2) if self.training else choice
 
     def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
         """From (batch, 3, length): logits of P, S and noise alike, and routes (batch, tokens, 3).
 
         Routes are one-hot, but in training they are the router's probabilities, for the loss.
+        Of channels that are seen alone, the logits are averaged, and the routes are the vertical's.
         """
-        routed = [route(traces) for route in self.routes]
-        scores = self.router(traces, routed[-1][1]).float()
-        choice = self._choose(scores)
-        spectral = sum(tokens * choice[:, :, i : i + 1] for i, (tokens, _) in enumerate(routed))
-        local = self.stem(traces[:, :, None].contiguous(memory_format=torch.channels_last))
-        if self.ablation == "frequency only":
-            local = local * 0
-        x = self.embed(local)[:, :, 0].transpose(1, 2) + self.position
-        x = self.layers(x if self.ablation == "time only" else x + spectral)
-        context = self.head(x).reshape(-1, 1, self.length // 4, 16).permute(0, 3, 1, 2)
-        logits = self.label(torch.cat([local, context], dim=1)).permute(0, 2, 3, 1)
-        return logits.reshape(-1, self.length, 3).transpose(1, 2), scores.softmax(dim=2) if self.training else choice
+        if self.components == 3:
+            return self._label(traces)
+        logits, routes = self._label(traces.reshape(-1, 1, self.length))
+        logits = logits.reshape(-1, 3, _CLASSES, self.length)
+        routes = routes.reshape(-1, 3, self.length // HOP, len(ROUTES))
+        return logits.mean(dim=1), routes[:, 2]
+
+
+def _entropy(probabilities: Tensor) -> Tensor:
+    return -(probabilities * (probabilities + _LOG_FLOOR).log()).sum(dim=-1)
 
 
 def routed_cross_entropy(logits: Tensor, routes: Tensor, labels: Tensor) -> Tensor:
     """Class-weighted cross-entropy, and a small reward for routes that are decided, yet all in use.
 
     Without it the router leaves the choice to the training noise, and at inference takes one route always.
+
+    Args:
+        logits: (batch, 3, samples), of P, S and noise.
+        routes: (batch, tokens, 3), the router's probabilities.
+        labels: (batch, 2, samples), of P and S.
     """
-    log_q = logits.float().log_softmax(dim=1)
-    entropy = PHASE_WEIGHT * (labels * log_q[:, :2]).sum(dim=1) + (1 - labels.sum(dim=1)) * log_q[:, 2]
+    log_probability = logits.float().log_softmax(dim=1)
+    of_phases = (labels * log_probability[:, :2]).sum(dim=1)
+    of_noise = (1 - labels.sum(dim=1)) * log_probability[:, 2]
+    cross_entropy = -(PHASE_WEIGHT * of_phases + of_noise).mean()
+
     chosen = functional.one_hot(routes.argmax(dim=2), len(ROUTES))  # a route that always comes a close second is unused
     usage = (chosen + routes - routes.detach()).mean(dim=(0, 1)).clamp(min=0)
-    decided = (routes * (routes + 1e-6).log()).sum(dim=2).mean() - 2 * (usage * (usage + 1e-6).log()).sum()
-    return -entropy.mean() + 0.001 * (2 * math.log(len(ROUTES)) - decided)
+    undecided = _entropy(routes).mean()
+    uneven = math.log(len(ROUTES)) - _entropy(usage)
+    return cross_entropy + _ROUTING_WEIGHT * (undecided + 2 * uneven)

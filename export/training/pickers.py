@@ -13,8 +13,7 @@ from torch import nn
 from edge.inference.bundle import MEMBERS, SCANNER, Bundle
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
-from export.networks.mdnet import MDNet
-from export.networks.seisformer import SeisFormer
+from export.networks import mdnet, seisformer
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 from export.training.tasks import Batch, batch_loss, draw_batch
@@ -22,20 +21,31 @@ from export.training.windows import Windows
 
 PICKERS = {SCANNER: (SCANNER,), "mdnet": tuple(MEMBERS)} | {name: (name,) for name in MEMBERS}
 _RATE, _GENTLE_RATE = 3e-3, 6e-4
-_MEMBER_CHANNELS = [16, 32, 40, 48, 64]  # of an MD-Net that starts from nothing
+_MEMBER_CHANNELS = [16, 32, 40, 48, 64]  # of a small MD-Net
 _HELD_OUT_BATCHES, _HELD_OUT_SEED = 24, 2**40  # a seed that no training run has
 
 
 def build(name: str, settings: dict[str, Any]) -> nn.Module:
     """The untrained network that a bundle calls `name`."""
-    return SeisFormer(**settings) if name == SCANNER else MDNet(**settings)
+    return seisformer.SeisFormer(**settings) if name == SCANNER else mdnet.MDNet(**settings)
+
+
+def _settings(name: str, published: bool) -> dict[str, Any]:
+    """Those of a network that starts from nothing."""
+    if name == SCANNER:
+        return seisformer.PUBLISHED if published else {}
+    size = mdnet.PUBLISHED if published else {"channels": _MEMBER_CHANNELS}
+    return {"dropout": MEMBERS[name], **size}
 
 
 def _starting_point(request: Request, name: str) -> Trained:
+    """The base bundle's weights, unless the request is for fresh ones or for another size."""
+    settings = _settings(name, bool(request.published))
     if request.fresh or request.base is None:
-        settings = {"dropout": MEMBERS[name], "channels": _MEMBER_CHANNELS} if name in MEMBERS else {}
         return Trained(build(name, settings), settings, [])
     entry = request.base.network(name)
+    if request.published is not None and entry.settings != settings:
+        return Trained(build(name, settings), settings, [])
     network = build(name, entry.settings)
     load_weights(network, request.base.folder / entry.graph)
     return Trained(network, entry.settings, entry.training)

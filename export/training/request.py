@@ -25,6 +25,7 @@ class Request:
     command: str  # for the training record
     gentle: bool = False  # fine-tune: every member goes on from its own weights, at a low rate
     credit: str | None = None  # whose the labelled data is
+    published: bool | None = None  # whether it has its paper's size; None for the size that `base` has
 
     def record(self, name: str, seed: int, progress: Progress) -> dict[str, Any]:
         """An entry of a network's `training` in the manifest."""
@@ -39,7 +40,10 @@ class Request:
 def claim_checkpoints(request: Request) -> Path:
     """Their folder. Raises StateError if another request left them, since going on would ignore this one."""
     folder = request.folder / "checkpoints"
-    path, wanted = folder / f"{request.network}.json", {"seed": request.seed, "fresh": request.fresh}
+    path = folder / f"{request.network}.json"
+    wanted: dict[str, Any] = {"seed": request.seed, "fresh": request.fresh}
+    if request.published is not None:
+        wanted["size"] = "published" if request.published else "small"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if path.exists() and (found := json.loads(path.read_text())) != wanted:

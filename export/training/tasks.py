@@ -4,28 +4,41 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from edge.inference.pickers import GATHER_LENGTHS
 from export.networks.mdnet import MDNet, weighted_cross_entropy
 from export.networks.seisformer import SeisFormer, routed_cross_entropy
 from export.training.windows import Windows
 
 Batch = tuple[Tensor, Tensor]
+# By the length of an MD-Net's gathers: how often it is drawn, and how many go into a batch.
+_LENGTH_WEIGHTS = {200: 0.6, 400: 0.4, 1200: 0.5}
+_GATHERS = {200: 24, 400: 16, 1200: 6}
+_RECEIVER_CHANCES = {12: 0.88, 6: 0.08, 3: 0.04}  # a site may have only a few
+_SCANNED_GATHERS = 12  # in a batch of SeisFormer, which takes every second receiver of each
+
+
+def _gathers(network: MDNet, windows: Windows, rng: np.random.Generator) -> Batch:
+    weights = np.array([_LENGTH_WEIGHTS[length] for length in network.lengths])
+    length = int(rng.choice(network.lengths, p=weights / weights.sum()))
+    drawn = [windows.draw(length, True, rng) for _ in range(_GATHERS[length])]
+    receivers = int(rng.choice(list(_RECEIVER_CHANCES), p=list(_RECEIVER_CHANCES.values())))
+    inputs = torch.from_numpy(np.stack([window[:receivers] for window, _ in drawn]))
+    labels = torch.from_numpy(np.stack([label[:receivers] for _, label in drawn]))
+    return inputs.transpose(1, 2).contiguous(memory_format=torch.channels_last), labels.transpose(1, 2)
+
+
+def _single_receivers(network: SeisFormer, windows: Windows, rng: np.random.Generator) -> Batch:
+    drawn = [windows.draw(network.length, False, rng) for _ in range(_SCANNED_GATHERS)]
+    inputs = np.concatenate([window[::2] for window, _ in drawn])
+    labels = np.concatenate([label[::2] for _, label in drawn])
+    return torch.from_numpy(inputs), torch.from_numpy(labels)
 
 
 def draw_batch(network: nn.Module, windows: Windows, rng: np.random.Generator) -> Batch:
     """Inputs and labels for one step."""
     if isinstance(network, MDNet):
-        length = int(rng.choice(GATHER_LENGTHS, p=[0.6, 0.4]))
-        drawn = [windows.draw(length, True, rng) for _ in range(16 if length == GATHER_LENGTHS[-1] else 24)]
-        receivers = int(rng.choice([12, 6, 3], p=[0.88, 0.08, 0.04]))
-        inputs, labels = (
-            torch.from_numpy(np.stack(part)[:, :receivers]).transpose(1, 2) for part in zip(*drawn, strict=True)
-        )
-        return inputs.contiguous(memory_format=torch.channels_last), labels
+        return _gathers(network, windows, rng)
     assert isinstance(network, SeisFormer)
-    drawn = [windows.draw(network.length, False, rng) for _ in range(12)]
-    inputs, labels = (torch.from_numpy(np.concatenate([a[::2] for a in part])) for part in zip(*drawn, strict=True))
-    return inputs, labels
+    return _single_receivers(network, windows, rng)
 
 
 def batch_loss(network: nn.Module, batch: Batch) -> Tensor:

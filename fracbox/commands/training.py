@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _PICKERS, _LOCATORS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3"), ("qnet", "melnet", "detr")
 _JUDGE = "judge"
 NETWORKS = (*_PICKERS, _JUDGE, *_LOCATORS)
+_SIZES = ("small", "published")
 _CALIBRATION_SITES = 12  # at most; one for every two minutes of training
 _HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
 
@@ -104,6 +105,13 @@ def train(
     keep_errors: Annotated[
         bool, typer.Option("--keep-errors", help="Do not calibrate the errors again, since more training follows.")
     ] = False,
+    size: Annotated[
+        str | None,
+        typer.Option(
+            metavar="|".join(_SIZES),
+            help="The size that two cores can run, or the paper's. Training starts anew if the bundle has the other.",
+        ),
+    ] = None,
 ) -> None:
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
@@ -113,6 +121,10 @@ def train(
             f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune"
             f" --network {network}` adds field events"
         )
+    if size is not None and size not in _SIZES:
+        raise FracboxError(f"no size is called {size!r}; choose from {', '.join(_SIZES)}")
+    if network == _JUDGE and size:
+        raise FracboxError("the judge has one size: give no --size")
     if network == _JUDGE and site_path:
         raise FracboxError("the judge learns from simulated sites of every kind, and from --data: give no --site")
     need_extra("train", "torch", "onnx", "h5py", *["lightgbm"] * (network == _JUDGE))
@@ -126,6 +138,8 @@ def train(
 
     site = load_site(site_path) if site_path else None
     request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
+    if size:
+        request = replace(request, published=size == "published")
     folders = [] if network == _JUDGE else data or []
     examples = [example for folder in folders for example in _examples(folder, site, band)]
     held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]

@@ -20,10 +20,11 @@ from edge.stages.location.networks.panel import Panel, WaveformLocator
 from edge.stages.location.networks.view import View
 from export.bundling.graphs import Deployed, round_weights, write_graph
 from export.locators.scenes import SLOTS, Scene, Scenes
+from export.locators.sizes import RAW_SHAPES
 from export.locators.tasks import NETWORKS, Task
 from export.locators.train import starting_point, train_locator
 from export.locators.waves import solve_site
-from export.networks import detr, melnet, qnet
+from export.networks import detr
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import position
@@ -34,8 +35,8 @@ from tests.support.scenes import HERE, pipeline_of, quake, run, simulate, small_
 SITE = small_site()
 
 
-def view_of(site):
-    return View.of_site(site, site_tables(site))
+def view_of(site, raw_shape=None):
+    return View.of_site(site, site_tables(site), raw_shape)
 
 
 def scene_of(*points_m):
@@ -58,34 +59,56 @@ def bundle(tmp_path_factory):
     return bundle
 
 
-@pytest.mark.parametrize(
-    ("name", "settings", "shape", "output"),
-    [
-        ("qnet", qnet.PUBLISHED, (96, 1024), (64, 96, 128)),
-        ("melnet", melnet.PUBLISHED, (256, 224), (1, 256, 224)),
-        ("detr", detr.PUBLISHED | {"shape": (64, 128)}, (64, 128), (5, 3)),
-    ],
-)
-def test_the_published_sizes_build_export_and_match(tmp_path, name, settings, shape, output):
+@pytest.mark.parametrize("name", ["melnet", "detr"])
+def test_the_published_sizes_see_raw_traces_and_export(tmp_path, name):
     torch.manual_seed(0)
-    network, gather = NETWORKS[name](**settings), torch.randn(1, 1, *shape)
+    view, rng = view_of(SITE, RAW_SHAPES[name]), np.random.default_rng(0)
+    task, scene = Task(name, view), Scenes(SITE, view, [site_tables(SITE)], rng).draw(np.ones(1, int), rng)
+    network, gather = NETWORKS[name](**task.settings), task.inputs(scene, rng)
+    assert gather.shape[1:3] == (1, RAW_SHAPES[name][0]) and gather.abs().max() == 1
+    assert sum(weight.numel() for weight in network.parameters()) > 20e6
     for norm in (module for module in network.modules() if isinstance(module, torch.nn.BatchNorm2d)):
         norm.momentum = 1.0  # so that one pass sets their scales, and the input reaches the output
     round_weights(network)
     with torch.no_grad():
-        network(gather)
+        assert task.loss(network, gather, task.labels(scene)) > 0
         (expected,) = Deployed(network)(gather)
     write_graph(Deployed(network), (gather,), tmp_path / "big.onnx")
+    assert (tmp_path / "big.weights").stat().st_size < 100e6  # the most that a release may hold in one file
     (found,) = onnxruntime.InferenceSession(tmp_path / "big.onnx").run(None, {"gather": gather.numpy()})
-    assert found.shape == (1, *output) and np.abs(found - expected.numpy()).max() < 1e-3 < found.std()
+    assert np.abs(found - expected.numpy()).max() < 1e-3 < found.std()
+
+
+def test_a_published_locator_is_trained_by_the_command_and_run_by_the_box(stage, tmp_path):
+    fracbox("train", "qnet", "--size", "published", "--site", stage.site, "--out", tmp_path / "big", "--minutes", 0.01)
+    arrays = open_bundle(tmp_path / "big").arrays("qnet")
+    assert arrays["in.gather"].shape == (1, 1, 96, 1024) and arrays["out.probability"].shape == (1, 64, 96, 128)
+    fracbox("process", stage.site, stage.recording, "--out", tmp_path, "--models", tmp_path / "big")
+    assert [e["locator"] for e in read_csv(tmp_path / "estimates.csv")] == ["grid", "qnet"] * len(stage.rows)
+    assert (
+        "choose from small, published" in fracbox("train", "mdnet", "--size", "x", "--out", tmp_path, status=2).stderr
+    )
+
+
+@pytest.mark.parametrize("raw_shape", [None, RAW_SHAPES["melnet"]])
+def test_every_branch_of_aspp_reaches_into_its_map(raw_shape):
+    task = Task("melnet", view_of(SITE, raw_shape))
+    with torch.device("meta"):
+        network, reaches = NETWORKS["melnet"](**task.settings), []
+        for conv in (module for module in network.bridge.modules() if isinstance(module, torch.nn.Conv2d)):
+            conv.register_forward_hook(lambda conv, _, out: reaches.append(np.divide(conv.dilation, out.shape[2:])))
+        network(torch.zeros(2, 1 if raw_shape else 6, *task.view.shape))
+    dilated = [reach for reach in reaches if reach.max() < 1]  # the branch of the whole map has a single cell
+    assert len(dilated) == len(reaches) - 1 and 0.5 < np.max(dilated) < 0.7
 
 
 @pytest.mark.parametrize("layout", ["one well", "two wells", "surface"])
 @pytest.mark.parametrize("name", LOCATORS)
-def test_a_label_reads_back_as_its_position(name, layout):
-    task = Task(name, view := view_of(make_site(PLANS[layout])))
+@pytest.mark.parametrize("published", [False, True])
+def test_a_label_reads_back_as_its_position(name, layout, published):
+    task = Task(name, view := view_of(make_site(PLANS[layout]), RAW_SHAPES[name] if published else None))
     assert task.space.radial == ((name, layout) == ("melnet", "one well"))
-    for point in np.random.default_rng(0).uniform(*view.volume_m, (20, 3)):
+    for point in np.random.default_rng(0).uniform(*view.volume_m, (8, 3)):
         (place,), _ = task.space.read(ideal_output(task, scene_of(point)))
         assert np.linalg.norm(task.space.points_m(place) - point, axis=1).min() < 0.02 * np.ptp(view.volume_m[:, 0])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.inference.bundle import PASSES
-from edge.inference.pickers import GATHER_LENGTHS, PASS_BATCH, Pickers
+from edge.inference.pickers import PASS_BATCH, Pickers
 from edge.inference.workers import Chore, idle
 from edge.site.velocity import P, S
 from edge.stages.conditioning.traces import Traces
@@ -23,15 +23,15 @@ class Opinion:
     disagreement: np.ndarray  # the standard deviation of the members' means
 
 
-def _cuts(arrivals: np.ndarray) -> tuple[list[np.ndarray], int]:
+def _cuts(arrivals: np.ndarray, lengths: tuple[int, ...]) -> tuple[list[np.ndarray], int]:
     """Where each gather starts on each receiver, and their length. One holds both phases, if they fit."""
     lag = float((arrivals[S] - arrivals[P]).max())
-    for length in GATHER_LENGTHS:
+    for length in lengths:
         if lag + 2 * _MARGIN <= length:
             after_s = min((length - lag) / 2, _MOST_AFTER)
             ends = arrivals.mean(axis=0) + lag / 2 + after_s
             return [np.rint(ends - length).astype(int)], length
-    length = GATHER_LENGTHS[0]
+    length = lengths[0]
     return list(np.rint(arrivals - length // 2).astype(int)), length
 
 
@@ -46,7 +46,7 @@ class Ensemble:
 
     def __init__(self, pickers: Pickers, traces: Traces, arrivals: np.ndarray) -> None:
         self._pickers = pickers
-        starts, length = _cuts(arrivals)
+        starts, length = _cuts(arrivals, pickers.gather_lengths)
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
         self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
         self.passes = 0  # that each member has made

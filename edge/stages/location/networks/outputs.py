@@ -2,20 +2,25 @@
 
 import numpy as np
 
+from edge.numerics import TINY
 from edge.stages.location.networks.view import View
 
 THRESHOLDS = {"qnet": 0.5, "melnet": 0.5, "detr": 0.7}  # of confidence, from the papers
 LOCATORS = tuple(THRESHOLDS)
 _AROUND = 3  # cells that count towards a peak's centre
-_RING = np.radians(np.arange(0, 360, 0.5))
+_FOOT = 0.2  # of a peak's height; only what stands above it counts towards the centre
+_MOST_PEAKS = 5
+_FURTHEST_SQUARED = 40  # standard deviations squared; further out a bell would be denormal, which is slow
+_RING = np.radians(np.arange(0, 360, 0.5))  # the azimuths that are tried around one well
 
 
 def gaussians(places: np.ndarray, shape: tuple[int, ...], sigma: float) -> np.ndarray:
     """One bell (events, *shape) of height one for each of `places` (events, axes), which run from 0 to 1."""
     bells = np.ones((len(places), *[1] * len(shape)), np.float32)
     for axis, size in enumerate(shape):
-        apart = (np.arange(size) + 0.5 - size * places[:, axis, None]) / sigma
-        along = np.exp(-0.5 * np.minimum(apart**2, 40)).astype(np.float32)
+        centres = np.arange(size) + 0.5
+        apart = (centres - size * places[:, axis, None]) / sigma
+        along = np.exp(-0.5 * np.minimum(apart**2, _FURTHEST_SQUARED)).astype(np.float32)
         bells = bells * along.reshape(len(places), *(size if i == axis else 1 for i in range(len(shape))))
     return bells
 
@@ -24,15 +29,21 @@ def peaks(image: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """Places (peaks, axes) from 0 to 1 and heights, highest first. The highest is given even if under `threshold`."""
     from scipy.ndimage import maximum_filter  # slow to import, and most bundles have no locator
 
-    cells = np.argwhere((image == maximum_filter(image, 3)) & (image >= min(threshold, image.max())))
-    cells = cells[np.argsort(-image[tuple(cells.T)], kind="stable")][:5]
-    places = []
-    for cell in cells:
-        first = np.maximum(cell - _AROUND, 0)
-        near = image[tuple(slice(a, b + _AROUND + 1) for a, b in zip(first, cell, strict=True))]
-        weight = np.maximum(near - 0.2 * image[tuple(cell)], 0).ravel() + 1e-12
-        places.append(first + np.indices(near.shape).reshape(image.ndim, -1) @ weight / weight.sum() + 0.5)
-    return np.array(places) / image.shape, image[tuple(cells.T)]
+    is_peak = image == maximum_filter(image, 3)
+    cells = np.argwhere(is_peak & (image >= min(threshold, image.max())))
+    highest_first = np.argsort(-image[tuple(cells.T)], kind="stable")
+    cells = cells[highest_first][:_MOST_PEAKS]
+    centres = np.array([_centroid(image, cell) for cell in cells])
+    return centres / image.shape, image[tuple(cells.T)]
+
+
+def _centroid(image: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Of the peak at `cell`, in cells from the image's edge."""
+    first = np.maximum(cell - _AROUND, 0)
+    near = image[tuple(map(slice, first, cell + _AROUND + 1))]
+    weight = np.maximum(near - _FOOT * image[tuple(cell)], 0).ravel() + TINY
+    centres = np.indices(near.shape).reshape(image.ndim, -1) + 0.5
+    return first + centres @ weight / weight.sum()
 
 
 class Space:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy import fft
 
+from edge.numerics import TINY
 from edge.site.array import Array
 from edge.site.band import compress
 from edge.site.site import Site
@@ -11,16 +13,25 @@ from edge.site.tables import Tables, lattice
 from edge.site.velocity import P, S
 from edge.stages.conditioning.traces import Traces, cut
 
-SAMPLES = 64  # columns of a network's input
+SAMPLES = 64  # columns of a small network's input
 ROWS = 16  # and its rows; of more receivers than this, an even spread is used
 MARGIN = 16  # network samples around the earliest P and the latest S
 _MOVED_M = 1.0
 _STALE = 0.02  # share by which traveltimes may change before a locator is out of date
+_ONE_WELL = 0.02  # of the volume's size: receivers that lie within it sideways count as one vertical line
+_LATTICE_STEPS = 8  # along the volume's longest side, for the trial sources that size the window
+_RAW_MULTIPLE = 128  # of a raw gather's columns, so that every network can halve them often enough
+_LOUDEST = 1e5  # times the noise; squares stay finite in single precision
+_POWER_FLOOR = 0.01  # where noise has a power of about 1
 _PREFIX = "view."
 
 
 def _corners(box_m: np.ndarray) -> np.ndarray:
     return np.where(np.indices((2, 2, 2)).reshape(3, -1).T, box_m[1], box_m[0])
+
+
+def _rounded_up(value: float, multiple: int) -> int:
+    return multiple * int(np.ceil(value / multiple))
 
 
 @dataclass(frozen=True)
@@ -37,38 +48,64 @@ class View:
     moveout: np.ndarray  # (receivers,): network samples from the anchor to S, for the volume's middle
     lead: np.ndarray  # (receivers,): and from the anchor to the start of the window
     length: np.ndarray  # (), network samples
+    raw_shape: np.ndarray | None = None  # (2,): the rows and columns of a gather of raw traces, if it sees those
 
     @classmethod
-    def of_site(cls, site: Site, tables: Tables) -> "View":
-        """With a window that holds P and S from anywhere in the volume."""
-        receivers, volume = site.receivers, site.volume_m
-        used = np.unique(np.linspace(0, len(receivers.names) - 1, ROWS).round().astype(int))
-        points = np.vstack(
-            [volume.mean(axis=0), _corners(volume), lattice(volume, np.ptp(volume, axis=0).max() / 8)[0]]
-        )
-        seconds = tables.times(points)[..., used]
+    def of_site(cls, site: Site, tables: Tables, raw_shape: tuple[int, int] | None = None) -> "View":
+        """With a window that holds P and S from anywhere in the volume.
+
+        With `raw_shape` it shows raw traces, in more columns than that if the window has more samples.
+        """
+        receivers, volume_m = site.receivers, site.volume_m
+        rows = raw_shape[0] if raw_shape else ROWS
+        used = np.unique(np.linspace(0, len(receivers.names) - 1, rows).round().astype(int))
+
+        trials_m, _ = lattice(volume_m, np.ptp(volume_m, axis=0).max() / _LATTICE_STEPS)
+        corners_m = _corners(volume_m)
+        seconds = tables.times(np.vstack([volume_m.mean(axis=0), corners_m, trials_m]))[..., used]
         times = seconds * Array.of_site(site).rate_hz
         moveout = times[0, S] - np.median(times[0, S])
-        times -= np.median(times[:, S] - moveout, axis=1)[:, None, None]
+        anchors = np.median(times[:, S] - moveout, axis=1)
+        times -= anchors[:, None, None]
         lead = np.floor(times[:, P].min(axis=0)).astype(int) - MARGIN
-        length = SAMPLES * int(np.ceil(((times[:, S] - lead).max() + MARGIN) / SAMPLES))
-        where = (np.array(receivers.names)[used], receivers.position_m[used], np.isfinite(receivers.azimuth_deg[used]))
-        band_hz = np.array(site.settings.signal.band_hz)
-        return cls(*where, volume, site.reach_m, band_hz, seconds[1:9], moveout, lead, np.array(length))
+        length = _rounded_up((times[:, S] - lead).max() + MARGIN, SAMPLES)
+
+        return cls(
+            names=np.array(receivers.names)[used],
+            position_m=receivers.position_m[used],
+            oriented=np.isfinite(receivers.azimuth_deg[used]),
+            volume_m=volume_m,
+            reach_m=site.reach_m,
+            band_hz=np.array(site.settings.signal.band_hz),
+            corner_s=seconds[1 : 1 + len(corners_m)],
+            moveout=moveout,
+            lead=lead,
+            length=np.array(length),
+            raw_shape=np.array([rows, max(raw_shape[1], _rounded_up(length, _RAW_MULTIPLE))]) if raw_shape else None,
+        )
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "View":
         """The inverse of `arrays`. Raises KeyError."""
-        return cls(**{field.name: arrays[_PREFIX + field.name] for field in fields(cls)})
+        needed = {field.name: arrays[_PREFIX + field.name] for field in fields(cls) if field.name != "raw_shape"}
+        return cls(**needed, raw_shape=arrays.get(_PREFIX + "raw_shape"))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As a bundle stores it."""
-        return {_PREFIX + field.name: getattr(self, field.name) for field in fields(self)}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {_PREFIX + name: value for name, value in values.items() if value is not None}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of a network's input."""
+        rows, columns = (ROWS, SAMPLES) if self.raw_shape is None else self.raw_shape.tolist()
+        return rows, columns
 
     @property
     def in_one_well(self) -> bool:
         """Whether the receivers lie on a vertical line, so that traveltimes depend on offset and depth alone."""
-        return bool(np.ptp(self.position_m[:, :2], axis=0).max() < 0.02 * np.ptp(self.volume_m, axis=0).max())
+        sideways_m = np.ptp(self.position_m[:, :2], axis=0).max()
+        return bool(sideways_m < _ONE_WELL * np.ptp(self.volume_m, axis=0).max())
 
     def rows(self, site: Site) -> np.ndarray:
         """Where a site that fits lists these receivers."""
@@ -88,7 +125,8 @@ class View:
             return "the band differs"
         if (self.oriented & np.isnan(site.receivers.azimuth_deg[rows])).any():
             return "the tools' azimuths were known, and now are not"
-        change = np.abs(tables.times(_corners(self.volume_m))[..., rows] - self.corner_s).mean() / self.corner_s.mean()
+        corner_s = tables.times(_corners(self.volume_m))[..., rows]
+        change = np.abs(corner_s - self.corner_s).mean() / self.corner_s.mean()
         return f"the traveltimes have changed by {change:.0%}" if change > _STALE else None
 
     def anchor(self, s_at: np.ndarray) -> np.ndarray:
@@ -98,26 +136,51 @@ class View:
     def cut(self, traces: Traces, rows: np.ndarray, anchor: int, spare: int = 0) -> np.ndarray:
         """Motion (receivers, 3, length + 2 spare) east, north and up, in units of each receiver's noise."""
         noise = traces.noise[rows]
-        level = noise.sum(axis=1) / np.maximum((noise > 0).sum(axis=1), 1)
-        gain = np.divide(1, level, out=np.zeros_like(level), where=level > 0)[:, None] * (noise > 0)
-        window = cut(traces.filtered[rows], anchor + self.lead - spare, int(self.length) + 2 * spare) * gain[..., None]
-        return np.clip(traces.axes[rows] @ window, -1e5, 1e5)
+        alive = noise > 0
+        level = noise.sum(axis=1) / np.maximum(alive.sum(axis=1), 1)
+        gain = np.divide(1, level, out=np.zeros_like(level), where=level > 0)[:, None] * alive
+        window = cut(traces.filtered[rows], anchor + self.lead - spare, int(self.length) + 2 * spare)
+        motion = traces.axes[rows] @ (window * gain[..., None])
+        return np.clip(motion, -_LOUDEST, _LOUDEST)
 
     def features(self, motion: np.ndarray) -> np.ndarray:
-        """Network input (windows, 6, ROWS, SAMPLES) from motion (windows, receivers, 3, length).
+        """Network input (windows, channels, *shape) from motion (windows, receivers, 3, length)."""
+        return self._covariance(motion) if self.raw_shape is None else self._raw(motion)
 
-        It is the running covariance of the motion, which keeps time and direction but not polarity.
+    def _raw(self, motion: np.ndarray) -> np.ndarray:
+        """One channel of traces over their largest amplitude, as in the papers.
+
+        They are the verticals, and below them the oriented horizontals if there are rows enough. Traces are repeated
+        to fill the rows, and interpolated to fill the columns.
         """
+        rows, columns = self.shape
+        east, north, up = np.moveaxis(motion, 2, 0)
+        traces = np.concatenate([up, east[:, self.oriented], north[:, self.oriented]], axis=1)
+        if traces.shape[1] > rows:
+            traces = up
+        traces = fft.irfft(fft.rfft(traces), columns)
+        largest = np.abs(traces).max(axis=(1, 2), keepdims=True)
+        shown = np.arange(rows) * traces.shape[1] // rows
+        return (traces / (largest + TINY))[:, None, shown].astype(np.float32)
+
+    def _covariance(self, motion: np.ndarray) -> np.ndarray:
+        """Six channels of the motion's running covariance, which keeps time and direction but not polarity."""
         count, receivers, _, length = motion.shape
-        pool = np.maximum(
-            1 - np.abs((np.arange(length) + 0.5)[:, None] * SAMPLES / length - 0.5 - np.arange(SAMPLES)), 0
-        )
-        pool = (pool * SAMPLES / length).astype(np.float32)
+        column = (np.arange(length) + 0.5)[:, None] * SAMPLES / length - 0.5  # where each sample falls
+        triangles = np.maximum(1 - np.abs(column - np.arange(SAMPLES)), 0)
+        pooling = (triangles * SAMPLES / length).astype(np.float32)
+
+        def mean(product: np.ndarray) -> np.ndarray:
+            return (product.reshape(-1, length) @ pooling).reshape(count, receivers, SAMPLES)
+
         east, north, up = np.moveaxis(compress(motion), 2, 0)
-        pairs = ((east, east), (north, north), (up, up), (east, north), (east, up), (north, up))
-        ee, nn, zz, en, ez, nz = (((a * b).reshape(-1, length) @ pool).reshape(count, receivers, -1) for a, b in pairs)
-        power, known = ee + nn + zz, self.oriented[:, None]
-        parts = (power, 2 * zz - ee - nn, (ee - nn) * known, 2 * en * known, 2 * ez * known, 2 * nz * known)
-        features = np.zeros((count, 6, ROWS, SAMPLES), np.float32)
-        features[:, :, :receivers] = np.stack(parts, axis=1) / np.sqrt(power + np.float32(0.01))[:, None]
+        east_power, north_power, up_power = mean(east * east), mean(north * north), mean(up * up)
+        power = east_power + north_power + up_power
+        steepness = 2 * up_power - east_power - north_power
+        by_azimuth = (east_power - north_power, 2 * mean(east * north), 2 * mean(east * up), 2 * mean(north * up))
+        channels = [power, steepness, *(part * self.oriented[:, None] for part in by_azimuth)]
+
+        amplitude = np.sqrt(power + np.float32(_POWER_FLOOR))
+        features = np.zeros((count, len(channels), ROWS, SAMPLES), np.float32)
+        features[:, :, :receivers] = np.stack(channels, axis=1) / amplitude[:, None]
         return features
