@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.judge import say_reviews
-from calibration.synthetics.noise import log_uniform
+from calibration.synthetics.draws import log_uniform
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, Plan, make_site, make_stage
 from calibration.traveltimes.cache import site_tables

@@ -1,11 +1,8 @@
 """Training the contenders from nothing, on the synthetics alone.
 
-python -m benchmarks.pickers.training DIR [STEPS [SEEDS]]    # needs the extra `train`, and SeisBench
-
 The networks of one family learn side by side from the very same batches, so their differences are paired by seed.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -76,11 +73,3 @@ def trained(folder: Path, steps: int, seed: int) -> dict[str, nn.Module]:
         _train(family, steps * (EQUAL_TIME if name == "longer" else 1), folder / f"{name}-{seed}.pt", seed)
         networks |= dict(family.items())
     return networks
-
-
-if __name__ == "__main__":
-    given = [int(word) for word in sys.argv[2:]]
-    steps, seeds = (*given, *(STEPS, SEEDS)[len(given) :])
-    for seed in range(seeds):
-        trained(Path(sys.argv[1]), steps, seed)
-        print(f"seed {seed} is trained", flush=True)

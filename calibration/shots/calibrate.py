@@ -25,6 +25,12 @@ from firmware_bridge.files.recording import Recording
 
 _MOST_LEFT_OUT = 12
 _MEDIAN_LENGTH = 1.54  # of a vector with three unit errors
+_MOST_ERROR_PERCENT = 20
+_HALF_BOX = 0.3  # of a shot's distance from the receivers, in which it is searched for when left out
+_FIRST_SWINGS, _SPREAD_AT_UNIT_SNR = 14, 0.3  # network samples of a pulse; the error of its direction in radians
+_NO_SIGNAL = 1e-6
+_LOOSE_DEG, _ALIKE_DEG = 10, 2  # scatter of the shots that is named; and that no wiring is blamed for
+_FINDING_SHARE = 0.4  # of the work
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ def _fit(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded]) -> t
 def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
     """Where a shot is placed by a site that has not seen it, in a wide box around its true place."""
     if not site.settings.model.grids:
-        half = 0.3 * np.linalg.norm(site.receivers.position_m - shot.position_m, axis=1).mean()
+        half = _HALF_BOX * np.linalg.norm(site.receivers.position_m - shot.position_m, axis=1).mean()
         east, north, depth = ((centre - half, centre + half) for centre in shot.position_m)
         site = replace(
             site,
@@ -62,9 +68,11 @@ def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
     with tempfile.TemporaryDirectory() as cache:
         locator = Locator(site, site_tables(site, Path(cache)))
     axes = site.receivers.axes(np.nan_to_num(site.receivers.azimuth_deg), site.settings.sensor)
-    axis = np.einsum("rij,rj->ri", axes, np.linalg.svd(recorded.pulses[..., :14], full_matrices=False)[0][..., 0])
+    in_tool_axes = np.linalg.svd(recorded.pulses[..., :_FIRST_SWINGS], full_matrices=False)[0][..., 0]
+    axis = np.einsum("rij,rj->ri", axes, in_tool_axes)
     oriented = np.isfinite(site.receivers.azimuth_deg) & (recorded.noise > 0).all(axis=1)
-    spread = np.stack([np.where(oriented, 0.3 / (recorded.snr + 1e-6), np.inf), np.full(len(axis), np.inf)])
+    p_spread = np.where(oriented, _SPREAD_AT_UNIT_SNR / (recorded.snr + _NO_SIGNAL), np.inf)
+    spread = np.stack([p_spread, np.full(len(axis), np.inf)])
     seen = Observations(
         np.isfinite(recorded.time_s),
         recorded.time_s,
@@ -80,11 +88,11 @@ def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], o
     sensor, names = site.settings.sensor, np.array(site.receivers.names)
     other = "anticlockwise" if sensor.second == "clockwise" else "clockwise"
     mirrored = orient(site, positions_m, recorded, sensor.model_copy(update={"second": other}))
-    known, loose = np.isfinite(orientation.azimuth_deg), orientation.scatter_deg > 10
+    known, loose = np.isfinite(orientation.azimuth_deg), orientation.scatter_deg > _LOOSE_DEG
     checks = [
         (
             known.any()
-            and np.median(mirrored.scatter_deg[known]) + 2 < 0.5 * np.median(orientation.scatter_deg[known]),
+            and np.median(mirrored.scatter_deg[known]) + _ALIKE_DEG < 0.5 * np.median(orientation.scatter_deg[known]),
             (
                 f'the shots agree far better if component 2 is {other} from 1: set second = "{other}" under [sensor],'
                 " and calibrate again"
@@ -97,7 +105,7 @@ def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], o
                 " too steep"
             ),
         ),
-        (loose.any(), f"the shots disagree by over 10 degrees on {', '.join(names[loose])}"),
+        (loose.any(), f"the shots disagree by over {_LOOSE_DEG} degrees on {', '.join(names[loose])}"),
         (
             not any(np.isfinite(shot.time_s[1]).any() for shot in recorded),
             "no shot shows S, so the S velocities only follow the P velocities",
@@ -127,7 +135,7 @@ def calibrate(
 ) -> Calibration:
     """Raises RecordError if no shot is found."""
     found = find_shots(
-        site, shots, recording, pickers, within_s, lambda share: report(0.4 * share, "finding the shots")
+        site, shots, recording, pickers, within_s, lambda share: report(_FINDING_SHARE * share, "finding the shots")
     )
     if not found:
         where = "in the order listed" if shots[0].time_ns is None else f"within {within_s:g} s of its time"
@@ -153,6 +161,6 @@ def calibrate(
     if len(tried):  # the shots show how far the new velocities can be trusted
         distance = np.linalg.norm(positions[:, None] - site.receivers.position_m, axis=-1).mean(axis=1)
         share = np.nanmedian(np.linalg.norm(left_out, axis=1) / distance) / _MEDIAN_LENGTH
-        model = model.model_copy(update={"error_percent": min(round(100 * float(share), 2), 20)})
+        model = model.model_copy(update={"error_percent": min(round(100 * float(share), 2), _MOST_ERROR_PERCENT)})
     settings = site.settings.model_copy(update={"model": model})
     return Calibration(site, replace(after, settings=settings), used, recorded, orientation, both, left_out, doubts)

@@ -6,9 +6,12 @@ from scipy import signal
 
 from calibration.synthetics.wavetrains import LENGTH, frequencies
 
+_PASSED = 0.7  # of the Nyquist frequency, where a digitizer's filter begins to cut
+_CAUSAL_POLES = 6
+
 
 def geophone(natural: float, damping: float, length: int = LENGTH) -> np.ndarray:
-    """Response of a moving-coil sensor to ground velocity."""
+    """Response of a moving-coil sensor to ground velocity: a damped oscillator (Havskov and Alguacil 2016)."""
     s = 1j * frequencies(length) / np.float32(natural)
     return s**2 / (s**2 + 2 * damping * s + 1)
 
@@ -22,12 +25,13 @@ def resonance(centre: ArrayLike, quality: ArrayLike, gain: ArrayLike, length: in
 
 def anti_alias(nyquist: float, length: int = LENGTH) -> np.ndarray:
     """A digitizer's zero-phase filter, which rings a little ahead of a sharp onset."""
-    return np.sin(np.pi / 2 * np.clip((nyquist - frequencies(length)) / (0.3 * nyquist), 0, 1)) ** 2
+    left = (nyquist - frequencies(length)) / ((1 - _PASSED) * nyquist)
+    return np.sin(np.pi / 2 * np.clip(left, 0, 1)) ** 2
 
 
 def causal_anti_alias(nyquist: float, length: int = LENGTH) -> np.ndarray:
     """A digitizer's minimum-phase filter, which delays an onset a little."""
-    sections = signal.butter(6, 0.7 * nyquist, fs=1, output="sos")
+    sections = signal.butter(_CAUSAL_POLES, _PASSED * nyquist, fs=1, output="sos")
     return signal.sosfreqz(sections, frequencies(length), fs=1)[1].astype(np.complex64)
 
 

@@ -1,89 +1,144 @@
-"""Background noise and decoys. Frequencies are in cycles per sample."""
+"""Background noise. Frequencies are in cycles per sample, times in samples, and traces (receivers, 3, samples)."""
 
 import numpy as np
 from scipy import fft, optimize, signal, stats
 
-DECOY_LENGTH = 512
-DECOYS = ("spike", "channel spikes", "tool slip", "tube wave", "burst")
+from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from edge.numerics import TINY
 
+RING_LENGTH, RING_LEAD = 512, 32  # of a knock's ringing, and the silence ahead of it
+_RING_RISE_CYCLES = Uniform(0.02, 0.7)
 
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    """A draw that is as likely in one octave as in another."""
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+# Coloured noise: a power of the frequency, with a few humps that differ between receivers.
+_FLAT_BELOW = 0.004
+_SLOPE = Uniform(-1.3, 0.3)
+_MOST_HUMPS = 3
+_HUMP_CENTRE, _HUMP_SCATTER = LogUniform(0.01, 0.2), Uniform(0, 0.3)
+_HUMP_QUALITY, _HUMP_HEIGHT = LogUniform(2, 25), Uniform(0, 4)
+
+# Hum
+_HIGHEST_OVERTONE, _MOST_OVERTONES = 0.18, 6
+_WAVER_PERIOD, _WAVER_PHASE_RAD = Uniform(2000, 20000), Uniform(0, 7)
+_WAVER_RAD, _WAVER_SHARE = Uniform(0, 0.5), Uniform(0, 0.3)  # of the phase and of the amplitude
+
+# A pump's strokes
+_PACE, _PACE_JITTER, _KNOCK_SCATTER = LogUniform(40, 500), 0.02, 0.2
+_KNOCK_FREQUENCY, _KNOCK_CYCLES = LogUniform(0.015, 0.15), Uniform(1, 6)
+
+# Traffic
+_RUMBLE_CENTRE, _RUMBLE_QUALITY = LogUniform(0.008, 0.08), Uniform(1, 8)
+_PASSES_AT, _PASSING_TAKES = Uniform(-0.5, 1.5), LogUniform(150, 2000)  # of the record's length; samples
+
+# How the parts make a background
+_SWELLS, _SWELL_LOG_SCATTER, _SWELL_EVERY = Chance(0.5), Uniform(0.05, 0.4), LogUniform(100, 1500)
+_HUMS, _HUM_BASE, _HUM_LEVEL = Choice({0: 0.45, 1: 0.4, 2: 0.15}), LogUniform(0.004, 0.06), LogUniform(0.15, 2.5)
+_CRACKLES, _CRACKLE_EVERY, _CRACKLE_LEVEL = Chance(0.15), LogUniform(500, 5000), 5
+
+# SeisFormer's test noise and its SNR
+_IMPULSE, _AR1 = Chance(0.002), 0.9
+_WEIGHTS = (1.0, 1.0, 0.6, 0.8)  # of drift, mains, impulses and AR(1)
+_TRIMMED = 0.1  # of the samples at either end, in a mean power
+_LOG_GAIN_RANGE, _LOG_GAIN_TOLERANCE = (-12, 1), 0.01  # about the gain that makes noise and signal equal
 
 
 def coloured(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Gaussian noise (receivers, 3, samples) with a random slope and humps, of unit level."""
-    f = np.maximum(fft.rfftfreq(samples), 0.004).astype(np.float32)
-    shape = np.tile(f ** rng.uniform(-1.3, 0.3), (receivers, 3, 1))
-    for _ in range(rng.integers(0, 4)):
-        centre = log_uniform(rng, 0.01, 0.2) * rng.lognormal(0, rng.uniform(0, 0.3), (receivers, 3, 1))
-        width = centre / log_uniform(rng, 2, 25)
-        shape *= 1 + rng.uniform(0, 4, (receivers, 1, 1)) / (1 + ((f - centre) / width) ** 2)
-    noise = fft.irfft(fft.rfft(rng.standard_normal((receivers, 3, samples), np.float32)) * shape, samples)
+    """Gaussian noise with a random slope and humps, of unit level."""
+    frequency = np.maximum(fft.rfftfreq(samples), _FLAT_BELOW).astype(np.float32)
+    shape = np.tile(frequency ** _SLOPE(rng), (receivers, 3, 1))
+    for _ in range(rng.integers(0, _MOST_HUMPS + 1)):
+        centre = _HUMP_CENTRE(rng) * rng.lognormal(0, _HUMP_SCATTER(rng), (receivers, 3, 1))
+        width = centre / _HUMP_QUALITY(rng)
+        height = _HUMP_HEIGHT.many(rng, (receivers, 1, 1))
+        detuning = (frequency - centre) / width
+        shape *= 1 + height / (1 + detuning**2)
+    white = rng.standard_normal((receivers, 3, samples), np.float32)
+    noise = fft.irfft(fft.rfft(white) * shape, samples)
     return noise / noise.std(axis=-1, keepdims=True)
 
 
 def harmonics(receivers: int, samples: int, base: float, rng: np.random.Generator) -> np.ndarray:
     """Mains hum or a pump: overtones of `base` that waver slowly, of about unit level."""
-    orders = np.unique(rng.integers(1, max(2, int(0.18 / base)), rng.integers(1, 7)))
-    t = np.arange(samples)
-    waver = np.sin(2 * np.pi * t / rng.uniform(2000, 20000) + rng.uniform(0, 7))
-    angle = orders[:, None] * (2 * np.pi * base * t + rng.uniform(0, 0.5) * waver)
-    lines = np.concatenate([np.sin(angle), np.cos(angle)]) * (1 + rng.uniform(0, 0.3) * waver)
+    beyond = max(2, int(_HIGHEST_OVERTONE / base))
+    count = rng.integers(1, _MOST_OVERTONES + 1)
+    orders = np.unique(rng.integers(1, beyond, count))
+    time = np.arange(samples)
+    waver = np.sin(2 * np.pi * time / _WAVER_PERIOD(rng) + _WAVER_PHASE_RAD(rng))
+    base_angle = 2 * np.pi * base * time + _WAVER_RAD(rng) * waver
+    angle = orders[:, None] * base_angle
+    amplitude = 1 + _WAVER_SHARE(rng) * waver
+    lines = np.concatenate([np.sin(angle), np.cos(angle)]) * amplitude
     mix = rng.normal(size=(receivers, 3, len(lines))) / np.sqrt(len(orders))
     return mix.astype(np.float32) @ lines.astype(np.float32)
 
 
+def ringing(rng: np.random.Generator, frequency: float, cycles: float) -> np.ndarray:
+    """A knock (RING_LENGTH,): a sine that rises quickly and decays over so many `cycles`."""
+    lapse_cycles = np.maximum(np.arange(RING_LENGTH) - RING_LEAD, 0) * frequency
+    decay = np.exp(-lapse_cycles / cycles)
+    rise = 1 - np.exp(-lapse_cycles / _RING_RISE_CYCLES(rng))
+    fade = np.linspace(1, 0, RING_LENGTH)
+    return decay * rise * np.sin(2 * np.pi * lapse_cycles) * fade
+
+
 def strokes(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
     """A piston pump's knocks: one ring at each receiver, repeated at a nearly steady pace, of unit level."""
-    pace = log_uniform(rng, 40, 500)
-    times = np.cumsum(rng.normal(pace, 0.02 * pace, int(samples / pace) + 2)).astype(int)
+    pace = _PACE(rng)
+    intervals = rng.normal(pace, _PACE_JITTER * pace, int(samples / pace) + 2)
+    times = np.cumsum(intervals).astype(int)
+    times = times[times < samples]
     knocks = np.zeros(samples, np.float32)
-    knocks[times[times < samples]] = rng.lognormal(0, 0.2, np.count_nonzero(times < samples))
-    frequency, cycles = log_uniform(rng, 0.015, 0.15), rng.uniform(1, 6)
-    ring = _ringing(rng, frequency, cycles).astype(np.float32)
+    knocks[times] = rng.lognormal(0, _KNOCK_SCATTER, len(times))
+    ring = ringing(rng, _KNOCK_FREQUENCY(rng), _KNOCK_CYCLES(rng)).astype(np.float32)
     train = signal.fftconvolve(knocks, ring)[:samples]
     delayed = np.stack([np.roll(train, rng.integers(int(pace))) for _ in range(receivers)])
-    return delayed[:, None] * rng.normal(size=(receivers, 3, 1)).astype(np.float32) / train.std()
+    direction = rng.normal(size=(receivers, 3, 1)).astype(np.float32)
+    return delayed[:, None] * direction / train.std()
 
 
 def traffic(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
     """A vehicle that passes each receiver at a time of its own: a narrow band that swells to unit level."""
-    centre = log_uniform(rng, 0.008, 0.08)
-    rumble = signal.lfilter(
-        *signal.iirpeak(centre, rng.uniform(1, 8), fs=1), rng.standard_normal((receivers, 3, samples))
-    )
-    passing = rng.uniform(-0.5, 1.5, (receivers, 1, 1)) * samples
-    swell = 1 / (1 + ((np.arange(samples) - passing) / log_uniform(rng, 150, 2000)) ** 2)
+    narrow = signal.iirpeak(_RUMBLE_CENTRE(rng), _RUMBLE_QUALITY(rng), fs=1)
+    rumble = signal.lfilter(*narrow, rng.standard_normal((receivers, 3, samples)))
+    passing = _PASSES_AT.many(rng, (receivers, 1, 1)) * samples
+    away = (np.arange(samples) - passing) / _PASSING_TAKES(rng)
+    swell = 1 / (1 + away**2)
     return (rumble * swell / rumble.std()).astype(np.float32)
+
+
+def _swell(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
+    """A gain (receivers, 1, samples) that wanders about one."""
+    scatter = _SWELL_LOG_SCATTER(rng)
+    count = samples // int(_SWELL_EVERY(rng)) + 2
+    knots = rng.normal(0, scatter, (receivers, count))
+    where = np.linspace(0, count - 1, samples)
+    log_gain = np.stack([np.interp(where, np.arange(count), row) for row in knots])
+    return np.exp(log_gain).astype(np.float32)[:, None]
 
 
 def background(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
     """Coloured noise that swells and fades, often with hum, and sometimes with heavy tails."""
     noise = coloured(receivers, samples, rng)
-    if rng.random() < 0.5:
-        knots = rng.normal(0, rng.uniform(0.05, 0.4), (receivers, samples // int(log_uniform(rng, 100, 1500)) + 2))
-        where = np.linspace(0, knots.shape[1] - 1, samples)
-        swell = np.stack([np.interp(where, np.arange(len(row)), row) for row in knots])
-        noise *= np.exp(swell).astype(np.float32)[:, None]
-    for _ in range(rng.choice(3, p=[0.45, 0.4, 0.15])):
-        base = log_uniform(rng, 0.004, 0.06)
-        noise += log_uniform(rng, 0.15, 2.5) * harmonics(receivers, samples, base, rng)
-    if rng.random() < 0.15:
-        hits = rng.integers(0, noise.size, noise.size // int(log_uniform(rng, 500, 5000)))
-        noise.reshape(-1)[hits] += rng.normal(0, 5, len(hits))
+    if _SWELLS(rng):
+        noise *= _swell(receivers, samples, rng)
+    for _ in range(_HUMS(rng)):
+        base = _HUM_BASE(rng)
+        noise += _HUM_LEVEL(rng) * harmonics(receivers, samples, base, rng)
+    if _CRACKLES(rng):
+        count = noise.size // int(_CRACKLE_EVERY(rng))
+        hits = rng.integers(0, noise.size, count)
+        noise.reshape(-1)[hits] += rng.normal(0, _CRACKLE_LEVEL, count)
     return noise
 
 
 def composite(receivers: int, samples: int, mains: float, rng: np.random.Generator) -> np.ndarray:
-    """SeisFormer's test noise (its equation 25): drift, mains harmonics, impulses and AR(1)."""
+    """SeisFormer's test noise (its equation 25): drift, harmonics of `mains`, impulses and AR(1)."""
     shape = (receivers, 3, samples)
-    drift = np.cumsum(rng.standard_normal(shape), axis=-1)
-    impulses = rng.standard_normal(shape) * (rng.random(shape) < 0.002)
-    red = signal.lfilter([1], [1, -0.9], rng.standard_normal(shape))
-    parts = (drift - drift.mean(axis=-1, keepdims=True), harmonics(receivers, samples, mains, rng), impulses, red)
-    weighted = [weight * part / (part.std() + 1e-12) for weight, part in zip((1.0, 1.0, 0.6, 0.8), parts, strict=True)]
+    walk = np.cumsum(rng.standard_normal(shape), axis=-1)
+    drift = walk - walk.mean(axis=-1, keepdims=True)
+    impulses = rng.standard_normal(shape) * _IMPULSE.many(rng, shape)
+    red = signal.lfilter([1], [1, -_AR1], rng.standard_normal(shape))
+    parts = (drift, harmonics(receivers, samples, mains, rng), impulses, red)
+    weighted = [weight * part / (part.std() + TINY) for weight, part in zip(_WEIGHTS, parts, strict=True)]
     return np.sum(weighted, axis=0).astype(np.float32)
 
 
@@ -94,48 +149,16 @@ def at_event_snr(clean: np.ndarray, noise: np.ndarray, event: np.ndarray, snr_db
     """
     baseline = np.arange(len(event)) < event.argmax()
 
-    def surplus(log_gain: float) -> float:
+    def surplus_db(log_gain: float) -> float:
         power = np.square(clean + np.exp(log_gain) * noise).sum(axis=0)
-        return float(10 * np.log10(stats.trim_mean(power[event], 0.1) / stats.trim_mean(power[baseline], 0.1)) - snr_db)
+        ratio = stats.trim_mean(power[event], _TRIMMED) / stats.trim_mean(power[baseline], _TRIMMED)
+        return float(10 * np.log10(ratio) - snr_db)
 
-    level = np.log(clean.std() / noise.std() + 1e-30)
-    low, high = level - 12, level + 1
-    gain = low if surplus(low) < 0 else high if surplus(high) > 0 else optimize.brentq(surplus, low, high, xtol=0.01)
-    return clean + np.float32(np.exp(gain)) * noise
-
-
-def _ringing(rng: np.random.Generator, frequency: float, cycles: float) -> np.ndarray:
-    t = np.maximum(np.arange(DECOY_LENGTH) - 32.0, 0) * frequency
-    envelope = np.exp(-t / cycles) * (1 - np.exp(-t / rng.uniform(0.02, 0.7)))
-    return envelope * np.sin(2 * np.pi * t) * np.linspace(1, 0, DECOY_LENGTH)
-
-
-def decoy(kind: str, tube_delay: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Something that is no event: its start (receivers,) and traces (receivers, 3, DECOY_LENGTH).
-
-    `tube_delay` is the samples that a wave in the well's fluid takes to reach each receiver.
-    """
-    receivers = len(tube_delay)
-    start, traces = np.zeros(receivers, int), np.zeros((receivers, 3, DECOY_LENGTH), np.float32)
-    one = rng.integers(receivers)
-    if kind == "spike":
-        heights = rng.normal(rng.choice([0, 1]), rng.uniform(0.05, 1), (receivers, 3, 1))
-        traces[..., 32 : 32 + rng.choice([1, 1, 2, 3, 6])] = heights
-    elif kind == "channel spikes":
-        traces[one, rng.integers(3), 32 :: rng.integers(60, 600)] = 1
-    elif kind == "tool slip":
-        frequency = log_uniform(rng, 0.02, 0.2)
-        for component in range(3):
-            ring = _ringing(rng, frequency * rng.uniform(0.9, 1.1), rng.uniform(2, 10))
-            traces[one, component] = rng.normal() * ring
-    elif kind == "tube wave":
-        motion = rng.normal(0, rng.uniform(0.05, 0.4), (receivers, 3))
-        motion[:, 2] = rng.lognormal(0, 0.2, receivers)
-        traces[:] = motion[..., None] * _ringing(rng, log_uniform(rng, 0.012, 0.07), rng.uniform(0.6, 4))
-        start = np.round(tube_delay if rng.random() < 0.6 else tube_delay.max() - tube_delay).astype(int)
+    quietest, loudest = np.log(clean.std() / noise.std() + TINY) + np.array(_LOG_GAIN_RANGE)
+    if surplus_db(quietest) < 0:
+        log_gain = quietest
+    elif surplus_db(loudest) > 0:
+        log_gain = loudest
     else:
-        swell = np.hanning(DECOY_LENGTH) ** log_uniform(rng, 1, 20)
-        loud = rng.random(receivers) < rng.random()
-        loud[one] = True
-        traces[loud] = coloured(int(loud.sum()), DECOY_LENGTH, rng) * swell
-    return start, traces
+        log_gain = optimize.brentq(surplus_db, quietest, loudest, xtol=_LOG_GAIN_TOLERANCE)
+    return clean + np.float32(np.exp(log_gain)) * noise

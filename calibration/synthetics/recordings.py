@@ -1,22 +1,37 @@
 """A whole simulated recording of a site, with its truth."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, signal
 
 from calibration.synthetics import instruments, noise
-from calibration.synthetics.rays import random_mechanism, trace_rays
-from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, wave_trains
+from calibration.synthetics.decoys import decoy
+from calibration.synthetics.draws import LogUniform, Uniform
+from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
+from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, plain_ground, wave_trains
 from edge.rows import Row
 from edge.site.site import Site
-from edge.site.velocity import PHASES, S
+from edge.site.velocity import PHASES
+from edge.stages.magnitude.source import moment_magnitude, moment_n_m
 from firmware_bridge.frames import NS, Channel, Frame, iso
 
 START_NS = 1_780_000_000 * NS
 NOISE_COUNTS = 100.0  # in the band
+COUNTS_PER_M_S = 1e10  # where the site states none
+UNIT_MOMENT_N_M = 1e12  # that waves are computed for, which keeps single precision in range
+_USUAL_GROUND = plain_ground(coda_level=0.12, decay_s=0.04)
 _TUBE_SPEED_M_S = 1450.0
+_HIGHEST_CORNER = 0.45  # of the sample rate
+_MEASURED_NOISE = 8000  # samples
+_MAINS_HZ, _HIGHEST_HUM = 50, 0.06  # the second in cycles per sample
+_NOISE_SCATTER = 0.2  # between receivers
+_RESONANCE, _RESONANCE_QUALITY = Uniform(0.5, 1.3), Uniform(2, 8)  # of a tool; the first over the top of the band
+_S_CORNER, _P_OVER_S_CORNER = LogUniform(0.4, 1.5), 1.3  # the first over the top of the band
+_MEASURED_CYCLES = 7  # of the top of the band, after an onset
+_CLEAR_DB = 6  # of both phases; an event is weak if one is above the noise
+_QUIETEST = 1e-9  # power over that of the noise
 
 
 @dataclass(frozen=True)
@@ -39,7 +54,7 @@ class Simulation:
     rate_hz: float
     seconds: float
     seed: int = 0
-    ground: Scattering = field(default_factory=lambda: Scattering(0.12, 0.04, 2, 0.3, 0.0, 0.05))
+    ground: Scattering = _USUAL_GROUND
     hum: float = 0.5  # over the noise
     ringing: float = 0.7  # gain of the tools' resonances
     start_ns: int = START_NS
@@ -48,32 +63,43 @@ class Simulation:
     soil: np.ndarray | float = 1.0  # the response (receivers, 3, frequencies) of the ground under each receiver
 
     def __post_init__(self) -> None:
-        self.rng = rng = np.random.default_rng(self.seed)
-        count, samples = len(self.site.receivers.names), round(self.seconds * self.rate_hz)
-        low, high = self.site.settings.signal.band_hz
-        self._band = signal.butter(2, [low, min(high, 0.45 * self.rate_hz)], "bandpass", fs=self.rate_hz, output="sos")
-        self.counts = noise.coloured(count, samples, rng)
-        self.counts /= signal.sosfilt(self._band, self.counts[..., :8000]).std(axis=-1, keepdims=True)
-        self.counts += self.hum * noise.harmonics(count, samples, min(50 / self.rate_hz, 0.06), rng)
-        self.counts *= NOISE_COUNTS * rng.lognormal(0, 0.2, (count, 1, 1))
+        self.rng = np.random.default_rng(self.seed)
         self.truth: list[Row] = []
-        sensor, shape = self.site.settings.sensor, (count, 3)
-        self._axes = self.site.receivers.axes(np.nan_to_num(self.site.receivers.azimuth_deg), sensor)
-        length = self.train_length
-        self._response = (instruments.causal_anti_alias if self.causal else instruments.anti_alias)(0.5, length)
-        self._response = (
-            self.soil
-            * self._response
-            * instruments.resonance(
-                high * rng.uniform(0.5, 1.3, shape) / self.rate_hz,
-                rng.uniform(2, 8, shape),
-                self.ringing * rng.random(shape),
-                length,
-            )
+        low_hz, top_hz = self.site.settings.signal.band_hz
+        corners_hz = [low_hz, min(top_hz, _HIGHEST_CORNER * self.rate_hz)]
+        self._band = signal.butter(2, corners_hz, "bandpass", fs=self.rate_hz, output="sos")
+        self.counts = self._noise()
+        self._response = self._instruments()
+        receivers = self.site.receivers
+        self._axes = receivers.axes(np.nan_to_num(receivers.azimuth_deg), self.site.settings.sensor)
+
+    def _noise(self) -> np.ndarray:
+        count, samples = len(self.site.receivers.names), round(self.seconds * self.rate_hz)
+        counts = noise.coloured(count, samples, self.rng)
+        in_band = signal.sosfilt(self._band, counts[..., :_MEASURED_NOISE])
+        counts /= in_band.std(axis=-1, keepdims=True)
+        mains = min(_MAINS_HZ / self.rate_hz, _HIGHEST_HUM)
+        counts += self.hum * noise.harmonics(count, samples, mains, self.rng)
+        counts *= NOISE_COUNTS * self.rng.lognormal(0, _NOISE_SCATTER, (count, 1, 1))
+        return counts
+
+    def _instruments(self) -> np.ndarray:
+        """The response (receivers, 3, frequencies) in counts to a velocity in the rock."""
+        settings, length, rng = self.site.settings, self.train_length, self.rng
+        sensor, channels = settings.sensor, (len(self.site.receivers.names), 3)
+        digitizer = instruments.causal_anti_alias if self.causal else instruments.anti_alias
+        coupling = instruments.resonance(
+            centre=settings.signal.band_hz[1] * _RESONANCE.many(rng, channels) / self.rate_hz,
+            quality=_RESONANCE_QUALITY.many(rng, channels),
+            gain=self.ringing * rng.random(channels),
+            length=length,
         )
-        self._response *= (sensor.counts_per_m_s or 1e10) * np.where(self.site.on_surface, 2, 1)[:, None, None]
+        response = self.soil * digitizer(0.5, length) * coupling
+        free_surface = np.where(self.site.on_surface, 2, 1)[:, None, None]
+        response *= (sensor.counts_per_m_s or COUNTS_PER_M_S) * free_surface
         if sensor.natural_frequency_hz:
-            self._response *= instruments.geophone(sensor.natural_frequency_hz / self.rate_hz, sensor.damping, length)
+            response *= instruments.geophone(sensor.natural_frequency_hz / self.rate_hz, sensor.damping, length)
+        return response
 
     def _mix(self, starts: np.ndarray, traces: np.ndarray) -> None:
         for receiver, start in enumerate(starts):
@@ -83,57 +109,62 @@ class Simulation:
 
     def add(self, quake: Quake) -> None:
         """Add an event, and its row to `truth`."""
-        site, rng, position = self.site, self.rng, np.asarray(quake.position_m, float)
-        rays = trace_rays(site.model, position, site.receivers.position_m)
+        site, rng, top_hz = self.site, self.rng, self.site.settings.signal.band_hz[1]
+        position_m = np.asarray(quake.position_m, float)
+        rays = trace_rays(site.model, position_m, site.receivers.position_m)
         rays.time_s[:] += site.receivers.static_s
-        corner = quake.corner_hz or site.settings.signal.band_hz[1] * noise.log_uniform(rng, 0.4, 1.5)
+        corner_hz = quake.corner_hz or top_hz * _S_CORNER(rng)
         tensor = random_mechanism(rng) if quake.tensor is None else quake.tensor
-        trains = wave_trains(
-            rays, Source(1e12 * tensor, (1.3 * corner, corner)), self.ground, self.rate_hz, rng, self.train_length
-        )
-        traces = fft.irfft(np.einsum("rji,prjf->prif", self._axes, trains.spectra) * self._response)
-        cycles = round(7 * self.rate_hz / site.settings.signal.band_hz[1])
-        first = signal.sosfilt(self._band, traces[..., : LEAD + cycles])[..., LEAD:]
-        peak = np.median(np.abs(first).max(axis=(-2, -1)), axis=1).max()
-        gain = 10 ** (1.5 * quake.mw + 9.1) / 1e12 if quake.mw is not None else (quake.snr or 1) * NOISE_COUNTS / peak
+        source = Source(UNIT_MOMENT_N_M * tensor, (_P_OVER_S_CORNER * corner_hz, corner_hz))
+        trains = wave_trains(rays, source, self.ground, self.rate_hz, rng, self.train_length)
+        in_tool_axes = np.einsum("rji,prjf->prif", self._axes, trains.spectra)
+        traces = fft.irfft(in_tool_axes * self._response)
+
+        measured = round(_MEASURED_CYCLES * self.rate_hz / top_hz)
+        first_cycles = signal.sosfilt(self._band, traces[..., : LEAD + measured])[..., LEAD:]
+        if quake.mw is None:
+            peaks = np.abs(first_cycles).max(axis=(-2, -1))
+            gain = (quake.snr or 1) * NOISE_COUNTS / np.median(peaks, axis=1).max()
+        else:
+            gain = moment_n_m(quake.mw) / UNIT_MOMENT_N_M
         origin = round(quake.time_s * self.rate_hz)
         for starts, train in zip(trains.start, traces, strict=True):
             self._mix(origin + starts, gain * train)
+
+        power = np.square(gain * first_cycles).mean(axis=(-2, -1))
+        noise_power = NOISE_COUNTS**2 * (1 + self.hum**2)
+        snr_db = 10 * np.log10(power / noise_power + _QUIETEST)
         origin_ns = self.start_ns + round(origin * NS / self.rate_hz)
-        snr_db = 10 * np.log10(
-            np.square(gain * first).mean(axis=(-2, -1)) / (NOISE_COUNTS**2 * (1 + self.hum**2)) + 1e-9
-        )
-        typical = np.median(snr_db, axis=1)
+        self.truth.append(self._row(origin_ns, position_m, moment_magnitude(gain * UNIT_MOMENT_N_M), rays, snr_db))
+
+    def _row(self, origin_ns: int, position_m: np.ndarray, mw: float, rays: Rays, snr_db: np.ndarray) -> Row:
         picks = [
             {
                 "station": name,
-                "phase": PHASES[phase],
-                "time": iso(origin_ns + round(rays.time_s[phase, r] * NS)),
-                "snr_db": round(snr_db[phase, r], 1),
+                "phase": phase_name,
+                "time": iso(origin_ns + round(rays.time_s[phase, receiver] * NS)),
+                "snr_db": round(snr_db[phase, receiver], 1),
             }
-            for r, name in enumerate(site.receivers.names)
-            for phase in range(S + 1)
+            for receiver, name in enumerate(self.site.receivers.names)
+            for phase, phase_name in enumerate(PHASES)
         ]
-        self.truth.append(
-            {
-                "event_id": str(len(self.truth) + 1),
-                "time": iso(origin_ns),
-                **dict(zip(("east_m", "north_m", "depth_m"), position.tolist(), strict=True)),
-                "mw": round(2 / 3 * (np.log10(gain * 1e12) - 9.1), 2),
-                "grade": "clear" if typical.min() >= 6 else "weak" if typical.max() > 0 else "faint",
-                "picks": picks,
-            }
-        )
+        weaker_db, stronger_db = np.sort(np.median(snr_db, axis=1))
+        return {
+            "event_id": str(len(self.truth) + 1),
+            "time": iso(origin_ns),
+            **dict(zip(("east_m", "north_m", "depth_m"), position_m.tolist(), strict=True)),
+            "mw": round(mw, 2),
+            "grade": "clear" if weaker_db >= _CLEAR_DB else "weak" if stronger_db > 0 else "faint",
+            "picks": picks,
+        }
 
     def add_decoy(self, time_s: float, kind: str, snr: float = 30.0) -> None:
-        """Add one of `noise.DECOYS`."""
-        along = np.cumsum(
-            np.linalg.norm(
-                np.diff(self.site.receivers.position_m, axis=0, prepend=self.site.receivers.position_m[:1]), axis=1
-            )
-        )
-        starts, traces = noise.decoy(kind, along / _TUBE_SPEED_M_S * self.rate_hz, self.rng)
-        self._mix(round(time_s * self.rate_hz) + starts, traces * (snr * NOISE_COUNTS / np.abs(traces).max()))
+        """Add one of `decoys.DECOYS`, whose peak is `snr` times the noise."""
+        steps_m = np.linalg.norm(np.diff(self.site.receivers.position_m, axis=0), axis=1)
+        along_well_m = np.append(0, np.cumsum(steps_m))
+        starts, traces = decoy(kind, along_well_m / _TUBE_SPEED_M_S * self.rate_hz, self.rng)
+        gain = snr * NOISE_COUNTS / np.abs(traces).max()
+        self._mix(round(time_s * self.rate_hz) + starts, traces * gain)
 
     def frames(self, samples: int | None = None) -> Iterator[Frame]:
         """The recording as 24-bit counts in frames of `samples`, a second's worth by default."""

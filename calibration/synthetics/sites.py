@@ -5,14 +5,42 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.synthetics import noise
-from calibration.synthetics.recordings import START_NS, Quake, Simulation
-from calibration.synthetics.wavetrains import Scattering
+from calibration.synthetics.decoys import DECOYS
+from calibration.synthetics.draws import LogUniform, Uniform
+from calibration.synthetics.recordings import COUNTS_PER_M_S, START_NS, Quake, Simulation
+from calibration.synthetics.wavetrains import Scattering, plain_ground
+from calibration.synthetics.worlds import TOP_HZ
 from edge.site.settings import Sensor, Settings, Signal, Volume
 from edge.site.site import Receivers, Site
 from edge.site.velocity import LayeredModel, gardner_density
 
-_SWARM_CYCLES = (12.0, 120.0)  # of the top of the band, from one event of a pair to the other
+# Random plans. Lengths are for a band up to TOP_HZ.
+_LAYOUTS, _TOPS_HZ = ("vertical", "vertical", "deviated", "two wells", "surface"), (120, 200, 350, 600)
+_SURFACE_SPACING_M, _SURFACE_DISTANCE_M = Uniform(120, 300), Uniform(400, 800)
+_WELL_SPACING_M, _WELL_DISTANCE_M = Uniform(10, 30), Uniform(220, 600)
+_OVERSAMPLING, _RATE_STEP_HZ = Uniform(3, 8), 250.0
+_VP_M_S, _Q, _CODA = Uniform(3300, 5800), LogUniform(50, 400), LogUniform(0.06, 0.3)
+_LEVELS, _BAND_RATIO = (8, 20), 12
+
+# A site. Lengths with no unit are over the plan's `distance_m`.
+_OVERBURDEN_M = 1500
+_STRING_ABOVE = 0.1  # the deepest tool, above the middle of the volume
+_DEVIATION_DEG = (15, 70)  # at the first tool and at the last
+_SECOND_WELL = (1.1, 1.0, 0.1)  # from the first
+_TOPS, _TOP_SHIFT = (-0.6, -0.35, -0.12, 0.2), Uniform(-0.05, 0.05)  # of the layers, below the middle of the volume
+_VP_SHARES, _SPEED_SCATTER, _VP_OVER_VS = (0.9, 1.06), 0.02, Uniform(1.6, 1.9)  # of the first layer and of the last
+_QP_OVER_QS = 1.4
+_HALF_VOLUME = (0.7, 0.8, 0.4)
+_CODA_DECAY_CYCLES, _ECHO_OVER_CODA = 14, 2.5  # cycles are those of the top of the band
+
+# A stage
+_APART_CYCLES, _SURFACE_WAIT_S = 260, 0.8  # from one event to the next
+_EVENT_AT, _JITTER, _DECOY_AT = 1.2, Uniform(-0.3, 0.3), 1.9  # in such intervals
+_SWARM_CYCLES = LogUniform(12.0, 120.0)  # from one event of a pair to the other
+_FRACTURES, _FROM_THE_WALL = 3, 0.3  # of the volume's sides, for a fracture's middle
+_HALF_LENGTH, _FRACTURE_WIDTH, _FRACTURE_HEIGHT = 0.3, 0.1, 0.35  # the last two over its length
+_SMALL_BIAS = 1.3  # the higher, the more of the events are small
+_DECOY_EVERY, _DECOY_SNR = 5, LogUniform(5, 100)
 
 
 @dataclass(frozen=True)
@@ -29,6 +57,11 @@ class Plan:
     q: float = 90.0
     coda: float = 0.12
     swarm: bool = False  # whether every other event follows hard on the one before it
+
+    @property
+    def ground(self) -> Scattering:
+        """Its coda and echoes."""
+        return plain_ground(self.coda, _CODA_DECAY_CYCLES / self.band_hz[1], echo_level=_ECHO_OVER_CODA * self.coda)
 
 
 PLANS = {
@@ -48,18 +81,19 @@ PLANS = {
 
 def random_plan(rng: np.random.Generator) -> Plan:
     """A kind of site that is none of `PLANS`."""
-    layout, top_hz = (
-        str(rng.choice(["vertical", "vertical", "deviated", "two wells", "surface"])),
-        float(rng.choice([120, 200, 350, 600])),
-    )
-    scale, surface = 350 / top_hz, layout == "surface"
-    spacing, distance = (
-        (rng.uniform(120, 300), rng.uniform(400, 800)) if surface else (rng.uniform(10, 30), rng.uniform(220, 600))
-    )
-    rate_hz = 250.0 * np.ceil(top_hz * rng.uniform(3, 8) / 250)
-    rock = rng.uniform(3300, 5800), noise.log_uniform(rng, 50, 400), noise.log_uniform(rng, 0.06, 0.3)
+    layout = str(rng.choice(_LAYOUTS))
+    top_hz = float(rng.choice(_TOPS_HZ))
+    scale, on_surface = TOP_HZ / top_hz, layout == "surface"
     return Plan(
-        layout, int(rng.integers(8, 20)), spacing * scale, distance * scale, rate_hz, (top_hz / 12, top_hz), *rock
+        layout,
+        spacing_m=(_SURFACE_SPACING_M if on_surface else _WELL_SPACING_M)(rng) * scale,
+        distance_m=(_SURFACE_DISTANCE_M if on_surface else _WELL_DISTANCE_M)(rng) * scale,
+        rate_hz=_RATE_STEP_HZ * np.ceil(top_hz * _OVERSAMPLING(rng) / _RATE_STEP_HZ),
+        band_hz=(top_hz / _BAND_RATIO, top_hz),
+        vp_m_s=_VP_M_S(rng),
+        q=_Q(rng),
+        coda=_CODA(rng),
+        levels=int(rng.integers(*_LEVELS)),
     )
 
 
@@ -69,39 +103,56 @@ def as_surveyed(site: Site, seed: int = 0) -> Site:
     return replace(site, receivers=replace(site.receivers, azimuth_deg=site.receivers.azimuth_deg + errors))
 
 
-def _positions(plan: Plan, depth_m: float, rng: np.random.Generator) -> np.ndarray:
-    if plan.layout == "surface":
-        side = int(np.ceil(np.sqrt(plan.levels)))
-        grid = (np.indices((side, side)).reshape(2, -1).T[: plan.levels] - (side - 1) / 2) * plan.spacing_m
-        return np.column_stack(
-            [grid + rng.normal(0, plan.spacing_m / 6, grid.shape) + [plan.distance_m, 0], np.zeros(plan.levels)]
-        )
+def _surface_grid(plan: Plan, rng: np.random.Generator) -> np.ndarray:
+    """Positions (levels, 3) on a rough square grid above the volume."""
+    side = int(np.ceil(np.sqrt(plan.levels)))
+    nodes = np.indices((side, side)).reshape(2, -1).T[: plan.levels]
+    grid_m = (nodes - (side - 1) / 2) * plan.spacing_m
+    map_m = grid_m + rng.normal(0, plan.spacing_m / 6, grid_m.shape) + [plan.distance_m, 0]
+    return np.column_stack([map_m, np.zeros(plan.levels)])
+
+
+def _wells(plan: Plan, depth_m: float) -> np.ndarray:
+    """Positions (levels, 3) in one well or two, which end a little above `depth_m`."""
     count = plan.levels // 2 if plan.layout == "two wells" else plan.levels
-    tilt = np.radians(np.linspace(15, 70, count)) if plan.layout == "deviated" else np.zeros(count)
-    well = np.cumsum(np.column_stack([0 * tilt, np.sin(tilt), np.cos(tilt)]), axis=0) * plan.spacing_m
-    well += [0, -well[:, 1].mean(), depth_m - 0.1 * plan.distance_m - well[-1, 2]]
-    return np.vstack([well, well + np.array([1.1, 1.0, 0.1]) * plan.distance_m]) if plan.layout == "two wells" else well
+    tilt = np.radians(np.linspace(*_DEVIATION_DEG, count)) if plan.layout == "deviated" else np.zeros(count)
+    steps = np.column_stack([np.zeros(count), np.sin(tilt), np.cos(tilt)])
+    well_m = np.cumsum(steps, axis=0) * plan.spacing_m
+    deepest_m = depth_m - _STRING_ABOVE * plan.distance_m
+    well_m += [0, -well_m[:, 1].mean(), deepest_m - well_m[-1, 2]]
+    if plan.layout != "two wells":
+        return well_m
+    return np.vstack([well_m, well_m + np.array(_SECOND_WELL) * plan.distance_m])
+
+
+def _layers(plan: Plan, depth_m: float, rng: np.random.Generator) -> LayeredModel:
+    """Layers around `depth_m` that grow faster downwards."""
+    count = len(_TOPS) + 1
+    below_middle = np.array(_TOPS) + _TOP_SHIFT.many(rng, len(_TOPS))
+    tops_m = np.append(0.0, depth_m + plan.distance_m * below_middle).round()
+    vp_shares = np.linspace(*_VP_SHARES, count) + rng.normal(0, _SPEED_SCATTER, count)
+    vp = (plan.vp_m_s * vp_shares).round(-1)
+    vp_over_vs = _VP_OVER_VS(rng) + rng.normal(0, _SPEED_SCATTER, count)
+    vs = (vp / vp_over_vs).round(-1)
+    q = np.outer([_QP_OVER_QS, 1], np.full(count, plan.q))
+    return LayeredModel(tops_m, np.stack([vp, vs]), gardner_density(vp).round(), q, np.zeros((3, count)))
 
 
 def make_site(plan: Plan, seed: int = 0) -> Site:
     """A site that exists only in memory."""
-    rng, reach = np.random.default_rng(seed), plan.distance_m
-    depth = reach if plan.layout == "surface" else 1500 + reach
-    position = _positions(plan, depth, rng).round(1)
-    tops = np.append(0.0, depth + reach * (np.array([-0.6, -0.35, -0.12, 0.2]) + rng.uniform(-0.05, 0.05, 4))).round()
-    vp = (plan.vp_m_s * (np.linspace(0.9, 1.06, 5) + rng.normal(0, 0.02, 5))).round(-1)
-    speed = np.stack([vp, (vp / (rng.uniform(1.6, 1.9) + rng.normal(0, 0.02, 5))).round(-1)])
-    model = LayeredModel(
-        tops, speed, gardner_density(vp).round(), np.outer([1.4, 1], np.full(5, plan.q)), np.zeros((3, 5))
-    )
-    names = tuple(f"R{i + 1:02d}" for i in range(len(position)))
-    receivers = replace(Receivers.upright(names, position), azimuth_deg=rng.uniform(0, 360, len(names)).round(1))
-    volume = Volume(
-        east_m=(0.3 * reach, 1.7 * reach),
-        north_m=(-0.8 * reach, 0.8 * reach),
-        depth_m=(depth - 0.4 * reach, depth + 0.4 * reach),
-    )
-    sensor = Sensor(counts_per_m_s=1e10, natural_frequency_hz=plan.band_hz[0] / 2)
+    rng, on_surface = np.random.default_rng(seed), plan.layout == "surface"
+    depth_m = plan.distance_m if on_surface else _OVERBURDEN_M + plan.distance_m
+    position_m = (_surface_grid(plan, rng) if on_surface else _wells(plan, depth_m)).round(1)
+    model = _layers(plan, depth_m, rng)
+    names = tuple(f"R{i + 1:02d}" for i in range(len(position_m)))
+    azimuth_deg = rng.uniform(0, 360, len(names)).round(1)
+    receivers = replace(Receivers.upright(names, position_m), azimuth_deg=azimuth_deg)
+
+    middle_m = np.array([plan.distance_m, 0, depth_m])
+    half_m = np.array(_HALF_VOLUME) * plan.distance_m
+    east_m, north_m, down_m = zip((middle_m - half_m).tolist(), (middle_m + half_m).tolist(), strict=True)
+    volume = Volume(east_m=east_m, north_m=north_m, depth_m=down_m)
+    sensor = Sensor(counts_per_m_s=COUNTS_PER_M_S, natural_frequency_hz=plan.band_hz[0] / 2)
     settings = Settings(
         name="simulated",
         receivers="receivers.csv",
@@ -122,28 +173,42 @@ def make_stage(
     gap: float = 1.0,
     start_ns: int = START_NS,
 ) -> Simulation:
-    """Events along three fractures, most of them small, with a decoy after every fifth. `gap` spaces them out."""
+    """Events along three fractures, most of them small, with a decoy after every fifth.
+
+    Args:
+        plan: the kind of site.
+        events: how many.
+        seed: of all that is random.
+        snr: the least and the most of an event's peak over the noise.
+        site: one that was made from `plan`, if it exists already.
+        gap: a factor on the time from one event to the next.
+        start_ns: of the recording.
+    """
     site, rng = site or make_site(plan, seed), np.random.default_rng([seed, 1])
-    low, high = site.volume_m
-    apart_s = gap * (260 / plan.band_hz[1] + (0.8 if plan.layout == "surface" else 0))
-    ground = Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
-    simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, ground, start_ns=start_ns)
-    centres = rng.uniform(low + 0.3 * (high - low), high - 0.3 * (high - low), (3, 3))
+    top_hz = plan.band_hz[1]
+    apart_s = gap * (_APART_CYCLES / top_hz + (_SURFACE_WAIT_S if plan.layout == "surface" else 0))
+    simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, plan.ground, start_ns=start_ns)
+
+    low_m, high_m = site.volume_m
+    margin_m = _FROM_THE_WALL * (high_m - low_m)
+    centres_m = rng.uniform(low_m + margin_m, high_m - margin_m, (_FRACTURES, 3))
     strike = rng.uniform(0, np.pi)
-    extent = np.array(
-        [[np.sin(strike), np.cos(strike), 0], [0.1 * np.cos(strike), -0.1 * np.sin(strike), 0], [0, 0, 0.35]]
-    )
+    along = np.array([np.sin(strike), np.cos(strike), 0])
+    across = np.array([np.cos(strike), -np.sin(strike), 0])
+    axes = np.array([along, _FRACTURE_WIDTH * across, [0, 0, _FRACTURE_HEIGHT]])
+
     time_s = 0.0
-    for i in range(events):
-        position = centres[3 * i // events] + plan.distance_m * 0.3 * rng.uniform(-1, 1, 3) @ extent
-        loudness = snr[0] * (snr[1] / snr[0]) ** rng.random() ** 1.3
-        if plan.swarm and i % 2:
-            time_s += noise.log_uniform(rng, *_SWARM_CYCLES) / plan.band_hz[1]
+    for number in range(events):
+        in_fracture_m = plan.distance_m * _HALF_LENGTH * rng.uniform(-1, 1, 3) @ axes
+        position_m = centres_m[_FRACTURES * number // events] + in_fracture_m
+        rank = rng.random() ** _SMALL_BIAS
+        loudness = snr[0] * (snr[1] / snr[0]) ** rank
+        if plan.swarm and number % 2:
+            time_s += _SWARM_CYCLES(rng) / top_hz
         else:
-            time_s = (i + 1.2 + rng.uniform(-0.3, 0.3)) * apart_s
-        simulation.add(Quake(time_s, position, loudness))
-        if i % 5 == 4:
-            simulation.add_decoy(
-                (i + 1.9) * apart_s, noise.DECOYS[i // 5 % len(noise.DECOYS)], noise.log_uniform(rng, 5, 100)
-            )
+            time_s = (number + _EVENT_AT + _JITTER(rng)) * apart_s
+        simulation.add(Quake(time_s, position_m, loudness))
+        if (number + 1) % _DECOY_EVERY == 0:
+            kind = DECOYS[number // _DECOY_EVERY % len(DECOYS)]
+            simulation.add_decoy((number + _DECOY_AT) * apart_s, kind, _DECOY_SNR(rng))
     return simulation

@@ -6,11 +6,38 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
+from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.rays import Rays, radiate
 from edge.site.velocity import P, S
 
 LENGTH = 2048  # samples in a train, unless a longer one is asked for
 LEAD = 64  # samples before its onset
+RICKER_DELAY = 1.2  # periods from a Ricker wavelet's start to its centre
+SCATTERER_LEVEL = 0.35  # of one sample's scatterer, at a coda level of one
+_VISIBLE = 0.06  # of its peak, where a wave is said to begin
+_OWN_SHARE = 0.6  # of what is scattered at a receiver, the part that follows its own radiation and not the mean
+_PLAIN_WOBBLE = 0.05
+
+# The coda. Times are in samples.
+_CODA_GAP = 2  # after the direct wave
+_DECAY_FACTOR = Uniform(0.7, 1.4)  # for each phase
+_TAIL_LEVEL, _TAIL_SLOWER = Uniform(0, 0.15), 5  # a second, slower decay
+_RISE = Uniform(2, 25)
+_SILENT_END, _FADE = 300, 900  # of a train of LENGTH
+_CODA_SCATTER = 0.25  # between receivers
+_KEPT_POLARIZATION = Uniform(0, 0.7)
+
+# Echoes
+_CONVERTED = Chance(0.4)  # on the way, so that it comes between P and S
+_CONVERTED_AT, _CONVERTED_TILT, _EARLIEST_CONVERTED = Uniform(0.15, 0.95), 0.15, 0.05  # shares of S minus P
+_ECHO_DELAY, _LONGEST_MOVEOUT = LogUniform(8, 400), 200
+_EXTRA_MOVEOUTS = (0.1, -0.2, 0.7, -2.0)  # over the direct wave's; the last is a reflection's mirror image
+_EARLIEST_ECHO, _ECHO_ROOM = 3, 400
+_ECHO_GAIN, _ECHO_WOBBLE = 0.6, 0.3
+
+# Shear-wave splitting
+_SLOW_AXIS_WOBBLE = 0.5
+_SLOW_SHARE = 0.85  # of the motion along the slow axis that is delayed
 
 
 @cache
@@ -42,6 +69,11 @@ class Scattering:
     direct: float = 1.0  # what scattering leaves of the direct waves; little makes the onsets emergent
 
 
+def plain_ground(coda_level: float, decay_s: float, echoes: int = 2, echo_level: float = 0.3) -> Scattering:
+    """Sound rock, with a few echoes and no splitting."""
+    return Scattering(coda_level, decay_s, echoes, echo_level, splitting_s=0.0, wobble=_PLAIN_WOBBLE)
+
+
 @dataclass(frozen=True)
 class Trains:
     """Ground velocity in m/s, east, north, up, still as spectra so that filters are cheap."""
@@ -52,7 +84,7 @@ class Trains:
 
 @cache
 def _causal_attenuation(length: int) -> np.ndarray:
-    """The minimum-phase log spectrum of exp(-pi f t*) for a t* of one sample."""
+    """The minimum-phase log spectrum of exp(-pi f t*) for a t* of one sample, by folding its cepstrum."""
     cepstrum = fft.irfft(-np.pi * frequencies(length).astype(np.float64))
     cepstrum[1 : length // 2] *= 2
     cepstrum[length // 2 + 1 :] = 0
@@ -66,78 +98,114 @@ def delay(samples: np.ndarray | float, length: int = LENGTH) -> np.ndarray:
 
 
 def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int = LENGTH) -> np.ndarray:
-    """Spectra (2, receivers, frequencies) of ground velocity per unit moment, onset at zero."""
+    """Spectra (2, receivers, frequencies) of ground velocity per unit moment, onset at zero.
+
+    `t_star_s` (2, receivers) is each ray's traveltime over Q. The moment rate is Brune's (1970), 1 / (1 + i f / fc)^2.
+    """
     frequency = frequencies(length)
-    ratio = (frequency * rate_hz / np.array(source.corner_hz, np.float32)[:, None])[:, None]
+    corner_hz = np.array(source.corner_hz, np.float32)
+    over_corner = (frequency * rate_hz / corner_hz[:, None])[:, None]
     if source.ricker:
-        pulse = ratio * np.exp(-(ratio**2)) * -1j * delay(1.2 * rate_hz / np.array(source.corner_hz), length)[:, None]
+        centred = delay(RICKER_DELAY * rate_hz / np.array(source.corner_hz), length)[:, None]
+        moment_rate = over_corner * np.exp(-(over_corner**2)) * -1j * centred
     else:
-        pulse = 1 / (1 + 1j * ratio) ** 2
+        moment_rate = 1 / (1 + 1j * over_corner) ** 2
     t_star = (t_star_s * rate_hz).astype(np.float32)[..., None]
-    spectra = 2j * np.pi * frequency * pulse * np.exp(t_star * _causal_attenuation(length))
+    attenuation = np.exp(t_star * _causal_attenuation(length))
+    spectra = 2j * np.pi * frequency * moment_rate * attenuation
+
     # Attenuation makes an onset emergent. The traveltime is put where the wave becomes visible.
-    shape = np.abs(fft.irfft(spectra * np.cos(np.pi * frequency) ** 2)[..., : length // 8])
-    onset = np.argmax(shape > 0.06 * shape.max(axis=-1, keepdims=True), axis=-1)
+    smoothing = np.cos(np.pi * frequency) ** 2
+    early = np.abs(fft.irfft(spectra * smoothing)[..., : length // 8])
+    onset = np.argmax(early > _VISIBLE * early.max(axis=-1, keepdims=True), axis=-1)
     return spectra * delay(-onset, length) * np.float32(rate_hz**2)
 
 
+def scattering_size(own: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """What feeds a receiver's coda: scattered waves reach even a receiver on a node of the radiation."""
+    return _OWN_SHARE * own + (1 - _OWN_SHARE) * mean
+
+
 def _echo_delays(rays: Rays, phase: int, rate_hz: float, rng: np.random.Generator) -> np.ndarray:
-    """Samples after the direct wave of one later arrival with a moveout of its own."""
+    """Samples (receivers,) after the direct wave of one later arrival with a moveout of its own."""
     time = rays.time_s * rate_hz
-    if phase == P and rng.random() < 0.4:  # converted on the way, so between P and S
-        along = np.linspace(-1, 1, time.shape[1]) * rng.normal(0, 0.15)
-        return (time[S] - time[P]) * np.clip(rng.uniform(0.15, 0.95) + along, 0.05, 1)
+    if phase == P and _CONVERTED(rng):
+        tilt = np.linspace(-1, 1, time.shape[1]) * rng.normal(0, _CONVERTED_TILT)
+        share = np.clip(_CONVERTED_AT(rng) + tilt, _EARLIEST_CONVERTED, 1)
+        return (time[S] - time[P]) * share
     moveout = time[phase] - time[phase].mean()
-    moveout *= min(1.0, 200 / (np.ptp(moveout) + 1))
-    return np.exp(rng.uniform(np.log(8), np.log(400))) + moveout * rng.choice([0.1, -0.2, 0.7, -2.0])
+    moveout *= min(1.0, _LONGEST_MOVEOUT / (np.ptp(moveout) + 1))
+    return _ECHO_DELAY(rng) + moveout * rng.choice(_EXTRA_MOVEOUTS)
+
+
+def _coda_envelope(ground: Scattering, rate_hz: float, rng: np.random.Generator, length: int) -> np.ndarray:
+    """(2, length), behind P and behind S. It ends before the train does."""
+    lapse = np.maximum(np.arange(length, dtype=np.float32) - LEAD - _CODA_GAP, 0)
+    decay = ground.coda_decay_s * rate_hz * _DECAY_FACTOR.many(rng, (2, 1)).astype(np.float32)
+    tail = _TAIL_LEVEL(rng) * np.exp(-lapse / (_TAIL_SLOWER * decay))
+    envelope = np.exp(-lapse / decay) + tail
+    rise = ground.coda_rise_s * rate_hz if ground.coda_rise_s else _RISE(rng)
+    envelope *= 1 - np.exp(-lapse / rise)
+    left = LENGTH - _SILENT_END - lapse * (LENGTH / length)
+    return envelope * np.clip(left / _FADE, 0, 1)
 
 
 def _scattered(
     rays: Rays, size: np.ndarray, ground: Scattering, rate_hz: float, rng: np.random.Generator, length: int
 ) -> np.ndarray:
-    """Impulse series (2, receivers, 3, length) of coda and echoes behind waves of `size`."""
+    """Impulse series (2, receivers, 3, length) of coda and echoes behind waves of `size` (2, receivers)."""
     receivers = rays.time_s.shape[1]
-    lapse = np.maximum(np.arange(length, dtype=np.float32) - LEAD - 2, 0)
-    decay = ground.coda_decay_s * rate_hz * rng.uniform(0.7, 1.4, (2, 1)).astype(np.float32)
-    envelope = np.exp(-lapse / decay) + rng.uniform(0, 0.15) * np.exp(-lapse / (5 * decay))
-    rise = ground.coda_rise_s * rate_hz if ground.coda_rise_s else rng.uniform(2, 25)
-    envelope *= 1 - np.exp(-lapse / rise)
-    envelope *= np.clip((LENGTH - 300 - lapse * (LENGTH / length)) / 900, 0, 1)  # ends before the train does
-    level = 0.35 * ground.coda_level * size * rng.lognormal(0, 0.25, size.shape)
+    envelope = _coda_envelope(ground, rate_hz, rng, length)
+    level = SCATTERER_LEVEL * ground.coda_level * size * rng.lognormal(0, _CODA_SCATTER, size.shape)
     series = rng.standard_normal((2, receivers, 3, length), np.float32)
+
     # Early coda keeps some of its parent's polarization.
     along = np.abs(rays.arriving)
-    shares = 1 - rng.uniform(0, 0.7) * np.stack([1 - along[P], along[S] ** 2])
-    series *= envelope[:, None, None] * (level[..., None] * shares).astype(np.float32)[..., None]
+    unlike_parent = np.stack([1 - along[P], along[S] ** 2])
+    shares = 1 - _KEPT_POLARIZATION(rng) * unlike_parent
+    by_component = (level[..., None] * shares).astype(np.float32)
+    series *= envelope[:, None, None] * by_component[..., None]
+
     for phase in (P, S):
         for _ in range(ground.echoes):
             late = np.round(_echo_delays(rays, phase, rate_hz, rng)).astype(int)
-            seen = np.flatnonzero((late > 3) & (late < length - 400))
-            motion = rng.normal(size=3) + rng.normal(0, 0.3, (receivers, 3))
-            motion *= (0.6 * ground.echo_level * rng.random() * size[phase])[:, None]
+            seen = np.flatnonzero((late > _EARLIEST_ECHO) & (late < length - _ECHO_ROOM))
+            direction = rng.normal(size=3) + rng.normal(0, _ECHO_WOBBLE, (receivers, 3))
+            strength = _ECHO_GAIN * ground.echo_level * rng.random() * size[phase]
+            motion = direction * strength[:, None]
             series[phase, seen, :, LEAD + late[seen]] += motion[seen]
     return series
+
+
+def _slow_part(rays: Rays, s_motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """What splitting delays of the S wave's motion (receivers, 3)."""
+    axis = np.cross(rays.arriving[S], rays.across + rng.normal(0, _SLOW_AXIS_WOBBLE, 3))
+    axis /= np.linalg.norm(axis, axis=1, keepdims=True)
+    along_axis = (axis * s_motion).sum(axis=1, keepdims=True)
+    return axis * along_axis * _SLOW_SHARE
 
 
 def wave_trains(
     rays: Rays, source: Source, ground: Scattering, rate_hz: float, rng: np.random.Generator, length: int = LENGTH
 ) -> Trains:
-    """Both trains at every receiver, with onsets exact to a fraction of a sample."""
+    """Both trains of `length` samples at every receiver, with onsets exact to a fraction of a sample."""
     p, sh, sv = radiate(rays, source.tensor_n_m) * rays.spreading[[P, S, S], :, None]
     direct = np.stack([p, sh + sv])
     strength = np.linalg.norm(direct, axis=-1)
-    relative = strength / rays.spreading
-    size = 0.6 * strength + 0.4 * relative.mean(axis=1, keepdims=True) * rays.spreading
+    mean_radiation = (strength / rays.spreading).mean(axis=1, keepdims=True)
+    size = scattering_size(strength, mean_radiation * rays.spreading)
     direct += ground.wobble * size[..., None] * rng.normal(size=direct.shape)
+
+    # The ground's response: coda, echoes, the direct waves and the slow S wave, as impulses.
     series = _scattered(rays, size, ground, rate_hz, rng, length)
     direct *= ground.direct
-    slow_axis = np.cross(rays.arriving[S], rays.across + rng.normal(0, 0.5, 3))
-    slow_axis /= np.linalg.norm(slow_axis, axis=1, keepdims=True)
-    slow = slow_axis * (slow_axis * direct[S]).sum(axis=1, keepdims=True) * 0.85
+    slow = _slow_part(rays, direct[S], rng)
     direct[S] -= slow
     series[..., LEAD] += direct
     lag = ground.splitting_s * rate_hz * rays.time_s[S] / rays.time_s[S].max()
     series[S, np.arange(len(lag)), :, LEAD + np.round(lag).astype(int)] += slow
+
+    # Each impulse becomes the source's pulse.
     arrival = rays.time_s * rate_hz
     start = np.floor(arrival).astype(int)
     pulses = wavelets(rays.t_star_s, source, rate_hz, length) * delay(arrival - start, length)

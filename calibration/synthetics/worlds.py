@@ -4,12 +4,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.synthetics.noise import log_uniform
+from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
 from calibration.synthetics.wavetrains import Scattering
 from edge.site.site import Site
 from edge.site.velocity import LayeredModel, gardner_density
 
-LAYOUTS = {"vertical": 0.45, "deviated": 0.15, "two wells": 0.08, "surface": 0.24, "mine": 0.08}
+TOP_HZ = 350  # of the band that worlds are sized for
+_LAYOUT = Choice({"vertical": 0.45, "deviated": 0.15, "two wells": 0.08, "surface": 0.24, "mine": 0.08})
+_HEADING_RAD, _DIP_RAD = Uniform(0, 2 * np.pi), Uniform(-0.7, 1.3)  # from the receivers to the source
+
+# Layouts
+_LEVEL_SPACING_M, _SOURCE_DISTANCE_M, _WELLS_APART_M = LogUniform(6, 50), LogUniform(90, 2200), LogUniform(100, 600)
+_SOURCE_DEPTH_M = LogUniform(250, 3500)  # under a surface array
+_HALF_APERTURE, _OFF_CENTRE = Uniform(0.3, 1.8), 0.4  # over that depth
+_MINE_SIZE_M, _MINE_SHAPE = LogUniform(80, 1000), (1, 1, 0.4)
+_SCATTERED_SPACING_M = 60  # receivers that are further apart do not vouch for each other
+
+# Rock
+_ROCK_ABOVE_M, _ROCK_BELOW_M = 100, 150  # beyond the receivers and the source
+_LAYERS, _THINNEST_TOP_M = (2, 6), 30
+_TOP_VP_M_S, _VP_STEP, _VP_STEP_SCATTER = Uniform(2600, 6000), 0.03, Uniform(0, 0.1)  # steps are shares
+_WEATHERED_M, _WEATHERED_VP_SHARE = 25, Uniform(0.25, 0.8)
+_VP_OVER_VS = Uniform(1.5, 2.1)
+_SPEED_SCATTER = 0.03
+
+# Scattering. Times are in samples.
+_CODA_LEVEL, _CODA_DECAY = LogUniform(0.025, 0.8), LogUniform(25, 500)
+_MOST_ECHOES, _ECHO_LEVEL = 4, LogUniform(0.1, 1.1)
+_SPLITS, _SPLITTING = Chance(0.4), LogUniform(3, 80)
+_WOBBLE = LogUniform(0.02, 0.25)
 
 
 @dataclass(frozen=True)
@@ -28,69 +51,91 @@ class World:
 
 
 def _string(count: int, deviated: bool, rng: np.random.Generator) -> np.ndarray:
+    """Positions (count, 3) along a well, about the origin."""
     top, bottom = np.sort(rng.uniform(0, np.pi / 2, 2)) if deviated else (0.0, 0.0)
     tilt = np.linspace(top, bottom, count)
-    heading = rng.uniform(0, 2 * np.pi)
-    steps = np.stack([np.sin(tilt) * np.sin(heading), np.sin(tilt) * np.cos(heading), np.cos(tilt)], 1)
-    path = np.cumsum(steps, axis=0) * log_uniform(rng, 6, 50)
+    heading = _HEADING_RAD(rng)
+    sideways = np.sin(tilt)
+    steps = np.stack([sideways * np.sin(heading), sideways * np.cos(heading), np.cos(tilt)], axis=1)
+    path = np.cumsum(steps, axis=0) * _LEVEL_SPACING_M(rng)
     return path - path.mean(axis=0)
 
 
 def _around(distance_m: float, rng: np.random.Generator) -> np.ndarray:
-    heading, dip = rng.uniform(0, 2 * np.pi), rng.uniform(-0.7, 1.3)
+    """A point so far from the origin, more often below it than above."""
+    heading, dip = _HEADING_RAD(rng), _DIP_RAD(rng)
     flat = np.cos(dip)
     return distance_m * np.array([flat * np.sin(heading), flat * np.cos(heading), np.sin(dip)])
 
 
 def _rock(top_m: float, bottom_m: float, weathered: bool, rng: np.random.Generator) -> LayeredModel:
-    count = int(rng.integers(2, 6))
-    tops = np.concatenate([[top_m], np.sort(rng.uniform(top_m + 30, bottom_m, count - 1))])
-    vp = rng.uniform(2600, 6000) * np.exp(np.cumsum(rng.normal(0.03, rng.uniform(0, 0.1), count)))
+    count = int(rng.integers(*_LAYERS))
+    deeper_m = np.sort(rng.uniform(top_m + _THINNEST_TOP_M, bottom_m, count - 1))
+    tops_m = np.concatenate([[top_m], deeper_m])
+    top_vp = _TOP_VP_M_S(rng)
+    steps = rng.normal(_VP_STEP, _VP_STEP_SCATTER(rng), count)
+    vp = top_vp * np.exp(np.cumsum(steps))
     if weathered:
-        tops[1], vp[0] = top_m + 25, vp[1] * rng.uniform(0.25, 0.8)
-    vs = vp / (rng.uniform(1.5, 2.1) * rng.lognormal(0, 0.03, count))
+        tops_m[1] = top_m + _WEATHERED_M
+        vp[0] = vp[1] * _WEATHERED_VP_SHARE(rng)
+    vs = vp / (_VP_OVER_VS(rng) * rng.lognormal(0, _SPEED_SCATTER, count))
     q = np.full((2, count), np.inf)
-    return LayeredModel(tops, np.stack([vp, vs]), gardner_density(vp), q, np.zeros((3, count)))
+    return LayeredModel(tops_m, np.stack([vp, vs]), gardner_density(vp), q, np.zeros((3, count)))
+
+
+def _geometry(layout: str, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The receivers (count, 3) and the source (3,)."""
+    if layout == "surface":
+        depth_m = _SOURCE_DEPTH_M(rng)
+        in_unit_square = rng.uniform(-1, 1, (count, 3)) * [1, 1, 0]
+        receivers_m = in_unit_square * depth_m * _HALF_APERTURE(rng)
+        epicentre_m = rng.normal(0, _OFF_CENTRE * depth_m, 2)
+        return receivers_m, np.append(epicentre_m, depth_m)
+    if layout == "mine":
+        size_m = _MINE_SIZE_M(rng)
+        receivers_m = rng.normal(0, size_m, (count, 3)) * _MINE_SHAPE
+        return receivers_m, _around(size_m * rng.random(), rng)
+    receivers_m = _string(count, layout == "deviated", rng)
+    source_m = _around(_SOURCE_DISTANCE_M(rng), rng)
+    if layout == "two wells":
+        first_in_second = rng.integers(3, count - 2)
+        receivers_m[first_in_second:] += _around(_WELLS_APART_M(rng), rng)
+    return receivers_m, source_m
 
 
 def random_world(count: int, rng: np.random.Generator) -> World:
     """A world of `count` receivers, sized for 2 kHz. Its rock does not attenuate."""
-    layout = str(rng.choice(list(LAYOUTS), p=list(LAYOUTS.values())))
-    if layout == "surface":
-        depth = log_uniform(rng, 250, 3500)
-        receivers = rng.uniform(-1, 1, (count, 3)) * [1, 1, 0] * depth * rng.uniform(0.3, 1.8)
-        source = np.array([*rng.normal(0, 0.4 * depth, 2), depth])
-    elif layout == "mine":
-        size = log_uniform(rng, 80, 1000)
-        receivers, source = rng.normal(0, size, (count, 3)) * [1, 1, 0.4], _around(size * rng.random(), rng)
-    else:
-        receivers, source = _string(count, layout == "deviated", rng), _around(log_uniform(rng, 90, 2200), rng)
-        if layout == "two wells":
-            receivers[rng.integers(3, count - 2) :] += _around(log_uniform(rng, 100, 600), rng)
-    depths = np.append(receivers[:, 2], source[2])
-    top = -1.0 if layout == "surface" else depths.min() - 100
-    return World(layout, receivers, source, _rock(top, depths.max() + 150, layout == "surface", rng))
+    layout = _LAYOUT(rng)
+    receivers_m, source_m = _geometry(layout, count, rng)
+    depths_m = np.append(receivers_m[:, 2], source_m[2])
+    on_surface = layout == "surface"
+    top_m = -1.0 if on_surface else depths_m.min() - _ROCK_ABOVE_M
+    return World(layout, receivers_m, source_m, _rock(top_m, depths_m.max() + _ROCK_BELOW_M, on_surface, rng))
 
 
 def site_world(site: Site, count: int, rng: np.random.Generator) -> World:
     """A source in a site's volume and `count` neighbouring receivers, scaled so that its band is that of 2 kHz."""
-    position, scale = site.receivers.position_m, site.settings.signal.band_hz[1] / 350
-    there_and_back = np.concatenate([np.arange(len(position)), np.arange(len(position) - 2, 0, -1)])
-    chosen = np.resize(np.roll(there_and_back, -rng.integers(max(len(position) - count, 0) + 1)), count)
-    spacing = np.median(np.linalg.norm(np.diff(position, axis=0), axis=1)) * scale
-    model = replace(site.model, top_m=site.model.top_m * scale, speed_m_s=site.model.speed_m_s * rng.lognormal(0, 0.03))
-    return World(
-        "mine" if spacing > 60 else "vertical", position[chosen] * scale, rng.uniform(*site.volume_m) * scale, model
-    )
+    scale = site.settings.signal.band_hz[1] / TOP_HZ
+    position_m = site.receivers.position_m * scale
+    has = len(position_m)
+    there_and_back = np.concatenate([np.arange(has), np.arange(has - 2, 0, -1)])
+    first = rng.integers(max(has - count, 0) + 1)
+    chosen = np.resize(np.roll(there_and_back, -first), count)
+
+    spacing_m = np.median(np.linalg.norm(np.diff(position_m, axis=0), axis=1))
+    layout = "mine" if spacing_m > _SCATTERED_SPACING_M else "vertical"
+    speed_m_s = site.model.speed_m_s * rng.lognormal(0, _SPEED_SCATTER)
+    model = replace(site.model, top_m=site.model.top_m * scale, speed_m_s=speed_m_s)
+    return World(layout, position_m[chosen], rng.uniform(*site.volume_m) * scale, model)
 
 
 def random_scattering(rate_hz: float, rng: np.random.Generator) -> Scattering:
     """From nearly clean rock to a long, loud coda with split S waves."""
     return Scattering(
-        coda_level=log_uniform(rng, 0.025, 0.8),
-        coda_decay_s=log_uniform(rng, 25, 500) / rate_hz,
-        echoes=int(rng.integers(0, 5)),
-        echo_level=log_uniform(rng, 0.1, 1.1),
-        splitting_s=(log_uniform(rng, 3, 80) if rng.random() < 0.4 else 0.0) / rate_hz,
-        wobble=log_uniform(rng, 0.02, 0.25),
+        coda_level=_CODA_LEVEL(rng),
+        coda_decay_s=_CODA_DECAY(rng) / rate_hz,
+        echoes=int(rng.integers(0, _MOST_ECHOES + 1)),
+        echo_level=_ECHO_LEVEL(rng),
+        splitting_s=_SPLITTING(rng) / rate_hz if _SPLITS(rng) else 0.0,
+        wobble=_WOBBLE(rng),
     )

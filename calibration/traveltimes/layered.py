@@ -1,7 +1,7 @@
 """First arrivals in flat layers: the direct ray and head waves, with VTI anisotropy.
 
-The direct time is the Legendre transform of the delay time, T(x) = max over p of p x + tau(p).
-A fan of 256 rays gives it to five parts in a million, with no iteration that could fail.
+The direct time is the Legendre transform of the delay time, T(x) = max over p of p x + tau(p)
+(Shearer 2009, chapter 4). A fan of 256 rays gives it to five parts in a million, with no iteration that could fail.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ import numpy as np
 
 from edge.site.velocity import LayeredModel, P, S
 
-_FAN = np.sin(np.linspace(0.0, np.pi / 2, 256))
+_FAN = np.sin(np.linspace(0.0, np.pi / 2, 256))  # the sines of the rays' angles in the fastest layer that they cross
+_NUDGE = 1e-6  # of a slowness, for a derivative
 
 
 @dataclass(frozen=True)
@@ -23,13 +24,17 @@ class Arrivals:
 
 
 def horizontal_speed(model: LayeredModel, phase: int) -> np.ndarray:
-    """Speed along each layer."""
+    """Speed along each layer (Thomsen 1986)."""
     epsilon, _, gamma = model.thomsen
     return model.speed_m_s[phase] * np.sqrt(1 + 2 * (epsilon if phase == P else gamma))
 
 
 def _vertical_slowness(model: LayeredModel, phase: int, p: np.ndarray) -> np.ndarray:
-    """Shape (..., layers); zero where the wave is evanescent. In VTI, P is qP and S is SH."""
+    """Shape (..., layers); zero where the wave is evanescent. In VTI, P is qP and S is SH.
+
+    `p` is the horizontal slowness. For qP, the Christoffel equation is a quadratic in the vertical slowness squared,
+    whose stiffnesses over the density follow from Thomsen's (1986) parameters.
+    """
     epsilon, delta, gamma = model.thomsen
     p2 = p[..., None] ** 2
     c33, c44 = model.speed_m_s[P] ** 2, model.speed_m_s[S] ** 2
@@ -39,7 +44,7 @@ def _vertical_slowness(model: LayeredModel, phase: int, p: np.ndarray) -> np.nda
         q2 = 1 / c33 - p2
     else:
         along, shear = c33 * (1 + 2 * epsilon) * p2 - 1, c44 * p2 - 1
-        coupling = (c33 - c44) * (c33 * (1 + 2 * delta) - c44)
+        coupling = (c33 - c44) * (c33 * (1 + 2 * delta) - c44)  # (c13 + c44) squared
         b = c33 * along + c44 * shear - coupling * p2
         root = np.sqrt(np.maximum(b**2 - 4 * c33 * c44 * along * shear, 0))
         q2 = np.where(along < 0, (-b - root) / (2 * c33 * c44), 0.0)
@@ -64,8 +69,10 @@ def first_arrivals(
     time, slowness = np.empty(offset_m.shape), np.empty(offset_m.shape)
     for pair, fan in enumerate(fan_of):
         p, tau = fans[fan], vertical[fan] @ thickness[pair]
-        ray = np.searchsorted((tau[:-1] - tau[1:]) / (p[1:] - p[:-1]), offset_m[pair])
-        time[pair], slowness[pair] = p[ray] * offset_m[pair] + tau[ray], p[ray]
+        reach_m = -np.diff(tau) / np.diff(p)  # x = -dtau/dp
+        ray = np.searchsorted(reach_m, offset_m[pair])
+        time[pair] = p[ray] * offset_m[pair] + tau[ray]
+        slowness[pair] = p[ray]
     arrivals = Arrivals(time, slowness, np.zeros(offset_m.shape, np.int8))
     _take_head_waves(arrivals, model, phase, source_depth_m, receiver_depth_m, offset_m)
     return arrivals
@@ -79,10 +86,11 @@ def _take_head_waves(
     receiver_m: np.ndarray,
     offset_m: np.ndarray,
 ) -> None:
+    """Put each head wave into `arrivals` where it comes first. `source_m` and `receiver_m` are depths."""
     speed = horizontal_speed(model, phase)
-    p, nudge = 1 / speed, 1e-6
+    p = 1 / speed  # of the head wave along each layer
     q = _vertical_slowness(model, phase, p)
-    tangent = (_vertical_slowness(model, phase, p * (1 - nudge)) - q) / (p * nudge)[:, None]
+    tangent = (_vertical_slowness(model, phase, p * (1 - _NUDGE)) - q) / (p * _NUDGE)[:, None]  # -dq/dp
     for below, depth in enumerate(model.top_m[1:], start=1):
         edge = np.array(depth)
         legs = model.thickness_between(source_m, edge) + model.thickness_between(receiver_m, edge)
@@ -91,7 +99,8 @@ def _take_head_waves(
             (-1, below - 1, np.minimum(source_m, receiver_m) >= depth),
         )
         for turn, layer, beside in sides:
-            possible = beside & ~((legs > 0) & (speed >= speed[layer])).any(axis=1)
+            crosses_a_faster_layer = ((legs > 0) & (speed >= speed[layer])).any(axis=1)
+            possible = beside & ~crosses_a_faster_layer
             critical_m = legs @ tangent[layer]
             pairs = np.flatnonzero(possible & (critical_m <= offset_m[:, -1]))
             if not len(pairs):

@@ -24,7 +24,10 @@ from reporting.scoring import position
 from reporting.trials import trial
 
 _EVENTS, _FIRST_SEED = 30, 9000
-_NINETY = 1.645
+_COVERED, _NINETY = 0.9, 1.645  # so much of a Gaussian lies within so many standard deviations
+_ONE_SIGMA = 0.68  # and so much within one
+_RIDGE = 1e-3  # keeps weights near zero where the picks say nothing
+_FEWEST_PICKS = 3  # of each phase, for an event's offset
 _WRONG_WAVE = 15  # network samples; beyond this a pick is of something else
 
 
@@ -34,11 +37,8 @@ def _pick_samples(stage: Simulation, pickers: Pickers) -> list[np.ndarray]:
 
     def observe(_: Event, judged: Judged, traces: Traces) -> None:
         picked = judged.picked
-        late = np.where(
-            picked.used,
-            picked.peaks.at - np.array([pick_positions(row["picks"], names, traces) for row in stage.truth]),
-            np.nan,
-        )
+        true_at = np.array([pick_positions(row["picks"], names, traces) for row in stage.truth])
+        late = np.where(picked.used, picked.peaks.at - true_at, np.nan)
         nearest = late[np.nanmedian(np.abs(late), axis=(1, 2)).argmin()]
         nearest[~(np.abs(nearest) < _WRONG_WAVE)] = np.nan
         samples.append(np.dstack([nearest, picked.onsets.shift, features(picked.peaks, picked.onsets)]))
@@ -55,24 +55,31 @@ def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
     """
     late, shift, described = rows[:, 0], rows[:, 1], rows[:, 2:]
 
-    def errors(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        share, log_sigma = x[1:].reshape(2, -1) @ described.T
-        return late + expit(share) * shift - x[0], log_sigma
+    def errors(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        offset, weights = unknowns[0], unknowns[1:].reshape(2, -1)
+        share_logit, log_sigma = weights @ described.T
+        return late + expit(share_logit) * shift - offset, log_sigma
 
-    def cost(x: np.ndarray) -> float:
-        error, log_sigma = errors(x)
-        return float((student(error**2 * np.exp(-2 * log_sigma)) + log_sigma).mean() + 1e-3 * np.square(x).sum())
+    def cost(unknowns: np.ndarray) -> float:
+        error, log_sigma = errors(unknowns)
+        minus_log_likelihood = student(error**2 * np.exp(-2 * log_sigma)) + log_sigma
+        return float(minus_log_likelihood.mean() + _RIDGE * np.square(unknowns).sum())
 
     best = minimize(cost, np.zeros(1 + 2 * len(FEATURES))).x
+    offset, (share_weights, sigma_weights) = best[0], best[1:].reshape(2, -1)
     error, log_sigma = errors(best)
-    share, sigma = best[1:].reshape(2, -1)
-    widening = np.quantile(np.abs(error) * np.exp(-log_sigma), 0.9) / _NINETY
-    sigma[0] += np.log(widening)
-    floor = np.sqrt(max(np.quantile(((error + best[0]) / _NINETY) ** 2 - (widening * np.exp(log_sigma)) ** 2, 0.9), 0))
-    fitted = {f"aic.{f}": w for f, w in zip(FEATURES, share, strict=True)} | {
-        f"sigma.{f}": w for f, w in zip(FEATURES, sigma, strict=True)
-    }
-    return {f"{name}.{key}": round(float(value), 3) for key, value in (fitted | {"floor": floor}).items()}
+
+    # Widen sigma until it covers nine errors in ten, and let the floor do the same with the offset put back.
+    widening = np.quantile(np.abs(error) * np.exp(-log_sigma), _COVERED) / _NINETY
+    sigma_weights[0] += np.log(widening)
+    needed = (error + offset) / _NINETY
+    stated = widening * np.exp(log_sigma)
+    floor = np.sqrt(max(np.quantile(needed**2 - stated**2, _COVERED), 0))
+
+    fitted = {f"aic.{feature}": weight for feature, weight in zip(FEATURES, share_weights, strict=True)}
+    fitted |= {f"sigma.{feature}": weight for feature, weight in zip(FEATURES, sigma_weights, strict=True)}
+    fitted["floor"] = floor
+    return {f"{name}.{key}": round(float(value), 3) for key, value in fitted.items()}
 
 
 def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
@@ -81,9 +88,9 @@ def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
     for sample in samples:
         share, sigma = weigh_onsets(errors, sample[..., 2:])
         late = sample[..., 0] + share * sample[..., 1]
-        if np.isfinite(late).sum(axis=1).min() >= 3:
+        if np.isfinite(late).sum(axis=1).min() >= _FEWEST_PICKS:
             ratios.append(np.diff(np.nanmedian(late, axis=1))[0] / typical_error(sigma, np.isfinite(late)))
-    return round(float(np.quantile(np.abs(ratios), 0.68)), 2) if ratios else errors["phase_offset"]
+    return round(float(np.quantile(np.abs(ratios), _ONE_SIGMA)), 2) if ratios else errors["phase_offset"]
 
 
 def _location_scale(stages: list[Simulation], pickers: Pickers, report: Callable[[], None]) -> float:
@@ -95,7 +102,7 @@ def _location_scale(stages: list[Simulation], pickers: Pickers, report: Callable
             (position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f["flags"]
         ]
         report()
-    return float(np.quantile(np.abs(scores), 0.9) / _NINETY) if scores else 1.0
+    return float(np.quantile(np.abs(scores), _COVERED) / _NINETY) if scores else 1.0
 
 
 def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], None]) -> Bundle:

@@ -1,6 +1,6 @@
 """Simulated sites that are as unkind as real ones: rough rock, a wrong model, swarms, and much that is no event.
 
-Lengths of time are in network samples, since the judge sees nothing else.
+Lengths of time are in network samples, since the judge sees nothing else. An SNR is a peak over the noise.
 """
 
 from dataclasses import dataclass, replace
@@ -9,30 +9,70 @@ import numpy as np
 from scipy import signal
 
 from calibration.synthetics import noise
-from calibration.synthetics.noise import log_uniform
+from calibration.synthetics.decoys import DECOYS
+from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
 from calibration.synthetics.rays import random_mechanism
 from calibration.synthetics.recordings import NOISE_COUNTS, Quake, Simulation
 from calibration.synthetics.sites import Plan, as_surveyed, make_site, random_plan
 from calibration.synthetics.wavetrains import Scattering
 from calibration.synthetics.worlds import random_scattering
 from calibration.traveltimes.layered import traveltimes
+from edge.numerics import TINY
 from edge.site import band
 from edge.site.array import Array
 from edge.site.settings import Model, Sensor, Signal
 from edge.site.site import Site
 from export.training.kinds import RECEIVERS, soil
 
+NO_SITE, SELDOM_NO_SITE = Chance(0.3), Chance(0.15)  # the pipeline is then told nothing of the geometry
+LEAD = 600.0  # of noise, at a recording's start
+USUAL_HUM = LogUniform(0.1, 1)
+
+# The plan
+_HARD_ROCK, _HARD_VP_M_S, _HARD_Q = Chance(0.25), Uniform(3600, 6200), LogUniform(250, 1500)  # or ice
+_FAR, _FURTHER = Chance(0.35), LogUniform(1.5, 6)
+_SPARSE, _SPARSE_SPACING = Chance(0.25), LogUniform(0.12, 0.5)  # over the distance
+_USUAL_LEVELS, _ANY_LEVELS = Chance(0.7), LogUniform(4, 36)
+_REGIONAL, _REGIONAL_STATIONS = Chance(0.4), (1, 1, 1, 2, 3)
+_BAND_RATIO = Uniform(6, 25)
+_WIDE_STATIONS, _WIDE_Q = (6, 21), LogUniform(150, 900)
+_WIDE_DEPTH_CYCLES = LogUniform(30.0, 130.0)  # of the top of the band, that P takes to come straight up
+_WIDE_APERTURE = LogUniform(1.2, 4.0)  # over the depth
+
+# The ground. Where two are given, the key is whether the receivers are at the surface.
+_ROUGHNESS = {True: LogUniform(0.5, 6), False: LogUniform(0.05, 1.2)}  # the scatter of the P statics
+_SHARED_STATIC, _OWN_STATIC = np.array([[1], [1.5]]), np.array([[0], [0.7]])  # of P and S, over that
+_PLAIN_GROUND, _LOUDEST_CODA = Chance(0.35), 0.55
+_EMERGENT, _DIRECT = Chance(0.3), Uniform(0.4, 0.8)
+_GAIN_SCATTER = {True: Uniform(0, 0.8), False: Uniform(0, 0.2)}
+_WEATHERED = {True: Chance(0.7), False: Chance(0.15)}
+_SOIL_CENTRE = LogUniform(0.15, 0.6)  # over the top of the band
+
+# What the pipeline is told
+_UNORIENTED = {True: Chance(0.4), False: Chance(0.04)}
+_WRONG_SPEEDS, _WRONG_PERCENT, _ERROR_IS_STATED = Chance(0.5), Uniform(0.5, 5), Chance(0.8)
+
+# The events
 _EVENTS = 16  # at one site
-_NO_SITE_SHARE = 0.3  # of the scenes, in which the pipeline is told nothing of the geometry
-_FOLLOWING = (12.0, 400.0)  # from an event to one that follows hard on it
-_LONGEST_WAIT = 600.0  # for one event's waves to pass, before the next begins
-_LEAD = 600.0  # of noise, at a recording's start
-_PAIRS, _PAIR_EVERY = 9, 650.0
-_SPIKES, _SPIKED = 60, 7000.0  # so many, in so long
-_DECOYS, _DECOY_EVERY = 28, 450.0
-_LOUDEST_CODA = 0.55
-_WIDE_DEPTH_CYCLES = (30.0, 130.0)  # of the top of the band, that P takes to come straight up
-_WIDE_APERTURE = (1.2, 4.0)  # over the depth
+_SWARMING = (0.05, 0.25, 0.5)  # shares of the events that follow hard on another
+_FOLLOWING, _QUIET = LogUniform(12.0, 400.0), Uniform(250, 900)  # from one event to the next
+_LONGEST_WAIT = 600.0  # for one event's waves to pass, before the quiet begins
+_SAME_PATCH, _PATCH = Chance(0.6), 0.03  # of the volume's sides, as are the next
+_MAY_BE_OUTSIDE, _INSIDE = Chance(0.07), 0.4
+_LEAST_SNR, _SNR_RANGE, _SMALL_BIAS = 1.8, 600, 1.7
+_SITE_CORNER, _OWN_CORNER = LogUniform(0.25, 2.5), LogUniform(0.6, 1.6)  # over the top of the band
+
+# All else
+_DECOY_COUNTS, _FIRST_DECOY_S = (3, 8, 16), 0.1
+_DECOY = Choice(dict(zip(DECOYS, (0.45, 0.05, 0.1, 0.25, 0.15), strict=True)))
+_DECOY_SNR = LogUniform(4, 600)
+_PAIRED, _PAIR_APART, _PAIR_RATIO = Chance(0.5), LogUniform(20, 250), LogUniform(0.3, 6)
+_HUM_IS_USUAL, _LOUD_HUM = Chance(0.8), LogUniform(1, 6)
+_PUMPS, _PUMP_LEVEL = Chance(0.15), LogUniform(0.3, 1.5)
+_TRAFFIC, _TRAFFIC_LEVEL = Chance(0.15), LogUniform(1, 6)
+_CRACKLES, _CRACKLE_EVERY, _CRACKLE_SNR = Chance(0.25), LogUniform(200, 2000), LogUniform(10, 100)
+_CRACKLE_CENTRE, _CRACKLE_QUALITY = LogUniform(0.05, 0.25), Uniform(1, 5)  # cycles per network sample
+_FEWEST_TO_LOSE_SOME, _HAS_DEAD, _DEAD = 5, Chance(0.3), Chance(0.05)
 
 
 @dataclass(frozen=True)
@@ -44,141 +84,128 @@ class Scene:
     located: bool  # if not, only the receivers' names and the band are used
 
 
+def without_sizes(site: Site) -> Site:
+    """With no sensor: magnitudes are of no use to the judge, and cost time."""
+    return replace(site, settings=site.settings.model_copy(update={"sensor": Sensor()}))
+
+
 def _plan(located: bool, rng: np.random.Generator) -> Plan:
     plan = random_plan(rng)
-    if rng.random() < 0.25:  # hard rock or ice, in which waves stay sharp
-        plan = replace(plan, vp_m_s=rng.uniform(3600, 6200), q=log_uniform(rng, 250, 1500))
-    if rng.random() < 0.35:  # far away, so that S minus P is long; with a Q that lets the waves get there
-        further = log_uniform(rng, 1.5, 6)
+    if _HARD_ROCK(rng):  # in which waves stay sharp
+        plan = replace(plan, vp_m_s=_HARD_VP_M_S(rng), q=_HARD_Q(rng))
+    if _FAR(rng):  # so that S minus P is long; with a Q that lets the waves get there
+        further = _FURTHER(rng)
         plan = replace(plan, distance_m=further * plan.distance_m, q=further * plan.q)
-    if plan.layout == "surface" or rng.random() < 0.25:  # a sparse network, wider than its events are deep or narrower
-        plan = replace(plan, layout="surface", spacing_m=plan.distance_m * log_uniform(rng, 0.12, 0.5))
-    levels = plan.levels if rng.random() < 0.7 else round(log_uniform(rng, 4, 36))
-    if not located and rng.random() < 0.4:  # a station or two of a regional network
-        return replace(plan, layout="surface", levels=int(rng.choice([1, 1, 1, 2, 3])))
+    if plan.layout == "surface" or _SPARSE(rng):
+        plan = replace(plan, layout="surface", spacing_m=plan.distance_m * _SPARSE_SPACING(rng))
+    levels = plan.levels if _USUAL_LEVELS(rng) else round(_ANY_LEVELS(rng))
+    if not located and _REGIONAL(rng):
+        return replace(plan, layout="surface", levels=int(rng.choice(_REGIONAL_STATIONS)))
     return replace(plan, levels=levels)
 
 
 def _believed(site: Site, seed: int, rng: np.random.Generator) -> Site:
     """With no statics, often a wrong velocity, and sometimes no azimuths."""
-    site, surface = as_surveyed(site, seed), site.on_surface.any()
-    receivers, model, settings = (
-        replace(site.receivers, static_s=0 * site.receivers.static_s),
-        site.model,
-        site.settings,
-    )
-    if rng.random() < (0.4 if surface else 0.04):
+    site = as_surveyed(site, seed)
+    receivers = replace(site.receivers, static_s=0 * site.receivers.static_s)
+    if _UNORIENTED[bool(site.on_surface.any())](rng):
         receivers = replace(receivers, azimuth_deg=np.full(len(receivers.names), np.nan))
-    if rng.random() < 0.5:
-        percent = rng.uniform(0.5, 5)
-        model = replace(model, speed_m_s=model.speed_m_s * (1 + percent / 200 * rng.normal(size=(2, 1)).clip(-2, 2)))
-        settings = settings.model_copy(update={"model": Model(error_percent=percent * (rng.random() < 0.8))})
-    # Sizes are of no use here, and cost time.
-    return replace(site, receivers=receivers, model=model, settings=settings.model_copy(update={"sensor": Sensor()}))
+    site = replace(site, receivers=receivers)
+    if _WRONG_SPEEDS(rng):
+        percent = _WRONG_PERCENT(rng)  # the most that either phase is off
+        share = percent / 200 * rng.normal(size=(2, 1)).clip(-2, 2)
+        model = replace(site.model, speed_m_s=site.model.speed_m_s * (1 + share))
+        stated = Model(error_percent=percent if _ERROR_IS_STATED(rng) else 0.0)
+        site = replace(site, model=model, settings=site.settings.model_copy(update={"model": stated}))
+    return without_sizes(site)
 
 
 def _ground(plan: Plan, rng: np.random.Generator) -> Scattering:
-    if rng.random() < 0.35:
-        return Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
+    if _PLAIN_GROUND(rng):
+        return plan.ground
     ground = random_scattering(band.grid_rate_hz(plan.band_hz), rng)
-    direct = rng.uniform(0.4, 0.8) if plan.layout == "surface" and rng.random() < 0.3 else 1.0
+    direct = _DIRECT(rng) if plan.layout == "surface" and _EMERGENT(rng) else 1.0
     return replace(ground, coda_level=min(ground.coda_level, _LOUDEST_CODA), direct=direct)
 
 
 def _soil(plan: Plan, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each receiver's own gain, and at the surface a weathered layer that rings."""
-    surface = plan.layout == "surface"
-    gain = rng.lognormal(0, rng.uniform(0, 0.8 if surface else 0.2), (count, 1, 1))
-    if rng.random() > (0.7 if surface else 0.15):
+    on_surface = plan.layout == "surface"
+    gain = rng.lognormal(0, _GAIN_SCATTER[on_surface](rng), (count, 1, 1))
+    if not _WEATHERED[on_surface](rng):
         return gain
-    centre = log_uniform(rng, 0.15, 0.6) * plan.band_hz[1] / plan.rate_hz
-    return gain * np.concatenate([soil(rng, centre) for _ in range(count // RECEIVERS + 1)])[:count]
+    centre = _SOIL_CENTRE(rng) * plan.band_hz[1] / plan.rate_hz
+    responses = [soil(rng, centre) for _ in range(count // RECEIVERS + 1)]
+    return gain * np.concatenate(responses)[:count]
 
 
 def _quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]:
     """Mostly small; some in pairs from one patch, and some outside the volume. `rate_hz` is the networks'."""
-    (low_m, high_m), top_hz = site.volume_m, site.settings.signal.band_hz[1]
-    middle_m, sides_m = (low_m + high_m) / 2, high_m - low_m
-    span_s = np.ptp(traveltimes(site.model, middle_m[None], site.receivers.position_m))
-    span_s = min(span_s, _LONGEST_WAIT / rate_hz)
-    swarming, sharpness = rng.choice([0.05, 0.25, 0.5]), log_uniform(rng, 0.25, 2.5)
-    quakes, time_s, place_m, tensor = [], _LEAD / rate_hz, middle_m, random_mechanism(rng)
+    middle_m, sides_m = site.volume_m.mean(axis=0), np.ptp(site.volume_m, axis=0)
+    passing_s = np.ptp(traveltimes(site.model, middle_m[None], site.receivers.position_m))
+    passing_s = min(passing_s, _LONGEST_WAIT / rate_hz)
+    swarming = Chance(rng.choice(_SWARMING))
+    corner_hz = site.settings.signal.band_hz[1] * _SITE_CORNER(rng)
+    quakes, time_s, place_m, tensor = [], LEAD / rate_hz, middle_m, random_mechanism(rng)
     for _ in range(_EVENTS):
-        follows = rng.random() < swarming
-        time_s += log_uniform(rng, *_FOLLOWING) / rate_hz if follows else span_s + rng.uniform(250, 900) / rate_hz
-        if follows and rng.random() < 0.6:
-            place_m = place_m + rng.normal(0, 0.03 * sides_m)
+        follows = swarming(rng)
+        time_s += _FOLLOWING(rng) / rate_hz if follows else passing_s + _QUIET(rng) / rate_hz
+        if follows and _SAME_PATCH(rng):
+            place_m = place_m + rng.normal(0, _PATCH * sides_m)
         else:
-            place_m = middle_m + sides_m * rng.uniform(-1, 1, 3) * (1.0 if rng.random() < 0.07 else 0.4)
+            away_m = sides_m * rng.uniform(-1, 1, 3)
+            place_m = middle_m + away_m * (1.0 if _MAY_BE_OUTSIDE(rng) else _INSIDE)
             tensor = random_mechanism(rng)
-        snr = 1.8 * 600 ** (rng.random() ** 1.7)
-        quakes.append(
-            Quake(time_s, place_m, snr, tensor=tensor, corner_hz=top_hz * sharpness * log_uniform(rng, 0.6, 1.6))
-        )
+        snr = _LEAST_SNR * _SNR_RANGE ** (rng.random() ** _SMALL_BIAS)
+        quakes.append(Quake(time_s, place_m, snr, tensor=tensor, corner_hz=corner_hz * _OWN_CORNER(rng)))
     return quakes
 
 
 def _add_decoys(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
     """Alone, and in pairs that are as far apart as P and S might be."""
-    for time_s in rng.uniform(0.1, simulation.seconds, rng.choice([3, 8, 16])):
-        kind = str(rng.choice(noise.DECOYS, p=[0.45, 0.05, 0.1, 0.25, 0.15]))
-        snr = log_uniform(rng, 4, 600)
+    for time_s in rng.uniform(_FIRST_DECOY_S, simulation.seconds, rng.choice(_DECOY_COUNTS)):
+        kind, snr = _DECOY(rng), _DECOY_SNR(rng)
         simulation.add_decoy(time_s, kind, snr)
-        if rng.random() < 0.5:
-            simulation.add_decoy(time_s + log_uniform(rng, 20, 250) / rate_hz, kind, snr * log_uniform(rng, 0.3, 6))
+        if _PAIRED(rng):
+            simulation.add_decoy(time_s + _PAIR_APART(rng) / rate_hz, kind, snr * _PAIR_RATIO(rng))
 
 
 def _add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
     """Pumps, traffic, each receiver's own crackle, and dead channels."""
     count, _, samples = simulation.counts.shape
-    if rng.random() < 0.15:
-        simulation.counts += NOISE_COUNTS * log_uniform(rng, 0.3, 1.5) * noise.strokes(count, samples, rng)
-    if rng.random() < 0.15:
-        simulation.counts += NOISE_COUNTS * log_uniform(rng, 1, 6) * noise.traffic(count, samples, rng)
-    if rng.random() < 0.25:
-        per_sample = rate_hz / simulation.rate_hz / log_uniform(rng, 200, 2000)
-        knocks = (rng.random((count, 1, samples)) < per_sample) * rng.normal(size=simulation.counts.shape)
-        ring = signal.iirpeak(rate_hz * log_uniform(rng, 0.05, 0.25), rng.uniform(1, 5), fs=simulation.rate_hz)
+    if _PUMPS(rng):
+        simulation.counts += NOISE_COUNTS * _PUMP_LEVEL(rng) * noise.strokes(count, samples, rng)
+    if _TRAFFIC(rng):
+        simulation.counts += NOISE_COUNTS * _TRAFFIC_LEVEL(rng) * noise.traffic(count, samples, rng)
+    if _CRACKLES(rng):
+        knock = Chance(rate_hz / simulation.rate_hz / _CRACKLE_EVERY(rng))
+        knocks = knock.many(rng, (count, 1, samples)) * rng.normal(size=simulation.counts.shape)
+        ring = signal.iirpeak(rate_hz * _CRACKLE_CENTRE(rng), _CRACKLE_QUALITY(rng), fs=simulation.rate_hz)
         crackle = signal.lfilter(*ring, knocks)
-        simulation.counts += NOISE_COUNTS * log_uniform(rng, 10, 100) * crackle / np.abs(crackle).max(initial=1e-9)
-    if count > 4 and rng.random() < 0.3:
-        simulation.counts[rng.random((count, 3)) < 0.05] = 0
+        simulation.counts += NOISE_COUNTS * _CRACKLE_SNR(rng) * crackle / np.abs(crackle).max(initial=TINY)
+    if count >= _FEWEST_TO_LOSE_SOME and _HAS_DEAD(rng):
+        simulation.counts[_DEAD.many(rng, (count, 3))] = 0
 
 
-def random_scene(seed: int) -> Scene:
-    """One site with a few events."""
-    rng = np.random.default_rng([seed, 4])
-    located = rng.random() > _NO_SITE_SHARE
-    return _rough_scene(_plan(located, rng), located, seed, rng)
-
-
-def wide_scene(seed: int) -> Scene:
-    """A sparse network that is wider than its events are deep, so that a wave takes long to cross it and fades."""
-    rng = np.random.default_rng([seed, 8])
-    plan, stations = random_plan(rng), int(rng.integers(6, 21))
-    depth_m = plan.vp_m_s * log_uniform(rng, *_WIDE_DEPTH_CYCLES) / plan.band_hz[1]
-    spacing_m = depth_m * log_uniform(rng, *_WIDE_APERTURE) / np.sqrt(stations)
-    plan = replace(plan, layout="surface", levels=stations, distance_m=depth_m, spacing_m=spacing_m)
-    return _rough_scene(replace(plan, q=log_uniform(rng, 150, 900)), rng.random() > _NO_SITE_SHARE / 2, seed, rng)
+def _rough_site(plan: Plan, seed: int, rng: np.random.Generator) -> Site:
+    """With statics, and a band of any width."""
+    site = make_site(plan, seed)
+    count, top_hz = len(site.receivers.names), plan.band_hz[1]
+    roughness_s = _ROUGHNESS[plan.layout == "surface"](rng) / Array.of_site(site).rate_hz
+    shared = rng.normal(size=count) * _SHARED_STATIC
+    own = rng.normal(size=(2, count)) * _OWN_STATIC
+    receivers = replace(site.receivers, static_s=roughness_s * (shared + own))
+    settings = site.settings.model_copy(update={"signal": Signal(band_hz=(top_hz / _BAND_RATIO(rng), top_hz))})
+    return replace(site, receivers=receivers, settings=settings)
 
 
 def _rough_scene(plan: Plan, located: bool, seed: int, rng: np.random.Generator) -> Scene:
-    site = make_site(plan, seed)
+    site = _rough_site(plan, seed, rng)
     count, rate_hz = len(site.receivers.names), Array.of_site(site).rate_hz
-    roughness = log_uniform(rng, 0.5, 6) if plan.layout == "surface" else log_uniform(rng, 0.05, 1.2)
-    statics_s = (
-        roughness / rate_hz * (rng.normal(size=count) * [[1], [1.5]] + rng.normal(size=(2, count)) * [[0], [0.7]])
-    )
-    band_hz = Signal(band_hz=(plan.band_hz[1] / rng.uniform(6, 25), plan.band_hz[1]))
-    site = replace(
-        site,
-        receivers=replace(site.receivers, static_s=statics_s),
-        settings=site.settings.model_copy(update={"signal": band_hz}),
-    )
     quakes = _quakes(site, rate_hz, rng)
     last_s = traveltimes(site.model, np.array([quakes[-1].position_m]), site.receivers.position_m).max()
-    seconds = quakes[-1].time_s + last_s + _LEAD / rate_hz
-    hum = log_uniform(rng, 0.1, 1) if rng.random() < 0.8 else log_uniform(rng, 1, 6)
+    seconds = quakes[-1].time_s + last_s + LEAD / rate_hz
+    hum = USUAL_HUM(rng) if _HUM_IS_USUAL(rng) else _LOUD_HUM(rng)
     simulation = Simulation(site, plan.rate_hz, seconds, seed, _ground(plan, rng), hum, soil=_soil(plan, count, rng))
     for quake in quakes:
         simulation.add(quake)
@@ -187,74 +214,18 @@ def _rough_scene(plan: Plan, located: bool, seed: int, rng: np.random.Generator)
     return Scene(simulation, _believed(site, seed, rng), located)
 
 
-def _plain_scene(seed: int, length: float, hum: float, rng: np.random.Generator) -> Scene:
-    """An empty recording of so many network samples, at a site that is known well."""
-    plan = random_plan(rng)
-    plan = replace(plan, spacing_m=plan.spacing_m * rng.uniform(0.6, 1.3))
-    site = make_site(plan, seed)
-    ground = Scattering(plan.coda, 14 / plan.band_hz[1], 2, 2.5 * plan.coda, 0.0, 0.05)
-    simulation = Simulation(site, plan.rate_hz, length / Array.of_site(site).rate_hz, seed, ground, hum)
-    believed = as_surveyed(site, seed)
-    settings = believed.settings.model_copy(update={"sensor": Sensor()})
-    return Scene(simulation, replace(believed, settings=settings), rng.random() > _NO_SITE_SHARE / 2)
+def random_scene(seed: int) -> Scene:
+    """One site with a few events."""
+    rng = np.random.default_rng([seed, 4])
+    located = not NO_SITE(rng)
+    return _rough_scene(_plan(located, rng), located, seed, rng)
 
 
-def _somewhere(site: Site, rng: np.random.Generator) -> np.ndarray:
-    return site.volume_m.mean(axis=0) + np.ptp(site.volume_m, axis=0) * rng.uniform(-0.3, 0.3, 3)
-
-
-def swarm_scene(seed: int) -> Scene:
-    """Pairs of events of like size, whose waves overlap. Among all candidates they are too rare to be learnt."""
-    rng = np.random.default_rng([seed, 5])
-    scene = _plain_scene(seed, _PAIRS * _PAIR_EVERY + 2 * _LEAD, log_uniform(rng, 0.1, 1), rng)
-    site, rate_hz = scene.believed, Array.of_site(scene.believed).rate_hz
-    for pair in range(_PAIRS):
-        first = Quake(
-            (_LEAD + pair * _PAIR_EVERY) / rate_hz,
-            _somewhere(site, rng),
-            log_uniform(rng, 8, 300),
-            None,
-            random_mechanism(rng),
-        )
-        second = replace(
-            first,
-            time_s=first.time_s + log_uniform(rng, 14, 220) / rate_hz,
-            snr=(first.snr or 0) * log_uniform(rng, 0.4, 2.5),
-        )
-        if rng.random() < 0.6:
-            second = replace(second, position_m=_somewhere(site, rng), tensor=None)
-        scene.simulation.add(first)
-        scene.simulation.add(second)
-    return scene
-
-
-def electrical_scene(seed: int) -> Scene:
-    """Many spikes on all channels, under hum so loud that the networks take some for waves; and a few faint events."""
-    rng = np.random.default_rng([seed, 6])
-    hum = log_uniform(rng, 1, 10)
-    scene = _plain_scene(seed, _SPIKED, hum, rng)
-    simulation, rate_hz = scene.simulation, Array.of_site(scene.believed).rate_hz
-    count, _, samples = simulation.counts.shape
-    simulation.counts += hum * NOISE_COUNTS * noise.harmonics(count, samples, log_uniform(rng, 0.005, 0.03), rng)
-    for time_s in rng.uniform(_LEAD / rate_hz, simulation.seconds, _SPIKES):
-        simulation.add_decoy(time_s, "spike", hum * log_uniform(rng, 2, 120))
-    for time_s in rng.uniform(_LEAD / rate_hz, simulation.seconds - _LEAD / rate_hz, 4):
-        simulation.add(Quake(time_s, _somewhere(scene.believed, rng), hum * log_uniform(rng, 3, 30)))
-    return scene
-
-
-def decoy_scene(seed: int) -> Scene:
-    """Bursts of noise, tube waves and slipping tools, among events that are no clearer."""
-    rng = np.random.default_rng([seed, 7])
-    hum = log_uniform(rng, 0.3, 4)
-    scene = _plain_scene(seed, _DECOYS * _DECOY_EVERY + 2 * _LEAD, hum, rng)
-    rate_hz = Array.of_site(scene.believed).rate_hz
-    for time_s in (_LEAD + _DECOY_EVERY * np.arange(_DECOYS)) / rate_hz:
-        if rng.random() < 0.12:
-            scene.simulation.add(
-                Quake(time_s, _somewhere(scene.believed, rng), np.hypot(1, hum) * log_uniform(rng, 2, 8))
-            )
-        else:
-            kind = str(rng.choice(["burst", "tube wave", "tool slip"], p=[0.7, 0.25, 0.05]))
-            scene.simulation.add_decoy(time_s, kind, np.hypot(1, hum) * log_uniform(rng, 3, 60))
-    return scene
+def wide_scene(seed: int) -> Scene:
+    """A sparse network that is wider than its events are deep, so that a wave takes long to cross it and fades."""
+    rng = np.random.default_rng([seed, 8])
+    plan, stations = random_plan(rng), int(rng.integers(*_WIDE_STATIONS))
+    depth_m = plan.vp_m_s * _WIDE_DEPTH_CYCLES(rng) / plan.band_hz[1]
+    spacing_m = depth_m * _WIDE_APERTURE(rng) / np.sqrt(stations)
+    plan = replace(plan, layout="surface", levels=stations, distance_m=depth_m, spacing_m=spacing_m, q=_WIDE_Q(rng))
+    return _rough_scene(plan, not SELDOM_NO_SITE(rng), seed, rng)

@@ -11,8 +11,9 @@ from edge.inference.bundle import Bundle
 from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_judge
 from export.judging.cases import Labelled, cases_of, real_cases
+from export.judging.drills import decoy_scene, electrical_scene, swarm_scene
 from export.judging.fit import fit_judge
-from export.judging.scenes import Scene, decoy_scene, electrical_scene, random_scene, swarm_scene, wide_scene
+from export.judging.scenes import Scene, random_scene, wide_scene
 from export.training.request import Request, claim_checkpoints
 from firmware_bridge.errors import ModelError
 

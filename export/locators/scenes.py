@@ -8,9 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, signal
 
 from calibration.synthetics import instruments
-from calibration.synthetics.noise import log_uniform
+from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.rays import random_mechanism
-from calibration.synthetics.wavetrains import LEAD, Source, delay, wavelets
+from calibration.synthetics.wavetrains import LEAD, SCATTERER_LEVEL, Source, delay, scattering_size, wavelets
 from edge.site import band
 from edge.site.array import Array
 from edge.site.site import Site
@@ -25,6 +25,29 @@ SHIFT = 6  # network samples by which a window is moved at random
 _PULSES, _CODAS = 256, 8
 _AHEAD = LEAD // band.DECIMATION
 _THIN_LAYERS = 24
+_TENSORS, _NOISES = 2048, 40  # that are kept in stock
+_NEAREST_M, _NEAREST_SIDEWAYS_M = 1, 1e-3  # keep a source off a receiver
+
+# A pulse. Frequencies are in cycles per grid sample, and times in grid samples.
+_CORNER, _P_OVER_S_CORNER = LogUniform(0.04, 0.5), Uniform(1, 1.6)
+_T_STAR, _S_OVER_P_T_STAR = LogUniform(0.5, 12), Uniform(1.2, 3)
+_NATURAL, _DAMPING = LogUniform(0.003, 0.015), 0.7
+_RING_CENTRE, _RING_QUALITY = LogUniform(0.06, 0.25), Uniform(2, 8)
+_CODA_DECAY, _CODA_RISE = LogUniform(30, 300), Uniform(3, 25)
+
+# An event. Levels are over the direct wave.
+_SPEED_ERROR, _STATIC, _RISE_ERROR = 0.003, 0.3, 0.06  # a share; network samples; of a unit vector
+_LOG_P_LEVEL, _LOG_CODA_LEVEL = Uniform(-2, -0.2), Uniform(-3.2, -0.7)
+_WOBBLE = Uniform(0.02, 0.15)
+_ECHO_AT, _ECHO_TILT, _ECHO_LEVEL = Uniform(0.15, 1.3), 0.1, 0.3  # the first two in shares of S minus P
+
+# A window
+_OTHERS_AT = Uniform(-0.6, 0.2)  # of its length, after the first event
+_IS_NOISY, _NOISE_OVER_PEAK = Chance(1 / 3), Uniform(0.2, 0.6)  # as in MEL-Net's paper
+_LEAST_SNR, _SNR_RANGE = 5, 60  # of the rest
+_EVENT_SCATTER, _RECEIVER_SCATTER = 0.5, 0.25
+_STANDS_OUT = 2  # times the noise
+_MUTED_SHARES = {0: 0.4, 0.05: 0.45, 0.2: 0.15}  # of the receivers, and how often
 
 
 @dataclass(frozen=True)
@@ -40,7 +63,8 @@ def smoothed(site: Site) -> Site:
     """With thin layers of the running mean of the slowness, as a model from tomography would be."""
     depths, model = np.append(site.reach_m[:, 2], site.receivers.position_m[:, 2]), site.model
     tops, step = np.linspace(depths.min(), depths.max(), _THIN_LAYERS, endpoint=False, retstep=True)
-    share = model.thickness_between(tops - step / 2, tops + 1.5 * step).T / (2 * step)
+    middles = tops + step / 2
+    share = model.thickness_between(middles - step, middles + step).T / (2 * step)
     speed = 1 / (1 / model.speed_m_s @ share)
     return replace(
         site, model=LayeredModel(tops, speed, model.density_kg_m3 @ share, model.q @ share, model.thomsen @ share)
@@ -49,15 +73,20 @@ def smoothed(site: Site) -> Site:
 
 def _pulse_and_codas(band_hz: tuple[float, float], rng: np.random.Generator) -> np.ndarray:
     """(2, 1 + _CODAS, TRAIN) for P and S: the direct pulse with a peak of one, then codas of about that level."""
-    corner, t_star = log_uniform(rng, 0.04, 0.5), log_uniform(rng, 0.5, 12) * np.array([[1], [rng.uniform(1.2, 3)]])
-    spectra = wavelets(t_star, Source(np.eye(3), (corner, corner / rng.uniform(1, 1.6))), 1.0) * delay(LEAD)
-    spectra = spectra * instruments.geophone(log_uniform(rng, 0.003, 0.015), 0.7) * instruments.anti_alias(0.5)
-    spectra *= instruments.resonance(*(log_uniform(rng, 0.06, 0.25), rng.uniform(2, 8), rng.random()))
+    corner = _CORNER(rng)
+    t_star = _T_STAR(rng) * np.array([[1], [_S_OVER_P_T_STAR(rng)]])
+    source = Source(np.eye(3), (corner, corner / _P_OVER_S_CORNER(rng)))
+    spectra = wavelets(t_star, source, rate_hz=1.0) * delay(LEAD)
+    spectra = spectra * instruments.geophone(_NATURAL(rng), _DAMPING) * instruments.anti_alias(0.5)
+    spectra *= instruments.resonance(_RING_CENTRE(rng), _RING_QUALITY(rng), rng.random())
+
     lapse = np.arange(2 * TRAIN)
-    envelope = np.exp(-lapse / log_uniform(rng, 30, 300)) * (1 - np.exp(-lapse / rng.uniform(3, 25)))
-    series = rng.normal(0, 0.35, (2, 1 + _CODAS, 2 * TRAIN)) * envelope
+    decay = np.exp(-lapse / _CODA_DECAY(rng))
+    rise = 1 - np.exp(-lapse / _CODA_RISE(rng))
+    series = rng.normal(0, SCATTERER_LEVEL, (2, 1 + _CODAS, len(lapse))) * decay * rise
     series[:, 0] = lapse == 0
-    traces = fft.irfft(fft.rfft(series, 2 * spectra.shape[-1] - 2) * spectra)[..., : 2 * TRAIN + band.LOWPASS_DELAY]
+    length = 2 * (spectra.shape[-1] - 1)
+    traces = fft.irfft(fft.rfft(series, length) * spectra)[..., : len(lapse) + band.LOWPASS_DELAY]
     traces = signal.sosfilt(np.vstack([band.highpass(band_hz), band.lowpass()]), traces)
     traces = traces[..., band.LOWPASS_DELAY :: band.DECIMATION]
     return (traces / np.abs(traces[:, :1]).max(axis=-1, keepdims=True)).astype(np.float32)
@@ -83,73 +112,85 @@ class Scenes:
         waves: WaveBank | None = None,
         noise: np.ndarray | None = None,
     ) -> None:
-        self._view, self._tables, self._rows, self._waves, self._field_noise = (
-            view,
-            tables,
-            view.rows(site),
-            waves,
-            noise,
-        )
+        self._view, self._tables, self._rows = view, tables, view.rows(site)
+        self._waves, self._field_noise = waves, noise
         self._length, self._rate_hz = int(view.length), Array.of_site(site).rate_hz
         pulses = np.stack([_pulse_and_codas(site.settings.signal.band_hz, rng) for _ in range(_PULSES)])
         self._trains = _movable(pulses, self._length)
         self._solved = _movable(waves.trains, self._length) if waves else None
-        self._tensors = np.array([random_mechanism(rng) for _ in range(2048)], np.float32)
-        noises = np.concatenate([make_noise(rng) for _ in range(40)])
+        self._tensors = np.array([random_mechanism(rng) for _ in range(_TENSORS)], np.float32)
+        noises = np.concatenate([make_noise(rng) for _ in range(_NOISES)])
         noises = np.tile(noises, self._length // NOISE_LENGTH + 1)
         self._noise = sliding_window_view(noises, self._length, axis=-1)
 
     def _motions(self, points_m: np.ndarray, tables: Tables, rng: np.random.Generator) -> np.ndarray:
         """The direct waves' vectors (events, 2, receivers, 3), with S typically of length one."""
-        apart = (self._view.position_m - points_m[:, None]).astype(np.float32) * np.array([1, 1, -1], np.float32)
-        distance = np.linalg.norm(apart, axis=-1, keepdims=True) + 1
-        bearing = apart[..., :2] / (np.linalg.norm(apart[..., :2], axis=-1, keepdims=True) + 1e-3)
+        count, depth_to_up = len(points_m), np.array([1, 1, -1], np.float32)
+        apart = (self._view.position_m - points_m[:, None]).astype(np.float32) * depth_to_up
+        distance = np.linalg.norm(apart, axis=-1, keepdims=True) + _NEAREST_M
+        sideways = np.linalg.norm(apart[..., :2], axis=-1, keepdims=True) + _NEAREST_SIDEWAYS_M
+        leaving, bearing = apart / distance, apart[..., :2] / sideways
         rise = tables.rise(points_m)[..., self._rows, None].astype(np.float32)
-        rise = np.clip(rise + rng.normal(0, 0.06, (len(rise), 2, 1, 1)).astype(np.float32), -1, 1)
-        ray = np.concatenate([bearing[:, None] * np.sqrt(1 - rise**2), rise], axis=-1)
-        traction = (apart / distance) @ self._tensors[rng.integers(len(self._tensors), size=len(points_m))]
-        p = ray[:, P] * (traction * apart / distance).sum(axis=-1, keepdims=True)
-        s = traction - ray[:, S] * (traction * ray[:, S]).sum(axis=-1, keepdims=True)
-        motion = np.stack([p * np.exp(rng.uniform(-2, -0.2, (len(p), 1, 1))), s], axis=1) / distance[:, None]
+        rise = np.clip(rise + rng.normal(0, _RISE_ERROR, (count, 2, 1, 1)).astype(np.float32), -1, 1)
+        arriving = np.concatenate([bearing[:, None] * np.sqrt(1 - rise**2), rise], axis=-1)
+
+        # The far field of a moment tensor (Aki and Richards 2002, equation 4.29).
+        traction = leaving @ self._tensors[rng.integers(len(self._tensors), size=count)]
+        p = arriving[:, P] * (traction * leaving).sum(axis=-1, keepdims=True)
+        s = traction - arriving[:, S] * (traction * arriving[:, S]).sum(axis=-1, keepdims=True)
+        p_level = np.exp(_LOG_P_LEVEL.many(rng, (count, 1, 1)))
+        motion = np.stack([p * p_level, s], axis=1) / distance[:, None]
         typical = np.median(np.linalg.norm(motion, axis=-1), axis=-1).max(axis=1)
         return (motion / typical[:, None, None, None]).astype(np.float32)
 
+    def _onsets(self, points_m: np.ndarray, late: np.ndarray, tables: Tables, rng: np.random.Generator) -> np.ndarray:
+        """Network samples (events, 2, receivers) from a window's start, for events that are anchored `late`."""
+        times = tables.times(points_m)[..., self._rows] * self._rate_hz
+        times = times * rng.normal(1, _SPEED_ERROR, (len(late), 2, 1))
+        times += rng.normal(0, _STATIC, times.shape)
+        anchor = self._view.anchor(times[:, S]) - late
+        return times - anchor[:, None, None] - self._view.lead
+
+    def _position(self, onset: np.ndarray) -> np.ndarray:
+        """Which of a train's movable windows has its onset there."""
+        return np.clip(self._length + _AHEAD - np.rint(onset).astype(int), 0, self._length + TRAIN)
+
+    def _echo(self, kind: np.ndarray, onset: np.ndarray, size: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Motion (events, receivers, 3, length) of one reflected or converted wave, with a moveout of its own."""
+        count, place = len(onset), np.linspace(-1, 1, len(self._rows))
+        share = _ECHO_AT.many(rng, (count, 1)) + rng.normal(0, _ECHO_TILT, (count, 1)) * place
+        its_onset = onset[:, P] + share * (onset[:, S] - onset[:, P])
+        pulse = self._trains[kind[:, 0], S, 0, self._position(its_onset)]
+        parent = np.where(share[..., None] < 1, size[:, P], size[:, S])
+        vector = parent * rng.normal(0, _ECHO_LEVEL, (count, 1, 3)) * rng.random((count, 1, 1))
+        return vector.astype(np.float32)[..., None] * pulse[:, :, None]
+
     def _events(self, late: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Motion, positions and P's share of the amplitude, for events anchored `late` network samples."""
-        view, count, tables = self._view, len(late), self._tables[int(rng.integers(len(self._tables)))]
-        points = rng.uniform(view.volume_m[0], view.volume_m[1], (count, 3))
-        times = tables.times(points)[..., self._rows] * self._rate_hz * rng.normal(1, 0.003, (count, 2, 1))
-        times += rng.normal(0, 0.3, times.shape)
-        onset = times - (view.anchor(times[:, S]) - late)[:, None, None] - view.lead
+        view, count = self._view, len(late)
+        tables = self._tables[int(rng.integers(len(self._tables)))]
+        points_m = rng.uniform(view.volume_m[0], view.volume_m[1], (count, 3))
+        onset = self._onsets(points_m, late, tables, rng)
+        position = self._position(onset)
 
-        def placed(at: np.ndarray) -> np.ndarray:
-            return np.clip(self._length + _AHEAD - np.rint(at).astype(int), 0, self._length + TRAIN)
+        direct = self._motions(points_m, tables, rng)
+        strength = np.linalg.norm(direct, axis=-1, keepdims=True)
+        size = scattering_size(strength, strength.mean(axis=2, keepdims=True))
+        wobble = _WOBBLE.many(rng, (count, 1, 1, 1)) * rng.normal(size=direct.shape)
+        direct += size * wobble.astype(np.float32)
 
-        direct = self._motions(points, tables, rng)
-        size = np.linalg.norm(direct, axis=-1, keepdims=True)
-        size = 0.6 * size + 0.4 * size.mean(axis=2, keepdims=True)
-        direct += size * (rng.uniform(0.02, 0.15, (count, 1, 1, 1)) * rng.normal(size=direct.shape)).astype(np.float32)
         kind, phase = rng.integers(_PULSES, size=(count, 1, 1)), np.arange(2)[:, None]
-        pulses = self._trains[kind, phase, 0, placed(onset)]
+        pulses = self._trains[kind, phase, 0, position]
         if self._waves and self._solved is not None:
-            pulses = self._solved[self._waves.nearest(points, view.position_m), placed(onset)]
-        codas = self._trains[
-            kind[..., None], phase[..., None], rng.integers(1, 1 + _CODAS, direct.shape), placed(onset)[..., None]
-        ]
-        codas *= (size * np.exp(rng.uniform(-3.2, -0.7, (count, 1, 1, 1)))).astype(np.float32)[..., None]
-        codas += direct[..., None] * pulses[..., None, :]
-        # One reflected or converted wave, with a moveout of its own.
-        between = rng.uniform(0.15, 1.3, (count, 1)) + rng.normal(0, 0.1, (count, 1)) * np.linspace(
-            -1, 1, len(self._rows)
-        )
-        echo = self._trains[kind[:, 0], S, 0, placed(onset[:, P] + between * (onset[:, S] - onset[:, P]))]
-        sway = np.where(between[..., None] < 1, size[:, P], size[:, S]) * rng.normal(0, 0.3, (count, 1, 3))
-        motion = (
-            codas[:, P]
-            + codas[:, S]
-            + (sway * rng.random((count, 1, 1))).astype(np.float32)[..., None] * echo[:, :, None]
-        )
-        return motion, points, np.median(size[:, P, :, 0], axis=1)
+            pulses = self._solved[self._waves.nearest(points_m, view.position_m), position]
+        coda = rng.integers(1, 1 + _CODAS, direct.shape)
+        trains = self._trains[kind[..., None], phase[..., None], coda, position[..., None]]
+        coda_level = size * np.exp(_LOG_CODA_LEVEL.many(rng, (count, 1, 1, 1)))
+        trains *= coda_level.astype(np.float32)[..., None]
+        trains += direct[..., None] * pulses[..., None, :]
+
+        motion = trains[:, P] + trains[:, S] + self._echo(kind, onset, size, rng)
+        return motion, points_m, np.median(size[:, P, :, 0], axis=1)
 
     def _background(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shape = (count, len(self._rows))
@@ -161,29 +202,33 @@ class Scenes:
 
     def draw(self, counts: np.ndarray, rng: np.random.Generator) -> Scene:
         """A window for each of `counts`, with so many events."""
-        motion, points = self._background(len(counts), rng), np.full((len(counts), SLOTS, 3), np.nan)
+        windows = len(counts)
+        motion = self._background(windows, rng)
+        points_m = np.full((windows, SLOTS, 3), np.nan)
         window, slot = np.nonzero(np.arange(SLOTS) < counts[:, None])
-        late = np.where(
-            slot, rng.uniform(-0.6, 0.2, len(slot)) * self._length, rng.integers(-SHIFT, SHIFT + 1, len(slot))
-        )
-        events, points[window, slot], p_share = self._events(late, rng)
-        # A third lie in noise of 20 to 60% of their peak.
-        loudness = np.where(
-            rng.random(len(counts)) < 1 / 3, 1 / rng.uniform(0.2, 0.6, len(counts)), 5 * 60 ** rng.random(len(counts))
-        )
-        peak = loudness[window] * np.where(slot, rng.lognormal(0, 0.5, len(slot)), 1)
-        events *= (peak[:, None, None] * rng.lognormal(0, 0.25, (*events.shape[:2], 1))).astype(np.float32)[..., None]
+        is_first = slot == 0
+        others_late = _OTHERS_AT.many(rng, len(slot)) * self._length
+        first_late = rng.integers(-SHIFT, SHIFT + 1, len(slot))
+        events, points_m[window, slot], p_share = self._events(np.where(is_first, first_late, others_late), rng)
+
+        noisy = _IS_NOISY.many(rng, windows)
+        faint = 1 / _NOISE_OVER_PEAK.many(rng, windows)
+        loudness = np.where(noisy, faint, _LEAST_SNR * _SNR_RANGE ** rng.random(windows))
+        peak = loudness[window] * np.where(is_first, 1, rng.lognormal(0, _EVENT_SCATTER, len(slot)))
+        gain = peak[:, None, None] * rng.lognormal(0, _RECEIVER_SCATTER, (*events.shape[:2], 1))
+        events *= gain.astype(np.float32)[..., None]
         for number in range(SLOTS):
             motion[window[slot == number]] += events[slot == number]
-        both = np.zeros(len(counts), bool)
-        both[window[slot == 0]] = (peak * p_share)[slot == 0] > 2
-        return Scene(muted(motion, rng), points, both)
+
+        both_phases = np.zeros(windows, bool)
+        both_phases[window[is_first]] = (peak * p_share)[is_first] > _STANDS_OUT
+        return Scene(muted(motion, rng), points_m, both_phases)
 
 
 def muted(motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """With random receivers dead, and one horizontal of others."""
     count, receivers = motion.shape[:2]
-    chance = rng.choice([0, 0.05, 0.2], (count, 1), p=[0.4, 0.45, 0.15])
+    chance = rng.choice(list(_MUTED_SHARES), (count, 1), p=list(_MUTED_SHARES.values()))
     motion[rng.random((count, receivers)) < chance] = 0
     motion[rng.random((count, receivers)) < chance, 1] = 0
     return motion

@@ -13,7 +13,8 @@ from scipy import signal
 from scipy.ndimage import median_filter
 from scipy.spatial import cKDTree
 
-from calibration.synthetics.wavetrains import LEAD
+from calibration.synthetics.wavetrains import LEAD, RICKER_DELAY
+from edge.numerics import TINY
 from edge.site import band
 from edge.site.site import Site
 from edge.site.tables import Tables
@@ -23,6 +24,9 @@ from firmware_bridge.errors import need_extra
 TRAIN = 256  # network samples in a wave train
 _POINTS = 24  # sources that are kept of one section
 _PEAK = 0.05  # of the Ricker wavelet, in cycles per sample of the grid
+_RISES_AT = 8  # grid samples after its start, where the wavelet rises out of nothing
+_CELLS_PER_WAVELENGTH = 10
+_MOST_CONTRAST = 1.6  # from the usual slowness; more is an artefact of the grids
 _MOST_TRAINS = 4000
 
 
@@ -46,8 +50,8 @@ def solve(
 
 
 def ricker(peak: float, samples: int) -> np.ndarray:
-    """With `peak` in cycles per sample, centred 1.2 periods from its start."""
-    x = np.square(np.pi * (np.arange(samples) * peak - 1.2))
+    """With `peak` in cycles per sample, centred `RICKER_DELAY` periods from its start."""
+    x = np.square(np.pi * (np.arange(samples) * peak - RICKER_DELAY))
     return (1 - 2 * x) * np.exp(-x)
 
 
@@ -71,31 +75,35 @@ def _section(
     """Paths (points, 6) and their trains, on a vertical section from a receiver through the volume."""
     here, (low, high) = site.receivers.position_m[receiver], site.volume_m
     rate_hz = band.grid_rate_hz(site.settings.signal.band_hz)
-    cell = site.model.speed_m_s[phase].min() / (_PEAK * rate_hz) / 10
+    wavelength_m = site.model.speed_m_s[phase].min() / (_PEAK * rate_hz)
+    cell = wavelength_m / _CELLS_PER_WAVELENGTH
     towards = rng.uniform(low[:2], high[:2], 2) - here[:2]
-    towards /= np.linalg.norm(towards) + 1e-9
-    across = np.arange(0, np.linalg.norm(np.maximum(here - low, high - here)[:2]), cell)
+    towards /= np.linalg.norm(towards) + TINY
+    furthest_m = np.linalg.norm(np.maximum(here - low, high - here)[:2])
+    east, north = (here[:2] + np.arange(0, furthest_m, cell)[:, None] * towards).T
     down = np.arange(min(here[2], low[2]), max(here[2], high[2]) + cell, cell)
-    nodes = np.dstack(np.broadcast_arrays(*(here[:2] + across[:, None] * towards).T[:, None], down[:, None]))
+    nodes = np.dstack(np.broadcast_arrays(east, north, down[:, None]))
 
     def times(points_m: np.ndarray) -> np.ndarray:
         return tables.times(points_m.reshape(-1, 3))[:, phase, receiver].reshape(points_m.shape[:-1])
 
     # Time grids hold no velocities, but the eikonal equation gives them back.
-    slowness = np.linalg.norm([times(nodes + d) - times(nodes - d) for d in np.eye(3) * cell], axis=0) / (2 * cell)
+    differences = [times(nodes + step) - times(nodes - step) for step in np.eye(3) * cell]
+    slowness = np.linalg.norm(differences, axis=0) / (2 * cell)
     usual = np.median(slowness)
-    speed = 1 / median_filter(np.clip(slowness, usual / 1.6, usual * 1.6), 3)
+    speed = 1 / median_filter(np.clip(slowness, usual / _MOST_CONTRAST, usual * _MOST_CONTRAST), 3)
+
     inside = np.argwhere(((nodes >= low - cell) & (nodes <= high + cell)).all(axis=-1))
     cells = inside[rng.permutation(len(inside))[:_POINTS]]
     points = nodes[tuple(cells.T)]
     first = np.rint(times(points) * rate_hz).astype(int) + band.LOWPASS_DELAY
     source = np.array([[round((here[2] - down[0]) / cell), 0]])
     waves = solve(speed, cell, 1 / rate_hz, ricker(_PEAK, first.max() + 2 * TRAIN), source, cells)[0]
-    waves = np.pad(signal.sosfilt(band.lowpass(), waves), ((0, 0), (LEAD, 8)))
-    # The wavelet rises out of nothing about 8 samples after its start.
-    trains = np.take_along_axis(waves, first[:, None] + 8 + np.arange(0, 2 * TRAIN, band.DECIMATION), axis=1)
+    waves = np.pad(signal.sosfilt(band.lowpass(), waves), ((0, 0), (LEAD, _RISES_AT)))
+    kept = first[:, None] + _RISES_AT + np.arange(0, 2 * TRAIN, band.DECIMATION)
+    trains = np.take_along_axis(waves, kept, axis=1)
     paths = np.hstack([points, np.broadcast_to(here, points.shape)])
-    return paths, trains / (np.abs(trains).max(axis=1, keepdims=True) + 1e-30)
+    return paths, trains / (np.abs(trains).max(axis=1, keepdims=True) + TINY)
 
 
 def solve_site(site: Site, tables: Tables, rows: np.ndarray, seconds: float, rng: np.random.Generator) -> WaveBank:

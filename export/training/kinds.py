@@ -1,6 +1,7 @@
 """The kinds of event that training draws: each is a source, a ground and an instrument.
 
 Everything is sized for a grid of 2 kHz. Frequencies of instruments are in cycles per sample.
+Each kind's class lists what it draws; the names are those of `Recipe`.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,88 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.synthetics import instruments
-from calibration.synthetics.noise import log_uniform
-from calibration.synthetics.wavetrains import Scattering
+from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from calibration.synthetics.wavetrains import SCATTERER_LEVEL, Scattering
 from calibration.synthetics.worlds import random_scattering
 
 RECEIVERS = 12
 RATE_HZ = 2000.0
 _CHANNELS = (RECEIVERS, 3)
+_T_STAR_PERIODS = 2.5  # a pulse that attenuation alone has shaped lasts about so many t*
+
+# The instrument
+_NATURAL, _DAMPING = LogUniform(0.003, 0.015), Uniform(0.5, 0.8)
+_FULL_RATE, _LOWER_NYQUIST = Chance(0.6), Uniform(0.2, 0.5)
+_REVERBERATES = Chance(0.4)  # alike at all receivers
+_REVERBERATION = LogUniform(0.02, 0.15), Uniform(1, 5), Uniform(1, 6)  # centre, quality, gain
+_RINGING_SHARES = (0, 0.2, 1)  # of the tools
+_RING_CENTRE, _RING_SCATTER = LogUniform(0.04, 0.25), 0.25
+_RING_GAIN, _RING_QUALITY = LogUniform(0.5, 6), Uniform(2, 12)
+
+# A weathered layer
+_SOIL_SCATTER, _SOIL_CHANNEL_SCATTER = 0.35, 0.06  # of its frequency, between receivers and within one
+_SOIL_VERTICAL, _SOIL_HIGHEST = Uniform(1.2, 2.5), 0.2
+_SOIL_QUALITY, _SOIL_QUALITY_SCATTER, _SOIL_GAIN = LogUniform(1, 12), 0.4, LogUniform(0.5, 12)
+
+# A long coda
+_SHORT_PULSE = 6  # grid samples
+_CODA_DECAY, _CODA_RISE_PERIODS = LogUniform(120, 1500), LogUniform(0.2, 3)
+
+
+class _Sharp:
+    ricker = Chance(0.1)
+    ricker_corner_hz = LogUniform(45, 280)
+    corner_hz = LogUniform(35, 1200)
+    p_over_s_corner = Uniform(1, 1.7)
+    t_star = LogUniform(0.25, 12)
+    s_over_p_t_star = Uniform(1.2, 3.5)
+    clips = Chance(0.04)
+    rail = Uniform(0.03, 0.4)
+
+
+class _Scattered:
+    corner_hz = LogUniform(25, 500)
+    p_over_s_corner = Uniform(1, 2)
+    t_star = LogUniform(0.5, 14)
+    s_over_p_t_star = Uniform(1.3, 4)
+    coda = LogUniform(0.08, 0.55)
+    emergent = Chance(0.35)
+    direct = Uniform(0.2, 0.7)
+    soil_cycles = LogUniform(0.5, 1.5)  # in one period of the pulse
+    shortest_soil_period = 12
+    p_over_s = LogUniform(0.12, 1.4)
+    has_surface_waves = Chance(0.3)
+    surface_waves = LogUniform(0.2, 2)
+    is_turned = Chance(0.7)
+    upright = Uniform(0.3, 0.85)
+    loudness = LogUniform(2, 600)
+
+
+class _Large:
+    corner_hz = LogUniform(10, 250)
+    p_over_s_corner = Uniform(1, 1.5)
+    t_star = LogUniform(0.5, 25)
+    s_over_p_t_star = Uniform(1.3, 3)
+    coda = LogUniform(0.02, 0.35)
+    natural = LogUniform(0.003, 0.1)
+    p_over_s = LogUniform(0.06, 1.2)
+    clips = Chance(0.45)
+    rail = LogUniform(0.004, 0.6)
+    loudness = LogUniform(100, 2e5)
+    slowed = LogUniform(1, 3)
+
+
+class _Slow:
+    corner_hz = LogUniform(20, 110)
+    p_over_s_corner = Uniform(1, 1.8)
+    t_star = LogUniform(3, 20)
+    s_over_p_t_star = Uniform(1.3, 3)
+    coda = LogUniform(0.12, 0.6)
+    direct = Uniform(0.4, 1)
+    soil_cycles = LogUniform(0.6, 1.8)
+    p_over_s = LogUniform(0.15, 1)
+    upright = Uniform(0.2, 0.8)
+    loudness = LogUniform(4, 600)
 
 
 @dataclass(frozen=True)
@@ -31,114 +107,119 @@ class Recipe:
     rail: float = 1.0  # where the digitizer clips, over the largest sample
     surface_waves: float = 0.0  # over the S wave
     upright: float = 0.0  # from 0 to 1: how far slow ground turns P onto the vertical, and S off it
-    loudness: tuple[float, float] | None = None  # the range of its peak over the noise, if not the usual one
+    loudness: LogUniform | None = None  # its peak over the noise, if not the usual one
     slowed: float = 1.0  # looked at on a slower time scale, all its traveltimes are so many times shorter
 
 
 def instrument(rng: np.random.Generator, natural: float | None = None) -> np.ndarray:
     """Response (receivers, 3, frequencies) of the sensors, their coupling and the digitizer."""
-    response = instruments.geophone(natural or log_uniform(rng, 0.003, 0.015), rng.uniform(0.5, 0.8))
-    response = response * instruments.anti_alias(0.5 if rng.random() < 0.6 else rng.uniform(0.2, 0.5))
-    if rng.random() < 0.4:  # reverberation that all receivers share
-        response = response * instruments.resonance(log_uniform(rng, 0.02, 0.15), rng.uniform(1, 5), rng.uniform(1, 6))
-    ringing = rng.random((RECEIVERS, 1)) < rng.choice([0, 0.2, 1])
-    centre = log_uniform(rng, 0.04, 0.25) * rng.lognormal(0, 0.25, _CHANNELS)
-    gain = ringing * rng.uniform(0, log_uniform(rng, 0.5, 6), _CHANNELS)
-    return response * instruments.resonance(centre, rng.uniform(2, 12, _CHANNELS), gain)
+    response = instruments.geophone(natural or _NATURAL(rng), _DAMPING(rng))
+    nyquist = 0.5 if _FULL_RATE(rng) else _LOWER_NYQUIST(rng)
+    response = response * instruments.anti_alias(nyquist)
+    if _REVERBERATES(rng):
+        centre, quality, gain = _REVERBERATION
+        response = response * instruments.resonance(centre(rng), quality(rng), gain(rng))
+    rings = rng.random((RECEIVERS, 1)) < rng.choice(_RINGING_SHARES)
+    centres = _RING_CENTRE(rng) * rng.lognormal(0, _RING_SCATTER, _CHANNELS)
+    gains = rings * rng.uniform(0, _RING_GAIN(rng), _CHANNELS)
+    return response * instruments.resonance(centres, _RING_QUALITY.many(rng, _CHANNELS), gains)
 
 
 def soil(rng: np.random.Generator, centre: float) -> np.ndarray:
     """Response of a weathered layer that rings near `centre` on the horizontals, and higher on the vertical."""
-    each = centre * rng.lognormal(0, 0.35, (RECEIVERS, 1)) * rng.lognormal(0, 0.06, _CHANNELS)
-    each[:, 2] *= rng.uniform(1.2, 2.5)
-    quality = log_uniform(rng, 1, 12) * rng.lognormal(0, 0.4, _CHANNELS)
-    gain = log_uniform(rng, 0.5, 12) * rng.random(_CHANNELS)
-    return instruments.resonance(np.minimum(each, 0.2), quality, gain)
+    by_receiver = centre * rng.lognormal(0, _SOIL_SCATTER, (RECEIVERS, 1))
+    centres = by_receiver * rng.lognormal(0, _SOIL_CHANNEL_SCATTER, _CHANNELS)
+    centres[:, 2] *= _SOIL_VERTICAL(rng)
+    quality = _SOIL_QUALITY(rng) * rng.lognormal(0, _SOIL_QUALITY_SCATTER, _CHANNELS)
+    gain = _SOIL_GAIN(rng) * rng.random(_CHANNELS)
+    return instruments.resonance(np.minimum(centres, _SOIL_HIGHEST), quality, gain)
 
 
 def _period(corner_hz: float, t_star: float) -> float:
     """Roughly, of a pulse that has been attenuated, in grid samples."""
-    return float(np.hypot(RATE_HZ / corner_hz, 2.5 * t_star))
+    return float(np.hypot(RATE_HZ / corner_hz, _T_STAR_PERIODS * t_star))
 
 
-def _long_coda(rng: np.random.Generator, period: float, least: float, most: float) -> Scattering:
-    """A coda whose RMS lies between `least` and `most` of the direct wave's peak, and lasts past the S wave."""
+def _long_coda(rng: np.random.Generator, period: float, level: LogUniform) -> Scattering:
+    """A coda whose RMS is `level` times the direct wave's peak, and that lasts past the S wave."""
     # White scatterers add up over the length of a pulse, so a long pulse needs fainter ones.
-    overlap = np.sqrt(max(period / 6, 1))
+    overlap = np.sqrt(max(period / _SHORT_PULSE, 1))
     return replace(
         random_scattering(RATE_HZ, rng),
-        coda_level=log_uniform(rng, least, most) / (0.35 * overlap),
-        coda_decay_s=log_uniform(rng, 120, 1500) / RATE_HZ,
-        coda_rise_s=period * log_uniform(rng, 0.2, 3) / RATE_HZ,
+        coda_level=level(rng) / (SCATTERER_LEVEL * overlap),
+        coda_decay_s=_CODA_DECAY(rng) / RATE_HZ,
+        coda_rise_s=period * _CODA_RISE_PERIODS(rng) / RATE_HZ,
     )
 
 
 def sharp(rng: np.random.Generator) -> Recipe:
     """A small event in sound rock, as a string in a well records it."""
-    ricker = rng.random() < 0.1
-    corner = log_uniform(rng, 45, 280) if ricker else log_uniform(rng, 35, 1200)
-    t_star = log_uniform(rng, 0.25, 12)
+    ricker = _Sharp.ricker(rng)
+    p_corner_hz = _Sharp.ricker_corner_hz(rng) if ricker else _Sharp.corner_hz(rng)
+    t_star = _Sharp.t_star(rng)
     return Recipe(
-        corner_hz=(corner, corner / rng.uniform(1, 1.7)),
-        t_star=(t_star, t_star * rng.uniform(1.2, 3.5)),
+        corner_hz=(p_corner_hz, p_corner_hz / _Sharp.p_over_s_corner(rng)),
+        t_star=(t_star, t_star * _Sharp.s_over_p_t_star(rng)),
         ground=random_scattering(RATE_HZ, rng),
         response=instrument(rng),
         ricker=ricker,
-        rail=rng.uniform(0.03, 0.4) if rng.random() < 0.04 else 1.0,
+        rail=_Sharp.rail(rng) if _Sharp.clips(rng) else 1.0,
     )
 
 
 def scattered(rng: np.random.Generator) -> Recipe:
     """Broken or weathered rock: narrow-band, often emergent, with a P coda that runs into a slower S."""
-    corner, t_star = log_uniform(rng, 25, 500), log_uniform(rng, 0.5, 14)
-    period = _period(corner, t_star)
-    ground = _long_coda(rng, period, 0.08, 0.55)
-    emergent = rng.random() < 0.35
+    p_corner_hz, t_star = _Scattered.corner_hz(rng), _Scattered.t_star(rng)
+    period = _period(p_corner_hz, t_star)
+    soil_period = max(period, _Scattered.shortest_soil_period)
+    ground = _long_coda(rng, period, _Scattered.coda)
+    emergent = _Scattered.emergent(rng)
     return Recipe(
-        corner_hz=(corner, corner / rng.uniform(1, 2)),
-        t_star=(t_star, t_star * rng.uniform(1.3, 4)),
-        ground=replace(ground, direct=rng.uniform(0.2, 0.7) if emergent else 1.0),
-        response=instrument(rng) * soil(rng, log_uniform(rng, 0.5, 1.5) / max(period, 12)),
-        p_over_s=log_uniform(rng, 0.12, 1.4),
-        surface_waves=log_uniform(rng, 0.2, 2) if rng.random() < 0.3 else 0.0,
-        upright=rng.uniform(0.3, 0.85) if rng.random() < 0.7 else 0.0,
-        loudness=(2, 600),
+        corner_hz=(p_corner_hz, p_corner_hz / _Scattered.p_over_s_corner(rng)),
+        t_star=(t_star, t_star * _Scattered.s_over_p_t_star(rng)),
+        ground=replace(ground, direct=_Scattered.direct(rng) if emergent else 1.0),
+        response=instrument(rng) * soil(rng, _Scattered.soil_cycles(rng) / soil_period),
+        p_over_s=_Scattered.p_over_s(rng),
+        surface_waves=_Scattered.surface_waves(rng) if _Scattered.has_surface_waves(rng) else 0.0,
+        upright=_Scattered.upright(rng) if _Scattered.is_turned(rng) else 0.0,
+        loudness=_Scattered.loudness,
     )
 
 
 def large(rng: np.random.Generator) -> Recipe:
     """Far above the noise, with a long pulse, often clipped, and perhaps on a geophone that is too stiff for it."""
-    corner, t_star = log_uniform(rng, 10, 250), log_uniform(rng, 0.5, 25)
+    s_corner_hz, t_star = _Large.corner_hz(rng), _Large.t_star(rng)
     return Recipe(
-        corner_hz=(corner * rng.uniform(1, 1.5), corner),
-        t_star=(t_star, t_star * rng.uniform(1.3, 3)),
-        ground=_long_coda(rng, _period(corner, t_star), 0.02, 0.35),
-        response=instrument(rng, log_uniform(rng, 0.003, 0.1)),
-        p_over_s=log_uniform(rng, 0.06, 1.2),
-        rail=log_uniform(rng, 0.004, 0.6) if rng.random() < 0.45 else 1.0,
-        loudness=(100, 2e5),
-        slowed=log_uniform(rng, 1, 3),
+        corner_hz=(s_corner_hz * _Large.p_over_s_corner(rng), s_corner_hz),
+        t_star=(t_star, t_star * _Large.s_over_p_t_star(rng)),
+        ground=_long_coda(rng, _period(s_corner_hz, t_star), _Large.coda),
+        response=instrument(rng, _Large.natural(rng)),
+        p_over_s=_Large.p_over_s(rng),
+        rail=_Large.rail(rng) if _Large.clips(rng) else 1.0,
+        loudness=_Large.loudness,
+        slowed=_Large.slowed(rng),
     )
 
 
 def slow(rng: np.random.Generator) -> Recipe:
     """A local earthquake whose waves lie far below the top of the band, and whose S swells out of the P coda."""
-    corner, t_star = log_uniform(rng, 20, 110), log_uniform(rng, 3, 20)
-    period = _period(corner, t_star)
+    s_corner_hz, t_star = _Slow.corner_hz(rng), _Slow.t_star(rng)
+    period = _period(s_corner_hz, t_star)
     return Recipe(
-        corner_hz=(corner * rng.uniform(1, 1.8), corner),
-        t_star=(t_star, t_star * rng.uniform(1.3, 3)),
-        ground=replace(_long_coda(rng, period, 0.12, 0.6), direct=rng.uniform(0.4, 1)),
-        response=instrument(rng) * soil(rng, log_uniform(rng, 0.6, 1.8) / period),
-        p_over_s=log_uniform(rng, 0.15, 1),
-        upright=rng.uniform(0.2, 0.8),
-        loudness=(4, 600),
+        corner_hz=(s_corner_hz * _Slow.p_over_s_corner(rng), s_corner_hz),
+        t_star=(t_star, t_star * _Slow.s_over_p_t_star(rng)),
+        ground=replace(_long_coda(rng, period, _Slow.coda), direct=_Slow.direct(rng)),
+        response=instrument(rng) * soil(rng, _Slow.soil_cycles(rng) / period),
+        p_over_s=_Slow.p_over_s(rng),
+        upright=_Slow.upright(rng),
+        loudness=_Slow.loudness,
     )
 
 
-KINDS: dict[Callable[[np.random.Generator], Recipe], float] = {sharp: 0.52, scattered: 0.28, slow: 0.08, large: 0.12}
+_KIND: Choice[Callable[[np.random.Generator], Recipe]] = Choice({sharp: 0.52, scattered: 0.28, slow: 0.08, large: 0.12})
 
 
 def random_recipe(rng: np.random.Generator) -> Recipe:
-    """Of one of `KINDS`, each as often as it says."""
-    return list(KINDS)[rng.choice(len(KINDS), p=list(KINDS.values()))](rng)
+    """Of any kind."""
+    kind = _KIND(rng)
+    return kind(rng)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.synthetics.draws import Chance, Uniform, log_uniform
 from calibration.synthetics.instruments import turn_tools
-from calibration.synthetics.noise import log_uniform
 from edge.rows import Row
 from edge.site.array import Array
 from edge.site.band import compress
@@ -26,6 +26,11 @@ from reporting.exchange.reading import read_catalogue
 
 log = logging.getLogger("fracbox")
 MAX_EXAMPLE_BYTES = 4_000_000_000
+_LOUDEST = 6e4  # times the noise, which half precision can hold
+_NOWHERE = -1e4  # the onset of an arrival that has no pick
+_SYNTHETIC, _MORE_NOISE = Chance(0.5), Chance(0.5)
+_TURN_RAD = Uniform(0, 7)
+_LEAST_NOISE, _STAYS_ABOVE = 0.5, 4  # added noise, over the record's own; an arrival over the added noise
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ def make_example(traces: Traces, names: Sequence[str], events: Sequence[Sequence
     if not keep.any():
         return None
     first, last = np.flatnonzero(traces.present.any(axis=0))[[0, -1]]
-    scaled = np.clip(traces.filtered * traces.gain, -6e4, 6e4)[keep, :, first : last + 1]
+    scaled = np.clip(traces.filtered * traces.gain, -_LOUDEST, _LOUDEST)[keep, :, first : last + 1]
     return Example(scaled.astype(np.float16), onsets[..., keep] - first)
 
 
@@ -88,7 +93,7 @@ class LabelledWindows:
 
     def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """See `Windows`. Labelled ones are cut anew, turned, flipped, and often sunk in more noise."""
-        if rng.random() < 0.5:
+        if _SYNTHETIC(rng):
             return self._synthetic.draw(length, gather, rng)
         example = self._examples[int(rng.integers(len(self._examples)))]
         first = rng.integers(max(len(example.traces) - RECEIVERS, 0) + 1)
@@ -96,21 +101,22 @@ class LabelledWindows:
         onsets = example.onsets[..., chosen]
         starts = window_starts(filled(onsets[0]), False, length, gather, rng)
         window = cut(example.traces[chosen], starts, length).astype(np.float32)
-        labels = np.sum([bells(np.nan_to_num(onset - starts, nan=-1e4), length) for onset in onsets], axis=0)
+        labels = np.sum([bells(np.nan_to_num(onset - starts, nan=_NOWHERE), length) for onset in onsets], axis=0)
         labels *= example.real
         recorded = (window != 0).any(axis=1, keepdims=True)
-        window = turn_tools(window, np.full(len(window), rng.uniform(0, 7))) * rng.choice([-1, 1]).astype(np.float32)
-        # Never so much that a labelled arrival could vanish.
-        most = np.median((np.abs(window).max(axis=1) * labels.max(axis=1)).max(axis=1)) / 4
-        if most > 1 and rng.random() < 0.5:
-            level, at = log_uniform(rng, 0.5, most), rng.integers(NOISE_LENGTH - length)
-            window = (
-                window + level * self._noise.draw(rng)[: len(window), :, at : at + length] * recorded
-            ) / np.float32(np.hypot(1, level))
+        window = turn_tools(window, np.full(len(window), _TURN_RAD(rng)))
+        window *= rng.choice([-1, 1]).astype(np.float32)
+
+        at_arrivals = np.abs(window).max(axis=1) * labels.max(axis=1)
+        most = np.median(at_arrivals.max(axis=1)) / _STAYS_ABOVE
+        if most > 1 and _MORE_NOISE(rng):
+            level, at = log_uniform(rng, _LEAST_NOISE, most), rng.integers(NOISE_LENGTH - length)
+            noise = self._noise.draw(rng)[: len(window), :, at : at + length]
+            window = (window + level * noise * recorded) / np.float32(np.hypot(1, level))
+
+        labels = labels / np.maximum(labels.sum(axis=1, keepdims=True), 1) * recorded
         spare = ((0, RECEIVERS - len(window)), (0, 0), (0, 0))
-        return np.pad(compress(window), spare), np.pad(
-            labels / np.maximum(labels.sum(axis=1, keepdims=True), 1) * recorded, spare
-        )
+        return np.pad(compress(window), spare), np.pad(labels, spare)
 
 
 def _as_record(example: Example) -> Record | None:

@@ -13,6 +13,10 @@ from torch import nn
 
 CHECKPOINT_EVERY_S = 60.0
 _TRIALS = 12  # on held-out data, evenly spread over a run
+_SMALLEST_MATRIX = 16  # rows and columns; smaller ones go to AdamW
+_MUON_DECAY, _ADAM_DECAY, _ADAM_BETAS = 0.02, 0.003, (0.9, 0.99)
+_WARM_UP_STEPS, _COOLING_SHARE, _LAST_RATE = 60, 0.7, 0.01  # the rate rises, holds, and falls to this share of itself
+_LOSS_MEMORY = 200  # steps
 Loss = Callable[[np.random.Generator], torch.Tensor]
 
 
@@ -32,13 +36,13 @@ class _Optimiser:
 
     def __init__(self, network: nn.Module) -> None:
         weights = list(network.parameters())
-        self._matrices = [p for p in weights if p.ndim >= 2 and min(len(p), p[0].numel()) >= 16]
+        self._matrices = [p for p in weights if p.ndim >= 2 and min(len(p), p[0].numel()) >= _SMALLEST_MATRIX]
         # Muon takes only matrices, so it is handed flat views of the convolution kernels.
         self._flat = [p.detach().view(len(p), -1) for p in self._matrices]
         others = [p for p in weights if not any(p is m for m in self._matrices)]
         self.parts = (
-            torch.optim.Muon(self._flat, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
-            torch.optim.AdamW(others, weight_decay=0.003, betas=(0.9, 0.99)),
+            torch.optim.Muon(self._flat, weight_decay=_MUON_DECAY, adjust_lr_fn="match_rms_adamw"),
+            torch.optim.AdamW(others, weight_decay=_ADAM_DECAY, betas=_ADAM_BETAS),
         )
 
     def step(self, rate: float) -> None:
@@ -68,8 +72,16 @@ def fit(
 ) -> Progress:
     """Train until `minutes` are spent in all, going on from `checkpoint` if it exists.
 
-    With `held_out`, which gives the loss on data that is not trained on, the weights that do best there are kept.
-    The minutes pass on `clock`, which gives seconds.
+    Args:
+        network: is trained in place, and left on the CPU.
+        loss_of: draws a batch and gives its loss.
+        minutes: the whole budget.
+        checkpoint: is written every minute and at the end.
+        seed: of the batches and of dropout.
+        rate: the highest learning rate.
+        report: hears of every step.
+        held_out: gives the loss on data that is not trained on; the weights that do best there are kept.
+        clock: gives the seconds in which the minutes pass.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     torch.set_flush_denormal(True)
@@ -110,9 +122,11 @@ def fit(
             loss = loss_of(rng)
         loss.backward()
         if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            optimiser.step(rate * min((progress.steps + 1) / 60, 1.0, (1 - done) / 0.7 + 0.01))
+            warming = (progress.steps + 1) / _WARM_UP_STEPS
+            cooling = (1 - done) / _COOLING_SHARE + _LAST_RATE
+            optimiser.step(rate * min(warming, 1.0, cooling))
             progress.steps += 1
-            progress.loss += (loss.item() - progress.loss) / min(progress.steps, 200)
+            progress.loss += (loss.item() - progress.loss) / min(progress.steps, _LOSS_MEMORY)
         progress.seconds = clock() - began
         progress.core_seconds = time.process_time() - core_began
         if held_out and int(trials * progress.seconds / (60 * minutes)) > int(trials * done):

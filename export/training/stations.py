@@ -10,16 +10,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, signal
 
+from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.instruments import turn_tools
-from calibration.synthetics.noise import log_uniform
 from calibration.synthetics.wavetrains import LENGTH
 from edge.site import band
 from edge.site.velocity import P, S
 from edge.stages.conditioning.traces import cut
 from export.training.kinds import RECEIVERS, soil
-from export.training.stock import NOISE_LENGTH, Signal, band_pass, label_blur
+from export.training.stock import NOISE_LENGTH, Signal, at_unit_level, band_pass, label_blur
 
-_STRETCH = (0.55, 4.5)
+_STRETCH, _OWN_STRETCH = LogUniform(0.55, 4.5), Uniform(0.8, 1.25)  # of a gather, and of each record in it
+_NOISE_STRETCH = LogUniform(0.8, 3)
+_SHORTEST_LAG = 25  # network samples from P to S
+_ON_SOIL, _SOIL_CENTRE = Chance(0.5), LogUniform(0.02, 0.12)
+_CHANNEL_SCATTER, _RECEIVER_SCATTER = 0.2, 0.5  # of the gains
+_LOUDNESS = LogUniform(4, 1500)
+_FIRST_CYCLES = 40  # network samples after an onset
+_LEAST_S_BLUR = 1.3  # analysts are less sure of an S wave than a simulation is
+_QUIET, _FAINTEST = 8, 1e-9  # times the noise
 _LEAD = 32  # network samples ahead of P
 _FADE = (8, 3)  # the record's own noise comes in between so many samples ahead of P
 _SETTLED = 200  # network samples at a record's start that are left to the filters
@@ -48,46 +56,64 @@ def _stretched(record: Record, stretch: float) -> tuple[np.ndarray, np.ndarray]:
     part = cut(record.traces[None], np.array([first]), taken)[0].astype(np.float32)
     time = np.arange(taken) + first
     end = min(taken + first, record.traces.shape[-1])
-    part *= np.interp(time, record.onset[P] - _FADE, [0, 1]) * np.interp(
-        time, [(end + record.onset[S]) / 2, end], [1, 0]
-    )
+    fade_in = np.interp(time, record.onset[P] - _FADE, [0, 1])
+    fade_out = np.interp(time, [(end + record.onset[S]) / 2, end], [1, 0])
+    part *= fade_in * fade_out
     return signal.resample(part, _LENGTH, axis=-1), (record.onset - first) * stretch
 
 
-def make_real_event(rng: np.random.Generator, records: Sequence[Record]) -> Signal:
-    """A gather of records that are stretched to about the same S minus P."""
+def _gather(records: Sequence[Record], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Traces (receivers, 3, _LENGTH) that are stretched to about the same S minus P, and their onsets."""
     lags = np.array([record.lag for record in records])
-    wanted = np.clip(rng.choice(lags) * log_uniform(rng, *_STRETCH), 25, LENGTH / 2)
+    wanted = np.clip(rng.choice(lags) * _STRETCH(rng), _SHORTEST_LAG, LENGTH / 2)
     stretches = wanted / lags
-    fitting = np.flatnonzero((stretches > _STRETCH[0]) & (stretches < _STRETCH[1]))
-    chosen = rng.choice(fitting if len(fitting) else len(lags), RECEIVERS)
-    parts = [_stretched(records[i], np.clip(stretches[i] * rng.uniform(0.8, 1.25), *_STRETCH)) for i in chosen]
-    traces, onset = np.stack([part[0] for part in parts]), np.stack([part[1] for part in parts], axis=1)
-    if rng.random() < 0.5:
-        ringing = fft.irfft(soil(rng, log_uniform(rng, 0.02, 0.12)))[..., : LENGTH // 4]
+    fitting = np.flatnonzero((stretches > _STRETCH.low) & (stretches < _STRETCH.high))
+    traces, onsets = [], []
+    for chosen in rng.choice(fitting if len(fitting) else len(lags), RECEIVERS):
+        stretch = np.clip(stretches[chosen] * _OWN_STRETCH(rng), _STRETCH.low, _STRETCH.high)
+        its_traces, its_onsets = _stretched(records[chosen], stretch)
+        traces.append(its_traces)
+        onsets.append(its_onsets)
+    return np.stack(traces), np.stack(onsets, axis=1)
+
+
+def make_real_event(rng: np.random.Generator, records: Sequence[Record]) -> Signal:
+    """A gather of records, each with a soil, an azimuth and gains of its own."""
+    traces, onset = _gather(records, rng)
+    if _ON_SOIL(rng):
+        ringing = fft.irfft(soil(rng, _SOIL_CENTRE(rng)))[..., : LENGTH // 4]
         traces = signal.fftconvolve(traces, ringing, axes=-1)[..., :_LENGTH]
     traces = turn_tools(band_pass(traces, rng), rng.uniform(0, 2 * np.pi, RECEIVERS))
-    traces *= (rng.choice([-1, 1], (RECEIVERS, 3, 1)) * rng.lognormal(0, 0.2, (RECEIVERS, 3, 1))).astype(np.float32)
-    after = np.stack([cut(traces, at.astype(int), 40) for at in onset])
-    peak = np.abs(after).max(axis=-1)
-    gain = (rng.lognormal(0, 0.5, RECEIVERS) / (peak.max(axis=(0, 2)) + 1e-9)).astype(np.float32)[:, None]
-    # Analysts are less sure of an S wave than a simulation is.
-    blur = label_blur(after[P] * gain[..., None]), max(label_blur(after[S] * gain[..., None]), 1.3)
-    start = np.zeros((1, RECEIVERS), int)
-    return Signal(start, (traces * gain[..., None])[None], onset, peak * gain, True, blur, (4, 1500))
+    polarity = rng.choice([-1, 1], (RECEIVERS, 3, 1))
+    traces *= (polarity * rng.lognormal(0, _CHANNEL_SCATTER, polarity.shape)).astype(np.float32)
+
+    first_cycles = np.stack([cut(traces, at.astype(int), _FIRST_CYCLES) for at in onset])
+    peak = np.abs(first_cycles).max(axis=-1)
+    level = rng.lognormal(0, _RECEIVER_SCATTER, RECEIVERS)
+    gain = (level / (peak.max(axis=(0, 2)) + _FAINTEST)).astype(np.float32)[:, None]
+    first_cycles = first_cycles * gain[..., None]
+    return Signal(
+        start=np.zeros((1, RECEIVERS), int),
+        traces=(traces * gain[..., None])[None],
+        onset=onset,
+        peak=peak * gain,
+        scattered=True,
+        blur=(label_blur(first_cycles[P]), max(label_blur(first_cycles[S]), _LEAST_S_BLUR)),
+        loudness=_LOUDNESS,
+    )
 
 
 def quiet_parts(records: Sequence[Record]) -> list[np.ndarray]:
     """The noise (3, samples) ahead of each record's P, where it is long enough and holds nothing like an event."""
     ahead = (record.traces[:, _SETTLED : max(round(record.onset[P]) - _LEAD, 0)] for record in records)
-    return [part.astype(np.float32) for part in ahead if part.shape[-1] >= _LEAST_NOISE and np.abs(part).max() < 8]
+    return [part.astype(np.float32) for part in ahead if part.shape[-1] >= _LEAST_NOISE and np.abs(part).max() < _QUIET]
 
 
 def make_real_noise(rng: np.random.Generator, quiet: Sequence[np.ndarray]) -> np.ndarray:
     """Background (receivers, 3, NOISE_LENGTH) at unit level, from `quiet_parts`."""
-    taken = fft.next_fast_len(round(NOISE_LENGTH / log_uniform(rng, 0.8, 3)))
+    taken = fft.next_fast_len(round(NOISE_LENGTH / _NOISE_STRETCH(rng)))
     chosen = [quiet[i] for i in rng.integers(len(quiet), size=RECEIVERS)]
     mirrored = np.stack([np.pad(part, ((0, 0), (0, taken)), "reflect")[:, -taken:] for part in chosen])
     traces = signal.resample(mirrored, NOISE_LENGTH, axis=-1).astype(np.float32)
     traces = np.where(traces.any(axis=-1, keepdims=True), traces, traces[:, 2:, ::-1])  # stations with only a vertical
-    return traces / (1.25 * np.abs(traces).mean(axis=-1, keepdims=True) + 1e-9)
+    return at_unit_level(traces)

@@ -14,10 +14,13 @@ from scipy import fft, signal
 from scipy.spatial.transform import Rotation
 
 from calibration.synthetics import instruments, noise
-from calibration.synthetics.noise import log_uniform
-from calibration.synthetics.rays import random_mechanism, trace_rays
+from calibration.synthetics.decoys import DECOYS, decoy
+from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
+from calibration.synthetics.recordings import UNIT_MOMENT_N_M
 from calibration.synthetics.wavetrains import LEAD, LENGTH, Source, frequencies, wave_trains
 from calibration.synthetics.worlds import random_world, site_world
+from edge.numerics import TINY
 from edge.site import band
 from edge.site.site import Site
 from edge.site.velocity import P, S
@@ -26,6 +29,34 @@ from export.training.kinds import RATE_HZ, RECEIVERS, Recipe, random_recipe
 NOISE_LENGTH = 4096
 _LONGEST_T_STAR = 60  # grid samples
 _SHARP_PERIOD = 14  # network samples; the onset of a slower wave is less certain, in proportion
+_MOST_BLUR = 2.5
+_BAND_RATIOS = (6, 9, 12, 12, 16, 20, 35)  # of a site's two corners
+_CLEAR_OF_DENORMALS = np.float32(1e-12)  # they are very slow, and decaying tails would reach them
+_RMS_OVER_MEAN = 1.25  # of the size of Gaussian noise
+
+# Surface waves
+_SWELL_PEAK, _SURFACE_CENTRE = Uniform(120, 600), LogUniform(0.008, 0.04)  # grid samples after S; cycles per sample
+_SURFACE_WIDTH = 0.35  # over that centre
+
+# An event
+_AT_SITE = Chance(0.5)
+_STATIC_S, _STATIC_BY_PHASE = LogUniform(1e-4, 8e-4), np.array([[1], [1.7]])
+_S_TURNED = 0.8  # off the vertical, over how far P is turned onto it
+_TOOLS_ASKEW, _ASKEW_RAD = Chance(0.06), 1.5  # tools that lie on their sides, or are miswired, put S on the vertical
+_EARLY = 100  # grid samples after an onset, in which the phases are compared
+_P_OVER_S_FACTOR, _LEAST_P_OVER_S, _MOST_P_OVER_S = LogUniform(0.5, 3), LogUniform(0.05, 0.3), 8
+_UNORIENTED = {True: Chance(0.15), False: Chance(0.5)}  # by whether the receivers are scattered
+_GAIN_SCATTER = {True: 0.5, False: 0.2}
+_FIRST_CYCLES, _PEAK_WITHIN = 50, 20  # network samples after an onset; the second for a sharp wave
+
+# Decoys and noise
+_DECOY = Choice(dict(zip(DECOYS, (0.3, 0.15, 0.15, 0.25, 0.15), strict=True)))
+_TUBE_DELAY = LogUniform(10, 60)  # grid samples from one receiver to the next
+_DECOY_TAIL, _NOISE_LEAD = 128, 512  # grid samples that are left to the filters
+_RECORDED = Chance(0.5)
+_COMPOSITE, _MAINS = Chance(0.12), LogUniform(0.012, 0.08)
+_PUMPS, _PUMP_LEVEL = Chance(0.12), LogUniform(0.2, 1.5)
+_TRAFFIC, _TRAFFIC_LEVEL = Chance(0.12), LogUniform(1, 8)
 Part = TypeVar("Part")
 
 
@@ -39,7 +70,7 @@ class Signal:
     peak: np.ndarray | None = None  # (2, receivers, 3), just after each onset
     scattered: bool = False
     blur: tuple[float, float] = (1.0, 1.0)  # how much wider than usual the labels of P and S are
-    loudness: tuple[float, float] | None = None  # the range of its peak over the noise, if not the usual one
+    loudness: LogUniform | None = None  # its peak over the noise, if not the usual one
 
 
 class Shelf(Generic[Part]):
@@ -66,71 +97,93 @@ def _bandpass(ratio: int) -> np.ndarray:
 
 def band_pass(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """From the grid to the networks' rate, with a low corner such as a site might have."""
-    # The constant keeps decaying tails clear of denormal numbers, which are very slow.
-    filtered = signal.sosfilt(_bandpass(int(rng.choice([6, 9, 12, 12, 16, 20, 35]))), traces + np.float32(1e-12))
+    sections = _bandpass(int(rng.choice(_BAND_RATIOS)))
+    filtered = signal.sosfilt(sections, traces + _CLEAR_OF_DENORMALS)
     return np.ascontiguousarray(filtered[..., band.LOWPASS_DELAY :: band.DECIMATION], np.float32)
 
 
 def label_blur(after_onset: np.ndarray) -> float:
     """How much wider than usual the label of a wave is, from its first cycles (..., samples)."""
     turn = np.sqrt(np.square(np.diff(after_onset)).sum() / np.square(after_onset).sum())  # radians per sample
-    return float(np.clip(2 * np.pi / turn / _SHARP_PERIOD, 1, 2.5))
+    period = 2 * np.pi / turn
+    return float(np.clip(period / _SHARP_PERIOD, 1, _MOST_BLUR))
+
+
+def at_unit_level(traces: np.ndarray) -> np.ndarray:
+    """Noise (..., samples) with each channel at the level that the box would measure as one."""
+    level = _RMS_OVER_MEAN * np.abs(traces).mean(axis=-1, keepdims=True)
+    return traces / (level + TINY)
 
 
 def _surface_waves(s_spectra: np.ndarray, level: float, rng: np.random.Generator) -> np.ndarray:
     """Spectra (receivers, 3, frequencies) of a slow train that swells up behind the S wave, with no onset."""
-    lapse = np.maximum(np.arange(LENGTH) - LEAD, 0) / rng.uniform(120, 600, (RECEIVERS, 1, 1))
-    swell = (lapse * np.exp(1 - lapse)) ** 3 * np.hanning(2 * LENGTH)[LENGTH:]
-    centre = log_uniform(rng, 0.008, 0.04)
-    narrow = np.exp(-np.square((frequencies() - centre) / (0.35 * centre)))
-    waves = fft.irfft(fft.rfft(rng.standard_normal((RECEIVERS, 3, LENGTH))) * narrow) * swell
+    lapse = np.maximum(np.arange(LENGTH) - LEAD, 0) / _SWELL_PEAK.many(rng, (RECEIVERS, 1, 1))
+    fade = np.hanning(2 * LENGTH)[LENGTH:]
+    swell = (lapse * np.exp(1 - lapse)) ** 3 * fade
+    centre = _SURFACE_CENTRE(rng)
+    narrow = np.exp(-np.square((frequencies() - centre) / (_SURFACE_WIDTH * centre)))
+    white = fft.rfft(rng.standard_normal((RECEIVERS, 3, LENGTH)))
+    waves = fft.irfft(white * narrow) * swell
     s_peak = np.abs(fft.irfft(s_spectra)).max(axis=(1, 2), keepdims=True)
-    return fft.rfft(waves * level * s_peak / np.abs(waves).max(axis=(1, 2), keepdims=True)).astype(np.complex64)
+    own_peak = np.abs(waves).max(axis=(1, 2), keepdims=True)
+    return fft.rfft(waves * level * s_peak / own_peak).astype(np.complex64)
 
 
 def _recorded(spectra: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     """From the trains' spectra to the tools' traces (2, receivers, 3, samples) on the grid."""
     spectra[P, :, :2] *= 1 - recipe.upright
-    spectra[S, :, 2] *= 1 - 0.8 * recipe.upright
+    spectra[S, :, 2] *= 1 - _S_TURNED * recipe.upright
     spectra = spectra * recipe.response
     if recipe.surface_waves:
         spectra[S] += _surface_waves(spectra[S], recipe.surface_waves, rng)
     traces = fft.irfft(spectra)
-    if rng.random() < 0.06:  # tools that lie on their sides, or are miswired, put S on the vertical
-        traces = Rotation.from_rotvec(rng.normal(0, 1.5, (RECEIVERS, 3))).as_matrix().astype(np.float32) @ traces
+    if _TOOLS_ASKEW(rng):
+        askew = Rotation.from_rotvec(rng.normal(0, _ASKEW_RAD, (RECEIVERS, 3)))
+        traces = askew.as_matrix().astype(np.float32) @ traces
     return traces
 
 
 def _balanced(traces: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     """Attenuation and radiation can bury either phase; the ratio of their peaks is kept within what is recorded."""
-    early = band_pass(traces[..., : LEAD + 100], rng)
+    early = band_pass(traces[..., : LEAD + _EARLY], rng)
     typical = np.median(np.abs(early).max(axis=(-2, -1)), axis=1)
-    natural = np.clip(typical[P] / typical[S] * log_uniform(rng, 0.5, 3), log_uniform(rng, 0.05, 0.3), 8)
+    radiated = typical[P] / typical[S] * _P_OVER_S_FACTOR(rng)
+    natural = np.clip(radiated, _LEAST_P_OVER_S(rng), _MOST_P_OVER_S)
     scale = np.array([recipe.p_over_s or natural, 1]) / typical
     return traces * scale.astype(np.float32)[:, None, None, None]
 
 
+def _roughened(rays: Rays, slowed: float, recipe: Recipe, rng: np.random.Generator) -> Rays:
+    """With statics and the recipe's attenuation, on a time scale that is `slowed`."""
+    time_s = rays.time_s / slowed
+    statics_s = rng.normal(0, _STATIC_S(rng), RECEIVERS) * _STATIC_BY_PHASE
+    t_star = np.array(recipe.t_star)[:, None] * time_s / time_s.mean(axis=1, keepdims=True)
+    return replace(rays, time_s=np.abs(time_s + statics_s), t_star_s=np.minimum(t_star, _LONGEST_T_STAR) / RATE_HZ)
+
+
 def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
-    """One event of a random kind in a new world, or half the time at `site`."""
-    at_site = site is not None and rng.random() < 0.5
+    """One event in a random world, or half the time at `site`."""
+    at_site = site is not None and _AT_SITE(rng)
     world = site_world(site, RECEIVERS, rng) if site and at_site else random_world(RECEIVERS, rng)
     recipe = random_recipe(rng)
     rays = trace_rays(world.model, world.source_m, world.receivers_m)
-    time_s = rays.time_s / (1 if at_site else recipe.slowed)
-    statics_s = rng.normal(0, log_uniform(rng, 1e-4, 8e-4), RECEIVERS) * [[1], [1.7]]
-    t_star = np.array(recipe.t_star)[:, None] * time_s / time_s.mean(axis=1, keepdims=True)
-    rays = replace(rays, time_s=np.abs(time_s + statics_s), t_star_s=np.minimum(t_star, _LONGEST_T_STAR) / RATE_HZ)
-    source = Source(1e12 * random_mechanism(rng), recipe.corner_hz, recipe.ricker)
+    rays = _roughened(rays, 1 if at_site else recipe.slowed, recipe, rng)
+    source = Source(UNIT_MOMENT_N_M * random_mechanism(rng), recipe.corner_hz, recipe.ricker)
     trains = wave_trains(rays, source, recipe.ground, RATE_HZ, rng)
+
+    # Through the tools, the digitizer and the box's filters.
     traces = _balanced(_recorded(trains.spectra, recipe, rng), recipe, rng)
     rail = recipe.rail * np.abs(traces).max()
     traces = band_pass(np.clip(traces, -rail, rail), rng)
-    if rng.random() < (0.15 if world.scattered else 0.5):
+    if _UNORIENTED[world.scattered](rng):
         traces = instruments.turn_tools(traces, rng.uniform(0, 2 * np.pi, RECEIVERS))
-    traces *= rng.lognormal(0, 0.5 if world.scattered else 0.2, (RECEIVERS, 1, 1)).astype(np.float32)
-    first = LEAD // band.DECIMATION
-    blur = label_blur(traces[P, ..., first : first + 50]), label_blur(traces[S, ..., first : first + 50])
-    peak = np.abs(traces[..., first : first + round(20 * max(blur))]).max(axis=-1)
+    traces *= rng.lognormal(0, _GAIN_SCATTER[world.scattered], (RECEIVERS, 1, 1)).astype(np.float32)
+
+    # What the labels need.
+    after_onset = traces[..., LEAD // band.DECIMATION :]
+    first_cycles = after_onset[..., :_FIRST_CYCLES]
+    blur = label_blur(first_cycles[P]), label_blur(first_cycles[S])
+    peak = np.abs(after_onset[..., : round(_PEAK_WITHIN * max(blur))]).max(axis=-1)
     typical = np.median(peak.max(axis=-1), axis=1).max()
     start, odd = np.divmod(trains.start, band.DECIMATION)
     onset = (rays.time_s * RATE_HZ - odd) / band.DECIMATION
@@ -139,25 +192,25 @@ def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
 
 def make_decoy(rng: np.random.Generator) -> Signal:
     """One disturbance that is no event."""
-    tube_delay = np.arange(RECEIVERS) * log_uniform(rng, 10, 60)
-    start, traces = noise.decoy(str(rng.choice(noise.DECOYS, p=[0.3, 0.15, 0.15, 0.25, 0.15])), tube_delay, rng)
-    traces = band_pass(np.pad(traces, ((0, 0), (0, 0), (0, 128))), rng)
+    tube_delay = np.arange(RECEIVERS) * _TUBE_DELAY(rng)
+    start, traces = decoy(_DECOY(rng), tube_delay, rng)
+    traces = band_pass(np.pad(traces, ((0, 0), (0, 0), (0, _DECOY_TAIL))), rng)
     return Signal(start[None] // band.DECIMATION, traces[None] / np.abs(traces).max())
 
 
 def make_noise(rng: np.random.Generator, recorded: np.ndarray | None = None) -> np.ndarray:
-    """Background (receivers, 3, NOISE_LENGTH) with every channel at unit level."""
-    if recorded is not None and rng.random() < 0.5:
-        time = (rng.integers(recorded.shape[-1]) + np.arange(NOISE_LENGTH)) % recorded.shape[-1]
+    """Background (receivers, 3, NOISE_LENGTH) with every channel at unit level; half the time from `recorded`."""
+    if recorded is not None and _RECORDED(rng):
+        held = recorded.shape[-1]
+        time = (rng.integers(held) + np.arange(NOISE_LENGTH)) % held
         return recorded[..., time][rng.integers(len(recorded), size=RECEIVERS)]
-    samples = band.DECIMATION * NOISE_LENGTH + 512
-    if rng.random() < 0.12:
-        traces = noise.composite(RECEIVERS, samples, log_uniform(rng, 0.012, 0.08), rng)
+    samples = band.DECIMATION * NOISE_LENGTH + _NOISE_LEAD
+    if _COMPOSITE(rng):
+        traces = noise.composite(RECEIVERS, samples, _MAINS(rng), rng)
     else:
         traces = noise.background(RECEIVERS, samples, rng)
-    if rng.random() < 0.12:
-        traces += log_uniform(rng, 0.2, 1.5) * traces.std() * noise.strokes(RECEIVERS, samples, rng)
-    if rng.random() < 0.12:
-        traces += log_uniform(rng, 1, 8) * traces.std() * noise.traffic(RECEIVERS, samples, rng)
-    traces = band_pass(traces, rng)[..., -NOISE_LENGTH:]
-    return traces / (1.25 * np.abs(traces).mean(axis=-1, keepdims=True))
+    if _PUMPS(rng):
+        traces += _PUMP_LEVEL(rng) * traces.std() * noise.strokes(RECEIVERS, samples, rng)
+    if _TRAFFIC(rng):
+        traces += _TRAFFIC_LEVEL(rng) * traces.std() * noise.traffic(RECEIVERS, samples, rng)
+    return at_unit_level(band_pass(traces, rng)[..., -NOISE_LENGTH:])

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
-from calibration.synthetics.noise import DECOYS
 from edge.inference.backend import Graph
 from edge.rows import covariance, event_row, motion_row
 from edge.service.light.rules import alert

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calibration.synthetics.noise import DECOYS
+from calibration.synthetics.decoys import DECOYS
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import Comparison
 from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site

@@ -11,10 +11,14 @@ from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.service.store.csv_files import write_catalogue
 from edge.site.array import Array
+from edge.stages.conditioning.excerpt import condition
+from edge.stages.picking.ensemble import Ensemble
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import write_manifest
 from export.training.labelled import LabelledWindows, collect, recorded_examples
 from export.training.loop import fit
+from export.training.pickers import train_picker
+from export.training.request import Request
 from export.training.seisbench_format import seisbench_examples
 from export.training.stations import Record, make_real_event
 from export.training.windows import SyntheticWindows
@@ -22,6 +26,8 @@ from firmware_bridge.errors import ModelError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import fracbox
+from tests.support.half import assert_tensorrt_accepts
+from tests.support.scenes import simulate, small_site
 
 
 @pytest.fixture
@@ -135,6 +141,24 @@ def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, netwo
     assert (
         "checkpoints are of a run" in fracbox("train", network, "--out", tmp_path / "new", "--seed", 6, status=2).stderr
     )
+
+
+def test_pickers_of_the_published_size_are_trained_and_run(tmp_path):
+    bundle, windows = open_bundle(), SyntheticWindows()
+    for name in ("seisformer", "mdnet"):
+        request = Request(name, tmp_path, 0.01, 0, bundle, False, "test", published=True)
+        bundle = train_picker(request, windows, lambda *_: None)
+    scanner, member = bundle.network("seisformer"), bundle.network("mdnet-2")
+    assert (scanner.settings["layers"], scanner.settings["components"], member.settings["channels"][-1]) == (8, 1, 128)
+    assert len(scanner.training) == 1  # it did not go on from the small one
+
+    pickers = load_pickers(bundle, "cpu")
+    assert pickers.scanner.run({"traces": np.zeros((5, 3, 1024), np.float32)}).shape == (5, 2, 1024)
+    assert_tensorrt_accepts(tmp_path / scanner.half_graph)
+    traces = condition(list(simulate([], 2).frames()), Array.of_site(small_site()))
+    ensemble = Ensemble(pickers, traces, np.repeat([[600.0], [1400.0]], 8, axis=1))
+    ensemble.run(2)
+    assert ensemble.mean().shape == (2, 8, 1200)
 
 
 def test_the_error_model_is_fitted_and_stored(tmp_path):
