@@ -48,7 +48,7 @@ class Contents:
     rates_hz: dict[Channel, float]
     start_ns: int
     end_ns: int
-    frames: Callable[[], Iterator[Frame]]  # in order of their start
+    frames: Callable[[], Iterator[Frame]]  # a generator function, which may be called often; in order of their start
     warnings: tuple[str, ...] = ()
     positions_m: dict[str, Position] = field(default_factory=dict)  # by station, where the headers give them
     dated: bool = True
@@ -79,7 +79,10 @@ def scaled(frame: Frame, factor: float) -> Frame:
 
 
 def contents_of(frames: Callable[[], Iterator[Frame]], path: Path) -> Contents:
-    """By reading it all once. Raises NoWaveformsError."""
+    """A file's channels and span, found by reading all its frames once. Raises NoWaveformsError if there are none.
+
+    Each call of `frames` must begin anew. Rates are not checked here, so the format must check them.
+    """
     rates, first, last = {}, 2**63, -(2**63)
     for frame in frames():
         rates[frame.channel] = frame.rate_hz

@@ -17,7 +17,7 @@ from firmware_bridge.frames import NUMBERED, Channel, natural_order
 
 log = logging.getLogger("fracbox")
 _FORMATS = (miniseed, seg2, sac, gcf, segy)  # each has `recognises` and `read`; the surest signs first
-_TABLES = (".csv", ".toml", ".xlsx")  # which often lie beside a recording
+_TABLES = (".csv", ".toml", ".xlsx")  # which often lie beside a recording, so a folder's are never opened
 _MOST_NAMED = 5
 _SAME_GAIN = 1.2  # scale factors within this of each other are the calibrations of channels
 NO_RECORDINGS, NO_WAVEFORMS, DAMAGED = "no recordings", "logs or health channels", "damaged"

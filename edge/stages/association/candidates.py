@@ -38,7 +38,11 @@ class Associator(ABC):
 
     @abstractmethod
     def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
-        """The best candidate in `evidence` (receivers, 2, samples) that ends after `since` and scores `least`."""
+        """The best candidate in `evidence` (receivers, 2, samples) that scores at least `least`, if there is one.
+
+        Events that end before the position `since` have been offered already. An associator may skip them to save
+        time, but need not: it is the caller that takes used arrivals out of the evidence.
+        """
 
     def __deepcopy__(self, memo: object) -> "Associator":
         return self
@@ -59,7 +63,8 @@ def chance_level(evidence: np.ndarray, associator: Associator) -> float:
     """The score that unrelated arrivals, as frequent as these, would hardly ever reach by lining up.
 
     It is Chernoff's bound on a sum of independent traces: P(sum > a) <= exp(-t a) times the product of each trace's
-    mean of exp(t x), for any t. On a quiet string it is low; where every station crackles, it rises.
+    mean of exp(t x), for any t > 0. The number of trials times that bound is set to exp(`_BOUND_SLACK`), and the lowest
+    a of a few t is returned. On a quiet string it is low; where every station crackles, it rises.
 
     Args:
         evidence: of shape (receivers, 2, samples).

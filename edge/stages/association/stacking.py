@@ -17,7 +17,7 @@ from edge.stages.association.candidates import Associator, Candidate
 _BUDGET = 300.0  # coarse nodes stacked per network sample
 _MOST_LOOKUPS = 1.5e6  # nodes times receivers, when the coarse grid is chosen
 _BEAM = 24  # cells that are followed down to the finest level
-_SHORTEST_LAG = 14  # an S this soon after its P is the same peak, and does not count twice
+_SHORTEST_LAG = 14  # an S this soon after its P is the same peak, so that P is left out of the sum
 _LEVELS = 48  # whole numbers for one unit of evidence, in the coarse stack
 _SHIFTS = np.linspace(-1, 1, 7)  # of the origin time that are tried in a cell, over how far it may be off
 _SHARP_SHARE = 0.15  # of the evidence as it is, beside the pooled, so that the middle of a peak wins
@@ -53,7 +53,9 @@ class _Nodes(NamedTuple):
 
 
 class GridAssociator(Associator):
-    """Times are taken from an event's mean arrival, which changes least from node to node.
+    """Finds the source and the time whose predicted arrivals gather most evidence.
+
+    Times are taken from an event's mean arrival, which changes least from node to node.
 
     Args:
         tables: the traveltimes.
@@ -75,6 +77,7 @@ class GridAssociator(Associator):
             self._blurs.append(self._blurs[-1] / 2)
 
         coarse_blur = self._blurs[0]
+        # Refining tells (blur / slack) cubed sources apart in each cell, with a peak's width added to both.
         sharpening = np.sqrt((coarse_blur.mean() + _PEAK_WIDTH) / (slack.mean() + _PEAK_WIDTH))
         distinct_sources = len(self._nodes) * max(sharpening, 1) ** 6
         self.log_trials = float(np.log(distinct_sources * _TIMES_TRIED))
@@ -96,6 +99,7 @@ class GridAssociator(Associator):
         return max(_LEAST_STEP, round(self._blur(size_m).mean()))
 
     def _finest_affordable(self) -> _Nodes:
+        """The coarse grid, refined until its blur is small enough or a finer one would cost too much."""
         sides_m = np.ptp(self._reach, axis=0)
         spacing_m = float(sides_m.max()) / _FIRST_CELLS
         nodes = self._distinct_nodes(spacing_m)

@@ -9,7 +9,7 @@ from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around, weigh
 from edge.stages.association.naming import named_by_polarization, vertical_share
 
-_MOVEOUT = 400  # network samples by which a wave may lead or trail the others, at most
+_MOVEOUT = 400  # network samples by which a wave is expected to lead or trail the others; it only sizes `span`
 _LONGEST_LAG, _SHORTEST_LAG = 1200, 12  # S minus P
 _SLOPE_COST = 0.008  # evidence per sample of moveout between neighbours
 _JUMP_COST, _FAR_COST = 0.3, 0.002  # or, where that is less: so much for any jump, and so much per sample of it

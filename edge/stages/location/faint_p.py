@@ -79,7 +79,8 @@ class FaintP:
     def __call__(self, rays: Rays, origin_s: np.ndarray, blur_m: float) -> np.ndarray:
         """Minus the log likelihood ratio of a P wave at each point's arrivals, against noise alone.
 
-        This is the energy detector for a Gaussian signal in Gaussian noise, averaged over a few strengths.
+        This is the energy detector for a Gaussian signal in Gaussian noise, averaged over a few strengths. For a
+        strength s, a sample x in units of the noise adds (x² s / (1 + s) - ln(1 + s)) / 2 to the log ratio.
         """
         lag_per_m = np.diff(self._locator.slowness_s_m)[0]
         width = _PULSE + round(_BLUR_WIDTH * blur_m * lag_per_m * self._rate_hz)

@@ -33,11 +33,10 @@ _NEAR_ERRORS, _NEAR_WAVELENGTHS = 5.0, 2.0
 _SPILLED = 0.002  # of the posterior; with more at the rim of those surroundings, the whole volume is searched
 _GLANCE = 2.0  # times as coarse, for a search that only asks whether the source could lie outside
 _REGION_RESOLUTION = 0.002  # of the region's reach
-_TIME_BLUR = (
-    0.6  # of the time that a wave takes to cross a cell's blur; the rest is shared, and goes into the origin time
-)
+# Of the time that a wave takes to cross a cell's blur; the rest is shared, and goes into the origin time.
+_TIME_BLUR = 0.6
 _USUAL_EXCESS = 1.5  # by which a likely point's misfit may exceed the posterior's mean: a half for each coordinate
-_UNKNOWNS = 3  # that a fit takes from the picks' degrees of freedom, beside the origin time
+_UNKNOWNS = 3  # the coordinates, which are taken from the picks' degrees of freedom; the origin time is not
 _WALL_MARGIN = 0.01  # of a box's side
 
 
@@ -97,7 +96,7 @@ class Locator:
         return Solution(point, *self._times(seen, rays, 0.0), posterior.covariance_about(point), misfit)
 
     def misfit(self, seen: Observations, more: Sequence[Evidence], points_m: np.ndarray) -> np.ndarray:
-        """Of points that are themselves a few wavelengths out."""
+        """The misfit (points,) of positions (points, 3) that may each be two wavelengths off."""
         return self._misfit(seen, more, self.tables.rays(points_m), 2 * self.wavelength_m)
 
     def moved(self, solution: Solution, seen: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> Solution:
@@ -150,14 +149,17 @@ class Locator:
         return replace(self._solve(seen, posterior, (self._unlikely,)), edge=self._share_outside(posterior) > _OUTSIDE)
 
     def _strain(self, seen: Observations, point_m: np.ndarray) -> float:
-        """How much worse the residuals are than the error model expected, in variance."""
+        """The timing misfit over that which the error model expects, drawn towards one where picks are few.
+
+        It serves as a reduced chi-square does, as a factor on variances, and is below one for a very good fit.
+        """
         _, misfit = timing(seen, self.tables.rays(point_m[None]), np.zeros(2))
         observed = misfit[0] / USUAL_MISFIT
         expected = max(seen.used.sum() - _UNKNOWNS, 1)
         return float((_PRIOR_PICKS + observed) / (_PRIOR_PICKS + expected))
 
     def _with_errors(self, seen: Observations, best: Solution, scale: float) -> Solution:
-        """The posterior's covariance, widened by what no search can see."""
+        """The posterior's covariance, scaled by the quality of the fit and widened by what no search can see."""
         point, floor_m = best.position_m, _FINEST * self.wavelength_m
         covariance = scale**2 * (self._strain(seen, point) * best.covariance_m2 + np.eye(3) * floor_m**2)
         # An error in the velocities stretches the whole ray, which no residual shows.

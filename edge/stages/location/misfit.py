@@ -1,6 +1,6 @@
 """How badly a point explains an event's picks and polarizations. All tails are heavy, so outliers count little.
 
-A misfit is minus a log likelihood, so that misfits add, and exp(-misfit) is the posterior.
+A misfit is minus a log likelihood, so that misfits add, and the posterior is proportional to exp(-misfit).
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from edge.site.velocity import P, S
 from edge.stages.picking.sources import Observations
 
 FREEDOM = 4.0  # of Student's t
-USUAL_MISFIT = 0.7  # its mean for one pick
+USUAL_MISFIT = 0.7  # the mean of `student` for one pick whose error does follow that t
 _AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
 _USELESS_SPREAD = 0.7  # radians
 _REWEIGHTINGS = 2
@@ -23,7 +23,7 @@ _STRAY = 0.3  # radians; a direction that is further off counts as this far
 
 
 def student(z2: np.ndarray) -> np.ndarray:
-    """Minus the log density of Student's t, from squared standard scores."""
+    """Minus the log density of Student's t, but for a constant, from squared standard scores."""
     return (FREEDOM + 1) / 2 * np.log1p(z2 / FREEDOM)
 
 
@@ -84,7 +84,12 @@ def timing(seen: Observations, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarr
 
 
 def polarization(seen: Observations, rays: Rays, blur_m: float) -> np.ndarray:
-    """The misfit of each point, which may be `blur_m` off: P moves along its ray, and S across its own."""
+    """The misfit of each point, which may be `blur_m` off: P moves along its ray, and S across its own.
+
+    The residuals are parts of the motion's unit vector that should be zero, so its sign does not matter. For P they
+    are the part across the ray's vertical plane (`sideways`), and that across the ray within the plane (`dip`). For S
+    it is the part `along` the ray. Each is about an angle in radians while it is small.
+    """
     misfit = np.zeros(len(rays.points_m))
     usable = seen.used & (seen.spread < _USELESS_SPREAD)
     for phase in np.flatnonzero(usable.any(axis=1)):
@@ -95,7 +100,7 @@ def polarization(seen: Observations, rays: Rays, blur_m: float) -> np.ndarray:
         # The ray's, as (receivers, points).
         east, north = (part[used] for part in rays.heading)
         rise, run = rays.rise[phase, used], rays.run[phase, used]
-        blur2 = np.square(np.float32(blur_m) * rays.per_m[used])  # the angle that the point's cell fills
+        blur2 = np.square(np.float32(blur_m) * rays.per_m[used])  # the azimuth that a cell fills, squared
         radial = east * u_east + north * u_north
         if phase == P:
             sideways = north * u_east - east * u_north

@@ -25,7 +25,7 @@ class Grid:
 
     @classmethod
     def filling(cls, tables: Tables, box_m: np.ndarray, finest_m: float = 0.0) -> "Grid":
-        """Of a box (2, 3). If `finest_m` is given, halving the cells leads to just that size."""
+        """Of a box (2, 3). If `finest_m` is given, halving the cells leads to that size or a little less."""
         sides_m = np.ptp(box_m, axis=0)
         cubic_m = float(np.prod(sides_m) / _COARSE_CELLS) ** (1 / 3)
         spacing_m = max(cubic_m, sides_m.max() / _MOST_ALONG_SIDE)
@@ -71,10 +71,10 @@ def _thin(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def search(misfit: Misfit, tables: Tables, grid: Grid, finest_m: float, beam: int = BEAM) -> Posterior:
-    """Split cells in eight until they are `finest_m` across.
+    """Split cells in eight until they are at most `finest_m` across.
 
-    Cells are dropped in proportion to their weight, and survivors stand in for them. So a long or
-    two-lobed posterior keeps its extent, where following the best cells would shrink it to a point.
+    A cell's chance of being kept grows with its weight, and the survivors stand in for those that are dropped. So a
+    long or two-lobed posterior keeps its extent, where following the best cells would shrink it to a point.
 
     Args:
         misfit: minus the log of the posterior, but for a constant.

@@ -23,7 +23,7 @@ def _lowest_useful_hz(waves: Waves, plateau: Plateau) -> float:
 
 
 class Peaks:
-    """Of one event.
+    """The peak velocity and the local magnitude of one event.
 
     Args:
         waves: its ground motion.
@@ -39,7 +39,7 @@ class Peaks:
         self._usable = np.ones(len(clipped), bool) if as_bound else ~clipped
 
     def velocity_m_s(self) -> float:
-        """The largest at any receiver, as a vector."""
+        """The greatest length of the velocity vector at any receiver. Those that clipped count only in a bound."""
         speed = np.linalg.norm(self._waves.motion.through(self._filter), axis=1)
         return float(speed[self._waves.during & self._usable[:, None]].max(initial=0))
 

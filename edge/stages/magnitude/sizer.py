@@ -1,6 +1,7 @@
 """An event's size: moment magnitude, local magnitude and peak ground velocity.
 
-1. Fit Brune's spectrum to the S wave, in a window that grows until it holds the pulse.
+1. Fit Brune's spectrum to the S wave, in a window that grows until it holds the pulse. P is used instead if
+   it has more than twice as many picks. Near a node of S, where P has the higher peak, their moments are combined.
 2. If S clipped, use the receivers on which it did not, or else the P wave.
 3. If anything clipped, work out the least moment that the clipped windows prove, and give no less.
 """
@@ -52,7 +53,9 @@ class Sized:
 
     size: Size
     clipped: bool
-    lower_bound: bool  # every window clipped, or the pulse outlasts the samples
+    # The window does not reach below the corner frequency; or something clipped, and then either the size is that of
+    # the bound, or S is unusable on over a third of the receivers, or the array lies near a node of S.
+    lower_bound: bool
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,10 @@ class _Fitter:
 
 
 def _with_p(of_s: _Fit, of_p: _Fit | None) -> _Fit:
-    """Near a node of S, P is strong. The sum of their squared radiation varies far less with direction."""
+    """Near a node of S, P is strong. The sum of their squared radiation varies far less with direction.
+
+    Each fit has divided by its phase's mean radiation. The weights undo that, and divide by the mean of the sum.
+    """
     if of_p is None or not of_p.shows_plateau:
         return of_s
     moments_n_m = [of_p.plateau.moment_n_m, of_s.plateau.moment_n_m]
@@ -161,7 +167,7 @@ def _mw_error(site: Site, event: Located, fit: _Fit) -> float:
 
 
 def size_event(site: Site, traces: Traces, event: Located) -> Sized | None:
-    """None where no channel has a response, or the waves fall in a gap or in the noise."""
+    """The size of a located event. None where no channel has a response, or the waves fall in a gap or in the noise."""
     if not ((traces.noise > 0) & traces.sensors.calibrated).any():
         return None
     fitter = _Fitter(site, traces, event)

@@ -20,7 +20,7 @@ _T_STAR_LENGTH = 1.2  # by so many times t*, attenuation lengthens a pulse
 
 
 def moment_n_m(mw: float) -> float:
-    """Of a moment magnitude."""
+    """The seismic moment of a moment magnitude: log10(M0) = 1.5 Mw + 9.1."""
     return float(10 ** (_DECADES_PER_MW * mw + _DECADES_AT_ZERO))
 
 

@@ -84,7 +84,11 @@ def _t_star_s(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: i
 
 
 def _moment_per_plateau(site: Site, position_m: np.ndarray, phase: int) -> np.ndarray:
-    """For each receiver, the moment over the plateau of displacement (Aki and Richards 2002, eq. 4.91)."""
+    """For each receiver, the moment over the plateau of displacement (Aki and Richards 2002, eq. 4.91).
+
+    In uniform rock it is 4 pi rho v³ r / (R F), for the radiation R and the free surface's gain F. In layers, rho v³
+    becomes the root of rho v⁵ at the source times rho v at the receiver. The spreading r is the straight distance.
+    """
     model, places_m = site.model, site.receivers.position_m
     source, receiver = model.layer_at(position_m[2]), model.layer_at(places_m[:, 2])
     density, speed = model.density_kg_m3, model.speed_m_s[phase]
@@ -129,6 +133,7 @@ class _Spectra:
         t_star_s = _t_star_s(site, position_m, travel_s, windows.phase)[usable, None]
 
         filter_gain = np.abs(high_pass(frequency_hz, windows.low_hz))
+        # Over the rate, a discrete transform becomes the continuous one; over 2 pi f, velocity becomes displacement.
         to_displacement = 1 / (2 * np.pi * frequency_hz * windows.rate_hz * filter_gain)
         unattenuated = np.exp(np.minimum(np.pi * frequency_hz * t_star_s, _MOST_RESTORED))
         # A receiver that lacks a component is taken to miss a third of the power with it.
@@ -144,6 +149,7 @@ def least_plateau(
     """The smallest source that could have sent as much as clipped windows still hold around `centre_hz`.
 
     Clipping takes energy from the frequency that clips and strews it over all others, so only that one is believed.
+    The trial sources have Brune's corner frequency for S, whichever phase the windows hold.
     """
     spectra = _Spectra.of(site, position_m, travel_s, windows)
     band_hz = centre_hz / _BELIEVED, centre_hz * _BELIEVED

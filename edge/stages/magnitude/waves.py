@@ -101,7 +101,11 @@ class Waves:
         return self.whole(phase) & ~clipped.any(axis=(1, 2))
 
     def windows(self, phase: int, usable: np.ndarray, band_hz: tuple[float, float]) -> Windows:
-        """One phase's windows and the noise's, of the `usable` receivers, to be measured within a site's band."""
+        """One phase's windows and the noise's, of the `usable` receivers.
+
+        They are measured up to the top of `band_hz`, or of the sensors' range if that is lower. Their length sets the
+        lowest frequency, which may lie below `band_hz`.
+        """
         noise_seen = 1 - float(self._missing[..., self.quiet][self.channels].mean())
         lowest_hz = LEAST_CYCLES * self.rate_hz / self.length
         # A record that starts just ahead of the event shows little of the noise. Nothing is then believed below
