@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from urllib.parse import unquote
 
 from paho.mqtt.client import MQTTMessage
+from pydantic import ValidationError
 
 from control_room.fleet.messages import KINDS, parse
 from control_room.fleet.pumps import PumpShelf
@@ -38,6 +39,10 @@ def subscribe(broker: Broker, hear: Callable[[str, str, str, Row], None]) -> Con
         try:
             if message.payload:  # an empty one only clears what was retained
                 hear(site[:100], box[:100], kind, parse(kind, bytes(message.payload)))
+        except ValidationError as error:
+            first = error.errors()[0]
+            fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": ")
+            log.warning("%s: a message was not taken: %s", message.topic[:200], " ".join(fault.split())[:200])
         except (ValueError, sqlite3.Error) as error:
             log.warning("%s: a message was not taken: %s", message.topic[:200], " ".join(str(error).split())[:200])
 

@@ -27,9 +27,9 @@ class Section(BaseModel):
 class Volume(Section):
     """Where events are looked for."""
 
-    east_m: Range
-    north_m: Range
-    depth_m: Range = Field(description="positive down")
+    east_m: Range = Field(description="from the west wall to the east wall")
+    north_m: Range = Field(description="from the south wall to the north wall")
+    depth_m: Range = Field(description="from the top to the bottom, positive down")
 
 
 class Region(Section):
@@ -41,7 +41,9 @@ class Region(Section):
 class Judging(Section):
     """Which candidates become events. A false event is worse than a faint one lost, hence the default."""
 
-    least_confidence: float = Field(default=0.6, gt=0, lt=1, description="the judge's probability that it is one")
+    least_confidence: float = Field(
+        default=0.6, gt=0, lt=1, description="the confidence that makes an event; lower finds more faint and false ones"
+    )
 
 
 class Signal(Section):
@@ -61,7 +63,7 @@ class Sensor(Section):
     """The receivers' response and wiring."""
 
     counts_per_m_s: float | None = Field(
-        default=None, gt=0, description="sensitivity; without it there are no magnitudes"
+        default=None, gt=0, description="the sensitivity of receivers that state none; magnitudes need one"
     )
     natural_frequency_hz: float | None = Field(
         default=None, gt=0, description="of a geophone; without it the response is flat"
@@ -90,7 +92,7 @@ class Model(Section):
     vp_vs: float | None = Field(default=None, ge=1.2, le=5, description="where the file has no S velocity")
     block_m: float = Field(default=20.0, ge=1, description="the thinnest layer to cut from a log")
     error_percent: float = Field(
-        default=0.0, ge=0, le=20, description="what the velocities add to each error, over the distance"
+        default=0.0, ge=0, le=20, description="the velocities' error, which widens the search and every stated error"
     )
     log_well: str | None = Field(default=None, description="the well of a log whose depths are measured along it")
     grids: str | None = Field(default=None, description="root of NonLinLoc time grids, which then give the traveltimes")
@@ -101,8 +103,8 @@ class Well(Section):
 
     survey: str | None = Field(default=None, description="deviation survey; without it the well is vertical")
     east_m: float = Field(default=0.0, description="of the point where measured depth is zero")
-    north_m: float = 0.0
-    depth_m: float = 0.0
+    north_m: float = Field(default=0.0, description="of the same point")
+    depth_m: float = Field(default=0.0, description="of the same point")
     north: Literal["true", "grid"] | None = Field(default=None, description="which of the survey's azimuths to read")
     perforations: str | None = Field(default=None, description="a table of each stage's measured depths")
     stages: str | None = Field(default=None, description="a table of when each stage starts and ends")
@@ -112,7 +114,9 @@ class Recorded(Section):
     """What the headers of SEG-2 and SEG-Y files leave open."""
 
     utc_offset_h: float | None = Field(default=None, ge=-14, le=14, description="of times that are not said to be UTC")
-    dates: Literal["day first", "month first", "ignore"] | None = None
+    dates: Literal["day first", "month first", "ignore"] | None = Field(
+        default=None, description="how to read a date that is in doubt"
+    )
     count_value: float | None = Field(
         default=None, gt=0, description="the scale factor of the counts that the sensitivity is for"
     )
@@ -122,9 +126,9 @@ class Anchor(Section):
     """Ties the site's coordinates to the globe."""
 
     latitude: float = Field(ge=-89.9, le=89.9, description="WGS84 degrees")
-    longitude: float = Field(ge=-180, le=360)
+    longitude: float = Field(ge=-180, le=360, description="WGS84 degrees")
     east_m: float = Field(default=0.0, description="the same point in the site's coordinates")
-    north_m: float = 0.0
+    north_m: float = Field(default=0.0, description="likewise")
     elevation_m: float = Field(default=0.0, description="of depth zero, above sea level")
     grid_north_deg: float = Field(default=0.0, description="the site's north, clockwise from true north")
 
@@ -132,8 +136,8 @@ class Anchor(Section):
 class Link(Section):
     """The serial line."""
 
-    wire: Literal["miniseed", "gcf", "fixed"] = "miniseed"
-    baud: int = Field(default=3_000_000, ge=300, le=100_000_000)
+    wire: Literal["miniseed", "gcf", "fixed"] = Field(default="miniseed", description="the format of the frames")
+    baud: int = Field(default=3_000_000, ge=300, le=100_000_000, description="bits per second")
     patience_s: float = Field(
         default=2.0, gt=0, le=60, description="how long a late frame or a slow port is waited for"
     )
@@ -146,16 +150,16 @@ class LocalMagnitude(Section):
     The defaults are those of Hutton and Boore (1987).
     """
 
-    spreading: float = Field(default=1.11, ge=0, le=5)
-    attenuation_per_km: float = Field(default=0.00189, ge=-1, le=1)
-    constant: float = Field(default=3.0, ge=-10, le=10)
-    near: float = Field(default=0.0, ge=-10, le=10)
-    near_per_km: float = Field(default=0.0, ge=0)
+    spreading: float = Field(default=1.11, ge=0, le=5, description="the factor of log10(r / 100)")
+    attenuation_per_km: float = Field(default=0.00189, ge=-1, le=1, description="the factor of r - 100")
+    constant: float = Field(default=3.0, ge=-10, le=10, description="-log10(A0) at 100 km")
+    near: float = Field(default=0.0, ge=-10, le=10, description="the size of the term for short distances")
+    near_per_km: float = Field(default=0.0, ge=0, description="how fast that term dies away")
     table: tuple[tuple[float, float], ...] | None = Field(
         default=None, description="pairs of km and -log10(A0), in place of the formula"
     )
-    distance: Literal["hypocentral", "epicentral"] = "hypocentral"
-    components: Literal["horizontal", "vertical"] = "horizontal"
+    distance: Literal["hypocentral", "epicentral"] = Field(default="hypocentral", description="what r is")
+    components: Literal["horizontal", "vertical"] = Field(default="horizontal", description="on which A is measured")
     gain: float = Field(default=2080.0, gt=0, description="of the Wood-Anderson seismograph")
     stations: dict[str, Annotated[float, Field(ge=-3, le=3)]] = Field(default={}, description="added to a station's ML")
 
@@ -176,16 +180,16 @@ class LocalMagnitude(Section):
 class TrafficLight(Section):
     """When the box shows amber or red. Any one threshold that is reached is enough."""
 
-    amber_mw: float | None = None
-    red_mw: float | None = None
-    amber_ml: float | None = None
-    red_ml: float | None = None
+    amber_mw: float | None = Field(default=None, description="the moment magnitude that gives amber")
+    red_mw: float | None = Field(default=None, description="the moment magnitude that gives red")
+    amber_ml: float | None = Field(default=None, description="the local magnitude that gives amber")
+    red_ml: float | None = Field(default=None, description="the local magnitude that gives red")
     amber_ml_with_pgv: tuple[float, PositiveFloat] | None = Field(
         default=None, description="an ML and a ground velocity in m/s, both reached by one event"
     )
-    red_ml_with_pgv: tuple[float, PositiveFloat] | None = None
+    red_ml_with_pgv: tuple[float, PositiveFloat] | None = Field(default=None, description="likewise, for red")
     amber_pgv_m_s: float | None = Field(default=None, gt=0, description="peak ground velocity at any receiver")
-    red_pgv_m_s: float | None = Field(default=None, gt=0)
+    red_pgv_m_s: float | None = Field(default=None, gt=0, description="likewise, for red")
     radius_m: float | None = Field(default=None, gt=0, description="in map view; magnitudes beyond it do not count")
     centre_m: tuple[float, float] | None = Field(
         default=None, description="east and north; the volume's middle if absent"
@@ -223,13 +227,13 @@ class TrafficLight(Section):
 class Settings(Section):
     """A whole site file. Paths are relative to it."""
 
-    format: Literal[1] = 1
-    name: str = Field(min_length=1, max_length=100)
+    format: Literal[1] = Field(default=1, description="the version of this file's format")
+    name: str = Field(min_length=1, max_length=100, description="of the site, as in MQTT topics")
     receivers: str = Field(description="a table, or StationXML")
     responses: str | None = Field(
         default=None, description="StationXML that gives the instruments of a table's receivers"
     )
-    velocity: str
+    velocity: str = Field(description="a table of layers, or a LAS log")
     length_unit: Literal["m", "ft"] = Field(default="m", description="of table columns whose header names no unit")
     volume: Volume
     region: Region = Region()

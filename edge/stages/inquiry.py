@@ -172,6 +172,9 @@ class Inquiry:
                 question.not_before_ns = certain_ns
                 return None
         question.not_before_ns = 0
+        # An event that the judge refuses is kept, as its size may stop the job. But it is no proof that all is well.
+        if not self._believed(account) and self._unexcused():
+            self._motions.unexplained(self._now_ns)
         return self._accept(account, examined=True)
 
     def _release(self, final: bool) -> Iterator[Event]:
@@ -188,7 +191,7 @@ class Inquiry:
             if not self._plain(first):
                 main = int(first.picked.sum(axis=1).argmax())
                 again = self._second_look(np.where(first.picked[main], first.arrivals_ns[main], np.nan), [first])
-                if again and (again.event.confidence or 0) >= self._site.settings.judge.least_confidence:
+                if again and self._believed(again):
                     first = again
             yield self._accept(first)
 
@@ -202,6 +205,9 @@ class Inquiry:
         most_m_s = most_velocity_m_s(self._site, event.size.mw, distance_m) if event.size else 0 * distance_m
         return Account.of(event, self._site, self._locator.tables, most_m_s)
 
+    def _believed(self, account: Account) -> bool:
+        return (account.event.confidence or 0) >= self._site.settings.judge.least_confidence
+
     def _strong(self, event: Event) -> bool:
         return event.size.pgv_m_s > self._strong_m_s if event.size else max(p.snr_db for p in event.picks) > _LOUD_DB
 
@@ -214,7 +220,12 @@ class Inquiry:
         return beyond_doubt or not self._strong(account.event)
 
     def _known_already(self, account: Account) -> bool:
-        return any(known.shares_arrivals(account, _SAME_ARRIVAL_CYCLES * self._cycle_ns) for known in self._known)
+        for known in self._known:
+            # In a swarm, one small event's P may well come with another's S. A strong event's waves are not shared.
+            may_overlap = known.firm and account.firm and not self._strong(known.event)
+            if known.shared_phases(account, _SAME_ARRIVAL_CYCLES * self._cycle_ns) > int(may_overlap):
+                return True
+        return False
 
     def _superseded(self, account: Account) -> bool:
         """Whether it is made of a known event's arrivals, or of its coda."""

@@ -92,8 +92,12 @@ def contents_of(frames: Callable[[], Iterator[Frame]], path: Path) -> Contents:
     return Contents(path, rates, first, last, frames)
 
 
+def is_gzipped(path: Path) -> bool:
+    """By its content, whatever its name."""
+    with path.open("rb") as file:
+        return file.read(3) == b"\x1f\x8b\x08"
+
+
 def open_plain(path: Path) -> IO[bytes]:
     """The file's bytes, unpacked if it is gzipped."""
-    with path.open("rb") as file:
-        packed = file.read(3) == b"\x1f\x8b\x08"
-    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
+    return gzip.open(path) if is_gzipped(path) else path.open("rb")  # type: ignore[return-value]

@@ -10,7 +10,15 @@ from pathlib import Path
 
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files import gcf, miniseed, sac, seg2, segy
-from firmware_bridge.files.base import Contents, NoWaveformsError, Reading, UnreadableError, open_plain, scaled
+from firmware_bridge.files.base import (
+    Contents,
+    NoWaveformsError,
+    Reading,
+    UnreadableError,
+    is_gzipped,
+    open_plain,
+    scaled,
+)
 from firmware_bridge.files.numbered import UNDATED_GAP_NS
 from firmware_bridge.files.stamps import end_to_end
 from firmware_bridge.frames import NUMBERED, Channel, natural_order
@@ -30,7 +38,7 @@ def _read(path: Path, reading: Reading) -> list[Contents]:
         with open_plain(path) as file:
             head = file.read(16_384)
         kind = next((kind for kind in _FORMATS if kind.recognises(head)), None)
-        if kind in (miniseed, gcf) and path.suffix == ".gz":
+        if kind in (miniseed, gcf) and is_gzipped(path):
             raise RecordError(f"{path}: this format is read out of order, so it cannot stay gzipped; unpack it")
         return kind.read(path, reading) if kind else []
     except (OSError, EOFError, zlib.error) as error:

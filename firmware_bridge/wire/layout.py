@@ -12,19 +12,19 @@ class Layout(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    rate_hz: float = Field(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)
+    rate_hz: float = Field(ge=MIN_RATE_HZ, le=MAX_RATE_HZ, description="samples per second")
     samples: int = Field(ge=1, description="per channel in one frame")
     sync: str = Field(
         default="A55AC33C", pattern=r"^([0-9A-Fa-f]{2}){2,8}$", description="hexadecimal, in the order sent"
     )
-    byte_order: Literal["little", "big"] = "little"
-    counter_bytes: Literal[0, 1, 2, 4] = 2
+    byte_order: Literal["little", "big"] = Field(default="little", description="of every number")
+    counter_bytes: Literal[0, 1, 2, 4] = Field(default=2, description="of the frame counter")
     time: Literal["unix_ns", "unix_us", "seconds_microseconds"] = Field(
         default="unix_ns", description="of the first sample"
     )
     spare_bytes: int = Field(default=0, ge=0, le=1024, description="ignored, but within the checksum")
     sample_bytes: Literal[2, 3, 4] = Field(default=3, description="two's complement")
-    order: Literal["interleaved", "by_channel"] = "interleaved"
+    order: Literal["interleaved", "by_channel"] = Field(default="interleaved", description="of the samples")
     checksum: Literal["crc32", "crc16", "sum16"] = Field(default="crc32", description="of every byte before it")
     channels: tuple[str, ...] = Field(
         default=(), max_length=MAX_CHANNELS, description="RECEIVER.COMPONENT; all receivers' 1, 2, Z if absent"

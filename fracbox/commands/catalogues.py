@@ -86,7 +86,7 @@ def plot(
 def export(
     catalogue: CatalogueDir,
     out: Out,
-    kind: Annotated[str, typer.Option("--format", metavar="csv|quakeml|nonlinloc")] = "csv",
+    kind: Annotated[str, typer.Option("--format", metavar="csv|quakeml|nonlinloc", help="What to write.")] = "csv",
     site_path: Site = None,
 ) -> None:
     """Write a catalogue as CSV, as QuakeML 1.2 (which needs the site's anchor) or as a NonLinLoc phase file."""

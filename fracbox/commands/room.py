@@ -18,7 +18,7 @@ def control_room(
     catalogue: Annotated[
         Path | None, typer.Option(metavar="PATH", help="A finished catalogue, in place of --broker and --state.")
     ] = None,
-    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:8050",
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where the page is served.")] = "127.0.0.1:8050",
     users: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Logins, from `fracbox add-user`; needed beyond loopback.")
     ] = None,
@@ -100,7 +100,10 @@ def watch(
     connection.close()
 
 
-def add_user(path: Annotated[Path, typer.Argument(metavar="FILE")], name: str) -> None:
+def add_user(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="The logins; it is made if absent.")],
+    name: Annotated[str, typer.Argument(help="The user's name.")],
+) -> None:
     """Add a login for the control room, or set its password anew. The password is asked for."""
     from control_room.web import access
 

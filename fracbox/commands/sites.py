@@ -23,7 +23,10 @@ def _can_plot() -> bool:
     return True
 
 
-def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path(), records: SomeRecords = None) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where the site goes.")] = Path(),
+    records: SomeRecords = None,
+) -> None:
     """Write a commented site to start from. A recording fills in the receivers' names."""
     from calibration.sitefile.starter import write_starter
     from firmware_bridge.files.recording import Recording

@@ -14,7 +14,7 @@ def bench(
     site_path: Annotated[
         Path | None, typer.Argument(metavar="[SITE", help="By default, a simulated site and stage.")
     ] = None,
-    records: Annotated[list[Path] | None, typer.Argument(metavar="RECORD...]")] = None,
+    records: Annotated[list[Path] | None, typer.Argument(metavar="RECORD...]", help="Recordings of that site.")] = None,
     models: Models = None,
     backend: Backend = "auto",
     passes: Passes = None,

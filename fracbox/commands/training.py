@@ -77,7 +77,7 @@ def _labelled(folder: Path, band_hz: tuple[float, float] | None) -> "list[Labell
 
 
 def train(
-    network: Annotated[str, typer.Argument(metavar="|".join(NETWORKS))],
+    network: Annotated[str, typer.Argument(metavar="|".join(NETWORKS), help="What to train.")],
     out: Out,
     site_path: Annotated[
         Path | None,
@@ -96,7 +96,7 @@ def train(
     minutes: Annotated[
         float, typer.Option(min=0.01, help="The whole budget; a run that was cut short goes on until it is spent.")
     ] = 20.0,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
     models: Models = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Start from random weights, not from the bundle's.")] = False,
     credit: Annotated[
@@ -211,8 +211,8 @@ def finetune(
     network: Annotated[
         str, typer.Option(metavar="pickers|qnet|melnet|detr", help="A locator learns from the grid search's events.")
     ] = "pickers",
-    minutes: Annotated[float, typer.Option(min=0.01)] = 10.0,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
+    minutes: Annotated[float, typer.Option(min=0.01, help="The budget of the training.")] = 10.0,
+    seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
     models: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
     ] = None,

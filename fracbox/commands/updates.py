@@ -23,7 +23,7 @@ release = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Make an
 models = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="See and undo what updates have installed on this box."
 )
-Repo = Annotated[Path, typer.Argument(metavar="REPO")]
+Repo = Annotated[Path, typer.Argument(metavar="REPO", help="The folder of the releases.")]
 Keys = Annotated[Path, typer.Option(metavar="DIR", help="The private keys; never on a box or inside REPO.")]
 Days = Annotated[
     float, typer.Option(min=0, max=3650, help="For how long boxes will accept the repository as it is now.")

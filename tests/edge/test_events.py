@@ -45,7 +45,9 @@ def test_fifty_events_half_a_second_apart_with_one_pair_interleaved(pickers):
     quakes = [quake(0.5 + 0.5 * i, PLACES[i % 6]) for i in range(49)]
     simulation = simulate([*quakes, quake(12.5 + 0.035, PLACES[0])], 26)
     rows = locate(simulation, pickers)
-    assert_all_found(simulation, rows, 40)
+    sure = [row for row in rows if "review" not in row["flags"]]
+    assert_all_found(simulation, sure, 40)
+    assert len(rows) <= len(sure) + 1  # an echo may be a close call, but it must neither pass as sure nor oust an event
     for station in simulation.site.receivers.names:
         assert (
             np.diff(sorted(from_iso(p["time"]) for row in rows for p in row["picks"] if p["station"] == station)).min()

@@ -11,7 +11,7 @@ from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until, validate
 from tests.support.rig import Rig
-from tests.support.scenes import quake, simulate, small_site, with_settings, write_mseed
+from tests.support.scenes import pipeline_of, quake, run, simulate, small_site, with_settings, write_mseed
 
 SITE = with_settings(
     small_site(), traffic_light=TrafficLight(amber_mw=-0.8, red_mw=0.5, red_pgv_m_s=0.01, radius_m=500, hold_s=100)
@@ -119,3 +119,15 @@ def test_process_lists_unexplained_motion(tmp_path):
     done = fracbox("process", save_site(SITE, tmp_path), shaken(tmp_path), "--out", tmp_path / "out")
     assert [row["state"] for row in read_csv(tmp_path / "out" / "motions.csv")] == ["unexplained"]
     assert "no event explains" in done.stderr
+
+
+@pytest.mark.parametrize(("seed", "frequency_hz", "width_s"), [(1, 40, 0.4), (6, 120, 0.3)])
+def test_an_event_that_the_judge_refuses_explains_no_motion(pickers, seed, frequency_hz, width_s):
+    simulation = simulate([], 9, seed=seed)
+    time_s = np.arange(simulation.counts.shape[-1]) / 2000 - 3
+    phase = 2 * np.pi * frequency_hz * time_s + simulation.rng.uniform(0, 7, (8, 3, 1))
+    simulation.counts += 3e5 * np.exp(-np.square(time_s / width_s)) * np.sin(phase)
+    pipeline, motions = pipeline_of(SITE, pickers), []
+    pipeline.on_motion = motions.append
+    assert all("review" in row["flags"] for row in run(pipeline, simulation.frames()))
+    assert motions[-1].state == "unexplained"

@@ -94,7 +94,12 @@ class Account:
         in_time = self.direct_ns[0, rise.receiver] <= rise.time_ns <= self.coda_end_ns[rise.receiver]
         return bool(in_time and not self._adrift and (rise.swing_m_s or 0) <= most_m_s)
 
-    def shares_arrivals(self, other: "Account", within_ns: float) -> bool:
-        """Whether most picks of one of `other`'s phases lie on this event's arrivals."""
-        near = (np.abs(other.arrivals_ns[:, None] - self.arrivals_ns) <= within_ns).any(axis=1) & other.picked
-        return bool((near.sum(axis=1) > np.maximum(other.picked.sum(axis=1) / 2, 2)).any())
+    def shared_phases(self, other: "Account", within_ns: float) -> int:
+        """How many of `other`'s two phases have most of their picks on this event's arrivals.
+
+        A doubtful event's mere predictions do not count against a firm event, which would be lost to an echo.
+        """
+        counts = self.picked | self.firm | (not other.firm)
+        near = (np.abs(other.arrivals_ns[:, None] - self.arrivals_ns) <= within_ns) & counts
+        shared = (near.any(axis=1) & other.picked).sum(axis=1)
+        return int((shared > np.maximum(other.picked.sum(axis=1) / 2, 2)).sum())

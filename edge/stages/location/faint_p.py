@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edge.numerics import MAD_TO_SIGMA, medians, padded, running_mean
+from edge.numerics import MAD_TO_SIGMA, padded, running_mean
 from edge.site.tables import Rays
 from edge.site.velocity import P
 from edge.stages.conditioning.traces import Traces, cut
@@ -20,6 +20,15 @@ _LEAST_LEVEL = 0.7  # of the channel's usual noise
 _LOUDEST = 4  # times the level: one knock on one tool must not outvote the string
 _BLUR_WIDTH = 1.5  # times the blur of S minus P, by which a cell lengthens the pulse
 _PULSE_MIDDLE = _PULSE / 2 + 1.5  # samples after the arrival, with one of padding and a half for the rounding
+
+
+def _usual_size(motion: np.ndarray) -> np.ndarray:
+    """The median size (..., 1) of the samples that are there. A blank says nothing of the noise."""
+    ordered = np.sort(np.abs(motion), axis=-1)
+    blanks = (ordered == 0).sum(axis=-1, keepdims=True)
+    last = ordered.shape[-1] - 1
+    middle = np.minimum(np.concatenate([blanks + last, blanks + last + 1], axis=-1) // 2, last)
+    return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1, keepdims=True)
 
 
 def _excess_power(motion: np.ndarray, oriented: np.ndarray) -> np.ndarray:
@@ -56,7 +65,7 @@ class FaintP:
         for other_p_at, other_s_at in others:
             undisturbed = (time < other_p_at[:, None] - _PULSE) | (time > other_s_at[:, None] + _CODA)
             motion *= undisturbed[:, None]
-        level = np.maximum(MAD_TO_SIGMA * medians(np.abs(motion))[..., None], _LEAST_LEVEL)
+        level = np.maximum(MAD_TO_SIGMA * _usual_size(motion), _LEAST_LEVEL)
         motion = traces.axes @ np.clip(motion / level, -_LOUDEST, _LOUDEST)
         self._excess = padded(_excess_power(motion, traces.oriented), 1, 1)
         self._smoothed: dict[int, np.ndarray] = {}

@@ -7,7 +7,6 @@ from numpy import fft
 
 from edge.numerics import TINY, TINY_POWER, fast_length, median, medians
 from edge.site.site import Site
-from edge.site.velocity import S
 from edge.stages.conditioning.ground import high_pass
 from edge.stages.magnitude.source import RADIATION, brune_corner_hz, moment_n_m
 
@@ -149,7 +148,7 @@ def least_plateau(
     """The smallest source that could have sent as much as clipped windows still hold around `centre_hz`.
 
     Clipping takes energy from the frequency that clips and strews it over all others, so only that one is believed.
-    The trial sources have Brune's corner frequency for S, whichever phase the windows hold.
+    The trial sources have Brune's corner frequency for the speed of the windows' phase (Hanks and Wyss 1972).
     """
     spectra = _Spectra.of(site, position_m, travel_s, windows)
     band_hz = centre_hz / _BELIEVED, centre_hz * _BELIEVED
@@ -157,9 +156,9 @@ def least_plateau(
     frequency_hz = spectra.frequency_hz[within]
     moment_power = (spectra.loud * spectra.to_moment)[:, within]
     seen = median((moment_power * frequency_hz**2).sum(axis=1))  # in velocity, on the typical receiver
-    shear_m_s = site.model.speed_m_s[S, site.model.layer_at(position_m[2])]
+    speed_m_s = site.model.speed_m_s[windows.phase, site.model.layer_at(position_m[2])]
     for mw in _BOUNDING_MW:
-        corner_hz = brune_corner_hz(mw, shear_m_s, _BOUNDING_STRESS_DROP_PA)
+        corner_hz = brune_corner_hz(mw, speed_m_s, _BOUNDING_STRESS_DROP_PA)
         sent = moment_n_m(mw) * frequency_hz / (1 + (frequency_hz / corner_hz) ** 2)
         if np.square(sent).sum() >= seen:
             break
