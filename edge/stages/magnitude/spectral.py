@@ -83,7 +83,7 @@ def _t_star_s(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: i
 
 
 def _moment_per_plateau(site: Site, position_m: np.ndarray, phase: int) -> np.ndarray:
-    """For each receiver, the moment over the plateau of displacement (Aki and Richards 2002, eq. 4.91).
+    """For each receiver, the moment over the plateau of displacement (Aki and Richards 2002, chapter 4).
 
     In uniform rock it is 4 pi rho v³ r / (R F), for the radiation R and the free surface's gain F. In layers, rho v³
     becomes the root of rho v⁵ at the source times rho v at the receiver. The spreading r is the straight distance.
