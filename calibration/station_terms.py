@@ -20,7 +20,7 @@ from firmware_bridge.frames import NS, from_iso
 
 _ROUNDS = 5
 _PRIOR_RESIDUALS = 3  # a term of zero counts as much as so many residuals
-
+_BELIEVED = 0.95  # of the residuals; the rest may be of other waves, and count only as the largest of these
 _USUAL_SIGMA_CYCLES = 0.5  # of the top of the band, for a pick that states no error
 
 
@@ -40,6 +40,12 @@ class Fitted:
     def scatter_s(self) -> float:
         """A robust standard deviation of all the residuals."""
         return float(MAD_TO_SIGMA * np.nanmedian(np.abs(self.residual_s)))
+
+    @property
+    def mean_miss_s(self) -> float:
+        """The mean size of the residuals. Unlike the scatter, it shows a few receivers that are always off."""
+        size_s = np.abs(self.residual_s)
+        return float(np.nanmean(np.minimum(size_s, np.nanquantile(size_s, _BELIEVED))))
 
 
 def _picked(site: Site, row: Row) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ _SURE = 0.9  # the confidence of an event that may teach
 _MISS = 10.0  # network samples: what a missing pick costs, and the most that any can
 _MOST_SURE, _MOST_HELD_OUT = 500, 60
 _HELD_OUT_EVERY = 4
-_CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals' scatter
+_CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals
 _LEAST_GAIN = 0.05  # network samples; picks move by less when the same event is only cut out anew
 _MOST_RECALL_LOST = 0.07
 
@@ -51,7 +51,7 @@ class Outcome:
     held_out: int
     reviewed: bool  # whether picks were compared with analysts', or else with the arrivals of the source that fits them
     pick_cost_ms: tuple[float, float]
-    scatter_ms: tuple[float, float]  # of the residuals, without station terms and with them
+    scatter_ms: tuple[float, float]  # the residuals' mean size, without station terms and with them
     synthetic_recall: tuple[float, float]  # on a site that is not this one
     bundle: Bundle | None  # None unless it is better
     calibration: Path | None  # likewise: a site file with station terms
@@ -174,7 +174,7 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
     no_terms_s = np.zeros(site.receivers.static_s.shape)
     terms_s = station_terms(site, taught) if taught and tested else no_terms_s
     without, with_them = (
-        1e3 * fit_events(site, tested, its).scatter_s if tested else 0 for its in (no_terms_s, terms_s)
+        1e3 * fit_events(site, tested, its).mean_miss_s if tested else 0 for its in (no_terms_s, terms_s)
     )
     calibration = None
     if with_them < _CLEARLY_SHARPER * without:

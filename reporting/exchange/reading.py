@@ -99,6 +99,8 @@ def read_catalogue(path: Path) -> list[Row]:
         )
     for number, row in enumerate(rows, start=1):
         row["event_id"] = row.get("event_id") or str(number)
+        if row.get("magnitude") is None:  # only other programs have one
+            row.pop("magnitude", None)
     estimates = _estimates(folder / "estimates.csv")
     rows = [
         dict.fromkeys(EVENT_COLUMNS)
@@ -110,6 +112,9 @@ def read_catalogue(path: Path) -> list[Row]:
         }
         for row in rows
     ]
+    for row in rows:  # a header `n_s` is taken for the north-south coordinate, so the picks give the count
+        if row["n_s"] is None and row["n_p"] is not None and row["picks"]:
+            row["n_s"] = sum(pick["phase"] == "S" for pick in row["picks"])
     return sorted(rows, key=lambda row: row["time"])
 
 

@@ -98,7 +98,8 @@ def shaken(tmp_path):
 
 
 def test_unexplained_motion_is_published_kept_and_outlasts_a_restart(mosquitto, tmp_path):
-    rig, recording = Rig(tmp_path, save_site(SITE, tmp_path), mosquitto.url), shaken(tmp_path)
+    site = with_settings(SITE, traffic_light=TrafficLight(red_mw=2.0))  # above any event that may be made of it
+    rig, recording = Rig(tmp_path, save_site(site, tmp_path), mosquitto.url), shaken(tmp_path)
     with Subscriber(mosquitto) as subscriber:
         with rig.box():
             rig.play(recording, speed=3)

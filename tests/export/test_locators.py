@@ -25,6 +25,7 @@ from export.locators.tasks import NETWORKS, Task
 from export.locators.train import starting_point, train_locator
 from export.locators.waves import solve_site
 from export.networks import detr
+from export.training.loop import fit
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import position
@@ -152,18 +153,19 @@ def test_solved_waves_arrive_when_the_tables_say():
     assert np.isfinite(Scenes(site, view, [tables], rng, waves).draw(np.arange(4), rng).motion).all()
 
 
-def test_a_few_hundred_steps_teach_qnet_something():
+def test_a_few_hundred_steps_teach_qnet_something(tmp_path):
     task, rng = Task("qnet", view := view_of(SITE)), np.random.default_rng(0)
     scenes, network = (
         Scenes(SITE, view, [site_tables(SITE)], rng),
         starting_point(Request("qnet", None, 0, 0, None, True, ""), task, False).network,
     )
-    optimiser = torch.optim.Adam(network.parameters(), 4e-3)
-    for _ in range(400):
-        scene = scenes.draw(np.ones(12, int), rng)
-        optimiser.zero_grad()
-        task.loss(network, task.inputs(scene, rng), task.labels(scene)).backward()
-        optimiser.step()
+    steps = []
+
+    def loss(rng):
+        steps.append(scene := scenes.draw(np.ones(12, int), rng))
+        return task.loss(network, task.inputs(scene, rng), task.labels(scene))
+
+    fit(network, loss, 400 / 60, tmp_path / "qnet.pt", 0, clock=lambda: len(steps))
     scene = scenes.draw(np.ones(200, int), rng)
     guess = np.linalg.norm(scene.points_m[:, 0] - view.volume_m.mean(axis=0), axis=1)
     assert np.median(

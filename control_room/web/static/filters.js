@@ -11,6 +11,7 @@ let playing = null; // when it began, and from which place on the slider
 let fixedFromMs = null; // a time that has been chosen stays put while a live catalogue grows
 let fixedToMs = null;
 let span = [0, 0];
+let slid = false; // by hand; it is read at the next drawing, since another filter may change the span first
 
 const given = (input) => (input.value === "" ? null : Number(input.value));
 const timeAt = (place) => span[0] + ((span[1] - span[0]) * place) / END;
@@ -39,7 +40,7 @@ export function watchFilters(onChange) {
     if (target === from || target === to) {
       if (Number(from.value) > Number(to.value)) (target === from ? to : from).value = target.value;
       play(false);
-      takeSliders();
+      slid = true;
     }
     onChange();
   };
@@ -69,6 +70,8 @@ function offerStages(site) {
 }
 
 function moveSliders() {
+  if (slid) takeSliders();
+  slid = false;
   if (playing) {
     to.value = playing.place + (END * (performance.now() - playing.began)) / PLAY_MS;
     takeSliders();
