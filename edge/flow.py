@@ -18,8 +18,8 @@ from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE, Scan
 from firmware_bridge.alignment.aligner import Aligner, Block, Tick
 from firmware_bridge.frames import NS, Frame
 
-# With files, the scan runs some blocks ahead of the picking, and the locating as many behind it, so that all cores
-# have work. Each waiting block takes memory, so a larger array gets fewer.
+# Where several blocks are at hand, the scan runs ahead of the picking, and the locating behind it, so that all cores
+# have work. Each waiting block takes memory, so a larger array gets fewer, and a live line the fewest.
 _FEWEST_AHEAD, _MOST_AHEAD = 2, 16
 _RECEIVER_BLOCKS_AHEAD = 300
 _REMEMBERED_IDS = 200
@@ -48,7 +48,7 @@ class Flow(ABC):
 
     Args:
         array: the receivers, and the band that sets the blocks' rate.
-        patience_s: how long live frames may be late. None for files, which may then run ahead.
+        patience_s: how long live frames may be late. None for files, which may then run further ahead.
         recall_s: how far back the stages may ask the aligner for raw samples.
         event_span: network samples from an event's first arrival to its last, at most.
     """
@@ -60,7 +60,7 @@ class Flow(ABC):
         self.channels = array.channel_map()
         self.block_s = BLOCK / grid_hz
         affordable = int(np.clip(_RECEIVER_BLOCKS_AHEAD // receivers, _FEWEST_AHEAD, _MOST_AHEAD))
-        self._ahead = affordable if patience_s is None else 0
+        self._ahead = affordable if patience_s is None else _FEWEST_AHEAD
         waiting_s = 2 * (self._ahead + 1) * self.block_s
         self.aligner = Aligner(3 * receivers, grid_hz, BLOCK, patience_s, recall_s + waiting_s)
         self._blocks_to_settle = (event_span + LOOKAHEAD + STRIDE) // STEP + 1
@@ -102,7 +102,9 @@ class Flow(ABC):
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
         self._align(frames)
-        yield from self._advance(last=False, ahead=0)
+        yield from self._advance(last=False, ahead=self._ahead)
+        self._work_off(0)
+        yield from self._hand_over()
 
     def finish(self) -> Iterator[Event]:
         """The events in what remains, when no more frames will come."""

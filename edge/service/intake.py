@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from edge.service.clocks import Clocks
 from edge.service.store.archive import Archive
@@ -16,9 +17,15 @@ from firmware_bridge.wire.base import WireFormat
 log = logging.getLogger("fracbox")
 _QUEUED_READS = 16_384  # of up to 4 kB each
 _STALE_S = 1.0  # a frame that stays unfinished this long on a quiet line was a false start
-_GATHER_S, _TURN_S = 0.01, 0.4
-_MOST_READS = 256  # that are decoded at once
+_GATHER_S, _TURN_S = 0.01, 1.0
+_MOST_READS = 1024  # that are decoded at once; more than a large array sends while it waits for its turn
 Opener = Callable[[Deliver], Port]
+
+
+class _Read(NamedTuple):
+    port: int
+    data: bytes
+    at: float  # monotonic
 
 
 class Intake:
@@ -28,16 +35,22 @@ class Intake:
         self, openers: Sequence[Opener], wires: Sequence[WireFormat], archive: Archive, patience_s: float
     ) -> None:
         self.wires, self._archive, self.clocks = wires, archive, Clocks(patience_s)
-        self._queue: queue.Queue[tuple[int, bytes]] = queue.Queue(_QUEUED_READS)
+        self._queue: queue.Queue[_Read] = queue.Queue(_QUEUED_READS)
         self.ports = [opener(partial(self._deliver, i)) for i, opener in enumerate(openers)]
         self._fed_at = [time.monotonic()] * len(self.ports)
         self.overrun_bytes = 0
         self.heard_at: float | None = None  # monotonic time of the last frame
         self.undecoded_at: float | None = None  # and of the last bytes that brought none
 
+    @property
+    def lag_s(self) -> float:
+        """How long the oldest bytes that are not yet decoded have waited."""
+        with self._queue.mutex:
+            return time.monotonic() - self._queue.queue[0].at if self._queue.queue else 0.0
+
     def _deliver(self, port: int, data: bytes) -> None:
         try:
-            self._queue.put((port, data), timeout=1)
+            self._queue.put(_Read(port, data, time.monotonic()), timeout=1)
         except queue.Full:
             self.overrun_bytes += len(data)
 
@@ -58,8 +71,8 @@ class Intake:
     def _decode(self) -> None:
         reads: list[list[bytes]] = [[] for _ in self.ports]
         for _ in range(min(self._queue.qsize(), _MOST_READS)):
-            index, data = self._queue.get_nowait()
-            reads[index].append(data)
+            read = self._queue.get_nowait()
+            reads[read.port].append(read.data)
         by_port: list[list[Frame]] = []
         for index, (port, wire) in enumerate(zip(self.ports, self.wires, strict=True)):
             if reads[index]:

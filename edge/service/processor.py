@@ -27,6 +27,7 @@ SILENCE_S = 1.0  # past the next frame's time; then the samples that wait are pr
 SHED_AFTER_S, SHED_UNTIL_S = 10.0, 2.0  # how long samples have waited in the archive
 PROVE_EVERY_S = 4.0  # that the networks still give their known outputs
 _SAVE_S = 2.0
+_READ_BYTES = 12_000  # for each receiver, when behind: about a second, in which the pipeline's stages overlap
 _SAME_PICK = 6  # network samples; nearer than the picks of two events can be
 
 
@@ -71,7 +72,7 @@ class Processor:
 
     @property
     def lag_s(self) -> float:
-        """How long the oldest samples that are not yet processed have waited."""
+        """How long the oldest samples in the archive have waited, until they are wholly processed."""
         try:
             return time.monotonic() - self._queued[0][1]
         except IndexError:
@@ -91,7 +92,8 @@ class Processor:
 
     def _follow_until(self, stop: threading.Event) -> None:
         while not stop.is_set():
-            frames, self.position = self.archive.read(self.position, 0.1)
+            wanted_bytes = _READ_BYTES * len(self.pipeline.array.receivers.names)
+            frames, self.position = self.archive.read(self.position, 0.1, wanted_bytes)
             self._pace()
             if frames:
                 with self.archive.turn:
@@ -99,6 +101,8 @@ class Processor:
             elif not self._peeked and time.monotonic() - self._fed_at > SILENCE_S + self.pipeline.aligner.frame_s:
                 self._store(self.pipeline.peek())
                 self._peeked = True
+            while self._queued and self._queued[0][0] <= self.position:
+                self._queued.popleft()
             if time.monotonic() - self.proved_at > PROVE_EVERY_S and self.recovery.owed is None:
                 self._prove()
             self._recover()
@@ -196,8 +200,6 @@ class Processor:
         """Shed ensemble passes while behind. No sample is skipped."""
         if not self._queued or self._queued[-1][0] != self.archive.end:
             self._queued.append((self.archive.end, time.monotonic()))
-        while self._queued and self._queued[0][0] <= self.position:
-            self._queued.popleft()
         shed = self.lag_s > (SHED_UNTIL_S if self.pipeline.shedding else SHED_AFTER_S)
         if shed != self.pipeline.shedding:
             log.warning(

@@ -46,6 +46,11 @@ class Sight:
         return list(map(Doubt, filter(None, (self._late(), self._gapped(), self._insensitive(), self._given_up()))))
 
     @property
+    def lag_s(self) -> float:
+        """How long the oldest samples have waited, to be decoded or to be processed."""
+        return max(self.intake.lag_s, self.processor.lag_s)
+
+    @property
     def _rules(self) -> TrafficLight:
         assert self.processor.pipeline.locator
         return self.processor.pipeline.locator.site.settings.traffic_light
@@ -83,9 +88,9 @@ class Sight:
     def _late(self) -> str | None:
         processor = self.processor
         inquiry = processor.pipeline.inquiry
-        if inquiry and inquiry.shaken and processor.lag_s > _EXAMINING_S:
+        if inquiry and inquiry.shaken and self.lag_s > _EXAMINING_S:
             return "strong motion is still being examined"
-        if processor.lag_s > _BEHIND_S or processor.in_arrears:
+        if self.lag_s > _BEHIND_S or processor.in_arrears:
             return "the box is behind the digitizer"
         if self.intake.clocks.rushing and any(port.backfills for port in self.intake.ports):
             return "the box is catching up on what the server had kept"

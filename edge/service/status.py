@@ -106,7 +106,7 @@ class Reporter:
             "light": self.signal.light,
             "time": iso(time.time_ns()),
             "data_time": iso(seen.done_ns) if seen.done_ns else None,
-            "lag_s": round(processor.lag_s, 2),
+            "lag_s": round(self.sight.lag_s, 2),
             "coverage": seen.coverage if silent_s < SILENT_S + processor.pipeline.aligner.frame_s else 0.0,
             "receivers": seen.receivers,
             "detectable_mw": None if blind else seen.detectable_mw,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.numerics import logit
-from edge.site.velocity import S
+from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around, chance_level, down_to_valleys
 from edge.stages.conditioning.traces import Traces, push
 from edge.stages.judging.evidence import Earlier, gather_evidence
@@ -19,6 +19,9 @@ from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE
 _MOST_CANDIDATES = 24  # in one scan
 _CLAIM = 7  # network samples on either side of a pick that no other event may use
 _LEAST_SCORE = 0.5  # times the root of the number of arrivals, however quiet the traces are
+# That root holds for noise, which differs from one receiver to the next. An event's coda lines up across them, so
+# receivers beyond a usual string's add no proof there. The coda lasts so many network samples after S.
+_USUAL_STRING, _CODA = 16, 200
 _REMEMBERED = 16  # events
 _CLOSE_CALL, _CLOSE_CALL_PASSES = 0.5, 12  # in log odds from the threshold; and the passes that then settle it
 
@@ -48,6 +51,7 @@ class Detector:
         self._spent = np.zeros(shape, bool)  # no longer proposed
         self._explained = np.zeros(shape, bool)  # by an event
         self._claimed = np.zeros(shape, bool)  # no longer picked
+        self._in_coda = np.zeros(shape, bool)  # of an event
         self._earlier: deque[Earlier] = deque(maxlen=_REMEMBERED)
         self.roll = Roll(receivers)
         self._reach = (_CLAIM + 2 + associator.slack)[:, None]
@@ -57,16 +61,19 @@ class Detector:
     def detect(self, sight: Sight, referee: Referee, passes: int | None) -> Iterator[Judged]:
         """The events that a scan completes. `passes` fixes the Monte Carlo passes per member."""
         self.rejected, self.awaited_end = 0, np.inf
-        for mask in (self._spent, self._explained, self._claimed):
+        for mask in (self._spent, self._explained, self._claimed, self._in_coda):
             push(mask, np.zeros((len(mask), sight.moved), bool))
         traces, length = sight.traces, self._spent.shape[1]
         self.roll.forget_before(traces.end)
         frontier = length - LOOKAHEAD
         evidence = self._associator.evidence(sight.probability, traces.filtered)
+        coda_weight = np.float32(min(1, np.sqrt(_USUAL_STRING / max(traces.alive.sum(), 1))))
         unfinished, set_aside = np.zeros_like(self._spent), np.zeros_like(self._spent)
         least = self._least_score(evidence, traces)
         for _ in range(_MOST_CANDIDATES):
-            open_evidence = evidence * ~(self._spent | unfinished | set_aside)[:, None]
+            is_open = ~(self._spent | unfinished | set_aside)
+            weight = np.where(self._in_coda, coda_weight, np.float32(1)) * is_open
+            open_evidence = evidence * weight[:, None]
             candidate = self._associator.best(open_evidence, frontier - sight.moved, least)
             if candidate is None:
                 break
@@ -117,6 +124,8 @@ class Detector:
         self._claimed |= around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
         self._explained |= down_to_valleys(evidence, picked.arrivals, _CLAIM)
         self._spent |= self._explained | around(candidate.arrivals, _CLAIM, _CLAIM, length)
+        s_minus_p = picked.arrivals[S] - picked.arrivals[P]
+        self._in_coda |= around(picked.arrivals[S:], s_minus_p, _CODA, length)
 
 
 def history(associator: Associator) -> int:

@@ -33,9 +33,10 @@ def test_spikes_as_far_apart_as_p_and_s_are_no_event(pickers):
     assert locate(simulation, pickers) == []
 
 
-@pytest.mark.parametrize("lag_s", [0.04, 0.2])
-def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s):
-    simulation = simulate([quake(1, snr=100), quake(1 + lag_s, PLACES[3], 80)], 2.5)
+@pytest.mark.parametrize(("lag_s", "levels"), [(0.04, 8), (0.2, 8), (0.1, 48)])
+def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s, levels):
+    site = small_site() if levels == 8 else small_site(levels=levels, spacing_m=6)
+    simulation = simulate([quake(1, snr=100), quake(1 + lag_s, PLACES[3], 80)], 2.5, site)
     assert_all_found(simulation, locate(simulation, pickers), 40)
 
 

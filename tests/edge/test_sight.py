@@ -1,5 +1,6 @@
 """Never green, or ok, while the box cannot see."""
 
+import threading
 import time
 from dataclasses import replace
 
@@ -122,6 +123,35 @@ def test_gaps_are_unknown_until_they_are_well_past(tmp_path, pickers, kept):
     with inside(tmp_path, SITE, pickers) as box:
         assert box.play(lossy)["light"] == ("green" if kept == "19 in 20" else "unknown")
         assert box.play(seconds(simulation, 8, 21))["light"] == "green"
+
+
+class Held(Graph):
+    def __init__(self, graph, released):
+        self._graph, self._released, self.int8 = graph, released, graph.int8
+
+    def run(self, inputs):
+        assert inputs["gather"].shape[2] != 8 or self._released.wait(90)
+        return self._graph.run(inputs)
+
+
+def test_samples_count_as_waiting_until_their_work_is_done(tmp_path, pickers, monkeypatch):
+    simulation, released = simulate([red(3)], 5, SITE), threading.Event()
+    released.set()
+    held = replace(pickers, members=tuple(Held(member, released) for member in pickers.members))
+    with inside(tmp_path, SITE, held) as box:
+        assert box.play(seconds(simulation, 0, 2))["light"] == "green"
+        monkeypatch.setattr(sight, "_BEHIND_S", 0.3)
+        released.clear()
+        box.intake._deliver(0, b"".join(MiniSeed().encode(seconds(simulation, 2, 5))))
+        try:
+            until(lambda: box.alert()["light"] == "unknown")  # while they wait to be decoded
+            box.intake._decode()
+            until(lambda: box.processor.position == box.processor.archive.end)
+            until(lambda: box.processor.lag_s > 0.3)  # and while the networks are at them
+            assert box.alert()["light"] != "green"
+        finally:
+            released.set()
+        until(lambda: box.alert()["light"] == "red" and box.sight.lag_s == 0)
 
 
 class Failing(Graph):

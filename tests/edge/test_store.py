@@ -88,6 +88,13 @@ def test_the_archive_is_read_back_after_a_torn_write(tmp_path):
     assert (read_all(again, 0), again.lost_bytes) == ((list(range(200)), 200_000), 0)
 
 
+def test_a_reader_that_is_behind_gets_more_at_once(tmp_path):
+    fill(archive := Archive(tmp_path, 10**7), 20)
+    frames, position = archive.read(0, 0, wanted_bytes=archive.end // 2)
+    assert [frame.start_ns // NS for frame in frames] in (list(range(10)), list(range(11)))
+    assert read_all(archive, position)[0] == list(range(len(frames), 20))
+
+
 def test_the_quota_drops_the_oldest_and_says_so(tmp_path):
     fill(Archive(tmp_path, 400_000), 300)
     again = Archive(tmp_path, 400_000)

@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -111,14 +112,18 @@ class Archive:
             with suppress(OSError), file:
                 os.fdatasync(file.fileno())
 
-    def read(self, position: int, timeout_s: float) -> tuple[list[Frame], int]:
-        """Some of the frames after `position`, and the position to ask for next. Waits if there are none."""
+    def read(self, position: int, timeout_s: float, wanted_bytes: int = 0) -> tuple[list[Frame], int]:
+        """Some of the frames after `position`, and the position to ask for next. Waits if there are none.
+
+        A reader that is behind gets about `wanted_bytes` of them.
+        """
         with self._changed:
             self._changed.wait_for(lambda: self.end > position, timeout_s)
             while self._recent and self._recent[0][1] <= position:
                 self._held -= self._recent.popleft()[2]
             if self._recent and self._recent[0][0] <= position:
-                return self._recent[0][3], self._recent[0][1]
+                appends = list(takewhile(lambda its: its[0] <= position + wanted_bytes, self._recent))
+                return [frame for *_, frames in appends for frame in frames], appends[-1][1]
             limit = self._recent[0][0] if self._recent else self.end
             found = next((file for file in self._files if file.first + file.size > position), None)
         if position >= limit:
@@ -126,7 +131,7 @@ class Archive:
         if found is None or found.first > position:
             return self._lose(position, min(found.first, limit) if found else limit)
         limit = min(found.first + found.size, limit)
-        end = min(limit, position + _CHUNK_BYTES)
+        end = min(limit, position + max(wanted_bytes, _CHUNK_BYTES))
         try:
             with found.path.open("rb") as file:
                 file.seek(position - found.first)
