@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.chaos.faults import FAULTS
-from benchmarks.chaos.lane import Lane, waves
+from benchmarks.chaos.lane import HOLD_S, Lane, waves
 from edge.service.store.catalogue import stored_events
 from firmware_bridge.frames import NS, from_iso
 
@@ -31,7 +31,7 @@ class Outcome:
 
     name: str
     named_s: float = np.inf  # after its start
-    left_green_s: float = np.inf  # after the red-sized event, for good while the fault lasts
+    left_green_s: float = np.inf  # after the red-sized event, for good while the fault and the hold last
     recovered_s: float = np.inf  # after its end: green and ok
     said: str = ""  # last
 
@@ -59,7 +59,7 @@ def suffer(lane: Lane, name: str, rng: np.random.Generator) -> Outcome:
             light, _, said = lane.shown()
             if re.search(words, said):
                 outcome.named_s = min(outcome.named_s, time.monotonic() - began)
-            if shaken:
+            if shaken and now - shaken < HOLD_S - 1:
                 left = light in ("red", "unknown")
                 outcome.left_green_s = min(outcome.left_green_s, time.monotonic() - shaken) if left else np.inf
             time.sleep(POLL_S)

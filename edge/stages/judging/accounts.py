@@ -1,6 +1,7 @@
 """How much of the ground's motion an event accounts for."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Account:
         values = ([getattr(pick, measure) for pick in self.event.picks if pick.phase == phase] for phase in PHASES)
         return np.array([np.median(its) if its else 0.0 for its in values])
 
-    @property
+    @cached_property
     def firm(self) -> bool:
         """Whether both phases were picked, and surely."""
         return not lone(self.picked) and bool((self._medians("probability") >= DOUBTFUL).all())
