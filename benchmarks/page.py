@@ -77,7 +77,7 @@ def main(count: int, picture: Path) -> None:
             rig.status(lambda status: status["light"] == "green")
             with control_room(folder, broker.url) as room, page_of(room) as page:
                 timed(f"drawing {count} events", page.locator("#count", has_text=f"{count:,}").wait_for)
-                page.click("h2")
+                page.click("h2:visible")
                 page.wait_for_timeout(1500)
                 page.screenshot(path=picture)
                 print(f"zooming the map: {np.median([page.evaluate(ZOOM, 10 * i) for i in range(9)]):.0f} ms a step")

@@ -41,6 +41,7 @@ def test_a_finished_catalogue_with_its_well_and_pumps(tmp_path):
         # The well runs north, so the perforations are spread along it and not across.
         assert sorted(drawn(page, "along", "perforations")) == pytest.approx([-60, -40, 40, 60], abs=0.2)
         assert drawn(page, "across", "perforations") == pytest.approx([0] * 4, abs=0.2) and drawn(page, "map", "well")
+        assert page.locator("#along .annotation-text").all_text_contents() == ["1", "2"]
         assert max(drawn(page, "map", "outside")) < 500 and "1 further off" in page.text_content("#map")
         assert max(filter(None, drawn(page, "history", "rate", "y"))) == pytest.approx(7.95, abs=0.01)
         assert min(drawn(page, "history", "pressure")) == "2026-03-04 06:00:00.000"

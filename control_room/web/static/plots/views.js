@@ -68,8 +68,8 @@ function ellipses(events, axes, project, size) {
 function geometry({ site }, at, markerScale = 1) {
   const { wells, perforations, receivers, volume_m } = site.study;
   const around = volume_m ? [0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4].map((i) => corners(volume_m)[i]) : [];
-  const marks = perforations.flatMap(({ stage, places }) => places.map((place, i) => (
-    { place, stage, first: i === 0, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
+  const marks = perforations.flatMap(({ stage, places }) => places.map((place) => (
+    { place, stage, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
   return [
     { ...at(around), name: "volume", mode: "lines", line: { color: "#3a4658", width: 1 }, hoverinfo: "skip" },
     ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: plain(name), hoverinfo: "text" })),
@@ -78,12 +78,18 @@ function geometry({ site }, at, markerScale = 1) {
       marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: 9 * markerScale, color: "#fff" },
     },
     {
-      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers+text", hoverinfo: "text", textposition: "top right",
-      text: marks.map(({ stage, first }) => (first ? `<b>${plain(stage.slice(0, 16))}</b>` : "")), hovertext: marks.map(({ stage }) => plain(stage)),
-      textfont: { color: "#fff", size: 13, shadow: "0 0 3px #000, 0 0 3px #000" },
+      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => plain(stage)),
       marker: { symbol: "diamond", size: 9 * markerScale, color: marks.map(({ colour }) => colour), line: { color: "#000", width: 1.5 } },
     },
   ];
+}
+
+// Each stage's name, at its first perforation. These are annotations, since WebGL would show a name's escapes.
+function stageLabels({ site }, coordinates) {
+  return site.study.perforations.filter(({ places }) => places.length).map(({ stage, places }) => ({
+    ...coordinates(places[0]), text: plain(stage.slice(0, 16)), showarrow: false, xanchor: "left", yanchor: "bottom", xshift: 4, yshift: 4,
+    font: { color: "#fff", size: 12 }, bgcolor: "#000000a0",
+  }));
 }
 
 export function drawViews(view) {
@@ -97,10 +103,12 @@ export function drawViews(view) {
     const cloud = dots(located, x, y);
     const at = (places) => ({ type: cloud[0]?.type, x: places.map(project[0]), y: places.map(project[1]) });
     const beyond = located.events.filter((event) => !event.placed && (x(event) !== project[0](placeOf(event)) || y(event) !== project[1](placeOf(event)))).length;
+    const labels = id === "across" ? [] : stageLabels(view, (place) => ({ x: project[0](place), y: project[1](place) })); // across the well they would coincide
+    const note = { text: `◇ ${beyond} further off, drawn at the rim`, xref: "paper", yref: "paper", x: 0, y: 1, showarrow: false, font: { color: "#ff8a3d" } };
     return plot(id, view, [ellipses(view.events, axes, project, size), ...cloud, ...geometry(view, at)], {
       xaxis: axis(`${names[0]} (${name})`, { range: ranges[0] }),
       yaxis: axis(`${names[1]} (${name})`, { range: id === "map" ? ranges[1] : ranges[1].toReversed(), scaleanchor: "x" }),
-      annotations: id === "map" && beyond ? [{ text: `◇ ${beyond} further off, drawn at the rim`, xref: "paper", yref: "paper", x: 0, y: 1, showarrow: false, font: { color: "#ff8a3d" } }] : [],
+      annotations: id === "map" && beyond ? [...labels, note] : labels,
     });
   }));
 }
@@ -125,6 +133,7 @@ export function drawSpace(view) {
     margin: { l: 0, r: 0, t: 0, b: 0 }, dragmode: "turntable",
     scene: {
       xaxis: side("east", 0), yaxis: side("north", 1), zaxis: side("depth", 2), camera: { eye: { x: 2.1 * Math.sin(bearing), y: 2.1 * Math.cos(bearing), z: 1.2 }, center: { x: 0, y: 0, z: -0.2 } },
+      annotations: stageLabels(view, ([east, north, depth]) => ({ x: east / size, y: north / size, z: depth / size })),
       aspectmode: "manual", aspectratio: Object.fromEntries([..."xyz"].map((key, i) => [key, (1.5 * (ranges[i][1] - ranges[i][0])) / longest])),
     },
   });
