@@ -49,9 +49,10 @@ def settle(lane: Lane, outcome: Outcome) -> None:
 
 def suffer(lane: Lane, name: str, rng: np.random.Generator) -> Outcome:
     """One fault, from a box that is well to one that is well again."""
-    outcome, began, shaken = Outcome(name), time.monotonic(), None
+    outcome, shaken = Outcome(name), None
     shake_s = rng.uniform(0.5, FAULT_S - LIGHT_S - 1)
     with FAULTS[name](lane, rng) as words:
+        began = time.monotonic()
         while (now := time.monotonic()) - began < FAULT_S:
             if shaken is None and now - began > shake_s:
                 lane.digitizer.shake(RED)

@@ -10,6 +10,8 @@ import numpy as np
 
 from benchmarks.chaos.lane import OPEN_ACL, Lane
 from firmware_bridge.frames import NS, Frame
+from tests.support.commands import fracbox
+from tests.support.releasing import variant
 from tests.support.rig import Rig
 
 Fault = Callable[[Lane, np.random.Generator], AbstractContextManager[str]]
@@ -117,6 +119,18 @@ def twin(lane: Lane, _: np.random.Generator) -> Iterator[str]:
         yield "two boxes have"
 
 
+@contextmanager
+def release(lane: Lane, rng: np.random.Generator) -> Iterator[str]:
+    """The box swaps its networks twice, in mid-stream."""
+    zeroed = rng.integers(10_000)  # a release that was rolled back is not taken again, so each must differ
+    folder = lane.folder / f"bundle-{rng.integers(10**9)}"
+    bundle = variant(folder, lambda weights: np.where(np.arange(len(weights)) == zeroed, 0, weights))
+    lane.office.release(bundle)
+    fracbox("update", "--from", lane.office.folder, "--root", lane.office.root, "--state", lane.rig.state)
+    yield f"model {bundle.manifest.version}"
+    fracbox("models", "rollback", "--state", lane.rig.state)
+
+
 FAULTS: dict[str, Fault] = {
     "stamps a day ahead": stamped("clock", DAY_NS),
     "stamps 206 days behind": stamped("clock", -206 * DAY_NS),
@@ -137,4 +151,5 @@ FAULTS: dict[str, Fault] = {
     "denied alert": denied_alert,
     "packet limit": packet_limit,
     "two boxes of one name": twin,
+    "a release, rolled back": release,
 }

@@ -20,6 +20,7 @@ from firmware_bridge.wire.miniseed import archived
 from fracbox.demo.broker import free_port, wait_for_port
 from tests.support.commands import background
 from tests.support.network import ROOT, Mosquitto, Subscriber
+from tests.support.releasing import Office
 from tests.support.rig import Rig
 from tests.support.scenes import quake, simulate, small_site, with_settings
 
@@ -82,6 +83,7 @@ class Lane:
         self.acl, self.flags = folder / "acl", folder / "flags"
         self.flags.mkdir(parents=True)
         self.acl.write_text(OPEN_ACL)
+        self.office = Office(folder)
         self.plain = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {self.acl}\n"
         self.broker = stack.enter_context(Mosquitto(folder / "broker", self.plain))
         self.subscriber = stack.enter_context(Subscriber(self.broker))
@@ -114,9 +116,10 @@ class Lane:
             return json.load(answer)
 
     def shown(self) -> tuple[str, str, str]:
-        """The control room's light and state, and all that it or the box itself says is wrong."""
+        """The control room's light and state, all that it or the box itself says is wrong, and the model."""
         boxes = self.ask_room("page/fleet")["boxes"]
         if not boxes:
             return "unknown", "offline", ""
         status, own = boxes[0]["status"], self.rig.status()
-        return boxes[0]["alert"]["light"], status["state"], "; ".join(status["problems"] + own["problems"])
+        said = [*status["problems"], *own["problems"], f"model {status['model_version']}"]
+        return boxes[0]["alert"]["light"], status["state"], "; ".join(said)
