@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.pickers import router
+from benchmarks.pickers import parts, router
 from benchmarks.pickers.contenders import Contender, of_networks, shipped
 from benchmarks.pickers.training import SEEDS, STEPS, trained
 from benchmarks.pickers.trials import HIT, LEVELS, Trial, f1, gathers, misses, real_gathers
@@ -81,6 +81,15 @@ def main(folder: Path, steps: int, seeds: int, real: dict[str, list[Trial]]) -> 
             ", ".join(f"{100 * share:.0f}" for share in its) for its in router.shares(scanner, levels[0]).values()
         ]
         _row(name, *chosen, ", ".join(f"{value:.2f}" for value in router.forced_f1(scanner, levels[1])))
+
+    changed = {name: parts.knocked_out(scanner, levels[1]) for name, scanner in scanners.items()}
+    _head("SeisFormer at 10 dB", *changed["Default"])
+    for name, by_part in changed.items():
+        _row(name, *(f"{value:.2f}" for value in by_part.values()))
+
+    _head("One layer (ms)", *(f"{tokens} tokens" for tokens in parts.TOKENS))
+    for name, ablation in (("Nystrom", None), ("Exact", "exact attention")):
+        _row(name, *(f"{parts.layer_ms(tokens, ablation):.1f}" for tokens in parts.TOKENS))
 
 
 if __name__ == "__main__":
