@@ -23,6 +23,7 @@ DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs oth
 USUAL_PASSES = 4  # per member
 _FIRST_PASSES = 2  # after which noise is dropped, and a clear event is settled
 _CLEAR, _CLEAR_SHARE = 0.7, 0.85  # the probability that so many of a clear event's P and S reach
+_ENOUGH_RECEIVERS = 32  # with the clear picks of so many, more passes change nothing on a larger array
 _LONE_SHARE = 0.35  # of the other phase's picks, below which a phase hardly counts
 # One phase alone makes an event on this share of the working receivers, but on no fewer and no more than these.
 _ONE_PHASE_SHARE, _ONE_PHASE_FEWEST, _ONE_PHASE_MOST = 0.4, 4, 12
@@ -206,7 +207,7 @@ class Picker:
             peaks = find_peaks(fused, ensemble.starts, free, predicted, self._wide)
             if not enough(peaks.probability > (SURE if so_far == wanted else LIKELY), receivers):
                 return None
-            clear = (peaks.probability > _CLEAR).sum() >= _CLEAR_SHARE * 2 * receivers
+            clear = (peaks.probability > _CLEAR).sum() >= _CLEAR_SHARE * 2 * min(receivers, _ENOUGH_RECEIVERS)
             if passes is None and clear:
                 break
 
