@@ -90,6 +90,9 @@ class Pipeline(Flow):
             yield from self.inquiry.take(event) if self.inquiry else [event]
         if step.block:
             self.health.add(step.block, step.traces)
+            if self.patience_s is not None and not self.health.working.any():
+                # Once the string is plugged in again, the ground's noise would pass for one event after another.
+                self._conditioner.forget_noise(self.health.floor.silent)
             self.blocks += 1
             start_ns, self.done_ns = self._span_ns(step.block)
             self.on_block(start_ns, self.done_ns, self.health.last_coverage)

@@ -121,5 +121,5 @@ class Lane:
         if not boxes:
             return "unknown", "offline", ""
         status, own = boxes[0]["status"], self.rig.status()
-        said = [*status["problems"], *own["problems"], f"model {status['model_version']}"]
+        said = [*status["problems"], *own["problems"], f"model {status.get('model_version')}"]
         return boxes[0]["alert"]["light"], status["state"], "; ".join(said)

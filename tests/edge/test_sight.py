@@ -92,6 +92,17 @@ def test_an_unplugged_string_is_blind_even_after_a_restart(tmp_path, pickers, co
         assert box.play(part(first + 4, first + 6))["light"] == "unknown" and box.sight.doubts()[0].blind
 
 
+def test_a_string_that_is_plugged_in_again_soon_hears_the_ground(pickers):
+    simulation, rng = simulate([quake(14.5)], 16, SITE), np.random.default_rng(0)
+    unplugged = [replace(f, samples=rng.normal(0, 3, 200).astype(np.int32)) for f in seconds(simulation, 2, 12)]
+    pipeline = pipeline_of(SITE, pickers, patience_s=2.0)
+    list(pipeline.feed(seconds(simulation, 0, 2) + unplugged))
+    assert not pipeline.health.working.any()
+    events = list(pipeline.feed(seconds(simulation, 12, 16)))
+    assert pipeline.health.working.all()
+    assert [event for event in events if abs(event.time_ns - simulation.start_ns - 14.5 * NS) < 0.01 * NS]
+
+
 def test_the_detectable_magnitude_is_detected_and_not_far_too_large(pickers):
     pipeline, corner = pipeline_of(SITE, pickers), SITE.volume_m[1] - 30
     run(pipeline, simulate([], 3, SITE).frames())

@@ -18,6 +18,7 @@ STEP = 256  # network samples in a block
 BLOCK = STEP * band.DECIMATION  # and grid samples
 _SLICE = 32  # network samples in one measurement of the noise
 _SLICES = 256  # measurements that are remembered
+_FRESH_SLICES = 64  # and that `forget_noise` leaves
 NOISE_MEMORY = _SLICE * _SLICES
 _QUIET_SHARE, _QUIET_BIAS = 0.2, 0.8  # that quantile of the slices' RMS, over the RMS of steady noise
 _SETTLING = 8  # grid samples that are blanked after a gap
@@ -97,6 +98,10 @@ class Conditioner:
             oriented=self._known & (noise > 0).all(axis=1),
             sensors=sensors,
         )
+
+    def forget_noise(self, rows: np.ndarray) -> None:
+        """Keep only the last measurements of some channels (a mask by row), so that a rise is soon followed."""
+        self._slices[rows.reshape(self._shape), :-_FRESH_SLICES] = np.inf
 
     def _noise(self, filtered: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """A low quantile of short slices, which events and their codas leave alone."""
