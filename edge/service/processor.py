@@ -26,6 +26,7 @@ log = logging.getLogger("fracbox")
 SILENCE_S = 1.0  # past the next frame's time; then the samples that wait are processed without the rest of their block
 SHED_AFTER_S, SHED_UNTIL_S = 10.0, 2.0  # how long samples have waited in the archive
 PROVE_EVERY_S = 4.0  # that the networks still give their known outputs
+BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
 _SAVE_S = 2.0
 _READ_BYTES = 12_000  # for each receiver, when behind: about a second, in which the pipeline's stages overlap
 _SAME_PICK = 6  # network samples; nearer than the picks of two events can be
@@ -67,6 +68,7 @@ class Processor:
         self.examined_at = self.proved_at = self._saved_at = self._fed_at = -np.inf
         self.blocks = 0  # over all the pipelines that it has had
         self.outlook = Outlook.of(pipeline)
+        self.gaps_ahead = False  # in samples that still wait for their missing frames
         self._queued: deque[tuple[int, float]] = deque()  # the archive's end, and when it was there
         self._peeked = True
 
@@ -216,6 +218,7 @@ class Processor:
                 self.waveforms.remember(frame)
         self._store(pipeline.feed(frames))
         self._peeked, self._fed_at = False, time.monotonic()
+        self.gaps_ahead = pipeline.aligner.mostly_holes(BEARABLE_GAPS_S)
         if not (blocks := pipeline.blocks - before):
             return
         self.blocks += blocks

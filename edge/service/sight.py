@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from edge.service.clocks import duration
 from edge.service.intake import Intake
-from edge.service.processor import PROVE_EVERY_S, Processor
+from edge.service.processor import BEARABLE_GAPS_S, PROVE_EVERY_S, Processor
 from edge.site.settings import TrafficLight
 from edge.stages.conditioning.health import FEWEST_RECEIVERS
 from edge.stages.magnitude.source import ML_MARGIN
@@ -19,7 +19,6 @@ from firmware_bridge.frames import NS
 SILENT_S = 3.0  # beyond a frame's own length
 _BEHIND_S = 5.0
 _EXAMINING_S = 1.5  # for which a slow search for the cause of strong motion may leave the light green
-_BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
 _PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
 
 
@@ -98,8 +97,8 @@ class Sight:
 
     def _gapped(self) -> str | None:
         unseen_s = self.processor.outlook.unseen_s
-        if unseen_s <= _BEARABLE_GAPS_S:
-            return None
+        if unseen_s <= BEARABLE_GAPS_S:
+            return "most channels have gaps, which late frames may yet fill" if self.processor.gaps_ahead else None
         return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
 
     def _insensitive(self) -> str | None:

@@ -74,6 +74,17 @@ class Aligner:
         """How long the longest frames are, and so how long a healthy line can be quiet."""
         return self._longest_ns / NS
 
+    def mostly_holes(self, least_s: float) -> bool:
+        """Whether most channels lack most of the samples that wait for a block, and more than `least_s` of them.
+
+        It tells of a loss before the patience is over. A channel that only trails the others has no hole.
+        """
+        if self._next is None:
+            return False
+        holes = [track.holes_ns(self._time(self._next)) for track in self._talking()]
+        holed = sum(missing_ns > max(least_s * NS, span_ns / 2) for missing_ns, span_ns in holes)
+        return 2 * holed > len(holes)
+
     def add(self, channel: int, frame: Frame) -> None:
         """Take a frame of one of the channels."""
         track = self._tracks[channel]

@@ -68,6 +68,14 @@ class Track:
                 return True
         return False
 
+    def holes_ns(self, start_ns: int) -> tuple[int, int]:
+        """From a time to the end of the last frame: how long the holes are, and how long that is."""
+        missing_ns, reached_ns = 0, start_ns
+        for frame in self.frames:
+            missing_ns += max(frame.start_ns - reached_ns, 0)
+            reached_ns = max(reached_ns, frame.end_ns)
+        return missing_ns, reached_ns - start_ns
+
     def unspent_before(self, time_ns: int) -> list[Frame]:
         """The frames that are still needed and start before a time."""
         return self.frames[: bisect_left(self.frames, time_ns, key=_START)]

@@ -3,6 +3,7 @@
 import threading
 import time
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pytest
@@ -134,6 +135,18 @@ def test_gaps_are_unknown_until_they_are_well_past(tmp_path, pickers, kept):
     with inside(tmp_path, SITE, pickers) as box:
         assert box.play(lossy)["light"] == ("green" if kept == "19 in 20" else "unknown")
         assert box.play(seconds(simulation, 8, 21))["light"] == "green"
+
+
+def test_gaps_are_unknown_before_the_patience_is_over_and_a_port_that_trails_is_not(tmp_path, pickers):
+    simulation, rng = simulate([], 5, SITE), np.random.default_rng(0)
+    late = [f for f in seconds(simulation, 2, 3.5) if f.channel.station > "R03"]
+    kept = [rng.random() < 0.2 for _ in seconds(simulation, 3.5, 5)]
+    with inside(tmp_path, SITE, pickers) as box:
+        box.play(seconds(simulation, 0, 2))
+        assert box.play(f for f in seconds(simulation, 2, 3.5) if f.channel.station <= "R03")["light"] == "green"
+        assert box.play(late)["light"] == "green"
+        assert box.play(compress(seconds(simulation, 3.5, 5), kept))["light"] == "unknown"
+        assert box.play(compress(seconds(simulation, 3.5, 5), np.logical_not(kept)))["light"] == "green"
 
 
 class Held(Graph):
