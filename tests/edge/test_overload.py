@@ -27,7 +27,7 @@ def test_a_box_that_is_behind_sheds_passes_and_catches_up_from_disk(stage, picke
         )
         thread = threading.Thread(target=worker.process_until, args=[stop])
         thread.start()
-        until(lambda: worker.position == archive.end)
+        until(lambda: worker.position == archive.end and not pipeline.shedding)
         stop.set()
         thread.join()
         rows = catalogue.since(1, 99)
