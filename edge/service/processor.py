@@ -96,7 +96,7 @@ class Processor:
         while not stop.is_set():
             wanted_bytes = _READ_BYTES * len(self.pipeline.array.receivers.names)
             frames, self.position = self.archive.read(self.position, 0.1, wanted_bytes)
-            self._pace()
+            self._pace(in_hand=bool(frames))
             if frames:
                 with self.archive.turn:
                     self._feed(frames)
@@ -198,9 +198,10 @@ class Processor:
         log.error("samples stay unexamined: %s", why)
         self.given_up_ns = self.clock.steady_ns or 1
 
-    def _pace(self) -> None:
+    def _pace(self, in_hand: bool) -> None:
         """Shed ensemble passes while behind. No sample is skipped."""
-        if not self._queued or self._queued[-1][0] != self.archive.end:
+        waiting = in_hand or self.position < self.archive.end
+        if waiting and (not self._queued or self._queued[-1][0] != self.archive.end):
             self._queued.append((self.archive.end, time.monotonic()))
         shed = self.lag_s > (SHED_UNTIL_S if self.pipeline.shedding else SHED_AFTER_S)
         if shed != self.pipeline.shedding:
