@@ -9,7 +9,9 @@ APT = $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive a
 demo: .venv/.demo
 	$(BIN)/fracbox demo $(ARGS)
 
+# The tests start hundreds of processes, and none should have to compile the source again.
 test: system .venv/.dev
+	$(BIN)/python -m compileall -q calibration control_room edge export firmware_bridge fracbox reporting
 	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/.dev

@@ -2,17 +2,19 @@
 
 import fcntl
 import os
+import re
 import select
 import termios
 import time
 import tty
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from firmware_bridge.errors import LinkError
 
 _OPENING_S = 0.4  # pyserial discards whatever arrives while it opens a port
+_LINK_TARGET = re.compile(r"/dev/pts/\d+|/proc/\d+/fd/\d+")
 
 
 class Terminal:
@@ -61,25 +63,40 @@ class Terminal:
 
 
 @contextmanager
+def _mortal_name(device: str) -> Iterator[str]:
+    """A name for a device that ends with this process.
+
+    A pseudo-terminal's own name soon passes to another one. A link to it that a killed process left behind would
+    lead a box there, to take bytes that are not meant for it.
+    """
+    if not hasattr(os, "O_PATH"):
+        yield device
+        return
+    handle = os.open(device, os.O_PATH)  # this does not count as a reader
+    try:
+        yield f"/proc/{os.getpid()}/fd/{handle}"
+    finally:
+        os.close(handle)
+
+
+@contextmanager
 def linked_terminal(link: Path) -> Iterator[Terminal]:
     """A new pseudo-terminal, with `link` pointing to it meanwhile. Raises LinkError."""
-    if os.path.lexists(link) and not (link.is_symlink() and str(link.readlink()).startswith("/dev/pts/")):
+    if os.path.lexists(link) and not (link.is_symlink() and _LINK_TARGET.fullmatch(str(link.readlink()))):
         raise LinkError(f"{link}: it exists and is no link to a pseudo-terminal; choose another --link")
     master, slave = os.openpty()
-    try:
+    with ExitStack() as stack:
+        stack.callback(os.close, master)
         tty.setraw(slave)
         device = os.ttyname(slave)
         os.close(slave)
         os.set_blocking(master, False)
+        target = stack.enter_context(_mortal_name(device))
         try:
             link.parent.mkdir(parents=True, exist_ok=True)
             link.unlink(missing_ok=True)
-            link.symlink_to(device)
+            link.symlink_to(target)
         except OSError as error:
             raise LinkError(f"{link}: {error.strerror}; choose another --link") from error
-        try:
-            yield Terminal(master, device)
-        finally:
-            link.unlink(missing_ok=True)
-    finally:
-        os.close(master)
+        stack.callback(link.unlink, missing_ok=True)
+        yield Terminal(master, device)

@@ -1,11 +1,17 @@
+import itertools
 from contextlib import closing
 
 import numpy as np
+import pytest
+from typer.testing import CliRunner
 
 from calibration.sitefile.save import save_site
 from edge.inference.bundle import open_bundle
 from edge.service.store.catalogue import Catalogue
+from export.networks.seisformer import SeisFormer
+from export.training.loop import fit
 from firmware_bridge.frames import NS, from_iso
+from fracbox.cli import app
 from tests.support.commands import fracbox
 from tests.support.releasing import variant
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
@@ -24,41 +30,48 @@ def reviewed_state(folder, simulation, rows):
     return folder
 
 
-def test_a_bundle_is_offered_only_if_it_is_better(pickers, tmp_path):
+@pytest.fixture(scope="module")
+def reviewed(pickers):
     simulation = simulate([quake(1 + 1.5 * i, PLACES[i % 6]) for i in range(12)], 19)
-    site, rows = save_site(simulation.site, tmp_path), locate(simulation, pickers)
-    assert (
-        "it takes 8 reviewed or 16 sure"
-        in fracbox(
-            "finetune",
-            site,
-            "--state",
-            reviewed_state(tmp_path / "few", simulation, rows[:3]),
-            "--out",
-            tmp_path / "x",
-            status=2,
-        ).stderr
-    )
+    return simulation, locate(simulation, pickers)
 
-    # Analysts who agree with the bundle to the microsecond leave nothing to gain.
-    state = reviewed_state(tmp_path / "same", simulation, rows)
-    assert (
-        "no better"
-        in fracbox("finetune", site, "--state", state, "--out", tmp_path / "a", "--minutes", 0.1, status=1).stdout
-    )
-    assert not (tmp_path / "a" / "manifest.json").exists()
 
-    # A scanner whose last layers are blunted finds nothing, and can only get better.
+@pytest.fixture
+def finetune(reviewed, tmp_path, monkeypatch):
+    """The command, with a budget of steps in place of minutes, so that a slow machine learns the same."""
+    simulation, rows = reviewed
+    site, state = save_site(simulation.site, tmp_path), reviewed_state(tmp_path / "state", simulation, rows)
+
+    def run(scanner_steps, *more):
+        def fit_steps(network, loss, minutes, *rest):
+            steps = scanner_steps if isinstance(network, SeisFormer) else 1
+            return fit(network, loss, minutes, *rest, clock=itertools.count(0, 60.001 * minutes / steps).__next__)
+
+        monkeypatch.setattr("export.training.pickers.fit", fit_steps)
+        arguments = ["finetune", site, "--state", state, "--out", tmp_path / "out", *more]
+        return CliRunner().invoke(app, list(map(str, arguments)))
+
+    return run
+
+
+def test_too_few_events_are_refused(reviewed, tmp_path):
+    simulation, rows = reviewed
+    site, state = save_site(simulation.site, tmp_path), reviewed_state(tmp_path / "few", simulation, rows[:3])
+    refused = fracbox("finetune", site, "--state", state, "--out", tmp_path / "out", status=2)
+    assert "it takes 8 reviewed or 16 sure" in refused.stderr
+
+
+def test_analysts_who_agree_with_the_bundle_leave_nothing_to_gain(finetune, tmp_path):
+    done = finetune(2)
+    assert done.exit_code == 1 and "no better" in done.stdout
+    assert not (tmp_path / "out" / "manifest.json").exists()
+
+
+def test_a_bundle_is_offered_if_it_is_better(finetune, tmp_path):
     def blunt(weights):
+        """A scanner whose last layers are blunted finds nothing, and can only get better."""
         return weights * np.where(np.arange(len(weights)) > len(weights) - 400, 0, 1)
 
-    weak = variant(tmp_path / "weak", blunt, "seisformer")
-    assert (
-        "is better"
-        in fracbox(
-            "finetune", site, "--state", state, "--out", tmp_path / "b", "--minutes", 1.5, "--models", weak.folder
-        ).stdout
-    )
-    assert (
-        open_bundle(tmp_path / "b").manifest.networks["mdnet-3"].training[-1]["command"].startswith("fracbox finetune")
-    )
+    done = finetune(70, "--models", variant(tmp_path / "weak", blunt, "seisformer").folder)
+    assert done.exit_code == 0 and "is better" in done.stdout
+    assert open_bundle(tmp_path / "out").manifest.networks["mdnet-3"].training[-1]["steps"] == 1
