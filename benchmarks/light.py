@@ -46,7 +46,7 @@ def silent_bundle(folder: Path) -> Path:
 
 
 def _played(record: Record, shift_ns: int, terminal: object, subscriber: Subscriber, speed: float) -> tuple[str, float]:
-    """The worst light that the record brought, and the seconds from its last S arrival until that came."""
+    """The light that the record left, and the seconds from its last S arrival until that came."""
     site, frames = record.site, [replace(f, start_ns=f.start_ns + shift_ns) for f in record.frames]
     origin_ns, start_ns, sent = from_iso(record.truth["time"]) + shift_ns, frames[0].start_ns, []
     last_s = (origin_ns - start_ns) / NS + traveltimes(
@@ -64,7 +64,7 @@ def _played(record: Record, shift_ns: int, terminal: object, subscriber: Subscri
     caused = [
         (at, a["light"]) for at, a in alerts if a.get("until") and from_iso(a["until"]) - HOLD_S * NS > origin_ns - NS
     ]
-    light = alerts[-1][1]["light"] if caused else "green"
+    light = alerts[-1][1]["light"] if caused else f"{alerts[-1][1]['light']} with no hold"
     return light, min((at for at, its in caused if its == light), default=np.inf) - min(sent) - last_s / speed
 
 

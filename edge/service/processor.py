@@ -101,10 +101,8 @@ class Processor:
                 with self.archive.turn:
                     self._feed(frames)
             elif not self._peeked and time.monotonic() - self._fed_at > SILENCE_S + self.pipeline.aligner.frame_s:
-                self._store(self.pipeline.peek())
-                self._peeked = True
-            while self._queued and self._queued[0][0] <= self.position:
-                self._queued.popleft()
+                self._peek()
+            self._count_as_done()
             if time.monotonic() - self.proved_at > PROVE_EVERY_S and self.recovery.owed is None:
                 self._prove()
             self._recover()
@@ -114,7 +112,7 @@ class Processor:
             while self._chores:
                 self._chores.popleft()()
         if not self._peeked and self.position == self.archive.end:
-            self._store(self.pipeline.peek())
+            self._peek()
 
     def between_blocks(self, chore: Callable[[], None]) -> None:
         """Have the processor's thread do something, from any other."""
@@ -212,6 +210,16 @@ class Processor:
             )
         self.pipeline.shedding = shed
 
+    def _count_as_done(self) -> None:
+        """The samples up to the position wait no longer."""
+        while self._queued and self._queued[0][0] <= self.position:
+            self._queued.popleft()
+
+    def _peek(self) -> None:
+        """The line has paused, so store what the samples give as they are."""
+        self._store(self.pipeline.peek(), provisional=True)
+        self._peeked = True
+
     def _feed(self, frames: list[Frame]) -> None:
         pipeline, before = self.pipeline, self.pipeline.blocks
         for frame in frames:
@@ -231,14 +239,13 @@ class Processor:
                 self._reached = self.position, pipeline.done_ns
                 self.clock = self.clock.after(pipeline.done_ns, round(blocks * pipeline.block_s * NS))
 
-    def _store(self, events: Iterable[Event]) -> None:
+    def _store(self, events: Iterable[Event], provisional: bool = False) -> None:
         try:
             for event in events:
                 if self.pipeline.shedding:
                     event = replace(event, flags=(*event.flags, "shed"))
-                if payload := self.catalogue.add(
-                    self._labels | event_row(event), _SAME_PICK / self.pipeline.array.rate_hz
-                ):
+                same_pick_s = _SAME_PICK / self.pipeline.array.rate_hz
+                if payload := self.catalogue.add(self._labels | event_row(event), same_pick_s, provisional):
                     self.waveforms.keep(replace(event, event_id=payload["event_id"]))
                     for hook in self.on_event:
                         hook(payload)

@@ -18,7 +18,7 @@ from firmware_bridge.frames import NS
 
 SILENT_S = 3.0  # beyond a frame's own length
 _BEHIND_S = 5.0
-_EXAMINING_S = 1.5  # for which a slow search for the cause of strong motion may leave the light green
+_EXAMINING_S = 1.5  # from a strong wave's arrival, for which the search for its cause may leave the light green
 _PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
 
 
@@ -87,7 +87,7 @@ class Sight:
     def _late(self) -> str | None:
         processor = self.processor
         inquiry = processor.pipeline.inquiry
-        if inquiry and inquiry.shaken and self.lag_s > _EXAMINING_S:
+        if inquiry and inquiry.shaken and inquiry.unexplained_s + self.lag_s > _EXAMINING_S:
             return "strong motion is still being examined"
         if self.lag_s > _BEHIND_S or processor.in_arrears:
             return "the box is behind the digitizer"

@@ -80,6 +80,7 @@ class Inquiry:
         self._open = _Question()
         self._motions = MotionLog(self._site, watch, publish)
         self._now_ns = 0
+        self.unexplained_s = 0.0  # of data since a wave came that not even a known event's coda could be
 
     @property
     def shaken(self) -> bool:
@@ -115,6 +116,8 @@ class Inquiry:
             question.rises += unexplained
             question.not_before_ns = 0
         self._motions.follow(rises, end_ns)
+        waited_ns = end_ns - min(rise.time_ns for rise in question.rises) if self._unexcused() else 0
+        self.unexplained_s = waited_ns / NS
         if question.shaken:
             yield from self._pursue()
         if not self._open.shaken:

@@ -178,6 +178,33 @@ def test_samples_count_as_waiting_until_their_work_is_done(tmp_path, pickers, mo
         until(lambda: box.alert()["light"] == "red" and box.sight.lag_s == 0)
 
 
+@pytest.mark.parametrize("restarted", [False, True])
+def test_an_event_that_a_pause_cut_short_gets_its_whole_size(tmp_path, pickers, restarted):
+    site = with_settings(SITE, traffic_light=TrafficLight(red_mw=1.15))
+    simulation = simulate([quake(4, mw=1.2, corner_hz=6)], 7, site)
+    with inside(tmp_path, site, pickers) as box:
+        box.play(seconds(simulation, 0, 4.2))
+        (cut_short,) = until(lambda: box.catalogue.since(1, 9))
+        said = None if restarted else box.play(seconds(simulation, 4.2, 7))
+    with inside(tmp_path, site, pickers) as box:
+        said = said or box.play(seconds(simulation, 4.2, 7))
+        (_, whole) = box.catalogue.since(1, 9)
+    assert cut_short["mw"] < 1.15 and len(cut_short["picks"]) == len(whole["picks"])
+    assert (said["light"], whole["event_id"], whole["revision"]) == ("red", cut_short["event_id"], 1)
+
+
+def test_strong_motion_leaves_green_while_its_cause_is_sought(tmp_path, pickers):
+    """Each swell starts the wait for an event anew, but not the light's."""
+    simulation = simulate([], 6, SITE)
+    time_s = np.arange(simulation.counts.shape[-1]) / 2000 - 3
+    swell = 3e3 * 30 ** np.clip(time_s, 0, 2.2) * (time_s > 0)
+    simulation.counts += swell * np.sin(2 * np.pi * 40 * time_s + simulation.rng.uniform(0, 7, (8, 3, 1))) / 10
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(seconds(simulation, 0, 3))["light"] == "green"
+        box.play(seconds(simulation, 3, 5.4))
+        assert [doubt.text for doubt in box.sight.doubts()] == ["strong motion is still being examined"]
+
+
 class Failing(Graph):
     def __init__(self, graph, how):
         self._graph, self.how, self.int8 = graph, how, graph.int8

@@ -52,18 +52,19 @@ def test_the_light_on_the_broker_through_a_crash(mosquitto, tmp_path):
     recording = write_mseed(tmp_path / "a.mseed", simulate([quake(4, mw=-0.4, corner_hz=80)], 6).frames())
 
     def lights():
-        seen = [payload["light"] for payload in subscriber.payloads("alert")]
-        return [light for light, before in zip(seen, [None, *seen], strict=False) if light != before]
+        return [payload["light"] for payload in subscriber.payloads("alert")]
 
     with Subscriber(mosquitto) as subscriber:
         with rig.box() as box:
-            until(lights)
+            assert until(lights)[0] == "unknown"
             rig.play(recording, speed=1)
             until(lambda: "amber" in lights())
             box.kill()
-        until(lambda: len(lights()) == 4)
+        until(lambda: lights()[-1] == "unknown")
         with rig.box():
-            until(lambda: lights() == ["unknown", "green", "amber", "unknown", "amber"])
+            until(lambda: lights()[-1] == "amber")
+    first_amber = lights().index("amber")
+    assert "green" in lights()[:first_amber] and "green" not in lights()[first_amber:]
 
 
 HELSINKI = TrafficLight(amber_ml=1.2, amber_ml_with_pgv=(1.0, 0.001), red_ml=2.1, red_pgv_m_s=0.0075)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import sqlite3
 import threading
 import time
@@ -28,6 +29,9 @@ PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 _NEAR_NS = 3 * NS
+_MANY_MORE = 1.5  # times the picks
+_SAME_MW, _SAME_PGV = 0.05, 0.1  # in magnitude units, and as a share: what a new start of the filters can change
+_MOST_PROVISIONAL = 32
 
 
 def _same_event(new: Row, old: Row, within_s: float) -> bool:
@@ -38,6 +42,15 @@ def _same_event(new: Row, old: Row, within_s: float) -> bool:
         for pick in new["picks"]
     )
     return bool(new["event_id"] == old["event_id"] or 2 * shared >= min(len(new["picks"]), len(times)) > 0)
+
+
+def _same_size(new: Row, old: Row) -> bool:
+    """Whether the traffic light would make the same of both."""
+    if None in (new["mw"], old["mw"], new["pgv_m_s"], old["pgv_m_s"]):
+        return (new["mw"] is None) == (old["mw"] is None)
+    same_kind = ("lower_bound" in new["flags"]) == ("lower_bound" in old["flags"])
+    same_mw = abs(new["mw"] - old["mw"]) <= _SAME_MW
+    return same_kind and same_mw and math.isclose(new["pgv_m_s"], old["pgv_m_s"], rel_tol=_SAME_PGV)
 
 
 def _connect(path: Path) -> sqlite3.Connection:
@@ -124,6 +137,7 @@ class Catalogue:
         except (sqlite3.Error, OSError) as error:
             raise StateError(f"{path}: {error}; free some space, or choose another --state") from error
         self.name = self.note("catalogue")
+        self._provisional: list[str] = json.loads(self.note("provisional") or "[]")  # ids, the latest last
         self.last_sequence: int = self._db.execute("SELECT coalesce(max(sequence), 0) FROM events").fetchone()[0]
         for row in saved:
             self.append(row)
@@ -150,20 +164,32 @@ class Catalogue:
                 row for row in self._unsaved if row[self._key] == event_id
             ]
 
-    def add(self, row: Row, same_pick_s: float = 0.006) -> Row | None:
+    def add(self, row: Row, same_pick_s: float = 0.006, provisional: bool = False) -> Row | None:
         """Store an event and queue it, in one transaction. Returns its payload, or None if it is already known.
 
-        If it was known from far fewer picks, as when the line paused in the middle of it, this is a revision.
+        An event is `provisional` if it was made while the line paused, perhaps in the middle of its waves. It is
+        revised when it is met again with another size. So is any event that is met again with many more picks.
         """
         with self._lock:
             near = self.between(from_iso(row["time"]) - _NEAR_NS, from_iso(row["time"]) + _NEAR_NS)
             known = next((old for old in near if _same_event(row, old, same_pick_s)), None)
             if known is None:
+                self._mark(row["event_id"], provisional)
                 return self.append(row | {"revision": 0})
             last = self.versions(known["event_id"])[-1]
-            if "review" in last or len(row["picks"]) < 1.5 * len(last["picks"]):
+            fuller = len(row["picks"]) >= _MANY_MORE * len(last["picks"])
+            was_provisional = last["event_id"] in self._provisional
+            if was_provisional or fuller:
+                self._mark(last["event_id"], provisional)
+            if "review" in last or not (fuller or (was_provisional and not _same_size(row, last))):
                 return None
             return self.append(row | {"event_id": last["event_id"], "revision": last["revision"] + 1})
+
+    def _mark(self, event_id: str, provisional: bool) -> None:
+        if provisional != (event_id in self._provisional):
+            others = [its for its in self._provisional if its != event_id]
+            self._provisional = [*others, event_id][-_MOST_PROVISIONAL:] if provisional else others
+            self.remember(provisional=json.dumps(self._provisional))
 
     def append(self, row: Row) -> Row:
         """Like `add`, but whether or not it is known."""
