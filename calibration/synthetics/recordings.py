@@ -101,7 +101,8 @@ class Simulation:
             response *= instruments.geophone(sensor.natural_frequency_hz / self.rate_hz, sensor.damping, length)
         return response
 
-    def _mix(self, starts: np.ndarray, traces: np.ndarray) -> None:
+    def mix(self, starts: np.ndarray, traces: np.ndarray) -> None:
+        """Add counts (receivers, 3, samples), from a sample of each receiver's own."""
         for receiver, start in enumerate(starts):
             first, last = max(start, 0), min(start + traces.shape[-1], self.counts.shape[-1])
             if first < last:
@@ -129,7 +130,7 @@ class Simulation:
             gain = moment_n_m(quake.mw) / UNIT_MOMENT_N_M
         origin = round(quake.time_s * self.rate_hz)
         for starts, train in zip(trains.start, traces, strict=True):
-            self._mix(origin + starts, gain * train)
+            self.mix(origin + starts, gain * train)
 
         power = np.square(gain * first_cycles).mean(axis=(-2, -1))
         noise_power = NOISE_COUNTS**2 * (1 + self.hum**2)
@@ -164,7 +165,7 @@ class Simulation:
         along_well_m = np.append(0, np.cumsum(steps_m))
         starts, traces = decoy(kind, along_well_m / _TUBE_SPEED_M_S * self.rate_hz, self.rng)
         gain = snr * NOISE_COUNTS / np.abs(traces).max()
-        self._mix(round(time_s * self.rate_hz) + starts, traces * gain)
+        self.mix(round(time_s * self.rate_hz) + starts, traces * gain)
 
     def frames(self, samples: int | None = None) -> Iterator[Frame]:
         """The recording as 24-bit counts in frames of `samples`, a second's worth by default."""

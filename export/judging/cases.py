@@ -44,8 +44,9 @@ class Case(TypedDict):
 class _Truth:
     """A referee that knows the scene, so that every candidate has the past that a faultless judge would leave it."""
 
-    def __init__(self, number: int, arrivals_ns: np.ndarray) -> None:
-        """`arrivals_ns` (events, 2, receivers) are NaN where they are not known."""
+    def __init__(self, number: int, arrivals_ns: np.ndarray, slowness: float = 1.0) -> None:
+        """`arrivals_ns` (events, 2, receivers) are NaN where they are not known. `slowness` is a `Scene`'s."""
+        self._same_wave = _SAME_WAVE * slowness
         self._number, self._arrivals_ns, self._found = number, arrivals_ns, list[int]()
         self.cases: list[Case] = []
         self._unplaced: deque[tuple[Case, int]] = deque()  # the real ones, with their sources
@@ -55,7 +56,7 @@ class _Truth:
         if not len(self._arrivals_ns):
             return None
         true_at = (self._arrivals_ns - traces.time_ns(0)) / NS * traces.rate_hz
-        near = (np.abs(picked.at[:, None] - true_at[:, None]) < _SAME_WAVE).any(axis=2) & picked.used
+        near = (np.abs(picked.at[:, None] - true_at[:, None]) < self._same_wave).any(axis=2) & picked.used
         counts = near.sum(axis=(1, 2)).astype(float)
         counts[self._found] -= 0.5  # of two events that fit alike, the new one is meant
         best, picks = int(counts.argmax()), picked.used.sum()
@@ -112,7 +113,7 @@ def _judged_by(truth: _Truth, pipeline: Pipeline, frames: Iterable[Frame]) -> li
 def cases_of(scene: Scene, pickers: Pickers) -> list[Case]:
     """Every candidate that reaches the judge."""
     events = [row["picks"] for row in scene.simulation.truth]
-    truth = _Truth(scene.simulation.seed, _arrivals_ns(events, scene.believed.receivers.names))
+    truth = _Truth(scene.simulation.seed, _arrivals_ns(events, scene.believed.receivers.names), scene.slowness)
     pipeline = scene_pipeline(scene, pickers)
     pipeline.observer = partial(truth.see_placed, scene)
     return _judged_by(truth, pipeline, scene.simulation.frames())

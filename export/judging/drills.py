@@ -23,6 +23,9 @@ _PAIRS, _PAIR_EVERY = 9, 650.0
 _FIRST_SNR, _SECOND_AFTER, _SECOND_RATIO = LogUniform(8, 300), LogUniform(14, 220), LogUniform(0.4, 2.5)
 _SECOND_ELSEWHERE = Chance(0.6)
 
+_WEAK_EVENTS, _WEAK_EVERY, _WEAK_SNR = 14, 600.0, LogUniform(2, 25)
+_LONG_STRING, _LONG_LEVELS = Chance(0.3), (20, 56)
+
 _SPIKES, _SPIKED, _EVENTS_AMONG_SPIKES = 60, 7000.0, 4  # so many, in so long
 _ELECTRICAL_HUM, _SECOND_HUM_BASE = LogUniform(1, 10), LogUniform(0.005, 0.03)  # the second in cycles per sample
 _SPIKE_OVER_HUM, _EVENT_OVER_HUM = LogUniform(2, 120), LogUniform(3, 30)
@@ -32,9 +35,14 @@ _IS_EVENT, _EVENT_SNR, _DECOY_SNR = Chance(0.12), LogUniform(2, 8), LogUniform(3
 _DECOY = Choice({"burst": 0.7, "tube wave": 0.25, "tool slip": 0.05})
 
 
-def _plain_scene(seed: int, length: float, hum: float, rng: np.random.Generator) -> Scene:
-    """An empty recording of so many network samples."""
+def _plain_scene(seed: int, length: float, hum: float, rng: np.random.Generator, levels: int | None = None) -> Scene:
+    """An empty recording of so many network samples. Other `levels` than usual span the same length."""
     plan = random_plan(rng)
+    if levels:
+        closer = plan.levels / levels
+        plan = replace(
+            plan, levels=levels, spacing_m=plan.spacing_m * (np.sqrt(closer) if plan.layout == "surface" else closer)
+        )
     plan = replace(plan, spacing_m=plan.spacing_m * _SPACING_FACTOR(rng))
     site = make_site(plan, seed)
     simulation = Simulation(site, plan.rate_hz, length / Array.of_site(site).rate_hz, seed, plan.ground, hum)
@@ -59,6 +67,16 @@ def swarm_scene(seed: int) -> Scene:
             second = replace(second, position_m=_somewhere(site, rng), tensor=None)
         scene.simulation.add(first)
         scene.simulation.add(second)
+    return scene
+
+
+def echo_scene(seed: int) -> Scene:
+    """Weak events, whose echoes are hardly weaker, and which a long string lifts out of the noise."""
+    rng = np.random.default_rng([seed, 10])
+    levels = int(rng.integers(*_LONG_LEVELS)) if _LONG_STRING(rng) else None
+    scene = _plain_scene(seed, _WEAK_EVENTS * _WEAK_EVERY + 2 * LEAD, USUAL_HUM(rng), rng, levels)
+    for time_s in (LEAD + _WEAK_EVERY * np.arange(_WEAK_EVENTS)) / Array.of_site(scene.believed).rate_hz:
+        scene.simulation.add(Quake(time_s, _somewhere(scene.believed, rng), _WEAK_SNR(rng)))
     return scene
 
 

@@ -11,11 +11,24 @@ from edge.inference.judge import DEPTH, Judge, Trees, as_vector
 from export.judging.cases import Case
 
 # Real rock differs from any simulation. So where the sense of a measure is beyond doubt, the trees are held to it.
-_FOR_REAL = ("share", "both_share", "probability", "summed_probability", "sureness", "scan", "snr", "picks")
+_FOR_REAL = (
+    "share",
+    "both_share",
+    "probability",
+    "summed_probability",
+    "sureness",
+    "scan",
+    "snr",
+    "picks",
+    "swell",
+    "rise",
+    "risen",
+)
 _AGAINST_REAL = (
     "kink",
     "residual",
     "astray",
+    "off_beat",
     "misfit",
     "off_line",
     "on_earlier",

@@ -38,6 +38,8 @@ _BAND_RATIO = Uniform(6, 25)
 _WIDE_STATIONS, _WIDE_Q = (6, 21), LogUniform(150, 900)
 _WIDE_DEPTH_CYCLES = LogUniform(30.0, 130.0)  # of the top of the band, that P takes to come straight up
 _WIDE_APERTURE = LogUniform(1.2, 4.0)  # over the depth
+_SLOWNESS, _LEAST_OVERSAMPLING = LogUniform(1.6, 4.0), 2.8  # the second is the sample rate over the top of the band
+_MOST_SLOW_LEVELS = 14  # since slow scenes are long
 
 # The ground. Where two are given, the key is whether the receivers are at the surface.
 _ROUGHNESS = {True: LogUniform(0.5, 6), False: LogUniform(0.05, 1.2)}  # the scatter of the P statics
@@ -82,6 +84,7 @@ class Scene:
     simulation: Simulation
     believed: Site
     located: bool  # if not, only the receivers' names and the band are used
+    slowness: float = 1.0  # how many times as long as usual its pulses are, in network samples
 
 
 def without_sizes(site: Site) -> Site:
@@ -104,7 +107,7 @@ def _plan(located: bool, rng: np.random.Generator) -> Plan:
     return replace(plan, levels=levels)
 
 
-def _believed(site: Site, seed: int, rng: np.random.Generator) -> Site:
+def believed_site(site: Site, seed: int, rng: np.random.Generator) -> Site:
     """With no statics, often a wrong velocity, and sometimes no azimuths."""
     site = as_surveyed(site, seed)
     receivers = replace(site.receivers, static_s=0 * site.receivers.static_s)
@@ -139,7 +142,7 @@ def _soil(plan: Plan, count: int, rng: np.random.Generator) -> np.ndarray:
     return gain * np.concatenate(responses)[:count]
 
 
-def _quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]:
+def random_quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]:
     """Mostly small; some in pairs from one patch, and some outside the volume. `rate_hz` is the networks'."""
     middle_m, sides_m = site.volume_m.mean(axis=0), np.ptp(site.volume_m, axis=0)
     passing_s = np.ptp(traveltimes(site.model, middle_m[None], site.receivers.position_m))
@@ -161,7 +164,7 @@ def _quakes(site: Site, rate_hz: float, rng: np.random.Generator) -> list[Quake]
     return quakes
 
 
-def _add_decoys(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
+def add_decoys(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
     """Alone, and in pairs that are as far apart as P and S might be."""
     for time_s in rng.uniform(_FIRST_DECOY_S, simulation.seconds, rng.choice(_DECOY_COUNTS)):
         kind, snr = _DECOY(rng), _DECOY_SNR(rng)
@@ -170,7 +173,7 @@ def _add_decoys(simulation: Simulation, rate_hz: float, rng: np.random.Generator
             simulation.add_decoy(time_s + _PAIR_APART(rng) / rate_hz, kind, snr * _PAIR_RATIO(rng))
 
 
-def _add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
+def add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generator) -> None:
     """Pumps, traffic, each receiver's own crackle, and dead channels."""
     count, _, samples = simulation.counts.shape
     if _PUMPS(rng):
@@ -187,11 +190,11 @@ def _add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generato
         simulation.counts[_DEAD.many(rng, (count, 3))] = 0
 
 
-def _rough_site(plan: Plan, seed: int, rng: np.random.Generator) -> Site:
-    """With statics, and a band of any width."""
+def rough_site(plan: Plan, seed: int, rng: np.random.Generator, slowness: float = 1.0) -> Site:
+    """With statics, which grow with the `slowness` of its pulses, and a band of any width."""
     site = make_site(plan, seed)
     count, top_hz = len(site.receivers.names), plan.band_hz[1]
-    roughness_s = _ROUGHNESS[plan.layout == "surface"](rng) / Array.of_site(site).rate_hz
+    roughness_s = slowness * _ROUGHNESS[plan.layout == "surface"](rng) / Array.of_site(site).rate_hz
     shared = rng.normal(size=count) * _SHARED_STATIC
     own = rng.normal(size=(2, count)) * _OWN_STATIC
     receivers = replace(site.receivers, static_s=roughness_s * (shared + own))
@@ -200,18 +203,18 @@ def _rough_site(plan: Plan, seed: int, rng: np.random.Generator) -> Site:
 
 
 def _rough_scene(plan: Plan, located: bool, seed: int, rng: np.random.Generator) -> Scene:
-    site = _rough_site(plan, seed, rng)
+    site = rough_site(plan, seed, rng)
     count, rate_hz = len(site.receivers.names), Array.of_site(site).rate_hz
-    quakes = _quakes(site, rate_hz, rng)
+    quakes = random_quakes(site, rate_hz, rng)
     last_s = traveltimes(site.model, np.array([quakes[-1].position_m]), site.receivers.position_m).max()
     seconds = quakes[-1].time_s + last_s + LEAD / rate_hz
     hum = USUAL_HUM(rng) if _HUM_IS_USUAL(rng) else _LOUD_HUM(rng)
     simulation = Simulation(site, plan.rate_hz, seconds, seed, _ground(plan, rng), hum, soil=_soil(plan, count, rng))
     for quake in quakes:
         simulation.add(quake)
-    _add_decoys(simulation, rate_hz, rng)
-    _add_clutter(simulation, rate_hz, rng)
-    return Scene(simulation, _believed(site, seed, rng), located)
+    add_decoys(simulation, rate_hz, rng)
+    add_clutter(simulation, rate_hz, rng)
+    return Scene(simulation, believed_site(site, seed, rng), located)
 
 
 def random_scene(seed: int) -> Scene:
@@ -229,3 +232,20 @@ def wide_scene(seed: int) -> Scene:
     spacing_m = depth_m * _WIDE_APERTURE(rng) / np.sqrt(stations)
     plan = replace(plan, layout="surface", levels=stations, distance_m=depth_m, spacing_m=spacing_m, q=_WIDE_Q(rng))
     return _rough_scene(plan, not SELDOM_NO_SITE(rng), seed, rng)
+
+
+def slow_scene(seed: int) -> Scene:
+    """A site whose band reaches far above its waves, so that they are slow and its statics large."""
+    rng = np.random.default_rng([seed, 9])
+    located, slowness = not NO_SITE(rng), _SLOWNESS(rng)
+    plan = _plan(located, rng)
+    top_hz = slowness * plan.band_hz[1]
+    plan = replace(
+        plan,
+        rate_hz=max(plan.rate_hz, np.ceil(_LEAST_OVERSAMPLING * top_hz)),
+        levels=min(plan.levels, _MOST_SLOW_LEVELS),
+    )
+    scene = _rough_scene(plan, located, seed, rng)
+    settings = scene.believed.settings
+    told = settings.model_copy(update={"signal": Signal(band_hz=(settings.signal.band_hz[0], top_hz))})
+    return replace(scene, believed=replace(scene.believed, settings=told), slowness=slowness)

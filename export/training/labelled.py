@@ -119,7 +119,7 @@ class LabelledWindows:
         return np.pad(compress(window), spare), np.pad(labels, spare)
 
 
-def _as_record(example: Example) -> Record | None:
+def as_record(example: Example) -> Record | None:
     """An example of one station, with one event in view and both of its phases picked."""
     if not example.real or example.onsets.shape != (1, 2, 1) or not np.diff(example.onsets.ravel())[0] > 0:
         return None
@@ -128,7 +128,7 @@ def _as_record(example: Example) -> Record | None:
 
 def mixed_windows(examples: Sequence[Example], site: Site | None) -> Windows:
     """Synthetics with these examples among them: single stations as parts to mix, and arrays as they are."""
-    converted = [_as_record(example) for example in examples]
+    converted = [as_record(example) for example in examples]
     arrays = [example for example, record in zip(examples, converted, strict=True) if record is None]
     synthetic = SyntheticWindows(site, records=[record for record in converted if record])
     return LabelledWindows(arrays, synthetic) if arrays else synthetic

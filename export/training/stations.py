@@ -48,7 +48,7 @@ class Record:
         return float(self.onset[S] - self.onset[P])
 
 
-def _stretched(record: Record, stretch: float) -> tuple[np.ndarray, np.ndarray]:
+def stretched(record: Record, stretch: float) -> tuple[np.ndarray, np.ndarray]:
     """Traces (3, _LENGTH) on the grid, and their onsets (2,) in network samples."""
     taken = fft.next_fast_len(round(_LENGTH / band.DECIMATION / stretch))
     stretch = _LENGTH / band.DECIMATION / taken
@@ -71,7 +71,7 @@ def _gather(records: Sequence[Record], rng: np.random.Generator) -> tuple[np.nda
     traces, onsets = [], []
     for chosen in rng.choice(fitting if len(fitting) else len(lags), RECEIVERS):
         stretch = np.clip(stretches[chosen] * _OWN_STRETCH(rng), _STRETCH.low, _STRETCH.high)
-        its_traces, its_onsets = _stretched(records[chosen], stretch)
+        its_traces, its_onsets = stretched(records[chosen], stretch)
         traces.append(its_traces)
         onsets.append(its_onsets)
     return np.stack(traces), np.stack(onsets, axis=1)

@@ -132,7 +132,7 @@ def train(
     from edge.inference.bundle import open_bundle
     from export.bundling.error_model import calibrate_errors
     from export.locators.train import train_locator
-    from export.training.labelled import mixed_windows
+    from export.training.labelled import as_record, mixed_windows
     from export.training.pickers import train_picker
     from export.training.request import Request
 
@@ -140,15 +140,16 @@ def train(
     request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
     if size:
         request = replace(request, published=size == "published")
-    folders = [] if network == _JUDGE else data or []
-    examples = [example for folder in folders for example in _examples(folder, site, band)]
+    labelled = [its for folder in data or () if network == _JUDGE for its in _labelled(folder, band)]
+    examples = [example for folder in data or () for example in _examples(folder, site, band)]
+    records = [record for record in map(as_record, examples) if record]
     held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     with progress("training") as advance:
         if network == _JUDGE:
             from export.judging.train import train_judge
 
-            bundle = train_judge(request, advance, [its for folder in data or () for its in _labelled(folder, band)])
+            bundle = train_judge(request, advance, labelled, records)
         elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:

@@ -17,6 +17,8 @@ from edge.stages.picking.picker import Picked, lone
 Measures = dict[str, float]
 _NEAR = 4  # network samples on either side of an arrival
 _PULSE, _TAIL = 16, 32  # network samples of a wave's first cycles, and of what follows them
+_AHEAD_OF_WAVE, _AHEAD_OF_EVENT = 48, 128  # network samples, which show the motion that either rises from
+_RISEN = 2.0  # times the power
 _ONE_WAVE = 15  # network samples between picks that could be of the same wave
 _AROUND = 150  # network samples before P and after S in which other arrivals are looked for
 _KINK_CONTEXT, _KINK_REACH = 128, 50  # grid samples on either side: that set the usual roughness, and that are searched
@@ -26,7 +28,7 @@ _AHEAD = 40  # network samples before its P in which an event may cast one
 _FADING = (30.0, 1.5)  # a coda falls with this power of the time after S, counted in so many network samples
 _KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
 # What is added ahead of a logarithm or a division. A trained judge depends on these.
-_LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
+_LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY, _QUIETEST = 1e-3, 1e-4, 1e-6, 1e-9, 0.5
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,40 @@ def _of_pulses(picked: Picked, phase: int, traces: Traces) -> Measures:
     pulse = power[..., :_PULSE].mean(axis=(1, 2)) + _LEAST_POWER
     tail = power[..., _PULSE:].mean(axis=(1, 2)) + _LEAST_POWER
     return {"loudness": np.log(median(pulse)) / 2, "tail": np.log(median(tail / pulse)) / 2}
+
+
+class _Power:
+    """Each listening receiver's power over that of its noise, summed so that any span's mean is quick to find."""
+
+    def __init__(self, picked: Picked, traces: Traces, heard: np.ndarray) -> None:
+        arrivals = np.rint(picked.arrivals).astype(int)
+        first = arrivals.min(axis=0) - _AHEAD_OF_EVENT - _NEAR
+        self.arrivals = (arrivals - first)[:, heard]  # (2, receivers), counted as `mean` counts
+        motion = cut(traces.filtered, first, self.arrivals.max() + _PULSE + _TAIL + 1) * traces.gain
+        channels = np.maximum((traces.gain > 0).sum(axis=1), 1)
+        self._energy = np.cumsum(np.square(motion, dtype=float).sum(axis=1) / channels, axis=1)[heard]
+
+    def mean(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Between two samples (receivers,) of each. It is never far below the noise, not even in a gap."""
+        rows = np.arange(len(first))
+        energy = self._energy[rows, last] - self._energy[rows, first]
+        return np.maximum(energy / np.maximum(last - first, 1), _QUIETEST)
+
+
+def _of_swell(power: _Power, phase: int) -> Measures:
+    """How the motion grows at a phase, picked or not. An emergent wave swells, and a loud coda may hide a wave."""
+    at = power.arrivals[phase]
+    ahead = power.mean(at - _NEAR - _AHEAD_OF_WAVE, at - _NEAR)
+    after = power.mean(at, at + _PULSE + _TAIL)
+    return {"ahead": np.log(median(ahead)) / 2, "swell": np.log(median(after / ahead)) / 2}
+
+
+def _of_rise(power: _Power) -> Measures:
+    """From before P until after S. An event lifts the motion, while a coda only fades."""
+    first, last = power.arrivals.min(axis=0), power.arrivals.max(axis=0)
+    ahead = power.mean(first - _NEAR - _AHEAD_OF_EVENT, first - _NEAR)
+    rise = power.mean(first, last + _PULSE + _TAIL) / ahead
+    return {"unrest": np.log(median(ahead)) / 2, "rise": np.log(median(rise)) / 2, "risen": (rise > _RISEN).mean()}
 
 
 def _of_kinks(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
@@ -185,6 +221,7 @@ def gather_evidence(
     at = np.clip(picked.arrivals.astype(int), 0, traces.present.shape[1] - 1)
     heard = (np.take_along_axis(traces.present.T, at, 0).any(axis=0) & traces.alive) | picked.used.any(axis=0)
     peaks, counts = _peaks(picked, traces), picked.used.sum(axis=1)
+    power = _Power(picked, traces, heard)
     measures = {
         "receivers": heard.sum(),
         "picks": counts.sum(),
@@ -192,17 +229,19 @@ def gather_evidence(
         "summed_probability": picked.peaks.probability[picked.used].sum(),
         **_of_both_phases(picked, peaks),
         **_of_surroundings(picked, scanned, heard),
+        **_of_rise(power),
     }
     if picked.fit:
         measures |= {"slack": slack[S], "outside": picked.fit.edge, "misfit": picked.fit.misfit / counts.sum()}
     phases = []
     for phase, used in enumerate(picked.used):
-        phases.append(_of_networks(picked, phase, scanned, heard))
+        phases.append(_of_networks(picked, phase, scanned, heard) | _of_swell(power, phase))
         if used.any():
             phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
             phases[phase] |= _of_kinks(picked, phase, traces, heard)
             phases[phase] |= _of_shadow(traces.start + picked.at[phase, used], peaks[phase, used], used, earlier)
-        if "residual" in phases[phase]:  # against what the site's own model allows
+        if "residual" in phases[phase]:  # against what the site's own model allows, and against the wave's period
+            phases[phase]["off_beat"] = phases[phase]["residual"] - phases[phase]["period"]
             phases[phase]["astray"] = phases[phase]["residual"] - np.log(slack[S])
     # Trees ask about one measure at a time, so the phase that has more picks is shown under a name of its own too.
     for name, its in (*zip(PHASES, phases, strict=True), ("main", phases[picked.main_phase])):

@@ -176,12 +176,13 @@ class Picker:
                 return None
             lag = np.median(picked.arrivals[S] - picked.arrivals[P])
             return picked.arrivals[phase] + lag * (np.array([[-1], [0]]) if phase == P else np.array([[0], [1]]))
-        if phase == S:
+        if phase == S and not (picked.fit and picked.fit.edge):
             return None
         # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
-        seen = replace(picked.seen, used=picked.used & [[True], [False]])
-        as_p, as_s = self._locator.anywhere(seen), self._locator.anywhere(seen.exchanged())
-        return as_s.arrivals_s * rate_hz if as_s.misfit < as_p.misfit + _PREFER_S * used.sum() else None
+        seen = replace(picked.seen, used=picked.used & (np.arange(2) == phase)[:, None])
+        fits = {phase: self._locator.anywhere(seen), 1 - phase: self._locator.anywhere(seen.exchanged())}
+        better = S if fits[S].misfit < fits[P].misfit + _PREFER_S * used.sum() else P
+        return None if better == phase else fits[better].arrivals_s * rate_hz
 
     def _pick(
         self,
