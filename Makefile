@@ -4,15 +4,20 @@ BIN := .venv/bin
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 APT = $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends
 
-.PHONY: demo test lint box-check system
+PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
+# The tests start hundreds of processes. What they import is compiled once, and the rest never.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow lint box-check system
 
 demo: .venv/.demo
 	$(BIN)/fracbox demo $(ARGS)
 
-# The tests start hundreds of processes, and none should have to compile the source again.
 test: system .venv/.dev
-	$(BIN)/python -m compileall -q calibration control_room edge export firmware_bridge fracbox reporting
-	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: system .venv/.dev
+	$(PYTEST) -m slow $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -20,7 +25,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-box-check: system .venv/.dev
+box-check: system $(BIN)/pip
 	PYTHON=$(abspath $(BIN))/python .ci/box-check
 
 system:
@@ -38,6 +43,6 @@ $(BIN)/pip:
 
 # torch is pinned and comes first, so that nothing else picks its version.
 .venv/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0
+	$(BIN)/pip install --quiet --no-compile -e '.[dev]'
 	touch $@ .venv/.demo

@@ -37,3 +37,9 @@ def stage(tmp_path_factory, pickers):
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path / "mosquitto") as broker:
         yield broker
+
+
+@pytest.fixture
+def short_recall_trial(monkeypatch):
+    """For `finetune`, in this process."""
+    monkeypatch.setattr("export.training.finetune._RECALL_EVENTS", 6)

@@ -39,6 +39,7 @@ _SURE = 0.9  # the confidence of an event that may teach
 _MISS = 10.0  # network samples: what a missing pick costs, and the most that any can
 _MOST_SURE, _MOST_HELD_OUT = 500, 60
 _HELD_OUT_EVERY = 4
+_RECALL_EVENTS = 30  # simulated, which show whether a bundle has forgotten what it knew
 _CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals
 _LEAST_GAIN = 0.05  # network samples; picks move by less when the same event is only cut out anew
 _MOST_RECALL_LOST = 0.07
@@ -118,7 +119,8 @@ def _misfit_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
 
 
 def _synthetic_recall(bundle: Bundle) -> float:
-    return trial(make_stage(Plan(), 30, seed=11, snr=(4, 100)), load_pickers(bundle, "cpu")).scores()["recall"] or 0.0
+    stage = make_stage(Plan(), _RECALL_EVENTS, seed=11, snr=(4, 100))
+    return trial(stage, load_pickers(bundle, "cpu")).scores()["recall"] or 0.0
 
 
 def _share_of(report: Report, done: float, share: float, part: float, remark: str) -> None:

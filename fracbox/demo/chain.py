@@ -31,7 +31,7 @@ _START_S = 90.0
 _PLAYS_IN_NS = 6_000_000_000  # the recording is stamped about when it will be played, as a digitizer's is
 _STRIDE_NS = 512_000_000  # so that it always lies alike in the blocks
 _PUMP_EVERY_S = 0.25
-_QUIET_S = 3.0  # after the recording ends and the last event has come
+_QUIET_S = 1.5  # after the box has caught up and the last event has come
 
 
 def _place(row: Row) -> str:
@@ -74,6 +74,11 @@ def _pump(job: Job, van: Connection, times_s: list[float], until_s: float) -> No
     while times_s and times_s[0] <= until_s:
         topic = f"{box_topic(job.simulation.site.settings.name, 'van')}/pump"
         van.publish(topic, json.dumps(job.pump_sample(times_s.pop(0))))
+
+
+def _caught_up(status: Row) -> bool:
+    """Whether the box has noticed the recording's end, and has nothing left to process or to send."""
+    return status["state"] == "blind" and bool(status["data_time"]) and not (status["lag_s"] or status["outbox"])
 
 
 def run_demo(
@@ -133,7 +138,8 @@ def run_demo(
             subscriber.work(0.05)
             if job:
                 _pump(job, subscriber, pump_times_s, (time.monotonic() - began) * speed if speed else stage.seconds)
-            heard_at = time.monotonic() if digitizer.returncode is None else heard_at
+            if digitizer.returncode is None or not _caught_up(json.loads(statuses[-1].payload)):
+                heard_at = time.monotonic()
             for failed, log in zip((digitizer.returncode, box.poll() is not None), logs, strict=True):
                 if failed:
                     raise FracboxError(f"the demo's {log.stem} stopped: {log.read_text()[-1000:]}")

@@ -55,7 +55,7 @@ def started(stage, state):
     return starting_pipeline(Ledger(state), Fitting(stage.simulation.site, state).build)[0].pickers.version
 
 
-@pytest.mark.parametrize("link", ["web", "mqtt"])
+@pytest.mark.parametrize("link", ["web", pytest.param("mqtt", marks=pytest.mark.slow)])
 def test_an_update_in_mid_stream(stage, office, new, mosquitto, tmp_path, link):
     simulation, rig = (
         simulate([quake(0.7 + i, PLACES[i % 6]) for i in range(24)], 25),

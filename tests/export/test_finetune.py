@@ -3,16 +3,15 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 from calibration.sitefile.save import save_site
 from edge.inference.bundle import open_bundle
 from edge.service.store.catalogue import Catalogue
 from export.networks.seisformer import SeisFormer
 from export.training.loop import fit
+from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import NS, from_iso
-from fracbox.cli import app
-from tests.support.commands import fracbox
+from tests.support.commands import in_process
 from tests.support.releasing import variant
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
 
@@ -37,7 +36,7 @@ def reviewed(pickers):
 
 
 @pytest.fixture
-def finetune(reviewed, tmp_path, monkeypatch):
+def finetune(reviewed, tmp_path, monkeypatch, short_recall_trial):
     """The command, with a budget of steps in place of minutes, so that a slow machine learns the same."""
     simulation, rows = reviewed
     site, state = save_site(simulation.site, tmp_path), reviewed_state(tmp_path / "state", simulation, rows)
@@ -48,8 +47,7 @@ def finetune(reviewed, tmp_path, monkeypatch):
             return fit(network, loss, minutes, *rest, clock=itertools.count(0, 60.001 * minutes / steps).__next__)
 
         monkeypatch.setattr("export.training.pickers.fit", fit_steps)
-        arguments = ["finetune", site, "--state", state, "--out", tmp_path / "out", *more]
-        return CliRunner().invoke(app, list(map(str, arguments)))
+        return in_process("finetune", site, "--state", state, "--out", tmp_path / "out", *more)
 
     return run
 
@@ -57,10 +55,11 @@ def finetune(reviewed, tmp_path, monkeypatch):
 def test_too_few_events_are_refused(reviewed, tmp_path):
     simulation, rows = reviewed
     site, state = save_site(simulation.site, tmp_path), reviewed_state(tmp_path / "few", simulation, rows[:3])
-    refused = fracbox("finetune", site, "--state", state, "--out", tmp_path / "out", status=2)
-    assert "it takes 8 reviewed or 16 sure" in refused.stderr
+    with pytest.raises(FracboxError, match="it takes 8 reviewed or 16 sure"):
+        in_process("finetune", site, "--state", state, "--out", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_analysts_who_agree_with_the_bundle_leave_nothing_to_gain(finetune, tmp_path):
     done = finetune(2)
     assert done.exit_code == 1 and "no better" in done.stdout

@@ -1,5 +1,7 @@
 """Training the judge."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
@@ -7,8 +9,12 @@ import fracbox as api
 from edge.inference.bundle import open_bundle
 from export.judging.cases import Case, cases_of
 from export.judging.fit import fit_judge
+from export.judging.grafts import grafted_scene
 from export.judging.scenes import Scene
-from tests.support.commands import fracbox
+from export.training.stations import Record
+from firmware_bridge.errors import ModelError
+from firmware_bridge.frames import NS, from_iso
+from tests.support.commands import in_process
 from tests.support.scenes import PLACES, quake, simulate
 
 
@@ -35,12 +41,39 @@ def test_candidates_are_labelled_from_the_truth(pickers):
     assert [case["misplaced"] for case in cases] == [False, True]
 
 
-def test_train_judge_writes_a_whole_bundle_and_resumes(stage, tmp_path):
+def test_a_grafted_record_arrives_when_the_truth_says():
+    time, rng = np.arange(2400), np.random.default_rng(0)
+
+    def record(lag):
+        p_wave, s_wave = (
+            (time >= at) * np.exp(-np.abs(time - at) / 8) * np.sin((time - at) / 1.6) for at in (1200, 1200 + lag)
+        )
+        return Record(
+            np.stack([0 * time, 9e4 * s_wave, 9e4 * p_wave]) + rng.normal(size=(3, 2400)),
+            np.array([1200.0, 1200 + lag]),
+        )
+
+    simulation = grafted_scene(3, [record(lag) for lag in (40, 80, 160)]).simulation
+    late, names = [], simulation.site.receivers.names
+    for pick in (pick for row in simulation.truth for pick in row["picks"]):
+        at = round((from_iso(pick["time"]) - simulation.start_ns) / NS * simulation.rate_hz)
+        components = slice(2, 3) if pick["phase"] == "P" else slice(0, 2)
+        motion = np.abs(np.diff(simulation.counts[names.index(pick["station"]), components, at - 30 : at + 30])).max(
+            axis=0
+        )
+        late.append((motion > motion.max() / 2).argmax() - 30)
+    assert len(late) == 18 * len(names) and abs(np.median(late)) <= 2
+
+
+def test_train_judge_writes_a_whole_bundle_and_resumes(stage, tmp_path, monkeypatch):
+    monkeypatch.setattr("export.judging.fit._TREES", 100)
     command = ("train", "judge", "--out", tmp_path, "--seed", 7, "--minutes")
-    assert "too few" in fracbox(*command, 0.01, status=2).stderr
+    with pytest.raises(ModelError, match="too few"):
+        in_process(*command, 0.01)
     first = (tmp_path / "checkpoints" / "scene-00000.json").read_bytes()
-    for minutes in (0.3, 0.8, 2.4):  # a slow machine needs longer
-        if fracbox(*command, minutes, status=None).returncode == 0:
+    for minutes in (0.25, 0.5, 1, 2):  # a slow machine needs longer
+        with suppress(ModelError):
+            in_process(*command, minutes)
             break
     old, new = open_bundle().manifest, open_bundle(tmp_path).manifest
     assert (tmp_path / "checkpoints" / "scene-00000.json").read_bytes() == first

@@ -29,7 +29,7 @@ from export.training.loop import fit
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import position
-from tests.support.commands import fracbox, read_csv
+from tests.support.commands import fracbox, in_process, read_csv
 from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds
 from tests.support.scenes import HERE, pipeline_of, quake, run, simulate, small_site, write_mseed
 
@@ -60,7 +60,7 @@ def bundle(tmp_path_factory):
     return bundle
 
 
-@pytest.mark.parametrize("name", ["melnet", "detr"])
+@pytest.mark.parametrize("name", ["melnet", pytest.param("detr", marks=pytest.mark.slow)])
 def test_the_published_sizes_see_raw_traces_and_export(tmp_path, name):
     torch.manual_seed(0)
     view, rng = view_of(SITE, RAW_SHAPES[name]), np.random.default_rng(0)
@@ -81,7 +81,9 @@ def test_the_published_sizes_see_raw_traces_and_export(tmp_path, name):
 
 
 def test_a_published_locator_is_trained_by_the_command_and_run_by_the_box(stage, tmp_path):
-    fracbox("train", "qnet", "--size", "published", "--site", stage.site, "--out", tmp_path / "big", "--minutes", 0.01)
+    in_process(
+        "train", "qnet", "--size", "published", "--site", stage.site, "--out", tmp_path / "big", "--minutes", 0.01
+    )
     arrays = open_bundle(tmp_path / "big").arrays("qnet")
     assert arrays["in.gather"].shape == (1, 1, 96, 1024) and arrays["out.probability"].shape == (1, 64, 96, 128)
     fracbox("process", stage.site, stage.recording, "--out", tmp_path, "--models", tmp_path / "big")
@@ -153,6 +155,7 @@ def test_solved_waves_arrive_when_the_tables_say():
     assert np.isfinite(Scenes(site, view, [tables], rng, waves).draw(np.arange(4), rng).motion).all()
 
 
+@pytest.mark.slow
 def test_a_few_hundred_steps_teach_qnet_something(tmp_path):
     task, rng = Task("qnet", view := view_of(SITE)), np.random.default_rng(0)
     scenes, network = (
@@ -237,7 +240,7 @@ def test_locators_travel_over_the_air(bundle, stage, tmp_path):
     assert open_bundle(ledger.parts(ledger.read().active)[0]).manifest == bundle.manifest
 
 
-@pytest.mark.parametrize("name", ["qnet", "detr"])
+@pytest.mark.parametrize("name", ["qnet", pytest.param("detr", marks=pytest.mark.slow)])
 def test_transfer_learning_from_a_boxs_events(bundle, stage, tmp_path, name):
     (tmp_path / "events").mkdir()
     row, whole = stage.rows[0], list(stage.simulation.frames(10**6))
@@ -259,6 +262,6 @@ def test_transfer_learning_from_a_boxs_events(bundle, stage, tmp_path, name):
         for i in range(25):
             catalogue.append(row | {"event_id": str(i), "revision": 0})
             shutil.copyfile(excerpt, tmp_path / f"events/{i}.mseed")
-    assert "is better" in fracbox(*command, "--models", bundle.folder).stdout
+    assert "is better" in in_process(*command, "--models", bundle.folder).stdout
     new = open_bundle(tmp_path / "new")
     assert len(new.network(name).training) == 2 and ("synthetic_power" in new.arrays(name)) == (name == "detr")

@@ -11,7 +11,7 @@ from calibration.station_terms import fit_events, station_terms
 from edge.site.array import Array
 from export.training.own_events import model_labelled
 from firmware_bridge.frames import from_iso, iso
-from tests.support.commands import fracbox
+from tests.support.commands import fracbox, in_process
 from tests.support.scenes import quake, simulate, small_site, write_mseed
 
 SITE = small_site(layout="surface", levels=9, spacing_m=500, distance_m=900, band_hz=(10, 120))
@@ -44,10 +44,10 @@ def test_a_stray_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
     )
 
 
-def test_finetune_learns_from_a_recording_with_no_labels(simulation, tmp_path):
+def test_finetune_learns_from_a_recording_with_no_labels(simulation, tmp_path, short_recall_trial):
     site, recording = save_site(SITE, tmp_path), write_mseed(tmp_path / "a.mseed", simulation.frames())
     assert "either recordings or" in fracbox("finetune", site, "--out", tmp_path / "out", status=2).stderr
-    said = fracbox("finetune", site, recording, "--out", tmp_path / "out", "--minutes", 0.05, status=None).stdout
+    said = in_process("finetune", site, recording, "--out", tmp_path / "out", "--minutes", 0.05).stdout
     calibration = tmp_path / "out" / "calibration" / "site.toml"
     assert "pick misfit on 5 held-out events" in said and f"--calibration {calibration}" in said
     assert np.corrcoef(load_site(calibration).receivers.static_s.ravel(), LATE_S.ravel())[0, 1] > 0.7

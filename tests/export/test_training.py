@@ -22,10 +22,10 @@ from export.training.request import Request
 from export.training.seisbench_format import seisbench_examples
 from export.training.stations import Record, make_real_event
 from export.training.windows import SyntheticWindows
-from firmware_bridge.errors import ModelError
+from firmware_bridge.errors import ModelError, StateError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
-from tests.support.commands import fracbox
+from tests.support.commands import fracbox, in_process
 from tests.support.half import assert_tensorrt_accepts
 from tests.support.scenes import simulate, small_site
 
@@ -111,20 +111,9 @@ def test_training_learns_and_resumes(tmp_path):
 )
 def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, network, trained):
     data = labelled if network == "mdnet" else seisbench
-    fracbox(
-        "train",
-        network,
-        "--out",
-        tmp_path / "new",
-        "--minutes",
-        0.03,
-        "--site",
-        stage.site,
-        "--data",
-        data,
-        "--seed",
-        5,
-    )
+    command = "train", network, "--out", tmp_path / "new"
+    run = in_process if network == "mdnet" else fracbox
+    run(*command, "--minutes", 0.03, "--site", stage.site, "--data", data, "--seed", 5)
     old, new = open_bundle().manifest, open_bundle(tmp_path / "new").manifest
     assert {
         name for name, entry in new.networks.items() if new.sha256[entry.weights] != old.sha256[entry.weights]
@@ -138,9 +127,8 @@ def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, netwo
     assert [event.model_version for event in api.process(stage.site, stage.recording, models=tmp_path / "new")] == [
         new.version
     ] * 6
-    assert (
-        "checkpoints are of a run" in fracbox("train", network, "--out", tmp_path / "new", "--seed", 6, status=2).stderr
-    )
+    with pytest.raises(StateError, match="checkpoints are of a run"):
+        in_process(*command, "--seed", 6)
 
 
 def test_pickers_of_the_published_size_are_trained_and_run(tmp_path):

@@ -33,7 +33,7 @@ def over_the_wire(name, folder, broker):
     return subscriber.payloads("event")
 
 
-def test_shale_from_files_and_over_the_wire(tmp_path, mosquitto):
+def test_shale(tmp_path):
     fracbox("process", SHALE / "site.toml", SHALE / "recording.mseed", "--out", tmp_path)
     scores = score("shale", tmp_path)
     at_least = {
@@ -56,6 +56,11 @@ def test_shale_from_files_and_over_the_wire(tmp_path, mosquitto):
     assert [key for key in at_least if scores[key] < at_least[key]] + [
         key for key in at_most if scores[key] > at_most[key]
     ] == []
+
+
+@pytest.mark.slow
+def test_shale_over_the_wire_is_as_from_files(tmp_path, mosquitto):
+    fracbox("process", SHALE / "site.toml", SHALE / "recording.mseed", "--out", tmp_path)
     live = over_the_wire("shale", tmp_path, mosquitto)
     if not any("shed" in event["flags"] for event in live):  # a slow machine makes fewer passes
         assert [(e["event_id"], e["east_m"]) for e in live] == [
@@ -65,6 +70,7 @@ def test_shale_from_files_and_over_the_wire(tmp_path, mosquitto):
     assert score("shale", tmp_path / "live")["clear_recall"] >= 0.99
 
 
+@pytest.mark.slow
 def test_shale_from_day_one(tmp_path):
     raw = SHALE / "uncalibrated"
     fracbox("calibrate", raw / "site.toml", "--shots", raw / "shots.csv", raw / "shots.mseed", "--out", tmp_path)

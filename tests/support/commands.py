@@ -4,6 +4,9 @@ import csv
 import subprocess
 import sys
 
+from typer.testing import CliRunner
+
+from fracbox.cli import app
 from fracbox.demo.broker import child
 
 FRACBOX = [sys.executable, "-m", "fracbox"]
@@ -14,6 +17,11 @@ def fracbox(*arguments, status=0, **options):
     assert status in (None, done.returncode), done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def in_process(*arguments):
+    """For commands that import torch, which takes seconds. Their errors are raised."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def background(log, *arguments, **options):
