@@ -85,7 +85,7 @@ def run_lane(folder: Path, names: list[str], seed: int) -> tuple[list[Outcome], 
     return outcomes, len(stored), len(lost), int(doubled)
 
 
-def main(count: int = 300, lanes: int = 10, seed: int = 0) -> None:
+def main(count: int = 300, lanes: int = 6, seed: int = 0) -> None:
     """The kinds are drawn evenly, and shuffled."""
     names = np.random.default_rng(seed).permutation(np.resize(list(FAULTS), count)).tolist()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(lanes) as pool:

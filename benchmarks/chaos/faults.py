@@ -2,9 +2,11 @@
 
 import resource
 import signal
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -114,8 +116,10 @@ def packet_limit(lane: Lane, _: np.random.Generator) -> Iterator[str]:
 
 @contextmanager
 def twin(lane: Lane, _: np.random.Generator) -> Iterator[str]:
-    (lane.folder / "twin").mkdir(exist_ok=True)
-    with Rig(lane.folder / "twin", lane.rig.site, lane.rig.url).box():
+    """The fault begins when the second box has started."""
+    rig = Rig(Path(tempfile.mkdtemp(dir=lane.folder)), lane.rig.site, lane.rig.url)
+    with rig.box():
+        rig.status()
         yield "two boxes have"
 
 

@@ -56,6 +56,13 @@ class Watched:
         return alert(self.events, self.site, self.now_ns, None, newest.values())["light"]
 
 
+def test_where_both_waves_clip_the_weaker_proves_the_larger_size(pickers):
+    """The S wave alone proves only Mw 0.98 here."""
+    site = with_settings(SITE, sensor=Sensor(counts_per_m_s=5e10, natural_frequency_hz=15))
+    (row,) = locate(large_record(site, 2000.0, "inside", 1.5, seed=3), pickers)
+    assert "lower_bound" in row["flags"] and 1.02 < row["mw"] <= 1.5
+
+
 def last_s_ns(simulation):
     return max(from_iso(pick["time"]) for pick in simulation.truth[0]["picks"])
 

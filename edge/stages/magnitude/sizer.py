@@ -3,7 +3,7 @@
 1. Fit Brune's spectrum to the S wave, in a window that grows until it holds the pulse. P is used instead if
    it has more than twice as many picks. Near a node of S, where P has the higher peak, their moments are combined.
 2. If S clipped, use the receivers on which it did not, or else the P wave.
-3. If anything clipped, work out the least moment that the clipped windows prove, and give no less.
+3. If anything clipped, work out the least moment that the clipped windows of S or of P prove, and give no less.
 """
 
 from dataclasses import dataclass, replace
@@ -151,6 +151,12 @@ def _with_p(of_s: _Fit, of_p: _Fit | None) -> _Fit:
     return replace(of_s, plateau=replace(of_s.plateau, moment_n_m=float(moment_n_m)))
 
 
+def _with_p_bound(of_s: _Fit, of_p: _Fit | None) -> _Fit:
+    """The higher moment of the two. P is the weaker wave, so the same rails take far less from it."""
+    moment_n_m = max(of_s.plateau.moment_n_m, of_p.plateau.moment_n_m if of_p else 0)
+    return replace(of_s, plateau=replace(of_s.plateau, moment_n_m=moment_n_m))
+
+
 def _mw_error(site: Site, event: Located, fit: _Fit) -> float:
     """From the fit, the rock, the distance, and how little of the radiation pattern the array sees."""
     rays_m = site.receivers.position_m[fit.usable] - event.position_m
@@ -182,7 +188,7 @@ def size_event(site: Site, traces: Traces, event: Located) -> Sized | None:
 
     # The receivers that did not clip may be those that radiation spared, so the bound holds all the same.
     if bound and not (fit and fit.shows_plateau and fit.plateau.moment_n_m > bound.plateau.moment_n_m):
-        fit = bound
+        fit = bound = _with_p_bound(bound, fitter.bound(P)) if phase == S else bound
     if fit is None:
         return None
     lower_bound = not fit.shows_plateau
