@@ -39,15 +39,15 @@ _AGAINST_REAL = (
 _FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
 _AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
 _OF_POSITION = ("stated_error", "distance", "edge")  # which are not known when a candidate is judged
-_FOLDS, _TREES = 5, 700
+_FOLDS, _TREES = 5, 1500
 _SETTINGS = {
     "objective": "binary",
-    "learning_rate": 0.05,
+    "learning_rate": 0.04,
     "max_depth": DEPTH,
     "num_leaves": 2**DEPTH,
-    "min_data_in_leaf": 12,
-    "lambda_l2": 3.0,
-    "feature_fraction": 0.2,
+    "min_data_in_leaf": 30,
+    "lambda_l2": 10.0,
+    "feature_fraction": 0.35,
     "bagging_fraction": 0.7,
     "bagging_freq": 1,
     "num_threads": 1,

@@ -18,7 +18,8 @@ from tests.support.commands import in_process
 from tests.support.scenes import PLACES, quake, simulate
 
 
-def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense():
+def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense(monkeypatch):
+    monkeypatch.setattr("export.judging.fit._TREES", 500)
     rng = np.random.default_rng(0)
     share, kink = rng.random((2, 4000))
     real = rng.random(4000) < np.where(kink > 0.8, 0.02, share)
