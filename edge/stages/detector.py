@@ -22,6 +22,8 @@ _LEAST_SCORE = 0.5  # times the root of the number of arrivals, however quiet th
 # That root holds for noise, which differs from one receiver to the next. An event's coda lines up across them, so
 # receivers beyond a usual string's add no proof there. The coda lasts so many network samples after S.
 _USUAL_STRING, _CODA = 16, 200
+_CONTESTED_SHARE = 1 / 3  # of a phase's picks
+_LAST_CHANCE = STRIDE + 256  # a position in the history; what lies before it would lack its noise by the next scan
 _REMEMBERED = 16  # events
 _CLOSE_CALL, _CLOSE_CALL_PASSES = 0.5, 12  # in log odds from the threshold; and the passes that then settle it
 
@@ -55,6 +57,7 @@ class Detector:
         self._earlier: deque[Earlier] = deque(maxlen=_REMEMBERED)
         self.roll = Roll(receivers)
         self._reach = (_CLAIM + 2 + associator.slack)[:, None]
+        self._put_off = 0  # network samples behind the last scan's frontier, back to which candidates still wait
         self.rejected = 0  # candidates, in the last scan
         self.awaited_end = np.inf  # the end of the traces that would complete a candidate of the last scan
 
@@ -66,6 +69,7 @@ class Detector:
         traces, length = sight.traces, self._spent.shape[1]
         self.roll.forget_before(traces.end)
         frontier = length - LOOKAHEAD
+        since, self._put_off = frontier - sight.moved - self._put_off, 0
         evidence = self._associator.evidence(sight.probability, traces.filtered)
         coda_weight = np.float32(min(1, np.sqrt(_USUAL_STRING / max(traces.alive.sum(), 1))))
         unfinished, set_aside = np.zeros_like(self._spent), np.zeros_like(self._spent)
@@ -74,7 +78,7 @@ class Detector:
             is_open = ~(self._spent | unfinished | set_aside)
             weight = np.where(self._in_coda, coda_weight, np.float32(1)) * is_open
             open_evidence = evidence * weight[:, None]
-            candidate = self._associator.best(open_evidence, frontier - sight.moved, least)
+            candidate = self._associator.best(open_evidence, since, least)
             if candidate is None:
                 break
             its_arrivals = around(candidate.arrivals, self._reach, self._reach, length)
@@ -83,7 +87,12 @@ class Detector:
                 unfinished |= its_arrivals  # it keeps its arrivals from weaker candidates until the next scan
                 self.awaited_end = min(self.awaited_end, traces.end + last - frontier)
                 continue
-            judged = self._judge(candidate, sight, referee, passes)
+            picked = self._pick(candidate, sight, passes)
+            if picked and _contested(picked, unfinished):
+                unfinished |= its_arrivals
+                self._put_off = max(self._put_off, int(frontier - last) + 1)
+                continue
+            judged = self._judge(picked, candidate, sight, referee, passes)
             if judged and (judged.confidence or 0) >= self._least_confidence:
                 self._accept(judged.picked, candidate, evidence, traces)
                 set_aside[:] = False
@@ -104,16 +113,21 @@ class Detector:
         lowest = _LEAST_SCORE * np.sqrt(2 * receivers)
         return float(np.clip(by_chance, lowest, receivers))
 
-    def _judge(self, candidate: Candidate, sight: Sight, referee: Referee, passes: int | None) -> Judged | None:
-        traces = sight.traces
-        free = traces.present & ~self._claimed
-        picked = self._picker.pick(traces, candidate, sight.probability, free, passes, self.roll.truants)
+    def _pick(self, candidate: Candidate, sight: Sight, passes: int | None) -> Picked | None:
+        free = sight.traces.present & ~self._claimed
+        return self._picker.pick(sight.traces, candidate, sight.probability, free, passes, self.roll.truants)
+
+    def _judge(
+        self, picked: Picked | None, candidate: Candidate, sight: Sight, referee: Referee, passes: int | None
+    ) -> Judged | None:
+        """A close call is picked again with more passes."""
         if picked is None:
             return None
-        evidence = gather_evidence(picked, traces, sight.probability, self._associator.slack, self._earlier)
-        confidence = referee(evidence, picked, traces)
+        evidence = gather_evidence(picked, sight.traces, sight.probability, self._associator.slack, self._earlier)
+        confidence = referee(evidence, picked, sight.traces)
         if passes is None and abs(logit(confidence) - logit(self._least_confidence)) < _CLOSE_CALL:
-            return self._judge(candidate, sight, referee, _CLOSE_CALL_PASSES)
+            again = self._pick(candidate, sight, _CLOSE_CALL_PASSES)
+            return self._judge(again, candidate, sight, referee, _CLOSE_CALL_PASSES)
         return Judged(picked, evidence, confidence)
 
     def _accept(self, picked: Picked, candidate: Candidate, evidence: np.ndarray, traces: Traces) -> None:
@@ -126,6 +140,19 @@ class Detector:
         self._spent |= self._explained | around(candidate.arrivals, _CLAIM, _CLAIM, length)
         s_minus_p = picked.arrivals[S] - picked.arrivals[P]
         self._in_coda |= around(picked.arrivals[S:], s_minus_p, _CODA, length)
+
+
+def _contested(picked: Picked, unfinished: np.ndarray) -> bool:
+    """Whether these picks are of a wave that a stronger candidate, which is not yet complete, has the first right to.
+
+    Args:
+        picked: they are never called contested if they could not wait for another scan.
+        unfinished: a mask (receivers, samples) of such candidates' arrivals.
+    """
+    at = np.clip(picked.at.astype(int), 0, unfinished.shape[1] - 1)
+    taken = np.take_along_axis(unfinished.T, at, 0) & picked.used
+    shared = taken.sum(axis=1) > _CONTESTED_SHARE * picked.used[picked.main_phase].sum()
+    return bool(shared.any() and picked.arrivals.min() > _LAST_CHANCE)
 
 
 def history(associator: Associator) -> int:
