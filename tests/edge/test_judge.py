@@ -13,11 +13,23 @@ from edge.pipeline import Pipeline
 from edge.site.array import Array
 from edge.site.settings import Judging
 from edge.site.site import Receivers
+from edge.stages.association.candidates import Candidate
 from edge.stages.kit import Kit
+from edge.stages.scanning.scanner import LOOKAHEAD
 from export.bundling.writer import write_manifest
 from firmware_bridge.errors import ModelError
 from reporting.scoring import Comparison
-from tests.support.scenes import PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
+from tests.support.scenes import (
+    PLACES,
+    assert_all_found,
+    locate,
+    pipeline_of,
+    quake,
+    run,
+    simulate,
+    small_site,
+    with_settings,
+)
 
 
 def test_clear_events_are_confident_and_need_no_review(stage):
@@ -38,6 +50,27 @@ def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s, levels):
     site = small_site() if levels == 8 else small_site(levels=levels, spacing_m=6)
     simulation = simulate([quake(1, snr=100), quake(1 + lag_s, PLACES[3], 80)], 2.5, site)
     assert_all_found(simulation, locate(simulation, pickers), 40)
+
+
+def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(pickers, monkeypatch):
+    simulation, scans, rival_in, judged_in = simulate([quake(1)], 3), [], [], []
+    pipeline = pipeline_of(simulation.site, pickers)
+    associator, referee = pipeline.kit.associator, pipeline.referee
+    best, evidence = associator.best, associator.evidence
+
+    def with_a_rival(evidence, since, least):
+        """Once, the event's P is first offered with an S that is yet to come."""
+        found, length = best(evidence, since, least), evidence.shape[-1]
+        if found is None or rival_in or found.arrivals.max() > length - LOOKAHEAD:
+            return found
+        rival_in.append(len(scans))
+        return Candidate(found.arrivals + np.array([[0], [length]]), found.score + 1)
+
+    monkeypatch.setattr(associator, "best", with_a_rival)
+    monkeypatch.setattr(associator, "evidence", lambda *given: scans.append(1) or evidence(*given))
+    pipeline.referee = lambda *given: judged_in.append(len(scans)) or referee(*given)
+    (row,) = run(pipeline, simulation.frames())
+    assert judged_in[0] == rival_in[0] + 1 and len(row["picks"]) == 16
 
 
 def test_the_site_sets_the_threshold(pickers):
