@@ -103,8 +103,11 @@ class Detector:
             if judged and not lone(judged.picked.used) and not set_aside.any():
                 # It may join one event's P to another's S. So its P gets another try, and then its S does.
                 set_aside = around(candidate.arrivals[S:], self._reach[S], self._reach[S], length)
-            else:
-                self._spent |= its_arrivals
+                continue
+            self._spent |= its_arrivals
+            if judged and lone(judged.picked.used):  # its flanks would bring the same wave before the judge again
+                wave = judged.picked.arrivals[[judged.picked.main_phase]]
+                self._spent |= down_to_valleys(evidence, wave, _CLAIM)
         self._spent |= set_aside
 
     def _least_score(self, evidence: np.ndarray, traces: Traces) -> float:
