@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -81,8 +82,11 @@ def run_lane(folder: Path, names: list[str], seed: int) -> tuple[list[Outcome], 
         time.sleep(8)
         stored, shown = stored_events(lane.rig.state / "catalogue.sqlite"), lane.ask_room("api/events")
     lost = {row["event_id"] for row in stored} - {row["event_id"] for row in shown}
-    doubled = np.count_nonzero(np.diff(sorted(from_iso(row["time"]) for row in shown)) < 0.2 * NS)
-    return outcomes, len(stored), len(lost), int(doubled)
+    in_order = sorted(shown, key=lambda row: row["time"])
+    doubled = [pair for pair in pairwise(in_order) if from_iso(pair[1]["time"]) - from_iso(pair[0]["time"]) < 0.2 * NS]
+    for pair in doubled:
+        print("doubled:", *(row for row in stored if row["event_id"] in [its["event_id"] for its in pair]), sep="\n")
+    return outcomes, len(stored), len(lost), len(doubled)
 
 
 def main(count: int = 300, lanes: int = 6, seed: int = 0) -> None:
