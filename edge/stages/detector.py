@@ -9,7 +9,7 @@ import numpy as np
 from edge.numerics import logit
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around, chance_level, down_to_valleys
-from edge.stages.conditioning.traces import Traces, push
+from edge.stages.conditioning.traces import Traces, push, values_at
 from edge.stages.judging.evidence import Earlier, gather_evidence
 from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.picking.picker import Picked, Picker, lone
@@ -152,8 +152,7 @@ def _contested(picked: Picked, unfinished: np.ndarray) -> bool:
         picked: they are never called contested if they could not wait for another scan.
         unfinished: a mask (receivers, samples) of such candidates' arrivals.
     """
-    at = np.clip(picked.at.astype(int), 0, unfinished.shape[1] - 1)
-    taken = np.take_along_axis(unfinished.T, at, 0) & picked.used
+    taken = values_at(unfinished, picked.at) & picked.used
     shared = taken.sum(axis=1) > _CONTESTED_SHARE * picked.used[picked.main_phase].sum()
     return bool(shared.any() and picked.arrivals.min() > _LAST_CHANCE)
 

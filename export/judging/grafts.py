@@ -28,10 +28,10 @@ from export.judging.scenes import (
     random_quakes,
     rough_site,
 )
-from export.training.stations import Record, stretched
+from export.training.stations import STRETCH, Record, stretched
 from firmware_bridge.frames import NS, iso
 
-_STRETCH, _STRETCH_LIMITS = LogUniform(0.7, 3.0), (0.55, 4.5)  # of a site's records; and of any one of them
+_SITE_STRETCH = LogUniform(0.7, 3.0)  # any one record keeps within the range that the networks learnt
 _USUAL_STRETCH = 1.5  # at which their pulses are as long as those of most simulations
 _ALIKE = 0.45  # the natural log of how far a record's stretch is apt to be from the site's
 _FEW, _FEW_STATIONS, _STATIONS = Chance(0.35), (1, 1, 1, 2, 3), (5, 19)
@@ -59,7 +59,7 @@ def _graft(
     needed = lag / np.array([record.lag for record in records])
     unlike = np.log(needed / stretch) / _ALIKE
     chosen = int(np.argmax(rng.gumbel(size=len(records)) - unlike**2 / 2))  # a draw by Gaussian weights
-    return stretched(records[chosen], float(np.clip(needed[chosen], *_STRETCH_LIMITS)))
+    return stretched(records[chosen], float(np.clip(needed[chosen], STRETCH.low, STRETCH.high)))
 
 
 def _add(simulation: Simulation, quake: Quake, records: Sequence[Record], stretch: float) -> None:
@@ -89,7 +89,7 @@ def _add(simulation: Simulation, quake: Quake, records: Sequence[Record], stretc
 def grafted_scene(seed: int, records: Sequence[Record]) -> Scene:
     """A network, or a few stations with no site."""
     rng = np.random.default_rng([seed, 11])
-    few, stretch = _FEW(rng), _STRETCH(rng)
+    few, stretch = _FEW(rng), _SITE_STRETCH(rng)
     plan = _plan(int(rng.choice(_FEW_STATIONS) if few else rng.integers(*_STATIONS)), rng)
     slowness, rate_hz = max(stretch / _USUAL_STRETCH, 1), plan.rate_hz / band.DECIMATION
     site = rough_site(plan, seed, rng, slowness)

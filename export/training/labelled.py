@@ -14,7 +14,7 @@ from edge.site.array import Array
 from edge.site.band import compress
 from edge.site.site import Site
 from edge.stages.conditioning.excerpt import condition
-from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.conditioning.traces import Traces, cut, values_at
 from edge.stages.picking.gather import filled, pick_positions
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record
@@ -45,8 +45,8 @@ class Example:
 def make_example(traces: Traces, names: Sequence[str], events: Sequence[Sequence[Row]]) -> Example | None:
     """From the picks of an event and of its neighbours in time. None if no pick lies within the samples."""
     onsets = np.array([pick_positions(picks, names, traces) for picks in events])
-    at = np.clip(np.nan_to_num(onsets[0], nan=0), 0, traces.present.shape[1] - 1).astype(int)
-    keep = (np.isfinite(onsets[0]) & np.take_along_axis(traces.present.T, at, 0)).any(axis=0) & traces.alive
+    recorded = values_at(traces.present, np.nan_to_num(onsets[0], nan=0))
+    keep = (np.isfinite(onsets[0]) & recorded).any(axis=0) & traces.alive
     if not keep.any():
         return None
     first, last = np.flatnonzero(traces.present.any(axis=0))[[0, -1]]

@@ -19,7 +19,7 @@ from edge.stages.conditioning.traces import cut
 from export.training.kinds import RECEIVERS, soil
 from export.training.stock import NOISE_LENGTH, Signal, at_unit_level, band_pass, label_blur
 
-_STRETCH, _OWN_STRETCH = LogUniform(0.55, 4.5), Uniform(0.8, 1.25)  # of a gather, and of each record in it
+STRETCH, _OWN_STRETCH = LogUniform(0.55, 4.5), Uniform(0.8, 1.25)  # of a gather, and of each record in it
 _NOISE_STRETCH = LogUniform(0.8, 3)
 _SHORTEST_LAG = 25  # network samples from P to S
 _ON_SOIL, _SOIL_CENTRE = Chance(0.5), LogUniform(0.02, 0.12)
@@ -65,12 +65,12 @@ def stretched(record: Record, stretch: float) -> tuple[np.ndarray, np.ndarray]:
 def _gather(records: Sequence[Record], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Traces (receivers, 3, _LENGTH) that are stretched to about the same S minus P, and their onsets."""
     lags = np.array([record.lag for record in records])
-    wanted = np.clip(rng.choice(lags) * _STRETCH(rng), _SHORTEST_LAG, LENGTH / 2)
+    wanted = np.clip(rng.choice(lags) * STRETCH(rng), _SHORTEST_LAG, LENGTH / 2)
     stretches = wanted / lags
-    fitting = np.flatnonzero((stretches > _STRETCH.low) & (stretches < _STRETCH.high))
+    fitting = np.flatnonzero((stretches > STRETCH.low) & (stretches < STRETCH.high))
     traces, onsets = [], []
     for chosen in rng.choice(fitting if len(fitting) else len(lags), RECEIVERS):
-        stretch = np.clip(stretches[chosen] * _OWN_STRETCH(rng), _STRETCH.low, _STRETCH.high)
+        stretch = np.clip(stretches[chosen] * _OWN_STRETCH(rng), STRETCH.low, STRETCH.high)
         its_traces, its_onsets = stretched(records[chosen], stretch)
         traces.append(its_traces)
         onsets.append(its_onsets)

@@ -142,17 +142,17 @@ def train(
         request = replace(request, published=size == "published")
     labelled = [its for folder in data or () if network == _JUDGE for its in _labelled(folder, band)]
     examples = [example for folder in data or () for example in _examples(folder, site, band)]
-    records = [record for record in map(as_record, examples) if record]
-    held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-    del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     with progress("training") as advance:
         if network == _JUDGE:
             from export.judging.train import train_judge
 
+            records = [record for record in map(as_record, examples) if record]
             bundle = train_judge(request, advance, labelled, records)
         elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:
+            held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+            del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
             bundle = train_picker(request, mixed_windows(examples, site), advance, mixed_windows(held_out, site))
     if network in _PICKERS and not keep_errors and (sites := min(int(minutes / 2), _CALIBRATION_SITES)):
         with progress("training") as advance:

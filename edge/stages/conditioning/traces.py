@@ -30,6 +30,12 @@ def cut(buffer: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
     return out
 
 
+def values_at(buffer: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Of a buffer (receivers, samples), at positions (2, receivers); the nearest end's for those outside it."""
+    index = np.clip(positions.astype(int), 0, buffer.shape[1] - 1)
+    return np.take_along_axis(buffer.T, index, 0)
+
+
 @dataclass(frozen=True)
 class Traces:
     """A history that never changes. Traces are (receivers, 3, samples), in the tools' own axes.

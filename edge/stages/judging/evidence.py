@@ -11,7 +11,7 @@ import numpy as np
 
 from edge.numerics import TINY, median, medians, running_max
 from edge.site.velocity import PHASES, P, S
-from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.conditioning.traces import Traces, cut, values_at
 from edge.stages.picking.picker import Picked, lone
 
 Measures = dict[str, float]
@@ -28,7 +28,8 @@ _AHEAD = 40  # network samples before its P in which an event may cast one
 _FADING = (30.0, 1.5)  # a coda falls with this power of the time after S, counted in so many network samples
 _KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
 # What is added ahead of a logarithm or a division. A trained judge depends on these.
-_LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY, _QUIETEST = 1e-3, 1e-4, 1e-6, 1e-9, 0.5
+_LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
+_QUIETEST = 0.5  # of the noise's power: the least that a span is taken to have
 
 
 @dataclass(frozen=True)
@@ -218,8 +219,7 @@ def gather_evidence(
         slack: network samples (2,) by which the site's model lets a P or an S miss.
         earlier: the events just before it.
     """
-    at = np.clip(picked.arrivals.astype(int), 0, traces.present.shape[1] - 1)
-    heard = (np.take_along_axis(traces.present.T, at, 0).any(axis=0) & traces.alive) | picked.used.any(axis=0)
+    heard = (values_at(traces.present, picked.arrivals).any(axis=0) & traces.alive) | picked.used.any(axis=0)
     peaks, counts = _peaks(picked, traces), picked.used.sum(axis=1)
     power = _Power(picked, traces, heard)
     measures = {

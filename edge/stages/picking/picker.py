@@ -8,7 +8,7 @@ from edge.inference.pickers import Pickers
 from edge.inference.workers import Chore, idle
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Candidate
-from edge.stages.conditioning.traces import Traces
+from edge.stages.conditioning.traces import Traces, values_at
 from edge.stages.picking.ensemble import Ensemble, Opinion
 from edge.stages.picking.errors import error_model, features, stated_error, typical_error, weigh_onsets
 from edge.stages.picking.gather import filled
@@ -85,8 +85,7 @@ def enough(used: np.ndarray, receivers: int) -> bool:
 
 def _working_receivers(traces: Traces, free: np.ndarray, predicted: np.ndarray) -> int:
     """How many could have picked an event. A few in a gap's corner do not stand for the whole array."""
-    at = np.clip(predicted.astype(int), 0, free.shape[1] - 1)
-    listening = np.take_along_axis(free.T, at, 0).any(axis=0)
+    listening = values_at(free, predicted).any(axis=0)
     return max(int(listening.sum()), min(_FEWEST_TO_VOUCH, len(free)), int(traces.alive.sum()) // 2)
 
 
