@@ -15,13 +15,14 @@ Shapes = dict[str, tuple[tuple[int, ...], ...]]  # each input's least, usual and
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
 _JETSON = Path("/etc/nv_tegra_release")
 _CPU_INFO = Path("/proc/cpuinfo")
-_DOT_PRODUCTS = {"avx512_vnni", "avx_vnni", "asimddp"}  # of 8-bit numbers, on x86 and on Arm
+_DOT_PRODUCTS = {"avx2", "asimddp"}  # of 8-bit numbers, on x86 and on Arm
 
 
 def int8_pays() -> bool:
-    """Whether this processor has dot products of whole numbers. Without them such a graph is slow, or overflows.
+    """Whether this processor has dot products of whole numbers. Without them such a graph is slow.
 
-    It is asked and not timed, so that a busy moment at the start cannot change the picks.
+    It is asked and not timed, so that a busy moment at the start cannot change the picks. AVX2 without VNNI sums
+    pairs of products in 16 bits, which may saturate; the check against the known outputs shows whether that matters.
     """
     try:
         return not _DOT_PRODUCTS.isdisjoint(_CPU_INFO.read_text().split())
@@ -51,9 +52,13 @@ class Graph(ABC):
 
 
 class OnnxGraph(Graph):
-    """A graph on one of onnxruntime's providers. Raises ModelError rather than run on another."""
+    """A graph on one of onnxruntime's providers. Raises ModelError rather than run on another.
 
-    def __init__(self, path: Path, backend: str, int8: bool = False) -> None:
+    With `arena` it keeps its working memory between calls. That is quicker, but for every graph it would double the
+    process's memory.
+    """
+
+    def __init__(self, path: Path, backend: str, int8: bool = False, arena: bool = False) -> None:
         provider, self._path, self.int8 = _PROVIDERS[backend], path, int8
         if provider not in onnxruntime.get_available_providers():
             raise ModelError(
@@ -61,7 +66,7 @@ class OnnxGraph(Graph):
             )
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1  # the graphs are small, so cores are better spent on several at once
-        options.enable_cpu_mem_arena = False  # an arena for each graph would double the process's memory
+        options.enable_cpu_mem_arena = arena
         options.log_severity_level = 4
         try:
             self._session = onnxruntime.InferenceSession(str(path), options, providers=[provider])

@@ -99,7 +99,7 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
         shapes = _shapes(_known_inputs(arrays), receivers, entry.settings.get("lengths", GATHER_LENGTHS))
         graph = TensorRtGraph(bundle, name, shapes, cache)
     else:
-        graph = OnnxGraph(path, backend)
+        graph = OnnxGraph(path, backend, arena=name == SCANNER)
     _check(graph, arrays, _TOLERANCE[backend], f"{path}: on back end {backend}")
     return graph
 
