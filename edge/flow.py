@@ -81,6 +81,10 @@ class Flow(ABC):
         """The middle stages."""
 
     @abstractmethod
+    def _described(self, step: Detected) -> bool:
+        """Whether `_describe` would not have to wait for another core."""
+
+    @abstractmethod
     def _describe(self, step: Detected) -> Iterator[Event]:
         """The last stages, which may lag behind the others."""
 
@@ -156,13 +160,19 @@ class Flow(ABC):
         while _holds_more(self._detected, ahead):
             self._finish_one()
 
-    def _finish_one(self) -> bool:
-        """Take the next block or tick through the last stages. False if none waits."""
+    def _finish_if_ready(self) -> bool:
+        """A chore for a stage that waits for another core."""
         if not self._detected:
             return False
+        step = self._detected[0]
+        if ready := isinstance(step, Tick) or self._described(step):
+            self._finish_one()
+        return ready
+
+    def _finish_one(self) -> None:
+        """Take the next block or tick through the last stages."""
         step = self._detected.popleft()
         self._finished.extend(self._watch(step) if isinstance(step, Tick) else self._describe(step))
-        return True
 
     def _bridge(self, resumes: int | None) -> None:
         """Run on through a gap to the sample at which the data `resumes`; if that is far, settle and begin anew."""

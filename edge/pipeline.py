@@ -15,6 +15,7 @@ from edge.site.instruments import SensorLog
 from edge.stages.conditioning.conditioner import BLOCK, NOISE_MEMORY, STEP, Conditioner
 from edge.stages.conditioning.health import FEWEST_RECEIVERS, Health
 from edge.stages.conditioning.traces import Traces
+from edge.stages.descriptions import Descriptions
 from edge.stages.detector import Detector, Sight, history
 from edge.stages.examiner.examiner import Case, Examiner
 from edge.stages.inquiry import Inquiry
@@ -57,11 +58,11 @@ class Pipeline(Flow):
 
     def _start_stages(self) -> None:
         kit, receivers, length = self.kit, len(self.array.receivers.names), history(self.kit.associator)
-        picker = Picker(kit.pickers, kit.locator, kit.associator.slack, meanwhile=self._finish_one)
+        picker = Picker(kit.pickers, kit.locator, kit.associator.slack, meanwhile=self._finish_if_ready)
         self._conditioner = Conditioner(kit.array, self.channels, length)
         self._scanner = Scanner(receivers, length)
         self.detector = Detector(receivers, kit.associator, picker, kit.least_confidence)
-        self._describer = kit.describer()
+        self._descriptions = Descriptions(kit)
 
     def _condition(self, block: Block) -> Conditioned:
         """Filter, measure the noise, and at every stride set SeisFormer going."""
@@ -74,17 +75,22 @@ class Pipeline(Flow):
         if step.scan is None and step.traces.end < self.detector.awaited_end:
             return []
         scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)
-        moved = self._scanner.take(scan, meanwhile=self._finish_one)
+        moved = self._scanner.take(scan, meanwhile=self._finish_if_ready)
         sight = Sight(step.traces, self._scanner.probability, moved)
         judged = list(self.detector.detect(sight, self.referee, self._passes_now))
         self.rejected += self.detector.rejected
+        for one in judged:
+            self._descriptions.add(one, step.traces)
         return judged
+
+    def _described(self, step: Detected) -> bool:
+        return self._descriptions.ready(len(step.judged))
 
     def _describe(self, step: Detected) -> Iterator[Event]:
         """Locate and size. The inquiry passes plain events on at once, and holds the others for a second look."""
         events = []
         for judged in step.judged:
-            events.append(self._describer.describe(judged, step.traces))
+            events.append(self._descriptions.take())
             self.observer(events[-1], judged, step.traces)
         for event in sorted(events, key=lambda event: event.time_ns):
             yield from self.inquiry.take(event) if self.inquiry else [event]
@@ -118,7 +124,7 @@ class Pipeline(Flow):
 
     # These two are methods, so that a copy of the pipeline calls its own.
     def _examine(self, case: Case) -> Event | None:
-        return self._examiner.examine(case, self._describer, self._passes_now)
+        return self._examiner.examine(case, self.kit.describer, self._passes_now)
 
     def _tell(self, motion: Motion) -> None:
         self.on_motion(motion)

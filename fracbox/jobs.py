@@ -14,9 +14,9 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
 from edge.events import Event
-from edge.inference.bundle import Bundle, open_bundle
+from edge.inference.bundle import open_bundle
 from edge.inference.forks import Forks
-from edge.inference.pickers import Pickers, load_pickers
+from edge.inference.pickers import load_pickers
 from edge.inference.workers import spare_cores
 from edge.pipeline import Pipeline
 from edge.rows import Row, motion_row
@@ -102,12 +102,14 @@ class Job:
         return self.pipeline.process(batches())
 
 
-def _pickers(bundle: Bundle, backend: str, receivers: int, forking: ExitStack | None) -> Pickers:
-    pickers = load_pickers(bundle, backend, receivers)
-    if forking is None or pickers.backend != "cpu" or not spare_cores():
-        return pickers
-    helpers = forking.enter_context(closing(Forks([pickers.scanner, *pickers.members], spare_cores())))
-    return replace(pickers, helpers=helpers)
+def _helped(kit: Kit, forking: ExitStack | None) -> Kit:
+    """With processes on the spare cores, if it may have them and has no GPU."""
+    if forking is None or kit.pickers.backend != "cpu" or not spare_cores():
+        return kit
+    forks = forking.enter_context(closing(Forks()))
+    kit = replace(kit, pickers=replace(kit.pickers, helpers=forks))
+    forks.start([kit.pickers.scanner, *kit.pickers.members, kit.describer], spare_cores())
+    return kit
 
 
 def site_pipeline(
@@ -120,9 +122,9 @@ def site_pipeline(
 ) -> Pipeline:
     """For recorded files. With `forking`, processes help it until that is closed. Raises FracboxError."""
     bundle, tables = open_bundle(models), site_tables(site)
-    pickers = _pickers(bundle, backend, len(site.receivers.names), forking)
+    pickers = load_pickers(bundle, backend, len(site.receivers.names))
     panel = load_panel(bundle, site, tables, pickers.backend, locator)
-    return Pipeline(Kit.at_site(site, tables, pickers, panel), passes=passes)
+    return Pipeline(_helped(Kit.at_site(site, tables, pickers, panel), forking), passes=passes)
 
 
 def locating_job(
@@ -199,8 +201,8 @@ def picking_job(
     """Raises FracboxError."""
     recording = Recording(records, choices.reading)
     array = array_without_site(recording, choices)
-    pickers = _pickers(open_bundle(models), backend, len(array.receivers.names), forking)
-    return Job(Pipeline(Kit(array, pickers), passes=passes), recording)
+    pickers = load_pickers(open_bundle(models), backend, len(array.receivers.names))
+    return Job(Pipeline(_helped(Kit(array, pickers), forking), passes=passes), recording)
 
 
 def event_gather(

@@ -15,11 +15,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from edge.inference.backend import Graph
-from edge.inference.workers import Chore, Helpers, Task
+from edge.inference.workers import Chore, Helpers, Runner, Task
 
-_SLOTS, _SLOT_BYTES = 128, 1 << 22  # only the pages that are used take memory
+_SLOTS, _SLOT_BYTES = 128, 1 << 21  # only the pages that are used take memory
+_LARGE, _LARGE_BYTES = _SLOTS, 1 << 27  # one more slot after them, which holds a whole history of traces
 _PATIENCE_S = 2.0  # after which a helper is taken to have died
+
+
+def _packed(value: object) -> bytes:
+    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
 
 
 class _Pipe:
@@ -44,13 +48,20 @@ class _Pipe:
 
 
 class Forks(Helpers):
-    """Make it before any thread is started. Whatever a helper fails to run, the pipeline runs itself."""
+    """Whatever a helper fails to run, the pipeline runs itself."""
 
-    def __init__(self, graphs: Sequence[Graph], count: int) -> None:
-        self._graphs, self._memory = list(graphs), mmap.mmap(-1, _SLOTS * _SLOT_BYTES)
+    def __init__(self) -> None:
+        self._memory = mmap.mmap(-1, _SLOTS * _SLOT_BYTES + _LARGE_BYTES)
         self._urgent, self._ordinary, self._done = _Pipe(), _Pipe(), _Pipe()
         self._free = list(range(_SLOTS))
         self._away: dict[int, Task] = {}  # by slot
+        self._numbers: dict[int, int] = {}  # of the runners, by their identity
+        self.pids: list[int] = []
+
+    def start(self, runners: Sequence[Runner], count: int) -> None:
+        """Make so many helpers, which take the calls of these `runners`. No thread may have been started yet."""
+        self._runners = list(runners)
+        self._numbers = {id(runner): number for number, runner in enumerate(runners)}
         self.pids = [os.fork() or self._serve() for _ in range(count)]
 
     def close(self) -> None:
@@ -61,14 +72,22 @@ class Forks(Helpers):
         for pid in self.pids:
             os.waitpid(pid, 0)
 
-    def _write(self, slot: int, value: object) -> bool:
-        data, first = pickle.dumps(value), slot * _SLOT_BYTES
-        if fits := len(data) <= _SLOT_BYTES:
-            self._memory[first : first + len(data)] = data
-        return fits
+    def _space(self, slot: int) -> memoryview:
+        size = _LARGE_BYTES if slot == _LARGE else _SLOT_BYTES
+        return memoryview(self._memory)[slot * _SLOT_BYTES :][:size]
+
+    def _write(self, slot: int, data: bytes) -> None:
+        """Raises ValueError if they do not fit."""
+        self._space(slot)[: len(data)] = data
 
     def _read(self, slot: int) -> Any:
-        return pickle.loads(memoryview(self._memory)[slot * _SLOT_BYTES : (slot + 1) * _SLOT_BYTES])
+        return pickle.loads(self._space(slot))
+
+    def _vacant(self, size: int) -> int | None:
+        """A slot for so many bytes, which the caller must then fill."""
+        if size <= _SLOT_BYTES:
+            return self._free.pop() if self._free else None
+        return _LARGE if size <= _LARGE_BYTES and _LARGE not in self._away else None
 
     def _next(self) -> int | None:
         slot = self._urgent.take()
@@ -84,23 +103,28 @@ class Forks(Helpers):
                 if (slot := self._next()) is None:
                     select.select([self._urgent.out, self._ordinary.out], [], [])
                     continue
-                graph, inputs = self._read(slot)
-                self._write(slot, None)
+                number, inputs = self._read(slot)
+                self._write(slot, _packed(None))
                 with suppress(Exception):  # the pipeline meets the same error, and reports it
-                    self._write(slot, self._graphs[graph].run(inputs))
+                    self._write(slot, _packed(self._runners[number].run(inputs)))
                 self._done.put(slot)
         finally:
             os._exit(0)
 
     def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
         for task in tasks:
-            graph, inputs = task.call
-            if self._free and self._write(self._free[-1], (self._graphs.index(graph), inputs)):
-                self._away[slot := self._free.pop()] = task
+            runner, inputs = task.call
+            if id(runner) not in self._numbers:
+                continue
+            data = _packed((self._numbers[id(runner)], inputs))
+            if (slot := self._vacant(len(data))) is not None:
+                self._write(slot, data)
+                self._away[slot] = task
                 (self._urgent if urgent else self._ordinary).put(slot)
 
     def _recall(self, slot: int) -> Task:
-        self._free.append(slot)
+        if slot != _LARGE:
+            self._free.append(slot)
         return self._away.pop(slot)
 
     def _collect(self) -> None:
@@ -109,16 +133,18 @@ class Forks(Helpers):
             if answer is not None and not task.answer.done():
                 task.answer.set_result(answer)
 
-    def finish(self, tasks: Sequence[Task], meanwhile: Chore) -> None:
+    def away(self, tasks: Sequence[Task]) -> bool:
         self._collect()
-        while any(task in tasks for task in self._away.values()):
+        return any(task in tasks for task in self._away.values())
+
+    def finish(self, tasks: Sequence[Task], meanwhile: Chore) -> None:
+        while self.away(tasks):
             if meanwhile():
                 pass
             elif (slot := self._next()) is not None:
                 self._recall(slot).run()
             elif not select.select([self._done.out], [], [], _PATIENCE_S)[0]:
                 break
-            self._collect()
         for task in tasks:
             if not task.answer.done():
                 task.run()

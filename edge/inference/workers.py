@@ -1,4 +1,4 @@
-"""Running graphs on the other cores, while the pipeline goes on."""
+"""Running graphs and stages on the other cores, while the pipeline goes on."""
 
 import os
 import threading
@@ -7,12 +7,19 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import cache
-
-import numpy as np
+from typing import Any, Protocol
 
 from edge.inference.backend import Graph
 
-Call = tuple[Graph, dict[str, np.ndarray]]
+
+class Runner(Protocol):
+    """A graph, or a stage that remembers nothing, so that a copy of it gives the same answers."""
+
+    def run(self, inputs: Any, /) -> Any:
+        """The answer, which is never None."""
+
+
+Call = tuple[Runner, Any]
 Chore = Callable[[], bool]  # does a little other work, and says whether there was any
 _MOST_CORES = 4
 
@@ -34,15 +41,15 @@ class Task:
 
     def __init__(self, call: Call) -> None:
         self.call, self._taken = call, threading.Lock()
-        self.answer: Future[np.ndarray] = Future()
+        self.answer: Future[Any] = Future()
 
     def run(self) -> None:
         """Unless another thread has begun to."""
         if not self._taken.acquire(blocking=False):
             return
-        graph, inputs = self.call
+        runner, inputs = self.call
         try:
-            self.answer.set_result(graph.run(inputs))
+            self.answer.set_result(runner.run(inputs))
         except BaseException as error:  # it is raised in the thread that wants the answer
             self.answer.set_exception(error)
 
@@ -54,13 +61,17 @@ class Helpers(ABC):
     def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
         """Returns at once. `urgent` tasks go ahead of all that wait."""
 
+    def away(self, tasks: Sequence[Task]) -> bool:
+        """Whether another process has any of these tasks yet to do."""
+        return False
+
     @abstractmethod
     def finish(self, tasks: Sequence[Task], meanwhile: Chore) -> None:
         """See that the tasks get run. The caller works rather than sleeps: waking a core can take as long as a call."""
 
 
 class _Threads(Helpers):
-    """A graph lets go of Python's lock while it runs."""
+    """A graph lets go of Python's lock while it runs. A stage does not, so it is left to the caller."""
 
     def __init__(self, count: int) -> None:
         self._tasks: deque[Task] = deque()
@@ -69,6 +80,7 @@ class _Threads(Helpers):
             threading.Thread(target=self._work, name="graphs", daemon=True).start()
 
     def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
+        tasks = [task for task in tasks if isinstance(task.call[0], Graph)]
         if self._count and tasks:
             (self._tasks.extendleft if urgent else self._tasks.extend)(tasks)
             self._ready.release(len(tasks))
@@ -96,7 +108,12 @@ class Answers:
         self._tasks, self._helpers = [Task(call) for call in calls], helpers or _threads()
         self._helpers.offer(self._tasks, urgent)
 
-    def wait(self, meanwhile: Chore = idle) -> list[np.ndarray]:
-        """Raises ModelError."""
+    @property
+    def away(self) -> bool:
+        """Whether the caller had better do something else than `wait`."""
+        return self._helpers.away(self._tasks)
+
+    def wait(self, meanwhile: Chore = idle) -> list[Any]:
+        """Raises what the calls raise, which for a graph is ModelError."""
         self._helpers.finish(self._tasks, meanwhile)
         return [task.answer.result() for task in self._tasks]

@@ -48,4 +48,5 @@ def compress(traces: np.ndarray) -> np.ndarray:
     """
     length = np.sqrt(np.square(traces).sum(axis=-2, keepdims=True)) + np.float32(_STILL)
     bounded = np.minimum(length, np.float32(LARGEST_INPUT))
-    return traces * (np.arcsinh(bounded) / (2 * length))
+    arcsinh = np.log(bounded + np.sqrt(bounded * bounded + 1))  # numpy's own is several times slower
+    return traces * (arcsinh / (2 * length))

@@ -1,34 +1,49 @@
 """From picks to a finished event: position, size and flags."""
 
-from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from edge.events import Estimate, Event, Pick, id_at
 from edge.inference.pickers import Pickers
-from edge.site.velocity import PHASES, P, S
+from edge.site.velocity import PHASES, S
 from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.judging.verdicts import Judged, needs_review, with_position
 from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
-from edge.stages.location.neighbours import Nearness, Neighbours
 from edge.stages.location.networks.panel import GRID, Opinion, Panel
+from edge.stages.location.precedents import Precedents
 from edge.stages.magnitude.sizer import Located, Sized, size_event
 from edge.stages.picking.picker import Picked, lone
 from edge.stages.picking.sources import Solution
 
-_REMEMBERED = 8  # events
 _FEWEST = 3  # picks that make a phase count
-_NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
 _UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
 _CLIPPED_WITHIN = 200  # grid samples after an arrival
 _LEAST_SNR = 0.1  # that is stated, so that its decibels are finite
 
 
+@dataclass(frozen=True)
+class Subject:
+    """What is to be described."""
+
+    judged: Judged  # the picks, with the judge's word
+    traces: Traces  # the history in which they lie
+    precedents: Precedents | None = None  # only for an event of the ordinary stages, of which only S was picked
+    fine: Traces | None = None  # only for a second look, whose `traces` may be slower: those at the site's own scale
+
+
+@dataclass(frozen=True)
+class Described:
+    """An event, and the grid search's own solution if there is a site."""
+
+    event: Event
+    solution: Solution | None
+
+
 class Describer:
-    """Remembers recent events, since a weak one is located with their help.
+    """It remembers nothing, so any core may run it.
 
     Args:
         names: of the receivers.
@@ -50,29 +65,19 @@ class Describer:
     ) -> None:
         self._names, self._locator, self._panel = names, locator, panel
         self._pickers, self._scale, self._lag = pickers, location_scale, lag
-        self._neighbours = Neighbours(locator.site.volume_m if locator else np.zeros((2, 3)))
-        self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # arrivals, in network samples from 1970
 
-    def describe(self, judged: Judged, traces: Traces, fine: Traces | None = None) -> Event:
-        """The event of one set of picks.
-
-        Args:
-            judged: the picks, with the judge's word.
-            traces: the history in which they lie.
-            fine: only for a second look, whose `traces` may be of a slower time scale: those at the site's own.
-        """
-        picked, locator = judged.picked, self._locator
+    def run(self, subject: Subject) -> Described:
+        """The event of one set of picks."""
+        judged, traces, precedents = subject.judged, subject.traces, subject.precedents
+        picked, locator, fine = judged.picked, self._locator, subject.fine or traces
         flags = _flags_of_picks(picked, traces)
         if not (locator and picked.fit):
-            return self._unlocated(judged, traces, flags)
-        ordinary, fine = fine is None, fine or traces
+            return Described(self._unlocated(judged, traces, flags), None)
         distance_m = locator.site.receivers.mean_distance_m(picked.fit.position_m)
 
-        more = self._more_evidence(locator, picked, traces, distance_m) if ordinary else []
-        solution = locator.locate(picked.seen, picked.fit, self._scale, more)
-        if ordinary:
-            self._remember(picked, traces, solution, distance_m)
-        flags["neighbour"] = any(isinstance(evidence, Nearness) for evidence in more)
+        more = self._more_evidence(locator, picked, traces, precedents) if precedents else []
+        searched = solution = locator.locate(picked.seen, picked.fit, self._scale, more)
+        flags["neighbour"] = bool(precedents and precedents.nearness)
         flags["review"] = self._doubted(judged, solution)
 
         asked = traces.rate_hz == fine.rate_hz and not solution.edge
@@ -84,13 +89,13 @@ class Describer:
             solution = locator.moved(solution, picked.seen, np.array(chosen.estimate.position_m), chosen.covariance_m2)
             flags["review"] |= not chosen.confident
         flags["edge"] = solution.edge
-        flags["unconstrained"] = _longest_error_m(solution) > _UNCONSTRAINED * distance_m
+        flags["unconstrained"] = solution.longest_error_m > _UNCONSTRAINED * distance_m
 
         if sized := _size(locator, picked, solution, traces, fine):
             flags["clipped"] |= sized.clipped
             flags["lower_bound"] = sized.lower_bound
         origin_ns = traces.time_ns(solution.origin_s * traces.rate_hz)
-        return replace(
+        event = replace(
             self._event(origin_ns, self._picks(picked, traces, solution), flags, judged),
             position_m=tuple(solution.position_m.tolist()),
             covariance_m2=tuple(map(tuple, solution.covariance_m2.tolist())),  # type: ignore[arg-type]
@@ -98,6 +103,7 @@ class Describer:
             locator=self._panel.chosen if opinions else GRID,
             estimates=estimates if opinions else (),
         )
+        return Described(event, searched)
 
     def _event(self, time_ns: int, picks: tuple[Pick, ...], flags: dict[str, bool], judged: Judged) -> Event:
         raised = tuple(sorted(name for name, is_raised in flags.items() if is_raised))
@@ -109,21 +115,12 @@ class Describer:
         first_ns = min(pick.time_ns for pick in picks)
         return self._event(first_ns, picks, flags | {"review": self._doubted(judged, None)}, judged)
 
-    def _more_evidence(self, locator: Locator, picked: Picked, traces: Traces, distance_m: float) -> list[Evidence]:
+    def _more_evidence(
+        self, locator: Locator, picked: Picked, traces: Traces, precedents: Precedents
+    ) -> list[Evidence]:
         """For an event of which only S was picked: the energy of its P, and its likeness to strong neighbours."""
-        if not (lone(picked.used) and picked.used[S].sum() > picked.used[P].sum()):
-            return []
-        s_at = picked.arrivals[S]
-        others = (arrivals - traces.start for arrivals in self._recent)
-        faint_p = FaintP(traces, locator, s_at, self._lag, others)
-        nearness = self._neighbours.near(traces, s_at, _NEIGHBOURHOOD * distance_m)
-        return [faint_p, nearness] if nearness else [faint_p]
-
-    def _remember(self, picked: Picked, traces: Traces, solution: Solution, distance_m: float) -> None:
-        self._recent.append(traces.start + picked.arrivals)
-        sharp = _longest_error_m(solution) < _NEIGHBOURHOOD / 2 * distance_m
-        if sharp and not (lone(picked.used) or solution.edge):
-            self._neighbours.remember(traces, picked.arrivals[S], solution.position_m)
+        faint_p = FaintP(traces, locator, picked.arrivals[S], self._lag, precedents.arrivals)
+        return [faint_p, precedents.nearness] if precedents.nearness else [faint_p]
 
     def _opinions(self, locator: Locator, picked: Picked, traces: Traces, more: list[Evidence]) -> list[Opinion]:
         misfit = partial(locator.misfit, picked.seen, more)
@@ -176,8 +173,3 @@ def _size(locator: Locator, picked: Picked, solution: Solution, traces: Traces, 
     travel_s = solution.arrivals_s - solution.origin_s
     located = Located(solution.position_m, solution.covariance_m2, travel_s, at, picked.used)
     return size_event(locator.site, fine, located)
-
-
-def _longest_error_m(solution: Solution) -> float:
-    """The longest half axis of its error ellipsoid."""
-    return float(np.sqrt(np.linalg.eigvalsh(solution.covariance_m2)[-1]))

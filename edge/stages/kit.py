@@ -18,12 +18,13 @@ from edge.stages.association.candidates import Associator
 from edge.stages.association.stacking import GridAssociator, slack_of
 from edge.stages.association.tracking import TrackAssociator
 from edge.stages.conditioning.excerpt import condition
-from edge.stages.describer import Describer
+from edge.stages.describer import Describer, Subject
 from edge.stages.examiner.scales import Scales
 from edge.stages.inquiry import memory_s
 from edge.stages.judging.verdicts import Judged
 from edge.stages.location.locator import Locator
 from edge.stages.location.networks.panel import Panel
+from edge.stages.location.precedents import Recent
 from edge.stages.picking.errors import error_model
 from edge.stages.picking.gather import pick_positions
 from edge.stages.picking.picker import Picker
@@ -76,9 +77,12 @@ class Kit:
         judging = self.locator.site.settings.judge if self.locator else Judging()
         return judging.least_confidence
 
-    def describer(self, second_opinions: bool = True) -> Describer:
-        """One that remembers no event."""
-        panel = self.panel if second_opinions else Panel()
+    @cached_property
+    def describer(self) -> Describer:
+        """It locates and sizes."""
+        return self._describer(self.panel)
+
+    def _describer(self, panel: Panel) -> Describer:
         scale = error_model(self.pickers.errors)["location_scale"]
         return Describer(self.array.receivers.names, self.locator, panel, self.pickers, scale, self.associator.span)
 
@@ -95,4 +99,5 @@ class Kit:
             if pick["station"] in names:
                 sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
         picked = Picker(self.pickers, self.locator, self.associator.slack).adopt(traces, at, sigma)
-        return self.describer(second_opinions=False).describe(Judged(picked, {}, None), traces)
+        precedents = Recent(self.locator.site).precedents(picked, traces) if self.locator else None
+        return self._describer(Panel()).run(Subject(Judged(picked, {}, None), traces, precedents)).event

@@ -116,24 +116,27 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
     assert misfit.polarization(as_s, rays, 0.0) == pytest.approx(costs, rel=2e-3)
 
 
-def overlapped(stage, pickers):
+def overlapped(stage, pipeline):
     frames = list(stage.simulation.frames(200))
     batches = (frames[first : first + 50] for first in range(0, len(frames), 50))
-    return [event_row(event) for event in pipeline_of(stage.simulation.site, pickers).process(batches)]
+    return [event_row(event) for event in pipeline.process(batches)]
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("killed", [False, True])
 def test_overlapping_stages_on_other_processes_changes_no_event(stage, pickers, killed):
-    with closing(Forks([pickers.scanner, *pickers.members], 1)) as forks:
+    with closing(Forks()) as forks:
+        pipeline = pipeline_of(stage.simulation.site, replace(pickers, helpers=forks))
+        forks.start([pickers.scanner, *pickers.members, pipeline.kit.describer], 1)
         if killed:
             os.kill(forks.pids[0], signals.SIGKILL)
-        assert overlapped(stage, replace(pickers, helpers=forks)) == stage.rows
+        assert overlapped(stage, pipeline) == stage.rows
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_an_error_on_another_process_reaches_the_caller(pickers):
-    with closing(Forks([pickers.scanner], 1)) as forks, pytest.raises(ModelError, match="cannot be run"):
+    with closing(Forks()) as forks, pytest.raises(ModelError, match="cannot be run"):
+        forks.start([pickers.scanner], 1)
         calls = [(pickers.scanner, {"traces": np.zeros((1, 3, 5), np.float32)})] * 3
         replace(pickers, helpers=forks).ask(calls, urgent=False).wait()
 

@@ -54,7 +54,7 @@ def weigh(probability: np.ndarray) -> np.ndarray:
     It is logarithmic like a likelihood, so that many faint arrivals outweigh one loud knock.
     """
     mixed = probability + _OTHER_PHASE * probability[:, ::-1]
-    evidence = np.log1p(mixed / np.float32(_FAINT)) / np.float32(np.log1p(1 / _FAINT))
+    evidence = np.log(1 + mixed / np.float32(_FAINT)) / np.float32(np.log(1 + 1 / _FAINT))
     usual = medians(evidence[..., ::_USUAL_EVERY])[..., None]
     return np.maximum(evidence - usual - np.float32(_ABOVE_USUAL), 0)
 

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-_CHUNK = 64  # samples in one product; the work grows with its square, and the number of calls falls with it
+_CHUNK = 32  # samples in one product; the work grows with its square, and the number of calls falls with it
 _TINY = 1e-100  # keeps the state of a dead channel clear of denormal numbers, which are slow
 
 
@@ -39,12 +39,22 @@ class Filter:
     def apply(self, samples: np.ndarray) -> np.ndarray:
         """Filter the next samples (..., samples) of some channels."""
         channels = samples.reshape(-1, samples.shape[-1])
-        state = np.zeros((len(channels), 2 * len(self._sections))) if self._state is None else self._state
-        output = np.empty(channels.shape)
-        for first in range(0, channels.shape[1], _CHUNK):
-            chunk = channels[:, first : first + _CHUNK]
-            length = chunk.shape[1]
-            both = np.concatenate([chunk, state + _TINY], axis=1) @ _transition(self._sections, length)
-            output[:, first : first + length], state = both[:, :length], both[:, length:]
+        whole = channels.shape[1] // _CHUNK * _CHUNK
+        parts = [(channels[:, :whole], _CHUNK), (channels[:, whole:], channels.shape[1] - whole)]
+        outputs = [self._in_chunks(part, length) for part, length in parts if part.size]
+        return np.concatenate(outputs, axis=1).reshape(samples.shape)
+
+    def _in_chunks(self, channels: np.ndarray, length: int) -> np.ndarray:
+        """The output is each chunk's own answer, plus that to the state before it. Only the state needs a loop."""
+        from_samples, from_state = np.split(_transition(self._sections, length), [length])
+        chunks = channels.reshape(-1, length).astype(float, copy=False)
+        driven = (chunks @ from_samples[:, length:]).reshape(len(channels), -1, len(from_state)) + _TINY
+        state = np.zeros_like(driven[:, 0]) if self._state is None else self._state
+        states_before, decay = np.empty_like(driven), from_state[:, length:]
+        for chunk in range(driven.shape[1]):
+            states_before[:, chunk] = state
+            state = state @ decay + driven[:, chunk]
         self._state = state
-        return output.reshape(samples.shape)
+        output = chunks @ from_samples[:, :length]
+        output += states_before.reshape(len(chunks), -1) @ from_state[:, :length]
+        return output.reshape(channels.shape)

@@ -13,7 +13,7 @@ from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate, around
 from edge.stages.conditioning.samples import Recall
 from edge.stages.conditioning.traces import Traces, cut
-from edge.stages.describer import Describer
+from edge.stages.describer import Describer, Subject
 from edge.stages.examiner.looks import SHORTEST_LAG, WAVE, Look, better, holds
 from edge.stages.examiner.scales import Scales, Scanned
 from edge.stages.judging.accounts import CLEAR_S
@@ -176,7 +176,7 @@ class Examiner:
         evidence = gather_evidence(picked, best.scanned.traces, best.scanned.probability, self._scales.slack)
         # The judge's word is only recorded here, since it must not drop the cause of strong motion.
         judged = Judged(picked, evidence, self._pickers.judge.real.probability(evidence))
-        return describer.describe(judged, best.scanned.traces, recorded.traces)
+        return describer.run(Subject(judged, best.scanned.traces, fine=recorded.traces)).event
 
     def _read(self, scale: int, case: Case, pickers: Pickers | None) -> Scanned:
         return self._scales.read(scale, self._recall, self._channels, (np.nanmin(case.onsets_ns), case.end_ns), pickers)

@@ -24,7 +24,7 @@ _STRAY = 0.3  # radians; a direction that is further off counts as this far
 
 def student(z2: np.ndarray) -> np.ndarray:
     """Minus the log density of Student's t, but for a constant, from squared standard scores."""
-    return (FREEDOM + 1) / 2 * np.log1p(z2 / FREEDOM)
+    return (FREEDOM + 1) / 2 * np.log(1 + z2 / FREEDOM)
 
 
 def _summed(scaled2: np.ndarray) -> np.ndarray:

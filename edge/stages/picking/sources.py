@@ -35,6 +35,11 @@ class Solution:
     misfit: float
     edge: bool = False
 
+    @property
+    def longest_error_m(self) -> float:
+        """The longest half axis of its error ellipsoid."""
+        return float(np.sqrt(np.linalg.eigvalsh(self.covariance_m2)[-1]))
+
 
 class SourceFinder(Protocol):
     """Fits a source to picks."""

@@ -25,10 +25,8 @@ _QUIET_SHARE, _REMEMBERED_TICKS = 0.2, 120  # the usual swing is that quantile o
 _LULL_CYCLES, _LULL_TICKS = 3.0, 2  # of the bottom of the band, or ticks: a shorter lull does not end the shaking
 _CONTEXT_CYCLES = 12  # of the top of the band, that are read ahead of a tick
 _MOST_OVER_THIRD = 10.0  # a receiver counts as at most so many times the third loudest
-_LOWEST_HZ, _MOST_BELOW_BAND = (
-    1.0,
-    30.0,
-)  # ground velocity is restored down to the higher of 1 Hz and the band over this
+_LOWEST_HZ = 1.0  # down to which ground velocity is restored
+_MOST_BELOW_BAND = 30.0  # or to the bottom of the band over this, if that is higher
 _LEAST_SNR = 3.0
 _SETTLING_NS = 3 * NS // 2
 
