@@ -6,6 +6,7 @@ import sys
 from typing import Annotated
 
 import typer
+from threadpoolctl import threadpool_limits
 
 from firmware_bridge.errors import FracboxError
 from fracbox import __version__
@@ -64,10 +65,16 @@ def spread_lists(arguments: list[str]) -> list[str]:
     return spread
 
 
+def _limit_blas() -> None:
+    """The matrices here are tiny, so BLAS threads would only spin and take cores from the networks."""
+    if "OPENBLAS_NUM_THREADS" not in os.environ:
+        threadpool_limits(1, "blas")  # numpy's, which is loaded already
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # scipy's, and that of any further process
+
+
 def main() -> None:
     """Run a command. Bad input exits 2 with a message and no traceback."""
-    # The matrices here are tiny; BLAS threads would only spin and take cores from the networks.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _limit_blas()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a service's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     show_notes()

@@ -47,8 +47,8 @@ class Filter:
     def _in_chunks(self, channels: np.ndarray, length: int) -> np.ndarray:
         """The output is each chunk's own answer, plus that to the state before it. Only the state needs a loop."""
         from_samples, from_state = np.split(_transition(self._sections, length), [length])
-        chunks = channels.reshape(-1, length).astype(float, copy=False)
-        driven = (chunks @ from_samples[:, length:]).reshape(len(channels), -1, len(from_state)) + _TINY
+        chunks = channels.reshape(len(channels), -1, length).astype(float, copy=False)
+        driven = chunks @ from_samples[:, length:] + _TINY
         state = np.zeros_like(driven[:, 0]) if self._state is None else self._state
         states_before, decay = np.empty_like(driven), from_state[:, length:]
         for chunk in range(driven.shape[1]):
@@ -56,5 +56,5 @@ class Filter:
             state = state @ decay + driven[:, chunk]
         self._state = state
         output = chunks @ from_samples[:, :length]
-        output += states_before.reshape(len(chunks), -1) @ from_state[:, :length]
+        output += states_before @ from_state[:, :length]
         return output.reshape(channels.shape)
