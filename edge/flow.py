@@ -66,6 +66,8 @@ class Flow(ABC):
         self._blocks_to_settle = (event_span + LOOKAHEAD + STRIDE) // STEP + 1
         self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS + 1)
         self._finished: deque[Event] = deque()
+        self._coming: Iterator[Block | Tick] = iter(())  # from the aligner
+        self._next_step: Block | Tick | None = None  # the one that has last come, until it is admitted
         self.begin()
 
     @abstractmethod
@@ -105,69 +107,84 @@ class Flow(ABC):
 
     def feed(self, frames: Iterable[Frame]) -> Iterator[Event]:
         """The events that these frames complete."""
-        self._align(frames)
-        yield from self._advance(last=False, ahead=self._ahead)
-        self._work_off(0)
+        yield from self._advance(self._aligned([frames]), self._ahead)
+        self._work_off()
         yield from self._hand_over()
 
     def finish(self) -> Iterator[Event]:
         """The events in what remains, when no more frames will come."""
-        yield from self._advance(last=True, ahead=0)
+        yield from self._advance(self.aligner.steps(last=True), ahead=0)
         self._bridge(None)
         yield from self._hand_over()
 
     def process(self, batches: Iterable[Iterable[Frame]]) -> Iterator[Event]:
         """The events of a whole recording, as `feed` and `finish` give them, but with the stages overlapping."""
-        for frames in batches:
-            self._align(frames)
-            yield from self._advance(last=False, ahead=self._ahead)
+        yield from self._advance(self._aligned(batches), self._ahead)
         yield from self.finish()
 
     def peek(self) -> Iterator[Event]:
         """What `finish` would give, leaving the pipeline ready for more. `feed` may find these events again."""
         yield from deepcopy(self).finish()
 
-    def _align(self, frames: Iterable[Frame]) -> None:
-        for frame in frames:
-            row = self.channels.take(frame)
-            if row is not None:
-                self.aligner.add(row, frame)
+    def _aligned(self, batches: Iterable[Iterable[Frame]]) -> Iterator[Block | Tick]:
+        for frames in batches:
+            for frame in frames:
+                if (row := self.channels.take(frame)) is not None:
+                    self.aligner.add(row, frame)
+            yield from self.aligner.steps(last=False)
 
-    def _advance(self, last: bool, ahead: int) -> Iterator[Event]:
-        """Take what the aligner has ready through the stages, and leave `ahead` blocks waiting in either queue."""
-        for step in self.aligner.steps(last):
-            resumes = step.resumes if isinstance(step, Tick) else step.first
-            if resumes is not None and self._next_sample not in (None, resumes):
-                self._bridge(resumes)
-            self._conditioned.append(step if isinstance(step, Tick) else self._take(step))
-            self._work_off(ahead)
+    def _advance(self, steps: Iterator[Block | Tick], ahead: int) -> Iterator[Event]:
+        """Take the aligner's steps through the stages, and leave up to `ahead` blocks waiting in either queue.
+
+        The first queue is kept only half full, so that filling it is a chore for when another core is waited for.
+        """
+        self._coming, self._next_step = steps, next(steps, None)
+        while (step := self._next_step) is not None:
+            if _holds_more(self._conditioned, ahead // 2):
+                self._detect_one(ahead)
+            else:
+                self._next_step = None  # no chore may admit it while a gap is bridged
+                if self._follows_gap(step):
+                    self._bridge(_resumes(step))
+                self._admit(step)
             yield from self._hand_over()
-        self._work_off(ahead)
-        yield from self._hand_over()
+        self._coming = iter(())
+
+    def _follows_gap(self, step: Block | Tick) -> bool:
+        return _resumes(step) is not None and self._next_sample not in (None, _resumes(step))
+
+    def _admit(self, step: Block | Tick) -> None:
+        self._conditioned.append(step if isinstance(step, Tick) else self._take(step))
+        self._next_step = next(self._coming, None)
 
     def _take(self, block: Block) -> Conditioned:
         conditioned = self._condition(block)
         self._next_sample = block.first + BLOCK
         return conditioned
 
-    def _work_off(self, ahead: int) -> None:
-        while _holds_more(self._conditioned, ahead):
-            step = self._conditioned.popleft()
-            done = step if isinstance(step, Tick) else Detected(step.block, step.traces, self._detect(step))
-            self._detected.append(done)
-            while _holds_more(self._detected, ahead):
-                self._finish_one()
+    def _detect_one(self, ahead: int) -> None:
+        step = self._conditioned.popleft()
+        self._detected.append(step if isinstance(step, Tick) else Detected(step.block, step.traces, self._detect(step)))
         while _holds_more(self._detected, ahead):
             self._finish_one()
 
-    def _finish_if_ready(self) -> bool:
-        """A chore for a stage that waits for another core."""
-        if not self._detected:
-            return False
-        step = self._detected[0]
-        if ready := isinstance(step, Tick) or self._described(step):
+    def _work_off(self) -> None:
+        """Empty both queues."""
+        while self._conditioned:
+            self._detect_one(ahead=0)
+        while self._detected:
             self._finish_one()
-        return ready
+
+    def _chore(self) -> bool:
+        """A little work for a stage that waits for another core. False if there is none."""
+        last, first = self._detected[0] if self._detected else None, self._next_step
+        if last is not None and (isinstance(last, Tick) or self._described(last)):
+            self._finish_one()
+        elif first is not None and not (self._follows_gap(first) or _holds_more(self._conditioned, self._ahead - 1)):
+            self._admit(first)
+        else:
+            return False
+        return True
 
     def _finish_one(self) -> None:
         """Take the next block or tick through the last stages."""
@@ -176,7 +193,7 @@ class Flow(ABC):
 
     def _bridge(self, resumes: int | None) -> None:
         """Run on through a gap to the sample at which the data `resumes`; if that is far, settle and begin anew."""
-        self._work_off(0)
+        self._work_off()
         if self._next_sample is None:
             return
         shape = (3 * len(self.array.receivers.names), BLOCK)
@@ -201,6 +218,11 @@ class Flow(ABC):
     def _span_ns(self, block: Block) -> tuple[int, int]:
         """A block's start and end, from 1970."""
         return block.first * NS // self.aligner.grid_hz, (block.first + BLOCK) * NS // self.aligner.grid_hz
+
+
+def _resumes(step: Block | Tick) -> int | None:
+    """The sample on the grid at which the next block starts, if this step says so."""
+    return step.resumes if isinstance(step, Tick) else step.first
 
 
 def _holds_more(queue: Sequence[object], blocks: int) -> bool:

@@ -58,7 +58,7 @@ class Pipeline(Flow):
 
     def _start_stages(self) -> None:
         kit, receivers, length = self.kit, len(self.array.receivers.names), history(self.kit.associator)
-        picker = Picker(kit.pickers, kit.locator, kit.associator.slack, meanwhile=self._finish_if_ready)
+        picker = Picker(kit.pickers, kit.locator, kit.associator.slack, meanwhile=self._chore)
         self._conditioner = Conditioner(kit.array, self.channels, length)
         self._scanner = Scanner(receivers, length)
         self.detector = Detector(receivers, kit.associator, picker, kit.least_confidence)
@@ -75,7 +75,7 @@ class Pipeline(Flow):
         if step.scan is None and step.traces.end < self.detector.awaited_end:
             return []
         scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)
-        moved = self._scanner.take(scan, meanwhile=self._finish_if_ready)
+        moved = self._scanner.take(scan, meanwhile=self._chore)
         sight = Sight(step.traces, self._scanner.probability, moved)
         judged = list(self.detector.detect(sight, self.referee, self._passes_now))
         self.rejected += self.detector.rejected

@@ -55,6 +55,11 @@ class Account:
         return np.array([np.median(its) if its else 0.0 for its in values])
 
     @cached_property
+    def span_ns(self) -> tuple[float, float]:
+        """Its first arrival and its last."""
+        return float(self.arrivals_ns.min()), float(self.arrivals_ns.max())
+
+    @cached_property
     def firm(self) -> bool:
         """Whether both phases were picked, and surely."""
         return not lone(self.picked) and bool((self._medians("probability") >= DOUBTFUL).all())
@@ -100,6 +105,8 @@ class Account:
 
         A doubtful event's mere predictions do not count against a firm event, which would be lost to an echo.
         """
+        if other.span_ns[0] > self.span_ns[1] + within_ns:
+            return 0
         counts = self.picked | self.firm | (not other.firm)
         near = (np.abs(other.arrivals_ns[:, None] - self.arrivals_ns) <= within_ns) & counts
         shared = (near.any(axis=1) & other.picked).sum(axis=1)
