@@ -15,15 +15,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from edge.inference.backend import Graph
 from edge.inference.workers import Chore, Helpers, Runner, Task
 
-_SLOTS, _SLOT_BYTES = 128, 1 << 21  # only the pages that are used take memory
-_LARGE, _LARGE_BYTES = _SLOTS, 1 << 27  # one more slot after them, which holds a whole history of traces
+_SLOTS, _SLOT_BYTES = 128, 1 << 22  # only the pages that are used take memory
+_STAGE_SLOT, _STAGE_BYTES = _SLOTS, 1 << 27  # one more, for the call of a stage, which holds a history of traces
 _PATIENCE_S = 2.0  # after which a helper is taken to have died
-
-
-def _packed(value: object) -> bytes:
-    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
 
 
 class _Pipe:
@@ -51,9 +48,8 @@ class Forks(Helpers):
     """Whatever a helper fails to run, the pipeline runs itself."""
 
     def __init__(self) -> None:
-        self._memory = mmap.mmap(-1, _SLOTS * _SLOT_BYTES + _LARGE_BYTES)
+        self._slots = [mmap.mmap(-1, size) for size in [_SLOT_BYTES] * _SLOTS + [_STAGE_BYTES]]
         self._urgent, self._ordinary, self._done = _Pipe(), _Pipe(), _Pipe()
-        self._free = list(range(_SLOTS))
         self._away: dict[int, Task] = {}  # by slot
         self._numbers: dict[int, int] = {}  # of the runners, by their identity
         self.pids: list[int] = []
@@ -72,22 +68,23 @@ class Forks(Helpers):
         for pid in self.pids:
             os.waitpid(pid, 0)
 
-    def _space(self, slot: int) -> memoryview:
-        size = _LARGE_BYTES if slot == _LARGE else _SLOT_BYTES
-        return memoryview(self._memory)[slot * _SLOT_BYTES :][:size]
-
-    def _write(self, slot: int, data: bytes) -> None:
-        """Raises ValueError if they do not fit."""
-        self._space(slot)[: len(data)] = data
+    def _write(self, slot: int, value: object) -> bool:
+        """Whether it fitted. If not, the slot holds None."""
+        self._slots[slot].seek(0)
+        try:
+            pickle.dump(value, self._slots[slot], pickle.HIGHEST_PROTOCOL)
+        except ValueError:
+            self._write(slot, None)
+            return False
+        return True
 
     def _read(self, slot: int) -> Any:
-        return pickle.loads(self._space(slot))
+        return pickle.loads(self._slots[slot])
 
-    def _vacant(self, size: int) -> int | None:
-        """A slot for so many bytes, which the caller must then fill."""
-        if size <= _SLOT_BYTES:
-            return self._free.pop() if self._free else None
-        return _LARGE if size <= _LARGE_BYTES and _LARGE not in self._away else None
+    def _vacant(self, runner: Runner) -> int | None:
+        """The first free slot, so that few are ever touched."""
+        suited = range(_SLOTS) if isinstance(runner, Graph) else [_STAGE_SLOT]
+        return next((slot for slot in suited if slot not in self._away), None)
 
     def _next(self) -> int | None:
         slot = self._urgent.take()
@@ -104,9 +101,9 @@ class Forks(Helpers):
                     select.select([self._urgent.out, self._ordinary.out], [], [])
                     continue
                 number, inputs = self._read(slot)
-                self._write(slot, _packed(None))
+                self._write(slot, None)
                 with suppress(Exception):  # the pipeline meets the same error, and reports it
-                    self._write(slot, _packed(self._runners[number].run(inputs)))
+                    self._write(slot, self._runners[number].run(inputs))
                 self._done.put(slot)
         finally:
             os._exit(0)
@@ -114,22 +111,14 @@ class Forks(Helpers):
     def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
         for task in tasks:
             runner, inputs = task.call
-            if id(runner) not in self._numbers:
-                continue
-            data = _packed((self._numbers[id(runner)], inputs))
-            if (slot := self._vacant(len(data))) is not None:
-                self._write(slot, data)
+            number, slot = self._numbers.get(id(runner)), self._vacant(runner)
+            if number is not None and slot is not None and self._write(slot, (number, inputs)):
                 self._away[slot] = task
                 (self._urgent if urgent else self._ordinary).put(slot)
 
-    def _recall(self, slot: int) -> Task:
-        if slot != _LARGE:
-            self._free.append(slot)
-        return self._away.pop(slot)
-
     def _collect(self) -> None:
         while (slot := self._done.take()) is not None:
-            task, answer = self._recall(slot), self._read(slot)
+            task, answer = self._away.pop(slot), self._read(slot)
             if answer is not None and not task.answer.done():
                 task.answer.set_result(answer)
 
@@ -142,7 +131,7 @@ class Forks(Helpers):
             if meanwhile():
                 pass
             elif (slot := self._next()) is not None:
-                self._recall(slot).run()
+                self._away.pop(slot).run()
             elif not select.select([self._done.out], [], [], _PATIENCE_S)[0]:
                 break
         for task in tasks:
