@@ -1,5 +1,6 @@
 """The `fracbox` command."""
 
+import gc
 import io
 import os
 import sys
@@ -83,3 +84,5 @@ def main() -> None:
     except FracboxError as error:
         console.print(f"error: {printable(str(error))}", style="red")
         sys.exit(2)
+    finally:
+        gc.freeze()  # or the interpreter would search every module for cycles as it ends

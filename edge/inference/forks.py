@@ -15,12 +15,23 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from edge.inference.backend import Graph
 from edge.inference.workers import Chore, Helpers, Runner, Task
 
 _SLOTS, _SLOT_BYTES = 128, 1 << 22  # only the pages that are used take memory
 _STAGE_SLOT, _STAGE_BYTES = _SLOTS, 1 << 27  # one more, for the call of a stage, which holds a history of traces
 _PATIENCE_S = 2.0  # after which a helper is taken to have died
+
+
+class _Pickler(pickle.Pickler):
+    """numpy would copy a view of part of an array one number at a time."""
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, np.ndarray) and not value.flags.forc:
+            return value.copy().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        return NotImplemented
 
 
 class _Pipe:
@@ -72,7 +83,7 @@ class Forks(Helpers):
         """Whether it fitted. If not, the slot holds None."""
         self._slots[slot].seek(0)
         try:
-            pickle.dump(value, self._slots[slot], pickle.HIGHEST_PROTOCOL)
+            _Pickler(self._slots[slot], pickle.HIGHEST_PROTOCOL).dump(value)
         except ValueError:
             self._write(slot, None)
             return False

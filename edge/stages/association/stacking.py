@@ -16,6 +16,7 @@ from edge.stages.association.candidates import Associator, Candidate
 
 _BUDGET = 300.0  # coarse nodes stacked per network sample
 _MOST_LOOKUPS = 1.5e6  # nodes times receivers, when the coarse grid is chosen
+_CACHED_LOOKUPS = 60_000  # that are made at once, so that they stay in the processor's cache
 _BEAM = 24  # cells that are followed down to the finest level
 _SHORTEST_LAG = 14  # an S this soon after its P is the same peak, so that P is left out of the sum
 _LEVELS = 48  # whole numbers for one unit of evidence, in the coarse stack
@@ -119,14 +120,14 @@ class GridAssociator(Associator):
         Moveouts are compared by their three principal components, rounded to a part of the blur.
         """
         points_m, size_m = lattice(self._reach, spacing_m)
-        moveout = self._moveout(points_m)
-        flat = moveout.reshape(len(points_m), -1)
         sample = self._moveout(self._probes).reshape(len(self._probes), -1)
         principal = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:3]
-        quantum = _SAME_MOVEOUT * self._blur(size_m).mean() * np.sqrt(flat.shape[1]) + _NO_BLUR
-        rounded = np.floor(flat @ principal.T / quantum).astype(np.int64)
+        quantum = _SAME_MOVEOUT * self._blur(size_m).mean() * np.sqrt(sample.shape[1]) + _NO_BLUR
+        parts_m = np.array_split(points_m, len(points_m) * sample.shape[1] // _CACHED_LOOKUPS + 1)
+        components = [self._moveout(part_m).reshape(len(part_m), -1) @ principal.T for part_m in parts_m]
+        rounded = np.floor(np.concatenate(components) / quantum).astype(np.int64)
         _, kept = np.unique(rounded @ [1, 1 << 20, 1 << 40], return_index=True)
-        return _Nodes(points_m[kept], size_m, moveout[kept])
+        return _Nodes(points_m[kept], size_m, self._moveout(points_m[kept]))
 
     def _pooled(self, evidence: np.ndarray, blur: np.ndarray) -> np.ndarray:
         """The evidence (receivers, 2, samples), each peak spread by its phase's blur and slack."""
