@@ -58,11 +58,17 @@ class _Question:
     rises: list[Rise] = field(default_factory=list)  # that no event explains
     held: list[Account] = field(default_factory=list)
     not_before_ns: float = 0.0
+    answer: Account | None = None  # the last that a look at rises gave, whether or not it explains them
 
     @property
     def shaken(self) -> bool:
         """Whether the rises amount to a wave."""
         return len({rise.receiver for rise in self.rises}) >= FEWEST_RECEIVERS
+
+    def repeats(self, account: Account) -> bool:
+        """Whether it is only one more poor reading of waves that have given an event already."""
+        fresh = [rise for rise in self.rises if not (self.answer and self.answer.spans(rise))]
+        return not (any(map(account.explains, self.rises)) or _Question(fresh).shaken)
 
 
 class Inquiry:
@@ -164,7 +170,7 @@ class Inquiry:
         for rise in reversed(question.rises):
             onsets_ns[rise.receiver] = rise.time_ns
         account = self._second_look(onsets_ns, question.held, final)
-        if account is None or (not self._unexcused() and self._superseded(account)):
+        if account is None or question.repeats(account) or (not self._unexcused() and self._superseded(account)):
             return None
         if not final:
             if not (account.clear_s or "clipped" in account.event.flags):  # the true S wave may be yet to come
@@ -174,7 +180,7 @@ class Inquiry:
             if certain_ns > self._now_ns:
                 question.not_before_ns = certain_ns
                 return None
-        question.not_before_ns = 0
+        question.not_before_ns, question.answer = 0, account
         # An event that the judge refuses is kept, as its size may stop the job. But it is no proof that all is well.
         if not self._believed(account) and self._unexcused():
             self._motions.unexplained(self._now_ns)

@@ -18,6 +18,7 @@ _EARLY_CYCLES, _LATE_CYCLES = 6.0, 30.0
 _TABLE_ERROR, _SPREAD = 0.03, 0.3  # of a traveltime: how wrong it may be, and for how long its wave goes on
 _CODA = 3.0  # S traveltimes, in which surface waves and reflections may follow
 _CODA_GAIN = 2.0  # times the event's peak ground velocity
+_FEWEST_SHARED = 3  # picks of both phases together; fewer coincide by chance
 CLEAR_P, CLEAR_S = 2.0, 1.4  # in RMS, over what comes just before each
 _CLEAR_DB = 20 * np.log10([CLEAR_P, CLEAR_S])
 
@@ -83,15 +84,18 @@ class Account:
     def _adrift(self) -> bool:
         return lone(self.picked) and "edge" in self.event.flags
 
+    def spans(self, rise: Rise) -> bool:
+        """Whether a rise comes at the time of its direct waves."""
+        begins_ns, ends_ns = self.direct_ns[:, rise.receiver]
+        return bool(begins_ns <= rise.time_ns <= ends_ns)
+
     def explains(self, rise: Rise) -> bool:
         """Whether a rise is of its direct waves: at their time, and no larger than its size allows.
 
         One phase from who knows how far explains nothing, since its size is as uncertain as its distance.
         """
-        if self._adrift:
-            return False
-        begins_ns, ends_ns = self.direct_ns[:, rise.receiver]
-        return bool(begins_ns <= rise.time_ns <= ends_ns and (rise.swing_m_s or 0) <= self.most_m_s[rise.receiver])
+        small_enough = (rise.swing_m_s or 0) <= self.most_m_s[rise.receiver]
+        return bool(self.spans(rise) and small_enough and not self._adrift)
 
     def excuses(self, rise: Rise) -> bool:
         """Whether a rise could be of its coda."""
@@ -110,4 +114,6 @@ class Account:
         counts = self.picked | self.firm | (not other.firm)
         near = (np.abs(other.arrivals_ns[:, None] - self.arrivals_ns) <= within_ns) & counts
         shared = (near.any(axis=1) & other.picked).sum(axis=1)
-        return int((shared > np.maximum(other.picked.sum(axis=1) / 2, 2)).sum())
+        if shared.sum() < _FEWEST_SHARED:
+            return 0
+        return int((shared > np.maximum(other.picked.sum(axis=1) / 2, 1)).sum())
