@@ -94,7 +94,10 @@ class Fitting:
     def _pipeline(self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None) -> Pipeline:
         tables = site_tables(site, cache := self.state / "cache")
         panel = load_panel(open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache)
-        return Pipeline(Kit.at_site(site, tables, pickers, panel), patience_s, self.passes)
+        kit = Kit.at_site(site, tables, pickers, panel)
+        if kit.scales:
+            kit.scales.prepare()
+        return Pipeline(kit, patience_s, self.passes)
 
     def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
         """A live pipeline. Raises FracboxError."""

@@ -1,16 +1,19 @@
 """One channel's frames on the common grid, placed by their own time stamps."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from firmware_bridge.frames import FILLER, NS, Frame
 
+Crests = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of channels (channels, samples), and which samples clipped
 MARGIN = 40  # native samples of context on either side of a block
 _LOBES, _PHASES = 6, 512  # of the Lanczos kernel
 _BRIDGED = 4  # a gap of up to this many samples is interpolated
 _STUCK = 32  # this many equal samples in a row are no signal
 _FEWEST_ON_RAIL = 3  # samples in a row, or twice as many apart; two often straddle a crest by chance
+_RAIL_STEPS, _GLANCE = 1000, 200  # the least range of a clipped channel, in its steps; and samples that are tried first
 _LARGEST = 1e15  # counts; anything larger is a damaged number
 _EVEN = 1e-3  # samples by which a stamp may stray, and its frame still be joined to the one before
 FILLERS = (0, FILLER)  # what converters write in a gap
@@ -62,7 +65,8 @@ def _blank_fillers(samples: np.ndarray) -> None:
     steps = np.abs(np.diff(samples))[~(zero[1:] & zero[:-1])] if zero.any() else np.zeros(0)
     if not (steps > 0).any():
         return
-    usual = np.nanmedian(steps)
+    steps = np.sort(steps[~np.isnan(steps)])
+    usual = (steps[(len(steps) - 1) // 2] + steps[len(steps) // 2]) / 2  # the median, far quicker than numpy's
     moving = usual > _MOVING * steps[steps > 0].min()
     for first, last in _runs(zero):
         sides = samples[max(first - 1, 0)], samples[min(last, len(samples) - 1)]
@@ -95,9 +99,13 @@ def on_rails(samples: np.ndarray) -> np.ndarray | None:
         for hit in (samples == extreme for extreme in (high, low) if extreme not in FILLERS)
         if np.count_nonzero(hit[1:] & hit[:-1]) >= _FEWEST_ON_RAIL - 1 or np.count_nonzero(hit) >= 2 * _FEWEST_ON_RAIL
     ]
-    if not rails or high == low or high - low < 1000 * np.diff(np.unique(samples[np.isfinite(samples)])).min():
+    if not rails or high == low:
         return None
-    return np.any(rails, axis=0)
+    finite = samples[np.isfinite(samples)]
+    for values in (finite[:_GLANCE], finite):  # a few usually show the quantisation already
+        if (_RAIL_STEPS * np.diff(np.unique(values)) <= high - low).any():
+            return np.any(rails, axis=0)
+    return None
 
 
 @lru_cache(maxsize=16)
@@ -121,10 +129,13 @@ def _resampled(samples: np.ndarray, position: np.ndarray, ratio: float) -> np.nd
     return (weights[phase][:, None] @ around)[:, 0].T
 
 
-def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray | None]:
+def render(
+    frames: list[Frame], first: int, length: int, grid_hz: int, crests: Crests | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Grid samples `first` to `first + length`, NaN where there are none; and which are clipped.
 
     `frames` are in time order. Where they overlap, the earlier wins. Interpolation adds no delay.
+    `crests` may mend what clipped, before it is interpolated.
     """
     frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
     samples, position = _join(frames, first, length, grid_hz)
@@ -132,6 +143,8 @@ def render(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[
     _blank_fillers(samples)
     rails = on_rails(samples)
     _mend(samples, rails)
+    if crests and rails is not None:
+        samples = crests(samples[None], rails[None])[0]
     values = _resampled(samples[None], position, frames[0].rate_hz / grid_hz)[0]
     values[position < 0] = np.nan
     return values, None if rails is None else rails[np.rint(position).astype(int)] & (position >= 0)

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from edge.numerics import TINY
+from edge.numerics import TINY, median, padded
 
 
 def _arches(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
     """What to add to one channel's samples at the indices `at` that lie on a rail."""
-    side = np.sign(samples[at] - np.median(np.nan_to_num(samples)))
+    side = np.sign(samples[at] - median(np.where(np.isnan(samples), 0, samples)))
     begins = (np.diff(at, prepend=-2) > 1) | (np.diff(side, prepend=0) != 0)
     run = np.cumsum(begins) - 1  # the number of each sample's run
     first, length, outward = at[begins], np.bincount(run), side[begins]
 
-    steps = np.nan_to_num(np.pad(np.diff(samples), 2))  # steps[i + 1] leads to sample i
+    steps = padded(np.diff(samples), 2, 2)  # steps[i + 1] leads to sample i
+    steps[np.isnan(steps)] = 0
     entering = np.maximum(outward * steps[first], outward * steps[first + 1])
     leaving = np.maximum(-outward * steps[first + length + 1], -outward * steps[first + length + 2])
     slope = np.maximum(np.minimum(entering, leaving), 0)

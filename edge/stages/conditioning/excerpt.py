@@ -1,15 +1,12 @@
 """A few seconds of frames, conditioned all at once."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from edge.site import band
 from edge.site.array import Array
 from edge.stages.conditioning.clipping import with_least_crests
 from edge.stages.conditioning.conditioner import BLOCK, STEP, Conditioner
-from edge.stages.conditioning.samples import Recall, Samples
+from edge.stages.conditioning.samples import Recall
 from edge.stages.conditioning.traces import Traces
 from firmware_bridge.alignment.aligner import Aligner, Block
 from firmware_bridge.alignment.render import render
@@ -45,16 +42,7 @@ def recalled_block(recall: Recall, rows: int, first: int, length: int, grid_hz: 
         parts = (frame.between(start_ns, end_ns) for frame in recall(row, start_ns, end_ns))
         if not (frames := [part for part in parts if len(part.samples)]):
             continue
-        block.samples[row], rails = render(frames, first, length, grid_hz)
+        block.samples[row], rails = render(frames, first, length, grid_hz, with_least_crests if arched else None)
         if rails is not None:
             block.clipped[row] = rails
-            if arched:
-                block.samples[row] = render(_arched(frames), first, length, grid_hz)[0]
     return block
-
-
-def _arched(frames: list[Frame]) -> list[Frame]:
-    joined = Samples(frames[0].start_ns, frames[0].rate_hz, np.concatenate([f.samples for f in frames], dtype=float))
-    mended = with_least_crests(joined.counts[None], joined.clipped()[None])[0]
-    parts = np.split(mended, np.cumsum([len(frame.samples) for frame in frames[:-1]]))
-    return [replace(frame, samples=part) for frame, part in zip(frames, parts, strict=True)]

@@ -72,6 +72,7 @@ class _Search:
         self._pulse = max((case.period_s or 0) * scanned.traces.rate_hz, SHORTEST_LAG)  # within which waves are one
         self._weak, self._shear_q = case.period_s is None, float(site.model.q[S].max())
         self._length, self._free = scanned.probability.shape[-1], scanned.traces.present.copy()
+        self._tried: list[np.ndarray] = []
         for arrivals_ns in case.taken_ns:
             self._free &= ~around(scanned.positions(arrivals_ns), _CLAIM, _CLAIM, self._length)
 
@@ -82,10 +83,15 @@ class _Search:
         scanned = self._scanned
         return self._picker.pick(scanned.traces, Candidate(arrivals, 0.0), scanned.probability, free, self._passes)
 
+    def _repeats(self, arrivals: np.ndarray) -> bool:
+        """Whether they would give the picks of an earlier try. The boxes overlap, so each may propose one source."""
+        return any((np.abs(arrivals - tried) <= self._picker.slack[:, None]).all() for tried in self._tried)
+
     def at(self, arrivals: np.ndarray) -> Look | None:
-        """The picks near some arrivals (2, receivers), if they are an event's and hold the case's wave."""
-        if self._holds(arrivals).sum() < _MOST_ONSETS:
+        """The picks near some arrivals (2, receivers), if they are new, an event's, and hold the case's wave."""
+        if self._holds(arrivals).sum() < _MOST_ONSETS or self._repeats(arrivals):
             return None
+        self._tried.append(arrivals)
         picked = self._pick(arrivals, self._free)
         if picked is None or self._holds(picked.arrivals).sum() < _MOST_ONSETS:
             return None
@@ -195,8 +201,9 @@ class Examiner:
         for scale in self._scales.suited(case.period_s) if case.period_s else [0]:
             if _convinced(best):
                 break
-            scanned = self._read(scale, case, self._pickers) if scale else fine
-            search = self._search(case, scanned, _SEARCH_PASSES)
+            search = (
+                self._search(case, self._read(scale, case, self._pickers), _SEARCH_PASSES) if scale else at_own_scale
+            )
             for box_m in self._scales.boxes_m():
                 best = best if _convinced(best) else search.by(self._scales.associator(scale, box_m), best)
         if best is None or best.score < (_LEAST_STRONG if case.period_s else _LEAST_WEAK):

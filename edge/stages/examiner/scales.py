@@ -5,6 +5,7 @@ their windows at the site's own band then fits, and the same bundle picks it.
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -88,6 +89,11 @@ class Scales:
         if (key := (scale, box_m.tobytes())) not in self._associators:
             self._associators[key] = GridAssociator(self._tables, box_m, self._arrays[scale].rate_hz, self.slack)
         return self._associators[key]
+
+    def prepare(self) -> None:
+        """Make all associators now, so that no large event waits for one."""
+        for scale, box_m in product(range(len(self._arrays)), self.boxes_m()):
+            self.associator(scale, box_m)
 
     def read(
         self, scale: int, recall: Recall, channels: ChannelMap, span_ns: tuple[float, int], pickers: Pickers | None
