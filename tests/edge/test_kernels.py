@@ -33,6 +33,7 @@ from firmware_bridge.alignment.render import render, render_all
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, Channel, Frame
 from reporting.scoring import Comparison
+from tests.support.network import until
 from tests.support.scenes import locate, pipeline_of, small_site
 
 seeds = st.integers(0, 2**32)
@@ -139,6 +140,25 @@ def test_an_error_on_another_process_reaches_the_caller(pickers):
         forks.start([pickers.scanner], 1)
         calls = [(pickers.scanner, {"traces": np.zeros((1, 3, 5), np.float32)})] * 3
         replace(pickers, helpers=forks).ask(calls, urgent=False).wait()
+
+
+class Sum:
+    """A stage that says where it ran."""
+
+    def run(self, values):
+        return values.sum(), os.getpid()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize(("count", "fits"), [(10, True), (1000, False)])
+def test_a_stage_runs_on_another_process_if_its_input_fits(pickers, monkeypatch, count, fits):
+    monkeypatch.setattr("edge.inference.forks._STAGE_BYTES", 1000)
+    view, stage = np.arange(2.0 * count)[::2], Sum()
+    with closing(Forks()) as forks:
+        forks.start([stage], 1)
+        answers = replace(pickers, helpers=forks).ask([(stage, view)], urgent=True)
+        until(lambda: not answers.away)
+        assert answers.wait() == [(count * (count - 1), forks.pids[0] if fits else os.getpid())]
 
 
 def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):

@@ -14,7 +14,7 @@ from edge.site.settings import Region, Sensor, TrafficLight, Volume
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import position
-from tests.support.scenes import PLACES, locate, pipeline_of, quake, simulate, small_site, with_settings
+from tests.support.scenes import PLACES, locate, pipeline_of, quake, run, simulate, small_site, with_settings
 
 SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0))
 SURFACE = with_settings(
@@ -106,6 +106,21 @@ def test_the_framing_does_not_change_a_second_look(pickers):
     simulation = large_record(SITE, 2000.0, "below", 2.5, seed=3)
     few, many = (locate(simulation, pickers, simulation.frames(size)) for size in (137, 9000))
     assert few == many != []
+
+
+@pytest.mark.parametrize("seed", [47, 57])
+def test_with_a_fifth_of_its_samples_a_strong_event_is_still_only_one(pickers, seed):
+    """These losses leave so few picks that the same waves can be read in several ways."""
+    site = small_site(levels=6, spacing_m=45, rate_hz=1000.0, band_hz=(15.0, 175.0))
+    site = with_settings(site, traffic_light=TrafficLight(amber_mw=-0.8, red_mw=-0.5))
+    waves = simulate([quake(0.1, mw=0.0, corner_hz=80)], 3, site, 1000.0).counts - simulate([], 3, site, 1000.0).counts
+    rng, simulation = np.random.default_rng(seed), simulate([], 13, site, 1000.0)
+    counts = rng.normal(0, 180, simulation.counts.shape)
+    counts[..., 7000 + 250 * rng.integers(0, 3) :][..., :3000] += waves
+    simulation.counts[:], simulation.start_ns = np.trunc(counts), 1_800_000_000 * NS
+    whole_until_ns = simulation.start_ns + 6 * NS
+    kept = [frame for frame in simulation.frames(250) if frame.start_ns < whole_until_ns or rng.random() < 0.21]
+    assert len(run(pipeline_of(site, pickers, patience_s=1.0), kept)) == 1
 
 
 def test_an_aftershock_in_the_coda_is_another_event(pickers):

@@ -1,4 +1,6 @@
 import json
+import os
+import subprocess
 import sys
 
 from calibration.sitefile.save import save_site
@@ -59,3 +61,14 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
                 in fracbox(*arguments, tmp_path / "many", "--scheduler", address).stderr
             )
     assert catalogue("many") == catalogue("one")
+
+
+def test_a_command_keeps_blas_to_one_thread():
+    """numpy is loaded before the command starts, so a variable alone comes too late."""
+    script = (
+        "import atexit, threadpoolctl; from fracbox.cli import main;"
+        "atexit.register(lambda: print({its['num_threads'] for its in threadpoolctl.threadpool_info()})); main()"
+    )
+    env = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    printed = subprocess.check_output([sys.executable, "-c", script, "--version"], env=env, text=True)
+    assert printed.splitlines()[-1] == "{1}"
