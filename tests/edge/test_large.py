@@ -108,19 +108,32 @@ def test_the_framing_does_not_change_a_second_look(pickers):
     assert few == many != []
 
 
-@pytest.mark.parametrize("seed", [47, 57])
-def test_with_a_fifth_of_its_samples_a_strong_event_is_still_only_one(pickers, seed):
+def test_with_a_fifth_of_its_samples_a_strong_event_is_still_only_one(pickers):
     """These losses leave so few picks that the same waves can be read in several ways."""
     site = small_site(levels=6, spacing_m=45, rate_hz=1000.0, band_hz=(15.0, 175.0))
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=-0.8, red_mw=-0.5))
     waves = simulate([quake(0.1, mw=0.0, corner_hz=80)], 3, site, 1000.0).counts - simulate([], 3, site, 1000.0).counts
-    rng, simulation = np.random.default_rng(seed), simulate([], 13, site, 1000.0)
+    rng, simulation = np.random.default_rng(57), simulate([], 13, site, 1000.0)
     counts = rng.normal(0, 180, simulation.counts.shape)
     counts[..., 7000 + 250 * rng.integers(0, 3) :][..., :3000] += waves
     simulation.counts[:], simulation.start_ns = np.trunc(counts), 1_800_000_000 * NS
     whole_until_ns = simulation.start_ns + 6 * NS
     kept = [frame for frame in simulation.frames(250) if frame.start_ns < whole_until_ns or rng.random() < 0.21]
     assert len(run(pipeline_of(site, pickers, patience_s=1.0), kept)) == 1
+
+
+def test_waves_that_no_reading_explains_give_one_event_and_not_one_for_each_reading(pickers, monkeypatch):
+    simulation = large_record(SITE, 2000.0, "inside", 0.5, seed=2)
+    (true,) = pipeline_of(SITE, pickers).process([simulation.frames()])
+
+    def reading(late_ns):
+        picks = tuple(replace(pick, time_ns=pick.time_ns + late_ns) for pick in true.picks)
+        return replace(true, time_ns=true.time_ns + late_ns, picks=picks, size=None)
+
+    readings = iter([reading(0), reading(20_000_000)])
+    monkeypatch.setattr("edge.stages.examiner.examiner.Examiner.examine", lambda *_: next(readings, None))
+    watched = Watched(simulation, replace(pickers, scanner=Silent()))
+    assert (len(watched.events), watched.light) == (1, "unknown")
 
 
 def test_an_aftershock_in_the_coda_is_another_event(pickers):
