@@ -139,16 +139,18 @@ class Flow(ABC):
         The first queue is kept only half full, so that filling it is a chore for when another core is waited for.
         """
         self._coming, self._next_step = steps, next(steps, None)
-        while (step := self._next_step) is not None:
-            if _holds_more(self._conditioned, ahead // 2):
-                self._detect_one(ahead)
-            else:
-                self._next_step = None  # no chore may admit it while a gap is bridged
-                if self._follows_gap(step):
-                    self._bridge(_resumes(step))
-                self._admit(step)
-            yield from self._hand_over()
-        self._coming = iter(())
+        try:
+            while (step := self._next_step) is not None:
+                if _holds_more(self._conditioned, ahead // 2):
+                    self._detect_one(ahead)
+                else:
+                    self._next_step = None  # no chore may admit it while a gap is bridged
+                    if self._follows_gap(step):
+                        self._bridge(_resumes(step))
+                    self._admit(step)
+                yield from self._hand_over()
+        finally:  # also after a failure, or `peek` could not copy the pipeline
+            self._coming, self._next_step = iter(()), None
 
     def _follows_gap(self, step: Block | Tick) -> bool:
         return _resumes(step) is not None and self._next_sample not in (None, _resumes(step))
@@ -177,13 +179,13 @@ class Flow(ABC):
 
     def _chore(self) -> bool:
         """A little work for a stage that waits for another core. False if there is none."""
-        last, first = self._detected[0] if self._detected else None, self._next_step
-        if last is not None and (isinstance(last, Tick) or self._described(last)):
+        if self._detected and (isinstance(oldest := self._detected[0], Tick) or self._described(oldest)):
             self._finish_one()
-        elif first is not None and not (self._follows_gap(first) or _holds_more(self._conditioned, self._ahead - 1)):
-            self._admit(first)
-        else:
+            return True
+        step, full = self._next_step, _holds_more(self._conditioned, self._ahead - 1)
+        if step is None or full or self._follows_gap(step):
             return False
+        self._admit(step)
         return True
 
     def _finish_one(self) -> None:

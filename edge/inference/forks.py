@@ -62,6 +62,7 @@ class Forks(Helpers):
         self._slots = [mmap.mmap(-1, size) for size in [_SLOT_BYTES] * _SLOTS + [_STAGE_BYTES]]
         self._urgent, self._ordinary, self._done = _Pipe(), _Pipe(), _Pipe()
         self._away: dict[int, Task] = {}  # by slot
+        self._runners: list[Runner] = []
         self._numbers: dict[int, int] = {}  # of the runners, by their identity
         self.pids: list[int] = []
 

@@ -201,9 +201,9 @@ class Examiner:
         for scale in self._scales.suited(case.period_s) if case.period_s else [0]:
             if _convinced(best):
                 break
-            search = (
-                self._search(case, self._read(scale, case, self._pickers), _SEARCH_PASSES) if scale else at_own_scale
-            )
+            search = at_own_scale
+            if scale:
+                search = self._search(case, self._read(scale, case, self._pickers), _SEARCH_PASSES)
             for box_m in self._scales.boxes_m():
                 best = best if _convinced(best) else search.by(self._scales.associator(scale, box_m), best)
         if best is None or best.score < (_LEAST_STRONG if case.period_s else _LEAST_WEAK):
