@@ -94,16 +94,16 @@ class Fitting:
     def _pipeline(self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None) -> Pipeline:
         tables = site_tables(site, cache := self.state / "cache")
         panel = load_panel(open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache)
-        kit = Kit.at_site(site, tables, pickers, panel)
-        if kit.scales:
-            kit.scales.prepare()
-        return Pipeline(kit, patience_s, self.passes)
+        return Pipeline(Kit.at_site(site, tables, pickers, panel), patience_s, self.passes)
 
     def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
         """A live pipeline. Raises FracboxError."""
         site = self.site_of(site_file)
         assert site
-        return self._pipeline(site, bundle, self._pickers(bundle), site.settings.link.patience_s)
+        pipeline = self._pipeline(site, bundle, self._pickers(bundle), site.settings.link.patience_s)
+        if pipeline.kit.scales:
+            pipeline.kit.scales.prepare()
+        return pipeline
 
     def vet(self, bundle: Path | None, site_file: Path | None) -> None:
         """Load it, which builds engines and checks the known outputs, and have it find events. Raises FracboxError."""

@@ -34,17 +34,18 @@ class Outcome:
     named_s: float = np.inf  # after its start
     left_green_s: float = np.inf  # after the red-sized event, for good while the fault and the hold last
     recovered_s: float = np.inf  # after its end: green and ok
-    said: str = ""  # last
+    said: str = ""  # last, before all was well
 
 
 def settle(lane: Lane, outcome: Outcome) -> None:
     """Wait until all is well."""
     ended = time.monotonic()
     while time.monotonic() - ended < GIVE_UP_S:
-        light, state, outcome.said = lane.shown()
+        light, state, said = lane.shown()
         if (light, state) == ("green", "ok"):
             outcome.recovered_s = time.monotonic() - ended
             return
+        outcome.said = f"{light}: {said}"
         time.sleep(POLL_S)
 
 

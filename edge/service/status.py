@@ -35,17 +35,18 @@ class Reporter:
     publishers: dict[str, Publisher]  # by what they publish
     _counts: dict[str, tuple[float, float]] = field(default_factory=dict)  # each one's value, and when it last grew
 
-    def _lately(self, name: str, count: float) -> bool:
-        """Whether a count has just grown."""
+    def _lately(self, name: str, count: float, age_s: float = 0.0) -> bool:
+        """Whether a count has just grown. Its cause may be `age_s` old when it does."""
         before, grew_at = self._counts.get(name, (0, -math.inf))
-        self._counts[name] = count, time.monotonic() if count > before else grew_at
+        self._counts[name] = count, time.monotonic() - age_s if count > before else grew_at
         return time.monotonic() - self._counts[name][1] < _TOLD_FOR_S
 
     def _of_the_line(self) -> Iterator[str]:
         intake, seen = self.sight.intake, self.sight.processor.outlook
         yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
         yield from intake.clocks.faults()
-        if self._lately("steps", seen.frames["clock_steps"]):
+        # A box that catches up meets a step long after it came.
+        if self._lately("steps", seen.frames["clock_steps"], self.sight.lag_s):
             yield f"the digitizer's clock stepped by {seen.frames['last_step_s']:+g} s, or so much was lost"
         for kind, names in seen.channels.items():
             if names and (seen.done_ns or kind == "unknown"):

@@ -4,6 +4,7 @@ import threading
 import time
 from dataclasses import replace
 from itertools import compress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from edge.inference.backend import Graph
 from edge.service import clocks, processor, sight
 from edge.service.clocks import Clocks, Steady
 from edge.service.outlook import Outlook
+from edge.service.status import Reporter
 from edge.site.settings import TrafficLight
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
@@ -296,3 +298,13 @@ def test_a_receiver_out_of_step_is_named_and_gets_no_invented_picks(tmp_path):
     assert "R03 shows none of the clear events" in said and "R09 has its P and S always 15 ms late" in said
     assert said.count("check its clock") == 2 and len(read_csv(tmp_path / "events.csv")) == 6
     assert "R03" not in {pick["station"] for pick in read_csv(tmp_path / "picks.csv")}
+
+
+@pytest.mark.parametrize(("lag_s", "told"), [(0.0, True), (60.0, False)])
+def test_a_step_is_as_old_as_the_samples_that_show_it(lag_s, told):
+    frames = {"clock_steps": 1, "last_step_s": 10.0}
+    outlook = SimpleNamespace(frames=frames, channels={}, silent=[], out_of_step={}, done_ns=None)
+    intake = SimpleNamespace(ports=[], clocks=Clocks(1.0))
+    view = SimpleNamespace(intake=intake, processor=SimpleNamespace(outlook=outlook), lag_s=lag_s)
+    problems = Reporter({}, None, view, None, None, {})._of_the_line()
+    assert any("stepped by +10 s" in problem for problem in problems) == told
