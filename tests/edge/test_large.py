@@ -7,6 +7,7 @@ import pytest
 
 from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
+from calibration.synthetics.sites import PLANS, make_stage
 from edge.inference.backend import Graph
 from edge.rows import covariance, event_row, motion_row
 from edge.service.light.rules import alert
@@ -187,6 +188,14 @@ def test_loud_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers):
     simulation.counts[..., 54_100:54_900] = 0
     watched = Watched(simulation, replace(pickers, scanner=Silent()))
     assert (watched.motions, watched.light) == ([], "green")
+
+
+@pytest.mark.parametrize("late_ms", [226, 242, 244, 248])
+def test_samples_that_begin_just_before_a_tick_are_no_strong_motion(pickers, late_ms):
+    stage = make_stage(PLANS["one well"], 4, seed=7, snr=(6, 300), start_ns=1_800_000_000 * NS + late_ms * 1_000_000)
+    site = with_settings(stage.site, traffic_light=TrafficLight(amber_mw=-1.0, red_mw=0.5))
+    watched = Watched(stage, pickers, site)
+    assert (len(watched.events), watched.motions) == (4, [])
 
 
 def test_a_slipping_tool_does_not_raise_a_small_event_to_a_threshold(pickers):

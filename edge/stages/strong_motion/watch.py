@@ -122,7 +122,12 @@ class Watch:
         for row in np.flatnonzero(np.isinf(usual) & (swing > 0)).tolist():  # with no past, its quietest part must do
             samples = recall_samples(self._recall, row, start_ns, end_ns)
             assert samples
-            parts = np.array_split(np.nan_to_num(samples.counts), self._parts)
+            # A channel may begin late in the tick, and a part that holds less than a cycle would seem too quiet.
+            share_of_tick = (len(samples.counts) + 1) / samples.rate_hz * NS / TICK_NS
+            whole_parts = min(int(share_of_tick * self._parts), self._parts)
+            if not whole_parts:
+                self._swings[row, -1] = np.inf
+            parts = np.array_split(np.nan_to_num(samples.counts), max(whole_parts, 1))
             usual[row] = min((np.ptp(part) for part in parts if part.size and np.ptp(part) > 0), default=swing[row])
         return swing, np.where(np.isfinite(usual), usual, 0)
 
