@@ -63,13 +63,11 @@ class Forks(Helpers):
         self._urgent, self._ordinary, self._done = _Pipe(), _Pipe(), _Pipe()
         self._away: dict[int, Task] = {}  # by slot
         self._runners: list[Runner] = []
-        self._numbers: dict[int, int] = {}  # of the runners, by their identity
         self.pids: list[int] = []
 
     def start(self, runners: Sequence[Runner], count: int) -> None:
         """Make so many helpers, which take the calls of these `runners`. No thread may have been started yet."""
         self._runners = list(runners)
-        self._numbers = {id(runner): number for number, runner in enumerate(runners)}
         self.pids = [os.fork() or self._serve() for _ in range(count)]
 
     def close(self) -> None:
@@ -123,8 +121,8 @@ class Forks(Helpers):
     def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
         for task in tasks:
             runner, inputs = task.call
-            number, slot = self._numbers.get(id(runner)), self._vacant(runner)
-            if number is not None and slot is not None and self._write(slot, (number, inputs)):
+            slot = self._vacant(runner) if runner in self._runners else None
+            if slot is not None and self._write(slot, (self._runners.index(runner), inputs)):
                 self._away[slot] = task
                 (self._urgent if urgent else self._ordinary).put(slot)
 
