@@ -11,6 +11,7 @@ HOP = 32  # samples that one token labels
 ROUTES = ((128, 12), (256, 6), (512, 3))  # each window's length in samples, and the channels of its convolution
 ABLATIONS = ("exact attention", "frequency only", "time only", "fixed window")
 PUBLISHED: dict[str, Any] = {"layers": 8, "heads": 8, "width": 64, "hidden": 256, "dropout": 0.5, "components": 1}
+SMALL: dict[str, Any] = {"layers": 2, "bins": 24}  # those of the shortest window span the band
 
 PHASE_WEIGHT = 1.2  # of P and S in the loss, against 1 for noise
 _ROUTING_WEIGHT = 0.001  # of the reward for decided routes; it must not outweigh the picks
@@ -20,6 +21,7 @@ _POSITION_SCALE = 0.02  # of the positional embedding at the start, as in BERT
 _LOG_FLOOR = 1e-6
 _LANDMARKS = 8  # that stand for all tokens in Nystrom attention
 _DAMPING, _INVERSE_STEPS = 0.02, 6  # of the Tikhonov inverse
+_AMPLITUDE_CHANNELS = 8  # of each window's convolution, where all keep the same number of frequencies
 _HEAD_WIDTH = 128
 _STEM_STRIDE, _STEM_CHANNELS = 4, 32
 _CONTEXT_CHANNELS = _HEAD_WIDTH * _STEM_STRIDE // HOP  # a token's output, spread over the stem's steps in its hop
@@ -32,10 +34,10 @@ def _repeat(tokens: Tensor, times: int) -> Tensor:
     return torch.cat([tokens] * times, dim=2).reshape(-1, count * times, width)
 
 
-def _fourier_basis(size: int) -> Tensor:
-    """The matrix (size, size) from a frame to the real and then the imaginary parts of its Hann-tapered spectrum."""
+def _fourier_basis(size: int, bins: int) -> Tensor:
+    """The matrix (size, 2 bins) from a frame to the real and then the imaginary parts of its Hann-tapered spectrum."""
     time = torch.arange(size)[:, None]
-    frequency = torch.arange(1, size // 2 + 1)
+    frequency = torch.arange(1, bins + 1)
     angle = 2 * math.pi * time * frequency / size
     taper = torch.hann_window(size)[:, None] * 2 / math.sqrt(size)
     return torch.cat([angle.cos(), -angle.sin()], dim=1) * taper
@@ -46,12 +48,13 @@ class _Route(nn.Module):
 
     basis: Tensor
 
-    def __init__(self, window: int, channels: int, width: int, components: int) -> None:
+    def __init__(self, window: int, channels: int, width: int, components: int, bins: int | None) -> None:
         super().__init__()
-        self.components, self.stride, self.bins = components, window // 4, window // 4
-        self.register_buffer("basis", _fourier_basis(window // 2), persistent=False)
+        self.components, self.stride = components, window // 4
+        self.bins, self.with_phase = bins or window // 4, bins is None
+        self.register_buffer("basis", _fourier_basis(window // 2, self.bins), persistent=False)
         levels = 2 if components == 3 else 1  # horizontal and vertical
-        self.conv = nn.Conv2d(2 * components + levels, channels, 3, padding=1)
+        self.conv = nn.Conv2d(2 * components * self.with_phase + levels, channels, 3, padding=1)
         self.project = nn.Linear(channels * self.bins, width)
         self.place = nn.Parameter(torch.zeros(self.stride // HOP, width))  # tells a frame's hops apart
 
@@ -69,7 +72,7 @@ class _Route(nn.Module):
             power = torch.cat([horizontal, power[:, 2:]], dim=1)
         level = torch.log(power + _POWER_FLOOR) / 2
 
-        spectrogram = torch.cat([real / 2, imaginary / 2, level], dim=1)
+        spectrogram = torch.cat([real / 2, imaginary / 2, level], dim=1) if self.with_phase else level
         maps = functional.relu(self.conv(spectrogram))
         by_frame = self.project(maps.transpose(1, 2).flatten(2))
         by_hop = by_frame[:, :, None] + self.place
@@ -173,6 +176,7 @@ class SeisFormer(nn.Module):
         length: of a window, in samples.
         dropout: after the attention and the feed-forward part, in training.
         components: 3 to see a receiver's channels together; 1 to see each alone, as the paper does.
+        bins: each window keeps only the amplitudes of so many of its lowest frequencies; None for whole spectra.
         ablation: one of `ABLATIONS`, or None for the whole network.
     """
 
@@ -185,11 +189,13 @@ class SeisFormer(nn.Module):
         length: int = 1024,
         dropout: float = 0.0,
         components: int = 3,
+        bins: int | None = None,
         ablation: str | None = None,
     ) -> None:
         super().__init__()
         self.length, self.components, self.ablation = length, components, ablation
-        self.routes = nn.ModuleList(_Route(window, channels, width, components) for window, channels in ROUTES)
+        routes = ROUTES if bins is None else [(window, _AMPLITUDE_CHANNELS) for window, _ in ROUTES]
+        self.routes = nn.ModuleList(_Route(window, channels, width, components, bins) for window, channels in routes)
         self.router = _Router()
         self.stem = nn.Sequential(
             _conv(components, 16, 7),
@@ -268,10 +274,20 @@ def _entropy(probabilities: Tensor) -> Tensor:
     return -(probabilities * (probabilities + _LOG_FLOOR).log()).sum(dim=-1)
 
 
-def routed_cross_entropy(logits: Tensor, routes: Tensor, labels: Tensor) -> Tensor:
-    """Class-weighted cross-entropy, and a small reward for routes that are decided, yet all in use.
+def routing_penalty(routes: Tensor) -> Tensor:
+    """It is least for routes (batch, tokens, 3) that are decided, yet all in use.
 
     Without it the router leaves the choice to the training noise, and at inference takes one route always.
+    """
+    chosen = functional.one_hot(routes.argmax(dim=2), len(ROUTES))  # a route that always comes a close second is unused
+    usage = (chosen + routes - routes.detach()).mean(dim=(0, 1)).clamp(min=0)
+    undecided = _entropy(routes).mean()
+    uneven = math.log(len(ROUTES)) - _entropy(usage)
+    return _ROUTING_WEIGHT * (undecided + 2 * uneven)
+
+
+def routed_cross_entropy(logits: Tensor, routes: Tensor, labels: Tensor) -> Tensor:
+    """Class-weighted cross-entropy, and the `routing_penalty`.
 
     Args:
         logits: (batch, 3, samples), of P, S and noise.
@@ -282,9 +298,4 @@ def routed_cross_entropy(logits: Tensor, routes: Tensor, labels: Tensor) -> Tens
     of_phases = (labels * log_probability[:, :2]).sum(dim=1)
     of_noise = (1 - labels.sum(dim=1)) * log_probability[:, 2]
     cross_entropy = -(PHASE_WEIGHT * of_phases + of_noise).mean()
-
-    chosen = functional.one_hot(routes.argmax(dim=2), len(ROUTES))  # a route that always comes a close second is unused
-    usage = (chosen + routes - routes.detach()).mean(dim=(0, 1)).clamp(min=0)
-    undecided = _entropy(routes).mean()
-    uneven = math.log(len(ROUTES)) - _entropy(usage)
-    return cross_entropy + _ROUTING_WEIGHT * (undecided + 2 * uneven)
+    return cross_entropy + routing_penalty(routes)

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import nn
 
+from export.training.optimiser import Optimiser
+
 CHECKPOINT_EVERY_S = 60.0
 _TRIALS = 12  # on held-out data, evenly spread over a run
-_SMALLEST_MATRIX = 16  # rows and columns; smaller ones go to AdamW
-_MUON_DECAY, _ADAM_DECAY, _ADAM_BETAS = 0.02, 0.003, (0.9, 0.99)
 _WARM_UP_STEPS, _COOLING_SHARE, _LAST_RATE = 60, 0.7, 0.01  # the rate rises, holds, and falls to this share of itself
 _LOSS_MEMORY = 200  # steps
 Loss = Callable[[np.random.Generator], torch.Tensor]
@@ -29,28 +29,6 @@ class Progress:
     loss: float = 0.0  # running mean
     core_seconds: float = 0.0
     held_out_loss: float | None = None  # of the best weights so far
-
-
-class _Optimiser:
-    """Muon for weight matrices and AdamW for the rest."""
-
-    def __init__(self, network: nn.Module) -> None:
-        weights = list(network.parameters())
-        self._matrices = [p for p in weights if p.ndim >= 2 and min(len(p), p[0].numel()) >= _SMALLEST_MATRIX]
-        # Muon takes only matrices, so it is handed flat views of the convolution kernels.
-        self._flat = [p.detach().view(len(p), -1) for p in self._matrices]
-        others = [p for p in weights if not any(p is m for m in self._matrices)]
-        self.parts = (
-            torch.optim.Muon(self._flat, weight_decay=_MUON_DECAY, adjust_lr_fn="match_rms_adamw"),
-            torch.optim.AdamW(others, weight_decay=_ADAM_DECAY, betas=_ADAM_BETAS),
-        )
-
-    def step(self, rate: float) -> None:
-        for flat, matrix in zip(self._flat, self._matrices, strict=True):
-            flat.grad = None if matrix.grad is None else matrix.grad.reshape(flat.shape)
-        for part in self.parts:
-            part.param_groups[0]["lr"] = rate
-            part.step()
 
 
 def _fast_bfloat16(device: torch.device) -> bool:
@@ -86,7 +64,8 @@ def fit(
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     torch.set_flush_denormal(True)
     network.to(device).train()
-    optimiser, progress = _Optimiser(network), Progress()
+    half = _fast_bfloat16(device)
+    optimiser, progress = Optimiser(network, half), Progress()
     best: dict[str, torch.Tensor] = {}
     if checkpoint.exists():
         state = torch.load(checkpoint, map_location=device, weights_only=True)
@@ -114,7 +93,7 @@ def fit(
             progress.held_out_loss = loss
             best.update(deepcopy(network.state_dict()))
 
-    began, saved_at, half = clock() - progress.seconds, progress.seconds, _fast_bfloat16(device)
+    began, saved_at = clock() - progress.seconds, progress.seconds
     core_began, trials = time.process_time() - progress.core_seconds, min(_TRIALS, math.ceil(minutes))
     while (done := progress.seconds / (60 * minutes)) < 1:
         network.zero_grad()

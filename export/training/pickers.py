@@ -14,6 +14,7 @@ from edge.inference.bundle import MEMBERS, SCANNER, Bundle
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
 from export.networks import mdnet, seisformer
+from export.training.distil import imitation_loss, inherit
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 from export.training.tasks import Batch, batch_loss, draw_batch
@@ -23,6 +24,7 @@ PICKERS = {SCANNER: (SCANNER,), "mdnet": tuple(MEMBERS)} | {name: (name,) for na
 _RATE, _GENTLE_RATE = 3e-3, 6e-4
 _MEMBER_CHANNELS = [16, 32, 40, 48, 64]  # of a small MD-Net
 _HELD_OUT_BATCHES, _HELD_OUT_SEED = 24, 2**40  # a seed that no training run has
+BatchLoss = Callable[[nn.Module, Batch], torch.Tensor]
 
 
 def build(name: str, settings: dict[str, Any]) -> nn.Module:
@@ -33,32 +35,41 @@ def build(name: str, settings: dict[str, Any]) -> nn.Module:
 def _settings(name: str, published: bool) -> dict[str, Any]:
     """Those of a network that starts from nothing."""
     if name == SCANNER:
-        return seisformer.PUBLISHED if published else {}
+        return seisformer.PUBLISHED if published else seisformer.SMALL
     size = mdnet.PUBLISHED if published else {"channels": _MEMBER_CHANNELS}
     return {"dropout": MEMBERS[name], **size}
 
 
-def _starting_point(request: Request, name: str) -> Trained:
-    """The base bundle's weights, unless the request is for fresh ones or for another size."""
-    settings = _settings(name, bool(request.published))
-    if request.fresh or request.base is None:
-        return Trained(build(name, settings), settings, [])
-    entry = request.base.network(name)
-    if request.published is not None and entry.settings != settings:
-        return Trained(build(name, settings), settings, [])
+def _stored(bundle: Bundle, name: str) -> Trained:
+    entry = bundle.network(name)
     network = build(name, entry.settings)
-    load_weights(network, request.base.folder / entry.graph)
+    load_weights(network, bundle.folder / entry.graph)
     return Trained(network, entry.settings, entry.training)
 
 
-def _loss(network: nn.Module, windows: Windows, rng: np.random.Generator) -> torch.Tensor:
-    return batch_loss(network, draw_batch(network, windows, rng))
+def _starting_point(request: Request, name: str) -> tuple[Trained, BatchLoss]:
+    """The base bundle's weights, unless the request is for fresh ones, for another size, or for a pupil of them."""
+    settings = _settings(name, bool(request.published))
+    if request.fresh or request.base is None:
+        return Trained(build(name, settings), settings, []), batch_loss
+    if request.distil:
+        teacher, pupil = _stored(request.base, name), build(name, settings)
+        inherit(pupil, teacher.network)
+        return Trained(pupil, settings, teacher.training), partial(imitation_loss, teacher.network)
+    is_published = request.base.network(name).settings == _settings(name, published=True)
+    if request.published not in (None, is_published):
+        return Trained(build(name, settings), settings, []), batch_loss
+    return _stored(request.base, name), batch_loss
 
 
-def _held_out_loss(network: nn.Module, batches: list[Batch]) -> float:
+def _loss(loss_of: BatchLoss, network: nn.Module, windows: Windows, rng: np.random.Generator) -> torch.Tensor:
+    return loss_of(network, draw_batch(network, windows, rng))
+
+
+def _held_out_loss(loss_of: BatchLoss, network: nn.Module, batches: list[Batch]) -> float:
     with torch.random.fork_rng():
         torch.manual_seed(0)  # the same dropout masks at every trial
-        return float(np.mean([batch_loss(network, batch).item() for batch in batches]))
+        return float(np.mean([loss_of(network, batch).item() for batch in batches]))
 
 
 def _tell(report: Callable[[float, str], None], name: str, spent: float, minutes: float, progress: Progress) -> None:
@@ -79,15 +90,14 @@ def train_picker(
     for name in names:
         seed = request.seed + (list(MEMBERS).index(name) if name in MEMBERS else 0)
         torch.manual_seed(seed)
-        start = _starting_point(request, name)
+        start, loss_of = _starting_point(request, name)
         trial = None
         if held_out:
             rng = np.random.default_rng(_HELD_OUT_SEED)
             count = min(_HELD_OUT_BATCHES, math.ceil(2 * minutes))
-            trial = partial(
-                _held_out_loss, start.network, [draw_batch(start.network, held_out, rng) for _ in range(count)]
-            )
-        loss = partial(_loss, start.network, windows)
+            batches = [draw_batch(start.network, held_out, rng) for _ in range(count)]
+            trial = partial(_held_out_loss, loss_of, start.network, batches)
+        loss = partial(_loss, loss_of, start.network, windows)
         tell = partial(_tell, report, name, len(done) / len(names), request.minutes)
         progress = fit(start.network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell, trial)
         done[name] = replace(start, training=[*start.training, request.record(name, seed, progress)])

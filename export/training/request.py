@@ -26,6 +26,7 @@ class Request:
     gentle: bool = False  # fine-tune: every member goes on from its own weights, at a low rate
     credit: str | None = None  # whose the labelled data is
     published: bool | None = None  # whether it has its paper's size; None for the size that `base` has
+    distil: bool = False  # a new SeisFormer learns the answers of that in `base`, in place of the labels
 
     def record(self, name: str, seed: int, progress: Progress) -> dict[str, Any]:
         """An entry of a network's `training` in the manifest."""
@@ -44,6 +45,8 @@ def claim_checkpoints(request: Request) -> Path:
     wanted: dict[str, Any] = {"seed": request.seed, "fresh": request.fresh}
     if request.published is not None:
         wanted["size"] = "published" if request.published else "small"
+    if request.distil:
+        wanted["distil"] = True
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if path.exists() and (found := json.loads(path.read_text())) != wanted:

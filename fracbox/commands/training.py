@@ -112,6 +112,9 @@ def train(
             help="The size that two cores can run, or the paper's. Training starts anew if the bundle has the other.",
         ),
     ] = None,
+    distil: Annotated[
+        bool, typer.Option("--distil", help="Teach a small SeisFormer to answer as the bundle's larger one does.")
+    ] = False,
 ) -> None:
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
@@ -127,6 +130,10 @@ def train(
         raise FracboxError("the judge has one size: give no --size")
     if network == _JUDGE and site_path:
         raise FracboxError("the judge learns from simulated sites of every kind, and from --data: give no --site")
+    if distil and (network != "seisformer" or fresh or size == "published"):
+        raise FracboxError(
+            "--distil makes a small seisformer from the bundle's: give no other network, size or --fresh"
+        )
     need_extra("train", "torch", "onnx", "h5py", *["lightgbm"] * (network == _JUDGE))
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
@@ -138,6 +145,8 @@ def train(
 
     site = load_site(site_path) if site_path else None
     request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
+    if distil:
+        request = replace(request, distil=True)
     if size:
         request = replace(request, published=size == "published")
     labelled = [its for folder in data or () if network == _JUDGE for its in _labelled(folder, band)]
