@@ -5,6 +5,7 @@ do, and its calls, like numpy's median, cost several times the work on arrays as
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 TINY, TINY_POWER = 1e-30, 1e-300  # are added to what may be zero: in single precision, and to a square in double
 MAD_TO_SIGMA = 1.48  # a Gaussian's standard deviation, over its median absolute deviation
@@ -28,6 +29,12 @@ def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np
     longer = np.full((*values.shape[:-1], before + length + after), fill, values.dtype)
     longer[..., before : before + length] = values
     return longer
+
+
+def windows(values: np.ndarray, length: int) -> np.ndarray:
+    """A view (..., starts, length) of every run of so many samples along the last axis."""
+    *others, held = values.shape
+    return as_strided(values, (*others, held - length + 1, length), (*values.strides, values.strides[-1]))
 
 
 def running_max(values: np.ndarray, reach: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -20,6 +21,7 @@ _POWER_FLOOR = 0.1  # under the logarithm of a spectrum, where the noise has a p
 _POSITION_SCALE = 0.02  # of the positional embedding at the start, as in BERT
 _LOG_FLOOR = 1e-6
 _LANDMARKS = 8  # that stand for all tokens in Nystrom attention
+_NEARBY = 3  # tokens on either side, in a layer's convolution
 _DAMPING, _INVERSE_STEPS = 0.02, 6  # of the Tikhonov inverse
 _AMPLITUDE_CHANNELS = 8  # of each window's convolution, where all keep the same number of frequencies
 _HEAD_WIDTH = 128
@@ -123,6 +125,12 @@ def _attention(queries: Tensor, keys: Tensor) -> Tensor:
     return (queries @ keys.transpose(-1, -2)).softmax(dim=-1)
 
 
+def _segment_means(segments: int, tokens: int, device: torch.device) -> Tensor:
+    """The matrix (segments, tokens) that averages runs of tokens. onnxruntime's mean on a middle axis is slow."""
+    members = np.repeat(np.eye(segments, dtype=np.float32), tokens // segments, axis=1)
+    return torch.from_numpy(members * (segments / tokens)).to(device)
+
+
 class _Layer(nn.Module):
     """One transformer layer. With no `landmarks` its attention is exact."""
 
@@ -132,7 +140,7 @@ class _Layer(nn.Module):
         self.norm_attention, self.norm_feed = nn.LayerNorm(width), nn.LayerNorm(width)
         self.qkv, self.merge = nn.Linear(width, 3 * width), nn.Linear(width, width)
         # Landmarks blur order, so a short convolution carries it, as in the Nystromformer.
-        self.nearby = nn.Conv1d(width, width, 7, padding=3, groups=width)
+        self.nearby = nn.Conv1d(width, width, 2 * _NEARBY + 1, groups=width)
         self.feed = nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width))
         self.drop = nn.Dropout(dropout)
 
@@ -140,13 +148,19 @@ class _Layer(nn.Module):
         """Nystrom's approximation (Xiong et al. 2021). All are (batch, heads, tokens, depth)."""
         if self.landmarks is None:
             return _attention(query, key) @ value
-        segments = (-1, self.heads, self.landmarks, query.shape[2] // self.landmarks, self.depth)
-        query_marks = query.reshape(segments).mean(dim=3)
-        key_marks = key.reshape(segments).mean(dim=3)
+        query_marks, key_marks = (
+            _segment_means(self.landmarks, int(its.shape[2]), its.device) @ its for its in (query, key)
+        )
         to_marks = _attention(query, key_marks)
         among_marks = tikhonov_inverse(_attention(query_marks, key_marks))
         from_marks = _attention(query_marks, key) @ value
         return to_marks @ (among_marks @ from_marks)
+
+    def _from_nearby(self, tokens: Tensor) -> Tensor:
+        """As a 2-D convolution, which onnxruntime runs several times as fast."""
+        conv, planes = self.nearby, tokens.transpose(1, 2)[:, :, None]
+        mixed = functional.conv2d(planes, conv.weight[:, :, None], conv.bias, padding=(0, _NEARBY), groups=conv.groups)
+        return mixed.flatten(2).transpose(1, 2)
 
     def forward(self, tokens: Tensor) -> Tensor:
         normed = self.norm_attention(tokens)
@@ -155,8 +169,7 @@ class _Layer(nn.Module):
         with torch.autocast(tokens.device.type, enabled=False):  # the inverse needs more than bfloat16
             attended = self._attend(query.float() / math.sqrt(self.depth), key.float(), value.float())
         merged = self.merge(attended.transpose(1, 2).flatten(2))
-        nearby = self.nearby(normed.transpose(1, 2)).transpose(1, 2)
-        tokens = tokens + self.drop(merged) + nearby
+        tokens = tokens + self.drop(merged) + self._from_nearby(normed)
         return tokens + self.drop(self.feed(self.norm_feed(tokens)))
 
 

@@ -1,7 +1,6 @@
 """Muon (Jordan et al. 2024) for weight matrices, and AdamW for the rest."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +26,7 @@ class SingleMuon(torch.optim.Muon):
     """In single precision. PyTorch's works in bfloat16, which on a CPU without it takes a third of a training step."""
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> None:
+    def step(self) -> None:  # type: ignore[override]
         """One update, with Nesterov's momentum."""
         (group,) = self.param_groups
         for matrix in (its for its in group["params"] if its.grad is not None):

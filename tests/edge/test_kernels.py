@@ -106,7 +106,7 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
         used, rng.uniform(1, 1.02, shape), rng.uniform(1e-3, 5e-3, shape), 1e-3, axis, rng.uniform(0.05, 0.3, shape)
     )
     expected = np.array([plain_timing(seen, times[0]) for times in tables.times(points)]).T
-    assert np.array(misfit.timing(seen, rays, np.zeros(2))) == pytest.approx(expected, rel=2e-3, abs=1e-5)
+    assert np.array(misfit.Timing(seen)(rays, np.zeros(2))) == pytest.approx(expected, rel=2e-3, abs=1e-5)
     as_s, costs = seen.exchanged(), []
     for point, rises in zip(points, tables.rise(points), strict=True):
         level = site.receivers.position_m[:, :2] - point[:2]
@@ -114,7 +114,7 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
         along = (np.column_stack([level, rises[1]]) * as_s.axis[1]).sum(axis=1)
         variance = as_s.spread[1] ** 2 + 0.09**2 + (0.25 * as_s.axis[1, :, 2]) ** 2
         costs.append(misfit.student(along**2 / variance)[as_s.used[1]].sum())
-    assert misfit.polarization(as_s, rays, 0.0) == pytest.approx(costs, rel=2e-3)
+    assert misfit.Polarization(as_s)(rays, 0.0) == pytest.approx(costs, rel=2e-3)
 
 
 def overlapped(stage, pipeline):

@@ -7,9 +7,8 @@ evidence is first spread by that much. As the best cells are split, the blur hal
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from edge.numerics import padded, running_max
+from edge.numerics import padded, running_max, windows
 from edge.site.tables import OCTANTS, Tables, lattice
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate
@@ -140,12 +139,12 @@ class GridAssociator(Associator):
         pad = self.span // self._step + 2
         count = pooled.shape[-1] - first // self._step + pad // 2
         levels = padded((pooled * _LEVELS).astype(np.uint16), pad, 2 * pad + count)
-        windows = sliding_window_view(levels, count, axis=-1)  # receivers, 2, lags, times
+        lagged = windows(levels, count)  # receivers, 2, lags, times
         starts = self._lags + (pad + first // self._step)
         starts[:, P][~self._apart] = -1  # the last window is empty
         stack = np.zeros((len(self._nodes), count), np.uint16)
         for receiver, phase in np.argwhere(pooled.any(axis=-1)).tolist():
-            stack += windows[receiver, phase][starts[receiver, phase]]
+            stack += lagged[receiver, phase][starts[receiver, phase]]
         return stack
 
     def _scores(self, evidence: np.ndarray, arrivals: np.ndarray, shifts: np.ndarray) -> np.ndarray:

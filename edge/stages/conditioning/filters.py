@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 _CHUNK = 32  # samples in one product; the work grows with its square, and the number of calls falls with it
-_TINY = 1e-100  # keeps the state of a dead channel clear of denormal numbers, which are slow
+_TINY = 1e-100  # a smaller state is zero; that of a dead channel would fade through denormal numbers, which are slow
 
 
 @lru_cache(maxsize=64)
@@ -42,19 +42,19 @@ class Filter:
         whole = channels.shape[1] // _CHUNK * _CHUNK
         parts = [(channels[:, :whole], _CHUNK), (channels[:, whole:], channels.shape[1] - whole)]
         outputs = [self._in_chunks(part, length) for part, length in parts if part.size]
-        return np.concatenate(outputs, axis=1).reshape(samples.shape)
+        return (np.concatenate(outputs, axis=1) if outputs[1:] else outputs[0]).reshape(samples.shape)
 
     def _in_chunks(self, channels: np.ndarray, length: int) -> np.ndarray:
-        """The output is each chunk's own answer, plus that to the state before it. Only the state needs a loop."""
-        from_samples, from_state = np.split(_transition(self._sections, length), [length])
-        chunks = channels.reshape(len(channels), -1, length).astype(float, copy=False)
-        driven = chunks @ from_samples[:, length:] + _TINY
-        state = np.zeros_like(driven[:, 0]) if self._state is None else self._state
-        states_before, decay = np.empty_like(driven), from_state[:, length:]
-        for chunk in range(driven.shape[1]):
-            states_before[:, chunk] = state
-            state = state @ decay + driven[:, chunk]
-        self._state = state
-        output = chunks @ from_samples[:, :length]
-        output += states_before @ from_state[:, :length]
-        return output.reshape(channels.shape)
+        """A chunk's output and last state follow from its samples and the state before it. Only that needs a loop."""
+        transition = _transition(self._sections, length)
+        to_output, to_state = transition[:, :length], transition[:, length:]
+        count = channels.shape[1] // length
+        known = np.empty((count, len(channels), len(transition)))  # each chunk's samples, and then that state
+        known[..., :length] = channels.reshape(len(channels), count, length).swapaxes(0, 1)
+        state = np.zeros((len(channels), to_state.shape[1])) if self._state is None else self._state
+        for chunk in known:
+            chunk[:, length:] = state
+            state = chunk @ to_state
+        self._state = np.where(np.abs(state) < _TINY, 0, state)
+        output = known.reshape(-1, len(transition)) @ to_output
+        return output.reshape(count, len(channels), length).swapaxes(0, 1).reshape(channels.shape)

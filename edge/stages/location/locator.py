@@ -8,7 +8,7 @@ import numpy as np
 
 from edge.site.site import Site
 from edge.site.tables import Rays, Tables, inside
-from edge.stages.location.misfit import USUAL_MISFIT, polarization, timing, with_observed_scatter
+from edge.stages.location.misfit import USUAL_MISFIT, Terms, with_observed_scatter
 from edge.stages.location.search import BEAM, CELL_BLUR, NEAR_BEAM, QUICK_BEAM, Grid, Posterior, search
 from edge.stages.picking.picker import lone
 from edge.stages.picking.sources import Observations, Solution
@@ -65,51 +65,50 @@ class Locator:
     def _region(self) -> Grid:
         return Grid.filling(self.tables, self.site.region_m)
 
-    def _misfit(self, seen: Observations, more: Sequence[Evidence], rays: Rays, blur_m: float) -> np.ndarray:
+    def _misfit(self, terms: Terms, more: Sequence[Evidence], rays: Rays, blur_m: float) -> np.ndarray:
         """Of each point, and with it the `more` evidence. A point stands for all within `blur_m` of it."""
-        origin_s, misfit = timing(seen, rays, _TIME_BLUR * blur_m * self.slowness_s_m)
-        misfit += polarization(seen, rays, blur_m)
+        origin_s, misfit = terms.timing(rays, _TIME_BLUR * blur_m * self.slowness_s_m)
+        misfit += terms.polarization(rays, blur_m)
         return sum((evidence(rays, origin_s, blur_m) for evidence in more), misfit)
 
-    def _search(
-        self, seen: Observations, more: Sequence[Evidence], grid: Grid, finest_m: float, beam: int
-    ) -> Posterior:
-        return search(partial(self._misfit, seen, more), self.tables, grid, finest_m, beam)
+    def _search(self, terms: Terms, more: Sequence[Evidence], grid: Grid, finest_m: float, beam: int) -> Posterior:
+        return search(partial(self._misfit, terms, more), self.tables, grid, finest_m, beam)
 
-    def _times(self, seen: Observations, rays: Rays, blur_m: float) -> tuple[float, np.ndarray]:
+    def _times(self, terms: Terms, rays: Rays, blur_m: float) -> tuple[float, np.ndarray]:
         """The origin time and the arrivals (2, receivers) of one point."""
-        origins_s, _ = timing(seen, rays, _TIME_BLUR * blur_m * self.slowness_s_m)
+        origins_s, _ = terms.timing(rays, _TIME_BLUR * blur_m * self.slowness_s_m)
         origin_s = float(origins_s[0])
         return origin_s, origin_s + rays.time_s[..., 0].astype(float)
 
-    def _solve(self, seen: Observations, posterior: Posterior, more: Sequence[Evidence]) -> Solution:
+    def _solve(self, terms: Terms, posterior: Posterior, more: Sequence[Evidence]) -> Solution:
         """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
         point = posterior.weight @ posterior.points_m
         rays = self.tables.rays(point[None])
         blur_m = CELL_BLUR * float(posterior.size_m.max())
         usual = posterior.weight @ posterior.misfit + _USUAL_EXCESS
-        if self._misfit(seen, more, rays, blur_m)[0] > usual:
+        if self._misfit(terms, more, rays, blur_m)[0] > usual:
             distance = np.linalg.norm(posterior.points_m - point, axis=1)
             point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
             rays = self.tables.rays(point[None])
         misfit = float(posterior.misfit.min())
-        return Solution(point, *self._times(seen, rays, 0.0), posterior.covariance_about(point), misfit)
+        return Solution(point, *self._times(terms, rays, 0.0), posterior.covariance_about(point), misfit)
 
     def misfit(self, seen: Observations, more: Sequence[Evidence], points_m: np.ndarray) -> np.ndarray:
         """The misfit (points,) of positions (points, 3) that may each be two wavelengths off."""
-        return self._misfit(seen, more, self.tables.rays(points_m), 2 * self.wavelength_m)
+        return self._misfit(Terms(seen), more, self.tables.rays(points_m), 2 * self.wavelength_m)
 
     def moved(self, solution: Solution, seen: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> Solution:
         """A solution at another locator's position, with the origin time that goes with it."""
-        times = self._times(seen, self.tables.rays(point_m[None]), self.wavelength_m)
+        times = self._times(Terms(seen), self.tables.rays(point_m[None]), self.wavelength_m)
         return Solution(point_m, *times, covariance_m2, 0.0, solution.edge)
 
     def predict(self, seen: Observations) -> Solution:
         """A quick fit, to tell good picks from bad. It leaves the volume's rim only if the picks push it out."""
-        posterior = self._search(seen, (), self._reach, self.wavelength_m, QUICK_BEAM)
+        terms = Terms(seen)
+        posterior = self._search(terms, (), self._reach, self.wavelength_m, QUICK_BEAM)
         if self._share_outside(posterior) > _PUSHED_OUT:
             return replace(self.anywhere(seen), edge=True)
-        return self._solve(seen, posterior, ())
+        return self._solve(terms, posterior, ())
 
     def _share_outside(self, posterior: Posterior) -> float:
         return float(posterior.weight[~inside(self.site.volume_m, posterior.points_m)].sum())
@@ -124,60 +123,59 @@ class Locator:
         scale_m = _FALLING_SCALE * np.ptp(self.site.volume_m, axis=0).prod() ** (1 / 3)
         return _WALL_MISFIT * (beyond_m > 0) + _FALLING_POWER * np.log1p(beyond_m / scale_m)
 
-    def _search_region(
-        self, seen: Observations, more: Sequence[Evidence], beam: int, coarser: float = 1.0
-    ) -> Posterior:
+    def _search_region(self, terms: Terms, more: Sequence[Evidence], beam: int, coarser: float = 1.0) -> Posterior:
         finest_m = coarser * max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
-        return self._search(seen, (*more, self._unlikely), self._region, finest_m, beam)
+        return self._search(terms, (*more, self._unlikely), self._region, finest_m, beam)
 
-    def _search_volume(self, seen: Observations, free: Solution, more: Sequence[Evidence]) -> Posterior:
+    def _search_volume(self, terms: Terms, free: Solution, more: Sequence[Evidence]) -> Posterior:
         """With P and S, the quick fit has already ruled out most of the volume."""
         volume_m, finest_m = self.site.volume_m, _FINEST_CELL * self.wavelength_m
-        if not (lone(seen.used) or free.edge) and inside(volume_m, free.position_m):
+        if not (lone(terms.used) or free.edge) and inside(volume_m, free.position_m):
             reach_m = _NEAR_ERRORS * np.sqrt(np.diag(free.covariance_m2)) + _NEAR_WAVELENGTHS * self.wavelength_m
             near_m = np.clip([free.position_m - reach_m, free.position_m + reach_m], *volume_m)
             grid = Grid.filling(self.tables, near_m, finest_m)
-            posterior = self._search(seen, more, grid, finest_m, NEAR_BEAM)
+            posterior = self._search(terms, more, grid, finest_m, NEAR_BEAM)
             at_rim = (np.abs(posterior.points_m - free.position_m) > reach_m - self.wavelength_m).any(axis=1)
             if posterior.weight[at_rim].sum() < _SPILLED:
                 return posterior
-        return self._search(seen, more, self._volume, finest_m, BEAM)
+        return self._search(terms, more, self._volume, finest_m, BEAM)
 
     def anywhere(self, seen: Observations) -> Solution:
         """A quick fit in the whole region."""
-        posterior = self._search_region(seen, (), QUICK_BEAM)
-        return replace(self._solve(seen, posterior, (self._unlikely,)), edge=self._share_outside(posterior) > _OUTSIDE)
+        terms = Terms(seen)
+        posterior = self._search_region(terms, (), QUICK_BEAM)
+        return replace(self._solve(terms, posterior, (self._unlikely,)), edge=self._share_outside(posterior) > _OUTSIDE)
 
-    def _strain(self, seen: Observations, point_m: np.ndarray) -> float:
+    def _strain(self, terms: Terms, point_m: np.ndarray) -> float:
         """The timing misfit over that which the error model expects, drawn towards one where picks are few.
 
         It serves as a reduced chi-square does, as a factor on variances, and is below one for a very good fit.
         """
-        _, misfit = timing(seen, self.tables.rays(point_m[None]), np.zeros(2))
+        _, misfit = terms.timing(self.tables.rays(point_m[None]), np.zeros(2))
         observed = misfit[0] / USUAL_MISFIT
-        expected = max(seen.used.sum() - _UNKNOWNS, 1)
+        expected = max(terms.used.sum() - _UNKNOWNS, 1)
         return float((_PRIOR_PICKS + observed) / (_PRIOR_PICKS + expected))
 
-    def _with_errors(self, seen: Observations, best: Solution, scale: float) -> Solution:
+    def _with_errors(self, terms: Terms, best: Solution, scale: float) -> Solution:
         """The posterior's covariance, scaled by the quality of the fit and widened by what no search can see."""
         point, floor_m = best.position_m, _FINEST * self.wavelength_m
-        covariance = scale**2 * (self._strain(seen, point) * best.covariance_m2 + np.eye(3) * floor_m**2)
+        covariance = scale**2 * (self._strain(terms, point) * best.covariance_m2 + np.eye(3) * floor_m**2)
         # An error in the velocities stretches the whole ray, which no residual shows.
         distance_m = self.site.receivers.mean_distance_m(point)
         unseen_m = [self.model_error * distance_m]
         if best.edge:
             unseen_m += [_UNKNOWN_ROCK * self._beyond_m(point), _UNKNOWN_DIRECTION * distance_m]
-        if best.edge and lone(seen.used):
+        if best.edge and lone(terms.used):
             unseen_m.append(_UNKNOWN_PHASE * distance_m)
         if best.edge and _at_wall(self.site.region_m, point, np.zeros(3), top=False):
             unseen_m.append(distance_m)  # it may lie anywhere beyond the region
         return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())
 
-    def _may_lie_outside(self, seen: Observations, best: Solution, more: Sequence[Evidence]) -> bool:
+    def _may_lie_outside(self, terms: Terms, best: Solution, more: Sequence[Evidence]) -> bool:
         """S minus P and a good fit pin an event down. Anything less leaves room for a source far away."""
-        if not (lone(seen.used) or self._strain(seen, best.position_m) > _POOR_FIT):
+        if not (lone(terms.used) or self._strain(terms, best.position_m) > _POOR_FIT):
             return False
-        glance = self._search_region(seen, more, QUICK_BEAM, _GLANCE)
+        glance = self._search_region(terms, more, QUICK_BEAM, _GLANCE)
         return self._share_outside(glance) >= _MAYBE_OUTSIDE
 
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
@@ -189,19 +187,19 @@ class Locator:
             scale: multiplies the posterior's errors.
             more: whatever else bears on the position.
         """
-        seen = with_observed_scatter(seen, self.site.receivers.position_m, free.position_m)
-        posterior = self._search_volume(seen, free, more)
-        best = self._solve(seen, posterior, more)
+        terms = Terms(with_observed_scatter(seen, self.site.receivers.position_m, free.position_m))
+        posterior = self._search_volume(terms, free, more)
+        best = self._solve(terms, posterior, more)
         at_wall = _at_wall(self.site.volume_m, best.position_m, posterior.size_m)
-        if not (at_wall or free.edge or self._may_lie_outside(seen, best, more)):
-            return self._with_errors(seen, best, scale)
-        around = self._search_region(seen, more, BEAM)
+        if not (at_wall or free.edge or self._may_lie_outside(terms, best, more)):
+            return self._with_errors(terms, best, scale)
+        around = self._search_region(terms, more, BEAM)
         outside = self._share_outside(around)
         if at_wall or outside > _OUTSIDE:
-            best = replace(self._solve(seen, around, (*more, self._unlikely)), edge=True)
+            best = replace(self._solve(terms, around, (*more, self._unlikely)), edge=True)
         elif outside > _MAYBE_OUTSIDE:
             best = replace(best, covariance_m2=around.covariance_about(best.position_m), edge=True)
-        return self._with_errors(seen, best, scale)
+        return self._with_errors(terms, best, scale)
 
 
 def _at_wall(box_m: np.ndarray, point_m: np.ndarray, cell_m: np.ndarray, top: bool = True) -> bool:

@@ -27,96 +27,119 @@ def student(z2: np.ndarray) -> np.ndarray:
     return (FREEDOM + 1) / 2 * np.log(1 + z2 / FREEDOM)
 
 
-def _summed(scaled2: np.ndarray) -> np.ndarray:
-    """`student` summed over the first axis, from squared standard scores that are already divided by `FREEDOM`."""
-    scaled2 += 1
-    return (FREEDOM + 1) / 2 * np.log(scaled2, out=scaled2).sum(axis=0)
+def _summed(values: np.ndarray) -> np.ndarray:
+    """Over the receivers (..., receivers, points). A product with ones is several times quicker than numpy's sum."""
+    return np.ones(values.shape[-2], np.float32) @ values
 
 
-def _chosen(mask: np.ndarray) -> np.ndarray | slice:
-    """An index that copies nothing if it takes all."""
-    return slice(None) if mask.all() else np.flatnonzero(mask)
+def _summed_student(squared: np.ndarray, knee: np.ndarray) -> np.ndarray:
+    """`student` summed over the receivers. `knee` is `FREEDOM` times the variance; `squared` residuals are spoilt."""
+    squared /= knee
+    squared += 1
+    return (FREEDOM + 1) / 2 * _summed(np.log(squared, out=squared))
 
 
-def _origin(delays: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's origin time and the misfit about it, by iteratively reweighted least squares.
-
-    Args:
-        delays: pick minus traveltime (picks, points), in seconds.
-        variance: of each pick (picks,).
-    """
-    weight = 1 / variance
-    origin = weight @ delays / weight.sum()
-    knee = FREEDOM * variance[:, None]  # the squared residual from which a pick's pull weakens
-    for _ in range(_REWEIGHTINGS):
-        trust = 1 / (np.square(delays - origin) + knee)
-        origin = (delays * trust).sum(axis=0) / trust.sum(axis=0)
-    return origin, _summed(np.square(delays - origin) / knee)
+def _columns(values: np.ndarray) -> np.ndarray:
+    """Values (..., receivers) as they meet those of many points: (..., receivers, 1), in single precision."""
+    return values[..., None].astype(np.float32)
 
 
-def timing(seen: Observations, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The origin time and the misfit of each point.
+class Timing:
+    """The misfit of an event's picks. One that is not used is given an infinite error, so that it counts for nothing.
 
     P and S each give an origin time of their own, since all picks of one phase may share an error. How far the two
     differ is then one more residual.
-
-    Args:
-        seen: the picks.
-        rays: from the points to the receivers.
-        blur_s: how far the P and the S traveltimes (2,) may be off, because a point stands for a whole cell.
     """
-    origins, variances, misfit = [], [], np.zeros(len(rays.points_m))
-    for phase in np.flatnonzero(seen.used.any(axis=1)):
-        used = _chosen(seen.used[phase])
-        variance = (seen.sigma_s[phase, used] ** 2 + blur_s[phase] ** 2).astype(np.float32)
-        delays = seen.time_s[phase, used, None].astype(np.float32) - rays.time_s[phase, used]
-        origin, of_phase = _origin(delays, variance)
-        misfit += of_phase
-        shared_variance = (seen.offset_s**2 + blur_s[phase] ** 2) / 2
-        origins.append(origin)
-        variances.append(float(1 / (1 / variance).sum() + shared_variance))
-    if len(origins) == 1:
-        return origins[0], misfit
-    apart = origins[S] - origins[P]
-    origin = origins[P] + apart * variances[P] / sum(variances)
-    z2 = apart**2 / sum(variances)
-    return origin, misfit + _OFFSET_PICKS * student(z2 / _OFFSET_PICKS)
+
+    def __init__(self, seen: Observations) -> None:
+        picked = np.flatnonzero(seen.used.any(axis=1))
+        self._phases = slice(picked[0], picked[-1] + 1)
+        self._time_s = _columns(np.where(seen.used, seen.time_s, 0)[self._phases])
+        self._variance = _columns(np.where(seen.used, seen.sigma_s**2, np.inf)[self._phases])
+        self._offset_s = seen.offset_s
+
+    def __call__(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The origin time and the misfit of each point, by iteratively reweighted least squares.
+
+        Args:
+            rays: from the points to the receivers.
+            blur_s: how far the P and the S traveltimes (2,) may be off, because a point stands for a whole cell.
+        """
+        blur2 = np.square(blur_s[self._phases], dtype=np.float32)
+        variance = self._variance + blur2[:, None, None]
+        knee = FREEDOM * variance  # the squared residual from which a pick's pull weakens
+        weight = 1 / variance
+        summed_weight = _summed(weight)
+        delays = self._time_s - rays.time_s[self._phases]  # (phases, receivers, points)
+        origins = _summed(weight * delays) / summed_weight
+        for _ in range(_REWEIGHTINGS):
+            trust = 1 / (np.square(delays - origins[:, None]) + knee)
+            origins = _summed(trust * delays) / _summed(trust)
+        misfits = _summed_student(np.square(delays - origins[:, None]), knee).astype(float)
+        if len(origins) == 1:
+            return origins[0], misfits[0]
+
+        shared_variance = (self._offset_s**2 + blur2) / 2
+        of_p, of_s = (1 / summed_weight[:, 0] + shared_variance).tolist()  # the variances of the two origin times
+        apart = origins[S] - origins[P]
+        origin = origins[P] + apart * (of_p / (of_p + of_s))
+        z2 = apart**2 / (of_p + of_s)
+        return origin, misfits[P] + misfits[S] + _OFFSET_PICKS * student(z2 / _OFFSET_PICKS)
 
 
-def polarization(seen: Observations, rays: Rays, blur_m: float) -> np.ndarray:
-    """The misfit of each point, which may be `blur_m` off: P moves along its ray, and S across its own.
+class Polarization:
+    """The misfit of an event's directions of motion: P moves along its ray, and S across its own.
 
     The residuals are parts of the motion's unit vector that should be zero, so its sign does not matter. For P they
     are the part across the ray's vertical plane (`sideways`), and that across the ray within the plane (`dip`). For S
     it is the part `along` the ray. Each is about an angle in radians while it is small.
     """
-    misfit = np.zeros(len(rays.points_m))
-    usable = seen.used & (seen.spread < _USELESS_SPREAD)
-    for phase in np.flatnonzero(usable.any(axis=1)):
-        used = _chosen(usable[phase])
-        # The motion's unit vector and its error, as (receivers, 1).
-        u_east, u_north, u_up = seen.axis[phase, used].T[..., None].astype(np.float32)
-        spread2 = seen.spread[phase, used, None].astype(np.float32) ** 2
-        # The ray's, as (receivers, points).
-        east, north = (part[used] for part in rays.heading)
-        rise, run = rays.rise[phase, used], rays.run[phase, used]
-        blur2 = np.square(np.float32(blur_m) * rays.per_m[used])  # the azimuth that a cell fills, squared
-        radial = east * u_east + north * u_north
-        if phase == P:
-            sideways = north * u_east - east * u_north
-            sharp = spread2 + _AZIMUTH_FLOOR**2
-            blurred = sharp + np.minimum(blur2, 1) * (1 - u_up**2)
-            # Straight below a receiver every azimuth fits. The density's own height makes up for that.
-            height = np.log(blurred / sharp).sum(axis=0) / 2
-            misfit += _summed(sideways**2 / (FREEDOM * blurred)) + height
-            dip = radial * rise - u_up * run
-            dip_variance = blur2 + (spread2 + _DIP_FLOOR**2)
-            misfit += _summed(dip**2 / (FREEDOM * dip_variance)) / 2  # layers bend all rays alike, so it counts half
-        else:
-            along = radial * run + u_up * rise
-            floor2 = _S_FLOOR**2 + (_DIP_FLOOR * u_up) ** 2
-            misfit += _summed(along**2 / (FREEDOM * (blur2 + (spread2 + floor2))))
-    return misfit
+
+    def __init__(self, seen: Observations) -> None:
+        usable = seen.used & (seen.spread < _USELESS_SPREAD)
+        self._has_p, self._has_s = usable.any(axis=1).tolist()
+        # The motion's unit vector, and the variances of the residuals: each of shape (2, receivers, 1).
+        self._east, self._north, self._up = _columns(np.where(usable, np.moveaxis(seen.axis, -1, 0), 0))
+        spread2 = _columns(np.where(usable, seen.spread**2, np.inf))
+        self._sideways_variance = spread2[P] + _AZIMUTH_FLOOR**2
+        self._dip_variance = spread2[P] + _DIP_FLOOR**2
+        self._along_variance = spread2[S] + _S_FLOOR**2 + (_DIP_FLOOR * self._up[S]) ** 2
+
+    def _radial(self, phase: int, rays: Rays) -> np.ndarray:
+        east, north = rays.heading
+        return east * self._east[phase] + north * self._north[phase]
+
+    def _of_p(self, rays: Rays, blur2: np.ndarray) -> np.ndarray:
+        east, north = rays.heading
+        sideways = north * self._east[P] - east * self._north[P]
+        widening = 1 + np.minimum(blur2, 1) * ((1 - self._up[P] ** 2) / self._sideways_variance)
+        of_azimuth = _summed_student(sideways**2, widening * (FREEDOM * self._sideways_variance))
+        # Straight below a receiver every azimuth fits. The density's own height makes up for that.
+        height = _summed(np.log(widening)) / 2
+        dip = self._radial(P, rays) * rays.rise[P] - self._up[P] * rays.run[P]
+        of_dip = _summed_student(dip**2, FREEDOM * (blur2 + self._dip_variance))
+        return of_azimuth + height + of_dip / 2  # layers bend all rays alike, so the dip counts half
+
+    def _of_s(self, rays: Rays, blur2: np.ndarray) -> np.ndarray:
+        along = self._radial(S, rays) * rays.run[S] + self._up[S] * rays.rise[S]
+        return _summed_student(along**2, FREEDOM * (blur2 + self._along_variance))
+
+    def __call__(self, rays: Rays, blur_m: float) -> np.ndarray:
+        """The misfit of each point, which may be `blur_m` off."""
+        blur2 = np.square(np.float32(blur_m) * rays.per_m)  # the azimuth that a cell fills, squared
+        misfit = np.zeros(len(rays.points_m))
+        if self._has_p:
+            misfit += self._of_p(rays, blur2)
+        if self._has_s:
+            misfit += self._of_s(rays, blur2)
+        return misfit
+
+
+class Terms:
+    """Both misfits of one event, made ready for the many points of a search."""
+
+    def __init__(self, seen: Observations) -> None:
+        self.used, self.timing, self.polarization = seen.used, Timing(seen), Polarization(seen)
 
 
 def with_observed_scatter(seen: Observations, places_m: np.ndarray, point_m: np.ndarray) -> Observations:
