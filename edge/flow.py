@@ -31,7 +31,7 @@ class Conditioned:
 
     block: Block
     traces: Traces
-    scan: Scan | None  # None between two strides
+    scan: Scan | None  # None if none is due
 
 
 @dataclass(frozen=True)

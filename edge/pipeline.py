@@ -23,7 +23,7 @@ from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.kit import Kit
 from edge.stages.magnitude.source import strong_velocity_m_s
 from edge.stages.picking.picker import Picker
-from edge.stages.scanning.scanner import STRIDE, Scan, Scanner
+from edge.stages.scanning.scanner import STRIDE, Scan, Scanner, stirred
 from edge.stages.strong_motion.watch import Watch
 from firmware_bridge.alignment.aligner import Block, Tick
 
@@ -65,13 +65,14 @@ class Pipeline(Flow):
         self._descriptions = Descriptions(kit)
 
     def _condition(self, block: Block) -> Conditioned:
-        """Filter, measure the noise, and at every stride set SeisFormer going."""
+        """Filter, measure the noise, and set SeisFormer going at every stride, or sooner if a wave has come."""
         traces = self._conditioner.add(block)
         ends_a_stride = (block.first + BLOCK) % (STRIDE * band.DECIMATION) == 0
-        return Conditioned(block, traces, Scan.begin(self.pickers, traces) if ends_a_stride else None)
+        due = ends_a_stride or stirred(traces)
+        return Conditioned(block, traces, Scan.begin(self.pickers, traces) if due else None)
 
     def _detect(self, step: Conditioned) -> list[Judged]:
-        """Associate, pick and judge. Between two strides there is a scan only if a candidate waits for it."""
+        """Associate, pick and judge. A block that has no scan yet gets one if a candidate waits for it."""
         if step.scan is None and step.traces.end < self.detector.awaited_end:
             return []
         scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)

@@ -21,9 +21,9 @@ SURE = 0.5  # probability of a pick that stands by itself
 LIKELY = 0.3  # and of one that lies where the others say it should
 DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs other support
 USUAL_PASSES = 4  # per member
-_FIRST_PASSES = 2  # after which noise is dropped, and a clear event is settled
-_CLEAR, _CLEAR_SHARE = 0.7, 0.85  # the probability that so many of a clear event's P and S reach
-_ENOUGH_RECEIVERS = 32  # with the clear picks of so many, more passes change nothing on a larger array
+_FIRST_PASSES = 2  # after which noise is dropped, and most events are settled
+_IN_DOUBT, _BEARABLE_DOUBT = (0.35, 0.65), 0.15  # probabilities that more passes could take across `SURE`; their share
+_ENOUGH_RECEIVERS = 32  # beyond so many, the receivers average out more of the passes' scatter than more passes would
 _LONE_SHARE = 0.35  # of the other phase's picks, below which a phase hardly counts
 # One phase alone makes an event on this share of the working receivers, but on no fewer and no more than these.
 _ONE_PHASE_SHARE, _ONE_PHASE_FEWEST, _ONE_PHASE_MOST = 0.4, 4, 12
@@ -87,6 +87,12 @@ def _working_receivers(traces: Traces, free: np.ndarray, predicted: np.ndarray) 
     """How many could have picked an event. A few in a gap's corner do not stand for the whole array."""
     listening = values_at(free, predicted).any(axis=0)
     return max(int(listening.sum()), min(_FEWEST_TO_VOUCH, len(free)), int(traces.alive.sum()) // 2)
+
+
+def _settled(peaks: Peaks, receivers: int) -> bool:
+    """Whether so few picks are in doubt that more passes would give the same event."""
+    in_doubt = (peaks.probability > _IN_DOUBT[0]) & (peaks.probability < _IN_DOUBT[1])
+    return receivers > _ENOUGH_RECEIVERS or bool(in_doubt.sum() <= _BEARABLE_DOUBT * 2 * receivers)
 
 
 def _vouched_for(peaks: Peaks, receivers: int) -> np.ndarray:
@@ -199,7 +205,7 @@ class Picker:
         receivers = _working_receivers(traces, free, predicted)
         ensemble = Ensemble(self._pickers, traces, predicted)
 
-        # Ask the ensemble: a few passes first, which drop noise and settle a clear event.
+        # Ask the ensemble: a few passes first, which drop noise and settle most events.
         wanted = passes or USUAL_PASSES
         for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
             ensemble.run(so_far, self._meanwhile)
@@ -207,8 +213,7 @@ class Picker:
             peaks = find_peaks(fused, ensemble.starts, free, predicted, self._wide)
             if not enough(peaks.probability > (SURE if so_far == wanted else LIKELY), receivers):
                 return None
-            clear = (peaks.probability > _CLEAR).sum() >= _CLEAR_SHARE * 2 * min(receivers, _ENOUGH_RECEIVERS)
-            if passes is None and clear:
+            if passes is None and _settled(peaks, receivers):
                 break
 
         # Fit a source to the sure picks, and pick again near its arrivals.

@@ -6,12 +6,25 @@ import numpy as np
 
 from edge.inference.pickers import SCAN_BATCH, SCAN_LENGTH, Pickers
 from edge.inference.workers import Answers, Chore, idle
+from edge.numerics import medians
+from edge.stages.conditioning.conditioner import STEP
 from edge.stages.conditioning.traces import Traces, push
 
 STRIDE = 512  # network samples from one scan to the next, at most
-LOOKAHEAD = 160  # network samples at the end of a scan, whose labels are provisional
+LOOKAHEAD = 128  # network samples at the end of a scan, whose labels are provisional
 _LABELLED = STRIDE + LOOKAHEAD
 _AFTER_GAP = 6  # network samples in which the data's return is not taken for an arrival
+_PULSE, _STIRRED = 16, 2.0  # network samples; and their power over that before. Noise alone reaches 1.5.
+
+
+def stirred(traces: Traces) -> bool:
+    """Whether the last block opens with a wave on most receivers, early enough for a scan to give its event now."""
+    power = np.square(traces.filtered[..., -2 * STEP : -LOOKAHEAD] * traces.gain, dtype=float).sum(axis=1)[traces.alive]
+    if not power.size:
+        return False
+    pulses = power.reshape(len(power), power.shape[1] // _PULSE, _PULSE).sum(axis=-1)
+    before, opening = np.split(pulses, [STEP // _PULSE], axis=1)
+    return bool((opening.max(axis=1) > _STIRRED * medians(before)).mean() > 1 / 2)
 
 
 @dataclass(frozen=True)
