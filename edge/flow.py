@@ -40,7 +40,8 @@ class Detected:
 
     block: Block | None  # None if it only stands in for a gap
     traces: Traces
-    judged: list[Judged]
+    judged: Sequence[Judged] = ()
+    strays_ns: Sequence[np.ndarray] = ()  # the onsets of plain waves that gave no event
 
 
 class Flow(ABC):
@@ -79,7 +80,7 @@ class Flow(ABC):
         """The first stages, which may run ahead of the others."""
 
     @abstractmethod
-    def _detect(self, step: Conditioned) -> list[Judged]:
+    def _detect(self, step: Conditioned) -> Detected:
         """The middle stages."""
 
     @abstractmethod
@@ -166,7 +167,7 @@ class Flow(ABC):
 
     def _detect_one(self, ahead: int) -> None:
         step = self._conditioned.popleft()
-        self._detected.append(step if isinstance(step, Tick) else Detected(step.block, step.traces, self._detect(step)))
+        self._detected.append(step if isinstance(step, Tick) else self._detect(step))
         while _holds_more(self._detected, ahead):
             self._finish_one()
 
@@ -203,7 +204,7 @@ class Flow(ABC):
             if self._next_sample == resumes:
                 return
             blank = self._take(Block.blank(self._next_sample, shape))
-            self._detected.append(Detected(None, blank.traces, self._detect(blank)))
+            self._detected.append(replace(self._detect(blank), block=None))
             self._finish_one()
         if self._next_sample != resumes:
             self.begin()

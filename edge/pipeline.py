@@ -71,10 +71,10 @@ class Pipeline(Flow):
         due = ends_a_stride or stirred(traces)
         return Conditioned(block, traces, Scan.begin(self.pickers, traces) if due else None)
 
-    def _detect(self, step: Conditioned) -> list[Judged]:
+    def _detect(self, step: Conditioned) -> Detected:
         """Associate, pick and judge. A block that has no scan yet gets one if a candidate waits for it."""
         if step.scan is None and step.traces.end < self.detector.awaited_end:
-            return []
+            return Detected(step.block, step.traces)
         scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)
         moved = self._scanner.take(scan, meanwhile=self._chore)
         sight = Sight(step.traces, self._scanner.probability, moved)
@@ -82,7 +82,7 @@ class Pipeline(Flow):
         self.rejected += self.detector.rejected
         for one in judged:
             self._descriptions.add(one, step.traces)
-        return judged
+        return Detected(step.block, step.traces, judged, self.detector.strays_ns)
 
     def _described(self, step: Detected) -> bool:
         return self._descriptions.ready(len(step.judged))
@@ -95,6 +95,8 @@ class Pipeline(Flow):
             self.observer(events[-1], judged, step.traces)
         for event in sorted(events, key=lambda event: event.time_ns):
             yield from self.inquiry.take(event) if self.inquiry else [event]
+        if self.inquiry:
+            self.inquiry.note(step.strays_ns)
         if step.block:
             self.health.add(step.block, step.traces)
             if self.patience_s is not None and not self.health.working.any():

@@ -8,13 +8,21 @@ import numpy as np
 
 from edge.numerics import logit
 from edge.site.velocity import P, S
-from edge.stages.association.candidates import Associator, Candidate, around, chance_level, down_to_valleys
+from edge.stages.association.candidates import (
+    PLAIN_EVIDENCE,
+    Associator,
+    Candidate,
+    around,
+    chance_level,
+    down_to_valleys,
+)
 from edge.stages.conditioning.traces import Traces, push, values_at
 from edge.stages.judging.evidence import Earlier, gather_evidence
 from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.picking.picker import Picked, Picker, lone
 from edge.stages.picking.roll import Roll
 from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE
+from firmware_bridge.frames import NS
 
 _MOST_CANDIDATES = 24  # in one scan
 _CLAIM = 7  # network samples on either side of a pick that no other event may use
@@ -59,11 +67,12 @@ class Detector:
         self._reach = (_CLAIM + 2 + associator.slack)[:, None]
         self._put_off = 0  # network samples behind the last scan's frontier, back to which candidates still wait
         self.rejected = 0  # candidates, in the last scan
+        self.strays_ns: list[np.ndarray] = []  # the onsets (receivers,) of those that were plain waves from outside
         self.awaited_end = np.inf  # the end of the traces that would complete a candidate of the last scan
 
     def detect(self, sight: Sight, referee: Referee, passes: int | None) -> Iterator[Judged]:
         """The events that a scan completes. `passes` fixes the Monte Carlo passes per member."""
-        self.rejected, self.awaited_end = 0, np.inf
+        self.rejected, self.strays_ns, self.awaited_end = 0, [], np.inf
         for mask in (self._spent, self._explained, self._claimed, self._in_coda):
             push(mask, np.zeros((len(mask), sight.moved), bool))
         traces, length = sight.traces, self._spent.shape[1]
@@ -100,6 +109,8 @@ class Detector:
                 yield judged
                 continue
             self.rejected += 1
+            if judged and _is_stray(judged.picked, candidate, traces):
+                self.strays_ns += _onsets_ns(judged.picked, traces)
             if judged and not lone(judged.picked.used) and not set_aside.any():
                 # It may join one event's P to another's S. So its P gets another try, and then its S does.
                 set_aside = around(candidate.arrivals[S:], self._reach[S], self._reach[S], length)
@@ -143,6 +154,17 @@ class Detector:
         self._spent |= self._explained | around(candidate.arrivals, _CLAIM, _CLAIM, length)
         s_minus_p = picked.arrivals[S] - picked.arrivals[P]
         self._in_coda |= around(picked.arrivals[S:], s_minus_p, _CODA, length)
+
+
+def _is_stray(picked: Picked, candidate: Candidate, traces: Traces) -> bool:
+    """Whether it is a plain wave from outside the volume, whose other phase no source in the volume could match."""
+    return bool(picked.fit and picked.fit.edge and candidate.score > PLAIN_EVIDENCE * traces.alive.sum())
+
+
+def _onsets_ns(picked: Picked, traces: Traces) -> list[np.ndarray]:
+    """Of each phase (receivers,) that counts, from 1970; NaN where it has no pick."""
+    onsets_ns = traces.time_ns(0) + np.where(picked.used, picked.at, np.nan) / traces.rate_hz * NS
+    return [onsets_ns[picked.main_phase]] if lone(picked.used) else list(onsets_ns)
 
 
 def _contested(picked: Picked, unfinished: np.ndarray) -> bool:

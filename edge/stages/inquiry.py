@@ -2,11 +2,12 @@
 
 The ordinary stages look only in the volume and at one time scale, and make several small events of one large or
 distant one. So their events pass through here. Plain ones go on at once. The others are held while the watch's
-rises are gathered, and give way to what the examiner finds.
+rises are gathered, and give way to what the examiner finds. It also looks for the other phase of a plain wave from
+outside the volume, which the judge has refused by itself.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -84,6 +85,7 @@ class Inquiry:
         self._known: deque[Account] = deque(maxlen=_REMEMBERED)
         self._codas: deque[_Coda] = deque(maxlen=_REMEMBERED)
         self._open = _Question()
+        self._strays_ns: deque[np.ndarray] = deque()
         self._motions = MotionLog(self._site, watch, publish)
         self._now_ns = 0
         self.unexplained_s = 0.0  # of data since a wave came that not even a known event's coda could be
@@ -96,7 +98,7 @@ class Inquiry:
     @property
     def settled(self) -> bool:
         """Whether nothing that has been seen may yet give an event, or a new word on strong motion."""
-        return not (self._open.rises or self._open.held or self._motions.open)
+        return not (self._open.rises or self._open.held or self._strays_ns or self._motions.open)
 
     def take(self, event: Event) -> Iterator[Event]:
         """An event of the ordinary stages, if it needs no second look."""
@@ -112,6 +114,10 @@ class Inquiry:
             yield self._accept(account)
         else:
             self._open.held.append(account)
+
+    def note(self, strays_ns: Iterable[np.ndarray]) -> None:
+        """The onsets (receivers,) of plain waves of which the ordinary stages have made no event."""
+        self._strays_ns.extend(strays_ns)
 
     def tick(self, end_ns: int) -> Iterator[Event]:
         """The events that are settled by the time `end_ns`."""
@@ -129,6 +135,7 @@ class Inquiry:
         if not self._open.shaken:
             self._open.rises = [rise for rise in self._open.rises if rise.time_ns > end_ns - self._watch.crossing_ns]
             yield from self._release(final=False)
+            yield from self._follow_strays(end_ns - self._lag_ns)
             self._motions.close(end_ns, self._known)
 
     def settle(self) -> Iterator[Event]:
@@ -144,6 +151,7 @@ class Inquiry:
             yield from [self._accept(account) for account in held if not self._superseded(account)]
             self._give_up()
         yield from self._release(final=True)
+        yield from self._follow_strays(np.inf)
         self._motions.close(self._now_ns, self._known, at_once=True)
 
     def _give_up(self) -> None:
@@ -203,6 +211,16 @@ class Inquiry:
                 if again and self._believed(again):
                     first = again
             yield self._accept(first)
+
+    def _follow_strays(self, before_ns: float) -> Iterator[Event]:
+        """Those that came before a time. The judge has refused each once, so only a clear event is taken from it."""
+        while self._strays_ns and np.nanmax(self._strays_ns[0]) < before_ns:
+            onsets_ns = self._strays_ns.popleft()
+            if any(known.covers(onsets_ns) for known in self._known):
+                continue
+            account = self._second_look(onsets_ns, [])
+            if account and account.stands_out and self._believed(account):
+                yield self._accept(account)
 
     def forget(self) -> None:
         """The next samples do not follow the last."""

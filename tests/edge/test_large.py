@@ -15,7 +15,17 @@ from edge.site.settings import Region, Sensor, TrafficLight, Volume
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import position
-from tests.support.scenes import PLACES, locate, pipeline_of, quake, run, simulate, small_site, with_settings
+from tests.support.scenes import (
+    PLACES,
+    assert_all_found,
+    locate,
+    pipeline_of,
+    quake,
+    run,
+    simulate,
+    small_site,
+    with_settings,
+)
 
 SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0))
 SURFACE = with_settings(
@@ -213,6 +223,15 @@ def test_no_event_passes_for_one_inside_a_volume_far_smaller_than_the_cloud(pick
     for row, place in zip(rows, PLACES, strict=True):
         assert (np.abs(position(row) - place) < 3 * np.sqrt(np.diag(covariance(row)))).all()
         assert np.linalg.norm(position(row) - place) < 40
+
+
+def test_plain_events_beside_the_volume_are_found_though_each_wave_alone_is_refused(pickers):
+    site = small_site(levels=15, spacing_m=15)
+    simulation = simulate([quake(0.8 + 1.2 * i, place, 40) for i, place in enumerate(PLACES)], 9, site)
+    beside = site.settings.volume.model_copy(update={"east_m": (750, 1200)})
+    rows = locate(simulation, pickers, site=with_settings(site, volume=beside))
+    assert_all_found(simulation, rows)
+    assert all("edge" in row["flags"] for row in rows)
 
 
 def test_an_event_beyond_the_region_never_leaves_the_light_green(pickers):

@@ -7,6 +7,7 @@ import numpy as np
 
 from edge.numerics import medians, running_max
 
+PLAIN_EVIDENCE = 0.6  # for each working receiver, of a wave that most of them show plainly
 _FAINT = 0.03  # the probability at which evidence turns from linear to logarithmic
 _BOUND_SLACK = 3.0  # Chernoff overstates a tail by about e to this power
 _OTHER_PHASE = 0.2  # a lone arrival's phase is uncertain, so each lends the other this much

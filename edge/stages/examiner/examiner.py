@@ -10,7 +10,7 @@ from edge.inference.pickers import Pickers
 from edge.site.channels import ChannelMap
 from edge.site.site import Site
 from edge.site.velocity import P, S
-from edge.stages.association.candidates import Associator, Candidate, around
+from edge.stages.association.candidates import PLAIN_EVIDENCE, Associator, Candidate, around
 from edge.stages.conditioning.samples import Recall
 from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.describer import Describer, Subject
@@ -32,7 +32,7 @@ _MOST_CANDIDATES = 3  # of one associator
 _CLAIM = 7  # network samples on either side of another event's arrival
 _EARLIER_FIRST = 0.2  # the share of their evidence that the last samples lose
 _OTHER_PHASE = 0.2  # that each phase lends the other
-_LEAST_EVIDENCE, _LEAST_PARTNER = 0.6, 0.12  # for each working receiver: in all, and of the other phase
+_LEAST_PARTNER = 0.12  # the evidence of the other phase, for each working receiver
 _MOST_ONSETS = 0.5
 _CLIPPED_WITHIN = 30  # grid samples after a pick
 _SEARCH_PASSES = 1  # per member, for each of the many looks; the one that is chosen gets more
@@ -116,7 +116,7 @@ class _Search:
     def by(self, associator: Associator, best: Look | None) -> Look | None:
         """The better of `best` and of what an associator proposes, with the case's wave as P and as S."""
         evidence, receivers = {phase: self._evidence(phase) for phase in (P, S)}, np.arange(len(self._onsets))
-        least = _LEAST_EVIDENCE * self._scanned.traces.alive.sum()
+        least = PLAIN_EVIDENCE * self._scanned.traces.alive.sum()
         waiting = {phase: associator.best(evidence[phase], 0, least) for phase in (P, S)}
         for _ in range(_MOST_CANDIDATES):
             proposed = [(candidate.score, phase, candidate) for phase, candidate in waiting.items() if candidate]

@@ -89,6 +89,11 @@ class Account:
         begins_ns, ends_ns = self.direct_ns[:, rise.receiver]
         return bool(begins_ns <= rise.time_ns <= ends_ns)
 
+    def covers(self, onsets_ns: np.ndarray) -> bool:
+        """Whether most of a wave's onsets (receivers,), which are NaN where it was not seen, come at that time."""
+        during = (self.direct_ns[0] <= onsets_ns) & (onsets_ns <= self.direct_ns[1])
+        return bool(during[np.isfinite(onsets_ns)].mean() > 1 / 2)
+
     def explains(self, rise: Rise) -> bool:
         """Whether a rise is of its direct waves: at their time, and no larger than its size allows.
 
