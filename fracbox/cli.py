@@ -16,6 +16,7 @@ from fracbox.commands.common import console, printable, say, show_notes
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _LISTS = ("--port", "--pumps")
+_OBJECTS_BETWEEN_SWEEPS = 20_000  # with the usual 700, a tenth of the start goes on looking for cycles
 _FIELD = (
     demo.demo,
     sites.init,
@@ -76,6 +77,7 @@ def _limit_blas() -> None:
 def main() -> None:
     """Run a command. Bad input exits 2 with a message and no traceback."""
     _limit_blas()
+    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a service's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     show_notes()

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
 from edge.inference.judge import Judge, load_judge
 from edge.inference.tensorrt.graph import TensorRtGraph
-from edge.inference.workers import Answers, Call, Helpers
+from edge.inference.workers import Answers, Call, Helpers, spare_cores
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
@@ -105,7 +107,12 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
 
 
 def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
-    scanner, *members = (checked_graph(bundle, network, backend, receivers, cache) for network in (SCANNER, *MEMBERS))
+    load = partial(checked_graph, bundle, backend=backend, receivers=receivers, cache=cache)
+    if backend == "cpu":
+        with ThreadPoolExecutor(1 + spare_cores()) as pool:
+            scanner, *members = pool.map(load, (SCANNER, *MEMBERS))
+    else:  # a GPU's engines are built one by one, on the thread that will use them
+        scanner, *members = map(load, (SCANNER, *MEMBERS))
     known = tuple(bundle.arrays(network) for network in (SCANNER, *MEMBERS))
     masks = tuple(np.ascontiguousarray(arrays.get("masks", ()), np.float32) for arrays in known[1:])
     if any(len(its) != PASSES for its in masks):

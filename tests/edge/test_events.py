@@ -77,6 +77,14 @@ def test_a_source_outside_the_volume(pickers, place):
     assert (np.abs(position(row) - place) < 2 * np.sqrt(np.diag(covariance(row)))).all()
 
 
+@pytest.mark.parametrize("place", PLACES)
+def test_a_source_beside_the_array_is_found_though_the_volume_lies_far_off(place):
+    site = small_site(levels=15, spacing_m=15)
+    far_off = site.settings.volume.model_copy(update={"east_m": (1100, 1500)})
+    solution = solve(with_settings(site, volume=far_off), np.array(place, float))
+    assert solution.edge and np.linalg.norm(solution.position_m - place) < 25
+
+
 def test_sources_across_a_layer_boundary_do_not_pile_up():
     site, rng = small_site(), np.random.default_rng(0)
     true = site.model.top_m[3] + np.linspace(-25, 25, 200)

@@ -171,12 +171,11 @@ class Locator:
             unseen_m.append(distance_m)  # it may lie anywhere beyond the region
         return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())
 
-    def _may_lie_outside(self, terms: Terms, best: Solution, more: Sequence[Evidence]) -> bool:
-        """S minus P and a good fit pin an event down. Anything less leaves room for a source far away."""
+    def _glance_outside(self, terms: Terms, best: Solution, more: Sequence[Evidence]) -> float:
+        """A rough chance that the source lies outside. S minus P and a good fit pin an event down, and leave none."""
         if not (lone(terms.used) or self._strain(terms, best.position_m) > _POOR_FIT):
-            return False
-        glance = self._search_region(terms, more, QUICK_BEAM, _GLANCE)
-        return self._share_outside(glance) >= _MAYBE_OUTSIDE
+            return 0.0
+        return self._share_outside(self._search_region(terms, more, QUICK_BEAM, _GLANCE))
 
     def locate(self, seen: Observations, free: Solution, scale: float = 1.0, more: Sequence[Evidence] = ()) -> Solution:
         """The full solution: in the volume, unless the region around it explains the picks better.
@@ -191,13 +190,14 @@ class Locator:
         posterior = self._search_volume(terms, free, more)
         best = self._solve(terms, posterior, more)
         at_wall = _at_wall(self.site.volume_m, best.position_m, posterior.size_m)
-        if not (at_wall or free.edge or self._may_lie_outside(terms, best, more)):
+        glanced = 0.0 if at_wall or free.edge else self._glance_outside(terms, best, more)
+        if not (at_wall or free.edge or glanced >= _MAYBE_OUTSIDE):
             return self._with_errors(terms, best, scale)
         around = self._search_region(terms, more, BEAM)
         outside = self._share_outside(around)
         if at_wall or outside > _OUTSIDE:
             best = replace(self._solve(terms, around, (*more, self._unlikely)), edge=True)
-        elif outside > _MAYBE_OUTSIDE:
+        elif max(outside, glanced) >= _MAYBE_OUTSIDE:  # both are drawn by chance, and the more cautious holds
             best = replace(best, covariance_m2=around.covariance_about(best.position_m), edge=True)
         return self._with_errors(terms, best, scale)
 

@@ -11,6 +11,7 @@ _COARSE_CELLS, _MOST_ALONG_SIDE = 1500, 48
 _NEAR_ENOUGH = 1.1  # the cells that are wanted, over those that are kept
 CELL_BLUR = 0.3  # of its side: the RMS distance, along one axis, of a cell's points from its centre
 _FLATTENING = 0.6  # of the misfit while cells are chosen, since one that looks a little worse may hold the best point
+_BESIDE = 1.5  # cells; from this RMS distance on, the rays to the receivers change little across a cell
 _THINNING_ROUNDS, _MOST_GROWTH = 6, 4
 BEAM, NEAR_BEAM, QUICK_BEAM = 112, 64, 48  # cells that are split at each level
 Misfit = Callable[[Rays, float], np.ndarray]  # of some points, given how far off they may be, in metres
@@ -70,11 +71,19 @@ def _thin(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return kept, chance[kept]
 
 
+def _beside_array(points_m: np.ndarray, size_m: np.ndarray, places_m: np.ndarray) -> np.ndarray:
+    """Which cells lie so near the receivers at `places_m`, for their size, that their centres cannot speak for them."""
+    centre_m = places_m.mean(axis=0)
+    mean_square_m2 = np.square(points_m - centre_m).sum(axis=1) + np.square(places_m - centre_m).sum() / len(places_m)
+    return mean_square_m2 < (_BESIDE * size_m.max()) ** 2
+
+
 def search(misfit: Misfit, tables: Tables, grid: Grid, finest_m: float, beam: int = BEAM) -> Posterior:
     """Split cells in eight until they are at most `finest_m` across.
 
     A cell's chance of being kept grows with its weight, and the survivors stand in for those that are dropped. So a
-    long or two-lobed posterior keeps its extent, where following the best cells would shrink it to a point.
+    long or two-lobed posterior keeps its extent, where following the best cells would shrink it to a point. A large
+    cell beside the array has the best chance whatever its misfit.
 
     Args:
         misfit: minus the log of the posterior, but for a constant.
@@ -91,6 +100,7 @@ def search(misfit: Misfit, tables: Tables, grid: Grid, finest_m: float, beam: in
             weight = stands_for * np.exp(cost.min() - cost)
             return Posterior(rays.points_m, weight / weight.sum(), cost, size_m)
         share = stands_for * np.exp(_FLATTENING * (cost.min() - cost))
+        share[_beside_array(rays.points_m, size_m, tables.receivers.position_m)] = share.max()
         kept, chance = _thin(share / share.sum(), beam)
         children_m = rays.points_m[kept, None] + OCTANTS * size_m
         rays = tables.rays(children_m.reshape(-1, 3))

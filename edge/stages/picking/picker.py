@@ -211,9 +211,10 @@ class Picker:
             ensemble.run(so_far, self._meanwhile)
             fused = fuse(ensemble, scanned)
             peaks = find_peaks(fused, ensemble.starts, free, predicted, self._wide)
-            if not enough(peaks.probability > (SURE if so_far == wanted else LIKELY), receivers):
+            done = so_far == wanted or (passes is None and _settled(peaks, receivers))
+            if not enough(peaks.probability > (SURE if done else LIKELY), receivers):
                 return None
-            if passes is None and _settled(peaks, receivers):
+            if done:
                 break
 
         # Fit a source to the sure picks, and pick again near its arrivals.

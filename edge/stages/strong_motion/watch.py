@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edge.numerics import median
 from edge.site.instruments import SensorLog, Sensors
 from edge.site.response import Response
 from edge.site.site import Site
@@ -82,7 +83,7 @@ class Watch:
         start_ns = end_ns - TICK_NS - self._context_ns
         swing, usual = self._note_swings(start_ns, end_ns)
         working = (usual > 0) & (swing > 0)
-        self.calm = not working.any() or bool(np.median(swing[working] / usual[working]) < _STANDS_OUT)
+        self.calm = not working.any() or bool(median(swing[working] / usual[working]) < _STANDS_OUT)
         gain = self._gain(end_ns)
         strong = np.where(
             np.isfinite(gain), np.maximum(self._strong_m_s * gain, _LEAST_STRONG * usual), _STRONG_UNCALIBRATED * usual
