@@ -70,7 +70,8 @@ def main(folder: Path, steps: int, seeds: int, real: dict[str, list[Trial]]) -> 
         by_set = [np.array([_real(pick, trials) for pick in picks]) for trials in real.values()]
         _row(name, *(", ".join(_spread(phase, 0) for phase in shares.T) for shares in by_set))
 
-    default, bundle = SeisFormer().eval(), open_bundle()
+    bundle = open_bundle()
+    default = SeisFormer(**bundle.network(SCANNER).settings).eval()
     load_weights(default, bundle.folder / bundle.network(SCANNER).graph)
     scanners = {"Default": default} | {f"Seed {seed}": its["SeisFormer"] for seed, its in enumerate(networks)}
     windows = ", ".join(str(window) for window, _ in ROUTES)

@@ -1,6 +1,6 @@
 """An MD-Net's graph in 8-bit whole numbers, for processors that have dot products of them.
 
-SeisFormer has none: it would gain a seventh, since most of its time goes on narrow layers and small steps.
+SeisFormer has none: it would gain next to nothing, since most of its time goes on narrow layers and small steps.
 """
 
 import logging

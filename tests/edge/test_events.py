@@ -16,14 +16,27 @@ from edge.rows import covariance
 from edge.site.array import Array
 from edge.site.settings import Sensor
 from edge.site.site import Receivers
+from edge.stages.conditioning.conditioner import STEP
 from edge.stages.kit import Kit
 from edge.stages.location.locator import Locator
 from edge.stages.picking.sources import Observations
+from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE, Scan
 from firmware_bridge.frames import NS, from_iso
 from reporting.exchange.quakeml import quakeml
 from reporting.scoring import Comparison, position
 from reporting.trials import trial
-from tests.support.scenes import HERE, PLACES, assert_all_found, locate, quake, run, simulate, small_site, with_settings
+from tests.support.scenes import (
+    HERE,
+    PLACES,
+    assert_all_found,
+    locate,
+    pipeline_of,
+    quake,
+    run,
+    simulate,
+    small_site,
+    with_settings,
+)
 
 
 def solve(site, source, noise_s=0.0, rng=None, spoil=None, polarized=True):
@@ -176,3 +189,23 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
     scores = Comparison(simulation.truth, rows).scores()
     assert len(rows) == 3
     assert min(scores["p_found"], scores["s_found"]) > 0.85
+
+
+def test_an_event_waits_for_no_more_than_the_look_ahead_and_one_block(pickers):
+    """Wherever it falls in a stride, and though the scan before it saw nothing of it."""
+    site = small_site()
+    stride_s = STRIDE / Array.of_site(site).rate_hz
+    simulation = simulate([quake(1 + (2 + 1 / 12) * stride_s * i, (180, 20, 1800)) for i in range(12)], 14, site)
+    pipeline, waits_s = pipeline_of(site, pickers, patience_s=1.0), []
+    for frame in simulation.frames(20):
+        waits_s += [(frame.end_ns - max(p.time_ns for p in event.picks)) / NS for event in pipeline.feed([frame])]
+    frame_and_margin_s = 0.04
+    assert len(waits_s) == 12
+    assert max(waits_s) < (LOOKAHEAD + STEP) / pipeline.array.rate_hz + frame_and_margin_s
+
+
+def test_noise_is_scanned_only_once_in_a_stride(pickers, monkeypatch):
+    begun, begin = [], Scan.begin
+    monkeypatch.setattr(Scan, "begin", lambda _, traces, **more: begun.append(traces.end) or begin(_, traces, **more))
+    assert not locate(simulate([], 12), pickers)
+    assert set(np.diff(begun[2:])) == {STRIDE}

@@ -26,6 +26,7 @@ from edge.site import band
 from edge.site.site import _rotations
 from edge.site.tables import Tables
 from edge.stages.conditioning.filters import Filter
+from edge.stages.conditioning.traces import cut
 from edge.stages.location import misfit
 from edge.stages.picking.sources import Observations
 from export.bundling.writer import write_manifest
@@ -51,6 +52,15 @@ def test_the_small_tools_are_scipys(seed, length, reach):
     assert numerics.fast_length(length * (reach + 1)) == fft.next_fast_len(length * (reach + 1), real=True)
     angles = np.linalg.norm(values.T, axis=1)
     assert _rotations(values.T / angles[:, None], angles) == pytest.approx(Rotation.from_rotvec(values.T).as_matrix())
+
+
+@given(seeds, st.integers(1, 60), st.sampled_from([0, 20]))
+def test_a_cut_holds_each_receivers_own_samples_and_zeros_beyond(seed, length, beyond):
+    rng = np.random.default_rng(seed)
+    buffer, starts = rng.normal(size=(4, 3, 130))[..., 5:125:2], rng.integers(-beyond, 61 - length + beyond, 4)
+    longer = np.pad(buffer, ((0, 0), (0, 0), (20, 20)))
+    expected = [its[:, 20 + start : 20 + start + length] for its, start in zip(longer, starts, strict=True)]
+    assert np.array_equal(cut(buffer, starts, length), expected)
 
 
 @given(seeds, st.integers(1, 4), st.sampled_from([0.002, 0.02, 0.175]), st.booleans(), st.integers(1, 299))

@@ -14,15 +14,18 @@ from edge.site.array import Array
 from edge.stages.conditioning.excerpt import condition
 from edge.stages.picking.ensemble import Ensemble
 from export.bundling.error_model import calibrate_errors
-from export.bundling.writer import write_manifest
+from export.bundling.writer import Trained, write_bundle, write_manifest
+from export.networks.seisformer import SMALL, SeisFormer
+from export.training.distil import imitation_loss, inherit
 from export.training.labelled import LabelledWindows, collect, recorded_examples
 from export.training.loop import fit
+from export.training.optimiser import SingleMuon
 from export.training.pickers import train_picker
 from export.training.request import Request
 from export.training.seisbench_format import seisbench_examples
 from export.training.stations import Record, make_real_event
 from export.training.windows import SyntheticWindows
-from firmware_bridge.errors import ModelError, StateError
+from firmware_bridge.errors import FracboxError, ModelError, StateError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import fracbox, in_process
@@ -129,6 +132,55 @@ def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, netwo
     ] * 6
     with pytest.raises(StateError, match="checkpoints are of a run"):
         in_process(*command, "--seed", 6)
+
+
+@pytest.mark.parametrize("shape", [(16, 48), (48, 16)])
+def test_muon_in_single_precision_steps_as_pytorchs_does(shape):
+    gradients, weights = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0)), []
+    for kind in (torch.optim.Muon, SingleMuon):
+        weights.append(torch.ones(shape))
+        optimiser = kind([weights[-1]], lr=0.1, weight_decay=0.5, adjust_lr_fn="match_rms_adamw")
+        for gradient in gradients:
+            weights[-1].grad = gradient.clone()
+            optimiser.step()
+    assert (weights[0] - weights[1]).abs().max() < 0.1 * weights[0].std()
+
+
+@pytest.fixture
+def whole_spectra(tmp_path):
+    """A bundle whose SeisFormer has the settings of the first release."""
+    earlier = Trained(SeisFormer(), {}, [{"command": "earlier"}])
+    return write_bundle(tmp_path / "earlier", {"seisformer": earlier}, open_bundle())
+
+
+def test_a_pupil_comes_to_answer_as_its_teacher_does():
+    torch.manual_seed(0)
+    teacher, pupil = SeisFormer(), SeisFormer(**SMALL)
+    teacher.label[-1].weight.data *= 30  # or its answers would be all alike
+    inherit(pupil, teacher)
+    assert torch.equal(pupil.layers[1].qkv.weight, teacher.layers[1].qkv.weight)
+    batch, optimiser, losses = (torch.randn(2, 3, 1024), None), torch.optim.Adam(pupil.parameters(), 3e-3), []
+    for _ in range(25):
+        optimiser.zero_grad()
+        losses.append(imitation_loss(teacher, pupil, batch))
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < losses[0] / 10
+    assert all(weight.grad is None for weight in teacher.parameters())
+
+
+@pytest.mark.parametrize(("flags", "settings"), [(["--distil"], SMALL), (["--size", "small"], {})])
+def test_an_earlier_seisformer_is_distilled_or_trained_on(whole_spectra, tmp_path, flags, settings):
+    out = tmp_path / "new"
+    in_process("train", "seisformer", *flags, "--models", whole_spectra.folder, "--out", out, "--minutes", 0.01)
+    scanner = open_bundle(out).network("seisformer")
+    assert (scanner.settings, len(scanner.training)) == (settings, 2)
+
+
+@pytest.mark.parametrize("words", [["mdnet"], ["seisformer", "--fresh"], ["seisformer", "--size", "published"]])
+def test_only_a_trained_seisformer_is_distilled(tmp_path, words):
+    with pytest.raises(FracboxError, match="--distil makes a small seisformer"):
+        in_process("train", *words, "--distil", "--out", tmp_path)
 
 
 def test_pickers_of_the_published_size_are_trained_and_run(tmp_path):
