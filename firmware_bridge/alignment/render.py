@@ -197,7 +197,8 @@ def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: in
             samples = samples.reshape(len(rows), count)
             suspect = _suspect(samples)
         values[rows[~suspect]] = _resampled(samples[~suspect], (np.arange(length) - start) * ratio, ratio)
-        singly += rows[suspect].tolist()
+        moving = (samples[suspect] != samples[suspect, :1]).any(axis=1)  # a dead channel is stuck throughout
+        singly += rows[suspect][moving].tolist()
     for row in singly:
         values[row], rails = render(channels[row], first, length, grid_hz)
         if rails is not None:

@@ -75,11 +75,12 @@ def test_the_filters_are_scipys(seed, order, corner, high, split):
 @given(seeds, st.sampled_from([500.0, 2000.0, 3333.0, 8000.0]), st.integers(30, 3000))
 def test_channels_rendered_together_are_as_when_alone(seed, rate_hz, size):
     rng, channels = np.random.default_rng(seed), []
-    for fault in ("none", "none", "late", "gap", "stuck", "railed", "nan", "absent"):
+    for fault in ("none", "none", "late", "gap", "stuck", "railed", "nan", "dead", "absent"):
         samples = np.rint(rng.normal(0, 5000, round(rate_hz)))
         middle = round(0.4 * rate_hz)
         if fault in ("stuck", "railed", "nan"):
             samples[middle : middle + 35] = {"stuck": 7, "railed": 60000, "nan": np.nan}[fault]
+        samples = np.full_like(samples, 7) if fault == "dead" else samples
         whole = Frame(Channel("", fault, "", "Z"), 100 * NS + 123_456 * (fault == "late"), rate_hz, samples)
         frames = [whole.part(first, first + size) for first in range(0, len(samples), size)]
         gapped = [whole.part(0, middle), whole.part(middle + 9)]
