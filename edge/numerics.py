@@ -7,6 +7,8 @@ do, and its calls, like numpy's median, cost several times the work on arrays as
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from edge.kernels import calls
+
 TINY, TINY_POWER = 1e-30, 1e-300  # are added to what may be zero: in single precision, and to a square in double
 MAD_TO_SIGMA = 1.48  # a Gaussian's standard deviation, over its median absolute deviation
 
@@ -39,6 +41,8 @@ def windows(values: np.ndarray, length: int) -> np.ndarray:
 
 def running_max(values: np.ndarray, reach: int) -> np.ndarray:
     """The largest of the floats within `reach` samples of each, along the last axis."""
+    if values.dtype == np.float32 and (kernels := calls.compiled()):
+        return kernels.running_max(values, reach)
     width, largest = 2 * reach + 1, padded(values, reach, reach, -np.inf)
     covered = 1
     while covered < width:  # each round doubles the samples that a value stands for

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.traveltimes.layered import first_arrivals
-from edge.inference.backend import default_cache
+from edge.cache import default_cache
 from edge.site.site import Site
 from edge.site.tables import LayeredTables, SiteTables, Tables
 from edge.site.velocity import P, S

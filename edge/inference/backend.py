@@ -1,6 +1,5 @@
 """The seam between the pipeline and whatever runs a graph."""
 
-import os
 from abc import ABC, abstractmethod
 from importlib.util import find_spec
 from pathlib import Path
@@ -28,11 +27,6 @@ def int8_pays() -> bool:
         return not _DOT_PRODUCTS.isdisjoint(_CPU_INFO.read_text().split())
     except OSError:
         return False
-
-
-def default_cache() -> Path:
-    """The user's cache folder for fracbox."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fracbox"
 
 
 class Graph(ABC):

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, default_cache, int8_pays
+from edge.cache import default_cache
+from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, int8_pays
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
 from edge.inference.judge import Judge, load_judge
 from edge.inference.tensorrt.graph import TensorRtGraph

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.kernels import calls
 from edge.site.site import Receivers
 
 _NEAREST_M = 1e-3  # keeps a direction finite for a point on a receiver
@@ -118,12 +119,17 @@ class LayeredTables(Tables):
         return np.array([both[..., 0], both[..., 1]], np.float32) * np.float32(1 / 127)
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
-        return self._times(self._cells(points_m[:, 2], *self._apart_m(points_m))).transpose(2, 0, 1)
+        return self.rays(points_m).time_s.transpose(2, 0, 1)
 
     def rise(self, points_m: np.ndarray) -> np.ndarray:
-        return self._rise(self._cells(points_m[:, 2], *self._apart_m(points_m))).transpose(2, 0, 1)
+        return self.rays(points_m).rise.transpose(2, 0, 1)
 
     def rays(self, points_m: np.ndarray) -> Rays:
+        if kernels := calls.compiled():
+            receivers = self.receivers.position_m, self.sheet, self.receivers.static_s
+            tables = self.time_s, self.rise_127
+            time_s, rise, (east_m, north_m) = kernels.layered_rays(points_m, receivers, tables, self.top_m, self.step_m)
+            return Rays(points_m, time_s, rise, east_m, north_m)
         apart_m = self._apart_m(points_m)
         cells = self._cells(points_m[:, 2], *apart_m)
         return Rays(points_m, self._times(cells), self._rise(cells), *apart_m)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.kernels import calls
 from edge.numerics import padded, running_max, windows
 from edge.site.tables import OCTANTS, Tables, lattice
 from edge.site.velocity import P, S
@@ -139,9 +140,11 @@ class GridAssociator(Associator):
         pad = self.span // self._step + 2
         count = pooled.shape[-1] - first // self._step + pad // 2
         levels = padded((pooled * _LEVELS).astype(np.uint16), pad, 2 * pad + count)
-        lagged = windows(levels, count)  # receivers, 2, lags, times
         starts = self._lags + (pad + first // self._step)
         starts[:, P][~self._apart] = -1  # the last window is empty
+        if kernels := calls.compiled():
+            return kernels.stack_runs(levels, starts, count)
+        lagged = windows(levels, count)  # receivers, 2, lags, times
         stack = np.zeros((len(self._nodes), count), np.uint16)
         for receiver, phase in np.argwhere(pooled.any(axis=-1)).tolist():
             stack += lagged[receiver, phase][starts[receiver, phase]]
@@ -152,6 +155,8 @@ class GridAssociator(Associator):
 
         All traces lie end to end in one array, with zeros between them, so that one look-up serves a shift.
         """
+        if kernels := calls.compiled():
+            return kernels.stack_arrivals(evidence, arrivals, shifts, _SHORTEST_LAG)
         receivers, _, length = evidence.shape
         outside = int(shifts.max()) + 1
         flat = padded(evidence, 2 * outside, 2 * outside).reshape(-1)

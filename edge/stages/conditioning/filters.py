@@ -1,8 +1,10 @@
-"""Recursive filters as matrix products, which take all channels and many samples in one call."""
+"""Recursive filters. In numpy they are matrix products, which take all channels and many samples in one call."""
 
 from functools import lru_cache
 
 import numpy as np
+
+from edge.kernels import calls
 
 _CHUNK = 32  # samples in one product; the work grows with its square, and the number of calls falls with it
 _TINY = 1e-100  # a smaller state is zero; that of a dead channel would fade through denormal numbers, which are slow
@@ -29,32 +31,43 @@ def _transition(sections: tuple[tuple[float, ...], ...], length: int) -> np.ndar
     return np.vstack([signal, *states]).T.copy()
 
 
+def _in_chunks(transition: np.ndarray, state: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A chunk's output and last state follow from its samples and the state before it. Only that needs a loop."""
+    length = len(transition) - state.shape[1]
+    to_output, to_state = transition[:, :length], transition[:, length:]
+    count = channels.shape[1] // length
+    known = np.empty((count, len(channels), len(transition)))  # each chunk's samples, and then that state
+    known[..., :length] = channels.reshape(len(channels), count, length).swapaxes(0, 1)
+    for chunk in known:
+        chunk[:, length:] = state
+        state = chunk @ to_state
+    output = known.reshape(-1, len(transition)) @ to_output
+    return output.reshape(count, len(channels), length).swapaxes(0, 1).reshape(channels.shape), state
+
+
+def _by_products(sections: np.ndarray, state: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The output of channels (channels, samples) and the state after it, from whole chunks and then the rest."""
+    hashable, rest = tuple(map(tuple, sections.tolist())), channels.shape[1] % _CHUNK
+    whole = channels.shape[1] - rest
+    output = np.empty(channels.shape)
+    output[:, :whole], state = _in_chunks(_transition(hashable, _CHUNK), state, channels[:, :whole])
+    if rest:
+        output[:, whole:], state = _in_chunks(_transition(hashable, rest), state, channels[:, whole:])
+    return output, state
+
+
 class Filter:
     """A causal filter of second-order sections (sections, 6), which carries its state from call to call."""
 
     def __init__(self, sections: np.ndarray) -> None:
-        self._sections = tuple(map(tuple, sections.tolist()))
-        self._state: np.ndarray | None = None
+        self._sections = sections
+        self._state: np.ndarray | None = None  # (channels, 2 sections)
 
     def apply(self, samples: np.ndarray) -> np.ndarray:
         """Filter the next samples (..., samples) of some channels."""
         channels = samples.reshape(-1, samples.shape[-1])
-        whole = channels.shape[1] // _CHUNK * _CHUNK
-        parts = [(channels[:, :whole], _CHUNK), (channels[:, whole:], channels.shape[1] - whole)]
-        outputs = [self._in_chunks(part, length) for part, length in parts if part.size]
-        return (np.concatenate(outputs, axis=1) if outputs[1:] else outputs[0]).reshape(samples.shape)
-
-    def _in_chunks(self, channels: np.ndarray, length: int) -> np.ndarray:
-        """A chunk's output and last state follow from its samples and the state before it. Only that needs a loop."""
-        transition = _transition(self._sections, length)
-        to_output, to_state = transition[:, :length], transition[:, length:]
-        count = channels.shape[1] // length
-        known = np.empty((count, len(channels), len(transition)))  # each chunk's samples, and then that state
-        known[..., :length] = channels.reshape(len(channels), count, length).swapaxes(0, 1)
-        state = np.zeros((len(channels), to_state.shape[1])) if self._state is None else self._state
-        for chunk in known:
-            chunk[:, length:] = state
-            state = chunk @ to_state
+        before = np.zeros((len(channels), 2 * len(self._sections))) if self._state is None else self._state
+        run = kernels.filter_sections if (kernels := calls.compiled()) else _by_products
+        output, state = run(self._sections, before, channels)
         self._state = np.where(np.abs(state) < _TINY, 0, state)
-        output = known.reshape(-1, len(transition)) @ to_output
-        return output.reshape(count, len(channels), length).swapaxes(0, 1).reshape(channels.shape)
+        return output.reshape(samples.shape)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from edge.kernels import calls
 from edge.site.tables import Rays
 from edge.site.velocity import P, S
 from edge.stages.picking.sources import Observations
@@ -39,52 +40,58 @@ def _summed_student(squared: np.ndarray, knee: np.ndarray) -> np.ndarray:
     return (FREEDOM + 1) / 2 * _summed(np.log(squared, out=squared))
 
 
-def _columns(values: np.ndarray) -> np.ndarray:
-    """Values (..., receivers) as they meet those of many points: (..., receivers, 1), in single precision."""
-    return values[..., None].astype(np.float32)
+def _of_phase(pick_s: np.ndarray, variance: np.ndarray, travel_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's origin time and the misfit about it, by iteratively reweighted least squares.
+
+    Args:
+        pick_s: of one phase (receivers,).
+        variance: of each pick; infinite where there is none, so that it counts for nothing.
+        travel_s: from the points (receivers, points).
+    """
+    if kernels := calls.compiled():
+        return kernels.timing_misfit(pick_s, variance, travel_s, _REWEIGHTINGS, FREEDOM)
+    delays, weight = pick_s[:, None] - travel_s, 1 / variance
+    origin = weight @ delays / weight.sum()
+    knee = FREEDOM * variance[:, None]  # the squared residual from which a pick's pull weakens
+    for _ in range(_REWEIGHTINGS):
+        trust = 1 / (np.square(delays - origin) + knee)
+        origin = _summed(trust * delays) / _summed(trust)
+    return origin, _summed_student(np.square(delays - origin), knee).astype(float)
 
 
 class Timing:
-    """The misfit of an event's picks. One that is not used is given an infinite error, so that it counts for nothing.
+    """The misfit of an event's picks.
 
     P and S each give an origin time of their own, since all picks of one phase may share an error. How far the two
     differ is then one more residual.
     """
 
     def __init__(self, seen: Observations) -> None:
-        picked = np.flatnonzero(seen.used.any(axis=1))
-        self._phases = slice(picked[0], picked[-1] + 1)
-        self._time_s = _columns(np.where(seen.used, seen.time_s, 0)[self._phases])
-        self._variance = _columns(np.where(seen.used, seen.sigma_s**2, np.inf)[self._phases])
+        self._phases = np.flatnonzero(seen.used.any(axis=1)).tolist()
+        self._pick_s = np.where(seen.used, seen.time_s, 0).astype(np.float32)
+        self._variance = np.where(seen.used, seen.sigma_s**2, np.inf).astype(np.float32)
         self._offset_s = seen.offset_s
 
     def __call__(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The origin time and the misfit of each point, by iteratively reweighted least squares.
+        """The origin time and the misfit of each point.
 
         Args:
             rays: from the points to the receivers.
             blur_s: how far the P and the S traveltimes (2,) may be off, because a point stands for a whole cell.
         """
-        blur2 = np.square(blur_s[self._phases], dtype=np.float32)
-        variance = self._variance + blur2[:, None, None]
-        knee = FREEDOM * variance  # the squared residual from which a pick's pull weakens
-        weight = 1 / variance
-        summed_weight = _summed(weight)
-        delays = self._time_s - rays.time_s[self._phases]  # (phases, receivers, points)
-        origins = _summed(weight * delays) / summed_weight
-        for _ in range(_REWEIGHTINGS):
-            trust = 1 / (np.square(delays - origins[:, None]) + knee)
-            origins = _summed(trust * delays) / _summed(trust)
-        misfits = _summed_student(np.square(delays - origins[:, None]), knee).astype(float)
-        if len(origins) == 1:
-            return origins[0], misfits[0]
+        blur2 = np.square(blur_s, dtype=np.float32)
+        variance = self._variance + blur2[:, None]
+        fits = [_of_phase(self._pick_s[phase], variance[phase], rays.time_s[phase]) for phase in self._phases]
+        if len(fits) == 1:
+            return fits[0]
 
+        (p_origin, p_misfit), (s_origin, s_misfit) = fits
         shared_variance = (self._offset_s**2 + blur2) / 2
-        of_p, of_s = (1 / summed_weight[:, 0] + shared_variance).tolist()  # the variances of the two origin times
-        apart = origins[S] - origins[P]
-        origin = origins[P] + apart * (of_p / (of_p + of_s))
+        of_p, of_s = (1 / (1 / variance).sum(axis=1) + shared_variance).tolist()  # the variances of the origin times
+        apart = s_origin - p_origin
+        origin = p_origin + apart * (of_p / (of_p + of_s))
         z2 = apart**2 / (of_p + of_s)
-        return origin, misfits[P] + misfits[S] + _OFFSET_PICKS * student(z2 / _OFFSET_PICKS)
+        return origin, p_misfit + s_misfit + _OFFSET_PICKS * student(z2 / _OFFSET_PICKS)
 
 
 class Polarization:
@@ -98,34 +105,35 @@ class Polarization:
     def __init__(self, seen: Observations) -> None:
         usable = seen.used & (seen.spread < _USELESS_SPREAD)
         self._has_p, self._has_s = usable.any(axis=1).tolist()
-        # The motion's unit vector, and the variances of the residuals: each of shape (2, receivers, 1).
-        self._east, self._north, self._up = _columns(np.where(usable, np.moveaxis(seen.axis, -1, 0), 0))
-        spread2 = _columns(np.where(usable, seen.spread**2, np.inf))
-        self._sideways_variance = spread2[P] + _AZIMUTH_FLOOR**2
-        self._dip_variance = spread2[P] + _DIP_FLOOR**2
-        self._along_variance = spread2[S] + _S_FLOOR**2 + (_DIP_FLOOR * self._up[S]) ** 2
-
-    def _radial(self, phase: int, rays: Rays) -> np.ndarray:
-        east, north = rays.heading
-        return east * self._east[phase] + north * self._north[phase]
+        self._axis = np.where(usable[..., None], seen.axis, 0).astype(np.float32)
+        spread2 = np.where(usable, seen.spread**2, np.inf)
+        sideways, dip = spread2[P] + _AZIMUTH_FLOOR**2, spread2[P] + _DIP_FLOOR**2
+        along = spread2[S] + _S_FLOOR**2 + (_DIP_FLOOR * self._axis[S, :, 2]) ** 2
+        self._variance = np.array([sideways, dip, along], np.float32)  # infinite where there is no direction
 
     def _of_p(self, rays: Rays, blur2: np.ndarray) -> np.ndarray:
-        east, north = rays.heading
-        sideways = north * self._east[P] - east * self._north[P]
-        widening = 1 + np.minimum(blur2, 1) * ((1 - self._up[P] ** 2) / self._sideways_variance)
-        of_azimuth = _summed_student(sideways**2, widening * (FREEDOM * self._sideways_variance))
+        (east, north), (u_east, u_north, u_up) = rays.heading, self._axis[P].T[..., None]
+        sideways_variance, dip_variance, _ = self._variance[..., None]
+        sideways = north * u_east - east * u_north
+        widening = 1 + np.minimum(blur2, 1) * ((1 - u_up**2) / sideways_variance)
+        of_azimuth = _summed_student(sideways**2, widening * (FREEDOM * sideways_variance))
         # Straight below a receiver every azimuth fits. The density's own height makes up for that.
         height = _summed(np.log(widening)) / 2
-        dip = self._radial(P, rays) * rays.rise[P] - self._up[P] * rays.run[P]
-        of_dip = _summed_student(dip**2, FREEDOM * (blur2 + self._dip_variance))
+        dip = (east * u_east + north * u_north) * rays.rise[P] - u_up * rays.run[P]
+        of_dip = _summed_student(dip**2, FREEDOM * (blur2 + dip_variance))
         return of_azimuth + height + of_dip / 2  # layers bend all rays alike, so the dip counts half
 
     def _of_s(self, rays: Rays, blur2: np.ndarray) -> np.ndarray:
-        along = self._radial(S, rays) * rays.run[S] + self._up[S] * rays.rise[S]
-        return _summed_student(along**2, FREEDOM * (blur2 + self._along_variance))
+        (east, north), (u_east, u_north, u_up) = rays.heading, self._axis[S].T[..., None]
+        *_, along_variance = self._variance[..., None]
+        along = (east * u_east + north * u_north) * rays.run[S] + u_up * rays.rise[S]
+        return _summed_student(along**2, FREEDOM * (blur2 + along_variance))
 
     def __call__(self, rays: Rays, blur_m: float) -> np.ndarray:
         """The misfit of each point, which may be `blur_m` off."""
+        if kernels := calls.compiled():
+            directions = rays.rise, rays.east_m, rays.north_m
+            return kernels.polarization_misfit(self._axis, self._variance, directions, FREEDOM, blur_m)
         blur2 = np.square(np.float32(blur_m) * rays.per_m)  # the azimuth that a cell fills, squared
         misfit = np.zeros(len(rays.points_m))
         if self._has_p:

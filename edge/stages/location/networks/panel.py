@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from edge.cache import default_cache
 from edge.events import Estimate
-from edge.inference.backend import Graph, default_cache
+from edge.inference.backend import Graph
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import checked_graph
 from edge.site.site import Site
