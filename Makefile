@@ -29,8 +29,8 @@ box-check: system $(BIN)/pip
 	PYTHON=$(abspath $(BIN))/python .ci/box-check
 
 system:
-	@PATH="$$PATH:/usr/sbin"; for tool in mosquitto chromium openssl; do \
-		command -v $$tool >/dev/null || { $(APT) mosquitto chromium openssl; break; }; \
+	@PATH="$$PATH:/usr/sbin"; for tool in mosquitto chromium openssl cc; do \
+		command -v $$tool >/dev/null || { $(APT) mosquitto chromium openssl gcc libc6-dev; break; }; \
 	done
 
 $(BIN)/pip:

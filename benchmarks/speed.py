@@ -21,6 +21,7 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.synthetics.sites import Plan, make_site
 from calibration.traveltimes.cache import site_tables
+from edge.kernels.calls import compiled
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Frame, from_iso
 from firmware_bridge.simulator.player import slices
@@ -155,6 +156,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         os.environ["XDG_CACHE_HOME"], common = name, (given.site, given.record, Path(name))
         print(f"tables built in {timed(lambda: site_tables(load_site(given.site))):.1f} s")
+        print(f"inner loops compiled in {timed(compiled):.1f} s")
         parts = {
             "job": lambda: job(*common, given.quakemigrate),
             "live": lambda: replayed(*common),

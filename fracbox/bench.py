@@ -12,6 +12,7 @@ from types import FrameType
 import numpy as np
 
 from edge.flow import Flow
+from edge.kernels import calls
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row
 from firmware_bridge.frames import NS, Frame
@@ -102,6 +103,7 @@ def bench(pipeline: Pipeline, frames: Callable[[], Iterable[Frame]]) -> dict[str
     return {
         "backend": pipeline.pickers.backend,
         "int8": all(member.int8 for member in pipeline.pickers.members),
+        "compiled": calls.compiled() is not None,
         "data_s": round(timing.data_s, 1),
         "events": len(timing.rows),
         "times_real_time": round(timing.data_s / timing.work_s, 1),

@@ -15,23 +15,23 @@ from edge.site.tables import LayeredTables, SiteTables, Tables
 from edge.site.velocity import P, S
 
 log = logging.getLogger("fracbox")
-_VERSION = 1  # of the method and the layout
+_VERSION = 2  # of the method and the layout
 _MOST_CELLS = 12e6
 _REGION_STEPS, _MOST_REGION_CELLS = 250, 1e6
 _KEPT = 32  # tables in the cache
 
 
 def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    shape = (len(levels), len(depths), len(offsets), 2)
+    shape = (len(depths), len(offsets), len(levels), 2)
     time, rise = np.empty(shape, np.float32), np.empty(shape, np.int8)
     for sheet, level in enumerate(levels):
         for phase in (P, S):
             first = first_arrivals(
-                site.model, phase, depths, np.full(len(depths), level), np.broadcast_to(offsets, shape[1:3])
+                site.model, phase, depths, np.full(len(depths), level), np.broadcast_to(offsets, shape[:2])
             )
             sine = np.minimum(first.slowness_s_m * site.model.speed_m_s[phase, site.model.layer_at(level)], 1)
             upward = np.where(first.turn == 0, np.sign(depths - level)[:, None], first.turn)
-            time[sheet, ..., phase], rise[sheet, ..., phase] = (
+            time[..., sheet, phase], rise[..., sheet, phase] = (
                 first.time_s,
                 np.rint(127 * upward * np.sqrt(1 - sine**2)),
             )

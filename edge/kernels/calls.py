@@ -31,7 +31,7 @@ class Kernels:
             function.restype = None
             return lambda *given: function(*given[:-arrays], *(array.ctypes.data for array in given[-arrays:]))
 
-        self._layered_rays = bound("layered_rays", 4, 2, 9)
+        self._layered_rays = bound("layered_rays", 5, 2, 9)
         self._timing_misfit = bound("timing_misfit", 3, 1, 5)
         self._polarization_misfit = bound("polarization_misfit", 2, 2, 6)
         self._stack_runs = bound("stack_runs", 4, 0, 3)
@@ -49,19 +49,19 @@ class Kernels:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Times, rises, and east and north. `receivers` are their places, sheets and statics."""
         (places_m, sheet, static_s), (table_s, rise_127) = receivers, tables
-        points, count, (sheets, depths, offsets, _) = len(points_m), len(places_m), table_s.shape
+        points, count, (depths, offsets, sheets, _) = len(points_m), len(places_m), table_s.shape
         numbers = sheet.tolist()
         if min(depths, offsets) < 2 or min(numbers) < 0 or max(numbers) >= sheets:
             raise ValueError("the traveltime tables are not those of these receivers")
         outputs = np.empty((3, 2, count, points), np.float32)
         time_s, rise, apart_m = outputs
         self._layered_rays(
-            *(points, count, depths, offsets, top_m, step_m),
+            *(points, count, depths, offsets, sheets, top_m, step_m),
             _given(points_m, np.float64, (points, 3)),
             _given(places_m, np.float64, (count, 3)),
             _given(sheet, np.int64, (count,)),
             _given(static_s, np.float64, (2, count)),
-            _given(table_s, np.float32, (sheets, depths, offsets, 2)),
+            _given(table_s, np.float32, (depths, offsets, sheets, 2)),
             _given(rise_127, np.int8, table_s.shape),
             *(time_s, rise, apart_m),
         )

@@ -84,33 +84,36 @@ class _Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class LayeredTables(Tables):
-    """One offset-by-depth sheet for each depth at which there is a receiver."""
+    """One offset-by-depth sheet for each depth at which there is a receiver.
+
+    The sheets are interleaved, so that what a well's receivers need of one point lies together in memory.
+    """
 
     receivers: Receivers
     sheet: np.ndarray  # (receivers,), index of each one's sheet
     top_m: float
     step_m: float
-    time_s: np.ndarray  # (sheets, depths, offsets, 2), float32
+    time_s: np.ndarray  # (depths, offsets, sheets, 2), float32
     rise_127: np.ndarray  # the same shape, int8
 
     def _cells(self, depth_m: np.ndarray, east_m: np.ndarray, north_m: np.ndarray) -> _Cells:
-        _, depths, offsets, _ = self.time_s.shape
+        depths, offsets, sheets, _ = self.time_s.shape
         across = np.minimum(np.sqrt(east_m**2 + north_m**2) / np.float32(self.step_m), offsets - _LAST_CELL)
         down = np.clip((depth_m - self.top_m) / self.step_m, 0, depths - _LAST_CELL).astype(np.float32)
         column, row = np.floor(across), np.floor(down)
         corner = column.astype(np.intp)
         corner += row.astype(np.intp) * offsets
-        corner += self.sheet[:, None] * (depths * offsets)
-        return _Cells(corner, across - column, down - row)
+        return _Cells(corner * sheets + self.sheet[:, None], across - column, down - row)
 
     def _times(self, cells: _Cells) -> np.ndarray:
         """Bilinear, of shape (2, receivers, points)."""
         # P and S are read as the two halves of one complex number, which halves the look-ups.
-        flat, below = self.time_s.reshape(-1).view(np.complex64), self.time_s.shape[2]
+        flat, (_, offsets, sheets, _) = self.time_s.reshape(-1).view(np.complex64), self.time_s.shape
+        beside, below = sheets, offsets * sheets
         across = cells.across.astype(np.complex64)
         upper, lower = flat.take(cells.corner), flat[below:].take(cells.corner)
-        upper += (flat[1:].take(cells.corner) - upper) * across
-        lower += (flat[below + 1 :].take(cells.corner) - lower) * across
+        upper += (flat[beside:].take(cells.corner) - upper) * across
+        lower += (flat[below + beside :].take(cells.corner) - lower) * across
         upper += (lower - upper) * cells.down.astype(np.complex64)
         return np.array([upper.real, upper.imag]) + self.receivers.static_s.astype(np.float32)[..., None]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from edge.events import Event
 from edge.inference.pickers import Pickers
+from edge.kernels import calls
 from edge.rows import Row
 from edge.site.array import Array
 from edge.site.settings import Judging
@@ -53,6 +54,9 @@ class Kit:
         slack = slack_of(tables, site.reach_m, array.rate_hz, locator.model_error)
         associator = GridAssociator(tables, site.reach_m, array.rate_hz, slack)
         return cls(array, pickers, associator, locator, panel or Panel())
+
+    def __post_init__(self) -> None:
+        calls.compiled()  # now, so that no samples wait for the compiler
 
     def __deepcopy__(self, memo: object) -> "Kit":
         return self

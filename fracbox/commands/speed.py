@@ -43,6 +43,7 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
     import numpy as np
 
     from calibration.synthetics.sites import Plan, make_stage
+    from edge.kernels.calls import compiled
     from fracbox.bench import time_run
     from fracbox.jobs import site_pipeline
     from reporting.scoring import Comparison
@@ -66,5 +67,7 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
         f"speed: {tested.data_s / tested.work_s:.1f} times real time on {name}, {cpu.data_s / cpu.work_s:.1f} on"
         " the CPU"
     )
+    if not compiled():
+        say("the inner loops run in numpy, which is slower; install a C compiler, such as gcc")
     if not all(checks.values()):
         raise typer.Exit(1)

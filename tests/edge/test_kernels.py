@@ -1,4 +1,4 @@
-"""The quick forms of the inner loops, each against a plain one."""
+"""The quick forms of the inner loops, each against a plain one. `test_compiled.py` holds C against numpy."""
 
 import os
 import shutil
