@@ -101,11 +101,8 @@ def job(site: Path, record: Path, folder: Path, quakemigrate: str | None) -> Non
 
 
 def replayed(site: Path, record: Path, folder: Path) -> None:
-    """Part of the recording, live."""
-    recording = Recording([record])
-    middle = (recording.start_ns + recording.end_ns) // 2
-    ((_, frames),) = recording.excerpts([(middle, middle + LIVE_S * NS)])
-    print("live:", live(site, frames, folder / "live"))
+    """The whole recording, live. A part of it would hold too few events to tell what 95% of them do."""
+    print("live:", live(site, list(Recording([record]).frames()), folder / "live"))
 
 
 def large(folder: Path) -> None:
