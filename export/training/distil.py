@@ -7,6 +7,9 @@ from export.networks.seisformer import routing_penalty
 from export.training.tasks import Batch
 
 _TEMPERATURE = 2.0  # softens both answers, so that faint probabilities count too; the associator stacks those
+# A pupil that is unsure takes the mean of the softened answers, which is less than that of the true ones. So it would
+# miss faint events, and from this share of the run on nothing is softened.
+_COOLED_FROM = 0.8
 
 
 def inherit(pupil: nn.Module, teacher: nn.Module) -> None:
@@ -16,13 +19,20 @@ def inherit(pupil: nn.Module, teacher: nn.Module) -> None:
     pupil.load_state_dict(fitting, strict=False)
 
 
-def imitation_loss(teacher: nn.Module, pupil: nn.Module, batch: Batch) -> Tensor:
-    """The Kullback-Leibler divergence of the pupil's answers from the teacher's. The batch's labels are not used."""
-    device = next(pupil.parameters()).device
-    inputs = batch[0].to(device)
-    with torch.no_grad():
-        wanted, _ = teacher.to(device).eval()(inputs)
-    logits, routes = pupil(inputs)
-    log_wanted, log_given = ((its.float() / _TEMPERATURE).log_softmax(dim=1) for its in (wanted, logits))
-    divergence = (log_wanted.exp() * (log_wanted - log_given)).sum(dim=1).mean()
-    return _TEMPERATURE**2 * divergence + routing_penalty(routes)
+class Imitation:
+    """The Kullback-Leibler divergence of a pupil's answers from the teacher's. A batch's labels are not used."""
+
+    def __init__(self, teacher: nn.Module) -> None:
+        self._teacher = teacher.eval()
+        self.done = 0.0  # the share of the run
+
+    def __call__(self, pupil: nn.Module, batch: Batch) -> Tensor:
+        device = next(pupil.parameters()).device
+        inputs = batch[0].to(device)
+        with torch.no_grad():
+            wanted, _ = self._teacher.to(device)(inputs)
+        logits, routes = pupil(inputs)
+        temperature = _TEMPERATURE if self.done < _COOLED_FROM else 1.0
+        log_wanted, log_given = ((its.float() / temperature).log_softmax(dim=1) for its in (wanted, logits))
+        divergence = (log_wanted.exp() * (log_wanted - log_given)).sum(dim=1).mean()
+        return temperature**2 * divergence + routing_penalty(routes)

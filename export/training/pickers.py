@@ -14,7 +14,7 @@ from edge.inference.bundle import MEMBERS, SCANNER, Bundle
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
 from export.networks import mdnet, seisformer
-from export.training.distil import imitation_loss, inherit
+from export.training.distil import Imitation, inherit
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 from export.training.tasks import Batch, batch_loss, draw_batch
@@ -55,7 +55,7 @@ def _starting_point(request: Request, name: str) -> tuple[Trained, BatchLoss]:
     if request.distil:
         teacher, pupil = _stored(request.base, name), build(name, settings)
         inherit(pupil, teacher.network)
-        return Trained(pupil, settings, teacher.training), partial(imitation_loss, teacher.network)
+        return Trained(pupil, settings, teacher.training), Imitation(teacher.network)
     is_published = request.base.network(name).settings == _settings(name, published=True)
     if request.published not in (None, is_published):
         return Trained(build(name, settings), settings, []), batch_loss
@@ -70,6 +70,12 @@ def _held_out_loss(loss_of: BatchLoss, network: nn.Module, batches: list[Batch])
     with torch.random.fork_rng():
         torch.manual_seed(0)  # the same dropout masks at every trial
         return float(np.mean([loss_of(network, batch).item() for batch in batches]))
+
+
+def _follow(loss_of: BatchLoss, minutes: float, tell: Callable[[Progress], None], progress: Progress) -> None:
+    if isinstance(loss_of, Imitation):
+        loss_of.done = progress.seconds / 60 / minutes
+    tell(progress)
 
 
 def _tell(report: Callable[[float, str], None], name: str, spent: float, minutes: float, progress: Progress) -> None:
@@ -99,6 +105,7 @@ def train_picker(
             trial = partial(_held_out_loss, loss_of, start.network, batches)
         loss = partial(_loss, loss_of, start.network, windows)
         tell = partial(_tell, report, name, len(done) / len(names), request.minutes)
-        progress = fit(start.network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, tell, trial)
+        follow = partial(_follow, loss_of, minutes, tell)
+        progress = fit(start.network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, follow, trial)
         done[name] = replace(start, training=[*start.training, request.record(name, seed, progress)])
     return write_bundle(request.folder, done, request.base)

@@ -16,7 +16,7 @@ from edge.stages.picking.ensemble import Ensemble
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import Trained, write_bundle, write_manifest
 from export.networks.seisformer import SMALL, SeisFormer
-from export.training.distil import imitation_loss, inherit
+from export.training.distil import Imitation, inherit
 from export.training.labelled import LabelledWindows, collect, recorded_examples
 from export.training.loop import fit
 from export.training.optimiser import SingleMuon
@@ -162,7 +162,7 @@ def test_a_pupil_comes_to_answer_as_its_teacher_does():
     batch, optimiser, losses = (torch.randn(2, 3, 1024), None), torch.optim.Adam(pupil.parameters(), 3e-3), []
     for _ in range(25):
         optimiser.zero_grad()
-        losses.append(imitation_loss(teacher, pupil, batch))
+        losses.append(Imitation(teacher)(pupil, batch))
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < losses[0] / 10
