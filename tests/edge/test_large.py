@@ -7,7 +7,7 @@ import pytest
 
 from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
-from calibration.synthetics.sites import PLANS, make_stage
+from calibration.synthetics.sites import PLANS, as_surveyed, make_site, make_stage
 from edge.inference.backend import Graph
 from edge.rows import covariance, event_row, motion_row
 from edge.service.light.rules import alert
@@ -111,6 +111,16 @@ def test_where_the_p_coda_hides_the_s_wave_the_errors_cover_it_and_the_light_is_
     ((row,), (true,)) = watched.events, simulation.truth
     assert (np.abs(position(row) - position(true)) < 3 * np.sqrt(np.diag(covariance(row)))).all()
     assert {"edge", "review"} <= set(row["flags"]) and watched.light == "red"
+
+
+@pytest.mark.parametrize(("seed", "mw", "number"), [(4, 1.5, 9), (5, 3.5, 11)])
+def test_a_conversion_ahead_of_a_far_louder_s_wave_is_not_taken_for_it(pickers, seed, mw, number):
+    site = with_settings(
+        make_site(PLANS["one well"], seed), sensor=Sensor(counts_per_m_s=1e10, natural_frequency_hz=15)
+    )
+    simulation = large_record(site, 2000.0, "beside", mw, 100 * seed + number)
+    (row,) = locate(simulation, pickers, site=as_surveyed(site, seed))
+    assert np.linalg.norm(position(row) - position(simulation.truth[0])) < 600
 
 
 def test_the_framing_does_not_change_a_second_look(pickers):

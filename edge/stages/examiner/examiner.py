@@ -127,7 +127,7 @@ class _Search:
             if evidence[phase][receivers, 1 - phase, partner].mean() < _LEAST_PARTNER:
                 waiting[phase] = None
                 continue
-            if _convinced(best := better(best, self.at(candidate.arrivals))):
+            if _unrivalled(best := better(best, self.at(candidate.arrivals))):
                 break
             # The case's wave stays, and whatever else the candidate took gives way.
             others = np.flatnonzero(self._holds(candidate.arrivals) < _MOST_ONSETS).tolist() or [1 - phase]
@@ -147,6 +147,11 @@ class _Search:
 
 def _convinced(look: Look | None) -> bool:
     return look is not None and look.score > _CONVINCING
+
+
+def _unrivalled(look: Look | None) -> bool:
+    """Whether no other S wave is worth a try at this scale."""
+    return look is not None and _convinced(look) and not look.outshone
 
 
 class Examiner:
@@ -205,7 +210,7 @@ class Examiner:
             if scale:
                 search = self._search(case, self._read(scale, case, self._pickers), _SEARCH_PASSES)
             for box_m in self._scales.boxes_m():
-                best = best if _convinced(best) else search.by(self._scales.associator(scale, box_m), best)
+                best = best if _unrivalled(best) else search.by(self._scales.associator(scale, box_m), best)
         if best is None or best.score < (_LEAST_STRONG if case.period_s else _LEAST_WEAK):
             return None
         if best.scanned.scale:

@@ -18,6 +18,7 @@ _GOOD_MISFIT = 1.5  # for each pick, with its polarization
 _OWN_PHASE = 0.4  # of the scan's probability at a phase's picks, that must be of that phase
 _NEAR = 4  # network samples on either side of a pick
 _APART = 24  # network samples by which another arrival is apart from these, and may bend away from them
+_FAR_LOUDER = 3.0  # in amplitude
 _CLEARLY_BETTER = 1.2
 _UNDECIDED = 0.1  # is added to the scan's probability of each phase, so that a scan which saw nothing is undecided
 _P_SHARE = 0.75  # of S minus P, in which the P wave's peak is read
@@ -76,6 +77,14 @@ class Look:
         assert picked.fit
         t_star_s = np.median(picked.fit.arrivals_s[S] - picked.fit.origin_s) / shear_q
         return bool(np.median(picked.onsets.period[S, picked.used[S]]) / self.scanned.traces.rate_hz < t_star_s)
+
+    @property
+    def outshone(self) -> bool:
+        """Whether a far louder wave follows its S, which may then be a conversion that runs ahead of the true one."""
+        filtered, starts = self.scanned.traces.filtered, np.rint(self.picked.arrivals[S]).astype(int)
+        s_peak = np.abs(cut(filtered, starts, WAVE[1])).max(axis=(1, 2))
+        later_peak = np.abs(cut(filtered, starts + WAVE[1], filtered.shape[-1])).max(axis=(1, 2))
+        return bool(np.median(later_peak) > _FAR_LOUDER * np.median(s_peak))
 
     @property
     def interrupted(self) -> bool:
