@@ -150,7 +150,7 @@ def _convinced(look: Look | None) -> bool:
 
 
 def _unrivalled(look: Look | None) -> bool:
-    """Whether no other S wave is worth a try at this scale."""
+    """Whether no other S wave is worth a try."""
     return look is not None and _convinced(look) and not look.outshone
 
 
@@ -204,7 +204,7 @@ class Examiner:
         if case.period_s and not _convinced(best):
             best = at_own_scale.by(self._associator, best)
         for scale in self._scales.suited(case.period_s) if case.period_s else [0]:
-            if _convinced(best):
+            if _unrivalled(best):
                 break
             search = at_own_scale
             if scale:

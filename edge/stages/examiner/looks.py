@@ -98,8 +98,14 @@ class Look:
 
 
 def better(best: Look | None, look: Look | None) -> Look | None:
-    """The earlier tried, which is the nearer or the finer, unless the other is clearly better."""
-    return look if look and (best is None or look.score > _CLEARLY_BETTER * best.score) else best
+    """The earlier tried, which is the nearer or the finer, unless the other is clearly better.
+
+    One that is outshone has no such right against one that is not.
+    """
+    if not (best and look):
+        return best or look
+    margin = 1 if best.outshone and not look.outshone else _CLEARLY_BETTER
+    return look if look.score > margin * best.score else best
 
 
 def holds(arrivals: np.ndarray, onsets: np.ndarray, slack: np.ndarray) -> np.ndarray:
