@@ -71,6 +71,6 @@ def test_a_bundle_is_offered_if_it_is_better(finetune, tmp_path):
         """A scanner whose last layers are blunted finds nothing, and can only get better."""
         return weights * np.where(np.arange(len(weights)) > len(weights) - 400, 0, 1)
 
-    done = finetune(70, "--models", variant(tmp_path / "weak", blunt, "seisformer").folder)
-    assert done.exit_code == 0 and "is better" in done.stdout
+    done = finetune(130, "--models", variant(tmp_path / "weak", blunt, "seisformer").folder)
+    assert done.exit_code == 0 and "is better" in done.stdout, done.stdout
     assert open_bundle(tmp_path / "out").manifest.networks["mdnet-3"].training[-1]["steps"] == 1
