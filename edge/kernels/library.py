@@ -17,7 +17,7 @@ from pathlib import Path
 
 log = logging.getLogger("fracbox")
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
-# No flag reorders or fuses arithmetic, so one source gives the same numbers under every compiler.
+# No flag reorders or fuses arithmetic, so the numbers depend as little as they can on the compiler.
 _FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-shared")
 _PATIENCE_S = 120
 

@@ -145,10 +145,7 @@ def train(
 
     site = load_site(site_path) if site_path else None
     request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
-    if distil:
-        request = replace(request, distil=True)
-    if size:
-        request = replace(request, published=size == "published")
+    request = replace(request, published=size == "published" if size else None, distil=distil)
     labelled = [its for folder in data or () if network == _JUDGE for its in _labelled(folder, band)]
     examples = [example for folder in data or () for example in _examples(folder, site, band)]
     with progress("training") as advance:

@@ -1,6 +1,7 @@
 """One reading of a wave as an event's P or S, and how well it holds up."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class Look:
         t_star_s = np.median(picked.fit.arrivals_s[S] - picked.fit.origin_s) / shear_q
         return bool(np.median(picked.onsets.period[S, picked.used[S]]) / self.scanned.traces.rate_hz < t_star_s)
 
-    @property
+    @cached_property
     def outshone(self) -> bool:
         """Whether a far louder wave follows its S, which may then be a conversion that runs ahead of the true one."""
         filtered, starts = self.scanned.traces.filtered, np.rint(self.picked.arrivals[S]).astype(int)
