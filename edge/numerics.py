@@ -5,7 +5,6 @@ do, and its calls, like numpy's median, cost several times the work on arrays as
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from edge.kernels import calls
 
@@ -31,12 +30,6 @@ def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np
     longer = np.full((*values.shape[:-1], before + length + after), fill, values.dtype)
     longer[..., before : before + length] = values
     return longer
-
-
-def windows(values: np.ndarray, length: int) -> np.ndarray:
-    """A view (..., starts, length) of every run of so many samples along the last axis."""
-    *others, held = values.shape
-    return as_strided(values, (*others, held - length + 1, length), (*values.strides, values.strides[-1]))
 
 
 def running_max(values: np.ndarray, reach: int) -> np.ndarray:

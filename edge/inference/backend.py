@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 
+from edge.cpu import features
 from firmware_bridge.errors import ModelError
 
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
 Shapes = dict[str, tuple[tuple[int, ...], ...]]  # each input's least, usual and largest
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
 _JETSON = Path("/etc/nv_tegra_release")
-_CPU_INFO = Path("/proc/cpuinfo")
 _DOT_PRODUCTS = {"avx2", "asimddp"}  # of 8-bit numbers, on x86 and on Arm
 
 
@@ -23,10 +23,7 @@ def int8_pays() -> bool:
     It is asked and not timed, so that a busy moment at the start cannot change the picks. AVX2 without VNNI sums
     pairs of products in 16 bits, which may saturate; the check against the known outputs shows whether that matters.
     """
-    try:
-        return not _DOT_PRODUCTS.isdisjoint(_CPU_INFO.read_text().split())
-    except OSError:
-        return False
+    return not _DOT_PRODUCTS.isdisjoint(features())
 
 
 class Graph(ABC):

@@ -6,32 +6,19 @@ machine the waking can cost as much as the thread saves. Processes share no lock
 A task lies in a slot of shared memory, and the slot's number goes down a pipe. Whoever reads the number has the task.
 """
 
-import mmap
 import os
-import pickle
 import select
 import signal
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
-
-import numpy as np
 
 from edge.inference.backend import Graph
+from edge.inference.slots import Slot
 from edge.inference.workers import Chore, Helpers, Runner, Task
 
-_SLOTS, _SLOT_BYTES = 128, 1 << 22  # only the pages that are used take memory
+_SLOTS, _SLOT_BYTES = 128, 1 << 22
 _STAGE_SLOT, _STAGE_BYTES = _SLOTS, 1 << 27  # one more, for the call of a stage, which holds a history of traces
 _PATIENCE_S = 2.0  # after which a helper is taken to have died
-
-
-class _Pickler(pickle.Pickler):
-    """numpy would copy a view of part of an array one number at a time."""
-
-    def reducer_override(self, value: object) -> Any:
-        if isinstance(value, np.ndarray) and not value.flags.forc:
-            return value.copy().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
-        return NotImplemented
 
 
 class _Pipe:
@@ -59,7 +46,7 @@ class Forks(Helpers):
     """Whatever a helper fails to run, the pipeline runs itself."""
 
     def __init__(self) -> None:
-        self._slots = [mmap.mmap(-1, size) for size in [_SLOT_BYTES] * _SLOTS + [_STAGE_BYTES]]
+        self._slots = [Slot(size) for size in [_SLOT_BYTES] * _SLOTS + [_STAGE_BYTES]]
         self._urgent, self._ordinary, self._done = _Pipe(), _Pipe(), _Pipe()
         self._away: dict[int, Task] = {}  # by slot
         self._runners: list[Runner] = []
@@ -77,19 +64,6 @@ class Forks(Helpers):
             os.close(pipe.out)
         for pid in self.pids:
             os.waitpid(pid, 0)
-
-    def _write(self, slot: int, value: object) -> bool:
-        """Whether it fitted. If not, the slot holds None."""
-        self._slots[slot].seek(0)
-        try:
-            _Pickler(self._slots[slot], pickle.HIGHEST_PROTOCOL).dump(value)
-        except ValueError:
-            self._write(slot, None)
-            return False
-        return True
-
-    def _read(self, slot: int) -> Any:
-        return pickle.loads(self._slots[slot])
 
     def _vacant(self, runner: Runner) -> int | None:
         """The first free slot, so that few are ever touched."""
@@ -110,10 +84,10 @@ class Forks(Helpers):
                 if (slot := self._next()) is None:
                     select.select([self._urgent.out, self._ordinary.out], [], [])
                     continue
-                number, inputs = self._read(slot)
-                self._write(slot, None)
+                (number, inputs), answer = self._slots[slot].read(), None
                 with suppress(Exception):  # the pipeline meets the same error, and reports it
-                    self._write(slot, self._runners[number].run(inputs))
+                    answer = self._runners[number].run(inputs)
+                self._slots[slot].write(answer)
                 self._done.put(slot)
         finally:
             os._exit(0)
@@ -122,13 +96,13 @@ class Forks(Helpers):
         for task in tasks:
             runner, inputs = task.call
             slot = self._vacant(runner) if runner in self._runners else None
-            if slot is not None and self._write(slot, (self._runners.index(runner), inputs)):
+            if slot is not None and self._slots[slot].lend((self._runners.index(runner), inputs)):
                 self._away[slot] = task
                 (self._urgent if urgent else self._ordinary).put(slot)
 
     def _collect(self) -> None:
         while (slot := self._done.take()) is not None:
-            task, answer = self._away.pop(slot), self._read(slot)
+            task, answer = self._away.pop(slot), self._slots[slot].read()
             if answer is not None and not task.answer.done():
                 task.answer.set_result(answer)
 

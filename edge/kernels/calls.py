@@ -10,6 +10,7 @@ from edge.cache import default_cache
 from edge.kernels.library import load_library
 
 Shape = tuple[int, ...]
+_Memory = ctypes.c_char * 0
 
 
 def _given(values: np.ndarray, kind: type, shape: Shape) -> np.ndarray:
@@ -17,6 +18,11 @@ def _given(values: np.ndarray, kind: type, shape: Shape) -> np.ndarray:
     if values.shape != shape:
         raise ValueError(f"an array of shape {values.shape}, where one of {shape} is needed")
     return np.ascontiguousarray(values, kind)
+
+
+def _address(values: np.ndarray) -> object:
+    """Of its first number. numpy's own way, which alone takes any array, costs as much as a small kernel does."""
+    return _Memory.from_buffer(values) if values.flags.carray else values.ctypes.data
 
 
 class Kernels:
@@ -29,13 +35,14 @@ class Kernels:
                 [ctypes.c_int64] * whole_numbers + [ctypes.c_double] * numbers + [ctypes.c_void_p] * arrays
             )
             function.restype = None
-            return lambda *given: function(*given[:-arrays], *(array.ctypes.data for array in given[-arrays:]))
+            return lambda *given: function(*given[:-arrays], *map(_address, given[-arrays:]))
 
         self._layered_rays = bound("layered_rays", 5, 2, 9)
         self._timing_misfit = bound("timing_misfit", 3, 1, 5)
         self._polarization_misfit = bound("polarization_misfit", 2, 2, 6)
         self._stack_runs = bound("stack_runs", 4, 0, 3)
         self._stack_arrivals = bound("stack_arrivals", 4, 1, 4)
+        self._cut = bound("cut", 7, 0, 3)
         self._running_max = bound("running_max", 3, 0, 3)
         self._filter_sections = bound("filter_sections", 3, 0, 3)
 
@@ -131,6 +138,16 @@ class Kernels:
             scores,
         )
         return scores
+
+    def cut(self, buffer: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+        """Of a buffer (receivers, rows, samples) of plain numbers, which may be a view of a longer one."""
+        if buffer.strides[-1] != buffer.itemsize:
+            buffer = buffer.copy()
+        receivers, rows, held = buffer.shape
+        pieces = np.empty((receivers, rows, length), buffer.dtype)
+        sizes = receivers, rows, held, length, buffer.itemsize, *buffer.strides[:2]
+        self._cut(*sizes, buffer, _given(starts, np.int64, (receivers,)), pieces)
+        return pieces
 
     def running_max(self, values: np.ndarray, reach: int) -> np.ndarray:
         """Along the last axis, in single precision."""

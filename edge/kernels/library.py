@@ -15,11 +15,18 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from edge.cpu import features
+
 log = logging.getLogger("fracbox")
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
 # No flag reorders or fuses arithmetic, so the numbers depend as little as they can on the compiler.
 _FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-shared")
 _PATIENCE_S = 120
+
+
+def _flags() -> tuple[str, ...]:
+    """With the wider vectors of a processor that has them."""
+    return (*_FLAGS, "-mavx2") if "avx2" in features() else _FLAGS
 
 
 def _digest(*parts: bytes) -> str:
@@ -28,7 +35,7 @@ def _digest(*parts: bytes) -> str:
 
 def _key() -> str:
     """Of all that the library depends on."""
-    settings = " ".join([platform.system(), platform.machine(), *_FLAGS])
+    settings = " ".join([platform.system(), platform.machine(), *_flags()])
     return _digest(settings.encode(), *(path.read_bytes() for path in _SOURCES))
 
 
@@ -59,7 +66,7 @@ def _built(compiler: list[str], folder: Path) -> ctypes.CDLL:
     """Raises OSError or SubprocessError."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "kernels.so"
-        command = [*compiler, *_FLAGS, "-o", str(path), *map(str, _SOURCES), "-lm"]
+        command = [*compiler, *_flags(), "-o", str(path), *map(str, _SOURCES), "-lm"]
         subprocess.run(command, check=True, capture_output=True, timeout=_PATIENCE_S)
         with suppress(OSError):  # a cache that cannot be written only costs time
             _keep(path, folder)

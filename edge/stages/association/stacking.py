@@ -7,9 +7,10 @@ evidence is first spread by that much. As the best cells are split, the blur hal
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.kernels import calls
-from edge.numerics import padded, running_max, windows
+from edge.numerics import padded, running_max
 from edge.site.tables import OCTANTS, Tables, lattice
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Associator, Candidate
@@ -144,7 +145,7 @@ class GridAssociator(Associator):
         starts[:, P][~self._apart] = -1  # the last window is empty
         if kernels := calls.compiled():
             return kernels.stack_runs(levels, starts, count)
-        lagged = windows(levels, count)  # receivers, 2, lags, times
+        lagged = sliding_window_view(levels, count, axis=-1)  # receivers, 2, lags, times
         stack = np.zeros((len(self._nodes), count), np.uint16)
         for receiver, phase in np.argwhere(pooled.any(axis=-1)).tolist():
             stack += lagged[receiver, phase][starts[receiver, phase]]

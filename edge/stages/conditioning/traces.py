@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edge.numerics import windows
+from edge.kernels import calls
 from edge.site import band
 from edge.site.instruments import Sensors
 from firmware_bridge.frames import NS
@@ -21,12 +21,12 @@ def push(buffer: np.ndarray, new: np.ndarray) -> None:
 
 
 def cut(buffer: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """(receivers, ..., length) from a start of each receiver's own; zero outside the buffer."""
-    held, firsts = buffer.shape[-1], starts.tolist()
-    if firsts and 0 <= min(firsts) <= max(firsts) <= held - length:
-        return windows(buffer, length)[np.arange(len(buffer)), ..., starts, :]
-    out = np.zeros((*buffer.shape[:-1], length), buffer.dtype)
-    for receiver, start in enumerate(firsts):
+    """So many samples of a buffer (receivers, [rows,] samples), from each receiver's own start; zero outside it."""
+    held, shape = buffer.shape[-1], (*buffer.shape[:-1], length)
+    if kernels := calls.compiled():
+        return kernels.cut(buffer if buffer.ndim == 3 else buffer[:, None], starts, length).reshape(shape)
+    out = np.zeros(shape, buffer.dtype)
+    for receiver, start in enumerate(starts.tolist()):
         if (first := max(start, 0)) < (last := min(start + length, held)):
             out[receiver, ..., first - start : last - start] = buffer[receiver, ..., first:last]
     return out
