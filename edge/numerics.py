@@ -35,7 +35,7 @@ def padded(values: np.ndarray, before: int, after: int, fill: float = 0.0) -> np
 def running_max(values: np.ndarray, reach: int) -> np.ndarray:
     """The largest of the floats within `reach` samples of each, along the last axis."""
     if values.dtype == np.float32 and (kernels := calls.compiled()):
-        return kernels.running_max(values, reach)
+        return kernels.running_max(values, np.array([reach]))
     width, largest = 2 * reach + 1, padded(values, reach, reach, -np.inf)
     covered = 1
     while covered < width:  # each round doubles the samples that a value stands for

@@ -9,7 +9,7 @@ A task lies in a slot of shared memory, and the slot's number goes down a pipe. 
 import os
 import select
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from edge.inference.backend import Graph
@@ -28,18 +28,18 @@ class _Pipe:
         self.out, self.into = os.pipe()
         os.set_blocking(self.out, False)
 
-    def put(self, slot: int) -> None:
-        os.write(self.into, bytes([slot]))
+    def put(self, slots: Iterable[int]) -> None:
+        os.write(self.into, bytes(slots))
 
-    def take(self) -> int | None:
-        """None if it is empty. Raises EOFError if nothing more can come."""
+    def take(self, most: int) -> bytes:
+        """Those that are there. Raises EOFError if no more can come."""
         try:
-            data = os.read(self.out, 1)
+            slots = os.read(self.out, most)
         except BlockingIOError:
-            return None
-        if not data:
+            return b""
+        if not slots:
             raise EOFError
-        return data[0]
+        return slots
 
 
 class Forks(Helpers):
@@ -71,8 +71,8 @@ class Forks(Helpers):
         return next((slot for slot in suited if slot not in self._away), None)
 
     def _next(self) -> int | None:
-        slot = self._urgent.take()
-        return self._ordinary.take() if slot is None else slot
+        slots = self._urgent.take(1) or self._ordinary.take(1)
+        return slots[0] if slots else None
 
     def _serve(self) -> int:
         """A helper's whole life. It ends when the pipeline's process closes the pipes, or dies."""
@@ -88,20 +88,22 @@ class Forks(Helpers):
                 with suppress(Exception):  # the pipeline meets the same error, and reports it
                     answer = self._runners[number].run(inputs)
                 self._slots[slot].write(answer)
-                self._done.put(slot)
+                self._done.put([slot])
         finally:
             os._exit(0)
 
     def offer(self, tasks: Sequence[Task], urgent: bool) -> None:
+        taken = []
         for task in tasks:
             runner, inputs = task.call
             slot = self._vacant(runner) if runner in self._runners else None
             if slot is not None and self._slots[slot].lend((self._runners.index(runner), inputs)):
                 self._away[slot] = task
-                (self._urgent if urgent else self._ordinary).put(slot)
+                taken.append(slot)
+        (self._urgent if urgent else self._ordinary).put(taken)
 
     def _collect(self) -> None:
-        while (slot := self._done.take()) is not None:
+        for slot in self._done.take(len(self._slots)):
             task, answer = self._away.pop(slot), self._slots[slot].read()
             if answer is not None and not task.answer.done():
                 task.answer.set_result(answer)

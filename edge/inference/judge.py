@@ -35,9 +35,9 @@ class Trees:
         """The logistic function of the sum over the trees (Friedman 2001)."""
         values, nodes = as_vector(evidence, self.names.tolist()), self.roots
         for _ in range(DEPTH):
-            above = values[self.measure[nodes]] > self.threshold[nodes]
-            nodes = self.children[nodes, above.astype(int)]
-        return float(expit(self.log_odds[nodes].sum()))
+            above = values.take(self.measure.take(nodes)) > self.threshold.take(nodes)
+            nodes = self.children.take(2 * nodes + above)
+        return float(expit(self.log_odds.take(nodes).sum()))
 
     def check(self) -> None:
         """Raises ValueError, IndexError or TypeError unless every path leads to a number."""

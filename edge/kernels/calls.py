@@ -22,7 +22,7 @@ def _given(values: np.ndarray, kind: type, shape: Shape) -> np.ndarray:
 
 def _address(values: np.ndarray) -> object:
     """Of its first number. numpy's own way, which alone takes any array, costs as much as a small kernel does."""
-    return _Memory.from_buffer(values) if values.flags.carray else values.ctypes.data
+    return _Memory.from_buffer(values) if values.flags.carray else values.ctypes.data  # type: ignore[arg-type]
 
 
 class Kernels:
@@ -43,7 +43,7 @@ class Kernels:
         self._stack_runs = bound("stack_runs", 4, 0, 3)
         self._stack_arrivals = bound("stack_arrivals", 4, 1, 4)
         self._cut = bound("cut", 7, 0, 3)
-        self._running_max = bound("running_max", 3, 0, 3)
+        self._running_max = bound("running_max", 5, 0, 4)
         self._filter_sections = bound("filter_sections", 3, 0, 3)
 
     def layered_rays(
@@ -149,14 +149,18 @@ class Kernels:
         self._cut(*sizes, buffer, _given(starts, np.int64, (receivers,)), pieces)
         return pieces
 
-    def running_max(self, values: np.ndarray, reach: int) -> np.ndarray:
-        """Along the last axis, in single precision."""
-        if reach < 0:
-            raise ValueError(f"a reach of {reach} samples")
-        length, largest = values.shape[-1], np.empty(values.shape, np.float32)
-        scratch = np.empty(length + 2 * reach, np.float32)
-        rows = values.size // max(length, 1)
-        self._running_max(rows, length, reach, _given(values, np.float32, values.shape), scratch, largest)
+    def running_max(self, values: np.ndarray, reaches: np.ndarray, first: int = 0, step: int = 1) -> np.ndarray:
+        """Along the last axis, in single precision. The rows take the `reaches` in turn."""
+        listed, length = reaches.tolist(), values.shape[-1]
+        if min(listed) < 0 or first < 0 or step < 1:
+            raise ValueError(f"reaches of {listed} samples, at every {step} from {first}")
+        largest = np.empty((*values.shape[:-1], len(range(first, length, step))), np.float32)
+        self._running_max(
+            *(values.size // max(length, 1), length, len(listed), first, step),
+            _given(reaches, np.int64, (len(listed),)),
+            _given(values, np.float32, values.shape),
+            *(np.empty(length + 2 * max(listed), np.float32), largest),
+        )
         return largest
 
     def filter_sections(

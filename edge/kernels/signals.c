@@ -1,10 +1,13 @@
-/* Loops along traces. The plain forms are in edge/numerics.py and edge/stages/conditioning/. */
+/* Loops along traces. The plain forms are in edge/numerics.py, edge/stages/conditioning/ and
+   edge/stages/association/candidates.py. */
 
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
 #define LANES 4 /* channels that are filtered side by side, since each must wait for its own last output */
+
+static float larger(float one, float other) { return one > other ? one : other; }
 
 static int64_t within(int64_t value, int64_t least, int64_t most) {
     return value < least ? least : value > most ? most : value;
@@ -26,19 +29,20 @@ void cut(int64_t receivers, int64_t rows, int64_t held, int64_t length, int64_t 
     }
 }
 
-/* The largest of values (rows, length) within `reach` samples of each. scratch (length + 2 reach,). */
-void running_max(int64_t rows, int64_t length, int64_t reach, const float *values, float *scratch, float *largest) {
-    int64_t width = 2 * reach + 1;
+/* The largest of values (rows, length) within reach of every `step`th sample from `first` on. The rows take the
+   reaches (count,) in turn. scratch (length + 2 reach,), for the longest. */
+void running_max(int64_t rows, int64_t length, int64_t count, int64_t first, int64_t step, const int64_t *reaches,
+                 const float *values, float *scratch, float *restrict largest) {
     for (int64_t row = 0; row < rows; row++) {
+        int64_t reach = reaches[row % count], width = 2 * reach + 1, covered = 1;
         for (int64_t i = 0; i < reach; i++) scratch[i] = scratch[reach + length + i] = -INFINITY;
         memcpy(scratch + reach, values + row * length, length * sizeof(float));
-        for (int64_t covered = 1, shift; covered < width; covered += shift) {
-            shift = covered < width - covered ? covered : width - covered;
-            for (int64_t i = 0; i < length + width - covered - shift; i++) {
-                scratch[i] = scratch[i] > scratch[i + shift] ? scratch[i] : scratch[i + shift];
+        for (; 2 * covered < width; covered *= 2) { /* each round doubles the samples that a value stands for */
+            for (int64_t i = 0; i < length + width - 2 * covered; i++) {
+                scratch[i] = larger(scratch[i], scratch[i + covered]);
             }
         }
-        memcpy(largest + row * length, scratch, length * sizeof(float));
+        for (int64_t i = first; i < length; i += step) *largest++ = larger(scratch[i], scratch[i + width - covered]);
     }
 }
 

@@ -167,15 +167,20 @@ def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tup
     return (round(start + skip * step, 4), parts) if skip >= 0 and stop <= count else None
 
 
+def _hits(mask: np.ndarray) -> np.ndarray:
+    """The count of True in each row. Where they are few, this is several times quicker than a sum."""
+    return np.bincount(np.flatnonzero(mask) // mask.shape[1], minlength=len(mask))
+
+
 def _suspect(samples: np.ndarray) -> np.ndarray:
     """The channels (channels, samples) that may be damaged, on a rail, stuck or filled."""
     high, low = samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True)
     damaged = ~((np.abs(high) < _LARGEST) & (np.abs(low) < _LARGEST))[:, 0]
-    railed = np.maximum((samples == high).sum(axis=1), (samples == low).sum(axis=1)) >= _FEWEST_ON_RAIL
+    railed = np.maximum(_hits(samples == high), _hits(samples == low)) >= _FEWEST_ON_RAIL
     half = _STUCK // 2  # a stuck run covers at least one such stretch
     stretches = samples[:, : samples.shape[1] // half * half].reshape(len(samples), -1, half)
     stuck = (stretches == stretches[..., :1]).all(axis=2).any(axis=1)
-    filled = ((low == FILLER) | (low == 0) | (high == 0))[:, 0] | ((samples == 0).sum(axis=1) >= _FEWEST_ZEROS)
+    filled = ((low == FILLER) | (low == 0) | (high == 0))[:, 0] | (_hits(samples == 0) >= _FEWEST_ZEROS)
     return damaged | railed | stuck | filled
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edge.kernels import calls
 from edge.numerics import medians, running_max
 
 PLAIN_EVIDENCE = 0.6  # for each working receiver, of a wave that most of them show plainly
@@ -54,10 +55,24 @@ def weigh(probability: np.ndarray) -> np.ndarray:
 
     It is logarithmic like a likelihood, so that many faint arrivals outweigh one loud knock.
     """
-    mixed = probability + _OTHER_PHASE * probability[:, ::-1]
-    evidence = np.log(1 + mixed / np.float32(_FAINT)) / np.float32(np.log(1 + 1 / _FAINT))
-    usual = medians(evidence[..., ::_USUAL_EVERY])[..., None]
-    return np.maximum(evidence - usual - np.float32(_ABOVE_USUAL), 0)
+    evidence = _OTHER_PHASE * probability[:, ::-1]  # the steps work in place, since the history is long
+    evidence += probability
+    evidence /= np.float32(_FAINT)
+    evidence += 1
+    np.log(evidence, out=evidence)
+    evidence /= np.float32(np.log(1 + 1 / _FAINT))
+    evidence -= medians(evidence[..., ::_USUAL_EVERY])[..., None]
+    evidence -= np.float32(_ABOVE_USUAL)
+    return np.maximum(evidence, 0, out=evidence)
+
+
+def pooled(evidence: np.ndarray, reach: np.ndarray, first: int = 0, step: int = 1) -> np.ndarray:
+    """The largest evidence (receivers, 2, samples) within each phase's `reach` (2,) of every `step`th sample."""
+    whole_reach = np.rint(reach).astype(int)
+    if evidence.dtype == np.float32 and (kernels := calls.compiled()):
+        return kernels.running_max(evidence, whole_reach, first, step)
+    by_phase = [running_max(evidence[:, phase], its) for phase, its in enumerate(whole_reach.tolist())]
+    return np.stack(by_phase, axis=1)[..., first::step]
 
 
 def chance_level(evidence: np.ndarray, associator: Associator) -> float:
@@ -71,12 +86,12 @@ def chance_level(evidence: np.ndarray, associator: Associator) -> float:
         evidence: of shape (receivers, 2, samples).
         associator: says how far an arrival may miss, and how many candidates there are to try.
     """
-    pooled = [running_max(evidence[:, phase], round(slack) - 1) for phase, slack in enumerate(associator.slack)]
     tilt = _FIRST_TILT
-    exponential = np.exp(np.float32(tilt) * np.stack([its[:, ::_CHANCE_EVERY] for its in pooled]))
+    exponential = np.exp(np.float32(tilt) * pooled(evidence, np.rint(associator.slack) - 1, step=_CHANCE_EVERY))
+    averaging = np.full(exponential.shape[-1], 1 / exponential.shape[-1], np.float32)  # quicker than numpy's mean
     bounds = []
     for _ in range(_TILTS):
-        log_product = np.log(exponential.mean(axis=-1)).sum()
+        log_product = np.log(exponential @ averaging).sum()
         bounds.append((log_product + associator.log_trials - _BOUND_SLACK) / tilt)
         exponential *= exponential
         tilt *= 2

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.kernels import calls
-from edge.numerics import padded, running_max
+from edge.numerics import padded
 from edge.site.tables import OCTANTS, Tables, lattice
 from edge.site.velocity import P, S
-from edge.stages.association.candidates import Associator, Candidate
+from edge.stages.association.candidates import Associator, Candidate, pooled
 
 _BUDGET = 300.0  # coarse nodes stacked per network sample
 _MOST_LOOKUPS = 1.5e6  # nodes times receivers, when the coarse grid is chosen
@@ -21,8 +21,8 @@ _CACHED_LOOKUPS = 60_000  # that are made at once, so that they stay in the proc
 _BEAM = 24  # cells that are followed down to the finest level
 _SHORTEST_LAG = 14  # an S this soon after its P is the same peak, so that P is left out of the sum
 _LEVELS = 48  # whole numbers for one unit of evidence, in the coarse stack
-_SHIFTS = np.linspace(-1, 1, 7)  # of the origin time that are tried in a cell, over how far it may be off
-_SHARP_SHARE = 0.15  # of the evidence as it is, beside the pooled, so that the middle of a peak wins
+_SHIFTS = np.linspace(-1, 1, 7).tolist()  # of the origin time that are tried in a cell, over how far it may be off
+_SHARP_SHARE = 0.15  # of the evidence as it is, beside the spread, so that the middle of a peak wins
 _FINEST = 1.5  # network samples of moveout within a cell
 _PROBES = 128  # random points, from which moveouts and blurs are judged
 _BLUR_QUANTILE = 0.9
@@ -130,24 +130,23 @@ class GridAssociator(Associator):
         _, kept = np.unique(rounded @ [1, 1 << 20, 1 << 40], return_index=True)
         return _Nodes(points_m[kept], size_m, self._moveout(points_m[kept]))
 
-    def _pooled(self, evidence: np.ndarray, blur: np.ndarray) -> np.ndarray:
-        """The evidence (receivers, 2, samples), each peak spread by its phase's blur and slack."""
-        reach = np.rint(blur + self.slack - 1).astype(int).tolist()
-        return np.stack([running_max(evidence[:, phase], reach[phase]) for phase in (P, S)], axis=1)
+    def _spread(self, evidence: np.ndarray, blur: np.ndarray, first: int = 0, step: int = 1) -> np.ndarray:
+        """The evidence (receivers, 2, samples) at every `step`, each peak spread by its phase's blur and slack."""
+        return pooled(evidence, blur + self.slack - 1, first, step)
 
     def _coarse(self, evidence: np.ndarray, first: int) -> np.ndarray:
         """The stack (nodes, times) in `_LEVELS`, for mean arrivals every `_step` from `first`."""
-        pooled = self._pooled(evidence, self._blurs[0] + self._step / 2)[..., first % self._step :: self._step]
+        spread = self._spread(evidence, self._blurs[0] + self._step / 2, first % self._step, self._step)
         pad = self.span // self._step + 2
-        count = pooled.shape[-1] - first // self._step + pad // 2
-        levels = padded((pooled * _LEVELS).astype(np.uint16), pad, 2 * pad + count)
+        count = spread.shape[-1] - first // self._step + pad // 2
+        levels = padded((spread * _LEVELS).astype(np.uint16), pad, 2 * pad + count)
         starts = self._lags + (pad + first // self._step)
         starts[:, P][~self._apart] = -1  # the last window is empty
         if kernels := calls.compiled():
             return kernels.stack_runs(levels, starts, count)
         lagged = sliding_window_view(levels, count, axis=-1)  # receivers, 2, lags, times
         stack = np.zeros((len(self._nodes), count), np.uint16)
-        for receiver, phase in np.argwhere(pooled.any(axis=-1)).tolist():
+        for receiver, phase in np.argwhere(spread.any(axis=-1)).tolist():
             stack += lagged[receiver, phase][starts[receiver, phase]]
         return stack
 
@@ -174,12 +173,12 @@ class GridAssociator(Associator):
         size_m = self._size
         reach = float(self._step + self._blurs[0].mean())  # by which a cell's mean arrival may be off
         for blur in [*self._blurs[1:], np.zeros(2)]:
-            pooled = (1 - _SHARP_SHARE) * self._pooled(evidence, blur) + _SHARP_SHARE * evidence
+            spread = (1 - _SHARP_SHARE) * self._spread(evidence, blur) + _SHARP_SHARE * evidence
             points_m = (points_m[:, None] + OCTANTS * size_m).reshape(-1, 3)
             times = np.repeat(times, len(OCTANTS))
             arrivals = self._moveout(points_m).transpose(1, 2, 0) + times.astype(np.float32)
-            shifts = np.unique(np.rint(reach * _SHIFTS).astype(int))
-            scores = self._scores(pooled, arrivals, shifts)
+            shifts = np.array(sorted({round(reach * share) for share in _SHIFTS}))
+            scores = self._scores(spread, arrivals, shifts)
 
             leaders = np.argsort(-scores.max(axis=0), kind="stable")[:_BEAM]
             best_shifts = shifts[scores[:, leaders].argmax(axis=0)]

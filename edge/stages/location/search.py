@@ -74,8 +74,8 @@ def _thin(weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _beside_array(points_m: np.ndarray, size_m: np.ndarray, places_m: np.ndarray) -> np.ndarray:
     """Which cells lie so near the receivers at `places_m`, for their size, that their centres cannot speak for them."""
     centre_m = places_m.mean(axis=0)
-    mean_square_m2 = np.square(points_m - centre_m).sum(axis=1) + np.square(places_m - centre_m).sum() / len(places_m)
-    return mean_square_m2 < (_BESIDE * size_m.max()) ** 2
+    room_m2 = (_BESIDE * size_m.max()) ** 2 - np.square(places_m - centre_m).sum() / len(places_m)
+    return np.square(points_m - centre_m).sum(axis=1) < room_m2 if room_m2 > 0 else np.zeros(len(points_m), bool)
 
 
 def search(misfit: Misfit, tables: Tables, grid: Grid, finest_m: float, beam: int = BEAM) -> Posterior:

@@ -1,6 +1,8 @@
 """From a candidate to picks that agree with each other."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -34,6 +36,7 @@ _MODEL_ERROR = 0.2  # of the slack beyond one sample: what the velocity model ad
 _WIDE, _NEAR = (4, 2), (1.5, 1.2)
 _PREFER_S = 0.4  # misfit for each pick, by which a lone wave must fit better as P
 _KEPT_SHARE = 0.8  # of the main phase's sure picks, that a joint fit should keep
+_PeakFinder = Callable[[np.ndarray, np.ndarray], Peaks]  # given the predicted arrivals and their tolerance
 
 
 @dataclass(frozen=True)
@@ -218,16 +221,18 @@ class Picker:
                 break
 
         # Fit a source to the sure picks, and pick again near its arrivals.
-        fit = None
+        fit, first_at, onsets = None, peaks.at, measure_onsets(traces, peaks.at)
         if self._locator:
-            fit, peaks = self._fit(traces, fused, ensemble.starts, free, peaks, late)
+            *_, seen = self._observe(traces, peaks, onsets, peaks.probability > SURE)
+            fit, peaks = self._fit(seen, traces.rate_hz, partial(find_peaks, fused, ensemble.starts, free), peaks, late)
             predicted = fit.arrivals_s * traces.rate_hz
         if not enough(peaks.probability > SURE, receivers):
             return None
 
         # Keep the picks that the others vouch for, on the receivers that really recorded the event.
         used = _vouched_for(peaks, receivers)
-        onsets = measure_onsets(traces, peaks.at)
+        if not np.array_equal(peaks.at, first_at):
+            onsets = measure_onsets(traces, peaks.at)
         attendance = take_attendance(traces, scanned, peaks.at, onsets.snr, used)
         used = used & ~attendance.absent
         if truants is not None:
@@ -238,16 +243,15 @@ class Picker:
         return Picked(used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), seen, fit, attendance)
 
     def _fit(
-        self, traces: Traces, fused: np.ndarray, starts: np.ndarray, free: np.ndarray, sure: Peaks, late: np.ndarray
+        self, seen: Observations, rate_hz: float, peaks_near: _PeakFinder, sure: Peaks, late: np.ndarray
     ) -> tuple[Solution, Peaks]:
         """The source of the sure picks, and the peaks near its arrivals, which each receiver has so `late`."""
         assert self._locator
         locator = self._locator
-        *_, seen = self._observe(traces, sure, measure_onsets(traces, sure.at), sure.probability > SURE)
 
         def tried(used: np.ndarray) -> tuple[Solution, Peaks]:
             fit = locator.predict(replace(seen, used=used))
-            return fit, find_peaks(fused, starts, free, fit.arrivals_s * traces.rate_hz + late, self._near)
+            return fit, peaks_near(fit.arrivals_s * rate_hz + late, self._near)
 
         joint, joint_peaks = tried(seen.used)
         main = int((sure.probability * seen.used).sum(axis=1).argmax())
