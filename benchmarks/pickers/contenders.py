@@ -9,7 +9,8 @@ from obspy.signal.trigger import aic_simple, classic_sta_lta
 from torch import nn
 
 from benchmarks.pickers.trials import LENGTH
-from edge.inference.bundle import open_bundle
+from edge.inference.backend import OnnxGraph
+from edge.inference.bundle import SCANNER, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.site.band import compress
 from export.networks.mdnet import MDNet
@@ -94,9 +95,10 @@ def of_networks(networks: dict[str, nn.Module]) -> dict[str, Contender]:
 
 def shipped() -> dict[str, Contender]:
     """The default bundle's networks, and the classical picker."""
-    pickers = load_pickers(open_bundle(), "cpu")
+    bundle = open_bundle()
+    pickers, whole = load_pickers(bundle, "cpu"), OnnxGraph(bundle.folder / bundle.network(SCANNER).graph, "cpu")
     return {
-        "Default SeisFormer": by_peak(lambda gather: pickers.scanner.run({"traces": gather})),
+        "Default SeisFormer": by_peak(lambda gather: whole.run({"traces": gather})),
         "Default MD-Nets": by_peak(partial(ensemble, pickers)),
         "STA/LTA with AIC": sta_lta_aic,
     }

@@ -27,7 +27,8 @@ class Network(BaseModel):
     graph: FileName = Field(description="ONNX file")
     half_graph: FileName = Field(description="the same in half precision")
     int8_graph: FileName | None = Field(default=None, description="and in whole numbers, with weights of its own")
-    weights: FileName = Field(description="the matrices, which both graphs read")
+    tail_graph: FileName | None = Field(default=None, description="a scanner's that labels only a window's end")
+    weights: FileName = Field(description="the matrices, which the other graphs read")
     arrays: FileName = Field(description="npz file: `in.NAME` and `out.NAME` known pairs, and `masks`")
     settings: dict[str, Any] = Field(description="arguments that rebuild it in PyTorch")
     training: list[dict[str, Any]] = Field(description="the runs that made it, oldest first")
@@ -35,7 +36,8 @@ class Network(BaseModel):
     @property
     def files(self) -> tuple[str, ...]:
         """The names of all its files."""
-        return tuple(filter(None, (self.graph, self.half_graph, self.int8_graph, self.weights, self.arrays)))
+        graphs = self.graph, self.half_graph, self.int8_graph, self.tail_graph
+        return (*filter(None, graphs), self.weights, self.arrays)
 
 
 class JudgeEntry(BaseModel):

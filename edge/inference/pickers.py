@@ -18,7 +18,8 @@ from edge.inference.workers import Answers, Call, Helpers, spare_cores
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
-SCAN_LENGTH, SCAN_BATCH = 1024, 8  # network samples and receivers in one call of SeisFormer
+SCAN_LENGTH, SCAN_BATCH = 1024, 16  # network samples, and the most receivers, in one call of SeisFormer
+SCAN_TAIL = 640  # network samples at the end of that window, whose labels are kept; the rest is their context
 GATHER_LENGTHS, PASS_BATCH = (200, 400), 2  # network samples and passes in one call of an MD-Net
 _TOLERANCE = {"cpu": 0.002, "cuda": 0.02, "tensorrt": 0.06}  # in probability, against the bundle's known outputs
 _INT8_TOLERANCE = 0.15
@@ -75,6 +76,8 @@ def _shapes(known: dict[str, np.ndarray], receivers: int, lengths: Sequence[int]
 
 def _check(graph: Graph, arrays: dict[str, np.ndarray], tolerance: float, where: str) -> None:
     answer, expected = graph.run(_known_inputs(arrays)), arrays.get("out.probability", np.zeros(0))
+    if "in.traces" in arrays and answer.shape[-1] == SCAN_TAIL:
+        expected = expected[..., -SCAN_TAIL:]
     if answer.shape != expected.shape or not np.abs(answer - expected).max() < tolerance:
         raise ModelError(f"{where} it does not give the bundle's known outputs")
 
@@ -102,6 +105,7 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
         shapes = _shapes(_known_inputs(arrays), receivers, entry.settings.get("lengths", GATHER_LENGTHS))
         graph = TensorRtGraph(bundle, name, shapes, cache)
     else:
+        path = bundle.folder / (entry.tail_graph or entry.graph)
         graph = OnnxGraph(path, backend, arena=name == SCANNER)
     _check(graph, arrays, _TOLERANCE[backend], f"{path}: on back end {backend}")
     return graph

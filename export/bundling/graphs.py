@@ -13,6 +13,7 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 from torch import Tensor, nn
 
+from edge.inference.pickers import SCAN_LENGTH, SCAN_TAIL
 from export.networks.mdnet import STEADY_LAYERS, MDNet
 from export.networks.seisformer import SeisFormer
 
@@ -23,10 +24,11 @@ _PREFIX = "network."
 
 
 class Deployed(nn.Module):
-    """A network as the box runs it: probabilities in place of logits."""
+    """A network as the box runs it: probabilities in place of logits. A SeisFormer labels from the sample `first`."""
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, first: int = 0) -> None:
         super().__init__()
+        self._options: tuple[int, ...] = ()  # which follow the inputs
         self.network = network
         self.eval()
         if isinstance(network, MDNet):
@@ -36,15 +38,17 @@ class Deployed(nn.Module):
                 "probability": {0: "passes", 2: "receivers", 3: "samples"},
             }
             self.inputs, self.outputs = ["gather", "masks"], ["probability"]
+            self._options = (STEADY_LAYERS,)
         elif isinstance(network, SeisFormer):
             self.inputs, self.outputs = ["traces"], ["probability", "route"]
             self.axes = {name: {0: "receivers"} for name in self.inputs + self.outputs}
+            self._options = (first,)
         else:
             self.inputs, self.outputs, self.axes = ["gather"], ["probability"], {}
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         """The graph's outputs, in the order of `outputs`."""
-        result = self.network(*inputs, STEADY_LAYERS) if isinstance(self.network, MDNet) else self.network(*inputs)
+        result = self.network(*inputs, *self._options)
         if not self.axes:  # a waveform locator
             return (result.sigmoid(),)
         logits, *rest = result if isinstance(result, tuple) else (result,)
@@ -89,7 +93,7 @@ def _fold_constants(graph: onnx.GraphProto) -> None:
 
 
 def _move_matrices_out(graph: onnx.GraphProto, path: Path) -> None:
-    """Store them in half precision in one file, which both graphs share."""
+    """Store them in half precision in one file, which the graphs share."""
     with path.open("wb") as file:
         for tensor in (t for t in graph.initializer if _stored_as_half(tuple(t.dims))):
             data = numpy_helper.to_array(tensor).astype("<f2").tobytes()
@@ -131,8 +135,7 @@ def _in_half(model: onnx.ModelProto) -> onnx.ModelProto:
     return half
 
 
-def write_graph(deployed: Deployed, example: tuple[Tensor, ...], path: Path) -> None:
-    """Export at opset 17: NAME.onnx in single precision, NAME.fp16.onnx in half, and the NAME.weights of both."""
+def _exported(deployed: Deployed, example: tuple[Tensor, ...]) -> onnx.ModelProto:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the tracing exporter is deprecated, but alone writes opset 17
@@ -150,10 +153,31 @@ def write_graph(deployed: Deployed, example: tuple[Tensor, ...], path: Path) -> 
     model = onnx.load_from_string(buffer.getvalue())
     model.ir_version = IR_VERSION
     _fold_constants(model.graph)
+    return model
+
+
+def _save(model: onnx.ModelProto, path: Path) -> None:
+    path.write_bytes(model.SerializeToString())
+    onnx.checker.check_model(path)
+
+
+def write_graph(deployed: Deployed, example: tuple[Tensor, ...], path: Path) -> None:
+    """Export at opset 17: NAME.onnx in single precision, NAME.fp16.onnx in half, and the NAME.weights of both."""
+    model = _exported(deployed, example)
     _move_matrices_out(model.graph, path.with_suffix(".weights"))
-    for variant, its_path in ((_in_single(model), path), (_in_half(model), path.with_suffix(".fp16.onnx"))):
-        its_path.write_bytes(variant.SerializeToString())
-        onnx.checker.check_model(its_path)
+    _save(_in_single(model), path)
+    _save(_in_half(model), path.with_suffix(".fp16.onnx"))
+
+
+def write_tail(network: nn.Module, example: tuple[Tensor, ...], whole: Path, path: Path) -> None:
+    """A SeisFormer's graph that labels only what a scan keeps. It reads the weights of the `whole` one."""
+    model = _exported(Deployed(network, SCAN_LENGTH - SCAN_TAIL), example)
+    stored = {t.name.removesuffix(_HALF): t for t in onnx.load(whole, load_external_data=False).graph.initializer}
+    for tensor in model.graph.initializer:
+        name = tensor.name
+        tensor.CopyFrom(stored[name])
+        tensor.name = name
+    _save(_in_single(model), path)
 
 
 def load_weights(network: nn.Module, path: Path) -> None:

@@ -14,9 +14,11 @@ from torch import nn
 
 from edge.inference.bundle import MANIFEST, PASSES, Bundle, JudgeEntry, Manifest, Network, file_hash, open_bundle
 from edge.inference.judge import Judge
-from export.bundling.graphs import Deployed, round_weights, write_graph
+from edge.inference.pickers import SCAN_TAIL
+from export.bundling.graphs import Deployed, round_weights, write_graph, write_tail
 from export.bundling.int8 import write_int8
 from export.networks.mdnet import STEADY_LAYERS, MDNet
+from export.networks.seisformer import SeisFormer
 from export.training.tasks import draw_batch
 from export.training.windows import SyntheticWindows
 
@@ -35,7 +37,8 @@ class Trained:
 def _picker_examples(network: nn.Module, seed: int) -> tuple[list[tuple[torch.Tensor, ...]], dict[str, np.ndarray]]:
     """Inputs, the first for the known pair and the rest for the ranges in whole numbers; and an MD-Net's masks."""
     windows, labels = draw_batch(network, SyntheticWindows(), np.random.default_rng(seed))
-    busiest = labels.flatten(1).sum(dim=1).argsort(descending=True)
+    checked = labels if isinstance(network, MDNet) else labels[..., -SCAN_TAIL:]
+    busiest = checked.flatten(1).sum(dim=1).argsort(descending=True)
     if not isinstance(network, MDNet):
         return [(windows[busiest[:2]],)], {}
     masks = network.draw_masks(PASSES, torch.Generator().manual_seed(seed))
@@ -61,6 +64,7 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
         graph=f"{name}.onnx",
         half_graph=f"{name}.fp16.onnx",
         int8_graph=f"{name}.int8.onnx" if isinstance(network, MDNet) else None,
+        tail_graph=f"{name}.tail.onnx" if isinstance(network, SeisFormer) else None,
         weights=f"{name}.weights",
         arrays=f"{name}.npz",
         settings=trained.settings,
@@ -69,6 +73,8 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     write_graph(deployed, examples[0], folder / entry.graph)
     if entry.int8_graph:
         write_int8(folder / entry.graph, folder / entry.int8_graph, inputs)
+    if entry.tail_graph:
+        write_tail(network, examples[0], folder / entry.graph, folder / entry.tail_graph)
     np.savez_compressed(folder / entry.arrays, **arrays)
     return entry
 

@@ -30,9 +30,25 @@ _CONTEXT_CHANNELS = _HEAD_WIDTH * _STEM_STRIDE // HOP  # a token's output, sprea
 _CLASSES = 3  # P, S, noise
 
 
+def _sizes(values: Tensor) -> list[int]:
+    """Along all axes but the batch's. As plain numbers they are exported as constants, and not worked out each time."""
+    return [int(size) for size in values.shape[1:]]
+
+
+def _merged(values: Tensor, axis: int) -> Tensor:
+    """With one axis and the next made into one."""
+    sizes = _sizes(values)
+    return values.reshape(-1, *sizes[: axis - 1], sizes[axis - 1] * sizes[axis], *sizes[axis + 1 :])
+
+
+def _from(values: Tensor, first: int, axis: int) -> Tensor:
+    """With no copy in the graph if nothing is left out."""
+    return values.narrow(axis, first, _sizes(values)[axis - 1] - first) if first else values
+
+
 def _repeat(tokens: Tensor, times: int) -> Tensor:
     """Each of (batch, tokens, width) `times` in a row."""
-    _, count, width = tokens.shape
+    count, width = _sizes(tokens)
     return torch.cat([tokens] * times, dim=2).reshape(-1, count * times, width)
 
 
@@ -62,7 +78,7 @@ class _Route(nn.Module):
 
     def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
         """From (batch, components, samples): tokens (batch, tokens, width), and log amplitude (batch, frames, bins)."""
-        count = traces.shape[2] // self.stride
+        count = _sizes(traces)[1] // self.stride
         padded = functional.pad(traces, (self.stride // 2,) * 2)
         halves = padded.reshape(-1, self.components, count + 1, self.stride)
         frames = torch.cat([halves[:, :, :-1], halves[:, :, 1:]], dim=3)
@@ -76,9 +92,9 @@ class _Route(nn.Module):
 
         spectrogram = torch.cat([real / 2, imaginary / 2, level], dim=1) if self.with_phase else level
         maps = functional.relu(self.conv(spectrogram))
-        by_frame = self.project(maps.transpose(1, 2).flatten(2))
+        by_frame = self.project(_merged(maps.transpose(1, 2), 2))
         by_hop = by_frame[:, :, None] + self.place
-        return by_hop.flatten(1, 2), level.mean(dim=1)
+        return _merged(by_hop, 1), level.mean(dim=1)
 
 
 class _Router(nn.Module):
@@ -92,7 +108,7 @@ class _Router(nn.Module):
 
     def forward(self, traces: Tensor, spectrum: Tensor) -> Tensor:
         """Scores (batch, tokens, routes), from the traces and the longest window's log amplitude."""
-        tokens = traces.shape[2] // HOP
+        tokens = _sizes(traces)[1] // HOP
         # Band-passed traces have no trend of their own, so the trend is that of their amplitude.
         envelope = traces.abs().mean(dim=1, keepdim=True)
         amplitude = envelope.reshape(-1, 1, tokens, HOP).mean(dim=3)
@@ -102,7 +118,7 @@ class _Router(nn.Module):
         trend = trends * weights * len(self.scales)
 
         highest = spectrum.topk(self.peaks, dim=2).values
-        period = _repeat(highest, tokens // spectrum.shape[1])
+        period = _repeat(highest, tokens // _sizes(spectrum)[0])
         return self.score(torch.cat([trend, period], dim=2))
 
 
@@ -160,16 +176,17 @@ class _Layer(nn.Module):
         """As a 2-D convolution, which onnxruntime runs several times as fast."""
         conv, planes = self.nearby, tokens.transpose(1, 2)[:, :, None]
         mixed = functional.conv2d(planes, conv.weight[:, :, None], conv.bias, padding=(0, _NEARBY), groups=conv.groups)
-        return mixed.flatten(2).transpose(1, 2)
+        return _merged(mixed, 2).transpose(1, 2)
 
-    def forward(self, tokens: Tensor) -> Tensor:
+    def forward(self, tokens: Tensor, first: int = 0) -> Tensor:
+        """The tokens from `first` on, each having seen them all."""
         normed = self.norm_attention(tokens)
-        by_head = self.qkv(normed).reshape(-1, tokens.shape[1], 3 * self.heads, self.depth).transpose(1, 2)
+        by_head = self.qkv(normed).reshape(-1, _sizes(tokens)[0], 3 * self.heads, self.depth).transpose(1, 2)
         query, key, value = by_head.split(self.heads, 1)
         with torch.autocast(tokens.device.type, enabled=False):  # the inverse needs more than bfloat16
             attended = self._attend(query.float() / math.sqrt(self.depth), key.float(), value.float())
-        merged = self.merge(attended.transpose(1, 2).flatten(2))
-        tokens = tokens + self.drop(merged) + self._from_nearby(normed)
+        merged = self.merge(_merged(attended.transpose(1, 2), 2))
+        tokens = _from(tokens + self.drop(merged) + self._from_nearby(normed), first, axis=1)
         return tokens + self.drop(self.feed(self.norm_feed(tokens)))
 
 
@@ -246,7 +263,7 @@ class SeisFormer(nn.Module):
         soft = scores.softmax(dim=2)
         return hard + soft - soft.detach()
 
-    def _label(self, traces: Tensor) -> tuple[Tensor, Tensor]:
+    def _label(self, traces: Tensor, first: int) -> tuple[Tensor, Tensor]:
         # The frequency branch: each hop takes the token of the window that the router chooses.
         routed = [route(traces) for route in self.routes]
         _, longest_spectrum = routed[-1]
@@ -263,22 +280,27 @@ class SeisFormer(nn.Module):
             tokens = tokens + spectral
 
         # Each token's context goes back to its samples, beside the time branch's detail.
-        context = self.head(self.layers(tokens))
-        context = context.reshape(-1, 1, self.length // _STEM_STRIDE, _CONTEXT_CHANNELS).permute(0, 3, 1, 2)
+        start = max(first - HOP, 0)  # the last convolutions reach into the hop before
+        for layer in self.layers:
+            tokens = layer(tokens, start // HOP if layer is self.layers[-1] else 0)
+        labelled = self.length - start
+        context = self.head(tokens).reshape(-1, 1, labelled // _STEM_STRIDE, _CONTEXT_CHANNELS).permute(0, 3, 1, 2)
+        local = _from(local, start // _STEM_STRIDE, axis=3)
         logits = self.label(torch.cat([local, context], dim=1)).permute(0, 2, 3, 1)
-        logits = logits.reshape(-1, self.length, _CLASSES).transpose(1, 2)
+        logits = _from(logits.reshape(-1, labelled, _CLASSES), first - start, axis=1).transpose(1, 2)
         return logits, scores.softmax(dim=2) if self.training else choice
 
-    def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, traces: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
         """From (batch, 3, length): logits of P, S and noise alike, and routes (batch, tokens, 3).
 
+        The logits begin at the sample `first`, a multiple of `HOP`, and are those that the whole window gives.
         Routes are one-hot, but in training they are the router's probabilities, for the loss.
         Of channels that are seen alone, the logits are averaged, and the routes are the vertical's.
         """
         if self.components == 3:
-            return self._label(traces)
-        logits, routes = self._label(traces.reshape(-1, 1, self.length))
-        logits = logits.reshape(-1, 3, _CLASSES, self.length)
+            return self._label(traces, first)
+        logits, routes = self._label(traces.reshape(-1, 1, self.length), first)
+        logits = logits.reshape(-1, 3, _CLASSES, self.length - first)
         routes = routes.reshape(-1, 3, self.length // HOP, len(ROUTES))
         return logits.mean(dim=1), routes[:, 2]
 

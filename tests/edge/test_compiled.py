@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from unittest.mock import patch
 
 import numpy as np
@@ -16,8 +16,10 @@ from edge.kernels import calls
 from edge.kernels.library import load_library
 from edge.numerics import running_max
 from edge.site import band
+from edge.stages.association.candidates import pooled
 from edge.stages.association.stacking import GridAssociator
 from edge.stages.conditioning.filters import Filter
+from edge.stages.conditioning.traces import cut
 from edge.stages.location.misfit import Terms
 from edge.stages.picking.sources import Observations
 from tests.support.scenes import assert_same_places, locate, small_site
@@ -101,6 +103,21 @@ def test_stacks(seed, first):
 def test_running_max(seed, length, reach):
     values = np.random.default_rng(seed).normal(size=(3, 2, length)).astype(np.float32)[:, 1]
     assert np.array_equal(*both(lambda: running_max(values, reach)))
+
+
+@given(seeds, st.integers(1, 90), st.tuples(*[st.integers(0, 120)] * 2), st.integers(0, 95), st.integers(1, 9))
+def test_pooled_evidence(seed, length, reach, first, step):
+    evidence = np.random.default_rng(seed).random((3, 2, length + 5), np.float32)[..., 5:]
+    assert np.array_equal(*both(lambda: pooled(evidence, np.array(reach), first, step)))
+
+
+@given(seeds, st.sampled_from([bool, np.float32, float]), st.integers(0, 90), st.sampled_from([(4,), (4, 3)]))
+def test_cuts(seed, kind, length, rows):
+    rng = np.random.default_rng(seed)
+    whole, starts = rng.integers(0, 9, (*rows, 80)).astype(kind), np.append(rng.integers(-100, 100, 3), -(2**63))
+    whole.flags.writeable = bool(seed % 2)
+    for buffer in (whole, whole[..., 7:60], whole[::-1, ..., ::2]):
+        assert np.array_equal(*both(partial(cut, buffer, starts, length)))
 
 
 @given(seeds, st.integers(1, 4), st.integers(1, 199))

@@ -21,6 +21,7 @@ from edge.inference import pickers as loading
 from edge.inference.backend import int8_pays
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.forks import Forks
+from edge.inference.slots import Slot
 from edge.rows import event_row
 from edge.site import band
 from edge.site.site import _rotations
@@ -170,6 +171,19 @@ def test_a_stage_runs_on_another_process_if_its_input_fits(pickers, monkeypatch,
         answers = replace(pickers, helpers=forks).ask([(stage, view)], urgent=True)
         until(lambda: not answers.away)
         assert answers.wait() == [(count * (count - 1), forks.pids[0] if fits else os.getpid())]
+
+
+@pytest.mark.parametrize(("size", "fits"), [(1 << 20, True), (400_100, False), (100_000, False), (16, False)])
+def test_a_slot_lends_large_arrays_whole_or_not_at_all(size, fits):
+    large = np.arange(100_000.0).reshape(2, -1)[:, ::2]
+    slot, value = Slot(size), {"large": large, "small": np.ones(300, bool), "text": "x" * 500}
+    assert slot.lend(value) == fits
+    if fits:
+        np.testing.assert_equal(slot.read(), value)
+    slot.write(value)
+    answer = slot.read()
+    slot.lend(np.zeros(50_000))
+    np.testing.assert_equal(answer, value if fits else None)
 
 
 def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):

@@ -59,7 +59,8 @@ def test_half_precision_gives_the_same_events_and_picks(pickers, halves):
 def test_half_precision_on_dead_and_saturated_input(pickers, halves, level):
     traces = (level * np.sign(np.sin(np.arange(1024) / 3)) * np.ones((4, 3, 1))).astype(np.float32)
     gather = {"gather": traces[..., :200].transpose(1, 0, 2)[None].copy(), "masks": pickers.masks[2][:2]}
-    assert np.abs(halves.scanner.run({"traces": traces}) - pickers.scanner.run({"traces": traces})).max() < 0.06
+    whole = OnnxGraph(DEFAULT / "seisformer.onnx", "cpu")
+    assert np.abs(halves.scanner.run({"traces": traces}) - whole.run({"traces": traces})).max() < 0.06
     single = OnnxGraph(DEFAULT / "mdnet-3.onnx", "cpu")
     assert np.abs(halves.members[2].run(gather) - single.run(gather)).max() < 0.06
 

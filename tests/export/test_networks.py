@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, open_bundle
+from edge.inference.pickers import SCAN_TAIL
 from export.bundling.graphs import Deployed, load_weights, round_weights, write_graph
 from export.networks.mdnet import MDNet, weighted_cross_entropy
 from export.networks.seisformer import ABLATIONS, SeisFormer, routed_cross_entropy, tikhonov_inverse
@@ -42,6 +43,24 @@ def test_seisformer_matches_pytorch_on_every_route(window, tmp_path, route):
     assert (routes == onnx_routes).all()
     assert set(routes.argmax(axis=2).ravel()) == ({0, 1, 2} if route is None else {route})
     assert onnx.load(path).opset_import[0].version == 17
+
+
+def test_the_tail_graph_gives_the_end_of_the_whole_one_and_is_checked_on_arrivals(window):
+    _, path, arrays = shipped(SCANNER)
+    whole, tail = (
+        onnxruntime.InferenceSession(its).run(["probability"], {"traces": window})[0]
+        for its in (path, path.with_suffix(".tail.onnx"))
+    )
+    assert np.abs(whole[..., -SCAN_TAIL:] - tail).max() < 1e-5 < 0.3 < tail.max()
+    assert arrays["out.probability"][..., -SCAN_TAIL:].max(axis=(0, 2)).min() > 0.3
+
+
+@pytest.mark.parametrize("components", [1, 3])
+def test_seisformer_labels_from_any_hop_as_it_does_the_whole(components):
+    torch.manual_seed(0)
+    network, traces = SeisFormer(layers=2, components=components).eval(), torch.randn(2, 3, 1024)
+    for first in (32, 384, 992):
+        assert torch.allclose(network(traces, first)[0], network(traces)[0][..., first:], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", MEMBERS)

@@ -193,7 +193,7 @@ def test_pickers_of_the_published_size_are_trained_and_run(tmp_path):
     assert len(scanner.training) == 1  # it did not go on from the small one
 
     pickers = load_pickers(bundle, "cpu")
-    assert pickers.scanner.run({"traces": np.zeros((5, 3, 1024), np.float32)}).shape == (5, 2, 1024)
+    assert pickers.scanner.run({"traces": np.zeros((5, 3, 1024), np.float32)}).shape == (5, 2, 640)
     assert_tensorrt_accepts(tmp_path / scanner.half_graph)
     traces = condition(list(simulate([], 2).frames()), Array.of_site(small_site()))
     ensemble = Ensemble(pickers, traces, np.repeat([[600.0], [1400.0]], 8, axis=1))

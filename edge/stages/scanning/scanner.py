@@ -1,18 +1,18 @@
 """SeisFormer on every receiver."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge.inference.pickers import SCAN_BATCH, SCAN_LENGTH, Pickers
-from edge.inference.workers import Answers, Chore, idle
+from edge.inference.pickers import SCAN_BATCH, SCAN_LENGTH, SCAN_TAIL, Pickers
+from edge.inference.workers import Answers, Chore, idle, spare_cores
 from edge.numerics import medians
 from edge.stages.conditioning.conditioner import STEP
 from edge.stages.conditioning.traces import Traces, push
 
-STRIDE = 512  # network samples from one scan to the next, at most
 LOOKAHEAD = 128  # network samples at the end of a scan, whose labels are provisional
-_LABELLED = STRIDE + LOOKAHEAD
+STRIDE = SCAN_TAIL - LOOKAHEAD  # network samples from one scan to the next, at most
 _AFTER_GAP = 6  # network samples in which the data's return is not taken for an arrival
 _PULSE, _STIRRED = 16, 2.0  # network samples; and their power over that before. Noise alone reaches 1.5.
 
@@ -32,7 +32,7 @@ class Scan:
     """One look at the end of some traces. It is worked out on another core, if one is free before it is wanted."""
 
     end: int  # as that of the traces
-    seen: np.ndarray  # (receivers, _LABELLED): where there are samples to label
+    seen: np.ndarray  # (receivers, SCAN_TAIL): where there are samples to label
     active: np.ndarray  # the receivers that have any
     answers: Answers
 
@@ -41,18 +41,18 @@ class Scan:
         """Returns at once."""
         receivers, length = traces.present.shape
         window = traces.window(np.full(receivers, length - SCAN_LENGTH), SCAN_LENGTH)
-        seen = traces.present[:, -_LABELLED:] & traces.present[:, -_LABELLED - _AFTER_GAP : -_AFTER_GAP]
+        seen = traces.present[:, -SCAN_TAIL:] & traces.present[:, -SCAN_TAIL - _AFTER_GAP : -_AFTER_GAP]
         active = np.flatnonzero(seen.any(axis=1) & traces.alive)
-        batches = (active[first : first + SCAN_BATCH] for first in range(0, len(active), SCAN_BATCH))
-        calls = [(pickers.scanner, {"traces": window[batch]}) for batch in batches]
+        batches = np.array_split(active, max(math.ceil(len(active) / SCAN_BATCH), 1 + spare_cores()))
+        calls = [(pickers.scanner, {"traces": window[batch]}) for batch in batches if len(batch)]
         return cls(traces.end, seen, active, pickers.ask(calls, urgent))
 
     def labels(self, meanwhile: Chore) -> np.ndarray:
-        """The probability (receivers, 2, _LABELLED) of P and S. Raises ModelError."""
-        labels = np.zeros((len(self.seen), 2, _LABELLED), np.float32)
+        """The probability (receivers, 2, SCAN_TAIL) of P and S. Raises ModelError."""
+        labels = np.zeros((len(self.seen), 2, SCAN_TAIL), np.float32)
         if len(self.active):
             answers = self.answers.wait(meanwhile)
-            labels[self.active] = np.concatenate([answer[..., -_LABELLED:] for answer in answers])
+            labels[self.active] = np.concatenate([answer[..., -SCAN_TAIL:] for answer in answers])
         return labels * self.seen[:, None]
 
 
@@ -68,5 +68,5 @@ class Scanner:
         labels = scan.labels(meanwhile)
         moved = STRIDE if self._end is None else scan.end - self._end
         push(self.probability, labels[..., -moved:])
-        self.probability[..., -_LABELLED:], self._end = labels, scan.end
+        self.probability[..., -SCAN_TAIL:], self._end = labels, scan.end
         return moved
