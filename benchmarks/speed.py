@@ -78,8 +78,8 @@ def live(site: Path, frames: list[Frame], folder: Path) -> str:
     cores = (cpu_after - cpu_before) / ((line[-1][0] - line[0][0]) / NS)
     return (
         f"ready in {ready:.1f} s; {len(events)} events, {sum('shed' in event['flags'] for _, event in events)} shed;"
-        f" delivered in {np.median(late):.2f} s, and 95% within {np.quantile(late, 0.95):.2f} s; lag at most {lag_s} s;"
-        f" {cores:.2f} cores; {memory:.0f} MB"
+        f" delivered in {np.median(late):.2f} s, 95% within {np.quantile(late, 0.95):.2f} s, all in {max(late):.2f} s;"
+        f" lag at most {lag_s} s; {cores:.2f} cores; {memory:.0f} MB"
     )
 
 

@@ -19,7 +19,7 @@ from edge.stages.association.candidates import (
 from edge.stages.conditioning.traces import Traces, push, values_at
 from edge.stages.judging.evidence import Earlier, gather_evidence
 from edge.stages.judging.verdicts import Judged, Referee
-from edge.stages.picking.picker import Picked, Picker, lone
+from edge.stages.picking.picker import MANY_RECEIVERS, Picked, Picker, lone
 from edge.stages.picking.roll import Roll
 from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE
 from firmware_bridge.frames import NS
@@ -134,12 +134,13 @@ class Detector:
     def _judge(
         self, picked: Picked | None, candidate: Candidate, sight: Sight, referee: Referee, passes: int | None
     ) -> Judged | None:
-        """A close call is picked again with more passes."""
+        """A close call is picked again with more passes, unless so many receivers leave them nothing to settle."""
         if picked is None:
             return None
         evidence = gather_evidence(picked, sight.traces, sight.probability, self._associator.slack, self._earlier)
         confidence = referee(evidence, picked, sight.traces)
-        if passes is None and abs(logit(confidence) - logit(self._least_confidence)) < _CLOSE_CALL:
+        is_close = abs(logit(confidence) - logit(self._least_confidence)) < _CLOSE_CALL
+        if is_close and passes is None and evidence["receivers"] <= MANY_RECEIVERS:
             again = self._pick(candidate, sight, _CLOSE_CALL_PASSES)
             return self._judge(again, candidate, sight, referee, _CLOSE_CALL_PASSES)
         return Judged(picked, evidence, confidence)

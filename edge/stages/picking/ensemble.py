@@ -1,5 +1,6 @@
 """The MD-Net ensemble's opinion of one candidate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,18 +50,18 @@ class Ensemble:
         starts, length = _cuts(arrivals, pickers.gather_lengths)
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
         self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
-        self.passes = 0  # that each member has made
+        self._made = np.zeros(len(pickers.members), int)  # each member's passes
         # Member, gather, class, receiver, sample.
         self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
         self._squares = np.zeros_like(self._sums)
 
-    def run(self, passes: int, meanwhile: Chore = idle) -> None:
-        """Go on until each member has made so many passes."""
-        wanted, pickers = min(max(passes, self.passes), PASSES), self._pickers
+    def run(self, passes: int | Sequence[int], meanwhile: Chore = idle) -> None:
+        """Go on until the members have made so many passes: one number for all, or one for each."""
+        wanted, pickers = np.clip(passes, self._made, PASSES), self._pickers
         batches = [
-            (member, which, pickers.masks[member][first : min(first + PASS_BATCH, wanted)])
+            (member, which, pickers.masks[member][first : min(first + PASS_BATCH, wanted[member])])
             for member, which in np.ndindex(self._sums.shape[:2])
-            for first in range(self.passes, wanted, PASS_BATCH)
+            for first in range(self._made[member], wanted[member], PASS_BATCH)
         ]
         calls = [
             (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
@@ -69,7 +70,12 @@ class Ensemble:
         for (member, which, _), answer in zip(batches, pickers.ask(calls, urgent=True).wait(meanwhile), strict=True):
             self._sums[member, which] += answer.sum(axis=0)
             self._squares[member, which] += np.square(answer).sum(axis=0)
-        self.passes = wanted
+        self._made = wanted
+
+    @property
+    def _passes(self) -> np.ndarray:
+        """Each member's, in a shape that divides what `_own` gives."""
+        return self._made.astype(np.float32)[:, None, None, None]
 
     @staticmethod
     def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
@@ -77,20 +83,20 @@ class Ensemble:
         return values[:, [0, -1], [int(swap), int(not swap)]]
 
     def mean(self) -> np.ndarray:
-        """Probability (2, receivers, samples) of P and S over all members and passes."""
-        return self._own(self._sums).sum(axis=0) / (self.passes * len(self._sums))
+        """Probability (2, receivers, samples) of P and S over the members, each of which counts alike."""
+        return (self._own(self._sums) / self._passes).sum(axis=0) / len(self._sums)
 
     def mistaken(self) -> np.ndarray:
         """Likewise, of S where P is looked for and of P where S is."""
-        return self._own(self._sums, swap=True).sum(axis=0) / (self.passes * len(self._sums))
+        return (self._own(self._sums, swap=True) / self._passes).sum(axis=0) / len(self._sums)
 
     def bands(self) -> tuple[np.ndarray, np.ndarray]:
         """Each member's mean and standard deviation, (members, 2, receivers, samples)."""
         sums = self._own(self._sums)
-        return sums / self.passes, self._deviation(sums, self._own(self._squares))
+        return sums / self._passes, self._deviation(sums, self._own(self._squares))
 
     def _deviation(self, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(squares - sums**2 / self.passes, 0) / max(self.passes - 1, 1))
+        return np.sqrt(np.maximum(squares - sums**2 / self._passes, 0) / np.maximum(self._passes - 1, 1))
 
     def opinion(self, at: np.ndarray) -> Opinion:
         """At positions (2, receivers) of the history."""
@@ -99,10 +105,10 @@ class Ensemble:
             np.take_along_axis(values, index, axis=-1)
             for values in (self._own(self._sums), self._own(self._squares), self._own(self._sums, swap=True))
         )
-        means = (sums / self.passes)[..., 0]
+        means = (sums / self._passes)[..., 0]
         return Opinion(
             own=means.mean(axis=0),
-            mistaken=(others / self.passes)[..., 0].mean(axis=0),
+            mistaken=(others / self._passes)[..., 0].mean(axis=0),
             deviation=self._deviation(sums, squares)[..., 0].max(axis=0),
             disagreement=means.std(axis=0),
         )

@@ -26,6 +26,9 @@ USUAL_PASSES = 4  # per member
 _FIRST_PASSES = 2  # after which noise is dropped, and most events are settled
 _IN_DOUBT, _BEARABLE_DOUBT = (0.35, 0.65), 0.15  # probabilities that more passes could take across `SURE`; their share
 _ENOUGH_RECEIVERS = 32  # beyond so many, the receivers average out more of the passes' scatter than more passes would
+# Beyond so many they do that for any pass but the first. Only the member with most dropout then makes a second, to
+# give the picks their deviation.
+MANY_RECEIVERS, _PASSES_ON_MANY = 64, (1, 1, _FIRST_PASSES)
 _LONE_SHARE = 0.35  # of the other phase's picks, below which a phase hardly counts
 # One phase alone makes an event on this share of the working receivers, but on no fewer and no more than these.
 _ONE_PHASE_SHARE, _ONE_PHASE_FEWEST, _ONE_PHASE_MOST = 0.4, 4, 12
@@ -211,7 +214,7 @@ class Picker:
         # Ask the ensemble: a few passes first, which drop noise and settle most events.
         wanted = passes or USUAL_PASSES
         for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
-            ensemble.run(so_far, self._meanwhile)
+            ensemble.run(_PASSES_ON_MANY if passes is None and receivers > MANY_RECEIVERS else so_far, self._meanwhile)
             fused = fuse(ensemble, scanned)
             peaks = find_peaks(fused, ensemble.starts, free, predicted, self._wide)
             done = so_far == wanted or (passes is None and _settled(peaks, receivers))
