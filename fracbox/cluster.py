@@ -28,7 +28,11 @@ from edge.rows import Row, event_row, motion_row
 from edge.service.store.coverage import Coverage
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
+from edge.stages.conditioning.conditioner import NOISE_MEMORY
+from edge.stages.detector import history
+from edge.stages.examiner.scales import times_from_afar_s
 from edge.stages.picking.roll import MEMORY
+from edge.stages.strong_motion.watch import crossing_s
 from firmware_bridge.errors import FracboxError, LinkError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
@@ -36,8 +40,8 @@ from fracbox import __version__
 from fracbox.jobs import Job, site_pipeline
 
 log = logging.getLogger("fracbox")
-_PART_FORMAT = 4
-_PARTS_IN_LEAD, _MOST_PARTS = 8, 2000
+_PART_FORMAT = 5
+_PARTS_IN_LEAD, _MOST_PARTS = 16, 2000
 _LONGEST_REMOTE_RUN = 16  # lead-ins; a cluster hands its parts back only at the end of a run
 Part = tuple[int, dict[str, list[Any]]]  # its number, and the events, strong motions and coverage that begin in it
 
@@ -63,12 +67,18 @@ class _Cutting:
 
     part_ns: int
     lead_ns: int  # after which a pipeline remembers all that one which began earlier would
-    settling_ns: int  # after an event's origin, by when it has been given
+    settling_ns: int  # after an event's origin, by when it has been given unless the inquiry is at work
 
     @classmethod
     def of(cls, pipeline: Pipeline, recording: Recording) -> "_Cutting":
-        settling_ns = round(pipeline.warm_up_blocks * pipeline.block_s * NS)
-        lead_ns = settling_ns + round(MEMORY / pipeline.array.rate_hz * NS)
+        assert pipeline.locator
+        site, sample_s = pipeline.locator.site, 1 / pipeline.array.rate_hz
+        history_s = history(pipeline.kit.associator) * sample_s
+        travel_s = float(times_from_afar_s(site, pipeline.locator.tables).max())
+        settling_ns = round((travel_s + crossing_s(site) + history_s) * NS)
+        # The oldest event that is remembered must itself have been picked with the noise known.
+        remembering_s = (MEMORY + NOISE_MEMORY) * sample_s + history_s
+        lead_ns = round(max(remembering_s, pipeline.warm_up_blocks * pipeline.block_s + travel_s) * NS)
         part_ns = max(lead_ns // _PARTS_IN_LEAD, (recording.end_ns - recording.start_ns) // _MOST_PARTS)
         return cls(part_ns, lead_ns, settling_ns)
 
@@ -86,11 +96,11 @@ class _Cutting:
         breaks = {index + 1 for index, (one, next_) in enumerate(pairwise(numbers)) if next_ - one > lead}
         # The first run has no lead-in to work through, so it gets that much more.
         head_start = min(lead, len(numbers) // (2 * count))
-        breaks |= set(np.linspace(head_start, len(numbers), count + 1)[1:-1].astype(int).tolist())
+        breaks |= set(np.linspace(head_start, len(numbers), count + 1)[1:-1].round().astype(int).tolist())
         runs = []
         for first, last in pairwise(sorted({0, *breaks, len(numbers)})):
             start_ns, end_ns = numbers[first] * self.part_ns, (numbers[last - 1] + 1) * self.part_ns
-            within = recording.between(start_ns - self.lead_ns, end_ns + self.settling_ns)
+            within = recording.between(start_ns - self.lead_ns, end_ns + self.lead_ns)
             runs.append(_Run(self, within, numbers[first:last]))
         return runs
 
@@ -104,7 +114,7 @@ class _Run:
     numbers: list[int]
 
     def parts(self, pipeline: Pipeline) -> Iterator[Part]:
-        """Each as soon as it is settled."""
+        """Each as soon as it is settled. The recording is read no further than that takes."""
         part_ns, waiting = self.cutting.part_ns, self.numbers[::-1]
         events: dict[int, list[Row]] = defaultdict(list)
         motions: dict[int, dict[str, Row]] = defaultdict(dict)
@@ -127,6 +137,8 @@ class _Run:
                 events[event.time_ns // part_ns].append(event_row(event))
             if pipeline.inquiry is None or pipeline.inquiry.settled:
                 yield from settled((pipeline.done_ns or 0) - self.cutting.settling_ns)
+            if not waiting:
+                return
         for event in pipeline.finish():
             events[event.time_ns // part_ns].append(event_row(event))
         yield from settled(math.inf)

@@ -50,10 +50,14 @@ class Scanned:
         return self.traces.time_ns(0) + positions / self.traces.rate_hz * NS
 
 
+def times_from_afar_s(site: Site, tables: Tables) -> np.ndarray:
+    """The traveltimes (8, 2, receivers) from the corners of the region."""
+    return tables.times(site.region_m[np.indices((2, 2, 2)).reshape(3, -1).T, np.arange(3)])
+
+
 def longest_lag_s(site: Site, tables: Tables) -> float:
     """Of S minus P, from the furthest corner of the region."""
-    corners_m = site.region_m[np.indices((2, 2, 2)).reshape(3, -1).T, np.arange(3)]
-    return float(np.diff(tables.times(corners_m), axis=1).max())
+    return float(np.diff(times_from_afar_s(site, tables), axis=1).max())
 
 
 class Scales:
