@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edge.events import Event
+from edge.inference.workers import spare_cores
 from edge.site import band
 from edge.site.array import Array
 from edge.stages.conditioning.conditioner import BLOCK, STEP
@@ -62,6 +63,7 @@ class Flow(ABC):
         self.block_s = BLOCK / grid_hz
         affordable = int(np.clip(_RECEIVER_BLOCKS_AHEAD // receivers, _FEWEST_AHEAD, _MOST_AHEAD))
         self._ahead = affordable if patience_s is None else _FEWEST_AHEAD
+        self._overlapping = patience_s is not None or spare_cores() > 0
         waiting_s = 2 * (self._ahead + 1) * self.block_s
         self.aligner = Aligner(3 * receivers, grid_hz, BLOCK, patience_s, recall_s + waiting_s)
         self._blocks_to_settle = (event_span + LOOKAHEAD + STRIDE) // STEP + 1
@@ -138,17 +140,20 @@ class Flow(ABC):
         """Take the aligner's steps through the stages, and leave up to `ahead` blocks waiting in either queue.
 
         The first queue is kept only half full, so that filling it is a chore for when another core is waited for.
+        With no other core it is worked off in one go, since a stage is quicker when it has just run.
         """
         self._coming, self._next_step = steps, next(steps, None)
         try:
             while (step := self._next_step) is not None:
-                if _holds_more(self._conditioned, ahead // 2):
-                    self._detect_one(ahead)
-                else:
+                if not _holds_more(self._conditioned, ahead // 2 if self._overlapping else ahead):
                     self._next_step = None  # no chore may admit it while a gap is bridged
                     if self._follows_gap(step):
                         self._bridge(_resumes(step))
                     self._admit(step)
+                elif self._overlapping:
+                    self._detect_one(ahead)
+                else:
+                    self._work_off()
                 yield from self._hand_over()
         finally:  # also after a failure, or `peek` could not copy the pipeline
             self._coming, self._next_step = iter(()), None
@@ -172,9 +177,9 @@ class Flow(ABC):
             self._finish_one()
 
     def _work_off(self) -> None:
-        """Empty both queues."""
+        """Empty both queues. On a live line, no event waits for a later block."""
         while self._conditioned:
-            self._detect_one(ahead=0)
+            self._detect_one(ahead=self._ahead if self.patience_s is None else 0)
         while self._detected:
             self._finish_one()
 

@@ -42,6 +42,7 @@ from fracbox.jobs import Job, site_pipeline
 log = logging.getLogger("fracbox")
 _PART_FORMAT = 5
 _PARTS_IN_LEAD, _MOST_PARTS = 16, 2000
+_BLOCKS_AT_ONCE = 12  # so that each stage has a run of them
 _LONGEST_REMOTE_RUN = 16  # lead-ins; a cluster hands its parts back only at the end of a run
 Part = tuple[int, dict[str, list[Any]]]  # its number, and the events, strong motions and coverage that begin in it
 
@@ -132,7 +133,7 @@ class _Run:
                 }
                 yield number, part
 
-        for frames in self.recording.batches(round(pipeline.block_s * NS)):
+        for frames in self.recording.batches(round(_BLOCKS_AT_ONCE * pipeline.block_s * NS)):
             for event in pipeline.feed(frames):
                 events[event.time_ns // part_ns].append(event_row(event))
             if pipeline.inquiry is None or pipeline.inquiry.settled:
