@@ -77,7 +77,7 @@ def to_ns(time: datetime) -> int:
 
 def iso(time_ns: int) -> str:
     """As 2026-03-14T23:59:26.067500Z."""
-    return to_datetime(time_ns).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+    return to_datetime(time_ns).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 def from_iso(text: str) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.numerics import median
+from edge.numerics import medians
 from edge.site.tables import Rays
 from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.picking.roll import MEMORY
@@ -16,7 +16,9 @@ _ELSEWHERE = 0.15  # the chance that the likeness misleads
 _SHARPNESS = 8  # a neighbour's weight is e to so many times its correlation
 _MOST = 64
 _SILENT = 1e-12
-_SHIFTED = np.arange(2 * _SEARCH + 1)[:, None] + np.arange(_LENGTH)
+# For each shift, which samples of the searched span meet which of a template's. Sums by these are matrix products.
+_MEETING = np.stack([np.eye(_LENGTH + 2 * _SEARCH, _LENGTH, -shift, np.float32) for shift in range(2 * _SEARCH + 1)], 2)
+_IN_WINDOW, _ON_DIAGONAL = _MEETING.sum(axis=1), _MEETING.reshape(-1, 2 * _SEARCH + 1)
 
 
 @dataclass(frozen=True)
@@ -25,19 +27,13 @@ class _Template:
     starts: np.ndarray  # (receivers,), network samples from 1970
     waves: np.ndarray  # (receivers, 3, _LENGTH), each receiver of unit energy
 
-    def correlation(self, traces: Traces, s_at: np.ndarray) -> float:
-        """With an event whose S arrivals lie at `s_at`: the mean over the receivers, at the one shift that is best.
-
-        It is zero if their moveouts differ, or if this one is too old.
-        """
-        lag = traces.start + s_at - _LEAD - self.starts
-        delay = median(lag)
-        if delay > MEMORY or median(np.abs(lag - delay)) > _SEARCH:
-            return 0.0
+    def correlation(self, traces: Traces, delay: float) -> float:
+        """With an event so many network samples later: the mean over the receivers, at the one shift that is best."""
         starts = self.starts - traces.start + round(delay) - _SEARCH
         waves = cut(traces.filtered, starts, _LENGTH + 2 * _SEARCH) * traces.gain
-        energy = np.square(waves).sum(axis=1)[:, _SHIFTED].sum(axis=-1)  # (receivers, shifts)
-        products = (waves[..., _SHIFTED] @ self.waves[..., None]).sum(axis=(1, 3))
+        energy = np.square(waves).sum(axis=1) @ _IN_WINDOW  # (receivers, shifts)
+        sample_by_sample = waves.swapaxes(1, 2) @ self.waves  # (receivers, its samples, this one's)
+        products = sample_by_sample.reshape(len(waves), -1) @ _ON_DIAGONAL
         summed = (products / (np.sqrt(energy) + _SILENT)).sum(axis=0)
         return float(np.abs(summed).max() / max(traces.alive.sum(), 1))
 
@@ -75,7 +71,12 @@ class Neighbours:
 
     def near(self, traces: Traces, s_at: np.ndarray, radius_m: float) -> Nearness | None:
         """Where the events that this one resembles lie, if there are any."""
-        correlation = np.array([template.correlation(traces, s_at) for template in self._templates])
+        lags = traces.start + s_at - _LEAD - np.reshape([one.starts for one in self._templates], (-1, len(s_at)))
+        delays = medians(lags)
+        same_moveout = medians(np.abs(lags - delays[:, None])) <= _SEARCH
+        correlation = np.zeros(len(delays))
+        for index in np.flatnonzero(same_moveout & (delays <= MEMORY)).tolist():
+            correlation[index] = self._templates[index].correlation(traces, delays[index])
         alike = np.flatnonzero(correlation > _ALIKE)
         if not len(alike):
             return None
