@@ -22,7 +22,7 @@ from edge.stages.inquiry import Inquiry
 from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.kit import Kit
 from edge.stages.magnitude.source import strong_velocity_m_s
-from edge.stages.picking.picker import Picker
+from edge.stages.picking.picker import MANY_RECEIVERS, Picker
 from edge.stages.scanning.scanner import STRIDE, Scan, Scanner, stirred
 from edge.stages.strong_motion.watch import Watch
 from firmware_bridge.alignment.aligner import Block, Tick
@@ -134,7 +134,10 @@ class Pipeline(Flow):
 
     @property
     def _passes_now(self) -> int | None:
-        return _SHED_PASSES if self.shedding else self._passes
+        if not self.shedding:
+            return self._passes
+        fewest_already = len(self.array.receivers.names) > MANY_RECEIVERS
+        return None if fewest_already else _SHED_PASSES
 
     @property
     def warm_up_blocks(self) -> int:

@@ -135,6 +135,12 @@ def overlapped(stage, pipeline):
     return [event_row(event) for event in pipeline.process(batches)]
 
 
+@pytest.mark.parametrize("cores", [1, 4])
+def test_the_number_of_cores_changes_no_event(stage, pickers, monkeypatch, cores):
+    monkeypatch.setenv("OMP_NUM_THREADS", str(cores))
+    assert overlapped(stage, pipeline_of(stage.simulation.site, pickers)) == stage.rows
+
+
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("killed", [False, True])
 def test_overlapping_stages_on_other_processes_changes_no_event(stage, pickers, killed):

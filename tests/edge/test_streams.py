@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from calibration.synthetics.decoys import DECOYS
+from edge.inference.backend import Graph
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import Comparison
 from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site
@@ -155,6 +156,29 @@ def test_spikes_that_barely_clear_the_hum_are_no_events(pickers):
     for i in range(48):
         simulation.add_decoy(1 + i / 2, "spike", 12 + i / 4)
     assert locate(simulation, pickers) == []
+
+
+class Counting(Graph):
+    def __init__(self, graph):
+        self.graph, self.passes = graph, []
+
+    def run(self, inputs):
+        self.passes.append(len(inputs["masks"]))
+        return self.graph.run(inputs)
+
+
+@pytest.mark.parametrize(
+    ("asked", "shedding", "made"), [(None, False, [1, 1, 2]), (4, True, [1, 1, 2]), (2, False, [2] * 3)]
+)
+def test_a_large_array_needs_fewer_passes_unless_more_are_asked_for(pickers, asked, shedding, made):
+    simulation = simulate([quake(0.7, snr=30)], 1.5, small_site(levels=66, spacing_m=4))
+    members = tuple(map(Counting, pickers.members))
+    pipeline = pipeline_of(simulation.site, replace(pickers, members=members), passes=asked)
+    pipeline.shedding = shedding
+    rows = run(pipeline, simulation.frames())
+    assert_all_found(simulation, rows)
+    assert [set(member.passes) for member in members] == [{its} for its in made]
+    assert np.mean([pick["deviation"] for pick in rows[0]["picks"]]) > 0.01
 
 
 def test_shedding_passes_keeps_the_events(stage, pickers):

@@ -2,11 +2,16 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 from calibration.sitefile.save import save_site
+from calibration.synthetics.large import large_record
+from firmware_bridge.files.recording import Recording
+from firmware_bridge.frames import NS, from_iso
+from fracbox.cluster import _Cutting
 from fracbox.demo.broker import child, free_port, wait_for_port
 from tests.support.commands import fracbox
-from tests.support.scenes import PLACES, quake, simulate, small_site, write_mseed
+from tests.support.scenes import PLACES, locate, pipeline_of, quake, simulate, small_site, write_mseed
 
 
 def test_selftest_passes_on_the_cpu():
@@ -61,6 +66,18 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
                 in fracbox(*arguments, tmp_path / "many", "--scheduler", address).stderr
             )
     assert catalogue("many") == catalogue("one")
+
+
+def test_a_worker_reads_on_until_a_distant_event_of_its_last_part_has_come(pickers, tmp_path):
+    simulation = large_record(small_site(), 2000.0, "beside", 1.5, seed=8)
+    recording = Recording([write_mseed(tmp_path / "a.mseed", simulation.frames(200))])
+    (whole,) = locate(simulation, pickers)
+    pipeline = pipeline_of(simulation.site, pickers)
+    cutting = replace(_Cutting.of(pipeline, recording), part_ns=NS // 10)
+    last = from_iso(whole["time"]) // cutting.part_ns
+    (run,) = cutting.runs(recording, [last - 1, last], 1)
+    assert [part["events"] for _, part in run.parts(pipeline)] == [[], [whole]]
+    assert pipeline.done_ns < recording.end_ns - NS
 
 
 def test_a_command_keeps_blas_to_one_thread():
