@@ -68,7 +68,8 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
     assert catalogue("many") == catalogue("one")
 
 
-def test_a_worker_reads_on_until_a_distant_event_of_its_last_part_has_come(pickers, tmp_path):
+def test_a_worker_reads_on_until_a_distant_event_of_its_last_part_has_come(pickers, tmp_path, monkeypatch):
+    monkeypatch.setattr("fracbox.cluster._BLOCKS_AT_ONCE", 1)
     simulation = large_record(small_site(), 2000.0, "beside", 1.5, seed=8)
     recording = Recording([write_mseed(tmp_path / "a.mseed", simulation.frames(200))])
     (whole,) = locate(simulation, pickers)
