@@ -82,6 +82,21 @@ def show_notes() -> None:
     log.setLevel(logging.INFO)
 
 
+class _Pace:
+    """It is taken from the first report on, since a run that is resumed begins with much already done."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, float] | None = None  # a share, and the monotonic time
+
+    def left(self, share: float) -> str:
+        """As ", 0:01:30 left"; empty until the work has moved."""
+        first_share, began = self._first = self._first or (share, time.monotonic())
+        if share <= first_share:
+            return ""
+        seconds = (time.monotonic() - began) * max(1 - share, 0) / (share - first_share)
+        return f", {timedelta(seconds=round(seconds))} left"
+
+
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float, str], None]]:
     """Yields a function of the share done and a remark. A terminal gets a bar, a log a line for every tenth."""
@@ -90,15 +105,15 @@ def progress(label: str) -> Iterator[Callable[[float, str], None]]:
     with Progress(
         *columns, console=console, transient=True, disable=not live, redirect_stdout=Console().is_terminal
     ) as bar:
-        task, told, began = bar.add_task(label, total=1), [0.0], time.monotonic()
+        task, told, pace = bar.add_task(label, total=1), [0.0], _Pace()
 
         def advance(share: float, remark: str) -> None:
+            left = pace.left(share)
             if share - told[0] >= (0.001 if live else 0.1):
                 told[0] = share
                 bar.update(task, completed=share, description=f"{label} {remark}")
                 if not live:
-                    left = timedelta(seconds=round((time.monotonic() - began) * max(1 - share, 0) / share))
-                    console.print(f"{label} {min(share, 1):.0%}, {left} left {remark}".rstrip())
+                    console.print(f"{label} {min(share, 1):.0%}{left} {remark}".rstrip())
 
         yield advance
 

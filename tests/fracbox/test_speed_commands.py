@@ -3,12 +3,14 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 from calibration.sitefile.save import save_site
 from calibration.synthetics.large import large_record
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 from fracbox.cluster import _Cutting
+from fracbox.commands import common
 from fracbox.demo.broker import child, free_port, wait_for_port
 from tests.support.commands import fracbox
 from tests.support.scenes import PLACES, locate, pipeline_of, quake, simulate, small_site, write_mseed
@@ -79,6 +81,16 @@ def test_a_worker_reads_on_until_a_distant_event_of_its_last_part_has_come(picke
     (run,) = cutting.runs(recording, [last - 1, last], 1)
     assert [part["events"] for _, part in run.parts(pipeline)] == [[], [whole]]
     assert pipeline.done_ns < recording.end_ns - NS
+
+
+def test_the_time_left_of_a_resumed_run_goes_by_its_own_pace(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(common, "time", clock)
+    with common.progress("work") as advance:
+        advance(0.5, "")
+        clock.monotonic = lambda: 60.0
+        advance(0.75, "part 3")
+    assert capsys.readouterr().err.splitlines()[:2] == ["work 50%", "work 75%, 0:01:00 left part 3"]
 
 
 def test_a_command_keeps_blas_to_one_thread():
