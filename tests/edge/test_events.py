@@ -172,12 +172,8 @@ def test_a_lone_s_wave_is_flagged_and_placed_by_its_strong_neighbour(pickers):
 
 @pytest.mark.parametrize("name", [name for name, plan in PLANS.items() if not plan.swarm])
 def test_any_layout_is_just_a_receiver_table(pickers, name):
-    comparison = trial(make_stage(PLANS[name], 5, seed=3, snr=(30, 100)), pickers)
-    scores, matched = comparison.scores(), {found["event_id"] for _, found in comparison.pairs}
-    assert scores["recall"] == 1
-    # In the deviated well one echo is a close call. It must not pass as sure.
-    assert scores["unmatched"] <= (name == "deviated")
-    assert all("review" in row["flags"] for row in comparison.found if row["event_id"] not in matched)
+    scores = trial(make_stage(PLANS[name], 5, seed=3, snr=(30, 100)), pickers).scores()
+    assert (scores["recall"], scores["unmatched"]) == (1, 0)
     assert scores["median_m"] < 0.04 * PLANS[name].distance_m
 
 
