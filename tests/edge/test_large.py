@@ -103,8 +103,7 @@ def test_one_event_at_its_place_and_size_and_in_time(pickers, site, rate_hz, kin
         assert row["mw"] == pytest.approx(mw, abs=0.4)
     assert watched.light == ("red" if mw > 1 else "amber")
     assert row["came_ns"] - last_s_ns(simulation) < within_s * NS
-    if within_s <= 1.5:  # with no clear S the judge may refuse the event, which is then kept but explains nothing
-        assert "unexplained" not in [motion["state"] for motion in watched.motions]
+    assert "unexplained" not in [motion["state"] for motion in watched.motions]
 
 
 def test_where_the_p_coda_hides_the_s_wave_the_errors_cover_it_and_the_light_is_red(pickers):
