@@ -26,8 +26,8 @@ USUAL_PASSES = 4  # per member
 _FIRST_PASSES = 2  # after which noise is dropped, and most events are settled
 _IN_DOUBT, _BEARABLE_DOUBT = (0.35, 0.65), 0.15  # probabilities that more passes could take across `SURE`; their share
 _ENOUGH_RECEIVERS = 32  # beyond so many, the receivers average out more of the passes' scatter than more passes would
-# Beyond so many they do that for any pass but the first. Only the member with most dropout then makes a second, to
-# give the picks their deviation.
+# On more receivers than these, one pass of each member is enough. That with most dropout makes a second, which gives
+# the picks their deviation.
 MANY_RECEIVERS, _PASSES_ON_MANY = 64, (1, 1, _FIRST_PASSES)
 _LONE_SHARE = 0.35  # of the other phase's picks, below which a phase hardly counts
 # One phase alone makes an event on this share of the working receivers, but on no fewer and no more than these.

@@ -43,7 +43,8 @@ class Scan:
         window = traces.window(np.full(receivers, length - SCAN_LENGTH), SCAN_LENGTH)
         seen = traces.present[:, -SCAN_TAIL:] & traces.present[:, -SCAN_TAIL - _AFTER_GAP : -_AFTER_GAP]
         active = np.flatnonzero(seen.any(axis=1) & traces.alive)
-        batches = np.array_split(active, max(math.ceil(len(active) / SCAN_BATCH), 1 + spare_cores()))
+        sharing = 1 + spare_cores() if pickers.backend == "cpu" else 1
+        batches = np.array_split(active, max(math.ceil(len(active) / SCAN_BATCH), sharing))
         calls = [(pickers.scanner, {"traces": window[batch]}) for batch in batches if len(batch)]
         return cls(traces.end, seen, active, pickers.ask(calls, urgent))
 
