@@ -17,11 +17,11 @@ from calibration.traveltimes.cache import site_tables
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import event_row, motion_row
+from edge.rows import event_row, motion_row, summary
 from edge.service.light.rules import judge, judge_motion
 from edge.site.settings import TrafficLight
 from edge.stages.kit import Kit
-from firmware_bridge.frames import NS
+from firmware_bridge.frames import NS, from_iso
 from reporting.trials import trial
 from tests.support.scenes import with_settings
 
@@ -74,6 +74,9 @@ def decoys(minutes: int) -> None:
     rows = [event_row(event) for event in (*events, *pipeline.finish())]
     lights = [judge(row, site).light for row in rows] + [judge_motion(row, site).light for row in motions.values()]
     print(f"{len(rows)} false events in {minutes} minutes with {12 * minutes} decoys")
+    for row in rows:
+        minute, second = divmod((from_iso(row["picks"][0]["time"]) - START_NS) / NS, 60)
+        print(f"  minute {minute:.0f}, second {second:.2f}, confidence {row['confidence']}: {summary(row)}")
     print(
         "the light was turned "
         + ", ".join(f"{light} {lights.count(light)} times" for light in ("unknown", "amber", "red"))
