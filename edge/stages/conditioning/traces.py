@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from edge.kernels import calls
+from edge.numerics import running_mean
 from edge.site import band
 from edge.site.instruments import Sensors
 from firmware_bridge.frames import NS
 
 _SQUARABLE = 1e9  # single precision holds its square
+_WAKE = 64  # network samples after a gap, in which a wave may be the coda of one that the gap hid
 
 
 def push(buffer: np.ndarray, new: np.ndarray) -> None:
@@ -84,6 +86,13 @@ class Traces:
     def alive(self) -> np.ndarray:
         """Receivers with at least one working channel."""
         return self.noise.max(axis=1) > 0
+
+    @cached_property
+    def clear_of_gaps(self) -> np.ndarray:
+        """Where (receivers, samples) an onset can be known as its event's first: not in a gap, nor soon after."""
+        if self.present.all():
+            return self.present
+        return running_mean((~self.present).astype(np.float32), _WAKE, 0) == 0
 
     @cached_property
     def gain(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The networks' picks: peaks of the fused probability near the predicted arrivals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,15 +51,15 @@ def _tops(probability: np.ndarray) -> np.ndarray:
 
 
 def find_peaks(
-    fused: np.ndarray, starts: np.ndarray, free: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray
+    fused: np.ndarray, starts: np.ndarray, free: Sequence[np.ndarray], predicted: np.ndarray, tolerance: np.ndarray
 ) -> Peaks:
     """The best peak near each predicted arrival, the nearer preferred.
 
     Args:
         fused: the probability (2, receivers, samples), from `fuse`.
         starts: where its windows (2, receivers) begin in the history.
-        free: a mask (receivers, samples) of the history. A peak's top must lie on it, so the flank of another
-            event's peak is none.
+        free: a mask (receivers, samples) of the history for each phase. A peak's top must lie on it, so the flank
+            of another event's peak is none.
         predicted: the arrivals (2, receivers), as positions in the history.
         tolerance: network samples (2,) by which a true P or S may miss them.
     """
@@ -67,7 +68,7 @@ def find_peaks(
     miss = (time - predicted[..., None]) / tolerance[:, None, None]
     midway = predicted.mean(axis=0)[:, None]
     on_its_side = np.stack([time[P] < midway, time[S] > midway])
-    unclaimed = np.stack([cut(free, start, length) for start in starts])
+    unclaimed = np.stack([cut(mask, start, length) for mask, start in zip(free, starts, strict=True)])
     heights = fused * (_tops(fused) & (np.abs(miss) < _REACH) & on_its_side & unclaimed)
 
     top = (heights / (1 + _MISS_COST * miss**2)).argmax(axis=-1)[..., None]
@@ -84,7 +85,7 @@ def out_of_step(scanned: np.ndarray, free: np.ndarray, predicted: np.ndarray, to
 
     A wrong clock or deep soil moves P and S alike on one receiver. What many receivers show is another event.
     Only the scan (receivers, 2, samples) is asked, since the MD-Nets go by the neighbours. The other arguments are
-    those of `find_peaks`.
+    those of `find_peaks`, with one mask for both phases.
     """
     shifts = np.arange(-_FURTHEST_SHIFT, _FURTHEST_SHIFT + 1)
     firsts = np.rint(predicted).astype(int) - _FURTHEST_SHIFT

@@ -210,13 +210,14 @@ class Picker:
         predicted = candidate.arrivals + late
         receivers = _working_receivers(traces, free, predicted)
         ensemble = Ensemble(self._pickers, traces, predicted)
+        free_for = free & traces.clear_of_gaps, free  # P and S
 
         # Ask the ensemble: a few passes first, which drop noise and settle most events.
         wanted = passes or USUAL_PASSES
         for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
             ensemble.run(_PASSES_ON_MANY if passes is None and receivers > MANY_RECEIVERS else so_far, self._meanwhile)
             fused = fuse(ensemble, scanned)
-            peaks = find_peaks(fused, ensemble.starts, free, predicted, self._wide)
+            peaks = find_peaks(fused, ensemble.starts, free_for, predicted, self._wide)
             done = so_far == wanted or (passes is None and _settled(peaks, receivers))
             if not enough(peaks.probability > (SURE if done else LIKELY), receivers):
                 return None
@@ -227,7 +228,8 @@ class Picker:
         fit, first_at, onsets = None, peaks.at, measure_onsets(traces, peaks.at)
         if self._locator:
             *_, seen = self._observe(traces, peaks, onsets, peaks.probability > SURE)
-            fit, peaks = self._fit(seen, traces.rate_hz, partial(find_peaks, fused, ensemble.starts, free), peaks, late)
+            peaks_near = partial(find_peaks, fused, ensemble.starts, free_for)
+            fit, peaks = self._fit(seen, traces.rate_hz, peaks_near, peaks, late)
             predicted = fit.arrivals_s * traces.rate_hz
         if not enough(peaks.probability > SURE, receivers):
             return None
