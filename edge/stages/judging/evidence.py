@@ -18,6 +18,7 @@ Measures = dict[str, float]
 _NEAR = 4  # network samples on either side of an arrival
 _PULSE, _TAIL = 16, 32  # network samples of a wave's first cycles, and of what follows them
 _AHEAD_OF_WAVE, _AHEAD_OF_EVENT = 48, 128  # network samples, which show the motion that either rises from
+_BESIDE_WAVE = 64  # network samples on either side of an arrival, in which a gap changes how it looks
 _RISEN = 2.0  # times the power
 _ONE_WAVE = 15  # network samples between picks that could be of the same wave
 _AROUND = 150  # network samples before P and after S in which other arrivals are looked for
@@ -124,6 +125,17 @@ def _of_swell(power: _Power, phase: int) -> Measures:
     ahead = power.mean(at - _NEAR - _AHEAD_OF_WAVE, at - _NEAR)
     after = power.mean(at, at + _PULSE + _TAIL)
     return {"ahead": np.log(median(ahead)) / 2, "swell": np.log(median(after / ahead)) / 2}
+
+
+def _of_gaps(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
+    """The shares of the samples that are missing just before a phase and from it on, if any are.
+
+    Beside a gap a piece of coda looks like a wave of its own, with quiet ahead of it or with no tail.
+    """
+    starts = np.rint(picked.arrivals[phase]).astype(int) - _BESIDE_WAVE
+    missing = cut(~traces.present, starts, 2 * _BESIDE_WAVE)[heard]
+    shares = {"gap_ahead": missing[:, :_BESIDE_WAVE].mean(), "gap_after": missing[:, _BESIDE_WAVE:].mean()}
+    return {name: share for name, share in shares.items() if share}
 
 
 def _of_rise(power: _Power) -> Measures:
@@ -236,6 +248,7 @@ def gather_evidence(
     phases = []
     for phase, used in enumerate(picked.used):
         phases.append(_of_networks(picked, phase, scanned, heard) | _of_swell(power, phase))
+        phases[phase] |= _of_gaps(picked, phase, traces, heard)
         if used.any():
             phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
             phases[phase] |= _of_kinks(picked, phase, traces, heard)
