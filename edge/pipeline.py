@@ -140,10 +140,15 @@ class Pipeline(Flow):
         return None if fewest_already else _SHED_PASSES
 
     @property
+    def memory(self) -> int:
+        """The network samples that a pick depends on: the history, and the noise that it is measured against."""
+        return history(self.kit.associator) + NOISE_MEMORY
+
+    @property
     def warm_up_blocks(self) -> int:
         """After so many, a pipeline that began later gives the same events as one that began earlier."""
         waiting_s = 3 * (self.patience_s or 0) + self.kit.inquiry_s
-        return (history(self.kit.associator) + NOISE_MEMORY) // STEP + round(waiting_s / self.block_s)
+        return self.memory // STEP + round(waiting_s / self.block_s)
 
     def anew(self) -> "Pipeline":
         """One of the same kit, which has seen no frame."""

@@ -28,7 +28,6 @@ from edge.rows import Row, event_row, motion_row
 from edge.service.store.coverage import Coverage
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
-from edge.stages.conditioning.conditioner import NOISE_MEMORY
 from edge.stages.detector import history
 from edge.stages.examiner.scales import times_from_afar_s
 from edge.stages.picking.roll import MEMORY
@@ -78,7 +77,7 @@ class _Cutting:
         travel_s = float(times_from_afar_s(site, pipeline.locator.tables).max())
         settling_ns = round((travel_s + crossing_s(site) + history_s) * NS)
         # The oldest event that is remembered must itself have been picked with the noise known.
-        remembering_s = (MEMORY + NOISE_MEMORY) * sample_s + history_s
+        remembering_s = (MEMORY + pipeline.memory) * sample_s
         lead_ns = round(max(remembering_s, pipeline.warm_up_blocks * pipeline.block_s + travel_s) * NS)
         part_ns = max(lead_ns // _PARTS_IN_LEAD, (recording.end_ns - recording.start_ns) // _MOST_PARTS)
         return cls(part_ns, lead_ns, settling_ns)
