@@ -10,6 +10,7 @@ from edge.inference.bundle import open_bundle
 from export.judging.cases import Case, cases_of
 from export.judging.fit import fit_judge
 from export.judging.grafts import grafted_scene
+from export.judging.outages import add_outages
 from export.judging.scenes import Scene
 from export.training.stations import Record
 from firmware_bridge.errors import ModelError
@@ -40,6 +41,19 @@ def test_candidates_are_labelled_from_the_truth(pickers):
     simulation.truth[1]["east_m"] += 300
     cases = [case for case in cases_of(Scene(simulation, simulation.site, True), pickers) if case["real"]]
     assert [case["misplaced"] for case in cases] == [False, True]
+
+
+def test_outages_show_the_judge_gaps_and_leave_dead_channels_dead(pickers, monkeypatch):
+    for kind in ("_HAS_GAPS", "_HAS_MACHINES", "_EVENT_IS_CUT"):
+        monkeypatch.setattr(f"export.judging.outages.{kind}", lambda rng: True)
+    simulation = simulate([quake(1 + i, place, snr=200) for i, place in enumerate(PLACES)], 7.5)
+    simulation.counts[2, 1] = 0
+    scene, before = Scene(simulation, simulation.site, True), simulation.counts.copy()
+    assert not any("gap" in name for case in cases_of(scene, pickers) for name in case["evidence"])
+    add_outages(scene)
+    assert {"P.gap_ahead", "S.gap_after"} <= {name for case in cases_of(scene, pickers) for name in case["evidence"]}
+    recorded = simulation.counts != 0
+    assert not recorded[2, 1].any() and (simulation.counts != before)[recorded].mean() > 0.99
 
 
 def test_a_grafted_record_arrives_when_the_truth_says():
