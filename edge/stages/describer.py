@@ -8,7 +8,7 @@ import numpy as np
 from edge.events import Estimate, Event, Pick, id_at
 from edge.inference.pickers import Pickers
 from edge.site.velocity import PHASES, S
-from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.conditioning.traces import Traces, cut, values_at
 from edge.stages.judging.verdicts import Judged, needs_review, with_position
 from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
@@ -78,7 +78,7 @@ class Describer:
         more = self._more_evidence(locator, picked, traces, precedents) if precedents else []
         searched = solution = locator.locate(picked.seen, picked.fit, self._scale, more)
         flags["neighbour"] = bool(precedents and precedents.nearness)
-        flags["review"] = self._doubted(judged, solution)
+        flags["review"] = self._doubted(judged, traces, solution)
 
         asked = traces.rate_hz == fine.rate_hz and not solution.edge
         opinions = self._opinions(locator, picked, traces, more) if asked else []
@@ -113,7 +113,7 @@ class Describer:
         """Its time is that of its first pick."""
         picks = self._picks(judged.picked, traces, None)
         first_ns = min(pick.time_ns for pick in picks)
-        return self._event(first_ns, picks, flags | {"review": self._doubted(judged, None)}, judged)
+        return self._event(first_ns, picks, flags | {"review": self._doubted(judged, traces, None)}, judged)
 
     def _more_evidence(
         self, locator: Locator, picked: Picked, traces: Traces, precedents: Precedents
@@ -126,10 +126,12 @@ class Describer:
         misfit = partial(locator.misfit, picked.seen, more)
         return [one.opinion(traces, picked.arrivals[S], not lone(picked.used), misfit) for one in self._panel.members]
 
-    def _doubted(self, judged: Judged, solution: Solution | None) -> bool:
+    def _doubted(self, judged: Judged, traces: Traces, solution: Solution | None) -> bool:
         """Picks that people made have no confidence, and are not doubted."""
         if judged.confidence is None:
             return False
+        if values_at(traces.after_gap, judged.picked.at)[judged.picked.used].mean() > 1 / 2:
+            return True  # the gap may have hidden the true onsets
         located = None
         if self._locator and solution:
             distance_m = self._locator.site.receivers.mean_distance_m(solution.position_m)

@@ -128,7 +128,8 @@ class Detector:
         return float(np.clip(by_chance, lowest, receivers))
 
     def _pick(self, candidate: Candidate, sight: Sight, passes: int | None) -> Picked | None:
-        free = sight.traces.present & ~self._claimed
+        # In an event's coda, only what lies on both sides of a wave can tell a new event from an echo.
+        free = sight.traces.present & ~self._claimed & ~(self._in_coda & sight.traces.beside_gap)
         return self._picker.pick(sight.traces, candidate, sight.probability, free, passes, self.roll.truants)
 
     def _judge(

@@ -7,6 +7,7 @@ import pytest
 
 from calibration.synthetics.decoys import DECOYS
 from edge.inference.backend import Graph
+from edge.rows import AXES
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import Comparison
 from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site
@@ -71,6 +72,38 @@ def test_no_event_at_the_edges_of_a_gap(pickers, gap_s, zero_filled):
     assert_all_found(
         simulation, locate(simulation, pickers, [f for f in simulation.frames(200) if zero_filled or f.samples.any()])
     )
+
+
+def cut_at_each_event(count, gap_s):
+    """Events a second apart. `gap_s` gives each one's gap from its share of the count, and its P and S times."""
+    simulation = simulate([quake(0.9 + i, PLACES[i % 6]) for i in range(count)], count + 1, seed=700)
+    for number, event in enumerate(simulation.truth):
+        times_s = {key: time_ns / NS for key, time_ns in pick_times(event, simulation.start_ns).items()}
+        p_s, s_s = (np.array([time_s for (_, its), time_s in times_s.items() if its == phase]) for phase in "PS")
+        start_s, end_s = gap_s(number / count, p_s, s_s)
+        simulation.counts[..., round(2000 * start_s) : round(2000 * end_s)] = 0
+    return simulation
+
+
+def test_an_event_whose_p_wave_a_gap_hides_is_not_placed_by_its_coda(pickers):
+    simulation = cut_at_each_event(30, lambda share, p_s, s_s: (p_s.min() - 0.15, p_s.min() + 0.05 * share))
+    comparison = Comparison(simulation.truth, locate(simulation, pickers))
+    assert len(comparison.pairs) == len(comparison.found) >= 28
+    stated_m = [np.linalg.norm([row[f"sigma_{axis}_m"] for axis in AXES]) for _, row in comparison.pairs]
+    assert (np.linalg.norm(comparison.offsets_m(), axis=1) < 3 * np.array(stated_m)).all()
+
+
+def test_an_event_that_comes_straight_out_of_a_gap_goes_to_review(pickers):
+    simulation = cut_at_each_event(6, lambda _, p_s, s_s: (p_s.min() - 0.15, s_s.min() - 0.02))
+    assert [row["flags"].count("review") for row in locate(simulation, pickers)] == [1] * 6
+
+
+def test_a_coda_that_a_gap_cuts_short_is_no_second_event(pickers):
+    simulation = simulate([quake(0.6 + 0.7 * i, PLACES[i % 6]) for i in range(40)], 30)
+    start_ns = simulation.start_ns + 6_700_000_000
+    for end_ms in range(1780, 1850, 10):  # the third event's last S wave comes at 1768
+        frames = [frame.between(start_ns, start_ns + end_ms * 1_000_000) for frame in simulation.frames()]
+        assert len(locate(simulation, pickers, [frame for frame in frames if len(frame.samples)])) == 3
 
 
 def test_one_frame_in_twenty_lost(pickers):

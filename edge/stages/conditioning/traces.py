@@ -12,7 +12,7 @@ from edge.site.instruments import Sensors
 from firmware_bridge.frames import NS
 
 _SQUARABLE = 1e9  # single precision holds its square
-_WAKE = 64  # network samples after a gap, in which a wave may be the coda of one that the gap hid
+BESIDE_GAP = 64  # network samples on either side of a gap, in which a wave does not look as it would have
 
 
 def push(buffer: np.ndarray, new: np.ndarray) -> None:
@@ -88,11 +88,18 @@ class Traces:
         return self.noise.max(axis=1) > 0
 
     @cached_property
-    def clear_of_gaps(self) -> np.ndarray:
-        """Where (receivers, samples) an onset can be known as its event's first: not in a gap, nor soon after."""
-        if self.present.all():
-            return self.present
-        return running_mean((~self.present).astype(np.float32), _WAKE, 0) == 0
+    def after_gap(self) -> np.ndarray:
+        """A mask (receivers, samples) of the gaps and of what follows soon, which may be a hidden wave's coda."""
+        return self._near_gaps(BESIDE_GAP, 0)
+
+    @cached_property
+    def beside_gap(self) -> np.ndarray:
+        """Likewise, but also of what comes shortly before a gap, where a wave has lost its tail."""
+        return self._near_gaps(BESIDE_GAP, BESIDE_GAP)
+
+    def _near_gaps(self, looking_back: int, looking_ahead: int) -> np.ndarray:
+        missing = ~self.present
+        return running_mean(missing.astype(np.float32), looking_back, looking_ahead) > 0 if missing.any() else missing
 
     @cached_property
     def gain(self) -> np.ndarray:

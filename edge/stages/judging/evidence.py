@@ -11,14 +11,13 @@ import numpy as np
 
 from edge.numerics import TINY, median, medians, running_max
 from edge.site.velocity import PHASES, P, S
-from edge.stages.conditioning.traces import Traces, cut, values_at
+from edge.stages.conditioning.traces import BESIDE_GAP, Traces, cut, values_at
 from edge.stages.picking.picker import Picked, lone
 
 Measures = dict[str, float]
 _NEAR = 4  # network samples on either side of an arrival
 _PULSE, _TAIL = 16, 32  # network samples of a wave's first cycles, and of what follows them
 _AHEAD_OF_WAVE, _AHEAD_OF_EVENT = 48, 128  # network samples, which show the motion that either rises from
-_BESIDE_WAVE = 64  # network samples on either side of an arrival, in which a gap changes how it looks
 _RISEN = 2.0  # times the power
 _ONE_WAVE = 15  # network samples between picks that could be of the same wave
 _AROUND = 150  # network samples before P and after S in which other arrivals are looked for
@@ -132,9 +131,9 @@ def _of_gaps(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> M
 
     Beside a gap a piece of coda looks like a wave of its own, with quiet ahead of it or with no tail.
     """
-    starts = np.rint(picked.arrivals[phase]).astype(int) - _BESIDE_WAVE
-    missing = cut(~traces.present, starts, 2 * _BESIDE_WAVE)[heard]
-    shares = {"gap_ahead": missing[:, :_BESIDE_WAVE].mean(), "gap_after": missing[:, _BESIDE_WAVE:].mean()}
+    starts = np.rint(picked.arrivals[phase]).astype(int) - BESIDE_GAP
+    missing = cut(~traces.present, starts, 2 * BESIDE_GAP)[heard]
+    shares = {"gap_ahead": missing[:, :BESIDE_GAP].mean(), "gap_after": missing[:, BESIDE_GAP:].mean()}
     return {name: share for name, share in shares.items() if share}
 
 

@@ -61,7 +61,7 @@ class FaintP:
         self._locator, self._rate_hz = locator, traces.rate_hz
         self._starts = np.rint(s_at).astype(int) - lag - 2 * _PULSE
         motion = cut(traces.filtered, self._starts, lag + _PULSE) * traces.gain
-        motion *= cut(traces.clear_of_gaps, self._starts, lag + _PULSE)[:, None]
+        motion *= ~cut(traces.after_gap, self._starts, lag + _PULSE)[:, None]
         time = self._starts[:, None] + np.arange(motion.shape[-1])
         for other_p_at, other_s_at in others:
             undisturbed = (time < other_p_at[:, None] - _PULSE) | (time > other_s_at[:, None] + _CODA)

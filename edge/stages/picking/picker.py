@@ -210,7 +210,7 @@ class Picker:
         predicted = candidate.arrivals + late
         receivers = _working_receivers(traces, free, predicted)
         ensemble = Ensemble(self._pickers, traces, predicted)
-        free_for = free & traces.clear_of_gaps, free  # P and S
+        free_for = free & ~traces.after_gap, free  # P must be known to be the first wave, and S need not
 
         # Ask the ensemble: a few passes first, which drop noise and settle most events.
         wanted = passes or USUAL_PASSES
