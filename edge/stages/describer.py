@@ -8,7 +8,7 @@ import numpy as np
 from edge.events import Estimate, Event, Pick, id_at
 from edge.inference.pickers import Pickers
 from edge.site.velocity import PHASES, S
-from edge.stages.conditioning.traces import Traces, cut, values_at
+from edge.stages.conditioning.traces import BESIDE_GAP, Traces, cut, values_at
 from edge.stages.judging.verdicts import Judged, needs_review, with_position
 from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
@@ -130,7 +130,8 @@ class Describer:
         """Picks that people made have no confidence, and are not doubted."""
         if judged.confidence is None:
             return False
-        if values_at(traces.after_gap, judged.picked.at)[judged.picked.used].mean() > 1 / 2:
+        after_gap = values_at(traces.near_gaps(after=BESIDE_GAP), judged.picked.at)
+        if after_gap[judged.picked.used].mean() > 1 / 2:
             return True  # the gap may have hidden the true onsets
         located = None
         if self._locator and solution:

@@ -16,7 +16,7 @@ from edge.stages.association.candidates import (
     chance_level,
     down_to_valleys,
 )
-from edge.stages.conditioning.traces import Traces, push, values_at
+from edge.stages.conditioning.traces import BESIDE_GAP, Traces, push, values_at
 from edge.stages.judging.evidence import Earlier, gather_evidence
 from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.picking.picker import MANY_RECEIVERS, Picked, Picker, lone
@@ -129,7 +129,8 @@ class Detector:
 
     def _pick(self, candidate: Candidate, sight: Sight, passes: int | None) -> Picked | None:
         # In an event's coda, only what lies on both sides of a wave can tell a new event from an echo.
-        free = sight.traces.present & ~self._claimed & ~(self._in_coda & sight.traces.beside_gap)
+        beside_gap = sight.traces.near_gaps(after=BESIDE_GAP, before=BESIDE_GAP)
+        free = sight.traces.present & ~self._claimed & ~(self._in_coda & beside_gap)
         return self._picker.pick(sight.traces, candidate, sight.probability, free, passes, self.roll.truants)
 
     def _judge(

@@ -13,6 +13,7 @@ from firmware_bridge.frames import NS
 
 _SQUARABLE = 1e9  # single precision holds its square
 BESIDE_GAP = 64  # network samples on either side of a gap, in which a wave does not look as it would have
+FIRST_WAVE_LEAD = 32  # network samples that must be recorded ahead of a P pick, or it may be the coda of a hidden wave
 
 
 def push(buffer: np.ndarray, new: np.ndarray) -> None:
@@ -87,19 +88,10 @@ class Traces:
         """Receivers with at least one working channel."""
         return self.noise.max(axis=1) > 0
 
-    @cached_property
-    def after_gap(self) -> np.ndarray:
-        """A mask (receivers, samples) of the gaps and of what follows soon, which may be a hidden wave's coda."""
-        return self._near_gaps(BESIDE_GAP, 0)
-
-    @cached_property
-    def beside_gap(self) -> np.ndarray:
-        """Likewise, but also of what comes shortly before a gap, where a wave has lost its tail."""
-        return self._near_gaps(BESIDE_GAP, BESIDE_GAP)
-
-    def _near_gaps(self, looking_back: int, looking_ahead: int) -> np.ndarray:
+    def near_gaps(self, after: int, before: int = 0) -> np.ndarray:
+        """A mask (receivers, samples) of the gaps, and of so many network samples after each and before it."""
         missing = ~self.present
-        return running_mean(missing.astype(np.float32), looking_back, looking_ahead) > 0 if missing.any() else missing
+        return running_mean(missing.astype(np.float32), after, before) > 0 if missing.any() else missing
 
     @cached_property
     def gain(self) -> np.ndarray:

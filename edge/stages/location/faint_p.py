@@ -7,7 +7,7 @@ import numpy as np
 from edge.numerics import MAD_TO_SIGMA, padded, running_mean
 from edge.site.tables import Rays
 from edge.site.velocity import P
-from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.conditioning.traces import BESIDE_GAP, Traces, cut
 from edge.stages.location.locator import Locator
 
 _PULSE = 8  # network samples
@@ -61,7 +61,7 @@ class FaintP:
         self._locator, self._rate_hz = locator, traces.rate_hz
         self._starts = np.rint(s_at).astype(int) - lag - 2 * _PULSE
         motion = cut(traces.filtered, self._starts, lag + _PULSE) * traces.gain
-        motion *= ~cut(traces.after_gap, self._starts, lag + _PULSE)[:, None]
+        motion *= ~cut(traces.near_gaps(after=BESIDE_GAP), self._starts, lag + _PULSE)[:, None]
         time = self._starts[:, None] + np.arange(motion.shape[-1])
         for other_p_at, other_s_at in others:
             undisturbed = (time < other_p_at[:, None] - _PULSE) | (time > other_s_at[:, None] + _CODA)

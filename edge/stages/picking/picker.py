@@ -10,7 +10,7 @@ from edge.inference.pickers import Pickers
 from edge.inference.workers import Chore, idle
 from edge.site.velocity import P, S
 from edge.stages.association.candidates import Candidate
-from edge.stages.conditioning.traces import Traces, values_at
+from edge.stages.conditioning.traces import FIRST_WAVE_LEAD, Traces, values_at
 from edge.stages.picking.ensemble import Ensemble, Opinion
 from edge.stages.picking.errors import error_model, features, stated_error, typical_error, weigh_onsets
 from edge.stages.picking.gather import filled
@@ -210,7 +210,7 @@ class Picker:
         predicted = candidate.arrivals + late
         receivers = _working_receivers(traces, free, predicted)
         ensemble = Ensemble(self._pickers, traces, predicted)
-        free_for = free & ~traces.after_gap, free  # P must be known to be the first wave, and S need not
+        free_for = free & ~traces.near_gaps(after=FIRST_WAVE_LEAD), free  # P and S
 
         # Ask the ensemble: a few passes first, which drop noise and settle most events.
         wanted = passes or USUAL_PASSES
