@@ -35,8 +35,6 @@ _AGAINST_REAL = (
     "earlier_louder",
     "coda_louder",
     "outside",
-    "gap_ahead",
-    "gap_after",
 )
 _FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
 _AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")

@@ -19,7 +19,7 @@ from export.judging.cases import Labelled, cases_of, real_cases
 from export.judging.drills import decoy_scene, echo_scene, electrical_scene, swarm_scene
 from export.judging.fit import fit_judge
 from export.judging.grafts import grafted_scene
-from export.judging.outages import add_outages
+from export.judging.machines import add_machines
 from export.judging.scenes import Scene, random_scene, slow_scene, wide_scene
 from export.training.request import Request, claim_checkpoints
 from export.training.stations import Record
@@ -53,7 +53,7 @@ def _scene(seed: int, number: int, records: Sequence[Record]) -> Scene:
     grafted = [partial(grafted_scene, records=records)] * (_GRAFTS if records else 0)
     kinds: list[Callable[[int], Scene]] = [*_KINDS, *grafted]
     scene = kinds[number % len(kinds)]((seed + 1) * _SCENES_PER_SEED + number)
-    add_outages(scene)
+    add_machines(scene)
     return scene
 
 

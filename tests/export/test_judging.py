@@ -10,7 +10,7 @@ from edge.inference.bundle import open_bundle
 from export.judging.cases import Case, cases_of
 from export.judging.fit import fit_judge
 from export.judging.grafts import grafted_scene
-from export.judging.outages import add_outages
+from export.judging.machines import add_machines
 from export.judging.scenes import Scene
 from export.training.stations import Record
 from firmware_bridge.errors import ModelError
@@ -43,17 +43,15 @@ def test_candidates_are_labelled_from_the_truth(pickers):
     assert [case["misplaced"] for case in cases] == [False, True]
 
 
-def test_outages_show_the_judge_gaps_and_leave_dead_channels_dead(pickers, monkeypatch):
-    for kind in ("_HAS_GAPS", "_HAS_MACHINES", "_EVENT_IS_CUT"):
-        monkeypatch.setattr(f"export.judging.outages.{kind}", lambda rng: True)
-    simulation = simulate([quake(1 + i, place, snr=200) for i, place in enumerate(PLACES)], 7.5)
+def test_machines_step_on_all_working_channels_at_once(monkeypatch):
+    monkeypatch.setattr("export.judging.machines._HAS_MACHINES", lambda rng: True)
+    monkeypatch.setattr("export.judging.machines._RUNNING", lambda rng: False)
+    simulation = simulate([], 6)
     simulation.counts[2, 1] = 0
-    scene, before = Scene(simulation, simulation.site, True), simulation.counts.copy()
-    assert not any("gap" in name for case in cases_of(scene, pickers) for name in case["evidence"])
-    add_outages(scene)
-    assert {"P.gap_ahead", "S.gap_after"} <= {name for case in cases_of(scene, pickers) for name in case["evidence"]}
-    recorded = simulation.counts != 0
-    assert not recorded[2, 1].any() and (simulation.counts != before)[recorded].mean() > 0.99
+    before = simulation.counts.copy()
+    add_machines(Scene(simulation, simulation.site, True))
+    stepping = (np.abs(np.diff(simulation.counts - before)) > 1e-3).sum(axis=(0, 1))
+    assert set(stepping) == {0, 23} and 4 <= np.count_nonzero(stepping) <= 18
 
 
 def test_a_grafted_record_arrives_when_the_truth_says():

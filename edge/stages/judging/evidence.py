@@ -11,7 +11,7 @@ import numpy as np
 
 from edge.numerics import TINY, median, medians, running_max
 from edge.site.velocity import PHASES, P, S
-from edge.stages.conditioning.traces import BESIDE_GAP, Traces, cut, values_at
+from edge.stages.conditioning.traces import Traces, cut, values_at
 from edge.stages.picking.picker import Picked, lone
 
 Measures = dict[str, float]
@@ -126,17 +126,6 @@ def _of_swell(power: _Power, phase: int) -> Measures:
     return {"ahead": np.log(median(ahead)) / 2, "swell": np.log(median(after / ahead)) / 2}
 
 
-def _of_gaps(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
-    """The shares of the samples that are missing just before a phase and from it on, if any are.
-
-    Beside a gap a piece of coda looks like a wave of its own, with quiet ahead of it or with no tail.
-    """
-    starts = np.rint(picked.arrivals[phase]).astype(int) - BESIDE_GAP
-    missing = cut(~traces.present, starts, 2 * BESIDE_GAP)[heard]
-    shares = {"gap_ahead": missing[:, :BESIDE_GAP].mean(), "gap_after": missing[:, BESIDE_GAP:].mean()}
-    return {name: share for name, share in shares.items() if share}
-
-
 def _of_rise(power: _Power) -> Measures:
     """From before P until after S. An event lifts the motion, while a coda only fades."""
     first, last = power.arrivals.min(axis=0), power.arrivals.max(axis=0)
@@ -247,7 +236,6 @@ def gather_evidence(
     phases = []
     for phase, used in enumerate(picked.used):
         phases.append(_of_networks(picked, phase, scanned, heard) | _of_swell(power, phase))
-        phases[phase] |= _of_gaps(picked, phase, traces, heard)
         if used.any():
             phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
             phases[phase] |= _of_kinks(picked, phase, traces, heard)
