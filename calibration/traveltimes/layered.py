@@ -66,13 +66,14 @@ def first_arrivals(
     speeds, fan_of = np.unique(fastest, return_inverse=True)
     fans = _FAN / speeds[:, None]
     vertical = _vertical_slowness(model, phase, fans)
-    time, slowness = np.empty(offset_m.shape), np.empty(offset_m.shape)
-    for pair, fan in enumerate(fan_of):
-        p, tau = fans[fan], vertical[fan] @ thickness[pair]
-        reach_m = -np.diff(tau) / np.diff(p)  # x = -dtau/dp
-        ray = np.searchsorted(reach_m, offset_m[pair])
-        time[pair] = p[ray] * offset_m[pair] + tau[ray]
-        slowness[pair] = p[ray]
+    p, tau = fans[fan_of], np.empty((len(fan_of), len(_FAN)))  # (pairs, rays)
+    for fan, its_vertical in enumerate(vertical):
+        tau[fan_of == fan] = thickness[fan_of == fan] @ its_vertical.T
+    reach_m = -np.diff(tau) / np.diff(p)  # x = -dtau/dp
+    ray = np.array([its_m.searchsorted(wanted_m) for its_m, wanted_m in zip(reach_m, offset_m, strict=True)], np.intp)
+    among_all = ray.reshape(offset_m.shape) + len(_FAN) * np.arange(len(fan_of))[:, None]
+    slowness = p.take(among_all)
+    time = slowness * offset_m + tau.take(among_all)
     arrivals = Arrivals(time, slowness, np.zeros(offset_m.shape, np.int8))
     _take_head_waves(arrivals, model, phase, source_depth_m, receiver_depth_m, offset_m)
     return arrivals
