@@ -40,6 +40,12 @@ class Rays:
         """As `rise`, the level part."""
         return np.sqrt(np.maximum(1 - self.rise**2, 0))
 
+    @property
+    def arriving(self) -> np.ndarray:
+        """The unit vectors (2, receivers, points, 3) at the receivers: east, north, up."""
+        east, north = self.heading
+        return np.stack([east * self.run, north * self.run, self.rise], axis=-1)
+
 
 class Tables(ABC):
     """Traveltimes from points of a site to its receivers."""

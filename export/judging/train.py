@@ -37,6 +37,7 @@ _KINDS: tuple[Callable[[int], Scene], ...] = (
     random_scene,
     swarm_scene,
     slow_scene,
+    echo_scene,
 )
 _GRAFTS = 3  # for each round of those
 _SCENES_PER_SEED = 100_000

@@ -6,6 +6,7 @@ Most measures are logarithms, and are taken for P and for S apart.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,32 @@ _FADING = (30.0, 1.5)  # a coda falls with this power of the time after S, count
 _KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
 # What is added ahead of a logarithm or a division. A trained judge depends on these.
 _LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
+_MOST_NEPERS = 10  # between two amplitudes, of which one may be nothing
 _QUIETEST = 0.5  # of the noise's power: the least that a span is taken to have
+
+
+@dataclass(frozen=True)
+class _Pulses:
+    """The first cycles of some waves. The arrays are of one shape, whose last axis is the receivers."""
+
+    peak: np.ndarray  # in counts
+    excess: np.ndarray  # the power beyond the noise's, in counts squared; chance may make it negative
+    period: np.ndarray  # network samples
+
+    @classmethod
+    def of(cls, picked: Picked, traces: Traces) -> "_Pulses":
+        """Of both phases (2, receivers), picked or not."""
+        motion = np.stack([cut(traces.filtered, start, _PULSE) for start in np.rint(picked.arrivals).astype(int)])
+        excess = np.square(motion, dtype=float).mean(axis=-1) - np.square(traces.noise, dtype=float)
+        return cls(np.abs(motion).max(axis=(-2, -1)) + TINY, excess.sum(axis=-1), picked.onsets.period)
+
+    def __getitem__(self, index: Any) -> "_Pulses":
+        return _Pulses(self.peak[index], self.excess[index], self.period[index])
+
+    @property
+    def stronger(self) -> "_Pulses":
+        """Of the two phases, on each receiver."""
+        return self[self.peak.argmax(axis=0), np.arange(self.peak.shape[1])]
 
 
 @dataclass(frozen=True)
@@ -37,19 +63,13 @@ class Earlier:
     """An event that has been accepted, whose later waves could pass for new events."""
 
     arrivals: np.ndarray  # (2, receivers), network samples from 1970
-    peak: np.ndarray  # (receivers,), in counts
+    pulses: _Pulses  # the stronger of its two on each receiver
     lone: bool
 
     @classmethod
     def of(cls, picked: Picked, traces: Traces) -> "Earlier":
         """As it was picked."""
-        return cls(traces.start + picked.arrivals, _peaks(picked, traces).max(axis=0), lone(picked.used))
-
-
-def _peaks(picked: Picked, traces: Traces) -> np.ndarray:
-    """Just after each arrival (2, receivers), in counts."""
-    starts = np.rint(picked.arrivals).astype(int)
-    return np.stack([np.abs(cut(traces.filtered, start, _PULSE)).max(axis=(1, 2)) for start in starts]) + TINY
+        return cls(traces.start + picked.arrivals, _Pulses.of(picked, traces).stronger, lone(picked.used))
 
 
 def _scatter(values: np.ndarray) -> float:
@@ -88,6 +108,19 @@ def _of_picks(picked: Picked, phase: int) -> Measures:
         measures |= {"moveout": _scatter(at), "bend": np.log1p(median(np.abs(np.diff(at, 2))))}
     if picked.fit:
         measures["residual"] = np.log1p(median(np.abs(at - picked.predicted[phase, used])))
+    return measures
+
+
+def _of_directions(picked: Picked, phase: int) -> Measures:
+    """A wave moves neighbours alike: P along its ray, and S across it. An echo comes from elsewhere."""
+    known = picked.used[phase] & np.isfinite(picked.seen.spread[phase])
+    if known.sum() < 2:
+        return {}
+    axis = picked.seen.axis[phase, known]
+    measures = {"abreast": np.abs((axis[1:] * axis[:-1]).sum(axis=1)).mean()}
+    if picked.fit:
+        along = (axis * picked.fit.arriving[phase, known]).sum(axis=1)
+        measures["askew"] = (1 - along**2 if phase == P else along**2).mean()
     return measures
 
 
@@ -184,14 +217,24 @@ def _of_surroundings(picked: Picked, scanned: np.ndarray, heard: np.ndarray) -> 
     return measures
 
 
-def _of_shadow(at: np.ndarray, peak: np.ndarray, used: np.ndarray, earlier: Sequence[Earlier]) -> Measures:
+def _of_likeness(pulses: _Pulses, earlier: _Pulses) -> Measures:
+    """An echo is its event's pulse again, and weaker by about the same factor on every receiver."""
+    excess, earlier_excess = (max(its.excess.sum(), TINY) for its in (pulses, earlier))
+    return {
+        "earlier_stronger": np.clip(np.log(earlier_excess / excess) / 2, -_MOST_NEPERS, _MOST_NEPERS),
+        "earlier_slower": np.log(median(earlier.period / pulses.period)),
+        "uneven_gain": _scatter(np.log(earlier.peak / pulses.peak)),
+    }
+
+
+def _of_shadow(at: np.ndarray, pulses: _Pulses, used: np.ndarray, earlier: Sequence[Earlier]) -> Measures:
     """One phase's picks, in network samples from 1970, against the event whose coda is loudest there."""
     earlier_at = np.reshape([event.arrivals for event in earlier], (-1, 2, len(used)))[..., used]
     delays = medians(at - earlier_at)
     casting = np.flatnonzero((delays[:, P] > -_AHEAD) & (delays[:, S] < _LONG_AGO)).tolist()
     if not casting:
         return {"after_p": _LONG_AGO, "after_s": _LONG_AGO, "on_earlier": 0.0}
-    louder = np.array([np.log(median(earlier[i].peak[used] / peak)) for i in casting])
+    louder = np.array([np.log(median(earlier[i].pulses.peak[used] / pulses.peak)) for i in casting])
     faded = louder - _FADING[1] * np.log1p(np.maximum(delays[casting, S], 0) / _FADING[0])
     loudest = int(faded.argmax())
     event, (after_p, after_s) = earlier[casting[loudest]], delays[casting[loudest]]
@@ -204,6 +247,7 @@ def _of_shadow(at: np.ndarray, peak: np.ndarray, used: np.ndarray, earlier: Sequ
         "coda_louder": faded[loudest],
         "unlike_earlier": min(_scatter(at - arrivals) for arrivals in event.arrivals[:, used]),
         "earlier_lone": float(event.lone),
+        **_of_likeness(pulses, event.pulses[used]),
     }
 
 
@@ -220,14 +264,14 @@ def gather_evidence(
         earlier: the events just before it.
     """
     heard = (values_at(traces.present, picked.arrivals).any(axis=0) & traces.alive) | picked.used.any(axis=0)
-    peaks, counts = _peaks(picked, traces), picked.used.sum(axis=1)
+    pulses, counts = _Pulses.of(picked, traces), picked.used.sum(axis=1)
     power = _Power(picked, traces, heard)
     measures = {
         "receivers": heard.sum(),
         "picks": counts.sum(),
         "both_share": picked.used.all(axis=0).sum() / heard.sum(),
         "summed_probability": picked.peaks.probability[picked.used].sum(),
-        **_of_both_phases(picked, peaks),
+        **_of_both_phases(picked, pulses.peak),
         **_of_surroundings(picked, scanned, heard),
         **_of_rise(power),
     }
@@ -238,8 +282,8 @@ def gather_evidence(
         phases.append(_of_networks(picked, phase, scanned, heard) | _of_swell(power, phase))
         if used.any():
             phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
-            phases[phase] |= _of_kinks(picked, phase, traces, heard)
-            phases[phase] |= _of_shadow(traces.start + picked.at[phase, used], peaks[phase, used], used, earlier)
+            phases[phase] |= _of_directions(picked, phase) | _of_kinks(picked, phase, traces, heard)
+            phases[phase] |= _of_shadow(traces.start + picked.at[phase, used], pulses[phase, used], used, earlier)
         if "residual" in phases[phase]:  # against what the site's own model allows, and against the wave's period
             phases[phase]["off_beat"] = phases[phase]["residual"] - phases[phase]["period"]
             phases[phase]["astray"] = phases[phase]["residual"] - np.log(slack[S])

@@ -74,11 +74,11 @@ class Locator:
     def _search(self, terms: Terms, more: Sequence[Evidence], grid: Grid, finest_m: float, beam: int) -> Posterior:
         return search(partial(self._misfit, terms, more), self.tables, grid, finest_m, beam)
 
-    def _times(self, terms: Terms, rays: Rays, blur_m: float) -> tuple[float, np.ndarray]:
-        """The origin time and the arrivals (2, receivers) of one point."""
+    def _arrivals(self, terms: Terms, rays: Rays, blur_m: float) -> tuple[float, np.ndarray, np.ndarray]:
+        """Of one point: the origin time, and the times and directions of its arrivals, as a `Solution` has them."""
         origins_s, _ = terms.timing(rays, _TIME_BLUR * blur_m * self.slowness_s_m)
         origin_s = float(origins_s[0])
-        return origin_s, origin_s + rays.time_s[..., 0].astype(float)
+        return origin_s, origin_s + rays.time_s[..., 0].astype(float), rays.arriving[:, :, 0]
 
     def _solve(self, terms: Terms, posterior: Posterior, more: Sequence[Evidence]) -> Solution:
         """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
@@ -91,7 +91,7 @@ class Locator:
             point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
             rays = self.tables.rays(point[None])
         misfit = float(posterior.misfit.min())
-        return Solution(point, *self._times(terms, rays, 0.0), posterior.covariance_about(point), misfit)
+        return Solution(point, *self._arrivals(terms, rays, 0.0), posterior.covariance_about(point), misfit)
 
     def misfit(self, seen: Observations, more: Sequence[Evidence], points_m: np.ndarray) -> np.ndarray:
         """The misfit (points,) of positions (points, 3) that may each be two wavelengths off."""
@@ -99,8 +99,8 @@ class Locator:
 
     def moved(self, solution: Solution, seen: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> Solution:
         """A solution at another locator's position, with the origin time that goes with it."""
-        times = self._times(Terms(seen), self.tables.rays(point_m[None]), self.wavelength_m)
-        return Solution(point_m, *times, covariance_m2, 0.0, solution.edge)
+        arrivals = self._arrivals(Terms(seen), self.tables.rays(point_m[None]), self.wavelength_m)
+        return Solution(point_m, *arrivals, covariance_m2, 0.0, solution.edge)
 
     def predict(self, seen: Observations) -> Solution:
         """A quick fit, to tell good picks from bad. It leaves the volume's rim only if the picks push it out."""

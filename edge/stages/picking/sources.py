@@ -31,6 +31,7 @@ class Solution:
     position_m: np.ndarray
     origin_s: float
     arrivals_s: np.ndarray  # (2, receivers), computed
+    arriving: np.ndarray  # (2, receivers, 3): the rays' unit vectors at the receivers; east, north, up
     covariance_m2: np.ndarray
     misfit: float
     edge: bool = False
