@@ -6,7 +6,7 @@ import signal as signals
 import subprocess
 import sys
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -27,7 +27,7 @@ from edge.site import band
 from edge.site.site import _rotations
 from edge.site.tables import Tables
 from edge.stages.conditioning.filters import Filter
-from edge.stages.conditioning.traces import cut
+from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.location import misfit
 from edge.stages.picking.sources import Observations
 from export.bundling.writer import write_manifest
@@ -62,6 +62,14 @@ def test_a_cut_holds_each_receivers_own_samples_and_zeros_beyond(seed, length, b
     longer = np.pad(buffer, ((0, 0), (0, 0), (20, 20)))
     expected = [its[:, 20 + start : 20 + start + length] for its, start in zip(longer, starts, strict=True)]
     assert np.array_equal(cut(buffer, starts, length), expected)
+
+
+@given(seeds, st.sampled_from([0, 0.01, 0.3, 1]), st.integers(0, 70), st.integers(0, 70))
+def test_the_samples_near_gaps_are_those_within_reach_of_one(seed, share, after, before):
+    missing = np.random.default_rng(seed).random((3, 150)) < share
+    traces = Traces(**dict.fromkeys(its.name for its in fields(Traces)) | {"present": ~missing})
+    expected = [missing[:, max(at - after, 0) : at + before + 1].any(axis=1) for at in range(150)]
+    assert np.array_equal(traces.near_gaps(after, before), np.transpose(expected))
 
 
 @given(seeds, st.integers(1, 4), st.sampled_from([0.002, 0.02, 0.175]), st.booleans(), st.integers(1, 299))

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from edge.kernels import calls
-from edge.numerics import running_mean
 from edge.site import band
 from edge.site.instruments import Sensors
 from firmware_bridge.frames import NS
 
 _SQUARABLE = 1e9  # single precision holds its square
+_LONG_AGO = 1 << 30  # samples
 BESIDE_GAP = 64  # network samples on either side of a gap, in which a wave does not look as it would have
 FIRST_WAVE_LEAD = 32  # network samples that must be recorded ahead of a P pick, or it may be the coda of a hidden wave
 
@@ -39,6 +39,13 @@ def values_at(buffer: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Of a buffer (receivers, samples), at positions (2, receivers); the nearest end's for those outside it."""
     index = np.clip(positions.astype(int), 0, buffer.shape[1] - 1)
     return np.take_along_axis(buffer.T, index, 0)
+
+
+def _since_gap(present: np.ndarray) -> np.ndarray:
+    """Along the last axis, the samples since the last that is missing. Ahead of the first, that is long ago."""
+    time = np.arange(present.shape[-1], dtype=np.int32)
+    last_missing = np.maximum.accumulate(np.where(present, -_LONG_AGO, time), axis=-1)
+    return time - last_missing
 
 
 @dataclass(frozen=True)
@@ -88,10 +95,19 @@ class Traces:
         """Receivers with at least one working channel."""
         return self.noise.max(axis=1) > 0
 
+    @cached_property
+    def _from_gaps(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The network samples (receivers, samples) since the last gap, and until the next. None if there is none."""
+        if self.present.all():
+            return None
+        return _since_gap(self.present), _since_gap(self.present[:, ::-1])[:, ::-1]
+
     def near_gaps(self, after: int, before: int = 0) -> np.ndarray:
         """A mask (receivers, samples) of the gaps, and of so many network samples after each and before it."""
-        missing = ~self.present
-        return running_mean(missing.astype(np.float32), after, before) > 0 if missing.any() else missing
+        if self._from_gaps is None:
+            return ~self.present
+        since, until = self._from_gaps
+        return (since <= after) | (until <= before)
 
     @cached_property
     def gain(self) -> np.ndarray:

@@ -41,7 +41,7 @@ class Scan:
         """Returns at once."""
         receivers, length = traces.present.shape
         window = traces.window(np.full(receivers, length - SCAN_LENGTH), SCAN_LENGTH)
-        seen = traces.present[:, -SCAN_TAIL:] & traces.present[:, -SCAN_TAIL - _AFTER_GAP : -_AFTER_GAP]
+        seen = ~traces.near_gaps(after=_AFTER_GAP)[:, -SCAN_TAIL:]
         active = np.flatnonzero(seen.any(axis=1) & traces.alive)
         sharing = 1 + spare_cores() if pickers.backend == "cpu" else 1
         batches = np.array_split(active, max(math.ceil(len(active) / SCAN_BATCH), sharing))
