@@ -9,7 +9,6 @@ from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import PLANS, make_stage
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
-from edge.rows import AXES
 from edge.site.array import Array
 from edge.site.velocity import PHASES
 from firmware_bridge.frames import NS, from_iso
@@ -53,9 +52,8 @@ def main(events: int) -> None:
                 cut(stage, starts)
             comparison = trial(stage, pickers)
             found, false = found + len(comparison.pairs), false + len(comparison.found) - len(comparison.pairs)
-            for (_, row), offset_m in zip(comparison.pairs, comparison.offsets_m(), strict=True):
-                stated_m = np.linalg.norm([row[f"sigma_{axis}_m"] for axis in AXES])
-                if np.linalg.norm(offset_m) > 3 * stated_m:
+            for (_, row), off_m, stated_m in zip(comparison.pairs, *comparison.misses_m(), strict=True):
+                if off_m > 3 * stated_m:
                     far_off.append("review" not in row["flags"])
         print(f"| {name} | {found} | {false} | {len(far_off)} | {sum(far_off)} |", flush=True)
 

@@ -87,6 +87,15 @@ class Comparison:
             -1, 3
         )
 
+    def sigmas_m(self) -> np.ndarray:
+        """The errors that the found events state for those offsets, shape (events, 3)."""
+        stated = [[found.get(f"sigma_{axis}_m") for axis in AXES] for _, found in self.pairs]
+        return np.array(stated, float).reshape(-1, 3)
+
+    def misses_m(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far off each found event (events,) is, and how far its three stated errors together would have it."""
+        return np.linalg.norm(self.offsets_m(), axis=1), np.linalg.norm(self.sigmas_m(), axis=1)
+
     def pick_errors_s(self, phase: str) -> np.ndarray:
         """Found minus reference time for each clear arrival of a clear event, and the stated error: (picks, 2).
 
@@ -125,10 +134,8 @@ class Comparison:
             out[f"{phase.lower()}_found"] = _statistic("mean", ~np.isnan(late))
             out[f"{phase.lower()}_mean_error_ms"] = _statistic("mean", 1e3 * np.abs(late), 2)
             out[f"{phase.lower()}_inside_90"] = _statistic("mean", np.heaviside(_NINETY * sigma - np.abs(late), 1))
-        sigmas = np.array([[found.get(f"sigma_{axis}_m") for axis in AXES] for _, found in self.pairs], float).reshape(
-            -1, 3
-        )
-        out["inside_90"] = _statistic("mean", np.heaviside(_NINETY * sigmas - np.abs(self.offsets_m()), 1).ravel())
+        room_m = _NINETY * self.sigmas_m() - np.abs(self.offsets_m())
+        out["inside_90"] = _statistic("mean", np.heaviside(room_m, 1).ravel())
         sizes = np.array(
             [(t.get("mw"), f.get("mw")) for t, f in self.pairs if t.get("grade") in (None, "clear")], float
         ).reshape(-1, 2)

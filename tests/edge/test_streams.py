@@ -7,7 +7,6 @@ import pytest
 
 from calibration.synthetics.decoys import DECOYS
 from edge.inference.backend import Graph
-from edge.rows import AXES
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import Comparison
 from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site
@@ -89,8 +88,8 @@ def test_an_event_whose_p_wave_a_gap_hides_is_not_placed_by_its_coda(pickers):
     simulation = cut_at_each_event(30, lambda share, p_s, s_s: (p_s.min() - 0.15, p_s.min() + 0.05 * share))
     comparison = Comparison(simulation.truth, locate(simulation, pickers))
     assert len(comparison.pairs) == len(comparison.found) >= 28
-    stated_m = [np.linalg.norm([row[f"sigma_{axis}_m"] for axis in AXES]) for _, row in comparison.pairs]
-    assert (np.linalg.norm(comparison.offsets_m(), axis=1) < 3 * np.array(stated_m)).all()
+    off_m, stated_m = comparison.misses_m()
+    assert (off_m < 3 * stated_m).all()
 
 
 def test_an_event_that_comes_straight_out_of_a_gap_goes_to_review(pickers):

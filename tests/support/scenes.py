@@ -11,7 +11,7 @@ from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.pipeline import Pipeline
-from edge.rows import AXES, event_row
+from edge.rows import event_row
 from edge.site.settings import Anchor
 from edge.stages.kit import Kit
 from firmware_bridge.wire.miniseed import pack
@@ -63,10 +63,8 @@ def assert_all_found(simulation, rows, within_m=25):
     """Each within so many metres, or else within three of its stated errors and twice as many metres."""
     comparison = Comparison(simulation.truth, rows)
     assert len(comparison.pairs) == len(simulation.truth) == len(rows)
-    stated_m = [np.linalg.norm([row[f"sigma_{axis}_m"] for axis in AXES]) for _, row in comparison.pairs]
-    assert (
-        np.linalg.norm(comparison.offsets_m(), axis=1) < np.clip(3 * np.array(stated_m), within_m, 2 * within_m)
-    ).all()
+    off_m, stated_m = comparison.misses_m()
+    assert (off_m < np.clip(3 * stated_m, within_m, 2 * within_m)).all()
 
 
 def assert_same_places(rows, others, within_m=0.5):
