@@ -63,6 +63,14 @@ def logit(probability: float) -> float:
         return float(np.log(probability) - np.log1p(-probability))
 
 
+def spectra_of(values: np.ndarray, length: int) -> np.ndarray:
+    """The real FFT along the last axis, padded with zeros to `length`, at the frequencies above zero.
+
+    numpy takes several rows at once only if it does not have to pad them itself.
+    """
+    return np.fft.rfft(padded(values, 0, length - values.shape[-1]))[..., 1:]
+
+
 def fast_length(least: int) -> int:
     """The first length from `least` on whose only factors are 2, 3 and 5, and which so has a quick FFT."""
     length = max(least, 1)

@@ -17,7 +17,8 @@ _MISSING = -99.0  # below any measure
 
 def as_vector(evidence: Evidence, names: Sequence[str]) -> np.ndarray:
     """The measures in the order of `names`."""
-    return np.nan_to_num(np.array([evidence.get(name, np.nan) for name in names], float), nan=_MISSING)
+    values = np.array([evidence.get(name, np.nan) for name in names], float)
+    return np.where(np.isnan(values), _MISSING, values)
 
 
 @dataclass(frozen=True)

@@ -179,7 +179,9 @@ def _suspect(samples: np.ndarray) -> np.ndarray:
     railed = np.maximum(_hits(samples == high), _hits(samples == low)) >= _FEWEST_ON_RAIL
     half = _STUCK // 2  # a stuck run covers at least one such stretch
     stretches = samples[:, : samples.shape[1] // half * half].reshape(len(samples), -1, half)
-    stuck = (stretches == stretches[..., :1]).all(axis=2).any(axis=1)
+    stuck = np.zeros(len(samples), bool)
+    rows, places = np.nonzero(stretches[..., 0] == stretches[..., -1])  # few, so only these are looked into
+    stuck[rows[np.ptp(stretches[rows, places], axis=1) == 0]] = True
     filled = ((low == FILLER) | (low == 0) | (high == 0))[:, 0] | (_hits(samples == 0) >= _FEWEST_ZEROS)
     return damaged | railed | stuck | filled
 

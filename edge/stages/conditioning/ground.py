@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import fft
 
-from edge.numerics import fast_length
+from edge.numerics import fast_length, spectra_of
 
 _ORDER = 3  # of the high-pass: one more than a geophone's own, so that drift is never amplified
 
@@ -25,9 +25,10 @@ class GroundMotion:
         self._padded = fast_length(2 * self._length)
         self.frequency_hz = fft.rfftfreq(self._padded, 1 / rate_hz)[1:]
         # Differences, in which a gap is a run of zeros and an offset makes no step.
-        steps = np.nan_to_num(np.diff(counts, prepend=counts[..., :1])).astype(np.float32)
+        steps = np.diff(counts, prepend=counts[..., :1]).astype(np.float32)
+        steps[~np.isfinite(steps)] = 0
         summing = 1 / (1 - np.exp(-2j * np.pi * self.frequency_hz / rate_hz))
-        self._spectra = fft.rfft(steps, self._padded)[..., 1:] * summing.astype(np.complex64)
+        self._spectra = spectra_of(steps, self._padded) * summing.astype(np.complex64)
 
     def remove(self, gain: np.ndarray) -> None:
         """Divide by the instruments' counts per m/s (..., frequencies), which are infinite where unknown."""

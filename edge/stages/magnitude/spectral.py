@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import fft
 
-from edge.numerics import TINY, TINY_POWER, fast_length, median, medians
+from edge.numerics import TINY, TINY_POWER, fast_length, median, medians, spectra_of
 from edge.site.site import Site
 from edge.stages.conditioning.ground import high_pass
 from edge.stages.magnitude.source import RADIATION, brune_corner_hz, moment_n_m
@@ -69,7 +69,7 @@ def _power(windows: np.ndarray, padded: int) -> np.ndarray:
     closing = _FALLING_PART * np.arange(length)[::-1] / length
     openness = np.minimum(np.minimum(opening, closing), 1)
     taper = np.sin(np.pi / 2 * openness) ** 2
-    spectra = fft.rfft(windows * taper, padded)[..., 1:]
+    spectra = spectra_of(windows * taper, padded)
     return (spectra.real**2 + spectra.imag**2).sum(axis=1)
 
 
