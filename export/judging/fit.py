@@ -1,7 +1,6 @@
 """Boosted trees from labelled candidates, with probabilities calibrated on sites that they have not seen."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import lightgbm
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.optimize import minimize
 
 from edge.inference.judge import DEPTH, Judge, Trees, as_vector
 from export.judging.cases import Case
+from export.judging.tables import tabled
 
 # Real rock differs from any simulation. So where the sense of a measure is beyond doubt, the trees are held to it.
 _FOR_REAL = (
@@ -23,6 +23,7 @@ _FOR_REAL = (
     "swell",
     "rise",
     "risen",
+    "abreast",
 )
 _AGAINST_REAL = (
     "kink",
@@ -35,6 +36,8 @@ _AGAINST_REAL = (
     "earlier_louder",
     "coda_louder",
     "outside",
+    "askew",
+    "earlier_stronger",
 )
 _FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
 _AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
@@ -54,35 +57,6 @@ _SETTINGS = {
     "deterministic": True,
     "verbosity": -1,
 }
-
-
-def _tabled(booster: lightgbm.Booster, names: Sequence[str], slope: float, offset: float) -> Trees:
-    """LightGBM's trees as the box reads them, with their summed log odds times `slope` plus `offset`."""
-    trees = booster.dump_model()["tree_info"]
-    nodes: list[list[Any]] = []
-
-    def add(node: Mapping[str, Any]) -> int:
-        index = len(nodes)
-        nodes.append([0, 0.0, (index, index), slope * node.get("leaf_value", 0.0) + offset / len(trees)])
-        if "split_feature" in node:
-            nodes[index] = [
-                node["split_feature"],
-                node["threshold"],
-                (add(node["left_child"]), add(node["right_child"])),
-                0.0,
-            ]
-        return index
-
-    roots = np.array([add(tree["tree_structure"]) for tree in trees], np.int32)
-    measure, threshold, children, log_odds = zip(*nodes, strict=True)
-    return Trees(
-        np.array(names),
-        roots,
-        np.array(measure, np.int16),
-        np.array(threshold),
-        np.array(children, np.int32),
-        np.array(log_odds, np.float32),
-    )
 
 
 def _calibration(log_odds: np.ndarray, labels: np.ndarray) -> tuple[float, float, float]:
@@ -110,7 +84,7 @@ def _fit_trees(
     for one in np.unique(fold):
         held_out[fold == one] = grown(fold != one).predict(values[fold == one], raw_score=True)
     slope, offset, loss = _calibration(held_out, labels)
-    return _tabled(grown(slice(None)), names, slope, offset), loss
+    return tabled(grown(slice(None)), names, slope, offset), loss
 
 
 def fit_judge(cases: Sequence[Case], seed: int) -> tuple[Judge, dict[str, float]]:

@@ -108,7 +108,7 @@ def test_a_bundle_with_no_judge_gets_the_defaults_and_a_broken_one_is_refused(tm
         load_judge(write_manifest(folder, manifest.networks, {})).real.log_odds, default.real.log_odds
     )
     for damage in (
-        {"real.children": arrays["real.children"] + 10**6},
+        {"real.children": arrays["real.children"].astype(int) + 10**6},
         {"real.log_odds": arrays["real.log_odds"] * np.nan},
     ):
         np.savez(folder / "judge.npz", **arrays | damage)

@@ -2,16 +2,20 @@
 
 from contextlib import suppress
 
+import lightgbm
 import numpy as np
 import pytest
 
 import fracbox as api
 from edge.inference.bundle import open_bundle
+from edge.inference.judge import DEPTH, as_vector
+from edge.numerics import expit
 from export.judging.cases import Case, cases_of
 from export.judging.fit import fit_judge
 from export.judging.grafts import grafted_scene
 from export.judging.machines import add_machines
 from export.judging.scenes import Scene
+from export.judging.tables import tabled
 from export.training.stations import Record
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
@@ -33,6 +37,30 @@ def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense(monkeyp
     assert said == pytest.approx(np.linspace(0.1, 0.9, 9), abs=0.1) and said == sorted(said)
     assert judge.real.probability({"P.share": 0.9, "P.kink": 0.9}) < 0.12
     assert judge.misplaced.probability({}) == pytest.approx(0.25, abs=0.1)
+
+
+@pytest.mark.parametrize("trees", [3, 600])
+def test_the_small_table_answers_as_lightgbm_does(trees, tmp_path):
+    rng, names = np.random.default_rng(0), ["smooth", "sign", "count", "huge", "often absent"]
+    values = rng.normal(size=(3000, 5))
+    values[:, 1], values[:, 2], values[:, 3] = rng.integers(-1, 2, 3000), rng.integers(0, 40, 3000), 1e4 * values[:, 3]
+    values[::2, 4] = np.nan
+    log_odds = values[:, 0] + 2 * (values[:, 1] == 0) + values[:, 2] % 2 + np.isnan(values[:, 4]) - 2
+    evidence = [dict(zip(names, row, strict=True)) for row in values]
+    vectors = np.array([as_vector(its, names) for its in evidence])
+    data = lightgbm.Dataset(vectors, rng.random(3000) < expit(log_odds))
+    booster = lightgbm.train(
+        {"objective": "binary", "max_depth": DEPTH, "verbosity": -1, "num_threads": 1}, data, trees
+    )
+
+    table = tabled(booster, names, slope=0.8, offset=0.3)
+    table.check()
+    miss = np.abs(
+        [table.probability(its) for its in evidence] - expit(0.8 * booster.predict(vectors, raw_score=True) + 0.3)
+    )
+    assert np.quantile(miss, 0.9) < 0.005  # the others lie within a rounding of some threshold
+    np.savez_compressed(tmp_path / "trees.npz", **vars(table))
+    assert (tmp_path / "trees.npz").stat().st_size < 2000 + 50 * trees
 
 
 def test_candidates_are_labelled_from_the_truth(pickers):
