@@ -17,7 +17,8 @@ from edge.stages.association.candidates import (
     down_to_valleys,
 )
 from edge.stages.conditioning.traces import BESIDE_GAP, Traces, push, values_at
-from edge.stages.judging.evidence import Earlier, gather_evidence
+from edge.stages.judging.evidence import gather_evidence
+from edge.stages.judging.shadows import Earlier
 from edge.stages.judging.verdicts import Judged, Referee
 from edge.stages.picking.picker import MANY_RECEIVERS, Picked, Picker, lone
 from edge.stages.picking.roll import Roll

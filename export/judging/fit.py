@@ -24,6 +24,8 @@ _FOR_REAL = (
     "rise",
     "risen",
     "abreast",
+    "scan_margin",
+    "both_scans",
 )
 _AGAINST_REAL = (
     "kink",
@@ -37,6 +39,8 @@ _AGAINST_REAL = (
     "coda_louder",
     "outside",
     "askew",
+    "surely_askew",
+    "outshone",
     "earlier_stronger",
 )
 _FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")

@@ -1,0 +1,35 @@
+"""Measures that follow from others. A tree asks about one at a time, so it is slow to learn a sum or a difference."""
+
+import math
+
+from edge.site.velocity import PHASES
+
+Measures = dict[str, float]
+_LEAST_ASKEW = 1e-4  # keeps its logarithm finite
+
+
+def _of_phase(its: Measures, slack: float | None) -> Measures:
+    """Those of one phase, by their names with no prefix. Most are logarithms, so a difference is a ratio."""
+    contrasts = {"scan_margin": its["scan"] - its["scan_mistaken"]}
+    if "residual" in its and slack:  # against the wave's period, and against what the site's own model allows
+        contrasts["off_beat"] = its["residual"] - its["period"]
+        contrasts["astray"] = its["residual"] - math.log(slack)
+    if "moveout" in its:
+        contrasts["moveout_cycles"] = its["moveout"] - its["period"]
+    if "askew" in its:  # against the variance of a direction
+        contrasts["surely_askew"] = math.log(max(its["askew"], _LEAST_ASKEW)) - 2 * its["spread"]
+    return contrasts
+
+
+def with_contrasts(measures: Measures) -> Measures:
+    """A candidate's measures, and those that follow from them."""
+    contrasts = {
+        "both_scans": measures["P.scan"] + measures["S.scan"],
+        "outshone": max(measures["before"], measures["between"], measures["after"]) - measures["main.scan"],
+    }
+    if "P.after_p" in measures and "S.after_s" in measures:
+        contrasts["lag_unlike_earlier"] = abs(measures["P.after_p"] - measures["S.after_s"])
+    for prefix in (f"{phase}." for phase in (*PHASES, "main")):
+        its = {name.removeprefix(prefix): value for name, value in measures.items() if name.startswith(prefix)}
+        contrasts |= {prefix + name: value for name, value in _of_phase(its, measures.get("slack")).items()}
+    return measures | contrasts
