@@ -1,6 +1,7 @@
 """Boosted trees from labelled candidates, with probabilities calibrated on sites that they have not seen."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import lightgbm
 import numpy as np
@@ -46,15 +47,17 @@ _AGAINST_REAL = (
 _FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
 _AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
 _OF_POSITION = ("stated_error", "distance", "edge")  # which are not known when a candidate is judged
-_FOLDS, _TREES = 5, 1500
+_FOLDS, _TREES = 5, 2400  # the second is the most
+_SIZES_TRIED, _AS_GOOD = 12, 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
 _SETTINGS = {
     "objective": "binary",
-    "learning_rate": 0.04,
+    "learning_rate": 0.05,
     "max_depth": DEPTH,
     "num_leaves": 2**DEPTH,
-    "min_data_in_leaf": 30,
+    "max_bin": 63,  # thresholds for each measure; more are no better, and take more room
+    "min_data_in_leaf": 20,
     "lambda_l2": 10.0,
-    "feature_fraction": 0.35,
+    "feature_fraction": 0.4,
     "bagging_fraction": 0.7,
     "bagging_freq": 1,
     "num_threads": 1,
@@ -63,13 +66,20 @@ _SETTINGS = {
 }
 
 
-def _calibration(log_odds: np.ndarray, labels: np.ndarray) -> tuple[float, float, float]:
+class _Calibration(NamedTuple):
     """Platt's (1999) slope and offset, and the cross-entropy that is left."""
+
+    slope: float
+    offset: float
+    loss: float
+
+
+def _calibration(log_odds: np.ndarray, labels: np.ndarray) -> _Calibration:
     signs = np.where(labels, 1, -1)
     best = minimize(
         lambda x: np.logaddexp(0, -signs * (x[0] * log_odds + x[1])).mean(), [1.0, 0.0], bounds=[(0.3, 2), (-3, 3)]
     )
-    return float(best.x[0]), float(best.x[1]), float(best.fun)
+    return _Calibration(float(best.x[0]), float(best.x[1]), float(best.fun))
 
 
 def _fit_trees(
@@ -80,15 +90,21 @@ def _fit_trees(
     kinds = [name.split(".")[-1] for name in names]
     settings = _SETTINGS | {"seed": seed, "monotone_constraints": [(k in senses[0]) - (k in senses[1]) for k in kinds]}
 
-    def grown(rows: np.ndarray | slice) -> lightgbm.Booster:
-        return lightgbm.train(settings, lightgbm.Dataset(values[rows], labels[rows]), _TREES)
+    def grown(rows: np.ndarray | slice, trees: int) -> lightgbm.Booster:
+        return lightgbm.train(settings, lightgbm.Dataset(values[rows], labels[rows]), trees)
 
     fold = np.unique([case["scene"] for case in cases], return_inverse=True)[1] % _FOLDS
-    held_out = np.zeros(len(cases))
+    sizes = [_TREES * (1 + i) // _SIZES_TRIED for i in range(_SIZES_TRIED)]
+    held_out = {size: np.zeros(len(cases)) for size in sizes}
     for one in np.unique(fold):
-        held_out[fold == one] = grown(fold != one).predict(values[fold == one], raw_score=True)
-    slope, offset, loss = _calibration(held_out, labels)
-    return tabled(grown(slice(None)), names, slope, offset), loss
+        booster = grown(fold != one, _TREES)
+        for size, log_odds in held_out.items():
+            log_odds[fold == one] = booster.predict(values[fold == one], num_iteration=size, raw_score=True)
+    calibrations = {size: _calibration(log_odds, labels) for size, log_odds in held_out.items()}
+    least_loss = min(its.loss for its in calibrations.values())
+    size = min(size for size, its in calibrations.items() if its.loss <= _AS_GOOD * least_loss)
+    slope, offset, loss = calibrations[size]
+    return tabled(grown(slice(None), size), names, slope, offset), loss
 
 
 def fit_judge(cases: Sequence[Case], seed: int) -> tuple[Judge, dict[str, float]]:

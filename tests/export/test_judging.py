@@ -37,6 +37,7 @@ def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense(monkeyp
     assert said == pytest.approx(np.linspace(0.1, 0.9, 9), abs=0.1) and said == sorted(said)
     assert judge.real.probability({"P.share": 0.9, "P.kink": 0.9}) < 0.12
     assert judge.misplaced.probability({}) == pytest.approx(0.25, abs=0.1)
+    assert len(judge.misplaced.roots) < len(judge.real.roots)  # its labels follow from no measure
 
 
 @pytest.mark.parametrize("trees", [3, 600])
