@@ -18,6 +18,7 @@ from export.bundling.writer import write_judge
 from export.judging.cases import Labelled, cases_of, real_cases
 from export.judging.drills import decoy_scene, echo_scene, electrical_scene, swarm_scene
 from export.judging.fit import fit_judge
+from export.judging.gaps import add_gaps
 from export.judging.grafts import grafted_scene
 from export.judging.machines import add_machines
 from export.judging.scenes import Scene, random_scene, slow_scene, wide_scene
@@ -55,6 +56,7 @@ def _scene(seed: int, number: int, records: Sequence[Record]) -> Scene:
     kinds: list[Callable[[int], Scene]] = [*_KINDS, *grafted]
     scene = kinds[number % len(kinds)]((seed + 1) * _SCENES_PER_SEED + number)
     add_machines(scene)
+    add_gaps(scene)
     return scene
 
 

@@ -22,6 +22,7 @@ _RISEN = 2.0  # times the power
 _AROUND = 150  # network samples before P and after S in which other arrivals are looked for
 _KINK_CONTEXT, _KINK_REACH = 128, 50  # grid samples on either side: that set the usual roughness, and that are searched
 _MOST_RECEIVERS = 0.3  # the quantile over the receivers that stands for what most of them show
+_GAP_REACH = 512  # network samples before a pick
 _KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
 # What is added ahead of a logarithm or a division. A trained judge depends on these.
 _LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
@@ -134,6 +135,17 @@ def _of_kinks(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> 
     }
 
 
+def _of_gaps(picked: Picked, phase: int, traces: Traces) -> Measures:
+    """A gap may have hidden a wave, whose echo or coda this is. The start of a recording does not count as one."""
+    starts = np.rint(picked.at[phase]).astype(int) - _GAP_REACH
+    present = cut(traces.present, starts, _GAP_REACH)[picked.used[phase]]
+    lost = np.logical_or.accumulate(present, axis=1) & ~present
+    if not lost.any():
+        return {}
+    since = np.where(lost.any(axis=1), lost[:, ::-1].argmax(axis=1), _GAP_REACH)
+    return {"since_gap": median(since), "gap_length": median(lost.sum(axis=1))}
+
+
 def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
     """Whether P and S look like two waves of one source, on the receivers that have both."""
     both = picked.used.all(axis=0)
@@ -200,6 +212,7 @@ def gather_evidence(
         if used.any():
             phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
             phases[phase] |= _of_directions(picked, phase) | _of_kinks(picked, phase, traces, heard)
+            phases[phase] |= _of_gaps(picked, phase, traces)
             phases[phase] |= of_shadow(traces.start + picked.at[phase, used], pulses[phase, used], used, earlier)
     # Trees ask about one measure at a time, so the phase that has more picks is shown under a name of its own too.
     for name, its in (*zip(PHASES, phases, strict=True), ("main", phases[picked.main_phase])):
