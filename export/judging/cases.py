@@ -35,7 +35,7 @@ _BAND_FACTORS = (0.5, 0.7, 1.0, 1.25)  # a real record is seen at so many time s
 class Case(TypedDict):
     """One candidate."""
 
-    scene: int
+    scene: int  # negative for a real recording
     evidence: Evidence
     real: bool
     misplaced: bool | None  # None unless it is real and located

@@ -49,6 +49,7 @@ _AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
 _OF_POSITION = ("stated_error", "distance", "edge")  # which are not known when a candidate is judged
 _FOLDS, _TREES = 5, 2400  # the second is the most
 _SIZES_TRIED, _AS_GOOD = 12, 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
+_LEAST_RECORDED_SHARE = 0.03  # of the weight of all candidates, that goes to those of real recordings
 _SETTINGS = {
     "objective": "binary",
     "learning_rate": 0.05,
@@ -74,12 +75,22 @@ class _Calibration(NamedTuple):
     loss: float
 
 
-def _calibration(log_odds: np.ndarray, labels: np.ndarray) -> _Calibration:
+def _calibration(log_odds: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> _Calibration:
     signs = np.where(labels, 1, -1)
-    best = minimize(
-        lambda x: np.logaddexp(0, -signs * (x[0] * log_odds + x[1])).mean(), [1.0, 0.0], bounds=[(0.3, 2), (-3, 3)]
-    )
+
+    def cross_entropy(line: np.ndarray) -> float:
+        slope, offset = line
+        return float(np.average(np.logaddexp(0, -signs * (slope * log_odds + offset)), weights=weights))
+
+    best = minimize(cross_entropy, [1.0, 0.0], bounds=[(0.3, 2), (-3, 3)])
     return _Calibration(float(best.x[0]), float(best.x[1]), float(best.fun))
+
+
+def _weights(cases: Sequence[Case]) -> np.ndarray:
+    """Real recordings are few, and a long training would drown them in simulated sites."""
+    recorded = np.array([case["scene"] < 0 for case in cases])
+    wanted = _LEAST_RECORDED_SHARE / (1 - _LEAST_RECORDED_SHARE) * (~recorded).sum()
+    return np.where(recorded, max(wanted / max(recorded.sum(), 1), 1.0), 1.0)
 
 
 def _fit_trees(
@@ -87,11 +98,12 @@ def _fit_trees(
 ) -> tuple[Trees, float]:
     """`senses` are the measures that speak for a label, and against it. Also gives the held-out cross-entropy."""
     values = np.array([as_vector(case["evidence"], names) for case in cases])
+    weights = _weights(cases)
     kinds = [name.split(".")[-1] for name in names]
     settings = _SETTINGS | {"seed": seed, "monotone_constraints": [(k in senses[0]) - (k in senses[1]) for k in kinds]}
 
     def grown(rows: np.ndarray | slice, trees: int) -> lightgbm.Booster:
-        return lightgbm.train(settings, lightgbm.Dataset(values[rows], labels[rows]), trees)
+        return lightgbm.train(settings, lightgbm.Dataset(values[rows], labels[rows], weight=weights[rows]), trees)
 
     fold = np.unique([case["scene"] for case in cases], return_inverse=True)[1] % _FOLDS
     sizes = [_TREES * (1 + i) // _SIZES_TRIED for i in range(_SIZES_TRIED)]
@@ -100,7 +112,7 @@ def _fit_trees(
         booster = grown(fold != one, _TREES)
         for size, log_odds in held_out.items():
             log_odds[fold == one] = booster.predict(values[fold == one], num_iteration=size, raw_score=True)
-    calibrations = {size: _calibration(log_odds, labels) for size, log_odds in held_out.items()}
+    calibrations = {size: _calibration(log_odds, labels, weights) for size, log_odds in held_out.items()}
     least_loss = min(its.loss for its in calibrations.values())
     size = min(size for size, its in calibrations.items() if its.loss <= _AS_GOOD * least_loss)
     slope, offset, loss = calibrations[size]

@@ -18,6 +18,7 @@ from edge.stages.kit import Kit
 from edge.stages.scanning.scanner import LOOKAHEAD
 from export.bundling.writer import write_manifest
 from firmware_bridge.errors import ModelError
+from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import Comparison
 from tests.support.scenes import (
     PLACES,
@@ -71,6 +72,23 @@ def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(
     pipeline.referee = lambda *given: judged_in.append(len(scans)) or referee(*given)
     (row,) = run(pipeline, simulation.frames())
     assert judged_in[0] == rival_in[0] + 1 and len(row["picks"]) == 16
+
+
+def test_the_judge_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording(pickers):
+    simulation, shown = simulate([quake(0.35), quake(2)], 3), []
+    simulation.counts[..., round(1.8 * simulation.rate_hz) : round(1.9 * simulation.rate_hz)] = 0
+    pipeline = pipeline_of(simulation.site, pickers)
+    pipeline.referee = lambda evidence, *_: shown.append(evidence) or float(evidence["both_share"] > 0.9)
+    run(pipeline, simulation.frames())
+    first, second = (evidence for evidence in shown if evidence["both_share"] > 0.9)
+    rate_hz = pipeline.array.rate_hz
+    p_s = np.median(
+        [(from_iso(p["time"]) - simulation.start_ns) / NS for p in simulation.truth[1]["picks"] if p["phase"] == "P"]
+    )
+    assert "P.since_gap" not in first
+    assert (second["P.since_gap"], second["P.gap_length"]) == pytest.approx(
+        ((p_s - 1.9) * rate_hz, 0.1 * rate_hz), abs=25
+    )
 
 
 def test_the_site_sets_the_threshold(pickers):

@@ -12,6 +12,7 @@ from edge.inference.judge import DEPTH, as_vector
 from edge.numerics import expit
 from export.judging.cases import Case, cases_of
 from export.judging.fit import fit_judge
+from export.judging.gaps import add_gaps
 from export.judging.grafts import grafted_scene
 from export.judging.machines import add_machines
 from export.judging.scenes import Scene
@@ -38,6 +39,21 @@ def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense(monkeyp
     assert judge.real.probability({"P.share": 0.9, "P.kink": 0.9}) < 0.12
     assert judge.misplaced.probability({}) == pytest.approx(0.25, abs=0.1)
     assert len(judge.misplaced.roots) < len(judge.real.roots)  # its labels follow from no measure
+
+
+def test_a_few_real_recordings_are_not_drowned_by_many_simulated_sites(monkeypatch):
+    monkeypatch.setattr("export.judging.fit._TREES", 200)
+    rng = np.random.default_rng(0)
+
+    def cases(count, scenes, tail, real):
+        return [
+            Case(scene=rng.choice(scenes), evidence={"tail": tail}, real=real, misplaced=real) for _ in range(count)
+        ]
+
+    plain = cases(4000, range(40), 0.0, True) + cases(4000, range(40), 1.0, False)
+    disputed = cases(100, range(40), 2.0, True) + cases(30, range(-10, 0), 2.0, False)
+    judge, _ = fit_judge(plain + disputed, 0)
+    assert judge.real.probability({"tail": 2.0}) < 0.5
 
 
 @pytest.mark.parametrize("trees", [3, 600])
@@ -81,6 +97,16 @@ def test_machines_step_on_all_working_channels_at_once(monkeypatch):
     add_machines(Scene(simulation, simulation.site, True))
     stepping = (np.abs(np.diff(simulation.counts - before)) > 1e-3).sum(axis=(0, 1))
     assert set(stepping) == {0, 23} and 4 <= np.count_nonzero(stepping) <= 18
+
+
+def test_the_judge_learns_from_events_behind_gaps(pickers, monkeypatch):
+    monkeypatch.setattr("export.judging.gaps._HAS_GAPS", lambda rng: True)
+    simulation = simulate([quake(1 + i, PLACES[i % 6]) for i in range(10)], 11.5)
+    scene = Scene(simulation, simulation.site, True)
+    assert not any("main.since_gap" in case["evidence"] for case in cases_of(scene, pickers))
+    add_gaps(scene)
+    behind_gaps = ["main.since_gap" in case["evidence"] for case in cases_of(scene, pickers) if case["real"]]
+    assert 0 < sum(behind_gaps) < len(behind_gaps)
 
 
 def test_a_grafted_record_arrives_when_the_truth_says():
