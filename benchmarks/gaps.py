@@ -9,6 +9,7 @@ from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import PLANS, make_stage
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
+from edge.rows import Row
 from edge.site.array import Array
 from edge.site.velocity import PHASES
 from firmware_bridge.frames import NS, from_iso
@@ -38,24 +39,30 @@ def cut(stage: Simulation, starts: Starts) -> None:
         stage.counts[..., first:last] = 0
 
 
+def counted(rows: list[Row]) -> str:
+    """All of them, and in brackets those that are not flagged for review."""
+    return f"{len(rows)} ({sum('review' not in row['flags'] for row in rows)})"
+
+
 def main(events: int) -> None:
     """One row for each of `CUTS`."""
     pickers = load_pickers(open_bundle(), "cpu")
-    print(
-        "| Gap | Found | False | Over three stated errors off | Of those, not flagged `review` |\n" + "|---" * 5 + "|"
-    )
+    print("In brackets are those that are not flagged `review`.\n")
+    print("| Gap | Found | False | Over three stated errors off |\n" + "|---" * 4 + "|")
     for name, starts in CUTS.items():
-        found, false, far_off = 0, 0, []
+        found, false, far_off = 0, [], []
         for seed, site in enumerate(SITES, start=700):
             stage = make_stage(PLANS[site], events, seed, SNR)
             if starts:
                 cut(stage, starts)
             comparison = trial(stage, pickers)
-            found, false = found + len(comparison.pairs), false + len(comparison.found) - len(comparison.pairs)
+            matched = {row["event_id"] for _, row in comparison.pairs}
+            found += len(matched)
+            false += [row for row in comparison.found if row["event_id"] not in matched]
             for (_, row), off_m, stated_m in zip(comparison.pairs, *comparison.misses_m(), strict=True):
                 if off_m > 3 * stated_m:
-                    far_off.append("review" not in row["flags"])
-        print(f"| {name} | {found} | {false} | {len(far_off)} | {sum(far_off)} |", flush=True)
+                    far_off.append(row)
+        print(f"| {name} | {found} | {counted(false)} | {counted(far_off)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import argparse
 import json
 import os
 import resource
+import shutil
 import subprocess
 import tempfile
 import time
@@ -114,17 +115,25 @@ def large(folder: Path) -> None:
 
 
 def workers(site: Path, record: Path, folder: Path) -> None:
-    """The recording over and over, for ten minutes."""
+    """The recording over and over, for ten minutes. One process and two workers take turns, as in `job`."""
     recording = Recording([record])
     span_ns, frames = recording.end_ns - recording.start_ns, list(recording.frames())
     shifts_ns = range(0, LONG_S * NS, span_ns)
     long = write_mseed(
         folder / "long.mseed", (replace(f, start_ns=f.start_ns + by) for by in shifts_ns for f in frames)
     )
-    for name, more in (("one", ()), ("two", ("--workers", 2))):
-        before = cpu_s()
-        wall = timed(lambda name=name, more=more: fracbox("process", site, long, "--out", folder / name, *more))
-        print(f"{' '.join(map(str, more)) or 'no workers'}: {wall:.1f} s, and {cpu_s() - before:.1f} s of CPU")
+
+    def wall_and_cpu_s(name: str, *more: object) -> np.ndarray:
+        shutil.rmtree(folder / name, ignore_errors=True)  # or the workers would keep their finished parts
+        before_s = cpu_s()
+        wall_s = timed(lambda: fracbox("process", site, long, "--out", folder / name, *more))
+        used_s = cpu_s() - before_s
+        print(f"{' '.join(map(str, more)) or 'no workers'}: {wall_s:.1f} s, and {used_s:.1f} s of CPU")
+        return np.array([wall_s, used_s])
+
+    rounds = [(wall_and_cpu_s("one"), wall_and_cpu_s("two", "--workers", 2)) for _ in range(ROUNDS)]
+    wall_ratio, cpu_ratio = np.median([two / one for one, two in rounds], axis=0)
+    print(f"median ratios of two workers to one process: {wall_ratio:.2f} in time, and {cpu_ratio:.2f} in CPU")
     one, two = ([(folder / name / f).read_bytes() for f in ("events.csv", "picks.csv")] for name in ("one", "two"))
     print("the same catalogue" if one == two else "DIFFERENT catalogues")
 
