@@ -3,7 +3,6 @@
 import numpy as np
 
 from calibration.synthetics.draws import Chance, LogUniform, Uniform
-from edge.site.array import Array
 from export.judging.scenes import LEAD, Scene
 
 _HAS_GAPS = Chance(0.12)
@@ -18,7 +17,7 @@ def add_gaps(scene: Scene) -> None:
     if not _HAS_GAPS(rng):
         return
     receivers, _, samples = simulation.counts.shape
-    oversampling = simulation.rate_hz / Array.of_site(scene.believed).rate_hz
+    oversampling = scene.oversampling
     first = round(LEAD * oversampling)
     while first < samples:
         last = first + round(_LENGTH(rng) * oversampling)

@@ -5,7 +5,6 @@ import numpy as np
 from calibration.synthetics import noise
 from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.recordings import NOISE_COUNTS
-from edge.site.array import Array
 from export.judging.scenes import LEAD, Scene
 
 _HAS_MACHINES = Chance(0.12)
@@ -21,7 +20,7 @@ def add_machines(scene: Scene) -> None:
     if not _HAS_MACHINES(rng):
         return
     receivers, _, samples = simulation.counts.shape
-    oversampling = simulation.rate_hz / Array.of_site(scene.believed).rate_hz
+    oversampling = scene.oversampling
     working = simulation.counts.any(axis=-1, keepdims=True)
     hum, base, offset = _HUM(rng), _HUM_BASE(rng) / oversampling, _OFFSET(rng)
     first, last = 0, round(LEAD * oversampling)

@@ -86,6 +86,11 @@ class Scene:
     located: bool  # if not, only the receivers' names and the band are used
     slowness: float = 1.0  # how many times as long as usual its pulses are, in network samples
 
+    @property
+    def oversampling(self) -> float:
+        """The recording's samples in one network sample."""
+        return self.simulation.rate_hz / Array.of_site(self.believed).rate_hz
+
 
 def without_sizes(site: Site) -> Site:
     """With no sensor: magnitudes are of no use to the judge, and cost time."""

@@ -2,14 +2,12 @@
 
 import math
 
-from edge.site.velocity import PHASES
-
 Measures = dict[str, float]
 _LEAST_ASKEW = 1e-4  # keeps its logarithm finite
 
 
-def _of_phase(its: Measures, slack: float | None) -> Measures:
-    """Those of one phase, by their names with no prefix. Most are logarithms, so a difference is a ratio."""
+def phase_contrasts(its: Measures, slack: float | None) -> Measures:
+    """From the measures of one phase. Most are logarithms, so a difference is a ratio."""
     contrasts = {"scan_margin": its["scan"] - its["scan_mistaken"]}
     if "residual" in its and slack:  # against the wave's period, and against what the site's own model allows
         contrasts["off_beat"] = its["residual"] - its["period"]
@@ -21,15 +19,12 @@ def _of_phase(its: Measures, slack: float | None) -> Measures:
     return contrasts
 
 
-def with_contrasts(measures: Measures) -> Measures:
-    """A candidate's measures, and those that follow from them."""
+def candidate_contrasts(measures: Measures) -> Measures:
+    """From the measures of both phases, and of the candidate as a whole."""
     contrasts = {
         "both_scans": measures["P.scan"] + measures["S.scan"],
         "outshone": max(measures["before"], measures["between"], measures["after"]) - measures["main.scan"],
     }
     if "P.after_p" in measures and "S.after_s" in measures:
         contrasts["lag_unlike_earlier"] = abs(measures["P.after_p"] - measures["S.after_s"])
-    for prefix in (f"{phase}." for phase in (*PHASES, "main")):
-        its = {name.removeprefix(prefix): value for name, value in measures.items() if name.startswith(prefix)}
-        contrasts |= {prefix + name: value for name, value in _of_phase(its, measures.get("slack")).items()}
-    return measures | contrasts
+    return contrasts

@@ -11,7 +11,7 @@ import numpy as np
 from edge.numerics import TINY, median, medians, running_max
 from edge.site.velocity import PHASES, P, S
 from edge.stages.conditioning.traces import Traces, cut, values_at
-from edge.stages.judging.contrasts import Measures, with_contrasts
+from edge.stages.judging.contrasts import Measures, candidate_contrasts, phase_contrasts
 from edge.stages.judging.shadows import ONE_WAVE, PULSE, Earlier, Pulses, of_shadow, scatter
 from edge.stages.picking.picker import Picked
 
@@ -20,9 +20,9 @@ _TAIL = 32  # network samples that follow a wave's first cycles
 _AHEAD_OF_WAVE, _AHEAD_OF_EVENT = 48, 128  # network samples, which show the motion that either rises from
 _RISEN = 2.0  # times the power
 _AROUND = 150  # network samples before P and after S in which other arrivals are looked for
+_GAP_REACH = 512  # network samples before a pick in which a gap is looked for
 _KINK_CONTEXT, _KINK_REACH = 128, 50  # grid samples on either side: that set the usual roughness, and that are searched
 _MOST_RECEIVERS = 0.3  # the quantile over the receivers that stands for what most of them show
-_GAP_REACH = 512  # network samples before a pick
 _KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
 # What is added ahead of a logarithm or a division. A trained judge depends on these.
 _LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
@@ -180,6 +180,10 @@ def _of_surroundings(picked: Picked, scanned: np.ndarray, heard: np.ndarray) -> 
     return measures
 
 
+def _as_floats(measures: Measures) -> Measures:
+    return {name: float(value) for name, value in measures.items()}
+
+
 def gather_evidence(
     picked: Picked, traces: Traces, scanned: np.ndarray, slack: np.ndarray, earlier: Sequence[Earlier] = ()
 ) -> Measures:
@@ -214,7 +218,9 @@ def gather_evidence(
             phases[phase] |= _of_directions(picked, phase) | _of_kinks(picked, phase, traces, heard)
             phases[phase] |= _of_gaps(picked, phase, traces)
             phases[phase] |= of_shadow(traces.start + picked.at[phase, used], pulses[phase, used], used, earlier)
+        phases[phase] |= phase_contrasts(_as_floats(phases[phase]), measures.get("slack"))
     # Trees ask about one measure at a time, so the phase that has more picks is shown under a name of its own too.
     for name, its in (*zip(PHASES, phases, strict=True), ("main", phases[picked.main_phase])):
         measures |= {f"{name}.{key}": value for key, value in its.items()}
-    return with_contrasts({name: float(value) for name, value in measures.items()})
+    measures = _as_floats(measures)
+    return measures | candidate_contrasts(measures)
