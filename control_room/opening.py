@@ -24,7 +24,7 @@ from edge.service.mqtt.broker import Broker
 from edge.service.state import CATALOGUE, EVENTS, locked
 from edge.service.store.catalogue import stored_versions
 from edge.site.outline import outline
-from reporting.dossier import Papers, read_dossier, with_papers
+from reporting.dossier import Papers, read_dossier, with_files
 from reporting.stages.study import Dossier
 
 Work = Callable[[threading.Event], None]  # a thread's, until the event is set
@@ -44,7 +44,7 @@ class Order:
 def _given(fleet: Fleet, papers: Papers) -> Dossier:
     """The events so far, or else the present, settle the order of the dates in pump files."""
     events = fleet.events()
-    dossier = with_papers(Dossier("", events), papers, None if events else time.time_ns())
+    dossier = with_files(Dossier("", events), papers, None if events else time.time_ns())
     return replace(dossier, events=())
 
 
@@ -67,7 +67,7 @@ def _live(stack: ExitStack, order: Order, broker: Broker, pickers: Pickers) -> t
 
 def _finished(stack: ExitStack, order: Order, pickers: Pickers) -> Room:
     """Nothing is written beside the catalogue."""
-    dossier = with_papers(read_dossier(order.folder), order.papers)
+    dossier = with_files(read_dossier(order.folder), order.papers)
     fleet = _own_fleet(stack, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fracbox-"))))
     of_a_box = (order.folder / CATALOGUE).is_file()
     take_in(fleet, dossier.name, stored_versions(order.folder / CATALOGUE) if of_a_box else dossier.events)

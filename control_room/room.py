@@ -15,6 +15,7 @@ from control_room.watch.webhook import Webhook
 from edge.inference.pickers import Pickers
 from edge.rows import Row
 from firmware_bridge.errors import FracboxError
+from reporting.dossier import with_stage_warnings
 from reporting.stages.study import Dossier, Study
 
 
@@ -64,5 +65,6 @@ class Room:
             change = self.fleet.changes[site]
             if site not in self._studies or self._studies[site][0] != change:
                 given = self.given if self.given.name in (site, "") else None
-                self._studies[site] = change, Study(site_dossier(self.fleet, self.pumps, site, given))
+                dossier = site_dossier(self.fleet, self.pumps, site, given)
+                self._studies[site] = change, Study(with_stage_warnings(dossier))
             return self._studies[site][1]

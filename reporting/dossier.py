@@ -1,6 +1,9 @@
 """All that a report or the page is told of a job, gathered from a crew's files."""
 
-from collections.abc import Sequence
+import logging
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -16,14 +19,16 @@ from edge.site.outline import outline
 from edge.site.site import Site
 from firmware_bridge.errors import SiteError
 from reporting.exchange.reading import read_catalogue, read_motions
-from reporting.pumps.clock import Clock
+from reporting.pumps.clock import Clock, of_another_job
 from reporting.pumps.curves import Pumps
 from reporting.pumps.files import clock_doubts, read_pumps
 from reporting.stages.cloud import Cloud
 from reporting.stages.layout import Layout
 from reporting.stages.record import Spell, spells_of
 from reporting.stages.study import Dossier
+from reporting.stages.timetable import timetable_warnings
 
+log = logging.getLogger("fracbox")
 _COVERAGE = {"start": Column("start"), "end": Column("end"), "coverage": Column("coverage", {})}
 
 
@@ -90,24 +95,68 @@ def _pump_files(paths: Sequence[Path]) -> list[Path]:
     return [path for its in listed for path in its]
 
 
-def with_papers(dossier: Dossier, papers: Papers, about_ns: int | None = None) -> Dossier:
+@contextmanager
+def table_warnings() -> Iterator[list[str]]:
+    """Yields a list that takes, in place of the log, the warnings of the tables that this thread reads meanwhile."""
+    warnings: list[str] = []
+    thread = threading.get_ident()
+
+    def divert(record: logging.LogRecord) -> bool:
+        if record.thread != thread or record.levelno != logging.WARNING or not isinstance(record.args, tuple):
+            return True
+        names = tuple(value.name if isinstance(value, Path) else value for value in record.args)
+        warnings.append(f"{record.msg % names}.")
+        return False
+
+    log.addFilter(divert)
+    try:
+        yield warnings
+    finally:
+        log.removeFilter(divert)
+
+
+def _pumps(papers: Papers, events_ns: np.ndarray, about_ns: int | None) -> tuple[Pumps, list[str]]:
+    """The curves of all pump files but those of another job, and how each was read. Raises SiteError."""
+    kept, notes = [], []
+    for path in _pump_files(papers.pumps):
+        pumps, its_notes = read_pumps(path, papers.clock, events_ns if about_ns is None else np.array([about_ns]))
+        if reason := of_another_job(pumps.time_ns, events_ns):
+            log.warning("%s is left out: %s", path, reason)
+        else:
+            kept.append(pumps)
+            notes += its_notes
+    return Pumps.joined(kept), notes
+
+
+def with_files(dossier: Dossier, papers: Papers, about_ns: int | None = None) -> Dossier:
     """With the site, the well, the stages and the pumps that the files add. Raises FracboxError.
 
     `about_ns` is a time of the job, which stands in for the events where there are none yet.
     """
     site = load_site(papers.site) if papers.site else None
     events_ns = Cloud.of(dossier.events).time_ns
-    times_ns = events_ns if about_ns is None else np.array([about_ns])
-    read = [read_pumps(path, papers.clock, times_ns) for path in _pump_files(papers.pumps)]
-    pumps = Pumps.joined([its for its, _ in read])
+    with table_warnings() as warnings:
+        pumps, notes = _pumps(papers, events_ns, about_ns)
+        layout = _layout(papers, site)
     files = {"site": papers.site, "survey": papers.well, "perforations": papers.perforations, "stages": papers.stages}
     sources = [f"{path.name}: the {what}." for what, path in files.items() if path]
     return replace(
         dossier,
         name=site.settings.name if site else dossier.name,
-        layout=dossier.layout | _layout(papers, site),
+        layout=dossier.layout | layout,
         pumps=Pumps.joined([pumps, dossier.pumps]),
         thresholds=site.settings.traffic_light.model_dump() if site else dossier.thresholds,
-        sources=[*dossier.sources, *sources, *(note for _, notes in read for note in notes)],
-        doubts=[*dossier.doubts, *clock_doubts(pumps, papers.clock, events_ns)],
+        sources=[*dossier.sources, *sources, *notes],
+        doubts=[*dossier.doubts, *warnings, *clock_doubts(pumps, papers.clock, events_ns)],
     )
+
+
+def with_stage_warnings(dossier: Dossier) -> Dossier:
+    """For a dossier to which no more stages, pumps or events will be added."""
+    warnings = timetable_warnings(dossier.layout.stages, dossier.pumps, Cloud.of(dossier.events))
+    return replace(dossier, doubts=[*dossier.doubts, *warnings])
+
+
+def with_papers(dossier: Dossier, papers: Papers) -> Dossier:
+    """Complete, for a report: with the files, and the warnings about the stages. Raises FracboxError."""
+    return with_stage_warnings(with_files(dossier, papers))

@@ -1,8 +1,9 @@
 """A treatment well's path, its perforations and the times of its stages."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import iso
 
 _PATH_POINTS = 200
+_NUMBERED = re.compile(r"(.*?\s)??(?:stage|stg\.?)?[\s_#-]*0*(\d+)(?:\.0|([a-z]))?", re.IGNORECASE)
+Times = list[int | None]  # a column of a table, in nanoseconds from 1970; None where it is empty
 
 
 def _depth_column(*words: str) -> Column:
@@ -50,10 +53,16 @@ class Bore:
         return self.at(np.linspace(0, self.survey.md_m[-1], _PATH_POINTS))
 
 
+@lru_cache(maxsize=MAX_STAGES)  # every live reading of the pumps names its stage
 def stage_key(name: str) -> str:
-    """What two names of one stage have in common: `Stage 09`, `9.0` and `9` are the same."""
-    number = re.fullmatch(r"(?:stage|stg)?[\s_#-]*0*(\d+)(?:\.0)?", name.strip(), re.IGNORECASE)
-    return number[1] if number else name
+    """What two names of one stage have in common: `Stage 09`, `9.0` and `9` are the same.
+
+    So are `Stage 9A` and `9a`, and after a well's name, `3H Stage 9` and `3H 9`.
+    """
+    if not (found := _NUMBERED.fullmatch(name.strip())):
+        return name
+    well, number, letter = found.groups("")
+    return f"{well.strip()} {number}{letter.lower()}".lstrip()
 
 
 def merged(stages: Iterable[Stage]) -> list[Stage]:
@@ -96,17 +105,24 @@ def _perforations(table: Table, bore: Bore | None, bare_m: float) -> list[np.nda
     return [bore.at(depths_m[np.isfinite(depths_m)]).round(1) for depths_m in md_m]
 
 
-def read_stages(path: Path, bore: Bore | None, bare_m: float = 1.0) -> list[Stage]:
+def _utc_times(table: Table) -> tuple[Times, Times]:
+    return table.times("start", required=False), table.times("end", required=False)
+
+
+def read_stages(
+    path: Path, bore: Bore | None, bare_m: float = 1.0, read_times: Callable[[Table], tuple[Times, Times]] = _utc_times
+) -> list[Stage]:
     """A table of stages with their perforations, their times or both. Raises SiteError.
 
     With no `bore`, only the times are read. `bare_m` is the unit of depths whose header names none.
+    `read_times` gives the table's starts and ends.
     """
     table = Table(path, _COLUMNS)
     if len(table.lines) > MAX_PERFORATIONS:
         raise table.error(f"{len(table.lines)} rows, and the limit is {MAX_PERFORATIONS}")
     if bore is None and "start" not in table:
         raise table.error("it has no column 'start', and its depths cannot be placed without the well's survey")
-    starts, ends = table.times("start", required=False), table.times("end", required=False)
+    starts, ends = read_times(table)
     rows = zip(table.lines, _stage_names(table), _perforations(table, bore, bare_m), starts, ends, strict=True)
     stages: list[Stage] = []
     first_start: dict[str, int] = {}

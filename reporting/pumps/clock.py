@@ -1,4 +1,4 @@
-"""The times in a pump file. Loggers write dates in any order and name no zone, so the events must bear them out."""
+"""The times in a crew's files. Their dates come in any order and name no zone, so the events must bear them out."""
 
 import re
 from collections.abc import Sequence
@@ -10,13 +10,17 @@ from typing import Literal
 import numpy as np
 
 from calibration.sitefile.table import Table
+from calibration.sitefile.treatment import Times
 from firmware_bridge.files import stamps
-from firmware_bridge.frames import NS
+from firmware_bridge.frames import NS, iso
 
 Order = Literal["day first", "month first", "year first"]
 ORDERS: tuple[Order, ...] = ("day first", "month first", "year first")
 _HOUR_NS = 3600 * NS
 _NEAR_NS = 36 * _HOUR_NS  # of the events, for a reading of the dates to be the one that is meant
+_DAY_NS = 24 * _HOUR_NS
+_SAME_JOB_NS = 30 * _DAY_NS  # from the events, within which a file may be of their job
+_ZONE_NAME = re.compile(r"(?<![A-Z])(?!GMT)[A-Z]{2,4}T$", re.IGNORECASE)  # such as EST, which several zones share
 _WHOLE_DATE = r"\d{1,4}[-/.: ]\w{1,9}[-/.: ]\d{1,4}"
 _DATE_AND_TIME = re.compile(rf"({_WHOLE_DATE})[T\s:,_-]+(\d{{1,2}}:\d\d.*)")
 _YEARS = range(1971, 2200)
@@ -24,7 +28,7 @@ _YEARS = range(1971, 2200)
 
 @dataclass(frozen=True)
 class Clock:
-    """What the user has said of a pump file's times, and how they can say more."""
+    """What the user has said of a file's times, and how they can say more."""
 
     order: Order | None = None
     utc_offset_h: float = 0.0
@@ -44,10 +48,10 @@ def _day(text: str, order: Order) -> date:
     return day
 
 
-def _split(table: Table, cells: Sequence[str], clock: Clock) -> tuple[list[str], np.ndarray]:
-    """Each row's date as it is written, and the nanoseconds from that date's midnight in UTC."""
+def _split(table: Table, cells: Sequence[tuple[int, str]], clock: Clock) -> tuple[list[str], np.ndarray]:
+    """Each cell's date as it is written, and the nanoseconds from that date's midnight in UTC."""
     dates, times_ns = [], []
-    for line, cell in zip(table.lines, cells, strict=True):
+    for line, cell in cells:
         found = _DATE_AND_TIME.fullmatch(cell)
         try:
             time_ns, _, zone = stamps.read_time(found[2] if found else "")
@@ -76,12 +80,10 @@ def _near(time_ns: np.ndarray, events_ns: np.ndarray) -> bool:
     return all((np.abs(events_ns - its) < _NEAR_NS).any() for its in (time_ns[0], time_ns[-1]))
 
 
-def read_times(table: Table, clock: Clock, events_ns: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Each row's time in UTC, and what had to be assumed. Raises SiteError."""
-    cells = table.texts("time" if "time" in table or "date" not in table else "date")
-    if "date" in table and not _DATE_AND_TIME.fullmatch(cells[0]):
-        days = [text.removesuffix("T00:00:00") for text in table.texts("date")]  # as a workbook gives a date
-        cells = [f"{day} {time}" for day, time in zip(days, cells, strict=True)]
+def _in_utc(
+    table: Table, cells: Sequence[tuple[int, str]], clock: Clock, events_ns: np.ndarray
+) -> tuple[np.ndarray, str | None]:
+    """The times in `cells`, each of which comes with its line, and what had to be assumed. Raises SiteError."""
     dates, of_day_ns = _split(table, cells, clock)
     readings = _readings(dates, of_day_ns, clock)
     if not readings:
@@ -94,6 +96,42 @@ def read_times(table: Table, clock: Clock, events_ns: np.ndarray) -> tuple[np.nd
         choices = " or ".join(f'"{order}"' for order in readings)
         raise table.error(f"its date {dates[0]!r} could be {choices}, and the events do not tell; {clock.order_mend}")
     return readings[fitting[0]], f"Its dates are read with the {fitting[0]}, since only that fits the events."
+
+
+def read_times(table: Table, clock: Clock, events_ns: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """The time in UTC of each row of a pump file, and what had to be assumed. Raises SiteError."""
+    cells = table.texts("time" if "time" in table or "date" not in table else "date")
+    if "date" in table and not _DATE_AND_TIME.fullmatch(cells[0]):
+        days = [text.removesuffix("T00:00:00") for text in table.texts("date")]  # as a workbook gives a date
+        cells = [f"{day} {time}" for day, time in zip(days, cells, strict=True)]
+    return _in_utc(table, list(zip(table.lines, cells, strict=True)), clock, events_ns)
+
+
+def read_stage_times(table: Table, clock: Clock, events_ns: np.ndarray) -> tuple[Times, Times]:
+    """The starts and the ends in a table of stages, with one order of dates for both. Raises SiteError."""
+    starts = table.texts("start", required=False)
+    ends = table.texts("end", required=False) if "end" in table else [""] * len(starts)
+    cells = [(line, cell) for line, *both in zip(table.lines, starts, ends, strict=True) for cell in both if cell]
+    if not cells:
+        raise table.error("no stage has a start; fill the column in")
+    for line, cell in cells:
+        if _ZONE_NAME.search(cell) and not clock.utc_offset_h:
+            raise table.error(f"{cell!r} does not say how many hours its zone is from UTC; {clock.offset_mend}", line)
+    times_ns, _ = _in_utc(table, cells, clock, events_ns)
+    by_text = {cell: time_ns for (_, cell), time_ns in zip(cells, times_ns.tolist(), strict=True)}
+    return [by_text.get(cell) for cell in starts], [by_text.get(cell) for cell in ends]
+
+
+def of_another_job(time_ns: Sequence[int] | np.ndarray, events_ns: np.ndarray) -> str | None:
+    """The reason, if all of a file's times lie over a month before the first event or after the last."""
+    if not len(events_ns):
+        return None
+    first_ns, last_ns = int(np.min(time_ns)), int(np.max(time_ns))
+    early_ns, late_ns = int(events_ns.min()) - last_ns, first_ns - int(events_ns.max())
+    if max(early_ns, late_ns) <= _SAME_JOB_NS:
+        return None
+    side = "before the first event" if early_ns > 0 else "after the last event"
+    return f"it begins on {iso(first_ns)[:10]}, and lies {max(early_ns, late_ns) // _DAY_NS:,} days {side}"
 
 
 def hours_astray(pumping_ns: np.ndarray, events_ns: np.ndarray) -> int | None:

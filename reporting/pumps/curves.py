@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibration.sitefile.treatment import stage_key
 from firmware_bridge.frames import NS
 
 CURVES = ("pressure_mpa", "rate_m3_min", "proppant_kg_m3")
@@ -38,12 +39,12 @@ class Pumps:
         """Where two have a sample at the same time, the first one's is kept."""
         parts = [cls(), *parts]
         time_ns, first = np.unique(np.concatenate([part.time_ns for part in parts]), return_index=True)
-        spans: dict[str, tuple[int, int]] = {}
-        for name, start_ns, end_ns in (label for part in parts for label in part.labels):
-            known = spans.get(name, (start_ns, end_ns))
-            spans[name] = min(known[0], start_ns), max(known[1], end_ns)
-        labels = tuple((name, *span) for name, span in spans.items())
-        return cls(time_ns, np.concatenate([part.values for part in parts])[first], labels)
+        labels: dict[str, tuple[str, int, int]] = {}
+        for label in (label for part in parts for label in part.labels):
+            key = stage_key(label[0])
+            name, start_ns, end_ns = labels.get(key, label)
+            labels[key] = name, min(start_ns, label[1]), max(end_ns, label[2])
+        return cls(time_ns, np.concatenate([part.values for part in parts])[first], tuple(labels.values()))
 
     def __len__(self) -> int:
         return len(self.time_ns)
