@@ -1,5 +1,6 @@
 """The seam between the pipeline and whatever runs a graph."""
 
+import os
 from abc import ABC, abstractmethod
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,6 +16,9 @@ Shapes = dict[str, tuple[tuple[int, ...], ...]]  # each input's least, usual and
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
 _JETSON = Path("/etc/nv_tegra_release")
 _DOT_PRODUCTS = {"avx2", "asimddp"}  # of 8-bit numbers, on x86 and on Arm
+
+if os.environ["ORT_DISABLE_TELEMETRY"] == "1":  # for a program that imported onnxruntime before fracbox could set it
+    onnxruntime.disable_telemetry_events()
 
 
 def int8_pays() -> bool:
