@@ -1,9 +1,15 @@
-"""A site's tables: built on first use, then mapped from a cache keyed by all that they depend on."""
+"""A site's tables: built on first use, then mapped from a cache keyed by all that they depend on.
+
+A file's name holds the checksum of its contents, which is verified each time that the file is mapped.
+"""
 
 import hashlib
 import logging
 import os
 import tempfile
+import zlib
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +25,8 @@ _VERSION = 2  # of the method and the layout
 _MOST_CELLS = 12e6
 _REGION_STEPS, _MOST_REGION_CELLS = 250, 1e6
 _KEPT = 32  # tables in the cache
+_PARTS = ("time", "rise")  # a table's two files
+_READ_BYTES = 1 << 20
 
 
 def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,17 +46,38 @@ def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarra
     return time, rise
 
 
-def _store(paths: list[Path], arrays: tuple[np.ndarray, ...]) -> None:
-    folder = paths[0].parent
+def _checksum(path: Path) -> str:
+    """CRC-32. The file is read and not mapped, so its pages do not count as memory in use."""
+    crc = 0
+    with path.open("rb") as file:
+        for chunk in iter(partial(file.read, _READ_BYTES), b""):
+            crc = zlib.crc32(chunk, crc)
+    return f"{crc:08x}"
+
+
+def _load(folder: Path, key: str, part: str) -> np.ndarray | None:
+    """One of a table's `_PARTS`, or None if the cache has no sound copy."""
+    with suppress(OSError):
+        for path in folder.glob(f"{key}-*.{part}.npy"):
+            if path.name == f"{key}-{_checksum(path)}.{part}.npy":
+                return np.asarray(np.load(path, mmap_mode="r"))
+            log.warning("%s: this cached traveltime table is damaged, so it is built again", path)
+            path.unlink()
+    return None
+
+
+def _store(folder: Path, key: str, arrays: tuple[np.ndarray, np.ndarray]) -> None:
+    """Raises OSError."""
     folder.mkdir(parents=True, exist_ok=True)
-    for stale in sorted(folder.glob("*.npy"), key=lambda p: p.stat().st_mtime)[: -2 * _KEPT]:
+    for stale in sorted(folder.glob("*.npy"), key=lambda p: p.stat().st_mtime)[: -len(_PARTS) * _KEPT]:
         stale.unlink(missing_ok=True)
-    for path, values in zip(paths, arrays, strict=True):
+    for part, values in zip(_PARTS, arrays, strict=True):
         with tempfile.NamedTemporaryFile(dir=folder, suffix=".npy", delete=False) as file:
             np.save(file, values)
             file.flush()
             os.fsync(file.fileno())
-        Path(file.name).replace(path)
+        written = Path(file.name)
+        written.replace(folder / f"{key}-{_checksum(written)}.{part}.npy")
 
 
 def site_tables(site: Site, cache: Path | None = None) -> SiteTables:
@@ -77,13 +106,12 @@ def _layered(site: Site, box_m: np.ndarray, step_m: float, most_cells: float, ca
     depths, offsets = np.arange(low[2], high[2] + 2 * step, step), np.arange(0, furthest + 2 * step, step)
     inputs = (np.array(_VERSION), levels, depths, offsets, model.top_m, model.speed_m_s, model.thomsen)
     key = hashlib.sha256(b"|".join(np.asarray(a, float).tobytes() for a in inputs)).hexdigest()[:24]
-    paths = [(cache or default_cache()) / "tables" / f"{key}.{part}.npy" for part in ("time", "rise")]
-    try:
-        time, rise = (np.asarray(np.load(path, mmap_mode="r")) for path in paths)
-    except (OSError, ValueError, EOFError):
+    folder = (cache or default_cache()) / "tables"
+    time, rise = (_load(folder, key, part) for part in _PARTS)
+    if time is None or rise is None:
         time, rise = _fill(site, levels, depths, offsets)
         try:
-            _store(paths, (time, rise))
+            _store(folder, key, (time, rise))
         except OSError as error:
-            log.warning("%s: %s; the traveltime tables will be built again next time", paths[0].parent, error.strerror)
+            log.warning("%s: %s; the traveltime tables will be built again next time", folder, error.strerror)
     return LayeredTables(site.receivers, sheet, float(low[2]), float(step), time, rise)

@@ -101,6 +101,25 @@ def test_the_cache_is_reused_keyed_and_mended(tmp_path):
     assert (site_tables(site, tmp_path).times(point) == times).all()
 
 
+@pytest.mark.parametrize("part", ["time", "rise"])
+@pytest.mark.parametrize(
+    ("share", "damage"),
+    [(0, b"\0" * 64), (0.5, b"\0" * 4096), (0.5, np.random.default_rng(0).bytes(4096)), (0.99, b"\x55")],
+    ids=["header", "zeros", "garbage", "one byte"],
+)
+def test_a_damaged_table_is_built_again(tmp_path, caplog, part, share, damage):
+    site_tables(small_site(), tmp_path)
+    sound = {path: path.read_bytes() for path in tmp_path.rglob("*.npy")}
+    expected = np.array(site_tables(small_site(), tmp_path).fine.time_s)
+    for path in tmp_path.rglob(f"*.{part}.npy"):
+        with path.open("r+b") as file:
+            file.seek(int(share * path.stat().st_size))
+            file.write(damage)
+    assert (site_tables(small_site(), tmp_path).fine.time_s == expected).all()
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.npy")} == sound
+    assert "traveltime table is damaged" in caplog.text
+
+
 def test_nonlinloc_grids(stage, pickers, tmp_path):
     site, shape = stage.simulation.site, (58, 62, 34)
     nodes = np.indices(shape).reshape(3, -1).T * 10.0 + [60, -300, 1690]
