@@ -60,6 +60,11 @@ class Frame:
         return max(math.ceil((time_ns - self.start_ns) * self.rate_hz / NS - 0.01), 0)
 
 
+def above_rate_limit(rate_hz: float) -> str:
+    """The words for a sampling rate that is too high."""
+    return f"sampled at {rate_hz / 1e3:g} kHz, and the limit is {MAX_RATE_HZ / 1e3:g} kHz"
+
+
 def natural_order(name: str) -> list[str]:
     """A sort key that puts L2 before L10."""
     return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

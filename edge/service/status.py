@@ -44,6 +44,9 @@ class Reporter:
     def _of_the_line(self) -> Iterator[str]:
         intake, seen = self.sight.intake, self.sight.processor.outlook
         yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
+        for port, wire in zip(intake.ports, intake.wires, strict=True):
+            if self._lately(f"refused on {port.name}", wire.refused_frames):
+                yield f"port {port.name}: {wire.refusal}"
         yield from intake.clocks.faults()
         # A box that catches up meets a step long after it came.
         if self._lately("steps", seen.frames["clock_steps"], self.sight.lag_s):

@@ -9,7 +9,7 @@ from typing import IO, Literal
 import numpy as np
 
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import FILLER, Channel, Frame
+from firmware_bridge.frames import FILLER, Channel, Frame, above_rate_limit
 
 Position = tuple[float, float, float]  # east, north and depth in metres
 Dates = Literal["day first", "month first", "ignore"]
@@ -21,6 +21,13 @@ class UnreadableError(RecordError):
 
 class NoWaveformsError(UnreadableError):
     """A sound file that holds only logs, or channels of a station's health."""
+
+
+class RateTooHighError(UnreadableError):
+    """A file whose sampling rate is above the limit."""
+
+    def __init__(self, path: Path, rate_hz: float) -> None:
+        super().__init__(f"{path}: it is {above_rate_limit(rate_hz)}; decimate it, or correct its sample interval")
 
 
 @dataclass(frozen=True)

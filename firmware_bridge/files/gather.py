@@ -13,6 +13,7 @@ from firmware_bridge.files import gcf, miniseed, sac, seg2, segy
 from firmware_bridge.files.base import (
     Contents,
     NoWaveformsError,
+    RateTooHighError,
     Reading,
     UnreadableError,
     is_gzipped,
@@ -21,7 +22,7 @@ from firmware_bridge.files.base import (
 )
 from firmware_bridge.files.numbered import UNDATED_GAP_NS
 from firmware_bridge.files.stamps import end_to_end
-from firmware_bridge.frames import NUMBERED, Channel, natural_order
+from firmware_bridge.frames import MAX_RATE_HZ, NUMBERED, Channel, natural_order
 
 log = logging.getLogger("fracbox")
 _FORMATS = (miniseed, seg2, sac, gcf, segy)  # each has `recognises` and `read`; the surest signs first
@@ -29,6 +30,7 @@ _TABLES = (".csv", ".toml", ".xlsx")  # which often lie beside a recording, so a
 _MOST_NAMED = 5
 _SAME_GAIN = 1.2  # scale factors within this of each other are the calibrations of channels
 NO_RECORDINGS, NO_WAVEFORMS, DAMAGED = "no recordings", "logs or health channels", "damaged"
+TOO_FAST = f"sampled above the limit of {MAX_RATE_HZ / 1e3:g} kHz"
 LeftOut = dict[str, list[Path]]  # by the reason
 
 
@@ -65,8 +67,9 @@ def _files(path: Path, reading: Reading, left_out: LeftOut) -> Iterator[list[Con
         except UnreadableError as error:
             if named:
                 raise
-            left_out.setdefault(DAMAGED, []).append(file)
-            if len(left_out[DAMAGED]) <= _MOST_NAMED:
+            why = TOO_FAST if isinstance(error, RateTooHighError) else DAMAGED
+            left_out.setdefault(why, []).append(file)
+            if len(left_out[why]) <= _MOST_NAMED:
                 log.warning("%s", error)
 
 

@@ -7,11 +7,12 @@ from array import array
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from firmware_bridge.files.base import Contents, NoWaveformsError, Reading, UnreadableError
-from firmware_bridge.frames import NS, Channel, Frame
+from firmware_bridge.files.base import Contents, NoWaveformsError, RateTooHighError, Reading, UnreadableError
+from firmware_bridge.frames import MAX_RATE_HZ, NS, Channel, Frame, above_rate_limit
 from firmware_bridge.wire.base import BadFrameError
 from firmware_bridge.wire.miniseed import SYNC, parse_record, record_length
 
@@ -52,17 +53,27 @@ def _frames(path: Path, index: np.ndarray, span_ns: tuple[int, int] = _ALL_TIME)
                 log.warning("%s: the record at byte %d is damaged and is left as a gap", path, row["offset"])
 
 
-def _survey(path: Path) -> tuple[np.ndarray, dict[Channel, float], int]:
-    """The records with waveforms in order of their start, the channels' rates, and the bytes in sound records."""
-    rows, rates, sound = array("q"), {}, 0
+class _Survey(NamedTuple):
+    records: np.ndarray  # the index of those with waveforms, in order of their start
+    rates_hz: dict[Channel, float]
+    refused_hz: dict[Channel, float]  # the rates of records that are above the limit
+    sound_bytes: int  # in records that are whole
+
+
+def _survey(path: Path) -> _Survey:
+    rows, rates, refused, sound = array("q"), {}, {}, 0
     for offset, length, header in _records(path):
         sound += length
-        if header:
-            frame, count = header
+        if not header:
+            continue
+        frame, count = header
+        if frame.rate_hz > MAX_RATE_HZ:
+            refused[frame.channel] = frame.rate_hz
+        else:
             rates[frame.channel] = frame.rate_hz
             rows.extend((frame.start_ns, frame.start_ns + round(count * NS / frame.rate_hz), offset, length))
     index = np.frombuffer(rows, _INDEX)
-    return index[np.argsort(index["start_ns"], kind="stable")], rates, sound
+    return _Survey(index[np.argsort(index["start_ns"], kind="stable")], rates, refused, sound)
 
 
 def recognises(head: bytes) -> bool:
@@ -72,14 +83,18 @@ def recognises(head: bytes) -> bool:
 
 def read(path: Path, _reading: Reading) -> list[Contents]:
     """Raises RecordError if the file holds no waveforms."""
-    index, rates, sound = _survey(path)
+    index, rates, refused, sound = _survey(path)
     if not sound:
         raise UnreadableError(f"{path}: no whole miniSEED record; is the file cut short?")
+    if refused and not rates:
+        raise RateTooHighError(path, max(refused.values()))
     if not rates:
         raise NoWaveformsError(f"{path}: it holds only logs, or channels slower than 20 Hz")
     lost = path.stat().st_size - sound
-    warnings = (f"{path}: {lost} bytes are no whole miniSEED record and are left out",) if lost else ()
+    warnings = [f"{path}: {lost} bytes are no whole miniSEED record and are left out"] if lost else []
+    if refused:
+        why = above_rate_limit(max(refused.values()))
+        warnings.append(f"{path}: records of {len(refused)} channels, such as {min(refused)}, are left out: {why}")
     frames = partial(_frames, path, index)
-    return [
-        Contents(path, rates, int(index["start_ns"][0]), int(index["end_ns"].max()), frames, warnings, within=frames)
-    ]
+    start_ns, end_ns = int(index["start_ns"][0]), int(index["end_ns"].max())
+    return [Contents(path, rates, start_ns, end_ns, frames, tuple(warnings), within=frames)]

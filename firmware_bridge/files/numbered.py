@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from firmware_bridge.errors import RecordError
-from firmware_bridge.files.base import Contents, Position, Reading, UnreadableError, open_plain
+from firmware_bridge.files.base import Contents, Position, RateTooHighError, Reading, UnreadableError, open_plain
 from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, NUMBERED, Channel, Frame
 
 UNDATED_GAP_NS = 60 * NS  # between records that have no date
@@ -113,7 +113,9 @@ def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> 
                 f"{path}: one record has {len(channels)} traces and another {len(record)}, so they cannot be matched"
                 " to receivers; split the file"
             )
-        if not all(MIN_RATE_HZ <= trace.rate_hz <= MAX_RATE_HZ and trace.count for trace in record):
+        if (rate_hz := max(trace.rate_hz for trace in record)) > MAX_RATE_HZ:
+            raise RateTooHighError(path, rate_hz)
+        if not all(trace.rate_hz >= MIN_RATE_HZ and trace.count for trace in record):
             raise UnreadableError(
                 f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; mend its sample interval"
             )

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from firmware_bridge.errors import RecordError, need_extra
-from firmware_bridge.files.base import Contents, Reading, UnreadableError, contents_of, open_plain
+from firmware_bridge.files.base import Contents, RateTooHighError, Reading, UnreadableError, contents_of, open_plain
 from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
 
 _VERSION_AT, _HEADER_BYTES = 304, 632
@@ -36,7 +36,9 @@ def _frames(path: Path) -> Iterator[Frame]:
     if not (stats.station and stats.channel):
         raise RecordError(f"{path}: its header names no station or no component; set KSTNM and KCMPNM")
     rate_hz = float(f"{1 / float(stats.sac.delta):.6g}")  # the header holds the interval in single precision
-    if MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ and len(trace.data):
+    if rate_hz > MAX_RATE_HZ:
+        raise RateTooHighError(path, rate_hz)
+    if rate_hz >= MIN_RATE_HZ and len(trace.data):
         yield Frame(
             Channel(stats.network, stats.station, stats.location, stats.channel),
             stats.starttime.ns,

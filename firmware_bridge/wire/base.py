@@ -25,6 +25,8 @@ class WireFormat(ABC):
         self.bad_frames = 0
         self.skipped_bytes = 0
         self.missed_frames = 0  # by the format's own counter, if it has one
+        self.refused_frames = 0  # that were sound, but past a limit
+        self.refusal = ""  # why the last of them was refused
         self.replies = bytearray()  # owed to the digitizer; the caller sends and clears them
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """miniSEED 2 and 3 records, one after another. libmseed does the decoding."""
 
+import math
 import re
 import struct
 import threading
@@ -13,7 +14,7 @@ import pymseed
 from pymseed import DataEncoding, MS3Record
 
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
+from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame, above_rate_limit
 from firmware_bridge.wire.base import BadFrameError, WireFormat
 
 SYNC = re.compile(rb"MS\x03|[0-9 \x00]{6}[DRQM][ \x00]")
@@ -64,14 +65,17 @@ _reused = _Reused()
 
 
 def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | None:
-    """The record's frame and sample count; None for text and state of health. Raises BadFrameError."""
+    """The record's frame and sample count; None for text and state of health. Raises BadFrameError.
+
+    The rate may be above the limit, which is for the caller to report.
+    """
     try:
         record = _reused.record.parse_into(data, unpack_data=with_samples)
         # miniSEED 2 has no checksum. Steim's last-sample check stands in, but only warns.
         if any("integrity" in message for message in pymseed.get_error_messages()):
             raise BadFrameError
         count, rate_hz = record.samplecnt, record.samprate
-        if record.encoding == DataEncoding.TEXT or not count or not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+        if record.encoding == DataEncoding.TEXT or not count or not MIN_RATE_HZ <= rate_hz < math.inf:
             return None
         channel = _channel(record.sourceid)
         samples = np.array(record.datasamples) if with_samples else np.empty(0)
@@ -131,6 +135,10 @@ class MiniSeed(WireFormat):
         if parsed is None:
             return []
         frame = parsed[0]
+        if frame.rate_hz > MAX_RATE_HZ:
+            self.refused_frames += 1
+            self.refusal = f"channel {frame.channel} is {above_rate_limit(frame.rate_hz)}"
+            return []
         if not data.startswith(b"MS"):
             return [frame]
         return [_Received(frame.channel, frame.start_ns, frame.rate_hz, frame.samples, frame.doubtful_time, data)]

@@ -14,7 +14,11 @@ from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Reading
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Channel, Frame, iso
+from firmware_bridge.simulator.terminal import linked_terminal
+from firmware_bridge.wire.miniseed import pack
 from tests.support.commands import fracbox, read_csv
+from tests.support.network import until
+from tests.support.rig import Rig
 from tests.support.scenes import write_mseed
 
 SAMPLES = np.arange(1, 1501) * np.array([1, -1] * 750)
@@ -265,3 +269,38 @@ def test_pick_groups_channels_as_process_does_and_takes_its_own_mends(stage, tmp
     odd = named(lambda code: code.translate(str.maketrans("12Z", "ABC")))
     assert "--components" in picked(odd, status=2)[0]
     assert picked(odd + noise, "--components", *"ABC", "--channels", "GP?")[1] == plain
+
+
+def write_at_200_khz(path, kind):
+    frame = Frame(Channel("XX", "A", "", "GPZ"), 10**18, 200_000.0, SAMPLES.astype(np.int32))
+    if kind == "SAC":
+        obspy.Trace(frame.samples, {"station": "A", "channel": "GPZ", "sampling_rate": 2e5}).write(str(path), "SAC")
+    elif kind == "SEG-2":
+        path.write_bytes(seg2([]).replace(b"INTERVAL 0.001", b"INTERVAL 5e-06"))
+    elif kind == "SEG-Y":
+        path.write_bytes(segy(whole={3217: ("H", 5)}))
+    else:
+        path.write_bytes(b"".join(pack(frame, int(kind[-1]), 512)))
+    return path
+
+
+@pytest.mark.parametrize("kind", ["miniSEED 2", "miniSEED 3", "SAC", "SEG-2", "SEG-Y"])
+def test_a_rate_above_the_limit_is_refused_by_name(tmp_path, kind):
+    with pytest.raises(RecordError, match="fast: it is sampled at 200 kHz, and the limit is 100 kHz"):
+        Recording([write_at_200_khz(tmp_path / "fast", kind)])
+    with pytest.raises(RecordError, match="1 files are sampled above the limit of 100 kHz: fast"):
+        Recording([tmp_path])
+
+
+def test_channels_above_the_limit_are_named_beside_those_that_are_read(read, tmp_path, caplog):
+    slow = Frame(Channel("XX", "B", "", "GPZ"), 10**18, 100_000.0, SAMPLES.astype(np.int32))
+    frames = read(write_at_200_khz(tmp_path / "fast", "miniSEED 3").read_bytes() + b"".join(pack(slow)))
+    assert {frame.channel for frame in frames} == {slow.channel}
+    assert "XX.A..GPZ, are left out: sampled at 200 kHz, and the limit is 100 kHz" in caplog.text
+
+
+def test_a_box_names_the_limit_when_frames_are_sampled_above_it(stage, tmp_path, mosquitto):
+    rig, data = Rig(tmp_path, stage.site, mosquitto.url), write_at_200_khz(tmp_path / "f", "miniSEED 3").read_bytes()
+    said = f"port {rig.link}: channel XX.A..GPZ is sampled at 200 kHz, and the limit is 100 kHz"
+    with rig.box(), linked_terminal(rig.link) as terminal:
+        until(lambda: terminal.write(data) or said in rig.status()["problems"])
