@@ -9,6 +9,7 @@ import typer
 
 from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, say
+from fracbox.commands.output import out_option
 from fracbox.commands.papers import Site
 
 CatalogueDir = Annotated[
@@ -19,7 +20,7 @@ CatalogueDir = Annotated[
 def evaluate(
     catalogue: CatalogueDir,
     reference: Annotated[Path, typer.Option(metavar="DIR", help="The catalogue to hold it against.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where scores.json and the plots go.")] = None,
+    out: Annotated[Path | None, out_option("Where scores.json and the plots go.")] = None,
     time_s: Annotated[
         float, typer.Option(min=0, max=3600, help="Events match if their origins are this near...")
     ] = 0.05,

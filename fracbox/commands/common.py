@@ -15,9 +15,11 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from fracbox.commands.output import out_option
+
 SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
 Records = Annotated[list[Path], typer.Argument(metavar="RECORD...", help="Recorded files, or folders of them.")]
-Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the results go.")]
+Out = Annotated[Path, out_option("Where the results go.")]
 State = Annotated[Path, typer.Option("--state", metavar="DIR", help="The folder that holds what is kept between runs.")]
 Models = Annotated[Path | None, typer.Option(metavar="DIR", help="A model bundle in place of the default.")]
 Backend = Annotated[str, typer.Option(metavar="auto|cpu|cuda|tensorrt", help="What runs the networks.")]

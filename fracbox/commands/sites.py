@@ -9,6 +9,7 @@ import typer
 
 from firmware_bridge.errors import FracboxError, StateError, need_extra
 from fracbox.commands.common import Backend, Models, Out, Records, SitePath, console, progress, say
+from fracbox.commands.output import out_option
 
 log = logging.getLogger("fracbox")
 SomeRecords = Annotated[list[Path] | None, typer.Argument(metavar="[RECORD]...", help="A recording of the site.")]
@@ -41,9 +42,7 @@ def init(
 def check(
     site_path: SitePath,
     records: SomeRecords = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where the picture goes; a temporary folder by default.")
-    ] = None,
+    out: Annotated[Path | None, out_option("Where the picture goes; a temporary folder by default.")] = None,
 ) -> None:
     """Say what is wrong or doubtful about a site, and about a recording of it."""
     from calibration.doubts import baud_needed, site_doubts, survey_recording
