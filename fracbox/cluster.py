@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -23,6 +24,7 @@ from typing import Any
 
 import numpy as np
 
+from edge.inference.lifetime import end_with_parent
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row, motion_row
 from edge.service.store.coverage import Coverage
@@ -32,14 +34,14 @@ from edge.stages.detector import history
 from edge.stages.examiner.scales import times_from_afar_s
 from edge.stages.picking.roll import MEMORY
 from edge.stages.strong_motion.watch import crossing_s
-from firmware_bridge.errors import FracboxError, LinkError, need_extra
+from firmware_bridge.errors import FracboxError, LinkError, StateError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 from fracbox import __version__
 from fracbox.jobs import Job, site_pipeline
 
 log = logging.getLogger("fracbox")
-_PART_FORMAT = 5
+_PART_FORMAT = 6
 _PARTS_IN_LEAD, _MOST_PARTS = 16, 2000
 _BLOCKS_AT_ONCE = 12  # so that each stage has a run of them
 _LONGEST_REMOTE_RUN = 16  # lead-ins; a cluster hands its parts back only at the end of a run
@@ -169,8 +171,28 @@ def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
     ).hexdigest()[:16]
 
 
-def _work_through(runs: list[_Run], pipeline: Pipeline, results: Connection) -> None:
+def _write_part(path: Path, part: dict[str, list[Any]]) -> None:
+    """A line with the CRC-32 of the JSON, and then the JSON. Raises StateError."""
+    text = json.dumps(part)
+    with replacing(path) as file:
+        file.write(f"{zlib.crc32(text.encode())}\n{text}")
+
+
+def _part_json(path: Path) -> bytes | None:
+    """None if the part has not been written, or is damaged."""
+    try:
+        checksum, _, text = path.read_bytes().partition(b"\n")
+    except OSError:
+        return None
+    if checksum == b"%d" % zlib.crc32(text):
+        return text
+    log.warning("%s: this finished part is damaged, so it has to be done again", path)
+    return None
+
+
+def _work_through(runs: list[_Run], pipeline: Pipeline, results: Connection, parent_pid: int) -> None:
     """A local worker's whole life."""
+    end_with_parent(parent_pid)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.stderr = sys.__stderr__  # the progress bar is the parent's
     try:
@@ -186,7 +208,7 @@ def _locally(runs: list[_Run], pipeline: Pipeline, workers: int) -> Iterator[Par
     context, processes = multiprocessing.get_context("fork"), {}
     for index in range(min(workers, len(runs))):
         receiving, sending = context.Pipe(duplex=False)
-        arguments = runs[index::workers], pipeline, sending
+        arguments = runs[index::workers], pipeline, sending, os.getpid()
         processes[receiving] = context.Process(target=_work_through, args=arguments, daemon=True)
         processes[receiving].start()
         sending.close()
@@ -252,8 +274,8 @@ def spread_events(
 ) -> Iterator[Row]:
     """The events of `job`, from local `workers` or a `scheduler`. Raises FracboxError."""
     cutting, fingerprint = _Cutting.of(job.pipeline, job.recording), _fingerprint(job, work, records)
-    paths = {number: out / "parts" / f"{fingerprint}-{number}.json" for number in cutting.numbers(job.recording)}
-    todo = [number for number, path in paths.items() if not path.exists()]
+    paths = {number: out / "parts" / f"{fingerprint}-{number}.part" for number in cutting.numbers(job.recording)}
+    todo = [number for number, path in paths.items() if _part_json(path) is None]
     part_s = cutting.part_ns / NS
     log.info("%d parts of %.0f s, of which %d are already done", len(paths), part_s, len(paths) - len(todo))
     os.environ["OMP_NUM_THREADS"] = "1"  # each worker has a core
@@ -266,12 +288,13 @@ def spread_events(
         fewest = math.ceil(len(todo) * cutting.part_ns / (_LONGEST_REMOTE_RUN * cutting.lead_ns))
         parts = _on_dask(plan, fewest, work, workers, scheduler)
     for done, (number, rows) in enumerate(parts, start=1):
-        with replacing(paths[number]) as file:
-            json.dump(rows, file)
+        _write_part(paths[number], rows)
         report(done / len(todo), "")
     found = 0
     for path in paths.values():
-        part = json.loads(path.read_bytes())
+        if (text := _part_json(path)) is None:
+            raise StateError(f"{path}: it was lost or damaged while the command ran; repeat the command")
+        part = json.loads(text)
         found += len(part["events"])
         job.motions |= {row["motion_id"]: row for row in part["motions"]}
         for stretch in part["coverage"]:

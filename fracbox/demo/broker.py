@@ -13,6 +13,9 @@ from typing import Any
 
 from firmware_bridge.errors import LinkError, need_extra
 
+# The shell waits for the end of its input, which comes when this process dies, and then ends the process $0.
+_END_ORPHAN = ("sh", "-c", 'read -r _; kill "$0"')
+
 
 def free_port() -> int:
     """A loopback port that nothing listens on just now."""
@@ -28,12 +31,15 @@ def find_mosquitto() -> str | None:
 
 @contextmanager
 def child(command: list[str], log: Path, **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
-    """A process that ends with the block, its output in `log`."""
+    """A process that ends with the block, or with this process if that is killed. Its output goes in `log`."""
     with log.open("ab") as output:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **options)
+    guard = subprocess.Popen([*_END_ORPHAN, str(process.pid)], stdin=subprocess.PIPE, stderr=subprocess.DEVNULL)
     try:
         yield process
     finally:
+        with guard:
+            guard.kill()
         process.terminate()
         try:
             process.wait(15)

@@ -49,6 +49,7 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
     parts = sorted((tmp_path / "many" / "parts").iterdir(), key=lambda path: path.stat().st_size)
     assert len(parts[-2].read_text()) > 100
     parts[-2].unlink()
+    parts[-1].write_text(parts[-1].read_text().replace('"depth_m": 1', '"depth_m": 3'))
     port, dask, log = free_port(), [sys.executable, "-m", "dask"], tmp_path / "dask.log"
     address, local = (
         f"tcp://127.0.0.1:{port}",
@@ -64,7 +65,7 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
         wait_for_port(port, scheduler, log)
         with child([*dask, "worker", address, "--no-nanny", *local], log):
             assert (
-                f"of which {len(parts) - 1} are already done"
+                f"of which {len(parts) - 2} are already done"
                 in fracbox(*arguments, tmp_path / "many", "--scheduler", address).stderr
             )
     assert catalogue("many") == catalogue("one")
