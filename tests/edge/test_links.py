@@ -93,10 +93,11 @@ def test_a_slow_name_lookup_holds_nothing_up(mosquitto, monkeypatch):
     connection.close()
 
 
-@pytest.mark.parametrize("version", [3, 4])
-def test_seedlink_gives_the_events_of_process_across_a_stop(stage, mosquitto, tmp_path, version):
+@pytest.mark.parametrize("dialect", ["seiscomp", "ringserver-4"])
+def test_seedlink_gives_the_events_of_process_across_a_stop(stage, mosquitto, tmp_path, dialect):
     frames, rig = list(stage.simulation.frames(200)), Rig(tmp_path, stage.site, mosquitto.url)
-    with seedlink_server(version) as server, Subscriber(mosquitto) as subscriber:
+    stations = sorted({f"{frame.channel.network}_{frame.channel.station}" for frame in frames})
+    with seedlink_server(dialect, stations) as server, Subscriber(mosquitto) as subscriber:
         with rig.box(ports=[server.url]):
             until(lambda: server.listeners)
             server.add(frames[: len(frames) // 2])
