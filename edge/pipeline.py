@@ -54,6 +54,7 @@ class Pipeline(Flow):
         self.referee: Referee = lambda evidence, *_: kit.pickers.judge.real.probability(evidence)
         self.observer: Callable[[Event, Judged, Traces], None] = lambda *_: None  # sees how each event was made
         self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
+        self.on_search: Callable[[float], None] = lambda _: None  # hears for how many seconds a motion has had no event
         self.on_block: Callable[[int, int, float], None] = lambda *_: None  # hears each one's span and its coverage
 
     def _start_stages(self) -> None:
@@ -123,14 +124,17 @@ class Pipeline(Flow):
         sensors = SensorLog(kit.array.instruments, self.channels, kit.array.sensor)
         watch = Watch(kit.locator.site, recall, sensors, strong_velocity_m_s(kit.locator.site))
         self._examiner = Examiner(kit.scales, recall, self.channels, kit.locator, kit.associator, kit.pickers)
-        return Inquiry(kit.locator, watch, self._examine, self._tell)
+        return Inquiry(kit.locator, watch, self._examine, self._tell, self._searching)
 
-    # These two are methods, so that a copy of the pipeline calls its own.
+    # These three are methods, so that a copy of the pipeline calls its own.
     def _examine(self, case: Case) -> Event | None:
         return self._examiner.examine(case, self.kit.describer, self._passes_now)
 
     def _tell(self, motion: Motion) -> None:
         self.on_motion(motion)
+
+    def _searching(self, waited_s: float) -> None:
+        self.on_search(waited_s)
 
     @property
     def _passes_now(self) -> int | None:

@@ -21,8 +21,6 @@ _PORT_ERRORS = (OSError, termios.error, ValueError)  # pyserial's own is an OSEr
 class Port(ABC):
     """Its thread hands bytes to `deliver` and does nothing else."""
 
-    backfills = False  # whether what was missed comes in a rush when it is reopened
-
     def __init__(self, name: str, deliver: Deliver) -> None:
         self.name, self._deliver = name, deliver
         self.error: str | None = "not yet opened"

@@ -24,6 +24,7 @@ from edge.service.mqtt.publisher import Publisher, encode, read_command
 from edge.service.mqtt.topics import box_topic
 from edge.service.mqtt.transfer import answer, inside
 from edge.service.processor import Processor
+from edge.service.recency import Recency
 from edge.service.revisions import Reviser
 from edge.service.sight import Sight
 from edge.service.status import Reporter
@@ -41,6 +42,7 @@ log = logging.getLogger("fracbox")
 STATUS_EVERY_S = 5.0
 _CHECK_S = 0.5
 _STUCK_S = 60.0  # after which systemd's watchdog is no longer fed
+_RECENCY_NOTE = "recency"
 _GIST = ("site", "box", "instance", "state", "problems", "light", "time", "catalogue", "last_sequence", "outbox")
 
 
@@ -65,12 +67,14 @@ class Box:
         self.labels: Row = {"site": setup.site, "box": setup.box}
         self.catalogue = catalogue = Catalogue(setup.state / state.CATALOGUE)
         archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, int(catalogue.note("position") or 0))
-        self.intake = Intake(setup.ports, setup.wires, archive, pipeline.patience_s or 0)
         waveforms = Waveforms(
             setup.state / state.EVENTS, pipeline.warm_up_blocks * pipeline.block_s, 1.6 * pipeline.block_s
         )
         self.motions = Motions(Catalogue(setup.state / state.MOTIONS, motions.KEY), waveforms, self.labels)
         self.processor = Processor(pipeline, archive, catalogue, waveforms, self.motions, self.labels)
+        recency = Recency(catalogue.note(_RECENCY_NOTE))
+        patience_s = pipeline.patience_s or 0
+        self.intake = Intake(setup.ports, setup.wires, archive, patience_s, recency, self.processor.site_channels)
         self._motion_publisher = Publisher(self.motions.catalogue, f"{self.topic}/motion")
         self.publisher = Publisher(catalogue, f"{self.topic}/event")
         commands: dict[str, Handler] = {
@@ -136,6 +140,7 @@ class Box:
     def _report(self, agent: Agent) -> None:
         status, pipeline, sessions = self._status(agent), self.processor.pipeline, self.connection.sessions
         self._history.note_sight(self.processor.clock.now_ns(), status["coverage"], status["detectable_mw"])
+        self.catalogue.remember(**{_RECENCY_NOTE: self.intake.recency.note()})
         kinds = [re.sub(r"[\d.]+", "", problem) for problem in status["problems"]]
         gist = (status["state"], kinds, status["light"], sessions, self._bad_command, status["update"])
         due = time.monotonic() - self._told[1] > STATUS_EVERY_S

@@ -11,7 +11,6 @@ _OFF_S = 10.0  # beyond a frame's own length, by which the stamps may differ fro
 _APART_S = 0.4  # likewise, by which a station's may differ from those of the others on its port
 _LATELY_S, _LASTING_S = 3.0, 2.0
 _MOST_STATIONS = 2048  # a noisy line invents names without end
-_RUSH_WITHIN_S, _RUSH = 2.0, 1.5  # stamps that run so many times too fast are of a backlog
 
 
 def duration(seconds: float) -> str:
@@ -45,8 +44,6 @@ class Clocks:
         self._patience_s, self._frame_s = patience_s, 0.0
         self._stations: dict[str, _Station] = {}
         self.offset_s: float | None = None  # the array's stamps minus the box's clock
-        self._paced: tuple[float, int] | None = None  # a moment, and the array's stamp then
-        self.rushing = True  # whether the frames may be those of a backlog
 
     def hear(self, frames_by_port: Sequence[Sequence[Frame]]) -> None:
         """Take the frames that have just come."""
@@ -82,10 +79,6 @@ class Clocks:
                 station.apart_s = (station.end_ns - (port_ns if port_in_step else array_ns)) / NS
                 if port_in_step and abs(station.apart_s) < _APART_S + self._frame_s:
                     station.in_step_at = now
-        if self._paced is None or now - self._paced[0] > _RUSH_WITHIN_S + self._frame_s:
-            if self._paced:
-                self.rushing = (array_ns - self._paced[1]) / NS > _RUSH * (now - self._paced[0]) + self._frame_s
-            self._paced = now, array_ns
 
     def faults(self) -> list[str]:
         """In words."""

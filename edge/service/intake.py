@@ -4,13 +4,14 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from edge.service.clocks import Clocks
+from edge.service.recency import Recency
 from edge.service.store.archive import Archive
-from firmware_bridge.frames import Frame
+from firmware_bridge.frames import Channel, Frame
 from firmware_bridge.ports import Deliver, Port
 from firmware_bridge.wire.base import WireFormat
 
@@ -29,15 +30,33 @@ class _Read(NamedTuple):
 
 
 class Intake:
-    """Decodes, acknowledges and archives on a thread of its own, whatever the pipeline is doing."""
+    """Decodes, acknowledges and archives on a thread of its own, whatever the pipeline is doing.
+
+    Args:
+        openers: each makes a port.
+        wires: the format of each port's frames.
+        archive: takes the frames.
+        patience_s: by how much one port may trail another.
+        recency: is told when each frame arrived.
+        site_channels: gives the channels that the pipeline uses.
+    """
 
     def __init__(
-        self, openers: Sequence[Opener], wires: Sequence[WireFormat], archive: Archive, patience_s: float
+        self,
+        openers: Sequence[Opener],
+        wires: Sequence[WireFormat],
+        archive: Archive,
+        patience_s: float,
+        recency: Recency,
+        site_channels: Callable[[], Collection[Channel]],
     ) -> None:
+        self.recency = recency
+        self._site_channels = site_channels
         self.wires, self._archive, self.clocks = wires, archive, Clocks(patience_s)
         self._queue: queue.Queue[_Read] = queue.Queue(_QUEUED_READS)
         self.ports = [opener(partial(self._deliver, i)) for i, opener in enumerate(openers)]
         self._fed_at = [time.monotonic()] * len(self.ports)
+        self._read_at = list(self._fed_at)  # when each port's last decoded bytes arrived
         self.overrun_bytes = 0
         self.heard_at: float | None = None  # monotonic time of the last frame
         self.undecoded_at: float | None = None  # and of the last bytes that brought none
@@ -69,21 +88,25 @@ class Intake:
         self._archive.close()
 
     def _decode(self) -> None:
-        reads: list[list[bytes]] = [[] for _ in self.ports]
+        reads: list[list[_Read]] = [[] for _ in self.ports]
         for _ in range(min(self._queue.qsize(), _MOST_READS)):
             read = self._queue.get_nowait()
-            reads[read.port].append(read.data)
+            reads[read.port].append(read)
         by_port: list[list[Frame]] = []
         for index, (port, wire) in enumerate(zip(self.ports, self.wires, strict=True)):
             if reads[index]:
                 self._fed_at[index] = time.monotonic()
-            by_port.append(wire.feed(b"".join(reads[index]), last=time.monotonic() - self._fed_at[index] > _STALE_S))
+                self._read_at[index] = reads[index][-1].at
+            data = b"".join(read.data for read in reads[index])
+            by_port.append(wire.feed(data, last=time.monotonic() - self._fed_at[index] > _STALE_S))
+            self.recency.hear(by_port[-1], waited_s=time.monotonic() - self._read_at[index])
             if wire.replies:
                 port.reply(bytes(wire.replies))
                 wire.replies.clear()
         if frames := [frame for its in by_port for frame in its]:
             self._archive.append(frames)
             self.clocks.hear(by_port)
+            self.recency.update(self._site_channels())
             self.heard_at, self.undecoded_at = time.monotonic(), None
         elif any(reads):
             self.undecoded_at = time.monotonic()

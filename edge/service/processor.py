@@ -14,19 +14,19 @@ from edge.events import Event, Motion
 from edge.pipeline import Pipeline
 from edge.rows import Row, event_row
 from edge.service.clocks import Steady
+from edge.service.deadline import SearchDeadline
 from edge.service.outlook import Outlook
 from edge.service.recovery import Recovery
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
-from firmware_bridge.frames import NS, Frame, from_iso
+from firmware_bridge.frames import NS, Channel, Frame, from_iso
 
 log = logging.getLogger("fracbox")
 SILENCE_S = 1.0  # past the next frame's time; then the samples that wait are processed without the rest of their block
 SHED_AFTER_S, SHED_UNTIL_S = 10.0, 2.0  # how long samples have waited in the archive
 PROVE_EVERY_S = 4.0  # that the networks still give their known outputs
-BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
 _SAVE_S = 2.0
 _READ_BYTES = 12_000  # for each receiver, when behind: about a second, in which the pipeline's stages overlap
 _SAME_PICK = 6  # network samples; nearer than the picks of two events can be
@@ -60,6 +60,7 @@ class Processor:
         self.given_up_ns = int(catalogue.note("given_up_ns") or 0)  # when samples last were, on the steady clock
         self._usual_noise: dict[str, float] = json.loads(catalogue.note("usual_noise") or "{}")
         self.position: int = max(int(catalogue.note("position") or 0), archive.start)
+        self.search_deadline = SearchDeadline()
         self._adopt(pipeline, self.position)
         self._backlog_end = archive.end
         self.on_event: list[Callable[[Row], None]] = []
@@ -68,7 +69,8 @@ class Processor:
         self.examined_at = self.proved_at = self._saved_at = self._fed_at = -np.inf
         self.blocks = 0  # over all the pipelines that it has had
         self.outlook = Outlook.of(pipeline)
-        self.gaps_ahead = False  # in samples that still wait for their missing frames
+        self.gaps_ahead_s = 0.0  # in samples that still wait for their missing frames
+        self.done_position = self.position  # up to which the archive's frames have been through the pipeline
         self._queued: deque[tuple[int, float]] = deque()  # the archive's end, and when it was there
         self._peeked = True
 
@@ -84,6 +86,10 @@ class Processor:
     def in_arrears(self) -> bool:
         """Whether it is still on samples from before a start or a failure."""
         return self.position < self._backlog_end
+
+    def site_channels(self) -> list[Channel]:
+        """Those that the pipeline has met, and uses. Any thread may ask."""
+        return list(self.pipeline.channels.owners.copy().values())
 
     def process_until(self, stop: threading.Event) -> None:
         """The thread's work. What is left in the archive at the end is done by the next run."""
@@ -162,6 +168,7 @@ class Processor:
                 self.motions.add(motion)
 
         pipeline.on_motion = hear
+        pipeline.on_search = lambda waited_s: self.search_deadline.searching(waited_s + self.lag_s, self.position)
 
     def _reaches_threshold(self, motion: Motion) -> bool:
         assert self.pipeline.locator
@@ -212,6 +219,7 @@ class Processor:
 
     def _count_as_done(self) -> None:
         """The samples up to the position wait no longer."""
+        self.done_position = self.position
         while self._queued and self._queued[0][0] <= self.position:
             self._queued.popleft()
 
@@ -227,9 +235,15 @@ class Processor:
                 self.waveforms.remember(frame)
         self._store(pipeline.feed(frames))
         self._peeked, self._fed_at = False, time.monotonic()
-        self.gaps_ahead = pipeline.aligner.mostly_holes(BEARABLE_GAPS_S)
-        if not (blocks := pipeline.blocks - before):
-            return
+        if not (pipeline.inquiry and pipeline.inquiry.shaken):
+            self.search_deadline.stored(self.position)
+        if blocks := pipeline.blocks - before:
+            self._count_blocks(blocks)
+        self.gaps_ahead_s = pipeline.aligner.holes_s()  # last, so that a gap is always in this or in the outlook
+
+    def _count_blocks(self, blocks: int) -> None:
+        """The pipeline has just finished so many."""
+        pipeline = self.pipeline
         self.blocks += blocks
         self._marks.append((self.position, pipeline.blocks))
         self.outlook = Outlook.of(pipeline)

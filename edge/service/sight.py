@@ -1,8 +1,8 @@
 """Whether the box can see. The light and the status both ask here, and nowhere else.
 
-It can see only while it can show each link of the chain: frames have just come, they have just been examined by
-networks that have just given their known answers, hardly any were missing, and the receivers hear the ground well
-enough for the thresholds. So a fault that nobody foresaw shows as a link that is missing.
+It can see only while it can show each link of the chain: frames have just come, their samples are recent, they
+have just been examined by networks that have just given their known answers, hardly any were missing, and the
+receivers hear the ground well enough for the thresholds. So a fault that nobody foresaw shows as a missing link.
 """
 
 import time
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from edge.service.clocks import duration
 from edge.service.intake import Intake
-from edge.service.processor import BEARABLE_GAPS_S, PROVE_EVERY_S, Processor
+from edge.service.processor import PROVE_EVERY_S, Processor
 from edge.site.settings import TrafficLight
 from edge.stages.conditioning.health import FEWEST_RECEIVERS
 from edge.stages.magnitude.source import ML_MARGIN
@@ -18,7 +18,7 @@ from firmware_bridge.frames import NS
 
 SILENT_S = 3.0  # beyond a frame's own length
 _BEHIND_S = 5.0
-_EXAMINING_S = 1.5  # from a strong wave's arrival, for which the search for its cause may leave the light green
+_BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
 _PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
 
 
@@ -85,21 +85,23 @@ class Sight:
         return f"{outlook.receivers} receivers are working, and a location needs {FEWEST_RECEIVERS}{unplugged}"
 
     def _late(self) -> str | None:
-        processor = self.processor
-        inquiry = processor.pipeline.inquiry
-        if inquiry and inquiry.shaken and inquiry.unexplained_s + self.lag_s > _EXAMINING_S:
+        processor, recency = self.processor, self.intake.recency
+        if processor.search_deadline.passed:
             return "strong motion is still being examined"
-        if self.lag_s > _BEHIND_S or processor.in_arrears:
+        if not_recent := recency.doubt(processor.pipeline.aligner.frame_s):
+            return not_recent
+        if recency.delay_s + self.lag_s > _BEHIND_S or processor.in_arrears:
             return "the box is behind the digitizer"
-        if self.intake.clocks.rushing and any(port.backfills for port in self.intake.ports):
-            return "the box is catching up on what the server had kept"
         return None
 
     def _gapped(self) -> str | None:
+        ahead_s = self.processor.gaps_ahead_s  # first, since a gap passes from here into the outlook
         unseen_s = self.processor.outlook.unseen_s
-        if unseen_s <= BEARABLE_GAPS_S:
-            return "most channels have gaps, which late frames may yet fill" if self.processor.gaps_ahead else None
-        return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
+        if unseen_s > _BEARABLE_GAPS_S:
+            return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
+        if unseen_s + ahead_s > _BEARABLE_GAPS_S:
+            return "most channels have gaps, which late frames may yet fill"
+        return None
 
     def _insensitive(self) -> str | None:
         outlook, rules = self.processor.outlook, self._rules

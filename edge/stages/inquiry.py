@@ -73,11 +73,26 @@ class _Question:
 
 
 class Inquiry:
-    """`publish` is told of strong motion that reaches a threshold, stays open too long, or is never explained."""
+    """Matches strong motion with events.
+
+    Args:
+        locator: gives the site and its tables.
+        watch: finds the strong motion.
+        examine: searches the region for the event of a wave.
+        publish: is told of strong motion that reaches a threshold, stays open too long, or is never explained.
+        searching: is told at every tick, while strong motion has no event, of the seconds since it came. They are
+            zero while it may be the coda of a known event.
+    """
 
     def __init__(
-        self, locator: Locator, watch: Watch, examine: Callable[[Case], Event | None], publish: Callable[[Motion], None]
+        self,
+        locator: Locator,
+        watch: Watch,
+        examine: Callable[[Case], Event | None],
+        publish: Callable[[Motion], None],
+        searching: Callable[[float], None],
     ) -> None:
+        self._searching = searching
         self._locator, self._watch, self._examine = locator, watch, examine
         self._site, self._strong_m_s = locator.site, strong_velocity_m_s(locator.site)
         self._cycle_ns = NS / self._site.settings.signal.band_hz[1]
@@ -88,11 +103,10 @@ class Inquiry:
         self._strays_ns: deque[np.ndarray] = deque()
         self._motions = MotionLog(self._site, watch, publish)
         self._now_ns = 0
-        self.unexplained_s = 0.0  # of data since a wave came that not even a known event's coda could be
 
     @property
     def shaken(self) -> bool:
-        """Whether there is strong motion that no event explains yet. Any thread may ask."""
+        """Whether there is strong motion that no event explains yet."""
         return self._open.shaken
 
     @property
@@ -128,9 +142,9 @@ class Inquiry:
             question.rises += unexplained
             question.not_before_ns = 0
         self._motions.follow(rises, end_ns)
-        waited_ns = end_ns - min(rise.time_ns for rise in question.rises) if self._unexcused() else 0
-        self.unexplained_s = waited_ns / NS
         if question.shaken:
+            waited_ns = end_ns - min(rise.time_ns for rise in question.rises) if self._unexcused() else 0
+            self._searching(waited_ns / NS)
             yield from self._pursue()
         if not self._open.shaken:
             self._open.rises = [rise for rise in self._open.rises if rise.time_ns > end_ns - self._watch.crossing_ns]

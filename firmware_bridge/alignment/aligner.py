@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import median_low
 
 import numpy as np
@@ -74,16 +75,22 @@ class Aligner:
         """How long the longest frames are, and so how long a healthy line can be quiet."""
         return self._longest_ns / NS
 
-    def mostly_holes(self, least_s: float) -> bool:
-        """Whether most channels lack most of the samples that wait for a block, and more than `least_s` of them.
+    def holes_s(self) -> float:
+        """For how long most channels lack samples, among those that wait for a block.
 
         It tells of a loss before the patience is over. A channel that only trails the others has no hole.
         """
         if self._next is None:
-            return False
-        holes = [track.holes_ns(self._time(self._next)) for track in self._talking()]
-        holed = sum(missing_ns > max(least_s * NS, span_ns / 2) for missing_ns, span_ns in holes)
-        return 2 * holed > len(holes)
+            return 0.0
+        tracks = self._talking()
+        holes = [hole for track in tracks for hole in track.holes_ns(self._time(self._next))]
+        edges = sorted([(start_ns, 1) for start_ns, _ in holes] + [(end_ns, -1) for _, end_ns in holes])
+        lacking = missing_ns = 0
+        for (time_ns, change), (next_ns, _) in pairwise(edges):
+            lacking += change
+            if 2 * lacking > len(tracks):
+                missing_ns += next_ns - time_ns
+        return missing_ns / NS
 
     def add(self, channel: int, frame: Frame) -> None:
         """Take a frame of one of the channels."""

@@ -3,6 +3,7 @@
 import zlib
 from bisect import bisect_left, insort
 from collections import deque
+from collections.abc import Iterator
 from operator import attrgetter
 
 import numpy as np
@@ -68,13 +69,13 @@ class Track:
                 return True
         return False
 
-    def holes_ns(self, start_ns: int) -> tuple[int, int]:
-        """From a time to the end of the last frame: how long the holes are, and how long that is."""
-        missing_ns, reached_ns = 0, start_ns
+    def holes_ns(self, start_ns: int) -> Iterator[tuple[int, int]]:
+        """The start and the end of each hole, from a time to the end of the last frame."""
+        reached_ns = start_ns
         for frame in self.frames:
-            missing_ns += max(frame.start_ns - reached_ns, 0)
+            if frame.start_ns > reached_ns + slack_ns(frame):
+                yield reached_ns, frame.start_ns
             reached_ns = max(reached_ns, frame.end_ns)
-        return missing_ns, reached_ns - start_ns
 
     def unspent_before(self, time_ns: int) -> list[Frame]:
         """The frames that are still needed and start before a time."""

@@ -31,8 +31,6 @@ class SeedLinkPort(Port):
     Raises LinkError if the name cannot be read.
     """
 
-    backfills = True
-
     def __init__(self, name: str, memory: Path, deliver: Deliver) -> None:
         super().__init__(name, deliver)
         try:

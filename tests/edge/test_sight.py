@@ -3,7 +3,7 @@
 import threading
 import time
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, groupby
 from types import SimpleNamespace
 
 import numpy as np
@@ -308,3 +308,86 @@ def test_a_step_is_as_old_as_the_samples_that_show_it(lag_s, told):
     view = SimpleNamespace(intake=intake, processor=SimpleNamespace(outlook=outlook), lag_s=lag_s)
     problems = Reporter({}, None, view, None, None, {})._of_the_line()
     assert any("stepped by +10 s" in problem for problem in problems) == told
+
+
+def test_a_backlog_on_a_serial_line_is_never_green(tmp_path, pickers):
+    simulation = simulate([], 9, SITE)
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(seconds(simulation, 0, 3))["light"] == "green"
+        for second, late_s in zip(range(3, 8), (40, 39.9, 39.8, 20, 4), strict=True):
+            said = box.play(seconds(simulation, second, second + 1), late_s=late_s)
+            assert said["light"] == "unknown" and said["reason"].startswith("the newest samples are")
+        assert box.play(seconds(simulation, 8, 9))["light"] == "green"
+
+
+def lights_of(box, frames, monkeypatch):
+    """Each change of the light, looked at after every frame, and wherever the processor's own thread could be."""
+    lights, lock = [], threading.Lock()
+
+    def look():
+        with lock:
+            lights.append(box.alert()["light"])
+
+    def between_looks(method):
+        def wrapped(*arguments):
+            look()
+            result = method(*arguments)
+            look()
+            return result
+
+        return wrapped
+
+    monkeypatch.setattr(box.catalogue, "add", between_looks(box.catalogue.add))
+    monkeypatch.setattr(box.processor.motions, "add", between_looks(box.processor.motions.add))
+    for first in range(0, len(frames), 24):
+        box.play(frames[first : first + 24])
+        look()
+    return [light for light, _ in groupby(lights)]
+
+
+def lightning(simulation, at_s):
+    after_s = np.arange(simulation.counts.shape[-1]) / 2000 - at_s
+    for stroke_s, counts in (0, 3e6), (0.07, 2e6), (0.2, 1e6):
+        lag_s = np.maximum(after_s - stroke_s, 0)
+        pulse = (after_s >= stroke_s) * np.exp(-lag_s / 0.005) * np.cos(2 * np.pi * 110 * lag_s)
+        simulation.counts += counts * pulse * simulation.rng.uniform(0.5, 1.5, (8, 3, 1))
+
+
+@pytest.mark.parametrize("cause", ["lightning", "a large event"])
+@pytest.mark.parametrize("lag_s", [0.9, 2.0])
+def test_once_strong_motion_has_ended_green_it_never_flickers_back(tmp_path, pickers, monkeypatch, cause, lag_s):
+    """The box lags just as the motion comes, and then catches up."""
+    simulation = simulate([quake(3, mw=1.0, corner_hz=30)] * (cause == "a large event"), 8, SITE)
+    if cause == "lightning":
+        lightning(simulation, 3.1)
+    with inside(tmp_path, SITE, pickers) as box:
+        lags_s = iter([lag_s, lag_s])
+        inquiry = box.processor.pipeline.inquiry
+        monkeypatch.setattr(processor.Processor, "lag_s", property(lambda _: inquiry.shaken and next(lags_s, 0.0)))
+        assert box.play(seconds(simulation, 0, 2))["light"] == "green"
+        lights = lights_of(box, seconds(simulation, 2, 8), monkeypatch)
+    assert lights[0] == "green" and "green" not in lights[1:] and len(lights) > 1
+
+
+@pytest.mark.parametrize("gap_s", [0.3, 1.0, 4.0])
+def test_a_gap_is_unknown_from_the_first_frame_after_it(tmp_path, pickers, monkeypatch, gap_s):
+    simulation = simulate([], 10, SITE)
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(seconds(simulation, 0, 2))["light"] == "green"
+        assert lights_of(box, seconds(simulation, 2 + gap_s, 6 + gap_s), monkeypatch) == ["unknown"]
+
+
+def test_frames_that_end_a_silence_are_processed_before_the_light_is_green(tmp_path, pickers):
+    simulation, released = simulate([], 7, SITE), threading.Event()
+    with inside(tmp_path, SITE, pickers) as box:
+        assert box.play(seconds(simulation, 0, 2))["light"] == "green"
+        box.clock.now_s += 4
+        assert box.alert()["light"] == "unknown"
+        held = threading.Event()
+        box.processor.between_blocks(lambda: held.set() or released.wait())
+        try:
+            until(held.is_set)
+            box.send(seconds(simulation, 6, 7))
+            assert not box.sight.doubts() and box.alert()["light"] == "unknown"
+        finally:
+            released.set()

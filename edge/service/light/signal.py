@@ -1,6 +1,7 @@
 """Publishing the traffic light."""
 
 import logging
+import re
 import threading
 import time
 
@@ -30,15 +31,30 @@ class Signal:
         self.connection = Connection(broker, {}, (self._topic, self._offline), self._topic)
         self._events = Holds(self._processor.catalogue, "event_id", judge)
         self._motions = Holds(self._processor.motions.catalogue, KEY, judge_motion)
+        self._standing_doubt: str | None = None
+        self._awaited_position: int | None = None  # the archive's end when that doubt ended
         self.light = "unknown"
         self.refusal: str | None = None  # the broker's reason, while it refuses the light
 
     def _doubt(self) -> str | None:
         if self.connection.contested:
             return self.connection.contested
-        if doubts := self._sight.doubts():
-            return doubts[0].text
+        if doubt := self._doubt_of_sight():
+            return doubt
         return "the box has only just connected" if self.connection.connected_s < _ALONE_S else None
+
+    def _doubt_of_sight(self) -> str | None:
+        """A doubt stands until the frames that ended it have been processed, since they may show a gap or an event."""
+        done_position = self._processor.done_position
+        if doubts := self._sight.doubts():
+            self._standing_doubt = doubts[0].text
+            self._awaited_position = None
+        elif self._standing_doubt:
+            if self._awaited_position is None:
+                self._awaited_position = self._processor.archive.end
+            if done_position >= self._awaited_position:
+                self._standing_doubt = None
+        return self._standing_doubt
 
     def _alert(self) -> Row:
         # The doubt is taken first: what clears it may have brought an event.
@@ -65,7 +81,9 @@ class Signal:
             if now["light"] != self.light or now["light"] in ("amber", "red"):
                 self._history.note_light(self._processor.clock.now_ns(), now["light"], now["reason"])
             self.light = now["light"]
-            gist = now["light"], now["reason"], now["event_id"], now["motion_id"], self.connection.sessions
+            # An age in the reason changes all the time, and is no news.
+            reason = re.sub(r"[\d.]+", "", now["reason"]) if now["light"] == "unknown" else now["reason"]
+            gist = now["light"], reason, now["event_id"], now["motion_id"], self.connection.sessions
             if gist != shown or time.monotonic() - shown_at > _EVERY_S:
                 payload = encode(now | {"time": iso(time.time_ns())})
                 self.connection.publish(self._topic, payload, self._answered, retain=True)
