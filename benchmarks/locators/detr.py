@@ -18,6 +18,7 @@ from edge.stages.location.networks.mlreal import transform
 from edge.stages.location.networks.outputs import THRESHOLDS
 from export.locators.waves import ricker, solve
 from export.networks.detr import Detr, hungarian_loss
+from export.training.budget import Minutes
 from export.training.loop import fit
 
 CELL_M, STEP_S, SEGMENT, RECEIVERS = 12.5, 0.016, 512, 64
@@ -91,7 +92,7 @@ def train(network: Detr, side: Side, power: Power, minutes: float, path: Path, r
         inputs, true = side.batch(rng.choice(4, 64, p=np.array([1, 4, 4, 4]) / 13), power, rng)
         return hungarian_loss(network(inputs), true)
 
-    fit(network, loss, minutes, path, seed=0, rate=rate)
+    fit(network, loss, Minutes(minutes), path, seed=0, rate=rate)
 
 
 def judge(name: str, network: Detr, side: Side, power: Power) -> None:

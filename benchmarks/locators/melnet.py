@@ -12,6 +12,7 @@ import torch
 from edge.stages.location.networks.outputs import gaussians, peaks
 from export.locators.waves import ricker, solve
 from export.networks.melnet import ABLATIONS, MelNet, rates_for, squared_error
+from export.training.budget import Steps
 from export.training.loop import fit
 
 NODES, CELL_M = np.array([256, 200]), 5.0
@@ -58,11 +59,8 @@ def trained(gathers: Gathers, path: Path, steps: int, changes: dict) -> MelNet:
     """In 20 to 60% noise, and never on a test node."""
     torch.manual_seed(0)
     network, tested = MelNet(**SMALL, **changes), set(map(tuple, TESTS.tolist()))
-    taken = 0
 
     def loss(rng: np.random.Generator) -> torch.Tensor:
-        nonlocal taken
-        taken += 1
         drawn = [fracture(rng) if rng.random() < 0.15 else rng.integers(*AREA, (1, 2)) for _ in range(48)]
         drawn = [sources for sources in drawn if tested.isdisjoint(map(tuple, sources.tolist()))][:32]
         inputs = np.stack([gathers.of(sources, rng.uniform(0.2, 0.6), rng) for sources in drawn])
@@ -70,7 +68,7 @@ def trained(gathers: Gathers, path: Path, steps: int, changes: dict) -> MelNet:
         logits = network(torch.from_numpy(inputs).contiguous(memory_format=torch.channels_last))
         return squared_error(logits, torch.from_numpy(labels))
 
-    fit(network, loss, steps / 60, path.with_suffix(".pt"), seed=0, clock=lambda: taken)
+    fit(network, loss, Steps(steps), path.with_suffix(".pt"), seed=0)
     return network
 
 

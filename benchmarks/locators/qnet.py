@@ -19,6 +19,7 @@ from edge.stages.location.networks.view import View
 from export.locators.tasks import Task
 from export.locators.train import starting_point, train_locator
 from export.locators.transfer import FIELD_SHARE, field_scene, taken, transfer
+from export.training.budget import Minutes
 from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.frames import NS
@@ -54,7 +55,7 @@ def error_m(bundle: Bundle, events: list[Kept], true_m: np.ndarray) -> float:
     task = Task("qnet", View.from_arrays(bundle.arrays("qnet")))
     scene = taken(field_scene(events, SITE, task.view)[0], np.arange(len(events)))
     scene.points_m[:, 0] = true_m
-    network = starting_point(Request("qnet", Path(), 0, 0, bundle, False, ""), task, True).network
+    network = starting_point(Request("qnet", Path(), Minutes(0), 0, bundle, False, ""), task, True).network
     return float(
         np.linalg.norm(task.offsets_m(network, task.inputs(scene, np.random.default_rng(0)), scene), axis=1).mean()
     )
@@ -64,7 +65,7 @@ def main(folder: Path, minutes: float) -> None:
     """Once, on four fifths of all days; and day by day, always tested on the next day's new ground."""
     (folder / "events").mkdir(parents=True, exist_ok=True)
     first = train_locator(
-        Request("qnet", folder / "first", minutes, 0, open_bundle(), False, ""), SITE, lambda *_: None
+        Request("qnet", folder / "first", Minutes(minutes), 0, open_bundle(), False, ""), SITE, lambda *_: None
     )
     days = [day(number, folder / "events") for number in (1, 2, 3, 4)]
     events, true = [event for kept, _ in days for event in kept], np.vstack([places for _, places in days])
@@ -72,7 +73,7 @@ def main(folder: Path, minutes: float) -> None:
     print(f"{len(events)} events; the grid search's labels are {grid.mean():.0f} m off, median {np.median(grid):.0f} m")
 
     def taught(name: str, base: Bundle, events: list[Kept], budget: float, share: float) -> Bundle:
-        request = Request("qnet", folder / name, budget, 0, base, False, "")
+        request = Request("qnet", folder / name, Minutes(budget), 0, base, False, "")
         return transfer(events, SITE, request, lambda *_: None, share).bundle or base
 
     once = taught("once", first, [event for i, event in enumerate(events) if i % 5], minutes / 3, FIELD_SHARE)

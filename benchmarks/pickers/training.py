@@ -13,12 +13,12 @@ from torch import nn
 from edge.inference.pickers import SCAN_LENGTH
 from export.networks.mdnet import MDNet
 from export.networks.seisformer import ABLATIONS, SeisFormer
+from export.training.budget import Steps
 from export.training.loop import fit
 from export.training.tasks import Batch, batch_loss, draw_batch
 from export.training.windows import SyntheticWindows
 
 STEPS, SEEDS = 900, 3
-_STEP_S = 0.3  # what a step counts as, on the clock that the training runs by
 # With its batch, a step of SeisFormer takes 0.34 s of one core, and one of PhaseNet 0.24 s.
 EQUAL_TIME = 1.4
 _CHANNELS = (16, 32, 40, 48, 64)  # the default bundle's
@@ -54,15 +54,14 @@ def _loss(network: nn.Module, batch: Batch) -> torch.Tensor:
 
 
 def _train(family: nn.ModuleDict, steps: float, checkpoint: Path, seed: int) -> None:
-    windows, taken = SyntheticWindows(), 0
+    windows = SyntheticWindows()
     fed = next((network for network in family.values() if isinstance(network, MDNet)), SeisFormer())
 
     def loss(rng: np.random.Generator) -> torch.Tensor:
-        nonlocal taken
-        batch, taken = draw_batch(fed, windows, rng), taken + 1
+        batch = draw_batch(fed, windows, rng)
         return torch.stack([_loss(network, batch) for network in family.values()]).sum()
 
-    fit(family, loss, steps * _STEP_S / 60, checkpoint, seed, clock=lambda: taken * _STEP_S)
+    fit(family, loss, Steps(round(steps)), checkpoint, seed)
 
 
 def trained(folder: Path, steps: int, seed: int) -> dict[str, nn.Module]:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from functools import cache, partial
-from itertools import count, islice
+from itertools import count
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -77,16 +77,21 @@ def _one_thread() -> None:
 
 
 def _gather_scenes(request: Request, version: str, records: Sequence[Record], report: Report) -> list[dict[str, Any]]:
-    """Those that were saved, and new ones on every core until the minutes are spent."""
+    """Those that were saved, and new ones on every core until the budget is spent."""
     assert request.base
     folder, cores = claim_checkpoints(request), spare_cores() + 1
     scenes, running = _saved_scenes(folder, version), dict[Future[dict[str, Any]], int]()
     numbers = (number for number in count() if number not in scenes)
     examine = partial(_examined, request.base.folder, request.seed, records)
+
+    def spent() -> float:
+        return request.budget.spent(len(scenes) + len(running), sum(scene["seconds"] for scene in scenes.values()))
+
     with ProcessPoolExecutor(cores, get_context("spawn"), _one_thread) as pool:
-        while (spent := sum(scene["seconds"] for scene in scenes.values()) / (60 * request.minutes)) < 1 or running:
-            report(min(spent, 1), f"judge, site {len(scenes) + 1}")
-            for number in islice(numbers, cores - len(running) if spent < 1 else 0):
+        while spent() < 1 or running:
+            report(min(spent(), 1), f"judge, site {len(scenes) + 1}")
+            while spent() < 1 and len(running) < cores:
+                number = next(numbers)
                 running[pool.submit(examine, number)] = number
             for done in wait(running, return_when=FIRST_COMPLETED).done:
                 number = running.pop(done)
@@ -99,11 +104,11 @@ def _gather_scenes(request: Request, version: str, records: Sequence[Record], re
 def train_judge(
     request: Request, report: Report, labelled: Iterable[Labelled] = (), records: Sequence[Record] = ()
 ) -> Bundle:
-    """Run the networks of `request.base` on new sites until the minutes are spent, and fit the judge to what they find.
+    """Run the networks of `request.base` on new sites until the budget is spent, and fit the judge to what they find.
 
-    The minutes are those of all cores together. Each site's candidates are saved, so the same request goes on where it
-    stopped. Those of the `labelled` recordings are added, and single stations' `records` are grafted onto some of the
-    sites. Raises FracboxError.
+    Minutes are those of all cores together, and a step is a site. Each site's candidates are saved, so the same request
+    goes on where it stopped. Those of the `labelled` recordings are added, and single stations' `records` are grafted
+    onto some of the sites. Raises FracboxError.
     """
     assert request.base
     pickers = load_pickers(request.base, "cpu")
@@ -114,7 +119,7 @@ def train_judge(
     cases += real
     false, placed = [c for c in cases if not c["real"]], [c for c in cases if c["misplaced"] is not None]
     if min(len(false), len(placed)) < _FEWEST or len({case["scene"] for case in placed}) < 2:
-        raise ModelError(f"{len(cases)} candidates are too few to learn a judge from; repeat this with more --minutes")
+        raise ModelError(f"{len(cases)} candidates are too few to learn a judge from; repeat this with a larger budget")
     judge, figures = fit_judge(cases, request.seed)
     record = {"command": request.command, "seed": request.seed, "sites": len(scenes), "minutes": round(spent_s / 60, 1)}
     record |= {"real_candidates": len(real)} | ({"credit": request.credit} if request.credit else {})

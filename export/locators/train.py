@@ -23,7 +23,7 @@ from export.training.request import Request, claim_checkpoints
 
 _RATE, _GENTLE_RATE = 3e-3, 1e-3
 _EPOCHS = 12  # times that the weights are judged
-_SOLVER_SHARE = 0.15  # of the minutes, on top of them
+_SOLVER_SHARE = 0.15  # of the budget, on top of it
 _NINETY_SIGMAS = 1.645  # nine in ten of a Gaussian lie within so many standard deviations
 _LEAST_SIGMA_M = 1.0
 Report = Callable[[float, str], None]
@@ -43,7 +43,7 @@ def site_scenes(request: Request, site: Site, view: View, noise: np.ndarray | No
     """MEL-Net and the transformer learn from smoothed velocities too, or with time grids from the wave equation."""
     rng, tables, waves = np.random.default_rng([request.seed, 1]), [site_tables(site)], None
     if request.network != "qnet" and site.settings.model.grids:
-        waves = solve_site(site, tables[0], view.rows(site), 60 * _SOLVER_SHARE * request.minutes, rng)
+        waves = solve_site(site, tables[0], view.rows(site), request.budget.part(_SOLVER_SHARE), rng)
     elif request.network != "qnet":
         tables.append(site_tables(smoothed(site)))
     return Scenes(site, view, tables, rng, waves, noise)
@@ -87,7 +87,7 @@ def learn(
     best = _Best(folder / f"{task.name}.best.pt", lambda: task.merit(network, *validation))
 
     def tell(progress: Progress) -> None:
-        share = progress.seconds / 60 / request.minutes
+        share = progress.spent(request.budget)
         if int(share * _EPOCHS) > best.epoch:
             best.epoch = int(share * _EPOCHS)
             best.consider(network)
@@ -97,7 +97,7 @@ def learn(
         return task.loss(network, *batches(rng))
 
     rate = _GENTLE_RATE if request.gentle else _RATE
-    progress = fit(network, loss, request.minutes, folder / f"{task.name}.pt", request.seed, rate, tell)
+    progress = fit(network, loss, request.budget, folder / f"{task.name}.pt", request.seed, rate, tell)
     best.restore(network)
     return Trained(network, start.settings, [*start.training, request.record(task.name, request.seed, progress)])
 
@@ -129,7 +129,7 @@ def train_locator(request: Request, site: Site, report: Report) -> Bundle:
     stored = stored_view(request, site)
     raw_shape = sizes.RAW_SHAPES[request.network] if request.published else None
     task = Task(request.network, stored or View.of_site(site, site_tables(site), raw_shape))
-    counts = sizes.windows(task.view, request.minutes)
+    counts = sizes.windows(task.view, request.budget.minutes)
     scenes, rng = site_scenes(request, site, task.view), np.random.default_rng([request.seed, 2])
 
     def batch(rng: np.random.Generator, windows: int = counts.batch) -> tuple[Tensor, Tensor]:

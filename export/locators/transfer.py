@@ -107,7 +107,7 @@ def transfer(
         return float(np.linalg.norm(task.offsets_m(start.network, task.inputs(test, rng, True), test), axis=1).mean())
 
     def batch(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        windows = sizes.windows(view, request.minutes).batch
+        windows = sizes.windows(view, request.budget.minutes).batch
         from_field = round(field_share * windows)
         chosen = rng.choice(taught, from_field)
         real = taken(field, chosen, int(rng.integers(-SHIFT, SHIFT + 1)))

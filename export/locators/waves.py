@@ -19,6 +19,7 @@ from edge.site import band
 from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.site.velocity import P, S
+from export.training.budget import Budget
 from firmware_bridge.errors import need_extra
 
 TRAIN = 256  # network samples in a wave train
@@ -106,10 +107,11 @@ def _section(
     return paths, trains / (np.abs(trains).max(axis=1, keepdims=True) + TINY)
 
 
-def solve_site(site: Site, tables: Tables, rows: np.ndarray, seconds: float, rng: np.random.Generator) -> WaveBank:
-    """As many sections as `seconds` allow, and at least one for each phase."""
-    until, parts = time.monotonic() + seconds, list[tuple[np.ndarray, np.ndarray]]()
-    while len(parts) < 2 or (time.monotonic() < until and len(parts) * _POINTS < _MOST_TRAINS):
+def solve_site(site: Site, tables: Tables, rows: np.ndarray, budget: Budget, rng: np.random.Generator) -> WaveBank:
+    """As many sections as the `budget` allows, and at least one for each phase."""
+    began = time.monotonic()
+    parts: list[tuple[np.ndarray, np.ndarray]] = []
+    while not parts or (budget.spent(len(parts), time.monotonic() - began) < 1 and len(parts) * _POINTS < _MOST_TRAINS):
         receiver = int(rng.choice(rows))
         parts += [_section(site, tables, receiver, phase, rng) for phase in (P, S)]
     phase = np.concatenate([np.full(len(paths), i % 2) for i, (paths, _) in enumerate(parts)])

@@ -39,6 +39,7 @@ _SURE = 0.9  # the confidence of an event that may teach
 _MISS = 10.0  # network samples: what a missing pick costs, and the most that any can
 _MOST_SURE, _MOST_HELD_OUT = 500, 60
 _HELD_OUT_EVERY = 4
+_SCANNER_SHARE = 0.3  # of the budget; the MD-Nets get the rest
 _RECALL_EVENTS = 30  # simulated, which show whether a bundle has forgotten what it knew
 _CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals
 _LEAST_GAIN = 0.05  # network samples; picks move by less when the same event is only cut out anew
@@ -138,9 +139,9 @@ def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequen
 
 def _train(request: Request, windows: Windows, report: Report) -> Bundle:
     bundle = request.base
-    for done, share, network in ((0.0, 0.3, "seisformer"), (0.3, 0.7, "mdnet")):
-        folder, minutes = request.folder / "work" / network, share * request.minutes
-        step = replace(request, network=network, folder=folder, minutes=minutes, base=bundle, gentle=True)
+    for done, share, network in ((0.0, _SCANNER_SHARE, "seisformer"), (_SCANNER_SHARE, 1 - _SCANNER_SHARE, "mdnet")):
+        folder, budget = request.folder / "work" / network, request.budget.part(share)
+        step = replace(request, network=network, folder=folder, budget=budget, base=bundle, gentle=True)
         bundle = train_picker(step, windows, partial(_share_of, report, done, share))
     assert bundle
     return bundle

@@ -1,4 +1,4 @@
-"""The training loop: a budget of minutes, checkpoints, resume, and the choice of the best weights."""
+"""The training loop: a budget, checkpoints, resume, and the choice of the best weights."""
 
 import math
 import time
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from export.training.budget import Budget
 from export.training.optimiser import Optimiser
 
 CHECKPOINT_EVERY_S = 60.0
@@ -30,6 +31,10 @@ class Progress:
     core_seconds: float = 0.0
     held_out_loss: float | None = None  # of the best weights so far
 
+    def spent(self, budget: Budget) -> float:
+        """The share of `budget` that is used."""
+        return budget.spent(self.steps, self.seconds)
+
 
 def _fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
@@ -40,26 +45,24 @@ def _fast_bfloat16(device: torch.device) -> bool:
 def fit(
     network: nn.Module,
     loss_of: Loss,
-    minutes: float,
+    budget: Budget,
     checkpoint: Path,
     seed: int,
     rate: float = 3e-3,
     report: Callable[[Progress], None] = lambda _: None,
     held_out: Callable[[], float] | None = None,
-    clock: Callable[[], float] = time.monotonic,
 ) -> Progress:
-    """Train until `minutes` are spent in all, going on from `checkpoint` if it exists.
+    """Train until the `budget` is spent, going on from `checkpoint` if it exists.
 
     Args:
         network: is trained in place, and left on the CPU.
         loss_of: draws a batch and gives its loss.
-        minutes: the whole budget.
+        budget: for all runs from this checkpoint together.
         checkpoint: is written every minute and at the end.
         seed: of the batches and of dropout.
         rate: the highest learning rate.
         report: hears of every step.
         held_out: gives the loss on data that is not trained on; the weights that do best there are kept.
-        clock: gives the seconds in which the minutes pass.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     torch.set_flush_denormal(True)
@@ -93,22 +96,22 @@ def fit(
             progress.held_out_loss = loss
             best.update(deepcopy(network.state_dict()))
 
-    began, saved_at = clock() - progress.seconds, progress.seconds
-    core_began, trials = time.process_time() - progress.core_seconds, min(_TRIALS, math.ceil(minutes))
-    while (done := progress.seconds / (60 * minutes)) < 1:
+    began, saved_at = time.monotonic() - progress.seconds, progress.seconds
+    core_began, trials = time.process_time() - progress.core_seconds, min(_TRIALS, math.ceil(budget.minutes))
+    while (done := progress.spent(budget)) < 1:
         network.zero_grad()
         with torch.autocast(device.type, torch.bfloat16, enabled=half):
             loss = loss_of(rng)
         loss.backward()
+        progress.steps += 1
         if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            warming = (progress.steps + 1) / _WARM_UP_STEPS
+            warming = progress.steps / _WARM_UP_STEPS
             cooling = (1 - done) / _COOLING_SHARE + _LAST_RATE
             optimiser.step(rate * min(warming, 1.0, cooling))
-            progress.steps += 1
             progress.loss += (loss.item() - progress.loss) / min(progress.steps, _LOSS_MEMORY)
-        progress.seconds = clock() - began
+        progress.seconds = time.monotonic() - began
         progress.core_seconds = time.process_time() - core_began
-        if held_out and int(trials * progress.seconds / (60 * minutes)) > int(trials * done):
+        if held_out and int(trials * progress.spent(budget)) > int(trials * done):
             try_out(held_out)
         report(progress)
         if progress.seconds - saved_at > CHECKPOINT_EVERY_S:

@@ -14,6 +14,7 @@ from edge.inference.bundle import MEMBERS, SCANNER, Bundle
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
 from export.networks import mdnet, seisformer
+from export.training.budget import Budget
 from export.training.distil import Imitation, inherit
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
@@ -72,14 +73,14 @@ def _held_out_loss(loss_of: BatchLoss, network: nn.Module, batches: list[Batch])
         return float(np.mean([loss_of(network, batch).item() for batch in batches]))
 
 
-def _follow(loss_of: BatchLoss, minutes: float, tell: Callable[[Progress], None], progress: Progress) -> None:
+def _follow(loss_of: BatchLoss, budget: Budget, tell: Callable[[Progress], None], progress: Progress) -> None:
     if isinstance(loss_of, Imitation):
-        loss_of.done = progress.seconds / 60 / minutes
+        loss_of.done = progress.spent(budget)
     tell(progress)
 
 
-def _tell(report: Callable[[float, str], None], name: str, spent: float, minutes: float, progress: Progress) -> None:
-    report(spent + progress.seconds / 60 / minutes, f"{name}, step {progress.steps}, loss {progress.loss:.4f}")
+def _tell(report: Callable[[float, str], None], name: str, spent: float, budget: Budget, progress: Progress) -> None:
+    report(spent + progress.spent(budget), f"{name}, step {progress.steps}, loss {progress.loss:.4f}")
 
 
 def train_picker(
@@ -91,7 +92,7 @@ def train_picker(
     Of its weights along the way, those that do best on `held_out` are kept.
     """
     checkpoints, names = claim_checkpoints(request), PICKERS[request.network]
-    minutes, rate = request.minutes / len(names), _GENTLE_RATE if request.gentle else _RATE
+    budget, rate = request.budget.part(1 / len(names)), _GENTLE_RATE if request.gentle else _RATE
     done: dict[str, Trained] = {}
     for name in names:
         seed = request.seed + (list(MEMBERS).index(name) if name in MEMBERS else 0)
@@ -100,12 +101,12 @@ def train_picker(
         trial = None
         if held_out:
             rng = np.random.default_rng(_HELD_OUT_SEED)
-            count = min(_HELD_OUT_BATCHES, math.ceil(2 * minutes))
+            count = min(_HELD_OUT_BATCHES, math.ceil(2 * budget.minutes))
             batches = [draw_batch(start.network, held_out, rng) for _ in range(count)]
             trial = partial(_held_out_loss, loss_of, start.network, batches)
         loss = partial(_loss, loss_of, start.network, windows)
-        tell = partial(_tell, report, name, len(done) / len(names), request.minutes)
-        follow = partial(_follow, loss_of, minutes, tell)
-        progress = fit(start.network, loss, minutes, checkpoints / f"{name}.pt", seed, rate, follow, trial)
+        tell = partial(_tell, report, name, len(done) / len(names), request.budget)
+        follow = partial(_follow, loss_of, budget, tell)
+        progress = fit(start.network, loss, budget, checkpoints / f"{name}.pt", seed, rate, follow, trial)
         done[name] = replace(start, training=[*start.training, request.record(name, seed, progress)])
     return write_bundle(request.folder, done, request.base)

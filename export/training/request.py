@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from edge.inference.bundle import Bundle
+from export.training.budget import Budget
 from export.training.loop import Progress
 from firmware_bridge.errors import StateError
 
@@ -18,7 +19,7 @@ class Request:
 
     network: str
     folder: Path
-    minutes: float
+    budget: Budget
     seed: int
     base: Bundle | None  # gives the other networks
     fresh: bool  # start from random weights, not those of `base`

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from edge.inference.bundle import Bundle
     from edge.site.site import Site
     from export.judging.cases import Labelled
+    from export.training.budget import Budget
     from export.training.labelled import Example
     from export.training.own_events import Kept
 
@@ -25,11 +26,21 @@ NETWORKS = (*_PICKERS, _JUDGE, *_LOCATORS)
 _SIZES = ("small", "published")
 _CALIBRATION_SITES = 12  # at most; one for every two minutes of training
 _HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
+StepsOption = Annotated[
+    int | None,
+    typer.Option(min=1, help="A budget in batches, or the judge's in sites, which takes the place of --minutes."),
+]
 
 
 def recorded_command() -> str:
     """This command for the training record, with folders cut to their names."""
     return shlex.join(["fracbox", *(Path(word).name if "/" in word else word for word in sys.argv[1:])])
+
+
+def _budget(minutes: float, steps: int | None) -> "Budget":
+    from export.training.budget import Minutes, Steps
+
+    return Minutes(minutes) if steps is None else Steps(steps)
 
 
 def _examples(folder: Path, site: "Site | None", band_hz: tuple[float, float] | None) -> "list[Example]":
@@ -96,6 +107,7 @@ def train(
     minutes: Annotated[
         float, typer.Option(min=0.01, help="The whole budget; a run that was cut short goes on until it is spent.")
     ] = 20.0,
+    steps: StepsOption = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
     models: Models = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Start from random weights, not from the bundle's.")] = False,
@@ -144,7 +156,8 @@ def train(
     from export.training.request import Request
 
     site = load_site(site_path) if site_path else None
-    request = Request(network, out, minutes, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
+    budget = _budget(minutes, steps)
+    request = Request(network, out, budget, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
     request = replace(request, published=size == "published" if size else None, distil=distil)
     labelled = [its for folder in data or () if network == _JUDGE for its in _labelled(folder, band)]
     examples = [example for folder in data or () for example in _examples(folder, site, band)]
@@ -160,7 +173,7 @@ def train(
             held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
             del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
             bundle = train_picker(request, mixed_windows(examples, site), advance, mixed_windows(held_out, site))
-    if network in _PICKERS and not keep_errors and (sites := min(int(minutes / 2), _CALIBRATION_SITES)):
+    if network in _PICKERS and not keep_errors and (sites := min(int(budget.minutes / 2), _CALIBRATION_SITES)):
         with progress("training") as advance:
             bundle = calibrate_errors(bundle, sites, advance)
     console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")
@@ -219,6 +232,7 @@ def finetune(
         str, typer.Option(metavar="pickers|qnet|melnet|detr", help="A locator learns from the grid search's events.")
     ] = "pickers",
     minutes: Annotated[float, typer.Option(min=0.01, help="The budget of the training.")] = 10.0,
+    steps: StepsOption = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
     models: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
@@ -239,7 +253,7 @@ def finetune(
     site = load_site(site_path)
     if (out / MANIFEST).exists():
         raise FracboxError(f"{out}: it holds a bundle already; choose another --out")
-    request = Request(network, out, minutes, seed, open_bundle(models), False, recorded_command())
+    request = Request(network, out, _budget(minutes, steps), seed, open_bundle(models), False, recorded_command())
     if state:
         events = _kept_events(state, site.settings.name)
     else:

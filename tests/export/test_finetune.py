@@ -1,4 +1,3 @@
-import itertools
 from contextlib import closing
 
 import numpy as np
@@ -7,8 +6,6 @@ import pytest
 from calibration.sitefile.save import save_site
 from edge.inference.bundle import open_bundle
 from edge.service.store.catalogue import Catalogue
-from export.networks.seisformer import SeisFormer
-from export.training.loop import fit
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import NS, from_iso
 from tests.support.commands import in_process
@@ -37,17 +34,14 @@ def reviewed(pickers):
 
 @pytest.fixture
 def finetune(reviewed, tmp_path, monkeypatch, short_recall_trial):
-    """The command, with a budget of steps in place of minutes, so that a slow machine learns the same."""
+    """The command, with so many steps for the scanner and one for each MD-Net."""
     simulation, rows = reviewed
     site, state = save_site(simulation.site, tmp_path), reviewed_state(tmp_path / "state", simulation, rows)
 
     def run(scanner_steps, *more):
-        def fit_steps(network, loss, minutes, *rest):
-            steps = scanner_steps if isinstance(network, SeisFormer) else 1
-            return fit(network, loss, minutes, *rest, clock=itertools.count(0, 60.001 * minutes / steps).__next__)
-
-        monkeypatch.setattr("export.training.pickers.fit", fit_steps)
-        return in_process("finetune", site, "--state", state, "--out", tmp_path / "out", *more)
+        steps = scanner_steps + 3
+        monkeypatch.setattr("export.training.finetune._SCANNER_SHARE", scanner_steps / steps)
+        return in_process("finetune", site, "--state", state, "--out", tmp_path / "out", "--steps", steps, *more)
 
     return run
 

@@ -1,7 +1,5 @@
 """Training the judge."""
 
-from contextlib import suppress
-
 import lightgbm
 import numpy as np
 import pytest
@@ -135,16 +133,13 @@ def test_a_grafted_record_arrives_when_the_truth_says():
 
 def test_train_judge_writes_a_whole_bundle_and_resumes(stage, tmp_path, monkeypatch):
     monkeypatch.setattr("export.judging.fit._TREES", 100)
-    command = ("train", "judge", "--out", tmp_path, "--seed", 7, "--minutes")
+    command = ("train", "judge", "--out", tmp_path, "--seed", 7, "--steps")
     with pytest.raises(ModelError, match="too few"):
-        in_process(*command, 0.01)
+        in_process(*command, 1)
     first = (tmp_path / "checkpoints" / "scene-00000.json").read_bytes()
-    for minutes in (0.25, 0.5, 1, 2):  # a slow machine needs longer
-        with suppress(ModelError):
-            in_process(*command, minutes)
-            break
+    in_process(*command, 8)
     old, new = open_bundle().manifest, open_bundle(tmp_path).manifest
     assert (tmp_path / "checkpoints" / "scene-00000.json").read_bytes() == first
     assert [name for name in new.sha256 if new.sha256[name] != old.sha256[name]] == ["judge.npz"]
-    assert new.judge.training[0]["seed"] == 7
+    assert (new.judge.training[0]["seed"], new.judge.training[0]["sites"]) == (7, 8)
     assert len(list(api.process(stage.site, stage.recording, models=tmp_path))) >= 6

@@ -25,6 +25,7 @@ from export.locators.tasks import NETWORKS, Task
 from export.locators.train import starting_point, train_locator
 from export.locators.waves import solve_site
 from export.networks import detr
+from export.training.budget import Steps
 from export.training.loop import fit
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
@@ -56,7 +57,7 @@ def bundle(tmp_path_factory):
     """All three, after a moment's training."""
     folder, bundle = tmp_path_factory.mktemp("locators"), open_bundle()
     for name in LOCATORS:
-        bundle = train_locator(Request(name, folder, 0.02, 0, bundle, False, "test"), SITE, lambda *_: None)
+        bundle = train_locator(Request(name, folder, Steps(10), 0, bundle, False, "test"), SITE, lambda *_: None)
     return bundle
 
 
@@ -81,9 +82,7 @@ def test_the_published_sizes_see_raw_traces_and_export(tmp_path, name):
 
 
 def test_a_published_locator_is_trained_by_the_command_and_run_by_the_box(stage, tmp_path):
-    in_process(
-        "train", "qnet", "--size", "published", "--site", stage.site, "--out", tmp_path / "big", "--minutes", 0.01
-    )
+    in_process("train", "qnet", "--size", "published", "--site", stage.site, "--out", tmp_path / "big", "--steps", 1)
     arrays = open_bundle(tmp_path / "big").arrays("qnet")
     assert arrays["in.gather"].shape == (1, 1, 96, 1024) and arrays["out.probability"].shape == (1, 64, 96, 128)
     fracbox("process", stage.site, stage.recording, "--out", tmp_path, "--models", tmp_path / "big")
@@ -150,7 +149,7 @@ def test_mlreal_gives_both_sides_one_wavelet_and_drops_the_origin_time():
 def test_solved_waves_arrive_when_the_tables_say():
     site = small_site(distance_m=150)
     view, tables, rng = view_of(site), site_tables(site), np.random.default_rng(0)
-    waves = solve_site(site, tables, view.rows(site), 0, rng)
+    waves = solve_site(site, tables, view.rows(site), Steps(1), rng)
     assert np.abs(np.median((np.abs(waves.trains) > 0.15).argmax(axis=1)) - 35) <= 4  # trains begin 32 ahead
     assert np.isfinite(Scenes(site, view, [tables], rng, waves).draw(np.arange(4), rng).motion).all()
 
@@ -160,15 +159,14 @@ def test_a_few_hundred_steps_teach_qnet_something(tmp_path):
     task, rng = Task("qnet", view := view_of(SITE)), np.random.default_rng(0)
     scenes, network = (
         Scenes(SITE, view, [site_tables(SITE)], rng),
-        starting_point(Request("qnet", None, 0, 0, None, True, ""), task, False).network,
+        starting_point(Request("qnet", None, None, 0, None, True, ""), task, False).network,
     )
-    steps = []
 
     def loss(rng):
-        steps.append(scene := scenes.draw(np.ones(12, int), rng))
+        scene = scenes.draw(np.ones(12, int), rng)
         return task.loss(network, task.inputs(scene, rng), task.labels(scene))
 
-    fit(network, loss, 400 / 60, tmp_path / "qnet.pt", 0, clock=lambda: len(steps))
+    fit(network, loss, Steps(400), tmp_path / "qnet.pt", 0)
     scene = scenes.draw(np.ones(200, int), rng)
     guess = np.linalg.norm(scene.points_m[:, 0] - view.volume_m.mean(axis=0), axis=1)
     assert np.median(
@@ -246,18 +244,7 @@ def test_transfer_learning_from_a_boxs_events(bundle, stage, tmp_path, name):
     row, whole = stage.rows[0], list(stage.simulation.frames(10**6))
     start = from_iso(row["time"]) - NS // 2
     excerpt = write_mseed(tmp_path / "one.mseed", [frame.between(start, start + NS) for frame in whole])
-    command = (
-        "finetune",
-        stage.site,
-        "--state",
-        tmp_path,
-        "--network",
-        name,
-        "--minutes",
-        0.15,
-        "--out",
-        tmp_path / "new",
-    )
+    command = "finetune", stage.site, "--state", tmp_path, "--network", name, "--steps", 100, "--out", tmp_path / "new"
     with closing(Catalogue(tmp_path / "catalogue.sqlite")) as catalogue:
         for i in range(25):
             catalogue.append(row | {"event_id": str(i), "revision": 0})

@@ -47,7 +47,7 @@ def test_a_stray_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
 def test_finetune_learns_from_a_recording_with_no_labels(simulation, tmp_path, short_recall_trial):
     site, recording = save_site(SITE, tmp_path), write_mseed(tmp_path / "a.mseed", simulation.frames())
     assert "either recordings or" in fracbox("finetune", site, "--out", tmp_path / "out", status=2).stderr
-    said = in_process("finetune", site, recording, "--out", tmp_path / "out", "--minutes", 0.05).stdout
+    said = in_process("finetune", site, recording, "--out", tmp_path / "out", "--steps", 4).stdout
     calibration = tmp_path / "out" / "calibration" / "site.toml"
     assert "pick misfit on 5 held-out events" in said and f"--calibration {calibration}" in said
     assert np.corrcoef(load_site(calibration).receivers.static_s.ravel(), LATE_S.ravel())[0, 1] > 0.7

@@ -1,5 +1,6 @@
 import json
 import shutil
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -16,6 +17,7 @@ from edge.stages.picking.ensemble import Ensemble
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import Trained, write_bundle, write_manifest
 from export.networks.seisformer import SMALL, SeisFormer
+from export.training.budget import Minutes, Steps
 from export.training.distil import Imitation, inherit
 from export.training.labelled import LabelledWindows, collect, recorded_examples
 from export.training.loop import fit
@@ -94,19 +96,38 @@ def test_labels_lie_on_the_onsets(stage, labelled, seisbench, kind):
 
 
 def test_training_learns_and_resumes(tmp_path):
-    def train(minutes):
+    def train(steps):
         network = torch.nn.Linear(16, 16)
-        return (
-            fit(network, lambda _: (network(torch.eye(16)).float() - 1).square().mean(), minutes, tmp_path / "c.pt", 0),
-            network,
-        )
 
-    first, network = train(0.02)
-    again, same = train(0.02)
-    more, better = train(0.06)
+        def loss(_):
+            return (network(torch.eye(16)).float() - 1).square().mean()
+
+        return fit(network, loss, Steps(steps), tmp_path / "c.pt", 0), network
+
+    first, network = train(40)
+    again, same = train(40)
+    more, better = train(120)
     assert again == first and torch.equal(network.weight, same.weight)
-    assert more.steps > first.steps > 0 and more.loss < first.loss
+    assert (first.steps, more.steps) == (40, 120) and more.loss < first.loss
     assert not torch.equal(network.weight, better.weight)
+
+
+def test_a_budget_in_minutes_ends_when_they_have_passed(tmp_path, monkeypatch):
+    network, batches = torch.nn.Linear(16, 16), []
+    monkeypatch.setattr("export.training.loop.time", Mock(monotonic=lambda: 7.0 * len(batches), process_time=float))
+
+    def loss(rng):
+        batches.append(rng)
+        return network(torch.eye(16)).float().mean()
+
+    assert [fit(network, loss, Minutes(minutes), tmp_path / "c.pt", 0).steps for minutes in (1, 1, 2)] == [9, 9, 18]
+
+
+def test_a_budget_in_steps_ends_though_no_gradient_is_finite(tmp_path):
+    network = torch.nn.Linear(16, 16)
+    before = network.weight.detach().clone()
+    fit(network, lambda _: network(torch.eye(16)).float().mean() * torch.nan, Steps(3), tmp_path / "c.pt", 0)
+    assert torch.equal(network.weight, before)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +137,7 @@ def test_train_writes_a_whole_bundle(stage, labelled, seisbench, tmp_path, netwo
     data = labelled if network == "mdnet" else seisbench
     command = "train", network, "--out", tmp_path / "new"
     run = in_process if network == "mdnet" else fracbox
-    run(*command, "--minutes", 0.03, "--site", stage.site, "--data", data, "--seed", 5)
+    run(*command, "--steps", 3, "--site", stage.site, "--data", data, "--seed", 5)
     old, new = open_bundle().manifest, open_bundle(tmp_path / "new").manifest
     assert {
         name for name, entry in new.networks.items() if new.sha256[entry.weights] != old.sha256[entry.weights]
@@ -172,7 +193,7 @@ def test_a_pupil_comes_to_answer_as_its_teacher_does():
 @pytest.mark.parametrize(("flags", "settings"), [(["--distil"], SMALL), (["--size", "small"], {})])
 def test_an_earlier_seisformer_is_distilled_or_trained_on(whole_spectra, tmp_path, flags, settings):
     out = tmp_path / "new"
-    in_process("train", "seisformer", *flags, "--models", whole_spectra.folder, "--out", out, "--minutes", 0.01)
+    in_process("train", "seisformer", *flags, "--models", whole_spectra.folder, "--out", out, "--steps", 2)
     scanner = open_bundle(out).network("seisformer")
     assert (scanner.settings, len(scanner.training)) == (settings, 2)
 
@@ -186,7 +207,7 @@ def test_only_a_trained_seisformer_is_distilled(tmp_path, words):
 def test_pickers_of_the_published_size_are_trained_and_run(tmp_path):
     bundle, windows = open_bundle(), SyntheticWindows()
     for name in ("seisformer", "mdnet"):
-        request = Request(name, tmp_path, 0.01, 0, bundle, False, "test", published=True)
+        request = Request(name, tmp_path, Steps(1), 0, bundle, False, "test", published=True)
         bundle = train_picker(request, windows, lambda *_: None)
     scanner, member = bundle.network("seisformer"), bundle.network("mdnet-2")
     assert (scanner.settings["layers"], scanner.settings["components"], member.settings["channels"][-1]) == (8, 1, 128)
@@ -246,8 +267,8 @@ def test_the_weights_that_do_best_on_held_out_data_are_kept(tmp_path):
         seen.append(network.weight.detach().clone())
         return float(len(seen))
 
-    for minutes in (0.01, 0.03):
-        fit(network, lambda _: network(torch.eye(16)).float().mean(), minutes, tmp_path / "c.pt", 0, held_out=held_out)
+    for steps in (Steps(10), Steps(30)):
+        fit(network, lambda _: network(torch.eye(16)).float().mean(), steps, tmp_path / "c.pt", 0, held_out=held_out)
     assert len(seen) == 2 and torch.equal(network.weight, seen[0]) and not torch.equal(seen[0], seen[1])
 
 
