@@ -1,6 +1,6 @@
 """The traffic light, when a gap cuts an event that should turn it amber.
 
-python -m benchmarks.large_gaps [--events N] [--gaps N] [--seed N] [--each]
+python -m benchmarks.large_gaps [--events N] [--gaps N] [--seed N] [--only SITE] [--each]
 
 Each event is first processed whole. Amber is then put just under the magnitude that it got, and red well above.
 """
@@ -22,6 +22,7 @@ from edge.inference.pickers import Pickers, load_pickers
 from edge.pipeline import Pipeline
 from edge.rows import Row, covariance, event_row, motion_row, summary
 from edge.service.light.rules import alert
+from edge.service.sight import BEARABLE_GAPS_S
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
 from edge.stages.kit import Kit
@@ -34,6 +35,7 @@ GAP_S = (0.02, 0.6)  # drawn evenly on a log scale
 LOW_GAIN = 0.01  # of the site's usual gain, at which nothing clips
 LEAD_S, TAIL_S = 3.0, 4.5  # of samples before the origin, and after it
 MW_TOLERANCE, PGV_TOLERANCE = 0.3, 1.5
+WHOLLY_LOST = "Wholly in the gap"  # and so unknown only while the gap is remembered
 FAULTS = ("Green", "Red", "Mw too high", "Mw too low, and no bound", "Velocity too high", "Over three errors off")
 
 
@@ -108,6 +110,9 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
     tables = site_tables(site)
     if (whole := process(Kit.at_site(site, tables, pickers), frames).largest) is None:
         return
+    if abs(whole["mw"] - mw) > MW_TOLERANCE:
+        print(f"  left out: {kind} {seed}, which gets Mw {whole['mw']} for {mw} with no gap")
+        return
 
     kit, rng = Kit.at_site(with_thresholds(site, whole["mw"]), tables, pickers), np.random.default_rng(seed)
     arrivals_ns = [from_iso(pick["time"]) for pick in record.truth[0]["picks"]]
@@ -116,12 +121,19 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
         start_ns = int(rng.integers(min(arrivals_ns) - length_ns, max(arrivals_ns) + NS // 20))
         share = rng.choice([1, 1, 1, 0.6])  # of the receivers that lose it
         stations = {station for station in site.receivers.names if rng.random() < share}
+        hides_all = start_ns <= min(arrivals_ns) and max(arrivals_ns) < start_ns + length_ns
         cut = process(kit, without(frames, start_ns, start_ns + length_ns, stations))
+        if cut.light == "green" and length_ns > BEARABLE_GAPS_S * NS and hides_all:
+            yield [WHOLLY_LOST]
+            continue
         faults = list(faults_of(cut, whole))
         if faults and arguments.each:
             after_ms = (start_ns - from_iso(record.truth[0]["time"])) // 10**6
             print(f"  {kind} {seed}: {length_ns // 10**6} ms from {after_ms} ms on {len(stations)}: {faults}")
-            print(*(f"      {summary(row)}" for row in (whole, *cut.events)), sep="\n")
+            for row in (whole, *cut.events):
+                print(f"      {summary(row)}  {row['pgv_m_s']} m/s")
+            for row in cut.motions:
+                print(f"      motion: {row['state']}, {row['pgv_m_s']} m/s")
         yield [cut.light, *faults]
 
 
@@ -131,12 +143,13 @@ def main() -> None:
     parser.add_argument("--events", type=int, default=10, help="at each site")
     parser.add_argument("--gaps", type=int, default=12, help="in each event, one at a time")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", choices=list(SITES))
     parser.add_argument("--each", action="store_true", help="show every gap that gives a fault")
     arguments = parser.parse_args()
-    pickers, columns = load_pickers(open_bundle(), "cpu"), ("amber", "unknown", *FAULTS)
+    pickers, columns = load_pickers(open_bundle(), "cpu"), ("amber", "unknown", WHOLLY_LOST, *FAULTS)
     print("| Site | " + " | ".join(column[0].upper() + column[1:] for column in columns) + " |")
     print("|---" * (len(columns) + 1) + "|")
-    for name in SITES:
+    for name in [arguments.only] if arguments.only else SITES:
         counts: Counter[str] = Counter()
         for number in range(arguments.events):
             for outcome in trials(name, number, arguments, pickers):

@@ -18,7 +18,7 @@ from firmware_bridge.frames import NS
 
 SILENT_S = 3.0  # beyond a frame's own length
 _BEHIND_S = 5.0
-_BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
+BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
 _PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
 
 
@@ -97,9 +97,9 @@ class Sight:
     def _gapped(self) -> str | None:
         ahead_s = self.processor.gaps_ahead_s  # first, since a gap passes from here into the outlook
         unseen_s = self.processor.outlook.unseen_s
-        if unseen_s > _BEARABLE_GAPS_S:
+        if unseen_s > BEARABLE_GAPS_S:
             return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
-        if unseen_s + ahead_s > _BEARABLE_GAPS_S:
+        if unseen_s + ahead_s > BEARABLE_GAPS_S:
             return "most channels have gaps, which late frames may yet fill"
         return None
 

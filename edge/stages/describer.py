@@ -14,7 +14,9 @@ from edge.stages.location.faint_p import FaintP
 from edge.stages.location.locator import Evidence, Locator
 from edge.stages.location.networks.panel import GRID, Opinion, Panel
 from edge.stages.location.precedents import Precedents
-from edge.stages.magnitude.sizer import Located, Sized, size_event
+from edge.stages.magnitude.gap_bound import GapBound
+from edge.stages.magnitude.sizer import Sized, size_event
+from edge.stages.magnitude.waves import Located
 from edge.stages.picking.picker import Picked, lone
 from edge.stages.picking.sources import Solution
 
@@ -89,11 +91,15 @@ class Describer:
             solution = locator.moved(solution, picked.seen, np.array(chosen.estimate.position_m), chosen.covariance_m2)
             flags["review"] |= not chosen.confident
         flags["edge"] = solution.edge
-        flags["unconstrained"] = solution.longest_error_m > _UNCONSTRAINED * distance_m
 
-        if sized := _size(locator, picked, solution, traces, fine):
+        sized = _size(locator, picked, solution, traces, fine)
+        if isinstance(sized, GapBound):
+            flags |= {"gap": True, "review": True, "lower_bound": sized.size is not None}
+            solution = replace(solution, covariance_m2=solution.covariance_m2 + sized.added_covariance_m2)
+        elif sized:
             flags["clipped"] |= sized.clipped
             flags["lower_bound"] = sized.lower_bound
+        flags["unconstrained"] = solution.longest_error_m > _UNCONSTRAINED * distance_m
         origin_ns = traces.time_ns(solution.origin_s * traces.rate_hz)
         event = replace(
             self._event(origin_ns, self._picks(picked, traces, solution), flags, judged),
@@ -168,7 +174,9 @@ def _flags_of_picks(picked: Picked, traces: Traces) -> dict[str, bool]:
     }
 
 
-def _size(locator: Locator, picked: Picked, solution: Solution, traces: Traces, fine: Traces) -> Sized | None:
+def _size(
+    locator: Locator, picked: Picked, solution: Solution, traces: Traces, fine: Traces
+) -> Sized | GapBound | None:
     """Always from the `fine` traces, at the picks or else at the computed arrivals."""
     at = np.where(picked.used, picked.at, solution.arrivals_s * traces.rate_hz)
     if fine is not traces:

@@ -210,11 +210,19 @@ class Aligner:
                 yield tick
             else:
                 return
+        while last and self._ticks_trail():
+            tick = self._next_tick(self._next or 0)
+            self._ticked_ns = tick.end_ns
+            yield tick
+
+    def _ticks_trail(self) -> bool:
+        """Whether the last block holds samples that no tick has covered. Those just before a gap must have one too."""
+        return self._next is not None and self._ticked_ns is not None and self._ticked_ns < self._time(self._next)
 
     def _next_tick(self, first: int) -> Tick:
         """The one that follows the last, unless the block that begins at `first` leaves a gap behind it."""
         earliest_ns = self._time(first) // TICK_NS * TICK_NS
-        if self._ticked_ns is not None and self._ticked_ns >= earliest_ns:
+        if self._ticked_ns is not None and (self._ticked_ns >= earliest_ns or self._ticks_trail()):
             return Tick(self._ticked_ns + TICK_NS, None)
         return Tick(earliest_ns + TICK_NS, first)
 

@@ -21,7 +21,7 @@ _FEWEST_ZEROS = 8  # in a row, which a channel that moves by several counts a sa
 _MOVING, _CLIFF = 3.0, 20.0  # a usual step between samples, in least steps; and a fall to zero, in usual steps
 
 
-def _runs(mask: np.ndarray) -> np.ndarray:
+def runs(mask: np.ndarray) -> np.ndarray:
     """First and past-the-last index of each run of True, shape (runs, 2)."""
     padded = np.zeros(len(mask) + 2, bool)
     padded[1:-1] = mask
@@ -68,7 +68,7 @@ def _blank_fillers(samples: np.ndarray) -> None:
     steps = np.sort(steps[~np.isnan(steps)])
     usual = (steps[(len(steps) - 1) // 2] + steps[len(steps) // 2]) / 2  # the median, far quicker than numpy's
     moving = usual > _MOVING * steps[steps > 0].min()
-    for first, last in _runs(zero):
+    for first, last in runs(zero):
         sides = samples[max(first - 1, 0)], samples[min(last, len(samples) - 1)]
         cliff = sides[0] * sides[1] > 0 and min(map(abs, sides)) > _CLIFF * usual > 0
         if cliff or (moving and last - first >= _FEWEST_ZEROS):
@@ -81,12 +81,12 @@ def _mend(samples: np.ndarray, rails: np.ndarray | None) -> None:
     if rails is not None:
         same &= ~rails[1:]
     if np.count_nonzero(same) >= _STUCK - 1:
-        runs = _runs(same)
-        for first, last in runs[runs[:, 1] - runs[:, 0] >= _STUCK - 1]:
+        stuck = runs(same)
+        for first, last in stuck[stuck[:, 1] - stuck[:, 0] >= _STUCK - 1]:
             samples[first : last + 1] = np.nan
     missing = np.isnan(samples)
     if missing.any():
-        for first, last in _runs(missing):
+        for first, last in runs(missing):
             if last - first <= _BRIDGED and first > 0 and last < len(samples):
                 samples[first - 1 : last + 1] = np.linspace(samples[first - 1], samples[last], last - first + 2)
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.alignment.aligner import Aligner
+from firmware_bridge.alignment.aligner import TICK_NS, Aligner, Tick
 from firmware_bridge.frames import NS, Channel, Frame
 
 START = 1_780_000_000 * NS
@@ -71,3 +71,16 @@ def test_rails_are_told_from_quiet_counts(clip):
     aligner = Aligner(1, 2000, 1024)
     aligner.add(0, Frame(Channel("", "A", "", "Z"), START, 2000.0, samples))
     assert any(block.clipped.any() for block in aligner.blocks(last=True)) == clip
+
+
+@pytest.mark.parametrize("patience_s", [None, 2.0])
+@pytest.mark.parametrize("breaks_ms", range(1010, 2000, 130))
+def test_every_sample_lies_in_a_tick_also_before_a_gap_and_at_the_end(patience_s, breaks_ms):
+    aligner, whole = Aligner(1, 2000, 512, patience_s), Frame(Channel("", "A", "", "Z"), 0, 1000.0, np.arange(6000.0))
+    frames = [whole.part(first, first + 10) for first in (*range(0, breaks_ms, 10), *range(3000, 3000 + breaks_ms, 10))]
+    steps = []
+    for frame in frames:
+        aligner.add(0, frame)
+        steps += aligner.steps()
+    ends_ns = {step.end_ns for step in (*steps, *aligner.steps(last=True)) if isinstance(step, Tick)}
+    assert {(frame.start_ns // TICK_NS + 1) * TICK_NS for frame in frames} <= ends_ns

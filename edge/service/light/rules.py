@@ -64,7 +64,10 @@ def judge(row: Row, site: Site) -> Call:
     if "clipped" in row["flags"] and (near or rules.pgv_limits_m_s):
         return Call("unknown", "an event clipped the sensors, so its size may be only a lower bound")
     if near and "lower_bound" in row["flags"]:
-        return Call("unknown", "an event's size is only a lower bound")
+        cause = "a gap cut an event's waves, so its" if "gap" in row["flags"] else "an event's"
+        return Call("unknown", f"{cause} size is only a lower bound")
+    if "gap" in row["flags"]:  # it would have been given a bound, had it come near a threshold
+        return Call()
     unsized = row["mw"] is None or (row.get("ml") is None and _needs_ml(row["mw"], rules))
     if near and unsized and max(pick["snr_db"] or 0 for pick in row["picks"]) > _LOUD_DB:
         return Call("unknown", "a strong event has no magnitude")

@@ -14,6 +14,21 @@ def high_pass(frequency_hz: np.ndarray, corner_hz: float) -> np.ndarray:
     return s**_ORDER / ((s + 1) * (s * s + s + 1))
 
 
+def with_gaps_at_rest(counts: np.ndarray) -> np.ndarray:
+    """Channels (..., samples) in which each stretch between gaps has a mean of zero, and each gap is zero.
+
+    That holds no more energy than the whole recording did, whatever the offsets on either side of a gap.
+    """
+    missing = np.isnan(counts)
+    begins = missing.copy()
+    begins[..., 0] = True
+    stretch = np.cumsum(begins).reshape(counts.shape)[~missing]  # a number for each, over all channels
+    means = np.bincount(stretch, counts[~missing]) / np.maximum(np.bincount(stretch), 1)
+    levelled = np.zeros(counts.shape)
+    levelled[~missing] = counts[~missing] - means[stretch]
+    return levelled
+
+
 class GroundMotion:
     """Channels (..., samples) in counts, with NaN for gaps, to be seen through any causal filter.
 

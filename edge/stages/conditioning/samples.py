@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_bridge.alignment.render import FILLERS, on_rails
+from firmware_bridge.alignment.render import FILLERS, on_rails, runs
+from firmware_bridge.alignment.track import slack_ns
 from firmware_bridge.frames import NS, Frame
 
 Recall = Callable[[int, int, int], list[Frame]]  # a row's frames that reach into a span of time, in order
@@ -25,6 +26,10 @@ class Samples:
         """Of one of them."""
         return self.start_ns + round(index * NS / self.rate_hz)
 
+    def index(self, time_ns: int) -> int:
+        """Of the one nearest to a time, or of the first if that is earlier. It may lie past the last."""
+        return max(round((time_ns - self.start_ns) * self.rate_hz / NS), 0)
+
     def clipped(self) -> np.ndarray:
         """Which sit on a rail."""
         rails = on_rails(self.counts)
@@ -33,7 +38,28 @@ class Samples:
 
 def recall_samples(recall: Recall, row: int, start_ns: int, end_ns: int) -> Samples | None:
     """Within a span, joined across any gaps; None if there are hardly any."""
-    parts = [frame.between(start_ns, end_ns) for frame in recall(row, start_ns, end_ns)]
+    return _joined([frame.between(start_ns, end_ns) for frame in recall(row, start_ns, end_ns)])
+
+
+def recall_stretches(recall: Recall, row: int, start_ns: int, end_ns: int) -> list[Samples]:
+    """Within a span, each stretch that has no gap: neither missing frames, nor a converter's filling."""
+    unbroken: list[list[Frame]] = []
+    for frame in recall(row, start_ns, end_ns):
+        part = frame.between(start_ns, end_ns)
+        if not unbroken or part.start_ns - unbroken[-1][-1].end_ns > slack_ns(part):
+            unbroken.append([])
+        unbroken[-1].append(part)
+    stretches = []
+    for samples in filter(None, map(_joined, unbroken)):
+        filled = runs(_filled(samples.counts))
+        gaps = filled[filled[:, 1] - filled[:, 0] > _LONGEST_FILLER]
+        for first, last in np.r_[0, gaps.ravel(), len(samples.counts)].reshape(-1, 2).tolist():
+            if last - first > 1:
+                stretches.append(Samples(samples.time_ns(first), samples.rate_hz, samples.counts[first:last]))
+    return list(filter(None, map(without_gaps, stretches)))
+
+
+def _joined(parts: list[Frame]) -> Samples | None:
     if sum(len(part.samples) for part in parts) < 2:
         return None
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
@@ -57,13 +83,19 @@ def recall_swings(recall: Recall, rows: int, start_ns: int, end_ns: int) -> np.n
     return np.where(swings > 0, swings, 0)
 
 
-def without_gaps(samples: Samples) -> Samples | None:
-    """With what is no number, or a converter's filling, bridged by a straight line. None if nothing is left."""
-    counts = samples.counts
+def _filled(counts: np.ndarray) -> np.ndarray:
+    """Which are no number, or a converter's filling."""
     missing = np.isnan(counts) | (counts == FILLERS[1])
     zeros = counts == FILLERS[0]
     if np.count_nonzero(zeros) > _LONGEST_FILLER:
         missing |= zeros
+    return missing
+
+
+def without_gaps(samples: Samples) -> Samples | None:
+    """With what is no number, or a converter's filling, bridged by a straight line. None if nothing is left."""
+    counts = samples.counts
+    missing = _filled(counts)
     if missing.all():
         return None
     if missing.any():

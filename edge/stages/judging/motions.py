@@ -1,6 +1,6 @@
 """The record of one spell of strong motion, and when it is worth publishing."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from edge.events import Motion, id_at
@@ -54,11 +54,14 @@ class MotionLog:
             self._tell(self._measured(now_ns, "unexplained"))
         self._rises, self._told = [], None
 
-    def close(self, now_ns: int, known: Iterable[Account], at_once: bool = False) -> None:
-        """All is explained. The spell ends when its last wave has had time to peak."""
+    def close(self, now_ns: int, known: Collection[Account], at_once: bool = False) -> None:
+        """No search is open. The spell ends when its last wave has had time to peak."""
         if not self._rises or not (at_once or now_ns > max(rise.time_ns for rise in self._rises) + _AFTER_NS):
             return
-        if self._told:
+        cut_by_gaps = [account for account in known if "gap" in account.event.flags]
+        if any(account.spans(rise) for account in cut_by_gaps for rise in self._rises):
+            self._tell(self._measured(now_ns, "unexplained"))  # its strongest waves may have been lost
+        elif self._told:
             cause = max(known, key=lambda account: sum(map(account.excuses, self._rises)), default=None)
             motion = self._measured(now_ns, "explained")
             self._tell(replace(motion, event_id=cause.event.event_id if cause else None))

@@ -29,19 +29,20 @@ class Peaks:
         waves: its ground motion.
         plateau: its spectrum, which says how low in frequency the peaks may be read.
         as_bound: whether to read what clipped too. That is only believed down to the bound's own frequency.
+        disturbed: the receivers on which a gap ahead of the S wave would make a false peak.
     """
 
-    def __init__(self, waves: Waves, plateau: Plateau, as_bound: bool) -> None:
+    def __init__(self, waves: Waves, plateau: Plateau, as_bound: bool, disturbed: np.ndarray) -> None:
         self._waves = waves
         low_hz = waves.low_hz if as_bound else _lowest_useful_hz(waves, plateau)
         self._filter = high_pass(waves.motion.frequency_hz, low_hz)
         clipped = (waves.clipped.any(axis=1) & waves.during).any(axis=1)
-        self._usable = np.ones(len(clipped), bool) if as_bound else ~clipped
+        self._usable = ~disturbed if as_bound else ~(disturbed | clipped)
 
-    def velocity_m_s(self) -> float:
-        """The greatest length of the velocity vector at any receiver. Those that clipped count only in a bound."""
+    def velocity_m_s(self, receivers: np.ndarray) -> float:
+        """The greatest length of the velocity vector on some receivers. Those that clipped count only in a bound."""
         speed = np.linalg.norm(self._waves.motion.through(self._filter), axis=1)
-        return float(speed[self._waves.during & self._usable[:, None]].max(initial=0))
+        return float(speed[self._waves.during & (self._usable & receivers)[:, None]].max(initial=0))
 
     def local_magnitude(self, site: Site, axes: np.ndarray, position_m: np.ndarray) -> float | None:
         """Of an event at a position. `axes` (receivers, 3, 3) turn each tool to east, north and up."""

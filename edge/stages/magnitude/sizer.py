@@ -4,6 +4,9 @@
    it has more than twice as many picks. Near a node of S, where P has the higher peak, their moments are combined.
 2. If S clipped, use the receivers on which it did not, or else the P wave.
 3. If anything clipped, work out the least moment that the clipped windows of S or of P prove, and give no less.
+
+Receivers on which a gap cut the waves are left out. If that leaves under half, the size is only the least that the
+remaining samples prove, and `gap_bound.py` gives it.
 """
 
 from dataclasses import dataclass, replace
@@ -17,10 +20,12 @@ from edge.site.site import Site
 from edge.site.velocity import P, S
 from edge.stages.conditioning.clipping import main_frequency
 from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.magnitude.gap_bound import GapBound, bound_across_gaps
+from edge.stages.magnitude.gaps import Gaps
 from edge.stages.magnitude.peaks import Peaks
 from edge.stages.magnitude.source import MW_PER_LN_MOMENT, RADIATION, moment_magnitude
 from edge.stages.magnitude.spectral import LEAD, LEAST_CYCLES, Plateau, fit_plateau, least_plateau
-from edge.stages.magnitude.waves import BELOW_BAND, Waves
+from edge.stages.magnitude.waves import BELOW_BAND, LEAD_WINDOWS, Located, Waves
 
 _SHORTEST = 3 * LEAD  # grid samples in a window
 _GROWTH = 3  # from one window's length to the next
@@ -34,17 +39,6 @@ _RADIATION_ERROR = (0.9, 0.55)  # of P and S, seen from one direction
 _MOST_DISTANCE_ERROR = 2
 _LOBE_RAD = 0.45  # directions nearer than this see the same part of the radiation pattern
 _NEAREST_M = 1e-6
-
-
-@dataclass(frozen=True)
-class Located:
-    """What sizing needs of an event. Arrays of shape (2, receivers) are for P and S."""
-
-    position_m: np.ndarray
-    covariance_m2: np.ndarray
-    travel_s: np.ndarray
-    at: np.ndarray  # the arrivals, as positions in the history
-    picked: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -84,6 +78,11 @@ class _Fitter:
     def __init__(self, site: Site, traces: Traces, event: Located) -> None:
         self._site, self._traces, self._event = site, traces, event
         self._starts = np.rint(traces.on_grid(event.at)).astype(int) - LEAD
+        self.gaps = Gaps(traces, event, self._starts, self._wanted_length(S))
+
+    def disturbed(self, phase: int, length: int) -> np.ndarray:
+        """The receivers on which a gap ahead of a phase spoils its window of that length."""
+        return self.gaps.disturbed(phase, LEAD_WINDOWS * length)
 
     def _room(self, phase: int) -> int:
         """The longest window in grid samples: up to S for P, and up to the end of the data for S."""
@@ -93,18 +92,21 @@ class _Fitter:
         ends = self._starts[S] if phase == P else end_of_data
         return int(median(ends - self._starts[phase]))
 
-    def _first_length(self, phase: int) -> int:
+    def _wanted_length(self, phase: int) -> int:
         """The shortest window that holds the bottom of the band, and a wave as scattering has spread it."""
         band_s = LEAST_CYCLES / self._site.settings.signal.band_hz[0]
         spread_s = _SPREAD * float(median(self._event.travel_s[phase]))
-        return int(min(max(band_s, spread_s) * self._traces.grid_hz + LEAD, self._room(phase)))
+        return int(max(band_s, spread_s) * self._traces.grid_hz + LEAD)
+
+    def _first_length(self, phase: int) -> int:
+        return min(self._wanted_length(phase), self._room(phase))
 
     def grown(self, phase: int) -> _Fit | None:
         """Of what did not clip, in the shortest window that holds the pulse: a shorter would cap the magnitude."""
         fit, length, room = None, self._first_length(phase), self._room(phase)
         while length >= _SHORTEST:
             waves = Waves(self._traces, self._starts, length)
-            usable = waves.unclipped(phase)
+            usable = waves.unclipped(phase) & ~self.disturbed(phase, length)
             if usable.sum() < _LEAST_SHARE * waves.channels.any(axis=1).sum():
                 break
             windows = waves.windows(phase, usable, self._site.settings.signal.band_hz)
@@ -131,7 +133,7 @@ class _Fitter:
         length = int(min(max(_GROWTH * length, _PLATEAU_CYCLES * traces.grid_hz / clipping_hz), room))
         clipping_hz = max(clipping_hz, LEAST_CYCLES * traces.grid_hz / length)
         waves = Waves(traces, self._starts, length, clipping_hz / BELOW_BAND)
-        usable = waves.whole(phase)
+        usable = waves.whole(phase) & ~self.disturbed(phase, length)
         if not usable.any():
             return None
         windows = waves.windows(phase, usable, (0, np.inf))
@@ -172,12 +174,17 @@ def _mw_error(site: Site, event: Located, fit: _Fit) -> float:
     return float(MW_PER_LN_MOMENT * np.linalg.norm(errors))
 
 
-def size_event(site: Site, traces: Traces, event: Located) -> Sized | None:
-    """The size of a located event. None where no channel has a response, or the waves fall in a gap or in the noise."""
-    if not ((traces.noise > 0) & traces.sensors.calibrated).any():
+def size_event(site: Site, traces: Traces, event: Located) -> Sized | GapBound | None:
+    """The size of a located event. None where no channel has a response, or the waves lie in the noise."""
+    measuring = ((traces.noise > 0) & traces.sensors.calibrated).any(axis=1)
+    if not measuring.any():
         return None
     fitter = _Fitter(site, traces, event)
-    phase = S if 2 * event.picked[S].sum() >= event.picked[P].sum() else P
+    lost = fitter.gaps.lost
+    if lost[measuring].mean() > 1 / 2:
+        return bound_across_gaps(site, traces, event, fitter.gaps)
+    picks = event.picked[:, ~lost].sum(axis=1)
+    phase = S if 2 * picks[S] >= picks[P] else P
     bound = fitter.bound(phase)
     fit = fitter.grown(phase)
     if bound and not (fit and fit.shows_plateau):
@@ -197,12 +204,16 @@ def size_event(site: Site, traces: Traces, event: Located) -> Sized | None:
         # Near a node it is P that clipped, and S says little.
         lower_bound = bool(lower_bound or fit is bound or many_clipped or near_node)
 
-    peaks = [Peaks(one.waves, one.plateau, as_bound=one is bound) for one in (fit, bound) if one]
+    peaks = [
+        Peaks(one.waves, one.plateau, as_bound=one is bound, disturbed=fitter.disturbed(S, one.waves.length))
+        for one in (fit, bound)
+        if one
+    ]
     local_magnitudes = [its.local_magnitude(site, traces.axes, event.position_m) for its in peaks]
     size = Size(
         mw=moment_magnitude(fit.plateau.moment_n_m),
         corner_hz=fit.plateau.corner_hz if fit.plateau.resolved and not lower_bound else None,
-        pgv_m_s=max(its.velocity_m_s() for its in peaks),
+        pgv_m_s=max(its.velocity_m_s(~lost) for its in peaks),
         sigma_mw=None if lower_bound else _mw_error(site, event, fit),
         ml=max((ml for ml in local_magnitudes if ml is not None), default=None),
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from edge.site.settings import TrafficLight
 from edge.site.site import Site
 from edge.site.velocity import S
 
@@ -53,10 +54,15 @@ def peak_velocity_m_s(
     return area_m_s / length_s**2
 
 
+def least_watched_mw(rules: TrafficLight) -> float:
+    """The smallest moment magnitude that the traffic light must not miss."""
+    return min([*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits), _ALWAYS_STRONG_MW])
+
+
 def strong_velocity_m_s(site: Site) -> float:
     """The least that an event which the traffic light must not miss would give, from as far away as counts."""
     rules = site.settings.traffic_light
-    mw = min([*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits), _ALWAYS_STRONG_MW])
+    mw = least_watched_mw(rules)
     (low, high), middle_m = site.volume_m, site.receivers.position_m.mean(axis=0)
     distance_m = np.linalg.norm((low + high) / 2 - middle_m) + site.settings.region.outer_m
     from_size = float(peak_velocity_m_s(site, mw, distance_m, LOW_STRESS_DROP_PA)) * _WEAK_DIRECTION

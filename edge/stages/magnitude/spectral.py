@@ -19,6 +19,7 @@ _MOST_LOSS = 3.0  # nepers; where attenuation has taken more, an error in Q woul
 _MOST_OVER_MEDIAN = 3.0  # in amplitude; a station that soft ground makes louder counts as this loud
 _BAND_SCATTER = 0.12  # nepers that a band misses even the right model by
 _BELIEVED = 1.5  # times above and below the frequency that clips
+_LEAST_SIGNAL_SHARE = 0.02  # of its windows' power, without which an event would not have been detected
 _BOUNDING_STRESS_DROP_PA = 1e7  # few induced events have more, and less would only make the source larger
 _BOUNDING_MW = np.arange(-5, 7.0, 0.02)  # the sizes that a bound is sought among
 _RISE = LEAD - 4  # grid samples in which the taper opens, ahead of the onset
@@ -143,19 +144,33 @@ class _Spectra:
 
 
 def least_plateau(
-    site: Site, position_m: np.ndarray, travel_s: np.ndarray, windows: Windows, centre_hz: float
+    site: Site,
+    position_m: np.ndarray,
+    travel_s: np.ndarray,
+    windows: Windows,
+    centre_hz: float,
+    distance_share: float = 1.0,
 ) -> Plateau:
-    """The smallest source that could have sent as much as clipped windows still hold around `centre_hz`.
+    """The smallest source that could have sent as much as damaged windows still hold.
 
-    Clipping takes energy from the frequency that clips and strews it over all others, so only that one is believed.
+    Clipping and gaps take energy from the main frequency and strew it over all others, so only that one is believed.
     The trial sources have Brune's corner frequency for the speed of the windows' phase (Hanks and Wyss 1972).
+
+    Args:
+        site: gives the rock and the receivers.
+        position_m: of the event.
+        travel_s: of the windows' phase, to each receiver.
+        windows: the ground's velocity during that phase, and before the event.
+        centre_hz: the waves' main frequency.
+        distance_share: the source may lie nearer than `position_m`, at so small a share of its distance.
     """
-    spectra = _Spectra.of(site, position_m, travel_s, windows)
+    spectra = _Spectra.of(site, position_m, distance_share * travel_s, windows)
     band_hz = centre_hz / _BELIEVED, centre_hz * _BELIEVED
     within = (spectra.frequency_hz >= band_hz[0]) & (spectra.frequency_hz <= band_hz[1])
     frequency_hz = spectra.frequency_hz[within]
-    moment_power = (spectra.loud * spectra.to_moment)[:, within]
-    seen = median((moment_power * frequency_hz**2).sum(axis=1))  # in velocity, on the typical receiver
+    weights = distance_share**2 * spectra.to_moment[:, within] * frequency_hz**2  # to the source's power in velocity
+    loud, quiet = ((power[:, within] * weights).sum(axis=1) for power in (spectra.loud, spectra.quiet))
+    seen = median(np.maximum(loud - quiet, _LEAST_SIGNAL_SHARE * loud))  # on the typical receiver
     speed_m_s = site.model.speed_m_s[windows.phase, site.model.layer_at(position_m[2])]
     for mw in _BOUNDING_MW:
         corner_hz = brune_corner_hz(mw, speed_m_s, _BOUNDING_STRESS_DROP_PA)

@@ -1,19 +1,33 @@
 """An event's ground motion, cut into windows of one length."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from edge.numerics import TINY, median
 from edge.site.velocity import P, S
 from edge.stages.conditioning.clipping import with_least_crests
-from edge.stages.conditioning.ground import GroundMotion, high_pass
+from edge.stages.conditioning.ground import GroundMotion, high_pass, with_gaps_at_rest
 from edge.stages.conditioning.traces import Traces, cut
 from edge.stages.magnitude.spectral import LEAST_CYCLES, Windows
 
 BELOW_BAND, _FAR_BELOW_BAND = 3.0, 30.0  # peaks are read down to the lowest clear frequency over such a factor
+LEAD_WINDOWS = 2  # ahead of P
 _PLAIN_NOISE_SWING = 6.0  # from trough to crest, over its RMS
 _BEARABLE_NOISE = 0.1  # of a peak
 _LEAST_NOISE_SEEN = 0.5  # of a window
 _FAR_ABOVE_NOISE = 300.0  # times its RMS, from trough to crest
+
+
+@dataclass(frozen=True)
+class Located:
+    """What sizing needs of an event. Arrays of shape (2, receivers) are for P and S."""
+
+    position_m: np.ndarray
+    covariance_m2: np.ndarray
+    travel_s: np.ndarray
+    at: np.ndarray  # the arrivals, as positions in the history
+    picked: np.ndarray
 
 
 def _counts(traces: Traces, origins: np.ndarray, span: int) -> np.ndarray:
@@ -33,12 +47,15 @@ class Waves:
         starts: where the P and the S windows (2, receivers) begin in the raw samples.
         length: of a window, in grid samples.
         low_hz: a high-pass corner, if one is wanted above that which the window's length sets.
+        across_gaps: whether waves that a gap cuts are to be read. They can give only a lower bound.
     """
 
-    def __init__(self, traces: Traces, starts: np.ndarray, length: int, low_hz: float = 0.0) -> None:
+    def __init__(
+        self, traces: Traces, starts: np.ndarray, length: int, low_hz: float = 0.0, across_gaps: bool = False
+    ) -> None:
         self.length = length
         self.rate_hz = traces.grid_hz
-        self.before = 2 * length
+        self.before = LEAD_WINDOWS * length
         origins = starts[P] - self.before
         self.starts = starts - origins
         self.channels = (traces.noise > 0) & traces.sensors.calibrated  # (receivers, 3): those that are used
@@ -47,7 +64,10 @@ class Waves:
         self._missing = np.isnan(counts) & self.channels[..., None]
         self.clipped = cut(traces.clipped, origins, span) & self.channels[..., None]
 
-        self.motion = GroundMotion(with_least_crests(counts, self.clipped), traces.grid_hz)
+        self.counts = with_least_crests(counts, self.clipped)
+        if across_gaps:
+            self.counts = with_gaps_at_rest(self.counts)
+        self.motion = GroundMotion(self.counts, traces.grid_hz)
         counts_per_m_s = traces.sensors.gain(self.motion.frequency_hz)
         self.motion.remove(np.where(self.channels[..., None], counts_per_m_s, np.inf))
         self.highest_hz = float(median(traces.sensors.highest_hz[self.channels]))

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -11,7 +12,14 @@ from edge.site.response import Response
 from edge.site.site import Site
 from edge.site.velocity import S
 from edge.stages.conditioning.ground import GroundMotion, high_pass
-from edge.stages.conditioning.samples import Recall, Samples, recall_samples, recall_swings, without_gaps
+from edge.stages.conditioning.samples import (
+    Recall,
+    Samples,
+    recall_samples,
+    recall_stretches,
+    recall_swings,
+    without_gaps,
+)
 from edge.stages.strong_motion.impostors import LASTING, crawls, lasting, without_common_jumps
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.frames import NS
@@ -159,29 +167,49 @@ class Watch:
 
     def peak(self, receivers: list[int], start_ns: int, end_ns: int) -> Peak:
         """On some receivers, three or more, with each instrument's response taken out."""
-        sensors, first_ns = self._sensors.at(end_ns), start_ns - _SETTLING_NS
         rows = [3 * receiver + component for receiver in receivers for component in range(3)]
-        channels = without_common_jumps(self._mended(rows, first_ns, end_ns))
+        by_row = [recall_stretches(self._recall, row, start_ns - _SETTLING_NS, end_ns) for row in rows]
+        peaks, clipped = np.zeros(len(receivers)), False
+        for stretches in zip_longest(*by_row):  # each channel's first, then each one's second, and so on
+            channels = without_common_jumps({row: its for row, its in zip(rows, stretches, strict=True) if its})
+            peaks = np.maximum(peaks, self._peaks(receivers, channels, start_ns, end_ns))
+            clipped |= any(np.count_nonzero(samples.clipped()) >= LASTING for samples in channels.values())
+        peaks = np.minimum(peaks, _MOST_OVER_THIRD * np.sort(peaks)[-min(FEWEST_RECEIVERS, len(peaks))] or np.inf)
+        return Peak(receivers[int(peaks.argmax())], float(peaks.max()) or None, clipped)
+
+    def _peaks(self, receivers: list[int], channels: dict[int, Samples], start_ns: int, end_ns: int) -> list[float]:
+        """Each receiver's, in one stretch without a gap of each of its `channels`, which are by row."""
+        responses, gain = self._sensors.at(end_ns).responses, self._gain(end_ns)
         power: dict[int, list[np.ndarray]] = {receiver: [] for receiver in receivers}
         for row, samples in channels.items():
-            if (response := sensors.responses[row]) and (velocity := self._velocity(samples, response, start_ns)).size:
+            if not (response := responses[row]):
+                continue
+            # Just after a gap the filters have not settled, and taking out the response would make a false peak.
+            if samples.start_ns > start_ns - _SETTLING_NS // 2:
+                velocity = _as_recorded(samples, start_ns) / gain[row]
+            else:
+                velocity = self._velocity(samples, response, start_ns)
+            if velocity.size:
                 power[row // 3].append(velocity**2)
-        peaks = np.array([_vector_peak(power[receiver]) for receiver in receivers])
-        peaks = np.minimum(peaks, _MOST_OVER_THIRD * np.sort(peaks)[-min(FEWEST_RECEIVERS, len(peaks))] or np.inf)
-        clipped = any(np.count_nonzero(samples.clipped()) >= LASTING for samples in channels.values())
-        return Peak(receivers[int(peaks.argmax())], float(peaks.max()) or None, clipped)
+        return [_vector_peak(power[receiver]) for receiver in receivers]
 
     def _velocity(self, samples: Samples, response: Response, start_ns: int) -> np.ndarray:
         """From `start_ns` on, down to the lowest frequency at which the restored noise stays well under it."""
         motion = GroundMotion(samples.counts, samples.rate_hz)
         motion.remove(np.where(motion.frequency_hz >= response.lowest_hz, response.at(motion.frequency_hz), np.inf))
-        first = max(round((start_ns - samples.start_ns) * samples.rate_hz / NS), 0)
+        first = samples.index(start_ns)
         band_low_hz = self._site.settings.signal.band_hz[0]
         for low_hz in np.geomspace(min(max(_LOWEST_HZ, band_low_hz / _MOST_BELOW_BAND), band_low_hz), band_low_hz, 3):
             velocity = motion.through(high_pass(motion.frequency_hz, low_hz))
             if np.abs(velocity[first:]).max(initial=0) > _LEAST_SNR * np.abs(velocity[: first // 2]).max(initial=0):
                 break
         return velocity[first:]
+
+
+def _as_recorded(samples: Samples, start_ns: int) -> np.ndarray:
+    """The counts from `start_ns` on, about the middle of their swing. Their peak is the least that the wave had."""
+    counts = samples.counts[samples.index(start_ns) :]
+    return counts - (counts.max() + counts.min()) / 2 if counts.size else counts
 
 
 def _vector_peak(powers: list[np.ndarray]) -> float:

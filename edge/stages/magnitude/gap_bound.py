@@ -1,0 +1,77 @@
+"""The least size that an event can have had, when gaps have cut its waves on most receivers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.events import Size
+from edge.site.site import Site
+from edge.site.velocity import P, S
+from edge.stages.conditioning.clipping import main_frequency
+from edge.stages.conditioning.traces import Traces, cut
+from edge.stages.magnitude.gaps import Gaps
+from edge.stages.magnitude.source import least_watched_mw, moment_magnitude
+from edge.stages.magnitude.spectral import LEAST_CYCLES, least_plateau
+from edge.stages.magnitude.waves import BELOW_BAND, Located, Waves
+
+_MOST_HIDDEN_MW = 2.0  # by which an event may exceed its bound, if a gap took its S wave and left a weak P
+_ERRORS_IN_RANGE = 2  # standard errors, in the range of distances that a gap leaves open
+_LEAST_DISTANCE_SHARE = 0.01  # keeps the bound finite where the receivers lie inside the volume
+
+
+@dataclass(frozen=True)
+class GapBound:
+    """What is known of such an event."""
+
+    size: Size | None  # a lower bound, with no local magnitude; None if that lies far under every threshold
+    added_covariance_m2: np.ndarray  # of the position, since the picks beside a gap may be of coda waves
+
+
+def _nearest_expected_share(site: Site, position_m: np.ndarray) -> float:
+    """The distance of the nearest part of the site's volume, over that of a position; one at most."""
+    receivers = site.receivers
+    nearest_m = np.clip(receivers.position_m.mean(axis=0), *site.volume_m)
+    share = receivers.mean_distance_m(nearest_m) / receivers.mean_distance_m(position_m)
+    return float(np.clip(share, _LEAST_DISTANCE_SHARE, 1))
+
+
+def _along_rays_m2(site: Site, position_m: np.ndarray, range_share: float) -> np.ndarray:
+    """The covariance (3, 3) of a position whose distance from the receivers is open by a share of itself."""
+    rays_m = (position_m - site.receivers.position_m) * range_share / _ERRORS_IN_RANGE
+    return rays_m.T @ rays_m / len(rays_m)
+
+
+def _least_size(site: Site, traces: Traces, event: Located, gaps: Gaps, share: float) -> Size:
+    """From all that was recorded between P and the end of S, read as an S wave, which needs the smaller source.
+
+    The source is taken to lie at that `share` of its located distance.
+    """
+    starts = gaps.starts
+    whole_length = int(np.max(starts[S] - starts[P])) + gaps.length
+    measuring = (traces.noise > 0) & traces.sensors.calibrated
+    in_band = cut(traces.broad, starts[P], whole_length)[measuring]
+    main_hz = max(main_frequency(in_band), LEAST_CYCLES / whole_length) * traces.grid_hz
+    waves = Waves(traces, starts[[P, P]], whole_length, main_hz / BELOW_BAND, across_gaps=True)
+    windows = waves.windows(S, measuring.any(axis=1), (0, np.inf))
+    plateau = least_plateau(site, event.position_m, event.travel_s[S], windows, main_hz, share)
+    # Half of the swing as the sensor gives it in its band. Restoring lower frequencies would amplify the gaps' edges.
+    middle_hz = np.sqrt(np.prod(site.settings.signal.band_hz, keepdims=True))
+    swing_m_s = np.ptp(waves.counts[..., waves.before :], axis=-1) / 2 / np.abs(traces.sensors.gain(middle_hz)[..., 0])
+    return Size(mw=moment_magnitude(plateau.moment_n_m), corner_hz=None, pgv_m_s=float(swing_m_s[measuring].max()))
+
+
+def bound_across_gaps(site: Site, traces: Traces, event: Located, gaps: Gaps) -> GapBound:
+    """The source is taken to lie as near as the gaps allow, but no nearer than the site's volume.
+
+    Args:
+        site: gives the rock, the receivers and the volume.
+        traces: the history that holds the event.
+        event: its location, which may rest on picks of coda waves.
+        gaps: those around it.
+    """
+    nearest_share = max(gaps.nearest_share, _nearest_expected_share(site, event.position_m))
+    region_share = site.settings.region.outer_m / site.receivers.mean_distance_m(event.position_m)
+    range_share = max(1 - nearest_share, min(gaps.further_share, region_share))
+    size = _least_size(site, traces, event, gaps, nearest_share)
+    matters = size.mw + _MOST_HIDDEN_MW >= least_watched_mw(site.settings.traffic_light)
+    return GapBound(size if matters else None, _along_rays_m2(site, event.position_m, range_share))
