@@ -13,6 +13,7 @@ from typing import Any
 
 from firmware_bridge.errors import LinkError, need_extra
 
+START_S = 600.0  # for a program that neither comes up nor ends; long enough for a very busy machine
 # The shell waits for the end of its input, which comes when this process dies, and then ends the process $0.
 _END_ORPHAN = ("sh", "-c", 'read -r _; kill "$0"')
 
@@ -30,8 +31,15 @@ def find_mosquitto() -> str | None:
 
 
 @contextmanager
-def child(command: list[str], log: Path, **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
-    """A process that ends with the block, or with this process if that is killed. Its output goes in `log`."""
+def child(command: list[str], log: Path, grace_s: float = 15.0, **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    """A process that ends with the block, or with this process if that is killed.
+
+    Args:
+        command: the program and its arguments.
+        log: takes its output.
+        grace_s: how long it may take to end when asked, before it is killed.
+        options: for `subprocess.Popen`.
+    """
     with log.open("ab") as output:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **options)
     guard = subprocess.Popen([*_END_ORPHAN, str(process.pid)], stdin=subprocess.PIPE, stderr=subprocess.DEVNULL)
@@ -42,7 +50,7 @@ def child(command: list[str], log: Path, **options: Any) -> Iterator["subprocess
             guard.kill()
         process.terminate()
         try:
-            process.wait(15)
+            process.wait(grace_s)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
@@ -50,7 +58,8 @@ def child(command: list[str], log: Path, **options: Any) -> Iterator["subprocess
 
 def wait_for_port(port: int, process: "subprocess.Popen[bytes]", log: Path) -> None:
     """Raises LinkError if the process ends, or never listens."""
-    for _ in range(600):
+    deadline = time.monotonic() + START_S
+    while time.monotonic() < deadline:
         with socket.socket() as sock:
             if sock.connect_ex(("127.0.0.1", port)) == 0:
                 return

@@ -13,25 +13,28 @@ import numpy as np
 from paho.mqtt.client import MQTTMessage
 
 from calibration.sitefile.save import save_site
-from calibration.synthetics.recordings import Simulation
+from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, make_stage
 from edge.rows import Row, summary
 from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
-from edge.service.mqtt.topics import ROOT, box_topic
+from edge.service.mqtt.topics import box_topic
 from edge.site.settings import TrafficLight
 from firmware_bridge.errors import FracboxError
-from firmware_bridge.wire.miniseed import pack
-from fracbox.demo.broker import child, free_port, local_broker, wait_for_port
+from firmware_bridge.frames import NS, from_iso, iso
+from firmware_bridge.simulator.player import play
+from firmware_bridge.simulator.terminal import linked_terminal
+from firmware_bridge.wire.miniseed import MiniSeed
+from fracbox.demo.broker import START_S, child, free_port, local_broker, wait_for_port
 from fracbox.demo.job import Job
 from reporting.scoring import Comparison, position
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
-_START_S = 90.0
-_PLAYS_IN_NS = 6_000_000_000  # the recording is stamped about when it will be played, as a digitizer's is
-_STRIDE_NS = 512_000_000  # so that it always lies alike in the blocks
+_BOX = "demo"
+_STRIDE_NS = 512_000_000  # by multiples of which the recording is moved, so that it always lies alike in the blocks
 _PUMP_EVERY_S = 0.25
-_QUIET_S = 1.5  # after the box has caught up and the last event has come
+_MESSAGES_AT_ONCE = 4  # more than come between two frames
+_UNPROCESSED_NS = 3 * NS  # at the recording's end, at most: the last block, and the wait for a frame that was lost
 
 
 def _place(row: Row) -> str:
@@ -63,10 +66,19 @@ def _open_room(stack: ExitStack, folder: Path, broker_url: str) -> str:
     return f"http://127.0.0.1:{port}/"
 
 
-def _plain_stage(folder: Path, events: int, start_ns: int) -> tuple[Simulation, Path]:
-    stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300), start_ns=start_ns)
+def _plain_stage(folder: Path, events: int) -> tuple[Simulation, Path]:
+    stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300))
     settings = stage.site.settings.model_copy(update={"traffic_light": TrafficLight(amber_mw=-1.0, red_mw=0.5)})
     return stage, save_site(replace(stage.site, settings=settings), folder)
+
+
+def _restamp(stage: Simulation) -> None:
+    """Move the recording and its truth to the present. The light is green only while the stamps are recent."""
+    shift_ns = (time.time_ns() - stage.start_ns) // _STRIDE_NS * _STRIDE_NS + _STRIDE_NS
+    stage.start_ns += shift_ns
+    for event in stage.truth:
+        for row in (event, *event["picks"]):
+            row["time"] = iso(from_iso(row["time"]) + shift_ns)
 
 
 def _pump(job: Job, van: Connection, times_s: list[float], until_s: float) -> None:
@@ -76,74 +88,99 @@ def _pump(job: Job, van: Connection, times_s: list[float], until_s: float) -> No
         van.publish(topic, json.dumps(job.pump_sample(times_s.pop(0))))
 
 
-def _caught_up(status: Row) -> bool:
-    """Whether the box has noticed the recording's end, and has nothing left to process or to send."""
-    return status["state"] == "blind" and bool(status["data_time"]) and not (status["lag_s"] or status["outbox"])
+class _Subscriber:
+    """Follows one box on the broker, and prints its events.
+
+    Args:
+        url: the broker's.
+        topic: the box's.
+        say: prints a line.
+    """
+
+    def __init__(self, url: str, topic: str, say: Callable[[str], None]) -> None:
+        self._topic = topic
+        self._say = say
+        self.events: dict[int, Row] = {}  # by sequence number
+        self.status: Row | None = None  # None while the box is offline
+        handlers = {f"{topic}/event": self._on_event, f"{topic}/status": self._on_status}
+        self.connection = Connection(parse_broker(url), handlers)
+        self._session = 1
+
+    def _on_event(self, message: MQTTMessage) -> None:
+        row = json.loads(message.payload)
+        if row["sequence"] not in self.events:
+            self.events[row["sequence"]] = row
+            self._say("  " + summary(row))
+
+    def _on_status(self, message: MQTTMessage) -> None:
+        status = json.loads(message.payload)
+        self.status = None if status["state"] == "offline" else status
+
+    def work(self, timeout_s: float) -> None:
+        """Take messages. After a lost connection, ask again for the events."""
+        self.connection.work(timeout_s)
+        if self.status and self.connection.connected and self.connection.sessions > self._session:
+            self._session = self.connection.sessions
+            self.connection.publish(f"{self._topic}/replay", json.dumps({"from_sequence": 1}))
+
+    def box_is_reading(self) -> bool:
+        """Whether the box has opened its port."""
+        return bool(self.status and self.status["ports"][0]["open"])
+
+    def has_all_events(self, end_ns: int) -> bool:
+        """Whether the box has processed a recording to its end, and all that it found has come."""
+        status = self.status
+        if not (status and status["state"] == "blind" and status["data_time"]) or status["lag_s"]:
+            return False
+        is_at_end = from_iso(status["data_time"]) > end_ns - _UNPROCESSED_NS and not status["ports"][0]["open"]
+        return is_at_end and len(self.events) >= status["last_sequence"]
 
 
 def run_demo(
     folder: Path, events: int, speed: float, embedded: bool, page: bool, say: Callable[[str], None]
 ) -> Comparison:
     """Play a simulated stage through the chain, in `folder`. Raises FracboxError if a part fails."""
-    start_ns = (time.time_ns() + _PLAYS_IN_NS) // _STRIDE_NS * _STRIDE_NS
-    job = Job(events, start_ns) if page else None
-    stage, stage_site = (job.simulation, job.save(folder)) if job else _plain_stage(folder, events, start_ns)
-    (folder / "recording.mseed").write_bytes(b"".join(record for frame in stage.frames() for record in pack(frame)))
-    found: dict[str, Row] = {}
-    heard_at = time.monotonic()
+    job = Job(events, START_NS) if page else None
+    stage, stage_site = (job.simulation, job.save(folder)) if job else _plain_stage(folder, events)
+    link, log = folder / "tty", folder / "box.log"
+    pump_times_s = np.arange(0, stage.seconds, _PUMP_EVERY_S).tolist()
 
-    def hear(payload: bytes | bytearray) -> None:
-        nonlocal heard_at
-        row, heard_at = json.loads(payload), time.monotonic()
-        found[row["event_id"]] = row
-        say("  " + summary(row))
+    def listen(timeout_s: float) -> None:
+        subscriber.work(timeout_s)
+        if box.poll() is not None:
+            raise FracboxError(f"the demo's box stopped: {log.read_text()[-1000:]}")
+
+    def between_frames(time_ns: int) -> None:
+        if job:
+            _pump(job, subscriber.connection, pump_times_s, (time_ns - stage.start_ns) / NS)
+        for _ in range(_MESSAGES_AT_ONCE):
+            listen(0)
 
     with ExitStack() as stack:
         url, broker = stack.enter_context(local_broker(folder, embedded))
-        statuses: list[MQTTMessage] = []
-        subscriber = Connection(
-            parse_broker(url),
-            {f"{ROOT}/+/+/event": lambda message: hear(message.payload), f"{ROOT}/+/+/status": statuses.append},
-        )
-        stack.callback(subscriber.close)
-        link, logs = str(folder / "tty"), (folder / "digitizer.log", folder / "box.log")
-        run = [
-            "run",
-            str(stage_site),
-            "--port",
-            link,
-            "--broker",
-            url,
-            "--state",
-            str(folder / "state"),
-            "--box",
-            "demo",
-        ]
-        box, deadline = stack.enter_context(child(_FRACBOX + run, logs[1])), time.monotonic() + _START_S
-        say(
-            f"A simulated stage: {len(stage.truth)} events in {stage.seconds:.0f} s, on"
-            f" {len(stage.site.receivers.names)} levels at 2 kHz."
-        )
-        say(f"digitizer -> pseudo-terminal -> box -> {broker} at {url} -> subscriber, which prints:\n")
-        while not statuses:
-            subscriber.work(0.05)
-            if box.poll() is not None or time.monotonic() > deadline:
-                raise FracboxError(f"the demo's box did not come up: {logs[1].read_text()[-1000:]}")
-        if page:
-            say(f"The control room is at {_open_room(stack, folder, url)}\n")
-        simulate = ["simulate", str(folder / "recording.mseed"), "--link", link, "--speed", str(speed)]
-        digitizer = stack.enter_context(child(_FRACBOX + simulate, logs[0]))
-        began, pump_times_s = time.monotonic(), np.arange(0, stage.seconds, _PUMP_EVERY_S).tolist()
-        while digitizer.poll() is None or time.monotonic() - heard_at < _QUIET_S:
-            subscriber.work(0.05)
-            if job:
-                _pump(job, subscriber, pump_times_s, (time.monotonic() - began) * speed if speed else stage.seconds)
-            if digitizer.returncode is None or not _caught_up(json.loads(statuses[-1].payload)):
-                heard_at = time.monotonic()
-            for failed, log in zip((digitizer.returncode, box.poll() is not None), logs, strict=True):
-                if failed:
-                    raise FracboxError(f"the demo's {log.stem} stopped: {log.read_text()[-1000:]}")
-        comparison = Comparison(stage.truth, list(found.values()))
+        subscriber = _Subscriber(url, box_topic(stage.site.settings.name, _BOX), say)
+        stack.callback(subscriber.connection.close)
+        run = ["run", stage_site, "--port", link, "--broker", url, "--state", folder / "state", "--box", _BOX]
+        with linked_terminal(link) as terminal:
+            box = stack.enter_context(child([*_FRACBOX, *map(str, run)], log))
+            say(
+                f"A simulated stage: {len(stage.truth)} events in {stage.seconds:.0f} s, on"
+                f" {len(stage.site.receivers.names)} levels at 2 kHz."
+            )
+            say(f"digitizer -> pseudo-terminal -> box -> {broker} at {url} -> subscriber, which prints:\n")
+            if page:
+                say(f"The control room is at {_open_room(stack, folder, url)}\n")
+            deadline = time.monotonic() + START_S
+            while not subscriber.box_is_reading():
+                listen(0.05)
+                if time.monotonic() > deadline:
+                    raise FracboxError(f"the demo's box did not come up: {log.read_text()[-1000:]}")
+            _restamp(stage)
+            play(stage.frames(), terminal, MiniSeed(), speed, report=between_frames)
+        while not subscriber.has_all_events(stage.start_ns + round(stage.seconds * NS)):
+            listen(0.05)
+        newest = {row["event_id"]: row for _, row in sorted(subscriber.events.items())}
+        comparison = Comparison(stage.truth, list(newest.values()))
         say("\n" + _table(comparison))
         say(
             "The recording has ended, so the box is blind. Try an event, the tabs and the report. Ctrl-C ends the demo."
