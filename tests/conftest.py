@@ -4,16 +4,18 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
 
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
+from tests.support.clock import StoppedClock
 from tests.support.network import Mosquitto
 from tests.support.scenes import Stage
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+untimed = {"deadline": None, "suppress_health_check": [HealthCheck.too_slow]}
+settings.register_profile("seeded", derandomize=True, max_examples=60, database=None, **untimed)
 settings.load_profile("seeded")
 
 
@@ -37,6 +39,11 @@ def stage(tmp_path_factory, pickers):
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path / "mosquitto") as broker:
         yield broker
+
+
+@pytest.fixture
+def stopped_clock(monkeypatch):
+    return StoppedClock(monkeypatch)
 
 
 @pytest.fixture

@@ -14,21 +14,30 @@ import pytest
 
 import fracbox as api
 from calibration.sitefile.save import save_site
+from edge.service.box import Box, Setup
+from edge.service.mqtt.broker import parse_broker
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
+from edge.service.updates.agent import Agent
+from edge.service.updates.ledger import Ledger
+from firmware_bridge.frames import NS
+from firmware_bridge.simulator.faults import Faults
 from firmware_bridge.simulator.player import play
 from firmware_bridge.simulator.terminal import linked_terminal
+from firmware_bridge.wire.gcf import Gcf
 from firmware_bridge.wire.layout import Layout
 from firmware_bridge.wire.miniseed import MiniSeed
+from fracbox.lines import open_lines
 from tests.support.commands import fracbox
-from tests.support.network import Mosquitto, Subscriber, until, validate
-from tests.support.rig import Rig
-from tests.support.scenes import PLACES, quake, simulate, with_settings, write_mseed
+from tests.support.inside import threads
+from tests.support.network import PATIENCE_S, Mosquitto, Subscriber, until, validate
+from tests.support.rig import PatientRig
+from tests.support.scenes import PLACES, pipeline_of, quake, simulate, with_settings, write_mseed
 
 
 @pytest.fixture
 def rig(stage, mosquitto, tmp_path):
-    return Rig(tmp_path, stage.site, mosquitto.url)
+    return PatientRig(tmp_path, stage.site, mosquitto.url)
 
 
 @pytest.fixture
@@ -37,13 +46,21 @@ def subscriber(mosquitto):
         yield listening
 
 
+def is_idle(status):
+    return status["outbox"] == 0 and status["lag_s"] == 0
+
+
+def has_problem(status, words):
+    return any(words in problem for problem in status["problems"])
+
+
 @pytest.mark.parametrize("wire", ["miniseed", "miniseed2", "gcf", "fixed"])
 def test_the_wire_gives_the_events_of_process(stage, rig, subscriber, wire):
     rig.site = save_site(with_settings(stage.simulation.site, frame=Layout(rate_hz=2000, samples=20)), rig.folder)
     faults = ("--fault", "garbage=0.02", "--fault", "repeat=0.02") if wire != "fixed" else ("--fault", "garbage=0.02")
     with rig.box("--wire", wire.rstrip("2")) as box:
         rig.play(stage.recording, "--wire", wire, "--site", rig.site, *faults)
-        until(lambda: subscriber.ids() == stage.ids)
+        until(lambda: subscriber.ids() == stage.ids and subscriber.payloads("alert") and subscriber.payloads("site"))
     assert box.returncode == 0
     events = subscriber.payloads("event")
     assert [{key: event[key] for key in stage.rows[0]} for event in events] == stage.rows
@@ -56,9 +73,28 @@ def test_the_wire_gives_the_events_of_process(stage, rig, subscriber, wire):
     assert len(list(api.process(rig.site, rig.state / "events" / f"{stage.ids[2]}.mseed"))) == 1
 
 
+class Acknowledged:
+    """A terminal whose `write` returns when the box has answered every GCF block in it."""
+
+    def __init__(self, terminal):
+        self._terminal, self._reader = terminal, Gcf()
+        self._heard, self._given = bytearray(), 0
+        self.wait_for_reader, self.wait_until_read = terminal.wait_for_reader, terminal.wait_until_read
+
+    def write(self, data):
+        self._terminal.write(data)
+        self._reader.feed(data)
+        until(lambda: self._heard.extend(self._terminal.replies()) or len(self._heard) == len(self._reader.replies))
+
+    def replies(self):
+        given, self._given = self._given, len(self._heard)
+        return bytes(self._heard[given:])
+
+
 def test_gcf_recovers_dropped_blocks(stage, rig, subscriber):
     with rig.box("--wire", "gcf"):
-        rig.play(stage.recording, "--wire", "gcf", "--fault", "drop=0.01", speed=1.5)
+        with linked_terminal(rig.link) as terminal:
+            play(stage.simulation.frames(), Acknowledged(terminal), Gcf(), 0, Faults(["drop=0.01"]))
         until(lambda: len(subscriber.ids()) == 6)
     status = rig.status()
     assert status["ports"][0]["missed_frames"] > 5 and status["frames"]["repeated"] > 5
@@ -79,7 +115,7 @@ def test_two_ports_merge_by_time_and_one_is_a_url(stage, rig, subscriber):
         socket.create_server(("127.0.0.1", 0)) as server,
         rig.box(ports=[rig.link, f"socket://127.0.0.1:{server.getsockname()[1]}"]),
     ):
-        server.settimeout(60)
+        server.settimeout(PATIENCE_S)
         with server.accept()[0] as line, rig.playing(upper, speed=2):
             rig.status(lambda s: s["ports"][0]["open"])
             line.sendall(lower.read_bytes())
@@ -97,9 +133,7 @@ def test_broker_down_at_the_start_and_in_mid_run(stage, rig, mosquitto, subscrib
         for half, count in zip(halves, (3, 6), strict=True):
             rig.play(half)  # between the halves the port is unplugged, too
             rig.status(
-                lambda s, count=count: (
-                    s["last_sequence"] == count and s["outbox"] >= 3 and any("broker" in p for p in s["problems"])
-                )
+                lambda s, count=count: s["last_sequence"] == count and s["outbox"] >= 3 and has_problem(s, "broker")
             )
             mosquitto.start()
             until(lambda count=count: subscriber.ids() == stage.ids[:count])
@@ -109,21 +143,17 @@ def test_broker_down_at_the_start_and_in_mid_run(stage, rig, mosquitto, subscrib
 
 def test_kill_9_at_random_moments_loses_no_stored_event(rig, subscriber, pickers):
     simulation, rng = simulate([quake(0.6 + 0.7 * i, PLACES[i % 6]) for i in range(40)], 30), np.random.default_rng(0)
-    with rig.playing(write_mseed(rig.folder / "long.mseed", simulation.frames())) as digitizer:
-        for _ in range(4):
-            heard = len(subscriber.ids())
-            with rig.box() as box:
-                until(lambda heard=heard: len(subscriber.ids()) > heard or digitizer.poll() is not None)
-                time.sleep(rng.uniform(0, 1.2))
-                box.kill()
-            until(lambda: subscriber.payloads("status")[-1]["state"] == "offline")  # the last will
-        archived = list(api.process(rig.site, rig.state / "archive"))
+    frames = list(simulation.frames())
+    for first in range(0, 24 * 28, 24 * 7):  # each box gets seven seconds of its own, however long it takes to start
+        heard = len(subscriber.ids())
+        with rig.playing(write_mseed(rig.folder / "part.mseed", frames[first : first + 24 * 7])), rig.box() as box:
+            until(lambda heard=heard: len(subscriber.ids()) > heard)
+            time.sleep(rng.uniform(0, 1.2))
+            box.kill()
+        until(lambda: subscriber.payloads("status")[-1]["state"] == "offline")  # the last will
+    archived = list(api.process(rig.site, rig.state / "archive"))
     with rig.box():
-        subscriber.status(
-            lambda s: (
-                s["state"] == "blind" and s["outbox"] == 0 and s["lag_s"] == 0 and s["last_sequence"] >= len(archived)
-            )
-        )
+        subscriber.status(lambda s: s["state"] == "blind" and is_idle(s) and s["last_sequence"] >= len(archived))
     until(lambda: subscriber.ids() == rig.stored())
     assert len(rig.stored()) >= len(archived) >= 4
     assert len({event["sequence"] for event in subscriber.payloads("event") if not event["revision"]}) == len(
@@ -138,7 +168,9 @@ def test_what_was_archived_but_not_processed_is_done_at_the_next_start(stage, ri
     archive.close()
     for _ in range(2):
         with rig.box():
-            subscriber.status(lambda s: s["state"] != "offline" and s["data_time"] and s["last_sequence"] == 6)
+            subscriber.status(
+                lambda s: s["state"] != "offline" and s["last_sequence"] == 6 and s["data_time"] and is_idle(s)
+            )
         subscriber.status(lambda s: s["state"] == "offline")
     assert [event["event_id"] for event in subscriber.payloads("event")] == stage.ids
 
@@ -149,8 +181,9 @@ def test_a_full_disk_stops_no_event(stage, rig, subscriber):
         resource.prlimit(box.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))  # every write now fails
         rig.play(stage.recording)
         until(lambda: subscriber.ids() == stage.ids)
-        problems = subscriber.status(lambda s: s["last_sequence"] == 6)["problems"]
-        assert any(p.startswith("archive") for p in problems) and any(p.startswith("catalogue") for p in problems)
+        subscriber.status(
+            lambda s: s["last_sequence"] == 6 and {"archive", "catalogue"} <= {p.split(":")[0] for p in s["problems"]}
+        )
         resource.prlimit(box.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         until(lambda: rig.stored() == stage.ids)
 
@@ -164,7 +197,7 @@ def test_corrupt_state_is_survived_and_reported(stage, rig, subscriber):
     with rig.box():
         rig.play(stage.recording)
         until(lambda: subscriber.ids() == stage.ids)
-        assert any("catalogue was damaged" in problem for problem in subscriber.status()["problems"])
+        subscriber.status(lambda s: has_problem(s, "catalogue was damaged"))
 
 
 def test_replay_and_bad_commands(stage, rig, subscriber):
@@ -190,11 +223,13 @@ def test_a_denied_publish_is_kept_and_reported(stage, tmp_path):
         Mosquitto(tmp_path / "m", f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {acl}\n") as broker,
         Subscriber(broker) as subscriber,
     ):
-        rig = Rig(tmp_path, stage.site, broker.url)
+        rig = PatientRig(tmp_path, stage.site, broker.url)
         with rig.box():
             rig.play(stage.recording)
-            status = subscriber.status(lambda s: s["outbox"] == 6)
-            assert "the broker refuses events: Not authorized" in status["problems"] and not subscriber.ids()
+            subscriber.status(
+                lambda s: s["outbox"] == 6 and "the broker refuses events: Not authorized" in s["problems"]
+            )
+            assert not subscriber.ids()
             acl.write_text("topic readwrite #\n")
             broker.process.send_signal(signal.SIGHUP)
             until(lambda: subscriber.ids() == stage.ids)
@@ -206,7 +241,7 @@ def test_the_status_says_blind_for_silence_and_for_dead_channels(stage, rig, sub
     )
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0fracbox-test-{os.getpid()}")
-        systemd.settimeout(60)
+        systemd.settimeout(PATIENCE_S)
         with rig.box(env=os.environ | {"NOTIFY_SOCKET": f"@fracbox-test-{os.getpid()}"}):
             assert {systemd.recv(99) for _ in range(3)} == {b"READY=1", b"WATCHDOG=1"}
             assert subscriber.status()["problems"][0] == "no frames are arriving"
@@ -219,15 +254,25 @@ def test_the_status_says_blind_for_silence_and_for_dead_channels(stage, rig, sub
             with rig.playing(dead):
                 status = subscriber.status(lambda s: s["data_time"])
                 assert (status["state"], status["receivers"], len(status["channels"]["dead"])) == ("blind", 0, 24)
-                assert "BLIND" in fracbox("status", "--state", rig.state, status=1).stdout
+                until(lambda: "BLIND" in fracbox("status", "--state", rig.state, status=1).stdout)
     assert "blind" in fracbox("process", rig.site, dead, "--out", rig.folder / "out").stderr
     assert {status["state"] for status in subscriber.payloads("status")} == {"blind", "offline"}
 
 
-def test_a_healthy_box_says_ok(rig, subscriber, pickers):
-    with rig.box(), linked_terminal(rig.link) as terminal:
-        terminal.wait_for_reader()
-        frames = simulate([quake(1.0)], 12, start_ns=time.time_ns()).frames()
-        play(frames, terminal, MiniSeed(), 1.5)
-        status = until(lambda: next((s for s in subscriber.payloads("status") if s["state"] == "ok"), None))
+def test_a_healthy_box_says_ok(stage, rig, subscriber, pickers, stopped_clock):
+    """The clock moves on by a frame when the box has processed one, so the box always keeps up."""
+    site, wire = stage.simulation.site, MiniSeed()
+    frames = list(simulate([quake(1.0)], 12, start_ns=time.time_ns() // NS * NS).frames(500))
+    rig.state.mkdir()
+    with linked_terminal(rig.link) as terminal:
+        lines = open_lines([str(rig.link)], None, site, rig.state)
+        pipeline = pipeline_of(site, pickers, patience_s=2.0)
+        box = Box(Setup("simulated", "box-1", *lines, parse_broker(rig.url), rig.state, 10**9), pipeline)
+        with threads(lambda stop: box.run(stop, Agent(Ledger(rig.state), None, None, box.processor))):
+            until(lambda: box.intake.ports[0].error is None and box.connection.connected)
+            for sent in range(24, len(frames) + 1, 24):
+                stopped_clock.advance(0.25)
+                terminal.write(b"".join(wire.encode(frames[sent - 24 : sent])))
+                until(lambda sent=sent: pipeline.aligner.counts.frames == sent)
+            status = until(lambda: next((s for s in subscriber.payloads("status") if s["state"] == "ok"), None))
     assert (status["backend"], status["mqtt"], status["model_version"]) == ("cpu", "5", pickers.version)

@@ -11,10 +11,11 @@ from pathlib import Path
 import pytest
 
 from fracbox.demo.broker import child, find_mosquitto, free_port, wait_for_port
+from tests.support import patient
 from tests.support.commands import background
 from tests.support.network import ROOT, Mosquitto, Subscriber, until
 from tests.support.releasing import Office
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 
 NOBODY = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
 
@@ -72,22 +73,23 @@ def test_the_manuals_commands_join_a_box_a_watcher_and_a_release_server(stage, s
     subprocess.run(["cat", *options[1::2]], check=True, capture_output=True, **NOBODY)  # as the service must
     Office(broker.folder)
     (watch,), (serve,) = commands("mqtt.md", "fracbox "), commands("updates.md", "fracbox ")
-    rig, log = Rig(tmp_path, stage.site, broker.url), tmp_path / "watch.log"
+    rig, log = PatientRig(tmp_path, stage.site, broker.url), tmp_path / "watch.log"
     with (
-        background(log, *broker.words(watch)[1:], cwd=broker.folder),
-        background(tmp_path / "serve.log", *broker.words(serve)[1:], cwd=broker.folder),
+        background(log, *broker.words(watch)[1:], cwd=broker.folder, command=patient.COMMAND),
+        background(tmp_path / "serve.log", *broker.words(serve)[1:], cwd=broker.folder, command=patient.COMMAND),
         rig.box(*options),
     ):
         until(lambda: "box-1" in log.read_text() and any(m.topic.endswith("/releases") for m in subscriber.messages))
         rig.play(stage.recording)
         until(lambda: subscriber.ids() == stage.ids and log.read_text().count(" P ") == 6)
-    assert subscriber.payloads("alert") and subscriber.payloads("site") and "refuses" not in rig.log.read_text()
+        until(lambda: subscriber.payloads("alert") and subscriber.payloads("site"))
+    assert "refuses" not in rig.log.read_text()
 
 
 def test_a_box_may_publish_only_under_its_own_name(stage, secured, tmp_path):
     broker, subscriber, certs = secured
     broker.sign("box-2")
-    rig = Rig(tmp_path, stage.site, broker.url)
+    rig = PatientRig(tmp_path, stage.site, broker.url)
     with rig.box("--ca", certs / "ca.pem", "--cert", certs / "box-2.pem", "--key", certs / "box-2.key"):
         rig.play(stage.recording)
         rig.status(lambda s: s["last_sequence"] == 6 and any("ot authorized" in problem for problem in s["problems"]))
@@ -98,7 +100,7 @@ def test_a_box_may_publish_only_under_its_own_name(stage, secured, tmp_path):
 
 def test_a_broker_signed_by_a_stranger_is_not_trusted(stage, secured, tmp_path):
     broker, _, certs = secured
-    rig = Rig(tmp_path, stage.site, broker.url)
+    rig = PatientRig(tmp_path, stage.site, broker.url)
     with rig.box("--cert", certs / "box-1.pem", "--key", certs / "box-1.key"):
         assert (
             rig.status(lambda s: any("CERTIFICATE_VERIFY_FAILED" in problem for problem in s["problems"]))["mqtt"]
@@ -112,7 +114,7 @@ def test_a_password_stays_out_of_the_log_and_the_state(stage, tmp_path):
     )
     (tmp_path / "secret").write_bytes(b"\xef\xbb\xbfhunter2\r\n")
     with Mosquitto(tmp_path / "m", f"listener {{port}} 127.0.0.1\npassword_file {tmp_path / 'users'}\n") as broker:
-        rig = Rig(tmp_path, stage.site, broker.url.replace("//", "//box-1@"))
+        rig = PatientRig(tmp_path, stage.site, broker.url.replace("//", "//box-1@"))
         with rig.box(env=os.environ | {"FRACBOX_MQTT_PASSWORD": "hunter3"}):
             rig.status(lambda s: "broker: refused: Not authorized" in s["problems"])
         with rig.box("--password-file", tmp_path / "secret"):

@@ -16,8 +16,8 @@ from edge.service.mqtt.connection import Connection
 from edge.service.store.catalogue import stored_events
 from edge.site.settings import TrafficLight
 from tests.support.inside import threads
-from tests.support.network import ROOT, Mosquitto, Subscriber, until, validate
-from tests.support.rig import Rig
+from tests.support.network import PATIENCE_S, ROOT, Mosquitto, Subscriber, until, validate
+from tests.support.rig import PatientRig
 from tests.support.scenes import simulate, with_settings, write_mseed
 from tests.support.seedlink import seedlink_server
 
@@ -31,7 +31,7 @@ def watched(stage, folder):
 @pytest.mark.parametrize("limit", ["max_packet_size", "message_size_limit"])
 def test_events_too_large_for_the_broker_go_trimmed(stage, tmp_path, limit):
     with Mosquitto(tmp_path / "m", f"{OPEN}{limit} 1800\n") as broker, Subscriber(broker) as subscriber:
-        rig = Rig(tmp_path, stage.site, broker.url)
+        rig = PatientRig(tmp_path, stage.site, broker.url)
         with rig.box() as box:
             rig.play(stage.recording)
             until(lambda: subscriber.ids() == stage.ids)
@@ -61,33 +61,43 @@ def test_a_broker_that_only_hangs_up_teaches_its_limit(tmp_path):
 def test_a_denied_alert_is_logged_and_in_the_status(stage, tmp_path):
     (acl := tmp_path / "acl").write_text("topic read #\ntopic write fracbox/v1/+/+/status\n")
     with Mosquitto(tmp_path / "m", f"{OPEN}acl_file {acl}\n") as broker, Subscriber(broker) as subscriber:
-        rig = Rig(tmp_path, stage.site, broker.url)
+        rig = PatientRig(tmp_path, stage.site, broker.url)
         with rig.box():
             subscriber.status(lambda s: "the broker refuses the light: Not authorized" in s["problems"])
     assert "refuses the traffic light" in rig.log.read_text()
 
 
+def is_shown_as_two(box):
+    return box["alert"] and box["status"] and "two boxes have this name" in "".join(box["status"]["problems"][:1])
+
+
 def test_two_boxes_of_one_name_are_named_at_both_ends_and_never_green(stage, mosquitto, tmp_path):
     site, quiet = watched(stage, tmp_path), write_mseed(tmp_path / "a.mseed", simulate([], 9).frames())
-    rigs = [Rig(tmp_path / name, site, mosquitto.url) for name in "ab"]
+    rigs = [PatientRig(tmp_path / name, site, mosquitto.url) for name in "ab"]
     for rig in rigs:
         rig.folder.mkdir()
     with Subscriber(mosquitto) as subscriber, closing(Fleet(tmp_path / "room")) as fleet, rigs[0].box(), rigs[1].box():
         listener = Listener(parse_broker(mosquitto.url), fleet, PumpShelf(fleet), lambda _: None)
         for rig in rigs:
             rig.status(lambda s: any("two boxes have one name" in problem for problem in s["problems"]))
+        until(lambda: len({a["instance"] for a in subscriber.payloads("alert") if "one name" in a["reason"]}) == 2)
         with threads(listener.listen_until), rigs[1].playing(quiet):
             rigs[0].play(quiet, speed=1)
-            (shown,) = listener.boxes()
-    assert "two boxes have this name" in shown["status"]["problems"][0] and shown["alert"]["light"] == "unknown"
+            (shown,) = until(lambda: [box for box in listener.boxes() if is_shown_as_two(box)])
+    assert shown["alert"]["light"] == "unknown"
     assert {alert["light"] for alert in subscriber.payloads("alert")} == {"unknown"}
 
 
-def test_a_slow_name_lookup_holds_nothing_up(mosquitto, monkeypatch):
+def test_a_slow_name_lookup_holds_nothing_up(mosquitto, monkeypatch, stopped_clock):
     answered, look_up = threading.Event(), socket.getaddrinfo
-    monkeypatch.setattr(socket, "getaddrinfo", lambda *args, **more: answered.wait(90) and look_up(*args, **more))
+    monkeypatch.setattr(
+        socket, "getaddrinfo", lambda *args, **more: answered.wait(PATIENCE_S) and look_up(*args, **more)
+    )
     connection = Connection(parse_broker(mosquitto.url), {})
-    until(lambda: connection.work(0.02) or "slow to look up" in (connection.error or ""))
+    connection.work(0.02)
+    stopped_clock.advance(5)
+    connection.work(0.02)
+    assert "slow to look up" in connection.error
     answered.set()
     until(lambda: connection.work(0.02) or connection.connected)
     connection.close()
@@ -95,7 +105,7 @@ def test_a_slow_name_lookup_holds_nothing_up(mosquitto, monkeypatch):
 
 @pytest.mark.parametrize("dialect", ["seiscomp", "ringserver-4"])
 def test_seedlink_gives_the_events_of_process_across_a_stop(stage, mosquitto, tmp_path, dialect):
-    frames, rig = list(stage.simulation.frames(200)), Rig(tmp_path, stage.site, mosquitto.url)
+    frames, rig = list(stage.simulation.frames(200)), PatientRig(tmp_path, stage.site, mosquitto.url)
     stations = sorted({f"{frame.channel.network}_{frame.channel.station}" for frame in frames})
     with seedlink_server(dialect, stations) as server, Subscriber(mosquitto) as subscriber:
         with rig.box(ports=[server.url]):
@@ -109,14 +119,14 @@ def test_seedlink_gives_the_events_of_process_across_a_stop(stage, mosquitto, tm
 
 @pytest.mark.parametrize("backend", ["auto", "tensorrt"])
 def test_a_gpu_that_breaks_down_costs_no_event(stage, mosquitto, tmp_path, backend):
-    rig, broken = Rig(tmp_path, stage.site, mosquitto.url), tmp_path / "broken"
+    rig, broken = PatientRig(tmp_path, stage.site, mosquitto.url), tmp_path / "broken"
     standin = {"STANDIN_VERSION": "10.3.0", "STANDIN_LOG": str(tmp_path / "log"), "STANDIN_BROKEN": str(broken)}
     env = os.environ | standin | {"PYTHONPATH": str(ROOT / "tests/support/standins")}
     with Subscriber(mosquitto) as subscriber, rig.box("--backend", backend, env=env) as box:
         assert subscriber.status()["backend"] == "tensorrt"
         broken.touch()
         if backend == "tensorrt":
-            assert box.wait(90) == 2 and "start the box again" in rig.log.read_text()
+            assert box.wait(PATIENCE_S) == 2 and "start the box again" in rig.log.read_text()
             return
         rig.play(stage.recording)
         until(lambda: len(subscriber.ids()) == 6)

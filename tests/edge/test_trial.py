@@ -1,6 +1,5 @@
 """A release on trial, with the agent and the processor on their threads."""
 
-import time
 from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, timezone
@@ -22,13 +21,14 @@ from tests.support.scenes import pipeline_of
 
 
 class Ailing(Graph):
-    def __init__(self, graph, ailment):
-        self._graph, self._ailment = graph, ailment
+    def __init__(self, graph, ailment, stall):
+        self._graph, self._ailment, self._stall = graph, ailment, stall
 
     def run(self, inputs):
         if self._ailment == "crashes":
             raise RuntimeError("out of memory")
-        time.sleep(1.0 * (self._ailment == "slow"))
+        if self._ailment == "slow":
+            self._stall()
         return self._graph.run(inputs) * (self._ailment != "deaf")
 
 
@@ -37,13 +37,19 @@ class Ailing(Graph):
     [("deaf", "found no event"), ("crashes", "processing failed"), ("slow", "behind"), ("none", None)],
 )
 def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(
-    stage, pickers, tmp_path, monkeypatch, ailment, reason
+    stage, pickers, tmp_path, monkeypatch, stopped_clock, ailment, reason
 ):
-    for name, value in {"LISTEN_BLOCKS": 24, "TRIAL_BLOCKS": 24, "BEHIND_S": 2 if ailment == "slow" else 60}.items():
-        monkeypatch.setattr(agents, name, value)
+    for name in ("LISTEN_BLOCKS", "TRIAL_BLOCKS"):
+        monkeypatch.setattr(agents, name, 24)
+
+    def stall():
+        """One call takes longer than a release may be behind, and lasts until the agent has looked."""
+        if ledger.read().on_trial:
+            stopped_clock.advance(agents.BEHIND_S + 1)
+            until(lambda: not ledger.read().on_trial)
 
     def build(bundle, _site):
-        ailing = replace(pickers, version="new", scanner=Ailing(pickers.scanner, ailment), known=())
+        ailing = replace(pickers, version="new", scanner=Ailing(pickers.scanner, ailment, stall), known=())
         its = ailing if bundle else pickers
         return pipeline_of(stage.simulation.site, its, patience_s=2.0)
 
@@ -55,14 +61,14 @@ def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(
     ):
         waveforms = Waveforms(tmp_path / "events", 10, 0.4)
         processor = Processor(build(None, None), archive, catalogue, waveforms, Motions(motions, waveforms, {}), {})
-        with threads(processor.process_until, agents.Agent(ledger, None, build, processor).work_until):
+        agent = agents.Agent(ledger, None, build, processor)
+        with threads(processor.process_until, agent.work_until):
             with ledger.change() as entries:
                 entries.active, entries.on_trial = (
                     Release(number=1, published=datetime.now(timezone.utc), bundle={"a.json": "0" * 64}),
                     True,
                 )
-            until(lambda: processor.pipeline.pickers.version == "new")
-            time.sleep(0.3)
+            until(lambda: processor.pipeline.pickers.version == "new" and agent.status()["update"]["step"] == "idle")
             for first in range(0, len(frames), 24):
                 archive.append(frames[first : first + 24])
             until(lambda: not ledger.read().on_trial and len({row["event_id"] for row in catalogue.since(1, 99)}) == 6)

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
@@ -23,7 +24,7 @@ from fracbox.releases import Fitting
 from tests.support.commands import background, fracbox
 from tests.support.network import Subscriber, until
 from tests.support.releasing import Office, variant, web_server
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.scenes import PLACES, assert_all_found, quake, simulate, write_mseed
 
 OLD = open_bundle().manifest.version
@@ -59,7 +60,7 @@ def started(stage, state):
 def test_an_update_in_mid_stream(stage, office, new, mosquitto, tmp_path, link):
     simulation, rig = (
         simulate([quake(0.7 + i, PLACES[i % 6]) for i in range(24)], 25),
-        Rig(tmp_path, stage.site, mosquitto.url),
+        PatientRig(tmp_path, stage.site, mosquitto.url),
     )
     frames = list(simulation.frames(200))
     most, rest = (
@@ -137,7 +138,7 @@ def test_refused_with_the_old_model_still_there(stage, office, new, update, tmp_
 
 def test_a_running_box_reports_a_refusal_and_goes_on(stage, office, new, mosquitto, tmp_path):
     spoil(office, new, "nothing", tmp_path)
-    rig = Rig(tmp_path, stage.site, mosquitto.url)
+    rig = PatientRig(tmp_path, stage.site, mosquitto.url)
     with Subscriber(mosquitto) as subscriber, rig.box("--update-from", office.folder, "--update-root", office.root):
         assert (
             "1"
@@ -174,7 +175,7 @@ def test_the_commands_from_init_to_rollback(stage, new, tmp_path):
 
 
 def test_a_calibration_keeps_the_model_and_moves_the_events(stage, office, new, update, mosquitto, tmp_path):
-    site, rig = stage.simulation.site, Rig(tmp_path, stage.site, mosquitto.url)
+    site, rig = stage.simulation.site, PatientRig(tmp_path, stage.site, mosquitto.url)
     moved = save_site(
         replace(site, receivers=replace(site.receivers, position_m=site.receivers.position_m + np.array([20, 0, 0]))),
         tmp_path / "moved",
@@ -184,7 +185,7 @@ def test_a_calibration_keeps_the_model_and_moves_the_events(stage, office, new, 
     with Subscriber(mosquitto) as subscriber, rig.box():
         subscriber.status()
         assert "release 2 is installed" in update()
-        subscriber.status(lambda s: s["update"]["release"] == 2)
+        subscriber.status(lambda s: s["update"]["release"] == 2 and s["model_version"] == new.manifest.version)
         rig.play(stage.recording)
         until(lambda: len(subscriber.ids()) == 6)
     events = subscriber.payloads("event")
@@ -288,6 +289,7 @@ def test_the_crews_edit_outlasts_a_calibration_and_the_model_stays(stage, office
     changed = {"moved": first.replace("R01,0,", "R01,5,"), "removed": "", "velocities": first.replace("0,", "-10,", 1)}
     if edit != "none":
         table.write_text("".join([header, changed[edit], *rest]))
+        os.utime(table, (time.time() + 60,) * 2)  # a file's time has steps, and a fast machine stays within one
     office.release(new)
     installer(office, state, own).install_newest()
     pipeline, release = starting_pipeline(Ledger(state), Fitting(load_site(own), state).build)

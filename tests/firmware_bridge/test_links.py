@@ -13,22 +13,20 @@ from tests.support.network import PATIENCE_S, until
 from tests.support.ports import reading
 
 
-def test_a_silent_socket_is_opened_again(monkeypatch):
-    monkeypatch.setattr(ports, "SILENT_LINK_S", 0.5)
+def test_a_silent_socket_is_opened_again(stopped_clock):
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.settimeout(PATIENCE_S)
         url = f"socket://127.0.0.1:{server.getsockname()[1]}"
-        with (
-            reading(lambda deliver: ports.SerialPort(url, 9600, deliver)) as (port, got),
-            server.accept()[0],
-            server.accept()[0] as second,
-        ):
-            until(lambda: port.reopened >= 1)
-            second.sendall(b"again")
-            until(lambda: got == b"again")
+        with reading(lambda deliver: ports.SerialPort(url, 9600, deliver)) as (port, got), server.accept()[0]:
+            until(lambda: port.reopened == 0)
+            stopped_clock.advance(ports.SILENT_LINK_S + 1)
+            with server.accept()[0] as second:
+                until(lambda: port.reopened == 1)
+                second.sendall(b"again")
+                until(lambda: got == b"again")
 
 
-def test_rfc2217_reads_and_replies():
+def test_rfc2217_reads_and_replies(stopped_clock):
     def serve(server):
         with server.accept()[0] as line, suppress(OSError):
             manager = PortManager(serial.serial_for_url("loop://"), SimpleNamespace(write=line.sendall))

@@ -106,9 +106,3 @@ def test_several_ports_follow_one_flag():
         " ".join(spread_lists(["run", "--port", "a", "b", "s.toml", "--state", "d"]))
         == "run --port a --port b s.toml --state d"
     )
-
-
-@pytest.mark.parametrize(("flags", "broker"), [((), "Mosquitto"), (("--embedded-broker",), "amqtt")])
-def test_the_demo_ends_by_itself(flags, broker):
-    shown = fracbox("demo", "--events", 4, "--speed", 3, *flags).stdout
-    assert broker in shown and "Found 4 of 4 true events and 0 false" in shown

@@ -9,7 +9,7 @@ import pytest
 from edge.service.store.csv_files import write_catalogue
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.scenes import REFERENCE, needs_reference
 
 pytestmark = needs_reference
@@ -22,14 +22,24 @@ def score(name, folder):
     )
 
 
+def has_drained_the_line(status):
+    is_silent = status["problems"][:1] == ["no frames are arriving"] and not status["ports"][0]["open"]
+    return is_silent and status["data_time"] and status["lag_s"] == 0 and status["outbox"] == 0
+
+
 def over_the_wire(name, folder, broker):
-    rig = Rig(folder, REFERENCE / name / "site.toml", broker.url)
-    with Subscriber(broker) as subscriber, rig.box():
-        rig.play(REFERENCE / name / "recording.mseed", speed=5 if name == "shale" else 10)
-        last = subscriber.status(
-            lambda s: s["problems"][:1] == ["no frames are arriving"] and s["data_time"] and s["lag_s"] == 0
-        )
-        until(lambda: len(subscriber.ids()) == last["last_sequence"])
+    rig = PatientRig(folder, REFERENCE / name / "site.toml", broker.url)
+    with Subscriber(broker) as subscriber:
+        with rig.box():
+            rig.play(REFERENCE / name / "recording.mseed")
+            status = subscriber.status()
+            while not has_drained_the_line(status):  # for as long as it gets on
+                reached = status["data_time"]
+                status = subscriber.status(
+                    lambda s, reached=reached: s["data_time"] != reached or has_drained_the_line(s)
+                )
+        with rig.box():  # for any last event that the first stored as it stopped
+            until(lambda: subscriber.ids() == sorted(rig.stored()))
     return subscriber.payloads("event")
 
 
@@ -62,10 +72,9 @@ def test_shale(tmp_path):
 def test_shale_over_the_wire_is_as_from_files(tmp_path, mosquitto):
     fracbox("process", SHALE / "site.toml", SHALE / "recording.mseed", "--out", tmp_path)
     live = over_the_wire("shale", tmp_path, mosquitto)
-    if not any("shed" in event["flags"] for event in live):  # a slow machine makes fewer passes
-        assert [(e["event_id"], e["east_m"]) for e in live] == [
-            (row["event_id"], float(row["east_m"])) for row in read_csv(tmp_path / "events.csv")
-        ]
+    assert [(e["event_id"], e["east_m"]) for e in live] == [
+        (row["event_id"], float(row["east_m"])) for row in read_csv(tmp_path / "events.csv")
+    ]
     write_catalogue(tmp_path / "live", live)
     assert score("shale", tmp_path / "live")["clear_recall"] >= 0.99
 

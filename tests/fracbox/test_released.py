@@ -15,7 +15,7 @@ from edge.inference.bundle import open_bundle
 from edge.service.store.catalogue import stored_events
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until, validate
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.room import control_room
 
 TOP = Path(__file__).parents[2]
@@ -29,12 +29,15 @@ def stored(request, tmp_path):
 
 
 def test_a_box_goes_on_from_its_state(stored, mosquitto):
-    rig, before = Rig(stored, stored / "site.toml", mosquitto.url), stored_events(stored / "state" / "catalogue.sqlite")
+    rig, before = (
+        PatientRig(stored, stored / "site.toml", mosquitto.url),
+        stored_events(stored / "state" / "catalogue.sqlite"),
+    )
     with Subscriber(mosquitto) as subscriber, rig.box():
         subscriber.status(lambda s: s["update"]["release"] == 1 and s["data_time"] and s["lag_s"] == 0)
         subscriber.client.publish(f"{rig.topic}/replay", '{"from_sequence": 1}', 1)
         until(lambda: subscriber.ids() == IDS)
-        until(lambda: subscriber.payloads("alert")[-1]["light"] == "amber")
+        until(lambda: [alert["light"] for alert in subscriber.payloads("alert")[-1:]] == ["amber"])
     assert stored_events(rig.state / "catalogue.sqlite") == before
     for event in subscriber.payloads("event"):
         validate(event, "event")

@@ -1,5 +1,7 @@
+import itertools
 import json
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -9,10 +11,12 @@ from calibration.sitefile.save import save_site
 from calibration.synthetics.large import large_record
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
+from fracbox import bench
 from fracbox.cluster import _Cutting
 from fracbox.commands import common
 from fracbox.demo.broker import child, free_port, wait_for_port
 from tests.support.commands import fracbox
+from tests.support.network import PATIENCE_S, until
 from tests.support.scenes import PLACES, locate, pipeline_of, quake, simulate, small_site, write_mseed
 
 
@@ -20,16 +24,37 @@ def test_selftest_passes_on_the_cpu():
     assert fracbox("selftest").stdout.count("ok  ") == 4
 
 
-def test_bench_accounts_for_every_stage(stage):
+def test_bench_reports_on_a_recording(stage):
     figures = json.loads(fracbox("bench", stage.site, stage.recording).stdout)
     assert (figures["events"], figures["data_s"]) == (6, 7)
-    costs = figures["ms_per_second_of_data"]
+    assert sum(figures["ms_per_second_of_data"].values()) > 0
+
+
+def test_bench_accounts_for_every_stage(stage, pickers, monkeypatch):
+    """On a clock that counts calls in place of time, so that the shares are the same on any machine."""
+    clock, readings = SimpleNamespace(calls=0), itertools.count()
+
+    def set_timer(_kind, *intervals_s):
+        sample = signal.getsignal(signal.SIGALRM)
+
+        def on_call(frame, _event, _argument):
+            clock.calls += 1
+            if clock.calls % 50 == 0:
+                sample(signal.SIGALRM, frame)
+
+        sys.setprofile(on_call if any(intervals_s) else None)
+
+    monkeypatch.setattr(signal, "setitimer", set_timer)
+    monkeypatch.setattr(bench, "time", SimpleNamespace(perf_counter=lambda: clock.calls + next(readings)))
+    costs = bench.bench(pipeline_of(stage.simulation.site, pickers), stage.simulation.frames)["ms_per_second_of_data"]
     assert set(costs) > {"align", "condition", "scan", "associate", "ensemble", "locate", "size", "other"}
     assert costs.pop("other") < 0.05 * sum(costs.values())
     assert all(cost > 0 for cost in costs.values())
 
 
-def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
+def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path, monkeypatch):
+    for limit in ("CONNECT", "TCP"):
+        monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__TIMEOUTS__{limit}", f"{PATIENCE_S:.0f}s")
     simulation = simulate(
         [quake(1 + 6.1 * i, PLACES[i % 6]) for i in range(28)], 172, small_site(levels=4, spacing_m=60), 1000.0
     )
@@ -64,6 +89,7 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path):
     with child([*dask, "scheduler", "--port", str(port), *local], log) as scheduler:
         wait_for_port(port, scheduler, log)
         with child([*dask, "worker", address, "--no-nanny", *local], log):
+            until(lambda: "Registered to" in log.read_text())
             assert (
                 f"of which {len(parts) - 2} are already done"
                 in fracbox(*arguments, tmp_path / "many", "--scheduler", address).stderr

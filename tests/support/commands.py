@@ -8,12 +8,14 @@ from typer.testing import CliRunner
 
 from fracbox.cli import app
 from fracbox.demo.broker import child
+from tests.support.network import PATIENCE_S
 
 FRACBOX = [sys.executable, "-m", "fracbox"]
 
 
-def fracbox(*arguments, status=0, **options):
-    done = subprocess.run([*FRACBOX, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
+def fracbox(*arguments, status=0, command=FRACBOX, **options):
+    words = [*command, *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=4 * PATIENCE_S, **options)
     assert status in (None, done.returncode), done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -24,8 +26,8 @@ def in_process(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
-def background(log, *arguments, **options):
-    return child([*FRACBOX, *map(str, arguments)], log, **options)
+def background(log, *arguments, command=FRACBOX, **options):
+    return child([*command, *map(str, arguments)], log, grace_s=PATIENCE_S, **options)
 
 
 def read_csv(path):

@@ -3,24 +3,25 @@
 import json
 import os
 import threading
-import time
 from contextlib import ExitStack
 from pathlib import Path
+from time import monotonic, sleep  # by name, since a test may stop the module's clock
 
 import jsonschema
 from paho.mqtt import client as mqtt
 
 from fracbox.demo.broker import child, find_mosquitto, free_port, wait_for_port
 
-PATIENCE_S = float(os.environ.get("FRACBOX_TEST_PATIENCE_S", 90))
+# This only ends a hang. On an idle machine no wait takes a twentieth as long.
+PATIENCE_S = float(os.environ.get("FRACBOX_TEST_PATIENCE_S", 300))
 ROOT = Path(__file__).parents[2]
 
 
 def until(condition, timeout_s=PATIENCE_S):
-    deadline = time.monotonic() + timeout_s
+    deadline = monotonic() + timeout_s
     while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.03)
+        assert monotonic() < deadline, "waited in vain"
+        sleep(0.03)
     return result
 
 
@@ -67,7 +68,7 @@ class Subscriber:
         prepare(self.client)
         self.client.connect("127.0.0.1", broker.port)
         self.client.loop_start()
-        assert ready.wait(30)
+        assert ready.wait(PATIENCE_S)
 
     def payloads(self, kind):
         return [json.loads(m.payload) for m in list(self.messages) if m.topic.split("/")[4:] == [kind]]

@@ -2,6 +2,7 @@
 
 from edge.service.state import CATALOGUE, STATUS, read_status
 from edge.service.store.catalogue import stored_events
+from tests.support import patient
 from tests.support.commands import background, fracbox
 from tests.support.network import until
 
@@ -30,3 +31,10 @@ class Rig:
 
     def stored(self):
         return [row["event_id"] for row in stored_events(self.state / CATALOGUE)]
+
+
+class PatientRig(Rig):
+    """Its box gives the same events on any machine: see `patient.py`."""
+
+    def box(self, *more, **options):
+        return super().box(*more, command=patient.COMMAND, **options)
