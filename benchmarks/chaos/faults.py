@@ -3,6 +3,7 @@
 import resource
 import signal
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
@@ -10,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.chaos.lane import OPEN_ACL, Lane
+from benchmarks.chaos.lane import OPEN_ACL, SITE, Lane, arrivals_s
+from benchmarks.large_gaps import without
 from firmware_bridge.frames import NS, Frame
 from tests.support.commands import fracbox
 from tests.support.releasing import variant
@@ -42,6 +44,47 @@ def stamped(words: str, shift_ns: int, stations: str = "R") -> Fault:
 def noise(words: str, counts: float) -> Fault:
     """Nothing but noise of some RMS."""
     return on_the_line(words, lambda f, rng: replace(f, samples=rng.normal(0, counts, len(f.samples)).astype(np.int32)))
+
+
+def gap_over(phase: str) -> Fault:
+    """All channels lose a phase of the next event, for too short a time for the gap itself to count."""
+    onset_s = min(arrivals_s(phase))
+
+    @contextmanager
+    def fault(lane: Lane, rng: np.random.Generator) -> Iterator[str]:
+        digitizer, stations = lane.digitizer, set(SITE.receivers.names)
+        earlier_ns = digitizer.shaken_ns
+        start_s, length_s = onset_s + rng.uniform(-0.02, 0.01), rng.uniform(0.05, 0.15)
+
+        def spoil(frames: list[Frame]) -> list[Frame]:
+            if digitizer.shaken_ns == earlier_ns:
+                return frames
+            start_ns = digitizer.shaken_ns + round(start_s * NS)
+            return without(frames, start_ns, start_ns + round(length_s * NS), stations)
+
+        digitizer.spoil = spoil
+        yield r"flagged [\w ]*gap|strong motion"
+        digitizer.spoil = lambda frames: frames
+
+    return fault
+
+
+@contextmanager
+def slow_backlog(lane: Lane, rng: np.random.Generator) -> Iterator[str]:
+    """Nothing is lost in a break of 5 s, but what was kept comes only a little faster than real time."""
+    lane.digitizer.speed = 0.0
+    resuming = threading.Timer(5, setattr, [lane.digitizer, "speed", rng.uniform(1.2, 1.45)])
+    resuming.start()
+    yield r"samples are [\d.]+ s old"
+    resuming.join()
+
+
+@contextmanager
+def slow_line(lane: Lane, _: np.random.Generator) -> Iterator[str]:
+    """With no break, a backlog grows, and then drains slowly."""
+    lane.digitizer.speed = 0.4
+    yield r"samples are [\d.]+ s old"
+    lane.digitizer.speed = 1.4
 
 
 @contextmanager
@@ -145,6 +188,10 @@ FAULTS: dict[str, Fault] = {
     "a fifth of the samples": on_the_line(
         "gaps|samples arrive|none is usable", lambda f, rng: f if rng.random() < 0.21 else None
     ),
+    "a gap over P": gap_over("P"),
+    "a gap over S": gap_over("S"),
+    "a slow backlog": slow_backlog,
+    "a line that is too slow": slow_line,
     "unplugged line": unplugged_line,
     "silent socket": silent_socket,
     "failing networks": failing_networks,

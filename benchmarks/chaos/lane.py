@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 import urllib.request
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ import numpy as np
 from calibration.sitefile.save import save_site
 from edge.rows import Row
 from edge.site.settings import TrafficLight
-from firmware_bridge.frames import NS, Channel, Frame
+from firmware_bridge.frames import NS, Channel, Frame, from_iso
 from firmware_bridge.wire.miniseed import archived
 from fracbox.demo.broker import free_port, wait_for_port
 from tests.support.commands import background
@@ -30,17 +31,32 @@ SITE = with_settings(
     traffic_light=TrafficLight(amber_mw=-0.8, red_mw=-0.5, hold_s=HOLD_S),
 )
 CHANNELS = [Channel("XX", name, "", f"GP{component}") for name in SITE.receivers.names for component in "12Z"]
+_ORIGIN_S = 0.1  # after the start of `waves`
+_FULL_SPEED = 100.0
 OPEN_ACL = "topic readwrite #\n"
+
+
+def arrivals_s(phase: str) -> list[float]:
+    """Of `waves`, from their start."""
+    simulation = simulate([quake(_ORIGIN_S)], 1, SITE, RATE_HZ)
+    picks = [pick for pick in simulation.truth[0]["picks"] if pick["phase"] == phase]
+    return [(from_iso(pick["time"]) - simulation.start_ns) / NS for pick in picks]
 
 
 def waves(mw: float) -> np.ndarray:
     """One event with no noise, (channels, samples)."""
-    with_it, without = simulate([quake(0.1, mw=mw, corner_hz=80)], 3, SITE, RATE_HZ), simulate([], 3, SITE, RATE_HZ)
+    with_it, without = (
+        simulate([quake(_ORIGIN_S, mw=mw, corner_hz=80)], 3, SITE, RATE_HZ),
+        simulate([], 3, SITE, RATE_HZ),
+    )
     return (with_it.counts - without.counts).reshape(len(CHANNELS), -1)
 
 
 class Digitizer:
-    """Serves miniSEED on a socket. `spoil` may change each quarter second of frames."""
+    """Serves miniSEED on a socket. `spoil` may change each quarter second of frames.
+
+    Its line carries `speed` times as much as it records, and what does not fit waits.
+    """
 
     def __init__(self, seed: int) -> None:
         self._server, self._rng = socket.create_server(("127.0.0.1", 0)), np.random.default_rng(seed)
@@ -48,6 +64,12 @@ class Digitizer:
         self._server.setblocking(False)
         self.spoil: Callable[[list[Frame]], list[Frame]] = lambda frames: frames
         self.plugged, self.line = True, None
+        self.speed = _FULL_SPEED
+        self.shaken_ns = 0  # the stamp of the first sample of the last waves
+        self.delivered: list[tuple[float, float]] = []  # when frames were sent, and when they had been recorded
+        self.waiting: deque[tuple[float, bytes]] = deque()
+        self._allowance = 0.0  # of quarter seconds that may be sent
+        self._next_ns = 0  # the stamp of the next frames
         self.forgotten: list[socket.socket] = []  # lines that it has dropped with no word, as when its power goes
         self._coming, self._lock = np.zeros((len(CHANNELS), 4 * round(RATE_HZ))), threading.Lock()
 
@@ -55,6 +77,7 @@ class Digitizer:
         """From the next frame on."""
         with self._lock:
             self._coming[:, : counts.shape[1]] += counts
+            self.shaken_ns = self._next_ns
 
     def send_until(self, stop: threading.Event) -> None:
         """The thread's work."""
@@ -63,6 +86,7 @@ class Digitizer:
             with self._lock:
                 counts = self._coming[:, :FRAME] + self._rng.normal(0, 180, (len(CHANNELS), FRAME))
                 self._coming = np.pad(self._coming[:, FRAME:], ((0, 0), (0, FRAME)))
+                self._next_ns = start_ns + round(FRAME / RATE_HZ * NS)
             frames = [
                 Frame(c, start_ns, RATE_HZ, row.astype(np.int32)) for c, row in zip(CHANNELS, counts, strict=True)
             ]
@@ -71,8 +95,20 @@ class Digitizer:
                 self.line = self._server.accept()[0]
             if self.line and not self.plugged:
                 self.line = self.line.close()
+            self.waiting.append((start_ns / NS, b"".join(map(archived, self.spoil(frames)))))
+            self._send()
+
+    def _send(self) -> None:
+        """As much as the line carries in a quarter second."""
+        self._allowance = self._allowance % 1 + self.speed
+        while self.waiting and self._allowance >= 1:
+            self._allowance -= 1
+            recorded_s, data = self.waiting.popleft()
             with suppress(OSError, AttributeError):
-                self.line.sendall(b"".join(map(archived, self.spoil(frames))))
+                self.line.sendall(data)
+                self.delivered.append((time.time(), recorded_s))
+        if not self.waiting and self.speed > 1:
+            self.speed = _FULL_SPEED
 
 
 class Lane:
@@ -109,17 +145,28 @@ class Lane:
         self._box.close()
         self.box = self._box.enter_context(self.rig.box(ports=[self.digitizer.url], env=env))
 
+    def lights(self) -> list[tuple[float, str]]:
+        """Every light that the box has published, and when, in seconds from 1970."""
+        alerts = [alert for alert in self.subscriber.payloads("alert") if "time" in alert]
+        return [(from_iso(alert["time"]) / NS, alert["light"]) for alert in alerts]
+
     def ask_room(self, route: str) -> Row:
         """What the control room's page would get."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"http://127.0.0.1:{self._port}/{route}", timeout=30) as answer:
             return json.load(answer)
 
+    def _last_event(self) -> list[Row]:
+        """If it is that of the last waves."""
+        events = self.subscriber.payloads("event")[-1:]
+        return [row for row in events if from_iso(row["time"]) > self.digitizer.shaken_ns - NS]
+
     def shown(self) -> tuple[str, str, str]:
-        """The control room's light and state, all that it or the box itself says is wrong, and the model."""
+        """The control room's light and state, and in words all problems, the model, and the last event's flags."""
         boxes = self.ask_room("page/fleet")["boxes"]
         if not boxes:
             return "unknown", "offline", ""
         status, own = boxes[0]["status"], self.rig.status()
         said = [*status["problems"], *own["problems"], f"model {status.get('model_version')}"]
+        said += [boxes[0]["alert"]["reason"], *(f"flagged {' '.join(row['flags'])}" for row in self._last_event())]
         return boxes[0]["alert"]["light"], status["state"], "; ".join(said)

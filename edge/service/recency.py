@@ -18,6 +18,7 @@ from edge.service.clocks import duration
 from firmware_bridge.frames import MAX_CHANNELS, NS, Channel, Frame
 
 MOST_DELAY_S = 3.0  # beyond a frame's own length
+_CAUGHT_UP_S = 2.0  # at which a backlog has drained; it is less, so that jitter cannot make the light flicker
 _AGREEMENT_S = 5.0  # between the stamps and the box's clock, within which each confirms the other
 _LONGEST_DELAY_S = 86_400.0  # no link holds samples for longer, and then delivers them at the pace of real time
 _MOST_EARLY_S = 0.5  # frames that beat the reference by more show that it was itself delayed
@@ -83,6 +84,7 @@ class _State(NamedTuple):
     offset_s: float = 0.0  # the median over the site's channels
     reference_s: float | None = None  # None while no frames are known to be prompt
     newest_s: float = -math.inf  # the latest stamp since the last step back
+    backlog: bool = False
 
 
 class Recency:
@@ -138,7 +140,10 @@ class Recency:
         reference_s = None if stepped_back else before.reference_s
         # Drift is allowed for only while frames come, or a long break would excuse as long a delay.
         passed_s = min(at - before.heard_at, MOST_DELAY_S)
-        self._state = _State(at, offset_s, self._next_reference(reference_s, offset_s, passed_s), newest_s)
+        reference_s = self._next_reference(reference_s, offset_s, passed_s)
+        most_delay_s = _CAUGHT_UP_S if before.backlog else MOST_DELAY_S
+        backlog = reference_s is not None and reference_s - offset_s > most_delay_s
+        self._state = _State(at, offset_s, reference_s, newest_s, backlog)
 
     def _next_reference(self, reference_s: float | None, offset_s: float, passed_s: float) -> float | None:
         """The reference, after `passed_s` more of frames that now have `offset_s`."""
@@ -177,4 +182,6 @@ class Recency:
                 return f"the newest samples are {duration(behind_s)} old, unless the box's clock or theirs is wrong"
             return "the samples may be a backlog: their stamps are not yet seen to keep pace with the box's clock"
         age_s = silent_s + state.reference_s - state.offset_s
-        return f"the newest samples are {duration(age_s)} old" if age_s > MOST_DELAY_S + frame_s else None
+        if state.backlog or age_s > MOST_DELAY_S + frame_s:
+            return f"the newest samples are {duration(age_s)} old"
+        return None

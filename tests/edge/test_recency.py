@@ -1,5 +1,7 @@
 """Green needs evidence that the samples are recent."""
 
+from itertools import groupby
+
 import numpy as np
 import pytest
 
@@ -86,6 +88,16 @@ def test_a_link_that_is_too_slow_is_doubted_with_no_break(error_s):
     link.send(5)
     assert link.send(400, speed=0.95) < MOST_DELAY_S + link.frame_s + 0.1
     assert link.doubt.startswith("the newest samples are 20.")
+
+
+def test_a_backlog_that_drains_slowly_ends_once_and_does_not_flicker():
+    link, doubted = Link(jitter_s=0.1), []
+    link.send(5)
+    link.pause(5)
+    for _ in range(400):
+        link.send(0.1, speed=1.05)
+        doubted.append(bool(link.doubt))
+    assert [doubt for doubt, _ in groupby(doubted)] == [True, False]
 
 
 def test_other_stations_that_are_prompt_are_no_evidence():
