@@ -7,8 +7,9 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from control_room.fleet.files import loaded_files
 from control_room.fleet.ledger import stored_alarms
-from control_room.fleet.pumps import LIVE, PumpShelf
+from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import FILE, Fleet
 from edge.rows import Row
 from edge.site.channels import listed
@@ -27,7 +28,7 @@ def site_dossier(fleet: Fleet, pumps: PumpShelf, site: str, given: Dossier | Non
     for (its_site, _), outline in fleet.outlines().items():
         layout |= Layout.of_outline(outline) if its_site == site else Layout()
     limits = [json.loads(text) for (text,) in fleet.query("SELECT thresholds FROM boxes WHERE site = ?", site)]
-    sources = ["The pumps reported live." if name == LIVE else f"{name}: pump curves." for name in pumps.sources(site)]
+    files = loaded_files(fleet, pumps, site)
     return replace(
         given,
         name=site,
@@ -36,7 +37,8 @@ def site_dossier(fleet: Fleet, pumps: PumpShelf, site: str, given: Dossier | Non
         pumps=Pumps.joined([given.pumps, pumps.of(site)]) if len(given.pumps) else pumps.of(site),
         motions=[*given.motions, *fleet.motions(site)],
         thresholds=next(filter(None, limits), given.thresholds),
-        sources=[*given.sources, *sources],
+        sources=[*given.sources, *(note for file in files for note in file.notes)],
+        doubts=[*given.doubts, *(warning for file in files for warning in file.warnings)],
     )
 
 

@@ -11,9 +11,10 @@ from urllib.parse import unquote
 from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
+from control_room.fleet.ledger import log_line
 from control_room.fleet.messages import KINDS, parse
 from control_room.fleet.pumps import PumpShelf
-from control_room.fleet.store import Fleet
+from control_room.fleet.store import Fleet, Key
 from control_room.fleet.twins import Twins
 from edge.rows import Row
 from edge.service.light.rules import RANK
@@ -31,14 +32,14 @@ _ASK_S, _REPLAY_AT_ONCE = 2.0, 500
 Name = tuple[str, str]  # of a site and a box
 
 
-def subscribe(broker: Broker, hear: Callable[[str, str, str, Row], None]) -> Connection:
-    """A connection that calls `hear` with the site, box, kind and payload of every sound message."""
+def subscribe(broker: Broker, hear: Callable[[str, str, str, Row, bool], None]) -> Connection:
+    """A connection that calls `hear` with every sound message's site, box, kind, payload and retain flag."""
 
     def on_message(message: MQTTMessage) -> None:
         *_, site, box, kind = map(unquote, message.topic.split("/"))
         try:
             if message.payload:  # an empty one only clears what was retained
-                hear(site[:100], box[:100], kind, parse(kind, bytes(message.payload)))
+                hear(site[:100], box[:100], kind, parse(kind, bytes(message.payload)), bool(message.retain))
         except ValidationError as error:
             first = error.errors()[0]
             fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": ")
@@ -47,6 +48,11 @@ def subscribe(broker: Broker, hear: Callable[[str, str, str, Row], None]) -> Con
             log.warning("%s: a message was not taken: %s", message.topic[:200], " ".join(str(error).split())[:200])
 
     return Connection(broker, {f"{ROOT}/+/+/{kind}": on_message for kind in KINDS})
+
+
+def is_last_will(payload: Row) -> bool:
+    """Whether a status or an alert says that its box has gone."""
+    return payload.get("state") == "offline" or bool(payload.get("instance") and not payload.get("time"))
 
 
 def _worse(status: Row, alert: Row | None, heard: dict[str, tuple[Row, float]]) -> bool:
@@ -69,19 +75,31 @@ class Listener:
         self._twins: dict[Name, Twins] = {}
         # By kind, site and box: the catalogue, and the last sequence number that is known to have been sent.
         self._newest: dict[tuple[str, str, str], tuple[str, int]] = {}
-        for name in fleet.query("SELECT site, box FROM boxes"):  # one that has died meanwhile must be missed
-            self._meet(name)
+        self._lock = threading.RLock()  # so that a box is not forgotten while it is being heard or shown
+        self._forgotten: set[Name] = set(fleet.query("SELECT site, box FROM forgotten"))
+        for name in set(fleet.query("SELECT site, box FROM boxes")) - self._forgotten:
+            self._meet(name)  # one that has died meanwhile must be missed
 
     def _meet(self, name: Name) -> dict[str, tuple[Row, float]]:
         self._met_at.setdefault(name, time.monotonic())
         return self._last.setdefault(name, {})
 
     def forget(self, site: str, box: str) -> None:
-        """Until it speaks again."""
-        self._last.pop((site, box), None)
-        self._met_at.pop((site, box), None)
+        """Until it speaks again, also across a restart. What the broker has retained of it does not count."""
+        with self._lock:
+            self._fleet.query("INSERT OR IGNORE INTO forgotten VALUES (?, ?)", site, box)
+            self._forgotten.add((site, box))
+            self._last.pop((site, box), None)
+            self._met_at.pop((site, box), None)
 
-    def _hear(self, site: str, box: str, kind: str, payload: Row) -> None:
+    def _hear(self, site: str, box: str, kind: str, payload: Row, retained: bool) -> None:
+        with self._lock:
+            if (site, box) not in self._forgotten or not (retained or is_last_will(payload)):
+                self._take(site, box, kind, payload)
+            elif kind == "site":  # it is sent only once, so it is needed if the box is back
+                self._fleet.describe(site, box, payload)
+
+    def _take(self, site: str, box: str, kind: str, payload: Row) -> None:
         if site not in self._fleet.changes and len(self._fleet.changes) >= MAX_BOXES:
             raise ValueError(f"the limit is {MAX_BOXES} sites")
         if kind == "pump":  # its sender is no box
@@ -89,6 +107,9 @@ class Listener:
         if (site, box) not in self._last and len(self._last) >= MAX_BOXES:
             raise ValueError(f"the limit is {MAX_BOXES} boxes")
         heard = self._meet((site, box))
+        if (site, box) in self._forgotten:
+            self._forgotten.remove((site, box))
+            self._fleet.query("DELETE FROM forgotten WHERE site = ? AND box = ?", site, box)
         if kind == "site":
             self._fleet.describe(site, box, payload)
         elif kind == "event":
@@ -106,10 +127,21 @@ class Listener:
                 self._expect("motion", site, box, motions["catalogue"], motions["last_sequence"])
 
     def _take_event(self, site: str, box: str, payload: Row) -> None:
-        self._fleet.add(payload | {"site": site, "box": box})
-        if payload["review"]:
-            answered = "DELETE FROM verdicts WHERE site = ? AND box = ? AND json_extract(verdict, '$.review_id') = ?"
-            self._fleet.query(answered, site, box, payload["review"]["id"])
+        """A revision may answer the verdict that waits for this event. An older box does not repeat the names in it."""
+        key = Key(site, box, payload["event_id"])
+        row = payload | {"site": site, "box": box}
+        if not (review := payload["review"]):
+            self._fleet.add(row)
+            return
+        with self._fleet.transaction():
+            verdict = self._fleet.pending_verdict(key)
+            if verdict and verdict["review_id"] == review["id"]:
+                row["review"] = review | {"by": verdict["by"], "undo": verdict["undo"]}
+                self._fleet.query("DELETE FROM verdicts WHERE site = ? AND box = ? AND event_id = ?", *key)
+                if review["fault"]:
+                    text = f"the box could not relocate event {key.event_id}, and left it as it was: {review['fault']}"
+                    self._fleet.query(*log_line(site, box, "review", key.event_id, text))
+            self._fleet.add(row)
 
     def _expect(self, kind: str, site: str, box: str, catalogue: str, sent: int) -> None:
         if sent:
@@ -144,19 +176,22 @@ class Listener:
 
     def _ask(self) -> None:
         for (kind, site, box), (catalogue, last) in self._newest.items():
-            if gap := self._fleet.first_gap(kind, site, box, catalogue, last):
+            if (site, box) in self._last and (gap := self._fleet.first_gap(kind, site, box, catalogue, last)):
                 request = {"of": kind, "from_sequence": gap[0], "to_sequence": min(gap[1], gap[0] + _REPLAY_AT_ONCE)}
                 self.connection.publish(f"{box_topic(site, box)}/replay", json.dumps(request))
-        for site, box, _, verdict in self._fleet.query("SELECT * FROM verdicts LIMIT 50"):
+        # At random, so that those for a box that is away hold up no others.
+        for site, box, _, verdict in self._fleet.query("SELECT * FROM verdicts ORDER BY random() LIMIT 50"):
             self.connection.publish(f"{box_topic(site, box)}/revise", verdict)
 
     def listen_until(self, stop: threading.Event) -> None:
         """The thread's work. Requests are repeated until their answers have come."""
         asked_at = looked_at = 0.0
+        self._met_at = dict.fromkeys(self._met_at, time.monotonic())  # however long the control room took to start
         while not stop.is_set():
             self.connection.work(0.1)
             if time.monotonic() - looked_at > _LOOK_S:
-                self._look(list(self._last))
+                with self._lock:
+                    self._look(list(self._last))
                 looked_at = time.monotonic()
             if time.monotonic() - asked_at > _ASK_S:
                 self._ask()

@@ -46,6 +46,8 @@ class _Review(_Message):
     id: Text
     analysts: Count
     fault: Sentence | None = None
+    by: list[Text] = Field(default=[], max_length=100)
+    undo: bool = False
 
 
 class _Event(_Message):

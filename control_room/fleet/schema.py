@@ -32,6 +32,45 @@ _STEPS = (
     CREATE INDEX notes_by_time ON notes (site, time_ns);
     CREATE TABLE deliveries (id TEXT PRIMARY KEY, payload TEXT);
     """,
+    """
+    ALTER TABLE stages ADD COLUMN source TEXT;
+    ALTER TABLE boxes ADD COLUMN alarmed TEXT NOT NULL DEFAULT '{}';
+    CREATE TABLE forgotten (site TEXT, box TEXT, PRIMARY KEY (site, box));
+    CREATE TABLE files (site TEXT, kind TEXT, name TEXT, notes TEXT, warnings TEXT, PRIMARY KEY (site, kind, name));
+
+    ALTER TABLE reviews ADD COLUMN settled INTEGER NOT NULL DEFAULT 0;
+    UPDATE reviews SET settled = 1 WHERE (site, box, event_id) IN (
+        SELECT site, box, event_id FROM verdicts
+        UNION SELECT site, box, event_id FROM versions WHERE json_extract(summary, '$.review') IS NOT NULL
+    );
+
+    -- Format 2 kept only an alarm's latest cause. That of an amber or a red is found again among the lights.
+    UPDATE alarms SET alarm = json_set(
+        alarm, '$.last_reason', json_extract(alarm, '$.reason'), '$.last_event_id', json_extract(alarm, '$.event_id')
+    );
+    UPDATE alarms SET alarm = coalesce((
+        SELECT json_set(alarm, '$.reason', reason, '$.event_id', event_id) FROM lights
+        WHERE lights.site = alarms.site AND box = json_extract(alarm, '$.box') AND light = json_extract(alarm, '$.kind')
+            AND light IN ('amber', 'red') AND time <= json_extract(alarm, '$.raised')
+        ORDER BY time DESC LIMIT 1
+    ), alarm) WHERE json_extract(alarm, '$.times') > 1;
+
+    CREATE TABLE log (time TEXT, site TEXT, box TEXT, kind TEXT, event_id TEXT, text TEXT);
+    INSERT INTO log SELECT * FROM (
+        SELECT time, site, box, light, event_id, reason FROM lights
+        UNION ALL SELECT
+            json_extract(alarm, '$.raised'), site, json_extract(alarm, '$.box'), json_extract(alarm, '$.kind'),
+            json_extract(alarm, '$.event_id'), printf('alarm %d raised: %s', number, json_extract(alarm, '$.reason'))
+        FROM alarms
+        UNION ALL SELECT
+            json_extract(alarm, '$.acknowledged'), site, json_extract(alarm, '$.box'), json_extract(alarm, '$.kind'),
+            json_extract(alarm, '$.last_event_id'), printf(
+                'alarm %d acknowledged by %s: %s',
+                number, json_extract(alarm, '$.by'), json_extract(alarm, '$.last_reason')
+            )
+        FROM alarms WHERE json_extract(alarm, '$.acknowledged') IS NOT NULL
+    ) ORDER BY 1;
+    """,
 )
 FORMAT = len(_STEPS)
 

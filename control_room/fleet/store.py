@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from calibration.sitefile.treatment import stage_key
 from control_room.fleet.schema import FORMAT, migrate
 from edge.rows import Row
 from edge.site.treatment import Stage
@@ -107,17 +108,24 @@ class Fleet:
         newest = {(row["box"], row["motion_id"]): row for row in sorted(rows, key=lambda row: row["revision"])}
         return sorted(newest.values(), key=lambda row: row["time"])
 
-    def mark(self, site: str, stage: Stage) -> None:
-        """Keep a stage's times. With no start, they are removed."""
-        if stage.start is None:
-            self.query("DELETE FROM stages WHERE site = ? AND name = ?", site, stage.name)
-        else:
-            self.query("INSERT OR REPLACE INTO stages VALUES (?, ?, ?, ?)", site, stage.name, stage.start, stage.end)
-        self.changes[site] += 1
+    def mark(self, site: str, stage: Stage, source: str | None = None) -> None:
+        """Keep a stage's times in place of its earlier ones, however its name was spelt. With no start, they go.
+
+        `source` is the name of the file that gave them. Call it within a `transaction`.
+        """
+        with self._lock:
+            for (name,) in self.query("SELECT name FROM stages WHERE site = ?", site):
+                if stage_key(name) == stage_key(stage.name):
+                    self.query("DELETE FROM stages WHERE site = ? AND name = ?", site, name)
+            if stage.start:
+                self.query(
+                    "INSERT INTO stages VALUES (?, ?, ?, ?, ?)", site, stage.name, stage.start, stage.end, source
+                )
+            self.changes[site] += 1
 
     def marks(self, site: str) -> list[Stage]:
-        """The stages that were marked on the page, in time order."""
-        rows = self.query("SELECT name, start, finish FROM stages WHERE site = ? ORDER BY start", site)
+        """The stages that were marked on the page, in the order of marking."""
+        rows = self.query("SELECT name, start, finish FROM stages WHERE site = ? ORDER BY rowid", site)
         return [Stage.model_construct(name=name, start=start, end=end) for name, start, end in rows]
 
     def describe(self, site: str, box: str, outline: Row) -> None:
@@ -142,6 +150,11 @@ class Fleet:
             *key,
         )
         return [json.loads(summary) | {"picks": json.loads(picks)} for summary, picks in found]
+
+    def pending_verdict(self, key: Key) -> Row | None:
+        """The verdict on an event that its box has not answered yet."""
+        found = self.query("SELECT verdict FROM verdicts WHERE site = ? AND box = ? AND event_id = ?", *key)
+        return {"by": [], "undo": False} | json.loads(found[0][0]) if found else None
 
     def with_picks(self, summary: Row) -> Row:
         """One of `events`, whole."""

@@ -1,12 +1,9 @@
 """Merging the reviews of analysts who have not seen each other's."""
 
-import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 
-from control_room.fleet.store import Fleet, Key
 from edge.numerics import MAD_TO_SIGMA
 from edge.rows import Row
 from firmware_bridge.frames import NS, from_iso, iso
@@ -37,20 +34,3 @@ def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
             )
             picks.append({"station": station, "phase": phase, "time": iso(middle), "sigma_s": sigma_s})
     return {"accepted": True, "analysts": len(reviews), "picks": picks}
-
-
-def submit(fleet: Fleet, key: Key, analyst: str, review: Row, quorum: int) -> Row:
-    """Keep an analyst's review in place of their last, and queue the verdict for the box if there is one now."""
-    fleet.query("INSERT OR REPLACE INTO reviews VALUES (?, ?, ?, ?, ?)", *key, analyst, json.dumps(review))
-    reviews = [
-        json.loads(text)
-        for (text,) in fleet.query("SELECT review FROM reviews WHERE site = ? AND box = ? AND event_id = ?", *key)
-    ]
-    if verdict := consensus(reviews, quorum):
-        name = hashlib.sha256(json.dumps([verdict, len(fleet.versions(key))]).encode()).hexdigest()[:16]
-        fleet.query(
-            "INSERT OR REPLACE INTO verdicts VALUES (?, ?, ?, ?)",
-            *key,
-            json.dumps(verdict | {"event_id": key.event_id, "review_id": name}),
-        )
-    return {"reviews": len(reviews), "settled": verdict is not None}

@@ -5,14 +5,17 @@ import threading
 import time
 from collections.abc import Callable
 
-from control_room.fleet.ledger import Ledger, stored_alarms
+from control_room.fleet.ledger import Ledger, log_line, stored_alarms
 from control_room.fleet.store import Fleet
 from edge.rows import Row
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import iso
 
 KINDS = ("red", "amber", "silent", "unknown")  # the most urgent first
-ALARM_COLUMNS = ("number", "raised", "site", "box", "kind", "reason", "event_id", "times", "last", "acknowledged", "by")
+ALARM_COLUMNS = (
+    *("number", "raised", "site", "box", "kind", "reason", "event_id"),
+    *("times", "last", "acknowledged", "by", "last_reason", "last_event_id"),
+)
 
 
 class Alarms:
@@ -30,7 +33,7 @@ class Alarms:
             return sorted(self._standing.values(), key=lambda alarm: (KINDS.index(alarm["kind"]), -alarm["number"]))
 
     def sound(self, site: str, box: str, kind: str, reason: str, event_id: str | None) -> None:
-        """Raise one. If the box has one of this kind standing, that counts another time instead."""
+        """Raise one. If the box has one of this kind standing, that counts another time and keeps its first cause."""
         now = iso(time.time_ns())
         with self._lock:
             same = (
@@ -45,11 +48,13 @@ class Alarms:
                     "site": site,
                     "box": box,
                     "kind": kind,
+                    "reason": reason,
+                    "event_id": event_id,
                     "times": 0,
                 }
-            alarm = alarm | {"reason": reason, "event_id": event_id, "times": alarm["times"] + 1, "last": now}
+            alarm = alarm | {"last_reason": reason, "last_event_id": event_id, "times": alarm["times"] + 1, "last": now}
             self._standing[alarm["number"]] = alarm
-            self._keep("raised", alarm)
+            self._keep("raised", alarm, "raised again" if alarm["times"] > 1 else "raised")
 
     def acknowledge(self, number: int, times: int, name: str) -> None:
         """Of the alarm as it was seen, raised so many `times`. Raises FracboxError if it has moved on."""
@@ -58,10 +63,13 @@ class Alarms:
                 raise FracboxError("this alarm has already been acknowledged")
             if self._standing[number]["times"] != times:
                 raise FracboxError("this alarm has just been raised again; read it, and acknowledge it anew")
-            self._keep("acknowledged", self._standing.pop(number) | {"acknowledged": iso(time.time_ns()), "by": name})
+            alarm = self._standing.pop(number) | {"acknowledged": iso(time.time_ns()), "by": name}
+            self._keep("acknowledged", alarm, f"acknowledged by {name}")
 
-    def _keep(self, action: str, alarm: Row) -> None:
+    def _keep(self, action: str, alarm: Row, in_words: str) -> None:
         self._ledger.write(
             "INSERT OR REPLACE INTO alarms VALUES (?, ?, ?)", alarm["number"], alarm["site"], json.dumps(alarm)
         )
+        text = f"alarm {alarm['number']} {in_words}: {alarm['last_reason']}"
+        self._ledger.write(*log_line(alarm["site"], alarm["box"], alarm["kind"], alarm["last_event_id"], text))
         self._tell(action, alarm)

@@ -1,88 +1,130 @@
 """From what the boxes show to alarms and to the record."""
 
 import json
+import math
 import time
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 
-from control_room.fleet.ledger import Ledger
+from control_room.fleet.ledger import Ledger, log_line
+from control_room.fleet.listener import is_last_will
 from control_room.fleet.store import Fleet
 from control_room.watch.alarms import Alarms
 from edge.rows import Row
 from firmware_bridge.frames import NS, iso
 
-_NOTE_EVERY_S, _YOUNG_NOTE_EVERY_S, _YOUNG_NOTES = 30.0, 4.0, 30  # a new box's health is drawn sooner
+NOTE_EVERY_S, _YOUNG_NOTE_EVERY_S, _YOUNG_NOTES = 30.0, 4.0, 30  # a new box's health is drawn sooner
 _SAME_CLOCK_S = 10.0  # a smaller offset of the digitizer's clock is only the delay of its frames
+_STARTING_S = 20.0  # after a silence, within which a sound box has sent its light and sees again
+_HELD = ("amber", "red")
+_UNSEEING = ("blind", "offline")
 Condition = list[str | None]  # the kind of alarm or "green", and the event and the motion that called for it
 
 
 def _condition(status: Row, alert: Row) -> Condition:
-    light, last_will = alert["light"], alert.get("instance") and not alert.get("time")
-    if light in ("amber", "red"):
+    light = alert["light"]
+    if light in _HELD:
         return [light, alert.get("event_id"), None if alert.get("event_id") else alert.get("motion_id")]
-    return ["silent" if status["state"] == "offline" or last_will else light, None, None]
+    return ["silent" if status["state"] == "offline" or is_last_will(alert) else light, None, None]
+
+
+@dataclass
+class _Alarmed:
+    """What a box's alarms have already said. It is kept across a restart."""
+
+    condition: Condition = field(default_factory=list)  # the last one before the box fell silent
+    blind_in_hold: bool = False
+
+    def covers(self, condition: Condition) -> bool:
+        """Whether it is the same amber or red. A light that is known only from the status names no cause."""
+        kind = condition[0]
+        return kind in _HELD and self.condition[:1] == [kind] and condition[1:] in (self.condition[1:], [None, None])
 
 
 @dataclass
 class _Watched:
     """What was last kept of a box."""
 
-    condition: Condition
-    thresholds: Row
-    blind_in_hold: bool = False
-    noted_at: float = -_NOTE_EVERY_S
+    condition: Condition = field(default_factory=list)
+    thresholds: Row = field(default_factory=dict)
+    alarmed: _Alarmed = field(default_factory=_Alarmed)
+    state: str | None = None  # of its last status
+    starting_until: float = -math.inf
+    noted_at: float = -math.inf
     notes: int = 0
     offset_ns: int = 0  # of its digitizer's clock
 
+    def stored(self) -> tuple[str, str, str]:
+        """Its columns of the table of boxes."""
+        return json.dumps(self.condition), json.dumps(self.thresholds), json.dumps(asdict(self.alarmed))
+
 
 class Keeper:
-    """One thread shows it the boxes. After a restart, what has not changed raises no new alarm."""
+    """One thread shows it the boxes. After a restart, its own or a box's, what has not changed raises no new alarm."""
 
     def __init__(self, fleet: Fleet, ledger: Ledger, alarms: Alarms) -> None:
         self._fleet, self._ledger, self._alarms, self._run = fleet, ledger, alarms, uuid.uuid4().hex[:8]
-        self._watched = {
-            (site, box): _Watched(json.loads(condition), json.loads(thresholds))
-            for site, box, condition, thresholds in fleet.query("SELECT * FROM boxes")
-        }
+        self._watched: dict[tuple[str, str], _Watched] = {}
+        for site, box, *columns in fleet.query("SELECT * FROM boxes"):
+            condition, thresholds, alarmed = map(json.loads, columns)
+            self._watched[site, box] = _Watched(condition, thresholds, _Alarmed(**{"condition": condition} | alarmed))
 
     def see(self, boxes: Sequence[Row]) -> None:
         """Take their statuses and lights, as often as any may have changed."""
         for shown in boxes:
             site, box, status, alert = (shown[key] for key in ("site", "box", "status", "alert"))
-            watched = self._watched.setdefault((site, box), _Watched([], {}))
-            condition, thresholds = _condition(status, alert), alert.get("thresholds") or watched.thresholds
-            changed = condition != watched.condition
-            if changed:
-                self._change(site, box, condition, alert)
-            if changed or thresholds != watched.thresholds:
-                watched.condition, watched.thresholds = condition, thresholds
-                kept = json.dumps(condition), json.dumps(thresholds)
-                self._ledger.write("INSERT OR REPLACE INTO boxes VALUES (?, ?, ?, ?)", site, box, *kept)
-                self._fleet.changes[site] += 1
+            watched = self._watched.setdefault((site, box), _Watched())
+            before = watched.stored()
+            changed = self._watch_light(site, box, watched, status, alert)
             self._watch_sight(site, box, watched, status)
-            every_s = _YOUNG_NOTE_EVERY_S if watched.notes < _YOUNG_NOTES else _NOTE_EVERY_S
-            if changed or time.monotonic() - watched.noted_at > every_s:
+            watched.thresholds = alert.get("thresholds") or watched.thresholds
+            if watched.stored() != before:
+                self._ledger.write("INSERT OR REPLACE INTO boxes VALUES (?, ?, ?, ?, ?)", site, box, *watched.stored())
+                self._fleet.changes[site] += 1
+            every_s = _YOUNG_NOTE_EVERY_S if watched.notes < _YOUNG_NOTES else NOTE_EVERY_S
+            if changed or status["state"] != watched.state or time.monotonic() - watched.noted_at > every_s:
                 self._note(site, box, watched, status, alert)
+            watched.state = status["state"]
 
-    def forget(self, site: str, box: str) -> None:
-        """Stop watching a box that has been taken away. Its record stays."""
+    def forget(self, site: str, box: str, name: str) -> None:
+        """Stop watching a box that has been taken away. Its record stays. `name` is the user's, or empty."""
         self._watched.pop((site, box), None)
         self._ledger.write("DELETE FROM boxes WHERE site = ? AND box = ?", site, box)
+        self._ledger.write(*log_line(site, box, "box", None, f"forgotten by {name}" if name else "forgotten"))
 
-    def _change(self, site: str, box: str, condition: Condition, alert: Row) -> None:
+    def _watch_light(self, site: str, box: str, watched: _Watched, status: Row, alert: Row) -> bool:
+        """Record a change of the light, and raise its alarm. False if there is none."""
+        condition = _condition(status, alert)
         kind, event_id, _ = condition
+        if kind == "silent" or (status["state"] == "offline" and watched.state != "offline"):
+            watched.starting_until = time.monotonic() + _STARTING_S
+        heard = "thresholds" in alert  # the listener's stand-in for an alert has none
+        light_to_come = kind == "unknown" and not heard and time.monotonic() < watched.starting_until
+        if condition == watched.condition or (light_to_come and watched.condition[:1] == ["silent"]):
+            return False
+        watched.condition = condition
         change = iso(time.time_ns()), site, box, alert["light"], alert["reason"], event_id
         self._ledger.write("INSERT INTO lights VALUES (?, ?, ?, ?, ?, ?)", *change)
-        if kind and kind != "green":
-            self._alarms.sound(site, box, kind, alert["reason"], event_id)
+        known = watched.alarmed.covers(condition)
+        if known or kind == "green":
+            self._ledger.write(*log_line(site, box, alert["light"], event_id, "still held: " * known + alert["reason"]))
+        else:
+            self._alarms.sound(site, box, str(kind), alert["reason"], event_id)
+        if not (known or kind == "silent"):
+            watched.alarmed.condition = condition
+        return True
 
     def _watch_sight(self, site: str, box: str, watched: _Watched, status: Row) -> None:
-        """A held amber or red hides the `unknown` of a box that has gone blind, but must not hide its alarm."""
-        blind_in_hold = watched.condition[0] in ("amber", "red") and status["state"] in ("blind", "offline")
-        if blind_in_hold and not watched.blind_in_hold:
+        """A held amber or red hides the `unknown` of a box that has gone blind, but must not hide its alarm.
+
+        A box is blind while it starts, and its status and its light come and go a moment apart. Neither is an alarm.
+        """
+        if not (watched.condition[0] in _HELD and status["state"] in _UNSEEING):
+            watched.alarmed.blind_in_hold = False
+        elif not watched.alarmed.blind_in_hold and time.monotonic() >= watched.starting_until:
             self._alarms.sound(site, box, "unknown", "; ".join(status["problems"][:1]) or "the box is blind", None)
-        watched.blind_in_hold = blind_in_hold
+            watched.alarmed.blind_in_hold = True
 
     def _note(self, site: str, box: str, watched: _Watched, status: Row, alert: Row) -> None:
         """Notes are on the digitizer's clock, as the events are."""
@@ -91,6 +133,7 @@ class Keeper:
         time_ns = time.time_ns() + watched.offset_ns
         note = {"run": self._run, "time": iso(time_ns), "light": alert["light"], "reason": alert["reason"]}
         note |= {"coverage": status.get("coverage") or 0.0, "detectable_mw": status.get("detectable_mw")}
+        note |= {"blind": status["state"] in _UNSEEING}
         noise = {key: status.get(key, {}) for key in ("noise_m_s", "noise_counts")}
         self._ledger.write(
             "INSERT INTO notes VALUES (?, ?, ?, ?, ?)", site, box, time_ns, json.dumps(note), json.dumps(noise)

@@ -6,6 +6,9 @@ import threading
 import time
 import uuid
 from dataclasses import dataclass
+from ipaddress import ip_address, ip_network
+from urllib.parse import unquote
+from urllib.request import getproxies, proxy_bypass
 
 import urllib3
 
@@ -32,6 +35,32 @@ def checked_address(address: str) -> str:
     return address
 
 
+def _in_network(host: str, network: str) -> bool:
+    """For an entry of NO_PROXY such as 10.0.0.0/8, which `proxy_bypass` does not know."""
+    try:
+        return ip_address(host.strip("[]")) in ip_network(network.strip(), strict=False)
+    except ValueError:
+        return False
+
+
+def _proxy_for(address: str) -> str | None:
+    """The proxy that HTTPS_PROXY, HTTP_PROXY or ALL_PROXY names for an address, unless NO_PROXY exempts it."""
+    target, proxies = urllib3.util.parse_url(address), getproxies()
+    proxy = proxies.get(str(target.scheme)) or proxies.get("all")
+    exempt = any(_in_network(str(target.host), entry) for entry in proxies.get("no", "").split(","))
+    if not proxy or exempt or proxy_bypass(str(target.netloc)):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def _connections(proxy: str | None) -> urllib3.PoolManager:
+    """Raises HTTPError if the proxy's address is malformed, or not of HTTP."""
+    if proxy is None:
+        return urllib3.PoolManager()
+    login = urllib3.util.parse_url(proxy).auth
+    return urllib3.ProxyManager(proxy, proxy_headers=urllib3.make_headers(proxy_basic_auth=login and unquote(login)))
+
+
 @dataclass
 class _Delivery:
     payload: Row
@@ -49,6 +78,7 @@ class Webhook:
         self._address, self._ledger = address, ledger
         stored = fleet.query("SELECT id, payload FROM deliveries ORDER BY rowid")
         self._waiting = {name: _Delivery(json.loads(payload)) for name, payload in stored}
+        self._proxy = _proxy_for(address)
         self._fault = ""
 
     @property
@@ -57,21 +87,27 @@ class Webhook:
         return f"the webhook fails ({self._fault}); messages waiting: {len(self._waiting)}" if self._fault else None
 
     def send(self, action: str, alarm: Row) -> None:
-        """Returns at once."""
+        """Returns at once. Each message tells of the alarm's latest cause, since that is why it is sent."""
+        alarm = {key: value for key, value in alarm.items() if key not in ("last_reason", "last_event_id")} | {
+            "reason": alarm["last_reason"],
+            "event_id": alarm["last_event_id"],
+        }
         payload = {"id": uuid.uuid4().hex, "time": iso(time.time_ns()), "action": action, "alarm": alarm}
         self._ledger.write("INSERT INTO deliveries VALUES (?, ?)", payload["id"], json.dumps(payload))
         self._waiting[str(payload["id"])] = _Delivery(payload)
 
     def _post(self, payload: Row) -> str:
         """Why it failed; empty if it did not."""
+        way = " through the proxy" if self._proxy else ""
         try:
-            answer = urllib3.request(
-                "POST", self._address, json=payload, timeout=_TIMEOUT_S, retries=False, preload_content=False
-            )
+            with _connections(self._proxy) as connections:
+                answer = connections.request(
+                    "POST", self._address, json=payload, timeout=_TIMEOUT_S, retries=False, preload_content=False
+                )
+                answer.close()
         except urllib3.exceptions.HTTPError as error:
-            return type(error).__name__
-        answer.close()
-        return "" if 200 <= answer.status < 300 else f"status {answer.status}"
+            return type(error).__name__ + way
+        return "" if 200 <= answer.status < 300 else f"status {answer.status}{way}"
 
     def _try(self, name: str, delivery: _Delivery) -> None:
         fault, expired = self._post(delivery.payload), time.time_ns() - from_iso(delivery.payload["time"]) > _GIVE_UP_NS

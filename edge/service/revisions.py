@@ -3,7 +3,7 @@
 import logging
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from paho.mqtt.client import MQTTMessage
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
@@ -35,12 +35,18 @@ class ReviewedPick(BaseModel):
 
 
 class Verdict(BaseModel):
-    """The payload of the revise topic. The same `review_id` is acted on once."""
+    """The payload of the revise topic. The same `review_id` is acted on once.
+
+    `by` names the analysts. With `undo`, the event goes back to its last version that was not rejected. Such a verdict
+    is also `accepted` with the event's own picks, so a box that does not know `undo` brings it back by relocating it.
+    """
 
     event_id: str = Field(max_length=100)
     review_id: str = Field(max_length=100)
     accepted: bool
     analysts: int = Field(default=1, ge=1)
+    by: list[Annotated[str, Field(max_length=100)]] = Field(default=[], max_length=100)
+    undo: bool = False
     picks: list[ReviewedPick] = Field(default=[], max_length=2 * MAX_CHANNELS // 3)
 
 
@@ -61,18 +67,30 @@ class Reviser:
         versions = self._processor.catalogue.versions(verdict.event_id)
         if any(row.get("review", {}).get("id") == verdict.review_id for row in versions):
             return
-        last, fault = versions[-1], None
-        row = last | {"flags": sorted({*last["flags"], "rejected"} - {"review"})}
-        if verdict.accepted:
-            try:
-                frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
-                event = self._processor.pipeline.kit.relocate(frames, [pick.row() for pick in verdict.picks])
-                row = last | event_row(event) | {"confidence": last.get("confidence")}
-            except FracboxError as error:  # the answer still goes out, so that the control room stops asking
-                log.warning("event %s was not relocated: %s", verdict.event_id, error)
-                row, fault = last, str(error)
-        flags = row["flags"] if fault else sorted({*row["flags"], "reviewed"})
-        review = {"id": verdict.review_id, "analysts": verdict.analysts, "fault": fault}
+        last = versions[-1]
+        fault = None
+        try:
+            row = self._revised(versions, verdict)
+        except FracboxError as error:  # the answer still goes out, so that the control room stops asking
+            log.warning("event %s was not relocated: %s", verdict.event_id, error)
+            row = last
+            fault = str(error)
+        else:
+            outcome = "restored" if verdict.undo else "accepted" if verdict.accepted else "rejected"
+            log.info("event %s is %s by %r", verdict.event_id, outcome, ", ".join(verdict.by) or "an analyst")
+        review = verdict.model_dump(include={"analysts", "by", "undo"}) | {"id": verdict.review_id, "fault": fault}
         self._processor.catalogue.append(
-            row | {"event_id": verdict.event_id, "flags": flags, "revision": last["revision"] + 1, "review": review}
+            row | {"event_id": verdict.event_id, "revision": last["revision"] + 1, "review": review}
         )
+
+    def _revised(self, versions: list[Row], verdict: Verdict) -> Row:
+        """The event as the verdict leaves it. Raises FracboxError if it cannot be relocated."""
+        last = versions[-1]
+        standing = [row for row in versions if "rejected" not in row["flags"]]
+        if verdict.undo and standing:
+            return standing[-1]
+        if not verdict.accepted:
+            return last | {"flags": sorted({*last["flags"], "rejected", "reviewed"} - {"review"})}
+        frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
+        row = event_row(self._processor.pipeline.kit.relocate(frames, [pick.row() for pick in verdict.picks]))
+        return last | row | {"confidence": last.get("confidence"), "flags": sorted({*row["flags"], "reviewed"})}

@@ -79,7 +79,7 @@ def watch(
 
     stop, said = common.stop_signal(), dict[tuple[object, ...], str]()
 
-    def hear(site: str, box: str, kind: str, row: dict[str, Any]) -> None:
+    def hear(site: str, box: str, kind: str, row: dict[str, Any], _retained: bool) -> None:
         if kind == "event":
             key, text = (site, box, row["event_id"], row["revision"]), summary(row)
         elif kind == "status":

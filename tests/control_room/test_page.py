@@ -1,11 +1,9 @@
-import json
-
 import pytest
 
 from firmware_bridge.frames import from_iso
 from tests.support.network import Subscriber, until, validate
 from tests.support.rig import Rig
-from tests.support.room import control_room, page_of
+from tests.support.room import Boxes, control_room, page_in
 from tests.support.scenes import quake, simulate, write_mseed
 
 
@@ -13,14 +11,14 @@ def arrival(event, station, phase):
     return next((from_iso(p["time"]) for p in event["picks"] if (p["station"], p["phase"]) == (station, phase)), None)
 
 
-def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto, tmp_path):
+def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(browser, stage, mosquitto, tmp_path):
     rig = Rig(tmp_path, stage.site, mosquitto.url)
     outside = write_mseed(tmp_path / "a.mseed", simulate([quake(1.0, (680, 0, 1860))], 2.5).frames())
     with (
         Subscriber(mosquitto) as subscriber,
         control_room(tmp_path, mosquitto.url) as room,
         rig.box(),
-        page_of(room) as page,
+        page_in(browser, room) as page,
     ):
         rig.play(outside)
         page.locator("#count", has_text="1").wait_for()
@@ -40,7 +38,7 @@ def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto
         page.locator("#waiting", has_text="(0)").wait_for()
         assert until(lambda: [row for row in room.get("/api/events") if row["revision"] == 1])
         page.locator("#list .row", has_text="reviewed").click()
-        page.locator("#revisions", has_text="1: revised by 1").wait_for()
+        page.locator("#revisions", has_text="1: revised by first analyst").wait_for()
     automatic, revised = subscriber.payloads("event")
     validate(revised, "event")
     assert (revised["event_id"], revised["revision"], "reviewed" in revised["flags"]) == (
@@ -54,15 +52,12 @@ def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(stage, mosquitto
     assert revised["rms_s"] != automatic["rms_s"]
 
 
-def test_text_from_mqtt_stays_text_and_a_lost_server_is_never_green(stage, mosquitto, tmp_path):
-    nasty, topic = '<img src=x onerror="throw 1">', "fracbox/v1/<b>site/=box"
-    with Subscriber(mosquitto) as subscriber, control_room(tmp_path, mosquitto.url) as room, page_of(room) as page:
-        for kind, payload in (
-            ("event", stage.rows[0] | {"sequence": 1, "event_id": nasty, "flags": ["review", nasty]}),
-            ("status", {"state": "degraded", "problems": [nasty], "coverage": 1}),
-            ("alert", {"light": "green", "reason": nasty}),
-        ):
-            subscriber.client.publish(f"{topic}/{kind}", json.dumps(payload), 1, retain=True)
+def test_text_from_mqtt_stays_text_and_a_lost_server_is_never_green(browser, mosquitto, tmp_path):
+    nasty, name = '<img src=x onerror="throw 1">', "<b>site/=box"
+    with Boxes(mosquitto) as boxes, control_room(tmp_path, mosquitto.url) as room, page_in(browser, room) as page:
+        boxes.speak("green", name, {"state": "degraded", "problems": [nasty]}, reason=nasty)
+        until(lambda: room.get("/api/boxes"))
+        boxes.event(nasty, name, flags=["review", nasty])
         page.locator("#light.green", has_text=nasty).wait_for()
         page.locator("#queue button", has_text=nasty).wait_for()
         page.fill("#new-stage [name=stage]", nasty)

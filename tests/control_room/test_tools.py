@@ -9,32 +9,16 @@ import pytest
 from firmware_bridge.frames import NS, iso
 from tests.support.commands import read_csv
 from tests.support.job import NASTY, PUMP_HEADER, START, pump_rows, write, write_job
-from tests.support.network import Subscriber, until, validate
-from tests.support.room import control_room, page_of, speak
+from tests.support.network import until, validate
+from tests.support.room import Boxes, control_room, drawn, page_in, shows, wait
 
 
-def drawn(page, plot, name, key="x"):
-    """Of the traces of one name in a plot."""
-    script = """([id, name, key]) => (document.getElementById(id).data ?? [])
-        .filter((trace) => trace.name === name).flatMap((trace) => [...trace[key]])"""
-    return page.evaluate(script, [plot, name, key])
-
-
-def wait(page, condition):
-    until(lambda: page.wait_for_timeout(50) or condition())
-
-
-def shows(page, count):
-    page.locator("#shown", has_text=f"({count} of").wait_for()
-    wait(page, lambda: len(drawn(page, "history", "events") + drawn(page, "history", "outside")) == count)
-
-
-def test_a_finished_catalogue_with_its_well_and_pumps(tmp_path):
+def test_a_finished_catalogue_with_its_well_and_pumps(browser, tmp_path):
     options, events = write_job(tmp_path), read_csv(tmp_path / "events.csv")
     before = sorted(tmp_path.iterdir())
     with (
         control_room(tmp_path, None, "--catalogue", tmp_path, *options) as room,
-        page_of(room, timezone_id="America/Denver") as page,
+        page_in(browser, room, timezone_id="America/Denver") as page,
     ):
         page.locator("#count", has_text="300").wait_for()
         assert "NOT LIVE" in page.inner_text("#light") and page.locator("#stages tr").count() == 2
@@ -98,7 +82,7 @@ def test_a_finished_catalogue_with_its_well_and_pumps(tmp_path):
     assert sorted(tmp_path.iterdir()) == sorted([*before, tmp_path / "room.log"])
 
 
-def test_alarms_pumps_health_and_strong_motion_on_a_tablet(mosquitto, tmp_path):
+def test_alarms_pumps_health_and_strong_motion_on_a_tablet(browser, mosquitto, tmp_path):
     now_ns, topic = time.time_ns(), "fracbox/v1/pad/box"
     health = {"detectable_mw": -2.1, "noise_m_s": {"A": 1e-8, "B": 1e-8, NASTY: 1e-7}}
     motion = {
@@ -110,11 +94,11 @@ def test_alarms_pumps_health_and_strong_motion_on_a_tablet(mosquitto, tmp_path):
         "pgv_m_s": 0.002,
     }
     with (
-        Subscriber(mosquitto) as box,
+        Boxes(mosquitto) as box,
         control_room(tmp_path, mosquitto.url) as room,
-        page_of(room, 820, 1180, has_touch=True, is_mobile=True) as page,
+        page_in(browser, room, 820, 1180, has_touch=True, is_mobile=True) as page,
     ):
-        speak(box, "green", status=health)
+        box.speak("green", status=health)
         page.locator("#light.green", has_text="● GREEN").wait_for()
         assert "detects Mw −2.1" in page.inner_text("#boxes") and page.locator(".alarm").count() == 0
         box.client.publish(f"{topic}/motion", json.dumps(motion), 1)
@@ -124,10 +108,10 @@ def test_alarms_pumps_health_and_strong_motion_on_a_tablet(mosquitto, tmp_path):
         page.tap("#motions")
         page.locator("#position", has_text="2.0 mm/s").wait_for()
 
-        speak(box, "red", status=health)
+        box.speak("red", status=health)
         page.locator("#review-alarm", has_text="RED alarm").wait_for()
         page.tap("#close")
-        speak(box, "green", status=health)
+        box.speak("green", status=health)
         page.locator("#light.green").wait_for()
         heard = len(page.evaluate("tones"))
         wait(page, lambda: len(page.evaluate("tones")) > heard)
@@ -163,7 +147,7 @@ def test_alarms_pumps_health_and_strong_motion_on_a_tablet(mosquitto, tmp_path):
             ("unknown", "unknown", None),
             ("silent", "unknown", {"state": "offline"}),
         ):
-            speak(box, light, status=status)
+            box.speak(light, status=status)
             page.locator(f".alarm.{kind}").wait_for()
         wait(page, lambda: 660 in page.evaluate("tones"))
         until(lambda: "&lt;img" in (text := room.request("/page/report?site=pad")[1]) and "Red</span> for" in text)

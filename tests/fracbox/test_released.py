@@ -62,9 +62,11 @@ def test_the_rooms_catalogue_is_migrated_whole_and_a_report_leaves_it_as_it_was(
     with closing(sqlite3.connect(path)) as db:
         assert db.execute("PRAGMA user_version").fetchone() == (1,)
     with closing(Fleet(stored / "room")) as fleet:
-        assert [fleet.query(f"SELECT * FROM {table}") for table in tables] == before
+        for table, rows in zip(tables, before, strict=True):  # a later format may add columns
+            kept = fleet.query(f"SELECT * FROM {table}")
+            assert [new[: len(old)] for new, old in zip(kept, rows, strict=True)] == rows
         assert "first" in [stage.name for stage in fleet.marks("simulated")]
-        assert fleet.query("PRAGMA user_version") == [(2,)]
+        assert fleet.query("PRAGMA user_version") == [(3,)]
 
 
 def test_a_boxs_state_opens_on_the_page_with_its_waveforms(stored):

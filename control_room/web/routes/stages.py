@@ -3,26 +3,25 @@
 import math
 import re
 import tempfile
-import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
-import numpy as np
 from fastapi import FastAPI, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
 from pydantic import Base64Bytes, BaseModel, Field
 
-from calibration.sitefile.treatment import read_stages, stage_key
+from calibration.sitefile.treatment import stage_key
 from control_room.fleet.dossiers import with_record
+from control_room.fleet.files import Kind, loaded_files
 from control_room.room import Room
+from control_room.web.loading import load_file, remove_file
 from control_room.web.routes.common import Name, as_json
 from edge.rows import Row
 from edge.site.treatment import Stage, Time
 from firmware_bridge.errors import FracboxError
 from reporting.pumps.clock import Clock, Order
-from reporting.pumps.curves import CURVES, Pumps
-from reporting.pumps.files import clock_doubts, read_pumps
+from reporting.pumps.curves import CURVES
 from reporting.stages.sizes import binned
 from reporting.stages.study import Part, Study
 from reporting.units import Style
@@ -38,13 +37,13 @@ class _Mark(BaseModel):
     start: Time | None  # None removes it
 
 
-class _Source(BaseModel):
+class _File(BaseModel):
     site: Name
+    kind: Kind
     name: Annotated[str, Field(min_length=1, max_length=200)]
 
 
-class _Upload(_Source):
-    kind: Literal["pumps", "stages"]
+class _Upload(_File):
     content: Base64Bytes
     utc_offset_h: float = Field(default=0.0, ge=-14, le=14)
     dates: Order | None = None
@@ -70,22 +69,6 @@ def _growth(part: Part) -> Row:
     }
 
 
-def _take_file(room: Room, upload: _Upload, path: Path) -> list[str]:
-    """Gives sentences on how it was read. Raises FracboxError."""
-    if upload.kind == "stages":
-        stages = [stage for stage in read_stages(path, None) if stage.start]
-        for stage in stages:
-            room.fleet.mark(upload.site, stage)
-        return [f"{path.name}: {len(stages)} stages."]
-    events_ns = room.study(upload.site).cloud.time_ns
-    clock = Clock(
-        upload.dates, upload.utc_offset_h, "choose the order of its dates", "give those hours and load it again"
-    )
-    pumps, notes = read_pumps(path, clock, events_ns if len(events_ns) else np.array([time.time_ns()]))
-    room.pumps.put(upload.site, path.name, pumps)
-    return notes + clock_doubts(pumps, clock, events_ns)
-
-
 def add_routes(app: FastAPI, room: Room) -> None:
     """All are under /page."""
 
@@ -104,7 +87,9 @@ def add_routes(app: FastAPI, room: Room) -> None:
                 "motions": [row for row in study.dossier.motions if row["state"] != "explained"],
                 "thresholds": study.dossier.thresholds,
                 "magnitude_type": study.cloud.magnitude_type,
-                "pump_sources": room.pumps.sources(site),
+                "files": [
+                    {"kind": file.kind, "name": file.name} for file in loaded_files(room.fleet, room.pumps, site)
+                ],
                 "doubts": study.doubts(),
             }
         )
@@ -132,18 +117,20 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     @app.post("/page/stage")
     def mark_stage(mark: _Mark) -> None:
-        room.fleet.mark(mark.site, Stage(name=mark.name, start=mark.start))
+        with room.fleet.transaction():
+            room.fleet.mark(mark.site, Stage(name=mark.name, start=mark.start))
 
     @app.post(UPLOAD)
-    def upload(body: _Upload) -> list[str]:
+    def upload(body: _Upload) -> Row:
+        mends = "choose the order of its dates", "give those hours and load it again"
         with tempfile.TemporaryDirectory(prefix="fracbox-") as folder:
             path = Path(folder) / (re.sub(r"[^\w .#&()+-]", "_", body.name, flags=re.ASCII).strip(". ") or "file")
             path.write_bytes(body.content)
             try:
-                return _take_file(room, body, path)
+                return asdict(load_file(room, body.site, body.kind, path, Clock(body.dates, body.utc_offset_h, *mends)))
             except FracboxError as error:
                 raise HTTPException(422, str(error).replace(f"{folder}/", "")) from None
 
-    @app.post("/page/remove-pumps")
-    def remove_pumps(source: _Source) -> None:
-        room.pumps.put(source.site, source.name, Pumps())
+    @app.post("/page/remove-file")
+    def remove(file: _File) -> None:
+        remove_file(room, file.site, file.kind, file.name)

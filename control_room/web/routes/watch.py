@@ -1,18 +1,21 @@
 """The page's routes for the lights, the alarms and the boxes' health."""
 
 import json
+import uuid
 from collections import defaultdict
 
 from fastapi import FastAPI, HTTPException, Request, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from control_room.fleet.ledger import stored_alarms, stored_lights
+from control_room.fleet.ledger import stored_log
 from control_room.fleet.store import Fleet
 from control_room.room import Live, Room
+from control_room.watch.keeper import NOTE_EVERY_S
 from control_room.web.routes.common import Name, as_json, name_of
 from edge.rows import Row
 
-_MOST_NOTES, _MOST_LOGGED = 400, 100
+_MOST_NOTES, _MOST_LOGGED = 400, 200
+_LAST_NOTE_MS = 4000  # for which a note holds if none follows it
 _MS_NS = 1_000_000
 _LATEST_MS = 9e12
 
@@ -26,22 +29,30 @@ class _Acknowledgement(BaseModel):
 class _Box(BaseModel):
     site: Name
     box: Name
+    name: str = Field(default="", max_length=100)  # of the user
 
 
 def _notes(fleet: Fleet, site: str, start_ns: int, end_ns: int) -> dict[str, list[Row]]:
-    """By box, evenly thinned."""
+    """By box, evenly thinned. Each holds from its `time_ms` to its `until_ms`, and nothing is known in between."""
     inside, values = "FROM notes WHERE site = ? AND time_ns BETWEEN ? AND ?", (site, start_ns, end_ns)
     ((span_ns,),) = fleet.query(f"SELECT coalesce(max(time_ns) - min(time_ns), 0) {inside}", *values)
+    step_ms = span_ns // _MOST_NOTES // _MS_NS + 1
     thinned = f"SELECT box, max(time_ns), note, noise {inside} GROUP BY box, time_ns / ? ORDER BY 2"
-    notes = defaultdict(list)
-    for box, time_ns, note, noise in fleet.query(thinned, *values, span_ns // _MOST_NOTES + 1):
-        notes[box].append(json.loads(note) | json.loads(noise) | {"time_ms": time_ns // _MS_NS})
+    notes: dict[str, list[Row]] = defaultdict(list)
+    for box, time_ns, text, noise in fleet.query(thinned, *values, step_ms * _MS_NS):
+        note, time_ms = json.loads(text), time_ns // _MS_NS
+        if notes[box] and time_ms - notes[box][-1]["time_ms"] < 2 * (step_ms + 1000 * NOTE_EVERY_S):
+            notes[box][-1]["until_ms"] = time_ms
+        measured = note["coverage"] and not note.get("blind")  # a box that hears nothing repeats its last noise
+        levels = json.loads(noise) if measured else {"noise_m_s": {}, "noise_counts": {}}
+        notes[box].append(note | levels | {"time_ms": time_ms, "until_ms": time_ms + max(step_ms, _LAST_NOTE_MS)})
     return notes
 
 
 def add_routes(app: FastAPI, room: Room) -> None:
     """All are under /page."""
     fleet = room.fleet
+    run = uuid.uuid4().hex  # tells the page that the control room has restarted
 
     def live() -> Live:
         if room.live is None:
@@ -56,6 +67,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
         ]
         return as_json(
             {
+                "run": run,
                 "live": room.live is not None,
                 "sites": room.sites(),
                 "changes": dict(fleet.changes),
@@ -70,22 +82,18 @@ def add_routes(app: FastAPI, room: Room) -> None:
     @app.get("/page/health")
     def health(site: str, start_ms: int = 0, end_ms: int = int(_LATEST_MS)) -> Response:
         start_ns, end_ns = (int(min(max(ms, 0), _LATEST_MS)) * _MS_NS for ms in (start_ms, end_ms))
-        return as_json(
-            {
-                "notes": _notes(fleet, site, start_ns, end_ns),
-                "alarms": stored_alarms(fleet, site)[-_MOST_LOGGED:],
-                "lights": stored_lights(fleet, site)[-_MOST_LOGGED:],
-            }
-        )
+        log = stored_log(fleet, site, _MOST_LOGGED + 1)
+        notes = _notes(fleet, site, start_ns, end_ns)
+        return as_json({"notes": notes, "log": log[-_MOST_LOGGED:], "log_is_whole": len(log) <= _MOST_LOGGED})
 
     @app.post("/page/acknowledge")
     def acknowledge(request: Request, body: _Acknowledgement) -> None:
         live().alarms.acknowledge(body.number, body.times, name_of(request, body.name))
 
     @app.post("/page/forget")
-    def forget(body: _Box) -> None:
+    def forget(request: Request, body: _Box) -> None:
         states = {(shown["site"], shown["box"]): shown["status"]["state"] for shown in room.boxes()}
         if states.get((body.site, body.box)) != "offline":
             raise HTTPException(409, "only a box that is offline can be taken off the page")
         live().listener.forget(body.site, body.box)
-        live().keeper.forget(body.site, body.box)
+        live().keeper.forget(body.site, body.box, name_of(request, body.name))

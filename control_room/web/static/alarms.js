@@ -1,14 +1,18 @@
 // Alarms sound, and stay, until somebody acknowledges them.
 
-import { byId, element, fill, post, SHAPES } from "./common.js";
+import { byId, element, fill, LOST, post, SHAPES } from "./common.js";
 import { timeText, zoneName } from "./units.js";
 
 // Pitches in hertz, played one after another: each kind can be told by ear.
 const TUNES = { red: [988, 740, 988, 740, 988, 740], amber: [660, 660], silent: [330, 262], unknown: [440] };
 const NOTE_S = 0.16;
 const EVERY_MS = 2000;
+const SETTLING_MS = 1000; // after the bars have moved, in which a press may have been meant for what lay there before
 const audio = new AudioContext();
 let [standing, user, lost, wasLost, soundedAt] = [[], "", null, false, -Infinity];
+let order = ""; // the alarms' numbers, as they are shown
+let settling = null;
+const acknowledged = new Set(); // by when they were raised; an answer that was already on its way may still list them
 
 // A browser keeps a page silent until it has been touched.
 for (const gesture of ["pointerup", "keydown"]) addEventListener(gesture, () => audio.resume(), true);
@@ -30,7 +34,7 @@ async function acknowledge(alarm, form) {
   if (!user) localStorage.setItem("analyst", name);
   try {
     await post("page/acknowledge", { number: alarm.number, times: alarm.times, name });
-    standing = standing.filter((its) => its.number !== alarm.number);
+    acknowledged.add(alarm.raised);
     draw();
   } catch (error) {
     form.querySelector("output").value = error.message;
@@ -39,11 +43,14 @@ async function acknowledge(alarm, form) {
 
 function bar(alarm, typed) {
   const where = alarm === lost ? "" : `${alarm.site} / ${alarm.box}: `;
+  const number = alarm === lost ? "" : `alarm ${alarm.number} · `;
   const when = `${timeText(alarm.last).slice(11)} ${zoneName()}${alarm.times > 1 ? `, ${alarm.times} times since ${timeText(alarm.raised).slice(11)}` : ""}`;
+  const first = alarm.reason === alarm.last_reason ? "" : ` (at first: ${alarm.reason})`;
+  const button = element("button", { onclick: (click) => click.detail < 2 }, "Acknowledge");
   const who = element("input", { name: "who", placeholder: "your name", ariaLabel: "Your name", required: true, pattern: ".*\\S.*", maxLength: 100, value: typed });
   const form = element("form", { className: `alarm ${alarm.kind}` },
-    element("strong", {}, `${SHAPES[alarm.kind]} ${alarm.kind.toUpperCase()}`), element("span", {}, `${when} · ${where}${alarm.reason} `, element("output")),
-    ...(user || alarm === lost ? [] : [who]), element("button", {}, "Acknowledge"));
+    element("strong", {}, `${SHAPES[alarm.kind]} ${alarm.kind.toUpperCase()}`), element("span", {}, `${number}${when} · ${where}${alarm.last_reason}${first} `, element("output")),
+    ...(user || alarm === lost ? [] : [who]), button);
   form.onsubmit = (submission) => {
     submission.preventDefault();
     if (alarm !== lost) return acknowledge(alarm, form);
@@ -53,14 +60,26 @@ function bar(alarm, typed) {
   return form;
 }
 
+function settle() {
+  clearTimeout(settling);
+  settling = setTimeout(() => {
+    settling = null;
+    draw();
+  }, SETTLING_MS);
+}
+
 function draw() {
-  const all = [...standing, ...(lost ? [lost] : [])];
+  const all = [...standing.filter((alarm) => !acknowledged.has(alarm.raised)), ...(lost ? [lost] : [])];
   const typing = byId("alarms").contains(document.activeElement) && document.activeElement.name === "who" ? document.activeElement : null;
   fill("alarms", [all, user, zoneName()], () => all.map((alarm) => bar(alarm, typing?.value ?? localStorage.getItem("analyst") ?? "")));
+  const numbers = JSON.stringify(all.map((alarm) => alarm.number));
+  if (numbers !== order) settle();
+  order = numbers;
+  for (const button of byId("alarms").querySelectorAll("button")) button.disabled = settling !== null;
   if (typing && !typing.isConnected) byId("alarms").querySelector("input")?.focus();
   // An open event covers the page, but must not cover an alarm.
   const first = all[0];
-  Object.assign(byId("review-alarm"), { className: first?.kind ?? "", textContent: first ? `${SHAPES[first.kind]} ${first.kind.toUpperCase()} alarm: ${first.reason}` : "" });
+  Object.assign(byId("review-alarm"), { className: first?.kind ?? "", textContent: first ? `${SHAPES[first.kind]} ${first.kind.toUpperCase()} alarm: ${first.last_reason}` : "" });
   document.title = first ? `${first.kind.toUpperCase()} alarm · fracbox` : "fracbox";
   if (first) sound(first.kind);
 }
@@ -68,7 +87,7 @@ function draw() {
 // With no `fleet`, the page has lost the control room. That alarm can only be the page's own.
 export function showAlarms(fleet) {
   if (fleet) [standing, user] = [fleet.alarms, fleet.user];
-  else if (!wasLost) lost = { kind: "silent", reason: "this page has lost the control room", last: new Date().toISOString() };
+  else if (!wasLost) lost = { kind: "silent", reason: LOST, last_reason: LOST, last: new Date().toISOString() };
   wasLost = !fleet;
   draw();
 }

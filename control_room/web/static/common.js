@@ -12,18 +12,23 @@ export function element(tag, properties = {}, ...children) {
 export const plain = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 async function answer(response) {
+  if (response.status >= 500) throw new Error(`the control room could not answer (status ${response.status})`);
   const body = await response.json();
   if (!response.ok) throw new Error(typeof body.detail === "string" ? body.detail : body.detail[0].msg);
   return body;
 }
 
-const address = (path) => new URL(path, location.origin + location.pathname);
+export const LOST = "this page has lost the control room";
 
-export const get = (path, query = {}) =>
-  fetch(address(`${path}?${new URLSearchParams(query)}`), { signal: AbortSignal.timeout(path.endsWith("fleet") ? 5000 : 60000) }).then(answer);
+export class Unreachable extends Error {
+  message = LOST;
+}
 
-export const post = (path, body) =>
-  fetch(address(path), { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) }).then(answer);
+const request = (path, options) => fetch(new URL(path, location.origin + location.pathname), options).then(answer, () => { throw new Unreachable(); });
+
+export const get = (path, query = {}) => request(`${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(path.endsWith("fleet") ? 5000 : 60000) });
+
+export const post = (path, body) => request(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
 
 // Microseconds from 1970, which a double holds exactly.
 export const toMicros = (iso) => Date.parse(`${iso.slice(0, 19)}Z`) * 1000 + Number(iso.slice(20, 26));
@@ -43,12 +48,16 @@ export function fill(id, data, build) {
   byId(id).replaceChildren(...build());
 }
 
+export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
 export const row = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, ...[cell].flat())));
 
 export const NO_STAGE_COLOUR = "#9aa7b8";
 export const OUTSIDE_COLOUR = "#ff8a3d";
 const STAGE_COLOURS = ["#4cc9f0", "#fee440", "#7ae582", "#f15bb5", "#a78bfa", "#2ec4b6", "#e9c9a0", "#5b8def"];
 export const stageColour = (index) => (index < 0 ? NO_STAGE_COLOUR : STAGE_COLOURS[index % STAGE_COLOURS.length]);
+
+export const TIME_COLOURS = Array.from({ length: 21 }, (_, step) => `hsl(${250 - 10 * step}, 85%, 62%)`); // from first to last
 
 // Each light has a word and a shape of its own, beside its colour.
 export const SHAPES = { green: "●", amber: "▲", red: "■", unknown: "?", silent: "✕" };

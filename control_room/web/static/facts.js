@@ -1,8 +1,10 @@
 // All that is known of one event or strong motion, beside its waveforms.
 
-import { byId, element, get, row, toMicros } from "./common.js";
-import { closeEditor, openEditor } from "./review.js";
-import { clock, length, lengthText, number, zoneName } from "./units.js";
+import { byId, counted, element, fill, get, row, toMicros } from "./common.js";
+import { ask } from "./messages.js";
+import { closeEditor, currentPicks, hasEdits, note, openEditor } from "./review.js";
+import { choices, clock, length, lengthText, number, zoneName } from "./units.js";
+import { sendReview, undoRejection } from "./verdict.js";
 
 const MEANINGS = {
   review: "it may be false or misplaced",
@@ -18,7 +20,8 @@ const MEANINGS = {
   reviewed: "an analyst has revised it",
   rejected: "an analyst says that it is no event",
 };
-let opened = null;
+const panel = byId("review");
+let opened = null; // the `name` and `key` of what is shown, the `revision` in the editor, and whether it is `busy` sending
 
 const table = (id, head, rows) => element("table", { id },
   ...(head ? [element("tr", {}, ...head.map((text) => element("th", {}, text)))] : []), ...rows.map((cells) => row(...cells)));
@@ -42,12 +45,29 @@ function summary(event) {
   ].filter(([, text]) => text !== "–");
 }
 
+function author({ review, flags }) {
+  if (!review) return "automatic";
+  const done = review.fault ? "failed review" : review.undo ? "restored" : flags.includes("rejected") ? "rejected" : "revised";
+  return `${done} by ${review.by?.join(", ") || counted(review.analysts, "analyst")}`;
+}
+
+// Where its review stands.
+function standing({ versions, pending, reviews, quorum }) {
+  const event = versions.at(-1);
+  return [
+    event.review?.fault && `The box could not relocate it: ${event.review.fault}.`,
+    event.review && !event.review.fault && `Revision ${event.revision} was ${author(event)}.`,
+    pending && `It has been ${pending}, and the box has not answered yet.`,
+    reviews && `It has ${reviews} of the ${Math.max(quorum, reviews + 1)} reviews that it needs.`,
+    hasEdits() && event.revision !== opened.revision && `Your edited picks are kept; they began from revision ${opened.revision}.`,
+  ].filter(Boolean).join(" ");
+}
+
 function eventFacts(versions) {
   const event = versions.at(-1);
   const milliseconds = (seconds) => number(seconds == null ? null : 1e3 * seconds, 1);
   const picks = event.picks.map((pick) => (
     [`${pick.station} ${pick.phase}`, number((toMicros(pick.time) - toMicros(event.time)) / 1e3, 1), milliseconds(pick.sigma_s), milliseconds(pick.residual_s), number(pick.snr_db)]));
-  const author = ({ review, flags }) => (review ? `${flags.includes("rejected") ? "rejected" : "revised"} by ${review.analysts}` : "automatic");
   const revisions = versions.map((its) => [`${its.revision}: ${author(its)}`, length(its.east_m), length(its.north_m), length(its.depth_m), number(its.mw, 2)]);
   const flags = event.flags.map((flag) => element("p", { className: "problem" }, Object.hasOwn(MEANINGS, flag) ? `${flag}: ${MEANINGS[flag]}` : flag));
   return [
@@ -68,24 +88,82 @@ function motionFacts(motion) {
   ]));
 }
 
-// The address after # names the event, so each has a link of its own.
-export async function openFacts(site, subject, live, afterwards) {
-  const [box, event_id] = JSON.parse(subject.key);
-  const name = (opened = { site, box, event_id });
-  history.replaceState(null, "", `#${new URLSearchParams(name)}`);
-  byId("link").href = location.href;
-  Object.assign(byId("waveforms"), { href: `page/waveforms?${new URLSearchParams(name)}`, hidden: !subject.motion_id });
-  byId("review-title").textContent = `${clock()(subject.ms)} ${zoneName()} · ${site} / ${box}`;
-  byId("verdict").hidden = !live || Boolean(subject.motion_id);
-  byId("editor").hidden = Boolean(subject.motion_id);
-  byId("facts").replaceChildren(...(subject.motion_id ? motionFacts(subject) : []));
-  closeEditor();
-  if (!byId("review").open) byId("review").showModal();
-  if (subject.motion_id) return;
-  const facts = get("page/event", name).then(eventFacts, (error) => [error.message]);
-  facts.then((content) => opened === name && byId("facts").replaceChildren(...content));
-  if (await openEditor(name, afterwards)) byId("waveforms").hidden = false;
+async function showEvent() {
+  const mine = opened;
+  const state = await get("page/event", mine.name);
+  if (opened !== mine) return;
+  const { revision } = state.versions.at(-1);
+  fill("facts", [mine.name, state.versions, choices()], () => eventFacts(state.versions));
+  byId("standing").textContent = standing(state);
+  byId("reject").hidden = state.rejected;
+  byId("undo").hidden = !state.rejected;
+  if (revision === mine.revision || hasEdits()) return;
+  mine.revision = revision;
+  openEditor(mine.name).then((shown) => { if (shown) byId("waveforms").hidden = false; });
 }
 
-byId("close").onclick = () => byId("review").close();
-byId("review").onclose = () => byId("review").open || history.replaceState(null, "", location.pathname);
+// Brings the open panel up to date. `find` gives the newest version of an event or a strong motion by its key.
+export function followFacts(find) {
+  if (!opened) return;
+  const subject = find(opened.key);
+  if (subject) byId("review-title").textContent = `${clock()(subject.ms)} ${zoneName()} · ${opened.name.site} / ${opened.name.box}`;
+  if (!opened.isMotion) showEvent().catch((error) => note(error.message));
+  else if (subject) fill("facts", subject, () => motionFacts(subject));
+  else byId("standing").textContent = "An event has explained this motion since it was opened.";
+}
+
+const mayLeave = async () => !hasEdits() || ask(["You have edited picks that have not been sent."], "Discard them", "Keep editing");
+
+// The address after # names the event, so each has a link of its own.
+export async function openFacts(site, subject, live) {
+  if (!await mayLeave()) return;
+  const [box, event_id] = JSON.parse(subject.key);
+  const name = { site, box, event_id };
+  opened = { name, key: subject.key, isMotion: Boolean(subject.motion_id), revision: null, busy: false };
+  history.replaceState(null, "", `#${new URLSearchParams(name)}`);
+  byId("link").href = location.href;
+  Object.assign(byId("waveforms"), { href: `page/waveforms?${new URLSearchParams(name)}`, hidden: !opened.isMotion });
+  byId("verdict").hidden = !live || opened.isMotion;
+  byId("editor").hidden = opened.isMotion;
+  byId("standing").textContent = "";
+  fill("facts", null, () => []);
+  closeEditor();
+  note("");
+  if (!panel.open) panel.showModal();
+  followFacts(() => subject);
+}
+
+function close() {
+  opened = null;
+  closeEditor();
+  panel.close();
+  history.replaceState(null, "", location.pathname);
+}
+
+async function leave(request) {
+  request.preventDefault();
+  if (!request.repeat && await mayLeave()) close();
+}
+
+// One at a time. The panel closes if `send` gives true.
+async function act(send) {
+  const mine = opened;
+  if (mine.busy) return;
+  mine.busy = true;
+  try {
+    if (await send(mine.name) && opened === mine) close();
+  } catch (error) {
+    note(error.message);
+  }
+  mine.busy = false;
+}
+
+const review = (accepted) => act((name) => sendReview(name, { accepted, picks: currentPicks(), revision: opened.revision }));
+
+byId("accept").onclick = () => review(true);
+byId("reject").onclick = () => review(false);
+byId("undo").onclick = () => act((name) => undoRejection(name).then(() => !hasEdits()));
+byId("close").onclick = panel.oncancel = leave;
+panel.onkeydown = (press) => { if (press.key === "Escape") leave(press); };
+panel.onclose = () => { if (!panel.open) close(); };
+addEventListener("beforeunload", (unloading) => { if (hasEdits()) unloading.preventDefault(); });

@@ -1,6 +1,6 @@
 // Which events are shown: by stage, time, magnitude, confidence and kind.
 
-import { byId, element, fill } from "./common.js";
+import { byId, element, fill, TIME_COLOURS } from "./common.js";
 import { clock } from "./units.js";
 
 const form = byId("filters");
@@ -54,6 +54,9 @@ export function watchFilters(onChange) {
   };
 }
 
+// A counter shows all that it counts, so it sets the other filters aside.
+export const chooseKind = (name) => choose({ stage: "", least: "", most: "", confidence: "", kind: name });
+
 export function choose(choices) {
   for (const [name, value] of Object.entries(choices)) form.elements[name].value = value;
   stage.dispatchEvent(new Event("input", { bubbles: true }));
@@ -64,7 +67,7 @@ export const isPlaying = () => playing !== null;
 
 function offerStages(site) {
   const chosen = stage.value;
-  const names = site.stages.map((part) => part.name);
+  const names = site.parts.map((part) => part.name);
   fill("stage-filter", names, () => [element("option", { value: "" }, "all"), ...names.map((name) => element("option", { value: name }, name))]);
   stage.value = names.includes(chosen) ? chosen : "";
 }
@@ -83,25 +86,38 @@ function moveSliders() {
   [byId("from-time").value, byId("to-time").value] = texts;
 }
 
+function showColourKey() {
+  byId("colour-key").hidden = colour.value !== "time" || !span[1];
+  const [first, ramp, last] = byId("colour-key").children;
+  [first.value, last.value] = span.map((ms) => clock()(ms).slice(5, 19));
+  ramp.style.background = `linear-gradient(to right, ${TIME_COLOURS})`;
+}
+
 // `framed` are the events at all times, so that the views hold still while the slider moves.
+// `query` states the same filters to the server, which applies them to the files that are saved.
 export function applyFilters(site) {
   offerStages(site);
-  const index = site.stages.findIndex((part) => part.name === stage.value);
-  const part = site.stages[index] ?? site.study.whole;
-  const inPart = (motion) => index < 0 || (motion.time >= part.start && !(part.end <= motion.time));
-  const motions = site.motions.filter(inPart);
-  const ends = [...(part.span_ms ?? []), ...motions.map((motion) => motion.ms)];
+  const chosen = site.parts.find((part) => part.name === stage.value);
+  const index = site.stages.indexOf(chosen);
+  const inPart = (event) => !chosen || event.stage === index;
+  const [low, high, sure, wanted] = [given(least), given(most), given(confidence), kind.value];
+  const part = chosen ?? site.study.whole;
+  const rejected = wanted === "rejected" ? site.rejected.filter(inPart) : null;
+  const motions = rejected ? [] : site.motions.filter(inPart);
+  const ends = [...(part.span_ms ?? []), ...(rejected ?? motions).map((event) => event.ms)];
   span = ends.length ? [Math.floor(Math.min(...ends)), Math.ceil(Math.max(...ends))] : [0, 0];
   moveSliders();
-  const [low, high, sure, wanted] = [given(least), given(most), given(confidence), kind.value];
-  const framed = site.events.filter((event) => (index < 0 || event.stage === index)
+  showColourKey();
+  const framed = (rejected ?? site.events).filter((event) => inPart(event)
     && (low === null || (event.size != null && event.size >= low))
     && (high === null || (event.size != null && event.size <= high))
     && (sure === null || (event.confidence ?? 1) >= sure)
     && (!wanted || event[wanted]));
   const inTime = ({ ms }) => ms >= (fixedFromMs ?? -Infinity) && ms <= (fixedToMs ?? Infinity);
+  const filters = { site: site.name, stage: chosen?.name, least: low, most: high, confidence: sure, kind: wanted || null, from_ms: fixedFromMs, to_ms: fixedToMs };
   return {
-    site, part, span, framed, events: framed.filter(inTime), motions: motions.filter(inTime),
-    stage: index < 0 ? null : part.name, window: [fixedFromMs, fixedToMs], byTime: colour.value === "time", outsideOnly: wanted === "outside",
+    site, part, span, framed, events: framed.filter(inTime), motions: motions.filter(inTime), kind: wanted,
+    stage: chosen?.name ?? null, window: [fixedFromMs, fixedToMs], byTime: colour.value === "time",
+    query: new URLSearchParams(Object.entries(filters).filter(([, value]) => value != null)),
   };
 }

@@ -1,11 +1,17 @@
 // The sortable list of events. Only the rows in sight exist.
 
 import { byId, element } from "./common.js";
+import { chooseKind } from "./filters.js";
 import { clock, length, number, unit } from "./units.js";
 
 const ROW_PIXELS = 28; // as in the style sheet
 const error = (event) => (event.sigma_east_m == null ? null : Math.hypot(event.sigma_east_m, event.sigma_north_m, event.sigma_depth_m));
-const note = (event) => (event.motion_id ? "" : event.flags.map((flag) => (flag === "edge" ? "◇ outside" : flag)).join(", "));
+
+function note(event) {
+  if (event.rejected && event.review?.by?.length) return `rejected by ${event.review.by.join(", ")}`;
+  return event.flags.map((flag) => (flag === "edge" ? "◇ outside" : flag)).join(", ");
+}
+
 const COLUMNS = {
   time: { name: () => "time", value: (event) => event.ms, text: (ms) => clock()(ms).slice(5, 19) },
   size: { name: (view) => view.site.study.magnitude_type, value: (event) => event.size, text: (size) => number(size, 1) },
@@ -29,7 +35,7 @@ function rowOf(event, index) {
   const texts = Object.values(COLUMNS).map(({ value, text }) => text(value(event)));
   const cells = event.motion_id ? [texts[0], "▲ strong motion with no event"] : texts;
   const made = element("button", { className: `row${event.motion_id ? " motion" : event.outside ? " outside" : ""}`, role: "row" },
-    ...cells.map((text) => element("span", { role: "gridcell" }, text)));
+    ...cells.map((text) => element("span", { role: "gridcell", title: text }, text)));
   made.style.top = `${index * ROW_PIXELS}px`;
   made.dataset.key = event.key;
   made.onclick = () => hooks.onOpen(event.key);
@@ -68,7 +74,10 @@ function sortBy(key) {
 export function showList(latest) {
   view = latest;
   rows = sorted();
-  byId("shown").textContent = `(${view.events.length.toLocaleString("en")} of ${view.site.events.length.toLocaleString("en")})`;
+  const { events, rejected } = view.site;
+  const all = view.kind === "rejected" ? `${rejected.length} rejected` : events.length.toLocaleString("en");
+  byId("shown").textContent = `(${view.events.length.toLocaleString("en")} of ${all})`;
+  Object.assign(byId("rejected"), { textContent: `${rejected.length} rejected`, hidden: !rejected.length || view.kind === "rejected" });
   byId("list-rows").style.height = `${rows.length * ROW_PIXELS}px`;
   drawHead();
   drawRows();
@@ -84,6 +93,7 @@ export function pointList(key, scroll) {
 
 export function watchList(handlers) {
   hooks = handlers;
+  byId("rejected").onclick = () => chooseKind("rejected");
   list.onscroll = drawRows;
   new ResizeObserver(drawRows).observe(list);
 }

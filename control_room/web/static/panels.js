@@ -1,7 +1,9 @@
 // The traffic light, the notices, and the lists at the side.
 
-import { byId, element, fill, post, row, SHAPES, stageColour } from "./common.js";
-import { choose } from "./filters.js";
+import { byId, counted, element, fill, post, row, SHAPES, stageColour } from "./common.js";
+import { choose, chooseKind } from "./filters.js";
+import { ask, tell, tellFailure } from "./messages.js";
+import { eventKey } from "./site.js";
 import { choices, clock, fromClock, lengthText, number, timeText, zoneName } from "./units.js";
 
 const RANK = ["green", "unknown", "amber", "red"];
@@ -27,8 +29,8 @@ export function showNotices({ muted, faults, site, onOpen }) {
   const texts = [...faults, ...(site?.study?.doubts ?? [])];
   fill("notices", [muted, texts, outside, motions.map(({ key }) => key)], () => [
     muted && element("button", { id: "unmute" }, "Alarms cannot sound until this page is touched"),
-    outside && element("button", { id: "outside", onclick: () => choose({ stage: "", kind: "outside" }) }, `◇ ${outside} outside the volume`),
-    motions.length && element("button", { id: "motions", onclick: () => onOpen(motions.at(-1).key) }, `▲ ${motions.length} strong motion${motions.length > 1 ? "s" : ""} with no event`),
+    outside && element("button", { id: "outside", onclick: () => chooseKind("outside") }, `◇ ${outside} outside the volume`),
+    motions.length && element("button", { id: "motions", onclick: () => onOpen(motions.at(-1).key) }, `▲ ${counted(motions.length, "strong motion")} with no event`),
     ...texts.map((text) => element("span", {}, text)),
   ].filter(Boolean));
 }
@@ -40,7 +42,10 @@ function channels(status, outline) {
 }
 
 function boxCard({ site, box, status }, outline) {
-  const forget = () => confirm(`Has ${box} been taken away? It will come back to this page if it speaks again.`) && post("page/forget", { site, box }).catch((error) => alert(error.message));
+  const forget = async () => {
+    if (!await ask([`Has ${box} been taken away? It will come back to this page if it speaks again.`], "Forget")) return;
+    post("page/forget", { site, box, name: localStorage.getItem("analyst") ?? "" }).catch(tellFailure);
+  };
   const facts = `coverage ${Math.round(100 * status.coverage)}% · lag ${status.lag_s} s · ${status.backend} · model ${status.model_version}`;
   return element("div", { className: "box" },
     element("span", { className: `badge ${status.state}` }, status.state), element("b", {}, `${site} / ${box}`),
@@ -55,22 +60,23 @@ export function showBoxes(boxes, outlines) {
 }
 
 export function showStages(site, onChange) {
-  const { parts, pump_sources } = site.study;
-  const remove = (path, name, title) => element("button", { title, ariaLabel: title, onclick: () => post(path, { site: site.name, name, start: null }).then(onChange, (error) => alert(error.message)) }, "×");
+  const { parts, files } = site.study;
+  const remove = (path, what, title) => element("button", { title, ariaLabel: title, onclick: () => post(path, { site: site.name, ...what }).then(onChange, tellFailure) }, "×");
   fill("stages", [site.name, parts, choices()], () => parts.map(({ name, start, events, largest, shape, law, mark }, i) => {
     const swatch = element("span", {}, "● ");
     swatch.style.color = stageColour(start ? i : -1);
     return row(
-      element("button", { onclick: () => choose({ stage: start ? name : "" }) }, swatch, name), events.toLocaleString("en"), number(largest, 1),
+      element("button", { onclick: () => choose({ stage: site.parts.length ? name : "" }) }, swatch, name), events.toLocaleString("en"), number(largest, 1),
       shape ? `${Math.round(shape.azimuth_deg) % 180}°` : "–", lengthText(shape?.length_m), lengthText(shape?.height_m),
-      law ? `${number(law.b_value, 2)} ± ${number(law.b_error, 2)}` : "–", mark === null ? "" : remove("page/stage", mark, "Remove this stage's mark"));
+      law ? `${number(law.b_value, 2)} ± ${number(law.b_error, 2)}` : "–", mark === null ? "" : remove("page/stage", { name: mark, start: null }, "Remove this stage's mark"));
   }));
-  fill("pump-sources", [site.name, pump_sources], () => pump_sources.map((name) => element("p", {}, name, " ", remove("page/remove-pumps", name, "Remove these curves"))));
+  fill("files", [site.name, files], () => files.map((file) => element("p", {}, file.name, " ", remove("page/remove-file", file, `Remove its ${file.kind === "pumps" ? "curves" : "stages"}`))));
 }
 
-export function showQueue({ queue, waiting }, onOpen) {
+export function showQueue({ queue, waiting, pending }, onOpen) {
+  Object.assign(byId("pending"), { hidden: !pending.length, textContent: `${counted(pending.length, "verdict")} not yet answered`, onclick: () => onOpen(eventKey(...pending[0])) });
   byId("waiting").textContent = `(${waiting})`;
-  fill("queue", [queue, choices()], () => queue.map((event) => element("button", { onclick: () => onOpen(event) },
+  fill("queue", [queue, choices()], () => queue.map((event) => element("button", { onclick: () => onOpen(eventKey(event.box, event.event_id)) },
     `${clock()(Date.parse(event.time)).slice(11)}  Mw ${number(event.mw, 1)}  ${event.flags.join(", ")}`)));
 }
 
@@ -79,23 +85,33 @@ const base64Of = (file) => new Promise((resolve, reject) => {
   reader.readAsDataURL(file);
 });
 
+// Gives the lines that tell how it went.
+async function load(file, settings) {
+  try {
+    const { notes, warnings } = await post("page/upload", { ...settings, name: file.name, content: await base64Of(file) });
+    return [["success", notes.join(" ")], ...warnings.map((warning) => ["warning", warning])];
+  } catch (error) {
+    return [["failure", `Not loaded: ${error.message.startsWith(file.name) ? "" : `${file.name}: `}${error.message}`]];
+  }
+}
+
 export function watchForms(siteName, onChange) {
   byId("new-stage").onsubmit = (submission) => {
     submission.preventDefault();
     const { stage, start } = submission.target.elements;
     const mark = { site: siteName(), name: stage.value, start: new Date(start.value ? fromClock(start.value) : Date.now()).toISOString() };
-    post("page/stage", mark).then(() => { submission.target.reset(); onChange(); }, (error) => alert(error.message));
+    post("page/stage", mark).then(() => { submission.target.reset(); onChange(); }, tellFailure);
   };
   byId("upload").onsubmit = async (submission) => {
     submission.preventDefault();
     const { kind, files, offset, dates } = submission.target.elements;
-    const notes = [];
+    const settings = { site: siteName(), kind: kind.value, utc_offset_h: Number(offset.value), dates: dates.value || null };
+    const lines = [];
     for (const file of [...files.files]) {
-      byId("upload-note").textContent = `Loading ${file.name}…`;
-      const body = { site: siteName(), name: file.name, kind: kind.value, utc_offset_h: Number(offset.value), dates: dates.value || null };
-      notes.push(...await base64Of(file).then((content) => post("page/upload", { ...body, content })).catch((error) => [`Not loaded: ${error.message}`]));
+      tell("upload-note", [["progress", `Loading ${file.name}`]]);
+      lines.push(...await load(file, settings));
     }
-    byId("upload-note").textContent = notes.join("\n");
+    tell("upload-note", lines);
     onChange();
   };
 }

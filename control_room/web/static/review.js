@@ -1,12 +1,12 @@
 // One event's waveforms, with picks to move.
 
-import { byId, get, post, toIso, toMicros } from "./common.js";
+import { byId, get, toIso, toMicros } from "./common.js";
 
 const COLOURS = { P: "#ff6b6b", S: "#58a6ff" };
 const TRACES = ["#7f9f6a", "#b8955a", "#dfe6ef"];
 const [LEFT, BOTTOM, STEP] = [70, 22, 0.25]; // pixels, pixels, samples
 const svg = byId("gather");
-let event, view, picks, chosen, range, dragging, afterwards;
+let event, view, picks, chosen, range, dragging, unedited;
 
 function shape(tag, attributes, text = "") {
   const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -15,7 +15,7 @@ function shape(tag, attributes, text = "") {
   return made;
 }
 
-const note = (text) => { byId("review-note").textContent = text; };
+export const note = (text) => { byId("review-note").textContent = text; };
 const rowHeight = () => (svg.clientHeight - BOTTOM) / view.stations.length;
 const toX = (sample) => LEFT + ((sample - range[0]) / (range[1] - range[0])) * (svg.clientWidth - LEFT);
 const toSample = (pointer) => range[0] + ((pointer.clientX - svg.getBoundingClientRect().left - LEFT) / (svg.clientWidth - LEFT)) * (range[1] - range[0]);
@@ -77,24 +77,9 @@ function zoom(about, factor) {
   drawWaves();
 }
 
-async function send(accepted) {
-  const analyst = byId("analyst").value.trim();
-  if (!analyst) return note("Give your name first: each analyst has one vote.");
-  localStorage.setItem("analyst", analyst);
-  const made = (view ? picks : []).map(({ row, phase, sample, sigma_s }) => (
-    { station: view.stations[row], phase, time: toIso(toMicros(view.start) + (1e6 * sample) / view.rate_hz), sigma_s: sigma_s || 1 / view.rate_hz }));
-  try {
-    await post("page/review", { ...event, analyst, accepted, picks: made });
-    byId("review").close();
-    afterwards();
-  } catch (error) {
-    note(error.message);
-  }
-}
-
 svg.onpointermove = (pointer) => dragging && place(toSample(pointer));
 addEventListener("pointerup", () => { dragging = false; });
-addEventListener("resize", () => view && byId("review").open && drawWaves());
+new ResizeObserver(() => view && svg.clientWidth && drawWaves()).observe(byId("waves"));
 svg.onwheel = (wheel) => { wheel.preventDefault(); if (view) zoom(toSample(wheel), wheel.deltaY > 0 ? 1.25 : 0.8); };
 svg.ondblclick = (pointer) => {
   const [row, sample] = view ? [Math.floor((pointer.clientY - svg.getBoundingClientRect().top) / rowHeight()), toSample(pointer)] : [];
@@ -103,8 +88,11 @@ svg.ondblclick = (pointer) => {
   place(sample);
 };
 
-byId("review").onkeydown = (press) => {
-  if (!view || byId("verdict").hidden || press.target.tagName !== "svg" || press.ctrlKey || press.metaKey || press.altKey) return;
+// A key that is held down must not go on to give a verdict on the next event.
+const push = (id, press) => press.repeat || byId(id).hidden || byId(id).click();
+
+svg.onkeydown = (press) => {
+  if (!view || byId("verdict").hidden || press.ctrlKey || press.metaKey || press.altKey) return;
   const [here, step] = [chosenPick()?.sample ?? guess(chosen.row, chosen.phase), STEP * (press.shiftKey ? 10 : 1)];
   const action = {
     arrowleft: () => place(here - step),
@@ -117,8 +105,8 @@ byId("review").onkeydown = (press) => {
     delete: () => { picks = picks.filter((pick) => pick !== chosenPick()); },
     "+": () => zoom(here, 0.7),
     "-": () => zoom(here, 1.4),
-    a: () => send(true),
-    r: () => send(false),
+    a: () => push("accept", press),
+    r: () => push("reject", press),
   }[press.key.toLowerCase()];
   if (!action) return;
   press.preventDefault();
@@ -126,29 +114,33 @@ byId("review").onkeydown = (press) => {
   drawPicks();
 };
 
-byId("accept").onclick = () => send(true);
-byId("reject").onclick = () => send(false);
-byId("analyst").value = localStorage.getItem("analyst") ?? "";
-
 export function closeEditor() {
   [event, view] = [null, null];
   svg.replaceChildren();
 }
 
-// True once the waveforms are shown.
-export async function openEditor(opened, done) {
-  [event, afterwards] = [opened, done];
-  note("Fetching the waveforms…");
+export const hasEdits = () => Boolean(view) && JSON.stringify(picks) !== unedited;
+
+// As the server takes them.
+export const currentPicks = () => (view ? picks : []).map(({ row, phase, sample, sigma_s }) => (
+  { station: view.stations[row], phase, time: toIso(toMicros(view.start) + (1e6 * sample) / view.rate_hz), sigma_s: sigma_s || 1 / view.rate_hz }));
+
+// True once the waveforms are shown. Picks that are moved while a newer version is being fetched are kept.
+export async function openEditor(opened) {
+  const first = opened !== event;
+  event = opened;
+  if (first) note("Fetching the waveforms…");
   try {
     const fetched = await get("page/gather", opened);
-    if (opened !== event) return false;
+    if (opened !== event || hasEdits()) return false;
     view = fetched;
     picks = view.picks.filter((p) => view.stations.includes(p.station)).map((p) => (
       { row: view.stations.indexOf(p.station), phase: p.phase, sigma_s: p.sigma_s, sample: ((toMicros(p.time) - toMicros(view.start)) * view.rate_hz) / 1e6 }));
+    unedited = JSON.stringify(picks);
     [chosen, range] = [{ row: 0, phase: "P" }, [0, view.traces[0][0].length - 1]];
-    note(view.fault ? `The box could not relocate it last time: ${view.fault}` : "");
+    note("");
     drawWaves();
-    svg.focus();
+    if (first && document.activeElement !== byId("analyst") && !byId("question").open) svg.focus();
     return true;
   } catch (error) {
     if (opened === event) note(error.message);

@@ -1,12 +1,13 @@
 // What all plots share.
 
-import { byId, OUTSIDE_COLOUR, plain, stageColour } from "../common.js";
+import { byId, element, OUTSIDE_COLOUR, plain, stageColour, TIME_COLOURS } from "../common.js";
 import { choices } from "../units.js";
 
 export const WEBGL_FROM = 2000; // events
 export const AXIS = { gridcolor: "#222b38", zeroline: false, exponentformat: "none", automargin: true };
 const CONFIG = { displaylogo: false, scrollZoom: true, modeBarButtonsToRemove: ["select2d", "lasso2d", "sendChartToCloud"] };
-const TIME_COLOURS = 21;
+const HEADING_PIXELS = 36; // as in the style sheet
+const TOOLBAR_PIXELS = 24;
 // Alarms and notices take room from the plots.
 const resizing = new ResizeObserver((changes) => changes.forEach(({ target }) => {
   const { width, height } = target._fullLayout;
@@ -16,17 +17,19 @@ const hooks = { onOpen: () => {}, onPoint: () => {} };
 
 export const onEvents = (handlers) => Object.assign(hooks, handlers);
 export const axis = (text, more = {}) => ({ ...AXIS, title: { text, standoff: 6 }, ...more });
-export const heading = (text) => ({ title: { text: plain(text), font: { size: 13, color: "#dfe6ef" }, x: 0.02, xanchor: "left" }, margin: { l: 50, r: 14, t: 36, b: 38 } });
+export const heading = (text) => ({ heading: text, margin: { l: 50, r: 14, t: HEADING_PIXELS + TOOLBAR_PIXELS, b: 38 } });
 export const instead = (text) => ({ xaxis: { visible: false }, yaxis: { visible: false }, annotations: [{ text, xref: "paper", yref: "paper", x: 0.5, y: 0.5, showarrow: false }] });
 
 // A user's zoom lasts until the subject or the units change.
-export async function plot(id, view, traces, layout) {
+export async function plot(id, view, traces, { heading: title, ...layout }) {
   const frame = {
     paper_bgcolor: "#161c25", plot_bgcolor: "#161c25", font: { color: "#9fabbc" }, showlegend: false,
     margin: { l: 50, r: 14, t: 12, b: 38 }, hovermode: "closest", dragmode: "pan",
-    uirevision: JSON.stringify([view.site.name, view.stage, view.outsideOnly, choices()]),
+    uirevision: JSON.stringify([view.site.name, view.stage, view.kind === "outside", choices()]),
   };
   const made = await Plotly.react(byId(id), traces, { ...frame, ...layout }, CONFIG);
+  made.querySelector("h3")?.remove();
+  if (title) made.append(element("h3", {}, title)); // Plotly's own title would not wrap, and would lie under its toolbar
   resizing.observe(made);
   const keyOf = ({ points: [point] }) => point.data.keys?.[point.pointNumber];
   for (const [name, hook] of [["plotly_click", "onOpen"], ["plotly_hover", "onPoint"]]) {
@@ -36,13 +39,16 @@ export async function plot(id, view, traces, layout) {
   return made;
 }
 
+// In place of plots that cannot be drawn. What they showed before may no longer fit the filters.
+export const blank = (ids, view, why) => Promise.all(ids.map((id) => plot(id, view, [], instead(`not drawn:<br>${plain(why)}`))));
+
 // One group for each colour: WebGL draws those far faster than a colour for each point.
 export function groups({ events, span, byTime }) {
   const found = new Map();
   for (const event of events) {
-    const step = Math.floor((TIME_COLOURS * (event.ms - span[0])) / (span[1] - span[0] + 1));
-    const colour = event.outside ? OUTSIDE_COLOUR : byTime ? `hsl(${250 - 10 * step}, 85%, 62%)` : stageColour(event.stage);
-    const symbol = event.outside ? "diamond-open" : event.placed || !event.located ? "circle" : "x";
+    const step = Math.floor((TIME_COLOURS.length * (event.ms - span[0])) / (span[1] - span[0] + 1));
+    const colour = event.outside ? OUTSIDE_COLOUR : byTime ? TIME_COLOURS[step] : stageColour(event.stage);
+    const symbol = event.outside ? "diamond-open" : (event.placed || !event.located) && !event.rejected ? "circle" : "x";
     const key = colour + symbol;
     if (!found.has(key)) found.set(key, { colour, symbol, events: [] });
     found.get(key).events.push(event);
@@ -72,7 +78,7 @@ export function ring(id, x, y) {
   const { xaxis, yaxis } = graph._fullLayout ?? {};
   let mark = graph.querySelector(".ring");
   if (!mark) graph.append((mark = Object.assign(document.createElement("i"), { className: "ring" })));
-  const [left, top] = x == null || y == null || !xaxis ? [] : [xaxis.d2p(x), yaxis.d2p(y)];
+  const [left, top] = x == null || y == null || !xaxis || !yaxis ? [] : [xaxis.d2p(x), yaxis.d2p(y)];
   mark.hidden = !(left >= 0 && left <= xaxis._length && top >= 0 && top <= yaxis._length);
   if (!mark.hidden) Object.assign(mark.style, { left: `${xaxis._offset + left}px`, top: `${yaxis._offset + top}px` });
 }

@@ -1,6 +1,6 @@
 // The pumps, the magnitudes and the rate of events, on one time axis.
 
-import { get, OUTSIDE_COLOUR, plain, stageColour } from "../common.js";
+import { get, OUTSIDE_COLOUR, plain, stageColour, Unreachable } from "../common.js";
 import { clock, fromClock, unit, zoneName } from "../units.js";
 import { AXIS, axis, dots, plot, ring } from "./common.js";
 
@@ -9,13 +9,30 @@ const CURVES = { pressure: ["pressure_mpa", "#ff6b6b", 1.05], rate: ["rate_m3_mi
 const BIN_SECONDS = [2, 5, 10, 30, 60, 300, 900, 3600];
 const MOST_BINS = 120;
 const SPLIT = 0.52; // of the height, between the events and the pumps
+const NO_PUMPS = { time_ms: [], pressure_mpa: [], rate_m3_min: [], proppant_kg_m3: [] };
 let fetched = { question: null };
-let zoomed = null; // the subject, and the times that its axis has been zoomed to
+let zoomed = null; // the times that the axis shows, if they are not all of the view's
 
-async function pumpsOf(view, [start_ms, end_ms]) {
-  const question = JSON.stringify([view.site.name, view.site.change, start_ms, end_ms]);
-  if (fetched.question !== question) fetched = { question, pumps: await get("page/pumps", { site: view.site.name, start_ms, end_ms: end_ms + 1 }) };
+const covers = (outer, inner) => outer[0] <= inner[0] && outer[1] >= inner[1];
+
+// Without the control room, the curves that were last fetched will do if they cover the times. Otherwise there are none.
+async function pumpsOf({ site }, times) {
+  const question = JSON.stringify([site.name, site.change, times]);
+  try {
+    if (fetched.question !== question) fetched = { question, site, times, pumps: await get("page/pumps", { site: site.name, start_ms: times[0], end_ms: times[1] + 1 }) };
+  } catch (error) {
+    if (!(error instanceof Unreachable)) throw error;
+    if (fetched.site !== site || !covers(fetched.times, times)) return NO_PUMPS;
+  }
   return fetched.pumps;
+}
+
+// The axis itself says what it shows, since a zoom can end in many ways. True if that has changed.
+function readZoom(graph, span) {
+  const times = graph._fullLayout.xaxis.range.map((text) => Math.round(fromClock(text.length > 10 ? text.slice(0, 23) : `${text} 00:00`)));
+  const before = String(zoomed);
+  zoomed = span[1] && times.every(Number.isFinite) && !covers(times, span) ? times : null;
+  return String(zoomed) !== before;
 }
 
 function rate({ events, span }, shown) {
@@ -65,7 +82,7 @@ function marks(view, shown) {
 export async function drawHistory(view, onZoom) {
   const shown = clock();
   const subject = JSON.stringify([view.site.name, view.stage, zoneName()]);
-  const pumps = curves(await pumpsOf(view, zoomed?.subject === subject ? zoomed.times : view.span), shown);
+  const pumps = curves(await pumpsOf(view, zoomed ?? view.span), shown);
   const zone = zoneName();
   const at = (event) => ((event.clocks ??= {})[zone] ??= shown(event.ms));
   const motions = {
@@ -76,17 +93,14 @@ export async function drawHistory(view, onZoom) {
   const domain = [0, pumps.traces.length ? SPLIT - 0.03 : 1];
   const made = await plot("history", view, [rate(view, shown), ...dots(view, at, (event) => event.size), motions, ...pumps.traces], {
     ...marks(view, shown), ...pumps.axes, margin: { l: 72, r: pumps.traces.length > 2 ? 108 : 58, t: 22, b: 38 },
-    xaxis: { ...AXIS, type: "date", anchor: "y2", visible: view.span[1] > 0, range: [shown(view.span[0] - rim), shown(view.span[1] + rim)] },
+    xaxis: { ...AXIS, type: "date", anchor: "y2", uirevision: subject, visible: view.span[1] > 0, range: [shown(view.span[0] - rim), shown(view.span[1] + rim)] },
     yaxis: axis(view.site.study.magnitude_type, { overlaying: "y2", tickmode: "auto", nticks: 5, fixedrange: true, automargin: false }),
     yaxis2: axis("a minute", { domain, side: "right", showgrid: false, nticks: 4, rangemode: "tozero", fixedrange: true, automargin: false }),
   });
+  const followZoom = () => readZoom(made, view.span) && onZoom();
   made.removeAllListeners("plotly_relayout");
-  made.on("plotly_relayout", (change) => {
-    if (!Object.keys(change).some((key) => key.startsWith("xaxis."))) return;
-    const times = [change["xaxis.range[0]"], change["xaxis.range[1]"]].map((text) => text && fromClock(text.length > 10 ? text.slice(0, 23) : `${text} 00:00`));
-    zoomed = times.every(Number.isFinite) ? { subject, times } : null;
-    onZoom();
-  });
+  made.on("plotly_relayout", followZoom);
+  followZoom();
 }
 
 export const ringHistory = (event) => ring("history", event && clock()(event.ms), event?.size);

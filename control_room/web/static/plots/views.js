@@ -1,6 +1,6 @@
 // The map, the sections along and across the well, and the view in three dimensions.
 
-import { plain, stageColour } from "../common.js";
+import { byId, plain, stageColour } from "../common.js";
 import { unit } from "../units.js";
 import { axis, dots, dotSizes, groups, plot, ring } from "./common.js";
 
@@ -9,6 +9,7 @@ const NINETY = 2.146; // standard deviations, in two dimensions
 const RIM = 0.06;
 const DOWN = [0, 0, 1];
 let projections = {};
+let cameraSite = null; // the site that the 3-D view was last drawn for
 
 const placeOf = (event) => [event.east_m, event.north_m, event.depth_m];
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -29,7 +30,7 @@ const corners = ([low, high]) => [0, 1, 2, 3, 4, 5, 6, 7].map((i) => low.map((va
 // What the frame must hold. One event five kilometres away must not shrink the rest to a point.
 function framedPlaces(view) {
   const { perforations, receivers, volume_m } = view.site.study;
-  const events = view.framed.filter((event) => (view.outsideOnly ? event.located : event.placed)).map(placeOf);
+  const events = view.framed.filter((event) => (view.kind === "outside" || view.kind === "rejected" ? event.located : event.placed)).map(placeOf);
   const perforated = perforations.filter(({ stage }) => view.stage === null || stage === view.stage).flatMap(({ places }) => places);
   const site = view.stage === null || events.length < 3 ? [...Object.values(receivers), ...(volume_m ? corners(volume_m) : [])] : [];
   return [...events, ...perforated, ...site];
@@ -115,6 +116,14 @@ export function drawViews(view) {
 
 export const ringViews = (event) => Object.entries(projections).forEach(([id, project]) => ring(id, ...project(event)));
 
+// The well is first seen from aside. From then on the camera stays where the user has put it, whatever the filters.
+function camera(view) {
+  const present = cameraSite === view.site.name && byId("cube")._fullLayout?.scene?._scene?.getCamera();
+  cameraSite = view.site.name;
+  const bearing = ((view.part.heading.azimuth_deg + 125) * Math.PI) / 180;
+  return present || { eye: { x: 2.1 * Math.sin(bearing), y: 2.1 * Math.cos(bearing), z: 1.2 }, center: { x: 0, y: 0, z: -0.2 } };
+}
+
 export function drawSpace(view) {
   const { name, size } = unit("length");
   const held = framedPlaces(view);
@@ -126,13 +135,12 @@ export function drawSpace(view) {
     ...at(events.map(placeOf), symbol === "circle" ? undefined : clamp), name: "events", mode: "markers", keys: events.map((event) => event.key), hoverinfo: "none",
     marker: { color: colour, symbol, size: events.map((event) => (symbol === "x" ? 0.5 : 0.9) * sizes(event)), line: { width: 0 } },
   }));
-  const bearing = ((view.part.heading.azimuth_deg + 125) * Math.PI) / 180; // the well is first seen from aside
   const longest = Math.max(...ranges.map(([low, high]) => high - low));
   const side = (label, i) => ({ title: { text: `${label} (${name})` }, range: i === 2 ? ranges[i].toReversed() : ranges[i], gridcolor: "#2b3442", zeroline: false, showspikes: false, exponentformat: "none" });
   return plot("cube", view, [...cloud, ...geometry(view, at, 0.5)], {
     margin: { l: 0, r: 0, t: 0, b: 0 }, dragmode: "turntable",
     scene: {
-      xaxis: side("east", 0), yaxis: side("north", 1), zaxis: side("depth", 2), camera: { eye: { x: 2.1 * Math.sin(bearing), y: 2.1 * Math.cos(bearing), z: 1.2 }, center: { x: 0, y: 0, z: -0.2 } },
+      xaxis: side("east", 0), yaxis: side("north", 1), zaxis: side("depth", 2), camera: camera(view),
       annotations: stageLabels(view, ([east, north, depth]) => ({ x: east / size, y: north / size, z: depth / size })),
       aspectmode: "manual", aspectratio: Object.fromEntries([..."xyz"].map((key, i) => [key, (1.5 * (ranges[i][1] - ranges[i][0])) / longest])),
     },
