@@ -2,13 +2,14 @@
 
 import logging
 import math
+import socket
 import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from typing import Any
+from typing import Any, cast
 
 from paho.mqtt import MQTTException
 from paho.mqtt import client as mqtt
@@ -23,6 +24,10 @@ _UNSUPPORTED_VERSION = 132
 # Two clients of one name throw each other out: so many short sessions in so long a time are taken for that.
 _OUSTED, _OUSTED_WITHIN_S, _SHORT_SESSION_S = 3, 12.0, 5.0
 _HEADER_BYTES = 16  # of a packet, beside its topic and payload
+_MOST_IN_FLIGHT = 64  # messages, unless the broker states a lower Receive Maximum
+_USUAL_IN_FLIGHT = 20  # for MQTT 3.1.1, in which it cannot; this is Mosquitto's default
+_LEAST_WINDOW, _QUEUE_S = 8, 1.0  # messages; and how long those in flight may keep the next one waiting
+_SPARE_IN_FLIGHT = 2  # for the status and the site
 TOO_LARGE = "Packet too large"  # as MQTT 5 words it
 Handler = Callable[[mqtt.MQTTMessage], None]
 Outcome = Callable[[str | None], None]  # gets the broker's reason if it refused
@@ -46,6 +51,8 @@ class Connection:
         self._client: mqtt.Client | None = None
         self._opening: Future[mqtt.Client] | None = None
         self._outcomes: dict[int, tuple[Outcome, int]] = {}  # each with the size of its packet
+        self._most_in_flight = _USUAL_IN_FLIGHT
+        self._answered_at: deque[float] = deque(maxlen=_MOST_IN_FLIGHT)  # of the last messages
         self._limit, self._connected_at = SizeLimit(), math.inf
         self._ousted_at: deque[float] = deque([-math.inf] * _OUSTED, _OUSTED)
         self._retry_at, self._retry_s = 0.0, 0.25
@@ -137,11 +144,16 @@ class Connection:
             client.tls_set_context(self.broker.tls)
         if self._will:
             client.will_set(*self._will, qos=1, retain=True)
+        client.max_inflight_messages_set(_MOST_IN_FLIGHT)
         client.connect(self.broker.host, self.broker.port, _KEEPALIVE_S)
+        # Nagle's algorithm would keep the end of each message until the broker's delayed acknowledgement.
+        cast(socket.socket, client.socket()).setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return client
 
     def _on_connect(self, client: mqtt.Client, _data: Any, _flags: Any, reason: Any, properties: Any) -> None:
         self._limit.stated = getattr(properties, "MaximumPacketSize", math.inf)
+        stated = getattr(properties, "ReceiveMaximum", math.inf) if self._version_5 else _USUAL_IN_FLIGHT
+        self._most_in_flight = int(min(stated, _MOST_IN_FLIGHT))
         self._answered = reason.value != _UNSUPPORTED_VERSION
         self._knows_5 = self._answered and self._version_5
         if reason.is_failure:
@@ -165,6 +177,7 @@ class Connection:
     def _on_publish(self, _client: mqtt.Client, _data: Any, mid: int, reason: Any, _properties: Any) -> None:
         if mid in self._outcomes:
             outcome, size = self._outcomes.pop(mid)
+            self._answered_at.append(time.monotonic())
             refusal = str(reason) if reason.is_failure else None
             if refusal == TOO_LARGE:
                 self._limit.refused(size)
@@ -193,6 +206,13 @@ class Connection:
     def in_flight(self) -> int:
         """Messages that the broker has not answered yet."""
         return len(self._outcomes)
+
+    @property
+    def window(self) -> int:
+        """How many events to keep in flight: enough to fill the link, but no more than it has just carried."""
+        lately = time.monotonic() - _QUEUE_S
+        carried = sum(answered_at > lately for answered_at in self._answered_at)
+        return max(min(max(carried, _LEAST_WINDOW), self._most_in_flight - _SPARE_IN_FLIGHT), 1)
 
     def publish(
         self, topic: str, payload: str | bytes, outcome: Outcome = lambda _: None, retain: bool = False
