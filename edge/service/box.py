@@ -179,6 +179,7 @@ class Box:
         stages: list[Callable[[threading.Event], None]] = [port.read_until for port in self.intake.ports]
         stages += [self.intake.decode_until, self.processor.process_until, self._signal.show_until]
         stages += [partial(self._talk_until, agent), agent.work_until]
+        stages += [self.catalogue.check_until, self.motions.catalogue.check_until]
         with ThreadPoolExecutor(len(stages)) as pool:
             stops = [threading.Event() for _ in stages]
             running = [pool.submit(stage, its_stop) for stage, its_stop in zip(stages, stops, strict=True)]

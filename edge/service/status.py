@@ -79,7 +79,8 @@ class Reporter:
             "strong motion": processor.motions.catalogue.error,
         }
         yield from (f"{name}: {error}" for name, error in errors.items() if error)
-        yield from filter(None, [processor.catalogue.recovery])
+        recoveries = processor.catalogue.recovery, processor.motions.catalogue.recovery
+        yield from filter(None, [self.signal.catalogue_doubt, *recoveries])
 
     def _of_the_broker(self) -> Iterator[str]:
         if contested := self.connection.contested or self.signal.connection.contested:

@@ -1,15 +1,21 @@
+import math
+import socket
 import sqlite3
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from edge.service.mqtt.broker import parse_broker
+from edge.service.mqtt.connection import Connection
+from edge.service.mqtt.publisher import Publisher
 from edge.service.mqtt.topics import box_topic
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue, stored_events
 from firmware_bridge.errors import LinkError, StateError
 from firmware_bridge.frames import NS, Channel, Frame, from_iso, iso
+from tests.support.network import Mosquitto, Subscriber, until
 
 
 def shifted(row, seconds):
@@ -55,6 +61,28 @@ def test_a_newer_catalogue_is_refused_untouched(tmp_path):
     with pytest.raises(StateError, match="format 99 needs a newer"):
         Catalogue(tmp_path / "c")
     assert [path.name for path in tmp_path.iterdir()] == ["c"]
+
+
+@pytest.mark.parametrize(("allowed", "widest"), [(20, 18), (5, 3), (1, 1)])
+def test_a_replay_fills_the_window_that_the_broker_allows_and_skips_a_lost_row(stage, tmp_path, allowed, widest):
+    configuration = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nmax_inflight_messages {allowed}\n"
+    with closing(Catalogue(tmp_path / "c")) as catalogue:
+        catalogue.delivered([catalogue.append(stage.rows[0])["sequence"] for _ in range(60)])
+    with closing(sqlite3.connect(tmp_path / "c")) as db, db:
+        db.execute("UPDATE events SET checksum = 0 WHERE sequence = 30")
+    with (
+        Mosquitto(tmp_path / "m", configuration) as broker,
+        Subscriber(broker) as subscriber,
+        closing(Catalogue(tmp_path / "c")) as catalogue,
+        closing(Connection(parse_broker(broker.url), {})) as connection,
+        patch("edge.service.mqtt.connection._QUEUE_S", math.inf),  # however slow the machine
+    ):
+        publisher = Publisher(catalogue, f"{box_topic('a', 'b')}/event")
+        publisher.replay({"from_sequence": 2})
+        until(lambda: connection.work(0.01) or publisher.send(connection) or len(subscriber.messages) >= 58)
+        assert connection.window == widest
+        assert connection._client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+    assert [row["sequence"] for row in subscriber.payloads("event")] == [*range(2, 30), *range(31, 61)]
 
 
 def fill(archive, count):

@@ -60,9 +60,14 @@ class Signal:
         # The doubt is taken first: what clears it may have brought an event.
         doubt, clock, locator = self._doubt(), self._processor.clock, self._processor.pipeline.locator
         assert locator
-        events, motions = (its.rows(locator.site, clock) for its in (self._events, self._motions))
-        motions = [row for row in motions if not (row["event_id"] and self._rejected(row["event_id"]))]
-        return self._labels | alert(events, locator.site, clock.data_ns, doubt, motions)
+        events = self._events.rows(locator.site, clock)
+        motions = self._motions.rows(locator.site, clock, lambda row: self._rejected(row["event_id"] or ""))
+        return self._labels | alert(events, locator.site, clock.data_ns, doubt or self.catalogue_doubt, motions)
+
+    @property
+    def catalogue_doubt(self) -> str | None:
+        """Why the stored events and motions cannot show that nothing holds the light."""
+        return self._events.doubt or self._motions.doubt
 
     def _rejected(self, event_id: str) -> bool:
         return any("rejected" in row["flags"] for row in self._processor.catalogue.versions(event_id)[-1:])

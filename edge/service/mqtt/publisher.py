@@ -14,7 +14,7 @@ from edge.service.store.catalogue import Catalogue
 
 log = logging.getLogger("fracbox")
 MAX_COMMAND_BYTES = 1024
-_WINDOW = 8  # messages in flight; below any broker's default Receive Maximum
+_KEPT_FOR_NEWS = 4  # of the messages in flight, which a replay leaves to new events
 _RETRY_S, _SMALLER_RETRY_S = 5.0, 0.5  # after a refusal; and after one that trimming may mend
 
 
@@ -24,9 +24,7 @@ def encode(payload: Row) -> str:
 
 
 def fitted(row: Row, room: float) -> Row:
-    """With as many of its surest picks as fit in `room` bytes, if it has more. Then it says how many are left out."""
-    if len(encode(row)) <= room or not row.get("picks"):
-        return row
+    """With as many of its surest picks as fit in `room` bytes. It says how many are left out."""
     short = row | {"flags": [*row["flags"], "trimmed"], "picks": [], "picks_left_out": len(row["picks"])}
     room -= len(encode(short))
     kept = set()
@@ -59,6 +57,7 @@ class Publisher:
     def __init__(self, catalogue: Catalogue, topic: str) -> None:
         self._catalogue, self._topic = catalogue, topic
         self._session, self._sent = 0, 0  # the last sequence number sent in this session
+        self._name = catalogue.name  # to which the sequence numbers belong
         self._accepted: list[int] = []
         self._retry_at: float | None = None
         self._replay: range = range(0)
@@ -82,8 +81,10 @@ class Publisher:
     def send(self, connection: Connection) -> None:
         """Fill the window: new events first, then replays."""
         if self._accepted:
-            self._catalogue.delivered(self._accepted)
+            self._catalogue.delivered(self._accepted, self._name)
             self._accepted = []
+        if self._name != self._catalogue.name:  # it was rebuilt, and its rows have new numbers
+            self._name, self._sent, self._replay = self._catalogue.name, 0, range(0)
         if not connection.connected:
             return
         retry = self._retry_at is not None and time.monotonic() > self._retry_at and not connection.in_flight
@@ -94,24 +95,28 @@ class Publisher:
                 None,
                 self.refusal if retry else None,
             )
-        news = self._sent < self._catalogue.last_sequence
-        for row in self._catalogue.waiting(self._sent, max(_WINDOW - connection.in_flight, 0)) if news else ():
+        window, news = connection.window, self._sent < self._catalogue.last_sequence
+        for row in self._catalogue.waiting(self._sent, max(window - connection.in_flight, 0)) if news else ():
             self._sent = row["sequence"]
-            connection.publish(self._topic, self._payload(row, connection), partial(self._answered, self._sent))
-        if room := self._replay[: max(_WINDOW // 2 - connection.in_flight, 0)]:
+            outcome = partial(self._answered, self._name, self._sent)
+            connection.publish(self._topic, self._payload(row, connection), outcome)
+        if room := self._replay[: max(max(window - _KEPT_FOR_NEWS, 1) - connection.in_flight, 0)]:
             for row in self._catalogue.since(room.start, len(room)):
                 connection.publish(self._topic, self._payload(row, connection))
             self._replay = self._replay[len(room) :]
 
     def _payload(self, row: Row, connection: Connection) -> str:
-        sent = fitted(row, connection.room(self._topic))
-        if sent is not row:
-            if not self.trimmed:
-                log.warning("events are larger than the broker allows, so they go with only some of their picks")
-            self.trimmed += 1
-        return encode(sent)
+        whole, room = encode(row), connection.room(self._topic)
+        if len(whole) <= room or not row.get("picks"):
+            return whole
+        if not self.trimmed:
+            log.warning("events are larger than the broker allows, so they go with only some of their picks")
+        self.trimmed += 1
+        return encode(fitted(row, room))
 
-    def _answered(self, sequence: int, refusal: str | None) -> None:
+    def _answered(self, name: str, sequence: int, refusal: str | None) -> None:
+        if name != self._name:
+            return
         if refusal is None:
             self._accepted.append(sequence)
         elif self._retry_at is None:

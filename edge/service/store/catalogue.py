@@ -1,146 +1,100 @@
-"""The box's catalogue and outbox, in one SQLite file."""
+"""The box's catalogue and outbox, which go on working when the disk is full or the file is damaged."""
 
 import json
 import logging
-import math
 import sqlite3
 import threading
 import time
 import uuid
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from edge.rows import Row
+from edge.service.store import database
+from edge.service.store.damage import copy_sound_rows, unsound_rows
+from edge.service.store.duplicates import same_event, same_size
+from edge.service.store.reading import all_versions, newest_versions
+from edge.service.store.records import Record, checksum
 from firmware_bridge.errors import StateError
 from firmware_bridge.frames import NS, from_iso
 
 log = logging.getLogger("fracbox")
-FORMAT = 1
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE events (
-    sequence INTEGER PRIMARY KEY, event_id TEXT NOT NULL, time_ns INTEGER NOT NULL, payload TEXT NOT NULL
-);
-CREATE INDEX events_by_time ON events (time_ns);
-CREATE INDEX events_by_id ON events (event_id);
-CREATE TABLE outbox (sequence INTEGER PRIMARY KEY REFERENCES events);
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
 _NEAR_NS = 3 * NS
 _MANY_MORE = 1.5  # times the picks
-_SAME_MW, _SAME_PGV = 0.05, 0.1  # in magnitude units, and as a share: what a new start of the filters can change
 _MOST_PROVISIONAL = 32
+_CHECKED_AT_ONCE_BYTES = 4_000_000  # a larger file would slow the start, and is left to `check_until`
+_FIRST_CHECK_S, _CHECK_EVERY_S, _RETRY_S = 5.0, 86_400.0, 30.0
+_COLUMNS = "sequence, event_id, time_ns, payload, checksum"
 
 
-def _same_event(new: Row, old: Row, within_s: float) -> bool:
-    """Whether half of the picks are the other's: the same data, met again after a restart, a silence or an update."""
-    times = {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in old["picks"]}
-    shared = sum(
-        any(abs(from_iso(pick["time"]) - times.get((pick["station"], phase), 0)) <= within_s * NS for phase in "PS")
-        for pick in new["picks"]
-    )
-    return bool(new["event_id"] == old["event_id"] or 2 * shared >= min(len(new["picks"]), len(times)) > 0)
-
-
-def _same_size(new: Row, old: Row) -> bool:
-    """Whether the traffic light would make the same of both."""
-    if None in (new["mw"], old["mw"], new["pgv_m_s"], old["pgv_m_s"]):
-        return (new["mw"] is None) == (old["mw"] is None)
-    same_kind = ("lower_bound" in new["flags"]) == ("lower_bound" in old["flags"])
-    same_mw = abs(new["mw"] - old["mw"]) <= _SAME_MW
-    return same_kind and same_mw and math.isclose(new["pgv_m_s"], old["pgv_m_s"], rel_tol=_SAME_PGV)
-
-
-def _connect(path: Path) -> sqlite3.Connection:
-    db = sqlite3.connect(path, check_same_thread=False)
-    try:
-        (version,) = db.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
-            raise StateError(f"{path}: catalogue format {version} needs a newer fracbox; this one reads {FORMAT}")
-        db.execute("PRAGMA journal_mode = WAL")
-        db.execute("PRAGMA synchronous = FULL")
-        if version == 0:
-            db.executescript(_SCHEMA)
-        if db.execute("PRAGMA quick_check").fetchone() != ("ok",):
-            raise sqlite3.DatabaseError("its integrity check fails")
-        with db:
-            db.execute("INSERT OR IGNORE INTO meta VALUES ('catalogue', ?)", (uuid.uuid4().hex[:12],))
-    except Exception:
-        db.close()
-        raise
-    return db
-
-
-def _salvage(path: Path) -> list[Row]:
-    """The events that can still be read, each asked for alone so that a bad page hides only its own."""
-    rows, failures = list[tuple[int, Row]](), 0
-    with suppress(sqlite3.Error), closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA writable_schema = ON")  # lets a file that was cut short be read
-        while failures < 2000:
-            try:
-                sequence = (rows[-1][0] if rows else 0) + failures + 1
-                (payload,) = db.execute("SELECT payload FROM events WHERE sequence = ?", (sequence,)).fetchone()
-                rows.append((sequence, json.loads(payload)))
-                failures = 0
-            except (sqlite3.Error, TypeError, ValueError):
-                failures += 1
-    return [row for _, row in rows]
-
-
-def stored_versions(path: Path, last: int = -1) -> list[Row]:
-    """All rows of a catalogue, which may be in use, or its `last` ones, in the order stored. Raises StateError."""
-    try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-            stored = db.execute("SELECT payload FROM events ORDER BY sequence DESC LIMIT ?", (last,)).fetchall()
-            return [json.loads(payload) for (payload,) in reversed(stored)]
-    except (sqlite3.Error, ValueError) as error:
-        raise StateError(
-            f"{path}: it cannot be read ({error}); `fracbox run` on its folder saves what can be saved"
-        ) from error
+def stored_versions(path: Path) -> list[Row]:
+    """`all_versions`, as a list."""
+    return list(all_versions(path))
 
 
 def stored_events(path: Path, last: int = -1, key: str = "event_id") -> list[Row]:
-    """The newest version of each among `stored_versions`, in time order. Raises StateError."""
-    return sorted({row[key]: row for row in stored_versions(path, last)}.values(), key=lambda row: row["time"])
+    """`newest_versions`, as a list."""
+    return list(newest_versions(path, last, key))
+
+
+def _new_name() -> str:
+    return uuid.uuid4().hex[:12]
 
 
 class Catalogue:
-    """Safe across threads. While the disk refuses writes, events wait in memory and are published all the same."""
+    """Safe across threads. While the disk refuses writes, events wait in memory and are published all the same.
+
+    A damaged row or note is moved to the table `damaged` when it is met. If the file's structure is damaged, the file
+    is set aside, and its sound rows go into a new catalogue with a new name. Either is added to `losses`.
+    """
 
     def __init__(self, path: Path, key: str = "event_id") -> None:
-        """`key` names each row's id. Strong motion is kept in a catalogue of its own."""
-        self._key = key
+        """`key` names each row's id. Strong motion is kept in a catalogue of its own. Raises StateError."""
+        self._path, self._key = path, key
+        self._partial = path.with_name(f"{path.name}.partial")  # in which a damaged one is rebuilt
+        self._db = sqlite3.connect(":memory:")  # until the file is open
         self._lock, self._unsaved = threading.RLock(), list[Row]()
         self._delivered: set[int] = set()  # acknowledged, but not yet struck from the outbox on disk
-        self._notes: dict[str, object] = {}
+        self._notes: dict[str, str] = {}
+        self._unsaved_notes: dict[str, str] = {}
+        self._unsound: dict[tuple[str, int], tuple[object, object]] = {}  # by table and rowid: not yet moved on disk
+        self._damage: str | None = None  # to the file's structure, until it has been rebuilt
+        self._set_aside_count = self.last_sequence = 0
         self.error: str | None = None
         self.recovery: str | None = None
-        saved: list[Row] = []
         try:
-            try:
-                self._db = _connect(path)
-            except sqlite3.OperationalError:
-                raise
-            except sqlite3.DatabaseError as error:
-                aside = path.with_name(f"damaged-{time.time_ns()}-{path.name}")
-                for suffix in ("-wal", "-shm", ""):
-                    with suppress(FileNotFoundError):
-                        Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
-                self._db, saved = _connect(path), _salvage(aside)
-                self.recovery = (
-                    f"the catalogue was damaged ({error}); it is kept as {aside.name}, and {len(saved)} events were"
-                    " saved from it"
-                )
-                log.warning("%s", self.recovery)
-        except (sqlite3.Error, OSError) as error:
-            raise StateError(f"{path}: {error}; free some space, or choose another --state") from error
-        self.name = self.note("catalogue")
+            if self._partial.exists() and not path.exists():  # a power cut fell between the two renamings
+                self._partial.replace(path)
+            self._open()
+            if path.stat().st_size <= _CHECKED_AT_ONCE_BYTES:
+                self.check()
+            self.save()
+            if self._damage:
+                self._rebuild()
+        except (*database.ERRORS, OSError) as error:
+            fix = "make it writable" if "readonly" in str(error) else "free some space"
+            raise StateError(f"{path}: {error}; {fix}, or choose another --state") from error
         self._provisional: list[str] = json.loads(self.note("provisional") or "[]")  # ids, the latest last
-        self.last_sequence: int = self._db.execute("SELECT coalesce(max(sequence), 0) FROM events").fetchone()[0]
-        for row in saved:
-            self.append(row)
+
+    def _open(self) -> None:
+        """Nothing here takes longer for a large file."""
+        try:
+            self._db = database.connect(self._path)
+        except database.ERRORS as error:
+            self._found_damage(error)
+            return
+        notes = self._query("SELECT rowid, CAST(key AS BLOB), CAST(value AS BLOB), checksum FROM meta")
+        unsound = [note for note in notes if note[3] != checksum(*note[1:3])]
+        self._notes |= {note[1].decode(): note[2].decode() for note in notes if note not in unsound}
+        for rowid, key, value, _ in unsound:
+            self._set_aside("meta", rowid, key, value, None)
+        newest = self._query(f"SELECT {_COLUMNS} FROM events ORDER BY sequence DESC LIMIT 1")
+        stored_last = newest[0][0] if newest else 0
+        row = next(iter(self._sound(newest)), None)
+        noted_last = int(self.note("last_sequence") or stored_last)
+        self.last_sequence = max(noted_last, row["sequence"] if row else 0)
+        self.name: str = self.note("catalogue") or (row["catalogue"] if row else _new_name())
+        self.remember(catalogue=self.name)
 
     def close(self) -> None:
         """Save what can be saved, and let go of the file."""
@@ -148,14 +102,114 @@ class Catalogue:
             self.save()
             self._db.close()
 
-    def _rows(self, query: str, *values: object) -> list[Row]:
-        return [json.loads(payload) for (payload,) in self._db.execute(f"SELECT payload FROM events {query}", values)]
+    def _found_damage(self, error: Exception) -> None:
+        """Raises the error if it is not of damage."""
+        if not database.is_damage(error, self._path):
+            raise error
+        self._damage = self._damage or str(error)
+
+    def _query(self, query: str, *values: object) -> list[tuple]:
+        """Nothing, if damage to the file keeps it from being answered."""
+        try:
+            return self._db.execute(query, values).fetchall()
+        except database.ERRORS as error:
+            self._found_damage(error)
+            return []
+
+    def _sound(self, stored: list[tuple]) -> list[Row]:
+        """The rows of those records that are not damaged. The others are set aside with the next `save`."""
+        rows = []
+        for record in map(Record._make, stored):
+            if row := record.row(self._key):
+                rows.append(row)
+            elif ("events", record.sequence) not in self._unsound:
+                self._set_aside("events", record.sequence, record.name, record.payload, record.agreed_time_ns)
+        return rows
+
+    def _rows(self, condition: str, *values: object) -> list[Row]:
+        return self._sound(self._query(f"SELECT {_COLUMNS} FROM events {condition}", *values))
+
+    def _set_aside(self, table: str, rowid: int, name: object, content: object, time_ns: int | None) -> None:
+        self._unsound[table, rowid] = name, content
+        self._set_aside_count += 1
+        self.remember(losses=json.dumps([*self.losses, time_ns]))
+        log.error("%s: row %d of the table %s is damaged, and is set aside", self._path, rowid, table)
+        self.recovery = f"{self._path.name}: damaged rows were set aside ({self._set_aside_count}): see the log"
+
+    @property
+    def losses(self) -> list[int | None]:
+        """The time of each row that was lost to damage, or None where it is not known. They outlast a restart."""
+        return list(json.loads(self.note("losses") or "[]"))
+
+    def forget_losses(self, count: int) -> None:
+        """The first of `losses`, which have been allowed for."""
+        with self._lock:
+            self.remember(losses=json.dumps(self.losses[count:]))
+
+    @property
+    def broken(self) -> bool:
+        """Whether the file waits to be rebuilt, so that rows may be missing from any answer."""
+        return self._damage is not None
+
+    def check(self, stop: threading.Event | None = None) -> None:
+        """Look for damage in the whole file, with no lock held. With `stop` it takes pauses, and can be ended."""
+        if self._damage:
+            return
+        try:
+            for sequence in unsound_rows(self._path, self._key, stop):
+                self.since(sequence, 1)
+        except database.ERRORS as error:
+            self._found_damage(error)
+
+    def check_until(self, stop: threading.Event) -> None:
+        """The thread's work: check the file after the start and once a day, and rebuild it whenever it is damaged."""
+        check_at = time.monotonic() + _FIRST_CHECK_S
+        while not stop.wait(0.5):
+            try:
+                if time.monotonic() > check_at:
+                    self.check(stop)
+                    check_at = time.monotonic() + _CHECK_EVERY_S
+                if self._damage:
+                    self._rebuild()
+            except (*database.ERRORS, OSError) as error:
+                log.error("%s: it cannot be checked or rebuilt just now (%s)", self._path, error)
+                stop.wait(_RETRY_S)
+
+    def _rebuild(self) -> None:
+        """The lock is held only to change files. Raises OSError, or one of `database.ERRORS`."""
+        name = _new_name()
+        count = copy_sound_rows(self._path, self._partial, self._key, name, self.last_sequence)
+        aside = self._path.with_name(f"damaged-{time.time_ns()}-{self._path.name}")
+        with self._lock:
+            self._db.close()
+            for suffix in ("-wal", "-shm", ""):
+                with suppress(FileNotFoundError):
+                    Path(f"{self._path}{suffix}").rename(f"{aside}{suffix}")
+            self._partial.replace(self._path)
+            self.recovery = (
+                f"the catalogue was damaged ({self._damage}); it is kept as {aside.name}, and {count} rows were saved"
+                " from it"
+            )
+            log.warning("%s", self.recovery)
+            self._delivered, self._unsound, self._unsaved_notes, self._damage = set(), {}, {}, None
+            self._open()
+            waiting, self._unsaved = self._unsaved, []
+            self.save(**self._notes)
+            for row in waiting:
+                self.append(row)
 
     def between(self, start_ns: int, end_ns: int) -> list[Row]:
         """Every version of the events in a span of time, in the order stored."""
         with self._lock:
             rows = self._rows("WHERE time_ns BETWEEN ? AND ? ORDER BY sequence", start_ns, end_ns)
             return rows + [row for row in self._unsaved if start_ns <= from_iso(row["time"]) <= end_ns]
+
+    def sequences_between(self, start_ns: int, end_ns: int) -> list[int]:
+        """The sequence numbers of `between`, in any order. No row is read for them."""
+        with self._lock:
+            stored = self._query("SELECT sequence FROM events WHERE time_ns BETWEEN ? AND ?", start_ns, end_ns)
+            unsaved = [row["sequence"] for row in self._unsaved if start_ns <= from_iso(row["time"]) <= end_ns]
+            return [sequence for (sequence,) in stored] + unsaved
 
     def versions(self, event_id: str) -> list[Row]:
         """An event's automatic version, and then its revisions."""
@@ -172,16 +226,16 @@ class Catalogue:
         """
         with self._lock:
             near = self.between(from_iso(row["time"]) - _NEAR_NS, from_iso(row["time"]) + _NEAR_NS)
-            known = next((old for old in near if _same_event(row, old, same_pick_s)), None)
+            known = next((old for old in near if same_event(row, old, same_pick_s)), None)
             if known is None:
                 self._mark(row["event_id"], provisional)
                 return self.append(row | {"revision": 0})
-            last = self.versions(known["event_id"])[-1]
+            last = [known, *self.versions(known["event_id"])][-1]
             fuller = len(row["picks"]) >= _MANY_MORE * len(last["picks"])
             was_provisional = last["event_id"] in self._provisional
             if was_provisional or fuller:
                 self._mark(last["event_id"], provisional)
-            if "review" in last or not (fuller or (was_provisional and not _same_size(row, last))):
+            if "review" in last or not (fuller or (was_provisional and not same_size(row, last))):
                 return None
             return self.append(row | {"event_id": last["event_id"], "revision": last["revision"] + 1})
 
@@ -202,64 +256,71 @@ class Catalogue:
 
     def remember(self, **notes: object) -> None:
         """Notes that go to disk with the next `save`."""
+        texts = {key: str(value) for key, value in notes.items()}
         with self._lock:
-            self._notes |= notes
+            self._notes |= texts
+            self._unsaved_notes |= texts
 
     def save(self, **notes: object) -> bool:
-        """Write what is waiting, and with it `notes`. False if the disk refuses."""
+        """Write what is waiting, and with it `notes`. False if the disk refuses, or the file is `broken`."""
         with self._lock:
-            notes = self._notes | notes
+            self.remember(**notes)
+            if self._unsaved or self._unsound:
+                self.remember(last_sequence=self.last_sequence)
+            if self._damage:
+                self.error = f"it is damaged ({self._damage}), and is being rebuilt"
+                return False
             try:
-                with self._db as db:
-                    for row in self._unsaved:
-                        values = (
-                            row["sequence"],
-                            row[self._key],
-                            from_iso(row["time"]),
-                            json.dumps(row, allow_nan=False),
-                        )
-                        db.execute("INSERT INTO events VALUES (?, ?, ?, ?)", values)
-                        db.execute("INSERT INTO outbox VALUES (?)", values[:1])
-                    db.executemany("DELETE FROM outbox WHERE sequence = ?", [(s,) for s in self._delivered])
-                    db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", [(k, str(v)) for k, v in notes.items()])
-            except sqlite3.Error as error:
+                self._write()
+            except database.ERRORS as error:
+                if database.is_damage(error, self._path):
+                    self._damage = str(error)
                 if self.error != str(error):
                     log.error("the catalogue cannot be written (%s); events wait in memory", error)
                 self.error = str(error)
                 return False
-            self._unsaved, self._delivered, self._notes, self.error = [], set(), {}, None
+            self._unsaved, self._delivered, self._unsound, self._unsaved_notes = [], set(), {}, {}
+            self.error = None
             return True
 
+    def _write(self) -> None:
+        with self._db as db:
+            for (table, rowid), columns in self._unsound.items():
+                db.execute("INSERT INTO damaged VALUES (?, ?)", columns)
+                db.execute(f"DELETE FROM {table} WHERE rowid = ?", [rowid])
+            for row in self._unsaved:
+                database.insert(db, row, self._key)
+            struck = [*self._delivered, *(rowid for table, rowid in self._unsound if table == "events")]
+            db.executemany("DELETE FROM outbox WHERE sequence = ?", [(sequence,) for sequence in struck])
+            database.write_notes(db, self._unsaved_notes)
+
     def note(self, key: str) -> str | None:
-        """A value given to `save`."""
-        with self._lock:
-            found = self._db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
-            return found[0] if found else None
+        """A value given to `remember` or `save`, unless it was damaged."""
+        return self._notes.get(key)
 
     def waiting(self, after: int, count: int) -> list[Row]:
         """The oldest events past a sequence number that no broker has accepted."""
         with self._lock:
             query = "JOIN outbox USING (sequence) WHERE outbox.sequence > ? ORDER BY outbox.sequence LIMIT ?"
-            rows = self._rows(query, after, count + len(self._delivered)) + self._unsaved
+            rows = self._rows(query, after, count + len(self._delivered) + len(self._unsound)) + self._unsaved
             return [row for row in rows if row["sequence"] > after and row["sequence"] not in self._delivered][:count]
 
     def backlog(self) -> int:
         """How many events no broker has accepted."""
         with self._lock:
-            return (
-                int(self._db.execute("SELECT count(*) FROM outbox").fetchone()[0])
-                + len(self._unsaved)
-                - len(self._delivered)
-            )
+            stored = sum(count for (count,) in self._query("SELECT count(*) FROM outbox"))
+            return max(stored + len(self._unsaved) - len(self._delivered), 0)
 
-    def delivered(self, sequences: list[int]) -> None:
-        """Strike events from the outbox."""
+    def delivered(self, sequences: list[int], name: str | None = None) -> None:
+        """Strike events from the outbox, unless the catalogue's `name` has changed since they were sent."""
         with self._lock:
-            self._delivered.update(sequences)
-            self.save()
+            if name in (None, self.name):
+                self._delivered.update(sequences)
+                self.save()
 
     def since(self, first: int, count: int) -> list[Row]:
-        """Events from a sequence number on, delivered or not."""
+        """The events that have so many sequence numbers from `first` on, delivered or not."""
+        last = first + count - 1
         with self._lock:
-            rows = self._rows("WHERE sequence >= ? ORDER BY sequence LIMIT ?", first, count)
-            return (rows + [row for row in self._unsaved if row["sequence"] >= first])[:count]
+            rows = self._rows("WHERE sequence BETWEEN ? AND ? ORDER BY sequence", first, last)
+            return rows + [row for row in self._unsaved if first <= row["sequence"] <= last]

@@ -42,7 +42,7 @@ def replacing(path: Path) -> Iterator[TextIO]:
 def _table(stack: ExitStack, path: Path, columns: Sequence[str]) -> Callable[[Row], object]:
     writer = csv.writer(stack.enter_context(replacing(path)), lineterminator="\n")
     writer.writerow(columns)
-    return lambda row: writer.writerow(as_cell(row.get(column)) for column in columns)
+    return lambda row: writer.writerow(map(as_cell, map(row.get, columns)))
 
 
 def write_catalogue(folder: Path, rows: Iterable[Row]) -> int:
@@ -54,7 +54,7 @@ def write_catalogue(folder: Path, rows: Iterable[Row]) -> int:
         for count, row in enumerate(rows, start=1):  # noqa: B007
             add_event(row)
             for pick in row["picks"]:
-                add_pick(row | pick)
+                add_pick({"event_id": row["event_id"]} | pick)
             for estimate in row.get("estimates") or ():
                 add_estimate = add_estimate or _table(stack, folder / "estimates.csv", ESTIMATE_COLUMNS)
                 add_estimate(row | estimate)

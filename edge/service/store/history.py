@@ -1,18 +1,35 @@
 """What the light showed and how well the box could see, kept for the report. Each line of the file is one note."""
 
 import json
+import logging
 import uuid
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 from edge.rows import Row
+from edge.service.store.records import Fields, checksum
 from firmware_bridge.errors import StateError
-from firmware_bridge.frames import NS, iso
+from firmware_bridge.frames import NS, from_iso, iso
 
+log = logging.getLogger("fracbox")
 FORMAT = 1
 _EVERY_NS = 60 * NS
 _MOST_WAITING = 10_000  # notes, while the disk refuses them
+
+
+class _Note(Fields):
+    run: str
+    time: str
+    light: Literal["green", "unknown", "amber", "red"]
+    reason: str
+    coverage: float
+    detectable_mw: float | None
+
+
+def _checksum(note: Row) -> int:
+    return checksum(json.dumps(note).encode())
 
 
 class History:
@@ -43,7 +60,8 @@ class History:
 
     def _note(self, time_ns: int) -> None:
         self._noted_ns = time_ns
-        self._waiting.append({"format": FORMAT, "run": self._run, "time": iso(time_ns)} | self._light | self._sight)
+        note = {"format": FORMAT, "run": self._run, "time": iso(time_ns)} | self._light | self._sight
+        self._waiting.append(note | {"checksum": _checksum(note)})
 
     def _write(self) -> None:
         while self._waiting:
@@ -54,16 +72,27 @@ class History:
             self._waiting.popleft()
 
 
+def _sound_note(line: bytes, path: Path) -> Row | None:
+    """None if it is damaged. The first releases wrote no checksum. Raises StateError."""
+    try:
+        note = dict(json.loads(line))
+        if note.pop("checksum", None) not in (None, _checksum(note)):
+            return None
+        if note["format"] > FORMAT:
+            raise StateError(f"{path}: format {note['format']} needs a newer fracbox; this one reads {FORMAT}")
+        from_iso(_Note.model_validate(note).time)
+    except (ValueError, KeyError, TypeError):
+        return None
+    return note
+
+
 def read_history(path: Path) -> list[Row]:
-    """The notes in the order taken, but for any that a power cut tore. Raises StateError."""
+    """The notes in the order taken, but for any that are damaged, as by a power cut. Raises StateError."""
     try:
         lines = path.read_bytes().splitlines() if path.exists() else []
     except OSError as error:
         raise StateError(f"{path}: {error.strerror}") from error
-    notes = []
-    for line in lines:
-        with suppress(ValueError, KeyError, TypeError):
-            if (note := json.loads(line))["format"] > FORMAT:
-                raise StateError(f"{path}: format {note['format']} needs a newer fracbox; this one reads {FORMAT}")
-            notes.append(note)
-    return notes
+    notes = [_sound_note(line, path) for line in lines if line]
+    if damaged := notes.count(None):
+        log.warning("%s: %d damaged lines are left out", path, damaged)
+    return [note for note in notes if note]

@@ -35,7 +35,7 @@ class Motions:
                 row |= {key: last[key] for key in ("state", "event_id")}
             if all(row[key] == last[key] for key in ("state", "pgv_m_s")):
                 return
-        self.catalogue.append(row | {"revision": len(versions)})
+        self.catalogue.append(row | {"revision": versions[-1]["revision"] + 1 if versions else 0})
         if motion.state == "unexplained":
             log.warning("strong motion at %s that no event explains", row["time"])
         if motion.state != "open":
