@@ -54,15 +54,17 @@ def _spells(folder: Path) -> list[Spell]:
     return [Spell(start_ns or 0, end_ns or 0, coverage=share) for start_ns, end_ns, share in rows]
 
 
-def read_dossier(catalogue: Path) -> Dossier:
+def read_dossier(catalogue: Path, with_picks: bool = True) -> Dossier:
     """From a results folder, a box's state folder or any program's table of events. Raises FracboxError."""
-    events, folder = read_catalogue(catalogue), catalogue if catalogue.is_dir() else catalogue.parent
+    folder = catalogue if catalogue.is_dir() else catalogue.parent
+    with table_warnings() as warnings:
+        events, motions, spells = read_catalogue(catalogue, with_picks), read_motions(catalogue), _spells(folder)
     usual_name = catalogue.is_dir() or catalogue.stem == "events"
     name = next(
         (row["site"] for row in events if row.get("site")), folder.resolve().name if usual_name else catalogue.stem
     )
     source = f"{catalogue.resolve().name}: {len(events):,} events."
-    return Dossier(name, events, motions=read_motions(catalogue), spells=_spells(folder), sources=[source])
+    return Dossier(name, events, motions=motions, spells=spells, sources=[source], doubts=warnings)
 
 
 def _bore(papers: Papers, site: Site | None, bare_m: float) -> Bore | None:

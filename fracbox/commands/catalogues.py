@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
@@ -65,17 +66,18 @@ def plot(
     from calibration.sitefile.load import load_site
     from edge.service.state import EVENTS
     from fracbox.jobs import event_gather
-    from reporting.exchange.reading import read_catalogue
+    from reporting.exchange.reading import read_catalogue, stream_catalogue
     from reporting.plots.catalogue import plot_catalogue
     from reporting.plots.gather import plot_gather
 
-    rows, site = read_catalogue(catalogue), load_site(site_path) if site_path else None
+    site = load_site(site_path) if site_path else None
     if event is None:
+        rows = read_catalogue(catalogue, with_picks=False)
         if not any(row["east_m"] is not None for row in rows):
             raise FracboxError(f"{catalogue}: it has no located events to map; draw a gather with --event")
         say(str(plot_catalogue(rows, site, out / "catalogue.png")))
         return
-    row = next((row for row in rows if row["event_id"] == event and row["picks"]), None)
+    row = next((row for row in stream_catalogue(catalogue) if row["event_id"] == event and row["picks"]), None)
     if row is None:
         raise FracboxError(f"{catalogue}: no event {event!r} with picks; take an id from the column event_id")
     if not records and not (catalogue / EVENTS).is_dir():
@@ -95,13 +97,14 @@ def export(
     from edge.service.store.csv_files import replacing, write_catalogue
     from reporting.exchange.nonlinloc import phase_file
     from reporting.exchange.quakeml import quakeml
-    from reporting.exchange.reading import read_catalogue
+    from reporting.exchange.reading import stream_catalogue
 
     if kind not in ("csv", "quakeml", "nonlinloc"):
         raise FracboxError(f"no format is called {kind!r}; choose from csv, quakeml, nonlinloc")
     if kind == "quakeml" and site_path is None:
         raise FracboxError("QuakeML holds latitude and longitude; add --site, with an [anchor] in it")
-    rows = read_catalogue(catalogue)
+    numbers = count()  # one is taken for each row
+    rows = (row for row, _ in zip(stream_catalogue(catalogue), numbers, strict=False))
     if kind == "csv":
         write_catalogue(out, rows)
         path = out / "events.csv"
@@ -109,4 +112,4 @@ def export(
         text = quakeml(rows, read_settings(site_path).anchor) if site_path and kind == "quakeml" else phase_file(rows)
         with replacing(path := out / ("events.xml" if kind == "quakeml" else "events.obs")) as file:
             file.writelines(text)
-    console.print(f"{len(rows)} events in {path}")
+    console.print(f"{next(numbers)} events in {path}")

@@ -49,7 +49,7 @@ def report(
         site_file = site / "site.toml" if site and site.is_dir() else site
         dossier = stored_dossier(catalogue, read_settings(site_file).name if site_file else None)
     else:
-        dossier = read_dossier(catalogue)
+        dossier = read_dossier(catalogue, with_picks=False)
     dossier = with_papers(dossier, given)
     study = Study(replace(dossier, name=title or dossier.name))
     for source in dossier.sources:

@@ -22,10 +22,14 @@ _DEGREE_M = 111_195.0
 _CODE_LENGTH = 8
 
 
+def _printable(text: str) -> str:
+    return text if text.isprintable() else "".join(filter(str.isprintable, text))
+
+
 def _text(parent: Element, **values: object) -> Element:
     for tag, value in values.items():
         if value is not None:
-            SubElement(parent, tag).text = "".join(c for c in str(value) if c.isprintable())
+            SubElement(parent, tag).text = _printable(str(value))
     return parent
 
 
@@ -100,7 +104,7 @@ def _event(row: Row, anchor: Anchor) -> Element:
     for i, pick in enumerate(row["picks"]):
         element = SubElement(event, "pick", publicID=f"{root}/pick/{i}")
         _quantity(element, "time", pick["time"], pick.get("sigma_s"))
-        code = "".join(c for c in pick["station"] if c.isprintable())
+        code = _printable(pick["station"])
         SubElement(element, "waveformID", networkCode="XX", stationCode=code[-_CODE_LENGTH:])
         if len(code) > _CODE_LENGTH:
             _text(SubElement(element, "comment"), text=f"station: {code}")

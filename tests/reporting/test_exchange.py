@@ -6,6 +6,7 @@ from lxml import etree
 
 from edge.service.store.csv_files import write_catalogue
 from edge.site.geography import to_globe
+from reporting.exchange import tables
 from reporting.exchange.reading import read_catalogue
 from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
@@ -30,6 +31,34 @@ def test_csv_round_trip(rows, tmp_path):
     assert read_catalogue(tmp_path) == rows
     assert read_csv(tmp_path / "picks.csv")[1]["station"].startswith("'=")
     assert list(read_csv(tmp_path / "events.csv")[1].values())[8:10] == ["", "edge review"]
+
+
+def test_our_own_tables_are_streamed_whatever_their_size_and_order(rows, tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_LIMIT", 0)  # on a table that is held in memory
+    write_catalogue(tmp_path, rows[::-1])
+    header, *picks = (tmp_path / "picks.csv").read_text().splitlines(keepends=True)
+    picks.insert(0, picks.pop(len(rows[1]["picks"])))  # one event's picks now lie apart
+    (tmp_path / "picks.csv").write_text("".join([header, *picks]))
+    assert read_catalogue(tmp_path) == rows
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [(",S,", ",s,"), (",S,", ", S ,"), ("Z,", "+00:00,"), ("\n2", "\n\n2"), ("\n2", "\n# note\n2"), (",R", ", R")],
+)
+def test_a_table_that_was_edited_near_its_end_is_read_the_same(rows, tmp_path, old, new):
+    write_catalogue(tmp_path, rows)
+    (tmp_path / "picks.csv").write_text(new.join((tmp_path / "picks.csv").read_text().rsplit(old, 1)))
+    assert read_catalogue(tmp_path) == rows
+
+
+def test_a_bad_pick_stops_an_export_before_it_writes_but_not_a_report(rows, tmp_path):
+    write_catalogue(tmp_path, rows)
+    (tmp_path / "picks.csv").write_text(",X,".join((text := (tmp_path / "picks.csv").read_text()).rsplit(",S,", 1)))
+    line = text[: text.rindex(",S,")].count("\n") + 1
+    assert f"line {line}: phase 'X'" in fracbox("export", tmp_path, "--out", tmp_path / "out", status=2).stderr
+    assert not (tmp_path / "out").exists()
+    fracbox("report", tmp_path, "--out", tmp_path / "out")
 
 
 def test_quakeml_is_valid_and_obspy_reads_it(stage, rows, tmp_path):
