@@ -19,6 +19,7 @@ from edge.stages.location.networks.outputs import THRESHOLDS
 from export.locators.waves import ricker, solve
 from export.networks.detr import Detr, hungarian_loss
 from export.training.budget import Minutes
+from export.training.loader import Batch
 from export.training.loop import fit
 
 CELL_M, STEP_S, SEGMENT, RECEIVERS = 12.5, 0.016, 512, 64
@@ -88,11 +89,14 @@ class Side:
 def train(network: Detr, side: Side, power: Power, minutes: float, path: Path, rate: float) -> None:
     """On the paper's mix: one window in thirteen is empty."""
 
-    def loss(rng: np.random.Generator) -> torch.Tensor:
-        inputs, true = side.batch(rng.choice(4, 64, p=np.array([1, 4, 4, 4]) / 13), power, rng)
+    def draw(rng: np.random.Generator) -> Batch:
+        return side.batch(rng.choice(4, 64, p=np.array([1, 4, 4, 4]) / 13), power, rng)
+
+    def loss(batch: Batch) -> torch.Tensor:
+        inputs, true = batch
         return hungarian_loss(network(inputs), true)
 
-    fit(network, loss, Minutes(minutes), path, seed=0, rate=rate)
+    fit(network, draw, loss, Minutes(minutes), path, seed=0, rate=rate)
 
 
 def judge(name: str, network: Detr, side: Side, power: Power) -> None:

@@ -13,6 +13,7 @@ from edge.stages.location.networks.outputs import gaussians, peaks
 from export.locators.waves import ricker, solve
 from export.networks.melnet import ABLATIONS, MelNet, rates_for, squared_error
 from export.training.budget import Steps
+from export.training.loader import Batch
 from export.training.loop import fit
 
 NODES, CELL_M = np.array([256, 200]), 5.0
@@ -60,15 +61,18 @@ def trained(gathers: Gathers, path: Path, steps: int, changes: dict) -> MelNet:
     torch.manual_seed(0)
     network, tested = MelNet(**SMALL, **changes), set(map(tuple, TESTS.tolist()))
 
-    def loss(rng: np.random.Generator) -> torch.Tensor:
+    def draw(rng: np.random.Generator) -> Batch:
         drawn = [fracture(rng) if rng.random() < 0.15 else rng.integers(*AREA, (1, 2)) for _ in range(48)]
         drawn = [sources for sources in drawn if tested.isdisjoint(map(tuple, sources.tolist()))][:32]
         inputs = np.stack([gathers.of(sources, rng.uniform(0.2, 0.6), rng) for sources in drawn])
         labels = np.stack([gaussians(sources / NODES, (32, 32), 1.1).max(axis=0)[None] for sources in drawn])
-        logits = network(torch.from_numpy(inputs).contiguous(memory_format=torch.channels_last))
-        return squared_error(logits, torch.from_numpy(labels))
+        return torch.from_numpy(inputs).contiguous(memory_format=torch.channels_last), torch.from_numpy(labels)
 
-    fit(network, loss, Steps(steps), path.with_suffix(".pt"), seed=0)
+    def loss(batch: Batch) -> torch.Tensor:
+        inputs, labels = batch
+        return squared_error(network(inputs), labels)
+
+    fit(network, draw, loss, Steps(steps), path.with_suffix(".pt"), seed=0)
     return network
 
 

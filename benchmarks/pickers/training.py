@@ -3,9 +3,9 @@
 The networks of one family learn side by side from the very same batches, so their differences are paired by seed.
 """
 
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from seisbench.models import VariableLengthPhaseNet
 from torch import nn
@@ -14,8 +14,9 @@ from edge.inference.pickers import SCAN_LENGTH
 from export.networks.mdnet import MDNet
 from export.networks.seisformer import ABLATIONS, SeisFormer
 from export.training.budget import Steps
+from export.training.loader import Batch
 from export.training.loop import fit
-from export.training.tasks import Batch, batch_loss, draw_batch
+from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import SyntheticWindows
 
 STEPS, SEEDS = 900, 3
@@ -57,11 +58,10 @@ def _train(family: nn.ModuleDict, steps: float, checkpoint: Path, seed: int) -> 
     windows = SyntheticWindows()
     fed = next((network for network in family.values() if isinstance(network, MDNet)), SeisFormer())
 
-    def loss(rng: np.random.Generator) -> torch.Tensor:
-        batch = draw_batch(fed, windows, rng)
+    def loss(batch: Batch) -> torch.Tensor:
         return torch.stack([_loss(network, batch) for network in family.values()]).sum()
 
-    fit(family, loss, Steps(round(steps)), checkpoint, seed)
+    fit(family, partial(draw_batch, fed, windows), loss, Steps(round(steps)), checkpoint, seed)
 
 
 def trained(folder: Path, steps: int, seed: int) -> dict[str, nn.Module]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,7 +12,7 @@ from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import make_stage, random_plan
 from edge.events import Event
 from edge.inference.bundle import Bundle
-from edge.inference.pickers import Pickers, load_pickers
+from edge.inference.pickers import load_pickers
 from edge.rows import covariance
 from edge.site.velocity import PHASES
 from edge.stages.conditioning.traces import Traces
@@ -20,10 +21,12 @@ from edge.stages.location.misfit import student
 from edge.stages.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
 from edge.stages.picking.gather import pick_positions
 from export.bundling.writer import write_manifest
+from export.training.machine import cores, worker_pool
 from reporting.scoring import position
 from reporting.trials import trial
 
 _EVENTS, _FIRST_SEED = 30, 9000
+_MINUTES_PER_SITE, _MOST_SITES = 2, 12
 _COVERED, _NINETY = 0.9, 1.645  # so much of a Gaussian lies within so many standard deviations
 _ONE_SIGMA = 0.68  # and so much within one
 _RIDGE = 1e-3  # keeps weights near zero where the picks say nothing
@@ -31,8 +34,13 @@ _FEWEST_PICKS = 3  # of each phase, for an event's offset
 _WRONG_WAVE = 15  # network samples; beyond this a pick is of something else
 
 
-def _pick_samples(stage: Simulation, pickers: Pickers) -> list[np.ndarray]:
+def _stage(seed: int) -> Simulation:
+    return make_stage(random_plan(np.random.default_rng(seed)), _EVENTS, seed)
+
+
+def _pick_samples(bundle: Bundle, seed: int) -> list[np.ndarray]:
     """For each event, (2, receivers, 2 + features): the networks' error, the AIC's shift, the features."""
+    stage = _stage(seed)
     samples, names = [], stage.site.receivers.names
 
     def observe(_: Event, judged: Judged, traces: Traces) -> None:
@@ -43,7 +51,7 @@ def _pick_samples(stage: Simulation, pickers: Pickers) -> list[np.ndarray]:
         nearest[~(np.abs(nearest) < _WRONG_WAVE)] = np.nan
         samples.append(np.dstack([nearest, picked.onsets.shift, features(picked.peaks, picked.onsets)]))
 
-    trial(stage, pickers, observe)
+    trial(stage, load_pickers(bundle, "cpu"), observe)
     return samples
 
 
@@ -93,16 +101,15 @@ def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
     return round(float(np.quantile(np.abs(ratios), _ONE_SIGMA)), 2) if ratios else errors["phase_offset"]
 
 
-def _location_scale(stages: list[Simulation], pickers: Pickers, report: Callable[[], None]) -> float:
-    """The factor on the posterior's errors that puts 90% of the true errors inside the 90% intervals."""
-    scores = []
-    for stage in stages:
-        pairs = trial(stage, pickers).pairs
-        scores += [
-            (position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f["flags"]
-        ]
-        report()
-    return float(np.quantile(np.abs(scores), _COVERED) / _NINETY) if scores else 1.0
+def _location_scores(bundle: Bundle, errors: dict[str, float], seed: int) -> list[np.ndarray]:
+    """For each event of a site, its true errors (3,) over those that the posterior states."""
+    pairs = trial(_stage(seed), replace(load_pickers(bundle, "cpu"), errors=errors)).pairs
+    return [(position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f["flags"]]
+
+
+def calibration_sites(minutes: float) -> int:
+    """How many are worth their time after so many minutes of training."""
+    return min(int(minutes / _MINUTES_PER_SITE), _MOST_SITES)
 
 
 def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], None]) -> Bundle:
@@ -110,28 +117,24 @@ def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], 
 
     Networks that find too little to fit anything keep the error model that they have.
     """
-    done = iter(range(1, 2 * sites + 1))
+    with worker_pool(min(cores(), sites)) as pool:
 
-    def tick() -> None:
-        report(next(done) / (2 * sites), "calibrating the errors")
+        def gathered(of_site: Callable[[int], list[np.ndarray]], first: int) -> list[np.ndarray]:
+            found, seeds = [], range(_FIRST_SEED + first, _FIRST_SEED + first + sites)
+            for done, its in enumerate(pool.map(of_site, seeds), first + 1):
+                found += its
+                report(done / (2 * sites), "calibrating the errors")
+            return found
 
-    def stages(first: int) -> list[Simulation]:
-        return [
-            make_stage(random_plan(np.random.default_rng(seed)), _EVENTS, seed) for seed in range(first, first + sites)
-        ]
-
-    pickers, samples = load_pickers(bundle, "cpu"), []
-    for stage in stages(_FIRST_SEED):
-        samples += _pick_samples(stage, pickers)
-        tick()
-    if len(samples) < sites * _EVENTS / 3:
-        return bundle
-    errors = UNCALIBRATED | {"location_scale": 1.0}
-    for phase, name in enumerate(PHASES):
-        rows = np.concatenate([sample[phase] for sample in samples])
-        errors |= _fit_phase(name, rows[np.isfinite(rows[:, 0])])
-    errors["phase_offset"] = _phase_offset(samples, errors)
-    errors["location_scale"] = round(
-        _location_scale(stages(_FIRST_SEED + sites), replace(pickers, errors=errors), tick), 2
-    )
+        samples = gathered(partial(_pick_samples, bundle), 0)
+        if len(samples) < sites * _EVENTS / 3:
+            return bundle
+        errors = UNCALIBRATED | {"location_scale": 1.0}
+        for phase, name in enumerate(PHASES):
+            rows = np.concatenate([sample[phase] for sample in samples])
+            errors |= _fit_phase(name, rows[np.isfinite(rows[:, 0])])
+        errors["phase_offset"] = _phase_offset(samples, errors)
+        scores = gathered(partial(_location_scores, bundle, errors), sites)
+    if scores:  # the factor that puts 90% of the true errors inside the 90% intervals
+        errors["location_scale"] = round(float(np.quantile(np.abs(scores), _COVERED) / _NINETY), 2)
     return write_manifest(bundle.folder, bundle.manifest.networks, errors, bundle.manifest.judge)

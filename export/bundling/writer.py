@@ -49,7 +49,7 @@ def _picker_examples(network: nn.Module, seed: int) -> tuple[list[tuple[torch.Te
 
 
 def _write_network(folder: Path, name: str, trained: Trained) -> Network:
-    round_weights(network := trained.network)
+    round_weights(network := trained.network.cpu())
     arrays: dict[str, Any]
     if trained.example is None:
         examples, arrays = _picker_examples(network, sum(name.encode()))

@@ -1,6 +1,7 @@
 """Boosted trees from labelled candidates, with probabilities calibrated on sites that they have not seen."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import lightgbm
@@ -10,6 +11,7 @@ from scipy.optimize import minimize
 from edge.inference.judge import DEPTH, Judge, Trees, as_vector
 from export.judging.cases import Case
 from export.judging.tables import tabled
+from export.training.machine import cores
 
 # Real rock differs from any simulation. So where the sense of a measure is beyond doubt, the trees are held to it.
 _FOR_REAL = (
@@ -108,10 +110,14 @@ def _fit_trees(
     fold = np.unique([case["scene"] for case in cases], return_inverse=True)[1] % _FOLDS
     sizes = [_TREES * (1 + i) // _SIZES_TRIED for i in range(_SIZES_TRIED)]
     held_out = {size: np.zeros(len(cases)) for size in sizes}
-    for one in np.unique(fold):
-        booster = grown(fold != one, _TREES)
+
+    def predict_fold(one: int) -> None:
+        booster, unseen = grown(fold != one, _TREES), values[fold == one]
         for size, log_odds in held_out.items():
-            log_odds[fold == one] = booster.predict(values[fold == one], num_iteration=size, raw_score=True)
+            log_odds[fold == one] = booster.predict(unseen, num_iteration=size, raw_score=True, num_threads=1)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(predict_fold, np.unique(fold)))
     calibrations = {size: _calibration(log_odds, labels, weights) for size, log_odds in held_out.items()}
     least_loss = min(its.loss for its in calibrations.values())
     size = min(size for size, its in calibrations.items() if its.loss <= _AS_GOOD * least_loss)

@@ -15,6 +15,7 @@ from export.locators.scenes import SLOTS, Scene
 from export.networks.detr import Detr, hungarian_loss
 from export.networks.melnet import MelNet, squared_error
 from export.networks.qnet import QNet, dice, sigmoid_cross_entropy
+from export.training.machine import training_device
 
 NETWORKS: dict[str, type[nn.Module]] = {"qnet": QNet, "melnet": MelNet, "detr": Detr}
 _LOSSES = {"qnet": sigmoid_cross_entropy, "melnet": squared_error, "detr": hungarian_loss}
@@ -64,10 +65,9 @@ class Task:
         return torch.from_numpy(by_window.max(axis=1))
 
     def loss(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        """The paper's."""
-        device = next(network.parameters()).device
-        logits = network(inputs.to(device, memory_format=torch.channels_last))
-        return _LOSSES[self.name](logits, labels.to(device))
+        """The paper's, of a batch on the network's device."""
+        logits = network(inputs.to(memory_format=torch.channels_last))
+        return _LOSSES[self.name](logits, labels)
 
     def merit(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> float:
         """What weights are selected by: Dice, or for the transformer minus its loss."""
@@ -85,8 +85,9 @@ class Task:
 
 
 def _logits(network: nn.Module, inputs: Tensor) -> Iterator[Tensor]:
-    """The network's output for each window, as the box would get it."""
-    training, device = network.training, next(network.parameters()).device
+    """The network's output for each window, as the box would get it. It is left on the training device."""
+    training, device = network.training, training_device()
+    network.to(device)
     rows, columns = inputs.shape[2:]
     for part in inputs.split(max(_CELLS_AT_ONCE // (rows * columns), 1)):
         with torch.no_grad():

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from export.locators import sizes
 from export.locators.scenes import Scene, Scenes, smoothed
 from export.locators.tasks import NETWORKS, Task
 from export.locators.waves import solve_site
+from export.training.loader import Batch, Draw
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 
@@ -27,7 +29,6 @@ _SOLVER_SHARE = 0.15  # of the budget, on top of it
 _NINETY_SIGMAS = 1.645  # nine in ten of a Gaussian lie within so many standard deviations
 _LEAST_SIGMA_M = 1.0
 Report = Callable[[float, str], None]
-Batches = Callable[[np.random.Generator], tuple[Tensor, Tensor]]
 
 
 def stored_view(request: Request, site: Site) -> View | None:
@@ -57,15 +58,18 @@ class _Best:
     merit: Callable[[], float]
     epoch: int = 0
 
+    def _saved(self) -> dict[str, Any]:
+        return torch.load(self.path, map_location="cpu", weights_only=True)
+
     def consider(self, network: nn.Module) -> None:
         merit = self.merit()
-        if not self.path.exists() or merit >= torch.load(self.path, weights_only=True)["merit"]:
+        if not self.path.exists() or merit >= self._saved()["merit"]:
             torch.save({"merit": merit, "network": network.state_dict()}, self.path.with_suffix(".part"))
             self.path.with_suffix(".part").replace(self.path)
 
     def restore(self, network: nn.Module) -> None:
         self.consider(network)
-        network.load_state_dict(torch.load(self.path, map_location="cpu", weights_only=True)["network"])
+        network.load_state_dict(self._saved()["network"])
 
 
 def starting_point(request: Request, task: Task, go_on: bool) -> Trained:
@@ -79,9 +83,7 @@ def starting_point(request: Request, task: Task, go_on: bool) -> Trained:
     return Trained(network, entry.settings, entry.training)
 
 
-def learn(
-    request: Request, task: Task, start: Trained, batches: Batches, validation: tuple[Tensor, Tensor], report: Report
-) -> Trained:
+def learn(request: Request, task: Task, start: Trained, draw: Draw, validation: Batch, report: Report) -> Trained:
     """Train `start` in place, resuming from `folder/checkpoints`, and keep the best epoch."""
     network, folder = start.network, claim_checkpoints(request)
     best = _Best(folder / f"{task.name}.best.pt", lambda: task.merit(network, *validation))
@@ -91,13 +93,13 @@ def learn(
         if int(share * _EPOCHS) > best.epoch:
             best.epoch = int(share * _EPOCHS)
             best.consider(network)
-        report(share, f"{task.name}, step {progress.steps}, loss {progress.loss:.4f}")
+        report(share, f"{task.name}, {progress}")
 
-    def loss(rng: np.random.Generator) -> Tensor:
-        return task.loss(network, *batches(rng))
+    def loss(batch: Batch) -> Tensor:
+        return task.loss(network, *batch)
 
     rate = _GENTLE_RATE if request.gentle else _RATE
-    progress = fit(network, loss, request.budget, folder / f"{task.name}.pt", request.seed, rate, tell)
+    progress = fit(network, draw, loss, request.budget, folder / f"{task.name}.pt", request.seed, rate, tell)
     best.restore(network)
     return Trained(network, start.settings, [*start.training, request.record(task.name, request.seed, progress)])
 
@@ -132,7 +134,7 @@ def train_locator(request: Request, site: Site, report: Report) -> Bundle:
     counts = sizes.windows(task.view, request.budget.minutes)
     scenes, rng = site_scenes(request, site, task.view), np.random.default_rng([request.seed, 2])
 
-    def batch(rng: np.random.Generator, windows: int = counts.batch) -> tuple[Tensor, Tensor]:
+    def batch(rng: np.random.Generator, windows: int = counts.batch) -> Batch:
         scene = scenes.draw(task.counts(windows, rng), rng)
         return task.inputs(scene, rng), task.labels(scene)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from edge.inference.bundle import Bundle
 from edge.rows import Row
@@ -21,6 +20,7 @@ from export.locators import sizes
 from export.locators.scenes import SHIFT, SLOTS, Scene, muted
 from export.locators.tasks import Task
 from export.locators.train import Report, deliver, learn, site_scenes, starting_point, stored_view
+from export.training.loader import Batch
 from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.errors import ModelError, RecordError
@@ -106,9 +106,10 @@ def transfer(
     def error_m(task: Task) -> float:
         return float(np.linalg.norm(task.offsets_m(start.network, task.inputs(test, rng, True), test), axis=1).mean())
 
-    def batch(rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        windows = sizes.windows(view, request.budget.minutes).batch
-        from_field = round(field_share * windows)
+    windows = sizes.windows(view, request.budget.minutes).batch
+    from_field = round(field_share * windows)
+
+    def batch(rng: np.random.Generator) -> Batch:
         chosen = rng.choice(taught, from_field)
         real = taken(field, chosen, int(rng.integers(-SHIFT, SHIFT + 1)))
         real = replace(real, motion=muted(real.motion, rng))

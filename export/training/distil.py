@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from export.networks.seisformer import routing_penalty
-from export.training.tasks import Batch
+from export.training.loader import Batch
 
 _TEMPERATURE = 2.0  # softens both answers, so that faint probabilities count too; the associator stacks those
 # A pupil that is unsure takes the mean of the softened answers, which is less than that of the true ones. So it would
@@ -27,10 +27,9 @@ class Imitation:
         self.done = 0.0  # the share of the run
 
     def __call__(self, pupil: nn.Module, batch: Batch) -> Tensor:
-        device = next(pupil.parameters()).device
-        inputs = batch[0].to(device)
+        inputs, _ = batch
         with torch.no_grad():
-            wanted, _ = self._teacher.to(device)(inputs)
+            wanted, _ = self._teacher.to(inputs.device)(inputs)
         logits, routes = pupil(inputs)
         temperature = _TEMPERATURE if self.done < _COOLED_FROM else 1.0
         log_wanted, log_given = ((its.float() / temperature).log_softmax(dim=1) for its in (wanted, logits))

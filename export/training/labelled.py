@@ -26,6 +26,7 @@ from reporting.exchange.reading import read_catalogue
 
 log = logging.getLogger("fracbox")
 MAX_EXAMPLE_BYTES = 4_000_000_000
+_HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
 _LOUDEST = 6e4  # times the noise, which half precision can hold
 _NOWHERE = -1e4  # the onset of an arrival that has no pick
 _SYNTHETIC, _MORE_NOISE = Chance(0.5), Chance(0.5)
@@ -126,9 +127,16 @@ def as_record(example: Example) -> Record | None:
     return Record(example.traces[0], example.onsets.ravel())
 
 
-def mixed_windows(examples: Sequence[Example], site: Site | None) -> Windows:
+def _mixed_windows(examples: Sequence[Example], site: Site | None) -> Windows:
     """Synthetics with these examples among them: single stations as parts to mix, and arrays as they are."""
     converted = [as_record(example) for example in examples]
     arrays = [example for example, record in zip(examples, converted, strict=True) if record is None]
     synthetic = SyntheticWindows(site, records=[record for record in converted if record])
     return LabelledWindows(arrays, synthetic) if arrays else synthetic
+
+
+def training_windows(examples: Sequence[Example], site: Site | None) -> tuple[Windows, Windows]:
+    """Those to learn from, and those that are held out, each with its own part of the examples."""
+    taught, held_out = list(examples), slice(_HELD_OUT_EVERY - 1, None, _HELD_OUT_EVERY)
+    del taught[held_out]
+    return _mixed_windows(taught, site), _mixed_windows(examples[held_out], site)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from export.bundling.writer import Trained, write_bundle
 from export.networks import mdnet, seisformer
 from export.training.budget import Budget
 from export.training.distil import Imitation, inherit
+from export.training.loader import Batch
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
-from export.training.tasks import Batch, batch_loss, draw_batch
+from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import Windows
 
 PICKERS = {SCANNER: (SCANNER,), "mdnet": tuple(MEMBERS)} | {name: (name,) for name in MEMBERS}
@@ -33,7 +35,7 @@ def build(name: str, settings: dict[str, Any]) -> nn.Module:
     return seisformer.SeisFormer(**settings) if name == SCANNER else mdnet.MDNet(**settings)
 
 
-def _settings(name: str, published: bool) -> dict[str, Any]:
+def fresh_settings(name: str, published: bool) -> dict[str, Any]:
     """Those of a network that starts from nothing."""
     if name == SCANNER:
         return seisformer.PUBLISHED if published else seisformer.SMALL
@@ -41,7 +43,8 @@ def _settings(name: str, published: bool) -> dict[str, Any]:
     return {"dropout": MEMBERS[name], **size}
 
 
-def _stored(bundle: Bundle, name: str) -> Trained:
+def stored_picker(bundle: Bundle, name: str) -> Trained:
+    """With the bundle's weights."""
     entry = bundle.network(name)
     network = build(name, entry.settings)
     load_weights(network, bundle.folder / entry.graph)
@@ -50,37 +53,58 @@ def _stored(bundle: Bundle, name: str) -> Trained:
 
 def _starting_point(request: Request, name: str) -> tuple[Trained, BatchLoss]:
     """The base bundle's weights, unless the request is for fresh ones, for another size, or for a pupil of them."""
-    settings = _settings(name, bool(request.published))
+    settings = fresh_settings(name, bool(request.published))
     if request.fresh or request.base is None:
         return Trained(build(name, settings), settings, []), batch_loss
     if request.distil:
-        teacher, pupil = _stored(request.base, name), build(name, settings)
+        teacher, pupil = stored_picker(request.base, name), build(name, settings)
         inherit(pupil, teacher.network)
         return Trained(pupil, settings, teacher.training), Imitation(teacher.network)
-    is_published = request.base.network(name).settings == _settings(name, published=True)
+    is_published = request.base.network(name).settings == fresh_settings(name, published=True)
     if request.published not in (None, is_published):
         return Trained(build(name, settings), settings, []), batch_loss
-    return _stored(request.base, name), batch_loss
-
-
-def _loss(loss_of: BatchLoss, network: nn.Module, windows: Windows, rng: np.random.Generator) -> torch.Tensor:
-    return loss_of(network, draw_batch(network, windows, rng))
+    return stored_picker(request.base, name), batch_loss
 
 
 def _held_out_loss(loss_of: BatchLoss, network: nn.Module, batches: list[Batch]) -> float:
-    with torch.random.fork_rng():
+    device = next(network.parameters()).device
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
         torch.manual_seed(0)  # the same dropout masks at every trial
-        return float(np.mean([loss_of(network, batch).item() for batch in batches]))
+        losses = [loss_of(network, (inputs.to(device), labels.to(device))).item() for inputs, labels in batches]
+    return float(np.mean(losses))
 
 
-def _follow(loss_of: BatchLoss, budget: Budget, tell: Callable[[Progress], None], progress: Progress) -> None:
-    if isinstance(loss_of, Imitation):
-        loss_of.done = progress.spent(budget)
-    tell(progress)
+def member_seed(seed: int, name: str) -> int:
+    """Each MD-Net has its own, so that they can disagree."""
+    return seed + (list(MEMBERS).index(name) if name in MEMBERS else 0)
 
 
-def _tell(report: Callable[[float, str], None], name: str, spent: float, budget: Budget, progress: Progress) -> None:
-    report(spent + progress.spent(budget), f"{name}, step {progress.steps}, loss {progress.loss:.4f}")
+def fit_picker(
+    network: nn.Module,
+    loss_of: BatchLoss,
+    windows: Windows,
+    held_out: Windows | None,
+    budget: Budget,
+    checkpoint: Path,
+    seed: int,
+    report: Callable[[float, str], None],
+    rate: float = _RATE,
+    deadline: float = math.inf,
+) -> Progress:
+    """`fit` on batches of `windows`, keeping the weights that do best on `held_out`."""
+    trial = None
+    if held_out:
+        rng = np.random.default_rng(_HELD_OUT_SEED)
+        count = min(_HELD_OUT_BATCHES, math.ceil(2 * budget.minutes))
+        trial = partial(_held_out_loss, loss_of, network, [draw_batch(network, held_out, rng) for _ in range(count)])
+
+    def follow(progress: Progress) -> None:
+        if isinstance(loss_of, Imitation):
+            loss_of.done = progress.spent(budget)
+        report(progress.spent(budget), f"{checkpoint.stem}, {progress}")
+
+    draw, loss = partial(draw_batch, network, windows), partial(loss_of, network)
+    return fit(network, draw, loss, budget, checkpoint, seed, rate, follow, trial, deadline)
 
 
 def train_picker(
@@ -88,25 +112,20 @@ def train_picker(
 ) -> Bundle:
     """Train, resuming from `folder/checkpoints`. `report` gets the share that is done, and a remark.
 
-    Each network goes on from its own weights or starts from its own seed, so that the members can disagree.
+    Each network goes on from its own weights or starts from its own seed.
     Of its weights along the way, those that do best on `held_out` are kept.
     """
     checkpoints, names = claim_checkpoints(request), PICKERS[request.network]
     budget, rate = request.budget.part(1 / len(names)), _GENTLE_RATE if request.gentle else _RATE
     done: dict[str, Trained] = {}
+
+    def tell(share: float, remark: str) -> None:
+        report((len(done) + share) / len(names), remark)
+
     for name in names:
-        seed = request.seed + (list(MEMBERS).index(name) if name in MEMBERS else 0)
+        seed, checkpoint = member_seed(request.seed, name), checkpoints / f"{name}.pt"
         torch.manual_seed(seed)
         start, loss_of = _starting_point(request, name)
-        trial = None
-        if held_out:
-            rng = np.random.default_rng(_HELD_OUT_SEED)
-            count = min(_HELD_OUT_BATCHES, math.ceil(2 * budget.minutes))
-            batches = [draw_batch(start.network, held_out, rng) for _ in range(count)]
-            trial = partial(_held_out_loss, loss_of, start.network, batches)
-        loss = partial(_loss, loss_of, start.network, windows)
-        tell = partial(_tell, report, name, len(done) / len(names), request.budget)
-        follow = partial(_follow, loss_of, budget, tell)
-        progress = fit(start.network, loss, budget, checkpoints / f"{name}.pt", seed, rate, follow, trial)
+        progress = fit_picker(start.network, loss_of, windows, held_out, budget, checkpoint, seed, tell, rate)
         done[name] = replace(start, training=[*start.training, request.record(name, seed, progress)])
     return write_bundle(request.folder, done, request.base)

@@ -33,9 +33,13 @@ class Request:
         """An entry of a network's `training` in the manifest."""
         spent = {"steps": progress.steps, "minutes": round(progress.seconds / 60, 1), "loss": round(progress.loss, 5)}
         spent["core_minutes"] = round(progress.core_seconds / 60, 1)
+        spent["waiting_share"] = round(progress.waiting_share, 2)
+        if progress.skipped:
+            spent["skipped_steps"] = progress.skipped
         if progress.held_out_loss is not None:
             spent["held_out_loss"] = round(progress.held_out_loss, 5)
         record = {"command": self.command, "network": name, "seed": seed, **spent, "torch": torch.__version__}
+        record |= {"device": progress.device, "workers": progress.workers}
         return record | ({"credit": self.credit} if self.credit else {})
 
 

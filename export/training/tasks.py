@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from export.networks.mdnet import MDNet, weighted_cross_entropy
 from export.networks.seisformer import SeisFormer, routed_cross_entropy
+from export.training.loader import Batch
 from export.training.windows import Windows
 
-Batch = tuple[Tensor, Tensor]
 # By the length of an MD-Net's gathers: how often it is drawn, and how many go into a batch.
 _LENGTH_WEIGHTS = {200: 0.6, 400: 0.4, 1200: 0.5}
 _GATHERS = {200: 24, 400: 16, 1200: 6}
@@ -42,10 +42,9 @@ def draw_batch(network: nn.Module, windows: Windows, rng: np.random.Generator) -
 
 
 def batch_loss(network: nn.Module, batch: Batch) -> Tensor:
-    """The paper's loss on a batch."""
-    device = next(network.parameters()).device
-    inputs, labels = (part.to(device) for part in batch)
+    """The paper's loss on a batch, which is on the network's device."""
+    inputs, labels = batch
     if isinstance(network, MDNet):
-        return weighted_cross_entropy(network(inputs, network.draw_masks(len(inputs)).to(device)), labels)
+        return weighted_cross_entropy(network(inputs, network.draw_masks(len(inputs)).to(inputs.device)), labels)
     logits, routes = network(inputs)
     return routed_cross_entropy(logits, routes, labels)

@@ -24,8 +24,6 @@ _PICKERS, _LOCATORS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3"), 
 _JUDGE = "judge"
 NETWORKS = (*_PICKERS, _JUDGE, *_LOCATORS)
 _SIZES = ("small", "published")
-_CALIBRATION_SITES = 12  # at most; one for every two minutes of training
-_HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
 StepsOption = Annotated[
     int | None,
     typer.Option(min=1, help="A budget in batches, or the judge's in sites, which takes the place of --minutes."),
@@ -149,9 +147,9 @@ def train(
     need_extra("train", "torch", "onnx", "h5py", *["lightgbm"] * (network == _JUDGE))
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
-    from export.bundling.error_model import calibrate_errors
+    from export.bundling.error_model import calibrate_errors, calibration_sites
     from export.locators.train import train_locator
-    from export.training.labelled import as_record, mixed_windows
+    from export.training.labelled import as_record, training_windows
     from export.training.pickers import train_picker
     from export.training.request import Request
 
@@ -170,10 +168,9 @@ def train(
         elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:
-            held_out = examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-            del examples[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-            bundle = train_picker(request, mixed_windows(examples, site), advance, mixed_windows(held_out, site))
-    if network in _PICKERS and not keep_errors and (sites := min(int(budget.minutes / 2), _CALIBRATION_SITES)):
+            taught, held_out = training_windows(examples, site)
+            bundle = train_picker(request, taught, advance, held_out)
+    if network in _PICKERS and not keep_errors and (sites := calibration_sites(budget.minutes)):
         with progress("training") as advance:
             bundle = calibrate_errors(bundle, sites, advance)
     console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")

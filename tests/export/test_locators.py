@@ -162,11 +162,11 @@ def test_a_few_hundred_steps_teach_qnet_something(tmp_path):
         starting_point(Request("qnet", None, None, 0, None, True, ""), task, False).network,
     )
 
-    def loss(rng):
+    def draw(rng):
         scene = scenes.draw(np.ones(12, int), rng)
-        return task.loss(network, task.inputs(scene, rng), task.labels(scene))
+        return task.inputs(scene, rng), task.labels(scene)
 
-    fit(network, loss, Steps(400), tmp_path / "qnet.pt", 0)
+    fit(network, draw, lambda batch: task.loss(network, *batch), Steps(400), tmp_path / "qnet.pt", 0)
     scene = scenes.draw(np.ones(200, int), rng)
     guess = np.linalg.norm(scene.points_m[:, 0] - view.volume_m.mean(axis=0), axis=1)
     assert np.median(

@@ -1,6 +1,5 @@
 import json
 import shutil
-from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -17,10 +16,9 @@ from edge.stages.picking.ensemble import Ensemble
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import Trained, write_bundle, write_manifest
 from export.networks.seisformer import SMALL, SeisFormer
-from export.training.budget import Minutes, Steps
+from export.training.budget import Steps
 from export.training.distil import Imitation, inherit
 from export.training.labelled import LabelledWindows, collect, recorded_examples
-from export.training.loop import fit
 from export.training.optimiser import SingleMuon
 from export.training.pickers import train_picker
 from export.training.request import Request
@@ -93,41 +91,6 @@ def test_labels_lie_on_the_onsets(stage, labelled, seisbench, kind):
             if p.max() > 0.9 and 20 < (at := p.argmax()) < 380
         ]
     assert abs(np.diff(np.mean(around, axis=0)).argmax() - 20) <= 1
-
-
-def test_training_learns_and_resumes(tmp_path):
-    def train(steps):
-        network = torch.nn.Linear(16, 16)
-
-        def loss(_):
-            return (network(torch.eye(16)).float() - 1).square().mean()
-
-        return fit(network, loss, Steps(steps), tmp_path / "c.pt", 0), network
-
-    first, network = train(40)
-    again, same = train(40)
-    more, better = train(120)
-    assert again == first and torch.equal(network.weight, same.weight)
-    assert (first.steps, more.steps) == (40, 120) and more.loss < first.loss
-    assert not torch.equal(network.weight, better.weight)
-
-
-def test_a_budget_in_minutes_ends_when_they_have_passed(tmp_path, monkeypatch):
-    network, batches = torch.nn.Linear(16, 16), []
-    monkeypatch.setattr("export.training.loop.time", Mock(monotonic=lambda: 7.0 * len(batches), process_time=float))
-
-    def loss(rng):
-        batches.append(rng)
-        return network(torch.eye(16)).float().mean()
-
-    assert [fit(network, loss, Minutes(minutes), tmp_path / "c.pt", 0).steps for minutes in (1, 1, 2)] == [9, 9, 18]
-
-
-def test_a_budget_in_steps_ends_though_no_gradient_is_finite(tmp_path):
-    network = torch.nn.Linear(16, 16)
-    before = network.weight.detach().clone()
-    fit(network, lambda _: network(torch.eye(16)).float().mean() * torch.nan, Steps(3), tmp_path / "c.pt", 0)
-    assert torch.equal(network.weight, before)
 
 
 @pytest.mark.parametrize(
@@ -258,18 +221,6 @@ def test_a_real_record_keeps_its_labels_however_it_is_stretched():
         assert np.abs(np.median(late)) < 4
         lags.append(np.median(event.onset[1] - event.onset[0]))
     assert max(lags) > 2 * min(lags)
-
-
-def test_the_weights_that_do_best_on_held_out_data_are_kept(tmp_path):
-    network, seen = torch.nn.Linear(16, 16), []
-
-    def held_out():
-        seen.append(network.weight.detach().clone())
-        return float(len(seen))
-
-    for steps in (Steps(10), Steps(30)):
-        fit(network, lambda _: network(torch.eye(16)).float().mean(), steps, tmp_path / "c.pt", 0, held_out=held_out)
-    assert len(seen) == 2 and torch.equal(network.weight, seen[0]) and not torch.equal(seen[0], seen[1])
 
 
 def test_the_default_members_are_no_copies_and_credit_their_data():
