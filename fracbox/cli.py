@@ -74,7 +74,7 @@ def _limit_blas() -> None:
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # scipy's, and that of any further process
 
 
-def main() -> None:
+def main(commands: typer.Typer = app, program: str = "fracbox") -> None:
     """Run a command. Bad input exits 2 with a message and no traceback."""
     _limit_blas()
     gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
@@ -82,7 +82,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     show_notes()
     try:
-        app(spread_lists(sys.argv[1:]), prog_name="fracbox")
+        commands(spread_lists(sys.argv[1:]), prog_name=program)
     except FracboxError as error:
         console.print(f"error: {printable(str(error))}", style="red")
         sys.exit(2)

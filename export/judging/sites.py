@@ -77,6 +77,7 @@ def examine_sites(
     budget: Budget,
     report: Callable[[float, str], None],
     deadline: float = math.inf,
+    most_sites: float = math.inf,
 ) -> Iterator[tuple[int, Examined]]:
     """New sites with their numbers, as they are finished.
 
@@ -88,6 +89,7 @@ def examine_sites(
         budget: in sites, or in minutes of all cores together.
         report: hears the share that is done, and a remark.
         deadline: by `time.monotonic`; once a site has ended after it, no other is begun.
+        most_sites: in all, whatever the budget.
     """
     seconds = {number: site["seconds"] for number, site in known.items()}
     earlier_s, began, workers = sum(seconds.values()), time.monotonic(), cores()
@@ -96,7 +98,8 @@ def examine_sites(
     is_late = False
 
     def wants_more() -> bool:
-        return not is_late and budget.spent(len(seconds) + len(running), sum(seconds.values())) < 1
+        begun = len(seconds) + len(running)
+        return not is_late and begun < most_sites and budget.spent(begun, sum(seconds.values())) < 1
 
     with worker_pool(workers) as pool:
         while wants_more() or running:

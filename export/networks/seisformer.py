@@ -141,10 +141,10 @@ def _attention(queries: Tensor, keys: Tensor) -> Tensor:
     return (queries @ keys.transpose(-1, -2)).softmax(dim=-1)
 
 
-def _segment_means(segments: int, tokens: int, device: torch.device) -> Tensor:
+def _segment_means(segments: int, tokens: int, like: Tensor) -> Tensor:
     """The matrix (segments, tokens) that averages runs of tokens. onnxruntime's mean on a middle axis is slow."""
     members = np.repeat(np.eye(segments, dtype=np.float32), tokens // segments, axis=1)
-    return torch.from_numpy(members * (segments / tokens)).to(device)
+    return torch.from_numpy(members * (segments / tokens)).to(like.device, like.dtype)
 
 
 class _Layer(nn.Module):
@@ -164,9 +164,7 @@ class _Layer(nn.Module):
         """Nystrom's approximation (Xiong et al. 2021). All are (batch, heads, tokens, depth)."""
         if self.landmarks is None:
             return _attention(query, key) @ value
-        query_marks, key_marks = (
-            _segment_means(self.landmarks, int(its.shape[2]), its.device) @ its for its in (query, key)
-        )
+        query_marks, key_marks = (_segment_means(self.landmarks, int(its.shape[2]), its) @ its for its in (query, key))
         to_marks = _attention(query, key_marks)
         among_marks = tikhonov_inverse(_attention(query_marks, key_marks))
         from_marks = _attention(query_marks, key) @ value
@@ -184,7 +182,8 @@ class _Layer(nn.Module):
         by_head = self.qkv(normed).reshape(-1, _sizes(tokens)[0], 3 * self.heads, self.depth).transpose(1, 2)
         query, key, value = by_head.split(self.heads, 1)
         with torch.autocast(tokens.device.type, enabled=False):  # the inverse needs more than bfloat16
-            attended = self._attend(query.float() / math.sqrt(self.depth), key.float(), value.float())
+            full = self.merge.weight.dtype
+            attended = self._attend(query.to(full) / math.sqrt(self.depth), key.to(full), value.to(full))
         merged = self.merge(_merged(attended.transpose(1, 2), 2))
         tokens = _from(tokens + self.drop(merged) + self._from_nearby(normed), first, axis=1)
         return tokens + self.drop(self.feed(self.norm_feed(tokens)))
@@ -267,7 +266,7 @@ class SeisFormer(nn.Module):
         # The frequency branch: each hop takes the token of the window that the router chooses.
         routed = [route(traces) for route in self.routes]
         _, longest_spectrum = routed[-1]
-        scores = self.router(traces, longest_spectrum).float()
+        scores = self.router(traces, longest_spectrum).to(self.position.dtype)
         choice = self._choose(scores)
         spectral = sum(tokens * choice[:, :, route : route + 1] for route, (tokens, _) in enumerate(routed))
 

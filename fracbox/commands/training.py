@@ -14,75 +14,43 @@ from fracbox.commands.common import Models, Out, SitePath, console, progress, sa
 
 if TYPE_CHECKING:
     from edge.inference.bundle import Bundle
-    from edge.site.site import Site
-    from export.judging.cases import Labelled
     from export.training.budget import Budget
-    from export.training.labelled import Example
     from export.training.own_events import Kept
 
 _PICKERS, _LOCATORS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3"), ("qnet", "melnet", "detr")
 _JUDGE = "judge"
 NETWORKS = (*_PICKERS, _JUDGE, *_LOCATORS)
 _SIZES = ("small", "published")
+Data = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="DIR", help="Labelled events: recordings with picks.csv, or a SeisBench set. May be repeated."
+    ),
+]
+Band = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="LOW HIGH", help="The band of the labelled arrivals in Hz, if not the site's."),
+]
+Credit = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="Whose the labelled events are; the bundle records it.")
+]
+Seed = Annotated[int, typer.Option(min=0, help="Of the random numbers.")]
 StepsOption = Annotated[
     int | None,
     typer.Option(min=1, help="A budget in batches, or the judge's in sites, which takes the place of --minutes."),
 ]
 
 
-def recorded_command() -> str:
+def recorded_command(program: str = "fracbox") -> str:
     """This command for the training record, with folders cut to their names."""
-    return shlex.join(["fracbox", *(Path(word).name if "/" in word else word for word in sys.argv[1:])])
+    return shlex.join([*program.split(), *(Path(word).name if "/" in word else word for word in sys.argv[1:])])
 
 
-def _budget(minutes: float, steps: int | None) -> "Budget":
+def budget_of(minutes: float, steps: int | None) -> "Budget":
+    """The `steps`, if any are given."""
     from export.training.budget import Minutes, Steps
 
     return Minutes(minutes) if steps is None else Steps(steps)
-
-
-def _examples(folder: Path, site: "Site | None", band_hz: tuple[float, float] | None) -> "list[Example]":
-    from edge.site.array import Array
-    from export.training.labelled import collect, recorded_examples
-    from export.training.seisbench_format import is_seisbench, seisbench_examples
-    from firmware_bridge.files.recording import Recording
-    from fracbox.jobs import Choices, array_without_site, checked_band
-
-    band_hz = checked_band(band_hz) if band_hz else site.settings.signal.band_hz if site else None
-    if is_seisbench(folder):
-        return collect(folder, seisbench_examples(folder, band_hz))
-    if not (folder / "picks.csv").is_file():
-        raise FracboxError(f"{folder}: it holds neither picks.csv with recordings, nor a SeisBench set")
-    recording = Recording([folder], site.reading if site else None)
-    array = (
-        replace(Array.of_site(site), band_hz=band_hz)
-        if site and band_hz
-        else array_without_site(recording, Choices(band_hz))
-    )
-    return collect(folder, recorded_examples(folder, recording, array))
-
-
-def _labelled(folder: Path, band_hz: tuple[float, float] | None) -> "list[Labelled]":
-    """For the judge: each unbroken stretch of a folder's recordings that holds a pick."""
-    from export.judging.cases import Labelled
-    from firmware_bridge.files.recording import Recording
-    from firmware_bridge.frames import from_iso
-    from fracbox.jobs import Choices, array_without_site
-    from reporting.exchange.reading import read_catalogue
-
-    if not (folder / "picks.csv").is_file():
-        raise FracboxError(f"{folder}: the judge needs recordings with a picks.csv that has all their events")
-    events, recording = [row["picks"] for row in read_catalogue(folder) if row["picks"]], Recording([folder])
-    array, spans, stretches = array_without_site(recording, Choices(band_hz)), list[tuple[int, int]](), []
-    for start_ns, end_ns in sorted(recording.spans_ns()):  # each channel may have a file of its own
-        if spans and start_ns < spans[-1][1]:
-            spans[-1] = spans[-1][0], max(spans[-1][1], end_ns)
-        else:
-            spans.append((start_ns, end_ns))
-    for index, frames in recording.excerpts(spans):
-        if inside := [picks for picks in events if spans[index][0] <= from_iso(picks[0]["time"]) < spans[index][1]]:
-            stretches.append(Labelled(array, frames, inside))
-    return stretches
 
 
 def train(
@@ -92,26 +60,16 @@ def train(
         Path | None,
         typer.Option("--site", metavar="SITE", help="A locator's site; a picker draws half of its events there."),
     ] = None,
-    data: Annotated[
-        list[Path] | None,
-        typer.Option(
-            metavar="DIR", help="Labelled events: recordings with picks.csv, or a SeisBench set. May be repeated."
-        ),
-    ] = None,
-    band: Annotated[
-        tuple[float, float] | None,
-        typer.Option(metavar="LOW HIGH", help="The band of the labelled arrivals in Hz, if not the site's."),
-    ] = None,
+    data: Data = None,
+    band: Band = None,
     minutes: Annotated[
         float, typer.Option(min=0.01, help="The whole budget; a run that was cut short goes on until it is spent.")
     ] = 20.0,
     steps: StepsOption = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
+    seed: Seed = 0,
     models: Models = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Start from random weights, not from the bundle's.")] = False,
-    credit: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="Whose the labelled events are; the bundle records it.")
-    ] = None,
+    credit: Credit = None,
     keep_errors: Annotated[
         bool, typer.Option("--keep-errors", help="Do not calibrate the errors again, since more training follows.")
     ] = False,
@@ -152,13 +110,14 @@ def train(
     from export.training.labelled import as_record, training_windows
     from export.training.pickers import train_picker
     from export.training.request import Request
+    from fracbox.labelled import read_examples, read_stretches
 
     site = load_site(site_path) if site_path else None
-    budget = _budget(minutes, steps)
+    budget = budget_of(minutes, steps)
     request = Request(network, out, budget, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
     request = replace(request, published=size == "published" if size else None, distil=distil)
-    labelled = [its for folder in data or () if network == _JUDGE for its in _labelled(folder, band)]
-    examples = [example for folder in data or () for example in _examples(folder, site, band)]
+    labelled = [its for folder in data or () if network == _JUDGE for its in read_stretches(folder, band)]
+    examples = [example for folder in data or () for example in read_examples(folder, site, band)]
     with progress("training") as advance:
         if network == _JUDGE:
             from export.judging.train import train_judge
@@ -230,7 +189,7 @@ def finetune(
     ] = "pickers",
     minutes: Annotated[float, typer.Option(min=0.01, help="The budget of the training.")] = 10.0,
     steps: StepsOption = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the random numbers.")] = 0,
+    seed: Seed = 0,
     models: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
     ] = None,
@@ -250,7 +209,7 @@ def finetune(
     site = load_site(site_path)
     if (out / MANIFEST).exists():
         raise FracboxError(f"{out}: it holds a bundle already; choose another --out")
-    request = Request(network, out, _budget(minutes, steps), seed, open_bundle(models), False, recorded_command())
+    request = Request(network, out, budget_of(minutes, steps), seed, open_bundle(models), False, recorded_command())
     if state:
         events = _kept_events(state, site.settings.name)
     else:

@@ -1,0 +1,1 @@
+"""A check of the GPU paths, for any machine with CUDA and PyTorch. It needs no network."""

@@ -1,0 +1,55 @@
+"""The judge's candidates as a table in half precision, which is that of the thresholds in its trees."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from edge.inference.bundle import read_arrays
+from export.judging.cases import Case
+from export.judging.sites import Examined
+
+_LARGEST = float(np.finfo(np.float16).max)
+_NOT_LOCATED = -1  # in the column `misplaced`
+
+
+def write_sites(path: Path, sites: Mapping[int, Examined]) -> None:
+    """Each measure has its own row, since like numbers side by side compress well."""
+    cases = [case for site in sites.values() for case in site["cases"]]
+    names = sorted({name for case in cases for name in case["evidence"]})
+    values = np.array([[case["evidence"].get(name, np.nan) for case in cases] for name in names])
+    np.savez(
+        path,
+        number=np.array(list(sites), int),
+        version=np.array([site["version"] for site in sites.values()], str),
+        seconds=np.array([site["seconds"] for site in sites.values()]),
+        count=np.array([len(site["cases"]) for site in sites.values()], int),
+        scene=np.array([case["scene"] for case in cases], int),
+        real=np.array([case["real"] for case in cases], bool),
+        misplaced=np.array([_NOT_LOCATED if case["misplaced"] is None else case["misplaced"] for case in cases], "i1"),
+        names=np.array(names, str),
+        values=values.reshape(len(names), len(cases)).clip(-_LARGEST, _LARGEST).astype(np.float16),
+    )
+
+
+def read_sites(path: Path) -> dict[int, Examined]:
+    """By their number; none if there is no file. A measure that a candidate lacked is NaN."""
+    if not path.exists():
+        return {}
+    table = read_arrays(path)
+    names = table["names"].tolist()
+    by_case = (table["scene"], table["values"].T, table["real"], table["misplaced"])
+    cases = (
+        Case(
+            scene=scene,
+            evidence=dict(zip(names, values, strict=True)),
+            real=real,
+            misplaced=None if misplaced == _NOT_LOCATED else bool(misplaced),
+        )
+        for scene, values, real, misplaced in zip(*(column.tolist() for column in by_case), strict=True)
+    )
+    by_site = (table[column].tolist() for column in ("number", "version", "seconds", "count"))
+    return {
+        number: Examined(version=version, seconds=seconds, cases=[next(cases) for _ in range(count)])
+        for number, version, seconds, count in zip(*by_site, strict=True)
+    }
