@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from edge.events import Event
+from fracbox.shadowing import naming_shadows
 
 File = str | PathLike[str]
 
@@ -20,7 +21,8 @@ def process(
 
     Raises FracboxError at once if the site, the recordings or the models cannot be used.
     """
-    from fracbox.jobs import locating_job
+    with naming_shadows():
+        from fracbox.jobs import locating_job
 
     return locating_job(Path(site), _paths(records), Path(models) if models else None, backend).events()
 
@@ -36,6 +38,7 @@ def pick(
 
     Raises FracboxError at once if the recordings, the band or the models cannot be used.
     """
-    from fracbox.jobs import Choices, picking_job
+    with naming_shadows():
+        from fracbox.jobs import Choices, picking_job
 
     return picking_job(_paths(records), Choices(band_hz), Path(models) if models else None, backend).events()

@@ -13,6 +13,7 @@ from firmware_bridge.errors import FracboxError
 from fracbox import __version__
 from fracbox.commands import box, catalogues, demo, files, report, room, sites, speed, training, updates
 from fracbox.commands.common import console, printable, say, show_notes
+from fracbox.shadowing import ShadowedError, naming_shadows
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _LISTS = ("--port", "--pumps")
@@ -82,8 +83,9 @@ def main(commands: typer.Typer = app, program: str = "fracbox") -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     show_notes()
     try:
-        commands(spread_lists(sys.argv[1:]), prog_name=program)
-    except FracboxError as error:
+        with naming_shadows():
+            commands(spread_lists(sys.argv[1:]), prog_name=program)
+    except (FracboxError, ShadowedError) as error:
         console.print(f"error: {printable(str(error))}", style="red")
         sys.exit(2)
     finally:
