@@ -44,24 +44,27 @@ def over_the_wire(name, folder, broker):
 
 
 def test_shale(tmp_path):
+    """The limits are the manual's figures, less the one or two events that another processor may gain or lose."""
     fracbox("process", SHALE / "site.toml", SHALE / "recording.mseed", "--out", tmp_path)
     scores = score("shale", tmp_path)
     at_least = {
         "clear_recall": 0.99,
-        "weak_recall": 0.96,
-        "faint_recall": 0.3,
-        "p_found": 0.97,
-        "s_found": 0.97,
-        "inside_90_percent_interval": 0.82,
+        "weak_recall": 0.97,
+        "faint_recall": 0.49,
+        "p_found": 0.99,
+        "s_found": 0.99,
+        "inside_90_percent_interval": 0.9,
     }
     at_most = {
         "false": 1,
-        "p_mae_ms": 0.8,
-        "s_mae_ms": 0.8,
-        "clear_median_m": 4,
-        "weak_median_m": 25,
+        "p_mae_ms": 0.25,
+        "s_mae_ms": 0.25,
+        "clear_median_m": 3,
+        "clear_p90_m": 11,
+        "weak_median_m": 12,
+        "weak_p90_m": 36,
         "inside_90_percent_interval": 0.97,
-        "mw_mae": 0.2,
+        "mw_mae": 0.1,
     }
     assert [key for key in at_least if scores[key] < at_least[key]] + [
         key for key in at_most if scores[key] > at_most[key]
@@ -89,15 +92,15 @@ def test_shale_from_day_one(tmp_path):
     ]
     assert len(errors) == 14 and max(errors) <= 3
     fracbox("process", tmp_path / "site.toml", SHALE / "recording.mseed", "--out", tmp_path / "out")
-    assert score("shale", tmp_path / "out")["clear_median_m"] <= 12
+    assert score("shale", tmp_path / "out")["clear_median_m"] <= 4
 
 
 def test_downhole(tmp_path):
     fracbox("pick", REFERENCE / "downhole" / "event1.mseed", "--out", tmp_path)
     scores = score("downhole", tmp_path)
     assert (
-        scores["p_within_5_ms"] >= 0.9
-        and scores["s_within_5_ms"] >= 0.8
+        scores["p_within_5_ms"] >= 0.95
+        and scores["s_within_5_ms"] >= 0.95
         and len(read_csv(tmp_path / "events.csv")) == 1
     )
 
@@ -105,7 +108,7 @@ def test_downhole(tmp_path):
 def test_rutford_over_the_wire(tmp_path, mosquitto):
     write_catalogue(tmp_path, over_the_wire("rutford", tmp_path, mosquitto))
     scores = score("rutford", tmp_path)
-    assert scores["recall"] >= 0.9 and scores["epicentre_median_m"] < 120
+    assert scores["recall"] >= 0.93 and scores["epicentre_median_m"] < 60
 
 
 def processed(name, folder):
@@ -115,17 +118,19 @@ def processed(name, folder):
 
 def test_a_real_surface_array(tmp_path):
     scores, _ = processed("yangquan", tmp_path)
-    assert scores["p_within_20_ms"] >= 0.9 and scores["s_within_20_ms"] >= 0.87 and scores["doubled"] <= 1
+    assert scores["p_within_20_ms"] >= 0.91 and scores["s_within_20_ms"] >= 0.875
+    assert scores["found"] >= 0.98 and scores["doubled"] <= 1
 
 
 def test_each_toc2me_record_is_one_event(tmp_path):
     scores, events = processed("toc2me", tmp_path)
     assert (scores["found"], len(events)) == (1, 2)
+    assert scores["p_within_20_ms"] >= 0.94 and scores["s_within_20_ms"] >= 0.91
 
 
 def test_the_sizes_of_kj_agree_with_sourcespec(tmp_path):
     sizes = {row["time"][11:19]: float(row["mw"]) for row in processed("kj", tmp_path)[1]}
-    assert [sizes[time] for time in ("01:19:06", "01:20:04", "01:21:12")] == pytest.approx([1.45, 1.52, 1.03], abs=0.3)
+    assert [sizes[time] for time in ("01:19:06", "01:20:04", "01:21:12")] == pytest.approx([1.45, 1.52, 1.03], abs=0.22)
 
 
 def test_corinth_from_raw_counts_and_stationxml(tmp_path):
