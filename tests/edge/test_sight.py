@@ -304,7 +304,7 @@ def test_a_receiver_out_of_step_is_named_and_gets_no_invented_picks(tmp_path):
 def test_a_step_is_as_old_as_the_samples_that_show_it(lag_s, told):
     frames = {"clock_steps": 1, "last_step_s": 10.0}
     outlook = SimpleNamespace(frames=frames, channels={}, silent=[], out_of_step={}, done_ns=None)
-    intake = SimpleNamespace(ports=[], clocks=Clocks(1.0))
+    intake = SimpleNamespace(ports=[], wires=[], clocks=Clocks(1.0))
     view = SimpleNamespace(intake=intake, processor=SimpleNamespace(outlook=outlook), lag_s=lag_s)
     problems = Reporter({}, None, view, None, None, {})._of_the_line()
     assert any("stepped by +10 s" in problem for problem in problems) == told
@@ -314,10 +314,10 @@ def test_a_backlog_on_a_serial_line_is_never_green(tmp_path, pickers):
     simulation = simulate([], 9, SITE)
     with inside(tmp_path, SITE, pickers) as box:
         assert box.play(seconds(simulation, 0, 3))["light"] == "green"
-        for second, late_s in zip(range(3, 8), (40, 39.9, 39.8, 20, 4), strict=True):
+        for second, late_s in zip(range(3, 8), (5, 4.9, 4.1, 3.3, 2.5), strict=True):
             said = box.play(seconds(simulation, second, second + 1), late_s=late_s)
             assert said["light"] == "unknown" and said["reason"].startswith("the newest samples are")
-        assert box.play(seconds(simulation, 8, 9))["light"] == "green"
+        assert box.play(seconds(simulation, 8, 9), late_s=1.7)["light"] == "green"
 
 
 def lights_of(box, frames, monkeypatch):

@@ -1,4 +1,6 @@
 import json
+import time
+from itertools import count
 
 import numpy as np
 import pytest
@@ -8,9 +10,11 @@ from edge.service.light.rules import alert
 from edge.site.settings import Sensor, TrafficLight
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.simulator.terminal import linked_terminal
+from firmware_bridge.wire.miniseed import MiniSeed
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until, validate
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.scenes import pipeline_of, quake, run, simulate, small_site, with_settings, write_mseed
 
 SITE = with_settings(
@@ -48,16 +52,23 @@ def test_never_green_without_magnitudes_or_thresholds(lacking):
 
 
 def test_the_light_on_the_broker_through_a_crash(mosquitto, tmp_path):
-    rig = Rig(tmp_path, save_site(SITE, tmp_path), mosquitto.url)
-    recording = write_mseed(tmp_path / "a.mseed", simulate([quake(4, mw=-0.4, corner_hz=80)], 6).frames())
+    rig, wire = PatientRig(tmp_path, save_site(SITE, tmp_path), mosquitto.url), MiniSeed()
+    quiet, shaken = simulate([], 1), simulate([quake(1, mw=-0.4, corner_hz=80)], 3)
+    starts_ns = count(time.time_ns() // NS * NS, NS)
 
     def lights():
         return [payload["light"] for payload in subscriber.payloads("alert")]
 
-    with Subscriber(mosquitto) as subscriber:
+    def send(simulation):
+        simulation.start_ns = next(starts_ns)
+        terminal.write(b"".join(wire.encode(list(simulation.frames(200)))))
+
+    with Subscriber(mosquitto) as subscriber, linked_terminal(rig.link) as terminal:
         with rig.box() as box:
             assert until(lights)[0] == "unknown"
-            rig.play(recording, speed=1)
+            terminal.wait_for_reader()
+            until(lambda: "green" in lights() or send(quiet) or time.sleep(1))
+            send(shaken)
             until(lambda: "amber" in lights())
             box.kill()
         until(lambda: lights()[-1] == "unknown")
@@ -100,7 +111,7 @@ def shaken(tmp_path):
 
 def test_unexplained_motion_is_published_kept_and_outlasts_a_restart(mosquitto, tmp_path):
     site = with_settings(SITE, traffic_light=TrafficLight(red_mw=2.0))  # above any event that may be made of it
-    rig, recording = Rig(tmp_path, save_site(site, tmp_path), mosquitto.url), shaken(tmp_path)
+    rig, recording = PatientRig(tmp_path, save_site(site, tmp_path), mosquitto.url), shaken(tmp_path)
     with Subscriber(mosquitto) as subscriber:
         with rig.box():
             rig.play(recording, speed=3)
