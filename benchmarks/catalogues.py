@@ -154,10 +154,12 @@ def replay(site: Path, state: Path, scratch: Path, count: int) -> None:
     with Mosquitto(scratch / "broker", configuration) as broker, Subscriber(broker) as subscriber:
         rig, bare = Rig(scratch, site, broker.url), mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         rig.state, payload = state, json.dumps(next(events(1)), separators=(",", ":"))
-        with rig.box():
+        with rig.box() as process:
             subscriber.status()
+            before_s, _ = usage(process.pid)
             command = f"{rig.topic}/replay", '{"from_sequence": 1}'
             replayed = per_second(subscriber, count, lambda: subscriber.client.publish(*command))
+            cpu_ms = 1e3 * (usage(process.pid)[0] - before_s) / count
         bare.connect("127.0.0.1", broker.port)
         bare.loop_start()
         sent = per_second(
@@ -165,7 +167,7 @@ def replay(site: Path, state: Path, scratch: Path, count: int) -> None:
         )
         bare.disconnect()
         bare.loop_stop()
-    print(f"replay: {replayed:.0f} events a second, {replayed * len(payload) / 1e6:.1f} MB/s; a bare client {sent:.0f}")
+    print(f"replay: {replayed:.0f} events a second, at {cpu_ms:.2f} ms of CPU each; a bare client sends {sent:.0f}")
 
 
 def box(folder: Path, share: float) -> bool:
@@ -198,7 +200,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         folder = given.folder or Path(temporary)
         folder.mkdir(parents=True, exist_ok=True)
-        missed = [name for name in given.parts if not parts[name](folder.resolve(), given.share)]
+        # In this order, since a command's peak memory counts from that of this process, which a replay raises.
+        chosen = sorted(given.parts, key=list(parts).index)
+        missed = [name for name in chosen if not parts[name](folder.resolve(), given.share)]
     sys.exit(f"missed: {', '.join(missed)}" if missed else 0)
 
 
