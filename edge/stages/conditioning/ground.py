@@ -33,11 +33,17 @@ class GroundMotion:
     """Channels (..., samples) in counts, with NaN for gaps, to be seen through any causal filter.
 
     Every filter is causal, so what has not yet arrived at the end of the samples spoils nothing before it.
+
+    Args:
+        counts: the samples.
+        rate_hz: theirs.
+        ringing_s: for how long the filters ring after samples that end in a wave. The transform is padded by so much
+            more, or that would wrap around onto their start.
     """
 
-    def __init__(self, counts: np.ndarray, rate_hz: float) -> None:
+    def __init__(self, counts: np.ndarray, rate_hz: float, ringing_s: float = 0.0) -> None:
         self._length = counts.shape[-1]
-        self._padded = fast_length(2 * self._length)
+        self._padded = fast_length(2 * self._length + round(ringing_s * rate_hz))
         self.frequency_hz = fft.rfftfreq(self._padded, 1 / rate_hz)[1:]
         # Differences, in which a gap is a run of zeros and an offset makes no step.
         steps = np.diff(counts, prepend=counts[..., :1]).astype(np.float32)

@@ -36,6 +36,7 @@ _CONTEXT_CYCLES = 12  # of the top of the band, that are read ahead of a tick
 _MOST_OVER_THIRD = 10.0  # a receiver counts as at most so many times the third loudest
 _LOWEST_HZ = 1.0  # down to which ground velocity is restored
 _MOST_BELOW_BAND = 30.0  # or to the bottom of the band over this, if that is higher
+_RINGING_CYCLES = 2.0  # of that frequency, beyond the samples' own length
 _LEAST_SNR = 3.0
 _SETTLING_NS = 3 * NS // 2
 
@@ -195,7 +196,7 @@ class Watch:
 
     def _velocity(self, samples: Samples, response: Response, start_ns: int) -> np.ndarray:
         """From `start_ns` on, down to the lowest frequency at which the restored noise stays well under it."""
-        motion = GroundMotion(samples.counts, samples.rate_hz)
+        motion = GroundMotion(samples.counts, samples.rate_hz, _RINGING_CYCLES / _LOWEST_HZ)
         motion.remove(np.where(motion.frequency_hz >= response.lowest_hz, response.at(motion.frequency_hz), np.inf))
         first = samples.index(start_ns)
         band_low_hz = self._site.settings.signal.band_hz[0]
