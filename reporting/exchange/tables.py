@@ -131,6 +131,7 @@ def own_rows(path: Path, kind: Kind) -> Iterator[Row]:
     """The same as `any_rows`, in constant memory and many times as fast. Raises NotAsWrittenError, perhaps midway."""
     parsers: dict[str, Callable[[str], Any]] = dict.fromkeys(kind.texts, _own_text)
     parsers |= {"time": _own_time, "phase": _own_phase, "event_id": lambda cell: _event_id(_own_text(cell))}
+    parsers |= dict.fromkeys(("n_p", "n_s"), lambda cell: int(cell) if cell else None)
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             lines = csv.reader(file, strict=True)

@@ -33,6 +33,13 @@ def test_csv_round_trip(rows, tmp_path):
     assert list(read_csv(tmp_path / "events.csv")[1].values())[8:10] == ["", "edge review"]
 
 
+def test_an_export_of_our_own_tables_changes_nothing(rows, tmp_path):
+    write_catalogue(tmp_path / "in", rows)
+    write_catalogue(tmp_path / "out", read_catalogue(tmp_path / "in"))
+    for path in (tmp_path / "in").iterdir():
+        assert (tmp_path / "out" / path.name).read_text() == path.read_text()
+
+
 def test_our_own_tables_are_streamed_whatever_their_size_and_order(rows, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_LIMIT", 0)  # on a table that is held in memory
     write_catalogue(tmp_path, rows[::-1])
