@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support.network import Mosquitto, until
-from tests.support.room import Boxes, control_room, drawn, in_sight, page_in, wait
+from tests.support.network import until
+from tests.support.room import drawn, in_sight, page_in, wait
 
 NOISE = {"detectable_mw": -2.1, "noise_m_s": {"A": 1e-8, "B": 1e-8}}
 # Notes whether the remaining button could be pressed at the moment when the first alarm went.
@@ -15,17 +15,10 @@ WATCH_BARS = """() => new MutationObserver(() => {
 }).observe(document.getElementById("alarms"), { childList: true })"""
 
 
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("live")
-    with Mosquitto(folder / "broker") as broker, Boxes(broker) as boxes, control_room(folder, broker.url) as room:
-        yield room, boxes
-
-
 @pytest.fixture
-def live(shared, browser, tmp_path):
+def live(stand_ins, browser, tmp_path):
     """The page on a site of the test's own, which has two green boxes, with no alarm standing."""
-    room, boxes = shared
+    room, boxes = stand_ins
     for alarm in room.get("/page/fleet")["alarms"]:
         room.post("/page/acknowledge", alarm | {"name": "an earlier test"})
     names = [f"{tmp_path.name}/{box}" for box in ("east", "west")]

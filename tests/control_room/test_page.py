@@ -2,7 +2,7 @@ import pytest
 
 from firmware_bridge.frames import from_iso
 from tests.support.network import Subscriber, until, validate
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.room import Boxes, control_room, page_in
 from tests.support.scenes import quake, simulate, write_mseed
 
@@ -12,7 +12,7 @@ def arrival(event, station, phase):
 
 
 def test_from_the_serial_line_to_a_dragged_pick_to_a_subscriber(browser, stage, mosquitto, tmp_path):
-    rig = Rig(tmp_path, stage.site, mosquitto.url)
+    rig = PatientRig(tmp_path, stage.site, mosquitto.url)
     outside = write_mseed(tmp_path / "a.mseed", simulate([quake(1.0, (680, 0, 1860))], 2.5).frames())
     with (
         Subscriber(mosquitto) as subscriber,

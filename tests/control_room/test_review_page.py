@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.network import Mosquitto, Subscriber, until, validate
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.room import control_room, page_in, wait
 
 
@@ -18,7 +18,7 @@ def job(stage, tmp_path_factory):
     amber_mw = (by_size[0]["mw"] + by_size[1]["mw"]) / 2
     site.write_text(f"{stage.site.read_text()}\n[traffic_light]\namber_mw = {amber_mw}\n")
     with Mosquitto(folder / "broker") as broker, Subscriber(broker) as subscriber:
-        rig = Rig(folder, site, broker.url)
+        rig = PatientRig(folder, site, broker.url)
         with control_room(folder, broker.url) as room, rig.box():
             rig.play(stage.recording)
             until(lambda: len(room.get("/api/events")) == len(subscriber.ids()) == 6)

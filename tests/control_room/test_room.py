@@ -11,12 +11,12 @@ from edge.service.store.catalogue import Catalogue
 from firmware_bridge.frames import from_iso, iso
 from tests.support.commands import background, fracbox
 from tests.support.network import Subscriber, until
-from tests.support.rig import Rig
+from tests.support.rig import PatientRig
 from tests.support.room import control_room
 
 
 def test_a_late_start_is_made_good_by_replay_and_duplicates_are_dropped(stage, mosquitto, tmp_path):
-    rig = Rig(tmp_path, stage.site, mosquitto.url)
+    rig = PatientRig(tmp_path, stage.site, mosquitto.url)
     rig.state.mkdir()
     with closing(Catalogue(rig.state / "catalogue.sqlite")) as catalogue:
         stored = [catalogue.add(row | {"site": "simulated", "box": "box-1"}) for row in stage.rows]
@@ -51,7 +51,7 @@ def test_a_late_start_is_made_good_by_replay_and_duplicates_are_dropped(stage, m
 
 
 def test_three_analysts_settle_an_event_while_the_box_is_away(stage, mosquitto, tmp_path):
-    rig = Rig(tmp_path, stage.site, mosquitto.url)
+    rig = PatientRig(tmp_path, stage.site, mosquitto.url)
 
     def review(analyst, row, accepted, late_ns=0):
         picks = [pick | {"time": iso(from_iso(pick["time"]) + late_ns)} for pick in row["picks"]]

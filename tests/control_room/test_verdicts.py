@@ -7,8 +7,7 @@ import pytest
 from control_room.fleet.store import Fleet, Key
 from control_room.review.verdicts import submit
 from edge.service.revisions import Verdict
-from tests.support.network import Mosquitto, until
-from tests.support.room import Boxes, control_room
+from tests.support.network import until
 
 PICKS = [{"station": name, "phase": "P", "time": "2026-03-04T06:20:00.100000Z", "sigma_s": 0.001} for name in "ABCD"]
 
@@ -56,16 +55,9 @@ class Site:
         return [row["text"] for row in self.room.table(f"/api/log.csv?site={self.name}") if row["kind"] == "review"]
 
 
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("verdicts")
-    with Mosquitto(folder / "broker") as broker, Boxes(broker) as boxes, control_room(folder, broker.url) as room:
-        yield room, boxes
-
-
 @pytest.fixture
-def site(shared, tmp_path):
-    site = Site(tmp_path.name, *shared)
+def site(stand_ins, tmp_path):
+    site = Site(tmp_path.name, *stand_ins)
     site.light("green", thresholds={"amber_mw": 0.5, "amber_pgv_m_s": 0.01})
     return site
 
