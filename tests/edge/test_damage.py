@@ -26,8 +26,8 @@ from firmware_bridge.frames import NS, from_iso, iso
 from reporting.stages.record import spells_of
 from tests.support.commands import FRACBOX, fracbox, read_csv
 from tests.support.inside import threads
-from tests.support.network import Subscriber, until
-from tests.support.rig import Rig
+from tests.support.network import PATIENCE_S, Subscriber, until
+from tests.support.rig import PatientRig
 from tests.support.scenes import small_site, with_settings
 
 RELEASED = Path(__file__).parent / "released" / "0f48a78"  # three events, of which the second and its motion are amber
@@ -224,20 +224,23 @@ def test_a_box_starts_on_damaged_rows_and_notes_and_says_so(stage, released, mos
         sql(released / name, "UPDATE events SET payload = replace(payload, 'pgv_m_s', 'pgw_m_s') WHERE sequence > 1")
     sql(released / CATALOGUE, "UPDATE meta SET value = 'x' || value WHERE key IN ('clock', 'position', 'holds')")
     rules = RULES.model_copy(update={"amber_pgv_m_s": None})
-    rig = Rig(released.parent, save_site(with_settings(SITE, traffic_light=rules), released.parent), mosquitto.url)
+    rig = PatientRig(
+        released.parent, save_site(with_settings(SITE, traffic_light=rules), released.parent), mosquitto.url
+    )
     with Subscriber(mosquitto) as subscriber, rig.box():
         subscriber.status()
         rig.play(stage.recording)
         until(lambda: set(subscriber.ids()) >= set(stage.ids[1:]))
-        problems = subscriber.status()["problems"]
-    assert "catalogue.sqlite: damaged rows were set aside (5): see the log" in problems
-    assert "motions.sqlite: damaged rows were set aside (1): see the log" in problems
-    assert "a damaged row of the catalogue may have held amber or red" in problems
+        status = subscriber.status(lambda s: any("may have held" in p for p in s["problems"]))
+        until(lambda: subscriber.payloads("alert"))
+    assert "catalogue.sqlite: damaged rows were set aside (5): see the log" in status["problems"]
+    assert "motions.sqlite: damaged rows were set aside (1): see the log" in status["problems"]
+    assert "a damaged row of the catalogue may have held amber or red" in status["problems"]
     assert {payload["light"] for payload in subscriber.payloads("alert")} == {"unknown"}
 
 
 def test_a_large_catalogue_with_a_bad_page_is_rebuilt_while_the_box_runs(stage, event, tmp_path, mosquitto):
-    rig, path = Rig(tmp_path, stage.site, mosquitto.url), tmp_path / "large" / CATALOGUE
+    rig, path = PatientRig(tmp_path, stage.site, mosquitto.url), tmp_path / "large" / CATALOGUE
     rig.state = path.parent
     rig.state.mkdir()
     with closing(Catalogue(path)) as old:
@@ -304,4 +307,6 @@ def test_a_read_only_copy_of_a_state_folder_is_read_whole(stage, released, event
 def obeying_permissions(*arguments):
     """As root does not, unless it gives up the capability to override them."""
     prefix = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] if os.geteuid() == 0 else []
-    return subprocess.run([*prefix, *FRACBOX, *map(str, arguments)], capture_output=True, text=True, timeout=400)
+    return subprocess.run(
+        [*prefix, *FRACBOX, *map(str, arguments)], capture_output=True, text=True, timeout=4 * PATIENCE_S
+    )
