@@ -39,6 +39,7 @@ def write_int8(source: Path, target: Path, examples: Iterable[Inputs]) -> None:
     """Quantise a graph, with each layer's range taken from `examples`."""
     with tempfile.TemporaryDirectory() as folder:
         model = _simplified(source, Path(folder) / "simplified.onnx")
+        handlers = list(logging.root.handlers)  # onnxruntime adds one, which would print each later note twice
         logging.disable(logging.WARNING)  # it advises the simplification that has just been made
         try:
             quantize_static(
@@ -53,6 +54,7 @@ def write_int8(source: Path, target: Path, examples: Iterable[Inputs]) -> None:
             )
         finally:
             logging.disable(logging.NOTSET)
+            logging.root.handlers = handlers
     quantised = onnx.load(target)
     # onnxruntime lists all its own operator sets, at versions that an older one would refuse.
     used = {node.domain for node in quantised.graph.node}

@@ -45,12 +45,8 @@ def known_output_error(graph: Graph, bundle: Bundle, name: str) -> float:
     return float(np.abs(graph.run(inputs) - arrays["out.probability"]).max())
 
 
-def _pick_times_ns(rows: Sequence[Row]) -> dict[tuple[int, str, str], int]:
-    return {
-        (number, pick["station"], pick["phase"]): from_iso(pick["time"])
-        for number, row in enumerate(rows)
-        for pick in row["picks"]
-    }
+def _picks(rows: Sequence[Row]) -> dict[tuple[int, str, str], Row]:
+    return {(number, pick["station"], pick["phase"]): pick for number, row in enumerate(rows) for pick in row["picks"]}
 
 
 def check_half(events: int) -> Figures:
@@ -66,20 +62,34 @@ def check_half(events: int) -> Figures:
         for scanner, *members in (singles, halves)
     )
     pairs = Comparison(single, half).pairs
-    in_single, in_half = (_pick_times_ns([pair[side] for pair in pairs]) for side in (0, 1))
-    apart = [abs(in_half[key] - in_single[key]) / NS * stage.rate_hz for key in in_single.keys() & in_half.keys()]
+    in_single, in_half = (_picks([pair[side] for pair in pairs]) for side in (0, 1))
+    apart = {
+        key: abs(from_iso(in_half[key]["time"]) - from_iso(pick["time"])) / NS * stage.rate_hz
+        for key, pick in in_single.items()
+        if key in in_half
+    }
+    moved = [
+        {
+            "shift_samples": round(shift, 2),
+            "stated_error_samples": round(in_single[key]["sigma_s"] * stage.rate_hz, 2),
+            "snr_db": in_single[key]["snr_db"],
+        }
+        for key, shift in apart.items()
+        if shift > 1
+    ]
     all_picks = len(in_single.keys() | in_half.keys())
     figures = {
         "device": device_name(device),
         "known_output_error": {name: round(error, 5) for name, error in errors.items()},
         "events": {"simulated": events, "single": len(single), "half": len(half), "both": len(pairs)},
         "picks": {"single": len(in_single), "half": len(in_half), "both": len(apart)},
-        "largest_shift_samples": round(max(apart), 3) if apart else None,
+        "largest_shift_samples": round(max(apart.values()), 3) if apart else None,
+        "picks_beyond_one_sample": moved,
     }
     conditions = {
         "the networks give the bundle's known outputs": all(error < _TOLERANCE for error in errors.values()),
         "they find the same events": len(pairs) == len(single) == len(half) > 0,
         "they pick the same arrivals": len(apart) >= _LEAST_SHARED * all_picks,
-        "every pick is within one sample": all(shift <= 1 for shift in apart),
+        "every pick is within one sample": not moved,
     }
     return verified(figures, conditions)

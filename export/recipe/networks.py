@@ -101,8 +101,17 @@ def train_network(last: Run, base: Bundle | None, examples: Sequence[Example], d
     for run in last.with_teacher:
         if not run.is_finished():
             network, loss_of = _starting_point(run, base)
-            where = run.budget, run.checkpoint, run.seed
-            progress = fit_picker(network, loss_of, windows, held_out, *where, _reporter(), deadline=deadline)
+            progress = fit_picker(
+                network,
+                loss_of,
+                windows,
+                held_out,
+                run.budget,
+                run.checkpoint,
+                run.seed,
+                _reporter(),
+                deadline=deadline,
+            )
             if progress.spent(run.budget) < 1:
                 return
 

@@ -25,7 +25,8 @@ from export.training.request import Request
 log = logging.getLogger("fracbox")
 CHECKPOINT, BUNDLE = "checkpoint.zip", "bundle.zip"
 _MOST_SITES = 5000  # their candidates about fill a checkpoint, and take some seconds to pack
-_UNBROKEN_S = 240  # that must be left of a piece for work that cannot stop midway, unless it is the piece's first
+# What must be left of a piece for work that cannot stop midway, unless it is the piece's first. Both suit two cores.
+_CALIBRATION_S, _FIT_S = 240, 360
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class _Piece:
 
     def _calibrated_bundle(self) -> Bundle | None:
         request, state = self._recipe.request, self._checkpoint.state
-        if state.errors is None and not self._may_begin(_UNBROKEN_S):
+        if state.errors is None and not self._may_begin(_CALIBRATION_S):
             return None
         bundle = export_networks(request, self._runs, self._bundle_folder)
         if state.errors is None:
@@ -100,9 +101,18 @@ class _Piece:
 
         if not is_complete() and self._may_begin(0):
             records = [record for record in map(as_record, recipe.examples) if record]
-            limits = recipe.sites_budget, self._report, self._deadline, _MOST_SITES
+            new_sites = examine_sites(
+                bundle,
+                recipe.request.seed,
+                records,
+                sites,
+                recipe.sites_budget,
+                self._report,
+                self._deadline,
+                _MOST_SITES,
+            )
             try:
-                sites.update(examine_sites(bundle, recipe.request.seed, records, sites, *limits))
+                sites.update(new_sites)
             finally:
                 write_sites(self._checkpoint.sites_path, dict(sorted(sites.items())))
                 self._checkpoint.save()
@@ -113,7 +123,7 @@ class _Piece:
         if not self._train():
             return None
         bundle = self._calibrated_bundle()
-        if bundle is None or not self._examine_sites(bundle) or not self._may_begin(_UNBROKEN_S):
+        if bundle is None or not self._examine_sites(bundle) or not self._may_begin(_FIT_S):
             return None
         log.info("fitting the judge")
         request = replace(self._recipe.request, folder=bundle.folder, base=bundle)

@@ -32,7 +32,7 @@ class _Synthetics(IterableDataset[tuple[Batch, float]]):
         while True:
             began = time.process_time()
             batch = self._draw(rng)
-            yield batch, time.process_time() - began if worker else 0.0
+            yield batch, (time.process_time() - began if worker else 0.0)
 
 
 def batches(

@@ -196,17 +196,18 @@ def fit(
         torch.manual_seed(int(np.random.default_rng([seed, progress.steps]).integers(2**31)))
         began = time.monotonic() - progress.seconds
         core_began = time.process_time() - progress.core_seconds
+        workers_spent_s = 0.0
         saved_at = progress.seconds
         with closing(batches(draw, (seed, progress.steps), workers, device)) as loader:
             while (done := progress.spent(budget)) < 1:
                 asked_at = time.monotonic()
                 (inputs, labels), worker_seconds = next(loader)
                 progress.waiting_seconds += time.monotonic() - asked_at
-                core_began -= worker_seconds
+                workers_spent_s += worker_seconds
 
                 trainer.step(loss_of, (inputs.to(device), labels.to(device)), rate, done)
                 progress.seconds = time.monotonic() - began
-                progress.core_seconds = time.process_time() - core_began
+                progress.core_seconds = time.process_time() - core_began + workers_spent_s
                 progress.device, progress.workers = device_name(device), workers
                 if held_out and int(trials * progress.spent(budget)) > int(trials * done):
                     trainer.try_out(held_out)

@@ -124,6 +124,7 @@ def test_half_networks_whose_picks_are_late_fail_the_check(tmp_path, monkeypatch
     result = run_part("half", TINY, tmp_path)
     assert result["status"] == "failed"
     assert "known outputs" in result["reason"] and "within one sample" in result["reason"]
+    assert min(pick["shift_samples"] for pick in result["picks_beyond_one_sample"]) > 1
 
 
 @pytest.mark.parametrize("fault", [None, "move", "wait"])
