@@ -22,7 +22,8 @@ from edge.inference.pickers import Pickers, load_pickers
 from edge.pipeline import Pipeline
 from edge.rows import Row, covariance, event_row, motion_row, summary
 from edge.service.light.rules import alert
-from edge.service.sight import BEARABLE_GAPS_S
+from edge.service.outlook import Outlook
+from edge.service.sight import bearable_gaps_s
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
 from edge.stages.kit import Kit
@@ -35,7 +36,7 @@ GAP_S = (0.02, 0.6)  # drawn evenly on a log scale
 LOW_GAIN = 0.01  # of the site's usual gain, at which nothing clips
 LEAD_S, TAIL_S = 3.0, 4.5  # of samples before the origin, and after it
 MW_TOLERANCE, PGV_TOLERANCE = 0.3, 1.5
-WHOLLY_LOST = "Wholly in the gap"  # and so unknown only while the gap is remembered
+LOST = "Lost"  # with no trace, in a gap that makes the light unknown by itself, but not for the hold
 FAULTS = ("Green", "Red", "Mw too high", "Mw too low, and no bound", "Velocity too high", "Over three errors off")
 
 
@@ -46,6 +47,7 @@ class Result:
     events: list[Row]
     motions: list[Row]  # the last word on each
     light: str
+    gap_noticed: bool  # whether a live box would be unknown for the gap itself
 
     @property
     def largest(self) -> Row | None:
@@ -63,10 +65,15 @@ def process(kit: Kit, frames: list[Frame]) -> Result:
     """The light is that which the events and motions hold, after the gap itself is forgotten."""
     assert kit.locator
     pipeline, told = Pipeline(kit), list[Motion]()
+    unseen_s: list[float] = []  # after each block; the last two hold the end of the recording
     pipeline.on_motion = told.append
+    pipeline.on_block = lambda *_: unseen_s.append(pipeline.health.unseen_s)
     events = [event_row(event) for event in pipeline.process([frame] for frame in frames)]
     motions = list({motion.motion_id: motion_row(motion) for motion in told}.values())
-    return Result(events, motions, alert(events, kit.locator.site, frames[-1].end_ns, None, motions)["light"])
+    site, outlook = kit.locator.site, Outlook.of(pipeline)
+    light = alert(events, site, frames[-1].end_ns, None, motions)["light"]
+    bearable_s = bearable_gaps_s(site.settings.traffic_light, outlook.detectable_mw)
+    return Result(events, motions, light, max(unseen_s[:-2]) > bearable_s)
 
 
 def without(frames: list[Frame], start_ns: int, end_ns: int, stations: set[str]) -> list[Frame]:
@@ -121,10 +128,9 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
         start_ns = int(rng.integers(min(arrivals_ns) - length_ns, max(arrivals_ns) + NS // 20))
         share = rng.choice([1, 1, 1, 0.6])  # of the receivers that lose it
         stations = {station for station in site.receivers.names if rng.random() < share}
-        hides_all = start_ns <= min(arrivals_ns) and max(arrivals_ns) < start_ns + length_ns
         cut = process(kit, without(frames, start_ns, start_ns + length_ns, stations))
-        if cut.light == "green" and length_ns > BEARABLE_GAPS_S * NS and hides_all:
-            yield [WHOLLY_LOST]
+        if cut.light == "green" and not cut.events and cut.gap_noticed:
+            yield [LOST]
             continue
         faults = list(faults_of(cut, whole))
         if faults and arguments.each:
@@ -146,7 +152,7 @@ def main() -> None:
     parser.add_argument("--only", choices=list(SITES))
     parser.add_argument("--each", action="store_true", help="show every gap that gives a fault")
     arguments = parser.parse_args()
-    pickers, columns = load_pickers(open_bundle(), "cpu"), ("amber", "unknown", WHOLLY_LOST, *FAULTS)
+    pickers, columns = load_pickers(open_bundle(), "cpu"), ("amber", "unknown", LOST, *FAULTS)
     print("| Site | " + " | ".join(column[0].upper() + column[1:] for column in columns) + " |")
     print("|---" * (len(columns) + 1) + "|")
     for name in [arguments.only] if arguments.only else SITES:

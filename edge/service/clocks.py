@@ -18,7 +18,7 @@ def duration(seconds: float) -> str:
     for unit, length_s in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if abs(seconds) >= 2 * length_s:
             return f"{abs(seconds) / length_s:.0f} {unit}"
-    return f"{abs(seconds):.1f} s"
+    return f"{abs(seconds):.{2 if abs(seconds) < 0.1 else 1}f} s"
 
 
 def _off(seconds: float) -> str:

@@ -13,13 +13,21 @@ from edge.service.intake import Intake
 from edge.service.processor import PROVE_EVERY_S, Processor
 from edge.site.settings import TrafficLight
 from edge.stages.conditioning.health import FEWEST_RECEIVERS
-from edge.stages.magnitude.source import ML_MARGIN
+from edge.stages.magnitude.source import lowest_threshold_mw
 from firmware_bridge.frames import NS
 
 SILENT_S = 3.0  # beyond a frame's own length
 _BEHIND_S = 5.0
-BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's S wave could hide in more
+_BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's P and S waves and their coda could hide in more
+_BEARABLE_NEAR_NOISE_S = 0.01  # likewise, where an event at the threshold shows little but its S wave
+_P_DETECTABLE_MW = 1.0  # above the smallest detectable event, from where P or the coda is detected without S
 _PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
+
+
+def bearable_gaps_s(rules: TrafficLight, detectable_mw: float | None) -> float:
+    """For how long the array may lack samples, and an event at a threshold still leave a trace."""
+    near_noise = detectable_mw is not None and detectable_mw + _P_DETECTABLE_MW > lowest_threshold_mw(rules)
+    return _BEARABLE_NEAR_NOISE_S if near_noise else _BEARABLE_GAPS_S
 
 
 @dataclass(frozen=True)
@@ -96,21 +104,21 @@ class Sight:
 
     def _gapped(self) -> str | None:
         ahead_s = self.processor.gaps_ahead_s  # first, since a gap passes from here into the outlook
-        unseen_s = self.processor.outlook.unseen_s
-        if unseen_s > BEARABLE_GAPS_S:
+        outlook = self.processor.outlook
+        unseen_s, bearable_s = outlook.unseen_s, bearable_gaps_s(self._rules, outlook.detectable_mw)
+        if unseen_s > bearable_s:
             return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
-        if unseen_s + ahead_s > BEARABLE_GAPS_S:
+        if unseen_s + ahead_s > bearable_s:
             return "most channels have gaps, which late frames may yet fill"
         return None
 
     def _insensitive(self) -> str | None:
         outlook, rules = self.processor.outlook, self._rules
-        limits = [*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits)]
-        if not (limits or rules.pgv_limits_m_s):
+        if not (rules.mw_limits or rules.ml_limits or rules.pgv_limits_m_s):
             return None
         if outlook.calibrated < FEWEST_RECEIVERS or outlook.detectable_mw is None:
             return f"only {outlook.calibrated} working receivers have a known response"
-        if limits and outlook.detectable_mw > min(limits):
+        if outlook.detectable_mw > lowest_threshold_mw(rules):
             return f"the noise hides events up to Mw {outlook.detectable_mw:.1f}, which is above the lowest threshold"
         noise_m_s = sorted(outlook.noise_m_s.values())[FEWEST_RECEIVERS - 1]
         if any(_PEAK_OVER_NOISE * noise_m_s > limit_m_s for limit_m_s in rules.pgv_limits_m_s):

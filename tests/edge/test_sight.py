@@ -391,3 +391,14 @@ def test_frames_that_end_a_silence_are_processed_before_the_light_is_green(tmp_p
             assert not box.sight.doubts() and box.alert()["light"] == "unknown"
         finally:
             released.set()
+
+
+@pytest.mark.parametrize(("red_mw", "light"), [(-1.3, "unknown"), (1.0, "green")])
+def test_a_short_gap_counts_where_it_could_hide_all_that_an_event_at_the_threshold_shows(
+    tmp_path, pickers, red_mw, light
+):
+    site = with_settings(SITE, traffic_light=TrafficLight(red_mw=red_mw))
+    simulation = simulate([], 6, site)
+    with inside(tmp_path, site, pickers) as box:
+        assert box.play(seconds(simulation, 0, 2))["light"] == "green"
+        assert box.play(seconds(simulation, 2.1, 6))["light"] == light

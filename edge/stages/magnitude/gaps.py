@@ -44,8 +44,7 @@ class Gaps:
         self._time = np.arange(traces.raw.shape[-1])
         self._missing = (np.isnan(traces.raw) & (traces.noise > 0)[..., None]).any(axis=1)  # (receivers, samples)
         self._missing[:, -_UNFINISHED:] = False
-        # One phase gives no distance, so the P wave may lie in any earlier gap.
-        self._lead = len(self._time) if self._single_phase else LEAD_WINDOWS * length
+        self._lead = LEAD_WINDOWS * length
 
     def _between(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """A mask (receivers, samples) from each receiver's `first` sample up to its `last`."""
@@ -60,9 +59,17 @@ class Gaps:
     def _peak(self, mask: np.ndarray) -> np.ndarray:
         return np.max(self._amplitude, axis=1, where=mask, initial=0)
 
+    @cached_property
+    def _event_peak(self) -> np.ndarray:
+        return self._peak(self._between(self.starts[P], self.starts[S] + self.length))
+
+    def _gaps_in(self, mask: np.ndarray) -> np.ndarray:
+        """The missing samples in a mask. The start of a recording is no gap."""
+        return self._missing & ~np.logical_and.accumulate(self._missing, axis=1) & mask
+
     def _beside_gaps(self, mask: np.ndarray) -> np.ndarray:
-        """The peak beside those gaps that reach into a mask. The start of a recording is no gap."""
-        gaps = self._missing & ~np.logical_and.accumulate(self._missing, axis=1) & mask
+        """The peak beside those gaps that reach into a mask."""
+        gaps = self._gaps_in(mask)
         if not gaps.any():
             return np.zeros(len(gaps))
         return self._peak(running_max(gaps.astype(np.float32), _EDGE) > 0)
@@ -80,8 +87,7 @@ class Gaps:
         """A mask (receivers, samples) of those in the S window, and in the coda where that is loud beside them."""
         s_end = self.starts[S] + self.length
         coda = self._between(s_end, s_end + _CODA_TRAVELTIMES * self._s_travel)
-        peak = self._peak(self._between(self.starts[P], s_end))
-        is_loud = self._beside_gaps(coda) > np.maximum(_SHAKING, _AS_LOUD_AS_S * peak)
+        is_loud = self._beside_gaps(coda) > np.maximum(_SHAKING, _AS_LOUD_AS_S * self._event_peak)
         return self._missing & (self._between(self.starts[S], s_end) | (coda & is_loud[:, None]))
 
     @cached_property
@@ -89,7 +95,11 @@ class Gaps:
         """Where a gap has cost some of the event's waves, or may have."""
         if not self._missing.any():
             return np.zeros(len(self._missing), bool)
-        return self.disturbed(S, self._lead) | self._later_gaps.any(axis=1)
+        lost = self.disturbed(S, self._lead) | self._later_gaps.any(axis=1)
+        if self._single_phase:  # a clear wave with no partner may be the S of a P in any earlier gap
+            earlier_gaps = self._gaps_in(self._time < self.starts[P, :, None])
+            lost |= earlier_gaps.any(axis=1) & (self._event_peak > _SHAKING)
+        return lost
 
     @property
     def further_share(self) -> float:

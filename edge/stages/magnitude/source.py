@@ -54,9 +54,14 @@ def peak_velocity_m_s(
     return area_m_s / length_s**2
 
 
+def lowest_threshold_mw(rules: TrafficLight) -> float:
+    """The lowest threshold of magnitude, as a moment magnitude. Infinite if there is none."""
+    return min([*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits)], default=np.inf)
+
+
 def least_watched_mw(rules: TrafficLight) -> float:
     """The smallest moment magnitude that the traffic light must not miss."""
-    return min([*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits), _ALWAYS_STRONG_MW])
+    return min(lowest_threshold_mw(rules), _ALWAYS_STRONG_MW)
 
 
 def strong_velocity_m_s(site: Site) -> float:
