@@ -5,7 +5,7 @@ import termios
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import serial
 
@@ -20,6 +20,8 @@ _PORT_ERRORS = (OSError, termios.error, ValueError)  # pyserial's own is an OSEr
 
 class Port(ABC):
     """Its thread hands bytes to `deliver` and does nothing else."""
+
+    missing_stations: Sequence[str] = ()  # that were asked for by name, and of which a server has no data
 
     def __init__(self, name: str, deliver: Deliver) -> None:
         self.name, self._deliver = name, deliver

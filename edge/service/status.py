@@ -45,6 +45,8 @@ class Reporter:
         intake, seen = self.sight.intake, self.sight.processor.outlook
         yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
         for port, wire in zip(intake.ports, intake.wires, strict=True):
+            if port.missing_stations:
+                yield f"port {port.name}: the server has no data of {_some(list(port.missing_stations))}"
             if self._lately(f"refused on {port.name}", wire.refused_frames):
                 yield f"port {port.name}: {wire.refusal}"
         yield from intake.clocks.faults()

@@ -22,7 +22,7 @@ from firmware_bridge.wire.miniseed import MiniSeed, pack
 from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 from tests.support.inside import inside
-from tests.support.network import until
+from tests.support.network import PATIENCE_S, until
 from tests.support.scenes import PLACES, pipeline_of, quake, run, simulate, small_site, with_settings, write_mseed
 
 SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=-0.9, red_mw=-0.7, hold_s=100))
@@ -156,7 +156,7 @@ class Held(Graph):
         self._graph, self._released, self.int8 = graph, released, graph.int8
 
     def run(self, inputs):
-        assert inputs["gather"].shape[2] != 8 or self._released.wait(90)
+        assert inputs["gather"].shape[2] != 8 or self._released.wait(PATIENCE_S)
         return self._graph.run(inputs)
 
 
@@ -402,3 +402,12 @@ def test_a_short_gap_counts_where_it_could_hide_all_that_an_event_at_the_thresho
     with inside(tmp_path, site, pickers) as box:
         assert box.play(seconds(simulation, 0, 2))["light"] == "green"
         assert box.play(seconds(simulation, 2.1, 6))["light"] == light
+
+
+def test_stations_that_a_server_lacks_are_named():
+    outlook = SimpleNamespace(frames={"clock_steps": 0}, channels={}, silent=[], out_of_step={}, done_ns=None)
+    port = SimpleNamespace(name="seedlink://server", error=None, missing_stations=["XX_R09"])
+    intake = SimpleNamespace(ports=[port], wires=[MiniSeed()], clocks=Clocks(1.0))
+    view = SimpleNamespace(intake=intake, processor=SimpleNamespace(outlook=outlook), lag_s=0.0)
+    problems = Reporter({}, None, view, None, None, {})._of_the_line()
+    assert list(problems) == ["port seedlink://server: the server has no data of XX_R09"]

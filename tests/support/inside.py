@@ -17,7 +17,7 @@ from edge.service.store.waveforms import Waveforms
 from firmware_bridge.frames import NS
 from firmware_bridge.ports import SerialPort
 from firmware_bridge.wire.miniseed import MiniSeed, archived
-from tests.support.network import until
+from tests.support.network import PATIENCE_S, until
 from tests.support.scenes import pipeline_of
 
 
@@ -79,7 +79,7 @@ class Inside:
                 self.send(part[first : first + at_once], late_s)
             done = until(lambda: self.processor.position == self.processor.archive.end and threading.Event())
             self.processor.between_blocks(done.set)
-            assert done.wait(90)
+            assert done.wait(PATIENCE_S)
         return self.alert()
 
     def alert(self):
