@@ -5,9 +5,11 @@ python -m benchmarks.page EVENTS PICTURE
 
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,15 +17,20 @@ import numpy as np
 from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import Fleet
 from edge.rows import EVENT_COLUMNS
-from firmware_bridge.frames import NS, iso
+from firmware_bridge.frames import NS, Frame, iso
+from firmware_bridge.simulator.player import play
+from firmware_bridge.simulator.terminal import Terminal, linked_terminal
+from firmware_bridge.wire.miniseed import MiniSeed
 from fracbox.demo.job import STAGES, Job
 from reporting.pumps.curves import Pumps
+from tests.support.inside import threads
 from tests.support.network import Mosquitto
 from tests.support.rig import Rig
 from tests.support.room import control_room, page_of
-from tests.support.scenes import simulate, write_mseed
+from tests.support.scenes import simulate
 
 STAGE_S = 3600
+QUIET_S = 180
 ZOOM = """async (i) => {
     const began = performance.now();
     await Plotly.relayout('map', {'xaxis.range': [100 + i, 600 - i]});
@@ -57,6 +64,20 @@ def fill(fleet: Fleet, count: int, end_ns: int) -> None:
         PumpShelf(fleet).put("simulated", f"stage {stage + 1}", Pumps(time_ns, values, ((str(stage + 1), 0, 0),)))
 
 
+def digitize(frames: list[Frame], terminal: Terminal, rig: Rig, stop: threading.Event) -> None:
+    """Play frames with the present time on them, once the box is up. Its light is not green on old samples."""
+
+    def until_stopped(_time_ns: int) -> None:
+        if stop.is_set():
+            raise InterruptedError
+
+    rig.status()
+    shift_ns = time.time_ns() - frames[0].start_ns
+    stamped = [Frame(frame.channel, frame.start_ns + shift_ns, frame.rate_hz, frame.samples) for frame in frames]
+    with suppress(InterruptedError):
+        play(stamped, terminal, MiniSeed(), report=until_stopped)
+
+
 def timed(what: str, action: Callable[[], object]) -> None:
     """Print how long it takes."""
     began = time.perf_counter()
@@ -70,10 +91,9 @@ def main(count: int, picture: Path) -> None:
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name) / "m") as broker:
         with closing(Fleet((folder := Path(name)) / "room")) as fleet:
             fill(fleet, count, time.time_ns())
-        quiet = simulate([], 90, job.simulation.site)
-        quiet.start_ns = time.time_ns() + 8 * NS
-        rig, recording = Rig(folder, job.save(folder), broker.url), write_mseed(folder / "a.mseed", quiet.frames())
-        with rig.box(), rig.playing(recording):
+        rig = Rig(folder, job.save(folder), broker.url)
+        quiet = list(simulate([], QUIET_S, job.simulation.site).frames())
+        with linked_terminal(rig.link) as terminal, rig.box(), threads(partial(digitize, quiet, terminal, rig)):
             rig.status(lambda status: status["light"] == "green")
             with control_room(folder, broker.url) as room, page_of(room) as page:
                 timed(f"drawing {count} events", page.locator("#count", has_text=f"{count:,}").wait_for)
