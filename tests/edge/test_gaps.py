@@ -63,6 +63,12 @@ def test_a_gap_on_few_receivers_or_far_from_the_waves_costs_nothing(large, phase
     assert "gap" not in cut.largest["flags"] and cut.largest["ml"] == pytest.approx(whole["ml"], abs=0.2)
 
 
+def test_the_few_receivers_that_kept_the_waves_give_the_bound(large):
+    cut = large.cut("P", -50, 600, receivers=5)
+    assert list(faults_of(cut, large.whole.largest)) == []
+    assert "gap" in cut.largest["flags"] and cut.largest["mw"] > large.whole.largest["mw"] - 1
+
+
 @pytest.mark.parametrize(("above_mw", "light"), [(0.5, "unknown"), (3.0, "green")])
 def test_a_weak_event_that_a_gap_cuts_holds_the_light_only_near_a_threshold(pickers, above_mw, light):
     mw = simulate([quake(3.5, snr=15)], 7).truth[0]["mw"]
