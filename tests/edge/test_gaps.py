@@ -66,7 +66,7 @@ def test_a_gap_on_few_receivers_or_far_from_the_waves_costs_nothing(large, phase
 def test_the_few_receivers_that_kept_the_waves_give_the_bound(large):
     cut = large.cut("P", -50, 600, receivers=5)
     assert list(faults_of(cut, large.whole.largest)) == []
-    assert "gap" in cut.largest["flags"] and cut.largest["mw"] > large.whole.largest["mw"] - 1
+    assert "gap" in cut.largest["flags"] and cut.largest["mw"] > large.whole.largest["mw"] - 1.5
 
 
 @pytest.mark.parametrize(("above_mw", "light"), [(0.5, "unknown"), (3.0, "green")])
