@@ -75,6 +75,8 @@ class Listener:
         self._twins: dict[Name, Twins] = {}
         # By kind, site and box: the catalogue, and the last sequence number that is known to have been sent.
         self._newest: dict[tuple[str, str, str], tuple[str, int]] = {}
+        # Likewise: the number from which gaps are looked for, and the gap that was last asked for.
+        self._asked: dict[tuple[str, str, str], tuple[int, tuple[int, int] | None]] = {}
         self._lock = threading.RLock()  # so that a box is not forgotten while it is being heard or shown
         self._forgotten: set[Name] = set(fleet.query("SELECT site, box FROM forgotten"))
         for name in set(fleet.query("SELECT site, box FROM boxes")) - self._forgotten:
@@ -174,9 +176,20 @@ class Listener:
             status, alert = twins.status(status), twins.alert()
         return {"site": name[0], "box": name[1], "status": status, "alert": alert}
 
+    def _next_gap(self, kind: str, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:
+        """A box cannot replay a row that was damaged, so a gap that stays as it was gives the next ones a turn."""
+        first, asked = self._asked.pop((kind, site, box), (1, None))
+        gap = self._fleet.first_gap(kind, site, box, catalogue, last, first)
+        if gap and gap == asked:
+            first = gap[1] + 1
+            gap = self._fleet.first_gap(kind, site, box, catalogue, last, first)
+        if gap:
+            self._asked[kind, site, box] = first, gap
+        return gap
+
     def _ask(self) -> None:
         for (kind, site, box), (catalogue, last) in self._newest.items():
-            if (site, box) in self._last and (gap := self._fleet.first_gap(kind, site, box, catalogue, last)):
+            if (site, box) in self._last and (gap := self._next_gap(kind, site, box, catalogue, last)):
                 request = {"of": kind, "from_sequence": gap[0], "to_sequence": min(gap[1], gap[0] + _REPLAY_AT_ONCE)}
                 self.connection.publish(f"{box_topic(site, box)}/replay", json.dumps(request))
         # At random, so that those for a box that is away hold up no others.

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from calibration.sitefile.treatment import stage_key
 from control_room.fleet.schema import FORMAT, migrate
 from edge.rows import Row
+from edge.service.store.database import connect_read_only
 from edge.site.treatment import Stage
 from firmware_bridge.errors import StateError
 
@@ -28,9 +29,9 @@ class Key(NamedTuple):
     event_id: str
 
 
-def _copy_in_memory(path: Path) -> sqlite3.Connection:
-    copy = sqlite3.connect(":memory:", check_same_thread=False, isolation_level=None)
-    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as original:
+def _temporary_copy(path: Path) -> sqlite3.Connection:
+    copy = sqlite3.connect("", check_same_thread=False, isolation_level=None)
+    with closing(connect_read_only(path)) as original:
         original.backup(copy)
     return copy
 
@@ -39,13 +40,13 @@ class Fleet:
     """Safe across threads. The newest version of each event, without its picks, is also held in memory."""
 
     def __init__(self, folder: Path, snapshot: bool = False) -> None:
-        """A `snapshot` is a copy in memory, so the file may be in use and is left as it is. Raises StateError."""
+        """A `snapshot` is a temporary copy, so the file may be in use and is left as it is. Raises StateError."""
         self.changes = Counter[str]()  # grows, by site, with all that the page draws
         self._folder, self._lock = folder, threading.RLock()
         self._newest: dict[Key, Row] = {}  # in order of arrival
         try:
             if snapshot:
-                self._db = _copy_in_memory(folder / FILE)
+                self._db = _temporary_copy(folder / FILE)
             else:
                 (folder / "waveforms").mkdir(parents=True, exist_ok=True)
                 self._db = sqlite3.connect(folder / FILE, check_same_thread=False, isolation_level=None)
@@ -161,15 +162,16 @@ class Fleet:
         ((picks,),) = self.query("SELECT picks FROM versions WHERE number = ?", summary["number"])
         return summary | {"picks": json.loads(picks)}
 
-    def first_gap(self, kind: str, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:
-        """The first run of an "event" or "motion" catalogue's sequence numbers, up to `last`, that has not come."""
-        mine, values = f"FROM {_TABLES[kind]} WHERE site = ?1 AND box = ?2 AND catalogue = ?3", (site, box, catalogue)
-        if self.query(f"SELECT count(*) {mine} AND sequence BETWEEN 1 AND ?4", *values, last)[0][0] >= last:
+    def first_gap(
+        self, kind: str, site: str, box: str, catalogue: str, last: int, first: int = 1
+    ) -> tuple[int, int] | None:
+        """The first run of an "event" or "motion" catalogue's numbers, from `first` to `last`, that has not come."""
+        mine = f"FROM {_TABLES[kind]} WHERE site = ? AND box = ? AND catalogue = ? AND sequence BETWEEN ? AND ?"
+        values = site, box, catalogue, first, last
+        if self.query(f"SELECT count(*) {mine}", *values)[0][0] > last - first:
             return None
-        expected = 1
-        for (sequence,) in self.query(
-            f"SELECT sequence {mine} AND sequence BETWEEN 1 AND ?4 ORDER BY sequence", *values, last
-        ):
+        expected = first
+        for (sequence,) in self.query(f"SELECT sequence {mine} ORDER BY sequence", *values):
             if sequence > expected:
                 return expected, sequence - 1
             expected += 1

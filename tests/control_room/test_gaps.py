@@ -1,0 +1,16 @@
+from contextlib import closing
+
+from control_room.fleet.listener import Listener
+from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.store import Fleet
+from edge.service.mqtt.broker import Broker
+
+
+def test_a_row_that_a_box_has_lost_does_not_keep_later_ones_from_being_asked_for(tmp_path):
+    with closing(Fleet(tmp_path)) as fleet:
+        for sequence in (1, 3, 6):
+            motion = {"motion_id": str(sequence), "revision": 0, "time": "2026-01-01T00:00:00.000000Z"}
+            fleet.add_motion(motion | {"site": "a", "box": "b", "catalogue": "c", "sequence": sequence})
+        listener = Listener(Broker("127.0.0.1", 1), fleet, PumpShelf(fleet), lambda _: None)
+        asked = [listener._next_gap("motion", "a", "b", "c", 7) for _ in range(5)]
+    assert asked == [(2, 2), (4, 5), (7, 7), None, (2, 2)]
