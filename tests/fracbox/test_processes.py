@@ -97,6 +97,7 @@ sys.addaudithook(hook)
         ("from fracbox.cli import app; app(['selftest'])", "", "1"),
         ("import fracbox.cluster", None, "1"),
         ("import export.judging.train", None, "1"),
+        ("import export.bundling.int8", None, "1"),
         ("import control_room.opening", None, "1"),
         ("import fracbox.jobs", "0", "0"),
     ],

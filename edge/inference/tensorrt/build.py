@@ -7,8 +7,11 @@ MODULE is `tensorrt`, or a library with the same interface. TensorRT for RTX bui
 
 import importlib
 import json
+import os
 import sys
 from pathlib import Path
+
+from edge.inference.lifetime import end_with_parent
 
 _WORKSPACE_BYTES = 1 << 29
 
@@ -39,4 +42,5 @@ def build(graph: str, shapes: dict[str, list[list[int]]], module: str = "tensorr
 
 
 if __name__ == "__main__":
+    end_with_parent(os.getppid())
     Path(sys.argv[2]).write_bytes(build(sys.argv[1], json.loads(sys.argv[3]), *sys.argv[4:]))
