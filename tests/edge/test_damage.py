@@ -211,6 +211,18 @@ def test_many_events_are_judged_a_few_at_a_time_and_never_show_green_meanwhile(e
     assert lights(path, 10, 101, site=stricter) == ["amber", "green"]
 
 
+def test_an_undone_rejection_holds_again_though_the_stamps_have_jumped(event, tmp_path):
+    path, amber = tmp_path / CATALOGUE, sized(event, 0, 0.5)
+    store_rows(path, [amber])
+    assert lights(path, 10) == ["amber"]
+    store_rows(path, [amber | {"flags": ["rejected"], "review": {"id": "a"}}])
+    assert lights(path, 20) == ["green"]
+    store_rows(path, [amber | {"review": {"id": "b"}}])
+    with closing(Light(path)) as light:
+        jumped = Steady(STOPPED_NS + 30 * NS, STOPPED_NS + 7230 * NS, time.time_ns())
+        assert alert(light.holds.rows(SITE, jumped), SITE, jumped.data_ns, None)["light"] == "amber"
+
+
 def test_when_the_gravest_hold_ends_the_next_takes_over(event, tmp_path):
     path, red = tmp_path / CATALOGUE, sized(event, 5, 2.5)
     store_rows(path, [sized(event, 0, 2.5), sized(event, 2, 0.5), red, sized(event, 6, -1)])

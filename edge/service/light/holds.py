@@ -106,7 +106,7 @@ class Holds:
         """`start_ns` is for a row whose event does not hold yet."""
         name, light = row[self._key], self._call(row, site).light
         before = self._holds.pop(name, None)
-        if light != "green":
+        if light != "green" or before:  # a rejection may be undone, and the hold then goes on from its start
             self._holds[name] = _Hold(RANK.index(light), before.start_ns if before else start_ns, row["sequence"])
         self._changed |= self._holds.get(name) != before
         if self._judged is not None:
@@ -162,7 +162,8 @@ class Holds:
     def _expire(self, oldest_ns: int) -> None:
         if self._changed or (self._holds and self._oldest_ns <= oldest_ns):
             self._holds = {name: hold for name, hold in self._holds.items() if hold.start_ns > oldest_ns}
-            self._gravest_first = sorted(self._holds, key=self._holds.__getitem__, reverse=True)
+            holding = (name for name, hold in self._holds.items() if hold.rank > 0)
+            self._gravest_first = sorted(holding, key=self._holds.__getitem__, reverse=True)
             self._oldest_ns = min((hold.start_ns for hold in self._holds.values()), default=0)
             self._changed = True
 
