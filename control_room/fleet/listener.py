@@ -77,6 +77,7 @@ class Listener:
         self._newest: dict[tuple[str, str, str], tuple[str, int]] = {}
         # Likewise: the number from which gaps are looked for, and the gap that was last asked for.
         self._asked: dict[tuple[str, str, str], tuple[int, tuple[int, int] | None]] = {}
+        self._awaited: dict[tuple[str, str, str], int] = {}  # likewise: the last number of the replay under way
         self._lock = threading.RLock()  # so that a box is not forgotten while it is being heard or shown
         self._forgotten: set[Name] = set(fleet.query("SELECT site, box FROM forgotten"))
         for name in set(fleet.query("SELECT site, box FROM boxes")) - self._forgotten:
@@ -117,6 +118,9 @@ class Listener:
         elif kind == "event":
             self._take_event(site, box, payload)
             self._expect(kind, site, box, payload["catalogue"], payload["sequence"])
+            if payload["sequence"] == self._awaited.get((kind, site, box)):  # so that the link never waits
+                del self._awaited[kind, site, box]
+                self._ask_for_gap(kind, site, box)
         elif kind == "motion":
             self._fleet.add_motion(payload | {"site": site, "box": box})
         else:
@@ -187,11 +191,16 @@ class Listener:
             self._asked[kind, site, box] = first, gap
         return gap
 
+    def _ask_for_gap(self, kind: str, site: str, box: str) -> None:
+        catalogue, last = self._newest[kind, site, box]
+        if (site, box) in self._last and (gap := self._next_gap(kind, site, box, catalogue, last)):
+            self._awaited[kind, site, box] = min(gap[1], gap[0] + _REPLAY_AT_ONCE)
+            request = {"of": kind, "from_sequence": gap[0], "to_sequence": self._awaited[kind, site, box]}
+            self.connection.publish(f"{box_topic(site, box)}/replay", json.dumps(request))
+
     def _ask(self) -> None:
-        for (kind, site, box), (catalogue, last) in self._newest.items():
-            if (site, box) in self._last and (gap := self._next_gap(kind, site, box, catalogue, last)):
-                request = {"of": kind, "from_sequence": gap[0], "to_sequence": min(gap[1], gap[0] + _REPLAY_AT_ONCE)}
-                self.connection.publish(f"{box_topic(site, box)}/replay", json.dumps(request))
+        for kind, site, box in self._newest:
+            self._ask_for_gap(kind, site, box)
         # At random, so that those for a box that is away hold up no others.
         for site, box, _, verdict in self._fleet.query("SELECT * FROM verdicts ORDER BY random() LIMIT 50"):
             self.connection.publish(f"{box_topic(site, box)}/revise", verdict)
