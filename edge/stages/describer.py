@@ -182,5 +182,5 @@ def _size(
     if fine is not traces:
         at = fine.position(traces.time_ns(0)) + at * fine.rate_hz / traces.rate_hz
     travel_s = solution.arrivals_s - solution.origin_s
-    located = Located(solution.position_m, solution.covariance_m2, travel_s, at, picked.used)
+    located = Located(solution.position_m, solution.covariance_m2, travel_s, at, picked.used, solution.edge)
     return size_event(locator.site, fine, located)

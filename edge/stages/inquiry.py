@@ -101,7 +101,7 @@ class Inquiry:
         self._codas: deque[_Coda] = deque(maxlen=_REMEMBERED)
         self._open = _Question()
         self._strays_ns: deque[np.ndarray] = deque()
-        self._motions = MotionLog(self._site, watch, publish)
+        self._motions = MotionLog(self._site, watch, publish, self._lag_ns)
         self._now_ns = 0
 
     @property

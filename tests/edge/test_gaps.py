@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.large_gaps import faults_of, process, without
 from calibration.synthetics.large import large_record
+from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.site.settings import Sensor, TrafficLight
 from edge.stages.conditioning.ground import with_gaps_at_rest
@@ -98,3 +99,14 @@ def test_stretches_end_at_missing_frames_and_at_filling_and_keep_their_times():
     )
     assert [(its.start_ns / NS, len(its.counts)) for its in stretches] == [(0, 40), (0.6, 40), (2, 100)]
     assert np.array_equal(stretches[1].counts, np.arange(61, 101))
+
+
+@pytest.mark.parametrize(("receivers", "flagged"), [(12, True), (5, False)])
+def test_a_conversion_does_not_pass_for_an_s_wave_that_a_gap_hides(pickers, receivers, flagged):
+    site = with_settings(
+        make_site(PLANS["one well"], 9),
+        sensor=Sensor(counts_per_m_s=1e8, natural_frequency_hz=15),
+        traffic_light=TrafficLight(amber_mw=1.3, red_mw=2.2),
+    )
+    cut = Scene(large_record(site, 2000.0, "beside", 1.5, seed=9004), pickers).cut("S", -60, 440, receivers)
+    assert cut.light in ("unknown", "amber") and ("gap" in cut.largest["flags"]) == flagged

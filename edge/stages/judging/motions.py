@@ -15,9 +15,17 @@ _AFTER_NS = 4 * TICK_NS  # for so long after a rise its wave may yet peak
 
 
 class MotionLog:
-    """Most spells are explained at once and reach no threshold. Those are never published."""
+    """Most spells are explained at once and reach no threshold. Those are never published.
 
-    def __init__(self, site: Site, watch: Watch, publish: Callable[[Motion], None]) -> None:
+    Args:
+        site: gives the receivers and the thresholds.
+        watch: measures the motion.
+        publish: is told of each new word on a spell.
+        lag_ns: the longest S-P time from the region.
+    """
+
+    def __init__(self, site: Site, watch: Watch, publish: Callable[[Motion], None], lag_ns: float) -> None:
+        self._lag_ns = round(lag_ns)
         self._names, self._watch, self._publish = site.receivers.names, watch, publish
         self._limits_m_s = site.settings.traffic_light.pgv_limits_m_s
         self._rises: list[Rise] = []
@@ -58,14 +66,23 @@ class MotionLog:
         """No search is open. The spell ends when its last wave has had time to peak."""
         if not self._rises or not (at_once or now_ns > max(rise.time_ns for rise in self._rises) + _AFTER_NS):
             return
-        cut_by_gaps = [account for account in known if "gap" in account.event.flags]
-        if any(account.spans(rise) for account in cut_by_gaps for rise in self._rises):
+        if self._cut_by_gap(now_ns, known):
             self._tell(self._measured(now_ns, "unexplained"))  # its strongest waves may have been lost
         elif self._told:
             cause = max(known, key=lambda account: sum(map(account.excuses, self._rises)), default=None)
             motion = self._measured(now_ns, "explained")
             self._tell(replace(motion, event_id=cause.event.event_id if cause else None))
         self._rises, self._told = [], None
+
+    def _cut_by_gap(self, now_ns: int, known: Collection[Account]) -> bool:
+        """Whether a gap cut the waves of the spell's event, or could hide the true S wave of a doubtful one."""
+        flags = {flag for account in known if any(map(account.spans, self._rises)) for flag in account.event.flags}
+        if "gap" in flags:
+            return True
+        start_ns = min(rise.time_ns for rise in self._rises)
+        receivers = sorted({rise.receiver for rise in self._rises})
+        is_doubtful = bool(flags & {"edge", "review"})
+        return is_doubtful and self._watch.interrupted(receivers, start_ns, start_ns + self._lag_ns, now_ns)
 
     def _measured(self, now_ns: int, state: str) -> Motion:
         start_ns = self._told.start_ns if self._told else min(rise.time_ns for rise in self._rises)

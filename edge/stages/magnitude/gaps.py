@@ -41,6 +41,7 @@ class Gaps:
         self._s_travel = event.travel_s[S] * traces.grid_hz
         self._lag = np.maximum(starts[S] - starts[P], 1)
         self._single_phase = lone(event.picked)
+        self._outside = event.outside
         self._time = np.arange(traces.raw.shape[-1])
         self._missing = (np.isnan(traces.raw) & (traces.noise > 0)[..., None]).any(axis=1)  # (receivers, samples)
         self._missing[:, -_UNFINISHED:] = False
@@ -84,11 +85,20 @@ class Gaps:
 
     @cached_property
     def _later_gaps(self) -> np.ndarray:
-        """A mask (receivers, samples) of those in the S window, and in the coda where that is loud beside them."""
+        """A mask (receivers, samples) of those in the S window, and of those after it that may hide the true S.
+
+        These lie in a loud coda. Outside the volume, where a conversion may pass for S, any gap after a clear wave may.
+        """
         s_end = self.starts[S] + self.length
         coda = self._between(s_end, s_end + _CODA_TRAVELTIMES * self._s_travel)
         is_loud = self._beside_gaps(coda) > np.maximum(_SHAKING, _AS_LOUD_AS_S * self._event_peak)
-        return self._missing & (self._between(self.starts[S], s_end) | (coda & is_loud[:, None]))
+        suspect = self._between(self.starts[S], s_end) | (coda & is_loud[:, None])
+        if self._outside:
+            backwards = self._missing[:, ::-1].copy()
+            backwards[:, :_UNFINISHED] = True
+            in_data = ~np.logical_and.accumulate(backwards, axis=1)[:, ::-1]  # the end of a recording is no gap
+            suspect |= (self._time >= s_end[:, None]) & in_data & (self._event_peak > _SHAKING)[:, None]
+        return self._missing & suspect
 
     @cached_property
     def lost(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from edge.stages.magnitude.spectral import LEAST_CYCLES, Windows
 
 BELOW_BAND, _FAR_BELOW_BAND = 3.0, 30.0  # peaks are read down to the lowest clear frequency over such a factor
 LEAD_WINDOWS = 2  # ahead of P
+_RINGING_S = 4.0  # of the lowest frequencies that are restored, after a gap cuts a wave
 _PLAIN_NOISE_SWING = 6.0  # from trough to crest, over its RMS
 _BEARABLE_NOISE = 0.1  # of a peak
 _LEAST_NOISE_SEEN = 0.5  # of a window
@@ -28,6 +29,7 @@ class Located:
     travel_s: np.ndarray
     at: np.ndarray  # the arrivals, as positions in the history
     picked: np.ndarray
+    outside: bool  # of the site's volume
 
 
 def _counts(traces: Traces, origins: np.ndarray, span: int) -> np.ndarray:
@@ -67,7 +69,8 @@ class Waves:
         self.counts = with_least_crests(counts, self.clipped)
         if across_gaps:
             self.counts = with_gaps_at_rest(self.counts)
-        self.motion = GroundMotion(self.counts, traces.grid_hz)
+        breaks_off = np.isnan(cut(traces.raw, starts[P], span - self.before))[self.channels].any()
+        self.motion = GroundMotion(self.counts, traces.grid_hz, _RINGING_S if breaks_off else 0.0)
         counts_per_m_s = traces.sensors.gain(self.motion.frequency_hz)
         self.motion.remove(np.where(self.channels[..., None], counts_per_m_s, np.inf))
         self.highest_hz = float(median(traces.sensors.highest_hz[self.channels]))

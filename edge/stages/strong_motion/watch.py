@@ -166,6 +166,16 @@ class Watch:
         most = _MOST_OVER_THIRD * swings[-FEWEST_RECEIVERS] or np.inf
         return [replace(rise, swing_m_s=rise.swing_m_s and min(rise.swing_m_s, most)) for rise in confirmed]
 
+    def interrupted(self, receivers: list[int], start_ns: int, end_ns: int, now_ns: int) -> bool:
+        """Whether on a third or more of some receivers a gap begins in a span of time, and has ended by `now_ns`."""
+
+        def has_gap(row: int) -> bool:
+            stretches = recall_stretches(self._recall, row, start_ns, now_ns)
+            return len(stretches) > 1 and stretches[0].time_ns(len(stretches[0].counts)) < end_ns
+
+        cut = [any(has_gap(3 * receiver + component) for component in range(3)) for receiver in receivers]
+        return bool(np.mean(cut) >= 1 / 3)
+
     def peak(self, receivers: list[int], start_ns: int, end_ns: int) -> Peak:
         """On some receivers, three or more, with each instrument's response taken out."""
         rows = [3 * receiver + component for receiver in receivers for component in range(3)]
