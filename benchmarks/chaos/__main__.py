@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks.chaos.faults import FAULTS
 from benchmarks.chaos.lane import HOLD_S, Lane, waves
+from edge.service.deadline import SEARCH_S
 from edge.service.store.catalogue import stored_events
 from firmware_bridge.frames import NS, from_iso
 
@@ -56,18 +57,21 @@ def false_greens(lane: Lane, began_s: float, shaken_s: float) -> int:
     """How many spells of green since a fault began should not have been. Times are in seconds from 1970.
 
     One is false if the box's samples grew old during it. It is also false if it began during the hold of the
-    red-sized event, after the light had once left green. Where the subscriber was cut off, the control room's light
-    in `suffer` is the only check.
+    red-sized event: after a spell of another light that began since the event, or later than the box has to examine
+    it. Where the subscriber was cut off, the control room's light in `suffer` is the only check.
     """
     changes = [next(same) for _, same in groupby(lane.lights(), key=lambda shown: shown[1])]
     sent_s, recorded_s = np.transpose(lane.digitizer.delivered)
-    count = 0
+    count, before_s = 0, -np.inf
     for (start_s, light), (end_s, _) in pairwise([*changes, (time.time(), "")]):
-        if light != "green" or end_s < began_s:
-            continue
-        times_s = np.arange(max(start_s, began_s), end_s, 0.05)
-        age_s = times_s - recorded_s[np.searchsorted(sent_s, times_s) - 1]
-        count += bool((age_s > OLDEST_S).any() or shaken_s < start_s < shaken_s + HOLD_S - 1)
+        if light == "green" and end_s > began_s:
+            times_s = np.arange(max(start_s, began_s), end_s, 0.05)
+            is_old = (times_s - recorded_s[np.searchsorted(sent_s, times_s) - 1] > OLDEST_S).any()
+            has_returned = before_s > shaken_s or start_s > shaken_s + SEARCH_S
+            if is_old or (has_returned and start_s < shaken_s + HOLD_S - 1):
+                count += 1
+                print("false green:", [(round(at - shaken_s, 2), its) for at, its in changes[-8:]], file=sys.stderr)
+        before_s = start_s
     return count
 
 

@@ -146,9 +146,10 @@ class Lane:
         self.box = self._box.enter_context(self.rig.box(ports=[self.digitizer.url], env=env))
 
     def lights(self) -> list[tuple[float, str]]:
-        """Every light that the box has published, and when, in seconds from 1970."""
-        alerts = [alert for alert in self.subscriber.payloads("alert") if "time" in alert]
-        return [(from_iso(alert["time"]) / NS, alert["light"]) for alert in alerts]
+        """Every light on the broker, with the box's last will, and when it came, in seconds from 1970."""
+        epoch_s = time.time() - time.monotonic()
+        alerts = [message for message in list(self.subscriber.messages) if message.topic.endswith("/alert")]
+        return [(epoch_s + message.timestamp, json.loads(message.payload)["light"]) for message in alerts]
 
     def ask_room(self, route: str) -> Row:
         """What the control room's page would get."""
