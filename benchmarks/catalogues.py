@@ -22,8 +22,8 @@ from paho.mqtt import client as mqtt
 
 from benchmarks.soak import usage
 from calibration.sitefile.save import save_site
-from edge.events import Event, Pick, Size, id_at
-from edge.rows import Row, event_row
+from edge.catalogue.records import Event, Pick, Size, id_at
+from edge.catalogue.rows import Row, event_row
 from edge.service.state import CATALOGUE
 from edge.service.store import database
 from edge.service.store.csv_files import write_catalogue

@@ -7,9 +7,9 @@ import numpy as np
 
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import PLANS, make_stage
+from edge.catalogue.rows import Row
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
-from edge.rows import Row
 from edge.site.array import Array
 from edge.site.velocity import PHASES
 from firmware_bridge.frames import NS, from_iso

@@ -17,14 +17,14 @@ from calibration.sitefile.load import load_site
 from calibration.synthetics.large import large_records
 from calibration.synthetics.sites import PLANS, as_surveyed, make_site
 from calibration.traveltimes.cache import site_tables
-from edge.events import Motion
+from edge.catalogue.records import Motion
+from edge.catalogue.rows import Row, covariance, event_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import Row, covariance, event_row, summary
+from edge.processing.context import ProcessingContext
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
-from edge.stages.kit import Kit
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import Frame, from_iso
 from reporting.scoring import position
@@ -64,7 +64,10 @@ def made_records(folder: Path) -> Iterator[Record]:
 
 def score(record: Record, pickers: Pickers, each: bool) -> np.ndarray:
     """Whether it gave exactly one event, at the right place and of the right size; and whether it clipped."""
-    pipeline, motions = Pipeline(Kit.at_site(record.site, site_tables(record.site), pickers)), list[Motion]()
+    pipeline, motions = (
+        Pipeline(ProcessingContext.at_site(record.site, site_tables(record.site), pickers)),
+        list[Motion](),
+    )
     pipeline.on_motion = lambda motion: motions.append(motion)
     events = [*(event for frame in record.frames for event in pipeline.feed([frame])), *pipeline.finish()]
     truth = record.truth

@@ -16,17 +16,17 @@ from benchmarks.large import SITES
 from calibration.synthetics.large import ORIGIN_S, large_record
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
-from edge.events import Motion
+from edge.catalogue.records import Motion
+from edge.catalogue.rows import Row, covariance, event_row, motion_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import Row, covariance, event_row, motion_row, summary
+from edge.processing.context import ProcessingContext
 from edge.service.light.rules import alert
-from edge.service.outlook import Outlook
-from edge.service.sight import bearable_gaps_s
+from edge.service.monitoring import bearable_gaps_s
+from edge.service.snapshot import Snapshot
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
-from edge.stages.kit import Kit
 from firmware_bridge.frames import NS, Frame, from_iso
 from reporting.scoring import position
 
@@ -61,18 +61,18 @@ def with_thresholds(site: Site, mw: float) -> Site:
     return replace(site, settings=site.settings.model_copy(update={"traffic_light": light}))
 
 
-def process(kit: Kit, frames: list[Frame]) -> Result:
+def process(context: ProcessingContext, frames: list[Frame]) -> Result:
     """The light is that which the events and motions hold, after the gap itself is forgotten."""
-    assert kit.locator
-    pipeline, told = Pipeline(kit), list[Motion]()
+    assert context.locator
+    pipeline, told = Pipeline(context), list[Motion]()
     unseen_s: list[float] = []  # after each block; the last two hold the end of the recording
     pipeline.on_motion = told.append
     pipeline.on_block = lambda *_: unseen_s.append(pipeline.health.unseen_s)
     events = [event_row(event) for event in pipeline.process([frame] for frame in frames)]
     motions = list({motion.motion_id: motion_row(motion) for motion in told}.values())
-    site, outlook = kit.locator.site, Outlook.of(pipeline)
+    site, snapshot = context.locator.site, Snapshot.of(pipeline)
     light = alert(events, site, frames[-1].end_ns, None, motions)["light"]
-    bearable_s = bearable_gaps_s(site.settings.traffic_light, outlook.detectable_mw)
+    bearable_s = bearable_gaps_s(site.settings.traffic_light, snapshot.detectable_mw)
     return Result(events, motions, light, max(unseen_s[:-2]) > bearable_s)
 
 
@@ -115,20 +115,23 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
     span_ns = [record.start_ns + round((ORIGIN_S + offset_s) * NS) for offset_s in (-LEAD_S, TAIL_S)]
     frames = [frame for frame in record.frames() if span_ns[0] <= frame.start_ns < span_ns[1]]
     tables = site_tables(site)
-    if (whole := process(Kit.at_site(site, tables, pickers), frames).largest) is None:
+    if (whole := process(ProcessingContext.at_site(site, tables, pickers), frames).largest) is None:
         return
     if abs(whole["mw"] - mw) > MW_TOLERANCE:
         print(f"  left out: {kind} {seed}, which gets Mw {whole['mw']} for {mw} with no gap")
         return
 
-    kit, rng = Kit.at_site(with_thresholds(site, whole["mw"]), tables, pickers), np.random.default_rng(seed)
+    context, rng = (
+        ProcessingContext.at_site(with_thresholds(site, whole["mw"]), tables, pickers),
+        np.random.default_rng(seed),
+    )
     arrivals_ns = [from_iso(pick["time"]) for pick in record.truth[0]["picks"]]
     for _ in range(arguments.gaps):
         length_ns = round(np.exp(rng.uniform(*np.log(GAP_S))) * NS)
         start_ns = int(rng.integers(min(arrivals_ns) - length_ns, max(arrivals_ns) + NS // 20))
         share = rng.choice([1, 1, 1, 0.6])  # of the receivers that lose it
         stations = {station for station in site.receivers.names if rng.random() < share}
-        cut = process(kit, without(frames, start_ns, start_ns + length_ns, stations))
+        cut = process(context, without(frames, start_ns, start_ns + length_ns, stations))
         if cut.light == "green" and not cut.events and cut.gap_noticed:
             yield [LOST]
             continue

@@ -17,7 +17,7 @@ import yaml
 
 import fracbox
 from calibration.sitefile.load import load_site
-from edge.rows import Row, event_row
+from edge.catalogue.rows import Row, event_row
 from edge.site.site import Site
 from reporting.exchange.quakeml import quakeml
 from reporting.scoring import position

@@ -9,18 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.judge import say_reviews
+from benchmarks.classifier import say_reviews
 from calibration.synthetics.draws import log_uniform
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, Plan, make_site, make_stage
 from calibration.traveltimes.cache import site_tables
+from edge.catalogue.rows import event_row, motion_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import event_row, motion_row, summary
-from edge.service.light.rules import judge, judge_motion
+from edge.processing.context import ProcessingContext
+from edge.service.light.rules import light_for_event, light_for_motion
 from edge.site.settings import TrafficLight
-from edge.stages.kit import Kit
 from firmware_bridge.frames import NS, from_iso
 from reporting.trials import trial
 from tests.support.scenes import with_settings
@@ -57,7 +57,9 @@ def decoys(minutes: int) -> None:
     """Loud harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
     site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0, amber_pgv_m_s=1e-4))
-    pipeline = Pipeline(Kit.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu")), patience_s=2.0)
+    pipeline = Pipeline(
+        ProcessingContext.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu")), patience_s=2.0
+    )
     events, motions = [], {}
     pipeline.on_motion = lambda motion: motions.setdefault(motion.motion_id, motion_row(motion))
     for minute in range(minutes):
@@ -72,7 +74,9 @@ def decoys(minutes: int) -> None:
         if minute == 9:
             print(f"coverage reported with one frame in twenty lost: {pipeline.health.coverage:.3f}")
     rows = [event_row(event) for event in (*events, *pipeline.finish())]
-    lights = [judge(row, site).light for row in rows] + [judge_motion(row, site).light for row in motions.values()]
+    lights = [light_for_event(row, site).light for row in rows] + [
+        light_for_motion(row, site).light for row in motions.values()
+    ]
     print(f"{len(rows)} false events in {minutes} minutes with {12 * minutes} decoys")
     for row in rows:
         minute, second = divmod((from_iso(row["picks"][0]["time"]) - START_NS) / NS, 60)

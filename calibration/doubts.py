@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.channels import COMPONENTS, listed
 from edge.site.site import Site
 from edge.site.velocity import P, S
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.conditioning.traces import Traces
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Channel
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.traveltimes.cache import site_tables
+from edge.catalogue.rows import Row
 from edge.numerics import MAD_TO_SIGMA
-from edge.rows import Row
+from edge.processing.location.locator import Locator
+from edge.processing.location.observations import Observations
 from edge.site.site import Site
 from edge.site.velocity import PHASES
-from edge.stages.location.locator import Locator
-from edge.stages.picking.sources import Observations
 from firmware_bridge.frames import NS, from_iso
 
 _ROUNDS = 5

@@ -12,8 +12,8 @@ from control_room.fleet.store import Fleet
 from control_room.watch.alarms import Alarms
 from control_room.watch.keeper import Keeper
 from control_room.watch.webhook import Webhook
+from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
-from edge.rows import Row
 from firmware_bridge.errors import FracboxError
 from reporting.dossier import with_stage_warnings
 from reporting.stages.study import Dossier, Study

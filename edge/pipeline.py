@@ -8,23 +8,23 @@
 
 from collections.abc import Callable, Iterator
 
-from edge.events import Event, Motion
-from edge.flow import Conditioned, Detected, Flow
+from edge.catalogue.records import Event, Motion
+from edge.processing.context import ProcessingContext
+from edge.processing.detection.classification.confidence import Classify, Detection
+from edge.processing.detection.detector import Detector, PhaseProbabilities, history
+from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
+from edge.processing.detection.regional.search import RegionalSearch, SearchRequest
+from edge.processing.detection.scanning import STRIDE, Scan, Scanner, stirred
+from edge.processing.magnitude.source import strong_velocity_m_s
+from edge.processing.strong_motion.reconciliation import Reconciler
+from edge.processing.strong_motion.trigger import StrongMotionTrigger
+from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP, Conditioner
+from edge.processing.waveforms.health import FEWEST_RECEIVERS, Health
+from edge.processing.waveforms.traces import Traces
 from edge.site import band
 from edge.site.instruments import SensorLog
-from edge.stages.conditioning.conditioner import BLOCK, NOISE_MEMORY, STEP, Conditioner
-from edge.stages.conditioning.health import FEWEST_RECEIVERS, Health
-from edge.stages.conditioning.traces import Traces
-from edge.stages.descriptions import Descriptions
-from edge.stages.detector import Detector, Sight, history
-from edge.stages.examiner.examiner import Case, Examiner
-from edge.stages.inquiry import Inquiry
-from edge.stages.judging.verdicts import Judged, Referee
-from edge.stages.kit import Kit
-from edge.stages.magnitude.source import strong_velocity_m_s
-from edge.stages.picking.picker import MANY_RECEIVERS, Picker
-from edge.stages.scanning.scanner import STRIDE, Scan, Scanner, stirred
-from edge.stages.strong_motion.watch import Watch
+from edge.streaming.characterising import CharacterisationQueue
+from edge.streaming.flow import Conditioned, Detected, Flow
 from firmware_bridge.alignment.aligner import Block, Tick
 
 _SHED_PASSES = 2
@@ -41,29 +41,35 @@ class Pipeline(Flow):
     """
 
     def __init__(
-        self, kit: Kit, patience_s: float | None = None, passes: int | None = None, second_looks: bool = True
+        self,
+        context: ProcessingContext,
+        patience_s: float | None = None,
+        passes: int | None = None,
+        regional_search: bool = True,
     ) -> None:
-        self.kit, self.pickers, self.locator, self._passes = kit, kit.pickers, kit.locator, passes
-        super().__init__(kit.array, patience_s, kit.inquiry_s, kit.associator.span)
-        company = FEWEST_RECEIVERS if kit.locator else 1
-        self.health = Health(kit.array.receivers.names, self.aligner.frames, kit.array.sensor.floor_steps, company)
-        self.inquiry = self._new_inquiry() if second_looks else None
+        self.context, self.pickers, self.locator, self._passes = context, context.pickers, context.locator, passes
+        super().__init__(context.array, patience_s, context.look_back_s, context.associator.span)
+        company = FEWEST_RECEIVERS if context.locator else 1
+        self.health = Health(
+            context.array.receivers.names, self.aligner.frames, context.array.sensor.floor_steps, company
+        )
+        self.reconciler = self._new_reconciler() if regional_search else None
         self.done_ns: int | None = None  # the end of the last block
         self.blocks = self.rejected = 0
         self.shedding = False  # while set, only the fewest passes are made
-        self.referee: Referee = lambda evidence, *_: kit.pickers.judge.real.probability(evidence)
-        self.observer: Callable[[Event, Judged, Traces], None] = lambda *_: None  # sees how each event was made
+        self.classify: Classify = lambda features, *_: context.pickers.classifier.real.probability(features)
+        self.observer: Callable[[Event, Detection, Traces], None] = lambda *_: None  # sees how each event was made
         self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
         self.on_search: Callable[[float], None] = lambda _: None  # hears for how many seconds a motion has had no event
         self.on_block: Callable[[int, int, float], None] = lambda *_: None  # hears each one's span and its coverage
 
     def _start_stages(self) -> None:
-        kit, receivers, length = self.kit, len(self.array.receivers.names), history(self.kit.associator)
-        picker = Picker(kit.pickers, kit.locator, kit.associator.slack, meanwhile=self._chore)
-        self._conditioner = Conditioner(kit.array, self.channels, length)
+        context, receivers, length = self.context, len(self.array.receivers.names), history(self.context.associator)
+        picker = Picker(context.pickers, context.locator, context.associator.tolerance, meanwhile=self._chore)
+        self._conditioner = Conditioner(context.array, self.channels, length)
         self._scanner = Scanner(receivers, length)
-        self.detector = Detector(receivers, kit.associator, picker, kit.least_confidence)
-        self._descriptions = Descriptions(kit)
+        self.detector = Detector(receivers, context.associator, picker, context.least_confidence)
+        self._descriptions = CharacterisationQueue(context)
 
     def _condition(self, block: Block) -> Conditioned:
         """Filter, measure the noise, and set SeisFormer going at every stride, or sooner if a wave has come."""
@@ -78,12 +84,12 @@ class Pipeline(Flow):
             return Detected(step.block, step.traces)
         scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)
         moved = self._scanner.take(scan, meanwhile=self._chore)
-        sight = Sight(step.traces, self._scanner.probability, moved)
-        judged = list(self.detector.detect(sight, self.referee, self._passes_now))
+        scanned = PhaseProbabilities(step.traces, self._scanner.probability, moved)
+        judged = list(self.detector.detect(scanned, self.classify, self._passes_now))
         self.rejected += self.detector.rejected
         for one in judged:
             self._descriptions.add(one, step.traces)
-        return Detected(step.block, step.traces, judged, self.detector.strays_ns)
+        return Detected(step.block, step.traces, judged, self.detector.unassociated_ns)
 
     def _described(self, step: Detected) -> bool:
         return self._descriptions.ready(len(step.judged))
@@ -95,9 +101,9 @@ class Pipeline(Flow):
             events.append(self._descriptions.take())
             self.observer(events[-1], judged, step.traces)
         for event in sorted(events, key=lambda event: event.time_ns):
-            yield from self.inquiry.take(event) if self.inquiry else [event]
-        if self.inquiry:
-            self.inquiry.note(step.strays_ns)
+            yield from self.reconciler.take(event) if self.reconciler else [event]
+        if self.reconciler:
+            self.reconciler.note(step.unassociated_ns)
         if step.block:
             self.health.add(step.block, step.traces)
             if self.patience_s is not None and not self.health.working.any():
@@ -107,28 +113,30 @@ class Pipeline(Flow):
             start_ns, self.done_ns = self._span_ns(step.block)
             self.on_block(start_ns, self.done_ns, self.health.last_coverage)
 
-    def _watch(self, tick: Tick) -> Iterator[Event]:
+    def _trigger(self, tick: Tick) -> Iterator[Event]:
         """Look for strong motion, and for the events that explain it."""
-        if self.inquiry:
-            yield from self.inquiry.tick(tick.end_ns)
+        if self.reconciler:
+            yield from self.reconciler.tick(tick.end_ns)
 
     def _break_off(self) -> Iterator[Event]:
-        if self.inquiry:
-            yield from self.inquiry.settle()
-            self.inquiry.forget()
+        if self.reconciler:
+            yield from self.reconciler.settle()
+            self.reconciler.forget()
 
-    def _new_inquiry(self) -> Inquiry | None:
-        kit, recall = self.kit, self.aligner.frames
-        if not (kit.locator and kit.scales):
+    def _new_reconciler(self) -> Reconciler | None:
+        context, recall = self.context, self.aligner.frames
+        if not (context.locator and context.scales):
             return None
-        sensors = SensorLog(kit.array.instruments, self.channels, kit.array.sensor)
-        watch = Watch(kit.locator.site, recall, sensors, strong_velocity_m_s(kit.locator.site))
-        self._examiner = Examiner(kit.scales, recall, self.channels, kit.locator, kit.associator, kit.pickers)
-        return Inquiry(kit.locator, watch, self._examine, self._tell, self._searching)
+        sensors = SensorLog(context.array.instruments, self.channels, context.array.sensor)
+        trigger = StrongMotionTrigger(context.locator.site, recall, sensors, strong_velocity_m_s(context.locator.site))
+        self._regional_search = RegionalSearch(
+            context.scales, recall, self.channels, context.locator, context.associator, context.pickers
+        )
+        return Reconciler(context.locator, trigger, self._examine, self._tell, self._searching)
 
     # These three are methods, so that a copy of the pipeline calls its own.
-    def _examine(self, case: Case) -> Event | None:
-        return self._examiner.examine(case, self.kit.describer, self._passes_now)
+    def _examine(self, case: SearchRequest) -> Event | None:
+        return self._regional_search.examine(case, self.context.characteriser, self._passes_now)
 
     def _tell(self, motion: Motion) -> None:
         self.on_motion(motion)
@@ -146,14 +154,14 @@ class Pipeline(Flow):
     @property
     def memory(self) -> int:
         """The network samples that a pick depends on: the history, and the noise that it is measured against."""
-        return history(self.kit.associator) + NOISE_MEMORY
+        return history(self.context.associator) + NOISE_MEMORY
 
     @property
     def warm_up_blocks(self) -> int:
         """After so many, a pipeline that began later gives the same events as one that began earlier."""
-        waiting_s = 3 * (self.patience_s or 0) + self.kit.inquiry_s
+        waiting_s = 3 * (self.patience_s or 0) + self.context.look_back_s
         return self.memory // STEP + round(waiting_s / self.block_s)
 
     def anew(self) -> "Pipeline":
         """One of the same kit, which has seen no frame."""
-        return Pipeline(self.kit, self.patience_s, self._passes)
+        return Pipeline(self.context, self.patience_s, self._passes)

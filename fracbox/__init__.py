@@ -3,7 +3,7 @@
 from fracbox.shadowing import naming_shadows
 
 with naming_shadows():
-    from edge.events import Estimate, Event, Pick, Size
+    from edge.catalogue.records import Estimate, Event, Pick, Size
     from firmware_bridge.errors import FracboxError
     from fracbox.api import pick, process
 

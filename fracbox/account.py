@@ -4,9 +4,9 @@ import numpy as np
 
 from calibration.doubts import uncalibrated
 from edge.pipeline import Pipeline
+from edge.processing.waveforms.health import FEWEST_RECEIVERS
 from edge.service.clocks import duration
 from edge.site.channels import listed
-from edge.stages.conditioning.health import FEWEST_RECEIVERS
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, iso
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
-from edge.events import Event
+from edge.catalogue.records import Event
 from fracbox.shadowing import naming_shadows
 
 File = str | PathLike[str]

@@ -11,25 +11,28 @@ from types import FrameType
 
 import numpy as np
 
-from edge.flow import Flow
+from edge.catalogue.rows import Row, event_row
 from edge.kernels import calls
 from edge.pipeline import Pipeline
-from edge.rows import Row, event_row
+from edge.streaming.flow import Flow
 from firmware_bridge.frames import NS, Frame
 from firmware_bridge.simulator.player import SLICE_NS, slices
 
 # Each stage's modules, by the start of their names. A moment counts for the innermost that is at work.
 _STAGES = {
     "align": ("firmware_bridge.alignment.aligner", "edge.site.channels"),
-    "condition": ("edge.stages.conditioning.conditioner", "edge.stages.conditioning.health"),
-    "scan": ("edge.stages.scanning",),
-    "associate": ("edge.stages.association", "edge.stages.detector"),
-    "ensemble": ("edge.stages.picking.ensemble",),
-    "pick": ("edge.stages.picking",),
-    "judge": ("edge.stages.judging",),
-    "locate": ("edge.stages.location", "edge.stages.describer"),
-    "size": ("edge.stages.magnitude",),
-    "watch": ("edge.stages.strong_motion", "edge.stages.inquiry", "edge.stages.examiner"),
+    "condition": ("edge.processing.waveforms.conditioner", "edge.processing.waveforms.health"),
+    "scan": ("edge.processing.detection.scanning",),
+    "associate": ("edge.processing.detection.association", "edge.processing.detection.detector"),
+    "ensemble": ("edge.processing.detection.picking.ensemble",),
+    "pick": ("edge.processing.detection.picking",),
+    "judge": ("edge.processing.detection.classification",),
+    "locate": ("edge.processing.location", "edge.processing.characterise"),
+    "size": ("edge.processing.magnitude",),
+    "watch": (
+        "edge.processing.strong_motion",
+        "edge.processing.detection.regional",
+    ),
 }
 _OTHER = "other"
 _SAMPLE_EVERY_S = 0.001

@@ -24,16 +24,16 @@ from typing import Any
 
 import numpy as np
 
+from edge.catalogue.rows import Row, event_row, motion_row
 from edge.inference.lifetime import end_with_parent
 from edge.pipeline import Pipeline
-from edge.rows import Row, event_row, motion_row
+from edge.processing.detection.detector import history
+from edge.processing.detection.picking.station_qc import MEMORY
+from edge.processing.detection.regional.scales import times_from_afar_s
+from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
-from edge.stages.detector import history
-from edge.stages.examiner.scales import times_from_afar_s
-from edge.stages.picking.roll import MEMORY
-from edge.stages.strong_motion.watch import crossing_s
 from firmware_bridge.errors import FracboxError, LinkError, StateError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
@@ -75,7 +75,7 @@ class _Cutting:
     def of(cls, pipeline: Pipeline, recording: Recording) -> "_Cutting":
         assert pipeline.locator
         site, sample_s = pipeline.locator.site, 1 / pipeline.array.rate_hz
-        history_s = history(pipeline.kit.associator) * sample_s
+        history_s = history(pipeline.context.associator) * sample_s
         travel_s = float(times_from_afar_s(site, pipeline.locator.tables).max())
         settling_ns = round((travel_s + crossing_s(site) + history_s) * NS)
         # The oldest event that is remembered must itself have been picked with the noise known.
@@ -137,7 +137,7 @@ class _Run:
         for frames in self.recording.batches(round(_BLOCKS_AT_ONCE * pipeline.block_s * NS)):
             for event in pipeline.feed(frames):
                 events[event.time_ns // part_ns].append(event_row(event))
-            if pipeline.inquiry is None or pipeline.inquiry.settled:
+            if pipeline.reconciler is None or pipeline.reconciler.settled:
                 yield from settled((pipeline.done_ns or 0) - self.cutting.settling_ns)
             if not waiting:
                 return
@@ -205,11 +205,11 @@ def _work_through(runs: list[_Run], pipeline: Pipeline, results: Connection, par
 
 def _locally(runs: list[_Run], pipeline: Pipeline, workers: int) -> Iterator[Part]:
     """On copies of this process, which have the networks, the tables and the files' indexes already."""
-    context, processes = multiprocessing.get_context("fork"), {}
+    margin, processes = multiprocessing.get_context("fork"), {}
     for index in range(min(workers, len(runs))):
-        receiving, sending = context.Pipe(duplex=False)
+        receiving, sending = margin.Pipe(duplex=False)
         arguments = runs[index::workers], pipeline, sending, os.getpid()
-        processes[receiving] = context.Process(target=_work_through, args=arguments, daemon=True)
+        processes[receiving] = margin.Process(target=_work_through, args=arguments, daemon=True)
         processes[receiving].start()
         sending.close()
     try:

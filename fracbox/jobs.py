@@ -13,22 +13,22 @@ from calibration.doubts import misplaced, warn_of_senseless
 from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
-from edge.events import Event
+from edge.catalogue.records import Event
+from edge.catalogue.rows import Row, motion_row
 from edge.inference.bundle import open_bundle
-from edge.inference.forks import Forks
 from edge.inference.pickers import load_pickers
 from edge.inference.workers import spare_cores
 from edge.pipeline import Pipeline
-from edge.rows import Row, motion_row
+from edge.processing.context import ProcessingContext
+from edge.processing.detection.picking.gather import Gather, make_gather
+from edge.processing.location.neural.locators import GRID, load_neural_locators
+from edge.processing.waveforms.excerpt import condition
 from edge.service.store.coverage import Coverage
 from edge.site.array import Array, default_band
 from edge.site.channels import SITE_MEND, best_sensors, listed, receiver_names
 from edge.site.settings import Sensor, Signal
 from edge.site.site import Receivers, Site
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.kit import Kit
-from edge.stages.location.networks.panel import GRID, load_panel
-from edge.stages.picking.gather import Gather, make_gather
+from edge.streaming.process_pool import ProcessPool
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Reading
 from firmware_bridge.files.recording import Recording
@@ -72,7 +72,7 @@ class Job:
         found, outside, array, out_of_step = 0, 0, self.pipeline.array, dict[str, str]()
         for event in self._run(report):
             found, outside = found + 1, outside + ("edge" in event.flags)
-            out_of_step |= self.pipeline.detector.roll.faults(array.receivers.names, array.rate_hz)
+            out_of_step |= self.pipeline.detector.station_qc.faults(array.receivers.names, array.rate_hz)
             yield event
         for fault in faults(self.pipeline, found, outside):
             log.warning("%s", fault)
@@ -102,14 +102,14 @@ class Job:
         return self.pipeline.process(batches())
 
 
-def _helped(kit: Kit, forking: ExitStack | None) -> Kit:
+def _helped(context: ProcessingContext, forking: ExitStack | None) -> ProcessingContext:
     """With processes on the spare cores, if it may have them and has no GPU."""
-    if forking is None or kit.pickers.backend != "cpu" or not spare_cores():
-        return kit
-    forks = forking.enter_context(closing(Forks()))
-    kit = replace(kit, pickers=replace(kit.pickers, helpers=forks))
-    forks.start([kit.pickers.scanner, *kit.pickers.members, kit.describer], spare_cores())
-    return kit
+    if forking is None or context.pickers.backend != "cpu" or not spare_cores():
+        return context
+    pool = forking.enter_context(closing(ProcessPool()))
+    context = replace(context, pickers=replace(context.pickers, helpers=pool))
+    pool.start([context.pickers.scanner, *context.pickers.members, context.characteriser], spare_cores())
+    return context
 
 
 def site_pipeline(
@@ -123,8 +123,8 @@ def site_pipeline(
     """For recorded files. With `forking`, processes help it until that is closed. Raises FracboxError."""
     bundle, tables = open_bundle(models), site_tables(site)
     pickers = load_pickers(bundle, backend, len(site.receivers.names))
-    panel = load_panel(bundle, site, tables, pickers.backend, locator)
-    return Pipeline(_helped(Kit.at_site(site, tables, pickers, panel), forking), passes=passes)
+    neural_locators = load_neural_locators(bundle, site, tables, pickers.backend, locator)
+    return Pipeline(_helped(ProcessingContext.at_site(site, tables, pickers, neural_locators), forking), passes=passes)
 
 
 def locating_job(
@@ -202,7 +202,7 @@ def picking_job(
     recording = Recording(records, choices.reading)
     array = array_without_site(recording, choices)
     pickers = load_pickers(open_bundle(models), backend, len(array.receivers.names))
-    return Job(Pipeline(_helped(Kit(array, pickers), forking), passes=passes), recording)
+    return Job(Pipeline(_helped(ProcessingContext(array, pickers), forking), passes=passes), recording)
 
 
 def event_gather(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from edge.site.array import Array
 from edge.site.site import Site
-from export.judging.cases import Labelled
+from export.classifier.candidates import Labelled
 from export.training.labelled import Example, collect, recorded_examples
 from export.training.seisbench_format import is_seisbench, seisbench_examples
 from firmware_bridge.errors import FracboxError

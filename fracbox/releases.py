@@ -10,10 +10,12 @@ from pathlib import Path
 
 from calibration.sitefile.load import load_site, read_settings
 from calibration.traveltimes.cache import site_tables
+from edge.catalogue.rows import Row, event_row
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import Row, event_row
+from edge.processing.context import ProcessingContext
+from edge.processing.location.neural.locators import GRID, load_neural_locators
 from edge.service.box import Box, Setup
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection, Handler
@@ -28,8 +30,6 @@ from edge.service.updates.ledger import Ledger
 from edge.service.updates.releases import UpdateError
 from edge.service.updates.sources import Folder, OverMqtt, Source, Web
 from edge.site.site import Site
-from edge.stages.kit import Kit
-from edge.stages.location.networks.panel import GRID, load_panel
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording
 
@@ -93,16 +93,18 @@ class Fitting:
 
     def _pipeline(self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None) -> Pipeline:
         tables = site_tables(site, cache := self.state / "cache")
-        panel = load_panel(open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache)
-        return Pipeline(Kit.at_site(site, tables, pickers, panel), patience_s, self.passes)
+        neural_locators = load_neural_locators(
+            open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache
+        )
+        return Pipeline(ProcessingContext.at_site(site, tables, pickers, neural_locators), patience_s, self.passes)
 
     def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
         """A live pipeline. Raises FracboxError."""
         site = self.site_of(site_file)
         assert site
         pipeline = self._pipeline(site, bundle, self._pickers(bundle), site.settings.link.patience_s)
-        if pipeline.kit.scales:
-            pipeline.kit.scales.prepare()
+        if pipeline.context.scales:
+            pipeline.context.scales.prepare()
         return pipeline
 
     def vet(self, bundle: Path | None, site_file: Path | None) -> None:

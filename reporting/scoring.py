@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edge.rows import AXES, Row
+from edge.catalogue.rows import AXES, Row
 from firmware_bridge.frames import NS, from_iso
 
 _NINETY = 1.645  # standard deviations

@@ -7,26 +7,26 @@ from pathlib import Path
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import as_surveyed
 from calibration.traveltimes.cache import site_tables
-from edge.events import Event
+from edge.catalogue.records import Event
+from edge.catalogue.rows import event_row
 from edge.inference.pickers import Pickers
 from edge.pipeline import Pipeline
-from edge.rows import event_row
-from edge.stages.conditioning.traces import Traces
-from edge.stages.judging.verdicts import Judged
-from edge.stages.kit import Kit
+from edge.processing.context import ProcessingContext
+from edge.processing.detection.classification.confidence import Detection
+from edge.processing.waveforms.traces import Traces
 from reporting.scoring import Comparison, tolerance_for
 
 
 def trial(
     stage: Simulation,
     pickers: Pickers,
-    observer: Callable[[Event, Judged, Traces], None] = lambda *_: None,
+    observer: Callable[[Event, Detection, Traces], None] = lambda *_: None,
     passes: int | None = None,
 ) -> Comparison:
     """Found against true. The pipeline gets the true velocities, but not quite the true azimuths."""
     site = as_surveyed(stage.site, stage.seed)
     with tempfile.TemporaryDirectory() as cache:
-        pipeline = Pipeline(Kit.at_site(site, site_tables(site, Path(cache)), pickers), passes=passes)
+        pipeline = Pipeline(ProcessingContext.at_site(site, site_tables(site, Path(cache)), pickers), passes=passes)
     pipeline.observer = observer
     found = [event_row(event) for event in (*pipeline.feed(stage.frames()), *pipeline.finish())]
     return Comparison(stage.truth, found, tolerance_for(site.settings.signal.band_hz))

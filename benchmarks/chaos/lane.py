@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.sitefile.save import save_site
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS, Channel, Frame, from_iso
 from firmware_bridge.wire.miniseed import archived

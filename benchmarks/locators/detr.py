@@ -14,8 +14,8 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 
-from edge.stages.location.networks.mlreal import transform
-from edge.stages.location.networks.outputs import THRESHOLDS
+from edge.processing.location.neural.mlreal import transform
+from edge.processing.location.neural.outputs import THRESHOLDS
 from export.locators.waves import ricker, solve
 from export.networks.detr import Detr, hungarian_loss
 from export.training.budget import Minutes

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from edge.stages.location.networks.outputs import gaussians, peaks
+from edge.processing.location.neural.outputs import gaussians, peaks
 from export.locators.waves import ricker, solve
 from export.networks.melnet import ABLATIONS, MelNet, rates_for, squared_error
 from export.training.budget import Steps

@@ -14,8 +14,8 @@ from calibration.synthetics.sites import PLANS, make_site
 from calibration.synthetics.wavetrains import Scattering
 from edge.inference.bundle import Bundle, open_bundle
 from edge.inference.pickers import load_pickers
+from edge.processing.location.neural.view import View
 from edge.site.array import Array
-from edge.stages.location.networks.view import View
 from export.locators.tasks import Task
 from export.locators.train import starting_point, train_locator
 from export.locators.transfer import FIELD_SHARE, field_scene, taken, transfer

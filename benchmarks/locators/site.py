@@ -10,9 +10,9 @@ from unittest.mock import patch
 
 import numpy as np
 
-from edge.rows import event_row
-from edge.stages.location.locator import Locator
-from edge.stages.location.networks.panel import WaveformLocator
+from edge.catalogue.rows import event_row
+from edge.processing.location.locator import Locator
+from edge.processing.location.neural.locators import WaveformLocator
 from fracbox.jobs import locating_job
 from reporting.exchange.reading import read_catalogue
 from reporting.scoring import Comparison, position

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from calibration.synthetics.noise import at_event_snr, composite
+from edge.processing.detection.picking.gather import filled
+from edge.processing.waveforms.traces import cut
 from edge.site.array import Array
-from edge.stages.conditioning.traces import cut
-from edge.stages.picking.gather import filled
 from export.training.kinds import RECEIVERS
 from export.training.labelled import collect, recorded_examples
 from export.training.stock import band_pass, make_event

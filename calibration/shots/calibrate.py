@@ -14,12 +14,12 @@ from calibration.shots.table import Shot
 from calibration.shots.wiring import wiring_doubts
 from calibration.traveltimes.cache import site_tables
 from edge.inference.pickers import Pickers
+from edge.processing.location.locator import Locator
+from edge.processing.location.observations import Observations
 from edge.site.array import Array
 from edge.site.channels import COMPONENTS
 from edge.site.settings import Volume
 from edge.site.site import Site
-from edge.stages.location.locator import Locator
-from edge.stages.picking.sources import Observations
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 

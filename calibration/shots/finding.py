@@ -9,16 +9,16 @@ from scipy.optimize import linear_sum_assignment
 
 from calibration.shots.table import Shot
 from calibration.traveltimes.layered import traveltimes
-from edge.events import Event
+from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
 from edge.pipeline import Pipeline
+from edge.processing.context import ProcessingContext
+from edge.processing.detection.association.candidates import Associator, Candidate
+from edge.processing.detection.picking.picker import Picked
+from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.velocity import P, S
-from edge.stages.association.candidates import Associator, Candidate
-from edge.stages.conditioning.traces import Traces, cut
-from edge.stages.kit import Kit
-from edge.stages.picking.picker import Picked
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 
@@ -71,7 +71,7 @@ class ShotAssociator(Associator):
 
     def __init__(self, times: np.ndarray) -> None:
         self._times = times  # (shots, 2, receivers), in network samples
-        self.slack = _SLACK + _SLACK_SHARE * np.median(times, axis=(0, 2))
+        self.tolerance = _SLACK + _SLACK_SHARE * np.median(times, axis=(0, 2))
         lasts = times[:, S].max(axis=1) - _EARLIEST * times[:, P].min(axis=1)
         self.span = int(_LONGEST * lasts.max()) + _SPAN_MARGIN
 
@@ -165,9 +165,12 @@ def find_shots(
     """The shots that were found, by their index. Raises RecordError if the channels do not fit the site."""
     array = Array.of_site(site)
     times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
-    pipeline, events = Pipeline(Kit(array, pickers, ShotAssociator(times_s * array.rate_hz))), list[Recorded]()
+    pipeline, events = (
+        Pipeline(ProcessingContext(array, pickers, ShotAssociator(times_s * array.rate_hz))),
+        list[Recorded](),
+    )
     pipeline.channels.check(recording.rates_hz)
-    pipeline.observer = lambda event, judged, traces: events.append(_record(event, judged.picked, traces))
+    pipeline.observer = lambda event, detection, traces: events.append(_record(event, detection.picked, traces))
     known = [shot.time_ns for shot in shots if shot.time_ns is not None]
     margin_ns = round((within_s + _LEAD_BLOCKS * pipeline.block_s + times_s.max()) * NS)
     for frame in recording.frames():

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 from calibration.shots.finding import Recorded
 from calibration.traveltimes.layered import traveltimes
 from calibration.traveltimes.nonlinloc import read_grids
+from edge.processing.location.misfit import FREEDOM
 from edge.site.site import Site
 from edge.site.velocity import P, S
-from edge.stages.location.misfit import FREEDOM
 
 # How far the answer may stray from the starting model: one sigma, as fractions of the velocity.
 _BOTH_PHASES, _ONE_PHASE, _ONE_LAYER, _ONE_LAYER_AND_PHASE = 0.06, 0.025, 0.012, 0.008

@@ -6,9 +6,9 @@ from calibration.synthetics.draws import LogUniform, Uniform
 from calibration.synthetics.rays import random_fault
 from calibration.synthetics.recordings import START_NS, Quake, Simulation
 from calibration.synthetics.wavetrains import SCATTERER_LEVEL, plain_ground
+from edge.processing.magnitude.source import brune_corner_hz
 from edge.site.site import Site
 from edge.site.velocity import S
-from edge.stages.magnitude.source import brune_corner_hz
 from firmware_bridge.frames import NS
 
 SECONDS, ORIGIN_S = 16.0, 7.0

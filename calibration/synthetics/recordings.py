@@ -11,10 +11,10 @@ from calibration.synthetics.decoys import decoy
 from calibration.synthetics.draws import LogUniform, Uniform
 from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
 from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, plain_ground, wave_trains
-from edge.rows import Row
+from edge.catalogue.rows import Row
+from edge.processing.magnitude.source import moment_magnitude, moment_n_m
 from edge.site.site import Site
 from edge.site.velocity import PHASES
-from edge.stages.magnitude.source import moment_magnitude, moment_n_m
 from firmware_bridge.frames import NS, Channel, Frame, iso
 
 START_NS = 1_780_000_000 * NS

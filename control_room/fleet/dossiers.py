@@ -11,7 +11,7 @@ from control_room.fleet.files import loaded_files
 from control_room.fleet.ledger import stored_alarms
 from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import FILE, Fleet
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.channels import listed
 from firmware_bridge.errors import StateError
 from reporting.pumps.curves import Pumps

@@ -9,7 +9,7 @@ from collections import deque
 from typing import Any
 
 from control_room.fleet.store import Fleet
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import iso
 
 log = logging.getLogger("fracbox")

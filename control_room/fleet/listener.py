@@ -16,7 +16,7 @@ from control_room.fleet.messages import KINDS, parse
 from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import Fleet, Key
 from control_room.fleet.twins import Twins
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.light.rules import RANK
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection

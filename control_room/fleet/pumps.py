@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from control_room.fleet.store import Fleet
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import from_iso
 from reporting.pumps.curves import CURVES, Pumps
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from calibration.sitefile.treatment import stage_key
 from control_room.fleet.schema import FORMAT, migrate
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store.database import connect_read_only
 from edge.site.treatment import Stage
 from firmware_bridge.errors import StateError

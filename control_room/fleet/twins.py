@@ -4,7 +4,7 @@ import math
 import time
 from collections import deque
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.light.rules import RANK
 
 _WITHIN_S = 12.0

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from control_room.fleet.store import Fleet, Key
 from control_room.review.verdicts import outcome
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight
 
 _SIZE_IN_DOUBT = {"clipped", "lower_bound"}

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 
+from edge.catalogue.rows import Row
 from edge.numerics import MAD_TO_SIGMA
-from edge.rows import Row
 from firmware_bridge.frames import NS, from_iso, iso
 
 

@@ -7,7 +7,7 @@ import uuid
 from control_room.fleet.ledger import log_line
 from control_room.fleet.store import Fleet, Key
 from control_room.review.consensus import consensus
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.errors import FracboxError
 
 log = logging.getLogger("fracbox")

@@ -4,11 +4,11 @@ import numpy as np
 
 from control_room.fleet.fetcher import Fetcher, FolderFetcher
 from control_room.fleet.store import Fleet, Key
+from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
-from edge.rows import Row
+from edge.processing.detection.picking.gather import make_gather
+from edge.processing.waveforms.excerpt import condition
 from edge.site.outline import Outline
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.picking.gather import make_gather
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import iso

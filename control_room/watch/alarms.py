@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from control_room.fleet.ledger import Ledger, log_line, stored_alarms
 from control_room.fleet.store import Fleet
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import iso
 

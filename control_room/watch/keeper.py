@@ -11,7 +11,7 @@ from control_room.fleet.ledger import Ledger, log_line
 from control_room.fleet.listener import is_last_will
 from control_room.fleet.store import Fleet
 from control_room.watch.alarms import Alarms
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, iso
 
 NOTE_EVERY_S, _YOUNG_NOTE_EVERY_S, _YOUNG_NOTES = 30.0, 4.0, 30  # a new box's health is drawn sooner

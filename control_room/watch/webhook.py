@@ -14,7 +14,7 @@ import urllib3
 
 from control_room.fleet.ledger import Ledger
 from control_room.fleet.store import Fleet
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.errors import LinkError
 from firmware_bridge.frames import NS, from_iso, iso
 

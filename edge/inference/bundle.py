@@ -40,7 +40,7 @@ class Network(BaseModel):
         return (*filter(None, graphs), self.weights, self.arrays)
 
 
-class JudgeEntry(BaseModel):
+class ClassifierEntry(BaseModel):
     """The judge of a bundle."""
 
     arrays: FileName = Field(description="npz file of its trees")
@@ -55,7 +55,7 @@ class Manifest(BaseModel):
     networks: dict[str, Network]
     sha256: dict[FileName, str]
     errors: dict[str, float] = Field(default={}, description="the calibrated error model")
-    judge: JudgeEntry | None = Field(default=None, description="the default bundle's is used if absent")
+    judge: ClassifierEntry | None = Field(default=None, description="the default bundle's is used if absent")
 
 
 def file_hash(path: Path) -> str:

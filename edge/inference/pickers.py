@@ -12,7 +12,7 @@ import numpy as np
 from edge.cache import default_cache
 from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, int8_pays
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
-from edge.inference.judge import Judge, load_judge
+from edge.inference.classifier import Classifier, load_classifier
 from edge.inference.tensorrt.graph import TensorRtGraph
 from edge.inference.workers import Answers, Call, Helpers, spare_cores
 from firmware_bridge.errors import ModelError
@@ -35,7 +35,7 @@ class Pickers:
     members: tuple[Graph, ...]
     masks: tuple[np.ndarray, ...]  # per member, (passes, channels)
     errors: dict[str, float]
-    judge: Judge
+    classifier: Classifier
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
     known: tuple[dict[str, np.ndarray], ...] = ()  # the arrays of the scanner and of each member
     helpers: Helpers | None = None  # threads if absent
@@ -131,7 +131,7 @@ def _load(bundle: Bundle, backend: str, receivers: int, cache: Path) -> Pickers:
         tuple(members),
         masks,
         bundle.manifest.errors,
-        load_judge(bundle),
+        load_classifier(bundle),
         known=known,
         gather_lengths=_gather_lengths(bundle),
     )

@@ -1,4 +1,4 @@
-/* The misfits of many points. The plain forms, with their reasons, are in edge/stages/location/misfit.py.
+/* The misfits of many points. The plain forms, with their reasons, are in edge/processing/location/misfit.py.
 
    A sum of logarithms is the logarithm of a product, so the terms are multiplied up, and logged now and then. */
 

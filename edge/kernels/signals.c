@@ -1,5 +1,5 @@
-/* Loops along traces. The plain forms are in edge/numerics.py, edge/stages/conditioning/ and
-   edge/stages/association/candidates.py. */
+/* Loops along traces. The plain forms are in edge/numerics.py, edge/processing/waveforms/ and
+   edge/processing/detection/association/candidates.py. */
 
 #include <math.h>
 #include <stdint.h>

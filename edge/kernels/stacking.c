@@ -1,4 +1,4 @@
-/* Evidence summed along moveouts. The plain forms are in edge/stages/association/stacking.py. */
+/* Evidence summed along moveouts. The plain forms are in edge/processing/detection/association/stacking.py. */
 
 #include <stdint.h>
 

@@ -13,11 +13,12 @@ from pathlib import Path
 
 from paho.mqtt.client import MQTTMessage
 
+from edge.catalogue.rows import Row
 from edge.pipeline import Pipeline
-from edge.rows import Row
 from edge.service import state
 from edge.service.intake import Intake, Opener
 from edge.service.light.signal import Signal
+from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection, Handler
 from edge.service.mqtt.publisher import Publisher, encode, read_command
@@ -26,7 +27,6 @@ from edge.service.mqtt.transfer import answer, inside
 from edge.service.processor import Processor
 from edge.service.recency import Recency
 from edge.service.revisions import Reviser
-from edge.service.sight import Sight
 from edge.service.status import Reporter
 from edge.service.store import motions
 from edge.service.store.archive import Archive
@@ -90,11 +90,11 @@ class Box:
         self.connection = Connection(
             setup.broker, handlers, (f"{self.topic}/status", encode(self._offline)), self.topic
         )
-        sight = Sight(self.intake, self.processor)
+        monitoring = MonitoringHealth(self.intake, self.processor)
         self._history = History(setup.state / state.HISTORY)
-        self._signal = Signal(setup.broker, self.topic, signed, sight, self._history)
+        self._signal = Signal(setup.broker, self.topic, signed, monitoring, self._history)
         publishers = {"events": self.publisher, "strong motion": self._motion_publisher}
-        self._reporter = Reporter(signed, setup.state, sight, self._signal, self.connection, publishers)
+        self._reporter = Reporter(signed, setup.state, monitoring, self._signal, self.connection, publishers)
         self._refused: dict[str, str] = {}  # the broker's reasons, for the status and the site
         self._talked_at = time.monotonic()
         self._bad_command: str | None = None

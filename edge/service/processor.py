@@ -10,13 +10,13 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from edge.events import Event, Motion
+from edge.catalogue.records import Event, Motion
+from edge.catalogue.rows import Row, event_row
 from edge.pipeline import Pipeline
-from edge.rows import Row, event_row
 from edge.service.clocks import Steady
 from edge.service.deadline import SearchDeadline
-from edge.service.outlook import Outlook
 from edge.service.recovery import Recovery
+from edge.service.snapshot import Snapshot
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.motions import Motions
@@ -68,7 +68,7 @@ class Processor:
         self.beat_at = time.monotonic()
         self.examined_at = self.proved_at = self._saved_at = self._fed_at = -np.inf
         self.blocks = 0  # over all the pipelines that it has had
-        self.outlook = Outlook.of(pipeline)
+        self.snapshot = Snapshot.of(pipeline)
         self.gaps_ahead_s = 0.0  # in samples that still wait for their missing frames
         self.done_position = self.position  # up to which the archive's frames have been through the pipeline
         self._queued: deque[tuple[int, float]] = deque()  # the archive's end, and when it was there
@@ -162,7 +162,7 @@ class Processor:
         def hear(motion: Motion) -> None:
             # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
             position, time_ns = self._reached
-            old = self.position <= position and motion.start_ns <= time_ns - pipeline.kit.inquiry_s * NS
+            old = self.position <= position and motion.start_ns <= time_ns - pipeline.context.look_back_s * NS
             # One that has failed can explain nothing, and these samples will be examined again.
             if not old and (self.recovery.owed is None or self._reaches_threshold(motion)):
                 self.motions.add(motion)
@@ -235,7 +235,7 @@ class Processor:
                 self.waveforms.remember(frame)
         self._store(pipeline.feed(frames))
         self._peeked, self._fed_at = False, time.monotonic()
-        if not (pipeline.inquiry and pipeline.inquiry.shaken):
+        if not (pipeline.reconciler and pipeline.reconciler.shaken):
             self.search_deadline.stored(self.position)
         if blocks := pipeline.blocks - before:
             self._count_blocks(blocks)
@@ -246,7 +246,7 @@ class Processor:
         pipeline = self.pipeline
         self.blocks += blocks
         self._marks.append((self.position, pipeline.blocks))
-        self.outlook = Outlook.of(pipeline)
+        self.snapshot = Snapshot.of(pipeline)
         if self.recovery.owed is None and pipeline.done_ns:
             self.examined_at = time.monotonic()
             if self.position > self._reached[0]:
@@ -287,4 +287,4 @@ class Processor:
         self.motions.catalogue.save()
         self._saved_at = time.monotonic()
         if self.pipeline.blocks or not self.blocks:
-            self.outlook = Outlook.of(self.pipeline)
+            self.snapshot = Snapshot.of(self.pipeline)

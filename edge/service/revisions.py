@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from paho.mqtt.client import MQTTMessage
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from edge.rows import Row, event_row
+from edge.catalogue.rows import Row, event_row
 from edge.service.mqtt.publisher import read_command
 from edge.service.processor import Processor
 from firmware_bridge.errors import FracboxError
@@ -92,5 +92,5 @@ class Reviser:
         if not verdict.accepted:
             return last | {"flags": sorted({*last["flags"], "rejected", "reviewed"} - {"review"})}
         frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
-        row = event_row(self._processor.pipeline.kit.relocate(frames, [pick.row() for pick in verdict.picks]))
+        row = event_row(self._processor.pipeline.context.relocate(frames, [pick.row() for pick in verdict.picks]))
         return last | row | {"confidence": last.get("confidence"), "flags": sorted({*row["flags"], "reviewed"})}

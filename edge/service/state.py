@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.errors import StateError
 
 CATALOGUE, ARCHIVE, EVENTS, STATUS = "catalogue.sqlite", "archive", "events", "status.json"

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.light.signal import Signal
+from edge.service.monitoring import SILENT_S, MonitoringHealth
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import Publisher
-from edge.service.sight import SILENT_S, Sight
 from firmware_bridge.frames import iso
 
 _LEAST_COVERAGE = 0.98
@@ -29,7 +29,7 @@ class Reporter:
 
     labels: Row
     state: Path
-    sight: Sight
+    monitoring: MonitoringHealth
     signal: Signal
     connection: Connection
     publishers: dict[str, Publisher]  # by what they publish
@@ -42,7 +42,7 @@ class Reporter:
         return time.monotonic() - self._counts[name][1] < _TOLD_FOR_S
 
     def _of_the_line(self) -> Iterator[str]:
-        intake, seen = self.sight.intake, self.sight.processor.outlook
+        intake, seen = self.monitoring.intake, self.monitoring.processor.snapshot
         yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
         for port, wire in zip(intake.ports, intake.wires, strict=True):
             if port.missing_stations:
@@ -51,7 +51,7 @@ class Reporter:
                 yield f"port {port.name}: {wire.refusal}"
         yield from intake.clocks.faults()
         # A box that catches up meets a step long after it came.
-        if self._lately("steps", seen.frames["clock_steps"], self.sight.lag_s):
+        if self._lately("steps", seen.frames["clock_steps"], self.monitoring.lag_s):
             yield f"the digitizer's clock stepped by {seen.frames['last_step_s']:+g} s, or so much was lost"
         for kind, names in seen.channels.items():
             if names and (seen.done_ns or kind == "unknown"):
@@ -64,12 +64,12 @@ class Reporter:
             yield f"only {seen.coverage_lately:.0%} of the samples arrive"
 
     def _of_the_work(self) -> Iterator[str]:
-        processor, pipeline = self.sight.processor, self.sight.processor.pipeline
+        processor, pipeline = self.monitoring.processor, self.monitoring.processor.pipeline
         if pipeline.shedding:
             yield "behind the digitizer, and shedding ensemble passes"
         if self._lately("failures", processor.recovery.failures):
             yield f"processing failed {processor.recovery.failures} times: see the log"
-        if self._lately("lost", processor.archive.lost_bytes + self.sight.intake.overrun_bytes):
+        if self._lately("lost", processor.archive.lost_bytes + self.monitoring.intake.overrun_bytes):
             yield "samples were lost before they could be processed"
         if self._lately("unwritten", processor.waveforms.unwritten):
             yield f"the waveforms of {processor.waveforms.unwritten} events were not kept"
@@ -96,8 +96,8 @@ class Reporter:
 
     def status(self) -> Row:
         """The payload of the status topic."""
-        intake, processor, doubts = self.sight.intake, self.sight.processor, self.sight.doubts()
-        seen, pickers, frames = processor.outlook, processor.pipeline.pickers, dict(processor.outlook.frames)
+        intake, processor, doubts = self.monitoring.intake, self.monitoring.processor, self.monitoring.doubts()
+        seen, pickers, frames = processor.snapshot, processor.pipeline.pickers, dict(processor.snapshot.frames)
         problems = [
             *(doubt.text for doubt in doubts),
             *self._of_the_line(),
@@ -113,7 +113,7 @@ class Reporter:
             "light": self.signal.light,
             "time": iso(time.time_ns()),
             "data_time": iso(seen.done_ns) if seen.done_ns else None,
-            "lag_s": round(self.sight.lag_s, 2),
+            "lag_s": round(self.monitoring.lag_s, 2),
             "coverage": seen.coverage if silent_s < SILENT_S + processor.pipeline.aligner.frame_s else 0.0,
             "receivers": seen.receivers,
             "detectable_mw": None if blind else seen.detectable_mw,

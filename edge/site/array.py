@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site import band
 from edge.site.channels import ChannelMap
 from edge.site.instruments import Instruments
@@ -47,8 +47,8 @@ class Array:
 
     def span_ns(self, picks: Sequence[Row]) -> tuple[int, int]:
         """The start and end of an excerpt that holds these picks, and enough around them to measure the noise."""
-        times, context = [from_iso(pick["time"]) for pick in picks], round(_CONTEXT / self.rate_hz * NS)
-        return min(times) - context, max(times) + context
+        times, margin = [from_iso(pick["time"]) for pick in picks], round(_CONTEXT / self.rate_hz * NS)
+        return min(times) - margin, max(times) + margin
 
 
 def default_band(rate_hz: float) -> tuple[float, float]:

@@ -10,16 +10,16 @@ from scipy.special import expit
 
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import make_stage, random_plan
-from edge.events import Event
+from edge.catalogue.records import Event
+from edge.catalogue.rows import covariance
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import load_pickers
-from edge.rows import covariance
+from edge.processing.detection.classification.confidence import Detection
+from edge.processing.detection.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
+from edge.processing.detection.picking.gather import pick_positions
+from edge.processing.location.misfit import student
+from edge.processing.waveforms.traces import Traces
 from edge.site.velocity import PHASES
-from edge.stages.conditioning.traces import Traces
-from edge.stages.judging.verdicts import Judged
-from edge.stages.location.misfit import student
-from edge.stages.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
-from edge.stages.picking.gather import pick_positions
 from export.bundling.writer import write_manifest
 from export.training.machine import cores, worker_pool
 from reporting.scoring import position
@@ -43,8 +43,8 @@ def _pick_samples(bundle: Bundle, seed: int) -> list[np.ndarray]:
     stage = _stage(seed)
     samples, names = [], stage.site.receivers.names
 
-    def observe(_: Event, judged: Judged, traces: Traces) -> None:
-        picked = judged.picked
+    def observe(_: Event, detection: Detection, traces: Traces) -> None:
+        picked = detection.picked
         true_at = np.array([pick_positions(row["picks"], names, traces) for row in stage.truth])
         late = np.where(picked.used, picked.peaks.at - true_at, np.nan)
         nearest = late[np.nanmedian(np.abs(late), axis=(1, 2)).argmin()]

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from edge.inference.bundle import MANIFEST, PASSES, Bundle, JudgeEntry, Manifest, Network, file_hash, open_bundle
-from edge.inference.judge import Judge
+from edge.inference.bundle import MANIFEST, PASSES, Bundle, ClassifierEntry, Manifest, Network, file_hash, open_bundle
+from edge.inference.classifier import Classifier
 from edge.inference.pickers import SCAN_TAIL
 from export.bundling.graphs import Deployed, round_weights, write_graph, write_tail
 from export.bundling.int8 import write_int8
@@ -80,7 +80,7 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
 
 
 def write_manifest(
-    folder: Path, networks: dict[str, Network], errors: dict[str, float], judge: JudgeEntry | None = None
+    folder: Path, networks: dict[str, Network], errors: dict[str, float], judge: ClassifierEntry | None = None
 ) -> Bundle:
     """Bind the files in `folder`. The version is a hash of all that decides the results."""
     hashes = {name: file_hash(folder / name) for n in networks.values() for name in n.files}
@@ -105,8 +105,8 @@ def write_bundle(folder: Path, trained: dict[str, Trained], base: Bundle | None)
     return write_manifest(folder, networks, base.manifest.errors, base.manifest.judge)
 
 
-def write_judge(folder: Path, judge: Judge, record: dict[str, Any], base: Bundle) -> Bundle:
+def write_classifier(folder: Path, judge: Classifier, record: dict[str, Any], base: Bundle) -> Bundle:
     """Write a judge to `folder`, with the networks of `base`."""
-    manifest, entry = write_bundle(folder, {}, base).manifest, JudgeEntry(arrays="judge.npz", training=[record])
+    manifest, entry = write_bundle(folder, {}, base).manifest, ClassifierEntry(arrays="judge.npz", training=[record])
     np.savez_compressed(folder / entry.arrays, **judge.arrays())
     return write_manifest(folder, manifest.networks, manifest.errors, entry)

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from calibration.synthetics.sites import Plan, make_stage
+from edge.catalogue.rows import Row
 from edge.inference.backend import Graph, OnnxGraph
 from edge.inference.bundle import MEMBERS, SCANNER, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
-from edge.rows import Row
 from export.bundling.graphs import Deployed
 from export.gpu_check.outcome import Figures, verified
 from export.training.machine import device_name, training_device

@@ -11,12 +11,12 @@ from calibration.synthetics import instruments
 from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.rays import random_mechanism
 from calibration.synthetics.wavetrains import LEAD, SCATTERER_LEVEL, Source, delay, scattering_size, wavelets
+from edge.processing.location.neural.view import View
 from edge.site import band
 from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.site.velocity import LayeredModel, P, S
-from edge.stages.location.networks.view import View
 from export.locators.waves import TRAIN, WaveBank
 from export.training.stock import NOISE_LENGTH, make_noise
 

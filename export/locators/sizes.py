@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from edge.stages.location.networks.view import View
+from edge.processing.location.neural.view import View
 from export.networks import detr, melnet, qnet
 
 # Rows and columns of raw traces. MEL-Net's 200 columns are rounded up, and the transformer's paper states none.

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from edge.stages.location.networks.mlreal import short_power
-from edge.stages.location.networks.outputs import Space, gaussians
-from edge.stages.location.networks.panel import network_input
-from edge.stages.location.networks.view import View
+from edge.processing.location.neural.locators import network_input
+from edge.processing.location.neural.mlreal import short_power
+from edge.processing.location.neural.outputs import Space, gaussians
+from edge.processing.location.neural.view import View
 from export.locators import sizes
 from export.locators.scenes import SLOTS, Scene
 from export.networks.detr import Detr, hungarian_loss

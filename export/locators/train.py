@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from calibration.traveltimes.cache import site_tables
 from edge.inference.bundle import Bundle
+from edge.processing.location.neural.view import View
 from edge.site.site import Site
-from edge.stages.location.networks.view import View
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
 from export.locators import sizes

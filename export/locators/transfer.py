@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from edge.catalogue.rows import Row
 from edge.inference.bundle import Bundle
-from edge.rows import Row
+from edge.processing.detection.picking.gather import filled, pick_positions
+from edge.processing.location.neural.locators import GRID
+from edge.processing.location.neural.mlreal import short_power
+from edge.processing.location.neural.view import View
+from edge.processing.waveforms.excerpt import condition
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.location.networks.mlreal import short_power
-from edge.stages.location.networks.panel import GRID
-from edge.stages.location.networks.view import View
-from edge.stages.picking.gather import filled, pick_positions
 from export.locators import sizes
 from export.locators.scenes import SHIFT, SLOTS, Scene, muted
 from export.locators.tasks import Task

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from edge.inference.bundle import read_arrays
-from export.judging.cases import Case
-from export.judging.sites import Examined
+from export.classifier.candidates import LabelledCandidate
+from export.classifier.sites import Examined
 
 _LARGEST = float(np.finfo(np.float16).max)
 _NOT_LOCATED = -1  # in the column `misplaced`
@@ -16,8 +16,8 @@ _NOT_LOCATED = -1  # in the column `misplaced`
 def write_sites(path: Path, sites: Mapping[int, Examined]) -> None:
     """Each measure has its own row, since like numbers side by side compress well."""
     cases = [case for site in sites.values() for case in site["cases"]]
-    names = sorted({name for case in cases for name in case["evidence"]})
-    values = np.array([[case["evidence"].get(name, np.nan) for case in cases] for name in names])
+    names = sorted({name for case in cases for name in case["features"]})
+    values = np.array([[case["features"].get(name, np.nan) for case in cases] for name in names])
     np.savez(
         path,
         number=np.array(list(sites), int),
@@ -40,9 +40,9 @@ def read_sites(path: Path) -> dict[int, Examined]:
     names = table["names"].tolist()
     by_case = (table["scene"], table["values"].T, table["real"], table["misplaced"])
     cases = (
-        Case(
+        LabelledCandidate(
             scene=scene,
-            evidence=dict(zip(names, values, strict=True)),
+            features=dict(zip(names, values, strict=True)),
             real=real,
             misplaced=None if misplaced == _NOT_LOCATED else bool(misplaced),
         )

@@ -11,9 +11,9 @@ from pathlib import Path
 from edge.inference.bundle import Bundle
 from export.bundling.error_model import calibrate_errors, calibration_sites
 from export.bundling.writer import write_manifest
-from export.judging.cases import Labelled
-from export.judging.sites import examine_sites
-from export.judging.train import Report, learn_judge
+from export.classifier.candidates import Labelled
+from export.classifier.sites import examine_sites
+from export.classifier.train import Report, learn_classifier
 from export.recipe.candidates import read_sites, write_sites
 from export.recipe.checkpoint import Checkpoint
 from export.recipe.networks import Run, export_networks, plan_runs, train_networks
@@ -127,7 +127,7 @@ class _Piece:
             return None
         log.info("fitting the judge")
         request = replace(self._recipe.request, folder=bundle.folder, base=bundle)
-        return learn_judge(request, read_sites(self._checkpoint.sites_path), self._recipe.labelled)
+        return learn_classifier(request, read_sites(self._checkpoint.sites_path), self._recipe.labelled)
 
 
 def run_piece(recipe: Recipe, deadline: float, report: Report) -> Path | None:

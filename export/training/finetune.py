@@ -13,14 +13,14 @@ from calibration.sitefile.save import save_site
 from calibration.station_terms import fit_events, station_terms, with_terms
 from calibration.synthetics.sites import Plan, make_stage
 from calibration.traveltimes.cache import site_tables
-from edge.events import Event
+from edge.catalogue.records import Event
+from edge.catalogue.rows import Row
 from edge.inference.bundle import MANIFEST, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.pipeline import Pipeline
-from edge.rows import Row
+from edge.processing.context import ProcessingContext
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.stages.kit import Kit
 from export.training.labelled import LabelledWindows
 from export.training.own_events import AGREES, Kept, examples_of, model_labelled
 from export.training.pickers import train_picker
@@ -83,9 +83,9 @@ def _split(events: Sequence[Kept]) -> tuple[list[Kept], list[Kept]]:
 
 
 def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator[tuple[Row, list[Event]]]:
-    kit = Kit.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
+    context = ProcessingContext.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
     for row, path in events:
-        pipeline = Pipeline(kit)
+        pipeline = Pipeline(context)
         yield row, [*pipeline.feed(Recording([path]).frames()), *pipeline.finish()]
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from calibration.synthetics.draws import Chance, Uniform, log_uniform
 from calibration.synthetics.instruments import turn_tools
-from edge.rows import Row
+from edge.catalogue.rows import Row
+from edge.processing.detection.picking.gather import filled, pick_positions
+from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.traces import Traces, cut, values_at
 from edge.site.array import Array
 from edge.site.band import compress
 from edge.site.site import Site
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.conditioning.traces import Traces, cut, values_at
-from edge.stages.picking.gather import filled, pick_positions
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record
 from export.training.stock import NOISE_LENGTH, Shelf, make_noise

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from calibration.station_terms import Fitted
-from edge.rows import Row
+from edge.catalogue.rows import Row
+from edge.processing.detection.picking.gather import filled, pick_positions
+from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.onsets import measure_onsets
+from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.velocity import PHASES
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.conditioning.traces import Traces
-from edge.stages.picking.gather import filled, pick_positions
-from edge.stages.picking.onsets import measure_onsets
 from export.training.labelled import Example, make_example
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording

@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 
 from calibration.sitefile.text import parse_time, read_text
+from edge.processing.waveforms.excerpt import condition
 from edge.site.array import Array, default_band
 from edge.site.site import Receivers
-from edge.stages.conditioning.excerpt import condition
 from export.training.labelled import Example, make_example
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, iso, natural_order

@@ -13,9 +13,9 @@ from scipy import fft, signal
 from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.instruments import turn_tools
 from calibration.synthetics.wavetrains import LENGTH
+from edge.processing.waveforms.traces import cut
 from edge.site import band
 from edge.site.velocity import P, S
-from edge.stages.conditioning.traces import cut
 from export.training.kinds import RECEIVERS, soil
 from export.training.stock import NOISE_LENGTH, Signal, at_unit_level, band_pass, label_blur
 

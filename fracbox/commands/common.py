@@ -64,7 +64,7 @@ def say(text: str) -> None:
 
 def show_event(row: dict[str, Any]) -> None:
     """One line for an event. The work goes on even if it cannot be written."""
-    from edge.rows import summary
+    from edge.catalogue.rows import summary
 
     with suppress(OSError):
         say(summary(row))

@@ -32,7 +32,7 @@ Rows = Iterator[dict[str, Any]]
 
 
 def _rows(job: "Job", advance: Advance) -> Rows:
-    from edge.rows import event_row
+    from edge.catalogue.rows import event_row
 
     return map(event_row, job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
 

@@ -74,7 +74,7 @@ def watch(
 ) -> None:
     """Print every box's events as they come, and each change of its state or light."""
     from control_room.fleet.listener import subscribe
-    from edge.rows import summary
+    from edge.catalogue.rows import summary
     from edge.service.mqtt.broker import parse_broker
 
     stop, said = common.stop_signal(), dict[tuple[object, ...], str]()

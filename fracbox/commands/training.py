@@ -120,10 +120,10 @@ def train(
     examples = [example for folder in data or () for example in read_examples(folder, site, band)]
     with progress("training") as advance:
         if network == _JUDGE:
-            from export.judging.train import train_judge
+            from export.classifier.train import train_classifier
 
             records = [record for record in map(as_record, examples) if record]
-            bundle = train_judge(request, advance, labelled, records)
+            bundle = train_classifier(request, advance, labelled, records)
         elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:
@@ -154,7 +154,7 @@ def _kept_events(state: Path, site: str) -> "list[Kept]":
 
 def _found_events(site_path: Path, records: list[Path], models: Path | None, folder: Path) -> "list[Kept]":
     """The events that the pipeline finds in recordings, with their waveforms cut into `folder`."""
-    from edge.rows import event_row
+    from edge.catalogue.rows import event_row
     from export.training.own_events import keep_waveforms
     from fracbox.jobs import locating_job
 

@@ -15,7 +15,7 @@ from paho.mqtt.client import MQTTMessage
 from calibration.sitefile.save import save_site
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, make_stage
-from edge.rows import Row, summary
+from edge.catalogue.rows import Row, summary
 from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.topics import box_topic

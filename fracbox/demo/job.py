@@ -8,7 +8,7 @@ import numpy as np
 from calibration.sitefile.save import save_site, write_table
 from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight, Well
 from firmware_bridge.frames import NS, iso
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import from_iso, to_datetime
 
 _UNKNOWN_ERROR_S = 0.002

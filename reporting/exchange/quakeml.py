@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from edge.rows import Row, covariance
+from edge.catalogue.rows import Row, covariance
 from edge.site.geography import to_globe
 from edge.site.settings import Anchor
 from firmware_bridge.errors import SiteError

@@ -7,7 +7,7 @@ from contextlib import closing
 from itertools import chain, groupby, islice
 from pathlib import Path
 
-from edge.rows import EVENT_COLUMNS, Row
+from edge.catalogue.rows import EVENT_COLUMNS, Row
 from edge.service import state
 from edge.service.store.reading import newest_versions
 from firmware_bridge.errors import SiteError, StateError

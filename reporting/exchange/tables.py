@@ -12,7 +12,7 @@ from typing import Any
 
 from calibration.sitefile.places import PLACE_COLUMNS
 from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
-from edge.rows import AXES, ESTIMATE_COLUMNS, EVENT_COLUMNS, PICK_COLUMNS, Row
+from edge.catalogue.rows import AXES, ESTIMATE_COLUMNS, EVENT_COLUMNS, PICK_COLUMNS, Row
 from edge.service.store.csv_files import from_cell
 from firmware_bridge.frames import iso
 

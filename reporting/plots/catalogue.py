@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from edge.rows import Row, covariance
+from edge.catalogue.rows import Row, covariance
 from edge.site.site import Site
 from edge.site.velocity import PHASES
 from firmware_bridge.frames import NS, from_iso

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from edge.rows import Row, summary
+from edge.catalogue.rows import Row, summary
+from edge.processing.detection.picking.gather import Gather
 from edge.site.velocity import PHASES
-from edge.stages.picking.gather import Gather
 from firmware_bridge.frames import NS, from_iso
 from reporting.plots.canvas import PHASE_COLOURS, new_figure, save
 

@@ -8,7 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, from_iso
 from reporting.report.views import MOST_VECTORS, OUTSIDE_COLOUR, dot_areas
 from reporting.stages.record import Spell

@@ -12,7 +12,7 @@ import jinja2
 import numpy as np
 
 from calibration.sitefile.treatment import stage_key
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.channels import listed
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import from_iso

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from reporting.report.curves import draw_growth, draw_timeline, say_instead
 from reporting.report.views import Scene, draw_views
 from reporting.stages.record import Spell

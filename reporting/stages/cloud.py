@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.rows import AXES, Row
+from edge.catalogue.rows import AXES, Row
 
 UNPLACED = frozenset({"edge", "unconstrained"})  # flags of events whose positions say nothing of the fracture
 _MAGNITUDES = {"mw": "Mw", "ml": "ML", "magnitude": "M"}  # the best first

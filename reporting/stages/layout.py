@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edge.rows import AXES, Row
+from edge.catalogue.rows import AXES, Row
 from edge.site.treatment import Stage
 
 _LEAST_LEAN = 0.3  # the sine of the inclination from which a well has a heading

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, from_iso
 
 _LONGEST_SILENCE_NS = 150 * NS  # between two notes, after which nothing is known of the time between them

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.treatment import Stage
 from firmware_bridge.frames import iso
 from reporting.pumps.curves import Pumps

@@ -14,9 +14,9 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.sitefile.stationxml import document
 from calibration.sitefile.stationxml.stations import during
+from edge.processing.magnitude.local import distance_term
 from edge.site.geography import to_globe
 from edge.site.settings import LocalMagnitude, Sensor
-from edge.stages.magnitude.local import distance_term
 from firmware_bridge.errors import RecordError, SiteError
 from firmware_bridge.frames import NS
 from reporting.scoring import position

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
-from edge.rows import covariance
+from edge.catalogue.rows import covariance
 from edge.site.velocity import LayeredModel
 from firmware_bridge.errors import SiteError
 from reporting.scoring import position

@@ -15,13 +15,13 @@ from calibration.traveltimes.cache import site_tables
 from edge.kernels import calls
 from edge.kernels.library import load_library
 from edge.numerics import running_max
+from edge.processing.detection.association.candidates import pooled
+from edge.processing.detection.association.stacking import GridAssociator
+from edge.processing.location.misfit import Terms
+from edge.processing.location.observations import Observations
+from edge.processing.waveforms.filters import Filter
+from edge.processing.waveforms.traces import cut
 from edge.site import band
-from edge.stages.association.candidates import pooled
-from edge.stages.association.stacking import GridAssociator
-from edge.stages.conditioning.filters import Filter
-from edge.stages.conditioning.traces import cut
-from edge.stages.location.misfit import Terms
-from edge.stages.picking.sources import Observations
 from tests.support.scenes import assert_same_places, locate, small_site
 
 seeds, layouts = st.integers(0, 2**32), st.sampled_from(["vertical", "deviated", "surface"])

@@ -16,7 +16,7 @@ from calibration.sitefile.save import save_site
 from edge.service.clocks import Steady
 from edge.service.light import holds
 from edge.service.light.holds import Holds
-from edge.service.light.rules import alert, judge, judge_motion
+from edge.service.light.rules import alert, light_for_event, light_for_motion
 from edge.service.state import CATALOGUE, HISTORY, MOTIONS
 from edge.service.store import catalogue as store
 from edge.service.store.catalogue import Catalogue, stored_events, stored_versions
@@ -35,7 +35,7 @@ RULES = TrafficLight(amber_mw=0.0, red_mw=2.0, amber_pgv_m_s=1e-4, hold_s=100)
 SITE = with_settings(small_site(), traffic_light=RULES)
 STOPPED_NS = 1_780_000_011_776_000_000
 PAGE_BYTES, FORMAT_BYTES = 4096, range(60, 64)  # a newer format is refused
-KINDS = {CATALOGUE: ("event_id", judge), MOTIONS: ("motion_id", judge_motion)}
+KINDS = {CATALOGUE: ("event_id", light_for_event), MOTIONS: ("motion_id", light_for_motion)}
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def sized(event, seconds, mw):
 class Light:
     def __init__(self, path, site=SITE):
         key, call = KINDS[path.name]
-        self.catalogue, self.site, self.of_events = Catalogue(path, key), site, call is judge
+        self.catalogue, self.site, self.of_events = Catalogue(path, key), site, call is light_for_event
         self.holds = Holds(self.catalogue, key, call)
 
     def at(self, seconds):

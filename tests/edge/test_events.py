@@ -11,16 +11,16 @@ from calibration.synthetics.sites import PLANS, make_stage
 from calibration.synthetics.wavetrains import Scattering
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
+from edge.catalogue.rows import covariance
 from edge.pipeline import Pipeline
-from edge.rows import covariance
+from edge.processing.context import ProcessingContext
+from edge.processing.detection.scanning import LOOKAHEAD, STRIDE, Scan
+from edge.processing.location.locator import Locator
+from edge.processing.location.observations import Observations
+from edge.processing.waveforms.conditioner import STEP
 from edge.site.array import Array
 from edge.site.settings import Sensor
 from edge.site.site import Receivers
-from edge.stages.conditioning.conditioner import STEP
-from edge.stages.kit import Kit
-from edge.stages.location.locator import Locator
-from edge.stages.picking.sources import Observations
-from edge.stages.scanning.scanner import LOOKAHEAD, STRIDE, Scan
 from firmware_bridge.frames import NS, from_iso
 from reporting.exchange.quakeml import quakeml
 from reporting.scoring import Comparison, position
@@ -94,8 +94,8 @@ def test_a_source_outside_the_volume(pickers, place):
 def test_a_source_beside_the_array_is_found_though_the_volume_lies_far_off(place):
     site = small_site(levels=15, spacing_m=15)
     far_off = site.settings.volume.model_copy(update={"east_m": (1100, 1500)})
-    solution = solve(with_settings(site, volume=far_off), np.array(place, float))
-    assert solution.edge and np.linalg.norm(solution.position_m - place) < 25
+    origin = solve(with_settings(site, volume=far_off), np.array(place, float))
+    assert origin.edge and np.linalg.norm(origin.position_m - place) < 25
 
 
 def test_sources_across_a_layer_boundary_do_not_pile_up():
@@ -183,7 +183,7 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
     quakes = [quake(4 + 7 * i, (1400 + 150 * i, 100, 1500), corner_hz=22) for i in range(3)]
     simulation = simulate(quakes, 24, site, 500.0, ground=Scattering(0.15, 0.25, 2, 0.3, 0.0, 0.1))
     rows = run(
-        Pipeline(Kit(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
+        Pipeline(ProcessingContext(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
         simulation.frames(),
     )
     scores = Comparison(simulation.truth, rows).scores()

@@ -9,10 +9,10 @@ from benchmarks.large_gaps import faults_of, process, without
 from calibration.synthetics.large import large_record
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
+from edge.processing.context import ProcessingContext
+from edge.processing.waveforms.ground import with_gaps_at_rest
+from edge.processing.waveforms.samples import recall_stretches
 from edge.site.settings import Sensor, TrafficLight
-from edge.stages.conditioning.ground import with_gaps_at_rest
-from edge.stages.conditioning.samples import recall_stretches
-from edge.stages.kit import Kit
 from firmware_bridge.frames import NS, Channel, Frame, from_iso
 from tests.support.scenes import quake, simulate, small_site, with_settings
 
@@ -28,12 +28,12 @@ class Scene:
         self.site, picks = simulation.site, simulation.truth[0]["picks"]
         self.onsets_ns = {phase: min(from_iso(p["time"]) for p in picks if p["phase"] == phase) for phase in "PS"}
         self.frames = [f for f in simulation.frames(500) if abs(f.start_ns - self.onsets_ns["S"]) < 3 * NS]
-        self.kit = Kit.at_site(self.site, site_tables(self.site), pickers)
-        self.whole = process(self.kit, self.frames)
+        self.context = ProcessingContext.at_site(self.site, site_tables(self.site), pickers)
+        self.whole = process(self.context, self.frames)
 
     def cut(self, phase, after_ms, length_ms, receivers=None):
         start_ns, stations = self.onsets_ns[phase] + after_ms * 10**6, set(self.site.receivers.names[:receivers])
-        return process(self.kit, without(self.frames, start_ns, start_ns + length_ms * 10**6, stations))
+        return process(self.context, without(self.frames, start_ns, start_ns + length_ms * 10**6, stations))
 
 
 @pytest.fixture(scope="module")

@@ -17,19 +17,19 @@ from scipy.spatial.transform import Rotation
 
 from calibration.traveltimes.cache import site_tables
 from edge import numerics
+from edge.catalogue.rows import event_row
 from edge.inference import pickers as loading
 from edge.inference.backend import int8_pays
 from edge.inference.bundle import DEFAULT, open_bundle
-from edge.inference.forks import Forks
-from edge.inference.slots import Slot
-from edge.rows import event_row
+from edge.processing.location import misfit
+from edge.processing.location.observations import Observations
+from edge.processing.waveforms.filters import Filter
+from edge.processing.waveforms.traces import Traces, cut
 from edge.site import band
 from edge.site.site import _rotations
 from edge.site.tables import Tables
-from edge.stages.conditioning.filters import Filter
-from edge.stages.conditioning.traces import Traces, cut
-from edge.stages.location import misfit
-from edge.stages.picking.sources import Observations
+from edge.streaming.process_pool import ProcessPool
+from edge.streaming.shared_memory import Slot
 from export.bundling.writer import write_manifest
 from firmware_bridge.alignment.render import render, render_all
 from firmware_bridge.errors import ModelError
@@ -152,20 +152,20 @@ def test_the_number_of_cores_changes_no_event(stage, pickers, monkeypatch, cores
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("killed", [False, True])
 def test_overlapping_stages_on_other_processes_changes_no_event(stage, pickers, killed):
-    with closing(Forks()) as forks:
-        pipeline = pipeline_of(stage.simulation.site, replace(pickers, helpers=forks))
-        forks.start([pickers.scanner, *pickers.members, pipeline.kit.describer], 1)
+    with closing(ProcessPool()) as pool:
+        pipeline = pipeline_of(stage.simulation.site, replace(pickers, helpers=pool))
+        pool.start([pickers.scanner, *pickers.members, pipeline.context.characteriser], 1)
         if killed:
-            os.kill(forks.pids[0], signals.SIGKILL)
+            os.kill(pool.pids[0], signals.SIGKILL)
         assert overlapped(stage, pipeline) == stage.rows
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_an_error_on_another_process_reaches_the_caller(pickers):
-    with closing(Forks()) as forks, pytest.raises(ModelError, match="cannot be run"):
-        forks.start([pickers.scanner], 1)
+    with closing(ProcessPool()) as pool, pytest.raises(ModelError, match="cannot be run"):
+        pool.start([pickers.scanner], 1)
         calls = [(pickers.scanner, {"traces": np.zeros((1, 3, 5), np.float32)})] * 3
-        replace(pickers, helpers=forks).ask(calls, urgent=False).wait()
+        replace(pickers, helpers=pool).ask(calls, urgent=False).wait()
 
 
 class Sum:
@@ -178,13 +178,13 @@ class Sum:
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize(("count", "fits"), [(10, True), (1000, False)])
 def test_a_stage_runs_on_another_process_if_its_input_fits(pickers, monkeypatch, count, fits):
-    monkeypatch.setattr("edge.inference.forks._STAGE_BYTES", 1000)
+    monkeypatch.setattr("edge.streaming.process_pool._STAGE_BYTES", 1000)
     view, stage = np.arange(2.0 * count)[::2], Sum()
-    with closing(Forks()) as forks:
-        forks.start([stage], 1)
-        answers = replace(pickers, helpers=forks).ask([(stage, view)], urgent=True)
+    with closing(ProcessPool()) as pool:
+        pool.start([stage], 1)
+        answers = replace(pickers, helpers=pool).ask([(stage, view)], urgent=True)
         until(lambda: not answers.away)
-        assert answers.wait() == [(count * (count - 1), forks.pids[0] if fits else os.getpid())]
+        assert answers.wait() == [(count * (count - 1), pool.pids[0] if fits else os.getpid())]
 
 
 @pytest.mark.parametrize(("size", "fits"), [(1 << 20, True), (400_100, False), (100_000, False), (16, False)])

@@ -8,8 +8,8 @@ import pytest
 from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
 from calibration.synthetics.sites import PLANS, as_surveyed, make_site, make_stage
+from edge.catalogue.rows import covariance, event_row, motion_row
 from edge.inference.backend import Graph
-from edge.rows import covariance, event_row, motion_row
 from edge.service.light.rules import alert
 from edge.site.settings import Region, Sensor, TrafficLight, Volume
 from firmware_bridge.errors import ModelError
@@ -153,7 +153,9 @@ def test_waves_that_no_reading_explains_give_one_event_and_not_one_for_each_read
         return replace(true, time_ns=true.time_ns + late_ns, picks=picks, size=None)
 
     readings = iter([reading(0), reading(20_000_000)])
-    monkeypatch.setattr("edge.stages.examiner.examiner.Examiner.examine", lambda *_: next(readings, None))
+    monkeypatch.setattr(
+        "edge.processing.detection.regional.search.RegionalSearch.examine", lambda *_: next(readings, None)
+    )
     watched = Watched(simulation, replace(pickers, scanner=Silent()))
     assert (len(watched.events), watched.light) == (1, "unknown")
 
@@ -179,7 +181,7 @@ def test_never_green_when_the_networks_find_nothing(pickers, site, rate_hz, scan
 
 
 def test_an_event_that_is_sized_far_too_small_explains_nothing(pickers, monkeypatch):
-    monkeypatch.setattr("edge.stages.magnitude.sizer.moment_magnitude", lambda _: -2.7)
+    monkeypatch.setattr("edge.processing.magnitude.estimate.moment_magnitude", lambda _: -2.7)
     watched = Watched(large_record(SITE, 2000.0, "below", 0.5, seed=2), pickers)
     assert {row["mw"] for row in watched.events} == {-2.7}
     assert watched.light == "unknown"

@@ -98,7 +98,7 @@ def test_a_part_that_crashes_hangs_or_raises_has_failed(monkeypatch, part, limit
 def test_no_step_of_the_half_networks_is_in_single_precision(name):
     made = []
 
-    class Watch(TorchFunctionMode):
+    class StrongMotionTrigger(TorchFunctionMode):
         def __torch_function__(self, function, types, arguments=(), options=None):
             result = function(*arguments, **(options or {}))
             if isinstance(result, torch.Tensor) and result.is_floating_point():
@@ -107,7 +107,7 @@ def test_no_step_of_the_half_networks_is_in_single_precision(name):
 
     bundle = open_bundle()
     graph = HalfGraph(bundle, name, torch.device("cpu"))
-    with Watch():
+    with StrongMotionTrigger():
         graph.run({key.removeprefix("in."): array[:1] for key, array in bundle.arrays(name).items()})
     assert len(made) > 50 and set(made[:-2]) == {torch.float16}  # the last two make the answer single again
 

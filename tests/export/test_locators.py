@@ -12,12 +12,12 @@ from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.inference.backend import Graph
 from edge.inference.bundle import open_bundle
+from edge.processing.location.neural.locators import NeuralLocators, WaveformLocator
+from edge.processing.location.neural.mlreal import transform
+from edge.processing.location.neural.outputs import LOCATORS, Space, peaks
+from edge.processing.location.neural.view import View
 from edge.service.store.catalogue import Catalogue
 from edge.service.updates.ledger import Ledger
-from edge.stages.location.networks.mlreal import transform
-from edge.stages.location.networks.outputs import LOCATORS, Space, peaks
-from edge.stages.location.networks.panel import Panel, WaveformLocator
-from edge.stages.location.networks.view import View
 from export.bundling.graphs import Deployed, round_weights, write_graph
 from export.locators.scenes import SLOTS, Scene, Scenes
 from export.locators.sizes import RAW_SHAPES
@@ -189,7 +189,9 @@ def test_only_a_confident_disagreement_goes_to_review(pickers, name, off_m, heig
     output = ideal_output(task, scene_of(np.add(HERE, (off_m, 0, 0))))
     output[..., : 1 if name == "detr" else None] *= height
     member = WaveformLocator(name, view, SITE, Says(output), {"sigma_m": np.full((2, 3), 10.0)})
-    (row,) = run(pipeline_of(SITE, pickers, panel=Panel((member,))), simulate([quake(0.5)], 1.2).frames())
+    (row,) = run(
+        pipeline_of(SITE, pickers, neural_locators=NeuralLocators((member,))), simulate([quake(0.5)], 1.2).frames()
+    )
     assert (row["flags"], row["locator"], [e["locator"] for e in row["estimates"]]) == (flags, "grid", ["grid", name])
     assert np.linalg.norm(position(row["estimates"][1]) - HERE) == pytest.approx(off_m, abs=12)
 

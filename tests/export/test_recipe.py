@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import fracbox as api
 from edge.inference.bundle import DEFAULT, MEMBERS, SCANNER, open_bundle
 from edge.service.store.csv_files import write_catalogue
-from export.judging.cases import Case
+from export.classifier.candidates import LabelledCandidate
 from export.recipe.candidates import read_sites, write_sites
 from export.recipe.checkpoint import MOST_BYTES, Checkpoint
 from export.recipe.networks import plan_runs
@@ -30,7 +30,7 @@ def retrain(*arguments):
 
 def test_the_recipe_makes_a_whole_bundle_in_pieces(stage, tmp_path, monkeypatch):
     """It starts from the default's weights, since a few steps from nothing would find no events to judge."""
-    monkeypatch.setattr("export.judging.fit._TREES", 100)
+    monkeypatch.setattr("export.classifier.fit._TREES", 100)
     monkeypatch.setattr("export.recipe.networks.worker_pool", lambda *_: worker_pool(1))  # each takes seconds to start
     real = simulate([quake(0.7)], 1.5)
     write_catalogue(tmp_path / "real", [row | {"flags": []} for row in real.truth])
@@ -76,8 +76,10 @@ def sites_of(count, cases_each):
     rng = np.random.default_rng(0)
 
     def case(scene):
-        evidence = {f"measure {number}": value for number, value in enumerate(rng.normal(size=20))}
-        return Case(scene=scene, evidence=evidence, real=rng.random() < 0.5, misplaced=[None, False, True][scene % 3])
+        features = {f"measure {number}": value for number, value in enumerate(rng.normal(size=20))}
+        return LabelledCandidate(
+            scene=scene, features=features, real=rng.random() < 0.5, misplaced=[None, False, True][scene % 3]
+        )
 
     return {n: {"version": "v", "seconds": n / 7, "cases": [case(n) for _ in range(cases_each)]} for n in range(count)}
 
@@ -85,13 +87,13 @@ def sites_of(count, cases_each):
 def test_candidates_come_back_from_their_table(tmp_path):
     sites = sites_of(4, 3)
     sites[1]["cases"].clear()
-    del sites[2]["cases"][0]["evidence"]["measure 0"]
-    sites[3]["cases"][0]["evidence"]["measure 0"] = 1e9
+    del sites[2]["cases"][0]["features"]["measure 0"]
+    sites[3]["cases"][0]["features"]["measure 0"] = 1e9
     write_sites(tmp_path / "sites.npz", sites)
     found = read_sites(tmp_path / "sites.npz")
-    sites[2]["cases"][0]["evidence"]["measure 0"], sites[3]["cases"][0]["evidence"]["measure 0"] = np.nan, 65504
+    sites[2]["cases"][0]["features"]["measure 0"], sites[3]["cases"][0]["features"]["measure 0"] = np.nan, 65504
     for case in (case for site in sites.values() for case in site["cases"]):
-        case["evidence"] = pytest.approx(case["evidence"], rel=1e-3, nan_ok=True)
+        case["features"] = pytest.approx(case["features"], rel=1e-3, nan_ok=True)
     assert found == sites
 
     for empty in ({}, sites_of(2, 0)):

@@ -9,10 +9,10 @@ import torch
 import fracbox as api
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
+from edge.processing.detection.picking.ensemble import Ensemble
+from edge.processing.waveforms.excerpt import condition
 from edge.service.store.csv_files import write_catalogue
 from edge.site.array import Array
-from edge.stages.conditioning.excerpt import condition
-from edge.stages.picking.ensemble import Ensemble
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import Trained, write_bundle, write_manifest
 from export.networks.seisformer import SMALL, SeisFormer

@@ -10,7 +10,7 @@ from obspy.core import AttribDict
 from obspy.io.segy.segy import SEGYBinaryFileHeader, SEGYTraceHeader
 
 import fracbox
-from edge.rows import event_row
+from edge.catalogue.rows import event_row
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 from tests.support.scenes import REFERENCE, assert_same_places, needs_reference, write_mseed

@@ -50,7 +50,7 @@ parts = _locally([run, run], types.SimpleNamespace(anew=lambda: None), 2)
 next(parts)
 """,
     "helpers": """
-from edge.inference.forks import Forks
+from edge.streaming.process_pool import Forks
 Forks().start([], 2)
 """,
     "the demo's programs": """
@@ -96,7 +96,7 @@ sys.addaudithook(hook)
         ("import fracbox; fracbox.pick('none')", None, "1"),
         ("from fracbox.cli import app; app(['selftest'])", "", "1"),
         ("import fracbox.cluster", None, "1"),
-        ("import export.judging.train", None, "1"),
+        ("import export.classifier.train", None, "1"),
         ("import export.bundling.int8", None, "1"),
         ("import control_room.opening", None, "1"),
         ("import fracbox.jobs", "0", "0"),

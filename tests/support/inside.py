@@ -5,10 +5,10 @@ from contextlib import ExitStack, closing, contextmanager
 
 from edge.service.intake import Intake
 from edge.service.light.signal import Signal
+from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.broker import Broker
 from edge.service.processor import Processor
 from edge.service.recency import Recency
-from edge.service.sight import Sight
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.history import History
@@ -60,8 +60,8 @@ class Inside:
         self.processor = Processor(pipeline, archive, self.catalogue, waveforms, Motions(motions, waveforms, {}), {})
         ports, self.clock = [lambda deliver: SerialPort("loop://", 9600, deliver)], SetClock()
         self.intake = Intake(ports, [MiniSeed()], archive, 2.0, Recency(None, self.clock), self.processor.site_channels)
-        self.sight = Sight(self.intake, self.processor)
-        self._signal = Signal(Broker("127.0.0.1", 1), "never/connected", {}, self.sight, History(folder / "h"))
+        self.monitoring = MonitoringHealth(self.intake, self.processor)
+        self._signal = Signal(Broker("127.0.0.1", 1), "never/connected", {}, self.monitoring, History(folder / "h"))
         self._signal._doubt = self._signal._doubt_of_sight
         stack.enter_context(threads(self.processor.process_until))
 

@@ -22,7 +22,7 @@ LIMITS = {
     "edge.service.processor.SHED_AFTER_S": LONG_S,
     "edge.service.recency.MOST_DELAY_S": LONG_S,
     "edge.service.recency._AGREEMENT_S": LONG_S,
-    "edge.service.sight._BEHIND_S": LONG_S,
+    "edge.service.monitoring._BEHIND_S": LONG_S,
     "edge.service.status._TOLD_FOR_S": LONG_S,
     "edge.service.updates.agent.BEHIND_S": LONG_S,
     "edge.service.updates.sources._PATIENCE_S": LONG_S,

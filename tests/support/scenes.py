@@ -10,10 +10,10 @@ from calibration.sitefile.save import save_site
 from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
 from calibration.traveltimes.cache import site_tables
+from edge.catalogue.rows import event_row
 from edge.pipeline import Pipeline
-from edge.rows import event_row
+from edge.processing.context import ProcessingContext
 from edge.site.settings import Anchor
-from edge.stages.kit import Kit
 from firmware_bridge.wire.miniseed import pack
 from reporting.scoring import Comparison, position
 
@@ -47,7 +47,7 @@ def simulate(quakes, seconds, site=None, rate_hz=2000.0, **more):
 
 
 def pipeline_of(site, pickers, **more):
-    return Pipeline(Kit.at_site(site, site_tables(site), pickers, more.pop("panel", None)), **more)
+    return Pipeline(ProcessingContext.at_site(site, site_tables(site), pickers, more.pop("panel", None)), **more)
 
 
 def run(pipeline, frames):

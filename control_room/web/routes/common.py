@@ -11,7 +11,7 @@ from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import StringConstraints
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store.csv_files import as_cell
 
 Name = Annotated[str, StringConstraints(min_length=1, max_length=100, pattern=r"\S")]

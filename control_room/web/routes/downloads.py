@@ -10,7 +10,7 @@ from fastapi import Depends, FastAPI, HTTPException, Response
 
 from control_room.room import Room
 from control_room.web.routes.common import as_csv, download
-from edge.rows import EVENT_COLUMNS, Row
+from edge.catalogue.rows import EVENT_COLUMNS, Row
 from edge.site.settings import Anchor
 from reporting.exchange.quakeml import quakeml
 from reporting.stages.cloud import Cloud

@@ -17,7 +17,7 @@ from control_room.fleet.files import Kind, loaded_files
 from control_room.room import Room
 from control_room.web.loading import load_file, remove_file
 from control_room.web.routes.common import Name, as_json
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.treatment import Stage, Time
 from firmware_bridge.errors import FracboxError
 from reporting.pumps.clock import Clock, Order

@@ -12,7 +12,7 @@ from control_room.fleet.store import Fleet
 from control_room.room import Live, Room
 from control_room.watch.keeper import NOTE_EVERY_S
 from control_room.web.routes.common import Name, as_json, name_of
-from edge.rows import Row
+from edge.catalogue.rows import Row
 
 _MOST_NOTES, _MOST_LOGGED = 400, 200
 _LAST_NOTE_MS = 4000  # for which a note holds if none follows it

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.clocks import Steady
 from edge.service.light.rules import RANK, Call
 from edge.service.store.catalogue import Catalogue

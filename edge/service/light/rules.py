@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight
 from edge.site.site import Site
 from firmware_bridge.frames import NS, from_iso, iso
@@ -53,7 +53,7 @@ def _near(row: Row, site: Site) -> bool:
     return rules.radius_m is None or distance_m - 2 * error_m <= rules.radius_m
 
 
-def judge(row: Row, site: Site) -> Call:
+def light_for_event(row: Row, site: Site) -> Call:
     """Of an event."""
     if "rejected" in row["flags"]:
         return Call()
@@ -79,7 +79,7 @@ def _needs_ml(mw: float, rules: TrafficLight) -> bool:
     return mw > min(rules.ml_limits, default=math.inf) - 1
 
 
-def judge_motion(row: Row, site: Site) -> Call:
+def light_for_motion(row: Row, site: Site) -> Call:
     """Of strong motion, whatever made it."""
     rules = site.settings.traffic_light
     if call := _by_velocity(row["pgv_m_s"], "red", rules) or _by_velocity(row["pgv_m_s"], "amber", rules):
@@ -98,7 +98,9 @@ def alert(rows: Iterable[Row], site: Site, now_ns: int, blind: str | None, motio
         blind = "the site file sets no thresholds"
     shown = Call("unknown", blind) if blind else Call("green", "no event has reached a threshold")
     cause: Row = {"event_id": None, "motion_id": None, "until": None}
-    calls = [(row, judge(row, site)) for row in rows] + [(row, judge_motion(row, site)) for row in motions]
+    calls = [(row, light_for_event(row, site)) for row in rows] + [
+        (row, light_for_motion(row, site)) for row in motions
+    ]
     for row, call in sorted(calls, key=lambda pair: pair[0]["time"]):
         until_ns = from_iso(row["time"]) + hold_ns
         if until_ns > now_ns and call.light != "green" and RANK.index(call.light) >= RANK.index(shown.light):

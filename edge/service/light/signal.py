@@ -5,13 +5,13 @@ import re
 import threading
 import time
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.light.holds import Holds
-from edge.service.light.rules import alert, judge, judge_motion
+from edge.service.light.rules import alert, light_for_event, light_for_motion
+from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import encode
-from edge.service.sight import Sight
 from edge.service.store.history import History
 from edge.service.store.motions import KEY
 from firmware_bridge.frames import iso
@@ -24,13 +24,18 @@ _ALONE_S = 2.0  # by when another box of the same name would have taken the conn
 class Signal:
     """It has a connection to itself, since a connection has one last will, and a dead box must not stay green."""
 
-    def __init__(self, broker: Broker, topic: str, labels: Row, sight: Sight, history: History) -> None:
+    def __init__(self, broker: Broker, topic: str, labels: Row, monitoring: MonitoringHealth, history: History) -> None:
         self._history = history
-        self._topic, self._labels, self._sight, self._processor = f"{topic}/alert", labels, sight, sight.processor
+        self._topic, self._labels, self._monitoring, self._processor = (
+            f"{topic}/alert",
+            labels,
+            monitoring,
+            monitoring.processor,
+        )
         self._offline = encode(labels | {"light": "unknown", "reason": "the box is offline", "magnitude_type": "Mw"})
         self.connection = Connection(broker, {}, (self._topic, self._offline), self._topic)
-        self._events = Holds(self._processor.catalogue, "event_id", judge)
-        self._motions = Holds(self._processor.motions.catalogue, KEY, judge_motion)
+        self._events = Holds(self._processor.catalogue, "event_id", light_for_event)
+        self._motions = Holds(self._processor.motions.catalogue, KEY, light_for_motion)
         self._standing_doubt: str | None = None
         self._awaited_position: int | None = None  # the archive's end when that doubt ended
         self.light = "unknown"
@@ -46,7 +51,7 @@ class Signal:
     def _doubt_of_sight(self) -> str | None:
         """A doubt stands until the frames that ended it have been processed, since they may show a gap or an event."""
         done_position = self._processor.done_position
-        if doubts := self._sight.doubts():
+        if doubts := self._monitoring.doubts():
             self._standing_doubt = doubts[0].text
             self._awaited_position = None
         elif self._standing_doubt:

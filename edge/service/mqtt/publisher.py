@@ -8,7 +8,7 @@ from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.mqtt.connection import TOO_LARGE, Connection
 from edge.service.store.catalogue import Catalogue
 

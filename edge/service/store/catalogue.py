@@ -9,7 +9,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store import database
 from edge.service.store.damage import copy_sound_rows, unsound_rows
 from edge.service.store.duplicates import same_event, same_size

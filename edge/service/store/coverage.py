@@ -1,6 +1,6 @@
 """When a recording had usable samples, for `coverage.csv`."""
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import iso
 
 COVERAGE_COLUMNS = ("start", "end", "coverage")

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from edge.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, MOTION_COLUMNS, PICK_COLUMNS, Row
+from edge.catalogue.rows import ESTIMATE_COLUMNS, EVENT_COLUMNS, MOTION_COLUMNS, PICK_COLUMNS, Row
 from edge.service.store.coverage import COVERAGE_COLUMNS, Coverage
 from firmware_bridge.errors import StateError
 

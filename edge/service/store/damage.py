@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store.database import ERRORS, connect, connect_read_only, insert, record_at, write_notes
 from edge.service.store.records import Record
 

@@ -6,7 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store.records import Record, checksum
 from firmware_bridge.errors import StateError
 

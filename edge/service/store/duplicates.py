@@ -2,7 +2,7 @@
 
 import math
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, from_iso
 
 _SAME_MW, _SAME_PGV = 0.05, 0.1  # in magnitude units, and as a share: what a new start of the filters can change

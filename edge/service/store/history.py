@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store.records import Fields, checksum
 from firmware_bridge.errors import StateError
 from firmware_bridge.frames import NS, from_iso, iso
@@ -39,7 +39,7 @@ class History:
         self._path, self._run = path, uuid.uuid4().hex[:8]
         self._waiting: deque[Row] = deque(maxlen=_MOST_WAITING)
         self._light: Row = {"light": "unknown", "reason": "the box is starting"}
-        self._sight: Row = {"coverage": 0.0, "detectable_mw": None}
+        self._monitoring: Row = {"coverage": 0.0, "detectable_mw": None}
         self._noted_ns = 0
         self._torn = True  # whether the file may end in the middle of a line
 
@@ -51,8 +51,8 @@ class History:
 
     def note_sight(self, time_ns: int, coverage: float, detectable_mw: float | None, last: bool = False) -> None:
         """Takes a note once a minute, or when the samples stop or return. Then it writes what is waiting."""
-        turned = bool(coverage) != bool(self._sight["coverage"])
-        self._sight = {"coverage": coverage, "detectable_mw": detectable_mw}
+        turned = bool(coverage) != bool(self._monitoring["coverage"])
+        self._monitoring = {"coverage": coverage, "detectable_mw": detectable_mw}
         if last or turned or abs(time_ns - self._noted_ns) > _EVERY_NS:
             self._note(time_ns)
         with suppress(OSError):
@@ -60,7 +60,7 @@ class History:
 
     def _note(self, time_ns: int) -> None:
         self._noted_ns = time_ns
-        note = {"format": FORMAT, "run": self._run, "time": iso(time_ns)} | self._light | self._sight
+        note = {"format": FORMAT, "run": self._run, "time": iso(time_ns)} | self._light | self._monitoring
         self._waiting.append(note | {"checksum": _checksum(note)})
 
     def _write(self) -> None:

@@ -2,8 +2,8 @@
 
 import logging
 
-from edge.events import Motion
-from edge.rows import Row, motion_row
+from edge.catalogue.records import Motion
+from edge.catalogue.rows import Row, motion_row
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.waveforms import Waveforms
 from firmware_bridge.frames import NS

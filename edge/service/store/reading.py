@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from edge.service.store.database import ERRORS, connect_read_only, format_of, is_damage, record_at
 from firmware_bridge.errors import StateError
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict
 from pydantic_core import from_json
 
-from edge.rows import Row
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import from_iso, iso
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edge.events import Event
+from edge.catalogue.records import Event
 from edge.service.store.archive import RESERVE_BYTES
 from firmware_bridge.frames import NS, Channel, Frame
 from firmware_bridge.wire.miniseed import pack

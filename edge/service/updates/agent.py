@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from edge.catalogue.rows import Row
 from edge.pipeline import Pipeline
-from edge.rows import Row
 from edge.service.mqtt.connection import Connection
 from edge.service.processor import Processor
 from edge.service.updates.install import Installer

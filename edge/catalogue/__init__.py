@@ -1,0 +1,1 @@
+"""Typed records of events, and their forms as rows and files."""

@@ -1,0 +1,1 @@
+"""From waveforms to detections: scanning, association, picking, classification and duplicate removal."""

@@ -1,1 +1,0 @@
-"""Phase probabilities on every receiver, all the time."""

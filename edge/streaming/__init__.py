@@ -1,0 +1,1 @@
+"""Blocks, queues and worker processes. No result depends on anything here."""

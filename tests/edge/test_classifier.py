@@ -1,0 +1,134 @@
+"""The judge: what it refuses, what it lets through, and when it asks for review."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration.synthetics.wavetrains import Scattering
+from edge.inference.bundle import DEFAULT, open_bundle
+from edge.inference.classifier import load_classifier
+from edge.pipeline import Pipeline
+from edge.processing.context import ProcessingContext
+from edge.processing.detection.association.candidates import Candidate
+from edge.processing.detection.scanning import LOOKAHEAD
+from edge.site.array import Array
+from edge.site.settings import Judging
+from edge.site.site import Receivers
+from export.bundling.writer import write_manifest
+from firmware_bridge.errors import ModelError
+from firmware_bridge.frames import NS, from_iso
+from reporting.scoring import Comparison
+from tests.support.scenes import (
+    PLACES,
+    assert_all_found,
+    locate,
+    pipeline_of,
+    quake,
+    run,
+    simulate,
+    small_site,
+    with_settings,
+)
+
+
+def test_clear_events_are_confident_and_need_no_review(stage):
+    assert min(row["confidence"] for row in stage.rows) > 0.95
+    assert [row["flags"] for row in stage.rows] == [[]] * 6
+
+
+def test_spikes_as_far_apart_as_p_and_s_are_no_event(pickers):
+    simulation = simulate([], 14, small_site(levels=12, spacing_m=12), hum=4.0)
+    for i in range(12):
+        simulation.add_decoy(1 + i, "spike", 20 * 1.4**i)
+        simulation.add_decoy(1.04 + 1.005 * i, "spike", 40 * 1.3**i)
+    assert locate(simulation, pickers) == []
+
+
+@pytest.mark.parametrize(("lag_s", "levels"), [(0.04, 8), (0.2, 8), (0.1, 48)])
+def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s, levels):
+    site = small_site() if levels == 8 else small_site(levels=levels, spacing_m=6)
+    simulation = simulate([quake(1, snr=100), quake(1 + lag_s, PLACES[3], 80)], 2.5, site)
+    assert_all_found(simulation, locate(simulation, pickers), 40)
+
+
+def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(pickers, monkeypatch):
+    simulation, scans, rival_in, judged_in = simulate([quake(1)], 3), [], [], []
+    pipeline = pipeline_of(simulation.site, pickers)
+    associator, classify = pipeline.context.associator, pipeline.classify
+    best, evidence = associator.best, associator.evidence
+
+    def with_a_rival(evidence, since, least):
+        """Once, the event's P is first offered with an S that is yet to come."""
+        found, length = best(evidence, since, least), evidence.shape[-1]
+        if found is None or rival_in or found.arrivals.max() > length - LOOKAHEAD:
+            return found
+        rival_in.append(len(scans))
+        return Candidate(found.arrivals + np.array([[0], [length]]), found.score + 1)
+
+    monkeypatch.setattr(associator, "best", with_a_rival)
+    monkeypatch.setattr(associator, "evidence", lambda *given: scans.append(1) or evidence(*given))
+    pipeline.classify = lambda *given: judged_in.append(len(scans)) or classify(*given)
+    (row,) = run(pipeline, simulation.frames())
+    assert judged_in[0] == rival_in[0] + 1 and len(row["picks"]) == 16
+
+
+def test_the_judge_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording(pickers):
+    simulation, shown = simulate([quake(0.35), quake(2)], 3), []
+    simulation.counts[..., round(1.8 * simulation.rate_hz) : round(1.9 * simulation.rate_hz)] = 0
+    pipeline = pipeline_of(simulation.site, pickers)
+    pipeline.classify = lambda evidence, *_: shown.append(evidence) or float(evidence["both_share"] > 0.9)
+    run(pipeline, simulation.frames())
+    first, second = (evidence for evidence in shown if evidence["both_share"] > 0.9)
+    rate_hz = pipeline.array.rate_hz
+    p_s = np.median(
+        [(from_iso(p["time"]) - simulation.start_ns) / NS for p in simulation.truth[1]["picks"] if p["phase"] == "P"]
+    )
+    assert "P.since_gap" not in first
+    assert (second["P.since_gap"], second["P.gap_length"]) == pytest.approx(
+        ((p_s - 1.9) * rate_hz, 0.1 * rate_hz), abs=25
+    )
+
+
+def test_the_site_sets_the_threshold(pickers):
+    simulation = simulate([quake(1 + 0.8 * i, PLACES[i % 6], 2.2 + 0.2 * i) for i in range(14)], 13)
+    few, many = (
+        locate(simulation, pickers, site=with_settings(simulation.site, judge=Judging(least_confidence=least)))
+        for least in (0.995, 0.05)
+    )
+    assert len(few) < len(many)
+    assert min([1, *(row["confidence"] for row in few)]) >= 0.995
+
+
+def test_an_event_that_could_lie_anywhere_on_an_arc_goes_to_review(stage, pickers):
+    site = stage.simulation.site
+    unoriented = replace(site, receivers=replace(site.receivers, azimuth_deg=np.full(8, np.nan)))
+    rows = locate(stage.simulation, pickers, site=unoriented)
+    assert [("review" in row["flags"], row["confidence"] > 0.9) for row in rows] == [(True, True)] * 6
+
+
+def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers):
+    """The S wave reaches the near stations before the P wave reaches the far ones."""
+    site = small_site(layout="surface", levels=16, spacing_m=500, distance_m=500, band_hz=(10, 120))
+    quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 80, corner_hz=50) for i in range(4)]
+    simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
+    array = Array(Receivers.upright(site.receivers.names), (10, 120))
+    rows = run(Pipeline(ProcessingContext(array, pickers)), simulation.frames())
+    scores = Comparison(simulation.truth, rows).scores()
+    assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9
+
+
+def test_a_bundle_with_no_judge_gets_the_defaults_and_a_broken_one_is_refused(tmp_path):
+    folder, manifest = shutil.copytree(DEFAULT, tmp_path / "copy"), open_bundle().manifest
+    default, arrays = load_classifier(open_bundle()), load_classifier(open_bundle()).arrays()
+    assert np.array_equal(
+        load_classifier(write_manifest(folder, manifest.networks, {})).real.log_odds, default.real.log_odds
+    )
+    for damage in (
+        {"real.children": arrays["real.children"].astype(int) + 10**6},
+        {"real.log_odds": arrays["real.log_odds"] * np.nan},
+    ):
+        np.savez(folder / "judge.npz", **arrays | damage)
+        with pytest.raises(ModelError, match="not a judge"):
+            load_classifier(write_manifest(folder, manifest.networks, {}, manifest.judge))

@@ -1,0 +1,148 @@
+"""Training the judge."""
+
+import lightgbm
+import numpy as np
+import pytest
+
+import fracbox as api
+from edge.inference.bundle import open_bundle
+from edge.inference.classifier import DEPTH, as_vector
+from edge.numerics import expit
+from export.classifier.candidates import LabelledCandidate, cases_of
+from export.classifier.fit import fit_classifier
+from export.classifier.gaps import add_gaps
+from export.classifier.machines import add_machines
+from export.classifier.scenes import Scene
+from export.classifier.semi_synthetics import grafted_scene
+from export.classifier.tables import tabled
+from export.training.stations import Record
+from firmware_bridge.errors import ModelError
+from firmware_bridge.frames import NS, from_iso
+from tests.support.commands import in_process
+from tests.support.scenes import PLACES, quake, simulate
+
+
+def test_the_trees_learn_true_probabilities_and_keep_to_a_measures_sense(monkeypatch):
+    monkeypatch.setattr("export.classifier.fit._TREES", 500)
+    rng = np.random.default_rng(0)
+    share, kink = rng.random((2, 4000))
+    real = rng.random(4000) < np.where(kink > 0.8, 0.02, share)
+    cases = [
+        LabelledCandidate(
+            scene=i % 40, features={"P.share": share[i], "P.kink": kink[i]}, real=real[i], misplaced=i % 4 == 0
+        )
+        for i in range(4000)
+    ]
+    judge, _ = fit_classifier(cases, 0)
+    said = [judge.real.probability({"P.share": x, "P.kink": 0.4}) for x in np.linspace(0.1, 0.9, 9)]
+    assert said == pytest.approx(np.linspace(0.1, 0.9, 9), abs=0.1) and said == sorted(said)
+    assert judge.real.probability({"P.share": 0.9, "P.kink": 0.9}) < 0.12
+    assert judge.misplaced.probability({}) == pytest.approx(0.25, abs=0.1)
+    assert len(judge.misplaced.roots) < len(judge.real.roots)  # its labels follow from no measure
+
+
+def test_a_few_real_recordings_are_not_drowned_by_many_simulated_sites(monkeypatch):
+    monkeypatch.setattr("export.classifier.fit._TREES", 200)
+    rng = np.random.default_rng(0)
+
+    def cases(count, scenes, tail, real):
+        return [
+            LabelledCandidate(scene=rng.choice(scenes), features={"tail": tail}, real=real, misplaced=real)
+            for _ in range(count)
+        ]
+
+    plain = cases(4000, range(40), 0.0, True) + cases(4000, range(40), 1.0, False)
+    disputed = cases(100, range(40), 2.0, True) + cases(30, range(-10, 0), 2.0, False)
+    judge, _ = fit_classifier(plain + disputed, 0)
+    assert judge.real.probability({"tail": 2.0}) < 0.5
+
+
+@pytest.mark.parametrize("trees", [3, 600])
+def test_the_small_table_answers_as_lightgbm_does(trees, tmp_path):
+    rng, names = np.random.default_rng(0), ["smooth", "sign", "count", "huge", "often absent"]
+    values = rng.normal(size=(3000, 5))
+    values[:, 1], values[:, 2], values[:, 3] = rng.integers(-1, 2, 3000), rng.integers(0, 40, 3000), 1e4 * values[:, 3]
+    values[::2, 4] = np.nan
+    log_odds = values[:, 0] + 2 * (values[:, 1] == 0) + values[:, 2] % 2 + np.isnan(values[:, 4]) - 2
+    features = [dict(zip(names, row, strict=True)) for row in values]
+    vectors = np.array([as_vector(its, names) for its in features])
+    data = lightgbm.Dataset(vectors, rng.random(3000) < expit(log_odds))
+    booster = lightgbm.train(
+        {"objective": "binary", "max_depth": DEPTH, "verbosity": -1, "num_threads": 1}, data, trees
+    )
+
+    table = tabled(booster, names, slope=0.8, offset=0.3)
+    table.check()
+    miss = np.abs(
+        [table.probability(its) for its in features] - expit(0.8 * booster.predict(vectors, raw_score=True) + 0.3)
+    )
+    assert np.quantile(miss, 0.9) < 0.005  # the others lie within a rounding of some threshold
+    np.savez_compressed(tmp_path / "trees.npz", **vars(table))
+    assert (tmp_path / "trees.npz").stat().st_size < 2000 + 50 * trees
+
+
+def test_candidates_are_labelled_from_the_truth(pickers):
+    simulation = simulate([quake(1 + i, place) for i, place in enumerate(PLACES[:3])], 4.5)
+    del simulation.truth[1]
+    simulation.truth[1]["east_m"] += 300
+    cases = [case for case in cases_of(Scene(simulation, simulation.site, True), pickers) if case["real"]]
+    assert [case["misplaced"] for case in cases] == [False, True]
+
+
+def test_machines_step_on_all_working_channels_at_once(monkeypatch):
+    monkeypatch.setattr("export.classifier.machines._HAS_MACHINES", lambda rng: True)
+    monkeypatch.setattr("export.classifier.machines._RUNNING", lambda rng: False)
+    simulation = simulate([], 6)
+    simulation.counts[2, 1] = 0
+    before = simulation.counts.copy()
+    add_machines(Scene(simulation, simulation.site, True))
+    stepping = (np.abs(np.diff(simulation.counts - before)) > 1e-3).sum(axis=(0, 1))
+    assert set(stepping) == {0, 23} and 4 <= np.count_nonzero(stepping) <= 18
+
+
+def test_the_judge_learns_from_events_behind_gaps(pickers, monkeypatch):
+    monkeypatch.setattr("export.classifier.gaps._HAS_GAPS", lambda rng: True)
+    simulation = simulate([quake(1 + i, PLACES[i % 6]) for i in range(10)], 11.5)
+    scene = Scene(simulation, simulation.site, True)
+    assert not any("main.since_gap" in case["features"] for case in cases_of(scene, pickers))
+    add_gaps(scene)
+    behind_gaps = ["main.since_gap" in case["features"] for case in cases_of(scene, pickers) if case["real"]]
+    assert 0 < sum(behind_gaps) < len(behind_gaps)
+
+
+def test_a_grafted_record_arrives_when_the_truth_says():
+    time, rng = np.arange(2400), np.random.default_rng(0)
+
+    def record(lag):
+        p_wave, s_wave = (
+            (time >= at) * np.exp(-np.abs(time - at) / 8) * np.sin((time - at) / 1.6) for at in (1200, 1200 + lag)
+        )
+        return Record(
+            np.stack([0 * time, 9e4 * s_wave, 9e4 * p_wave]) + rng.normal(size=(3, 2400)),
+            np.array([1200.0, 1200 + lag]),
+        )
+
+    simulation = grafted_scene(3, [record(lag) for lag in (40, 80, 160)]).simulation
+    late, names = [], simulation.site.receivers.names
+    for pick in (pick for row in simulation.truth for pick in row["picks"]):
+        at = round((from_iso(pick["time"]) - simulation.start_ns) / NS * simulation.rate_hz)
+        components = slice(2, 3) if pick["phase"] == "P" else slice(0, 2)
+        motion = np.abs(np.diff(simulation.counts[names.index(pick["station"]), components, at - 30 : at + 30])).max(
+            axis=0
+        )
+        late.append((motion > motion.max() / 2).argmax() - 30)
+    assert len(late) == 18 * len(names) and abs(np.median(late)) <= 2
+
+
+def test_train_judge_writes_a_whole_bundle_and_resumes(stage, tmp_path, monkeypatch):
+    monkeypatch.setattr("export.classifier.fit._TREES", 100)
+    command = ("train", "judge", "--out", tmp_path, "--seed", 7, "--steps")
+    with pytest.raises(ModelError, match="too few"):
+        in_process(*command, 1)
+    first = (tmp_path / "checkpoints" / "scene-00000.json").read_bytes()
+    in_process(*command, 8)
+    old, new = open_bundle().manifest, open_bundle(tmp_path).manifest
+    assert (tmp_path / "checkpoints" / "scene-00000.json").read_bytes() == first
+    assert [name for name in new.sha256 if new.sha256[name] != old.sha256[name]] == ["judge.npz"]
+    assert (new.judge.training[0]["seed"], new.judge.training[0]["sites"]) == (7, 8)
+    assert len(list(api.process(stage.site, stage.recording, models=tmp_path))) >= 6
