@@ -6,6 +6,7 @@
 `flow.py` cuts the frames into blocks, and calls the steps below in their order.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 from edge.catalogue.records import Event, Motion
@@ -16,7 +17,7 @@ from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
 from edge.processing.detection.regional.search import RegionalSearch, SearchRequest
 from edge.processing.detection.scanning import STRIDE, Scan, Scanner, stirred
 from edge.processing.magnitude.source import strong_velocity_m_s
-from edge.processing.strong_motion.reconciliation import Reconciler
+from edge.processing.strong_motion.reconciliation import Finding, Reconciler, Searching
 from edge.processing.strong_motion.trigger import StrongMotionTrigger
 from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP, Conditioner
 from edge.processing.waveforms.health import FEWEST_RECEIVERS, Health
@@ -69,6 +70,7 @@ class Pipeline(Flow):
         self._conditioner = Conditioner(context.array, self.channels, length)
         self._scanner = Scanner(receivers, length)
         self.detector = Detector(receivers, context.associator, picker, context.least_confidence)
+        self._awaited_end = math.inf
         self._descriptions = CharacterisationQueue(context)
 
     def _condition(self, block: Block) -> Conditioned:
@@ -80,16 +82,17 @@ class Pipeline(Flow):
 
     def _detect(self, step: Conditioned) -> Detected:
         """Associate, pick and judge. A block that has no scan yet gets one if a candidate waits for it."""
-        if step.scan is None and step.traces.end < self.detector.awaited_end:
+        if step.scan is None and step.traces.end < self._awaited_end:
             return Detected(step.block, step.traces)
         scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)
         moved = self._scanner.take(scan, meanwhile=self._chore)
         scanned = PhaseProbabilities(step.traces, self._scanner.probability, moved)
-        judged = list(self.detector.detect(scanned, self.classify, self._passes_now))
-        self.rejected += self.detector.rejected
+        result = self.detector.detect(scanned, self.classify, self._passes_now)
+        judged, self._awaited_end = result.detections, result.awaited_end
+        self.rejected += result.rejected
         for one in judged:
             self._descriptions.add(one, step.traces)
-        return Detected(step.block, step.traces, judged, self.detector.unassociated_ns)
+        return Detected(step.block, step.traces, judged, result.unassociated_ns)
 
     def _described(self, step: Detected) -> bool:
         return self._descriptions.ready(len(step.judged))
@@ -116,11 +119,11 @@ class Pipeline(Flow):
     def _trigger(self, tick: Tick) -> Iterator[Event]:
         """Look for strong motion, and for the events that explain it."""
         if self.reconciler:
-            yield from self.reconciler.tick(tick.end_ns)
+            yield from self._events_among(self.reconciler.tick(tick.end_ns))
 
     def _break_off(self) -> Iterator[Event]:
         if self.reconciler:
-            yield from self.reconciler.settle()
+            yield from self._events_among(self.reconciler.settle())
             self.reconciler.forget()
 
     def _new_reconciler(self) -> Reconciler | None:
@@ -132,17 +135,20 @@ class Pipeline(Flow):
         self._regional_search = RegionalSearch(
             context.scales, recall, self.channels, context.locator, context.associator, context.pickers
         )
-        return Reconciler(context.locator, trigger, self._examine, self._tell, self._searching)
+        return Reconciler(context.locator, trigger, self._examine)
 
-    # These three are methods, so that a copy of the pipeline calls its own.
+    # This is a method, so that a copy of the pipeline calls its own.
     def _examine(self, case: SearchRequest) -> Event | None:
         return self._regional_search.examine(case, self.context.characteriser, self._passes_now)
 
-    def _tell(self, motion: Motion) -> None:
-        self.on_motion(motion)
-
-    def _searching(self, waited_s: float) -> None:
-        self.on_search(waited_s)
+    def _events_among(self, findings: Iterator[Finding]) -> Iterator[Event]:
+        for finding in findings:
+            if isinstance(finding, Motion):
+                self.on_motion(finding)
+            elif isinstance(finding, Searching):
+                self.on_search(finding.waited_s)
+            else:
+                yield finding
 
     @property
     def _passes_now(self) -> int | None:

@@ -1,7 +1,6 @@
 """Take the best candidate, pick it, judge it, remove its arrivals, repeat."""
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +46,16 @@ class PhaseProbabilities:
     moved: int  # network samples since the scan before
 
 
+@dataclass(frozen=True)
+class ScanResult:
+    """What the detector makes of one scan."""
+
+    detections: list[Detection]
+    rejected: int  # candidates
+    unassociated_ns: list[np.ndarray]  # the onsets (receivers,) of rejected clear waves from outside the volume
+    awaited_end: float  # the end of the traces that would complete a candidate; infinite if none waits
+
+
 class Detector:
     """Remembers which arrivals have been explained.
 
@@ -68,15 +77,10 @@ class Detector:
         self.station_qc = StationQC(receivers)
         self._reach = (_CLAIM + 2 + associator.tolerance)[:, None]
         self._put_off = 0  # network samples behind the last scan's frontier, back to which candidates still wait
-        self.rejected = 0  # candidates, in the last scan
-        self.unassociated_ns: list[
-            np.ndarray
-        ] = []  # the onsets (receivers,) of those that were plain waves from outside
-        self.awaited_end = np.inf  # the end of the traces that would complete a candidate of the last scan
 
-    def detect(self, scanned: PhaseProbabilities, classify: Classify, passes: int | None) -> Iterator[Detection]:
+    def detect(self, scanned: PhaseProbabilities, classify: Classify, passes: int | None) -> ScanResult:
         """The events that a scan completes. `passes` fixes the Monte Carlo passes per member."""
-        self.rejected, self.unassociated_ns, self.awaited_end = 0, [], np.inf
+        detections, rejected, unassociated_ns, awaited_end = [], 0, [], np.inf
         for mask in (self._spent, self._explained, self._claimed, self._in_coda):
             push(mask, np.zeros((len(mask), scanned.moved), bool))
         traces, length = scanned.traces, self._spent.shape[1]
@@ -98,7 +102,7 @@ class Detector:
             last = max(candidate.arrivals.max(), candidate.arrivals[0].min() + self._associator.wait)
             if last >= frontier:
                 unfinished |= its_arrivals  # it keeps its arrivals from weaker candidates until the next scan
-                self.awaited_end = min(self.awaited_end, traces.end + last - frontier)
+                awaited_end = min(awaited_end, traces.end + last - frontier)
                 continue
             picked = self._pick(candidate, scanned, passes)
             if picked and _contested(picked, unfinished):
@@ -110,11 +114,11 @@ class Detector:
                 self._accept(detection.picked, candidate, evidence, traces)
                 set_aside[:] = False
                 least = self._least_score(evidence, traces)
-                yield detection
+                detections.append(detection)
                 continue
-            self.rejected += 1
+            rejected += 1
             if detection and _is_stray(detection.picked, candidate, traces):
-                self.unassociated_ns += _onsets_ns(detection.picked, traces)
+                unassociated_ns += _onsets_ns(detection.picked, traces)
             if detection and not is_single_phase(detection.picked.used) and not set_aside.any():
                 # It may join one event's P to another's S. So its P gets another try, and then its S does.
                 set_aside = around(candidate.arrivals[S:], self._reach[S], self._reach[S], length)
@@ -126,6 +130,7 @@ class Detector:
                 wave = detection.picked.arrivals[[detection.picked.main_phase]]
                 self._spent |= down_to_valleys(evidence, wave, _CLAIM)
         self._spent |= set_aside
+        return ScanResult(detections, rejected, unassociated_ns, awaited_end)
 
     def _least_score(self, evidence: np.ndarray, traces: Traces) -> float:
         receivers = max(int(traces.alive.sum()), 1)

@@ -1,6 +1,6 @@
 """The record of one spell of strong motion, and when it is worth publishing."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from edge.catalogue.records import Motion, id_at
@@ -20,15 +20,12 @@ class MotionLog:
     Args:
         site: gives the receivers and the thresholds.
         watch: measures the motion.
-        publish: is told of each new word on a spell.
         lag_ns: the longest S-P time from the region.
     """
 
-    def __init__(
-        self, site: Site, trigger: StrongMotionTrigger, publish: Callable[[Motion], None], lag_ns: float
-    ) -> None:
+    def __init__(self, site: Site, trigger: StrongMotionTrigger, lag_ns: float) -> None:
         self._lag_ns = round(lag_ns)
-        self._names, self._trigger, self._publish = site.receivers.names, trigger, publish
+        self._names, self._trigger = site.receivers.names, trigger
         self._limits_m_s = site.settings.traffic_light.pgv_limits_m_s
         self._onsets: list[TriggerOnset] = []
         self._told: Motion | None = None
@@ -38,7 +35,7 @@ class MotionLog:
         """Whether a spell is going on."""
         return bool(self._onsets)
 
-    def follow(self, onsets: list[TriggerOnset], now_ns: int) -> None:
+    def follow(self, onsets: list[TriggerOnset], now_ns: int) -> Iterator[Motion]:
         """Take a tick's rises, and tell at once of a ground velocity that reaches a threshold."""
         self._onsets += onsets
         if not (self._onsets and self._limits_m_s):
@@ -51,29 +48,29 @@ class MotionLog:
         passes_a_limit = any(told_m_s < limit_m_s <= peak_m_s for limit_m_s in self._limits_m_s)
         grown = peak_m_s >= min(self._limits_m_s) and peak_m_s > _GROWN * told_m_s
         if passes_a_limit or grown:
-            self._tell(motion)
+            yield self._tell(motion)
 
-    def overdue(self, now_ns: int) -> None:
+    def overdue(self, now_ns: int) -> Iterator[Motion]:
         """No event has come in the usual time."""
         if self._onsets and self._told is None:
-            self._tell(self._measured(now_ns, "open"))
+            yield self._tell(self._measured(now_ns, "open"))
 
-    def unexplained(self, now_ns: int) -> None:
+    def unexplained(self, now_ns: int) -> Iterator[Motion]:
         """No event will come."""
         if self._onsets:
-            self._tell(self._measured(now_ns, "unexplained"))
+            yield self._tell(self._measured(now_ns, "unexplained"))
         self._onsets, self._told = [], None
 
-    def close(self, now_ns: int, known: Collection[PredictedArrivals], at_once: bool = False) -> None:
+    def close(self, now_ns: int, known: Collection[PredictedArrivals], at_once: bool = False) -> Iterator[Motion]:
         """No search is open. The spell ends when its last wave has had time to peak."""
         if not self._onsets or not (at_once or now_ns > max(onset.time_ns for onset in self._onsets) + _AFTER_NS):
             return
         if self._cut_by_gap(now_ns, known):
-            self._tell(self._measured(now_ns, "unexplained"))  # its strongest waves may have been lost
+            yield self._tell(self._measured(now_ns, "unexplained"))  # its strongest waves may have been lost
         elif self._told:
             cause = max(known, key=lambda account: sum(map(account.excuses, self._onsets)), default=None)
             motion = self._measured(now_ns, "explained")
-            self._tell(replace(motion, event_id=cause.event.event_id if cause else None))
+            yield self._tell(replace(motion, event_id=cause.event.event_id if cause else None))
         self._onsets, self._told = [], None
 
     def _cut_by_gap(self, now_ns: int, known: Collection[PredictedArrivals]) -> bool:
@@ -96,6 +93,6 @@ class MotionLog:
             return replace(motion, pgv_m_s=self._told.pgv_m_s, station=self._told.station)
         return motion
 
-    def _tell(self, motion: Motion) -> None:
+    def _tell(self, motion: Motion) -> Motion:
         self._told = motion
-        self._publish(motion)
+        return motion

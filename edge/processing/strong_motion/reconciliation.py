@@ -43,6 +43,18 @@ def memory_s(site: Site, scales: Scales) -> float:
     return scales.lead_s + 2 * scales.lag_s + crossing_s(site) + wait_s + 1
 
 
+@dataclass(frozen=True)
+class Searching:
+    """Is given at every tick while strong motion has no event."""
+
+    waited_s: float  # since the motion came; zero while it may be the coda of a known event
+
+
+# A motion is given when it reaches a threshold, stays open too long, or is never explained. Pass each finding on
+# before asking for the next, since a search may follow it that is slow or fails.
+Finding = Event | Motion | Searching
+
+
 @dataclass
 class _Coda:
     """In which the ordinary stages' events are suspect."""
@@ -79,9 +91,6 @@ class Reconciler:
         locator: gives the site and its tables.
         watch: finds the strong motion.
         examine: searches the region for the event of a wave.
-        publish: is told of strong motion that reaches a threshold, stays open too long, or is never explained.
-        searching: is told at every tick, while strong motion has no event, of the seconds since it came. They are
-            zero while it may be the coda of a known event.
     """
 
     def __init__(
@@ -89,10 +98,7 @@ class Reconciler:
         locator: Locator,
         trigger: StrongMotionTrigger,
         examine: Callable[[SearchRequest], Event | None],
-        publish: Callable[[Motion], None],
-        searching: Callable[[float], None],
     ) -> None:
-        self._searching = searching
         self._locator, self._trigger, self._examine = locator, trigger, examine
         self._site, self._strong_m_s = locator.site, strong_velocity_m_s(locator.site)
         self._cycle_ns = NS / self._site.settings.signal.band_hz[1]
@@ -101,7 +107,7 @@ class Reconciler:
         self._codas: deque[_Coda] = deque(maxlen=_REMEMBERED)
         self._open = _Question()
         self._unassociated_ns: deque[np.ndarray] = deque()
-        self._motions = MotionLog(self._site, trigger, publish, self._lag_ns)
+        self._motions = MotionLog(self._site, trigger, self._lag_ns)
         self._now_ns = 0
 
     @property
@@ -133,7 +139,7 @@ class Reconciler:
         """The onsets (receivers,) of plain waves of which the ordinary stages have made no event."""
         self._unassociated_ns.extend(unassociated_ns)
 
-    def tick(self, end_ns: int) -> Iterator[Event]:
+    def tick(self, end_ns: int) -> Iterator[Finding]:
         """The events that are settled by the time `end_ns`."""
         self._now_ns, question = end_ns, self._open
         onsets = self._trigger.look(end_ns)
@@ -141,10 +147,10 @@ class Reconciler:
         if unexplained := [onset for onset in onsets if not any(known.explains(onset) for known in self._known)]:
             question.onsets += unexplained
             question.not_before_ns = 0
-        self._motions.follow(onsets, end_ns)
+        yield from self._motions.follow(onsets, end_ns)
         if question.shaken:
             waited_ns = end_ns - min(onset.time_ns for onset in question.onsets) if self._unexcused() else 0
-            self._searching(waited_ns / NS)
+            yield Searching(waited_ns / NS)
             yield from self._pursue()
         if not self._open.shaken:
             self._open.onsets = [
@@ -152,63 +158,62 @@ class Reconciler:
             ]
             yield from self._release(final=False)
             yield from self._follow_strays(end_ns - self._lag_ns)
-            self._motions.close(end_ns, self._known)
+            yield from self._motions.close(end_ns, self._known)
 
-    def settle(self) -> Iterator[Event]:
+    def settle(self) -> Iterator[Finding]:
         """Close the question with what is known now: its time is up, or no more samples follow."""
         try:
-            while self._open.shaken and (event := self._explanation(final=True)):
-                yield event
+            while self._open.shaken and (findings := list(self._explanation(final=True))):
+                yield from findings
         except Exception:  # the networks have failed, so the motion has not been explained
-            self._give_up()
+            yield from self._give_up()
             raise
         if self._open.shaken:
             held, self._open.held = self._open.held, []
             yield from [self._accept(account) for account in held if not self._superseded(account)]
-            self._give_up()
+            yield from self._give_up()
         yield from self._release(final=True)
         yield from self._follow_strays(np.inf)
-        self._motions.close(self._now_ns, self._known, at_once=True)
+        yield from self._motions.close(self._now_ns, self._known, at_once=True)
 
-    def _give_up(self) -> None:
+    def _give_up(self) -> Iterator[Motion]:
         if self._unexcused():
-            self._motions.unexplained(self._now_ns)
+            yield from self._motions.unexplained(self._now_ns)
         self._open = _Question(held=self._open.held)
 
-    def _pursue(self) -> Iterator[Event]:
+    def _pursue(self) -> Iterator[Finding]:
         """Of strong motion: look when it has stopped growing, again from time to time, and last when time is up."""
         question, times_ns = self._open, [onset.time_ns for onset in self._open.onsets]
         if self._now_ns > max(times_ns) + _OVERDUE_NS and self._unexcused():
-            self._motions.overdue(self._now_ns)
+            yield from self._motions.overdue(self._now_ns)
         if self._now_ns >= min(times_ns) + self._lag_ns + self._trigger.crossing_ns + self._wait_ns():
             yield from self.settle()
         elif self._now_ns >= max(max(times_ns) + self._wait_ns(), question.not_before_ns):
             # An S wave that is no louder than the P wave brings no rise, so it must be looked for again.
             question.not_before_ns = self._now_ns + max(_LOOK_AGAIN_NS, self._lag_ns / _LOOKS)
-            if event := self._explanation(final=False):
-                yield event
+            yield from self._explanation(final=False)
 
-    def _explanation(self, final: bool) -> Event | None:
+    def _explanation(self, final: bool) -> Iterator[Finding]:
         """The event that the rises belong to, if it is certain yet."""
         question, onsets_ns = self._open, np.full(len(self._site.receivers.names), np.nan)
         for onset in reversed(question.onsets):
             onsets_ns[onset.receiver] = onset.time_ns
         account = self._second_look(onsets_ns, question.held, final)
         if account is None or question.repeats(account) or (not self._unexcused() and self._superseded(account)):
-            return None
+            return
         if not final:
             if not (account.clear_s or "clipped" in account.event.flags):  # the true S wave may be yet to come
-                return None
+                return
             whole_ns = account.arrivals_ns[S].max() + self._wait_ns() - TICK_NS
             certain_ns = whole_ns if account.clear_s else account.arrivals_ns[P].max() + _CLIPPED_WAIT_NS
             if certain_ns > self._now_ns:
                 question.not_before_ns = certain_ns
-                return None
+                return
         question.not_before_ns, question.answer = 0, account
         # An event that the judge refuses is kept, as its size may stop the job. But it is no proof that all is well.
         if not self._believed(account) and self._unexcused():
-            self._motions.unexplained(self._now_ns)
-        return self._accept(account, examined=True)
+            yield from self._motions.unexplained(self._now_ns)
+        yield self._accept(account, examined=True)
 
     def _release(self, final: bool) -> Iterator[Event]:
         """The held events in turn, each as a second look finds it, or else as it is."""
