@@ -176,7 +176,7 @@ def _mw_error(site: Site, event: Located, fit: _Fit) -> float:
 
 def estimate_magnitude(site: Site, traces: Traces, event: Located) -> MagnitudeEstimate | GapBound | None:
     """The size of a located event. None where no channel has a response, or the waves lie in the noise."""
-    measuring = ((traces.noise > 0) & traces.sensors.calibrated).any(axis=1)
+    measuring = traces.is_measuring.any(axis=1)
     if not measuring.any():
         return None
     fitter = _Fitter(site, traces, event)

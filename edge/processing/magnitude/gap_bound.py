@@ -56,7 +56,7 @@ class _Remains:
         self._event = event
         starts = gaps.starts
         length = int(np.max(starts[S] - starts[P])) + gaps.length
-        channels = (traces.noise > 0) & traces.sensors.calibrated
+        channels = traces.is_measuring
         in_band = cut(traces.broad, starts[P], length)[channels]
         self._main_hz = max(main_frequency(in_band), LEAST_CYCLES / length) * traces.grid_hz
         self._waves = Waves(traces, starts[[P, P]], length, self._main_hz / BELOW_BAND, across_gaps=True)
@@ -67,8 +67,8 @@ class _Remains:
         self.peak_m_s = (channels * swing / np.abs(traces.sensors.gain(middle_hz)[..., 0])).max(axis=1)  # by receiver
 
         recorded = cut(traces.present, np.rint(event.at[P]).astype(int), length // band.DECIMATION).mean(axis=1)
-        self.best_recorded = _leading(recorded.round(1), channels.any(axis=1))
-        self.loudest = _leading(self.peak_m_s, channels.any(axis=1))
+        self.best_recorded = _leading(recorded.round(1), np.any(channels, axis=1))
+        self.loudest = _leading(self.peak_m_s, np.any(channels, axis=1))
 
     def least_mw(self, receivers: np.ndarray, distance_share: float) -> float:
         """As a mask of receivers shows it, for a source at that share of its located distance."""

@@ -60,7 +60,7 @@ class Waves:
         self.before = LEAD_WINDOWS * length
         origins = starts[P] - self.before
         self.starts = starts - origins
-        self.channels = (traces.noise > 0) & traces.sensors.calibrated  # (receivers, 3): those that are used
+        self.channels = traces.is_measuring  # (receivers, 3): those that are used
         span = int(self.starts.max()) + length
         counts = _counts(traces, origins, span)
         self._missing = np.isnan(counts) & self.channels[..., None]
@@ -116,7 +116,7 @@ class Waves:
     def whole(self, phase: int, share: float = 1.0) -> np.ndarray:
         """The receivers that have all of a phase's window, or its first `share`."""
         missing = cut(self._missing, self.starts[phase], round(share * self.length))
-        return self.channels.any(axis=1) & ~missing.any(axis=(1, 2))
+        return np.any(self.channels, axis=1) & ~missing.any(axis=(1, 2))
 
     def unclipped(self, phase: int) -> np.ndarray:
         """Those of them on which nothing in it clipped."""

@@ -109,6 +109,7 @@ class Reconciler:
         self._unassociated_ns: deque[np.ndarray] = deque()
         self._motions = MotionLog(self._site, trigger, self._lag_ns)
         self._now_ns = 0
+        self._is_calm = True  # as the trigger found the last tick
 
     @property
     def shaken(self) -> bool:
@@ -142,7 +143,9 @@ class Reconciler:
     def tick(self, end_ns: int) -> Iterator[Finding]:
         """The events that are settled by the time `end_ns`."""
         self._now_ns, question = end_ns, self._open
-        onsets = self._trigger.look(end_ns)
+        triggered = self._trigger.look(end_ns)
+        onsets = triggered.onsets
+        self._is_calm = triggered.is_calm
         self._end_codas()
         if unexplained := [onset for onset in onsets if not any(known.explains(onset) for known in self._known)]:
             question.onsets += unexplained
@@ -294,7 +297,7 @@ class Reconciler:
 
     def _end_codas(self) -> None:
         for coda in self._codas:
-            if coda.end_ns == np.inf and (self._trigger.calm or self._now_ns > coda.latest_ns):
+            if coda.end_ns == np.inf and (self._is_calm or self._now_ns > coda.latest_ns):
                 coda.end_ns = self._now_ns - TICK_NS
 
     def _unexcused(self) -> bool:

@@ -52,6 +52,14 @@ class TriggerOnset:
 
 
 @dataclass(frozen=True)
+class TriggerResult:
+    """What the trigger found in one tick."""
+
+    onsets: list[TriggerOnset]  # those that enough receivers now share to be a wave
+    is_calm: bool  # whether most channels were near their noise
+
+
+@dataclass(frozen=True)
 class Peak:
     """The largest ground velocity on any receiver in a span of time."""
 
@@ -85,14 +93,13 @@ class StrongMotionTrigger:
         self._recent: dict[int, TriggerOnset] = {}  # by receiver, its last within the time that a wave takes to cross
         self._unconfirmed: list[TriggerOnset] = []
         self._gains: tuple[Sensors, np.ndarray] | None = None
-        self.calm = True  # whether most receivers were near their noise in the last tick
 
-    def look(self, end_ns: int) -> list[TriggerOnset]:
+    def look(self, end_ns: int) -> TriggerResult:
         """The rises that the tick which ends at `end_ns` shows to belong to a wave."""
         start_ns = end_ns - TICK_NS - self._context_ns
         swing, usual = self._note_swings(start_ns, end_ns)
         working = (usual > 0) & (swing > 0)
-        self.calm = not working.any() or bool(median(swing[working] / usual[working]) < _STANDS_OUT)
+        is_calm = not working.any() or bool(median(swing[working] / usual[working]) < _STANDS_OUT)
         gain = self._gain(end_ns)
         strong = np.where(
             np.isfinite(gain), np.maximum(self._strong_m_s * gain, _LEAST_STRONG * usual), _STRONG_UNCALIBRATED * usual
@@ -110,7 +117,8 @@ class StrongMotionTrigger:
         for receiver in self._risen(level.max(axis=1)).tolist():
             row = 3 * receiver + int(level[receiver].argmax())
             onsets.append(_onset(receiver, found[row], gain[row]))
-        return self._confirmed(onsets, end_ns, int(working.reshape(-1, 3).any(axis=1).sum()))
+        confirmed = self._confirmed(onsets, end_ns, int(working.reshape(-1, 3).any(axis=1).sum()))
+        return TriggerResult(confirmed, is_calm)
 
     def _gain(self, time_ns: int) -> np.ndarray:
         """Each channel's counts per m/s in the middle of the band; infinite where that is not known."""

@@ -96,6 +96,11 @@ class Traces:
         return self.noise.max(axis=1) > 0
 
     @cached_property
+    def is_measuring(self) -> np.ndarray:
+        """Which components (receivers, 3) are alive and have a known response, and so give true amplitudes."""
+        return (self.noise > 0) & self.sensors.calibrated
+
+    @cached_property
     def _from_gaps(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The network samples (receivers, samples) since the last gap, and until the next. None if there is none."""
         if self.present.all():
