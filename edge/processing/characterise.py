@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from edge.catalogue.records import Estimate, Event, Pick, id_at
+from edge.catalogue.records import NETWORKS, Estimate, Event, Pick, id_at
 from edge.inference.pickers import Pickers
 from edge.processing.detection.classification.confidence import Detection, needs_review, with_position
 from edge.processing.detection.picking.picker import Picked
@@ -167,6 +167,7 @@ class Characteriser:
                 deviation=float(picked.opinion.deviation[this]),
                 snr_db=float(20 * np.log10(max(picked.onsets.snr[this], _LEAST_SNR))),
                 residual_s=residual_s,
+                method=NETWORKS,
             )
             picks.append(pick)
         return tuple(picks)

@@ -1,12 +1,12 @@
 """All that the stages need and that never changes: the array, the networks, and at a site the tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from edge.catalogue.records import Event
+from edge.catalogue.records import ANALYST, Event
 from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
 from edge.kernels import calls
@@ -110,4 +110,5 @@ class ProcessingContext:
                 sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
         picked = Picker(self.pickers, self.locator, self.associator.tolerance).adopt(traces, at, sigma)
         earlier = MasterEvents(self.locator.site).earlier(picked, traces) if self.locator else None
-        return self._characteriser(NeuralLocators()).run(Subject(Detection(picked, {}, None), traces, earlier)).event
+        event = self._characteriser(NeuralLocators()).run(Subject(Detection(picked, {}, None), traces, earlier)).event
+        return replace(event, picks=tuple(replace(pick, method=ANALYST) for pick in event.picks))

@@ -260,7 +260,9 @@ class Reconciler:
         return (account.event.confidence or 0) >= self._site.settings.judge.least_confidence
 
     def _strong(self, event: Event) -> bool:
-        return event.size.pgv_m_s > self._strong_m_s if event.size else max(p.snr_db for p in event.picks) > _LOUD_DB
+        if event.size:
+            return event.size.pgv_m_s > self._strong_m_s
+        return max(pick.snr_db or 0.0 for pick in event.picks) > _LOUD_DB
 
     def _plain(self, account: PredictedArrivals) -> bool:
         """Whether a second look could tell nothing new."""
