@@ -34,7 +34,7 @@ def outcomes(seed: int, pickers: Pickers) -> list[tuple[float, bool, float]]:
     if not scene.located:
         return []
     pipeline = scene_pipeline(replace(scene, believed=site), pickers)
-    rows = [event_row(event) for event in (*pipeline.feed(scene.simulation.frames()), *pipeline.finish())]
+    rows = [event_row(event) for event in pipeline.events(scene.simulation.frames())]
     pairs = Comparison(scene.simulation.truth, rows, tolerance_for(site.settings.signal.band_hz)).pairs
     error_m = {found["event_id"]: np.linalg.norm(position(found) - position(true)) for true, found in pairs}
     return [(row["confidence"], "review" in row["flags"], error_m.get(row["event_id"], np.inf)) for row in rows]

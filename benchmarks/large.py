@@ -21,10 +21,11 @@ from edge.catalogue.records import Motion
 from edge.catalogue.rows import Row, covariance, event_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
+from edge.streaming.results import events_in
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import Frame, from_iso
 from reporting.scoring import position
@@ -64,12 +65,11 @@ def made_records(folder: Path) -> Iterator[Record]:
 
 def score(record: Record, pickers: Pickers, each: bool) -> np.ndarray:
     """Whether it gave exactly one event, at the right place and of the right size; and whether it clipped."""
-    pipeline, motions = (
-        Pipeline(ProcessingContext.at_site(record.site, site_tables(record.site), pickers)),
-        list[Motion](),
-    )
-    pipeline.on_motion = lambda motion: motions.append(motion)
-    events = [*(event for frame in record.frames for event in pipeline.feed([frame])), *pipeline.finish()]
+    pipeline = StreamingPipeline(ProcessingContext.at_site(record.site, site_tables(record.site), pickers))
+    results = [result for frame in record.frames for result in pipeline.feed([frame])]
+    results += pipeline.finish()
+    events = list(events_in(results))
+    motions = [result for result in results if isinstance(result, Motion)]
     truth = record.truth
     rows = [event_row(event) for event in events if event.time_ns > from_iso(truth["time"]) - 2e9]
     result, miss_m = np.zeros(4, int), np.full(3, np.nan)

@@ -16,17 +16,18 @@ from benchmarks.large import SITES
 from calibration.synthetics.large import ORIGIN_S, large_record
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.records import Motion
+from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, covariance, event_row, motion_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.service.light.rules import alert
 from edge.service.monitoring import bearable_gaps_s
 from edge.service.snapshot import Snapshot
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
+from edge.streaming.results import ProcessedBlock
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.frames import NS, Frame, from_iso
 from reporting.scoring import position
 
@@ -64,11 +65,16 @@ def with_thresholds(site: Site, mw: float) -> Site:
 def process(context: ProcessingContext, frames: list[Frame]) -> Result:
     """The light is that which the events and motions hold, after the gap itself is forgotten."""
     assert context.locator
-    pipeline, told = Pipeline(context), list[Motion]()
+    pipeline, told = StreamingPipeline(context), list[Motion]()
     unseen_s: list[float] = []  # after each block; the last two hold the end of the recording
-    pipeline.on_motion = told.append
-    pipeline.on_block = lambda *_: unseen_s.append(pipeline.health.unseen_s)
-    events = [event_row(event) for event in pipeline.process([frame] for frame in frames)]
+    events = []
+    for result in pipeline.process([frame] for frame in frames):
+        if isinstance(result, Event):
+            events.append(event_row(result))
+        elif isinstance(result, Motion):
+            told.append(result)
+        elif isinstance(result, ProcessedBlock):
+            unseen_s.append(pipeline.health.unseen_s)
     motions = list({motion.motion_id: motion_row(motion) for motion in told}.values())
     site, snapshot = context.locator.site, Snapshot.of(pipeline)
     light = alert(events, site, frames[-1].end_ns, None, motions)["light"]

@@ -5,6 +5,7 @@ python -m benchmarks.sites decoys [MINUTES]
 """
 
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,15 @@ from calibration.synthetics.draws import log_uniform
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, Plan, make_site, make_stage
 from calibration.traveltimes.cache import site_tables
+from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import event_row, motion_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.service.light.rules import light_for_event, light_for_motion
 from edge.site.settings import TrafficLight
+from edge.streaming.results import Result
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.frames import NS, from_iso
 from reporting.trials import trial
 from tests.support.scenes import with_settings
@@ -57,11 +60,18 @@ def decoys(minutes: int) -> None:
     """Loud harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
     site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0, amber_pgv_m_s=1e-4))
-    pipeline = Pipeline(
+    pipeline = StreamingPipeline(
         ProcessingContext.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu")), patience_s=2.0
     )
-    events, motions = [], {}
-    pipeline.on_motion = lambda motion: motions.setdefault(motion.motion_id, motion_row(motion))
+    rows, motions = [], {}
+
+    def collect(results: Iterable[Result]) -> None:
+        for result in results:
+            if isinstance(result, Event):
+                rows.append(event_row(result))
+            elif isinstance(result, Motion):
+                motions.setdefault(result.motion_id, motion_row(result))
+
     for minute in range(minutes):
         simulation = Simulation(site, 2000.0, 60, seed=400 + minute, hum=3.0, start_ns=START_NS + 60 * minute * NS)
         for i in range(12):
@@ -70,10 +80,10 @@ def decoys(minutes: int) -> None:
                 ("tube wave", "spike", "tube wave", "spike", "tool slip", "channel spikes")[i % 6],
                 log_uniform(rng, 5, 300),
             )
-        events += pipeline.feed(f for f in simulation.frames() if minute >= 10 or rng.random() > 0.05)
+        collect(pipeline.feed(f for f in simulation.frames() if minute >= 10 or rng.random() > 0.05))
         if minute == 9:
             print(f"coverage reported with one frame in twenty lost: {pipeline.health.coverage:.3f}")
-    rows = [event_row(event) for event in (*events, *pipeline.finish())]
+    collect(pipeline.finish())
     lights = [light_for_event(row, site).light for row in rows] + [
         light_for_motion(row, site).light for row in motions.values()
     ]

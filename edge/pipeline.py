@@ -1,173 +1,192 @@
-"""The method: frames in, events out, with no clock and no I/O.
+"""The method, in order. It has no clock and no I/O.
 
-    condition -> scan -> associate -> pick -> judge -> locate -> size -> inquiry
-            `-> watch for strong motion --------------------------------^
+    condition -> scan -> associate -> pick -> classify -> locate -> magnitude -> reconcile -> events
+    raw samples -> strong-motion trigger -----------------------------------------^   `-> regional search
 
-`flow.py` cuts the frames into blocks, and calls the steps below in their order.
+`edge.streaming.scheduler` cuts the frames into blocks, and calls these steps. Each step sees the blocks in their order,
+but an earlier step may be several blocks ahead of a later one.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from edge.catalogue.records import Event, Motion
+import numpy as np
+
+from edge.catalogue.records import Event
+from edge.inference.classifier import Features
+from edge.inference.executor import Executor, PendingCalls
+from edge.processing.characterise import Subject
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.detector import Detector, PhaseProbabilities, history
-from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
+from edge.processing.detection.picking.picker import Picker
 from edge.processing.detection.regional.search import RegionalSearch, SearchRequest
-from edge.processing.detection.scanning import STRIDE, Scan, Scanner, stirred
+from edge.processing.detection.scanning import Scan, Scanner, is_scan_due
+from edge.processing.location.master_events import MasterEvents
 from edge.processing.magnitude.source import strong_velocity_m_s
-from edge.processing.strong_motion.reconciliation import Finding, Reconciler, Searching
+from edge.processing.strong_motion.reconciliation import Finding, Reconciler
 from edge.processing.strong_motion.trigger import StrongMotionTrigger
-from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP, Conditioner
+from edge.processing.waveforms.conditioner import Conditioner
 from edge.processing.waveforms.health import FEWEST_RECEIVERS, Health
+from edge.processing.waveforms.samples import Recall
 from edge.processing.waveforms.traces import Traces
-from edge.site import band
+from edge.site.channels import ChannelMap
 from edge.site.instruments import SensorLog
-from edge.streaming.characterising import CharacterisationQueue
-from edge.streaming.flow import Conditioned, Detected, Flow
-from firmware_bridge.alignment.aligner import Block, Tick
+from firmware_bridge.alignment.aligner import Block
 
-_SHED_PASSES = 2
+_REMEMBERED_IDS = 201  # of the last events; far more than can share one millisecond
 
 
-class Pipeline(Flow):
-    """The stages, each with what it remembers of the samples so far.
+@dataclass(frozen=True)
+class ConditionedBlock:
+    """A block with the filtered traces that end with it."""
+
+    block: Block
+    traces: Traces
+    scan: Scan | None  # None if none is due
+
+
+@dataclass(frozen=True)
+class DetectedBlock:
+    """A block with the detections that it completes."""
+
+    block: Block
+    traces: Traces
+    detections: Sequence[Detection] = ()
+    unassociated_ns: Sequence[np.ndarray] = ()  # the onsets (receivers,) of clear waves that gave no event
+    rejected: int = 0  # candidates
+
+
+class Pipeline:
+    """The steps, each with its memory of the samples so far.
 
     Args:
-        kit: the array, the networks and the site.
-        patience_s: how long live frames may be late; None for files.
+        context: the array, the networks and the site.
+        channels: which channel fills each row of a block.
+        recall: gives the raw frames of the last seconds.
+        executor: runs the networks and the characteriser.
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
-        second_looks: whether strong motion and doubtful events are examined again. It needs a site.
+        classify: gives each candidate's confidence; None for the bundle's classifier.
+        regional_search: whether strong motion is reconciled with the events. It needs a site.
     """
 
     def __init__(
         self,
         context: ProcessingContext,
-        patience_s: float | None = None,
-        passes: int | None = None,
-        regional_search: bool = True,
+        channels: ChannelMap,
+        recall: Recall,
+        executor: Executor,
+        passes: int | None,
+        classify: Classify | None,
+        regional_search: bool,
     ) -> None:
-        self.context, self.pickers, self.locator, self._passes = context, context.pickers, context.locator, passes
-        super().__init__(context.array, patience_s, context.look_back_s, context.associator.span)
-        company = FEWEST_RECEIVERS if context.locator else 1
-        self.health = Health(
-            context.array.receivers.names, self.aligner.frames, context.array.sensor.floor_steps, company
-        )
-        self.reconciler = self._new_reconciler() if regional_search else None
-        self.done_ns: int | None = None  # the end of the last block
-        self.blocks = self.rejected = 0
-        self.shedding = False  # while set, only the fewest passes are made
-        self.classify: Classify = lambda features, *_: context.pickers.classifier.real.probability(features)
-        self.observer: Callable[[Event, Detection, Traces], None] = lambda *_: None  # sees how each event was made
-        self.on_motion: Callable[[Motion], None] = lambda _: None  # hears of strong motion as soon as it is seen
-        self.on_search: Callable[[float], None] = lambda _: None  # hears for how many seconds a motion has had no event
-        self.on_block: Callable[[int, int, float], None] = lambda *_: None  # hears each one's span and its coverage
+        self.passes = passes
+        self._context = context
+        self._channels = channels
+        self._pickers = replace(context.pickers, executor=executor)
+        self._classify = classify or self._bundle_confidence
+        self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS)
 
-    def _start_stages(self) -> None:
-        context, receivers, length = self.context, len(self.array.receivers.names), history(self.context.associator)
-        picker = Picker(context.pickers, context.locator, context.associator.tolerance, meanwhile=self._chore)
-        self._conditioner = Conditioner(context.array, self.channels, length)
+        fewest_receivers = FEWEST_RECEIVERS if context.locator else 1
+        self.health = Health(context.array.receivers.names, recall, context.array.sensor.floor_steps, fewest_receivers)
+        self.reconciler = self._new_reconciler(recall) if regional_search else None
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the traces and their detections. The channels' health and open strong motion are kept."""
+        context = self._context
+        receivers = len(context.array.receivers.names)
+        length = history(context.associator)
+        picker = Picker(self._pickers, context.locator, context.associator.tolerance)
+        self._conditioner = Conditioner(context.array, self._channels, length)
         self._scanner = Scanner(receivers, length)
         self.detector = Detector(receivers, context.associator, picker, context.least_confidence)
-        self._awaited_end = math.inf
-        self._descriptions = CharacterisationQueue(context)
+        self._awaited_end = math.inf  # the end of the traces that would complete a candidate
+        self._master_events = MasterEvents(context.locator.site) if context.locator else None
 
-    def _condition(self, block: Block) -> Conditioned:
-        """Filter, measure the noise, and set SeisFormer going at every stride, or sooner if a wave has come."""
+    def condition(self, block: Block) -> ConditionedBlock:
+        """Filter a block, measure its noise, and start SeisFormer's scan if one is due."""
         traces = self._conditioner.add(block)
-        ends_a_stride = (block.first + BLOCK) % (STRIDE * band.DECIMATION) == 0
-        due = ends_a_stride or stirred(traces)
-        return Conditioned(block, traces, Scan.begin(self.pickers, traces) if due else None)
+        scan = Scan.begin(self._pickers, traces) if is_scan_due(block, traces) else None
+        return ConditionedBlock(block, traces, scan)
 
-    def _detect(self, step: Conditioned) -> Detected:
-        """Associate, pick and judge. A block that has no scan yet gets one if a candidate waits for it."""
-        if step.scan is None and step.traces.end < self._awaited_end:
-            return Detected(step.block, step.traces)
-        scan = step.scan or Scan.begin(self.pickers, step.traces, urgent=True)
-        moved = self._scanner.take(scan, meanwhile=self._chore)
-        scanned = PhaseProbabilities(step.traces, self._scanner.probability, moved)
-        result = self.detector.detect(scanned, self.classify, self._passes_now)
-        judged, self._awaited_end = result.detections, result.awaited_end
-        self.rejected += result.rejected
-        for one in judged:
-            self._descriptions.add(one, step.traces)
-        return Detected(step.block, step.traces, judged, result.unassociated_ns)
+    def detect(self, conditioned: ConditionedBlock) -> DetectedBlock:
+        """Associate, pick and classify. A block that has no scan gets one if it would complete a candidate."""
+        traces = conditioned.traces
+        if conditioned.scan is None and traces.end < self._awaited_end:
+            return DetectedBlock(conditioned.block, traces)
+        scan = conditioned.scan or Scan.begin(self._pickers, traces, is_urgent=True)
+        moved = self._scanner.take(scan)
+        probabilities = PhaseProbabilities(traces, self._scanner.probability, moved)
+        result = self.detector.detect(probabilities, self._classify, self.passes)
+        self._awaited_end = result.awaited_end
+        return DetectedBlock(conditioned.block, traces, result.detections, result.unassociated_ns, result.rejected)
 
-    def _described(self, step: Detected) -> bool:
-        return self._descriptions.ready(len(step.judged))
+    def start_characterisation(self, detection: Detection, traces: Traces) -> PendingCalls:
+        """Start on a detection's origin, magnitude and flags. The one before it must have been finished."""
+        earlier = self._master_events.earlier(detection.picked, traces) if self._master_events else None
+        call = self._context.characteriser, Subject(detection, traces, earlier)
+        return self._pickers.executor.submit([call], is_urgent=True)
 
-    def _describe(self, step: Detected) -> Iterator[Event]:
-        """Locate and size. The inquiry passes plain events on at once, and holds the others for a second look."""
-        events = []
-        for judged in step.judged:
-            events.append(self._descriptions.take())
-            self.observer(events[-1], judged, step.traces)
+    def finish_characterisation(self, detection: Detection, traces: Traces, started: PendingCalls) -> Event:
+        """The detection's event, which from now on may serve as a master event."""
+        (characterised,) = started.results()
+        if self._master_events and characterised.origin:
+            self._master_events.remember(detection.picked, traces, characterised.origin)
+        event: Event = characterised.event
+        return event
+
+    def reconcile(self, events: Iterable[Event], unassociated_ns: Iterable[np.ndarray]) -> Iterator[Finding]:
+        """Those of a block's events that can be published at once. The others are held for the regional search."""
         for event in sorted(events, key=lambda event: event.time_ns):
-            yield from self.reconciler.take(event) if self.reconciler else [event]
+            yield from self._with_unique_ids(self.reconciler.take(event) if self.reconciler else [event])
         if self.reconciler:
-            self.reconciler.note(step.unassociated_ns)
-        if step.block:
-            self.health.add(step.block, step.traces)
-            if self.patience_s is not None and not self.health.working.any():
-                # Once the string is plugged in again, the ground's noise would pass for one event after another.
-                self._conditioner.forget_noise(self.health.floor.silent)
-            self.blocks += 1
-            start_ns, self.done_ns = self._span_ns(step.block)
-            self.on_block(start_ns, self.done_ns, self.health.last_coverage)
+            self.reconciler.note(unassociated_ns)
 
-    def _trigger(self, tick: Tick) -> Iterator[Event]:
-        """Look for strong motion, and for the events that explain it."""
-        if self.reconciler:
-            yield from self._events_among(self.reconciler.tick(tick.end_ns))
+    def check_channels(self, detected: DetectedBlock, is_live: bool) -> None:
+        """Add a block to the record of which channels work."""
+        self.health.add(detected.block, detected.traces)
+        if is_live and not self.health.working.any():
+            # Once the string is plugged in again, the ground's noise would pass for one event after another.
+            self._conditioner.forget_noise(self.health.floor.silent)
 
-    def _break_off(self) -> Iterator[Event]:
+    def trigger(self, end_ns: int) -> Iterator[Finding]:
+        """Look for strong motion in the raw samples up to a time, and for the events that explain it."""
         if self.reconciler:
-            yield from self._events_among(self.reconciler.settle())
+            yield from self._with_unique_ids(self.reconciler.tick(end_ns))
+
+    def end_stretch(self) -> Iterator[Finding]:
+        """Settle the held events and open strong motion, when the next samples do not follow the last."""
+        if self.reconciler:
+            yield from self._with_unique_ids(self.reconciler.settle())
             self.reconciler.forget()
 
-    def _new_reconciler(self) -> Reconciler | None:
-        context, recall = self.context, self.aligner.frames
+    def _bundle_confidence(self, features: Features, *_: object) -> float:
+        return self._pickers.classifier.real.probability(features)
+
+    def _new_reconciler(self, recall: Recall) -> Reconciler | None:
+        context = self._context
         if not (context.locator and context.scales):
             return None
-        sensors = SensorLog(context.array.instruments, self.channels, context.array.sensor)
-        trigger = StrongMotionTrigger(context.locator.site, recall, sensors, strong_velocity_m_s(context.locator.site))
+        site = context.locator.site
+        sensors = SensorLog(context.array.instruments, self._channels, context.array.sensor)
+        trigger = StrongMotionTrigger(site, recall, sensors, strong_velocity_m_s(site))
         self._regional_search = RegionalSearch(
-            context.scales, recall, self.channels, context.locator, context.associator, context.pickers
+            context.scales, recall, self._channels, context.locator, context.associator, self._pickers
         )
-        return Reconciler(context.locator, trigger, self._examine)
+        return Reconciler(context.locator, trigger, self._search_region)
 
-    # This is a method, so that a copy of the pipeline calls its own.
-    def _examine(self, case: SearchRequest) -> Event | None:
-        return self._regional_search.examine(case, self.context.characteriser, self._passes_now)
+    def _search_region(self, request: SearchRequest) -> Event | None:
+        return self._regional_search.examine(request, self._context.characteriser, self.passes)
 
-    def _events_among(self, findings: Iterator[Finding]) -> Iterator[Event]:
+    def _with_unique_ids(self, findings: Iterable[Finding]) -> Iterator[Finding]:
+        """An id is a time to the millisecond. A second event of that millisecond gets the suffix -2, and so on."""
         for finding in findings:
-            if isinstance(finding, Motion):
-                self.on_motion(finding)
-            elif isinstance(finding, Searching):
-                self.on_search(finding.waited_s)
-            else:
+            if not isinstance(finding, Event):
                 yield finding
-
-    @property
-    def _passes_now(self) -> int | None:
-        if not self.shedding:
-            return self._passes
-        fewest_already = len(self.array.receivers.names) > MANY_RECEIVERS
-        return None if fewest_already else _SHED_PASSES
-
-    @property
-    def memory(self) -> int:
-        """The network samples that a pick depends on: the history, and the noise that it is measured against."""
-        return history(self.context.associator) + NOISE_MEMORY
-
-    @property
-    def warm_up_blocks(self) -> int:
-        """After so many, a pipeline that began later gives the same events as one that began earlier."""
-        waiting_s = 3 * (self.patience_s or 0) + self.context.look_back_s
-        return self.memory // STEP + round(waiting_s / self.block_s)
-
-    def anew(self) -> "Pipeline":
-        """One of the same kit, which has seen no frame."""
-        return Pipeline(self.context, self.patience_s, self._passes)
+                continue
+            earlier = self._recent_ids.count(finding.event_id)
+            self._recent_ids.append(finding.event_id)
+            yield replace(finding, event_id=f"{finding.event_id}-{earlier + 1}") if earlier else finding

@@ -43,9 +43,6 @@ class Frame:
         duration_ns = round(len(self.samples) * NS / self.rate_hz) if self.rate_hz else 0
         object.__setattr__(self, "end_ns", self.start_ns + duration_ns)
 
-    def __deepcopy__(self, memo: object) -> "Frame":
-        return self
-
     def part(self, first: int, last: int | None = None) -> "Frame":
         """The frame of `samples[first:last]`."""
         start_ns = self.start_ns + round(first * NS / self.rate_hz)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from calibration.doubts import uncalibrated
-from edge.pipeline import Pipeline
 from edge.processing.waveforms.health import FEWEST_RECEIVERS
 from edge.service.clocks import duration
 from edge.site.channels import listed
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, iso
 
@@ -14,12 +14,12 @@ _MOST_OF_THE_TIME = 0.9
 _FEWEST_EVENTS = 5
 
 
-def _used(pipeline: Pipeline) -> np.ndarray:
+def _used(pipeline: StreamingPipeline) -> np.ndarray:
     """The receivers that had usable samples at the same time as the others."""
     return np.asarray(pipeline.health.together.reshape(-1, 3).max(axis=1) > 0)
 
 
-def faults(pipeline: Pipeline, found: int, outside: int) -> list[str]:
+def faults(pipeline: StreamingPipeline, found: int, outside: int) -> list[str]:
     """Of the channels and receivers, once all is processed. Of the events `found`, so many lay `outside`."""
     health, names = pipeline.health, np.array(pipeline.array.receivers.names)
     delivered = np.isin(np.arange(len(health.samples)), list(pipeline.channels.owners))
@@ -43,7 +43,7 @@ def faults(pipeline: Pipeline, found: int, outside: int) -> list[str]:
     return said + (uncalibrated(pipeline.locator.site, health.unusable) if pipeline.locator else [])
 
 
-def why_empty(pipeline: Pipeline) -> str:
+def why_empty(pipeline: StreamingPipeline) -> str:
     """Of a catalogue with no event."""
     working = int(_used(pipeline).sum())
     if working < (FEWEST_RECEIVERS if pipeline.locator else 1):
@@ -56,7 +56,7 @@ def why_empty(pipeline: Pipeline) -> str:
     return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
 
 
-def account(recording: Recording, pipeline: Pipeline) -> list[str]:
+def account(recording: Recording, pipeline: StreamingPipeline) -> list[str]:
     """A few lines. A pipeline whose work was done by workers knows only which channels there were."""
     names, channels, files = np.array(pipeline.array.receivers.names), pipeline.channels, len(recording.paths)
     present = np.isin(np.arange(len(names)), [row // 3 for row in channels.owners])

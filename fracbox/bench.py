@@ -14,7 +14,8 @@ import numpy as np
 from edge.catalogue.rows import Row, event_row
 from edge.kernels import calls
 from edge.pipeline import Pipeline
-from edge.streaming.flow import Flow
+from edge.streaming.results import events_in
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.frames import NS, Frame
 from firmware_bridge.simulator.player import SLICE_NS, slices
 
@@ -48,17 +49,17 @@ class Timing:
     latency_s: list[float]  # from each event's last arrival until it is ready, had the frames come in real time
 
 
-def time_run(pipeline: Pipeline, frames: Iterable[Frame]) -> Timing:
+def time_run(pipeline: StreamingPipeline, frames: Iterable[Frame]) -> Timing:
     """Only the pipeline's own work is timed."""
     rows, latency, data_s, work_s, free_ns = list[Row](), [], 0.0, 0.0, 0
     for end_ns, part in slices(frames):
         began = time.perf_counter()
-        events = list(pipeline.feed(part))
+        events = list(events_in(pipeline.feed(part)))
         spent = time.perf_counter() - began
         data_s, work_s, free_ns = data_s + SLICE_NS / NS, work_s + spent, max(free_ns, end_ns) + round(spent * NS)
         rows += map(event_row, events)
         latency += [(free_ns - max(pick.time_ns for pick in event.picks)) / NS for event in events]
-    return Timing(rows + [event_row(event) for event in pipeline.finish()], data_s, work_s, latency)
+    return Timing(rows + [event_row(event) for event in events_in(pipeline.finish())], data_s, work_s, latency)
 
 
 def _stage(frame: FrameType | None) -> str | None:
@@ -68,7 +69,7 @@ def _stage(frame: FrameType | None) -> str | None:
         for stage, modules in _STAGES.items():
             if module.startswith(modules):
                 return stage
-        if module in (Pipeline.__module__, Flow.__module__):
+        if module in (StreamingPipeline.__module__, Pipeline.__module__):
             return _OTHER
         frame = frame.f_back
     return None
@@ -94,11 +95,11 @@ def _sampled() -> Iterator[dict[str | None, float]]:
         signal.signal(signal.SIGALRM, handler)
 
 
-def bench(pipeline: Pipeline, frames: Callable[[], Iterable[Frame]]) -> dict[str, object]:
+def bench(pipeline: StreamingPipeline, frames: Callable[[], Iterable[Frame]]) -> dict[str, object]:
     """One plain run for the totals, and one that is sampled for each stage's share."""
     timing = time_run(pipeline, frames())
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    again = pipeline.anew()
+    again = pipeline.fresh()
     with _sampled() as spent:
         time_run(again, frames())
     seconds = {stage: spent[stage] for stage in (*_STAGES, _OTHER)}

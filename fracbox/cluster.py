@@ -13,7 +13,7 @@ import signal
 import sys
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -24,9 +24,9 @@ from typing import Any
 
 import numpy as np
 
+from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row, motion_row
 from edge.inference.lifetime import end_with_parent
-from edge.pipeline import Pipeline
 from edge.processing.detection.detector import history
 from edge.processing.detection.picking.station_qc import MEMORY
 from edge.processing.detection.regional.scales import times_from_afar_s
@@ -34,6 +34,8 @@ from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
 from edge.service.store.csv_files import replacing
 from edge.site.site import Site
+from edge.streaming.results import ProcessedBlock, Result
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import FracboxError, LinkError, StateError, need_extra
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
@@ -72,7 +74,7 @@ class _Cutting:
     settling_ns: int  # after an event's origin, by when it has been given unless the inquiry is at work
 
     @classmethod
-    def of(cls, pipeline: Pipeline, recording: Recording) -> "_Cutting":
+    def of(cls, pipeline: StreamingPipeline, recording: Recording) -> "_Cutting":
         assert pipeline.locator
         site, sample_s = pipeline.locator.site, 1 / pipeline.array.rate_hz
         history_s = history(pipeline.context.associator) * sample_s
@@ -115,14 +117,21 @@ class _Run:
     recording: Recording
     numbers: list[int]
 
-    def parts(self, pipeline: Pipeline) -> Iterator[Part]:
+    def parts(self, pipeline: StreamingPipeline) -> Iterator[Part]:
         """Each as soon as it is settled. The recording is read no further than that takes."""
         part_ns, waiting = self.cutting.part_ns, self.numbers[::-1]
         events: dict[int, list[Row]] = defaultdict(list)
         motions: dict[int, dict[str, Row]] = defaultdict(dict)
-        pipeline.on_motion = lambda one: motions[one.start_ns // part_ns].update({one.motion_id: motion_row(one)})
         coverage: dict[int, Coverage] = defaultdict(Coverage)
-        pipeline.on_block = lambda start_ns, end_ns, share: coverage[start_ns // part_ns].add(start_ns, end_ns, share)
+
+        def collect(results: Iterable[Result]) -> None:
+            for result in results:
+                if isinstance(result, Event):
+                    events[result.time_ns // part_ns].append(event_row(result))
+                elif isinstance(result, Motion):
+                    motions[result.start_ns // part_ns][result.motion_id] = motion_row(result)
+                elif isinstance(result, ProcessedBlock):
+                    coverage[result.start_ns // part_ns].add(result.start_ns, result.end_ns, result.coverage)
 
         def settled(before_ns: float) -> Iterator[Part]:
             while waiting and (waiting[-1] + 1) * part_ns <= before_ns:
@@ -135,14 +144,12 @@ class _Run:
                 yield number, part
 
         for frames in self.recording.batches(round(_BLOCKS_AT_ONCE * pipeline.block_s * NS)):
-            for event in pipeline.feed(frames):
-                events[event.time_ns // part_ns].append(event_row(event))
-            if pipeline.reconciler is None or pipeline.reconciler.settled:
+            collect(pipeline.feed(frames))
+            if pipeline.steps.reconciler is None or pipeline.steps.reconciler.settled:
                 yield from settled((pipeline.done_ns or 0) - self.cutting.settling_ns)
             if not waiting:
                 return
-        for event in pipeline.finish():
-            events[event.time_ns // part_ns].append(event_row(event))
+        collect(pipeline.finish())
         yield from settled(math.inf)
 
 
@@ -190,20 +197,20 @@ def _part_json(path: Path) -> bytes | None:
     return None
 
 
-def _work_through(runs: list[_Run], pipeline: Pipeline, results: Connection, parent_pid: int) -> None:
+def _work_through(runs: list[_Run], pipeline: StreamingPipeline, results: Connection, parent_pid: int) -> None:
     """A local worker's whole life."""
     end_with_parent(parent_pid)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.stderr = sys.__stderr__  # the progress bar is the parent's
     try:
         for run in runs:
-            for part in run.parts(pipeline.anew()):
+            for part in run.parts(pipeline.fresh()):
                 results.send(part)
     except FracboxError as error:
         results.send(error)
 
 
-def _locally(runs: list[_Run], pipeline: Pipeline, workers: int) -> Iterator[Part]:
+def _locally(runs: list[_Run], pipeline: StreamingPipeline, workers: int) -> Iterator[Part]:
     """On copies of this process, which have the networks, the tables and the files' indexes already."""
     margin, processes = multiprocessing.get_context("fork"), {}
     for index in range(min(workers, len(runs))):

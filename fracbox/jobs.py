@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -13,12 +13,12 @@ from calibration.doubts import misplaced, warn_of_senseless
 from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.records import Event
+from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, motion_row
+from edge.cpu import spare_cores
 from edge.inference.bundle import open_bundle
+from edge.inference.executor import Runner
 from edge.inference.pickers import load_pickers
-from edge.inference.workers import spare_cores
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.picking.gather import Gather, make_gather
 from edge.processing.location.neural.locators import GRID, load_neural_locators
@@ -29,6 +29,8 @@ from edge.site.channels import SITE_MEND, best_sensors, listed, receiver_names
 from edge.site.settings import Sensor, Signal
 from edge.site.site import Receivers, Site
 from edge.streaming.process_pool import ProcessPool
+from edge.streaming.results import ProcessedBlock
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Reading
 from firmware_bridge.files.recording import Recording
@@ -43,14 +45,12 @@ _PICK_MEND = "give the endings of components 1, 2 and Z with --components, or ch
 class Job:
     """Raises RecordError if the recording does not fit the pipeline."""
 
-    pipeline: Pipeline
+    pipeline: StreamingPipeline
     recording: Recording
     motions: dict[str, Row] = field(default_factory=dict)  # the last word on each strong motion, by its id
     coverage: Coverage = field(default_factory=Coverage)
 
     def __post_init__(self) -> None:
-        self.pipeline.on_motion = lambda motion: self.motions.update({motion.motion_id: motion_row(motion)})
-        self.pipeline.on_block = self.coverage.add
         channels, (low, high) = self.pipeline.channels, self.pipeline.array.band_hz
         for warning in channels.check(self.recording.rates_hz, SITE_MEND if self.pipeline.locator else _PICK_MEND):
             log.warning("%s", warning)
@@ -72,7 +72,7 @@ class Job:
         found, outside, array, out_of_step = 0, 0, self.pipeline.array, dict[str, str]()
         for event in self._run(report):
             found, outside = found + 1, outside + ("edge" in event.flags)
-            out_of_step |= self.pipeline.detector.station_qc.faults(array.receivers.names, array.rate_hz)
+            out_of_step |= self.pipeline.steps.detector.station_qc.faults(array.receivers.names, array.rate_hz)
             yield event
         for fault in faults(self.pipeline, found, outside):
             log.warning("%s", fault)
@@ -99,17 +99,22 @@ class Job:
                 yield frames
                 report(frames[-1].start_ns)
 
-        return self.pipeline.process(batches())
+        for result in self.pipeline.process(batches()):
+            if isinstance(result, Event):
+                yield result
+            elif isinstance(result, Motion):
+                self.motions[result.motion_id] = motion_row(result)
+            elif isinstance(result, ProcessedBlock):
+                self.coverage.add(result.start_ns, result.end_ns, result.coverage)
 
 
-def _helped(context: ProcessingContext, forking: ExitStack | None) -> ProcessingContext:
-    """With processes on the spare cores, if it may have them and has no GPU."""
+def _file_pipeline(context: ProcessingContext, passes: int | None, forking: ExitStack | None) -> StreamingPipeline:
+    """With a process pool on the spare cores, if it may fork and has no GPU."""
     if forking is None or context.pickers.backend != "cpu" or not spare_cores():
-        return context
-    pool = forking.enter_context(closing(ProcessPool()))
-    context = replace(context, pickers=replace(context.pickers, helpers=pool))
-    pool.start([context.pickers.scanner, *context.pickers.members, context.characteriser], spare_cores())
-    return context
+        return StreamingPipeline(context, passes=passes)
+    runners: list[Runner] = [context.pickers.scanner, *context.pickers.members, context.characteriser]
+    pool = forking.enter_context(closing(ProcessPool(runners, spare_cores())))
+    return StreamingPipeline(context, passes=passes, executor=pool)
 
 
 def site_pipeline(
@@ -119,12 +124,12 @@ def site_pipeline(
     passes: int | None = None,
     locator: str = GRID,
     forking: ExitStack | None = None,
-) -> Pipeline:
+) -> StreamingPipeline:
     """For recorded files. With `forking`, processes help it until that is closed. Raises FracboxError."""
     bundle, tables = open_bundle(models), site_tables(site)
     pickers = load_pickers(bundle, backend, len(site.receivers.names))
     neural_locators = load_neural_locators(bundle, site, tables, pickers.backend, locator)
-    return Pipeline(_helped(ProcessingContext.at_site(site, tables, pickers, neural_locators), forking), passes=passes)
+    return _file_pipeline(ProcessingContext.at_site(site, tables, pickers, neural_locators), passes, forking)
 
 
 def locating_job(
@@ -202,7 +207,7 @@ def picking_job(
     recording = Recording(records, choices.reading)
     array = array_without_site(recording, choices)
     pickers = load_pickers(open_bundle(models), backend, len(array.receivers.names))
-    return Job(Pipeline(_helped(ProcessingContext(array, pickers), forking), passes=passes), recording)
+    return Job(_file_pipeline(ProcessingContext(array, pickers), passes, forking), recording)
 
 
 def event_gather(

@@ -13,7 +13,6 @@ from calibration.traveltimes.cache import site_tables
 from edge.catalogue.rows import Row, event_row
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.location.neural.locators import GRID, load_neural_locators
 from edge.service.box import Box, Setup
@@ -30,6 +29,7 @@ from edge.service.updates.ledger import Ledger
 from edge.service.updates.releases import UpdateError
 from edge.service.updates.sources import Folder, OverMqtt, Source, Web
 from edge.site.site import Site
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording
 
@@ -91,14 +91,18 @@ class Fitting:
         if self.backend != "auto":
             self._pickers(None)
 
-    def _pipeline(self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None) -> Pipeline:
+    def _pipeline(
+        self, site: Site, bundle: Path | None, pickers: Pickers, patience_s: float | None
+    ) -> StreamingPipeline:
         tables = site_tables(site, cache := self.state / "cache")
         neural_locators = load_neural_locators(
             open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache
         )
-        return Pipeline(ProcessingContext.at_site(site, tables, pickers, neural_locators), patience_s, self.passes)
+        return StreamingPipeline(
+            ProcessingContext.at_site(site, tables, pickers, neural_locators), patience_s, self.passes
+        )
 
-    def build(self, bundle: Path | None, site_file: Path | None) -> Pipeline:
+    def build(self, bundle: Path | None, site_file: Path | None) -> StreamingPipeline:
         """A live pipeline. Raises FracboxError."""
         site = self.site_of(site_file)
         assert site
@@ -125,7 +129,7 @@ class Fitting:
         if site and pipeline and (recent := self._recent()):
             for row in recent:
                 frames = Recording([self.state / EVENTS / f"{row['event_id']}.mseed"]).frames()
-                found += map(event_row, (*pipeline.feed(frames), *pipeline.finish()))
+                found += map(event_row, pipeline.events(frames))
             again = len(Comparison(recent, found, tolerance_for(site.settings.signal.band_hz)).pairs)
             if 2 * again < len(recent):
                 raise UpdateError(f"it finds only {again} of this box's last {len(recent)} clear events")
@@ -157,7 +161,7 @@ def open_source(
     ), connection
 
 
-def _rebuilt(fitting: Fitting, agent: Agent, broken: Pipeline, why: str) -> Pipeline:
+def _rebuilt(fitting: Fitting, agent: Agent, broken: StreamingPipeline, why: str) -> StreamingPipeline:
     """After an error, a GPU is of no use to this process. So the next back end takes over, or else a new process."""
     backend = broken.pickers.backend
     if backend != "cpu" and fitting.backend != "auto":

@@ -1,6 +1,6 @@
 """Finding and picking the shots in a recording, with velocities that may be several percent off."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,6 @@ from calibration.shots.table import Shot
 from calibration.traveltimes.layered import traveltimes
 from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.association.candidates import Associator, Candidate
 from edge.processing.detection.picking.picker import Picked
@@ -19,6 +18,8 @@ from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.velocity import P, S
+from edge.streaming.results import CharacterisedDetection, Result
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 
@@ -154,6 +155,12 @@ def _assign(
     return {shot: events[event] for shot, event in chosen.items()}
 
 
+def _records(results: Iterable[Result]) -> list[Recorded]:
+    """Of each detection among a pipeline's results."""
+    found = [result for result in results if isinstance(result, CharacterisedDetection)]
+    return [_record(one.event, one.detection.picked, one.traces) for one in found]
+
+
 def find_shots(
     site: Site,
     shots: Sequence[Shot],
@@ -166,17 +173,16 @@ def find_shots(
     array = Array.of_site(site)
     times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
     pipeline, events = (
-        Pipeline(ProcessingContext(array, pickers, ShotAssociator(times_s * array.rate_hz))),
+        StreamingPipeline(ProcessingContext(array, pickers, ShotAssociator(times_s * array.rate_hz))),
         list[Recorded](),
     )
     pipeline.channels.check(recording.rates_hz)
-    pipeline.observer = lambda event, detection, traces: events.append(_record(event, detection.picked, traces))
     known = [shot.time_ns for shot in shots if shot.time_ns is not None]
     margin_ns = round((within_s + _LEAD_BLOCKS * pipeline.block_s + times_s.max()) * NS)
     for frame in recording.frames():
         if not known or any(frame.start_ns - margin_ns < time < frame.end_ns + margin_ns for time in known):
-            list(pipeline.feed([frame]))
+            events += _records(pipeline.feed([frame]))
         report((frame.start_ns - recording.start_ns) / (recording.end_ns - recording.start_ns))
-    list(pipeline.finish())
+    events += _records(pipeline.finish())
     events = sorted((e for e in events if np.isfinite(e.time_s[P]).sum() >= _FEWEST_P), key=lambda e: e.start_ns)
     return dict(sorted(_assign(shots, events, times_s, array.rate_hz, within_s).items())) if events else {}

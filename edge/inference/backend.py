@@ -42,9 +42,6 @@ class Graph(ABC):
     def pin(self, array: np.ndarray) -> None:  # noqa: B027
         """A hint that slices of this array, which never changes, will be given as inputs again and again."""
 
-    def __deepcopy__(self, memo: object) -> "Graph":
-        return self
-
 
 class OnnxGraph(Graph):
     """A graph on one of onnxruntime's providers. Raises ModelError rather than run on another.

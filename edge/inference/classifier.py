@@ -61,9 +61,6 @@ class Classifier:
         """As a bundle stores it."""
         return {f"{part}.{name}": table for part, trees in vars(self).items() for name, table in vars(trees).items()}
 
-    def __deepcopy__(self, memo: object) -> "Classifier":
-        return self
-
 
 def load_classifier(bundle: Bundle) -> Classifier:
     """The bundle's own, or the default's if it has none. Raises ModelError."""

@@ -3,18 +3,19 @@
 import logging
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from edge.cache import default_cache
+from edge.cpu import spare_cores
 from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, int8_pays
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
 from edge.inference.classifier import Classifier, load_classifier
+from edge.inference.executor import Executor
 from edge.inference.tensorrt.graph import TensorRtGraph
-from edge.inference.workers import Answers, Call, Helpers, spare_cores
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
@@ -38,7 +39,7 @@ class Pickers:
     classifier: Classifier
     fallbacks: tuple[str, ...] = ()  # why better back ends are not in use
     known: tuple[dict[str, np.ndarray], ...] = ()  # the arrays of the scanner and of each member
-    helpers: Helpers | None = None  # threads if absent
+    executor: Executor = field(default_factory=Executor)  # runs the calls of these graphs
     gather_lengths: tuple[int, ...] = GATHER_LENGTHS  # those that all members have learnt, shortest first
 
     def check(self) -> None:
@@ -46,13 +47,6 @@ class Pickers:
         for name, graph, arrays in zip((SCANNER, *MEMBERS), (self.scanner, *self.members), self.known, strict=False):
             tolerance = _INT8_TOLERANCE if graph.int8 else _TOLERANCE[self.backend]
             _check(graph, arrays, tolerance, f"{name}: on back end {self.backend}")
-
-    def ask(self, calls: Sequence[Call], urgent: bool) -> Answers:
-        """Start some calls of its graphs."""
-        return Answers(calls, self.helpers, urgent)
-
-    def __deepcopy__(self, memo: object) -> "Pickers":
-        return self
 
 
 def _gather_lengths(bundle: Bundle) -> tuple[int, ...]:

@@ -62,9 +62,6 @@ class ProcessingContext:
     def __post_init__(self) -> None:
         calls.compiled()  # now, so that no samples wait for the compiler
 
-    def __deepcopy__(self, memo: object) -> "ProcessingContext":
-        return self
-
     @cached_property
     def scales(self) -> Scales | None:
         """The slower time scales of a second look."""

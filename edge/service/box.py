@@ -14,7 +14,6 @@ from pathlib import Path
 from paho.mqtt.client import MQTTMessage
 
 from edge.catalogue.rows import Row
-from edge.pipeline import Pipeline
 from edge.service import state
 from edge.service.intake import Intake, Opener
 from edge.service.light.signal import Signal
@@ -36,6 +35,7 @@ from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
 from edge.service.updates.agent import Agent
 from edge.site.outline import outline
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.wire.base import WireFormat
 
 log = logging.getLogger("fracbox")
@@ -62,7 +62,7 @@ class Setup:
 class Box:
     """Ports, intake, pipeline, updates and broker each have a thread, so none can hold up the one before it."""
 
-    def __init__(self, setup: Setup, pipeline: Pipeline) -> None:
+    def __init__(self, setup: Setup, pipeline: StreamingPipeline) -> None:
         self.setup, self.topic = setup, box_topic(setup.site, setup.box)
         self.labels: Row = {"site": setup.site, "box": setup.box}
         self.catalogue = catalogue = Catalogue(setup.state / state.CATALOGUE)

@@ -12,7 +12,7 @@ import numpy as np
 
 from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row
-from edge.pipeline import Pipeline
+from edge.processing.strong_motion.reconciliation import Searching
 from edge.service.clocks import Steady
 from edge.service.deadline import SearchDeadline
 from edge.service.recovery import Recovery
@@ -21,6 +21,8 @@ from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.motions import Motions
 from edge.service.store.waveforms import Waveforms
+from edge.streaming.results import Result
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.frames import NS, Channel, Frame, from_iso
 
 log = logging.getLogger("fracbox")
@@ -45,7 +47,7 @@ class Processor:
 
     def __init__(
         self,
-        pipeline: Pipeline,
+        pipeline: StreamingPipeline,
         archive: Archive,
         catalogue: Catalogue,
         waveforms: Waveforms,
@@ -124,7 +126,7 @@ class Processor:
         """Have the processor's thread do something, from any other."""
         self._chores.append(chore)
 
-    def swap(self, pipeline: Pipeline, rewind_to: int | None = None) -> threading.Event:
+    def swap(self, pipeline: StreamingPipeline, rewind_to: int | None = None) -> threading.Event:
         """Change pipelines between two blocks. The result is set when that is done.
 
         The new one starts a little back in the archive, as after a restart, so it misses no sample;
@@ -144,7 +146,7 @@ class Processor:
         """A position far enough back that a start from it rebuilds the pipeline's state, and misses nothing."""
         return self._marks[0][0] if self.recovery.owed is None else self.recovery.owed
 
-    def _rewind(self, pipeline: Pipeline, position: int) -> None:
+    def _rewind(self, pipeline: StreamingPipeline, position: int) -> None:
         self._note_usual_noise()
         oldest = self.archive.unbroken_from
         if self.recovery.owed is not None:
@@ -153,22 +155,19 @@ class Processor:
                 self._give_up("they are no longer in the archive")
         self._adopt(pipeline, max(position, oldest))
 
-    def _adopt(self, pipeline: Pipeline, position: int) -> None:
+    def _adopt(self, pipeline: StreamingPipeline, position: int) -> None:
         self.pipeline, self.position = pipeline, position
         self._marks: deque[tuple[int, int]] = deque([(position, 0)])  # a position, and the blocks done by then
         floor = pipeline.health.floor
         floor.usual = np.array([self._usual_noise.get(name, 0.0) for name in pipeline.health.names])
 
-        def hear(motion: Motion) -> None:
-            # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
-            position, time_ns = self._reached
-            old = self.position <= position and motion.start_ns <= time_ns - pipeline.context.look_back_s * NS
-            # One that has failed can explain nothing, and these samples will be examined again.
-            if not old and (self.recovery.owed is None or self._reaches_threshold(motion)):
-                self.motions.add(motion)
-
-        pipeline.on_motion = hear
-        pipeline.on_search = lambda waited_s: self.search_deadline.searching(waited_s + self.lag_s, self.position)
+    def _store_motion(self, motion: Motion) -> None:
+        # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
+        position, time_ns = self._reached
+        old = self.position <= position and motion.start_ns <= time_ns - self.pipeline.context.look_back_s * NS
+        # One that has failed can explain nothing, and these samples will be examined again.
+        if not old and (self.recovery.owed is None or self._reaches_threshold(motion)):
+            self.motions.add(motion)
 
     def _reaches_threshold(self, motion: Motion) -> bool:
         assert self.pipeline.locator
@@ -185,7 +184,7 @@ class Processor:
     def _fail(self, error: Exception) -> None:
         """The pipeline goes on meanwhile, since its watch needs no network."""
         self.recovery.fail(error, self._settled, self.position)
-        self.pipeline.begin()
+        self.pipeline.restart()
 
     def _recover(self) -> None:
         self.recovery.passed(self.position)
@@ -208,14 +207,14 @@ class Processor:
         waiting = in_hand or self.position < self.archive.end
         if waiting and (not self._queued or self._queued[-1][0] != self.archive.end):
             self._queued.append((self.archive.end, time.monotonic()))
-        shed = self.lag_s > (SHED_UNTIL_S if self.pipeline.shedding else SHED_AFTER_S)
-        if shed != self.pipeline.shedding:
+        shed = self.lag_s > (SHED_UNTIL_S if self.pipeline.is_shedding else SHED_AFTER_S)
+        if shed != self.pipeline.is_shedding:
             log.warning(
                 "behind the digitizer: fewer ensemble passes for now"
                 if shed
                 else "caught up: all ensemble passes again"
             )
-        self.pipeline.shedding = shed
+        self.pipeline.is_shedding = shed
 
     def _count_as_done(self) -> None:
         """The samples up to the position wait no longer."""
@@ -235,7 +234,7 @@ class Processor:
                 self.waveforms.remember(frame)
         self._store(pipeline.feed(frames))
         self._peeked, self._fed_at = False, time.monotonic()
-        if not (pipeline.reconciler and pipeline.reconciler.shaken):
+        if not (pipeline.steps.reconciler and pipeline.steps.reconciler.shaken):
             self.search_deadline.stored(self.position)
         if blocks := pipeline.blocks - before:
             self._count_blocks(blocks)
@@ -253,18 +252,26 @@ class Processor:
                 self._reached = self.position, pipeline.done_ns
                 self.clock = self.clock.after(pipeline.done_ns, round(blocks * pipeline.block_s * NS))
 
-    def _store(self, events: Iterable[Event], provisional: bool = False) -> None:
+    def _store(self, results: Iterable[Result], provisional: bool = False) -> None:
         try:
-            for event in events:
-                if self.pipeline.shedding:
-                    event = replace(event, flags=(*event.flags, "shed"))
-                same_pick_s = _SAME_PICK / self.pipeline.array.rate_hz
-                if payload := self.catalogue.add(self._labels | event_row(event), same_pick_s, provisional):
-                    self.waveforms.keep(replace(event, event_id=payload["event_id"]))
-                    for hook in self.on_event:
-                        hook(payload)
+            for result in results:
+                if isinstance(result, Event):
+                    self._store_event(result, provisional)
+                elif isinstance(result, Motion):
+                    self._store_motion(result)
+                elif isinstance(result, Searching):
+                    self.search_deadline.searching(result.waited_s + self.lag_s, self.position)
         except Exception as error:  # a crash would replay the same samples from the archive and crash again, for good
             self._fail(error)
+
+    def _store_event(self, event: Event, provisional: bool) -> None:
+        if self.pipeline.is_shedding:
+            event = replace(event, flags=(*event.flags, "shed"))
+        same_pick_s = _SAME_PICK / self.pipeline.array.rate_hz
+        if payload := self.catalogue.add(self._labels | event_row(event), same_pick_s, provisional):
+            self.waveforms.keep(replace(event, event_id=payload["event_id"]))
+            for hook in self.on_event:
+                hook(payload)
 
     def _note_usual_noise(self) -> None:
         health = self.pipeline.health

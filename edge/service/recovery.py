@@ -4,11 +4,13 @@ import logging
 import time
 from collections.abc import Callable
 
-from edge.pipeline import Pipeline
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
-Rebuild = Callable[[Pipeline, str], Pipeline]  # in place of one whose networks failed, and why. Raises ModelError.
+Rebuild = Callable[
+    [StreamingPipeline, str], StreamingPipeline
+]  # in place of one whose networks failed, and why. Raises ModelError.
 _RETRY_S = 2.0
 _ATTEMPTS = 2  # on the same samples by sound networks; then it is the samples that cannot be borne
 
@@ -17,7 +19,7 @@ class Recovery:
     """Positions are those of the archive."""
 
     def __init__(self) -> None:
-        self.rebuild: Rebuild = lambda pipeline, _why: pipeline.anew()
+        self.rebuild: Rebuild = lambda pipeline, _why: pipeline.fresh()
         self.failure: str | None = None  # until the samples that it cost have been examined, or given up
         self.owed: int | None = None  # from where they must be read again
         self.failures = 0
@@ -39,12 +41,12 @@ class Recovery:
         if self.owed is None and position >= self._failed_at:
             self.failure, self._attempts = None, 0
 
-    def replacement(self, pipeline: Pipeline) -> Pipeline | None:
+    def replacement(self, pipeline: StreamingPipeline) -> StreamingPipeline | None:
         """One whose networks give their known outputs, if one is wanted and can be had now."""
         if self.owed is None or time.monotonic() < self._retry_at:
             return None
         try:
-            fresh = self.rebuild(pipeline, self.failure or "") if self._networks_failed else pipeline.anew()
+            fresh = self.rebuild(pipeline, self.failure or "") if self._networks_failed else pipeline.fresh()
             fresh.pickers.check()
         except (ModelError, RuntimeError, MemoryError) as error:
             log.debug("the networks do not work yet: %s", error)

@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from edge.pipeline import Pipeline
 from edge.processing.magnitude.detectable import detectable_mw, noise_m_s
 from edge.processing.waveforms.health import UNSEEN_WITHIN_S
+from edge.streaming.scheduler import StreamingPipeline
 
 _MOST_NAMES = 50
 
@@ -30,13 +30,13 @@ class Snapshot:
     frames: dict[str, float]  # the aligner's counts
 
     @classmethod
-    def of(cls, pipeline: Pipeline) -> "Snapshot":
+    def of(cls, pipeline: StreamingPipeline) -> "Snapshot":
         """Only the pipeline's own thread may ask."""
         assert pipeline.locator
         health, channels, site = pipeline.health, pipeline.channels, pipeline.locator.site
         names, working = (
             site.receivers.names,
-            health.working & ~np.repeat(pipeline.detector.station_qc.silent_stations, 3),
+            health.working & ~np.repeat(pipeline.steps.detector.station_qc.silent_stations, 3),
         )
         noise = (
             noise_m_s(site, health.sensors, health.noise, working) if health.sensors else np.full(len(names), np.inf)
@@ -56,6 +56,6 @@ class Snapshot:
             detectable_mw=detectable_mw(site, noise),
             channels=health.faults() | {"unknown": unknown[:_MOST_NAMES], "uncalibrated": uncalibrated[:_MOST_NAMES]},
             silent=health.named(health.floor.silent),
-            out_of_step=pipeline.detector.station_qc.faults(names, pipeline.array.rate_hz),
+            out_of_step=pipeline.steps.detector.station_qc.faults(names, pipeline.array.rate_hz),
             frames=asdict(pipeline.aligner.counts),
         )

@@ -65,7 +65,7 @@ class Reporter:
 
     def _of_the_work(self) -> Iterator[str]:
         processor, pipeline = self.monitoring.processor, self.monitoring.processor.pipeline
-        if pipeline.shedding:
+        if pipeline.is_shedding:
             yield "behind the digitizer, and shedding ensemble passes"
         if self._lately("failures", processor.recovery.failures):
             yield f"processing failed {processor.recovery.failures} times: see the log"

@@ -59,9 +59,6 @@ class Sensors:
         rows = [gains[response] if response else unknown for response in self.responses]
         return np.reshape(rows, (-1, 3, len(frequency_hz)))
 
-    def __deepcopy__(self, memo: object) -> "Sensors":
-        return self
-
 
 def _wiring(epochs: list[Epoch | None], turn_deg: float) -> np.ndarray:
     """From channels 1, 2 and Z to those of an upright tool whose component 1 points to `turn_deg`."""
@@ -148,9 +145,6 @@ class Instruments:
         until_ns = min((when for when in changes if when > time_ns), default=FOR_EVER_NS)
         wiring = self.wiring(channels.names, channels.owners, time_ns)
         return Sensors(tuple(responses), highest_hz.reshape(-1, 3), wiring, unusable, (since_ns, until_ns))
-
-    def __deepcopy__(self, memo: object) -> "Instruments":
-        return self
 
 
 class SensorLog:

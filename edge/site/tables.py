@@ -76,9 +76,6 @@ class Tables(ABC):
         receivers = (self.receivers.position_m - centre_m).astype(np.float32)
         return receivers[:, :1] - points[0], receivers[:, 1:2] - points[1]
 
-    def __deepcopy__(self, memo: object) -> "Tables":
-        return self
-
 
 class _Cells(NamedTuple):
     """Where some points lie in the sheets."""

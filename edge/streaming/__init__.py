@@ -1,1 +1,1 @@
-"""Blocks, queues and worker processes. No result depends on anything here."""
+"""Scheduling of the pipeline's steps: blocks, queues, threads and worker processes. No event depends on it."""

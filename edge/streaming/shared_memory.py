@@ -3,71 +3,89 @@
 import math
 import mmap
 import pickle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_LARGE_BYTES = 1 << 14  # a smaller array is quicker to pickle than to place
-_ALIGNMENT = 64
-_Place = tuple[tuple[int, ...], np.dtype, int]  # an array's shape and type, and its first byte in the memory
+_LARGE_BYTES = 1 << 14  # a smaller array is quicker to pickle than to share
+_ALIGNMENT_BYTES = 64  # a cache line
 
 
-class _Lender(pickle.Pickler):
-    """Copies each large array to the end of the memory, and pickles only where it lies."""
+class _SharedArray(NamedTuple):
+    """Where an array lies in the shared memory."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int  # of its first byte
+
+    def view(self, memory: mmap.mmap) -> np.ndarray:
+        """The array itself, with no copy.
+
+        Raises:
+            ValueError: if it would begin before the start of the memory.
+        """
+        values = np.frombuffer(memory, self.dtype, math.prod(self.shape), self.offset)
+        return values.reshape(self.shape)
+
+
+class _SharingPickler(pickle.Pickler):
+    """Pickles to the start of the memory. Large arrays are copied to its end, and only their places are pickled."""
 
     def __init__(self, memory: mmap.mmap) -> None:
         super().__init__(memory, pickle.HIGHEST_PROTOCOL)
-        self._memory, self.first_taken = memory, len(memory)
+        self._memory = memory
+        self.arrays_offset = len(memory)  # the first byte that holds an array
 
-    def persistent_id(self, value: object) -> _Place | None:
+    def persistent_id(self, value: object) -> _SharedArray | None:
         if type(value) is not np.ndarray or value.nbytes < _LARGE_BYTES or value.dtype.hasobject:
             return None
-        self.first_taken = (self.first_taken - value.nbytes) // _ALIGNMENT * _ALIGNMENT
-        place = value.shape, value.dtype, self.first_taken
-        _array_at(self._memory, place)[...] = value
-        return place
+        offset = self.arrays_offset - value.nbytes
+        self.arrays_offset = offset - offset % _ALIGNMENT_BYTES
+        shared = _SharedArray(value.shape, value.dtype, self.arrays_offset)
+        shared.view(self._memory)[...] = value
+        return shared
 
 
-class _Reader(pickle.Unpickler):
+class _SharingUnpickler(pickle.Unpickler):
+    """Reads what `_SharingPickler` or plain pickling has written."""
+
     def __init__(self, memory: mmap.mmap) -> None:
         super().__init__(memory)
         self._memory = memory
 
-    def persistent_load(self, place: _Place) -> np.ndarray:
-        return _array_at(self._memory, place)
-
-
-def _array_at(memory: mmap.mmap, place: _Place) -> np.ndarray:
-    """Raises ValueError if it would begin ahead of the memory."""
-    shape, kind, offset = place
-    return np.frombuffer(memory, kind, math.prod(shape), offset).reshape(shape)
+    def persistent_load(self, shared: _SharedArray) -> np.ndarray:
+        return shared.view(self._memory)
 
 
 class Slot:
-    """Holds one value. Only the pages that are used take memory."""
+    """Holds one value of up to `size` bytes. Only the pages that are written take memory."""
 
     def __init__(self, size: int) -> None:
         self._memory = mmap.mmap(-1, size)
 
     def write(self, value: object) -> None:
-        """If it does not fit, the slot holds None."""
+        """Store a value, of which the reader gets a copy. If it does not fit, the slot holds None."""
         self._memory.seek(0)
         try:
             pickle.dump(value, self._memory, pickle.HIGHEST_PROTOCOL)
         except ValueError:
             self.write(None)
 
-    def lend(self, value: object) -> bool:
-        """Whether it fitted. Its large arrays are copied once and read in place, so the next value spoils them."""
+    def write_shared(self, value: object) -> bool:
+        """Store a value whose large arrays the reader uses in place, so that the next write overwrites them.
+
+        Returns:
+            Whether it fitted.
+        """
         self._memory.seek(0)
-        lender = _Lender(self._memory)
+        pickler = _SharingPickler(self._memory)
         try:
-            lender.dump(value)
+            pickler.dump(value)
         except ValueError:
             return False
-        return self._memory.tell() <= lender.first_taken
+        return self._memory.tell() <= pickler.arrays_offset
 
     def read(self) -> Any:
-        """The value."""
+        """The value that was last stored."""
         self._memory.seek(0)
-        return _Reader(self._memory).load()
+        return _SharingUnpickler(self._memory).load()

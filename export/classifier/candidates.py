@@ -2,9 +2,8 @@
 
 import tempfile
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
@@ -15,14 +14,15 @@ from edge.catalogue.records import Event
 from edge.catalogue.rows import Row
 from edge.inference.classifier import Features
 from edge.inference.pickers import Pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
-from edge.processing.detection.classification.confidence import Detection, misplaced_beyond_m, with_position
+from edge.processing.detection.classification.confidence import Classify, Detection, misplaced_beyond_m, with_position
 from edge.processing.detection.picking.picker import Picked
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.site import Receivers
 from edge.site.velocity import PHASES
+from edge.streaming.results import CharacterisedDetection
+from edge.streaming.scheduler import StreamingPipeline
 from export.classifier.scenes import Scene
 from firmware_bridge.frames import NS, Frame, from_iso
 from reporting.scoring import position
@@ -74,7 +74,7 @@ class _Truth:
             self._unplaced.append((self.cases[-1], source))
         return float(source is not None)
 
-    def see_placed(self, scene: Scene, event: Event, detection: Detection, _traces: Traces) -> None:
+    def see_placed(self, scene: Scene, event: Event, detection: Detection) -> None:
         """Add to the next real case where its event was put."""
         case, source = self._unplaced.popleft()
         if event.position_m is None:
@@ -86,14 +86,15 @@ class _Truth:
         case["misplaced"] = bool(np.linalg.norm(place_m - true_m) > misplaced_beyond_m(distance_m))
 
 
-def scene_pipeline(scene: Scene, pickers: Pickers) -> Pipeline:
+def scene_pipeline(scene: Scene, pickers: Pickers, classify: Classify | None = None) -> StreamingPipeline:
     """As a user would set it up, but giving the ordinary stages' events as they are."""
     site = scene.believed
     if not scene.located:
         array = Array(Receivers.upright(site.receivers.names), site.settings.signal.band_hz)
-        return Pipeline(ProcessingContext(array, pickers))
+        return StreamingPipeline(ProcessingContext(array, pickers), classify=classify)
     with tempfile.TemporaryDirectory() as cache:
-        return Pipeline(ProcessingContext.at_site(site, site_tables(site, Path(cache)), pickers), regional_search=False)
+        context = ProcessingContext.at_site(site, site_tables(site, Path(cache)), pickers)
+    return StreamingPipeline(context, classify=classify, regional_search=False)
 
 
 def _arrivals_ns(events: Sequence[Sequence[Row]], names: Sequence[str]) -> np.ndarray:
@@ -105,20 +106,15 @@ def _arrivals_ns(events: Sequence[Sequence[Row]], names: Sequence[str]) -> np.nd
     return arrivals_ns
 
 
-def _judged_by(truth: _Truth, pipeline: Pipeline, frames: Iterable[Frame]) -> list[LabelledCandidate]:
-    pipeline.classify = truth
-    list(pipeline.feed(frames))
-    list(pipeline.finish())
-    return truth.cases
-
-
 def cases_of(scene: Scene, pickers: Pickers) -> list[LabelledCandidate]:
     """Every candidate that reaches the judge."""
     events = [row["picks"] for row in scene.simulation.truth]
     truth = _Truth(scene.simulation.seed, _arrivals_ns(events, scene.believed.receivers.names), scene.slowness)
-    pipeline = scene_pipeline(scene, pickers)
-    pipeline.observer = partial(truth.see_placed, scene)
-    return _judged_by(truth, pipeline, scene.simulation.frames())
+    pipeline = scene_pipeline(scene, pickers, classify=truth)
+    for result in pipeline.process([scene.simulation.frames()]):
+        if isinstance(result, CharacterisedDetection):
+            truth.see_placed(scene, result.event, result.detection)
+    return truth.cases
 
 
 @dataclass(frozen=True)
@@ -136,5 +132,6 @@ def real_cases(labelled: Labelled, number: int, pickers: Pickers) -> list[Labell
     for factor in _BAND_FACTORS:
         array = replace(labelled.array, band_hz=(factor * low_hz, factor * high_hz))
         truth = _Truth(number, _arrivals_ns(labelled.events, array.receivers.names))
-        cases += _judged_by(truth, Pipeline(ProcessingContext(array, pickers)), labelled.frames)
+        StreamingPipeline(ProcessingContext(array, pickers), classify=truth).events(labelled.frames)
+        cases += truth.cases
     return cases

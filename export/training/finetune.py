@@ -17,10 +17,10 @@ from edge.catalogue.records import Event
 from edge.catalogue.rows import Row
 from edge.inference.bundle import MANIFEST, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.site.array import Array
 from edge.site.site import Site
+from edge.streaming.scheduler import StreamingPipeline
 from export.training.labelled import LabelledWindows
 from export.training.own_events import AGREES, Kept, examples_of, model_labelled
 from export.training.pickers import train_picker
@@ -85,8 +85,8 @@ def _split(events: Sequence[Kept]) -> tuple[list[Kept], list[Kept]]:
 def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator[tuple[Row, list[Event]]]:
     context = ProcessingContext.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
     for row, path in events:
-        pipeline = Pipeline(context)
-        yield row, [*pipeline.feed(Recording([path]).frames()), *pipeline.finish()]
+        pipeline = StreamingPipeline(context)
+        yield row, pipeline.events(Recording([path]).frames())
 
 
 def _error_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:

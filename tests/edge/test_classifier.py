@@ -9,13 +9,13 @@ import pytest
 from calibration.synthetics.wavetrains import Scattering
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.classifier import load_classifier
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.scanning import LOOKAHEAD
 from edge.site.array import Array
 from edge.site.settings import Judging
 from edge.site.site import Receivers
+from edge.streaming.scheduler import StreamingPipeline
 from export.bundling.writer import write_manifest
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
@@ -55,8 +55,13 @@ def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s, levels):
 
 def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(pickers, monkeypatch):
     simulation, scans, rival_in, judged_in = simulate([quake(1)], 3), [], [], []
-    pipeline = pipeline_of(simulation.site, pickers)
-    associator, classify = pipeline.context.associator, pipeline.classify
+
+    def classify(features, *_):
+        judged_in.append(len(scans))
+        return pickers.classifier.real.probability(features)
+
+    pipeline = pipeline_of(simulation.site, pickers, classify=classify)
+    associator = pipeline.context.associator
     best, evidence = associator.best, associator.evidence
 
     def with_a_rival(evidence, since, least):
@@ -69,7 +74,6 @@ def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(
 
     monkeypatch.setattr(associator, "best", with_a_rival)
     monkeypatch.setattr(associator, "evidence", lambda *given: scans.append(1) or evidence(*given))
-    pipeline.classify = lambda *given: judged_in.append(len(scans)) or classify(*given)
     (row,) = run(pipeline, simulation.frames())
     assert judged_in[0] == rival_in[0] + 1 and len(row["picks"]) == 16
 
@@ -77,8 +81,12 @@ def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(
 def test_the_judge_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording(pickers):
     simulation, shown = simulate([quake(0.35), quake(2)], 3), []
     simulation.counts[..., round(1.8 * simulation.rate_hz) : round(1.9 * simulation.rate_hz)] = 0
-    pipeline = pipeline_of(simulation.site, pickers)
-    pipeline.classify = lambda evidence, *_: shown.append(evidence) or float(evidence["both_share"] > 0.9)
+
+    def classify(features, *_):
+        shown.append(features)
+        return float(features["both_share"] > 0.9)
+
+    pipeline = pipeline_of(simulation.site, pickers, classify=classify)
     run(pipeline, simulation.frames())
     first, second = (evidence for evidence in shown if evidence["both_share"] > 0.9)
     rate_hz = pipeline.array.rate_hz
@@ -114,7 +122,7 @@ def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers
     quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 80, corner_hz=50) for i in range(4)]
     simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
     array = Array(Receivers.upright(site.receivers.names), (10, 120))
-    rows = run(Pipeline(ProcessingContext(array, pickers)), simulation.frames())
+    rows = run(StreamingPipeline(ProcessingContext(array, pickers)), simulation.frames())
     scores = Comparison(simulation.truth, rows).scores()
     assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9
 

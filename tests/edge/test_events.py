@@ -12,7 +12,6 @@ from calibration.synthetics.wavetrains import Scattering
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
 from edge.catalogue.rows import covariance
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE, Scan
 from edge.processing.location.locator import Locator
@@ -21,6 +20,8 @@ from edge.processing.waveforms.conditioner import STEP
 from edge.site.array import Array
 from edge.site.settings import Sensor
 from edge.site.site import Receivers
+from edge.streaming.results import events_in
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.frames import NS, from_iso
 from reporting.exchange.quakeml import quakeml
 from reporting.scoring import Comparison, position
@@ -183,7 +184,7 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
     quakes = [quake(4 + 7 * i, (1400 + 150 * i, 100, 1500), corner_hz=22) for i in range(3)]
     simulation = simulate(quakes, 24, site, 500.0, ground=Scattering(0.15, 0.25, 2, 0.3, 0.0, 0.1))
     rows = run(
-        Pipeline(ProcessingContext(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
+        StreamingPipeline(ProcessingContext(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
         simulation.frames(),
     )
     scores = Comparison(simulation.truth, rows).scores()
@@ -198,7 +199,9 @@ def test_an_event_waits_for_no_more_than_the_look_ahead_and_one_block(pickers):
     simulation = simulate([quake(1 + (2 + 1 / 12) * stride_s * i, (180, 20, 1800)) for i in range(12)], 14, site)
     pipeline, waits_s = pipeline_of(site, pickers, patience_s=1.0), []
     for frame in simulation.frames(20):
-        waits_s += [(frame.end_ns - max(p.time_ns for p in event.picks)) / NS for event in pipeline.feed([frame])]
+        waits_s += [
+            (frame.end_ns - max(p.time_ns for p in event.picks)) / NS for event in events_in(pipeline.feed([frame]))
+        ]
     frame_and_margin_s = 0.04
     assert len(waits_s) == 12
     assert max(waits_s) < (LOOKAHEAD + STEP) / pipeline.array.rate_hz + frame_and_margin_s

@@ -1,12 +1,9 @@
 """The quick forms of the inner loops, each against a plain one. `test_compiled.py` holds C against numpy."""
 
-import os
 import shutil
-import signal as signals
 import subprocess
 import sys
-from contextlib import closing
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -17,7 +14,6 @@ from scipy.spatial.transform import Rotation
 
 from calibration.traveltimes.cache import site_tables
 from edge import numerics
-from edge.catalogue.rows import event_row
 from edge.inference import pickers as loading
 from edge.inference.backend import int8_pays
 from edge.inference.bundle import DEFAULT, open_bundle
@@ -28,15 +24,11 @@ from edge.processing.waveforms.traces import Traces, cut
 from edge.site import band
 from edge.site.site import _rotations
 from edge.site.tables import Tables
-from edge.streaming.process_pool import ProcessPool
-from edge.streaming.shared_memory import Slot
 from export.bundling.writer import write_manifest
 from firmware_bridge.alignment.render import render, render_all
-from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, Channel, Frame
 from reporting.scoring import Comparison
-from tests.support.network import until
-from tests.support.scenes import locate, pipeline_of, small_site
+from tests.support.scenes import locate, small_site
 
 seeds = st.integers(0, 2**32)
 
@@ -135,69 +127,6 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
         variance = as_s.spread[1] ** 2 + 0.09**2 + (0.25 * as_s.axis[1, :, 2]) ** 2
         costs.append(misfit.student(along**2 / variance)[as_s.used[1]].sum())
     assert misfit.Polarization(as_s)(rays, 0.0) == pytest.approx(costs, rel=2e-3)
-
-
-def overlapped(stage, pipeline):
-    frames = list(stage.simulation.frames(200))
-    batches = (frames[first : first + 50] for first in range(0, len(frames), 50))
-    return [event_row(event) for event in pipeline.process(batches)]
-
-
-@pytest.mark.parametrize("cores", [1, 4])
-def test_the_number_of_cores_changes_no_event(stage, pickers, monkeypatch, cores):
-    monkeypatch.setenv("OMP_NUM_THREADS", str(cores))
-    assert overlapped(stage, pipeline_of(stage.simulation.site, pickers)) == stage.rows
-
-
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-@pytest.mark.parametrize("killed", [False, True])
-def test_overlapping_stages_on_other_processes_changes_no_event(stage, pickers, killed):
-    with closing(ProcessPool()) as pool:
-        pipeline = pipeline_of(stage.simulation.site, replace(pickers, helpers=pool))
-        pool.start([pickers.scanner, *pickers.members, pipeline.context.characteriser], 1)
-        if killed:
-            os.kill(pool.pids[0], signals.SIGKILL)
-        assert overlapped(stage, pipeline) == stage.rows
-
-
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_an_error_on_another_process_reaches_the_caller(pickers):
-    with closing(ProcessPool()) as pool, pytest.raises(ModelError, match="cannot be run"):
-        pool.start([pickers.scanner], 1)
-        calls = [(pickers.scanner, {"traces": np.zeros((1, 3, 5), np.float32)})] * 3
-        replace(pickers, helpers=pool).ask(calls, urgent=False).wait()
-
-
-class Sum:
-    """A stage that says where it ran."""
-
-    def run(self, values):
-        return values.sum(), os.getpid()
-
-
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-@pytest.mark.parametrize(("count", "fits"), [(10, True), (1000, False)])
-def test_a_stage_runs_on_another_process_if_its_input_fits(pickers, monkeypatch, count, fits):
-    monkeypatch.setattr("edge.streaming.process_pool._STAGE_BYTES", 1000)
-    view, stage = np.arange(2.0 * count)[::2], Sum()
-    with closing(ProcessPool()) as pool:
-        pool.start([stage], 1)
-        answers = replace(pickers, helpers=pool).ask([(stage, view)], urgent=True)
-        until(lambda: not answers.away)
-        assert answers.wait() == [(count * (count - 1), pool.pids[0] if fits else os.getpid())]
-
-
-@pytest.mark.parametrize(("size", "fits"), [(1 << 20, True), (400_100, False), (100_000, False), (16, False)])
-def test_a_slot_lends_large_arrays_whole_or_not_at_all(size, fits):
-    large = np.arange(100_000.0).reshape(2, -1)[:, ::2]
-    slot, value = Slot(size), {"large": large, "small": np.ones(300, bool), "text": "x" * 500}
-    assert slot.lend(value) == fits
-    if fits:
-        np.testing.assert_equal(slot.read(), value)
-    slot.write(value)
-    answer = slot.read()
-    slot.lend(np.zeros(50_000))
-    np.testing.assert_equal(answer, value if fits else None)
 
 
 def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):

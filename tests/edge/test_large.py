@@ -8,6 +8,7 @@ import pytest
 from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
 from calibration.synthetics.sites import PLANS, as_surveyed, make_site, make_stage
+from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import covariance, event_row, motion_row
 from edge.inference.backend import Graph
 from edge.service.light.rules import alert
@@ -51,15 +52,21 @@ class Watched:
     def __init__(self, simulation, pickers, site=None, samples=None, frames=None):
         self.site, self.events, self.motions, self.now_ns = site or simulation.site, [], [], 0
         pipeline = pipeline_of(self.site, pickers, patience_s=2.0)
-        pipeline.on_motion = lambda motion: self.motions.append(motion_row(motion) | {"came_ns": self.now_ns})
         for frame in frames or simulation.frames(samples or round(simulation.rate_hz / 10)):
             self.now_ns = frame.end_ns
             try:
-                self.events += [event_row(event) | {"came_ns": self.now_ns} for event in pipeline.feed([frame])]
+                self._collect(pipeline.feed([frame]))
             except ModelError:
-                pipeline.begin()  # as the box does
+                pipeline.restart()  # as the box does
         if not isinstance(pickers.scanner, Broken):
-            self.events += [event_row(event) | {"came_ns": self.now_ns} for event in pipeline.finish()]
+            self._collect(pipeline.finish())
+
+    def _collect(self, results):
+        for result in results:
+            if isinstance(result, Event):
+                self.events.append(event_row(result) | {"came_ns": self.now_ns})
+            elif isinstance(result, Motion):
+                self.motions.append(motion_row(result) | {"came_ns": self.now_ns})
 
     @property
     def light(self):
@@ -146,7 +153,7 @@ def test_with_a_fifth_of_its_samples_a_strong_event_is_still_only_one(pickers):
 
 def test_waves_that_no_reading_explains_give_one_event_and_not_one_for_each_reading(pickers, monkeypatch):
     simulation = large_record(SITE, 2000.0, "inside", 0.5, seed=2)
-    (true,) = pipeline_of(SITE, pickers).process([simulation.frames()])
+    (true,) = pipeline_of(SITE, pickers).events(simulation.frames())
 
     def reading(late_ns):
         picks = tuple(replace(pick, time_ns=pick.time_ns + late_ns) for pick in true.picks)

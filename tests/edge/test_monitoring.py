@@ -16,6 +16,7 @@ from edge.service.clocks import Clocks, Steady
 from edge.service.snapshot import Snapshot
 from edge.service.status import Reporter
 from edge.site.settings import TrafficLight
+from edge.streaming.results import events_in
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
 from firmware_bridge.wire.miniseed import MiniSeed, pack
@@ -101,7 +102,7 @@ def test_a_string_that_is_plugged_in_again_soon_hears_the_ground(pickers):
     pipeline = pipeline_of(SITE, pickers, patience_s=2.0)
     list(pipeline.feed(seconds(simulation, 0, 2) + unplugged))
     assert not pipeline.health.working.any()
-    events = list(pipeline.feed(seconds(simulation, 12, 16)))
+    events = list(events_in(pipeline.feed(seconds(simulation, 12, 16))))
     assert pipeline.health.working.all()
     assert [event for event in events if abs(event.time_ns - simulation.start_ns - 14.5 * NS) < 0.01 * NS]
 
@@ -283,7 +284,7 @@ def test_one_receiver_that_rolls_over_holds_nothing_up(pickers, shift_s):
         for f in simulation.frames(200)
     ]
     pipeline = pipeline_of(SITE, pickers, patience_s=2.0)
-    (event,) = [event for frame in frames for event in pipeline.feed([frame])]
+    (event,) = [event for frame in frames for event in events_in(pipeline.feed([frame]))]
     assert {pick.station for pick in event.picks} == set(SITE.receivers.names) - {"R03"}
 
 
@@ -362,7 +363,7 @@ def test_once_strong_motion_has_ended_green_it_never_flickers_back(tmp_path, pic
         lightning(simulation, 3.1)
     with inside(tmp_path, SITE, pickers) as box:
         lags_s = iter([lag_s, lag_s])
-        reconciler = box.processor.pipeline.reconciler
+        reconciler = box.processor.pipeline.steps.reconciler
         monkeypatch.setattr(processor.Processor, "lag_s", property(lambda _: reconciler.shaken and next(lags_s, 0.0)))
         assert box.play(seconds(simulation, 0, 2))["light"] == "green"
         lights = lights_of(box, seconds(simulation, 2, 8), monkeypatch)

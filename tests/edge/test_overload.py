@@ -27,10 +27,10 @@ def test_a_box_that_is_behind_sheds_passes_and_catches_up_from_disk(stage, picke
         )
         thread = threading.Thread(target=worker.process_until, args=[stop])
         thread.start()
-        until(lambda: worker.position == archive.end and not pipeline.shedding)
+        until(lambda: worker.position == archive.end and not pipeline.is_shedding)
         stop.set()
         thread.join()
         rows = catalogue.since(1, 99)
     assert pipeline.aligner.counts.frames == len(frames)
     assert (len(rows), archive.lost_bytes) == (6, 0)
-    assert "shed" in rows[0]["flags"] and not pipeline.shedding
+    assert "shed" in rows[0]["flags"] and not pipeline.is_shedding

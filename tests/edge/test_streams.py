@@ -7,6 +7,7 @@ import pytest
 
 from calibration.synthetics.decoys import DECOYS
 from edge.inference.backend import Graph
+from edge.streaming.results import events_in
 from firmware_bridge.frames import NS, from_iso
 from reporting.scoring import Comparison
 from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site
@@ -35,8 +36,8 @@ def test_an_event_slid_across_a_whole_hop(pickers):
 def test_an_event_at_the_very_end_and_before_a_silence(pickers):
     simulation = simulate([quake(1.75)], 2)
     pipeline = pipeline_of(simulation.site, pickers, patience_s=2.0)
-    assert not list(pipeline.feed(simulation.frames(200)))
-    assert len(list(pipeline.peek())) == 1
+    assert not list(events_in(pipeline.feed(simulation.frames(200))))
+    assert len(list(events_in(pipeline.peek()))) == 1
     assert_all_found(simulation, run(pipeline, []))  # looking left it as it was
 
 
@@ -206,7 +207,7 @@ def test_a_large_array_needs_fewer_passes_unless_more_are_asked_for(pickers, ask
     simulation = simulate([quake(0.7, snr=30)], 1.5, small_site(levels=66, spacing_m=4))
     members = tuple(map(Counting, pickers.members))
     pipeline = pipeline_of(simulation.site, replace(pickers, members=members), passes=asked)
-    pipeline.shedding = shedding
+    pipeline.is_shedding = shedding
     rows = run(pipeline, simulation.frames())
     assert_all_found(simulation, rows)
     assert [set(member.passes) for member in members] == [{its} for its in made]
@@ -215,5 +216,5 @@ def test_a_large_array_needs_fewer_passes_unless_more_are_asked_for(pickers, ask
 
 def test_shedding_passes_keeps_the_events(stage, pickers):
     pipeline = pipeline_of(stage.simulation.site, pickers)
-    pipeline.shedding = True
+    pipeline.is_shedding = True
     assert Comparison(stage.rows, run(pipeline, stage.simulation.frames())).scores()["recall"] == 1

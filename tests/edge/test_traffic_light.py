@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from calibration.sitefile.save import save_site
+from edge.catalogue.records import Motion
 from edge.service.light.rules import alert
 from edge.site.settings import Sensor, TrafficLight
+from edge.streaming.results import events_in
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 from firmware_bridge.simulator.terminal import linked_terminal
@@ -15,7 +17,7 @@ from firmware_bridge.wire.miniseed import MiniSeed
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until, validate
 from tests.support.rig import PatientRig
-from tests.support.scenes import pipeline_of, quake, run, simulate, small_site, with_settings, write_mseed
+from tests.support.scenes import pipeline_of, quake, results_of, simulate, small_site, with_settings, write_mseed
 
 SITE = with_settings(
     small_site(), traffic_light=TrafficLight(amber_mw=-0.8, red_mw=0.5, red_pgv_m_s=0.01, radius_m=500, hold_s=100)
@@ -140,7 +142,7 @@ def test_an_event_that_the_judge_refuses_explains_no_motion(pickers, seed, frequ
     time_s = np.arange(simulation.counts.shape[-1]) / 2000 - 3
     phase = 2 * np.pi * frequency_hz * time_s + simulation.rng.uniform(0, 7, (8, 3, 1))
     simulation.counts += 3e5 * np.exp(-np.square(time_s / width_s)) * np.sin(phase)
-    pipeline, motions = pipeline_of(SITE, pickers), []
-    pipeline.on_motion = motions.append
-    assert all("review" in row["flags"] for row in run(pipeline, simulation.frames()))
+    results = list(results_of(pipeline_of(SITE, pickers), simulation.frames()))
+    motions = [result for result in results if isinstance(result, Motion)]
+    assert all("review" in event.flags for event in events_in(results))
     assert motions[-1].state == "unexplained"

@@ -46,12 +46,12 @@ PARENTS = {
 import itertools, time, types
 from fracbox.cluster import _locally
 run = types.SimpleNamespace(parts=lambda pipeline: itertools.repeat((0, {})))
-parts = _locally([run, run], types.SimpleNamespace(anew=lambda: None), 2)
+parts = _locally([run, run], types.SimpleNamespace(fresh=lambda: None), 2)
 next(parts)
 """,
-    "helpers": """
-from edge.streaming.process_pool import Forks
-Forks().start([], 2)
+    "the process pool": """
+from edge.streaming.process_pool import ProcessPool
+ProcessPool([], 2)
 """,
     "the demo's programs": """
 import pathlib, sys

@@ -11,9 +11,10 @@ from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.rows import event_row
-from edge.pipeline import Pipeline
 from edge.processing.context import ProcessingContext
 from edge.site.settings import Anchor
+from edge.streaming.results import events_in
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.wire.miniseed import pack
 from reporting.scoring import Comparison, position
 
@@ -46,13 +47,19 @@ def simulate(quakes, seconds, site=None, rate_hz=2000.0, **more):
     return simulation
 
 
-def pipeline_of(site, pickers, **more):
-    return Pipeline(ProcessingContext.at_site(site, site_tables(site), pickers, more.pop("panel", None)), **more)
+def pipeline_of(site, pickers, neural_locators=None, **more):
+    return StreamingPipeline(ProcessingContext.at_site(site, site_tables(site), pickers, neural_locators), **more)
+
+
+def results_of(pipeline, frames):
+    """All that a pipeline gives for frames that come one at a time."""
+    for frame in frames:
+        yield from pipeline.feed([frame])
+    yield from pipeline.finish()
 
 
 def run(pipeline, frames):
-    events = [event for frame in frames for event in pipeline.feed([frame])]
-    return [event_row(event) for event in (*events, *pipeline.finish())]
+    return [event_row(event) for event in events_in(results_of(pipeline, frames))]
 
 
 def locate(simulation, pickers, frames=None, site=None):

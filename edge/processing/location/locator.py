@@ -49,9 +49,6 @@ class Locator:
         self.wavelength_m = 1 / self.slowness_s_m[1] / site.settings.signal.band_hz[1]
         self.model_error = site.settings.model.error_percent / 100
 
-    def __deepcopy__(self, memo: object) -> "Locator":
-        return self
-
     @cached_property
     def _volume(self) -> Grid:
         return Grid.filling(self.tables, self.site.volume_m)

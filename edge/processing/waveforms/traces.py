@@ -125,6 +125,3 @@ class Traces:
         turning = np.where(whole[:, None, None], self.axes, np.eye(3, dtype=np.float32))
         traces = turning @ (cut(self.filtered, starts, length) * self.gain)
         return band.compress(np.clip(traces, -_SQUARABLE, _SQUARABLE))
-
-    def __deepcopy__(self, memo: object) -> "Traces":
-        return self

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edge.catalogue.rows import Row
-from edge.pipeline import Pipeline
 from edge.service.mqtt.connection import Connection
 from edge.service.processor import Processor
 from edge.service.updates.install import Installer
 from edge.service.updates.ledger import MOST_STARTS, Ledger
 from edge.service.updates.releases import Release, UpdateError
+from edge.streaming.results import events_in
+from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import FracboxError
 
 log = logging.getLogger("fracbox")
@@ -23,11 +24,11 @@ BEHIND_S = 30.0
 _MISSED = 3  # events that the previous release finds while this one finds none
 _NOTICE_GAP_S, _RETRY_S = 3.0, 30.0
 Build = Callable[
-    [Path | None, Path | None], Pipeline
+    [Path | None, Path | None], StreamingPipeline
 ]  # from a bundle and a site file, or None for those given at the start
 
 
-def starting_pipeline(ledger: Ledger, build: Build) -> tuple[Pipeline, Release | None]:
+def starting_pipeline(ledger: Ledger, build: Build) -> tuple[StreamingPipeline, Release | None]:
     """The active release's pipeline, or an earlier one's if it cannot start. Raises FracboxError if none can."""
     with suppress(UpdateError), ledger.change() as entries:  # a full disk must not stop the start
         entries.starts += entries.on_trial
@@ -75,7 +76,7 @@ class Agent:
     def _now(self) -> _Mark:
         return _Mark(self._processor.position, self._processor.blocks, self._processor.catalogue.last_sequence)
 
-    def rebuilt(self) -> Pipeline:
+    def rebuilt(self) -> StreamingPipeline:
         """A new pipeline of the running release. Raises FracboxError."""
         return self._build(*self._ledger.parts(self._running))
 
@@ -173,5 +174,5 @@ class Agent:
         return sum(
             1
             for frames in self._processor.archive.between(self._mark.position, now.position)
-            for _ in pipeline.feed(frames)
+            for _ in events_in(pipeline.feed(frames))
         )

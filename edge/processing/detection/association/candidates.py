@@ -46,9 +46,6 @@ class Associator(ABC):
         time, but need not: it is the caller that takes used arrivals out of the evidence.
         """
 
-    def __deepcopy__(self, memo: object) -> "Associator":
-        return self
-
 
 def weigh(probability: np.ndarray) -> np.ndarray:
     """Evidence from 0 to 1, above each trace's usual level.

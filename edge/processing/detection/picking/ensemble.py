@@ -7,7 +7,6 @@ import numpy as np
 
 from edge.inference.bundle import PASSES
 from edge.inference.pickers import PASS_BATCH, Pickers
-from edge.inference.workers import Chore, idle
 from edge.processing.waveforms.traces import Traces
 from edge.site.velocity import P, S
 
@@ -55,7 +54,7 @@ class Ensemble:
         self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
         self._squares = np.zeros_like(self._sums)
 
-    def run(self, passes: int | Sequence[int], meanwhile: Chore = idle) -> None:
+    def run(self, passes: int | Sequence[int]) -> None:
         """Go on until the members have made so many passes: one number for all, or one for each."""
         wanted, pickers = np.clip(passes, self._made, PASSES), self._pickers
         batches = [
@@ -67,7 +66,8 @@ class Ensemble:
             (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
             for member, which, masks in batches
         ]
-        for (member, which, _), answer in zip(batches, pickers.ask(calls, urgent=True).wait(meanwhile), strict=True):
+        outputs = pickers.executor.submit(calls, is_urgent=True).results()
+        for (member, which, _), answer in zip(batches, outputs, strict=True):
             self._sums[member, which] += answer.sum(axis=0)
             self._squares[member, which] += np.square(answer).sum(axis=0)
         self._made = wanted

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from edge.inference.pickers import Pickers
-from edge.inference.workers import Chore, idle
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.picking.ensemble import Ensemble, EnsembleStatistics
 from edge.processing.detection.picking.errors import error_model, features, stated_error, typical_error, weigh_onsets
@@ -133,16 +132,10 @@ def observations_of(
 
 
 class Picker:
-    """With no `locator` there is no site. `tolerance` (2,) is by how much a true P or S may miss its prediction.
+    """With no `locator` there is no site. `tolerance` (2,) is by how much a true P or S may miss its prediction."""
 
-    `meanwhile` is done while another core runs the ensemble.
-    """
-
-    def __init__(
-        self, pickers: Pickers, locator: QuickLocator | None, tolerance: np.ndarray, meanwhile: Chore = idle
-    ) -> None:
+    def __init__(self, pickers: Pickers, locator: QuickLocator | None, tolerance: np.ndarray) -> None:
         self._pickers, self._locator, self.tolerance = pickers, locator, tolerance
-        self._meanwhile = meanwhile
         self._wide = _WIDE[0] + _WIDE[1] * tolerance
         self._near = _NEAR[0] + _NEAR[1] * tolerance
         self.errors = error_model(pickers.errors)
@@ -217,7 +210,7 @@ class Picker:
         # Ask the ensemble: a few passes first, which drop noise and settle most events.
         wanted = passes or USUAL_PASSES
         for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
-            ensemble.run(_PASSES_ON_MANY if passes is None and receivers > MANY_RECEIVERS else so_far, self._meanwhile)
+            ensemble.run(_PASSES_ON_MANY if passes is None and receivers > MANY_RECEIVERS else so_far)
             fused = fuse(ensemble, scanned)
             peaks = find_peaks(fused, ensemble.starts, free_for, predicted, self._wide)
             done = so_far == wanted or (passes is None and _settled(peaks, receivers))

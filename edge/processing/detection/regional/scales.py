@@ -61,7 +61,7 @@ def longest_lag_s(site: Site, tables: Tables) -> float:
 
 
 class Scales:
-    """The array at its own band, and at each slower one. It never changes, so copies of a pipeline share it."""
+    """The array at its own band, and at each slower one."""
 
     def __init__(self, array: Array, site: Site, tables: Tables, tolerance: np.ndarray) -> None:
         self._site, self._tables, self.tolerance = site, tables, tolerance
@@ -70,9 +70,6 @@ class Scales:
             self._arrays.append(replace(array, band_hz=(band_hz[0] / _SLOWER, band_hz[1] / _SLOWER)))
         self.lead_s = _LEAD / self._arrays[-1].rate_hz  # that is read ahead of the earliest P
         self._associators: dict[tuple[int, bytes], GridAssociator] = {}
-
-    def __deepcopy__(self, memo: object) -> "Scales":
-        return self
 
     def suited(self, period_s: float) -> list[int]:
         """The scales for a motion of some period, finest first."""

@@ -82,9 +82,6 @@ class NeuralLocators:
     members: tuple[WaveformLocator, ...] = ()
     chosen: str = GRID
 
-    def __deepcopy__(self, memo: object) -> "NeuralLocators":
-        return self
-
 
 def load_neural_locators(
     bundle: Bundle, site: Site, tables: Tables, backend: str, chosen: str = GRID, cache: Path | None = None

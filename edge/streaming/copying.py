@@ -1,0 +1,63 @@
+"""A copy of a running pipeline, which shares with it all that never changes."""
+
+import io
+import pickle
+from types import FunctionType
+from typing import TypeVar
+
+from edge.inference.executor import Executor
+from edge.inference.pickers import Pickers
+from edge.processing.context import ProcessingContext
+from edge.processing.waveforms.traces import Traces
+from edge.site.instruments import Instruments, Sensors
+from edge.site.site import Site
+from edge.site.tables import Tables
+from firmware_bridge.frames import Frame
+
+T = TypeVar("T")
+# Beside the processing context and its parts. These never change either, and are large or cannot be copied.
+_SHARED_TYPES = (Frame, Traces, Site, Tables, Instruments, Sensors, Pickers, Executor, FunctionType)
+
+
+class _StatePickler(pickle.Pickler):
+    """Pickles an object's state. In place of a shared object it writes that object's index in `shared`."""
+
+    def __init__(self, file: io.BytesIO, context: ProcessingContext) -> None:
+        self.buffers: list[pickle.PickleBuffer] = []  # the arrays' memory, which is not written to the file
+        self.shared: list[object] = []
+        self._context_ids = {id(part) for part in (context, *vars(context).values()) if part is not None}
+        super().__init__(file, pickle.HIGHEST_PROTOCOL, buffer_callback=self.buffers.append)
+
+    def persistent_id(self, value: object) -> int | None:
+        if not (isinstance(value, _SHARED_TYPES) or id(value) in self._context_ids):
+            return None
+        self.shared.append(value)
+        return len(self.shared) - 1
+
+
+class _StateUnpickler(pickle.Unpickler):
+    """Rebuilds what a `_StatePickler` has written, with copies of its arrays."""
+
+    def __init__(self, file: io.BytesIO, pickler: _StatePickler) -> None:
+        super().__init__(file, buffers=(bytearray(buffer.raw()) for buffer in pickler.buffers))
+        self._shared = pickler.shared
+
+    def persistent_load(self, index: int) -> object:
+        return self._shared[index]
+
+
+def copy_state(original: T, context: ProcessingContext) -> T:
+    """A deep copy of all in `original` that can change.
+
+    It goes through pickle because `copy.deepcopy` cannot be told by type what to share.
+
+    Args:
+        original: a pipeline, or a part of one.
+        context: its processing context, which is shared, as are frames and traces.
+    """
+    file = io.BytesIO()
+    pickler = _StatePickler(file, context)
+    pickler.dump(original)
+    file.seek(0)
+    copy: T = _StateUnpickler(file, pickler).load()
+    return copy
