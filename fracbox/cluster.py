@@ -28,7 +28,7 @@ from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row, motion_row
 from edge.inference.lifetime import end_with_parent
 from edge.processing.detection.detector import history
-from edge.processing.detection.picking.station_qc import MEMORY
+from edge.processing.detection.picking.station_qc import MEMORY_SAMPLES
 from edge.processing.detection.regional.scales import times_from_afar_s
 from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
@@ -81,7 +81,7 @@ class _Cutting:
         travel_s = float(times_from_afar_s(site, pipeline.locator.tables).max())
         settling_ns = round((travel_s + crossing_s(site) + history_s) * NS)
         # The oldest event that is remembered must itself have been picked with the noise known.
-        remembering_s = (MEMORY + pipeline.memory) * sample_s
+        remembering_s = (MEMORY_SAMPLES + pipeline.memory) * sample_s
         lead_ns = round(max(remembering_s, pipeline.warm_up_blocks * pipeline.block_s + travel_s) * NS)
         part_ns = max(lead_ns // _PARTS_IN_LEAD, (recording.end_ns - recording.start_ns) // _MOST_PARTS)
         return cls(part_ns, lead_ns, settling_ns)

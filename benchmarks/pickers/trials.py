@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.synthetics.noise import at_event_snr, composite
-from edge.processing.detection.picking.gather import filled
+from edge.processing.detection.picking.gather import interpolate_missing
 from edge.processing.waveforms.traces import cut
 from edge.site.array import Array
 from export.training.kinds import RECEIVERS
@@ -50,7 +50,7 @@ def real_gathers(records: Path, truth: Path, band_hz: tuple[float, float]) -> li
     array: Array = array_without_site(recording, Choices(band_hz))
     for example in collect(truth, recorded_examples(truth, recording, array)):
         onset = example.onsets[0]
-        starts = np.rint(filled(onset)[0] - rng.uniform(200, 350)).astype(int)
+        starts = np.rint(interpolate_missing(onset)[0] - rng.uniform(200, 350)).astype(int)
         onset = np.where(onset - starts < _S_WITHIN, onset - starts, np.nan)
         trials.append((cut(example.traces, starts, LENGTH).astype(np.float32), onset))
     return trials

@@ -13,7 +13,7 @@ from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.association.candidates import Associator, Candidate
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
@@ -76,7 +76,7 @@ class ShotAssociator(Associator):
         lasts = times[:, S].max(axis=1) - _EARLIEST * times[:, P].min(axis=1)
         self.span = int(_LONGEST * lasts.max()) + _SPAN_MARGIN
 
-    def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
+    def best_candidate(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
         if evidence.max(axis=-1).sum() < least:
             return None
         pooled = _POOLED_SHARE * maximum_filter1d(evidence, _POOL) + (1 - _POOLED_SHARE) * evidence
@@ -90,7 +90,7 @@ class ShotAssociator(Associator):
         return best if best.score >= least else None
 
 
-def _record(event: Event, picked: Picked, traces: Traces) -> Recorded:
+def _record(event: Event, picked: PickSet, traces: Traces) -> Recorded:
     time_s = np.where(picked.used, picked.at - traces.position(event.time_ns), np.nan) / traces.rate_hz
     pulses = cut(traces.filtered, np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD, PULSE)
     return Recorded(

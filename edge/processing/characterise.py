@@ -8,7 +8,7 @@ import numpy as np
 from edge.catalogue.records import NETWORKS, Estimate, Event, Pick, id_at
 from edge.inference.pickers import Pickers
 from edge.processing.detection.classification.confidence import Detection, needs_review, with_position
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.location.faint_p import FaintP
 from edge.processing.location.locator import Likelihood, Locator
 from edge.processing.location.master_events import EarlierEvents
@@ -124,14 +124,14 @@ class Characteriser:
         return self._event(first_ns, picks, flags | {"review": self._doubted(detection, traces, None)}, detection)
 
     def _more_evidence(
-        self, locator: Locator, picked: Picked, traces: Traces, earlier: EarlierEvents
+        self, locator: Locator, picked: PickSet, traces: Traces, earlier: EarlierEvents
     ) -> list[Likelihood]:
         """For an event of which only S was picked: the energy of its P, and its likeness to strong neighbours."""
         faint_p = FaintP(traces, locator, picked.arrivals[S], self._lag, earlier.arrivals)
         return [faint_p, earlier.nearness] if earlier.nearness else [faint_p]
 
     def _opinions(
-        self, locator: Locator, picked: Picked, traces: Traces, more: list[Likelihood]
+        self, locator: Locator, picked: PickSet, traces: Traces, more: list[Likelihood]
     ) -> list[NeuralEstimate]:
         misfit = partial(locator.misfit, picked.observations, more)
         return [
@@ -152,7 +152,7 @@ class Characteriser:
             located = with_position(detection.features, origin.covariance_m2, distance_m, origin.edge)
         return needs_review(self._pickers.classifier, detection.confidence, located)
 
-    def _picks(self, picked: Picked, traces: Traces, origin: OriginFit | None) -> tuple[Pick, ...]:
+    def _picks(self, picked: PickSet, traces: Traces, origin: OriginFit | None) -> tuple[Pick, ...]:
         """In the order of the receivers."""
         picks = []
         for receiver, phase in np.argwhere(picked.used.T):
@@ -164,7 +164,7 @@ class Characteriser:
                 time_ns=traces.time_ns(picked.at[this]),
                 sigma_s=float(picked.sigma[this] / traces.rate_hz),
                 probability=float(picked.peaks.probability[this]),
-                deviation=float(picked.opinion.deviation[this]),
+                deviation=float(picked.statistics.deviation[this]),
                 snr_db=float(20 * np.log10(max(picked.onsets.snr[this], _LEAST_SNR))),
                 residual_s=residual_s,
                 method=NETWORKS,
@@ -173,7 +173,7 @@ class Characteriser:
         return tuple(picks)
 
 
-def _flags_of_picks(picked: Picked, traces: Traces) -> dict[str, bool]:
+def _flags_of_picks(picked: PickSet, traces: Traces) -> dict[str, bool]:
     counts = picked.used.sum(axis=1)
     onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
     return {
@@ -183,7 +183,7 @@ def _flags_of_picks(picked: Picked, traces: Traces) -> dict[str, bool]:
 
 
 def _size(
-    locator: Locator, picked: Picked, origin: OriginFit, traces: Traces, fine: Traces
+    locator: Locator, picked: PickSet, origin: OriginFit, traces: Traces, fine: Traces
 ) -> MagnitudeEstimate | GapBound | None:
     """Always from the `fine` traces, at the picks or else at the computed arrivals."""
     at = np.where(picked.used, picked.at, origin.arrivals_s * traces.rate_hz)

@@ -15,7 +15,13 @@ from edge.catalogue.rows import covariance
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import load_pickers
 from edge.processing.detection.classification.confidence import Detection
-from edge.processing.detection.picking.errors import FEATURES, UNCALIBRATED, features, typical_error, weigh_onsets
+from edge.processing.detection.picking.errors import (
+    FEATURES,
+    UNCALIBRATED,
+    features,
+    onset_weights_and_errors,
+    typical_error,
+)
 from edge.processing.detection.picking.gather import pick_positions
 from edge.processing.location.misfit import student
 from edge.processing.waveforms.traces import Traces
@@ -94,7 +100,7 @@ def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
     """The error of S minus P that an event's receivers share, over that of one receiver's."""
     ratios = []
     for sample in samples:
-        share, sigma = weigh_onsets(errors, sample[..., 2:])
+        share, sigma = onset_weights_and_errors(errors, sample[..., 2:])
         late = sample[..., 0] + share * sample[..., 1]
         if np.isfinite(late).sum(axis=1).min() >= _FEWEST_PICKS:
             ratios.append(np.diff(np.nanmedian(late, axis=1))[0] / typical_error(sigma, np.isfinite(late)))

@@ -16,7 +16,7 @@ from edge.inference.classifier import Features
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection, misplaced_beyond_m, with_position
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.site import Receivers
@@ -51,7 +51,7 @@ class _Truth:
         self.cases: list[LabelledCandidate] = []
         self._unplaced: deque[tuple[LabelledCandidate, int]] = deque()  # the real ones, with their sources
 
-    def _source(self, picked: Picked, traces: Traces) -> int | None:
+    def _source(self, picked: PickSet, traces: Traces) -> int | None:
         """The event, not yet found, that most of these picks are of. A wave under the wrong name still counts."""
         if not len(self._arrivals_ns):
             return None
@@ -64,7 +64,7 @@ class _Truth:
         most = near[best].sum() >= picks / 2
         return best if most and of_another < _OF_TWO_EVENTS * picks and best not in self._found else None
 
-    def __call__(self, features: Features, picked: Picked, traces: Traces) -> float:
+    def __call__(self, features: Features, picked: PickSet, traces: Traces) -> float:
         source = self._source(picked, traces)
         self.cases.append(
             LabelledCandidate(scene=self._number, features=features, real=source is not None, misplaced=None)

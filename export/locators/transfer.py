@@ -9,7 +9,7 @@ import torch
 
 from edge.catalogue.rows import Row
 from edge.inference.bundle import Bundle
-from edge.processing.detection.picking.gather import filled, pick_positions
+from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.location.neural.locators import GRID
 from edge.processing.location.neural.mlreal import short_power
 from edge.processing.location.neural.view import View
@@ -63,7 +63,7 @@ def field_scene(events: Sequence[Kept], site: Site, view: View) -> tuple[Scene, 
     for row, path in events:
         traces = condition(list(Recording([path]).frames()), array)
         at = pick_positions(row["picks"], array.receivers.names, traces)
-        anchor = int(view.anchor(filled(at)[1, rows]))
+        anchor = int(view.anchor(interpolate_missing(at)[1, rows]))
         windows.append(view.cut(traces, rows, anchor, SHIFT))
         quiet.append(view.cut(traces, rows, anchor - int(view.length)))
         both.append("single_phase" not in row["flags"])

@@ -10,7 +10,7 @@ import numpy as np
 from calibration.synthetics.draws import Chance, Uniform, log_uniform
 from calibration.synthetics.instruments import turn_tools
 from edge.catalogue.rows import Row
-from edge.processing.detection.picking.gather import filled, pick_positions
+from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.waveforms.excerpt import condition
 from edge.processing.waveforms.traces import Traces, cut, values_at
 from edge.site.array import Array
@@ -100,7 +100,7 @@ class LabelledWindows:
         first = rng.integers(max(len(example.traces) - RECEIVERS, 0) + 1)
         chosen = slice(first, first + RECEIVERS)
         onsets = example.onsets[..., chosen]
-        starts = window_starts(filled(onsets[0]), False, length, gather, rng)
+        starts = window_starts(interpolate_missing(onsets[0]), False, length, gather, rng)
         window = cut(example.traces[chosen], starts, length).astype(np.float32)
         labels = np.sum([bells(np.nan_to_num(onset - starts, nan=_NOWHERE), length) for onset in onsets], axis=0)
         labels *= example.real

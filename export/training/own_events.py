@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.station_terms import Fitted
 from edge.catalogue.rows import Row
-from edge.processing.detection.picking.gather import filled, pick_positions
+from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.waveforms.excerpt import condition
 from edge.processing.waveforms.onsets import measure_onsets
 from edge.processing.waveforms.traces import Traces
@@ -73,7 +73,7 @@ def _visible(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> list
     """Without the computed arrivals at which nothing shows."""
     if not any(pick.get("computed") for pick in picks):
         return list(picks)
-    snr = measure_onsets(traces, filled(pick_positions(picks, names, traces))).snr
+    snr = measure_onsets(traces, interpolate_missing(pick_positions(picks, names, traces))).snr
     return [
         p for p in picks if not p["computed"] or snr[PHASES.index(p["phase"]), names.index(p["station"])] > _VISIBLE
     ]

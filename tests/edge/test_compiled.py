@@ -15,7 +15,7 @@ from calibration.traveltimes.cache import site_tables
 from edge.kernels import calls
 from edge.kernels.library import load_library
 from edge.numerics import running_max
-from edge.processing.detection.association.candidates import pooled
+from edge.processing.detection.association.candidates import max_pooled
 from edge.processing.detection.association.stacking import GridAssociator
 from edge.processing.location.misfit import Terms
 from edge.processing.location.observations import Observations
@@ -108,7 +108,7 @@ def test_running_max(seed, length, reach):
 @given(seeds, st.integers(1, 90), st.tuples(*[st.integers(0, 120)] * 2), st.integers(0, 95), st.integers(1, 9))
 def test_pooled_evidence(seed, length, reach, first, step):
     evidence = np.random.default_rng(seed).random((3, 2, length + 5), np.float32)[..., 5:]
-    assert np.array_equal(*both(lambda: pooled(evidence, np.array(reach), first, step)))
+    assert np.array_equal(*both(lambda: max_pooled(evidence, np.array(reach), first, step)))
 
 
 @given(seeds, st.sampled_from([bool, np.float32, float]), st.integers(0, 90), st.sampled_from([(4,), (4, 3)]))

@@ -7,17 +7,17 @@ import numpy as np
 
 from edge.numerics import logit
 from edge.processing.detection.association.candidates import (
-    PLAIN_EVIDENCE,
     Associator,
     Candidate,
-    around,
-    chance_level,
-    down_to_valleys,
+    mask_around,
+    mask_peaks,
+    noise_threshold,
 )
+from edge.processing.detection.association.settings import ASSOCIATION
 from edge.processing.detection.classification.coda import Earlier
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.classification.features import measure_features
-from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picked, Picker
+from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker, PickSet
 from edge.processing.detection.picking.station_qc import StationQC
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.location.observations import is_single_phase
@@ -87,7 +87,7 @@ class Detector:
         self.station_qc.forget_before(traces.end)
         frontier = length - LOOKAHEAD
         since, self._put_off = frontier - scanned.moved - self._put_off, 0
-        evidence = self._associator.evidence(scanned.probability, traces.filtered)
+        evidence = self._associator.characteristic_function(scanned.probability, traces.filtered)
         coda_weight = np.float32(min(1, np.sqrt(_USUAL_STRING / max(traces.alive.sum(), 1))))
         unfinished, set_aside = np.zeros_like(self._spent), np.zeros_like(self._spent)
         least = self._least_score(evidence, traces)
@@ -95,11 +95,11 @@ class Detector:
             is_open = ~(self._spent | unfinished | set_aside)
             weight = np.where(self._in_coda, coda_weight, np.float32(1)) * is_open
             open_evidence = evidence * weight[:, None]
-            candidate = self._associator.best(open_evidence, since, least)
+            candidate = self._associator.best_candidate(open_evidence, since, least)
             if candidate is None:
                 break
-            its_arrivals = around(candidate.arrivals, self._reach, self._reach, length)
-            last = max(candidate.arrivals.max(), candidate.arrivals[0].min() + self._associator.wait)
+            its_arrivals = mask_around(candidate.arrivals, self._reach, self._reach, length)
+            last = max(candidate.arrivals.max(), candidate.arrivals[0].min() + self._associator.s_wait)
             if last >= frontier:
                 unfinished |= its_arrivals  # it keeps its arrivals from weaker candidates until the next scan
                 awaited_end = min(awaited_end, traces.end + last - frontier)
@@ -121,24 +121,24 @@ class Detector:
                 unassociated_ns += _onsets_ns(detection.picked, traces)
             if detection and not is_single_phase(detection.picked.used) and not set_aside.any():
                 # It may join one event's P to another's S. So its P gets another try, and then its S does.
-                set_aside = around(candidate.arrivals[S:], self._reach[S], self._reach[S], length)
+                set_aside = mask_around(candidate.arrivals[S:], self._reach[S], self._reach[S], length)
                 continue
             self._spent |= its_arrivals
             if detection and is_single_phase(
                 detection.picked.used
             ):  # its flanks would bring the same wave before the judge again
                 wave = detection.picked.arrivals[[detection.picked.main_phase]]
-                self._spent |= down_to_valleys(evidence, wave, _CLAIM)
+                self._spent |= mask_peaks(evidence, wave, _CLAIM)
         self._spent |= set_aside
         return ScanResult(detections, rejected, unassociated_ns, awaited_end)
 
     def _least_score(self, evidence: np.ndarray, traces: Traces) -> float:
         receivers = max(int(traces.alive.sum()), 1)
-        by_chance = chance_level(evidence * ~self._explained[:, None], self._associator)
+        by_chance = noise_threshold(evidence * ~self._explained[:, None], self._associator)
         lowest = _LEAST_SCORE * np.sqrt(2 * receivers)
         return float(np.clip(by_chance, lowest, receivers))
 
-    def _pick(self, candidate: Candidate, scanned: PhaseProbabilities, passes: int | None) -> Picked | None:
+    def _pick(self, candidate: Candidate, scanned: PhaseProbabilities, passes: int | None) -> PickSet | None:
         # In an event's coda, only what lies on both sides of a wave can tell a new event from an echo.
         beside_gap = scanned.traces.near_gaps(after=BESIDE_GAP, before=BESIDE_GAP)
         free = scanned.traces.present & ~self._claimed & ~(self._in_coda & beside_gap)
@@ -148,7 +148,7 @@ class Detector:
 
     def _judge(
         self,
-        picked: Picked | None,
+        picked: PickSet | None,
         candidate: Candidate,
         scanned: PhaseProbabilities,
         classify: Classify,
@@ -167,30 +167,32 @@ class Detector:
             return self._judge(again, candidate, scanned, classify, _CLOSE_CALL_PASSES)
         return Detection(picked, evidence, confidence)
 
-    def _accept(self, picked: Picked, candidate: Candidate, evidence: np.ndarray, traces: Traces) -> None:
+    def _accept(self, picked: PickSet, candidate: Candidate, evidence: np.ndarray, traces: Traces) -> None:
         length = self._spent.shape[1]
         self._earlier.append(Earlier.of(picked, traces))
         residual = np.where(picked.used & (picked.fit is not None), picked.at - picked.predicted, np.nan)
-        self.station_qc.note(traces.end, picked.station_check, residual)
-        self._claimed |= around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
-        self._explained |= down_to_valleys(evidence, picked.arrivals, _CLAIM)
-        self._spent |= self._explained | around(candidate.arrivals, _CLAIM, _CLAIM, length)
+        self.station_qc.add_event(traces.end, picked.station_check, residual)
+        self._claimed |= mask_around(np.where(picked.used, picked.at, -length), _CLAIM, _CLAIM, length)
+        self._explained |= mask_peaks(evidence, picked.arrivals, _CLAIM)
+        self._spent |= self._explained | mask_around(candidate.arrivals, _CLAIM, _CLAIM, length)
         s_minus_p = picked.arrivals[S] - picked.arrivals[P]
-        self._in_coda |= around(picked.arrivals[S:], s_minus_p, _CODA, length)
+        self._in_coda |= mask_around(picked.arrivals[S:], s_minus_p, _CODA, length)
 
 
-def _is_stray(picked: Picked, candidate: Candidate, traces: Traces) -> bool:
+def _is_stray(picked: PickSet, candidate: Candidate, traces: Traces) -> bool:
     """Whether it is a plain wave from outside the volume, whose other phase no source in the volume could match."""
-    return bool(picked.fit and picked.fit.edge and candidate.score > PLAIN_EVIDENCE * traces.alive.sum())
+    return bool(
+        picked.fit and picked.fit.edge and candidate.score > ASSOCIATION.clear_score_per_receiver * traces.alive.sum()
+    )
 
 
-def _onsets_ns(picked: Picked, traces: Traces) -> list[np.ndarray]:
+def _onsets_ns(picked: PickSet, traces: Traces) -> list[np.ndarray]:
     """Of each phase (receivers,) that counts, from 1970; NaN where it has no pick."""
     onsets_ns = traces.time_ns(0) + np.where(picked.used, picked.at, np.nan) / traces.rate_hz * NS
     return [onsets_ns[picked.main_phase]] if is_single_phase(picked.used) else list(onsets_ns)
 
 
-def _contested(picked: Picked, unfinished: np.ndarray) -> bool:
+def _contested(picked: PickSet, unfinished: np.ndarray) -> bool:
     """Whether these picks are of a wave that a stronger candidate, which is not yet complete, has the first right to.
 
     Args:
@@ -204,4 +206,4 @@ def _contested(picked: Picked, unfinished: np.ndarray) -> bool:
 
 def history(associator: Associator) -> int:
     """The network samples that must be kept for an associator."""
-    return max(2048, associator.span + associator.wait + 2 * STRIDE + LOOKAHEAD)
+    return max(2048, associator.span + associator.s_wait + 2 * STRIDE + LOOKAHEAD)

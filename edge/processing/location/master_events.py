@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.location.neighbours import Nearness, Neighbours
 from edge.processing.location.observations import OriginFit, is_single_phase
 from edge.processing.waveforms.traces import Traces
@@ -31,18 +31,18 @@ class MasterEvents:
         self._receivers, self._neighbours = site.receivers, Neighbours(site.volume_m)
         self._arrivals: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # in network samples from 1970
 
-    def _neighbourhood_m(self, picked: Picked) -> float:
+    def _neighbourhood_m(self, picked: PickSet) -> float:
         assert picked.fit
         return _NEIGHBOURHOOD * self._receivers.mean_distance_m(picked.fit.position_m)
 
-    def earlier(self, picked: Picked, traces: Traces) -> EarlierEvents | None:
+    def earlier(self, picked: PickSet, traces: Traces) -> EarlierEvents | None:
         """None for an event that has a P wave of its own."""
         if not (is_single_phase(picked.used) and picked.used[S].sum() > picked.used[P].sum()):
             return None
         nearness = self._neighbours.near(traces, picked.arrivals[S], self._neighbourhood_m(picked))
         return EarlierEvents([arrivals - traces.start for arrivals in self._arrivals], nearness)
 
-    def remember(self, picked: Picked, traces: Traces, origin: OriginFit) -> None:
+    def remember(self, picked: PickSet, traces: Traces, origin: OriginFit) -> None:
         """Only a sharply located event becomes a neighbour."""
         self._arrivals.append(traces.start + picked.arrivals)
         sharp = origin.longest_error_m < self._neighbourhood_m(picked) / 2

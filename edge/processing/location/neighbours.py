@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.numerics import medians
-from edge.processing.detection.picking.station_qc import MEMORY
+from edge.processing.detection.picking.station_qc import MEMORY_SAMPLES
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.tables import Rays
 
@@ -75,7 +75,7 @@ class Neighbours:
         delays = medians(lags)
         same_moveout = medians(np.abs(lags - delays[:, None])) <= _SEARCH
         correlation = np.zeros(len(delays))
-        for index in np.flatnonzero(same_moveout & (delays <= MEMORY)).tolist():
+        for index in np.flatnonzero(same_moveout & (delays <= MEMORY_SAMPLES)).tolist():
             correlation[index] = self._templates[index].correlation(traces, delays[index])
         alike = np.flatnonzero(correlation > _ALIKE)
         if not len(alike):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from edge.catalogue.records import Event
-from edge.processing.detection.picking.picker import DOUBTFUL
+from edge.processing.detection.picking.settings import PICKING
 from edge.processing.location.observations import is_single_phase
 from edge.processing.strong_motion.trigger import TriggerOnset
 from edge.site.site import Site
@@ -64,7 +64,9 @@ class PredictedArrivals:
     @cached_property
     def firm(self) -> bool:
         """Whether both phases were picked, and surely."""
-        return not is_single_phase(self.picked) and bool((self._medians("probability") >= DOUBTFUL).all())
+        return not is_single_phase(self.picked) and bool(
+            (self._medians("probability") >= PICKING.reliable_mean_probability).all()
+        )
 
     @property
     def p_alone(self) -> bool:

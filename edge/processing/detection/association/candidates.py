@@ -8,7 +8,6 @@ import numpy as np
 from edge.kernels import calls
 from edge.numerics import medians, running_max
 
-PLAIN_EVIDENCE = 0.6  # for each working receiver, of a wave that most of them show plainly
 _FAINT = 0.03  # the probability at which evidence turns from linear to logarithmic
 _BOUND_SLACK = 3.0  # Chernoff overstates a tail by about e to this power
 _OTHER_PHASE = 0.2  # a lone arrival's phase is uncertain, so each lends the other this much
@@ -32,14 +31,14 @@ class Associator(ABC):
     span: int  # network samples from an event's first arrival to its last, at most
     tolerance: np.ndarray  # (2,): network samples by which a true P or S may miss its prediction
     log_trials: float  # the natural log of how many distinct candidates a minute or so of data offers
-    wait = 0  # network samples after a P in which its S may yet come, where that cannot be predicted
+    s_wait = 0  # network samples after a P in which its S may yet come, where that cannot be predicted
 
-    def evidence(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
+    def characteristic_function(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
         """What `best` works from, given the scan's probability (receivers, 2, samples) and the traces."""
         return weigh(probability)
 
     @abstractmethod
-    def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
+    def best_candidate(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
         """The best candidate in `evidence` (receivers, 2, samples) that scores at least `least`, if there is one.
 
         Events that end before the position `since` have been offered already. An associator may skip them to save
@@ -63,7 +62,7 @@ def weigh(probability: np.ndarray) -> np.ndarray:
     return np.maximum(evidence, 0, out=evidence)
 
 
-def pooled(evidence: np.ndarray, reach: np.ndarray, first: int = 0, step: int = 1) -> np.ndarray:
+def max_pooled(evidence: np.ndarray, reach: np.ndarray, first: int = 0, step: int = 1) -> np.ndarray:
     """The largest evidence (receivers, 2, samples) within each phase's `reach` (2,) of every `step`th sample."""
     whole_reach = np.rint(reach).astype(int)
     if evidence.dtype == np.float32 and (kernels := calls.compiled()):
@@ -72,7 +71,7 @@ def pooled(evidence: np.ndarray, reach: np.ndarray, first: int = 0, step: int = 
     return np.stack(by_phase, axis=1)[..., first::step]
 
 
-def chance_level(evidence: np.ndarray, associator: Associator) -> float:
+def noise_threshold(evidence: np.ndarray, associator: Associator) -> float:
     """The score that unrelated arrivals, as frequent as these, would hardly ever reach by lining up.
 
     It is Chernoff's bound on a sum of independent traces: P(sum > a) <= exp(-t a) times the product of each trace's
@@ -84,7 +83,7 @@ def chance_level(evidence: np.ndarray, associator: Associator) -> float:
         associator: says how far an arrival may miss, and how many candidates there are to try.
     """
     tilt = _FIRST_TILT
-    exponential = np.exp(np.float32(tilt) * pooled(evidence, np.rint(associator.tolerance) - 1, step=_CHANCE_EVERY))
+    exponential = np.exp(np.float32(tilt) * max_pooled(evidence, np.rint(associator.tolerance) - 1, step=_CHANCE_EVERY))
     averaging = np.full(exponential.shape[-1], 1 / exponential.shape[-1], np.float32)  # quicker than numpy's mean
     bounds = []
     for _ in range(_TILTS):
@@ -95,7 +94,7 @@ def chance_level(evidence: np.ndarray, associator: Associator) -> float:
     return float(min(bounds))
 
 
-def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray | float, length: int) -> np.ndarray:
+def mask_around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray | float, length: int) -> np.ndarray:
     """A mask (receivers, length) of the samples near any of `arrivals` (2, receivers)."""
     mask = np.zeros((arrivals.shape[1], length), bool)
     first = np.clip(np.rint(arrivals - before), 0, length).astype(int)
@@ -106,8 +105,8 @@ def around(arrivals: np.ndarray, before: np.ndarray | float, after: np.ndarray |
     return mask
 
 
-def down_to_valleys(evidence: np.ndarray, arrivals: np.ndarray, least: int) -> np.ndarray:
-    """A mask like `around`: `least` samples on either side, and then on for as long as the evidence falls.
+def mask_peaks(evidence: np.ndarray, arrivals: np.ndarray, least: int) -> np.ndarray:
+    """A mask like `mask_around`: `least` samples on either side, and then on for as long as the evidence falls.
 
     So the whole of a broad peak goes, and a second peak close behind it stays.
     """
@@ -118,4 +117,4 @@ def down_to_valleys(evidence: np.ndarray, arrivals: np.ndarray, least: int) -> n
         flank = np.take_along_axis(either[None], index, axis=-1)
         falling = (np.diff(flank) < _RIPPLE) & (flank[..., 1:] > 0)
         reaches.append(least + np.logical_and.accumulate(falling, axis=-1).sum(axis=-1))
-    return around(arrivals, reaches[0], reaches[1], either.shape[1])
+    return mask_around(arrivals, reaches[0], reaches[1], either.shape[1])

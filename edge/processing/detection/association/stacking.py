@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.kernels import calls
 from edge.numerics import padded
-from edge.processing.detection.association.candidates import Associator, Candidate, pooled
+from edge.processing.detection.association.candidates import Associator, Candidate, max_pooled
 from edge.site.tables import OCTANTS, Tables, lattice
 from edge.site.velocity import P, S
 
@@ -132,7 +132,7 @@ class GridAssociator(Associator):
 
     def _spread(self, evidence: np.ndarray, blur: np.ndarray, first: int = 0, step: int = 1) -> np.ndarray:
         """The evidence (receivers, 2, samples) at every `step`, each peak spread by its phase's blur and slack."""
-        return pooled(evidence, blur + self.tolerance - 1, first, step)
+        return max_pooled(evidence, blur + self.tolerance - 1, first, step)
 
     def _coarse(self, evidence: np.ndarray, first: int) -> np.ndarray:
         """The stack (nodes, times) in `_LEVELS`, for mean arrivals every `_step` from `first`."""
@@ -188,7 +188,7 @@ class GridAssociator(Associator):
             reach = max(reach / 2, _LEAST_REACH)
         return Candidate(arrivals[..., leaders[0]].astype(float) + best_shifts[0], float(scores.max()))
 
-    def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
+    def best_candidate(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
         skipped = max(0, since - self.span - self._step)  # no event that ends after `since` reaches further back
         evidence = evidence[..., skipped:]
         if evidence.max(axis=-1).sum() < least:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.numerics import padded, running_max
-from edge.processing.detection.association.candidates import Associator, Candidate, around, weigh
+from edge.processing.detection.association.candidates import Associator, Candidate, mask_around, weigh
 from edge.processing.detection.association.naming import named_by_polarization, vertical_share
 from edge.site.velocity import P, S
 
@@ -104,7 +104,7 @@ def _smoothed(path: np.ndarray, support: np.ndarray) -> np.ndarray:
 
 def _near(path: np.ndarray, reach: int, length: int) -> np.ndarray:
     """A mask (receivers, length) of the samples within reach of a path."""
-    return around(path[None], reach, reach, length)
+    return mask_around(path[None], reach, reach, length)
 
 
 def _lag_cost(lag: np.ndarray) -> np.ndarray:
@@ -169,12 +169,12 @@ class TrackAssociator(Associator):
     span = _LONGEST_LAG + 2 * _MOVEOUT
     tolerance = np.array([2.5, 4.0])
     log_trials = 16.0
-    wait = _LONGEST_LAG
+    s_wait = _LONGEST_LAG
 
-    def evidence(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
+    def characteristic_function(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
         return weigh(named_by_polarization(probability, vertical_share(filtered)))
 
-    def best(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
+    def best_candidate(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
         if evidence.max(axis=-1).sum() < least:
             return None
         paths = [_follow(evidence[:, phase]) for phase in (P, S)]

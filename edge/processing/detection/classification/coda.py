@@ -11,7 +11,7 @@ import numpy as np
 
 from edge.numerics import TINY, median, medians
 from edge.processing.detection.classification.derived import Measures
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
@@ -33,7 +33,7 @@ class Pulses:
     period: np.ndarray  # network samples
 
     @classmethod
-    def of(cls, picked: Picked, traces: Traces) -> "Pulses":
+    def of(cls, picked: PickSet, traces: Traces) -> "Pulses":
         """Of both phases (2, receivers), picked or not."""
         motion = np.stack([cut(traces.filtered, start, PULSE) for start in np.rint(picked.arrivals).astype(int)])
         excess = np.square(motion, dtype=float).mean(axis=-1) - np.square(traces.noise, dtype=float)
@@ -57,7 +57,7 @@ class Earlier:
     is_single_phase: bool
 
     @classmethod
-    def of(cls, picked: Picked, traces: Traces) -> "Earlier":
+    def of(cls, picked: PickSet, traces: Traces) -> "Earlier":
         """As it was picked."""
         return cls(traces.start + picked.arrivals, Pulses.of(picked, traces).stronger, is_single_phase(picked.used))
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.inference.classifier import Classifier, Features
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces
 
 # How likely a candidate is a new event. Training puts the truth in the judge's place.
-Classify = Callable[[Features, Picked, Traces], float]
+Classify = Callable[[Features, PickSet, Traces], float]
 REVIEW_RISK = 0.15  # the chance of being false or misplaced, above which an event goes to review
 _MISPLACED_M, _MISPLACED_SHARE = 100.0, (0.1, 0.3)  # the latter is of the distance to the receivers
 
@@ -20,7 +20,7 @@ _MISPLACED_M, _MISPLACED_SHARE = 100.0, (0.1, 0.3)  # the latter is of the dista
 class Detection:
     """Picks with their evidence. Those that people made have neither that nor a confidence."""
 
-    picked: Picked
+    picked: PickSet
     features: Features
     confidence: float | None
 

@@ -11,7 +11,7 @@ import numpy as np
 from edge.numerics import TINY, median, medians, running_max
 from edge.processing.detection.classification.coda import ONE_WAVE, PULSE, Earlier, Pulses, of_shadow, scatter
 from edge.processing.detection.classification.derived import Measures, candidate_contrasts, phase_contrasts
-from edge.processing.detection.picking.picker import Picked
+from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces, cut, values_at
 from edge.site.velocity import PHASES, P, S
 
@@ -29,7 +29,7 @@ _LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1
 _QUIETEST = 0.5  # of the noise's power: the least that a span is taken to have
 
 
-def _of_networks(picked: Picked, phase: int, scanned: np.ndarray, heard: np.ndarray) -> Measures:
+def _of_networks(picked: PickSet, phase: int, scanned: np.ndarray, heard: np.ndarray) -> Measures:
     """What SeisFormer and the MD-Nets say on all receivers that were listening, picked or not."""
     near = cut(scanned, np.rint(picked.arrivals[phase]).astype(int) - _NEAR, 2 * _NEAR + 1)
     scan = near[heard].max(axis=-1).mean(axis=0)
@@ -41,16 +41,16 @@ def _of_networks(picked: Picked, phase: int, scanned: np.ndarray, heard: np.ndar
     }
 
 
-def _of_picks(picked: Picked, phase: int) -> Measures:
+def _of_picks(picked: PickSet, phase: int) -> Measures:
     """How sure one phase's picks are, what their waves are like, and how they line up."""
-    used, opinion, onsets = picked.used[phase], picked.opinion, picked.onsets
+    used, statistics, onsets = picked.used[phase], picked.statistics, picked.onsets
     at = picked.at[phase, used]
     measures = {
         "sureness": picked.peaks.probability[phase, used].mean(),
-        "mistaken": opinion.mistaken[phase, used].sum()
-        / (opinion.own + opinion.mistaken + _NO_PROBABILITY)[phase, used].sum(),
-        "deviation": opinion.deviation[phase, used].mean(),
-        "disagreement": opinion.disagreement[phase, used].mean(),
+        "mistaken": statistics.other_phase[phase, used].sum()
+        / (statistics.picked_phase + statistics.other_phase + _NO_PROBABILITY)[phase, used].sum(),
+        "deviation": statistics.deviation[phase, used].mean(),
+        "disagreement": statistics.disagreement[phase, used].mean(),
         "snr": np.log(median(onsets.snr[phase, used]) + _LEAST_MEASURE),
         "period": np.log(median(onsets.period[phase, used])),
         "spread": np.log(median(onsets.spread[phase, used]) + _LEAST_MEASURE),
@@ -63,7 +63,7 @@ def _of_picks(picked: Picked, phase: int) -> Measures:
     return measures
 
 
-def _of_directions(picked: Picked, phase: int) -> Measures:
+def _of_directions(picked: PickSet, phase: int) -> Measures:
     """A wave moves neighbours alike: P along its ray, and S across it. An echo comes from elsewhere."""
     known = picked.used[phase] & np.isfinite(picked.observations.spread[phase])
     if known.sum() < 2:
@@ -76,7 +76,7 @@ def _of_directions(picked: Picked, phase: int) -> Measures:
     return measures
 
 
-def _of_pulses(picked: Picked, phase: int, traces: Traces) -> Measures:
+def _of_pulses(picked: PickSet, phase: int, traces: Traces) -> Measures:
     """How loud the wave is, and whether it has a tail, as a spike has not."""
     starts = np.rint(picked.at[phase]).astype(int)
     power = np.square(cut(traces.filtered, starts, PULSE + _TAIL) * traces.gain)[picked.used[phase]]
@@ -88,7 +88,7 @@ def _of_pulses(picked: Picked, phase: int, traces: Traces) -> Measures:
 class _Power:
     """Each listening receiver's power over that of its noise, summed so that any span's mean is quick to find."""
 
-    def __init__(self, picked: Picked, traces: Traces, heard: np.ndarray) -> None:
+    def __init__(self, picked: PickSet, traces: Traces, heard: np.ndarray) -> None:
         arrivals = np.rint(picked.arrivals).astype(int)
         first = arrivals.min(axis=0) - _AHEAD_OF_EVENT - _NEAR
         self.arrivals = (arrivals - first)[:, heard]  # (2, receivers), counted as `mean` counts
@@ -119,7 +119,7 @@ def _of_rise(power: _Power) -> Measures:
     return {"unrest": np.log(median(ahead)) / 2, "rise": np.log(median(rise)) / 2, "risen": (rise > _RISEN).mean()}
 
 
-def _of_kinks(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
+def _of_kinks(picked: PickSet, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
     """A wave needs time to cross an array. A spike or a step bends all traces on the same sample."""
     middle = round(median(traces.on_grid(picked.at[phase, picked.used[phase]])))
     starts = np.full(len(heard), middle - _KINK_CONTEXT)
@@ -135,7 +135,7 @@ def _of_kinks(picked: Picked, phase: int, traces: Traces, heard: np.ndarray) -> 
     }
 
 
-def _of_gaps(picked: Picked, phase: int, traces: Traces) -> Measures:
+def _of_gaps(picked: PickSet, phase: int, traces: Traces) -> Measures:
     """A gap may have hidden a wave, whose echo or coda this is. The start of a recording does not count as one."""
     starts = np.rint(picked.at[phase]).astype(int) - _GAP_REACH
     present = cut(traces.present, starts, _GAP_REACH)[picked.used[phase]]
@@ -146,7 +146,7 @@ def _of_gaps(picked: Picked, phase: int, traces: Traces) -> Measures:
     return {"since_gap": median(since), "gap_length": median(lost.sum(axis=1))}
 
 
-def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
+def _of_both_phases(picked: PickSet, peaks: np.ndarray) -> Measures:
     """Whether P and S look like two waves of one source, on the receivers that have both."""
     both = picked.used.all(axis=0)
     if not both.any():
@@ -165,7 +165,7 @@ def _of_both_phases(picked: Picked, peaks: np.ndarray) -> Measures:
     return measures
 
 
-def _of_surroundings(picked: Picked, scanned: np.ndarray, heard: np.ndarray) -> Measures:
+def _of_surroundings(picked: PickSet, scanned: np.ndarray, heard: np.ndarray) -> Measures:
     """How common arrivals are, and the clearest other one that keeps step with this candidate's."""
     p_at, s_at = np.rint(picked.arrivals).astype(int)
     spans = {
@@ -185,7 +185,7 @@ def _as_floats(measures: Measures) -> Measures:
 
 
 def measure_features(
-    picked: Picked, traces: Traces, scanned: np.ndarray, tolerance: np.ndarray, earlier: Sequence[Earlier] = ()
+    picked: PickSet, traces: Traces, scanned: np.ndarray, tolerance: np.ndarray, earlier: Sequence[Earlier] = ()
 ) -> Measures:
     """All measures that can be taken.
 

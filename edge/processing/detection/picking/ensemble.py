@@ -17,8 +17,8 @@ _MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicte
 class EnsembleStatistics:
     """The ensemble's, at each pick. All are of shape (2, receivers)."""
 
-    own: np.ndarray  # the mean probability of the phase that it was picked as
-    mistaken: np.ndarray  # and of the other one
+    picked_phase: np.ndarray  # the mean probability of the phase that it was picked as
+    other_phase: np.ndarray  # and of the other one
     deviation: np.ndarray  # the largest of the members' standard deviations over their passes
     disagreement: np.ndarray  # the standard deviation of the members' means
 
@@ -98,7 +98,7 @@ class Ensemble:
     def _deviation(self, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(squares - sums**2 / self._passes, 0) / np.maximum(self._passes - 1, 1))
 
-    def opinion(self, at: np.ndarray) -> EnsembleStatistics:
+    def statistics_at(self, at: np.ndarray) -> EnsembleStatistics:
         """At positions (2, receivers) of the history."""
         index = np.clip(np.rint(at - self.starts).astype(int), 0, self._sums.shape[-1] - 1)[None, ..., None]
         sums, squares, others = (
@@ -107,8 +107,8 @@ class Ensemble:
         )
         means = (sums / self._passes)[..., 0]
         return EnsembleStatistics(
-            own=means.mean(axis=0),
-            mistaken=(others / self._passes)[..., 0].mean(axis=0),
+            picked_phase=means.mean(axis=0),
+            other_phase=(others / self._passes)[..., 0].mean(axis=0),
             deviation=self._deviation(sums, squares)[..., 0].max(axis=0),
             disagreement=means.std(axis=0),
         )

@@ -44,7 +44,7 @@ def features(peaks: Peaks, onsets: Onsets) -> np.ndarray:
     return np.stack([columns[name] for name in FEATURES], axis=-1)
 
 
-def weigh_onsets(errors: Mapping[str, float], described: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def onset_weights_and_errors(errors: Mapping[str, float], described: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From `features`: the share of the AIC's shift to take, and the random error in network samples."""
 
     def linear(kind: str) -> np.ndarray:

@@ -39,7 +39,7 @@ def pick_positions(picks: Sequence[Row], names: Sequence[str], traces: Traces) -
     return at
 
 
-def filled(at: np.ndarray) -> np.ndarray:
+def interpolate_missing(at: np.ndarray) -> np.ndarray:
     """Arrivals (2, receivers) with the missing ones guessed from their neighbours. There must be at least one."""
     order, known = np.arange(at.shape[1]), np.isfinite(at)
     arrivals = np.empty(at.shape)
@@ -54,7 +54,7 @@ def filled(at: np.ndarray) -> np.ndarray:
 
 def make_gather(row: Row, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
     """`traces` must hold the event, and the event a pick on one of `names`."""
-    arrivals = filled(pick_positions(row["picks"], names, traces))
+    arrivals = interpolate_missing(pick_positions(row["picks"], names, traces))
     ensemble = Ensemble(pickers, traces, arrivals)
     ensemble.run(_PASSES)
     first = int(arrivals.min()) - _BEFORE

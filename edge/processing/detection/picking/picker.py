@@ -9,9 +9,16 @@ import numpy as np
 from edge.inference.pickers import Pickers
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.picking.ensemble import Ensemble, EnsembleStatistics
-from edge.processing.detection.picking.errors import error_model, features, stated_error, typical_error, weigh_onsets
-from edge.processing.detection.picking.gather import filled
+from edge.processing.detection.picking.errors import (
+    error_model,
+    features,
+    onset_weights_and_errors,
+    stated_error,
+    typical_error,
+)
+from edge.processing.detection.picking.gather import interpolate_missing
 from edge.processing.detection.picking.peaks import Peaks, find_peaks, fuse, out_of_step
+from edge.processing.detection.picking.settings import PICKING
 from edge.processing.detection.picking.station_qc import StationCheck, check_stations
 from edge.processing.location.observations import (
     Observations,
@@ -24,12 +31,9 @@ from edge.processing.waveforms.onsets import Onsets, measure_onsets
 from edge.processing.waveforms.traces import FIRST_WAVE_LEAD, Traces, values_at
 from edge.site.velocity import P, S
 
-SURE = 0.5  # probability of a pick that stands by itself
-LIKELY = 0.3  # and of one that lies where the others say it should
-DOUBTFUL = 0.65  # mean probability of a phase's picks, below which it needs other support
-USUAL_PASSES = 4  # per member
+DEFAULT_PASSES = 4  # per member
 _FIRST_PASSES = 2  # after which noise is dropped, and most events are settled
-_IN_DOUBT, _BEARABLE_DOUBT = (0.35, 0.65), 0.15  # probabilities that more passes could take across `SURE`; their share
+_IN_DOUBT, _BEARABLE_DOUBT = (0.35, 0.65), 0.15
 _ENOUGH_RECEIVERS = 32  # beyond so many, the receivers average out more of the passes' scatter than more passes would
 # On more receivers than these, one pass of each member is enough. That with most dropout makes a second, which gives
 # the picks their deviation.
@@ -45,7 +49,7 @@ _PeakFinder = Callable[[np.ndarray, np.ndarray], Peaks]  # given the predicted a
 
 
 @dataclass(frozen=True)
-class Picked:
+class PickSet:
     """Arrays of shape (2, receivers); times are positions in the history."""
 
     used: np.ndarray
@@ -54,7 +58,7 @@ class Picked:
     predicted: np.ndarray
     peaks: Peaks
     onsets: Onsets
-    opinion: EnsembleStatistics
+    statistics: EnsembleStatistics
     observations: Observations
     fit: OriginFit | None  # None with no site
     station_check: StationCheck
@@ -94,10 +98,10 @@ def _settled(peaks: Peaks, receivers: int) -> bool:
 
 def _vouched_for(peaks: Peaks, receivers: int) -> np.ndarray:
     """The sure picks (2, receivers), and the likely ones of a phase that has some sure ones."""
-    sure = (peaks.probability > SURE).sum(axis=1, keepdims=True)
+    sure = (peaks.probability > PICKING.confident_probability).sum(axis=1, keepdims=True)
     vouched = sure >= min(_FEWEST_TO_VOUCH, receivers)
     vouched |= receivers < _FEWEST_TO_VOUCH  # with so few neighbours, one phase vouches for the other
-    return peaks.probability > np.where(vouched, LIKELY, SURE)
+    return peaks.probability > np.where(vouched, PICKING.supported_probability, PICKING.confident_probability)
 
 
 def observations_of(
@@ -148,7 +152,7 @@ class Picker:
         free: np.ndarray,
         passes: int | None,
         silent_stations: np.ndarray | None = None,
-    ) -> Picked | None:
+    ) -> PickSet | None:
         """None if the ensemble sees no event.
 
         Args:
@@ -171,11 +175,11 @@ class Picker:
             )
         return picked
 
-    def _as_other_phase(self, picked: Picked, rate_hz: float) -> np.ndarray | None:
+    def _as_other_phase(self, picked: PickSet, rate_hz: float) -> np.ndarray | None:
         """The arrivals (2, receivers) of a lone wave's event, if the wave has been given the wrong name."""
         phase, used = picked.main_phase, picked.used[picked.main_phase]
         if self._locator is None:  # the ensemble sees its polarization across the array
-            if picked.opinion.mistaken[phase, used].mean() <= picked.opinion.own[phase, used].mean():
+            if picked.statistics.other_phase[phase, used].mean() <= picked.statistics.picked_phase[phase, used].mean():
                 return None
             lag = np.median(picked.arrivals[S] - picked.arrivals[P])
             return picked.arrivals[phase] + lag * (np.array([[-1], [0]]) if phase == P else np.array([[0], [1]]))
@@ -198,7 +202,7 @@ class Picker:
         free: np.ndarray,
         passes: int | None,
         silent_stations: np.ndarray | None,
-    ) -> Picked | None:
+    ) -> PickSet | None:
         late = np.zeros(len(free))
         if self._locator:
             late = out_of_step(scanned, free, candidate.arrivals, self._near)
@@ -208,13 +212,16 @@ class Picker:
         free_for = free & ~traces.near_gaps(after=FIRST_WAVE_LEAD), free  # P and S
 
         # Ask the ensemble: a few passes first, which drop noise and settle most events.
-        wanted = passes or USUAL_PASSES
+        wanted = passes or DEFAULT_PASSES
         for so_far in sorted({min(_FIRST_PASSES, wanted), wanted}):
             ensemble.run(_PASSES_ON_MANY if passes is None and receivers > MANY_RECEIVERS else so_far)
             fused = fuse(ensemble, scanned)
             peaks = find_peaks(fused, ensemble.starts, free_for, predicted, self._wide)
             done = so_far == wanted or (passes is None and _settled(peaks, receivers))
-            if not enough(peaks.probability > (SURE if done else LIKELY), receivers):
+            if not enough(
+                peaks.probability > (PICKING.confident_probability if done else PICKING.supported_probability),
+                receivers,
+            ):
                 return None
             if done:
                 break
@@ -222,11 +229,11 @@ class Picker:
         # Fit a source to the sure picks, and pick again near its arrivals.
         fit, first_at, onsets = None, peaks.at, measure_onsets(traces, peaks.at)
         if self._locator:
-            *_, observations = self._observe(traces, peaks, onsets, peaks.probability > SURE)
+            *_, observations = self._observe(traces, peaks, onsets, peaks.probability > PICKING.confident_probability)
             peaks_near = partial(find_peaks, fused, ensemble.starts, free_for)
             fit, peaks = self._fit(observations, traces.rate_hz, peaks_near, peaks, late)
             predicted = fit.arrivals_s * traces.rate_hz
-        if not enough(peaks.probability > SURE, receivers):
+        if not enough(peaks.probability > PICKING.confident_probability, receivers):
             return None
 
         # Keep the picks that the others vouch for, on the receivers that really recorded the event.
@@ -240,8 +247,17 @@ class Picker:
         if not enough(used, receivers):
             return None
         at, sigma, observations = self._observe(traces, peaks, onsets, used)
-        return Picked(
-            used, at, sigma, predicted, peaks, onsets, ensemble.opinion(peaks.at), observations, fit, station_check
+        return PickSet(
+            used,
+            at,
+            sigma,
+            predicted,
+            peaks,
+            onsets,
+            ensemble.statistics_at(peaks.at),
+            observations,
+            fit,
+            station_check,
         )
 
     def _fit(
@@ -258,28 +274,28 @@ class Picker:
         joint, joint_peaks = tried(observations.used)
         main = int((sure.probability * observations.used).sum(axis=1).argmax())
         of_other_phase = sure.probability[1 - main, observations.used[1 - main]]
-        kept_jointly = (joint_peaks.probability > SURE).sum(axis=1)
+        kept_jointly = (joint_peaks.probability > PICKING.confident_probability).sum(axis=1)
         strained = joint.edge or kept_jointly[main] < _KEPT_SHARE * observations.used[main].sum()
         if not (of_other_phase.size and strained):
             return joint, joint_peaks
 
         # A converted wave, or the same wave again, taken for the other phase pulls the source away from both.
         alone, alone_peaks = tried(observations.used & (np.arange(2) == main)[:, None])
-        kept_alone = (alone_peaks.probability > SURE).sum(axis=1)
-        no_loss = kept_alone[main] >= kept_jointly[main] + (of_other_phase.mean() >= DOUBTFUL)
+        kept_alone = (alone_peaks.probability > PICKING.confident_probability).sum(axis=1)
+        no_loss = kept_alone[main] >= kept_jointly[main] + (of_other_phase.mean() >= PICKING.reliable_mean_probability)
         comes_inside = joint.edge and not alone.edge
         if kept_alone.sum() > kept_jointly.sum() or (comes_inside and no_loss):
             return alone, alone_peaks
         return joint, joint_peaks
 
-    def adopt(self, traces: Traces, at: np.ndarray, sigma: np.ndarray) -> Picked:
+    def adopt(self, traces: Traces, at: np.ndarray, sigma: np.ndarray) -> PickSet:
         """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""
         assert self._locator
-        used, at = np.isfinite(at), filled(at)
+        used, at = np.isfinite(at), interpolate_missing(at)
         onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
         observations = observations_of(traces, used, at, sigma, onsets, self.tolerance, self.errors["phase_offset"])
         fit, certain = self._locator.predict(observations), EnsembleStatistics(ones, 0 * ones, 0 * ones, 0 * ones)
-        return Picked(
+        return PickSet(
             used,
             at,
             sigma,
@@ -289,13 +305,13 @@ class Picker:
             certain,
             observations,
             fit,
-            StationCheck.not_taken(at.shape[1]),
+            StationCheck.inconclusive(at.shape[1]),
         )
 
     def _observe(
         self, traces: Traces, peaks: Peaks, onsets: Onsets, used: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Observations]:
-        share, sigma = weigh_onsets(self.errors, features(peaks, onsets))
+        share, sigma = onset_weights_and_errors(self.errors, features(peaks, onsets))
         at = peaks.at + share * onsets.shift
         observations = observations_of(traces, used, at, sigma, onsets, self.tolerance, self.errors["phase_offset"])
         return at, stated_error(self.errors, sigma), observations

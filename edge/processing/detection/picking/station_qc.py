@@ -14,7 +14,7 @@ from edge.numerics import median
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
 
-MEMORY = 60_000  # network samples for which an event is remembered
+MEMORY_SAMPLES = 60_000  # network samples for which an event is remembered
 _CLEAR_SNR = 3.5  # of a phase on the typical receiver, in RMS, for an event that none should miss
 _OWN_SNR, _OWN_SCAN = 1.6, 0.15  # either is a sign of the wave on a receiver's own traces
 _NEAR = 6  # network samples on either side of a pick
@@ -36,7 +36,7 @@ class StationCheck:
     absent: np.ndarray  # it was listening, and they do not
 
     @classmethod
-    def not_taken(cls, receivers: int) -> "StationCheck":
+    def inconclusive(cls, receivers: int) -> "StationCheck":
         """Of an event that says nothing."""
         return cls(np.zeros(receivers, bool), np.zeros(receivers, bool))
 
@@ -56,7 +56,7 @@ def check_stations(
         its.sum() >= _FEWEST_RECEIVERS and median(snr[phase, its]) > _CLEAR_SNR for phase, its in enumerate(used)
     )
     if not clear:
-        return StationCheck.not_taken(used.shape[1])
+        return StationCheck.inconclusive(used.shape[1])
     starts = np.rint(at).astype(int) - _NEAR
     scan = np.stack([cut(scanned, start, 2 * _NEAR + 1).max(axis=(1, 2)) for start in starts])
     listening = np.all([cut(traces.present, start, 2 * _NEAR + 1).all(axis=1) for start in starts], axis=0)
@@ -79,7 +79,7 @@ class StationQC:
         self._receivers = receivers
         self._calls: deque[_Call] = deque(maxlen=_REMEMBERED)
 
-    def note(self, end: int, station_check: StationCheck, residual: np.ndarray) -> None:
+    def add_event(self, end: int, station_check: StationCheck, residual: np.ndarray) -> None:
         """Take an event, with its picks' residuals (2, receivers), NaN where there is none."""
         if station_check.present.any():
             shared = np.where(residual[0] * residual[1] > 0, np.sign(residual[0]) * np.abs(residual).min(axis=0), 0)
@@ -87,7 +87,7 @@ class StationQC:
 
     def forget_before(self, end: int) -> None:
         """So that a pipeline which began a little earlier has the same roll."""
-        while self._calls and self._calls[0].end < end - MEMORY:
+        while self._calls and self._calls[0].end < end - MEMORY_SAMPLES:
             self._calls.popleft()
 
     @property

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from edge.numerics import TINY, running_max
-from edge.processing.detection.picking.picker import SURE, Picked
+from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.settings import PICKING
 from edge.processing.detection.regional.scales import Scanned
 from edge.processing.location.observations import is_single_phase
 from edge.processing.strong_motion.predicted import CLEAR_S
@@ -30,7 +31,7 @@ _P_SHARE = 0.75  # of S minus P, in which the P wave's peak is read
 class Hypothesis:
     """Picks in a few seconds at one scale."""
 
-    picked: Picked
+    picked: PickSet
     scanned: Scanned
 
     @property
@@ -96,7 +97,10 @@ class Hypothesis:
         if between <= 0:
             return False
         either = cut(self.scanned.probability, arrivals[P] + _APART, between).max(axis=1)
-        return bool(running_max(either, _APART // 2)[self.scanned.traces.alive].mean(axis=0).max() > SURE)
+        return bool(
+            running_max(either, _APART // 2)[self.scanned.traces.alive].mean(axis=0).max()
+            > PICKING.confident_probability
+        )
 
 
 def better(best: Hypothesis | None, look: Hypothesis | None) -> Hypothesis | None:

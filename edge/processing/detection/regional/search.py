@@ -8,11 +8,12 @@ import numpy as np
 from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
 from edge.processing.characterise import Characteriser, Subject
-from edge.processing.detection.association.candidates import PLAIN_EVIDENCE, Associator, Candidate, around
+from edge.processing.detection.association.candidates import Associator, Candidate, mask_around
+from edge.processing.detection.association.settings import ASSOCIATION
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.detection.classification.features import measure_features
-from edge.processing.detection.picking.gather import filled
-from edge.processing.detection.picking.picker import USUAL_PASSES, Picked, Picker
+from edge.processing.detection.picking.gather import interpolate_missing
+from edge.processing.detection.picking.picker import DEFAULT_PASSES, Picker, PickSet
 from edge.processing.detection.regional.hypotheses import SHORTEST_LAG, WAVE, Hypothesis, better, holds
 from edge.processing.detection.regional.scales import Scales, Scanned
 from edge.processing.location.locator import Locator
@@ -74,12 +75,12 @@ class _Search:
         self._length, self._free = scanned.probability.shape[-1], scanned.traces.present.copy()
         self._tried: list[np.ndarray] = []
         for arrivals_ns in case.taken_ns:
-            self._free &= ~around(scanned.positions(arrivals_ns), _CLAIM, _CLAIM, self._length)
+            self._free &= ~mask_around(scanned.positions(arrivals_ns), _CLAIM, _CLAIM, self._length)
 
     def _holds(self, arrivals: np.ndarray) -> np.ndarray:
         return holds(arrivals, self._onsets, self._picker.tolerance)
 
-    def _pick(self, arrivals: np.ndarray, free: np.ndarray) -> Picked | None:
+    def _pick(self, arrivals: np.ndarray, free: np.ndarray) -> PickSet | None:
         scanned = self._scanned
         return self._picker.pick(scanned.traces, Candidate(arrivals, 0.0), scanned.probability, free, self._passes)
 
@@ -109,15 +110,15 @@ class _Search:
         # Of two events from one place, the first one's P fits the second one's S too. Earlier arrivals go first.
         evidence *= np.linspace(1, 1 - _EARLIER_FIRST, self._length, dtype=np.float32)
         # The case's own wave counts double, so that no other event's arrivals outbid it.
-        evidence[:, phase] *= 1 + around(onsets, WAVE[1] / 2, WAVE[0], self._length)
-        evidence[:, 1 - phase] *= ~around(onsets, self._pulse + _CLAIM, self._pulse, self._length)
+        evidence[:, phase] *= 1 + mask_around(onsets, WAVE[1] / 2, WAVE[0], self._length)
+        evidence[:, 1 - phase] *= ~mask_around(onsets, self._pulse + _CLAIM, self._pulse, self._length)
         return evidence
 
     def by(self, associator: Associator, best: Hypothesis | None) -> Hypothesis | None:
         """The better of `best` and of what an associator proposes, with the case's wave as P and as S."""
         evidence, receivers = {phase: self._evidence(phase) for phase in (P, S)}, np.arange(len(self._onsets))
-        least = PLAIN_EVIDENCE * self._scanned.traces.alive.sum()
-        waiting = {phase: associator.best(evidence[phase], 0, least) for phase in (P, S)}
+        least = ASSOCIATION.clear_score_per_receiver * self._scanned.traces.alive.sum()
+        waiting = {phase: associator.best_candidate(evidence[phase], 0, least) for phase in (P, S)}
         for _ in range(_MOST_CANDIDATES):
             proposed = [(candidate.score, phase, candidate) for phase, candidate in waiting.items() if candidate]
             if not proposed:
@@ -131,16 +132,16 @@ class _Search:
                 break
             # The case's wave stays, and whatever else the candidate took gives way.
             others = np.flatnonzero(self._holds(candidate.arrivals) < _MOST_ONSETS).tolist() or [1 - phase]
-            evidence[phase] *= ~around(candidate.arrivals[others], 2 * _CLAIM, 2 * _CLAIM, self._length)[:, None]
-            waiting[phase] = associator.best(evidence[phase], 0, least)
+            evidence[phase] *= ~mask_around(candidate.arrivals[others], 2 * _CLAIM, 2 * _CLAIM, self._length)[:, None]
+            waiting[phase] = associator.best_candidate(evidence[phase], 0, least)
         return best
 
     def p_alone(self) -> Hypothesis | None:
         """Where the rails or the P wave's coda hide the S wave, the first onset is all that can be believed."""
-        arrivals = filled(np.stack([self._onsets, np.full(len(self._onsets), np.nan)]))
+        arrivals = interpolate_missing(np.stack([self._onsets, np.full(len(self._onsets), np.nan)]))
         first = np.rint(arrivals[P]).astype(int) - WAVE[1]
         arrivals[P] = first + cut(self._scanned.probability, first, sum(WAVE)).sum(axis=1).argmax(axis=1)
-        only_p = self._free & around(arrivals[:1], WAVE[0], WAVE[0], self._length)
+        only_p = self._free & mask_around(arrivals[:1], WAVE[0], WAVE[0], self._length)
         picked = self._pick(arrivals, only_p)
         return Hypothesis(picked, self._scanned) if picked and self._holds(picked.arrivals)[P] >= _MOST_ONSETS else None
 
@@ -172,7 +173,7 @@ class RegionalSearch:
     def examine(self, case: SearchRequest, characteriser: Characteriser, passes: int | None) -> Event | None:
         """The best event that has the case's wave for its P or its S."""
         fine = self._read(0, case, self._pickers)
-        passes = passes or USUAL_PASSES
+        passes = passes or DEFAULT_PASSES
         best = self._best(case, fine, passes)
         clipped = bool(fine.traces.clipped.any())
         hidden = clipped and (best is None or best.s_growth < CLEAR_S)
@@ -219,7 +220,7 @@ class RegionalSearch:
                 return finer
         return self._search(case, best.scanned, passes).at(best.picked.arrivals) or best
 
-    def _unclipped(self, look: Hypothesis, fine: Traces) -> Picked:
+    def _unclipped(self, look: Hypothesis, fine: Traces) -> PickSet:
         """Clipping bends the direction of motion. Where it does, P's is taken from before it, and S's is dropped."""
         picked, traces = look.picked, look.scanned.traces
         starts = np.rint(traces.on_grid(picked.arrivals)).astype(int)
