@@ -69,7 +69,7 @@ def fit_events(site: Site, rows: Sequence[Row], terms_s: np.ndarray) -> Fitted:
         no_axes, no_spread = np.zeros((*time_s.shape, 3)), np.full(time_s.shape, np.inf)
         seen = Observations(np.isfinite(time_s), time_s - terms_s, np.hypot(sigma_s, rough_s), 0.0, no_axes, no_spread)
         observed_s.append(time_s)
-        computed_s.append(locator.predict(seen).arrivals_s + terms_s)
+        computed_s.append(locator.quick_fit(seen).arrivals_s + terms_s)
     return Fitted(np.array(observed_s), np.array(computed_s))
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from edge.catalogue.records import Event
 from edge.inference.classifier import Features
 from edge.inference.executor import Executor, PendingCalls
-from edge.processing.characterise import Subject
 from edge.processing.context import ProcessingContext
+from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.detector import Detector, PhaseProbabilities, history
 from edge.processing.detection.picking.picker import Picker
@@ -124,17 +124,21 @@ class Pipeline:
         self._awaited_end = result.awaited_end
         return DetectedBlock(conditioned.block, traces, result.detections, result.unassociated_ns, result.rejected)
 
-    def start_characterisation(self, detection: Detection, traces: Traces) -> PendingCalls:
+    def observe(self, detection: Detection, traces: Traces) -> CharacterisationRequest:
+        """A detection's picks and polarizations, as location and magnitude take them."""
+        return CharacterisationRequest(detection, self._context.characteriser.observe(detection, traces))
+
+    def start_characterisation(self, request: CharacterisationRequest) -> PendingCalls:
         """Start on a detection's origin, magnitude and flags. The one before it must have been finished."""
-        earlier = self._master_events.earlier(detection.picked, traces) if self._master_events else None
-        call = self._context.characteriser, Subject(detection, traces, earlier)
+        earlier = self._master_events.earlier(request.observed) if self._master_events else None
+        call = self._context.characteriser, replace(request, earlier=earlier)
         return self._pickers.executor.submit([call], is_urgent=True)
 
-    def finish_characterisation(self, detection: Detection, traces: Traces, started: PendingCalls) -> Event:
+    def finish_characterisation(self, request: CharacterisationRequest, started: PendingCalls) -> Event:
         """The detection's event, which from now on may serve as a master event."""
         (characterised,) = started.results()
-        if self._master_events and characterised.origin:
-            self._master_events.remember(detection.picked, traces, characterised.origin)
+        if self._master_events and characterised.grid_origin:
+            self._master_events.remember(request.observed, characterised.grid_origin)
         event: Event = characterised.event
         return event
 

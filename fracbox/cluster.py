@@ -28,8 +28,8 @@ from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row, motion_row
 from edge.inference.lifetime import end_with_parent
 from edge.processing.detection.detector import history
-from edge.processing.detection.picking.station_qc import MEMORY_SAMPLES
 from edge.processing.detection.regional.scales import times_from_afar_s
+from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
 from edge.service.store.csv_files import replacing

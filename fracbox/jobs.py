@@ -21,7 +21,8 @@ from edge.inference.executor import Runner
 from edge.inference.pickers import load_pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.picking.gather import Gather, make_gather
-from edge.processing.location.neural.locators import GRID, load_neural_locators
+from edge.processing.location.estimates import GRID
+from edge.processing.location.neural.locators import load_neural_locators
 from edge.processing.waveforms.excerpt import condition
 from edge.service.store.coverage import Coverage
 from edge.site.array import Array, default_band

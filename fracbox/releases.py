@@ -14,7 +14,8 @@ from edge.catalogue.rows import Row, event_row
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.processing.context import ProcessingContext
-from edge.processing.location.neural.locators import GRID, load_neural_locators
+from edge.processing.location.estimates import GRID
+from edge.processing.location.neural.locators import load_neural_locators
 from edge.service.box import Box, Setup
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection, Handler

@@ -32,7 +32,7 @@ def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:
 
         return patch.object(owner, method, wrapper)
 
-    with timed(Locator, "locate"), timed(WaveformLocator, "opinion"):
+    with timed(Locator, "locate"), timed(WaveformLocator, "locate"):
         rows = [event_row(event) for event in locating_job(site, [record], bundle, "cpu").events()]
     pairs = Comparison(read_catalogue(truth), rows).pairs
     print("| Locator | Clear (m) | Weak (m) | Time (ms) |\n|---|---|---|---|")

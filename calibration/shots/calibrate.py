@@ -81,7 +81,7 @@ def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
         np.stack([axis, axis]),
         spread,
     )
-    return locator.locate(seen, locator.predict(seen)).position_m
+    return locator.locate(seen, locator.quick_fit(seen)).position_m
 
 
 def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], orientation: Orientation) -> list[str]:

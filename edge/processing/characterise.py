@@ -1,194 +1,289 @@
-"""From picks to a finished event: position, size and flags."""
+"""From picks and waveforms to an origin, magnitudes and quality flags. It needs no stream and no network.
 
+1. Locate by grid search. An event with S picks alone also uses its faint P energy, and master events.
+2. Compare the location with those of the neural locators, if there are any.
+3. Measure the magnitudes, if there are waveforms.
+4. Flag what limits the result.
+
+Begin with `characterise`, which takes pick records.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from edge.catalogue.records import NETWORKS, Estimate, Event, Pick, id_at
-from edge.inference.pickers import Pickers
-from edge.processing.detection.classification.confidence import Detection, needs_review, with_position
-from edge.processing.detection.picking.picker import PickSet
+from edge.catalogue.records import Estimate, Event, Pick, id_at
+from edge.processing.location.estimates import GRID, NeuralEstimate, NeuralLocators
 from edge.processing.location.faint_p import FaintP
 from edge.processing.location.locator import Likelihood, Locator
-from edge.processing.location.master_events import EarlierEvents
-from edge.processing.location.neural.locators import GRID, NeuralEstimate, NeuralLocators
-from edge.processing.location.observations import OriginFit, is_single_phase
+from edge.processing.location.master_events import EarlierEvents, MasterEvents
+from edge.processing.location.observations import Observations, OriginFit, is_single_phase
+from edge.processing.location.observed_event import EventWaveforms, ObservedEvent, observe_picks, pick_indices
+from edge.processing.location.tolerance import longest_s_minus_p_s, traveltime_tolerance
 from edge.processing.magnitude.estimate import MagnitudeEstimate, estimate_magnitude
 from edge.processing.magnitude.gap_bound import GapBound
 from edge.processing.magnitude.waves import Located
-from edge.processing.waveforms.traces import BESIDE_GAP, Traces, cut, values_at
-from edge.site.velocity import PHASES, S
+from edge.processing.waveforms.traces import Traces, cut
+from edge.site.array import Array
+from edge.site.site import Site
+from edge.site.tables import Tables
+from edge.site.velocity import S
+from firmware_bridge.frames import NS
 
-_FEWEST = 3  # picks that make a phase count
-_UNCONSTRAINED = 0.2  # the longest axis of the errors, over the distance to the receivers
-_CLIPPED_WITHIN = 200  # grid samples after an arrival
-_LEAST_SNR = 0.1  # that is stated, so that its decibels are finite
+_MIN_PICKS_PER_PHASE = 3  # with fewer of either phase, an event is flagged `single_phase`
+_UNCONSTRAINED_SHARE = 0.2  # the longest error, over the distance to the receivers, from which it is `unconstrained`
+_CLIPPING_WINDOW = 200  # grid samples after an arrival, in which clipping flags the event
 
 
 @dataclass(frozen=True)
-class Subject:
-    """What is to be described."""
+class LocationSettings:
+    """What a model bundle calibrates, and what the associator limits. The defaults need neither."""
 
-    detection: Detection  # the picks, with the judge's word
-    traces: Traces  # the history in which they lie
-    earlier: EarlierEvents | None = None  # only for an event of the ordinary stages, of which only S was picked
-    fine: Traces | None = None  # only for a second look, whose `traces` may be slower: those at the site's own scale
+    error_scale: float = 1.0  # the factor on the standard errors of a position
+    phase_offset: float = 0.5  # the share of a typical pick's error that all picks of one phase have in common
+    # Network samples ahead of S in which a faint P wave is looked for. None for the longest S-P time in the tables.
+    p_search_samples: int | None = None
 
 
 @dataclass(frozen=True)
 class Characterised:
-    """An event, and the grid search's own solution if there is a site."""
+    """An event, and the grid search's origin, which is the event's own unless a neural locator is chosen."""
 
     event: Event
-    origin: OriginFit | None
+    grid_origin: OriginFit | None  # None with no site
 
 
 class Characteriser:
-    """It remembers nothing, so any core may run it.
+    """Locates events at one site, and measures their magnitudes. It keeps nothing from one event to the next.
 
     Args:
-        names: of the receivers.
-        locator: None with no site, where events are only picks.
-        panel: the waveform locators, which give second opinions or the position itself.
-        pickers: give the judge and the model's version.
-        location_scale: the bundle's factor on the errors of a position.
-        lag: the longest S minus P, in network samples.
+        locator: the grid search, with the site and its traveltimes.
+        settings: the calibration of the errors.
+        neural_locators: are compared with the grid search, and one may give the position instead.
     """
 
     def __init__(
         self,
-        names: tuple[str, ...],
-        locator: Locator | None,
-        neural_locators: NeuralLocators,
-        pickers: Pickers,
-        location_scale: float,
-        lag: int,
+        locator: Locator,
+        settings: LocationSettings | None = None,
+        neural_locators: NeuralLocators | None = None,
     ) -> None:
-        self._names, self._locator, self._neural_locators = names, locator, neural_locators
-        self._pickers, self._scale, self._lag = pickers, location_scale, lag
+        self._locator = locator
+        self._site = locator.site
+        self._settings = settings or LocationSettings()
+        self._neural_locators = neural_locators or NeuralLocators()
+        self._rate_hz = Array.of_site(locator.site).rate_hz
 
-    def run(self, subject: Subject) -> Characterised:
-        """The event of one set of picks."""
-        detection, traces, earlier = subject.detection, subject.traces, subject.earlier
-        picked, locator, fine = detection.picked, self._locator, subject.fine or traces
-        flags = _flags_of_picks(picked, traces)
-        if not (locator and picked.fit):
-            return Characterised(self._unlocated(detection, traces, flags), None)
-        distance_m = locator.site.receivers.mean_distance_m(picked.fit.position_m)
+    @cached_property
+    def _tolerance(self) -> np.ndarray:
+        locator = self._locator
+        return traveltime_tolerance(locator.tables, self._site.reach_m, self._rate_hz, locator.model_error)
 
-        more = self._more_evidence(locator, picked, traces, earlier) if earlier else []
-        searched = origin = locator.locate(picked.observations, picked.fit, self._scale, more)
-        flags["neighbour"] = bool(earlier and earlier.nearness)
-        flags["review"] = self._doubted(detection, traces, origin)
+    @cached_property
+    def _p_search_samples(self) -> int:
+        if self._settings.p_search_samples is not None:
+            return self._settings.p_search_samples
+        longest_s = longest_s_minus_p_s(self._locator.tables, self._site.reach_m)
+        return int(np.ceil(longest_s * self._rate_hz))
 
-        asked = traces.rate_hz == fine.rate_hz and not origin.edge
-        opinions = self._opinions(locator, picked, traces, more) if asked else []
-        estimates = (Estimate(GRID, tuple(origin.position_m.tolist())), *(one.estimate for one in opinions))
-        if any(one.disputes(origin.position_m, origin.covariance_m2) for one in opinions):
-            flags |= {"disputed": True, "review": True}
-        for chosen in (one for one in opinions if one.estimate.locator == self._neural_locators.chosen):
-            origin = locator.moved(
-                origin, picked.observations, np.array(chosen.estimate.position_m), chosen.covariance_m2
-            )
-            flags["review"] |= not chosen.confident
-        flags["edge"] = origin.edge
+    def from_picks(self, picks: Sequence[Pick], traces: Traces | None = None) -> Event:
+        """As the function `characterise`, which see. For many events this is quicker, as it keeps the search grids."""
+        observed = observe_picks(picks, traces, self._locator, self._tolerance, self._settings.phase_offset)
+        earlier = MasterEvents(self._site).earlier(observed)
+        return self.from_observed(observed, earlier).event
 
-        sized = _size(locator, picked, origin, traces, fine)
-        if isinstance(sized, GapBound):
-            flags |= {"gap": True, "review": True, "lower_bound": sized.size is not None}
-            origin = replace(origin, covariance_m2=origin.covariance_m2 + sized.added_covariance_m2)
-        elif sized:
-            flags["clipped"] |= sized.clipped
-            flags["lower_bound"] = sized.lower_bound
-        flags["unconstrained"] = origin.longest_error_m > _UNCONSTRAINED * distance_m
-        origin_ns = traces.time_ns(origin.origin_s * traces.rate_hz)
-        event = replace(
-            self._event(origin_ns, self._picks(picked, traces, origin), flags, detection),
-            position_m=tuple(origin.position_m.tolist()),
-            covariance_m2=tuple(map(tuple, origin.covariance_m2.tolist())),  # type: ignore[arg-type]
-            size=sized.size if sized else None,
-            locator=self._neural_locators.chosen if opinions else GRID,
-            estimates=estimates if opinions else (),
-        )
-        return Characterised(event, searched)
+    def from_observed(self, observed: ObservedEvent, earlier: EarlierEvents | None = None) -> Characterised:
+        """The origin, magnitudes and flags of one event.
 
-    def _event(self, time_ns: int, picks: tuple[Pick, ...], flags: dict[str, bool], detection: Detection) -> Event:
-        raised = tuple(sorted(name for name, is_raised in flags.items() if is_raised))
-        return Event(id_at(time_ns), time_ns, picks, raised, self._pickers.version, confidence=detection.confidence)
+        Args:
+            observed: its picks, polarizations and waveforms.
+            earlier: from `MasterEvents.earlier`. With it, the location also uses the energy of an unpicked P wave.
+        """
+        observations = observed.observations
+        waveforms = observed.waveforms
+        preliminary = observed.preliminary or self._locator.quick_fit(observations)
+        flags = _pick_flags(observed)
 
-    def _unlocated(self, detection: Detection, traces: Traces, flags: dict[str, bool]) -> Event:
-        """Its time is that of its first pick."""
-        picks = self._picks(detection.picked, traces, None)
-        first_ns = min(pick.time_ns for pick in picks)
-        return self._event(first_ns, picks, flags | {"review": self._doubted(detection, traces, None)}, detection)
+        likelihoods = self._s_only_likelihoods(waveforms, earlier) if waveforms and earlier else []
+        grid_origin = self._locator.locate(observations, preliminary, self._settings.error_scale, likelihoods)
+        if earlier and earlier.prior:
+            flags.add("neighbour")
 
-    def _more_evidence(
-        self, locator: Locator, picked: PickSet, traces: Traces, earlier: EarlierEvents
-    ) -> list[Likelihood]:
-        """For an event of which only S was picked: the energy of its P, and its likeness to strong neighbours."""
-        faint_p = FaintP(traces, locator, picked.arrivals[S], self._lag, earlier.arrivals)
-        return [faint_p, earlier.nearness] if earlier.nearness else [faint_p]
+        neural_estimates = self._neural_estimates(observed, grid_origin, likelihoods)
+        origin = self._preferred_origin(observations, grid_origin, neural_estimates)
+        flags |= self._neural_flags(grid_origin, neural_estimates)
+        if origin.is_edge:
+            flags.add("edge")
 
-    def _opinions(
-        self, locator: Locator, picked: PickSet, traces: Traces, more: list[Likelihood]
+        magnitude = self._magnitude(observations, origin, waveforms) if waveforms else None
+        flags |= _magnitude_flags(magnitude)
+        if isinstance(magnitude, GapBound):
+            origin = replace(origin, covariance_m2=origin.covariance_m2 + magnitude.added_covariance_m2)
+
+        distance_m = self._site.receivers.mean_distance_m(preliminary.position_m)
+        if origin.longest_error_m > _UNCONSTRAINED_SHARE * distance_m:
+            flags.add("unconstrained")
+
+        event = _located_event(observed, origin, flags)
+        if magnitude:
+            event = replace(event, size=magnitude.size)
+        if neural_estimates:
+            grid_estimate = Estimate(GRID, tuple(grid_origin.position_m.tolist()))
+            estimates = (grid_estimate, *(neural.estimate for neural in neural_estimates))
+            event = replace(event, locator=self._neural_locators.chosen, estimates=estimates)
+        return Characterised(event, grid_origin)
+
+    def _s_only_likelihoods(self, waveforms: EventWaveforms, earlier: EarlierEvents) -> list[Likelihood]:
+        """For an event with S picks alone: the energy of its P wave, and its similarity to master events."""
+        s_samples = waveforms.arrival_samples[S]
+        faint_p = FaintP(waveforms.traces, self._locator, s_samples, self._p_search_samples, earlier.arrival_samples)
+        return [faint_p, earlier.prior] if earlier.prior else [faint_p]
+
+    def _neural_estimates(
+        self, observed: ObservedEvent, grid_origin: OriginFit, likelihoods: Sequence[Likelihood]
     ) -> list[NeuralEstimate]:
-        misfit = partial(locator.misfit, picked.observations, more)
+        """One from each neural locator. They were trained inside the volume and at the site's rate, and run only so."""
+        waveforms = observed.waveforms
+        if waveforms is None or grid_origin.is_edge:
+            return []
+        if waveforms.traces.rate_hz != waveforms.site_rate_traces.rate_hz:
+            return []
+        s_samples = waveforms.arrival_samples[S]
+        has_both_phases = not is_single_phase(observed.observations.is_picked)
+        misfit = partial(self._locator.misfit, observed.observations, likelihoods)
         return [
-            one.opinion(traces, picked.arrivals[S], not is_single_phase(picked.used), misfit)
-            for one in self._neural_locators.members
+            member.locate(waveforms.traces, s_samples, has_both_phases, misfit)
+            for member in self._neural_locators.members
         ]
 
-    def _doubted(self, detection: Detection, traces: Traces, origin: OriginFit | None) -> bool:
-        """Picks that people made have no confidence, and are not doubted."""
-        if detection.confidence is None:
-            return False
-        after_gap = values_at(traces.near_gaps(after=BESIDE_GAP), detection.picked.at)
-        if after_gap[detection.picked.used].mean() > 1 / 2:
-            return True  # the gap may have hidden the true onsets
-        located = None
-        if self._locator and origin:
-            distance_m = self._locator.site.receivers.mean_distance_m(origin.position_m)
-            located = with_position(detection.features, origin.covariance_m2, distance_m, origin.edge)
-        return needs_review(self._pickers.classifier, detection.confidence, located)
+    def _chosen(self, neural_estimates: Sequence[NeuralEstimate]) -> NeuralEstimate | None:
+        """The estimate that replaces the grid search's position, if there is one."""
+        by_name = {neural.estimate.locator: neural for neural in neural_estimates}
+        return by_name.get(self._neural_locators.chosen)
 
-    def _picks(self, picked: PickSet, traces: Traces, origin: OriginFit | None) -> tuple[Pick, ...]:
-        """In the order of the receivers."""
-        picks = []
-        for receiver, phase in np.argwhere(picked.used.T):
-            this = phase, receiver
-            residual_s = float(picked.at[this] / traces.rate_hz - origin.arrivals_s[this]) if origin else None
-            pick = Pick(
-                station=self._names[receiver],
-                phase=PHASES[phase],
-                time_ns=traces.time_ns(picked.at[this]),
-                sigma_s=float(picked.sigma[this] / traces.rate_hz),
-                probability=float(picked.peaks.probability[this]),
-                deviation=float(picked.statistics.deviation[this]),
-                snr_db=float(20 * np.log10(max(picked.onsets.snr[this], _LEAST_SNR))),
-                residual_s=residual_s,
-                method=NETWORKS,
-            )
-            picks.append(pick)
-        return tuple(picks)
+    def _preferred_origin(
+        self, observations: Observations, grid_origin: OriginFit, neural_estimates: Sequence[NeuralEstimate]
+    ) -> OriginFit:
+        chosen = self._chosen(neural_estimates)
+        if chosen is None:
+            return grid_origin
+        position_m = np.array(chosen.estimate.position_m)
+        return self._locator.origin_at(observations, position_m, chosen.covariance_m2)
+
+    def _neural_flags(self, grid_origin: OriginFit, neural_estimates: Sequence[NeuralEstimate]) -> set[str]:
+        flags = set()
+        if any(neural.disputes(grid_origin.position_m, grid_origin.covariance_m2) for neural in neural_estimates):
+            flags |= {"disputed", "review"}
+        chosen = self._chosen(neural_estimates)
+        if chosen and not chosen.is_confident:
+            flags.add("review")
+        return flags
+
+    def _magnitude(
+        self, observations: Observations, origin: OriginFit, waveforms: EventWaveforms
+    ) -> MagnitudeEstimate | GapBound | None:
+        """Measured at the site's own rate, at the picks or else at the predicted arrivals."""
+        traces = waveforms.traces
+        site_rate_traces = waveforms.site_rate_traces
+        predicted_samples = origin.arrivals_s * traces.rate_hz
+        arrival_samples = np.where(observations.is_picked, waveforms.arrival_samples, predicted_samples)
+        if site_rate_traces is not traces:
+            first_sample = site_rate_traces.position(traces.time_ns(0))
+            arrival_samples = first_sample + arrival_samples * site_rate_traces.rate_hz / traces.rate_hz
+        located = Located(
+            position_m=origin.position_m,
+            covariance_m2=origin.covariance_m2,
+            travel_s=origin.arrivals_s - origin.origin_s,
+            at=arrival_samples,
+            picked=observations.is_picked,
+            outside=origin.is_edge,
+        )
+        return estimate_magnitude(self._site, site_rate_traces, located)
 
 
-def _flags_of_picks(picked: PickSet, traces: Traces) -> dict[str, bool]:
-    counts = picked.used.sum(axis=1)
-    onsets = np.rint(traces.on_grid(picked.arrivals)).astype(int)
-    return {
-        "single_phase": counts.min() < min(_FEWEST, counts.max()),
-        "clipped": any(cut(traces.clipped, start, _CLIPPED_WITHIN).any() for start in onsets),
-    }
+def characterise(
+    site: Site,
+    tables: Tables,
+    picks: Sequence[Pick],
+    traces: Traces | None = None,
+    settings: LocationSettings | None = None,
+) -> Event:
+    """Locate an event from its picks, and measure its magnitudes from its waveforms.
+
+    Args:
+        site: the receivers, the velocities and the search volume.
+        tables: the site's traveltimes.
+        picks: P and S arrival times. One with no standard error is given two network samples. Those at stations that
+            the site lacks are left out.
+        traces: the waveforms at the site's receivers. Without them the location uses no polarizations, and the event
+            has no magnitude.
+        settings: the calibration of the errors.
+
+    Returns:
+        The event, whose picks have their residuals. It has no confidence and no model version.
+
+    Raises:
+        RecordError: if there are fewer than four picks, or one is malformed or lies outside the waveforms.
+    """
+    return Characteriser(Locator(site, tables), settings).from_picks(picks, traces)
 
 
-def _size(
-    locator: Locator, picked: PickSet, origin: OriginFit, traces: Traces, fine: Traces
-) -> MagnitudeEstimate | GapBound | None:
-    """Always from the `fine` traces, at the picks or else at the computed arrivals."""
-    at = np.where(picked.used, picked.at, origin.arrivals_s * traces.rate_hz)
-    if fine is not traces:
-        at = fine.position(traces.time_ns(0)) + at * fine.rate_hz / traces.rate_hz
-    travel_s = origin.arrivals_s - origin.origin_s
-    located = Located(origin.position_m, origin.covariance_m2, travel_s, at, picked.used, origin.edge)
-    return estimate_magnitude(locator.site, fine, located)
+def unlocated_event(observed: ObservedEvent) -> Event:
+    """An event at an array with no site file. Its time is that of its first pick."""
+    first_ns = min(pick.time_ns for pick in observed.picks)
+    flags = tuple(sorted(_pick_flags(observed)))
+    return Event(id_at(first_ns), first_ns, observed.picks, flags, model_version="")
+
+
+def _located_event(observed: ObservedEvent, origin: OriginFit, flags: set[str]) -> Event:
+    """The record of an event at an origin, with each pick's residual, and its time rounded to the microsecond."""
+    residuals_s = observed.observations.time_s - origin.arrivals_s
+    indices = pick_indices(observed.observations.is_picked)
+    picks = [
+        replace(pick, residual_s=float(residuals_s[index])) for pick, index in zip(observed.picks, indices, strict=True)
+    ]
+    exact_ns = observed.time_zero_ns + round(origin.origin_s * NS)
+    time_ns = (exact_ns + 500) // 1000 * 1000
+    east_m2, north_m2, depth_m2 = map(tuple, origin.covariance_m2.tolist())
+    return Event(
+        event_id=id_at(time_ns),
+        time_ns=time_ns,
+        picks=tuple(picks),
+        flags=tuple(sorted(flags)),
+        model_version="",
+        position_m=tuple(origin.position_m.tolist()),
+        covariance_m2=(east_m2, north_m2, depth_m2),
+        locator=GRID,
+    )
+
+
+def _pick_flags(observed: ObservedEvent) -> set[str]:
+    """The flags that need no location."""
+    flags = set()
+    counts = observed.observations.is_picked.sum(axis=1)
+    if counts.min() < min(_MIN_PICKS_PER_PHASE, counts.max()):
+        flags.add("single_phase")
+    if observed.waveforms and _has_clipped_arrival(observed.waveforms):
+        flags.add("clipped")
+    return flags
+
+
+def _has_clipped_arrival(waveforms: EventWaveforms) -> bool:
+    traces = waveforms.traces
+    grid_samples = np.rint(traces.on_grid(waveforms.arrival_samples)).astype(int)
+    return any(cut(traces.clipped, starts, _CLIPPING_WINDOW).any() for starts in grid_samples)
+
+
+def _magnitude_flags(magnitude: MagnitudeEstimate | GapBound | None) -> set[str]:
+    if magnitude is None:
+        return set()
+    if isinstance(magnitude, GapBound):
+        return {"gap", "review", "lower_bound"} if magnitude.size else {"gap", "review"}
+    flags = set()
+    if magnitude.clipped:
+        flags.add("clipped")
+    if magnitude.lower_bound:
+        flags.add("lower_bound")
+    return flags

@@ -1,39 +1,26 @@
 """All that the stages need and that never changes: the array, the networks, and at a site the tables."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
-
-from edge.catalogue.records import ANALYST, Event
-from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
 from edge.kernels import calls
-from edge.processing.characterise import Characteriser, Subject
+from edge.processing.characterise import Characteriser, LocationSettings
 from edge.processing.detection.association.candidates import Associator
-from edge.processing.detection.association.stacking import GridAssociator, traveltime_tolerance
+from edge.processing.detection.association.stacking import GridAssociator
 from edge.processing.detection.association.tracking import TrackAssociator
-from edge.processing.detection.classification.confidence import Detection
+from edge.processing.detection.characterisation import DetectionCharacteriser
 from edge.processing.detection.picking.errors import error_model
-from edge.processing.detection.picking.gather import pick_positions
-from edge.processing.detection.picking.picker import Picker
 from edge.processing.detection.regional.scales import Scales
 from edge.processing.detection.scanning import STRIDE
+from edge.processing.location.estimates import NeuralLocators
 from edge.processing.location.locator import Locator
-from edge.processing.location.master_events import MasterEvents
-from edge.processing.location.neural.locators import NeuralLocators
+from edge.processing.location.tolerance import traveltime_tolerance
 from edge.processing.strong_motion.reconciliation import memory_s
-from edge.processing.waveforms.excerpt import condition
 from edge.site.array import Array
 from edge.site.settings import Judging
 from edge.site.site import Site
 from edge.site.tables import Tables
-from edge.site.velocity import PHASES
-from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import Frame
-
-_FEWEST_PICKS = 4  # for three coordinates and an origin time
 
 
 @dataclass(frozen=True)
@@ -82,30 +69,14 @@ class ProcessingContext:
         judging = self.locator.site.settings.judge if self.locator else Judging()
         return judging.least_confidence
 
+    @property
+    def location_settings(self) -> LocationSettings:
+        """The bundle's calibration of the location errors, and the associator's longest event."""
+        errors = error_model(self.pickers.errors)
+        return LocationSettings(errors["location_scale"], errors["phase_offset"], self.associator.span)
+
     @cached_property
-    def characteriser(self) -> Characteriser:
-        """It locates and sizes."""
-        return self._characteriser(self.neural_locators)
-
-    def _characteriser(self, neural_locators: NeuralLocators) -> Characteriser:
-        scale = error_model(self.pickers.errors)["location_scale"]
-        return Characteriser(
-            self.array.receivers.names, self.locator, neural_locators, self.pickers, scale, self.associator.span
-        )
-
-    def relocate(self, frames: Sequence[Frame], picks: Sequence[Row]) -> Event:
-        """An event from people's picks and its own waveforms. Raises RecordError."""
-        names = self.array.receivers.names
-        traces = condition(frames, self.array)
-        at = pick_positions(picks, names, traces)
-        made = at[np.isfinite(at)]
-        if len(made) < _FEWEST_PICKS or made.min() < 0 or made.max() >= traces.present.shape[1]:
-            raise RecordError("a location needs four picks, all within the event's waveforms")
-        sigma = np.ones(at.shape)
-        for pick in picks:
-            if pick["station"] in names:
-                sigma[PHASES.index(pick["phase"]), names.index(pick["station"])] = pick["sigma_s"] * traces.rate_hz
-        picked = Picker(self.pickers, self.locator, self.associator.tolerance).adopt(traces, at, sigma)
-        earlier = MasterEvents(self.locator.site).earlier(picked, traces) if self.locator else None
-        event = self._characteriser(NeuralLocators()).run(Subject(Detection(picked, {}, None), traces, earlier)).event
-        return replace(event, picks=tuple(replace(pick, method=ANALYST) for pick in event.picks))
+    def characteriser(self) -> DetectionCharacteriser:
+        """Turns detections into events."""
+        at_site = Characteriser(self.locator, self.location_settings, self.neural_locators) if self.locator else None
+        return DetectionCharacteriser(self.array.receivers, at_site, self.pickers.classifier, self.pickers.version)

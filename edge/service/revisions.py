@@ -1,6 +1,7 @@
 """Analysts' verdicts: the event is relocated and stored again, and its earlier versions stay."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,12 +9,15 @@ from typing import Annotated, Literal
 from paho.mqtt.client import MQTTMessage
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
+from edge.catalogue.records import ANALYST, Event, Pick
 from edge.catalogue.rows import Row, event_row
+from edge.processing.characterise import characterise
+from edge.processing.waveforms.excerpt import condition
 from edge.service.mqtt.publisher import read_command
 from edge.service.processor import Processor
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
+from firmware_bridge.frames import MAX_CHANNELS, Frame, iso, to_ns
 
 log = logging.getLogger("fracbox")
 MAX_REVISION_BYTES = 200_000
@@ -32,6 +36,12 @@ class ReviewedPick(BaseModel):
     def row(self) -> Row:
         """With its time as the payloads write it."""
         return self.model_dump() | {"time": iso(to_ns(self.time))}
+
+    def record(self) -> Pick:
+        """As the locator takes it. An analyst's pick counts as certain."""
+        return Pick(
+            self.station, self.phase, to_ns(self.time), self.sigma_s, probability=1.0, deviation=0.0, method=ANALYST
+        )
 
 
 class Verdict(BaseModel):
@@ -92,5 +102,13 @@ class Reviser:
         if not verdict.accepted:
             return last | {"flags": sorted({*last["flags"], "rejected", "reviewed"} - {"review"})}
         frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
-        row = event_row(self._processor.pipeline.context.relocate(frames, [pick.row() for pick in verdict.picks]))
+        row = event_row(self._relocated(frames, [pick.record() for pick in verdict.picks]))
         return last | row | {"confidence": last.get("confidence"), "flags": sorted({*row["flags"], "reviewed"})}
+
+    def _relocated(self, frames: list[Frame], picks: list[Pick]) -> Event:
+        """The event of an analyst's picks. Raises RecordError if they cannot be located in these waveforms."""
+        context = self._processor.pipeline.context
+        assert context.locator
+        traces = condition(frames, context.array)
+        event = characterise(context.locator.site, context.locator.tables, picks, traces, context.location_settings)
+        return replace(event, model_version=context.pickers.version)

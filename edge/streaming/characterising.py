@@ -5,6 +5,7 @@ from collections import deque
 from edge.catalogue.records import Event
 from edge.inference.executor import PendingCalls
 from edge.pipeline import Pipeline
+from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.waveforms.traces import Traces
 
@@ -14,13 +15,13 @@ class CharacterisationQueue:
 
     def __init__(self, steps: Pipeline) -> None:
         self._steps = steps
-        self._waiting: deque[tuple[Detection, Traces]] = deque()
+        self._waiting: deque[CharacterisationRequest] = deque()
         self._running: PendingCalls | None = None  # the call for the first that waits
         self._finished: deque[Event] = deque()
 
     def add(self, detection: Detection, traces: Traces) -> None:
         """Queue a detection, with the traces in which its picks lie. Returns at once."""
-        self._waiting.append((detection, traces))
+        self._waiting.append(self._steps.observe(detection, traces))
         self._start_next()
 
     def has_finished(self, count: int) -> bool:
@@ -37,13 +38,11 @@ class CharacterisationQueue:
 
     def _start_next(self) -> None:
         if self._waiting and not self._running:
-            detection, traces = self._waiting[0]
-            self._running = self._steps.start_characterisation(detection, traces)
+            self._running = self._steps.start_characterisation(self._waiting[0])
 
     def _finish_running(self) -> None:
         assert self._running
-        detection, traces = self._waiting[0]
-        event = self._steps.finish_characterisation(detection, traces, self._running)
+        event = self._steps.finish_characterisation(self._waiting[0], self._running)
         self._waiting.popleft()
         self._finished.append(event)
         self._running = None

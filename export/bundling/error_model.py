@@ -20,10 +20,10 @@ from edge.processing.detection.picking.errors import (
     UNCALIBRATED,
     features,
     onset_weights_and_errors,
-    typical_error,
 )
 from edge.processing.detection.picking.gather import pick_positions
 from edge.processing.location.misfit import student
+from edge.processing.location.observations import typical_error
 from edge.processing.waveforms.traces import Traces
 from edge.site.velocity import PHASES
 from export.bundling.writer import write_manifest

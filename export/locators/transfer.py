@@ -10,7 +10,7 @@ import torch
 from edge.catalogue.rows import Row
 from edge.inference.bundle import Bundle
 from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
-from edge.processing.location.neural.locators import GRID
+from edge.processing.location.estimates import GRID
 from edge.processing.location.neural.mlreal import short_power
 from edge.processing.location.neural.view import View
 from edge.processing.waveforms.excerpt import condition

@@ -52,7 +52,7 @@ def solve(site, source, noise_s=0.0, rng=None, spoil=None, polarized=True):
     spread[0] = 0.02 if polarized else np.inf
     seen = Observations(np.ones(times.shape, bool), times, np.full(times.shape, 3e-4), 1e-4, axis, spread)
     locator = Locator(site, site_tables(site))
-    return locator.locate(seen, locator.predict(seen))
+    return locator.locate(seen, locator.quick_fit(seen))
 
 
 def test_fifty_events_half_a_second_apart_with_one_pair_interleaved(pickers):
@@ -96,7 +96,7 @@ def test_a_source_beside_the_array_is_found_though_the_volume_lies_far_off(place
     site = small_site(levels=15, spacing_m=15)
     far_off = site.settings.volume.model_copy(update={"east_m": (1100, 1500)})
     origin = solve(with_settings(site, volume=far_off), np.array(place, float))
-    assert origin.edge and np.linalg.norm(origin.position_m - place) < 25
+    assert origin.is_edge and np.linalg.norm(origin.position_m - place) < 25
 
 
 def test_sources_across_a_layer_boundary_do_not_pile_up():

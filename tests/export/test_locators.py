@@ -12,7 +12,8 @@ from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.inference.backend import Graph
 from edge.inference.bundle import open_bundle
-from edge.processing.location.neural.locators import NeuralLocators, WaveformLocator
+from edge.processing.location.estimates import NeuralLocators
+from edge.processing.location.neural.locators import WaveformLocator
 from edge.processing.location.neural.mlreal import transform
 from edge.processing.location.neural.outputs import LOCATORS, Space, peaks
 from edge.processing.location.neural.view import View

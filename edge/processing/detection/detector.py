@@ -182,7 +182,9 @@ class Detector:
 def _is_stray(picked: PickSet, candidate: Candidate, traces: Traces) -> bool:
     """Whether it is a plain wave from outside the volume, whose other phase no source in the volume could match."""
     return bool(
-        picked.fit and picked.fit.edge and candidate.score > ASSOCIATION.clear_score_per_receiver * traces.alive.sum()
+        picked.fit
+        and picked.fit.is_edge
+        and candidate.score > ASSOCIATION.clear_score_per_receiver * traces.alive.sum()
     )
 
 

@@ -93,19 +93,17 @@ class Locator:
         """The misfit (points,) of positions (points, 3) that may each be two wavelengths off."""
         return self._misfit(Terms(observations), more, self.tables.rays(points_m), 2 * self.wavelength_m)
 
-    def moved(
-        self, origin: OriginFit, observations: Observations, point_m: np.ndarray, covariance_m2: np.ndarray
-    ) -> OriginFit:
+    def origin_at(self, observations: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> OriginFit:
         """A solution at another locator's position, with the origin time that goes with it."""
         arrivals = self._arrivals(Terms(observations), self.tables.rays(point_m[None]), self.wavelength_m)
-        return OriginFit(point_m, *arrivals, covariance_m2, 0.0, origin.edge)
+        return OriginFit(point_m, *arrivals, covariance_m2, 0.0)
 
-    def predict(self, observations: Observations) -> OriginFit:
+    def quick_fit(self, observations: Observations) -> OriginFit:
         """A quick fit, to tell good picks from bad. It leaves the volume's rim only if the picks push it out."""
         terms = Terms(observations)
         posterior = self._search(terms, (), self._reach, self.wavelength_m, QUICK_BEAM)
         if self._share_outside(posterior) > _PUSHED_OUT:
-            return replace(self.anywhere(observations), edge=True)
+            return replace(self.quick_fit_in_region(observations), is_edge=True)
         return self._solve(terms, posterior, ())
 
     def _share_outside(self, posterior: Posterior) -> float:
@@ -128,7 +126,7 @@ class Locator:
     def _search_volume(self, terms: Terms, free: OriginFit, more: Sequence[Likelihood]) -> Posterior:
         """With P and S, the quick fit has already ruled out most of the volume."""
         volume_m, finest_m = self.site.volume_m, _FINEST_CELL * self.wavelength_m
-        if not (is_single_phase(terms.used) or free.edge) and inside(volume_m, free.position_m):
+        if not (is_single_phase(terms.used) or free.is_edge) and inside(volume_m, free.position_m):
             reach_m = _NEAR_ERRORS * np.sqrt(np.diag(free.covariance_m2)) + _NEAR_WAVELENGTHS * self.wavelength_m
             near_m = np.clip([free.position_m - reach_m, free.position_m + reach_m], *volume_m)
             grid = Grid.filling(self.tables, near_m, finest_m)
@@ -138,11 +136,13 @@ class Locator:
                 return posterior
         return self._search(terms, more, self._volume, finest_m, BEAM)
 
-    def anywhere(self, observations: Observations) -> OriginFit:
+    def quick_fit_in_region(self, observations: Observations) -> OriginFit:
         """A quick fit in the whole region."""
         terms = Terms(observations)
         posterior = self._search_region(terms, (), QUICK_BEAM)
-        return replace(self._solve(terms, posterior, (self._unlikely,)), edge=self._share_outside(posterior) > _OUTSIDE)
+        return replace(
+            self._solve(terms, posterior, (self._unlikely,)), is_edge=self._share_outside(posterior) > _OUTSIDE
+        )
 
     def _strain(self, terms: Terms, point_m: np.ndarray) -> float:
         """The timing misfit over that which the error model expects, drawn towards one where picks are few.
@@ -161,11 +161,11 @@ class Locator:
         # An error in the velocities stretches the whole ray, which no residual shows.
         distance_m = self.site.receivers.mean_distance_m(point)
         unseen_m = [self.model_error * distance_m]
-        if best.edge:
+        if best.is_edge:
             unseen_m += [_UNKNOWN_ROCK * self._beyond_m(point), _UNKNOWN_DIRECTION * distance_m]
-        if best.edge and is_single_phase(terms.used):
+        if best.is_edge and is_single_phase(terms.used):
             unseen_m.append(_UNKNOWN_PHASE * distance_m)
-        if best.edge and _at_wall(self.site.region_m, point, np.zeros(3), top=False):
+        if best.is_edge and _at_wall(self.site.region_m, point, np.zeros(3), top=False):
             unseen_m.append(distance_m)  # it may lie anywhere beyond the region
         return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())
 
@@ -190,15 +190,15 @@ class Locator:
         posterior = self._search_volume(terms, free, more)
         best = self._solve(terms, posterior, more)
         at_wall = _at_wall(self.site.volume_m, best.position_m, posterior.size_m)
-        glanced = 0.0 if at_wall or free.edge else self._glance_outside(terms, best, more)
-        if not (at_wall or free.edge or glanced >= _MAYBE_OUTSIDE):
+        glanced = 0.0 if at_wall or free.is_edge else self._glance_outside(terms, best, more)
+        if not (at_wall or free.is_edge or glanced >= _MAYBE_OUTSIDE):
             return self._with_errors(terms, best, scale)
         around = self._search_region(terms, more, BEAM)
         outside = self._share_outside(around)
         if at_wall or outside > _OUTSIDE:
-            best = replace(self._solve(terms, around, (*more, self._unlikely)), edge=True)
+            best = replace(self._solve(terms, around, (*more, self._unlikely)), is_edge=True)
         elif max(outside, glanced) >= _MAYBE_OUTSIDE:  # both are drawn by chance, and the more cautious holds
-            best = replace(best, covariance_m2=around.covariance_about(best.position_m), edge=True)
+            best = replace(best, covariance_m2=around.covariance_about(best.position_m), is_edge=True)
         return self._with_errors(terms, best, scale)
 
 

@@ -1,50 +1,65 @@
-"""What earlier events say of one of which only S was picked."""
+"""Earlier events, which help to locate an event of which only S was picked."""
 
 from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge.processing.detection.picking.picker import PickSet
-from edge.processing.location.neighbours import Nearness, Neighbours
+from edge.processing.location.neighbours import NeighbourPrior, Neighbours
 from edge.processing.location.observations import OriginFit, is_single_phase
-from edge.processing.waveforms.traces import Traces
+from edge.processing.location.observed_event import ObservedEvent
 from edge.site.site import Site
 from edge.site.velocity import P, S
 
-_REMEMBERED = 8  # events
-_NEIGHBOURHOOD = 0.1  # how near an event lies to one that it resembles, over the distance to the receivers
+_RECENT_EVENTS = 8  # whose arrival times are kept
+_RADIUS_SHARE = 0.1  # how near an event lies to one that it resembles, over its distance from the receivers
 
 
 @dataclass(frozen=True)
 class EarlierEvents:
-    """Of one event."""
+    """What earlier events say of one event."""
 
-    arrivals: list[np.ndarray]  # (2, receivers) of each recent event, as positions in this one's history
-    nearness: Nearness | None  # to the strong ones that it resembles
+    arrival_samples: list[np.ndarray]  # (2, receivers) of each recent event, in this event's traces
+    prior: NeighbourPrior | None  # draws it towards the master events that it resembles, if there are any
 
 
 class MasterEvents:
-    """The events that have been located so far."""
+    """The arrival times of recent events, and the S waveforms of those that were well located."""
 
     def __init__(self, site: Site) -> None:
-        self._receivers, self._neighbours = site.receivers, Neighbours(site.volume_m)
-        self._arrivals: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # in network samples from 1970
+        self._receivers = site.receivers
+        self._neighbours = Neighbours(site.volume_m)
+        self._arrival_samples: deque[np.ndarray] = deque(maxlen=_RECENT_EVENTS)  # network samples from 1970
 
-    def _neighbourhood_m(self, picked: PickSet) -> float:
-        assert picked.fit
-        return _NEIGHBOURHOOD * self._receivers.mean_distance_m(picked.fit.position_m)
+    def _radius_m(self, origin: OriginFit) -> float:
+        return _RADIUS_SHARE * self._receivers.mean_distance_m(origin.position_m)
 
-    def earlier(self, picked: PickSet, traces: Traces) -> EarlierEvents | None:
-        """None for an event that has a P wave of its own."""
-        if not (is_single_phase(picked.used) and picked.used[S].sum() > picked.used[P].sum()):
+    def earlier(self, event: ObservedEvent) -> EarlierEvents | None:
+        """What is known that helps to locate an event. None if it has a P wave of its own, or no waveforms."""
+        is_picked = event.observations.is_picked
+        is_s_only = is_single_phase(is_picked) and is_picked[S].sum() > is_picked[P].sum()
+        if not (is_s_only and event.waveforms and event.preliminary):
             return None
-        nearness = self._neighbours.near(traces, picked.arrivals[S], self._neighbourhood_m(picked))
-        return EarlierEvents([arrivals - traces.start for arrivals in self._arrivals], nearness)
+        traces = event.waveforms.traces
+        s_samples = event.waveforms.arrival_samples[S]
+        prior = self._neighbours.prior(traces, s_samples, self._radius_m(event.preliminary))
+        arrival_samples = [samples - traces.start for samples in self._arrival_samples]
+        return EarlierEvents(arrival_samples, prior)
 
-    def remember(self, picked: PickSet, traces: Traces, origin: OriginFit) -> None:
-        """Only a sharply located event becomes a neighbour."""
-        self._arrivals.append(traces.start + picked.arrivals)
-        sharp = origin.longest_error_m < self._neighbourhood_m(picked) / 2
-        if sharp and not (is_single_phase(picked.used) or origin.edge):
-            self._neighbours.remember(traces, picked.arrivals[S], origin.position_m)
+    def remember(self, event: ObservedEvent, origin: OriginFit) -> None:
+        """Keep an event's arrival times. If it is well located by P and S, it also becomes a master event.
+
+        Args:
+            event: nothing is kept of one with no waveforms.
+            origin: the grid search's location.
+        """
+        if not (event.waveforms and event.preliminary):
+            return
+        traces = event.waveforms.traces
+        arrival_samples = event.waveforms.arrival_samples
+        self._arrival_samples.append(traces.start + arrival_samples)
+
+        is_precise = origin.longest_error_m < self._radius_m(event.preliminary) / 2
+        has_both_phases = not is_single_phase(event.observations.is_picked)
+        if is_precise and has_both_phases and not origin.is_edge:
+            self._neighbours.remember(traces, arrival_samples[S], origin.position_m)

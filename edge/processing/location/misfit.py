@@ -67,9 +67,9 @@ class Timing:
     """
 
     def __init__(self, observations: Observations) -> None:
-        self._phases = np.flatnonzero(observations.used.any(axis=1)).tolist()
-        self._pick_s = np.where(observations.used, observations.time_s, 0).astype(np.float32)
-        self._variance = np.where(observations.used, observations.sigma_s**2, np.inf).astype(np.float32)
+        self._phases = np.flatnonzero(observations.is_picked.any(axis=1)).tolist()
+        self._pick_s = np.where(observations.is_picked, observations.time_s, 0).astype(np.float32)
+        self._variance = np.where(observations.is_picked, observations.sigma_s**2, np.inf).astype(np.float32)
         self._offset_s = observations.offset_s
 
     def __call__(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ class Polarization:
     """
 
     def __init__(self, observations: Observations) -> None:
-        usable = observations.used & (observations.spread < _USELESS_SPREAD)
+        usable = observations.is_picked & (observations.spread < _USELESS_SPREAD)
         self._has_p, self._has_s = usable.any(axis=1).tolist()
         self._axis = np.where(usable[..., None], observations.axis, 0).astype(np.float32)
         spread2 = np.where(usable, observations.spread**2, np.inf)
@@ -147,7 +147,11 @@ class Terms:
     """Both misfits of one event, made ready for the many points of a search."""
 
     def __init__(self, observations: Observations) -> None:
-        self.used, self.timing, self.polarization = observations.used, Timing(observations), Polarization(observations)
+        self.used, self.timing, self.polarization = (
+            observations.is_picked,
+            Timing(observations),
+            Polarization(observations),
+        )
 
 
 def with_observed_scatter(observations: Observations, places_m: np.ndarray, point_m: np.ndarray) -> Observations:
@@ -160,7 +164,7 @@ def with_observed_scatter(observations: Observations, places_m: np.ndarray, poin
         places_m: of the receivers (receivers, 3).
         point_m: the trial source.
     """
-    usable = observations.used[P] & (observations.spread[P] < _STRAY)
+    usable = observations.is_picked[P] & (observations.spread[P] < _STRAY)
     if usable.sum() < _FEWEST_DIRECTIONS:
         return observations
     east_m, north_m = (places_m[usable, :2] - point_m[:2]).T

@@ -1,69 +1,143 @@
-"""What picking needs of a locator: a trial source, to tell good picks from bad."""
+"""The input and the output of a locator: arrival times and polarizations, and the source that fits them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-_LONE_SHARE = 0.35  # of the other phase's picks, below which a phase hardly counts
-# One phase alone makes an event on this share of the working receivers, but on no fewer and no more than these.
-_ONE_PHASE_SHARE, _ONE_PHASE_FEWEST, _ONE_PHASE_MOST = 0.4, 4, 12
+from edge.numerics import median
+from edge.processing.waveforms.onsets import Onsets
+from edge.processing.waveforms.traces import Traces
+
+# An event is single-phase if one phase has less than this share of the other's picks.
+_SINGLE_PHASE_SHARE = 0.35
+# One phase alone makes an event if it is picked on this share of the working receivers, within the two limits below.
+_ONE_PHASE_SHARE = 0.4
+_ONE_PHASE_MIN_PICKS = 4
+_ONE_PHASE_MAX_PICKS = 12
+# What the velocity model adds to a pick's standard error, as a share of the traveltime tolerance beyond one sample.
+_MODEL_ERROR_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Arrays of shape (2, receivers) for P and S."""
+    """One event's arrival times and polarizations. Arrays have shape (2, receivers), for P and S."""
 
-    used: np.ndarray
-    time_s: np.ndarray  # from any recent moment
-    sigma_s: np.ndarray
-    offset_s: float  # error of S minus P that all receivers share
-    axis: np.ndarray  # (2, receivers, 3): direction of motion, east, north, up
-    spread: np.ndarray  # its error in radians; infinite where there is none
+    is_picked: np.ndarray
+    time_s: np.ndarray  # from any time zero near the event
+    sigma_s: np.ndarray  # the standard error of each time
+    offset_s: float  # the standard error of the S-P time that all receivers share
+    axis: np.ndarray  # (2, receivers, 3): the direction of particle motion; east, north, up
+    spread: np.ndarray  # the standard error of that direction in radians; infinite where it is not known
 
     def exchanged(self) -> "Observations":
-        """With every P taken for an S, and every S for a P."""
+        """The same arrivals, with every P labelled S and every S labelled P."""
         return Observations(
-            self.used[::-1], self.time_s[::-1], self.sigma_s[::-1], self.offset_s, self.axis[::-1], self.spread[::-1]
+            is_picked=self.is_picked[::-1],
+            time_s=self.time_s[::-1],
+            sigma_s=self.sigma_s[::-1],
+            offset_s=self.offset_s,
+            axis=self.axis[::-1],
+            spread=self.spread[::-1],
         )
 
 
 @dataclass(frozen=True)
 class OriginFit:
-    """Times are on the clock of the observations."""
+    """A source fitted to observations. Its times have the observations' time zero."""
 
-    position_m: np.ndarray
+    position_m: np.ndarray  # east, north, depth
     origin_s: float
-    arrivals_s: np.ndarray  # (2, receivers), computed
+    arrivals_s: np.ndarray  # (2, receivers): the predicted arrival times
     arriving: np.ndarray  # (2, receivers, 3): the rays' unit vectors at the receivers; east, north, up
-    covariance_m2: np.ndarray
-    misfit: float
-    edge: bool = False
+    covariance_m2: np.ndarray  # (3, 3), of the position
+    misfit: float  # the negative log likelihood of the best grid cell
+    is_edge: bool = False  # the source may lie outside the search volume
 
     @property
     def longest_error_m(self) -> float:
-        """The longest half axis of its error ellipsoid."""
-        return float(np.sqrt(np.linalg.eigvalsh(self.covariance_m2)[-1]))
+        """The longest semi-axis of the standard error ellipsoid."""
+        variances_m2 = np.linalg.eigvalsh(self.covariance_m2)
+        return float(np.sqrt(variances_m2[-1]))
 
 
 class QuickLocator(Protocol):
-    """Fits a source to picks."""
+    """What picking needs of a locator: a preliminary origin, to tell good picks from bad."""
 
-    def predict(self, observations: Observations) -> OriginFit:
-        """A quick fit, where events are expected."""
+    def quick_fit(self, observations: Observations) -> OriginFit:
+        """A coarse search of the volume in which events are expected."""
         ...
 
-    def anywhere(self, observations: Observations) -> OriginFit:
-        """A quick fit in the whole region."""
+    def quick_fit_in_region(self, observations: Observations) -> OriginFit:
+        """A coarse search of the whole region."""
         ...
 
 
-def is_single_phase(used: np.ndarray) -> bool:
-    """Whether one phase has all but a few of these picks."""
-    counts = used.sum(axis=1)
-    return bool(counts.min() < _LONE_SHARE * counts.max())
+def is_single_phase(is_picked: np.ndarray) -> bool:
+    """Whether nearly all of an event's picks (2, receivers) are of one phase."""
+    counts = is_picked.sum(axis=1)
+    return bool(counts.min() < _SINGLE_PHASE_SHARE * counts.max())
 
 
 def fewest_of_one_phase(receivers: int) -> float:
-    """The picks that make an event with no other phase, among so many working receivers."""
-    return min(receivers, max(_ONE_PHASE_FEWEST, min(_ONE_PHASE_SHARE * receivers, _ONE_PHASE_MOST)))
+    """How many picks of one phase make an event without the other phase, among so many working receivers."""
+    wanted = min(_ONE_PHASE_SHARE * receivers, _ONE_PHASE_MAX_PICKS)
+    wanted = max(wanted, _ONE_PHASE_MIN_PICKS)
+    return min(wanted, receivers)
+
+
+def typical_error(sigma: np.ndarray, is_picked: np.ndarray) -> float:
+    """The standard error of the S-P time at a typical receiver, in the unit of `sigma`.
+
+    Args:
+        sigma: the standard errors (2, receivers) of the P and S picks.
+        is_picked: which of them count.
+    """
+    phases = np.flatnonzero(is_picked.any(axis=1))
+    median_sigmas = [median(sigma[phase, is_picked[phase]]) for phase in phases]
+    return float(np.linalg.norm(median_sigmas))
+
+
+def observed_times(
+    rate_hz: float,
+    is_picked: np.ndarray,
+    pick_samples: np.ndarray,
+    sigma_samples: np.ndarray,
+    tolerance: np.ndarray,
+    phase_offset: float,
+) -> Observations:
+    """Arrival times with no polarizations. The velocity model's error is added to that of each pick.
+
+    Args:
+        rate_hz: the rate at which the samples are counted.
+        is_picked: which picks (2, receivers) count.
+        pick_samples: their times, in samples from the time zero.
+        sigma_samples: their standard errors.
+        tolerance: the traveltime tolerance (2,) of P and S, in samples.
+        phase_offset: the share of a typical pick's error that all picks of one phase have in common.
+    """
+    model_sigma = _MODEL_ERROR_SHARE * (tolerance - 1)
+    total_sigma = np.hypot(sigma_samples, model_sigma[:, None])
+    common_sigma = phase_offset * typical_error(sigma_samples, is_picked)
+    offset_sigma = float(np.hypot(common_sigma, model_sigma[0]))
+    return Observations(
+        is_picked=is_picked,
+        time_s=pick_samples / rate_hz,
+        sigma_s=total_sigma / rate_hz,
+        offset_s=offset_sigma / rate_hz,
+        axis=np.zeros((*is_picked.shape, 3)),
+        spread=np.full(is_picked.shape, np.inf),
+    )
+
+
+def with_polarizations(observations: Observations, traces: Traces, onsets: Onsets) -> Observations:
+    """The observations with the direction of particle motion at each oriented three-component receiver.
+
+    Args:
+        observations: the arrival times.
+        traces: give the orientation of each receiver.
+        onsets: the directions at those times, in each receiver's own axes.
+    """
+    axis = np.einsum("rij,prj->pri", traces.axes, onsets.axis)
+    spread = np.where(traces.oriented, onsets.spread, np.inf)
+    return replace(observations, axis=axis, spread=spread)

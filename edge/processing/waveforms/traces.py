@@ -77,10 +77,14 @@ class Traces:
         """The network sample, counted from 1970, that is the first held."""
         return self.end - self.filtered.shape[-1]
 
+    @property
+    def start_ns(self) -> int:
+        """The time of the first sample, from 1970 UTC."""
+        return self.start * band.DECIMATION * NS // self.grid_hz
+
     def time_ns(self, position: float) -> int:
         """The time of a position, to the microsecond."""
-        start_ns = self.start * band.DECIMATION * NS // self.grid_hz
-        return (start_ns + round(position / self.rate_hz * NS) + 500) // 1000 * 1000
+        return (self.start_ns + round(position / self.rate_hz * NS) + 500) // 1000 * 1000
 
     def position(self, time_ns: int) -> float:
         """The inverse of `time_ns`."""

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from edge.kernels import calls
 from edge.numerics import padded
 from edge.processing.detection.association.candidates import Associator, Candidate, max_pooled
+from edge.processing.location.tolerance import sample_points
 from edge.site.tables import OCTANTS, Tables, lattice
 from edge.site.velocity import P, S
 
@@ -24,9 +25,7 @@ _LEVELS = 48  # whole numbers for one unit of evidence, in the coarse stack
 _SHIFTS = np.linspace(-1, 1, 7).tolist()  # of the origin time that are tried in a cell, over how far it may be off
 _SHARP_SHARE = 0.15  # of the evidence as it is, beside the spread, so that the middle of a peak wins
 _FINEST = 1.5  # network samples of moveout within a cell
-_PROBES = 128  # random points, from which moveouts and blurs are judged
 _BLUR_QUANTILE = 0.9
-_LEAST_MODEL_ERROR = 0.006  # of a traveltime
 _FIRST_CELLS, _REFINEMENT = 6, 0.8  # along the longest side; and the spacing of each further try, over the last
 _COARSE_BLUR = 3 * _FINEST  # network samples, at which the coarse grid is fine enough
 _LEAST_STEP, _LEAST_REACH = 2, 2.0  # network samples between the origin times that are tried
@@ -34,16 +33,6 @@ _SAME_MOVEOUT = 0.6  # of the blur: nodes whose moveouts differ by less are one
 _PEAK_WIDTH = 4  # network samples
 _TIMES_TRIED = 2000  # distinct origin times in a minute or so
 _NO_BLUR = 1e-6
-
-
-def _probes(box_m: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(0).uniform(box_m[0], box_m[1], (_PROBES, 3))
-
-
-def traveltime_tolerance(tables: Tables, reach_m: np.ndarray, rate_hz: float, model_error: float) -> np.ndarray:
-    """Network samples (2,) by which a true P or S from a box (2, 3) may miss the tables' time: two standard errors."""
-    typical = np.median(tables.times(_probes(reach_m)), axis=(0, 2)) * rate_hz
-    return 1 + max(2 * model_error, _LEAST_MODEL_ERROR) * typical
 
 
 class _Nodes(NamedTuple):
@@ -68,7 +57,7 @@ class GridAssociator(Associator):
 
     def __init__(self, tables: Tables, reach_m: np.ndarray, rate_hz: float, tolerance: np.ndarray) -> None:
         self._tables, self._reach, self._rate_hz = tables, reach_m, rate_hz
-        self._probes = _probes(reach_m)
+        self._probes = sample_points(reach_m)
         self.tolerance = tolerance
         self._nodes, self._size, moveout = self._finest_affordable()
         self._step = self._time_step(self._size)

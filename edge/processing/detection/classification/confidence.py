@@ -18,11 +18,11 @@ _MISPLACED_M, _MISPLACED_SHARE = 100.0, (0.1, 0.3)  # the latter is of the dista
 
 @dataclass(frozen=True)
 class Detection:
-    """Picks with their evidence. Those that people made have neither that nor a confidence."""
+    """Picks with their features, and the classifier's confidence that they are an event."""
 
     picked: PickSet
     features: Features
-    confidence: float | None
+    confidence: float
 
 
 def misplaced_beyond_m(distance_m: float) -> float:

@@ -154,7 +154,7 @@ def _of_both_phases(picked: PickSet, peaks: np.ndarray) -> Measures:
     (p_at, s_at), (p_axis, s_axis) = picked.at[:, both], picked.onsets.axis[:, both]
     lag = np.log1p(max(median(s_at - p_at), 0))
     measures = {
-        "lag": np.nan if picked.fit and not picked.fit.edge else lag,  # in the volume, any lag is as the site has it
+        "lag": np.nan if picked.fit and not picked.fit.is_edge else lag,  # in the volume, any lag is as the site has it
         "s_over_p": np.log(median(peaks[S, both] / peaks[P, both])),
         "parallel": np.abs((p_axis * s_axis).sum(axis=1)).mean(),
     }
@@ -209,7 +209,7 @@ def measure_features(
         **_of_rise(power),
     }
     if picked.fit:
-        measures |= {"slack": tolerance[S], "outside": picked.fit.edge, "misfit": picked.fit.misfit / counts.sum()}
+        measures |= {"slack": tolerance[S], "outside": picked.fit.is_edge, "misfit": picked.fit.misfit / counts.sum()}
     phases = []
     for phase, used in enumerate(picked.used):
         phases.append(_of_networks(picked, phase, scanned, heard) | _of_swell(power, phase))

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from edge.numerics import expit, median
+from edge.numerics import expit
 from edge.processing.detection.picking.peaks import Peaks
 from edge.processing.waveforms.onsets import Onsets
 from edge.site.velocity import PHASES
@@ -57,8 +57,3 @@ def onset_weights_and_errors(errors: Mapping[str, float], described: np.ndarray)
 def stated_error(errors: Mapping[str, float], sigma: np.ndarray) -> np.ndarray:
     """The random error (2, receivers) with the offset that all picks may share, which moves no event."""
     return np.hypot(sigma, [[errors.get(f"{phase}.floor", 0.0)] for phase in PHASES])
-
-
-def typical_error(sigma: np.ndarray, used: np.ndarray) -> float:
-    """Of S minus P at one receiver."""
-    return float(np.linalg.norm([median(its[mask]) for its, mask in zip(sigma, used, strict=True) if mask.any()]))

@@ -14,9 +14,7 @@ from edge.processing.detection.picking.errors import (
     features,
     onset_weights_and_errors,
     stated_error,
-    typical_error,
 )
-from edge.processing.detection.picking.gather import interpolate_missing
 from edge.processing.detection.picking.peaks import Peaks, find_peaks, fuse, out_of_step
 from edge.processing.detection.picking.settings import PICKING
 from edge.processing.detection.picking.station_qc import StationCheck, check_stations
@@ -26,6 +24,8 @@ from edge.processing.location.observations import (
     QuickLocator,
     fewest_of_one_phase,
     is_single_phase,
+    observed_times,
+    with_polarizations,
 )
 from edge.processing.waveforms.onsets import Onsets, measure_onsets
 from edge.processing.waveforms.traces import FIRST_WAVE_LEAD, Traces, values_at
@@ -40,7 +40,6 @@ _ENOUGH_RECEIVERS = 32  # beyond so many, the receivers average out more of the 
 MANY_RECEIVERS, _PASSES_ON_MANY = 64, (1, 1, _FIRST_PASSES)
 _FEWEST_PICKS, _RECEIVERS_PER_PICK = 5, 12  # with both phases: so many, and one more for so many receivers
 _FEWEST_TO_VOUCH = 3  # sure picks of a phase, beside which its likely ones stand too
-_MODEL_ERROR = 0.2  # of the slack beyond one sample: what the velocity model adds to a pick's error
 # Tolerances, each so many network samples and so many times the slack: about a candidate, and about a fitted source.
 _WIDE, _NEAR = (4, 2), (1.5, 1.2)
 _PREFER_S = 0.4  # misfit for each pick, by which a lone wave must fit better as P
@@ -104,37 +103,6 @@ def _vouched_for(peaks: Peaks, receivers: int) -> np.ndarray:
     return peaks.probability > np.where(vouched, PICKING.supported_probability, PICKING.confident_probability)
 
 
-def observations_of(
-    traces: Traces,
-    used: np.ndarray,
-    at: np.ndarray,
-    sigma: np.ndarray,
-    onsets: Onsets,
-    tolerance: np.ndarray,
-    shared: float,
-) -> Observations:
-    """Picks as the locator takes them.
-
-    Args:
-        traces: give the rate, and the tools' directions.
-        used: which picks (2, receivers) count.
-        at: their positions in the history.
-        sigma: their random errors, in network samples.
-        onsets: their directions of motion.
-        slack: network samples (2,) by which a true P or S may miss its prediction.
-        shared: the part of a typical error that all picks of a phase share.
-    """
-    rough = _MODEL_ERROR * (tolerance - 1)
-    return Observations(
-        used=used,
-        time_s=at / traces.rate_hz,
-        sigma_s=np.hypot(sigma, rough[:, None]) / traces.rate_hz,
-        offset_s=float(np.hypot(shared * typical_error(sigma, used), rough[0])) / traces.rate_hz,
-        axis=np.einsum("rij,prj->pri", traces.axes, onsets.axis),
-        spread=np.where(traces.oriented, onsets.spread, np.inf),
-    )
-
-
 class Picker:
     """With no `locator` there is no site. `tolerance` (2,) is by how much a true P or S may miss its prediction."""
 
@@ -183,13 +151,13 @@ class Picker:
                 return None
             lag = np.median(picked.arrivals[S] - picked.arrivals[P])
             return picked.arrivals[phase] + lag * (np.array([[-1], [0]]) if phase == P else np.array([[0], [1]]))
-        if phase == S and not (picked.fit and picked.fit.edge):
+        if phase == S and not (picked.fit and picked.fit.is_edge):
             return None
         # A lone arrival is far more often S than P, so it is P only if S explains it much worse.
-        observations = replace(picked.observations, used=picked.used & (np.arange(2) == phase)[:, None])
+        observations = replace(picked.observations, is_picked=picked.used & (np.arange(2) == phase)[:, None])
         fits = {
-            phase: self._locator.anywhere(observations),
-            1 - phase: self._locator.anywhere(observations.exchanged()),
+            phase: self._locator.quick_fit_in_region(observations),
+            1 - phase: self._locator.quick_fit_in_region(observations.exchanged()),
         }
         better = S if fits[S].misfit < fits[P].misfit + _PREFER_S * used.sum() else P
         return None if better == phase else fits[better].arrivals_s * rate_hz
@@ -268,50 +236,31 @@ class Picker:
         locator = self._locator
 
         def tried(used: np.ndarray) -> tuple[OriginFit, Peaks]:
-            fit = locator.predict(replace(observations, used=used))
+            fit = locator.quick_fit(replace(observations, is_picked=used))
             return fit, peaks_near(fit.arrivals_s * rate_hz + late, self._near)
 
-        joint, joint_peaks = tried(observations.used)
-        main = int((sure.probability * observations.used).sum(axis=1).argmax())
-        of_other_phase = sure.probability[1 - main, observations.used[1 - main]]
+        joint, joint_peaks = tried(observations.is_picked)
+        main = int((sure.probability * observations.is_picked).sum(axis=1).argmax())
+        of_other_phase = sure.probability[1 - main, observations.is_picked[1 - main]]
         kept_jointly = (joint_peaks.probability > PICKING.confident_probability).sum(axis=1)
-        strained = joint.edge or kept_jointly[main] < _KEPT_SHARE * observations.used[main].sum()
+        strained = joint.is_edge or kept_jointly[main] < _KEPT_SHARE * observations.is_picked[main].sum()
         if not (of_other_phase.size and strained):
             return joint, joint_peaks
 
         # A converted wave, or the same wave again, taken for the other phase pulls the source away from both.
-        alone, alone_peaks = tried(observations.used & (np.arange(2) == main)[:, None])
+        alone, alone_peaks = tried(observations.is_picked & (np.arange(2) == main)[:, None])
         kept_alone = (alone_peaks.probability > PICKING.confident_probability).sum(axis=1)
         no_loss = kept_alone[main] >= kept_jointly[main] + (of_other_phase.mean() >= PICKING.reliable_mean_probability)
-        comes_inside = joint.edge and not alone.edge
+        comes_inside = joint.is_edge and not alone.is_edge
         if kept_alone.sum() > kept_jointly.sum() or (comes_inside and no_loss):
             return alone, alone_peaks
         return joint, joint_peaks
-
-    def adopt(self, traces: Traces, at: np.ndarray, sigma: np.ndarray) -> PickSet:
-        """Picks (2, receivers) that people have made, NaN where there is none, taken as they are."""
-        assert self._locator
-        used, at = np.isfinite(at), interpolate_missing(at)
-        onsets, ones = measure_onsets(traces, at), np.ones(at.shape)
-        observations = observations_of(traces, used, at, sigma, onsets, self.tolerance, self.errors["phase_offset"])
-        fit, certain = self._locator.predict(observations), EnsembleStatistics(ones, 0 * ones, 0 * ones, 0 * ones)
-        return PickSet(
-            used,
-            at,
-            sigma,
-            fit.arrivals_s * traces.rate_hz,
-            Peaks(at, ones, ones),
-            onsets,
-            certain,
-            observations,
-            fit,
-            StationCheck.inconclusive(at.shape[1]),
-        )
 
     def _observe(
         self, traces: Traces, peaks: Peaks, onsets: Onsets, used: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Observations]:
         share, sigma = onset_weights_and_errors(self.errors, features(peaks, onsets))
         at = peaks.at + share * onsets.shift
-        observations = observations_of(traces, used, at, sigma, onsets, self.tolerance, self.errors["phase_offset"])
+        times = observed_times(traces.rate_hz, used, at, sigma, self.tolerance, self.errors["phase_offset"])
+        observations = with_polarizations(times, traces, onsets)
         return at, stated_error(self.errors, sigma), observations

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.numerics import median
+from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
 
-MEMORY_SAMPLES = 60_000  # network samples for which an event is remembered
 _CLEAR_SNR = 3.5  # of a phase on the typical receiver, in RMS, for an event that none should miss
 _OWN_SNR, _OWN_SCAN = 1.6, 0.15  # either is a sign of the wave on a receiver's own traces
 _NEAR = 6  # network samples on either side of a pick

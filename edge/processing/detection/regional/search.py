@@ -7,9 +7,9 @@ import numpy as np
 
 from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
-from edge.processing.characterise import Characteriser, Subject
 from edge.processing.detection.association.candidates import Associator, Candidate, mask_around
 from edge.processing.detection.association.settings import ASSOCIATION
+from edge.processing.detection.characterisation import DetectionCharacteriser
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.detection.classification.features import measure_features
 from edge.processing.detection.picking.gather import interpolate_missing
@@ -58,10 +58,10 @@ class _Region:
     def __init__(self, locator: Locator) -> None:
         self._locator = locator
 
-    def predict(self, observations: Observations) -> OriginFit:
-        return replace(self._locator.anywhere(observations), edge=False)
+    def quick_fit(self, observations: Observations) -> OriginFit:
+        return replace(self._locator.quick_fit_in_region(observations), is_edge=False)
 
-    anywhere = predict
+    quick_fit_in_region = quick_fit
 
 
 class _Search:
@@ -170,7 +170,7 @@ class RegionalSearch:
         self._scales, self._recall, self._channels = scales, recall, channels
         self._locator, self._associator, self._pickers = locator, associator, pickers
 
-    def examine(self, case: SearchRequest, characteriser: Characteriser, passes: int | None) -> Event | None:
+    def examine(self, case: SearchRequest, characteriser: DetectionCharacteriser, passes: int | None) -> Event | None:
         """The best event that has the case's wave for its P or its S."""
         fine = self._read(0, case, self._pickers)
         passes = passes or DEFAULT_PASSES
@@ -184,11 +184,11 @@ class RegionalSearch:
             return None
         picked = self._unclipped(best, fine.traces)
         recorded = self._read(0, case, None) if clipped else fine
-        picked = replace(picked, fit=self._locator.anywhere(picked.observations))
+        picked = replace(picked, fit=self._locator.quick_fit_in_region(picked.observations))
         evidence = measure_features(picked, best.scanned.traces, best.scanned.probability, self._scales.tolerance)
         # The judge's word is only recorded here, since it must not drop the cause of strong motion.
         detection = Detection(picked, evidence, self._pickers.classifier.real.probability(evidence))
-        return characteriser.run(Subject(detection, best.scanned.traces, fine=recorded.traces)).event
+        return characteriser.event_of(detection, best.scanned.traces, recorded.traces)
 
     def _read(self, scale: int, case: SearchRequest, pickers: Pickers | None) -> Scanned:
         return self._scales.read(scale, self._recall, self._channels, (np.nanmin(case.onsets_ns), case.end_ns), pickers)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from edge.catalogue.records import Estimate
 from edge.inference.backend import Graph
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import checked_graph
+from edge.processing.location.estimates import GRID, NeuralEstimate, NeuralLocators
 from edge.processing.location.neural.mlreal import adapt
 from edge.processing.location.neural.outputs import LOCATORS, THRESHOLDS, Space
 from edge.processing.location.neural.view import View
@@ -21,31 +21,11 @@ from edge.site.tables import Tables
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
-GRID = "grid"
-_DISAGREEMENT = 5.0  # standard errors
 
 
 def network_input(name: str, view: View, motion: np.ndarray, other_power: np.ndarray | None) -> np.ndarray:
     """Features of windows (windows, receivers, 3, length), after MLReal for the transformer."""
     return view.features(adapt(view, motion, other_power) if name == "detr" else motion)
-
-
-@dataclass(frozen=True)
-class NeuralEstimate:
-    """An estimate with its errors."""
-
-    estimate: Estimate
-    covariance_m2: np.ndarray
-
-    @property
-    def confident(self) -> bool:
-        """Whether it reaches its paper's threshold."""
-        return (self.estimate.confidence or 0) >= THRESHOLDS[self.estimate.locator]
-
-    def disputes(self, position_m: np.ndarray, covariance_m2: np.ndarray) -> bool:
-        """Whether it is confident of a place that the errors of both cannot reconcile with this one."""
-        apart = position_m - self.estimate.position_m
-        return self.confident and apart @ np.linalg.solve(covariance_m2 + self.covariance_m2, apart) > _DISAGREEMENT**2
 
 
 class WaveformLocator:
@@ -61,26 +41,22 @@ class WaveformLocator:
         )
         self._sigma_m, self._synthetic_power = arrays["sigma_m"], arrays.get("synthetic_power")
 
-    def opinion(
-        self, traces: Traces, s_at: np.ndarray, both_phases: bool, misfit: Callable[[np.ndarray], np.ndarray]
+    def locate(
+        self, traces: Traces, s_samples: np.ndarray, has_both_phases: bool, misfit: Callable[[np.ndarray], np.ndarray]
     ) -> NeuralEstimate:
         """`misfit` of points only chooses among several sources in the window, and the azimuth around one well."""
-        motion = self.view.cut(traces, self._rows, int(self.view.anchor(s_at[self._rows])))
+        motion = self.view.cut(traces, self._rows, int(self.view.anchor(s_samples[self._rows])))
         gather = network_input(self.name, self.view, motion[None], self._synthetic_power)
         places, confidences = self._space.read(np.nan_to_num(self._graph.run({"gather": gather})[0]))
         options = [self._space.points_m(place) for place in places]
         points, confidences = np.vstack(options), np.repeat(confidences, [len(option) for option in options])
         best = int(misfit(points).argmin()) if len(points) > 1 else 0
         estimate = Estimate(self.name, tuple(points[best].tolist()), float(confidences[best]))
-        return NeuralEstimate(estimate, np.diag(self._sigma_m[int(both_phases)] ** 2))
-
-
-@dataclass(frozen=True)
-class NeuralLocators:
-    """The locators that give an opinion, and the one that gives the position."""
-
-    members: tuple[WaveformLocator, ...] = ()
-    chosen: str = GRID
+        return NeuralEstimate(
+            estimate,
+            np.diag(self._sigma_m[int(has_both_phases)] ** 2),
+            bool(confidences[best] >= THRESHOLDS[self.name]),
+        )
 
 
 def load_neural_locators(

@@ -1,0 +1,114 @@
+"""From a detection to an event: the one place where the picker's output becomes what `characterise` takes."""
+
+from dataclasses import dataclass, replace
+
+from edge.catalogue.records import NETWORKS, Event, Pick
+from edge.inference.classifier import Classifier
+from edge.processing.characterise import Characterised, Characteriser, unlocated_event
+from edge.processing.detection.classification.confidence import Detection, needs_review, with_position
+from edge.processing.location.master_events import EarlierEvents
+from edge.processing.location.observations import OriginFit
+from edge.processing.location.observed_event import EventWaveforms, ObservedEvent, pick_indices, snr_db
+from edge.processing.waveforms.traces import BESIDE_GAP, Traces, values_at
+from edge.site.site import Receivers
+from edge.site.velocity import PHASES
+
+_MAX_SHARE_AFTER_GAP = 0.5  # of an event's picks; with more just after a gap, it goes to review
+
+
+@dataclass(frozen=True)
+class CharacterisationRequest:
+    """The input of `DetectionCharacteriser.run`, as one value that can be sent to another process."""
+
+    detection: Detection
+    observed: ObservedEvent  # from `DetectionCharacteriser.observe`
+    earlier: EarlierEvents | None = None  # from `MasterEvents.earlier`
+
+
+class DetectionCharacteriser:
+    """Locates a detection, measures its magnitudes, and asks the classifier whether it needs review.
+
+    It keeps nothing from one event to the next, so any process may run it.
+
+    Args:
+        receivers: name the picks.
+        characteriser: None with no site, where an event is only its picks.
+        classifier: gives the probability that an event is misplaced.
+        model_version: is recorded on each event.
+    """
+
+    def __init__(
+        self, receivers: Receivers, characteriser: Characteriser | None, classifier: Classifier, model_version: str
+    ) -> None:
+        self._receivers = receivers
+        self._characteriser = characteriser
+        self._classifier = classifier
+        self._model_version = model_version
+
+    def event_of(self, detection: Detection, traces: Traces, site_rate_traces: Traces | None = None) -> Event:
+        """`observe` and `run` in one call, with no master events. The arguments are those of `observe`."""
+        observed = self.observe(detection, traces, site_rate_traces)
+        return self.run(CharacterisationRequest(detection, observed)).event
+
+    def observe(self, detection: Detection, traces: Traces, site_rate_traces: Traces | None = None) -> ObservedEvent:
+        """A detection's picks, polarizations and waveforms, with none of the picker's internals.
+
+        Args:
+            detection: the picks, with their features and confidence.
+            traces: in which they were picked.
+            site_rate_traces: the same time at the site's own rate, if `traces` are resampled or otherwise altered.
+        """
+        picked = detection.picked
+        picks = []
+        for index in pick_indices(picked.used):
+            phase, receiver = index
+            pick = Pick(
+                station=self._receivers.names[receiver],
+                phase=PHASES[phase],
+                time_ns=traces.time_ns(picked.at[index]),
+                sigma_s=float(picked.sigma[index] / traces.rate_hz),
+                probability=float(picked.peaks.probability[index]),
+                deviation=float(picked.statistics.deviation[index]),
+                snr_db=snr_db(picked.onsets.snr[index]),
+                method=NETWORKS,
+            )
+            picks.append(pick)
+        waveforms = EventWaveforms(traces, site_rate_traces or traces, picked.arrivals)
+        return ObservedEvent(tuple(picks), picked.observations, traces.start_ns, picked.fit, waveforms)
+
+    def run(self, request: CharacterisationRequest) -> Characterised:
+        """The event, with the detection's confidence, and flagged `review` if it may be false or misplaced."""
+        detection = request.detection
+        observed = request.observed
+        if self._characteriser:
+            characterised = self._characteriser.from_observed(observed, request.earlier)
+        else:
+            characterised = Characterised(unlocated_event(observed), grid_origin=None)
+
+        flags = set(characterised.event.flags)
+        if _follows_gap(observed) or self._is_uncertain(detection, characterised.grid_origin):
+            flags.add("review")
+        event = replace(
+            characterised.event,
+            flags=tuple(sorted(flags)),
+            model_version=self._model_version,
+            confidence=detection.confidence,
+        )
+        return replace(characterised, event=event)
+
+    def _is_uncertain(self, detection: Detection, origin: OriginFit | None) -> bool:
+        """Whether the classifier finds the event likely to be false or misplaced."""
+        features = None
+        if origin:
+            distance_m = self._receivers.mean_distance_m(origin.position_m)
+            features = with_position(detection.features, origin.covariance_m2, distance_m, origin.is_edge)
+        return needs_review(self._classifier, detection.confidence, features)
+
+
+def _follows_gap(observed: ObservedEvent) -> bool:
+    """Whether most picks lie just after a gap, which may have hidden the true onsets."""
+    if observed.waveforms is None:
+        return False
+    gap_mask = observed.waveforms.traces.near_gaps(after=BESIDE_GAP)
+    is_after_gap = values_at(gap_mask, observed.waveforms.arrival_samples)
+    return bool(is_after_gap[observed.observations.is_picked].mean() > _MAX_SHARE_AFTER_GAP)
