@@ -22,11 +22,12 @@ from paho.mqtt import client as mqtt
 
 from benchmarks.soak import usage
 from calibration.sitefile.save import save_site
+from edge.catalogue.csv_files import write_catalogue
+from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import Event, Pick, Size, id_at
 from edge.catalogue.rows import Row, event_row
 from edge.service.state import CATALOGUE
 from edge.service.store import database
-from edge.service.store.csv_files import write_catalogue
 from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS, iso
 from tests.support.commands import FRACBOX
@@ -75,7 +76,7 @@ def state_folder(folder: Path, count: int) -> Path:
 def results_folder(folder: Path, count: int) -> Path:
     """As `process` writes it."""
     if not (results := folder / f"results-{count}").exists():
-        write_catalogue(results, events(count))
+        write_catalogue(results, map(event_of_row, events(count)))
     return results
 
 

@@ -13,13 +13,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from edge.catalogue.rows import event_row
+from edge.catalogue.arrays import position
+from edge.catalogue.rounding import rounded
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.site.settings import Judging
 from export.classifier.candidates import scene_pipeline
 from export.classifier.scenes import random_scene
-from reporting.scoring import Comparison, position, tolerance_for
+from reporting.scoring import Comparison, tolerance_for
 from tests.support.scenes import with_settings
 
 LOW_THRESHOLD = 0.02
@@ -34,10 +35,10 @@ def outcomes(seed: int, pickers: Pickers) -> list[tuple[float, bool, float]]:
     if not scene.located:
         return []
     pipeline = scene_pipeline(replace(scene, believed=site), pickers)
-    rows = [event_row(event) for event in pipeline.events(scene.simulation.frames())]
-    pairs = Comparison(scene.simulation.truth, rows, tolerance_for(site.settings.signal.band_hz)).pairs
-    error_m = {found["event_id"]: np.linalg.norm(position(found) - position(true)) for true, found in pairs}
-    return [(row["confidence"], "review" in row["flags"], error_m.get(row["event_id"], np.inf)) for row in rows]
+    events = [rounded(event) for event in pipeline.events(scene.simulation.frames())]
+    pairs = Comparison(scene.simulation.truth, events, tolerance_for(site.settings.signal.band_hz)).pairs
+    error_m = {found.event_id: np.linalg.norm(position(found) - position(true)) for true, found in pairs}
+    return [(event.confidence, "review" in event.flags, error_m.get(event.event_id, np.inf)) for event in events]
 
 
 def plot(confidence: np.ndarray, real: np.ndarray, path: Path) -> float:

@@ -7,12 +7,12 @@ import numpy as np
 
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import PLANS, make_stage
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Event
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import load_pickers
 from edge.site.array import Array
 from edge.site.velocity import PHASES
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from reporting.trials import trial
 
 SITES = ("one well", "hard rock, 4 kHz", "deviated", "two wells")
@@ -33,15 +33,15 @@ def cut(stage: Simulation, starts: Starts) -> None:
     """Give every event a gap on all channels."""
     rate_hz, rng = Array.of_site(stage.site).rate_hz, np.random.default_rng(stage.seed)
     for event in stage.truth:
-        p_ns, s_ns = ([from_iso(p["time"]) for p in event["picks"] if p["phase"] == phase] for phase in PHASES)
+        p_ns, s_ns = ([p.time_ns for p in event.picks if p.phase == phase] for phase in PHASES)
         start = rng.uniform(*starts(*((np.array(its) - stage.start_ns) / NS * rate_hz for its in (p_ns, s_ns))))
         first, last = (round(at / rate_hz * stage.rate_hz) for at in (start, start + GAP))
         stage.counts[..., first:last] = 0
 
 
-def counted(rows: list[Row]) -> str:
+def counted(events: list[Event]) -> str:
     """All of them, and in brackets those that are not flagged for review."""
-    return f"{len(rows)} ({sum('review' not in row['flags'] for row in rows)})"
+    return f"{len(events)} ({sum('review' not in event.flags for event in events)})"
 
 
 def main(events: int) -> None:
@@ -56,12 +56,12 @@ def main(events: int) -> None:
             if starts:
                 cut(stage, starts)
             comparison = trial(stage, pickers)
-            matched = {row["event_id"] for _, row in comparison.pairs}
+            matched = {event.event_id for _, event in comparison.pairs}
             found += len(matched)
-            false += [row for row in comparison.found if row["event_id"] not in matched]
-            for (_, row), off_m, stated_m in zip(comparison.pairs, *comparison.misses_m(), strict=True):
+            false += [event for event in comparison.found if event.event_id not in matched]
+            for (_, event), off_m, stated_m in zip(comparison.pairs, *comparison.misses_m(), strict=True):
                 if off_m > 3 * stated_m:
-                    far_off.append(row)
+                    far_off.append(event)
         print(f"| {name} | {found} | {counted(false)} | {counted(far_off)} |", flush=True)
 
 

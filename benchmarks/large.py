@@ -17,8 +17,9 @@ from calibration.sitefile.load import load_site
 from calibration.synthetics.large import large_records
 from calibration.synthetics.sites import PLANS, as_surveyed, make_site
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.records import Motion
-from edge.catalogue.rows import Row, covariance, event_row, summary
+from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Event, Motion
+from edge.catalogue.rows import event_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.processing.context import ProcessingContext
@@ -27,8 +28,8 @@ from edge.site.site import Site
 from edge.streaming.results import events_in
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import Frame, from_iso
-from reporting.scoring import position
+from firmware_bridge.frames import Frame
+from tests.support.payloads import covariance, position
 
 RED_MW = 1.0
 SITES = {"Layered rock, one well": ("one well", 1e10), "Surface array": ("surface", 2e9)}  # plan, counts per m/s
@@ -39,7 +40,7 @@ class Record:
     """One event's recording."""
 
     site: Site
-    truth: Row
+    truth: Event
     frames: list[Frame]
 
 
@@ -60,7 +61,7 @@ def made_records(folder: Path) -> Iterator[Record]:
     with (folder / "truth.csv").open() as file:
         for row in csv.DictReader(file):
             truth = row | {key: float(row[key]) for key in ("east_m", "north_m", "depth_m", "mw")}
-            yield Record(site, truth, list(Recording([folder / f"{row['event_id']}.mseed"]).frames()))
+            yield Record(site, event_of_row(truth), list(Recording([folder / f"{row['event_id']}.mseed"]).frames()))
 
 
 def score(record: Record, pickers: Pickers, each: bool) -> np.ndarray:
@@ -71,17 +72,17 @@ def score(record: Record, pickers: Pickers, each: bool) -> np.ndarray:
     events = list(events_in(results))
     motions = [result for result in results if isinstance(result, Motion)]
     truth = record.truth
-    rows = [event_row(event) for event in events if event.time_ns > from_iso(truth["time"]) - 2e9]
+    rows = [event_row(event) for event in events if event.time_ns > truth.time_ns - 2e9]
     result, miss_m = np.zeros(4, int), np.full(3, np.nan)
     if rows:
         row = max(rows, key=lambda row: -9 if row["mw"] is None else row["mw"])
         miss_m, mw = position(row) - position(truth), -9 if row["mw"] is None else row["mw"]
         placed = (np.abs(miss_m) <= 3 * np.sqrt(np.diag(covariance(row)))).all() and np.linalg.norm(miss_m) <= 400
-        bounded = "lower_bound" in row["flags"] and min(RED_MW, truth["mw"] - 0.4) <= mw <= truth["mw"] + 0.2
-        sized = bounded if "lower_bound" in row["flags"] else abs(mw - truth["mw"]) <= 0.4
+        bounded = "lower_bound" in row["flags"] and min(RED_MW, truth.mw - 0.4) <= mw <= truth.mw + 0.2
+        sized = bounded if "lower_bound" in row["flags"] else abs(mw - truth.mw) <= 0.4
         result = np.array([len(rows) == 1, placed, sized, "clipped" in row["flags"]], int)
     if each and (not result[:3].all() or motions):
-        print(f"  {truth['event_id']}: {result}, off by {miss_m.round()}, {[motion.state for motion in motions]}")
+        print(f"  {truth.event_id}: {result}, off by {miss_m.round()}, {[motion.state for motion in motions]}")
         print("".join(f"      {summary(row)}\n" for row in rows), end="")
     return result
 

@@ -17,7 +17,7 @@ from calibration.synthetics.large import ORIGIN_S, large_record
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.records import Event, Motion
-from edge.catalogue.rows import Row, covariance, event_row, motion_row, summary
+from edge.catalogue.rows import Row, event_row, motion_row, summary
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.processing.context import ProcessingContext
@@ -28,8 +28,8 @@ from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
 from edge.streaming.results import ProcessedBlock
 from edge.streaming.scheduler import StreamingPipeline
-from firmware_bridge.frames import NS, Frame, from_iso
-from reporting.scoring import position
+from firmware_bridge.frames import NS, Frame
+from tests.support.payloads import covariance, position
 
 SOURCES = (("inside", 1.5), ("inside", 0.5), ("below", 1.5), ("inside", -0.5), ("beside", 1.5))
 AMBER_UNDER, RED_OVER = 0.2, 0.6  # the magnitude that the whole event got
@@ -131,7 +131,7 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
         ProcessingContext.at_site(with_thresholds(site, whole["mw"]), tables, pickers),
         np.random.default_rng(seed),
     )
-    arrivals_ns = [from_iso(pick["time"]) for pick in record.truth[0]["picks"]]
+    arrivals_ns = [pick.time_ns for pick in record.truth[0].picks]
     for _ in range(arguments.gaps):
         length_ns = round(np.exp(rng.uniform(*np.log(GAP_S))) * NS)
         start_ns = int(rng.integers(min(arrivals_ns) - length_ns, max(arrivals_ns) + NS // 20))
@@ -143,7 +143,7 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
             continue
         faults = list(faults_of(cut, whole))
         if faults and arguments.each:
-            after_ms = (start_ns - from_iso(record.truth[0]["time"])) // 10**6
+            after_ms = (start_ns - record.truth[0].time_ns) // 10**6
             print(f"  {kind} {seed}: {length_ns // 10**6} ms from {after_ms} ms on {len(stations)}: {faults}")
             for row in (whole, *cut.events):
                 print(f"      {summary(row)}  {row['pgv_m_s']} m/s")

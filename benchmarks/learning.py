@@ -6,6 +6,7 @@ python -m benchmarks.learning DIR [MINUTES]    # of fine-tuning after each stage
 import subprocess
 import sys
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,12 @@ from calibration.sitefile.save import save_site
 from calibration.synthetics import instruments
 from calibration.synthetics.recordings import Quake, Simulation
 from calibration.synthetics.sites import Plan, make_site
+from edge.catalogue.rows import event_row
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.service.store.catalogue import Catalogue
 from edge.service.updates.ledger import Ledger
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from reporting.scoring import Comparison
 from reporting.trials import trial
 from tests.support.commands import FRACBOX, fracbox
@@ -56,11 +58,11 @@ def review(simulation: Simulation, comparison: Comparison, state: Path) -> None:
     whole = list(simulation.frames(10**7))
     with closing(Catalogue(state / "catalogue.sqlite")) as catalogue:
         for true, found in comparison.pairs:
-            if len(picks := [pick | {"sigma_s": 1e-3} for pick in true["picks"] if pick["snr_db"] > 0]) >= 4:
-                catalogue.add(found | {"flags": ["reviewed"], "picks": picks})
-                start = from_iso(true["time"]) - 4 * NS // 10
+            if len(picks := [replace(pick, sigma_s=1e-3) for pick in true.picks if pick.snr_db > 0]) >= 4:
+                catalogue.add(event_row(replace(found, flags=("reviewed",), picks=tuple(picks))))
+                start = true.time_ns - 4 * NS // 10
                 write_mseed(
-                    state / "events" / f"{found['event_id']}.mseed",
+                    state / "events" / f"{found.event_id}.mseed",
                     [f.between(start, start + 11 * NS // 10) for f in whole],
                 )
 
@@ -69,11 +71,11 @@ def errors_by_flag(comparison: Comparison) -> np.ndarray:
     """For each pick of a matched event: whether it is flagged, and its error in ms."""
     return np.array(
         [
-            (pick["deviation"] > REVIEW_DEVIATION, abs(from_iso(pick["time"]) - from_iso(wanted["time"])) / 1e6)
+            (pick.deviation > REVIEW_DEVIATION, abs(pick.time_ns - wanted.time_ns) / 1e6)
             for true, found in comparison.pairs
-            for pick in found["picks"]
-            for wanted in true["picks"]
-            if (wanted["station"], wanted["phase"]) == (pick["station"], pick["phase"])
+            for pick in found.picks
+            for wanted in true.picks
+            if (wanted.station, wanted.phase) == (pick.station, pick.phase)
         ]
     )
 

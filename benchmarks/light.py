@@ -18,12 +18,12 @@ import numpy as np
 from benchmarks.large import SITES, Record, made_records, own_records
 from calibration.sitefile.save import save_site
 from calibration.traveltimes.layered import traveltimes
+from edge.catalogue.arrays import position
 from edge.inference.bundle import SCANNER, open_bundle
 from firmware_bridge.frames import NS, from_iso
 from firmware_bridge.simulator.player import play
 from firmware_bridge.simulator.terminal import linked_terminal
 from firmware_bridge.wire.miniseed import MiniSeed
-from reporting.scoring import position
 from tests.support.network import Mosquitto, Subscriber
 from tests.support.rig import Rig
 from tests.support.scenes import with_settings
@@ -48,7 +48,7 @@ def silent_bundle(folder: Path) -> Path:
 def _played(record: Record, shift_ns: int, terminal: object, subscriber: Subscriber, speed: float) -> tuple[str, float]:
     """The light that the record left, and the seconds from its last S arrival until that came."""
     site, frames = record.site, [replace(f, start_ns=f.start_ns + shift_ns) for f in record.frames]
-    origin_ns, start_ns, sent = from_iso(record.truth["time"]) + shift_ns, frames[0].start_ns, []
+    origin_ns, start_ns, sent = record.truth.time_ns + shift_ns, frames[0].start_ns, []
     last_s = (origin_ns - start_ns) / NS + traveltimes(
         site.model, position(record.truth)[None], site.receivers.position_m
     ).max()
@@ -70,7 +70,7 @@ def _played(record: Record, shift_ns: int, terminal: object, subscriber: Subscri
 
 def live(name: str, records: list[Record], silent: bool) -> None:
     """One row."""
-    records = [record for record in records if record.truth["mw"] >= LEAST_MW]
+    records = [record for record in records if record.truth.mw >= LEAST_MW]
     site = records[0].site
     site = with_settings(site, traffic_light=site.settings.traffic_light.model_copy(update={"hold_s": HOLD_S}))
     with tempfile.TemporaryDirectory() as temporary:

@@ -17,10 +17,11 @@ import yaml
 
 import fracbox
 from calibration.sitefile.load import load_site
-from edge.catalogue.rows import Row, event_row
+from edge.catalogue.arrays import position
+from edge.catalogue.records import Event
+from edge.catalogue.rounding import rounded
 from edge.site.site import Site
 from reporting.exchange.quakeml import quakeml
-from reporting.scoring import position
 
 _NATURAL, _DAMPING = 2 * np.pi / 0.8, 0.7
 WOOD_ANDERSON = {
@@ -32,30 +33,30 @@ WOOD_ANDERSON = {
 _AFTER_S = 10.0
 
 
-def obspy_ml(site: Site, row: Row, record: Path) -> float:
+def obspy_ml(site: Site, event: Event, record: Path) -> float:
     """Hutton and Boore's formula on the horizontals: the mean of each station's, and the median over stations."""
     inventory, each = obspy.read_inventory(str(site.path.parent / site.settings.receivers)), []
     stream = obspy.read(str(record)).merge()
     for name, place_m in zip(site.receivers.names, site.receivers.position_m, strict=True):
-        times = [obspy.UTCDateTime(pick["time"]) for pick in row["picks"] if pick["station"] == name]
+        times = [obspy.UTCDateTime(ns=pick.time_ns) for pick in event.picks if pick.station == name]
         peaks_mm = []
         for trace in stream.select(station=name, component="[NE12]") if times else ():
             trace.detrend().remove_response(inventory, "VEL", pre_filt=(0.2, 0.4, 40, 48), water_level=None)
             trace.simulate(paz_simulate=WOOD_ANDERSON)
             peaks_mm.append(1e3 * np.abs(trace.slice(min(times), max(times) + _AFTER_S).data).max())
         if peaks_mm:
-            km = np.linalg.norm(place_m - position(row)) / 1e3
+            km = np.linalg.norm(place_m - position(event)) / 1e3
             each.append(np.log10(peaks_mm).mean() + 1.11 * np.log10(km / 100) + 0.00189 * (km - 100) + 3)
     return float(np.median(each))
 
 
-def sourcespec_mw(site: Site, row: Row, record: Path, program: Path) -> float:
+def sourcespec_mw(site: Site, event: Event, record: Path, program: Path) -> float:
     """With its default settings, but for the rock."""
-    layer = site.model.layer_at(row["depth_m"])
+    layer = site.model.layer_at(position(event)[2])
     vp, vs = site.model.speed_m_s[:, layer] / 1e3
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "event.xml").write_text("".join(quakeml([row], site.settings.anchor)))
+        (folder / "event.xml").write_text("".join(quakeml([event], site.settings.anchor)))
         rock = f"vp_source = {vp},\nvs_source = {vs},\nrho_source = {site.model.density_kg_m3[layer]},\n"
         stations = (site.path.parent / site.settings.receivers).resolve()
         (folder / "source_spec.conf").write_text(
@@ -71,11 +72,11 @@ def sourcespec_mw(site: Site, row: Row, record: Path, program: Path) -> float:
 
 def main(site_path: Path, record: Path, sourcespec: Path) -> None:
     """Print the three."""
-    row = max(map(event_row, fracbox.process(site_path, record)), key=lambda row: row["mw"] or -9)
+    event = max(map(rounded, fracbox.process(site_path, record)), key=lambda event: event.mw or -9)
     site = load_site(site_path)
-    print(f"fracbox: Mw {row['mw']} +/- {row['sigma_mw']}, ML {row['ml']}, at {position(row).round()}")
-    print(f"ObsPy: ML {obspy_ml(site, row, record):.2f}")
-    print(f"SourceSpec: Mw {sourcespec_mw(site, row, record, sourcespec):.2f}")
+    print(f"fracbox: Mw {event.mw} +/- {event.size.sigma_mw}, ML {event.size.ml}, at {position(event).round()}")
+    print(f"ObsPy: ML {obspy_ml(site, event, record):.2f}")
+    print(f"SourceSpec: Mw {sourcespec_mw(site, event, record, sourcespec):.2f}")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import numpy as np
 
 from control_room.fleet.pumps import PumpShelf
 from control_room.fleet.store import Fleet
-from edge.catalogue.rows import EVENT_COLUMNS
+from edge.catalogue.columns import EVENT_COLUMNS
 from firmware_bridge.frames import NS, Frame, iso
 from firmware_bridge.simulator.player import play
 from firmware_bridge.simulator.terminal import Terminal, linked_terminal

@@ -46,8 +46,8 @@ def sites(events: int) -> None:
     for seed, (name, plan) in enumerate(PLANS.items(), start=500):
         comparison = trial(make_stage(plan, events, seed), pickers)
         scores, error_m = comparison.scores(), np.linalg.norm(comparison.offsets_m(), axis=1)
-        matched = {found["event_id"]: its for (_, found), its in zip(comparison.pairs, error_m, strict=True)}
-        reviews += [("review" in row["flags"], matched.get(row["event_id"], np.inf)) for row in comparison.found]
+        matched = {found.event_id: its for (_, found), its in zip(comparison.pairs, error_m, strict=True)}
+        reviews += [("review" in event.flags, matched.get(event.event_id, np.inf)) for event in comparison.found]
         cells = (
             ", ".join("-" if scores.get(key) is None else f"{round(scores[key], 2):g}" for key in keys)
             for keys in COLUMNS.values()

@@ -144,7 +144,7 @@ def passes(site: Path, record: Path, folder: Path) -> None:
     fracbox("process", site, record, "--out", folder / "full", "--mc-passes", 75)
     both = Comparison(read_catalogue(folder / "full"), read_catalogue(folder / "early"))
     apart = np.abs(np.concatenate([both.pick_errors_s(phase)[:, 0] for phase in "PS"]))
-    flags = np.array([("review" in full["flags"], "review" in early["flags"]) for full, early in both.pairs])
+    flags = np.array([("review" in full.flags, "review" in early.flags) for full, early in both.pairs])
     print(
         f"early stopping: {len(both.pairs)} of {len(both.reference)} events; {(apart <= 5e-4).mean():.1%} of picks"
         f" of 6 dB or more within 0.5 ms; the same review flag on {(flags[:, 0] == flags[:, 1]).mean():.1%}"

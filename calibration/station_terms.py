@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Event
 from edge.numerics import MAD_TO_SIGMA
 from edge.processing.location.locator import Locator
 from edge.processing.location.observations import Observations
 from edge.site.site import Site
 from edge.site.velocity import PHASES
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 
 _ROUNDS = 5
 _PRIOR_RESIDUALS = 3  # a term of zero counts as much as so many residuals
@@ -26,7 +26,7 @@ _USUAL_SIGMA_CYCLES = 0.5  # of the top of the band, for a pick that states no e
 
 @dataclass(frozen=True)
 class Fitted:
-    """Events located from their picks alone. Arrays are (events, 2, receivers), in seconds from each row's time."""
+    """Events located from their picks alone. Arrays are (events, 2, receivers), in seconds from each event's time."""
 
     observed_s: np.ndarray  # NaN where there is no pick
     computed_s: np.ndarray
@@ -48,24 +48,24 @@ class Fitted:
         return float(np.nanmean(np.minimum(size_s, np.nanquantile(size_s, _BELIEVED))))
 
 
-def _picked(site: Site, row: Row) -> tuple[np.ndarray, np.ndarray]:
+def _picked(site: Site, event: Event) -> tuple[np.ndarray, np.ndarray]:
     """Times and their errors (2, receivers)."""
     names = site.receivers.names
     time_s = np.full((2, len(names)), np.nan)
     sigma_s = np.full(time_s.shape, _USUAL_SIGMA_CYCLES / site.settings.signal.band_hz[1])
-    for pick in (pick for pick in row["picks"] if pick["station"] in names):
-        index = PHASES.index(pick["phase"]), names.index(pick["station"])
-        time_s[index] = (from_iso(pick["time"]) - from_iso(row["time"])) / NS
-        sigma_s[index] = pick.get("sigma_s") or sigma_s[index]
+    for pick in (pick for pick in event.picks if pick.station in names):
+        index = PHASES.index(pick.phase), names.index(pick.station)
+        time_s[index] = (pick.time_ns - event.time_ns) / NS
+        sigma_s[index] = pick.sigma_s or sigma_s[index]
     return time_s, sigma_s
 
 
-def fit_events(site: Site, rows: Sequence[Row], terms_s: np.ndarray) -> Fitted:
+def fit_events(site: Site, events: Sequence[Event], terms_s: np.ndarray) -> Fitted:
     """With `terms_s` (2, receivers) added to the site's statics."""
     locator, observed_s, computed_s = Locator(site, site_tables(site)), [], []
-    for row in rows:
-        time_s, sigma_s = _picked(site, row)
-        rough_s = np.median([abs(pick.get("residual_s") or 0) for pick in row["picks"]])
+    for event in events:
+        time_s, sigma_s = _picked(site, event)
+        rough_s = np.median([abs(pick.residual_s or 0) for pick in event.picks])
         no_axes, no_spread = np.zeros((*time_s.shape, 3)), np.full(time_s.shape, np.inf)
         seen = Observations(np.isfinite(time_s), time_s - terms_s, np.hypot(sigma_s, rough_s), 0.0, no_axes, no_spread)
         observed_s.append(time_s)
@@ -73,11 +73,11 @@ def fit_events(site: Site, rows: Sequence[Row], terms_s: np.ndarray) -> Fitted:
     return Fitted(np.array(observed_s), np.array(computed_s))
 
 
-def station_terms(site: Site, rows: Sequence[Row]) -> np.ndarray:
+def station_terms(site: Site, events: Sequence[Event]) -> np.ndarray:
     """What to add to the site's statics (2, receivers), in seconds."""
     terms_s = np.zeros(site.receivers.static_s.shape)
     for _ in range(_ROUNDS):
-        late_s = np.ma.masked_invalid(fit_events(site, rows, terms_s).residual_s + terms_s)
+        late_s = np.ma.masked_invalid(fit_events(site, events, terms_s).residual_s + terms_s)
         counts = late_s.count(axis=0)
         terms_s = np.ma.median(late_s, axis=0).filled(0) * counts / (counts + _PRIOR_RESIDUALS)
     return terms_s

@@ -11,7 +11,7 @@ from types import FrameType
 
 import numpy as np
 
-from edge.catalogue.rows import Row, event_row
+from edge.catalogue.records import Event
 from edge.kernels import calls
 from edge.pipeline import Pipeline
 from edge.streaming.results import events_in
@@ -43,7 +43,7 @@ _SAMPLE_EVERY_S = 0.001
 class Timing:
     """One run over frames that come as a digitizer sends them."""
 
-    rows: list[Row]
+    events: list[Event]
     data_s: float
     work_s: float
     latency_s: list[float]  # from each event's last arrival until it is ready, had the frames come in real time
@@ -51,15 +51,15 @@ class Timing:
 
 def time_run(pipeline: StreamingPipeline, frames: Iterable[Frame]) -> Timing:
     """Only the pipeline's own work is timed."""
-    rows, latency, data_s, work_s, free_ns = list[Row](), [], 0.0, 0.0, 0
+    found, latency, data_s, work_s, free_ns = list[Event](), [], 0.0, 0.0, 0
     for end_ns, part in slices(frames):
         began = time.perf_counter()
         events = list(events_in(pipeline.feed(part)))
         spent = time.perf_counter() - began
         data_s, work_s, free_ns = data_s + SLICE_NS / NS, work_s + spent, max(free_ns, end_ns) + round(spent * NS)
-        rows += map(event_row, events)
+        found += events
         latency += [(free_ns - max(pick.time_ns for pick in event.picks)) / NS for event in events]
-    return Timing(rows + [event_row(event) for event in events_in(pipeline.finish())], data_s, work_s, latency)
+    return Timing([*found, *events_in(pipeline.finish())], data_s, work_s, latency)
 
 
 def _stage(frame: FrameType | None) -> str | None:
@@ -109,7 +109,7 @@ def bench(pipeline: StreamingPipeline, frames: Callable[[], Iterable[Frame]]) ->
         "int8": all(member.int8 for member in pipeline.pickers.members),
         "compiled": calls.compiled() is not None,
         "data_s": round(timing.data_s, 1),
-        "events": len(timing.rows),
+        "events": len(timing.events),
         "times_real_time": round(timing.data_s / timing.work_s, 1),
         "latency_s": (
             {name: round(float(np.quantile(timing.latency_s, q)), 2) for name, q in (("median", 0.5), ("p95", 0.95))}
@@ -117,7 +117,7 @@ def bench(pipeline: StreamingPipeline, frames: Callable[[], Iterable[Frame]]) ->
             else None
         ),
         "peak_memory_mb": round(peak_mb),
-        "locate_ms_per_event": round(1e3 * shares["locate"] * timing.work_s / max(len(timing.rows), 1), 1),
+        "locate_ms_per_event": round(1e3 * shares["locate"] * timing.work_s / max(len(timing.events), 1), 1),
         "ms_per_second_of_data": {
             name: round(1e3 * share * timing.work_s / timing.data_s, 1) for name, share in shares.items()
         },

@@ -24,6 +24,8 @@ from typing import Any
 
 import numpy as np
 
+from edge.catalogue.csv_files import replacing
+from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row, motion_row
 from edge.inference.lifetime import end_with_parent
@@ -32,7 +34,6 @@ from edge.processing.detection.regional.scales import times_from_afar_s
 from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
-from edge.service.store.csv_files import replacing
 from edge.site.site import Site
 from edge.streaming.results import ProcessedBlock, Result
 from edge.streaming.scheduler import StreamingPipeline
@@ -278,7 +279,7 @@ def spread_events(
     workers: int | None,
     scheduler: str | None,
     report: Callable[[float, str], None],
-) -> Iterator[Row]:
+) -> Iterator[Event]:
     """The events of `job`, from local `workers` or a `scheduler`. Raises FracboxError."""
     cutting, fingerprint = _Cutting.of(job.pipeline, job.recording), _fingerprint(job, work, records)
     paths = {number: out / "parts" / f"{fingerprint}-{number}.part" for number in cutting.numbers(job.recording)}
@@ -306,7 +307,7 @@ def spread_events(
         job.motions |= {row["motion_id"]: row for row in part["motions"]}
         for stretch in part["coverage"]:
             job.coverage.add(*stretch)
-        yield from part["events"]
+        yield from map(event_of_row, part["events"])
     job.warn_of_motions()
     if not found:
         log.warning("no events; a run with no workers says why")

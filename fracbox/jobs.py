@@ -212,15 +212,15 @@ def picking_job(
 
 
 def event_gather(
-    row: Row, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None
+    event: Event, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None
 ) -> tuple[tuple[str, ...], Gather]:
     """The receivers' names, and an event's gather. Raises FracboxError."""
     recording = Recording(records, site.reading if site else None)
     array = Array.of_site(site) if site else array_without_site(recording, Choices(band_hz))
-    ((_, frames),) = recording.excerpts([array.span_ns(row["picks"])])
+    ((_, frames),) = recording.excerpts([array.span_ns(event.picks)])
     names = array.receivers.names
-    if not any(pick["station"] in names for pick in row["picks"]):
+    if not any(pick.station in names for pick in event.picks):
         raise RecordError(
-            f"event {row['event_id']} has no pick on {', '.join(names[:5])} or the other receivers; give its --site"
+            f"event {event.event_id} has no pick on {', '.join(names[:5])} or the other receivers; give its --site"
         )
-    return names, make_gather(row, names, condition(frames, array), load_pickers(open_bundle(models), "cpu"))
+    return names, make_gather(event, names, condition(frames, array), load_pickers(open_bundle(models), "cpu"))

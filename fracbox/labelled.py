@@ -10,7 +10,6 @@ from export.training.labelled import Example, collect, recorded_examples
 from export.training.seisbench_format import is_seisbench, seisbench_examples
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import from_iso
 from fracbox.jobs import Choices, array_without_site, checked_band
 from reporting.exchange.reading import read_catalogue
 
@@ -35,7 +34,7 @@ def read_stretches(folder: Path, band_hz: tuple[float, float] | None) -> list[La
     """For the judge: each unbroken stretch of a folder's recordings that holds a pick."""
     if not (folder / "picks.csv").is_file():
         raise FracboxError(f"{folder}: the judge needs recordings with a picks.csv that has all their events")
-    events, recording = [row["picks"] for row in read_catalogue(folder) if row["picks"]], Recording([folder])
+    events, recording = [event.picks for event in read_catalogue(folder) if event.picks], Recording([folder])
     array, spans, stretches = array_without_site(recording, Choices(band_hz)), list[tuple[int, int]](), []
     for start_ns, end_ns in sorted(recording.spans_ns()):  # each channel may have a file of its own
         if spans and start_ns < spans[-1][1]:
@@ -43,6 +42,6 @@ def read_stretches(folder: Path, band_hz: tuple[float, float] | None) -> list[La
         else:
             spans.append((start_ns, end_ns))
     for index, frames in recording.excerpts(spans):
-        if inside := [picks for picks in events if spans[index][0] <= from_iso(picks[0]["time"]) < spans[index][1]]:
+        if inside := [picks for picks in events if spans[index][0] <= picks[0].time_ns < spans[index][1]]:
             stretches.append(Labelled(array, frames, inside))
     return stretches

@@ -10,7 +10,9 @@ from pathlib import Path
 
 from calibration.sitefile.load import load_site, read_settings
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.rows import Row, event_row
+from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Event
+from edge.catalogue.rows import Row
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.processing.context import ProcessingContext
@@ -126,19 +128,19 @@ class Fitting:
                 f"of four clear simulated events it finds {round(4 * (scores['recall'] or 0))}, and"
                 f" {scores['unmatched']} that are not there"
             )
-        pipeline, found = self._pipeline(site, bundle, pickers, None) if site else None, list[Row]()
+        pipeline, found = self._pipeline(site, bundle, pickers, None) if site else None, list[Event]()
         if site and pipeline and (recent := self._recent()):
-            for row in recent:
-                frames = Recording([self.state / EVENTS / f"{row['event_id']}.mseed"]).frames()
-                found += map(event_row, pipeline.events(frames))
+            for event in recent:
+                frames = Recording([self.state / EVENTS / f"{event.event_id}.mseed"]).frames()
+                found += pipeline.events(frames)
             again = len(Comparison(recent, found, tolerance_for(site.settings.signal.band_hz)).pairs)
             if 2 * again < len(recent):
                 raise UpdateError(f"it finds only {again} of this box's last {len(recent)} clear events")
 
-    def _recent(self) -> list[Row]:
+    def _recent(self) -> list[Event]:
         rows = stored_events(self.state / CATALOGUE, 200) if (self.state / CATALOGUE).exists() else []
         return [
-            r
+            event_of_row(r)
             for r in rows
             if not _DOUBTFUL & set(r["flags"]) and (self.state / EVENTS / f"{r['event_id']}.mseed").exists()
         ][-_RECENT:]

@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,8 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.survey import read_survey
 from calibration.sitefile.table import LENGTH, Column, Table
 from calibration.sitefile.treatment import Bore, read_stages
+from edge.catalogue.records import Event
+from edge.catalogue.rows import Row, motion_row, unrounded_event_row
 from edge.service.state import HISTORY
 from edge.service.store.history import read_history
 from edge.site.outline import outline
@@ -54,11 +56,20 @@ def _spells(folder: Path) -> list[Spell]:
     return [Spell(start_ns or 0, end_ns or 0, coverage=share) for start_ns, end_ns, share in rows]
 
 
+def _row(event: Event) -> Row:
+    by = event.annotations.reviewers
+    return unrounded_event_row(event) | asdict(event.annotations) | ({"review": {"by": by}} if by else {})
+
+
 def read_dossier(catalogue: Path, with_picks: bool = True) -> Dossier:
     """From a results folder, a box's state folder or any program's table of events. Raises FracboxError."""
     folder = catalogue if catalogue.is_dir() else catalogue.parent
     with table_warnings() as warnings:
-        events, motions, spells = read_catalogue(catalogue, with_picks), read_motions(catalogue), _spells(folder)
+        events, motions, spells = (
+            list(map(_row, read_catalogue(catalogue, with_picks))),
+            list(map(motion_row, read_motions(catalogue))),
+            _spells(folder),
+        )
     usual_name = catalogue.is_dir() or catalogue.stem == "events"
     name = next(
         (row["site"] for row in events if row.get("site")), folder.resolve().name if usual_name else catalogue.stem

@@ -1,17 +1,27 @@
-"""A catalogue against a reference. Both are lists of rows as in `events.csv`, each with its `picks`."""
+"""Scoring a catalogue against a reference catalogue."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from edge.catalogue.rows import AXES, Row
-from firmware_bridge.frames import NS, from_iso
+from edge.catalogue.arrays import position, standard_errors
+from edge.catalogue.records import Event, Pick
+from firmware_bridge.frames import NS
 
-_NINETY = 1.645  # standard deviations
-_CLEAR_DB = 6.0
+_SIGMAS_IN_90_PERCENT = 1.645  # of a normal distribution, on either side
+_CLEAR_SNR_DB = 6.0  # of a reference arrival whose pick is scored
+_FEWEST_SHARED_PICKS = 4  # that make two events one, wherever they are located
+_SEARCH_PICK_TOLERANCES = 40  # the least half-width of the search for a match, in units of `Tolerance.pick_s`
+_DEFAULT_BAND_TOP_HZ = 350  # for which `Tolerance` has its defaults
+
+Arrivals = dict[tuple[str, str], int]  # times in nanoseconds, by station and phase
+Scores = dict[str, float | None]
+_ninetieth_percentile = partial(np.quantile, q=0.9)
 
 
 @dataclass(frozen=True)
@@ -20,124 +30,177 @@ class Tolerance:
 
     time_s: float = 0.05
     distance_m: float = 150.0
-    pick_s: float = 0.015  # four picks this near also make a match, wherever the events are placed
-
-
-def position(row: Row) -> np.ndarray:
-    """East, north and depth; NaN if the event has none."""
-    return np.array([row.get(f"{axis}_m") for axis in AXES], float)
-
-
-def _arrivals(row: Row) -> dict[tuple[str, str], int]:
-    return {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in row["picks"]}
-
-
-def _statistic(function: str, values: Sequence[float] | np.ndarray, digits: int = 3) -> float | None:
-    values = np.asarray(values, float)
-    values = values[~np.isnan(values)]
-    if not len(values):
-        return None
-    return round(float(np.quantile(values, 0.9) if function == "p90" else getattr(np, function)(values)), digits)
+    pick_s: float = 0.015  # four picks this near also make a match, wherever the events are located
 
 
 def tolerance_for(band_hz: tuple[float, float]) -> Tolerance:
-    """The default, which suits a band up to 350 Hz, scaled to another."""
-    return Tolerance(*(value * 350 / band_hz[1] for value in astuple(Tolerance())))
+    """The default tolerance, scaled to the periods of another band."""
+    _, top_hz = band_hz
+    return Tolerance(*(value * _DEFAULT_BAND_TOP_HZ / top_hz for value in astuple(Tolerance())))
+
+
+def _arrivals(event: Event) -> Arrivals:
+    return {(pick.station, pick.phase): pick.time_ns for pick in event.picks}
+
+
+def _is_clear(event: Event) -> bool:
+    """In a reference with no grades, every event is."""
+    return event.annotations.grade in (None, "clear")
+
+
+def _has_grade(event: Event, grade: str | None) -> bool:
+    """None stands for any grade."""
+    return grade in (None, event.annotations.grade)
+
+
+def _statistic(function: Callable[[np.ndarray], Any], values: ArrayLike, decimals: int = 3) -> float | None:
+    """Of the values that are not NaN. None if there are none."""
+    numbers = np.asarray(values, float)
+    known = numbers[~np.isnan(numbers)]
+    return round(float(function(known)), decimals) if len(known) else None
+
+
+def _share_inside_90_percent(errors: np.ndarray, sigmas: np.ndarray) -> float | None:
+    """The share of the errors that lie within their stated 90% intervals."""
+    margins = _SIGMAS_IN_90_PERCENT * sigmas - np.abs(errors)
+    return _statistic(np.mean, np.heaviside(margins, 1))
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Events are matched one to one, those that share most picks first."""
+    """Two catalogues whose events are matched one to one, those that share most picks first."""
 
-    reference: Sequence[Row]
-    found: Sequence[Row]
+    reference: Sequence[Event]
+    found: Sequence[Event]
     tolerance: Tolerance = Tolerance()
 
+    def _shared_picks(self, true_arrivals: Arrivals, found: Event) -> int:
+        """How many of an event's picks lie on a reference arrival of either phase."""
+        count = 0
+        for (station, _), time_ns in _arrivals(found).items():
+            nearest_ns = min(abs(time_ns - true_arrivals.get((station, phase), 0)) for phase in "PS")
+            count += nearest_ns <= self.tolerance.pick_s * NS
+        return count
+
+    def _has_near_origin(self, true: Event, found: Event) -> bool:
+        if abs(found.time_ns - true.time_ns) > self.tolerance.time_s * NS:
+            return False
+        distance_m = np.linalg.norm(position(true) - position(found))
+        return bool(distance_m <= self.tolerance.distance_m)
+
+    def _possible_matches(self) -> Iterator[tuple[int, int, int, int]]:
+        """Each as minus its shared picks, its difference in time, and its indices in `reference` and in `found`."""
+        by_time = sorted((event.time_ns, index) for index, event in enumerate(self.found))
+        least_window_s = max(_SEARCH_PICK_TOLERANCES * self.tolerance.pick_s, self.tolerance.time_s)
+        for true_index, true in enumerate(self.reference):
+            arrivals = _arrivals(true)
+            duration_ns = max(arrivals.values(), default=true.time_ns) - true.time_ns
+            window_ns = round(least_window_s * NS) + duration_ns
+            first = bisect_left(by_time, (true.time_ns - window_ns, 0))
+            end = bisect_left(by_time, (true.time_ns + window_ns, 0))
+            needed = min(_FEWEST_SHARED_PICKS, len(arrivals) or _FEWEST_SHARED_PICKS)
+            for time_ns, found_index in by_time[first:end]:
+                found = self.found[found_index]
+                shared = self._shared_picks(arrivals, found)
+                if shared >= needed or self._has_near_origin(true, found):
+                    yield -shared, abs(time_ns - true.time_ns), true_index, found_index
+
     @cached_property
-    def pairs(self) -> list[tuple[Row, Row]]:
-        """The reference event and the found one."""
-        near = self.tolerance
-        order = sorted((from_iso(row["time"]), j) for j, row in enumerate(self.found))
-        links = []
-        for i, true in enumerate(self.reference):
-            time, arrivals = from_iso(true["time"]), _arrivals(true)
-            window = round(max(40 * near.pick_s, near.time_s) * NS) + max(arrivals.values(), default=time) - time
-            for its_time, j in order[bisect_left(order, (time - window, 0)) : bisect_left(order, (time + window, 0))]:
-                shared = sum(
-                    min(abs(at - arrivals.get((station, phase), 0)) for phase in "PS") <= near.pick_s * NS
-                    for (station, _), at in _arrivals(self.found[j]).items()
-                )
-                close = (
-                    abs(its_time - time) <= near.time_s * NS
-                    and np.linalg.norm(position(true) - position(self.found[j])) <= near.distance_m
-                )
-                if shared >= min(4, len(arrivals) or 4) or close:
-                    links.append((-shared, abs(its_time - time), i, j))
-        partner: dict[int, int] = {}
+    def _matches(self) -> dict[int, Event]:
+        """The found event of each reference event that has one, by the latter's index."""
+        matches: dict[int, Event] = {}
         taken: set[int] = set()
-        for *_, i, j in sorted(links):
-            if i not in partner and j not in taken:
-                partner[i] = j
-                taken.add(j)
-        return [(self.reference[i], self.found[j]) for i, j in sorted(partner.items())]
+        for *_, true_index, found_index in sorted(self._possible_matches()):
+            if true_index not in matches and found_index not in taken:
+                matches[true_index] = self.found[found_index]
+                taken.add(found_index)
+        return matches
+
+    @cached_property
+    def pairs(self) -> list[tuple[Event, Event]]:
+        """Each matched reference event with its found one, in the order of the reference."""
+        return [(self.reference[index], self._matches[index]) for index in sorted(self._matches)]
+
+    @property
+    def grades(self) -> list[str]:
+        """Those that the reference gives its events."""
+        return sorted({event.annotations.grade for event in self.reference if event.annotations.grade})
 
     def offsets_m(self, grade: str | None = None) -> np.ndarray:
-        """Found minus reference position, shape (events, 3)."""
-        return np.array([position(f) - position(t) for t, f in self.pairs if grade in (None, t.get("grade"))]).reshape(
-            -1, 3
-        )
+        """Found minus reference position (events, 3), of all pairs or those of one grade."""
+        offsets_m = [position(found) - position(true) for true, found in self.pairs if _has_grade(true, grade)]
+        return np.array(offsets_m).reshape(-1, 3)
 
     def sigmas_m(self) -> np.ndarray:
-        """The errors that the found events state for those offsets, shape (events, 3)."""
-        stated = [[found.get(f"sigma_{axis}_m") for axis in AXES] for _, found in self.pairs]
-        return np.array(stated, float).reshape(-1, 3)
+        """The standard errors (events, 3) that the found events state for those offsets."""
+        return np.array([standard_errors(found) for _, found in self.pairs]).reshape(-1, 3)
 
     def misses_m(self) -> tuple[np.ndarray, np.ndarray]:
-        """How far off each found event (events,) is, and how far its three stated errors together would have it."""
+        """Each found event's distance from its reference, and the norm of its three stated errors."""
         return np.linalg.norm(self.offsets_m(), axis=1), np.linalg.norm(self.sigmas_m(), axis=1)
+
+    def _pick_error_s(self, true: Pick, found: Pick | None) -> tuple[float, float | None]:
+        """A pick over a third beyond the tolerance counts as missing."""
+        if found is None:
+            return np.nan, np.nan
+        error_s = (found.time_ns - true.time_ns) / NS
+        if abs(error_s) > self.tolerance.pick_s * 4 / 3:
+            return np.nan, np.nan
+        return error_s, found.sigma_s
 
     def pick_errors_s(self, phase: str) -> np.ndarray:
         """Found minus reference time for each clear arrival of a clear event, and the stated error: (picks, 2).
 
         Both are NaN where the arrival was not picked. With no grades or SNRs in the reference, all count as clear.
         """
-        partner, errors = {id(true): found for true, found in self.pairs}, []
-        for true in (row for row in self.reference if row.get("grade") in (None, "clear")):
-            picks = {p["station"]: p for p in partner.get(id(true), {"picks": []})["picks"] if p["phase"] == phase}
-            for wanted in true["picks"]:
-                if wanted["phase"] == phase and (wanted.get("snr_db") is None or wanted["snr_db"] >= _CLEAR_DB):
-                    pick = picks.get(wanted["station"])
-                    late = (from_iso(pick["time"]) - from_iso(wanted["time"])) / NS if pick else np.inf
-                    errors.append(
-                        (late, pick.get("sigma_s"))
-                        if pick and abs(late) <= self.tolerance.pick_s * 4 / 3
-                        else (np.nan, np.nan)
-                    )
-        return np.array(errors, float).reshape(-1, 2)
+        errors_s = []
+        for index, true in enumerate(self.reference):
+            if not _is_clear(true):
+                continue
+            found_picks = self._matches[index].picks if index in self._matches else ()
+            by_station = {pick.station: pick for pick in found_picks if pick.phase == phase}
+            for pick in true.picks:
+                is_clear_arrival = pick.snr_db is None or pick.snr_db >= _CLEAR_SNR_DB
+                if pick.phase == phase and is_clear_arrival:
+                    errors_s.append(self._pick_error_s(pick, by_station.get(pick.station)))
+        return np.array(errors_s, float).reshape(-1, 2)
 
-    def scores(self) -> dict[str, float | None]:
+    def _location_scores(self, grade: str | None) -> Scores:
+        prefix = f"{grade}_" if grade else ""
+        is_found = [index in self._matches for index, true in enumerate(self.reference) if _has_grade(true, grade)]
+        distances_m = np.linalg.norm(self.offsets_m(grade), axis=1)
+        return {
+            f"{prefix}recall": _statistic(np.mean, is_found),
+            f"{prefix}median_m": _statistic(np.median, distances_m, 1),
+            f"{prefix}p90_m": _statistic(_ninetieth_percentile, distances_m, 1),
+        }
+
+    def _pick_scores(self, phase: str) -> Scores:
+        errors_s, sigmas_s = self.pick_errors_s(phase).T
+        prefix = phase.lower()
+        return {
+            f"{prefix}_found": _statistic(np.mean, ~np.isnan(errors_s)),
+            f"{prefix}_mean_error_ms": _statistic(np.mean, 1e3 * np.abs(errors_s), 2),
+            f"{prefix}_inside_90": _share_inside_90_percent(errors_s, sigmas_s),
+        }
+
+    def _mean_mw_error(self) -> float | None:
+        """Of the clear events."""
+        magnitudes = [(true.mw, found.mw) for true, found in self.pairs if _is_clear(true)]
+        true_mw, found_mw = np.array(magnitudes, float).reshape(-1, 2).T
+        return _statistic(np.mean, np.abs(found_mw - true_mw), 2)
+
+    def scores(self) -> Scores:
         """Counts, and recall and errors by grade. A figure that the data cannot give is None."""
-        matched = {id(true) for true, _ in self.pairs}
-        out: dict[str, float | None] = {
+        scores: Scores = {
             "reference": len(self.reference),
             "found": len(self.found),
             "unmatched": len(self.found) - len(self.pairs),
         }
-        for grade in [None, *sorted({row["grade"] for row in self.reference if row.get("grade")})]:
-            prefix, distance = f"{grade}_" if grade else "", np.linalg.norm(self.offsets_m(grade), axis=1)
-            out[f"{prefix}recall"] = _statistic(
-                "mean", [id(row) in matched for row in self.reference if grade in (None, row.get("grade"))]
-            )
-            out |= {f"{prefix}{name}_m": _statistic(name, distance, 1) for name in ("median", "p90")}
+        for grade in (None, *self.grades):
+            scores |= self._location_scores(grade)
         for phase in "PS":
-            late, sigma = self.pick_errors_s(phase).T
-            out[f"{phase.lower()}_found"] = _statistic("mean", ~np.isnan(late))
-            out[f"{phase.lower()}_mean_error_ms"] = _statistic("mean", 1e3 * np.abs(late), 2)
-            out[f"{phase.lower()}_inside_90"] = _statistic("mean", np.heaviside(_NINETY * sigma - np.abs(late), 1))
-        room_m = _NINETY * self.sigmas_m() - np.abs(self.offsets_m())
-        out["inside_90"] = _statistic("mean", np.heaviside(room_m, 1).ravel())
-        sizes = np.array(
-            [(t.get("mw"), f.get("mw")) for t, f in self.pairs if t.get("grade") in (None, "clear")], float
-        ).reshape(-1, 2)
-        out["mw_mean_error"] = _statistic("mean", np.abs(sizes[:, 1] - sizes[:, 0]), 2)
-        return out
+            scores |= self._pick_scores(phase)
+        scores["inside_90"] = _share_inside_90_percent(self.offsets_m(), self.sigmas_m())
+        scores["mw_mean_error"] = self._mean_mw_error()
+        return scores

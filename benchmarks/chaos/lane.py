@@ -39,8 +39,8 @@ OPEN_ACL = "topic readwrite #\n"
 def arrivals_s(phase: str) -> list[float]:
     """Of `waves`, from their start."""
     simulation = simulate([quake(_ORIGIN_S)], 1, SITE, RATE_HZ)
-    picks = [pick for pick in simulation.truth[0]["picks"] if pick["phase"] == phase]
-    return [(from_iso(pick["time"]) - simulation.start_ns) / NS for pick in picks]
+    picks = [pick for pick in simulation.truth[0].picks if pick.phase == phase]
+    return [(pick.time_ns - simulation.start_ns) / NS for pick in picks]
 
 
 def waves(mw: float) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from calibration.synthetics.recordings import START_NS, Quake, Simulation
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.synthetics.wavetrains import Scattering
+from edge.catalogue.arrays import position
 from edge.inference.bundle import Bundle, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.processing.location.neural.view import View
@@ -23,7 +24,6 @@ from export.training.budget import Minutes
 from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.frames import NS
-from reporting.scoring import position
 from reporting.trials import trial
 from tests.support.scenes import write_mseed
 
@@ -42,9 +42,9 @@ def day(number: int, folder: Path) -> tuple[list[Kept], np.ndarray]:
     for i in range(EVENTS):
         simulation.add(Quake(APART_S * (i + 1.5), centre + rng.normal(0, [300, 90, 90]), 5 * 6 ** rng.random()))
     pairs, whole = trial(simulation, load_pickers(open_bundle(), "cpu")).pairs, list(simulation.frames(10**7))
-    spans = [Array.of_site(SITE).span_ns(found["picks"]) for _, found in pairs]
+    spans = [Array.of_site(SITE).span_ns(found.picks) for _, found in pairs]
     kept = [
-        (found, write_mseed(folder / f"{found['event_id']}.mseed", [frame.between(*span) for frame in whole]))
+        (found, write_mseed(folder / f"{found.event_id}.mseed", [frame.between(*span) for frame in whole]))
         for (_, found), span in zip(pairs, spans, strict=True)
     ]
     return kept, np.array([position(true) for true, _ in pairs])
@@ -69,7 +69,7 @@ def main(folder: Path, minutes: float) -> None:
     )
     days = [day(number, folder / "events") for number in (1, 2, 3, 4)]
     events, true = [event for kept, _ in days for event in kept], np.vstack([places for _, places in days])
-    grid = np.linalg.norm([position(row) for row, _ in events] - true, axis=1)
+    grid = np.linalg.norm([position(event) for event, _ in events] - true, axis=1)
     print(f"{len(events)} events; the grid search's labels are {grid.mean():.0f} m off, median {np.median(grid):.0f} m")
 
     def taught(name: str, base: Bundle, events: list[Kept], budget: float, share: float) -> Bundle:

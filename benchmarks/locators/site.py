@@ -10,12 +10,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from edge.catalogue.rows import event_row
+from edge.catalogue.arrays import position
 from edge.processing.location.locator import Locator
 from edge.processing.location.neural.locators import WaveformLocator
 from fracbox.jobs import locating_job
 from reporting.exchange.reading import read_catalogue
-from reporting.scoring import Comparison, position
+from reporting.scoring import Comparison
 
 
 def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:
@@ -33,21 +33,21 @@ def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:
         return patch.object(owner, method, wrapper)
 
     with timed(Locator, "locate"), timed(WaveformLocator, "locate"):
-        rows = [event_row(event) for event in locating_job(site, [record], bundle, "cpu").events()]
-    pairs = Comparison(read_catalogue(truth), rows).pairs
+        events = list(locating_job(site, [record], bundle, "cpu").events())
+    pairs = Comparison(read_catalogue(truth), events).pairs
     print("| Locator | Clear (m) | Weak (m) | Time (ms) |\n|---|---|---|---|")
-    for index, name in enumerate(one["locator"] for one in rows[0]["estimates"]):
+    for index, name in enumerate(one.locator for one in events[0].estimates):
         errors = [
             [
-                np.linalg.norm(position(row["estimates"][index]) - position(true))
-                for true, row in pairs
-                if true["grade"] == grade
+                np.linalg.norm(position(event.estimates[index]) - position(true))
+                for true, event in pairs
+                if true.annotations.grade == grade
             ]
             for grade in ("clear", "weak")
         ]
         cells = " | ".join(f"{np.median(its):.0f}, {np.quantile(its, 0.9):.0f}" for its in errors)
         print(f"| {name} | {cells} | {1e3 * np.mean(spent[name]):.1f} |")
-    print(f"{sum('disputed' in row['flags'] for row in rows)} of {len(rows)} events are disputed")
+    print(f"{sum('disputed' in event.flags for event in events)} of {len(events)} events are disputed")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.shots.calibrate import Calibration
-from edge.service.store.csv_files import replacing
+from edge.catalogue.csv_files import replacing
 from firmware_bridge.frames import iso
 
 

@@ -12,7 +12,7 @@ import tomli_w
 
 from calibration.sitefile.sensors import sensor_columns
 from calibration.sitefile.survey import survey_of
-from edge.service.store.csv_files import as_cell, replacing
+from edge.catalogue.csv_files import as_cell, replacing
 from edge.site.site import Site
 from firmware_bridge.errors import StateError
 

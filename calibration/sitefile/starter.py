@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.sitefile.save import write_table
-from edge.service.store.csv_files import replacing
+from edge.catalogue.csv_files import replacing
 from edge.site.channels import receiver_names
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording

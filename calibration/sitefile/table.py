@@ -15,7 +15,7 @@ import numpy as np
 
 from calibration.sitefile.sheets import WORKBOOK, Sheet, read_sheets
 from calibration.sitefile.text import parse_time
-from edge.service.store.csv_files import from_cell
+from edge.catalogue.csv_files import from_cell
 from firmware_bridge.errors import SiteError
 
 log = logging.getLogger("fracbox")

@@ -1,5 +1,7 @@
 """The events that a traffic light exists for: inside a site's volume, below it and beside it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from calibration.synthetics.draws import LogUniform, Uniform
@@ -56,6 +58,6 @@ def large_records(site: Site, rate_hz: float, seed: int) -> list[Simulation]:
     for kind, (_, _, magnitudes) in KINDS.items():
         for mw in magnitudes:
             record = large_record(site, rate_hz, kind, mw, 100 * seed + len(records), START_NS + 60 * len(records) * NS)
-            record.truth[0]["event_id"] = f"{kind}-{mw}"
+            record.truth[0] = replace(record.truth[0], event_id=f"{kind}-{mw}")
             records.append(record)
     return records

@@ -11,11 +11,11 @@ from calibration.synthetics.decoys import decoy
 from calibration.synthetics.draws import LogUniform, Uniform
 from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
 from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, plain_ground, wave_trains
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Annotations, Event, Pick, Size
 from edge.processing.magnitude.source import moment_magnitude, moment_n_m
 from edge.site.site import Site
 from edge.site.velocity import PHASES
-from firmware_bridge.frames import NS, Channel, Frame, iso
+from firmware_bridge.frames import NS, Channel, Frame
 
 START_NS = 1_780_000_000 * NS
 NOISE_COUNTS = 100.0  # in the band
@@ -64,7 +64,7 @@ class Simulation:
 
     def __post_init__(self) -> None:
         self.rng = np.random.default_rng(self.seed)
-        self.truth: list[Row] = []
+        self.truth: list[Event] = []
         low_hz, top_hz = self.site.settings.signal.band_hz
         corners_hz = [low_hz, min(top_hz, _HIGHEST_CORNER * self.rate_hz)]
         self._band = signal.butter(2, corners_hz, "bandpass", fs=self.rate_hz, output="sos")
@@ -109,7 +109,7 @@ class Simulation:
                 self.counts[receiver, :, first:last] += traces[receiver, :, first - start : last - start]
 
     def add(self, quake: Quake) -> None:
-        """Add an event, and its row to `truth`."""
+        """Add an event, and its record to `truth`."""
         site, rng, top_hz = self.site, self.rng, self.site.settings.signal.band_hz[1]
         position_m = np.asarray(quake.position_m, float)
         rays = trace_rays(site.model, position_m, site.receivers.position_m)
@@ -136,28 +136,32 @@ class Simulation:
         noise_power = NOISE_COUNTS**2 * (1 + self.hum**2)
         snr_db = 10 * np.log10(power / noise_power + _QUIETEST)
         origin_ns = self.start_ns + round(origin * NS / self.rate_hz)
-        self.truth.append(self._row(origin_ns, position_m, moment_magnitude(gain * UNIT_MOMENT_N_M), rays, snr_db))
+        mw = moment_magnitude(gain * UNIT_MOMENT_N_M)
+        self.truth.append(self._true_event(origin_ns, position_m, mw, rays, snr_db))
 
-    def _row(self, origin_ns: int, position_m: np.ndarray, mw: float, rays: Rays, snr_db: np.ndarray) -> Row:
-        picks = [
-            {
-                "station": name,
-                "phase": phase_name,
-                "time": iso(origin_ns + round(rays.time_s[phase, receiver] * NS)),
-                "snr_db": round(snr_db[phase, receiver], 1),
-            }
+    def _true_event(self, origin_ns: int, position_m: np.ndarray, mw: float, rays: Rays, snr_db: np.ndarray) -> Event:
+        picks = tuple(
+            Pick(
+                station=name,
+                phase=phase_name,
+                time_ns=origin_ns + round(rays.time_s[phase, receiver] * NS),
+                snr_db=round(float(snr_db[phase, receiver]), 1),
+            )
             for receiver, name in enumerate(self.site.receivers.names)
             for phase, phase_name in enumerate(PHASES)
-        ]
+        )
         weaker_db, stronger_db = np.sort(np.median(snr_db, axis=1))
-        return {
-            "event_id": str(len(self.truth) + 1),
-            "time": iso(origin_ns),
-            **dict(zip(("east_m", "north_m", "depth_m"), position_m.tolist(), strict=True)),
-            "mw": round(mw, 2),
-            "grade": "clear" if weaker_db >= _CLEAR_DB else "weak" if stronger_db > 0 else "faint",
-            "picks": picks,
-        }
+        grade = "clear" if weaker_db >= _CLEAR_DB else "weak" if stronger_db > 0 else "faint"
+        return Event(
+            event_id=str(len(self.truth) + 1),
+            time_ns=origin_ns,
+            picks=picks,
+            flags=(),
+            model_version="",
+            position_m=tuple(position_m.tolist()),
+            size=Size(mw=round(float(mw), 2), corner_hz=None, pgv_m_s=np.nan),
+            annotations=Annotations(grade=grade),
+        )
 
     def add_decoy(self, time_s: float, kind: str, snr: float = 30.0) -> None:
         """Add one of `decoys.DECOYS`, whose peak is `snr` times the noise."""

@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_serializer, field_validator, model_validator
 
-from edge.catalogue.rows import EVENT_COLUMNS, Row
+from edge.catalogue.columns import EVENT_COLUMNS
+from edge.catalogue.rows import Row
 from edge.site.outline import Outline
 from edge.site.treatment import Time
 from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns

@@ -4,6 +4,7 @@ import numpy as np
 
 from control_room.fleet.fetcher import Fetcher, FolderFetcher
 from control_room.fleet.store import Fleet, Key
+from edge.catalogue.parsing import event_of_row
 from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
 from edge.processing.detection.picking.gather import make_gather
@@ -22,17 +23,18 @@ def _hundredths(values: np.ndarray) -> list:
 
 def review_view(fleet: Fleet, fetcher: Fetcher | FolderFetcher, pickers: Pickers, key: Key, row: Row) -> Row:
     """Traces and the members' bands in hundredths, with the picks of `row`. Raises FracboxError."""
-    if not row["picks"]:
+    event = event_of_row(row)
+    if not event.picks:
         raise RecordError("the catalogue holds no picks and no waveforms of this event")
     outline = fleet.outlines().get((key.site, key.box))
     array = Outline.model_validate(outline).array() if outline else None
-    if array is None or not any(pick["station"] in array.receivers.names for pick in row["picks"]):
+    if array is None or not any(pick.station in array.receivers.names for pick in event.picks):
         raise RecordError("the receivers of this event's picks are not known; a finished catalogue needs its --site")
-    if np.ptp(array.span_ns(row["picks"])) / 1e9 * array.rate_hz > _LONGEST:
+    if np.ptp(array.span_ns(event.picks)) / 1e9 * array.rate_hz > _LONGEST:
         raise RecordError("this event's picks lie too far apart to be shown")
     fetcher.fetch(key)
-    ((_, frames),) = Recording([fleet.waveform(key)]).excerpts([array.span_ns(row["picks"])])
-    gather = make_gather(row, array.receivers.names, condition(frames, array), pickers)
+    ((_, frames),) = Recording([fleet.waveform(key)]).excerpts([array.span_ns(event.picks)])
+    gather = make_gather(event, array.receivers.names, condition(frames, array), pickers)
     return {
         "stations": array.receivers.names,
         "start": iso(gather.start_ns),

@@ -1,1 +1,1 @@
-"""Typed records of events, and their forms as rows and files."""
+"""The typed records of a catalogue, and their forms as payloads and CSV files."""

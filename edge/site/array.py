@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Pick
 from edge.site import band
 from edge.site.channels import ChannelMap
 from edge.site.instruments import Instruments
 from edge.site.settings import Sensor
 from edge.site.site import Receivers, Site
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 
 _CONTEXT = 1200  # network samples on either side of an event's picks
 
@@ -45,9 +45,9 @@ class Array:
         ranked = {name: [code for _, code in its] for name, its in sensors.items() if len(its) > 1}
         return ChannelMap(self.receivers.names, self.sensor, self.aliases, ranked)
 
-    def span_ns(self, picks: Sequence[Row]) -> tuple[int, int]:
+    def span_ns(self, picks: Sequence[Pick]) -> tuple[int, int]:
         """The start and end of an excerpt that holds these picks, and enough around them to measure the noise."""
-        times, margin = [from_iso(pick["time"]) for pick in picks], round(_CONTEXT / self.rate_hz * NS)
+        times, margin = [pick.time_ns for pick in picks], round(_CONTEXT / self.rate_hz * NS)
         return min(times) - margin, max(times) + margin
 
 

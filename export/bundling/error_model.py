@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from calibration.synthetics.recordings import Simulation
 from calibration.synthetics.sites import make_stage, random_plan
+from edge.catalogue.arrays import covariance, position
 from edge.catalogue.records import Event
-from edge.catalogue.rows import covariance
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import load_pickers
 from edge.processing.detection.classification.confidence import Detection
@@ -28,7 +28,6 @@ from edge.processing.waveforms.traces import Traces
 from edge.site.velocity import PHASES
 from export.bundling.writer import write_manifest
 from export.training.machine import cores, worker_pool
-from reporting.scoring import position
 from reporting.trials import trial
 
 _EVENTS, _FIRST_SEED = 30, 9000
@@ -51,7 +50,7 @@ def _pick_samples(bundle: Bundle, seed: int) -> list[np.ndarray]:
 
     def observe(_: Event, detection: Detection, traces: Traces) -> None:
         picked = detection.picked
-        true_at = np.array([pick_positions(row["picks"], names, traces) for row in stage.truth])
+        true_at = np.array([pick_positions(event.picks, names, traces) for event in stage.truth])
         late = np.where(picked.used, picked.peaks.at - true_at, np.nan)
         nearest = late[np.nanmedian(np.abs(late), axis=(1, 2)).argmin()]
         nearest[~(np.abs(nearest) < _WRONG_WAVE)] = np.nan
@@ -110,7 +109,7 @@ def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
 def _location_scores(bundle: Bundle, errors: dict[str, float], seed: int) -> list[np.ndarray]:
     """For each event of a site, its true errors (3,) over those that the posterior states."""
     pairs = trial(_stage(seed), replace(load_pickers(bundle, "cpu"), errors=errors)).pairs
-    return [(position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f["flags"]]
+    return [(position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f.flags]
 
 
 def calibration_sites(minutes: float) -> int:

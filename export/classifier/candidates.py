@@ -10,8 +10,8 @@ from typing import TypedDict
 import numpy as np
 
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.records import Event
-from edge.catalogue.rows import Row
+from edge.catalogue.arrays import position
+from edge.catalogue.records import Event, Pick
 from edge.inference.classifier import Features
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
@@ -24,8 +24,7 @@ from edge.site.velocity import PHASES
 from edge.streaming.results import CharacterisedDetection
 from edge.streaming.scheduler import StreamingPipeline
 from export.classifier.scenes import Scene
-from firmware_bridge.frames import NS, Frame, from_iso
-from reporting.scoring import position
+from firmware_bridge.frames import NS, Frame
 
 _SAME_WAVE = 14  # network samples between a pick and a true arrival
 _OF_TWO_EVENTS = 0.3  # of the picks, that belong to another event
@@ -97,18 +96,18 @@ def scene_pipeline(scene: Scene, pickers: Pickers, classify: Classify | None = N
     return StreamingPipeline(context, classify=classify, regional_search=False)
 
 
-def _arrivals_ns(events: Sequence[Sequence[Row]], names: Sequence[str]) -> np.ndarray:
+def _arrivals_ns(events: Sequence[Sequence[Pick]], names: Sequence[str]) -> np.ndarray:
     """Of each event's picks, by event, phase and receiver."""
     arrivals_ns = np.full((len(events), 2, len(names)), np.nan)
     for event, picks in enumerate(events):
-        for pick in (pick for pick in picks if pick["station"] in names):
-            arrivals_ns[event, PHASES.index(pick["phase"]), names.index(pick["station"])] = from_iso(pick["time"])
+        for pick in (pick for pick in picks if pick.station in names):
+            arrivals_ns[event, PHASES.index(pick.phase), names.index(pick.station)] = pick.time_ns
     return arrivals_ns
 
 
 def cases_of(scene: Scene, pickers: Pickers) -> list[LabelledCandidate]:
     """Every candidate that reaches the judge."""
-    events = [row["picks"] for row in scene.simulation.truth]
+    events = [event.picks for event in scene.simulation.truth]
     truth = _Truth(scene.simulation.seed, _arrivals_ns(events, scene.believed.receivers.names), scene.slowness)
     pipeline = scene_pipeline(scene, pickers, classify=truth)
     for result in pipeline.process([scene.simulation.frames()]):
@@ -123,7 +122,7 @@ class Labelled:
 
     array: Array
     frames: Sequence[Frame]
-    events: Sequence[Sequence[Row]]  # the picks of each
+    events: Sequence[Sequence[Pick]]  # the picks of each
 
 
 def real_cases(labelled: Labelled, number: int, pickers: Pickers) -> list[LabelledCandidate]:

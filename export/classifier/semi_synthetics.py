@@ -14,6 +14,7 @@ from calibration.synthetics.instruments import turn_tools
 from calibration.synthetics.recordings import NOISE_COUNTS, Quake, Simulation
 from calibration.synthetics.sites import Plan, random_plan
 from calibration.traveltimes.layered import traveltimes
+from edge.catalogue.records import Event, Pick, id_at
 from edge.numerics import TINY
 from edge.site import band
 from edge.site.velocity import PHASES, P, S
@@ -29,7 +30,7 @@ from export.classifier.scenes import (
     rough_site,
 )
 from export.training.stations import STRETCH, Record, stretched
-from firmware_bridge.frames import NS, iso
+from firmware_bridge.frames import NS
 
 _SITE_STRETCH = LogUniform(0.7, 3.0)  # any one record keeps within the range that the networks learnt
 _USUAL_STRETCH = 1.5  # at which their pulses are as long as those of most simulations
@@ -79,11 +80,12 @@ def _add(simulation: Simulation, quake: Quake, records: Sequence[Record], stretc
 
     arrivals_ns = (starts + onsets * band.DECIMATION) / grid_hz * NS
     picks = [
-        {"station": name, "phase": phase, "time": iso(simulation.start_ns + round(at_ns))}
+        Pick(name, phase, simulation.start_ns + round(at_ns))
         for phase, its_ns in zip(PHASES, arrivals_ns, strict=True)
         for name, at_ns in zip(names, its_ns, strict=True)
     ]
-    simulation.truth.append(dict(zip(("east_m", "north_m", "depth_m"), place_m.tolist(), strict=True), picks=picks))
+    first_ns = min(pick.time_ns for pick in picks)
+    simulation.truth.append(Event(id_at(first_ns), first_ns, tuple(picks), (), "", tuple(place_m.tolist())))
 
 
 def grafted_scene(seed: int, records: Sequence[Record]) -> Scene:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from calibration.synthetics.sites import Plan, make_stage
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Event, Pick
 from edge.inference.backend import Graph, OnnxGraph
 from edge.inference.bundle import MEMBERS, SCANNER, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
@@ -15,7 +15,7 @@ from export.bundling.graphs import Deployed
 from export.gpu_check.outcome import Figures, verified
 from export.training.machine import device_name, training_device
 from export.training.pickers import stored_picker
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from reporting.scoring import Comparison
 from reporting.trials import trial
 
@@ -45,8 +45,8 @@ def known_output_error(graph: Graph, bundle: Bundle, name: str) -> float:
     return float(np.abs(graph.run(inputs) - arrays["out.probability"]).max())
 
 
-def _picks(rows: Sequence[Row]) -> dict[tuple[int, str, str], Row]:
-    return {(number, pick["station"], pick["phase"]): pick for number, row in enumerate(rows) for pick in row["picks"]}
+def _picks(events: Sequence[Event]) -> dict[tuple[int, str, str], Pick]:
+    return {(number, pick.station, pick.phase): pick for number, event in enumerate(events) for pick in event.picks}
 
 
 def check_half(events: int) -> Figures:
@@ -64,15 +64,15 @@ def check_half(events: int) -> Figures:
     pairs = Comparison(single, half).pairs
     in_single, in_half = (_picks([pair[side] for pair in pairs]) for side in (0, 1))
     apart = {
-        key: abs(from_iso(in_half[key]["time"]) - from_iso(pick["time"])) / NS * stage.rate_hz
+        key: abs(in_half[key].time_ns - pick.time_ns) / NS * stage.rate_hz
         for key, pick in in_single.items()
         if key in in_half
     }
     moved = [
         {
             "shift_samples": round(shift, 2),
-            "stated_error_samples": round(in_single[key]["sigma_s"] * stage.rate_hz, 2),
-            "snr_db": in_single[key]["snr_db"],
+            "stated_error_samples": round((in_single[key].sigma_s or 0) * stage.rate_hz, 2),
+            "snr_db": round(in_single[key].snr_db or 0, 1),
         }
         for key, shift in apart.items()
         if shift > 1

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from edge.catalogue.rows import Row
+from edge.catalogue.arrays import position
+from edge.catalogue.records import Event
 from edge.inference.bundle import Bundle
 from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.location.estimates import GRID
@@ -25,7 +26,6 @@ from export.training.own_events import Kept
 from export.training.request import Request
 from firmware_bridge.errors import ModelError, RecordError
 from firmware_bridge.files.recording import Recording
-from reporting.scoring import position
 
 FEWEST = 20
 FIELD_SHARE = 0.27  # of each batch; the paper's 747 field events to 2000 synthetics
@@ -52,23 +52,23 @@ class Transfer:
         )
 
 
-def _label(row: Row) -> np.ndarray:
+def _label(event: Event) -> np.ndarray:
     """The grid search's position, also where a network gave the event's."""
-    return position(next((one for one in row.get("estimates") or () if one["locator"] == GRID), row))
+    return position(next((one for one in event.estimates if one.locator == GRID), event))
 
 
 def field_scene(events: Sequence[Kept], site: Site, view: View) -> tuple[Scene, np.ndarray]:
     """The events' windows with `SHIFT` samples to spare at both ends, and windows of the noise ahead of them."""
     array, rows, windows, quiet, both = Array.of_site(site), view.rows(site), [], [], []
-    for row, path in events:
+    for event, path in events:
         traces = condition(list(Recording([path]).frames()), array)
-        at = pick_positions(row["picks"], array.receivers.names, traces)
+        at = pick_positions(event.picks, array.receivers.names, traces)
         anchor = int(view.anchor(interpolate_missing(at)[1, rows]))
         windows.append(view.cut(traces, rows, anchor, SHIFT))
         quiet.append(view.cut(traces, rows, anchor - int(view.length)))
-        both.append("single_phase" not in row["flags"])
+        both.append("single_phase" not in event.flags)
     points = np.full((len(events), SLOTS, 3), np.nan)
-    points[:, 0] = [_label(row) for row, _ in events]
+    points[:, 0] = [_label(event) for event, _ in events]
     noise = np.array(quiet)
     return Scene(np.array(windows), points, np.array(both)), noise[np.abs(noise).max(axis=(1, 2, 3)) < _QUIET]
 
@@ -88,9 +88,9 @@ def transfer(
         raise ModelError(
             f"--models has no {name} of this site's geometry; run `fracbox train {name} --site SITE` first"
         )
-    events = [e for e in events if not _UNSOUND & set(e[0]["flags"])][-_MOST:]
+    events = [e for e in events if not _UNSOUND & set(e[0].flags)][-_MOST:]
     # By id, so that an event keeps its part from day to day.
-    part = np.array([zlib.crc32(row["event_id"].encode()) % _PARTS for row, _ in events], int)
+    part = np.array([zlib.crc32(event.event_id.encode()) % _PARTS for event, _ in events], int)
     taught, selecting, judging = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
     if len(events) < FEWEST or not (len(taught) and len(selecting) and len(judging)):
         raise RecordError(

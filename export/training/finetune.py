@@ -14,7 +14,6 @@ from calibration.station_terms import fit_events, station_terms, with_terms
 from calibration.synthetics.sites import Plan, make_stage
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.records import Event
-from edge.catalogue.rows import Row
 from edge.inference.bundle import MANIFEST, Bundle, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.processing.context import ProcessingContext
@@ -28,7 +27,7 @@ from export.training.request import Request
 from export.training.windows import SyntheticWindows, Windows
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from reporting.trials import trial
 
 Report = Callable[[float, str], None]
@@ -69,39 +68,39 @@ class Outcome:
         return "\n".join(lines)
 
 
-def _is_sure(row: Row) -> bool:
+def _is_sure(event: Event) -> bool:
     """An event stored with no confidence is sure unless it was flagged for review."""
-    confident = "review" not in row["flags"] if row.get("confidence") is None else row["confidence"] >= _SURE
-    return confident and not (_UNSOUND | {"reviewed"}) & set(row["flags"])
+    confident = "review" not in event.flags if event.confidence is None else event.confidence >= _SURE
+    return confident and not (_UNSOUND | {"reviewed"}) & set(event.flags)
 
 
 def _split(events: Sequence[Kept]) -> tuple[list[Kept], list[Kept]]:
     """Those that are held out and the rest, by id, so that an event mostly keeps its part from run to run."""
-    shuffled = sorted(events, key=lambda event: zlib.crc32(event[0]["event_id"].encode()))
+    shuffled = sorted(events, key=lambda event: zlib.crc32(event[0].event_id.encode()))
     count = min(len(events) // _HELD_OUT_EVERY, _MOST_HELD_OUT)
     return shuffled[:count], shuffled[count:]
 
 
-def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator[tuple[Row, list[Event]]]:
+def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator[tuple[Event, list[Event]]]:
     context = ProcessingContext.at_site(site, site_tables(site), load_pickers(bundle, "cpu"))
-    for row, path in events:
+    for event, path in events:
         pipeline = StreamingPipeline(context)
-        yield row, pipeline.events(Recording([path]).frames())
+        yield event, pipeline.events(Recording([path]).frames())
 
 
 def _error_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
     """The mean error of the picks against the analysts'. A missed pick, or one of a rejected event, costs `_MISS`."""
     miss_s, costs = _MISS / Array.of_site(site).rate_hz, []
-    for row, found in _found_again(bundle, site, events):
-        for wanted in row["picks"]:
+    for event, found in _found_again(bundle, site, events):
+        for wanted in event.picks:
             apart_s = [
-                abs(pick.time_ns - from_iso(wanted["time"])) / NS
-                for event in found
-                for pick in event.picks
-                if (pick.station, pick.phase) == (wanted["station"], wanted["phase"])
+                abs(pick.time_ns - wanted.time_ns) / NS
+                for again in found
+                for pick in again.picks
+                if (pick.station, pick.phase) == (wanted.station, wanted.phase)
             ]
             nearest_s = min([*apart_s, miss_s])
-            costs.append(miss_s * (nearest_s < miss_s) if "rejected" in row["flags"] else nearest_s)
+            costs.append(miss_s * (nearest_s < miss_s) if "rejected" in event.flags else nearest_s)
     return float(1e3 * np.mean(costs))
 
 
@@ -112,8 +111,8 @@ def _misfit_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
     """
     miss_s, places = 2 * AGREES / Array.of_site(site).rate_hz, 2 * len(site.receivers.names)
     costs = []
-    for row, found in _found_again(bundle, site, events):
-        same = min(found, key=lambda event: abs(event.time_ns - from_iso(row["time"])), default=None)
+    for event, found in _found_again(bundle, site, events):
+        same = min(found, key=lambda again: abs(again.time_ns - event.time_ns), default=None)
         residuals_s = [min(abs(pick.residual_s or 0), miss_s) for pick in same.picks] if same else []
         costs += residuals_s + [miss_s] * (places - len(residuals_s))
     return float(1e3 * np.mean(costs))
@@ -130,7 +129,7 @@ def _share_of(report: Report, done: float, share: float, part: float, remark: st
 
 def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequence[Kept], site: Site) -> Windows:
     """Reviewed events make up half of the labelled ones, however few they are."""
-    array, real = Array.of_site(site), [row for row, _ in events if "rejected" not in row["flags"]]
+    array, real = Array.of_site(site), [event for event, _ in events if "rejected" not in event.flags]
     (reviewed, noise), (sure, more_noise) = examples_of(by_people, real, array), examples_of(by_model, real, array)
     if not (examples := reviewed * max(len(sure) // max(len(reviewed), 1), 1) + sure):
         raise RecordError(f"no pick of site {site.settings.name} falls on the waveforms of its event")
@@ -153,14 +152,14 @@ def _offer(bundle: Bundle, folder: Path) -> Bundle:
     return open_bundle(folder)
 
 
-def _rows(events: Sequence[Kept]) -> list[Row]:
-    return [row for row, _ in events if "rejected" not in row["flags"]]
+def _accepted(events: Sequence[Kept]) -> list[Event]:
+    return [event for event, _ in events if "rejected" not in event.flags]
 
 
 def finetune(events: Sequence[Kept], site: Site, request: Request, report: Report) -> Outcome:
     """Put a bundle and a calibration in `request.folder`, each only if it is better. Raises FracboxError."""
     assert request.base
-    reviewed = [event for event in events if "reviewed" in event[0]["flags"]]
+    reviewed = [event for event in events if "reviewed" in event[0].flags]
     sure = [event for event in events if _is_sure(event[0])][-_MOST_SURE:]
     # Analysts' picks are the better test, where there are enough of them.
     if by_analysts := len(reviewed) >= FEWEST_REVIEWED:
@@ -173,7 +172,7 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
             f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_SURE} sure ones to learn from some"
             " and be judged on the rest"
         )
-    taught, tested = _rows([*sure, *reviewed]), _rows(held_out)
+    taught, tested = _accepted([*sure, *reviewed]), _accepted(held_out)
     no_terms_s = np.zeros(site.receivers.static_s.shape)
     terms_s = station_terms(site, taught) if taught and tested else no_terms_s
     without, with_them = (
@@ -184,7 +183,7 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
         calibration = save_site(with_terms(site, terms_s), request.folder / CALIBRATION)
     else:
         terms_s = no_terms_s
-    labelled = model_labelled(sure, fit_events(site, _rows(sure), terms_s), Array.of_site(site)) if sure else []
+    labelled = model_labelled(sure, fit_events(site, _accepted(sure), terms_s), Array.of_site(site)) if sure else []
     bundle = _train(request, _windows(reviewed, labelled, events, site), report)
     cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_terms(site, terms_s), events=held_out)
     cost, recall = (

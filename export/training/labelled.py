@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.synthetics.draws import Chance, Uniform, log_uniform
 from calibration.synthetics.instruments import turn_tools
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Pick
 from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.waveforms.excerpt import condition
 from edge.processing.waveforms.traces import Traces, cut, values_at
@@ -43,7 +43,7 @@ class Example:
     real: bool = True  # False for what an analyst has rejected, which is taught as noise
 
 
-def make_example(traces: Traces, names: Sequence[str], events: Sequence[Sequence[Row]]) -> Example | None:
+def make_example(traces: Traces, names: Sequence[str], events: Sequence[Sequence[Pick]]) -> Example | None:
     """From the picks of an event and of its neighbours in time. None if no pick lies within the samples."""
     onsets = np.array([pick_positions(picks, names, traces) for picks in events])
     recorded = values_at(traces.present, np.nan_to_num(onsets[0], nan=0))
@@ -57,7 +57,7 @@ def make_example(traces: Traces, names: Sequence[str], events: Sequence[Sequence
 
 def recorded_examples(folder: Path, recording: Recording, array: Array) -> Iterator[Example | None]:
     """For each event in `folder/picks.csv`. Raises FracboxError."""
-    events = [row["picks"] for row in read_catalogue(folder) if row["picks"]]
+    events = [event.picks for event in read_catalogue(folder) if event.picks]
     for warning in array.channel_map().check(recording.rates_hz):
         log.warning("%s", warning)
     spans = [array.span_ns(picks) for picks in events]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.station_terms import Fitted
-from edge.catalogue.rows import Row
+from edge.catalogue.records import NETWORKS, Event, Pick
 from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.waveforms.excerpt import condition
 from edge.processing.waveforms.onsets import measure_onsets
@@ -17,10 +17,11 @@ from edge.site.velocity import PHASES
 from export.training.labelled import Example, make_example
 from firmware_bridge.errors import StateError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import NS, from_iso, iso
+from firmware_bridge.frames import NS
 from firmware_bridge.wire.miniseed import pack
 
-Kept = tuple[Row, Path]  # an event's newest version, and its waveforms
+Kept = tuple[Event, Path]  # an event's newest version, and its waveforms
+COMPUTED = "computed"  # the method of a label that is a computed arrival, and no pick
 AGREES = 3.0  # network samples by which a pick may miss its source's arrival
 _VISIBLE = 1.5  # in RMS, over what comes just before
 _QUIET, _SETTLED, _AHEAD = 256, 32, 16  # network samples: of noise that is taken, and that are left on either side
@@ -28,13 +29,13 @@ _LOUDEST_NOISE = 8.0  # times its RMS; anything louder may be an event
 _FEWEST_QUIET = 4  # stretches of a receiver's noise
 
 
-def keep_waveforms(rows: Sequence[Row], recording: Recording, array: Array, folder: Path) -> list[Kept]:
+def keep_waveforms(events: Sequence[Event], recording: Recording, array: Array, folder: Path) -> list[Kept]:
     """Cut each event out of a recording, into a file of its own. Raises FracboxError."""
     kept = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for index, frames in recording.excerpts([array.span_ns(row["picks"]) for row in rows]):
-            kept.append((rows[index], folder / f"{rows[index]['event_id']}.mseed"))
+        for index, frames in recording.excerpts([array.span_ns(event.picks) for event in events]):
+            kept.append((events[index], folder / f"{events[index].event_id}.mseed"))
             kept[-1][1].write_bytes(b"".join(record for frame in frames for record in pack(frame)))
     except OSError as error:
         raise StateError(f"{error.filename}: {error.strerror}; choose an --out that can be written") from error
@@ -51,35 +52,33 @@ def model_labelled(events: Sequence[Kept], fitted: Fitted, array: Array) -> list
     predictable = np.ma.median(miss, axis=0).filled(np.inf) < AGREES
     agrees = miss.filled(np.inf) < max(AGREES, 2 * fitted.scatter_s * array.rate_hz)
     labelled = []
-    for (row, path), its_agree, observed_s, computed_s in zip(
+    for (event, path), its_agree, observed_s, computed_s in zip(
         events, agrees, fitted.observed_s, fitted.computed_s, strict=True
     ):
         time_s = np.where(its_agree, observed_s, computed_s)
         picks = [
-            {
-                "station": array.receivers.names[receiver],
-                "phase": PHASES[phase],
-                "time": iso(from_iso(row["time"]) + round(time_s[phase, receiver] * NS)),
-                "computed": not its_agree[phase, receiver],
-            }
+            Pick(
+                station=array.receivers.names[receiver],
+                phase=PHASES[phase],
+                time_ns=event.time_ns + round(time_s[phase, receiver] * NS),
+                method=NETWORKS if its_agree[phase, receiver] else COMPUTED,
+            )
             for receiver in np.flatnonzero((its_agree | predictable).all(axis=0))
             for phase in range(len(PHASES))
         ]
-        labelled += [(row | {"picks": picks}, path)] if picks else []
+        labelled += [(replace(event, picks=tuple(picks)), path)] if picks else []
     return labelled
 
 
-def _visible(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> list[Row]:
+def _visible(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> list[Pick]:
     """Without the computed arrivals at which nothing shows."""
-    if not any(pick.get("computed") for pick in picks):
+    if not any(pick.method == COMPUTED for pick in picks):
         return list(picks)
     snr = measure_onsets(traces, interpolate_missing(pick_positions(picks, names, traces))).snr
-    return [
-        p for p in picks if not p["computed"] or snr[PHASES.index(p["phase"]), names.index(p["station"])] > _VISIBLE
-    ]
+    return [p for p in picks if p.method != COMPUTED or snr[PHASES.index(p.phase), names.index(p.station)] > _VISIBLE]
 
 
-def _quiet(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> Iterable[tuple[int, np.ndarray]]:
+def _quiet(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> Iterable[tuple[int, np.ndarray]]:
     """Receivers, each with the noise (3, samples) at its record's start, where that lies ahead of the event."""
     first_pick = np.nanmin(pick_positions(picks, names, traces))
     for receiver in np.flatnonzero(traces.alive).tolist():
@@ -89,22 +88,24 @@ def _quiet(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> Iterab
             yield receiver, part
 
 
-def examples_of(events: Sequence[Kept], others: Sequence[Row], array: Array) -> tuple[list[Example], np.ndarray | None]:
+def examples_of(
+    events: Sequence[Kept], others: Sequence[Event], array: Array
+) -> tuple[list[Example], np.ndarray | None]:
     """Training examples, and the site's noise (receivers, 3, samples) if there is enough of it.
 
     `others` are all the real events that are known; those that lie in an example's view are labelled too.
     """
-    names, times_ns = array.receivers.names, np.array([from_iso(row["time"]) for row in others])
+    names, times_ns = array.receivers.names, np.array([event.time_ns for event in others])
     examples, quiet = [], dict[int, list[np.ndarray]]()
-    for row, path in events:
-        start_ns, end_ns = array.span_ns(row["picks"])
+    for event, path in events:
+        start_ns, end_ns = array.span_ns(event.picks)
         in_view = (others[i] for i in np.flatnonzero((times_ns > start_ns) & (times_ns < end_ns)).tolist())
-        near = [other["picks"] for other in in_view if other["event_id"] != row["event_id"]]
-        traces, rejected = condition(list(Recording([path]).frames()), array), "rejected" in row["flags"]
-        example = make_example(traces, names, [_visible(row["picks"], names, traces), *near])
+        near = [other.picks for other in in_view if other.event_id != event.event_id]
+        traces, rejected = condition(list(Recording([path]).frames()), array), "rejected" in event.flags
+        example = make_example(traces, names, [_visible(event.picks, names, traces), *near])
         if example and not (near and rejected):
             examples.append(replace(example, real=not rejected))
-            for receiver, part in _quiet([pick for picks in (row["picks"], *near) for pick in picks], names, traces):
+            for receiver, part in _quiet([pick for picks in (event.picks, *near) for pick in picks], names, traces):
                 quiet.setdefault(receiver, []).append(part)
     enough = [parts for parts in quiet.values() if len(parts) >= _FEWEST_QUIET]
     longest = max(map(len, enough), default=0)

@@ -12,12 +12,13 @@ import h5py
 import numpy as np
 
 from calibration.sitefile.text import parse_time, read_text
+from edge.catalogue.records import Pick
 from edge.processing.waveforms.excerpt import condition
 from edge.site.array import Array, default_band
 from edge.site.site import Receivers
 from export.training.labelled import Example, make_example
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, iso, natural_order
+from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, natural_order
 
 Entry = dict[str, str]  # a row of the metadata
 _ARRIVAL = re.compile(r"trace_([ps])[a-z0-9]?_arrival_sample", re.IGNORECASE)
@@ -76,7 +77,7 @@ def _example(file: h5py.File, entries: list[Entry], band_hz: tuple[float, float]
         ]
         # Latest first, so that of several kinds of P or S the earliest stands.
         picks += [
-            {"station": name, "phase": phase, "time": iso(start_ns + round(at / rate_hz * NS))}
+            Pick(name, phase, start_ns + round(at / rate_hz * NS))
             for at, phase in sorted((a for a in arrivals if math.isfinite(a[0])), reverse=True)
         ]
     if not picks:

@@ -29,7 +29,7 @@ def evaluate(
     pick_s: Annotated[float, typer.Option(min=0, max=60, help="or if four of their picks are this near.")] = 0.015,
 ) -> None:
     """Score a catalogue against a reference. Prints JSON."""
-    from edge.service.store.csv_files import replacing
+    from edge.catalogue.csv_files import replacing
     from reporting.exchange.reading import read_catalogue
     from reporting.scoring import Comparison, Tolerance
 
@@ -73,11 +73,11 @@ def plot(
     site = load_site(site_path) if site_path else None
     if event is None:
         rows = read_catalogue(catalogue, with_picks=False)
-        if not any(row["east_m"] is not None for row in rows):
+        if not any(row.position_m for row in rows):
             raise FracboxError(f"{catalogue}: it has no located events to map; draw a gather with --event")
         say(str(plot_catalogue(rows, site, out / "catalogue.png")))
         return
-    row = next((row for row in stream_catalogue(catalogue) if row["event_id"] == event and row["picks"]), None)
+    row = next((row for row in stream_catalogue(catalogue) if row.event_id == event and row.picks), None)
     if row is None:
         raise FracboxError(f"{catalogue}: no event {event!r} with picks; take an id from the column event_id")
     if not records and not (catalogue / EVENTS).is_dir():
@@ -94,7 +94,7 @@ def export(
 ) -> None:
     """Write a catalogue as CSV, as QuakeML 1.2 (which needs the site's anchor) or as a NonLinLoc phase file."""
     from calibration.sitefile.load import read_settings
-    from edge.service.store.csv_files import replacing, write_catalogue
+    from edge.catalogue.csv_files import replacing, write_catalogue
     from reporting.exchange.nonlinloc import phase_file
     from reporting.exchange.quakeml import quakeml
     from reporting.exchange.reading import stream_catalogue

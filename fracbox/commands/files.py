@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast, get_args
+from typing import TYPE_CHECKING, Annotated, cast, get_args
 
 import typer
 
@@ -24,27 +24,30 @@ from fracbox.commands.common import (
 )
 
 if TYPE_CHECKING:
+    from edge.catalogue.records import Event
     from fracbox.jobs import Job
 
 
 Advance = Callable[[float, str], None]
-Rows = Iterator[dict[str, Any]]
+Events = Iterator["Event"]
 
 
-def _rows(job: "Job", advance: Advance) -> Rows:
+def _events(job: "Job", advance: Advance) -> Events:
+    from edge.catalogue.rounding import rounded
+
+    return map(rounded, job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
+
+
+def _write(job: "Job", events: Callable[[Advance], Events], out: Path) -> None:
+    from edge.catalogue.csv_files import write_catalogue, write_motions
     from edge.catalogue.rows import event_row
-
-    return map(event_row, job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
-
-
-def _write(job: "Job", rows: Callable[[Advance], Rows], out: Path) -> None:
-    from edge.service.store.csv_files import write_catalogue, write_coverage, write_motions
+    from edge.service.store.coverage import write_coverage
     from fracbox.account import account
 
-    def shown(advance: Advance) -> Rows:
-        for row in rows(advance):
-            show_event(row)
-            yield row
+    def shown(advance: Advance) -> Events:
+        for event in events(advance):
+            show_event(event_row(event))
+            yield event
 
     with progress("processing") as advance:
         count = write_catalogue(out, shown(advance))
@@ -75,7 +78,7 @@ def process(
     if workers is None and scheduler is None:
         with ExitStack() as forking:
             job = locating_job(site, records, models, backend, passes, locator, forking)
-            return _write(job, partial(_rows, job), out)
+            return _write(job, partial(_events, job), out)
     from fracbox.cluster import Work, spread_events
 
     records, models = [path.resolve() for path in records], models and models.resolve()
@@ -118,4 +121,4 @@ def pick(
     choices = Choices(band, channels, Sensor(components=components), reading)
     with ExitStack() as forking:
         job = picking_job(records, choices, models, backend, passes, forking)
-        _write(job, partial(_rows, job), out)
+        _write(job, partial(_events, job), out)

@@ -37,7 +37,7 @@ def report(
     from calibration.sitefile.load import read_settings
     from control_room.fleet.dossiers import stored_dossier
     from control_room.fleet.store import FILE
-    from edge.service.store.csv_files import replacing
+    from edge.catalogue.csv_files import replacing
     from reporting.dossier import read_dossier, with_papers
     from reporting.report.page import render_report
     from reporting.stages.study import Study

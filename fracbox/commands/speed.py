@@ -51,14 +51,14 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
     stage = make_stage(Plan(levels=15), 12, snr=(20, 3e4), gap=2.0)  # so that none lies in a far louder one's coda
     pipeline = site_pipeline(stage.site, models, backend, passes=4)
     tested, cpu = (time_run(p, stage.frames()) for p in (pipeline, site_pipeline(stage.site, models, "cpu", passes=4)))
-    comparison, name = Comparison(cpu.rows, tested.rows), pipeline.pickers.backend
+    comparison, name = Comparison(cpu.events, tested.events), pipeline.pickers.backend
     apart = np.abs(np.concatenate([comparison.pick_errors_s(phase)[:, 0] for phase in "PS"])) * stage.rate_hz
     checks = {
         f"back end {name} gives the bundle's known outputs, with no fallback": not pipeline.pickers.fallbacks,
-        f"it finds {len(tested.rows)} events, of {len(stage.truth)} simulated": (
-            len(Comparison(stage.truth, tested.rows).pairs) == len(stage.truth)
+        f"it finds {len(tested.events)} events, of {len(stage.truth)} simulated": (
+            len(Comparison(stage.truth, tested.events).pairs) == len(stage.truth)
         ),
-        "they are the events that the CPU finds": len(comparison.pairs) == len(cpu.rows) == len(tested.rows),
+        "they are the events that the CPU finds": len(comparison.pairs) == len(cpu.events) == len(tested.events),
         "99% of its picks are within one sample of the CPU's": len(apart) > 0 and (apart <= 1).mean() >= 0.99,
     }
     for text, passed in checks.items():

@@ -138,6 +138,7 @@ def train(
 def _kept_events(state: Path, site: str) -> "list[Kept]":
     """The events of a box's or a control room's state folder whose waveforms are at hand."""
     from control_room.fleet.store import FILE, Fleet, Key
+    from edge.catalogue.parsing import event_of_row
     from edge.service.state import CATALOGUE, EVENTS
     from edge.service.store.catalogue import stored_events
 
@@ -149,19 +150,18 @@ def _kept_events(state: Path, site: str) -> "list[Kept]":
             kept = [(fleet.with_picks(row), path) for row, path in paths if path.exists()]
     else:
         raise FracboxError(f"{state}: not the state folder of a box or of a control room")
-    return [(row, path) for row, path in kept if path.exists() and row["picks"]]
+    return [(event_of_row(row), path) for row, path in kept if path.exists() and row["picks"]]
 
 
 def _found_events(site_path: Path, records: list[Path], models: Path | None, folder: Path) -> "list[Kept]":
     """The events that the pipeline finds in recordings, with their waveforms cut into `folder`."""
-    from edge.catalogue.rows import event_row
     from export.training.own_events import keep_waveforms
     from fracbox.jobs import locating_job
 
     job = locating_job(site_path, records, models, "cpu")
     with progress("processing") as advance:
-        rows = [event_row(event) for event in job.events(lambda time_ns: advance(job.share_done(time_ns), ""))]
-    return keep_waveforms(rows, job.recording, job.pipeline.array, folder)
+        events = list(job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
+    return keep_waveforms(events, job.recording, job.pipeline.array, folder)
 
 
 def _say_how_to_release(bundle: "Bundle | None", calibration: Path | None, site: str) -> None:

@@ -15,6 +15,9 @@ from paho.mqtt.client import MQTTMessage
 from calibration.sitefile.save import save_site
 from calibration.synthetics.recordings import START_NS, Simulation
 from calibration.synthetics.sites import PLANS, make_stage
+from edge.catalogue.arrays import position
+from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Event
 from edge.catalogue.rows import Row, summary
 from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
@@ -27,7 +30,7 @@ from firmware_bridge.simulator.terminal import linked_terminal
 from firmware_bridge.wire.miniseed import MiniSeed
 from fracbox.demo.broker import START_S, child, free_port, local_broker, wait_for_port
 from fracbox.demo.job import Job
-from reporting.scoring import Comparison, position
+from reporting.scoring import Comparison
 
 _FRACBOX = [sys.executable, "-m", "fracbox"]
 _BOX = "demo"
@@ -37,9 +40,10 @@ _MESSAGES_AT_ONCE = 4  # more than come between two frames
 _UNPROCESSED_NS = 3 * NS  # at the recording's end, at most: the last block, and the wait for a frame that was lost
 
 
-def _place(row: Row) -> str:
-    mw = "-" if row["mw"] is None else f"{row['mw']:.1f}"
-    return f"{row['east_m']:13.0f}{row['north_m']:6.0f}{row['depth_m']:6.0f}{mw:>6}"
+def _place(event: Event) -> str:
+    mw = "-" if event.mw is None else f"{event.mw:.1f}"
+    east_m, north_m, depth_m = position(event)
+    return f"{east_m:13.0f}{north_m:6.0f}{depth_m:6.0f}{mw:>6}"
 
 
 def _table(comparison: Comparison) -> str:
@@ -52,7 +56,7 @@ def _table(comparison: Comparison) -> str:
         result = (
             f"{_place(found)}{np.linalg.norm(position(found) - position(true)):7.0f} m" if found else "missed".rjust(13)
         )
-        lines.append(f"{true['time'][11:23]:14}{true['grade']:6}{_place(true)}{result}")
+        lines.append(f"{iso(true.time_ns)[11:23]:14}{true.annotations.grade:6}{_place(true)}{result}")
     counts = f"Found {len(partner)} of {len(comparison.reference)} true events and {scores['unmatched']} false"
     return "\n".join([*lines, "", f"{counts}; median error {scores['median_m']} m."])
 
@@ -76,9 +80,9 @@ def _restamp(stage: Simulation) -> None:
     """Move the recording and its truth to the present. The light is green only while the stamps are recent."""
     shift_ns = (time.time_ns() - stage.start_ns) // _STRIDE_NS * _STRIDE_NS + _STRIDE_NS
     stage.start_ns += shift_ns
-    for event in stage.truth:
-        for row in (event, *event["picks"]):
-            row["time"] = iso(from_iso(row["time"]) + shift_ns)
+    for index, event in enumerate(stage.truth):
+        picks = tuple(replace(pick, time_ns=pick.time_ns + shift_ns) for pick in event.picks)
+        stage.truth[index] = replace(event, time_ns=event.time_ns + shift_ns, picks=picks)
 
 
 def _pump(job: Job, van: Connection, times_s: list[float], until_s: float) -> None:
@@ -180,7 +184,7 @@ def run_demo(
         while not subscriber.has_all_events(stage.start_ns + round(stage.seconds * NS)):
             listen(0.05)
         newest = {row["event_id"]: row for _, row in sorted(subscriber.events.items())}
-        comparison = Comparison(stage.truth, list(newest.values()))
+        comparison = Comparison(stage.truth, list(map(event_of_row, newest.values())))
         say("\n" + _table(comparison))
         say(
             "The recording has ended, so the box is blind. Try an event, the tabs and the report. Ctrl-C ends the demo."

@@ -3,24 +3,29 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from edge.catalogue.rows import Row
-from firmware_bridge.frames import from_iso, to_datetime
+from edge.catalogue.records import Event, Pick
+from firmware_bridge.frames import to_datetime
 
-_UNKNOWN_ERROR_S = 0.002
+_DEFAULT_SIGMA_S = 0.002  # for a pick that states no error
+_NO_CODA_AMPLITUDE_OR_PERIOD = "-1.00e+00 -1.00e+00 -1.00e+00"
 
 
-def _word(text: str) -> str:
+def _field(text: str) -> str:
+    """Text as one field, which has no space in it and does not begin a comment."""
     return re.sub(r"\s|^#", "_", text)
 
 
-def phase_file(rows: Iterable[Row]) -> Iterator[str]:
-    """One block of lines for each event. The fields are free-format, so seconds keep their microseconds."""
-    for row in rows:
-        yield f"PUBLIC_ID {_word(row['event_id'])}\n"
-        for pick in row["picks"]:
-            time, error = to_datetime(from_iso(pick["time"])), pick.get("sigma_s") or _UNKNOWN_ERROR_S
-            yield (
-                f"{_word(pick['station']):6} ?    ?    ? {pick['phase']:6} ? {time:%Y%m%d %H%M %S.%f} GAU {error:9.2e}"
-                " -1.00e+00 -1.00e+00 -1.00e+00\n"
-            )
+def _phase_line(pick: Pick) -> str:
+    """The instrument, the component, the kind of onset and the first motion are written as unknown."""
+    arrival = f"{_field(pick.station):6} ?    ?    ? {pick.phase:6} ?"
+    time = f"{to_datetime(pick.time_ns):%Y%m%d %H%M %S.%f}"
+    sigma_s = pick.sigma_s or _DEFAULT_SIGMA_S
+    return f"{arrival} {time} GAU {sigma_s:9.2e} {_NO_CODA_AMPLITUDE_OR_PERIOD}\n"
+
+
+def phase_file(events: Iterable[Event]) -> Iterator[str]:
+    """The file's lines, with one block for each event. It is free-format, so seconds keep their microseconds."""
+    for event in events:
+        yield f"PUBLIC_ID {_field(event.event_id)}\n"
+        yield from map(_phase_line, event.picks)
         yield "\n"

@@ -1,5 +1,6 @@
 """QuakeML 1.2."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -8,113 +9,143 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from edge.catalogue.rows import Row, covariance
+from edge.catalogue.arrays import covariance
+from edge.catalogue.records import Event, Origin, Pick
 from edge.site.geography import to_globe
 from edge.site.settings import Anchor
 from firmware_bridge.errors import SiteError
+from firmware_bridge.frames import iso
 
 _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
     '<q:quakeml xmlns:q="http://quakeml.org/xmlns/quakeml/1.2" xmlns="http://quakeml.org/xmlns/bed/1.2">\n'
     '<eventParameters publicID="smi:local/fracbox">\n'
 )
-_DEGREE_M = 111_195.0
-_CODE_LENGTH = 8
+_TAIL = "</eventParameters>\n</q:quakeml>\n"
+_DEGREE_M = 111_195.0  # of a great circle
+_DEGREE_DECIMALS = 9  # a tenth of a millimetre
+_LONGEST_STATION_CODE = 8  # that the schema allows
+_ONE_SIGMA_ELLIPSE_PERCENT = 39.3  # the probability within it
+_MAGNITUDE_IDS = {"Mw": "magnitude", "ML": "magnitude/local"}  # of the types that are written
 
 
 def _printable(text: str) -> str:
     return text if text.isprintable() else "".join(filter(str.isprintable, text))
 
 
-def _text(parent: Element, **values: object) -> Element:
+def _add_texts(parent: Element, **values: object) -> None:
+    """Add a child for each value that is not None, with the keyword as its tag."""
     for tag, value in values.items():
         if value is not None:
             SubElement(parent, tag).text = _printable(str(value))
-    return parent
 
 
-def _quantity(parent: Element, tag: str, value: object, uncertainty: float | None = None) -> None:
-    _text(SubElement(parent, tag), value=value, uncertainty=uncertainty)
+def _add_quantity(parent: Element, tag: str, value: object, uncertainty: float | None = None) -> None:
+    _add_texts(SubElement(parent, tag), value=value, uncertainty=uncertainty)
 
 
-def _origin(event: Element, row: Row, root: str, anchor: Anchor) -> None:
-    origin = SubElement(event, "origin", publicID=f"{root}/origin")
-    latitude, longitude = to_globe(anchor, row["east_m"], row["north_m"])
-    errors = covariance(row)
-    known = np.isfinite(errors).all()
-    _quantity(origin, "time", row["time"])
-    _quantity(origin, "latitude", round(latitude, 9), row["sigma_north_m"] / _DEGREE_M if known else None)
-    _quantity(
-        origin,
-        "longitude",
-        round(longitude, 9),
-        float(row["sigma_east_m"] / _DEGREE_M / np.cos(np.radians(latitude))) if known else None,
+def _add_error_ellipse(parent: Element, covariance_m2: np.ndarray, anchor: Anchor) -> None:
+    variances_m2, axes = np.linalg.eigh(covariance_m2[:2, :2])
+    minor_m, major_m = np.sqrt(variances_m2.clip(0)).round(2)
+    grid_azimuth_deg = np.degrees(np.arctan2(*axes[:, 1]))
+    azimuth_deg = (grid_azimuth_deg + anchor.grid_north_deg) % 180
+    _add_texts(
+        SubElement(parent, "originUncertainty"),
+        minHorizontalUncertainty=minor_m,
+        maxHorizontalUncertainty=major_m,
+        azimuthMaxHorizontalUncertainty=round(azimuth_deg, 1),
+        preferredDescription="uncertainty ellipse",
+        confidenceLevel=_ONE_SIGMA_ELLIPSE_PERCENT,
     )
-    _quantity(origin, "depth", round(row["depth_m"] - anchor.elevation_m, 3), row["sigma_depth_m"])
-    _text(SubElement(origin, "quality"), usedPhaseCount=len(row["picks"]), standardError=row.get("rms_s"))
-    if known:
-        values, vectors = np.linalg.eigh(errors[:2, :2])
-        short, long = np.sqrt(values.clip(0)).round(2)
-        azimuth = round((np.degrees(np.arctan2(*vectors[:, 1])) + anchor.grid_north_deg) % 180, 1)
-        ellipse = {
-            "minHorizontalUncertainty": short,
-            "maxHorizontalUncertainty": long,
-            "azimuthMaxHorizontalUncertainty": azimuth,
-        }
-        _text(
-            SubElement(origin, "originUncertainty"),
-            **ellipse,
-            preferredDescription="uncertainty ellipse",
-            confidenceLevel=39.3,
-        )
-    reviewed = "reviewed" in row["flags"]
-    _text(
-        origin,
-        evaluationMode="manual" if reviewed else "automatic",
-        evaluationStatus="reviewed" if reviewed else "preliminary",
-    )
-    for i, pick in enumerate(row["picks"]):
-        _text(
-            SubElement(origin, "arrival", publicID=f"{root}/arrival/{i}"),
-            pickID=f"{root}/pick/{i}",
-            phase=pick["phase"],
-            timeResidual=pick.get("residual_s"),
-        )
-    _text(event, preferredOriginID=f"{root}/origin")
 
 
-def _event(row: Row, anchor: Anchor) -> Element:
-    name = "/".join(str(row[key]) for key in ("box", "event_id") if row.get(key))
-    root = "smi:local/fracbox/event/" + re.sub(r"[^A-Za-z0-9._/-]", lambda found: f"~{ord(found[0]):x}", name)
-    event = _text(
-        Element("event", publicID=root),
-        type="not existing" if "rejected" in row["flags"] else "induced or triggered event",
-    )
-    if row["flags"]:
-        _text(SubElement(event, "comment"), text="flags: " + " ".join(row["flags"]))
-    if row["east_m"] is not None:
-        _origin(event, row, root, anchor)
-    for key, kind, place in (("mw", "Mw", "magnitude"), ("ml", "ML", "magnitude/local")):
-        if row.get(key) is not None:
-            magnitude = SubElement(event, "magnitude", publicID=f"{root}/{place}")
-            _quantity(magnitude, "mag", row[key], row.get(f"sigma_{key}"))
-            _text(magnitude, type=kind)
-    if row["mw"] is not None:
-        _text(event, preferredMagnitudeID=f"{root}/magnitude")
-    for i, pick in enumerate(row["picks"]):
-        element = SubElement(event, "pick", publicID=f"{root}/pick/{i}")
-        _quantity(element, "time", pick["time"], pick.get("sigma_s"))
-        code = _printable(pick["station"])
-        SubElement(element, "waveformID", networkCode="XX", stationCode=code[-_CODE_LENGTH:])
-        if len(code) > _CODE_LENGTH:
-            _text(SubElement(element, "comment"), text=f"station: {code}")
-        _text(element, phaseHint=pick["phase"])
-    return event
+def _add_hypocentre(parent: Element, origin: Origin, sigmas_m: list[float], anchor: Anchor) -> None:
+    """The horizontal errors are written only if all three are known."""
+    east_m, north_m, depth_m = origin.position_m
+    sigma_east_m, sigma_north_m, sigma_depth_m = sigmas_m
+    latitude, longitude = to_globe(anchor, east_m, north_m)
+    sigma_latitude = None
+    sigma_longitude = None
+    if all(map(math.isfinite, sigmas_m)):
+        sigma_latitude = sigma_north_m / _DEGREE_M
+        sigma_longitude = float(sigma_east_m / _DEGREE_M / np.cos(np.radians(latitude)))
+    below_sea_level_m = round(depth_m - anchor.elevation_m, 3)
+    _add_quantity(parent, "time", iso(origin.time_ns))
+    _add_quantity(parent, "latitude", round(latitude, _DEGREE_DECIMALS), sigma_latitude)
+    _add_quantity(parent, "longitude", round(longitude, _DEGREE_DECIMALS), sigma_longitude)
+    _add_quantity(parent, "depth", below_sea_level_m, sigma_depth_m if math.isfinite(sigma_depth_m) else None)
 
 
-def quakeml(rows: Iterable[Row], anchor: Anchor | None) -> Iterator[str]:
-    """The document, piece by piece. Raises SiteError at once if there is no anchor."""
+def _add_origin(parent: Element, event: Event, origin: Origin, event_uri: str, anchor: Anchor) -> None:
+    element = SubElement(parent, "origin", publicID=f"{event_uri}/origin")
+    covariance_m2 = covariance(origin)
+    _add_hypocentre(element, origin, np.sqrt(covariance_m2.diagonal()).tolist(), anchor)
+    _add_texts(SubElement(element, "quality"), usedPhaseCount=len(event.picks), standardError=origin.quality.rms_s)
+    if np.isfinite(covariance_m2).all():
+        _add_error_ellipse(element, covariance_m2, anchor)
+    if "reviewed" in event.flags:
+        _add_texts(element, evaluationMode="manual", evaluationStatus="reviewed")
+    else:
+        _add_texts(element, evaluationMode="automatic", evaluationStatus="preliminary")
+    for number, pick in enumerate(event.picks):
+        arrival = SubElement(element, "arrival", publicID=f"{event_uri}/arrival/{number}")
+        _add_texts(arrival, pickID=f"{event_uri}/pick/{number}", phase=pick.phase, timeResidual=pick.residual_s)
+    _add_texts(parent, preferredOriginID=f"{event_uri}/origin")
+
+
+def _add_magnitudes(parent: Element, event: Event, event_uri: str) -> None:
+    for magnitude in event.magnitudes:
+        if magnitude_id := _MAGNITUDE_IDS.get(magnitude.magnitude_type):
+            element = SubElement(parent, "magnitude", publicID=f"{event_uri}/{magnitude_id}")
+            _add_quantity(element, "mag", magnitude.value, magnitude.sigma)
+            _add_texts(element, type=magnitude.magnitude_type)
+    if event.mw is not None:
+        _add_texts(parent, preferredMagnitudeID=f"{event_uri}/{_MAGNITUDE_IDS['Mw']}")
+
+
+def _add_pick(parent: Element, pick: Pick, pick_uri: str) -> None:
+    """A station's name that is too long keeps its end, and is given whole in a comment."""
+    element = SubElement(parent, "pick", publicID=pick_uri)
+    _add_quantity(element, "time", iso(pick.time_ns), pick.sigma_s)
+    station = _printable(pick.station)
+    SubElement(element, "waveformID", networkCode="XX", stationCode=station[-_LONGEST_STATION_CODE:])
+    if len(station) > _LONGEST_STATION_CODE:
+        _add_texts(SubElement(element, "comment"), text=f"station: {station}")
+    _add_texts(element, phaseHint=pick.phase)
+
+
+def _event_uri(event: Event) -> str:
+    """A character that a resource identifier may not hold becomes a tilde and its code."""
+    name = "/".join(filter(None, [event.annotations.box, event.event_id]))
+    escaped = re.sub(r"[^A-Za-z0-9._/-]", lambda found: f"~{ord(found[0]):x}", name)
+    return f"smi:local/fracbox/event/{escaped}"
+
+
+def _event_xml(event: Event, anchor: Anchor) -> str:
+    event_uri = _event_uri(event)
+    element = Element("event", publicID=event_uri)
+    _add_texts(element, type="not existing" if "rejected" in event.flags else "induced or triggered event")
+    if event.flags:
+        _add_texts(SubElement(element, "comment"), text="flags: " + " ".join(event.flags))
+    origin = event.preferred_origin
+    if origin and all(map(math.isfinite, origin.position_m)):
+        _add_origin(element, event, origin, event_uri, anchor)
+    _add_magnitudes(element, event, event_uri)
+    for number, pick in enumerate(event.picks):
+        _add_pick(element, pick, f"{event_uri}/pick/{number}")
+    return ElementTree.tostring(element, encoding="unicode") + "\n"
+
+
+def quakeml(events: Iterable[Event], anchor: Anchor | None) -> Iterator[str]:
+    """The document, an event at a time.
+
+    Args:
+        events: each is written with its preferred origin.
+        anchor: ties the site's coordinates to latitude and longitude.
+
+    Raises:
+        SiteError: at once, if there is no anchor.
+    """
     if anchor is None:
         raise SiteError("QuakeML holds latitude and longitude; add an [anchor] to the site file")
-    events = (ElementTree.tostring(_event(row, anchor), encoding="unicode") + "\n" for row in rows)
-    return chain([_HEAD], events, ["</eventParameters>\n</q:quakeml>\n"])
+    return chain([_HEAD], (_event_xml(event, anchor) for event in events), [_TAIL])

@@ -1,149 +1,176 @@
-"""The rows of a catalogue's tables: streamed from a file as fracbox wrote it, or else read as any program's table."""
+"""A catalogue's tables as any program or spreadsheet saves them: the names of their columns, and their rows."""
 
-import csv
 import math
-import re
-import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from calibration.sitefile.places import PLACE_COLUMNS
 from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
-from edge.catalogue.rows import AXES, ESTIMATE_COLUMNS, EVENT_COLUMNS, PICK_COLUMNS, Row
-from edge.service.store.csv_files import from_cell
+from edge.catalogue.columns import (
+    AXES,
+    ESTIMATE_COLUMNS,
+    EVENT_COLUMNS,
+    MECHANISM_COLUMNS,
+    ORIGIN_COLUMNS,
+    PICK_COLUMNS,
+    PICK_DETAIL_COLUMNS,
+)
+from edge.catalogue.csv_reading import normalised_event_id
+from edge.catalogue.rows import Row
 from firmware_bridge.frames import iso
 
-_LIMIT = 500_000_000
-_ID = Column("eventid event id eventno eventnumber evid", ranked=True)
-_TIME = Column(
-    "time timeutc origintime origintimeutc datetime datetimeutc picktime arrivaltime timestamp dt t0", ranked=True
-)
-_EVENT_TEXTS = {
-    "event_id": _ID,
-    "flags": Column("flags"),
-    "grade": Column("grade"),
-    "model_version": Column("modelversion"),
-    "locator": Column("locator"),
-    "stage": Column("stage stagename stagenumber stageno"),
-}
-_EVENT_NUMBERS = {
-    name: Column(plain_key(name[:-2]), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})
-    for name in EVENT_COLUMNS
-    if name not in (*_EVENT_TEXTS, "time")
-}
-_EVENT_NUMBERS |= {  # as other programs name them
-    **{f"{axis}_m": replace(PLACE_COLUMNS[axis], ranked=True) for axis in AXES},
-    "mw": Column("mw momentmagnitude momentmag magnitudemw", {}, ranked=True),
-    "ml": Column("ml localmagnitude magnitudeml", {}, ranked=True),
-    "magnitude": Column("magnitude mag", {}, ranked=True),  # of a kind that is not stated
-}
-_MOTION_TEXTS = {name: Column(plain_key(name)) for name in ("motion_id", "end", "state", "station", "event_id")}
-_MOTION_NUMBERS = {name: Column(plain_key(name), {}) for name in ("pgv_m_s", "receivers")}
-_PICK_TEXTS = {
-    "event_id": _ID,
-    "station": Column("station receiver level sta"),
-    "phase": Column("phase phasehint phasetype"),
-}
-_PICK_NUMBERS = {"sigma_s": Column("sigma", TIME), "residual_s": Column("residual", TIME)}
-_PICK_NUMBERS |= {name: Column(plain_key(name), {}) for name in ("probability", "deviation", "snr_db")}
-_ESTIMATE_TEXTS = {name: _EVENT_TEXTS[name] for name in ESTIMATE_COLUMNS[:2]}
-_ESTIMATE_NUMBERS = {name: _EVENT_NUMBERS.get(name) or Column(name, {}) for name in ESTIMATE_COLUMNS[2:]}
-_OWN_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z")
+_LIMIT = 500_000_000  # bytes of a table, which is held in memory
 
 
 @dataclass(frozen=True)
-class Kind:
-    """The columns of one kind of table."""
+class TableKind:
+    """The columns of one kind of table, by the keys that they get in a row."""
 
     texts: dict[str, Column]
     numbers: dict[str, Column]
-    required: tuple[str, ...] = ()  # texts that no row may lack
-    written: tuple[str, ...] = ()  # as fracbox writes them; earlier releases wrote only the first ones
-    timed: bool = True
+    times: dict[str, Column]
+    required: tuple[str, ...] = ()  # that no row may leave empty; nor may it a `time`
+    written: tuple[str, ...] = ()  # the header as fracbox writes it
 
 
-EVENTS = Kind(_EVENT_TEXTS, _EVENT_NUMBERS, written=EVENT_COLUMNS)
-PICKS = Kind(_PICK_TEXTS, _PICK_NUMBERS, tuple(_PICK_TEXTS), PICK_COLUMNS)
-ESTIMATES = Kind(_ESTIMATE_TEXTS, _ESTIMATE_NUMBERS, tuple(_ESTIMATE_TEXTS), ESTIMATE_COLUMNS, timed=False)
-MOTIONS = Kind(_MOTION_TEXTS, _MOTION_NUMBERS, ("motion_id", "state"))
+def _text_columns(*names: str) -> dict[str, Column]:
+    return {name: Column(plain_key(name)) for name in names}
 
 
-class NotAsWrittenError(ValueError):
-    """A table has something in it that fracbox would not have written."""
-
-
-def _event_id(cell: str) -> str:
-    """A spreadsheet may turn 12 into 12.0 in one file and not in the other."""
-    return cell[:-2] if cell.endswith(".0") and cell[:-2].isdigit() else cell
-
-
-def any_rows(path: Path, kind: Kind) -> Iterator[Row]:
-    """Of a table as people save them, which is held in memory. Raises SiteError."""
-    wanted = kind.texts | kind.numbers | ({"time": _TIME} if kind.timed else {})
-    table = Table(path, wanted, limit=_LIMIT, may_be_empty=True)
-    columns: dict[str, Any] = {"time": (iso(time or 0) for time in table.times("time"))} if kind.timed else {}
-    columns |= {
-        name: table.texts(name, name in kind.required) for name in kind.texts if name in table or name in kind.required
+def _number_columns(*names: str) -> dict[str, Column]:
+    """A length may be in any unit. Other numbers have the one in their name."""
+    return {
+        name: Column(plain_key(name.removesuffix("_m")), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})
+        for name in names
     }
-    if "event_id" in columns:
-        columns["event_id"] = map(_event_id, columns["event_id"])
-    if "phase" in columns:
-        for line, phase in zip(table.lines, columns["phase"], strict=True):
-            if phase.upper() not in ("P", "S"):
-                raise table.error(f"phase {phase!r} is neither P nor S", line)
-        columns["phase"] = map(str.upper, columns["phase"])
+
+
+_EVENT_ID = Column("eventid event id eventno eventnumber evid", ranked=True)
+_TIME_NAMES = "time timeutc origintime origintimeutc datetime datetimeutc picktime arrivaltime timestamp dt t0"
+_TIME = {"time": Column(_TIME_NAMES, ranked=True)}
+
+_EVENT_TEXTS = {
+    "event_id": _EVENT_ID,
+    **_text_columns("flags", "grade", "model_version", "locator"),
+    "stage": Column("stage stagename stagenumber stageno"),
+}
+_EVENT_NUMBERS = {
+    **_number_columns(*(name for name in EVENT_COLUMNS if name not in _EVENT_TEXTS | _TIME)),
+    # As other programs name them:
+    **{f"{axis}_m": replace(PLACE_COLUMNS[axis], ranked=True) for axis in AXES},
+    "mw": Column("mw momentmagnitude momentmag magnitudemw", {}, ranked=True),
+    "ml": Column("ml localmagnitude magnitudeml", {}, ranked=True),
+    "magnitude": Column("magnitude mag", {}, ranked=True),  # on a scale that is not named
+}
+_LOCATOR_TEXTS = {name: _EVENT_TEXTS[name] for name in ("event_id", "locator")}
+
+EVENTS = TableKind(_EVENT_TEXTS, _EVENT_NUMBERS, _TIME, written=EVENT_COLUMNS)
+PICKS = TableKind(
+    texts={
+        "event_id": _EVENT_ID,
+        "station": Column("station receiver level sta"),
+        "phase": Column("phase phasehint phasetype"),
+        **{name: Column(name, ranked=True) for name in PICK_DETAIL_COLUMNS},
+    },
+    numbers={
+        "sigma_s": Column("sigma", TIME),
+        "residual_s": Column("residual", TIME),
+        **_number_columns("probability", "deviation", "snr_db"),
+    },
+    times=_TIME,
+    required=("event_id", "station", "phase"),
+    written=PICK_COLUMNS + PICK_DETAIL_COLUMNS,
+)
+ESTIMATES = TableKind(
+    texts=_LOCATOR_TEXTS,
+    numbers={name: _EVENT_NUMBERS[name] for name in ESTIMATE_COLUMNS if name in _EVENT_NUMBERS},
+    times={},
+    required=("event_id", "locator"),
+    written=ESTIMATE_COLUMNS,
+)
+ORIGINS = TableKind(
+    texts=_LOCATOR_TEXTS,
+    numbers=_number_columns(*(name for name in ORIGIN_COLUMNS if name in _EVENT_NUMBERS)),
+    times=_TIME,
+    required=("event_id",),
+    written=ORIGIN_COLUMNS,
+)
+MECHANISMS = TableKind(
+    texts={"event_id": _EVENT_ID},
+    numbers={
+        **_number_columns(*MECHANISM_COLUMNS[1:]),
+        **{f"{angle}_deg": Column(f"{angle}deg {angle}", {}, ranked=True) for angle in ("strike", "dip", "rake")},
+    },
+    times={},
+    required=("event_id", "strike_deg", "dip_deg", "rake_deg"),
+    written=MECHANISM_COLUMNS,
+)
+MOTIONS = TableKind(
+    texts=_text_columns("motion_id", "state", "station", "clipped", "event_id"),
+    numbers=_number_columns("pgv_m_s", "receivers"),
+    times=_TIME | _text_columns("end"),
+    required=("motion_id", "state"),
+)
+
+# As numbers, and as QuakeML and hypocentre programs write them. Any other text leaves the polarity unknown.
+_POLARITIES = {
+    **dict.fromkeys(("1", "+1", "1.0", "+", "positive", "u", "up", "c"), 1),
+    **dict.fromkeys(("-1", "-1.0", "-", "negative", "d", "down"), -1),
+}
+
+
+def _phases(table: Table, cells: list[str]) -> list[str]:
+    """Raises SiteError."""
+    for line, cell in zip(table.lines, cells, strict=True):
+        if cell.upper() not in ("P", "S"):
+            raise table.error(f"phase {cell!r} is neither P nor S", line)
+    return [cell.upper() for cell in cells]
+
+
+def _texts(table: Table, name: str, is_required: bool) -> Iterable[Any]:
+    """Raises SiteError."""
+    cells = table.texts(name, is_required)
+    if name == "event_id":
+        return map(normalised_event_id, cells)
+    if name == "phase":
+        return _phases(table, cells)
+    if name == "polarity":
+        return (_POLARITIES.get(cell.lower()) for cell in cells)
+    if name == "clipped":
+        return (cell.lower() == "true" for cell in cells)
+    return cells
+
+
+def _numbers(table: Table, name: str, is_required: bool) -> Iterator[float | None]:
+    """Raises SiteError."""
+    values = table.numbers(name) if is_required else table.numbers(name, math.nan)
+    return (None if math.isnan(value) else float(value) for value in values)
+
+
+def _times(table: Table, name: str) -> Iterator[str | None]:
+    """Raises SiteError."""
+    times_ns = table.times(name, required=name == "time")
+    return (None if time_ns is None else iso(time_ns) for time_ns in times_ns)
+
+
+def read_rows(path: Path, kind: TableKind) -> Iterator[Row]:
+    """The rows of a table, which is held in memory.
+
+    Args:
+        path: a table in any form that `Table` reads.
+        kind: the columns that are looked for.
+
+    Raises:
+        SiteError: at once, if the table cannot be read or has a bad value.
+    """
+    table = Table(path, kind.texts | kind.numbers | kind.times, limit=_LIMIT, may_be_empty=True)
+    columns: dict[str, Iterable[Any]] = {name: _times(table, name) for name in kind.times}
+    for name in kind.texts:
+        if name in table or name in kind.required:
+            columns[name] = _texts(table, name, name in kind.required)
     for name in kind.numbers:
-        columns[name] = (None if math.isnan(value) else float(value) for value in table.numbers(name, math.nan))
-    return (dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True))
-
-
-def _own_number(cell: str) -> float | None:
-    if not cell:
-        return None
-    if "_" in cell or not math.isfinite(number := float(cell)):
-        raise NotAsWrittenError
-    return number
-
-
-def _own_time(cell: str) -> str:
-    if not _OWN_TIME.fullmatch(cell):
-        raise NotAsWrittenError
-    datetime.fromisoformat(cell[:-1])  # is it in the calendar?
-    return cell
-
-
-def _own_text(cell: str) -> str:
-    if cell.startswith(("#", "=", " ")) or cell.endswith(" ") or not cell.isprintable() or "\ufffd" in cell:
-        raise NotAsWrittenError
-    return from_cell(unicodedata.normalize("NFC", cell))
-
-
-def _own_phase(cell: str) -> str:
-    if cell not in ("P", "S"):
-        raise NotAsWrittenError
-    return cell
-
-
-def own_rows(path: Path, kind: Kind) -> Iterator[Row]:
-    """The same as `any_rows`, in constant memory and many times as fast. Raises NotAsWrittenError, perhaps midway."""
-    parsers: dict[str, Callable[[str], Any]] = dict.fromkeys(kind.texts, _own_text)
-    parsers |= {"time": _own_time, "phase": _own_phase, "event_id": lambda cell: _event_id(_own_text(cell))}
-    parsers |= dict.fromkeys(("n_p", "n_s"), lambda cell: int(cell) if cell else None)
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            lines = csv.reader(file, strict=True)
-            header = tuple(next(lines, ()))
-            if len(header) < len(kind.required) + 2 or header != kind.written[: len(header)]:
-                raise NotAsWrittenError
-            columns = [(name, parsers.get(name, _own_number)) for name in header]
-            absent = dict.fromkeys(kind.numbers.keys() - header)
-            for cells in lines:
-                row = {name: parse(cell) for (name, parse), cell in zip(columns, cells, strict=True)}
-                if not all(map(row.get, kind.required)):
-                    raise NotAsWrittenError
-                yield row | absent
-    except (OSError, ValueError, csv.Error) as error:  # `any_rows` says what is wrong, if anything is
-        raise NotAsWrittenError from error
+        columns[name] = _numbers(table, name, name in kind.required)
+    lines = zip(*columns.values(), strict=True)
+    return (dict(zip(columns, values, strict=True)) for values in lines)

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.catalogue.rows import AXES, Row
+from edge.catalogue.columns import AXES
+from edge.catalogue.rows import Row
 
-UNPLACED = frozenset({"edge", "unconstrained"})  # flags of events whose positions say nothing of the fracture
+POORLY_LOCATED_FLAGS = frozenset(
+    {"edge", "unconstrained"}
+)  # flags of events whose positions say nothing of the fracture
 _MAGNITUDES = {"mw": "Mw", "ml": "ML", "magnitude": "M"}  # the best first
 
 
@@ -28,7 +31,7 @@ class Cloud:
         rows = sorted((row for row in events if "rejected" not in row["flags"]), key=lambda row: row["time"])
         key = next((key for key in _MAGNITUDES if any(row.get(key) is not None for row in rows)), "mw")
         place_m = np.array([[row[f"{axis}_m"] for row in rows] for axis in AXES], float).T
-        trusted = np.array([UNPLACED.isdisjoint(row["flags"]) for row in rows], bool)
+        trusted = np.array([POORLY_LOCATED_FLAGS.isdisjoint(row["flags"]) for row in rows], bool)
         return cls(
             rows=np.array(rows, object),
             time_ns=np.array([row["time"].removesuffix("Z") for row in rows], "datetime64[ns]").astype(np.int64),

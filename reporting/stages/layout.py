@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edge.catalogue.rows import AXES, Row
+from edge.catalogue.columns import AXES
+from edge.catalogue.rows import Row
 from edge.site.treatment import Stage
 
 _LEAST_LEAN = 0.3  # the sine of the inclination from which a well has a heading

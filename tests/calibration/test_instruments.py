@@ -19,8 +19,8 @@ from edge.site.geography import to_globe
 from edge.site.settings import LocalMagnitude, Sensor
 from firmware_bridge.errors import RecordError, SiteError
 from firmware_bridge.frames import NS
-from reporting.scoring import position
 from tests.support.commands import fracbox, read_csv
+from tests.support.payloads import position
 from tests.support.scenes import HERE, locate, quake, simulate, small_site, with_settings, write_mseed
 
 GEOPHONE = ([0j, 0j], [-65.97 + 67.3j, -65.97 - 67.3j], 1e9, "M/S", "GP")

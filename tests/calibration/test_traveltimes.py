@@ -9,10 +9,9 @@ from scipy.optimize import minimize
 
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
-from edge.catalogue.rows import covariance
 from edge.site.velocity import LayeredModel
 from firmware_bridge.errors import SiteError
-from reporting.scoring import position
+from tests.support.payloads import covariance, position
 from tests.support.scenes import locate, small_site, with_settings
 
 places = st.tuples(st.floats(-900, 900), st.floats(-900, 900), st.floats(0, 900)).map(lambda p: np.array([p]))

@@ -9,7 +9,7 @@ from edge.site.channels import ChannelMap, receiver_names
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import Channel
-from reporting.scoring import Comparison
+from tests.support.payloads import compare
 from tests.support.scenes import (
     assert_all_found,
     assert_same_places,
@@ -94,4 +94,4 @@ def test_receivers_at_different_rates(stage, pickers):
 
     rows = locate(stage.simulation, pickers, map(resampled, stage.simulation.frames(14_000)))
     assert_same_places(rows, stage.rows, 4)
-    assert all(np.nanmean(np.abs(Comparison(stage.rows, rows).pick_errors_s(phase)[:, 0])) < 2e-4 for phase in "PS")
+    assert all(np.nanmean(np.abs(compare(stage.rows, rows).pick_errors_s(phase)[:, 0])) < 2e-4 for phase in "PS")

@@ -18,7 +18,7 @@ from edge.processing.characterise import characterise
 from edge.processing.waveforms.excerpt import condition
 from edge.site.array import Array
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from tests.support.scenes import HERE, quake, simulate, write_mseed
 
 ORIGIN_NS = 1_780_000_000 * NS
@@ -43,7 +43,7 @@ print(json.dumps([event.position_m, event.time_ns, event.size.mw, event.flags, n
 
 
 def true_picks(simulation):
-    return [Pick(one["station"], one["phase"], from_iso(one["time"]), 0.001) for one in simulation.truth[0]["picks"]]
+    return [Pick(one.station, one.phase, one.time_ns, 0.001) for one in simulation.truth[0].picks]
 
 
 def computed_picks(site, source_m):
@@ -77,8 +77,8 @@ def test_an_event_is_located_and_sized_from_picks_with_no_network_loaded(simulat
     (truth,) = simulation.truth
     assert networks == []
     assert np.linalg.norm(np.subtract(position_m, HERE)) < 20
-    assert abs(time_ns - from_iso(truth["time"])) < 0.002 * NS
-    assert mw == pytest.approx(truth["mw"], abs=0.3)
+    assert abs(time_ns - truth.time_ns) < 0.002 * NS
+    assert mw == pytest.approx(truth.mw, abs=0.3)
     assert flags == []
 
 

@@ -18,8 +18,8 @@ from edge.site.site import Receivers
 from edge.streaming.scheduler import StreamingPipeline
 from export.bundling.writer import write_manifest
 from firmware_bridge.errors import ModelError
-from firmware_bridge.frames import NS, from_iso
-from reporting.scoring import Comparison
+from firmware_bridge.frames import NS
+from tests.support.payloads import compare
 from tests.support.scenes import (
     PLACES,
     assert_all_found,
@@ -90,9 +90,7 @@ def test_the_judge_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording
     run(pipeline, simulation.frames())
     first, second = (evidence for evidence in shown if evidence["both_share"] > 0.9)
     rate_hz = pipeline.array.rate_hz
-    p_s = np.median(
-        [(from_iso(p["time"]) - simulation.start_ns) / NS for p in simulation.truth[1]["picks"] if p["phase"] == "P"]
-    )
+    p_s = np.median([(p.time_ns - simulation.start_ns) / NS for p in simulation.truth[1].picks if p.phase == "P"])
     assert "P.since_gap" not in first
     assert (second["P.since_gap"], second["P.gap_length"]) == pytest.approx(
         ((p_s - 1.9) * rate_hz, 0.1 * rate_hz), abs=25
@@ -123,7 +121,7 @@ def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers
     simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
     array = Array(Receivers.upright(site.receivers.names), (10, 120))
     rows = run(StreamingPipeline(ProcessingContext(array, pickers)), simulation.frames())
-    scores = Comparison(simulation.truth, rows).scores()
+    scores = compare(simulation.truth, rows).scores()
     assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9
 
 

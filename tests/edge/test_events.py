@@ -11,7 +11,6 @@ from calibration.synthetics.sites import PLANS, make_stage
 from calibration.synthetics.wavetrains import Scattering
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
-from edge.catalogue.rows import covariance
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE, Scan
 from edge.processing.location.locator import Locator
@@ -24,8 +23,8 @@ from edge.streaming.results import events_in
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.frames import NS, from_iso
 from reporting.exchange.quakeml import quakeml
-from reporting.scoring import Comparison, position
 from reporting.trials import trial
+from tests.support.payloads import as_event, compare, covariance, position
 from tests.support.scenes import (
     HERE,
     PLACES,
@@ -128,11 +127,11 @@ def test_three_receivers_and_a_bad_s_pick():
 
 def test_an_event_just_before_a_gap_has_no_magnitude(pickers):
     simulation = simulate([quake(1.0, (330, 0, 1715))], 3)
-    gap_ns = max(from_iso(pick["time"]) for pick in simulation.truth[0]["picks"]) + 12_000_000
+    gap_ns = max(pick.time_ns for pick in simulation.truth[0].picks) + 12_000_000
     parts = [part for f in simulation.frames(6000) for part in (f.between(0, gap_ns), f.between(gap_ns + NS, 2**62))]
     (row,) = locate(simulation, pickers, sorted(parts, key=lambda f: f.start_ns))
     assert json.loads(json.dumps(row, allow_nan=False))["mw"] is None
-    document = "".join(quakeml([row], simulation.site.settings.anchor))
+    document = "".join(quakeml([as_event(row)], simulation.site.settings.anchor))
     assert "<origin " in document and "<magnitude" not in document
 
 
@@ -187,7 +186,7 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
         StreamingPipeline(ProcessingContext(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
         simulation.frames(),
     )
-    scores = Comparison(simulation.truth, rows).scores()
+    scores = compare(simulation.truth, rows).scores()
     assert len(rows) == 3
     assert min(scores["p_found"], scores["s_found"]) > 0.85
 

@@ -13,7 +13,7 @@ from edge.processing.context import ProcessingContext
 from edge.processing.waveforms.ground import with_gaps_at_rest
 from edge.processing.waveforms.samples import recall_stretches
 from edge.site.settings import Sensor, TrafficLight
-from firmware_bridge.frames import NS, Channel, Frame, from_iso
+from firmware_bridge.frames import NS, Channel, Frame
 from tests.support.scenes import quake, simulate, small_site, with_settings
 
 SITE = with_settings(
@@ -25,8 +25,8 @@ SITE = with_settings(
 
 class Scene:
     def __init__(self, simulation, pickers):
-        self.site, picks = simulation.site, simulation.truth[0]["picks"]
-        self.onsets_ns = {phase: min(from_iso(p["time"]) for p in picks if p["phase"] == phase) for phase in "PS"}
+        self.site, picks = simulation.site, simulation.truth[0].picks
+        self.onsets_ns = {phase: min(p.time_ns for p in picks if p.phase == phase) for phase in "PS"}
         self.frames = [f for f in simulation.frames(500) if abs(f.start_ns - self.onsets_ns["S"]) < 3 * NS]
         self.context = ProcessingContext.at_site(self.site, site_tables(self.site), pickers)
         self.whole = process(self.context, self.frames)
@@ -72,7 +72,7 @@ def test_the_few_receivers_that_kept_the_waves_give_the_bound(large):
 
 @pytest.mark.parametrize(("above_mw", "light"), [(0.5, "unknown"), (3.0, "green")])
 def test_a_weak_event_that_a_gap_cuts_holds_the_light_only_near_a_threshold(pickers, above_mw, light):
-    mw = simulate([quake(3.5, snr=15)], 7).truth[0]["mw"]
+    mw = simulate([quake(3.5, snr=15)], 7).truth[0].mw
     site = with_settings(small_site(), traffic_light=TrafficLight(red_mw=mw + above_mw))
     cut = Scene(simulate([quake(3.5, snr=15)], 7, site), pickers).cut("S", 25, 40)
     (row,) = cut.events

@@ -27,7 +27,7 @@ from edge.site.tables import Tables
 from export.bundling.writer import write_manifest
 from firmware_bridge.alignment.render import render, render_all
 from firmware_bridge.frames import NS, Channel, Frame
-from reporting.scoring import Comparison
+from tests.support.payloads import compare
 from tests.support.scenes import locate, small_site
 
 seeds = st.integers(0, 2**32)
@@ -134,7 +134,7 @@ def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):
     monkeypatch.setattr(loading, "int8_pays", lambda: not int8_pays())
     other = loading.load_pickers(open_bundle(), "cpu")
     assert not (int8_pays() and other.members[0].int8)
-    comparison = Comparison(stage.rows, locate(stage.simulation, other))
+    comparison = compare(stage.rows, locate(stage.simulation, other))
     assert len(comparison.pairs) == len(comparison.reference) == 6
     assert max(np.abs(comparison.pick_errors_s(phase)[:, 0]).max() for phase in "PS") < 0.5 / 2000
     errors_m = [[row[f"sigma_{axis}_m"] for axis in ("east", "north", "depth")] for row in stage.rows]

@@ -9,13 +9,13 @@ from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.large import ORIGIN_S, large_quake, large_record
 from calibration.synthetics.sites import PLANS, as_surveyed, make_site, make_stage
 from edge.catalogue.records import Event, Motion
-from edge.catalogue.rows import covariance, event_row, motion_row
+from edge.catalogue.rows import event_row, motion_row
 from edge.inference.backend import Graph
 from edge.service.light.rules import alert
 from edge.site.settings import Region, Sensor, TrafficLight, Volume
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
-from reporting.scoring import position
+from tests.support.payloads import covariance, position
 from tests.support.scenes import (
     PLACES,
     assert_all_found,
@@ -82,7 +82,7 @@ def test_where_both_waves_clip_the_weaker_proves_the_larger_size(pickers):
 
 
 def last_s_ns(simulation):
-    return max(from_iso(pick["time"]) for pick in simulation.truth[0]["picks"])
+    return max(pick.time_ns for pick in simulation.truth[0].picks)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_an_aftershock_in_the_coda_is_another_event(pickers):
     simulation.add(large_quake(SITE, ORIGIN_S + 3.2, place, 1.0, np.random.default_rng(1)))
     rows = locate(simulation, pickers)
     assert [from_iso(row["time"]) for row in rows] == pytest.approx(
-        [from_iso(true["time"]) for true in simulation.truth], abs=0.06 * NS
+        [true.time_ns for true in simulation.truth], abs=0.06 * NS
     )
 
 

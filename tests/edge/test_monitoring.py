@@ -20,10 +20,10 @@ from edge.streaming.results import events_in
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS, from_iso
 from firmware_bridge.wire.miniseed import MiniSeed, pack
-from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 from tests.support.inside import inside
 from tests.support.network import PATIENCE_S, until
+from tests.support.payloads import compare
 from tests.support.scenes import PLACES, pipeline_of, quake, run, simulate, small_site, with_settings, write_mseed
 
 SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=-0.9, red_mw=-0.7, hold_s=100))
@@ -114,7 +114,7 @@ def test_the_detectable_magnitude_is_detected_and_not_far_too_large(pickers):
     found = []
     for size in (mw, mw - 0.8):
         simulation = simulate([quake(1 + i, corner, mw=size, tensor=None, corner_hz=None) for i in range(8)], 10, SITE)
-        found.append(len(Comparison(simulation.truth, run(pipeline_of(SITE, pickers), simulation.frames())).pairs))
+        found.append(len(compare(simulation.truth, run(pipeline_of(SITE, pickers), simulation.frames())).pairs))
     assert found[0] >= 7 and found[1] <= 2
 
 

@@ -9,12 +9,12 @@ from calibration.synthetics.decoys import DECOYS
 from edge.inference.backend import Graph
 from edge.streaming.results import events_in
 from firmware_bridge.frames import NS, from_iso
-from reporting.scoring import Comparison
+from tests.support.payloads import as_event, compare
 from tests.support.scenes import PLACES, assert_all_found, locate, pipeline_of, quake, run, simulate, small_site
 
 
 def pick_times(row, minus_ns=0):
-    return {(p["station"], p["phase"]): from_iso(p["time"]) - minus_ns for p in row["picks"]}
+    return {(p.station, p.phase): p.time_ns - minus_ns for p in as_event(row).picks}
 
 
 def test_frames_of_1_37_and_5000_samples_give_one_catalogue(pickers):
@@ -53,7 +53,7 @@ def test_triggered_records_shorter_than_a_window(pickers):
 
 def test_two_missing_samples_before_an_arrival(pickers):
     simulation = simulate([quake(1.0)], 2)
-    at = round((from_iso(simulation.truth[0]["picks"][0]["time"]) - simulation.start_ns) * 2000 / NS) - 6
+    at = round((simulation.truth[0].picks[0].time_ns - simulation.start_ns) * 2000 / NS) - 6
     frames = [
         part
         for f in simulation.frames(4000)
@@ -87,7 +87,7 @@ def cut_at_each_event(count, gap_s):
 
 def test_an_event_whose_p_wave_a_gap_hides_is_not_placed_by_its_coda(pickers):
     simulation = cut_at_each_event(30, lambda share, p_s, s_s: (p_s.min() - 0.15, p_s.min() + 0.05 * share))
-    comparison = Comparison(simulation.truth, locate(simulation, pickers))
+    comparison = compare(simulation.truth, locate(simulation, pickers))
     assert len(comparison.pairs) == len(comparison.found) >= 28
     off_m, stated_m = comparison.misses_m()
     assert (off_m < 3 * stated_m).all()
@@ -217,4 +217,4 @@ def test_a_large_array_needs_fewer_passes_unless_more_are_asked_for(pickers, ask
 def test_shedding_passes_keeps_the_events(stage, pickers):
     pipeline = pipeline_of(stage.simulation.site, pickers)
     pipeline.is_shedding = True
-    assert Comparison(stage.rows, run(pipeline, stage.simulation.frames())).scores()["recall"] == 1
+    assert compare(stage.rows, run(pipeline, stage.simulation.frames())).scores()["recall"] == 1

@@ -10,10 +10,10 @@ from onnx import TensorProto, helper
 from edge.inference.backend import OnnxGraph
 from edge.inference.bundle import DEFAULT, MEMBERS, SCANNER, open_bundle
 from firmware_bridge.frames import from_iso
-from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
 from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds, rounding_session
 from tests.support.network import ROOT
+from tests.support.payloads import compare
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
 
 
@@ -50,7 +50,7 @@ def test_half_precision_gives_the_same_events_and_picks(pickers, halves):
     simulation.counts[2], simulation.counts[5, 0] = 0, 0
     assert np.abs(simulation.counts).max() > 2**23
     single, half = locate(simulation, pickers), locate(simulation, halves)
-    comparison = Comparison(single, half)
+    comparison = compare(single, half)
     assert len(comparison.pairs) == len(single) == len(half) >= 4
     assert max(np.abs(comparison.pick_errors_s(phase)[:, 0]).max() for phase in "PS") <= 1 / 2000
 

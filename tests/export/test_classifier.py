@@ -1,5 +1,7 @@
 """Training the judge."""
 
+from dataclasses import replace
+
 import lightgbm
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ from export.classifier.semi_synthetics import grafted_scene
 from export.classifier.tables import tabled
 from export.training.stations import Record
 from firmware_bridge.errors import ModelError
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from tests.support.commands import in_process
 from tests.support.scenes import PLACES, quake, simulate
 
@@ -84,7 +86,8 @@ def test_the_small_table_answers_as_lightgbm_does(trees, tmp_path):
 def test_candidates_are_labelled_from_the_truth(pickers):
     simulation = simulate([quake(1 + i, place) for i, place in enumerate(PLACES[:3])], 4.5)
     del simulation.truth[1]
-    simulation.truth[1]["east_m"] += 300
+    east_m, north_m, depth_m = simulation.truth[1].position_m
+    simulation.truth[1] = replace(simulation.truth[1], position_m=(east_m + 300, north_m, depth_m))
     cases = [case for case in cases_of(Scene(simulation, simulation.site, True), pickers) if case["real"]]
     assert [case["misplaced"] for case in cases] == [False, True]
 
@@ -124,10 +127,10 @@ def test_a_grafted_record_arrives_when_the_truth_says():
 
     simulation = grafted_scene(3, [record(lag) for lag in (40, 80, 160)]).simulation
     late, names = [], simulation.site.receivers.names
-    for pick in (pick for row in simulation.truth for pick in row["picks"]):
-        at = round((from_iso(pick["time"]) - simulation.start_ns) / NS * simulation.rate_hz)
-        components = slice(2, 3) if pick["phase"] == "P" else slice(0, 2)
-        motion = np.abs(np.diff(simulation.counts[names.index(pick["station"]), components, at - 30 : at + 30])).max(
+    for pick in (pick for event in simulation.truth for pick in event.picks):
+        at = round((pick.time_ns - simulation.start_ns) / NS * simulation.rate_hz)
+        components = slice(2, 3) if pick.phase == "P" else slice(0, 2)
+        motion = np.abs(np.diff(simulation.counts[names.index(pick.station), components, at - 30 : at + 30])).max(
             axis=0
         )
         late.append((motion > motion.max() / 2).argmax() - 30)

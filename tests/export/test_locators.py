@@ -30,9 +30,9 @@ from export.training.budget import Steps
 from export.training.loop import fit
 from export.training.request import Request
 from firmware_bridge.frames import NS, from_iso
-from reporting.scoring import position
 from tests.support.commands import fracbox, in_process, read_csv
 from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds
+from tests.support.payloads import as_event
 from tests.support.scenes import HERE, pipeline_of, quake, run, simulate, small_site, write_mseed
 
 SITE = small_site()
@@ -194,7 +194,7 @@ def test_only_a_confident_disagreement_goes_to_review(pickers, name, off_m, heig
         pipeline_of(SITE, pickers, neural_locators=NeuralLocators((member,))), simulate([quake(0.5)], 1.2).frames()
     )
     assert (row["flags"], row["locator"], [e["locator"] for e in row["estimates"]]) == (flags, "grid", ["grid", name])
-    assert np.linalg.norm(position(row["estimates"][1]) - HERE) == pytest.approx(off_m, abs=12)
+    assert np.linalg.norm(as_event(row).estimates[1].position_m - np.array(HERE)) == pytest.approx(off_m, abs=12)
 
 
 def test_the_chosen_locator_gives_the_position(bundle, stage, tmp_path):

@@ -9,8 +9,7 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.station_terms import fit_events, station_terms
 from edge.site.array import Array
-from export.training.own_events import model_labelled
-from firmware_bridge.frames import from_iso, iso
+from export.training.own_events import COMPUTED, model_labelled
 from tests.support.commands import fracbox, in_process
 from tests.support.scenes import quake, simulate, small_site, write_mseed
 
@@ -35,13 +34,13 @@ def test_station_terms_take_up_a_receivers_delay(simulation):
 
 def test_a_stray_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
     true = simulation.truth[0]
-    stray = true["picks"][2] | {"time": iso(from_iso(true["picks"][2]["time"]) + 60_000_000)}
-    rows = [true | {"picks": [true["picks"][0], stray, *true["picks"][3:]]}, *simulation.truth[1:6]]
-    (row, _), *_ = model_labelled([(row, None) for row in rows], fit_events(SITE, rows, LATE_S), Array.of_site(SITE))
-    assert [pick["computed"] for pick in row["picks"]] == [False, True, True] + [False] * 15
-    assert [from_iso(pick["time"]) for pick in row["picks"]] == pytest.approx(
-        [from_iso(pick["time"]) for pick in true["picks"]], abs=3e6
+    stray = replace(true.picks[2], time_ns=true.picks[2].time_ns + 60_000_000)
+    events = [replace(true, picks=(true.picks[0], stray, *true.picks[3:])), *simulation.truth[1:6]]
+    (event, _), *_ = model_labelled(
+        [(event, None) for event in events], fit_events(SITE, events, LATE_S), Array.of_site(SITE)
     )
+    assert [pick.method == COMPUTED for pick in event.picks] == [False, True, True] + [False] * 15
+    assert [pick.time_ns for pick in event.picks] == pytest.approx([pick.time_ns for pick in true.picks], abs=3e6)
 
 
 def test_finetune_learns_from_a_recording_with_no_labels(simulation, tmp_path, short_recall_trial):

@@ -9,8 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 import fracbox as api
+from edge.catalogue.csv_files import write_catalogue
 from edge.inference.bundle import DEFAULT, MEMBERS, SCANNER, open_bundle
-from edge.service.store.csv_files import write_catalogue
 from export.classifier.candidates import LabelledCandidate
 from export.recipe.candidates import read_sites, write_sites
 from export.recipe.checkpoint import MOST_BYTES, Checkpoint
@@ -33,7 +33,7 @@ def test_the_recipe_makes_a_whole_bundle_in_pieces(stage, tmp_path, monkeypatch)
     monkeypatch.setattr("export.classifier.fit._TREES", 100)
     monkeypatch.setattr("export.recipe.networks.worker_pool", lambda *_: worker_pool(1))  # each takes seconds to start
     real = simulate([quake(0.7)], 1.5)
-    write_catalogue(tmp_path / "real", [row | {"flags": []} for row in real.truth])
+    write_catalogue(tmp_path / "real", real.truth)
     write_mseed(tmp_path / "real/a.mseed", real.frames())
     words = "--steps", 2, "--sites", 6, "--seed", 7, "--models", DEFAULT, "--data", tmp_path / "real", "--credit", "Us"
 

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import fracbox as api
+from edge.catalogue.csv_files import write_catalogue
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import load_pickers
 from edge.processing.detection.picking.ensemble import Ensemble
 from edge.processing.waveforms.excerpt import condition
-from edge.service.store.csv_files import write_catalogue
 from edge.site.array import Array
 from export.bundling.error_model import calibrate_errors
 from export.bundling.writer import Trained, write_bundle, write_manifest
@@ -27,7 +27,7 @@ from export.training.stations import Record, make_real_event
 from export.training.windows import SyntheticWindows
 from firmware_bridge.errors import FracboxError, ModelError, StateError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS
 from tests.support.commands import fracbox, in_process
 from tests.support.half import assert_tensorrt_accepts
 from tests.support.scenes import simulate, small_site
@@ -35,7 +35,7 @@ from tests.support.scenes import simulate, small_site
 
 @pytest.fixture
 def labelled(stage, tmp_path):
-    write_catalogue(tmp_path / "labelled", [row | {"flags": []} for row in stage.simulation.truth])
+    write_catalogue(tmp_path / "labelled", stage.simulation.truth)
     shutil.copy(stage.recording, tmp_path / "labelled")
     return tmp_path / "labelled"
 
@@ -50,10 +50,10 @@ def seisbench(stage, tmp_path):
     with h5py.File(folder / "waveforms.hdf5", "w") as file:
         for key, value in {"component_order": "12Z", "dimension_order": "CW", "sampling_rate": 2000}.items():
             file[f"data_format/{key}"] = value
-        for i, row in enumerate(stage.simulation.truth):
+        for i, event in enumerate(stage.simulation.truth):
             file[f"data/bucket{i}"] = stage.simulation.counts[..., 2000 * i + 1000 : 2000 * i + 3000]
             at = np.array(
-                [(from_iso(p["time"]) - stage.simulation.start_ns) / NS * 2000 - 2000 * i - 1000 for p in row["picks"]]
+                [(p.time_ns - stage.simulation.start_ns) / NS * 2000 - 2000 * i - 1000 for p in event.picks]
             ).reshape(-1, 2)
             lines += [
                 f'"bucket{i}${r},:3,:2000",e{i},L{r},{"test" if i == 5 else "train"},{p},{s if r else ""}'

@@ -4,11 +4,11 @@ import pytest
 from matplotlib.image import imread
 
 import fracbox as api
-from edge.service.store.csv_files import write_catalogue
+from edge.catalogue.csv_files import write_catalogue
 from fracbox.cli import spread_lists
 from reporting.exchange.reading import read_catalogue
-from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
+from tests.support.payloads import compare
 from tests.support.scenes import simulate, write_mseed
 
 
@@ -53,7 +53,7 @@ def test_process_evaluate_and_plot(stage, tmp_path):
 
 def test_pick_needs_no_site(stage, tmp_path):
     fracbox("pick", stage.recording, "--out", tmp_path, "--band", 20, 300)
-    scores = Comparison(stage.simulation.truth, read_catalogue(tmp_path)).scores()
+    scores = compare(stage.simulation.truth, read_catalogue(tmp_path)).scores()
     assert (scores["recall"], scores["unmatched"], scores["s_found"]) == (1, 0, 1) and scores["p_found"] > 0.9
     assert [event.position_m for event in api.pick(stage.recording)] == [None] * 6
 

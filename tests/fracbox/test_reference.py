@@ -6,9 +6,10 @@ import sys
 
 import pytest
 
-from edge.service.store.csv_files import write_catalogue
+from edge.catalogue.csv_files import write_catalogue
 from tests.support.commands import fracbox, read_csv
 from tests.support.network import Subscriber, until
+from tests.support.payloads import as_events
 from tests.support.rig import PatientRig
 from tests.support.scenes import REFERENCE, needs_reference
 
@@ -78,7 +79,7 @@ def test_shale_over_the_wire_is_as_from_files(tmp_path, mosquitto):
     assert [(e["event_id"], e["east_m"]) for e in live] == [
         (row["event_id"], float(row["east_m"])) for row in read_csv(tmp_path / "events.csv")
     ]
-    write_catalogue(tmp_path / "live", live)
+    write_catalogue(tmp_path / "live", as_events(live))
     assert score("shale", tmp_path / "live")["clear_recall"] >= 0.99
 
 
@@ -106,7 +107,7 @@ def test_downhole(tmp_path):
 
 
 def test_rutford_over_the_wire(tmp_path, mosquitto):
-    write_catalogue(tmp_path, over_the_wire("rutford", tmp_path, mosquitto))
+    write_catalogue(tmp_path, as_events(over_the_wire("rutford", tmp_path, mosquitto)))
     scores = score("rutford", tmp_path)
     assert scores["recall"] >= 0.93 and scores["epicentre_median_m"] < 60
 

@@ -4,12 +4,12 @@ import obspy
 import pytest
 from lxml import etree
 
-from edge.service.store.csv_files import write_catalogue
+from edge.catalogue.csv_files import write_catalogue
 from edge.site.geography import to_globe
 from reporting.exchange import tables
 from reporting.exchange.reading import read_catalogue
-from reporting.scoring import Comparison
 from tests.support.commands import fracbox, read_csv
+from tests.support.payloads import as_events, compare
 
 LATE = "2026-12-31T23:59:59.999500Z"
 
@@ -27,14 +27,14 @@ def rows(stage):
 
 
 def test_csv_round_trip(rows, tmp_path):
-    write_catalogue(tmp_path, rows)
-    assert read_catalogue(tmp_path) == rows
+    write_catalogue(tmp_path, as_events(rows))
+    assert read_catalogue(tmp_path) == as_events(rows)
     assert read_csv(tmp_path / "picks.csv")[1]["station"].startswith("'=")
     assert list(read_csv(tmp_path / "events.csv")[1].values())[8:10] == ["", "edge review"]
 
 
 def test_an_export_of_our_own_tables_changes_nothing(rows, tmp_path):
-    write_catalogue(tmp_path / "in", rows)
+    write_catalogue(tmp_path / "in", as_events(rows))
     write_catalogue(tmp_path / "out", read_catalogue(tmp_path / "in"))
     for path in (tmp_path / "in").iterdir():
         assert (tmp_path / "out" / path.name).read_text() == path.read_text()
@@ -42,11 +42,11 @@ def test_an_export_of_our_own_tables_changes_nothing(rows, tmp_path):
 
 def test_our_own_tables_are_streamed_whatever_their_size_and_order(rows, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_LIMIT", 0)  # on a table that is held in memory
-    write_catalogue(tmp_path, rows[::-1])
+    write_catalogue(tmp_path, as_events(rows[::-1]))
     header, *picks = (tmp_path / "picks.csv").read_text().splitlines(keepends=True)
     picks.insert(0, picks.pop(len(rows[1]["picks"])))  # one event's picks now lie apart
     (tmp_path / "picks.csv").write_text("".join([header, *picks]))
-    assert read_catalogue(tmp_path) == rows
+    assert read_catalogue(tmp_path) == as_events(rows)
 
 
 @pytest.mark.parametrize(
@@ -54,13 +54,13 @@ def test_our_own_tables_are_streamed_whatever_their_size_and_order(rows, tmp_pat
     [(",S,", ",s,"), (",S,", ", S ,"), ("Z,", "+00:00,"), ("\n2", "\n\n2"), ("\n2", "\n# note\n2"), (",R", ", R")],
 )
 def test_a_table_that_was_edited_near_its_end_is_read_the_same(rows, tmp_path, old, new):
-    write_catalogue(tmp_path, rows)
+    write_catalogue(tmp_path, as_events(rows))
     (tmp_path / "picks.csv").write_text(new.join((tmp_path / "picks.csv").read_text().rsplit(old, 1)))
-    assert read_catalogue(tmp_path) == rows
+    assert read_catalogue(tmp_path) == as_events(rows)
 
 
 def test_a_bad_pick_stops_an_export_before_it_writes_but_not_a_report(rows, tmp_path):
-    write_catalogue(tmp_path, rows)
+    write_catalogue(tmp_path, as_events(rows))
     (tmp_path / "picks.csv").write_text(",X,".join((text := (tmp_path / "picks.csv").read_text()).rsplit(",S,", 1)))
     line = text[: text.rindex(",S,")].count("\n") + 1
     assert f"line {line}: phase 'X'" in fracbox("export", tmp_path, "--out", tmp_path / "out", status=2).stderr
@@ -69,7 +69,7 @@ def test_a_bad_pick_stops_an_export_before_it_writes_but_not_a_report(rows, tmp_
 
 
 def test_quakeml_is_valid_and_obspy_reads_it(stage, rows, tmp_path):
-    write_catalogue(tmp_path / "in", rows)
+    write_catalogue(tmp_path / "in", as_events(rows))
     fracbox("export", tmp_path / "in", "--format", "quakeml", "--site", stage.site, "--out", tmp_path)
     schema = Path(obspy.__file__).parent / "io" / "quakeml" / "data" / "QuakeML-1.2.xsd"
     etree.XMLSchema(etree.parse(schema)).assertValid(etree.parse(tmp_path / "events.xml"))
@@ -88,7 +88,7 @@ def test_quakeml_is_valid_and_obspy_reads_it(stage, rows, tmp_path):
 
 def test_the_phase_file_keeps_microseconds(rows, tmp_path):
     pick = rows[0]["picks"][0]
-    write_catalogue(tmp_path / "in", rows)
+    write_catalogue(tmp_path / "in", as_events(rows))
     fracbox("export", tmp_path / "in", "--format", "nonlinloc", "--out", tmp_path)
     blocks = (tmp_path / "events.obs").read_text().strip().split("\n\n")
     station, _, _, _, phase, _, day, minute, second, _, error, *_ = blocks[0].split("\n")[1].split()
@@ -104,7 +104,7 @@ def test_the_phase_file_keeps_microseconds(rows, tmp_path):
 
 def test_scores_count_misses_extras_and_errors(stage):
     moved = stage.rows[0] | {"east_m": stage.rows[0]["east_m"] + 500, "mw": stage.rows[0]["mw"] + 0.4}
-    scores = Comparison(stage.rows[:3], [moved, stage.rows[1], stage.rows[1], stage.rows[5]]).scores()
+    scores = compare(stage.rows[:3], [moved, stage.rows[1], stage.rows[1], stage.rows[5]]).scores()
     assert [scores[key] for key in ("recall", "unmatched", "median_m", "mw_mean_error", "inside_90")] == [
         0.667,
         2,

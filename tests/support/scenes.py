@@ -16,7 +16,7 @@ from edge.site.settings import Anchor
 from edge.streaming.results import events_in
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.wire.miniseed import pack
-from reporting.scoring import Comparison, position
+from tests.support.payloads import compare, position
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
 needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the reference data is not in ../shared/reference")
@@ -68,7 +68,7 @@ def locate(simulation, pickers, frames=None, site=None):
 
 def assert_all_found(simulation, rows, within_m=25):
     """Each within so many metres, or else within three of its stated errors and twice as many metres."""
-    comparison = Comparison(simulation.truth, rows)
+    comparison = compare(simulation.truth, rows)
     assert len(comparison.pairs) == len(simulation.truth) == len(rows)
     off_m, stated_m = comparison.misses_m()
     assert (off_m < np.clip(3 * stated_m, within_m, 2 * within_m)).all()

@@ -11,8 +11,8 @@ from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import StringConstraints
 
+from edge.catalogue.csv_files import as_cell
 from edge.catalogue.rows import Row
-from edge.service.store.csv_files import as_cell
 
 Name = Annotated[str, StringConstraints(min_length=1, max_length=100, pattern=r"\S")]
 

@@ -10,7 +10,9 @@ from fastapi import Depends, FastAPI, HTTPException, Response
 
 from control_room.room import Room
 from control_room.web.routes.common import as_csv, download
-from edge.catalogue.rows import EVENT_COLUMNS, Row
+from edge.catalogue.columns import EVENT_COLUMNS
+from edge.catalogue.parsing import event_of_row
+from edge.catalogue.rows import Row
 from edge.site.settings import Anchor
 from reporting.exchange.quakeml import quakeml
 from reporting.stages.cloud import Cloud
@@ -77,7 +79,8 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     def document(site: str, rows: Iterable[Row]) -> Response:
         anchor = next((o["anchor"] for (its, _), o in fleet.outlines().items() if its == site and o["anchor"]), None)
-        text = quakeml(map(fleet.with_picks, rows), anchor and Anchor(**anchor))
+        events = (event_of_row(fleet.with_picks(row)) for row in rows)
+        text = quakeml(events, anchor and Anchor(**anchor))
         return download(text, "events.xml", "application/xml")
 
     @app.get("/api/events.csv")

@@ -12,7 +12,8 @@ from control_room.review.verdicts import is_rejected, open_reviews, outcome, sub
 from control_room.review.view import review_view
 from control_room.room import Room
 from control_room.web.routes.common import Name, as_json, download, name_of
-from edge.catalogue.rows import EVENT_COLUMNS, Row
+from edge.catalogue.columns import EVENT_COLUMNS
+from edge.catalogue.rows import Row
 from edge.service.revisions import ReviewedPick
 
 _POINT_KEYS = (

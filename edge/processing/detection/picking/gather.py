@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Event, Pick
 from edge.inference.pickers import Pickers
 from edge.numerics import TINY
 from edge.processing.detection.picking.ensemble import Ensemble
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import PHASES, P, S
-from firmware_bridge.frames import from_iso
 
 _BEFORE, _AFTER = 90, 130  # network samples around the arrivals
 _PASSES = 16
@@ -30,12 +29,12 @@ class Gather:
     deviation: np.ndarray
 
 
-def pick_positions(picks: Sequence[Row], names: Sequence[str], traces: Traces) -> np.ndarray:
+def pick_positions(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> np.ndarray:
     """Picks as positions (2, receivers) in the history; NaN where there is none."""
     at = np.full((2, len(names)), np.nan)
     for pick in picks:
-        if pick["station"] in names:
-            at[PHASES.index(pick["phase"]), names.index(pick["station"])] = traces.position(from_iso(pick["time"]))
+        if pick.station in names:
+            at[PHASES.index(pick.phase), names.index(pick.station)] = traces.position(pick.time_ns)
     return at
 
 
@@ -52,9 +51,9 @@ def interpolate_missing(at: np.ndarray) -> np.ndarray:
     return arrivals
 
 
-def make_gather(row: Row, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
+def make_gather(event: Event, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
     """`traces` must hold the event, and the event a pick on one of `names`."""
-    arrivals = interpolate_missing(pick_positions(row["picks"], names, traces))
+    arrivals = interpolate_missing(pick_positions(event.picks, names, traces))
     ensemble = Ensemble(pickers, traces, arrivals)
     ensemble.run(_PASSES)
     first = int(arrivals.min()) - _BEFORE

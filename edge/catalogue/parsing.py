@@ -1,0 +1,177 @@
+"""Rows read back into records. A row may be a payload of any release, or a line of a table; it may lack columns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from edge.catalogue.columns import COVARIANCE_COLUMNS, POSITION_COLUMNS, SIGMA_COLUMNS, TENSOR_COLUMNS
+from edge.catalogue.records import (
+    ANALYST,
+    NETWORKS,
+    Annotations,
+    Estimate,
+    Event,
+    FocalMechanism,
+    Matrix,
+    Motion,
+    Origin,
+    OriginQuality,
+    Pick,
+    Size,
+)
+from edge.catalogue.rows import Row
+from firmware_bridge.frames import from_iso
+
+_UNKNOWN_POSITION = (math.nan, math.nan, math.nan)
+_SIZE_COLUMNS = ("mw", "corner_hz", "pgv_m_s", "sigma_mw", "ml")
+
+
+def implied_pick_method(model_version: str, flags: Sequence[str]) -> str | None:
+    """The method of an event's picks where they state none.
+
+    Args:
+        model_version: the event's, which is empty unless fracbox found it.
+        flags: the event's. A rejected event keeps the picks that it had, which may be of either method.
+    """
+    if not model_version or "rejected" in flags:
+        return None
+    return ANALYST if "reviewed" in flags else NETWORKS
+
+
+def _numbers(row: Row, columns: Sequence[str]) -> Any:
+    """A tuple of the values in some columns, with NaN for those that are unknown. None if all are."""
+    values = [row.get(column) for column in columns]
+    if values.count(None) == len(values):
+        return None
+    return tuple([math.nan if value is None else value for value in values])
+
+
+def _covariance(row: Row) -> Matrix | None:
+    errors = _numbers(row, SIGMA_COLUMNS + COVARIANCE_COLUMNS)
+    if errors is None:
+        return None
+    east, north, depth, east_north, east_depth, north_depth = errors
+    return (
+        (east * east, east_north, east_depth),
+        (east_north, north * north, north_depth),
+        (east_depth, north_depth, depth * depth),
+    )
+
+
+def _count(value: float | None) -> int | None:
+    return None if value is None else round(value)
+
+
+def _quality(row: Row) -> OriginQuality:
+    return OriginQuality(_count(row.get("n_p")), _count(row.get("n_s")), row.get("rms_s"))
+
+
+def _size(row: Row) -> Size | None:
+    mw, corner_hz, pgv_m_s, sigma_mw, ml = values = [row.get(column) for column in _SIZE_COLUMNS]
+    if values.count(None) == len(values):
+        return None
+    return Size(
+        mw=math.nan if mw is None else mw,
+        corner_hz=corner_hz,
+        pgv_m_s=math.nan if pgv_m_s is None else pgv_m_s,
+        sigma_mw=sigma_mw,
+        ml=ml,
+    )
+
+
+def _annotations(row: Row) -> Annotations:
+    review = row.get("review") or {}
+    return Annotations(
+        site=row.get("site"),
+        box=row.get("box"),
+        reviewers=tuple(review.get("by", ())),
+        stage=row.get("stage") or None,
+        grade=row.get("grade") or None,
+        magnitude=row.get("magnitude"),
+    )
+
+
+def _estimate(row: Row) -> Estimate:
+    position_m = _numbers(row, POSITION_COLUMNS) or _UNKNOWN_POSITION
+    return Estimate(row["locator"], position_m, row.get("confidence"))
+
+
+def _mechanism(row: Row) -> FocalMechanism:
+    return FocalMechanism(
+        strike_deg=row["strike_deg"],
+        dip_deg=row["dip_deg"],
+        rake_deg=row["rake_deg"],
+        moment_tensor=_numbers(row, TENSOR_COLUMNS),
+        uncertainty_deg=row.get("uncertainty_deg"),
+    )
+
+
+def origin_of_row(row: Row) -> Origin:
+    """From a row of `ORIGIN_COLUMNS`, or from an event's."""
+    return Origin(
+        method=row.get("locator") or None,
+        time_ns=from_iso(row["time"]),
+        position_m=_numbers(row, POSITION_COLUMNS) or _UNKNOWN_POSITION,
+        covariance_m2=_covariance(row),
+        quality=_quality(row),
+    )
+
+
+def pick_of_row(row: Row, implied_method: str | None = None) -> Pick:
+    """From a row of `PICK_COLUMNS`. It takes `implied_method` unless it states its own."""
+    return Pick(
+        row["station"],
+        row["phase"],
+        from_iso(row["time"]),
+        row.get("sigma_s"),
+        row.get("probability"),
+        row.get("deviation"),
+        row.get("snr_db"),
+        row.get("residual_s"),
+        row.get("channel") or None,
+        row.get("method") or implied_method,
+        row.get("polarity"),
+    )
+
+
+def event_of_row(row: Row) -> Event:
+    """From a row with an `event_id` and a `time`.
+
+    It may hold the rows of the event's `mechanism`, and lists of those of its `picks`, `estimates` and `other_origins`.
+    """
+    flags = tuple(row.get("flags") or ())
+    model_version = row.get("model_version") or ""
+    pick_method = implied_pick_method(model_version, flags)
+    return Event(
+        event_id=row["event_id"],
+        time_ns=from_iso(row["time"]),
+        picks=tuple([pick_of_row(pick, pick_method) for pick in row.get("picks", ())]),
+        flags=flags,
+        model_version=model_version,
+        position_m=_numbers(row, POSITION_COLUMNS),
+        covariance_m2=_covariance(row),
+        size=_size(row),
+        locator=row.get("locator") or None,
+        estimates=tuple(map(_estimate, row.get("estimates") or ())),
+        confidence=row.get("confidence"),
+        quality=_quality(row),
+        other_origins=tuple(map(origin_of_row, row.get("other_origins", ()))),
+        mechanism=_mechanism(row["mechanism"]) if row.get("mechanism") else None,
+        annotations=_annotations(row),
+    )
+
+
+def motion_of_row(row: Row) -> Motion:
+    """From a row with a `motion_id`, a `time` and a `state`."""
+    return Motion(
+        motion_id=row["motion_id"],
+        start_ns=from_iso(row["time"]),
+        end_ns=from_iso(row.get("end") or row["time"]),
+        state=row["state"],
+        pgv_m_s=row.get("pgv_m_s"),
+        station=row.get("station") or "",
+        receivers=round(row.get("receivers") or 0),
+        clipped=bool(row.get("clipped")),
+        event_id=row.get("event_id") or None,
+        box=row.get("box"),
+    )
