@@ -8,7 +8,8 @@ import numpy as np
 from edge.processing.waveforms.excerpt import condition
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
-from edge.site.channels import COMPONENTS, listed
+from edge.site.channel_table import COMPONENTS
+from edge.site.channels import listed
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from firmware_bridge.files.recording import Recording
@@ -107,7 +108,7 @@ def misplaced(site: Site, recording: Recording) -> list[str]:
     rows = Array.of_site(site).channel_map()
     channels: dict[str, Channel] = {channel.station: channel for channel in recording.rates_hz}
     pairs = [
-        (row // 3, place)
+        (rows.table.receiver[row], place)
         for name, place in recording.positions_m.items()
         if (row := rows.row(channels[name])) is not None
     ]
@@ -154,15 +155,15 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
     span_ns = round(_SURVEYED_S * NS * 350 / settings.signal.band_hz[1])
     ((_, frames),) = recording.excerpts([(recording.start_ns, recording.start_ns + span_ns)])
     traces = condition(frames, Array.of_site(site))
-    labels, noise = np.array([f"{name}.{c}" for name in names for c in COMPONENTS]), traces.noise.reshape(-1)
-    delivered, usual = (
-        np.isin(np.arange(len(noise)), list(rows.owners)),
-        np.median(noise[noise > 0]) if noise.any() else 0,
-    )
+    labels = np.array([[f"{name}.{component}" for component in COMPONENTS] for name in names])
+    noise = traces.noise
+    has_channel = np.isin(np.arange(rows.table.motion_count), list(rows.owners))
+    delivered = rows.table.to_three_components(has_channel)
+    usual = np.median(noise[noise > 0]) if noise.any() else 0
     faults = {
         "dead": delivered & (noise == 0),
-        "absent": ~delivered & np.repeat(delivered.reshape(-1, 3).any(axis=1), 3),
-        "clipped": traces.clipped.any(axis=-1).reshape(-1),
+        "absent": ~delivered & delivered.any(axis=1, keepdims=True),
+        "clipped": traces.clipped.any(axis=-1),
         "over three times as noisy as the rest": noise > 3 * usual,
         "under a fifth as noisy as the rest, so perhaps loose": (noise > 0) & (noise < usual / 5),
     }

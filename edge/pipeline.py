@@ -28,11 +28,12 @@ from edge.processing.location.master_events import MasterEvents
 from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.processing.strong_motion.reconciliation import Finding, Reconciler
 from edge.processing.strong_motion.trigger import StrongMotionTrigger
+from edge.processing.waveforms.channel_monitor import ChannelMonitor
 from edge.processing.waveforms.conditioner import Conditioner
 from edge.processing.waveforms.health import FEWEST_RECEIVERS, Health
 from edge.processing.waveforms.samples import Recall
 from edge.processing.waveforms.traces import Traces
-from edge.site.channels import ChannelMap
+from edge.site.channel_map import ChannelMap
 from edge.site.instruments import SensorLog
 from firmware_bridge.alignment.aligner import Block
 
@@ -70,6 +71,7 @@ class Pipeline:
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         classify: gives each candidate's confidence; None for the bundle's classifier.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
+        is_live: whether the samples come from a digitizer, and not from files.
     """
 
     def __init__(
@@ -81,16 +83,19 @@ class Pipeline:
         passes: int | None,
         classify: Classify | None,
         regional_search: bool,
+        is_live: bool,
     ) -> None:
         self.passes = passes
         self._context = context
         self._channels = channels
+        self._is_live = is_live
         self._pickers = replace(context.pickers, executor=executor)
         self._classify = classify or self._bundle_confidence
         self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS)
 
         fewest_receivers = FEWEST_RECEIVERS if context.locator else 1
-        self.health = Health(context.array.receivers.names, recall, context.array.sensor.floor_steps, fewest_receivers)
+        self.channel_monitor = ChannelMonitor(channels.table, recall, context.array.sensor.floor_steps)
+        self.health = Health(channels.table, fewest_receivers)
         self.reconciler = self._new_reconciler(recall) if regional_search else None
         self.restart()
 
@@ -100,7 +105,7 @@ class Pipeline:
         receivers = len(context.array.receivers.names)
         length = history(context.associator)
         picker = Picker(self._pickers, context.locator, context.associator.tolerance)
-        self._conditioner = Conditioner(context.array, self._channels, length)
+        self._conditioner = Conditioner(context.array, self._channels, length, self.channel_monitor, self._is_live)
         self._scanner = Scanner(receivers, length)
         self.detector = Detector(receivers, context.associator, picker, context.least_confidence)
         self._awaited_end = math.inf  # the end of the traces that would complete a candidate
@@ -149,12 +154,9 @@ class Pipeline:
         if self.reconciler:
             self.reconciler.note(unassociated_ns)
 
-    def check_channels(self, detected: DetectedBlock, is_live: bool) -> None:
+    def check_channels(self, detected: DetectedBlock) -> None:
         """Add a block to the record of which channels work."""
         self.health.add(detected.block, detected.traces)
-        if is_live and not self.health.working.any():
-            # Once the string is plugged in again, the ground's noise would pass for one event after another.
-            self._conditioner.forget_noise(self.health.floor.silent)
 
     def trigger(self, end_ns: int) -> Iterator[Finding]:
         """Look for strong motion in the raw samples up to a time, and for the events that explain it."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
 from typing import NamedTuple
@@ -13,6 +14,7 @@ MAX_CHANNELS = 1536
 MIN_RATE_HZ, MAX_RATE_HZ = 20.0, 100_000.0
 FILLER = -(2**31)  # what some converters write in a gap; others write zeros
 NUMBERED = "#"  # the network of channels whose file numbers them: station T001 is its first receiver
+_PRESSURE_CODE = re.compile(r"[FGDCESHB]D[A-Z0-9]")  # a band of 10 Hz or more, instrument D, and any orientation
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 
@@ -55,6 +57,17 @@ class Frame:
     def index(self, time_ns: int) -> int:
         """Of the first sample from a time on; it may lie past the last."""
         return max(math.ceil((time_ns - self.start_ns) * self.rate_hz / NS - 0.01), 0)
+
+
+def cut_frames(frames: Iterable[Frame], start_ns: int, end_ns: int) -> list[Frame]:
+    """The parts of some frames that lie in a time window, leaving out the frames that have no sample there."""
+    parts = (frame.between(start_ns, end_ns) for frame in frames)
+    return [part for part in parts if len(part.samples)]
+
+
+def is_pressure_code(code: str) -> bool:
+    """Whether a channel code is SEED's for a hydrophone or another pressure sensor, such as HDH."""
+    return _PRESSURE_CODE.fullmatch(code) is not None
 
 
 def above_rate_limit(rate_hz: float) -> str:

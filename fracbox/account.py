@@ -16,7 +16,7 @@ _FEWEST_EVENTS = 5
 
 def _used(pipeline: StreamingPipeline) -> np.ndarray:
     """The receivers that had usable samples at the same time as the others."""
-    return np.asarray(pipeline.health.together.reshape(-1, 3).max(axis=1) > 0)
+    return pipeline.channels.table.receiver_maximum(pipeline.health.simultaneous > 0)
 
 
 def faults(pipeline: StreamingPipeline, found: int, outside: int) -> list[str]:
@@ -25,12 +25,12 @@ def faults(pipeline: StreamingPipeline, found: int, outside: int) -> list[str]:
     delivered = np.isin(np.arange(len(health.samples)), list(pipeline.channels.owners))
     channels = {
         "dead channels": delivered & (health.samples == 0),
-        "clipped channels": health.ever_clipped,
+        "clipped channels": health.has_clipped,
         "channels with only the noise of their converter, so perhaps unplugged": (health.samples > 0)
-        & ~health.ever_heard,
+        & ~health.has_worked,
     }
-    said = [f"{fault}: {listed(health.named(mask))}" for fault, mask in channels.items() if mask.any()]
-    samples, together = (counts.reshape(-1, 3).max(axis=1) for counts in (health.samples, health.together))
+    said = [f"{fault}: {listed(health.table.labels(mask))}" for fault, mask in channels.items() if mask.any()]
+    samples, together = (health.table.receiver_maximum(counts) for counts in (health.samples, health.simultaneous))
     if together.any() and (apart := (samples > 0) & (together == 0)).any():
         said.append(
             f"receivers with no samples at the time of the others', so check their clocks: {listed(names[apart])}"
@@ -59,19 +59,20 @@ def why_empty(pipeline: StreamingPipeline) -> str:
 def account(recording: Recording, pipeline: StreamingPipeline) -> list[str]:
     """A few lines. A pipeline whose work was done by workers knows only which channels there were."""
     names, channels, files = np.array(pipeline.array.receivers.names), pipeline.channels, len(recording.paths)
-    present = np.isin(np.arange(len(names)), [row // 3 for row in channels.owners])
+    present = np.isin(np.arange(len(names)), channels.present_receivers)
     used = _used(pipeline) if pipeline.blocks else present
     span = f"{iso(recording.start_ns)} to {iso(recording.end_ns)}"
     if pipeline.blocks:
-        span += f", with {duration(pipeline.health.together.max() / pipeline.aligner.grid_hz)} of samples"
+        span += f", with {duration(pipeline.health.simultaneous.max() / pipeline.aligner.grid_hz)} of samples"
     else:
         span += f", {duration((recording.end_ns - recording.start_ns) / NS)}"
     left_out = [f"files that are {why} ({len(paths)})" for why, paths in recording.left_out.items()]
     kinds = {
         "health channels": recording.health_channels,
-        "stations that the table lacks": channels.strangers,
-        "channels of a second sensor": channels.spare,
-        "channels of no known component": channels.unreadable,
+        "pressure channels": recording.pressure_channels | channels.pressure,
+        "stations that the table lacks": channels.unknown_stations,
+        "channels of a second sensor": channels.second_sensors,
+        "channels of no known component": channels.unknown_components,
         "receivers with no data": names[~present].tolist(),
         "receivers with no usable samples": names[present & ~used].tolist(),
     }

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -26,7 +26,8 @@ from edge.processing.location.neural.locators import load_neural_locators
 from edge.processing.waveforms.excerpt import condition
 from edge.service.store.coverage import Coverage
 from edge.site.array import Array, default_band
-from edge.site.channels import SITE_MEND, best_sensors, listed, receiver_names
+from edge.site.channel_map import SITE_FIX
+from edge.site.channels import best_sensors, listed, receiver_names
 from edge.site.settings import Sensor, Signal
 from edge.site.site import Receivers, Site
 from edge.streaming.process_pool import ProcessPool
@@ -53,9 +54,9 @@ class Job:
 
     def __post_init__(self) -> None:
         channels, (low, high) = self.pipeline.channels, self.pipeline.array.band_hz
-        for warning in channels.check(self.recording.rates_hz, SITE_MEND if self.pipeline.locator else _PICK_MEND):
+        for warning in channels.check(self.recording.rates_hz, SITE_FIX if self.pipeline.locator else _PICK_MEND):
             log.warning("%s", warning)
-        rate = max(self.recording.rates_hz[channel] for channel in channels.owners.values())
+        rate = max(self.recording.rates_hz.get(channel, 0) for channel in channels.owners.values())
         if rate < 3 * low:
             raise RecordError(
                 f"a recording at {rate:g} Hz holds nothing of the band {low:g} to {high:g} Hz; lower the band"
@@ -146,6 +147,7 @@ def locating_job(
     site = load_site(site_path)
     recording = Recording(records, site.reading)
     site = during(site, recording.start_ns, recording.end_ns)
+    site = replace(site, recorded_channels=recording.channels)
     warn_of_senseless(site)
     for warning in misplaced(site, recording):
         log.warning("%s", warning)
@@ -193,7 +195,7 @@ def array_without_site(recording: Recording, choices: Choices) -> Array:
     names = receiver_names(recording.rates_hz)
     if 3 * len(names) > MAX_CHANNELS:
         raise RecordError(f"the recording has {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
-    return Array(Receivers.upright(names), band_hz, choices.sensor)
+    return Array(Receivers.vertical(names), band_hz, choices.sensor, recorded_channels=recording.channels)
 
 
 def picking_job(

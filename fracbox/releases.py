@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -101,6 +101,7 @@ class Fitting:
         neural_locators = load_neural_locators(
             open_bundle(bundle or self.models), site, tables, pickers.backend, self.locator, cache
         )
+        site = replace(site, vertical_only=site.instruments.vertical_only())
         return StreamingPipeline(
             ProcessingContext.at_site(site, tables, pickers, neural_locators), patience_s, self.passes
         )

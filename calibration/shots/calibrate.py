@@ -17,7 +17,7 @@ from edge.inference.pickers import Pickers
 from edge.processing.location.locator import Locator
 from edge.processing.location.observations import Observations
 from edge.site.array import Array
-from edge.site.channels import COMPONENTS
+from edge.site.channel_table import COMPONENTS
 from edge.site.settings import Volume
 from edge.site.site import Site
 from firmware_bridge.errors import RecordError
@@ -119,7 +119,7 @@ def _endings(site: Site, recording: Recording) -> list[str]:
     """Of the codes of the channels that are taken for components 1, 2 and Z."""
     rows = Array.of_site(site).channel_map()
     rows.check(recording.rates_hz)
-    codes = {row % 3: channel.code for row, channel in rows.owners.items()}
+    codes = {rows.table.component[row]: channel.code for row, channel in rows.owners.items()}
     whole = [codes.get(component, name) for component, name in enumerate(COMPONENTS)]
     last = [code[-1:] for code in whole]
     return last if len(set(last)) == len(last) else whole

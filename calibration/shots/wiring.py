@@ -6,7 +6,8 @@ import numpy as np
 
 from calibration.shots.finding import Recorded
 from calibration.shots.orientation import first_motion, rays_to_receivers
-from edge.site.channels import COMPONENTS, listed
+from edge.site.channel_table import COMPONENTS
+from edge.site.channels import listed
 from edge.site.site import Site
 
 _CLEAR_RAD = 0.2  # the largest error of a motion that is believed

@@ -146,7 +146,7 @@ def make_site(plan: Plan, seed: int = 0) -> Site:
     model = _layers(plan, depth_m, rng)
     names = tuple(f"R{i + 1:02d}" for i in range(len(position_m)))
     azimuth_deg = rng.uniform(0, 360, len(names)).round(1)
-    receivers = replace(Receivers.upright(names, position_m), azimuth_deg=azimuth_deg)
+    receivers = replace(Receivers.vertical(names, position_m), azimuth_deg=azimuth_deg)
 
     middle_m = np.array([plan.distance_m, 0, depth_m])
     half_m = np.array(_HALF_VOLUME) * plan.distance_m

@@ -158,8 +158,7 @@ class Processor:
     def _adopt(self, pipeline: StreamingPipeline, position: int) -> None:
         self.pipeline, self.position = pipeline, position
         self._marks: deque[tuple[int, int]] = deque([(position, 0)])  # a position, and the blocks done by then
-        floor = pipeline.health.floor
-        floor.usual = np.array([self._usual_noise.get(name, 0.0) for name in pipeline.health.names])
+        pipeline.steps.channel_monitor.restore_usual_noise(self._usual_noise)
 
     def _store_motion(self, motion: Motion) -> None:
         # A pipeline that starts in the middle of an old event cannot explain it, but the one before it did.
@@ -274,10 +273,8 @@ class Processor:
                 hook(payload)
 
     def _note_usual_noise(self) -> None:
-        health = self.pipeline.health
-        self._usual_noise |= {
-            name: float(f"{its:.3g}") for name, its in zip(health.names, health.floor.usual, strict=True)
-        }
+        usual_noise = self.pipeline.steps.channel_monitor.usual_noise()
+        self._usual_noise |= {name: float(f"{noise:.3g}") for name, noise in usual_noise.items()}
 
     def _save(self) -> None:
         while len(self._marks) > 1 and self._marks[1][1] <= self.pipeline.blocks - self.pipeline.warm_up_blocks:

@@ -36,26 +36,29 @@ class Snapshot:
         health, channels, site = pipeline.health, pipeline.channels, pipeline.locator.site
         names, working = (
             site.receivers.names,
-            health.working & ~np.repeat(pipeline.steps.detector.station_qc.silent_stations, 3),
+            health.working & ~channels.table.to_rows(pipeline.steps.detector.station_qc.silent_stations),
         )
         noise = (
-            noise_m_s(site, health.sensors, health.noise, working) if health.sensors else np.full(len(names), np.inf)
+            noise_m_s(site, health.sensors, health.states.noise, working)
+            if health.sensors
+            else np.full(len(names), np.inf)
         )
-        counts = np.where(np.isfinite(noise), 0, (health.noise * working).reshape(-1, 3).max(axis=1))
-        unknown = sorted(channels.strangers) + sorted(map(str, channels.unreadable | channels.doubles))
+        counts = np.where(np.isfinite(noise), 0, channels.table.receiver_maximum(health.states.noise * working))
+        unused = channels.unknown_components | channels.duplicates | channels.pressure
+        unknown = sorted(channels.unknown_stations) + sorted(map(str, unused))
         uncalibrated = list(health.sensors.unusable) if health.sensors and site.calibrated else []
         return cls(
             done_ns=pipeline.done_ns,
             coverage=round(health.coverage, 4),
             coverage_lately=health.coverage_of(UNSEEN_WITHIN_S),
             unseen_s=health.unseen_s,
-            receivers=int(working.reshape(-1, 3).any(axis=1).sum()),
+            receivers=int(channels.table.receiver_maximum(working).sum()),
             calibrated=int(np.isfinite(noise).sum()),
             noise_m_s={name: float(f"{its:.2g}") for name, its in zip(names, noise, strict=True) if np.isfinite(its)},
             noise_counts={name: float(f"{its:.2g}") for name, its in zip(names, counts, strict=True) if its > 0},
             detectable_mw=detectable_mw(site, noise),
             channels=health.faults() | {"unknown": unknown[:_MOST_NAMES], "uncalibrated": uncalibrated[:_MOST_NAMES]},
-            silent=health.named(health.floor.silent),
+            silent=channels.table.labels(health.states.is_silent),
             out_of_step=pipeline.steps.detector.station_qc.faults(names, pipeline.array.rate_hz),
             frames=asdict(pipeline.aligner.counts),
         )

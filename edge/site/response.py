@@ -1,4 +1,4 @@
-"""What a sensor and its digitizer make of ground velocity."""
+"""The instrument response of a sensor and its digitizer, from ground velocity to counts."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,18 @@ class Response:
 
     scale: float
     zeros: tuple[complex, ...] = ()  # in radians per second
-    poles: tuple[complex, ...] = ()
-    lowest_hz: float = 0.0  # below this, nothing is known of it
+    poles: tuple[complex, ...] = ()  # in radians per second
+    lowest_hz: float = 0.0  # the response is not known below this
 
     @classmethod
     def of_velocity(cls, counts_per_m_s: float, natural_hz: float | None = None, damping: float = 0.7) -> "Response":
-        """A geophone or a broadband seismometer; with no natural frequency it is flat."""
+        """The response of a geophone or a broadband seismometer.
+
+        Args:
+            counts_per_m_s: its sensitivity well above the natural frequency.
+            natural_hz: its natural frequency; None for a flat response.
+            damping: as a fraction of critical.
+        """
         if natural_hz is None:
             return cls(counts_per_m_s)
         omega = 2 * np.pi * natural_hz
@@ -25,10 +31,21 @@ class Response:
 
     @classmethod
     def of_acceleration(cls, counts_per_m_s2: float) -> "Response":
-        """An accelerometer that is flat down to zero frequency."""
+        """The response of an accelerometer that is flat down to zero frequency."""
         return cls(counts_per_m_s2, (0j,))
+
+    @property
+    def is_flat_in_acceleration(self) -> bool:
+        """Whether it is a response that `of_acceleration` gives."""
+        return self.zeros == (0j,) and not self.poles
 
     def at(self, frequency_hz: np.ndarray | float) -> np.ndarray:
         """The complex gain at frequencies above zero."""
         s = 2j * np.pi * np.asarray(frequency_hz, float)[..., None]
-        return self.scale * np.prod(s - np.array(self.zeros), axis=-1) / np.prod(s - np.array(self.poles), axis=-1)
+        numerator = np.prod(s - np.array(self.zeros), axis=-1)
+        denominator = np.prod(s - np.array(self.poles), axis=-1)
+        return self.scale * numerator / denominator
+
+    def known_at(self, frequency_hz: np.ndarray) -> np.ndarray:
+        """The complex gain, but infinite below `lowest_hz`, so that dividing by it removes those frequencies."""
+        return np.where(frequency_hz >= self.lowest_hz, self.at(frequency_hz), np.inf)

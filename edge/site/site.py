@@ -10,6 +10,7 @@ from edge.site.settings import Sensor, Settings
 from edge.site.treatment import Stage
 from edge.site.velocity import LayeredModel
 from firmware_bridge.files.base import Reading
+from firmware_bridge.frames import Channel
 
 _RIM, _LEAST_RIM = 0.1, 0.05  # around the volume: of its own side, and of its median side
 # Receivers stand on the ground if they are spread out so wide, and buried less than so deep plus a share of that width.
@@ -31,7 +32,7 @@ class Receivers:
     burial_m: np.ndarray | None = None  # (receivers,) below the ground, where that is known
 
     @classmethod
-    def upright(cls, names: tuple[str, ...], position_m: np.ndarray | None = None) -> "Receivers":
+    def vertical(cls, names: tuple[str, ...], position_m: np.ndarray | None = None) -> "Receivers":
         """Vertical tools of unknown azimuth."""
         count = len(names)
         position_m = np.zeros((count, 3)) if position_m is None else position_m
@@ -76,6 +77,8 @@ class Site:
     instruments: Instruments = field(default_factory=Instruments)
     stages: tuple[Stage, ...] = ()
     conflicts: tuple[str, ...] = ()  # where a released calibration has given way to the site's own files
+    recorded_channels: tuple[Channel, ...] = ()  # all those of the data, if they are known in advance
+    vertical_only: frozenset[str] = frozenset()  # failing that, the receivers that will deliver no horizontals
 
     @property
     def reading(self) -> Reading:

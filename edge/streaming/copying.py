@@ -9,7 +9,8 @@ from edge.inference.executor import Executor
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.waveforms.traces import Traces
-from edge.site.instruments import Instruments, Sensors
+from edge.site.instruments import Instruments
+from edge.site.sensors import Sensors
 from edge.site.site import Site
 from edge.site.tables import Tables
 from firmware_bridge.frames import Frame

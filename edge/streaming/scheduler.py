@@ -73,8 +73,11 @@ class StreamingPipeline:
         self.block_s = BLOCK / grid_hz
         queued_s = 2 * (self._queue_length + 1) * self.block_s
         self.channels = self.array.channel_map()
-        self.aligner = Aligner(3 * receivers, grid_hz, BLOCK, patience_s, context.look_back_s + queued_s)
-        self.steps = Pipeline(context, self.channels, self.aligner.frames, executor, passes, classify, regional_search)
+        rows = self.channels.table.motion_count
+        self.aligner = Aligner(rows, grid_hz, BLOCK, patience_s, context.look_back_s + queued_s)
+        self.steps = Pipeline(
+            context, self.channels, self.aligner.frames, executor, passes, classify, regional_search, self._is_live
+        )
         self.health = self.steps.health
 
         self.blocks = 0  # that have been through all steps
@@ -214,7 +217,7 @@ class StreamingPipeline:
             return
         yield from self._reconcile(item)
 
-        self.steps.check_channels(item, self._is_live)
+        self.steps.check_channels(item)
         start_ns = item.block.first * NS // self.aligner.grid_hz
         self.done_ns = (item.block.first + BLOCK) * NS // self.aligner.grid_hz
         self.blocks += 1
@@ -237,7 +240,7 @@ class StreamingPipeline:
         yield from self._empty_queues()
         if self._expected_sample is None:
             return
-        shape = (3 * len(self.array.receivers.names), BLOCK)
+        shape = (self.channels.table.motion_count, BLOCK)
         blocks_to_settle = (self.context.associator.span + LOOKAHEAD + STRIDE) // STEP + 1
         for _ in range(blocks_to_settle):
             if self._expected_sample == next_sample:

@@ -89,7 +89,7 @@ def scene_pipeline(scene: Scene, pickers: Pickers, classify: Classify | None = N
     """As a user would set it up, but giving the ordinary stages' events as they are."""
     site = scene.believed
     if not scene.located:
-        array = Array(Receivers.upright(site.receivers.names), site.settings.signal.band_hz)
+        array = Array(Receivers.vertical(site.receivers.names), site.settings.signal.band_hz)
         return StreamingPipeline(ProcessingContext(array, pickers), classify=classify)
     with tempfile.TemporaryDirectory() as cache:
         context = ProcessingContext.at_site(site, site_tables(site, Path(cache)), pickers)

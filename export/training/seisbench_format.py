@@ -82,7 +82,7 @@ def _example(file: h5py.File, entries: list[Entry], band_hz: tuple[float, float]
         ]
     if not picks:
         return None
-    array = Array(Receivers.upright(names), band_hz or default_band(frames[0].rate_hz))
+    array = Array(Receivers.vertical(names), band_hz or default_band(frames[0].rate_hz))
     parts = [part for frame in frames if len((part := frame.between(*array.span_ns(picks))).samples)]
     return make_example(condition(parts, array), names, [picks]) if parts else None
 

@@ -8,7 +8,7 @@ from statistics import median_low
 import numpy as np
 
 from firmware_bridge.alignment.render import render_all
-from firmware_bridge.alignment.track import Track, margin_ns, slack_ns
+from firmware_bridge.alignment.track import Track, margin_ns, stamp_tolerance_ns
 from firmware_bridge.frames import NS, Frame
 
 _GIVE_UP_NS = 10 * NS  # a channel that has been silent this long is no longer waited for
@@ -123,7 +123,7 @@ class Aligner:
 
     def _follows_step(self, track: Track, frame: Frame) -> bool:
         """Whether it goes back to a time that its channel has filled, or that the blocks have long left."""
-        if track.after_step and abs(frame.start_ns - track.after_step[-1].end_ns) <= slack_ns(frame):
+        if track.after_step and abs(frame.start_ns - track.after_step[-1].end_ns) <= stamp_tolerance_ns(frame):
             return True
         left_behind = self._next is not None and frame.end_ns < self._time(self._next) - self._wait_ns()
         return left_behind or track.rewinds(frame)
@@ -131,10 +131,10 @@ class Aligner:
     def _keep(self, track: Track, frame: Frame) -> None:
         if track.last_end_ns is not None:
             jump = frame.start_ns - track.last_end_ns
-            if jump < -slack_ns(frame):
+            if jump < -stamp_tolerance_ns(frame):
                 self.counts.out_of_order += 1
-            elif jump > slack_ns(frame):
-                self._note_jump(track, jump, slack_ns(frame))
+            elif jump > stamp_tolerance_ns(frame):
+                self._note_jump(track, jump, stamp_tolerance_ns(frame))
         if self._next is not None and frame.end_ns <= self._time(self._next):
             self.counts.unused += 1
         track.last_end_ns = frame.end_ns
@@ -167,7 +167,7 @@ class Aligner:
         if not (last or waited_ns > self._wait_ns() or (len(held) >= talking and waited_ns > 0)):
             return False
         step_ns = held[0].after_step[0].start_ns - (held[0].last_end_ns or 0)
-        if step_ns < -slack_ns(held[0].after_step[0]):  # or else they are only still behind
+        if step_ns < -stamp_tolerance_ns(held[0].after_step[0]):  # or else they are only still behind
             self.counts.clock_steps += 1
             self.counts.last_step_s = step_ns / NS
         if 2 * len(held) > talking:

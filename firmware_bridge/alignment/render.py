@@ -14,7 +14,7 @@ _BRIDGED = 4  # a gap of up to this many samples is interpolated
 _STUCK = 32  # this many equal samples in a row are no signal
 _FEWEST_ON_RAIL = 3  # samples in a row, or twice as many apart; two often straddle a crest by chance
 _RAIL_STEPS, _GLANCE = 1000, 200  # the least range of a clipped channel, in its steps; and samples that are tried first
-_LARGEST = 1e15  # counts; anything larger is a damaged number
+LARGEST_COUNT = 1e15  # counts; anything larger is a damaged number
 _EVEN = 1e-3  # samples by which a stamp may stray, and its frame still be joined to the one before
 FILLERS = (0, FILLER)  # what converters write in a gap
 _FEWEST_ZEROS = 8  # in a row, which a channel that moves by several counts a sample never gives
@@ -91,7 +91,7 @@ def _mend(samples: np.ndarray, rails: np.ndarray | None) -> None:
                 samples[first - 1 : last + 1] = np.linspace(samples[first - 1], samples[last], last - first + 2)
 
 
-def on_rails(samples: np.ndarray) -> np.ndarray | None:
+def at_clip_level(samples: np.ndarray) -> np.ndarray | None:
     """The samples that sit on a rail: an extreme that recurs exactly, far above the quantisation."""
     high, low = np.fmax.reduce(samples), np.fmin.reduce(samples)
     rails = [
@@ -139,9 +139,9 @@ def render(
     """
     frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
     samples, position = _join(frames, first, length, grid_hz)
-    samples[~(np.abs(samples) < _LARGEST)] = np.nan
+    samples[~(np.abs(samples) < LARGEST_COUNT)] = np.nan
     _blank_fillers(samples)
-    rails = on_rails(samples)
+    rails = at_clip_level(samples)
     _mend(samples, rails)
     if crests and rails is not None:
         samples = crests(samples[None], rails[None])[0]
@@ -175,7 +175,7 @@ def _hits(mask: np.ndarray) -> np.ndarray:
 def _suspect(samples: np.ndarray) -> np.ndarray:
     """The channels (channels, samples) that may be damaged, on a rail, stuck or filled."""
     high, low = samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True)
-    damaged = ~((np.abs(high) < _LARGEST) & (np.abs(low) < _LARGEST))[:, 0]
+    damaged = ~((np.abs(high) < LARGEST_COUNT) & (np.abs(low) < LARGEST_COUNT))[:, 0]
     railed = np.maximum(_hits(samples == high), _hits(samples == low)) >= _FEWEST_ON_RAIL
     half = _STUCK // 2  # a stuck run covers at least one such stretch
     stretches = samples[:, : samples.shape[1] // half * half].reshape(len(samples), -1, half)

@@ -38,7 +38,7 @@ class Track:
         """Whether it claims a time that other samples have filled, or one before all that is remembered."""
         if self.last_end_ns is None or frame.start_ns >= self.last_end_ns:
             return False
-        slack = slack_ns(frame)
+        slack = stamp_tolerance_ns(frame)
         if frame.start_ns >= self.last_end_ns - slack:
             return False
         overlaps = any(
@@ -62,7 +62,7 @@ class Track:
     def covers(self, start_ns: int, end_ns: int) -> bool:
         """Whether there is no hole from `start_ns` to `end_ns`."""
         for frame in self.frames:
-            if frame.start_ns > start_ns + slack_ns(frame):
+            if frame.start_ns > start_ns + stamp_tolerance_ns(frame):
                 return False
             start_ns = max(start_ns, frame.end_ns)
             if start_ns >= end_ns:
@@ -73,7 +73,7 @@ class Track:
         """The start and the end of each hole, from a time to the end of the last frame."""
         reached_ns = start_ns
         for frame in self.frames:
-            if frame.start_ns > reached_ns + slack_ns(frame):
+            if frame.start_ns > reached_ns + stamp_tolerance_ns(frame):
                 yield reached_ns, frame.start_ns
             reached_ns = max(reached_ns, frame.end_ns)
 
@@ -107,7 +107,7 @@ class Track:
         return found
 
 
-def slack_ns(frame: Frame) -> int:
+def stamp_tolerance_ns(frame: Frame) -> int:
     """How far a stamp may stray before it counts as a gap or an overlap."""
     return round(2.5 * NS / frame.rate_hz)
 

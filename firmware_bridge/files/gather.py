@@ -120,7 +120,7 @@ def _in_one_unit(records: list[Contents], reading: Reading) -> list[Contents]:
     return rescaled
 
 
-def health_channels(channels: Sequence[Channel]) -> set[Channel]:
+def auxiliary_channels(channels: Sequence[Channel]) -> set[Channel]:
     """Those whose SEED code is of no seismic instrument, at a station that has one."""
     coded = [channel for channel in channels if re.fullmatch(r"[A-Z]{2}[A-Z0-9]", channel.code)]
     seismic = {channel for channel in coded if channel.code[1] in "HLNPG"}

@@ -12,8 +12,8 @@ import numpy as np
 
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Contents, Reading
-from firmware_bridge.files.gather import gather, health_channels, only
-from firmware_bridge.frames import MAX_CHANNELS, NS, Channel, Frame, iso
+from firmware_bridge.files.gather import auxiliary_channels, gather, only
+from firmware_bridge.frames import MAX_CHANNELS, NS, Channel, Frame, is_pressure_code, iso
 
 log = logging.getLogger("fracbox")
 _MOST_CLASHES = 3  # that are named
@@ -34,9 +34,11 @@ class Recording:
     def __init__(self, paths: Sequence[Path], reading: Reading | None = None) -> None:
         files, self.left_out = gather(paths, reading or Reading())
         channels = list({channel: None for contents in files for channel in contents.rates_hz})
-        self.health_channels = health_channels(channels)
+        auxiliary = auxiliary_channels(channels)
+        self.pressure_channels = {channel for channel in auxiliary if is_pressure_code(channel.code)}
+        self.health_channels = auxiliary - self.pressure_channels
         self.clashes: dict[tuple[Path, Path], int] = {}  # files that overlap with different samples, and from when
-        self._hold(only(files, set(channels) - self.health_channels))
+        self._hold(only(files, set(channels) - auxiliary))
         if len(self.rates_hz) > MAX_CHANNELS:
             raise RecordError(f"{paths[0]}: {len(self.rates_hz)} channels, and the limit is {MAX_CHANNELS}")
         for warning in dict.fromkeys(w for c in self._files for w in c.warnings):
@@ -47,6 +49,11 @@ class Recording:
         self.rates_hz: dict[Channel, float] = {k: v for c in files for k, v in c.rates_hz.items()}
         self.start_ns, self.end_ns = files[0].start_ns, max(c.end_ns for c in files)
         self.positions_m = files[0].positions_m
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """Those that it gives frames of, and the pressure channels beside them."""
+        return (*self.rates_hz, *sorted(self.pressure_channels))
 
     def keep(self, channels: set[Channel]) -> None:
         """Leave out all other channels. There must be one."""

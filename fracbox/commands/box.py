@@ -122,7 +122,7 @@ def simulate(
     """Play a recording into a pseudo-terminal as a digitizer would. It starts when a reader opens the link."""
     from calibration.sitefile.load import load_site
     from edge.site.array import Array
-    from edge.site.channels import COMPONENTS
+    from edge.site.channel_table import COMPONENTS
     from firmware_bridge.files.recording import Recording
     from firmware_bridge.frames import Channel
     from firmware_bridge.simulator.faults import Faults
@@ -138,7 +138,8 @@ def simulate(
         rows = Array.of_site(site).channel_map()
         rows.check(recording.rates_hz)
         names = {
-            channel: Channel("", rows.names[row // 3], "", COMPONENTS[row % 3]) for row, channel in rows.owners.items()
+            channel: Channel("", rows.names[rows.table.receiver[row]], "", COMPONENTS[rows.table.component[row]])
+            for row, channel in rows.owners.items()
         }
         frames = (replace(frame, channel=names[frame.channel]) for frame in frames if frame.channel in names)
     span = max(recording.end_ns - recording.start_ns, 1)

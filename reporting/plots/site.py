@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from edge.processing.waveforms.traces import Traces
-from edge.site.channels import COMPONENTS
+from edge.site.channel_table import COMPONENTS
 from edge.site.site import Site
 from edge.site.velocity import PHASES
 from reporting.plots.canvas import PHASE_COLOURS, VIEWS, draw_view, new_figure, save

@@ -15,7 +15,10 @@ from calibration.sitefile.save import save_site
 from calibration.sitefile.stationxml import document
 from calibration.sitefile.stationxml.stations import during
 from edge.processing.magnitude.local import distance_term
+from edge.site.array import Array
+from edge.site.channel_table import VERTICAL
 from edge.site.geography import to_globe
+from edge.site.sensors import Quantity
 from edge.site.settings import LocalMagnitude, Sensor
 from firmware_bridge.errors import RecordError, SiteError
 from firmware_bridge.frames import NS
@@ -116,6 +119,31 @@ def test_the_epoch_is_that_of_the_samples(ground, pickers, tmp_path):
     earlier = [replace(frame, start_ns=SWAP.ns - 1000 * NS) for frame in recorded(ground)]
     (then,), (now,) = (locate(ground, pickers, frames, site) for frames in (earlier, recorded(ground)))
     assert (then["mw"] - now["mw"], then["ml"] - now["ml"]) == pytest.approx((2 / 3, 1), abs=0.04)
+
+
+def test_each_row_has_the_quantity_direction_and_response_that_stationxml_gives(ground, tmp_path):
+    site = load_site(write_site(tmp_path, inventory()))
+    names = tuple(frame.channel for frame in recorded(ground))
+    array = Array.of_site(replace(site, recorded_channels=names))
+    sensors = site.instruments.at(ground.start_ns, array.channel_map(), site.settings.sensor)
+
+    verticals = [sensors.channels[sensors.table.row(receiver, VERTICAL)] for receiver in range(3)]
+    assert [one.quantity for one in verticals] == [Quantity.VELOCITY, Quantity.VELOCITY, Quantity.ACCELERATION]
+    assert [one.direction[VERTICAL] for one in verticals] == [-1, 1, -1]
+    assert [abs(one.response.at(100.0)) for one in verticals] == pytest.approx([1e9, 4e8, 3e6 * 200 * np.pi])
+
+
+def test_a_box_keeps_one_row_for_a_receiver_whose_stationxml_lists_only_a_vertical(tmp_path):
+    stations = inventory()
+    stations[0][1].channels = [channel for channel in stations[0][1] if channel.code.endswith("Z")]
+    site = load_site(write_site(tmp_path, stations))
+    assert site.instruments.vertical_only() == {"R02"}
+    table = Array.of_site(replace(site, vertical_only=site.instruments.vertical_only())).channel_table
+    assert [table.label(row) for row in range(2, 5)] == ["R01.Z", "R02.Z", "R03.1"]
+
+    for channel in (channel for station in stations[0] for channel in station):
+        channel.response = None
+    assert not load_site(write_site(tmp_path / "positions", stations)).instruments.vertical_only()
 
 
 def test_a_receiver_that_moved(tmp_path):

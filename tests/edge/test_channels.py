@@ -5,7 +5,9 @@ import pytest
 from scipy import signal
 
 from calibration.synthetics.instruments import turn_tools
-from edge.site.channels import ChannelMap, receiver_names
+from edge.site.channel_map import ChannelMap
+from edge.site.channel_table import ChannelTable
+from edge.site.channels import receiver_names
 from edge.site.settings import Sensor
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import Channel
@@ -21,6 +23,10 @@ from tests.support.scenes import (
 )
 
 
+def channel_map(names, sensor, aliases):
+    return ChannelMap(ChannelTable.uniform(names), sensor, aliases)
+
+
 def channels(*names):
     return [Channel("XX", *name.split(".")) for name in names]
 
@@ -30,31 +36,31 @@ def channels(*names):
     ["HHN HHE HHZ", "GP1 GP2 GPZ", "DP1 DP2 DP3", "X Y Z", "h1 h2 v", "NS EW UD", "north east vertical", "N-S E-W U-D"],
 )
 def test_components_by_any_usual_name_in_any_order(codes):
-    rows, named = ChannelMap(["A", "b"], Sensor(), {}), channels(*(f"B..{code}" for code in codes.split()))
+    rows, named = channel_map(["A", "b"], Sensor(), {}), channels(*(f"B..{code}" for code in codes.split()))
     assert [rows.row(channel) for channel in reversed(named)] == [5, 4, 3]
 
 
 def test_unknown_or_doubled_components_are_named():
     with pytest.raises(RecordError, match=r"XX\.A\.\.HHR, XX\.A\.\.HHT.*\[sensor\] components"):
-        ChannelMap(["A"], Sensor(), {}).check(channels("A..HHR", "A..HHT", "A..HHZ"))
+        channel_map(["A"], Sensor(), {}).check(channels("A..HHR", "A..HHT", "A..HHZ"))
     with pytest.raises(RecordError, match=r"XX\.A\.\.EHZ, XX\.A\.\.HHZ"):
-        ChannelMap(["A"], Sensor(), {}).check(channels("A..HHZ", "A..EHZ"))
-    chosen = ChannelMap(["A"], Sensor(components=("HHR", "HHT", "HHZ")), {})
+        channel_map(["A"], Sensor(), {}).check(channels("A..HHZ", "A..EHZ"))
+    chosen = channel_map(["A"], Sensor(components=("HHR", "HHT", "HHZ")), {})
     assert "XX.A..EHZ" in chosen.check(channels("A..HHR", "A..HHT", "A..HHZ", "A..EHZ"))[0]
 
 
 def test_stations_on_one_side_only_are_both_listed():
-    (warning,) = ChannelMap(["A", "B"], Sensor(), {}).check(channels("A..Z", "C..Z"))
+    (warning,) = channel_map(["A", "B"], Sensor(), {}).check(channels("A..Z", "C..Z"))
     assert "in the data only: C; in the receiver table only: B" in warning
     with pytest.raises(RecordError, match="data only: C; in the receiver table only: A, B"):
-        ChannelMap(["A", "B"], Sensor(), {}).check(channels("C..Z"))
+        channel_map(["A", "B"], Sensor(), {}).check(channels("C..Z"))
 
 
 def test_location_codes_and_aliases():
     named = channels("W.10.Z", "W.2.Z", "V.00.Z")
     assert receiver_names(named) == ("V", "W.2", "W.10")
-    assert [ChannelMap(receiver_names(named), Sensor(), {}).row(c) for c in named] == [8, 5, 2]
-    assert ChannelMap(["L01"], Sensor(), {"6018.N": "L01.2"}).row(Channel("", "6018", "2", "N")) == 1
+    assert [channel_map(receiver_names(named), Sensor(), {}).row(c) for c in named] == [8, 5, 2]
+    assert channel_map(["L01"], Sensor(), {"6018.N": "L01.2"}).row(Channel("", "6018", "2", "N")) == 1
 
 
 def test_north_and_east_channels_need_no_azimuth(stage, pickers):

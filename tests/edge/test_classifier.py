@@ -119,7 +119,7 @@ def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers
     site = small_site(layout="surface", levels=16, spacing_m=500, distance_m=500, band_hz=(10, 120))
     quakes = [quake(3 + 6 * i, (300 + 150 * i, 200 - 150 * i, 500), 80, corner_hz=50) for i in range(4)]
     simulation = simulate(quakes, 26, site, 1000.0, ground=Scattering(0.2, 0.1, 2, 0.3, 0.0, 0.15))
-    array = Array(Receivers.upright(site.receivers.names), (10, 120))
+    array = Array(Receivers.vertical(site.receivers.names), (10, 120))
     rows = run(StreamingPipeline(ProcessingContext(array, pickers)), simulation.frames())
     scores = compare(simulation.truth, rows).scores()
     assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9

@@ -183,7 +183,7 @@ def test_picking_20_hz_arrivals_on_scattered_receivers_with_no_site(pickers, rec
     quakes = [quake(4 + 7 * i, (1400 + 150 * i, 100, 1500), corner_hz=22) for i in range(3)]
     simulation = simulate(quakes, 24, site, 500.0, ground=Scattering(0.15, 0.25, 2, 0.3, 0.0, 0.1))
     rows = run(
-        StreamingPipeline(ProcessingContext(Array(Receivers.upright(site.receivers.names), (5, 100)), pickers)),
+        StreamingPipeline(ProcessingContext(Array(Receivers.vertical(site.receivers.names), (5, 100)), pickers)),
         simulation.frames(),
     )
     scores = compare(simulation.truth, rows).scores()

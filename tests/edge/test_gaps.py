@@ -10,7 +10,7 @@ from calibration.synthetics.large import large_record
 from calibration.synthetics.sites import PLANS, make_site
 from calibration.traveltimes.cache import site_tables
 from edge.processing.context import ProcessingContext
-from edge.processing.waveforms.ground import with_gaps_at_rest
+from edge.processing.waveforms.ground import demeaned_between_gaps
 from edge.processing.waveforms.samples import recall_stretches
 from edge.site.settings import Sensor, TrafficLight
 from firmware_bridge.frames import NS, Channel, Frame
@@ -85,7 +85,7 @@ def test_levelled_stretches_hold_no_more_energy_than_was_recorded(seed, share):
     rng = np.random.default_rng(seed)
     waves, missing = rng.normal(size=(2, 3, 50)), rng.random((2, 3, 50)) < share
     offsets = 1e6 * np.cumsum(missing, axis=-1)  # the digitizer comes back with another offset
-    levelled = with_gaps_at_rest(np.where(missing, np.nan, waves + offsets))
+    levelled = demeaned_between_gaps(np.where(missing, np.nan, waves + offsets))
     assert not levelled[missing].any()
     assert (np.square(levelled).sum(axis=-1) <= np.square(waves).sum(axis=-1) + 1e-6).all()
 

@@ -206,5 +206,5 @@ def during(site: Site, start_ns: int, end_ns: int) -> Site:
         places_m.append(within[0] if within else min(epochs[name], key=lambda e: _outside_ns(e, start_ns)).position_m)
     if moved:
         raise RecordError(f"{listed(moved)} moved during the recording; process the times before and after apart")
-    wiring = site.instruments.wiring(names, {}, start_ns)
+    wiring = site.instruments.wiring(names, start_ns)
     return replace(site, receivers=replace(site.receivers, position_m=np.array(places_m), wiring=wiring))

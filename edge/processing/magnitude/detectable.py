@@ -6,7 +6,7 @@ import numpy as np
 
 from edge.processing.location.observations import fewest_of_one_phase
 from edge.processing.magnitude.source import LOW_STRESS_DROP_PA, peak_velocity_m_s
-from edge.site.instruments import Sensors
+from edge.site.sensors import Sensors
 from edge.site.site import Site
 
 _LEAST_SNR = 6.0  # of the S wave's peak over the noise's RMS; simulated events of that strength are all found
@@ -20,8 +20,9 @@ def noise_m_s(site: Site, sensors: Sensors, noise: np.ndarray, working: np.ndarr
     It is that of its quietest channel but one, since S moves two of them. It is infinite if none can be used.
     """
     low_hz, high_hz = site.settings.signal.band_hz
-    gain = np.abs(sensors.gain(np.array([math.sqrt(low_hz * high_hz)]))).reshape(-1)
-    ranked = np.sort(np.where(working & np.isfinite(gain), noise / gain, np.inf).reshape(-1, 3))
+    gain = np.abs(sensors.gain_by_row(np.array([math.sqrt(low_hz * high_hz)])))[:, 0]
+    by_row = np.where(working & np.isfinite(gain), noise / gain, np.inf)
+    ranked = np.sort(sensors.table.to_three_components(by_row, absent=np.inf))
     return np.where(np.isfinite(ranked[:, 1]), ranked[:, 1], ranked[:, 0])
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from edge.numerics import TINY, median
 from edge.processing.magnitude.spectral import LEAST_CYCLES, Windows
-from edge.processing.waveforms.clipping import with_least_crests
-from edge.processing.waveforms.ground import GroundMotion, high_pass, with_gaps_at_rest
+from edge.processing.waveforms.clipping import with_restored_peaks
+from edge.processing.waveforms.ground import GroundMotion, demeaned_between_gaps, high_pass
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
 
@@ -66,9 +66,9 @@ class Waves:
         self._missing = np.isnan(counts) & self.channels[..., None]
         self.clipped = cut(traces.clipped, origins, span) & self.channels[..., None]
 
-        self.counts = with_least_crests(counts, self.clipped)
+        self.counts = with_restored_peaks(counts, self.clipped)
         if across_gaps:
-            self.counts = with_gaps_at_rest(self.counts)
+            self.counts = demeaned_between_gaps(self.counts)
         breaks_off = np.isnan(cut(traces.raw, starts[P], span - self.before))[self.channels].any()
         self.motion = GroundMotion(self.counts, traces.grid_hz, _RINGING_S if breaks_off else 0.0)
         counts_per_m_s = traces.sensors.gain(self.motion.frequency_hz)

@@ -1,57 +1,89 @@
-"""What is loud, but no wave in the rock: electrical spikes and steps, and waves in a well's fluid."""
+"""Large signals that are no wave in the rock: electrical spikes and steps, and tube waves in a well's fluid."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from edge.processing.strong_motion.trigger_settings import TransientSettings
 from edge.processing.waveforms.samples import Samples
+from edge.site.channel_table import ChannelTable
 from firmware_bridge.frames import NS
 
-LASTING = 14  # samples; a spike or a step is over in fewer, even after a digitizer's filter
-_JUMP = 10.0  # times the largest of the other differences
-_SAME_INSTANT = 1.5  # samples
-_MOST = 0.7  # of the receivers, or of the pairs of neighbours
-_SLOWER_THAN_S = 1.15
+_LEAST_SPACING_M = 1e-6  # keeps the slowness between co-located receivers finite
 
 
-def lasting(values: np.ndarray) -> float:
-    """The level that `LASTING` of these reach."""
-    count = min(LASTING, (len(values) + 1) // 2)
+def sustained_level(values: np.ndarray, settings: TransientSettings) -> float:
+    """The level that so many of these values reach as a wave lasts, or half of them if they are few."""
+    count = min(settings.least_duration_samples, (len(values) + 1) // 2)
     return float(np.partition(values, -count)[-count])
 
 
-def _jumps(samples: Samples) -> np.ndarray:
-    """Which differences stand alone above the rest. A wave that slams from rail to rail has none."""
-    steps = np.abs(np.diff(samples.counts))
-    jumps = steps > _JUMP * lasting(steps)
-    if jumps.any() and np.count_nonzero(samples.clipped()) >= LASTING:
-        return np.zeros(len(steps), bool)
-    return jumps
+def is_clipped_wave(samples: Samples, settings: TransientSettings) -> bool:
+    """Whether a channel clips for longer than a spike lasts."""
+    return bool(np.count_nonzero(samples.clipped()) >= settings.least_duration_samples)
 
 
-def without_common_jumps(channels: dict[int, Samples]) -> dict[int, Samples]:
-    """By row. A jump at one instant on many receivers is electrical, since a wave needs time to cross an array."""
-    jumps = {row: mask for row, samples in channels.items() if (mask := _jumps(samples)).any()}
-    if len({row // 3 for row in jumps}) < 2:
-        return channels
-    first_ns = np.array([channels[row].time_ns(int(mask.argmax())) for row, mask in jumps.items()])
-    interval_ns = NS / min(channels[row].rate_hz for row in jumps)
-    if (np.abs(first_ns - np.sort(first_ns)[len(first_ns) // 2]) <= _SAME_INSTANT * interval_ns).mean() < _MOST:
-        return channels
-    mended = dict(channels)
-    for row in jumps:
-        counts = channels[row].counts
-        steps = np.diff(counts, prepend=counts[0])
-        level = lasting(np.abs(steps))
-        mended[row] = replace(channels[row], counts=np.cumsum(np.where(np.abs(steps) > level, 0, steps)))
-    return mended
+def without_common_jumps(
+    channels: dict[int, Samples], table: ChannelTable, settings: TransientSettings
+) -> dict[int, Samples]:
+    """Remove a spike or step that several receivers have at one instant. A wave needs time to cross an array.
 
-
-def crawls(places_m: np.ndarray, onset_s: np.ndarray, shear_m_s: np.ndarray) -> bool:
-    """Whether a wave goes from each receiver to the next more slowly than S can, as a tube wave does.
-
-    The arrays are of the receivers that it reached, in the table's order.
+    Args:
+        channels: the samples of some rows, with no gaps.
+        table: gives each row's receiver.
+        settings: the thresholds.
     """
-    apart_m = np.linalg.norm(np.diff(places_m, axis=0), axis=1) + 1e-6
-    slowness = np.diff(onset_s) / apart_m * np.minimum(shear_m_s[1:], shear_m_s[:-1])  # over that of S
-    return bool(max((slowness > _SLOWER_THAN_S).mean(), (slowness < -_SLOWER_THAN_S).mean()) >= _MOST)
+    jumps_ns = {}
+    for row, samples in channels.items():
+        jump_ns = _first_jump_ns(samples, settings)
+        if jump_ns is not None:
+            jumps_ns[row] = jump_ns
+    if len({table.receiver[row] for row in jumps_ns}) < 2:
+        return channels
+
+    times_ns = np.array(list(jumps_ns.values()))
+    median_ns = np.sort(times_ns)[len(times_ns) // 2]
+    interval_ns = NS / min(channels[row].rate_hz for row in jumps_ns)
+    is_simultaneous = np.abs(times_ns - median_ns) <= settings.simultaneous_samples * interval_ns
+    if is_simultaneous.mean() < settings.simultaneous_share:
+        return channels
+    return channels | {row: _without_jumps(channels[row], settings) for row in jumps_ns}
+
+
+def _first_jump_ns(samples: Samples, settings: TransientSettings) -> int | None:
+    """The time of the first difference between samples that stands far above the rest.
+
+    A wave that swings from one clip level to the other has none.
+    """
+    differences = np.abs(np.diff(samples.counts))
+    is_jump = differences > settings.jump_ratio * sustained_level(differences, settings)
+    if not is_jump.any() or is_clipped_wave(samples, settings):
+        return None
+    return samples.time_ns(int(is_jump.argmax()))
+
+
+def _without_jumps(samples: Samples, settings: TransientSettings) -> Samples:
+    """The samples rebuilt from their differences, leaving out those above the sustained level."""
+    differences = np.diff(samples.counts, prepend=samples.counts[0])
+    sizes = np.abs(differences)
+    differences[sizes > sustained_level(sizes, settings)] = 0
+    return replace(samples, counts=np.cumsum(differences))
+
+
+def is_tube_wave(
+    position_m: np.ndarray, onset_s: np.ndarray, shear_m_s: np.ndarray, settings: TransientSettings
+) -> bool:
+    """Whether a wave goes from each receiver to the next more slowly than S can.
+
+    Args:
+        position_m: (receivers, 3), of the receivers that it reached, in the order of the receiver table.
+        onset_s: when it reached each.
+        shear_m_s: the S velocity at each.
+        settings: the thresholds.
+    """
+    spacing_m = np.linalg.norm(np.diff(position_m, axis=0), axis=1) + _LEAST_SPACING_M
+    slowest_shear_m_s = np.minimum(shear_m_s[1:], shear_m_s[:-1])
+    slowness_ratio = np.diff(onset_s) / spacing_m * slowest_shear_m_s
+    forward_share = np.mean(slowness_ratio > settings.tube_slowness_ratio)
+    backward_share = np.mean(slowness_ratio < -settings.tube_slowness_ratio)
+    return bool(max(forward_share, backward_share) >= settings.tube_share)

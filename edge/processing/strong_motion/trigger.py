@@ -1,4 +1,7 @@
-"""Every tick, on every receiver's raw samples: has the ground begun to shake strongly, or harder than before?"""
+"""The strong-motion trigger. Every tick, it finds in the raw samples where strong shaking has begun or has grown.
+
+An amplitude is half the peak-to-peak range of a channel's samples in one tick. `TriggerSettings` has the thresholds.
+"""
 
 from collections import deque
 from dataclasses import dataclass, replace
@@ -7,38 +10,33 @@ from itertools import zip_longest
 import numpy as np
 
 from edge.numerics import median
-from edge.processing.strong_motion.transients import LASTING, crawls, lasting, without_common_jumps
-from edge.processing.waveforms.ground import GroundMotion, high_pass
+from edge.processing.strong_motion.peak_velocity import SETTLING_NS, ground_velocity, vector_peak
+from edge.processing.strong_motion.transients import (
+    is_clipped_wave,
+    is_tube_wave,
+    sustained_level,
+    without_common_jumps,
+)
+from edge.processing.strong_motion.trigger_settings import TriggerSettings
 from edge.processing.waveforms.samples import (
     Recall,
     Samples,
+    recall_amplitudes,
     recall_samples,
     recall_stretches,
-    recall_swings,
     without_gaps,
 )
-from edge.site.instruments import SensorLog, Sensors
-from edge.site.response import Response
+from edge.site.instruments import SensorLog
+from edge.site.sensors import Sensors
 from edge.site.site import Site
 from edge.site.velocity import S
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.frames import NS
 
-FEWEST_RECEIVERS = 3  # a knock, or a tool that slips, shakes only one
-_SHARE = 0.3  # of the working receivers, that a wave must reach strongly
-# Swings are half of a tick's range. That of plain noise is about three times its RMS.
-_STANDS_OUT = 2.0  # times the usual swing, for `LASTING` samples
-_LEAST_STRONG, _STRONG_UNCALIBRATED = 6.0, 30.0  # times the usual swing
-_RISE = 2.5  # times the swing just before
-_QUIET_SHARE, _REMEMBERED_TICKS = 0.2, 120  # the usual swing is that quantile of so many ticks
-_LULL_CYCLES, _LULL_TICKS = 3.0, 2  # of the bottom of the band, or ticks: a shorter lull does not end the shaking
-_CONTEXT_CYCLES = 12  # of the top of the band, that are read ahead of a tick
-_MOST_OVER_THIRD = 10.0  # a receiver counts as at most so many times the third loudest
-_LOWEST_HZ = 1.0  # down to which ground velocity is restored
-_MOST_BELOW_BAND = 30.0  # or to the bottom of the band over this, if that is higher
-_RINGING_CYCLES = 2.0  # of that frequency, beyond the samples' own length
-_LEAST_SNR = 3.0
-_SETTLING_NS = 3 * NS // 2
+_SETTINGS = TriggerSettings()
+FEWEST_RECEIVERS = _SETTINGS.fewest_receivers
+_OVERLAP_CYCLES = 12  # of the top of the band, that are read ahead of a tick so that no pulse is cut in two
+_BASELINE_PARTS = 8  # the first of so many parts of the samples gives the level from which an onset is measured
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class TriggerOnset:
 
     receiver: int
     time_ns: int  # when it reached half of its peak
-    swing_m_s: float | None  # as the sensor gives it in the middle of the band; None with no response
+    swing_m_s: float | None  # its amplitude, by the gain in the middle of the band; None with no response
     period_s: float
 
 
@@ -61,189 +59,282 @@ class TriggerResult:
 
 @dataclass(frozen=True)
 class Peak:
-    """The largest ground velocity on any receiver in a span of time."""
+    """The largest ground velocity on any receiver in a time window."""
 
     receiver: int
-    pgv_m_s: float | None
+    pgv_m_s: float | None  # None if no channel has a response
     clipped: bool
 
 
 def crossing_s(site: Site) -> float:
     """The longest that a wave takes from the first receiver that it reaches to the last."""
-    places_m = site.receivers.position_m
-    shear_m_s = site.model.speed_m_s[S, site.model.layer_at(places_m[:, 2])]
-    return float(np.linalg.norm(np.ptp(places_m, axis=0)) / np.median(shear_m_s))
+    aperture_m = np.linalg.norm(np.ptp(site.receivers.position_m, axis=0))
+    return float(aperture_m / np.median(_shear_at_receivers_m_s(site)))
+
+
+def _shear_at_receivers_m_s(site: Site) -> np.ndarray:
+    layers = site.model.layer_at(site.receivers.position_m[:, 2])
+    return site.model.speed_m_s[S, layers]
+
+
+class _Amplitudes:
+    """Each channel's amplitude in every tick, and its noise amplitude from the ticks before.
+
+    Args:
+        rows: the number of channels.
+        recall: gives their raw frames.
+        band_low_hz: the bottom of the site's band.
+        settings: say how the noise is measured.
+    """
+
+    def __init__(self, rows: int, recall: Recall, band_low_hz: float, settings: TriggerSettings) -> None:
+        self._recall = recall
+        self._quantile = settings.noise_quantile
+        self._cycles_per_tick = max(int(band_low_hz * TICK_NS / NS), 1)  # of the slowest noise in the band
+        self._history = np.full((rows, settings.noise_ticks), np.inf)  # in counts; infinite where there is none
+
+    def measure(self, start_ns: int, end_ns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitudes in the next tick's window, and the noise amplitudes. Both are zero where there is none."""
+        amplitude = recall_amplitudes(self._recall, len(self._history), start_ns, end_ns)
+        measured = np.isfinite(self._history).sum(axis=1, keepdims=True)
+        rank = (self._quantile * measured).astype(int)
+        noise = np.take_along_axis(np.sort(self._history, axis=1), rank, axis=1)[:, 0]
+
+        newest = np.where(amplitude > 0, amplitude, np.inf)
+        is_new = np.isinf(noise) & (amplitude > 0)
+        for row in np.flatnonzero(is_new).tolist():
+            samples = recall_samples(self._recall, row, start_ns, end_ns)
+            assert samples
+            cycles = self._whole_cycles(samples)
+            noise[row] = _quietest_range(samples, max(cycles, 1)) or amplitude[row]
+            if not cycles:  # the channel began late in the tick, and less than a cycle would seem too quiet
+                newest[row] = np.inf
+
+        self._history = np.column_stack([self._history[:, 1:], newest])
+        return amplitude, np.where(np.isfinite(noise), noise, 0)
+
+    def _whole_cycles(self, samples: Samples) -> int:
+        share_of_tick = (len(samples.counts) + 1) / samples.rate_hz * NS / TICK_NS
+        return min(int(share_of_tick * self._cycles_per_tick), self._cycles_per_tick)
+
+
+def _quietest_range(samples: Samples, parts: int) -> float:
+    """The noise of a channel with no past: the least range above zero among so many parts of its samples, or zero."""
+    pieces = np.array_split(np.nan_to_num(samples.counts), parts)
+    ranges = [np.ptp(piece) for piece in pieces if piece.size]
+    return float(min((value for value in ranges if value > 0), default=0))
 
 
 class StrongMotionTrigger:
-    """Motion is strong if it reaches `strong_m_s` and stands well out of the noise."""
+    """Finds the onsets of motion that reaches a ground velocity and stands well out of the noise.
 
-    def __init__(self, site: Site, recall: Recall, sensors: SensorLog, strong_m_s: float) -> None:
-        self._site, self._recall, self._sensors, self._strong_m_s = site, recall, sensors, strong_m_s
-        (low_hz, high_hz), places_m = site.settings.signal.band_hz, site.receivers.position_m
-        self._middle_hz = np.array([np.sqrt(low_hz * high_hz)])
-        self._context_ns = round(_CONTEXT_CYCLES / high_hz * NS)
-        self._parts = max(int(low_hz * TICK_NS / NS), 1)  # of a tick, that each hold a cycle of the slowest noise
-        self._shear_m_s = site.model.speed_m_s[S, site.model.layer_at(places_m[:, 2])]
+    Args:
+        site: gives the receivers, the band and the light's thresholds.
+        recall: gives the raw frames of each row.
+        sensors: the table of channels, and their responses.
+        strong_m_s: the ground velocity that is strong.
+        settings: the thresholds.
+
+    Attributes:
+        crossing_ns: the time within which the onsets of one wave lie.
+    """
+
+    def __init__(
+        self, site: Site, recall: Recall, sensors: SensorLog, strong_m_s: float, settings: TriggerSettings = _SETTINGS
+    ) -> None:
+        low_hz, high_hz = site.settings.signal.band_hz
         self.crossing_ns = round(crossing_s(site) * NS) + TICK_NS
-        self._swings = np.full((3 * len(places_m), _REMEMBERED_TICKS), np.inf)  # in counts
-        lull_ticks = max(_LULL_TICKS, round(_LULL_CYCLES / low_hz * NS / TICK_NS))
-        self._lately: deque[np.ndarray] = deque(maxlen=lull_ticks)  # each receiver's swing, over its strong level
-        self._before = np.zeros(len(places_m))  # likewise: what a rise must exceed
-        self._recent: dict[int, TriggerOnset] = {}  # by receiver, its last within the time that a wave takes to cross
-        self._unconfirmed: list[TriggerOnset] = []
+        self._site = site
+        self._recall = recall
+        self._sensors = sensors
+        self._table = sensors.table
+        self._strong_m_s = strong_m_s
+        self._settings = settings
+        self._middle_hz = np.array([np.sqrt(low_hz * high_hz)])
+        self._overlap_ns = round(_OVERLAP_CYCLES / high_hz * NS)
+        self._shear_m_s = _shear_at_receivers_m_s(site)
+        self._amplitudes = _Amplitudes(self._table.motion_count, recall, low_hz, settings)
         self._gains: tuple[Sensors, np.ndarray] | None = None
 
+        # A level is an amplitude over that which is strong on its channel. A receiver's is that of its largest.
+        quiet_ticks = round(settings.quiet_cycles / low_hz * NS / TICK_NS)
+        self._recent_levels: deque[np.ndarray] = deque(maxlen=max(settings.least_quiet_ticks, quiet_ticks))
+        self._level_before = np.zeros(len(site.receivers.names))  # what a new onset must stand above
+        self._last_onsets: dict[int, TriggerOnset] = {}  # by receiver, within the crossing time
+        self._unconfirmed: list[TriggerOnset] = []
+
     def look(self, end_ns: int) -> TriggerResult:
-        """The rises that the tick which ends at `end_ns` shows to belong to a wave."""
-        start_ns = end_ns - TICK_NS - self._context_ns
-        swing, usual = self._note_swings(start_ns, end_ns)
-        working = (usual > 0) & (swing > 0)
-        is_calm = not working.any() or bool(median(swing[working] / usual[working]) < _STANDS_OUT)
-        gain = self._gain(end_ns)
-        strong = np.where(
-            np.isfinite(gain), np.maximum(self._strong_m_s * gain, _LEAST_STRONG * usual), _STRONG_UNCALIBRATED * usual
-        )
-        strong[strong == 0] = np.inf
-        loud = self._mended(np.flatnonzero(swing > strong).tolist(), start_ns, end_ns)
-        level, found = np.minimum(swing / strong, 1), {}
-        for row, samples in without_common_jumps(loud).items():
-            motion = np.abs(samples.counts - np.median(samples.counts))
-            is_wave = lasting(motion) > _STANDS_OUT * usual[row]
-            level[row] = np.ptp(samples.counts) / 2 / strong[row] if is_wave else 0
-            found[row] = samples
-        level = level.reshape(-1, 3)
+        """Examine the tick that ends at `end_ns`. Ticks must come in their order."""
+        start_ns = end_ns - TICK_NS - self._overlap_ns
+        amplitude, noise = self._amplitudes.measure(start_ns, end_ns)
+        is_working = (noise > 0) & (amplitude > 0)
+        over_noise = amplitude[is_working] / noise[is_working]
+        is_calm = not is_working.any() or bool(median(over_noise) < self._settings.above_noise_ratio)
+
+        gain = self._mid_band_gain(end_ns)
+        strong = self._strong_counts(gain, noise)
+        strong_channels = self._cleaned(np.flatnonzero(amplitude > strong).tolist(), start_ns, end_ns)
+        level = np.minimum(amplitude / strong, 1)
+        for row, samples in strong_channels.items():
+            level[row] = self._wave_amplitude(samples, noise[row]) / strong[row]
+
         onsets = []
-        for receiver in self._risen(level.max(axis=1)).tolist():
-            row = 3 * receiver + int(level[receiver].argmax())
-            onsets.append(_onset(receiver, found[row], gain[row]))
-        confirmed = self._confirmed(onsets, end_ns, int(working.reshape(-1, 3).any(axis=1).sum()))
-        return TriggerResult(confirmed, is_calm)
+        for receiver in self._receivers_with_onsets(self._table.receiver_maximum(level)):
+            rows = self._table.motion_rows(receiver)
+            row = rows[level[rows].argmax()]
+            onsets.append(_measure_onset(receiver, strong_channels[row], gain[row]))
 
-    def _gain(self, time_ns: int) -> np.ndarray:
-        """Each channel's counts per m/s in the middle of the band; infinite where that is not known."""
-        sensors = self._sensors.at(time_ns)
-        if self._gains is None or self._gains[0] is not sensors:
-            self._gains = sensors, np.abs(sensors.gain(self._middle_hz)).reshape(-1)
-        return self._gains[1]
-
-    def _mended(self, rows: list[int], start_ns: int, end_ns: int) -> dict[int, Samples]:
-        recalled = {row: its for row in rows if (its := recall_samples(self._recall, row, start_ns, end_ns))}
-        return {row: mended for row, its in recalled.items() if (mended := without_gaps(its))}
-
-    def _note_swings(self, start_ns: int, end_ns: int) -> tuple[np.ndarray, np.ndarray]:
-        """This tick's swing on each channel, and the usual one before it; zero where there is none."""
-        swing = recall_swings(self._recall, len(self._swings), start_ns, end_ns)
-        counts = np.isfinite(self._swings).sum(axis=1, keepdims=True)
-        usual = np.take_along_axis(np.sort(self._swings, axis=1), (_QUIET_SHARE * counts).astype(int), axis=1)[:, 0]
-        self._swings = np.column_stack([self._swings[:, 1:], np.where(swing > 0, swing, np.inf)])
-        for row in np.flatnonzero(np.isinf(usual) & (swing > 0)).tolist():  # with no past, its quietest part must do
-            samples = recall_samples(self._recall, row, start_ns, end_ns)
-            assert samples
-            # A channel may begin late in the tick, and a part that holds less than a cycle would seem too quiet.
-            share_of_tick = (len(samples.counts) + 1) / samples.rate_hz * NS / TICK_NS
-            whole_parts = min(int(share_of_tick * self._parts), self._parts)
-            if not whole_parts:
-                self._swings[row, -1] = np.inf
-            parts = np.array_split(np.nan_to_num(samples.counts), max(whole_parts, 1))
-            usual[row] = min((np.ptp(part) for part in parts if part.size and np.ptp(part) > 0), default=swing[row])
-        return swing, np.where(np.isfinite(usual), usual, 0)
-
-    def _risen(self, level: np.ndarray) -> np.ndarray:
-        """The receivers whose `level` is strong, and well above both their last rise and their recent past."""
-        risen = (level > 1) & (level > _RISE * self._before)
-        self._lately.append(level)
-        self._before = np.where(risen, level, np.minimum(self._before, np.max(self._lately, axis=0)))
-        return np.flatnonzero(risen)
-
-    def _confirmed(self, onsets: list[TriggerOnset], end_ns: int, working: int) -> list[TriggerOnset]:
-        """Rises wait until enough receivers share them, at a speed that rock allows."""
-        since_ns = end_ns - TICK_NS - self.crossing_ns
-        self._recent = {r: onset for r, onset in self._recent.items() if since_ns < onset.time_ns <= end_ns}
-        self._recent |= {onset.receiver: onset for onset in onsets}
-        self._unconfirmed = [onset for onset in self._unconfirmed if since_ns < onset.time_ns <= end_ns] + onsets
-        reached = sorted(self._recent)
-        swings = sorted(onset.swing_m_s or 0 for onset in self._recent.values())
-        urgent = bool(swings) and swings[-1] > min(self._site.settings.traffic_light.pgv_limits_m_s, default=np.inf) / 2
-        if not onsets or len(reached) < max(FEWEST_RECEIVERS, 0 if urgent else _SHARE * working):
-            return []
-        confirmed, self._unconfirmed = self._unconfirmed, []
-        onset_s = np.array([(self._recent[receiver].time_ns - end_ns) / NS for receiver in reached])
-        if crawls(self._site.receivers.position_m[reached], onset_s, self._shear_m_s[reached]):
-            return []
-        most = _MOST_OVER_THIRD * swings[-FEWEST_RECEIVERS] or np.inf
-        return [replace(onset, swing_m_s=onset.swing_m_s and min(onset.swing_m_s, most)) for onset in confirmed]
+        working_receivers = np.count_nonzero(self._table.receiver_maximum(is_working))
+        return TriggerResult(self._confirmed(onsets, end_ns, int(working_receivers)), is_calm)
 
     def interrupted(self, receivers: list[int], start_ns: int, end_ns: int, now_ns: int) -> bool:
-        """Whether on a third or more of some receivers a gap begins in a span of time, and has ended by `now_ns`."""
+        """Whether a gap began in a time window, and has since ended, on a third or more of some receivers.
+
+        Args:
+            receivers: those that were shaken.
+            start_ns: the window's start.
+            end_ns: its end.
+            now_ns: the end of the samples so far.
+        """
 
         def has_gap(row: int) -> bool:
             stretches = recall_stretches(self._recall, row, start_ns, now_ns)
-            return len(stretches) > 1 and stretches[0].time_ns(len(stretches[0].counts)) < end_ns
+            if len(stretches) < 2:
+                return False
+            first = stretches[0]
+            return first.time_ns(len(first.counts)) < end_ns
 
-        cut = [any(has_gap(3 * receiver + component) for component in range(3)) for receiver in receivers]
-        return bool(np.mean(cut) >= 1 / 3)
+        is_cut = [any(map(has_gap, self._table.motion_rows(receiver))) for receiver in receivers]
+        return bool(np.mean(is_cut) >= self._settings.interrupted_share)
 
     def peak(self, receivers: list[int], start_ns: int, end_ns: int) -> Peak:
-        """On some receivers, three or more, with each instrument's response taken out."""
-        rows = [3 * receiver + component for receiver in receivers for component in range(3)]
-        by_row = [recall_stretches(self._recall, row, start_ns - _SETTLING_NS, end_ns) for row in rows]
-        peaks, clipped = np.zeros(len(receivers)), False
-        for stretches in zip_longest(*by_row):  # each channel's first, then each one's second, and so on
-            channels = without_common_jumps({row: its for row, its in zip(rows, stretches, strict=True) if its})
-            peaks = np.maximum(peaks, self._peaks(receivers, channels, start_ns, end_ns))
-            clipped |= any(np.count_nonzero(samples.clipped()) >= LASTING for samples in channels.values())
-        peaks = np.minimum(peaks, _MOST_OVER_THIRD * np.sort(peaks)[-min(FEWEST_RECEIVERS, len(peaks))] or np.inf)
-        return Peak(receivers[int(peaks.argmax())], float(peaks.max()) or None, clipped)
+        """The peak ground velocity in a time window, with each instrument's response removed.
 
-    def _peaks(self, receivers: list[int], channels: dict[int, Samples], start_ns: int, end_ns: int) -> list[float]:
-        """Each receiver's, in one stretch without a gap of each of its `channels`, which are by row."""
-        responses, gain = self._sensors.at(end_ns).responses, self._gain(end_ns)
-        power: dict[int, list[np.ndarray]] = {receiver: [] for receiver in receivers}
-        for row, samples in channels.items():
-            if not (response := responses[row]):
-                continue
-            # Just after a gap the filters have not settled, and taking out the response would make a false peak.
-            if samples.start_ns > start_ns - _SETTLING_NS // 2:
-                velocity = _as_recorded(samples, start_ns) / gain[row]
-            else:
-                velocity = self._velocity(samples, response, start_ns)
-            if velocity.size:
-                power[row // 3].append(velocity**2)
-        return [_vector_peak(power[receiver]) for receiver in receivers]
+        Args:
+            receivers: those to measure; three or more.
+            start_ns: the window's start.
+            end_ns: its end.
+        """
+        transients = self._settings.transients
+        rows = [row for receiver in receivers for row in self._table.motion_rows(receiver)]
+        stretches_by_row = [recall_stretches(self._recall, row, start_ns - SETTLING_NS, end_ns) for row in rows]
 
-    def _velocity(self, samples: Samples, response: Response, start_ns: int) -> np.ndarray:
-        """From `start_ns` on, down to the lowest frequency at which the restored noise stays well under it."""
-        motion = GroundMotion(samples.counts, samples.rate_hz, _RINGING_CYCLES / _LOWEST_HZ)
-        motion.remove(np.where(motion.frequency_hz >= response.lowest_hz, response.at(motion.frequency_hz), np.inf))
-        first = samples.index(start_ns)
+        peaks_m_s = np.zeros(len(receivers))
+        is_clipped = False
+        for stretches in zip_longest(*stretches_by_row):  # each channel's first, then each one's second, and so on
+            channels = {row: samples for row, samples in zip(rows, stretches, strict=True) if samples}
+            channels = without_common_jumps(channels, self._table, transients)
+            stretch_peaks_m_s = [self._receiver_peak(receiver, channels, start_ns, end_ns) for receiver in receivers]
+            peaks_m_s = np.maximum(peaks_m_s, stretch_peaks_m_s)
+            is_clipped |= any(is_clipped_wave(samples, transients) for samples in channels.values())
+
+        peaks_m_s = np.minimum(peaks_m_s, self._outlier_limit(peaks_m_s.tolist()))
+        return Peak(receivers[int(peaks_m_s.argmax())], float(peaks_m_s.max()) or None, is_clipped)
+
+    def _mid_band_gain(self, time_ns: int) -> np.ndarray:
+        """Each row's counts per m/s in the middle of the band; infinite where that is not known."""
+        sensors = self._sensors.at(time_ns)
+        if self._gains is None or self._gains[0] is not sensors:
+            gain = np.abs(sensors.gain_by_row(self._middle_hz))
+            self._gains = (sensors, gain[:, 0])
+        return self._gains[1]
+
+    def _strong_counts(self, gain: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The amplitude that is strong on each row; infinite on one that has neither a response nor noise."""
+        calibrated = np.maximum(self._strong_m_s * gain, self._settings.least_strong_ratio * noise)
+        uncalibrated = self._settings.uncalibrated_strong_ratio * noise
+        strong = np.where(np.isfinite(gain), calibrated, uncalibrated)
+        strong[strong == 0] = np.inf
+        return strong
+
+    def _cleaned(self, rows: list[int], start_ns: int, end_ns: int) -> dict[int, Samples]:
+        """The samples of some rows, with gaps interpolated and electrical transients removed."""
+        channels = {}
+        for row in rows:
+            recalled = recall_samples(self._recall, row, start_ns, end_ns)
+            if recalled and (samples := without_gaps(recalled)):
+                channels[row] = samples
+        return without_common_jumps(channels, self._table, self._settings.transients)
+
+    def _wave_amplitude(self, samples: Samples, noise: float) -> float:
+        """A channel's amplitude, or zero if it stays above the noise for no longer than a spike."""
+        motion = np.abs(samples.counts - np.median(samples.counts))
+        is_wave = sustained_level(motion, self._settings.transients) > self._settings.above_noise_ratio * noise
+        return float(np.ptp(samples.counts) / 2) if is_wave else 0.0
+
+    def _receivers_with_onsets(self, level: np.ndarray) -> list[int]:
+        """The receivers whose level is strong, and well above both their last onset and their recent past."""
+        has_onset = (level > 1) & (level > self._settings.onset_ratio * self._level_before)
+        self._recent_levels.append(level)
+        decayed = np.minimum(self._level_before, np.max(self._recent_levels, axis=0))
+        self._level_before = np.where(has_onset, level, decayed)
+        return np.flatnonzero(has_onset).tolist()
+
+    def _confirmed(self, onsets: list[TriggerOnset], end_ns: int, working_receivers: int) -> list[TriggerOnset]:
+        """Hold onsets until enough receivers share them, at an apparent velocity that the rock allows."""
+        self._forget_old_onsets(end_ns)
+        self._last_onsets |= {onset.receiver: onset for onset in onsets}
+        self._unconfirmed += onsets
+        amplitudes_m_s = [onset.swing_m_s or 0 for onset in self._last_onsets.values()]
+        if not onsets or len(self._last_onsets) < self._receivers_needed(max(amplitudes_m_s), working_receivers):
+            return []
+
+        confirmed = self._unconfirmed
+        self._unconfirmed = []
+        reached = sorted(self._last_onsets)
+        onset_s = np.array([(self._last_onsets[receiver].time_ns - end_ns) / NS for receiver in reached])
+        position_m = self._site.receivers.position_m[reached]
+        if is_tube_wave(position_m, onset_s, self._shear_m_s[reached], self._settings.transients):
+            return []
+
+        limit_m_s = self._outlier_limit(amplitudes_m_s)
+        return [replace(onset, swing_m_s=onset.swing_m_s and min(onset.swing_m_s, limit_m_s)) for onset in confirmed]
+
+    def _forget_old_onsets(self, end_ns: int) -> None:
+        """Keep those that can belong to the same wave as an onset of the tick that ends at this time."""
+        since_ns = end_ns - TICK_NS - self.crossing_ns
+
+        def is_recent(onset: TriggerOnset) -> bool:
+            return since_ns < onset.time_ns <= end_ns
+
+        self._last_onsets = {onset.receiver: onset for onset in self._last_onsets.values() if is_recent(onset)}
+        self._unconfirmed = [onset for onset in self._unconfirmed if is_recent(onset)]
+
+    def _receivers_needed(self, largest_m_s: float, working_receivers: int) -> float:
+        """How many receivers make a wave. Fewer are enough for one that may reach a threshold of the light."""
+        settings = self._settings
+        lowest_limit_m_s = min(self._site.settings.traffic_light.pgv_limits_m_s, default=np.inf)
+        if largest_m_s > settings.urgent_pgv_share * lowest_limit_m_s:
+            return settings.fewest_receivers
+        return max(settings.fewest_receivers, settings.least_receiver_share * working_receivers)
+
+    def _outlier_limit(self, velocities_m_s: list[float]) -> float:
+        """The most that one receiver's velocity may count as; no limit if too few receivers have a response."""
+        largest = sorted(velocities_m_s)[-self._settings.fewest_receivers :]
+        return self._settings.outlier_ratio * largest[0] or np.inf
+
+    def _receiver_peak(self, receiver: int, channels: dict[int, Samples], start_ns: int, end_ns: int) -> float:
+        """A receiver's peak ground velocity, in one stretch of each of its rows that is among `channels`."""
+        sensors = self._sensors.at(end_ns)
+        gain = self._mid_band_gain(end_ns)
         band_low_hz = self._site.settings.signal.band_hz[0]
-        for low_hz in np.geomspace(min(max(_LOWEST_HZ, band_low_hz / _MOST_BELOW_BAND), band_low_hz), band_low_hz, 3):
-            velocity = motion.through(high_pass(motion.frequency_hz, low_hz))
-            if np.abs(velocity[first:]).max(initial=0) > _LEAST_SNR * np.abs(velocity[: first // 2]).max(initial=0):
-                break
-        return velocity[first:]
+        velocities = []
+        for row in self._table.motion_rows(receiver):
+            response = sensors.channels[row].response
+            if response and row in channels:
+                velocities.append(ground_velocity(channels[row], response, gain[row], start_ns, band_low_hz))
+        return vector_peak(velocities)
 
 
-def _as_recorded(samples: Samples, start_ns: int) -> np.ndarray:
-    """The counts from `start_ns` on, about the middle of their swing. Their peak is the least that the wave had."""
-    counts = samples.counts[samples.index(start_ns) :]
-    return counts - (counts.max() + counts.min()) / 2 if counts.size else counts
+def _measure_onset(receiver: int, samples: Samples, counts_per_m_s: float) -> TriggerOnset:
+    """The time, amplitude and RMS period of the motion on a receiver's largest channel."""
+    baseline_length = max(len(samples.counts) // _BASELINE_PARTS, 1)
+    motion = samples.counts - np.median(samples.counts[:baseline_length])
+    size = np.abs(motion)
+    half_peak_index = int(np.argmax(size >= size.max() / 2))
 
-
-def _vector_peak(powers: list[np.ndarray]) -> float:
-    """Of a receiver's components, which end together."""
-    if not powers:
-        return 0.0
-    length = min(map(len, powers))
-    return float(np.sqrt(max(np.sum([power[-length:] for power in powers], axis=0).max(), *map(np.max, powers))))
-
-
-def _onset(receiver: int, samples: Samples, counts_per_m_s: float) -> TriggerOnset:
-    motion = samples.counts - np.median(samples.counts[: max(len(samples.counts) // 8, 1)])
-    onset = int(np.argmax(np.abs(motion) >= np.abs(motion).max() / 2))
-    radians_per_sample = np.sqrt(np.square(np.diff(motion)).sum() / np.square(motion).sum())
-    swing_m_s = float(np.ptp(motion) / 2 / counts_per_m_s) or None
-    return TriggerOnset(
-        receiver, samples.time_ns(onset), swing_m_s, float(2 * np.pi / radians_per_sample / samples.rate_hz)
-    )
+    difference_energy = np.square(np.diff(motion)).sum()
+    radians_per_sample = np.sqrt(difference_energy / np.square(motion).sum())
+    period_s = float(2 * np.pi / radians_per_sample / samples.rate_hz)
+    amplitude_m_s = float(np.ptp(motion) / 2 / counts_per_m_s)
+    return TriggerOnset(receiver, samples.time_ns(half_peak_index), amplitude_m_s or None, period_s)

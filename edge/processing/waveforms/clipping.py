@@ -21,7 +21,7 @@ def _arches(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
     return side * slope[run] * along * (1 - along / length[run])
 
 
-def with_least_crests(counts: np.ndarray, clipped: np.ndarray) -> np.ndarray:
+def with_restored_peaks(counts: np.ndarray, clipped: np.ndarray) -> np.ndarray:
     """Channels (..., samples) in which each run that is `clipped` is an arch.
 
     The arch is the parabola that leaves and meets the rail at the gentler of the slopes beside the run.

@@ -1,8 +1,8 @@
-"""A few seconds of frames, conditioned all at once."""
+"""A time window of waveforms, conditioned all at once."""
 
 from collections.abc import Sequence
 
-from edge.processing.waveforms.clipping import with_least_crests
+from edge.processing.waveforms.clipping import with_restored_peaks
 from edge.processing.waveforms.conditioner import BLOCK, STEP, Conditioner
 from edge.processing.waveforms.samples import Recall
 from edge.processing.waveforms.traces import Traces
@@ -11,38 +11,62 @@ from edge.site.array import Array
 from firmware_bridge.alignment.aligner import Aligner, Block
 from firmware_bridge.alignment.render import render
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.frames import NS, Frame, cut_frames
 
-_MOST_BLOCKS = 512
+_MOST_BLOCKS = 512  # of one window; a frame with a wrong time stamp would otherwise take all the memory
+_SPARE_BLOCKS = 2  # of history, ahead of the first sample
 
 
 def condition(frames: Sequence[Frame], array: Array) -> Traces:
-    """Traces whose history is the whole excerpt. Raises RecordError if no frame is of these receivers."""
+    """Traces whose history holds all of these frames.
+
+    Args:
+        frames: of a few seconds, in any order.
+        array: the receivers and their band.
+
+    Raises:
+        RecordError: if no frame is of these receivers.
+    """
     channels = array.channel_map()
-    aligner = Aligner(3 * len(array.receivers.names), band.grid_rate_hz(array.band_hz), BLOCK)
-    for frame in sorted(frames, key=lambda f: f.start_ns):
-        if (row := channels.take(frame)) is not None:
+    rows = channels.table.motion_count
+    aligner = Aligner(rows, band.grid_rate_hz(array.band_hz), BLOCK)
+    for frame in sorted(frames, key=lambda frame: frame.start_ns):
+        row = channels.take(frame)
+        if row is not None:
             aligner.add(row, frame)
     blocks = {block.first: block for block in aligner.blocks(last=True)}
     if not blocks:
         raise RecordError("the recording has no samples of these receivers at that time")
+
     firsts = range(min(blocks), max(blocks) + 1, BLOCK)[:_MOST_BLOCKS]
-    conditioner = Conditioner(array, channels, STEP * (len(firsts) + 2))
-    shape = blocks[firsts[0]].samples.shape
+    conditioner = Conditioner(array, channels, STEP * (len(firsts) + _SPARE_BLOCKS))
     for first in firsts:
-        traces = conditioner.add(blocks.get(first) or Block.blank(first, shape))
+        block = blocks.get(first) or Block.blank(first, (rows, BLOCK))
+        traces = conditioner.add(block)
     return traces
 
 
-def recalled_block(recall: Recall, rows: int, first: int, length: int, grid_hz: int, arched: bool) -> Block:
-    """Any stretch that is remembered, on any grid. If `arched`, what clipped gets the least crests it can have had."""
+def recalled_block(recall: Recall, rows: int, first: int, length: int, grid_hz: int, restore_peaks: bool) -> Block:
+    """Any time window of the remembered frames, resampled onto any grid.
+
+    Args:
+        recall: gives the raw frames.
+        rows: the number of channels of ground motion.
+        first: the first grid sample, counted from 1970.
+        length: the number of grid samples.
+        grid_hz: the grid's sampling rate.
+        restore_peaks: whether clipped peaks get the least height that they can have had.
+    """
     block = Block.blank(first, (rows, length))
-    start_ns, end_ns = first * NS // grid_hz, (first + length) * NS // grid_hz
+    start_ns = first * NS // grid_hz
+    end_ns = (first + length) * NS // grid_hz
+    restore = with_restored_peaks if restore_peaks else None
     for row in range(rows):
-        parts = (frame.between(start_ns, end_ns) for frame in recall(row, start_ns, end_ns))
-        if not (frames := [part for part in parts if len(part.samples)]):
+        frames = cut_frames(recall(row, start_ns, end_ns), start_ns, end_ns)
+        if not frames:
             continue
-        block.samples[row], rails = render(frames, first, length, grid_hz, with_least_crests if arched else None)
-        if rails is not None:
-            block.clipped[row] = rails
+        samples, is_clipped = render(frames, first, length, grid_hz, restore)
+        block.samples[row] = samples
+        if is_clipped is not None:
+            block.clipped[row] = is_clipped
     return block

@@ -14,7 +14,7 @@ def high_pass(frequency_hz: np.ndarray, corner_hz: float) -> np.ndarray:
     return s**_ORDER / ((s + 1) * (s * s + s + 1))
 
 
-def with_gaps_at_rest(counts: np.ndarray) -> np.ndarray:
+def demeaned_between_gaps(counts: np.ndarray) -> np.ndarray:
     """Channels (..., samples) in which each stretch between gaps has a mean of zero, and each gap is zero.
 
     That holds no more energy than the whole recording did, whatever the offsets on either side of a gap.

@@ -1,17 +1,17 @@
-"""A channel's samples as the digitizer gave them."""
+"""A channel's raw samples, as the digitizer gave them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_bridge.alignment.render import FILLERS, on_rails, runs
-from firmware_bridge.alignment.track import slack_ns
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.alignment.render import LARGEST_COUNT, at_clip_level, runs
+from firmware_bridge.alignment.track import stamp_tolerance_ns
+from firmware_bridge.frames import FILLER, NS, Frame
 
-Recall = Callable[[int, int, int], list[Frame]]  # a row's frames that reach into a span of time, in order
-_LARGEST = 1e15  # counts; anything larger is a damaged number
-_LONGEST_FILLER = 8  # samples; a longer run of a filler's value is a gap
+# Takes a row, a start and an end in nanoseconds. Gives that row's frames that overlap the window, in time order.
+Recall = Callable[[int, int, int], list[Frame]]
+_LONGEST_FILLER = 8  # samples; a longer run of a fill value is a gap
 
 
 @dataclass(frozen=True)
@@ -23,82 +23,128 @@ class Samples:
     counts: np.ndarray
 
     def time_ns(self, index: int) -> int:
-        """Of one of them."""
+        """The time of one sample."""
         return self.start_ns + round(index * NS / self.rate_hz)
 
     def index(self, time_ns: int) -> int:
-        """Of the one nearest to a time, or of the first if that is earlier. It may lie past the last."""
-        return max(round((time_ns - self.start_ns) * self.rate_hz / NS), 0)
+        """The index nearest to a time. It is never negative, but may lie past the last sample."""
+        offset = (time_ns - self.start_ns) * self.rate_hz / NS
+        return max(round(offset), 0)
 
     def clipped(self) -> np.ndarray:
-        """Which sit on a rail."""
-        rails = on_rails(self.counts)
-        return np.zeros(len(self.counts), bool) if rails is None else rails
+        """Which samples are at the level at which the digitizer clips."""
+        is_clipped = at_clip_level(self.counts)
+        return np.zeros(len(self.counts), bool) if is_clipped is None else is_clipped
 
 
 def recall_samples(recall: Recall, row: int, start_ns: int, end_ns: int) -> Samples | None:
-    """Within a span, joined across any gaps; None if there are hardly any."""
-    return _joined([frame.between(start_ns, end_ns) for frame in recall(row, start_ns, end_ns)])
+    """One channel's samples in a time window, joined across any gaps; None if there are fewer than two.
+
+    Args:
+        recall: gives the raw frames.
+        row: the channel's.
+        start_ns: the window's start.
+        end_ns: its end.
+    """
+    frames = recall(row, start_ns, end_ns)
+    return _joined([frame.between(start_ns, end_ns) for frame in frames])
 
 
 def recall_stretches(recall: Recall, row: int, start_ns: int, end_ns: int) -> list[Samples]:
-    """Within a span, each stretch that has no gap: neither missing frames, nor a converter's filling."""
-    unbroken: list[list[Frame]] = []
+    """One channel's samples in a time window, split wherever frames are missing or hold fill values.
+
+    Args:
+        recall: gives the raw frames.
+        row: the channel's.
+        start_ns: the window's start.
+        end_ns: its end.
+    """
+    groups: list[list[Frame]] = []  # of frames that follow each other
     for frame in recall(row, start_ns, end_ns):
         part = frame.between(start_ns, end_ns)
-        if not unbroken or part.start_ns - unbroken[-1][-1].end_ns > slack_ns(part):
-            unbroken.append([])
-        unbroken[-1].append(part)
+        if not groups or part.start_ns - groups[-1][-1].end_ns > stamp_tolerance_ns(part):
+            groups.append([])
+        groups[-1].append(part)
+
     stretches = []
-    for samples in filter(None, map(_joined, unbroken)):
-        filled = runs(_filled(samples.counts))
-        gaps = filled[filled[:, 1] - filled[:, 0] > _LONGEST_FILLER]
-        for first, last in np.r_[0, gaps.ravel(), len(samples.counts)].reshape(-1, 2).tolist():
-            if last - first > 1:
-                stretches.append(Samples(samples.time_ns(first), samples.rate_hz, samples.counts[first:last]))
-    return list(filter(None, map(without_gaps, stretches)))
+    for group in groups:
+        if samples := _joined(group):
+            stretches += _split_at_fill(samples)
+    interpolated = (without_gaps(stretch) for stretch in stretches)
+    return [stretch for stretch in interpolated if stretch]
 
 
-def _joined(parts: list[Frame]) -> Samples | None:
-    if sum(len(part.samples) for part in parts) < 2:
-        return None
-    with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
-        counts = np.concatenate([part.samples for part in parts], dtype=float)
-    counts[~(np.abs(counts) < _LARGEST)] = np.nan
-    return Samples(parts[0].start_ns, parts[0].rate_hz, counts)
+def recall_amplitudes(recall: Recall, rows: int, start_ns: int, end_ns: int) -> np.ndarray:
+    """Each channel's amplitude in a time window: half its peak-to-peak range, or zero if it has no samples.
 
-
-def recall_swings(recall: Recall, rows: int, start_ns: int, end_ns: int) -> np.ndarray:
-    """Half of the range of every row's samples within a span; zero where there are none."""
-    parts, firsts, count = [], [], 0
+    Args:
+        recall: gives the raw frames.
+        rows: the number of channels.
+        start_ns: the window's start.
+        end_ns: its end.
+    """
+    parts = []
+    firsts = []  # where each row begins among all the samples
+    count = 0
     for row in range(rows):
         firsts.append(count)
         for frame in recall(row, start_ns, end_ns):
-            parts.append(frame.samples[frame.index(start_ns) : frame.index(end_ns)])
-            count += len(parts[-1])
-    with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
-        counts = np.concatenate([*parts, [np.nan]], dtype=float)
-    counts[~(np.abs(counts) < _LARGEST) | (counts == FILLERS[1])] = np.nan
-    swings = (np.fmax.reduceat(counts, firsts) - np.fmin.reduceat(counts, firsts)) / 2
-    return np.where(swings > 0, swings, 0)
+            part = frame.samples[frame.index(start_ns) : frame.index(end_ns)]
+            parts.append(part)
+            count += len(part)
 
-
-def _filled(counts: np.ndarray) -> np.ndarray:
-    """Which are no number, or a converter's filling."""
-    missing = np.isnan(counts) | (counts == FILLERS[1])
-    zeros = counts == FILLERS[0]
-    if np.count_nonzero(zeros) > _LONGEST_FILLER:
-        missing |= zeros
-    return missing
+    counts = _as_numbers([*parts, np.full(1, np.nan)])  # so that a last row with no samples has somewhere to begin
+    counts[counts == FILLER] = np.nan
+    highest = np.fmax.reduceat(counts, firsts)
+    lowest = np.fmin.reduceat(counts, firsts)
+    amplitudes = (highest - lowest) / 2
+    return np.where(amplitudes > 0, amplitudes, 0)
 
 
 def without_gaps(samples: Samples) -> Samples | None:
-    """With what is no number, or a converter's filling, bridged by a straight line. None if nothing is left."""
+    """The samples with NaN and fill values replaced by linear interpolation; None if there is nothing else."""
     counts = samples.counts
-    missing = _filled(counts)
-    if missing.all():
+    is_missing = _is_missing(counts)
+    if is_missing.all():
         return None
-    if missing.any():
-        kept = np.flatnonzero(~missing)
+    if is_missing.any():
+        kept = np.flatnonzero(~is_missing)
         counts = np.interp(np.arange(len(counts)), kept, counts[kept])
     return Samples(samples.start_ns, samples.rate_hz, counts)
+
+
+def _as_numbers(parts: list[np.ndarray]) -> np.ndarray:
+    """The parts end to end, with NaN for damaged numbers."""
+    with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
+        counts = np.concatenate(parts, dtype=float)
+    counts[~(np.abs(counts) < LARGEST_COUNT)] = np.nan
+    return counts
+
+
+def _joined(frames: list[Frame]) -> Samples | None:
+    parts = [frame.samples for frame in frames]
+    if sum(map(len, parts)) < 2:
+        return None
+    return Samples(frames[0].start_ns, frames[0].rate_hz, _as_numbers(parts))
+
+
+def _is_missing(counts: np.ndarray) -> np.ndarray:
+    """Which counts are NaN or a converter's fill value. Zero is a fill value if it is frequent."""
+    is_missing = np.isnan(counts) | (counts == FILLER)
+    is_zero = counts == 0
+    if np.count_nonzero(is_zero) > _LONGEST_FILLER:
+        is_missing |= is_zero
+    return is_missing
+
+
+def _split_at_fill(samples: Samples) -> list[Samples]:
+    """The stretches, of two samples or more, between the long runs of missing counts."""
+    missing = runs(_is_missing(samples.counts))
+    gaps = missing[missing[:, 1] - missing[:, 0] > _LONGEST_FILLER]
+    starts = [0, *gaps[:, 1].tolist()]
+    ends = [*gaps[:, 0].tolist(), len(samples.counts)]
+    return [
+        Samples(samples.time_ns(start), samples.rate_hz, samples.counts[start:end])
+        for start, end in zip(starts, ends, strict=True)
+        if end - start > 1
+    ]

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from edge.kernels import calls
+from edge.processing.waveforms.channel_monitor import ChannelStates
 from edge.site import band
-from edge.site.instruments import Sensors
+from edge.site.sensors import Sensors
 from firmware_bridge.frames import NS
 
 _SQUARABLE = 1e9  # single precision holds its square
@@ -66,6 +67,7 @@ class Traces:
     axes: np.ndarray  # (receivers, 3, 3): from the tool's axes to east, north, up
     oriented: np.ndarray  # (receivers,): all three components are alive, and in known directions
     sensors: Sensors  # as of the last block
+    channel_states: ChannelStates | None  # as of the last block; None unless the channels are monitored
 
     @property
     def rate_hz(self) -> float:

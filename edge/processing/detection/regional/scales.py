@@ -18,7 +18,7 @@ from edge.processing.waveforms.samples import Recall
 from edge.processing.waveforms.traces import Traces
 from edge.site import band
 from edge.site.array import Array
-from edge.site.channels import ChannelMap
+from edge.site.channel_map import ChannelMap
 from edge.site.site import Site
 from edge.site.tables import Tables
 from firmware_bridge.alignment.aligner import Block
@@ -108,7 +108,9 @@ class Scales:
         wanted = (span_ns[1] - span_ns[0]) / NS * array.rate_hz + min(self.lag_s * array.rate_hz, _LONGEST_LAG) + _LEAD
         blocks = int(np.ceil(wanted / STRIDE))
         first = span_ns[1] * grid_hz // NS // band.DECIMATION * band.DECIMATION - blocks * _BLOCK
-        whole = recalled_block(recall, 3 * len(channels.names), first, blocks * _BLOCK, grid_hz, pickers is not None)
+        whole = recalled_block(
+            recall, channels.table.motion_count, first, blocks * _BLOCK, grid_hz, pickers is not None
+        )
         length = max(blocks * STRIDE, SCAN_LENGTH)
         conditioner, scans = Conditioner(array, channels, length), []
         for start in range(0, blocks * _BLOCK, _BLOCK):

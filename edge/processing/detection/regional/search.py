@@ -22,7 +22,7 @@ from edge.processing.strong_motion.predicted import CLEAR_S
 from edge.processing.waveforms.first_motion import first_motion
 from edge.processing.waveforms.samples import Recall
 from edge.processing.waveforms.traces import Traces, cut
-from edge.site.channels import ChannelMap
+from edge.site.channel_map import ChannelMap
 from edge.site.site import Site
 from edge.site.velocity import P, S
 
@@ -229,6 +229,7 @@ class RegionalSearch:
         for receiver in np.flatnonzero(clipped[P] & fine.oriented).tolist():
             at = picked.arrivals[P, receiver]
             first, last = at - _FIRST_MOTION[0], min(at + _FIRST_MOTION[1], traces.present.shape[1])
-            if found := first_motion(self._recall, receiver, traces.time_ns(first), traces.time_ns(last)):
+            rows = self._channels.table.motion_rows(receiver)
+            if found := first_motion(self._recall, rows, traces.time_ns(first), traces.time_ns(last)):
                 axis[P, receiver], spread[P, receiver] = fine.axes[receiver] @ found[0], found[1]
         return replace(picked, observations=replace(picked.observations, axis=axis, spread=spread))
