@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.excerpt import read_traces
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.channel_table import COMPONENTS
@@ -153,8 +153,7 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
     rows = Array.of_site(site).channel_map()
     doubts = rows.check(recording.rates_hz) + misplaced(site, recording)
     span_ns = round(_SURVEYED_S * NS * 350 / settings.signal.band_hz[1])
-    ((_, frames),) = recording.excerpts([(recording.start_ns, recording.start_ns + span_ns)])
-    traces = condition(frames, Array.of_site(site))
+    traces = read_traces(recording, Array.of_site(site), recording.start_ns, recording.start_ns + span_ns)
     labels = np.array([[f"{name}.{component}" for component in COMPONENTS] for name in names])
     noise = traces.noise
     has_channel = np.isin(np.arange(rows.table.motion_count), list(rows.owners))

@@ -23,7 +23,7 @@ from edge.processing.context import ProcessingContext
 from edge.processing.detection.picking.gather import Gather, make_gather
 from edge.processing.location.estimates import GRID
 from edge.processing.location.neural.locators import load_neural_locators
-from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.excerpt import read_traces
 from edge.service.store.coverage import Coverage
 from edge.site.array import Array, default_band
 from edge.site.channel_map import SITE_FIX
@@ -219,10 +219,10 @@ def event_gather(
     """The receivers' names, and an event's gather. Raises FracboxError."""
     recording = Recording(records, site.reading if site else None)
     array = Array.of_site(site) if site else array_without_site(recording, Choices(band_hz))
-    ((_, frames),) = recording.excerpts([array.span_ns(event.picks)])
     names = array.receivers.names
     if not any(pick.station in names for pick in event.picks):
         raise RecordError(
             f"event {event.event_id} has no pick on {', '.join(names[:5])} or the other receivers; give its --site"
         )
-    return names, make_gather(event, names, condition(frames, array), load_pickers(open_bundle(models), "cpu"))
+    traces = read_traces(recording, array, *array.span_ns(event.picks))
+    return names, make_gather(event, names, traces, load_pickers(open_bundle(models), "cpu"))

@@ -41,7 +41,7 @@ def read_stretches(folder: Path, band_hz: tuple[float, float] | None) -> list[La
             spans[-1] = spans[-1][0], max(spans[-1][1], end_ns)
         else:
             spans.append((start_ns, end_ns))
-    for index, frames in recording.excerpts(spans):
-        if inside := [picks for picks in events if spans[index][0] <= picks[0].time_ns < spans[index][1]]:
-            stretches.append(Labelled(array, frames, inside))
+    for start_ns, end_ns in spans:
+        if inside := [picks for picks in events if start_ns <= picks[0].time_ns < end_ns]:
+            stretches.append(Labelled(array, recording.window(start_ns, end_ns), inside))
     return stretches

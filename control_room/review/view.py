@@ -8,7 +8,7 @@ from edge.catalogue.parsing import event_of_row
 from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
 from edge.processing.detection.picking.gather import make_gather
-from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.excerpt import read_traces
 from edge.site.outline import Outline
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
@@ -33,8 +33,8 @@ def review_view(fleet: Fleet, fetcher: Fetcher | FolderFetcher, pickers: Pickers
     if np.ptp(array.span_ns(event.picks)) / 1e9 * array.rate_hz > _LONGEST:
         raise RecordError("this event's picks lie too far apart to be shown")
     fetcher.fetch(key)
-    ((_, frames),) = Recording([fleet.waveform(key)]).excerpts([array.span_ns(event.picks)])
-    gather = make_gather(event, array.receivers.names, condition(frames, array), pickers)
+    traces = read_traces(Recording([fleet.waveform(key)]), array, *array.span_ns(event.picks))
+    gather = make_gather(event, array.receivers.names, traces, pickers)
     return {
         "stations": array.receivers.names,
         "start": iso(gather.start_ns),

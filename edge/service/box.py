@@ -79,7 +79,7 @@ class Box:
         self.publisher = Publisher(catalogue, f"{self.topic}/event")
         commands: dict[str, Handler] = {
             "replay": self._replay,
-            "revise": Reviser(self.processor, setup.state / state.EVENTS).on_revise,
+            "revise": Reviser(self.processor, setup.state / state.EVENTS, setup.state / state.ARCHIVE).on_revise,
             "waveforms/ask": lambda message: answer(
                 self.connection, message, partial(inside, setup.state / state.EVENTS)
             ),

@@ -9,15 +9,19 @@ from typing import Annotated, Literal
 from paho.mqtt.client import MQTTMessage
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
+from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import ANALYST, Event, Pick
 from edge.catalogue.rows import Row, event_row
 from edge.processing.characterise import characterise
-from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.excerpt import read_traces
+from edge.processing.waveforms.source import WaveformSource
+from edge.processing.waveforms.traces import Traces
 from edge.service.mqtt.publisher import read_command
 from edge.service.processor import Processor
+from edge.service.store.archive_source import ArchiveSource
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import MAX_CHANNELS, Frame, iso, to_ns
+from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
 
 log = logging.getLogger("fracbox")
 MAX_REVISION_BYTES = 200_000
@@ -63,8 +67,10 @@ class Verdict(BaseModel):
 class Reviser:
     """Takes verdicts on the broker's thread, and carries them out on the processor's."""
 
-    def __init__(self, processor: Processor, waveforms: Path) -> None:
-        self._processor, self._waveforms = processor, waveforms
+    def __init__(self, processor: Processor, waveforms: Path, archive: Path) -> None:
+        self._processor = processor
+        self._waveforms = waveforms
+        self._archive = ArchiveSource(archive)
 
     def on_revise(self, message: MQTTMessage) -> None:
         """Raises ValueError if the verdict is malformed or its event unknown."""
@@ -101,14 +107,24 @@ class Reviser:
             return standing[-1]
         if not verdict.accepted:
             return last | {"flags": sorted({*last["flags"], "rejected", "reviewed"} - {"review"})}
-        frames = list(Recording([self._waveforms / f"{verdict.event_id}.mseed"]).frames())
-        row = event_row(self._relocated(frames, [pick.record() for pick in verdict.picks]))
+        traces = self._traces([event_of_row(row) for row in versions])
+        row = event_row(self._relocated(traces, [pick.record() for pick in verdict.picks]))
         return last | row | {"confidence": last.get("confidence"), "flags": sorted({*row["flags"], "reviewed"})}
 
-    def _relocated(self, frames: list[Frame], picks: list[Pick]) -> Event:
+    def _traces(self, versions: list[Event]) -> Traces:
+        """An event's waveforms, from its own file or else from the archive. Raises RecordError if neither has any."""
+        path = self._waveforms / f"{versions[0].event_id}.mseed"
+        source: WaveformSource = Recording([path]) if path.exists() else self._archive
+
+        array = self._processor.pipeline.array
+        picks = [pick for version in versions for pick in version.picks]
+        start_ns, end_ns = array.span_ns(picks)
+        traveltime_ns = min(pick.time_ns for pick in picks) - min(version.time_ns for version in versions)
+        return read_traces(source, array, start_ns - max(traveltime_ns, 0), end_ns)
+
+    def _relocated(self, traces: Traces, picks: list[Pick]) -> Event:
         """The event of an analyst's picks. Raises RecordError if they cannot be located in these waveforms."""
         context = self._processor.pipeline.context
         assert context.locator
-        traces = condition(frames, context.array)
         event = characterise(context.locator.site, context.locator.tables, picks, traces, context.location_settings)
         return replace(event, model_version=context.pickers.version)

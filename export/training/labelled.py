@@ -62,7 +62,8 @@ def recorded_examples(folder: Path, recording: Recording, array: Array) -> Itera
         log.warning("%s", warning)
     spans = [array.span_ns(picks) for picks in events]
     starts, ends = np.array(spans).reshape(-1, 2).T
-    for index, frames in recording.excerpts(spans):
+    for index in sorted(range(len(spans)), key=spans.__getitem__):
+        frames = recording.window(*spans[index])
         near = [events[i] for i in np.flatnonzero((starts < ends[index]) & (ends > starts[index])) if i != index]
         yield make_example(condition(frames, array), array.receivers.names, [events[index], *near]) if frames else None
 

@@ -11,6 +11,7 @@ from edge.catalogue.records import NETWORKS, Event, Pick
 from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.waveforms.excerpt import condition
 from edge.processing.waveforms.onsets import measure_onsets
+from edge.processing.waveforms.source import WaveformSource
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.velocity import PHASES
@@ -29,13 +30,14 @@ _LOUDEST_NOISE = 8.0  # times its RMS; anything louder may be an event
 _FEWEST_QUIET = 4  # stretches of a receiver's noise
 
 
-def keep_waveforms(events: Sequence[Event], recording: Recording, array: Array, folder: Path) -> list[Kept]:
+def keep_waveforms(events: Sequence[Event], source: WaveformSource, array: Array, folder: Path) -> list[Kept]:
     """Cut each event out of a recording, into a file of its own. Raises FracboxError."""
     kept = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for index, frames in recording.excerpts([array.span_ns(event.picks) for event in events]):
-            kept.append((events[index], folder / f"{events[index].event_id}.mseed"))
+        for event in sorted(events, key=lambda event: array.span_ns(event.picks)):
+            frames = source.window(*array.span_ns(event.picks))
+            kept.append((event, folder / f"{event.event_id}.mseed"))
             kept[-1][1].write_bytes(b"".join(record for frame in frames for record in pack(frame)))
     except OSError as error:
         raise StateError(f"{error.filename}: {error.strerror}; choose an --out that can be written") from error

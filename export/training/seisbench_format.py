@@ -18,7 +18,7 @@ from edge.site.array import Array, default_band
 from edge.site.site import Receivers
 from export.training.labelled import Example, make_example
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, natural_order
+from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame, cut_frames, natural_order
 
 Entry = dict[str, str]  # a row of the metadata
 _ARRIVAL = re.compile(r"trace_([ps])[a-z0-9]?_arrival_sample", re.IGNORECASE)
@@ -83,7 +83,7 @@ def _example(file: h5py.File, entries: list[Entry], band_hz: tuple[float, float]
     if not picks:
         return None
     array = Array(Receivers.vertical(names), band_hz or default_band(frames[0].rate_hz))
-    parts = [part for frame in frames if len((part := frame.between(*array.span_ns(picks))).samples)]
+    parts = cut_frames(frames, *array.span_ns(picks))
     return make_example(condition(parts, array), names, [picks]) if parts else None
 
 

@@ -1,8 +1,9 @@
-"""What a file format offers."""
+"""What the reader of a file format gives, and what all readers share."""
 
 import gzip
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import IO, Literal
 
@@ -13,6 +14,8 @@ from firmware_bridge.frames import FILLER, Channel, Frame, above_rate_limit
 
 Position = tuple[float, float, float]  # east, north and depth in metres
 Dates = Literal["day first", "month first", "ignore"]
+ALL_TIME = (-(2**63), 2**63 - 1)  # a span in nanoseconds that holds every frame
+_GZIP_MAGIC = b"\x1f\x8b\x08"
 
 
 class UnreadableError(RecordError):
@@ -20,7 +23,7 @@ class UnreadableError(RecordError):
 
 
 class NoWaveformsError(UnreadableError):
-    """A sound file that holds only logs, or channels of a station's health."""
+    """An intact file that holds only logs, or channels of a station's health."""
 
 
 class RateTooHighError(UnreadableError):
@@ -40,11 +43,12 @@ class Reading:
     count_value: float | None = None  # the scale factor of the counts that the site's sensitivity is for
     by_flags: bool = False  # whether it is said on the command line, and not in a site file
 
-    def mend(self, key: str, value: str) -> str:
-        """How to say one of them."""
-        if self.by_flags:
-            return f"give --{key.removesuffix('_h').replace('_', '-')} {value}"
-        return f"set {key} = {value} under [recording] in the site file"
+    def how_to_set(self, key: str, value: str) -> str:
+        """For a message: the flag or the line of the site file that gives one of these keys a value."""
+        if not self.by_flags:
+            return f"set {key} = {value} under [recording] in the site file"
+        flag = key.removesuffix("_h").replace("_", "-")
+        return f"give --{flag} {value}"
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,23 @@ class Contents:
     scales: dict[Channel, float] = field(default_factory=dict)  # what a count is worth, where the format says
     within: Callable[[tuple[int, int]], Iterator[Frame]] | None = None  # those of a span, if the rest can be skipped
 
+    def overlapping(self, start_ns: int, end_ns: int) -> Iterator[Frame]:
+        """The frames that overlap a time window. A format with no `within` is read from its start."""
+        if self.within:
+            return self.within((start_ns, end_ns))
+        begun = takewhile(lambda frame: frame.start_ns < end_ns, self.frames())
+        return (frame for frame in begun if frame.end_ns > start_ns)
+
     def changed(self, change: Callable[[Frame], Frame | None]) -> "Contents":
-        """With every frame changed, or left out. Its span must stay."""
-        within = self.within
-        return replace(
-            self,
-            frames=lambda: filter(None, map(change, self.frames())),
-            within=(lambda span_ns: filter(None, map(change, within(span_ns)))) if within else None,
-        )
+        """The same contents with a function applied to every frame. A frame for which it gives None is left out."""
+
+        def frames() -> Iterator[Frame]:
+            return filter(None, map(change, self.frames()))
+
+        def within(span_ns: tuple[int, int]) -> Iterator[Frame]:
+            return filter(None, map(change, self.overlapping(*span_ns)))
+
+        return replace(self, frames=frames, within=within)
 
     def later(self, shift_ns: int) -> "Contents":
         """The same samples at another time."""
@@ -79,32 +92,41 @@ class Contents:
 
 
 def scaled(frame: Frame, factor: float) -> Frame:
-    """With its samples multiplied. What a converter has filled a gap with stays a gap."""
+    """The frame with its samples multiplied. A converter's fill values become NaN, and so stay a gap."""
     if factor == 1:
         return frame
-    return replace(frame, samples=np.where(frame.samples == FILLER, np.nan, factor * frame.samples.astype(float)))
+    samples = factor * frame.samples.astype(float)
+    samples[frame.samples == FILLER] = np.nan
+    return replace(frame, samples=samples)
 
 
 def contents_of(frames: Callable[[], Iterator[Frame]], path: Path) -> Contents:
-    """A file's channels and span, found by reading all its frames once. Raises NoWaveformsError if there are none.
+    """A file's channels and span, found by reading all its frames once. The format must check their rates.
 
-    Each call of `frames` must begin anew. Rates are not checked here, so the format must check them.
+    Args:
+        frames: gives the file's frames, from the beginning at each call.
+        path: the file.
+
+    Raises:
+        NoWaveformsError: if there are no frames.
     """
-    rates, first, last = {}, 2**63, -(2**63)
+    rates_hz = {}
+    end_ns, start_ns = ALL_TIME
     for frame in frames():
-        rates[frame.channel] = frame.rate_hz
-        first, last = min(first, frame.start_ns), max(last, frame.end_ns)
-    if not rates:
+        rates_hz[frame.channel] = frame.rate_hz
+        start_ns = min(start_ns, frame.start_ns)
+        end_ns = max(end_ns, frame.end_ns)
+    if not rates_hz:
         raise NoWaveformsError(f"{path}: it holds no waveforms at 20 Hz to 100 kHz")
-    return Contents(path, rates, first, last, frames)
+    return Contents(path, rates_hz, start_ns, end_ns, frames)
 
 
 def is_gzipped(path: Path) -> bool:
-    """By its content, whatever its name."""
+    """Whether a file is gzipped, by its content and whatever its name."""
     with path.open("rb") as file:
-        return file.read(3) == b"\x1f\x8b\x08"
+        return file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
 
 
-def open_plain(path: Path) -> IO[bytes]:
+def open_unpacked(path: Path) -> IO[bytes]:
     """The file's bytes, unpacked if it is gzipped."""
     return gzip.open(path) if is_gzipped(path) else path.open("rb")  # type: ignore[return-value]

@@ -3,7 +3,7 @@
 import logging
 import re
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -17,7 +17,7 @@ from firmware_bridge.files.base import (
     Reading,
     UnreadableError,
     is_gzipped,
-    open_plain,
+    open_unpacked,
     scaled,
 )
 from firmware_bridge.files.numbered import UNDATED_GAP_NS
@@ -37,7 +37,7 @@ LeftOut = dict[str, list[Path]]  # by the reason
 def _read(path: Path, reading: Reading) -> list[Contents]:
     """Empty if it is of no known format. Raises RecordError."""
     try:
-        with open_plain(path) as file:
+        with open_unpacked(path) as file:
             head = file.read(16_384)
         kind = next((kind for kind in _FORMATS if kind.recognises(head)), None)
         if kind in (miniseed, gcf) and is_gzipped(path):
@@ -93,7 +93,7 @@ def _joined(records: list[Contents], reading: Reading) -> list[Contents]:
         )
     for one, next_ in pairwise(coarse):
         if (one.path, one.start_ns) == (next_.path, next_.start_ns):
-            mend = reading.mend("dates", '"ignore"')
+            mend = reading.how_to_set("dates", '"ignore"')
             raise RecordError(f"{one.path}: its records all have one time; mend the trace headers, or {mend}")
     return sorted([*coarse, *(record for record in records if not record.whole_seconds)], key=lambda r: r.start_ns)
 
@@ -114,13 +114,13 @@ def _in_one_unit(records: list[Contents], reading: Reading) -> list[Contents]:
     if max(changes) > _SAME_GAIN * min(changes) and not reading.count_value:
         note = f"the gain varies {max(changes) / min(changes):.3g}-fold, so all is scaled to the counts of the start"
         if None in first and not reading.by_flags:
-            mend = reading.mend("count_value", "THEIRS")
+            mend = reading.how_to_set("count_value", "THEIRS")
             note += f" (a factor of {first[None]:.6g}); if the sensitivity is for others, {mend}"
         log.warning("%s", note)
     return rescaled
 
 
-def auxiliary_channels(channels: Sequence[Channel]) -> set[Channel]:
+def auxiliary_channels(channels: Iterable[Channel]) -> set[Channel]:
     """Those whose SEED code is of no seismic instrument, at a station that has one."""
     coded = [channel for channel in channels if re.fullmatch(r"[A-Z]{2}[A-Z0-9]", channel.code)]
     seismic = {channel for channel in coded if channel.code[1] in "HLNPG"}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_bridge.files.base import Contents, NoWaveformsError, RateTooHighError, Reading, UnreadableError
+from firmware_bridge.files.base import ALL_TIME, Contents, NoWaveformsError, RateTooHighError, Reading, UnreadableError
 from firmware_bridge.frames import MAX_RATE_HZ, NS, Channel, Frame, above_rate_limit
 from firmware_bridge.wire.base import BadFrameError
 from firmware_bridge.wire.miniseed import SYNC, parse_record, record_length
@@ -20,7 +20,6 @@ log = logging.getLogger("fracbox")
 _WINDOW = 1 << 22  # bytes that are searched at a time
 _LONGEST_RECORD = 1 << 21
 _INDEX = np.dtype([(name, np.int64) for name in ("start_ns", "end_ns", "offset", "length")])
-_ALL_TIME = -(2**63), 2**63 - 1
 
 
 def _records(path: Path) -> Iterator[tuple[int, int, tuple[Frame, int] | None]]:
@@ -42,7 +41,7 @@ def _records(path: Path) -> Iterator[tuple[int, int, tuple[Frame, int] | None]]:
                 released = at
 
 
-def _frames(path: Path, index: np.ndarray, span_ns: tuple[int, int] = _ALL_TIME) -> Iterator[Frame]:
+def _frames(path: Path, index: np.ndarray, span_ns: tuple[int, int] = ALL_TIME) -> Iterator[Frame]:
     index = index[(index["end_ns"] > span_ns[0]) & (index["start_ns"] < span_ns[1])]
     with path.open("rb", buffering=0) as file:
         for row in index:

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from firmware_bridge.errors import RecordError
-from firmware_bridge.files.base import Contents, Position, RateTooHighError, Reading, UnreadableError, open_plain
+from firmware_bridge.files.base import Contents, Position, RateTooHighError, Reading, UnreadableError, open_unpacked
 from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, NUMBERED, Channel, Frame
 
 UNDATED_GAP_NS = 60 * NS  # between records that have no date
@@ -79,7 +79,7 @@ def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel]
 
 
 def _frames(path: Path, channels: list[Channel], traces: list[Trace], time_ns: int) -> Iterator[Frame]:
-    with open_plain(path) as file:
+    with open_unpacked(path) as file:
         frames = [
             Frame(channel, time_ns + trace.delay_ns, trace.rate_hz, trace.samples(file))
             for channel, trace in zip(channels, traces, strict=True)
@@ -94,7 +94,10 @@ def _in_utc(stamp: Stamp, reading: Reading) -> tuple[int, str | None]:
     if reading.utc_offset_h is not None:
         return stamp.time_ns - round(3600 * reading.utc_offset_h) * NS, None
     said = f"the headers' times are in {stamp.basis}" if stamp.basis else "the headers' times name no zone"
-    return stamp.time_ns, f"{said}, and are taken as UTC; if they are not, {reading.mend('utc_offset_h', 'HOURS')}"
+    return (
+        stamp.time_ns,
+        f"{said}, and are taken as UTC; if they are not, {reading.how_to_set('utc_offset_h', 'HOURS')}",
+    )
 
 
 def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> list[Contents]:

@@ -1,33 +1,47 @@
-"""SAC files, one channel each."""
+"""SAC files, one channel each: a header, and then the samples in single precision."""
 
 import struct
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from firmware_bridge.errors import RecordError, need_extra
-from firmware_bridge.files.base import Contents, RateTooHighError, Reading, UnreadableError, contents_of, open_plain
-from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, Channel, Frame
+import numpy as np
 
-_VERSION_AT, _HEADER_BYTES = 304, 632
+from firmware_bridge.errors import RecordError, need_extra
+from firmware_bridge.files.base import Contents, RateTooHighError, Reading, UnreadableError, contents_of, open_unpacked
+from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame
+
+_HEADER_BYTES = 632
+_VERSION_AT = 304  # the byte of NVHDR
+_EVEN_SPACING_AT = 420  # the byte of LEVEN
+_VERSIONS = (6, 7)
+_SAMPLE_BYTES = 4
+
+
+def _byte_order(head: bytes) -> str | None:
+    """The order, < or >, in which a header has a known version and says that its samples are evenly spaced."""
+    for order in "<>":
+        (version,) = struct.unpack_from(order + "i", head, _VERSION_AT)
+        (even_spacing,) = struct.unpack_from(order + "i", head, _EVEN_SPACING_AT)
+        if version in _VERSIONS and even_spacing == 1:
+            return order
+    return None
 
 
 def recognises(head: bytes) -> bool:
     """By the header's version, and its flag for even spacing."""
-    return len(head) >= _HEADER_BYTES and any(
-        struct.unpack_from(order + "i", head, _VERSION_AT)[0] in (6, 7)
-        and struct.unpack_from(order + "i", head, 420) == (1,)
-        for order in "<>"
-    )
+    return len(head) >= _HEADER_BYTES and _byte_order(head) is not None
 
 
 def _frames(path: Path) -> Iterator[Frame]:
+    """The whole file as one frame, unless it is empty or too slow to be a waveform."""
     need_extra("formats", "obspy", purpose=f"{path}: reading SAC")
     import obspy
 
     warnings.filterwarnings("ignore", module="obspy")  # they concern headers that are read here
-    with open_plain(path) as file:
+    with open_unpacked(path) as file:
         try:
             (trace,) = obspy.read(file, format="SAC", round_sampling_interval=False)
         except Exception as error:  # ObsPy's errors share no base class
@@ -35,18 +49,33 @@ def _frames(path: Path) -> Iterator[Frame]:
     stats = trace.stats
     if not (stats.station and stats.channel):
         raise RecordError(f"{path}: its header names no station or no component; set KSTNM and KCMPNM")
+
     rate_hz = float(f"{1 / float(stats.sac.delta):.6g}")  # the header holds the interval in single precision
     if rate_hz > MAX_RATE_HZ:
         raise RateTooHighError(path, rate_hz)
     if rate_hz >= MIN_RATE_HZ and len(trace.data):
-        yield Frame(
-            Channel(stats.network, stats.station, stats.location, stats.channel),
-            stats.starttime.ns,
-            rate_hz,
-            trace.data,
-        )
+        channel = Channel(stats.network, stats.station, stats.location, stats.channel)
+        yield Frame(channel, stats.starttime.ns, rate_hz, trace.data)
+
+
+def _frames_within(contents: Contents, span_ns: tuple[int, int]) -> Iterator[Frame]:
+    """The samples of a span of time as one frame, read without the rest of the file."""
+    ((channel, rate_hz),) = contents.rates_hz.items()
+    origin = Frame(channel, contents.start_ns, rate_hz, np.empty(0))
+    length = round((contents.end_ns - contents.start_ns) * rate_hz / NS)
+    first = origin.index(span_ns[0])
+    count = min(origin.index(span_ns[1]), length) - first
+    if count <= 0:
+        return
+
+    with open_unpacked(contents.path) as file:
+        order = _byte_order(file.read(_HEADER_BYTES))
+        file.seek(_HEADER_BYTES + first * _SAMPLE_BYTES)
+        samples = np.frombuffer(file.read(count * _SAMPLE_BYTES), f"{order}f4")
+    yield replace(origin.part(first), samples=samples.astype(np.float32))
 
 
 def read(path: Path, _reading: Reading) -> list[Contents]:
-    """Raises RecordError."""
-    return [contents_of(partial(_frames, path), path)]
+    """The file's one record. Raises RecordError if it is damaged, or names no channel."""
+    contents = contents_of(partial(_frames, path), path)
+    return [replace(contents, within=partial(_frames_within, contents))]

@@ -10,7 +10,7 @@ import numpy as np
 
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files import stamps
-from firmware_bridge.files.base import Contents, Position, Reading, UnreadableError, open_plain
+from firmware_bridge.files.base import Contents, Position, Reading, UnreadableError, open_unpacked
 from firmware_bridge.files.numbered import Stamp, Trace, native, numbered_contents
 from firmware_bridge.frames import NS
 
@@ -76,10 +76,10 @@ def _stamp(keys: Keys, path: Path, reading: Reading) -> Stamp | None:
         time_ns, fractional, zone = stamps.read_time(time)
         time_ns += stamps.midnight_ns(stamps.read_date(date, reading.dates))
     except stamps.AmbiguousDateError:
-        mend = reading.mend("dates", '"day first" or "month first"')
+        mend = reading.how_to_set("dates", '"day first" or "month first"')
         raise RecordError(f"{path}: its date {date!r} could be day or month first; {mend}") from None
     except (ValueError, OverflowError):
-        mend = reading.mend("dates", '"ignore"')
+        mend = reading.how_to_set("dates", '"ignore"')
         raise RecordError(
             f"{path}: its date {date[:40]!r} and time {time[:40]!r} cannot be read; write them as 14/MAR/2026 and"
             f" 23:59:28.5, or {mend}"
@@ -138,7 +138,7 @@ def _traces(data: bytes, path: Path, reading: Reading) -> Iterator[Trace]:
 
 def read(path: Path, reading: Reading) -> list[Contents]:
     """Raises RecordError."""
-    with open_plain(path) as file:
+    with open_unpacked(path) as file:
         data = file.read()
     try:
         traces = list(_traces(data, path, reading))

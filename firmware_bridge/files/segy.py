@@ -13,7 +13,7 @@ import numpy as np
 
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files import stamps
-from firmware_bridge.files.base import Contents, Position, Reading, UnreadableError, open_plain
+from firmware_bridge.files.base import Contents, Position, Reading, UnreadableError, open_unpacked
 from firmware_bridge.files.numbered import Stamp, Trace, native, numbered_contents
 from firmware_bridge.frames import NS
 
@@ -98,7 +98,7 @@ def _stamp(whole: _Header, header: _Header, more: _Header | None, path: Path, re
             raise ValueError
         date = stamps.day_of_year(stamps.full_year(year), day if day or hour or minute or second else 1)
     except ValueError:
-        mend = reading.mend("dates", '"ignore"')
+        mend = reading.how_to_set("dates", '"ignore"')
         raise RecordError(
             f"{path}: a trace's time is not in the calendar (year {year}, day {day}, {hour}:{minute}:{second}); mend"
             f" bytes 157 to 166 of the trace headers, or {mend}"
@@ -185,7 +185,7 @@ def read(path: Path, reading: Reading) -> list[Contents]:
     """Raises RecordError."""
     notes: list[str] = []
     try:
-        with open_plain(path) as file:
+        with open_unpacked(path) as file:
             traces = list(_traces(file, path, reading, notes))
     except (ValueError, OverflowError, struct.error) as error:
         why = error if isinstance(error, ValueError) else "its headers are cut short, or out of range"

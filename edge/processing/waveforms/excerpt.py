@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from edge.processing.waveforms.clipping import with_restored_peaks
 from edge.processing.waveforms.conditioner import BLOCK, STEP, Conditioner
 from edge.processing.waveforms.samples import Recall
+from edge.processing.waveforms.source import WaveformSource
 from edge.processing.waveforms.traces import Traces
 from edge.site import band
 from edge.site.array import Array
@@ -44,6 +45,21 @@ def condition(frames: Sequence[Frame], array: Array) -> Traces:
         block = blocks.get(first) or Block.blank(first, (rows, BLOCK))
         traces = conditioner.add(block)
     return traces
+
+
+def read_traces(source: WaveformSource, array: Array, start_ns: int, end_ns: int) -> Traces:
+    """The conditioned traces of a time window.
+
+    Args:
+        source: the waveforms.
+        array: the receivers and their band.
+        start_ns: the window's start, which should be early enough to measure the noise.
+        end_ns: its end.
+
+    Raises:
+        RecordError: if the source cannot be read, or has no samples of these receivers in the window.
+    """
+    return condition(source.window(start_ns, end_ns), array)
 
 
 def recalled_block(recall: Recall, rows: int, first: int, length: int, grid_hz: int, restore_peaks: bool) -> Block:

@@ -34,6 +34,16 @@ class _File:
     path: Path
 
 
+def archive_files(folder: Path) -> list[Path]:
+    """An archive's files, oldest first. Each is named POSITION-TIME.mseed, for its first byte and its first frame."""
+    return sorted(folder.glob("[0-9]" * 16 + "-*.mseed"))
+
+
+def file_time(time_ns: int) -> str:
+    """A time as the names of the files give it."""
+    return f"{to_datetime(time_ns):%Y%m%dT%H%M%S}"
+
+
 class Archive:
     """One thread appends and another reads."""
 
@@ -41,7 +51,7 @@ class Archive:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder, self.quota_bytes = folder, quota_bytes
         self._file_bytes = max(min(quota_bytes // 16, 32_000_000), 1)
-        paths = sorted(folder.glob("[0-9]" * 16 + "-*.mseed"))
+        paths = archive_files(folder)
         self._files = deque(_File(int(path.name[:16]), path.stat().st_size, path) for path in paths)
         self.end = max([least_end, *(file.first + file.size for file in self._files)])
         self._recent: deque[tuple[int, int, int, list[Frame]]] = deque()  # position, end, bytes in memory, frames
@@ -81,7 +91,7 @@ class Archive:
         if self._file is None or self._files[-1].size >= self._file_bytes:
             self.close()
             self._make_room()
-            path = self._folder / f"{self.end:016d}-{to_datetime(start_ns):%Y%m%dT%H%M%S}.mseed"
+            path = self._folder / f"{self.end:016d}-{file_time(start_ns)}.mseed"
             self._file = path.open("wb")
             with self._changed:
                 self._files.append(_File(self.end, 0, path))
