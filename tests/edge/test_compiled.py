@@ -15,8 +15,8 @@ from calibration.traveltimes.cache import site_tables
 from edge.kernels import calls
 from edge.kernels.library import load_library
 from edge.numerics import running_max
-from edge.processing.detection.association.candidates import max_pooled
-from edge.processing.detection.association.stacking import GridAssociator
+from edge.processing.detection.association.characteristic_function import max_pooled
+from edge.processing.detection.association.stacking import GridAssociator, _stack_arrivals
 from edge.processing.location.misfit import Terms
 from edge.processing.location.observations import Observations
 from edge.processing.waveforms.filters import Filter
@@ -92,11 +92,11 @@ def associator():
 @given(seeds, st.integers(0, 300))
 def test_stacks(seed, first):
     rng = np.random.default_rng(seed)
-    evidence = rng.random((12, 2, 400), np.float32) * (rng.random((12, 2, 1)) < 0.8)
-    assert np.array_equal(*both(lambda: associator()._coarse(evidence, first)))
+    cf = rng.random((12, 2, 400), np.float32) * (rng.random((12, 2, 1)) < 0.8)
+    assert np.array_equal(*both(lambda: associator()._coarse_stack(cf, first)))
     p_at = rng.integers(-60, 430, (12, 30)) + rng.uniform(-0.4, 0.4, (12, 30))
     arrivals = np.array([p_at, p_at + rng.choice([5, 13, 15, 40], p_at.shape)], np.float32)
-    assert np.allclose(*both(lambda: associator()._scores(evidence, arrivals, np.array([-6, -1, 0, 2, 6]))))
+    assert np.allclose(*both(lambda: _stack_arrivals(cf, arrivals, np.array([-6, -1, 0, 2, 6]))))
 
 
 @given(seeds, st.integers(1, 90), st.integers(0, 120))
@@ -106,9 +106,9 @@ def test_running_max(seed, length, reach):
 
 
 @given(seeds, st.integers(1, 90), st.tuples(*[st.integers(0, 120)] * 2), st.integers(0, 95), st.integers(1, 9))
-def test_pooled_evidence(seed, length, reach, first, step):
-    evidence = np.random.default_rng(seed).random((3, 2, length + 5), np.float32)[..., 5:]
-    assert np.array_equal(*both(lambda: max_pooled(evidence, np.array(reach), first, step)))
+def test_max_pooling(seed, length, reach, first, step):
+    cf = np.random.default_rng(seed).random((3, 2, length + 5), np.float32)[..., 5:]
+    assert np.array_equal(*both(lambda: max_pooled(cf, np.array(reach), first, step)))
 
 
 @given(seeds, st.sampled_from([bool, np.float32, float]), st.integers(0, 90), st.sampled_from([(4,), (4, 3)]))

@@ -1,188 +1,168 @@
-"""Association with no site: P and S are followed together from receiver to receiver, joined by Wadati's line."""
+"""Association with no site: P and S are followed together from receiver to receiver, joined by a Wadati line.
+
+A *path* is one phase's arrival at each receiver. `cf` is the characteristic function, of shape (receivers, 2, samples).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from edge.numerics import padded, running_max
-from edge.processing.detection.association.candidates import Associator, Candidate, mask_around, weigh
-from edge.processing.detection.association.naming import named_by_polarization, vertical_share
+from edge.numerics import running_max
+from edge.processing.detection.association.candidates import Associator, Candidate, mask_around
+from edge.processing.detection.association.characteristic_function import from_probability
+from edge.processing.detection.association.paths import along_path, best_path, sample_at, smoothed, widened
+from edge.processing.detection.association.phase_identification import identify_phases, vertical_fraction
+from edge.processing.detection.association.settings import ASSOCIATION
 from edge.site.velocity import P, S
 
-_MOVEOUT = 400  # network samples by which a wave is expected to lead or trail the others; it only sizes `span`
-_LONGEST_LAG, _SHORTEST_LAG = 1200, 12  # S minus P
-_SLOPE_COST = 0.008  # evidence per sample of moveout between neighbours
-_JUMP_COST, _FAR_COST = 0.3, 0.002  # or, where that is less: so much for any jump, and so much per sample of it
-_VP_VS = np.linspace(1.3, 2.4, 23)
-_USUAL_VP_VS, _RATIO_COST, _LAG_COST = 1.73, 0.15, 0.4  # the costs are shares of a partner's evidence
-_OFF_LINE_COST = 0.035  # evidence per sample by which rocks bend an arrival away from Wadati's line
-_SHORT_LAG = 100  # network samples of S minus P, within which lags are about equally likely
-_NEAR_LINE = 14  # network samples
-_LEAST_SUPPORT = 0.15  # evidence per receiver, for a phase to be followed by itself
-_SUPPORTED = 0.2  # evidence on one receiver, for its own peak to be preferred to the line
-_OWN_WAVE = 8  # network samples on either side of a path, which cannot be its partner
-_SHARP_SHARE = 0.2  # of the evidence as it is, beside the spread, so that the middle of a peak wins
-_LAG_STEP = 2  # network samples
-_EARLY_QUANTILE = 0.1  # of a path: the arrival at which its S minus P is counted
-# Along a string: the receivers that have this share of the best support, if there are so many, give a line through
-# each one's so many nearest.
-_SURE_SHARE, _FEWEST_SURE, _NEIGHBOURS = 0.4, 5, 7
-_STRING_SCATTER, _STRAY = 3, 6  # network samples from that line: of the typical receiver, and of one that is put back
+_MIN_S_MINUS_P = ASSOCIATION.min_s_minus_p_without_site
+_MAX_S_MINUS_P = ASSOCIATION.max_s_minus_p_without_site
+_TRIAL_S_MINUS_P = np.arange(_MIN_S_MINUS_P, _MAX_S_MINUS_P, 2)  # network samples
+_TRIAL_VP_VS = np.linspace(1.3, 2.4, 23)
+_USUAL_VP_VS = 1.73  # that of a Poisson solid
+_VP_VS_COST = 0.15  # the fraction of the other phase's CF that is lost for each unit of Vp/Vs from the usual
+_S_MINUS_P_COST = 0.4  # the fraction of it that is lost at the longest S-P time
+_SHORT_S_MINUS_P = 100  # network samples, within which S-P times are about equally likely
+_EARLY_QUANTILE = 0.1  # of a path: the arrival at which its S-P time is counted
+_OFF_LINE_COST = 0.035  # CF for each network sample by which an arrival misses the Wadati line
+_MAX_OFF_LINE = 14  # network samples by which it may miss
+_UNPOOLED_WEIGHT = 0.2  # of the CF as it is, beside the widened one, so that the middle of a peak wins
+_MIN_MEAN_CF = 0.15  # over the receivers, for the other phase to be followed by itself
+_MIN_OWN_CF = 0.2  # on one receiver, for its own peak to be preferred to the Wadati line
+_SAME_WAVE = 8  # network samples on either side of a path, which cannot be the other phase
+_SCORE_HALF_WIDTH = 2  # network samples on either side of an arrival, whose highest CF is scored
+_MAX_MOVEOUT = 400  # network samples by which an arrival is expected to lead or trail the others; it only sizes `span`
 
 
-class _Line(NamedTuple):
+class _WadatiLine(NamedTuple):
     """Whatever the geometry, S times are linear in P times, with a slope of Vp/Vs (Wadati 1933)."""
 
-    p_at: float
-    s_at: float
-    ratio: float
+    p_arrival: float  # with `s_arrival`, one point on the line
+    s_arrival: float
+    vp_vs: float
 
-    def other(self, arrivals: np.ndarray, phase: int) -> np.ndarray:
+    def other_phase(self, arrivals: np.ndarray, phase: int) -> np.ndarray:
         """The arrivals of the other phase, given those of `phase`."""
         if phase == P:
-            return self.s_at + (arrivals - self.p_at) * self.ratio
-        return self.p_at + (arrivals - self.s_at) / self.ratio
+            return self.s_arrival + (arrivals - self.p_arrival) * self.vp_vs
+        return self.p_arrival + (arrivals - self.s_arrival) / self.vp_vs
 
 
-def _spread(values: np.ndarray, cost: float) -> np.ndarray:
-    """The best value within reach of each sample (..., samples), less `cost` for every sample on the way."""
-    ramp = cost * np.arange(values.shape[-1])
-    earlier = np.maximum.accumulate(values + ramp, axis=-1) - ramp
-    later = np.maximum.accumulate((values - ramp)[..., ::-1], axis=-1)[..., ::-1] + ramp
-    return np.maximum(earlier, later)
+def _towards_other_phase(phase: int) -> int:
+    """The direction in time from this phase to the other."""
+    return 1 if phase == P else -1
 
 
-def _at(evidence: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Evidence (receivers, samples) at positions (receivers or 1, any); none outside the history."""
-    index = np.clip(positions + 1 + 0.5, 0, evidence.shape[1] + 1).astype(int)  # past the padding, and rounded
-    return np.take_along_axis(padded(evidence, 1, 1), index, axis=1)
+def _near(path: np.ndarray, half_width: int, length: int) -> np.ndarray:
+    """A mask (receivers, length) of the samples near a path."""
+    return mask_around(path[None], half_width, half_width, length)
 
 
-def _step_cost(moveout: np.ndarray) -> np.ndarray:
-    return np.minimum(_SLOPE_COST * np.abs(moveout), _JUMP_COST + _FAR_COST * np.abs(moveout))
-
-
-def _follow(evidence: np.ndarray) -> np.ndarray:
-    """The path (receivers,) through evidence (receivers, samples) that gathers most and bends least.
-
-    It is found by dynamic programming, as in Viterbi's algorithm.
-    """
-    time = np.arange(evidence.shape[1])
-    totals = [evidence[0].astype(float)]
-    for row in evidence[1:]:
-        by_jump = _spread(totals[-1], _FAR_COST) - _JUMP_COST
-        totals.append(row + np.maximum(_spread(totals[-1], _SLOPE_COST), by_jump))
-    path = [int(totals[-1].argmax())]
-    for total in totals[-2::-1]:
-        path.append(int((total - _step_cost(time - path[-1])).argmax()))
-    return np.array(path[::-1])
-
-
-def _robust_line_at(receiver: int, near: np.ndarray, path: np.ndarray) -> float:
-    """The arrival at one receiver, on Theil and Sen's line through those of some `near` ones."""
-    one, other = (near[index] for index in np.triu_indices(len(near), 1))
-    slope = np.median((path[one] - path[other]) / (one - other))
-    return float(np.median(path[near] - slope * (near - receiver)))
-
-
-def _smoothed(path: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """Along a string, put stray and unsupported receivers back on their neighbours' line."""
-    order = np.arange(len(path))
-    is_sure = support > _SURE_SHARE * support.max()
-    sure = order[is_sure]
-    if len(sure) < _FEWEST_SURE:
-        return path.astype(float)
-    line = np.empty(len(path))
-    for receiver in order.tolist():
-        nearest = np.argsort(np.abs(sure - receiver), kind="stable")[:_NEIGHBOURS]
-        line[receiver] = _robust_line_at(receiver, sure[nearest], path)
-    miss = np.abs(path - line)
-    if np.median(miss[sure]) > _STRING_SCATTER:  # not a string
-        return path.astype(float)
-    return np.where(is_sure & (miss <= _STRAY), path, line)
-
-
-def _near(path: np.ndarray, reach: int, length: int) -> np.ndarray:
-    """A mask (receivers, length) of the samples within reach of a path."""
-    return mask_around(path[None], reach, reach, length)
-
-
-def _lag_cost(lag: np.ndarray) -> np.ndarray:
+def _s_minus_p_cost(s_minus_p: np.ndarray) -> np.ndarray:
     """The longer after a P wave, the more likely it is that an arrival is another event's."""
-    return _LAG_COST * np.log1p(np.maximum(lag, 0) / _SHORT_LAG) / np.log1p(_LONGEST_LAG / _SHORT_LAG)
+    log_time = np.log1p(np.maximum(s_minus_p, 0) / _SHORT_S_MINUS_P)
+    log_longest = np.log1p(_MAX_S_MINUS_P / _SHORT_S_MINUS_P)
+    return _S_MINUS_P_COST * log_time / log_longest
 
 
-def _line_through(evidence: np.ndarray, path: np.ndarray, phase: int) -> _Line:
-    """The line that leads from a path of one phase to most evidence (receivers, 2, samples) of the other."""
-    rest = evidence[:, 1 - phase] * ~_near(path, _OWN_WAVE, evidence.shape[-1])
-    pooled = (1 - _SHARP_SHARE) * _spread(rest, _OFF_LINE_COST) + _SHARP_SHARE * rest
-    direction = 1 if phase == P else -1  # in time, towards the other phase
-    lags = np.arange(_SHORTEST_LAG, _LONGEST_LAG, _LAG_STEP)
+def _fit_wadati_line(cf: np.ndarray, path: np.ndarray, phase: int) -> _WadatiLine:
+    """A grid search for the line that maps a path of `phase` onto the highest CF of the other phase."""
+    is_same_wave = _near(path, _SAME_WAVE, cf.shape[-1])
+    other_cf = cf[:, 1 - phase] * ~is_same_wave
+    blended = (1 - _UNPOOLED_WEIGHT) * widened(other_cf, _OFF_LINE_COST) + _UNPOOLED_WEIGHT * other_cf
+
+    direction = _towards_other_phase(phase)
     early = np.quantile(path, _EARLY_QUANTILE)
-    stretched = early + np.outer(path - early, _VP_VS**direction)  # receivers, ratios
-    partners = stretched[..., None] + direction * lags
-    found = _at(pooled, partners.reshape(len(path), -1)).sum(axis=0).reshape(len(_VP_VS), len(lags))
+    stretched = early + np.outer(path - early, _TRIAL_VP_VS**direction)  # (receivers, ratios)
+    trial_paths = stretched[..., None] + direction * _TRIAL_S_MINUS_P
+    on_paths = sample_at(blended, trial_paths.reshape(len(path), -1))
+    stack = on_paths.sum(axis=0).reshape(len(_TRIAL_VP_VS), -1)
 
-    prior = np.outer(1 - _RATIO_COST * np.abs(_VP_VS - _USUAL_VP_VS), 1 - _lag_cost(lags))
-    ratio, lag = np.unravel_index((found * prior).argmax(), found.shape)
-    p_at, s_at = sorted([early, early + direction * lags[lag]])
-    return _Line(p_at, s_at, float(_VP_VS[ratio]))
+    vp_vs_prior = 1 - _VP_VS_COST * np.abs(_TRIAL_VP_VS - _USUAL_VP_VS)
+    s_minus_p_prior = 1 - _s_minus_p_cost(_TRIAL_S_MINUS_P)
+    weighted = stack * np.outer(vp_vs_prior, s_minus_p_prior)
+    best_ratio, best_time = np.unravel_index(weighted.argmax(), stack.shape)
 
-
-def _follow_both(evidence: np.ndarray, line: _Line, phase: int) -> np.ndarray:
-    """A path of `phase` on which each receiver's partner counts too. It cannot hop to the other phase's wave."""
-    time = np.arange(evidence.shape[-1])
-    partner_at = line.other(time, phase)
-    in_order = (partner_at - time) * (1 if phase == P else -1) >= _SHORTEST_LAG
-    partner = _at(_spread(evidence[:, 1 - phase], _OFF_LINE_COST), partner_at[None]) * in_order
-    return _follow(evidence[:, phase] + partner)
+    other_arrival = early + direction * _TRIAL_S_MINUS_P[best_time]
+    p_arrival, s_arrival = sorted([early, other_arrival])
+    return _WadatiLine(p_arrival, s_arrival, float(_TRIAL_VP_VS[best_ratio]))
 
 
-def _partner(evidence: np.ndarray, path: np.ndarray, phase: int) -> np.ndarray:
-    """The other phase's arrivals. Only the samples near Wadati's line are asked, but rocks may bend it there."""
-    length = evidence.shape[-1]
-    on_line = _line_through(evidence, path, phase).other(path, phase)
-    allowed = _near(on_line, _NEAR_LINE, length) & ~_near(path, _OWN_WAVE, length)
-    asked = evidence[:, 1 - phase] * allowed
-    found = _follow(asked)
-    support = _at(asked, found[:, None])[:, 0]
-    if support.mean() <= _LEAST_SUPPORT:
-        return on_line
-    return _smoothed(np.where(support > _SUPPORTED, found, on_line), support)
+def _joint_path(cf: np.ndarray, line: _WadatiLine, phase: int) -> np.ndarray:
+    """The best path of `phase`, with the other phase's CF on the line added. So it cannot jump to the other wave."""
+    time = np.arange(cf.shape[-1])
+    other_time = line.other_phase(time, phase)
+    s_minus_p = (other_time - time) * _towards_other_phase(phase)
+    is_in_order = s_minus_p >= _MIN_S_MINUS_P
+
+    other_cf = widened(cf[:, 1 - phase], _OFF_LINE_COST)
+    on_line = sample_at(other_cf, other_time[None]) * is_in_order
+    return best_path(cf[:, phase] + on_line)
 
 
-def _pair(evidence: np.ndarray, path: np.ndarray, phase: int) -> Candidate:
+def _other_path(cf: np.ndarray, path: np.ndarray, phase: int) -> np.ndarray:
+    """The other phase's arrivals. They are sought near the Wadati line, which changes of Vp/Vs may bend."""
+    length = cf.shape[-1]
+    line = _fit_wadati_line(cf, path, phase)
+    predicted = line.other_phase(path, phase)
+    is_allowed = _near(predicted, _MAX_OFF_LINE, length)
+    is_allowed &= ~_near(path, _SAME_WAVE, length)
+
+    other_cf = cf[:, 1 - phase] * is_allowed
+    found = best_path(other_cf)
+    cf_on_path = along_path(other_cf, found)
+    if cf_on_path.mean() <= _MIN_MEAN_CF:
+        return predicted
+    arrivals = np.where(cf_on_path > _MIN_OWN_CF, found, predicted)
+    return smoothed(arrivals, cf_on_path)
+
+
+def _path_score(cf: np.ndarray, path: np.ndarray, phase: int) -> np.floating:
+    pooled = running_max(cf[:, phase], _SCORE_HALF_WIDTH)
+    return along_path(pooled, path).sum()
+
+
+def _candidate(cf: np.ndarray, path: np.ndarray, phase: int) -> Candidate:
     """The event that a path belongs to, if it is of `phase`."""
-    path = _follow_both(evidence, _line_through(evidence, path, phase), phase)
-    path = _smoothed(path, _at(evidence[:, phase], path[:, None])[:, 0])
-    partner = _partner(evidence, path, phase)
-    arrivals = np.stack([path, partner] if phase == P else [partner, path])
-    own = _at(running_max(evidence[:, phase], 2), path[:, None]).sum()
-    other = _at(running_max(evidence[:, 1 - phase], 2), partner[:, None]).sum()
-    lag = np.median(arrivals[S] - arrivals[P])
-    return Candidate(arrivals, float(own + other - min(own, other) * _lag_cost(lag)))
+    line = _fit_wadati_line(cf, path, phase)
+    path = _joint_path(cf, line, phase)
+    path = smoothed(path, along_path(cf[:, phase], path))
+    other_path = _other_path(cf, path, phase)
+    arrivals = np.stack([path, other_path] if phase == P else [other_path, path])
+
+    score = _path_score(cf, path, phase)
+    other_score = _path_score(cf, other_path, 1 - phase)
+    s_minus_p = np.median(arrivals[S] - arrivals[P])
+    penalty = min(score, other_score) * _s_minus_p_cost(s_minus_p)
+    return Candidate(arrivals, float(score + other_score - penalty))
 
 
 class TrackAssociator(Associator):
-    """For receivers in name order, at unknown places."""
+    """Associates arrivals on receivers at unknown positions, taking neighbours in name order as neighbours in space."""
 
-    span = _LONGEST_LAG + 2 * _MOVEOUT
+    span = _MAX_S_MINUS_P + 2 * _MAX_MOVEOUT
     tolerance = np.array([2.5, 4.0])
     log_trials = 16.0
-    s_wait = _LONGEST_LAG
+    s_wait = _MAX_S_MINUS_P
 
     def characteristic_function(self, probability: np.ndarray, filtered: np.ndarray) -> np.ndarray:
-        return weigh(named_by_polarization(probability, vertical_share(filtered)))
+        identified = identify_phases(probability, vertical_fraction(filtered))
+        return from_probability(identified)
 
-    def best_candidate(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
-        if evidence.max(axis=-1).sum() < least:
+    def best_candidate(self, cf: np.ndarray, since: int, min_score: float) -> Candidate | None:
+        if cf.max(axis=-1).sum() < min_score:
             return None
-        paths = [_follow(evidence[:, phase]) for phase in (P, S)]
-        supports = [_at(evidence[:, phase], paths[phase][:, None]).sum() for phase in (P, S)]
-        if sum(supports) < least:
+        paths = [best_path(cf[:, phase]) for phase in (P, S)]
+        scores = [along_path(cf[:, phase], paths[phase]).sum() for phase in (P, S)]
+        if sum(scores) < min_score:
             return None
-        # One receiver often cannot tell P from S. So the clearest wave is tried as each, and the array decides.
-        clearer = int(np.argmax(supports))
-        readings = (paths[P], P), (paths[S], S), (paths[clearer], 1 - clearer)
-        best = max((_pair(evidence, *reading) for reading in readings), key=lambda candidate: candidate.score)
-        return best if best.score >= least else None
+
+        # One receiver often cannot tell P from S. So the clearer wave is also tried as the other phase.
+        clearer = int(np.argmax(scores))
+        candidates = [
+            _candidate(cf, paths[P], P),
+            _candidate(cf, paths[S], S),
+            _candidate(cf, paths[clearer], 1 - clearer),
+        ]
+        best = max(candidates, key=lambda candidate: candidate.score)
+        return best if best.score >= min_score else None
