@@ -1,1 +1,6 @@
-"""From a candidate to picks with errors."""
+"""Phase picking: from a candidate event to P and S picks with standard errors.
+
+`picker.py` runs the steps in order. `ensemble.py` gives the MD-Nets' probabilities, `peaks.py` picks their peaks,
+`errors.py` refines the picks and gives their errors, and `station_qc.py` drops the receivers that did not record the
+event. `criteria.py` says which picks make an event, and `settings.py` holds the thresholds.
+"""

@@ -1,4 +1,4 @@
-"""The MD-Net ensemble's opinion of one candidate."""
+"""The MD-Net ensemble's P and S probabilities for one candidate, with their Monte Carlo dropout uncertainty."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,33 +10,53 @@ from edge.inference.pickers import PASS_BATCH, Pickers
 from edge.processing.waveforms.traces import Traces
 from edge.site.velocity import P, S
 
-_MARGIN, _MOST_AFTER = 42, 110  # network samples on either side of the predicted arrivals
+_MARGIN = 42  # network samples that a gather must hold before P and after S
+_MAX_AFTER_S = 110  # network samples; the rest of a longer gather goes before P
+_GATHER_OF_PHASE = [0, -1]  # P is in the first gather and S in the last, which may be the same
 
 
 @dataclass(frozen=True)
 class EnsembleStatistics:
-    """The ensemble's, at each pick. All are of shape (2, receivers)."""
+    """The ensemble's output at each pick. All are of shape (2, receivers)."""
 
-    picked_phase: np.ndarray  # the mean probability of the phase that it was picked as
-    other_phase: np.ndarray  # and of the other one
+    picked_phase: np.ndarray  # the mean probability of the phase that was picked
+    other_phase: np.ndarray  # the mean probability of the other phase
     deviation: np.ndarray  # the largest of the members' standard deviations over their passes
     disagreement: np.ndarray  # the standard deviation of the members' means
 
 
-def _cuts(arrivals: np.ndarray, lengths: tuple[int, ...]) -> tuple[list[np.ndarray], int]:
-    """Where each gather starts on each receiver, and their length. One holds both phases, if they fit."""
-    lag = float((arrivals[S] - arrivals[P]).max())
+def _gather_windows(arrivals: np.ndarray, lengths: tuple[int, ...]) -> tuple[list[np.ndarray], int]:
+    """Each gather's start on each receiver, and the gathers' length. One gather holds both phases, if they fit.
+
+    Args:
+        arrivals: the predicted P and S (2, receivers).
+        lengths: those that the networks take, from the shortest.
+    """
+    s_minus_p = float((arrivals[S] - arrivals[P]).max())
     for length in lengths:
-        if lag + 2 * _MARGIN <= length:
-            after_s = min((length - lag) / 2, _MOST_AFTER)
-            ends = arrivals.mean(axis=0) + lag / 2 + after_s
-            return [np.rint(ends - length).astype(int)], length
-    length = lengths[0]
-    return list(np.rint(arrivals - length // 2).astype(int)), length
+        if s_minus_p + 2 * _MARGIN <= length:
+            after_s = min((length - s_minus_p) / 2, _MAX_AFTER_S)
+            ends = arrivals.mean(axis=0) + s_minus_p / 2 + after_s
+            starts = np.rint(ends - length).astype(int)
+            return [starts], length
+
+    shortest = lengths[0]
+    starts = np.rint(arrivals - shortest // 2).astype(int)
+    return list(starts), shortest
+
+
+def _picked_phase(values: np.ndarray) -> np.ndarray:
+    """Each phase's output in its own gather, of shape (members, 2, receivers, samples)."""
+    return values[:, _GATHER_OF_PHASE, [P, S]]
+
+
+def _other_phase(values: np.ndarray) -> np.ndarray:
+    """The S output in the gather for P, and the P output in that for S, in the same shape."""
+    return values[:, _GATHER_OF_PHASE, [S, P]]
 
 
 class Ensemble:
-    """Monte Carlo passes of the MD-Nets over one candidate.
+    """Monte Carlo dropout passes of the MD-Nets over one candidate.
 
     Args:
         pickers: the networks, and their cached dropout masks.
@@ -46,69 +66,85 @@ class Ensemble:
 
     def __init__(self, pickers: Pickers, traces: Traces, arrivals: np.ndarray) -> None:
         self._pickers = pickers
-        starts, length = _cuts(arrivals, pickers.gather_lengths)
+        starts, length = _gather_windows(arrivals, pickers.gather_lengths)
         self.starts = np.stack([starts[0], starts[-1]])  # (2, receivers), in the history
-        self._gathers = [traces.window(start, length).transpose(1, 0, 2)[None].copy() for start in starts]
-        self._made = np.zeros(len(pickers.members), int)  # each member's passes
-        # Member, gather, class, receiver, sample.
-        self._sums = np.zeros((len(pickers.members), len(starts), 2, arrivals.shape[1], length), np.float32)
+
+        self._gathers = []
+        for start in starts:
+            by_component = traces.window(start, length).transpose(1, 0, 2)
+            self._gathers.append(by_component[None].copy())
+
+        members = len(pickers.members)
+        receivers = arrivals.shape[1]
+        self._passes_made = np.zeros(members, int)
+        self._sums = np.zeros((members, len(starts), 2, receivers, length), np.float32)  # over the passes
         self._squares = np.zeros_like(self._sums)
 
     def run(self, passes: int | Sequence[int]) -> None:
-        """Go on until the members have made so many passes: one number for all, or one for each."""
-        wanted, pickers = np.clip(passes, self._made, PASSES), self._pickers
-        batches = [
-            (member, which, pickers.masks[member][first : min(first + PASS_BATCH, wanted[member])])
-            for member, which in np.ndindex(self._sums.shape[:2])
-            for first in range(self._made[member], wanted[member], PASS_BATCH)
-        ]
-        calls = [
-            (pickers.members[member], {"gather": self._gathers[which], "masks": masks})
-            for member, which, masks in batches
-        ]
-        outputs = pickers.executor.submit(calls, is_urgent=True).results()
-        for (member, which, _), answer in zip(batches, outputs, strict=True):
-            self._sums[member, which] += answer.sum(axis=0)
-            self._squares[member, which] += np.square(answer).sum(axis=0)
-        self._made = wanted
+        """Run until the members have made so many passes in all: one number for all, or one for each.
+
+        Raises:
+            ModelError: a network failed.
+        """
+        wanted = np.clip(passes, self._passes_made, PASSES)
+        calls = []
+        destinations = []
+        for member, gather in np.ndindex(self._sums.shape[:2]):
+            for first in range(self._passes_made[member], wanted[member], PASS_BATCH):
+                last = min(first + PASS_BATCH, wanted[member])
+                inputs = {"gather": self._gathers[gather], "masks": self._pickers.masks[member][first:last]}
+                calls.append((self._pickers.members[member], inputs))
+                destinations.append((member, gather))
+
+        outputs = self._pickers.executor.submit(calls, is_urgent=True).results()
+        for destination, output in zip(destinations, outputs, strict=True):
+            self._sums[destination] += output.sum(axis=0)
+            self._squares[destination] += np.square(output).sum(axis=0)
+        self._passes_made = wanted
+
+    def mean(self) -> np.ndarray:
+        """The probability (2, receivers, samples) of P and S, with the same weight for each member."""
+        return self._ensemble_mean(_picked_phase(self._sums))
+
+    def mean_of_other_phase(self) -> np.ndarray:
+        """The probability (2, receivers, samples) of S where P is sought, and of P where S is."""
+        return self._ensemble_mean(_other_phase(self._sums))
+
+    def member_statistics(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's mean and standard deviation, of shape (members, 2, receivers, samples)."""
+        sums = _picked_phase(self._sums)
+        squares = _picked_phase(self._squares)
+        return sums / self._passes, self._deviation(sums, squares)
+
+    def statistics_at(self, positions: np.ndarray) -> EnsembleStatistics:
+        """The output at positions (2, receivers) in the history."""
+        length = self._sums.shape[-1]
+        in_gather = np.rint(positions - self.starts).astype(int)
+        index = np.clip(in_gather, 0, length - 1)[None, ..., None]
+        sums = np.take_along_axis(_picked_phase(self._sums), index, axis=-1)
+        squares = np.take_along_axis(_picked_phase(self._squares), index, axis=-1)
+        other_sums = np.take_along_axis(_other_phase(self._sums), index, axis=-1)
+
+        means = (sums / self._passes)[..., 0]
+        other_means = (other_sums / self._passes)[..., 0]
+        deviations = self._deviation(sums, squares)[..., 0]
+        return EnsembleStatistics(
+            picked_phase=means.mean(axis=0),
+            other_phase=other_means.mean(axis=0),
+            deviation=deviations.max(axis=0),
+            disagreement=means.std(axis=0),
+        )
 
     @property
     def _passes(self) -> np.ndarray:
-        """Each member's, in a shape that divides what `_own` gives."""
-        return self._made.astype(np.float32)[:, None, None, None]
+        """Each member's passes so far, of shape (members, 1, 1, 1)."""
+        return self._passes_made.astype(np.float32)[:, None, None, None]
 
-    @staticmethod
-    def _own(values: np.ndarray, swap: bool = False) -> np.ndarray:
-        """Each phase's class in each phase's gather, shape (members, 2, receivers, samples)."""
-        return values[:, [0, -1], [int(swap), int(not swap)]]
-
-    def mean(self) -> np.ndarray:
-        """Probability (2, receivers, samples) of P and S over the members, each of which counts alike."""
-        return (self._own(self._sums) / self._passes).sum(axis=0) / len(self._sums)
-
-    def mistaken(self) -> np.ndarray:
-        """Likewise, of S where P is looked for and of P where S is."""
-        return (self._own(self._sums, swap=True) / self._passes).sum(axis=0) / len(self._sums)
-
-    def bands(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's mean and standard deviation, (members, 2, receivers, samples)."""
-        sums = self._own(self._sums)
-        return sums / self._passes, self._deviation(sums, self._own(self._squares))
+    def _ensemble_mean(self, sums: np.ndarray) -> np.ndarray:
+        member_means = sums / self._passes
+        return member_means.sum(axis=0) / len(member_means)
 
     def _deviation(self, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(squares - sums**2 / self._passes, 0) / np.maximum(self._passes - 1, 1))
-
-    def statistics_at(self, at: np.ndarray) -> EnsembleStatistics:
-        """At positions (2, receivers) of the history."""
-        index = np.clip(np.rint(at - self.starts).astype(int), 0, self._sums.shape[-1] - 1)[None, ..., None]
-        sums, squares, others = (
-            np.take_along_axis(values, index, axis=-1)
-            for values in (self._own(self._sums), self._own(self._squares), self._own(self._sums, swap=True))
-        )
-        means = (sums / self._passes)[..., 0]
-        return EnsembleStatistics(
-            picked_phase=means.mean(axis=0),
-            other_phase=(others / self._passes)[..., 0].mean(axis=0),
-            deviation=self._deviation(sums, squares)[..., 0].max(axis=0),
-            disagreement=means.std(axis=0),
-        )
+        squared_deviations = np.maximum(squares - sums**2 / self._passes, 0)
+        degrees_of_freedom = np.maximum(self._passes - 1, 1)
+        return np.sqrt(squared_deviations / degrees_of_freedom)

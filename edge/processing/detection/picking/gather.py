@@ -59,4 +59,4 @@ def make_gather(event: Event, names: Sequence[str], traces: Traces, pickers: Pic
     first = int(arrivals.min()) - _BEFORE
     shown = cut(traces.filtered, np.full(len(names), first), int(arrivals.max()) + _AFTER - first)
     shown /= np.abs(shown).max(axis=(1, 2), keepdims=True) + TINY
-    return Gather(traces.time_ns(first), traces.rate_hz, shown, ensemble.starts - first, *ensemble.bands())
+    return Gather(traces.time_ns(first), traces.rate_hz, shown, ensemble.starts - first, *ensemble.member_statistics())

@@ -1,4 +1,4 @@
-"""The networks' picks: peaks of the fused probability near the predicted arrivals."""
+"""The networks' picks: peaks of their combined probability near the predicted arrivals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,96 +7,133 @@ import numpy as np
 
 from edge.numerics import running_max
 from edge.processing.detection.picking.ensemble import Ensemble
+from edge.processing.detection.picking.settings import PICKING
 from edge.processing.waveforms.traces import cut
 from edge.site.velocity import P, S
 
-_SCAN_SHARE = 0.25  # of the fused probability; the rest is the ensemble's
-_OTHER_PHASE = 0.7  # the moveout has named the phase; the ensemble is asked mainly whether there is an onset
-_FURTHEST_SHIFT = 60  # network samples
-_CLEAR_PAIR, _CLEARER = 0.4, 2.0  # the probability of both waves of a receiver out of step; and over that in step
-_FEW_RECEIVERS = 0.25
-_AROUND = np.arange(-9, 10)  # network samples about a peak's top, that make its shape
-_REACH = 3  # tolerances from the predicted arrival
-_MISS_COST = 0.25  # a peak's height is divided by one plus this times its squared miss, in tolerances
-_CROWN = 0.6  # of its height: the part of a peak above this gives its centre
-_FLAT = 1e-9
+_SCAN_WEIGHT = 0.25  # of SeisFormer in the combined probability; the rest is the ensemble's
+_OTHER_PHASE_WEIGHT = 0.7  # the moveout has identified the phase, so an onset of either phase counts
+_RESIDUAL_COST = 0.25  # a peak's height is divided by one plus this times its squared residual, in tolerances
+_PEAK_OFFSETS = np.arange(-9, 10)  # network samples about a peak's maximum, that give its shape
+_CENTROID_LEVEL = 0.6  # of a peak's height: the part above it gives the centroid
+_EPSILON = 1e-9  # avoids a division by zero where the probability is flat
+
+_MAX_DELAY = 60  # network samples by which a receiver's P and S may both be early or late
+_MIN_PAIR_PROBABILITY = 0.4  # the geometric mean of those of a delayed P and S
+_MIN_PAIR_RATIO = 2.0  # of that, over the same with no delay
+_MAX_DELAYED_FRACTION = 0.25  # of the receivers; if more are far off, they show another event
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """The best peak for each phase and receiver; all of shape (2, receivers)."""
+    """The best peak for each phase and receiver. All are of shape (2, receivers)."""
 
     at: np.ndarray  # position in the history
     probability: np.ndarray
     width: np.ndarray  # network samples
 
 
-def fuse(ensemble: Ensemble, scanned: np.ndarray) -> np.ndarray:
-    """Probability (2, receivers, samples) in the ensemble's windows. `scanned` is SeisFormer's, in the history."""
-    onset = np.minimum(ensemble.mean() + _OTHER_PHASE * ensemble.mistaken(), 1)
+def combined_probability(ensemble: Ensemble, scanned: np.ndarray) -> np.ndarray:
+    """The probability (2, receivers, samples) of an onset in the ensemble's gathers, from both kinds of network.
+
+    Args:
+        ensemble: the MD-Nets, after their passes.
+        scanned: SeisFormer's probability (receivers, 2, samples) in the history.
+    """
+    combined = ensemble.mean() + _OTHER_PHASE_WEIGHT * ensemble.mean_of_other_phase()
+    combined = np.minimum(combined, 1)
     for phase, starts in enumerate(ensemble.starts):
-        scan = cut(scanned, starts, onset.shape[-1])
-        # One receiver alone is less sure than the ensemble, which the root makes up for.
-        by_scan = np.sqrt(scan[:, phase] + _OTHER_PHASE * scan[:, 1 - phase])
-        onset[phase] += _SCAN_SHARE * (by_scan - onset[phase])
-    return np.minimum(onset, 1)
+        scan = cut(scanned, starts, combined.shape[-1])
+        either_phase = scan[:, phase] + _OTHER_PHASE_WEIGHT * scan[:, 1 - phase]
+        # One receiver alone gives lower probabilities than the ensemble does, which the root makes up for.
+        from_scan = np.sqrt(either_phase)
+        combined[phase] += _SCAN_WEIGHT * (from_scan - combined[phase])
+    return np.minimum(combined, 1)
 
 
-def _tops(probability: np.ndarray) -> np.ndarray:
+def _local_maxima(probability: np.ndarray) -> np.ndarray:
     """A mask of the local maxima along the last axis."""
     middle = probability[..., 1:-1]
-    tops = np.zeros(probability.shape, bool)
-    tops[..., 1:-1] = (middle >= probability[..., :-2]) & (middle > probability[..., 2:])
-    return tops
+    has_risen = middle >= probability[..., :-2]
+    will_fall = middle > probability[..., 2:]
+    is_maximum = np.zeros(probability.shape, bool)
+    is_maximum[..., 1:-1] = has_risen & will_fall
+    return is_maximum
 
 
 def find_peaks(
-    fused: np.ndarray, starts: np.ndarray, free: Sequence[np.ndarray], predicted: np.ndarray, tolerance: np.ndarray
+    probability: np.ndarray,
+    starts: np.ndarray,
+    pickable: Sequence[np.ndarray],
+    predicted: np.ndarray,
+    tolerance: np.ndarray,
 ) -> Peaks:
-    """The best peak near each predicted arrival, the nearer preferred.
+    """The best peak near each predicted arrival. Of two equal peaks, the nearer is taken.
 
     Args:
-        fused: the probability (2, receivers, samples), from `fuse`.
+        probability: the combined probability (2, receivers, samples).
         starts: where its windows (2, receivers) begin in the history.
-        free: a mask (receivers, samples) of the history for each phase. A peak's top must lie on it, so the flank
-            of another event's peak is none.
+        pickable: a mask (receivers, samples) of the history for each phase. A peak's maximum must lie on it, so the
+            flank of another event's peak is not picked.
         predicted: the arrivals (2, receivers), as positions in the history.
         tolerance: network samples (2,) by which a true P or S may miss them.
     """
-    length = fused.shape[-1]
+    length = probability.shape[-1]
     time = np.arange(length) + starts[..., None]
-    miss = (time - predicted[..., None]) / tolerance[:, None, None]
+    residual = (time - predicted[..., None]) / tolerance[:, None, None]
     midway = predicted.mean(axis=0)[:, None]
-    on_its_side = np.stack([time[P] < midway, time[S] > midway])
-    unclaimed = np.stack([cut(mask, start, length) for mask, start in zip(free, starts, strict=True)])
-    heights = fused * (_tops(fused) & (np.abs(miss) < _REACH) & on_its_side & unclaimed)
 
-    top = (heights / (1 + _MISS_COST * miss**2)).argmax(axis=-1)[..., None]
-    height = np.take_along_axis(heights, top, axis=-1)
-    shape = np.take_along_axis(fused, np.clip(top + _AROUND, 0, length - 1), axis=-1)
-    crown = np.maximum(shape - _CROWN * height, 0) + _FLAT
-    centre = (crown * _AROUND).sum(axis=-1) / crown.sum(axis=-1)
-    width = shape.sum(axis=-1) / (shape.max(axis=-1) + _FLAT)
-    return Peaks(starts + top[..., 0] + centre, height[..., 0], width)
+    is_allowed = _local_maxima(probability)
+    is_allowed &= np.abs(residual) < PICKING.search_tolerances
+    is_allowed[P] &= time[P] < midway
+    is_allowed[S] &= time[S] > midway
+    for phase in (P, S):
+        is_allowed[phase] &= cut(pickable[phase], starts[phase], length)
+
+    heights = probability * is_allowed
+    penalised = heights / (1 + _RESIDUAL_COST * residual**2)
+    best = penalised.argmax(axis=-1)[..., None]
+    height = np.take_along_axis(heights, best, axis=-1)
+
+    around_best = np.clip(best + _PEAK_OFFSETS, 0, length - 1)
+    shape = np.take_along_axis(probability, around_best, axis=-1)
+    upper_part = np.maximum(shape - _CENTROID_LEVEL * height, 0) + _EPSILON
+    centroid = (upper_part * _PEAK_OFFSETS).sum(axis=-1) / upper_part.sum(axis=-1)
+    width = shape.sum(axis=-1) / (shape.max(axis=-1) + _EPSILON)
+    return Peaks(starts + best[..., 0] + centroid, height[..., 0], width)
 
 
-def out_of_step(scanned: np.ndarray, free: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """Network samples (receivers,) by which both waves come late, where they clearly do; zero elsewhere.
+def receiver_delays(
+    scanned: np.ndarray, pickable: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """Network samples (receivers,) by which both P and S come late, where they clearly do; zero elsewhere.
 
-    A wrong clock or deep soil moves P and S alike on one receiver. What many receivers show is another event.
-    Only the scan (receivers, 2, samples) is asked, since the MD-Nets go by the neighbours. The other arguments are
-    those of `find_peaks`, with one mask for both phases.
+    A clock error or deep soil delays P and S alike on one receiver. Only SeisFormer can show that, since the MD-Nets
+    follow a receiver's neighbours.
+
+    Args:
+        scanned: SeisFormer's probability (receivers, 2, samples) in the history.
+        pickable: a mask (receivers, samples) of where picks may fall.
+        predicted: the arrivals (2, receivers), as positions in the history.
+        tolerance: network samples (2,) by which a true P or S may miss them.
     """
-    shifts = np.arange(-_FURTHEST_SHIFT, _FURTHEST_SHIFT + 1)
-    firsts = np.rint(predicted).astype(int) - _FURTHEST_SHIFT
-    of_p = cut(scanned[:, P], firsts[P], len(shifts)) * cut(free, firsts[P], len(shifts))
-    of_s = cut(scanned[:, S], firsts[S], len(shifts)) * cut(free, firsts[S], len(shifts))
-    both = np.sqrt(of_p * running_max(of_s, round(tolerance[S])))  # (receivers, shifts)
+    delays = np.arange(-_MAX_DELAY, _MAX_DELAY + 1)
+    starts = np.rint(predicted).astype(int) - _MAX_DELAY
 
-    best, best_shift = both.max(axis=1), shifts[both.argmax(axis=1)]
-    in_step = both[:, np.abs(shifts) <= tolerance[P]].max(axis=1)
-    shifted = (best > _CLEAR_PAIR) & (best > in_step)
-    far_shifted = shifted & (np.abs(best_shift) > 2 * tolerance[P])
-    if far_shifted.mean() > _FEW_RECEIVERS:
-        return np.zeros(len(both))
-    return np.where(shifted & (best > _CLEARER * in_step), best_shift, 0)
+    def at_each_delay(phase: int) -> np.ndarray:
+        probability = cut(scanned[:, phase], starts[phase], len(delays))
+        return probability * cut(pickable, starts[phase], len(delays))
+
+    widened_s = running_max(at_each_delay(S), round(tolerance[S]))
+    pair_probability = np.sqrt(at_each_delay(P) * widened_s)  # (receivers, delays)
+    best = pair_probability.max(axis=1)
+    best_delay = delays[pair_probability.argmax(axis=1)]
+    is_on_time = np.abs(delays) <= tolerance[P]
+    best_on_time = pair_probability[:, is_on_time].max(axis=1)
+
+    is_delayed = (best > _MIN_PAIR_PROBABILITY) & (best > best_on_time)
+    is_far_off = np.abs(best_delay) > 2 * tolerance[P]
+    if (is_delayed & is_far_off).mean() > _MAX_DELAYED_FRACTION:
+        return np.zeros(len(best))
+    is_clearly_delayed = is_delayed & (best > _MIN_PAIR_RATIO * best_on_time)
+    return np.where(is_clearly_delayed, best_delay, 0)

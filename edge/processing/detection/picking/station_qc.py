@@ -1,7 +1,7 @@
-"""Which receivers keep step with the others.
+"""Station QC: finding receivers that miss clear events, or whose arrivals are always early or late.
 
-The MD-Nets go by a receiver's neighbours, so they give picks even to one that recorded nothing at that time, as
-when its clock is wrong. Only its own traces can show that it was there.
+The MD-Nets follow a receiver's neighbours, so they give picks even to one that recorded nothing at that time, as
+when its clock is wrong. Only its own traces can show that it recorded the event.
 """
 
 from collections import deque
@@ -11,106 +11,150 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.numerics import median
+from edge.processing.detection.picking.settings import STATION_QC
 from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
 
-_CLEAR_SNR = 3.5  # of a phase on the typical receiver, in RMS, for an event that none should miss
-_OWN_SNR, _OWN_SCAN = 1.6, 0.15  # either is a sign of the wave on a receiver's own traces
-_NEAR = 6  # network samples on either side of a pick
-_FEWEST_RECEIVERS = 4
-_WITNESSES, _AS_FAR = (
-    2,
-    0.85,
-)  # so many loud receivers, at this share of one's distance or more, say that it should hear
-_MISSED = 2  # clear events in a row, after which a receiver is a truant
-_FEWEST_EVENTS, _REMEMBERED = 3, 9
-_OFF_SAMPLES, _OFF_SPREADS = 7.0, 5.0  # a steady residual counts from both: the latter is of the other receivers'
+_HALF_WINDOW = 6  # network samples on either side of a pick, in which a receiver's own traces are examined
+_EVENTS_KEPT = 9
+_MIN_EVENTS = 3  # with both phases on a receiver, for its median residual to be reported
+_MIN_DELAY = 7.0  # network samples of median residual, above which a receiver is reported
+_MIN_DELAY_RATIO = 5.0  # it must also exceed the receivers' median absolute residual so many times
 
 
 @dataclass(frozen=True)
 class StationCheck:
-    """Masks (receivers,). In a weak event none is either."""
+    """Masks (receivers,) for one event. Both are all False if the event is too weak to tell."""
 
-    present: np.ndarray  # its own traces show the event
-    absent: np.ndarray  # it was listening, and they do not
+    has_recorded: np.ndarray  # the receiver's own traces show the event
+    has_missed: np.ndarray  # they do not, though it was working and near enough
 
     @classmethod
     def inconclusive(cls, receivers: int) -> "StationCheck":
-        """Of an event that says nothing."""
+        """The result for a weak event."""
         return cls(np.zeros(receivers, bool), np.zeros(receivers, bool))
 
 
-def _should_have_heard(at: np.ndarray, loud: np.ndarray) -> np.ndarray:
-    """The receivers that are no further from the source than some `loud` ones. S minus P stands for the distance."""
-    lag = at[S] - at[P]
-    witnesses = loud & (lag >= _AS_FAR * lag[:, None])
-    return np.asarray(witnesses.sum(axis=1) >= _WITNESSES)
+def _is_clear_event(snr: np.ndarray, is_picked: np.ndarray) -> bool:
+    """Whether one phase is so far above the noise that no working receiver should miss it."""
+    for phase in (P, S):
+        picked_snr = snr[phase, is_picked[phase]]
+        if len(picked_snr) >= STATION_QC.min_clear_picks and median(picked_snr) > STATION_QC.clear_snr:
+            return True
+    return False
+
+
+def _is_within_range(positions: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
+    """A mask of the receivers that are no further from the source, by S-P time, than some with a clear arrival."""
+    s_minus_p = positions[S] - positions[P]
+    is_as_far = s_minus_p >= STATION_QC.reference_distance_ratio * s_minus_p[:, None]
+    references = (is_clear & is_as_far).sum(axis=1)
+    return np.asarray(references >= STATION_QC.min_reference_receivers)
 
 
 def check_stations(
-    traces: Traces, scanned: np.ndarray, at: np.ndarray, snr: np.ndarray, used: np.ndarray
+    traces: Traces, scanned: np.ndarray, positions: np.ndarray, snr: np.ndarray, is_picked: np.ndarray
 ) -> StationCheck:
-    """From the picks' positions and their SNR (2, receivers), and the scan's probability (receivers, 2, samples)."""
-    clear = any(
-        its.sum() >= _FEWEST_RECEIVERS and median(snr[phase, its]) > _CLEAR_SNR for phase, its in enumerate(used)
-    )
-    if not clear:
-        return StationCheck.inconclusive(used.shape[1])
-    starts = np.rint(at).astype(int) - _NEAR
-    scan = np.stack([cut(scanned, start, 2 * _NEAR + 1).max(axis=(1, 2)) for start in starts])
-    listening = np.all([cut(traces.present, start, 2 * _NEAR + 1).all(axis=1) for start in starts], axis=0)
-    present = (snr.max(axis=0) > _OWN_SNR) | (scan.max(axis=0) > _OWN_SCAN)
-    expected = _should_have_heard(at, (snr * used).max(axis=0) > _CLEAR_SNR)
-    return StationCheck(present, expected & listening & traces.alive & ~present)
+    """Which receivers recorded an event, and which missed it.
+
+    Args:
+        traces: the history.
+        scanned: SeisFormer's probability (receivers, 2, samples) in it.
+        positions: those (2, receivers) of the P and S peaks in it.
+        snr: the signal-to-noise ratio at each peak.
+        is_picked: which of the peaks are picks.
+    """
+    if not _is_clear_event(snr, is_picked):
+        return StationCheck.inconclusive(is_picked.shape[1])
+
+    width = 2 * _HALF_WINDOW + 1
+    has_recorded = snr.max(axis=0) > STATION_QC.recorded_snr
+    is_working = traces.alive.copy()
+    for starts in np.rint(positions).astype(int) - _HALF_WINDOW:
+        probability = cut(scanned, starts, width).max(axis=(1, 2))
+        has_recorded |= probability > STATION_QC.recorded_probability
+        is_working &= cut(traces.present, starts, width).all(axis=1)
+
+    is_clear = (snr * is_picked).max(axis=0) > STATION_QC.clear_snr
+    should_record = is_working & _is_within_range(positions, is_clear)
+    return StationCheck(has_recorded, should_record & ~has_recorded)
+
+
+def _common_delay(residual: np.ndarray) -> np.ndarray:
+    """The smaller of each receiver's P and S residuals (2, receivers); 0 if their signs differ, NaN without both."""
+    smaller = np.sign(residual[P]) * np.abs(residual).min(axis=0)
+    has_one_sign = residual[P] * residual[S] > 0
+    delay = np.where(has_one_sign, smaller, 0)
+    is_incomplete = np.isnan(residual).any(axis=0)
+    return np.where(is_incomplete, np.nan, delay)
 
 
 @dataclass(frozen=True)
-class _Call:
+class _ClearEvent:
     end: int  # of the traces, in network samples from 1970
-    station_check: StationCheck
-    residual: np.ndarray  # (receivers,), in network samples: the lesser of P and S if they agree in sign; or NaN
+    has_missed: np.ndarray  # (receivers,)
+    delay: np.ndarray  # (receivers,): the residual that P and S have in common, in network samples; or NaN
 
 
 class StationQC:
-    """The last clear events."""
+    """Each receiver's record over the last few clear events."""
 
     def __init__(self, receivers: int) -> None:
         self._receivers = receivers
-        self._calls: deque[_Call] = deque(maxlen=_REMEMBERED)
+        self._events: deque[_ClearEvent] = deque(maxlen=_EVENTS_KEPT)
 
     def add_event(self, end: int, station_check: StationCheck, residual: np.ndarray) -> None:
-        """Take an event, with its picks' residuals (2, receivers), NaN where there is none."""
-        if station_check.present.any():
-            shared = np.where(residual[0] * residual[1] > 0, np.sign(residual[0]) * np.abs(residual).min(axis=0), 0)
-            self._calls.append(_Call(end, station_check, np.where(np.isnan(residual).any(axis=0), np.nan, shared)))
+        """Remember an event, if it was clear.
+
+        Args:
+            end: the end of the traces that held it, in network samples from 1970.
+            station_check: which receivers recorded it.
+            residual: its picks' residuals (2, receivers), in network samples; NaN where there is no pick.
+        """
+        if station_check.has_recorded.any():
+            self._events.append(_ClearEvent(end, station_check.has_missed, _common_delay(residual)))
 
     def forget_before(self, end: int) -> None:
-        """So that a pipeline which began a little earlier has the same roll."""
-        while self._calls and self._calls[0].end < end - MEMORY_SAMPLES:
-            self._calls.popleft()
+        """Drop events long before `end`, so that the result does not depend on when the processing began."""
+        while self._events and self._events[0].end < end - MEMORY_SAMPLES:
+            self._events.popleft()
 
     @property
     def silent_stations(self) -> np.ndarray:
-        """The receivers that missed the last few clear events."""
-        last = list(self._calls)[-_MISSED:]
-        if len(last) < _MISSED:
+        """A mask of the receivers that missed the last few clear events."""
+        latest = list(self._events)[-STATION_QC.missed_events :]
+        if len(latest) < STATION_QC.missed_events:
             return np.zeros(self._receivers, bool)
-        return np.logical_and.reduce([call.station_check.absent for call in last])
+        return np.logical_and.reduce([event.has_missed for event in latest])
 
     def faults(self, names: Sequence[str], rate_hz: float) -> dict[str, str]:
-        """What is wrong with each receiver that is out of step."""
-        faults = {
-            names[r]: "shows none of the clear events at their time"
-            for r in np.flatnonzero(self.silent_stations).tolist()
-        }
-        residuals = np.reshape([call.residual for call in self._calls], (-1, self._receivers)).T
-        usual = {
-            r: median(seen) for r, its in enumerate(residuals) if len(seen := its[~np.isnan(its)]) >= _FEWEST_EVENTS
-        }
-        limit = max(_OFF_SAMPLES, _OFF_SPREADS * median(np.abs([*usual.values()]))) if usual else np.inf
-        for receiver, late in usual.items():
-            if abs(late) > limit:
-                how = f"{1e3 * abs(late) / rate_hz:.0f} ms {'late' if late > 0 else 'early'}"
-                faults.setdefault(names[receiver], f"has its P and S always {how}")
+        """A description of each silent or delayed receiver, by its name.
+
+        Args:
+            names: of all receivers.
+            rate_hz: the networks' rate.
+        """
+        faults = {}
+        for receiver in np.flatnonzero(self.silent_stations).tolist():
+            faults[names[receiver]] = "shows none of the clear events at their time"
+        for receiver, delay in self._outlying_delays().items():
+            delay_ms = 1e3 * abs(delay) / rate_hz
+            direction = "late" if delay > 0 else "early"
+            faults.setdefault(names[receiver], f"has its P and S always {delay_ms:.0f} ms {direction}")
         return faults
+
+    def _outlying_delays(self) -> dict[int, float]:
+        """The median delay, in network samples, of each receiver whose delay is far beyond those of the others."""
+        by_event = np.reshape([event.delay for event in self._events], (-1, self._receivers))
+        delays = {}
+        for receiver, column in enumerate(by_event.T):
+            measured = column[~np.isnan(column)]
+            if len(measured) >= _MIN_EVENTS:
+                delays[receiver] = median(measured)
+        if not delays:
+            return {}
+
+        typical = median(np.abs(list(delays.values())))
+        limit = max(_MIN_DELAY, _MIN_DELAY_RATIO * typical)
+        return {receiver: delay for receiver, delay in delays.items() if abs(delay) > limit}
