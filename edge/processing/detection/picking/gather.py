@@ -1,4 +1,4 @@
-"""An event's waveforms and the ensemble's opinion of them, for people to look at."""
+"""An event's waveforms and the ensemble's phase probabilities, for display."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,51 +12,73 @@ from edge.processing.detection.picking.ensemble import Ensemble
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import PHASES, P, S
 
-_BEFORE, _AFTER = 90, 130  # network samples around the arrivals
-_PASSES = 16
-_GUESSED_LAG = 110  # network samples of S minus P, where a whole phase is missing
+_BEFORE = 90  # network samples shown before the first arrival
+_AFTER = 130  # network samples shown after the last
+_PASSES = 16  # Monte Carlo passes of each member, for a smooth standard deviation
+_DEFAULT_S_MINUS_P = 110  # network samples, where a whole phase is missing
 
 
 @dataclass(frozen=True)
 class Gather:
-    """Sampled at the networks' rate."""
+    """One event's filtered traces and phase probabilities, sampled at the networks' rate."""
 
     start_ns: int
     rate_hz: float
-    traces: np.ndarray  # (receivers, 3, samples), each receiver scaled to one
+    traces: np.ndarray  # (receivers, 3, samples), each receiver scaled to a peak of one
     starts: np.ndarray  # (2, receivers): the sample at which `mean` and `deviation` begin
-    mean: np.ndarray  # (members, 2, receivers, samples)
-    deviation: np.ndarray
+    mean: np.ndarray  # (members, 2, receivers, samples): each member's probability of P and S
+    deviation: np.ndarray  # its standard deviation over the passes
 
 
 def pick_positions(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> np.ndarray:
-    """Picks as positions (2, receivers) in the history; NaN where there is none."""
-    at = np.full((2, len(names)), np.nan)
+    """Picks as positions (2, receivers) in the history; NaN where there is none.
+
+    Args:
+        picks: those on other stations are left out.
+        names: of the receivers, in the traces' order.
+        traces: the history.
+    """
+    positions = np.full((2, len(names)), np.nan)
     for pick in picks:
         if pick.station in names:
-            at[PHASES.index(pick.phase), names.index(pick.station)] = traces.position(pick.time_ns)
-    return at
+            phase = PHASES.index(pick.phase)
+            receiver = names.index(pick.station)
+            positions[phase, receiver] = traces.position(pick.time_ns)
+    return positions
 
 
-def interpolate_missing(at: np.ndarray) -> np.ndarray:
-    """Arrivals (2, receivers) with the missing ones guessed from their neighbours. There must be at least one."""
-    order, known = np.arange(at.shape[1]), np.isfinite(at)
-    arrivals = np.empty(at.shape)
-    for phase in np.flatnonzero(known.any(axis=1)):
-        arrivals[phase] = np.interp(order, order[known[phase]], at[phase, known[phase]])
-    if not known[P].any():
-        arrivals[P] = arrivals[S] - _GUESSED_LAG
-    if not known[S].any():
-        arrivals[S] = arrivals[P] + _GUESSED_LAG
+def interpolate_missing(positions: np.ndarray) -> np.ndarray:
+    """Arrivals (2, receivers), with each NaN interpolated from the neighbouring receivers. One must be finite."""
+    receivers = np.arange(positions.shape[1])
+    is_picked = np.isfinite(positions)
+    has_phase = is_picked.any(axis=1)
+    arrivals = np.empty(positions.shape)
+    for phase in np.flatnonzero(has_phase):
+        picked = receivers[is_picked[phase]]
+        arrivals[phase] = np.interp(receivers, picked, positions[phase, picked])
+    if not has_phase[P]:
+        arrivals[P] = arrivals[S] - _DEFAULT_S_MINUS_P
+    if not has_phase[S]:
+        arrivals[S] = arrivals[P] + _DEFAULT_S_MINUS_P
     return arrivals
 
 
 def make_gather(event: Event, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
-    """`traces` must hold the event, and the event a pick on one of `names`."""
+    """Cut an event's gather, and run the ensemble on it.
+
+    Args:
+        event: it must have a pick on one of the receivers.
+        names: of the receivers, in the traces' order.
+        traces: a history that holds the event.
+        pickers: the networks.
+    """
     arrivals = interpolate_missing(pick_positions(event.picks, names, traces))
     ensemble = Ensemble(pickers, traces, arrivals)
     ensemble.run(_PASSES)
+    mean, deviation = ensemble.member_statistics()
+
     first = int(arrivals.min()) - _BEFORE
-    shown = cut(traces.filtered, np.full(len(names), first), int(arrivals.max()) + _AFTER - first)
+    end = int(arrivals.max()) + _AFTER
+    shown = cut(traces.filtered, np.full(len(names), first), end - first)
     shown /= np.abs(shown).max(axis=(1, 2), keepdims=True) + TINY
-    return Gather(traces.time_ns(first), traces.rate_hz, shown, ensemble.starts - first, *ensemble.member_statistics())
+    return Gather(traces.time_ns(first), traces.rate_hz, shown, ensemble.starts - first, mean, deviation)
