@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import Fleet
 from edge.catalogue.columns import EVENT_COLUMNS
 from firmware_bridge.frames import NS, Frame, iso
@@ -45,8 +45,8 @@ def fill(fleet: Fleet, count: int, end_ns: int) -> None:
         for i, at in enumerate(np.sort(rng.integers(STAGES, size=count) + 0.1 + 0.8 * rng.beta(2, 2.5, count))):
             stage, grown = int(at), (at % 1) ** 0.5
             along, sigma = 190 * grown * rng.uniform(-1, 1), rng.uniform(2, 6, 3)
-            place = [350 + 0.96 * along, 120 - 110 * stage + 0.26 * along, 1850 + 35 * grown * rng.normal()]
-            numbers = [*(place + 2 * sigma * rng.normal(size=3)).round(1), *sigma.round(1)]
+            position = [350 + 0.96 * along, 120 - 110 * stage + 0.26 * along, 1850 + 35 * grown * rng.normal()]
+            numbers = [*(position + 2 * sigma * rng.normal(size=3)).round(1), *sigma.round(1)]
             row = dict.fromkeys(EVENT_COLUMNS) | dict(zip(EVENT_COLUMNS[2:8], numbers, strict=True))
             row |= {"event_id": str(i), "time": iso(start_ns + round(at * STAGE_S * NS))}
             row |= {
@@ -61,7 +61,7 @@ def fill(fleet: Fleet, count: int, end_ns: int) -> None:
     values = np.column_stack([pressure, rate, 75 * np.floor(6 * share) * (share < 0.76)])
     for stage in range(STAGES):
         time_ns = start_ns + NS * (stage * STAGE_S + np.arange(STAGE_S))
-        PumpShelf(fleet).put("simulated", f"stage {stage + 1}", Pumps(time_ns, values, ((str(stage + 1), 0, 0),)))
+        PumpStore(fleet).put("simulated", f"stage {stage + 1}", Pumps(time_ns, values, ((str(stage + 1), 0, 0),)))
 
 
 def digitize(frames: list[Frame], terminal: Terminal, rig: Rig, stop: threading.Event) -> None:

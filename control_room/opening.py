@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from calibration.sitefile.load import load_site
+from control_room.alarming.alarms import Alarms
+from control_room.alarming.monitor import BoxMonitor
+from control_room.alarming.webhook import Webhook
+from control_room.fleet.audit_log import AuditLog
 from control_room.fleet.dossiers import FINISHED_BOX, take_in
 from control_room.fleet.fetcher import Fetcher, FolderFetcher
-from control_room.fleet.ledger import Ledger
 from control_room.fleet.listener import Listener
-from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import FILE, Fleet
 from control_room.room import Live, Room
-from control_room.watch.alarms import Alarms
-from control_room.watch.keeper import Keeper
-from control_room.watch.webhook import Webhook
 from edge.inference.pickers import Pickers
 from edge.service.mqtt.broker import Broker
 from edge.service.state import CATALOGUE, EVENTS, locked
@@ -55,11 +55,11 @@ def _own_fleet(stack: ExitStack, folder: Path) -> Fleet:
 
 def _live(stack: ExitStack, order: Order, broker: Broker, pickers: Pickers) -> tuple[Room, list[Work]]:
     fleet = _own_fleet(stack, order.folder)
-    given, pumps, ledger = _given(fleet, order.papers), PumpShelf(fleet), Ledger(fleet)
-    webhook = Webhook(order.webhook, fleet, ledger) if order.webhook else None
-    alarms = Alarms(fleet, ledger, webhook.send if webhook else lambda *_: None)
-    keeper, fetcher = Keeper(fleet, ledger, alarms), Fetcher(broker, fleet)
-    live = Live(Listener(broker, fleet, pumps, keeper.see), keeper, alarms, ledger, webhook)
+    given, pumps, audit_log = _given(fleet, order.papers), PumpStore(fleet), AuditLog(fleet)
+    webhook = Webhook(order.webhook, fleet, audit_log) if order.webhook else None
+    alarms = Alarms(fleet, audit_log, webhook.send if webhook else lambda *_: None)
+    monitor, fetcher = BoxMonitor(fleet, audit_log, alarms), Fetcher(broker, fleet)
+    live = Live(Listener(broker, fleet, pumps, monitor.see), monitor, alarms, audit_log, webhook)
     works: list[Work] = [live.listener.listen_until, fetcher.sample_until]
     works += [webhook.deliver_until] if webhook else []
     return Room(fleet, pumps, fetcher, pickers, order.quorum, given, live), works
@@ -74,14 +74,14 @@ def _finished(stack: ExitStack, order: Order, pickers: Pickers) -> Room:
     if order.papers.site:
         fleet.describe(dossier.name, FINISHED_BOX, outline(load_site(order.papers.site)).model_dump(mode="json"))
     given = replace(dossier, events=(), motions=[row | {"box": FINISHED_BOX} for row in dossier.motions])
-    return Room(fleet, PumpShelf(fleet), FolderFetcher(order.folder / EVENTS, fleet), pickers, 1, given, None)
+    return Room(fleet, PumpStore(fleet), FolderFetcher(order.folder / EVENTS, fleet), pickers, 1, given, None)
 
 
 def open_room(stack: ExitStack, order: Order, pickers: Pickers) -> tuple[Room, list[Work]]:
-    """The room, and the work of its threads, of which the first hears the boxes. Raises FracboxError."""
+    """The room, and the work of its threads, of which the first receives from the boxes. Raises FracboxError."""
     if order.broker:
         return _live(stack, order, order.broker, pickers)
     if not (order.folder / FILE).is_file():
         return _finished(stack, order, pickers), []
     fleet = _own_fleet(stack, order.folder)
-    return Room(fleet, PumpShelf(fleet), FolderFetcher(None, fleet), pickers, 1, _given(fleet, order.papers), None), []
+    return Room(fleet, PumpStore(fleet), FolderFetcher(None, fleet), pickers, 1, _given(fleet, order.papers), None), []

@@ -3,15 +3,15 @@
 import threading
 from dataclasses import dataclass, field
 
+from control_room.alarming.alarms import Alarms
+from control_room.alarming.monitor import BoxMonitor
+from control_room.alarming.webhook import Webhook
+from control_room.fleet.audit_log import AuditLog
 from control_room.fleet.dossiers import site_dossier
 from control_room.fleet.fetcher import Fetcher, FolderFetcher
-from control_room.fleet.ledger import Ledger
 from control_room.fleet.listener import Listener
-from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import Fleet
-from control_room.watch.alarms import Alarms
-from control_room.watch.keeper import Keeper
-from control_room.watch.webhook import Webhook
 from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
 from firmware_bridge.errors import FracboxError
@@ -24,9 +24,9 @@ class Live:
     """The parts that a room has only with a broker."""
 
     listener: Listener
-    keeper: Keeper
+    monitor: BoxMonitor
     alarms: Alarms
-    ledger: Ledger
+    audit_log: AuditLog
     webhook: Webhook | None
 
 
@@ -35,7 +35,7 @@ class Room:
     """`given` is what files on the command line have added: to its own site, or if it has no name, to all."""
 
     fleet: Fleet
-    pumps: PumpShelf
+    pumps: PumpStore
     fetcher: Fetcher | FolderFetcher
     pickers: Pickers
     quorum: int
@@ -54,7 +54,7 @@ class Room:
 
     def faults(self) -> list[str]:
         """Of the room itself."""
-        parts = (self.live.ledger, self.live.webhook) if self.live else ()
+        parts = (self.live.audit_log, self.live.webhook) if self.live else ()
         return [part.error for part in parts if part and part.error]
 
     def study(self, site: str) -> Study:

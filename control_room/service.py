@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import uvicorn
 
 from control_room.opening import Order, Work, open_room
-from control_room.web.access import Gate, is_loopback, read_users
+from control_room.web.access import AccessControl, is_loopback, read_users
 from control_room.web.app import make_app
 from edge.inference.pickers import Pickers
 from firmware_bridge.errors import LinkError
@@ -52,7 +52,7 @@ def _bind(front: Front) -> socket.socket:
 
 
 def _vital(work: Work, stop: threading.Event, server: uvicorn.Server) -> None:
-    """A page that hears nothing, or posts no alarms, must not look alive."""
+    """A page that receives nothing, or posts no alarms, must not look alive."""
     try:
         work(stop)
     finally:
@@ -61,12 +61,12 @@ def _vital(work: Work, stop: threading.Event, server: uvicorn.Server) -> None:
 
 def serve(order: Order, front: Front, pickers: Pickers) -> None:
     """Until Ctrl-C or SIGTERM. Raises FracboxError."""
-    gate, stop = Gate(read_users(front.users) if front.users else None), threading.Event()
+    access, stop = AccessControl(read_users(front.users) if front.users else None), threading.Event()
     with _bind(front) as listening, ExitStack() as stack:
         room, works = open_room(stack, order, pickers)
         for doubt in room.given.doubts:
             log.warning("%s", doubt)
-        app = make_app(room, gate)
+        app = make_app(room, access)
         config = uvicorn.Config(app, log_level="warning", ssl_certfile=front.https, timeout_graceful_shutdown=3)
         try:
             config.load()

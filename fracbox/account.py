@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.doubts import uncalibrated
+from calibration.checks import missing_response_warnings
 from edge.processing.waveforms.health import FEWEST_RECEIVERS
 from edge.service.clocks import duration
 from edge.site.channels import listed
@@ -40,7 +40,7 @@ def faults(pipeline: StreamingPipeline, found: int, outside: int) -> list[str]:
         said.append(f"receivers with samples for only part of the time: {listed(patchy)}")
     if found >= _FEWEST_EVENTS and 2 * outside > found:
         said.append(f"{outside} of {found} events lie outside the volume; check it, and the tables' units and datums")
-    return said + (uncalibrated(pipeline.locator.site, health.unusable) if pipeline.locator else [])
+    return said + (missing_response_warnings(pipeline.locator.site, health.unusable) if pipeline.locator else [])
 
 
 def why_empty(pipeline: StreamingPipeline) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from calibration.doubts import misplaced, warn_of_senseless
+from calibration.checks import header_position_warnings, warn_of_implausible
 from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
@@ -148,8 +148,8 @@ def locating_job(
     recording = Recording(records, site.reading)
     site = during(site, recording.start_ns, recording.end_ns)
     site = replace(site, recorded_channels=recording.channels)
-    warn_of_senseless(site)
-    for warning in misplaced(site, recording):
+    warn_of_implausible(site)
+    for warning in header_position_warnings(site, recording):
         log.warning("%s", warning)
     return Job(site_pipeline(site, models, backend, passes, locator, forking), recording)
 

@@ -47,14 +47,14 @@ class Side:
             for one in line
         ]
         waves = np.concatenate([run[..., ::2] for run in runs]).transpose(1, 0, 2)
-        self.places, self.spectra = (
+        self.positions, self.spectra = (
             cells / REGION,
             fft.rfft(waves / np.abs(waves).max(axis=(1, 2), keepdims=True), SEGMENT),
         )
         self.noise = fft.rfft(0.1 * np.random.default_rng(len(cells)).standard_normal((8192, SEGMENT), np.float32))
 
     def changed(self) -> "Side":
-        """With a lower, ringing wavelet of another phase, and noise that is loudest at 7 Hz."""
+        """With a lower, ringing wavelet of another phase, and noise that is strongest at 7 Hz."""
         other, wavelet = deepcopy(self), 1j * (0.25 + 1 / (1 + 6j * (HZ / 7 - 7 / np.maximum(HZ, 0.01)) / 2))
         other.spectra *= (2 * wavelet).astype(np.complex64)
         other.noise *= (0.4 + 2 * np.exp(-(((HZ - 7) / 3) ** 2))).astype(np.float32)
@@ -67,10 +67,10 @@ class Side:
             np.zeros((len(counts), 3, 3), np.float32),
         )
         for segment, count in enumerate(counts):
-            for slot, source in enumerate(rng.integers(len(self.places), size=count)):
+            for slot, source in enumerate(rng.integers(len(self.positions), size=count)):
                 late = rng.uniform(0.7, 1) * np.exp(-2j * np.pi * HZ * STEP_S * rng.uniform(0, SEGMENT))
                 spectra[segment] += self.spectra[source] * late.astype(np.complex64)
-                true[segment, slot] = 1, *self.places[source]
+                true[segment, slot] = 1, *self.positions[source]
         return spectra, true
 
     def powers(self, rng: np.random.Generator) -> np.ndarray:
@@ -99,7 +99,7 @@ def train(network: Detr, side: Side, power: Power, minutes: float, path: Path, r
     fit(network, draw, loss, Minutes(minutes), path, seed=0, rate=rate)
 
 
-def judge(name: str, network: Detr, side: Side, power: Power) -> None:
+def score(name: str, network: Detr, side: Side, power: Power) -> None:
     """On 500 windows of each count. As in the paper, errors are of the windows that are counted rightly."""
     rng, cells = np.random.default_rng(1), []
     for count in range(4):
@@ -126,13 +126,13 @@ def main(folder: Path, minutes: float) -> None:
     network, field = Detr(**SMALL), true.changed()
     train(network, synthetic, lambda *_: 1.0, minutes, folder / "plain.pt", 3e-3)
     print("| Test | No event | One | Two | Three |\n|---|---|---|---|---|")
-    judge("Same wavelet and noise", network, true, lambda *_: 1.0)
-    judge("Both changed, without MLReal", network, field, lambda *_: 1.0)
+    score("Same wavelet and noise", network, true, lambda *_: 1.0)
+    score("Both changed, without MLReal", network, field, lambda *_: 1.0)
     of_field, of_synthetics = field.powers(rng), synthetic.powers(rng).mean(axis=0)
     train(
         network, synthetic, lambda n, rng: of_field[rng.integers(200, size=n)], minutes / 4, folder / "mlreal.pt", 1e-3
     )
-    judge("Both changed, with MLReal", network, field, lambda *_: of_synthetics)
+    score("Both changed, with MLReal", network, field, lambda *_: of_synthetics)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def main(folder: Path, minutes: float) -> None:
         Request("qnet", folder / "first", Minutes(minutes), 0, open_bundle(), False, ""), SITE, lambda *_: None
     )
     days = [day(number, folder / "events") for number in (1, 2, 3, 4)]
-    events, true = [event for kept, _ in days for event in kept], np.vstack([places for _, places in days])
+    events, true = [event for kept, _ in days for event in kept], np.vstack([positions for _, positions in days])
     grid = np.linalg.norm([position(event) for event, _ in events] - true, axis=1)
     print(f"{len(events)} events; the grid search's labels are {grid.mean():.0f} m off, median {np.median(grid):.0f} m")
 

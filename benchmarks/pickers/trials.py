@@ -9,9 +9,9 @@ from calibration.synthetics.noise import at_event_snr, composite
 from edge.processing.detection.picking.gather import interpolate_missing
 from edge.processing.waveforms.traces import cut
 from edge.site.array import Array
+from export.training.components import band_pass, make_event
 from export.training.kinds import RECEIVERS
 from export.training.labelled import collect, recorded_examples
-from export.training.stock import band_pass, make_event
 from export.training.windows import add_signal
 from firmware_bridge.files.recording import Recording
 from fracbox.jobs import Choices, array_without_site

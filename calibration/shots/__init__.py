@@ -1,1 +1,1 @@
-"""Calibrating a site from shots at known places."""
+"""Calibrating a site from shots at known positions."""

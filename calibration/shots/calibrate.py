@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.shots.finding import Recorded, find_shots
+from calibration.shots.finding import ShotRecord, find_shots
 from calibration.shots.inversion import invert, residuals
 from calibration.shots.orientation import Orientation, orient
 from calibration.shots.table import Shot
-from calibration.shots.wiring import wiring_doubts
+from calibration.shots.wiring import wiring_warnings
 from calibration.traveltimes.cache import site_tables
 from edge.inference.pickers import Pickers
 from edge.processing.location.locator import Locator
@@ -40,14 +40,14 @@ class Calibration:
     before: Site
     after: Site
     shots: list[Shot]  # those that were found
-    recorded: list[Recorded]
+    recorded: list[ShotRecord]
     orientation: Orientation
     residuals_s: np.ndarray  # (2, shots, 2, receivers): before and after
     left_out_m: np.ndarray  # (shots, 3), found minus true place; NaN where not tried
-    doubts: list[str]
+    warnings: list[str]
 
 
-def _fit(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded]) -> tuple[Site, Orientation]:
+def _fit(site: Site, positions_m: np.ndarray, recorded: Sequence[ShotRecord]) -> tuple[Site, Orientation]:
     orientation = orient(site, positions_m, recorded, site.settings.sensor)
     azimuth = np.where(np.isnan(orientation.azimuth_deg), site.receivers.azimuth_deg, orientation.azimuth_deg)
     return (
@@ -56,8 +56,8 @@ def _fit(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded]) -> t
     )
 
 
-def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
-    """Where a shot is placed by a site that has not seen it, in a wide box around its true place."""
+def _relocate(site: Site, shot: Shot, recorded: ShotRecord) -> np.ndarray:
+    """Where a shot is placed by a site that has not seen it, in a wide box around its true location."""
     if not site.settings.model.grids:
         half = _HALF_BOX * np.linalg.norm(site.receivers.position_m - shot.position_m, axis=1).mean()
         east, north, depth = ((centre - half, centre + half) for centre in shot.position_m)
@@ -84,7 +84,7 @@ def _relocate(site: Site, shot: Shot, recorded: Recorded) -> np.ndarray:
     return locator.locate(seen, locator.quick_fit(seen)).position_m
 
 
-def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[Recorded], orientation: Orientation) -> list[str]:
+def _doubts(site: Site, positions_m: np.ndarray, recorded: Sequence[ShotRecord], orientation: Orientation) -> list[str]:
     sensor, names = site.settings.sensor, np.array(site.receivers.names)
     other = "anticlockwise" if sensor.second == "clockwise" else "clockwise"
     mirrored = orient(site, positions_m, recorded, sensor.model_copy(update={"second": other}))
@@ -152,10 +152,10 @@ def calibrate(
         report(0.5 + 0.5 * i / len(used), "leaving each shot out")
         without, _ = _fit(site, np.delete(positions, i, axis=0), recorded[:i] + recorded[i + 1 :])
         left_out[i] = _relocate(without, used[i], recorded[i]) - positions[i]
-    doubts = [f"shot {shot.name} was not found" for i, shot in enumerate(shots) if i not in found] + _doubts(
+    warnings = [f"shot {shot.name} was not found" for i, shot in enumerate(shots) if i not in found] + _doubts(
         site, positions, recorded, orientation
     )
-    doubts = wiring_doubts(site, positions, recorded, _endings(site, recording)) + doubts
+    warnings = wiring_warnings(site, positions, recorded, _endings(site, recording)) + warnings
     both = np.array([residuals(one, positions, recorded) for one in (site, after)])
     model = site.settings.model
     if len(tried):  # the shots show how far the new velocities can be trusted
@@ -163,4 +163,4 @@ def calibrate(
         share = np.nanmedian(np.linalg.norm(left_out, axis=1) / distance) / _MEDIAN_LENGTH
         model = model.model_copy(update={"error_percent": min(round(100 * float(share), 2), _MOST_ERROR_PERCENT)})
     settings = site.settings.model_copy(update={"model": model})
-    return Calibration(site, replace(after, settings=settings), used, recorded, orientation, both, left_out, doubts)
+    return Calibration(site, replace(after, settings=settings), used, recorded, orientation, both, left_out, warnings)

@@ -37,7 +37,7 @@ _FEWEST_P = 3
 
 
 @dataclass(frozen=True)
-class Recorded:
+class ShotRecord:
     """One event's picks and P waves. Arrays begin (2, receivers) or (receivers,)."""
 
     start_ns: int
@@ -90,10 +90,10 @@ class ShotAssociator(Associator):
         return best if best.score >= least else None
 
 
-def _record(event: Event, picked: PickSet, traces: Traces) -> Recorded:
+def _record(event: Event, picked: PickSet, traces: Traces) -> ShotRecord:
     time_s = np.where(picked.used, picked.at - traces.position(event.time_ns), np.nan) / traces.rate_hz
     pulses = cut(traces.filtered, np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD, PULSE)
-    return Recorded(
+    return ShotRecord(
         event.time_ns,
         time_s,
         picked.sigma / traces.rate_hz,
@@ -103,7 +103,7 @@ def _record(event: Event, picked: PickSet, traces: Traces) -> Recorded:
     )
 
 
-def _mismatch(event: Recorded, times_s: np.ndarray, rate_hz: float) -> float:
+def _mismatch(event: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
     """How badly an event's moveout fits a shot's, in network samples, with the velocities left loose."""
     used = np.isfinite(event.time_s)
     of_p, of_s = times_s * [[1], [0]], times_s * [[0], [1]]
@@ -114,7 +114,7 @@ def _mismatch(event: Recorded, times_s: np.ndarray, rate_hz: float) -> float:
     return float(np.sqrt(np.square(miss).sum() / used.sum()) * rate_hz)
 
 
-def _cost(event: Recorded, times_s: np.ndarray, rate_hz: float) -> float:
+def _cost(event: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
     """Of taking an event for a shot: low if its moveout fits, and if it is loud."""
     return float(2 * np.log1p(_mismatch(event, times_s, rate_hz)) - np.log1p(np.median(event.snr)))
 
@@ -143,8 +143,8 @@ def _by_time(cost: np.ndarray, late: np.ndarray) -> dict[int, int]:
 
 
 def _assign(
-    shots: Sequence[Shot], events: list[Recorded], times_s: np.ndarray, rate_hz: float, within_s: float
-) -> dict[int, Recorded]:
+    shots: Sequence[Shot], events: list[ShotRecord], times_s: np.ndarray, rate_hz: float, within_s: float
+) -> dict[int, ShotRecord]:
     cost = np.array([[_cost(event, times, rate_hz) for event in events] for times in times_s])
     if shots[0].time_ns is None:
         chosen = _in_order(cost)
@@ -155,7 +155,7 @@ def _assign(
     return {shot: events[event] for shot, event in chosen.items()}
 
 
-def _records(results: Iterable[Result]) -> list[Recorded]:
+def _records(results: Iterable[Result]) -> list[ShotRecord]:
     """Of each detection among a pipeline's results."""
     found = [result for result in results if isinstance(result, CharacterisedDetection)]
     return [_record(one.event, one.detection.picked, one.traces) for one in found]
@@ -168,13 +168,13 @@ def find_shots(
     pickers: Pickers,
     within_s: float,
     report: Callable[[float], None],
-) -> dict[int, Recorded]:
+) -> dict[int, ShotRecord]:
     """The shots that were found, by their index. Raises RecordError if the channels do not fit the site."""
     array = Array.of_site(site)
     times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
     pipeline, events = (
         StreamingPipeline(ProcessingContext(array, pickers, ShotAssociator(times_s * array.rate_hz))),
-        list[Recorded](),
+        list[ShotRecord](),
     )
     pipeline.channels.check(recording.rates_hz)
     known = [shot.time_ns for shot in shots if shot.time_ns is not None]

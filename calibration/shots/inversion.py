@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from calibration.shots.finding import Recorded
+from calibration.shots.finding import ShotRecord
 from calibration.traveltimes.layered import traveltimes
 from calibration.traveltimes.nonlinloc import read_grids
 from edge.processing.location.misfit import FREEDOM
@@ -34,7 +34,7 @@ def computed_times(site: Site, positions_m: np.ndarray) -> np.ndarray:
     return traveltimes(site.model, positions_m, site.receivers.position_m) + site.receivers.static_s
 
 
-def residuals(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded]) -> np.ndarray:
+def residuals(site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord]) -> np.ndarray:
     """Observed minus computed (shots, 2, receivers), with each firing time taken out; NaN where unpicked."""
     late = np.array([shot.time_s for shot in shots]) - computed_times(site, positions_m)
     low, high = np.nanquantile(late, _TRIMMED, axis=(1, 2), keepdims=True)
@@ -75,7 +75,7 @@ def _speed_slopes(site: Site, unknowns: np.ndarray, positions_m: np.ndarray, tim
     return slopes.reshape(times.size, -1)
 
 
-def invert(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded]) -> Site:
+def invert(site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord]) -> Site:
     """The site that fits the shots at `positions_m` (shots, 3) best, while staying near this one.
 
     This is Gauss-Newton with a Gaussian prior (Tarantola 2005, section 3.2), reweighted for Student's t.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.shots.finding import PULSE, PULSE_LEAD, Recorded
+from calibration.shots.finding import PULSE, PULSE_LEAD, ShotRecord
 from calibration.synthetics.rays import trace_rays
 from edge.numerics import TINY
 from edge.site.settings import Sensor
@@ -40,7 +40,7 @@ def _period(pulses: np.ndarray) -> float:
     return _SPECTRUM / np.average(np.arange(len(power)), weights=power**2 + TINY)
 
 
-def first_motion(shot: Recorded) -> tuple[np.ndarray, np.ndarray]:
+def first_motion(shot: ShotRecord) -> tuple[np.ndarray, np.ndarray]:
     """The first cycle's signed motion (receivers, 3) in the tools' axes, and its error across itself in radians."""
     ends = PULSE_LEAD + _FIRST_CYCLE * _period(shot.pulses) + 1
     first_cycle = shot.pulses * np.clip(ends - np.arange(PULSE), 0, 1)
@@ -64,7 +64,7 @@ def rays_to_receivers(site: Site, positions_m: np.ndarray) -> np.ndarray:
 
 
 def _single_azimuths(
-    site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], sensor: Sensor
+    site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord], sensor: Sensor
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each tool's azimuth in radians by each shot alone, and its variance: both (shots, receivers)."""
     count = len(site.receivers.names)
@@ -90,7 +90,7 @@ def _single_azimuths(
     return azimuth, np.where(usable, variance, np.inf)
 
 
-def orient(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], sensor: Sensor) -> Orientation:
+def orient(site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord], sensor: Sensor) -> Orientation:
     """The azimuths that point each tool's P motion along the rays from `positions_m` (shots, 3).
 
     The half turn is settled by Z: motion that is upward along a rising ray is also outward.

@@ -33,7 +33,7 @@ def report_text(result: Calibration) -> str:
         "{:8.0f}{:12.0f}{:7.0f}{:12.0f}{:7.0f}".format(*row)
         for row in zip(result.after.model.top_m, vp0, vp1, vs0, vs1, strict=True)
     ]
-    return "\n".join(lines + [""] * bool(result.doubts) + [f"doubt: {doubt}" for doubt in result.doubts])
+    return "\n".join(lines + [""] * bool(result.warnings) + [f"warning: {warning}" for warning in result.warnings])
 
 
 def write_report(result: Calibration, path: Path, picture: Path | None) -> None:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.sitefile.places import PLACE_COLUMNS, read_places
+from calibration.sitefile.positions import POSITION_COLUMNS, read_positions
 from calibration.sitefile.table import Column, Table
 from edge.site.site import Site
 
 log = logging.getLogger("fracbox")
 MAX_SHOTS = 200
-_COLUMNS = PLACE_COLUMNS | {
+_COLUMNS = POSITION_COLUMNS | {
     "shot": Column("shot shotid shotname name id perf perforation eventid"),
     "time": Column("time timeutc datetime firingtime shottime origintime utc"),
 }
@@ -20,7 +20,7 @@ _COLUMNS = PLACE_COLUMNS | {
 
 @dataclass(frozen=True)
 class Shot:
-    """A source at a known place."""
+    """A source at a known position."""
 
     name: str
     position_m: np.ndarray
@@ -33,7 +33,7 @@ def read_shots(path: Path, site: Site) -> list[Shot]:
     if len(table.lines) > MAX_SHOTS:
         raise table.error(f"{len(table.lines)} shots, and the limit is {MAX_SHOTS}")
     names = table.texts("shot") if "shot" in table else [str(i + 1) for i in range(len(table.lines))]
-    position, times = read_places(table, site.settings, site.path.parent)[0], table.times("time", required=False)
+    position, times = read_positions(table, site.settings, site.path.parent)[0], table.times("time", required=False)
     if None in times and any(times):
         raise table.error(
             "this shot has no time but others do; give all of them roughly, or none", table.lines[times.index(None)]

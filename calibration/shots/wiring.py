@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calibration.shots.finding import Recorded
+from calibration.shots.finding import ShotRecord
 from calibration.shots.orientation import first_motion, rays_to_receivers
 from edge.site.channel_table import COMPONENTS
 from edge.site.channels import listed
@@ -56,7 +56,9 @@ def _polarity(site: Site, motion: np.ndarray, rise: np.ndarray, clear: np.ndarra
     return [f"Z is reversed on {listed(names)}; half a turn of their azimuths makes up for it"] * bool(len(names))
 
 
-def wiring_doubts(site: Site, positions_m: np.ndarray, shots: Sequence[Recorded], endings: Sequence[str]) -> list[str]:
+def wiring_warnings(
+    site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord], endings: Sequence[str]
+) -> list[str]:
     """Each with its mend. `endings` are those of the channel codes that are taken for components 1, 2 and Z."""
     motion, error = map(np.array, zip(*map(first_motion, shots), strict=True))  # shots, receivers
     z_axis = site.receivers.axes(np.zeros(len(site.receivers.names)), site.settings.sensor)[..., 2]

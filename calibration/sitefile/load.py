@@ -48,7 +48,7 @@ def _in_metres(value: Any, path: Path) -> Any:
 
 
 def _explain(fault: Any) -> str:
-    place = ".".join(str(part) for part in fault["loc"])
+    key_path = ".".join(str(part) for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         schema = Settings.model_json_schema()
         keys = [key for model in (schema, *schema["$defs"].values()) for key in model.get("properties", ())]
@@ -56,11 +56,11 @@ def _explain(fault: Any) -> str:
         hint = (
             "move it to its own section" if near == [fault["loc"][-1]] else f"is it {near[0]}?" if near else "remove it"
         )
-        return f"{place} is no setting; {hint}"
+        return f"{key_path} is no setting; {hint}"
     return (
-        f"{place} is missing; add it"
+        f"{key_path} is missing; add it"
         if fault["type"] == "missing"
-        else f"{place}: {fault['msg'].removeprefix('Value error, ')}"
+        else f"{key_path}: {fault['msg'].removeprefix('Value error, ')}"
     )
 
 

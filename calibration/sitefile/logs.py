@@ -11,7 +11,7 @@ import numpy as np
 
 from calibration.sitefile.layers import DEFAULT_Q, DENSITY, SLOWNESS, SPEED, VP_RANGE_M_S
 from calibration.sitefile.survey import survey_of
-from calibration.sitefile.table import LENGTH, plain_key
+from calibration.sitefile.table import LENGTH, header_key
 from calibration.sitefile.text import read_text
 from edge.site.settings import Settings
 from edge.site.velocity import LayeredModel, gardner_density
@@ -100,13 +100,13 @@ def _spliced(las: Any, path: Path, kind: str, low: float, high: float) -> np.nda
 
 def _values(curve: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
     """In m/s or kg/m3. Whatever is outside the limits is a null, declared or not."""
-    unit, units = plain_key(curve.unit), DENSITY if kind == "density" else SLOWNESS | SPEED
+    unit, units = header_key(curve.unit), DENSITY if kind == "density" else SLOWNESS | SPEED
     if unit not in units and kind != "density":
         raise SiteError(f"{path}: curve {curve.mnemonic} has the unit {curve.unit!r}; write US/F, US/M, M/S or FT/S")
     try:
         values = np.asarray(curve.data, float) * units.get(unit, np.nan)
     except ValueError as error:
-        raise SiteError(f"{path}: curve {curve.mnemonic} holds text ({error}); mend that row") from error
+        raise SiteError(f"{path}: curve {curve.mnemonic} holds text ({error}); fix that row") from error
     with np.errstate(divide="ignore"):
         values = 1 / values if unit in SLOWNESS else values
     sound = (values >= low) & (values <= high)
@@ -122,7 +122,7 @@ def _section(path: Path, text: str) -> np.ndarray:
     las = _open(path, text)
     if not las.curves or not len(las.index) or las.index.dtype.kind != "f":
         raise SiteError(f"{path}: no rows of numbers follow ~A")
-    unit = plain_key(las.curves[0].unit or (las.well["STRT"].unit if "STRT" in las.well else ""))
+    unit = header_key(las.curves[0].unit or (las.well["STRT"].unit if "STRT" in las.well else ""))
     if unit not in LENGTH:
         raise SiteError(f"{path}: the depth curve {las.curves[0].mnemonic} has the unit {unit!r}; write M or FT")
     vp, vs = _spliced(las, path, "P", 1200, VP_RANGE_M_S[1]), _spliced(las, path, "S", 400, 5500)

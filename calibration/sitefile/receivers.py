@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.sitefile.places import PLACE_COLUMNS, read_places
+from calibration.sitefile.positions import POSITION_COLUMNS, read_positions
 from calibration.sitefile.sensors import SENSOR_COLUMNS, read_sensors
 from calibration.sitefile.stationxml.document import is_xml
 from calibration.sitefile.stationxml.stations import read_stations
@@ -18,7 +18,7 @@ from firmware_bridge.frames import MAX_CHANNELS
 
 log = logging.getLogger("fracbox")
 _COLUMNS = (
-    PLACE_COLUMNS
+    POSITION_COLUMNS
     | SENSOR_COLUMNS
     | {
         "station": Column(
@@ -43,7 +43,7 @@ def _read_table(folder: Path, settings: Settings) -> tuple[Receivers, Instrument
             raise table.error(
                 f"station {name!r} is also on line {table.lines[names.index(name)]}; remove one", table.lines[row]
             )
-    position, tilt = read_places(table, settings, folder)
+    position, tilt = read_positions(table, settings, folder)
     if "tilt" in table:
         inclination = table.numbers("tilt", 0.0)
         tilt = np.stack([inclination, table.numbers("tilt_azimuth", None if inclination.any() else 0.0)], axis=1)
@@ -62,7 +62,7 @@ def _read_table(folder: Path, settings: Settings) -> tuple[Receivers, Instrument
 
 
 def read_receivers(folder: Path, settings: Settings) -> tuple[Receivers, Instruments]:
-    """Where StationXML has several epochs, the places are those of the last. Raises SiteError."""
+    """Where StationXML has several epochs, the positions are those of the last. Raises SiteError."""
     if is_xml(folder / settings.receivers):
         return read_stations(folder / settings.receivers, settings)
     receivers, instruments = _read_table(folder, settings)

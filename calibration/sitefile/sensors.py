@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.sitefile.table import Column, Table, plain_key
+from calibration.sitefile.table import Column, Table, header_key
 from edge.site.response import Response
 from edge.site.settings import Sensor
 
@@ -22,13 +22,13 @@ KINDS |= {"accelerometer": _ACCELEROMETER, "mems": _ACCELEROMETER, "fba": _ACCEL
 def _response(kind: str, values: dict[str, float], usual: Sensor) -> Response | None:
     """From one row, in which what is empty is NaN. None if the row leaves all to [sensor]. Raises ValueError."""
     given = {name: value for name, value in values.items() if not np.isnan(value)}
-    if kind and plain_key(kind) not in KINDS:
+    if kind and header_key(kind) not in KINDS:
         raise ValueError(f"sensor type {kind!r} is not known; write {_GEOPHONE}, {_BROADBAND} or {_ACCELEROMETER}")
     if any(value <= 0 for value in given.values()):
         raise ValueError("a sensitivity, natural frequency or damping is not above zero; leave an unknown one empty")
     if not (kind or given):
         return None
-    kind = KINDS[plain_key(kind)] if kind else _ACCELEROMETER if "counts_per_m_s2" in given else _GEOPHONE
+    kind = KINDS[header_key(kind)] if kind else _ACCELEROMETER if "counts_per_m_s2" in given else _GEOPHONE
     own, other = ("counts_per_m_s2", "counts_per_m_s")[:: 1 if kind == _ACCELEROMETER else -1]
     if other in given:
         raise ValueError(f"{other} is given for a sensor of type {kind}; use {own}")

@@ -33,7 +33,7 @@ _UNIT_ABOVE = re.compile(
     r"^(?!.*\b(?:DX|XYZ|ANGLES?)\b).*?(?:depth|MD\b|units?\b).*?\b(m|met(?:er|re)s|ft|feet|usft|ftus)\b", re.I | re.M
 )
 _BEARING = re.compile(r"([NS])\s*(\d+(?:\.\d*)?)\W*([EW])", re.IGNORECASE)
-_SAME_PLACE_M = 0.5
+_SAME_POSITION_M = 0.5
 
 
 @dataclass(frozen=True)
@@ -120,13 +120,13 @@ def read_survey(path: Path, bare_m: float = 1.0, north: str | None = None, ancho
     if md[-1] == 0:
         raise table.error("the survey has no station below the wellhead")
     survey, *others = (_path(md, inclination, its) for its in azimuths.values())
-    place_m = survey.at(md)[0]
-    if others and (apart_m := np.abs(others[0].at(md)[0] - place_m).max()) > _SAME_PLACE_M:
+    surveyed_m = survey.at(md)[0]
+    if others and (apart_m := np.abs(others[0].at(md)[0] - surveyed_m).max()) > _SAME_POSITION_M:
         raise table.error(
             f"its azimuths from true and from grid north put the well up to {apart_m:.1f} m apart; say which north the"
             ' site has, with north = "true" or "grid" under the well in the site file'
         )
-    miss_m = np.abs(table.numbers("tvd", np.nan, bare_m) - place_m[:, 2])
+    miss_m = np.abs(table.numbers("tvd", np.nan, bare_m) - surveyed_m[:, 2])
     if (miss_m > 2 + 0.01 * md).any():
         log.warning("%s: its own TVD is up to %.0f m from that of its angles, which are used", path, np.nanmax(miss_m))
     return survey

@@ -54,7 +54,7 @@ class Column:
     ranked: bool = False  # whether several may fit, of which the one with the earliest name is read
 
 
-def plain_key(header: str) -> str:
+def header_key(header: str) -> str:
     """Lower case, letters and digits only."""
     plain = (
         unicodedata.normalize("NFKC", header.replace("º", "°").replace("˚", "°"))
@@ -76,7 +76,7 @@ def _unit(text: str, column: Column) -> str | None:
 
 def _identify(header: str, columns: Mapping[str, Column]) -> tuple[str, str] | None:
     """The column that a header names, and the unit that follows the name."""
-    key = plain_key(header)
+    key = header_key(header)
     fits = [
         (len(name), column, unit)
         for column, spec in columns.items()
@@ -145,7 +145,7 @@ class Table:
         ):
             with suppress(SiteError):  # a comment may be anything; but a logger's units begin with #NULL
                 self._take_units(*under, sheet.delimiter)
-        while rows and plain_key(next(filter(None, rows[-1][1]))) in _SUMS:
+        while rows and header_key(next(filter(None, rows[-1][1]))) in _SUMS:
             log.warning("%s, line %d: a row of sums is left out", path, rows.pop()[0])
         if notes:
             rows = [(n, cells) for n, cells in rows if any(map(_is_number, self._wanted(cells)))]
@@ -200,9 +200,9 @@ class Table:
             cells = re.findall(r"[(\[][^)\]]*[)\]]|\S+", " ".join(cells))
             cells = [""] * (len(self.headers) - len(cells) == 1 and not self._wanted(["first"])) + cells
         given = {
-            name: _unit(plain_key(cells[i]), self._columns[name])
+            name: _unit(header_key(cells[i]), self._columns[name])
             for name, (i, _) in self._found.items()
-            if i < len(cells) and self._columns[name].units and plain_key(cells[i])
+            if i < len(cells) and self._columns[name].units and header_key(cells[i])
         }
         if any(map(_is_number, self._wanted(cells))) or not any(given.values()):
             return False

@@ -45,11 +45,11 @@ class Bore:
     head_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def at(self, md_m: np.ndarray) -> np.ndarray:
-        """The places (points, 3) of measured depths."""
+        """The positions (points, 3) of measured depths."""
         return self.survey.at(md_m)[0] + self.head_m
 
     def path(self) -> np.ndarray:
-        """Places (points, 3) from its head to its toe, for drawing."""
+        """Positions (points, 3) from its head to its toe, for drawing."""
         return self.at(np.linspace(0, self.survey.md_m[-1], _PATH_POINTS))
 
 
@@ -92,7 +92,7 @@ def _stage_names(table: Table) -> list[str]:
 
 
 def _perforations(table: Table, bore: Bore | None, bare_m: float) -> list[np.ndarray]:
-    """For each row, the places (points, 3) of its measured depths."""
+    """For each row, the positions (points, 3) of its measured depths."""
     table.warn_of_mixed_units(bare_m)
     md_m = np.column_stack([table.numbers(name, np.nan, bare_m) for name in ("md", "top", "bottom")])
     if bore is None:
@@ -100,8 +100,8 @@ def _perforations(table: Table, bore: Bore | None, bare_m: float) -> list[np.nda
     toe_m = bore.survey.md_m[-1]
     for line, depths_m in zip(table.lines, md_m, strict=True):
         if len(beyond := depths_m[(depths_m < 0) | (depths_m > toe_m + 1e-3)]):
-            mend = "if the depths are in feet, say so in the header, as in md_ft"
-            raise table.error(f"measured depth {beyond[0]:g} m is outside the survey (0 to {toe_m:g} m); {mend}", line)
+            fix = "if the depths are in feet, say so in the header, as in md_ft"
+            raise table.error(f"measured depth {beyond[0]:g} m is outside the survey (0 to {toe_m:g} m); {fix}", line)
     return [bore.at(depths_m[np.isfinite(depths_m)]).round(1) for depths_m in md_m]
 
 
@@ -126,7 +126,7 @@ def read_stages(
     rows = zip(table.lines, _stage_names(table), _perforations(table, bore, bare_m), starts, ends, strict=True)
     stages: list[Stage] = []
     first_start: dict[str, int] = {}
-    for line, name, places_m, start_ns, end_ns in rows:
+    for line, name, positions_m, start_ns, end_ns in rows:
         if end_ns is not None and (start_ns is None or end_ns <= start_ns):
             raise table.error(f"stage {name!r} has an end, but no start before it", line)
         if start_ns is not None and first_start.setdefault(stage_key(name), start_ns) != start_ns:
@@ -134,7 +134,9 @@ def read_stages(
         start, end = (None if time_ns is None else iso(time_ns) for time_ns in (start_ns, end_ns))
         try:
             stages.append(
-                Stage(name=name, well=bore.name if bore else None, perforations=places_m.tolist(), start=start, end=end)
+                Stage(
+                    name=name, well=bore.name if bore else None, perforations=positions_m.tolist(), start=start, end=end
+                )
             )
         except ValidationError:
             raise table.error("a stage's name is too long, or its time is not between 1970 and 2199", line) from None
@@ -148,10 +150,10 @@ def within_limit(stages: list[Stage], path: Path) -> list[Stage]:
     return stages
 
 
-def _upright_path(bore: Bore, stages: Sequence[Stage]) -> np.ndarray:
+def _vertical_path(bore: Bore, stages: Sequence[Stage]) -> np.ndarray:
     """Of a well with no survey, which is drawn down to its deepest perforation."""
-    places_m = [bore.head_m, *(place for stage in stages for place in stage.perforations)]
-    return np.array([bore.head_m, max(places_m, key=lambda place: place[2])])
+    positions_m = [bore.head_m, *(position for stage in stages for position in stage.perforations)]
+    return np.array([bore.head_m, max(positions_m, key=lambda position: position[2])])
 
 
 def read_wells(folder: Path, settings: Settings) -> tuple[dict[str, np.ndarray], tuple[Stage, ...]]:
@@ -166,6 +168,6 @@ def read_wells(folder: Path, settings: Settings) -> tuple[dict[str, np.ndarray],
         tables = [folder / table for table in (well.perforations, well.stages) if table]
         its = merged(stage for path in tables for stage in read_stages(path, bore, LENGTH[settings.length_unit]))
         if well.survey or its:
-            paths[name] = bore.path() if well.survey else _upright_path(bore, its)
+            paths[name] = bore.path() if well.survey else _vertical_path(bore, its)
         stages += [stage.model_copy(update={"name": f"{name} {stage.name}"}) for stage in its] if several else its
     return paths, tuple(within_limit(stages, folder))

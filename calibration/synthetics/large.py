@@ -7,7 +7,7 @@ import numpy as np
 from calibration.synthetics.draws import LogUniform, Uniform
 from calibration.synthetics.rays import random_fault
 from calibration.synthetics.recordings import START_NS, Quake, Simulation
-from calibration.synthetics.wavetrains import SCATTERER_LEVEL, plain_ground
+from calibration.synthetics.wavetrains import SCATTERER_LEVEL, simple_scattering
 from edge.processing.magnitude.source import brune_corner_hz
 from edge.site.site import Site
 from edge.site.velocity import S
@@ -45,7 +45,7 @@ def large_record(site: Site, rate_hz: float, kind: str, mw: float, seed: int, st
     # The simulation's scatterers come one to a sample, on each of three components.
     scatterers = 3 * decay_s * rate_hz / 2  # their energy decays twice as fast as their amplitude
     level = np.sqrt(_CODA_ENERGY(rng) / scatterers) / SCATTERER_LEVEL
-    ground = plain_ground(float(level), float(decay_s), echoes=3)
+    ground = simple_scattering(float(level), float(decay_s), echoes=3)
     length = 2 ** int(np.ceil(np.log2((SECONDS - ORIGIN_S) * rate_hz)))
     simulation = Simulation(site, rate_hz, SECONDS, seed, ground, start_ns=start_ns, train_length=length, causal=True)
     simulation.add(large_quake(site, ORIGIN_S, position_m, mw, rng))

@@ -22,8 +22,8 @@ _WAVER_PERIOD, _WAVER_PHASE_RAD = Uniform(2000, 20000), Uniform(0, 7)
 _WAVER_RAD, _WAVER_SHARE = Uniform(0, 0.5), Uniform(0, 0.3)  # of the phase and of the amplitude
 
 # A pump's strokes
-_PACE, _PACE_JITTER, _KNOCK_SCATTER = LogUniform(40, 500), 0.02, 0.2
-_KNOCK_FREQUENCY, _KNOCK_CYCLES = LogUniform(0.015, 0.15), Uniform(1, 6)
+_PACE, _PACE_JITTER, _STROKE_SCATTER = LogUniform(40, 500), 0.02, 0.2
+_STROKE_FREQUENCY, _STROKE_CYCLES = LogUniform(0.015, 0.15), Uniform(1, 6)
 
 # Traffic
 _RUMBLE_CENTRE, _RUMBLE_QUALITY = LogUniform(0.008, 0.08), Uniform(1, 8)
@@ -87,8 +87,8 @@ def strokes(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarra
     times = np.cumsum(intervals).astype(int)
     times = times[times < samples]
     knocks = np.zeros(samples, np.float32)
-    knocks[times] = rng.lognormal(0, _KNOCK_SCATTER, len(times))
-    ring = ringing(rng, _KNOCK_FREQUENCY(rng), _KNOCK_CYCLES(rng)).astype(np.float32)
+    knocks[times] = rng.lognormal(0, _STROKE_SCATTER, len(times))
+    ring = ringing(rng, _STROKE_FREQUENCY(rng), _STROKE_CYCLES(rng)).astype(np.float32)
     train = signal.fftconvolve(knocks, ring)[:samples]
     delayed = np.stack([np.roll(train, rng.integers(int(pace))) for _ in range(receivers)])
     direction = rng.normal(size=(receivers, 3, 1)).astype(np.float32)

@@ -10,7 +10,7 @@ from calibration.synthetics import instruments, noise
 from calibration.synthetics.decoys import decoy
 from calibration.synthetics.draws import LogUniform, Uniform
 from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
-from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, plain_ground, wave_trains
+from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, simple_scattering, wave_trains
 from edge.catalogue.records import Annotations, Event, Pick, Size
 from edge.processing.magnitude.source import moment_magnitude, moment_n_m
 from edge.site.site import Site
@@ -21,7 +21,7 @@ START_NS = 1_780_000_000 * NS
 NOISE_COUNTS = 100.0  # in the band
 COUNTS_PER_M_S = 1e10  # where the site states none
 UNIT_MOMENT_N_M = 1e12  # that waves are computed for, which keeps single precision in range
-_USUAL_GROUND = plain_ground(coda_level=0.12, decay_s=0.04)
+_USUAL_GROUND = simple_scattering(coda_level=0.12, decay_s=0.04)
 _TUBE_SPEED_M_S = 1450.0
 _HIGHEST_CORNER = 0.45  # of the sample rate
 _MEASURED_NOISE = 8000  # samples

@@ -7,9 +7,9 @@ import numpy as np
 
 from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.draws import LogUniform, Uniform
+from calibration.synthetics.random_sites import TOP_HZ
 from calibration.synthetics.recordings import COUNTS_PER_M_S, START_NS, Quake, Simulation
-from calibration.synthetics.wavetrains import Scattering, plain_ground
-from calibration.synthetics.worlds import TOP_HZ
+from calibration.synthetics.wavetrains import Scattering, simple_scattering
 from edge.site.settings import Sensor, Settings, Signal, Volume
 from edge.site.site import Receivers, Site
 from edge.site.velocity import LayeredModel, gardner_density
@@ -61,7 +61,9 @@ class Plan:
     @property
     def ground(self) -> Scattering:
         """Its coda and echoes."""
-        return plain_ground(self.coda, _CODA_DECAY_CYCLES / self.band_hz[1], echo_level=_ECHO_OVER_CODA * self.coda)
+        return simple_scattering(
+            self.coda, _CODA_DECAY_CYCLES / self.band_hz[1], echo_level=_ECHO_OVER_CODA * self.coda
+        )
 
 
 PLANS = {
@@ -202,12 +204,12 @@ def make_stage(
         in_fracture_m = plan.distance_m * _HALF_LENGTH * rng.uniform(-1, 1, 3) @ axes
         position_m = centres_m[_FRACTURES * number // events] + in_fracture_m
         rank = rng.random() ** _SMALL_BIAS
-        loudness = snr[0] * (snr[1] / snr[0]) ** rank
+        peak_snr = snr[0] * (snr[1] / snr[0]) ** rank
         if plan.swarm and number % 2:
             time_s += _SWARM_CYCLES(rng) / top_hz
         else:
             time_s = (number + _EVENT_AT + _JITTER(rng)) * apart_s
-        simulation.add(Quake(time_s, position_m, loudness))
+        simulation.add(Quake(time_s, position_m, peak_snr))
         if (number + 1) % _DECOY_EVERY == 0:
             kind = DECOYS[number // _DECOY_EVERY % len(DECOYS)]
             simulation.add_decoy((number + _DECOY_AT) * apart_s, kind, _DECOY_SNR(rng))

@@ -16,7 +16,7 @@ RICKER_DELAY = 1.2  # periods from a Ricker wavelet's start to its centre
 SCATTERER_LEVEL = 0.35  # of one sample's scatterer, at a coda level of one
 _VISIBLE = 0.06  # of its peak, where a wave is said to begin
 _OWN_SHARE = 0.6  # of what is scattered at a receiver, the part that follows its own radiation and not the mean
-_PLAIN_WOBBLE = 0.05
+_DEFAULT_WOBBLE = 0.05
 
 # The coda. Times are in samples.
 _CODA_GAP = 2  # after the direct wave
@@ -69,9 +69,9 @@ class Scattering:
     direct: float = 1.0  # what scattering leaves of the direct waves; little makes the onsets emergent
 
 
-def plain_ground(coda_level: float, decay_s: float, echoes: int = 2, echo_level: float = 0.3) -> Scattering:
+def simple_scattering(coda_level: float, decay_s: float, echoes: int = 2, echo_level: float = 0.3) -> Scattering:
     """Sound rock, with a few echoes and no splitting."""
-    return Scattering(coda_level, decay_s, echoes, echo_level, splitting_s=0.0, wobble=_PLAIN_WOBBLE)
+    return Scattering(coda_level, decay_s, echoes, echo_level, splitting_s=0.0, wobble=_DEFAULT_WOBBLE)
 
 
 @dataclass(frozen=True)

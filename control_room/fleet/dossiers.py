@@ -7,9 +7,9 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from control_room.fleet.audit_log import stored_alarms
 from control_room.fleet.files import loaded_files
-from control_room.fleet.ledger import stored_alarms
-from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import FILE, Fleet
 from edge.catalogue.rows import Row
 from edge.site.channels import listed
@@ -22,7 +22,7 @@ from reporting.stages.study import Dossier
 FINISHED_BOX = "catalogue"  # stands for the box in a catalogue that names none
 
 
-def site_dossier(fleet: Fleet, pumps: PumpShelf, site: str, given: Dossier | None = None) -> Dossier:
+def site_dossier(fleet: Fleet, pumps: PumpStore, site: str, given: Dossier | None = None) -> Dossier:
     """Without the record of lights and alarms. `given` is what files have added; marks on the page overrule it."""
     given, layout = given or Dossier(site, ()), Layout()
     for (its_site, _), outline in fleet.outlines().items():
@@ -64,7 +64,7 @@ def stored_dossier(folder: Path, site: str | None) -> Dossier:
                 f"{folder / FILE}: its sites are {listed(sites) or 'none'}; give the --site file of one, or take the"
                 " report from the page"
             )
-        return with_record(site_dossier(fleet, PumpShelf(fleet), site or sites[0]), fleet)
+        return with_record(site_dossier(fleet, PumpStore(fleet), site or sites[0]), fleet)
 
 
 def take_in(fleet: Fleet, site: str, versions: Sequence[Row]) -> None:

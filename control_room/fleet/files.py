@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from control_room.fleet.pumps import LIVE, PumpShelf
+from control_room.fleet.pumps import LIVE, PumpStore
 from control_room.fleet.store import Fleet
 
 Kind = Literal["pumps", "stages"]
@@ -28,7 +28,7 @@ def record_file(fleet: Fleet, site: str, file: LoadedFile) -> None:
     fleet.changes[site] += 1
 
 
-def loaded_files(fleet: Fleet, pumps: PumpShelf, site: str) -> list[LoadedFile]:
+def loaded_files(fleet: Fleet, pumps: PumpStore, site: str) -> list[LoadedFile]:
     """Those of which a curve or a stage is still in use. The live readings of the pumps count as one."""
     stored = fleet.query("SELECT kind, name, notes, warnings FROM files WHERE site = ?", site)
     said = {(kind, name): (json.loads(notes), json.loads(warnings)) for kind, name, notes, warnings in stored}

@@ -1,4 +1,4 @@
-"""Hearing the boxes, asking for what was missed, and passing on verdicts."""
+"""Receiving the boxes' messages, asking for what was missed, and passing on decisions."""
 
 import json
 import logging
@@ -11,11 +11,11 @@ from urllib.parse import unquote
 from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
-from control_room.fleet.ledger import log_line
+from control_room.fleet.audit_log import log_line
 from control_room.fleet.messages import KINDS, parse
-from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.name_conflicts import NameConflict
+from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import Fleet, Key
-from control_room.fleet.twins import Twins
 from edge.catalogue.rows import Row
 from edge.service.light.rules import RANK
 from edge.service.mqtt.broker import Broker
@@ -32,14 +32,14 @@ _ASK_S, _REPLAY_AT_ONCE = 2.0, 500
 Name = tuple[str, str]  # of a site and a box
 
 
-def subscribe(broker: Broker, hear: Callable[[str, str, str, Row, bool], None]) -> Connection:
-    """A connection that calls `hear` with every sound message's site, box, kind, payload and retain flag."""
+def subscribe(broker: Broker, receive: Callable[[str, str, str, Row, bool], None]) -> Connection:
+    """A connection that calls `receive` with every sound message's site, box, kind, payload and retain flag."""
 
     def on_message(message: MQTTMessage) -> None:
         *_, site, box, kind = map(unquote, message.topic.split("/"))
         try:
             if message.payload:  # an empty one only clears what was retained
-                hear(site[:100], box[:100], kind, parse(kind, bytes(message.payload)), bool(message.retain))
+                receive(site[:100], box[:100], kind, parse(kind, bytes(message.payload)), bool(message.retain))
         except ValidationError as error:
             first = error.errors()[0]
             fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": ")
@@ -55,10 +55,10 @@ def is_last_will(payload: Row) -> bool:
     return payload.get("state") == "offline" or bool(payload.get("instance") and not payload.get("time"))
 
 
-def _worse(status: Row, alert: Row | None, heard: dict[str, tuple[Row, float]]) -> bool:
+def _worse(status: Row, alert: Row | None, received: dict[str, tuple[Row, float]]) -> bool:
     """Whether the status came after the alert and shows a worse light, as when the broker refuses the alerts."""
     shown = alert["light"] if alert else "unknown"
-    later = "status" in heard and (alert is None or heard["status"][1] > heard["alert"][1] + _CROSSING_S)
+    later = "status" in received and (alert is None or received["status"][1] > received["alert"][1] + _CROSSING_S)
     return later and RANK.index(status.get("light") or "green") > RANK.index(shown)
 
 
@@ -66,19 +66,19 @@ class Listener:
     """Keeps the fleet's catalogue whole. `on_boxes` is shown what `boxes` gives, whenever that may have changed."""
 
     def __init__(
-        self, broker: Broker, fleet: Fleet, pumps: PumpShelf, on_boxes: Callable[[Sequence[Row]], None]
+        self, broker: Broker, fleet: Fleet, pumps: PumpStore, on_boxes: Callable[[Sequence[Row]], None]
     ) -> None:
         self._fleet, self._pumps, self._on_boxes = fleet, pumps, on_boxes
-        self.connection = subscribe(broker, self._hear)
+        self.connection = subscribe(broker, self._receive)
         self._last: dict[Name, dict[str, tuple[Row, float]]] = {}  # by box and kind: payload, when
         self._met_at: dict[Name, float] = {}
-        self._twins: dict[Name, Twins] = {}
+        self._conflicts: dict[Name, NameConflict] = {}
         # By kind, site and box: the catalogue, and the last sequence number that is known to have been sent.
         self._newest: dict[tuple[str, str, str], tuple[str, int]] = {}
         # Likewise: the number from which gaps are looked for, and the gap that was last asked for.
         self._asked: dict[tuple[str, str, str], tuple[int, tuple[int, int] | None]] = {}
         self._awaited: dict[tuple[str, str, str], int] = {}  # likewise: the last number of the replay under way
-        self._lock = threading.RLock()  # so that a box is not forgotten while it is being heard or shown
+        self._lock = threading.RLock()  # so that a box is not forgotten while it is being updated or shown
         self._forgotten: set[Name] = set(fleet.query("SELECT site, box FROM forgotten"))
         for name in set(fleet.query("SELECT site, box FROM boxes")) - self._forgotten:
             self._meet(name)  # one that has died meanwhile must be missed
@@ -95,7 +95,7 @@ class Listener:
             self._last.pop((site, box), None)
             self._met_at.pop((site, box), None)
 
-    def _hear(self, site: str, box: str, kind: str, payload: Row, retained: bool) -> None:
+    def _receive(self, site: str, box: str, kind: str, payload: Row, retained: bool) -> None:
         with self._lock:
             if (site, box) not in self._forgotten or not (retained or is_last_will(payload)):
                 self._take(site, box, kind, payload)
@@ -106,10 +106,10 @@ class Listener:
         if site not in self._fleet.changes and len(self._fleet.changes) >= MAX_BOXES:
             raise ValueError(f"the limit is {MAX_BOXES} sites")
         if kind == "pump":  # its sender is no box
-            return self._pumps.hear(site, payload)
+            return self._pumps.receive(site, payload)
         if (site, box) not in self._last and len(self._last) >= MAX_BOXES:
             raise ValueError(f"the limit is {MAX_BOXES} boxes")
-        heard = self._meet((site, box))
+        received = self._meet((site, box))
         if (site, box) in self._forgotten:
             self._forgotten.remove((site, box))
             self._fleet.query("DELETE FROM forgotten WHERE site = ? AND box = ?", site, box)
@@ -124,8 +124,8 @@ class Listener:
         elif kind == "motion":
             self._fleet.add_motion(payload | {"site": site, "box": box})
         else:
-            heard[kind] = payload, time.monotonic()
-            self._twins.setdefault((site, box), Twins()).hear(payload)
+            received[kind] = payload, time.monotonic()
+            self._conflicts.setdefault((site, box), NameConflict()).receive(payload)
             self._look([(site, box)])
         if kind == "status":
             self._expect("event", site, box, payload["catalogue"], payload["last_sequence"] - payload["outbox"])
@@ -133,16 +133,16 @@ class Listener:
                 self._expect("motion", site, box, motions["catalogue"], motions["last_sequence"])
 
     def _take_event(self, site: str, box: str, payload: Row) -> None:
-        """A revision may answer the verdict that waits for this event. An older box does not repeat the names in it."""
+        """A revision may answer the decision pending on this event. An older box does not repeat the names in it."""
         key = Key(site, box, payload["event_id"])
         row = payload | {"site": site, "box": box}
         if not (review := payload["review"]):
             self._fleet.add(row)
             return
         with self._fleet.transaction():
-            verdict = self._fleet.pending_verdict(key)
-            if verdict and verdict["review_id"] == review["id"]:
-                row["review"] = review | {"by": verdict["by"], "undo": verdict["undo"]}
+            decision = self._fleet.pending_decision(key)
+            if decision and decision["review_id"] == review["id"]:
+                row["review"] = review | {"by": decision["by"], "undo": decision["undo"]}
                 self._fleet.query("DELETE FROM verdicts WHERE site = ? AND box = ? AND event_id = ?", *key)
                 if review["fault"]:
                     text = f"the box could not relocate event {key.event_id}, and left it as it was: {review['fault']}"
@@ -162,22 +162,22 @@ class Listener:
         self._on_boxes([self._shown(name, last[name]) for name in ripe])
 
     def boxes(self) -> list[Row]:
-        """Each box's status and light. What is old, or was heard before the broker was lost, counts as unknown."""
-        return [self._shown(name, heard) for name, heard in sorted(self._last.copy().items())]
+        """Each box's status and light. What is old, or arrived before the broker was lost, counts as unknown."""
+        return [self._shown(name, received) for name, received in sorted(self._last.copy().items())]
 
-    def _shown(self, name: Name, heard: dict[str, tuple[Row, float]]) -> Row:
+    def _shown(self, name: Name, received: dict[str, tuple[Row, float]]) -> Row:
         connected, now = self.connection.connected, time.monotonic()
-        fresh = {kind: row for kind, (row, at) in heard.copy().items() if connected and now - at < STALE_S}
+        fresh = {kind: row for kind, (row, at) in received.copy().items() if connected and now - at < STALE_S}
         why = "no word from the box" if connected else "the control room has lost the broker"
         status = fresh.get("status", {"state": "offline", "problems": [why]})
         alert = fresh.get("alert", {"light": "unknown", "reason": why})
         if alert["light"] == "green" and status["state"] in ("blind", "offline"):
             alert = alert | {"light": "unknown", "reason": f"the box is {status['state']}"}
-        elif _worse(status, fresh.get("alert"), heard):
+        elif _worse(status, fresh.get("alert"), received):
             reason = "; ".join(["so its status says", *status["problems"][:1]])
             alert = alert | {"light": status["light"], "reason": reason}
-        if (twins := self._twins.get(name)) and twins.contested:
-            status, alert = twins.status(status), twins.alert()
+        if (conflict := self._conflicts.get(name)) and conflict.contested:
+            status, alert = conflict.status(status), conflict.alert()
         return {"site": name[0], "box": name[1], "status": status, "alert": alert}
 
     def _next_gap(self, kind: str, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:
@@ -202,8 +202,8 @@ class Listener:
         for kind, site, box in self._newest:
             self._ask_for_gap(kind, site, box)
         # At random, so that those for a box that is away hold up no others.
-        for site, box, _, verdict in self._fleet.query("SELECT * FROM verdicts ORDER BY random() LIMIT 50"):
-            self.connection.publish(f"{box_topic(site, box)}/revise", verdict)
+        for site, box, _, decision in self._fleet.query("SELECT * FROM verdicts ORDER BY random() LIMIT 50"):
+            self.connection.publish(f"{box_topic(site, box)}/revise", decision)
 
     def listen_until(self, stop: threading.Event) -> None:
         """The thread's work. Requests are repeated until their answers have come."""

@@ -21,7 +21,7 @@ def _as_pumps(rows: list[tuple]) -> Pumps:
     return Pumps.joined([Pumps(np.array([row[0] for row in rows], np.int64), values, labels)])
 
 
-class PumpShelf:
+class PumpStore:
     """Safe across threads. A site's curves are read from the catalogue once, and then kept up in memory."""
 
     def __init__(self, fleet: Fleet) -> None:
@@ -32,7 +32,7 @@ class PumpShelf:
         for site, source in fleet.query("SELECT DISTINCT site, source FROM pumps"):
             self._sources[site].add(source)
 
-    def hear(self, site: str, sample: Row) -> None:
+    def receive(self, site: str, sample: Row) -> None:
         """Keep one that came over MQTT."""
         row = from_iso(sample["time"]), *(sample[name] for name in CURVES), sample["stage"]
         self._fleet.query(_KEEP, site, LIVE, *row)

@@ -152,8 +152,8 @@ class Fleet:
         )
         return [json.loads(summary) | {"picks": json.loads(picks)} for summary, picks in found]
 
-    def pending_verdict(self, key: Key) -> Row | None:
-        """The verdict on an event that its box has not answered yet."""
+    def pending_decision(self, key: Key) -> Row | None:
+        """The decision on an event that its box has not answered yet."""
         found = self.query("SELECT verdict FROM verdicts WHERE site = ? AND box = ? AND event_id = ?", *key)
         return {"by": [], "undo": False} | json.loads(found[0][0]) if found else None
 

@@ -10,7 +10,7 @@ from firmware_bridge.frames import NS, from_iso, iso
 
 
 def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
-    """The majority's verdict; None short of the quorum or on a tie.
+    """The majority's decision; None short of the quorum or on a tie.
 
     A pick stands if most of those who accept made it. Its time is their median, and its error the
     larger of their scatter and their median error.

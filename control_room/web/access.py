@@ -54,7 +54,7 @@ def add_user(path: Path, name: str, password: str) -> None:
         raise StateError(f"{path}: {error.strerror}") from error
 
 
-class Gate:
+class AccessControl:
     """With `users`, HTTP Basic login. Without, only requests that name this machine get in."""
 
     def __init__(self, users: dict[str, list[str]] | None) -> None:

@@ -106,7 +106,7 @@ def write_bundle(folder: Path, trained: dict[str, Trained], base: Bundle | None)
 
 
 def write_classifier(folder: Path, judge: Classifier, record: dict[str, Any], base: Bundle) -> Bundle:
-    """Write a judge to `folder`, with the networks of `base`."""
+    """Write a classifier to `folder`, with the networks of `base`."""
     manifest, entry = write_bundle(folder, {}, base).manifest, ClassifierEntry(arrays="judge.npz", training=[record])
     np.savez_compressed(folder / entry.arrays, **judge.arrays())
     return write_manifest(folder, manifest.networks, manifest.errors, entry)

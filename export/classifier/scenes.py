@@ -11,11 +11,11 @@ from scipy import signal
 from calibration.synthetics import noise
 from calibration.synthetics.decoys import DECOYS
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from calibration.synthetics.random_sites import random_scattering
 from calibration.synthetics.rays import random_mechanism
 from calibration.synthetics.recordings import NOISE_COUNTS, Quake, Simulation
 from calibration.synthetics.sites import Plan, as_surveyed, make_site, random_plan
 from calibration.synthetics.wavetrains import Scattering
-from calibration.synthetics.worlds import random_scattering
 from calibration.traveltimes.layered import traveltimes
 from edge.numerics import TINY
 from edge.site import band

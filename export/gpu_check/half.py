@@ -20,7 +20,7 @@ from reporting.scoring import Comparison
 from reporting.trials import trial
 
 _TOLERANCE = 0.06  # in probability; what the box allows TensorRT
-_SNR, _GAP = (20, 3e4), 2.0  # as in `selftest`: no event lies in a far louder one's coda
+_SNR, _GAP = (20, 3e4), 2.0  # as in `selftest`: no event lies in a far stronger one's coda
 _PASSES = 4  # fixed, so that both runs use the same masks
 _LEAST_SHARED = 0.99  # of the picks; one at its threshold may be made in only one run
 

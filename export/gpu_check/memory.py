@@ -1,4 +1,4 @@
-"""The TensorRT back end's memory and stream code against the CUDA driver, with PyTorch as a second witness."""
+"""The TensorRT back end's memory and stream code against the CUDA driver, with PyTorch as a second check."""
 
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace

@@ -18,14 +18,14 @@ from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.site.velocity import LayeredModel, P, S
 from export.locators.waves import TRAIN, WaveBank
-from export.training.stock import NOISE_LENGTH, make_noise
+from export.training.components import NOISE_LENGTH, make_noise
 
 SLOTS = 3  # events in a window, at most
 SHIFT = 6  # network samples by which a window is moved at random
 _PULSES, _CODAS = 256, 8
 _AHEAD = LEAD // band.DECIMATION
 _THIN_LAYERS = 24
-_TENSORS, _NOISES = 2048, 40  # that are kept in stock
+_TENSORS, _NOISES = 2048, 40  # that are kept for reuse
 _NEAREST_M, _NEAREST_SIDEWAYS_M = 1, 1e-3  # keep a source off a receiver
 
 # A pulse. Frequencies are in cycles per grid sample, and times in grid samples.
@@ -157,8 +157,8 @@ class Scenes:
 
     def _echo(self, kind: np.ndarray, onset: np.ndarray, size: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Motion (events, receivers, 3, length) of one reflected or converted wave, with a moveout of its own."""
-        count, place = len(onset), np.linspace(-1, 1, len(self._rows))
-        share = _ECHO_AT.many(rng, (count, 1)) + rng.normal(0, _ECHO_TILT, (count, 1)) * place
+        count, along_array = len(onset), np.linspace(-1, 1, len(self._rows))
+        share = _ECHO_AT.many(rng, (count, 1)) + rng.normal(0, _ECHO_TILT, (count, 1)) * along_array
         its_onset = onset[:, P] + share * (onset[:, S] - onset[:, P])
         pulse = self._trains[kind[:, 0], S, 0, self._position(its_onset)]
         parent = np.where(share[..., None] < 1, size[:, P], size[:, S])
@@ -213,8 +213,8 @@ class Scenes:
 
         noisy = _IS_NOISY.many(rng, windows)
         faint = 1 / _NOISE_OVER_PEAK.many(rng, windows)
-        loudness = np.where(noisy, faint, _LEAST_SNR * _SNR_RANGE ** rng.random(windows))
-        peak = loudness[window] * np.where(is_first, 1, rng.lognormal(0, _EVENT_SCATTER, len(slot)))
+        peak_snr = np.where(noisy, faint, _LEAST_SNR * _SNR_RANGE ** rng.random(windows))
+        peak = peak_snr[window] * np.where(is_first, 1, rng.lognormal(0, _EVENT_SCATTER, len(slot)))
         gain = peak[:, None, None] * rng.lognormal(0, _RECEIVER_SCATTER, (*events.shape[:2], 1))
         events *= gain.astype(np.float32)[..., None]
         for number in range(SLOTS):

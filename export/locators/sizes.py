@@ -29,7 +29,7 @@ class Windows:
 
 _SMALL_WINDOWS = Windows(32, 256, 768)
 _GPU_BATCH, _CPU_BATCH = 20, 2  # at a published size; the first is QNet's paper's
-_FEWEST_JUDGING, _JUDGING_PER_MINUTE = 4, 2  # a published size takes up to a second for a window on a CPU
+_MIN_VALIDATION, _VALIDATION_PER_MINUTE = 4, 2  # a published size takes up to a second for a window on a CPU
 
 
 def windows(view: View, minutes: float) -> Windows:
@@ -37,8 +37,8 @@ def windows(view: View, minutes: float) -> Windows:
     if view.raw_shape is None:
         return _SMALL_WINDOWS
     on_gpu = torch.cuda.is_available()
-    affordable = _JUDGING_PER_MINUTE * minutes * (_GPU_BATCH if on_gpu else 1)
-    validation = int(np.clip(affordable, _FEWEST_JUDGING, _SMALL_WINDOWS.validation))
+    affordable = _VALIDATION_PER_MINUTE * minutes * (_GPU_BATCH if on_gpu else 1)
+    validation = int(np.clip(affordable, _MIN_VALIDATION, _SMALL_WINDOWS.validation))
     return Windows(_GPU_BATCH if on_gpu else _CPU_BATCH, validation, 3 * validation)
 
 

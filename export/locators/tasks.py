@@ -1,4 +1,4 @@
-"""For each locator: its network, its labels, its loss and how it is judged."""
+"""For each locator: its network, its labels, its loss and how it is evaluated."""
 
 from collections.abc import Iterator
 
@@ -21,7 +21,7 @@ NETWORKS: dict[str, type[nn.Module]] = {"qnet": QNet, "melnet": MelNet, "detr": 
 _LOSSES = {"qnet": sigmoid_cross_entropy, "melnet": squared_error, "detr": hungarian_loss}
 # The chances of 0 to 3 events in a window. To QNet all but the first are noise.
 _COUNTS = {"qnet": (0.02, 0.86, 0.12, 0), "melnet": (0.02, 0.8, 0.15, 0.03), "detr": (0.04, 0.7, 0.18, 0.08)}
-_CELLS_AT_ONCE = 2**17  # of the inputs that go through a network together when it is judged
+_CELLS_AT_ONCE = 2**17  # of the inputs that go through a network together when it is evaluated
 
 
 class Task:
@@ -51,13 +51,13 @@ class Task:
     def labels(self, scene: Scene) -> Tensor:
         """What it should give."""
         there = np.isfinite(scene.points_m[..., 0])
-        places = np.nan_to_num(self.space.scaled(scene.points_m), nan=-1)
+        positions = np.nan_to_num(self.space.scaled(scene.points_m), nan=-1)
         if self.name == "detr":
-            return torch.from_numpy(np.dstack([there, places]).astype(np.float32))
+            return torch.from_numpy(np.dstack([there, positions]).astype(np.float32))
         shape, sigma = sizes.label_shape(self.name, self.view), sizes.label_sigma(self.name, self.view)
         if self.name == "qnet":
-            return torch.from_numpy(gaussians(places[:, 0], shape, sigma))
-        flat = places.reshape(-1, places.shape[-1])
+            return torch.from_numpy(gaussians(positions[:, 0], shape, sigma))
+        flat = positions.reshape(-1, positions.shape[-1])
         in_map, in_section = [1, 2], [0, 2]  # north and east; depth and east
         planes = [flat] if self.space.radial else [flat[:, in_map], flat[:, in_section]]
         bells = np.stack([gaussians(plane, shape, sigma) for plane in planes], axis=1)
@@ -78,8 +78,8 @@ class Task:
         """Found minus true (windows, 3) for each window's first event. Around one well, MEL-Net's are in its plane."""
         offsets = []
         for logits, true_m in zip(_logits(network, inputs), scene.points_m[:, 0], strict=True):
-            places, _ = self.space.read(logits.sigmoid().numpy())
-            apart = np.vstack([self.space.points_m(place) for place in places]) - true_m
+            positions, _ = self.space.read(logits.sigmoid().numpy())
+            apart = np.vstack([self.space.points_m(position) for position in positions]) - true_m
             offsets.append(apart[np.linalg.norm(apart, axis=1).argmin()])
         return np.array(offsets)
 

@@ -24,7 +24,7 @@ from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 
 _RATE, _GENTLE_RATE = 3e-3, 1e-3
-_EPOCHS = 12  # times that the weights are judged
+_EPOCHS = 12  # times that the weights are evaluated
 _SOLVER_SHARE = 0.15  # of the budget, on top of it
 _NINETY_SIGMAS = 1.645  # nine in ten of a Gaussian lie within so many standard deviations
 _LEAST_SIGMA_M = 1.0

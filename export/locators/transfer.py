@@ -31,7 +31,7 @@ FEWEST = 20
 FIELD_SHARE = 0.27  # of each batch; the paper's 747 field events to 2000 synthetics
 _UNSOUND = {"edge", "rejected", "unconstrained"}
 _MOST = 3000  # the latest events that are used
-_QUIET = 10  # times the noise; a louder window holds an event
+_QUIET = 10  # times the noise; a stronger window holds an event
 _PARTS = 5
 
 
@@ -82,7 +82,7 @@ def taken(field: Scene, which: np.ndarray, shift: int = 0) -> Scene:
 def transfer(
     events: Sequence[Kept], site: Site, request: Request, report: Report, field_share: float = FIELD_SHARE
 ) -> Transfer:
-    """Of five events three teach, one selects the epoch and one judges. Raises FracboxError."""
+    """Of five events three teach, one selects the epoch and one tests. Raises FracboxError."""
     name, view = request.network, stored_view(request, site)
     if view is None or request.base is None:
         raise ModelError(
@@ -91,8 +91,8 @@ def transfer(
     events = [e for e in events if not _UNSOUND & set(e[0].flags)][-_MOST:]
     # By id, so that an event keeps its part from day to day.
     part = np.array([zlib.crc32(event.event_id.encode()) % _PARTS for event, _ in events], int)
-    taught, selecting, judging = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
-    if len(events) < FEWEST or not (len(taught) and len(selecting) and len(judging)):
+    taught, selecting, testing = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
+    if len(events) < FEWEST or not (len(taught) and len(selecting) and len(testing)):
         raise RecordError(
             f"{len(events)} well-located events of site {site.settings.name} have waveforms; it takes {FEWEST} or more"
         )
@@ -101,7 +101,7 @@ def transfer(
     task, old = Task(name, view, short_power(taken(field, taught).motion)), Task(name, view)
     task.meet(scenes.draw(np.ones(256, int), rng))
     old.synthetic_power = request.base.arrays(name).get("synthetic_power")
-    start, test, valid = starting_point(request, task, True), taken(field, judging), taken(field, selecting)
+    start, test, valid = starting_point(request, task, True), taken(field, testing), taken(field, selecting)
 
     def error_m(task: Task) -> float:
         return float(np.linalg.norm(task.offsets_m(start.network, task.inputs(test, rng, True), test), axis=1).mean())
@@ -122,6 +122,6 @@ def transfer(
 
     before, validation = error_m(old), (task.inputs(valid, rng, True), task.labels(valid))
     trained = learn(replace(request, gentle=True), task, start, batch, validation, report)
-    after, unseen = error_m(task), taken(field, np.append(selecting, judging))
+    after, unseen = error_m(task), taken(field, np.append(selecting, testing))
     bundle = deliver(request, task, trained, unseen, task.inputs(unseen, rng, True)) if after < before else None
-    return Transfer(len(judging), (before, after), bundle)
+    return Transfer(len(testing), (before, after), bundle)

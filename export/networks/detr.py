@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 QUERIES = 5  # the most events in one window
-CLASS_WEIGHT, PLACE_WEIGHT = 1.0, 9.0  # the paper's
+CLASS_WEIGHT, LOCATION_WEIGHT = 1.0, 9.0  # the paper's
 _POSITION_SCALE = 0.5  # of the positional embedding at the start
 _ROOT_FLOOR = 1e-6  # keeps the gradient of a root finite
 # The paper keeps the original's sizes: ResNet-50, and six layers each of encoder and decoder.
@@ -150,7 +150,7 @@ def match(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     squared_miss = np.square(found[:, :, None, 1:] - true[:, None, :, 1:]).mean(axis=-1)
     # Pairing a query with an event, in place of with none, changes its class cost from p to 1 - p.
     class_cost = 1 - 2 * found[:, :, None, 0]
-    cost = PLACE_WEIGHT * np.sqrt(squared_miss) + CLASS_WEIGHT * class_cost
+    cost = LOCATION_WEIGHT * np.sqrt(squared_miss) + CLASS_WEIGHT * class_cost
     counts = true[..., 0].sum(axis=1).astype(int)
     pairs = []
     for number, count in enumerate(counts.tolist()):
@@ -172,4 +172,4 @@ def hungarian_loss(logits: Tensor, true: Tensor) -> Tensor:
     classes = functional.binary_cross_entropy_with_logits(logits[..., 0], exists, reduction="sum")
     miss = found[window, query, 1:] - true[window, event, 1:]
     places = (miss.square().mean(dim=-1) + _ROOT_FLOOR).sqrt().sum()
-    return (CLASS_WEIGHT * classes + PLACE_WEIGHT * places) / len(true)
+    return (CLASS_WEIGHT * classes + LOCATION_WEIGHT * places) / len(true)

@@ -1,4 +1,4 @@
-"""The judge's candidates as a table in half precision, which is that of the thresholds in its trees."""
+"""The classifier's candidates as a table in half precision, which is that of the thresholds in its trees."""
 
 from collections.abc import Mapping
 from pathlib import Path

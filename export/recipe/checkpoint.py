@@ -4,7 +4,7 @@
 |---|---|
 | `state.json` | `State` |
 | `NAME.pt` | A network's shrunk checkpoint |
-| `sites.npz` | The judge's candidates |
+| `sites.npz` | The classifier's candidates |
 """
 
 import json
@@ -79,7 +79,7 @@ class Checkpoint:
                 kept = int(len(sites) * _MARGIN * (1 - excess / sites_bytes))
                 write_sites(self.sites_path, dict(sites[:kept]))
                 self.state.is_full = True
-                log.info("the checkpoint has room for %d sites, so the judge learns from no more", kept)
+                log.info("the checkpoint has room for %d sites, so the classifier learns from no more", kept)
             partial.replace(self._path)
         except OSError as error:
             raise StateError(f"{self._path}: {error.strerror}; choose an --out that can be written") from error

@@ -124,7 +124,7 @@ def train_networks(runs: Sequence[Run], base: Bundle | None, examples: Sequence[
 
 
 def export_networks(request: Request, runs: Sequence[Run], folder: Path) -> Bundle:
-    """A bundle of the finished runs, with no judge and no error model."""
+    """A bundle of the finished runs, with no classifier and no error model."""
     trained = {}
     for run in runs:
         earlier = request.base.network(run.name).training if request.base else []

@@ -1,4 +1,4 @@
-"""One piece of the recipe: the networks, their error model, and last the judge, whose measures depend on both."""
+"""One piece of the recipe: the networks, their error model, and last the classifier, whose features depend on both."""
 
 import logging
 import shutil
@@ -34,9 +34,9 @@ class Recipe:
     """What all pieces are given."""
 
     request: Request  # its budget is that of each network, and its base gives weights to start from
-    sites_budget: Budget  # of the judge
-    examples: Sequence[Example]  # real events, for the networks and to graft onto the judge's sites
-    labelled: Sequence[Labelled]  # their recordings, for the judge
+    sites_budget: Budget  # of the classifier
+    examples: Sequence[Example]  # real events, for the networks and for semi-synthetics at the classifier's sites
+    labelled: Sequence[Labelled]  # their recordings, for the classifier
 
 
 class _Piece:
@@ -125,7 +125,7 @@ class _Piece:
         bundle = self._calibrated_bundle()
         if bundle is None or not self._examine_sites(bundle) or not self._may_begin(_FIT_S):
             return None
-        log.info("fitting the judge")
+        log.info("fitting the classifier")
         request = replace(self._recipe.request, folder=bundle.folder, base=bundle)
         return learn_classifier(request, read_sites(self._checkpoint.sites_path), self._recipe.labelled)
 

@@ -30,7 +30,7 @@ def _put(path: Path, data: bytes) -> None:
 
 
 class Repository:
-    """Every method raises UpdateError for what its user can mend. A key's file is named for its role and id."""
+    """Every method raises UpdateError for what its user can fix. A key's file is named for its role and id."""
 
     def __init__(self, folder: Path, keys: Path) -> None:
         if keys.resolve().is_relative_to(folder.resolve()):

@@ -1,4 +1,4 @@
-"""Learning from a site's own events, with analysts or without, and judging whether that helped."""
+"""Learning from a site's own events, with analysts or without, and testing whether that helped."""
 
 import shutil
 import zlib
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.sitefile.save import save_site
-from calibration.station_terms import fit_events, station_terms, with_terms
+from calibration.statics import estimate_statics, fit_events, with_statics
 from calibration.synthetics.sites import Plan, make_stage
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.records import Event
@@ -32,7 +32,7 @@ from reporting.trials import trial
 
 Report = Callable[[float, str], None]
 FEWEST_REVIEWED, FEWEST_SURE = 8, 16
-CALIBRATION = "calibration"  # the folder of the site with its station terms
+CALIBRATION = "calibration"  # the folder of the site with its statics
 _UNSOUND = {"edge", "rejected", "shed", "single_phase"}
 _SURE = 0.9  # the confidence of an event that may teach
 _MISS = 10.0  # network samples: what a missing pick costs, and the most that any can
@@ -52,17 +52,17 @@ class Outcome:
     held_out: int
     reviewed: bool  # whether picks were compared with analysts', or else with the arrivals of the source that fits them
     pick_cost_ms: tuple[float, float]
-    scatter_ms: tuple[float, float]  # the residuals' mean size, without station terms and with them
+    scatter_ms: tuple[float, float]  # the residuals' mean size, without statics and with them
     synthetic_recall: tuple[float, float]  # on a site that is not this one
     bundle: Bundle | None  # None unless it is better
-    calibration: Path | None  # likewise: a site file with station terms
+    calibration: Path | None  # likewise: a site file with statics
 
     def summary(self) -> str:
         """For people."""
         measure = "error on {} held-out reviewed events" if self.reviewed else "misfit on {} held-out events"
         lines = (
             f"pick {measure.format(self.held_out)}: " + "{:.2f} ms before, {:.2f} ms after".format(*self.pick_cost_ms),
-            "their residuals: {:.2f} ms without station terms, {:.2f} ms with them".format(*self.scatter_ms),
+            "their residuals: {:.2f} ms without statics, {:.2f} ms with them".format(*self.scatter_ms),
             "recall on a simulated site: {:.2f} before, {:.2f} after".format(*self.synthetic_recall),
         )
         return "\n".join(lines)
@@ -170,22 +170,22 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
         raise RecordError(
             f"{len(reviewed)} reviewed and {len(sure)} sure events of site {site.settings.name} have waveforms;"
             f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_SURE} sure ones to learn from some"
-            " and be judged on the rest"
+            " and be evaluated on the rest"
         )
     taught, tested = _accepted([*sure, *reviewed]), _accepted(held_out)
-    no_terms_s = np.zeros(site.receivers.static_s.shape)
-    terms_s = station_terms(site, taught) if taught and tested else no_terms_s
+    no_statics_s = np.zeros(site.receivers.static_s.shape)
+    statics_s = estimate_statics(site, taught) if taught and tested else no_statics_s
     without, with_them = (
-        1e3 * fit_events(site, tested, its).mean_miss_s if tested else 0 for its in (no_terms_s, terms_s)
+        1e3 * fit_events(site, tested, its).mean_miss_s if tested else 0 for its in (no_statics_s, statics_s)
     )
     calibration = None
     if with_them < _CLEARLY_SHARPER * without:
-        calibration = save_site(with_terms(site, terms_s), request.folder / CALIBRATION)
+        calibration = save_site(with_statics(site, statics_s), request.folder / CALIBRATION)
     else:
-        terms_s = no_terms_s
-    labelled = model_labelled(sure, fit_events(site, _accepted(sure), terms_s), Array.of_site(site)) if sure else []
+        statics_s = no_statics_s
+    labelled = model_labelled(sure, fit_events(site, _accepted(sure), statics_s), Array.of_site(site)) if sure else []
     bundle = _train(request, _windows(reviewed, labelled, events, site), report)
-    cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_terms(site, terms_s), events=held_out)
+    cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_statics(site, statics_s), events=held_out)
     cost, recall = (
         (cost_of(request.base), cost_of(bundle)),
         (_synthetic_recall(request.base), _synthetic_recall(bundle)),

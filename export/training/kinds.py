@@ -11,8 +11,8 @@ import numpy as np
 
 from calibration.synthetics import instruments
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from calibration.synthetics.random_sites import random_scattering
 from calibration.synthetics.wavetrains import SCATTERER_LEVEL, Scattering
-from calibration.synthetics.worlds import random_scattering
 
 RECEIVERS = 12
 RATE_HZ = 2000.0
@@ -63,8 +63,8 @@ class _Scattered:
     has_surface_waves = Chance(0.3)
     surface_waves = LogUniform(0.2, 2)
     is_turned = Chance(0.7)
-    upright = Uniform(0.3, 0.85)
-    loudness = LogUniform(2, 600)
+    steepening = Uniform(0.3, 0.85)
+    peak_snr = LogUniform(2, 600)
 
 
 class _Large:
@@ -77,7 +77,7 @@ class _Large:
     p_over_s = LogUniform(0.06, 1.2)
     clips = Chance(0.45)
     rail = LogUniform(0.004, 0.6)
-    loudness = LogUniform(100, 2e5)
+    peak_snr = LogUniform(100, 2e5)
     slowed = LogUniform(1, 3)
 
 
@@ -90,8 +90,8 @@ class _Slow:
     direct = Uniform(0.4, 1)
     soil_cycles = LogUniform(0.6, 1.8)
     p_over_s = LogUniform(0.15, 1)
-    upright = Uniform(0.2, 0.8)
-    loudness = LogUniform(4, 600)
+    steepening = Uniform(0.2, 0.8)
+    peak_snr = LogUniform(4, 600)
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,8 @@ class Recipe:
     p_over_s: float | None = None  # the ratio of the peaks; from the mechanism if absent
     rail: float = 1.0  # where the digitizer clips, over the largest sample
     surface_waves: float = 0.0  # over the S wave
-    upright: float = 0.0  # from 0 to 1: how far slow ground turns P onto the vertical, and S off it
-    loudness: LogUniform | None = None  # its peak over the noise, if not the usual one
+    steepening: float = 0.0  # from 0 to 1: how far slow ground turns P onto the vertical, and S off it
+    peak_snr: LogUniform | None = None  # its peak over the noise, if not the usual one
     slowed: float = 1.0  # looked at on a slower time scale, all its traveltimes are so many times shorter
 
 
@@ -181,8 +181,8 @@ def scattered(rng: np.random.Generator) -> Recipe:
         response=instrument(rng) * soil(rng, _Scattered.soil_cycles(rng) / soil_period),
         p_over_s=_Scattered.p_over_s(rng),
         surface_waves=_Scattered.surface_waves(rng) if _Scattered.has_surface_waves(rng) else 0.0,
-        upright=_Scattered.upright(rng) if _Scattered.is_turned(rng) else 0.0,
-        loudness=_Scattered.loudness,
+        steepening=_Scattered.steepening(rng) if _Scattered.is_turned(rng) else 0.0,
+        peak_snr=_Scattered.peak_snr,
     )
 
 
@@ -196,7 +196,7 @@ def large(rng: np.random.Generator) -> Recipe:
         response=instrument(rng, _Large.natural(rng)),
         p_over_s=_Large.p_over_s(rng),
         rail=_Large.rail(rng) if _Large.clips(rng) else 1.0,
-        loudness=_Large.loudness,
+        peak_snr=_Large.peak_snr,
         slowed=_Large.slowed(rng),
     )
 
@@ -211,8 +211,8 @@ def slow(rng: np.random.Generator) -> Recipe:
         ground=replace(_long_coda(rng, period, _Slow.coda), direct=_Slow.direct(rng)),
         response=instrument(rng) * soil(rng, _Slow.soil_cycles(rng) / period),
         p_over_s=_Slow.p_over_s(rng),
-        upright=_Slow.upright(rng),
-        loudness=_Slow.loudness,
+        steepening=_Slow.steepening(rng),
+        peak_snr=_Slow.peak_snr,
     )
 
 

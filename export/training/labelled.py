@@ -16,9 +16,9 @@ from edge.processing.waveforms.traces import Traces, cut, values_at
 from edge.site.array import Array
 from edge.site.band import compress
 from edge.site.site import Site
+from export.training.components import NOISE_LENGTH, Pool, make_noise
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record
-from export.training.stock import NOISE_LENGTH, Shelf, make_noise
 from export.training.windows import SyntheticWindows, Windows, bells, window_starts
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
@@ -91,7 +91,7 @@ class LabelledWindows:
     """Half labelled and half `synthetic`, so that nothing learnt before is forgotten."""
 
     def __init__(self, examples: Sequence[Example], synthetic: Windows) -> None:
-        self._examples, self._synthetic, self._noise = examples, synthetic, Shelf(make_noise, 100, 60)
+        self._examples, self._synthetic, self._noise = examples, synthetic, Pool(make_noise, 100, 60)
 
     def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """See `Windows`. Labelled ones are cut anew, turned, flipped, and often sunk in more noise."""

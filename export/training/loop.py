@@ -183,7 +183,7 @@ def fit(
         checkpoint: is written every minute and at the end.
         seed: of the batches and of dropout.
         rate: the highest learning rate.
-        report: hears of every step.
+        report: is called after every step.
         held_out: gives the loss on data that is not trained on; the weights that do best there are kept.
         deadline: by `time.monotonic`; the first step to end after it is the last of this run.
     """

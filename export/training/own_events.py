@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.station_terms import Fitted
+from calibration.statics import EventFits
 from edge.catalogue.records import NETWORKS, Event, Pick
 from edge.processing.detection.picking.gather import interpolate_missing, pick_positions
 from edge.processing.waveforms.excerpt import condition
@@ -26,7 +26,7 @@ COMPUTED = "computed"  # the method of a label that is a computed arrival, and n
 AGREES = 3.0  # network samples by which a pick may miss its source's arrival
 _VISIBLE = 1.5  # in RMS, over what comes just before
 _QUIET, _SETTLED, _AHEAD = 256, 32, 16  # network samples: of noise that is taken, and that are left on either side
-_LOUDEST_NOISE = 8.0  # times its RMS; anything louder may be an event
+_MAX_NOISE_PEAK = 8.0  # times its RMS; anything stronger may be an event
 _FEWEST_QUIET = 4  # stretches of a receiver's noise
 
 
@@ -44,10 +44,10 @@ def keep_waveforms(events: Sequence[Event], source: WaveformSource, array: Array
     return kept
 
 
-def model_labelled(events: Sequence[Kept], fitted: Fitted, array: Array) -> list[Kept]:
-    """The events with the picks that their fitted sources vouch for.
+def model_labelled(events: Sequence[Kept], fitted: EventFits, array: Array) -> list[Kept]:
+    """The events with the picks that their fitted sources support.
 
-    A missing or stray pick gives way to the computed arrival, at receivers whose picks usually lie on it. That is what
+    A missing or outlying pick becomes the computed arrival, at receivers whose picks usually lie on it. That is what
     the networks do not know yet. Any other receiver with such a pick is left out of the event.
     """
     miss = np.ma.masked_invalid(np.abs(fitted.residual_s) * array.rate_hz)
@@ -86,7 +86,7 @@ def _quiet(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> Itera
     for receiver in np.flatnonzero(traces.alive).tolist():
         start = int(traces.present[receiver].argmax()) + _SETTLED
         part = traces.filtered[receiver, :, start : start + _QUIET] * traces.gain[receiver]
-        if start + _QUIET + _AHEAD < first_pick and np.abs(part).max() < _LOUDEST_NOISE:
+        if start + _QUIET + _AHEAD < first_pick and np.abs(part).max() < _MAX_NOISE_PEAK:
             yield receiver, part
 
 

@@ -16,15 +16,15 @@ from calibration.synthetics.wavetrains import LENGTH
 from edge.processing.waveforms.traces import cut
 from edge.site import band
 from edge.site.velocity import P, S
+from export.training.components import NOISE_LENGTH, Signal, at_unit_level, band_pass, label_blur
 from export.training.kinds import RECEIVERS, soil
-from export.training.stock import NOISE_LENGTH, Signal, at_unit_level, band_pass, label_blur
 
 STRETCH, _OWN_STRETCH = LogUniform(0.55, 4.5), Uniform(0.8, 1.25)  # of a gather, and of each record in it
 _NOISE_STRETCH = LogUniform(0.8, 3)
 _SHORTEST_LAG = 25  # network samples from P to S
 _ON_SOIL, _SOIL_CENTRE = Chance(0.5), LogUniform(0.02, 0.12)
 _CHANNEL_SCATTER, _RECEIVER_SCATTER = 0.2, 0.5  # of the gains
-_LOUDNESS = LogUniform(4, 1500)
+_PEAK_SNR = LogUniform(4, 1500)
 _FIRST_CYCLES = 40  # network samples after an onset
 _LEAST_S_BLUR = 1.3  # analysts are less sure of an S wave than a simulation is
 _QUIET, _FAINTEST = 8, 1e-9  # times the noise
@@ -99,7 +99,7 @@ def make_real_event(rng: np.random.Generator, records: Sequence[Record]) -> Sign
         peak=peak * gain,
         scattered=True,
         blur=(label_blur(first_cycles[P]), max(label_blur(first_cycles[S]), _LEAST_S_BLUR)),
-        loudness=_LOUDNESS,
+        peak_snr=_PEAK_SNR,
     )
 
 

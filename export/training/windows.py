@@ -1,4 +1,4 @@
-"""Labelled training windows, mixed from the shelves."""
+"""Labelled training windows, mixed from the pools."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ import numpy as np
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform, log_uniform
 from edge.site.band import compress
 from edge.site.site import Site
+from export.training.components import NOISE_LENGTH, Pool, Signal, make_decoy, make_event, make_noise
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record, make_real_event, make_real_noise, quiet_parts
-from export.training.stock import NOISE_LENGTH, Shelf, Signal, make_decoy, make_event, make_noise
 
 LABEL_WIDTH = np.array([3.0, 4.0], np.float32)  # network samples, P and S
 _FURTHEST_SQUARED = 60  # widths squared; further out a bell would be denormal, which is slow
@@ -29,14 +29,14 @@ _MOVEOUT_ERROR = LogUniform(0.5, 10)
 _RECEIVER_ERROR = {True: LogUniform(1, 12), False: LogUniform(0.1, 1.5)}  # by whether the receivers are scattered
 _OFF_CENTRE = 0.42
 
-# What it holds. Loudness is a peak over the noise.
+# What it holds. An SNR is a peak over the noise.
 _HAS_EVENT = Chance(0.85)
 _IS_FAINT, _FAINT, _LOUD = Chance(0.6), LogUniform(1.3, 14), LogUniform(8, 2500)
 _SWARMS, _MOST_REPEATS, _SHORTEST_REPEAT = Chance(0.2), 3, 14
 _REPEAT_TILT, _REPEAT_SIZE = 4, LogUniform(0.15, 3)
 _NEIGHBOURS_IN_TIME, _LONGEST_CODA = Choice({0: 0.7, 1: 0.25, 2: 0.05}), 300
-_STRAYS, _STRAY_LOUDNESS = Choice({0: 0.8, 1: 0.1, 2: 0.1}), LogUniform(2, 20)
-_DECOYS, _DECOY_LOUDNESS = Choice({0: 0.62, 1: 0.3, 2: 0.08}), LogUniform(4, 1000)
+_STRAYS, _STRAY_SNR = Choice({0: 0.8, 1: 0.1, 2: 0.1}), LogUniform(2, 20)
+_DECOYS, _DECOY_PEAK_SNR = Choice({0: 0.62, 1: 0.3, 2: 0.08}), LogUniform(4, 1000)
 _DECOY_BEFORE, _DECOY_IN_VIEW = 100, 20  # how early it may start, and how much of it is seen at least
 
 # What is wrong with the array
@@ -71,9 +71,9 @@ def bells(onset: np.ndarray, length: int, blur: tuple[float, float] = (1.0, 1.0)
     return np.exp(-0.5 * np.minimum(apart**2, _FURTHEST_SQUARED))
 
 
-def _loudness(event: Signal, rng: np.random.Generator) -> float:
-    if event.loudness:
-        return event.loudness(rng)
+def _peak_snr(event: Signal, rng: np.random.Generator) -> float:
+    if event.peak_snr:
+        return event.peak_snr(rng)
     return _FAINT(rng) if _IS_FAINT(rng) else _LOUD(rng)
 
 
@@ -110,9 +110,9 @@ def window_starts(
     if gentle and _CUT_LEVEL(rng):
         along = np.full(count, along.mean())
     else:
-        place = np.linspace(-1, 1, count)
+        along_array = np.linspace(-1, 1, count)
         size, tilt, bend = _MOVEOUT_ERROR(rng), rng.normal(), rng.normal()
-        along = along + size * (tilt * place + 0.5 * bend * place**2)
+        along = along + size * (tilt * along_array + 0.5 * bend * along_array**2)
         along += rng.normal(0, _RECEIVER_ERROR[scattered](rng), count)
     room = _OFF_CENTRE * length - (lag / 2 if both else 0)
     return np.round(along - length / 2 + rng.uniform(-room, room)).astype(int)
@@ -138,7 +138,7 @@ def _visibility(snr: np.ndarray, gather: bool, scattered: bool) -> np.ndarray:
 
 
 def _labels(power: np.ndarray, placed: _Placed, gather: bool) -> np.ndarray:
-    """Labels of one event, judged against the noise or coda (`power`) just ahead of each onset."""
+    """Labels of one event, weighted against the noise or coda (`power`) just ahead of each onset."""
     event, length = placed.event, power.shape[-1]
     assert event.onset is not None and event.peak is not None
     onset = event.onset - placed.cut
@@ -160,7 +160,7 @@ def _alive(rng: np.random.Generator) -> np.ndarray:
 
 
 def _gains(alive: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """How well each channel (receivers, 3, 1) hears the ground, over its noise."""
+    """How well each channel (receivers, 3, 1) records the ground, over its noise."""
     gain = rng.lognormal(0, _GAIN_SCATTER(rng), alive.shape).astype(np.float32) * alive
     noisy = _NOISY_LEVEL.many(rng, RECEIVERS)
     gain[noisy] *= _NOISY_GAIN(rng)
@@ -213,20 +213,20 @@ class SyntheticWindows:
         """
         quiet = quiet_parts(records)
         self._real_events = (
-            Shelf(partial(make_real_event, records=records), 400, reuse * _EVENT_REUSE) if records else None
+            Pool(partial(make_real_event, records=records), 400, reuse * _EVENT_REUSE) if records else None
         )
-        self._real_noise = Shelf(partial(make_real_noise, quiet=quiet), 60, reuse * _NOISE_REUSE) if quiet else None
-        self._events = Shelf(partial(make_event, site=site), 2000, reuse * _EVENT_REUSE)
-        self._decoys = Shelf(make_decoy, 500, reuse)
-        self._noise = Shelf(partial(make_noise, recorded=noise), 300, reuse * _NOISE_REUSE)
+        self._real_noise = Pool(partial(make_real_noise, quiet=quiet), 60, reuse * _NOISE_REUSE) if quiet else None
+        self._events = Pool(partial(make_event, site=site), 2000, reuse * _EVENT_REUSE)
+        self._decoys = Pool(make_decoy, 500, reuse)
+        self._noise = Pool(partial(make_noise, recorded=noise), 300, reuse * _NOISE_REUSE)
 
     def _event(self, rng: np.random.Generator) -> Signal:
-        shelf = self._real_events if self._real_events and _REAL(rng) else self._events
-        return shelf.draw(rng)
+        pool = self._real_events if self._real_events and _REAL(rng) else self._events
+        return pool.draw(rng)
 
     def _background(self, rng: np.random.Generator) -> np.ndarray:
-        shelf = self._real_noise if self._real_noise and _REAL(rng) else self._noise
-        return shelf.draw(rng)
+        pool = self._real_noise if self._real_noise and _REAL(rng) else self._noise
+        return pool.draw(rng)
 
     def _others(
         self, scattered: bool, gain: np.ndarray, length: int, gather: bool, rng: np.random.Generator
@@ -239,14 +239,14 @@ class SyntheticWindows:
             assert other.onset is not None
             cut = window_starts(other.onset, other.scattered, length, gather, rng)
             cut += rng.integers(-length // 2, length + _LONGEST_CODA)
-            others.append(_Placed(other, cut, gain * min(_loudness(other, rng), _LOUD.high)))
+            others.append(_Placed(other, cut, gain * min(_peak_snr(other, rng), _LOUD.high)))
         for _ in range(_STRAYS(rng) * (scattered or not gather)):
             # Arrivals that line up with nothing.
             other = self._events.draw(rng)
             assert other.onset is not None
             onset = other.onset[rng.integers(2)].astype(int)
             cut = onset - rng.integers(-length // 2, length, RECEIVERS)
-            others.append(_Placed(other, cut, gain * _STRAY_LOUDNESS(rng)))
+            others.append(_Placed(other, cut, gain * _STRAY_SNR(rng)))
         return others
 
     def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -256,13 +256,13 @@ class SyntheticWindows:
         alive = _alive(rng)
         gain = _gains(alive, rng)
 
-        # The events. Far-flung receivers do not vouch for each other, and in a string a tool may be loose.
+        # The events. Far-flung receivers are not coherent with each other, and in a string a tool may be loose.
         event = self._event(rng)
         assert event.onset is not None
         cut = window_starts(event.onset, event.scattered, length, gather, rng)
         luck = rng.random((RECEIVERS, 1, 1))
-        hears = luck >= (_DEAF_SCATTERED(rng) if event.scattered else rng.choice(_DEAF_IN_A_STRING))
-        main = _Placed(event, cut, gain * hears * _loudness(event, rng))
+        records = luck >= (_DEAF_SCATTERED(rng) if event.scattered else rng.choice(_DEAF_IN_A_STRING))
+        main = _Placed(event, cut, gain * records * _peak_snr(event, rng))
         events = [main] if _HAS_EVENT(rng) else []
         events += _repeats(main, length, rng)
         events += self._others(event.scattered, gain, length, gather, rng)
@@ -277,12 +277,12 @@ class SyntheticWindows:
         for _ in range(_DECOYS(rng)):
             moveout = cut - cut[rng.integers(RECEIVERS)]
             begins = rng.integers(-_DECOY_BEFORE, length - _DECOY_IN_VIEW)
-            add_signal(window, self._decoys.draw(rng), moveout - begins, gain * _DECOY_LOUDNESS(rng))
+            add_signal(window, self._decoys.draw(rng), moveout - begins, gain * _DECOY_PEAK_SNR(rng))
 
         # What the box and the wiring do to it.
-        misjudged, polarity = rng.lognormal(0, _NOISE_ERROR), rng.choice([-1, 1])
+        noise_error, polarity = rng.lognormal(0, _NOISE_ERROR), rng.choice([-1, 1])
         overrated = _OVERRATED_GAIN(rng) if _NOISE_OVERRATED(rng) else 1
-        window *= alive * misjudged * polarity * overrated
+        window *= alive * noise_error * polarity * overrated
         if _BLANKED(rng):
             _blank(window, labels, cut if gather else np.zeros(RECEIVERS, int), rng)
         receivers = slice(None, None, rng.choice([-1, 1]))

@@ -48,7 +48,7 @@ def run(
     password_file: common.PasswordFile = None,
 ) -> None:
     """Be the box: serial frames in, located events out over MQTT."""
-    from calibration.doubts import warn_of_senseless
+    from calibration.checks import warn_of_implausible
     from calibration.sitefile.load import load_site
     from edge.service.box import Setup
     from edge.service.mqtt.broker import parse_broker
@@ -58,7 +58,7 @@ def run(
     stop = common.stop_signal()
     site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
     name = socket.gethostname() if name is None else name
-    warn_of_senseless(site)
+    warn_of_implausible(site)
     if not 0 < len(name) <= 100:
         raise FracboxError(
             "--box: give this box a name of its own, of 1 to 100 characters; the service's is BOX in box.env"

@@ -47,9 +47,9 @@ def control_room(
 ) -> None:
     """Keep the catalogue of every box on a broker, and serve the page. With no broker, show a finished catalogue."""
     need_extra("control-room", "fastapi", "jinja2", "matplotlib", "plotly", "uvicorn")
+    from control_room.alarming.webhook import checked_address
     from control_room.opening import Order
     from control_room.service import Front, serve
-    from control_room.watch.webhook import checked_address
     from edge.inference.bundle import open_bundle
     from edge.inference.pickers import load_pickers
     from edge.service.mqtt.broker import parse_broker

@@ -45,7 +45,7 @@ def check(
     out: Annotated[Path | None, out_option("Where the picture goes; a temporary folder by default.")] = None,
 ) -> None:
     """Say what is wrong or doubtful about a site, and about a recording of it."""
-    from calibration.doubts import baud_needed, site_doubts, survey_recording
+    from calibration.checks import baud_needed, check_recording, site_warnings
     from calibration.sitefile.load import load_site
     from calibration.traveltimes.cache import site_tables
     from edge.site.band import grid_rate_hz
@@ -63,8 +63,8 @@ def check(
         f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f}"
         f" to {vs.max():.0f} m/s"
     )
-    doubts, traces, channels, rate_hz = (
-        site_doubts(site),
+    warnings, traces, channels, rate_hz = (
+        site_warnings(site),
         None,
         3 * len(position),
         float(grid_rate_hz(settings.signal.band_hz)),
@@ -76,16 +76,16 @@ def check(
             f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to"
             f" {iso(recording.end_ns)}"
         )
-        survey = survey_recording(site, recording)
-        doubts, traces = doubts + survey.doubts, survey.traces
+        survey = check_recording(site, recording)
+        warnings, traces = warnings + survey.warnings, survey.traces
     baud, link = baud_needed(site, channels, rate_hz), settings.link
     say(f"serial bandwidth: {channels} channels at {rate_hz:g} Hz as {link.wire} need up to {baud / 1e6:.2f} Mbaud")
     if baud > link.baud:
-        doubts.append(
+        warnings.append(
             f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a"
             " faster one or a leaner format"
         )
-    say("\n".join(f"doubt: {doubt}" for doubt in doubts) or "nothing is doubtful")
+    say("\n".join(f"warning: {warning}" for warning in warnings) or "no warnings")
     if _can_plot():
         from reporting.plots.site import plot_site
 

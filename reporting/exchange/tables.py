@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from calibration.sitefile.places import PLACE_COLUMNS
-from calibration.sitefile.table import LENGTH, TIME, Column, Table, plain_key
+from calibration.sitefile.positions import POSITION_COLUMNS
+from calibration.sitefile.table import LENGTH, TIME, Column, Table, header_key
 from edge.catalogue.columns import (
     AXES,
     ESTIMATE_COLUMNS,
@@ -36,13 +36,15 @@ class TableKind:
 
 
 def _text_columns(*names: str) -> dict[str, Column]:
-    return {name: Column(plain_key(name)) for name in names}
+    return {name: Column(header_key(name)) for name in names}
 
 
 def _number_columns(*names: str) -> dict[str, Column]:
     """A length may be in any unit. Other numbers have the one in their name."""
     return {
-        name: Column(plain_key(name.removesuffix("_m")), LENGTH) if name.endswith("_m") else Column(plain_key(name), {})
+        name: Column(header_key(name.removesuffix("_m")), LENGTH)
+        if name.endswith("_m")
+        else Column(header_key(name), {})
         for name in names
     }
 
@@ -59,7 +61,7 @@ _EVENT_TEXTS = {
 _EVENT_NUMBERS = {
     **_number_columns(*(name for name in EVENT_COLUMNS if name not in _EVENT_TEXTS | _TIME)),
     # As other programs name them:
-    **{f"{axis}_m": replace(PLACE_COLUMNS[axis], ranked=True) for axis in AXES},
+    **{f"{axis}_m": replace(POSITION_COLUMNS[axis], ranked=True) for axis in AXES},
     "mw": Column("mw momentmagnitude momentmag magnitudemw", {}, ranked=True),
     "ml": Column("ml localmagnitude magnitudeml", {}, ranked=True),
     "magnitude": Column("magnitude mag", {}, ranked=True),  # on a scale that is not named

@@ -85,7 +85,7 @@ def test_wrong_handedness_is_noticed(pickers, tmp_path):
     )
     assert (
         'set second = "anticlockwise"'
-        in calibrate(day_one(site), shots, recording, pickers, 2, lambda *_: None).doubts[0]
+        in calibrate(day_one(site), shots, recording, pickers, 2, lambda *_: None).warnings[0]
     )
     with pytest.raises(RecordError, match="not found in the recording within 2 s"):
         calibrate(site, [replace(shots[0], time_ns=NS)], recording, pickers, 2, lambda *_: None)
@@ -99,12 +99,12 @@ def test_wrong_handedness_is_noticed(pickers, tmp_path):
         (lambda counts: counts[:, [2, 0, 1]], 'channel 1 is the vertical, and not Z: set components = ["2", "Z", "1"]'),
     ],
 )
-def test_a_component_that_is_declared_wrongly_is_named_with_its_mend(stage, pickers, tmp_path, rewire, said):
+def test_a_component_that_is_declared_wrongly_is_named_with_its_fix(stage, pickers, tmp_path, rewire, said):
     simulation, _ = fire(stage.simulation.site, tmp_path)
     simulation.counts = rewire(simulation.counts)
     shots = [
         Shot(str(i), np.array(p, float), simulation.start_ns + (2 + 3 * i) * NS // 2) for i, p in enumerate(PLACES[:4])
     ]
     recording = Recording([write_mseed(tmp_path / "a.mseed", simulation.frames())])
-    doubts = calibrate(day_one(stage.simulation.site), shots, recording, pickers, 0.5, lambda *_: None).doubts
-    assert said in doubts[0] if said else not doubts
+    warnings = calibrate(day_one(stage.simulation.site), shots, recording, pickers, 0.5, lambda *_: None).warnings
+    assert said in warnings[0] if said else not warnings

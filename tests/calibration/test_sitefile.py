@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibration.doubts import warn_of_senseless
+from calibration.checks import warn_of_implausible
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.sitefile.survey import read_survey
@@ -275,7 +275,7 @@ def test_both_tables_from_one_workbook(load, tmp_path):
         ("tvd,md", ["1500,1600", "1530,1640", "1560,1680"], [1500, 1530, 1560], "not used: md"),
     ],
 )
-def test_every_column_of_a_place_is_used_or_named(load, caplog, columns, rows, depths_m, said):
+def test_every_column_of_a_position_is_used_or_named(load, caplog, columns, rows, depths_m, said):
     table = f"name,x,y,{columns}\n" + "".join(f"{name},0,0,{row}\n" for name, row in zip("ABC", rows, strict=True))
     assert load(receivers=table).receivers.position_m[:, 2].tolist() == depths_m
     assert said in caplog.text and bool(said) == bool(caplog.text)
@@ -292,7 +292,7 @@ def test_every_column_of_a_place_is_used_or_named(load, caplog, columns, rows, d
     ],
 )
 def test_a_site_as_a_whole_must_make_sense(load, caplog, files, said):
-    warn_of_senseless(load(**files))
+    warn_of_implausible(load(**files))
     assert said in caplog.text and bool(said) == bool(caplog.text)
 
 

@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 import pytest
 
 from tests.support.job import PUMP_HEADER, START, pump_rows, write, write_job
-from tests.support.room import control_room, drawn, in_sight, page_in, shows, swipe, wait
+from tests.support.room import control_room, drawn, is_in_view, page_in, shows, swipe, wait
 
-UPRIGHT = {"width": 820, "height": 1180}
+PORTRAIT = {"width": 820, "height": 1180}
 ZOOM = {"xaxis.range[0]": "2026-03-04 06:20", "xaxis.range[1]": "2026-03-04 06:30"}
 CAMERA = "cube._fullLayout?.scene._scene?.getCamera().eye"
 CLEAR_HEADING = """(id) => {
@@ -92,7 +92,7 @@ def test_with_the_server_gone_the_page_says_so_and_its_plots_agree(page):
     page.locator("#notices", has_text="lost the control room").wait_for(state="detached")
 
 
-def test_what_a_load_did_is_in_sight_and_reaches_the_report(page, room, tmp_path):
+def test_what_a_load_did_is_in_view_and_reaches_the_report(page, room, tmp_path):
     def load(*paths):
         page.set_input_files("[name=files]", paths)
         page.click("#upload button")
@@ -105,7 +105,7 @@ def test_what_a_load_did_is_in_sight_and_reaches_the_report(page, room, tmp_path
     load(late, write(tmp_path / "old.csv", PUMP_HEADER, *pump_rows(START.replace(year=2025), stamp="%F %T")))
     page.locator("#upload-note .failure", has_text="old.csv: it begins on 2025-03-04").wait_for()
     lines = [f"#upload-note .{kind}" for kind in ("failure", "warning", "success")]
-    assert all(in_sight(page, line) for line in lines)
+    assert all(is_in_view(page, line) for line in lines)
     assert len({page.locator(line).evaluate("(line) => getComputedStyle(line).color") for line in lines}) == 3
     assert "stage 2.csv: Far more events" in report().split("</header>")[0] and "old.csv" not in report()
     page.click("#upload-note button")
@@ -130,7 +130,7 @@ def test_what_a_load_did_is_in_sight_and_reaches_the_report(page, room, tmp_path
 
 @pytest.fixture(scope="module")
 def tablet(browser, room):
-    with page_in(browser, room, *UPRIGHT.values(), has_touch=True, is_mobile=True) as page:
+    with page_in(browser, room, *PORTRAIT.values(), has_touch=True, is_mobile=True) as page:
         shows(page, 80)
         yield page
 
@@ -148,7 +148,7 @@ def test_a_finger_opens_an_event_and_drags_the_map(tablet):
     assert not tablet.is_visible("#review")
 
 
-@pytest.mark.parametrize("size", [UPRIGHT, {"width": 1180, "height": 820}], ids=["upright", "on its side"])
+@pytest.mark.parametrize("size", [PORTRAIT, {"width": 1180, "height": 820}], ids=["portrait", "landscape"])
 def test_on_a_tablet_the_headings_are_clear_and_a_swipe_over_a_plot_scrolls(tablet, size):
     tablet.set_viewport_size(size)
     tablet.tap("[value=growth]")

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from control_room.alarming.alarms import Alarms
+from control_room.alarming.monitor import BoxMonitor
+from control_room.fleet.audit_log import AuditLog, stored_alarms, stored_log
 from control_room.fleet.dossiers import stored_dossier
-from control_room.fleet.ledger import Ledger, stored_alarms, stored_log
 from control_room.fleet.store import FILE, Fleet, Key
-from control_room.review.verdicts import is_rejected, open_reviews
-from control_room.watch.alarms import Alarms
-from control_room.watch.keeper import Keeper
+from control_room.review.decisions import is_rejected, open_reviews
 from firmware_bridge.errors import FracboxError
 from reporting.report.page import render_report
 from reporting.stages.study import Study
@@ -52,9 +52,11 @@ def test_the_work_goes_on_from_format_2(released):
         assert [(is_rejected(fleet, key), list(open_reviews(fleet, key))) for key in keys] == [
             *((True, []), (True, []), (False, ["first"]))
         ]
-        alarms = Alarms(fleet, ledger := Ledger(fleet), lambda *_: None)
+        alarms = Alarms(fleet, audit_log := AuditLog(fleet), lambda *_: None)
         alert = {"light": "amber", "reason": "so amber", "event_id": "half"}
-        Keeper(fleet, ledger, alarms).see([{"site": "pad", "box": "box", "status": {"state": "ok"}, "alert": alert}])
+        BoxMonitor(fleet, audit_log, alarms).see(
+            [{"site": "pad", "box": "box", "status": {"state": "ok"}, "alert": alert}]
+        )
         assert [(alarm["number"], alarm["times"]) for alarm in alarms.standing()] == [(2, 1)]
 
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.network import until
-from tests.support.room import drawn, in_sight, page_in, wait
+from tests.support.room import drawn, is_in_view, page_in, wait
 
 NOISE = {"detectable_mw": -2.1, "noise_m_s": {"A": 1e-8, "B": 1e-8}}
 # Notes whether the remaining button could be pressed at the moment when the first alarm went.
@@ -58,7 +58,7 @@ def test_health_of_two_boxes_of_which_one_gets_no_frames(live):
     page.locator("#noise .ytick, #noise .y2tick", has_text="west B").wait_for()
     live.boxes.event("a", live.names[0])
     page.locator("#count", has_text="1").wait_for()
-    assert in_sight(page, "#queue button")
+    assert is_in_view(page, "#queue button")
     live.boxes.speak("green", live.names[0], NOISE | {"state": "blind", "coverage": 0, "detectable_mw": None})
     wait(page, lambda: [row[-1] for row in drawn(page, "noise", "noise", "z")] == [None, None, 0, 0])
     assert [row[0] for row in drawn(page, "noise", "noise", "z")] == [0] * 4

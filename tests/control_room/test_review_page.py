@@ -135,7 +135,7 @@ def test_the_undo_beside_the_result(job, page):
     until(lambda: "rejected" not in versions(job, event_id)[-1]["flags"])
 
 
-def test_the_box_takes_the_verdict_of_an_earlier_control_room(job):
-    verdict = {"accepted": False, "analysts": 2, "picks": [], "event_id": job.ids[2], "review_id": "511bc95ba5fcae2d"}
-    job.subscriber.client.publish(f"{job.rig.topic}/revise", json.dumps(verdict), 1)
+def test_the_box_takes_the_decision_of_an_earlier_control_room(job):
+    decision = {"accepted": False, "analysts": 2, "picks": [], "event_id": job.ids[2], "review_id": "511bc95ba5fcae2d"}
+    job.subscriber.client.publish(f"{job.rig.topic}/revise", json.dumps(decision), 1)
     until(lambda: "rejected" in versions(job, job.ids[2])[-1]["flags"])

@@ -113,12 +113,12 @@ def test_alarms_pumps_health_and_strong_motion_on_a_tablet(browser, mosquitto, t
         page.tap("#close")
         box.speak("green", status=health)
         page.locator("#light.green").wait_for()
-        heard = len(page.evaluate("tones"))
-        wait(page, lambda: len(page.evaluate("tones")) > heard)
+        received = len(page.evaluate("tones"))
+        wait(page, lambda: len(page.evaluate("tones")) > received)
         page.fill(".alarm.red input", NASTY)
         page.tap(".alarm.red button")
         page.locator(".alarm").wait_for(state="detached")
-        heard = page.evaluate("tones")
+        received = page.evaluate("tones")
         page.tap("[value=health]")
         page.locator("#log", has_text=f"acknowledged by {NASTY}").wait_for()
         wait(page, lambda: drawn(page, "noise", "noise", "z"))
@@ -140,7 +140,7 @@ def test_alarms_pumps_health_and_strong_motion_on_a_tablet(browser, mosquitto, t
         page.tap("#upload button")
         page.locator("#stages tr").nth(2).wait_for()
 
-        assert page.evaluate("tones") == heard and page.locator("img").count() == 0
+        assert page.evaluate("tones") == received and page.locator("img").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 820
         for kind, light, status in (
             ("amber", "amber", None),

@@ -8,10 +8,10 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from control_room.fleet.ledger import Ledger
+from control_room.alarming.alarms import Alarms
+from control_room.alarming.webhook import Webhook, checked_address
+from control_room.fleet.audit_log import AuditLog
 from control_room.fleet.store import Fleet
-from control_room.watch.alarms import Alarms
-from control_room.watch.webhook import Webhook, checked_address
 from firmware_bridge.errors import FracboxError
 from tests.support.hooks import proxy, receiver
 from tests.support.inside import threads
@@ -42,8 +42,8 @@ def tls(tmp_path, monkeypatch):
 @contextmanager
 def alarm_posted_to(address, folder):
     with closing(Fleet(folder)) as fleet:
-        webhook = Webhook(address, fleet, ledger := Ledger(fleet))
-        Alarms(fleet, ledger, webhook.send).sound("pad", "box", "red", "so red", None)
+        webhook = Webhook(address, fleet, audit_log := AuditLog(fleet))
+        Alarms(fleet, audit_log, webhook.send).sound("pad", "box", "red", "so red", None)
         with threads(webhook.deliver_until):
             yield webhook
 

@@ -9,7 +9,7 @@ import pytest
 
 from calibration.sitefile.save import save_site
 from control_room.fleet.listener import Listener
-from control_room.fleet.pumps import PumpShelf
+from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import Fleet
 from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
@@ -77,7 +77,7 @@ def test_two_boxes_of_one_name_are_named_at_both_ends_and_never_green(stage, mos
     for rig in rigs:
         rig.folder.mkdir()
     with Subscriber(mosquitto) as subscriber, closing(Fleet(tmp_path / "room")) as fleet, rigs[0].box(), rigs[1].box():
-        listener = Listener(parse_broker(mosquitto.url), fleet, PumpShelf(fleet), lambda _: None)
+        listener = Listener(parse_broker(mosquitto.url), fleet, PumpStore(fleet), lambda _: None)
         for rig in rigs:
             rig.status(lambda s: any("two boxes have one name" in problem for problem in s["problems"]))
         until(lambda: len({a["instance"] for a in subscriber.payloads("alert") if "one name" in a["reason"]}) == 2)

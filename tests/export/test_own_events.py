@@ -1,4 +1,4 @@
-"""Learning with no analyst: station terms, and labels from fitted sources."""
+"""Learning with no analyst: statics, and labels from fitted sources."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pytest
 
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
-from calibration.station_terms import fit_events, station_terms
+from calibration.statics import estimate_statics, fit_events
 from edge.site.array import Array
 from export.training.own_events import COMPUTED, model_labelled
 from tests.support.commands import fracbox, in_process
@@ -25,14 +25,14 @@ def simulation():
     return simulate([quake(2 + 2.2 * i, place, corner_hz=70) for i, place in enumerate(places)], 47, true, 500.0)
 
 
-def test_station_terms_take_up_a_receivers_delay(simulation):
-    terms_s = station_terms(SITE, simulation.truth[:15])
-    before, after = (fit_events(SITE, simulation.truth[15:], its).scatter_s for its in (0 * terms_s, terms_s))
+def test_statics_take_up_a_receivers_delay(simulation):
+    statics_s = estimate_statics(SITE, simulation.truth[:15])
+    before, after = (fit_events(SITE, simulation.truth[15:], its).scatter_s for its in (0 * statics_s, statics_s))
     assert after < 0.5 * before
-    assert terms_s[1].argmax() == 4 and terms_s[1].argmin() == 7
+    assert statics_s[1].argmax() == 4 and statics_s[1].argmin() == 7
 
 
-def test_a_stray_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
+def test_an_outlying_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
     true = simulation.truth[0]
     stray = replace(true.picks[2], time_ns=true.picks[2].time_ns + 60_000_000)
     events = [replace(true, picks=(true.picks[0], stray, *true.picks[3:])), *simulation.truth[1:6]]

@@ -29,7 +29,7 @@ def retrain(*arguments):
 
 
 def test_the_recipe_makes_a_whole_bundle_in_pieces(stage, tmp_path, monkeypatch):
-    """It starts from the default's weights, since a few steps from nothing would find no events to judge."""
+    """It starts from the default's weights, since a few steps from nothing would find no events to classify."""
     monkeypatch.setattr("export.classifier.fit._TREES", 100)
     monkeypatch.setattr("export.recipe.networks.worker_pool", lambda *_: worker_pool(1))  # each takes seconds to start
     real = simulate([quake(0.7)], 1.5)
@@ -65,7 +65,7 @@ def test_the_recipe_makes_a_whole_bundle_in_pieces(stage, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("published", [False, True])
-def test_the_weights_of_either_size_leave_half_of_a_checkpoint_to_the_judge(tmp_path, published):
+def test_the_weights_of_either_size_leave_half_of_a_checkpoint_to_the_classifier(tmp_path, published):
     runs = plan_runs(Request("all", tmp_path, Steps(9), 0, None, True, "", published=published), tmp_path)
     networks = [build(run.name, run.settings) for last in runs for run in last.with_teacher]
     assert len(networks) == (4 if published else 5)

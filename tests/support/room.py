@@ -114,7 +114,7 @@ def shows(page, count):
     wait(page, lambda: len(drawn(page, "history", "events") + drawn(page, "history", "outside")) == count)
 
 
-def in_sight(page, selector):
+def is_in_view(page, selector):
     """Whether the middle of an element is on the screen, with nothing over it."""
     script = """(element) => {
         const { x, y, width, height } = element.getBoundingClientRect();

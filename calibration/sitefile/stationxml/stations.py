@@ -20,7 +20,7 @@ from firmware_bridge.errors import RecordError, SiteError
 from firmware_bridge.frames import MAX_CHANNELS, MIN_RATE_HZ, natural_order
 
 log = logging.getLogger("fracbox")
-SAME_PLACE_M = 1.0
+SAME_POSITION_M = 1.0
 _SEISMIC = "HLPN"  # SEED's instrument codes, best first: high and low gain seismometers, geophones, accelerometers
 _FARTHEST_DEG = 3.0  # from the anchor
 
@@ -96,7 +96,7 @@ def _preference(channel: _Listed) -> tuple[int, float, str, str]:
 
 
 def _wellhead(path: Path, channels: list[_Listed]) -> Anchor:
-    """The origin of a site that has no anchor, if all its channels lie in one upright well."""
+    """The origin of a site that has no anchor, if all its channels lie in one vertical well."""
     first = channels[0]
     if any((one.latitude, one.longitude) != (first.latitude, first.longitude) for one in channels):
         raise SiteError(f"{path}: StationXML needs an [anchor] in the site file, to say where east and north are zero")
@@ -121,17 +121,17 @@ def _epoch(channel: _Listed, anchor: Anchor) -> Epoch:
 
 
 def _by_receiver(channels: list[_Listed], anchor: Anchor) -> dict[str, list[tuple[_Listed, Epoch]]]:
-    """A station is one receiver, unless its location codes name sensors at different places at one time."""
+    """A station is one receiver, unless its location codes name sensors at different positions at one time."""
     stations: dict[str, list[tuple[_Listed, Epoch]]] = {}
     for channel in sorted(channels, key=_preference):
         stations.setdefault(channel.station, []).append((channel, _epoch(channel, anchor)))
     receivers: dict[str, list[tuple[_Listed, Epoch]]] = {}
     for station, pairs in stations.items():
-        places = {(e.location, e.position_m, e.start_ns, e.end_ns) for _, e in pairs}
+        positions = {(e.location, e.position_m, e.start_ns, e.end_ns) for _, e in pairs}
         several = any(
-            a[0] != b[0] and a[2] < b[3] and b[2] < a[3] and np.abs(np.subtract(a[1], b[1])).max() > SAME_PLACE_M
-            for a in places
-            for b in places
+            a[0] != b[0] and a[2] < b[3] and b[2] < a[3] and np.abs(np.subtract(a[1], b[1])).max() > SAME_POSITION_M
+            for a in positions
+            for b in positions
         )
         for channel, epoch in pairs:
             receivers.setdefault(f"{station}.{epoch.location}" if several else station, []).append((channel, epoch))
@@ -157,12 +157,12 @@ def _near_anchor(path: Path, channels: list[_Listed], anchor: Anchor) -> list[_L
 def read_stations(path: Path, settings: Settings, placed: bool = True) -> tuple[Receivers, Instruments]:
     """Receivers where they stood last. Raises SiteError.
 
-    Unless `placed`, only the instruments are wanted, and the places need no anchor.
+    Unless `placed`, only the instruments are wanted, and the positions need no anchor.
     """
     try:
         channels = list(_seismic_channels(read_document(path), settings))
     except ValueError as error:
-        raise SiteError(f"{path}, {error}; mend it, or export the file again") from error
+        raise SiteError(f"{path}, {error}; fix it, or export the file again") from error
     if not channels:
         raise SiteError(f"{path}: it lists no seismic channel; export it at the level of channels or responses")
     if any(abs(one.latitude) > 89.9 or not -180 <= one.longitude <= 360 for one in channels):
@@ -198,13 +198,15 @@ def during(site: Site, start_ns: int, end_ns: int) -> Site:
     if not site.instruments.epochs or site.settings.responses:
         return site
     names, epochs = site.receivers.names, site.instruments.epochs
-    places_m, moved = [], []
+    positions_m, moved = [], []
     for name in names:
         within = [epoch.position_m for epoch in epochs[name] if epoch.start_ns < end_ns and start_ns < epoch.end_ns]
-        if within and np.ptp(within, axis=0).max() > SAME_PLACE_M:
+        if within and np.ptp(within, axis=0).max() > SAME_POSITION_M:
             moved.append(name)
-        places_m.append(within[0] if within else min(epochs[name], key=lambda e: _outside_ns(e, start_ns)).position_m)
+        positions_m.append(
+            within[0] if within else min(epochs[name], key=lambda e: _outside_ns(e, start_ns)).position_m
+        )
     if moved:
         raise RecordError(f"{listed(moved)} moved during the recording; process the times before and after apart")
     wiring = site.instruments.wiring(names, start_ns)
-    return replace(site, receivers=replace(site.receivers, position_m=np.array(places_m), wiring=wiring))
+    return replace(site, receivers=replace(site.receivers, position_m=np.array(positions_m), wiring=wiring))

@@ -2,9 +2,9 @@
 
 from fastapi import FastAPI, Response
 
-from control_room.fleet.ledger import LIGHT_COLUMNS, LOG_COLUMNS, stored_alarms, stored_lights, stored_log
+from control_room.alarming.alarms import ALARM_COLUMNS
+from control_room.fleet.audit_log import LIGHT_COLUMNS, LOG_COLUMNS, stored_alarms, stored_lights, stored_log
 from control_room.room import Room
-from control_room.watch.alarms import ALARM_COLUMNS
 from control_room.web.routes.common import as_csv, as_json
 
 

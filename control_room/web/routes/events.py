@@ -7,8 +7,8 @@ from fastapi import FastAPI, HTTPException, Query, Request, Response
 from pydantic import BaseModel
 
 from control_room.fleet.store import Key
-from control_room.review.cautions import cautions, held_light
-from control_room.review.verdicts import is_rejected, open_reviews, outcome, submit, undo_rejection
+from control_room.review.confirmations import confirmations, held_light
+from control_room.review.decisions import is_rejected, open_reviews, outcome, submit, undo_rejection
 from control_room.review.view import review_view
 from control_room.room import Room
 from control_room.web.routes.common import Name, as_json, download, name_of
@@ -20,7 +20,7 @@ _POINT_KEYS = (
     *("number", "box", "revision", *EVENT_COLUMNS[:10], "ml", "magnitude", "confidence", "review"),
     *(column for column in EVENT_COLUMNS if column.startswith("cov_")),
 )
-_DOUBTFUL = {"edge", "review", "unconstrained"}
+_REVIEW_FLAGS = {"edge", "review", "unconstrained"}
 _FEWEST_PICKS, _MOST_QUEUED = 4, 100
 EventId = Annotated[str, Query(max_length=200)]
 
@@ -36,19 +36,19 @@ class _Review(_Signed):
     accepted: bool
     picks: list[ReviewedPick]
     revision: int | None = None  # that the analyst worked on
-    confirmed: list[str] = []  # the cautions that the analyst has read
+    confirmed: list[str] = []  # the warnings that the analyst has read
 
 
 def _needs_review(row: Row) -> bool:
     """A review that the box could not carry out has to be made again."""
     failed = bool(row["review"] and row["review"]["fault"])
-    return failed or ("reviewed" not in row["flags"] and not _DOUBTFUL.isdisjoint(row["flags"]))
+    return failed or ("reviewed" not in row["flags"] and not _REVIEW_FLAGS.isdisjoint(row["flags"]))
 
 
 def add_routes(app: FastAPI, room: Room) -> None:
     """All are under /page."""
     fleet = room.fleet
-    reviewing = threading.Lock()  # so that no verdict comes between a review's cautions and its count
+    reviewing = threading.Lock()  # so that no decision comes between a review's warnings and its count
 
     def versions_of(key: Key) -> list[Row]:
         if versions := fleet.versions(key):
@@ -75,12 +75,12 @@ def add_routes(app: FastAPI, room: Room) -> None:
     @app.get("/page/event")
     def event(site: str, box: str, event_id: EventId) -> Response:
         versions = versions_of(key := Key(site, box, event_id))
-        verdict = fleet.pending_verdict(key)
+        decision = fleet.pending_decision(key)
         return as_json(
             {
                 "versions": versions,
                 "rejected": is_rejected(fleet, key),
-                "pending": outcome(verdict) if verdict else None,
+                "pending": outcome(decision) if decision else None,
                 "reviews": len(open_reviews(fleet, key)) if room.quorum > 1 else 0,
                 "quorum": room.quorum,
             }
@@ -107,7 +107,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     @app.post("/page/review")
     def review(request: Request, body: _Review) -> Row:
-        """A review with cautions that are not confirmed is not kept, and the answer lists them under `confirm`."""
+        """A review with warnings that are not confirmed is not kept, and the answer lists them under `confirm`."""
         key = reviewable(body)
         if body.accepted and len({(pick.station, pick.phase) for pick in body.picks}) < _FEWEST_PICKS:
             raise HTTPException(422, "a location needs four picks")
@@ -115,7 +115,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
         alert = next(alerts, {"light": "unknown"})
         its = {"accepted": body.accepted, "picks": [pick.row() for pick in body.picks]}
         with reviewing:
-            to_confirm = cautions(fleet, key, alert, body.accepted, body.revision)
+            to_confirm = confirmations(fleet, key, alert, body.accepted, body.revision)
             if not set(to_confirm) <= set(body.confirmed):
                 return {"settled": False, "confirm": to_confirm}
             return submit(fleet, key, name_of(request, body.analyst), its, room.quorum, held_light(key, alert))

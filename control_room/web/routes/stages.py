@@ -122,12 +122,12 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     @app.post(UPLOAD)
     def upload(body: _Upload) -> Row:
-        mends = "choose the order of its dates", "give those hours and load it again"
+        fixes = "choose the order of its dates", "give those hours and load it again"
         with tempfile.TemporaryDirectory(prefix="fracbox-") as folder:
             path = Path(folder) / (re.sub(r"[^\w .#&()+-]", "_", body.name, flags=re.ASCII).strip(". ") or "file")
             path.write_bytes(body.content)
             try:
-                return asdict(load_file(room, body.site, body.kind, path, Clock(body.dates, body.utc_offset_h, *mends)))
+                return asdict(load_file(room, body.site, body.kind, path, Clock(body.dates, body.utc_offset_h, *fixes)))
             except FracboxError as error:
                 raise HTTPException(422, str(error).replace(f"{folder}/", "")) from None
 

@@ -1,4 +1,4 @@
-// Text from boxes only ever reaches the page through textContent, or through `plain` in a plot.
+// Text from boxes only ever reaches the page through textContent, or through `escapeHtml` in a plot.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -9,7 +9,7 @@ export function element(tag, properties = {}, ...children) {
 }
 
 // Plotly reads a little HTML in its labels.
-export const plain = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+export const escapeHtml = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 async function answer(response) {
   if (response.status >= 500) throw new Error(`the control room could not answer (status ${response.status})`);

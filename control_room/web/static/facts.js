@@ -4,7 +4,7 @@ import { byId, counted, element, fill, get, row, toMicros } from "./common.js";
 import { ask } from "./messages.js";
 import { closeEditor, currentPicks, hasEdits, note, openEditor } from "./review.js";
 import { choices, clock, length, lengthText, number, zoneName } from "./units.js";
-import { sendReview, undoRejection } from "./verdict.js";
+import { sendReview, undoRejection } from "./decision.js";
 
 const MEANINGS = {
   review: "it may be false or misplaced",
@@ -124,7 +124,7 @@ export async function openFacts(site, subject, live) {
   history.replaceState(null, "", `#${new URLSearchParams(name)}`);
   byId("link").href = location.href;
   Object.assign(byId("waveforms"), { href: `page/waveforms?${new URLSearchParams(name)}`, hidden: !opened.isMotion });
-  byId("verdict").hidden = !live || opened.isMotion;
+  byId("decision").hidden = !live || opened.isMotion;
   byId("editor").hidden = opened.isMotion;
   byId("standing").textContent = "";
   fill("facts", null, () => []);

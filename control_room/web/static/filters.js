@@ -15,7 +15,7 @@ let slid = false; // by hand; it is read at the next drawing, since another filt
 
 const given = (input) => (input.value === "" ? null : Number(input.value));
 const timeAt = (place) => span[0] + ((span[1] - span[0]) * place) / END;
-const placeOf = (ms) => (END * (ms - span[0])) / (span[1] - span[0] || 1);
+const positionOf = (ms) => (END * (ms - span[0])) / (span[1] - span[0] || 1);
 
 function takeSliders() {
   fixedFromMs = Number(from.value) > 0 ? timeAt(from.value) : null;
@@ -80,8 +80,8 @@ function moveSliders() {
     takeSliders();
     if (fixedToMs === null) play(false);
   }
-  if (fixedFromMs !== null) from.value = placeOf(fixedFromMs);
-  if (fixedToMs !== null) to.value = placeOf(fixedToMs);
+  if (fixedFromMs !== null) from.value = positionOf(fixedFromMs);
+  if (fixedToMs !== null) to.value = positionOf(fixedToMs);
   const texts = [fixedFromMs ?? span[0], fixedToMs ?? span[1]].map((ms) => (ms ? clock()(ms).slice(0, 19) : ""));
   [byId("from-time").value, byId("to-time").value] = texts;
 }

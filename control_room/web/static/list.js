@@ -1,4 +1,4 @@
-// The sortable list of events. Only the rows in sight exist.
+// The sortable list of events. Only the rows in view exist.
 
 import { byId, element } from "./common.js";
 import { chooseKind } from "./filters.js";
@@ -21,7 +21,7 @@ const COLUMNS = {
   flags: { name: () => "flags", value: (event) => note(event) || null, text: (text) => text ?? "" },
 };
 const list = byId("list");
-let [view, rows, order, pointed, hooks, inSight] = [null, [], { by: "time", sign: -1 }, null, {}, null];
+let [view, rows, order, pointed, hooks, inView] = [null, [], { by: "time", sign: -1 }, null, {}, null];
 
 function sorted() {
   const { value } = COLUMNS[order.by];
@@ -47,9 +47,9 @@ function drawRows() {
   const first = Math.max(Math.floor(list.scrollTop / ROW_PIXELS) - 4, 0);
   const shown = rows.slice(first, first + Math.ceil(list.clientHeight / ROW_PIXELS) + 8);
   const gist = JSON.stringify([first, shown.map(({ key, number }) => [key, number]), unit("length"), clock()(0)]);
-  if (gist !== inSight) {
+  if (gist !== inView) {
     const focused = document.activeElement?.dataset.key;
-    inSight = gist;
+    inView = gist;
     byId("list-rows").replaceChildren(...shown.map((event, i) => rowOf(event, first + i)));
     [...byId("list-rows").children].find((made) => made.dataset.key === focused)?.focus({ preventScroll: true });
   }
@@ -83,7 +83,7 @@ export function showList(latest) {
   drawRows();
 }
 
-// Mark an event's row. One that is pointed at in a plot is also brought into sight.
+// Mark an event's row. One that is pointed at in a plot is also brought into view.
 export function pointList(key, scroll) {
   pointed = key;
   const top = scroll ? ROW_PIXELS * rows.findIndex((event) => event.key === key) : -1;

@@ -79,7 +79,7 @@ async function watchFleet() {
   }
   if (lost) refetch();
   lost = false;
-  if (fleet.live) showLight(fleet.boxes, "no box has been heard");
+  if (fleet.live) showLight(fleet.boxes, "no box has reported");
   else showNotLive();
   showAlarms(fleet);
   showBoxes(fleet.boxes, fleet.outlines);

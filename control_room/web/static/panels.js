@@ -74,7 +74,7 @@ export function showStages(site, onChange) {
 }
 
 export function showQueue({ queue, waiting, pending }, onOpen) {
-  Object.assign(byId("pending"), { hidden: !pending.length, textContent: `${counted(pending.length, "verdict")} not yet answered`, onclick: () => onOpen(eventKey(...pending[0])) });
+  Object.assign(byId("pending"), { hidden: !pending.length, textContent: `${counted(pending.length, "decision")} not yet answered`, onclick: () => onOpen(eventKey(...pending[0])) });
   byId("waiting").textContent = `(${waiting})`;
   fill("queue", [queue, choices()], () => queue.map((event) => element("button", { onclick: () => onOpen(eventKey(event.box, event.event_id)) },
     `${clock()(Date.parse(event.time)).slice(11)}  Mw ${number(event.mw, 1)}  ${event.flags.join(", ")}`)));

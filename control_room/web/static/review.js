@@ -88,11 +88,11 @@ svg.ondblclick = (pointer) => {
   place(sample);
 };
 
-// A key that is held down must not go on to give a verdict on the next event.
+// A key that is held down must not go on to give a decision on the next event.
 const push = (id, press) => press.repeat || byId(id).hidden || byId(id).click();
 
 svg.onkeydown = (press) => {
-  if (!view || byId("verdict").hidden || press.ctrlKey || press.metaKey || press.altKey) return;
+  if (!view || byId("decision").hidden || press.ctrlKey || press.metaKey || press.altKey) return;
   const [here, step] = [chosenPick()?.sample ?? guess(chosen.row, chosen.phase), STEP * (press.shiftKey ? 10 : 1)];
   const action = {
     arrowleft: () => place(here - step),

@@ -1,6 +1,6 @@
 // What all plots share.
 
-import { byId, element, OUTSIDE_COLOUR, plain, stageColour, TIME_COLOURS } from "../common.js";
+import { byId, element, OUTSIDE_COLOUR, escapeHtml, stageColour, TIME_COLOURS } from "../common.js";
 import { choices } from "../units.js";
 
 export const WEBGL_FROM = 2000; // events
@@ -40,7 +40,7 @@ export async function plot(id, view, traces, { heading: title, ...layout }) {
 }
 
 // In place of plots that cannot be drawn. What they showed before may no longer fit the filters.
-export const blank = (ids, view, why) => Promise.all(ids.map((id) => plot(id, view, [], instead(`not drawn:<br>${plain(why)}`))));
+export const blank = (ids, view, why) => Promise.all(ids.map((id) => plot(id, view, [], instead(`not drawn:<br>${escapeHtml(why)}`))));
 
 // One group for each colour: WebGL draws those far faster than a colour for each point.
 export function groups({ events, span, byTime }) {

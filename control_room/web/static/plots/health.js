@@ -1,10 +1,10 @@
 // Each receiver's noise through time, the smallest detectable magnitude, and the log.
 
-import { byId, element, fill, get, plain, SHAPES } from "../common.js";
+import { byId, element, fill, get, escapeHtml, SHAPES } from "../common.js";
 import { clock, timeText, zoneName } from "../units.js";
 import { AXIS, axis, heading, instead, plot } from "./common.js";
 
-const LOUDEST_DB = 20;
+const RANGE_DB = 20;
 const PIXELS_A_LABEL = 34; // of the plot's height, of which the rows have about half
 const KINDS = ["noise_m_s", "noise_counts"];
 const EMPTY = { noise_m_s: {}, noise_counts: {}, detectable_mw: null };
@@ -19,7 +19,7 @@ function columns(notes) {
   return { found, edges: [...found.map((note) => note.time_ms), notes.at(-1).until_ms].map(clock()) };
 }
 
-// In decibels over the box's usual noise, so that a loud receiver and a loud hour both stand out.
+// In decibels over the box's usual noise, so that a noisy receiver and a noisy hour both stand out.
 // The boxes share one axis of numbered rows, on which this one's begin at `firstRow`.
 function boxTraces({ box, notes, names, labels }, firstRow) {
   const { found, edges } = columns(notes);
@@ -35,7 +35,7 @@ function boxTraces({ box, notes, names, labels }, firstRow) {
   };
   const detectable = {
     name: "detectable", x: edges.slice(0, -1), y: found.map((note) => note.detectable_mw), mode: "lines+markers", marker: { size: 3 }, line: { color: "#4cc9f0" },
-    hovertemplate: `Mw %{y}<extra>${plain(box)}</extra>`,
+    hovertemplate: `Mw %{y}<extra>${escapeHtml(box)}</extra>`,
   };
   return names.length ? [noise, detectable] : [detectable];
 }
@@ -44,7 +44,7 @@ function drawNoise(view, byBox, outlines) {
   const several = Object.keys(byBox).length > 1;
   const boxes = Object.entries(byBox).sort().map(([box, notes]) => {
     const names = outlines.find((outline) => outline.box === box)?.receivers ?? [...new Set(notes.flatMap((note) => Object.keys(noiseOf(note))))];
-    return { box, notes, names, labels: names.map((name) => plain(several ? `${box} ${name}` : name)) };
+    return { box, notes, names, labels: names.map((name) => escapeHtml(several ? `${box} ${name}` : name)) };
   });
   if (!boxes.length) return plot("noise", view, [], instead("no box has reported its health here"));
   const labels = boxes.flatMap((its) => its.labels);
@@ -55,7 +55,7 @@ function drawNoise(view, byBox, outlines) {
     ...heading("Noise over the usual; blank where nothing was measured"),
     xaxis: axis(`time (${zoneName()})`, { type: "date", nticks: 4, tickangle: 0 }), yaxis: axis("detects Mw", { domain: [0, 0.22], nticks: 4 }),
     yaxis2: { ...AXIS, domain: [0.27, 1], range: [labels.length - 0.5, -0.5], tickvals: ticks, ticktext: ticks.map((i) => labels[i]), showgrid: false },
-    coloraxis: { cmin: -LOUDEST_DB, cmax: LOUDEST_DB, colorscale: SCALE, colorbar: { title: { text: "dB" }, thickness: 10, len: 0.7, y: 1, yanchor: "top" } },
+    coloraxis: { cmin: -RANGE_DB, cmax: RANGE_DB, colorscale: SCALE, colorbar: { title: { text: "dB" }, thickness: 10, len: 0.7, y: 1, yanchor: "top" } },
     shapes: amber == null ? [] : [{ type: "line", xref: "paper", x0: 0, x1: 1, y0: amber, y1: amber, line: { color: "#f0a722", width: 1, dash: "dash" } }],
   });
 }

@@ -1,6 +1,6 @@
 // The pumps, the magnitudes and the rate of events, on one time axis.
 
-import { get, OUTSIDE_COLOUR, plain, stageColour, Unreachable } from "../common.js";
+import { get, OUTSIDE_COLOUR, escapeHtml, stageColour, Unreachable } from "../common.js";
 import { clock, fromClock, unit, zoneName } from "../units.js";
 import { AXIS, axis, dots, plot, ring } from "./common.js";
 
@@ -64,17 +64,17 @@ function curves(pumps, shown) {
 
 function marks(view, shown) {
   const { thresholds, magnitude_type } = view.site.study;
-  const upright = (ms, line) => ({ type: "line", yref: "paper", x0: shown(ms), x1: shown(ms), y0: 0, y1: 1, line });
+  const verticalLine = (ms, line) => ({ type: "line", yref: "paper", x0: shown(ms), x1: shown(ms), y0: 0, y1: 1, line });
   const starts = view.site.stages.map((part, index) => ({ part, index, ms: Date.parse(part.start) })).filter(({ ms }) => ms >= view.span[0] && ms <= view.span[1]);
   const limits = [["amber", "#f0a722"], ["red", "#ff4d4d"]].map(([light, color]) => [thresholds[`${light}_${magnitude_type.toLowerCase()}`], color]);
   return {
     shapes: [
-      ...starts.map(({ index, ms }) => upright(ms, { color: stageColour(index), width: 1 })),
-      ...view.motions.slice(-200).map(({ ms }) => upright(ms, { color: OUTSIDE_COLOUR, width: 2, dash: "dot" })),
+      ...starts.map(({ index, ms }) => verticalLine(ms, { color: stageColour(index), width: 1 })),
+      ...view.motions.slice(-200).map(({ ms }) => verticalLine(ms, { color: OUTSIDE_COLOUR, width: 2, dash: "dot" })),
       ...limits.filter(([limit]) => limit != null).map(([limit, color]) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: limit, y1: limit, line: { color, width: 1, dash: "dash" } })),
     ],
     annotations: starts.map(({ part, index, ms }) => (
-      { text: plain(part.name.slice(0, 16)), x: shown(ms), yref: "paper", y: 1, xanchor: "left", yanchor: "bottom", showarrow: false, font: { color: stageColour(index) } })),
+      { text: escapeHtml(part.name.slice(0, 16)), x: shown(ms), yref: "paper", y: 1, xanchor: "left", yanchor: "bottom", showarrow: false, font: { color: stageColour(index) } })),
   };
 }
 

@@ -3,7 +3,7 @@
 // Plotly would take every touch for itself, so it is shown none. The style sheet leaves vertical swipes to the browser,
 // and Plotly gets the others as a mouse's drag.
 
-const SLACK_PIXELS = 18; // more than a browser allows a tap, or takes to start scrolling
+const TOLERANCE_PIXELS = 18; // more than a browser allows a tap, or takes to start scrolling
 
 function asMouse(type, target, { clientX, clientY }, buttons) {
   target.dispatchEvent(new MouseEvent(type, { bubbles: true, cancelable: true, view: window, clientX, clientY, buttons }));
@@ -18,7 +18,7 @@ export function shareTouches(area) {
   addEventListener("pointermove", (move) => {
     if (move.pointerId !== touch?.start.pointerId) return;
     const { start } = touch;
-    const sideways = Math.abs(move.clientX - start.clientX) > Math.max(SLACK_PIXELS, Math.abs(move.clientY - start.clientY));
+    const sideways = Math.abs(move.clientX - start.clientX) > Math.max(TOLERANCE_PIXELS, Math.abs(move.clientY - start.clientY));
     if (sideways && !touch.dragging) {
       touch.dragging = true;
       asMouse("mousemove", start.target, start, 0); // or the 3-D view would jump from where the last drag ended

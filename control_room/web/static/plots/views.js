@@ -1,6 +1,6 @@
 // The map, the sections along and across the well, and the view in three dimensions.
 
-import { byId, plain, stageColour } from "../common.js";
+import { byId, escapeHtml, stageColour } from "../common.js";
 import { unit } from "../units.js";
 import { axis, dots, dotSizes, groups, plot, ring } from "./common.js";
 
@@ -11,7 +11,7 @@ const DOWN = [0, 0, 1];
 let projections = {};
 let cameraSite = null; // the site that the 3-D view was last drawn for
 
-const placeOf = (event) => [event.east_m, event.north_m, event.depth_m];
+const positionOf = (event) => [event.east_m, event.north_m, event.depth_m];
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 
 // Each view is two directions. With no well that leans, the heading is east.
@@ -28,9 +28,9 @@ function directions({ well, azimuth_deg, origin_m }) {
 const corners = ([low, high]) => [0, 1, 2, 3, 4, 5, 6, 7].map((i) => low.map((value, axis) => ((i >> axis) & 1 ? high[axis] : value)));
 
 // What the frame must hold. One event five kilometres away must not shrink the rest to a point.
-function framedPlaces(view) {
+function framedPositions(view) {
   const { perforations, receivers, volume_m } = view.site.study;
-  const events = view.framed.filter((event) => (view.kind === "outside" || view.kind === "rejected" ? event.located : event.placed)).map(placeOf);
+  const events = view.framed.filter((event) => (view.kind === "outside" || view.kind === "rejected" ? event.located : event.placed)).map(positionOf);
   const perforated = perforations.filter(({ stage }) => view.stage === null || stage === view.stage).flatMap(({ places }) => places);
   const site = view.stage === null || events.length < 3 ? [...Object.values(receivers), ...(volume_m ? corners(volume_m) : [])] : [];
   return [...events, ...perforated, ...site];
@@ -53,7 +53,7 @@ function ellipses(events, axes, project, size) {
     const first = Math.sqrt(Math.max(between(axes[0], axes[0]), 1e-9));
     const lean = between(axes[0], axes[1]) / first;
     const rest = Math.sqrt(Math.max(between(axes[1], axes[1]) - lean ** 2, 0));
-    const [middleX, middleY] = project.map((along) => along(placeOf(event)));
+    const [middleX, middleY] = project.map((along) => along(positionOf(event)));
     for (let turn = 0; turn <= 24; turn++) {
       const [cos, sin] = [Math.cos((turn * Math.PI) / 12), Math.sin((turn * Math.PI) / 12)];
       x.push(middleX + (NINETY * first * cos) / size);
@@ -73,13 +73,13 @@ function geometry({ site }, at, markerScale = 1) {
     { place, stage, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
   return [
     { ...at(around), name: "volume", mode: "lines", line: { color: "#3a4658", width: 1 }, hoverinfo: "skip" },
-    ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: plain(name), hoverinfo: "text" })),
+    ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: escapeHtml(name), hoverinfo: "text" })),
     {
-      ...at(Object.values(receivers)), name: "receivers", mode: "markers", text: Object.keys(receivers).map(plain), hoverinfo: "text",
+      ...at(Object.values(receivers)), name: "receivers", mode: "markers", text: Object.keys(receivers).map(escapeHtml), hoverinfo: "text",
       marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: 9 * markerScale, color: "#fff" },
     },
     {
-      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => plain(stage)),
+      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => escapeHtml(stage)),
       marker: { symbol: "diamond", size: 9 * markerScale, color: marks.map(({ colour }) => colour), line: { color: "#000", width: 1.5 } },
     },
   ];
@@ -88,22 +88,22 @@ function geometry({ site }, at, markerScale = 1) {
 // Each stage's name, at its first perforation. These are annotations, since WebGL would show a name's escapes.
 function stageLabels({ site }, coordinates) {
   return site.study.perforations.filter(({ places }) => places.length).map(({ stage, places }) => ({
-    ...coordinates(places[0]), text: plain(stage.slice(0, 16)), showarrow: false, xanchor: "left", yanchor: "bottom", xshift: 4, yshift: 4,
+    ...coordinates(places[0]), text: escapeHtml(stage.slice(0, 16)), showarrow: false, xanchor: "left", yanchor: "bottom", xshift: 4, yshift: 4,
     font: { color: "#fff", size: 12 }, bgcolor: "#000000a0",
   }));
 }
 
 export function drawViews(view) {
   const { name, size } = unit("length");
-  const [held, located] = [framedPlaces(view), { ...view, events: view.events.filter((event) => event.located) }];
+  const [held, located] = [framedPositions(view), { ...view, events: view.events.filter((event) => event.located) }];
   return Promise.all(Object.entries(directions(view.part.heading)).map(([id, { origin, axes, names }]) => {
     const project = axes.map((direction) => (place) => (dot(place, direction) - dot(origin, direction)) / size);
     const ranges = project.map((along) => range(held.map(along)));
-    const [x, y] = project.map((along, i) => (event) => (event.placed ? along(placeOf(event)) : clamp(along(placeOf(event)), ranges[i])));
+    const [x, y] = project.map((along, i) => (event) => (event.placed ? along(positionOf(event)) : clamp(along(positionOf(event)), ranges[i])));
     projections[id] = (event) => (event?.located ? [x(event), y(event)] : []);
     const cloud = dots(located, x, y);
     const at = (places) => ({ type: cloud[0]?.type, x: places.map(project[0]), y: places.map(project[1]) });
-    const beyond = located.events.filter((event) => !event.placed && (x(event) !== project[0](placeOf(event)) || y(event) !== project[1](placeOf(event)))).length;
+    const beyond = located.events.filter((event) => !event.placed && (x(event) !== project[0](positionOf(event)) || y(event) !== project[1](positionOf(event)))).length;
     const labels = id === "across" ? [] : stageLabels(view, (place) => ({ x: project[0](place), y: project[1](place) })); // across the well they would coincide
     const note = { text: `◇ ${beyond} further off, drawn at the rim`, xref: "paper", yref: "paper", x: 0, y: 1, showarrow: false, font: { color: "#ff8a3d" } };
     return plot(id, view, [ellipses(view.events, axes, project, size), ...cloud, ...geometry(view, at)], {
@@ -126,13 +126,13 @@ function camera(view) {
 
 export function drawSpace(view) {
   const { name, size } = unit("length");
-  const held = framedPlaces(view);
+  const held = framedPositions(view);
   const ranges = [0, 1, 2].map((i) => range(held.map((place) => place[i] / size)));
   const at = (places, limit = (value) => value) => (
     { type: "scatter3d", ...Object.fromEntries([..."xyz"].map((key, i) => [key, places.map((place) => limit(place[i] / size, ranges[i]))])) });
   const sizes = dotSizes(view);
   const cloud = groups({ ...view, events: view.events.filter((event) => event.located) }).map(({ colour, symbol, events }) => ({
-    ...at(events.map(placeOf), symbol === "circle" ? undefined : clamp), name: "events", mode: "markers", keys: events.map((event) => event.key), hoverinfo: "none",
+    ...at(events.map(positionOf), symbol === "circle" ? undefined : clamp), name: "events", mode: "markers", keys: events.map((event) => event.key), hoverinfo: "none",
     marker: { color: colour, symbol, size: events.map((event) => (symbol === "x" ? 0.5 : 0.9) * sizes(event)), line: { width: 0 } },
   }));
   const longest = Math.max(...ranges.map(([low, high]) => high - low));

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from control_room.fleet.ledger import Ledger, stored_alarms, stored_log
+from control_room.alarming.alarms import Alarms
+from control_room.alarming.monitor import BoxMonitor
+from control_room.fleet.audit_log import AuditLog, stored_alarms, stored_log
 from control_room.fleet.store import Fleet
-from control_room.watch.alarms import Alarms
-from control_room.watch.keeper import Keeper
 from tests.support.hooks import receiver
 from tests.support.network import until
 from tests.support.room import Boxes, control_room
@@ -58,7 +58,7 @@ def test_a_forgotten_box_stays_away_until_it_speaks(mosquitto, tmp_path):
     def names(room):
         return [its["box"] for its in room.get("/api/boxes")]
 
-    def heard_all(room, event_id):
+    def received_all(room, event_id):
         """The broker keeps the order, so all that it had retained has come before this event."""
         until(lambda: boxes.event(event_id, "pad/other") or event_id in room.request("/api/events")[1])
 
@@ -70,10 +70,10 @@ def test_a_forgotten_box_stays_away_until_it_speaks(mosquitto, tmp_path):
             room.post("/page/acknowledge", {"number": 1, "times": 1, "name": "crew"})
             room.post("/page/forget", {"site": "pad", "box": "box", "name": "crew"})
             boxes.die()  # a last will may come late
-            heard_all(room, "first")
+            received_all(room, "first")
             assert names(room) == ["other"] and "forgotten by crew" in room.request("/api/log.csv")[1]
         with control_room(tmp_path, mosquitto.url) as room:
-            heard_all(room, "second")
+            received_all(room, "second")
             assert names(room) == ["other"] and standing(room) == []
             boxes.speak("red")
             until(lambda: ("red", 1) in standing(room))
@@ -114,27 +114,27 @@ RESTART, MINUTE = "the control room restarts", "a minute passes"
 def test_alarms_while_amber_is_held(tmp_path, monkeypatch, steps, expected):
     clock, raised = SimpleNamespace(monotonic=lambda: now_s, time_ns=time.time_ns), []
     now_s = 0
-    monkeypatch.setattr("control_room.watch.keeper.time", clock)
+    monkeypatch.setattr("control_room.alarming.monitor.time", clock)
     with closing(Fleet(tmp_path)) as fleet:
-        alarms = Alarms(fleet, ledger := Ledger(fleet), lambda _, alarm: raised.append(alarm["kind"]))
-        keeper = Keeper(fleet, ledger, alarms)
+        alarms = Alarms(fleet, audit_log := AuditLog(fleet), lambda _, alarm: raised.append(alarm["kind"]))
+        monitor = BoxMonitor(fleet, audit_log, alarms)
         for step in steps:
             if step == MINUTE:
                 now_s += 60
             elif step == RESTART:
-                keeper = Keeper(fleet, ledger, alarms)
+                monitor = BoxMonitor(fleet, audit_log, alarms)
             else:
-                keeper.see([{"site": "s", "box": "b", "status": {"state": step[0], "problems": []}, "alert": step[1]}])
+                monitor.see([{"site": "s", "box": "b", "status": {"state": step[0], "problems": []}, "alert": step[1]}])
         assert raised == expected
         assert [line["kind"] for line in stored_log(fleet) if line["text"].startswith("alarm")] == expected
 
 
 def test_an_alarm_sounds_on_a_full_disk_and_is_written_later(tmp_path):
     with closing(Fleet(tmp_path)) as fleet:
-        alarms = Alarms(fleet, ledger := Ledger(fleet), lambda *_: None)
+        alarms = Alarms(fleet, audit_log := AuditLog(fleet), lambda *_: None)
         fleet.query("PRAGMA query_only = ON")
         alarms.sound("pad", "box", "red", "", None)
-        assert len(alarms.standing()) == 1 and "cannot be written" in ledger.error
+        assert len(alarms.standing()) == 1 and "cannot be written" in audit_log.error
         fleet.query("PRAGMA query_only = OFF")
         alarms.acknowledge(1, 1, "crew")
-        assert [alarm["by"] for alarm in stored_alarms(fleet)] == ["crew"] and ledger.error is None
+        assert [alarm["by"] for alarm in stored_alarms(fleet)] == ["crew"] and audit_log.error is None

@@ -1,7 +1,7 @@
-"""Station terms from the residuals of a site's own events.
+"""Statics from the residuals of a site's own events.
 
 Events are located, each receiver's median residual is added to its static, and so on in turn (Frohlich 1979).
-That sharpens a cloud. It cannot move the cloud as a whole to its true place, as shots do.
+That sharpens a cloud. It cannot move the cloud as a whole to its true location, as shots do.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _USUAL_SIGMA_CYCLES = 0.5  # of the top of the band, for a pick that states no e
 
 
 @dataclass(frozen=True)
-class Fitted:
+class EventFits:
     """Events located from their picks alone. Arrays are (events, 2, receivers), in seconds from each event's time."""
 
     observed_s: np.ndarray  # NaN where there is no pick
@@ -60,29 +60,31 @@ def _picked(site: Site, event: Event) -> tuple[np.ndarray, np.ndarray]:
     return time_s, sigma_s
 
 
-def fit_events(site: Site, events: Sequence[Event], terms_s: np.ndarray) -> Fitted:
-    """With `terms_s` (2, receivers) added to the site's statics."""
+def fit_events(site: Site, events: Sequence[Event], statics_s: np.ndarray) -> EventFits:
+    """With `statics_s` (2, receivers) added to the site's statics."""
     locator, observed_s, computed_s = Locator(site, site_tables(site)), [], []
     for event in events:
         time_s, sigma_s = _picked(site, event)
         rough_s = np.median([abs(pick.residual_s or 0) for pick in event.picks])
         no_axes, no_spread = np.zeros((*time_s.shape, 3)), np.full(time_s.shape, np.inf)
-        seen = Observations(np.isfinite(time_s), time_s - terms_s, np.hypot(sigma_s, rough_s), 0.0, no_axes, no_spread)
+        seen = Observations(
+            np.isfinite(time_s), time_s - statics_s, np.hypot(sigma_s, rough_s), 0.0, no_axes, no_spread
+        )
         observed_s.append(time_s)
-        computed_s.append(locator.quick_fit(seen).arrivals_s + terms_s)
-    return Fitted(np.array(observed_s), np.array(computed_s))
+        computed_s.append(locator.quick_fit(seen).arrivals_s + statics_s)
+    return EventFits(np.array(observed_s), np.array(computed_s))
 
 
-def station_terms(site: Site, events: Sequence[Event]) -> np.ndarray:
+def estimate_statics(site: Site, events: Sequence[Event]) -> np.ndarray:
     """What to add to the site's statics (2, receivers), in seconds."""
-    terms_s = np.zeros(site.receivers.static_s.shape)
+    statics_s = np.zeros(site.receivers.static_s.shape)
     for _ in range(_ROUNDS):
-        late_s = np.ma.masked_invalid(fit_events(site, events, terms_s).residual_s + terms_s)
+        late_s = np.ma.masked_invalid(fit_events(site, events, statics_s).residual_s + statics_s)
         counts = late_s.count(axis=0)
-        terms_s = np.ma.median(late_s, axis=0).filled(0) * counts / (counts + _PRIOR_RESIDUALS)
-    return terms_s
+        statics_s = np.ma.median(late_s, axis=0).filled(0) * counts / (counts + _PRIOR_RESIDUALS)
+    return statics_s
 
 
-def with_terms(site: Site, terms_s: np.ndarray) -> Site:
+def with_statics(site: Site, statics_s: np.ndarray) -> Site:
     """The site with these added to its statics."""
-    return replace(site, receivers=replace(site.receivers, static_s=site.receivers.static_s + terms_s))
+    return replace(site, receivers=replace(site.receivers, static_s=site.receivers.static_s + statics_s))

@@ -1,11 +1,11 @@
-"""Verdicts on their way to a box. The box is a stand-in here, and answers as those of earlier releases do."""
+"""Decisions on their way to a box. The box is a stand-in here, and answers as those of earlier releases do."""
 
 import json
 
 import pytest
 
 from control_room.fleet.store import Fleet, Key
-from control_room.review.verdicts import submit
+from control_room.review.decisions import submit
 from edge.service.revisions import Verdict
 from tests.support.network import until
 
@@ -37,16 +37,16 @@ class Site:
             "/page/review", self.signed(event_id, analyst) | {"accepted": accepted, "picks": PICKS} | more
         )
 
-    def verdict(self, event_id, **wanted):
+    def decision(self, event_id, **wanted):
         def sent():
             messages = [its for its in list(self.boxes.messages) if its.topic.endswith(f"/{self.box}/revise")]
             return [json.loads(message.payload) for message in messages]
 
         return until(lambda: [its for its in sent() if (wanted | {"event_id": event_id}).items() <= its.items()])[-1]
 
-    def answer(self, verdict, revision, flags, fault=None):
-        review = {"id": verdict["review_id"], "analysts": verdict["analysts"], "fault": fault}
-        return self.event(verdict["event_id"], revision, flags=flags, review=review)
+    def answer(self, decision, revision, flags, fault=None):
+        review = {"id": decision["review_id"], "analysts": decision["analysts"], "fault": fault}
+        return self.event(decision["event_id"], revision, flags=flags, review=review)
 
     def queue(self):
         return self.room.get(f"/page/queue?site={self.name}&analyst=Ann")
@@ -66,10 +66,10 @@ def test_the_answer_to_one_rejection_does_not_take_another_away(site):
     for event_id in "ab":
         site.event(event_id)
         assert site.review(event_id, "Ann", False)["settled"]
-    first, second = site.verdict("a"), site.verdict("b")
+    first, second = site.decision("a"), site.decision("b")
     assert first["review_id"] != second["review_id"]
     assert site.answer(first, 1, ["rejected", "reviewed"])["review"]["by"] == ["Ann"]
-    site.answer(second | {"event_id": "c"}, 1, [])  # earlier releases gave many verdicts one id
+    site.answer(second | {"event_id": "c"}, 1, [])  # earlier releases gave many decisions one id
     assert site.queue()["pending"] == [["box", "b"]]
     assert site.log() == ["event a (Mw -1.00) rejected by Ann", "event b (Mw -1.00) rejected by Ann"]
 
@@ -100,10 +100,10 @@ def test_a_second_analyst_overrules_the_first_but_not_unknowingly(site):
     site.event("a")
     site.review("a", "Ann", False)
     assert "rejected by Ann, and the box has not answered" in site.review("a", "Ben", True, revision=0)["confirm"][0]
-    site.answer(site.verdict("a"), 1, ["rejected", "reviewed"])
+    site.answer(site.decision("a"), 1, ["rejected", "reviewed"])
     assert "rejected since you opened it" in site.review("a", "Ben", True, revision=0)["confirm"][0]
     assert site.review("a", "Ben", True, revision=1)["accepted"]
-    assert site.verdict("a", accepted=True, by=["Ben"])["picks"] == PICKS
+    assert site.decision("a", accepted=True, by=["Ben"])["picks"] == PICKS
 
 
 def test_an_undo_is_an_acceptance_to_an_older_box_and_its_failure_is_told(site):
@@ -113,9 +113,9 @@ def test_an_undo_is_an_acceptance_to_an_older_box_and_its_failure_is_told(site):
     assert site.room.request("/page/undo", site.signed("a", "Ben"))[0] == 409
     site.review("a", "Ann", False)
     site.room.post("/page/undo", site.signed("a", "Ben"))
-    verdict = site.verdict("a", undo=True)
-    assert verdict["accepted"] and len(Verdict.model_validate(verdict).picks) == 4
-    site.answer(verdict, 1, ["rejected", "reviewed"], fault="no waveforms")
+    decision = site.decision("a", undo=True)
+    assert decision["accepted"] and len(Verdict.model_validate(decision).picks) == 4
+    site.answer(decision, 1, ["rejected", "reviewed"], fault="no waveforms")
     assert site.log()[1:] == [
         "event a (Mw -1.00) restored by Ben",
         "the box could not relocate event a, and left it as it was: no waveforms",
@@ -123,7 +123,7 @@ def test_an_undo_is_an_acceptance_to_an_older_box_and_its_failure_is_told(site):
     assert site.queue()["waiting"] == 1
 
 
-def test_each_verdict_of_several_analysts_ends_a_round(tmp_path):
+def test_each_decision_of_several_analysts_ends_a_round(tmp_path):
     fleet, key = Fleet(tmp_path), Key("pad", "box", "a")
     fleet.add(key._asdict() | {"catalogue": "", "sequence": 1, "revision": 0, "mw": None, "picks": []})
     answers = [
@@ -133,5 +133,5 @@ def test_each_verdict_of_several_analysts_ends_a_round(tmp_path):
     assert [(its["reviews"], its["needed"], its["accepted"]) for its in answers] == [
         *((1, 2, None), (2, 3, None), (3, 3, False), (1, 2, None))
     ]
-    assert fleet.pending_verdict(key)["by"] == ["Ann", "Cal"]
+    assert fleet.pending_decision(key)["by"] == ["Ann", "Cal"]
     fleet.close()

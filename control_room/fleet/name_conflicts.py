@@ -11,7 +11,7 @@ _WITHIN_S = 12.0
 _CAUSE = "two boxes have this name: give each its own --box"
 
 
-class Twins:
+class NameConflict:
     """Follows one name's statuses and alerts. A box that restarts has a new `instance`, and the old never returns."""
 
     def __init__(self) -> None:
@@ -19,7 +19,7 @@ class Twins:
         self._returned_at = -math.inf
         self._alerts: deque[tuple[float, Row]] = deque(maxlen=100)
 
-    def hear(self, payload: Row) -> None:
+    def receive(self, payload: Row) -> None:
         """Take a status or an alert. Last wills have no time, and may come long after their box has gone."""
         if not (payload.get("instance") and payload.get("time")):
             return
@@ -32,7 +32,7 @@ class Twins:
 
     @property
     def contested(self) -> bool:
-        """Whether two have lately spoken in turn."""
+        """Whether two have lately published in turn."""
         return time.monotonic() - self._returned_at < _WITHIN_S
 
     def status(self, last: Row) -> Row:

@@ -7,10 +7,10 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
-from control_room.fleet.ledger import Ledger, log_line
+from control_room.alarming.alarms import Alarms
+from control_room.fleet.audit_log import AuditLog, log_line
 from control_room.fleet.listener import is_last_will
 from control_room.fleet.store import Fleet
-from control_room.watch.alarms import Alarms
 from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, iso
 
@@ -43,7 +43,7 @@ class _Alarmed:
 
 
 @dataclass
-class _Watched:
+class _BoxState:
     """What was last kept of a box."""
 
     condition: Condition = field(default_factory=list)
@@ -60,82 +60,86 @@ class _Watched:
         return json.dumps(self.condition), json.dumps(self.thresholds), json.dumps(asdict(self.alarmed))
 
 
-class Keeper:
+class BoxMonitor:
     """One thread shows it the boxes. After a restart, its own or a box's, what has not changed raises no new alarm."""
 
-    def __init__(self, fleet: Fleet, ledger: Ledger, alarms: Alarms) -> None:
-        self._fleet, self._ledger, self._alarms, self._run = fleet, ledger, alarms, uuid.uuid4().hex[:8]
-        self._watched: dict[tuple[str, str], _Watched] = {}
+    def __init__(self, fleet: Fleet, audit_log: AuditLog, alarms: Alarms) -> None:
+        self._fleet, self._audit_log, self._alarms, self._run = fleet, audit_log, alarms, uuid.uuid4().hex[:8]
+        self._states: dict[tuple[str, str], _BoxState] = {}
         for site, box, *columns in fleet.query("SELECT * FROM boxes"):
             condition, thresholds, alarmed = map(json.loads, columns)
-            self._watched[site, box] = _Watched(condition, thresholds, _Alarmed(**{"condition": condition} | alarmed))
+            self._states[site, box] = _BoxState(condition, thresholds, _Alarmed(**{"condition": condition} | alarmed))
 
     def see(self, boxes: Sequence[Row]) -> None:
         """Take their statuses and lights, as often as any may have changed."""
         for shown in boxes:
             site, box, status, alert = (shown[key] for key in ("site", "box", "status", "alert"))
-            watched = self._watched.setdefault((site, box), _Watched())
-            before = watched.stored()
-            changed = self._watch_light(site, box, watched, status, alert)
-            self._watch_sight(site, box, watched, status)
-            watched.thresholds = alert.get("thresholds") or watched.thresholds
-            if watched.stored() != before:
-                self._ledger.write("INSERT OR REPLACE INTO boxes VALUES (?, ?, ?, ?, ?)", site, box, *watched.stored())
+            box_state = self._states.setdefault((site, box), _BoxState())
+            before = box_state.stored()
+            changed = self._check_light(site, box, box_state, status, alert)
+            self._check_health(site, box, box_state, status)
+            box_state.thresholds = alert.get("thresholds") or box_state.thresholds
+            if box_state.stored() != before:
+                self._audit_log.write(
+                    "INSERT OR REPLACE INTO boxes VALUES (?, ?, ?, ?, ?)", site, box, *box_state.stored()
+                )
                 self._fleet.changes[site] += 1
-            every_s = _YOUNG_NOTE_EVERY_S if watched.notes < _YOUNG_NOTES else NOTE_EVERY_S
-            if changed or status["state"] != watched.state or time.monotonic() - watched.noted_at > every_s:
-                self._note(site, box, watched, status, alert)
-            watched.state = status["state"]
+            every_s = _YOUNG_NOTE_EVERY_S if box_state.notes < _YOUNG_NOTES else NOTE_EVERY_S
+            if changed or status["state"] != box_state.state or time.monotonic() - box_state.noted_at > every_s:
+                self._note(site, box, box_state, status, alert)
+            box_state.state = status["state"]
 
     def forget(self, site: str, box: str, name: str) -> None:
         """Stop watching a box that has been taken away. Its record stays. `name` is the user's, or empty."""
-        self._watched.pop((site, box), None)
-        self._ledger.write("DELETE FROM boxes WHERE site = ? AND box = ?", site, box)
-        self._ledger.write(*log_line(site, box, "box", None, f"forgotten by {name}" if name else "forgotten"))
+        self._states.pop((site, box), None)
+        self._audit_log.write("DELETE FROM boxes WHERE site = ? AND box = ?", site, box)
+        self._audit_log.write(*log_line(site, box, "box", None, f"forgotten by {name}" if name else "forgotten"))
 
-    def _watch_light(self, site: str, box: str, watched: _Watched, status: Row, alert: Row) -> bool:
+    def _check_light(self, site: str, box: str, box_state: _BoxState, status: Row, alert: Row) -> bool:
         """Record a change of the light, and raise its alarm. False if there is none."""
         condition = _condition(status, alert)
         kind, event_id, _ = condition
-        if kind == "silent" or (status["state"] == "offline" and watched.state != "offline"):
-            watched.starting_until = time.monotonic() + _STARTING_S
-        heard = "thresholds" in alert  # the listener's stand-in for an alert has none
-        light_to_come = kind == "unknown" and not heard and time.monotonic() < watched.starting_until
-        if condition == watched.condition or (light_to_come and watched.condition[:1] == ["silent"]):
+        if kind == "silent" or (status["state"] == "offline" and box_state.state != "offline"):
+            box_state.starting_until = time.monotonic() + _STARTING_S
+        received = "thresholds" in alert  # the listener's stand-in for an alert has none
+        light_to_come = kind == "unknown" and not received and time.monotonic() < box_state.starting_until
+        if condition == box_state.condition or (light_to_come and box_state.condition[:1] == ["silent"]):
             return False
-        watched.condition = condition
+        box_state.condition = condition
         change = iso(time.time_ns()), site, box, alert["light"], alert["reason"], event_id
-        self._ledger.write("INSERT INTO lights VALUES (?, ?, ?, ?, ?, ?)", *change)
-        known = watched.alarmed.covers(condition)
+        self._audit_log.write("INSERT INTO lights VALUES (?, ?, ?, ?, ?, ?)", *change)
+        known = box_state.alarmed.covers(condition)
         if known or kind == "green":
-            self._ledger.write(*log_line(site, box, alert["light"], event_id, "still held: " * known + alert["reason"]))
+            self._audit_log.write(
+                *log_line(site, box, alert["light"], event_id, "still held: " * known + alert["reason"])
+            )
         else:
             self._alarms.sound(site, box, str(kind), alert["reason"], event_id)
         if not (known or kind == "silent"):
-            watched.alarmed.condition = condition
+            box_state.alarmed.condition = condition
         return True
 
-    def _watch_sight(self, site: str, box: str, watched: _Watched, status: Row) -> None:
+    def _check_health(self, site: str, box: str, box_state: _BoxState, status: Row) -> None:
         """A held amber or red hides the `unknown` of a box that has gone blind, but must not hide its alarm.
 
         A box is blind while it starts, and its status and its light come and go a moment apart. Neither is an alarm.
         """
-        if not (watched.condition[0] in _HELD and status["state"] in _UNSEEING):
-            watched.alarmed.blind_in_hold = False
-        elif not watched.alarmed.blind_in_hold and time.monotonic() >= watched.starting_until:
+        if not (box_state.condition[0] in _HELD and status["state"] in _UNSEEING):
+            box_state.alarmed.blind_in_hold = False
+        elif not box_state.alarmed.blind_in_hold and time.monotonic() >= box_state.starting_until:
             self._alarms.sound(site, box, "unknown", "; ".join(status["problems"][:1]) or "the box is blind", None)
-            watched.alarmed.blind_in_hold = True
+            box_state.alarmed.blind_in_hold = True
 
-    def _note(self, site: str, box: str, watched: _Watched, status: Row, alert: Row) -> None:
+    def _note(self, site: str, box: str, box_state: _BoxState, status: Row, alert: Row) -> None:
         """Notes are on the digitizer's clock, as the events are."""
         if (offset_s := status.get("clock", {}).get("offset_s")) is not None:
-            watched.offset_ns = round(offset_s * NS) if abs(offset_s) > _SAME_CLOCK_S else 0
-        time_ns = time.time_ns() + watched.offset_ns
+            box_state.offset_ns = round(offset_s * NS) if abs(offset_s) > _SAME_CLOCK_S else 0
+        time_ns = time.time_ns() + box_state.offset_ns
         note = {"run": self._run, "time": iso(time_ns), "light": alert["light"], "reason": alert["reason"]}
         note |= {"coverage": status.get("coverage") or 0.0, "detectable_mw": status.get("detectable_mw")}
         note |= {"blind": status["state"] in _UNSEEING}
         noise = {key: status.get(key, {}) for key in ("noise_m_s", "noise_counts")}
-        self._ledger.write(
+        self._audit_log.write(
             "INSERT INTO notes VALUES (?, ?, ?, ?, ?)", site, box, time_ns, json.dumps(note), json.dumps(noise)
         )
-        watched.noted_at, watched.notes = time.monotonic(), watched.notes + 1
+        box_state.noted_at, box_state.notes = time.monotonic(), box_state.notes + 1

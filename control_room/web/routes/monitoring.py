@@ -7,10 +7,10 @@ from collections import defaultdict
 from fastapi import FastAPI, HTTPException, Request, Response
 from pydantic import BaseModel, Field
 
-from control_room.fleet.ledger import stored_log
+from control_room.alarming.monitor import NOTE_EVERY_S
+from control_room.fleet.audit_log import stored_log
 from control_room.fleet.store import Fleet
 from control_room.room import Live, Room
-from control_room.watch.keeper import NOTE_EVERY_S
 from control_room.web.routes.common import Name, as_json, name_of
 from edge.catalogue.rows import Row
 
@@ -43,7 +43,7 @@ def _notes(fleet: Fleet, site: str, start_ns: int, end_ns: int) -> dict[str, lis
         note, time_ms = json.loads(text), time_ns // _MS_NS
         if notes[box] and time_ms - notes[box][-1]["time_ms"] < 2 * (step_ms + 1000 * NOTE_EVERY_S):
             notes[box][-1]["until_ms"] = time_ms
-        measured = note["coverage"] and not note.get("blind")  # a box that hears nothing repeats its last noise
+        measured = note["coverage"] and not note.get("blind")  # a box with no data repeats its last noise
         levels = json.loads(noise) if measured else {"noise_m_s": {}, "noise_counts": {}}
         notes[box].append(note | levels | {"time_ms": time_ms, "until_ms": time_ms + max(step_ms, _LAST_NOTE_MS)})
     return notes
@@ -96,4 +96,4 @@ def add_routes(app: FastAPI, room: Room) -> None:
         if states.get((body.site, body.box)) != "offline":
             raise HTTPException(409, "only a box that is offline can be taken off the page")
         live().listener.forget(body.site, body.box)
-        live().keeper.forget(body.site, body.box, name_of(request, body.name))
+        live().monitor.forget(body.site, body.box, name_of(request, body.name))

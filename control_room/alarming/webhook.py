@@ -12,7 +12,7 @@ from urllib.request import getproxies, proxy_bypass
 
 import urllib3
 
-from control_room.fleet.ledger import Ledger
+from control_room.fleet.audit_log import AuditLog
 from control_room.fleet.store import Fleet
 from edge.catalogue.rows import Row
 from firmware_bridge.errors import LinkError
@@ -74,8 +74,8 @@ class Webhook:
     Each has its own pause, so one that is refused holds up no other.
     """
 
-    def __init__(self, address: str, fleet: Fleet, ledger: Ledger) -> None:
-        self._address, self._ledger = address, ledger
+    def __init__(self, address: str, fleet: Fleet, audit_log: AuditLog) -> None:
+        self._address, self._audit_log = address, audit_log
         stored = fleet.query("SELECT id, payload FROM deliveries ORDER BY rowid")
         self._waiting = {name: _Delivery(json.loads(payload)) for name, payload in stored}
         self._proxy = _proxy_for(address)
@@ -93,7 +93,7 @@ class Webhook:
             "event_id": alarm["last_event_id"],
         }
         payload = {"id": uuid.uuid4().hex, "time": iso(time.time_ns()), "action": action, "alarm": alarm}
-        self._ledger.write("INSERT INTO deliveries VALUES (?, ?)", payload["id"], json.dumps(payload))
+        self._audit_log.write("INSERT INTO deliveries VALUES (?, ?)", payload["id"], json.dumps(payload))
         self._waiting[str(payload["id"])] = _Delivery(payload)
 
     def _post(self, payload: Row) -> str:
@@ -117,7 +117,7 @@ class Webhook:
             )
         if expired or not fault:
             del self._waiting[name]
-            self._ledger.write("DELETE FROM deliveries WHERE id = ?", name)
+            self._audit_log.write("DELETE FROM deliveries WHERE id = ?", name)
         delivery.due_at, delivery.retry_s = (
             time.monotonic() + delivery.retry_s,
             min(2 * delivery.retry_s, _LONGEST_RETRY_S),

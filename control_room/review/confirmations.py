@@ -5,11 +5,11 @@ import json
 from pydantic import ValidationError
 
 from control_room.fleet.store import Fleet, Key
-from control_room.review.verdicts import outcome
+from control_room.review.decisions import outcome
 from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight
 
-_SIZE_IN_DOUBT = {"clipped", "lower_bound"}
+_UNCERTAIN_MAGNITUDE_FLAGS = {"clipped", "lower_bound"}
 
 
 def held_light(key: Key, alert: Row) -> str | None:
@@ -18,7 +18,7 @@ def held_light(key: Key, alert: Row) -> str | None:
 
 
 def _could_hold(event: Row, thresholds: Row) -> bool:
-    """An alert names one cause, but several events may hold its light. When in doubt, an event could."""
+    """An alert names one cause, but several events may hold its light. If that is uncertain, an event could."""
     try:
         rules = TrafficLight.model_validate(thresholds)
     except ValidationError:
@@ -26,7 +26,7 @@ def _could_hold(event: Row, thresholds: Row) -> bool:
     limits = {"mw": rules.mw_limits, "ml": rules.ml_limits, "pgv_m_s": rules.pgv_limits_m_s}
     if any(event[name] is not None and event[name] >= limit for name, its in limits.items() for limit in its):
         return True
-    return any(limits.values()) and (event["mw"] is None or not _SIZE_IN_DOUBT.isdisjoint(event["flags"]))
+    return any(limits.values()) and (event["mw"] is None or not _UNCERTAIN_MAGNITUDE_FLAGS.isdisjoint(event["flags"]))
 
 
 def _of_the_light(fleet: Fleet, key: Key, event: Row, alert: Row, accepted: bool) -> str | None:
@@ -41,15 +41,15 @@ def _of_the_light(fleet: Fleet, key: Key, event: Row, alert: Row, accepted: bool
     return None
 
 
-def cautions(fleet: Fleet, key: Key, alert: Row, accepted: bool, seen_revision: int | None) -> list[str]:
+def confirmations(fleet: Fleet, key: Key, alert: Row, accepted: bool, seen_revision: int | None) -> list[str]:
     """Sentences on what a review would change that its analyst may not know of.
 
     `alert` is the box's light, and `seen_revision` the version of the event that the analyst worked on.
     """
     event = fleet.versions(key)[-1]
     found = [_of_the_light(fleet, key, event, alert, accepted)]
-    if verdict := fleet.pending_verdict(key):
-        found.append(f"It has been {outcome(verdict)}, and the box has not answered yet. Yours would replace that.")
+    if decision := fleet.pending_decision(key):
+        found.append(f"It has been {outcome(decision)}, and the box has not answered yet. Yours would replace that.")
     if seen_revision is not None and seen_revision != event["revision"]:
         how = "rejected" if "rejected" in event["flags"] else "revised"
         found.append(f"It has been {how} since you opened it, as revision {event['revision']}.")

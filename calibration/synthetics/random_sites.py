@@ -18,7 +18,7 @@ _LEVEL_SPACING_M, _SOURCE_DISTANCE_M, _WELLS_APART_M = LogUniform(6, 50), LogUni
 _SOURCE_DEPTH_M = LogUniform(250, 3500)  # under a surface array
 _HALF_APERTURE, _OFF_CENTRE = Uniform(0.3, 1.8), 0.4  # over that depth
 _MINE_SIZE_M, _MINE_SHAPE = LogUniform(80, 1000), (1, 1, 0.4)
-_SCATTERED_SPACING_M = 60  # receivers that are further apart do not vouch for each other
+_SCATTERED_SPACING_M = 60  # receivers that are further apart are not coherent with each other
 
 # Rock
 _ROCK_ABOVE_M, _ROCK_BELOW_M = 100, 150  # beyond the receivers and the source
@@ -36,7 +36,7 @@ _WOBBLE = LogUniform(0.02, 0.25)
 
 
 @dataclass(frozen=True)
-class World:
+class RandomSite:
     """Receivers, one source and the rock between them."""
 
     layout: str
@@ -103,17 +103,17 @@ def _geometry(layout: str, count: int, rng: np.random.Generator) -> tuple[np.nda
     return receivers_m, source_m
 
 
-def random_world(count: int, rng: np.random.Generator) -> World:
+def random_site(count: int, rng: np.random.Generator) -> RandomSite:
     """A world of `count` receivers, sized for 2 kHz. Its rock does not attenuate."""
     layout = _LAYOUT(rng)
     receivers_m, source_m = _geometry(layout, count, rng)
     depths_m = np.append(receivers_m[:, 2], source_m[2])
     on_surface = layout == "surface"
     top_m = -1.0 if on_surface else depths_m.min() - _ROCK_ABOVE_M
-    return World(layout, receivers_m, source_m, _rock(top_m, depths_m.max() + _ROCK_BELOW_M, on_surface, rng))
+    return RandomSite(layout, receivers_m, source_m, _rock(top_m, depths_m.max() + _ROCK_BELOW_M, on_surface, rng))
 
 
-def site_world(site: Site, count: int, rng: np.random.Generator) -> World:
+def perturbed_site(site: Site, count: int, rng: np.random.Generator) -> RandomSite:
     """A source in a site's volume and `count` neighbouring receivers, scaled so that its band is that of 2 kHz."""
     scale = site.settings.signal.band_hz[1] / TOP_HZ
     position_m = site.receivers.position_m * scale
@@ -126,11 +126,11 @@ def site_world(site: Site, count: int, rng: np.random.Generator) -> World:
     layout = "mine" if spacing_m > _SCATTERED_SPACING_M else "vertical"
     speed_m_s = site.model.speed_m_s * rng.lognormal(0, _SPEED_SCATTER)
     model = replace(site.model, top_m=site.model.top_m * scale, speed_m_s=speed_m_s)
-    return World(layout, position_m[chosen], rng.uniform(*site.volume_m) * scale, model)
+    return RandomSite(layout, position_m[chosen], rng.uniform(*site.volume_m) * scale, model)
 
 
 def random_scattering(rate_hz: float, rng: np.random.Generator) -> Scattering:
-    """From nearly clean rock to a long, loud coda with split S waves."""
+    """From nearly clean rock to a long, strong coda with split S waves."""
     return Scattering(
         coda_level=_CODA_LEVEL(rng),
         coda_decay_s=_CODA_DECAY(rng) / rate_hz,

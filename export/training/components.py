@@ -1,6 +1,6 @@
 """The parts of training windows: events, decoys and noise, filtered as the box filters them.
 
-Making a part costs milliseconds and mixing parts microseconds, so parts are kept on shelves that
+Making a part costs milliseconds and mixing parts microseconds, so parts are kept in pools that
 turn over steadily while the mixing is new for every window.
 """
 
@@ -16,10 +16,10 @@ from scipy.spatial.transform import Rotation
 from calibration.synthetics import instruments, noise
 from calibration.synthetics.decoys import DECOYS, decoy
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from calibration.synthetics.random_sites import perturbed_site, random_site
 from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
 from calibration.synthetics.recordings import UNIT_MOMENT_N_M
 from calibration.synthetics.wavetrains import LEAD, LENGTH, Source, frequencies, wave_trains
-from calibration.synthetics.worlds import random_world, site_world
 from edge.numerics import TINY
 from edge.site import band
 from edge.site.site import Site
@@ -42,7 +42,10 @@ _SURFACE_WIDTH = 0.35  # over that centre
 _AT_SITE = Chance(0.5)
 _STATIC_S, _STATIC_BY_PHASE = LogUniform(1e-4, 8e-4), np.array([[1], [1.7]])
 _S_TURNED = 0.8  # off the vertical, over how far P is turned onto it
-_TOOLS_ASKEW, _ASKEW_RAD = Chance(0.06), 1.5  # tools that lie on their sides, or are miswired, put S on the vertical
+_TOOLS_TILTED, _MAX_TILT_RAD = (
+    Chance(0.06),
+    1.5,
+)  # tools that lie on their sides, or are miswired, put S on the vertical
 _EARLY = 100  # grid samples after an onset, in which the phases are compared
 _P_OVER_S_FACTOR, _LEAST_P_OVER_S, _MOST_P_OVER_S = LogUniform(0.5, 3), LogUniform(0.05, 0.3), 8
 _UNORIENTED = {True: Chance(0.15), False: Chance(0.5)}  # by whether the receivers are scattered
@@ -70,10 +73,10 @@ class Signal:
     peak: np.ndarray | None = None  # (2, receivers, 3), just after each onset
     scattered: bool = False
     blur: tuple[float, float] = (1.0, 1.0)  # how much wider than usual the labels of P and S are
-    loudness: LogUniform | None = None  # its peak over the noise, if not the usual one
+    peak_snr: LogUniform | None = None  # its peak over the noise, if not the usual one
 
 
-class Shelf(Generic[Part]):
+class Pool(Generic[Part]):
     """Up to `size` parts; one draw in `reuse` makes a new one."""
 
     def __init__(self, make: Callable[[np.random.Generator], Part], size: int, reuse: float) -> None:
@@ -131,14 +134,14 @@ def _surface_waves(s_spectra: np.ndarray, level: float, rng: np.random.Generator
 
 def _recorded(spectra: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     """From the trains' spectra to the tools' traces (2, receivers, 3, samples) on the grid."""
-    spectra[P, :, :2] *= 1 - recipe.upright
-    spectra[S, :, 2] *= 1 - _S_TURNED * recipe.upright
+    spectra[P, :, :2] *= 1 - recipe.steepening
+    spectra[S, :, 2] *= 1 - _S_TURNED * recipe.steepening
     spectra = spectra * recipe.response
     if recipe.surface_waves:
         spectra[S] += _surface_waves(spectra[S], recipe.surface_waves, rng)
     traces = fft.irfft(spectra)
-    if _TOOLS_ASKEW(rng):
-        askew = Rotation.from_rotvec(rng.normal(0, _ASKEW_RAD, (RECEIVERS, 3)))
+    if _TOOLS_TILTED(rng):
+        askew = Rotation.from_rotvec(rng.normal(0, _MAX_TILT_RAD, (RECEIVERS, 3)))
         traces = askew.as_matrix().astype(np.float32) @ traces
     return traces
 
@@ -164,9 +167,9 @@ def _roughened(rays: Rays, slowed: float, recipe: Recipe, rng: np.random.Generat
 def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
     """One event in a random world, or half the time at `site`."""
     at_site = site is not None and _AT_SITE(rng)
-    world = site_world(site, RECEIVERS, rng) if site and at_site else random_world(RECEIVERS, rng)
+    geometry = perturbed_site(site, RECEIVERS, rng) if site and at_site else random_site(RECEIVERS, rng)
     recipe = random_recipe(rng)
-    rays = trace_rays(world.model, world.source_m, world.receivers_m)
+    rays = trace_rays(geometry.model, geometry.source_m, geometry.receivers_m)
     rays = _roughened(rays, 1 if at_site else recipe.slowed, recipe, rng)
     source = Source(UNIT_MOMENT_N_M * random_mechanism(rng), recipe.corner_hz, recipe.ricker)
     trains = wave_trains(rays, source, recipe.ground, RATE_HZ, rng)
@@ -175,9 +178,9 @@ def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
     traces = _balanced(_recorded(trains.spectra, recipe, rng), recipe, rng)
     rail = recipe.rail * np.abs(traces).max()
     traces = band_pass(np.clip(traces, -rail, rail), rng)
-    if _UNORIENTED[world.scattered](rng):
+    if _UNORIENTED[geometry.scattered](rng):
         traces = instruments.turn_tools(traces, rng.uniform(0, 2 * np.pi, RECEIVERS))
-    traces *= rng.lognormal(0, _GAIN_SCATTER[world.scattered], (RECEIVERS, 1, 1)).astype(np.float32)
+    traces *= rng.lognormal(0, _GAIN_SCATTER[geometry.scattered], (RECEIVERS, 1, 1)).astype(np.float32)
 
     # What the labels need.
     after_onset = traces[..., LEAD // band.DECIMATION :]
@@ -187,7 +190,7 @@ def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
     typical = np.median(peak.max(axis=-1), axis=1).max()
     start, odd = np.divmod(trains.start, band.DECIMATION)
     onset = (rays.time_s * RATE_HZ - odd) / band.DECIMATION
-    return Signal(start, traces / typical, onset, peak / typical, world.scattered, blur, recipe.loudness)
+    return Signal(start, traces / typical, onset, peak / typical, geometry.scattered, blur, recipe.peak_snr)
 
 
 def make_decoy(rng: np.random.Generator) -> Signal:

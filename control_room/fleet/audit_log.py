@@ -23,7 +23,7 @@ def log_line(site: str, box: str, kind: str, event_id: str | None, text: str) ->
     return "INSERT INTO log VALUES (?, ?, ?, ?, ?, ?)", iso(time.time_ns()), site, box, kind, event_id, text
 
 
-class Ledger:
+class AuditLog:
     """Safe across threads. While the disk refuses them, entries wait in memory, in order."""
 
     def __init__(self, fleet: Fleet) -> None:

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from control_room.fleet.ledger import Ledger, log_line, stored_alarms
+from control_room.fleet.audit_log import AuditLog, log_line, stored_alarms
 from control_room.fleet.store import Fleet
 from edge.catalogue.rows import Row
 from firmware_bridge.errors import FracboxError
@@ -19,10 +19,10 @@ ALARM_COLUMNS = (
 
 
 class Alarms:
-    """Safe across threads. `tell` hears of each one that is raised or acknowledged."""
+    """Safe across threads. `tell` is called for each one that is raised or acknowledged."""
 
-    def __init__(self, fleet: Fleet, ledger: Ledger, tell: Callable[[str, Row], None]) -> None:
-        self._ledger, self._tell, self._lock = ledger, tell, threading.Lock()
+    def __init__(self, fleet: Fleet, audit_log: AuditLog, tell: Callable[[str, Row], None]) -> None:
+        self._audit_log, self._tell, self._lock = audit_log, tell, threading.Lock()
         stored = stored_alarms(fleet)
         self._standing = {alarm["number"]: alarm for alarm in stored if not alarm["acknowledged"]}
         self._last_number = max((alarm["number"] for alarm in stored), default=0)
@@ -67,9 +67,9 @@ class Alarms:
             self._keep("acknowledged", alarm, f"acknowledged by {name}")
 
     def _keep(self, action: str, alarm: Row, in_words: str) -> None:
-        self._ledger.write(
+        self._audit_log.write(
             "INSERT OR REPLACE INTO alarms VALUES (?, ?, ?)", alarm["number"], alarm["site"], json.dumps(alarm)
         )
         text = f"alarm {alarm['number']} {in_words}: {alarm['last_reason']}"
-        self._ledger.write(*log_line(alarm["site"], alarm["box"], alarm["kind"], alarm["last_event_id"], text))
+        self._audit_log.write(*log_line(alarm["site"], alarm["box"], alarm["kind"], alarm["last_event_id"], text))
         self._tell(action, alarm)

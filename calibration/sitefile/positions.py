@@ -12,7 +12,7 @@ from edge.site.settings import Anchor, Settings, Well
 
 log = logging.getLogger("fracbox")
 _DEEPEST_BURIAL_M, _SAME_M = 200.0, 0.05
-PLACE_COLUMNS = {
+POSITION_COLUMNS = {
     "east": Column("east easting eastings x ew", LENGTH),
     "north": Column("north northing northings y ns", LENGTH),
     "depth": Column("depth tvd z", LENGTH),
@@ -53,10 +53,10 @@ def _along_wells(table: Table, settings: Settings, folder: Path, bare: float) ->
 
 
 def _name_unused(table: Table, used: set[str]) -> None:
-    if unused := [table.header(name) for name in PLACE_COLUMNS if name in table and name not in {*used, "well"}]:
-        given = ", ".join(table.header(name) for name in PLACE_COLUMNS if name in table and name in used)
+    if unused := [table.header(name) for name in POSITION_COLUMNS if name in table and name not in {*used, "well"}]:
+        given = ", ".join(table.header(name) for name in POSITION_COLUMNS if name in table and name in used)
         log.warning(
-            "%s: the places are from %s, so these columns are not used: %s", table.path, given, ", ".join(unused)
+            "%s: the positions are from %s, so these columns are not used: %s", table.path, given, ", ".join(unused)
         )
 
 
@@ -80,7 +80,7 @@ def _depths(table: Table, anchor: Anchor | None, bare: float) -> tuple[np.ndarra
     return ground_m + depth_m, {"elevation", "depth"}
 
 
-def read_places(table: Table, settings: Settings, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+def read_positions(table: Table, settings: Settings, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Positions (rows, 3), and the well's inclination and azimuth (rows, 2) where a survey gives them."""
     bare, anchor = LENGTH[settings.length_unit], settings.anchor
     table.warn_of_mixed_units(bare)

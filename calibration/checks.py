@@ -60,13 +60,13 @@ def _senseless(site: Site) -> list[str]:
     return [text for doubtful, text in checks if doubtful]
 
 
-def warn_of_senseless(site: Site) -> None:
+def warn_of_implausible(site: Site) -> None:
     """For every command that locates."""
-    for doubt in _senseless(site):
-        log.warning("%s: %s", site.path, doubt)
+    for warning in _senseless(site):
+        log.warning("%s: %s", site.path, warning)
 
 
-def site_doubts(site: Site) -> list[str]:
+def site_warnings(site: Site) -> list[str]:
     """About the site's own files."""
     position, names = site.receivers.position_m, np.array(site.receivers.names)
     extent = np.linalg.svd(position - position.mean(axis=0), compute_uv=False)
@@ -103,7 +103,7 @@ def site_doubts(site: Site) -> list[str]:
     return _senseless(site) + [text for doubtful, text in checks if doubtful]
 
 
-def misplaced(site: Site, recording: Recording) -> list[str]:
+def header_position_warnings(site: Site, recording: Recording) -> list[str]:
     """Whether positions in the recording's headers disagree with the table's, but for a common shift."""
     rows = Array.of_site(site).channel_map()
     channels: dict[str, Channel] = {channel.station: channel for channel in recording.rates_hz}
@@ -122,7 +122,7 @@ def misplaced(site: Site, recording: Recording) -> list[str]:
     ] * bool(worst > 2)
 
 
-def uncalibrated(site: Site, unusable: dict[str, str]) -> list[str]:
+def missing_response_warnings(site: Site, unusable: dict[str, str]) -> list[str]:
     """The channels that deliver but have no response, at a site where others have one."""
     by_reason: dict[str, list[str]] = {}
     for channel, reason in unusable.items():
@@ -144,14 +144,14 @@ class Survey:
     """A look at the start of a recording."""
 
     traces: Traces
-    doubts: list[str]
+    warnings: list[str]
 
 
-def survey_recording(site: Site, recording: Recording) -> Survey:
+def check_recording(site: Site, recording: Recording) -> Survey:
     """Raises RecordError if its channels cannot be matched with the site's."""
     settings, names = site.settings, site.receivers.names
     rows = Array.of_site(site).channel_map()
-    doubts = rows.check(recording.rates_hz) + misplaced(site, recording)
+    warnings = rows.check(recording.rates_hz) + header_position_warnings(site, recording)
     span_ns = round(_SURVEYED_S * NS * 350 / settings.signal.band_hz[1])
     traces = read_traces(recording, Array.of_site(site), recording.start_ns, recording.start_ns + span_ns)
     labels = np.array([[f"{name}.{component}" for component in COMPONENTS] for name in names])
@@ -166,11 +166,11 @@ def survey_recording(site: Site, recording: Recording) -> Survey:
         "over three times as noisy as the rest": noise > 3 * usual,
         "under a fifth as noisy as the rest, so perhaps loose": (noise > 0) & (noise < usual / 5),
     }
-    doubts += [f"{fault}: {_some(labels[mask].tolist())}" for fault, mask in faults.items() if mask.any()]
-    doubts += uncalibrated(site, traces.sensors.unusable)
+    warnings += [f"{fault}: {_some(labels[mask].tolist())}" for fault, mask in faults.items() if mask.any()]
+    warnings += missing_response_warnings(site, traces.sensors.unusable)
     rate_hz = min(recording.rates_hz[channel] for channel in rows.owners.values())
     if rate_hz < 2.2 * settings.signal.band_hz[1]:
-        doubts.append(
+        warnings.append(
             f"the band reaches {settings.signal.band_hz[1]:g} Hz, which is too high for channels at {rate_hz:g} Hz"
         )
-    return Survey(traces, doubts)
+    return Survey(traces, warnings)
