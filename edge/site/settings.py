@@ -110,7 +110,7 @@ class Well(Section):
     stages: str | None = Field(default=None, description="a table of when each stage starts and ends")
 
 
-class ShotRecord(Section):
+class Recorded(Section):
     """What the headers of SEG-2 and SEG-Y files leave open."""
 
     utc_offset_h: float | None = Field(default=None, ge=-14, le=14, description="of times that are not said to be UTC")
@@ -242,7 +242,7 @@ class Settings(Section):
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()
-    recording: ShotRecord = ShotRecord()
+    recording: Recorded = Recorded()
     frame: Layout | None = Field(default=None, description="the layout of the `fixed` wire format")
     local_magnitude: LocalMagnitude = LocalMagnitude()
     traffic_light: TrafficLight = TrafficLight()
