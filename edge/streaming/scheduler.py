@@ -29,6 +29,7 @@ from firmware_bridge.frames import NS, Frame
 _SHORTEST_QUEUE = 2  # blocks; this is a live line's, whose events must not wait
 _LONGEST_QUEUE = 16  # blocks
 _QUEUED_RECEIVER_BLOCKS = 300  # receivers times blocks in a queue, which bounds its memory
+_KEPT_SHARE = 0.25  # of the first queue that a run leaves there, so that its scans have time to finish
 _SHED_PASSES = 2  # Monte Carlo passes of each MD-Net while a live box is behind
 
 
@@ -169,11 +170,20 @@ class StreamingPipeline:
                 yield from self._bridge_gap(next_sample)
             self._conditioned.append(item if isinstance(item, Tick) else self._condition(item))
 
-            if self._is_live or self._has_spare_core:
-                while _holds_more(self._conditioned, max(queue_length - 1, 0)):
-                    yield from self._detect_next(queue_length)
-            elif _holds_more(self._conditioned, queue_length):
-                yield from self._empty_queues()  # on one core, a step is quicker when it has just run
+            if _holds_more(self._conditioned, max(queue_length - 1, 0)):
+                yield from self._detect_run(queue_length)
+
+    def _detect_run(self, queue_length: int) -> Iterator[Result]:
+        """Work through a run of the conditioned blocks.
+
+        A step is quicker when it has just run. The other cores also finish their scans while a run is conditioned,
+        and are then free for the ensemble, for which the detector has to wait.
+        """
+        if not (self._is_live or self._has_spare_core):
+            yield from self._empty_queues()
+            return
+        while _holds_more(self._conditioned, int(_KEPT_SHARE * queue_length)):
+            yield from self._detect_next(queue_length)
 
     def _empty_queues(self) -> Iterator[Result]:
         """On a live line, no event waits for the detection in a later block."""
