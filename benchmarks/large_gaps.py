@@ -22,7 +22,7 @@ from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.processing.context import ProcessingContext
 from edge.service.light.rules import alert
-from edge.service.monitoring import bearable_gaps_s
+from edge.service.monitoring import tolerated_gaps_s
 from edge.service.snapshot import Snapshot
 from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Site
@@ -78,7 +78,7 @@ def process(context: ProcessingContext, frames: list[Frame]) -> Result:
     motions = list({motion.motion_id: motion_row(motion) for motion in told}.values())
     site, snapshot = context.locator.site, Snapshot.of(pipeline)
     light = alert(events, site, frames[-1].end_ns, None, motions)["light"]
-    bearable_s = bearable_gaps_s(site.settings.traffic_light, snapshot.detectable_mw)
+    bearable_s = tolerated_gaps_s(site.settings.traffic_light, snapshot.detectable_mw)
     return Result(events, motions, light, max(unseen_s[:-2]) > bearable_s)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from calibration.checks import missing_response_warnings
 from edge.processing.waveforms.health import FEWEST_RECEIVERS
-from edge.service.clocks import duration
+from edge.service.text import duration
 from edge.site.channels import listed
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording

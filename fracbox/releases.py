@@ -188,9 +188,9 @@ def run_box(
         agent = Agent(ledger, release, fitting.build, box.processor)
         box.processor.recovery.rebuild = partial(_rebuilt, fitting, agent)
         if updates:
-            source, agent.connection = open_source(updates[0], setup.broker, box.topic, agent.notice)
+            source, agent.connection = open_source(updates[0], setup.broker, box.topic, agent.on_notice)
             agent.installer = Installer(
-                ledger, source, updates[1], setup.site, setup.box, fitting.vet, agent.progress, fitting.at_hand
+                ledger, source, updates[1], setup.site, setup.box, fitting.vet, agent.on_progress, fitting.at_hand
             )
             agent.every_s = _FOLDER_EVERY_S if isinstance(source, Folder) else agent.every_s
         box.processor.on_event.append(show)

@@ -183,7 +183,7 @@ FAULTS: dict[str, Fault] = {
     "stamps 206 days behind": stamped("clock", -206 * DAY_NS),
     "one clock a second late": stamped("clock of R03|receiver R03", NS, "R03"),
     "one week rollover": stamped("clock of R03", -1024 * 7 * DAY_NS, "R03"),
-    "doubtful time": on_the_line("doubts its own clock", lambda f, _: replace(f, doubtful_time=True)),
+    "doubtful time": on_the_line("flags its own clock as unreliable", lambda f, _: replace(f, doubtful_time=True)),
     "unplugged string": noise("converter", 3),
     "a fifth of the samples": on_the_line(
         "gaps|samples arrive|none is usable", lambda f, rng: f if rng.random() < 0.21 else None

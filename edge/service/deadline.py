@@ -1,9 +1,9 @@
-"""For how long the search for a strong motion's event may leave the light green."""
+"""How long the search for a strong motion's event may leave the light green."""
 
 import math
 import time
 
-SEARCH_S = 1.5  # from the wave's arrival
+SEARCH_S = 1.5  # from the wave's arrival; the light must turn within 2 s
 
 
 class SearchDeadline:
@@ -14,20 +14,25 @@ class SearchDeadline:
         self._position = 0  # in the archive, at which the search was last open
 
     @property
-    def passed(self) -> bool:
+    def has_passed(self) -> bool:
         """Whether a search has lasted too long."""
         return time.monotonic() >= self._due_at
 
-    def searching(self, waited_s: float, position: int) -> None:
-        """A motion that arrived `waited_s` ago has no event yet, with the archive read up to `position`."""
+    def note_searching(self, waited_s: float, position: int) -> None:
+        """Strong motion has no event yet.
+
+        Args:
+            waited_s: the time since it arrived.
+            position: up to which the archive has been read.
+        """
         self._position = max(position, self._position)
-        if not self.passed:
+        if not self.has_passed:
             self._due_at = time.monotonic() + SEARCH_S - waited_s
 
-    def stored(self, position: int) -> None:
-        """No search is open at `position`, and all that was found is stored.
+    def note_stored(self, position: int) -> None:
+        """No search is open at a position in the archive, and all that was found is stored.
 
-        A pipeline that has gone back in the archive has yet to meet the motion again.
+        That does not count if the pipeline has gone back in the archive, and has yet to meet the motion again.
         """
         if position >= self._position:
             self._due_at = math.inf

@@ -1,6 +1,5 @@
 """From the ports to the archive."""
 
-import logging
 import queue
 import threading
 import time
@@ -15,15 +14,18 @@ from firmware_bridge.frames import Channel, Frame
 from firmware_bridge.ports import Deliver, Port
 from firmware_bridge.wire.base import WireFormat
 
-log = logging.getLogger("fracbox")
 _QUEUED_READS = 16_384  # of up to 4 kB each
+_FULL_QUEUE_WAIT_S = 1.0  # after which a read is dropped, and counted
 _STALE_S = 1.0  # a frame that stays unfinished this long on a quiet line was a false start
-_GATHER_S, _TURN_S = 0.01, 1.0
-_MOST_READS = 1024  # that are decoded at once; more than a large array sends while it waits for its turn
+_DECODE_EVERY_S = 0.01  # so that several reads are decoded at once
+_TURN_WAIT_S = 1.0  # the longest that decoding waits for the pipeline's thread to pause
+_MOST_READS = 1024  # that are decoded at once; more than a large array sends during that wait
 Opener = Callable[[Deliver], Port]
 
 
 class _Read(NamedTuple):
+    """The bytes of one read from a port."""
+
     port: int
     data: bytes
     at: float  # monotonic
@@ -31,6 +33,8 @@ class _Read(NamedTuple):
 
 class Intake:
     """Decodes, acknowledges and archives on a thread of its own, whatever the pipeline is doing.
+
+    Times that end in `_at` are monotonic.
 
     Args:
         openers: each makes a port.
@@ -50,63 +54,76 @@ class Intake:
         recency: Recency,
         site_channels: Callable[[], Collection[Channel]],
     ) -> None:
+        self.wires = wires
         self.recency = recency
+        self.clocks = Clocks(patience_s)
+        self.overrun_bytes = 0  # that were dropped because the queue was full
+        self.last_frame_at: float | None = None
+        self.undecoded_at: float | None = None  # of the last bytes since then, which held no frame
+        self._archive = archive
         self._site_channels = site_channels
-        self.wires, self._archive, self.clocks = wires, archive, Clocks(patience_s)
         self._queue: queue.Queue[_Read] = queue.Queue(_QUEUED_READS)
-        self.ports = [opener(partial(self._deliver, i)) for i, opener in enumerate(openers)]
-        self._fed_at = [time.monotonic()] * len(self.ports)
-        self._read_at = list(self._fed_at)  # when each port's last decoded bytes arrived
-        self.overrun_bytes = 0
-        self.heard_at: float | None = None  # monotonic time of the last frame
-        self.undecoded_at: float | None = None  # and of the last bytes that brought none
+        self.ports = [opener(partial(self._deliver, index)) for index, opener in enumerate(openers)]
+        self._decoded_at = [time.monotonic()] * len(self.ports)  # when each port last had bytes to decode
 
     @property
     def lag_s(self) -> float:
         """How long the oldest bytes that are not yet decoded have waited."""
         with self._queue.mutex:
-            return time.monotonic() - self._queue.queue[0].at if self._queue.queue else 0.0
-
-    def _deliver(self, port: int, data: bytes) -> None:
-        try:
-            self._queue.put(_Read(port, data, time.monotonic()), timeout=1)
-        except queue.Full:
-            self.overrun_bytes += len(data)
+            waiting = self._queue.queue
+            return time.monotonic() - waiting[0].at if waiting else 0.0
 
     def decode_until(self, stop: threading.Event) -> None:
-        """The thread's work. It ends when all that was read is archived."""
-        # Two busy threads would hand Python's lock back and forth thousands of times a second, and each time a
-        # core falls asleep. So decoding waits a little for its turn, unless a digitizer is waiting for replies.
-        patience_s = 0 if any(wire.answers for wire in self.wires) else _TURN_S
-        while not (stop.wait(_GATHER_S) and self._queue.empty()):
-            had_turn = self._archive.turn.acquire(timeout=patience_s)
+        """The thread's work. After `stop` it ends when all that was read is archived."""
+        # Two busy threads would pass Python's interpreter lock back and forth thousands of times a second, and each
+        # time a core falls asleep. So decoding waits a little for its turn, unless a digitizer is waiting for replies.
+        needs_replies = any(wire.answers for wire in self.wires)
+        turn_wait_s = 0 if needs_replies else _TURN_WAIT_S
+        while not (stop.wait(_DECODE_EVERY_S) and self._queue.empty()):
+            has_turn = self._archive.turn.acquire(timeout=turn_wait_s)
             try:
                 self._decode()
             finally:
-                if had_turn:
+                if has_turn:
                     self._archive.turn.release()
         self._archive.close()
 
+    def _deliver(self, port: int, data: bytes) -> None:
+        """Called by each port's own thread."""
+        try:
+            self._queue.put(_Read(port, data, time.monotonic()), timeout=_FULL_QUEUE_WAIT_S)
+        except queue.Full:
+            self.overrun_bytes += len(data)
+
     def _decode(self) -> None:
-        reads: list[list[_Read]] = [[] for _ in self.ports]
+        """Decode and archive the reads that wait."""
+        reads_by_port: list[list[_Read]] = [[] for _ in self.ports]
         for _ in range(min(self._queue.qsize(), _MOST_READS)):
             read = self._queue.get_nowait()
-            reads[read.port].append(read)
-        by_port: list[list[Frame]] = []
-        for index, (port, wire) in enumerate(zip(self.ports, self.wires, strict=True)):
-            if reads[index]:
-                self._fed_at[index] = time.monotonic()
-                self._read_at[index] = reads[index][-1].at
-            data = b"".join(read.data for read in reads[index])
-            by_port.append(wire.feed(data, last=time.monotonic() - self._fed_at[index] > _STALE_S))
-            self.recency.hear(by_port[-1], waited_s=time.monotonic() - self._read_at[index])
-            if wire.replies:
-                port.reply(bytes(wire.replies))
-                wire.replies.clear()
-        if frames := [frame for its in by_port for frame in its]:
+            reads_by_port[read.port].append(read)
+
+        frames_by_port = [self._decode_port(index, reads) for index, reads in enumerate(reads_by_port)]
+        frames = [frame for port_frames in frames_by_port for frame in port_frames]
+        if frames:
             self._archive.append(frames)
-            self.clocks.hear(by_port)
+            self.clocks.add_frames(frames_by_port)
             self.recency.update(self._site_channels())
-            self.heard_at, self.undecoded_at = time.monotonic(), None
-        elif any(reads):
+            self.last_frame_at = time.monotonic()
+            self.undecoded_at = None
+        elif any(reads_by_port):
             self.undecoded_at = time.monotonic()
+
+    def _decode_port(self, index: int, reads: Sequence[_Read]) -> list[Frame]:
+        """The frames that one port's reads complete. Its digitizer gets the replies that they call for."""
+        wire = self.wires[index]
+        if reads:
+            self._decoded_at[index] = time.monotonic()
+        is_stale = time.monotonic() - self._decoded_at[index] > _STALE_S
+        frames = wire.feed(b"".join(read.data for read in reads), last=is_stale)
+
+        arrived_at = reads[-1].at if reads else self._decoded_at[index]
+        self.recency.add_frames(frames, waited_s=time.monotonic() - arrived_at)
+        if wire.replies:
+            self.ports[index].reply(bytes(wire.replies))
+            wire.replies.clear()
+        return frames

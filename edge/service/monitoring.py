@@ -1,8 +1,8 @@
-"""Whether the box can see. The light and the status both ask here, and nowhere else.
+"""Monitoring health: whether an event at a threshold would be detected now. The light and the status both ask here.
 
-It can see only while it can show each link of the chain: frames have just come, their samples are recent, they
-have just been examined by networks that have just given their known answers, hardly any were missing, and the
-receivers hear the ground well enough for the thresholds. So a fault that nobody foresaw shows as a missing link.
+That is so only while every link of the chain can be shown: frames have just arrived, their samples are recent, they
+have just been processed by networks that have just given their known outputs, hardly any were missing, and the noise
+is low enough for the thresholds. A fault that nobody foresaw therefore shows as a missing link.
 """
 
 import time
@@ -10,47 +10,56 @@ from dataclasses import dataclass
 
 from edge.processing.magnitude.source import lowest_threshold_mw
 from edge.processing.waveforms.health import FEWEST_RECEIVERS
-from edge.service.clocks import duration
 from edge.service.intake import Intake
-from edge.service.processor import PROVE_EVERY_S, Processor
+from edge.service.processor import NETWORK_CHECK_EVERY_S, Processor
+from edge.service.text import duration
 from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS
 
-SILENT_S = 3.0  # beyond a frame's own length
-_BEHIND_S = 5.0
-_BEARABLE_GAPS_S = 0.2  # in all, lately; a large event's P and S waves and their coda could hide in more
-_BEARABLE_NEAR_NOISE_S = 0.01  # likewise, where an event at the threshold shows little but its S wave
+_SILENT_S = 3.0  # beyond a frame's own length, after which the line counts as silent
+_BEHIND_S = 5.0  # from a sample's time until it is processed, at most
+_TOLERATED_GAPS_S = 0.2  # recently, in all; a large event's P and S waves and their coda could hide in more
+_TOLERATED_GAPS_NEAR_NOISE_S = 0.01  # likewise, where an event at the threshold shows little but its S wave
 _P_DETECTABLE_MW = 1.0  # above the smallest detectable event, from where P or the coda is detected without S
-_PEAK_OVER_NOISE = 6.0  # that a ground velocity needs to be told from the noise's RMS
+_PEAK_OVER_NOISE = 6.0  # that a peak ground velocity needs to be told from the noise's RMS
 
 
-def bearable_gaps_s(rules: TrafficLight, detectable_mw: float | None) -> float:
-    """For how long the array may lack samples, and an event at a threshold still leave a trace."""
-    near_noise = detectable_mw is not None and detectable_mw + _P_DETECTABLE_MW > lowest_threshold_mw(rules)
-    return _BEARABLE_NEAR_NOISE_S if near_noise else _BEARABLE_GAPS_S
+def tolerated_gaps_s(rules: TrafficLight, detectable_mw: float | None) -> float:
+    """For how long the array may lack samples, and an event at a threshold still leave a trace.
+
+    Args:
+        rules: the site's thresholds.
+        detectable_mw: the smallest magnitude that the present noise allows; None if that is unknown.
+    """
+    is_near_noise = detectable_mw is not None and detectable_mw + _P_DETECTABLE_MW > lowest_threshold_mw(rules)
+    return _TOLERATED_GAPS_NEAR_NOISE_S if is_near_noise else _TOLERATED_GAPS_S
 
 
 @dataclass(frozen=True)
-class Doubt:
+class MonitoringFault:
     """A reason why the light cannot be green."""
 
     text: str
-    blind: bool = False  # no event could be found just now
+    prevents_detection: bool = False  # no event at all could be found now, and the status says "blind"
 
 
 @dataclass(frozen=True)
 class MonitoringHealth:
-    """It only reads the box's parts, so any thread may ask."""
+    """It only reads the box's parts, so any thread may ask. Each private check gives its fault's text, or None."""
 
     intake: Intake
     processor: Processor
 
-    def doubts(self) -> list[Doubt]:
-        """The gravest first."""
-        blind = self._unheard() or self._unexamined() or self._too_few()
-        if blind:
-            return [Doubt(blind, blind=True), *map(Doubt, filter(None, [self._given_up()]))]
-        return list(map(Doubt, filter(None, (self._late(), self._gapped(), self._insensitive(), self._given_up()))))
+    def faults(self) -> list[MonitoringFault]:
+        """The present faults, the most serious first."""
+        outage = self._check_frames() or self._check_processing() or self._check_receivers()
+        if outage:
+            faults = [MonitoringFault(outage, prevents_detection=True)]
+            texts = [self._check_skipped_samples()]
+        else:
+            faults = []
+            texts = [self._check_delay(), self._check_gaps(), self._check_sensitivity(), self._check_skipped_samples()]
+        return faults + [MonitoringFault(text) for text in texts if text]
 
     @property
     def lag_s(self) -> float:
@@ -58,75 +67,91 @@ class MonitoringHealth:
         return max(self.intake.lag_s, self.processor.lag_s)
 
     @property
-    def _rules(self) -> TrafficLight:
-        assert self.processor.pipeline.locator
-        return self.processor.pipeline.locator.site.settings.traffic_light
+    def are_frames_arriving(self) -> bool:
+        """Whether the last frame is recent."""
+        last_frame_at = self.intake.last_frame_at
+        allowed_s = _SILENT_S + self.processor.pipeline.aligner.frame_s
+        return last_frame_at is not None and time.monotonic() - last_frame_at < allowed_s
 
-    def _unheard(self) -> str | None:
-        heard_at = self.intake.heard_at
-        if heard_at is not None and time.monotonic() - heard_at < SILENT_S + self.processor.pipeline.aligner.frame_s:
+    @property
+    def _rules(self) -> TrafficLight:
+        return self.processor.site.settings.traffic_light
+
+    def _check_frames(self) -> str | None:
+        if self.are_frames_arriving:
             return None
-        if self.intake.undecoded_at is not None and time.monotonic() - self.intake.undecoded_at < SILENT_S:
+        undecoded_at = self.intake.undecoded_at
+        if undecoded_at is not None and time.monotonic() - undecoded_at < _SILENT_S:
             return "bytes arrive but no frames: check the baud rate and the wire format"
         return "no frames are arriving"
 
-    def _unexamined(self) -> str | None:
-        now, processor, pipeline = time.monotonic(), self.processor, self.processor.pipeline
+    def _check_processing(self) -> str | None:
+        now = time.monotonic()
+        processor = self.processor
+        pipeline = processor.pipeline
         if failure := processor.recovery.failure:
             return f"processing failed: {failure}"
-        allowed_s = SILENT_S + pipeline.aligner.frame_s + (pipeline.patience_s or 0) + pipeline.block_s
-        if now - processor.beat_at > allowed_s or now - processor.proved_at > PROVE_EVERY_S + allowed_s:
+
+        allowed_s = _SILENT_S + pipeline.aligner.frame_s + (pipeline.patience_s or 0) + pipeline.block_s
+        is_thread_stuck = now - processor.heartbeat_at > allowed_s
+        is_check_overdue = now - processor.networks_checked_at > NETWORK_CHECK_EVERY_S + allowed_s
+        if is_thread_stuck or is_check_overdue:
             return "processing is stuck"
         if processor.snapshot.done_ns is None:
             return "no usable samples yet"
-        if now - processor.examined_at > allowed_s:
+        if now - processor.last_block_at > allowed_s:
             return "frames arrive but none is usable: check their names and times"
         return None
 
-    def _too_few(self) -> str | None:
+    def _check_receivers(self) -> str | None:
         snapshot = self.processor.snapshot
         if snapshot.receivers >= FEWEST_RECEIVERS:
             return None
-        unplugged = "; the rest give only the noise of their converters: is the string plugged in?" * bool(
-            snapshot.silent
-        )
-        return f"{snapshot.receivers} receivers are working, and a location needs {FEWEST_RECEIVERS}{unplugged}"
+        text = f"{snapshot.receivers} receivers are working, and a location needs {FEWEST_RECEIVERS}"
+        if snapshot.silent:
+            text += "; the rest give only the noise of their converters: is the string plugged in?"
+        return text
 
-    def _late(self) -> str | None:
-        processor, recency = self.processor, self.intake.recency
-        if processor.search_deadline.passed:
+    def _check_delay(self) -> str | None:
+        processor = self.processor
+        recency = self.intake.recency
+        if processor.search_deadline.has_passed:
             return "strong motion is still being examined"
-        if not_recent := recency.doubt(processor.pipeline.aligner.frame_s):
-            return not_recent
-        if recency.delay_s + self.lag_s > _BEHIND_S or processor.in_arrears:
+        if fault := recency.fault(processor.pipeline.aligner.frame_s):
+            return fault
+        if recency.delay_s + self.lag_s > _BEHIND_S or processor.is_catching_up:
             return "the box is behind the digitizer"
         return None
 
-    def _gapped(self) -> str | None:
-        ahead_s = self.processor.gaps_ahead_s  # first, since a gap passes from here into the outlook
+    def _check_gaps(self) -> str | None:
+        pending_s = self.processor.pending_gaps_s  # read first, since a gap passes from here into the snapshot
         snapshot = self.processor.snapshot
-        unseen_s, bearable_s = snapshot.unseen_s, bearable_gaps_s(self._rules, snapshot.detectable_mw)
-        if unseen_s > bearable_s:
-            return f"an event could have been missed in {duration(unseen_s)} of gaps, or in a step of the clock"
-        if unseen_s + ahead_s > bearable_s:
+        gaps_s = snapshot.gaps_s
+        tolerated_s = tolerated_gaps_s(self._rules, snapshot.detectable_mw)
+        if gaps_s > tolerated_s:
+            return f"an event could have been missed in {duration(gaps_s)} of gaps, or in a step of the clock"
+        if gaps_s + pending_s > tolerated_s:
             return "most channels have gaps, which late frames may yet fill"
         return None
 
-    def _insensitive(self) -> str | None:
-        snapshot, rules = self.processor.snapshot, self._rules
+    def _check_sensitivity(self) -> str | None:
+        snapshot = self.processor.snapshot
+        rules = self._rules
         if not (rules.mw_limits or rules.ml_limits or rules.pgv_limits_m_s):
             return None
         if snapshot.calibrated < FEWEST_RECEIVERS or snapshot.detectable_mw is None:
             return f"only {snapshot.calibrated} working receivers have a known response"
         if snapshot.detectable_mw > lowest_threshold_mw(rules):
             return f"the noise hides events up to Mw {snapshot.detectable_mw:.1f}, which is above the lowest threshold"
-        noise_m_s = sorted(snapshot.noise_m_s.values())[FEWEST_RECEIVERS - 1]
-        if any(_PEAK_OVER_NOISE * noise_m_s > limit_m_s for limit_m_s in rules.pgv_limits_m_s):
+
+        quietest_first_m_s = sorted(snapshot.noise_m_s.values())
+        least_peak_m_s = _PEAK_OVER_NOISE * quietest_first_m_s[FEWEST_RECEIVERS - 1]
+        if any(least_peak_m_s > limit_m_s for limit_m_s in rules.pgv_limits_m_s):
             return "the noise reaches the lowest threshold of ground velocity"
         return None
 
-    def _given_up(self) -> str | None:
-        """They may have held an event, which would keep the light on for as long."""
+    def _check_skipped_samples(self) -> str | None:
+        """Samples that were given up may have held an event, so they count for as long as an event would."""
         given_up_ns = self.processor.given_up_ns
         if given_up_ns and self.processor.clock.steady_ns - given_up_ns < self._rules.hold_s * NS:
             return "some samples could not be examined: see the log"

@@ -1,55 +1,61 @@
-"""A box's state folder."""
+"""A box's state folder, and its reports to systemd."""
 
-import fcntl
 import json
 import os
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from edge.catalogue.rows import Row
+from edge.service.locks import locked_folder
 from firmware_bridge.errors import StateError
 
-CATALOGUE, ARCHIVE, EVENTS, STATUS = "catalogue.sqlite", "archive", "events", "status.json"
-MOTIONS, HISTORY = "motions.sqlite", "history.jsonl"
+# The names in a state folder.
+CATALOGUE = "catalogue.sqlite"
+MOTIONS = "motions.sqlite"
+ARCHIVE = "archive"  # the raw frames
+EVENTS = "events"  # the waveforms of each event
+HISTORY = "history.jsonl"  # of the traffic light and the coverage
+STATUS = "status.json"
 
 
-@contextmanager
-def locked(folder: Path, name: str = "lock") -> Iterator[None]:
-    """Hold the folder against a second process. Raises StateError."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / name).open("a")
-    except OSError as error:
-        raise StateError(f"{folder}: {error.strerror}; choose a folder that can be written") from error
-    with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StateError(
-                f"{folder}: another fracbox is using this folder; stop it, or choose another --state"
-            ) from None
-        yield
+def locked(folder: Path) -> AbstractContextManager[None]:
+    """Hold a state folder against a second process.
+
+    Raises:
+        StateError: if it cannot be written, or is in use.
+    """
+    if_busy = "another fracbox is using this folder; stop it, or choose another --state"
+    return locked_folder(folder, if_busy, lock_file="lock")
 
 
 def write_status(folder: Path, status: Row) -> None:
-    """For `fracbox status`. A full disk shows there as a status that has gone stale."""
+    """Store the status for `fracbox status`. A full disk shows there as a status that has gone stale."""
+    partial = folder / f"{STATUS}.partial"
     with suppress(OSError):
-        (folder / f"{STATUS}.partial").write_text(json.dumps(status))
-        (folder / f"{STATUS}.partial").replace(folder / STATUS)
+        partial.write_text(json.dumps(status))
+        partial.replace(folder / STATUS)
 
 
 def read_status(folder: Path) -> Row:
-    """The last status that the box wrote. Raises StateError."""
+    """The last status that the box wrote.
+
+    Raises:
+        StateError: if there is none that can be read.
+    """
+    path = folder / STATUS
     try:
-        return dict(json.loads((folder / STATUS).read_bytes()))
+        return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:
-        raise StateError(f"{folder / STATUS}: no status can be read; give the --state of `fracbox run`") from error
+        raise StateError(f"{path}: no status can be read; give the --state of `fracbox run`") from error
 
 
-def tell_systemd(message: str) -> None:
-    """sd_notify, if systemd is listening."""
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock:
-            sock.sendto(message.encode(), "\0" + address[1:] if address.startswith("@") else address)
+def notify_systemd(message: str) -> None:
+    """Send a message by the sd_notify protocol, if systemd is listening."""
+    address = os.environ.get("NOTIFY_SOCKET")
+    if not address:
+        return
+    if address.startswith("@"):  # in the abstract namespace
+        address = "\0" + address[1:]
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock:
+        sock.sendto(message.encode(), address)

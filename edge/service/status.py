@@ -1,4 +1,4 @@
-"""The box's account of itself."""
+"""The payload of the status topic."""
 
 import math
 import shutil
@@ -6,142 +6,80 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from edge.catalogue.rows import Row
-from edge.service.light.signal import Signal
-from edge.service.monitoring import SILENT_S, MonitoringHealth
+from edge.service.light.publishing import LightPublisher
+from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import Publisher
+from edge.service.text import MOST_NAMES, first_names
 from firmware_bridge.frames import iso
 
-_LEAST_COVERAGE = 0.98
-_TOLD_FOR_S = 15.0  # after a passing fault
-_MOST_NAMED = 8
+_LEAST_COVERAGE = 0.98  # the share of the samples that must arrive
+_REPORTED_FOR_S = 15.0  # after a passing fault
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + " ..." * (len(names) > _MOST_NAMED)
+class _Counter(NamedTuple):
+    """A count of faults, as it was last seen."""
+
+    value: float = 0
+    grew_at: float = -math.inf  # monotonic
 
 
 @dataclass
-class Reporter:
+class StatusReporter:
     """Builds the status from the parts of a box. It only reads them."""
 
     labels: Row
     state: Path
     monitoring: MonitoringHealth
-    signal: Signal
+    light: LightPublisher
     connection: Connection
     publishers: dict[str, Publisher]  # by what they publish
-    _counts: dict[str, tuple[float, float]] = field(default_factory=dict)  # each one's value, and when it last grew
-
-    def _lately(self, name: str, count: float, age_s: float = 0.0) -> bool:
-        """Whether a count has just grown. Its cause may be `age_s` old when it does."""
-        before, grew_at = self._counts.get(name, (0, -math.inf))
-        self._counts[name] = count, time.monotonic() - age_s if count > before else grew_at
-        return time.monotonic() - self._counts[name][1] < _TOLD_FOR_S
-
-    def _of_the_line(self) -> Iterator[str]:
-        intake, seen = self.monitoring.intake, self.monitoring.processor.snapshot
-        yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
-        for port, wire in zip(intake.ports, intake.wires, strict=True):
-            if port.missing_stations:
-                yield f"port {port.name}: the server has no data of {_some(list(port.missing_stations))}"
-            if self._lately(f"refused on {port.name}", wire.refused_frames):
-                yield f"port {port.name}: {wire.refusal}"
-        yield from intake.clocks.faults()
-        # A box that catches up meets a step long after it came.
-        if self._lately("steps", seen.frames["clock_steps"], self.monitoring.lag_s):
-            yield f"the digitizer's clock stepped by {seen.frames['last_step_s']:+g} s, or so much was lost"
-        for kind, names in seen.channels.items():
-            if names and (seen.done_ns or kind == "unknown"):
-                yield f"{kind} channels: {_some(names)}"
-        if seen.silent:
-            yield f"only the noise of the converter, so perhaps unplugged: {_some(seen.silent)}"
-        for name, fault in list(seen.out_of_step.items())[:_MOST_NAMED]:
-            yield f"receiver {name} {fault}: check its clock"
-        if seen.done_ns and seen.coverage_lately < _LEAST_COVERAGE:
-            yield f"only {seen.coverage_lately:.0%} of the samples arrive"
-
-    def _of_the_work(self) -> Iterator[str]:
-        processor, pipeline = self.monitoring.processor, self.monitoring.processor.pipeline
-        if pipeline.is_shedding:
-            yield "behind the digitizer, and shedding ensemble passes"
-        if self._lately("failures", processor.recovery.failures):
-            yield f"processing failed {processor.recovery.failures} times: see the log"
-        if self._lately("lost", processor.archive.lost_bytes + self.monitoring.intake.overrun_bytes):
-            yield "samples were lost before they could be processed"
-        if self._lately("unwritten", processor.waveforms.unwritten):
-            yield f"the waveforms of {processor.waveforms.unwritten} events were not kept"
-        yield from pipeline.pickers.fallbacks
-        yield from pipeline.locator.site.conflicts if pipeline.locator else ()
-        errors = {
-            "archive": processor.archive.error,
-            "catalogue": processor.catalogue.error,
-            "strong motion": processor.motions.catalogue.error,
-        }
-        yield from (f"{name}: {error}" for name, error in errors.items() if error)
-        recoveries = processor.catalogue.recovery, processor.motions.catalogue.recovery
-        yield from filter(None, [self.signal.catalogue_doubt, *recoveries])
-
-    def _of_the_broker(self) -> Iterator[str]:
-        if contested := self.connection.contested or self.signal.connection.contested:
-            yield contested
-        if error := self.connection.error or self.signal.connection.error:
-            yield f"broker: {error}"
-        refusals = {name: its.refusal for name, its in self.publishers.items()} | {"the light": self.signal.refusal}
-        yield from (f"the broker refuses {name}: {refusal}" for name, refusal in refusals.items() if refusal)
-        if self._lately("trimmed", sum(its.trimmed for its in self.publishers.values())):
-            yield "the broker's limit on a message's size is too small: events go with only some of their picks"
+    _counters: dict[str, _Counter] = field(default_factory=dict)
 
     def status(self) -> Row:
-        """The payload of the status topic."""
-        intake, processor, doubts = self.monitoring.intake, self.monitoring.processor, self.monitoring.doubts()
-        seen, pickers, frames = processor.snapshot, processor.pipeline.pickers, dict(processor.snapshot.frames)
-        problems = [
-            *(doubt.text for doubt in doubts),
-            *self._of_the_line(),
-            *self._of_the_work(),
-            *self._of_the_broker(),
-        ]
+        """The status as it is now."""
+        intake = self.monitoring.intake
+        processor = self.monitoring.processor
+        faults = self.monitoring.faults()
+        snapshot = processor.snapshot
+        pickers = processor.pipeline.pickers
         motions = processor.motions.catalogue
-        blind = any(doubt.blind for doubt in doubts)
-        silent_s = time.monotonic() - intake.heard_at if intake.heard_at else math.inf
+        frames = dict(snapshot.frames)
+        offset_s = intake.clocks.offset_s
+
+        problems = [fault.text for fault in faults]
+        problems += self._input_problems()
+        problems += self._processing_problems()
+        problems += self._broker_problems()
+        can_detect = not any(fault.prevents_detection for fault in faults)
+        working_state = "degraded" if problems else "ok"
         return self.labels | {
-            "state": "blind" if blind else "degraded" if problems else "ok",
+            "state": working_state if can_detect else "blind",
             "problems": problems,
-            "light": self.signal.light,
+            "light": self.light.colour,
             "time": iso(time.time_ns()),
-            "data_time": iso(seen.done_ns) if seen.done_ns else None,
+            "data_time": iso(snapshot.done_ns) if snapshot.done_ns else None,
             "lag_s": round(self.monitoring.lag_s, 2),
-            "coverage": seen.coverage if silent_s < SILENT_S + processor.pipeline.aligner.frame_s else 0.0,
-            "receivers": seen.receivers,
-            "detectable_mw": None if blind else seen.detectable_mw,
-            "noise_m_s": seen.noise_m_s,
-            "noise_counts": seen.noise_counts,
-            "channels": seen.channels,
+            "coverage": snapshot.coverage if self.monitoring.are_frames_arriving else 0.0,
+            "receivers": snapshot.receivers,
+            "detectable_mw": snapshot.detectable_mw if can_detect else None,
+            "noise_m_s": snapshot.noise_m_s,
+            "noise_counts": snapshot.noise_counts,
+            "channels": snapshot.channels,
             "clock": {
-                "offset_s": None if intake.clocks.offset_s is None else round(intake.clocks.offset_s, 2),
+                "offset_s": None if offset_s is None else round(offset_s, 2),
                 "steps": frames.pop("clock_steps"),
                 "last_step_s": frames.pop("last_step_s"),
             },
             "frames": {"received": frames.pop("frames"), **frames},
-            "ports": [
-                {
-                    "name": p.name,
-                    "open": not p.error,
-                    "bytes": p.bytes,
-                    "reopened": max(p.reopened, 0),
-                    "bad_frames": w.bad_frames,
-                    "missed_frames": w.missed_frames,
-                    "skipped_bytes": w.skipped_bytes,
-                }
-                for p, w in zip(intake.ports, intake.wires, strict=True)
-            ],
+            "ports": self._ports(),
             "disk": {
                 "free_bytes": shutil.disk_usage(self.state).free,
                 "archive_bytes": processor.archive.size_bytes,
-                "lost_bytes": processor.archive.lost_bytes + intake.overrun_bytes,
+                "lost_bytes": self._lost_bytes(),
             },
             "catalogue": processor.catalogue.name,
             "last_sequence": processor.catalogue.last_sequence,
@@ -151,3 +89,98 @@ class Reporter:
             "backend": pickers.backend,
             "model_version": pickers.version,
         }
+
+    def _ports(self) -> list[Row]:
+        intake = self.monitoring.intake
+        return [
+            {
+                "name": port.name,
+                "open": not port.error,
+                "bytes": port.bytes,
+                "reopened": max(port.reopened, 0),
+                "bad_frames": wire.bad_frames,
+                "missed_frames": wire.missed_frames,
+                "skipped_bytes": wire.skipped_bytes,
+            }
+            for port, wire in zip(intake.ports, intake.wires, strict=True)
+        ]
+
+    def _lost_bytes(self) -> int:
+        return self.monitoring.processor.archive.lost_bytes + self.monitoring.intake.overrun_bytes
+
+    def _has_grown_recently(self, name: str, count: float, age_s: float = 0.0) -> bool:
+        """Whether a count of faults has grown recently enough to be reported.
+
+        Args:
+            name: of the count.
+            count: its present value.
+            age_s: how old the fault may be when the count grows.
+        """
+        before = self._counters.get(name, _Counter())
+        grew_at = time.monotonic() - age_s if count > before.value else before.grew_at
+        self._counters[name] = _Counter(count, grew_at)
+        return time.monotonic() - grew_at < _REPORTED_FOR_S
+
+    def _input_problems(self) -> Iterator[str]:
+        """Of the ports, the clocks and the channels."""
+        intake = self.monitoring.intake
+        snapshot = self.monitoring.processor.snapshot
+        yield from (f"port {port.name}: {port.error}" for port in intake.ports if port.error)
+        for port, wire in zip(intake.ports, intake.wires, strict=True):
+            if port.missing_stations:
+                yield f"port {port.name}: the server has no data of {first_names(list(port.missing_stations))}"
+            if self._has_grown_recently(f"refused on {port.name}", wire.refused_frames):
+                yield f"port {port.name}: {wire.refusal}"
+
+        yield from intake.clocks.faults()
+        # A box that catches up meets a step long after it happened.
+        if self._has_grown_recently("steps", snapshot.frames["clock_steps"], self.monitoring.lag_s):
+            yield f"the digitizer's clock stepped by {snapshot.frames['last_step_s']:+g} s, or so much was lost"
+
+        for kind, names in snapshot.channels.items():
+            if names and (snapshot.done_ns or kind == "unknown"):
+                yield f"{kind} channels: {first_names(names)}"
+        if snapshot.silent:
+            yield f"only the noise of the converter, so perhaps unplugged: {first_names(snapshot.silent)}"
+        for name, fault in list(snapshot.out_of_step.items())[:MOST_NAMES]:
+            yield f"receiver {name} {fault}: check its clock"
+        if snapshot.done_ns and snapshot.recent_coverage < _LEAST_COVERAGE:
+            yield f"only {snapshot.recent_coverage:.0%} of the samples arrive"
+
+    def _processing_problems(self) -> Iterator[str]:
+        """Of the pipeline and the stores."""
+        processor = self.monitoring.processor
+        pipeline = processor.pipeline
+        if pipeline.is_shedding:
+            yield "behind the digitizer, and shedding ensemble passes"
+        if self._has_grown_recently("failures", processor.recovery.failures):
+            yield f"processing failed {processor.recovery.failures} times: see the log"
+        if self._has_grown_recently("lost", self._lost_bytes()):
+            yield "samples were lost before they could be processed"
+        if self._has_grown_recently("unwritten", processor.waveforms.unwritten):
+            yield f"the waveforms of {processor.waveforms.unwritten} events were not kept"
+        yield from pipeline.pickers.fallbacks
+        yield from processor.site.conflicts
+
+        errors = {
+            "archive": processor.archive.error,
+            "catalogue": processor.catalogue.error,
+            "strong motion": processor.motions.catalogue.error,
+        }
+        yield from (f"{store}: {error}" for store, error in errors.items() if error)
+        damage = [self.light.catalogue_fault, processor.catalogue.recovery, processor.motions.catalogue.recovery]
+        yield from filter(None, damage)
+
+    def _broker_problems(self) -> Iterator[str]:
+        """Of the box's two connections."""
+        if conflict := self.connection.name_conflict or self.light.connection.name_conflict:
+            yield conflict
+        if error := self.connection.error or self.light.connection.error:
+            yield f"broker: {error}"
+
+        refusals = {name: publisher.refusal for name, publisher in self.publishers.items()}
+        refusals["the light"] = self.light.refusal
+        yield from (f"the broker refuses {name}: {refusal}" for name, refusal in refusals.items() if refusal)
+        trimmed = sum(publisher.trimmed for publisher in self.publishers.values())
+        if self._has_grown_recently("trimmed", trimmed):
+            yield "the broker's limit on a message's size is too small: events go with only some of their picks"

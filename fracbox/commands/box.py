@@ -76,7 +76,7 @@ def status(
     state: common.State, as_json: Annotated[bool, typer.Option("--json", help="The whole payload.")] = False
 ) -> None:
     """Show how the box on this machine is doing. Exits 1 if it is blind or not running."""
-    from edge.service.box import STATUS_EVERY_S
+    from edge.service.messaging import STATUS_EVERY_S
     from edge.service.state import read_status
     from firmware_bridge.frames import NS, from_iso
 

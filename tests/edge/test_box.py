@@ -269,7 +269,7 @@ def test_a_healthy_box_says_ok(stage, rig, subscriber, pickers, stopped_clock):
         pipeline = pipeline_of(site, pickers, patience_s=2.0)
         box = Box(Setup("simulated", "box-1", *lines, parse_broker(rig.url), rig.state, 10**9), pipeline)
         with threads(lambda stop: box.run(stop, Agent(Ledger(rig.state), None, None, box.processor))):
-            until(lambda: box.intake.ports[0].error is None and box.connection.connected)
+            until(lambda: box.intake.ports[0].error is None and box.messaging.connection.connected)
             for sent in range(24, len(frames) + 1, 24):
                 stopped_clock.advance(0.25)
                 terminal.write(b"".join(wire.encode(frames[sent - 24 : sent])))

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from calibration.sitefile.save import save_site
-from edge.service.clocks import Steady
 from edge.service.light import holds
 from edge.service.light.holds import Holds
 from edge.service.light.rules import alert, light_for_event, light_for_motion
 from edge.service.state import CATALOGUE, HISTORY, MOTIONS
+from edge.service.steady_clock import SteadyClock
 from edge.service.store import catalogue as store
 from edge.service.store.catalogue import Catalogue, stored_events, stored_versions
 from edge.service.store.history import History, read_history
@@ -60,9 +60,9 @@ class Light:
 
     def at(self, seconds):
         now_ns = STOPPED_NS + seconds * NS
-        rows = self.holds.rows(self.site, Steady(now_ns, now_ns, time.time_ns()))
+        rows = self.holds.rows(self.site, SteadyClock(now_ns, now_ns, time.time_ns()))
         events, motions = (rows, []) if self.of_events else ([], rows)
-        return alert(events, self.site, now_ns, self.holds.doubt, motions)["light"]
+        return alert(events, self.site, now_ns, self.holds.fault, motions)["light"]
 
     def close(self):
         self.catalogue.close()
@@ -197,7 +197,7 @@ def test_a_hold_for_a_loss_waits_for_the_clock(event, tmp_path):
     store_rows(path, [sized(event, 0, 0.5)])
     path.write_bytes(b"\xff" * 9000)
     with closing(Light(path)) as light:
-        light.holds.rows(SITE, Steady())
+        light.holds.rows(SITE, SteadyClock())
         assert [light.at(0), light.at(99), light.at(101)] == ["unknown", "unknown", "green"]
 
 
@@ -219,7 +219,7 @@ def test_an_undone_rejection_holds_again_though_the_stamps_have_jumped(event, tm
     assert lights(path, 20) == ["green"]
     store_rows(path, [amber | {"review": {"id": "b"}}])
     with closing(Light(path)) as light:
-        jumped = Steady(STOPPED_NS + 30 * NS, STOPPED_NS + 7230 * NS, time.time_ns())
+        jumped = SteadyClock(STOPPED_NS + 30 * NS, STOPPED_NS + 7230 * NS, time.time_ns())
         assert alert(light.holds.rows(SITE, jumped), SITE, jumped.data_ns, None)["light"] == "amber"
 
 

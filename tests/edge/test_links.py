@@ -45,16 +45,22 @@ def test_events_too_large_for_the_broker_go_trimmed(stage, tmp_path, limit):
 def test_a_broker_that_only_hangs_up_teaches_its_limit(tmp_path):
     with Mosquitto(tmp_path / "m", f"{OPEN}max_packet_size 2000\n") as broker:
         connection, answers = Connection(parse_broker(broker.url), {}), []
-        connection._version_5, connection._lost = False, lambda error, _: Connection._lost(connection, error, False)
+        connection._uses_version_5, connection._lost = (
+            False,
+            lambda error, _: Connection._lost(connection, error, False),
+        )
 
         def sent():
             connection.work(0.02)
             if not connection.in_flight:
-                connection.publish("t", bytes(int(min(connection.room("t"), 5000))), answers.append)
+                connection.publish("t", bytes(int(min(connection.most_payload_bytes("t"), 5000))), answers.append)
             return None in answers
 
         until(sent)
-        assert (connection.protocol, connection.contested) == ("3.1.1", None) and 1000 < connection.room("t") < 2000
+        assert (connection.protocol, connection.name_conflict) == (
+            "3.1.1",
+            None,
+        ) and 1000 < connection.most_payload_bytes("t") < 2000
         connection.close()
 
 

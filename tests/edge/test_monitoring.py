@@ -12,9 +12,10 @@ import pytest
 from calibration.sitefile.save import save_site
 from edge.inference.backend import Graph
 from edge.service import clocks, monitoring, processor
-from edge.service.clocks import Clocks, Steady
+from edge.service.clocks import Clocks
 from edge.service.snapshot import Snapshot
-from edge.service.status import Reporter
+from edge.service.status import StatusReporter
+from edge.service.steady_clock import SteadyClock
 from edge.site.settings import TrafficLight
 from edge.streaming.results import events_in
 from firmware_bridge.errors import ModelError
@@ -32,7 +33,7 @@ DAY_NS = 86_400 * NS
 
 @pytest.fixture(autouse=True)
 def _untimed(monkeypatch):
-    monkeypatch.setattr(monitoring, "SILENT_S", 60.0)
+    monkeypatch.setattr(monitoring, "_SILENT_S", 60.0)
     monkeypatch.setattr(monitoring, "_BEHIND_S", 60.0)
 
 
@@ -74,7 +75,7 @@ def test_a_hold_ends_when_its_time_has_been_watched(tmp_path, pickers):
     ("stamped_s", "wall_s", "steady_s"), [(500, 500, 500), (86400, 3, 3), (3, 86400, 3), (-9, 9, 1)]
 )
 def test_time_passes_only_as_far_as_both_clocks_say(stamped_s, wall_s, steady_s):
-    after = Steady(0, 1000 * NS, time.time_ns() - wall_s * NS).after((1000 + stamped_s) * NS, NS)
+    after = SteadyClock(0, 1000 * NS, time.time_ns() - wall_s * NS).after((1000 + stamped_s) * NS, NS)
     assert after.steady_ns / NS == pytest.approx(steady_s, abs=0.9)
 
 
@@ -93,7 +94,9 @@ def test_an_unplugged_string_is_blind_even_after_a_restart(tmp_path, pickers, co
         assert not history or box.play(part(0, first))["light"] == "green"
         assert "plugged in" in box.play(part(first, first + 4))["reason"]
     with inside(tmp_path, SITE, pickers) as box:
-        assert box.play(part(first + 4, first + 6))["light"] == "unknown" and box.monitoring.doubts()[0].blind
+        assert (
+            box.play(part(first + 4, first + 6))["light"] == "unknown" and box.monitoring.faults()[0].prevents_detection
+        )
 
 
 def test_a_string_that_is_plugged_in_again_soon_hears_the_ground(pickers):
@@ -205,7 +208,7 @@ def test_strong_motion_leaves_green_while_its_cause_is_sought(tmp_path, pickers)
     with inside(tmp_path, SITE, pickers) as box:
         assert box.play(seconds(simulation, 0, 3))["light"] == "green"
         box.play(seconds(simulation, 3, 5.4))
-        assert [doubt.text for doubt in box.monitoring.doubts()] == ["strong motion is still being examined"]
+        assert [fault.text for fault in box.monitoring.faults()] == ["strong motion is still being examined"]
 
 
 class Failing(Graph):
@@ -220,7 +223,7 @@ class Failing(Graph):
 
 @pytest.mark.parametrize("how", ["raises", "gives zeros", "chokes"])
 def test_failing_networks_are_unknown_and_their_events_are_made_up(tmp_path, pickers, monkeypatch, how):
-    monkeypatch.setattr(processor, "PROVE_EVERY_S", 0.2)
+    monkeypatch.setattr(processor, "NETWORK_CHECK_EVERY_S", 0.2)
     simulation, fault = simulate([red(3), red(5), red(7)], 10, SITE), []
     failing = replace(pickers, members=tuple(Failing(member, fault) for member in pickers.members))
     with inside(tmp_path, SITE, failing) as box:
@@ -232,11 +235,11 @@ def test_failing_networks_are_unknown_and_their_events_are_made_up(tmp_path, pic
         if how == "chokes":  # on these samples alone, so the box must go on without them
             until(lambda: box.processor.given_up_ns and not box.processor.recovery.failure)
             assert box.play(seconds(simulation, 9, 10))["light"] == "unknown"
-            assert "some samples could not be examined" in box.monitoring.doubts()[-1].text
+            assert "some samples could not be examined" in box.monitoring.faults()[-1].text
             return
         fault.clear()
         until(lambda: len(box.ids()) == 3 and not box.processor.recovery.failure)
-        assert box.play(seconds(simulation, 9, 10))["light"] == "red" and not box.monitoring.doubts()
+        assert box.play(seconds(simulation, 9, 10))["light"] == "red" and not box.monitoring.faults()
 
 
 def test_what_a_failure_cost_is_made_up_by_the_next_process(tmp_path, pickers):
@@ -253,14 +256,14 @@ def test_what_a_failure_cost_is_made_up_by_the_next_process(tmp_path, pickers):
     [
         (0, "R", False, None),
         (-206 * 86400, "R", False, "the digitizer's clock is 206 days behind the box's"),
-        (0, "R", True, "the digitizer doubts its own clock on R01"),
+        (0, "R", True, "the digitizer flags its own clock as unreliable on R01"),
         (1, "R03", False, "the clock of R03 is 1.0 s ahead of the others"),
         (-1024 * 7 * 86400, "R03", False, "the clock of R03 is 7168 days behind the others"),
     ],
 )
 def test_clocks_that_are_off_are_named(monkeypatch, shift_s, stations, doubtful, said):
     monkeypatch.setattr(clocks, "_LASTING_S", 0.0)
-    monkeypatch.setattr(clocks, "_OFF_S", 600.0)
+    monkeypatch.setattr(clocks, "_MOST_OFFSET_S", 600.0)
     frames, heard, wire = list(simulate([], 0.3, SITE, start_ns=time.time_ns()).frames(200)), Clocks(2.0), MiniSeed()
     for first in range(0, len(frames), 24):
         sent = [
@@ -269,7 +272,7 @@ def test_clocks_that_are_off_are_named(monkeypatch, shift_s, stations, doubtful,
             )
             for f in frames[first : first + 24]
         ]
-        heard.hear([wire.feed(b"".join(record for frame in sent for record in pack(frame)))])
+        heard.add_frames([wire.feed(b"".join(record for frame in sent for record in pack(frame)))])
     assert [fault.startswith(said) for fault in heard.faults()] == [True] * (said is not None)
 
 
@@ -307,7 +310,7 @@ def test_a_step_is_as_old_as_the_samples_that_show_it(lag_s, told):
     snapshot = SimpleNamespace(frames=frames, channels={}, silent=[], out_of_step={}, done_ns=None)
     intake = SimpleNamespace(ports=[], wires=[], clocks=Clocks(1.0))
     view = SimpleNamespace(intake=intake, processor=SimpleNamespace(snapshot=snapshot), lag_s=lag_s)
-    problems = Reporter({}, None, view, None, None, {})._of_the_line()
+    problems = StatusReporter({}, None, view, None, None, {})._input_problems()
     assert any("stepped by +10 s" in problem for problem in problems) == told
 
 
@@ -389,7 +392,7 @@ def test_frames_that_end_a_silence_are_processed_before_the_light_is_green(tmp_p
         try:
             until(held.is_set)
             box.send(seconds(simulation, 6, 7))
-            assert not box.monitoring.doubts() and box.alert()["light"] == "unknown"
+            assert not box.monitoring.faults() and box.alert()["light"] == "unknown"
         finally:
             released.set()
 
@@ -410,5 +413,5 @@ def test_stations_that_a_server_lacks_are_named():
     port = SimpleNamespace(name="seedlink://server", error=None, missing_stations=["XX_R09"])
     intake = SimpleNamespace(ports=[port], wires=[MiniSeed()], clocks=Clocks(1.0))
     view = SimpleNamespace(intake=intake, processor=SimpleNamespace(snapshot=snapshot), lag_s=0.0)
-    problems = Reporter({}, None, view, None, None, {})._of_the_line()
+    problems = StatusReporter({}, None, view, None, None, {})._input_problems()
     assert list(problems) == ["port seedlink://server: the server has no data of XX_R09"]

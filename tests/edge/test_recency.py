@@ -29,7 +29,7 @@ class Link:
 
     @property
     def doubt(self):
-        return self.recency.doubt(self.frame_s)
+        return self.recency.fault(self.frame_s)
 
     def pause(self, seconds, lost=False):
         self.clock.now_s += seconds
@@ -50,7 +50,7 @@ class Link:
             self.sent_s += self.frame_s
             due_s = max(self.clock.now_s + self.frame_s / speed, self.sent_s)
             self.clock.now_s = due_s + self.rng.exponential(self.jitter_s)
-            self.recency.hear(self.frames(CHANNELS, self.sent_s) + self.frames(strangers, due_s), 0.0)
+            self.recency.add_frames(self.frames(CHANNELS, self.sent_s) + self.frames(strangers, due_s), 0.0)
             self.recency.update(CHANNELS)
             self.clock.now_s = due_s
             oldest_s = oldest_s if self.doubt else max(oldest_s, self.age_s)

@@ -39,7 +39,7 @@ class Ailing(Graph):
 def test_an_ailing_release_is_rolled_back_and_its_events_are_made_up(
     stage, pickers, tmp_path, monkeypatch, stopped_clock, ailment, reason
 ):
-    for name in ("LISTEN_BLOCKS", "TRIAL_BLOCKS"):
+    for name in ("COMPARISON_BLOCKS", "TRIAL_BLOCKS"):
         monkeypatch.setattr(agents, name, 24)
 
     def stall():

@@ -1,10 +1,10 @@
-"""A box's processor, sight and light in this process, with frames put straight into its archive."""
+"""A box's processor, monitoring health and light in this process, with frames put straight into its archive."""
 
 import threading
 from contextlib import ExitStack, closing, contextmanager
 
 from edge.service.intake import Intake
-from edge.service.light.signal import Signal
+from edge.service.light.publishing import LightPublisher
 from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.broker import Broker
 from edge.service.processor import Processor
@@ -61,8 +61,10 @@ class Inside:
         ports, self.clock = [lambda deliver: SerialPort("loop://", 9600, deliver)], SetClock()
         self.intake = Intake(ports, [MiniSeed()], archive, 2.0, Recency(None, self.clock), self.processor.site_channels)
         self.monitoring = MonitoringHealth(self.intake, self.processor)
-        self._signal = Signal(Broker("127.0.0.1", 1), "never/connected", {}, self.monitoring, History(folder / "h"))
-        self._signal._doubt = self._signal._doubt_of_sight
+        self._light = LightPublisher(
+            Broker("127.0.0.1", 1), "never/connected", {}, self.monitoring, History(folder / "h")
+        )
+        self._light._fault = self._light._monitoring_fault
         stack.enter_context(threads(self.processor.process_until))
 
     def send(self, frames, late_s=0.0):
@@ -83,7 +85,7 @@ class Inside:
         return self.alert()
 
     def alert(self):
-        return self._signal._alert()
+        return self._light._alert()
 
     def ids(self):
         return sorted({row["event_id"] for row in self.catalogue.since(1, 999)})

@@ -15,15 +15,15 @@ from unittest.mock import patch
 
 LONG_S = 1e6  # sockets take no infinite timeout
 LIMITS = {
-    "edge.service.box.STATUS_EVERY_S": 1.0,  # only so that tests wait less for one
+    "edge.service.messaging.STATUS_EVERY_S": 1.0,  # only so that tests wait less for one
     "edge.service.mqtt.connection._HANDSHAKE_S": LONG_S,
     "edge.service.mqtt.connection._KEEPALIVE_S": 65_535,
-    "edge.service.mqtt.connection._OUSTED_WITHIN_S": LONG_S,
+    "edge.service.mqtt.connection._TAKEOVERS_WITHIN_S": LONG_S,
     "edge.service.processor.SHED_AFTER_S": LONG_S,
     "edge.service.recency.MOST_DELAY_S": LONG_S,
     "edge.service.recency._AGREEMENT_S": LONG_S,
     "edge.service.monitoring._BEHIND_S": LONG_S,
-    "edge.service.status._TOLD_FOR_S": LONG_S,
+    "edge.service.status._REPORTED_FOR_S": LONG_S,
     "edge.service.updates.agent.BEHIND_S": LONG_S,
     "edge.service.updates.sources._PATIENCE_S": LONG_S,
     "firmware_bridge.ports.SILENT_LINK_S": LONG_S,

@@ -1,4 +1,4 @@
-"""Emptying the outbox, and replaying the catalogue on request."""
+"""Sending a catalogue's outbox, and replaying its rows on request."""
 
 import json
 import logging
@@ -14,8 +14,9 @@ from edge.service.store.catalogue import Catalogue
 
 log = logging.getLogger("fracbox")
 MAX_COMMAND_BYTES = 1024
-_KEPT_FOR_NEWS = 4  # of the messages in flight, which a replay leaves to new events
-_RETRY_S, _SMALLER_RETRY_S = 5.0, 0.5  # after a refusal; and after one that trimming may mend
+_RESERVED_FOR_NEW = 4  # of the messages in flight, which a replay leaves to new events
+_RETRY_S = 5.0  # after a refusal
+_TRIMMED_RETRY_S = 0.5  # after a refusal for size, which fewer picks may fix
 
 
 def encode(payload: Row) -> str:
@@ -23,21 +24,16 @@ def encode(payload: Row) -> str:
     return json.dumps(payload, separators=(",", ":"), allow_nan=False)
 
 
-def fitted(row: Row, room: float) -> Row:
-    """With as many of its surest picks as fit in `room` bytes. It says how many are left out."""
-    short = row | {"flags": [*row["flags"], "trimmed"], "picks": [], "picks_left_out": len(row["picks"])}
-    room -= len(encode(short))
-    kept = set()
-    for index, pick in sorted(enumerate(row["picks"]), key=lambda pair: -(pair[1]["probability"] or 0)):
-        if (room := room - len(encode(pick)) - 1) < 0:
-            break
-        kept.add(index)
-    picks = [pick for index, pick in enumerate(row["picks"]) if index in kept]
-    return short | {"picks": picks, "picks_left_out": len(row["picks"]) - len(picks)}
-
-
 def read_command(message: MQTTMessage, limit: int = MAX_COMMAND_BYTES) -> dict[str, Any]:
-    """Raises ValueError unless it is a fresh JSON object within the limit."""
+    """The JSON object in a command's message.
+
+    Args:
+        message: as it came.
+        limit: the most bytes of its payload.
+
+    Raises:
+        ValueError: if it is retained, too large, or no JSON object.
+    """
     if message.retain:
         raise ValueError("a retained command would run at every connection; publish it without retain")
     if len(message.payload) > limit:
@@ -51,76 +47,123 @@ def read_command(message: MQTTMessage, limit: int = MAX_COMMAND_BYTES) -> dict[s
     return command
 
 
+def _trimmed_to(row: Row, most_bytes: float) -> Row:
+    """An event with as many of its most probable picks as fit in a payload. It says how many are left out."""
+    picks = row["picks"]
+    trimmed = row | {"flags": [*row["flags"], "trimmed"], "picks": [], "picks_left_out": len(picks)}
+    free_bytes = most_bytes - len(encode(trimmed))
+    most_probable_first = sorted(range(len(picks)), key=lambda index: -(picks[index]["probability"] or 0))
+    kept = []
+    for index in most_probable_first:
+        free_bytes -= len(encode(picks[index])) + len(",")
+        if free_bytes < 0:
+            break
+        kept.append(index)
+    return trimmed | {"picks": [picks[index] for index in sorted(kept)], "picks_left_out": len(picks) - len(kept)}
+
+
 class Publisher:
-    """An event leaves the outbox only when the broker has accepted it."""
+    """A row leaves the outbox only when the broker has accepted it.
+
+    Args:
+        catalogue: of events or of strong motion.
+        topic: on which its rows go.
+    """
 
     def __init__(self, catalogue: Catalogue, topic: str) -> None:
-        self._catalogue, self._topic = catalogue, topic
-        self._session, self._sent = 0, 0  # the last sequence number sent in this session
-        self._name = catalogue.name  # to which the sequence numbers belong
-        self._accepted: list[int] = []
-        self._retry_at: float | None = None
-        self._replay: range = range(0)
-        self.refusal: str | None = None  # the broker's reason, while it refuses events
+        self.refusal: str | None = None  # the broker's reason, while it refuses the rows
         self.trimmed = 0  # events that went without some of their picks
+        self._catalogue = catalogue
+        self._topic = topic
+        self._catalogue_name = catalogue.name  # to which the sequence numbers belong
+        self._session = 0
+        self._last_sent = 0  # the sequence number, in this session
+        self._accepted: list[int] = []  # sequence numbers that are still in the outbox
+        self._retry_at: float | None = None  # monotonic
+        self._to_replay = range(0)  # sequence numbers
 
     def replay(self, command: Row) -> None:
-        """Take {"from_sequence": N}, with "to_sequence" if it is not to run to the end. Raises ValueError."""
+        """Take {"from_sequence": N}, with "to_sequence" if the replay is not to run to the end.
+
+        Raises:
+            ValueError: unless they are whole numbers.
+        """
         newest = self._catalogue.last_sequence
-        first, last = command.get("from_sequence"), command.get("to_sequence", newest)
+        first = command.get("from_sequence")
+        last = command.get("to_sequence", newest)
         if type(first) is not int or type(last) is not int:
             raise ValueError("from_sequence and to_sequence must be whole numbers")
-        wanted = range(max(first, 1), min(last, newest) + 1)
-        if wanted:
-            self._replay = (
-                range(min(wanted.start, self._replay.start), max(wanted.stop, self._replay.stop))
-                if self._replay
-                else wanted
-            )
+        start = max(first, 1)
+        stop = min(last, newest) + 1
+        if start >= stop:
+            return
+        if self._to_replay:
+            start = min(start, self._to_replay.start)
+            stop = max(stop, self._to_replay.stop)
+        self._to_replay = range(start, stop)
 
     def send(self, connection: Connection) -> None:
-        """Fill the window: new events first, then replays."""
+        """Fill the connection's window: new rows first, then replays."""
         if self._accepted:
-            self._catalogue.delivered(self._accepted, self._name)
+            self._catalogue.delivered(self._accepted, self._catalogue_name)
             self._accepted = []
-        if self._name != self._catalogue.name:  # it was rebuilt, and its rows have new numbers
-            self._name, self._sent, self._replay = self._catalogue.name, 0, range(0)
+        if self._catalogue_name != self._catalogue.name:  # it was rebuilt, and its rows have new numbers
+            self._catalogue_name = self._catalogue.name
+            self._last_sent = 0
+            self._to_replay = range(0)
         if not connection.connected:
             return
-        retry = self._retry_at is not None and time.monotonic() > self._retry_at and not connection.in_flight
-        if retry or self._session != connection.sessions:
-            self._session, self._sent, self._retry_at, self.refusal = (
-                connection.sessions,
-                0,
-                None,
-                self.refusal if retry else None,
-            )
-        window, news = connection.window, self._sent < self._catalogue.last_sequence
-        for row in self._catalogue.waiting(self._sent, max(window - connection.in_flight, 0)) if news else ():
-            self._sent = row["sequence"]
-            outcome = partial(self._answered, self._name, self._sent)
+        self._start_again_if_due(connection)
+        window = connection.window
+        self._send_new(connection, window)
+        self._send_replay(connection, max(window - _RESERVED_FOR_NEW, 1))
+
+    def _start_again_if_due(self, connection: Connection) -> None:
+        """Offer the whole outbox again in a new session, and some time after a refusal."""
+        is_retry = self._retry_at is not None and time.monotonic() > self._retry_at and not connection.in_flight
+        if not is_retry and self._session == connection.sessions:
+            return
+        self._session = connection.sessions
+        self._last_sent = 0
+        self._retry_at = None
+        if not is_retry:
+            self.refusal = None
+
+    def _send_new(self, connection: Connection, window: int) -> None:
+        if self._last_sent >= self._catalogue.last_sequence:
+            return
+        count = max(window - connection.in_flight, 0)
+        for row in self._catalogue.waiting(self._last_sent, count):
+            self._last_sent = row["sequence"]
+            outcome = partial(self._on_outcome, self._catalogue_name, self._last_sent)
             connection.publish(self._topic, self._payload(row, connection), outcome)
-        if room := self._replay[: max(max(window - _KEPT_FOR_NEWS, 1) - connection.in_flight, 0)]:
-            for row in self._catalogue.since(room.start, len(room)):
-                connection.publish(self._topic, self._payload(row, connection))
-            self._replay = self._replay[len(room) :]
+
+    def _send_replay(self, connection: Connection, window: int) -> None:
+        sequences = self._to_replay[: max(window - connection.in_flight, 0)]
+        if not sequences:
+            return
+        for row in self._catalogue.since(sequences.start, len(sequences)):
+            connection.publish(self._topic, self._payload(row, connection))
+        self._to_replay = self._to_replay[len(sequences) :]
 
     def _payload(self, row: Row, connection: Connection) -> str:
-        whole, room = encode(row), connection.room(self._topic)
-        if len(whole) <= room or not row.get("picks"):
+        whole = encode(row)
+        most_bytes = connection.most_payload_bytes(self._topic)
+        if len(whole) <= most_bytes or not row.get("picks"):
             return whole
         if not self.trimmed:
             log.warning("events are larger than the broker allows, so they go with only some of their picks")
         self.trimmed += 1
-        return encode(fitted(row, room))
+        return encode(_trimmed_to(row, most_bytes))
 
-    def _answered(self, name: str, sequence: int, refusal: str | None) -> None:
-        if name != self._name:
+    def _on_outcome(self, catalogue_name: str, sequence: int, refusal: str | None) -> None:
+        if catalogue_name != self._catalogue_name:
             return
         if refusal is None:
             self._accepted.append(sequence)
         elif self._retry_at is None:
-            self._retry_at = time.monotonic() + (_SMALLER_RETRY_S if refusal == TOO_LARGE else _RETRY_S)
+            wait_s = _TRIMMED_RETRY_S if refusal == TOO_LARGE else _RETRY_S
+            self._retry_at = time.monotonic() + wait_s
             if refusal != self.refusal:
                 log.error("the broker refuses events on %s (%s); they are kept and offered again", self._topic, refusal)
         if refusal or self._retry_at is None:

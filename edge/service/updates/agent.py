@@ -1,4 +1,4 @@
-"""The box's thread that takes releases, swaps them in and watches them."""
+"""The box's thread that takes releases, swaps them in, and checks them while they are on trial."""
 
 import logging
 import threading
@@ -19,23 +19,38 @@ from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import FracboxError
 
 log = logging.getLogger("fracbox")
-TRIAL_BLOCKS, LISTEN_BLOCKS = 2400, 240  # about ten minutes and one, at 350 Hz
-BEHIND_S = 30.0
-_MISSED = 3  # events that the previous release finds while this one finds none
-_NOTICE_GAP_S, _RETRY_S = 3.0, 30.0
-Build = Callable[
-    [Path | None, Path | None], StreamingPipeline
-]  # from a bundle and a site file, or None for those given at the start
+TRIAL_BLOCKS = 2400  # that a release must process to pass its trial; about ten minutes at 350 Hz
+COMPARISON_BLOCKS = 240  # with no event, after which the previous release is run on the same samples
+BEHIND_S = 30.0  # behind the digitizer, at which a release fails its trial
+_CAUGHT_UP_S = 1.0  # likewise, at which it has shown that it can keep up
+_MOST_MISSED = 3  # events that the previous release finds while this one finds none, at which it fails
+_CHECK_EVERY_S = 3600.0  # for a new release, by default
+_NOTICE_GAP_S = 3.0  # between checks, however many notices come
+_RETRY_S = 30.0  # after a failure of the link or the disk
+_POLL_S = 0.2
+_REJECTIONS_SHOWN = 5  # the last, in the status
+
+# Gives a live pipeline from a bundle and a site file. Either may be None, for the one given at the start.
+Build = Callable[[Path | None, Path | None], StreamingPipeline]
 
 
 def starting_pipeline(ledger: Ledger, build: Build) -> tuple[StreamingPipeline, Release | None]:
-    """The active release's pipeline, or an earlier one's if it cannot start. Raises FracboxError if none can."""
+    """The active release and its pipeline, or an earlier one if that cannot start.
+
+    Args:
+        ledger: says which release is active, and is told of a rollback.
+        build: makes a pipeline.
+
+    Raises:
+        FracboxError: if not even the box's own bundle and site give one.
+    """
     with suppress(UpdateError), ledger.change() as entries:  # a full disk must not stop the start
-        entries.starts += entries.on_trial
+        if entries.on_trial:
+            entries.starts += 1
         if entries.starts > MOST_STARTS:
             entries.roll_back(f"the box died {MOST_STARTS} times with it")
     entries = ledger.read()
-    for release in (r for r in (entries.active, entries.previous) if r):
+    for release in filter(None, (entries.active, entries.previous)):
         try:
             return build(*ledger.parts(release)), release
         except FracboxError as error:
@@ -45,47 +60,59 @@ def starting_pipeline(ledger: Ledger, build: Build) -> tuple[StreamingPipeline, 
     return build(None, None), None
 
 
-@dataclass
-class _Mark:
-    """How things stood at some moment of a trial."""
+@dataclass(frozen=True)
+class _Progress:
+    """How far the processor had come at some moment of a trial."""
 
-    position: int
+    position: int  # in the archive
     blocks: int
-    sequence: int
+    sequence: int  # of the last event
 
 
 class Agent:
-    """It follows the ledger, so it also swaps in what `fracbox update` or `fracbox models rollback` did."""
+    """It follows the ledger, so it also swaps in what `fracbox update` or `fracbox models rollback` did.
+
+    Args:
+        ledger: says which release is active.
+        running: the release of the processor's pipeline; None for the box's own bundle and site.
+        build: makes a pipeline.
+        processor: runs it.
+    """
 
     def __init__(self, ledger: Ledger, running: Release | None, build: Build, processor: Processor) -> None:
-        self._ledger, self._running, self._build, self._processor = ledger, running, build, processor
-        self.installer: Installer | None = None
+        self.installer: Installer | None = None  # None if the box fetches no releases
         self.connection: Connection | None = None  # for notices, and perhaps for files
-        self.every_s = 3600.0
+        self.every_s = _CHECK_EVERY_S
+        self._ledger = ledger
+        self._running = running
+        self._build = build
+        self._processor = processor
         self._step = "idle"
         self._refusal: str | None = None
-        self._due, self._checked = 0.0, 0.0
+        self._due_at = 0.0  # monotonic
+        self._checked_at = 0.0
         self._stop = threading.Event()
-        self._kept_up = False  # a backlog that was there before is not a release's fault
+        self._has_kept_up = False  # a backlog that was there before is not a release's fault
         self._begin_trial()
 
-    def _begin_trial(self) -> None:
-        self._mark, self._failures = self._now(), self._processor.recovery.failures
-        self._first_block = self._mark.blocks
-
-    def _now(self) -> _Mark:
-        return _Mark(self._processor.position, self._processor.blocks, self._processor.catalogue.last_sequence)
-
     def rebuilt(self) -> StreamingPipeline:
-        """A new pipeline of the running release. Raises FracboxError."""
+        """A new pipeline of the running release.
+
+        Raises:
+            FracboxError: if it cannot be loaded.
+        """
         return self._build(*self._ledger.parts(self._running))
 
-    def notice(self, _: object = None) -> None:
-        """Word that there may be a release. It carries nothing that is trusted."""
-        self._due = min(self._due, self._checked + _NOTICE_GAP_S)
+    def on_notice(self, _: object = None) -> None:
+        """Check for a release soon. Nothing in the notice is trusted."""
+        self._due_at = min(self._due_at, self._checked_at + _NOTICE_GAP_S)
 
-    def progress(self, step: str) -> None:
-        """For the installer to report to."""
+    def on_progress(self, step: str) -> None:
+        """Take the installer's present step.
+
+        Raises:
+            UpdateError: to stop the installer, if the box is stopping.
+        """
         self._step = step
         if self._stop.is_set():
             raise UpdateError("the box is stopping")
@@ -93,86 +120,105 @@ class Agent:
     def status(self) -> Row:
         """Its part of the box's status."""
         entries = self._ledger.read()
-        release = self._running.number if self._running else None
+        last_rejected = sorted(entries.rejected.items())[-_REJECTIONS_SHOWN:]
         return {
             "update": {
-                "release": release,
+                "release": self._running.number if self._running else None,
                 "on_trial": entries.on_trial,
                 "step": self._step,
                 "refusal": self._refusal,
-                "rejected": {str(n): why for n, why in sorted(entries.rejected.items())[-5:]},
+                "rejected": {str(number): reason for number, reason in last_rejected},
             }
         }
 
     def work_until(self, stop: threading.Event) -> None:
-        """The thread's work. No failure of an update leaves it."""
+        """The thread's work. No failure of an update ends it."""
         self._stop = stop
-        while not stop.wait(0.2):
+        while not stop.wait(_POLL_S):
             try:
-                if self.connection:
-                    self.connection.work(0)
-                self._follow()
-                if self._ledger.read().on_trial:
-                    self._watch()
-                if self.installer and time.monotonic() >= self._due:
-                    self._checked = time.monotonic()
-                    self._due = self._checked + self.every_s
-                    self.installer.install_newest()
-                    self._refusal = None
+                self._work_once()
             except Exception as error:  # whatever a release or a link does, the running model goes on
-                if str(error) != self._refusal:
-                    log.warning("update: %s", error, exc_info=not isinstance(error, FracboxError))
-                self._refusal = str(error)
-                if isinstance(error.__cause__, OSError):
-                    self._due = min(self._due, time.monotonic() + _RETRY_S)
+                self._note_error(error)
             self._step = "idle"
         with suppress(UpdateError), self._ledger.change() as entries:
-            entries.starts = max(entries.starts - 1, 0)
+            entries.starts = max(entries.starts - 1, 0)  # this start has ended in a clean stop
         if self.connection:
             self.connection.close()
 
-    def _follow(self, rewind_to: int | None = None) -> None:
-        """Run what the ledger says is active."""
+    def _work_once(self) -> None:
+        if self.connection:
+            self.connection.work(0)
+        self._swap_to_active()
+        if self._ledger.read().on_trial:
+            self._check_trial()
+        if self.installer and time.monotonic() >= self._due_at:
+            self._checked_at = time.monotonic()
+            self._due_at = self._checked_at + self.every_s
+            self.installer.install_newest()
+            self._refusal = None
+
+    def _note_error(self, error: Exception) -> None:
+        if str(error) != self._refusal:
+            log.warning("update: %s", error, exc_info=not isinstance(error, FracboxError))
+        self._refusal = str(error)
+        if isinstance(error.__cause__, OSError):
+            self._due_at = min(self._due_at, time.monotonic() + _RETRY_S)
+
+    def _progress(self) -> _Progress:
+        return _Progress(self._processor.position, self._processor.blocks, self._processor.catalogue.last_sequence)
+
+    def _begin_trial(self) -> None:
+        self._compared = self._progress()  # up to which the release's events have been checked
+        self._first_block = self._compared.blocks
+        self._failures_before = self._processor.recovery.failures
+
+    def _swap_to_active(self, rewind_to: int | None = None) -> None:
+        """Run what the ledger says is active, from a position in the archive at the latest."""
         if self._ledger.read().active == self._running:
             return
         self._step = "swapping"
         pipeline, self._running = starting_pipeline(self._ledger, self._build)
-        self._kept_up = self._processor.lag_s < BEHIND_S
-        swapped = self._processor.swap(pipeline, rewind_to)
-        while not (swapped.wait(0.1) or self._stop.is_set()):
+        self._has_kept_up = self._processor.lag_s < BEHIND_S
+        is_swapped = self._processor.swap(pipeline, rewind_to)
+        while not (is_swapped.wait(_POLL_S) or self._stop.is_set()):
             pass
-        log.info(
-            "now running %s, model %s",
-            f"release {self._running.number}" if self._running else "no release",
-            pipeline.pickers.version,
-        )
+        release = f"release {self._running.number}" if self._running else "no release"
+        log.info("now running %s, model %s", release, pipeline.pickers.version)
         self._begin_trial()
 
-    def _watch(self) -> None:
-        processor, now, fault = self._processor, self._now(), None
-        self._kept_up |= processor.lag_s < 1 and now.blocks > self._first_block
-        if processor.recovery.failures > self._failures:
+    def _check_trial(self) -> None:
+        """Roll the release back if it fails, lags or misses events, and end its trial when it has run long enough."""
+        processor = self._processor
+        now = self._progress()
+        self._has_kept_up |= processor.lag_s < _CAUGHT_UP_S and now.blocks > self._first_block
+        fault = None
+        if processor.recovery.failures > self._failures_before:
             fault = "processing failed with it"
-        elif processor.lag_s > BEHIND_S and self._kept_up:
+        elif processor.lag_s > BEHIND_S and self._has_kept_up:
             fault = f"it fell {BEHIND_S:g} s behind the digitizer"
-        elif now.blocks - self._mark.blocks < LISTEN_BLOCKS:
+        elif now.blocks - self._compared.blocks < COMPARISON_BLOCKS:
             return
-        elif now.sequence == self._mark.sequence and (missed := self._missed(now)) >= _MISSED:
-            fault = f"it found no event where the one before finds {missed}"
+        elif now.sequence == self._compared.sequence:
+            missed = self._count_missed(now)
+            if missed >= _MOST_MISSED:
+                fault = f"it found no event where the one before finds {missed}"
+
         with self._ledger.change() as entries:
             if fault:
                 entries.roll_back(fault)
             elif now.blocks - self._first_block >= TRIAL_BLOCKS:
-                entries.on_trial, entries.starts = False, 0
-        since, self._mark = self._mark.position, now
-        self._follow(since)
+                entries.on_trial = False
+                entries.starts = 0
+        unchecked_from = self._compared.position
+        self._compared = now
+        self._swap_to_active(unchecked_from)
 
-    def _missed(self, now: _Mark) -> int:
-        """Events that the previous release finds in the archive since the mark."""
+    def _count_missed(self, now: _Progress) -> int:
+        """The events that the previous release finds in the archive since the last comparison."""
         self._step = "comparing with the previous release"
-        pipeline = self._build(*self._ledger.parts(self._ledger.read().previous))
-        return sum(
-            1
-            for frames in self._processor.archive.between(self._mark.position, now.position)
-            for _ in events_in(pipeline.feed(frames))
-        )
+        previous = self._ledger.read().previous
+        pipeline = self._build(*self._ledger.parts(previous))
+        count = 0
+        for frames in self._processor.archive.between(self._compared.position, now.position):
+            count += len(list(events_in(pipeline.feed(frames))))
+        return count

@@ -1,4 +1,4 @@
-"""Which release is active, on disk. One atomic rename is the only step that changes it."""
+"""The record on disk of which release is active. One atomic rename is the only step that changes it."""
 
 import fcntl
 import logging
@@ -17,6 +17,7 @@ from firmware_bridge.errors import StateError
 log = logging.getLogger("fracbox")
 FORMAT = 1
 MOST_STARTS = 3  # that do not end in a clean stop, for a release on trial or being staged
+_ROOT_UID = 0
 
 
 class Entries(BaseModel):
@@ -26,28 +27,38 @@ class Entries(BaseModel):
     site_file: str | None = None  # of the box that last ran here, for `fracbox update`
     box: str | None = None
     active: Release | None = None
-    previous: Release | None = None  # the last one that proved itself; None is the model given at the start
+    previous: Release | None = None  # the last one that passed its trial; None is the model given at the start
     on_trial: bool = False
-    starts: int = 0
+    starts: int = 0  # of the box during the trial, less its clean stops
     staging: dict[int, int] = {}  # release: attempts that ended in a crash
     rejected: dict[int, str] = {}  # release: why
     spoilt: dict[str, int] = {}  # a bundle's or a calibration's digest: the last release that was rolled back with it
 
     def refusal(self, release: Release) -> str | None:
-        """Why a release is not to be taken. One that gave a part to a later release falls with it."""
-        fell_with = max((self.spoilt.get(part, 0) for part in release.parts), default=0)
-        inherited = f"release {fell_with} was rolled back with its contents" if fell_with > release.number else None
-        return self.rejected.get(release.number, inherited)
+        """Why a release is not to be installed: it was rejected, or a later one with the same contents was."""
+        if release.number in self.rejected:
+            return self.rejected[release.number]
+        rolled_back = max((self.spoilt.get(part, 0) for part in release.parts), default=0)
+        if rolled_back > release.number:
+            return f"release {rolled_back} was rolled back with its contents"
+        return None
 
     def roll_back(self, reason: str) -> None:
-        """Return to the previous release and remember this one. Raises UpdateError if none is installed."""
+        """Return to the previous release, and reject the active one.
+
+        Raises:
+            UpdateError: if none is installed.
+        """
         if self.active is None:
             raise UpdateError("no release is installed, so there is nothing to roll back")
         log.warning("release %d is rolled back: %s", self.active.number, reason)
         self.rejected[self.active.number] = reason
-        proven = self.previous.parts if self.previous else set()
-        self.spoilt |= dict.fromkeys(self.active.parts - proven, self.active.number)
-        self.active, self.previous, self.on_trial, self.starts = self.previous, None, False, 0
+        working_parts = self.previous.parts if self.previous else set()
+        self.spoilt |= dict.fromkeys(self.active.parts - working_parts, self.active.number)
+        self.active = self.previous
+        self.previous = None
+        self.on_trial = False
+        self.starts = 0
 
 
 def sync(path: Path) -> None:
@@ -60,14 +71,18 @@ def sync(path: Path) -> None:
 
 
 class Ledger:
-    """Safe across processes."""
+    """The ledger in a box's `state` folder. Several processes may use it at once."""
 
     def __init__(self, state: Path) -> None:
         self.folder = state / "updates"
         self._path = self.folder / "ledger.json"
 
     def read(self) -> Entries:
-        """A damaged ledger reads as an empty one. Raises StateError if it is too new."""
+        """Its entries. A damaged ledger reads as an empty one.
+
+        Raises:
+            StateError: if it cannot be read, or is of a newer format.
+        """
         try:
             entries = Entries.model_validate_json(self._path.read_bytes())
         except (FileNotFoundError, ValidationError):
@@ -80,7 +95,11 @@ class Ledger:
 
     @contextmanager
     def change(self) -> Iterator[Entries]:
-        """Read, let the block alter, and write back. Raises UpdateError if the disk refuses."""
+        """Read the entries, let the block alter them, and write them back.
+
+        Raises:
+            UpdateError: if the disk refuses.
+        """
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with (self.folder / "ledger.lock").open("a") as lock:
@@ -91,33 +110,31 @@ class Ledger:
                 if entries != before:
                     if before == Entries() and self._path.exists():
                         shutil.copy(self._path, self._path.with_suffix(".damaged"))
-                    (partial := self._path.with_suffix(".partial")).write_text(entries.model_dump_json(indent=1))
-                    sync(partial)
-                    self.hand_over()
-                    partial.replace(self._path)
-                    sync(self.folder)
+                    self._write(entries)
         except OSError as error:
             raise UpdateError(f"{self._path}: {error.strerror}") from error
         finally:
-            self.hand_over()
+            self.restore_ownership()
 
-    def hand_over(self) -> None:
+    def restore_ownership(self) -> None:
         """Give what root has written to the owner of the state folder, or the service could not end a trial."""
         state = self.folder.parent
         with suppress(OSError):
             owner = state.stat()
-            if os.geteuid() != 0 or owner.st_uid == 0:
+            if os.geteuid() != _ROOT_UID or owner.st_uid == _ROOT_UID:
                 return
             for folder, subfolders, files, descriptor in os.fwalk(state):
-                subfolders[:] = [name for name in subfolders if folder != str(state) or name not in (ARCHIVE, EVENTS)]
+                if folder == str(state):  # these hold many files, and only the service writes them
+                    subfolders[:] = [name for name in subfolders if name not in (ARCHIVE, EVENTS)]
                 for name in (*subfolders, *files):
                     with suppress(OSError):
                         found = os.stat(name, dir_fd=descriptor, follow_symlinks=False)
-                        # A link could lead to a file that is not the box's.
-                        if found.st_uid == 0 and (found.st_nlink == 1 or name in subfolders):
+                        # A hard link could lead to a file that is not the box's.
+                        is_only_here = found.st_nlink == 1 or name in subfolders
+                        if found.st_uid == _ROOT_UID and is_only_here:
                             os.chown(name, owner.st_uid, owner.st_gid, dir_fd=descriptor, follow_symlinks=False)
 
-    def place(self, number: int) -> Path:
+    def folder_of(self, number: int) -> Path:
         """The folder of an installed release."""
         return self.folder / "releases" / str(number)
 
@@ -125,5 +142,15 @@ class Ledger:
         """A release's bundle and site file, where it has them."""
         if release is None:
             return None, None
-        place = self.place(release.number)
-        return place / BUNDLE if release.bundle else None, place / SITE / "site.toml" if release.calibration else None
+        folder = self.folder_of(release.number)
+        bundle = folder / BUNDLE if release.bundle else None
+        site_file = folder / SITE / "site.toml" if release.calibration else None
+        return bundle, site_file
+
+    def _write(self, entries: Entries) -> None:
+        partial = self._path.with_suffix(".partial")
+        partial.write_text(entries.model_dump_json(indent=1))
+        sync(partial)
+        self.restore_ownership()
+        partial.replace(self._path)
+        sync(self.folder)

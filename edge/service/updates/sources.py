@@ -11,7 +11,8 @@ from pathlib import Path
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.transfer import CHUNK_BYTES, Asker
 
-_PATIENCE_S = 30.0
+_PATIENCE_S = 30.0  # for each answer of a server
+_ABSENT_STATUSES = (403, 404)  # some static hosts answer 403 for a file that they lack
 
 
 class Source(ABC):
@@ -19,7 +20,16 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, path: str, offset: int = 0) -> Iterator[bytes]:
-        """A file from `offset` on. Raises FileNotFoundError if there is none, and another OSError if the link fails."""
+        """The chunks of a file.
+
+        Args:
+            path: within the repository.
+            offset: the first byte that is wanted.
+
+        Raises:
+            FileNotFoundError: if there is no such file.
+            OSError: if the link fails.
+        """
 
 
 class Folder(Source):
@@ -41,19 +51,18 @@ class Web(Source):
         self._url = url.rstrip("/")
 
     def read(self, path: str, offset: int = 0) -> Iterator[bytes]:
+        headers = {"Range": f"bytes={offset}-"} if offset else {}
         try:
-            request = urllib.request.Request(
-                f"{self._url}/{path}", headers={"Range": f"bytes={offset}-"} if offset else {}
-            )
+            request = urllib.request.Request(f"{self._url}/{path}", headers=headers)
             with urllib.request.urlopen(request, timeout=_PATIENCE_S) as response:
-                response.read(offset if response.status == 200 else 0)
+                if response.status == http.HTTPStatus.OK:  # the range was ignored
+                    response.read(offset)
                 yield from iter(partial(response.read1, CHUNK_BYTES), b"")
                 if response.length:
                     raise ConnectionError(f"the link was cut {response.length} bytes before the end of {path}")
         except urllib.error.HTTPError as error:
-            raise (FileNotFoundError if error.code in (403, 404) else ConnectionError)(
-                f"{path}: HTTP {error.code}"
-            ) from None
+            error_type = FileNotFoundError if error.code in _ABSENT_STATUSES else ConnectionError
+            raise error_type(f"{path}: HTTP {error.code}") from None
         except (http.client.HTTPException, ValueError) as error:
             raise ConnectionError(repr(error)) from error
 
