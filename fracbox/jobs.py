@@ -37,7 +37,7 @@ from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Reading
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS, NS, Frame
-from fracbox.account import faults, why_empty
+from fracbox.job_summary import faults, why_empty
 
 log = logging.getLogger("fracbox")
 _PICK_MEND = "give the endings of components 1, 2 and Z with --components, or choose some with --channels"

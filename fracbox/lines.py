@@ -17,17 +17,31 @@ from firmware_bridge.wire.miniseed import MiniSeed
 def open_lines(
     names: Sequence[str], wire: str | None, site: Site, state: Path
 ) -> tuple[list[Opener], list[WireFormat]]:
-    """SeedLink always carries miniSEED. Raises FracboxError."""
-    link, serial = site.settings.link, [name for name in names if not name.lower().startswith(SCHEME)]
-    codecs = wire_formats(wire or link.wire, len(serial), site.settings.frame, site.receivers.names) if serial else []
+    """An opener and a wire format for each port.
+
+    Args:
+        names: serial devices, pyserial URLs or SeedLink addresses.
+        wire: the format of the serial ports; None for the site file's. SeedLink always carries miniSEED.
+        site: gives the baud rate and the layout of a fixed frame.
+        state: the folder in which a SeedLink port keeps its place in the server's buffer.
+
+    Raises:
+        FracboxError: if the format is unknown, or does not fit the site.
+    """
+    link = site.settings.link
+    serial_names = [name for name in names if not name.lower().startswith(SCHEME)]
+    serial_wires = []
+    if serial_names:
+        serial_wires = wire_formats(wire or link.wire, len(serial_names), site.settings.frame, site.receivers.names)
+
     openers: list[Opener] = []
     wires: list[WireFormat] = []
     for name in names:
-        if name in serial:
+        if name in serial_names:
             openers.append(partial(SerialPort, name, link.baud))
-            wires.append(codecs.pop(0))
+            wires.append(serial_wires.pop(0))
         else:
-            memory = state / f"seedlink-{hashlib.sha256(name.encode()).hexdigest()[:12]}.json"
-            openers.append(partial(SeedLinkPort, name, memory))
+            digest = hashlib.sha256(name.encode()).hexdigest()[:12]
+            openers.append(partial(SeedLinkPort, name, state / f"seedlink-{digest}.json"))
             wires.append(MiniSeed())
     return openers, wires

@@ -1,4 +1,4 @@
-"""A model bundle: ONNX graphs, dropout masks, known answers and a manifest that binds them."""
+"""A model bundle: ONNX graphs, dropout masks, known inputs and outputs, and a manifest with their hashes."""
 
 import hashlib
 import json
@@ -26,7 +26,7 @@ class Network(BaseModel):
 
     graph: FileName = Field(description="ONNX file")
     half_graph: FileName = Field(description="the same in half precision")
-    int8_graph: FileName | None = Field(default=None, description="and in whole numbers, with weights of its own")
+    int8_graph: FileName | None = Field(default=None, description="and in 8-bit integers, with weights of its own")
     tail_graph: FileName | None = Field(default=None, description="a scanner's that labels only a window's end")
     weights: FileName = Field(description="the matrices, which the other graphs read")
     arrays: FileName = Field(description="npz file: `in.NAME` and `out.NAME` known pairs, and `masks`")
@@ -41,7 +41,7 @@ class Network(BaseModel):
 
 
 class ClassifierEntry(BaseModel):
-    """The judge of a bundle."""
+    """The event classifier of a bundle."""
 
     arrays: FileName = Field(description="npz file of its trees")
     training: list[dict[str, Any]] = Field(description="the run that made it")
@@ -64,7 +64,11 @@ def file_hash(path: Path) -> str:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Of an npz file. Raises ModelError."""
+    """The arrays of an npz file.
+
+    Raises:
+        ModelError: if it cannot be read, or holds pickled objects.
+    """
     try:
         with np.load(path, allow_pickle=False) as stored:
             return dict(stored)
@@ -80,7 +84,11 @@ class Bundle:
     manifest: Manifest
 
     def network(self, name: str) -> Network:
-        """Raises ModelError if the bundle has no such network."""
+        """A network's entry in the manifest.
+
+        Raises:
+            ModelError: if the bundle has no such network.
+        """
         if name not in self.manifest.networks:
             raise ModelError(f"{self.folder / MANIFEST}: it has no network {name!r}; train one, or use another bundle")
         return self.manifest.networks[name]
@@ -91,23 +99,32 @@ class Bundle:
 
 
 def open_bundle(folder: Path | None = None) -> Bundle:
-    """Open `folder`, or the default. Raises ModelError if it is missing, altered or too new."""
+    """The bundle in a folder, or the default one.
+
+    Raises:
+        ModelError: if it is missing, altered or too new.
+    """
     folder = folder or DEFAULT
-    path = folder / MANIFEST
+    manifest = _read_manifest(folder / MANIFEST)
+    names = set(manifest.sha256)
+    for network in manifest.networks.values():
+        names.update(network.files)
+    if manifest.judge:
+        names.add(manifest.judge.arrays)
+    for name in sorted(names):
+        path = folder / name
+        if not path.is_file() or file_hash(path) != manifest.sha256.get(name):
+            raise ModelError(f"{path}: missing, or not the file that the manifest names; copy the bundle again")
+    return Bundle(folder, manifest)
+
+
+def _read_manifest(path: Path) -> Manifest:
     try:
         stored = json.loads(path.read_bytes())
         if stored["format"] != FORMAT:
             raise ModelError(f"{path}: bundle format {stored['format']} needs a newer fracbox; this one reads {FORMAT}")
-        manifest = Manifest.model_validate(stored)
+        return Manifest.model_validate(stored)
     except OSError as error:
         raise ModelError(f"{path}: {error.strerror}; name a folder written by `fracbox train`") from error
     except (ValueError, ValidationError, KeyError, TypeError) as error:
         raise ModelError(f"{path}: not a bundle's manifest ({error}); copy the bundle again") from error
-    used = {name for network in manifest.networks.values() for name in network.files}
-    used |= {manifest.judge.arrays} if manifest.judge else set()
-    for name in sorted(used | set(manifest.sha256)):
-        if not (folder / name).is_file() or file_hash(folder / name) != manifest.sha256.get(name):
-            raise ModelError(
-                f"{folder / name}: missing, or not the file that the manifest names; copy the bundle again"
-            )
-    return Bundle(folder, manifest)

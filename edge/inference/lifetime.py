@@ -4,7 +4,7 @@ import os
 import threading
 import time
 
-_CHECK_S = 0.1
+_CHECK_S = 0.1  # between looks at the parent's process id
 
 
 def end_with_parent(parent_pid: int) -> None:
@@ -14,9 +14,9 @@ def end_with_parent(parent_pid: int) -> None:
         parent_pid: as the parent gave it. The worker cannot ask for it, since the parent may have died already.
     """
 
-    def watch() -> None:
+    def exit_when_orphaned() -> None:
         while os.getppid() == parent_pid:
             time.sleep(_CHECK_S)
         os._exit(1)
 
-    threading.Thread(target=watch, name="parent", daemon=True).start()
+    threading.Thread(target=exit_when_orphaned, name="parent", daemon=True).start()

@@ -24,7 +24,7 @@ from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
 
 log = logging.getLogger("fracbox")
-MAX_REVISION_BYTES = 200_000
+MAX_REVISION_BYTES = 200_000  # enough for both picks of the largest array
 
 
 class ReviewedPick(BaseModel):
@@ -65,7 +65,13 @@ class Verdict(BaseModel):
 
 
 class Reviser:
-    """Takes verdicts on the broker's thread, and carries them out on the processor's."""
+    """Takes verdicts on the broker's thread, and carries them out on the processor's.
+
+    Args:
+        processor: gives the catalogue and the site.
+        waveforms: the folder of the events' waveforms.
+        archive: the folder of the raw frames, for an event whose own file is gone.
+    """
 
     def __init__(self, processor: Processor, waveforms: Path, archive: Path) -> None:
         self._processor = processor
@@ -73,7 +79,11 @@ class Reviser:
         self._archive = ArchiveSource(archive)
 
     def on_revise(self, message: MQTTMessage) -> None:
-        """Raises ValueError if the verdict is malformed or its event unknown."""
+        """The handler of the revise topic.
+
+        Raises:
+            ValueError: if the verdict is malformed, or its event unknown.
+        """
         verdict = Verdict.model_validate(read_command(message, MAX_REVISION_BYTES))
         if not self._processor.catalogue.versions(verdict.event_id):
             raise ValueError(f"no event {verdict.event_id!r}")
@@ -92,24 +102,29 @@ class Reviser:
             row = last
             fault = str(error)
         else:
-            outcome = "restored" if verdict.undo else "accepted" if verdict.accepted else "rejected"
+            decision = "accepted" if verdict.accepted else "rejected"
+            outcome = "restored" if verdict.undo else decision
             log.info("event %s is %s by %r", verdict.event_id, outcome, ", ".join(verdict.by) or "an analyst")
-        review = verdict.model_dump(include={"analysts", "by", "undo"}) | {"id": verdict.review_id, "fault": fault}
-        self._processor.catalogue.append(
-            row | {"event_id": verdict.event_id, "revision": last["revision"] + 1, "review": review}
-        )
+
+        review = verdict.model_dump(include={"analysts", "by", "undo"})
+        review |= {"id": verdict.review_id, "fault": fault}
+        revision = {"event_id": verdict.event_id, "revision": last["revision"] + 1, "review": review}
+        self._processor.catalogue.append(row | revision)
 
     def _revised(self, versions: list[Row], verdict: Verdict) -> Row:
         """The event as the verdict leaves it. Raises FracboxError if it cannot be relocated."""
         last = versions[-1]
-        standing = [row for row in versions if "rejected" not in row["flags"]]
-        if verdict.undo and standing:
-            return standing[-1]
+        not_rejected = [row for row in versions if "rejected" not in row["flags"]]
+        if verdict.undo and not_rejected:
+            return not_rejected[-1]
         if not verdict.accepted:
-            return last | {"flags": sorted({*last["flags"], "rejected", "reviewed"} - {"review"})}
+            flags = {*last["flags"], "rejected", "reviewed"} - {"review"}
+            return last | {"flags": sorted(flags)}
+
         traces = self._traces([event_of_row(row) for row in versions])
         row = event_row(self._relocated(traces, [pick.record() for pick in verdict.picks]))
-        return last | row | {"confidence": last.get("confidence"), "flags": sorted({*row["flags"], "reviewed"})}
+        flags = {*row["flags"], "reviewed"}
+        return last | row | {"confidence": last.get("confidence"), "flags": sorted(flags)}
 
     def _traces(self, versions: list[Event]) -> Traces:
         """An event's waveforms, from its own file or else from the archive. Raises RecordError if neither has any."""

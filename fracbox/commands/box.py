@@ -53,7 +53,8 @@ def run(
     from edge.service.box import Setup
     from edge.service.mqtt.broker import parse_broker
     from fracbox.lines import open_lines
-    from fracbox.releases import Fitting, run_box
+    from fracbox.live import run_box
+    from fracbox.releases import PipelineBuilder
 
     stop = common.stop_signal()
     site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
@@ -69,7 +70,7 @@ def run(
         site.settings.name, name, *open_lines(ports, wire, site, state), broker, state, round(archive_gb * 1e9)
     )
     updates = (update_from, update_root) if update_from and update_root else None
-    run_box(setup, Fitting(site, state, models, backend, passes, locator), updates, common.show_event, stop)
+    run_box(setup, PipelineBuilder(site, state, models, backend, passes, locator), updates, common.show_event, stop)
 
 
 def status(

@@ -42,7 +42,7 @@ def _write(job: "Job", events: Callable[[Advance], Events], out: Path) -> None:
     from edge.catalogue.csv_files import write_catalogue, write_motions
     from edge.catalogue.rows import event_row
     from edge.service.store.coverage import write_coverage
-    from fracbox.account import account
+    from fracbox.job_summary import account
 
     def shown(advance: Advance) -> Events:
         for event in events(advance):
@@ -79,7 +79,8 @@ def process(
         with ExitStack() as forking:
             job = locating_job(site, records, models, backend, passes, locator, forking)
             return _write(job, partial(_events, job), out)
-    from fracbox.cluster import Work, spread_events
+    from fracbox.cluster.spread import spread_events
+    from fracbox.cluster.workers import Work
 
     records, models = [path.resolve() for path in records], models and models.resolve()
     job = locating_job(site.resolve(), records, models, backend, passes, locator)

@@ -149,7 +149,8 @@ def update(
     from edge.service.mqtt.topics import box_topic
     from edge.service.updates.install import Installer
     from edge.service.updates.ledger import Ledger
-    from fracbox.releases import Fitting, open_source
+    from fracbox.live import open_source
+    from fracbox.releases import PipelineBuilder
 
     ledger = Ledger(state)
     known = ledger.read()
@@ -157,9 +158,9 @@ def update(
         site_path or (Path(known.site_file) if known.site_file else None),
         name or known.box or socket.gethostname(),
     )
-    fitting = Fitting(load_site(site_path) if site_path else None, state, backend=backend)
-    fitting.check_backend()
-    site = fitting.site.settings.name if fitting.site else None
+    builder = PipelineBuilder(load_site(site_path) if site_path else None, state, backend=backend)
+    builder.check_backend()
+    site = builder.site.settings.name if builder.site else None
     broker = parse_broker(where, ca, cert, key, password_file) if where.startswith(("mqtt://", "mqtts://")) else None
     source, _ = open_source(where, broker, box_topic(site or "-", name))
     said = [""]
@@ -169,7 +170,9 @@ def update(
             log.info("%s", step)
         said[0] = step[:-2]
 
-    installed = Installer(ledger, source, root, site, name, fitting.vet, report, fitting.at_hand).install_newest()
+    installed = Installer(
+        ledger, source, root, site, name, builder.test_release, report, builder.local_folders
+    ).install_newest()
     say(
         f"release {installed.number} is installed, and on trial"
         if installed

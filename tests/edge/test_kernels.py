@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from calibration.traveltimes.cache import site_tables
 from edge import numerics
 from edge.inference import pickers as loading
-from edge.inference.backend import int8_pays
+from edge.inference.backend import is_int8_faster
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.processing.location import misfit
 from edge.processing.location.observations import Observations
@@ -130,10 +130,10 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
 
 
 def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):
-    assert [member.int8 for member in pickers.members] == [int8_pays()] * 3
-    monkeypatch.setattr(loading, "int8_pays", lambda: not int8_pays())
+    assert [member.int8 for member in pickers.members] == [is_int8_faster()] * 3
+    monkeypatch.setattr(loading, "is_int8_faster", lambda: not is_int8_faster())
     other = loading.load_pickers(open_bundle(), "cpu")
-    assert not (int8_pays() and other.members[0].int8)
+    assert not (is_int8_faster() and other.members[0].int8)
     comparison = compare(stage.rows, locate(stage.simulation, other))
     assert len(comparison.pairs) == len(comparison.reference) == 6
     assert max(np.abs(comparison.pick_errors_s(phase)[:, 0]).max() for phase in "PS") < 0.5 / 2000
@@ -142,7 +142,7 @@ def test_whole_numbers_give_the_events_of_floats(stage, pickers, monkeypatch):
 
 
 def test_a_wrong_graph_in_whole_numbers_gives_way_to_the_float(tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "int8_pays", lambda: True)
+    monkeypatch.setattr(loading, "is_int8_faster", lambda: True)
     folder, manifest = shutil.copytree(DEFAULT, tmp_path / "bundle"), open_bundle().manifest
     (folder / "mdnet-1.int8.onnx").write_bytes(b"no graph")
     monkeypatch.setattr(loading, "_INT8_TOLERANCE", 1e-6)  # which the other two cannot meet
@@ -151,5 +151,5 @@ def test_a_wrong_graph_in_whole_numbers_gives_way_to_the_float(tmp_path, monkeyp
 
 
 def test_the_pipeline_does_without_scipy():
-    code = "import sys, fracbox.cli, fracbox.jobs, fracbox.releases; sys.exit('scipy' in sys.modules)"
+    code = "import sys, fracbox.cli, fracbox.jobs, fracbox.live; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

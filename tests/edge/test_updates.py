@@ -20,7 +20,7 @@ from edge.service.updates.install import Installer
 from edge.service.updates.ledger import Ledger
 from edge.service.updates.releases import KEY, MAX_FILE_BYTES, UpdateError
 from edge.service.updates.sources import Folder
-from fracbox.releases import Fitting
+from fracbox.releases import PipelineBuilder
 from tests.support.commands import background, fracbox
 from tests.support.network import Subscriber, until
 from tests.support.releasing import Office, variant, web_server
@@ -53,7 +53,7 @@ def update(office, tmp_path):
 
 def started(stage, state):
     """The model that a box would start with."""
-    return starting_pipeline(Ledger(state), Fitting(stage.simulation.site, state).build)[0].pickers.version
+    return starting_pipeline(Ledger(state), PipelineBuilder(stage.simulation.site, state).build)[0].pickers.version
 
 
 @pytest.mark.parametrize("link", ["web", pytest.param("mqtt", marks=pytest.mark.slow)])
@@ -269,10 +269,12 @@ def calibrate(office, site, folder, bundle=None):
 
 
 def installer(office, state, own=None):
-    def vet(_bundle, site_file):
-        Fitting(own and load_site(own), state).site_of(site_file)
+    def acceptance_test(_bundle, site_file):
+        PipelineBuilder(own and load_site(own), state).site_of(site_file)
 
-    return Installer(Ledger(state), Folder(office.folder), Path(office.root), "simulated", "box-1", vet, lambda _: None)
+    return Installer(
+        Ledger(state), Folder(office.folder), Path(office.root), "simulated", "box-1", acceptance_test, lambda _: None
+    )
 
 
 @pytest.mark.parametrize("edit", ["none", "moved", "removed", "velocities"])
@@ -292,7 +294,7 @@ def test_the_crews_edit_outlasts_a_calibration_and_the_model_stays(stage, office
         os.utime(table, (time.time() + 60,) * 2)  # a file's time has steps, and a fast machine stays within one
     office.release(new)
     installer(office, state, own).install_newest()
-    pipeline, release = starting_pipeline(Ledger(state), Fitting(load_site(own), state).build)
+    pipeline, release = starting_pipeline(Ledger(state), PipelineBuilder(load_site(own), state).build)
     running = pipeline.locator.site
     assert (release.number, pipeline.pickers.version) == (2, new.manifest.version)
     others_m = 0 if edit in ("moved", "removed") and not noted else 20  # a file's time cannot tell which row

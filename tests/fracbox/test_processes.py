@@ -44,9 +44,9 @@ def test_a_command_that_fails_leaves_no_folder(tmp_path):
 PARENTS = {
     "workers": """
 import itertools, time, types
-from fracbox.cluster import _locally
+from fracbox.cluster.workers import parts_from_forks
 run = types.SimpleNamespace(parts=lambda pipeline: itertools.repeat((0, {})))
-parts = _locally([run, run], types.SimpleNamespace(fresh=lambda: None), 2)
+parts = parts_from_forks([run, run], types.SimpleNamespace(fresh=lambda: None), 2)
 next(parts)
 """,
     "the process pool": """
@@ -95,7 +95,7 @@ sys.addaudithook(hook)
     [
         ("import fracbox; fracbox.pick('none')", None, "1"),
         ("from fracbox.cli import app; app(['selftest'])", "", "1"),
-        ("import fracbox.cluster", None, "1"),
+        ("import fracbox.cluster.spread", None, "1"),
         ("import export.classifier.train", None, "1"),
         ("import export.bundling.int8", None, "1"),
         ("import control_room.opening", None, "1"),

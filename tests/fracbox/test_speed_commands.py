@@ -12,7 +12,7 @@ from calibration.synthetics.large import large_record
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, from_iso
 from fracbox import bench
-from fracbox.cluster import _Cutting
+from fracbox.cluster.parts import Partition
 from fracbox.commands import common
 from fracbox.demo.broker import child, free_port, wait_for_port
 from tests.support.commands import fracbox
@@ -30,7 +30,7 @@ def test_bench_reports_on_a_recording(stage):
     assert sum(figures["ms_per_second_of_data"].values()) > 0
 
 
-def test_bench_accounts_for_every_stage(stage, pickers, monkeypatch):
+def test_bench_accounts_for_every_step(stage, pickers, monkeypatch):
     """On a clock that counts calls in place of time, so that the shares are the same on any machine."""
     clock, readings = SimpleNamespace(calls=0), itertools.count()
 
@@ -98,14 +98,14 @@ def test_a_cluster_gives_the_catalogue_of_one_process_and_resumes(tmp_path, monk
 
 
 def test_a_worker_reads_on_until_a_distant_event_of_its_last_part_has_come(pickers, tmp_path, monkeypatch):
-    monkeypatch.setattr("fracbox.cluster._BLOCKS_AT_ONCE", 1)
+    monkeypatch.setattr("fracbox.cluster.parts._BLOCKS_AT_ONCE", 1)
     simulation = large_record(small_site(), 2000.0, "beside", 1.5, seed=8)
     recording = Recording([write_mseed(tmp_path / "a.mseed", simulation.frames(200))])
     (whole,) = locate(simulation, pickers)
     pipeline = pipeline_of(simulation.site, pickers)
-    cutting = replace(_Cutting.of(pipeline, recording), part_ns=NS // 10)
-    last = from_iso(whole["time"]) // cutting.part_ns
-    (run,) = cutting.runs(recording, [last - 1, last], 1)
+    partition = replace(Partition.of(pipeline, recording), part_ns=NS // 10)
+    last = from_iso(whole["time"]) // partition.part_ns
+    (run,) = partition.runs(recording, [last - 1, last], 1)
     assert [part["events"] for _, part in run.parts(pipeline)] == [[], [whole]]
     assert pipeline.done_ns < recording.end_ns - NS
 

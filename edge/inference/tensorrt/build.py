@@ -13,20 +13,29 @@ from pathlib import Path
 
 from edge.inference.lifetime import end_with_parent
 
-_WORKSPACE_BYTES = 1 << 29
+_WORKSPACE_BYTES = 1 << 29  # a Jetson's GPU shares its memory with the rest of the box
 
 
 def build(graph: str, shapes: dict[str, list[list[int]]], module: str = "tensorrt") -> bytes:
-    """From an FP16 graph and each input's least, usual and largest shape. Exits with the reason on failure."""
+    """A serialised engine. On failure the process exits with the reason.
+
+    Args:
+        graph: the path of an ONNX file in half precision.
+        shapes: each input's least, usual and largest shape.
+        module: the name of the TensorRT library.
+    """
     trt = importlib.import_module(module)
     logger = trt.Logger(trt.Logger.WARNING)
     builder = trt.Builder(logger)
     # Only TensorRT 8 must be told that the batch is an axis like any other. Later ones know strong types.
     flags = trt.NetworkDefinitionCreationFlag
-    network = builder.create_network(0 if hasattr(flags, "STRONGLY_TYPED") else 1 << int(flags.EXPLICIT_BATCH))
+    creation_flags = 0 if hasattr(flags, "STRONGLY_TYPED") else 1 << int(flags.EXPLICIT_BATCH)
+    network = builder.create_network(creation_flags)
     parser = trt.OnnxParser(network, logger)
     if not parser.parse_from_file(graph):
-        sys.exit("; ".join(str(parser.get_error(i)) for i in range(parser.num_errors)) or "the graph cannot be parsed")
+        errors = [str(parser.get_error(index)) for index in range(parser.num_errors)]
+        sys.exit("; ".join(errors) or "the graph cannot be parsed")
+
     config = builder.create_builder_config()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
     if hasattr(trt.BuilderFlag, "FP16"):  # from 11 on there is no flag, and the graph's own types decide
@@ -43,4 +52,5 @@ def build(graph: str, shapes: dict[str, list[list[int]]], module: str = "tensorr
 
 if __name__ == "__main__":
     end_with_parent(os.getppid())
-    Path(sys.argv[2]).write_bytes(build(sys.argv[1], json.loads(sys.argv[3]), *sys.argv[4:]))
+    graph_path, engine_path, shapes_json, *library = sys.argv[1:]
+    Path(engine_path).write_bytes(build(graph_path, json.loads(shapes_json), *library))

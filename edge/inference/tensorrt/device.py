@@ -29,9 +29,11 @@ class Device:
     """One stream, and memory that lives as long as this does. Every failure raises ModelError."""
 
     def __init__(self) -> None:
-        self._cuda, self._pointers = _runtime(), list[int]()
+        self._cuda = _runtime()
+        self._pointers: list[int] = []
         properties = self._call("cudaGetDeviceProperties", 0)
-        self.name = f"{bytes(properties.name).split(bytes(1))[0].decode()} {properties.major}.{properties.minor}"
+        model, _, _ = bytes(properties.name).partition(b"\0")
+        self.name = f"{model.decode()} {properties.major}.{properties.minor}"
         self.stream = self._call("cudaStreamCreate")
         weakref.finalize(self, _release, self._cuda, self._pointers, self.stream)
 
@@ -46,21 +48,16 @@ class Device:
 
     def allocate(self, size: int) -> int:
         """The address of `size` bytes on the device."""
-        self._pointers.append(int(self._call("cudaMalloc", size)))
-        return self._pointers[-1]
+        address = int(self._call("cudaMalloc", size))
+        self._pointers.append(address)
+        return address
 
     def _copy(self, target: int, source: int, size: int, kind: str) -> None:
-        self._call(
-            "cudaMemcpyAsync",
-            target,
-            source,
-            size,
-            getattr(self._cuda.cudaMemcpyKind, f"cudaMemcpy{kind}"),
-            self.stream,
-        )
+        direction = getattr(self._cuda.cudaMemcpyKind, f"cudaMemcpy{kind}")
+        self._call("cudaMemcpyAsync", target, source, size, direction, self.stream)
 
     def upload(self, target: int, array: np.ndarray) -> None:
-        """The array must be contiguous, and left alone until `wait`."""
+        """Copy an array to an address on the device. It must be contiguous, and left alone until `wait`."""
         self._copy(target, array.ctypes.data, array.nbytes, "HostToDevice")
 
     def move(self, target: int, source: int, size: int) -> None:
@@ -68,9 +65,9 @@ class Device:
         self._copy(target, source, size, "DeviceToDevice")
 
     def download(self, array: np.ndarray, source: int) -> None:
-        """The array is filled by the time that `wait` returns."""
+        """Copy from an address on the device. The array is filled by the time that `wait` returns."""
         self._copy(array.ctypes.data, source, array.nbytes, "DeviceToHost")
 
     def wait(self) -> None:
-        """Until the stream has done all that it was given."""
+        """Wait until the stream has done all that it was given."""
         self._call("cudaStreamSynchronize", self.stream)

@@ -19,7 +19,9 @@ from edge.inference.tensorrt.device import Device
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
-_BUILD_S = 1200
+_BUILD_S = 1200  # the longest that building an engine may take
+_ERROR_LENGTH = 400  # characters at the end of the builder's output that go into an error
+_FLOAT_BYTES = 4  # all inputs and outputs are in single precision
 _OUTPUT = "probability"
 
 
@@ -31,9 +33,8 @@ def _build(graph: Path, engine: Path, shapes: Shapes) -> None:
         command = [sys.executable, "-m", "edge.inference.tensorrt.build", str(graph), str(partial), json.dumps(shapes)]
         done = subprocess.run(command, capture_output=True, text=True, timeout=_BUILD_S)
         if done.returncode:
-            raise ModelError(
-                f"{graph}: TensorRT could not build it (exit {done.returncode}): {done.stderr.strip()[-400:]}"
-            )
+            reason = done.stderr.strip()[-_ERROR_LENGTH:]
+            raise ModelError(f"{graph}: TensorRT could not build it (exit {done.returncode}): {reason}")
         engine.with_suffix(".sha256").write_text(file_hash(partial))
         partial.replace(engine)
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -44,13 +45,25 @@ def _stored(engine: Path) -> bytes | None:
     """An engine is executable code, and TensorRT may accept a damaged one, so its hash is checked first."""
     try:
         data = engine.read_bytes()
-        return data if hashlib.sha256(data).hexdigest().encode() == engine.with_suffix(".sha256").read_bytes() else None
+        stored_hash = engine.with_suffix(".sha256").read_bytes()
     except OSError:
         return None
+    is_intact = hashlib.sha256(data).hexdigest().encode() == stored_hash
+    return data if is_intact else None
 
 
 class TensorRtGraph(Graph):
-    """Device buffers are made once, for the largest of `shapes`. Raises ModelError."""
+    """A network on the GPU. Its engine is built if the cache does not hold it.
+
+    Args:
+        bundle: holds the network.
+        name: the network's.
+        shapes: of its inputs. The device's buffers are made once, for the largest.
+        cache: the folder under which engines are kept.
+
+    Raises:
+        ModelError: if TensorRT is missing, or cannot build or run the engine.
+    """
 
     def __init__(self, bundle: Bundle, name: str, shapes: Shapes, cache: Path) -> None:
         try:
@@ -60,7 +73,9 @@ class TensorRtGraph(Graph):
                 f"back end tensorrt: {error}; on a Jetson, install python3-libnvinfer and use the system's site"
                 " packages"
             ) from error
-        self._device, self._lock, network = Device(), threading.Lock(), bundle.network(name)
+        self._device = Device()
+        self._lock = threading.Lock()
+        network = bundle.network(name)
         made_from = [
             bundle.manifest.sha256[network.half_graph],
             bundle.manifest.sha256[network.weights],
@@ -69,21 +84,28 @@ class TensorRtGraph(Graph):
             "fp16",
             shapes,
         ]
-        path = cache / "engines" / f"{name}-{hashlib.sha256(json.dumps(made_from).encode()).hexdigest()[:24]}.engine"
+        digest = hashlib.sha256(json.dumps(made_from).encode()).hexdigest()[:24]
+        path = cache / "engines" / f"{name}-{digest}.engine"
+
         self._logger = trt.Logger(trt.Logger.WARNING)
         self._runtime = trt.Runtime(self._logger)
-        if (engine := self._deserialise(path)) is None:
+        engine = self._deserialise(path)
+        if engine is None:
             _build(bundle.folder / network.half_graph, path, shapes)
             engine = self._deserialise(path)
-        if engine is None or (context := engine.create_execution_context()) is None:
+        context = None if engine is None else engine.create_execution_context()
+        if context is None:
             raise ModelError(f"{path}: TensorRT {trt.__version__} cannot run the engine that it has just built")
-        self._engine, self._context = engine, context
+        self._engine = engine  # the context needs it to stay alive
+        self._context = context
+
         self._shape_inputs({key: sizes[-1] for key, sizes in shapes.items()})
         self._buffers: dict[str, int] = {}
-        for tensor in map(engine.get_tensor_name, range(engine.num_io_tensors)):  # all are float32
-            self._buffers[tensor] = self._device.allocate(4 * math.prod(context.get_tensor_shape(tensor)))
+        for tensor in map(engine.get_tensor_name, range(engine.num_io_tensors)):
+            values = math.prod(context.get_tensor_shape(tensor))
+            self._buffers[tensor] = self._device.allocate(_FLOAT_BYTES * values)
             context.set_tensor_address(tensor, self._buffers[tensor])
-        self._pinned: list[tuple[np.ndarray, int]] = []
+        self._pinned: list[tuple[np.ndarray, int]] = []  # each with its address on the device
 
     def _deserialise(self, path: Path) -> Any:
         data = _stored(path)
@@ -95,13 +117,15 @@ class TensorRtGraph(Graph):
                 raise ModelError(f"back end tensorrt: the engine was not built for {name} of shape {shape}")
 
     def pin(self, array: np.ndarray) -> None:
-        self._pinned.append((array, self._device.allocate(array.nbytes)))
-        self._device.upload(self._pinned[-1][1], array)
+        address = self._device.allocate(array.nbytes)
+        self._pinned.append((array, address))
+        self._device.upload(address, array)
         self._device.wait()
 
     def _send(self, name: str, array: np.ndarray) -> None:
         for pinned, address in self._pinned:
-            if 0 <= (offset := array.ctypes.data - pinned.ctypes.data) <= pinned.nbytes - array.nbytes:
+            offset = array.ctypes.data - pinned.ctypes.data
+            if 0 <= offset <= pinned.nbytes - array.nbytes:
                 # Copied rather than pointed at, since a tensor's address must be aligned to 256 bytes.
                 return self._device.move(self._buffers[name], address + offset, array.nbytes)
         return self._device.upload(self._buffers[name], array)
@@ -114,7 +138,7 @@ class TensorRtGraph(Graph):
                 self._send(name, array)
             if not self._context.execute_async_v3(stream_handle=int(self._device.stream)):
                 raise ModelError("back end tensorrt: the engine failed to run")
-            answer = np.empty(tuple(self._context.get_tensor_shape(_OUTPUT)), np.float32)
-            self._device.download(answer, self._buffers[_OUTPUT])
+            output = np.empty(tuple(self._context.get_tensor_shape(_OUTPUT)), np.float32)
+            self._device.download(output, self._buffers[_OUTPUT])
             self._device.wait()
-        return answer
+        return output
