@@ -11,7 +11,9 @@ File = str | PathLike[str]
 
 
 def _paths(records: File | Sequence[File]) -> list[Path]:
-    return [Path(records)] if isinstance(records, str | PathLike) else [Path(record) for record in records]
+    if isinstance(records, str | PathLike):
+        return [Path(records)]
+    return [Path(record) for record in records]
 
 
 def process(
@@ -19,12 +21,21 @@ def process(
 ) -> Iterator[Event]:
     """The located events in recordings of a site, as `fracbox process` finds them.
 
-    Raises FracboxError at once if the site, the recordings or the models cannot be used.
+    Args:
+        site: the site file.
+        records: recorded files, or folders of them.
+        models: a model bundle in place of the default.
+        backend: what runs the networks: "auto", "cpu", "cuda" or "tensorrt".
+
+    Raises:
+        FracboxError: at once, if the site, the recordings or the models cannot be used.
     """
     with naming_shadows():
         from fracbox.jobs import locating_job
 
-    return locating_job(Path(site), _paths(records), Path(models) if models else None, backend).events()
+    bundle = Path(models) if models else None
+    job = locating_job(Path(site), _paths(records), bundle, backend)
+    return job.events()
 
 
 def pick(
@@ -36,9 +47,19 @@ def pick(
 ) -> Iterator[Event]:
     """The events in recordings, with picks but no position, as `fracbox pick` finds them.
 
-    Raises FracboxError at once if the recordings, the band or the models cannot be used.
+    Args:
+        records: recorded files, or folders of them.
+        band_hz: the band of the arrivals; by default, one that suits the sample rate.
+        models: a model bundle in place of the default.
+        backend: what runs the networks: "auto", "cpu", "cuda" or "tensorrt".
+
+    Raises:
+        FracboxError: at once, if the recordings, the band or the models cannot be used.
     """
     with naming_shadows():
-        from fracbox.jobs import Choices, picking_job
+        from fracbox.jobs import picking_job
+        from fracbox.no_site import Choices
 
-    return picking_job(_paths(records), Choices(band_hz), Path(models) if models else None, backend).events()
+    bundle = Path(models) if models else None
+    job = picking_job(_paths(records), Choices(band_hz), bundle, backend)
+    return job.events()

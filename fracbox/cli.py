@@ -12,13 +12,15 @@ from threadpoolctl import threadpool_limits
 from firmware_bridge.errors import FracboxError
 from fracbox import __version__
 from fracbox.commands import box, catalogues, demo, files, report, room, sites, speed, training, updates
-from fracbox.commands.common import console, printable, say, show_notes
+from fracbox.commands.common import console, printable, say, show_log
 from fracbox.shadowing import ShadowedError, naming_shadows
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-_LISTS = ("--port", "--pumps")
-_OBJECTS_BETWEEN_SWEEPS = 20_000  # with the usual 700, a tenth of the start goes on looking for cycles
-_FIELD = (
+_LIST_OPTIONS = ("--port", "--pumps")  # each may be followed by several values
+_GC_THRESHOLD = (
+    20_000  # objects between collections; with the usual 700, a tenth of the start goes on looking for cycles
+)
+_FIELD_COMMANDS = (
     demo.demo,
     sites.init,
     sites.check,
@@ -29,7 +31,7 @@ _FIELD = (
     speed.selftest,
     speed.bench,
 )
-_OFFICE = (
+_OFFICE_COMMANDS = (
     files.process,
     files.pick,
     catalogues.evaluate,
@@ -38,8 +40,8 @@ _OFFICE = (
     report.report,
     training.train,
 )
-_ROOM = (room.control_room, room.watch, room.add_user, training.finetune)
-for command in (*_FIELD, updates.update, *_OFFICE, *_ROOM):
+_CONTROL_ROOM_COMMANDS = (room.control_room, room.watch, room.add_user, training.finetune)
+for command in (*_FIELD_COMMANDS, updates.update, *_OFFICE_COMMANDS, *_CONTROL_ROOM_COMMANDS):
     app.command()(command)
 app.add_typer(updates.models, name="models")
 app.add_typer(updates.release, name="release")
@@ -62,7 +64,8 @@ def spread_lists(arguments: list[str]) -> list[str]:
     """`--port A B` as `--port A --port B`, which is all that the parser knows. A site file may follow."""
     spread: list[str] = []
     for word in arguments:
-        if len(spread) > 1 and spread[-2] in _LISTS and not word.startswith("-") and not word.endswith(".toml"):
+        follows_list_value = len(spread) > 1 and spread[-2] in _LIST_OPTIONS
+        if follows_list_value and not word.startswith("-") and not word.endswith(".toml"):
             spread.append(spread[-2])
         spread.append(word)
     return spread
@@ -78,10 +81,10 @@ def _limit_blas() -> None:
 def main(commands: typer.Typer = app, program: str = "fracbox") -> None:
     """Run a command. Bad input exits 2 with a message and no traceback."""
     _limit_blas()
-    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+    gc.set_threshold(_GC_THRESHOLD)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a service's locale may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
-    show_notes()
+    show_log()
     try:
         with naming_shadows():
             commands(spread_lists(sys.argv[1:]), prog_name=program)

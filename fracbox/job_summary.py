@@ -1,5 +1,7 @@
 """What a job has read, what it has left out, and why it found nothing."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from calibration.checks import missing_response_warnings
@@ -10,76 +12,102 @@ from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, iso
 
-_MOST_OF_THE_TIME = 0.9
-_FEWEST_EVENTS = 5
+_LEAST_TIME_SHARE = 0.9  # of the fullest receiver's samples, below which a receiver is named
+_FEWEST_EVENTS = 5  # from which it is telling that most lie outside the volume
 
 
-def _used(pipeline: StreamingPipeline) -> np.ndarray:
-    """The receivers that had usable samples at the same time as the others."""
-    return pipeline.channels.table.receiver_maximum(pipeline.health.simultaneous > 0)
+def job_warnings(pipeline: StreamingPipeline, found: int, outside: int) -> Iterator[str]:
+    """The faults of the channels, the receivers and the volume.
 
-
-def faults(pipeline: StreamingPipeline, found: int, outside: int) -> list[str]:
-    """Of the channels and receivers, once all is processed. Of the events `found`, so many lay `outside`."""
-    health, names = pipeline.health, np.array(pipeline.array.receivers.names)
-    delivered = np.isin(np.arange(len(health.samples)), list(pipeline.channels.owners))
-    channels = {
-        "dead channels": delivered & (health.samples == 0),
-        "clipped channels": health.has_clipped,
-        "channels with only the noise of their converter, so perhaps unplugged": (health.samples > 0)
-        & ~health.has_worked,
-    }
-    said = [f"{fault}: {listed(health.table.labels(mask))}" for fault, mask in channels.items() if mask.any()]
-    samples, together = (health.table.receiver_maximum(counts) for counts in (health.samples, health.simultaneous))
-    if together.any() and (apart := (samples > 0) & (together == 0)).any():
-        said.append(
-            f"receivers with no samples at the time of the others', so check their clocks: {listed(names[apart])}"
-        )
-    shares = {name: its / together.max() for name, its in zip(names, together, strict=True) if its}
-    if patchy := [f"{name} ({share:.0%})" for name, share in shares.items() if share < _MOST_OF_THE_TIME]:
-        said.append(f"receivers with samples for only part of the time: {listed(patchy)}")
+    Args:
+        pipeline: one that has processed the whole recording.
+        found: the number of its events.
+        outside: the number of those that lie outside the volume.
+    """
+    yield from _channel_warnings(pipeline)
+    yield from _receiver_warnings(pipeline)
     if found >= _FEWEST_EVENTS and 2 * outside > found:
-        said.append(f"{outside} of {found} events lie outside the volume; check it, and the tables' units and datums")
-    return said + (missing_response_warnings(pipeline.locator.site, health.unusable) if pipeline.locator else [])
+        yield f"{outside} of {found} events lie outside the volume; check it, and the tables' units and datums"
+    if pipeline.locator:
+        yield from missing_response_warnings(pipeline.locator.site, pipeline.health.unusable)
 
 
 def why_empty(pipeline: StreamingPipeline) -> str:
-    """Of a catalogue with no event."""
-    working = int(_used(pipeline).sum())
-    if working < (FEWEST_RECEIVERS if pipeline.locator else 1):
-        return f"blind, with {working} working receivers"
+    """The likely reason why a pipeline found no event."""
+    working = int(_is_used(pipeline).sum())
+    needed = FEWEST_RECEIVERS if pipeline.locator else 1
+    if working < needed:
+        return f"{working} receivers are working, and an event needs {needed}"
     if pipeline.rejected:
-        return (
-            f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the band"
-            + ", velocities and volume" * bool(pipeline.locator)
-        )
-    return "nothing stood out of the noise between {:g} and {:g} Hz".format(*pipeline.array.band_hz)
+        settings = "band, velocities and volume" if pipeline.locator else "band"
+        return f"{pipeline.rejected} candidates did not hold up as events; if there are some, check the {settings}"
+    low_hz, high_hz = pipeline.array.band_hz
+    return f"nothing stood out of the noise between {low_hz:g} and {high_hz:g} Hz"
 
 
-def account(recording: Recording, pipeline: StreamingPipeline) -> list[str]:
-    """A few lines. A pipeline whose work was done by workers knows only which channels there were."""
-    names, channels, files = np.array(pipeline.array.receivers.names), pipeline.channels, len(recording.paths)
-    present = np.isin(np.arange(len(names)), channels.present_receivers)
-    used = _used(pipeline) if pipeline.blocks else present
-    span = f"{iso(recording.start_ns)} to {iso(recording.end_ns)}"
+def summary_lines(recording: Recording, pipeline: StreamingPipeline) -> list[str]:
+    """What was read and used. A pipeline whose work was done by workers knows only which channels there were."""
+    names = np.array(pipeline.array.receivers.names)
+    channels = pipeline.channels
+    is_present = np.isin(np.arange(len(names)), channels.present_receivers)
     if pipeline.blocks:
-        span += f", with {duration(pipeline.health.simultaneous.max() / pipeline.aligner.grid_hz)} of samples"
+        is_used = _is_used(pipeline)
+        sampled_s = pipeline.health.simultaneous.max() / pipeline.aligner.grid_hz
+        length = f"with {duration(sampled_s)} of samples"
     else:
-        span += f", {duration((recording.end_ns - recording.start_ns) / NS)}"
-    left_out = [f"files that are {why} ({len(paths)})" for why, paths in recording.left_out.items()]
-    kinds = {
+        is_used = is_present
+        length = duration((recording.end_ns - recording.start_ns) / NS)
+
+    unused = {
         "health channels": recording.health_channels,
         "pressure channels": recording.pressure_channels | channels.pressure,
         "stations that the table lacks": channels.unknown_stations,
         "channels of a second sensor": channels.second_sensors,
         "channels of no known component": channels.unknown_components,
-        "receivers with no data": names[~present].tolist(),
-        "receivers with no usable samples": names[present & ~used].tolist(),
+        "receivers with no data": names[~is_present].tolist(),
+        "receivers with no usable samples": names[is_present & ~is_used].tolist(),
     }
-    left_out += [f"{kind} ({listed(its)})" for kind, its in kinds.items() if its]
+    left_out = [f"files that are {reason} ({len(paths)})" for reason, paths in recording.left_out.items()]
+    left_out += [f"{kind} ({listed(members)})" for kind, members in unused.items() if members]
     if recording.clashes:
         left_out.append(f"the later samples where {len(recording.clashes)} pairs of files overlap and differ")
+
+    files = "1 file" if len(recording.paths) == 1 else f"{len(recording.paths)} files"
     return [
-        f"read {files} file{'s' * (files != 1)}: {span}",
-        f"used {used.sum()} of {len(names)} receivers; left out: {'; '.join(left_out) or 'nothing'}",
+        f"read {files}: {iso(recording.start_ns)} to {iso(recording.end_ns)}, {length}",
+        f"used {is_used.sum()} of {len(names)} receivers; left out: {'; '.join(left_out) or 'nothing'}",
     ]
+
+
+def _is_used(pipeline: StreamingPipeline) -> np.ndarray:
+    """Which receivers had usable samples at the same time as the others."""
+    return pipeline.channels.table.receiver_maximum(pipeline.health.simultaneous > 0)
+
+
+def _channel_warnings(pipeline: StreamingPipeline) -> Iterator[str]:
+    health = pipeline.health
+    has_frames = np.isin(np.arange(len(health.samples)), list(pipeline.channels.owners))
+    has_samples = health.samples > 0
+    faults = {
+        "dead channels": has_frames & ~has_samples,
+        "clipped channels": health.has_clipped,
+        "channels with only the noise of their converter, so perhaps unplugged": has_samples & ~health.has_worked,
+    }
+    for fault, has_fault in faults.items():
+        if has_fault.any():
+            yield f"{fault}: {listed(health.table.labels(has_fault))}"
+
+
+def _receiver_warnings(pipeline: StreamingPipeline) -> Iterator[str]:
+    health = pipeline.health
+    names = np.array(pipeline.array.receivers.names)
+    samples = health.table.receiver_maximum(health.samples)
+    simultaneous = health.table.receiver_maximum(health.simultaneous)
+    is_apart = (samples > 0) & (simultaneous == 0)
+    if simultaneous.any() and is_apart.any():
+        yield f"receivers with no samples at the time of the others', so check their clocks: {listed(names[is_apart])}"
+
+    shares = {name: count / simultaneous.max() for name, count in zip(names, simultaneous, strict=True) if count}
+    intermittent = [f"{name} ({share:.0%})" for name, share in shares.items() if share < _LEAST_TIME_SHARE]
+    if intermittent:
+        yield f"receivers with samples for only part of the time: {listed(intermittent)}"

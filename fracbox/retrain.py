@@ -13,7 +13,7 @@ from fracbox.commands import training
 from fracbox.commands.common import Out, progress, say
 
 _PROGRAM = "python -m fracbox.retrain"
-_NETWORKS_SHARE = 0.7  # of the minutes; the judge's sites get the rest
+_NETWORKS_SHARE = 0.7  # of the minutes; the classifier's sites get the rest
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
@@ -22,7 +22,7 @@ def retrain(
     out: Out,
     minutes: Annotated[float, typer.Option(min=0.01, help="The budget of all pieces together.")] = 20.0,
     steps: Annotated[int | None, typer.Option(min=1, help="Of each network, in place of its minutes.")] = None,
-    sites: Annotated[int | None, typer.Option(min=1, help="For the judge, in place of its minutes.")] = None,
+    sites: Annotated[int | None, typer.Option(min=1, help="For the classifier, in place of its minutes.")] = None,
     piece_minutes: Annotated[float, typer.Option(min=0, help="After which this piece saves its work and ends.")] = 8.0,
     data: training.Data = None,
     band: training.Band = None,
@@ -49,7 +49,7 @@ def retrain(
         request=replace(request, credit=credit, published=published),
         sites_budget=training.budget_of((1 - _NETWORKS_SHARE) * minutes * cores(), sites),
         examples=[example for folder in data or () for example in read_examples(folder, None, band)],
-        labelled=[its for folder in data or () for its in read_stretches(folder, band)],
+        labelled=[stretch for folder in data or () for stretch in read_stretches(folder, band)],
     )
     with progress("retraining") as advance:
         bundle = run_piece(recipe, deadline, advance)

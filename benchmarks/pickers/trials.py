@@ -14,7 +14,7 @@ from export.training.kinds import RECEIVERS
 from export.training.labelled import collect, recorded_examples
 from export.training.windows import add_signal
 from firmware_bridge.files.recording import Recording
-from fracbox.jobs import Choices, array_without_site
+from fracbox.no_site import Choices, array_without_site
 
 GATHERS, LENGTH, HIT = 60, 1024, 10  # a pick within HIT samples of the truth is right
 LEVELS = {"clean": 30, "10 dB": 10, "5 dB": 5, "2 dB": 2}

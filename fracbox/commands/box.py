@@ -5,7 +5,7 @@ import socket
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,7 +13,9 @@ from firmware_bridge.errors import FracboxError
 from fracbox.commands import common
 from fracbox.commands.common import console, progress, say
 
-_NOT_LISTED = ("site", "box", "state", "problems", "noise_m_s")
+_NOT_LISTED = ("site", "box", "state", "problems", "noise_m_s")  # keys of the status that get no line of their own
+_LONGEST_NAME = 100  # characters of a box's
+_MISSED_STATUSES = 3  # after which a box is taken not to be running
 Wire = Annotated[
     str | None, typer.Option(metavar="miniseed|gcf|fixed", help="The wire format, if not the site file's.")
 ]
@@ -57,49 +59,60 @@ def run(
     from fracbox.releases import PipelineBuilder
 
     stop = common.stop_signal()
-    site, broker = load_site(site_path), parse_broker(broker_url, ca, cert, key, password_file)
+    site = load_site(site_path)
+    broker = parse_broker(broker_url, ca, cert, key, password_file)
     name = socket.gethostname() if name is None else name
     warn_of_implausible(site)
-    if not 0 < len(name) <= 100:
+    if not 0 < len(name) <= _LONGEST_NAME:
         raise FracboxError(
-            "--box: give this box a name of its own, of 1 to 100 characters; the service's is BOX in box.env"
+            f"--box: give this box a name of its own, of 1 to {_LONGEST_NAME} characters; the service's is BOX in"
+            " box.env"
         )
     if bool(update_from) != bool(update_root and update_root.is_file()):
         raise FracboxError("updates need both --update-from and --update-root, the repository's root.json")
-    setup = Setup(
-        site.settings.name, name, *open_lines(ports, wire, site, state), broker, state, round(archive_gb * 1e9)
-    )
+    openers, wires = open_lines(ports, wire, site, state)
+    setup = Setup(site.settings.name, name, openers, wires, broker, state, quota_bytes=round(archive_gb * 1e9))
+    builder = PipelineBuilder(site, state, models, backend, passes, locator)
     updates = (update_from, update_root) if update_from and update_root else None
-    run_box(setup, PipelineBuilder(site, state, models, backend, passes, locator), updates, common.show_event, stop)
+    run_box(setup, builder, updates, common.show_event, stop)
+
+
+def _status_value(value: object) -> str:
+    """One value of the status as text. An object's empty fields are left out."""
+    if isinstance(value, dict):
+        value = ", ".join(f"{key} {field}" for key, field in value.items() if field not in ([], None))
+    return "-" if value in (None, "") else str(value)
+
+
+def _show_status(report: dict[str, Any]) -> None:
+    heading = f"{report['site']}/{report['box']}: {report['state'].upper()}"
+    say("\n  ".join([heading, *report["problems"]]))
+    for key, value in report.items():
+        if key in _NOT_LISTED:
+            continue
+        for item in value if key == "ports" else [value]:
+            say(f"{key:16}{_status_value(item)}")
 
 
 def status(
     state: common.State, as_json: Annotated[bool, typer.Option("--json", help="The whole payload.")] = False
 ) -> None:
-    """Show how the box on this machine is doing. Exits 1 if it is blind or not running."""
+    """Show how the box on this machine is doing. Exits 1 if it cannot detect events, or is not running."""
     from edge.service.messaging import STATUS_EVERY_S
     from edge.service.state import read_status
     from firmware_bridge.frames import NS, from_iso
 
     report = read_status(state)
     age_s = (time.time_ns() - from_iso(report["time"])) / NS
-    if abs(age_s) > 3 * STATUS_EVERY_S and report["state"] != "offline":
+    if abs(age_s) > _MISSED_STATUSES * STATUS_EVERY_S and report["state"] != "offline":
         report |= {
             "state": "offline",
-            "problems": [f"no word for {age_s:.0f} s: the box is not running, or its disk is full"],
+            "problems": [f"no status for {age_s:.0f} s: the box is not running, or its disk is full"],
         }
     if as_json:
         say(json.dumps(report, indent=1))
     else:
-        say("\n  ".join([f"{report['site']}/{report['box']}: {report['state'].upper()}", *report["problems"]]))
-        for key, value in report.items():
-            for item in value if key == "ports" else [value] * (key not in _NOT_LISTED):
-                text = (
-                    ", ".join(f"{k} {v}" for k, v in item.items() if v not in ([], None))
-                    if isinstance(item, dict)
-                    else item
-                )
-                say(f"{key:16}{'-' if text in (None, '') else text}")
+        _show_status(report)
     if report["state"] in ("blind", "offline"):
         raise typer.Exit(1)
 
@@ -131,10 +144,15 @@ def simulate(
     from firmware_bridge.simulator.terminal import linked_terminal
     from firmware_bridge.wire.choose import wire_formats
 
-    line, site = Faults(faults or (), seed), load_site(site_path) if site_path else None
+    line_faults = Faults(faults or (), seed)
+    site = load_site(site_path) if site_path else None
     recording = Recording(records, site.reading if site else None)
-    wire, frames = wire or (site.settings.link.wire if site else "miniseed"), recording.frames()
-    (codec,) = wire_formats(wire, 1, site.settings.frame if site else None, site.receivers.names if site else ())
+    frames = recording.frames()
+    if site:
+        wire = wire or site.settings.link.wire
+        (codec,) = wire_formats(wire, 1, site.settings.frame, site.receivers.names)
+    else:
+        (codec,) = wire_formats(wire or "miniseed", 1, None, ())
     if site and wire == "fixed":  # its channels go by the site's names
         rows = Array.of_site(site).channel_map()
         rows.check(recording.rates_hz)
@@ -143,7 +161,12 @@ def simulate(
             for row, channel in rows.owners.items()
         }
         frames = (replace(frame, channel=names[frame.channel]) for frame in frames if frame.channel in names)
-    span = max(recording.end_ns - recording.start_ns, 1)
+
+    span_ns = max(recording.end_ns - recording.start_ns, 1)
     with linked_terminal(link) as terminal, progress("playing") as advance:
-        console.print(f"{len(recording.rates_hz)} channels, {span / 1e9:.1f} s; waiting for a reader on {link}")
-        play(frames, terminal, codec, speed, line, lambda time_ns: advance((time_ns - recording.start_ns) / span, ""))
+        console.print(f"{len(recording.rates_hz)} channels, {span_ns / 1e9:.1f} s; waiting for a reader on {link}")
+
+        def report(time_ns: int) -> None:
+            advance((time_ns - recording.start_ns) / span_ns, "")
+
+        play(frames, terminal, codec, speed, line_faults, report)

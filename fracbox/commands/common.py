@@ -49,11 +49,13 @@ PasswordFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Holds the broker password; or set FRACBOX_MQTT_PASSWORD.")
 ]
 
+_BAR_STEP = 0.001  # of the work, between updates of a progress bar
+_LOG_STEP = 0.1  # and between lines in a log
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 def printable(text: str) -> str:
-    """Names come from files, wires and brokers, and must not steer the terminal."""
+    """Text with its control characters escaped. Names come from files, wires and brokers."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
@@ -70,29 +72,32 @@ def show_event(row: dict[str, Any]) -> None:
         say(summary(row))
 
 
-class _Notes(logging.Handler):
+class _LogHandler(logging.Handler):
+    """Prints to standard error, with the level only for warnings and errors."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         with suppress(OSError):  # a log on a full disk must not stop the work
             print(prefix + printable(self.format(record)), file=sys.stderr, flush=True)
 
 
-def show_notes() -> None:
+def show_log() -> None:
     """Send the log to standard error."""
     log = logging.getLogger("fracbox")
-    log.handlers = [_Notes()]
+    log.handlers = [_LogHandler()]
     log.setLevel(logging.INFO)
 
 
-class _Pace:
-    """It is taken from the first report on, since a run that is resumed begins with much already done."""
+class _TimeLeft:
+    """The speed is taken from the first report on, since a run that is resumed begins with much already done."""
 
     def __init__(self) -> None:
         self._first: tuple[float, float] | None = None  # a share, and the monotonic time
 
-    def left(self, share: float) -> str:
+    def text(self, share: float) -> str:
         """As ", 0:01:30 left"; empty until the work has moved."""
-        first_share, began = self._first = self._first or (share, time.monotonic())
+        self._first = self._first or (share, time.monotonic())
+        first_share, began = self._first
         if share <= first_share:
             return ""
         seconds = (time.monotonic() - began) * max(1 - share, 0) / (share - first_share)
@@ -103,20 +108,25 @@ class _Pace:
 def progress(label: str) -> Iterator[Callable[[float, str], None]]:
     """Yields a function of the share done and a remark. A terminal gets a bar, a log a line for every tenth."""
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
-    live = console.is_terminal
-    with Progress(
-        *columns, console=console, transient=True, disable=not live, redirect_stdout=Console().is_terminal
-    ) as bar:
-        task, told, pace = bar.add_task(label, total=1), [0.0], _Pace()
+    has_bar = console.is_terminal
+    bar = Progress(
+        *columns, console=console, transient=True, disable=not has_bar, redirect_stdout=Console().is_terminal
+    )
+    time_left = _TimeLeft()
+    shown_share = 0.0
 
-        def advance(share: float, remark: str) -> None:
-            left = pace.left(share)
-            if share - told[0] >= (0.001 if live else 0.1):
-                told[0] = share
-                bar.update(task, completed=share, description=f"{label} {remark}")
-                if not live:
-                    console.print(f"{label} {min(share, 1):.0%}{left} {remark}".rstrip())
+    def advance(share: float, remark: str) -> None:
+        nonlocal shown_share
+        left = time_left.text(share)
+        if share - shown_share < (_BAR_STEP if has_bar else _LOG_STEP):
+            return
+        shown_share = share
+        bar.update(task, completed=share, description=f"{label} {remark}")
+        if not has_bar:
+            console.print(f"{label} {min(share, 1):.0%}{left} {remark}".rstrip())
 
+    with bar:
+        task = bar.add_task(label, total=1)
         yield advance
 
 

@@ -35,14 +35,15 @@ Events = Iterator["Event"]
 def _events(job: "Job", advance: Advance) -> Events:
     from edge.catalogue.rounding import rounded
 
-    return map(rounded, job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
+    events = job.events(report=lambda time_ns: advance(job.share_done(time_ns), ""))
+    return map(rounded, events)
 
 
 def _write(job: "Job", events: Callable[[Advance], Events], out: Path) -> None:
     from edge.catalogue.csv_files import write_catalogue, write_motions
     from edge.catalogue.rows import event_row
     from edge.service.store.coverage import write_coverage
-    from fracbox.job_summary import account
+    from fracbox.job_summary import summary_lines
 
     def shown(advance: Advance) -> Events:
         for event in events(advance):
@@ -53,8 +54,10 @@ def _write(job: "Job", events: Callable[[Advance], Events], out: Path) -> None:
         count = write_catalogue(out, shown(advance))
     write_motions(out, list(job.motions.values()))
     write_coverage(out, job.coverage)
-    console.print("\n".join(map(printable, account(job.recording, job.pipeline))))
-    console.print(f"{count} event{'s' * (count != 1)} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
+    for line in summary_lines(job.recording, job.pipeline):
+        console.print(printable(line))
+    written = "1 event" if count == 1 else f"{count} events"
+    console.print(f"{written} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")
 
 
 def process(
@@ -82,7 +85,9 @@ def process(
     from fracbox.cluster.spread import spread_events
     from fracbox.cluster.workers import Work
 
-    records, models = [path.resolve() for path in records], models and models.resolve()
+    # Workers on other machines have other working folders.
+    records = [path.resolve() for path in records]
+    models = models.resolve() if models else None
     job = locating_job(site.resolve(), records, models, backend, passes, locator)
     assert job.pipeline.locator
     work = Work(job.pipeline.locator.site, models, backend, passes, locator)
@@ -114,10 +119,12 @@ def pick(
     """Pick P and S in recorded files, with no site. Receivers are taken in name order."""
     from edge.site.settings import Sensor
     from firmware_bridge.files.base import Dates, Reading
-    from fracbox.jobs import Choices, picking_job
+    from fracbox.jobs import picking_job
+    from fracbox.no_site import Choices
 
-    if dates not in (None, *get_args(Dates)):
-        raise FracboxError(f"--dates {dates}: choose from {', '.join(map(repr, get_args(Dates)))}")
+    date_orders = get_args(Dates)
+    if dates not in (None, *date_orders):
+        raise FracboxError(f"--dates {dates}: choose from {', '.join(map(repr, date_orders))}")
     reading = Reading(utc_offset_h=utc_offset, dates=cast("Dates | None", dates), by_flags=True)
     choices = Choices(band, channels, Sensor(components=components), reading)
     with ExitStack() as forking:

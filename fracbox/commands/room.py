@@ -9,6 +9,8 @@ from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands import common, papers
 from fracbox.commands.common import say
 
+_REMEMBERED_LINES = 10_000  # of `watch`, which are not printed again if the broker repeats them
+
 
 def control_room(
     broker_url: Annotated[
@@ -77,24 +79,28 @@ def watch(
     from edge.catalogue.rows import summary
     from edge.service.mqtt.broker import parse_broker
 
-    stop, said = common.stop_signal(), dict[tuple[object, ...], str]()
+    stop = common.stop_signal()
+    printed: dict[tuple[object, ...], str] = {}  # the last text of each event, status and light; the oldest first
 
-    def hear(site: str, box: str, kind: str, row: dict[str, Any], _retained: bool) -> None:
+    def on_message(site: str, box: str, kind: str, row: dict[str, Any], _retained: bool) -> None:
+        subject: tuple[object, ...] = site, box, kind
         if kind == "event":
-            key, text = (site, box, row["event_id"], row["revision"]), summary(row)
+            subject += row["event_id"], row["revision"]
+            text = summary(row)
         elif kind == "status":
-            key, text = (site, box, kind, 0), "; ".join([f"state {row['state']}", *row["problems"][:1]])
+            text = "; ".join([f"state {row['state']}", *row["problems"][:1]])
         elif kind == "alert":
-            key, text = (site, box, kind, 0), f"light {row['light'].upper()}: {row['reason']}"
+            text = f"light {row['light'].upper()}: {row['reason']}"
         else:
             return
-        if said.pop(key, None) != text:
+        if printed.pop(subject, None) != text:
             say(" ".join(f"{site}/{box}  {text}".splitlines()))
-        said[key] = text
-        if len(said) > 10_000:
-            del said[next(iter(said))]
+        printed[subject] = text
+        if len(printed) > _REMEMBERED_LINES:
+            del printed[next(iter(printed))]
 
-    connection = subscribe(parse_broker(broker_url, ca, cert, key, password_file), hear)
+    broker = parse_broker(broker_url, ca, cert, key, password_file)
+    connection = subscribe(broker, on_message)
     while not stop.is_set():
         connection.work(0.2)
     connection.close()

@@ -1,6 +1,7 @@
 """`init`, `check` and `calibrate`."""
 
 import logging
+import math
 import tempfile
 from pathlib import Path
 from typing import Annotated
@@ -44,7 +45,7 @@ def check(
     records: SomeRecords = None,
     out: Annotated[Path | None, out_option("Where the picture goes; a temporary folder by default.")] = None,
 ) -> None:
-    """Say what is wrong or doubtful about a site, and about a recording of it."""
+    """List the errors and warnings of a site, and of a recording of it."""
     from calibration.checks import baud_needed, check_recording, site_warnings
     from calibration.sitefile.load import load_site
     from calibration.traveltimes.cache import site_tables
@@ -53,51 +54,54 @@ def check(
     from firmware_bridge.frames import iso
 
     site = load_site(site_path)
-    settings, position, (vp, vs) = site.settings, site.receivers.position_m, site.model.speed_m_s
+    settings = site.settings
+    depth_m = site.receivers.position_m[:, 2]
+    vp, vs = site.model.speed_m_s
     site_tables(site)
-    say(
-        f"site {settings.name}: {len(position)} receivers at depths of {position[:, 2].min():.0f} to"
-        f" {position[:, 2].max():.0f} m"
-    )
+    say(f"site {settings.name}: {len(depth_m)} receivers at depths of {depth_m.min():.0f} to {depth_m.max():.0f} m")
     say(
         f"{len(vp)} layers from {site.model.top_m[0]:.0f} m: Vp {vp.min():.0f} to {vp.max():.0f} m/s, Vs {vs.min():.0f}"
         f" to {vs.max():.0f} m/s"
     )
-    warnings, traces, channels, rate_hz = (
-        site_warnings(site),
-        None,
-        3 * len(position),
-        float(grid_rate_hz(settings.signal.band_hz)),
-    )
+
+    warnings = site_warnings(site)
+    traces = None
+    channels = 3 * len(depth_m)
+    rate_hz = float(grid_rate_hz(settings.signal.band_hz))
     if records:
         recording = Recording(records, site.reading)
-        channels, rate_hz = len(recording.rates_hz), max(recording.rates_hz.values())
+        channels = len(recording.rates_hz)
+        rate_hz = max(recording.rates_hz.values())
         say(
             f"recording: {channels} channels at {rate_hz:g} Hz, from {iso(recording.start_ns)} to"
             f" {iso(recording.end_ns)}"
         )
         survey = check_recording(site, recording)
-        warnings, traces = warnings + survey.warnings, survey.traces
-    baud, link = baud_needed(site, channels, rate_hz), settings.link
+        warnings += survey.warnings
+        traces = survey.traces
+
+    baud = baud_needed(site, channels, rate_hz)
+    link = settings.link
     say(f"serial bandwidth: {channels} channels at {rate_hz:g} Hz as {link.wire} need up to {baud / 1e6:.2f} Mbaud")
     if baud > link.baud:
+        ports = math.ceil(baud / link.baud)
         warnings.append(
-            f"one port at {link.baud} baud may fall behind in loud events: use {-int(-baud // link.baud)} ports, a"
+            f"one port at {link.baud} baud may fall behind in strong events: use {ports} ports, a"
             " faster one or a leaner format"
         )
     say("\n".join(f"warning: {warning}" for warning in warnings) or "no warnings")
     if _can_plot():
         from reporting.plots.site import plot_site
 
-        console.print(
-            f"picture: {plot_site(site, traces, (out or Path(tempfile.mkdtemp(prefix='fracbox-'))) / 'site.png')}"
-        )
+        folder = out or Path(tempfile.mkdtemp(prefix="fracbox-"))
+        picture = plot_site(site, traces, folder / "site.png")
+        console.print(f"picture: {picture}")
 
 
 def calibrate(
     site_path: SitePath,
     records: Records,
-    shots: Annotated[Path, typer.Option(metavar="CSV", help="The shots' places, and their rough times if known.")],
+    shots: Annotated[Path, typer.Option(metavar="CSV", help="The shots' locations, and their rough times if known.")],
     out: Out,
     within: Annotated[
         float, typer.Option(min=0.01, max=86400, metavar="SECONDS", help="How far off the shots' times may be.")
@@ -117,24 +121,19 @@ def calibrate(
     from firmware_bridge.files.recording import Recording
 
     site = load_site(site_path)
-    inputs = {
-        p.resolve()
-        for p in (site.path, site.path.parent / site.settings.receivers, site.path.parent / site.settings.velocity)
-    }
-    if inputs & {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}:
+    folder = site.path.parent
+    inputs = site.path, folder / site.settings.receivers, folder / site.settings.velocity
+    outputs = {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}
+    if any(path.resolve() in outputs for path in inputs):
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
-    listed, recording = read_shots(shots, site), Recording(records, site.reading)
+    listed = read_shots(shots, site)
+    recording = Recording(records, site.reading)
     site = during(site, recording.start_ns, recording.end_ns)
+    pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names))
     with progress("calibrating") as advance:
-        result = method.calibrate(
-            site,
-            listed,
-            recording,
-            load_pickers(open_bundle(models), backend, len(site.receivers.names)),
-            within,
-            advance,
-        )
-    path, picture = save_site(result.after, out), None
+        result = method.calibrate(site, listed, recording, pickers, within, advance)
+    path = save_site(result.after, out)
+    picture = None
     if _can_plot():
         from reporting.plots.shots import plot_calibration
 

@@ -9,6 +9,14 @@ import typer
 from firmware_bridge.errors import FracboxError
 from fracbox.commands.common import Backend, Models, Passes, console, say
 
+_LEVELS = 15  # of the simulated array
+_BENCH_EVENTS = 40
+_SELFTEST_EVENTS = 12
+_SELFTEST_SNR = (20, 3e4)  # from clear to very strong, to cover the range of half precision
+_SELFTEST_GAP_S = 2.0  # between events, so that none lies in the coda of a far stronger one
+_SELFTEST_PASSES = 4  # fixed, so that both back ends make the same
+_LEAST_AGREEING_PICKS = 0.99
+
 
 def bench(
     site_path: Annotated[
@@ -19,7 +27,7 @@ def bench(
     backend: Backend = "auto",
     passes: Passes = None,
 ) -> None:
-    """Measure times real time, latency, memory and the cost of each stage. Prints JSON."""
+    """Measure times real time, latency, memory and the cost of each step. Prints JSON."""
     from calibration.sitefile.load import load_site
     from calibration.synthetics.sites import Plan, make_stage
     from firmware_bridge.files.recording import Recording
@@ -30,12 +38,16 @@ def bench(
         raise FracboxError("name a recording after the site, or neither")
     if site_path and records:
         site = load_site(site_path)
-        frames = Job(site_pipeline(site, models, backend), Recording(records, site.reading)).recording.frames
+        recording = Recording(records, site.reading)
+        Job(site_pipeline(site, models, backend), recording)  # it checks the channels and the sample rate
+        frames = recording.frames
     else:
-        stage = make_stage(Plan(levels=15), 40)
-        site, frames = stage.site, stage.frames
+        stage = make_stage(Plan(levels=_LEVELS), _BENCH_EVENTS)
+        site = stage.site
+        frames = stage.frames
     console.print("measuring; nothing else should be running")
-    say(json.dumps(method.bench(site_pipeline(site, models, backend, passes), frames), indent=1))
+    report = method.bench(site_pipeline(site, models, backend, passes), frames)
+    say(json.dumps(report, indent=1))
 
 
 def selftest(models: Models = None, backend: Backend = "auto") -> None:
@@ -48,25 +60,28 @@ def selftest(models: Models = None, backend: Backend = "auto") -> None:
     from fracbox.jobs import site_pipeline
     from reporting.scoring import Comparison
 
-    stage = make_stage(Plan(levels=15), 12, snr=(20, 3e4), gap=2.0)  # so that none lies in a far louder one's coda
-    pipeline = site_pipeline(stage.site, models, backend, passes=4)
-    tested, cpu = (time_run(p, stage.frames()) for p in (pipeline, site_pipeline(stage.site, models, "cpu", passes=4)))
-    comparison, name = Comparison(cpu.events, tested.events), pipeline.pickers.backend
-    apart = np.abs(np.concatenate([comparison.pick_errors_s(phase)[:, 0] for phase in "PS"])) * stage.rate_hz
+    stage = make_stage(Plan(levels=_LEVELS), _SELFTEST_EVENTS, snr=_SELFTEST_SNR, gap=_SELFTEST_GAP_S)
+    pipeline = site_pipeline(stage.site, models, backend, _SELFTEST_PASSES)
+    cpu_pipeline = site_pipeline(stage.site, models, "cpu", _SELFTEST_PASSES)
+    tested = time_run(pipeline, stage.frames())
+    cpu = time_run(cpu_pipeline, stage.frames())
+
+    name = pipeline.pickers.backend
+    with_truth = Comparison(stage.truth, tested.events)
+    with_cpu = Comparison(cpu.events, tested.events)
+    differences_s = np.concatenate([with_cpu.pick_errors_s(phase)[:, 0] for phase in "PS"])
+    is_within_a_sample = np.abs(differences_s) * stage.rate_hz <= 1
+    do_picks_agree = len(differences_s) > 0 and is_within_a_sample.mean() >= _LEAST_AGREEING_PICKS
+    has_found_all = len(with_truth.pairs) == len(stage.truth)
     checks = {
         f"back end {name} gives the bundle's known outputs, with no fallback": not pipeline.pickers.fallbacks,
-        f"it finds {len(tested.events)} events, of {len(stage.truth)} simulated": (
-            len(Comparison(stage.truth, tested.events).pairs) == len(stage.truth)
-        ),
-        "they are the events that the CPU finds": len(comparison.pairs) == len(cpu.events) == len(tested.events),
-        "99% of its picks are within one sample of the CPU's": len(apart) > 0 and (apart <= 1).mean() >= 0.99,
+        f"it finds {len(tested.events)} events, of {len(stage.truth)} simulated": has_found_all,
+        "they are the events that the CPU finds": len(with_cpu.pairs) == len(cpu.events) == len(tested.events),
+        f"{_LEAST_AGREEING_PICKS:.0%} of its picks are within one sample of the CPU's": do_picks_agree,
     }
-    for text, passed in checks.items():
-        say(f"{'ok    ' if passed else 'FAILED'} {text}")
-    say(
-        f"speed: {tested.data_s / tested.work_s:.1f} times real time on {name}, {cpu.data_s / cpu.work_s:.1f} on"
-        " the CPU"
-    )
+    for text, has_passed in checks.items():
+        say(f"{'ok    ' if has_passed else 'FAILED'} {text}")
+    say(f"speed: {tested.times_real_time:.1f} times real time on {name}, {cpu.times_real_time:.1f} on the CPU")
     if not compiled():
         say("the inner loops run in numpy, which is slower; install a C compiler, such as gcc")
     if not all(checks.values()):

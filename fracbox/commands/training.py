@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from export.training.budget import Budget
     from export.training.own_events import Kept
 
-_PICKERS, _LOCATORS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3"), ("qnet", "melnet", "detr")
-_JUDGE = "judge"
-NETWORKS = (*_PICKERS, _JUDGE, *_LOCATORS)
+_PICKERS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3")
+_LOCATORS = ("qnet", "melnet", "detr")
+_CLASSIFIER = "judge"  # its name on the command line
+NETWORKS = (*_PICKERS, _CLASSIFIER, *_LOCATORS)
 _SIZES = ("small", "published")
 Data = Annotated[
     list[Path] | None,
@@ -37,7 +38,7 @@ Credit = Annotated[
 Seed = Annotated[int, typer.Option(min=0, help="Of the random numbers.")]
 StepsOption = Annotated[
     int | None,
-    typer.Option(min=1, help="A budget in batches, or the judge's in sites, which takes the place of --minutes."),
+    typer.Option(min=1, help="A budget in batches, or the classifier's in sites, which takes the place of --minutes."),
 ]
 
 
@@ -54,7 +55,9 @@ def budget_of(minutes: float, steps: int | None) -> "Budget":
 
 
 def train(
-    network: Annotated[str, typer.Argument(metavar="|".join(NETWORKS), help="What to train.")],
+    network: Annotated[
+        str, typer.Argument(metavar="|".join(NETWORKS), help="What to train; judge is the event classifier.")
+    ],
     out: Out,
     site_path: Annotated[
         Path | None,
@@ -94,15 +97,17 @@ def train(
         )
     if size is not None and size not in _SIZES:
         raise FracboxError(f"no size is called {size!r}; choose from {', '.join(_SIZES)}")
-    if network == _JUDGE and size:
-        raise FracboxError("the judge has one size: give no --size")
-    if network == _JUDGE and site_path:
-        raise FracboxError("the judge learns from simulated sites of every kind, and from --data: give no --site")
+    if network == _CLASSIFIER and size:
+        raise FracboxError("the classifier has one size: give no --size")
+    if network == _CLASSIFIER and site_path:
+        raise FracboxError("the classifier learns from simulated sites of every kind, and from --data: give no --site")
     if distil and (network != "seisformer" or fresh or size == "published"):
         raise FracboxError(
             "--distil makes a small seisformer from the bundle's: give no other network, size or --fresh"
         )
-    need_extra("train", "torch", "onnx", "h5py", *["lightgbm"] * (network == _JUDGE))
+    need_extra("train", "torch", "onnx", "h5py")
+    if network == _CLASSIFIER:
+        need_extra("train", "lightgbm")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
     from export.bundling.error_model import calibrate_errors, calibration_sites
@@ -116,10 +121,11 @@ def train(
     budget = budget_of(minutes, steps)
     request = Request(network, out, budget, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
     request = replace(request, published=size == "published" if size else None, distil=distil)
-    labelled = [its for folder in data or () if network == _JUDGE for its in read_stretches(folder, band)]
+    classifier_folders = data if data and network == _CLASSIFIER else []
+    labelled = [stretch for folder in classifier_folders for stretch in read_stretches(folder, band)]
     examples = [example for folder in data or () for example in read_examples(folder, site, band)]
     with progress("training") as advance:
-        if network == _JUDGE:
+        if network == _CLASSIFIER:
             from export.classifier.train import train_classifier
 
             records = [record for record in map(as_record, examples) if record]
@@ -170,7 +176,7 @@ def _say_how_to_release(bundle: "Bundle | None", calibration: Path | None, site:
         say(f"Bundle {bundle.manifest.version} is better.")
         command.append(str(bundle.folder))
     if calibration:
-        say(f"The station terms in {calibration} fit better.")
+        say(f"The statics in {calibration} fit better.")
         command += ["--calibration", str(calibration)]
     say(f"To release: {shlex.join([*command, '--keys', 'KEYS', '--site', site])}")
 

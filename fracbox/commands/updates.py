@@ -81,7 +81,9 @@ def publish(
             settings = calibrated.settings.model_copy(update={"wells": {}})  # a box keeps its own, and its instruments
             save_site(replace(calibrated, settings=settings, instruments=Instruments(), stages=()), Path(tables))
         made = repository.publish(files, sorted(Path(tables).iterdir()), site, box, days)
-    say(f"release {made.number}, for {f'box {box}' if box else 'every box'}{f' of site {site}' if site else ''}")
+    boxes = f"box {box}" if box else "every box"
+    of_site = f" of site {site}" if site else ""
+    say(f"release {made.number}, for {boxes}{of_site}")
 
 
 @release.command()
@@ -102,8 +104,9 @@ def rotate(
     days: Days = 60,
 ) -> None:
     """Replace keys. Boxes follow with the root.json that they have."""
+    roles = roles or ["root", "targets", "snapshot", "timestamp"]
     with _opened(repo, keys) as repository:
-        repository.rotate(roles := roles or ["root", "targets", "snapshot", "timestamp"], days)
+        repository.rotate(roles, days)
     say(f"new keys for {', '.join(roles)} are in {keys}")
 
 
@@ -154,30 +157,30 @@ def update(
 
     ledger = Ledger(state)
     known = ledger.read()
-    site_path, name = (
-        site_path or (Path(known.site_file) if known.site_file else None),
-        name or known.box or socket.gethostname(),
-    )
-    builder = PipelineBuilder(load_site(site_path) if site_path else None, state, backend=backend)
+    if site_path is None and known.site_file:
+        site_path = Path(known.site_file)
+    name = name or known.box or socket.gethostname()
+    site = load_site(site_path) if site_path else None
+    site_name = site.settings.name if site else None
+    builder = PipelineBuilder(site, state, backend=backend)
     builder.check_backend()
-    site = builder.site.settings.name if builder.site else None
-    broker = parse_broker(where, ca, cert, key, password_file) if where.startswith(("mqtt://", "mqtts://")) else None
-    source, _ = open_source(where, broker, box_topic(site or "-", name))
-    said = [""]
+    is_mqtt = where.startswith(("mqtt://", "mqtts://"))
+    broker = parse_broker(where, ca, cert, key, password_file) if is_mqtt else None
+    source, _ = open_source(where, broker, box_topic(site_name or "-", name))
+    last_logged = ""
 
     def report(step: str) -> None:
-        if step[:-2] != said[0]:  # a download's percentage, by tens
+        nonlocal last_logged
+        without_last_digit = step[:-2]  # so that a download's percentage is logged by tens
+        if without_last_digit != last_logged:
             log.info("%s", step)
-        said[0] = step[:-2]
+        last_logged = without_last_digit
 
-    installed = Installer(
-        ledger, source, root, site, name, builder.test_release, report, builder.local_folders
-    ).install_newest()
-    say(
-        f"release {installed.number} is installed, and on trial"
-        if installed
-        else "there is no newer release for this box"
-    )
+    installer = Installer(ledger, source, root, site_name, name, builder.test_release, report, builder.local_folders)
+    if installed := installer.install_newest():
+        say(f"release {installed.number} is installed, and on trial")
+    else:
+        say("there is no newer release for this box")
 
 
 @models.command("list")
@@ -188,12 +191,15 @@ def list_models(state: common.State) -> None:
 
     ledger = Ledger(state)
     entries = ledger.read()
-    for role, its in (("on trial" if entries.on_trial else "active", entries.active), ("fallback", entries.previous))[
-        : 1 + bool(entries.active)
-    ]:
-        bundle, site = ledger.parts(its)
+    releases = {"on trial" if entries.on_trial else "active": entries.active}
+    if entries.active:
+        releases["fallback"] = entries.previous
+    for role, installed in releases.items():
+        bundle, site_file = ledger.parts(installed)
+        label = f"release {installed.number}: " if installed else ""
         model = f"model {open_bundle(bundle).manifest.version}" if bundle else "the model that the box is started with"
-        say(f"{role:10}{f'release {its.number}: ' if its else ''}{model}{', with a calibration' if site else ''}")
+        calibration = ", with a calibration" if site_file else ""
+        say(f"{role:10}{label}{model}{calibration}")
     for number, reason in entries.rejected.items():
         say(f"{'refused':10}release {number}: {reason}")
 
@@ -205,8 +211,5 @@ def rollback(state: common.State) -> None:
 
     with Ledger(state).change() as entries:
         entries.roll_back("rolled back by hand")
-    say(
-        f"release {entries.active.number} is active"
-        if entries.active
-        else "the model that the box is started with is active"
-    )
+    active = f"release {entries.active.number}" if entries.active else "the model that the box is started with"
+    say(f"{active} is active")

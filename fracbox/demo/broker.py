@@ -72,7 +72,9 @@ def wait_for_port(port: int, process: "subprocess.Popen[bytes]", log: Path) -> N
 @contextmanager
 def local_broker(folder: Path, embedded: bool = False) -> Iterator[tuple[str, str]]:
     """Yields its URL and its name."""
-    port, mosquitto, log = free_port(), None if embedded else find_mosquitto(), folder / "broker.log"
+    port = free_port()
+    mosquitto = None if embedded else find_mosquitto()
+    log = folder / "broker.log"
     if mosquitto:
         (folder / "mosquitto.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
         command = [mosquitto, "-c", str(folder / "mosquitto.conf")]

@@ -40,29 +40,33 @@ _MESSAGES_AT_ONCE = 4  # more than come between two frames
 _UNPROCESSED_NS = 3 * NS  # at the recording's end, at most: the last block, and the wait for a frame that was lost
 
 
-def _place(event: Event) -> str:
+def _location(event: Event) -> str:
     mw = "-" if event.mw is None else f"{event.mw:.1f}"
     east_m, north_m, depth_m = position(event)
     return f"{east_m:13.0f}{north_m:6.0f}{depth_m:6.0f}{mw:>6}"
 
 
 def _table(comparison: Comparison) -> str:
-    partner, scores = {id(true): found for true, found in comparison.pairs}, comparison.scores()
+    partner = {id(true): found for true, found in comparison.pairs}
+    scores = comparison.scores()
     lines = [
         f"{'origin':14}{'signal':6}{'true: east north depth    Mw':>31}{'found: east north depth    Mw':>31}   off by"
     ]
     for true in comparison.reference:
         found = partner.get(id(true))
         result = (
-            f"{_place(found)}{np.linalg.norm(position(found) - position(true)):7.0f} m" if found else "missed".rjust(13)
+            f"{_location(found)}{np.linalg.norm(position(found) - position(true)):7.0f} m"
+            if found
+            else "missed".rjust(13)
         )
-        lines.append(f"{iso(true.time_ns)[11:23]:14}{true.annotations.grade:6}{_place(true)}{result}")
+        lines.append(f"{iso(true.time_ns)[11:23]:14}{true.annotations.grade:6}{_location(true)}{result}")
     counts = f"Found {len(partner)} of {len(comparison.reference)} true events and {scores['unmatched']} false"
     return "\n".join([*lines, "", f"{counts}; median error {scores['median_m']} m."])
 
 
 def _open_room(stack: ExitStack, folder: Path, broker_url: str) -> str:
-    port, log = free_port(), folder / "room.log"
+    port = free_port()
+    log = folder / "room.log"
     command = ["control-room", "--broker", broker_url, "--state", str(folder / "room"), "--listen", f"127.0.0.1:{port}"]
     wait_for_port(port, stack.enter_context(child(_FRACBOX + command, log)), log)
     if sys.stdout.isatty():
@@ -70,7 +74,7 @@ def _open_room(stack: ExitStack, folder: Path, broker_url: str) -> str:
     return f"http://127.0.0.1:{port}/"
 
 
-def _plain_stage(folder: Path, events: int) -> tuple[Simulation, Path]:
+def _single_stage(folder: Path, events: int) -> tuple[Simulation, Path]:
     stage = make_stage(PLANS["one well"], events, seed=7, snr=(6, 300))
     settings = stage.site.settings.model_copy(update={"traffic_light": TrafficLight(amber_mw=-1.0, red_mw=0.5)})
     return stage, save_site(replace(stage.site, settings=settings), folder)
@@ -145,8 +149,9 @@ def run_demo(
 ) -> Comparison:
     """Play a simulated stage through the chain, in `folder`. Raises FracboxError if a part fails."""
     job = Job(events, START_NS) if page else None
-    stage, stage_site = (job.simulation, job.save(folder)) if job else _plain_stage(folder, events)
-    link, log = folder / "tty", folder / "box.log"
+    stage, stage_site = (job.simulation, job.save(folder)) if job else _single_stage(folder, events)
+    link = folder / "tty"
+    log = folder / "box.log"
     pump_times_s = np.arange(0, stage.seconds, _PUMP_EVERY_S).tolist()
 
     def listen(timeout_s: float) -> None:
@@ -187,7 +192,7 @@ def run_demo(
         comparison = Comparison(stage.truth, list(map(event_of_row, newest.values())))
         say("\n" + _table(comparison))
         say(
-            "The recording has ended, so the box is blind. Try an event, the tabs and the report. Ctrl-C ends the demo."
+            "The recording has ended, so the light is unknown. Try an event, the tabs and the report. Ctrl-C ends it."
             if page
             else "For the control room's page too: make demo ARGS=--page"
         )

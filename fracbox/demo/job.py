@@ -1,4 +1,4 @@
-"""A small simulated job for the control room's page: a lateral, three stages, their pumps, and two surprises."""
+"""A small simulated job for the control room's page: a lateral, three stages, their pumps, and two odd events."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -13,12 +13,27 @@ from edge.site.settings import TrafficLight, Well
 from firmware_bridge.frames import NS, iso
 
 STAGES = 3
-_LEAD_S, _APART_S, _SHUT_IN_S = 3.0, 0.75, 3.0  # ahead of the first stage, between events, and after each stage
-_WELLHEAD_M, _KICK_OFF_M, _BEND_M = (350.0, -700.0), 1550.0, 300.0  # the lateral runs north, at the bend's foot
-_FIRST_NORTH_M, _STAGE_M, _CLUSTERS_M = 120.0, 110.0, (-20.0, 0.0, 20.0)
-_STRIKE_DEG, _HALF_LENGTH_M = 75.0, 150.0
-_RATE_M3_MIN, _PRESSURE_MPA, _PROPPANT_KG_M3 = 15.0, 60.0, 300.0
-_AMBER_MW, _RED_MW = -0.8, 0.5
+_LEAD_S = 3.0  # ahead of the first stage
+_APART_S = 0.75  # between events
+_SHUT_IN_S = 3.0  # after each stage
+
+# The treatment well. Its lateral runs north, at the foot of the bend.
+_WELLHEAD_M = (350.0, -700.0)  # east and north
+_KICK_OFF_M = 1550.0  # the depth at which the bend begins
+_BEND_M = 300.0  # its radius
+_FIRST_NORTH_M = 120.0  # of the first stage's centre
+_STAGE_M = 110.0  # between the stages' centres
+_CLUSTERS_M = (-20.0, 0.0, 20.0)  # the perforations, about a stage's centre
+
+# Each stage's fracture, and its pumping at full rate.
+_STRIKE_DEG = 75.0
+_HALF_LENGTH_M = 150.0
+_RATE_M3_MIN = 15.0
+_PRESSURE_MPA = 60.0
+_PROPPANT_KG_M3 = 300.0
+
+_AMBER_MW = -0.8  # so that one event turns the light
+_RED_MW = 0.5
 _BELOW_THE_VOLUME_M = (420.0, 60.0, 2350.0)
 
 
@@ -29,7 +44,8 @@ class Job:
         self._each = max(events // STAGES, 1)
         self._pumping_s = self._each * _APART_S
         self._stage_s = self._pumping_s + _SHUT_IN_S
-        site, rng = make_site(Plan(), 7), np.random.default_rng(7)
+        site = make_site(Plan(), 7)
+        rng = np.random.default_rng(7)
         self.simulation = Simulation(site, Plan().rate_hz, _LEAD_S + STAGES * self._stage_s + 2, 7, start_ns=start_ns)
         for stage, number in np.ndindex(STAGES, self._each):
             self.simulation.add(self._quake(stage, (number + 1) / self._each, rng))
@@ -39,10 +55,12 @@ class Job:
 
     def _quake(self, stage: int, grown: float, rng: np.random.Generator) -> Quake:
         """A fracture grows with the root of time."""
-        along_m, strike_rad = _HALF_LENGTH_M * np.sqrt(grown) * rng.uniform(-1, 1), np.radians(_STRIKE_DEG)
+        along_m = _HALF_LENGTH_M * np.sqrt(grown) * rng.uniform(-1, 1)
+        strike_rad = np.radians(_STRIKE_DEG)
+        direction = np.array([np.sin(strike_rad), np.cos(strike_rad), 0])
         centre_m = np.array([_WELLHEAD_M[0], _FIRST_NORTH_M - stage * _STAGE_M, _KICK_OFF_M + _BEND_M])
-        place_m = centre_m + along_m * np.array([np.sin(strike_rad), np.cos(strike_rad), 0]) + rng.normal(0, (5, 8, 18))
-        return Quake(_LEAD_S + stage * self._stage_s + grown * self._pumping_s, place_m, 14 * (1 + rng.pareto(1.6)))
+        position_m = centre_m + along_m * direction + rng.normal(0, (5, 8, 18))
+        return Quake(_LEAD_S + stage * self._stage_s + grown * self._pumping_s, position_m, 14 * (1 + rng.pareto(1.6)))
 
     def save(self, folder: Path) -> Path:
         """Write the site with its treatment well, and give its path."""
@@ -64,13 +82,14 @@ class Job:
     def pump_sample(self, time_s: float) -> Row:
         """The payload of the pump topic, at a time from the start of the recording."""
         stage, into_s = divmod(time_s - _LEAD_S, self._stage_s)
-        share, begun = into_s / self._pumping_s, 0 <= stage < STAGES
-        rate = min(8 * share, 1) if begun and share <= 1 else 0.0
-        left_in = np.exp((self._pumping_s - into_s) / _SHUT_IN_S) if begun and share > 1 else 0.0
+        share = into_s / self._pumping_s
+        is_in_stage = 0 <= stage < STAGES
+        rate = min(8 * share, 1) if is_in_stage and share <= 1 else 0.0
+        left_in = np.exp((self._pumping_s - into_s) / _SHUT_IN_S) if is_in_stage and share > 1 else 0.0
         return {
             "time": iso(self.simulation.start_ns + round(time_s * NS)),
             "pressure_mpa": round(_PRESSURE_MPA * (rate**0.3 * (1 - 0.1 * share) + 0.6 * float(left_in)), 1),
             "rate_m3_min": round(_RATE_M3_MIN * rate, 2),
             "proppant_kg_m3": _PROPPANT_KG_M3 * int(5 * share) / 4 if rate and share < 0.95 else 0.0,
-            "stage": str(int(stage) + 1) if begun else None,
+            "stage": str(int(stage) + 1) if is_in_stage else None,
         }

@@ -255,7 +255,7 @@ def test_the_status_says_blind_for_silence_and_for_dead_channels(stage, rig, sub
                 status = subscriber.status(lambda s: s["data_time"])
                 assert (status["state"], status["receivers"], len(status["channels"]["dead"])) == ("blind", 0, 24)
                 until(lambda: "BLIND" in fracbox("status", "--state", rig.state, status=1).stdout)
-    assert "blind" in fracbox("process", rig.site, dead, "--out", rig.folder / "out").stderr
+    assert "0 receivers are working" in fracbox("process", rig.site, dead, "--out", rig.folder / "out").stderr
     assert {status["state"] for status in subscriber.payloads("status")} == {"blind", "offline"}
 
 

@@ -17,7 +17,7 @@ from edge.site.settings import Sensor, TrafficLight
 from edge.site.site import Receivers
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import Channel, Frame
-from fracbox.account import account
+from fracbox.job_summary import summary_lines
 from fracbox.jobs import locating_job
 from tests.support.scenes import pipeline_of, quake, results_of, simulate, small_site, with_settings, write_mseed
 
@@ -90,7 +90,7 @@ def test_vertical_only_receivers_cost_one_row_and_give_the_same_results(pickers,
     job = locating_job(save_site(site, tmp_path), [record], None, "cpu")
     assert job.pipeline.channels.table.motion_count == len(job.pipeline.health.samples) == 11
     assert len(job.pipeline.channels.table) == 11 + 9
-    assert "pressure channels (XX.R01..GDH" in account(job.recording, job.pipeline)[1]
+    assert "pressure channels (XX.R01..GDH" in summary_lines(job.recording, job.pipeline)[1]
 
     uniform = pipeline_of(replace(job.pipeline.locator.site, recorded_channels=()), pickers)
     assert uniform.channels.table.motion_count == 27

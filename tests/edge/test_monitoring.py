@@ -50,7 +50,7 @@ def seconds(simulation, first, last, shift_ns=0):
 
 @pytest.mark.parametrize("shift_ns", [DAY_NS, -DAY_NS, 6 * NS])
 @pytest.mark.parametrize("restarted", [False, True])
-def test_wild_stamps_neither_blind_the_box_nor_end_a_hold(tmp_path, pickers, shift_ns, restarted):
+def test_wild_stamps_neither_stop_detection_nor_end_a_hold(tmp_path, pickers, shift_ns, restarted):
     simulation = simulate([red(1), quake(9, PLACES[1])], 11, SITE)
     before = seconds(simulation, 0, 3) + seconds(simulation, 3, 6, shift_ns)
     with inside(tmp_path, SITE, pickers) as box:
@@ -82,7 +82,7 @@ def test_time_passes_only_as_far_as_both_clocks_say(stamped_s, wall_s, steady_s)
 @pytest.mark.parametrize(
     ("counts", "scale", "history"), [(3, 1, False), (3, 256, False), (3, 0.37, False), (12, 1, True)]
 )
-def test_an_unplugged_string_is_blind_even_after_a_restart(tmp_path, pickers, counts, scale, history):
+def test_an_unplugged_string_prevents_detection_even_after_a_restart(tmp_path, pickers, counts, scale, history):
     simulation = simulate([], 22, SITE)
     first = 12 if history else 0
     simulation.counts[..., 2000 * first :] = simulation.rng.normal(0, counts, (8, 3, 2000 * (22 - first)))

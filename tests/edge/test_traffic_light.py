@@ -25,7 +25,7 @@ SITE = with_settings(
 
 
 @pytest.mark.parametrize(
-    ("change", "after_s", "blind", "light"),
+    ("change", "after_s", "fault", "light"),
     [
         ({}, 1, None, "green"),
         ({}, 1, "no frames", "unknown"),
@@ -43,9 +43,9 @@ SITE = with_settings(
         ({"mw": None, "pgv_m_s": None}, 1, None, "unknown"),
     ],
 )
-def test_the_rules(stage, change, after_s, blind, light):
+def test_the_rules(stage, change, after_s, fault, light):
     row = stage.rows[0] | change
-    assert alert([row, stage.rows[1]], SITE, from_iso(row["time"]) + after_s * NS, blind)["light"] == light
+    assert alert([row, stage.rows[1]], SITE, from_iso(row["time"]) + after_s * NS, fault)["light"] == light
 
 
 @pytest.mark.parametrize("lacking", [{"sensor": Sensor()}, {"traffic_light": TrafficLight()}])
