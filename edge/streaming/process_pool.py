@@ -95,9 +95,13 @@ class ProcessPool(Pool):
         return any(task in tasks for task in self._task_in_slot.values())
 
     def complete(self, tasks: Sequence[Task]) -> None:
-        """Until the tasks are done, the caller is one more worker, and takes the next task from the queue."""
+        """Until the tasks are done, the caller is one more worker.
+
+        While it waits for urgent tasks it takes no ordinary one. Those are long, and the caller's time is the scarcer.
+        """
+        is_urgent = all(task.is_urgent for task in tasks)
         while self.is_on_other_process(tasks):
-            slot = self._next_slot()
+            slot = self._next_slot(only_urgent=is_urgent)
             if slot is not None:
                 self._task_in_slot.pop(slot).run()
                 continue
@@ -111,9 +115,11 @@ class ProcessPool(Pool):
         suitable = range(_GRAPH_SLOTS) if isinstance(runner, Graph) else [_STEP_SLOT]
         return next((slot for slot in suitable if slot not in self._task_in_slot), None)
 
-    def _next_slot(self) -> int | None:
+    def _next_slot(self, only_urgent: bool) -> int | None:
         """Take the next task from the queues, if there is one."""
-        slots = self._urgent.take(1) or self._ordinary.take(1)
+        slots = self._urgent.take(1)
+        if not (slots or only_urgent):
+            slots = self._ordinary.take(1)
         return slots[0] if slots else None
 
     def _collect_results(self) -> None:
@@ -139,7 +145,7 @@ class ProcessPool(Pool):
 
     def _serve_next(self) -> None:
         """In a worker: run the next task, or sleep until there is one."""
-        slot = self._next_slot()
+        slot = self._next_slot(only_urgent=False)
         if slot is None:
             select.select([self._urgent.read_end, self._ordinary.read_end], [], [])
             return

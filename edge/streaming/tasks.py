@@ -12,8 +12,9 @@ from edge.inference.executor import Call, Executor, PendingCalls
 class Task:
     """One call, and its result. The first thread that comes to it runs it."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, is_urgent: bool) -> None:
         self.runner, self.inputs = call
+        self.is_urgent = is_urgent
         self.future: Future[Any] = Future()
         self._is_taken = threading.Lock()
 
@@ -31,7 +32,7 @@ class Pool(Executor, ABC):
     """An executor with workers. The caller runs whatever they have not begun by the time it needs the results."""
 
     def submit(self, calls: Sequence[Call], is_urgent: bool) -> PendingCalls:
-        tasks = [Task(call) for call in calls]
+        tasks = [Task(call, is_urgent) for call in calls]
         self.offer(tasks, is_urgent)
         return _PendingTasks(self, tasks)
 
