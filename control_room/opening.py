@@ -13,8 +13,8 @@ from control_room.alarming.alarms import Alarms
 from control_room.alarming.monitor import BoxMonitor
 from control_room.alarming.webhook import Webhook
 from control_room.fleet.audit_log import AuditLog
-from control_room.fleet.dossiers import FINISHED_BOX, take_in
 from control_room.fleet.fetcher import Fetcher, FolderFetcher
+from control_room.fleet.job_data import FINISHED_BOX, stored_row, take_in
 from control_room.fleet.listener import Listener
 from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import FILE, Fleet
@@ -24,8 +24,8 @@ from edge.service.mqtt.broker import Broker
 from edge.service.state import CATALOGUE, EVENTS, locked
 from edge.service.store.catalogue import stored_versions
 from edge.site.outline import outline
-from reporting.dossier import Papers, read_dossier, with_files
-from reporting.stages.study import Dossier
+from reporting.job_files import JobFiles, read_job_data, with_files
+from reporting.stages.job_data import JobData
 
 Work = Callable[[threading.Event], None]  # a thread's, until the event is set
 
@@ -36,16 +36,16 @@ class Order:
 
     folder: Path
     broker: Broker | None
-    papers: Papers
+    files: JobFiles
     webhook: str | None
     quorum: int
 
 
-def _given(fleet: Fleet, papers: Papers) -> Dossier:
+def _given(fleet: Fleet, files: JobFiles) -> JobData:
     """The events so far, or else the present, settle the order of the dates in pump files."""
-    events = fleet.events()
-    dossier = with_files(Dossier("", events), papers, None if events else time.time_ns())
-    return replace(dossier, events=())
+    events = fleet.records()
+    job = with_files(JobData("", events), files, None if events else time.time_ns())
+    return replace(job, events=())
 
 
 def _own_fleet(stack: ExitStack, folder: Path) -> Fleet:
@@ -55,7 +55,7 @@ def _own_fleet(stack: ExitStack, folder: Path) -> Fleet:
 
 def _live(stack: ExitStack, order: Order, broker: Broker, pickers: Pickers) -> tuple[Room, list[Work]]:
     fleet = _own_fleet(stack, order.folder)
-    given, pumps, audit_log = _given(fleet, order.papers), PumpStore(fleet), AuditLog(fleet)
+    given, pumps, audit_log = _given(fleet, order.files), PumpStore(fleet), AuditLog(fleet)
     webhook = Webhook(order.webhook, fleet, audit_log) if order.webhook else None
     alarms = Alarms(fleet, audit_log, webhook.send if webhook else lambda *_: None)
     monitor, fetcher = BoxMonitor(fleet, audit_log, alarms), Fetcher(broker, fleet)
@@ -67,13 +67,14 @@ def _live(stack: ExitStack, order: Order, broker: Broker, pickers: Pickers) -> t
 
 def _finished(stack: ExitStack, order: Order, pickers: Pickers) -> Room:
     """Nothing is written beside the catalogue."""
-    dossier = with_files(read_dossier(order.folder), order.papers)
+    job = with_files(read_job_data(order.folder), order.files)
     fleet = _own_fleet(stack, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fracbox-"))))
     of_a_box = (order.folder / CATALOGUE).is_file()
-    take_in(fleet, dossier.name, stored_versions(order.folder / CATALOGUE) if of_a_box else dossier.events)
-    if order.papers.site:
-        fleet.describe(dossier.name, FINISHED_BOX, outline(load_site(order.papers.site)).model_dump(mode="json"))
-    given = replace(dossier, events=(), motions=[row | {"box": FINISHED_BOX} for row in dossier.motions])
+    versions = stored_versions(order.folder / CATALOGUE) if of_a_box else list(map(stored_row, job.events))
+    take_in(fleet, job.name, versions)
+    if order.files.site:
+        fleet.describe(job.name, FINISHED_BOX, outline(load_site(order.files.site)).model_dump(mode="json"))
+    given = replace(job, events=(), motions=[replace(motion, box=FINISHED_BOX) for motion in job.motions])
     return Room(fleet, PumpStore(fleet), FolderFetcher(order.folder / EVENTS, fleet), pickers, 1, given, None)
 
 
@@ -84,4 +85,4 @@ def open_room(stack: ExitStack, order: Order, pickers: Pickers) -> tuple[Room, l
     if not (order.folder / FILE).is_file():
         return _finished(stack, order, pickers), []
     fleet = _own_fleet(stack, order.folder)
-    return Room(fleet, PumpStore(fleet), FolderFetcher(None, fleet), pickers, 1, _given(fleet, order.papers), None), []
+    return Room(fleet, PumpStore(fleet), FolderFetcher(None, fleet), pickers, 1, _given(fleet, order.files), None), []

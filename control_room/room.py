@@ -7,16 +7,17 @@ from control_room.alarming.alarms import Alarms
 from control_room.alarming.monitor import BoxMonitor
 from control_room.alarming.webhook import Webhook
 from control_room.fleet.audit_log import AuditLog
-from control_room.fleet.dossiers import site_dossier
 from control_room.fleet.fetcher import Fetcher, FolderFetcher
+from control_room.fleet.job_data import site_job_data
 from control_room.fleet.listener import Listener
 from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import Fleet
 from edge.catalogue.rows import Row
 from edge.inference.pickers import Pickers
 from firmware_bridge.errors import FracboxError
-from reporting.dossier import with_stage_warnings
-from reporting.stages.study import Dossier, Study
+from reporting.job_files import with_stage_warnings
+from reporting.stages.analysis import StageAnalysis
+from reporting.stages.job_data import JobData
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ class Room:
     fetcher: Fetcher | FolderFetcher
     pickers: Pickers
     quorum: int
-    given: Dossier
+    given: JobData
     live: Live | None
-    _studies: dict[str, tuple[int, Study]] = field(default_factory=dict)
-    _studying: threading.Lock = field(default_factory=threading.Lock)
+    _analyses: dict[str, tuple[int, StageAnalysis]] = field(default_factory=dict)
+    _analysing: threading.Lock = field(default_factory=threading.Lock)
 
     def sites(self) -> list[str]:
         """In order."""
@@ -57,14 +58,14 @@ class Room:
         parts = (self.live.audit_log, self.live.webhook) if self.live else ()
         return [part.error for part in parts if part and part.error]
 
-    def study(self, site: str) -> Study:
+    def analysis(self, site: str) -> StageAnalysis:
         """It is made anew only when something has changed. Raises FracboxError."""
-        if site not in self._studies and site not in self.sites():
+        if site not in self._analyses and site not in self.sites():
             raise FracboxError(f"no site is called {site!r}")
-        with self._studying:
+        with self._analysing:
             change = self.fleet.changes[site]
-            if site not in self._studies or self._studies[site][0] != change:
+            if site not in self._analyses or self._analyses[site][0] != change:
                 given = self.given if self.given.name in (site, "") else None
-                dossier = site_dossier(self.fleet, self.pumps, site, given)
-                self._studies[site] = change, Study(with_stage_warnings(dossier))
-            return self._studies[site][1]
+                job = site_job_data(self.fleet, self.pumps, site, given)
+                self._analyses[site] = change, StageAnalysis(with_stage_warnings(job))
+            return self._analyses[site][1]

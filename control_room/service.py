@@ -64,7 +64,7 @@ def serve(order: Order, front: Front, pickers: Pickers) -> None:
     access, stop = AccessControl(read_users(front.users) if front.users else None), threading.Event()
     with _bind(front) as listening, ExitStack() as stack:
         room, works = open_room(stack, order, pickers)
-        for doubt in room.given.doubts:
+        for doubt in room.given.warnings:
             log.warning("%s", doubt)
         app = make_app(room, access)
         config = uvicorn.Config(app, log_level="warning", ssl_certfile=front.https, timeout_graceful_shutdown=3)

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 from calibration.sitefile.treatment import stage_key
 from control_room.fleet.schema import FORMAT, migrate
+from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Event
 from edge.catalogue.rows import Row
 from edge.service.store.database import connect_read_only
 from edge.site.treatment import Stage
@@ -44,6 +46,7 @@ class Fleet:
         self.changes = Counter[str]()  # grows, by site, with all that the page draws
         self._folder, self._lock = folder, threading.RLock()
         self._newest: dict[Key, Row] = {}  # in order of arrival
+        self._records: dict[Key, Event] = {}  # of those of `_newest` that have been asked for
         try:
             if snapshot:
                 self._db = _temporary_copy(folder / FILE)
@@ -82,6 +85,7 @@ class Fleet:
         key = Key(summary["site"], summary["box"], summary["event_id"])
         if newer := key not in self._newest or summary["revision"] > self._newest[key]["revision"]:
             self._newest.pop(key, None)
+            self._records.pop(key, None)
             self._newest[key] = summary
             self.changes[key.site] += 1
         return newer
@@ -143,6 +147,15 @@ class Fleet:
         """Newest versions with no picks, in order of arrival; `after` is the `number` of the last one seen."""
         with self._lock:
             return [row for row in self._newest.values() if row["number"] > after and site in (None, row["site"])]
+
+    def records(self, site: str | None = None) -> list[Event]:
+        """`events` as records. Each version is converted once, since the page asks after every change."""
+        with self._lock:
+            keys = [key for key in self._newest if site in (None, key.site)]
+            for key in keys:
+                if key not in self._records:
+                    self._records[key] = event_of_row(self._newest[key])
+            return [self._records[key] for key in keys]
 
     def versions(self, key: Key) -> list[Row]:
         """All versions of an event with their picks, the automatic one first."""

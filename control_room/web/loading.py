@@ -11,10 +11,10 @@ from control_room.fleet.files import Kind, LoadedFile, record_file
 from control_room.room import Room
 from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import from_iso
-from reporting.dossier import table_warnings
 from reporting.pumps.clock import Clock, of_another_job, read_stage_times
 from reporting.pumps.curves import Pumps
-from reporting.pumps.files import clock_doubts, read_pumps
+from reporting.pumps.files import clock_warnings, read_pumps
+from reporting.table_warnings import table_warnings
 
 _Sentences = tuple[list[str], list[str]]  # notes, and warnings
 
@@ -37,7 +37,7 @@ def _load_pumps(room: Room, site: str, path: Path, clock: Clock, events_ns: np.n
     pumps, notes = read_pumps(path, clock, _job_times(events_ns))
     warnings = _check_dates(path, pumps.time_ns, events_ns)
     room.pumps.put(site, path.name, pumps)
-    return notes, warnings + [f"{path.name}: {doubt}" for doubt in clock_doubts(pumps, clock, events_ns)]
+    return notes, warnings + [f"{path.name}: {warning}" for warning in clock_warnings(pumps, clock, events_ns)]
 
 
 def _load_stages(room: Room, site: str, path: Path, clock: Clock, events_ns: np.ndarray) -> _Sentences:
@@ -58,7 +58,7 @@ def load_file(room: Room, site: str, kind: Kind, path: Path, clock: Clock) -> Lo
 
     Pump curves replace those of a file of the same name. A table replaces only the stages that it names.
     """
-    events_ns = room.study(site).cloud.time_ns
+    events_ns = room.analysis(site).cloud.time_ns
     load = _load_pumps if kind == "pumps" else _load_stages
     with table_warnings() as of_the_table:
         notes, warnings = load(room, site, path, clock, events_ns)

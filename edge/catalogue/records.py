@@ -186,13 +186,18 @@ class Event:
         return self.size.mw
 
     @property
+    def ml(self) -> float | None:
+        """The local magnitude, if the event has one."""
+        return self.size.ml if self.size else None
+
+    @property
     def magnitudes(self) -> tuple[Magnitude, ...]:
         """Those that it has of Mw, ML and M, in that order of preference."""
         magnitudes = []
         if self.size and self.mw is not None:
             magnitudes.append(Magnitude("Mw", self.size.mw, self.size.sigma_mw))
-        if self.size and self.size.ml is not None:
-            magnitudes.append(Magnitude("ML", self.size.ml))
+        if self.ml is not None:
+            magnitudes.append(Magnitude("ML", self.ml))
         if self.annotations.magnitude is not None:
             magnitudes.append(Magnitude("M", self.annotations.magnitude))
         return tuple(magnitudes)

@@ -10,8 +10,8 @@ import typer
 
 from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, say
+from fracbox.commands.job_options import Site
 from fracbox.commands.output import out_option
-from fracbox.commands.papers import Site
 
 CatalogueDir = Annotated[
     Path, typer.Argument(metavar="CATALOGUE", help="A folder with events.csv and picks.csv, or a box's state folder.")

@@ -1,17 +1,35 @@
-"""`report`."""
+"""The command `report`."""
 
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from firmware_bridge.errors import need_extra
-from fracbox.commands import papers
+from fracbox.commands import job_options
 from fracbox.commands.common import Out, say
 
+if TYPE_CHECKING:
+    from reporting.stages.job_data import JobData
+
 log = logging.getLogger("fracbox")
+
+
+def _job_data(catalogue: Path, site: Path | None) -> "JobData":
+    """In a control room's state folder, the site file chooses among the sites. Raises FracboxError."""
+    from calibration.sitefile.load import read_settings
+    from control_room.fleet.job_data import stored_job_data
+    from control_room.fleet.store import FILE
+    from reporting.job_files import read_job_data
+
+    if not (catalogue / FILE).is_file():
+        return read_job_data(catalogue, with_picks=False)
+    if site is None:
+        return stored_job_data(catalogue, None)
+    site_file = site / "site.toml" if site.is_dir() else site
+    return stored_job_data(catalogue, read_settings(site_file).name)
 
 
 def report(
@@ -19,14 +37,14 @@ def report(
         Path, typer.Argument(metavar="CATALOGUE", help="A results folder, a state folder, or a table of events.")
     ],
     out: Out,
-    site: papers.Site = None,
-    well: papers.Well = None,
-    wellhead: papers.Wellhead = (0.0, 0.0, 0.0),
-    perforations: papers.Perforations = None,
-    stages: papers.Stages = None,
-    pumps: papers.PumpFiles = None,
-    pump_offset: papers.PumpOffset = 0.0,
-    dates: papers.Dates = None,
+    site: job_options.Site = None,
+    well: job_options.Well = None,
+    wellhead: job_options.Wellhead = (0.0, 0.0, 0.0),
+    perforations: job_options.Perforations = None,
+    stages: job_options.Stages = None,
+    pumps: job_options.PumpFiles = None,
+    pump_offset: job_options.PumpOffset = 0.0,
+    dates: job_options.Dates = None,
     only: Annotated[list[str] | None, typer.Option(metavar="STAGE", help="Only this stage; may be repeated.")] = None,
     units: Annotated[str, typer.Option(metavar="m|ft", help="Metric, or feet, barrels and psi.")] = "m",
     zone: Annotated[str, typer.Option(metavar="ZONE", help="Of the times shown: America/Denver, or -6.")] = "UTC",
@@ -34,29 +52,22 @@ def report(
 ) -> None:
     """Write report.html: each stage's figures, views and curves, in one file that prints well."""
     need_extra("plots", "matplotlib", "jinja2")
-    from calibration.sitefile.load import read_settings
-    from control_room.fleet.dossiers import stored_dossier
-    from control_room.fleet.store import FILE
     from edge.catalogue.csv_files import replacing
-    from reporting.dossier import read_dossier, with_papers
+    from reporting.job_files import complete_job_data
     from reporting.report.page import render_report
-    from reporting.stages.study import Study
+    from reporting.stages.analysis import StageAnalysis
     from reporting.units import Style
 
     style = Style.named(units, zone)
-    given = papers.papers_of(site, well, wellhead, perforations, stages, pumps, pump_offset, dates)
-    if (catalogue / FILE).is_file():
-        site_file = site / "site.toml" if site and site.is_dir() else site
-        dossier = stored_dossier(catalogue, read_settings(site_file).name if site_file else None)
-    else:
-        dossier = read_dossier(catalogue, with_picks=False)
-    dossier = with_papers(dossier, given)
-    study = Study(replace(dossier, name=title or dossier.name))
-    for source in dossier.sources:
+    files = job_options.job_files_of(site, well, wellhead, perforations, stages, pumps, pump_offset, dates)
+    job = complete_job_data(_job_data(catalogue, site), files)
+    analysis = StageAnalysis(replace(job, name=title or job.name))
+    for source in job.sources:
         log.info("%s", source)
-    for doubt in study.doubts():
-        log.warning("%s", doubt)
-    page = render_report(study, style, only or ())
-    with replacing(out / "report.html") as file:
+    for warning in analysis.warnings():
+        log.warning("%s", warning)
+    page = render_report(analysis, style, only or ())
+    path = out / "report.html"
+    with replacing(path) as file:
         file.write(page)
-    say(str(out / "report.html"))
+    say(str(path))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from firmware_bridge.errors import FracboxError, need_extra
-from fracbox.commands import common, papers
+from fracbox.commands import common, job_options
 from fracbox.commands.common import say
 
 _REMEMBERED_LINES = 10_000  # of `watch`, which are not printed again if the broker repeats them
@@ -33,14 +33,14 @@ def control_room(
     webhook: Annotated[
         str | None, typer.Option(metavar="URL", envvar="FRACBOX_WEBHOOK", help="Each alarm is posted to it, as JSON.")
     ] = None,
-    site: papers.Site = None,
-    well: papers.Well = None,
-    wellhead: papers.Wellhead = (0.0, 0.0, 0.0),
-    perforations: papers.Perforations = None,
-    stages: papers.Stages = None,
-    pumps: papers.PumpFiles = None,
-    pump_offset: papers.PumpOffset = 0.0,
-    dates: papers.Dates = None,
+    site: job_options.Site = None,
+    well: job_options.Well = None,
+    wellhead: job_options.Wellhead = (0.0, 0.0, 0.0),
+    perforations: job_options.Perforations = None,
+    stages: job_options.Stages = None,
+    pumps: job_options.PumpFiles = None,
+    pump_offset: job_options.PumpOffset = 0.0,
+    dates: job_options.Dates = None,
     models: common.Models = None,
     ca: common.Ca = None,
     cert: common.Cert = None,
@@ -61,7 +61,7 @@ def control_room(
             "give --broker with --state to follow the boxes, or --catalogue alone to open a finished one"
         )
     broker = parse_broker(broker_url, ca, cert, key, password_file) if broker_url else None
-    given = papers.papers_of(site, well, wellhead, perforations, stages, pumps, pump_offset, dates)
+    given = job_options.job_files_of(site, well, wellhead, perforations, stages, pumps, pump_offset, dates)
     order = Order(folder, broker, given, webhook and checked_address(webhook), analysts)
     common.stop_signal()  # the server passes the signal on when it has shut down
     serve(order, Front(listen, users, https), load_pickers(open_bundle(models), "cpu"))

@@ -18,7 +18,7 @@ _PAUSE_NS = 30 * _MINUTE_NS  # between two stages, at least
 _LEAST_VOLUME_SHARE = 0.05  # of the largest stage's; less is a pressure test, or a plug being pumped down
 
 
-class Run(NamedTuple):
+class PumpRun(NamedTuple):
     """One stage, as the pumps tell it."""
 
     name: str | None
@@ -101,12 +101,12 @@ class Pumps:
         large = pumped_m3 >= _LEAST_VOLUME_SHARE * pumped_m3.max()
         return [(spell[0], spell[-1]) for spell, counts in zip(spells, large, strict=True) if counts]
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[PumpRun]:
         """In time order: the stages that the source names, and every other long spell of pumping."""
-        runs = [Run(*label) for label in self.labels]
+        runs = [PumpRun(*label) for label in self.labels]
         for first, last in self._bursts():
             start_ns, end_ns = int(self.time_ns[first]), int(self.time_ns[last])
             if not any(start_ns <= its_end and its_start <= end_ns for _, its_start, its_end in self.labels):
                 earliest = np.searchsorted(self.time_ns, start_ns - _PAUSE_NS, side="right")
-                runs.append(Run(None, int(self.time_ns[earliest]), end_ns))
+                runs.append(PumpRun(None, int(self.time_ns[earliest]), end_ns))
         return sorted(runs, key=lambda run: run.start_ns)

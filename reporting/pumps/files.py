@@ -94,7 +94,7 @@ def read_pumps(path: Path, clock: Clock, events_ns: np.ndarray) -> tuple[Pumps, 
     return pumps, [f"{path.name}: {columns}." + (f" {assumed}" if assumed else "")]
 
 
-def clock_doubts(pumps: Pumps, clock: Clock, events_ns: np.ndarray) -> list[str]:
+def clock_warnings(pumps: Pumps, clock: Clock, events_ns: np.ndarray) -> list[str]:
     """Whether the pumps and the events seem to be on different clocks."""
     pumping_ns = pumps.time_ns[pumps.pumping()]
     if hours := hours_astray(pumping_ns, events_ns):

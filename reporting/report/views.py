@@ -1,4 +1,4 @@
-"""A cloud in map view, and in sections along and across the well."""
+"""A cloud of events in map view, and in sections along and across the well."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,102 +8,164 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.typing import ColorType
 
+from reporting.stages.analysis import EventGroup
 from reporting.stages.layout import Heading, Layout
-from reporting.stages.study import Part
 from reporting.units import Unit
 
-MOST_VECTORS = 100  # points, beyond which they are drawn as one image
-OUTSIDE_COLOUR, WELL_COLOUR, _RECEIVER_COLOUR = "#c2410c", "#1f2937", "#15803d"
-_FRAMED = (0.005, 0.995)  # quantiles of the placed events that the frame holds
-_LEAST_FRAME_M, _RIM = 60.0, 0.08
+MOST_VECTOR_POINTS = 100  # more are drawn as one image, which keeps the file small
+OUTSIDE_COLOUR = "#c2410c"
+FIT_COLOUR = "#b91c1c"
+_WELL_COLOUR = "#1f2937"
+_RECEIVER_COLOUR = "#15803d"
+
+_FRAMED_QUANTILES = (0.005, 0.995)  # of the well-located events, which a frame holds
+_SMALLEST_FRAME_M = 60.0
+_MARGIN = 0.08  # on each side, as a share of a frame
+_MAP_ASPECT = 0.9  # height over width
+_SECTION_ASPECT = 0.38
+_DEPTH = 2  # its index among a heading's axes
+
+_SMALLEST_DOT_QUANTILE = 0.02  # of the magnitudes; smaller events get the same dot
+_SMALLEST_DOT_PT2 = 4  # among `_USUAL_EVENT_COUNT` events
+_LARGEST_DOT_PT2 = 110
+_USUAL_EVENT_COUNT = 400
+_CROWDING_LIMITS = (0.15, 1.6)  # of the factor by which the number of events scales the dots
+_DOT_GROWTH = 4  # in area, for each unit of magnitude
+_DOT_MAGNITUDE_RANGE = 4
 
 
 @dataclass(frozen=True)
 class Scene:
     """What the three views show."""
 
-    part: Part
+    group: EventGroup
     colours: np.ndarray  # (events, 4)
-    perforations: Sequence[tuple[np.ndarray, ColorType]]  # of each stage: their places (points, 3), and a colour
+    perforations: Sequence[tuple[np.ndarray, ColorType]]  # of each stage: their positions (points, 3), and a colour
     layout: Layout
-    heading: Heading
+    heading: Heading  # of the sections
     length: Unit
 
 
 def dot_areas(magnitude: np.ndarray) -> np.ndarray:
-    """In square points. They grow with the magnitude, and shrink in a crowd."""
-    smallest = np.nanquantile(magnitude, 0.02) if np.isfinite(magnitude).any() else 0.0
-    crowding = np.clip(np.sqrt(400 / max(len(magnitude), 1)), 0.15, 1.6)
-    return np.minimum(4 * crowding * 4 ** np.clip(np.nan_to_num(magnitude - smallest), 0, 4), 110)
+    """The events' markers in square points. They grow with the magnitude, and shrink where there are many."""
+    has_magnitudes = np.isfinite(magnitude).any()
+    smallest = np.nanquantile(magnitude, _SMALLEST_DOT_QUANTILE) if has_magnitudes else 0.0
+    excess = np.clip(np.nan_to_num(magnitude - smallest), 0, _DOT_MAGNITUDE_RANGE)
+    crowding = np.clip(np.sqrt(_USUAL_EVENT_COUNT / max(len(magnitude), 1)), *_CROWDING_LIMITS)
+    return np.minimum(_SMALLEST_DOT_PT2 * crowding * _DOT_GROWTH**excess, _LARGEST_DOT_PT2)
 
 
-def _frame(cloud: np.ndarray, fixed: np.ndarray, least: float) -> np.ndarray:
-    """The lowest and highest corner (2, 2) around nearly all of `cloud` and all of `fixed`."""
-    held = np.vstack([np.quantile(cloud, _FRAMED, axis=0), fixed]) if len(cloud) else fixed
-    middle = (held.min(axis=0) + held.max(axis=0)) / 2
-    half = np.maximum(np.ptp(held, axis=0), least) * (0.5 + _RIM)
-    return np.array([middle - half, middle + half])
+def _frame_around(events: np.ndarray, perforations: np.ndarray, smallest: float) -> np.ndarray:
+    """The lowest and highest corner (2, 2) around nearly all the events and all the perforations, both (points, 2)."""
+    points = perforations
+    if len(events):
+        points = np.vstack([np.quantile(events, _FRAMED_QUANTILES, axis=0), perforations])
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    half_size = np.maximum(np.ptp(points, axis=0), smallest) * (0.5 + _MARGIN)
+    return np.array([centre - half_size, centre + half_size])
 
 
-def _fit(axes: Axes, frame: np.ndarray, box: float, downward: bool) -> np.ndarray:
-    """Widen a frame until its height over its width is `box`, so that both axes have one scale."""
+def _widened(frame: np.ndarray, aspect: float) -> np.ndarray:
+    """A frame whose height over its width is `aspect`, so that both axes of such a panel have one scale."""
     width, height = np.ptp(frame, axis=0)
-    half = np.array([max(width, height / box), max(height, width * box)]) / 2
-    low, high = frame.mean(axis=0) - half, frame.mean(axis=0) + half
-    axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]) if downward else (low[1], high[1]))
-    axes.set_box_aspect(box)
-    return np.array([low, high])
+    half_size = np.array([max(width, height / aspect), max(height, width * aspect)]) / 2
+    centre = frame.mean(axis=0)
+    return np.array([centre - half_size, centre + half_size])
 
 
-def _draw(axes: Axes, scene: Scene, heading: Heading, columns: list[int], box: float) -> np.ndarray:
-    """One view, in two of a heading's three axes. Gives which events lie beyond its frame."""
+class _View:
+    """One panel, which shows two of a heading's three axes."""
 
-    def seen(place_m: np.ndarray) -> np.ndarray:
-        return heading.project(np.reshape(place_m, (-1, 3)))[:, columns] / scene.length.size
+    def __init__(self, axes: Axes, scene: Scene, heading: Heading, shown_axes: list[int]) -> None:
+        self._axes = axes
+        self._scene = scene
+        self._heading = heading
+        self._shown_axes = shown_axes
 
-    cloud = scene.part.cloud
-    places, located = seen(cloud.place_m), np.isfinite(cloud.place_m).all(axis=1)
-    for path_m in scene.layout.wells.values():
-        axes.plot(*seen(path_m).T, color=WELL_COLOUR, linewidth=1.1, zorder=3)
-    axes.plot(
-        *seen(np.array([*scene.layout.receivers.values()])).T, "v", color=_RECEIVER_COLOUR, markersize=4, zorder=3
-    )
-    for places_m, colour in scene.perforations:
-        axes.plot(*seen(places_m).T, "D", markersize=3.4, mfc=colour, mec=WELL_COLOUR, mew=0.6, zorder=4)
-    areas, placed, many = dot_areas(cloud.magnitude), cloud.placed, len(cloud) > MOST_VECTORS
-    (across, up), doubtful = places.T, located & ~placed
-    axes.scatter(
-        across[placed], up[placed], s=areas[placed], c=scene.colours[placed], linewidths=0, alpha=0.75, rasterized=many
-    )
-    axes.scatter(across[doubtful], up[doubtful], s=16, c=OUTSIDE_COLOUR, marker="x", linewidths=0.8, rasterized=many)
-    framed = places[placed if placed.any() else located]
-    frame = _frame(framed, seen(scene.part.perforations_m), _LEAST_FRAME_M / scene.length.size)
-    low, high = _fit(axes, frame, box, downward=columns[1] == 2)
-    axes.locator_params(nbins=5)
-    return np.asarray(((places < low) | (places > high)).any(axis=1))
+    def _projected(self, position_m: np.ndarray) -> np.ndarray:
+        """As coordinates (points, 2) of the panel."""
+        projected_m = self._heading.project(np.reshape(position_m, (-1, 3)))
+        return projected_m[:, self._shown_axes] / self._scene.length.size
+
+    def _draw_layout(self) -> None:
+        layout = self._scene.layout
+        for path_m in layout.wells.values():
+            self._axes.plot(*self._projected(path_m).T, color=_WELL_COLOUR, linewidth=1.1, zorder=3)
+        receivers = self._projected(np.array(list(layout.receivers.values())))
+        self._axes.plot(*receivers.T, "v", color=_RECEIVER_COLOUR, markersize=4, zorder=3)
+        for perforations_m, colour in self._scene.perforations:
+            perforations = self._projected(perforations_m)
+            self._axes.plot(*perforations.T, "D", markersize=3.4, mfc=colour, mec=_WELL_COLOUR, mew=0.6, zorder=4)
+
+    def _draw_events(self, points: np.ndarray) -> None:
+        """Dots for the well-located ones, and crosses for the others."""
+        cloud = self._scene.group.cloud
+        is_dot = cloud.is_well_located
+        is_cross = cloud.has_position & ~is_dot
+        is_image = len(cloud) > MOST_VECTOR_POINTS
+        areas = dot_areas(cloud.magnitude)[is_dot]
+        colours = self._scene.colours[is_dot]
+        x, y = points[is_dot].T
+        self._axes.scatter(x, y, s=areas, c=colours, linewidths=0, alpha=0.75, rasterized=is_image)
+        x, y = points[is_cross].T
+        self._axes.scatter(x, y, s=16, c=OUTSIDE_COLOUR, marker="x", linewidths=0.8, rasterized=is_image)
+
+    def draw(self, aspect: float) -> np.ndarray:
+        """Draw the panel with this height over its width, and return which events lie beyond its frame."""
+        group = self._scene.group
+        cloud = group.cloud
+        points = self._projected(cloud.position_m)
+        self._draw_layout()
+        self._draw_events(points)
+
+        is_framed = cloud.is_well_located if cloud.is_well_located.any() else cloud.has_position
+        smallest = _SMALLEST_FRAME_M / self._scene.length.size
+        frame = _frame_around(points[is_framed], self._projected(group.perforations_m), smallest)
+        low, high = _widened(frame, aspect)
+        is_section = self._shown_axes[1] == _DEPTH
+        self._axes.set_xlim(low[0], high[0])
+        self._axes.set_ylim((high[1], low[1]) if is_section else (low[1], high[1]))
+        self._axes.set_box_aspect(aspect)
+        self._axes.locator_params(nbins=5)
+        return np.asarray(((points < low) | (points > high)).any(axis=1))
 
 
 def _draw_long_axis(axes: Axes, scene: Scene) -> None:
-    if shape := scene.part.shape:
-        cloud, azimuth_rad = scene.part.cloud, np.radians(shape.azimuth_deg)
-        middle_m = np.median(cloud.place_m[cloud.placed, :2], axis=0)
-        half_m = shape.length_m / 2 * np.array([np.sin(azimuth_rad), np.cos(azimuth_rad)])
-        ends = np.array([middle_m - half_m, middle_m + half_m]) / scene.length.size
-        axes.plot(*ends.T, "--", color="#b91c1c", linewidth=1, zorder=5)
+    shape = scene.group.shape
+    if shape is None:
+        return
+    azimuth_rad = np.radians(shape.azimuth_deg)
+    direction = np.array([np.sin(azimuth_rad), np.cos(azimuth_rad)])
+    centre_m = np.median(scene.group.cloud.well_located_m[:, :2], axis=0)
+    half_axis_m = shape.length_m / 2 * direction
+    ends = np.array([centre_m - half_axis_m, centre_m + half_axis_m]) / scene.length.size
+    axes.plot(*ends.T, "--", color=FIT_COLOUR, linewidth=1, zorder=5)
 
 
-def draw_views(figure: SubFigure, scene: Scene, long_axis: bool) -> int:
-    """The map and the sections. Gives how many events lie beyond the frame of any."""
+def _section_labels(heading: Heading) -> tuple[str, str]:
+    if heading.well is None:
+        return "east", "north"
+    left_deg = (heading.azimuth_deg - 90) % 360
+    return f"along the well, towards {heading.azimuth_deg:.0f}°", f"across the well, towards {left_deg:.0f}°"
+
+
+def draw_views(figure: SubFigure, scene: Scene, with_long_axis: bool) -> int:
+    """Draw the map and the two sections, and return how many events lie beyond the frame of any.
+
+    Args:
+        figure: to draw in.
+        scene: what to draw. At least one event must have a position.
+        with_long_axis: whether the map shows the cloud's azimuth and length.
+    """
     panels = figure.subplot_mosaic([["map", "along"], ["map", "across"]])
-    unit, well = scene.length.name, scene.heading.well is not None
-    beyond = _draw(panels["map"], scene, Heading(), [0, 1], 0.9)
-    beyond |= _draw(panels["along"], scene, scene.heading, [0, 2], 0.38)
-    beyond |= _draw(panels["across"], scene, scene.heading, [1, 2], 0.38)
-    if long_axis:
+    is_beyond = _View(panels["map"], scene, Heading(), [0, 1]).draw(_MAP_ASPECT)
+    is_beyond |= _View(panels["along"], scene, scene.heading, [0, _DEPTH]).draw(_SECTION_ASPECT)
+    is_beyond |= _View(panels["across"], scene, scene.heading, [1, _DEPTH]).draw(_SECTION_ASPECT)
+    if with_long_axis:
         _draw_long_axis(panels["map"], scene)
-    along = f"along the well, towards {scene.heading.azimuth_deg:.0f}°" if well else "east"
-    across = f"across the well, towards {(scene.heading.azimuth_deg - 90) % 360:.0f}°" if well else "north"
+    unit = scene.length.name
+    along, across = _section_labels(scene.heading)
     panels["map"].set(xlabel=f"east ({unit})", ylabel=f"north ({unit})")
     panels["along"].set(xlabel=f"{along} ({unit})", ylabel=f"depth ({unit})")
     panels["across"].set(xlabel=f"{across} ({unit})", ylabel=f"depth ({unit})")
-    return int(beyond.sum())
+    return int(is_beyond.sum())

@@ -1,1 +1,1 @@
-"""What each stage's events say of its fracture. The page and the report both take their figures from here."""
+"""The statistics of each frac stage's events. The control room's page and the report both take theirs from here."""

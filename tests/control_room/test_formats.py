@@ -10,12 +10,12 @@ import pytest
 from control_room.alarming.alarms import Alarms
 from control_room.alarming.monitor import BoxMonitor
 from control_room.fleet.audit_log import AuditLog, stored_alarms, stored_log
-from control_room.fleet.dossiers import stored_dossier
+from control_room.fleet.job_data import stored_job_data
 from control_room.fleet.store import FILE, Fleet, Key
 from control_room.review.decisions import is_rejected, open_reviews
 from firmware_bridge.errors import FracboxError
 from reporting.report.page import render_report
-from reporting.stages.study import Study
+from reporting.stages.analysis import StageAnalysis
 from reporting.units import Style
 
 
@@ -61,9 +61,9 @@ def test_the_work_goes_on_from_format_2(released):
 
 
 def test_a_report_of_format_2_takes_the_last_correction_of_a_stage(released):
-    study = Study(stored_dossier(released, None))
-    assert [stage.start for stage in study.stages] == ["2026-03-04T06:05:00.000000Z"]
-    assert "so red <small>(raised 2 times)" in render_report(study, Style())
+    analysis = StageAnalysis(stored_job_data(released, None))
+    assert [stage.start for stage in analysis.stages] == ["2026-03-04T06:05:00.000000Z"]
+    assert "so red <small>(raised 2 times)" in render_report(analysis, Style())
 
 
 def test_a_newer_catalogue_is_left_untouched(tmp_path):

@@ -23,7 +23,7 @@ from edge.service.store.catalogue import Catalogue, stored_events, stored_versio
 from edge.service.store.history import History, read_history
 from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS, from_iso, iso
-from reporting.stages.record import spells_of
+from reporting.stages.history import periods_of
 from tests.support.commands import FRACBOX, fracbox, read_csv
 from tests.support.inside import threads
 from tests.support.network import PATIENCE_S, Subscriber, until
@@ -290,7 +290,7 @@ def test_a_damaged_line_of_the_history_is_left_out(released, caplog):
     assert len(read_history(path)) == 8 and not caplog.text
     text = path.read_text().replace('"coverage": 0.5', '"coverage": 0.7').replace('"green"', '"grean"')
     path.write_text(text.replace('"run"', '"ruo"', 1))
-    assert len(spells_of(notes := read_history(path))) == 3 and len(notes) == 5
+    assert len(periods_of(notes := read_history(path))) == 3 and len(notes) == 5
     assert "3 damaged lines are left out" in caplog.text
 
 

@@ -10,7 +10,7 @@ from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import NS, to_ns
 from reporting.pumps.clock import Clock
 from reporting.pumps.curves import Pumps
-from reporting.pumps.files import clock_doubts, read_pumps
+from reporting.pumps.files import clock_warnings, read_pumps
 from tests.support.job import PUMP_HEADER, START, pump_rows, write
 
 EVENTS_NS = to_ns(START) + NS * np.arange(700, 3500, 20)
@@ -83,10 +83,10 @@ def test_what_cannot_be_known_is_asked_for(tmp_path, table, events_ns, said):
 
 def test_pumps_on_a_local_clock_are_doubted_and_can_be_mended(tmp_path):
     path = write(tmp_path / "p.csv", PUMP_HEADER, *pump_rows(START - timedelta(hours=5)))
-    (doubt,) = clock_doubts(read_pumps(path, Clock(), EVENTS_NS)[0], Clock(), EVENTS_NS)
-    assert "-5 h" in doubt and "--pump-utc-offset" in doubt
+    (warning,) = clock_warnings(read_pumps(path, Clock(), EVENTS_NS)[0], Clock(), EVENTS_NS)
+    assert "-5 h" in warning and "--pump-utc-offset" in warning
     mended = Clock("month first", -5)
-    assert clock_doubts(read_pumps(path, mended, EVENTS_NS)[0], mended, EVENTS_NS) == []
+    assert clock_warnings(read_pumps(path, mended, EVENTS_NS)[0], mended, EVENTS_NS) == []
 
 
 @given(st.text(alphabet="0123456789:/-. TZAPM+mar,", max_size=24))
@@ -98,10 +98,10 @@ def test_any_time_is_read_or_refused_with_a_reason(tmp_path_factory, text):
         assert "any.csv" in str(error)
 
 
-def curves(*spells):
+def curves(*periods):
     """A day at one sample a minute. Each spell is its first minute, its minutes and its rate."""
     values = np.zeros((1440, 3))
-    for first, minutes, rate in spells:
+    for first, minutes, rate in periods:
         values[first : first + minutes, 1] = rate
     return Pumps(60 * NS * np.arange(1440), values)
 

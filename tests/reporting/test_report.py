@@ -5,9 +5,10 @@ from html import unescape
 import numpy as np
 import pytest
 
-from reporting.dossier import read_dossier
+from firmware_bridge.errors import FracboxError
+from reporting.job_files import read_job_data
 from reporting.report.page import render_report
-from reporting.stages.study import Study
+from reporting.stages.analysis import StageAnalysis
 from reporting.units import Style
 from tests.support.commands import fracbox
 from tests.support.job import AZIMUTH_DEG, NASTY, write, write_job
@@ -70,8 +71,14 @@ def test_a_results_folder_gives_its_coverage_model_and_thresholds(stage, tmp_pat
     ],
 )
 def test_the_least_that_another_program_may_give(tmp_path, rows, said):
-    dossier = read_dossier(write(tmp_path / "theirs.csv", *rows))
-    assert said in words(render_report(Study(dossier), Style()))
+    job = read_job_data(write(tmp_path / "theirs.csv", *rows))
+    assert said in words(render_report(StageAnalysis(job), Style()))
+
+
+def test_an_event_with_a_mistyped_year_is_named(tmp_path):
+    job = read_job_data(write(tmp_path / "theirs.csv", ["event_id", "time"], ["a7", "3026-01-01 00:00"]))
+    with pytest.raises(FracboxError, match="event a7 is dated 3026"):
+        StageAnalysis(job)
 
 
 @pytest.mark.parametrize(
@@ -91,8 +98,8 @@ def test_bad_options_are_named(tmp_path, options, said):
 def test_mseel_from_its_files_against_a_calculation_of_its_own(tmp_path):
     """An event's id names its stage. The long axis is found by trying every direction."""
     folder = REFERENCE / "mseel"
-    papers = ("--well", folder / "survey.csv", "--perforations", folder / "perforations.csv")
-    fracbox("report", folder / "events.csv", "--out", tmp_path, *papers, "--pumps", *folder.glob("pumping*"))
+    files = ("--well", folder / "survey.csv", "--perforations", folder / "perforations.csv")
+    fracbox("report", folder / "events.csv", "--out", tmp_path, *files, "--pumps", *folder.glob("pumping*"))
     table, events = (
         stage_table((tmp_path / "report.html").read_text()),
         list(csv.DictReader((folder / "events.csv").open())),

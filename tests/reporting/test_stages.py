@@ -5,17 +5,19 @@ from hypothesis import strategies as st
 
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
+from edge.catalogue.parsing import event_of_row
 from edge.service.store.history import History, read_history
 from edge.site.outline import outline
 from edge.site.treatment import Stage
 from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import NS, iso
 from reporting.pumps.curves import Pumps
-from reporting.stages import record
+from reporting.stages import history
+from reporting.stages.analysis import StageAnalysis
+from reporting.stages.job_data import JobData
 from reporting.stages.layout import Layout, heading_at
+from reporting.stages.magnitudes import fit_gutenberg_richter
 from reporting.stages.shape import shape_of
-from reporting.stages.sizes import law_of
-from reporting.stages.study import Dossier, Study
 from tests.support.job import write
 from tests.support.network import validate
 from tests.support.scenes import small_site
@@ -28,13 +30,13 @@ def test_a_fractures_azimuth_and_extents(azimuth_deg):
     rng, turn = np.random.default_rng(0), np.radians(azimuth_deg)
     axes = [[np.sin(turn), np.cos(turn), 0], [np.cos(turn), -np.sin(turn), 0], [0, 0, 1]]
     places = rng.uniform(-1, 1, (3000, 3)) * (150, 20, 50) @ np.array(axes) + (5e5, 4e6, 2000)
-    places[:20, 0] += 3000  # strays
+    places[:20, 0] += 3000  # outliers
     shape = shape_of(places)
     assert abs((shape.azimuth_deg - azimuth_deg + 90) % 180 - 90) < min(3 * shape.azimuth_error_deg, 1)
     assert [shape.length_m, shape.width_m, shape.height_m] == pytest.approx([270, 36, 90], rel=0.03)
 
 
-def test_a_round_cloud_has_no_sure_azimuth_and_a_few_events_none():
+def test_a_round_cloud_has_no_certain_azimuth_and_a_few_events_none():
     assert shape_of(np.random.default_rng(1).normal(size=(300, 3))).azimuth_error_deg > 10
     assert shape_of(np.ones((9, 3))).azimuth_error_deg == 90 and shape_of(np.eye(3)) is None
 
@@ -42,18 +44,20 @@ def test_a_round_cloud_has_no_sure_azimuth_and_a_few_events_none():
 @pytest.mark.parametrize("decimals", [1, 2, 5])
 def test_the_b_value_however_the_magnitudes_are_rounded(decimals):
     magnitude = (-2.55 + np.random.default_rng(0).exponential(np.log10(np.e) / 1.5, 40_000)).round(decimals)
-    law = law_of(magnitude)
-    assert (law.b_value, law.complete) == (pytest.approx(1.5, abs=0.03), -2.3) and law_of(magnitude[:40]) is None
+    fit = fit_gutenberg_richter(magnitude)
+    assert (fit.b_value, fit.complete) == (pytest.approx(1.5, abs=0.03), -2.3) and fit_gutenberg_richter(
+        magnitude[:40]
+    ) is None
 
 
 def events_at(*hours, **more):
     place = {"east_m": 0, "north_m": 0, "depth_m": 0, "mw": -1, "flags": []}
-    return [place | {"time": iso(round(hour * HOUR_NS))} | more for hour in hours]
+    return [event_of_row(place | {"event_id": "", "time": iso(round(hour * HOUR_NS))} | more) for hour in hours]
 
 
 def counts(events, *stages, pumps=None):
-    study = Study(Dossier("", events, Layout(stages=stages), pumps or Pumps()))
-    return {part.name: len(part.cloud) for part in study.parts}
+    analysis = StageAnalysis(JobData("", events, Layout(stages=stages), pumps or Pumps()))
+    return {group.name: len(group.cloud) for group in analysis.groups}
 
 
 def test_stages_from_a_table_from_the_pumps_and_from_the_events():
@@ -116,17 +120,17 @@ def test_two_treated_wells_keep_their_stages_apart_and_feet_are_not_taken_for_me
         treated([["stage", "md"], [2, 5000]])
 
 
-def test_a_boxs_history_vouches_only_for_the_time_that_it_ran(tmp_path):
+def test_a_boxs_history_covers_only_the_time_that_it_ran(tmp_path):
     path = tmp_path / "history"
     for start_s, lights in ((0, {10: "green", 70: "amber"}), (130, {140: "green"})):
-        history = History(path)
+        notes = History(path)
         for second in range(start_s, start_s + 101):
             if second in lights:
-                history.note_light(second * NS, lights[second], "")
-            history.note_sight(second * NS, 0.5, -2.0, last=second == start_s + 100)
+                notes.note_light(second * NS, lights[second], "")
+            notes.note_sight(second * NS, 0.5, -2.0, last=second == start_s + 100)
         path.write_text(path.read_text() + '{"format": 1, "ru')  # a power cut
-    spells = record.spells_of(read_history(path))
-    shown = [(spell.light, spell.start_ns // NS, spell.end_ns // NS) for spell in record.lights(spells)]
+    periods = history.periods_of(read_history(path))
+    shown = [(period.light, period.start_ns // NS, period.end_ns // NS) for period in history.lights(periods)]
     assert shown == [
         ("unknown", 0, 10),
         ("green", 10, 70),
@@ -134,4 +138,4 @@ def test_a_boxs_history_vouches_only_for_the_time_that_it_ran(tmp_path):
         ("unknown", 130, 140),
         ("green", 140, 230),
     ]
-    assert record.coverage(spells, 0, 250 * NS) == pytest.approx(0.4)
+    assert history.coverage(periods, 0, 250 * NS) == pytest.approx(0.4)

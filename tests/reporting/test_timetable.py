@@ -1,5 +1,6 @@
 """Stages that are missing, files of another job, and tables of stages on a local clock."""
 
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
@@ -7,15 +8,18 @@ import numpy as np
 import pytest
 
 from calibration.sitefile.treatment import read_stages, stage_key
+from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Annotations
 from edge.site.treatment import Stage
 from firmware_bridge.errors import SiteError
 from firmware_bridge.frames import NS, iso, to_ns
-from reporting.dossier import Papers, read_dossier, with_papers
+from reporting.job_files import JobFiles, complete_job_data, read_job_data
 from reporting.pumps.clock import Clock, read_stage_times
 from reporting.pumps.curves import Pumps
 from reporting.report.page import render_report
+from reporting.stages.analysis import StageAnalysis
+from reporting.stages.job_data import JobData
 from reporting.stages.layout import Layout
-from reporting.stages.study import Dossier, Study
 from reporting.units import Style
 from tests.support.job import NASTY, PUMP_HEADER, START, pump_rows, write, write_job
 from tests.support.scenes import REFERENCE, needs_reference
@@ -25,14 +29,14 @@ PUMPED = Pumps(60 * NS * np.arange(120), np.full((120, 3), 10.0), (("1", 0, 2 * 
 DURING = np.linspace(0.1, 2, 200)
 
 
-def counts(study):
-    return {part.name: len(part.cloud) for part in study.parts}
+def counts(analysis):
+    return {group.name: len(group.cloud) for group in analysis.groups}
 
 
-def study_of(hours, pumps=PUMPED, stages=()):
+def analysis_of(hours, pumps=PUMPED, stages=()):
     row = {"east_m": 0, "north_m": 0, "depth_m": 0, "mw": -1, "flags": []}
-    events = [row | {"time": iso(round(hour * HOUR_NS))} for hour in hours]
-    return Study(with_papers(Dossier("", events, Layout(stages=stages), pumps), Papers()))
+    events = [event_of_row(row | {"event_id": "", "time": iso(round(hour * HOUR_NS))}) for hour in hours]
+    return StageAnalysis(complete_job_data(JobData("", events, Layout(stages=stages), pumps), JobFiles()))
 
 
 @pytest.mark.parametrize(
@@ -45,17 +49,17 @@ def study_of(hours, pumps=PUMPED, stages=()):
     ids=["aftershocks", "the next day", "no pause"],
 )
 def test_events_long_after_a_stages_pump_data(later, expected, warning):
-    study = study_of([*DURING, *later])
-    assert counts(study) == expected
-    assert [warning in doubt for doubt in study.doubts()] == [True] * bool(warning)
+    analysis = analysis_of([*DURING, *later])
+    assert counts(analysis) == expected
+    assert [warning in warning for warning in analysis.warnings()] == [True] * bool(warning)
 
 
 def test_a_stated_end_holds_and_a_stage_with_no_pump_data_is_only_warned_of():
     hours, stage = [*DURING, *np.linspace(26, 28, 50)], Stage(name="1", start=iso(0))
-    ended = study_of(hours, stages=(stage.model_copy(update={"end": iso(30 * HOUR_NS)}),))
-    assert (counts(ended), ended.doubts()) == ({"1": 250}, [])
-    unpumped = study_of(hours, Pumps(), (stage,))
-    assert counts(unpumped) == {"1": 250} and "50 events that follow a pause of 24 h" in unpumped.doubts()[0]
+    ended = analysis_of(hours, stages=(stage.model_copy(update={"end": iso(30 * HOUR_NS)}),))
+    assert (counts(ended), ended.warnings()) == ({"1": 250}, [])
+    unpumped = analysis_of(hours, Pumps(), (stage,))
+    assert counts(unpumped) == {"1": 250} and "50 events that follow a pause of 24 h" in unpumped.warnings()[0]
 
 
 @needs_reference
@@ -68,9 +72,9 @@ def test_a_stated_end_holds_and_a_stage_with_no_pump_data_is_only_warned_of():
     ],
 )
 def test_mseel_with_pump_files_missing(given, expected):
-    papers = Papers(pumps=[REFERENCE / "mseel" / f"pumping_stage{stage}.csv" for stage in given])
-    study = Study(with_papers(read_dossier(REFERENCE / "mseel" / "events.csv"), papers))
-    assert counts(study) == expected and len(study.doubts()) == ("In no stage" in expected)
+    files = JobFiles(pumps=[REFERENCE / "mseel" / f"pumping_stage{stage}.csv" for stage in given])
+    analysis = StageAnalysis(complete_job_data(read_job_data(REFERENCE / "mseel" / "events.csv"), files))
+    assert counts(analysis) == expected and len(analysis.warnings()) == ("In no stage" in expected)
 
 
 def test_the_report_says_what_was_left_out_of_the_files_and_who_rejected_an_event(tmp_path):
@@ -79,11 +83,11 @@ def test_the_report_says_what_was_left_out_of_the_files_and_who_rejected_an_even
         write(tmp_path / "stage 1.csv", PUMP_HEADER, *pump_rows(START), ["Total", 1, 1, 1]),
         write(tmp_path / "stage 3.csv", PUMP_HEADER, *pump_rows(START - timedelta(days=365), stamp="%F %T")),
     ]
-    dossier = read_dossier(tmp_path)
-    dossier.events[0] |= {"flags": ["rejected"], "review": {"by": [NASTY]}}
-    study = Study(with_papers(dossier, Papers(pumps=files)))
-    top, rest = render_report(study, Style()).split("</header>")
-    assert counts(study) == {"1": 15} and "&lt;img" in rest.split('id="rejected"')[1].split("</table>")[0]
+    job = read_job_data(tmp_path)
+    job.events[0] = replace(job.events[0], flags=("rejected",), annotations=Annotations(reviewers=(NASTY,)))
+    analysis = StageAnalysis(complete_job_data(job, JobFiles(pumps=files)))
+    top, rest = render_report(analysis, Style()).split("</header>")
+    assert counts(analysis) == {"1": 15} and "&lt;img" in rest.split('id="rejected"')[1].split("</table>")[0]
     assert "stage 3.csv is left out: it begins on 2025-03-04, and lies 364 days before the first event." in top
     assert ">stage 1.csv, line 362: a row of sums is left out." in top
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,11 +12,12 @@ from control_room.room import Room
 from control_room.web.routes.common import as_csv, download
 from edge.catalogue.columns import EVENT_COLUMNS
 from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Event
 from edge.catalogue.rows import Row
 from edge.site.settings import Anchor
 from reporting.exchange.quakeml import quakeml
+from reporting.stages.analysis import StageAnalysis
 from reporting.stages.cloud import Cloud
-from reporting.stages.study import Study
 
 _MS_NS = 1_000_000
 
@@ -35,34 +36,31 @@ class _Filters:
     to_ms: float = math.inf
 
 
-def _chosen(study: Study, filters: _Filters) -> list[Row]:
+def _chosen(analysis: StageAnalysis, filters: _Filters) -> list[Event]:
     """In time order."""
     if filters.kind == "rejected":
-        rows = [row for row in study.dossier.events if "rejected" in row["flags"]]
-        rows.sort(key=lambda row: row["time"])
-        cloud = Cloud.of([row | {"flags": []} for row in rows])
+        cloud = Cloud.of([replace(event, flags=()) for event in analysis.job.events if "rejected" in event.flags])
     else:
-        cloud = study.cloud
-        rows = cloud.rows.tolist()
+        cloud = analysis.cloud
     time_ms = cloud.time_ns // _MS_NS
     shown = (time_ms >= filters.from_ms) & (time_ms <= filters.to_ms)
-    shown &= ~(np.array([row.get("confidence") for row in rows], float) < filters.confidence)
+    shown &= ~(np.array([event.confidence for event in cloud.events], float) < filters.confidence)
     if filters.least is not None:
         shown &= cloud.magnitude >= filters.least
     if filters.most is not None:
         shown &= cloud.magnitude <= filters.most
     if filters.kind in ("placed", "outside"):
-        shown &= cloud.placed if filters.kind == "placed" else cloud.flagged("edge")
+        shown &= cloud.is_well_located if filters.kind == "placed" else cloud.flagged("edge")
     if filters.stage is not None:
-        shown &= _in_part(study, filters.stage, cloud.time_ns)
-    return [rows[index] for index in np.flatnonzero(shown)]
+        shown &= _in_group(analysis, filters.stage, cloud.time_ns)
+    return list(cloud.events[shown])
 
 
-def _in_part(study: Study, name: str, time_ns: np.ndarray) -> np.ndarray:
+def _in_group(analysis: StageAnalysis, name: str, time_ns: np.ndarray) -> np.ndarray:
     """Which times lie in the stage of that name, or in none if it is the name of the events in no stage."""
-    if name not in [part.name for part in study.parts]:
+    if name not in [group.name for group in analysis.groups]:
         raise HTTPException(404, "no such stage")
-    limits_ns = {part.name: part.limits_ns for part in study.parts if part.stage}
+    limits_ns = {group.name: group.limits_ns for group in analysis.groups if group.stage}
     inside = {its: (time_ns >= start_ns) & (time_ns < end_ns) for its, (start_ns, end_ns) in limits_ns.items()}
     return inside[name] if name in inside else ~np.any([np.zeros(len(time_ns), bool), *inside.values()], axis=0)
 
@@ -73,6 +71,11 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     def in_order(site: str | None) -> list[Row]:
         return sorted(fleet.events(site), key=lambda row: row["time"])
+
+    def filtered(filters: _Filters) -> list[Row]:
+        events = _chosen(room.analysis(filters.site), filters)
+        rows = {(row["box"], row["event_id"]): row for row in fleet.events(filters.site)}
+        return [rows[event.annotations.box, event.event_id] for event in events]
 
     def table(rows: Iterable[Row]) -> Response:
         return as_csv(rows, (*EVENT_COLUMNS, "site", "box", "revision"), "events.csv")
@@ -93,8 +96,8 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     @app.get("/page/events.csv")
     def shown_csv(filters: Annotated[_Filters, Depends()]) -> Response:
-        return table(_chosen(room.study(filters.site), filters))
+        return table(filtered(filters))
 
     @app.get("/page/events.xml")
     def shown_xml(filters: Annotated[_Filters, Depends()]) -> Response:
-        return document(filters.site, _chosen(room.study(filters.site), filters))
+        return document(filters.site, filtered(filters))

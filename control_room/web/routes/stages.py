@@ -12,18 +12,18 @@ from fastapi.responses import HTMLResponse
 from pydantic import Base64Bytes, BaseModel, Field
 
 from calibration.sitefile.treatment import stage_key
-from control_room.fleet.dossiers import with_record
 from control_room.fleet.files import Kind, loaded_files
+from control_room.fleet.job_data import with_record
 from control_room.room import Room
 from control_room.web.loading import load_file, remove_file
 from control_room.web.routes.common import Name, as_json
-from edge.catalogue.rows import Row
+from edge.catalogue.rows import Row, motion_row
 from edge.site.treatment import Stage, Time
 from firmware_bridge.errors import FracboxError
 from reporting.pumps.clock import Clock, Order
 from reporting.pumps.curves import CURVES
-from reporting.stages.sizes import binned
-from reporting.stages.study import Part, Study
+from reporting.stages.analysis import EventGroup, StageAnalysis
+from reporting.stages.magnitudes import binned
 from reporting.units import Style
 
 UPLOAD = "/page/upload"
@@ -49,23 +49,23 @@ class _Upload(_File):
     dates: Order | None = None
 
 
-def _described(study: Study, part: Part) -> Row:
-    span_ms = [time_ns / _MS_NS for time_ns in part.span_ns] if part.span_ns else None
-    return part.figures() | {"heading": asdict(study.heading(part)), "span_ms": span_ms}
+def _described(analysis: StageAnalysis, group: EventGroup) -> Row:
+    span_ms = [time_ns / _MS_NS for time_ns in group.span_ns] if group.span_ns else None
+    return group.figures() | {"heading": asdict(analysis.heading(group)), "span_ms": span_ms}
 
 
-def _growth(part: Part) -> Row:
-    volume_m3, moment_n_m = part.growth()
-    middles, counts = binned(part.cloud.magnitude)
+def _growth(group: EventGroup) -> Row:
+    volume_m3, moment_n_m = group.growth()
+    middles, counts = binned(group.cloud.magnitude)
     return {
-        "name": part.name,
-        "time_ms": part.cloud.time_ns // _MS_NS,
+        "name": group.name,
+        "time_ms": group.cloud.time_ns // _MS_NS,
         "volume_m3": volume_m3.round(2),
         "moment_n_m": moment_n_m.round(),
-        "distance_m": part.distance_m().round(1),
+        "distance_m": group.distance_m().round(1),
         "bins": middles,
         "counts": counts,
-        "law": asdict(part.law) if part.law else None,
+        "law": asdict(group.gutenberg_richter) if group.gutenberg_richter else None,
     }
 
 
@@ -74,37 +74,44 @@ def add_routes(app: FastAPI, room: Room) -> None:
 
     @app.get("/page/study")
     def overview(site: str) -> Response:
-        study = room.study(site)
-        layout, marked = study.dossier.layout, {stage_key(stage.name): stage.name for stage in room.fleet.marks(site)}
+        analysis = room.analysis(site)
+        layout, marked = analysis.job.layout, {stage_key(stage.name): stage.name for stage in room.fleet.marks(site)}
         return as_json(
             {
-                "parts": [_described(study, part) | {"mark": marked.get(stage_key(part.name))} for part in study.parts],
-                "whole": _described(study, study.whole),
-                "perforations": [{"stage": stage.name, "places": stage.perforations} for stage in study.stages],
+                "parts": [
+                    _described(analysis, group) | {"mark": marked.get(stage_key(group.name))}
+                    for group in analysis.groups
+                ],
+                "whole": _described(analysis, analysis.whole),
+                "perforations": [{"stage": stage.name, "places": stage.perforations} for stage in analysis.stages],
                 "wells": layout.wells,
                 "receivers": layout.receivers,
                 "volume_m": layout.volume_m,
-                "motions": [row for row in study.dossier.motions if row["state"] != "explained"],
-                "thresholds": study.dossier.thresholds,
-                "magnitude_type": study.cloud.magnitude_type,
+                "motions": [
+                    motion_row(motion) | {"box": motion.box}
+                    for motion in analysis.job.motions
+                    if motion.state != "explained"
+                ],
+                "thresholds": analysis.job.thresholds,
+                "magnitude_type": analysis.cloud.magnitude_type,
                 "files": [
                     {"kind": file.kind, "name": file.name} for file in loaded_files(room.fleet, room.pumps, site)
                 ],
-                "doubts": study.doubts(),
+                "doubts": analysis.warnings(),
             }
         )
 
     @app.get("/page/pumps")
     def curves(site: str, start_ms: float = -math.inf, end_ms: float = math.inf) -> Response:
-        pumps = room.study(site).dossier.pumps.between(start_ms * _MS_NS, end_ms * _MS_NS).thinned(_CURVE_POINTS)
+        pumps = room.analysis(site).job.pumps.between(start_ms * _MS_NS, end_ms * _MS_NS).thinned(_CURVE_POINTS)
         return as_json({"time_ms": pumps.time_ns // _MS_NS, **dict(zip(CURVES, pumps.values.T.round(4), strict=True))})
 
     @app.get("/page/growth")
     def growth(site: str, stage: str | None = None) -> Response:
         """Of a stage; with none named, of the last that has events."""
-        parts = room.study(site).parts
-        named = [part for part in parts if part.name == stage]
-        return as_json(_growth((named or [part for part in parts if part.stage and len(part.cloud)] or parts)[-1]))
+        parts = room.analysis(site).groups
+        named = [group for group in parts if group.name == stage]
+        return as_json(_growth((named or [group for group in parts if group.stage and len(group.cloud)] or parts)[-1]))
 
     @app.get("/page/report")
     def report(
@@ -112,8 +119,8 @@ def add_routes(app: FastAPI, room: Room) -> None:
     ) -> Response:
         from reporting.report.page import render_report
 
-        study = Study(with_record(room.study(site).dossier, room.fleet))
-        return HTMLResponse(render_report(study, Style.named(units, zone), only or ()))
+        analysis = StageAnalysis(with_record(room.analysis(site).job, room.fleet))
+        return HTMLResponse(render_report(analysis, Style.named(units, zone), only or ()))
 
     @app.post("/page/stage")
     def mark_stage(mark: _Mark) -> None:

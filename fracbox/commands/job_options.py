@@ -8,7 +8,7 @@ import typer
 from firmware_bridge.errors import FracboxError
 
 if TYPE_CHECKING:
-    from reporting.dossier import Papers
+    from reporting.job_files import JobFiles
 
 Site = Annotated[Path | None, typer.Option("--site", metavar="SITE", help="The site file.")]
 Well = Annotated[Path | None, typer.Option(metavar="SURVEY", help="The treatment well's deviation survey.")]
@@ -30,7 +30,7 @@ Dates = Annotated[
 ]
 
 
-def papers_of(
+def job_files_of(
     site: Path | None,
     well: Path | None,
     wellhead: tuple[float, float, float],
@@ -39,13 +39,13 @@ def papers_of(
     pumps: list[Path] | None,
     utc_offset_h: float,
     dates: str | None,
-) -> "Papers":
-    """Raises FracboxError."""
-    from reporting.dossier import Papers
+) -> "JobFiles":
+    """Gather the values of the options above, in their order. Raises FracboxError if `dates` names no order."""
+    from reporting.job_files import JobFiles
     from reporting.pumps.clock import ORDERS, Clock, Order
 
     if dates not in (None, *ORDERS):
-        raise FracboxError(f"--dates {dates}: choose from {', '.join(map(repr, ORDERS))}")
-    return Papers(
-        site, well, wellhead, perforations, stages, pumps or (), Clock(cast(Order | None, dates), utc_offset_h)
-    )
+        choices = ", ".join(map(repr, ORDERS))
+        raise FracboxError(f"--dates {dates}: choose from {choices}")
+    clock = Clock(cast(Order | None, dates), utc_offset_h)
+    return JobFiles(site, well, wellhead, perforations, stages, pumps or (), clock)

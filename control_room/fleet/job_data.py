@@ -1,4 +1,4 @@
-"""Between the control room's catalogue and the dossiers that stage figures and reports are made from."""
+"""Between the control room's catalogue and the job data that stage figures and reports are made from."""
 
 import json
 from collections import Counter, defaultdict
@@ -11,20 +11,22 @@ from control_room.fleet.audit_log import stored_alarms
 from control_room.fleet.files import loaded_files
 from control_room.fleet.pumps import PumpStore
 from control_room.fleet.store import FILE, Fleet
-from edge.catalogue.rows import Row
+from edge.catalogue.parsing import motion_of_row
+from edge.catalogue.records import Event
+from edge.catalogue.rows import Row, unrounded_event_row
 from edge.site.channels import listed
 from firmware_bridge.errors import StateError
 from reporting.pumps.curves import Pumps
+from reporting.stages.history import Period, periods_of
+from reporting.stages.job_data import JobData
 from reporting.stages.layout import Layout
-from reporting.stages.record import Spell, spells_of
-from reporting.stages.study import Dossier
 
 FINISHED_BOX = "catalogue"  # stands for the box in a catalogue that names none
 
 
-def site_dossier(fleet: Fleet, pumps: PumpStore, site: str, given: Dossier | None = None) -> Dossier:
+def site_job_data(fleet: Fleet, pumps: PumpStore, site: str, given: JobData | None = None) -> JobData:
     """Without the record of lights and alarms. `given` is what files have added; marks on the page overrule it."""
-    given, layout = given or Dossier(site, ()), Layout()
+    given, layout = given or JobData(site, ()), Layout()
     for (its_site, _), outline in fleet.outlines().items():
         layout |= Layout.of_outline(outline) if its_site == site else Layout()
     limits = [json.loads(text) for (text,) in fleet.query("SELECT thresholds FROM boxes WHERE site = ?", site)]
@@ -32,30 +34,30 @@ def site_dossier(fleet: Fleet, pumps: PumpStore, site: str, given: Dossier | Non
     return replace(
         given,
         name=site,
-        events=fleet.events(site),
+        events=fleet.records(site),
         layout=layout | given.layout | Layout(stages=tuple(fleet.marks(site))),
         pumps=Pumps.joined([given.pumps, pumps.of(site)]) if len(given.pumps) else pumps.of(site),
-        motions=[*given.motions, *fleet.motions(site)],
+        motions=[*given.motions, *map(motion_of_row, fleet.motions(site))],
         thresholds=next(filter(None, limits), given.thresholds),
         sources=[*given.sources, *(note for file in files for note in file.notes)],
-        doubts=[*given.doubts, *(warning for file in files for warning in file.warnings)],
+        warnings=[*given.warnings, *(warning for file in files for warning in file.warnings)],
     )
 
 
-def _spells(fleet: Fleet, site: str) -> list[Spell]:
+def _periods(fleet: Fleet, site: str) -> list[Period]:
     notes = defaultdict(list)
     for box, note in fleet.query("SELECT box, note FROM notes WHERE site = ? ORDER BY rowid", site):
         notes[box].append(json.loads(note))
-    return [spell for box, its in notes.items() for spell in spells_of(its, box)]
+    return [period for box, its in notes.items() for period in periods_of(its, box)]
 
 
-def with_record(dossier: Dossier, fleet: Fleet) -> Dossier:
+def with_record(job: JobData, fleet: Fleet) -> JobData:
     """With the lights, the coverage and the alarms that the control room saw."""
-    spells = [*dossier.spells, *_spells(fleet, dossier.name)]
-    return replace(dossier, spells=spells, alarms=stored_alarms(fleet, dossier.name))
+    periods = [*job.periods, *_periods(fleet, job.name)]
+    return replace(job, periods=periods, alarms=stored_alarms(fleet, job.name))
 
 
-def stored_dossier(folder: Path, site: str | None) -> Dossier:
+def stored_job_data(folder: Path, site: str | None) -> JobData:
     """From a control room's state folder, which may be in use. `site` chooses among several. Raises StateError."""
     with closing(Fleet(folder, snapshot=True)) as fleet:
         sites = fleet.sites()
@@ -64,7 +66,17 @@ def stored_dossier(folder: Path, site: str | None) -> Dossier:
                 f"{folder / FILE}: its sites are {listed(sites) or 'none'}; give the --site file of one, or take the"
                 " report from the page"
             )
-        return with_record(site_dossier(fleet, PumpStore(fleet), site or sites[0]), fleet)
+        return with_record(site_job_data(fleet, PumpStore(fleet), site or sites[0]), fleet)
+
+
+def stored_row(event: Event) -> Row:
+    """An event of a finished catalogue as the control room keeps it, with what another program's table says of it."""
+    row = unrounded_event_row(event)
+    if event.annotations.stage is not None:
+        row["stage"] = event.annotations.stage
+    if event.annotations.magnitude is not None:
+        row["magnitude"] = event.annotations.magnitude
+    return row
 
 
 def take_in(fleet: Fleet, site: str, versions: Sequence[Row]) -> None:
