@@ -1,117 +1,129 @@
-"""A site's tables: built on first use, then mapped from a cache keyed by all that they depend on.
-
-A file's name holds the checksum of its contents, which is verified each time that the file is mapped.
-"""
+"""A site's traveltime tables, which are built on first use and read from the cache from then on."""
 
 import hashlib
 import logging
-import os
-import tempfile
-import zlib
-from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from calibration.traveltimes.layered import first_arrivals
+from calibration.traveltimes.layered import DIRECT, first_arrivals, trace_layers
+from calibration.traveltimes.storage import TableArrays, load_table, store_table
 from edge.cache import default_cache
 from edge.site.site import Site
-from edge.site.tables import LayeredTables, SiteTables, Tables
-from edge.site.velocity import P, S
+from edge.site.tables import COSINE_SCALE, LayeredTables, SiteTables, Tables, TracedRays
+from edge.site.velocity import LayeredModel, P, S
 
 log = logging.getLogger("fracbox")
-_VERSION = 2  # of the method and the layout
-_MOST_CELLS = 12e6
-_REGION_STEPS, _MOST_REGION_CELLS = 250, 1e6
-_KEPT = 32  # tables in the cache
-_PARTS = ("time", "rise")  # a table's two files
-_READ_BYTES = 1 << 20
+_VERSION = 2  # of the method and of the arrays' layout
+_NODES_PER_WAVELENGTH = 4  # of the shortest S wave, which keeps interpolation within 0.1 ms at 350 Hz
+_MAX_FINE_NODES = 12e6  # over all levels; a larger volume gets a longer step
+_REGION_STEPS = 250  # along the region's longest side
+_MAX_REGION_NODES = 1e6
 
 
-def _fill(site: Site, levels: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    shape = (len(depths), len(offsets), len(levels), 2)
-    time, rise = np.empty(shape, np.float32), np.empty(shape, np.int8)
-    for sheet, level in enumerate(levels):
-        for phase in (P, S):
-            first = first_arrivals(
-                site.model, phase, depths, np.full(len(depths), level), np.broadcast_to(offsets, shape[:2])
-            )
-            sine = np.minimum(first.slowness_s_m * site.model.speed_m_s[phase, site.model.layer_at(level)], 1)
-            upward = np.where(first.turn == 0, np.sign(depths - level)[:, None], first.turn)
-            time[..., sheet, phase], rise[..., sheet, phase] = (
-                first.time_s,
-                np.rint(127 * upward * np.sqrt(1 - sine**2)),
-            )
-    return time, rise
+@dataclass(frozen=True)
+class _ModelTables(LayeredTables):
+    """Layered tables with the model that they were built from, through which other rays can be traced."""
 
+    model: LayeredModel
 
-def _checksum(path: Path) -> str:
-    """CRC-32. The file is read and not mapped, so its pages do not count as memory in use."""
-    crc = 0
-    with path.open("rb") as file:
-        for chunk in iter(partial(file.read, _READ_BYTES), b""):
-            crc = zlib.crc32(chunk, crc)
-    return f"{crc:08x}"
-
-
-def _load(folder: Path, key: str, part: str) -> np.ndarray | None:
-    """One of a table's `_PARTS`, or None if the cache has no sound copy."""
-    with suppress(OSError):
-        for path in folder.glob(f"{key}-*.{part}.npy"):
-            if path.name == f"{key}-{_checksum(path)}.{part}.npy":
-                return np.asarray(np.load(path, mmap_mode="r"))
-            log.warning("%s: this cached traveltime table is damaged, so it is built again", path)
-            path.unlink()
-    return None
-
-
-def _store(folder: Path, key: str, arrays: tuple[np.ndarray, np.ndarray]) -> None:
-    """Raises OSError."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for stale in sorted(folder.glob("*.npy"), key=lambda p: p.stat().st_mtime)[: -len(_PARTS) * _KEPT]:
-        stale.unlink(missing_ok=True)
-    for part, values in zip(_PARTS, arrays, strict=True):
-        with tempfile.NamedTemporaryFile(dir=folder, suffix=".npy", delete=False) as file:
-            np.save(file, values)
-            file.flush()
-            os.fsync(file.fileno())
-        written = Path(file.name)
-        written.replace(folder / f"{key}-{_checksum(written)}.{part}.npy")
+    def trace(self, sources_m: np.ndarray, phase: int) -> TracedRays:
+        return trace_layers(self.model, self.receivers, sources_m, phase)
 
 
 def site_tables(site: Site, cache: Path | None = None) -> SiteTables:
-    """The tables of a site. A cache that is damaged or cannot be written only costs time."""
-    (low, high), model = site.reach_m, site.model
-    slowest = model.speed_m_s[S, model.layer_at(low[2]) : model.layer_at(high[2]) + 1].min()
-    # A quarter of the shortest wavelength keeps interpolation within 0.1 ms at 350 Hz.
-    step_m = slowest / site.settings.signal.band_hz[1] / 4
+    """The tables of a site. A cache that is damaged or cannot be written only costs time.
+
+    Args:
+        site: the receivers, the velocities and the boxes to cover.
+        cache: the cache's folder; None for the user's own.
+
+    Raises:
+        SiteError: if the site names NonLinLoc grids that are missing or do not fit it.
+    """
+    folder = (cache or default_cache()) / "tables"
+    top_layer, bottom_layer = site.model.layer_at(site.reach_m[:, 2])
+    slowest_m_s = site.model.speed_m_s[S, top_layer : bottom_layer + 1].min()
+    shortest_wavelength_m = slowest_m_s / site.settings.signal.band_hz[1]
+    fine_step_m = shortest_wavelength_m / _NODES_PER_WAVELENGTH
+
     fine: Tables
     if site.settings.model.grids:
         from calibration.traveltimes.nonlinloc import read_grids  # it needs scipy, which is slow to import
 
         fine = read_grids(site)
     else:
-        fine = _layered(site, site.reach_m, step_m, _MOST_CELLS, cache)
-    coarse_step_m = max(step_m, np.ptp(site.region_m, axis=0).max() / _REGION_STEPS)
-    coarse = _layered(site, site.region_m, coarse_step_m, _MOST_REGION_CELLS, cache)
+        fine = _layered_tables(site, site.reach_m, fine_step_m, _MAX_FINE_NODES, folder)
+
+    longest_side_m = np.ptp(site.region_m, axis=0).max()
+    coarse_step_m = max(fine_step_m, longest_side_m / _REGION_STEPS)
+    coarse = _layered_tables(site, site.region_m, coarse_step_m, _MAX_REGION_NODES, folder)
     return SiteTables(site.receivers, site.reach_m, fine, coarse)
 
 
-def _layered(site: Site, box_m: np.ndarray, step_m: float, most_cells: float, cache: Path | None) -> LayeredTables:
-    (low, high), position, model = box_m, site.receivers.position_m, site.model
-    levels, sheet = np.unique(position[:, 2].round(2), return_inverse=True)
-    furthest = np.hypot(*np.maximum(np.abs(position - low), np.abs(position - high))[:, :2].T).max()
-    step = max(step_m, np.sqrt(len(levels) * furthest * (high[2] - low[2]) / most_cells))
-    depths, offsets = np.arange(low[2], high[2] + 2 * step, step), np.arange(0, furthest + 2 * step, step)
-    inputs = (np.array(_VERSION), levels, depths, offsets, model.top_m, model.speed_m_s, model.thomsen)
-    key = hashlib.sha256(b"|".join(np.asarray(a, float).tobytes() for a in inputs)).hexdigest()[:24]
-    folder = (cache or default_cache()) / "tables"
-    time, rise = (_load(folder, key, part) for part in _PARTS)
-    if time is None or rise is None:
-        time, rise = _fill(site, levels, depths, offsets)
+def _layered_tables(site: Site, box_m: np.ndarray, step_m: float, max_nodes: float, folder: Path) -> _ModelTables:
+    """Tables for sources in a box.
+
+    Args:
+        site: the receivers and the layers.
+        box_m: the box (2, 3).
+        step_m: the wanted distance between nodes.
+        max_nodes: the step grows so that there are about this many at most.
+        folder: where tables are cached.
+    """
+    model = site.model
+    receivers_m = site.receivers.position_m
+    top_m, bottom_m = box_m[:, 2]
+    level_depths_m, level = np.unique(receivers_m[:, 2].round(2), return_inverse=True)
+    to_far_side_m = np.abs(receivers_m[:, None] - box_m).max(axis=1)  # (receivers, 3)
+    max_offset_m = np.hypot(to_far_side_m[:, 0], to_far_side_m[:, 1]).max()
+
+    area_m2 = len(level_depths_m) * max_offset_m * (bottom_m - top_m)
+    step_m = max(step_m, np.sqrt(area_m2 / max_nodes))
+    depths_m = np.arange(top_m, bottom_m + 2 * step_m, step_m)
+    offsets_m = np.arange(0, max_offset_m + 2 * step_m, step_m)
+
+    key = _digest(np.array(_VERSION), level_depths_m, depths_m, offsets_m, model.top_m, model.speed_m_s, model.thomsen)
+    arrays = load_table(folder, key)
+    if arrays is None:
+        arrays = _compute_table(model, level_depths_m, depths_m, offsets_m)
         try:
-            _store(folder, key, (time, rise))
+            store_table(folder, key, arrays)
         except OSError as error:
             log.warning("%s: %s; the traveltime tables will be built again next time", folder, error.strerror)
-    return LayeredTables(site.receivers, sheet, float(low[2]), float(step), time, rise)
+    time_s, scaled_cosine = arrays
+    return _ModelTables(site.receivers, level, float(top_m), float(step_m), time_s, scaled_cosine, model)
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    contents = b"|".join(np.asarray(values, float).tobytes() for values in arrays)
+    return hashlib.sha256(contents).hexdigest()[:24]
+
+
+def _compute_table(
+    model: LayeredModel, level_depths_m: np.ndarray, depths_m: np.ndarray, offsets_m: np.ndarray
+) -> TableArrays:
+    """The arrays of `LayeredTables`.
+
+    Args:
+        model: the layers.
+        level_depths_m: the depths at which there are receivers.
+        depths_m: the sources' depths.
+        offsets_m: their horizontal distances from a receiver.
+    """
+    shape = (len(depths_m), len(offsets_m), len(level_depths_m), 2)
+    time_s = np.empty(shape, np.float32)
+    scaled_cosine = np.empty(shape, np.int8)
+    offset_m = np.broadcast_to(offsets_m, shape[:2])
+    for level, level_depth_m in enumerate(level_depths_m):
+        receiver_depth_m = np.full(len(depths_m), level_depth_m)
+        direct_sign = np.sign(depths_m - level_depth_m)[:, None]  # positive where the ray arrives from below
+        for phase in (P, S):
+            arrivals = first_arrivals(model, phase, depths_m, receiver_depth_m, offset_m)
+            receiver_speed_m_s = model.speed_m_s[phase, model.layer_at(level_depth_m)]
+            sine = np.minimum(arrivals.slowness_s_m * receiver_speed_m_s, 1)  # Snell's law
+            sign = np.where(arrivals.turn == DIRECT, direct_sign, arrivals.turn)
+            time_s[..., level, phase] = arrivals.time_s
+            scaled_cosine[..., level, phase] = np.rint(COSINE_SCALE * sign * np.sqrt(1 - sine**2))
+    return time_s, scaled_cosine

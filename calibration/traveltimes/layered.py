@@ -1,54 +1,36 @@
-"""First arrivals in flat layers: the direct ray and head waves, with VTI anisotropy.
+"""First arrivals in flat VTI layers: the direct ray and head waves.
 
-The direct time is the Legendre transform of the delay time, T(x) = max over p of p x + tau(p)
-(Shearer 2009, chapter 4). A fan of 256 rays gives it to five parts in a million, with no iteration that could fail.
+A ray of horizontal slowness p has the delay time tau(p), and reaches the offset x = -dtau/dp at the time p x + tau(p)
+(Shearer 2009, chapter 4). The nearest of a fan of 256 rays gives that time to five parts in a million, and the ray's
+angle to 0.2 degrees, with no iteration that could fail.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge.site.velocity import LayeredModel, P, S
+from calibration.traveltimes.slowness import check_sv_is_traceable, horizontal_speed, vertical_slowness
+from edge.site.site import Receivers
+from edge.site.tables import TracedRays
+from edge.site.velocity import SV, LayeredModel, P, S
 
-_FAN = np.sin(np.linspace(0.0, np.pi / 2, 256))  # the sines of the rays' angles in the fastest layer that they cross
-_NUDGE = 1e-6  # of a slowness, for a derivative
+# The values of `Arrivals.turn`.
+DIRECT = 0
+_REFRACTED_BELOW = 1  # a head wave along an interface below both ends of the ray
+_REFRACTED_ABOVE = -1
+
+_FAN = np.sin(np.linspace(0.0, np.pi / 2, 256))  # horizontal slownesses, over that of the fastest layer that is crossed
+_DERIVATIVE_STEP = 1e-6  # of a slowness, for a finite difference
+_PAIRS_AT_ONCE = 2000  # of a source and a receiver; each takes a few kilobytes while it is traced
 
 
 @dataclass(frozen=True)
 class Arrivals:
-    """First arrivals, each array of shape (pairs, offsets)."""
+    """First arrivals. Each array has shape (pairs, offsets)."""
 
     time_s: np.ndarray
     slowness_s_m: np.ndarray  # horizontal
-    turn: np.ndarray  # 0 direct, +1 refracted below both ends, -1 above both
-
-
-def horizontal_speed(model: LayeredModel, phase: int) -> np.ndarray:
-    """Speed along each layer (Thomsen 1986)."""
-    epsilon, _, gamma = model.thomsen
-    return model.speed_m_s[phase] * np.sqrt(1 + 2 * (epsilon if phase == P else gamma))
-
-
-def _vertical_slowness(model: LayeredModel, phase: int, p: np.ndarray) -> np.ndarray:
-    """Shape (..., layers); zero where the wave is evanescent. In VTI, P is qP and S is SH.
-
-    `p` is the horizontal slowness. For qP, the Christoffel equation is a quadratic in the vertical slowness squared,
-    whose stiffnesses over the density follow from Thomsen's (1986) parameters.
-    """
-    epsilon, delta, gamma = model.thomsen
-    p2 = p[..., None] ** 2
-    c33, c44 = model.speed_m_s[P] ** 2, model.speed_m_s[S] ** 2
-    if phase == S:
-        q2 = 1 / c44 - (1 + 2 * gamma) * p2
-    elif not (epsilon.any() or delta.any()):
-        q2 = 1 / c33 - p2
-    else:
-        along, shear = c33 * (1 + 2 * epsilon) * p2 - 1, c44 * p2 - 1
-        coupling = (c33 - c44) * (c33 * (1 + 2 * delta) - c44)  # (c13 + c44) squared
-        b = c33 * along + c44 * shear - coupling * p2
-        root = np.sqrt(np.maximum(b**2 - 4 * c33 * c44 * along * shear, 0))
-        q2 = np.where(along < 0, (-b - root) / (2 * c33 * c44), 0.0)
-    return np.sqrt(np.maximum(q2, 0))
+    turn: np.ndarray  # 0 for the direct ray, 1 for a head wave below both ends, and -1 for one above both
 
 
 def first_arrivals(
@@ -58,67 +40,179 @@ def first_arrivals(
     receiver_depth_m: np.ndarray,
     offset_m: np.ndarray,
 ) -> Arrivals:
-    """Depths have shape (pairs,) and offsets (pairs, offsets), ascending."""
-    speed = horizontal_speed(model, phase)
-    thickness = model.thickness_between(source_depth_m, receiver_depth_m)
-    fastest = np.where(thickness > 0, speed, 0).max(axis=1)
-    fastest = np.where(fastest > 0, fastest, speed[model.layer_at(source_depth_m)])
-    speeds, fan_of = np.unique(fastest, return_inverse=True)
-    fans = _FAN / speeds[:, None]
-    vertical = _vertical_slowness(model, phase, fans)
-    p, tau = fans[fan_of], np.empty((len(fan_of), len(_FAN)))  # (pairs, rays)
-    for fan, its_vertical in enumerate(vertical):
-        tau[fan_of == fan] = thickness[fan_of == fan] @ its_vertical.T
-    reach_m = -np.diff(tau) / np.diff(p)  # x = -dtau/dp
-    ray = np.array([its_m.searchsorted(wanted_m) for its_m, wanted_m in zip(reach_m, offset_m, strict=True)], np.intp)
-    among_all = ray.reshape(offset_m.shape) + len(_FAN) * np.arange(len(fan_of))[:, None]
-    slowness = p.take(among_all)
-    time = slowness * offset_m + tau.take(among_all)
-    arrivals = Arrivals(time, slowness, np.zeros(offset_m.shape, np.int8))
-    _take_head_waves(arrivals, model, phase, source_depth_m, receiver_depth_m, offset_m)
+    """The earliest of the direct ray and the head waves, between pairs of depths.
+
+    Args:
+        model: the layers.
+        phase: P, SH or SV. S is SH.
+        source_depth_m: one depth of each pair (pairs,).
+        receiver_depth_m: the other (pairs,).
+        offset_m: the horizontal distances (pairs, offsets), ascending for each pair.
+
+    Raises:
+        SiteError: as `check_sv_is_traceable`.
+    """
+    if phase == SV:
+        check_sv_is_traceable(model)
+    arrivals = _direct_arrivals(model, phase, source_depth_m, receiver_depth_m, offset_m)
+    _replace_by_head_waves(arrivals, model, phase, source_depth_m, receiver_depth_m, offset_m)
     return arrivals
 
 
-def _take_head_waves(
+def _ray_fans(
+    model: LayeredModel, phase: int, source_depth_m: np.ndarray, receiver_depth_m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The horizontal slownesses and the delay times (pairs, rays) of a fan of direct rays between each two depths."""
+    speed_m_s = horizontal_speed(model, phase)
+    thickness_m = model.thickness_between(source_depth_m, receiver_depth_m)
+    fastest_m_s = np.where(thickness_m > 0, speed_m_s, 0).max(axis=1)
+    source_speed_m_s = speed_m_s[model.layer_at(source_depth_m)]
+    fastest_m_s = np.where(fastest_m_s > 0, fastest_m_s, source_speed_m_s)  # a horizontal ray crosses no layer
+
+    # Pairs with the same fastest layer share one fan.
+    fan_speeds_m_s, fan_of_pair = np.unique(fastest_m_s, return_inverse=True)
+    fans_s_m = _FAN / fan_speeds_m_s[:, None]
+    delay_s = np.empty((len(fan_of_pair), len(_FAN)))
+    for fan, vertical_s_m in enumerate(vertical_slowness(model, phase, fans_s_m)):
+        uses_fan = fan_of_pair == fan
+        delay_s[uses_fan] = thickness_m[uses_fan] @ vertical_s_m.T
+    return fans_s_m[fan_of_pair], delay_s
+
+
+def _direct_arrivals(
+    model: LayeredModel, phase: int, source_depth_m: np.ndarray, receiver_depth_m: np.ndarray, offset_m: np.ndarray
+) -> Arrivals:
+    fan_s_m, delay_s = _ray_fans(model, phase, source_depth_m, receiver_depth_m)
+    range_m = -np.diff(delay_s) / np.diff(fan_s_m)  # the offset that is reached halfway between each two rays
+    if phase == SV:
+        ray = _earliest_rays(fan_s_m, delay_s, range_m, offset_m)
+    else:  # the range grows from ray to ray, so one ray reaches each offset
+        rays = [ranges.searchsorted(offsets) for ranges, offsets in zip(range_m, offset_m, strict=True)]
+        ray = np.array(rays, np.intp).reshape(offset_m.shape)
+    flat_ray = ray + len(_FAN) * np.arange(len(ray))[:, None]
+    slowness_s_m = fan_s_m.take(flat_ray)
+    time_s = slowness_s_m * offset_m + delay_s.take(flat_ray)
+    return Arrivals(time_s, slowness_s_m, np.full(offset_m.shape, DIRECT, np.int8))
+
+
+def _earliest_rays(fan_s_m: np.ndarray, delay_s: np.ndarray, range_m: np.ndarray, offset_m: np.ndarray) -> np.ndarray:
+    """The first ray (pairs, offsets) to reach each offset. Where the SV wavefront triplicates, three rays reach it."""
+    bounded_range_m = np.pad(range_m, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+    rays = np.empty(offset_m.shape, np.intp)
+    for column in range(offset_m.shape[1]):
+        wanted_m = offset_m[:, column, None]
+        is_beyond = bounded_range_m >= wanted_m
+        is_arrival = is_beyond[:, 1:] != is_beyond[:, :-1]
+        time_s = np.where(is_arrival, fan_s_m * wanted_m + delay_s, np.inf)
+        rays[:, column] = time_s.argmin(axis=1)
+    return rays
+
+
+def _replace_by_head_waves(
     arrivals: Arrivals,
     model: LayeredModel,
     phase: int,
-    source_m: np.ndarray,
-    receiver_m: np.ndarray,
+    source_depth_m: np.ndarray,
+    receiver_depth_m: np.ndarray,
     offset_m: np.ndarray,
 ) -> None:
-    """Put each head wave into `arrivals` where it comes first. `source_m` and `receiver_m` are depths."""
-    speed = horizontal_speed(model, phase)
-    p = 1 / speed  # of the head wave along each layer
-    q = _vertical_slowness(model, phase, p)
-    tangent = (_vertical_slowness(model, phase, p * (1 - _NUDGE)) - q) / (p * _NUDGE)[:, None]  # -dq/dp
-    for below, depth in enumerate(model.top_m[1:], start=1):
-        edge = np.array(depth)
-        legs = model.thickness_between(source_m, edge) + model.thickness_between(receiver_m, edge)
+    """Put each head wave into `arrivals` wherever it comes first. The other arguments are as for `first_arrivals`."""
+    speed_m_s = horizontal_speed(model, phase)
+    head_s_m = 1 / speed_m_s  # the horizontal slowness of the head wave along each layer
+    vertical_s_m = vertical_slowness(model, phase, head_s_m)  # (refracting layers, crossed layers)
+    steeper_s_m = vertical_slowness(model, phase, head_s_m * (1 - _DERIVATIVE_STEP))
+    ray_tangent = (steeper_s_m - vertical_s_m) / (head_s_m * _DERIVATIVE_STEP)[:, None]  # -dq/dp
+    deeper_end_m = np.maximum(source_depth_m, receiver_depth_m)
+    shallower_end_m = np.minimum(source_depth_m, receiver_depth_m)
+
+    for layer_below, interface_m in enumerate(model.top_m[1:], start=1):
+        source_leg_m = model.thickness_between(source_depth_m, interface_m)
+        receiver_leg_m = model.thickness_between(receiver_depth_m, interface_m)
+        legs_m = source_leg_m + receiver_leg_m  # (pairs, layers)
         sides = (
-            (1, below, np.maximum(source_m, receiver_m) <= depth),
-            (-1, below - 1, np.minimum(source_m, receiver_m) >= depth),
+            (_REFRACTED_BELOW, layer_below, deeper_end_m <= interface_m),
+            (_REFRACTED_ABOVE, layer_below - 1, shallower_end_m >= interface_m),
         )
-        for turn, layer, beside in sides:
-            crosses_a_faster_layer = ((legs > 0) & (speed >= speed[layer])).any(axis=1)
-            possible = beside & ~crosses_a_faster_layer
-            critical_m = legs @ tangent[layer]
-            pairs = np.flatnonzero(possible & (critical_m <= offset_m[:, -1]))
+        for turn, refractor, is_on_near_side in sides:
+            is_as_fast = speed_m_s >= speed_m_s[refractor]
+            is_blocked = ((legs_m > 0) & is_as_fast).any(axis=1)
+            has_head_wave = is_on_near_side & ~is_blocked
+            critical_m = legs_m @ ray_tangent[refractor]
+            pairs = np.flatnonzero(has_head_wave & (critical_m <= offset_m[:, -1]))
             if not len(pairs):
                 continue
-            rows = slice(pairs[0], pairs[-1] + 1)
-            time = p[layer] * offset_m[rows] + (legs[rows] @ q[layer])[:, None]
-            first = possible[rows, None] & (offset_m[rows] >= critical_m[rows, None]) & (time < arrivals.time_s[rows])
-            np.copyto(arrivals.time_s[rows], time, where=first)
-            np.copyto(arrivals.slowness_s_m[rows], p[layer], where=first)
-            np.copyto(arrivals.turn[rows], turn, where=first)
+
+            rows = slice(pairs[0], pairs[-1] + 1)  # a view, so that the results are written in place
+            delay_s = legs_m[rows] @ vertical_s_m[refractor]
+            time_s = head_s_m[refractor] * offset_m[rows] + delay_s[:, None]
+            is_past_critical = offset_m[rows] >= critical_m[rows, None]
+            is_first = has_head_wave[rows, None] & is_past_critical & (time_s < arrivals.time_s[rows])
+            np.copyto(arrivals.time_s[rows], time_s, where=is_first)
+            np.copyto(arrivals.slowness_s_m[rows], head_s_m[refractor], where=is_first)
+            np.copyto(arrivals.turn[rows], turn, where=is_first)
+
+
+def _all_pairs(sources_m: np.ndarray, receivers_m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The depths and offsets that `first_arrivals` takes, for every source with every receiver, source by source."""
+    source_depth_m = np.repeat(sources_m[:, 2], len(receivers_m))
+    receiver_depth_m = np.tile(receivers_m[:, 2], len(sources_m))
+    offset_m = np.linalg.norm(sources_m[:, None, :2] - receivers_m[:, :2], axis=-1)
+    return source_depth_m, receiver_depth_m, offset_m.reshape(-1, 1)
 
 
 def traveltimes(model: LayeredModel, sources_m: np.ndarray, receivers_m: np.ndarray) -> np.ndarray:
-    """Seconds (sources, 2, receivers), traced ray by ray with no table."""
-    offset = np.linalg.norm(sources_m[:, None, :2] - receivers_m[:, :2], axis=-1)
-    depths = np.repeat(sources_m[:, 2], len(receivers_m)), np.tile(receivers_m[:, 2], len(sources_m))
-    times = [
-        first_arrivals(model, phase, *depths, offset.reshape(-1, 1)).time_s.reshape(offset.shape) for phase in (P, S)
-    ]
-    return np.stack(times, axis=1)
+    """The traveltimes (sources, 2, receivers) of P and S in seconds, traced with no table and with no statics.
+
+    Args:
+        model: the layers.
+        sources_m: east, north and depth (sources, 3).
+        receivers_m: likewise (receivers, 3).
+    """
+    pairs = _all_pairs(sources_m, receivers_m)
+    shape = (len(sources_m), len(receivers_m))
+    time_s = [first_arrivals(model, phase, *pairs).time_s.reshape(shape) for phase in (P, S)]
+    return np.stack(time_s, axis=1)
+
+
+def _times_and_take_offs(
+    model: LayeredModel, phase: int, sources_m: np.ndarray, receivers_m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """In seconds, and in radians from the downward vertical. Both have shape (sources, receivers)."""
+    source_depth_m, receiver_depth_m, offset_m = _all_pairs(sources_m, receivers_m)
+    arrivals = first_arrivals(model, phase, source_depth_m, receiver_depth_m, offset_m)
+    horizontal_s_m = arrivals.slowness_s_m[:, 0]
+    turn = arrivals.turn[:, 0]
+    is_upgoing = np.where(turn == DIRECT, receiver_depth_m < source_depth_m, turn == _REFRACTED_ABOVE)
+
+    # From a source on an interface, an upgoing ray leaves through the layer above.
+    leaving_depth_m = np.where(is_upgoing, np.nextafter(source_depth_m, -np.inf), source_depth_m)
+    source_layer = model.layer_at(leaving_depth_m)
+    vertical_s_m = vertical_slowness(model, phase, horizontal_s_m)[np.arange(len(turn)), source_layer]
+    downward_s_m = np.where(is_upgoing, -vertical_s_m, vertical_s_m)
+    take_off_rad = np.arctan2(horizontal_s_m, downward_s_m)
+
+    shape = (len(sources_m), len(receivers_m))
+    return arrivals.time_s.reshape(shape), take_off_rad.reshape(shape)
+
+
+def trace_layers(model: LayeredModel, receivers: Receivers, sources_m: np.ndarray, phase: int) -> TracedRays:
+    """`Tables.trace` for flat layers. SH and SV both take the statics of S.
+
+    Args:
+        model: the layers.
+        receivers: their positions and statics.
+        sources_m: east, north and depth (sources, 3).
+        phase: P, SH or SV.
+    """
+    receivers_m = receivers.position_m
+    time_s = np.empty((len(sources_m), len(receivers_m)))
+    take_off_rad = np.empty(time_s.shape)
+    batch_size = max(_PAIRS_AT_ONCE // len(receivers_m), 1)
+    for first in range(0, len(sources_m), batch_size):
+        batch = slice(first, first + batch_size)
+        time_s[batch], take_off_rad[batch] = _times_and_take_offs(model, phase, sources_m[batch], receivers_m)
+
+    to_receiver_m = receivers_m - sources_m[:, None]
+    azimuth_rad = np.arctan2(to_receiver_m[..., 0], to_receiver_m[..., 1])
+    static_s = receivers.static_s[P if phase == P else S]
+    return TracedRays(time_s + static_s, np.degrees(azimuth_rad) % 360, np.degrees(take_off_rad))

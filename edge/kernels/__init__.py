@@ -1,1 +1,1 @@
-"""The innermost loops in C. Each has a plain form in numpy, which defines it and runs where there is no compiler."""
+"""The innermost loops in C. Each has a form in numpy, which defines it and runs where there is no compiler."""

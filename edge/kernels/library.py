@@ -21,7 +21,7 @@ log = logging.getLogger("fracbox")
 _SOURCES = sorted(Path(__file__).parent.glob("*.c"))
 # No flag reorders or fuses arithmetic, so the numbers depend as little as they can on the compiler.
 _FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-shared")
-_PATIENCE_S = 120
+_COMPILER_TIMEOUT_S = 120
 
 
 def _flags() -> tuple[str, ...]:
@@ -34,7 +34,7 @@ def _digest(*parts: bytes) -> str:
 
 
 def _key() -> str:
-    """Of all that the library depends on."""
+    """A digest of all that the library depends on."""
     settings = " ".join([platform.system(), platform.machine(), *_flags()])
     return _digest(settings.encode(), *(path.read_bytes() for path in _SOURCES))
 
@@ -44,7 +44,7 @@ def _open(path: Path) -> ctypes.CDLL:
     return ctypes.PyDLL(str(path))
 
 
-def _cached(folder: Path) -> ctypes.CDLL | None:
+def _open_cached(folder: Path) -> ctypes.CDLL | None:
     """A file is named for its contents too, since loading a damaged one could end the process."""
     with suppress(OSError):
         for path in folder.glob(f"{_key()}-*.so"):
@@ -53,8 +53,8 @@ def _cached(folder: Path) -> ctypes.CDLL | None:
     return None
 
 
-def _keep(built: Path, folder: Path) -> None:
-    """Raises OSError."""
+def _store(built: Path, folder: Path) -> None:
+    """Copy a compiled library into the cache. Raises OSError."""
     folder.mkdir(parents=True, exist_ok=True)
     data = built.read_bytes()
     with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
@@ -62,25 +62,27 @@ def _keep(built: Path, folder: Path) -> None:
     Path(file.name).replace(folder / f"{_key()}-{_digest(data)}.so")
 
 
-def _built(compiler: list[str], folder: Path) -> ctypes.CDLL:
-    """Raises OSError or SubprocessError."""
+def _compile(compiler: list[str], folder: Path) -> ctypes.CDLL:
+    """Compile, cache and open the library. Raises OSError or SubprocessError."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "kernels.so"
         command = [*compiler, *_flags(), "-o", str(path), *map(str, _SOURCES), "-lm"]
-        subprocess.run(command, check=True, capture_output=True, timeout=_PATIENCE_S)
+        subprocess.run(command, check=True, capture_output=True, timeout=_COMPILER_TIMEOUT_S)
         with suppress(OSError):  # a cache that cannot be written only costs time
-            _keep(path, folder)
-        return _cached(folder) or _open(path)
+            _store(path, folder)
+        return _open_cached(folder) or _open(path)
 
 
 def load_library(folder: Path) -> ctypes.CDLL | None:
     """From the cache `folder`, or else from the compiler that CC names, or `cc`. None if there is none that works."""
-    if library := _cached(folder):
+    if library := _open_cached(folder):
         return library
     try:
         compiler = shlex.split(os.environ.get("CC", "")) or ["cc"]
-        return _built(compiler, folder) if shutil.which(compiler[0]) else None
+        return _compile(compiler, folder) if shutil.which(compiler[0]) else None
     except (OSError, ValueError, subprocess.SubprocessError) as error:
-        said = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip().partition("\n")[0]
-        log.warning("the inner loops cannot be compiled (%s); their slower forms give the same events", said or error)
+        stderr = getattr(error, "stderr", None) or b""
+        first_message, _, _ = stderr.decode(errors="replace").strip().partition("\n")
+        reason = first_message or error
+        log.warning("the inner loops cannot be compiled (%s); their slower forms give the same events", reason)
         return None

@@ -1,13 +1,13 @@
-/* The misfits of many points. The plain forms, with their reasons, are in edge/processing/location/misfit.py.
+/* The misfits of many points. The numpy forms, with their reasons, are in edge/processing/location/misfit.py.
 
    A sum of logarithms is the logarithm of a product, so the terms are multiplied up, and logged now and then. */
 
 #include <math.h>
 #include <stdint.h>
 
-#define RUN 128         /* points that are worked on together */
-#define MOST_FACTORS 8  /* so many numbers of single precision cannot overflow a double */
-#define NEAREST_M 1e-3f /* keeps a direction finite for a point on a receiver */
+#define RUN 128            /* points that are worked on together */
+#define MAX_FACTORS 8      /* so many numbers of single precision cannot overflow a double */
+#define MIN_OFFSET_M 1e-3f /* keeps a direction finite for a point on a receiver */
 
 /* For each point of a run, a sum of logarithms. */
 typedef struct {
@@ -23,7 +23,7 @@ static void start(Logs *logs, int run) {
     logs->factors = 0;
 }
 
-static void settle(Logs *logs, int run) {
+static void take_logs(Logs *logs, int run) {
     for (int i = 0; logs->factors && i < run; i++) {
         logs->sum[i] += log(logs->product[i]);
         logs->product[i] = 1;
@@ -33,7 +33,7 @@ static void settle(Logs *logs, int run) {
 
 static void add_logs(Logs *logs, const float *terms, int run) {
     for (int i = 0; i < run; i++) logs->product[i] *= terms[i];
-    if (++logs->factors == MOST_FACTORS) settle(logs, run);
+    if (++logs->factors == MAX_FACTORS) take_logs(logs, run);
 }
 
 static int run_from(int64_t first, int64_t points) { return points - first < RUN ? points - first : RUN; }
@@ -46,35 +46,35 @@ void timing_misfit(int64_t points, int64_t receivers, int64_t reweightings, doub
         int run = run_from(first, points);
         float *origin_s = origins_s + first;
         for (int64_t round = 0; round <= reweightings; round++) {
-            float pulled[RUN] = {0}, trusted[RUN] = {0};
+            float weighted_sum[RUN] = {0}, total_weight[RUN] = {0};
             for (int64_t receiver = 0; receiver < receivers; receiver++) {
                 if (isinf(variance[receiver])) continue;
-                const float *its_s = travel_s + receiver * points + first;
-                float knee = freedom * variance[receiver];
+                const float *receiver_s = travel_s + receiver * points + first;
+                float scale = freedom * variance[receiver];
                 for (int i = 0; i < run; i++) {
-                    float delay = pick_s[receiver] - its_s[i];
+                    float delay = pick_s[receiver] - receiver_s[i];
                     float residual = round ? delay - origin_s[i] : 0; /* the first round weighs by the errors alone */
-                    float trust = 1 / (residual * residual + knee);
-                    pulled[i] += trust * delay;
-                    trusted[i] += trust;
+                    float weight = 1 / (residual * residual + scale);
+                    weighted_sum[i] += weight * delay;
+                    total_weight[i] += weight;
                 }
             }
-            for (int i = 0; i < run; i++) origin_s[i] = pulled[i] / trusted[i];
+            for (int i = 0; i < run; i++) origin_s[i] = weighted_sum[i] / total_weight[i];
         }
 
         Logs logs;
         start(&logs, run);
         for (int64_t receiver = 0; receiver < receivers; receiver++) {
             if (isinf(variance[receiver])) continue;
-            const float *its_s = travel_s + receiver * points + first;
-            float per_knee = 1 / (freedom * variance[receiver]), terms[RUN];
+            const float *receiver_s = travel_s + receiver * points + first;
+            float per_scale = 1 / (freedom * variance[receiver]), terms[RUN];
             for (int i = 0; i < run; i++) {
-                float residual = pick_s[receiver] - its_s[i] - origin_s[i];
-                terms[i] = 1 + residual * residual * per_knee;
+                float residual = pick_s[receiver] - receiver_s[i] - origin_s[i];
+                terms[i] = 1 + residual * residual * per_scale;
             }
             add_logs(&logs, terms, run);
         }
-        settle(&logs, run);
+        take_logs(&logs, run);
         for (int i = 0; i < run; i++) misfit[first + i] = (freedom + 1) / 2 * logs.sum[i];
     }
 }
@@ -83,75 +83,75 @@ void timing_misfit(int64_t points, int64_t receivers, int64_t reweightings, doub
 typedef struct {
     float east[RUN], north[RUN]; /* the sine and the cosine of their azimuth */
     float blur2[RUN];            /* the azimuth that a cell fills, squared */
-} Headings;
+} Azimuths;
 
-static void head(Headings *restrict to, const float *east_m, const float *north_m, float blur_m, int run) {
+static void find_azimuths(Azimuths *restrict to, const float *east_m, const float *north_m, float blur_m, int run) {
     for (int i = 0; i < run; i++) {
-        float per_m = 1 / (sqrtf(east_m[i] * east_m[i] + north_m[i] * north_m[i]) + NEAREST_M);
+        float per_m = 1 / (sqrtf(east_m[i] * east_m[i] + north_m[i] * north_m[i]) + MIN_OFFSET_M);
         to->east[i] = east_m[i] * per_m;
         to->north[i] = north_m[i] * per_m;
         to->blur2[i] = blur_m * per_m * blur_m * per_m;
     }
 }
 
-static float level_part(float rise) {
-    float square = 1 - rise * rise;
+static float sine_of(float cosine) {
+    float square = 1 - cosine * cosine;
     return sqrtf(square > 0 ? square : 0);
 }
 
 /* The misfit (points,) of the directions of motion. axis (2, receivers, 3), of P and S; variance (3, receivers), of
-   the sideways, dip and along residuals, infinite where there is no direction; rise (2, receivers, points);
-   east_m and north_m (receivers, points). */
+   the transverse, dip and longitudinal residuals, infinite where there is no direction;
+   cos_incidence (2, receivers, points); east_m and north_m (receivers, points). */
 void polarization_misfit(int64_t points, int64_t receivers, double freedom, double blur_m, const float *axis,
-                         const float *variance, const float *rise, const float *east_m, const float *north_m,
+                         const float *variance, const float *cos_incidence, const float *east_m, const float *north_m,
                          double *misfit) {
     float nu = freedom;
     for (int64_t first = 0; first < points; first += RUN) {
         int run = run_from(first, points);
-        Logs of_azimuth, of_height, of_dip, of_s;
-        Logs *all[] = {&of_azimuth, &of_height, &of_dip, &of_s};
+        Logs azimuth_logs, normalization, dip_logs, s_logs;
+        Logs *all[] = {&azimuth_logs, &normalization, &dip_logs, &s_logs};
         for (int part = 0; part < 4; part++) start(all[part], run);
 
         for (int64_t receiver = 0; receiver < receivers; receiver++) {
             int64_t at = receiver * points + first;
-            Headings ray;
-            head(&ray, east_m + at, north_m + at, blur_m, run);
+            Azimuths ray;
+            find_azimuths(&ray, east_m + at, north_m + at, blur_m, run);
 
-            float sideways_variance = variance[receiver], dip_variance = variance[receivers + receiver];
-            if (!isinf(sideways_variance)) {
-                const float *p = axis + 3 * receiver, *p_rise = rise + at;
-                float per_blur2 = (1 - p[2] * p[2]) / sideways_variance;
+            float transverse_variance = variance[receiver], dip_variance = variance[receivers + receiver];
+            if (!isinf(transverse_variance)) {
+                const float *p = axis + 3 * receiver, *p_cosine = cos_incidence + at;
+                float per_blur2 = (1 - p[2] * p[2]) / transverse_variance;
                 float azimuth_terms[RUN], widening[RUN], dip_terms[RUN];
                 for (int i = 0; i < run; i++) {
-                    float sideways = ray.north[i] * p[0] - ray.east[i] * p[1];
+                    float transverse = ray.north[i] * p[0] - ray.east[i] * p[1];
                     float radial = ray.east[i] * p[0] + ray.north[i] * p[1];
-                    float dip = radial * p_rise[i] - p[2] * level_part(p_rise[i]);
+                    float dip = radial * p_cosine[i] - p[2] * sine_of(p_cosine[i]);
                     widening[i] = 1 + (ray.blur2[i] < 1 ? ray.blur2[i] : 1) * per_blur2;
-                    azimuth_terms[i] = 1 + sideways * sideways / (nu * sideways_variance * widening[i]);
+                    azimuth_terms[i] = 1 + transverse * transverse / (nu * transverse_variance * widening[i]);
                     dip_terms[i] = 1 + dip * dip / (nu * (ray.blur2[i] + dip_variance));
                 }
-                add_logs(&of_azimuth, azimuth_terms, run);
-                add_logs(&of_height, widening, run);
-                add_logs(&of_dip, dip_terms, run);
+                add_logs(&azimuth_logs, azimuth_terms, run);
+                add_logs(&normalization, widening, run);
+                add_logs(&dip_logs, dip_terms, run);
             }
 
-            float along_variance = variance[2 * receivers + receiver];
-            if (!isinf(along_variance)) {
-                const float *s = axis + 3 * (receivers + receiver), *s_rise = rise + receivers * points + at;
+            float longitudinal_variance = variance[2 * receivers + receiver];
+            if (!isinf(longitudinal_variance)) {
+                const float *s = axis + 3 * (receivers + receiver), *s_cosine = cos_incidence + receivers * points + at;
                 float terms[RUN];
                 for (int i = 0; i < run; i++) {
                     float radial = ray.east[i] * s[0] + ray.north[i] * s[1];
-                    float along = radial * level_part(s_rise[i]) + s[2] * s_rise[i];
-                    terms[i] = 1 + along * along / (nu * (ray.blur2[i] + along_variance));
+                    float longitudinal = radial * sine_of(s_cosine[i]) + s[2] * s_cosine[i];
+                    terms[i] = 1 + longitudinal * longitudinal / (nu * (ray.blur2[i] + longitudinal_variance));
                 }
-                add_logs(&of_s, terms, run);
+                add_logs(&s_logs, terms, run);
             }
         }
 
-        for (int part = 0; part < 4; part++) settle(all[part], run);
+        for (int part = 0; part < 4; part++) take_logs(all[part], run);
         for (int i = 0; i < run; i++) {
-            double students = of_azimuth.sum[i] + of_dip.sum[i] / 2 + of_s.sum[i];
-            misfit[first + i] = (freedom + 1) / 2 * students + of_height.sum[i] / 2;
+            double students = azimuth_logs.sum[i] + dip_logs.sum[i] / 2 + s_logs.sum[i];
+            misfit[first + i] = (freedom + 1) / 2 * students + normalization.sum[i] / 2;
         }
     }
 }

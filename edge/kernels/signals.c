@@ -1,4 +1,4 @@
-/* Loops along traces. The plain forms are in edge/numerics.py, edge/processing/waveforms/ and
+/* Loops along traces. The numpy forms are in edge/numerics.py, edge/processing/waveforms/ and
    edge/processing/detection/association/candidates.py. */
 
 #include <math.h>

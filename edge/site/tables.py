@@ -1,4 +1,8 @@
-"""Looking up precomputed traveltimes."""
+"""Traveltimes and ray directions from any point of a site to its receivers.
+
+`Tables.rays` looks up P and S in precomputed tables, for the many trial points of a search. `Tables.trace` gives one
+of P, SH and SV with its take-off angles, for sources that are already located. `calibration.traveltimes` builds them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,184 +13,244 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.kernels import calls
+from edge.site.boxes import is_inside
 from edge.site.site import Receivers
 
-_NEAREST_M = 1e-3  # keeps a direction finite for a point on a receiver
-_LAST_CELL = 1.001  # nodes before the end: just inside the last cell
+COSINE_SCALE = 127  # a cosine is stored as a signed byte, times this
+_MIN_OFFSET_M = 1e-3  # keeps an azimuth finite for a point straight above or below a receiver
+_MIN_DISTANCE_M = 1e-6  # and an incidence angle, for a point on a receiver
+_LAST_CELL = 1.001  # nodes back from the number of nodes, to a position just inside the last cell
 
 
 @dataclass(frozen=True)
 class Rays:
-    """From some points to every receiver. Points come last, since numpy is fastest along a long last axis."""
+    """From some points to every receiver. Points come last, since numpy is fastest along a long last axis.
+
+    The incidence angle is that of the ray at the receiver, from the upward vertical: its cosine is 1 for a ray that
+    arrives from straight below.
+    """
 
     points_m: np.ndarray  # (points, 3)
-    time_s: np.ndarray  # (2, receivers, points), of P and S, statics included
-    rise: np.ndarray  # likewise: the upward part of the ray's unit vector at the receiver
+    time_s: np.ndarray  # (2, receivers, points): the traveltimes of P and S, statics included
+    cos_incidence: np.ndarray  # (2, receivers, points)
     east_m: np.ndarray  # (receivers, points): from the point to the receiver
     north_m: np.ndarray
 
     @cached_property
-    def per_m(self) -> np.ndarray:
-        """One over the distance in map view (receivers, points)."""
-        return 1 / (np.sqrt(self.east_m**2 + self.north_m**2) + np.float32(_NEAREST_M))
+    def inverse_offset_per_m(self) -> np.ndarray:
+        """One over the epicentral distance (receivers, points)."""
+        offset_m = np.sqrt(self.east_m**2 + self.north_m**2)
+        return 1 / (offset_m + np.float32(_MIN_OFFSET_M))
 
     @cached_property
-    def heading(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sine and the cosine (receivers, points) of the azimuth along which the rays run."""
-        return self.east_m * self.per_m, self.north_m * self.per_m
+    def sin_azimuth(self) -> np.ndarray:
+        """The sine (receivers, points) of the azimuth from the point to the receiver."""
+        return self.east_m * self.inverse_offset_per_m
 
     @cached_property
-    def run(self) -> np.ndarray:
-        """As `rise`, the level part."""
-        return np.sqrt(np.maximum(1 - self.rise**2, 0))
+    def cos_azimuth(self) -> np.ndarray:
+        """The cosine (receivers, points) of the azimuth from the point to the receiver."""
+        return self.north_m * self.inverse_offset_per_m
+
+    @cached_property
+    def sin_incidence(self) -> np.ndarray:
+        """The sine (2, receivers, points) of the incidence angle."""
+        return np.sqrt(np.maximum(1 - self.cos_incidence**2, 0))
 
     @property
     def arriving(self) -> np.ndarray:
-        """The unit vectors (2, receivers, points, 3) at the receivers: east, north, up."""
-        east, north = self.heading
-        return np.stack([east * self.run, north * self.run, self.rise], axis=-1)
+        """The rays' unit vectors (2, receivers, points, 3) at the receivers: east, north, up."""
+        east = self.sin_azimuth * self.sin_incidence
+        north = self.cos_azimuth * self.sin_incidence
+        return np.stack([east, north, self.cos_incidence], axis=-1)
+
+
+class TracedRays(NamedTuple):
+    """One phase's first arrivals from some sources. Each array has shape (sources, receivers).
+
+    The angles are those of the slowness vector at the source. In anisotropic rock that is the normal of the wavefront,
+    and not quite the direction in which the energy travels.
+    """
+
+    time_s: np.ndarray  # statics included
+    azimuth_deg: np.ndarray  # clockwise from north, from 0 to 360
+    take_off_deg: np.ndarray  # from the downward vertical: 0 is straight down, and 180 straight up
 
 
 class Tables(ABC):
-    """Traveltimes from points of a site to its receivers."""
+    """Traveltimes from points of a site to its receivers. Points are east, north and depth."""
 
     receivers: Receivers
 
     @abstractmethod
     def times(self, points_m: np.ndarray) -> np.ndarray:
-        """Seconds (points, 2, receivers) for P and S from points (points, 3), statics included."""
+        """The traveltimes (points, 2, receivers) of P and S from points (points, 3), in seconds, statics included."""
 
-    def rise(self, points_m: np.ndarray) -> np.ndarray:
-        """The upward part (points, 2, receivers) of the rays' unit vectors at the receivers; here, of straight ones."""
-        apart = points_m[:, None] - self.receivers.position_m
-        return np.repeat((apart[..., 2] / (np.linalg.norm(apart, axis=-1) + _NEAREST_M**2))[:, None], 2, axis=1)
+    @abstractmethod
+    def trace(self, sources_m: np.ndarray, phase: int) -> TracedRays:
+        """The traveltimes and take-off angles of one phase. They are computed at each call, and take no memory between.
+
+        Args:
+            sources_m: the sources (sources, 3).
+            phase: `P`, `SH` or `SV` of `edge.site.velocity`. `S` is `SH`.
+
+        Raises:
+            SiteError: for SV, if a layer's anisotropy is such that its wavefront folds on a horizontal or vertical ray.
+        """
+
+    def cos_incidence(self, points_m: np.ndarray) -> np.ndarray:
+        """The cosines (points, 2, receivers) of the incidence angles. Unless overridden, they are of straight rays."""
+        to_point_m = points_m[:, None] - self.receivers.position_m
+        distance_m = np.linalg.norm(to_point_m, axis=-1) + _MIN_DISTANCE_M
+        cosine = to_point_m[..., 2] / distance_m
+        return np.stack([cosine, cosine], axis=1)
 
     def rays(self, points_m: np.ndarray) -> Rays:
-        """All that a misfit needs of points (points, 3)."""
-        time_s, rise = (
-            np.ascontiguousarray(values.transpose(1, 2, 0), np.float32)
-            for values in (self.times(points_m), self.rise(points_m))
-        )
-        return Rays(points_m, time_s, rise, *self._apart_m(points_m))
+        """All that a location's misfit needs of points (points, 3)."""
+        time_s = _points_last(self.times(points_m))
+        cos_incidence = _points_last(self.cos_incidence(points_m))
+        east_m, north_m = self._offsets_m(points_m)
+        return Rays(points_m, time_s, cos_incidence, east_m, north_m)
 
-    def _apart_m(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _offsets_m(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """East and north (receivers, points), from each point to each receiver."""
-        centre_m = self.receivers.position_m[0]  # single precision is too coarse for national grids
-        points = np.ascontiguousarray((points_m - centre_m).T, np.float32)
-        receivers = (self.receivers.position_m - centre_m).astype(np.float32)
-        return receivers[:, :1] - points[0], receivers[:, 1:2] - points[1]
+        reference_m = self.receivers.position_m[0]  # single precision is too coarse for national grid coordinates
+        sources_m = np.ascontiguousarray((points_m - reference_m).T, np.float32)
+        receivers_m = (self.receivers.position_m - reference_m).astype(np.float32)
+        east_m = receivers_m[:, :1] - sources_m[0]
+        north_m = receivers_m[:, 1:2] - sources_m[1]
+        return east_m, north_m
+
+
+def _points_last(values: np.ndarray) -> np.ndarray:
+    """From (points, 2, receivers) to (2, receivers, points), in single precision."""
+    return np.ascontiguousarray(values.transpose(1, 2, 0), np.float32)
 
 
 class _Cells(NamedTuple):
-    """Where some points lie in the sheets."""
+    """The table cells in which some points lie."""
 
-    corner: np.ndarray  # (receivers, points): the flat index of each cell's first corner
-    across: np.ndarray  # (receivers, points): the fraction of the way across it
-    down: np.ndarray  # (points,)
+    first_node: np.ndarray  # (receivers, points): the flat index of each cell's shallow, near corner
+    offset_fraction: np.ndarray  # (receivers, points): how far across the cell the point lies
+    depth_fraction: np.ndarray  # (points,)
 
 
 @dataclass(frozen=True)
 class LayeredTables(Tables):
-    """One offset-by-depth sheet for each depth at which there is a receiver.
+    """For flat layers: one table of source depth by offset for each depth at which there is a receiver (a level).
 
-    The sheets are interleaved, so that what a well's receivers need of one point lies together in memory.
+    The levels are interleaved, so that what a well's receivers need of one point lies together in memory.
     """
 
     receivers: Receivers
-    sheet: np.ndarray  # (receivers,), index of each one's sheet
-    top_m: float
-    step_m: float
-    time_s: np.ndarray  # (depths, offsets, sheets, 2), float32
-    rise_127: np.ndarray  # the same shape, int8
-
-    def _cells(self, depth_m: np.ndarray, east_m: np.ndarray, north_m: np.ndarray) -> _Cells:
-        depths, offsets, sheets, _ = self.time_s.shape
-        across = np.minimum(np.sqrt(east_m**2 + north_m**2) / np.float32(self.step_m), offsets - _LAST_CELL)
-        down = np.clip((depth_m - self.top_m) / self.step_m, 0, depths - _LAST_CELL).astype(np.float32)
-        column, row = np.floor(across), np.floor(down)
-        corner = column.astype(np.intp)
-        corner += row.astype(np.intp) * offsets
-        return _Cells(corner * sheets + self.sheet[:, None], across - column, down - row)
-
-    def _times(self, cells: _Cells) -> np.ndarray:
-        """Bilinear, of shape (2, receivers, points)."""
-        # P and S are read as the two halves of one complex number, which halves the look-ups.
-        flat, (_, offsets, sheets, _) = self.time_s.reshape(-1).view(np.complex64), self.time_s.shape
-        beside, below = sheets, offsets * sheets
-        across = cells.across.astype(np.complex64)
-        upper, lower = flat.take(cells.corner), flat[below:].take(cells.corner)
-        upper += (flat[beside:].take(cells.corner) - upper) * across
-        lower += (flat[below + beside :].take(cells.corner) - lower) * across
-        upper += (lower - upper) * cells.down.astype(np.complex64)
-        return np.array([upper.real, upper.imag]) + self.receivers.static_s.astype(np.float32)[..., None]
-
-    def _rise(self, cells: _Cells) -> np.ndarray:
-        both = self.rise_127.reshape(-1, 2).take(cells.corner, axis=0)
-        return np.array([both[..., 0], both[..., 1]], np.float32) * np.float32(1 / 127)
+    level: np.ndarray  # (receivers,): the index of each one's level
+    top_m: float  # the depth of the first row
+    step_m: float  # between nodes, in depth and in offset
+    time_s: np.ndarray  # (depths, offsets, levels, 2), float32
+    scaled_cosine: np.ndarray  # of the incidence angle, times `COSINE_SCALE`; the same shape, int8
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
         return self.rays(points_m).time_s.transpose(2, 0, 1)
 
-    def rise(self, points_m: np.ndarray) -> np.ndarray:
-        return self.rays(points_m).rise.transpose(2, 0, 1)
+    def cos_incidence(self, points_m: np.ndarray) -> np.ndarray:
+        return self.rays(points_m).cos_incidence.transpose(2, 0, 1)
 
     def rays(self, points_m: np.ndarray) -> Rays:
         if kernels := calls.compiled():
-            receivers = self.receivers.position_m, self.sheet, self.receivers.static_s
-            tables = self.time_s, self.rise_127
-            time_s, rise, (east_m, north_m) = kernels.layered_rays(points_m, receivers, tables, self.top_m, self.step_m)
-            return Rays(points_m, time_s, rise, east_m, north_m)
-        apart_m = self._apart_m(points_m)
-        cells = self._cells(points_m[:, 2], *apart_m)
-        return Rays(points_m, self._times(cells), self._rise(cells), *apart_m)
+            time_s, cos_incidence, east_m, north_m = kernels.layered_rays(
+                points_m=points_m,
+                receivers_m=self.receivers.position_m,
+                level=self.level,
+                static_s=self.receivers.static_s,
+                table_s=self.time_s,
+                scaled_cosine=self.scaled_cosine,
+                top_m=self.top_m,
+                step_m=self.step_m,
+            )
+            return Rays(points_m, time_s, cos_incidence, east_m, north_m)
+        east_m, north_m = self._offsets_m(points_m)
+        cells = self._cells(points_m[:, 2], east_m, north_m)
+        return Rays(points_m, self._interpolated_times(cells), self._nearest_cosines(cells), east_m, north_m)
+
+    def _cells(self, depth_m: np.ndarray, east_m: np.ndarray, north_m: np.ndarray) -> _Cells:
+        """A point beyond the table is moved to its edge."""
+        depths, offsets, levels, _ = self.time_s.shape
+        offset_nodes = np.sqrt(east_m**2 + north_m**2) / np.float32(self.step_m)
+        offset_nodes = np.minimum(offset_nodes, offsets - _LAST_CELL)
+        depth_nodes = (depth_m - self.top_m) / self.step_m
+        depth_nodes = np.clip(depth_nodes, 0, depths - _LAST_CELL).astype(np.float32)
+        column = np.floor(offset_nodes)
+        row = np.floor(depth_nodes)
+        node = column.astype(np.intp)
+        node += row.astype(np.intp) * offsets
+        first_node = node * levels + self.level[:, None]
+        return _Cells(first_node, offset_nodes - column, depth_nodes - row)
+
+    def _interpolated_times(self, cells: _Cells) -> np.ndarray:
+        """Bilinear interpolation (2, receivers, points), with the statics added."""
+        _, offsets, levels, _ = self.time_s.shape
+        next_offset = levels
+        next_depth = offsets * levels
+        # P and S are read as the two halves of one complex number, which halves the look-ups.
+        table = self.time_s.reshape(-1).view(np.complex64)
+        offset_fraction = cells.offset_fraction.astype(np.complex64)
+
+        shallow = table.take(cells.first_node)
+        shallow += (table[next_offset:].take(cells.first_node) - shallow) * offset_fraction
+        deep = table[next_depth:].take(cells.first_node)
+        deep += (table[next_depth + next_offset :].take(cells.first_node) - deep) * offset_fraction
+        time_s = shallow + (deep - shallow) * cells.depth_fraction.astype(np.complex64)
+
+        static_s = self.receivers.static_s.astype(np.float32)
+        return np.array([time_s.real, time_s.imag]) + static_s[..., None]
+
+    def _nearest_cosines(self, cells: _Cells) -> np.ndarray:
+        """The cosines (2, receivers, points) at each cell's first node."""
+        scaled = self.scaled_cosine.reshape(-1, 2).take(cells.first_node, axis=0)
+        by_phase = np.array([scaled[..., 0], scaled[..., 1]], np.float32)
+        return by_phase * np.float32(1 / COSINE_SCALE)
 
 
 @dataclass(frozen=True)
 class SiteTables(Tables):
-    """Fine tables within a site's reach, and coarse ones in the region around it."""
+    """Fine tables within a site's search volume and its margin, and coarse ones in the region around it."""
 
     receivers: Receivers
-    reach_m: np.ndarray  # (2, 3)
+    reach_m: np.ndarray  # (2, 3): the box that the fine tables cover
     fine: Tables
     coarse: Tables
 
-    def _either(self, points_m: np.ndarray, look_up: Callable[[Tables, np.ndarray], np.ndarray]) -> np.ndarray:
-        within = inside(self.reach_m, points_m)
-        if within.all():
-            return look_up(self.fine, points_m)
-        values = look_up(self.coarse, points_m)
-        if within.any():
-            values[within] = look_up(self.fine, points_m[within])
-        return values
+    def times(self, points_m: np.ndarray) -> np.ndarray:
+        return self._fine_or_coarse(points_m, lambda tables, points: tables.times(points))
+
+    def cos_incidence(self, points_m: np.ndarray) -> np.ndarray:
+        return self._fine_or_coarse(points_m, lambda tables, points: tables.cos_incidence(points))
+
+    def trace(self, sources_m: np.ndarray, phase: int) -> TracedRays:
+        is_fine = is_inside(self.reach_m, sources_m)
+        traced = np.empty((len(TracedRays._fields), len(sources_m), len(self.receivers.names)))
+        for tables, is_covered in (self.fine, is_fine), (self.coarse, ~is_fine):
+            if is_covered.any():
+                traced[:, is_covered] = tables.trace(sources_m[is_covered], phase)
+        return TracedRays(*traced)
 
     def rays(self, points_m: np.ndarray) -> Rays:
-        within = inside(self.reach_m, points_m)
-        if within.all():
+        is_fine = is_inside(self.reach_m, points_m)
+        if is_fine.all():
             return self.fine.rays(points_m)
         rays = self.coarse.rays(points_m)
-        if within.any():
-            finer = self.fine.rays(points_m[within])
-            rays.time_s[..., within], rays.rise[..., within] = finer.time_s, finer.rise
+        if is_fine.any():
+            fine_rays = self.fine.rays(points_m[is_fine])
+            rays.time_s[..., is_fine] = fine_rays.time_s
+            rays.cos_incidence[..., is_fine] = fine_rays.cos_incidence
         return rays
 
-    def times(self, points_m: np.ndarray) -> np.ndarray:
-        return self._either(points_m, lambda tables, points: tables.times(points))
-
-    def rise(self, points_m: np.ndarray) -> np.ndarray:
-        return self._either(points_m, lambda tables, points: tables.rise(points))
-
-
-def inside(box_m: np.ndarray, points_m: np.ndarray) -> np.ndarray:
-    """Which points (..., 3) lie in a box (2, 3)."""
-    within = (points_m >= box_m[0]) & (points_m <= box_m[1])
-    return within[..., 0] & within[..., 1] & within[..., 2]
-
-
-def lattice(box_m: np.ndarray, spacing_m: float) -> tuple[np.ndarray, np.ndarray]:
-    """Centres (cells, 3) of nearly cubic cells that fill a box (2, 3), and a cell's size (3,)."""
-    counts = np.maximum(np.ceil((box_m[1] - box_m[0]) / spacing_m), 1).astype(int)
-    size = (box_m[1] - box_m[0]) / counts
-    return box_m[0] + (np.indices(counts.tolist()).reshape(3, -1).T + 0.5) * size, size
-
-
-OCTANTS = np.indices((2, 2, 2)).reshape(3, -1).T / 2 - 0.25  # centres of a unit cell's eight children
+    def _fine_or_coarse(self, points_m: np.ndarray, look_up: Callable[[Tables, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Values (points, ...) from whichever tables cover each point."""
+        is_fine = is_inside(self.reach_m, points_m)
+        if is_fine.all():
+            return look_up(self.fine, points_m)
+        values = look_up(self.coarse, points_m)
+        if is_fine.any():
+            values[is_fine] = look_up(self.fine, points_m[is_fine])
+        return values

@@ -130,7 +130,7 @@ class Scenes:
         distance = np.linalg.norm(apart, axis=-1, keepdims=True) + _NEAREST_M
         sideways = np.linalg.norm(apart[..., :2], axis=-1, keepdims=True) + _NEAREST_SIDEWAYS_M
         leaving, bearing = apart / distance, apart[..., :2] / sideways
-        rise = tables.rise(points_m)[..., self._rows, None].astype(np.float32)
+        rise = tables.cos_incidence(points_m)[..., self._rows, None].astype(np.float32)
         rise = np.clip(rise + rng.normal(0, _RISE_ERROR, (count, 2, 1, 1)).astype(np.float32), -1, 1)
         arriving = np.concatenate([bearing[:, None] * np.sqrt(1 - rise**2), rise], axis=-1)
 

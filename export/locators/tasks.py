@@ -30,7 +30,7 @@ class Task:
     def __init__(self, name: str, view: View, field_power: np.ndarray | None = None) -> None:
         self.name, self.view, self.space, self._field_power = name, view, Space(view, name), field_power
         self.synthetic_power: np.ndarray | None = None
-        self.settings = sizes.settings(name, view, self.space.radial)
+        self.settings = sizes.settings(name, view, self.space.is_radial)
 
     def meet(self, synthetic: Scene) -> None:
         """Take the synthetics' mean spectrum, which field windows are then given."""
@@ -59,7 +59,7 @@ class Task:
             return torch.from_numpy(gaussians(positions[:, 0], shape, sigma))
         flat = positions.reshape(-1, positions.shape[-1])
         in_map, in_section = [1, 2], [0, 2]  # north and east; depth and east
-        planes = [flat] if self.space.radial else [flat[:, in_map], flat[:, in_section]]
+        planes = [flat] if self.space.is_radial else [flat[:, in_map], flat[:, in_section]]
         bells = np.stack([gaussians(plane, shape, sigma) for plane in planes], axis=1)
         by_window = bells.reshape(len(there), SLOTS, *bells.shape[1:])
         return torch.from_numpy(by_window.max(axis=1))

@@ -37,7 +37,7 @@ def stored_view(request: Request, site: Site) -> View | None:
         return None
     view = View.from_arrays(request.base.arrays(request.network))
     of_another_size = request.published is not None and request.published != (view.raw_shape is not None)
-    return None if of_another_size or view.misfit(site, site_tables(site)) else view
+    return None if of_another_size or view.difference_from(site, site_tables(site)) else view
 
 
 def site_scenes(request: Request, site: Site, view: View, noise: np.ndarray | None = None) -> Scenes:
@@ -119,7 +119,7 @@ def _sigma_m(offsets_m: np.ndarray, both_phases: np.ndarray, radial: bool) -> np
 def deliver(request: Request, task: Task, trained: Trained, held_out: Scene, inputs: Tensor) -> Bundle:
     """Write the bundle, with errors measured on `held_out`."""
     offsets_m = task.offsets_m(trained.network, inputs, held_out)
-    arrays = task.view.arrays() | {"sigma_m": _sigma_m(offsets_m, held_out.both_phases, task.space.radial)}
+    arrays = task.view.arrays() | {"sigma_m": _sigma_m(offsets_m, held_out.both_phases, task.space.is_radial)}
     if task.synthetic_power is not None:
         arrays["synthetic_power"] = task.synthetic_power
     trained = Trained(trained.network, trained.settings, trained.training, inputs[:1], arrays)

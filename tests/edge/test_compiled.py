@@ -17,7 +17,7 @@ from edge.kernels.library import load_library
 from edge.numerics import running_max
 from edge.processing.detection.association.characteristic_function import max_pooled
 from edge.processing.detection.association.stacking import GridAssociator, _stack_arrivals
-from edge.processing.location.misfit import Terms
+from edge.processing.location.misfit import MisfitTerms
 from edge.processing.location.observations import Observations
 from edge.processing.waveforms.filters import Filter
 from edge.processing.waveforms.traces import cut
@@ -60,7 +60,9 @@ def test_rays(seed, layout):
     quick, slow = both(lambda: tables.rays(points))
     assert np.allclose(quick.time_s, slow.time_s, atol=2e-6)
     assert np.allclose([quick.east_m, quick.north_m], [slow.east_m, slow.north_m], atol=1e-3)
-    assert np.mean(quick.rise == slow.rise) > 0.95  # a point on a node may be given the cell on either side
+    assert (
+        np.mean(quick.cos_incidence == slow.cos_incidence) > 0.95
+    )  # a point on a node may be given the cell on either side
 
 
 def test_a_point_that_is_no_number_reads_nothing_outside_the_tables():
@@ -77,7 +79,9 @@ def test_misfits(seed, layout, shares, blur_m):
     axis = rng.normal(size=(*shape, 3))
     axis /= np.linalg.norm(axis, axis=-1, keepdims=True)
     time_s = np.where(used, 1 + rays.time_s[..., 0] + rng.normal(0, 2e-3, shape), np.nan)
-    terms = Terms(Observations(used, time_s, rng.uniform(1e-3, 5e-3, shape), 1e-3, axis, rng.uniform(0.02, 1, shape)))
+    terms = MisfitTerms(
+        Observations(used, time_s, rng.uniform(1e-3, 5e-3, shape), 1e-3, axis, rng.uniform(0.02, 1, shape))
+    )
     quick, slow = both(lambda: terms.timing(rays, np.full(2, blur_m / 3000)))
     assert np.allclose(quick[0], slow[0], atol=1e-4) and np.allclose(quick[1], slow[1], rtol=2e-3, atol=0.02)
     assert np.allclose(*both(lambda: terms.polarization(rays, blur_m)), rtol=1e-4, atol=1e-4)

@@ -97,7 +97,7 @@ def test_channels_rendered_together_are_as_when_alone(seed, rate_hz, size):
 def plain_timing(seen, times_s):
     """One point's origin time and misfit from one phase, pick by pick."""
     picks = [(t - travel, s) for t, travel, s in zip(seen.time_s[0], times_s, seen.sigma_s[0], strict=True)]
-    picks = [pick for pick, used in zip(picks, seen.used[0], strict=True) if used]
+    picks = [pick for pick, used in zip(picks, seen.is_picked[0], strict=True) if used]
     origin = np.average([delay for delay, _ in picks], weights=[sigma**-2 for _, sigma in picks])
     for _ in range(2):
         trust = [1 / (4 * sigma**2 + (delay - origin) ** 2) for delay, sigma in picks]
@@ -110,7 +110,7 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
     site, rng = small_site(), np.random.default_rng(seed)
     tables, points = site_tables(site), np.vstack([rng.uniform(*box, (4, 3)) for box in (site.volume_m, site.region_m)])
     rays, plain = tables.rays(points), Tables.rays(tables, points)
-    assert rays.time_s == pytest.approx(plain.time_s) and rays.rise == pytest.approx(plain.rise)
+    assert rays.time_s == pytest.approx(plain.time_s) and rays.cos_incidence == pytest.approx(plain.cos_incidence)
     used, shape = np.array([np.arange(8) != rng.integers(10), np.zeros(8, bool)]), (2, 8)
     axis = rng.normal(size=(*shape, 3))
     axis /= np.linalg.norm(axis, axis=-1, keepdims=True)
@@ -120,12 +120,12 @@ def test_the_misfit_of_many_points_is_that_of_each(seed):
     expected = np.array([plain_timing(seen, times[0]) for times in tables.times(points)]).T
     assert np.array(misfit.Timing(seen)(rays, np.zeros(2))) == pytest.approx(expected, rel=2e-3, abs=1e-5)
     as_s, costs = seen.exchanged(), []
-    for point, rises in zip(points, tables.rise(points), strict=True):
+    for point, rises in zip(points, tables.cos_incidence(points), strict=True):
         level = site.receivers.position_m[:, :2] - point[:2]
         level *= (np.sqrt(1 - rises[1] ** 2) / np.linalg.norm(level, axis=1))[:, None]
         along = (np.column_stack([level, rises[1]]) * as_s.axis[1]).sum(axis=1)
         variance = as_s.spread[1] ** 2 + 0.09**2 + (0.25 * as_s.axis[1, :, 2]) ** 2
-        costs.append(misfit.student(along**2 / variance)[as_s.used[1]].sum())
+        costs.append(misfit.student(along**2 / variance)[as_s.is_picked[1]].sum())
     assert misfit.Polarization(as_s)(rays, 0.0) == pytest.approx(costs, rel=2e-3)
 
 

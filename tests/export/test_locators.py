@@ -110,7 +110,7 @@ def test_every_branch_of_aspp_reaches_into_its_map(raw_shape):
 @pytest.mark.parametrize("published", [False, True])
 def test_a_label_reads_back_as_its_position(name, layout, published):
     task = Task(name, view := view_of(make_site(PLANS[layout]), RAW_SHAPES[name] if published else None))
-    assert task.space.radial == ((name, layout) == ("melnet", "one well"))
+    assert task.space.is_radial == ((name, layout) == ("melnet", "one well"))
     for point in np.random.default_rng(0).uniform(*view.volume_m, (8, 3)):
         (place,), _ = task.space.read(ideal_output(task, scene_of(point)))
         assert np.linalg.norm(task.space.points_m(place) - point, axis=1).min() < 0.02 * np.ptp(view.volume_m[:, 0])

@@ -1,4 +1,4 @@
-"""Evidence for a P wave too faint to pick: its energy, stacked along each trial moveout and ray direction."""
+"""The likelihood of a P wave too faint to pick, from its energy stacked along each trial moveout and ray direction."""
 
 from collections.abc import Iterable
 
@@ -8,97 +8,126 @@ from edge.numerics import MAD_TO_SIGMA, padded, running_mean
 from edge.processing.location.locator import Locator
 from edge.processing.waveforms.traces import BESIDE_GAP, Traces, cut
 from edge.site.tables import Rays
-from edge.site.velocity import P
+from edge.site.velocity import P, S
 
-_PULSE = 8  # network samples
-_CODA = 130  # network samples after an S wave
-_FREEDOM = 3.0  # independent samples in a pulse
-_STRENGTHS = np.array([0.0, 0.5, 1.5], np.float32)  # pulse power over noise power
-_PRIOR = np.log([0.5, 0.3, 0.2])
-_PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))  # of east, north and up
-_LEAST_LEVEL = 0.7  # of the channel's usual noise
-_LOUDEST = 4  # times the level: one knock on one tool must not outvote the string
-_BLUR_WIDTH = 1.5  # times the blur of S minus P, by which a cell lengthens the pulse
-_PULSE_MIDDLE = _PULSE / 2 + 1.5  # samples after the arrival, with one of padding and a half for the rounding
+# In network samples:
+_PULSE_LENGTH = 8  # of a P wave
+_PULSE_CENTRE = _PULSE_LENGTH / 2 + 1.5  # after its arrival, with one sample of padding and a half for the rounding
+_CODA_LENGTH = 130  # after another event's S wave, that are left out
+
+_INDEPENDENT_SAMPLES = 3.0  # in a pulse
+_BLUR_WIDTH = 1.5  # times the blur of the S-P time, by which a cell lengthens the pulse
+_PULSE_SNRS = np.array([0.0, 0.5, 1.5], np.float32)  # the ratios of pulse power to noise power that are tried
+_LOG_PRIOR = np.log([0.5, 0.3, 0.2])  # of each of them
+_MIN_NOISE = 0.7  # of a channel's long-term noise, that the window is taken to have
+_MAX_AMPLITUDE = 4  # times the noise, so that a knock on one tool does not outweigh the whole string
+_COMPONENT_PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))  # of east, north and up, in a covariance matrix
 
 
-def _usual_size(motion: np.ndarray) -> np.ndarray:
-    """The median size (..., 1) of the samples that are there. A blank says nothing of the noise."""
+def _median_amplitude(motion: np.ndarray) -> np.ndarray:
+    """The median absolute value (..., 1) of the samples that are not zero. Zeros are gaps, or have been muted."""
     ordered = np.sort(np.abs(motion), axis=-1)
-    blanks = (ordered == 0).sum(axis=-1, keepdims=True)
+    zeros = (ordered == 0).sum(axis=-1, keepdims=True)
     last = ordered.shape[-1] - 1
-    middle = np.minimum(np.concatenate([blanks + last, blanks + last + 1], axis=-1) // 2, last)
-    return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1, keepdims=True)
+    middle_pair = np.concatenate([zeros + last, zeros + last + 1], axis=-1) // 2
+    middle_values = np.take_along_axis(ordered, np.minimum(middle_pair, last), axis=-1)
+    return middle_values.mean(axis=-1, keepdims=True)
 
 
-def _excess_power(motion: np.ndarray, oriented: np.ndarray) -> np.ndarray:
-    """The terms (pairs, receivers, samples) of the power along any direction, less what the noise gives.
+def _excess_covariance(motion: np.ndarray, is_oriented: np.ndarray) -> np.ndarray:
+    """The products (component pairs, receivers, samples) of the components, less their mean in noise.
 
-    `motion` (receivers, 3, samples) is in units of the noise.
+    A product of two different components is doubled, as it stands twice in the covariance matrix.
+
+    Args:
+        motion: (receivers, 3, samples) east, north and up, in units of the noise.
+        is_oriented: the receivers whose directions are known.
     """
-    excess = np.stack([motion[:, i] * motion[:, j] * (1 if i == j else 2) for i, j in _PAIRS])
-    excess[:3] -= (motion != 0).any(axis=1)
+    excess = np.stack([motion[:, first] * motion[:, second] for first, second in _COMPONENT_PAIRS])
+    excess[3:] *= 2
+    is_recorded = (motion != 0).any(axis=1)
+    excess[:3] -= is_recorded
     # A tool of unknown direction shows a third of its power along any ray.
-    excess[:3, ~oriented] = excess[:3, ~oriented].mean(axis=0)
-    excess[3:, ~oriented] = 0
+    excess[:3, ~is_oriented] = excess[:3, ~is_oriented].mean(axis=0)
+    excess[3:, ~is_oriented] = 0
     return excess
 
 
 class FaintP:
-    """More misfit for the locator.
+    """A `Likelihood` for an event of which only S was picked.
 
     Args:
-        traces: the history that holds the event.
-        locator: gives the speeds of P and S.
-        s_at: the S arrivals (receivers,), as positions in the history.
-        lag: the longest S minus P, in network samples.
-        others: the arrivals (2, receivers) of other events, whose waves and coda say nothing of this one's P.
+        traces: hold the event.
+        locator: gives the slownesses of P and S.
+        s_samples: the S arrivals (receivers,) in the traces.
+        search_samples: how far ahead of S the P wave may lie.
+        other_arrivals: the arrivals (2, receivers) of other events, whose waves and coda are muted.
     """
 
     def __init__(
-        self, traces: Traces, locator: Locator, s_at: np.ndarray, lag: int, others: Iterable[np.ndarray]
+        self,
+        traces: Traces,
+        locator: Locator,
+        s_samples: np.ndarray,
+        search_samples: int,
+        other_arrivals: Iterable[np.ndarray],
     ) -> None:
-        self._locator, self._rate_hz = locator, traces.rate_hz
-        self._starts = np.rint(s_at).astype(int) - lag - 2 * _PULSE
-        motion = cut(traces.filtered, self._starts, lag + _PULSE) * traces.gain
-        motion *= ~cut(traces.near_gaps(after=BESIDE_GAP), self._starts, lag + _PULSE)[:, None]
-        time = self._starts[:, None] + np.arange(motion.shape[-1])
-        for other_p_at, other_s_at in others:
-            undisturbed = (time < other_p_at[:, None] - _PULSE) | (time > other_s_at[:, None] + _CODA)
-            motion *= undisturbed[:, None]
-        level = np.maximum(MAD_TO_SIGMA * _usual_size(motion), _LEAST_LEVEL)
-        motion = traces.axes @ np.clip(motion / level, -_LOUDEST, _LOUDEST)
-        self._excess = padded(_excess_power(motion, traces.oriented), 1, 1)
-        self._smoothed: dict[int, np.ndarray] = {}
+        self._s_minus_p_s_m = locator.slowness_s_m[S] - locator.slowness_s_m[P]
+        self._rate_hz = traces.rate_hz
+        self._starts = np.rint(s_samples).astype(int) - search_samples - 2 * _PULSE_LENGTH
+        length = search_samples + _PULSE_LENGTH
 
-    def _along_rays(self, rays: Rays, origin_s: np.ndarray, width: int) -> np.ndarray:
-        """The excess power (receivers, points) along each ray, over `width` samples at its P arrival."""
-        if width not in self._smoothed:
-            smoothed = running_mean(self._excess, width // 2, (width - 1) // 2)
-            self._smoothed[width] = smoothed.reshape(len(_PAIRS), -1)
-        _, receivers, length = self._excess.shape
-        offset = (_PULSE_MIDDLE - self._starts[:, None]).astype(np.float32)
-        at = np.clip((rays.time_s[P] + origin_s) * self._rate_hz + offset, 0, length - 1).astype(np.intp)
-        at += np.arange(receivers)[:, None] * length
-        ee, nn, uu, en, eu, nu = self._smoothed[width].take(at, axis=1)
-        east = rays.heading[0] * rays.run[P]
-        north = rays.heading[1] * rays.run[P]
-        up = rays.rise[P]
-        return east * (ee * east + en * north + eu * up) + north * (nn * north + nu * up) + uu * up**2
+        motion = cut(traces.filtered, self._starts, length) * traces.gain
+        is_after_gap = cut(traces.near_gaps(after=BESIDE_GAP), self._starts, length)
+        motion *= ~is_after_gap[:, None]
+        samples = self._starts[:, None] + np.arange(length)
+        for other_p, other_s in other_arrivals:
+            is_before = samples < other_p[:, None] - _PULSE_LENGTH
+            is_after = samples > other_s[:, None] + _CODA_LENGTH
+            motion *= (is_before | is_after)[:, None]
+
+        noise = np.maximum(MAD_TO_SIGMA * _median_amplitude(motion), _MIN_NOISE)
+        motion = traces.axes @ np.clip(motion / noise, -_MAX_AMPLITUDE, _MAX_AMPLITUDE)
+        self._excess = padded(_excess_covariance(motion, traces.oriented), 1, 1)
+        self._smoothed_by_width: dict[int, np.ndarray] = {}
 
     def __call__(self, rays: Rays, origin_s: np.ndarray, blur_m: float) -> np.ndarray:
-        """Minus the log likelihood ratio of a P wave at each point's arrivals, against noise alone.
+        """The negative log likelihood ratio of a P wave at each point's arrivals, against noise alone.
 
-        This is the energy detector for a Gaussian signal in Gaussian noise, averaged over a few strengths. For a
-        strength s, a sample x in units of the noise adds (x² s / (1 + s) - ln(1 + s)) / 2 to the log ratio.
+        This is the energy detector for a Gaussian signal in Gaussian noise, averaged over a few signal-to-noise ratios.
+        For a ratio s, a sample x in units of the noise adds (x² s / (1 + s) - ln(1 + s)) / 2 to the log ratio.
         """
-        lag_per_m = np.diff(self._locator.slowness_s_m)[0]
-        width = _PULSE + round(_BLUR_WIDTH * blur_m * lag_per_m * self._rate_hz)
+        width = _PULSE_LENGTH + round(_BLUR_WIDTH * blur_m * self._s_minus_p_s_m * self._rate_hz)
         receivers = self._excess.shape[1]
-        power = self._along_rays(rays, origin_s, width).sum(axis=0) + receivers
-        strength = _STRENGTHS[:, None] * (_PULSE / width)  # a longer window thins the same pulse
-        per_sample = power * strength / (1 + strength) - receivers * np.log1p(strength)
-        independent = _FREEDOM * width / _PULSE
-        log_ratio = independent / 2 * per_sample + _PRIOR[:, None]  # (strengths, points)
-        likeliest = log_ratio.max(axis=0)
-        return -likeliest - np.log(np.exp(log_ratio - likeliest).sum(axis=0))
+        power = self._excess_along_rays(rays, origin_s, width).sum(axis=0) + receivers
+        snr = _PULSE_SNRS[:, None] * (_PULSE_LENGTH / width)  # a longer window dilutes the same pulse
+        per_sample = power * snr / (1 + snr) - receivers * np.log1p(snr)
+        independent_samples = _INDEPENDENT_SAMPLES * width / _PULSE_LENGTH
+        log_ratio = independent_samples / 2 * per_sample + _LOG_PRIOR[:, None]  # (ratios, points)
+
+        largest = log_ratio.max(axis=0)  # is taken out, so that the exponentials do not overflow
+        return -largest - np.log(np.exp(log_ratio - largest).sum(axis=0))
+
+    def _smoothed(self, width: int) -> np.ndarray:
+        """The excess covariance (component pairs, receivers * samples), averaged over `width` samples."""
+        if width not in self._smoothed_by_width:
+            smoothed = running_mean(self._excess, width // 2, (width - 1) // 2)
+            self._smoothed_by_width[width] = smoothed.reshape(len(_COMPONENT_PAIRS), -1)
+        return self._smoothed_by_width[width]
+
+    def _excess_along_rays(self, rays: Rays, origin_s: np.ndarray, width: int) -> np.ndarray:
+        """The excess power (receivers, points) along each ray, over `width` samples at its P arrival."""
+        _, receivers, length = self._excess.shape
+        arrival_samples = (rays.time_s[P] + origin_s) * self._rate_hz
+        to_pulse_centre = (_PULSE_CENTRE - self._starts[:, None]).astype(np.float32)
+        index = np.clip(arrival_samples + to_pulse_centre, 0, length - 1).astype(np.intp)
+        index += np.arange(receivers)[:, None] * length
+        ee, nn, uu, en, eu, nu = self._smoothed(width).take(index, axis=1)
+
+        # The quadratic form of the covariance with the ray's direction.
+        east = rays.sin_azimuth * rays.sin_incidence[P]
+        north = rays.cos_azimuth * rays.sin_incidence[P]
+        up = rays.cos_incidence[P]
+        east_terms = east * (ee * east + en * north + eu * up)
+        north_terms = north * (nn * north + nu * up)
+        return east_terms + north_terms + uu * up**2

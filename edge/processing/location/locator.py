@@ -1,4 +1,4 @@
-"""An event's position, origin time and errors."""
+"""An event's hypocentre, origin time and errors, by grid search."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,206 +6,244 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from edge.processing.location.misfit import USUAL_MISFIT, Terms, with_observed_scatter
+from edge.processing.location.errors import is_on_boundary, reduced_misfit, systematic_variance_m2
+from edge.processing.location.misfit import MisfitTerms, with_observed_scatter
 from edge.processing.location.observations import Observations, OriginFit, is_single_phase
-from edge.processing.location.search import BEAM, CELL_BLUR, NEAR_BEAM, QUICK_BEAM, Grid, Posterior, search
+from edge.processing.location.search import CELL_BLUR, Grid, Posterior, search
+from edge.site.boxes import distance_outside_m, is_inside
 from edge.site.site import Site
-from edge.site.tables import Rays, Tables, inside
+from edge.site.tables import Rays, Tables
+from edge.site.velocity import S
 
-# More misfit for some points, given their origin times (points,) and how far off they may be, in metres.
+# A further negative log likelihood (points,), given the points' rays, their origin times (points,), and how far the
+# source may lie from each in metres.
 Likelihood = Callable[[Rays, np.ndarray, float], np.ndarray]
 
-_PRIOR_PICKS = 8  # the error model counts as much as the residuals of so many picks
-_FINEST = 0.25  # wavelengths; neighbouring picks err alike, so more receivers do not shrink the error without end
-# Before its picks are seen, about one event in five is taken to lie outside the volume. The chance for each cubic
-# metre drops at the wall, and then with the cube of the distance, so that each doubling of it holds as much.
-_WALL_MISFIT, _FALLING_POWER, _FALLING_SCALE = 2.0, 3.0, 0.25  # the scale is over the volume's mean side
-_MAYBE_OUTSIDE, _OUTSIDE, _PUSHED_OUT = 0.15, 0.5, 0.9  # of the posterior
-_POOR_FIT = 3.0  # times the misfit that the picks' errors would give
-# Shares of a distance that add to the errors outside: of that beyond the volume, whose rock nobody has calibrated,
-# and of the whole ray, whose direction all tools misjudge alike.
-_UNKNOWN_ROCK, _UNKNOWN_DIRECTION = 0.05, 0.02
-_UNKNOWN_PHASE = 0.5  # a lone wave's curvature puts it far off if P was taken for S, or S for P
-_FINEST_CELL = 0.4  # wavelengths
-# The full search keeps to the quick fit's surroundings: so many of its errors, and so many wavelengths more.
-_NEAR_ERRORS, _NEAR_WAVELENGTHS = 5.0, 2.0
-_SPILLED = 0.002  # of the posterior; with more at the rim of those surroundings, the whole volume is searched
-_GLANCE = 2.0  # times as coarse, for a search that only asks whether the source could lie outside
-_REGION_RESOLUTION = 0.002  # of the region's reach
-# Of the time that a wave takes to cross a cell's blur; the rest is shared, and goes into the origin time.
-_TIME_BLUR = 0.6
-_USUAL_EXCESS = 1.5  # by which a likely point's misfit may exceed the posterior's mean: a half for each coordinate
-_UNKNOWNS = 3  # the coordinates, which are taken from the picks' degrees of freedom; the origin time is not
-_WALL_MARGIN = 0.01  # of a box's side
+# The cells that a search splits at each level.
+_FULL_BEAM = 112
+_LOCAL_BEAM = 64  # around a preliminary origin
+_QUICK_BEAM = 48
+
+_FINEST_CELL = 0.4  # wavelengths, at which the full search of the volume ends
+_REGION_RESOLUTION = 0.002  # of the region's radius, at which its search ends, if that is more than a wavelength
+_SCREENING_COARSENESS = 2.0  # times as coarse, for a search that only asks whether the source could lie outside
+_TIME_BLUR = 0.6  # of the time that a wave takes to cross a cell's blur; the rest is shared, and joins the origin time
+_NEURAL_BLUR = 2  # wavelengths by which a neural locator's candidate position may be off
+_LIKELY_EXCESS = 1.5  # by which a likely point's misfit may exceed the posterior's mean: a half for each coordinate
+_MIN_ERROR = 0.25  # wavelengths; neighbouring picks err alike, so more receivers do not shrink the error without end
+
+# The full search first keeps to a box around the preliminary origin. Its half-width is the sum of these two.
+_LOCAL_SIGMAS = 5.0  # standard errors of that origin
+_LOCAL_WAVELENGTHS = 2.0
+_MAX_MARGIN_PROBABILITY = 0.002  # with more of the posterior in the box's outer wavelength, the volume is searched
+
+# The prior over the region. Before its picks are seen, about one event in five is taken to lie outside the volume. The
+# density drops at the boundary, and then with the cube of the distance, so that each doubling of that holds as much.
+_BOUNDARY_MISFIT = 2.0
+_PRIOR_POWER = 3.0
+_PRIOR_SCALE = 0.25  # of the volume's mean side
+
+# Probabilities of lying outside the volume.
+_MAYBE_OUTSIDE = 0.15  # from which an origin is flagged, and gets the errors of the region's posterior
+_OUTSIDE = 0.5  # from which it is located in the region
+_FAR_OUTSIDE = 0.9  # from which a quick fit goes on to search the region
+_POOR_FIT = 3.0  # the reduced misfit from which the region is screened, though P and S were both picked
 
 
 class Locator:
-    """Searches the volume, and the region around it wherever the picks leave room for doubt."""
+    """Searches a site's volume, and the region around it wherever the picks allow a source outside."""
 
     def __init__(self, site: Site, tables: Tables) -> None:
-        self.site, self.tables = site, tables
-        layers = site.model.layer_at(site.volume_m[:, 2])
-        self.slowness_s_m = 1 / site.model.speed_m_s[:, layers[0] : layers[1] + 1].mean(axis=1)
-        self.wavelength_m = 1 / self.slowness_s_m[1] / site.settings.signal.band_hz[1]
-        self.model_error = site.settings.model.error_percent / 100
+        self.site = site
+        self.tables = tables
+        top_layer, bottom_layer = site.model.layer_at(site.volume_m[:, 2])
+        mean_speed_m_s = site.model.speed_m_s[:, top_layer : bottom_layer + 1].mean(axis=1)
+        self.slowness_s_m = 1 / mean_speed_m_s  # (2,), of P and S in the volume
+        self.wavelength_m = 1 / self.slowness_s_m[S] / site.settings.signal.band_hz[1]
+        self.model_error = site.settings.model.error_percent / 100  # the relative standard error of the velocities
+
+    def quick_fit(self, observations: Observations) -> OriginFit:
+        """A preliminary origin, in the volume and its margin. The region is searched only if the picks demand it."""
+        terms = MisfitTerms(observations)
+        posterior = self._search(terms, (), self._reach_grid, self.wavelength_m, _QUICK_BEAM)
+        if self._probability_outside(posterior) > _FAR_OUTSIDE:
+            return replace(self.quick_fit_in_region(observations), is_edge=True)
+        return self._point_estimate(terms, posterior, ())
+
+    def quick_fit_in_region(self, observations: Observations) -> OriginFit:
+        """A preliminary origin, anywhere in the region."""
+        terms = MisfitTerms(observations)
+        posterior = self._search_region(terms, (), _QUICK_BEAM)
+        origin = self._point_estimate(terms, posterior, [self._region_prior])
+        return replace(origin, is_edge=self._probability_outside(posterior) > _OUTSIDE)
+
+    def locate(
+        self,
+        observations: Observations,
+        preliminary: OriginFit,
+        error_scale: float = 1.0,
+        likelihoods: Sequence[Likelihood] = (),
+    ) -> OriginFit:
+        """The final origin: in the volume, unless the region around it explains the picks better.
+
+        Args:
+            observations: the picks and their polarizations.
+            preliminary: from `quick_fit` or `quick_fit_in_region`.
+            error_scale: multiplies the posterior's standard errors.
+            likelihoods: whatever else bears on the position.
+        """
+        observations = with_observed_scatter(observations, self.site.receivers.position_m, preliminary.position_m)
+        terms = MisfitTerms(observations)
+        posterior = self._search_volume(terms, preliminary, likelihoods)
+        origin = self._point_estimate(terms, posterior, likelihoods)
+
+        is_at_boundary = is_on_boundary(self.site.volume_m, origin.position_m, posterior.size_m)
+        is_suspect = is_at_boundary or preliminary.is_edge
+        screened_outside = 0.0 if is_suspect else self._screen_region(terms, origin, likelihoods)
+        if is_suspect or screened_outside >= _MAYBE_OUTSIDE:
+            regional = self._search_region(terms, likelihoods, _FULL_BEAM)
+            outside = self._probability_outside(regional)
+            if is_at_boundary or outside > _OUTSIDE:
+                origin = self._point_estimate(terms, regional, [*likelihoods, self._region_prior])
+                origin = replace(origin, is_edge=True)
+            elif max(outside, screened_outside) >= _MAYBE_OUTSIDE:  # both are sampled, and the more cautious holds
+                origin = replace(origin, covariance_m2=regional.covariance_about(origin.position_m), is_edge=True)
+        return self._with_total_errors(terms, origin, error_scale)
+
+    def misfit(self, observations: Observations, likelihoods: Sequence[Likelihood], points_m: np.ndarray) -> np.ndarray:
+        """The misfit (points,) of a neural locator's candidate positions.
+
+        Args:
+            observations: the picks and their polarizations.
+            likelihoods: whatever else bears on the position.
+            points_m: the positions (points, 3), which may each be two wavelengths off.
+        """
+        rays = self.tables.rays(points_m)
+        return self._misfit(MisfitTerms(observations), likelihoods, rays, _NEURAL_BLUR * self.wavelength_m)
+
+    def origin_at(self, observations: Observations, position_m: np.ndarray, covariance_m2: np.ndarray) -> OriginFit:
+        """An origin at another locator's position, with the origin time that fits it.
+
+        Args:
+            observations: the picks.
+            position_m: the position, which may be a wavelength off.
+            covariance_m2: that locator's errors.
+        """
+        rays = self.tables.rays(position_m[None])
+        return self._origin(MisfitTerms(observations), rays, self.wavelength_m, covariance_m2, misfit=0.0)
 
     @cached_property
-    def _volume(self) -> Grid:
+    def _volume_grid(self) -> Grid:
         return Grid.filling(self.tables, self.site.volume_m)
 
     @cached_property
-    def _reach(self) -> Grid:
+    def _reach_grid(self) -> Grid:
         return Grid.filling(self.tables, self.site.reach_m)
 
     @cached_property
-    def _region(self) -> Grid:
+    def _region_grid(self) -> Grid:
         return Grid.filling(self.tables, self.site.region_m)
 
-    def _misfit(self, terms: Terms, more: Sequence[Likelihood], rays: Rays, blur_m: float) -> np.ndarray:
-        """Of each point, and with it the `more` evidence. A point stands for all within `blur_m` of it."""
-        origin_s, misfit = terms.timing(rays, _TIME_BLUR * blur_m * self.slowness_s_m)
+    def _time_blur_s(self, blur_m: float) -> np.ndarray:
+        """How far the P and S traveltimes (2,) are off, for a source `blur_m` from the point that is tried."""
+        return _TIME_BLUR * blur_m * self.slowness_s_m
+
+    def _misfit(self, terms: MisfitTerms, likelihoods: Sequence[Likelihood], rays: Rays, blur_m: float) -> np.ndarray:
+        """The total misfit of each point, which represents all sources within `blur_m` of it."""
+        origin_s, misfit = terms.timing(rays, self._time_blur_s(blur_m))
         misfit += terms.polarization(rays, blur_m)
-        return sum((evidence(rays, origin_s, blur_m) for evidence in more), misfit)
+        for likelihood in likelihoods:
+            misfit = misfit + likelihood(rays, origin_s, blur_m)
+        return misfit
 
-    def _search(self, terms: Terms, more: Sequence[Likelihood], grid: Grid, finest_m: float, beam: int) -> Posterior:
-        return search(partial(self._misfit, terms, more), self.tables, grid, finest_m, beam)
+    def _region_prior(self, rays: Rays, _origin_s: np.ndarray, blur_m: float) -> np.ndarray:
+        """A `Likelihood` that is uniform in the volume, and falls off outside it."""
+        volume_m = self.site.volume_m
+        outside_m = np.maximum(distance_outside_m(volume_m, rays.points_m) - blur_m, 0)
+        mean_side_m = np.ptp(volume_m, axis=0).prod() ** (1 / 3)
+        fall_off = _PRIOR_POWER * np.log1p(outside_m / (_PRIOR_SCALE * mean_side_m))
+        return _BOUNDARY_MISFIT * (outside_m > 0) + fall_off
 
-    def _arrivals(self, terms: Terms, rays: Rays, blur_m: float) -> tuple[float, np.ndarray, np.ndarray]:
-        """Of one point: the origin time, and the times and directions of its arrivals, as a `OriginFit` has them."""
-        origins_s, _ = terms.timing(rays, _TIME_BLUR * blur_m * self.slowness_s_m)
-        origin_s = float(origins_s[0])
-        return origin_s, origin_s + rays.time_s[..., 0].astype(float), rays.arriving[:, :, 0]
+    def _probability_outside(self, posterior: Posterior) -> float:
+        is_outside = ~is_inside(self.site.volume_m, posterior.points_m)
+        return float(posterior.weight[is_outside].sum())
 
-    def _solve(self, terms: Terms, posterior: Posterior, more: Sequence[Likelihood]) -> OriginFit:
-        """The posterior's mean, or the likely cell nearest to it where the mean itself is unlikely."""
-        point = posterior.weight @ posterior.points_m
-        rays = self.tables.rays(point[None])
-        blur_m = CELL_BLUR * float(posterior.size_m.max())
-        usual = posterior.weight @ posterior.misfit + _USUAL_EXCESS
-        if self._misfit(terms, more, rays, blur_m)[0] > usual:
-            distance = np.linalg.norm(posterior.points_m - point, axis=1)
-            point = posterior.points_m[np.where(posterior.misfit <= usual, distance, np.inf).argmin()]
-            rays = self.tables.rays(point[None])
-        misfit = float(posterior.misfit.min())
-        return OriginFit(point, *self._arrivals(terms, rays, 0.0), posterior.covariance_about(point), misfit)
+    def _search(
+        self, terms: MisfitTerms, likelihoods: Sequence[Likelihood], grid: Grid, finest_m: float, beam: int
+    ) -> Posterior:
+        return search(partial(self._misfit, terms, likelihoods), self.tables, grid, finest_m, beam)
 
-    def misfit(self, observations: Observations, more: Sequence[Likelihood], points_m: np.ndarray) -> np.ndarray:
-        """The misfit (points,) of positions (points, 3) that may each be two wavelengths off."""
-        return self._misfit(Terms(observations), more, self.tables.rays(points_m), 2 * self.wavelength_m)
+    def _search_region(
+        self, terms: MisfitTerms, likelihoods: Sequence[Likelihood], beam: int, coarseness: float = 1.0
+    ) -> Posterior:
+        resolution_m = max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
+        with_prior = [*likelihoods, self._region_prior]
+        return self._search(terms, with_prior, self._region_grid, coarseness * resolution_m, beam)
 
-    def origin_at(self, observations: Observations, point_m: np.ndarray, covariance_m2: np.ndarray) -> OriginFit:
-        """A solution at another locator's position, with the origin time that goes with it."""
-        arrivals = self._arrivals(Terms(observations), self.tables.rays(point_m[None]), self.wavelength_m)
-        return OriginFit(point_m, *arrivals, covariance_m2, 0.0)
+    def _search_volume(
+        self, terms: MisfitTerms, preliminary: OriginFit, likelihoods: Sequence[Likelihood]
+    ) -> Posterior:
+        """With both P and S, the preliminary origin has already ruled out most of the volume."""
+        volume_m = self.site.volume_m
+        finest_m = _FINEST_CELL * self.wavelength_m
+        centre_m = preliminary.position_m
+        is_constrained = not (is_single_phase(terms.is_picked) or preliminary.is_edge)
+        if is_constrained and is_inside(volume_m, centre_m):
+            sigma_m = np.sqrt(np.diag(preliminary.covariance_m2))
+            half_width_m = _LOCAL_SIGMAS * sigma_m + _LOCAL_WAVELENGTHS * self.wavelength_m
+            local_box_m = np.clip([centre_m - half_width_m, centre_m + half_width_m], *volume_m)
+            grid = Grid.filling(self.tables, local_box_m, finest_m)
+            posterior = self._search(terms, likelihoods, grid, finest_m, _LOCAL_BEAM)
 
-    def quick_fit(self, observations: Observations) -> OriginFit:
-        """A quick fit, to tell good picks from bad. It leaves the volume's rim only if the picks push it out."""
-        terms = Terms(observations)
-        posterior = self._search(terms, (), self._reach, self.wavelength_m, QUICK_BEAM)
-        if self._share_outside(posterior) > _PUSHED_OUT:
-            return replace(self.quick_fit_in_region(observations), is_edge=True)
-        return self._solve(terms, posterior, ())
-
-    def _share_outside(self, posterior: Posterior) -> float:
-        return float(posterior.weight[~inside(self.site.volume_m, posterior.points_m)].sum())
-
-    def _beyond_m(self, points_m: np.ndarray) -> np.ndarray:
-        """How far outside the volume points (..., 3) lie."""
-        return np.linalg.norm(points_m - np.clip(points_m, *self.site.volume_m), axis=-1)
-
-    def _unlikely(self, rays: Rays, _origin_s: np.ndarray, blur_m: float) -> np.ndarray:
-        """The prior of the region, as more misfit."""
-        beyond_m = np.maximum(self._beyond_m(rays.points_m) - blur_m, 0)
-        scale_m = _FALLING_SCALE * np.ptp(self.site.volume_m, axis=0).prod() ** (1 / 3)
-        return _WALL_MISFIT * (beyond_m > 0) + _FALLING_POWER * np.log1p(beyond_m / scale_m)
-
-    def _search_region(self, terms: Terms, more: Sequence[Likelihood], beam: int, coarser: float = 1.0) -> Posterior:
-        finest_m = coarser * max(self.wavelength_m, _REGION_RESOLUTION * self.site.settings.region.outer_m)
-        return self._search(terms, (*more, self._unlikely), self._region, finest_m, beam)
-
-    def _search_volume(self, terms: Terms, free: OriginFit, more: Sequence[Likelihood]) -> Posterior:
-        """With P and S, the quick fit has already ruled out most of the volume."""
-        volume_m, finest_m = self.site.volume_m, _FINEST_CELL * self.wavelength_m
-        if not (is_single_phase(terms.used) or free.is_edge) and inside(volume_m, free.position_m):
-            reach_m = _NEAR_ERRORS * np.sqrt(np.diag(free.covariance_m2)) + _NEAR_WAVELENGTHS * self.wavelength_m
-            near_m = np.clip([free.position_m - reach_m, free.position_m + reach_m], *volume_m)
-            grid = Grid.filling(self.tables, near_m, finest_m)
-            posterior = self._search(terms, more, grid, finest_m, NEAR_BEAM)
-            at_rim = (np.abs(posterior.points_m - free.position_m) > reach_m - self.wavelength_m).any(axis=1)
-            if posterior.weight[at_rim].sum() < _SPILLED:
+            from_centre_m = np.abs(posterior.points_m - centre_m)
+            is_in_margin = (from_centre_m > half_width_m - self.wavelength_m).any(axis=1)
+            if posterior.weight[is_in_margin].sum() < _MAX_MARGIN_PROBABILITY:
                 return posterior
-        return self._search(terms, more, self._volume, finest_m, BEAM)
+        return self._search(terms, likelihoods, self._volume_grid, finest_m, _FULL_BEAM)
 
-    def quick_fit_in_region(self, observations: Observations) -> OriginFit:
-        """A quick fit in the whole region."""
-        terms = Terms(observations)
-        posterior = self._search_region(terms, (), QUICK_BEAM)
-        return replace(
-            self._solve(terms, posterior, (self._unlikely,)), is_edge=self._share_outside(posterior) > _OUTSIDE
+    def _screen_region(self, terms: MisfitTerms, origin: OriginFit, likelihoods: Sequence[Likelihood]) -> float:
+        """A rough probability that the source lies outside the volume. It is zero where S-P times fit well."""
+        if not is_single_phase(terms.is_picked) and self._reduced_misfit(terms, origin) <= _POOR_FIT:
+            return 0.0
+        posterior = self._search_region(terms, likelihoods, _QUICK_BEAM, _SCREENING_COARSENESS)
+        return self._probability_outside(posterior)
+
+    def _point_estimate(self, terms: MisfitTerms, posterior: Posterior, likelihoods: Sequence[Likelihood]) -> OriginFit:
+        """The posterior's mean; or the likely cell nearest to it, where the mean itself is unlikely, as in a ring."""
+        position_m = posterior.weight @ posterior.points_m
+        blur_m = CELL_BLUR * float(posterior.size_m.max())
+        max_likely_misfit = posterior.weight @ posterior.misfit + _LIKELY_EXCESS
+        rays = self.tables.rays(position_m[None])
+        if self._misfit(terms, likelihoods, rays, blur_m)[0] > max_likely_misfit:
+            distance_m = np.linalg.norm(posterior.points_m - position_m, axis=1)
+            distance_m[posterior.misfit > max_likely_misfit] = np.inf
+            position_m = posterior.points_m[distance_m.argmin()]
+            rays = self.tables.rays(position_m[None])
+        covariance_m2 = posterior.covariance_about(position_m)
+        return self._origin(terms, rays, 0.0, covariance_m2, float(posterior.misfit.min()))
+
+    def _origin(
+        self, terms: MisfitTerms, rays: Rays, blur_m: float, covariance_m2: np.ndarray, misfit: float
+    ) -> OriginFit:
+        """The origin at the one point of `rays`, with its best origin time and its predicted arrivals."""
+        origins_s, _ = terms.timing(rays, self._time_blur_s(blur_m))
+        origin_s = float(origins_s[0])
+        return OriginFit(
+            position_m=rays.points_m[0],
+            origin_s=origin_s,
+            arrivals_s=origin_s + rays.time_s[..., 0].astype(float),
+            arriving=rays.arriving[:, :, 0],
+            covariance_m2=covariance_m2,
+            misfit=misfit,
         )
 
-    def _strain(self, terms: Terms, point_m: np.ndarray) -> float:
-        """The timing misfit over that which the error model expects, drawn towards one where picks are few.
+    def _reduced_misfit(self, terms: MisfitTerms, origin: OriginFit) -> float:
+        return reduced_misfit(terms, self.tables.rays(origin.position_m[None]))
 
-        It serves as a reduced chi-square does, as a factor on variances, and is below one for a very good fit.
-        """
-        _, misfit = terms.timing(self.tables.rays(point_m[None]), np.zeros(2))
-        observed = misfit[0] / USUAL_MISFIT
-        expected = max(terms.used.sum() - _UNKNOWNS, 1)
-        return float((_PRIOR_PICKS + observed) / (_PRIOR_PICKS + expected))
-
-    def _with_errors(self, terms: Terms, best: OriginFit, scale: float) -> OriginFit:
-        """The posterior's covariance, scaled by the quality of the fit and widened by what no search can see."""
-        point, floor_m = best.position_m, _FINEST * self.wavelength_m
-        covariance = scale**2 * (self._strain(terms, point) * best.covariance_m2 + np.eye(3) * floor_m**2)
-        # An error in the velocities stretches the whole ray, which no residual shows.
-        distance_m = self.site.receivers.mean_distance_m(point)
-        unseen_m = [self.model_error * distance_m]
-        if best.is_edge:
-            unseen_m += [_UNKNOWN_ROCK * self._beyond_m(point), _UNKNOWN_DIRECTION * distance_m]
-        if best.is_edge and is_single_phase(terms.used):
-            unseen_m.append(_UNKNOWN_PHASE * distance_m)
-        if best.is_edge and _at_wall(self.site.region_m, point, np.zeros(3), top=False):
-            unseen_m.append(distance_m)  # it may lie anywhere beyond the region
-        return replace(best, covariance_m2=covariance + np.eye(3) * np.square(unseen_m).sum())
-
-    def _glance_outside(self, terms: Terms, best: OriginFit, more: Sequence[Likelihood]) -> float:
-        """A rough chance that the source lies outside. S minus P and a good fit pin an event down, and leave none."""
-        if not (is_single_phase(terms.used) or self._strain(terms, best.position_m) > _POOR_FIT):
-            return 0.0
-        return self._share_outside(self._search_region(terms, more, QUICK_BEAM, _GLANCE))
-
-    def locate(
-        self, observations: Observations, free: OriginFit, scale: float = 1.0, more: Sequence[Likelihood] = ()
-    ) -> OriginFit:
-        """The full solution: in the volume, unless the region around it explains the picks better.
-
-        Args:
-            seen: the picks and their polarizations.
-            free: a quick fit, from `predict` or `anywhere`.
-            scale: multiplies the posterior's errors.
-            more: whatever else bears on the position.
-        """
-        terms = Terms(with_observed_scatter(observations, self.site.receivers.position_m, free.position_m))
-        posterior = self._search_volume(terms, free, more)
-        best = self._solve(terms, posterior, more)
-        at_wall = _at_wall(self.site.volume_m, best.position_m, posterior.size_m)
-        glanced = 0.0 if at_wall or free.is_edge else self._glance_outside(terms, best, more)
-        if not (at_wall or free.is_edge or glanced >= _MAYBE_OUTSIDE):
-            return self._with_errors(terms, best, scale)
-        around = self._search_region(terms, more, BEAM)
-        outside = self._share_outside(around)
-        if at_wall or outside > _OUTSIDE:
-            best = replace(self._solve(terms, around, (*more, self._unlikely)), is_edge=True)
-        elif max(outside, glanced) >= _MAYBE_OUTSIDE:  # both are drawn by chance, and the more cautious holds
-            best = replace(best, covariance_m2=around.covariance_about(best.position_m), is_edge=True)
-        return self._with_errors(terms, best, scale)
-
-
-def _at_wall(box_m: np.ndarray, point_m: np.ndarray, cell_m: np.ndarray, top: bool = True) -> bool:
-    """Whether a point lies within a cell, and a hundredth of the box, of one of its walls, its `top` among them."""
-    low_m, high_m = box_m
-    margin_m = _WALL_MARGIN * np.ptp(box_m, axis=0) + cell_m
-    near_low = point_m - low_m < margin_m
-    near_high = high_m - point_m < margin_m
-    return bool(near_low[: 3 if top else 2].any() or near_high.any())
+    def _with_total_errors(self, terms: MisfitTerms, origin: OriginFit, error_scale: float) -> OriginFit:
+        """The posterior's covariance, scaled by the quality of the fit and widened by the systematic errors."""
+        posterior_m2 = self._reduced_misfit(terms, origin) * origin.covariance_m2
+        floor_m2 = np.eye(3) * (_MIN_ERROR * self.wavelength_m) ** 2
+        random_m2 = error_scale**2 * (posterior_m2 + floor_m2)
+        systematic_m2 = np.eye(3) * systematic_variance_m2(self.site, origin, is_single_phase(terms.is_picked))
+        return replace(origin, covariance_m2=random_m2 + systematic_m2)

@@ -1,6 +1,7 @@
-"""How badly a point explains an event's picks and polarizations. All tails are heavy, so outliers count little.
+"""How badly trial points explain an event's arrival times and polarizations.
 
-A misfit is minus a log likelihood, so that misfits add, and the posterior is proportional to exp(-misfit).
+A misfit is a negative log likelihood, so misfits add, and the posterior is proportional to exp(-misfit). Every residual
+follows Student's t, whose heavy tails let outliers count little. `edge/kernels/misfit.c` has the same loops in C.
 """
 
 from dataclasses import replace
@@ -12,64 +13,79 @@ from edge.processing.location.observations import Observations
 from edge.site.tables import Rays
 from edge.site.velocity import P, S
 
-FREEDOM = 4.0  # of Student's t
-USUAL_MISFIT = 0.7  # the mean of `student` for one pick whose error does follow that t
-_AZIMUTH_FLOOR, _DIP_FLOOR, _S_FLOOR = 0.035, 0.25, 0.09  # radians that coupling and layering add
-_USELESS_SPREAD = 0.7  # radians
-_REWEIGHTINGS = 2
-_OFFSET_PICKS = 4  # many picks agree on S minus P, so its tail is as that of so many
-_FEWEST_DIRECTIONS = 3
-_NEAREST_M = 1e-3
-_STRAY = 0.3  # radians; a direction that is further off counts as this far
+FREEDOM = 4.0  # the degrees of freedom of Student's t
+MEAN_PICK_MISFIT = 0.7  # the mean of `student` for a pick whose error does follow that distribution
+_REWEIGHTINGS = 2  # iterations of reweighted least squares for an origin time
+_S_MINUS_P_PICKS = 4  # many picks agree on the S-P time, so the tail of its residual is as that of so many
+
+# The errors in radians that coupling and layering add to a direction of motion, however linear that is.
+_P_AZIMUTH_FLOOR = 0.035
+_DIP_FLOOR = 0.25
+_S_FLOOR = 0.09
+_MAX_USABLE_SPREAD = 0.7  # radians; a direction with a larger error is not used
+
+# For measuring the scatter of P's azimuths.
+_MIN_DIRECTIONS = 3
+_MAX_SCATTER = 0.3  # radians; a direction that is further off counts as this far
+_MIN_OFFSET_M = 1e-3  # keeps an azimuth finite straight above or below a receiver
 
 
-def student(z2: np.ndarray) -> np.ndarray:
-    """Minus the log density of Student's t, but for a constant, from squared standard scores."""
-    return (FREEDOM + 1) / 2 * np.log(1 + z2 / FREEDOM)
+def student(squared_score: np.ndarray) -> np.ndarray:
+    """The negative log density of Student's t, but for a constant, from squared residuals over their variances."""
+    return (FREEDOM + 1) / 2 * np.log(1 + squared_score / FREEDOM)
 
 
-def _summed(values: np.ndarray) -> np.ndarray:
-    """Over the receivers (..., receivers, points). A product with ones is several times quicker than numpy's sum."""
+def _sum_over_receivers(values: np.ndarray) -> np.ndarray:
+    """Of an array (..., receivers, points). A product with ones is several times quicker than numpy's sum."""
     return np.ones(values.shape[-2], np.float32) @ values
 
 
-def _summed_student(squared: np.ndarray, knee: np.ndarray) -> np.ndarray:
-    """`student` summed over the receivers. `knee` is `FREEDOM` times the variance; `squared` residuals are spoilt."""
-    squared /= knee
-    squared += 1
-    return (FREEDOM + 1) / 2 * _summed(np.log(squared, out=squared))
+def _summed_student(squared_residual: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """`student` summed over the receivers.
+
+    Args:
+        squared_residual: (receivers, points). It is overwritten.
+        scale: `FREEDOM` times the residuals' variance.
+    """
+    squared_residual /= scale
+    squared_residual += 1
+    logs = np.log(squared_residual, out=squared_residual)
+    return (FREEDOM + 1) / 2 * _sum_over_receivers(logs)
 
 
-def _of_phase(pick_s: np.ndarray, variance: np.ndarray, travel_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_origin_times(pick_s: np.ndarray, variance: np.ndarray, travel_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's origin time and the misfit about it, by iteratively reweighted least squares.
 
     Args:
-        pick_s: of one phase (receivers,).
-        variance: of each pick; infinite where there is none, so that it counts for nothing.
-        travel_s: from the points (receivers, points).
+        pick_s: the arrival times (receivers,) of one phase.
+        variance: of each; infinite where there is no pick, so that it counts for nothing.
+        travel_s: the traveltimes (receivers, points).
     """
     if kernels := calls.compiled():
         return kernels.timing_misfit(pick_s, variance, travel_s, _REWEIGHTINGS, FREEDOM)
-    delays, weight = pick_s[:, None] - travel_s, 1 / variance
-    origin = weight @ delays / weight.sum()
-    knee = FREEDOM * variance[:, None]  # the squared residual from which a pick's pull weakens
+    implied_origin_s = pick_s[:, None] - travel_s
+    weight = 1 / variance
+    origin_s = weight @ implied_origin_s / weight.sum()
+    scale = FREEDOM * variance[:, None]  # the squared residual from which a pick's weight falls
     for _ in range(_REWEIGHTINGS):
-        trust = 1 / (np.square(delays - origin) + knee)
-        origin = _summed(trust * delays) / _summed(trust)
-    return origin, _summed_student(np.square(delays - origin), knee).astype(float)
+        weight = 1 / (np.square(implied_origin_s - origin_s) + scale)
+        origin_s = _sum_over_receivers(weight * implied_origin_s) / _sum_over_receivers(weight)
+    misfit = _summed_student(np.square(implied_origin_s - origin_s), scale)
+    return origin_s, misfit.astype(float)
 
 
 class Timing:
-    """The misfit of an event's picks.
+    """The misfit of an event's arrival times.
 
-    P and S each give an origin time of their own, since all picks of one phase may share an error. How far the two
-    differ is then one more residual.
+    P and S each give an origin time of their own, since all picks of one phase may share an error. The difference of
+    the two is then one more residual.
     """
 
     def __init__(self, observations: Observations) -> None:
-        self._phases = np.flatnonzero(observations.is_picked.any(axis=1)).tolist()
-        self._pick_s = np.where(observations.is_picked, observations.time_s, 0).astype(np.float32)
-        self._variance = np.where(observations.is_picked, observations.sigma_s**2, np.inf).astype(np.float32)
+        is_picked = observations.is_picked
+        self._phases = np.flatnonzero(is_picked.any(axis=1)).tolist()
+        self._pick_s = np.where(is_picked, observations.time_s, 0).astype(np.float32)
+        self._variance = np.where(is_picked, observations.sigma_s**2, np.inf).astype(np.float32)
         self._offset_s = observations.offset_s
 
     def __call__(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,100 +93,122 @@ class Timing:
 
         Args:
             rays: from the points to the receivers.
-            blur_s: how far the P and the S traveltimes (2,) may be off, because a point stands for a whole cell.
+            blur_s: how far the P and the S traveltimes (2,) may be off, because a point represents a whole cell.
         """
-        blur2 = np.square(blur_s, dtype=np.float32)
-        variance = self._variance + blur2[:, None]
-        fits = [_of_phase(self._pick_s[phase], variance[phase], rays.time_s[phase]) for phase in self._phases]
+        blur_variance = np.square(blur_s, dtype=np.float32)
+        variance = self._variance + blur_variance[:, None]
+        fits = [_fit_origin_times(self._pick_s[phase], variance[phase], rays.time_s[phase]) for phase in self._phases]
         if len(fits) == 1:
             return fits[0]
+        p_origin_s, p_misfit = fits[P]
+        s_origin_s, s_misfit = fits[S]
 
-        (p_origin, p_misfit), (s_origin, s_misfit) = fits
-        shared_variance = (self._offset_s**2 + blur2) / 2
-        of_p, of_s = (1 / (1 / variance).sum(axis=1) + shared_variance).tolist()  # the variances of the origin times
-        apart = s_origin - p_origin
-        origin = p_origin + apart * (of_p / (of_p + of_s))
-        z2 = apart**2 / (of_p + of_s)
-        return origin, p_misfit + s_misfit + _OFFSET_PICKS * student(z2 / _OFFSET_PICKS)
+        random_variance = 1 / (1 / variance).sum(axis=1)  # of each phase's origin time
+        shared_variance = (self._offset_s**2 + blur_variance) / 2
+        p_variance, s_variance = (random_variance + shared_variance).tolist()
+        total_variance = p_variance + s_variance
+
+        difference_s = s_origin_s - p_origin_s
+        origin_s = p_origin_s + difference_s * (p_variance / total_variance)
+        squared_score = difference_s**2 / total_variance
+        difference_misfit = _S_MINUS_P_PICKS * student(squared_score / _S_MINUS_P_PICKS)
+        return origin_s, p_misfit + s_misfit + difference_misfit
 
 
 class Polarization:
-    """The misfit of an event's directions of motion: P moves along its ray, and S across its own.
+    """The misfit of an event's directions of particle motion: P moves along its ray, and S across its own.
 
-    The residuals are parts of the motion's unit vector that should be zero, so its sign does not matter. For P they
-    are the part across the ray's vertical plane (`sideways`), and that across the ray within the plane (`dip`). For S
-    it is the part `along` the ray. Each is about an angle in radians while it is small.
+    The residuals are components of the motion's unit vector that should be zero, so its sign does not matter. For P
+    they are the *transverse* component, across the ray's vertical plane, and the *dip* component, across the ray within
+    that plane. For S it is the *longitudinal* component, along the ray. While small, each is an angle in radians.
     """
 
     def __init__(self, observations: Observations) -> None:
-        usable = observations.is_picked & (observations.spread < _USELESS_SPREAD)
-        self._has_p, self._has_s = usable.any(axis=1).tolist()
-        self._axis = np.where(usable[..., None], observations.axis, 0).astype(np.float32)
-        spread2 = np.where(usable, observations.spread**2, np.inf)
-        sideways, dip = spread2[P] + _AZIMUTH_FLOOR**2, spread2[P] + _DIP_FLOOR**2
-        along = spread2[S] + _S_FLOOR**2 + (_DIP_FLOOR * self._axis[S, :, 2]) ** 2
-        self._variance = np.array([sideways, dip, along], np.float32)  # infinite where there is no direction
+        is_usable = observations.is_picked & (observations.spread < _MAX_USABLE_SPREAD)
+        self._has_phase = is_usable.any(axis=1).tolist()
+        self._axis = np.where(is_usable[..., None], observations.axis, 0).astype(np.float32)
 
-    def _of_p(self, rays: Rays, blur2: np.ndarray) -> np.ndarray:
-        (east, north), (u_east, u_north, u_up) = rays.heading, self._axis[P].T[..., None]
-        sideways_variance, dip_variance, _ = self._variance[..., None]
-        sideways = north * u_east - east * u_north
-        widening = 1 + np.minimum(blur2, 1) * ((1 - u_up**2) / sideways_variance)
-        of_azimuth = _summed_student(sideways**2, widening * (FREEDOM * sideways_variance))
-        # Straight below a receiver every azimuth fits. The density's own height makes up for that.
-        height = _summed(np.log(widening)) / 2
-        dip = (east * u_east + north * u_north) * rays.rise[P] - u_up * rays.run[P]
-        of_dip = _summed_student(dip**2, FREEDOM * (blur2 + dip_variance))
-        return of_azimuth + height + of_dip / 2  # layers bend all rays alike, so the dip counts half
-
-    def _of_s(self, rays: Rays, blur2: np.ndarray) -> np.ndarray:
-        (east, north), (u_east, u_north, u_up) = rays.heading, self._axis[S].T[..., None]
-        *_, along_variance = self._variance[..., None]
-        along = (east * u_east + north * u_north) * rays.run[S] + u_up * rays.rise[S]
-        return _summed_student(along**2, FREEDOM * (blur2 + along_variance))
+        measured_variance = np.where(is_usable, observations.spread**2, np.inf)
+        transverse_variance = measured_variance[P] + _P_AZIMUTH_FLOOR**2
+        dip_variance = measured_variance[P] + _DIP_FLOOR**2
+        s_dip_error = _DIP_FLOOR * self._axis[S, :, 2]  # an error in the ray's dip matters only for vertical motion
+        longitudinal_variance = measured_variance[S] + _S_FLOOR**2 + s_dip_error**2
+        self._variance = np.array([transverse_variance, dip_variance, longitudinal_variance], np.float32)
 
     def __call__(self, rays: Rays, blur_m: float) -> np.ndarray:
-        """The misfit of each point, which may be `blur_m` off."""
+        """The misfit of each point, from which the source may lie `blur_m` away."""
         if kernels := calls.compiled():
-            directions = rays.rise, rays.east_m, rays.north_m
-            return kernels.polarization_misfit(self._axis, self._variance, directions, FREEDOM, blur_m)
-        blur2 = np.square(np.float32(blur_m) * rays.per_m)  # the azimuth that a cell fills, squared
+            return kernels.polarization_misfit(
+                axis=self._axis,
+                variance=self._variance,
+                cos_incidence=rays.cos_incidence,
+                east_m=rays.east_m,
+                north_m=rays.north_m,
+                freedom=FREEDOM,
+                blur_m=blur_m,
+            )
+        blur_variance = np.square(np.float32(blur_m) * rays.inverse_offset_per_m)  # of the azimuth, across a cell
         misfit = np.zeros(len(rays.points_m))
-        if self._has_p:
-            misfit += self._of_p(rays, blur2)
-        if self._has_s:
-            misfit += self._of_s(rays, blur2)
+        if self._has_phase[P]:
+            misfit += self._p_misfit(rays, blur_variance)
+        if self._has_phase[S]:
+            misfit += self._s_misfit(rays, blur_variance)
         return misfit
 
+    def _p_misfit(self, rays: Rays, blur_variance: np.ndarray) -> np.ndarray:
+        east, north, up = self._axis[P].T[..., None]
+        transverse_variance, dip_variance, _ = self._variance[..., None]
 
-class Terms:
-    """Both misfits of one event, made ready for the many points of a search."""
+        transverse = rays.cos_azimuth * east - rays.sin_azimuth * north
+        horizontal_share = 1 - up**2
+        widening = 1 + np.minimum(blur_variance, 1) * (horizontal_share / transverse_variance)
+        azimuth_misfit = _summed_student(transverse**2, widening * (FREEDOM * transverse_variance))
+        # Straight below a receiver every azimuth fits. The normalization of the density makes up for that.
+        normalization = _sum_over_receivers(np.log(widening)) / 2
+
+        radial = rays.sin_azimuth * east + rays.cos_azimuth * north
+        dip = radial * rays.cos_incidence[P] - up * rays.sin_incidence[P]
+        dip_misfit = _summed_student(dip**2, FREEDOM * (blur_variance + dip_variance))
+        return azimuth_misfit + normalization + dip_misfit / 2  # layers bend all rays alike, so the dip counts half
+
+    def _s_misfit(self, rays: Rays, blur_variance: np.ndarray) -> np.ndarray:
+        east, north, up = self._axis[S].T[..., None]
+        _, _, longitudinal_variance = self._variance[..., None]
+        radial = rays.sin_azimuth * east + rays.cos_azimuth * north
+        longitudinal = radial * rays.sin_incidence[S] + up * rays.cos_incidence[S]
+        return _summed_student(longitudinal**2, FREEDOM * (blur_variance + longitudinal_variance))
+
+
+class MisfitTerms:
+    """Both misfits of one event, prepared for the many points of a search."""
 
     def __init__(self, observations: Observations) -> None:
-        self.used, self.timing, self.polarization = (
-            observations.is_picked,
-            Timing(observations),
-            Polarization(observations),
-        )
+        self.is_picked = observations.is_picked
+        self.timing = Timing(observations)
+        self.polarization = Polarization(observations)
 
 
-def with_observed_scatter(observations: Observations, places_m: np.ndarray, point_m: np.ndarray) -> Observations:
-    """With the errors of P's directions widened to how far they scatter about a trial source, if that is further.
+def with_observed_scatter(observations: Observations, receivers_m: np.ndarray, source_m: np.ndarray) -> Observations:
+    """With the errors of P's directions widened to their scatter about a trial source, if that is larger.
 
-    Tools that ring turn a clean pulse aside, which its own linearity does not show.
+    A badly coupled tool rings, and so turns the direction of a clean pulse, which the pulse's linearity does not show.
 
     Args:
-        seen: the picks.
-        places_m: of the receivers (receivers, 3).
-        point_m: the trial source.
+        observations: the picks and their polarizations.
+        receivers_m: the receivers' positions (receivers, 3).
+        source_m: the trial source.
     """
-    usable = observations.is_picked[P] & (observations.spread[P] < _STRAY)
-    if usable.sum() < _FEWEST_DIRECTIONS:
+    is_usable = observations.is_picked[P] & (observations.spread[P] < _MAX_SCATTER)
+    if is_usable.sum() < _MIN_DIRECTIONS:
         return observations
-    east_m, north_m = (places_m[usable, :2] - point_m[:2]).T
-    u_east, u_north, _ = observations.axis[P, usable].T
-    sideways = (north_m * u_east - east_m * u_north) / (np.hypot(east_m, north_m) + _NEAREST_M)
-    observed = np.minimum(np.abs(sideways), _STRAY).mean() * np.sqrt(np.pi / 2)  # as a Gaussian's deviation
-    excess_variance = observed**2 - np.square(observations.spread[P, usable]).mean() - _AZIMUTH_FLOOR**2
-    excess = np.sqrt(max(excess_variance, 0))
-    return replace(observations, spread=np.hypot(observations.spread, [[excess], [0]]))
+    east_m, north_m = (receivers_m[is_usable, :2] - source_m[:2]).T
+    offset_m = np.hypot(east_m, north_m) + _MIN_OFFSET_M
+    east, north, _ = observations.axis[P, is_usable].T
+    transverse = (north_m * east - east_m * north) / offset_m
+
+    mean_deviation = np.minimum(np.abs(transverse), _MAX_SCATTER).mean()
+    observed_sigma = mean_deviation * np.sqrt(np.pi / 2)  # as for a Gaussian
+    stated_variance = np.square(observations.spread[P, is_usable]).mean()
+    excess_variance = observed_sigma**2 - stated_variance - _P_AZIMUTH_FLOOR**2
+    excess_sigma = np.sqrt(max(excess_variance, 0))
+    return replace(observations, spread=np.hypot(observations.spread, [[excess_sigma], [0]]))

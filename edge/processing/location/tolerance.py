@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from edge.site.boxes import corners
 from edge.site.tables import Tables
 from edge.site.velocity import P, S
 
@@ -32,6 +33,5 @@ def traveltime_tolerance(tables: Tables, box_m: np.ndarray, rate_hz: float, mode
 
 def longest_s_minus_p_s(tables: Tables, box_m: np.ndarray) -> float:
     """The longest S-P time at any receiver, from the corners of a box (2, 3) and from points within it."""
-    corners_m = np.stack(np.meshgrid(*box_m.T), axis=-1).reshape(-1, 3)
-    time_s = tables.times(np.vstack([corners_m, sample_points(box_m)]))
+    time_s = tables.times(np.vstack([corners(box_m), sample_points(box_m)]))
     return float(np.max(time_s[:, S] - time_s[:, P]))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge.site.tables import Tables, lattice
+from edge.site.boxes import lattice
+from edge.site.tables import Tables
 
 FINEST_ERROR = 1.5  # network samples of moveout error, at which a cell is split no further
 _COARSE_ERROR = 3 * FINEST_ERROR  # network samples of moveout error, at which the coarse grid is fine enough

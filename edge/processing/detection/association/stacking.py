@@ -13,7 +13,8 @@ from edge.processing.detection.association.candidates import Associator, Candida
 from edge.processing.detection.association.characteristic_function import max_pooled
 from edge.processing.detection.association.grid import FINEST_ERROR, Moveouts, random_sources
 from edge.processing.detection.association.settings import ASSOCIATION
-from edge.site.tables import OCTANTS, Tables
+from edge.site.boxes import OCTANTS
+from edge.site.tables import Tables
 from edge.site.velocity import P, S
 
 _BEAM = 24  # cells that are kept at each level of refinement

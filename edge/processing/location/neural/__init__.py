@@ -1,1 +1,1 @@
-"""Locating from waveforms, with networks that are trained for one site."""
+"""Neural locators: networks that are trained for one site, and locate from the waveforms with no picks."""

@@ -1,4 +1,4 @@
-"""What a waveform locator sees of a site. Training and the box share it."""
+"""The receivers, the time window and the input features of a neural locator. Training and the box share them."""
 
 from dataclasses import dataclass, fields
 
@@ -9,25 +9,22 @@ from edge.numerics import TINY
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.band import compress
+from edge.site.boxes import corners, lattice
 from edge.site.site import Site
-from edge.site.tables import Tables, lattice
+from edge.site.tables import Tables
 from edge.site.velocity import P, S
 
-SAMPLES = 64  # columns of a small network's input
+SAMPLES = 64  # the columns of a small network's input
 ROWS = 16  # and its rows; of more receivers than this, an even spread is used
-MARGIN = 16  # network samples around the earliest P and the latest S
-_MOVED_M = 1.0
-_STALE = 0.02  # share by which traveltimes may change before a locator is out of date
-_ONE_WELL = 0.02  # of the volume's size: receivers that lie within it sideways count as one vertical line
-_LATTICE_STEPS = 8  # along the volume's longest side, for the trial sources that size the window
+MARGIN = 16  # network samples before the earliest P and after the latest S
+_LATTICE_STEPS = 8  # along the volume's longest side, for the trial sources that set the window's length
 _RAW_MULTIPLE = 128  # of a raw gather's columns, so that every network can halve them often enough
-_LOUDEST = 1e5  # times the noise; squares stay finite in single precision
+_MAX_AMPLITUDE = 1e5  # times the noise, so that squares stay finite in single precision
 _POWER_FLOOR = 0.01  # where noise has a power of about 1
-_PREFIX = "view."
-
-
-def _corners(box_m: np.ndarray) -> np.ndarray:
-    return np.where(np.indices((2, 2, 2)).reshape(3, -1).T, box_m[1], box_m[0])
+_VERTICAL_WELL_WIDTH = 0.02  # of the volume's size: receivers within it horizontally count as one vertical line
+_MAX_SHIFT_M = 1.0  # of a receiver or of the volume, before a locator is out of date
+_MAX_TRAVELTIME_CHANGE = 0.02  # likewise, as a share of the traveltimes
+_PREFIX = "view."  # of the arrays' names in a bundle
 
 
 def _rounded_up(value: float, multiple: int) -> int:
@@ -36,59 +33,76 @@ def _rounded_up(value: float, multiple: int) -> int:
 
 @dataclass(frozen=True)
 class View:
-    """A window is placed by one time, its anchor; nothing of the event's own moveout goes into the cut."""
+    """What one network sees. A window is placed by one time, its *anchor*, so the cut keeps the event's moveout.
+
+    The fields are stored in bundles under these names.
+    """
 
     names: np.ndarray  # (receivers,), of those in use
     position_m: np.ndarray  # (receivers, 3)
     oriented: np.ndarray  # (receivers,): whether the azimuth is known
     volume_m: np.ndarray  # (2, 3)
-    reach_m: np.ndarray  # (2, 3), which a network's output spans
+    reach_m: np.ndarray  # (2, 3), which the network's output spans
     band_hz: np.ndarray  # (2,)
-    corner_s: np.ndarray  # (8, 2, receivers), traveltimes from the volume's corners
-    moveout: np.ndarray  # (receivers,): network samples from the anchor to S, for the volume's middle
+    corner_s: np.ndarray  # (8, 2, receivers): the traveltimes from the volume's corners
+    moveout: np.ndarray  # (receivers,): network samples from the anchor to S, for a source at the volume's centre
     lead: np.ndarray  # (receivers,): and from the anchor to the start of the window
     length: np.ndarray  # (), network samples
     raw_shape: np.ndarray | None = None  # (2,): the rows and columns of a gather of raw traces, if it sees those
 
     @classmethod
     def of_site(cls, site: Site, tables: Tables, raw_shape: tuple[int, int] | None = None) -> "View":
-        """With a window that holds P and S from anywhere in the volume.
+        """A view whose window holds P and S from anywhere in the volume.
 
-        With `raw_shape` it shows raw traces, in more columns than that if the window has more samples.
+        Args:
+            site: the receivers and the volume.
+            tables: the site's traveltimes.
+            raw_shape: the rows and columns of a network that sees raw traces. It gets more columns if the window has
+                more samples. None for one that sees the running covariance.
         """
-        receivers, volume_m = site.receivers, site.volume_m
+        receivers = site.receivers
         rows = raw_shape[0] if raw_shape else ROWS
-        used = np.unique(np.linspace(0, len(receivers.names) - 1, rows).round().astype(int))
+        evenly_spread = np.linspace(0, len(receivers.names) - 1, rows)
+        used = np.unique(evenly_spread.round().astype(int))
 
-        trials_m, _ = lattice(volume_m, np.ptp(volume_m, axis=0).max() / _LATTICE_STEPS)
-        corners_m = _corners(volume_m)
-        seconds = tables.times(np.vstack([volume_m.mean(axis=0), corners_m, trials_m]))[..., used]
-        times = seconds * Array.of_site(site).rate_hz
-        moveout = times[0, S] - np.median(times[0, S])
-        anchors = np.median(times[:, S] - moveout, axis=1)
-        times -= anchors[:, None, None]
-        lead = np.floor(times[:, P].min(axis=0)).astype(int) - MARGIN
-        length = _rounded_up((times[:, S] - lead).max() + MARGIN, SAMPLES)
+        centre_m = site.volume_m.mean(axis=0)
+        corners_m = corners(site.volume_m)
+        longest_side_m = np.ptp(site.volume_m, axis=0).max()
+        lattice_m, _ = lattice(site.volume_m, longest_side_m / _LATTICE_STEPS)
+        time_s = tables.times(np.vstack([centre_m, corners_m, lattice_m]))[..., used]
 
+        arrivals = time_s * Array.of_site(site).rate_hz  # network samples (sources, 2, receivers)
+        moveout = arrivals[0, S] - np.median(arrivals[0, S])
+        anchors = np.median(arrivals[:, S] - moveout, axis=1)
+        arrivals -= anchors[:, None, None]
+        lead = np.floor(arrivals[:, P].min(axis=0)).astype(int) - MARGIN
+        latest_s_sample = (arrivals[:, S] - lead).max()
+        length = _rounded_up(latest_s_sample + MARGIN, SAMPLES)
+
+        gather_shape = None
+        if raw_shape:
+            columns = max(raw_shape[1], _rounded_up(length, _RAW_MULTIPLE))
+            gather_shape = np.array([rows, columns])
         return cls(
             names=np.array(receivers.names)[used],
             position_m=receivers.position_m[used],
             oriented=np.isfinite(receivers.azimuth_deg[used]),
-            volume_m=volume_m,
+            volume_m=site.volume_m,
             reach_m=site.reach_m,
             band_hz=np.array(site.settings.signal.band_hz),
-            corner_s=seconds[1 : 1 + len(corners_m)],
+            corner_s=time_s[1 : 1 + len(corners_m)],
             moveout=moveout,
             lead=lead,
             length=np.array(length),
-            raw_shape=np.array([rows, max(raw_shape[1], _rounded_up(length, _RAW_MULTIPLE))]) if raw_shape else None,
+            raw_shape=gather_shape,
         )
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "View":
-        """The inverse of `arrays`. Raises KeyError."""
-        needed = {field.name: arrays[_PREFIX + field.name] for field in fields(cls) if field.name != "raw_shape"}
-        return cls(**needed, raw_shape=arrays.get(_PREFIX + "raw_shape"))
+        """The inverse of `arrays`. Raises KeyError if one is missing."""
+        names = [field.name for field in fields(cls) if field.name != "raw_shape"]
+        required = {name: arrays[_PREFIX + name] for name in names}
+        return cls(**required, raw_shape=arrays.get(_PREFIX + "raw_shape"))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As a bundle stores it."""
@@ -97,57 +111,74 @@ class View:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The rows and columns of a network's input."""
-        rows, columns = (ROWS, SAMPLES) if self.raw_shape is None else self.raw_shape.tolist()
+        """The rows and columns of the network's input."""
+        if self.raw_shape is None:
+            return ROWS, SAMPLES
+        rows, columns = self.raw_shape.tolist()
         return rows, columns
 
     @property
-    def in_one_well(self) -> bool:
+    def is_one_vertical_well(self) -> bool:
         """Whether the receivers lie on a vertical line, so that traveltimes depend on offset and depth alone."""
-        sideways_m = np.ptp(self.position_m[:, :2], axis=0).max()
-        return bool(sideways_m < _ONE_WELL * np.ptp(self.volume_m, axis=0).max())
+        array_width_m = np.ptp(self.position_m[:, :2], axis=0).max()
+        volume_size_m = np.ptp(self.volume_m, axis=0).max()
+        return bool(array_width_m < _VERTICAL_WELL_WIDTH * volume_size_m)
 
     def rows(self, site: Site) -> np.ndarray:
-        """Where a site that fits lists these receivers."""
+        """The indices of the view's receivers among those of a site that has them all."""
         return np.array([site.receivers.names.index(name) for name in self.names.tolist()])
 
-    def misfit(self, site: Site, tables: Tables) -> str | None:
-        """How a site differs from the one that was trained for."""
-        if missing := sorted(set(self.names.tolist()) - set(site.receivers.names)):
-            return f"the site has no receiver {missing[0]}"
+    def difference_from(self, site: Site, tables: Tables) -> str | None:
+        """In words, how a site and its traveltimes differ from those that were trained for. None if they do not."""
+        missing = set(self.names.tolist()) - set(site.receivers.names)
+        if missing:
+            return f"the site has no receiver {min(missing)}"
         rows = self.rows(site)
-        moved = np.linalg.norm(site.receivers.position_m[rows] - self.position_m, axis=1)
-        if moved.max() > _MOVED_M:
-            return f"receiver {self.names[moved.argmax()]} is {moved.max():.0f} m from where it was"
-        if np.abs(site.volume_m - self.volume_m).max() > _MOVED_M:
+        moved_m = np.linalg.norm(site.receivers.position_m[rows] - self.position_m, axis=1)
+        if moved_m.max() > _MAX_SHIFT_M:
+            return f"receiver {self.names[moved_m.argmax()]} is {moved_m.max():.0f} m from where it was"
+        if np.abs(site.volume_m - self.volume_m).max() > _MAX_SHIFT_M:
             return "the volume differs"
         if not np.allclose(site.settings.signal.band_hz, self.band_hz):
             return "the band differs"
-        if (self.oriented & np.isnan(site.receivers.azimuth_deg[rows])).any():
+        has_lost_azimuth = self.oriented & np.isnan(site.receivers.azimuth_deg[rows])
+        if has_lost_azimuth.any():
             return "the tools' azimuths were known, and now are not"
-        corner_s = tables.times(_corners(self.volume_m))[..., rows]
+        corner_s = tables.times(corners(self.volume_m))[..., rows]
         change = np.abs(corner_s - self.corner_s).mean() / self.corner_s.mean()
-        return f"the traveltimes have changed by {change:.0%}" if change > _STALE else None
+        if change > _MAX_TRAVELTIME_CHANGE:
+            return f"the traveltimes have changed by {change:.0%}"
+        return None
 
-    def anchor(self, s_at: np.ndarray) -> np.ndarray:
-        """From S arrivals (..., receivers) in network samples."""
-        return np.rint(np.median(s_at - self.moveout, axis=-1)).astype(int)
+    def anchor(self, s_samples: np.ndarray) -> np.ndarray:
+        """The anchors (...,) of events, from their S arrivals (..., receivers) in network samples."""
+        return np.rint(np.median(s_samples - self.moveout, axis=-1)).astype(int)
 
     def cut(self, traces: Traces, rows: np.ndarray, anchor: int, spare: int = 0) -> np.ndarray:
-        """Motion (receivers, 3, length + 2 spare) east, north and up, in units of each receiver's noise."""
+        """One window's motion (receivers, 3, samples) east, north and up, in units of each receiver's noise.
+
+        Args:
+            traces: hold the event.
+            rows: from `rows`.
+            anchor: the event's, in the traces.
+            spare: further samples at either end, for shifting the window in training.
+        """
         noise = traces.noise[rows]
-        alive = noise > 0
-        level = noise.sum(axis=1) / np.maximum(alive.sum(axis=1), 1)
-        gain = np.divide(1, level, out=np.zeros_like(level), where=level > 0)[:, None] * alive
-        window = cut(traces.filtered[rows], anchor + self.lead - spare, int(self.length) + 2 * spare)
-        motion = traces.axes[rows] @ (window * gain[..., None])
-        return np.clip(motion, -_LOUDEST, _LOUDEST)
+        is_alive = noise > 0
+        mean_noise = noise.sum(axis=1) / np.maximum(is_alive.sum(axis=1), 1)
+        receiver_gain = np.divide(1, mean_noise, out=np.zeros_like(mean_noise), where=mean_noise > 0)
+        channel_gain = receiver_gain[:, None] * is_alive
+
+        starts = anchor + self.lead - spare
+        window = cut(traces.filtered[rows], starts, int(self.length) + 2 * spare)
+        motion = traces.axes[rows] @ (window * channel_gain[..., None])
+        return np.clip(motion, -_MAX_AMPLITUDE, _MAX_AMPLITUDE)
 
     def features(self, motion: np.ndarray) -> np.ndarray:
-        """Network input (windows, channels, *shape) from motion (windows, receivers, 3, length)."""
-        return self._covariance(motion) if self.raw_shape is None else self._raw(motion)
+        """The network's input (windows, channels, *shape), from motion (windows, receivers, 3, length)."""
+        return self._running_covariance(motion) if self.raw_shape is None else self._raw_gather(motion)
 
-    def _raw(self, motion: np.ndarray) -> np.ndarray:
+    def _raw_gather(self, motion: np.ndarray) -> np.ndarray:
         """One channel of traces over their largest amplitude, as in the papers.
 
         They are the verticals, and below them the oriented horizontals if there are rows enough. Traces are repeated
@@ -155,32 +186,42 @@ class View:
         """
         rows, columns = self.shape
         east, north, up = np.moveaxis(motion, 2, 0)
-        traces = np.concatenate([up, east[:, self.oriented], north[:, self.oriented]], axis=1)
-        if traces.shape[1] > rows:
-            traces = up
-        traces = fft.irfft(fft.rfft(traces), columns)
-        largest = np.abs(traces).max(axis=(1, 2), keepdims=True)
-        shown = np.arange(rows) * traces.shape[1] // rows
-        return (traces / (largest + TINY))[:, None, shown].astype(np.float32)
+        gather = np.concatenate([up, east[:, self.oriented], north[:, self.oriented]], axis=1)
+        if gather.shape[1] > rows:
+            gather = up
+        gather = fft.irfft(fft.rfft(gather), columns)
+        peak = np.abs(gather).max(axis=(1, 2), keepdims=True)
+        normalized = gather / (peak + TINY)
+        trace_of_row = np.arange(rows) * gather.shape[1] // rows
+        return normalized[:, None, trace_of_row].astype(np.float32)
 
-    def _covariance(self, motion: np.ndarray) -> np.ndarray:
+    def _running_covariance(self, motion: np.ndarray) -> np.ndarray:
         """Six channels of the motion's running covariance, which keeps time and direction but not polarity."""
-        count, receivers, _, length = motion.shape
-        column = (np.arange(length) + 0.5)[:, None] * SAMPLES / length - 0.5  # where each sample falls
-        triangles = np.maximum(1 - np.abs(column - np.arange(SAMPLES)), 0)
-        pooling = (triangles * SAMPLES / length).astype(np.float32)
+        windows, receivers, _, length = motion.shape
+        sample_centres = np.arange(length) + 0.5
+        column_of_sample = sample_centres[:, None] * SAMPLES / length - 0.5
+        triangles = np.maximum(1 - np.abs(column_of_sample - np.arange(SAMPLES)), 0)
+        pooling = (triangles * SAMPLES / length).astype(np.float32)  # (samples, columns)
 
-        def mean(product: np.ndarray) -> np.ndarray:
-            return (product.reshape(-1, length) @ pooling).reshape(count, receivers, SAMPLES)
+        def pooled(product: np.ndarray) -> np.ndarray:
+            return (product.reshape(-1, length) @ pooling).reshape(windows, receivers, SAMPLES)
 
         east, north, up = np.moveaxis(compress(motion), 2, 0)
-        east_power, north_power, up_power = mean(east * east), mean(north * north), mean(up * up)
+        east_power = pooled(east * east)
+        north_power = pooled(north * north)
+        up_power = pooled(up * up)
         power = east_power + north_power + up_power
-        steepness = 2 * up_power - east_power - north_power
-        by_azimuth = (east_power - north_power, 2 * mean(east * north), 2 * mean(east * up), 2 * mean(north * up))
-        channels = [power, steepness, *(part * self.oriented[:, None] for part in by_azimuth)]
+        vertical_excess = 2 * up_power - east_power - north_power
+        azimuthal_terms = (
+            east_power - north_power,
+            2 * pooled(east * north),
+            2 * pooled(east * up),
+            2 * pooled(north * up),
+        )
+        channels = [power, vertical_excess]
+        channels += [term * self.oriented[:, None] for term in azimuthal_terms]
 
         amplitude = np.sqrt(power + np.float32(_POWER_FLOOR))
-        features = np.zeros((count, len(channels), ROWS, SAMPLES), np.float32)
+        features = np.zeros((windows, len(channels), ROWS, SAMPLES), np.float32)
         features[:, :, :receivers] = np.stack(channels, axis=1) / amplitude[:, None]
         return features
