@@ -3,7 +3,9 @@
 import io
 import pickle
 from types import FunctionType
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from edge.inference.executor import Executor
 from edge.inference.pickers import Pickers
@@ -20,31 +22,37 @@ T = TypeVar("T")
 _SHARED_TYPES = (Frame, Traces, Site, Tables, Instruments, Sensors, Pickers, Executor, FunctionType)
 
 
+class _Shared:
+    """Stands for a shared object in a pickle, as a call of this class with the object's index."""
+
+
 class _StatePickler(pickle.Pickler):
     """Pickles an object's state. In place of a shared object it writes that object's index in `shared`."""
 
     def __init__(self, file: io.BytesIO, context: ProcessingContext) -> None:
         self.buffers: list[pickle.PickleBuffer] = []  # the arrays' memory, which is not written to the file
         self.shared: list[object] = []
-        self._context_ids = {id(part) for part in (context, *vars(context).values()) if part is not None}
+        self._context_ids = {id(part) for part in (context, *vars(context).values())}
         super().__init__(file, pickle.HIGHEST_PROTOCOL, buffer_callback=self.buffers.append)
 
-    def persistent_id(self, value: object) -> int | None:
+    def reducer_override(self, value: object) -> Any:
+        """Unlike `persistent_id`, this is not called for each number and tuple, which would take most of the time."""
         if not (isinstance(value, _SHARED_TYPES) or id(value) in self._context_ids):
-            return None
+            return NotImplemented
         self.shared.append(value)
-        return len(self.shared) - 1
+        return _Shared, (len(self.shared) - 1,)
 
 
 class _StateUnpickler(pickle.Unpickler):
     """Rebuilds what a `_StatePickler` has written, with copies of its arrays."""
 
     def __init__(self, file: io.BytesIO, pickler: _StatePickler) -> None:
-        super().__init__(file, buffers=(bytearray(buffer.raw()) for buffer in pickler.buffers))
+        super().__init__(file, buffers=(np.array(buffer.raw()) for buffer in pickler.buffers))
         self._shared = pickler.shared
 
-    def persistent_load(self, index: int) -> object:
-        return self._shared[index]
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        return self._shared.__getitem__ if found is _Shared else found
 
 
 def copy_state(original: T, context: ProcessingContext) -> T:
