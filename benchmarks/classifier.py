@@ -24,17 +24,18 @@ from reporting.scoring import Comparison, tolerance_for
 from tests.support.scenes import with_settings
 
 LOW_THRESHOLD = 0.02
-FAR_M, NEAR_M = 100.0, 30.0
+FAR_M = 100.0
+NEAR_M = 30.0
 _EDGES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1.001])
 
 
 def outcomes(seed: int, pickers: Pickers) -> list[tuple[float, bool, float]]:
     """For each event: its confidence, whether it is flagged for review, and its error, which is infinite if false."""
     scene = random_scene(seed)
-    site = with_settings(scene.believed, judge=Judging(least_confidence=LOW_THRESHOLD))
+    site = with_settings(scene.assumed, judge=Judging(least_confidence=LOW_THRESHOLD))
     if not scene.located:
         return []
-    pipeline = scene_pipeline(replace(scene, believed=site), pickers)
+    pipeline = scene_pipeline(replace(scene, assumed=site), pickers)
     events = [rounded(event) for event in pipeline.events(scene.simulation.frames())]
     pairs = Comparison(scene.simulation.truth, events, tolerance_for(site.settings.signal.band_hz)).pairs
     error_m = {found.event_id: np.linalg.norm(position(found) - position(true)) for true, found in pairs}

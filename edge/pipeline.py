@@ -20,10 +20,12 @@ from edge.inference.executor import Executor, PendingCalls
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Classify, Detection
-from edge.processing.detection.detector import Detector, PhaseProbabilities, history
+from edge.processing.detection.detector import Detector
 from edge.processing.detection.picking.picker import Picker
-from edge.processing.detection.regional.search import RegionalSearch, SearchRequest
+from edge.processing.detection.picking.station_qc import StationQC
+from edge.processing.detection.regional.search import Region, RegionalSearch, SearchRequest
 from edge.processing.detection.scanning import Scan, Scanner, is_scan_due
+from edge.processing.detection.volume import PhaseProbabilities, VolumeMemory, VolumeSearch, history
 from edge.processing.location.master_events import MasterEvents
 from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.processing.strong_motion.reconciliation import Finding, Reconciler
@@ -90,7 +92,8 @@ class Pipeline:
         self._channels = channels
         self._is_live = is_live
         self._pickers = replace(context.pickers, executor=executor)
-        self._classify = classify or self._bundle_confidence
+        self._detector = Detector(classify or self._bundle_confidence, context.least_confidence)
+        self._picker = Picker(self._pickers, context.locator, context.associator.tolerance)
         self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS)
 
         fewest_receivers = FEWEST_RECEIVERS if context.locator else 1
@@ -104,12 +107,16 @@ class Pipeline:
         context = self._context
         receivers = len(context.array.receivers.names)
         length = history(context.associator)
-        picker = Picker(self._pickers, context.locator, context.associator.tolerance)
         self._conditioner = Conditioner(context.array, self._channels, length, self.channel_monitor, self._is_live)
         self._scanner = Scanner(receivers, length)
-        self.detector = Detector(receivers, context.associator, picker, context.least_confidence)
+        self._volume_memory = VolumeMemory(receivers, length)
         self._awaited_end = math.inf  # the end of the traces that would complete a candidate
         self._master_events = MasterEvents(context.locator.site) if context.locator else None
+
+    @property
+    def station_qc(self) -> StationQC:
+        """Which receivers have missed the last clear events."""
+        return self._volume_memory.station_qc
 
     def condition(self, block: Block) -> ConditionedBlock:
         """Filter a block, measure its noise, and start SeisFormer's scan if one is due."""
@@ -125,7 +132,15 @@ class Pipeline:
         scan = conditioned.scan or Scan.begin(self._pickers, traces, is_urgent=True)
         moved = self._scanner.take(scan)
         probabilities = PhaseProbabilities(traces, self._scanner.probability, moved)
-        result = self.detector.detect(probabilities, self._classify, self.passes)
+        search = VolumeSearch(
+            probabilities,
+            self._volume_memory,
+            self._context.associator,
+            self._picker,
+            self.passes,
+            self._context.least_confidence,
+        )
+        result = self._detector.detect(search)
         self._awaited_end = result.awaited_end
         return DetectedBlock(conditioned.block, traces, result.detections, result.unassociated_ns, result.rejected)
 
@@ -150,9 +165,9 @@ class Pipeline:
     def reconcile(self, events: Iterable[Event], unassociated_ns: Iterable[np.ndarray]) -> Iterator[Finding]:
         """Those of a block's events that can be published at once. The others are held for the regional search."""
         for event in sorted(events, key=lambda event: event.time_ns):
-            yield from self._with_unique_ids(self.reconciler.take(event) if self.reconciler else [event])
+            yield from self._with_unique_ids(self.reconciler.add_event(event) if self.reconciler else [event])
         if self.reconciler:
-            self.reconciler.note(unassociated_ns)
+            self.reconciler.add_unassociated(unassociated_ns)
 
     def check_channels(self, detected: DetectedBlock) -> None:
         """Add a block to the record of which channels work."""
@@ -170,7 +185,7 @@ class Pipeline:
             self.reconciler.forget()
 
     def _bundle_confidence(self, features: Features, *_: object) -> float:
-        return self._pickers.classifier.real.probability(features)
+        return self._pickers.classifier.confidence(features)
 
     def _new_reconciler(self, recall: Recall) -> Reconciler | None:
         context = self._context
@@ -179,13 +194,20 @@ class Pipeline:
         site = context.locator.site
         sensors = SensorLog(context.array.instruments, self._channels, context.array.sensor)
         trigger = StrongMotionTrigger(site, recall, sensors, strong_velocity_m_s(site))
-        self._regional_search = RegionalSearch(
-            context.scales, recall, self._channels, context.locator, context.associator, self._pickers
+        self._region = Region(
+            context.scales,
+            recall,
+            self._channels,
+            context.locator,
+            context.associator,
+            self._pickers,
+            context.least_confidence,
         )
         return Reconciler(context.locator, trigger, self._search_region)
 
     def _search_region(self, request: SearchRequest) -> Event | None:
-        return self._regional_search.examine(request, self._context.characteriser, self.passes)
+        found = self._detector.detect(RegionalSearch(request, self._region, self.passes))
+        return self._context.characteriser.regional_event(found) if found else None
 
     def _with_unique_ids(self, findings: Iterable[Finding]) -> Iterator[Finding]:
         """An id is a time to the millisecond. A second event of that millisecond gets the suffix -2, and so on."""

@@ -80,7 +80,7 @@ class Job:
             if isinstance(result, Event):
                 found += 1
                 outside += "edge" in result.flags
-                out_of_step |= self.pipeline.steps.detector.station_qc.faults(array.receivers.names, array.rate_hz)
+                out_of_step |= self.pipeline.steps.station_qc.faults(array.receivers.names, array.rate_hz)
                 yield result
             elif isinstance(result, Motion):
                 self.motions[result.motion_id] = motion_row(result)

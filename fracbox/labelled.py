@@ -5,7 +5,7 @@ from pathlib import Path
 
 from edge.site.array import Array
 from edge.site.site import Site
-from export.classifier.candidates import Labelled
+from export.classifier.candidates import LabelledRecording
 from export.training.labelled import Example, collect, recorded_examples
 from export.training.seisbench_format import is_seisbench, seisbench_examples
 from firmware_bridge.errors import FracboxError
@@ -42,7 +42,7 @@ def read_examples(folder: Path, site: Site | None, band_hz: tuple[float, float] 
     return collect(folder, recorded_examples(folder, recording, array))
 
 
-def read_stretches(folder: Path, band_hz: tuple[float, float] | None) -> list[Labelled]:
+def read_stretches(folder: Path, band_hz: tuple[float, float] | None) -> list[LabelledRecording]:
     """The examples for the classifier: each unbroken stretch of recording that holds a pick.
 
     Args:
@@ -62,7 +62,7 @@ def read_stretches(folder: Path, band_hz: tuple[float, float] | None) -> list[La
     for start_ns, end_ns in _unbroken_spans_ns(recording):
         inside = [picks for picks in picks_by_event if start_ns <= picks[0].time_ns < end_ns]
         if inside:
-            stretches.append(Labelled(array, recording.window(start_ns, end_ns), inside))
+            stretches.append(LabelledRecording(array, recording.window(start_ns, end_ns), inside))
     return stretches
 
 

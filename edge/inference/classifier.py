@@ -1,22 +1,24 @@
-"""A bundle's judge: two small sets of boosted trees that turn a candidate's evidence into probabilities."""
+"""A bundle's classifier: boosted trees that turn a candidate's features into probabilities."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from edge.inference.bundle import Bundle, open_bundle, read_arrays
+from edge.inference.feature_names import current_name, stored_name
 from edge.numerics import expit
 from firmware_bridge.errors import ModelError
 
-Features = Mapping[str, float]  # measures by name; NaN or absent where one cannot be taken
+Features = Mapping[str, float]  # by name; NaN or absent where one cannot be measured
 DEPTH = 4  # of every tree, at most
-_MISSING = -99.0  # below any measure
+REGIONAL_MARK = "time_scale"  # a feature that every candidate of a regional search has, and no other
+_MISSING = -99.0  # below any feature
 
 
 def as_vector(features: Features, names: Sequence[str]) -> np.ndarray:
-    """The measures in the order of `names`."""
+    """The features in the order of `names`."""
     values = np.array([features.get(name, np.nan) for name in names], float)
     return np.where(np.isnan(values), _MISSING, values)
 
@@ -25,20 +27,25 @@ def as_vector(features: Features, names: Sequence[str]) -> np.ndarray:
 class Trees:
     """The nodes of all trees in one table. A leaf is a node whose children are itself."""
 
-    names: np.ndarray  # (measures,)
+    names: np.ndarray  # (features,)
     roots: np.ndarray  # (trees,)
-    measure: np.ndarray  # (nodes,): the index of the name that a node asks about
+    measure: np.ndarray  # (nodes,): the index of the feature on which a node splits
     threshold: np.ndarray  # (nodes,)
     children: np.ndarray  # (nodes, 2): for at most the threshold, and for above it
     log_odds: np.ndarray  # (nodes,): what a leaf adds
 
-    def probability(self, features: Features) -> float:
-        """The logistic function of the sum over the trees (Friedman 2001)."""
-        values, nodes = as_vector(features, self.names.tolist()), self.roots
+    def total(self, features: Features) -> np.ndarray:
+        """The sum of the log odds over the trees (Friedman 2001), as a numpy scalar."""
+        values = as_vector(features, self.names.tolist())
+        nodes = self.roots
         for _ in range(DEPTH):
-            above = values.take(self.measure.take(nodes)) > self.threshold.take(nodes)
-            nodes = self.children.take(2 * nodes + above)
-        return float(expit(self.log_odds.take(nodes).sum()))
+            is_above = values.take(self.measure.take(nodes)) > self.threshold.take(nodes)
+            nodes = self.children.take(2 * nodes + is_above)
+        return self.log_odds.take(nodes).sum()
+
+    def probability(self, features: Features) -> float:
+        """The logistic function of `total`."""
+        return float(expit(self.total(features)))
 
     def check(self) -> None:
         """Raises ValueError, IndexError or TypeError unless every path leads to a number."""
@@ -52,29 +59,51 @@ class Trees:
 
 @dataclass(frozen=True)
 class Classifier:
-    """How likely a candidate is a new event, and how likely an event lies far from where it was put."""
+    """How likely a candidate is an event, and how likely an event lies far from its location."""
 
     real: Trees
+    regional: Trees  # further boosting rounds after `real`, which split on the features of a regional search too
     misplaced: Trees
+
+    def confidence(self, features: Features) -> float:
+        """The probability that a candidate is a real event, whichever search proposed it."""
+        log_odds = self.real.total(features)
+        if REGIONAL_MARK in features:
+            log_odds += self.regional.total(features)
+        return float(expit(log_odds))
 
     def arrays(self) -> dict[str, Any]:
         """As a bundle stores it."""
-        return {f"{part}.{name}": table for part, trees in vars(self).items() for name, table in vars(trees).items()}
+        arrays: dict[str, Any] = {}
+        for part, trees in vars(self).items():
+            names = np.array([stored_name(name) for name in trees.names.tolist()])
+            tables = vars(replace(trees, names=names))
+            arrays |= {f"{part}.{table}": values for table, values in tables.items()}
+        return arrays
 
 
 def load_classifier(bundle: Bundle) -> Classifier:
-    """The bundle's own, or the default's if it has none. Raises ModelError."""
+    """The bundle's own. One that has none, or none with regional trees, gets the default bundle's.
+
+    Raises:
+        ModelError: if the file is damaged.
+    """
     if bundle.manifest.judge is None:
-        bundle = open_bundle()
-    assert bundle.manifest.judge
+        return load_classifier(open_bundle())
     path = bundle.folder / bundle.manifest.judge.arrays
     arrays = read_arrays(path)
+    has_regional_trees = "regional.names" in arrays
     try:
-        parts = [
-            Trees(*(arrays[f"{part.name}.{table.name}"] for table in fields(Trees))) for part in fields(Classifier)
-        ]
-        for trees in parts:
-            trees.check()
+        real = _trees(arrays, "real")
+        misplaced = _trees(arrays, "misplaced")
+        regional = _trees(arrays, "regional") if has_regional_trees else load_classifier(open_bundle()).regional
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ModelError(f"{path}: not a judge ({error}); copy the bundle again") from error
-    return Classifier(*parts)
+        raise ModelError(f"{path}: not a classifier ({error}); copy the bundle again") from error
+    return Classifier(real, regional, misplaced)
+
+
+def _trees(arrays: Mapping[str, np.ndarray], part: str) -> Trees:
+    trees = Trees(*(arrays[f"{part}.{table.name}"] for table in fields(Trees)))
+    trees.check()
+    names = np.array([current_name(name) for name in trees.names.tolist()])
+    return replace(trees, names=names)

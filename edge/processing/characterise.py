@@ -113,6 +113,7 @@ class Characteriser:
 
         neural_estimates = self._neural_estimates(observed, grid_origin, likelihoods)
         origin = self._preferred_origin(observations, grid_origin, neural_estimates)
+        origin = self._with_association_error(origin, observed.association_error)
         flags |= self._neural_flags(grid_origin, neural_estimates)
         if origin.is_edge:
             flags.add("edge")
@@ -171,6 +172,10 @@ class Characteriser:
             return grid_origin
         position_m = np.array(chosen.estimate.position_m)
         return self._locator.origin_at(observations, position_m, chosen.covariance_m2)
+
+    def _with_association_error(self, origin: OriginFit, distance_share: float) -> OriginFit:
+        error_m = distance_share * self._site.receivers.mean_distance_m(origin.position_m)
+        return replace(origin, covariance_m2=origin.covariance_m2 + error_m**2 * np.eye(3))
 
     def _neural_flags(self, grid_origin: OriginFit, neural_estimates: Sequence[NeuralEstimate]) -> set[str]:
         flags = set()

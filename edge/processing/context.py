@@ -11,12 +11,12 @@ from edge.processing.detection.association.stacking import GridAssociator
 from edge.processing.detection.association.tracking import TrackAssociator
 from edge.processing.detection.characterisation import DetectionCharacteriser
 from edge.processing.detection.picking.errors import error_model
-from edge.processing.detection.regional.scales import Scales
+from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.scanning import STRIDE
 from edge.processing.location.estimates import NeuralLocators
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import traveltime_tolerance
-from edge.processing.strong_motion.reconciliation import memory_s
+from edge.processing.strong_motion.reconciliation import look_back_s
 from edge.site.array import Array
 from edge.site.settings import Judging
 from edge.site.site import Site
@@ -50,18 +50,18 @@ class ProcessingContext:
         calls.compiled()  # now, so that no samples wait for the compiler
 
     @cached_property
-    def scales(self) -> Scales | None:
+    def scales(self) -> TimeScales | None:
         """The slower time scales of a second look."""
         if self.locator is None:
             return None
-        return Scales(self.array, self.locator.site, self.locator.tables, self.associator.tolerance + 1)
+        return TimeScales(self.array, self.locator.site, self.locator.tables, self.associator.tolerance + 1)
 
     @property
     def look_back_s(self) -> float:
         """How far back a second look may read."""
         if not (self.locator and self.scales):
             return 0.0
-        return STRIDE / self.array.rate_hz + memory_s(self.locator.site, self.scales)
+        return STRIDE / self.array.rate_hz + look_back_s(self.locator.site, self.scales)
 
     @property
     def least_confidence(self) -> float:

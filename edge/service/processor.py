@@ -240,7 +240,7 @@ class Processor:
         self._fed_at = time.monotonic()
 
         reconciler = pipeline.steps.reconciler
-        if not (reconciler and reconciler.shaken):
+        if not (reconciler and reconciler.has_unexplained_motion):
             self.search_deadline.note_stored(self.position)
         if pipeline.blocks > blocks_before:
             self._note_blocks(pipeline.blocks - blocks_before)

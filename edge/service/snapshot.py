@@ -43,7 +43,7 @@ class Snapshot:
         names = site.receivers.names
         health = pipeline.health
         channels = pipeline.channels
-        station_qc = pipeline.steps.detector.station_qc
+        station_qc = pipeline.steps.station_qc
 
         is_working = health.working & ~channels.table.to_rows(station_qc.silent_stations)  # by channel
         noise = np.full(len(names), np.inf)

@@ -14,9 +14,9 @@ from edge.inference.executor import Executor
 from edge.pipeline import ConditionedBlock, DetectedBlock, Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify
-from edge.processing.detection.detector import history
 from edge.processing.detection.picking.picker import MANY_RECEIVERS
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
+from edge.processing.detection.volume import history
 from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP
 from edge.site import band
 from edge.streaming.characterising import CharacterisationQueue

@@ -105,8 +105,8 @@ def write_bundle(folder: Path, trained: dict[str, Trained], base: Bundle | None)
     return write_manifest(folder, networks, base.manifest.errors, base.manifest.judge)
 
 
-def write_classifier(folder: Path, judge: Classifier, record: dict[str, Any], base: Bundle) -> Bundle:
-    """Write a classifier to `folder`, with the networks of `base`."""
-    manifest, entry = write_bundle(folder, {}, base).manifest, ClassifierEntry(arrays="judge.npz", training=[record])
-    np.savez_compressed(folder / entry.arrays, **judge.arrays())
+def write_classifier(folder: Path, classifier: Classifier, training: list[dict[str, Any]], base: Bundle) -> Bundle:
+    """Write a classifier and its training records to `folder`, with the networks of `base`."""
+    manifest, entry = write_bundle(folder, {}, base).manifest, ClassifierEntry(arrays="judge.npz", training=training)
+    np.savez_compressed(folder / entry.arrays, **classifier.arrays())
     return write_manifest(folder, manifest.networks, manifest.errors, entry)

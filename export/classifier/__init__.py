@@ -1,1 +1,1 @@
-"""Training the judge, on the pipeline's own candidates at simulated sites."""
+"""Training the classifier on the pipeline's own candidates at simulated sites."""

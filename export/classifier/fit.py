@@ -1,7 +1,8 @@
 """Boosted trees from labelled candidates, with probabilities calibrated on sites that they have not seen."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import lightgbm
@@ -10,54 +11,55 @@ from scipy.optimize import minimize
 
 from edge.inference.classifier import DEPTH, Classifier, Trees, as_vector
 from export.classifier.candidates import LabelledCandidate
-from export.classifier.tables import tabled
+from export.classifier.tables import as_trees
 from export.training.machine import cores
 
-# Real rock differs from any simulation. So where the sense of a measure is beyond doubt, the trees are held to it.
-_FOR_REAL = (
-    "share",
-    "both_share",
-    "probability",
-    "summed_probability",
-    "sureness",
-    "scan",
-    "snr",
-    "picks",
-    "swell",
-    "rise",
-    "risen",
-    "abreast",
-    "scan_margin",
-    "both_scans",
+
+@dataclass(frozen=True)
+class _Monotonic:
+    """Real rock differs from any simulation. So where the sense of a feature is certain, the trees are held to it."""
+
+    increasing: Collection[str]  # features, without their phase, that can only raise the probability
+    decreasing: Collection[str]
+
+    def constraint(self, name: str) -> int:
+        """As LightGBM takes it."""
+        feature = name.split(".")[-1]
+        return (feature in self.increasing) - (feature in self.decreasing)
+
+
+_OF_REAL = _Monotonic(
+    increasing=(
+        *("share", "both_share", "picks"),
+        *("probability", "summed_probability", "pick_probability", "scan", "scan_margin", "both_scans"),
+        *("snr", "onset_ratio", "event_ratio", "raised_share", "coherence"),
+        *("weaker_phase_probability", "scan_agreement"),
+    ),
+    decreasing=(
+        *("residual", "residual_over_tolerance", "residual_over_period", "misfit", "wadati_scatter", "outside"),
+        *("polarization_misfit", "polarization_misfit_over_variance", "spike", "other_arrival_margin"),
+        *("earlier_overlap", "earlier_peak_ratio", "earlier_rms_ratio", "coda_ratio"),
+        *("earlier_over_p", "later_over_s"),
+    ),
 )
-_AGAINST_REAL = (
-    "kink",
-    "residual",
-    "astray",
-    "off_beat",
-    "misfit",
-    "off_line",
-    "on_earlier",
-    "earlier_louder",
-    "coda_louder",
-    "outside",
-    "askew",
-    "surely_askew",
-    "outshone",
-    "earlier_stronger",
+_OF_MISPLACED = _Monotonic(
+    increasing=("stated_error", "edge", "residual", "misfit", "deviation", "disagreement"),
+    decreasing=("share", "both_share", "probability", "pick_probability"),
 )
-_FOR_MISPLACED = ("stated_error", "edge", "residual", "misfit", "deviation", "disagreement")
-_AGAINST_MISPLACED = ("share", "both_share", "probability", "sureness")
-_OF_POSITION = ("stated_error", "distance", "edge")  # which are not known when a candidate is judged
-_FOLDS, _TREES = 5, 2400  # the second is the most
-_SIZES_TRIED, _AS_GOOD = 12, 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
+_OF_LOCATION = ("stated_error", "distance", "edge")  # features that are not known when a candidate is classified
+_FOLDS = 5
+_TREES = 2400  # at most
+_SIZES_TRIED = 12
+_AS_GOOD = 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
 _LEAST_RECORDED_SHARE = 0.03  # of the weight of all candidates, that goes to those of real recordings
+_SLOPE_RANGE = (0.3, 2)  # of the calibration
+_OFFSET_RANGE = (-3, 3)
 _SETTINGS = {
     "objective": "binary",
     "learning_rate": 0.05,
     "max_depth": DEPTH,
     "num_leaves": 2**DEPTH,
-    "max_bin": 63,  # thresholds for each measure; more are no better, and take more room
+    "max_bin": 63,  # thresholds for each feature; more are no better, and take more room
     "min_data_in_leaf": 20,
     "lambda_l2": 10.0,
     "feature_fraction": 0.4,
@@ -77,71 +79,132 @@ class _Calibration(NamedTuple):
     loss: float
 
 
-def _calibration(log_odds: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> _Calibration:
-    signs = np.where(labels, 1, -1)
+class _TrainingSet:
+    """Labelled candidates as arrays.
 
-    def cross_entropy(line: np.ndarray) -> float:
-        slope, offset = line
-        return float(np.average(np.logaddexp(0, -signs * (slope * log_odds + offset)), weights=weights))
+    Args:
+        candidates: give the features, and the sites by which the folds are divided.
+        labels: of each candidate.
+        names: the features that the trees may split on.
+        after: earlier trees, to whose log odds the new ones add.
+    """
 
-    best = minimize(cross_entropy, [1.0, 0.0], bounds=[(0.3, 2), (-3, 3)])
-    return _Calibration(float(best.x[0]), float(best.x[1]), float(best.fun))
+    def __init__(
+        self,
+        candidates: Sequence[LabelledCandidate],
+        labels: Sequence[bool | None],
+        names: Sequence[str],
+        after: Trees | None = None,
+    ) -> None:
+        self.names = names
+        self.labels = np.array(labels)
+        self.values = np.array([as_vector(candidate["features"], names) for candidate in candidates])
+        self.earlier_log_odds = np.array([after.total(one["features"]) for one in candidates]) if after else None
+        scenes = np.array([candidate["scene"] for candidate in candidates])
+        self.weights = _weights(is_recorded=scenes < 0)
+        _, scene_index = np.unique(scenes, return_inverse=True)
+        self.fold = scene_index % _FOLDS
+
+    def dataset(self, rows: np.ndarray | slice) -> lightgbm.Dataset:
+        """Some of the candidates, for LightGBM."""
+        init_score = None if self.earlier_log_odds is None else self.earlier_log_odds[rows]
+        return lightgbm.Dataset(self.values[rows], self.labels[rows], weight=self.weights[rows], init_score=init_score)
+
+    def calibration(self, log_odds: np.ndarray) -> _Calibration:
+        """Of the new trees' held-out log odds."""
+        signs = np.where(self.labels, 1, -1)
+        earlier = 0 if self.earlier_log_odds is None else self.earlier_log_odds
+
+        def cross_entropy(line: np.ndarray) -> float:
+            slope, offset = line
+            calibrated = earlier + slope * log_odds + offset
+            return float(np.average(np.logaddexp(0, -signs * calibrated), weights=self.weights))
+
+        best = minimize(cross_entropy, [1.0, 0.0], bounds=[_SLOPE_RANGE, _OFFSET_RANGE])
+        slope, offset = best.x.tolist()
+        return _Calibration(slope, offset, float(best.fun))
 
 
-def _weights(cases: Sequence[LabelledCandidate]) -> np.ndarray:
-    """Real recordings are few, and a long training would drown them in simulated sites."""
-    recorded = np.array([case["scene"] < 0 for case in cases])
-    wanted = _LEAST_RECORDED_SHARE / (1 - _LEAST_RECORDED_SHARE) * (~recorded).sum()
-    return np.where(recorded, max(wanted / max(recorded.sum(), 1), 1.0), 1.0)
+def _weights(is_recorded: np.ndarray) -> np.ndarray:
+    """Real recordings are few, so after a long training they would count for nothing among the simulated sites."""
+    wanted = _LEAST_RECORDED_SHARE / (1 - _LEAST_RECORDED_SHARE) * (~is_recorded).sum()
+    weight = wanted / max(is_recorded.sum(), 1)
+    return np.where(is_recorded, max(weight, 1.0), 1.0)
 
 
-def _fit_trees(
-    cases: Sequence[LabelledCandidate],
-    labels: np.ndarray,
-    names: Sequence[str],
-    senses: tuple[Sequence[str], ...],
-    seed: int,
-) -> tuple[Trees, float]:
-    """`senses` are the measures that speak for a label, and against it. Also gives the held-out cross-entropy."""
-    values = np.array([as_vector(case["features"], names) for case in cases])
-    weights = _weights(cases)
-    kinds = [name.split(".")[-1] for name in names]
-    settings = _SETTINGS | {"seed": seed, "monotone_constraints": [(k in senses[0]) - (k in senses[1]) for k in kinds]}
-
-    def grown(rows: np.ndarray | slice, trees: int) -> lightgbm.Booster:
-        return lightgbm.train(settings, lightgbm.Dataset(values[rows], labels[rows], weight=weights[rows]), trees)
-
-    fold = np.unique([case["scene"] for case in cases], return_inverse=True)[1] % _FOLDS
+def _fit_trees(data: _TrainingSet, monotonic: _Monotonic, seed: int) -> tuple[Trees, float]:
+    """The trees, as many as cross-validation finds useful, and their held-out cross-entropy."""
+    constraints = [monotonic.constraint(name) for name in data.names]
+    settings = _SETTINGS | {"seed": seed, "monotone_constraints": constraints}
     sizes = [_TREES * (1 + i) // _SIZES_TRIED for i in range(_SIZES_TRIED)]
-    held_out = {size: np.zeros(len(cases)) for size in sizes}
+    held_out = {size: np.zeros(len(data.labels)) for size in sizes}
 
-    def predict_fold(one: int) -> None:
-        booster, unseen = grown(fold != one, _TREES), values[fold == one]
+    def predict_fold(fold: int) -> None:
+        is_held_out = data.fold == fold
+        booster = lightgbm.train(settings, data.dataset(~is_held_out), _TREES)
+        unseen = data.values[is_held_out]
         for size, log_odds in held_out.items():
-            log_odds[fold == one] = booster.predict(unseen, num_iteration=size, raw_score=True, num_threads=1)
+            log_odds[is_held_out] = booster.predict(unseen, num_iteration=size, raw_score=True, num_threads=1)
 
     with ThreadPoolExecutor(cores()) as pool:
-        list(pool.map(predict_fold, np.unique(fold)))
-    calibrations = {size: _calibration(log_odds, labels, weights) for size, log_odds in held_out.items()}
-    least_loss = min(its.loss for its in calibrations.values())
-    size = min(size for size, its in calibrations.items() if its.loss <= _AS_GOOD * least_loss)
+        list(pool.map(predict_fold, np.unique(data.fold)))
+    calibrations = {size: data.calibration(log_odds) for size, log_odds in held_out.items()}
+    least_loss = min(calibration.loss for calibration in calibrations.values())
+    size = min(size for size, calibration in calibrations.items() if calibration.loss <= _AS_GOOD * least_loss)
     slope, offset, loss = calibrations[size]
-    return tabled(grown(slice(None), size), names, slope, offset), loss
+    booster = lightgbm.train(settings, data.dataset(slice(None)), size)
+    return as_trees(booster, data.names, slope, offset), loss
 
 
-def fit_classifier(cases: Sequence[LabelledCandidate], seed: int) -> tuple[Classifier, dict[str, float]]:
-    """The judge, and its figures for the training record."""
-    names = sorted({name for case in cases for name in case["features"]})
-    before_locating = [name for name in names if name not in _OF_POSITION]
-    is_real = np.array([case["real"] for case in cases])
-    real, real_loss = _fit_trees(cases, is_real, before_locating, (_FOR_REAL, _AGAINST_REAL), seed)
-    placed = [case for case in cases if case["misplaced"] is not None]
-    is_misplaced = np.array([case["misplaced"] for case in placed])
-    misplaced, misplaced_loss = _fit_trees(placed, is_misplaced, names, (_FOR_MISPLACED, _AGAINST_MISPLACED), seed)
-    return Classifier(real, misplaced), {
-        "candidates": len(cases),
-        "false": int((~is_real).sum()),
-        "misplaced": int(is_misplaced.sum()),
+def _feature_names(candidates: Sequence[LabelledCandidate]) -> list[str]:
+    return sorted({name for candidate in candidates for name in candidate["features"]})
+
+
+def fit_classifier(
+    candidates: Sequence[LabelledCandidate], seed: int, regional: Trees
+) -> tuple[Classifier, dict[str, float]]:
+    """A classifier, and its figures for the training record.
+
+    Args:
+        candidates: of the continuous search.
+        seed: of LightGBM's sampling.
+        regional: the regional trees, which are kept as they are.
+    """
+    names = _feature_names(candidates)
+    before_location = [name for name in names if name not in _OF_LOCATION]
+    all_candidates = _TrainingSet(candidates, [candidate["real"] for candidate in candidates], before_location)
+    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed)
+
+    located = [candidate for candidate in candidates if candidate["misplaced"] is not None]
+    located_events = _TrainingSet(located, [candidate["misplaced"] for candidate in located], names)
+    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed)
+    figures = {
+        "candidates": len(candidates),
+        "false": int((~all_candidates.labels).sum()),
+        "misplaced": int(located_events.labels.sum()),
         "held_out_loss": round(real_loss, 4),
         "held_out_misplaced_loss": round(misplaced_loss, 4),
     }
+    return Classifier(real, regional, misplaced), figures
+
+
+def fit_regional_trees(
+    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
+) -> tuple[Classifier, dict[str, float]]:
+    """A classifier with new regional trees, and their figures for the training record.
+
+    Args:
+        candidates: of regional searches.
+        seed: of LightGBM's sampling.
+        base: gives the other trees. Boosting goes on from its log odds.
+    """
+    labels = [candidate["real"] for candidate in candidates]
+    data = _TrainingSet(candidates, labels, _feature_names(candidates), after=base.real)
+    regional, loss = _fit_trees(data, _OF_REAL, seed)
+    figures = {
+        "candidates": len(candidates),
+        "false": int((~data.labels).sum()),
+        "held_out_loss": round(loss, 4),
+        "loss_without_them": round(data.calibration(np.zeros(len(labels))).loss, 4),
+    }
+    return replace(base, regional=regional), figures

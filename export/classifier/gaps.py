@@ -1,4 +1,4 @@
-"""Samples that the line loses, which may befall a scene of any kind. Lengths of time are in network samples."""
+"""Samples that the line loses, in a scene of any kind. Lengths of time are in network samples."""
 
 import numpy as np
 
@@ -6,8 +6,10 @@ from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from export.classifier.scenes import LEAD, Scene
 
 _HAS_GAPS = Chance(0.12)
-_LENGTH, _APART = LogUniform(30, 400), Uniform(200, 1200)
-_ON_ALL, _ON_THIS_ONE = Chance(0.75), Chance(0.3)  # receivers
+_LENGTH = LogUniform(30, 400)
+_APART = Uniform(200, 1200)
+_ON_ALL = Chance(0.75)  # receivers
+_ON_THIS_ONE = Chance(0.3)
 
 
 def add_gaps(scene: Scene) -> None:
@@ -21,6 +23,6 @@ def add_gaps(scene: Scene) -> None:
     first = round(LEAD * oversampling)
     while first < samples:
         last = first + round(_LENGTH(rng) * oversampling)
-        struck = _ON_ALL(rng) | _ON_THIS_ONE.many(rng, (receivers,))
-        simulation.counts[struck, :, first:last] = 0
+        has_gap = _ON_ALL(rng) | _ON_THIS_ONE.many(rng, (receivers,))
+        simulation.counts[has_gap, :, first:last] = 0
         first = last + round(_APART(rng) * oversampling)

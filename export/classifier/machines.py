@@ -1,4 +1,4 @@
-"""Machines that start and stop, which may befall a scene of any kind. Lengths of time are in network samples."""
+"""Machines that start and stop, in a scene of any kind. Lengths of time are in network samples."""
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from calibration.synthetics.recordings import NOISE_COUNTS
 from export.classifier.scenes import LEAD, Scene
 
 _HAS_MACHINES = Chance(0.12)
-_STEADY, _RUNNING = Uniform(300, 1200), Chance(0.8)
-_HUM, _HUM_BASE = LogUniform(0.7, 5), LogUniform(0.005, 0.15)  # over the noise; and in cycles per network sample
+_STEADY = Uniform(300, 1200)
+_RUNNING = Chance(0.8)
+_HUM = LogUniform(0.7, 5)  # over the noise
+_HUM_BASE = LogUniform(0.005, 0.15)  # cycles per network sample
 _OFFSET = LogUniform(0.1, 5)  # over the noise: by which a change of load moves each channel's level
 
 
@@ -22,11 +24,15 @@ def add_machines(scene: Scene) -> None:
     receivers, _, samples = simulation.counts.shape
     oversampling = scene.oversampling
     working = simulation.counts.any(axis=-1, keepdims=True)
-    hum, base, offset = _HUM(rng), _HUM_BASE(rng) / oversampling, _OFFSET(rng)
-    first, last = 0, round(LEAD * oversampling)
+    hum = _HUM(rng)
+    base = _HUM_BASE(rng) / oversampling
+    offset = _OFFSET(rng)
+    first = 0
+    last = round(LEAD * oversampling)
     while first < samples:
         length = min(last, samples) - first
         humming = _RUNNING(rng) * hum * noise.harmonics(receivers, length, base, rng)
         level = offset * rng.normal(size=working.shape)
         simulation.counts[..., first:last] += NOISE_COUNTS * (humming + level) * working
-        first, last = last, last + round(_STEADY(rng) * oversampling)
+        first = last
+        last = last + round(_STEADY(rng) * oversampling)

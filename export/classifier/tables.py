@@ -1,4 +1,4 @@
-"""LightGBM's trees as the box reads them, in a table that packs into a few bytes for each question."""
+"""LightGBM's trees as the box reads them, in a table that packs into a few bytes for each split."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ def _leaf(log_odds: float) -> _Node:
 
 
 def _rounded_down(threshold: float) -> float:
-    """To half precision. LightGBM asks whether a measure is zero with a tiny threshold of either sign."""
+    """To half precision. LightGBM tests whether a feature is zero with a tiny threshold of either sign."""
     threshold = float(np.clip(threshold, -_LARGEST_THRESHOLD, _LARGEST_THRESHOLD))
     nearest = np.float16(threshold)
     return float(nearest if float(nearest) <= threshold else np.nextafter(nearest, np.float16(-np.inf)))
@@ -43,8 +43,8 @@ def _with_descendants(node: _Node) -> set[_Node]:
     return {node}.union(*map(_with_descendants, node.children))
 
 
-def tabled(booster: lightgbm.Booster, names: Sequence[str], slope: float, offset: float) -> Trees:
-    """The trees of a `booster` of the measures `names`, with their sum times `slope` plus `offset`."""
+def as_trees(booster: lightgbm.Booster, names: Sequence[str], slope: float, offset: float) -> Trees:
+    """The trees of a `booster` of the features `names`, with their sum times `slope` plus `offset`."""
     roots = [_node(tree["tree_structure"], slope) for tree in booster.dump_model()["tree_info"]]
     roots.append(_leaf(offset))
     nodes = sorted(set().union(*map(_with_descendants, roots)))

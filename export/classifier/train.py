@@ -1,65 +1,123 @@
-"""From a request to a bundle with a new judge."""
+"""From a request to a bundle with a new classifier."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
+from typing import Any
 
 from edge.inference.bundle import Bundle
 from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_classifier
-from export.classifier.candidates import Labelled, real_cases
-from export.classifier.fit import fit_classifier
-from export.classifier.sites import Examined, examine_sites
+from export.classifier.candidates import LabelledCandidate, LabelledRecording, recorded_candidates
+from export.classifier.fit import fit_classifier, fit_regional_trees
+from export.classifier.regional.candidates import EmergentCandidates, sharp_candidates
+from export.classifier.sites import ContinuousCandidates, Simulate, SiteCandidates, simulate_sites
+from export.training.budget import Budget
 from export.training.request import Request, claim_checkpoints
 from export.training.stations import Record
 from firmware_bridge.errors import ModelError
 
 Report = Callable[[float, str], None]  # the share that is done, and what is being done
-_FEWEST = 10  # false candidates, and real ones that were located
-
-
-def _saved_sites(folder: Path, version: str) -> dict[int, Examined]:
-    """By their number, those that an earlier run of the same networks left."""
-    saved = {int(path.stem.split("-")[1]): json.loads(path.read_text()) for path in sorted(folder.glob("scene-*.json"))}
-    return {number: site for number, site in saved.items() if site["version"] == version}
-
-
-def learn_classifier(request: Request, sites: Mapping[int, Examined], labelled: Iterable[Labelled]) -> Bundle:
-    """Fit the judge to the candidates of `sites`, and to those that `request.base` finds in `labelled` recordings.
-
-    Raises ModelError if they are too few.
-    """
-    assert request.base
-    pickers = load_pickers(request.base, "cpu")
-    spent_s = sum(site["seconds"] for site in sites.values())
-    real = [case for number, its in enumerate(labelled) for case in real_cases(its, -1 - number, pickers)]
-    cases = [case for number in sorted(sites) for case in sites[number]["cases"]] + real
-    false, placed = [c for c in cases if not c["real"]], [c for c in cases if c["misplaced"] is not None]
-    if min(len(false), len(placed)) < _FEWEST or len({case["scene"] for case in placed}) < 2:
-        raise ModelError(
-            f"{len(false)} false and {len(placed)} located candidates are too few to learn a judge from;"
-            " repeat this with a larger budget"
-        )
-    judge, figures = fit_classifier(cases, request.seed)
-    record = {"command": request.command, "seed": request.seed, "sites": len(sites), "minutes": round(spent_s / 60, 1)}
-    record |= {"real_candidates": len(real)} | ({"credit": request.credit} if request.credit else {})
-    return write_classifier(request.folder, judge, record | figures, request.base)
+Sites = Mapping[int, SiteCandidates]  # by their number
+_FEWEST = 10  # false candidates, and real ones
 
 
 def train_classifier(
-    request: Request, report: Report, labelled: Iterable[Labelled] = (), records: Sequence[Record] = ()
+    request: Request, report: Report, recordings: Iterable[LabelledRecording] = (), records: Sequence[Record] = ()
 ) -> Bundle:
-    """Run the networks of `request.base` on new sites until the budget is spent, and fit the judge to what they find.
+    """Run the networks at new sites until the budget is spent, and fit a classifier to their candidates.
 
-    Minutes are those of all cores together, and a step is a site. Each site's candidates are saved, so the same request
-    goes on where it stopped. Those of the `labelled` recordings are added, and single stations' `records` are grafted
-    onto some of the sites. Raises FracboxError.
+    Args:
+        request: its `base` gives the networks. Minutes are those of all cores together, and a step is a site.
+        report: is given the progress.
+        recordings: real ones, whose candidates are added.
+        records: of single stations, for the semi-synthetic sites.
+
+    Raises:
+        FracboxError: if the candidates are too few, or the checkpoints are another request's.
+    """
+    sites = _sites(request, ContinuousCandidates(records), report)
+    return learn_classifier(request, sites, recordings)
+
+
+def learn_classifier(request: Request, sites: Sites, recordings: Iterable[LabelledRecording]) -> Bundle:
+    """Fit a classifier to the candidates of `sites` and `recordings`. It keeps the regional trees of `request.base`.
+
+    Raises:
+        ModelError: if the candidates are too few.
     """
     assert request.base
+    pickers = load_pickers(request.base, "cpu")
+    recorded = []
+    for number, recording in enumerate(recordings):
+        recorded += recorded_candidates(recording, -1 - number, pickers)
+    candidates = _candidates_of(sites) + recorded
+    _check_enough(candidates, [one for one in candidates if one["misplaced"] is not None], "located")
+
+    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier.regional)
+    record = _record(request, sites) | {"real_candidates": len(recorded)}
+    return write_classifier(request.folder, classifier, [record | figures], request.base)
+
+
+def train_regional_trees(request: Request, emergent: Budget, records: Sequence[Record], report: Report) -> Bundle:
+    """As `train_classifier`, but for the regional trees alone. The others are those of `request.base`.
+
+    Args:
+        request: its budget is that of the sites with sharp onsets.
+        emergent: the budget of those with emergent onsets, which get the next seed.
+        records: of single stations, for semi-synthetics among the latter.
+        report: is given the progress.
+    """
+    assert request.base
+    sharp_sites = _sites(request, sharp_candidates, report)
+    emergent_request = replace(request, network="emergent", seed=request.seed + 1, budget=emergent)
+    emergent_sites = _sites(emergent_request, EmergentCandidates(records), report)
+    sites = dict(enumerate(its[number] for its in (sharp_sites, emergent_sites) for number in sorted(its)))
+    candidates = _candidates_of(sites)
+    _check_enough(candidates, [one for one in candidates if one["real"]], "real")
+
+    base = load_pickers(request.base, "cpu").classifier
+    classifier, figures = fit_regional_trees(candidates, request.seed, base)
+    entry = request.base.manifest.judge
+    earlier = [record for record in entry.training if record.get("trees") != "regional"] if entry else []
+    record = _record(request, sites) | {"trees": "regional"} | figures
+    return write_classifier(request.folder, classifier, [*earlier, record], request.base)
+
+
+def _sites(request: Request, simulate: Simulate, report: Report) -> Sites:
+    """Each site's candidates are saved, so the same request goes on where it stopped."""
+    assert request.base
     folder = claim_checkpoints(request)
-    sites = _saved_sites(folder, load_pickers(request.base, "cpu").version)
-    for number, site in examine_sites(request.base, request.seed, records, sites, request.budget, report):
+    version = load_pickers(request.base, "cpu").version
+    sites = {}
+    for path in sorted(folder.glob(f"{request.network}-site-*.json")):
+        site = json.loads(path.read_text())
+        if site["version"] == version:
+            sites[int(path.stem.rpartition("-")[2])] = site
+
+    partial = folder / "site.part"
+    for number, site in simulate_sites(request.base, request.seed, simulate, sites, request.budget, report):
         sites[number] = site
-        (folder / "scene.part").write_text(json.dumps(site))
-        (folder / "scene.part").replace(folder / f"scene-{number:05d}.json")
-    return learn_classifier(request, sites, labelled)
+        partial.write_text(json.dumps(site))
+        partial.replace(folder / f"{request.network}-site-{number:05d}.json")
+    return sites
+
+
+def _candidates_of(sites: Sites) -> list[LabelledCandidate]:
+    return [candidate for number in sorted(sites) for candidate in sites[number]["candidates"]]
+
+
+def _check_enough(candidates: Sequence[LabelledCandidate], real: Sequence[LabelledCandidate], kind: str) -> None:
+    false = sum(not candidate["real"] for candidate in candidates)
+    scenes = {candidate["scene"] for candidate in real}
+    if min(false, len(real)) < _FEWEST or len(scenes) < 2:
+        raise ModelError(
+            f"{false} false and {len(real)} {kind} candidates are too few to learn a classifier from;"
+            " repeat this with a larger budget"
+        )
+
+
+def _record(request: Request, sites: Sites) -> dict[str, Any]:
+    minutes = sum(site["seconds"] for site in sites.values()) / 60
+    record = {"command": request.command, "seed": request.seed, "sites": len(sites), "minutes": round(minutes, 1)}
+    return record | ({"credit": request.credit} if request.credit else {})

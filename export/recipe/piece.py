@@ -11,8 +11,8 @@ from pathlib import Path
 from edge.inference.bundle import Bundle
 from export.bundling.error_model import calibrate_errors, calibration_sites
 from export.bundling.writer import write_manifest
-from export.classifier.candidates import Labelled
-from export.classifier.sites import examine_sites
+from export.classifier.candidates import LabelledRecording
+from export.classifier.sites import ContinuousCandidates, simulate_sites
 from export.classifier.train import Report, learn_classifier
 from export.recipe.candidates import read_sites, write_sites
 from export.recipe.checkpoint import Checkpoint
@@ -36,7 +36,7 @@ class Recipe:
     request: Request  # its budget is that of each network, and its base gives weights to start from
     sites_budget: Budget  # of the classifier
     examples: Sequence[Example]  # real events, for the networks and for semi-synthetics at the classifier's sites
-    labelled: Sequence[Labelled]  # their recordings, for the classifier
+    labelled: Sequence[LabelledRecording]  # their recordings, for the classifier
 
 
 class _Piece:
@@ -92,7 +92,7 @@ class _Piece:
             self._checkpoint.save()
         return write_manifest(bundle.folder, bundle.manifest.networks, state.errors)
 
-    def _examine_sites(self, bundle: Bundle) -> bool:
+    def _simulate_sites(self, bundle: Bundle) -> bool:
         recipe, sites = self._recipe, read_sites(self._checkpoint.sites_path)
 
         def is_complete() -> bool:
@@ -101,10 +101,10 @@ class _Piece:
 
         if not is_complete() and self._may_begin(0):
             records = [record for record in map(as_record, recipe.examples) if record]
-            new_sites = examine_sites(
+            new_sites = simulate_sites(
                 bundle,
                 recipe.request.seed,
-                records,
+                ContinuousCandidates(records),
                 sites,
                 recipe.sites_budget,
                 self._report,
@@ -123,7 +123,7 @@ class _Piece:
         if not self._train():
             return None
         bundle = self._calibrated_bundle()
-        if bundle is None or not self._examine_sites(bundle) or not self._may_begin(_FIT_S):
+        if bundle is None or not self._simulate_sites(bundle) or not self._may_begin(_FIT_S):
             return None
         log.info("fitting the classifier")
         request = replace(self._recipe.request, folder=bundle.folder, base=bundle)

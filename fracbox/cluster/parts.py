@@ -14,8 +14,8 @@ import numpy as np
 
 from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row, motion_row
-from edge.processing.detection.detector import history
-from edge.processing.detection.regional.scales import times_from_afar_s
+from edge.processing.detection.regional.scales import corner_traveltimes_s
+from edge.processing.detection.volume import history
 from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
@@ -46,7 +46,7 @@ class Partition:
         site = pipeline.locator.site
         sample_s = 1 / pipeline.array.rate_hz
         history_s = history(pipeline.context.associator) * sample_s
-        travel_s = float(times_from_afar_s(site, pipeline.locator.tables).max())
+        travel_s = float(corner_traveltimes_s(site, pipeline.locator.tables).max())
         settling_ns = round((travel_s + crossing_s(site) + history_s) * NS)
 
         # The oldest event that is remembered must itself have been picked with the noise known.
@@ -140,7 +140,7 @@ class Run:
         batch_ns = round(_BLOCKS_AT_ONCE * pipeline.block_s * NS)
         for frames in self.recording.batches(batch_ns):
             open_parts.add(pipeline.feed(frames))
-            if reconciler is None or reconciler.settled:
+            if reconciler is None or reconciler.is_settled:
                 yield from open_parts.close((pipeline.done_ns or 0) - self.partition.settling_ns)
             if not open_parts.numbers:
                 return

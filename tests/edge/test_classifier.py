@@ -1,4 +1,4 @@
-"""The judge: what it refuses, what it lets through, and when it asks for review."""
+"""The classifier: what it rejects, what it lets through, and when it asks for review."""
 
 import shutil
 from dataclasses import replace
@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from calibration.synthetics.large import large_record
 from calibration.synthetics.wavetrains import Scattering
 from edge.inference.bundle import DEFAULT, open_bundle
-from edge.inference.classifier import load_classifier
+from edge.inference.classifier import REGIONAL_MARK, load_classifier
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.scanning import LOOKAHEAD
@@ -53,32 +54,32 @@ def test_a_weaker_event_just_behind_a_stronger_is_kept(pickers, lag_s, levels):
     assert_all_found(simulation, locate(simulation, pickers), 40)
 
 
-def test_a_candidate_waits_while_a_stronger_one_has_the_first_right_to_its_wave(pickers, monkeypatch):
-    simulation, scans, rival_in, judged_in = simulate([quake(1)], 3), [], [], []
+def test_a_candidate_waits_while_a_stronger_one_that_is_incomplete_has_its_wave(pickers, monkeypatch):
+    simulation, scans, rival_in, classified_in = simulate([quake(1)], 3), [], [], []
 
     def classify(features, *_):
-        judged_in.append(len(scans))
-        return pickers.classifier.real.probability(features)
+        classified_in.append(len(scans))
+        return pickers.classifier.confidence(features)
 
     pipeline = pipeline_of(simulation.site, pickers, classify=classify)
     associator = pipeline.context.associator
-    best, evidence = associator.best, associator.evidence
+    best, features = associator.best_candidate, associator.characteristic_function
 
-    def with_a_rival(evidence, since, least):
+    def with_a_rival(features, since, least):
         """Once, the event's P is first offered with an S that is yet to come."""
-        found, length = best(evidence, since, least), evidence.shape[-1]
+        found, length = best(features, since, least), features.shape[-1]
         if found is None or rival_in or found.arrivals.max() > length - LOOKAHEAD:
             return found
         rival_in.append(len(scans))
         return Candidate(found.arrivals + np.array([[0], [length]]), found.score + 1)
 
-    monkeypatch.setattr(associator, "best", with_a_rival)
-    monkeypatch.setattr(associator, "evidence", lambda *given: scans.append(1) or evidence(*given))
+    monkeypatch.setattr(associator, "best_candidate", with_a_rival)
+    monkeypatch.setattr(associator, "characteristic_function", lambda *given: scans.append(1) or features(*given))
     (row,) = run(pipeline, simulation.frames())
-    assert judged_in[0] == rival_in[0] + 1 and len(row["picks"]) == 16
+    assert classified_in[0] == rival_in[0] + 1 and len(row["picks"]) == 16
 
 
-def test_the_judge_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording(pickers):
+def test_the_classifier_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording(pickers):
     simulation, shown = simulate([quake(0.35), quake(2)], 3), []
     simulation.counts[..., round(1.8 * simulation.rate_hz) : round(1.9 * simulation.rate_hz)] = 0
 
@@ -88,7 +89,7 @@ def test_the_judge_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_recording
 
     pipeline = pipeline_of(simulation.site, pickers, classify=classify)
     run(pipeline, simulation.frames())
-    first, second = (evidence for evidence in shown if evidence["both_share"] > 0.9)
+    first, second = (features for features in shown if features["both_share"] > 0.9)
     rate_hz = pipeline.array.rate_hz
     p_s = np.median([(p.time_ns - simulation.start_ns) / NS for p in simulation.truth[1].picks if p.phase == "P"])
     assert "P.since_gap" not in first
@@ -125,7 +126,7 @@ def test_with_no_site_p_and_s_keep_their_names_where_their_times_overlap(pickers
     assert len(rows) == 4 and min(scores["p_found"], scores["s_found"]) > 0.9
 
 
-def test_a_bundle_with_no_judge_gets_the_defaults_and_a_broken_one_is_refused(tmp_path):
+def test_a_bundle_with_no_classifier_gets_the_defaults_and_a_broken_one_is_refused(tmp_path):
     folder, manifest = shutil.copytree(DEFAULT, tmp_path / "copy"), open_bundle().manifest
     default, arrays = load_classifier(open_bundle()), load_classifier(open_bundle()).arrays()
     assert np.array_equal(
@@ -136,5 +137,39 @@ def test_a_bundle_with_no_judge_gets_the_defaults_and_a_broken_one_is_refused(tm
         {"real.log_odds": arrays["real.log_odds"] * np.nan},
     ):
         np.savez(folder / "judge.npz", **arrays | damage)
-        with pytest.raises(ModelError, match="not a judge"):
+        with pytest.raises(ModelError, match="not a classifier"):
             load_classifier(write_manifest(folder, manifest.networks, {}, manifest.judge))
+
+
+def test_a_classifier_with_no_regional_trees_gets_the_defaults(tmp_path):
+    folder, manifest = shutil.copytree(DEFAULT, tmp_path / "copy"), open_bundle().manifest
+    default = load_classifier(open_bundle())
+    with np.load(DEFAULT / "judge.npz") as stored:
+        released = {name: stored[name] for name in stored if not name.startswith("regional.")}
+    np.savez(folder / "judge.npz", **released | {"real.log_odds": released["real.log_odds"] / 2})
+    older = load_classifier(write_manifest(folder, manifest.networks, {}, manifest.judge))
+    assert np.array_equal(older.regional.log_odds, default.regional.log_odds)
+    assert np.array_equal(older.real.log_odds, default.real.log_odds / 2)
+
+
+def test_both_searches_give_the_one_classifier_every_feature_that_it_was_trained_on(pickers):
+    simulation, shown = large_record(small_site(), 2000.0, "below", 1.5, seed=7), []
+    for time_s in (2.0, 2.3):
+        simulation.add(quake(time_s))
+    simulation.counts[..., 3500:3600] = 0
+    simulation.counts = simulation.counts[..., :20_000]
+
+    def classify(features, *_):
+        shown.append(features)
+        return pickers.classifier.confidence(features)
+
+    *_, large = run(pipeline_of(simulation.site, pickers, classify=classify), simulation.frames())
+    regional = [pickers.classifier.confidence(features) for features in shown if REGIONAL_MARK in features]
+    assert 0 < len(regional) < len(shown) and large["confidence"] == round(max(regional), 3)
+    trained_on = {*pickers.classifier.real.names, *pickers.classifier.regional.names}
+    assert trained_on <= set().union(*shown)
+
+
+def test_features_are_stored_under_their_released_names():
+    arrays = load_classifier(open_bundle()).arrays()
+    assert {"P.askew", "main.abreast", "slack", "lag"} <= set(arrays["real.names"])

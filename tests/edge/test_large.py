@@ -1,4 +1,4 @@
-"""Large, distant and clipped events, and the watch that needs none of them to be found."""
+"""Large, distant and clipped events, and the strong-motion trigger, which needs none of them to be found."""
 
 from dataclasses import replace
 
@@ -46,7 +46,7 @@ class Broken(Graph):
         raise ModelError("the GPU has gone")
 
 
-class Watched:
+class Recorded:
     """A pipeline's events and motions, each with the data's time at which it came."""
 
     def __init__(self, simulation, pickers, site=None, samples=None, frames=None):
@@ -99,8 +99,8 @@ def last_s_ns(simulation):
 )
 def test_one_event_at_its_place_and_size_and_in_time(pickers, site, rate_hz, kind, mw, seed, within_s):
     simulation = large_record(site, rate_hz, kind, mw, seed)
-    watched = Watched(simulation, pickers)
-    ((row,), (true,)) = watched.events, simulation.truth
+    recorded = Recorded(simulation, pickers)
+    ((row,), (true,)) = recorded.events, simulation.truth
     miss_m = position(row) - position(true)
     assert np.linalg.norm(miss_m) < 400 and (np.abs(miss_m) < 3 * np.sqrt(np.diag(covariance(row)))).all()
     assert ("edge" in row["flags"]) == (kind != "inside")
@@ -108,21 +108,21 @@ def test_one_event_at_its_place_and_size_and_in_time(pickers, site, rate_hz, kin
         assert "clipped" in row["flags"] and 1.0 <= row["mw"] <= mw + 0.1
     else:
         assert row["mw"] == pytest.approx(mw, abs=0.4)
-    assert watched.light == ("red" if mw > 1 else "amber")
+    assert recorded.light == ("red" if mw > 1 else "amber")
     assert row["came_ns"] - last_s_ns(simulation) < within_s * NS
-    assert "unexplained" not in [motion["state"] for motion in watched.motions]
+    assert "unexplained" not in [motion["state"] for motion in recorded.motions]
 
 
 def test_where_the_p_coda_hides_the_s_wave_the_errors_cover_it_and_the_light_is_red(pickers):
     simulation = large_record(SITE, 2000.0, "beside", 2.5, seed=7)  # the string lies near a node of S
-    watched = Watched(simulation, pickers)
-    ((row,), (true,)) = watched.events, simulation.truth
+    recorded = Recorded(simulation, pickers)
+    ((row,), (true,)) = recorded.events, simulation.truth
     assert (np.abs(position(row) - position(true)) < 3 * np.sqrt(np.diag(covariance(row)))).all()
-    assert {"edge", "review"} <= set(row["flags"]) and watched.light == "red"
+    assert {"edge", "review"} <= set(row["flags"]) and recorded.light == "red"
 
 
 @pytest.mark.parametrize(("seed", "mw", "number"), [(4, 1.5, 9), (5, 3.5, 11)])
-def test_a_conversion_ahead_of_a_far_louder_s_wave_is_not_taken_for_it(pickers, seed, mw, number):
+def test_a_conversion_ahead_of_a_far_larger_s_wave_is_not_taken_for_it(pickers, seed, mw, number):
     site = with_settings(
         make_site(PLANS["one well"], seed), sensor=Sensor(counts_per_m_s=1e10, natural_frequency_hz=15)
     )
@@ -131,14 +131,14 @@ def test_a_conversion_ahead_of_a_far_louder_s_wave_is_not_taken_for_it(pickers, 
     assert np.linalg.norm(position(row) - position(simulation.truth[0])) < 600
 
 
-def test_the_framing_does_not_change_a_second_look(pickers):
+def test_the_framing_does_not_change_a_regional_search(pickers):
     simulation = large_record(SITE, 2000.0, "below", 2.5, seed=3)
     few, many = (locate(simulation, pickers, simulation.frames(size)) for size in (137, 9000))
     assert few == many != []
 
 
 def test_with_a_fifth_of_its_samples_a_strong_event_is_still_only_one(pickers):
-    """These losses leave so few picks that the same waves can be read in several ways."""
+    """These losses leave so few picks that the same waves can be associated in several ways."""
     site = small_site(levels=6, spacing_m=45, rate_hz=1000.0, band_hz=(15.0, 175.0))
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=-0.8, red_mw=-0.5))
     waves = simulate([quake(0.1, mw=0.0, corner_hz=80)], 3, site, 1000.0).counts - simulate([], 3, site, 1000.0).counts
@@ -151,20 +151,18 @@ def test_with_a_fifth_of_its_samples_a_strong_event_is_still_only_one(pickers):
     assert len(run(pipeline_of(site, pickers, patience_s=1.0), kept)) == 1
 
 
-def test_waves_that_no_reading_explains_give_one_event_and_not_one_for_each_reading(pickers, monkeypatch):
+def test_waves_that_no_hypothesis_explains_give_one_event_and_not_one_for_each_hypothesis(pickers, monkeypatch):
     simulation = large_record(SITE, 2000.0, "inside", 0.5, seed=2)
     (true,) = pipeline_of(SITE, pickers).events(simulation.frames())
 
-    def reading(late_ns):
+    def hypothesis(late_ns):
         picks = tuple(replace(pick, time_ns=pick.time_ns + late_ns) for pick in true.picks)
         return replace(true, time_ns=true.time_ns + late_ns, picks=picks, size=None)
 
-    readings = iter([reading(0), reading(20_000_000)])
-    monkeypatch.setattr(
-        "edge.processing.detection.regional.search.RegionalSearch.examine", lambda *_: next(readings, None)
-    )
-    watched = Watched(simulation, replace(pickers, scanner=Silent()))
-    assert (len(watched.events), watched.light) == (1, "unknown")
+    hypotheses = iter([hypothesis(0), hypothesis(20_000_000)])
+    monkeypatch.setattr("edge.pipeline.Pipeline._search_region", lambda *_: next(hypotheses, None))
+    recorded = Recorded(simulation, replace(pickers, scanner=Silent()))
+    assert (len(recorded.events), recorded.light) == (1, "unknown")
 
 
 def test_an_aftershock_in_the_coda_is_another_event(pickers):
@@ -181,17 +179,17 @@ def test_an_aftershock_in_the_coda_is_another_event(pickers):
 @pytest.mark.parametrize(("site", "rate_hz"), [(SITE, 2000.0), (SURFACE, 500.0)], ids=["well", "surface"])
 def test_never_green_when_the_networks_find_nothing(pickers, site, rate_hz, scanner):
     simulation = large_record(site, rate_hz, "beside", 1.5, seed=2)
-    watched = Watched(simulation, replace(pickers, scanner=scanner))
-    assert (watched.events, watched.light) == ([], "unknown")
-    assert watched.motions[0]["came_ns"] - last_s_ns(simulation) < 2.6 * NS
-    assert watched.motions[-1]["state"] == "unexplained"
+    recorded = Recorded(simulation, replace(pickers, scanner=scanner))
+    assert (recorded.events, recorded.light) == ([], "unknown")
+    assert recorded.motions[0]["came_ns"] - last_s_ns(simulation) < 2.6 * NS
+    assert recorded.motions[-1]["state"] == "unexplained"
 
 
 def test_an_event_that_is_sized_far_too_small_explains_nothing(pickers, monkeypatch):
     monkeypatch.setattr("edge.processing.magnitude.estimate.moment_magnitude", lambda _: -2.7)
-    watched = Watched(large_record(SITE, 2000.0, "below", 0.5, seed=2), pickers)
-    assert {row["mw"] for row in watched.events} == {-2.7}
-    assert watched.light == "unknown"
+    recorded = Recorded(large_record(SITE, 2000.0, "below", 0.5, seed=2), pickers)
+    assert {row["mw"] for row in recorded.events} == {-2.7}
+    assert recorded.light == "unknown"
 
 
 @pytest.mark.parametrize(("site", "rate_hz"), [(SITE, 2000.0), (SURFACE, 500.0)], ids=["well", "surface"])
@@ -201,14 +199,14 @@ def test_a_ground_velocity_turns_the_light_within_a_second_with_no_network(picke
     flat = large_record(with_settings(site, sensor=Sensor(counts_per_m_s=1e8)), rate_hz, "below", 2.5, seed=4)
     speed = np.linalg.norm(flat.counts, axis=1).max(axis=0) / 1e8
     site = with_settings(site, traffic_light=TrafficLight(red_pgv_m_s=0.7 * speed.max()))
-    watched = Watched(simulation, replace(pickers, scanner=Silent()), site)
+    recorded = Recorded(simulation, replace(pickers, scanner=Silent()), site)
     reached_ns = simulation.start_ns + np.argmax(speed > 0.7 * speed.max()) / rate_hz * NS
-    first = next(motion for motion in watched.motions if motion["pgv_m_s"] >= 0.7 * speed.max())
-    assert watched.light == "red" and first["came_ns"] - reached_ns < 0.6 * NS
-    assert watched.motions[-1]["pgv_m_s"] == pytest.approx(speed.max(), rel=0.15)
+    first = next(motion for motion in recorded.motions if motion["pgv_m_s"] >= 0.7 * speed.max())
+    assert recorded.light == "red" and first["came_ns"] - reached_ns < 0.6 * NS
+    assert recorded.motions[-1]["pgv_m_s"] == pytest.approx(speed.max(), rel=0.15)
 
 
-def test_loud_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers):
+def test_strong_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers):
     site = with_settings(SITE, traffic_light=TrafficLight(amber_mw=-1.0, amber_pgv_m_s=1e-5))
     simulation = simulate([], 30, site, hum=3.0)
     for i in range(16):
@@ -216,23 +214,23 @@ def test_loud_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers):
     simulation.counts += 4e5
     simulation.counts[..., 50_000:] += 2e6
     simulation.counts[..., 54_100:54_900] = 0
-    watched = Watched(simulation, replace(pickers, scanner=Silent()))
-    assert (watched.motions, watched.light) == ([], "green")
+    recorded = Recorded(simulation, replace(pickers, scanner=Silent()))
+    assert (recorded.motions, recorded.light) == ([], "green")
 
 
 @pytest.mark.parametrize("late_ms", [226, 242, 244, 248])
 def test_samples_that_begin_just_before_a_tick_are_no_strong_motion(pickers, late_ms):
     stage = make_stage(PLANS["one well"], 4, seed=7, snr=(6, 300), start_ns=1_800_000_000 * NS + late_ms * 1_000_000)
     site = with_settings(stage.site, traffic_light=TrafficLight(amber_mw=-1.0, red_mw=0.5))
-    watched = Watched(stage, pickers, site)
-    assert (len(watched.events), watched.motions) == (4, [])
+    recorded = Recorded(stage, pickers, site)
+    assert (len(recorded.events), recorded.motions) == (4, [])
 
 
 def test_a_slipping_tool_does_not_raise_a_small_event_to_a_threshold(pickers):
     site = with_settings(SITE, traffic_light=TrafficLight(red_pgv_m_s=2e-4))
     simulation = simulate([quake(2.0, snr=200)], 5, site)
     simulation.add_decoy(2.12, "tool slip", 50_000)
-    assert all(motion["pgv_m_s"] < 2e-4 for motion in Watched(simulation, pickers).motions)
+    assert all(motion["pgv_m_s"] < 2e-4 for motion in Recorded(simulation, pickers).motions)
 
 
 def test_no_event_passes_for_one_inside_a_volume_far_smaller_than_the_cloud(pickers):
@@ -245,7 +243,7 @@ def test_no_event_passes_for_one_inside_a_volume_far_smaller_than_the_cloud(pick
         assert np.linalg.norm(position(row) - place) < 40
 
 
-def test_plain_events_beside_the_volume_are_found_though_each_wave_alone_is_refused(pickers):
+def test_clear_events_beside_the_volume_are_found_though_each_wave_alone_is_rejected(pickers):
     site = small_site(levels=15, spacing_m=15)
     simulation = simulate([quake(0.8 + 1.2 * i, place, 40) for i, place in enumerate(PLACES)], 9, site)
     beside = site.settings.volume.model_copy(update={"east_m": (750, 1200)})
@@ -256,6 +254,6 @@ def test_plain_events_beside_the_volume_are_found_though_each_wave_alone_is_refu
 
 def test_an_event_beyond_the_region_never_leaves_the_light_green(pickers):
     simulation = large_record(SITE, 2000.0, "beside", 1.5, seed=7)
-    watched = Watched(simulation, pickers, with_settings(SITE, region=Region(outer_m=500)))
-    assert watched.light != "green"
-    assert all("edge" in row["flags"] for row in watched.events)
+    recorded = Recorded(simulation, pickers, with_settings(SITE, region=Region(outer_m=500)))
+    assert recorded.light != "green"
+    assert all("edge" in row["flags"] for row in recorded.events)

@@ -367,7 +367,9 @@ def test_once_strong_motion_has_ended_green_it_never_flickers_back(tmp_path, pic
     with inside(tmp_path, SITE, pickers) as box:
         lags_s = iter([lag_s, lag_s])
         reconciler = box.processor.pipeline.steps.reconciler
-        monkeypatch.setattr(processor.Processor, "lag_s", property(lambda _: reconciler.shaken and next(lags_s, 0.0)))
+        monkeypatch.setattr(
+            processor.Processor, "lag_s", property(lambda _: reconciler.has_unexplained_motion and next(lags_s, 0.0))
+        )
         assert box.play(seconds(simulation, 0, 2))["light"] == "green"
         lights = lights_of(box, seconds(simulation, 2, 8), monkeypatch)
     assert lights[0] == "green" and "green" not in lights[1:] and len(lights) > 1

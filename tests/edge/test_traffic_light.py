@@ -137,7 +137,7 @@ def test_process_lists_unexplained_motion(tmp_path):
 
 
 @pytest.mark.parametrize(("seed", "frequency_hz", "width_s"), [(1, 40, 0.4), (6, 120, 0.3)])
-def test_an_event_that_the_judge_refuses_explains_no_motion(pickers, seed, frequency_hz, width_s):
+def test_an_event_that_the_classifier_rejects_explains_no_motion(pickers, seed, frequency_hz, width_s):
     simulation = simulate([], 9, seed=seed)
     time_s = np.arange(simulation.counts.shape[-1]) / 2000 - 3
     phase = 2 * np.pi * frequency_hz * time_s + simulation.rng.uniform(0, 7, (8, 3, 1))

@@ -81,18 +81,23 @@ def sites_of(count, cases_each):
             scene=scene, features=features, real=rng.random() < 0.5, misplaced=[None, False, True][scene % 3]
         )
 
-    return {n: {"version": "v", "seconds": n / 7, "cases": [case(n) for _ in range(cases_each)]} for n in range(count)}
+    return {
+        n: {"version": "v", "seconds": n / 7, "candidates": [case(n) for _ in range(cases_each)]} for n in range(count)
+    }
 
 
 def test_candidates_come_back_from_their_table(tmp_path):
     sites = sites_of(4, 3)
-    sites[1]["cases"].clear()
-    del sites[2]["cases"][0]["features"]["measure 0"]
-    sites[3]["cases"][0]["features"]["measure 0"] = 1e9
+    sites[1]["candidates"].clear()
+    del sites[2]["candidates"][0]["features"]["measure 0"]
+    sites[3]["candidates"][0]["features"]["measure 0"] = 1e9
     write_sites(tmp_path / "sites.npz", sites)
     found = read_sites(tmp_path / "sites.npz")
-    sites[2]["cases"][0]["features"]["measure 0"], sites[3]["cases"][0]["features"]["measure 0"] = np.nan, 65504
-    for case in (case for site in sites.values() for case in site["cases"]):
+    sites[2]["candidates"][0]["features"]["measure 0"], sites[3]["candidates"][0]["features"]["measure 0"] = (
+        np.nan,
+        65504,
+    )
+    for case in (case for site in sites.values() for case in site["candidates"]):
         case["features"] = pytest.approx(case["features"], rel=1e-3, nan_ok=True)
     assert found == sites
 

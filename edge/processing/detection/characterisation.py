@@ -6,6 +6,7 @@ from edge.catalogue.records import NETWORKS, Event, Pick
 from edge.inference.classifier import Classifier
 from edge.processing.characterise import Characterised, Characteriser, unlocated_event
 from edge.processing.detection.classification.confidence import Detection, needs_review, with_position
+from edge.processing.detection.regional.search import RegionalDetection
 from edge.processing.location.master_events import EarlierEvents
 from edge.processing.location.observations import OriginFit
 from edge.processing.location.observed_event import EventWaveforms, ObservedEvent, pick_indices, snr_db
@@ -45,10 +46,11 @@ class DetectionCharacteriser:
         self._classifier = classifier
         self._model_version = model_version
 
-    def event_of(self, detection: Detection, traces: Traces, site_rate_traces: Traces | None = None) -> Event:
-        """`observe` and `run` in one call, with no master events. The arguments are those of `observe`."""
-        observed = self.observe(detection, traces, site_rate_traces)
-        return self.run(CharacterisationRequest(detection, observed)).event
+    def regional_event(self, found: RegionalDetection) -> Event:
+        """`observe` and `run` in one call, for the result of a regional search. It has no master events."""
+        observed = self.observe(found.detection, found.traces, found.recorded)
+        observed = replace(observed, association_error=found.association_error)
+        return self.run(CharacterisationRequest(found.detection, observed)).event
 
     def observe(self, detection: Detection, traces: Traces, site_rate_traces: Traces | None = None) -> ObservedEvent:
         """A detection's picks, polarizations and waveforms, with none of the picker's internals.

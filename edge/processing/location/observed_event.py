@@ -40,6 +40,7 @@ class ObservedEvent:
     time_zero_ns: int  # of the observations, from 1970 UTC; with waveforms, the time of their first sample
     preliminary: OriginFit | None  # a quick fit to the observations; None with no site
     waveforms: EventWaveforms | None
+    association_error: float = 0.0  # of the distance: the standard error that picks of the wrong wave may add
 
 
 def pick_indices(is_picked: np.ndarray) -> list[_PickIndex]:

@@ -1,98 +1,142 @@
-"""The record of one spell of strong motion, and when it is worth publishing."""
+"""The measurement of one episode of strong motion, and when it is published."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from edge.catalogue.records import Motion, id_at
-from edge.processing.strong_motion.predicted import PredictedArrivals
+from edge.processing.detection.arrivals import PredictedArrivals
+from edge.processing.strong_motion.matching import could_be_coda, is_during_direct_waves
 from edge.processing.strong_motion.trigger import StrongMotionTrigger, TriggerOnset
 from edge.site.site import Site
 from firmware_bridge.alignment.aligner import TICK_NS
 
-_NEAR_THRESHOLD = 0.02  # a geophone may give as little as this of a slow wave
-_GROWN = 1.25  # a motion is published again when its peak has grown by this, or has passed a threshold
-_AFTER_NS = 4 * TICK_NS  # for so long after a rise its wave may yet peak
+_LOWEST_RESPONSE = 0.02  # of a slow wave's velocity, that a geophone's counts may show before they are corrected
+_GROWTH = 1.25  # of the peak, after which a motion is published again
+_TIME_TO_PEAK_NS = 4 * TICK_NS  # after an onset
 
 
 class MotionLog:
-    """Most spells are explained at once and reach no threshold. Those are never published.
+    """Follows an episode from its first onset. One that is soon explained and reaches no threshold is not published.
+
+    Each method gives the versions of the motion that are to be published.
 
     Args:
         site: gives the receivers and the thresholds.
-        watch: measures the motion.
-        lag_ns: the longest S-P time from the region.
+        trigger: measures the motion.
+        longest_s_minus_p_ns: from anywhere in the region.
     """
 
-    def __init__(self, site: Site, trigger: StrongMotionTrigger, lag_ns: float) -> None:
-        self._lag_ns = round(lag_ns)
-        self._names, self._trigger = site.receivers.names, trigger
-        self._limits_m_s = site.settings.traffic_light.pgv_limits_m_s
+    def __init__(self, site: Site, trigger: StrongMotionTrigger, longest_s_minus_p_ns: float) -> None:
+        self._site = site
+        self._trigger = trigger
+        self._longest_s_minus_p_ns = round(longest_s_minus_p_ns)
+        self._thresholds_m_s = site.settings.traffic_light.pgv_limits_m_s
         self._onsets: list[TriggerOnset] = []
-        self._told: Motion | None = None
+        self._published: Motion | None = None  # the last version
 
     @property
-    def open(self) -> bool:
-        """Whether a spell is going on."""
+    def is_open(self) -> bool:
+        """Whether an episode is going on."""
         return bool(self._onsets)
 
-    def follow(self, onsets: list[TriggerOnset], now_ns: int) -> Iterator[Motion]:
-        """Take a tick's rises, and tell at once of a ground velocity that reaches a threshold."""
+    def add(self, onsets: list[TriggerOnset], now_ns: int) -> Iterator[Motion]:
+        """Take a tick's onsets. A ground velocity that reaches a threshold is published at once."""
         self._onsets += onsets
-        if not (self._onsets and self._limits_m_s):
+        if not (self._onsets and self._thresholds_m_s):
             return
-        if max(onset.swing_m_s or 0 for onset in self._onsets) < _NEAR_THRESHOLD * min(self._limits_m_s):
+        lowest_m_s = min(self._thresholds_m_s)
+        largest_m_s = max(onset.swing_m_s or 0 for onset in self._onsets)
+        if largest_m_s < _LOWEST_RESPONSE * lowest_m_s:
             return
-        motion = self._measured(now_ns, self._told.state if self._told else "open")
-        told_m_s = (self._told.pgv_m_s or 0) if self._told else 0
+
+        motion = self._measured(now_ns, self._published.state if self._published else "open")
         peak_m_s = motion.pgv_m_s or 0
-        passes_a_limit = any(told_m_s < limit_m_s <= peak_m_s for limit_m_s in self._limits_m_s)
-        grown = peak_m_s >= min(self._limits_m_s) and peak_m_s > _GROWN * told_m_s
-        if passes_a_limit or grown:
-            yield self._tell(motion)
+        before_m_s = self._published_m_s
+        has_passed_threshold = any(before_m_s < limit_m_s <= peak_m_s for limit_m_s in self._thresholds_m_s)
+        has_grown = peak_m_s >= lowest_m_s and peak_m_s > _GROWTH * before_m_s
+        if has_passed_threshold or has_grown:
+            self._published = motion
+            yield motion
 
     def overdue(self, now_ns: int) -> Iterator[Motion]:
-        """No event has come in the usual time."""
-        if self._onsets and self._told is None:
-            yield self._tell(self._measured(now_ns, "open"))
+        """No event has come in the usual time, so the motion is published as open."""
+        if self._onsets and self._published is None:
+            self._published = self._measured(now_ns, "open")
+            yield self._published
 
-    def unexplained(self, now_ns: int) -> Iterator[Motion]:
+    def close_unexplained(self, now_ns: int) -> Iterator[Motion]:
         """No event will come."""
         if self._onsets:
-            yield self._tell(self._measured(now_ns, "unexplained"))
-        self._onsets, self._told = [], None
+            yield self._measured(now_ns, "unexplained")
+        self._reset()
 
-    def close(self, now_ns: int, known: Collection[PredictedArrivals], at_once: bool = False) -> Iterator[Motion]:
-        """No search is open. The spell ends when its last wave has had time to peak."""
-        if not self._onsets or not (at_once or now_ns > max(onset.time_ns for onset in self._onsets) + _AFTER_NS):
+    def close(self, now_ns: int, catalogued: Collection[PredictedArrivals], at_once: bool = False) -> Iterator[Motion]:
+        """End an episode for which no search is open, once its last wave has had time to peak.
+
+        Args:
+            now_ns: the end of the last tick.
+            catalogued: the recent events.
+            at_once: whether no more samples will come.
+        """
+        if not self._onsets:
             return
-        if self._cut_by_gap(now_ns, known):
-            yield self._tell(self._measured(now_ns, "unexplained"))  # its strongest waves may have been lost
-        elif self._told:
-            cause = max(known, key=lambda account: sum(map(account.excuses, self._onsets)), default=None)
-            motion = self._measured(now_ns, "explained")
-            yield self._tell(replace(motion, event_id=cause.event.event_id if cause else None))
-        self._onsets, self._told = [], None
+        last_peak_ns = max(onset.time_ns for onset in self._onsets) + _TIME_TO_PEAK_NS
+        if now_ns <= last_peak_ns and not at_once:
+            return
+        if self._is_cut_by_gap(now_ns, catalogued):  # its strongest waves may have been lost
+            yield self._measured(now_ns, "unexplained")
+        elif self._published:
+            cause = max(catalogued, key=self._onsets_of, default=None)
+            event_id = cause.event.event_id if cause else None
+            yield replace(self._measured(now_ns, "explained"), event_id=event_id)
+        self._reset()
 
-    def _cut_by_gap(self, now_ns: int, known: Collection[PredictedArrivals]) -> bool:
-        """Whether a gap cut the waves of the spell's event, or could hide the true S wave of a doubtful one."""
-        flags = {flag for account in known if any(map(account.spans, self._onsets)) for flag in account.event.flags}
+    @property
+    def _published_m_s(self) -> float:
+        return (self._published.pgv_m_s or 0) if self._published else 0
+
+    @property
+    def _start_ns(self) -> int:
+        return min(onset.time_ns for onset in self._onsets)
+
+    @property
+    def _receivers(self) -> list[int]:
+        return sorted({onset.receiver for onset in self._onsets})
+
+    def _reset(self) -> None:
+        self._onsets = []
+        self._published = None
+
+    def _onsets_of(self, arrivals: PredictedArrivals) -> int:
+        """How many of the episode's onsets could be of an event."""
+        return sum(could_be_coda(onset, arrivals, self._site) for onset in self._onsets)
+
+    def _is_cut_by_gap(self, now_ns: int, catalogued: Collection[PredictedArrivals]) -> bool:
+        """Whether a gap cut the waves of the episode's event, or could hide the true S wave of an uncertain one."""
+        flags: set[str] = set()
+        for arrivals in catalogued:
+            if any(is_during_direct_waves(onset, arrivals) for onset in self._onsets):
+                flags.update(arrivals.event.flags)
         if "gap" in flags:
             return True
-        start_ns = min(onset.time_ns for onset in self._onsets)
-        receivers = sorted({onset.receiver for onset in self._onsets})
-        is_doubtful = bool(flags & {"edge", "review"})
-        return is_doubtful and self._trigger.interrupted(receivers, start_ns, start_ns + self._lag_ns, now_ns)
+        is_uncertain = bool(flags & {"edge", "review"})
+        latest_s_ns = self._start_ns + self._longest_s_minus_p_ns
+        return is_uncertain and self._trigger.interrupted(self._receivers, self._start_ns, latest_s_ns, now_ns)
 
     def _measured(self, now_ns: int, state: str) -> Motion:
-        start_ns = self._told.start_ns if self._told else min(onset.time_ns for onset in self._onsets)
-        receivers = sorted({onset.receiver for onset in self._onsets})
+        start_ns = self._published.start_ns if self._published else self._start_ns
+        receivers = self._receivers
         peak = self._trigger.peak(receivers, start_ns - TICK_NS, now_ns)
-        station = self._names[peak.receiver]
-        motion = Motion(id_at(start_ns), start_ns, now_ns, state, peak.pgv_m_s, station, len(receivers), peak.clipped)
-        if self._told and (self._told.pgv_m_s or 0) > (peak.pgv_m_s or 0):  # a peak is never taken back
-            return replace(motion, pgv_m_s=self._told.pgv_m_s, station=self._told.station)
-        return motion
-
-    def _tell(self, motion: Motion) -> Motion:
-        self._told = motion
+        motion = Motion(
+            motion_id=id_at(start_ns),
+            start_ns=start_ns,
+            end_ns=now_ns,
+            state=state,
+            pgv_m_s=peak.pgv_m_s,
+            station=self._site.receivers.names[peak.receiver],
+            receivers=len(receivers),
+            clipped=peak.clipped,
+        )
+        if self._published and self._published_m_s > (peak.pgv_m_s or 0):  # a published peak is never lowered
+            return replace(motion, pgv_m_s=self._published.pgv_m_s, station=self._published.station)
         return motion

@@ -1,1 +1,1 @@
-"""Whether a set of picks is a new event."""
+"""The features of a picked candidate, and the classifier's confidence that it is an event."""

@@ -1,4 +1,4 @@
-"""The judge's word on a candidate: whether it is an event, and whether people should look at it."""
+"""A classified candidate, and whether an analyst should look at its event."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,12 @@ from edge.inference.classifier import Classifier, Features
 from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces
 
-# How likely a candidate is a new event. Training puts the truth in the judge's place.
+# The probability that a candidate is a real event. Training puts the truth in the classifier's place.
 Classify = Callable[[Features, PickSet, Traces], float]
-REVIEW_RISK = 0.15  # the chance of being false or misplaced, above which an event goes to review
-_MISPLACED_M, _MISPLACED_SHARE = 100.0, (0.1, 0.3)  # the latter is of the distance to the receivers
+
+REVIEW_RISK = 0.15  # the probability of being false or misplaced, above which an event is flagged for review
+_MISPLACED_M = 100.0
+_MISPLACED_SHARES = (0.1, 0.3)  # of the distance to the receivers, between which that limit is kept
 
 
 @dataclass(frozen=True)
@@ -26,21 +28,35 @@ class Detection:
 
 
 def misplaced_beyond_m(distance_m: float) -> float:
-    """How far off an event must be to count as misplaced: 100 m, unless that is tiny or huge at its distance."""
-    return float(np.clip(_MISPLACED_M, *np.multiply(_MISPLACED_SHARE, distance_m)))
+    """How far off an event at some distance from the receivers must be to count as misplaced."""
+    lowest_m, highest_m = np.multiply(_MISPLACED_SHARES, distance_m)
+    return float(np.clip(_MISPLACED_M, lowest_m, highest_m))
 
 
-def with_position(features: Features, covariance_m2: np.ndarray, distance_m: float, edge: bool) -> Features:
-    """The evidence of an event that has been located at a mean distance from the receivers."""
+def with_position(features: Features, covariance_m2: np.ndarray, distance_m: float, is_edge: bool) -> Features:
+    """The features of an event that has been located.
+
+    Args:
+        features: of its detection.
+        covariance_m2: of its location.
+        distance_m: its mean distance from the receivers.
+        is_edge: whether it may lie outside the volume.
+    """
     limit_m = misplaced_beyond_m(distance_m)
     error_m = np.sqrt(np.trace(covariance_m2))
-    return {**features, "stated_error": error_m / limit_m, "distance": distance_m / limit_m, "edge": float(edge)}
+    return {**features, "stated_error": error_m / limit_m, "distance": distance_m / limit_m, "edge": float(is_edge)}
 
 
 def needs_review(classifier: Classifier, confidence: float, located: Features | None) -> bool:
-    """Whether an event is likely false or misplaced. `located` is from `with_position`; None with no site."""
+    """Whether an event is likely to be false or misplaced.
+
+    Args:
+        classifier: gives the probability that it is misplaced, which is never taken as lower than its own errors imply.
+        confidence: that it is real.
+        located: from `with_position`; None with no site.
+    """
     misplaced = 0.0
-    if located:  # the judge may know worse than the event's own errors, but is never let know better
+    if located:
         by_own_errors = math.erfc(1 / (np.sqrt(2) * located["stated_error"]))  # both tails of a Gaussian
         misplaced = max(classifier.misplaced.probability(located), by_own_errors)
     real_and_placed = confidence * (1 - misplaced)

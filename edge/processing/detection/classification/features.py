@@ -1,226 +1,196 @@
-"""What the judge is shown of a candidate. These are measures only: what they mean is learnt.
+"""The features of a candidate. They are measurements only: what they mean is learnt.
 
-Times are in network samples and amplitudes in units of the noise, so that one judge serves every site.
-Most measures are logarithms, and are taken for P and for S apart.
+Times are in network samples and amplitudes in units of the noise, so that one classifier serves every site and time
+scale. Most features are natural logarithms, and are measured for P and for S apart.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from edge.numerics import TINY, median, medians, running_max
-from edge.processing.detection.classification.coda import ONE_WAVE, PULSE, Earlier, Pulses, of_shadow, scatter
-from edge.processing.detection.classification.derived import Measures, candidate_contrasts, phase_contrasts
+from edge.numerics import median, running_max
+from edge.processing.detection.classification.coda import SAME_WAVE, EarlierEvent, Pulses, coda_features, log_scatter
+from edge.processing.detection.classification.derived import (
+    Features,
+    derived_candidate_features,
+    derived_phase_features,
+)
+from edge.processing.detection.classification.waveform import (
+    PowerProfile,
+    gap_features,
+    pulse_features,
+    spike_features,
+)
 from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces, cut, values_at
 from edge.site.velocity import PHASES, P, S
 
-_NEAR = 4  # network samples on either side of an arrival
-_TAIL = 32  # network samples that follow a wave's first cycles
-_AHEAD_OF_WAVE, _AHEAD_OF_EVENT = 48, 128  # network samples, which show the motion that either rises from
-_RISEN = 2.0  # times the power
-_AROUND = 150  # network samples before P and after S in which other arrivals are looked for
-_GAP_REACH = 512  # network samples before a pick in which a gap is looked for
-_KINK_CONTEXT, _KINK_REACH = 128, 50  # grid samples on either side: that set the usual roughness, and that are searched
-_MOST_RECEIVERS = 0.3  # the quantile over the receivers that stands for what most of them show
-_KINK_EDGE = 4  # a kink is as wide as its samples that reach one in so many of its top
-# What is added ahead of a logarithm or a division. A trained judge depends on these.
-_LEAST_MEASURE, _LEAST_BUSY, _LEAST_POWER, _NO_PROBABILITY = 1e-3, 1e-4, 1e-6, 1e-9
-_QUIETEST = 0.5  # of the noise's power: the least that a span is taken to have
-
-
-def _of_networks(picked: PickSet, phase: int, scanned: np.ndarray, heard: np.ndarray) -> Measures:
-    """What SeisFormer and the MD-Nets say on all receivers that were listening, picked or not."""
-    near = cut(scanned, np.rint(picked.arrivals[phase]).astype(int) - _NEAR, 2 * _NEAR + 1)
-    scan = near[heard].max(axis=-1).mean(axis=0)
-    return {
-        "share": picked.used[phase].sum() / heard.sum(),
-        "probability": picked.peaks.probability[phase, heard].mean(),
-        "scan": scan[phase],
-        "scan_mistaken": scan[1 - phase],
-    }
-
-
-def _of_picks(picked: PickSet, phase: int) -> Measures:
-    """How sure one phase's picks are, what their waves are like, and how they line up."""
-    used, statistics, onsets = picked.used[phase], picked.statistics, picked.onsets
-    at = picked.at[phase, used]
-    measures = {
-        "sureness": picked.peaks.probability[phase, used].mean(),
-        "mistaken": statistics.other_phase[phase, used].sum()
-        / (statistics.picked_phase + statistics.other_phase + _NO_PROBABILITY)[phase, used].sum(),
-        "deviation": statistics.deviation[phase, used].mean(),
-        "disagreement": statistics.disagreement[phase, used].mean(),
-        "snr": np.log(median(onsets.snr[phase, used]) + _LEAST_MEASURE),
-        "period": np.log(median(onsets.period[phase, used])),
-        "spread": np.log(median(onsets.spread[phase, used]) + _LEAST_MEASURE),
-        "vertical": np.square(onsets.axis[phase, used, 2]).mean(),
-    }
-    if len(at) >= 3:
-        measures |= {"moveout": scatter(at), "bend": np.log1p(median(np.abs(np.diff(at, 2))))}
-    if picked.fit:
-        measures["residual"] = np.log1p(median(np.abs(at - picked.predicted[phase, used])))
-    return measures
-
-
-def _of_directions(picked: PickSet, phase: int) -> Measures:
-    """A wave moves neighbours alike: P along its ray, and S across it. An echo comes from elsewhere."""
-    known = picked.used[phase] & np.isfinite(picked.observations.spread[phase])
-    if known.sum() < 2:
-        return {}
-    axis = picked.observations.axis[phase, known]
-    measures = {"abreast": np.abs((axis[1:] * axis[:-1]).sum(axis=1)).mean()}
-    if picked.fit:
-        along = (axis * picked.fit.arriving[phase, known]).sum(axis=1)
-        measures["askew"] = (1 - along**2 if phase == P else along**2).mean()
-    return measures
-
-
-def _of_pulses(picked: PickSet, phase: int, traces: Traces) -> Measures:
-    """How loud the wave is, and whether it has a tail, as a spike has not."""
-    starts = np.rint(picked.at[phase]).astype(int)
-    power = np.square(cut(traces.filtered, starts, PULSE + _TAIL) * traces.gain)[picked.used[phase]]
-    pulse = power[..., :PULSE].mean(axis=(1, 2)) + _LEAST_POWER
-    tail = power[..., PULSE:].mean(axis=(1, 2)) + _LEAST_POWER
-    return {"loudness": np.log(median(pulse)) / 2, "tail": np.log(median(tail / pulse)) / 2}
-
-
-class _Power:
-    """Each listening receiver's power over that of its noise, summed so that any span's mean is quick to find."""
-
-    def __init__(self, picked: PickSet, traces: Traces, heard: np.ndarray) -> None:
-        arrivals = np.rint(picked.arrivals).astype(int)
-        first = arrivals.min(axis=0) - _AHEAD_OF_EVENT - _NEAR
-        self.arrivals = (arrivals - first)[:, heard]  # (2, receivers), counted as `mean` counts
-        motion = cut(traces.filtered, first, self.arrivals.max() + PULSE + _TAIL + 1) * traces.gain
-        channels = np.maximum((traces.gain > 0).sum(axis=1), 1)
-        self._energy = np.cumsum(np.square(motion, dtype=float).sum(axis=1) / channels, axis=1)[heard]
-
-    def mean(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Between two samples (receivers,) of each. It is never far below the noise, not even in a gap."""
-        rows = np.arange(len(first))
-        energy = self._energy[rows, last] - self._energy[rows, first]
-        return np.maximum(energy / np.maximum(last - first, 1), _QUIETEST)
-
-
-def _of_swell(power: _Power, phase: int) -> Measures:
-    """How the motion grows at a phase, picked or not. An emergent wave swells, and a loud coda may hide a wave."""
-    at = power.arrivals[phase]
-    ahead = power.mean(at - _NEAR - _AHEAD_OF_WAVE, at - _NEAR)
-    after = power.mean(at, at + PULSE + _TAIL)
-    return {"ahead": np.log(median(ahead)) / 2, "swell": np.log(median(after / ahead)) / 2}
-
-
-def _of_rise(power: _Power) -> Measures:
-    """From before P until after S. An event lifts the motion, while a coda only fades."""
-    first, last = power.arrivals.min(axis=0), power.arrivals.max(axis=0)
-    ahead = power.mean(first - _NEAR - _AHEAD_OF_EVENT, first - _NEAR)
-    rise = power.mean(first, last + PULSE + _TAIL) / ahead
-    return {"unrest": np.log(median(ahead)) / 2, "rise": np.log(median(rise)) / 2, "risen": (rise > _RISEN).mean()}
-
-
-def _of_kinks(picked: PickSet, phase: int, traces: Traces, heard: np.ndarray) -> Measures:
-    """A wave needs time to cross an array. A spike or a step bends all traces on the same sample."""
-    middle = round(median(traces.on_grid(picked.at[phase, picked.used[phase]])))
-    starts = np.full(len(heard), middle - _KINK_CONTEXT)
-    level = cut(traces.broad, starts, 2 * _KINK_CONTEXT + 2)[heard]
-    bends = np.abs(np.diff(level, 2)).astype(float)  # second differences show a kink even under loud hum
-    roughness = np.square(bends / (medians(bends)[..., None] + TINY)).sum(axis=1)  # (receivers, samples)
-    rank = round(_MOST_RECEIVERS * (len(roughness) - 1))
-    shared = np.sort(roughness, axis=0)[rank] + _LEAST_POWER
-    searched = shared[_KINK_CONTEXT - _KINK_REACH : _KINK_CONTEXT + _KINK_REACH]
-    return {
-        "kink": np.log(searched.max() / median(shared)),
-        "kink_width": (searched > searched.max() / _KINK_EDGE).sum(),
-    }
-
-
-def _of_gaps(picked: PickSet, phase: int, traces: Traces) -> Measures:
-    """A gap may have hidden a wave, whose echo or coda this is. The start of a recording does not count as one."""
-    starts = np.rint(picked.at[phase]).astype(int) - _GAP_REACH
-    present = cut(traces.present, starts, _GAP_REACH)[picked.used[phase]]
-    lost = np.logical_or.accumulate(present, axis=1) & ~present
-    if not lost.any():
-        return {}
-    since = np.where(lost.any(axis=1), lost[:, ::-1].argmax(axis=1), _GAP_REACH)
-    return {"since_gap": median(since), "gap_length": median(lost.sum(axis=1))}
-
-
-def _of_both_phases(picked: PickSet, peaks: np.ndarray) -> Measures:
-    """Whether P and S look like two waves of one source, on the receivers that have both."""
-    both = picked.used.all(axis=0)
-    if not both.any():
-        return {}
-    (p_at, s_at), (p_axis, s_axis) = picked.at[:, both], picked.onsets.axis[:, both]
-    lag = np.log1p(max(median(s_at - p_at), 0))
-    measures = {
-        "lag": np.nan if picked.fit and not picked.fit.is_edge else lag,  # in the volume, any lag is as the site has it
-        "s_over_p": np.log(median(peaks[S, both] / peaks[P, both])),
-        "parallel": np.abs((p_axis * s_axis).sum(axis=1)).mean(),
-    }
-    if both.sum() >= 3:  # Wadati's line: S moves out Vp/Vs times as far as P
-        p_out, s_out = p_at - p_at.mean(), s_at - s_at.mean()
-        ratio = p_out @ s_out / (p_out @ p_out + _LEAST_MEASURE)
-        measures |= {"moveout_ratio": ratio, "off_line": scatter(s_out - ratio * p_out)}
-    return measures
-
-
-def _of_surroundings(picked: PickSet, scanned: np.ndarray, heard: np.ndarray) -> Measures:
-    """How common arrivals are, and the clearest other one that keeps step with this candidate's."""
-    p_at, s_at = np.rint(picked.arrivals).astype(int)
-    spans = {
-        "before": (p_at - ONE_WAVE - _AROUND, _AROUND),
-        "between": (p_at + ONE_WAVE, int(np.min(s_at - p_at)) - 2 * ONE_WAVE),
-        "after": (s_at + ONE_WAVE, _AROUND),
-    }
-    measures = {"busy": np.log(scanned[heard, :, ::_NEAR].mean() + _LEAST_BUSY)}
-    for name, (starts, length) in spans.items():
-        either = cut(scanned, starts, max(length, 1))[heard].max(axis=1)
-        measures[name] = running_max(either, ONE_WAVE // 2).mean(axis=0).max() if length > 0 else 0.0
-    return measures
-
-
-def _as_floats(measures: Measures) -> Measures:
-    return {name: float(value) for name, value in measures.items()}
+_NEAR = 4  # network samples on either side of an arrival, in which the scan's probability is read
+_SURROUNDINGS = 150  # network samples before P and after S, in which other arrivals are looked for
+_FEWEST_FOR_LINE = 3  # picks that can show a scatter about a line
+# These are added ahead of a logarithm or a division. A trained classifier depends on them.
+_LEAST_VALUE = 1e-3
+_LEAST_BACKGROUND = 1e-4
+_LEAST_PROBABILITY = 1e-9
 
 
 def measure_features(
-    picked: PickSet, traces: Traces, scanned: np.ndarray, tolerance: np.ndarray, earlier: Sequence[Earlier] = ()
-) -> Measures:
-    """All measures that can be taken.
+    picks: PickSet, traces: Traces, probability: np.ndarray, tolerance: np.ndarray, earlier: Sequence[EarlierEvent] = ()
+) -> Features:
+    """All features that can be measured. One that cannot is left out.
 
     Args:
-        picked: the candidate.
+        picks: the candidate's.
         traces: the history that holds it.
-        scanned: SeisFormer's probability (receivers, 2, samples) there.
-        slack: network samples (2,) by which the site's model lets a P or an S miss.
+        probability: SeisFormer's (receivers, 2, samples) in that history.
+        tolerance: network samples (2,) by which the site's model lets a P or an S miss.
         earlier: the events just before it.
     """
-    heard = (values_at(traces.present, picked.arrivals).any(axis=0) & traces.alive) | picked.used.any(axis=0)
-    pulses, counts = Pulses.of(picked, traces), picked.used.sum(axis=1)
-    power = _Power(picked, traces, heard)
-    measures = {
-        "receivers": heard.sum(),
-        "picks": counts.sum(),
-        "both_share": picked.used.all(axis=0).sum() / heard.sum(),
-        "summed_probability": picked.peaks.probability[picked.used].sum(),
-        **_of_both_phases(picked, pulses.peak),
-        **_of_surroundings(picked, scanned, heard),
-        **_of_rise(power),
-    }
-    if picked.fit:
-        measures |= {"slack": tolerance[S], "outside": picked.fit.is_edge, "misfit": picked.fit.misfit / counts.sum()}
-    phases = []
-    for phase, used in enumerate(picked.used):
-        phases.append(_of_networks(picked, phase, scanned, heard) | _of_swell(power, phase))
+    has_samples = values_at(traces.present, picks.arrivals).any(axis=0)
+    is_recording = (has_samples & traces.alive) | picks.used.any(axis=0)
+    pulses = Pulses.of(picks, traces)
+    power = PowerProfile(picks, traces, is_recording)
+
+    features = _of_counts(picks, is_recording)
+    features |= _of_both_phases(picks, pulses.peak)
+    features |= _of_surroundings(picks, probability, is_recording)
+    features |= power.event_features()
+    if picks.fit:
+        features["tolerance"] = tolerance[S]
+        features["outside"] = picks.fit.is_edge
+        features["misfit"] = picks.fit.misfit / picks.used.sum()
+
+    by_phase = []
+    for phase, used in enumerate(picks.used):
+        of_phase = _of_networks(picks, phase, probability, is_recording)
+        of_phase |= power.phase_features(phase)
         if used.any():
-            phases[phase] |= _of_picks(picked, phase) | _of_pulses(picked, phase, traces)
-            phases[phase] |= _of_directions(picked, phase) | _of_kinks(picked, phase, traces, heard)
-            phases[phase] |= _of_gaps(picked, phase, traces)
-            phases[phase] |= of_shadow(traces.start + picked.at[phase, used], pulses[phase, used], used, earlier)
-        phases[phase] |= phase_contrasts(_as_floats(phases[phase]), measures.get("slack"))
-    # Trees ask about one measure at a time, so the phase that has more picks is shown under a name of its own too.
-    for name, its in (*zip(PHASES, phases, strict=True), ("main", phases[picked.main_phase])):
-        measures |= {f"{name}.{key}": value for key, value in its.items()}
-    measures = _as_floats(measures)
-    return measures | candidate_contrasts(measures)
+            of_phase |= _of_picks(picks, phase)
+            of_phase |= _of_polarization(picks, phase)
+            of_phase |= pulse_features(picks, phase, traces)
+            of_phase |= spike_features(picks, phase, traces, is_recording)
+            of_phase |= gap_features(picks, phase, traces)
+            of_phase |= coda_features(traces.start + picks.at[phase, used], pulses[phase, used], used, earlier)
+        of_phase |= derived_phase_features(_as_floats(of_phase), features.get("tolerance"))
+        by_phase.append(of_phase)
+
+    # A tree splits on one feature at a time, so the phase that has more picks is given under a name of its own too.
+    prefixed = dict(zip(PHASES, by_phase, strict=True)) | {"main": by_phase[picks.main_phase]}
+    for prefix, of_phase in prefixed.items():
+        features |= {f"{prefix}.{name}": value for name, value in of_phase.items()}
+    features = _as_floats(features)
+    return features | derived_candidate_features(features)
+
+
+def _of_counts(picks: PickSet, is_recording: np.ndarray) -> Features:
+    receivers = is_recording.sum()
+    with_both_phases = picks.used.all(axis=0).sum()
+    return {
+        "receivers": receivers,
+        "picks": picks.used.sum(),
+        "both_share": with_both_phases / receivers,
+        "summed_probability": picks.peaks.probability[picks.used].sum(),
+    }
+
+
+def _of_networks(picks: PickSet, phase: int, probability: np.ndarray, is_recording: np.ndarray) -> Features:
+    """What SeisFormer and the MD-Nets give on all recording receivers, picked or not."""
+    starts = np.rint(picks.arrivals[phase]).astype(int) - _NEAR
+    near_arrivals = cut(probability, starts, 2 * _NEAR + 1)[is_recording]
+    scan = near_arrivals.max(axis=-1).mean(axis=0)
+    return {
+        "share": picks.used[phase].sum() / is_recording.sum(),
+        "probability": picks.peaks.probability[phase, is_recording].mean(),
+        "scan": scan[phase],
+        "scan_other_phase": scan[1 - phase],
+    }
+
+
+def _of_picks(picks: PickSet, phase: int) -> Features:
+    """How certain one phase's picks are, what their waves are like, and how they line up."""
+    picked = phase, picks.used[phase]
+    statistics = picks.statistics
+    onsets = picks.onsets
+    either_phase = statistics.picked_phase + statistics.other_phase + _LEAST_PROBABILITY
+    features = {
+        "pick_probability": picks.peaks.probability[picked].mean(),
+        "other_phase": statistics.other_phase[picked].sum() / either_phase[picked].sum(),
+        "deviation": statistics.deviation[picked].mean(),
+        "disagreement": statistics.disagreement[picked].mean(),
+        "snr": np.log(median(onsets.snr[picked]) + _LEAST_VALUE),
+        "period": np.log(median(onsets.period[picked])),
+        "spread": np.log(median(onsets.spread[picked]) + _LEAST_VALUE),
+        "vertical": np.square(onsets.axis[picked][:, 2]).mean(),
+    }
+    at = picks.at[picked]
+    if len(at) >= _FEWEST_FOR_LINE:
+        features["moveout"] = log_scatter(at)
+        features["moveout_curvature"] = np.log1p(median(np.abs(np.diff(at, 2))))
+    if picks.fit:
+        residuals = at - picks.predicted[picked]
+        features["residual"] = np.log1p(median(np.abs(residuals)))
+    return features
+
+
+def _of_polarization(picks: PickSet, phase: int) -> Features:
+    """A wave moves neighbouring receivers alike: P along its ray, and S across it. A reflection has another ray."""
+    has_direction = picks.used[phase] & np.isfinite(picks.observations.spread[phase])
+    if has_direction.sum() < 2:
+        return {}
+    axis = picks.observations.axis[phase, has_direction]
+    neighbour_cosines = (axis[1:] * axis[:-1]).sum(axis=1)
+    features = {"coherence": np.abs(neighbour_cosines).mean()}
+    if picks.fit:
+        along_ray = (axis * picks.fit.arriving[phase, has_direction]).sum(axis=1) ** 2
+        misfit = 1 - along_ray if phase == P else along_ray
+        features["polarization_misfit"] = misfit.mean()
+    return features
+
+
+def _of_both_phases(picks: PickSet, peaks: np.ndarray) -> Features:
+    """Whether P and S look like two waves of one source, on the receivers that have both."""
+    has_both = picks.used.all(axis=0)
+    if not has_both.any():
+        return {}
+    p_at, s_at = picks.at[:, has_both]
+    p_axis, s_axis = picks.onsets.axis[:, has_both]
+    s_minus_p = max(median(s_at - p_at), 0)
+    is_in_volume = picks.fit is not None and not picks.fit.is_edge  # there any S-P time is as the site has it
+    features = {
+        "s_minus_p": np.nan if is_in_volume else np.log1p(s_minus_p),
+        "s_over_p": np.log(median(peaks[S, has_both] / peaks[P, has_both])),
+        "parallel": np.abs((p_axis * s_axis).sum(axis=1)).mean(),
+    }
+    if has_both.sum() >= _FEWEST_FOR_LINE:
+        # The moveout of S is Vp/Vs times that of P (Wadati 1933).
+        p_moveout = p_at - p_at.mean()
+        s_moveout = s_at - s_at.mean()
+        ratio = p_moveout @ s_moveout / (p_moveout @ p_moveout + _LEAST_VALUE)
+        features["moveout_ratio"] = ratio
+        features["wadati_scatter"] = log_scatter(s_moveout - ratio * p_moveout)
+    return features
+
+
+def _of_surroundings(picks: PickSet, probability: np.ndarray, is_recording: np.ndarray) -> Features:
+    """How common arrivals are, and the clearest other one that has this candidate's moveout."""
+    background = probability[is_recording, :, ::_NEAR].mean()
+    features = {"background_probability": np.log(background + _LEAST_BACKGROUND)}
+    p_at, s_at = np.rint(picks.arrivals).astype(int)
+    shortest_s_minus_p = int(np.min(s_at - p_at))
+    windows = {
+        "before": (p_at - SAME_WAVE - _SURROUNDINGS, _SURROUNDINGS),
+        "between": (p_at + SAME_WAVE, shortest_s_minus_p - 2 * SAME_WAVE),
+        "after": (s_at + SAME_WAVE, _SURROUNDINGS),
+    }
+    for name, (starts, length) in windows.items():
+        if length <= 0:
+            features[name] = 0.0
+            continue
+        either_phase = cut(probability, starts, length)[is_recording].max(axis=1)
+        stack = running_max(either_phase, SAME_WAVE // 2).mean(axis=0)
+        features[name] = stack.max()
+    return features
+
+
+def _as_floats(features: Mapping[str, float]) -> Features:
+    return {name: float(value) for name, value in features.items()}

@@ -1,1 +1,1 @@
-"""A second look at a few seconds: in the whole region, and at slower time scales too."""
+"""The triggered search for the event of one wave: in the whole region, and at slower time scales too."""

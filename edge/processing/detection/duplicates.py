@@ -1,0 +1,124 @@
+"""The removal of duplicates and coda. Every located event passes this step, whichever search found it."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.catalogue.records import Event
+from edge.processing.detection.arrivals import PredictedArrivals
+from edge.processing.detection.settings import DUPLICATES
+from edge.processing.magnitude.source import strong_velocity_m_s
+from edge.site.site import Site
+from edge.site.velocity import P, S
+from firmware_bridge.alignment.aligner import TICK_NS
+from firmware_bridge.frames import NS
+
+_REMEMBERED_EVENTS = 32
+
+
+@dataclass
+class _Coda:
+    """The time after a strong event in which the networks may pick its scattered waves."""
+
+    start_ns: float
+    latest_end_ns: float
+    end_ns: float = np.inf  # when the ground was quiet again
+
+
+class DuplicateFilter:
+    """Remembers the last catalogued events, and tells a new event from their waves."""
+
+    def __init__(self, site: Site) -> None:
+        self._cycle_ns = NS / site.settings.signal.band_hz[1]
+        self._strong_m_s = strong_velocity_m_s(site)
+        self.catalogued: deque[PredictedArrivals] = deque(maxlen=_REMEMBERED_EVENTS)
+        self._of_strong_motion: PredictedArrivals | None = None  # the last that was found for strong motion
+        self._codas: deque[_Coda] = deque(maxlen=_REMEMBERED_EVENTS)
+
+    def is_strong(self, event: Event) -> bool:
+        """Whether its waves reach the level of the strong-motion trigger."""
+        if event.size:
+            return event.size.pgv_m_s > self._strong_m_s
+        return max(pick.snr_db or 0 for pick in event.picks) > DUPLICATES.strong_snr_db
+
+    def is_duplicate(self, new: PredictedArrivals, exceeds_coda: bool = False, explains_motion: bool = True) -> bool:
+        """Whether an event is made of a catalogued event's arrivals, or of its coda.
+
+        Args:
+            new: the event.
+            exceeds_coda: whether it was found for strong motion that is too strong or too late for any known coda.
+            explains_motion: False if it was found for strong motion, but is too small or mistimed to explain any.
+        """
+        if any(self._shares_arrivals(new, known) for known in self.catalogued):
+            return True
+        if not explains_motion and self._repeats_last_search(new):
+            return True
+        return self._is_in_coda(new) and not (exceeds_coda or new.has_clear_phases)
+
+    def add(self, new: PredictedArrivals, is_of_strong_motion: bool = False) -> None:
+        """Remember an event that has been catalogued.
+
+        Args:
+            new: the event.
+            is_of_strong_motion: whether it was found for strong motion. The continuous search has then not seen it,
+                so the classifier's coda features cannot suppress even its direct waves.
+        """
+        self.catalogued.append(new)
+        first_ns = new.direct_start_ns.min()
+        latest_end_ns = first_ns + DUPLICATES.max_coda_durations * (new.coda_end_ns.max() - first_ns)
+        if is_of_strong_motion:
+            self._of_strong_motion = new
+            self._codas.append(_Coda(first_ns, latest_end_ns))
+        elif self.is_strong(new.event):
+            start_ns = np.median(new.arrivals_ns[S]) + DUPLICATES.coda_delay_cycles * self._cycle_ns
+            self._codas.append(_Coda(start_ns, latest_end_ns))
+
+    def end_codas(self, now_ns: int, is_quiet: bool) -> None:
+        """End the codas that are over.
+
+        Args:
+            now_ns: the end of the trigger's last tick.
+            is_quiet: whether most receivers were near their noise in it.
+        """
+        for coda in self._codas:
+            is_over = is_quiet or now_ns > coda.latest_end_ns
+            if is_over and coda.end_ns == np.inf:
+                coda.end_ns = now_ns - TICK_NS
+
+    def clear(self) -> None:
+        """Forget all events, since the next samples do not follow the last."""
+        self.catalogued.clear()
+        self._of_strong_motion = None
+        self._codas.clear()
+
+    def _is_in_coda(self, new: PredictedArrivals) -> bool:
+        time_ns = np.median(new.arrivals_ns[new.is_picked])
+        return any(coda.start_ns < time_ns < coda.end_ns for coda in self._codas)
+
+    def _repeats_last_search(self, new: PredictedArrivals) -> bool:
+        """Whether it is another association of waves for which a search has already given an event."""
+        last = self._of_strong_motion
+        return last is not None and (last.covers(new.arrivals_ns[P]) or last.covers(new.arrivals_ns[S]))
+
+    def _shares_arrivals(self, new: PredictedArrivals, known: PredictedArrivals) -> bool:
+        # In a swarm, one small event's P may well come with another's S. A strong event's waves hide all others.
+        are_reliable = known.has_reliable_phases and new.has_reliable_phases
+        may_share_one = are_reliable and not self.is_strong(known.event)
+        return self._shared_phases(new, known) > int(may_share_one)
+
+    def _shared_phases(self, new: PredictedArrivals, known: PredictedArrivals) -> int:
+        """How many of the new event's two phases have most of their picks on the known event's arrivals."""
+        within_ns = DUPLICATES.same_arrival_cycles * self._cycle_ns
+        if new.arrivals_ns.min() > known.arrivals_ns.max() + within_ns:
+            return 0
+        # The computed times of an unreliable event do not count against a reliable one, or a reflection would cost it.
+        computed_times_count = known.has_reliable_phases or not new.has_reliable_phases
+        counts = known.is_picked | computed_times_count
+        apart_ns = np.abs(new.arrivals_ns[:, None] - known.arrivals_ns)  # (its phase, the known one's, receivers)
+        is_on_known = ((apart_ns <= within_ns) & counts).any(axis=1)
+        shared_picks = (is_on_known & new.is_picked).sum(axis=1)
+        if shared_picks.sum() < DUPLICATES.min_shared_picks:
+            return 0
+        half_of_picks = np.maximum(new.is_picked.sum(axis=1) / 2, 1)
+        return int((shared_picks > half_of_picks).sum())

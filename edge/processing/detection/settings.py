@@ -1,0 +1,94 @@
+"""The hand-set values with which the searches propose candidates, and with which duplicates are removed.
+
+They are internal: a site file cannot change them, since the classifier was trained on the candidates that they give.
+Those of association and picking are in the `settings.py` of their own folders. A *score* is association's: the
+characteristic function, which runs from 0 to about 1, summed over a candidate's arrivals.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class VolumeSearchSettings:
+    """Which candidates the continuous search of the site's volume proposes."""
+
+    max_candidates: int = 24
+    """Candidates in one scan. It bounds the work in a burst of noise."""
+
+    min_score_per_root_arrival: float = 0.5
+    """Score over the square root of the number of arrivals. Less is not picked, however quiet the traces are."""
+
+    pick_exclusion: int = 7
+    """Network samples on either side of an event's pick that no other event may use: half of a usual period."""
+
+    coda_length: int = 200
+    """Network samples after S in which an event's coda may line up across the array."""
+
+    coda_receivers: int = 16
+    """Receivers. A coda is coherent, so in it a larger array needs as much score on each receiver as one this size."""
+
+    max_contested_share: float = 1 / 3
+    """Share of a phase's picks. With more on the arrivals of a stronger, incomplete candidate, a candidate waits."""
+
+
+@dataclass(frozen=True)
+class RegionalSearchSettings:
+    """Which candidates the triggered search of the region proposes, and which of them it keeps."""
+
+    max_candidates: int = 3
+    """Candidates from one grid at one time scale. It bounds the delay of the traffic light."""
+
+    min_partner_score: float = 0.12
+    """Score for each receiver of the phase that goes with the sought wave. With less, there is nothing to pick."""
+
+    min_onset_share: float = 0.5
+    """Share of the sought wave's onsets that must lie on a candidate's arrivals, or it is some other event."""
+
+    conclusive_confidence: float = 0.97
+    """Confidence that ends the search, and with which an event is given while a later S wave may yet come. Below
+    it, a conversion ahead of that S wave passes several times as often."""
+
+    min_confidence_of_strong_motion: float = 0.1
+    """Confidence from which a hypothesis is kept for strong motion. Its magnitude may stop the job, so this lies
+    below the site's `least_confidence`. With none, the motion has no event and stays unexplained."""
+
+    wrong_phase_error: float = 0.5
+    """Share of the distance by which an event is off if its S is another wave. Below `least_confidence`, its square
+    times the probability of that is added to the location's variance."""
+
+    min_refined_confidence_ratio: float = 0.6
+    """Ratio of confidences. Picks with more passes, or at the site's own time scale, are more precise. So from this
+    on they replace those with which the hypothesis was chosen."""
+
+
+@dataclass(frozen=True)
+class DuplicateSettings:
+    """When an event is made of the waves of one that is already catalogued."""
+
+    same_arrival_cycles: float = 3.0
+    """Cycles of the top of the band. Two picks that are closer are of one arrival."""
+
+    min_shared_picks: int = 3
+    """Picks of both phases together. Fewer coincide by chance."""
+
+    coda_delay_cycles: float = 90.0
+    """Cycles of the top of the band after S. Until then, the classifier's coda features tell reflections from
+    events."""
+
+    max_coda_durations: float = 10.0
+    """Times the span of an event's direct waves and reflections. Its coda ends by then, even if the ground is not
+    quiet."""
+
+    clear_p_snr: float = 2.0
+    """Ratio of RMS amplitudes, after and before P. An event in a strong coda needs this, as an aftershock has."""
+
+    clear_s_snr: float = 1.4
+    """Likewise for S, which has the coda of P ahead of it. A swell of the coda stays below this."""
+
+    strong_snr_db: float = 40.0
+    """Decibels. An event with no magnitude is taken to have a strong coda if any pick is above this."""
+
+
+VOLUME_SEARCH = VolumeSearchSettings()
+REGIONAL_SEARCH = RegionalSearchSettings()
+DUPLICATES = DuplicateSettings()

@@ -1,0 +1,1 @@
+"""The scenes and the labels from which the classifier's regional trees learn."""
