@@ -201,9 +201,9 @@ class Characteriser:
             position_m=origin.position_m,
             covariance_m2=origin.covariance_m2,
             travel_s=origin.arrivals_s - origin.origin_s,
-            at=arrival_samples,
-            picked=observations.is_picked,
-            outside=origin.is_edge,
+            arrival_samples=arrival_samples,
+            is_picked=observations.is_picked,
+            is_edge=origin.is_edge,
         )
         return estimate_magnitude(self._site, site_rate_traces, located)
 
@@ -287,8 +287,8 @@ def _magnitude_flags(magnitude: MagnitudeEstimate | GapBound | None) -> set[str]
     if isinstance(magnitude, GapBound):
         return {"gap", "review", "lower_bound"} if magnitude.size else {"gap", "review"}
     flags = set()
-    if magnitude.clipped:
+    if magnitude.is_clipped:
         flags.add("clipped")
-    if magnitude.lower_bound:
+    if magnitude.is_lower_bound:
         flags.add("lower_bound")
     return flags

@@ -1,4 +1,4 @@
-"""All that the stages need and that never changes: the array, the networks, and at a site the tables."""
+"""The processing context: what every step needs and none changes. That is the array, the networks and the tables."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -31,15 +31,20 @@ class ProcessingContext:
     pickers: Pickers
     associator: Associator = field(default_factory=TrackAssociator)
     locator: Locator | None = None
-    neural_locators: NeuralLocators = field(
-        default_factory=NeuralLocators
-    )  # the waveform locators that give second opinions
+    neural_locators: NeuralLocators = field(default_factory=NeuralLocators)
 
     @classmethod
     def at_site(
         cls, site: Site, tables: Tables, pickers: Pickers, neural_locators: NeuralLocators | None = None
     ) -> "ProcessingContext":
-        """One that locates."""
+        """A context that locates events.
+
+        Args:
+            site: the receivers, the velocities and the search volume.
+            tables: the site's traveltimes.
+            pickers: the bundle's networks and classifier.
+            neural_locators: those that run beside the grid search, if any.
+        """
         array = Array.of_site(site)
         locator = Locator(site, tables)
         tolerance = traveltime_tolerance(tables, site.reach_m, array.rate_hz, locator.model_error)
@@ -65,7 +70,7 @@ class ProcessingContext:
 
     @property
     def least_confidence(self) -> float:
-        """From which a candidate is an event."""
+        """The classifier's confidence from which a candidate is an event."""
         judging = self.locator.site.settings.judge if self.locator else Judging()
         return judging.least_confidence
 

@@ -1,4 +1,4 @@
-"""The least size that an event can have had, when gaps have cut its waves on most receivers."""
+"""A lower bound on an event's magnitude, when gaps have cut its waves on most receivers."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from edge.catalogue.records import Size
 from edge.processing.magnitude.gaps import Gaps
-from edge.processing.magnitude.source import least_watched_mw, moment_magnitude
-from edge.processing.magnitude.spectral import LEAST_CYCLES, least_plateau
+from edge.processing.magnitude.source import moment_magnitude, must_detect_mw
+from edge.processing.magnitude.spectral import MIN_CYCLES, smallest_source
 from edge.processing.magnitude.waves import BELOW_BAND, Located, Waves
 from edge.processing.waveforms.clipping import main_frequency
 from edge.processing.waveforms.traces import Traces, cut
@@ -15,10 +15,10 @@ from edge.site import band
 from edge.site.site import Site
 from edge.site.velocity import P, S
 
-_MOST_HIDDEN_MW = 2.0  # by which an event may exceed its bound, if a gap took its S wave and left a weak P
-_FEWEST_RECEIVERS = 3  # whose median is taken, so that no one of them sets the size
+_MAX_HIDDEN_MW = 2.0  # by which an event may exceed its bound, if a gap took its S wave and left a weak P
+_MIN_RECEIVERS = 3  # whose median is taken, so that no one of them sets the magnitude
 _ERRORS_IN_RANGE = 2  # standard errors, in the range of distances that a gap leaves open
-_LEAST_DISTANCE_SHARE = 0.01  # keeps the bound finite where the receivers lie inside the volume
+_MIN_DISTANCE_SHARE = 0.01  # keeps the bound finite where the receivers lie inside the volume
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def _nearest_expected_share(site: Site, position_m: np.ndarray) -> float:
     receivers = site.receivers
     nearest_m = np.clip(receivers.position_m.mean(axis=0), *site.volume_m)
     share = receivers.mean_distance_m(nearest_m) / receivers.mean_distance_m(position_m)
-    return float(np.clip(share, _LEAST_DISTANCE_SHARE, 1))
+    return float(np.clip(share, _MIN_DISTANCE_SHARE, 1))
 
 
 def _along_rays_m2(site: Site, position_m: np.ndarray, range_share: float) -> np.ndarray:
@@ -43,12 +43,13 @@ def _along_rays_m2(site: Site, position_m: np.ndarray, range_share: float) -> np
     return rays_m.T @ rays_m / len(rays_m)
 
 
-def _leading(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """A mask of the receivers `among` some whose values are the few largest, or as large."""
-    return among & (values >= np.sort(values[among])[-_FEWEST_RECEIVERS:][0])
+def _is_among_largest(values: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
+    """A mask of the candidate receivers whose values are the few largest, or as large."""
+    largest = np.sort(values[is_candidate])[-_MIN_RECEIVERS:]
+    return is_candidate & (values >= largest[0])
 
 
-class _Remains:
+class _RecordedPart:
     """All that was recorded between P and the end of S. It is read as an S wave, which needs the smaller source."""
 
     def __init__(self, site: Site, traces: Traces, event: Located, gaps: Gaps) -> None:
@@ -56,25 +57,32 @@ class _Remains:
         self._event = event
         starts = gaps.starts
         length = int(np.max(starts[S] - starts[P])) + gaps.length
-        channels = traces.is_measuring
-        in_band = cut(traces.broad, starts[P], length)[channels]
-        self._main_hz = max(main_frequency(in_band), LEAST_CYCLES / length) * traces.grid_hz
+        is_measuring = traces.is_measuring
+        in_band = cut(traces.broad, starts[P], length)[is_measuring]
+        self._main_hz = max(main_frequency(in_band), MIN_CYCLES / length) * traces.grid_hz
         self._waves = Waves(traces, starts[[P, P]], length, self._main_hz / BELOW_BAND, across_gaps=True)
 
-        # Half of the swing as the sensor gives it in its band. Restoring lower frequencies would amplify the gaps.
+        # Half of the peak-to-peak amplitude as the sensor gives it in its band.
+        # Restoring lower frequencies would amplify the gaps.
         middle_hz = np.sqrt(np.prod(site.settings.signal.band_hz, keepdims=True))
-        swing = np.ptp(self._waves.counts[..., self._waves.before :], axis=-1) / 2
-        self.peak_m_s = (channels * swing / np.abs(traces.sensors.gain(middle_hz)[..., 0])).max(axis=1)  # by receiver
+        amplitude = np.ptp(self._waves.counts[..., self._waves.lead :], axis=-1) / 2
+        counts_per_m_s = np.abs(traces.sensors.gain(middle_hz)[..., 0])
+        self.peak_m_s = (is_measuring * amplitude / counts_per_m_s).max(axis=1)  # by receiver
 
-        recorded = cut(traces.present, np.rint(event.at[P]).astype(int), length // band.DECIMATION).mean(axis=1)
-        self.best_recorded = _leading(recorded.round(1), np.any(channels, axis=1))
-        self.loudest = _leading(self.peak_m_s, np.any(channels, axis=1))
+        p_samples = np.rint(event.arrival_samples[P]).astype(int)
+        recorded_share = cut(traces.present, p_samples, length // band.DECIMATION).mean(axis=1)
+        is_candidate = np.any(is_measuring, axis=1)
+        self.is_best_recorded = _is_among_largest(recorded_share.round(1), is_candidate)
+        self.is_strongest = _is_among_largest(self.peak_m_s, is_candidate)
 
-    def least_mw(self, receivers: np.ndarray, distance_share: float) -> float:
-        """As a mask of receivers shows it, for a source at that share of its located distance."""
-        event, windows = self._event, self._waves.windows(S, receivers, (0, np.inf))
-        plateau = least_plateau(self._site, event.position_m, event.travel_s[S], windows, self._main_hz, distance_share)
-        return moment_magnitude(plateau.moment_n_m)
+    def lower_bound_mw(self, receivers: np.ndarray, distance_share: float) -> float:
+        """The lower bound from a mask of receivers, for a source at a share of its located distance."""
+        event = self._event
+        windows = self._waves.windows(S, receivers, (0, np.inf))
+        spectrum = smallest_source(
+            self._site, event.position_m, event.travel_s[S], windows, self._main_hz, distance_share
+        )
+        return moment_magnitude(spectrum.moment_n_m)
 
 
 def bound_across_gaps(site: Site, traces: Traces, event: Located, gaps: Gaps) -> GapBound:
@@ -82,7 +90,7 @@ def bound_across_gaps(site: Site, traces: Traces, event: Located, gaps: Gaps) ->
 
     Args:
         site: gives the rock, the receivers and the volume.
-        traces: the history that holds the event.
+        traces: hold the event.
         event: its location, which may rest on picks of coda waves.
         gaps: those around it.
     """
@@ -90,10 +98,11 @@ def bound_across_gaps(site: Site, traces: Traces, event: Located, gaps: Gaps) ->
     region_share = site.settings.region.outer_m / site.receivers.mean_distance_m(event.position_m)
     range_share = max(1 - nearest_share, min(gaps.further_share, region_share))
     added_covariance_m2 = _along_rays_m2(site, event.position_m, range_share)
-    remains = _Remains(site, traces, event, gaps)
-    # The loudest receivers may overstate the size, so they only decide whether it could matter.
-    mw = remains.least_mw(remains.best_recorded, nearest_share)
-    loudest_mw = remains.least_mw(remains.loudest, nearest_share)
-    if max(mw, loudest_mw) + _MOST_HIDDEN_MW < least_watched_mw(site.settings.traffic_light):
+    recorded_part = _RecordedPart(site, traces, event, gaps)
+    # The strongest receivers may overstate the magnitude, so they only decide whether it could matter.
+    mw = recorded_part.lower_bound_mw(recorded_part.is_best_recorded, nearest_share)
+    strongest_mw = recorded_part.lower_bound_mw(recorded_part.is_strongest, nearest_share)
+    if max(mw, strongest_mw) + _MAX_HIDDEN_MW < must_detect_mw(site.settings.traffic_light):
         return GapBound(None, added_covariance_m2)
-    return GapBound(Size(mw=mw, corner_hz=None, pgv_m_s=float(remains.peak_m_s.max())), added_covariance_m2)
+    size = Size(mw=mw, corner_hz=None, pgv_m_s=float(recorded_part.peak_m_s.max()))
+    return GapBound(size, added_covariance_m2)

@@ -1,4 +1,4 @@
-"""What a source of a given size does at a distance. All of it is for Brune's (1970) source in uniform rock."""
+"""The ground motion that an event of a given magnitude causes, for Brune's (1970) source in uniform rock."""
 
 import numpy as np
 
@@ -7,14 +7,17 @@ from edge.site.site import Site
 from edge.site.velocity import S
 
 RADIATION = (0.52, 0.63)  # of P and S: RMS over the focal sphere (Boore and Boatwright 1984)
-LOW_STRESS_DROP_PA, _HIGH_STRESS_DROP_PA = 1e6, 1e8
-_ALWAYS_STRONG_MW = 1.0  # whatever the thresholds, since the ordinary stages cannot be trusted with larger events
+LOW_STRESS_DROP_PA = 1e6  # gives a long pulse, and so the weakest motion that is expected of a magnitude
+_HIGH_STRESS_DROP_PA = 1e8  # and the strongest
+_ALWAYS_STRONG_MW = 1.0  # whatever the thresholds, since detection at the site's own rate cannot be relied on above it
 ML_MARGIN = 0.5  # by which an event's Mw may lie under its ML
 _WEAK_DIRECTION = 0.5  # of the mean radiation
 _BELOW_THRESHOLD = 0.05  # of a threshold of ground velocity, of which a geophone may give only a part
-_MOST_GAIN = 10.0  # of radiation, soft ground and focusing together
+_MAX_AMPLIFICATION = 10.0  # of radiation, soft ground and focusing together
 
-_DECADES_PER_MW, _DECADES_AT_ZERO = 1.5, 9.1  # of the moment in N m (Hanks and Kanamori 1979, in IASPEI's form)
+# The decimal logarithm of the moment in N m (Hanks and Kanamori 1979, in IASPEI's form).
+_DECADES_PER_MW = 1.5
+_DECADES_AT_ZERO = 9.1
 MW_PER_LN_MOMENT = 1 / (_DECADES_PER_MW * np.log(10))
 _BRUNE_CORNER = 0.37  # times the S speed over the crack's radius: his 2.34 over 2 pi
 _T_STAR_LENGTH = 1.2  # by so many times t*, attenuation lengthens a pulse
@@ -31,7 +34,13 @@ def moment_magnitude(moment: float) -> float:
 
 
 def brune_corner_hz(mw: float, shear_m_s: float, stress_drop_pa: float) -> float:
-    """Of the S wave from a circular crack, whose radius is Eshelby's (1957) for that stress drop."""
+    """The corner frequency of the S wave from a circular crack, whose radius is Eshelby's (1957).
+
+    Args:
+        mw: the moment magnitude.
+        shear_m_s: the S velocity at the source.
+        stress_drop_pa: the static stress drop.
+    """
     radius_m = (7 * moment_n_m(mw) / (16 * stress_drop_pa)) ** (1 / 3)
     return _BRUNE_CORNER * shear_m_s / radius_m
 
@@ -39,15 +48,24 @@ def brune_corner_hz(mw: float, shear_m_s: float, stress_drop_pa: float) -> float
 def peak_velocity_m_s(
     site: Site, mw: float, distance_m: np.ndarray | float, stress_drop_pa: float, filter_s: float = 0.0
 ) -> np.ndarray:
-    """Roughly, of the S wave in the rock of the site's volume.
+    """A rough peak ground velocity of the S wave, in the rock of the site's volume.
 
     A displacement pulse of area A and length T has a peak velocity of about A / T^2. The source and
-    attenuation each add to its length, and so does a low-pass filter, by `filter_s`.
+    attenuation each add to its length, and so does a low-pass filter.
+
+    Args:
+        site: gives the rock.
+        mw: the moment magnitude.
+        distance_m: from the source, of any shape.
+        stress_drop_pa: the static stress drop.
+        filter_s: by how much the filter lengthens a pulse.
     """
     layer = site.model.layer_at(site.volume_m[:, 2].mean())
-    shear_m_s, density = site.model.speed_m_s[S, layer], site.model.density_kg_m3[layer]
+    shear_m_s = site.model.speed_m_s[S, layer]
+    density = site.model.density_kg_m3[layer]
     distance_m = np.maximum(distance_m, 1.0)
-    area_m_s = moment_n_m(mw) * RADIATION[S] / (4 * np.pi * density * shear_m_s**3 * distance_m)
+    moment_per_area = 4 * np.pi * density * shear_m_s**3 * distance_m
+    area_m_s = moment_n_m(mw) * RADIATION[S] / moment_per_area
     t_star_s = distance_m / shear_m_s / site.model.q[S, layer]
     source_s = 1 / (2 * np.pi * brune_corner_hz(mw, shear_m_s, stress_drop_pa))
     length_s = source_s + _T_STAR_LENGTH * t_star_s + filter_s
@@ -56,24 +74,27 @@ def peak_velocity_m_s(
 
 def lowest_threshold_mw(rules: TrafficLight) -> float:
     """The lowest threshold of magnitude, as a moment magnitude. Infinite if there is none."""
-    return min([*rules.mw_limits, *(ml - ML_MARGIN for ml in rules.ml_limits)], default=np.inf)
+    ml_limits_mw = [ml - ML_MARGIN for ml in rules.ml_limits]
+    return min([*rules.mw_limits, *ml_limits_mw], default=np.inf)
 
 
-def least_watched_mw(rules: TrafficLight) -> float:
+def must_detect_mw(rules: TrafficLight) -> float:
     """The smallest moment magnitude that the traffic light must not miss."""
     return min(lowest_threshold_mw(rules), _ALWAYS_STRONG_MW)
 
 
 def strong_velocity_m_s(site: Site) -> float:
-    """The least that an event which the traffic light must not miss would give, from as far away as counts."""
+    """The least peak velocity of an event that the traffic light must not miss, from the far side of the region."""
     rules = site.settings.traffic_light
-    mw = least_watched_mw(rules)
-    (low, high), middle_m = site.volume_m, site.receivers.position_m.mean(axis=0)
-    distance_m = np.linalg.norm((low + high) / 2 - middle_m) + site.settings.region.outer_m
-    from_size = float(peak_velocity_m_s(site, mw, distance_m, LOW_STRESS_DROP_PA)) * _WEAK_DIRECTION
-    return min([from_size, *(limit * _BELOW_THRESHOLD for limit in rules.pgv_limits_m_s)])
+    mw = must_detect_mw(rules)
+    volume_centre_m = site.volume_m.mean(axis=0)
+    array_centre_m = site.receivers.position_m.mean(axis=0)
+    distance_m = np.linalg.norm(volume_centre_m - array_centre_m) + site.settings.region.outer_m
+    from_magnitude_m_s = float(peak_velocity_m_s(site, mw, distance_m, LOW_STRESS_DROP_PA)) * _WEAK_DIRECTION
+    from_pgv_m_s = [limit * _BELOW_THRESHOLD for limit in rules.pgv_limits_m_s]
+    return min([from_magnitude_m_s, *from_pgv_m_s])
 
 
 def most_velocity_m_s(site: Site, mw: float, distance_m: np.ndarray) -> np.ndarray:
-    """More than this cannot have come from an event of this size."""
-    return _MOST_GAIN * peak_velocity_m_s(site, mw, distance_m, _HIGH_STRESS_DROP_PA)
+    """The greatest peak velocity that an event of magnitude `mw` can cause at some distances in a site's rock."""
+    return _MAX_AMPLIFICATION * peak_velocity_m_s(site, mw, distance_m, _HIGH_STRESS_DROP_PA)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.processing.location.tolerance import sample_points
 from edge.site.boxes import lattice
 from edge.site.tables import Tables
 
@@ -16,7 +17,6 @@ _COARSE_ERROR = 3 * FINEST_ERROR  # network samples of moveout error, at which t
 _MAX_NODES_PER_SAMPLE = 300.0  # nodes stacked for each network sample, which bounds the cost of a scan
 _MAX_LOOKUPS = 1.5e6  # nodes times receivers, which bounds the time to choose the grid
 _BATCH_LOOKUPS = 60_000  # traveltimes looked up at once, so that they stay in the processor's cache
-_TEST_POINTS = 128  # random sources, from which typical moveouts and their errors are estimated
 _ERROR_QUANTILE = 0.9  # of those sources' moveout errors, that stands for the cell
 _FIRST_CELLS = 6  # along the volume's longest side, in the first grid that is tried
 _REFINEMENT = 0.8  # the spacing of each further grid, over that of the last
@@ -24,11 +24,6 @@ _MIN_TIME_STEP = 2  # network samples between trial origin times
 _SAME_MOVEOUT = 0.6  # of the moveout error: nodes whose moveouts differ by less are merged
 _MIN_BIN = 1e-6  # network samples; avoids a division by zero where all nodes have one moveout
 _BIN_KEYS = [1, 1 << 20, 1 << 40]  # pack three bin numbers into one integer
-
-
-def random_sources(volume_m: np.ndarray) -> np.ndarray:
-    """The same random points (points, 3) each time, within a box (2, 3)."""
-    return np.random.default_rng(0).uniform(volume_m[0], volume_m[1], (_TEST_POINTS, 3))
 
 
 class Grid(NamedTuple):
@@ -52,7 +47,7 @@ class Moveouts:
         self._tables = tables
         self._volume_m = volume_m
         self._rate_hz = rate_hz
-        self._test_points_m = random_sources(volume_m)
+        self._test_points_m = sample_points(volume_m)
 
     def at(self, points_m: np.ndarray) -> np.ndarray:
         """Network samples (points, 2, receivers) from each source's mean arrival to its P and S arrivals."""

@@ -11,7 +11,7 @@ from edge.kernels import calls
 from edge.numerics import padded
 from edge.processing.detection.association.candidates import Associator, Candidate
 from edge.processing.detection.association.characteristic_function import max_pooled
-from edge.processing.detection.association.grid import FINEST_ERROR, Moveouts, random_sources
+from edge.processing.detection.association.grid import FINEST_ERROR, Moveouts
 from edge.processing.detection.association.settings import ASSOCIATION
 from edge.site.boxes import OCTANTS
 from edge.site.tables import Tables
@@ -22,24 +22,8 @@ _QUANTISATION = 48  # integer steps for one unit of the CF, in the coarse stack
 _TIME_SHIFTS = np.linspace(-1, 1, 7).tolist()  # trial shifts of a cell's origin time, over that time's uncertainty
 _MIN_TIME_UNCERTAINTY = 2.0  # network samples
 _UNPOOLED_WEIGHT = 0.15  # of the CF as it is, beside the widened one, so that the middle of a peak wins
-_MIN_MODEL_ERROR = 0.006  # of a traveltime
 _PEAK_WIDTH = 4  # network samples, of a peak of the CF
 _ORIGIN_TIMES = 2000  # distinct ones in about a minute
-
-
-def traveltime_tolerance(tables: Tables, reach_m: np.ndarray, rate_hz: float, model_error: float) -> np.ndarray:
-    """Network samples (2,) by which a true P or S may miss the tables' time: one sample and two standard errors.
-
-    Args:
-        tables: the traveltimes.
-        reach_m: the box (2, 3) in which sources are sought.
-        rate_hz: the networks' rate.
-        model_error: the velocity model's standard error, as a fraction of a traveltime.
-    """
-    times_s = tables.times(random_sources(reach_m))
-    typical_samples = np.median(times_s, axis=(0, 2)) * rate_hz
-    fraction = max(2 * model_error, _MIN_MODEL_ERROR)
-    return 1 + fraction * typical_samples
 
 
 def _stack_arrivals(cf: np.ndarray, arrivals: np.ndarray, shifts: np.ndarray) -> np.ndarray:
