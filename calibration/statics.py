@@ -1,7 +1,7 @@
-"""Statics from the residuals of a site's own events.
+"""Receiver statics from the traveltime residuals of a site's own events.
 
-Events are located, each receiver's median residual is added to its static, and so on in turn (Frohlich 1979).
-That sharpens a cloud. It cannot move the cloud as a whole to its true location, as shots do.
+Events are located, each receiver's median residual is added to its static, and the two steps are repeated (Frohlich
+1979). That tightens a cluster of events. It cannot move the whole cluster to its true location, as shots can.
 """
 
 from collections.abc import Sequence
@@ -18,10 +18,10 @@ from edge.site.site import Site
 from edge.site.velocity import PHASES
 from firmware_bridge.frames import NS
 
-_ROUNDS = 5
-_PRIOR_RESIDUALS = 3  # a term of zero counts as much as so many residuals
-_BELIEVED = 0.95  # of the residuals; the rest may be of other waves, and count only as the largest of these
-_USUAL_SIGMA_CYCLES = 0.5  # of the top of the band, for a pick that states no error
+_ITERATIONS = 5
+_PRIOR_RESIDUALS = 3  # a static of zero weighs as much as so many residuals
+_CLIP_QUANTILE = 0.95  # of the absolute residuals; larger ones may be of other waves, and are clipped to it
+_DEFAULT_SIGMA_CYCLES = 0.5  # periods of the band's upper corner, for a pick that states no error
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class EventFits:
 
     @property
     def residual_s(self) -> np.ndarray:
-        """Observed minus computed."""
+        """Observed minus computed times."""
         return self.observed_s - self.computed_s
 
     @property
@@ -42,49 +42,73 @@ class EventFits:
         return float(MAD_TO_SIGMA * np.nanmedian(np.abs(self.residual_s)))
 
     @property
-    def mean_miss_s(self) -> float:
-        """The mean size of the residuals. Unlike the scatter, it shows a few receivers that are always off."""
-        size_s = np.abs(self.residual_s)
-        return float(np.nanmean(np.minimum(size_s, np.nanquantile(size_s, _BELIEVED))))
+    def mean_absolute_residual_s(self) -> float:
+        """The mean with outliers clipped. Unlike the scatter, it shows a few receivers that are always off."""
+        absolute_s = np.abs(self.residual_s)
+        limit_s = np.nanquantile(absolute_s, _CLIP_QUANTILE)
+        return float(np.nanmean(np.minimum(absolute_s, limit_s)))
 
 
-def _picked(site: Site, event: Event) -> tuple[np.ndarray, np.ndarray]:
-    """Times and their errors (2, receivers)."""
+def _pick_times(site: Site, event: Event) -> tuple[np.ndarray, np.ndarray]:
+    """The picks (2, receivers) in seconds from the event's time, NaN where there is none; and their errors."""
     names = site.receivers.names
+    default_sigma_s = _DEFAULT_SIGMA_CYCLES / site.settings.signal.band_hz[1]
     time_s = np.full((2, len(names)), np.nan)
-    sigma_s = np.full(time_s.shape, _USUAL_SIGMA_CYCLES / site.settings.signal.band_hz[1])
-    for pick in (pick for pick in event.picks if pick.station in names):
-        index = PHASES.index(pick.phase), names.index(pick.station)
-        time_s[index] = (pick.time_ns - event.time_ns) / NS
-        sigma_s[index] = pick.sigma_s or sigma_s[index]
+    sigma_s = np.full(time_s.shape, default_sigma_s)
+    for pick in event.picks:
+        if pick.station in names:
+            index = (PHASES.index(pick.phase), names.index(pick.station))
+            time_s[index] = (pick.time_ns - event.time_ns) / NS
+            sigma_s[index] = pick.sigma_s or default_sigma_s
     return time_s, sigma_s
 
 
 def fit_events(site: Site, events: Sequence[Event], statics_s: np.ndarray) -> EventFits:
-    """With `statics_s` (2, receivers) added to the site's statics."""
-    locator, observed_s, computed_s = Locator(site, site_tables(site)), [], []
+    """Locate events from their arrival times.
+
+    Args:
+        site: gives the receivers and the velocities.
+        events: with their picks.
+        statics_s: of shape (2, receivers), added to the site's own statics.
+    """
+    locator = Locator(site, site_tables(site))
+    observed_s = []
+    computed_s = []
     for event in events:
-        time_s, sigma_s = _picked(site, event)
-        rough_s = np.median([abs(pick.residual_s or 0) for pick in event.picks])
-        no_axes, no_spread = np.zeros((*time_s.shape, 3)), np.full(time_s.shape, np.inf)
-        seen = Observations(
-            np.isfinite(time_s), time_s - statics_s, np.hypot(sigma_s, rough_s), 0.0, no_axes, no_spread
+        time_s, sigma_s = _pick_times(site, event)
+        model_error_s = np.median([abs(pick.residual_s or 0) for pick in event.picks])
+        observations = Observations(
+            is_picked=np.isfinite(time_s),
+            time_s=time_s - statics_s,
+            sigma_s=np.hypot(sigma_s, model_error_s),
+            offset_s=0.0,
+            axis=np.zeros((*time_s.shape, 3)),
+            spread=np.full(time_s.shape, np.inf),
         )
+        origin = locator.quick_fit(observations)
         observed_s.append(time_s)
-        computed_s.append(locator.quick_fit(seen).arrivals_s + statics_s)
+        computed_s.append(origin.arrivals_s + statics_s)
     return EventFits(np.array(observed_s), np.array(computed_s))
 
 
 def estimate_statics(site: Site, events: Sequence[Event]) -> np.ndarray:
-    """What to add to the site's statics (2, receivers), in seconds."""
+    """The P and S delays (2, receivers) to add to a site's statics, in seconds.
+
+    Args:
+        site: gives the receivers and the velocities.
+        events: with their picks.
+    """
     statics_s = np.zeros(site.receivers.static_s.shape)
-    for _ in range(_ROUNDS):
-        late_s = np.ma.masked_invalid(fit_events(site, events, statics_s).residual_s + statics_s)
-        counts = late_s.count(axis=0)
-        statics_s = np.ma.median(late_s, axis=0).filled(0) * counts / (counts + _PRIOR_RESIDUALS)
+    for _ in range(_ITERATIONS):
+        fits = fit_events(site, events, statics_s)
+        delays_s = np.ma.masked_invalid(fits.residual_s + statics_s)
+        median_s = np.ma.median(delays_s, axis=0).filled(0)
+        counts = delays_s.count(axis=0)
+        statics_s = median_s * counts / (counts + _PRIOR_RESIDUALS)
     return statics_s
 
 
 def with_statics(site: Site, statics_s: np.ndarray) -> Site:
-    """The site with these added to its statics."""
-    return replace(site, receivers=replace(site.receivers, static_s=site.receivers.static_s + statics_s))
+    """A copy of the site, with delays (2, receivers) added to its statics."""
+    receivers = replace(site.receivers, static_s=site.receivers.static_s + statics_s)
+    return replace(site, receivers=receivers)

@@ -1,164 +1,144 @@
-"""Finding and picking the shots in a recording, with velocities that may be several percent off."""
+"""Detecting and picking the shots in a recording, and matching the detections with the table of shots."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 from scipy.optimize import linear_sum_assignment
 
+from calibration.shots.association import ShotAssociator
 from calibration.shots.table import Shot
 from calibration.traveltimes.layered import traveltimes
 from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
-from edge.processing.detection.association.candidates import Associator, Candidate
 from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.site.velocity import P, S
+from edge.site.velocity import P
 from edge.streaming.results import CharacterisedDetection, Result
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 
-PULSE_LEAD, PULSE = 3, 24  # network samples kept around each P
-_SCALES = np.linspace(0.88, 1.12, 9)  # of the slowness
-_S_OVER_P = np.linspace(0.93, 1.07, 15)  # of the S scale over the P scale
-_SLACK, _SLACK_SHARE = 2, 0.01  # of an arrival: network samples, and a share of its traveltime
-_EARLIEST, _LONGEST, _SPAN_MARGIN = 0.9, 1.25, 20  # factors on P's time and on the event's length; network samples
-_POOL, _POOLED_SHARE = 5, 0.7  # network samples over which evidence is pooled, and what the pooled counts for
-# Rows that hold the changes of both scales near zero, and nearer still to each other, in network samples.
-_SCALE_PRIORS = np.array([[0, 10, 0], [0, 0, 10], [0, 40, -40]])
-_IMPOSSIBLE = 1e3  # the cost of an event that lies too far from a shot's time
-_LEAD_BLOCKS = 20  # that the pipeline sees on either side of a shot
-_FEWEST_P = 3
+PULSE = 24  # network samples that are kept of each P wave
+PULSE_LEAD = 3  # how many of them lie before its pick
+# Damping rows, in network samples, that hold the changes of P and S slowness near zero, and nearer still to each other.
+_DAMPING = np.array([[0, 10, 0], [0, 0, 10], [0, 40, -40]])
+_IMPOSSIBLE = 1e3  # the cost of a detection that lies too far from a shot's time
+_MARGIN_BLOCKS = 20  # that are processed on either side of a shot's time
+_MIN_P_PICKS = 3  # of a detection that may be a shot
 
 
 @dataclass(frozen=True)
 class ShotRecord:
-    """One event's picks and P waves. Arrays begin (2, receivers) or (receivers,)."""
+    """One detection's picks and P waveforms."""
 
     start_ns: int
-    time_s: np.ndarray  # from `start_ns`; NaN where there is no pick
-    sigma_s: np.ndarray
+    time_s: np.ndarray  # (2, receivers), from `start_ns`; NaN where there is no pick
+    sigma_s: np.ndarray  # (2, receivers)
     pulses: np.ndarray  # (receivers, 3, PULSE), in the tools' own axes
-    noise: np.ndarray  # (receivers, 3)
-    snr: np.ndarray  # (receivers,), of P
+    noise: np.ndarray  # (receivers, 3); zero on a dead component
+    snr: np.ndarray  # (receivers,), of P; zero where it has no pick
 
-
-def _best_p(evidence: np.ndarray, times: np.ndarray, first: int) -> tuple[float, float]:
-    """The origin from `first` on at which `evidence` (receivers, samples) stacks highest, and how high."""
-    lags = np.rint(times - times.min()).astype(int)
-    stack = cut(evidence, first + lags, evidence.shape[-1] - first).sum(axis=0)
-    return first + stack.argmax() - times.min(), float(stack.max())
-
-
-def _best_s(evidence: np.ndarray, origin: float, times: np.ndarray) -> tuple[np.ndarray, float]:
-    """The S arrivals with the most evidence, as `times` are stretched a little, and how much that is."""
-    trials = origin + _S_OVER_P[:, None] * times
-    inside = trials < evidence.shape[-1] - 1
-    at = np.rint(trials * inside).astype(int).clip(0)
-    found = evidence[np.arange(len(evidence)), at] * inside
-    support = found.sum(axis=1) - np.abs(_S_OVER_P - 1)  # of equals, the least stretched
-    return trials[support.argmax()], float(support.max())
-
-
-class ShotAssociator(Associator):
-    """Stacks along the shots' own moveouts, stretched and squeezed."""
-
-    log_trials = 12.0
-
-    def __init__(self, times: np.ndarray) -> None:
-        self._times = times  # (shots, 2, receivers), in network samples
-        self.tolerance = _SLACK + _SLACK_SHARE * np.median(times, axis=(0, 2))
-        lasts = times[:, S].max(axis=1) - _EARLIEST * times[:, P].min(axis=1)
-        self.span = int(_LONGEST * lasts.max()) + _SPAN_MARGIN
-
-    def best_candidate(self, evidence: np.ndarray, since: int, least: float) -> Candidate | None:
-        if evidence.max(axis=-1).sum() < least:
-            return None
-        pooled = _POOLED_SHARE * maximum_filter1d(evidence, _POOL) + (1 - _POOLED_SHARE) * evidence
-        first, best = max(since - self.span, 0), Candidate(self._times[0], 0.0)
-        for times in self._times:
-            for scale in _SCALES:
-                origin, p_score = _best_p(pooled[:, P], scale * times[P], first)
-                s_at, s_score = _best_s(pooled[:, S], origin, scale * times[S])
-                if p_score + s_score > best.score and p_score > least / 2:
-                    best = Candidate(np.stack([origin + scale * times[P], s_at]), p_score + s_score)
-        return best if best.score >= least else None
+    @property
+    def has_three_components(self) -> np.ndarray:
+        """A mask of the receivers on which no component is dead."""
+        return np.asarray((self.noise > 0).all(axis=1))
 
 
 def _record(event: Event, picked: PickSet, traces: Traces) -> ShotRecord:
-    time_s = np.where(picked.used, picked.at - traces.position(event.time_ns), np.nan) / traces.rate_hz
-    pulses = cut(traces.filtered, np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD, PULSE)
+    samples = picked.at - traces.position(event.time_ns)
+    pulse_starts = np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD
     return ShotRecord(
-        event.time_ns,
-        time_s,
-        picked.sigma / traces.rate_hz,
-        pulses,
-        traces.noise.copy(),
-        picked.onsets.snr[P] * picked.used[P],
+        start_ns=event.time_ns,
+        time_s=np.where(picked.used, samples, np.nan) / traces.rate_hz,
+        sigma_s=picked.sigma / traces.rate_hz,
+        pulses=cut(traces.filtered, pulse_starts, PULSE),
+        noise=traces.noise.copy(),
+        snr=picked.onsets.snr[P] * picked.used[P],
     )
 
 
-def _mismatch(event: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
-    """How badly an event's moveout fits a shot's, in network samples, with the velocities left loose."""
-    used = np.isfinite(event.time_s)
-    of_p, of_s = times_s * [[1], [0]], times_s * [[0], [1]]
-    design = np.stack([np.ones_like(times_s), of_p, of_s], axis=-1)[used]  # the firing time, and the two scales
-    matrix = np.vstack([design, _SCALE_PRIORS / rate_hz])
-    target = np.append((event.time_s - times_s)[used], np.zeros(len(_SCALE_PRIORS)))
-    miss = target - matrix @ np.linalg.lstsq(matrix, target, rcond=None)[0]
-    return float(np.sqrt(np.square(miss).sum() / used.sum()) * rate_hz)
-
-
-def _cost(event: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
-    """Of taking an event for a shot: low if its moveout fits, and if it is loud."""
-    return float(2 * np.log1p(_mismatch(event, times_s, rate_hz)) - np.log1p(np.median(event.snr)))
-
-
-def _in_order(cost: np.ndarray) -> dict[int, int]:
-    """Each shot's event, by the cheapest match that keeps the order of both. `cost` is (shots, events)."""
-    shots, events = cost.shape
-    if events < shots:
-        return {}
-    so_far = cost.copy()
-    for shot in range(1, shots):
-        best_until = np.minimum.accumulate(so_far[shot - 1])
-        so_far[shot] += np.append(np.inf, best_until[:-1])
-    chosen, before = {}, events
-    for shot in reversed(range(shots)):
-        chosen[shot] = before = int(so_far[shot, :before].argmin())
-    return chosen
-
-
-def _by_time(cost: np.ndarray, late: np.ndarray) -> dict[int, int]:
-    """Each shot's event, if it has one. `late` (shots, events) is in units of how late it may be."""
-    sigmas = 2 * late
-    cost = np.where(np.abs(late) <= 1, cost + 2 * sigmas**2, _IMPOSSIBLE)
-    pairs = zip(*linear_sum_assignment(cost), strict=True)
-    return {int(shot): int(event) for shot, event in pairs if cost[shot, event] < _IMPOSSIBLE}
-
-
-def _assign(
-    shots: Sequence[Shot], events: list[ShotRecord], times_s: np.ndarray, rate_hz: float, within_s: float
-) -> dict[int, ShotRecord]:
-    cost = np.array([[_cost(event, times, rate_hz) for event in events] for times in times_s])
-    if shots[0].time_ns is None:
-        chosen = _in_order(cost)
-    else:
-        after_s = np.array([[(event.start_ns - (shot.time_ns or 0)) / NS for event in events] for shot in shots])
-        first_p_s = times_s[:, P].min(axis=1, keepdims=True)
-        chosen = _by_time(cost, (after_s - first_p_s) / within_s)
-    return {shot: events[event] for shot, event in chosen.items()}
-
-
 def _records(results: Iterable[Result]) -> list[ShotRecord]:
-    """Of each detection among a pipeline's results."""
+    """A record of each detection among a pipeline's results."""
     found = [result for result in results if isinstance(result, CharacterisedDetection)]
     return [_record(one.event, one.detection.picked, one.traces) for one in found]
+
+
+def _moveout_misfit(record: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
+    """The RMS residual in network samples, after fitting a firing time and damped scales of the P and S times."""
+    is_picked = np.isfinite(record.time_s)
+    by_firing = np.ones_like(times_s)
+    by_p_scale = times_s * [[1], [0]]
+    by_s_scale = times_s * [[0], [1]]
+    design = np.stack([by_firing, by_p_scale, by_s_scale], axis=-1)[is_picked]
+    matrix = np.vstack([design, _DAMPING / rate_hz])
+    delays_s = (record.time_s - times_s)[is_picked]
+    target_s = np.append(delays_s, np.zeros(len(_DAMPING)))
+
+    solution = np.linalg.lstsq(matrix, target_s, rcond=None)[0]
+    residual_s = target_s - matrix @ solution
+    mean_square = np.square(residual_s).sum() / is_picked.sum()
+    return float(np.sqrt(mean_square) * rate_hz)
+
+
+def _cost(record: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
+    """The cost of taking a detection for a shot: low if its moveout fits the shot's traveltimes, and it is strong."""
+    misfit = _moveout_misfit(record, times_s, rate_hz)
+    snr = np.median(record.snr)
+    return float(2 * np.log1p(misfit) - np.log1p(snr))
+
+
+def _match_in_order(cost: np.ndarray) -> dict[int, int]:
+    """Each shot's detection, by the cheapest match that keeps the order of both. `cost` is (shots, detections)."""
+    shots, detections = cost.shape
+    if detections < shots:
+        return {}
+    total = cost.copy()
+    for shot in range(1, shots):
+        best_so_far = np.minimum.accumulate(total[shot - 1])
+        total[shot] += np.append(np.inf, best_so_far[:-1])
+
+    matches = {}
+    end = detections
+    for shot in reversed(range(shots)):
+        end = int(total[shot, :end].argmin())
+        matches[shot] = end
+    return matches
+
+
+def _match_by_time(cost: np.ndarray, offset: np.ndarray) -> dict[int, int]:
+    """Each shot's detection, if it has one.
+
+    Args:
+        cost: of shape (shots, detections).
+        offset: each detection's time from each shot's, over the largest that is allowed.
+    """
+    sigmas = 2 * offset
+    is_allowed = np.abs(offset) <= 1
+    cost = np.where(is_allowed, cost + 2 * sigmas**2, _IMPOSSIBLE)
+    shots, detections = linear_sum_assignment(cost)
+    pairs = zip(shots.tolist(), detections.tolist(), strict=True)
+    return {shot: detection for shot, detection in pairs if cost[shot, detection] < _IMPOSSIBLE}
+
+
+def _match(
+    shots: Sequence[Shot], records: list[ShotRecord], times_s: np.ndarray, rate_hz: float, within_s: float
+) -> dict[int, int]:
+    """The index of each shot's record: by time if the shots have times, and otherwise by order."""
+    cost = np.empty((len(shots), len(records)))
+    for row, of_shot_s in zip(cost, times_s, strict=True):
+        row[:] = [_cost(record, of_shot_s, rate_hz) for record in records]
+    if shots[0].time_ns is None:
+        return _match_in_order(cost)
+
+    fired_ns = np.array([shot.time_ns for shot in shots])
+    detected_ns = np.array([record.start_ns for record in records])
+    after_s = (detected_ns - fired_ns[:, None]) / NS
+    first_p_s = times_s[:, P].min(axis=1, keepdims=True)
+    return _match_by_time(cost, (after_s - first_p_s) / within_s)
 
 
 def find_shots(
@@ -169,20 +149,41 @@ def find_shots(
     within_s: float,
     report: Callable[[float], None],
 ) -> dict[int, ShotRecord]:
-    """The shots that were found, by their index. Raises RecordError if the channels do not fit the site."""
+    """The shots that were found, by their index.
+
+    Args:
+        site: gives the receivers and the starting velocities.
+        shots: in the order of firing, if they have no times.
+        recording: holds the shots.
+        pickers: the networks.
+        within_s: how far a shot may lie from its listed time.
+        report: is called with the fraction of the recording that has been read.
+
+    Raises:
+        RecordError: the channels do not fit the site.
+    """
     array = Array.of_site(site)
-    times_s = traveltimes(site.model, np.array([shot.position_m for shot in shots]), site.receivers.position_m)
-    pipeline, events = (
-        StreamingPipeline(ProcessingContext(array, pickers, ShotAssociator(times_s * array.rate_hz))),
-        list[ShotRecord](),
-    )
+    positions_m = np.array([shot.position_m for shot in shots])
+    times_s = traveltimes(site.model, positions_m, site.receivers.position_m)
+    associator = ShotAssociator(times_s * array.rate_hz)
+    pipeline = StreamingPipeline(ProcessingContext(array, pickers, associator))
     pipeline.channels.check(recording.rates_hz)
-    known = [shot.time_ns for shot in shots if shot.time_ns is not None]
-    margin_ns = round((within_s + _LEAD_BLOCKS * pipeline.block_s + times_s.max()) * NS)
+
+    fired_ns = [shot.time_ns for shot in shots if shot.time_ns is not None]
+    margin_s = within_s + _MARGIN_BLOCKS * pipeline.block_s + times_s.max()
+    margin_ns = round(margin_s * NS)
+    duration_ns = recording.end_ns - recording.start_ns
+    records = []
     for frame in recording.frames():
-        if not known or any(frame.start_ns - margin_ns < time < frame.end_ns + margin_ns for time in known):
-            events += _records(pipeline.feed([frame]))
-        report((frame.start_ns - recording.start_ns) / (recording.end_ns - recording.start_ns))
-    events += _records(pipeline.finish())
-    events = sorted((e for e in events if np.isfinite(e.time_s[P]).sum() >= _FEWEST_P), key=lambda e: e.start_ns)
-    return dict(sorted(_assign(shots, events, times_s, array.rate_hz, within_s).items())) if events else {}
+        is_near_shot = any(frame.start_ns - margin_ns < time_ns < frame.end_ns + margin_ns for time_ns in fired_ns)
+        if is_near_shot or not fired_ns:
+            records += _records(pipeline.feed([frame]))
+        report((frame.start_ns - recording.start_ns) / duration_ns)
+    records += _records(pipeline.finish())
+
+    records = [record for record in records if np.isfinite(record.time_s[P]).sum() >= _MIN_P_PICKS]
+    if not records:
+        return {}
+    records.sort(key=lambda record: record.start_ns)
+    matches = _match(shots, records, times_s, array.rate_hz, within_s)
+    return {shot: records[matches[shot]] for shot in sorted(matches)}

@@ -1,69 +1,93 @@
-"""Whether the components are what the site file says, from the P waves of shots."""
+"""Checking from the shots' P waves that the components are wired as the site file says."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from calibration.shots.finding import ShotRecord
-from calibration.shots.orientation import first_motion, rays_to_receivers
+from calibration.shots.orientation import first_motions, rays_to_receivers
 from edge.site.channel_table import COMPONENTS
 from edge.site.channels import listed
 from edge.site.site import Site
 
-_CLEAR_RAD = 0.2  # the largest error of a motion that is believed
-_STEEP = 0.2  # the least upward part of a ray whose sense shows on Z
-_FAR_BETTER, _WRONG = 0.5, 0.15  # of the misfit, as a share and as a value, for another channel to be the vertical
-_AGREED = 0.8  # of the shots
-_MOST = 0.6  # of the receivers
+_Z = 2  # the index of the component that is declared vertical
+_MAX_ERROR_RAD = 0.2  # of a polarization that is used
+_MIN_RAY_Z = 0.2  # the vertical part of a ray's unit vector, above which its polarity shows on Z
+_BAD_MISFIT = 0.15  # of Z's part of the motion against the ray's, above which Z may not be the vertical
+_MAX_MISFIT_RATIO = 0.5  # another channel's misfit over Z's, below which that channel is the vertical
+_MIN_SHOT_FRACTION = 0.8  # of the shots that must show a receiver's Z reversed
+_MIN_RECEIVER_FRACTION = 0.6  # of the receivers; with more reversed, the whole array is
 
 
-def _upright(site: Site, motion: np.ndarray, rise: np.ndarray, clear: np.ndarray, endings: Sequence[str]) -> list[str]:
-    """P moves along its ray, so the vertical channel's share of it is the ray's upward part, at any azimuth."""
-    names, misses = np.array(site.receivers.names), np.abs(np.abs(motion) - np.abs(rise)[..., None])
-    misfit = (misses * clear[..., None]).sum(axis=0) / np.maximum(clear.sum(axis=0), 1)[:, None]  # receivers, channels
-    judged = clear.any(axis=0)
-    typical = np.median(misfit[judged], axis=0)
+def _vertical_warnings(
+    site: Site, motion: np.ndarray, ray_z: np.ndarray, is_clear: np.ndarray, endings: Sequence[str]
+) -> list[str]:
+    """P moves along its ray, so the vertical channel's part of it is the ray's vertical part, at any azimuth."""
+    errors = np.abs(np.abs(motion) - np.abs(ray_z)[..., None])
+    shots_used = np.maximum(is_clear.sum(axis=0), 1)
+    misfit = (errors * is_clear[..., None]).sum(axis=0) / shots_used[:, None]  # (receivers, components)
+    is_tested = is_clear.any(axis=0)
+    typical = np.median(misfit[is_tested], axis=0)
     vertical = int(typical.argmin())
-    if typical[2] > _WRONG and typical[vertical] < _FAR_BETTER * typical[2]:
-        order = ", ".join(f'"{endings[(vertical + 1 + i) % 3]}"' for i in range(3))
+    if typical[_Z] > _BAD_MISFIT and typical[vertical] < _MAX_MISFIT_RATIO * typical[_Z]:
+        reordered = [endings[(vertical + step) % 3] for step in (1, 2, 3)]
+        order = ", ".join(f'"{ending}"' for ending in reordered)
         return [
-            f"the shots show that channel {endings[vertical]} is the vertical, and not {endings[2]}: set components ="
+            f"the shots show that channel {endings[vertical]} is the vertical, and not {endings[_Z]}: set components ="
             f" [{order}] under [sensor], and calibrate again"
         ]
-    # One tool by itself may fit a level channel by the chance of its azimuth, so more is asked.
-    swapped = judged & (misfit[:, 2] > max(2 * _WRONG, 3 * typical[2])) & (misfit.min(axis=1) < _WRONG / 2)
-    return [
-        f"on {name} the shots show that component {COMPONENTS[int(its.argmin())]} is the vertical: swap it with Z under"
-        " [channels], and calibrate again"
-        for name, its in zip(names[swapped], misfit[swapped], strict=True)
-    ]
+
+    # One tool may fit a horizontal channel by the chance of its azimuth, so the limits for it are stricter.
+    has_bad_z = misfit[:, _Z] > max(2 * _BAD_MISFIT, 3 * typical[_Z])
+    has_good_channel = misfit.min(axis=1) < _BAD_MISFIT / 2
+    warnings = []
+    for receiver in np.flatnonzero(is_tested & has_bad_z & has_good_channel).tolist():
+        component = COMPONENTS[int(misfit[receiver].argmin())]
+        warnings.append(
+            f"on {site.receivers.names[receiver]} the shots show that component {component} is the vertical:"
+            " swap it with Z under [channels], and calibrate again"
+        )
+    return warnings
 
 
-def _polarity(site: Site, motion: np.ndarray, rise: np.ndarray, clear: np.ndarray) -> list[str]:
-    """A shot pushes the rock outward, so a rising ray lifts a tool."""
-    telling = clear & (np.abs(rise) > _STEEP)
-    inward = (telling & (motion[..., 2] * rise < 0)).sum(axis=0)
-    judged = telling.any(axis=0)
-    reversed_ = judged & (inward >= _AGREED * telling.sum(axis=0))
-    if reversed_.sum() > _MOST * judged.sum():
-        declared = site.settings.sensor.z
-        other = "down" if declared == "up" else "up"
+def _polarity_warnings(site: Site, motion: np.ndarray, ray_z: np.ndarray, is_clear: np.ndarray) -> list[str]:
+    """A shot's first motion is a compression, so a rising ray moves a tool up."""
+    shows_polarity = is_clear & (np.abs(ray_z) > _MIN_RAY_Z)
+    is_dilatation = motion[..., _Z] * ray_z < 0
+    shots_used = shows_polarity.sum(axis=0)
+    dilatations = (shows_polarity & is_dilatation).sum(axis=0)
+    is_tested = shots_used > 0
+    is_reversed = is_tested & (dilatations >= _MIN_SHOT_FRACTION * shots_used)
+    if is_reversed.sum() > _MIN_RECEIVER_FRACTION * is_tested.sum():
+        other = "down" if site.settings.sensor.z == "up" else "up"
         return [
             f'the shots first move Z as if it were positive {other}: set z = "{other}" under [sensor], and calibrate'
             " again. Until then every azimuth is half a turn out, which makes up for it"
         ]
-    names = np.array(site.receivers.names)[reversed_ & (telling.sum(axis=0) > 1)]
-    return [f"Z is reversed on {listed(names)}; half a turn of their azimuths makes up for it"] * bool(len(names))
+
+    names = np.array(site.receivers.names)[is_reversed & (shots_used > 1)]
+    if len(names) == 0:
+        return []
+    return [f"Z is reversed on {listed(names)}; half a turn of their azimuths makes up for it"]
 
 
 def wiring_warnings(
     site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord], endings: Sequence[str]
 ) -> list[str]:
-    """Each with its mend. `endings` are those of the channel codes that are taken for components 1, 2 and Z."""
-    motion, error = map(np.array, zip(*map(first_motion, shots), strict=True))  # shots, receivers
-    z_axis = site.receivers.axes(np.zeros(len(site.receivers.names)), site.settings.sensor)[..., 2]
-    rise = (rays_to_receivers(site, positions_m) * z_axis).sum(axis=-1)
-    clear = np.array([(shot.noise > 0).all(axis=1) for shot in shots]) & (error < _CLEAR_RAD)
-    if not clear.any():
+    """A warning for each swapped or reversed component, with its fix.
+
+    Args:
+        site: says how the components are meant to be wired.
+        positions_m: the shots' (shots, 3).
+        shots: their P waves.
+        endings: those of the channel codes that are taken for components 1, 2 and Z.
+    """
+    motion, error_rad = first_motions(shots)
+    is_clear = error_rad < _MAX_ERROR_RAD
+    if not is_clear.any():
         return []
-    return _upright(site, motion, rise, clear, endings) or _polarity(site, motion, rise, clear)
+    any_azimuth_deg = np.zeros(len(site.receivers.names))
+    z_axis = site.receivers.axes(any_azimuth_deg, site.settings.sensor)[..., _Z]
+    ray_z = (rays_to_receivers(site, positions_m) * z_axis).sum(axis=-1)
+    swapped = _vertical_warnings(site, motion, ray_z, is_clear, endings)
+    return swapped or _polarity_warnings(site, motion, ray_z, is_clear)

@@ -185,7 +185,7 @@ def test_channels_with_no_usable_response_are_named_and_left_out(ground, pickers
         fracbox("process", write_site(tmp_path, stations), recording, "--out", tmp_path / "o").stderr.split()
     )
     for expected in ("R01.1 (it has no response)", "R02.1 (its input is in 'PA'", "R03.Z (the StationXML has no such"):
-        assert f"left out of the sizes: {expected}" in said
+        assert f"left out of the magnitudes: {expected}" in said
     assert "have a better sensor: XX.R04..GN1" in said
     assert float(read_csv(tmp_path / "o" / "events.csv")[0]["mw"]) == pytest.approx(
         locate(ground, pickers)[0]["mw"], abs=0.1
