@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # For a machine with a GPU and perhaps no network. These use $(PYTHON) as it is, with whatever `make wheels` gathered.
 OUT ?= build/gpu
-SMALL_PACKAGES := narwhals openpyxl paho-mqtt pydantic pymseed pyserial rich threadpoolctl tomli-w typer
+SMALL_PACKAGES := charset-normalizer narwhals openpyxl paho-mqtt pydantic pymseed pyserial rich threadpoolctl tomli-w typer
 WHEELS_PYTHON ?= 3.12
 WHEELS_MACHINE ?= x86_64
 DOWNLOAD = $(PYTHON) -m pip download --quiet --dest wheels --only-binary=:all: --python-version $(WHEELS_PYTHON) \

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.excerpt import read_traces
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.channel_table import COMPONENTS
@@ -231,8 +231,7 @@ def check_recording(site: Site, recording: Recording) -> RecordingCheck:
 
     top_hz = site.settings.signal.band_hz[1]
     end_ns = recording.start_ns + round(_CHECKED_CYCLES * NS / top_hz)
-    ((_, frames),) = recording.excerpts([(recording.start_ns, end_ns)])
-    traces = condition(frames, array)
+    traces = read_traces(recording, array, recording.start_ns, end_ns)
     has_channel = np.isin(np.arange(rows.table.motion_count), list(rows.owners))
     warnings += _channel_warnings(site, traces, rows.table.to_three_components(has_channel))
     warnings += missing_response_warnings(site, traces.sensors.unusable)

@@ -18,7 +18,6 @@ from firmware_bridge.errors import SiteError
 Rows = Iterator[tuple[int, list[str]]]  # each with the number of its first line
 DELIMITERS = ",;\t| "
 WORKBOOK = "workbook"
-_CODE_PAGE = "cp1252"  # what Windows saves in, wherever the Latin alphabet is used
 # A spreadsheet's error and a level called "#3" are no comments.
 _COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|\d+[,;\t])")
 _LINES_IN_A_ROW = 20
@@ -101,5 +100,5 @@ def read_sheets(path: Path, limit: int) -> list[Sheet]:
     """A workbook's sheets, or a text cut by each delimiter. Raises SiteError."""
     if zipfile.is_zipfile(path):
         return _workbook(path, limit)
-    lines = read_text(path, limit, _CODE_PAGE).split("\n")
+    lines = read_text(path, limit).split("\n")
     return [Sheet(delimiter, partial(_text_rows, lines, delimiter)) for delimiter in DELIMITERS]

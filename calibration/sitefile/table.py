@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.sitefile.sheets import WORKBOOK, Sheet, read_sheets
-from calibration.sitefile.text import parse_time
+from calibration.sitefile.text import UNKNOWN_CHARACTER
+from calibration.sitefile.times import parse_time
 from edge.catalogue.csv_files import from_cell
 from firmware_bridge.errors import SiteError
 
@@ -286,7 +287,7 @@ class Table:
             )
         cells = [from_cell(unicodedata.normalize("NFC", row[self._found[name][0]])) for row in self._rows]
         for line, cell in zip(self.lines, cells, strict=True):
-            if "\ufffd" in cell:
+            if UNKNOWN_CHARACTER.search(cell):
                 raise self.error(f"{cell!r} is in an unknown code page; save the file as UTF-8", line)
             if required and not cell:
                 raise self.error(f"{name} is empty; fill it in, or remove the row", line)

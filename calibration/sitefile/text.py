@@ -1,27 +1,42 @@
 """Text as people and their programs save it."""
 
-import codecs
+import math
 import re
-from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
+
+from charset_normalizer import from_bytes
 
 from firmware_bridge.errors import SiteError
-from firmware_bridge.frames import NS, to_ns
 
 MAX_TEXT_BYTES = 100_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip, which .xlsx is; and .xls
+# Code page 1252 is what Windows saves in, wherever the Latin alphabet is used. Latin-1 takes any bytes at all, so a
+# title or a comment in another code page does not stop a file from opening.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# The whole file must decode, but only its first bytes rank the encodings. The library ranks by likeness to prose,
+# and rows of numbers with accented names can look more like it in the wrong encoding.
+_RANKED_BYTES = 32
+# Control codes that no text holds: they stand for bytes of a code page that is not among those above.
+UNKNOWN_CHARACTER = re.compile("[\\x80-\\x9f\\ufffd]")
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES, code_page: str | None = None) -> str:
-    """The file's text with plain newlines. Raises SiteError.
+class Decoded(NamedTuple):
+    """A file's text, with line feeds for all its line ends."""
 
-    What is no Unicode is read in `code_page`. With none, its bytes become U+FFFD, so that only a value that needs
-    them is refused.
+    text: str
+    is_unicode: bool  # if not, its letters beyond ASCII are right only in a Western European code page
+
+
+def decode_file(path: Path, limit: int = MAX_TEXT_BYTES) -> Decoded:
+    """Read a file in UTF-8, UTF-16, UTF-32 or the Windows code page 1252.
+
+    Args:
+        path: the file.
+        limit: its largest size, in bytes.
+
+    Raises:
+        SiteError: it cannot be read, is too large, or is a workbook.
     """
     try:
         with path.open("rb") as file:
@@ -32,47 +47,23 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, code_page: str | None = N
         ) from error
     if len(data) > limit:
         raise SiteError(f"{path}: larger than the limit of {limit / 1e6:g} MB; is it the right file?")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith(_ARCHIVE_SIGNATURES):
         raise SiteError(f"{path}: a workbook or archive, not text; save the sheet as CSV or as .xlsx")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode(
-            code_page if code_page and encoding == "utf-8-sig" else encoding, "replace"
-        )
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
+
+    match = from_bytes(
+        data,
+        steps=1,
+        chunk_size=_RANKED_BYTES,
+        threshold=math.inf,
+        cp_isolation=_ENCODINGS,
+        preemptive_behaviour=False,
+    )[0]
+    text = re.sub(r"\r+\n|\r", "\n", str(match))
+    text = text.replace("\ufeff", "")  # files that were joined have byte order marks inside
+    text = text.rstrip("\x1a\x00")  # DOS's end of file, and a logger's padding
+    return Decoded(text, match.encoding.startswith("utf"))
 
 
-_TIME = re.compile(
-    r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})[T"
-    r" ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([AP]M)?\s*(?:Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?",
-    re.IGNORECASE,
-)
-
-
-def parse_time(text: str) -> int:
-    """Nanoseconds from 1970. Raises ValueError with the reason and the text."""
-    if not (found := _TIME.fullmatch(text)):
-        raise ValueError("is no date with a time", text)
-    year, month, day, hour, minute, second = (int(part or 0) for part in found.groups()[:6])
-    fraction, half, sign, zone_hours, zone_minutes = found.groups()[6:]
-    if len(found[1]) < 4:
-        if len(found[3]) < 4 or (year != month and max(year, month) <= 12):
-            raise ValueError("could be day or month first", text)
-        year, month, day = day, min(year, month), max(year, month)
-    if half:
-        hour = hour % 12 + 12 * (half.upper() == "PM")
-    zone = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
-    try:
-        if second > 60:
-            raise ValueError
-        return (
-            to_ns(datetime(year, month, day, hour, minute) - zone)
-            + second * NS
-            + int((fraction or "").ljust(9, "0")[:9])
-        )
-    except (ValueError, OverflowError):
-        raise ValueError("is not in the calendar", text) from None
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """The text alone, from `decode_file`. Raises SiteError."""
+    return decode_file(path, limit).text

@@ -176,7 +176,8 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
     no_statics_s = np.zeros(site.receivers.static_s.shape)
     statics_s = estimate_statics(site, taught) if taught and tested else no_statics_s
     without, with_them = (
-        1e3 * fit_events(site, tested, its).mean_absolute_residual_s if tested else 0 for its in (no_statics_s, statics_s)
+        1e3 * fit_events(site, tested, its).mean_absolute_residual_s if tested else 0
+        for its in (no_statics_s, statics_s)
     )
     calibration = None
     if with_them < _CLEARLY_SHARPER * without:

@@ -11,7 +11,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from calibration.sitefile.text import parse_time, read_text
+from calibration.sitefile.text import read_text
+from calibration.sitefile.times import parse_time
 from edge.catalogue.records import Pick
 from edge.processing.waveforms.excerpt import condition
 from edge.site.array import Array, default_band

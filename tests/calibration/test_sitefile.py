@@ -10,7 +10,8 @@ from calibration.checks import warn_of_implausible
 from calibration.sitefile.load import load_site
 from calibration.sitefile.save import save_site
 from calibration.sitefile.survey import read_survey
-from calibration.sitefile.text import parse_time
+from calibration.sitefile.text import read_text
+from calibration.sitefile.times import parse_time
 from edge.site.geography import to_globe, to_site
 from edge.site.settings import Anchor, Sensor
 from firmware_bridge.errors import SiteError
@@ -244,6 +245,31 @@ def test_real_logs_and_surveys(load):
 
 def test_a_name_in_the_code_page_of_windows(load):
     assert load(receivers=RECEIVERS.replace("A,", "Süd,").encode("cp1252")).receivers.names[0] == "Süd"
+
+
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+
+
+@pytest.mark.parametrize("encoding", [*UNICODE, "cp1252"])
+@pytest.mark.parametrize("title", ["", "Höhe, ° und µs\n"])
+@pytest.mark.parametrize("rows", [1, 400])
+def test_accented_names_among_numbers_are_read_in_every_encoding(tmp_path, encoding, title, rows):
+    text = title + "name,east_m,north_m,depth_m\n" + "".join(f"Ö1{i},{1.5 * i},0,{15 * i}\n" for i in range(rows))
+    for ending in ("", "\n", "\0" * 8):  # of odd and even length, and padded
+        (tmp_path / "a.csv").write_bytes((text + ending).replace("\n", "\r\n").encode(encoding))
+        assert read_text(tmp_path / "a.csv") == text + ending.strip("\0")
+
+
+@pytest.mark.parametrize(("words", "encoding"), [("süd", "cp1252"), ("ЃЌ скважина", "cp1251"), ("阳泉 亍", "gbk")])
+def test_a_code_page_stops_a_site_file_only_in_a_value(load, words, encoding):
+    assert load(site=f"# {words}\n{SITE}".encode(encoding)).settings == load().settings
+    with pytest.raises(SiteError, match="a value is in an unknown code page"):
+        load(site=f'{SITE}[[wells]]\nname = "{words}"\n'.encode(encoding))
+
+
+def test_a_name_with_bytes_of_no_known_code_page_is_refused(load):
+    with pytest.raises(SiteError, match="is in an unknown code page"):
+        load(receivers=RECEIVERS.replace("A,", "Ѓ1,").encode("cp1251"))
 
 
 def test_both_tables_from_one_workbook(load, tmp_path):

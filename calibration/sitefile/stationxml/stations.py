@@ -10,7 +10,7 @@ import numpy as np
 
 from calibration.sitefile.stationxml.document import number, read_document
 from calibration.sitefile.stationxml.responses import read_response
-from calibration.sitefile.text import parse_time
+from calibration.sitefile.times import parse_time
 from edge.site.channels import component_of, endings_of, listed
 from edge.site.geography import to_site
 from edge.site.instruments import FOR_EVER_NS, Epoch, Instruments
