@@ -55,10 +55,13 @@ def _own_fleet(stack: ExitStack, folder: Path) -> Fleet:
 
 def _live(stack: ExitStack, order: Order, broker: Broker, pickers: Pickers) -> tuple[Room, list[Work]]:
     fleet = _own_fleet(stack, order.folder)
-    given, pumps, audit_log = _given(fleet, order.files), PumpStore(fleet), AuditLog(fleet)
+    given = _given(fleet, order.files)
+    pumps = PumpStore(fleet)
+    audit_log = AuditLog(fleet)
     webhook = Webhook(order.webhook, fleet, audit_log) if order.webhook else None
     alarms = Alarms(fleet, audit_log, webhook.send if webhook else lambda *_: None)
-    monitor, fetcher = BoxMonitor(fleet, audit_log, alarms), Fetcher(broker, fleet)
+    monitor = BoxMonitor(fleet, audit_log, alarms)
+    fetcher = Fetcher(broker, fleet)
     live = Live(Listener(broker, fleet, pumps, monitor.see), monitor, alarms, audit_log, webhook)
     works: list[Work] = [live.listener.listen_until, fetcher.sample_until]
     works += [webhook.deliver_until] if webhook else []

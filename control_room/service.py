@@ -61,7 +61,8 @@ def _vital(work: Work, stop: threading.Event, server: uvicorn.Server) -> None:
 
 def serve(order: Order, front: Front, pickers: Pickers) -> None:
     """Until Ctrl-C or SIGTERM. Raises FracboxError."""
-    access, stop = AccessControl(read_users(front.users) if front.users else None), threading.Event()
+    access = AccessControl(read_users(front.users) if front.users else None)
+    stop = threading.Event()
     with _bind(front) as listening, ExitStack() as stack:
         room, works = open_room(stack, order, pickers)
         for doubt in room.given.warnings:

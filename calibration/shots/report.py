@@ -28,7 +28,8 @@ def report_text(result: Calibration) -> str:
     ):
         lines.append(f"{row[0]:14}" + "{:8.1f}{:9.1f}{:10.2f}{:10.2f}".format(*row[1:]).replace("nan", "  -"))
     lines += ["", f"{'top (m)':>8}{'Vp before':>12}{'after':>7}{'Vs before':>12}{'after':>7}   (m/s)"]
-    (vp0, vs0), (vp1, vs1) = result.before.model.speed_m_s, result.after.model.speed_m_s
+    vp0, vs0 = result.before.model.speed_m_s
+    vp1, vs1 = result.after.model.speed_m_s
     lines += [
         "{:8.0f}{:12.0f}{:7.0f}{:12.0f}{:7.0f}".format(*row)
         for row in zip(result.after.model.top_m, vp0, vp1, vs0, vs1, strict=True)

@@ -33,7 +33,8 @@ def read_shots(path: Path, site: Site) -> list[Shot]:
     if len(table.lines) > MAX_SHOTS:
         raise table.error(f"{len(table.lines)} shots, and the limit is {MAX_SHOTS}")
     names = table.texts("shot") if "shot" in table else [str(i + 1) for i in range(len(table.lines))]
-    position, times = read_positions(table, site.settings, site.path.parent)[0], table.times("time", required=False)
+    position = read_positions(table, site.settings, site.path.parent)[0]
+    times = table.times("time", required=False)
     if None in times and any(times):
         raise table.error(
             "this shot has no time but others do; give all of them roughly, or none", table.lines[times.index(None)]

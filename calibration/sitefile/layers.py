@@ -61,7 +61,8 @@ def _require(table: Table, sound: np.ndarray, values: np.ndarray, message: str) 
 
 def _tops(table: Table, settings: Settings) -> np.ndarray:
     """A header with no unit has the site's, unless the speeds beside it show another."""
-    top, speed_unit = table.numbers("top", bare=LENGTH[settings.length_unit]), table.unit("vp") if "vp" in table else ""
+    top = table.numbers("top", bare=LENGTH[settings.length_unit])
+    speed_unit = table.unit("vp") if "vp" in table else ""
     if table.unit("top") or not top.any():
         return top
     if speed_unit.startswith("km") and np.abs(top).max() < _DEEPEST_KM < np.abs(settings.volume.depth_m).max():
@@ -80,8 +81,11 @@ def _tops(table: Table, settings: Settings) -> np.ndarray:
 
 def read_layers(path: Path, settings: Settings) -> LayeredModel:
     """Raises SiteError, also for values that cannot be right in their unit."""
-    table, bare, ratio = Table(path, _COLUMNS), LENGTH[settings.length_unit], settings.model.vp_vs
-    top, vp = _tops(table, settings), _speed(table, "vp", None, bare)
+    table = Table(path, _COLUMNS)
+    bare = LENGTH[settings.length_unit]
+    ratio = settings.model.vp_vs
+    top = _tops(table, settings)
+    vp = _speed(table, "vp", None, bare)
     if len(top) > MAX_LAYERS:
         raise table.error(
             f"{len(top)} layers, and the limit is {MAX_LAYERS}; give a log as a LAS file, which is blocked"

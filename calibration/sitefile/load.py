@@ -85,8 +85,11 @@ def read_settings(path: Path) -> Settings:
 
 
 def _check_geometry(site: Site) -> None:
-    (low, high), position, top = site.volume_m, site.receivers.position_m, site.model.top_m[0]
-    depth, table = position[:, 2], site.settings.receivers
+    low, high = site.volume_m
+    position = site.receivers.position_m
+    top = site.model.top_m[0]
+    depth = position[:, 2]
+    table = site.settings.receivers
     if depth.max() < min(top - 500, 0) and low[2] > 0:
         raise SiteError(
             f"{site.path}: the receivers in {table} are at depths of {depth.min():g} to {depth.max():g} m, far above"

@@ -79,7 +79,8 @@ def _runs(las: Any, kind: str) -> list[Any]:
 
 def _spliced(las: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
     """Each run fills what those before it lack."""
-    values, used = np.full(len(las.index), np.nan), list[str]()
+    values = np.full(len(las.index), np.nan)
+    used = list[str]()
     for curve in _runs(las, kind):
         try:
             run = _values(curve, path, kind, low, high)
@@ -88,7 +89,8 @@ def _spliced(las: Any, path: Path, kind: str, low: float, high: float) -> np.nda
                 raise
             log.warning("%s; it is left out", error)
             continue
-        adds, both = np.isnan(values) & ~np.isnan(run), ~np.isnan(values + run)
+        adds = np.isnan(values) & ~np.isnan(run)
+        both = ~np.isnan(values + run)
         if adds.any() and both.any() and abs(apart := np.median(np.log(run[both] / values[both]))) > _RUNS_AGREE:
             log.warning("%s: where they overlap, %s is %.0f%% from %s", path, curve.mnemonic, 100 * abs(apart), used[0])
         values[adds] = run[adds]
@@ -100,7 +102,8 @@ def _spliced(las: Any, path: Path, kind: str, low: float, high: float) -> np.nda
 
 def _values(curve: Any, path: Path, kind: str, low: float, high: float) -> np.ndarray:
     """In m/s or kg/m3. Whatever is outside the limits is a null, declared or not."""
-    unit, units = header_key(curve.unit), DENSITY if kind == "density" else SLOWNESS | SPEED
+    unit = header_key(curve.unit)
+    units = DENSITY if kind == "density" else SLOWNESS | SPEED
     if unit not in units and kind != "density":
         raise SiteError(f"{path}: curve {curve.mnemonic} has the unit {curve.unit!r}; write US/F, US/M, M/S or FT/S")
     try:
@@ -125,7 +128,8 @@ def _section(path: Path, text: str) -> np.ndarray:
     unit = header_key(las.curves[0].unit or (las.well["STRT"].unit if "STRT" in las.well else ""))
     if unit not in LENGTH:
         raise SiteError(f"{path}: the depth curve {las.curves[0].mnemonic} has the unit {unit!r}; write M or FT")
-    vp, vs = _spliced(las, path, "P", 1200, VP_RANGE_M_S[1]), _spliced(las, path, "S", 400, 5500)
+    vp = _spliced(las, path, "P", 1200, VP_RANGE_M_S[1])
+    vs = _spliced(las, path, "S", 400, 5500)
     vs[~(vs < vp / 1.25)] = np.nan
     return np.stack([las.index * LENGTH[unit], vp, vs, _spliced(las, path, "density", 1000, 4000)])
 
@@ -182,7 +186,8 @@ def _boundaries(depth_m: np.ndarray, values: np.ndarray, thinnest_m: float) -> l
 
 def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, np.ndarray]:
     """The blocked log, and the depths of its samples. Slowness is averaged, which keeps vertical traveltimes."""
-    sonic, ratio = read_log(folder, settings), settings.model.vp_vs
+    sonic = read_log(folder, settings)
+    ratio = settings.model.vp_vs
     vp, vs = sonic.speed_m_s
     if ratio is None and np.isnan(vs).all():
         raise SiteError(

@@ -11,7 +11,8 @@ from edge.site.geography import to_site
 from edge.site.settings import Anchor, Settings, Well
 
 log = logging.getLogger("fracbox")
-_DEEPEST_BURIAL_M, _SAME_M = 200.0, 0.05
+_DEEPEST_BURIAL_M = 200.0
+_SAME_M = 0.05
 POSITION_COLUMNS = {
     "east": Column("east easting eastings x ew", LENGTH),
     "north": Column("north northing northings y ns", LENGTH),
@@ -32,7 +33,8 @@ def _along_wells(table: Table, settings: Settings, folder: Path, bare: float) ->
         raise table.error(f"the site has wells {', '.join(wells)}; say which in a column 'well'")
     names = np.array(table.texts("well") if "well" in table else list(wells) * len(table.lines))
     md = table.numbers("md", bare=bare)
-    position, tilt = np.zeros((len(md), 3)), np.zeros((len(md), 2))
+    position = np.zeros((len(md), 3))
+    tilt = np.zeros((len(md), 2))
     for name in dict.fromkeys(names.tolist()):
         rows = np.flatnonzero(names == name)
         if name not in wells:
@@ -75,14 +77,16 @@ def _depths(table: Table, anchor: Anchor | None, bare: float) -> tuple[np.ndarra
     if same_twice or in_one_well or "burial" in table:
         return depth_m, {"depth"}
     if ground_m.any():
-        elevation, depth = table.header("elevation"), table.header("depth")
+        elevation = table.header("elevation")
+        depth = table.header("depth")
         log.warning("%s: %r is taken for the ground's, and %r to be below it", table.path, elevation, depth)
     return ground_m + depth_m, {"elevation", "depth"}
 
 
 def read_positions(table: Table, settings: Settings, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Positions (rows, 3), and the well's inclination and azimuth (rows, 2) where a survey gives them."""
-    bare, anchor = LENGTH[settings.length_unit], settings.anchor
+    bare = LENGTH[settings.length_unit]
+    anchor = settings.anchor
     table.warn_of_mixed_units(bare)
     if "md" in table and "east" not in table and "latitude" not in table:
         _name_unused(table, {"md", "well"})
@@ -92,7 +96,8 @@ def read_positions(table: Table, settings: Settings, folder: Path) -> tuple[np.n
             raise table.error(
                 "latitude and longitude need an [anchor] in the site file, to say where east and north are zero"
             )
-        latitude, longitude = table.numbers("latitude"), table.numbers("longitude")
+        latitude = table.numbers("latitude")
+        longitude = table.numbers("longitude")
         away = (np.abs(latitude - anchor.latitude) > 1) | (
             np.abs((longitude - anchor.longitude + 180) % 360 - 180) > 10
         )

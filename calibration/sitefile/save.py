@@ -43,7 +43,8 @@ def _copy(source: Path, target: Path) -> str:
 
 def save_site(site: Site, folder: Path) -> Path:
     """Write `site.toml` and its tables, all in metres and by coordinates. Raises StateError."""
-    receivers, model = site.receivers, site.model
+    receivers = site.receivers
+    model = site.model
     columns = {
         "station": receivers.names,
         **dict(zip(("east_m", "north_m", "depth_m"), receivers.position_m.T, strict=True)),

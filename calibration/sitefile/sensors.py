@@ -14,7 +14,9 @@ SENSOR_COLUMNS = {
     "natural_frequency": Column("naturalfrequency f0", {"hz": 1.0}),
     "damping": Column("damping", {}),
 }
-_GEOPHONE, _BROADBAND, _ACCELEROMETER = "geophone", "broadband", "accelerometer"
+_GEOPHONE = "geophone"
+_BROADBAND = "broadband"
+_ACCELEROMETER = "accelerometer"
 KINDS = {"geophone": _GEOPHONE, "shortperiod": _GEOPHONE, "broadband": _BROADBAND, "seismometer": _BROADBAND}
 KINDS |= {"accelerometer": _ACCELEROMETER, "mems": _ACCELEROMETER, "fba": _ACCELEROMETER}
 

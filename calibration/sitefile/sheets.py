@@ -50,11 +50,13 @@ def _text_rows(lines: list[str], delimiter: str, comments: bool) -> Rows:
     opens = re.compile(rf'(^|{re.escape(delimiter)}) *"([^"]|"")*$')
     at = 0
     while at < len(lines):
-        line, number = lines[at], at + 1
+        line = lines[at]
+        number = at + 1
         if line.count('"') % 2 and opens.search(line):  # a quoted cell goes on over the next lines
             following = lines[at + 1 : at + _LINES_IN_A_ROW]
             more = next((index + 1 for index, its in enumerate(following) if its.count('"') % 2), 0)
-            line, at = " ".join([line, *following[:more]]), at + more
+            line = " ".join([line, *following[:more]])
+            at = at + more
         at += 1
         if comments or not _COMMENT.match(line):
             yield number, _split(line.lstrip("#") if comments else line, delimiter)

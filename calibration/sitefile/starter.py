@@ -21,7 +21,8 @@ def write_starter(folder: Path, recording: Recording | None = None) -> None:
         raise StateError(f"{folder / taken[0]}: it exists, and would be lost; choose an empty folder")
     names = receiver_names(recording.rates_hz) if recording else tuple(f"L{i + 1:02d}" for i in range(12))
     position = np.array([(0.0, 0.0, 1600.0 + 20 * i) for i in range(len(names))])
-    text, top_m = Path(__file__).with_name("template.toml").read_text("utf-8"), 0.0
+    text = Path(__file__).with_name("template.toml").read_text("utf-8")
+    top_m = 0.0
     if recording and set(names) <= set(recording.positions_m):
         position = np.array([recording.positions_m[name] for name in names])
         for axis, low, high in zip(

@@ -48,8 +48,11 @@ class Survey:
         lengths = np.diff(self.md_m)
         stations = np.cumsum(np.vstack([np.zeros(3), _chords(self.tangent[:-1], self.tangent[1:], lengths)]), axis=0)
         leg = np.clip(np.searchsorted(self.md_m, md_m) - 1, 0, len(lengths) - 1)
-        above, below, along = self.tangent[leg], self.tangent[leg + 1], md_m - self.md_m[leg]
-        angle, share = _angle(above, below)[:, None], (along / lengths[leg])[:, None]
+        above = self.tangent[leg]
+        below = self.tangent[leg + 1]
+        along = md_m - self.md_m[leg]
+        angle = _angle(above, below)[:, None]
+        share = (along / lengths[leg])[:, None]
         tangent = (np.sin((1 - share) * angle) * above + np.sin(share * angle) * below) / np.sin(angle)
         tilt = np.stack(
             [np.arccos(np.clip(tangent[:, 2], -1, 1)), np.arctan2(tangent[:, 0], tangent[:, 1]) % (2 * np.pi)], axis=1
@@ -71,10 +74,12 @@ VERTICAL = Survey(np.array([0.0, 20_000.0]), np.array([[0.0, 0.0, 1.0]] * 2))
 
 def _path(md_m: np.ndarray, inclination_deg: np.ndarray, azimuth_deg: np.ndarray) -> Survey:
     """Above its first station the well is taken to leave the wellhead vertically."""
-    down, around = np.radians(inclination_deg), np.radians(azimuth_deg)
+    down = np.radians(inclination_deg)
+    around = np.radians(azimuth_deg)
     tangent = np.stack([np.sin(down) * np.sin(around), np.sin(down) * np.cos(around), np.cos(down)], axis=1)
     stations = np.flatnonzero(np.diff(md_m, append=np.inf) > 0)  # where two surveys are tied, a station comes twice
-    md_m, tangent = md_m[stations], tangent[stations]
+    md_m = md_m[stations]
+    tangent = tangent[stations]
     return (
         Survey(md_m, tangent) if md_m[0] == 0 else Survey(np.append(0.0, md_m), np.vstack([[0.0, 0.0, 1.0], tangent]))
     )
@@ -91,7 +96,8 @@ def _degrees(table: Table, name: str) -> np.ndarray:
 
 def _azimuths(table: Table, north: str | None, anchor: Anchor | None) -> dict[str, np.ndarray]:
     """From the site's north, by each column that could be meant. Only one is left unless the site does not say."""
-    turn_deg, stated = anchor.grid_north_deg if anchor else 0.0, [name for name in ("true", "grid") if name in table]
+    turn_deg = anchor.grid_north_deg if anchor else 0.0
+    stated = [name for name in ("true", "grid") if name in table]
     if not stated or (north and north not in stated and "azimuth" in table):
         return {"azimuth": _degrees(table, "azimuth") - turn_deg * (north == "true")}
     if north and north not in stated:
@@ -109,7 +115,8 @@ def read_survey(path: Path, bare_m: float = 1.0, north: str | None = None, ancho
         bare_m = LENGTH[above[1].lower()]
     table.warn_of_mixed_units(bare_m)
     md = table.numbers("depth" if "depth" in table and "md" not in table else "md", bare=bare_m)
-    inclination, azimuths = table.numbers("inclination"), _azimuths(table, north, anchor)
+    inclination = table.numbers("inclination")
+    azimuths = _azimuths(table, north, anchor)
     azimuths = {name: np.where(np.isnan(its) & (inclination == 0), 0, its) for name, its in azimuths.items()}
     for row, line in enumerate(table.lines):
         tied = row and md[row] == md[row - 1] and abs(inclination[row] - inclination[row - 1]) < 1

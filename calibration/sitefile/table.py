@@ -40,7 +40,8 @@ _BLANK = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a", "#null"}
 _DATUM = re.compile(r"^(r?kb|md)|(r?kb|md)$")
 _RULE = re.compile(r"[-=_*+| ]*")  # an empty row, or a line drawn across a report
 _SUMS = {"total", "totals", "sum", "average", "mean", "grandtotal"}
-_MAX_BYTES, _TITLE_ROWS = 20_000_000, 60
+_MAX_BYTES = 20_000_000
+_TITLE_ROWS = 60
 _DECIMAL = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 
@@ -130,9 +131,12 @@ class Table:
         may_be_empty: bool = False,
         notes: bool = False,
     ) -> None:
-        self.path, self._columns = path, columns
+        self.path = path
+        self._columns = columns
         header = self._find_header(read_sheets(path, limit), least)
-        self.headers, (first, last), sheet = header.cells, header.lines, header.sheet
+        self.headers = header.cells
+        first, last = header.lines
+        sheet = header.sheet
         self.preamble = "\n".join(
             " ".join(cells) for _, cells in takewhile(lambda row: row[0] < first, sheet.rows(True))
         )
@@ -171,7 +175,8 @@ class Table:
                 continue
             name, unit = named
             if name in found:
-                twin, column = self.headers[found[name][0]], self._columns[name]
+                twin = self.headers[found[name][0]]
+                column = self._columns[name]
                 if not column.ranked:
                     raise self.error(f"{twin!r} and {cell!r} are the same column; remove one", line)
                 if _rank(twin, column) <= _rank(cell, column):
@@ -210,7 +215,8 @@ class Table:
         if delimiter == " " and len(cells) != len(self.headers):
             raise self.error("its units cannot be matched to the headers; give every column one, or use commas", line)
         for name, unit in given.items():
-            (index, in_header), units = self._found[name], self._columns[name].units or {}
+            index, in_header = self._found[name]
+            units = self._columns[name].units or {}
             if unit is None:
                 raise self.error(f"{cells[index]!r} is no unit of {name}; write one of {', '.join(units)}", line)
             if in_header and units[in_header] != units[unit]:
@@ -228,7 +234,8 @@ class Table:
         cells = [cell for its in columns.values() for cell in its]
         for mark in ",.":
             escaped = re.escape(mark)
-            decimal, grouped = re.compile(escaped + r"\d+([eE][+-]?\d+)?$"), re.compile(_GROUPED % escaped)
+            decimal = re.compile(escaped + r"\d+([eE][+-]?\d+)?$")
+            grouped = re.compile(_GROUPED % escaped)
             if any(decimal.search(cell) and not grouped.fullmatch(cell) for cell in cells):
                 return mark
         if delimiter != ";" and not any("," in cell for cell in cells):

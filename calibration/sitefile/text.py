@@ -13,10 +13,7 @@ MAX_TEXT_BYTES = 100_000_000
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip, which .xlsx is; and .xls
 # Code page 1252 is what Windows saves in, wherever the Latin alphabet is used. Latin-1 takes any bytes at all, so a
 # title or a comment in another code page does not stop a file from opening.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-# The whole file must decode, but only its first bytes rank the encodings. The library ranks by likeness to prose,
-# and rows of numbers with accented names can look more like it in the wrong encoding.
-_RANKED_BYTES = 32
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 # Control codes that no text holds: they stand for bytes of a code page that is not among those above.
 UNKNOWN_CHARACTER = re.compile("[\\x80-\\x9f\\ufffd]")
 
@@ -50,17 +47,20 @@ def decode_file(path: Path, limit: int = MAX_TEXT_BYTES) -> Decoded:
     if data.startswith(_ARCHIVE_SIGNATURES):
         raise SiteError(f"{path}: a workbook or archive, not text; save the sheet as CSV or as .xlsx")
 
+    # The library ranks encodings by likeness to prose, which misleads it on rows of numbers. With a sample of one
+    # byte it takes the first in which the whole file decodes.
     match = from_bytes(
         data,
         steps=1,
-        chunk_size=_RANKED_BYTES,
+        chunk_size=1,
         threshold=math.inf,
         cp_isolation=_ENCODINGS,
         preemptive_behaviour=False,
     )[0]
-    text = re.sub(r"\r+\n|\r", "\n", str(match))
+    text = str(match).replace("\x00", "")  # a logger's padding, and the high bytes of UTF-16 with no byte order mark
+    text = re.sub(r"\r+\n|\r", "\n", text)
     text = text.replace("\ufeff", "")  # files that were joined have byte order marks inside
-    text = text.rstrip("\x1a\x00")  # DOS's end of file, and a logger's padding
+    text = text.rstrip("\x1a")  # DOS's end of file
     return Decoded(text, match.encoding.startswith("utf"))
 
 

@@ -162,7 +162,8 @@ def read_wells(folder: Path, settings: Settings) -> tuple[dict[str, np.ndarray],
     Where several wells are treated, a stage's name begins with its well's.
     """
     several = sum(bool(well.perforations or well.stages) for well in settings.wells.values()) > 1
-    paths, stages = {}, list[Stage]()
+    paths = {}
+    stages = list[Stage]()
     for name, well in settings.wells.items():
         bore = Bore(name, survey_of(well, settings, folder), (well.east_m, well.north_m, well.depth_m))
         tables = [folder / table for table in (well.perforations, well.stages) if table]

@@ -13,7 +13,8 @@ from edge.site.site import Site
 from edge.site.velocity import S
 from firmware_bridge.frames import NS
 
-SECONDS, ORIGIN_S = 16.0, 7.0
+SECONDS = 16.0  # of each record
+ORIGIN_S = 7.0  # from its start to the event
 # Where, as metres across and down from the middle of the volume, and which moment magnitudes.
 KINDS = {
     "inside": (50.0, 20.0, (-0.5, 0.5, 1.5, 2.5)),
@@ -27,7 +28,15 @@ _CODA_DECAY = Uniform(0.3, 0.8)  # of the S traveltime
 
 
 def large_quake(site: Site, time_s: float, position_m: np.ndarray, mw: float, rng: np.random.Generator) -> Quake:
-    """A slipping fault, with the corner frequency that its size and a random stress drop give."""
+    """A slipping fault, with the corner frequency that its magnitude and a random stress drop give.
+
+    Args:
+        site: gives the S velocity at the source.
+        time_s: from the start of the recording.
+        position_m: east, north and depth.
+        mw: the moment magnitude.
+        rng: draws the stress drop and the mechanism.
+    """
     shear_m_s = site.model.speed_m_s[S, site.model.layer_at(position_m[2])]
     stress_drop_pa = _STRESS_DROP_PA(rng)
     tensor, _ = random_fault(rng)
@@ -35,13 +44,25 @@ def large_quake(site: Site, time_s: float, position_m: np.ndarray, mw: float, rn
 
 
 def large_record(site: Site, rate_hz: float, kind: str, mw: float, seed: int, start_ns: int = START_NS) -> Simulation:
-    """`SECONDS` that hold one event of a kind, with a coda that lasts as long as its waves have travelled."""
-    rng, (across_m, down_m, _) = np.random.default_rng([seed, 3]), KINDS[kind]
-    bearing = rng.uniform(0, 2 * np.pi)
-    shift_m = np.array([across_m * np.sin(bearing), across_m * np.cos(bearing), down_m]) * _FURTHER(rng)
-    position_m = site.volume_m.mean(axis=0) + shift_m
-    travel_s = np.linalg.norm(site.receivers.position_m - position_m, axis=1).mean() / site.model.speed_m_s[S, -1]
-    decay_s = travel_s * _CODA_DECAY(rng)
+    """A record of one event, with a coda that lasts about as long as its waves have travelled.
+
+    Args:
+        site: gives the receivers and the velocities.
+        rate_hz: the sample rate.
+        kind: one of `KINDS`.
+        mw: the moment magnitude.
+        seed: of all that is random.
+        start_ns: the record's start.
+    """
+    rng = np.random.default_rng([seed, 3])
+    across_m, down_m, _ = KINDS[kind]
+    azimuth = rng.uniform(0, 2 * np.pi)
+    offset_m = np.array([across_m * np.sin(azimuth), across_m * np.cos(azimuth), down_m])
+    position_m = site.volume_m.mean(axis=0) + offset_m * _FURTHER(rng)
+
+    distance_m = np.linalg.norm(site.receivers.position_m - position_m, axis=1).mean()
+    traveltime_s = distance_m / site.model.speed_m_s[S, -1]
+    decay_s = traveltime_s * _CODA_DECAY(rng)
     # The simulation's scatterers come one to a sample, on each of three components.
     scatterers = 3 * decay_s * rate_hz / 2  # their energy decays twice as fast as their amplitude
     level = np.sqrt(_CODA_ENERGY(rng) / scatterers) / SCATTERER_LEVEL
@@ -53,11 +74,13 @@ def large_record(site: Site, rate_hz: float, kind: str, mw: float, seed: int, st
 
 
 def large_records(site: Site, rate_hz: float, seed: int) -> list[Simulation]:
-    """Twelve, a minute apart. Each one's `event_id` names its kind and magnitude."""
+    """Twelve records, a minute apart. Each one's `event_id` names its kind and magnitude."""
     records: list[Simulation] = []
     for kind, (_, _, magnitudes) in KINDS.items():
         for mw in magnitudes:
-            record = large_record(site, rate_hz, kind, mw, 100 * seed + len(records), START_NS + 60 * len(records) * NS)
+            number = len(records)
+            start_ns = START_NS + 60 * number * NS
+            record = large_record(site, rate_hz, kind, mw, 100 * seed + number, start_ns)
             record.truth[0] = replace(record.truth[0], event_id=f"{kind}-{mw}")
             records.append(record)
     return records

@@ -6,49 +6,68 @@ from scipy import fft, optimize, signal, stats
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
 from edge.numerics import TINY
 
-RING_LENGTH, RING_LEAD = 512, 32  # of a knock's ringing, and the silence ahead of it
+RING_LENGTH = 512  # samples of a transient's ringing
+RING_LEAD = 32  # samples of silence ahead of it
 _RING_RISE_CYCLES = Uniform(0.02, 0.7)
 
-# Coloured noise: a power of the frequency, with a few humps that differ between receivers.
-_FLAT_BELOW = 0.004
-_SLOPE = Uniform(-1.3, 0.3)
-_MOST_HUMPS = 3
-_HUMP_CENTRE, _HUMP_SCATTER = LogUniform(0.01, 0.2), Uniform(0, 0.3)
-_HUMP_QUALITY, _HUMP_HEIGHT = LogUniform(2, 25), Uniform(0, 4)
+# Coloured noise: a power of the frequency, with a few spectral peaks that differ between receivers.
+_FLAT_BELOW = 0.004  # cycles per sample
+_SLOPE = Uniform(-1.3, 0.3)  # of the amplitude spectrum, on logarithmic axes
+_MAX_PEAKS = 3
+_PEAK_CENTRE = LogUniform(0.01, 0.2)  # cycles per sample
+_PEAK_SCATTER = Uniform(0, 0.3)  # of the logarithm of that frequency, between channels
+_PEAK_QUALITY = LogUniform(2, 25)  # its frequency over its half width
+_PEAK_HEIGHT = Uniform(0, 4)  # over the spectrum beside it
 
-# Hum
-_HIGHEST_OVERTONE, _MOST_OVERTONES = 0.18, 6
-_WAVER_PERIOD, _WAVER_PHASE_RAD = Uniform(2000, 20000), Uniform(0, 7)
-_WAVER_RAD, _WAVER_SHARE = Uniform(0, 0.5), Uniform(0, 0.3)  # of the phase and of the amplitude
+# Hum: harmonics whose phase and amplitude are slowly modulated.
+_HIGHEST_OVERTONE = 0.18  # cycles per sample
+_MAX_OVERTONES = 6
+_MODULATION_PERIOD = Uniform(2000, 20000)  # samples
+_MODULATION_START_RAD = Uniform(0, 7)
+_PHASE_MODULATION_RAD = Uniform(0, 0.5)
+_AMPLITUDE_MODULATION = Uniform(0, 0.3)  # of the amplitude
 
 # A pump's strokes
-_PACE, _PACE_JITTER, _STROKE_SCATTER = LogUniform(40, 500), 0.02, 0.2
-_STROKE_FREQUENCY, _STROKE_CYCLES = LogUniform(0.015, 0.15), Uniform(1, 6)
+_STROKE_PERIOD = LogUniform(40, 500)  # samples
+_STROKE_JITTER = 0.02  # of that period
+_STROKE_SCATTER = 0.2  # of the logarithm of their amplitudes
+_STROKE_FREQUENCY = LogUniform(0.015, 0.15)  # cycles per sample, at which each rings
+_STROKE_CYCLES = Uniform(1, 6)  # in which it decays
 
 # Traffic
-_RUMBLE_CENTRE, _RUMBLE_QUALITY = LogUniform(0.008, 0.08), Uniform(1, 8)
-_PASSES_AT, _PASSING_TAKES = Uniform(-0.5, 1.5), LogUniform(150, 2000)  # of the record's length; samples
+_RUMBLE_CENTRE = LogUniform(0.008, 0.08)  # cycles per sample
+_RUMBLE_QUALITY = Uniform(1, 8)  # that frequency over the bandwidth
+_PASSES_AT = Uniform(-0.5, 1.5)  # of the record's length
+_PASSING_TAKES = LogUniform(150, 2000)  # samples
 
-# How the parts make a background
-_SWELLS, _SWELL_LOG_SCATTER, _SWELL_EVERY = Chance(0.5), Uniform(0.05, 0.4), LogUniform(100, 1500)
-_HUMS, _HUM_BASE, _HUM_LEVEL = Choice({0: 0.45, 1: 0.4, 2: 0.15}), LogUniform(0.004, 0.06), LogUniform(0.15, 2.5)
-_CRACKLES, _CRACKLE_EVERY, _CRACKLE_LEVEL = Chance(0.15), LogUniform(500, 5000), 5
+# How the parts make a background. Levels are over that of the coloured noise.
+_GAIN_VARIES = Chance(0.5)
+_GAIN_LOG_SCATTER = Uniform(0.05, 0.4)
+_GAIN_INTERVAL = LogUniform(100, 1500)  # samples between independent gains
+_HUMS = Choice({0: 0.45, 1: 0.4, 2: 0.15})  # how many sources of hum there are
+_HUM_BASE = LogUniform(0.004, 0.06)  # cycles per sample
+_HUM_LEVEL = LogUniform(0.15, 2.5)
+_HAS_SPIKES = Chance(0.15)
+_SPIKE_INTERVAL = LogUniform(500, 5000)  # samples, on average
+_SPIKE_LEVEL = 5
 
 # SeisFormer's test noise and its SNR
-_IMPULSE, _AR1 = Chance(0.002), 0.9
+_IMPULSE = Chance(0.002)  # for each sample
+_AR1 = 0.9  # the autoregressive coefficient
 _WEIGHTS = (1.0, 1.0, 0.6, 0.8)  # of drift, mains, impulses and AR(1)
 _TRIMMED = 0.1  # of the samples at either end, in a mean power
-_LOG_GAIN_RANGE, _LOG_GAIN_TOLERANCE = (-12, 1), 0.01  # about the gain that makes noise and signal equal
+_LOG_GAIN_RANGE = (-12, 1)  # about the gain that makes noise and signal equal
+_LOG_GAIN_TOLERANCE = 0.01
 
 
 def coloured(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Gaussian noise with a random slope and humps, of unit level."""
+    """Gaussian noise with a random slope and spectral peaks, of unit level."""
     frequency = np.maximum(fft.rfftfreq(samples), _FLAT_BELOW).astype(np.float32)
     shape = np.tile(frequency ** _SLOPE(rng), (receivers, 3, 1))
-    for _ in range(rng.integers(0, _MOST_HUMPS + 1)):
-        centre = _HUMP_CENTRE(rng) * rng.lognormal(0, _HUMP_SCATTER(rng), (receivers, 3, 1))
-        width = centre / _HUMP_QUALITY(rng)
-        height = _HUMP_HEIGHT.many(rng, (receivers, 1, 1))
+    for _ in range(rng.integers(0, _MAX_PEAKS + 1)):
+        centre = _PEAK_CENTRE(rng) * rng.lognormal(0, _PEAK_SCATTER(rng), (receivers, 3, 1))
+        width = centre / _PEAK_QUALITY(rng)
+        height = _PEAK_HEIGHT.many(rng, (receivers, 1, 1))
         detuning = (frequency - centre) / width
         shape *= 1 + height / (1 + detuning**2)
     white = rng.standard_normal((receivers, 3, samples), np.float32)
@@ -57,22 +76,22 @@ def coloured(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarr
 
 
 def harmonics(receivers: int, samples: int, base: float, rng: np.random.Generator) -> np.ndarray:
-    """Mains hum or a pump: overtones of `base` that waver slowly, of about unit level."""
+    """Mains hum or a pump: overtones of `base` that are slowly modulated, of about unit level."""
     beyond = max(2, int(_HIGHEST_OVERTONE / base))
-    count = rng.integers(1, _MOST_OVERTONES + 1)
+    count = rng.integers(1, _MAX_OVERTONES + 1)
     orders = np.unique(rng.integers(1, beyond, count))
     time = np.arange(samples)
-    waver = np.sin(2 * np.pi * time / _WAVER_PERIOD(rng) + _WAVER_PHASE_RAD(rng))
-    base_angle = 2 * np.pi * base * time + _WAVER_RAD(rng) * waver
+    modulation = np.sin(2 * np.pi * time / _MODULATION_PERIOD(rng) + _MODULATION_START_RAD(rng))
+    base_angle = 2 * np.pi * base * time + _PHASE_MODULATION_RAD(rng) * modulation
     angle = orders[:, None] * base_angle
-    amplitude = 1 + _WAVER_SHARE(rng) * waver
+    amplitude = 1 + _AMPLITUDE_MODULATION(rng) * modulation
     lines = np.concatenate([np.sin(angle), np.cos(angle)]) * amplitude
     mix = rng.normal(size=(receivers, 3, len(lines))) / np.sqrt(len(orders))
     return mix.astype(np.float32) @ lines.astype(np.float32)
 
 
 def ringing(rng: np.random.Generator, frequency: float, cycles: float) -> np.ndarray:
-    """A knock (RING_LENGTH,): a sine that rises quickly and decays over so many `cycles`."""
+    """A transient (RING_LENGTH,): a sine that rises quickly and decays over so many `cycles`."""
     lapse_cycles = np.maximum(np.arange(RING_LENGTH) - RING_LEAD, 0) * frequency
     decay = np.exp(-lapse_cycles / cycles)
     rise = 1 - np.exp(-lapse_cycles / _RING_RISE_CYCLES(rng))
@@ -81,34 +100,34 @@ def ringing(rng: np.random.Generator, frequency: float, cycles: float) -> np.nda
 
 
 def strokes(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """A piston pump's knocks: one ring at each receiver, repeated at a nearly steady pace, of unit level."""
-    pace = _PACE(rng)
-    intervals = rng.normal(pace, _PACE_JITTER * pace, int(samples / pace) + 2)
+    """A piston pump's strokes: one ring at each receiver, repeated at a nearly steady rate, of unit level."""
+    period = _STROKE_PERIOD(rng)
+    intervals = rng.normal(period, _STROKE_JITTER * period, int(samples / period) + 2)
     times = np.cumsum(intervals).astype(int)
     times = times[times < samples]
-    knocks = np.zeros(samples, np.float32)
-    knocks[times] = rng.lognormal(0, _STROKE_SCATTER, len(times))
+    impulses = np.zeros(samples, np.float32)
+    impulses[times] = rng.lognormal(0, _STROKE_SCATTER, len(times))
     ring = ringing(rng, _STROKE_FREQUENCY(rng), _STROKE_CYCLES(rng)).astype(np.float32)
-    train = signal.fftconvolve(knocks, ring)[:samples]
-    delayed = np.stack([np.roll(train, rng.integers(int(pace))) for _ in range(receivers)])
+    train = signal.fftconvolve(impulses, ring)[:samples]
+    delayed = np.stack([np.roll(train, rng.integers(int(period))) for _ in range(receivers)])
     direction = rng.normal(size=(receivers, 3, 1)).astype(np.float32)
     return delayed[:, None] * direction / train.std()
 
 
 def traffic(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """A vehicle that passes each receiver at a time of its own: a narrow band that swells to unit level."""
+    """A vehicle that passes each receiver at a time of its own: a narrow band that rises to unit level."""
     narrow = signal.iirpeak(_RUMBLE_CENTRE(rng), _RUMBLE_QUALITY(rng), fs=1)
     rumble = signal.lfilter(*narrow, rng.standard_normal((receivers, 3, samples)))
     passing = _PASSES_AT.many(rng, (receivers, 1, 1)) * samples
     away = (np.arange(samples) - passing) / _PASSING_TAKES(rng)
-    swell = 1 / (1 + away**2)
-    return (rumble * swell / rumble.std()).astype(np.float32)
+    envelope = 1 / (1 + away**2)
+    return (rumble * envelope / rumble.std()).astype(np.float32)
 
 
-def _swell(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
+def _varying_gain(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
     """A gain (receivers, 1, samples) that wanders about one."""
-    scatter = _SWELL_LOG_SCATTER(rng)
-    count = samples // int(_SWELL_EVERY(rng)) + 2
+    scatter = _GAIN_LOG_SCATTER(rng)
+    count = samples // int(_GAIN_INTERVAL(rng)) + 2
     knots = rng.normal(0, scatter, (receivers, count))
     where = np.linspace(0, count - 1, samples)
     log_gain = np.stack([np.interp(where, np.arange(count), row) for row in knots])
@@ -116,17 +135,17 @@ def _swell(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray
 
 
 def background(receivers: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Coloured noise that swells and fades, often with hum, and sometimes with heavy tails."""
+    """Coloured noise whose level varies, often with hum, and sometimes with heavy tails."""
     noise = coloured(receivers, samples, rng)
-    if _SWELLS(rng):
-        noise *= _swell(receivers, samples, rng)
+    if _GAIN_VARIES(rng):
+        noise *= _varying_gain(receivers, samples, rng)
     for _ in range(_HUMS(rng)):
         base = _HUM_BASE(rng)
         noise += _HUM_LEVEL(rng) * harmonics(receivers, samples, base, rng)
-    if _CRACKLES(rng):
-        count = noise.size // int(_CRACKLE_EVERY(rng))
+    if _HAS_SPIKES(rng):
+        count = noise.size // int(_SPIKE_INTERVAL(rng))
         hits = rng.integers(0, noise.size, count)
-        noise.reshape(-1)[hits] += rng.normal(0, _CRACKLE_LEVEL, count)
+        noise.reshape(-1)[hits] += rng.normal(0, _SPIKE_LEVEL, count)
     return noise
 
 
@@ -145,20 +164,26 @@ def composite(receivers: int, samples: int, mains: float, rng: np.random.Generat
 def at_event_snr(clean: np.ndarray, noise: np.ndarray, event: np.ndarray, snr_db: float) -> np.ndarray:
     """`clean` plus as much `noise` as brings it to an event-referenced SNR (SeisFormer's equations 23 and 24).
 
-    Both are (3, samples). `event` marks the event's samples; those before it are the baseline.
+    Args:
+        clean: the signal (3, samples).
+        noise: of the same shape.
+        event: a mask of the event's samples. Those before it are the baseline.
+        snr_db: the wanted ratio of the event's power to the baseline's.
     """
     baseline = np.arange(len(event)) < event.argmax()
 
     def surplus_db(log_gain: float) -> float:
         power = np.square(clean + np.exp(log_gain) * noise).sum(axis=0)
-        ratio = stats.trim_mean(power[event], _TRIMMED) / stats.trim_mean(power[baseline], _TRIMMED)
-        return float(10 * np.log10(ratio) - snr_db)
+        event_power = stats.trim_mean(power[event], _TRIMMED)
+        baseline_power = stats.trim_mean(power[baseline], _TRIMMED)
+        return float(10 * np.log10(event_power / baseline_power) - snr_db)
 
-    quietest, loudest = np.log(clean.std() / noise.std() + TINY) + np.array(_LOG_GAIN_RANGE)
-    if surplus_db(quietest) < 0:
-        log_gain = quietest
-    elif surplus_db(loudest) > 0:
-        log_gain = loudest
+    log_equal_gain = np.log(clean.std() / noise.std() + TINY)
+    lowest, highest = log_equal_gain + np.array(_LOG_GAIN_RANGE)
+    if surplus_db(lowest) < 0:
+        log_gain = lowest
+    elif surplus_db(highest) > 0:
+        log_gain = highest
     else:
-        log_gain = optimize.brentq(surplus_db, quietest, loudest, xtol=_LOG_GAIN_TOLERANCE)
+        log_gain = optimize.brentq(surplus_db, lowest, highest, xtol=_LOG_GAIN_TOLERANCE)
     return clean + np.float32(np.exp(log_gain)) * noise

@@ -9,30 +9,43 @@ from calibration.synthetics.wavetrains import Scattering
 from edge.site.site import Site
 from edge.site.velocity import LayeredModel, gardner_density
 
-TOP_HZ = 350  # of the band that worlds are sized for
+TOP_HZ = 350  # the upper corner of the band that random sites are sized for
 _LAYOUT = Choice({"vertical": 0.45, "deviated": 0.15, "two wells": 0.08, "surface": 0.24, "mine": 0.08})
-_HEADING_RAD, _DIP_RAD = Uniform(0, 2 * np.pi), Uniform(-0.7, 1.3)  # from the receivers to the source
+_HEADING_RAD = Uniform(0, 2 * np.pi)  # from the receivers to the source
+_DIP_RAD = Uniform(-0.7, 1.3)  # likewise, positive down
 
 # Layouts
-_LEVEL_SPACING_M, _SOURCE_DISTANCE_M, _WELLS_APART_M = LogUniform(6, 50), LogUniform(90, 2200), LogUniform(100, 600)
+_LEVEL_SPACING_M = LogUniform(6, 50)  # along a well
+_SOURCE_DISTANCE_M = LogUniform(90, 2200)  # from the middle of a string
+_WELLS_APART_M = LogUniform(100, 600)
 _SOURCE_DEPTH_M = LogUniform(250, 3500)  # under a surface array
-_HALF_APERTURE, _OFF_CENTRE = Uniform(0.3, 1.8), 0.4  # over that depth
-_MINE_SIZE_M, _MINE_SHAPE = LogUniform(80, 1000), (1, 1, 0.4)
+_HALF_APERTURE = Uniform(0.3, 1.8)  # of that array, over the source's depth
+_OFF_CENTRE = 0.4  # the epicentre's standard deviation from its centre, over that depth
+_MINE_SIZE_M = LogUniform(80, 1000)  # the standard deviation of the receivers' positions
+_MINE_SHAPE = (1, 1, 0.4)  # factors on that: east, north, depth
 _SCATTERED_SPACING_M = 60  # receivers that are further apart are not coherent with each other
 
 # Rock
-_ROCK_ABOVE_M, _ROCK_BELOW_M = 100, 150  # beyond the receivers and the source
-_LAYERS, _THINNEST_TOP_M = (2, 6), 30
-_TOP_VP_M_S, _VP_STEP, _VP_STEP_SCATTER = Uniform(2600, 6000), 0.03, Uniform(0, 0.1)  # steps are shares
-_WEATHERED_M, _WEATHERED_VP_SHARE = 25, Uniform(0.25, 0.8)
+_ROCK_ABOVE_M = 100  # of the model, above the receivers and the source
+_ROCK_BELOW_M = 150  # and below them
+_LAYERS = (2, 6)  # from the first up to, but not including, the second
+_THINNEST_TOP_M = 30  # of the first layer
+_TOP_VP_M_S = Uniform(2600, 6000)
+_VP_STEP = 0.03  # the mean rise of the logarithm of Vp from layer to layer
+_VP_STEP_SCATTER = Uniform(0, 0.1)  # its standard deviation
+_WEATHERED_M = 25  # the thickness of the weathered layer under a surface array
+_WEATHERED_VP_SHARE = Uniform(0.25, 0.8)  # its Vp, over that of the layer below
 _VP_OVER_VS = Uniform(1.5, 2.1)
-_SPEED_SCATTER = 0.03
+_SPEED_SCATTER = 0.03  # of the logarithm of a velocity
 
-# Scattering. Times are in samples.
-_CODA_LEVEL, _CODA_DECAY = LogUniform(0.025, 0.8), LogUniform(25, 500)
-_MOST_ECHOES, _ECHO_LEVEL = 4, LogUniform(0.1, 1.1)
-_SPLITS, _SPLITTING = Chance(0.4), LogUniform(3, 80)
-_WOBBLE = LogUniform(0.02, 0.25)
+# Scattering. Levels are over that of the direct wave.
+_CODA_LEVEL = LogUniform(0.025, 0.8)
+_CODA_DECAY = LogUniform(25, 500)  # samples
+_MOST_ECHOES = 4  # for each phase
+_ECHO_LEVEL = LogUniform(0.1, 1.1)
+_SPLITS = Chance(0.4)  # that S is split
+_SPLITTING = LogUniform(3, 80)  # samples by which the slow S wave trails
+_WOBBLE = LogUniform(0.02, 0.25)  # the scatter of the polarization
 
 
 @dataclass(frozen=True)
@@ -50,9 +63,9 @@ class RandomSite:
         return self.layout in ("surface", "mine")
 
 
-def _string(count: int, deviated: bool, rng: np.random.Generator) -> np.ndarray:
+def _string(count: int, is_deviated: bool, rng: np.random.Generator) -> np.ndarray:
     """Positions (count, 3) along a well, about the origin."""
-    top, bottom = np.sort(rng.uniform(0, np.pi / 2, 2)) if deviated else (0.0, 0.0)
+    top, bottom = np.sort(rng.uniform(0, np.pi / 2, 2)) if is_deviated else (0.0, 0.0)
     tilt = np.linspace(top, bottom, count)
     heading = _HEADING_RAD(rng)
     sideways = np.sin(tilt)
@@ -63,19 +76,20 @@ def _string(count: int, deviated: bool, rng: np.random.Generator) -> np.ndarray:
 
 def _around(distance_m: float, rng: np.random.Generator) -> np.ndarray:
     """A point so far from the origin, more often below it than above."""
-    heading, dip = _HEADING_RAD(rng), _DIP_RAD(rng)
+    heading = _HEADING_RAD(rng)
+    dip = _DIP_RAD(rng)
     flat = np.cos(dip)
     return distance_m * np.array([flat * np.sin(heading), flat * np.cos(heading), np.sin(dip)])
 
 
-def _rock(top_m: float, bottom_m: float, weathered: bool, rng: np.random.Generator) -> LayeredModel:
+def _rock(top_m: float, bottom_m: float, is_weathered: bool, rng: np.random.Generator) -> LayeredModel:
     count = int(rng.integers(*_LAYERS))
     deeper_m = np.sort(rng.uniform(top_m + _THINNEST_TOP_M, bottom_m, count - 1))
     tops_m = np.concatenate([[top_m], deeper_m])
     top_vp = _TOP_VP_M_S(rng)
     steps = rng.normal(_VP_STEP, _VP_STEP_SCATTER(rng), count)
     vp = top_vp * np.exp(np.cumsum(steps))
-    if weathered:
+    if is_weathered:
         tops_m[1] = top_m + _WEATHERED_M
         vp[0] = vp[1] * _WEATHERED_VP_SHARE(rng)
     vs = vp / (_VP_OVER_VS(rng) * rng.lognormal(0, _SPEED_SCATTER, count))
@@ -104,22 +118,24 @@ def _geometry(layout: str, count: int, rng: np.random.Generator) -> tuple[np.nda
 
 
 def random_site(count: int, rng: np.random.Generator) -> RandomSite:
-    """A world of `count` receivers, sized for 2 kHz. Its rock does not attenuate."""
+    """A site of `count` receivers, sized for 2 kHz. Its rock does not attenuate."""
     layout = _LAYOUT(rng)
     receivers_m, source_m = _geometry(layout, count, rng)
     depths_m = np.append(receivers_m[:, 2], source_m[2])
-    on_surface = layout == "surface"
-    top_m = -1.0 if on_surface else depths_m.min() - _ROCK_ABOVE_M
-    return RandomSite(layout, receivers_m, source_m, _rock(top_m, depths_m.max() + _ROCK_BELOW_M, on_surface, rng))
+    is_on_surface = layout == "surface"
+    top_m = -1.0 if is_on_surface else depths_m.min() - _ROCK_ABOVE_M
+    bottom_m = depths_m.max() + _ROCK_BELOW_M
+    model = _rock(top_m, bottom_m, is_on_surface, rng)
+    return RandomSite(layout, receivers_m, source_m, model)
 
 
 def perturbed_site(site: Site, count: int, rng: np.random.Generator) -> RandomSite:
     """A source in a site's volume and `count` neighbouring receivers, scaled so that its band is that of 2 kHz."""
     scale = site.settings.signal.band_hz[1] / TOP_HZ
     position_m = site.receivers.position_m * scale
-    has = len(position_m)
-    there_and_back = np.concatenate([np.arange(has), np.arange(has - 2, 0, -1)])
-    first = rng.integers(max(has - count, 0) + 1)
+    available = len(position_m)
+    there_and_back = np.concatenate([np.arange(available), np.arange(available - 2, 0, -1)])
+    first = rng.integers(max(available - count, 0) + 1)
     chosen = np.resize(np.roll(there_and_back, -first), count)
 
     spacing_m = np.median(np.linalg.norm(np.diff(position_m, axis=0), axis=1))

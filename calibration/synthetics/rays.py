@@ -8,13 +8,15 @@ from calibration.synthetics.draws import Uniform
 from calibration.traveltimes.layered import first_arrivals
 from edge.site.velocity import LayeredModel, P, S
 
-_OPENS, _BLASTS = 0.3, 0.06  # shares of the sources; the rest are pure shear
-_OPENING, _BLAST_SHEAR = Uniform(-0.8, 0.8), Uniform(0, 0.25)  # over the slip; over the explosion
+_TENSILE_FRACTION = 0.3  # of the sources, that open or close as they slip
+_EXPLOSION_FRACTION = 0.06  # of the sources; all the rest are pure shear
+_OPENING = Uniform(-0.8, 0.8)  # a tensile source's opening, over its slip
+_EXPLOSION_SHEAR = Uniform(0, 0.25)  # an explosion's double couple, over its isotropic part
 
 
 @dataclass(frozen=True)
 class Rays:
-    """The first axis is the phase. Vectors are east, north, up."""
+    """The first arrivals' rays. The first axis is the phase. Vectors are east, north, up."""
 
     time_s: np.ndarray  # (2, receivers)
     t_star_s: np.ndarray  # (2, receivers), traveltime over Q
@@ -25,37 +27,50 @@ class Rays:
 
 
 def trace_rays(model: LayeredModel, source_m: np.ndarray, receivers_m: np.ndarray) -> Rays:
-    """Positions are east, north, depth: the source (3,) and the receivers (receivers, 3)."""
-    apart = receivers_m - source_m
-    bearing = np.arctan2(apart[:, 0], apart[:, 1])
-    offset = np.hypot(apart[:, 0], apart[:, 1])[:, None]
-    depth = np.full(len(apart), source_m[2])
-    here, there = model.layer_at(depth), model.layer_at(receivers_m[:, 2])
+    """Trace the first P and S arrivals.
 
-    def direction(sine: np.ndarray, rising: np.ndarray) -> np.ndarray:
+    Args:
+        model: the layers.
+        source_m: east, north and depth (3,).
+        receivers_m: the same for each receiver (receivers, 3).
+    """
+    east_m, north_m, deeper_m = (receivers_m - source_m).T
+    azimuth = np.arctan2(east_m, north_m)
+    offset_m = np.hypot(east_m, north_m)[:, None]
+    source_depth_m = np.full(len(receivers_m), source_m[2])
+    source_layer = model.layer_at(source_depth_m)
+    receiver_layer = model.layer_at(receivers_m[:, 2])
+
+    def direction(sine: np.ndarray, is_rising: np.ndarray) -> np.ndarray:
         sine = np.minimum(sine, 1.0)
-        up = np.where(rising, 1, -1) * np.sqrt(1 - sine**2)
-        return np.stack([sine * np.sin(bearing), sine * np.cos(bearing), up], axis=1)
+        up = np.where(is_rising, 1, -1) * np.sqrt(1 - sine**2)
+        return np.stack([sine * np.sin(azimuth), sine * np.cos(azimuth), up], axis=1)
 
-    receivers = np.arange(len(apart))
-    times, leaving, arriving = [], [], []
+    receivers = np.arange(len(receivers_m))
+    times_s = []
+    leaving = []
+    arriving = []
     for phase in (P, S):
-        first = first_arrivals(model, phase, depth, receivers_m[:, 2], offset)
-        slowness, turn = first.slowness_s_m[:, 0], first.turn[:, 0]
-        sines = slowness[:, None] * model.speed_m_s[phase]  # Snell's law, in each layer
-        rises = (turn == 0) & (apart[:, 2] < 0)
-        times.append(first.time_s[:, 0])
-        leaving.append(direction(sines[receivers, here], rises | (turn < 0)))
-        arriving.append(direction(sines[receivers, there], rises | (turn > 0)))
-    distance = np.maximum(np.linalg.norm(apart, axis=1), 1.0)
-    time = np.stack(times)
+        first = first_arrivals(model, phase, source_depth_m, receivers_m[:, 2], offset_m)
+        turn = first.turn[:, 0]
+        sines = first.slowness_s_m[:, :1] * model.speed_m_s[phase]  # Snell's law, in each layer
+        is_direct_up = (turn == 0) & (deeper_m < 0)
+        times_s.append(first.time_s[:, 0])
+        leaving.append(direction(sines[receivers, source_layer], is_direct_up | (turn < 0)))
+        arriving.append(direction(sines[receivers, receiver_layer], is_direct_up | (turn > 0)))
+
+    time_s = np.stack(times_s)
+    summed_inverse_q = 1 / model.q[:, source_layer] + 1 / model.q[:, receiver_layer]
+    distance_m = np.maximum(np.linalg.norm(receivers_m - source_m, axis=1), 1.0)
+    density_kg_m3 = model.density_kg_m3[source_layer]
+    speed_m_s = model.speed_m_s[:, source_layer]
     return Rays(
-        time_s=time,
-        t_star_s=time * (1 / model.q[:, here] + 1 / model.q[:, there]) / 2,
-        spreading=1 / (4 * np.pi * model.density_kg_m3[here] * model.speed_m_s[:, here] ** 3 * distance),
+        time_s=time_s,
+        t_star_s=time_s * summed_inverse_q / 2,
+        spreading=1 / (4 * np.pi * density_kg_m3 * speed_m_s**3 * distance_m),
         leaving=np.stack(leaving),
         arriving=np.stack(arriving),
-        across=np.stack([np.cos(bearing), -np.sin(bearing), np.zeros_like(bearing)], axis=1),
+        across=np.stack([np.cos(azimuth), -np.sin(azimuth), np.zeros_like(azimuth)], axis=1),
     )
 
 
@@ -66,14 +81,14 @@ def random_fault(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 
 def random_mechanism(rng: np.random.Generator) -> np.ndarray:
-    """A moment tensor (3, 3) of unit moment: mostly shear, often opening, now and then a blast."""
+    """A moment tensor (3, 3) of unit moment: mostly shear, often tensile, and sometimes an explosion."""
     tensor, normal = random_fault(rng)
     kind = rng.random()
-    if kind < _OPENS:
+    if kind < _TENSILE_FRACTION:
         crack = np.eye(3) + 2 * np.outer(normal, normal)  # in a Poisson solid
         tensor += _OPENING(rng) * crack
-    elif kind < _OPENS + _BLASTS:
-        tensor = _BLAST_SHEAR(rng) * tensor + np.eye(3)
+    elif kind < _TENSILE_FRACTION + _EXPLOSION_FRACTION:
+        tensor = _EXPLOSION_SHEAR(rng) * tensor + np.eye(3)
     return tensor * np.sqrt(2) / np.linalg.norm(tensor)
 
 

@@ -25,10 +25,13 @@ _USUAL_GROUND = simple_scattering(coda_level=0.12, decay_s=0.04)
 _TUBE_SPEED_M_S = 1450.0
 _HIGHEST_CORNER = 0.45  # of the sample rate
 _MEASURED_NOISE = 8000  # samples
-_MAINS_HZ, _HIGHEST_HUM = 50, 0.06  # the second in cycles per sample
-_NOISE_SCATTER = 0.2  # between receivers
-_RESONANCE, _RESONANCE_QUALITY = Uniform(0.5, 1.3), Uniform(2, 8)  # of a tool; the first over the top of the band
-_S_CORNER, _P_OVER_S_CORNER = LogUniform(0.4, 1.5), 1.3  # the first over the top of the band
+_MAINS_HZ = 50
+_HIGHEST_HUM = 0.06  # cycles per sample; at a low sample rate the hum is moved down to this
+_NOISE_SCATTER = 0.2  # of the logarithm of the noise level, between receivers
+_RESONANCE = Uniform(0.5, 1.3)  # a tool's coupling resonance, over the band's upper corner
+_RESONANCE_QUALITY = Uniform(2, 8)
+_S_CORNER = LogUniform(0.4, 1.5)  # a source's corner frequency, over the band's upper corner
+_P_OVER_S_CORNER = 1.3
 _MEASURED_CYCLES = 7  # of the top of the band, after an onset
 _CLEAR_DB = 6  # of both phases; an event is weak if one is above the noise
 _QUIETEST = 1e-9  # power over that of the noise
@@ -74,7 +77,8 @@ class Simulation:
         self._axes = receivers.axes(np.nan_to_num(receivers.azimuth_deg), self.site.settings.sensor)
 
     def _noise(self) -> np.ndarray:
-        count, samples = len(self.site.receivers.names), round(self.seconds * self.rate_hz)
+        count = len(self.site.receivers.names)
+        samples = round(self.seconds * self.rate_hz)
         counts = noise.coloured(count, samples, self.rng)
         in_band = signal.sosfilt(self._band, counts[..., :_MEASURED_NOISE])
         counts /= in_band.std(axis=-1, keepdims=True)
@@ -85,8 +89,11 @@ class Simulation:
 
     def _instruments(self) -> np.ndarray:
         """The response (receivers, 3, frequencies) in counts to a velocity in the rock."""
-        settings, length, rng = self.site.settings, self.train_length, self.rng
-        sensor, channels = settings.sensor, (len(self.site.receivers.names), 3)
+        settings = self.site.settings
+        length = self.train_length
+        rng = self.rng
+        sensor = settings.sensor
+        channels = (len(self.site.receivers.names), 3)
         digitizer = instruments.causal_anti_alias if self.causal else instruments.anti_alias
         coupling = instruments.resonance(
             centre=settings.signal.band_hz[1] * _RESONANCE.many(rng, channels) / self.rate_hz,
@@ -102,15 +109,23 @@ class Simulation:
         return response
 
     def mix(self, starts: np.ndarray, traces: np.ndarray) -> None:
-        """Add counts (receivers, 3, samples), from a sample of each receiver's own."""
+        """Add traces to the recording.
+
+        Args:
+            starts: the sample (receivers,) at which each begins. What lies outside the recording is left out.
+            traces: counts (receivers, 3, samples).
+        """
         for receiver, start in enumerate(starts):
-            first, last = max(start, 0), min(start + traces.shape[-1], self.counts.shape[-1])
+            first = max(start, 0)
+            last = min(start + traces.shape[-1], self.counts.shape[-1])
             if first < last:
                 self.counts[receiver, :, first:last] += traces[receiver, :, first - start : last - start]
 
     def add(self, quake: Quake) -> None:
         """Add an event, and its record to `truth`."""
-        site, rng, top_hz = self.site, self.rng, self.site.settings.signal.band_hz[1]
+        site = self.site
+        rng = self.rng
+        top_hz = self.site.settings.signal.band_hz[1]
         position_m = np.asarray(quake.position_m, float)
         rays = trace_rays(site.model, position_m, site.receivers.position_m)
         rays.time_s[:] += site.receivers.static_s
@@ -164,7 +179,13 @@ class Simulation:
         )
 
     def add_decoy(self, time_s: float, kind: str, snr: float = 30.0) -> None:
-        """Add one of `decoys.DECOYS`, whose peak is `snr` times the noise."""
+        """Add a transient that is no event.
+
+        Args:
+            time_s: from the start of the recording.
+            kind: one of `decoys.DECOYS`.
+            snr: its peak over the noise.
+        """
         steps_m = np.linalg.norm(np.diff(self.site.receivers.position_m, axis=0), axis=1)
         along_well_m = np.append(0, np.cumsum(steps_m))
         starts, traces = decoy(kind, along_well_m / _TUBE_SPEED_M_S * self.rate_hz, self.rng)
@@ -176,6 +197,8 @@ class Simulation:
         samples = samples or round(self.rate_hz)
         channels = [Channel("XX", name, "", f"GP{c}") for name in self.site.receivers.names for c in "12Z"]
         for first in range(0, self.counts.shape[-1], samples):
-            part = np.clip(np.rint(self.counts[..., first : first + samples]), -(2**23), 2**23 - 1).astype(np.int32)
+            rounded = np.rint(self.counts[..., first : first + samples])
+            part = np.clip(rounded, -(2**23), 2**23 - 1).astype(np.int32)
+            start_ns = self.start_ns + round(first * NS / self.rate_hz)
             for channel, row in zip(channels, part.reshape(len(channels), -1), strict=True):
-                yield Frame(channel, self.start_ns + round(first * NS / self.rate_hz), self.rate_hz, row)
+                yield Frame(channel, start_ns, self.rate_hz, row)

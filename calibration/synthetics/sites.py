@@ -15,32 +15,50 @@ from edge.site.site import Receivers, Site
 from edge.site.velocity import LayeredModel, gardner_density
 
 # Random plans. Lengths are for a band up to TOP_HZ.
-_LAYOUTS, _TOPS_HZ = ("vertical", "vertical", "deviated", "two wells", "surface"), (120, 200, 350, 600)
-_SURFACE_SPACING_M, _SURFACE_DISTANCE_M = Uniform(120, 300), Uniform(400, 800)
-_WELL_SPACING_M, _WELL_DISTANCE_M = Uniform(10, 30), Uniform(220, 600)
-_OVERSAMPLING, _RATE_STEP_HZ = Uniform(3, 8), 250.0
-_VP_M_S, _Q, _CODA = Uniform(3300, 5800), LogUniform(50, 400), LogUniform(0.06, 0.3)
-_LEVELS, _BAND_RATIO = (8, 20), 12
+_LAYOUTS = ("vertical", "vertical", "deviated", "two wells", "surface")
+_TOPS_HZ = (120, 200, 350, 600)  # upper corners of the band
+_SURFACE_SPACING_M = Uniform(120, 300)
+_SURFACE_DISTANCE_M = Uniform(400, 800)
+_WELL_SPACING_M = Uniform(10, 30)
+_WELL_DISTANCE_M = Uniform(220, 600)
+_OVERSAMPLING = Uniform(3, 8)  # the sample rate, over the band's upper corner
+_RATE_STEP_HZ = 250.0  # the rate is rounded up to a multiple of it
+_VP_M_S = Uniform(3300, 5800)
+_Q = LogUniform(50, 400)
+_CODA = LogUniform(0.06, 0.3)  # its level, over the direct wave's
+_LEVELS = (8, 20)  # receivers, from the first up to, but not including, the second
+_BAND_RATIO = 12  # of the band's two corners
 
 # A site. Lengths with no unit are over the plan's `distance_m`.
 _OVERBURDEN_M = 1500
 _STRING_ABOVE = 0.1  # the deepest tool, above the middle of the volume
 _DEVIATION_DEG = (15, 70)  # at the first tool and at the last
 _SECOND_WELL = (1.1, 1.0, 0.1)  # from the first
-_TOPS, _TOP_SHIFT = (-0.6, -0.35, -0.12, 0.2), Uniform(-0.05, 0.05)  # of the layers, below the middle of the volume
-_VP_SHARES, _SPEED_SCATTER, _VP_OVER_VS = (0.9, 1.06), 0.02, Uniform(1.6, 1.9)  # of the first layer and of the last
+_TOPS = (-0.6, -0.35, -0.12, 0.2)  # of the layers, below the middle of the volume
+_TOP_SHIFT = Uniform(-0.05, 0.05)  # of each of those
+_VP_SHARES = (0.9, 1.06)  # of the plan's Vp, in the first layer and in the last
+_SPEED_SCATTER = 0.02  # of those fractions, and of Vp/Vs, from layer to layer
+_VP_OVER_VS = Uniform(1.6, 1.9)
 _QP_OVER_QS = 1.4
-_HALF_VOLUME = (0.7, 0.8, 0.4)
-_CODA_DECAY_CYCLES, _ECHO_OVER_CODA = 14, 2.5  # cycles are those of the top of the band
+_HALF_VOLUME = (0.7, 0.8, 0.4)  # east, north, depth
+_CODA_DECAY_CYCLES = 14  # periods of the band's upper corner
+_ECHO_OVER_CODA = 2.5  # the ratio of their levels
 
 # A stage
-_APART_CYCLES, _SURFACE_WAIT_S = 260, 0.8  # from one event to the next
-_EVENT_AT, _JITTER, _DECOY_AT = 1.2, Uniform(-0.3, 0.3), 1.9  # in such intervals
+_APART_CYCLES = 260  # periods of the band's upper corner, from one event to the next
+_SURFACE_WAIT_S = 0.8  # in addition, on a surface array
+_EVENT_AT = 1.2  # the first event's time, in such intervals
+_JITTER = Uniform(-0.3, 0.3)  # of each event's time, likewise
+_DECOY_AT = 1.9  # the first decoy's time, likewise
 _SWARM_CYCLES = LogUniform(12.0, 120.0)  # from one event of a pair to the other
-_FRACTURES, _FROM_THE_WALL = 3, 0.3  # of the volume's sides, for a fracture's middle
-_HALF_LENGTH, _FRACTURE_WIDTH, _FRACTURE_HEIGHT = 0.3, 0.1, 0.35  # the last two over its length
+_FRACTURES = 3
+_FRACTURE_MARGIN = 0.3  # of the volume's sides, between a fracture's middle and the volume's edge
+_HALF_LENGTH = 0.3  # of a fracture
+_FRACTURE_WIDTH = 0.1  # over its length
+_FRACTURE_HEIGHT = 0.35  # over its length
 _SMALL_BIAS = 1.3  # the higher, the more of the events are small
-_DECOY_EVERY, _DECOY_SNR = 5, LogUniform(5, 100)
+_DECOY_EVERY = 5  # events
+_DECOY_SNR = LogUniform(5, 100)
 
 
 @dataclass(frozen=True)
@@ -85,7 +103,8 @@ def random_plan(rng: np.random.Generator) -> Plan:
     """A kind of site that is none of `PLANS`."""
     layout = str(rng.choice(_LAYOUTS))
     top_hz = float(rng.choice(_TOPS_HZ))
-    scale, on_surface = TOP_HZ / top_hz, layout == "surface"
+    scale = TOP_HZ / top_hz
+    on_surface = layout == "surface"
     return Plan(
         layout,
         spacing_m=(_SURFACE_SPACING_M if on_surface else _WELL_SPACING_M)(rng) * scale,
@@ -142,7 +161,8 @@ def _layers(plan: Plan, depth_m: float, rng: np.random.Generator) -> LayeredMode
 
 def make_site(plan: Plan, seed: int = 0) -> Site:
     """A site that exists only in memory."""
-    rng, on_surface = np.random.default_rng(seed), plan.layout == "surface"
+    rng = np.random.default_rng(seed)
+    on_surface = plan.layout == "surface"
     depth_m = plan.distance_m if on_surface else _OVERBURDEN_M + plan.distance_m
     position_m = (_surface_grid(plan, rng) if on_surface else _wells(plan, depth_m)).round(1)
     model = _layers(plan, depth_m, rng)
@@ -186,13 +206,14 @@ def make_stage(
         gap: a factor on the time from one event to the next.
         start_ns: of the recording.
     """
-    site, rng = site or make_site(plan, seed), np.random.default_rng([seed, 1])
+    site = site or make_site(plan, seed)
+    rng = np.random.default_rng([seed, 1])
     top_hz = plan.band_hz[1]
     apart_s = gap * (_APART_CYCLES / top_hz + (_SURFACE_WAIT_S if plan.layout == "surface" else 0))
     simulation = Simulation(site, plan.rate_hz, (events + 3) * apart_s, seed, plan.ground, start_ns=start_ns)
 
     low_m, high_m = site.volume_m
-    margin_m = _FROM_THE_WALL * (high_m - low_m)
+    margin_m = _FRACTURE_MARGIN * (high_m - low_m)
     centres_m = rng.uniform(low_m + margin_m, high_m - margin_m, (_FRACTURES, 3))
     strike = rng.uniform(0, np.pi)
     along = np.array([np.sin(strike), np.cos(strike), 0])

@@ -16,27 +16,34 @@ RICKER_DELAY = 1.2  # periods from a Ricker wavelet's start to its centre
 SCATTERER_LEVEL = 0.35  # of one sample's scatterer, at a coda level of one
 _VISIBLE = 0.06  # of its peak, where a wave is said to begin
 _OWN_SHARE = 0.6  # of what is scattered at a receiver, the part that follows its own radiation and not the mean
-_DEFAULT_WOBBLE = 0.05
+_DEFAULT_WOBBLE = 0.05  # the scatter of the polarization, over the wave's amplitude
 
-# The coda. Times are in samples.
-_CODA_GAP = 2  # after the direct wave
-_DECAY_FACTOR = Uniform(0.7, 1.4)  # for each phase
-_TAIL_LEVEL, _TAIL_SLOWER = Uniform(0, 0.15), 5  # a second, slower decay
-_RISE = Uniform(2, 25)
-_SILENT_END, _FADE = 300, 900  # of a train of LENGTH
-_CODA_SCATTER = 0.25  # between receivers
-_KEPT_POLARIZATION = Uniform(0, 0.7)
+# The coda
+_CODA_GAP = 2  # samples after the direct wave
+_DECAY_FACTOR = Uniform(0.7, 1.4)  # on the decay time, for each phase
+_TAIL_LEVEL = Uniform(0, 0.15)  # of a second, slower decay, over that of the first
+_TAIL_SLOWER = 5  # its decay time, over that of the first
+_RISE = Uniform(2, 25)  # samples in which the coda builds up
+_SILENT_END = 300  # samples at the end of a train of LENGTH
+_FADE = 900  # samples before those, in which the coda is tapered
+_CODA_SCATTER = 0.25  # of the logarithm of its level, between receivers
+_KEPT_POLARIZATION = Uniform(0, 0.7)  # how much of the direct wave's polarization the coda keeps
 
-# Echoes
+# Echoes: reflected and converted waves
 _CONVERTED = Chance(0.4)  # on the way, so that it comes between P and S
-_CONVERTED_AT, _CONVERTED_TILT, _EARLIEST_CONVERTED = Uniform(0.15, 0.95), 0.15, 0.05  # shares of S minus P
-_ECHO_DELAY, _LONGEST_MOVEOUT = LogUniform(8, 400), 200
+_CONVERTED_AT = Uniform(0.15, 0.95)  # of the S-P time
+_CONVERTED_TILT = 0.15  # of the S-P time, by which that changes along the array
+_EARLIEST_CONVERTED = 0.05  # of the S-P time
+_ECHO_DELAY = LogUniform(8, 400)  # samples after the direct wave
+_LONGEST_MOVEOUT = 200  # samples of the direct wave's moveout that an echo's is based on
 _EXTRA_MOVEOUTS = (0.1, -0.2, 0.7, -2.0)  # over the direct wave's; the last is a reflection's mirror image
-_EARLIEST_ECHO, _ECHO_ROOM = 3, 400
-_ECHO_GAIN, _ECHO_WOBBLE = 0.6, 0.3
+_EARLIEST_ECHO = 3  # samples after the direct wave
+_ECHO_ROOM = 400  # samples that must be left of the train after an echo
+_ECHO_GAIN = 0.6  # of each component, at an echo level of one
+_ECHO_WOBBLE = 0.3  # the scatter of an echo's polarization between receivers
 
 # Shear-wave splitting
-_SLOW_AXIS_WOBBLE = 0.5
+_SLOW_AXIS_WOBBLE = 0.5  # the scatter of the fast axis about the SH direction
 _SLOW_SHARE = 0.85  # of the motion along the slow axis that is delayed
 
 
@@ -70,7 +77,7 @@ class Scattering:
 
 
 def simple_scattering(coda_level: float, decay_s: float, echoes: int = 2, echo_level: float = 0.3) -> Scattering:
-    """Sound rock, with a few echoes and no splitting."""
+    """Intact rock, with a few echoes and no splitting."""
     return Scattering(coda_level, decay_s, echoes, echo_level, splitting_s=0.0, wobble=_DEFAULT_WOBBLE)
 
 
@@ -100,7 +107,13 @@ def delay(samples: np.ndarray | float, length: int = LENGTH) -> np.ndarray:
 def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int = LENGTH) -> np.ndarray:
     """Spectra (2, receivers, frequencies) of ground velocity per unit moment, onset at zero.
 
-    `t_star_s` (2, receivers) is each ray's traveltime over Q. The moment rate is Brune's (1970), 1 / (1 + i f / fc)^2.
+    The moment rate is Brune's (1970), 1 / (1 + i f / fc)^2.
+
+    Args:
+        t_star_s: each ray's traveltime over Q, of shape (2, receivers).
+        source: gives the corner frequencies.
+        rate_hz: the sample rate.
+        length: the samples of a train.
     """
     frequency = frequencies(length)
     corner_hz = np.array(source.corner_hz, np.float32)
@@ -117,7 +130,8 @@ def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int =
     # Attenuation makes an onset emergent. The traveltime is put where the wave becomes visible.
     smoothing = np.cos(np.pi * frequency) ** 2
     early = np.abs(fft.irfft(spectra * smoothing)[..., : length // 8])
-    onset = np.argmax(early > _VISIBLE * early.max(axis=-1, keepdims=True), axis=-1)
+    is_visible = early > _VISIBLE * early.max(axis=-1, keepdims=True)
+    onset = is_visible.argmax(axis=-1)
     return spectra * delay(-onset, length) * np.float32(rate_hz**2)
 
 
@@ -139,7 +153,7 @@ def _echo_delays(rays: Rays, phase: int, rate_hz: float, rng: np.random.Generato
 
 
 def _coda_envelope(ground: Scattering, rate_hz: float, rng: np.random.Generator, length: int) -> np.ndarray:
-    """(2, length), behind P and behind S. It ends before the train does."""
+    """The envelopes (2, length) behind P and behind S. They end before the train does."""
     lapse = np.maximum(np.arange(length, dtype=np.float32) - LEAD - _CODA_GAP, 0)
     decay = ground.coda_decay_s * rate_hz * _DECAY_FACTOR.many(rng, (2, 1)).astype(np.float32)
     tail = _TAIL_LEVEL(rng) * np.exp(-lapse / (_TAIL_SLOWER * decay))
@@ -169,11 +183,11 @@ def _scattered(
     for phase in (P, S):
         for _ in range(ground.echoes):
             late = np.round(_echo_delays(rays, phase, rate_hz, rng)).astype(int)
-            seen = np.flatnonzero((late > _EARLIEST_ECHO) & (late < length - _ECHO_ROOM))
+            reached = np.flatnonzero((late > _EARLIEST_ECHO) & (late < length - _ECHO_ROOM))
             direction = rng.normal(size=3) + rng.normal(0, _ECHO_WOBBLE, (receivers, 3))
             strength = _ECHO_GAIN * ground.echo_level * rng.random() * size[phase]
             motion = direction * strength[:, None]
-            series[phase, seen, :, LEAD + late[seen]] += motion[seen]
+            series[phase, reached, :, LEAD + late[reached]] += motion[reached]
     return series
 
 
@@ -188,7 +202,16 @@ def _slow_part(rays: Rays, s_motion: np.ndarray, rng: np.random.Generator) -> np
 def wave_trains(
     rays: Rays, source: Source, ground: Scattering, rate_hz: float, rng: np.random.Generator, length: int = LENGTH
 ) -> Trains:
-    """Both trains of `length` samples at every receiver, with onsets exact to a fraction of a sample."""
+    """The P and S trains at every receiver, with onsets exact to a fraction of a sample.
+
+    Args:
+        rays: from the source to the receivers.
+        source: its mechanism and corner frequencies.
+        ground: the coda, echoes and splitting.
+        rate_hz: the sample rate.
+        rng: draws the scattering.
+        length: the samples of a train.
+    """
     p, sh, sv = radiate(rays, source.tensor_n_m) * rays.spreading[[P, S, S], :, None]
     direct = np.stack([p, sh + sv])
     strength = np.linalg.norm(direct, axis=-1)
@@ -202,8 +225,9 @@ def wave_trains(
     slow = _slow_part(rays, direct[S], rng)
     direct[S] -= slow
     series[..., LEAD] += direct
-    lag = ground.splitting_s * rate_hz * rays.time_s[S] / rays.time_s[S].max()
-    series[S, np.arange(len(lag)), :, LEAD + np.round(lag).astype(int)] += slow
+    split = ground.splitting_s * rate_hz * rays.time_s[S] / rays.time_s[S].max()
+    slow_onset = LEAD + np.round(split).astype(int)
+    series[S, np.arange(len(split)), :, slow_onset] += slow
 
     # Each impulse becomes the source's pulse.
     arrival = rays.time_s * rate_hz

@@ -22,7 +22,9 @@ class Alarms:
     """Safe across threads. `tell` is called for each one that is raised or acknowledged."""
 
     def __init__(self, fleet: Fleet, audit_log: AuditLog, tell: Callable[[str, Row], None]) -> None:
-        self._audit_log, self._tell, self._lock = audit_log, tell, threading.Lock()
+        self._audit_log = audit_log
+        self._tell = tell
+        self._lock = threading.Lock()
         stored = stored_alarms(fleet)
         self._standing = {alarm["number"]: alarm for alarm in stored if not alarm["acknowledged"]}
         self._last_number = max((alarm["number"] for alarm in stored), default=0)

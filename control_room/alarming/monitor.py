@@ -14,7 +14,9 @@ from control_room.fleet.store import Fleet
 from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, iso
 
-NOTE_EVERY_S, _YOUNG_NOTE_EVERY_S, _YOUNG_NOTES = 30.0, 4.0, 30  # a new box's health is drawn sooner
+NOTE_EVERY_S = 30.0  # between stored samples of a box's health
+_EARLY_NOTE_EVERY_S = 4.0  # the same for a new box, so that its health is drawn sooner
+_EARLY_NOTES = 30  # samples at that shorter interval
 _SAME_CLOCK_S = 10.0  # a smaller offset of the digitizer's clock is only the delay of its frames
 _STARTING_S = 20.0  # after a silence, within which a sound box has sent its light and sees again
 _HELD = ("amber", "red")
@@ -64,7 +66,10 @@ class BoxMonitor:
     """One thread shows it the boxes. After a restart, its own or a box's, what has not changed raises no new alarm."""
 
     def __init__(self, fleet: Fleet, audit_log: AuditLog, alarms: Alarms) -> None:
-        self._fleet, self._audit_log, self._alarms, self._run = fleet, audit_log, alarms, uuid.uuid4().hex[:8]
+        self._fleet = fleet
+        self._audit_log = audit_log
+        self._alarms = alarms
+        self._run = uuid.uuid4().hex[:8]
         self._states: dict[tuple[str, str], _BoxState] = {}
         for site, box, *columns in fleet.query("SELECT * FROM boxes"):
             condition, thresholds, alarmed = map(json.loads, columns)
@@ -84,7 +89,7 @@ class BoxMonitor:
                     "INSERT OR REPLACE INTO boxes VALUES (?, ?, ?, ?, ?)", site, box, *box_state.stored()
                 )
                 self._fleet.changes[site] += 1
-            every_s = _YOUNG_NOTE_EVERY_S if box_state.notes < _YOUNG_NOTES else NOTE_EVERY_S
+            every_s = _EARLY_NOTE_EVERY_S if box_state.notes < _EARLY_NOTES else NOTE_EVERY_S
             if changed or status["state"] != box_state.state or time.monotonic() - box_state.noted_at > every_s:
                 self._note(site, box, box_state, status, alert)
             box_state.state = status["state"]
@@ -142,4 +147,5 @@ class BoxMonitor:
         self._audit_log.write(
             "INSERT INTO notes VALUES (?, ?, ?, ?, ?)", site, box, time_ns, json.dumps(note), json.dumps(noise)
         )
-        box_state.noted_at, box_state.notes = time.monotonic(), box_state.notes + 1
+        box_state.noted_at = time.monotonic()
+        box_state.notes = box_state.notes + 1

@@ -20,7 +20,8 @@ from firmware_bridge.frames import NS, from_iso, iso
 
 log = logging.getLogger("fracbox")
 _TIMEOUT_S = 10.0
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0
+_FIRST_RETRY_S = 1.0
+_LONGEST_RETRY_S = 60.0
 _GIVE_UP_NS = 24 * 3600 * NS
 
 
@@ -45,7 +46,8 @@ def _in_network(host: str, network: str) -> bool:
 
 def _proxy_for(address: str) -> str | None:
     """The proxy that HTTPS_PROXY, HTTP_PROXY or ALL_PROXY names for an address, unless NO_PROXY exempts it."""
-    target, proxies = urllib3.util.parse_url(address), getproxies()
+    target = urllib3.util.parse_url(address)
+    proxies = getproxies()
     proxy = proxies.get(str(target.scheme)) or proxies.get("all")
     exempt = any(_in_network(str(target.host), entry) for entry in proxies.get("no", "").split(","))
     if not proxy or exempt or proxy_bypass(str(target.netloc)):
@@ -75,7 +77,8 @@ class Webhook:
     """
 
     def __init__(self, address: str, fleet: Fleet, audit_log: AuditLog) -> None:
-        self._address, self._audit_log = address, audit_log
+        self._address = address
+        self._audit_log = audit_log
         stored = fleet.query("SELECT id, payload FROM deliveries ORDER BY rowid")
         self._waiting = {name: _Delivery(json.loads(payload)) for name, payload in stored}
         self._proxy = _proxy_for(address)
@@ -110,7 +113,8 @@ class Webhook:
         return "" if 200 <= answer.status < 300 else f"status {answer.status}{way}"
 
     def _try(self, name: str, delivery: _Delivery) -> None:
-        fault, expired = self._post(delivery.payload), time.time_ns() - from_iso(delivery.payload["time"]) > _GIVE_UP_NS
+        fault = self._post(delivery.payload)
+        expired = time.time_ns() - from_iso(delivery.payload["time"]) > _GIVE_UP_NS
         if fault and (expired or fault != self._fault):
             log.error(
                 "the webhook fails (%s); %s", fault, "a message is given up" if expired else "it will be tried again"
@@ -118,10 +122,8 @@ class Webhook:
         if expired or not fault:
             del self._waiting[name]
             self._audit_log.write("DELETE FROM deliveries WHERE id = ?", name)
-        delivery.due_at, delivery.retry_s = (
-            time.monotonic() + delivery.retry_s,
-            min(2 * delivery.retry_s, _LONGEST_RETRY_S),
-        )
+        delivery.due_at = time.monotonic() + delivery.retry_s
+        delivery.retry_s = min(2 * delivery.retry_s, _LONGEST_RETRY_S)
         self._fault = (fault or self._fault) if self._waiting else ""
 
     def deliver_until(self, stop: threading.Event) -> None:

@@ -27,7 +27,8 @@ class AuditLog:
     """Safe across threads. While the disk refuses them, entries wait in memory, in order."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._lock = fleet, threading.Lock()
+        self._fleet = fleet
+        self._lock = threading.Lock()
         self._waiting: deque[tuple[str, tuple[object, ...]]] = deque(maxlen=_MOST_WAITING)
         self.error: str | None = None
 

@@ -15,21 +15,26 @@ from firmware_bridge.errors import LinkError
 log = logging.getLogger("fracbox")
 MAX_WAVEFORM_BYTES = 50_000_000
 _PATIENCE_S = 12.0
-_SAMPLE_EVERY_S, _MOST_SAMPLES = 15.0, 500
+_SAMPLE_EVERY_S = 15.0
+_MOST_SAMPLES = 500
 
 
 class Fetcher:
     """One transfer at a time, since the link is thin. What has been fetched is kept."""
 
     def __init__(self, broker: Broker, fleet: Fleet) -> None:
-        self._broker, self._fleet, self._lock = broker, fleet, threading.Lock()
+        self._broker = broker
+        self._fleet = fleet
+        self._lock = threading.Lock()
 
     def fetch(self, key: Key) -> None:
         """Make sure that `fleet.waveform(key)` exists. Raises LinkError."""
         with self._lock:
             if (path := self._fleet.waveform(key)).exists():
                 return
-            asker, topic, data = Asker(), f"{box_topic(key.site, key.box)}/waveforms", bytearray()
+            asker = Asker()
+            topic = f"{box_topic(key.site, key.box)}/waveforms"
+            data = bytearray()
             connection = Connection(self._broker, {f"{topic}/chunk": asker.on_chunk})
             try:
                 for chunk in asker.read(connection, topic, f"{key.event_id}.mseed", 0, _PATIENCE_S):
@@ -68,7 +73,8 @@ class FolderFetcher:
     """For a finished catalogue: the waveforms that a box has left in `folder`, if there is one."""
 
     def __init__(self, folder: Path | None, fleet: Fleet) -> None:
-        self._folder, self._fleet = folder, fleet
+        self._folder = folder
+        self._fleet = fleet
 
     def fetch(self, key: Key) -> None:
         """Make sure that `fleet.waveform(key)` exists. Raises LinkError."""

@@ -26,7 +26,8 @@ FINISHED_BOX = "catalogue"  # stands for the box in a catalogue that names none
 
 def site_job_data(fleet: Fleet, pumps: PumpStore, site: str, given: JobData | None = None) -> JobData:
     """Without the record of lights and alarms. `given` is what files have added; marks on the page overrule it."""
-    given, layout = given or JobData(site, ()), Layout()
+    given = given or JobData(site, ())
+    layout = Layout()
     for (its_site, _), outline in fleet.outlines().items():
         layout |= Layout.of_outline(outline) if its_site == site else Layout()
     limits = [json.loads(text) for (text,) in fleet.query("SELECT thresholds FROM boxes WHERE site = ?", site)]

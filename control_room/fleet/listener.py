@@ -28,7 +28,8 @@ STALE_S = 20.0  # boxes speak every five seconds
 _CROSSING_S = 1.0  # within which a status and an alert may overtake each other
 _INTRODUCTION_S = 6.0  # within which a box that is there has sent both its status and its light
 _LOOK_S = 0.5
-_ASK_S, _REPLAY_AT_ONCE = 2.0, 500
+_ASK_S = 2.0
+_REPLAY_AT_ONCE = 500
 Name = tuple[str, str]  # of a site and a box
 
 
@@ -68,7 +69,9 @@ class Listener:
     def __init__(
         self, broker: Broker, fleet: Fleet, pumps: PumpStore, on_boxes: Callable[[Sequence[Row]], None]
     ) -> None:
-        self._fleet, self._pumps, self._on_boxes = fleet, pumps, on_boxes
+        self._fleet = fleet
+        self._pumps = pumps
+        self._on_boxes = on_boxes
         self.connection = subscribe(broker, self._receive)
         self._last: dict[Name, dict[str, tuple[Row, float]]] = {}  # by box and kind: payload, when
         self._met_at: dict[Name, float] = {}
@@ -156,7 +159,8 @@ class Listener:
 
     def _look(self, names: Sequence[Name]) -> None:
         """A box that has only just been met may not have said all yet, which is no fault."""
-        now, last = time.monotonic(), self._last.copy()
+        now = time.monotonic()
+        last = self._last.copy()
         known = (name for name in names if name in last)
         ripe = [name for name in known if len(last[name]) == 2 or now - self._met_at.get(name, now) > _INTRODUCTION_S]
         self._on_boxes([self._shown(name, last[name]) for name in ripe])
@@ -166,7 +170,8 @@ class Listener:
         return [self._shown(name, received) for name, received in sorted(self._last.copy().items())]
 
     def _shown(self, name: Name, received: dict[str, tuple[Row, float]]) -> Row:
-        connected, now = self.connection.connected, time.monotonic()
+        connected = self.connection.connected
+        now = time.monotonic()
         fresh = {kind: row for kind, (row, at) in received.copy().items() if connected and now - at < STALE_S}
         why = "no word from the box" if connected else "the control room has lost the broker"
         status = fresh.get("status", {"state": "offline", "problems": [why]})
@@ -177,7 +182,8 @@ class Listener:
             reason = "; ".join(["so its status says", *status["problems"][:1]])
             alert = alert | {"light": status["light"], "reason": reason}
         if (conflict := self._conflicts.get(name)) and conflict.contested:
-            status, alert = conflict.status(status), conflict.alert()
+            status = conflict.status(status)
+            alert = conflict.alert()
         return {"site": name[0], "box": name[1], "status": status, "alert": alert}
 
     def _next_gap(self, kind: str, site: str, box: str, catalogue: str, last: int) -> tuple[int, int] | None:

@@ -25,7 +25,8 @@ class PumpStore:
     """Safe across threads. A site's curves are read from the catalogue once, and then kept up in memory."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._lock = fleet, threading.Lock()
+        self._fleet = fleet
+        self._lock = threading.Lock()
         self._held: dict[str, Pumps] = {}
         self._news: dict[str, list[tuple]] = defaultdict(list)
         self._sources: dict[str, set[str]] = defaultdict(set)

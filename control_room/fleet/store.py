@@ -44,7 +44,8 @@ class Fleet:
     def __init__(self, folder: Path, snapshot: bool = False) -> None:
         """A `snapshot` is a temporary copy, so the file may be in use and is left as it is. Raises StateError."""
         self.changes = Counter[str]()  # grows, by site, with all that the page draws
-        self._folder, self._lock = folder, threading.RLock()
+        self._folder = folder
+        self._lock = threading.RLock()
         self._newest: dict[Key, Row] = {}  # in order of arrival
         self._records: dict[Key, Event] = {}  # of those of `_newest` that have been asked for
         try:

@@ -20,7 +20,8 @@ def consensus(reviews: Sequence[Row], quorum: int) -> Row | None:
         return None
     if 2 * len(accepting) < len(reviews):
         return {"accepted": False, "analysts": len(reviews), "picks": []}
-    made, picks = defaultdict(list), []
+    made = defaultdict(list)
+    picks = []
     for review in accepting:
         for arrival, pick in {(p["station"], p["phase"]): p for p in review["picks"]}.items():
             made[arrival].append(pick)

@@ -12,7 +12,8 @@ from firmware_bridge.errors import FracboxError
 
 log = logging.getLogger("fracbox")
 _OF_EVENT = "site = ? AND box = ? AND event_id = ?"
-_USUAL_SIGMA_S, _LARGEST_SIGMA_S = 0.001, 10.0  # of a pick that states no error; and the most that a box takes
+_USUAL_SIGMA_S = 0.001  # of a pick that states no error
+_LARGEST_SIGMA_S = 10.0  # the most that a box takes
 
 
 def outcome(decision: Row) -> str:

@@ -13,7 +13,8 @@ from urllib.parse import urlsplit
 from firmware_bridge.errors import StateError
 
 FORMAT = 1
-MAX_BODY_BYTES, MAX_UPLOAD_BYTES = 200_000, 40_000_000
+MAX_BODY_BYTES = 200_000
+MAX_UPLOAD_BYTES = 40_000_000
 
 
 def is_loopback(host: str) -> bool:
@@ -43,7 +44,8 @@ def add_user(path: Path, name: str, password: str) -> None:
     """Add a user, or set their password anew. Raises StateError."""
     if not name or ":" in name or len(password) < 8:
         raise StateError("a name needs a character and no colon, and a password eight characters")
-    users, salt = read_users(path) if path.exists() else {}, os.urandom(16).hex()
+    users = read_users(path) if path.exists() else {}
+    salt = os.urandom(16).hex()
     try:
         (partial := path.with_name(path.name + ".partial")).touch(0o600)
         partial.write_text(
@@ -58,7 +60,8 @@ class AccessControl:
     """With `users`, HTTP Basic login. Without, only requests that name this machine get in."""
 
     def __init__(self, users: dict[str, list[str]] | None) -> None:
-        self._users, self._known = users, dict[bytes, str]()
+        self._users = users
+        self._known = dict[bytes, str]()
 
     def user(self, authorization: str) -> str | None:
         """The name that a header proves."""

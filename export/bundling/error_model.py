@@ -30,9 +30,12 @@ from export.bundling.writer import write_manifest
 from export.training.machine import cores, worker_pool
 from reporting.trials import trial
 
-_EVENTS, _FIRST_SEED = 30, 9000
-_MINUTES_PER_SITE, _MOST_SITES = 2, 12
-_COVERED, _NINETY = 0.9, 1.645  # so much of a Gaussian lies within so many standard deviations
+_EVENTS = 30
+_FIRST_SEED = 9000
+_MINUTES_PER_SITE = 2
+_MOST_SITES = 12
+_COVERED = 0.9  # of the errors
+_COVERED_SIGMAS = 1.645  # standard deviations within which so much of a Gaussian lies
 _ONE_SIGMA = 0.68  # and so much within one
 _RIDGE = 1e-3  # keeps weights near zero where the picks say nothing
 _FEWEST_PICKS = 3  # of each phase, for an event's offset
@@ -46,7 +49,8 @@ def _stage(seed: int) -> Simulation:
 def _pick_samples(bundle: Bundle, seed: int) -> list[np.ndarray]:
     """For each event, (2, receivers, 2 + features): the networks' error, the AIC's shift, the features."""
     stage = _stage(seed)
-    samples, names = [], stage.site.receivers.names
+    samples = []
+    names = stage.site.receivers.names
 
     def observe(_: Event, detection: Detection, traces: Traces) -> None:
         picked = detection.picked
@@ -66,10 +70,13 @@ def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
     Where on its first swing a wave is said to begin is a convention. So an offset common to all
     picks is left free and is not corrected, but it is added to the stated error as `floor`.
     """
-    late, shift, described = rows[:, 0], rows[:, 1], rows[:, 2:]
+    late = rows[:, 0]
+    shift = rows[:, 1]
+    described = rows[:, 2:]
 
     def errors(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offset, weights = unknowns[0], unknowns[1:].reshape(2, -1)
+        offset = unknowns[0]
+        weights = unknowns[1:].reshape(2, -1)
         share_logit, log_sigma = weights @ described.T
         return late + expit(share_logit) * shift - offset, log_sigma
 
@@ -79,13 +86,14 @@ def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
         return float(minus_log_likelihood.mean() + _RIDGE * np.square(unknowns).sum())
 
     best = minimize(cost, np.zeros(1 + 2 * len(FEATURES))).x
-    offset, (share_weights, sigma_weights) = best[0], best[1:].reshape(2, -1)
+    offset = best[0]
+    share_weights, sigma_weights = best[1:].reshape(2, -1)
     error, log_sigma = errors(best)
 
     # Widen sigma until it covers nine errors in ten, and let the floor do the same with the offset put back.
-    widening = np.quantile(np.abs(error) * np.exp(-log_sigma), _COVERED) / _NINETY
+    widening = np.quantile(np.abs(error) * np.exp(-log_sigma), _COVERED) / _COVERED_SIGMAS
     sigma_weights[0] += np.log(widening)
-    needed = (error + offset) / _NINETY
+    needed = (error + offset) / _COVERED_SIGMAS
     stated = widening * np.exp(log_sigma)
     floor = np.sqrt(max(np.quantile(needed**2 - stated**2, _COVERED), 0))
 
@@ -125,7 +133,8 @@ def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], 
     with worker_pool(min(cores(), sites)) as pool:
 
         def gathered(of_site: Callable[[int], list[np.ndarray]], first: int) -> list[np.ndarray]:
-            found, seeds = [], range(_FIRST_SEED + first, _FIRST_SEED + first + sites)
+            found = []
+            seeds = range(_FIRST_SEED + first, _FIRST_SEED + first + sites)
             for done, its in enumerate(pool.map(of_site, seeds), first + 1):
                 found += its
                 report(done / (2 * sites), "calibrating the errors")
@@ -141,5 +150,5 @@ def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], 
         errors["phase_offset"] = _phase_offset(samples, errors)
         scores = gathered(partial(_location_scores, bundle, errors), sites)
     if scores:  # the factor that puts 90% of the true errors inside the 90% intervals
-        errors["location_scale"] = round(float(np.quantile(np.abs(scores), _COVERED) / _NINETY), 2)
+        errors["location_scale"] = round(float(np.quantile(np.abs(scores), _COVERED) / _COVERED_SIGMAS), 2)
     return write_manifest(bundle.folder, bundle.manifest.networks, errors, bundle.manifest.judge)

@@ -37,14 +37,18 @@ class Deployed(nn.Module):
                 "masks": {0: "passes"},
                 "probability": {0: "passes", 2: "receivers", 3: "samples"},
             }
-            self.inputs, self.outputs = ["gather", "masks"], ["probability"]
+            self.inputs = ["gather", "masks"]
+            self.outputs = ["probability"]
             self._options = (STEADY_LAYERS,)
         elif isinstance(network, SeisFormer):
-            self.inputs, self.outputs = ["traces"], ["probability", "route"]
+            self.inputs = ["traces"]
+            self.outputs = ["probability", "route"]
             self.axes = {name: {0: "receivers"} for name in self.inputs + self.outputs}
             self._options = (first,)
         else:
-            self.inputs, self.outputs, self.axes = ["gather"], ["probability"], {}
+            self.inputs = ["gather"]
+            self.outputs = ["probability"]
+            self.axes = {}
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         """The graph's outputs, in the order of `outputs`."""
@@ -55,7 +59,9 @@ class Deployed(nn.Module):
         # A softmax written out: along a middle axis, onnxruntime's own transposes twice.
         p, s, noise = logits.split(1, dim=1)
         top = torch.maximum(torch.maximum(p, s), noise)
-        p, s, noise = (p - top).exp(), (s - top).exp(), (noise - top).exp()
+        p = (p - top).exp()
+        s = (s - top).exp()
+        noise = (noise - top).exp()
         return (torch.cat([p, s], dim=1) / (p + s + noise), *rest)
 
 
@@ -100,7 +106,8 @@ def _move_matrices_out(graph: onnx.GraphProto, path: Path) -> None:
             for key, value in (("location", path.name), ("offset", file.tell()), ("length", len(data))):
                 tensor.external_data.add(key=key, value=str(value))
             tensor.ClearField("raw_data")
-            tensor.data_type, tensor.data_location = TensorProto.FLOAT16, TensorProto.EXTERNAL
+            tensor.data_type = TensorProto.FLOAT16
+            tensor.data_location = TensorProto.EXTERNAL
             file.write(data + bytes(-len(data) % 64))
 
 
@@ -117,7 +124,8 @@ def _in_single(model: onnx.ModelProto) -> onnx.ModelProto:
 def _in_half(model: onnx.ModelProto) -> onnx.ModelProto:
     """All arithmetic in half precision; inputs and outputs stay single."""
     half = deepcopy(model)
-    graph, attributes = half.graph, [(node, a) for node in half.graph.node for a in node.attribute]
+    graph = half.graph
+    attributes = [(node, a) for node in half.graph.node for a in node.attribute]
     for tensor in (*graph.initializer, *(a.t for _, a in attributes if a.name == "value")):
         if tensor.data_type == TensorProto.FLOAT:
             tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).astype(np.float16), tensor.name))

@@ -30,7 +30,8 @@ def _simplified(source: Path, target: Path) -> onnx.ModelProto:
     """With the normalisations folded into the weights."""
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
-    options.optimized_model_filepath, options.log_severity_level = str(target), 4
+    options.optimized_model_filepath = str(target)
+    options.log_severity_level = 4
     onnxruntime.InferenceSession(str(source), options, providers=["CPUExecutionProvider"])
     return onnx.load(target)
 

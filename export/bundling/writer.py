@@ -54,7 +54,8 @@ def _write_network(folder: Path, name: str, trained: Trained) -> Network:
     if trained.example is None:
         examples, arrays = _picker_examples(network, sum(name.encode()))
     else:
-        examples, arrays = [(trained.example,)], dict(trained.arrays)
+        examples = [(trained.example,)]
+        arrays = dict(trained.arrays)
     deployed = Deployed(network)
     with torch.no_grad():
         arrays["out.probability"] = deployed(*examples[0])[0].numpy()
@@ -107,6 +108,7 @@ def write_bundle(folder: Path, trained: dict[str, Trained], base: Bundle | None)
 
 def write_classifier(folder: Path, classifier: Classifier, training: list[dict[str, Any]], base: Bundle) -> Bundle:
     """Write a classifier and its training records to `folder`, with the networks of `base`."""
-    manifest, entry = write_bundle(folder, {}, base).manifest, ClassifierEntry(arrays="judge.npz", training=training)
+    manifest = write_bundle(folder, {}, base).manifest
+    entry = ClassifierEntry(arrays="judge.npz", training=training)
     np.savez_compressed(folder / entry.arrays, **classifier.arrays())
     return write_manifest(folder, manifest.networks, manifest.errors, entry)

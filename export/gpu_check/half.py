@@ -20,7 +20,8 @@ from reporting.scoring import Comparison
 from reporting.trials import trial
 
 _TOLERANCE = 0.06  # in probability; what the box allows TensorRT
-_SNR, _GAP = (20, 3e4), 2.0  # as in `selftest`: no event lies in a far stronger one's coda
+_SNR = (20, 3e4)  # the events' range, as in `selftest`
+_GAP = 2.0  # on the usual time between events, so that none lies in a far stronger one's coda
 _PASSES = 4  # fixed, so that both runs use the same masks
 _LEAST_SHARED = 0.99  # of the picks; one at its threshold may be made in only one run
 
@@ -51,12 +52,15 @@ def _picks(events: Sequence[Event]) -> dict[tuple[int, str, str], Pick]:
 
 def check_half(events: int) -> Figures:
     """On the bundle's known inputs, and on a simulated stage of so many `events`."""
-    bundle, device, names = open_bundle(), training_device(), (SCANNER, *MEMBERS)
+    bundle = open_bundle()
+    device = training_device()
+    names = (SCANNER, *MEMBERS)
     halves = [HalfGraph(bundle, name, device) for name in names]
     singles = [OnnxGraph(bundle.folder / bundle.network(name).graph, "cpu") for name in names]
     errors = {name: known_output_error(graph, bundle, name) for name, graph in zip(names, halves, strict=True)}
 
-    stage, pickers = make_stage(Plan(), events, snr=_SNR, gap=_GAP), load_pickers(bundle, "cpu")
+    stage = make_stage(Plan(), events, snr=_SNR, gap=_GAP)
+    pickers = load_pickers(bundle, "cpu")
     single, half = (
         trial(stage, replace(pickers, scanner=scanner, members=tuple(members)), passes=_PASSES).found
         for scanner, *members in (singles, halves)

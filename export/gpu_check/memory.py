@@ -10,7 +10,8 @@ from edge.inference.tensorrt.device import Device
 from export.gpu_check.outcome import Figures, verified
 from firmware_bridge.errors import ModelError
 
-_COUNT, _OFFSET = 1 << 22, 1001  # float32 values; the second is not aligned, as a slice of the masks is not
+_COUNT = 1 << 22  # float32 values
+_OFFSET = 1001  # the second is not aligned, as a slice of the masks is not
 _ALIGNMENT = 256  # bytes, which TensorRT asks of a tensor's address
 _TOO_MANY_BYTES = 1 << 50
 _LARGE_BYTES = 1 << 28
@@ -28,7 +29,8 @@ def check_copies(device: Device) -> dict[str, bool]:
     """Whether data go to the device, move within it and come back, as the back end has them do."""
     values = np.random.default_rng(0).standard_normal(_COUNT, np.float32)
     part = values[_OFFSET:]
-    first, second = device.allocate(values.nbytes), device.allocate(part.nbytes)
+    first = device.allocate(values.nbytes)
+    second = device.allocate(part.nbytes)
     device.upload(first, values)
     device.move(second, first + _OFFSET * values.itemsize, part.nbytes)
     with ThreadPoolExecutor(1) as pool:  # the pipeline runs graphs from several threads

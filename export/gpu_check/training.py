@@ -28,7 +28,8 @@ def _request(network: str, folder: Path, steps: int, base: Bundle | None = None,
 
 def check_training(network: str, published: bool, steps: int, folder: Path) -> Figures:
     """From random weights. The graph is run by onnxruntime, and must give what PyTorch does."""
-    request, step_ends = _request(network, folder, steps, published=published), list[float]()
+    request = _request(network, folder, steps, published=published)
+    step_ends = list[float]()
 
     def report(_share: float, _remark: str) -> None:
         step_ends.append(time.monotonic())

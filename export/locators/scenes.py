@@ -22,30 +22,46 @@ from export.training.components import NOISE_LENGTH, make_noise
 
 SLOTS = 3  # events in a window, at most
 SHIFT = 6  # network samples by which a window is moved at random
-_PULSES, _CODAS = 256, 8
+_PULSES = 256
+_CODAS = 8
 _AHEAD = LEAD // band.DECIMATION
 _THIN_LAYERS = 24
-_TENSORS, _NOISES = 2048, 40  # that are kept for reuse
-_NEAREST_M, _NEAREST_SIDEWAYS_M = 1, 1e-3  # keep a source off a receiver
+_TENSORS = 2048  # moment tensors that are kept for reuse
+_NOISES = 40  # noise records, likewise
+_NEAREST_M = 1  # keeps a source off a receiver
+_NEAREST_SIDEWAYS_M = 1e-3  # and off the vertical through it
 
 # A pulse. Frequencies are in cycles per grid sample, and times in grid samples.
-_CORNER, _P_OVER_S_CORNER = LogUniform(0.04, 0.5), Uniform(1, 1.6)
-_T_STAR, _S_OVER_P_T_STAR = LogUniform(0.5, 12), Uniform(1.2, 3)
-_NATURAL, _DAMPING = LogUniform(0.003, 0.015), 0.7
-_RING_CENTRE, _RING_QUALITY = LogUniform(0.06, 0.25), Uniform(2, 8)
-_CODA_DECAY, _CODA_RISE = LogUniform(30, 300), Uniform(3, 25)
+_CORNER = LogUniform(0.04, 0.5)
+_P_OVER_S_CORNER = Uniform(1, 1.6)
+_T_STAR = LogUniform(0.5, 12)
+_S_OVER_P_T_STAR = Uniform(1.2, 3)
+_NATURAL = LogUniform(0.003, 0.015)
+_DAMPING = 0.7
+_RING_CENTRE = LogUniform(0.06, 0.25)
+_RING_QUALITY = Uniform(2, 8)
+_CODA_DECAY = LogUniform(30, 300)
+_CODA_RISE = Uniform(3, 25)
 
 # An event. Levels are over the direct wave.
-_SPEED_ERROR, _STATIC, _RISE_ERROR = 0.003, 0.3, 0.06  # a share; network samples; of a unit vector
-_LOG_P_LEVEL, _LOG_CODA_LEVEL = Uniform(-2, -0.2), Uniform(-3.2, -0.7)
+_SPEED_ERROR = 0.003  # a share
+_STATIC = 0.3  # network samples
+_RISE_ERROR = 0.06  # of a unit vector
+_LOG_P_LEVEL = Uniform(-2, -0.2)
+_LOG_CODA_LEVEL = Uniform(-3.2, -0.7)
 _WOBBLE = Uniform(0.02, 0.15)
-_ECHO_AT, _ECHO_TILT, _ECHO_LEVEL = Uniform(0.15, 1.3), 0.1, 0.3  # the first two in shares of S minus P
+_ECHO_AT = Uniform(0.15, 1.3)  # of the S-P time
+_ECHO_TILT = 0.1  # of the S-P time, by which that changes along the array
+_ECHO_LEVEL = 0.3
 
 # A window
 _OTHERS_AT = Uniform(-0.6, 0.2)  # of its length, after the first event
-_IS_NOISY, _NOISE_OVER_PEAK = Chance(1 / 3), Uniform(0.2, 0.6)  # as in MEL-Net's paper
-_LEAST_SNR, _SNR_RANGE = 5, 60  # of the rest
-_EVENT_SCATTER, _RECEIVER_SCATTER = 0.5, 0.25
+_IS_NOISY = Chance(1 / 3)
+_NOISE_OVER_PEAK = Uniform(0.2, 0.6)  # as in MEL-Net's paper
+_LEAST_SNR = 5  # of the windows that are not noisy
+_SNR_RANGE = 60  # their highest SNR, over that
+_EVENT_SCATTER = 0.5
+_RECEIVER_SCATTER = 0.25
 _STANDS_OUT = 2  # times the noise
 _MUTED_SHARES = {0: 0.4, 0.05: 0.45, 0.2: 0.15}  # of the receivers, and how often
 
@@ -61,7 +77,8 @@ class Scene:
 
 def smoothed(site: Site) -> Site:
     """With thin layers of the running mean of the slowness, as a model from tomography would be."""
-    depths, model = np.append(site.reach_m[:, 2], site.receivers.position_m[:, 2]), site.model
+    depths = np.append(site.reach_m[:, 2], site.receivers.position_m[:, 2])
+    model = site.model
     tops, step = np.linspace(depths.min(), depths.max(), _THIN_LAYERS, endpoint=False, retstep=True)
     middles = tops + step / 2
     share = model.thickness_between(middles - step, middles + step).T / (2 * step)
@@ -112,9 +129,13 @@ class Scenes:
         waves: WaveBank | None = None,
         noise: np.ndarray | None = None,
     ) -> None:
-        self._view, self._tables, self._rows = view, tables, view.rows(site)
-        self._waves, self._field_noise = waves, noise
-        self._length, self._rate_hz = int(view.length), Array.of_site(site).rate_hz
+        self._view = view
+        self._tables = tables
+        self._rows = view.rows(site)
+        self._waves = waves
+        self._field_noise = noise
+        self._length = int(view.length)
+        self._rate_hz = Array.of_site(site).rate_hz
         pulses = np.stack([_pulse_and_codas(site.settings.signal.band_hz, rng) for _ in range(_PULSES)])
         self._trains = _movable(pulses, self._length)
         self._solved = _movable(waves.trains, self._length) if waves else None
@@ -125,11 +146,13 @@ class Scenes:
 
     def _motions(self, points_m: np.ndarray, tables: Tables, rng: np.random.Generator) -> np.ndarray:
         """The direct waves' vectors (events, 2, receivers, 3), with S typically of length one."""
-        count, depth_to_up = len(points_m), np.array([1, 1, -1], np.float32)
+        count = len(points_m)
+        depth_to_up = np.array([1, 1, -1], np.float32)
         apart = (self._view.position_m - points_m[:, None]).astype(np.float32) * depth_to_up
         distance = np.linalg.norm(apart, axis=-1, keepdims=True) + _NEAREST_M
         sideways = np.linalg.norm(apart[..., :2], axis=-1, keepdims=True) + _NEAREST_SIDEWAYS_M
-        leaving, bearing = apart / distance, apart[..., :2] / sideways
+        leaving = apart / distance
+        bearing = apart[..., :2] / sideways
         rise = tables.cos_incidence(points_m)[..., self._rows, None].astype(np.float32)
         rise = np.clip(rise + rng.normal(0, _RISE_ERROR, (count, 2, 1, 1)).astype(np.float32), -1, 1)
         arriving = np.concatenate([bearing[:, None] * np.sqrt(1 - rise**2), rise], axis=-1)
@@ -157,7 +180,8 @@ class Scenes:
 
     def _echo(self, kind: np.ndarray, onset: np.ndarray, size: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Motion (events, receivers, 3, length) of one reflected or converted wave, with a moveout of its own."""
-        count, along_array = len(onset), np.linspace(-1, 1, len(self._rows))
+        count = len(onset)
+        along_array = np.linspace(-1, 1, len(self._rows))
         share = _ECHO_AT.many(rng, (count, 1)) + rng.normal(0, _ECHO_TILT, (count, 1)) * along_array
         its_onset = onset[:, P] + share * (onset[:, S] - onset[:, P])
         pulse = self._trains[kind[:, 0], S, 0, self._position(its_onset)]
@@ -167,7 +191,8 @@ class Scenes:
 
     def _events(self, late: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Motion, positions and P's share of the amplitude, for events anchored `late` network samples."""
-        view, count = self._view, len(late)
+        view = self._view
+        count = len(late)
         tables = self._tables[int(rng.integers(len(self._tables)))]
         points_m = rng.uniform(view.volume_m[0], view.volume_m[1], (count, 3))
         onset = self._onsets(points_m, late, tables, rng)
@@ -179,7 +204,8 @@ class Scenes:
         wobble = _WOBBLE.many(rng, (count, 1, 1, 1)) * rng.normal(size=direct.shape)
         direct += size * wobble.astype(np.float32)
 
-        kind, phase = rng.integers(_PULSES, size=(count, 1, 1)), np.arange(2)[:, None]
+        kind = rng.integers(_PULSES, size=(count, 1, 1))
+        phase = np.arange(2)[:, None]
         pulses = self._trains[kind, phase, 0, position]
         if self._waves and self._solved is not None:
             pulses = self._solved[self._waves.nearest(points_m, view.position_m), position]

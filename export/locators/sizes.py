@@ -28,8 +28,10 @@ class Windows:
 
 
 _SMALL_WINDOWS = Windows(32, 256, 768)
-_GPU_BATCH, _CPU_BATCH = 20, 2  # at a published size; the first is QNet's paper's
-_MIN_VALIDATION, _VALIDATION_PER_MINUTE = 4, 2  # a published size takes up to a second for a window on a CPU
+_GPU_BATCH = 20  # at a published size
+_CPU_BATCH = 2  # the first is QNet's paper's
+_MIN_VALIDATION = 4  # windows
+_VALIDATION_PER_MINUTE = 2  # windows; a published size takes up to a second for one on a CPU
 
 
 def windows(view: View, minutes: float) -> Windows:

@@ -28,7 +28,10 @@ class Task:
     """`field_power` (windows, frequencies) turns on both sides of MLReal; see `mlreal.short_power`."""
 
     def __init__(self, name: str, view: View, field_power: np.ndarray | None = None) -> None:
-        self.name, self.view, self.space, self._field_power = name, view, Space(view, name), field_power
+        self.name = name
+        self.view = view
+        self.space = Space(view, name)
+        self._field_power = field_power
         self.synthetic_power: np.ndarray | None = None
         self.settings = sizes.settings(name, view, self.space.is_radial)
 
@@ -54,11 +57,13 @@ class Task:
         positions = np.nan_to_num(self.space.scaled(scene.points_m), nan=-1)
         if self.name == "detr":
             return torch.from_numpy(np.dstack([there, positions]).astype(np.float32))
-        shape, sigma = sizes.label_shape(self.name, self.view), sizes.label_sigma(self.name, self.view)
+        shape = sizes.label_shape(self.name, self.view)
+        sigma = sizes.label_sigma(self.name, self.view)
         if self.name == "qnet":
             return torch.from_numpy(gaussians(positions[:, 0], shape, sigma))
         flat = positions.reshape(-1, positions.shape[-1])
-        in_map, in_section = [1, 2], [0, 2]  # north and east; depth and east
+        in_map = [1, 2]  # north and east
+        in_section = [0, 2]  # depth and east
         planes = [flat] if self.space.is_radial else [flat[:, in_map], flat[:, in_section]]
         bells = np.stack([gaussians(plane, shape, sigma) for plane in planes], axis=1)
         by_window = bells.reshape(len(there), SLOTS, *bells.shape[1:])
@@ -86,7 +91,8 @@ class Task:
 
 def _logits(network: nn.Module, inputs: Tensor) -> Iterator[Tensor]:
     """The network's output for each window, as the box would get it. It is left on the training device."""
-    training, device = network.training, training_device()
+    training = network.training
+    device = training_device()
     network.to(device)
     rows, columns = inputs.shape[2:]
     for part in inputs.split(max(_CELLS_AT_ONCE // (rows * columns), 1)):

@@ -23,7 +23,8 @@ from export.training.loader import Batch, Draw
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 
-_RATE, _GENTLE_RATE = 3e-3, 1e-3
+_RATE = 3e-3
+_GENTLE_RATE = 1e-3
 _EPOCHS = 12  # times that the weights are evaluated
 _SOLVER_SHARE = 0.15  # of the budget, on top of it
 _NINETY_SIGMAS = 1.645  # nine in ten of a Gaussian lie within so many standard deviations
@@ -42,7 +43,9 @@ def stored_view(request: Request, site: Site) -> View | None:
 
 def site_scenes(request: Request, site: Site, view: View, noise: np.ndarray | None = None) -> Scenes:
     """MEL-Net and the transformer learn from smoothed velocities too, or with time grids from the wave equation."""
-    rng, tables, waves = np.random.default_rng([request.seed, 1]), [site_tables(site)], None
+    rng = np.random.default_rng([request.seed, 1])
+    tables = [site_tables(site)]
+    waves = None
     if request.network != "qnet" and site.settings.model.grids:
         waves = solve_site(site, tables[0], view.rows(site), request.budget.part(_SOLVER_SHARE), rng)
     elif request.network != "qnet":
@@ -85,7 +88,8 @@ def starting_point(request: Request, task: Task, go_on: bool) -> Trained:
 
 def learn(request: Request, task: Task, start: Trained, draw: Draw, validation: Batch, report: Report) -> Trained:
     """Train `start` in place, resuming from `folder/checkpoints`, and keep the best epoch."""
-    network, folder = start.network, claim_checkpoints(request)
+    network = start.network
+    folder = claim_checkpoints(request)
     best = _Best(folder / f"{task.name}.best.pt", lambda: task.merit(network, *validation))
 
     def tell(progress: Progress) -> None:
@@ -132,7 +136,8 @@ def train_locator(request: Request, site: Site, report: Report) -> Bundle:
     raw_shape = sizes.RAW_SHAPES[request.network] if request.published else None
     task = Task(request.network, stored or View.of_site(site, site_tables(site), raw_shape))
     counts = sizes.windows(task.view, request.budget.minutes)
-    scenes, rng = site_scenes(request, site, task.view), np.random.default_rng([request.seed, 2])
+    scenes = site_scenes(request, site, task.view)
+    rng = np.random.default_rng([request.seed, 2])
 
     def batch(rng: np.random.Generator, windows: int = counts.batch) -> Batch:
         scene = scenes.draw(task.counts(windows, rng), rng)

@@ -59,7 +59,11 @@ def _label(event: Event) -> np.ndarray:
 
 def field_scene(events: Sequence[Kept], site: Site, view: View) -> tuple[Scene, np.ndarray]:
     """The events' windows with `SHIFT` samples to spare at both ends, and windows of the noise ahead of them."""
-    array, rows, windows, quiet, both = Array.of_site(site), view.rows(site), [], [], []
+    array = Array.of_site(site)
+    rows = view.rows(site)
+    windows = []
+    quiet = []
+    both = []
     for event, path in events:
         traces = condition(list(Recording([path]).frames()), array)
         at = pick_positions(event.picks, array.receivers.names, traces)
@@ -83,7 +87,8 @@ def transfer(
     events: Sequence[Kept], site: Site, request: Request, report: Report, field_share: float = FIELD_SHARE
 ) -> Transfer:
     """Of five events three teach, one selects the epoch and one tests. Raises FracboxError."""
-    name, view = request.network, stored_view(request, site)
+    name = request.network
+    view = stored_view(request, site)
     if view is None or request.base is None:
         raise ModelError(
             f"--models has no {name} of this site's geometry; run `fracbox train {name} --site SITE` first"
@@ -91,17 +96,23 @@ def transfer(
     events = [e for e in events if not _UNSOUND & set(e[0].flags)][-_MOST:]
     # By id, so that an event keeps its part from day to day.
     part = np.array([zlib.crc32(event.event_id.encode()) % _PARTS for event, _ in events], int)
-    taught, selecting, testing = np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
+    taught = np.flatnonzero(part > 1)
+    selecting = np.flatnonzero(part == 1)
+    testing = np.flatnonzero(part == 0)
     if len(events) < FEWEST or not (len(taught) and len(selecting) and len(testing)):
         raise RecordError(
             f"{len(events)} well-located events of site {site.settings.name} have waveforms; it takes {FEWEST} or more"
         )
     field, noise = field_scene(events, site, view)
-    scenes, rng = site_scenes(request, site, view, noise if len(noise) else None), np.random.default_rng(request.seed)
-    task, old = Task(name, view, short_power(taken(field, taught).motion)), Task(name, view)
+    scenes = site_scenes(request, site, view, noise if len(noise) else None)
+    rng = np.random.default_rng(request.seed)
+    task = Task(name, view, short_power(taken(field, taught).motion))
+    old = Task(name, view)
     task.meet(scenes.draw(np.ones(256, int), rng))
     old.synthetic_power = request.base.arrays(name).get("synthetic_power")
-    start, test, valid = starting_point(request, task, True), taken(field, testing), taken(field, selecting)
+    start = starting_point(request, task, True)
+    test = taken(field, testing)
+    valid = taken(field, selecting)
 
     def error_m(task: Task) -> float:
         return float(np.linalg.norm(task.offsets_m(start.network, task.inputs(test, rng, True), test), axis=1).mean())
@@ -113,15 +124,18 @@ def transfer(
         chosen = rng.choice(taught, from_field)
         real = taken(field, chosen, int(rng.integers(-SHIFT, SHIFT + 1)))
         real = replace(real, motion=muted(real.motion, rng))
-        inputs, labels = [task.inputs(real, rng, field=True)], [task.labels(real)]
+        inputs = [task.inputs(real, rng, field=True)]
+        labels = [task.labels(real)]
         if from_field < windows:
             made = scenes.draw(task.counts(windows - from_field, rng), rng)
             inputs.append(task.inputs(made, rng))
             labels.append(task.labels(made))
         return torch.cat(inputs), torch.cat(labels)
 
-    before, validation = error_m(old), (task.inputs(valid, rng, True), task.labels(valid))
+    before = error_m(old)
+    validation = (task.inputs(valid, rng, True), task.labels(valid))
     trained = learn(replace(request, gentle=True), task, start, batch, validation, report)
-    after, unseen = error_m(task), taken(field, np.append(selecting, testing))
+    after = error_m(task)
+    unseen = taken(field, np.append(selecting, testing))
     bundle = deliver(request, task, trained, unseen, task.inputs(unseen, rng, True)) if after < before else None
     return Transfer(len(testing), (before, after), bundle)

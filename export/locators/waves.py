@@ -74,7 +74,8 @@ def _section(
     site: Site, tables: Tables, receiver: int, phase: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Paths (points, 6) and their trains, on a vertical section from a receiver through the volume."""
-    here, (low, high) = site.receivers.position_m[receiver], site.volume_m
+    here = site.receivers.position_m[receiver]
+    low, high = site.volume_m
     rate_hz = band.grid_rate_hz(site.settings.signal.band_hz)
     wavelength_m = site.model.speed_m_s[phase].min() / (_PEAK * rate_hz)
     cell = wavelength_m / _CELLS_PER_WAVELENGTH

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 QUERIES = 5  # the most events in one window
-CLASS_WEIGHT, LOCATION_WEIGHT = 1.0, 9.0  # the paper's
+CLASS_WEIGHT = 1.0  # in the loss, as in the paper
+LOCATION_WEIGHT = 9.0  # likewise
 _POSITION_SCALE = 0.5  # of the positional embedding at the start
 _ROOT_FLOOR = 1e-6  # keeps the gradient of a root finite
 # The paper keeps the original's sizes: ResNet-50, and six layers each of encoder and decoder.
@@ -54,9 +55,12 @@ class _Residual(nn.Module):
 class _Attention(nn.Module):
     def __init__(self, model: int, heads: int) -> None:
         super().__init__()
-        self.heads, self.size = heads, model // heads
-        self.norm, self.query = nn.LayerNorm(model), nn.Linear(model, model)
-        self.pair, self.out = nn.Linear(model, 2 * model), nn.Linear(model, model)
+        self.heads = heads
+        self.size = model // heads
+        self.norm = nn.LayerNorm(model)
+        self.query = nn.Linear(model, model)
+        self.pair = nn.Linear(model, 2 * model)
+        self.out = nn.Linear(model, model)
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
         asking = self.norm(x)
@@ -73,7 +77,8 @@ class _Attention(nn.Module):
 class _Layer(nn.Module):
     def __init__(self, model: int, hidden: int, heads: int, decoder: bool) -> None:
         super().__init__()
-        self.own, self.cross = _Attention(model, heads), _Attention(model, heads) if decoder else None
+        self.own = _Attention(model, heads)
+        self.cross = _Attention(model, heads) if decoder else None
         self.feed = nn.Sequential(nn.LayerNorm(model), nn.Linear(model, hidden), nn.ReLU(), nn.Linear(hidden, model))
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
@@ -115,7 +120,8 @@ class Detr(nn.Module):
         decoders: int = 2,
     ) -> None:
         super().__init__()
-        kernel, padding = tuple(2 * step + 1 for step in stride), tuple(stride)
+        kernel = tuple(2 * step + 1 for step in stride)
+        padding = tuple(stride)
         first = nn.Conv2d(inputs, widths[0], kernel, tuple(stride), padding, bias=False)  # type: ignore[arg-type]
         layers: list[nn.Module] = [first, nn.BatchNorm2d(widths[0]), nn.ReLU()]
         for (before, width), count in zip(pairwise(widths), blocks, strict=True):
@@ -129,8 +135,11 @@ class Detr(nn.Module):
         self.queries = nn.Parameter(torch.randn(1, QUERIES, model))
         self.encoder = nn.Sequential(*(_Layer(model, hidden, heads, False) for _ in range(encoders)))
         self.decoder = nn.ModuleList(_Layer(model, hidden, heads, True) for _ in range(decoders))
-        self.memory_norm, self.norm, self.exists = nn.LayerNorm(model), nn.LayerNorm(model), nn.Linear(model, 1)
-        self.inner, self.place = nn.Sequential(nn.Linear(model, hidden), nn.ReLU()), nn.Linear(hidden, dimensions)
+        self.memory_norm = nn.LayerNorm(model)
+        self.norm = nn.LayerNorm(model)
+        self.exists = nn.Linear(model, 1)
+        self.inner = nn.Sequential(nn.Linear(model, hidden), nn.ReLU())
+        self.place = nn.Linear(hidden, dimensions)
         self.train()
 
     def forward(self, gather: Tensor) -> Tensor:

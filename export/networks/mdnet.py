@@ -12,18 +12,19 @@ from edge.inference.pickers import GATHER_LENGTHS
 PUBLISHED: dict[str, Any] = {"channels": [16, 32, 48, 64, 128], "lengths": [*GATHER_LENGTHS, 1200]}
 POOLS = (5, 5, 2, 2, 2)  # by which each level shortens time
 KERNEL = (2, 10)  # receivers, samples
-# The last dropout layers only shake the height of the output, the more so the stronger the arrival.
+# The last dropout layers only vary the height of the output, the more so the stronger the arrival.
 # Left on after training, they would send the best events to review.
 STEADY_LAYERS = 2
-PHASE_WEIGHT, NOISE_WEIGHT = 6.7, 1.2  # the paper's
+PHASE_WEIGHT = 6.7  # in the loss, as in the paper
+NOISE_WEIGHT = 1.2  # likewise
 _LOG_FLOOR = 1e-6
 
 
 class _Down(nn.Module):
-    def __init__(self, inputs: int, outputs: int, ahead: bool) -> None:
+    def __init__(self, inputs: int, outputs: int, leans_ahead: bool) -> None:
         super().__init__()
-        # An even kernel leans to one side; stages take turns, so that the whole stays centred.
-        self.padding = (4, 5, 0, 1) if ahead else (5, 4, 1, 0)
+        # An even kernel leans to one side; layers take turns, so that the whole stays centred.
+        self.padding = (4, 5, 0, 1) if leans_ahead else (5, 4, 1, 0)
         self.conv = nn.Conv2d(inputs, outputs, KERNEL, bias=False)
         self.norm = nn.BatchNorm2d(outputs)
 
@@ -35,12 +36,13 @@ class _Down(nn.Module):
 class _Up(nn.Module):
     """A transposed convolution, written as its polyphase equal, which CPUs run much faster."""
 
-    def __init__(self, inputs: int, outputs: int, factor: int, ahead: bool) -> None:
+    def __init__(self, inputs: int, outputs: int, factor: int, leans_ahead: bool) -> None:
         super().__init__()
         taps = KERNEL[1] // factor
-        self.factor, self.outputs = factor, outputs
+        self.factor = factor
+        self.outputs = outputs
         self.shift = 0 if taps % 2 else factor // 2
-        self.padding = (taps // 2, taps // 2, int(not ahead), int(ahead))
+        self.padding = (taps // 2, taps // 2, int(not leans_ahead), int(leans_ahead))
         self.conv = nn.Conv2d(inputs, factor * outputs, (KERNEL[0], taps), bias=False)
         self.norm = nn.BatchNorm2d(factor * outputs)
 
@@ -69,7 +71,9 @@ class MDNet(nn.Module):
         lengths: Sequence[int] = GATHER_LENGTHS,
     ) -> None:
         super().__init__()
-        self.dropout, self.channels, self.lengths = dropout, tuple(channels), tuple(lengths)
+        self.dropout = dropout
+        self.channels = tuple(channels)
+        self.lengths = tuple(lengths)
         inputs = (3, *channels[:-1])
         below = (*(2 * count for count in channels[1:]), channels[-1])  # with their skip connections
         self.down = nn.ModuleList(_Down(inputs[i], channels[i], i % 2 == 0) for i in range(5))
@@ -85,16 +89,21 @@ class MDNet(nn.Module):
     def forward(self, gather: Tensor, masks: Tensor, steady: int = 0) -> Tensor:
         """Logits of P, S and noise (passes, 3, receivers, samples).
 
-        `gather` is (passes or 1, 3, receivers, samples). One gather is broadcast at the first
-        mask, so that the passes share the first and longest convolution. The last `steady` masks must be ones.
+        Args:
+            gather: of shape (passes or 1, 3, receivers, samples). One gather is broadcast at the first mask, so
+                that the passes share the first and longest convolution.
+            masks: from `draw_masks`, one for each pass.
+            steady: how many of the last layers have no dropout. Their masks must be ones.
         """
         drops = iter(masks[:, :, None, None].split(self.mask_sizes, dim=1))
-        x, skips = gather, []
-        for stage, pool in zip(self.down, POOLS, strict=True):
-            skips.append(stage(x))
+        x = gather
+        skips = []
+        for layer, pool in zip(self.down, POOLS, strict=True):
+            skips.append(layer(x))
             x = functional.max_pool2d(skips[-1], (1, pool)) * next(drops).to(skips[-1].dtype)
-        for remaining, stage in zip(range(len(self.up), 0, -1), self.up, strict=True):
-            x, skip = stage(x), skips.pop()
+        for remaining, layer in zip(range(len(self.up), 0, -1), self.up, strict=True):
+            x = layer(x)
+            skip = skips.pop()
             from_below, from_skip = next(drops).to(x.dtype).split(x.shape[1], dim=1)
             if remaining > steady:
                 x = x * from_below

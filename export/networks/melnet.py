@@ -153,7 +153,8 @@ class MelNet(nn.Module):
 
     def forward(self, gather: Tensor) -> Tensor:
         """Logits of the Gaussians."""
-        maps, skips = gather, []
+        maps = gather
+        skips = []
         for level, down in enumerate(self.down):
             maps = down(maps)
             skips.append(maps)

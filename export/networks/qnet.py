@@ -45,14 +45,15 @@ class QNet(nn.Module):
         self.stem = nn.Sequential(*layers)
         self.down = nn.ModuleList(nn.Sequential(_layer(wide, wide, 2), _layer(wide, wide)) for _ in range(levels))
         self.up = nn.ModuleList(_up(wide, wide) for _ in range(levels))
-        # The finest level has no skip: there a place in the gather says nothing of the same place in the volume.
+        # The finest level has no skip: there an index in the gather says nothing of the same index in the volume.
         self.merge = nn.ModuleList(_layer(wide * (2 if level else 1), wide) for level in reversed(range(levels)))
         self.head = nn.Conv2d(wide, depths, 3, padding=1)
         nn.init.constant_(self.head.bias, _EMPTY_LOGIT)  # type: ignore[arg-type]
 
     def forward(self, gather: Tensor) -> Tensor:
         """Logits of the Gaussian."""
-        maps, skips = self.stem(gather), []
+        maps = self.stem(gather)
+        skips = []
         for down in self.down:
             maps = down(maps)
             skips.append(maps)

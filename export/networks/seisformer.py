@@ -22,10 +22,12 @@ _POSITION_SCALE = 0.02  # of the positional embedding at the start, as in BERT
 _LOG_FLOOR = 1e-6
 _LANDMARKS = 8  # that stand for all tokens in Nystrom attention
 _NEARBY = 3  # tokens on either side, in a layer's convolution
-_DAMPING, _INVERSE_STEPS = 0.02, 6  # of the Tikhonov inverse
+_DAMPING = 0.02  # of the Tikhonov inverse
+_INVERSE_STEPS = 6  # iterations that give it
 _AMPLITUDE_CHANNELS = 8  # of each window's convolution, where all keep the same number of frequencies
 _HEAD_WIDTH = 128
-_STEM_STRIDE, _STEM_CHANNELS = 4, 32
+_STEM_STRIDE = 4  # samples from one step of the time branch to the next
+_STEM_CHANNELS = 32  # of the time branch
 _CONTEXT_CHANNELS = _HEAD_WIDTH * _STEM_STRIDE // HOP  # a token's output, spread over the stem's steps in its hop
 _CLASSES = 3  # P, S, noise
 
@@ -68,11 +70,13 @@ class _Route(nn.Module):
 
     def __init__(self, window: int, channels: int, width: int, components: int, bins: int | None) -> None:
         super().__init__()
-        self.components, self.stride = components, window // 4
-        self.bins, self.with_phase = bins or window // 4, bins is None
+        self.components = components
+        self.stride = window // 4
+        self.bins = bins or window // 4
+        self.has_phase = bins is None
         self.register_buffer("basis", _fourier_basis(window // 2, self.bins), persistent=False)
         levels = 2 if components == 3 else 1  # horizontal and vertical
-        self.conv = nn.Conv2d(2 * components * self.with_phase + levels, channels, 3, padding=1)
+        self.conv = nn.Conv2d(2 * components * self.has_phase + levels, channels, 3, padding=1)
         self.project = nn.Linear(channels * self.bins, width)
         self.place = nn.Parameter(torch.zeros(self.stride // HOP, width))  # tells a frame's hops apart
 
@@ -90,7 +94,7 @@ class _Route(nn.Module):
             power = torch.cat([horizontal, power[:, 2:]], dim=1)
         level = torch.log(power + _POWER_FLOOR) / 2
 
-        spectrogram = torch.cat([real / 2, imaginary / 2, level], dim=1) if self.with_phase else level
+        spectrogram = torch.cat([real / 2, imaginary / 2, level], dim=1) if self.has_phase else level
         maps = functional.relu(self.conv(spectrogram))
         by_frame = self.project(_merged(maps.transpose(1, 2), 2))
         by_hop = by_frame[:, :, None] + self.place
@@ -102,7 +106,8 @@ class _Router(nn.Module):
 
     def __init__(self, scales: tuple[int, ...] = (1, 3, 7, 15), peaks: int = 4) -> None:
         super().__init__()
-        self.scales, self.peaks = scales, peaks
+        self.scales = scales
+        self.peaks = peaks
         self.weigh = nn.Linear(len(scales), len(scales))
         self.score = nn.Linear(len(scales) + peaks, len(ROUTES))
 
@@ -126,14 +131,19 @@ def tikhonov_inverse(a: Tensor, damping: float = _DAMPING, iterations: int = _IN
     """(A'A + damping I)^-1 A' for row-stochastic A (..., n, n).
 
     The inverse comes from Chebyshev's third-order iteration, X <- X (I + E + E^2) with E = I - N X.
+
+    Args:
+        a: the matrices A.
+        damping: the regularisation.
+        iterations: of Chebyshev's formula.
     """
     eye = torch.eye(int(a.shape[-1]), dtype=a.dtype, device=a.device)
     transposed = a.transpose(-1, -2)
     normal = transposed @ a + damping * eye
     inverse = eye / normal.sum(dim=-1, keepdim=True)
     for _ in range(iterations):
-        miss = eye - normal @ inverse
-        inverse = inverse + inverse @ (miss + miss @ miss)
+        error = eye - normal @ inverse
+        inverse = inverse + inverse @ (error + error @ error)
     return inverse @ transposed
 
 
@@ -152,9 +162,13 @@ class _Layer(nn.Module):
 
     def __init__(self, width: int, heads: int, hidden: int, landmarks: int | None, dropout: float) -> None:
         super().__init__()
-        self.heads, self.landmarks, self.depth = heads, landmarks, width // heads
-        self.norm_attention, self.norm_feed = nn.LayerNorm(width), nn.LayerNorm(width)
-        self.qkv, self.merge = nn.Linear(width, 3 * width), nn.Linear(width, width)
+        self.heads = heads
+        self.landmarks = landmarks
+        self.depth = width // heads
+        self.norm_attention = nn.LayerNorm(width)
+        self.norm_feed = nn.LayerNorm(width)
+        self.qkv = nn.Linear(width, 3 * width)
+        self.merge = nn.Linear(width, width)
         # Landmarks blur order, so a short convolution carries it, as in the Nystromformer.
         self.nearby = nn.Conv1d(width, width, 2 * _NEARBY + 1, groups=width)
         self.feed = nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width))
@@ -164,7 +178,8 @@ class _Layer(nn.Module):
         """Nystrom's approximation (Xiong et al. 2021). All are (batch, heads, tokens, depth)."""
         if self.landmarks is None:
             return _attention(query, key) @ value
-        query_marks, key_marks = (_segment_means(self.landmarks, int(its.shape[2]), its) @ its for its in (query, key))
+        query_marks = _segment_means(self.landmarks, int(query.shape[2]), query) @ query
+        key_marks = _segment_means(self.landmarks, int(key.shape[2]), key) @ key
         to_marks = _attention(query, key_marks)
         among_marks = tikhonov_inverse(_attention(query_marks, key_marks))
         from_marks = _attention(query_marks, key) @ value
@@ -172,21 +187,26 @@ class _Layer(nn.Module):
 
     def _from_nearby(self, tokens: Tensor) -> Tensor:
         """As a 2-D convolution, which onnxruntime runs several times as fast."""
-        conv, planes = self.nearby, tokens.transpose(1, 2)[:, :, None]
+        conv = self.nearby
+        planes = tokens.transpose(1, 2)[:, :, None]
         mixed = functional.conv2d(planes, conv.weight[:, :, None], conv.bias, padding=(0, _NEARBY), groups=conv.groups)
         return _merged(mixed, 2).transpose(1, 2)
 
     def forward(self, tokens: Tensor, first: int = 0) -> Tensor:
         """The tokens from `first` on, each having seen them all."""
         normed = self.norm_attention(tokens)
-        by_head = self.qkv(normed).reshape(-1, _sizes(tokens)[0], 3 * self.heads, self.depth).transpose(1, 2)
+        projected = self.qkv(normed)
+        count = _sizes(tokens)[0]
+        by_head = projected.reshape(-1, count, 3 * self.heads, self.depth).transpose(1, 2)
         query, key, value = by_head.split(self.heads, 1)
         with torch.autocast(tokens.device.type, enabled=False):  # the inverse needs more than bfloat16
             full = self.merge.weight.dtype
             attended = self._attend(query.to(full) / math.sqrt(self.depth), key.to(full), value.to(full))
         merged = self.merge(_merged(attended.transpose(1, 2), 2))
-        tokens = _from(tokens + self.drop(merged) + self._from_nearby(normed), first, axis=1)
-        return tokens + self.drop(self.feed(self.norm_feed(tokens)))
+        tokens = tokens + self.drop(merged) + self._from_nearby(normed)
+        tokens = _from(tokens, first, axis=1)
+        fed_forward = self.feed(self.norm_feed(tokens))
+        return tokens + self.drop(fed_forward)
 
 
 def _conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Module:
@@ -222,7 +242,9 @@ class SeisFormer(nn.Module):
         ablation: str | None = None,
     ) -> None:
         super().__init__()
-        self.length, self.components, self.ablation = length, components, ablation
+        self.length = length
+        self.components = components
+        self.ablation = ablation
         routes = ROUTES if bins is None else [(window, _AMPLITUDE_CHANNELS) for window, _ in ROUTES]
         self.routes = nn.ModuleList(_Route(window, channels, width, components, bins) for window, channels in routes)
         self.router = _Router()
@@ -286,7 +308,8 @@ class SeisFormer(nn.Module):
         context = self.head(tokens).reshape(-1, 1, labelled // _STEM_STRIDE, _CONTEXT_CHANNELS).permute(0, 3, 1, 2)
         local = _from(local, start // _STEM_STRIDE, axis=3)
         logits = self.label(torch.cat([local, context], dim=1)).permute(0, 2, 3, 1)
-        logits = _from(logits.reshape(-1, labelled, _CLASSES), first - start, axis=1).transpose(1, 2)
+        logits = logits.reshape(-1, labelled, _CLASSES)
+        logits = _from(logits, first - start, axis=1).transpose(1, 2)
         return logits, scores.softmax(dim=2) if self.training else choice
 
     def forward(self, traces: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,8 @@ from firmware_bridge.errors import StateError
 log = logging.getLogger("fracbox")
 FORMAT = 1
 MOST_BYTES = 16_000_000
-_STATE, _SITES = "state.json", "sites.npz"
+_STATE = "state.json"
+_SITES = "sites.npz"
 _MARGIN = 0.98  # of the sites that should just fit
 
 

@@ -23,10 +23,12 @@ from export.training.loop import shrink
 from export.training.request import Request
 
 log = logging.getLogger("fracbox")
-CHECKPOINT, BUNDLE = "checkpoint.zip", "bundle.zip"
+CHECKPOINT = "checkpoint.zip"
+BUNDLE = "bundle.zip"
 _MOST_SITES = 5000  # their candidates about fill a checkpoint, and take some seconds to pack
 # What must be left of a piece for work that cannot stop midway, unless it is the piece's first. Both suit two cores.
-_CALIBRATION_S, _FIT_S = 240, 360
+_CALIBRATION_S = 240
+_FIT_S = 360
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,13 @@ class _Piece:
     """Each stage does what is left of it, and returns whether it is complete."""
 
     def __init__(self, recipe: Recipe, deadline: float, report: Report, scratch: Path) -> None:
-        request, self._recipe = recipe.request, recipe
+        request = recipe.request
+        self._recipe = recipe
         self._deadline = deadline
         self._report = report
         self._has_worked = False
-        self._bundle_folder, work = scratch / "bundle", scratch / "work"
+        self._bundle_folder = scratch / "bundle"
+        work = scratch / "work"
         work.mkdir()
         settings = {
             "seed": request.seed,
@@ -80,7 +84,8 @@ class _Piece:
         return not self._unfinished_runs()
 
     def _calibrated_bundle(self) -> Bundle | None:
-        request, state = self._recipe.request, self._checkpoint.state
+        request = self._recipe.request
+        state = self._checkpoint.state
         if state.errors is None and not self._may_begin(_CALIBRATION_S):
             return None
         bundle = export_networks(request, self._runs, self._bundle_folder)
@@ -93,7 +98,8 @@ class _Piece:
         return write_manifest(bundle.folder, bundle.manifest.networks, state.errors)
 
     def _simulate_sites(self, bundle: Bundle) -> bool:
-        recipe, sites = self._recipe, read_sites(self._checkpoint.sites_path)
+        recipe = self._recipe
+        sites = read_sites(self._checkpoint.sites_path)
 
         def is_complete() -> bool:
             spent = recipe.sites_budget.spent(len(sites), sum(site["seconds"] for site in sites.values()))

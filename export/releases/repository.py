@@ -35,7 +35,9 @@ class Repository:
     def __init__(self, folder: Path, keys: Path) -> None:
         if keys.resolve().is_relative_to(folder.resolve()):
             raise UpdateError(f"{keys}: the keys would be published with the repository; keep them elsewhere")
-        self.folder, self._keys, self._metadata = folder, keys, folder / "metadata"
+        self.folder = folder
+        self._keys = keys
+        self._metadata = folder / "metadata"
 
     def _load(self, role: str) -> Any:
         """The newest signed part of a role."""
@@ -78,9 +80,11 @@ class Repository:
 
     def commit(self, targets: Targets, days: float) -> None:
         """Sign as the next version. The timestamp goes last, so a reader sees all of it or none."""
-        root, expires = self._load("root"), _in_days(days)
+        root = self._load("root")
+        expires = _in_days(days)
         signers = [self._signer(root, role) for role in ROLES[1:]]
-        targets.version, targets.expires = targets.version + any(self._metadata.glob("*.targets.json")), expires
+        targets.version = targets.version + any(self._metadata.glob("*.targets.json"))
+        targets.expires = expires
         version = targets.version
         snapshot = Snapshot(version, expires=expires, meta={"targets.json": MetaFile(version)})
         for signed, signer in zip(
@@ -96,7 +100,8 @@ class Repository:
             raise UpdateError(
                 f"{self.folder}: it is a repository already, and boxes may trust it; choose another folder"
             )
-        root, signers = Root(expires=_in_days(_ROOT_DAYS)), {role: self._new_key(role) for role in ROLES}
+        root = Root(expires=_in_days(_ROOT_DAYS))
+        signers = {role: self._new_key(role) for role in ROLES}
         for role, signer in signers.items():
             root.add_key(signer.public_key, role)
         self._write(root, signers["root"])
@@ -141,6 +146,7 @@ class Repository:
             root.revoke_key(root.roles[role].keyids[0], role)
             root.add_key(signer.public_key, role)
             signers += [signer] * (role == "root")
-        root.version, root.expires = root.version + 1, _in_days(_ROOT_DAYS)
+        root.version = root.version + 1
+        root.expires = _in_days(_ROOT_DAYS)
         self._write(root, *signers)
         self.commit(self.targets(), days)

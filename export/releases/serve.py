@@ -32,7 +32,8 @@ def serve(folder: Path, broker: Broker, stop: threading.Event) -> None:
         except ValueError as error:
             log.warning("%s: %s", message.topic, error)
 
-    connection, told = Connection(broker, {f"{ROOT}/+/+/update/ask": on_ask}), ("", 0)
+    connection = Connection(broker, {f"{ROOT}/+/+/update/ask": on_ask})
+    told = ("", 0)
     while not stop.is_set():
         connection.work(0.2)
         news = hashlib.sha256(timestamp.read_bytes()).hexdigest()[:16], connection.sessions

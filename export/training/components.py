@@ -26,40 +26,47 @@ from edge.site.site import Site
 from edge.site.velocity import P, S
 from export.training.kinds import RATE_HZ, RECEIVERS, Recipe, random_recipe
 
-NOISE_LENGTH = 4096
+NOISE_LENGTH = 4096  # network samples in one record of noise
 _LONGEST_T_STAR = 60  # grid samples
 _SHARP_PERIOD = 14  # network samples; the onset of a slower wave is less certain, in proportion
-_MOST_BLUR = 2.5
+_MOST_BLUR = 2.5  # the widest label, over the usual width
 _BAND_RATIOS = (6, 9, 12, 12, 16, 20, 35)  # of a site's two corners
 _CLEAR_OF_DENORMALS = np.float32(1e-12)  # they are very slow, and decaying tails would reach them
 _RMS_OVER_MEAN = 1.25  # of the size of Gaussian noise
 
 # Surface waves
-_SWELL_PEAK, _SURFACE_CENTRE = Uniform(120, 600), LogUniform(0.008, 0.04)  # grid samples after S; cycles per sample
+_SURFACE_PEAK = Uniform(120, 600)  # grid samples after S
+_SURFACE_CENTRE = LogUniform(0.008, 0.04)  # cycles per sample
 _SURFACE_WIDTH = 0.35  # over that centre
 
 # An event
 _AT_SITE = Chance(0.5)
-_STATIC_S, _STATIC_BY_PHASE = LogUniform(1e-4, 8e-4), np.array([[1], [1.7]])
+_STATIC_S = LogUniform(1e-4, 8e-4)  # the standard deviation of the P statics
+_STATIC_BY_PHASE = np.array([[1], [1.7]])  # factors for P and S
 _S_TURNED = 0.8  # off the vertical, over how far P is turned onto it
-_TOOLS_TILTED, _MAX_TILT_RAD = (
-    Chance(0.06),
-    1.5,
-)  # tools that lie on their sides, or are miswired, put S on the vertical
+_TOOLS_TILTED = Chance(0.06)  # tools that lie on their sides, or are miswired, put S on the vertical
+_TILT_RAD = 1.5  # the standard deviation of their rotation about each axis
 _EARLY = 100  # grid samples after an onset, in which the phases are compared
-_P_OVER_S_FACTOR, _LEAST_P_OVER_S, _MOST_P_OVER_S = LogUniform(0.5, 3), LogUniform(0.05, 0.3), 8
+_P_OVER_S_FACTOR = LogUniform(0.5, 3)  # on the radiated ratio of the phases' peaks
+_LEAST_P_OVER_S = LogUniform(0.05, 0.3)
+_MOST_P_OVER_S = 8
 _UNORIENTED = {True: Chance(0.15), False: Chance(0.5)}  # by whether the receivers are scattered
-_GAIN_SCATTER = {True: 0.5, False: 0.2}
-_FIRST_CYCLES, _PEAK_WITHIN = 50, 20  # network samples after an onset; the second for a sharp wave
+_GAIN_SCATTER = {True: 0.5, False: 0.2}  # of the logarithm of a receiver's gain; likewise
+_FIRST_CYCLES = 50  # network samples after an onset
+_PEAK_WITHIN = 20  # network samples after a sharp onset, in which its peak is measured
 
 # Decoys and noise
 _DECOY = Choice(dict(zip(DECOYS, (0.3, 0.15, 0.15, 0.25, 0.15), strict=True)))
 _TUBE_DELAY = LogUniform(10, 60)  # grid samples from one receiver to the next
-_DECOY_TAIL, _NOISE_LEAD = 128, 512  # grid samples that are left to the filters
-_RECORDED = Chance(0.5)
-_COMPOSITE, _MAINS = Chance(0.12), LogUniform(0.012, 0.08)
-_PUMPS, _PUMP_LEVEL = Chance(0.12), LogUniform(0.2, 1.5)
-_TRAFFIC, _TRAFFIC_LEVEL = Chance(0.12), LogUniform(1, 8)
+_DECOY_TAIL = 128  # grid samples after a decoy that are left to the filters
+_NOISE_LEAD = 512  # grid samples before the noise, likewise
+_RECORDED = Chance(0.5)  # that the site's own noise is used, where there is some
+_COMPOSITE = Chance(0.12)  # that the noise is that of SeisFormer's paper
+_MAINS = LogUniform(0.012, 0.08)  # cycles per grid sample
+_PUMPS = Chance(0.12)
+_PUMP_LEVEL = LogUniform(0.2, 1.5)  # over the background
+_TRAFFIC = Chance(0.12)
+_TRAFFIC_LEVEL = LogUniform(1, 8)  # over the background
 Part = TypeVar("Part")
 
 
@@ -77,16 +84,25 @@ class Signal:
 
 
 class Pool(Generic[Part]):
-    """Up to `size` parts; one draw in `reuse` makes a new one."""
+    """A cache of random parts, which are reused and slowly replaced.
+
+    Args:
+        make: makes one part.
+        size: how many are kept.
+        reuse: one draw in so many makes a new one.
+    """
 
     def __init__(self, make: Callable[[np.random.Generator], Part], size: int, reuse: float) -> None:
-        self._make, self._size, self._reuse = make, size, reuse
+        self._make = make
+        self._size = size
+        self._reuse = reuse
         self._parts: list[Part] = []
 
     def draw(self, rng: np.random.Generator) -> Part:
         """A random part."""
-        young = len(self._parts) < self._size // 8
-        if not self._parts or rng.random() * (min(2, self._reuse) if young else self._reuse) < 1:
+        is_filling = len(self._parts) < self._size // 8
+        reuse = min(2, self._reuse) if is_filling else self._reuse
+        if not self._parts or rng.random() * reuse < 1:
             self._parts.append(self._make(rng))
             del self._parts[: -self._size]
             return self._parts[-1]
@@ -107,8 +123,10 @@ def band_pass(traces: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def label_blur(after_onset: np.ndarray) -> float:
     """How much wider than usual the label of a wave is, from its first cycles (..., samples)."""
-    turn = np.sqrt(np.square(np.diff(after_onset)).sum() / np.square(after_onset).sum())  # radians per sample
-    period = 2 * np.pi / turn
+    energy = np.square(after_onset).sum()
+    derivative_energy = np.square(np.diff(after_onset)).sum()
+    angular_frequency = np.sqrt(derivative_energy / energy)  # radians per sample
+    period = 2 * np.pi / angular_frequency
     return float(np.clip(period / _SHARP_PERIOD, 1, _MOST_BLUR))
 
 
@@ -119,14 +137,14 @@ def at_unit_level(traces: np.ndarray) -> np.ndarray:
 
 
 def _surface_waves(s_spectra: np.ndarray, level: float, rng: np.random.Generator) -> np.ndarray:
-    """Spectra (receivers, 3, frequencies) of a slow train that swells up behind the S wave, with no onset."""
-    lapse = np.maximum(np.arange(LENGTH) - LEAD, 0) / _SWELL_PEAK.many(rng, (RECEIVERS, 1, 1))
+    """Spectra (receivers, 3, frequencies) of a slow train that builds up behind the S wave, with no onset."""
+    lapse = np.maximum(np.arange(LENGTH) - LEAD, 0) / _SURFACE_PEAK.many(rng, (RECEIVERS, 1, 1))
     fade = np.hanning(2 * LENGTH)[LENGTH:]
-    swell = (lapse * np.exp(1 - lapse)) ** 3 * fade
+    envelope = (lapse * np.exp(1 - lapse)) ** 3 * fade
     centre = _SURFACE_CENTRE(rng)
     narrow = np.exp(-np.square((frequencies() - centre) / (_SURFACE_WIDTH * centre)))
     white = fft.rfft(rng.standard_normal((RECEIVERS, 3, LENGTH)))
-    waves = fft.irfft(white * narrow) * swell
+    waves = fft.irfft(white * narrow) * envelope
     s_peak = np.abs(fft.irfft(s_spectra)).max(axis=(1, 2), keepdims=True)
     own_peak = np.abs(waves).max(axis=(1, 2), keepdims=True)
     return fft.rfft(waves * level * s_peak / own_peak).astype(np.complex64)
@@ -141,8 +159,8 @@ def _recorded(spectra: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> 
         spectra[S] += _surface_waves(spectra[S], recipe.surface_waves, rng)
     traces = fft.irfft(spectra)
     if _TOOLS_TILTED(rng):
-        askew = Rotation.from_rotvec(rng.normal(0, _MAX_TILT_RAD, (RECEIVERS, 3)))
-        traces = askew.as_matrix().astype(np.float32) @ traces
+        rotation = Rotation.from_rotvec(rng.normal(0, _TILT_RAD, (RECEIVERS, 3)))
+        traces = rotation.as_matrix().astype(np.float32) @ traces
     return traces
 
 
@@ -156,7 +174,7 @@ def _balanced(traces: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> n
     return traces * scale.astype(np.float32)[:, None, None, None]
 
 
-def _roughened(rays: Rays, slowed: float, recipe: Recipe, rng: np.random.Generator) -> Rays:
+def _perturbed(rays: Rays, slowed: float, recipe: Recipe, rng: np.random.Generator) -> Rays:
     """With statics and the recipe's attenuation, on a time scale that is `slowed`."""
     time_s = rays.time_s / slowed
     statics_s = rng.normal(0, _STATIC_S(rng), RECEIVERS) * _STATIC_BY_PHASE
@@ -165,19 +183,19 @@ def _roughened(rays: Rays, slowed: float, recipe: Recipe, rng: np.random.Generat
 
 
 def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
-    """One event in a random world, or half the time at `site`."""
-    at_site = site is not None and _AT_SITE(rng)
-    geometry = perturbed_site(site, RECEIVERS, rng) if site and at_site else random_site(RECEIVERS, rng)
+    """One event at a random site, or half the time at `site`."""
+    is_at_site = site is not None and _AT_SITE(rng)
+    geometry = perturbed_site(site, RECEIVERS, rng) if site and is_at_site else random_site(RECEIVERS, rng)
     recipe = random_recipe(rng)
     rays = trace_rays(geometry.model, geometry.source_m, geometry.receivers_m)
-    rays = _roughened(rays, 1 if at_site else recipe.slowed, recipe, rng)
+    rays = _perturbed(rays, 1 if is_at_site else recipe.slowed, recipe, rng)
     source = Source(UNIT_MOMENT_N_M * random_mechanism(rng), recipe.corner_hz, recipe.ricker)
     trains = wave_trains(rays, source, recipe.ground, RATE_HZ, rng)
 
     # Through the tools, the digitizer and the box's filters.
     traces = _balanced(_recorded(trains.spectra, recipe, rng), recipe, rng)
-    rail = recipe.rail * np.abs(traces).max()
-    traces = band_pass(np.clip(traces, -rail, rail), rng)
+    clip_level = recipe.clip_level * np.abs(traces).max()
+    traces = band_pass(np.clip(traces, -clip_level, clip_level), rng)
     if _UNORIENTED[geometry.scattered](rng):
         traces = instruments.turn_tools(traces, rng.uniform(0, 2 * np.pi, RECEIVERS))
     traces *= rng.lognormal(0, _GAIN_SCATTER[geometry.scattered], (RECEIVERS, 1, 1)).astype(np.float32)

@@ -31,16 +31,19 @@ from firmware_bridge.frames import NS
 from reporting.trials import trial
 
 Report = Callable[[float, str], None]
-FEWEST_REVIEWED, FEWEST_SURE = 8, 16
+FEWEST_REVIEWED = 8
+FEWEST_SURE = 16
 CALIBRATION = "calibration"  # the folder of the site with its statics
-_UNSOUND = {"edge", "rejected", "shed", "single_phase"}
-_SURE = 0.9  # the confidence of an event that may teach
+_EXCLUDING_FLAGS = {"edge", "rejected", "shed", "single_phase"}  # of events that are not trained on
+_MIN_CONFIDENCE = 0.9  # of an event that is trained on with no review
 _MISS = 10.0  # network samples: what a missing pick costs, and the most that any can
-_MOST_SURE, _MOST_HELD_OUT = 500, 60
+_MAX_UNREVIEWED = 500  # events
+_MOST_HELD_OUT = 60
 _HELD_OUT_EVERY = 4
 _SCANNER_SHARE = 0.3  # of the budget; the MD-Nets get the rest
 _RECALL_EVENTS = 30  # simulated, which show whether a bundle has forgotten what it knew
-_CLEARLY_LOWER, _CLEARLY_SHARPER = 0.98, 0.95  # of the cost of the picks, and of the residuals
+_CLEARLY_LOWER = 0.98  # the ratio of the picks' costs, new over old, that counts as a gain
+_CLEARLY_SHARPER = 0.95  # the same for the residuals, with statics over without
 _LEAST_GAIN = 0.05  # network samples; picks move by less when the same event is only cut out anew
 _MOST_RECALL_LOST = 0.07
 
@@ -70,8 +73,8 @@ class Outcome:
 
 def _is_sure(event: Event) -> bool:
     """An event stored with no confidence is sure unless it was flagged for review."""
-    confident = "review" not in event.flags if event.confidence is None else event.confidence >= _SURE
-    return confident and not (_UNSOUND | {"reviewed"}) & set(event.flags)
+    confident = "review" not in event.flags if event.confidence is None else event.confidence >= _MIN_CONFIDENCE
+    return confident and not (_EXCLUDING_FLAGS | {"reviewed"}) & set(event.flags)
 
 
 def _split(events: Sequence[Kept]) -> tuple[list[Kept], list[Kept]]:
@@ -90,7 +93,8 @@ def _found_again(bundle: Bundle, site: Site, events: Sequence[Kept]) -> Iterator
 
 def _error_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
     """The mean error of the picks against the analysts'. A missed pick, or one of a rejected event, costs `_MISS`."""
-    miss_s, costs = _MISS / Array.of_site(site).rate_hz, []
+    miss_s = _MISS / Array.of_site(site).rate_hz
+    costs = []
     for event, found in _found_again(bundle, site, events):
         for wanted in event.picks:
             apart_s = [
@@ -109,7 +113,8 @@ def _misfit_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
 
     A pick is made from the waveform, so it earns nothing unless one source explains it together with the others.
     """
-    miss_s, places = 2 * AGREES / Array.of_site(site).rate_hz, 2 * len(site.receivers.names)
+    miss_s = 2 * AGREES / Array.of_site(site).rate_hz
+    places = 2 * len(site.receivers.names)
     costs = []
     for event, found in _found_again(bundle, site, events):
         same = min(found, key=lambda again: abs(again.time_ns - event.time_ns), default=None)
@@ -129,8 +134,10 @@ def _share_of(report: Report, done: float, share: float, part: float, remark: st
 
 def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequence[Kept], site: Site) -> Windows:
     """Reviewed events make up half of the labelled ones, however few they are."""
-    array, real = Array.of_site(site), [event for event, _ in events if "rejected" not in event.flags]
-    (reviewed, noise), (sure, more_noise) = examples_of(by_people, real, array), examples_of(by_model, real, array)
+    array = Array.of_site(site)
+    real = [event for event, _ in events if "rejected" not in event.flags]
+    reviewed, noise = examples_of(by_people, real, array)
+    sure, more_noise = examples_of(by_model, real, array)
     if not (examples := reviewed * max(len(sure) // max(len(reviewed), 1), 1) + sure):
         raise RecordError(f"no pick of site {site.settings.name} falls on the waveforms of its event")
     return LabelledWindows(examples, SyntheticWindows(site, noise=noise if more_noise is None else more_noise))
@@ -139,7 +146,8 @@ def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequen
 def _train(request: Request, windows: Windows, report: Report) -> Bundle:
     bundle = request.base
     for done, share, network in ((0.0, _SCANNER_SHARE, "seisformer"), (_SCANNER_SHARE, 1 - _SCANNER_SHARE, "mdnet")):
-        folder, budget = request.folder / "work" / network, request.budget.part(share)
+        folder = request.folder / "work" / network
+        budget = request.budget.part(share)
         step = replace(request, network=network, folder=folder, budget=budget, base=bundle, gentle=True)
         bundle = train_picker(step, windows, partial(_share_of, report, done, share))
     assert bundle
@@ -160,7 +168,7 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
     """Put a bundle and a calibration in `request.folder`, each only if it is better. Raises FracboxError."""
     assert request.base
     reviewed = [event for event in events if "reviewed" in event[0].flags]
-    sure = [event for event in events if _is_sure(event[0])][-_MOST_SURE:]
+    sure = [event for event in events if _is_sure(event[0])][-_MAX_UNREVIEWED:]
     # Analysts' picks are the better test, where there are enough of them.
     if by_analysts := len(reviewed) >= FEWEST_REVIEWED:
         held_out, reviewed = _split(reviewed)
@@ -172,7 +180,8 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
             f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_SURE} sure ones to learn from some"
             " and be evaluated on the rest"
         )
-    taught, tested = _accepted([*sure, *reviewed]), _accepted(held_out)
+    taught = _accepted([*sure, *reviewed])
+    tested = _accepted(held_out)
     no_statics_s = np.zeros(site.receivers.static_s.shape)
     statics_s = estimate_statics(site, taught) if taught and tested else no_statics_s
     without, with_them = (
@@ -187,10 +196,8 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
     labelled = model_labelled(sure, fit_events(site, _accepted(sure), statics_s), Array.of_site(site)) if sure else []
     bundle = _train(request, _windows(reviewed, labelled, events, site), report)
     cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_statics(site, statics_s), events=held_out)
-    cost, recall = (
-        (cost_of(request.base), cost_of(bundle)),
-        (_synthetic_recall(request.base), _synthetic_recall(bundle)),
-    )
+    cost = (cost_of(request.base), cost_of(bundle))
+    recall = (_synthetic_recall(request.base), _synthetic_recall(bundle))
     to_beat_ms = min(_CLEARLY_LOWER * cost[0], cost[0] - 1e3 * _LEAST_GAIN / Array.of_site(site).rate_hz)
     better = cost[1] < to_beat_ms and recall[1] >= recall[0] - _MOST_RECALL_LOST
     offered = _offer(bundle, request.folder) if better else None

@@ -20,22 +20,31 @@ _CHANNELS = (RECEIVERS, 3)
 _T_STAR_PERIODS = 2.5  # a pulse that attenuation alone has shaped lasts about so many t*
 
 # The instrument
-_NATURAL, _DAMPING = LogUniform(0.003, 0.015), Uniform(0.5, 0.8)
-_FULL_RATE, _LOWER_NYQUIST = Chance(0.6), Uniform(0.2, 0.5)
+_NATURAL = LogUniform(0.003, 0.015)  # a geophone's natural frequency, in cycles per grid sample
+_DAMPING = Uniform(0.5, 0.8)  # of critical
+_FULL_RATE = Chance(0.6)
+_LOWER_NYQUIST = Uniform(0.2, 0.5)  # cycles per grid sample, of a slower digitizer
 _REVERBERATES = Chance(0.4)  # alike at all receivers
 _REVERBERATION = LogUniform(0.02, 0.15), Uniform(1, 5), Uniform(1, 6)  # centre, quality, gain
 _RINGING_SHARES = (0, 0.2, 1)  # of the tools
-_RING_CENTRE, _RING_SCATTER = LogUniform(0.04, 0.25), 0.25
-_RING_GAIN, _RING_QUALITY = LogUniform(0.5, 6), Uniform(2, 12)
+_RING_CENTRE = LogUniform(0.04, 0.25)  # a coupling resonance, in cycles per grid sample
+_RING_SCATTER = 0.25
+_RING_GAIN = LogUniform(0.5, 6)
+_RING_QUALITY = Uniform(2, 12)
 
 # A weathered layer
-_SOIL_SCATTER, _SOIL_CHANNEL_SCATTER = 0.35, 0.06  # of its frequency, between receivers and within one
-_SOIL_VERTICAL, _SOIL_HIGHEST = Uniform(1.2, 2.5), 0.2
-_SOIL_QUALITY, _SOIL_QUALITY_SCATTER, _SOIL_GAIN = LogUniform(1, 12), 0.4, LogUniform(0.5, 12)
+_SOIL_SCATTER = 0.35  # of its resonant frequency, between receivers
+_SOIL_CHANNEL_SCATTER = 0.06  # the same between a receiver's components
+_SOIL_VERTICAL = Uniform(1.2, 2.5)
+_SOIL_HIGHEST = 0.2
+_SOIL_QUALITY = LogUniform(1, 12)
+_SOIL_QUALITY_SCATTER = 0.4
+_SOIL_GAIN = LogUniform(0.5, 12)
 
 # A long coda
 _SHORT_PULSE = 6  # grid samples
-_CODA_DECAY, _CODA_RISE_PERIODS = LogUniform(120, 1500), LogUniform(0.2, 3)
+_CODA_DECAY = LogUniform(120, 1500)  # grid samples
+_CODA_RISE_PERIODS = LogUniform(0.2, 3)
 
 
 class _Sharp:
@@ -46,7 +55,7 @@ class _Sharp:
     t_star = LogUniform(0.25, 12)
     s_over_p_t_star = Uniform(1.2, 3.5)
     clips = Chance(0.04)
-    rail = Uniform(0.03, 0.4)
+    clip_level = Uniform(0.03, 0.4)
 
 
 class _Scattered:
@@ -76,7 +85,7 @@ class _Large:
     natural = LogUniform(0.003, 0.1)
     p_over_s = LogUniform(0.06, 1.2)
     clips = Chance(0.45)
-    rail = LogUniform(0.004, 0.6)
+    clip_level = LogUniform(0.004, 0.6)
     peak_snr = LogUniform(100, 2e5)
     slowed = LogUniform(1, 3)
 
@@ -104,7 +113,7 @@ class Recipe:
     response: np.ndarray  # (receivers, 3, frequencies)
     ricker: bool = False
     p_over_s: float | None = None  # the ratio of the peaks; from the mechanism if absent
-    rail: float = 1.0  # where the digitizer clips, over the largest sample
+    clip_level: float = 1.0  # where the digitizer clips, over the largest sample
     surface_waves: float = 0.0  # over the S wave
     steepening: float = 0.0  # from 0 to 1: how far slow ground turns P onto the vertical, and S off it
     peak_snr: LogUniform | None = None  # its peak over the noise, if not the usual one
@@ -163,13 +172,14 @@ def sharp(rng: np.random.Generator) -> Recipe:
         ground=random_scattering(RATE_HZ, rng),
         response=instrument(rng),
         ricker=ricker,
-        rail=_Sharp.rail(rng) if _Sharp.clips(rng) else 1.0,
+        clip_level=_Sharp.clip_level(rng) if _Sharp.clips(rng) else 1.0,
     )
 
 
 def scattered(rng: np.random.Generator) -> Recipe:
     """Broken or weathered rock: narrow-band, often emergent, with a P coda that runs into a slower S."""
-    p_corner_hz, t_star = _Scattered.corner_hz(rng), _Scattered.t_star(rng)
+    p_corner_hz = _Scattered.corner_hz(rng)
+    t_star = _Scattered.t_star(rng)
     period = _period(p_corner_hz, t_star)
     soil_period = max(period, _Scattered.shortest_soil_period)
     ground = _long_coda(rng, period, _Scattered.coda)
@@ -188,14 +198,15 @@ def scattered(rng: np.random.Generator) -> Recipe:
 
 def large(rng: np.random.Generator) -> Recipe:
     """Far above the noise, with a long pulse, often clipped, and perhaps on a geophone that is too stiff for it."""
-    s_corner_hz, t_star = _Large.corner_hz(rng), _Large.t_star(rng)
+    s_corner_hz = _Large.corner_hz(rng)
+    t_star = _Large.t_star(rng)
     return Recipe(
         corner_hz=(s_corner_hz * _Large.p_over_s_corner(rng), s_corner_hz),
         t_star=(t_star, t_star * _Large.s_over_p_t_star(rng)),
         ground=_long_coda(rng, _period(s_corner_hz, t_star), _Large.coda),
         response=instrument(rng, _Large.natural(rng)),
         p_over_s=_Large.p_over_s(rng),
-        rail=_Large.rail(rng) if _Large.clips(rng) else 1.0,
+        clip_level=_Large.clip_level(rng) if _Large.clips(rng) else 1.0,
         peak_snr=_Large.peak_snr,
         slowed=_Large.slowed(rng),
     )
@@ -203,7 +214,8 @@ def large(rng: np.random.Generator) -> Recipe:
 
 def slow(rng: np.random.Generator) -> Recipe:
     """A local earthquake whose waves lie far below the top of the band, and whose S swells out of the P coda."""
-    s_corner_hz, t_star = _Slow.corner_hz(rng), _Slow.t_star(rng)
+    s_corner_hz = _Slow.corner_hz(rng)
+    t_star = _Slow.t_star(rng)
     period = _period(s_corner_hz, t_star)
     return Recipe(
         corner_hz=(s_corner_hz * _Slow.p_over_s_corner(rng), s_corner_hz),

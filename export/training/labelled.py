@@ -19,7 +19,7 @@ from edge.site.site import Site
 from export.training.components import NOISE_LENGTH, Pool, make_noise
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record
-from export.training.windows import SyntheticWindows, Windows, bells, window_starts
+from export.training.windows import SyntheticWindows, Windows, gaussian_labels, window_starts
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from reporting.exchange.reading import read_catalogue
@@ -29,9 +29,11 @@ MAX_EXAMPLE_BYTES = 4_000_000_000
 _HELD_OUT_EVERY = 10  # one labelled event in so many chooses among the weights, and is not trained on
 _LOUDEST = 6e4  # times the noise, which half precision can hold
 _NOWHERE = -1e4  # the onset of an arrival that has no pick
-_SYNTHETIC, _MORE_NOISE = Chance(0.5), Chance(0.5)
+_SYNTHETIC = Chance(0.5)
+_MORE_NOISE = Chance(0.5)
 _TURN_RAD = Uniform(0, 7)
-_LEAST_NOISE, _STAYS_ABOVE = 0.5, 4  # added noise, over the record's own; an arrival over the added noise
+_LEAST_NOISE = 0.5  # added noise, over the record's own
+_STAYS_ABOVE = 4  # an arrival over the added noise
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,9 @@ def recorded_examples(folder: Path, recording: Recording, array: Array) -> Itera
 
 def collect(source: Path, found: Iterator[Example | None]) -> list[Example]:
     """The usable examples, up to the limit on memory. Raises RecordError if there are none."""
-    examples, unusable, size = list[Example](), 0, 0
+    examples = list[Example]()
+    unusable = 0
+    size = 0
     for example in found:
         if example is None:
             unusable += 1
@@ -91,7 +95,9 @@ class LabelledWindows:
     """Half labelled and half `synthetic`, so that nothing learnt before is forgotten."""
 
     def __init__(self, examples: Sequence[Example], synthetic: Windows) -> None:
-        self._examples, self._synthetic, self._noise = examples, synthetic, Pool(make_noise, 100, 60)
+        self._examples = examples
+        self._synthetic = synthetic
+        self._noise = Pool(make_noise, 100, 60)
 
     def draw(self, length: int, gather: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """See `Windows`. Labelled ones are cut anew, turned, flipped, and often sunk in more noise."""
@@ -103,7 +109,9 @@ class LabelledWindows:
         onsets = example.onsets[..., chosen]
         starts = window_starts(interpolate_missing(onsets[0]), False, length, gather, rng)
         window = cut(example.traces[chosen], starts, length).astype(np.float32)
-        labels = np.sum([bells(np.nan_to_num(onset - starts, nan=_NOWHERE), length) for onset in onsets], axis=0)
+        labels = np.sum(
+            [gaussian_labels(np.nan_to_num(onset - starts, nan=_NOWHERE), length) for onset in onsets], axis=0
+        )
         labels *= example.real
         recorded = (window != 0).any(axis=1, keepdims=True)
         window = turn_tools(window, np.full(len(window), _TURN_RAD(rng)))
@@ -112,7 +120,8 @@ class LabelledWindows:
         at_arrivals = np.abs(window).max(axis=1) * labels.max(axis=1)
         most = np.median(at_arrivals.max(axis=1)) / _STAYS_ABOVE
         if most > 1 and _MORE_NOISE(rng):
-            level, at = log_uniform(rng, _LEAST_NOISE, most), rng.integers(NOISE_LENGTH - length)
+            level = log_uniform(rng, _LEAST_NOISE, most)
+            at = rng.integers(NOISE_LENGTH - length)
             noise = self._noise.draw(rng)[: len(window), :, at : at + length]
             window = (window + level * noise * recorded) / np.float32(np.hypot(1, level))
 
@@ -138,6 +147,7 @@ def _mixed_windows(examples: Sequence[Example], site: Site | None) -> Windows:
 
 def training_windows(examples: Sequence[Example], site: Site | None) -> tuple[Windows, Windows]:
     """Those to learn from, and those that are held out, each with its own part of the examples."""
-    taught, held_out = list(examples), slice(_HELD_OUT_EVERY - 1, None, _HELD_OUT_EVERY)
+    taught = list(examples)
+    held_out = slice(_HELD_OUT_EVERY - 1, None, _HELD_OUT_EVERY)
     del taught[held_out]
     return _mixed_windows(taught, site), _mixed_windows(examples[held_out], site)

@@ -22,7 +22,9 @@ from export.training.optimiser import Optimiser
 log = logging.getLogger("fracbox")
 CHECKPOINT_EVERY_S = 60.0
 _TRIALS = 12  # on held-out data, evenly spread over a run
-_WARM_UP_STEPS, _COOLING_SHARE, _LAST_RATE = 60, 0.7, 0.01  # the rate rises, holds, and falls to this share of itself
+_WARM_UP_STEPS = 60  # in which the learning rate rises
+_COOLING_SHARE = 0.7  # of the run, in which it falls again
+_LAST_RATE = 0.01  # the fraction of it that is left at the end
 _LOSS_MEMORY = 200  # steps
 Loss = Callable[[Batch], torch.Tensor]
 
@@ -81,7 +83,8 @@ def shrink(checkpoint: Path, budget: Budget) -> None:
 
     They are the best weights if `budget` is spent. If not, they are the latest, and the choice of the best starts anew.
     """
-    state, progress = _read(checkpoint), saved_progress(checkpoint)
+    state = _read(checkpoint)
+    progress = saved_progress(checkpoint)
     is_finished = progress.spent(budget) >= 1
     weights = saved_weights(checkpoint) if is_finished else state["network"]
     weights = {name: its.half() if its.ndim >= 2 else its for name, its in weights.items()}
@@ -208,7 +211,8 @@ def fit(
                 trainer.step(loss_of, (inputs.to(device), labels.to(device)), rate, done)
                 progress.seconds = time.monotonic() - began
                 progress.core_seconds = time.process_time() - core_began + workers_spent_s
-                progress.device, progress.workers = device_name(device), workers
+                progress.device = device_name(device)
+                progress.workers = workers
                 if held_out and int(trials * progress.spent(budget)) > int(trials * done):
                     trainer.try_out(held_out)
                 report(progress)

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 _SMALLEST_MATRIX = 16  # rows and columns; smaller ones go to AdamW
-_MUON_DECAY, _ADAM_DECAY, _ADAM_BETAS = 0.02, 0.003, (0.9, 0.99)
+_MUON_DECAY = 0.02
+_ADAM_DECAY = 0.003
+_ADAM_BETAS = (0.9, 0.99)
 _ADAM_RMS = 0.2  # of AdamW's usual update, to which Muon's is scaled (Liu et al. 2025)
 
 

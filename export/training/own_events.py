@@ -25,7 +25,9 @@ Kept = tuple[Event, Path]  # an event's newest version, and its waveforms
 COMPUTED = "computed"  # the method of a label that is a computed arrival, and no pick
 AGREES = 3.0  # network samples by which a pick may miss its source's arrival
 _VISIBLE = 1.5  # in RMS, over what comes just before
-_QUIET, _SETTLED, _AHEAD = 256, 32, 16  # network samples: of noise that is taken, and that are left on either side
+_QUIET = 256  # network samples of noise that are taken
+_SETTLED = 32  # network samples before them, that are left to the filters
+_AHEAD = 16  # network samples between them and the first pick
 _MAX_NOISE_PEAK = 8.0  # times its RMS; anything stronger may be an event
 _FEWEST_QUIET = 4  # stretches of a receiver's noise
 
@@ -97,13 +99,16 @@ def examples_of(
 
     `others` are all the real events that are known; those that lie in an example's view are labelled too.
     """
-    names, times_ns = array.receivers.names, np.array([event.time_ns for event in others])
-    examples, quiet = [], dict[int, list[np.ndarray]]()
+    names = array.receivers.names
+    times_ns = np.array([event.time_ns for event in others])
+    examples = []
+    quiet = dict[int, list[np.ndarray]]()
     for event, path in events:
         start_ns, end_ns = array.span_ns(event.picks)
         in_view = (others[i] for i in np.flatnonzero((times_ns > start_ns) & (times_ns < end_ns)).tolist())
         near = [other.picks for other in in_view if other.event_id != event.event_id]
-        traces, rejected = condition(list(Recording([path]).frames()), array), "rejected" in event.flags
+        traces = condition(list(Recording([path]).frames()), array)
+        rejected = "rejected" in event.flags
         example = make_example(traces, names, [_visible(event.picks, names, traces), *near])
         if example and not (near and rejected):
             examples.append(replace(example, real=not rejected))

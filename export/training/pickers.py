@@ -24,9 +24,11 @@ from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import Windows
 
 PICKERS = {SCANNER: (SCANNER,), "mdnet": tuple(MEMBERS)} | {name: (name,) for name in MEMBERS}
-_RATE, _GENTLE_RATE = 3e-3, 6e-4
+_RATE = 3e-3
+_GENTLE_RATE = 6e-4
 _MEMBER_CHANNELS = [16, 32, 40, 48, 64]  # of a small MD-Net
-_HELD_OUT_BATCHES, _HELD_OUT_SEED = 24, 2**40  # a seed that no training run has
+_HELD_OUT_BATCHES = 24
+_HELD_OUT_SEED = 2**40  # one that no training run has
 BatchLoss = Callable[[nn.Module, Batch], torch.Tensor]
 
 
@@ -57,7 +59,8 @@ def _starting_point(request: Request, name: str) -> tuple[Trained, BatchLoss]:
     if request.fresh or request.base is None:
         return Trained(build(name, settings), settings, []), batch_loss
     if request.distil:
-        teacher, pupil = stored_picker(request.base, name), build(name, settings)
+        teacher = stored_picker(request.base, name)
+        pupil = build(name, settings)
         inherit(pupil, teacher.network)
         return Trained(pupil, settings, teacher.training), Imitation(teacher.network)
     is_published = request.base.network(name).settings == fresh_settings(name, published=True)
@@ -103,7 +106,8 @@ def fit_picker(
             loss_of.done = progress.spent(budget)
         report(progress.spent(budget), f"{checkpoint.stem}, {progress}")
 
-    draw, loss = partial(draw_batch, network, windows), partial(loss_of, network)
+    draw = partial(draw_batch, network, windows)
+    loss = partial(loss_of, network)
     return fit(network, draw, loss, budget, checkpoint, seed, rate, follow, trial, deadline)
 
 
@@ -115,15 +119,18 @@ def train_picker(
     Each network goes on from its own weights or starts from its own seed.
     Of its weights along the way, those that do best on `held_out` are kept.
     """
-    checkpoints, names = claim_checkpoints(request), PICKERS[request.network]
-    budget, rate = request.budget.part(1 / len(names)), _GENTLE_RATE if request.gentle else _RATE
+    checkpoints = claim_checkpoints(request)
+    names = PICKERS[request.network]
+    budget = request.budget.part(1 / len(names))
+    rate = _GENTLE_RATE if request.gentle else _RATE
     done: dict[str, Trained] = {}
 
     def tell(share: float, remark: str) -> None:
         report((len(done) + share) / len(names), remark)
 
     for name in names:
-        seed, checkpoint = member_seed(request.seed, name), checkpoints / f"{name}.pt"
+        seed = member_seed(request.seed, name)
+        checkpoint = checkpoints / f"{name}.pt"
         torch.manual_seed(seed)
         start, loss_of = _starting_point(request, name)
         progress = fit_picker(start.network, loss_of, windows, held_out, budget, checkpoint, seed, tell, rate)

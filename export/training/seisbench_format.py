@@ -54,17 +54,17 @@ def _example(file: h5py.File, entries: list[Entry], band_hz: tuple[float, float]
     entries = sorted(entries, key=lambda e: natural_order(f"{e.get('station_code')}.{e.get('station_location_code')}"))[
         : MAX_CHANNELS // 3
     ]
-    names, frames, picks = tuple(map(str, range(len(entries)))), [], []
+    names = tuple(map(str, range(len(entries))))
+    frames = []
+    picks = []
     for name, entry in zip(names, entries, strict=True):
         rate_hz = float(
             entry.get("trace_sampling_rate_hz") or layout.get("sampling_rate") or 1 / float(entry["trace_dt_s"])
         )
         if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             raise ValueError(f"a rate of {rate_hz:g} Hz")
-        samples, start_ns = (
-            _samples(file, entry["trace_name"]),
-            parse_time(entry.get("trace_start_time") or "2000-01-01 00:00"),
-        )
+        samples = _samples(file, entry["trace_name"])
+        start_ns = parse_time(entry.get("trace_start_time") or "2000-01-01 00:00")
         samples = samples.T if layout.get("dimension_order", "CW") == "WC" else samples
         order = entry.get("trace_component_order") or layout.get("component_order", "ZNE")
         frames += [

@@ -19,15 +19,19 @@ from edge.site.velocity import P, S
 from export.training.components import NOISE_LENGTH, Signal, at_unit_level, band_pass, label_blur
 from export.training.kinds import RECEIVERS, soil
 
-STRETCH, _OWN_STRETCH = LogUniform(0.55, 4.5), Uniform(0.8, 1.25)  # of a gather, and of each record in it
+STRETCH = LogUniform(0.55, 4.5)  # of the time axis of a whole gather
+_OWN_STRETCH = Uniform(0.8, 1.25)  # of each record in it
 _NOISE_STRETCH = LogUniform(0.8, 3)
-_SHORTEST_LAG = 25  # network samples from P to S
-_ON_SOIL, _SOIL_CENTRE = Chance(0.5), LogUniform(0.02, 0.12)
-_CHANNEL_SCATTER, _RECEIVER_SCATTER = 0.2, 0.5  # of the gains
+_MIN_S_MINUS_P = 25  # network samples
+_ON_SOIL = Chance(0.5)
+_SOIL_CENTRE = LogUniform(0.02, 0.12)
+_CHANNEL_SCATTER = 0.2  # of the gains, between a receiver's components
+_RECEIVER_SCATTER = 0.5  # of the gains, between receivers
 _PEAK_SNR = LogUniform(4, 1500)
 _FIRST_CYCLES = 40  # network samples after an onset
 _LEAST_S_BLUR = 1.3  # analysts are less sure of an S wave than a simulation is
-_QUIET, _FAINTEST = 8, 1e-9  # times the noise
+_QUIET = 8  # times the noise
+_FAINTEST = 1e-9
 _LEAD = 32  # network samples ahead of P
 _FADE = (8, 3)  # the record's own noise comes in between so many samples ahead of P
 _SETTLED = 200  # network samples at a record's start that are left to the filters
@@ -65,10 +69,11 @@ def stretched(record: Record, stretch: float) -> tuple[np.ndarray, np.ndarray]:
 def _gather(records: Sequence[Record], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Traces (receivers, 3, _LENGTH) that are stretched to about the same S minus P, and their onsets."""
     lags = np.array([record.lag for record in records])
-    wanted = np.clip(rng.choice(lags) * STRETCH(rng), _SHORTEST_LAG, LENGTH / 2)
+    wanted = np.clip(rng.choice(lags) * STRETCH(rng), _MIN_S_MINUS_P, LENGTH / 2)
     stretches = wanted / lags
     fitting = np.flatnonzero((stretches > STRETCH.low) & (stretches < STRETCH.high))
-    traces, onsets = [], []
+    traces = []
+    onsets = []
     for chosen in rng.choice(fitting if len(fitting) else len(lags), RECEIVERS):
         stretch = np.clip(stretches[chosen] * _OWN_STRETCH(rng), STRETCH.low, STRETCH.high)
         its_traces, its_onsets = stretched(records[chosen], stretch)

@@ -251,7 +251,7 @@ UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 
 
 @pytest.mark.parametrize("encoding", [*UNICODE, "cp1252"])
-@pytest.mark.parametrize("title", ["", "Höhe, ° und µs\n"])
+@pytest.mark.parametrize("title", ["", "Höhe, ° und µs\n", "," * 40 + "\n", "ÄÖÜ ÉÈÀ\n"])
 @pytest.mark.parametrize("rows", [1, 400])
 def test_accented_names_among_numbers_are_read_in_every_encoding(tmp_path, encoding, title, rows):
     text = title + "name,east_m,north_m,depth_m\n" + "".join(f"Ö1{i},{1.5 * i},0,{15 * i}\n" for i in range(rows))
@@ -264,7 +264,7 @@ def test_accented_names_among_numbers_are_read_in_every_encoding(tmp_path, encod
 def test_a_code_page_stops_a_site_file_only_in_a_value(load, words, encoding):
     assert load(site=f"# {words}\n{SITE}".encode(encoding)).settings == load().settings
     with pytest.raises(SiteError, match="a value is in an unknown code page"):
-        load(site=f'{SITE}[[wells]]\nname = "{words}"\n'.encode(encoding))
+        load(site=SITE.replace('"a"', f'"{words}"').encode(encoding))
 
 
 def test_a_name_with_bytes_of_no_known_code_page_is_refused(load):

@@ -29,13 +29,16 @@ class _Builder:
     """Builds the tree with bare tag names. Each element's attribute `line` is where it starts."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.tree = path, TreeBuilder()
+        self._path = path
+        self.tree = TreeBuilder()
         self._depth = self._count = 0
         self._unread_below: int | None = None
         self.parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._text, self._doctype
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = self._end
+        parser.CharacterDataHandler = self._text
+        parser.StartDoctypeDeclHandler = self._doctype
 
     def _refuse(self, reason: str) -> SiteError:
         return SiteError(f"{self._path}, line {self.parser.CurrentLineNumber}: {reason}")

@@ -60,7 +60,8 @@ def _read(response: Element) -> Response:
     if not unit:
         raise ValueError("it has no response")
     metres, derivatives = _ground_unit(unit)
-    zeros, poles = _roots(analogue, "Zero"), _roots(analogue, "Pole")
+    zeros = _roots(analogue, "Zero")
+    poles = _roots(analogue, "Pole")
     if any(pole.real > 0 for pole in poles):
         raise ValueError("its response has a pole in the right half plane")
     shape = Response(1.0, tuple(zeros), tuple(poles))

@@ -69,7 +69,8 @@ def _sensor_elevation_m(channel: Element, station: Element, burial_m: float) -> 
 def _seismic_channels(root: Element, settings: Settings) -> Iterator[_Listed]:
     for station in root.findall("Network/Station"):
         for channel in station.findall("Channel"):
-            code, rate_hz = channel.get("code", "").strip(), number(channel, "SampleRate") or np.inf
+            code = channel.get("code", "").strip()
+            rate_hz = number(channel, "SampleRate") or np.inf
             named = component_of(code, endings_of(settings.sensor))
             if named is None or rate_hz < MIN_RATE_HZ or (len(code) == 3 and code[1] not in _SEISMIC):
                 continue
@@ -197,8 +198,10 @@ def during(site: Site, start_ns: int, end_ns: int) -> Site:
     """The site with its receivers where StationXML puts them in a span of time. Raises RecordError if any moved."""
     if not site.instruments.epochs or site.settings.responses:
         return site
-    names, epochs = site.receivers.names, site.instruments.epochs
-    positions_m, moved = [], []
+    names = site.receivers.names
+    epochs = site.instruments.epochs
+    positions_m = []
+    moved = []
     for name in names:
         within = [epoch.position_m for epoch in epochs[name] if epoch.start_ns < end_ns and start_ns < epoch.end_ns]
         if within and np.ptp(within, axis=0).max() > SAME_POSITION_M:

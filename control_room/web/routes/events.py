@@ -21,7 +21,8 @@ _POINT_KEYS = (
     *(column for column in EVENT_COLUMNS if column.startswith("cov_")),
 )
 _REVIEW_FLAGS = {"edge", "review", "unconstrained"}
-_FEWEST_PICKS, _MOST_QUEUED = 4, 100
+_FEWEST_PICKS = 4
+_MOST_QUEUED = 100
 EventId = Annotated[str, Query(max_length=200)]
 
 

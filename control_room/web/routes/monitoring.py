@@ -14,7 +14,8 @@ from control_room.room import Live, Room
 from control_room.web.routes.common import Name, as_json, name_of
 from edge.catalogue.rows import Row
 
-_MOST_NOTES, _MOST_LOGGED = 400, 200
+_MOST_NOTES = 400
+_MOST_LOGGED = 200
 _LAST_NOTE_MS = 4000  # for which a note holds if none follows it
 _MS_NS = 1_000_000
 _LATEST_MS = 9e12
@@ -34,13 +35,15 @@ class _Box(BaseModel):
 
 def _notes(fleet: Fleet, site: str, start_ns: int, end_ns: int) -> dict[str, list[Row]]:
     """By box, evenly thinned. Each holds from its `time_ms` to its `until_ms`, and nothing is known in between."""
-    inside, values = "FROM notes WHERE site = ? AND time_ns BETWEEN ? AND ?", (site, start_ns, end_ns)
+    inside = "FROM notes WHERE site = ? AND time_ns BETWEEN ? AND ?"
+    values = (site, start_ns, end_ns)
     ((span_ns,),) = fleet.query(f"SELECT coalesce(max(time_ns) - min(time_ns), 0) {inside}", *values)
     step_ms = span_ns // _MOST_NOTES // _MS_NS + 1
     thinned = f"SELECT box, max(time_ns), note, noise {inside} GROUP BY box, time_ns / ? ORDER BY 2"
     notes: dict[str, list[Row]] = defaultdict(list)
     for box, time_ns, text, noise in fleet.query(thinned, *values, step_ms * _MS_NS):
-        note, time_ms = json.loads(text), time_ns // _MS_NS
+        note = json.loads(text)
+        time_ms = time_ns // _MS_NS
         if notes[box] and time_ms - notes[box][-1]["time_ms"] < 2 * (step_ms + 1000 * NOTE_EVERY_S):
             notes[box][-1]["until_ms"] = time_ms
         measured = note["coverage"] and not note.get("blind")  # a box with no data repeats its last noise
