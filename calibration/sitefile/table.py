@@ -292,9 +292,10 @@ class Table:
             raise self.error(
                 f"no column {name!r} among {', '.join(filter(None, self.headers))}; add it, or check its unit"
             )
-        cells = [from_cell(unicodedata.normalize("NFC", row[self._found[name][0]])) for row in self._rows]
-        for line, cell in zip(self.lines, cells, strict=True):
-            if UNKNOWN_CHARACTER.search(cell):
+        written = [row[self._found[name][0]] for row in self._rows]
+        cells = [from_cell(unicodedata.normalize("NFC", text)) for text in written]
+        for line, text, cell in zip(self.lines, written, cells, strict=True):
+            if UNKNOWN_CHARACTER.search(text):
                 raise self.error(f"{cell!r} is in an unknown code page; save the file as UTF-8", line)
             if required and not cell:
                 raise self.error(f"{name} is empty; fill it in, or remove the row", line)

@@ -14,8 +14,8 @@ _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip, which .xlsx i
 # Code page 1252 is what Windows saves in, wherever the Latin alphabet is used. Latin-1 takes any bytes at all, so a
 # title or a comment in another code page does not stop a file from opening.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-# Control codes that no text holds: they stand for bytes of a code page that is not among those above.
-UNKNOWN_CHARACTER = re.compile("[\\x80-\\x9f\\ufffd]")
+# Control codes that no text holds: they stand for bytes of an encoding that is not among those above.
+UNKNOWN_CHARACTER = re.compile("[\\x01-\\x08\\x80-\\x9f\\ufffd]")
 
 
 class Decoded(NamedTuple):

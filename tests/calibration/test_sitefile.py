@@ -267,9 +267,10 @@ def test_a_code_page_stops_a_site_file_only_in_a_value(load, words, encoding):
         load(site=SITE.replace('"a"', f'"{words}"').encode(encoding))
 
 
-def test_a_name_with_bytes_of_no_known_code_page_is_refused(load):
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16-le"])
+def test_a_name_in_no_known_encoding_is_refused(load, encoding):
     with pytest.raises(SiteError, match="is in an unknown code page"):
-        load(receivers=RECEIVERS.replace("A,", "Ѓ1,").encode("cp1251"))
+        load(receivers=RECEIVERS.replace("A,", "Ѓ1,").encode(encoding))
 
 
 def test_both_tables_from_one_workbook(load, tmp_path):
