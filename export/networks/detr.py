@@ -63,14 +63,16 @@ class _Attention(nn.Module):
         self.out = nn.Linear(model, model)
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
-        asking = self.norm(x)
-        seen = asking if memory is None else memory
-        query = self.query(asking).reshape(-1, int(x.shape[1]), self.heads, self.size).transpose(1, 2)
-        pair = self.pair(seen).reshape(-1, int(seen.shape[1]), 2 * self.heads, self.size).transpose(1, 2)
+        normed = self.norm(x)
+        context = normed if memory is None else memory
+        tokens = int(x.shape[1])
+        context_tokens = int(context.shape[1])
+        query = self.query(normed).reshape(-1, tokens, self.heads, self.size).transpose(1, 2)
+        pair = self.pair(context).reshape(-1, context_tokens, 2 * self.heads, self.size).transpose(1, 2)
         key, value = pair.split(self.heads, dim=1)
-        likeness = (query * self.size**-0.5) @ key.transpose(2, 3)
-        by_head = likeness.softmax(dim=-1) @ value
-        mixed = by_head.transpose(1, 2).reshape(-1, int(x.shape[1]), self.heads * self.size)
+        scores = (query * self.size**-0.5) @ key.transpose(2, 3)
+        by_head = scores.softmax(dim=-1) @ value
+        mixed = by_head.transpose(1, 2).reshape(-1, tokens, self.heads * self.size)
         return x + self.out(mixed)
 
 
@@ -155,11 +157,16 @@ class Detr(nn.Module):
 
 
 def match(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Equations 3 and 4: the window, query and event of each pair. Both are (windows, slots, 1 + dimensions)."""
-    squared_miss = np.square(found[:, :, None, 1:] - true[:, None, :, 1:]).mean(axis=-1)
+    """The Hungarian matching of equations 3 and 4: the window, query and event of each pair.
+
+    Args:
+        found: each query's probability and coordinates, of shape (windows, queries, 1 + dimensions).
+        true: the events, as for `hungarian_loss`.
+    """
+    squared_error = np.square(found[:, :, None, 1:] - true[:, None, :, 1:]).mean(axis=-1)
     # Pairing a query with an event, in place of with none, changes its class cost from p to 1 - p.
     class_cost = 1 - 2 * found[:, :, None, 0]
-    cost = LOCATION_WEIGHT * np.sqrt(squared_miss) + CLASS_WEIGHT * class_cost
+    cost = LOCATION_WEIGHT * np.sqrt(squared_error) + CLASS_WEIGHT * class_cost
     counts = true[..., 0].sum(axis=1).astype(int)
     pairs = []
     for number, count in enumerate(counts.tolist()):
@@ -170,15 +177,18 @@ def match(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 
 def hungarian_loss(logits: Tensor, true: Tensor) -> Tensor:
-    """Equation 5, with the root of each squared error, which keeps its pull as the error shrinks.
+    """Equation 5, with the root of each squared error, which keeps its gradient as the error shrinks.
 
-    `true` is (windows, slots, 1 + dimensions), with a one in front of each event and the events first.
+    Args:
+        logits: the network's output (windows, queries, 1 + dimensions).
+        true: of shape (windows, slots, 1 + dimensions), with a one in front of each event and the events first.
     """
     found = logits.sigmoid()
-    window, query, event = match(found.detach().nan_to_num().cpu().numpy(), true.cpu().numpy())
+    detached = found.detach().nan_to_num().cpu().numpy()
+    window, query, event = match(detached, true.cpu().numpy())
     exists = torch.zeros_like(logits[..., 0])
     exists[window, query] = 1
-    classes = functional.binary_cross_entropy_with_logits(logits[..., 0], exists, reduction="sum")
-    miss = found[window, query, 1:] - true[window, event, 1:]
-    places = (miss.square().mean(dim=-1) + _ROOT_FLOOR).sqrt().sum()
-    return (CLASS_WEIGHT * classes + LOCATION_WEIGHT * places) / len(true)
+    class_loss = functional.binary_cross_entropy_with_logits(logits[..., 0], exists, reduction="sum")
+    error = found[window, query, 1:] - true[window, event, 1:]
+    location_loss = (error.square().mean(dim=-1) + _ROOT_FLOOR).sqrt().sum()
+    return (CLASS_WEIGHT * class_loss + LOCATION_WEIGHT * location_loss) / len(true)

@@ -32,7 +32,7 @@ from reporting.trials import trial
 
 Report = Callable[[float, str], None]
 FEWEST_REVIEWED = 8
-FEWEST_SURE = 16
+FEWEST_CONFIDENT = 16
 CALIBRATION = "calibration"  # the folder of the site with its statics
 _EXCLUDING_FLAGS = {"edge", "rejected", "shed", "single_phase"}  # of events that are not trained on
 _MIN_CONFIDENCE = 0.9  # of an event that is trained on with no review
@@ -71,8 +71,8 @@ class Outcome:
         return "\n".join(lines)
 
 
-def _is_sure(event: Event) -> bool:
-    """An event stored with no confidence is sure unless it was flagged for review."""
+def _is_confident(event: Event) -> bool:
+    """An event stored with no confidence is confident unless it was flagged for review."""
     confident = "review" not in event.flags if event.confidence is None else event.confidence >= _MIN_CONFIDENCE
     return confident and not (_EXCLUDING_FLAGS | {"reviewed"}) & set(event.flags)
 
@@ -137,8 +137,8 @@ def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequen
     array = Array.of_site(site)
     real = [event for event, _ in events if "rejected" not in event.flags]
     reviewed, noise = examples_of(by_people, real, array)
-    sure, more_noise = examples_of(by_model, real, array)
-    if not (examples := reviewed * max(len(sure) // max(len(reviewed), 1), 1) + sure):
+    confident, more_noise = examples_of(by_model, real, array)
+    if not (examples := reviewed * max(len(confident) // max(len(reviewed), 1), 1) + confident):
         raise RecordError(f"no pick of site {site.settings.name} falls on the waveforms of its event")
     return LabelledWindows(examples, SyntheticWindows(site, noise=noise if more_noise is None else more_noise))
 
@@ -168,22 +168,22 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
     """Put a bundle and a calibration in `request.folder`, each only if it is better. Raises FracboxError."""
     assert request.base
     reviewed = [event for event in events if "reviewed" in event[0].flags]
-    sure = [event for event in events if _is_sure(event[0])][-_MAX_UNREVIEWED:]
+    confident = [event for event in events if _is_confident(event[0])][-_MAX_UNREVIEWED:]
     # Analysts' picks are the better test, where there are enough of them.
     if by_analysts := len(reviewed) >= FEWEST_REVIEWED:
         held_out, reviewed = _split(reviewed)
-    elif len(sure) >= FEWEST_SURE:
-        held_out, sure = _split(sure)
+    elif len(confident) >= FEWEST_CONFIDENT:
+        held_out, confident = _split(confident)
     else:
         raise RecordError(
-            f"{len(reviewed)} reviewed and {len(sure)} sure events of site {site.settings.name} have waveforms;"
-            f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_SURE} sure ones to learn from some"
+            f"{len(reviewed)} reviewed and {len(confident)} confident events of site {site.settings.name} have waveforms;"
+            f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_CONFIDENT} confident ones to learn from some"
             " and be evaluated on the rest"
         )
-    taught = _accepted([*sure, *reviewed])
+    training = _accepted([*confident, *reviewed])
     tested = _accepted(held_out)
     no_statics_s = np.zeros(site.receivers.static_s.shape)
-    statics_s = estimate_statics(site, taught) if taught and tested else no_statics_s
+    statics_s = estimate_statics(site, training) if training and tested else no_statics_s
     without, with_them = (
         1e3 * fit_events(site, tested, its).mean_absolute_residual_s if tested else 0
         for its in (no_statics_s, statics_s)
@@ -193,7 +193,11 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
         calibration = save_site(with_statics(site, statics_s), request.folder / CALIBRATION)
     else:
         statics_s = no_statics_s
-    labelled = model_labelled(sure, fit_events(site, _accepted(sure), statics_s), Array.of_site(site)) if sure else []
+    labelled = (
+        model_labelled(confident, fit_events(site, _accepted(confident), statics_s), Array.of_site(site))
+        if confident
+        else []
+    )
     bundle = _train(request, _windows(reviewed, labelled, events, site), report)
     cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_statics(site, statics_s), events=held_out)
     cost = (cost_of(request.base), cost_of(bundle))

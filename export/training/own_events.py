@@ -51,35 +51,47 @@ def model_labelled(events: Sequence[Kept], fitted: EventFits, array: Array) -> l
 
     A missing or outlying pick becomes the computed arrival, at receivers whose picks usually lie on it. That is what
     the networks do not know yet. Any other receiver with such a pick is left out of the event.
+
+    Args:
+        events: with their automatic picks.
+        fitted: their observed and computed arrivals, in the same order.
+        array: gives the receivers and the networks' rate.
     """
-    miss = np.ma.masked_invalid(np.abs(fitted.residual_s) * array.rate_hz)
-    predictable = np.ma.median(miss, axis=0).filled(np.inf) < AGREES
-    agrees = miss.filled(np.inf) < max(AGREES, 2 * fitted.scatter_s * array.rate_hz)
+    residual = np.ma.masked_invalid(np.abs(fitted.residual_s) * array.rate_hz)  # network samples
+    is_predictable = np.ma.median(residual, axis=0).filled(np.inf) < AGREES
+    tolerance = max(AGREES, 2 * fitted.scatter_s * array.rate_hz)
+    agrees = residual.filled(np.inf) < tolerance
+    times_s = np.where(agrees, fitted.observed_s, fitted.computed_s)
+    is_labelled = (agrees | is_predictable).all(axis=1)  # (events, receivers)
+
     labelled = []
-    for (event, path), its_agree, observed_s, computed_s in zip(
-        events, agrees, fitted.observed_s, fitted.computed_s, strict=True
-    ):
-        time_s = np.where(its_agree, observed_s, computed_s)
+    for number, (event, path) in enumerate(events):
         picks = [
             Pick(
                 station=array.receivers.names[receiver],
                 phase=PHASES[phase],
-                time_ns=event.time_ns + round(time_s[phase, receiver] * NS),
-                method=NETWORKS if its_agree[phase, receiver] else COMPUTED,
+                time_ns=event.time_ns + round(times_s[number, phase, receiver] * NS),
+                method=NETWORKS if agrees[number, phase, receiver] else COMPUTED,
             )
-            for receiver in np.flatnonzero((its_agree | predictable).all(axis=0))
+            for receiver in np.flatnonzero(is_labelled[number])
             for phase in range(len(PHASES))
         ]
-        labelled += [(replace(event, picks=tuple(picks)), path)] if picks else []
+        if picks:
+            labelled.append((replace(event, picks=tuple(picks)), path))
     return labelled
 
 
 def _visible(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> list[Pick]:
-    """Without the computed arrivals at which nothing shows."""
+    """The picks, without the computed arrivals at which the traces show nothing."""
     if not any(pick.method == COMPUTED for pick in picks):
         return list(picks)
-    snr = measure_onsets(traces, interpolate_missing(pick_positions(picks, names, traces))).snr
-    return [p for p in picks if p.method != COMPUTED or snr[PHASES.index(p.phase), names.index(p.station)] > _VISIBLE]
+    arrivals = interpolate_missing(pick_positions(picks, names, traces))
+    snr = measure_onsets(traces, arrivals).snr
+
+    def is_visible(pick: Pick) -> bool:
+        return bool(snr[PHASES.index(pick.phase), names.index(pick.station)] > _VISIBLE)
+
+    return [pick for pick in picks if pick.method != COMPUTED or is_visible(pick)]
 
 
 def _quiet(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> Iterable[tuple[int, np.ndarray]]:
@@ -88,7 +100,8 @@ def _quiet(picks: Sequence[Pick], names: Sequence[str], traces: Traces) -> Itera
     for receiver in np.flatnonzero(traces.alive).tolist():
         start = int(traces.present[receiver].argmax()) + _SETTLED
         part = traces.filtered[receiver, :, start : start + _QUIET] * traces.gain[receiver]
-        if start + _QUIET + _AHEAD < first_pick and np.abs(part).max() < _MAX_NOISE_PEAK:
+        is_before_event = start + _QUIET + _AHEAD < first_pick
+        if is_before_event and np.abs(part).max() < _MAX_NOISE_PEAK:
             yield receiver, part
 
 
@@ -97,7 +110,10 @@ def examples_of(
 ) -> tuple[list[Example], np.ndarray | None]:
     """Training examples, and the site's noise (receivers, 3, samples) if there is enough of it.
 
-    `others` are all the real events that are known; those that lie in an example's view are labelled too.
+    Args:
+        events: one for each example, with its waveforms.
+        others: all the real events that are known. Those that lie in an example's window are labelled too.
+        array: gives the receivers and the band.
     """
     names = array.receivers.names
     times_ns = np.array([event.time_ns for event in others])
@@ -105,14 +121,16 @@ def examples_of(
     quiet = dict[int, list[np.ndarray]]()
     for event, path in events:
         start_ns, end_ns = array.span_ns(event.picks)
-        in_view = (others[i] for i in np.flatnonzero((times_ns > start_ns) & (times_ns < end_ns)).tolist())
+        is_in_window = (times_ns > start_ns) & (times_ns < end_ns)
+        in_view = (others[index] for index in np.flatnonzero(is_in_window).tolist())
         near = [other.picks for other in in_view if other.event_id != event.event_id]
         traces = condition(list(Recording([path]).frames()), array)
-        rejected = "rejected" in event.flags
+        is_rejected = "rejected" in event.flags
         example = make_example(traces, names, [_visible(event.picks, names, traces), *near])
-        if example and not (near and rejected):
-            examples.append(replace(example, real=not rejected))
-            for receiver, part in _quiet([pick for picks in (event.picks, *near) for pick in picks], names, traces):
+        if example and not (near and is_rejected):
+            examples.append(replace(example, real=not is_rejected))
+            all_picks = [pick for picks in (event.picks, *near) for pick in picks]
+            for receiver, part in _quiet(all_picks, names, traces):
                 quiet.setdefault(receiver, []).append(part)
     enough = [parts for parts in quiet.values() if len(parts) >= _FEWEST_QUIET]
     longest = max(map(len, enough), default=0)

@@ -49,7 +49,7 @@ def finetune(reviewed, tmp_path, monkeypatch, short_recall_trial):
 def test_too_few_events_are_refused(reviewed, tmp_path):
     simulation, rows = reviewed
     site, state = save_site(simulation.site, tmp_path), reviewed_state(tmp_path / "few", simulation, rows[:3])
-    with pytest.raises(FracboxError, match="it takes 8 reviewed or 16 sure"):
+    with pytest.raises(FracboxError, match="it takes 8 reviewed or 16 confident"):
         in_process("finetune", site, "--state", state, "--out", tmp_path / "out")
 
 
