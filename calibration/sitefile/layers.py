@@ -53,9 +53,9 @@ def _speed(table: Table, name: str, default: float | None, bare: float) -> np.nd
         return 1 / values if name in table and table.unit(name) in SLOWNESS else values
 
 
-def _require(table: Table, sound: np.ndarray, values: np.ndarray, message: str) -> None:
-    if not sound.all():
-        row = int(sound.argmin())
+def _require(table: Table, is_valid: np.ndarray, values: np.ndarray, message: str) -> None:
+    if not is_valid.all():
+        row = int(is_valid.argmin())
         raise table.error(message.format(values[row]), table.lines[row])
 
 
@@ -121,10 +121,10 @@ def read_layers(path: Path, settings: Settings) -> LayeredModel:
     q = np.stack([table.numbers("qp", DEFAULT_Q[0]), table.numbers("qs", DEFAULT_Q[1])])
     _require(table, q.min(axis=0) >= 2, q.min(axis=0), "a Q of {:g} is too low; leave an unknown one empty")
     thomsen = np.stack([table.numbers(name, 0.0) for name in ("epsilon", "delta", "gamma")])
-    weak = (thomsen.min(axis=0) >= -0.2) & (thomsen.max(axis=0) <= 0.6)
+    is_weak = (thomsen.min(axis=0) >= -0.2) & (thomsen.max(axis=0) <= 0.6)
     _require(
         table,
-        weak,
+        is_weak,
         np.abs(thomsen).max(axis=0),
         "a Thomsen parameter of {:g} is not weak; give fractions from -0.2 to 0.6",
     )

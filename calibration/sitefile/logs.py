@@ -89,12 +89,15 @@ def _spliced(las: Any, path: Path, kind: str, low: float, high: float) -> np.nda
                 raise
             log.warning("%s; it is left out", error)
             continue
-        adds = np.isnan(values) & ~np.isnan(run)
-        both = ~np.isnan(values + run)
-        if adds.any() and both.any() and abs(apart := np.median(np.log(run[both] / values[both]))) > _RUNS_AGREE:
-            log.warning("%s: where they overlap, %s is %.0f%% from %s", path, curve.mnemonic, 100 * abs(apart), used[0])
-        values[adds] = run[adds]
-        used += [curve.mnemonic] * bool(adds.any())
+        is_new = np.isnan(values) & ~np.isnan(run)
+        in_both = ~np.isnan(values + run)
+        if not is_new.any():
+            continue
+        apart = abs(np.median(np.log(run[in_both] / values[in_both]))) if in_both.any() else 0
+        if apart > _RUNS_AGREE:
+            log.warning("%s: where they overlap, %s is %.0f%% from %s", path, curve.mnemonic, 100 * apart, used[0])
+        values[is_new] = run[is_new]
+        used.append(curve.mnemonic)
     if len(used) > 1:
         log.info("%s: spliced %s", path, ", ".join(used))
     return values
@@ -112,12 +115,12 @@ def _values(curve: Any, path: Path, kind: str, low: float, high: float) -> np.nd
         raise SiteError(f"{path}: curve {curve.mnemonic} holds text ({error}); fix that row") from error
     with np.errstate(divide="ignore"):
         values = 1 / values if unit in SLOWNESS else values
-    sound = (values >= low) & (values <= high)
-    if kind == "P" and sound.sum() < 0.7 * (values > 0).sum():
+    is_valid = (values >= low) & (values <= high)
+    if kind == "P" and is_valid.sum() < 0.7 * (values > 0).sum():
         raise SiteError(
             f"{path}: in {curve.unit}, curve {curve.mnemonic} gives speeds that no rock has; check its unit"
         )
-    return np.where(sound, values, np.nan)
+    return np.where(is_valid, values, np.nan)
 
 
 def _section(path: Path, text: str) -> np.ndarray:
@@ -162,25 +165,44 @@ def unlogged(depth_m: np.ndarray, top_m: float, bottom_m: float) -> list[str]:
 
 
 def _boundaries(depth_m: np.ndarray, values: np.ndarray, thinnest_m: float) -> list[int]:
-    """Sample indices of layer tops, by splitting again and again where that explains most."""
-    total = np.concatenate([[0], np.cumsum(values)])
+    """The sample indices of layer tops, by binary segmentation: each split removes as much variance as one can.
 
-    def best(first: int, last: int) -> tuple[float, int]:
-        at = np.arange(first + 1, last)
-        at = at[(depth_m[at] - depth_m[first] >= thinnest_m) & (depth_m[last - 1] - depth_m[at] >= thinnest_m)]
-        step = (total[at] - total[first]) / (at - first) - (total[last] - total[at]) / (last - at)
-        gain = step**2 * (at - first) * (last - at) / (last - first)
-        return (
-            (float(gain.max()), int(at[gain.argmax()]))
-            if len(at) and abs(step[gain.argmax()]) > _CONTRAST
-            else (0.0, first)
-        )
+    Args:
+        depth_m: of each sample, in order.
+        values: the log that is blocked.
+        thinnest_m: the least thickness of a layer.
+    """
+    cumulative = np.concatenate([[0], np.cumsum(values)])
 
-    layers = {(0, len(values)): best(0, len(values))}
-    while len(layers) < _MOST_LAYERS and max(layers.values())[0] > 0:
-        first, last = max(layers, key=layers.__getitem__)
-        _, at = layers.pop((first, last))
-        layers |= {(first, at): best(first, at), (at, last): best(at, last)}
+    def best_split(first: int, end: int) -> tuple[float, int]:
+        """The sum of squares that the best split of a layer removes, or 0 if none is worth making; and its index."""
+        splits = np.arange(first + 1, end)
+        has_room_above = depth_m[splits] - depth_m[first] >= thinnest_m
+        has_room_below = depth_m[end - 1] - depth_m[splits] >= thinnest_m
+        splits = splits[has_room_above & has_room_below]
+        if len(splits) == 0:
+            return 0.0, first
+
+        above = splits - first
+        below = end - splits
+        mean_above = (cumulative[splits] - cumulative[first]) / above
+        mean_below = (cumulative[end] - cumulative[splits]) / below
+        contrast = mean_above - mean_below
+        gain = contrast**2 * above * below / (end - first)
+        best = gain.argmax()
+        if abs(contrast[best]) > _CONTRAST:
+            return float(gain[best]), int(splits[best])
+        return 0.0, first
+
+    layers = {(0, len(values)): best_split(0, len(values))}
+    while len(layers) < _MOST_LAYERS:
+        first, end = max(layers, key=layers.__getitem__)
+        gain, split = layers[first, end]
+        if gain == 0:
+            break
+        del layers[first, end]
+        layers[first, split] = best_split(first, split)
+        layers[split, end] = best_split(split, end)
     return sorted(first for first, _ in layers)
 
 
@@ -197,6 +219,9 @@ def read_log_layers(folder: Path, settings: Settings) -> tuple[LayeredModel, np.
     vs = np.where(np.isnan(vs), vp / (ratio or np.nanmedian(vp / vs)), vs)
     density = np.where(np.isnan(sonic.density_kg_m3), gardner_density(vp), sonic.density_kg_m3)
     tops = _boundaries(sonic.depth_m, np.log(vp * vs) / 2, settings.model.block_m)
-    means = np.add.reduceat(np.stack([1 / vp, 1 / vs, density]), tops, axis=1) / np.diff(tops, append=len(vp))
+    sums = np.add.reduceat(np.stack([1 / vp, 1 / vs, density]), tops, axis=1)
+    means = sums / np.diff(tops, append=len(vp))
     q = np.outer(DEFAULT_Q, np.ones(len(tops)))
-    return LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, np.zeros((3, len(tops)))), sonic.depth_m
+    isotropic = np.zeros((3, len(tops)))
+    model = LayeredModel(sonic.depth_m[tops], 1 / means[:2], means[2], q, isotropic)
+    return model, sonic.depth_m

@@ -72,9 +72,9 @@ def _depths(table: Table, anchor: Anchor | None, bare: float) -> tuple[np.ndarra
     if "depth" not in table:
         return ground_m + table.numbers("burial", 0.0, bare), {"elevation", "burial"}
     depth_m = table.numbers("depth", 0.0, bare)
-    same_twice = np.ptp(depth_m - ground_m) < _SAME_M < np.ptp(depth_m)
-    in_one_well = np.ptp(ground_m) < _SAME_M and depth_m.max() > _DEEPEST_BURIAL_M and anchor is None
-    if same_twice or in_one_well or "burial" in table:
+    is_same_twice = np.ptp(depth_m - ground_m) < _SAME_M < np.ptp(depth_m)
+    is_one_well = np.ptp(ground_m) < _SAME_M and depth_m.max() > _DEEPEST_BURIAL_M and anchor is None
+    if is_same_twice or is_one_well or "burial" in table:
         return depth_m, {"depth"}
     if ground_m.any():
         elevation = table.header("elevation")
@@ -98,13 +98,13 @@ def read_positions(table: Table, settings: Settings, folder: Path) -> tuple[np.n
             )
         latitude = table.numbers("latitude")
         longitude = table.numbers("longitude")
-        away = (np.abs(latitude - anchor.latitude) > 1) | (
-            np.abs((longitude - anchor.longitude + 180) % 360 - 180) > 10
-        )
-        if away.any():
+        north_deg = latitude - anchor.latitude
+        east_deg = (longitude - anchor.longitude + 180) % 360 - 180
+        is_far = (np.abs(north_deg) > 1) | (np.abs(east_deg) > 10)
+        if is_far.any():
             raise table.error(
                 "far from the site's [anchor]; are latitude and longitude swapped, or a sign lost?",
-                table.lines[away.argmax()],
+                table.lines[is_far.argmax()],
             )
         flat = to_site(anchor, latitude, longitude)
     else:

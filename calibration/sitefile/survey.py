@@ -45,53 +45,75 @@ class Survey:
 
     def at(self, md_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Offsets from the wellhead (points, 3), and inclination and azimuth in degrees (points, 2)."""
-        lengths = np.diff(self.md_m)
-        stations = np.cumsum(np.vstack([np.zeros(3), _chords(self.tangent[:-1], self.tangent[1:], lengths)]), axis=0)
-        leg = np.clip(np.searchsorted(self.md_m, md_m) - 1, 0, len(lengths) - 1)
+        lengths_m = np.diff(self.md_m)
+        chords_m = _chords(self.tangent[:-1], self.tangent[1:], lengths_m)
+        stations_m = np.cumsum(np.vstack([np.zeros(3), chords_m]), axis=0)
+
+        # Between two stations the well is a circular arc, along which its tangent turns at a steady rate.
+        leg = np.clip(np.searchsorted(self.md_m, md_m) - 1, 0, len(lengths_m) - 1)
         above = self.tangent[leg]
         below = self.tangent[leg + 1]
-        along = md_m - self.md_m[leg]
-        angle = _angle(above, below)[:, None]
-        share = (along / lengths[leg])[:, None]
-        tangent = (np.sin((1 - share) * angle) * above + np.sin(share * angle) * below) / np.sin(angle)
-        tilt = np.stack(
-            [np.arccos(np.clip(tangent[:, 2], -1, 1)), np.arctan2(tangent[:, 0], tangent[:, 1]) % (2 * np.pi)], axis=1
-        )
-        return stations[leg] + _chords(above, tangent, along), np.degrees(tilt)
+        along_m = md_m - self.md_m[leg]
+        dogleg = _dogleg(above, below)[:, None]
+        fraction = (along_m / lengths_m[leg])[:, None]
+        from_above = np.sin((1 - fraction) * dogleg) * above
+        from_below = np.sin(fraction * dogleg) * below
+        tangent = (from_above + from_below) / np.sin(dogleg)
+
+        east, north, down = tangent.T
+        inclination = np.arccos(np.clip(down, -1, 1))
+        azimuth = np.arctan2(east, north) % (2 * np.pi)
+        offsets_m = stations_m[leg] + _chords(above, tangent, along_m)
+        return offsets_m, np.degrees(np.stack([inclination, azimuth], axis=1))
 
 
-def _angle(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.maximum(2 * np.arcsin(np.minimum(np.linalg.norm(a - b, axis=1) / 2, 1)), 1e-9)
+def _dogleg(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """The angle in radians between unit tangents (legs, 3). It is never quite zero, so that it can divide."""
+    half_chord = np.linalg.norm(above - below, axis=1) / 2
+    angle = 2 * np.arcsin(np.minimum(half_chord, 1))
+    return np.maximum(angle, 1e-9)
 
 
-def _chords(above: np.ndarray, below: np.ndarray, length: np.ndarray) -> np.ndarray:
-    angle = _angle(above, below)
-    return (above + below) * (length * np.tan(angle / 2) / angle)[:, None]
+def _chords(above: np.ndarray, below: np.ndarray, length_m: np.ndarray) -> np.ndarray:
+    """The offsets (legs, 3) along circular arcs of these lengths, between the tangents at their two ends."""
+    dogleg = _dogleg(above, below)
+    scale_m = length_m * np.tan(dogleg / 2) / dogleg
+    return (above + below) * scale_m[:, None]
 
 
-VERTICAL = Survey(np.array([0.0, 20_000.0]), np.array([[0.0, 0.0, 1.0]] * 2))
+_DOWN = [0.0, 0.0, 1.0]
+VERTICAL = Survey(np.array([0.0, 20_000.0]), np.array([_DOWN, _DOWN]))
 
 
 def _path(md_m: np.ndarray, inclination_deg: np.ndarray, azimuth_deg: np.ndarray) -> Survey:
-    """Above its first station the well is taken to leave the wellhead vertically."""
-    down = np.radians(inclination_deg)
-    around = np.radians(azimuth_deg)
-    tangent = np.stack([np.sin(down) * np.sin(around), np.sin(down) * np.cos(around), np.cos(down)], axis=1)
-    stations = np.flatnonzero(np.diff(md_m, append=np.inf) > 0)  # where two surveys are tied, a station comes twice
-    md_m = md_m[stations]
-    tangent = tangent[stations]
-    return (
-        Survey(md_m, tangent) if md_m[0] == 0 else Survey(np.append(0.0, md_m), np.vstack([[0.0, 0.0, 1.0], tangent]))
-    )
+    """A survey from its angles. Above its first station the well is taken to leave the wellhead vertically."""
+    inclination = np.radians(inclination_deg)
+    azimuth = np.radians(azimuth_deg)
+    horizontal = np.sin(inclination)
+    tangent = np.stack([horizontal * np.sin(azimuth), horizontal * np.cos(azimuth), np.cos(inclination)], axis=1)
+
+    is_distinct = np.diff(md_m, append=np.inf) > 0  # where two surveys are tied, a station comes twice
+    md_m = md_m[is_distinct]
+    tangent = tangent[is_distinct]
+    if md_m[0] == 0:
+        return Survey(md_m, tangent)
+    return Survey(np.append(0.0, md_m), np.vstack([_DOWN, tangent]))
+
+
+def _azimuth_of_bearing(bearing: re.Match[str]) -> float:
+    """The azimuth in degrees of a quadrant bearing, such as N 45.5 W."""
+    quadrant = (bearing[1] + bearing[3]).upper()
+    start_deg = 180 if quadrant[0] == "S" else 0
+    sign = 1 if quadrant in ("NE", "SW") else -1
+    return (start_deg + sign * float(bearing[2])) % 360
 
 
 def _degrees(table: Table, name: str) -> np.ndarray:
-    """A column of azimuths, or of bearings such as N 45.5 W."""
+    """A column of azimuths or of quadrant bearings, as azimuths."""
     bearings = [_BEARING.fullmatch(cell) for cell in table.texts(name, required=False)]
     if not any(bearings):
         return table.numbers(name, np.nan)
-    turns = [(180 * (b[1].upper() == "S"), b[1].upper() + b[3].upper(), float(b[2])) if b else None for b in bearings]
-    return np.array([(t[0] + t[2] * (1 if t[1] in ("NE", "SW") else -1)) % 360 if t else np.nan for t in turns])
+    return np.array([_azimuth_of_bearing(bearing) if bearing else np.nan for bearing in bearings])
 
 
 def _azimuths(table: Table, north: str | None, anchor: Anchor | None) -> dict[str, np.ndarray]:
@@ -108,7 +130,17 @@ def _azimuths(table: Table, north: str | None, anchor: Anchor | None) -> dict[st
 
 
 def read_survey(path: Path, bare_m: float = 1.0, north: str | None = None, anchor: Anchor | None = None) -> Survey:
-    """Raises SiteError."""
+    """Read a deviation survey.
+
+    Args:
+        path: its table.
+        bare_m: metres in the unit of a length whose header names none.
+        north: "true" or "grid": which of the survey's azimuths to read.
+        anchor: gives the angle between the two norths.
+
+    Raises:
+        SiteError: the table cannot be read, or cannot be a well.
+    """
     table = Table(path, _COLUMNS, notes=True)
     above = _UNIT_ABOVE.search(table.preamble)
     if above:
@@ -119,8 +151,8 @@ def read_survey(path: Path, bare_m: float = 1.0, north: str | None = None, ancho
     azimuths = _azimuths(table, north, anchor)
     azimuths = {name: np.where(np.isnan(its) & (inclination == 0), 0, its) for name, its in azimuths.items()}
     for row, line in enumerate(table.lines):
-        tied = row and md[row] == md[row - 1] and abs(inclination[row] - inclination[row - 1]) < 1
-        if md[row] < 0 or (row and md[row] <= md[row - 1] and not tied):
+        is_tie = row and md[row] == md[row - 1] and abs(inclination[row] - inclination[row - 1]) < 1
+        if md[row] < 0 or (row and md[row] <= md[row - 1] and not is_tie):
             raise table.error("measured depth must grow from row to row; sort the survey and remove repeats", line)
         if not (0 <= inclination[row] <= 150 and all(abs(its[row]) <= 720 for its in azimuths.values())):
             raise table.error("inclination must be 0 to 150 degrees from vertical, with an azimuth in degrees", line)
@@ -133,9 +165,11 @@ def read_survey(path: Path, bare_m: float = 1.0, north: str | None = None, ancho
             f"its azimuths from true and from grid north put the well up to {apart_m:.1f} m apart; say which north the"
             ' site has, with north = "true" or "grid" under the well in the site file'
         )
-    miss_m = np.abs(table.numbers("tvd", np.nan, bare_m) - surveyed_m[:, 2])
-    if (miss_m > 2 + 0.01 * md).any():
-        log.warning("%s: its own TVD is up to %.0f m from that of its angles, which are used", path, np.nanmax(miss_m))
+    tvd_error_m = np.abs(table.numbers("tvd", np.nan, bare_m) - surveyed_m[:, 2])
+    if (tvd_error_m > 2 + 0.01 * md).any():
+        log.warning(
+            "%s: its own TVD is up to %.0f m from that of its angles, which are used", path, np.nanmax(tvd_error_m)
+        )
     return survey
 
 

@@ -32,7 +32,7 @@ def _could_hold(event: Row, thresholds: Row) -> bool:
 def _of_the_light(fleet: Fleet, key: Key, event: Row, alert: Row, accepted: bool) -> str | None:
     if alert["light"] == "green" or "rejected" in event["flags"]:
         return None
-    effect = "The box will size it anew from your picks, which" if accepted else "Rejecting it"
+    effect = "The box will compute its magnitude again from your picks, which" if accepted else "Rejecting it"
     if light := held_light(key, alert):
         return f"This event holds the {light.upper()} light of {key.box}. {effect} can turn the light green."
     stored = fleet.query("SELECT thresholds FROM boxes WHERE site = ? AND box = ?", key.site, key.box)
@@ -44,7 +44,12 @@ def _of_the_light(fleet: Fleet, key: Key, event: Row, alert: Row, accepted: bool
 def confirmations(fleet: Fleet, key: Key, alert: Row, accepted: bool, seen_revision: int | None) -> list[str]:
     """Sentences on what a review would change that its analyst may not know of.
 
-    `alert` is the box's light, and `seen_revision` the version of the event that the analyst worked on.
+    Args:
+        fleet: the control room's catalogue.
+        key: names the event.
+        alert: the box's light.
+        accepted: whether the review accepts the event.
+        seen_revision: the version of the event that the analyst worked on.
     """
     event = fleet.versions(key)[-1]
     found = [_of_the_light(fleet, key, event, alert, accepted)]
@@ -53,4 +58,4 @@ def confirmations(fleet: Fleet, key: Key, alert: Row, accepted: bool, seen_revis
     if seen_revision is not None and seen_revision != event["revision"]:
         how = "rejected" if "rejected" in event["flags"] else "revised"
         found.append(f"It has been {how} since you opened it, as revision {event['revision']}.")
-    return [caution for caution in found if caution]
+    return [warning for warning in found if warning]

@@ -30,13 +30,13 @@ from export.bundling.writer import write_manifest
 from export.training.machine import cores, worker_pool
 from reporting.trials import trial
 
-_EVENTS = 30
+_EVENTS = 30  # at each site
 _FIRST_SEED = 9000
 _MINUTES_PER_SITE = 2
 _MOST_SITES = 12
 _COVERED = 0.9  # of the errors
 _COVERED_SIGMAS = 1.645  # standard deviations within which so much of a Gaussian lies
-_ONE_SIGMA = 0.68  # and so much within one
+_ONE_SIGMA = 0.68  # of a Gaussian lies within one standard deviation
 _RIDGE = 1e-3  # keeps weights near zero where the picks say nothing
 _FEWEST_PICKS = 3  # of each phase, for an event's offset
 _WRONG_WAVE = 15  # network samples; beyond this a pick is of something else
@@ -55,8 +55,8 @@ def _pick_samples(bundle: Bundle, seed: int) -> list[np.ndarray]:
     def observe(_: Event, detection: Detection, traces: Traces) -> None:
         picked = detection.picked
         true_at = np.array([pick_positions(event.picks, names, traces) for event in stage.truth])
-        late = np.where(picked.used, picked.peaks.at - true_at, np.nan)
-        nearest = late[np.nanmedian(np.abs(late), axis=(1, 2)).argmin()]
+        delay = np.where(picked.used, picked.peaks.at - true_at, np.nan)
+        nearest = delay[np.nanmedian(np.abs(delay), axis=(1, 2)).argmin()]
         nearest[~(np.abs(nearest) < _WRONG_WAVE)] = np.nan
         samples.append(np.dstack([nearest, picked.onsets.shift, features(picked.peaks, picked.onsets)]))
 
@@ -70,15 +70,15 @@ def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
     Where on its first swing a wave is said to begin is a convention. So an offset common to all
     picks is left free and is not corrected, but it is added to the stated error as `floor`.
     """
-    late = rows[:, 0]
+    delay = rows[:, 0]
     shift = rows[:, 1]
-    described = rows[:, 2:]
+    pick_features = rows[:, 2:]
 
     def errors(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offset = unknowns[0]
         weights = unknowns[1:].reshape(2, -1)
-        share_logit, log_sigma = weights @ described.T
-        return late + expit(share_logit) * shift - offset, log_sigma
+        share_logit, log_sigma = weights @ pick_features.T
+        return delay + expit(share_logit) * shift - offset, log_sigma
 
     def cost(unknowns: np.ndarray) -> float:
         error, log_sigma = errors(unknowns)
@@ -108,16 +108,24 @@ def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
     ratios = []
     for sample in samples:
         share, sigma = onset_weights_and_errors(errors, sample[..., 2:])
-        late = sample[..., 0] + share * sample[..., 1]
-        if np.isfinite(late).sum(axis=1).min() >= _FEWEST_PICKS:
-            ratios.append(np.diff(np.nanmedian(late, axis=1))[0] / typical_error(sigma, np.isfinite(late)))
-    return round(float(np.quantile(np.abs(ratios), _ONE_SIGMA)), 2) if ratios else errors["phase_offset"]
+        delay = sample[..., 0] + share * sample[..., 1]
+        if np.isfinite(delay).sum(axis=1).min() >= _FEWEST_PICKS:
+            p_bias, s_bias = np.nanmedian(delay, axis=1)
+            ratios.append((s_bias - p_bias) / typical_error(sigma, np.isfinite(delay)))
+    if not ratios:
+        return errors["phase_offset"]
+    return round(float(np.quantile(np.abs(ratios), _ONE_SIGMA)), 2)
 
 
 def _location_scores(bundle: Bundle, errors: dict[str, float], seed: int) -> list[np.ndarray]:
     """For each event of a site, its true errors (3,) over those that the posterior states."""
     pairs = trial(_stage(seed), replace(load_pickers(bundle, "cpu"), errors=errors)).pairs
-    return [(position(f) - position(t)) / np.sqrt(np.diag(covariance(f))) for t, f in pairs if "edge" not in f.flags]
+    scores = []
+    for true, found in pairs:
+        if "edge" not in found.flags:
+            sigma_m = np.sqrt(np.diag(covariance(found)))
+            scores.append((position(found) - position(true)) / sigma_m)
+    return scores
 
 
 def calibration_sites(minutes: float) -> int:
@@ -129,6 +137,11 @@ def calibrate_errors(bundle: Bundle, sites: int, report: Callable[[float, str], 
     """Rewrite the bundle's manifest. Picks are fitted on `sites` sites, and positions on as many others.
 
     Networks that find too little to fit anything keep the error model that they have.
+
+    Args:
+        bundle: its networks are run, and its manifest is rewritten.
+        sites: how many are simulated for each of the two fits.
+        report: is called with the fraction of the work that is done, and the name of the step.
     """
     with worker_pool(min(cores(), sites)) as pool:
 

@@ -72,7 +72,7 @@ class Outcome:
 
 
 def _is_confident(event: Event) -> bool:
-    """An event stored with no confidence is confident unless it was flagged for review."""
+    """Whether to train on it unreviewed. With no stored confidence, it must not be flagged for review."""
     confident = "review" not in event.flags if event.confidence is None else event.confidence >= _MIN_CONFIDENCE
     return confident and not (_EXCLUDING_FLAGS | {"reviewed"}) & set(event.flags)
 
@@ -138,7 +138,9 @@ def _windows(by_people: Sequence[Kept], by_model: Sequence[Kept], events: Sequen
     real = [event for event, _ in events if "rejected" not in event.flags]
     reviewed, noise = examples_of(by_people, real, array)
     confident, more_noise = examples_of(by_model, real, array)
-    if not (examples := reviewed * max(len(confident) // max(len(reviewed), 1), 1) + confident):
+    repeats = max(len(confident) // max(len(reviewed), 1), 1)  # so that both kinds count about alike
+    examples = reviewed * repeats + confident
+    if not examples:
         raise RecordError(f"no pick of site {site.settings.name} falls on the waveforms of its event")
     return LabelledWindows(examples, SyntheticWindows(site, noise=noise if more_noise is None else more_noise))
 
@@ -176,9 +178,9 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
         held_out, confident = _split(confident)
     else:
         raise RecordError(
-            f"{len(reviewed)} reviewed and {len(confident)} confident events of site {site.settings.name} have waveforms;"
-            f" it takes {FEWEST_REVIEWED} reviewed or {FEWEST_CONFIDENT} confident ones to learn from some"
-            " and be evaluated on the rest"
+            f"{len(reviewed)} reviewed and {len(confident)} confident events of site {site.settings.name}"
+            f" have waveforms; it takes {FEWEST_REVIEWED} reviewed or {FEWEST_CONFIDENT} confident ones to learn from"
+            " some and be evaluated on the rest"
         )
     training = _accepted([*confident, *reviewed])
     tested = _accepted(held_out)
@@ -193,11 +195,10 @@ def finetune(events: Sequence[Kept], site: Site, request: Request, report: Repor
         calibration = save_site(with_statics(site, statics_s), request.folder / CALIBRATION)
     else:
         statics_s = no_statics_s
-    labelled = (
-        model_labelled(confident, fit_events(site, _accepted(confident), statics_s), Array.of_site(site))
-        if confident
-        else []
-    )
+    labelled = []
+    if confident:
+        fits = fit_events(site, _accepted(confident), statics_s)
+        labelled = model_labelled(confident, fits, Array.of_site(site))
     bundle = _train(request, _windows(reviewed, labelled, events, site), report)
     cost_of = partial(_error_ms if by_analysts else _misfit_ms, site=with_statics(site, statics_s), events=held_out)
     cost = (cost_of(request.base), cost_of(bundle))

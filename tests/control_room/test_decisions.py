@@ -78,7 +78,7 @@ def test_the_answer_to_one_rejection_does_not_take_another_away(site):
     ("event", "accepted", "said"),
     [
         ({"event_id": "cause"}, False, "holds the AMBER light of box. Rejecting it"),
-        ({"event_id": "cause"}, True, "holds the AMBER light of box. The box will size it anew"),
+        ({"event_id": "cause"}, True, "holds the AMBER light of box. The box will compute its magnitude again"),
         ({"event_id": "earlier", "mw": 0.5}, False, "may be large enough"),
         ({"event_id": "shaking", "pgv_m_s": 0.02}, False, "may be large enough"),
         ({"event_id": "clipped", "flags": ["clipped"]}, False, "may be large enough"),

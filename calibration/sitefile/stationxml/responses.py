@@ -22,8 +22,8 @@ _MOST_DISAGREEMENT = 2.0  # between the sensitivity and the product of the stage
 
 def _ground_unit(name: str) -> tuple[float, int]:
     """Metres in the unit's length, and how often it differentiates velocity."""
-    plain = re.sub(r"[\s*^()]", "", name.upper()).replace("SEC", "S")
-    length, slash, rest = plain.partition("/")
+    bare_name = re.sub(r"[\s*^()]", "", name.upper()).replace("SEC", "S")
+    length, slash, rest = bare_name.partition("/")
     if length not in _METRES or slash + rest not in _DERIVATIVES:
         raise ValueError(f"its input is in {name[:20]!r}, which is no ground motion")
     return _METRES[length], _DERIVATIVES[slash + rest]
@@ -41,7 +41,7 @@ def _roots(stages: list[Element], tag: str) -> list[complex]:
 
 
 def _stage_product(response: Element, frequency_hz: float, shape: Response) -> float | None:
-    """The stages' own account of the sensitivity at a frequency, if all of them state a gain."""
+    """The sensitivity at a frequency as the product of the stages' gains, if all of them state a gain."""
     stages = response.findall("Stage")
     gains = [number(stage, "StageGain/Value") for stage in stages]
     if not gains or not all(gains):
@@ -71,13 +71,15 @@ def _read(response: Element) -> Response:
     sensitivity = number(response, "InstrumentSensitivity/Value") or product
     if not sensitivity:
         raise ValueError("its response has no sensitivity")
-    complete = len(response.findall("Stage")) > 1
-    if product and complete and not 1 / _MOST_DISAGREEMENT < abs(product / sensitivity) < _MOST_DISAGREEMENT:
+    has_all_stages = len(response.findall("Stage")) > 1
+    if product and has_all_stages and not 1 / _MOST_DISAGREEMENT < abs(product / sensitivity) < _MOST_DISAGREEMENT:
         raise ValueError(f"its sensitivity is {sensitivity:.3g}, but its stages give {product:.3g}")
     scale = sensitivity / metres / abs(shape.at(frequency_hz))
     # With no poles, a seismometer is known to be flat only about the frequency of its sensitivity, and above.
     lowest_hz = 0.0 if poles or derivatives == 1 else frequency_hz / 2
-    return Response(float(scale), (*zeros, *[0j] * derivatives), (*poles, *[0j] * -derivatives), lowest_hz)
+    zeros += [0j] * derivatives  # each derivative of velocity is a zero at the origin, and an integral is a pole
+    poles += [0j] * -derivatives
+    return Response(float(scale), tuple(zeros), tuple(poles), lowest_hz)
 
 
 def read_response(channel: Element) -> Response | str:
