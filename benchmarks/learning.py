@@ -44,7 +44,7 @@ class RingingSite(Simulation):
 
 
 def stage(number: int) -> Simulation:
-    """Small events, in a new place for each stage."""
+    """Small events, at a new location for each stage."""
     simulation = RingingSite(SITE, 2000.0, 1.3 * EVENTS + 2, seed=number, start_ns=(1_780_000_000 + 1000 * number) * NS)
     rng, centre = simulation.rng, SITE.volume_m.mean(axis=0) + np.array([0, 70 * (number % 3 - 1), 0])
     for i in range(EVENTS):

@@ -57,7 +57,7 @@ def sites(events: int) -> None:
 
 
 def decoys(minutes: int) -> None:
-    """Loud harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
+    """Strong harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
     site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0, amber_pgv_m_s=1e-4))
     pipeline = StreamingPipeline(

@@ -65,8 +65,8 @@ def serve(order: Order, front: Front, pickers: Pickers) -> None:
     stop = threading.Event()
     with _bind(front) as listening, ExitStack() as stack:
         room, works = open_room(stack, order, pickers)
-        for doubt in room.given.warnings:
-            log.warning("%s", doubt)
+        for warning in room.given.warnings:
+            log.warning("%s", warning)
         app = make_app(room, access)
         config = uvicorn.Config(app, log_level="warning", ssl_certfile=front.https, timeout_graceful_shutdown=3)
         try:

@@ -83,7 +83,7 @@ def main(folder: Path, steps: int, seeds: int, real: dict[str, list[Trial]]) -> 
         ]
         _row(name, *chosen, ", ".join(f"{value:.2f}" for value in router.forced_f1(scanner, levels[1])))
 
-    changed = {name: parts.knocked_out(scanner, levels[1]) for name, scanner in scanners.items()}
+    changed = {name: parts.ablated(scanner, levels[1]) for name, scanner in scanners.items()}
     _head("SeisFormer at 10 dB", *changed["Default"])
     for name, by_part in changed.items():
         _row(name, *(f"{value:.2f}" for value in by_part.values()))

@@ -15,7 +15,7 @@ _THRESHOLD = 0.15
 _RECEIVERS, _REPEATS = 8, 20
 
 
-def knocked_out(network: SeisFormer, trials: list[Trial]) -> dict[str, float]:
+def ablated(network: SeisFormer, trials: list[Trial]) -> dict[str, float]:
     """The F1 of the whole network, and with one part changed after training."""
     no_spectra, exact, no_attention = (deepcopy(network) for _ in range(3))
     no_spectra.ablation = "time only"

@@ -31,17 +31,17 @@ MAX_CYCLES = 6000  # of the top of the band, in the longest S traveltime
 
 
 def _in_metres(value: Any, path: Path) -> Any:
-    """Turn every key that ends in _ft into its twin in _m."""
+    """Turn every key that ends in _ft into the same key in _m."""
     if not isinstance(value, dict):
         return value
     out = {}
     for key, item in value.items():
         numbers = item if isinstance(item, list) else [item]
         if key.endswith("_ft") and all(isinstance(n, int | float) for n in numbers):
-            twin = key.removesuffix("_ft") + "_m"
-            if twin in value:
-                raise SiteError(f"{path}: both {key} and {twin} are given; remove one")
-            out[twin] = (np.array(item) * FOOT_M).tolist()
+            metric_key = key.removesuffix("_ft") + "_m"
+            if metric_key in value:
+                raise SiteError(f"{path}: both {key} and {metric_key} are given; remove one")
+            out[metric_key] = (np.array(item) * FOOT_M).tolist()
         else:
             out[key] = _in_metres(item, path)
     return out

@@ -58,13 +58,13 @@ class Column:
 
 def header_key(header: str) -> str:
     """Lower case, letters and digits only."""
-    plain = (
+    folded = (
         unicodedata.normalize("NFKC", header.replace("º", "°").replace("˚", "°"))
         .lower()
         .replace("μ", "u")
         .replace("°", "deg")
     )
-    return re.sub(r"[^a-z0-9]", "", plain)
+    return re.sub(r"[^a-z0-9]", "", folded)
 
 
 def _unit(text: str, column: Column) -> str | None:
@@ -89,7 +89,7 @@ def _identify(header: str, columns: Mapping[str, Column]) -> tuple[str, str] | N
 
 
 def _rank(header: str, column: Column) -> int:
-    """The place, among a column's names, of the one that a header has."""
+    """The index, among a column's names, of the one that a header has."""
     fits = [_identify(header, {"": Column(name, column.units)}) is not None for name in column.names.split()]
     return fits.index(True)
 
@@ -175,11 +175,11 @@ class Table:
                 continue
             name, unit = named
             if name in found:
-                twin = self.headers[found[name][0]]
+                earlier = self.headers[found[name][0]]
                 column = self._columns[name]
                 if not column.ranked:
-                    raise self.error(f"{twin!r} and {cell!r} are the same column; remove one", line)
-                if _rank(twin, column) <= _rank(cell, column):
+                    raise self.error(f"{earlier!r} and {cell!r} are the same column; remove one", line)
+                if _rank(earlier, column) <= _rank(cell, column):
                     continue
             found[name] = index, unit
         return found

@@ -1,1 +1,1 @@
-"""Keeping watch: alarms, the record of each box's light and health, and the webhook."""
+"""Alarms, the record of each box's light and health, and the webhook."""

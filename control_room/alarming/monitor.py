@@ -95,7 +95,7 @@ class BoxMonitor:
             box_state.state = status["state"]
 
     def forget(self, site: str, box: str, name: str) -> None:
-        """Stop watching a box that has been taken away. Its record stays. `name` is the user's, or empty."""
+        """Stop monitoring a box that has been taken away. Its record stays. `name` is the user's, or empty."""
         self._states.pop((site, box), None)
         self._audit_log.write("DELETE FROM boxes WHERE site = ? AND box = ?", site, box)
         self._audit_log.write(*log_line(site, box, "box", None, f"forgotten by {name}" if name else "forgotten"))

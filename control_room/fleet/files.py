@@ -34,8 +34,8 @@ def loaded_files(fleet: Fleet, pumps: PumpStore, site: str) -> list[LoadedFile]:
     said = {(kind, name): (json.loads(notes), json.loads(warnings)) for kind, name, notes, warnings in stored}
     files = []
     for name in pumps.sources(site):
-        plain = "The pumps reported live." if name == LIVE else f"{name}: pump curves."
-        files.append(LoadedFile("pumps", name, *said.get(("pumps", name), ([plain], []))))
+        note = "The pumps reported live." if name == LIVE else f"{name}: pump curves."
+        files.append(LoadedFile("pumps", name, *said.get(("pumps", name), ([note], []))))
     for (name,) in fleet.query("SELECT DISTINCT source FROM stages WHERE site = ? AND source NOT NULL", site):
         files.append(LoadedFile("stages", name, *said.get(("stages", name), ([], []))))
     return files

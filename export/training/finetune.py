@@ -114,12 +114,12 @@ def _misfit_ms(bundle: Bundle, site: Site, events: Sequence[Kept]) -> float:
     A pick is made from the waveform, so it earns nothing unless one source explains it together with the others.
     """
     miss_s = 2 * AGREES / Array.of_site(site).rate_hz
-    places = 2 * len(site.receivers.names)
+    arrivals = 2 * len(site.receivers.names)
     costs = []
     for event, found in _found_again(bundle, site, events):
         same = min(found, key=lambda again: abs(again.time_ns - event.time_ns), default=None)
         residuals_s = [min(abs(pick.residual_s or 0), miss_s) for pick in same.picks] if same else []
-        costs += residuals_s + [miss_s] * (places - len(residuals_s))
+        costs += residuals_s + [miss_s] * (arrivals - len(residuals_s))
     return float(1e3 * np.mean(costs))
 
 

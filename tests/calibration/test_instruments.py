@@ -46,15 +46,15 @@ def response(kind):
 def inventory(kind_of=lambda i: KINDS[i % 3]):
     """Every other tool has Z down and components 1 and 2 exchanged. Each had a tenth of the gain until `SWAP`."""
     stations, anchor = [], SITE.settings.anchor
-    for i, (name, place) in enumerate(zip(SITE.receivers.names, SITE.receivers.position_m, strict=True)):
-        latitude, longitude = to_globe(anchor, *place[:2])
+    for i, (name, at_m) in enumerate(zip(SITE.receivers.names, SITE.receivers.position_m, strict=True)):
+        latitude, longitude = to_globe(anchor, *at_m[:2])
         azimuth, kind = SITE.receivers.azimuth_deg[i], kind_of(i)
         directions = (
             [(azimuth, 0), (azimuth + 90, 0), (0, -90)] if i % 2 else [(azimuth + 90, 0), (azimuth, 0), (0, 90)]
         )
         channels = [
             Channel(
-                kind[4] + letter, "", latitude, longitude, anchor.elevation_m - place[2], place[2], azimuth % 360, dip,
+                kind[4] + letter, "", latitude, longitude, anchor.elevation_m - at_m[2], at_m[2], azimuth % 360, dip,
                 sample_rate=2000, start_date=start, end_date=end,
                 response=response((*kind[:2], kind[2] * gain, *kind[3:])),
             )
@@ -92,10 +92,10 @@ def recorded(ground, kind_of=lambda i: KINDS[i % 3], rewired=True):
     return frames
 
 
-def assert_same_event(row, plain):
-    assert np.linalg.norm(position(row) - position(plain)) < 5
-    assert (row["mw"], row["ml"]) == pytest.approx((plain["mw"], plain["ml"]), abs=0.06)
-    assert row["pgv_m_s"] == pytest.approx(plain["pgv_m_s"], rel=0.1)
+def assert_same_event(row, reference):
+    assert np.linalg.norm(position(row) - position(reference)) < 5
+    assert (row["mw"], row["ml"]) == pytest.approx((reference["mw"], reference["ml"]), abs=0.06)
+    assert row["pgv_m_s"] == pytest.approx(reference["pgv_m_s"], rel=0.1)
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=["geophone", "broadband", "accelerometer"])
@@ -108,10 +108,10 @@ def test_responses_agree_with_evalresp(tmp_path, kind):
 
 
 def test_mixed_and_rewired_instruments_give_the_same_event_also_after_saving(ground, pickers, tmp_path):
-    (plain,), site = locate(ground, pickers), load_site(write_site(tmp_path / "a", inventory()))
+    (reference,), site = locate(ground, pickers), load_site(write_site(tmp_path / "a", inventory()))
     for its in (site, load_site(save_site(site, tmp_path / "b"))):
         (row,) = locate(ground, pickers, recorded(ground), its)
-        assert_same_event(row, plain)
+        assert_same_event(row, reference)
 
 
 def test_the_epoch_is_that_of_the_samples(ground, pickers, tmp_path):
@@ -163,10 +163,10 @@ def test_sensors_in_the_receiver_table(ground, pickers, tmp_path):
     cells = [",,", "Broadband,4e8,", "accelerometer,,3e6"]
     lines = [f"{line},{cells[i % 3]}" for i, line in enumerate(lines)]
     (tmp_path / "receivers.csv").write_text("\n".join([header + ",sensor_type,counts_per_m_s,counts_per_m_s2", *lines]))
-    (plain,), site = locate(ground, pickers), load_site(path)
+    (reference,), site = locate(ground, pickers), load_site(path)
     for its in (site, load_site(save_site(site, tmp_path / "b"))):
         (row,) = locate(ground, pickers, recorded(ground, rewired=False), its)
-        assert_same_event(row, plain)
+        assert_same_event(row, reference)
     (tmp_path / "receivers.csv").write_text((tmp_path / "receivers.csv").read_text().replace(",,3e6", ",3e6,"))
     with pytest.raises(SiteError, match=r"line 4: counts_per_m_s is given for a sensor of type accelerometer"):
         load_site(path)
@@ -246,14 +246,14 @@ def test_any_value_in_the_xml_gives_a_site_or_a_clear_error(written, which, valu
 def test_local_magnitude_agrees_with_obspy_and_follows_the_sites_scale(ground, pickers):
     poles = list(np.roots([1, 2 * 0.7 * 2 * np.pi / 0.8, (2 * np.pi / 0.8) ** 2]))
     axes, each = SITE.receivers.axes(SITE.receivers.azimuth_deg, Sensor()), []
-    for motion, place in zip(
+    for motion, at_m in zip(
         axes @ (ground.counts - simulate([], 4, SITE).counts), SITE.receivers.position_m, strict=True
     ):
         paz = {"poles": poles, "zeros": [0j], "gain": 1.0, "sensitivity": 2080}
         peaks = [
             np.abs(obspy.Trace(x / 1e9, {"sampling_rate": 2000}).simulate(None, paz).data).max() for x in motion[:2]
         ]
-        km = np.linalg.norm(place - HERE) / 1e3
+        km = np.linalg.norm(at_m - HERE) / 1e3
         each.append(np.log10(1e3 * np.array(peaks)).mean() + 1.11 * np.log10(km / 100) + 0.00189 * (km - 100) + 3)
 
     def ml(**keys):

@@ -30,7 +30,9 @@ def day_one(site):
 
 
 def fire(site, folder):
-    shots = [quake(1 + 1.5 * i, place, 150, tensor=np.eye(3) + 0.25 * TENSOR) for i, place in enumerate(PLACES[:4])]
+    shots = [
+        quake(1 + 1.5 * i, position_m, 150, tensor=np.eye(3) + 0.25 * TENSOR) for i, position_m in enumerate(PLACES[:4])
+    ]
     simulation = simulate([*shots, quake(4.7, PLACES[5], 20)], 7.5, site)
     return simulation, write_mseed(folder / "shots.mseed", simulation.frames())
 
@@ -70,7 +72,7 @@ def test_tilted_tools_and_no_firing_times(pickers, tmp_path):
     true = replace(
         true, receivers=replace(true.receivers, tilt_deg=np.stack([np.linspace(15, 70, 8), np.zeros(8)], axis=1))
     )
-    shots = [Shot(str(i), np.array(place, float), None) for i, place in enumerate(PLACES[:4])]
+    shots = [Shot(str(i), np.array(position_m, float), None) for i, position_m in enumerate(PLACES[:4])]
     result = calibrate(day_one(true), shots, Recording([fire(true, tmp_path)[1]]), pickers, 2, lambda *_: None)
     assert azimuth_errors(result.after, true).max() < 6
     assert np.median(np.linalg.norm(result.left_out_m, axis=1)) < 12

@@ -112,15 +112,15 @@ def test_a_label_reads_back_as_its_position(name, layout, published):
     task = Task(name, view := view_of(make_site(PLANS[layout]), RAW_SHAPES[name] if published else None))
     assert task.space.is_radial == ((name, layout) == ("melnet", "one well"))
     for point in np.random.default_rng(0).uniform(*view.volume_m, (8, 3)):
-        (place,), _ = task.space.read(ideal_output(task, scene_of(point)))
-        assert np.linalg.norm(task.space.points_m(place) - point, axis=1).min() < 0.02 * np.ptp(view.volume_m[:, 0])
+        (position,), _ = task.space.read(ideal_output(task, scene_of(point)))
+        assert np.linalg.norm(task.space.points_m(position) - point, axis=1).min() < 0.02 * np.ptp(view.volume_m[:, 0])
 
 
 def test_several_sources_give_several_peaks():
     task, points = Task("melnet", view_of(SITE)), np.array([HERE, (520, 90, 1780)])
-    places, heights = peaks(ideal_output(task, scene_of(*points))[0], 0.5)
+    positions, heights = peaks(ideal_output(task, scene_of(*points))[0], 0.5)
     assert heights.min() > 0.8 and np.allclose(
-        sorted(places.tolist()), sorted(task.space.scaled(points).tolist()), atol=0.01
+        sorted(positions.tolist()), sorted(task.space.scaled(points).tolist()), atol=0.01
     )
 
 
@@ -225,8 +225,8 @@ def test_locators_pass_the_tensorrt_and_half_precision_checks(bundle, name, tmp_
     for graph in (f"{name}.onnx", f"{name}.fp16.onnx"):
         assert_tensorrt_accepts(bundle.folder / graph)
     view, single = view_of(SITE), onnxruntime.InferenceSession(bundle.folder / f"{name}.onnx")
-    loud = np.random.default_rng(0).normal(0, 1e5, (1, 8, 3, int(view.length))).astype(np.float32)
-    for gather in (bundle.arrays(name)["in.gather"], view.features(loud), view.features(0 * loud)):
+    strong = np.random.default_rng(0).normal(0, 1e5, (1, 8, 3, int(view.length))).astype(np.float32)
+    for gather in (bundle.arrays(name)["in.gather"], view.features(strong), view.features(0 * strong)):
         half = HalfGraph(bundle.folder / f"{name}.fp16.onnx").run({"gather": gather})
         assert np.abs(half - single.run(None, {"gather": gather})[0]).max() < 0.02
     assert Space(view, name).read(half[0])[0].size

@@ -21,8 +21,10 @@ LATE_S[:, 4], LATE_S[:, 7] = (0.006, 0.011), (-0.005, -0.008)
 @pytest.fixture(scope="module")
 def simulation():
     rng, true = np.random.default_rng(0), replace(SITE, receivers=replace(SITE.receivers, static_s=LATE_S))
-    places = SITE.volume_m.mean(axis=0) + rng.uniform(-1, 1, (20, 3)) * [350, 350, 150]
-    return simulate([quake(2 + 2.2 * i, place, corner_hz=70) for i, place in enumerate(places)], 47, true, 500.0)
+    positions_m = SITE.volume_m.mean(axis=0) + rng.uniform(-1, 1, (20, 3)) * [350, 350, 150]
+    return simulate(
+        [quake(2 + 2.2 * i, position_m, corner_hz=70) for i, position_m in enumerate(positions_m)], 47, true, 500.0
+    )
 
 
 def test_statics_take_up_a_receivers_delay(simulation):
@@ -34,8 +36,8 @@ def test_statics_take_up_a_receivers_delay(simulation):
 
 def test_an_outlying_or_missing_pick_gives_way_to_the_computed_arrival(simulation):
     true = simulation.truth[0]
-    stray = replace(true.picks[2], time_ns=true.picks[2].time_ns + 60_000_000)
-    events = [replace(true, picks=(true.picks[0], stray, *true.picks[3:])), *simulation.truth[1:6]]
+    outlier = replace(true.picks[2], time_ns=true.picks[2].time_ns + 60_000_000)
+    events = [replace(true, picks=(true.picks[0], outlier, *true.picks[3:])), *simulation.truth[1:6]]
     (event, _), *_ = model_labelled(
         [(event, None) for event in events], fit_events(SITE, events, LATE_S), Array.of_site(SITE)
     )

@@ -75,7 +75,8 @@ def add_routes(app: FastAPI, room: Room) -> None:
     @app.get("/page/study")
     def overview(site: str) -> Response:
         analysis = room.analysis(site)
-        layout, marked = analysis.job.layout, {stage_key(stage.name): stage.name for stage in room.fleet.marks(site)}
+        layout = analysis.job.layout
+        marked = {stage_key(stage.name): stage.name for stage in room.fleet.marks(site)}
         return as_json(
             {
                 "parts": [
@@ -83,7 +84,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
                     for group in analysis.groups
                 ],
                 "whole": _described(analysis, analysis.whole),
-                "perforations": [{"stage": stage.name, "places": stage.perforations} for stage in analysis.stages],
+                "perforations": [{"stage": stage.name, "positions": stage.perforations} for stage in analysis.stages],
                 "wells": layout.wells,
                 "receivers": layout.receivers,
                 "volume_m": layout.volume_m,
@@ -97,7 +98,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
                 "files": [
                     {"kind": file.kind, "name": file.name} for file in loaded_files(room.fleet, room.pumps, site)
                 ],
-                "doubts": analysis.warnings(),
+                "warnings": analysis.warnings(),
             }
         )
 

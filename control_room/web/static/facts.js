@@ -12,7 +12,7 @@ const MEANINGS = {
   unconstrained: "the array cannot fix its position",
   single_phase: "one phase has fewer than three picks",
   neighbour: "drawn towards a stronger event that it resembles",
-  clipped: "a sensor hit its rail",
+  clipped: "a sensor was clipped",
   gap: "a gap in the recording cut its waves",
   lower_bound: "it is at least as large as stated",
   trimmed: "some picks were left out to fit the broker’s limit",

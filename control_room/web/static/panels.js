@@ -22,11 +22,11 @@ export function showLight(boxes, otherwise) {
   light(kind, `${SHAPES[kind]} ${kind.toUpperCase()}`, `${worst ? `${worst.site} / ${worst.box}: ` : ""}${reason}${held}`);
 }
 
-export const showNotLive = () => light("finished", "NOT LIVE", "a finished catalogue; no box is being watched");
+export const showNotLive = () => light("finished", "NOT LIVE", "a finished catalogue; no box is being monitored");
 
 export function showNotices({ muted, faults, site, onOpen }) {
   const [outside, motions] = [site?.study?.whole.outside ?? 0, site?.motions ?? []];
-  const texts = [...faults, ...(site?.study?.doubts ?? [])];
+  const texts = [...faults, ...(site?.study?.warnings ?? [])];
   fill("notices", [muted, texts, outside, motions.map(({ key }) => key)], () => [
     muted && element("button", { id: "unmute" }, "Alarms cannot sound until this page is touched"),
     outside && element("button", { id: "outside", onclick: () => chooseKind("outside") }, `◇ ${outside} outside the volume`),

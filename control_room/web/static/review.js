@@ -59,7 +59,7 @@ function drawPicks() {
   svg.lastChild.replaceChildren(shape("rect", { x: 0, y: chosen.row * height, width: "100%", height, fill: "#fff", opacity: 0.05, "pointer-events": "none" }), ...marks);
 }
 
-function place(sample) {
+function movePick(sample) {
   if (!chosenPick()) picks.push({ ...chosen });
   // A person's pick is taken to be good to one sample.
   Object.assign(chosenPick(), { sample: inView(sample), sigma_s: 1 / view.rate_hz });
@@ -77,7 +77,7 @@ function zoom(about, factor) {
   drawWaves();
 }
 
-svg.onpointermove = (pointer) => dragging && place(toSample(pointer));
+svg.onpointermove = (pointer) => dragging && movePick(toSample(pointer));
 addEventListener("pointerup", () => { dragging = false; });
 new ResizeObserver(() => view && svg.clientWidth && drawWaves()).observe(byId("waves"));
 svg.onwheel = (wheel) => { wheel.preventDefault(); if (view) zoom(toSample(wheel), wheel.deltaY > 0 ? 1.25 : 0.8); };
@@ -85,7 +85,7 @@ svg.ondblclick = (pointer) => {
   const [row, sample] = view ? [Math.floor((pointer.clientY - svg.getBoundingClientRect().top) / rowHeight()), toSample(pointer)] : [];
   if (!view?.stations[row]) return;
   chosen = { row, phase: Math.abs(sample - guess(row, "P")) < Math.abs(sample - guess(row, "S")) ? "P" : "S" };
-  place(sample);
+  movePick(sample);
 };
 
 // A key that is held down must not go on to give a decision on the next event.
@@ -95,9 +95,9 @@ svg.onkeydown = (press) => {
   if (!view || byId("decision").hidden || press.ctrlKey || press.metaKey || press.altKey) return;
   const [here, step] = [chosenPick()?.sample ?? guess(chosen.row, chosen.phase), STEP * (press.shiftKey ? 10 : 1)];
   const action = {
-    arrowleft: () => place(here - step),
-    arrowright: () => place(here + step),
-    enter: () => place(here),
+    arrowleft: () => movePick(here - step),
+    arrowright: () => movePick(here + step),
+    enter: () => movePick(here),
     arrowup: () => { chosen.row = Math.max(chosen.row - 1, 0); },
     arrowdown: () => { chosen.row = Math.min(chosen.row + 1, view.stations.length - 1); },
     p: () => { chosen.phase = "P"; },

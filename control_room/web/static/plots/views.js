@@ -31,7 +31,7 @@ const corners = ([low, high]) => [0, 1, 2, 3, 4, 5, 6, 7].map((i) => low.map((va
 function framedPositions(view) {
   const { perforations, receivers, volume_m } = view.site.study;
   const events = view.framed.filter((event) => (view.kind === "outside" || view.kind === "rejected" ? event.located : event.placed)).map(positionOf);
-  const perforated = perforations.filter(({ stage }) => view.stage === null || stage === view.stage).flatMap(({ places }) => places);
+  const perforated = perforations.filter(({ stage }) => view.stage === null || stage === view.stage).flatMap(({ positions }) => positions);
   const site = view.stage === null || events.length < 3 ? [...Object.values(receivers), ...(volume_m ? corners(volume_m) : [])] : [];
   return [...events, ...perforated, ...site];
 }
@@ -65,12 +65,12 @@ function ellipses(events, axes, project, size) {
   return { x, y, mode: "lines", line: { color: "#ffffff1c", width: 1 }, hoverinfo: "skip" };
 }
 
-// `at` gives the coordinates of a trace, for some places.
+// `at` gives the coordinates of a trace, for some positions.
 function geometry({ site }, at, markerScale = 1) {
   const { wells, perforations, receivers, volume_m } = site.study;
   const around = volume_m ? [0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4].map((i) => corners(volume_m)[i]) : [];
-  const marks = perforations.flatMap(({ stage, places }) => places.map((place) => (
-    { place, stage, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
+  const marks = perforations.flatMap(({ stage, positions }) => positions.map((position) => (
+    { position, stage, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
   return [
     { ...at(around), name: "volume", mode: "lines", line: { color: "#3a4658", width: 1 }, hoverinfo: "skip" },
     ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: escapeHtml(name), hoverinfo: "text" })),
@@ -79,7 +79,7 @@ function geometry({ site }, at, markerScale = 1) {
       marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: 9 * markerScale, color: "#fff" },
     },
     {
-      ...at(marks.map(({ place }) => place)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => escapeHtml(stage)),
+      ...at(marks.map(({ position }) => position)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => escapeHtml(stage)),
       marker: { symbol: "diamond", size: 9 * markerScale, color: marks.map(({ colour }) => colour), line: { color: "#000", width: 1.5 } },
     },
   ];
@@ -87,8 +87,8 @@ function geometry({ site }, at, markerScale = 1) {
 
 // Each stage's name, at its first perforation. These are annotations, since WebGL would show a name's escapes.
 function stageLabels({ site }, coordinates) {
-  return site.study.perforations.filter(({ places }) => places.length).map(({ stage, places }) => ({
-    ...coordinates(places[0]), text: escapeHtml(stage.slice(0, 16)), showarrow: false, xanchor: "left", yanchor: "bottom", xshift: 4, yshift: 4,
+  return site.study.perforations.filter(({ positions }) => positions.length).map(({ stage, positions }) => ({
+    ...coordinates(positions[0]), text: escapeHtml(stage.slice(0, 16)), showarrow: false, xanchor: "left", yanchor: "bottom", xshift: 4, yshift: 4,
     font: { color: "#fff", size: 12 }, bgcolor: "#000000a0",
   }));
 }
@@ -97,14 +97,14 @@ export function drawViews(view) {
   const { name, size } = unit("length");
   const [held, located] = [framedPositions(view), { ...view, events: view.events.filter((event) => event.located) }];
   return Promise.all(Object.entries(directions(view.part.heading)).map(([id, { origin, axes, names }]) => {
-    const project = axes.map((direction) => (place) => (dot(place, direction) - dot(origin, direction)) / size);
+    const project = axes.map((direction) => (position) => (dot(position, direction) - dot(origin, direction)) / size);
     const ranges = project.map((along) => range(held.map(along)));
     const [x, y] = project.map((along, i) => (event) => (event.placed ? along(positionOf(event)) : clamp(along(positionOf(event)), ranges[i])));
     projections[id] = (event) => (event?.located ? [x(event), y(event)] : []);
     const cloud = dots(located, x, y);
-    const at = (places) => ({ type: cloud[0]?.type, x: places.map(project[0]), y: places.map(project[1]) });
+    const at = (positions) => ({ type: cloud[0]?.type, x: positions.map(project[0]), y: positions.map(project[1]) });
     const beyond = located.events.filter((event) => !event.placed && (x(event) !== project[0](positionOf(event)) || y(event) !== project[1](positionOf(event)))).length;
-    const labels = id === "across" ? [] : stageLabels(view, (place) => ({ x: project[0](place), y: project[1](place) })); // across the well they would coincide
+    const labels = id === "across" ? [] : stageLabels(view, (position) => ({ x: project[0](position), y: project[1](position) })); // across the well they would coincide
     const note = { text: `◇ ${beyond} further off, drawn at the rim`, xref: "paper", yref: "paper", x: 0, y: 1, showarrow: false, font: { color: "#ff8a3d" } };
     return plot(id, view, [ellipses(view.events, axes, project, size), ...cloud, ...geometry(view, at)], {
       xaxis: axis(`${names[0]} (${name})`, { range: ranges[0] }),
@@ -127,9 +127,9 @@ function camera(view) {
 export function drawSpace(view) {
   const { name, size } = unit("length");
   const held = framedPositions(view);
-  const ranges = [0, 1, 2].map((i) => range(held.map((place) => place[i] / size)));
-  const at = (places, limit = (value) => value) => (
-    { type: "scatter3d", ...Object.fromEntries([..."xyz"].map((key, i) => [key, places.map((place) => limit(place[i] / size, ranges[i]))])) });
+  const ranges = [0, 1, 2].map((i) => range(held.map((position) => position[i] / size)));
+  const at = (positions, limit = (value) => value) => (
+    { type: "scatter3d", ...Object.fromEntries([..."xyz"].map((key, i) => [key, positions.map((position) => limit(position[i] / size, ranges[i]))])) });
   const sizes = dotSizes(view);
   const cloud = groups({ ...view, events: view.events.filter((event) => event.located) }).map(({ colour, symbol, events }) => ({
     ...at(events.map(positionOf), symbol === "circle" ? undefined : clamp), name: "events", mode: "markers", keys: events.map((event) => event.key), hoverinfo: "none",
