@@ -13,7 +13,7 @@ from calibration.sitefile.layers import read_layers
 from calibration.sitefile.logs import read_log_layers, unlogged
 from calibration.sitefile.receivers import read_receivers
 from calibration.sitefile.table import FOOT_M
-from calibration.sitefile.text import UNKNOWN_CHARACTER, decode_file
+from calibration.sitefile.text import UNKNOWN_CHARACTER, read_unicode
 from calibration.sitefile.treatment import read_wells
 from edge.site.channels import listed
 from edge.site.settings import FORMAT, Settings
@@ -66,9 +66,9 @@ def _explain(fault: Any) -> str:
 
 def read_settings(path: Path) -> Settings:
     """The site file alone. Raises SiteError."""
-    decoded = decode_file(path, 1_000_000)
+    text = read_unicode(path, 1_000_000)
     try:
-        keys = tomllib.loads(decoded.text)
+        keys = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise SiteError(f'{path}: {error}; write key = value, with text in plain "quotes" and / in paths') from error
     if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
@@ -77,9 +77,7 @@ def read_settings(path: Path) -> Settings:
         settings = Settings.model_validate(_in_metres(keys, path))
     except ValidationError as error:
         raise SiteError(f"{path}: " + "\n  ".join(_explain(fault) for fault in error.errors())) from error
-    values = settings.model_dump_json()
-    has_guessed_letters = not (decoded.is_unicode or values.isascii())
-    if has_guessed_letters or UNKNOWN_CHARACTER.search(values):
+    if UNKNOWN_CHARACTER.search(settings.model_dump_json()):
         raise SiteError(f"{path}: a value is in an unknown code page; save the file as UTF-8")
     return settings
 

@@ -267,10 +267,21 @@ def test_a_code_page_stops_a_site_file_only_in_a_value(load, words, encoding):
         load(site=SITE.replace('"a"', f'"{words}"').encode(encoding))
 
 
-@pytest.mark.parametrize("encoding", ["cp1251", "utf-16-le"])
-def test_a_name_in_no_known_encoding_is_refused(load, encoding):
+def test_a_name_in_no_known_encoding_is_refused(load):
     with pytest.raises(SiteError, match="is in an unknown code page"):
-        load(receivers=RECEIVERS.replace("A,", "Ѓ1,").encode(encoding))
+        load(receivers=RECEIVERS.replace("A,", "Ѓ1,").encode("cp1251"))
+
+
+@pytest.mark.parametrize("encoding", UNICODE)
+@pytest.mark.parametrize("name", ["Ѓ1", "井1", "Łódź"])
+def test_names_in_any_script_are_read_in_every_form_of_unicode(load, encoding, name):
+    site = load(SITE.replace('"a"', f'"{name}"').encode(encoding), RECEIVERS.replace("A,", f"{name},").encode(encoding))
+    assert site.settings.name == site.receivers.names[0] == name
+
+
+def test_a_site_file_in_utf_8_may_have_a_comment_in_a_code_page(load):
+    mixed = "# 5°\n".encode("cp1252") + SITE.replace('"a"', '"Süd"').encode()
+    assert load(mixed).settings.name == "Süd"
 
 
 def test_both_tables_from_one_workbook(load, tmp_path):
