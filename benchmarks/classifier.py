@@ -17,7 +17,7 @@ from edge.catalogue.arrays import position
 from edge.catalogue.rounding import rounded
 from edge.inference.bundle import open_bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.site.settings import Judging
+from edge.site.settings import Classification
 from export.classifier.candidates import scene_pipeline
 from export.classifier.scenes import random_scene
 from reporting.scoring import Comparison, tolerance_for
@@ -32,7 +32,7 @@ _EDGES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1.001])
 def outcomes(seed: int, pickers: Pickers) -> list[tuple[float, bool, float]]:
     """For each event: its confidence, whether it is flagged for review, and its error, which is infinite if false."""
     scene = random_scene(seed)
-    site = with_settings(scene.assumed, judge=Judging(least_confidence=LOW_THRESHOLD))
+    site = with_settings(scene.assumed, judge=Classification(least_confidence=LOW_THRESHOLD))
     if not scene.located:
         return []
     pipeline = scene_pipeline(replace(scene, assumed=site), pickers)
@@ -80,7 +80,7 @@ def main() -> None:
     ).T
     miss = plot(confidence, np.isfinite(error_m), arguments.picture)
     print(f"{len(confidence)} candidates; confidence misses the share that is real by {miss:.3f} on average")
-    kept = confidence >= Judging().least_confidence
+    kept = confidence >= Classification().least_confidence
     print(f"{kept.sum()} events, of which {np.isinf(error_m[kept]).sum()} are false")
     say_reviews(review[kept], error_m[kept])
 

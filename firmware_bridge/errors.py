@@ -1,10 +1,10 @@
-"""The errors that a user can mend. The command prints them without a traceback and exits 2."""
+"""The errors that a user can fix. The command prints them without a traceback and exits 2."""
 
 from importlib.util import find_spec
 
 
 class FracboxError(Exception):
-    """Bad input. The message names the file, the place and the mend."""
+    """Bad input. The message names the file, the place and the fix."""
 
 
 class SiteError(FracboxError):

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 NS = 1_000_000_000
-MAX_CHANNELS = 1536
-MIN_RATE_HZ, MAX_RATE_HZ = 20.0, 100_000.0
+MAX_CHANNELS = 1536  # 512 receivers of three components
+MIN_RATE_HZ = 20.0  # slower channels record a station's health
+MAX_RATE_HZ = 100_000.0  # faster recordings are refused
 FILLER = -(2**31)  # what some converters write in a gap; others write zeros
 NUMBERED = "#"  # the network of channels whose file numbers them: station T001 is its first receiver
 _PRESSURE_CODE = re.compile(r"[FGDCESHB]D[A-Z0-9]")  # a band of 10 Hz or more, instrument D, and any orientation
@@ -71,7 +72,7 @@ def is_pressure_code(code: str) -> bool:
 
 
 def above_rate_limit(rate_hz: float) -> str:
-    """The words for a sampling rate that is too high."""
+    """For a message: that a sampling rate is too high."""
     return f"sampled at {rate_hz / 1e3:g} kHz, and the limit is {MAX_RATE_HZ / 1e3:g} kHz"
 
 

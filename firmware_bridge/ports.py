@@ -24,11 +24,12 @@ class Port(ABC):
     missing_stations: Sequence[str] = ()  # that were asked for by name, and of which a server has no data
 
     def __init__(self, name: str, deliver: Deliver) -> None:
-        self.name, self._deliver = name, deliver
+        self.name = name
+        self._deliver = deliver
         self.error: str | None = "not yet opened"
         self.bytes = 0
         self.reopened = -1
-        self._heard_at = 0.0
+        self._received_at = 0.0
 
     def read_until(self, stop: threading.Event) -> None:
         """The thread's work."""
@@ -46,14 +47,17 @@ class Port(ABC):
         """Open, and read until `stop`. Raises OSError or ValueError if it is lost."""
 
     def _opened(self) -> None:
-        self.error, self.reopened, self._heard_at = None, self.reopened + 1, time.monotonic()
+        self.error = None
+        self.reopened += 1
+        self._received_at = time.monotonic()
         log.info("port %s is open", self.name)
 
-    def _heard(self, count: int) -> None:
+    def _count_received(self, count: int) -> None:
         """Count what a read gave. Raises TimeoutError if a link has been silent for too long."""
         if count:
-            self.bytes, self._heard_at = self.bytes + count, time.monotonic()
-        elif "://" in self.name and time.monotonic() - self._heard_at > SILENT_LINK_S:
+            self.bytes += count
+            self._received_at = time.monotonic()
+        elif "://" in self.name and time.monotonic() - self._received_at > SILENT_LINK_S:
             raise TimeoutError(f"silent for {SILENT_LINK_S:g} s")
 
     def reply(self, data: bytes) -> None:  # noqa: B027
@@ -85,7 +89,7 @@ class SerialPort(Port):
                 data = self._serial.read(4096 if waiting == 1 and "://" in self.name else max(waiting, 1))
                 if data:
                     self._deliver(data)
-                self._heard(len(data))
+                self._count_received(len(data))
 
     def reply(self, data: bytes) -> None:
         try:

@@ -18,7 +18,7 @@ from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import traveltime_tolerance
 from edge.processing.strong_motion.reconciliation import look_back_s
 from edge.site.array import Array
-from edge.site.settings import Judging
+from edge.site.settings import Classification
 from edge.site.site import Site
 from edge.site.tables import Tables
 
@@ -71,8 +71,8 @@ class ProcessingContext:
     @property
     def least_confidence(self) -> float:
         """The classifier's confidence from which a candidate is an event."""
-        judging = self.locator.site.settings.judge if self.locator else Judging()
-        return judging.least_confidence
+        classification = self.locator.site.settings.judge if self.locator else Classification()
+        return classification.least_confidence
 
     @property
     def location_settings(self) -> LocationSettings:

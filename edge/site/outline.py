@@ -1,5 +1,6 @@
 """What a box tells others about its site: enough to draw it, and to show its waveforms."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,23 +36,23 @@ class Outline(BaseModel):
         return sensor.model_dump(exclude={"floor_steps"})
 
     def array(self) -> Array:
-        """For conditioning its waveforms."""
-        names, count = tuple(self.receivers), len(self.receivers)
-        azimuth = np.array([self.azimuth_deg.get(name, np.nan) for name in names])
-        receivers = Receivers(
-            names, np.array(list(self.receivers.values())), azimuth, np.zeros((count, 2)), np.zeros((2, count))
-        )
+        """The array that conditions this site's waveforms. It has no tilts, statics or instruments."""
+        names = tuple(self.receivers)
+        position_m = np.array(list(self.receivers.values()))
+        azimuth_deg = np.array([self.azimuth_deg.get(name, np.nan) for name in names])
+        receivers = replace(Receivers.vertical(names, position_m), azimuth_deg=azimuth_deg)
         return Array(receivers, self.signal.band_hz, self.sensor, self.channels)
 
 
 def outline(site: Site) -> Outline:
-    """Of a loaded site."""
-    settings, receivers = site.settings, site.receivers
+    """The outline of a loaded site. Receivers are given to a centimetre, and wells to a decimetre."""
+    settings = site.settings
+    receivers = site.receivers
+    positions_m = receivers.position_m.round(2).tolist()
+    azimuths_deg = zip(receivers.names, receivers.azimuth_deg.tolist(), strict=True)
     return Outline(
-        receivers=dict(zip(receivers.names, receivers.position_m.round(2).tolist(), strict=True)),
-        azimuth_deg={
-            name: a for name, a in zip(receivers.names, receivers.azimuth_deg.tolist(), strict=True) if np.isfinite(a)
-        },
+        receivers=dict(zip(receivers.names, positions_m, strict=True)),
+        azimuth_deg={name: azimuth for name, azimuth in azimuths_deg if np.isfinite(azimuth)},
         wells={name: path.round(1).tolist() for name, path in site.wells_m.items()},
         volume=settings.volume,
         signal=settings.signal,

@@ -7,6 +7,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat
 from firmware_bridge.wire.layout import Layout
 
 FORMAT = 1
+_LOWEST_TOP_HZ = 5  # of a band; the slowest recordings that are read, at 20 Hz, still hold it
+_HIGHEST_TOP_HZ = 40_000  # of a band; the fastest, at 100 kHz, hold no more
+_FORMULA_KEYS = {"spreading", "attenuation_per_km", "constant", "near", "near_per_km"}  # of [local_magnitude]
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
@@ -19,7 +22,7 @@ Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
 
 
 class Section(BaseModel):
-    """A misspelt key is an error, never a silent default."""
+    """A table of the site file. A misspelt key is an error, never a silent default."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -38,7 +41,7 @@ class Region(Section):
     outer_m: float = Field(default=5000.0, gt=0, le=100_000, description="how far around and below the volume")
 
 
-class Judging(Section):
+class Classification(Section):
     """Which candidates become events. A false event is worse than a faint one lost, hence the default."""
 
     least_confidence: float = Field(
@@ -54,7 +57,9 @@ class Signal(Section):
     @field_validator("band_hz")
     @classmethod
     def _usable(cls, band: tuple[float, float]) -> tuple[float, float]:
-        if band[0] <= 0 or not 5 <= band[1] <= 40_000 or band[1] < 2 * band[0]:
+        low_hz, high_hz = band
+        spans_an_octave = high_hz >= 2 * low_hz > 0
+        if not spans_an_octave or not _LOWEST_TOP_HZ <= high_hz <= _HIGHEST_TOP_HZ:
             raise ValueError("the band must lie above 0 Hz, span an octave or more, and end between 5 Hz and 40 kHz")
         return band
 
@@ -110,12 +115,12 @@ class Well(Section):
     stages: str | None = Field(default=None, description="a table of when each stage starts and ends")
 
 
-class Recorded(Section):
+class RecordingHeaders(Section):
     """What the headers of SEG-2 and SEG-Y files leave open."""
 
     utc_offset_h: float | None = Field(default=None, ge=-14, le=14, description="of times that are not said to be UTC")
     dates: Literal["day first", "month first", "ignore"] | None = Field(
-        default=None, description="how to read a date that is in doubt"
+        default=None, description="how to read an ambiguous date"
     )
     count_value: float | None = Field(
         default=None, gt=0, description="the scale factor of the counts that the sensitivity is for"
@@ -128,7 +133,7 @@ class Anchor(Section):
     latitude: float = Field(ge=-89.9, le=89.9, description="WGS84 degrees")
     longitude: float = Field(ge=-180, le=360, description="WGS84 degrees")
     east_m: float = Field(default=0.0, description="the same point in the site's coordinates")
-    north_m: float = Field(default=0.0, description="likewise")
+    north_m: float = Field(default=0.0, description="the same point in the site's coordinates")
     elevation_m: float = Field(default=0.0, description="of depth zero, above sea level")
     grid_north_deg: float = Field(default=0.0, description="the site's north, clockwise from true north")
 
@@ -167,12 +172,18 @@ class LocalMagnitude(Section):
     def _one_curve(self) -> "LocalMagnitude":
         if self.table is None:
             return self
-        if formula := self.model_fields_set & {"spreading", "attenuation_per_km", "constant", "near", "near_per_km"}:
-            raise ValueError(f"a table takes the place of {', '.join(sorted(formula))}; remove one or the other")
-        km = [distance for distance, _ in self.table]
-        if len(km) < 2 or km != sorted(set(km)) or km[0] < 0:
+        formula_keys = sorted(self.model_fields_set & _FORMULA_KEYS)
+        if formula_keys:
+            raise ValueError(f"a table takes the place of {', '.join(formula_keys)}; remove one or the other")
+
+        distances_km = [distance for distance, _ in self.table]
+        is_rising = distances_km == sorted(set(distances_km))
+        if len(distances_km) < 2 or not is_rising or distances_km[0] < 0:
             raise ValueError("the table needs two or more rows of [km, -log10(A0)], with the distances rising")
-        if any(not -5 < value < 10 for _, value in self.table) or self.table[-1][1] < self.table[0][1]:
+
+        corrections = [correction for _, correction in self.table]
+        is_plausible = all(-5 < correction < 10 for correction in corrections)
+        if not is_plausible or corrections[-1] < corrections[0]:
             raise ValueError("the table must give -log10(A0), which grows with distance and is about 3 at 100 km")
         return self
 
@@ -187,9 +198,11 @@ class TrafficLight(Section):
     amber_ml_with_pgv: tuple[float, PositiveFloat] | None = Field(
         default=None, description="an ML and a ground velocity in m/s, both reached by one event"
     )
-    red_ml_with_pgv: tuple[float, PositiveFloat] | None = Field(default=None, description="likewise, for red")
+    red_ml_with_pgv: tuple[float, PositiveFloat] | None = Field(
+        default=None, description="the ML and ground velocity that give red"
+    )
     amber_pgv_m_s: float | None = Field(default=None, gt=0, description="peak ground velocity at any receiver")
-    red_pgv_m_s: float | None = Field(default=None, gt=0, description="likewise, for red")
+    red_pgv_m_s: float | None = Field(default=None, gt=0, description="the peak ground velocity that gives red")
     radius_m: float | None = Field(default=None, gt=0, description="in map view; magnitudes beyond it do not count")
     centre_m: tuple[float, float] | None = Field(
         default=None, description="east and north; the volume's middle if absent"
@@ -214,13 +227,13 @@ class TrafficLight(Section):
 
     @property
     def ml_limits(self) -> list[float]:
-        """Those in ML, alone or with a ground velocity."""
+        """The thresholds in ML that are set, alone or with a ground velocity."""
         joint = [pair[0] for pair in (self.amber_ml_with_pgv, self.red_ml_with_pgv) if pair]
         return [limit for limit in (self.amber_ml, self.red_ml) if limit is not None] + joint
 
     @property
     def pgv_limits_m_s(self) -> list[float]:
-        """Those of ground velocity alone."""
+        """The thresholds in ground velocity alone that are set."""
         return [limit for limit in (self.amber_pgv_m_s, self.red_pgv_m_s) if limit is not None]
 
 
@@ -238,11 +251,11 @@ class Settings(Section):
     volume: Volume
     region: Region = Region()
     signal: Signal = Signal()
-    judge: Judging = Judging()
+    judge: Classification = Classification()
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()
-    recording: Recorded = Recorded()
+    recording: RecordingHeaders = RecordingHeaders()
     frame: Layout | None = Field(default=None, description="the layout of the `fixed` wire format")
     local_magnitude: LocalMagnitude = LocalMagnitude()
     traffic_light: TrafficLight = TrafficLight()

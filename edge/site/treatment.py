@@ -6,7 +6,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from firmware_bridge.frames import from_iso, iso
 
-MAX_STAGES, MAX_PERFORATIONS = 500, 5000
+MAX_STAGES = 500  # of a site; with the next, it bounds the site topic's payload
+MAX_PERFORATIONS = 5000
 Point = tuple[float, float, float]  # east, north and depth
 Time = Annotated[
     str,
@@ -16,7 +17,7 @@ Time = Annotated[
 
 
 class Stage(BaseModel):
-    """With no `start` it has only a place. With no `end` it lasts until the next one starts."""
+    """A frac stage. With no `start` it has only a location. With no `end` it lasts until the next one starts."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 

@@ -12,7 +12,8 @@ from firmware_bridge.alignment.track import Track, margin_ns, stamp_tolerance_ns
 from firmware_bridge.frames import NS, Frame
 
 _GIVE_UP_NS = 10 * NS  # a channel that has been silent this long is no longer waited for
-TICK_NS = NS // 4
+_ACTIVE_FRAMES = 16  # per channel; one that had none of so many frames has no say in the array's time
+TICK_NS = NS // 4  # the interval at which the strong-motion trigger runs
 _TICK_PATIENCE_NS = 3 * NS // 10  # how long a tick waits for channels that lag behind most
 
 
@@ -51,10 +52,15 @@ class Counts:
 
 
 class Aligner:
-    """With no `patience_s`, frames must come in order of their start, as from files.
+    """Resamples the frames of many channels onto one grid, and hands them on in blocks.
 
-    With it, a block waits that long, in the data's own time, for frames that are late. `memory_s` of frames
-    are kept after their blocks have left.
+    Args:
+        channels: the number of rows in a block.
+        grid_hz: the grid's sampling rate.
+        length: the grid samples in a block.
+        patience_s: how long a block waits for late frames, in the data's own time. With None, frames must come in
+            order of their start, as from files.
+        memory_s: how much of each channel is kept after its blocks have left.
     """
 
     def __init__(
@@ -63,12 +69,15 @@ class Aligner:
         self._memory_s = memory_s
         self._ticked_ns: int | None = None  # the end of the last tick
         self.counts = Counts()
-        self.grid_hz, self._length, self._patience_s = grid_hz, length, patience_s
+        self.grid_hz = grid_hz
+        self._length = length
+        self._patience_s = patience_s
         self._tracks = [Track() for _ in range(channels)]
         self._next: int | None = None  # first sample of the block after the last to leave
         self._resumed_ns: int | None = None  # when the present stretch of data began
         self._margin_ns = margin_ns(grid_hz)
-        self._longest_ns = self._newest_ns = 0
+        self._longest_ns = 0  # of any frame
+        self._newest_ns = 0  # the start of the last frame to arrive
 
     @property
     def frame_s(self) -> float:
@@ -82,10 +91,11 @@ class Aligner:
         """
         if self._next is None:
             return 0.0
-        tracks = self._talking()
+        tracks = self._active_tracks()
         holes = [hole for track in tracks for hole in track.holes_ns(self._time(self._next))]
         edges = sorted([(start_ns, 1) for start_ns, _ in holes] + [(end_ns, -1) for _, end_ns in holes])
-        lacking = missing_ns = 0
+        lacking = 0
+        missing_ns = 0
         for (time_ns, change), (next_ns, _) in pairwise(edges):
             lacking += change
             if 2 * lacking > len(tracks):
@@ -96,13 +106,13 @@ class Aligner:
         """Take a frame of one of the channels."""
         track = self._tracks[channel]
         self.counts.frames += 1
-        track.heard = self.counts.frames
+        track.last_arrival = self.counts.frames
         if track.repeats(frame):
             self.counts.repeated += 1
         elif self._patience_s is not None and self._follows_step(track, frame):
             track.after_step.append(frame)
         else:
-            self.counts.unused += len(track.after_step)  # a lone bad stamp, not a step
+            self.counts.unused += len(track.after_step)  # a single bad stamp, not a step
             track.after_step.clear()
             self._keep(track, frame)
 
@@ -144,36 +154,39 @@ class Aligner:
         self._longest_ns = max(self._longest_ns, min(frame.end_ns - frame.start_ns, _GIVE_UP_NS))
         self._margin_ns = max(self._margin_ns, margin_ns(max(frame.rate_hz, self.grid_hz / 8)))
 
-    def _note_jump(self, track: Track, jump_ns: int, slack: int) -> None:
+    def _note_jump(self, track: Track, jump_ns: int, tolerance_ns: int) -> None:
         """The same jump on every channel at once is a step forward, or a loss that cannot be told from one."""
         track.jump_ns = jump_ns
-        talking = self._talking()
-        if all(abs(other.jump_ns - jump_ns) <= slack and other.jump_ns for other in talking):
+        active = self._active_tracks()
+        if all(abs(other.jump_ns - jump_ns) <= tolerance_ns and other.jump_ns for other in active):
             self.counts.clock_steps += 1
             self.counts.last_step_s = jump_ns / NS
-            for other in talking:
+            for other in active:
                 other.jump_ns = 0
 
-    def _talking(self) -> list[Track]:
-        return [t for t in self._tracks if t.starts and self.counts.frames - t.heard <= 16 * len(self._tracks)]
+    def _active_tracks(self) -> list[Track]:
+        """The channels that have had one of the last frames."""
+        oldest_arrival = self.counts.frames - _ACTIVE_FRAMES * len(self._tracks)
+        return [track for track in self._tracks if track.starts and track.last_arrival >= oldest_arrival]
 
     def _stepped(self, last: bool) -> bool:
         """Whether it has become clear that the whole array's clock went back."""
         held = [t for t in self._tracks if t.after_step]
         if not held:
             return False
-        talking = len(self._talking())
+        active = len(self._active_tracks())
         waited_ns = max(t.after_step[-1].start_ns - t.after_step[0].start_ns for t in held)
-        if not (last or waited_ns > self._wait_ns() or (len(held) >= talking and waited_ns > 0)):
+        if not (last or waited_ns > self._wait_ns() or (len(held) >= active and waited_ns > 0)):
             return False
         step_ns = held[0].after_step[0].start_ns - (held[0].last_end_ns or 0)
         if step_ns < -stamp_tolerance_ns(held[0].after_step[0]):  # or else they are only still behind
             self.counts.clock_steps += 1
             self.counts.last_step_s = step_ns / NS
-        if 2 * len(held) > talking:
+        if 2 * len(held) > active:
             return True
         for track in held:  # only some went back; the others' time stands
-            frames, track.after_step = track.after_step, []
+            frames = track.after_step
+            track.after_step = []
             for frame in frames:
                 self._keep(track, frame)
         return False
@@ -181,9 +194,11 @@ class Aligner:
     def _restart(self) -> None:
         held = [track.after_step for track in self._tracks]
         self._tracks = [Track() for _ in self._tracks]
-        self._next = self._resumed_ns = self._ticked_ns = None
+        self._next = None
+        self._resumed_ns = None
+        self._ticked_ns = None
         for track, frames in zip(self._tracks, held, strict=True):
-            track.heard = self.counts.frames
+            track.last_arrival = self.counts.frames
             for frame in frames:
                 self._keep(track, frame)
 
@@ -200,10 +215,11 @@ class Aligner:
                 first = max(first, self._next)
             if first != self._next or self._resumed_ns is None:
                 self._resumed_ns = self._time(first)
-            start_ns, end_ns = self._time(first), self._time(first + self._length)
+            start_ns = self._time(first)
+            end_ns = self._time(first + self._length)
             tick = self._next_tick(first)
-            block_due = tick.end_ns > end_ns and (last or self._complete(start_ns, end_ns, self._wait_ns()))
-            if block_due:
+            is_block_due = tick.end_ns > end_ns and (last or self._complete(start_ns, end_ns, self._wait_ns()))
+            if is_block_due:
                 yield self._render(first)
             elif last or self._complete(max(start_ns, tick.end_ns - TICK_NS), tick.end_ns, _TICK_PATIENCE_NS):
                 self._ticked_ns = tick.end_ns
@@ -231,7 +247,7 @@ class Aligner:
         if self._patience_s is None:
             return self._newest_ns >= end_ns
         # The median, so that neither one bad stamp nor one bad clock drags the rest along.
-        progress = [min(t.starts) for t in self._talking()]
+        progress = [min(t.starts) for t in self._active_tracks()]
         if progress and median_low(progress) >= end_ns + wait_ns:
             return True
         resumed = self._resumed_ns or 0
@@ -242,7 +258,7 @@ class Aligner:
     def _render(self, first: int) -> Block:
         self._next = first + self._length
         end_ns = self._time(self._next)
-        frames = [track.unspent_before(end_ns + self._margin_ns) for track in self._tracks]
+        frames = [track.pending_before(end_ns + self._margin_ns) for track in self._tracks]
         for track in self._tracks:
             track.forget_before(end_ns - self._margin_ns, self._memory_s)
         return Block(first, *render_all(frames, first, self._length, self.grid_hz))

@@ -7,18 +7,24 @@ import numpy as np
 
 from firmware_bridge.frames import FILLER, NS, Frame
 
-Crests = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of channels (channels, samples), and which samples clipped
-MARGIN = 40  # native samples of context on either side of a block
-_LOBES, _PHASES = 6, 512  # of the Lanczos kernel
-_BRIDGED = 4  # a gap of up to this many samples is interpolated
+# Takes channels (channels, samples) and which samples clipped. Gives the channels with their peaks restored.
+PeakRestorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+MARGIN = 40  # recorded samples of context on either side of a block
+LARGEST_COUNT = 1e15  # anything larger is a damaged number
+_LOBES = 6  # of the Lanczos kernel, on either side
+_PHASES = 512  # fractions of a sample for which the kernel is tabulated
+_SAME_RATE = 1e-3  # relative difference within which two sampling rates are one
+_ON_SAMPLE = 0.01  # samples within which a grid point is a recorded one, and needs no interpolation
+_EVEN_SPACING = 1e-3  # samples by which a time stamp may be off, and its frame still be joined to the one before
+_LONGEST_INTERPOLATED = 4  # samples of a gap
 _STUCK = 32  # this many equal samples in a row are no signal
-_FEWEST_ON_RAIL = 3  # samples in a row, or twice as many apart; two often straddle a crest by chance
-_RAIL_STEPS, _GLANCE = 1000, 200  # the least range of a clipped channel, in its steps; and samples that are tried first
-LARGEST_COUNT = 1e15  # counts; anything larger is a damaged number
-_EVEN = 1e-3  # samples by which a stamp may stray, and its frame still be joined to the one before
-FILLERS = (0, FILLER)  # what converters write in a gap
+_FEWEST_CLIPPED = 3  # equal extremes in a row, or twice as many apart; two often straddle a peak by chance
+_LEAST_CLIPPED_RANGE = 1000  # of a clipped channel, in steps of its converter; in a smaller one, extremes recur anyway
+_QUICK_LOOK = 200  # samples that usually show that step already
+_FILL_VALUES = (0, FILLER)  # what converters write in a gap
 _FEWEST_ZEROS = 8  # in a row, which a channel that moves by several counts a sample never gives
-_MOVING, _CLIFF = 3.0, 20.0  # a usual step between samples, in least steps; and a fall to zero, in usual steps
+_LEAST_MOVEMENT = 3.0  # the median difference between such a channel's samples, over the smallest
+_DROPOUT_RATIO = 20.0  # a fall to zero and back by so many median differences is a gap, however short
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -28,84 +34,181 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
+def at_clip_level(samples: np.ndarray) -> np.ndarray | None:
+    """Which samples are clipped: at an extreme that recurs exactly, far above the quantisation. None if none is."""
+    high = np.fmax.reduce(samples)
+    low = np.fmin.reduce(samples)
+    at_extremes = [samples == extreme for extreme in (high, low) if extreme not in _FILL_VALUES]
+    recurring = [at_extreme for at_extreme in at_extremes if _recurs(at_extreme)]
+    if not recurring or high == low:
+        return None
+
+    finite = samples[np.isfinite(samples)]
+    for values in (finite[:_QUICK_LOOK], finite):
+        steps = np.diff(np.unique(values))
+        if (_LEAST_CLIPPED_RANGE * steps <= high - low).any():
+            return np.any(recurring, axis=0)
+    return None
+
+
+def render(
+    frames: list[Frame], first: int, length: int, grid_hz: int, restore_peaks: PeakRestorer | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """One channel's samples on the grid, with NaN where there are none, and which are clipped (None if none is).
+
+    Interpolation adds no delay.
+
+    Args:
+        frames: in time order. Where they overlap, the earlier is used.
+        first: the first grid sample, counted from 1970.
+        length: the number of grid samples.
+        grid_hz: the grid's sampling rate.
+        restore_peaks: is applied to a clipped channel before it is interpolated.
+    """
+    latest_rate_hz = frames[-1].rate_hz
+    frames = [frame for frame in frames if abs(frame.rate_hz / latest_rate_hz - 1) < _SAME_RATE]
+    samples, position = _join(frames, first, length, grid_hz)
+    samples[~(np.abs(samples) < LARGEST_COUNT)] = np.nan
+    _blank_fill_values(samples)
+    is_clipped = at_clip_level(samples)
+    _blank_stuck(samples, is_clipped)
+    _interpolate_short_gaps(samples)
+    if restore_peaks and is_clipped is not None:
+        samples = restore_peaks(samples[None], is_clipped[None])[0]
+
+    values = _resampled(samples[None], position, frames[0].rate_hz / grid_hz)[0]
+    is_outside = position < 0
+    values[is_outside] = np.nan
+    if is_clipped is None:
+        return values, None
+    nearest = np.rint(position).astype(int)
+    return values, is_clipped[nearest] & ~is_outside
+
+
+def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
+    """Many channels (channels, length) as `render` gives each. Intact ones that were sampled together take one call.
+
+    Args:
+        channels: the frames of each, in time order.
+        first: the first grid sample, counted from 1970.
+        length: the number of grid samples.
+        grid_hz: the grid's sampling rate.
+    """
+    groups: dict[tuple[float, float, int], dict[int, list[np.ndarray]]] = {}  # by rate, start and count of samples
+    single_rows = []
+    for row, frames in enumerate(channels):
+        if frames and (unbroken := _unbroken(frames, first, length, grid_hz)):
+            start, parts = unbroken
+            sampling = (frames[0].rate_hz, start, sum(map(len, parts)))
+            groups.setdefault(sampling, {})[row] = parts
+        elif frames:
+            single_rows.append(row)
+
+    values = np.full((len(channels), length), np.nan)
+    for (rate_hz, start, count), parts_by_row in groups.items():
+        rows = np.array(list(parts_by_row))
+        all_parts = [part for parts in parts_by_row.values() for part in parts]
+        with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
+            samples = np.concatenate(all_parts, dtype=float).reshape(len(rows), count)
+            is_suspect = _suspect(samples)
+        ratio = rate_hz / grid_hz
+        position = (np.arange(length) - start) * ratio
+        values[rows[~is_suspect]] = _resampled(samples[~is_suspect], position, ratio)
+        is_moving = (samples[is_suspect] != samples[is_suspect, :1]).any(axis=1)  # a dead channel stays NaN
+        single_rows += rows[is_suspect][is_moving].tolist()
+
+    clipped = np.zeros((len(channels), length), bool)
+    for row in single_rows:
+        values[row], is_clipped = render(channels[row], first, length, grid_hz)
+        if is_clipped is not None:
+            clipped[row] = is_clipped
+    return values, clipped
+
+
 def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
-    """The samples near a block with NaN for gaps, and each grid point's position among them."""
-    step = grid_hz / frames[0].rate_hz
+    """The samples near a block with NaN for gaps, and each grid point's position among them; -1 outside them."""
+    step = grid_hz / frames[0].rate_hz  # grid samples per recorded one
     reach = MARGIN * max(step, 1)
     parts: list[np.ndarray] = []
-    times: list[float] = []
-    places: list[int] = []
+    times: list[float] = []  # on the grid, of each part's first and last sample
+    indices: list[int] = []  # of the same samples, among the joined ones
     for frame in frames:
         start = (frame.start_ns * grid_hz - first * NS) / NS
-        skip = max(0, int((-reach - start) / step), round((times[-1] - start) / step) + 1 if times else 0)
-        part = frame.samples[skip : max(0, int((length + reach - start) / step))]
+        too_early = int((-reach - start) / step)
+        overlapped = round((times[-1] - start) / step) + 1 if times else 0
+        skip = max(0, too_early, overlapped)
+        stop = max(0, int((length + reach - start) / step))
+        part = frame.samples[skip:stop]
         if not len(part):
             continue
+
         start += skip * step
-        missing = round((start - times[-1]) / step) - 1 if times else 0
-        if missing > 0:
+        index = 0
+        if times:
+            missing = max(round((start - times[-1]) / step) - 1, 0)
             parts.append(np.full(missing, np.nan))
-        place = places[-1] + 1 + max(missing, 0) if places else 0
+            index = indices[-1] + 1 + missing
         parts.append(part)
         times += [start, start + (len(part) - 1) * step]
-        places += [place, place + len(part) - 1]
+        indices += [index, index + len(part) - 1]
     if not parts:
         return np.full(1, np.nan), np.full(length, -1.0)
-    position = np.interp(
-        np.arange(length), [times[0] - 1e-3, *times, times[-1] + 1e-3], [0, *places, places[-1]], -1, -1
-    )
+
+    times = [times[0] - _EVEN_SPACING, *times, times[-1] + _EVEN_SPACING]  # so that rounding loses neither end
+    indices = [0, *indices, indices[-1]]
+    position = np.interp(np.arange(length), times, indices, left=-1, right=-1)
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
         return np.concatenate(parts, dtype=np.float64), position
 
 
-def _blank_fillers(samples: np.ndarray) -> None:
+def _recurs(at_extreme: np.ndarray) -> bool:
+    adjacent_pairs = np.count_nonzero(at_extreme[1:] & at_extreme[:-1])
+    return bool(adjacent_pairs >= _FEWEST_CLIPPED - 1 or np.count_nonzero(at_extreme) >= 2 * _FEWEST_CLIPPED)
+
+
+def _blank_fill_values(samples: np.ndarray) -> None:
     """Zeros are a gap if there are too many for a channel that moves, or if it falls to them and climbs back."""
     samples[samples == FILLER] = np.nan
-    zero = samples == 0
-    steps = np.abs(np.diff(samples))[~(zero[1:] & zero[:-1])] if zero.any() else np.zeros(0)
+    is_zero = samples == 0
+    if not is_zero.any():
+        return
+    is_between_zeros = is_zero[1:] & is_zero[:-1]
+    steps = np.abs(np.diff(samples))[~is_between_zeros]
     if not (steps > 0).any():
         return
+
     steps = np.sort(steps[~np.isnan(steps)])
-    usual = (steps[(len(steps) - 1) // 2] + steps[len(steps) // 2]) / 2  # the median, far quicker than numpy's
-    moving = usual > _MOVING * steps[steps > 0].min()
-    for first, last in runs(zero):
-        sides = samples[max(first - 1, 0)], samples[min(last, len(samples) - 1)]
-        cliff = sides[0] * sides[1] > 0 and min(map(abs, sides)) > _CLIFF * usual > 0
-        if cliff or (moving and last - first >= _FEWEST_ZEROS):
+    median_step = (steps[(len(steps) - 1) // 2] + steps[len(steps) // 2]) / 2  # far quicker than numpy's median
+    is_moving = median_step > _LEAST_MOVEMENT * steps[steps > 0].min()
+    for first, last in runs(is_zero):
+        before = samples[max(first - 1, 0)]
+        after = samples[min(last, len(samples) - 1)]
+        is_dropout = before * after > 0 and min(abs(before), abs(after)) > _DROPOUT_RATIO * median_step > 0
+        if is_dropout or (is_moving and last - first >= _FEWEST_ZEROS):
             samples[first:last] = np.nan
 
 
-def _mend(samples: np.ndarray, rails: np.ndarray | None) -> None:
-    """Blank what is stuck, unless a large wave holds it on a rail, and bridge the shortest gaps."""
-    same = samples[1:] == samples[:-1]
-    if rails is not None:
-        same &= ~rails[1:]
-    if np.count_nonzero(same) >= _STUCK - 1:
-        stuck = runs(same)
-        for first, last in stuck[stuck[:, 1] - stuck[:, 0] >= _STUCK - 1]:
-            samples[first : last + 1] = np.nan
-    missing = np.isnan(samples)
-    if missing.any():
-        for first, last in runs(missing):
-            if last - first <= _BRIDGED and first > 0 and last < len(samples):
-                samples[first - 1 : last + 1] = np.linspace(samples[first - 1], samples[last], last - first + 2)
+def _blank_stuck(samples: np.ndarray, is_clipped: np.ndarray | None) -> None:
+    """A long run of one value is a gap, unless a large wave holds the channel at its clip level."""
+    is_repeated = samples[1:] == samples[:-1]
+    if is_clipped is not None:
+        is_repeated &= ~is_clipped[1:]
+    if np.count_nonzero(is_repeated) < _STUCK - 1:
+        return
+    repeats = runs(is_repeated)
+    is_long = repeats[:, 1] - repeats[:, 0] >= _STUCK - 1
+    for first, last in repeats[is_long]:
+        samples[first : last + 1] = np.nan
 
 
-def at_clip_level(samples: np.ndarray) -> np.ndarray | None:
-    """The samples that sit on a rail: an extreme that recurs exactly, far above the quantisation."""
-    high, low = np.fmax.reduce(samples), np.fmin.reduce(samples)
-    rails = [
-        hit
-        for hit in (samples == extreme for extreme in (high, low) if extreme not in FILLERS)
-        if np.count_nonzero(hit[1:] & hit[:-1]) >= _FEWEST_ON_RAIL - 1 or np.count_nonzero(hit) >= 2 * _FEWEST_ON_RAIL
-    ]
-    if not rails or high == low:
-        return None
-    finite = samples[np.isfinite(samples)]
-    for values in (finite[:_GLANCE], finite):  # a few usually show the quantisation already
-        if (_RAIL_STEPS * np.diff(np.unique(values)) <= high - low).any():
-            return np.any(rails, axis=0)
-    return None
+def _interpolate_short_gaps(samples: np.ndarray) -> None:
+    is_missing = np.isnan(samples)
+    if not is_missing.any():
+        return
+    for first, last in runs(is_missing):
+        is_enclosed = first > 0 and last < len(samples)
+        if is_enclosed and last - first <= _LONGEST_INTERPOLATED:
+            samples[first - 1 : last + 1] = np.linspace(samples[first - 1], samples[last], last - first + 2)
 
 
 @lru_cache(maxsize=16)
@@ -113,7 +216,8 @@ def _kernels(stretch: float) -> tuple[np.ndarray, np.ndarray]:
     """Tap offsets, and their weights for each fraction of a sample. Stretched, it is the anti-alias filter."""
     reach = int(np.ceil(_LOBES * stretch))
     taps = np.arange(-reach + 1, reach + 1)
-    x = (taps - np.arange(_PHASES)[:, None] / _PHASES) / stretch
+    fractions = np.arange(_PHASES)[:, None] / _PHASES
+    x = (taps - fractions) / stretch
     weights = np.sinc(x) * np.sinc(x / _LOBES) * (np.abs(x) < _LOBES)
     return taps, weights / weights.sum(axis=1, keepdims=True)
 
@@ -121,93 +225,62 @@ def _kernels(stretch: float) -> tuple[np.ndarray, np.ndarray]:
 def _resampled(samples: np.ndarray, position: np.ndarray, ratio: float) -> np.ndarray:
     """Channels (channels, samples) at positions among their samples, which lie `ratio` apart."""
     nearest = np.rint(position).astype(int)
-    if ratio < 1.001 and np.abs(position - nearest).max() < 0.01:
+    if ratio < 1 + _SAME_RATE and np.abs(position - nearest).max() < _ON_SAMPLE:
         return samples.take(nearest, axis=1)
+
     taps, weights = _kernels(max(round(ratio, 2), 1.0))
-    whole, phase = np.divmod(np.rint(np.maximum(position, 0) * _PHASES).astype(int), _PHASES)
+    in_phases = np.rint(np.maximum(position, 0) * _PHASES).astype(int)
+    whole, phase = np.divmod(in_phases, _PHASES)
     around = samples.T.copy().take(whole[:, None] + taps, axis=0, mode="clip")  # positions, taps, channels
     return (weights[phase][:, None] @ around)[:, 0].T
 
 
-def render(
-    frames: list[Frame], first: int, length: int, grid_hz: int, crests: Crests | None = None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Grid samples `first` to `first + length`, NaN where there are none; and which are clipped.
-
-    `frames` are in time order. Where they overlap, the earlier wins. Interpolation adds no delay.
-    `crests` may mend what clipped, before it is interpolated.
-    """
-    frames = [f for f in frames if abs(f.rate_hz / frames[-1].rate_hz - 1) < 1e-3]
-    samples, position = _join(frames, first, length, grid_hz)
-    samples[~(np.abs(samples) < LARGEST_COUNT)] = np.nan
-    _blank_fillers(samples)
-    rails = at_clip_level(samples)
-    _mend(samples, rails)
-    if crests and rails is not None:
-        samples = crests(samples[None], rails[None])[0]
-    values = _resampled(samples[None], position, frames[0].rate_hz / grid_hz)[0]
-    values[position < 0] = np.nan
-    return values, None if rails is None else rails[np.rint(position).astype(int)] & (position >= 0)
-
-
 def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[float, list[np.ndarray]] | None:
-    """The samples that `_join` would take, and the grid position of the first; None unless they are evenly spaced."""
+    """The grid position of the first sample that `_join` would take, and those samples; None unless evenly spaced."""
     rate_hz = frames[0].rate_hz
     step = grid_hz / rate_hz
     reach = MARGIN * max(step, 1)
     start = (frames[0].start_ns * grid_hz - first * NS) / NS
-    skip, stop = int((-reach - start) / step), int((length + reach - start) / step)
-    parts, count = [], 0
+    skip = int((-reach - start) / step)
+    stop = int((length + reach - start) / step)
+
+    parts = []
+    count = 0
     for frame in frames:
-        stray = (frame.start_ns - frames[0].start_ns) * rate_hz / NS - count
-        if frame.rate_hz != rate_hz or abs(stray) > _EVEN:
+        stamp_error = (frame.start_ns - frames[0].start_ns) * rate_hz / NS - count
+        if frame.rate_hz != rate_hz or abs(stamp_error) > _EVEN_SPACING:
             return None
         parts.append(frame.samples[max(skip - count, 0) : max(stop - count, 0)])
         count += len(frame.samples)
-    return (round(start + skip * step, 4), parts) if skip >= 0 and stop <= count else None
+    if skip < 0 or stop > count:
+        return None
+    return round(start + skip * step, 4), parts
 
 
-def _hits(mask: np.ndarray) -> np.ndarray:
+def _count_by_row(mask: np.ndarray) -> np.ndarray:
     """The count of True in each row. Where they are few, this is several times quicker than a sum."""
     return np.bincount(np.flatnonzero(mask) // mask.shape[1], minlength=len(mask))
 
 
 def _suspect(samples: np.ndarray) -> np.ndarray:
-    """The channels (channels, samples) that may be damaged, on a rail, stuck or filled."""
-    high, low = samples.max(axis=1, keepdims=True), samples.min(axis=1, keepdims=True)
-    damaged = ~((np.abs(high) < LARGEST_COUNT) & (np.abs(low) < LARGEST_COUNT))[:, 0]
-    railed = np.maximum(_hits(samples == high), _hits(samples == low)) >= _FEWEST_ON_RAIL
-    half = _STUCK // 2  # a stuck run covers at least one such stretch
-    stretches = samples[:, : samples.shape[1] // half * half].reshape(len(samples), -1, half)
-    stuck = np.zeros(len(samples), bool)
-    rows, places = np.nonzero(stretches[..., 0] == stretches[..., -1])  # few, so only these are looked into
-    stuck[rows[np.ptp(stretches[rows, places], axis=1) == 0]] = True
-    filled = ((low == FILLER) | (low == 0) | (high == 0))[:, 0] | (_hits(samples == 0) >= _FEWEST_ZEROS)
-    return damaged | railed | stuck | filled
+    """Which channels (channels, samples) may be damaged, clipped or stuck, or hold fill values."""
+    high = samples.max(axis=1, keepdims=True)
+    low = samples.min(axis=1, keepdims=True)
+    is_in_range = (np.abs(high) < LARGEST_COUNT) & (np.abs(low) < LARGEST_COUNT)
+    at_extremes = np.maximum(_count_by_row(samples == high), _count_by_row(samples == low))
+    ends_at_fill = (low == FILLER) | (low == 0) | (high == 0)
+    has_fill = ends_at_fill[:, 0] | (_count_by_row(samples == 0) >= _FEWEST_ZEROS)
+    return ~is_in_range[:, 0] | (at_extremes >= _FEWEST_CLIPPED) | _may_be_stuck(samples) | has_fill
 
 
-def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `render`, for many channels (channels, length). Sound ones that were sampled together are done together."""
-    values, clipped = np.full((len(channels), length), np.nan), np.zeros((len(channels), length), bool)
-    alike: dict[tuple[float, float, int], dict[int, list[np.ndarray]]] = {}
-    singly = []
-    for row, frames in enumerate(channels):
-        if frames and (found := _unbroken(frames, first, length, grid_hz)):
-            start, parts = found
-            alike.setdefault((frames[0].rate_hz, start, sum(map(len, parts))), {})[row] = parts
-        elif frames:
-            singly.append(row)
-    for (rate_hz, start, count), parts_of in alike.items():
-        rows, ratio = np.array(list(parts_of)), rate_hz / grid_hz
-        with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
-            samples = np.concatenate([part for parts in parts_of.values() for part in parts], dtype=float)
-            samples = samples.reshape(len(rows), count)
-            suspect = _suspect(samples)
-        values[rows[~suspect]] = _resampled(samples[~suspect], (np.arange(length) - start) * ratio, ratio)
-        moving = (samples[suspect] != samples[suspect, :1]).any(axis=1)  # a dead channel is stuck throughout
-        singly += rows[suspect][moving].tolist()
-    for row in singly:
-        values[row], rails = render(channels[row], first, length, grid_hz)
-        if rails is not None:
-            clipped[row] = rails
-    return values, clipped
+def _may_be_stuck(samples: np.ndarray) -> np.ndarray:
+    """Which channels (channels, samples) are constant in one of the stretches that any stuck run must cover."""
+    length = _STUCK // 2
+    whole = samples.shape[1] // length * length
+    stretches = samples[:, :whole].reshape(len(samples), -1, length)
+    rows, numbers = np.nonzero(stretches[..., 0] == stretches[..., -1])  # few, so only these are looked into
+    is_constant = np.ptp(stretches[rows, numbers], axis=1) == 0
+
+    is_stuck = np.zeros(len(samples), bool)
+    is_stuck[rows[is_constant]] = True
+    return is_stuck

@@ -17,17 +17,18 @@ _START = attrgetter("start_ns")
 
 
 class Track:
-    """A channel's frames that are still needed, and enough of its past to judge new ones."""
+    """A channel's frames that are still needed, and enough of its past to recognise repeats and clock steps."""
 
     def __init__(self) -> None:
         self.frames: list[Frame] = []  # in time order
-        self.spent: deque[Frame] = deque()  # those that blocks are done with, in time order
+        self.rendered: deque[Frame] = deque()  # those that blocks are done with, in time order
         self.after_step: list[Frame] = []  # held until the other channels show whether the clock stepped
         self.starts: deque[int] = deque(maxlen=2)  # of the last frames to arrive
         self.last_end_ns: int | None = None
-        self.heard = 0  # the aligner's frame count when the last arrived
+        self.last_arrival = 0  # the aligner's frame count when the last arrived
         self.jump_ns = 0
-        self._held_s = self._spent_s = 0.0
+        self._held_s = 0.0
+        self._rendered_s = 0.0
         self._past: dict[int, tuple[int, int]] = {}  # start: end, checksum
 
     def repeats(self, frame: Frame) -> bool:
@@ -38,11 +39,12 @@ class Track:
         """Whether it claims a time that other samples have filled, or one before all that is remembered."""
         if self.last_end_ns is None or frame.start_ns >= self.last_end_ns:
             return False
-        slack = stamp_tolerance_ns(frame)
-        if frame.start_ns >= self.last_end_ns - slack:
+        tolerance_ns = stamp_tolerance_ns(frame)
+        if frame.start_ns >= self.last_end_ns - tolerance_ns:
             return False
         overlaps = any(
-            start + slack < frame.end_ns and frame.start_ns < end - slack for start, (end, _) in self._past.items()
+            start + tolerance_ns < frame.end_ns and frame.start_ns < end - tolerance_ns
+            for start, (end, _) in self._past.items()
         )
         return overlaps or frame.end_ns < min(self._past) - 10 * NS
 
@@ -77,23 +79,23 @@ class Track:
                 yield reached_ns, frame.start_ns
             reached_ns = max(reached_ns, frame.end_ns)
 
-    def unspent_before(self, time_ns: int) -> list[Frame]:
+    def pending_before(self, time_ns: int) -> list[Frame]:
         """The frames that are still needed and start before a time."""
         return self.frames[: bisect_left(self.frames, time_ns, key=_START)]
 
     def forget_before(self, time_ns: int, memory_s: float) -> None:
         """Retire the frames that end before `time_ns`, and keep `memory_s` of them."""
         while self.frames and self.frames[0].end_ns < time_ns:
-            self.spent.append(self.frames.pop(0))
-            self._held_s -= _seconds(self.spent[-1])
-            self._spent_s += _seconds(self.spent[-1])
-        while self.spent and self._spent_s - _seconds(self.spent[0]) >= memory_s:
-            self._spent_s -= _seconds(self.spent.popleft())
+            self.rendered.append(self.frames.pop(0))
+            self._held_s -= _seconds(self.rendered[-1])
+            self._rendered_s += _seconds(self.rendered[-1])
+        while self.rendered and self._rendered_s - _seconds(self.rendered[0]) >= memory_s:
+            self._rendered_s -= _seconds(self.rendered.popleft())
 
     def between(self, start_ns: int, end_ns: int) -> list[Frame]:
-        """The frames, spent or not, that reach into a span of time, in order."""
+        """The frames, rendered or not, that reach into a span of time, in order."""
         found = []
-        for frame in reversed(self.spent):
+        for frame in reversed(self.rendered):
             if frame.end_ns <= start_ns:
                 break
             if frame.start_ns < end_ns:
@@ -108,7 +110,7 @@ class Track:
 
 
 def stamp_tolerance_ns(frame: Frame) -> int:
-    """How far a stamp may stray before it counts as a gap or an overlap."""
+    """How far a stamp may be off before it counts as a gap or an overlap."""
     return round(2.5 * NS / frame.rate_hz)
 
 

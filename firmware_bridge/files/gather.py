@@ -49,7 +49,7 @@ def _read(path: Path, reading: Reading) -> list[Contents]:
 
 
 def _files(path: Path, reading: Reading, left_out: LeftOut) -> Iterator[list[Contents]]:
-    """A folder's strays are left out. A file that is named must be a recording, if only of a station's health."""
+    """A folder's other files are left out. A file that is named must be a recording, if only of a station's health."""
     named = not path.is_dir()
     inside = (p for p in path.rglob("*") if p.is_file() and not p.name.startswith("._") and p.suffix not in _TABLES)
     for file in [path] if named else sorted(inside, key=lambda p: natural_order(str(p))):
@@ -93,8 +93,8 @@ def _joined(records: list[Contents], reading: Reading) -> list[Contents]:
         )
     for one, next_ in pairwise(coarse):
         if (one.path, one.start_ns) == (next_.path, next_.start_ns):
-            mend = reading.how_to_set("dates", '"ignore"')
-            raise RecordError(f"{one.path}: its records all have one time; mend the trace headers, or {mend}")
+            fix = reading.how_to_set("dates", '"ignore"')
+            raise RecordError(f"{one.path}: its records all have one time; correct the trace headers, or {fix}")
     return sorted([*coarse, *(record for record in records if not record.whole_seconds)], key=lambda r: r.start_ns)
 
 
@@ -114,8 +114,8 @@ def _in_one_unit(records: list[Contents], reading: Reading) -> list[Contents]:
     if max(changes) > _SAME_GAIN * min(changes) and not reading.count_value:
         note = f"the gain varies {max(changes) / min(changes):.3g}-fold, so all is scaled to the counts of the start"
         if None in first and not reading.by_flags:
-            mend = reading.how_to_set("count_value", "THEIRS")
-            note += f" (a factor of {first[None]:.6g}); if the sensitivity is for others, {mend}"
+            fix = reading.how_to_set("count_value", "THEIRS")
+            note += f" (a factor of {first[None]:.6g}); if the sensitivity is for others, {fix}"
         log.warning("%s", note)
     return rescaled
 

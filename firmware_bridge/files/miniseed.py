@@ -23,9 +23,10 @@ _INDEX = np.dtype([(name, np.int64) for name in ("start_ns", "end_ns", "offset",
 
 
 def _records(path: Path) -> Iterator[tuple[int, int, tuple[Frame, int] | None]]:
-    """Offset, length and header of each sound record."""
+    """Offset, length and header of each intact record."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        at = released = 0
+        at = 0
+        released = 0
         while found := SYNC.search(data, at):
             at = found.start()
             try:
@@ -56,13 +57,16 @@ class _Survey(NamedTuple):
     records: np.ndarray  # the index of those with waveforms, in order of their start
     rates_hz: dict[Channel, float]
     refused_hz: dict[Channel, float]  # the rates of records that are above the limit
-    sound_bytes: int  # in records that are whole
+    intact_bytes: int  # in records that are whole
 
 
 def _survey(path: Path) -> _Survey:
-    rows, rates, refused, sound = array("q"), {}, {}, 0
+    rows = array("q")
+    rates = {}
+    refused = {}
+    intact_bytes = 0
     for offset, length, header in _records(path):
-        sound += length
+        intact_bytes += length
         if not header:
             continue
         frame, count = header
@@ -72,7 +76,7 @@ def _survey(path: Path) -> _Survey:
             rates[frame.channel] = frame.rate_hz
             rows.extend((frame.start_ns, frame.start_ns + round(count * NS / frame.rate_hz), offset, length))
     index = np.frombuffer(rows, _INDEX)
-    return _Survey(index[np.argsort(index["start_ns"], kind="stable")], rates, refused, sound)
+    return _Survey(index[np.argsort(index["start_ns"], kind="stable")], rates, refused, intact_bytes)
 
 
 def recognises(head: bytes) -> bool:
@@ -82,18 +86,19 @@ def recognises(head: bytes) -> bool:
 
 def read(path: Path, _reading: Reading) -> list[Contents]:
     """Raises RecordError if the file holds no waveforms."""
-    index, rates, refused, sound = _survey(path)
-    if not sound:
+    index, rates, refused, intact_bytes = _survey(path)
+    if not intact_bytes:
         raise UnreadableError(f"{path}: no whole miniSEED record; is the file cut short?")
     if refused and not rates:
         raise RateTooHighError(path, max(refused.values()))
     if not rates:
         raise NoWaveformsError(f"{path}: it holds only logs, or channels slower than 20 Hz")
-    lost = path.stat().st_size - sound
+    lost = path.stat().st_size - intact_bytes
     warnings = [f"{path}: {lost} bytes are no whole miniSEED record and are left out"] if lost else []
     if refused:
         why = above_rate_limit(max(refused.values()))
         warnings.append(f"{path}: records of {len(refused)} channels, such as {min(refused)}, are left out: {why}")
     frames = partial(_frames, path, index)
-    start_ns, end_ns = int(index["start_ns"][0]), int(index["end_ns"].max())
+    start_ns = int(index["start_ns"][0])
+    end_ns = int(index["end_ns"].max())
     return [Contents(path, rates, start_ns, end_ns, frames, tuple(warnings), within=frames)]

@@ -94,10 +94,8 @@ def _in_utc(stamp: Stamp, reading: Reading) -> tuple[int, str | None]:
     if reading.utc_offset_h is not None:
         return stamp.time_ns - round(3600 * reading.utc_offset_h) * NS, None
     said = f"the headers' times are in {stamp.basis}" if stamp.basis else "the headers' times name no zone"
-    return (
-        stamp.time_ns,
-        f"{said}, and are taken as UTC; if they are not, {reading.how_to_set('utc_offset_h', 'HOURS')}",
-    )
+    fix = reading.how_to_set("utc_offset_h", "HOURS")
+    return stamp.time_ns, f"{said}, and are taken as UTC; if they are not, {fix}"
 
 
 def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> list[Contents]:
@@ -120,11 +118,12 @@ def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> 
             raise RateTooHighError(path, rate_hz)
         if not all(trace.rate_hz >= MIN_RATE_HZ and trace.count for trace in record):
             raise UnreadableError(
-                f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; mend its sample interval"
+                f"{path}: a trace is empty, or its rate is outside 20 Hz to 100 kHz; correct its sample interval"
             )
-        stamp, doubt = record[0].stamp, "the traces have no date; records are placed a minute apart from 1970"
+        stamp = record[0].stamp
+        undated_warning = "the traces have no date; records are placed a minute apart from 1970"
         time_ns, note = (
-            _in_utc(stamp, reading) if stamp else ((found[-1].end_ns if found else 0) + UNDATED_GAP_NS, doubt)
+            _in_utc(stamp, reading) if stamp else ((found[-1].end_ns if found else 0) + UNDATED_GAP_NS, undated_warning)
         )
         components = assumed and f"the traces name no components; assuming that {assumed}"
         found.append(

@@ -76,13 +76,13 @@ def _stamp(keys: Keys, path: Path, reading: Reading) -> Stamp | None:
         time_ns, fractional, zone = stamps.read_time(time)
         time_ns += stamps.midnight_ns(stamps.read_date(date, reading.dates))
     except stamps.AmbiguousDateError:
-        mend = reading.how_to_set("dates", '"day first" or "month first"')
-        raise RecordError(f"{path}: its date {date!r} could be day or month first; {mend}") from None
+        fix = reading.how_to_set("dates", '"day first" or "month first"')
+        raise RecordError(f"{path}: its date {date!r} could be day or month first; {fix}") from None
     except (ValueError, OverflowError):
-        mend = reading.how_to_set("dates", '"ignore"')
+        fix = reading.how_to_set("dates", '"ignore"')
         raise RecordError(
             f"{path}: its date {date[:40]!r} and time {time[:40]!r} cannot be read; write them as 14/MAR/2026 and"
-            f" 23:59:28.5, or {mend}"
+            f" 23:59:28.5, or {fix}"
         ) from None
     fraction_ns = None if fractional else _fraction_ns(keys, suffix)
     zone = "UTC" if suffix else zone or keys.get("TIME_ZONE", "")
@@ -114,7 +114,7 @@ def _traces(data: bytes, path: Path, reading: Reading) -> Iterator[Trace]:
     for number, at in enumerate(pointers, start=1):
         mark, header_bytes, _, samples, kind = struct.unpack_from(order + "2H2IB", data, at)
         if mark != _TRACE_MARK or kind not in (*_KINDS, _SEG_D):
-            raise ValueError(f"trace {number} has no sound header")
+            raise ValueError(f"trace {number} has no valid header")
         size = -(-samples // 4) * 10 if kind == _SEG_D else samples * int(_KINDS[kind][1])
         if at + header_bytes + size > len(data):
             raise ValueError(f"it is cut short in trace {number}")

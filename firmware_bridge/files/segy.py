@@ -98,10 +98,10 @@ def _stamp(whole: _Header, header: _Header, more: _Header | None, path: Path, re
             raise ValueError
         date = stamps.day_of_year(stamps.full_year(year), day if day or hour or minute or second else 1)
     except ValueError:
-        mend = reading.how_to_set("dates", '"ignore"')
+        fix = reading.how_to_set("dates", '"ignore"')
         raise RecordError(
-            f"{path}: a trace's time is not in the calendar (year {year}, day {day}, {hour}:{minute}:{second}); mend"
-            f" bytes 157 to 166 of the trace headers, or {mend}"
+            f"{path}: a trace's time is not in the calendar (year {year}, day {day}, {hour}:{minute}:{second}); correct"
+            f" bytes 157 to 166 of the trace headers, or {fix}"
         ) from None
     time_ns = stamps.midnight_ns(date) + (3600 * hour + 60 * minute + second) * NS + (more.at(141, "i") if more else 0)
     code = header.at(167) or (whole.at(3511) if whole.revision >= 2 else 0)
@@ -193,7 +193,7 @@ def read(path: Path, reading: Reading) -> list[Contents]:
     sizes = [len(list(record)) for _, record in groupby(traces, lambda trace: trace.record)]
     if notes and len(sizes) <= 1:
         raise UnreadableError(notes[0])
-    if notes and sizes[-1] < sizes[0]:  # the whole records are sound
+    if notes and sizes[-1] < sizes[0]:  # the whole records are intact
         del traces[-sizes[-1] :]
     first, *others = numbered_contents(path, traces, reading)
     return [replace(first, warnings=(*first.warnings, *notes)), *others]

@@ -73,11 +73,11 @@ class SeedLinkPort(Port):
         if found := packets.feed(data):
             self._deliver(b"".join(packet.record for packet in found))
             self._positions.advance(found)
-            self._mark_heard(found)
+            self._note_stations(found)
         self._positions.save_if_due()
-        self._heard(len(data))
+        self._count_received(len(data))
 
-    def _mark_heard(self, packets: list[Packet]) -> None:
+    def _note_stations(self, packets: list[Packet]) -> None:
         stations = {packet.station for packet in packets}
         self._unheard = [pattern for pattern in self._unheard if not matching(stations, pattern)]
         self.missing_stations = [pattern for pattern in self.missing_stations if pattern in self._unheard]

@@ -25,9 +25,9 @@ class WireFormat(ABC):
         self.bad_frames = 0
         self.skipped_bytes = 0
         self.missed_frames = 0  # by the format's own counter, if it has one
-        self.refused_frames = 0  # that were sound, but past a limit
+        self.refused_frames = 0  # that were intact, but past a limit
         self.refusal = ""  # why the last of them was refused
-        self.replies = bytearray()  # owed to the digitizer; the caller sends and clears them
+        self.replies = bytearray()  # for the digitizer; the caller sends and clears them
 
     @abstractmethod
     def length(self, data: memoryview) -> int | None:

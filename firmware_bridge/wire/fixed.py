@@ -91,7 +91,8 @@ class Fixed(WireFormat):
 
     def encode(self, frames: Sequence[Frame]) -> Iterator[bytes]:
         """`frames` must bear this layout's channel names. A channel with nothing to send sends zeros."""
-        layout, rail = self._layout, 2 ** (8 * self._layout.sample_bytes - 1)
+        layout = self._layout
+        full_scale = 2 ** (8 * layout.sample_bytes - 1)
         frames = [frame for frame in frames if frame.channel in self._channels]
         if not frames:
             return
@@ -105,7 +106,7 @@ class Fixed(WireFormat):
                     f"channel {frame.channel}: this [frame] carries whole counts at {layout.rate_hz:g} Hz; use miniseed"
                 )
             row = rows[self._channels.index(frame.channel), round((frame.start_ns - start_ns) * layout.rate_hz / NS) :]
-            row[: len(frame.samples)] = np.clip(frame.samples[: len(row)], -rail, rail - 1)
+            row[: len(frame.samples)] = np.clip(frame.samples[: len(row)], -full_scale, full_scale - 1)
         held = self._unsent.shape[1]
         if abs(start_ns - self._unsent_ns - self._duration_ns(held)) * layout.rate_hz < NS / 2:
             rows, start_ns = np.hstack([self._unsent, rows]), start_ns - self._duration_ns(held)

@@ -27,7 +27,8 @@ class Gcf(WireFormat):
         self._missing: dict[int, int] = {}  # sequence number: requests made
         self._unsent: dict[Channel, Frame] = {}
         self._sent: dict[int, bytes] = {}
-        self._sequence, self._heard = 0, b""
+        self._sequence = 0
+        self._pending_replies = b""
 
     def length(self, data: memoryview) -> int | None:
         if len(data) < 4:
@@ -94,9 +95,10 @@ class Gcf(WireFormat):
             yield data
 
     def answer(self, replies: bytes) -> Iterator[bytes]:
-        self._heard += replies
-        whole = len(self._heard) // 6 * 6
-        rewinds = [(self._sequence - self._heard[at + 2]) % 256 for at in range(0, whole, 6) if self._heard[at] == NACK]
-        self._heard = self._heard[whole:]
+        self._pending_replies += replies
+        whole = len(self._pending_replies) // 6 * 6
+        complete = [self._pending_replies[at : at + 6] for at in range(0, whole, 6)]
+        rewinds = [(self._sequence - reply[2]) % 256 for reply in complete if reply[0] == NACK]
+        self._pending_replies = self._pending_replies[whole:]
         for back in range(max(rewinds, default=0), 0, -1):
             yield self._sent.get((self._sequence - back) % 256, b"")

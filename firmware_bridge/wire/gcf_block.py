@@ -51,8 +51,8 @@ def rate_code(frame: Frame) -> tuple[int, int]:
     """The frame's rate code, and the starts that a second allows. Raises RecordError."""
     fast = {rate: (code, parts) for code, (rate, parts) in _FAST_CODES.items()}
     rate = round(frame.rate_hz)
-    plain = rate <= 250 and rate not in _FAST_CODES and rate not in _SLOW_CODES
-    if rate != frame.rate_hz or not (plain or rate in fast) or frame.samples.dtype.kind != "i":
+    is_literal_rate = rate <= 250 and rate not in _FAST_CODES and rate not in _SLOW_CODES
+    if rate != frame.rate_hz or not (is_literal_rate or rate in fast) or frame.samples.dtype.kind != "i":
         raise RecordError(
             f"channel {frame.channel}: GCF carries whole counts at certain rates, not this one's at {frame.rate_hz:g}"
             " Hz; use miniseed"

@@ -14,7 +14,7 @@ from edge.processing.context import ProcessingContext
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.scanning import LOOKAHEAD
 from edge.site.array import Array
-from edge.site.settings import Judging
+from edge.site.settings import Classification
 from edge.site.site import Receivers
 from edge.streaming.scheduler import StreamingPipeline
 from export.bundling.writer import write_manifest
@@ -101,7 +101,7 @@ def test_the_classifier_is_shown_a_gap_before_a_wave_but_not_the_start_of_a_reco
 def test_the_site_sets_the_threshold(pickers):
     simulation = simulate([quake(1 + 0.8 * i, PLACES[i % 6], 2.2 + 0.2 * i) for i in range(14)], 13)
     few, many = (
-        locate(simulation, pickers, site=with_settings(simulation.site, judge=Judging(least_confidence=least)))
+        locate(simulation, pickers, site=with_settings(simulation.site, judge=Classification(least_confidence=least)))
         for least in (0.995, 0.05)
     )
     assert len(few) < len(many)

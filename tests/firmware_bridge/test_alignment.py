@@ -64,7 +64,7 @@ def test_a_slow_port_is_waited_for():
 
 
 @pytest.mark.parametrize("clip", [True, False])
-def test_rails_are_told_from_quiet_counts(clip):
+def test_clipping_is_told_from_quiet_counts(clip):
     samples = (
         np.rint(np.random.default_rng(0).normal(0, 20_000 if clip else 2, 20_000)).clip(-32768, 32767).astype(np.int32)
     )

@@ -92,7 +92,7 @@ def test_every_way_that_seg2_states_a_time(read, date, time, more, order):
 
 
 @pytest.mark.parametrize(
-    ("data", "message", "mend", "start"),
+    ("data", "message", "fix", "start"),
     [
         (
             seg2(["ACQUISITION_DATE 02/03/2026", "ACQUISITION_TIME 1:02:03"]),
@@ -107,10 +107,10 @@ def test_every_way_that_seg2_states_a_time(read, date, time, more, order):
     ],
     ids=range(5),
 )
-def test_a_time_in_doubt_is_refused_with_a_mend_that_works(read, data, message, mend, start):
-    with pytest.raises(RecordError, match=rf'0\.dat: .*{message}.*dates = .*"{mend}".* under \[recording\]'):
+def test_an_ambiguous_time_is_refused_with_a_fix_that_works(read, data, message, fix, start):
+    with pytest.raises(RecordError, match=rf'0\.dat: .*{message}.*dates = .*"{fix}".* under \[recording\]'):
         read(data)
-    assert iso(read(data, dates=mend)[0].start_ns).startswith(start)
+    assert iso(read(data, dates=fix)[0].start_ns).startswith(start)
 
 
 REVISION_2 = {3501: ("B", 2)}
@@ -233,7 +233,7 @@ def test_a_filled_gap_is_a_gap(filler, offset, length):
     assert np.isnan(values).sum() == (length if length > 4 else 0)
 
 
-def test_an_archives_strays_are_left_out_and_counted(stage, tmp_path):
+def test_a_folders_other_files_are_left_out_and_counted(stage, tmp_path):
     frames, archive = list(stage.simulation.frames()), tmp_path / "sds"
     archive.mkdir()
     mass = [replace(f, channel=f.channel._replace(code="GMZ")) for f in frames if f.channel.code == "GPZ"]
@@ -251,7 +251,7 @@ def test_an_archives_strays_are_left_out_and_counted(stage, tmp_path):
         assert part in used
 
 
-def test_pick_groups_channels_as_process_does_and_takes_its_own_mends(stage, tmp_path):
+def test_pick_groups_channels_as_process_does_and_takes_its_own_flags(stage, tmp_path):
     frames = [f for f in stage.simulation.frames() if f.start_ns < stage.simulation.start_ns + 2 * NS]
 
     def picked(renamed, *more, status=0):

@@ -46,8 +46,8 @@ def samples_by_time(frames):
 def test_samples_survive_any_chunking(name, size, chunk):
     frames, receiver = source(size, 500), codec(name)
     data = b"".join(encoded(name, frames))
-    heard = [frame for at in range(0, len(data), chunk) for frame in receiver.feed(data[at : at + chunk])]
-    assert samples_by_time(heard) == samples_by_time(frames)
+    received = [frame for at in range(0, len(data), chunk) for frame in receiver.feed(data[at : at + chunk])]
+    assert samples_by_time(received) == samples_by_time(frames)
     assert receiver.skipped_bytes == 0
 
 
@@ -56,8 +56,10 @@ def test_samples_survive_any_chunking(name, size, chunk):
 def test_resynchronises_after_garbage_and_a_torn_frame(name, garbage, cut):
     frames = source()
     parts = encoded(name, frames)
-    heard = codec(name).feed(garbage + parts[0][:cut] + b"".join(parts[:3]) + garbage + b"".join(parts[3:]), last=True)
-    sent, got = samples_by_time(frames), samples_by_time(heard)
+    received = codec(name).feed(
+        garbage + parts[0][:cut] + b"".join(parts[:3]) + garbage + b"".join(parts[3:]), last=True
+    )
+    sent, got = samples_by_time(frames), samples_by_time(received)
     assert got.items() <= sent.items()
     assert len(got) == len(sent) or name == "miniseed2"  # with no checksum, a torn header can swallow one record
     assert len(got) > 0.9 * len(sent)
@@ -108,13 +110,13 @@ def test_a_fixed_frame_built_from_the_manual():
 def test_gcf_asks_again_for_a_lost_block():
     frames, sender, receiver = source(), codec("gcf"), codec("gcf")
     parts = list(sender.encode(frames))
-    heard = receiver.feed(b"".join(parts[:4] + parts[5:]))
+    received = receiver.feed(b"".join(parts[:4] + parts[5:]))
     replies, block = bytes(receiver.replies), parts[0][4:]
     assert replies[:6] == bytes([ACK, block[7], 0, block[6], block[5], block[4]])
     assert (replies[24], replies[26]) == (NACK, 4)
     receiver.replies.clear()
-    heard += receiver.feed(b"".join(sender.answer(replies)))
-    assert samples_by_time(heard) == samples_by_time(frames)
+    received += receiver.feed(b"".join(sender.answer(replies)))
+    assert samples_by_time(received) == samples_by_time(frames)
     assert set(receiver.replies[::6]) == {ACK}
 
 

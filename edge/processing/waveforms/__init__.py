@@ -1,1 +1,1 @@
-"""From a digitizer's counts to traces that the networks know."""
+"""From a digitizer's counts to filtered three-component traces, and the measurements that are made on them."""

@@ -1,42 +1,61 @@
-"""A cautious guess at the crests that a digitizer cut off."""
+"""Clipped waveforms: a lower bound on the peaks that the digitizer cut off, and their dominant frequency."""
 
 import numpy as np
 
 from edge.numerics import TINY, median, padded
 
-
-def _arches(samples: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """What to add to one channel's samples at the indices `at` that lie on a rail."""
-    side = np.sign(samples[at] - median(np.where(np.isnan(samples), 0, samples)))
-    begins = (np.diff(at, prepend=-2) > 1) | (np.diff(side, prepend=0) != 0)
-    run = np.cumsum(begins) - 1  # the number of each sample's run
-    first, length, outward = at[begins], np.bincount(run), side[begins]
-
-    steps = padded(np.diff(samples), 2, 2)  # steps[i + 1] leads to sample i
-    steps[np.isnan(steps)] = 0
-    entering = np.maximum(outward * steps[first], outward * steps[first + 1])
-    leaving = np.maximum(-outward * steps[first + length + 1], -outward * steps[first + length + 2])
-    slope = np.maximum(np.minimum(entering, leaving), 0)
-    along = at - first[run] + 0.5
-    return side * slope[run] * along * (1 - along / length[run])
+_SLOPE_SAMPLES = 2  # differences on either side of a clipped run, of which the steeper gives the slope there
 
 
 def with_restored_peaks(counts: np.ndarray, clipped: np.ndarray) -> np.ndarray:
-    """Channels (..., samples) in which each run that is `clipped` is an arch.
+    """The channels with each run of clipped samples replaced by a parabola.
 
-    The arch is the parabola that leaves and meets the rail at the gentler of the slopes beside the run.
+    The parabola leaves and meets the clip level at the gentler of the slopes beside the run, so it errs low.
+
+    Args:
+        counts: the channels, shape (..., samples).
+        clipped: which samples are at the clip level.
     """
-    mended = counts.copy()
-    for channel in zip(*np.nonzero(clipped.any(axis=-1)), strict=True):
-        at = np.flatnonzero(clipped[channel])
-        mended[channel][at] += _arches(counts[channel], at)
-    return mended
+    restored = counts.copy()
+    clipped_channels = zip(*np.nonzero(clipped.any(axis=-1)), strict=True)
+    for channel in clipped_channels:
+        indices = np.flatnonzero(clipped[channel])
+        restored[channel][indices] += _parabolas(counts[channel], indices)
+    return restored
+
+
+def _parabolas(samples: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """What to add to one channel's samples at the indices that are clipped."""
+    offset = median(np.where(np.isnan(samples), 0, samples))
+    polarity = np.sign(samples[indices] - offset)
+    follows_unclipped = np.diff(indices, prepend=-2) > 1
+    changes_polarity = np.diff(polarity, prepend=0) != 0
+    starts_run = follows_unclipped | changes_polarity
+
+    run = np.cumsum(starts_run) - 1  # the number of each sample's run
+    first = indices[starts_run]
+    length = np.bincount(run)
+    slope = _gentler_slope(samples, first, length, polarity[starts_run])
+
+    along = indices - first[run] + 0.5
+    return polarity * slope[run] * along * (1 - along / length[run])
+
+
+def _gentler_slope(samples: np.ndarray, first: np.ndarray, length: np.ndarray, polarity: np.ndarray) -> np.ndarray:
+    """For each run, the lesser of the slopes at which the wave enters and leaves it, in counts per sample."""
+    differences = padded(np.diff(samples), _SLOPE_SAMPLES, _SLOPE_SAMPLES)  # entry i + 1 leads to sample i
+    differences[np.isnan(differences)] = 0
+    after = first + length
+    entering = np.maximum(polarity * differences[first], polarity * differences[first + 1])
+    leaving = np.maximum(-polarity * differences[after + 1], -polarity * differences[after + 2])
+    return np.maximum(np.minimum(entering, leaving), 0)
 
 
 def main_frequency(counts: np.ndarray) -> float:
-    """In cycles per sample, of channels (channels, samples): the geometric mean, weighted by power."""
+    """The power-weighted geometric mean frequency of some channels (channels, samples), in cycles per sample."""
     offset = np.median(np.nan_to_num(counts), axis=-1, keepdims=True)
     waves = np.nan_to_num(counts - offset)
-    power = np.square(np.abs(np.fft.rfft(waves))).sum(axis=0)[1:] + TINY
+    amplitude = np.abs(np.fft.rfft(waves))
+    power = np.square(amplitude).sum(axis=0)[1:] + TINY
     frequency = np.fft.rfftfreq(waves.shape[-1])[1:]
     return float(np.exp(np.average(np.log(frequency), weights=power)))

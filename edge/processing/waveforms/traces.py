@@ -1,4 +1,4 @@
-"""The last few seconds of every channel, as the later stages see them."""
+"""The last few seconds of every channel, as the three-component traces that the later steps take."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,33 +11,49 @@ from edge.site import band
 from edge.site.sensors import Sensors
 from firmware_bridge.frames import NS
 
-_SQUARABLE = 1e9  # single precision holds its square
-_LONG_AGO = 1 << 30  # samples
+_LARGEST_SQUARABLE = 1e9  # times the noise; single precision holds its square
+_LONG_AGO = 1 << 30  # samples; further back than any history reaches
+_NS_PER_US = 1000
 BESIDE_GAP = 64  # network samples on either side of a gap, in which a wave does not look as it would have
 FIRST_WAVE_LEAD = 32  # network samples that must be recorded ahead of a P pick, or it may be the coda of a hidden wave
 
 
 def push(buffer: np.ndarray, new: np.ndarray) -> None:
-    """Move `buffer` on by `new`, along the last axis."""
+    """Shift a buffer along its last axis, in place, and put new values at its end."""
     count = min(new.shape[-1], buffer.shape[-1])
     buffer[..., :-count] = buffer[..., count:]
     buffer[..., -count:] = new[..., -count:]
 
 
 def cut(buffer: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """So many samples of a buffer (receivers, [rows,] samples), from each receiver's own start; zero outside it."""
-    held, shape = buffer.shape[-1], (*buffer.shape[:-1], length)
+    """A window of each receiver's samples, with zeros where it reaches outside the buffer.
+
+    Args:
+        buffer: shape (receivers, samples) or (receivers, rows, samples).
+        starts: the first sample of each receiver's window.
+        length: the samples in a window.
+    """
+    shape = (*buffer.shape[:-1], length)
     if kernels := calls.compiled():
-        return kernels.cut(buffer if buffer.ndim == 3 else buffer[:, None], starts, length).reshape(shape)
-    out = np.zeros(shape, buffer.dtype)
+        with_rows = buffer if buffer.ndim == 3 else buffer[:, None]
+        return kernels.cut(with_rows, starts, length).reshape(shape)
+
+    windows = np.zeros(shape, buffer.dtype)
     for receiver, start in enumerate(starts.tolist()):
-        if (first := max(start, 0)) < (last := min(start + length, held)):
-            out[receiver, ..., first - start : last - start] = buffer[receiver, ..., first:last]
-    return out
+        first = max(start, 0)
+        last = min(start + length, buffer.shape[-1])
+        if first < last:
+            windows[receiver, ..., first - start : last - start] = buffer[receiver, ..., first:last]
+    return windows
 
 
 def values_at(buffer: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Of a buffer (receivers, samples), at positions (2, receivers); the nearest end's for those outside it."""
+    """A buffer's values at some positions. A position outside it gets the value of the nearest end.
+
+    Args:
+        buffer: shape (receivers, samples).
+        positions: shape (2, receivers).
+    """
     index = np.clip(positions.astype(int), 0, buffer.shape[1] - 1)
     return np.take_along_axis(buffer.T, index, 0)
 
@@ -51,18 +67,20 @@ def _since_gap(present: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Traces:
-    """A history that never changes. Traces are (receivers, 3, samples), in the tools' own axes.
+    """The recent waveforms of an array, which never change. Traces are (receivers, 3, samples), in the tools' own axes.
 
-    A *position* is an index into `filtered`, and may have a fraction.
+    A component that a receiver lacks looks like a dead channel. The *grid* is the common sampling onto which all
+    channels are resampled, and a *network sample* is every second sample of it. A *position* is an index into
+    `filtered`, and may have a fraction.
     """
 
     grid_hz: int
     end: int  # the network sample, counted from 1970, that follows the last held
-    raw: np.ndarray  # on the grid, with NaN for gaps
-    clipped: np.ndarray  # on the grid
+    raw: np.ndarray  # counts on the grid, with NaN for gaps
+    clipped: np.ndarray  # which of them are at the digitizer's clip level
     broad: np.ndarray  # on the grid, high-passed only
     filtered: np.ndarray  # band-passed, at the networks' rate
-    present: np.ndarray  # (receivers, samples), at the networks' rate
+    present: np.ndarray  # (receivers, samples): whether any component has a sample, at the networks' rate
     noise: np.ndarray  # (receivers, 3): the RMS of `filtered`; zero for a dead channel
     axes: np.ndarray  # (receivers, 3, 3): from the tool's axes to east, north, up
     oriented: np.ndarray  # (receivers,): all three components are alive, and in known directions
@@ -71,7 +89,7 @@ class Traces:
 
     @property
     def rate_hz(self) -> float:
-        """The networks' rate."""
+        """The sampling rate of `filtered`, which the networks see."""
         return self.grid_hz / band.DECIMATION
 
     @property
@@ -86,11 +104,13 @@ class Traces:
 
     def time_ns(self, position: float) -> int:
         """The time of a position, to the microsecond."""
-        return (self.start_ns + round(position / self.rate_hz * NS) + 500) // 1000 * 1000
+        time_ns = self.start_ns + round(position / self.rate_hz * NS)
+        return (time_ns + _NS_PER_US // 2) // _NS_PER_US * _NS_PER_US
 
     def position(self, time_ns: int) -> float:
-        """The inverse of `time_ns`."""
-        return (time_ns * self.grid_hz - self.start * band.DECIMATION * NS) / (band.DECIMATION * NS)
+        """The position of a time: the inverse of `time_ns`."""
+        scale = band.DECIMATION * NS  # whole numbers are exact, where a float cannot hold a time to the nanosecond
+        return (time_ns * self.grid_hz - self.start * scale) / scale
 
     def on_grid(self, positions: np.ndarray) -> np.ndarray:
         """Where positions lie in `raw` and `broad`."""
@@ -98,7 +118,7 @@ class Traces:
 
     @cached_property
     def alive(self) -> np.ndarray:
-        """Receivers with at least one working channel."""
+        """Which receivers have at least one working channel."""
         return self.noise.max(axis=1) > 0
 
     @cached_property
@@ -111,10 +131,17 @@ class Traces:
         """The network samples (receivers, samples) since the last gap, and until the next. None if there is none."""
         if self.present.all():
             return None
-        return _since_gap(self.present), _since_gap(self.present[:, ::-1])[:, ::-1]
+        since = _since_gap(self.present)
+        until = _since_gap(self.present[:, ::-1])[:, ::-1]
+        return since, until
 
     def near_gaps(self, after: int, before: int = 0) -> np.ndarray:
-        """A mask (receivers, samples) of the gaps, and of so many network samples after each and before it."""
+        """A mask (receivers, samples) of the gaps and their surroundings.
+
+        Args:
+            after: the network samples that are included after each gap.
+            before: those that are included before it.
+        """
         if self._from_gaps is None:
             return ~self.present
         since, until = self._from_gaps
@@ -122,12 +149,19 @@ class Traces:
 
     @cached_property
     def gain(self) -> np.ndarray:
-        """What brings each channel (receivers, 3, 1) to unit noise; zero for a dead one."""
-        return np.divide(1, self.noise, out=np.zeros_like(self.noise), where=self.noise > 0)[..., None]
+        """The factor (receivers, 3, 1) that brings each channel to unit noise; zero for a dead one."""
+        inverse = np.divide(1, self.noise, out=np.zeros_like(self.noise), where=self.noise > 0)
+        return inverse[..., None]
 
     def window(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """Network input (receivers, 3, length), from a position of each receiver's own."""
-        whole = self.noise.min(axis=1) > 0
-        turning = np.where(whole[:, None, None], self.axes, np.eye(3, dtype=np.float32))
-        traces = turning @ (cut(self.filtered, starts, length) * self.gain)
-        return band.compress(np.clip(traces, -_SQUARABLE, _SQUARABLE))
+        """The networks' input (receivers, 3, length): scaled to the noise, rotated if it can be, and compressed.
+
+        Args:
+            starts: the position at which each receiver's window begins.
+            length: the network samples in a window.
+        """
+        has_all_components = self.noise.min(axis=1) > 0
+        rotation = np.where(has_all_components[:, None, None], self.axes, np.eye(3, dtype=np.float32))
+        whitened = cut(self.filtered, starts, length) * self.gain
+        traces = rotation @ whitened
+        return band.compress(np.clip(traces, -_LARGEST_SQUARABLE, _LARGEST_SQUARABLE))
