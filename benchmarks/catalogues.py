@@ -120,7 +120,7 @@ def report(folder: Path, share: float) -> bool:
 
 
 def start_s(site: Path, state: Path, scratch: Path) -> tuple[float, float, float]:
-    """Until a box's first status is heard, its CPU time by then, and until it has judged all the stored events."""
+    """Until a box's first status is heard, its CPU time by then, and until it has checked all the stored events."""
     with Mosquitto(Path(tempfile.mkdtemp(dir=scratch))) as broker, Subscriber(broker) as subscriber:
         rig, began = Rig(scratch, site, broker.url), time.monotonic()
         rig.state = state
@@ -134,8 +134,8 @@ def start_s(site: Path, state: Path, scratch: Path) -> tuple[float, float, float
 
 def typical_start_s(label: str, starts_s: Sequence[tuple[float, float, float]]) -> float:
     """Print the medians of some of `start_s`, and give the first."""
-    heard_s, cpu_s, judged_s = np.median(starts_s, axis=0)
-    print(f"start with {label}: {heard_s:.2f} s, {cpu_s:.2f} s of CPU; all judged by {judged_s:.2f} s", flush=True)
+    heard_s, cpu_s, checked_s = np.median(starts_s, axis=0)
+    print(f"start with {label}: {heard_s:.2f} s, {cpu_s:.2f} s of CPU; all checked by {checked_s:.2f} s", flush=True)
     return float(heard_s)
 
 
@@ -172,7 +172,7 @@ def replay(site: Path, state: Path, scratch: Path, count: int) -> None:
 
 
 def box(folder: Path, share: float) -> bool:
-    """A first start has other thresholds than the last, so it must judge every event. The later ones need not."""
+    """A first start has other thresholds than the last, so it must check every event. The later ones need not."""
     count = round(share * REPORTED)
     state, quiet, amber = state_folder(folder, count), site_file(folder), site_file(folder, amber_mw=-3.0)
     with tempfile.TemporaryDirectory() as name:

@@ -1,4 +1,4 @@
-"""The judge on rough simulated sites that it was not trained on.
+"""The classifier on rough simulated sites that it was not trained on.
 
 python -m benchmarks.classifier PICTURE [--sites N] [--models DIR]
 

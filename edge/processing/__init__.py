@@ -1,1 +1,1 @@
-"""The method, one folder for each stage. A stage imports no later one."""
+"""The steps of the method. `edge/pipeline.py` calls them in their order."""

@@ -56,14 +56,14 @@ class ProcessingContext:
 
     @cached_property
     def scales(self) -> TimeScales | None:
-        """The slower time scales of a second look."""
+        """The slower time scales of a regional search."""
         if self.locator is None:
             return None
         return TimeScales(self.array, self.locator.site, self.locator.tables, self.associator.tolerance + 1)
 
     @property
     def look_back_s(self) -> float:
-        """How far back a second look may read."""
+        """How far back a regional search may read."""
         if not (self.locator and self.scales):
             return 0.0
         return STRIDE / self.array.rate_hz + look_back_s(self.locator.site, self.scales)

@@ -1,4 +1,4 @@
-"""Analysts' verdicts: the event is relocated and stored again, and its earlier versions stay."""
+"""Analysts' decisions: the event is relocated and stored again, and its earlier versions stay."""
 
 import logging
 from dataclasses import replace
@@ -48,10 +48,10 @@ class ReviewedPick(BaseModel):
         )
 
 
-class Verdict(BaseModel):
+class ReviewDecision(BaseModel):
     """The payload of the revise topic. The same `review_id` is acted on once.
 
-    `by` names the analysts. With `undo`, the event goes back to its last version that was not rejected. Such a verdict
+    `by` names the analysts. With `undo`, the event goes back to its last version that was not rejected. Such a decision
     is also `accepted` with the event's own picks, so a box that does not know `undo` brings it back by relocating it.
     """
 
@@ -65,7 +65,7 @@ class Verdict(BaseModel):
 
 
 class Reviser:
-    """Takes verdicts on the broker's thread, and carries them out on the processor's.
+    """Takes decisions on the broker's thread, and carries them out on the processor's.
 
     Args:
         processor: gives the catalogue and the site.
@@ -82,47 +82,47 @@ class Reviser:
         """The handler of the revise topic.
 
         Raises:
-            ValueError: if the verdict is malformed, or its event unknown.
+            ValueError: if the decision is malformed, or its event unknown.
         """
-        verdict = Verdict.model_validate(read_command(message, MAX_REVISION_BYTES))
-        if not self._processor.catalogue.versions(verdict.event_id):
-            raise ValueError(f"no event {verdict.event_id!r}")
-        self._processor.between_blocks(partial(self._revise, verdict))
+        decision = ReviewDecision.model_validate(read_command(message, MAX_REVISION_BYTES))
+        if not self._processor.catalogue.versions(decision.event_id):
+            raise ValueError(f"no event {decision.event_id!r}")
+        self._processor.between_blocks(partial(self._revise, decision))
 
-    def _revise(self, verdict: Verdict) -> None:
-        versions = self._processor.catalogue.versions(verdict.event_id)
-        if any(row.get("review", {}).get("id") == verdict.review_id for row in versions):
+    def _revise(self, decision: ReviewDecision) -> None:
+        versions = self._processor.catalogue.versions(decision.event_id)
+        if any(row.get("review", {}).get("id") == decision.review_id for row in versions):
             return
         last = versions[-1]
         fault = None
         try:
-            row = self._revised(versions, verdict)
+            row = self._revised(versions, decision)
         except FracboxError as error:  # the answer still goes out, so that the control room stops asking
-            log.warning("event %s was not relocated: %s", verdict.event_id, error)
+            log.warning("event %s was not relocated: %s", decision.event_id, error)
             row = last
             fault = str(error)
         else:
-            decision = "accepted" if verdict.accepted else "rejected"
-            outcome = "restored" if verdict.undo else decision
-            log.info("event %s is %s by %r", verdict.event_id, outcome, ", ".join(verdict.by) or "an analyst")
+            answer = "accepted" if decision.accepted else "rejected"
+            outcome = "restored" if decision.undo else answer
+            log.info("event %s is %s by %r", decision.event_id, outcome, ", ".join(decision.by) or "an analyst")
 
-        review = verdict.model_dump(include={"analysts", "by", "undo"})
-        review |= {"id": verdict.review_id, "fault": fault}
-        revision = {"event_id": verdict.event_id, "revision": last["revision"] + 1, "review": review}
+        review = decision.model_dump(include={"analysts", "by", "undo"})
+        review |= {"id": decision.review_id, "fault": fault}
+        revision = {"event_id": decision.event_id, "revision": last["revision"] + 1, "review": review}
         self._processor.catalogue.append(row | revision)
 
-    def _revised(self, versions: list[Row], verdict: Verdict) -> Row:
-        """The event as the verdict leaves it. Raises FracboxError if it cannot be relocated."""
+    def _revised(self, versions: list[Row], decision: ReviewDecision) -> Row:
+        """The event as the decision leaves it. Raises FracboxError if it cannot be relocated."""
         last = versions[-1]
         not_rejected = [row for row in versions if "rejected" not in row["flags"]]
-        if verdict.undo and not_rejected:
+        if decision.undo and not_rejected:
             return not_rejected[-1]
-        if not verdict.accepted:
+        if not decision.accepted:
             flags = {*last["flags"], "rejected", "reviewed"} - {"review"}
             return last | {"flags": sorted(flags)}
 
         traces = self._traces([event_of_row(row) for row in versions])
-        row = event_row(self._relocated(traces, [pick.record() for pick in verdict.picks]))
+        row = event_row(self._relocated(traces, [pick.record() for pick in decision.picks]))
         flags = {*row["flags"], "reviewed"}
         return last | row | {"confidence": last.get("confidence"), "flags": sorted(flags)}
 

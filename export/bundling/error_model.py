@@ -104,7 +104,7 @@ def _fit_phase(name: str, rows: np.ndarray) -> dict[str, float]:
 
 
 def _phase_offset(samples: list[np.ndarray], errors: dict[str, float]) -> float:
-    """The error of S minus P that an event's receivers share, over that of one receiver's."""
+    """The error of the S-P time that an event's receivers share, over that of one receiver's."""
     ratios = []
     for sample in samples:
         share, sigma = onset_weights_and_errors(errors, sample[..., 2:])

@@ -53,7 +53,7 @@ class Deployed(nn.Module):
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         """The graph's outputs, in the order of `outputs`."""
         result = self.network(*inputs, *self._options)
-        if not self.axes:  # a waveform locator
+        if not self.axes:  # a neural locator
             return (result.sigmoid(),)
         logits, *rest = result if isinstance(result, tuple) else (result,)
         # A softmax written out: along a middle axis, onnxruntime's own transposes twice.

@@ -1,1 +1,1 @@
-"""Training the waveform locators for a site."""
+"""Training the neural locators for a site."""

@@ -1,4 +1,4 @@
-"""Training a waveform locator for one site, from a request to a whole bundle."""
+"""Training a neural locator for one site, from a request to a whole bundle."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

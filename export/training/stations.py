@@ -1,7 +1,7 @@
 """Real earthquakes at single stations, made into training parts.
 
 One record is stretched over many time scales, turned and filtered anew each time, and put beside others with a
-like S minus P. So a few dozen records teach real onsets and coda to a network that looks across receivers too.
+like the S-P time. So a few dozen records teach real onsets and coda to a network that looks across receivers too.
 """
 
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ class Record:
 
     @property
     def lag(self) -> float:
-        """S minus P."""
+        """The S-P time."""
         return float(self.onset[S] - self.onset[P])
 
 
@@ -67,7 +67,7 @@ def stretched(record: Record, stretch: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gather(records: Sequence[Record], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Traces (receivers, 3, _LENGTH) that are stretched to about the same S minus P, and their onsets."""
+    """Traces (receivers, 3, _LENGTH) that are stretched to about the same S-P time, and their onsets."""
     lags = np.array([record.lag for record in records])
     wanted = np.clip(rng.choice(lags) * STRETCH(rng), _MIN_S_MINUS_P, LENGTH / 2)
     stretches = wanted / lags

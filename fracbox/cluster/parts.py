@@ -14,11 +14,11 @@ import numpy as np
 
 from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row, motion_row
-from edge.processing.detection.regional.scales import corner_traveltimes_s
 from edge.processing.detection.volume import history
 from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.strong_motion.trigger import crossing_s
 from edge.service.store.coverage import Coverage
+from edge.site.boxes import corners
 from edge.streaming.results import ProcessedBlock, Result
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
@@ -46,7 +46,7 @@ class Partition:
         site = pipeline.locator.site
         sample_s = 1 / pipeline.array.rate_hz
         history_s = history(pipeline.context.associator) * sample_s
-        travel_s = float(corner_traveltimes_s(site, pipeline.locator.tables).max())
+        travel_s = float(pipeline.locator.tables.times(corners(site.region_m)).max())
         settling_ns = round((travel_s + crossing_s(site) + history_s) * NS)
 
         # The oldest event that is remembered must itself have been picked with the noise known.

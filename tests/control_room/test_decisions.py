@@ -6,7 +6,7 @@ import pytest
 
 from control_room.fleet.store import Fleet, Key
 from control_room.review.decisions import submit
-from edge.service.revisions import Verdict
+from edge.service.revisions import ReviewDecision
 from tests.support.network import until
 
 PICKS = [{"station": name, "phase": "P", "time": "2026-03-04T06:20:00.100000Z", "sigma_s": 0.001} for name in "ABCD"]
@@ -114,7 +114,7 @@ def test_an_undo_is_an_acceptance_to_an_older_box_and_its_failure_is_told(site):
     site.review("a", "Ann", False)
     site.room.post("/page/undo", site.signed("a", "Ben"))
     decision = site.decision("a", undo=True)
-    assert decision["accepted"] and len(Verdict.model_validate(decision).picks) == 4
+    assert decision["accepted"] and len(ReviewDecision.model_validate(decision).picks) == 4
     site.answer(decision, 1, ["rejected", "reviewed"], fault="no waveforms")
     assert site.log()[1:] == [
         "event a (Mw -1.00) restored by Ben",

@@ -131,8 +131,8 @@ def test_an_event_whose_file_is_lost_is_relocated_from_the_archive(tmp_path, pic
 
         def relocated(review_id):
             picks = box.catalogue.versions(event_id)[0]["picks"]
-            verdict = {"event_id": event_id, "review_id": review_id, "accepted": True, "picks": picks}
-            reviser.on_revise(SimpleNamespace(payload=json.dumps(verdict).encode(), retain=False))
+            decision = {"event_id": event_id, "review_id": review_id, "accepted": True, "picks": picks}
+            reviser.on_revise(SimpleNamespace(payload=json.dumps(decision).encode(), retain=False))
             until(lambda: box.catalogue.versions(event_id)[-1].get("review", {}).get("id") == review_id)
             return box.catalogue.versions(event_id)[-1]
 

@@ -6,15 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from edge.numerics import median
+from edge.processing.location.settings import SINGLE_PHASE
 from edge.processing.waveforms.onsets import Onsets
 from edge.processing.waveforms.traces import Traces
 
-# An event is single-phase if one phase has less than this share of the other's picks.
-_SINGLE_PHASE_SHARE = 0.35
-# One phase alone makes an event if it is picked on this share of the working receivers, within the two limits below.
-_ONE_PHASE_SHARE = 0.4
-_ONE_PHASE_MIN_PICKS = 4
-_ONE_PHASE_MAX_PICKS = 12
 # What the velocity model adds to a pick's standard error, as a share of the traveltime tolerance beyond one sample.
 _MODEL_ERROR_SHARE = 0.2
 
@@ -76,13 +71,13 @@ class QuickLocator(Protocol):
 def is_single_phase(is_picked: np.ndarray) -> bool:
     """Whether nearly all of an event's picks (2, receivers) are of one phase."""
     counts = is_picked.sum(axis=1)
-    return bool(counts.min() < _SINGLE_PHASE_SHARE * counts.max())
+    return bool(counts.min() < SINGLE_PHASE.max_other_phase_share * counts.max())
 
 
 def fewest_of_one_phase(receivers: int) -> float:
     """How many picks of one phase make an event without the other phase, among so many working receivers."""
-    wanted = min(_ONE_PHASE_SHARE * receivers, _ONE_PHASE_MAX_PICKS)
-    wanted = max(wanted, _ONE_PHASE_MIN_PICKS)
+    wanted = min(SINGLE_PHASE.receiver_share * receivers, SINGLE_PHASE.max_picks)
+    wanted = max(wanted, SINGLE_PHASE.min_picks)
     return min(wanted, receivers)
 
 

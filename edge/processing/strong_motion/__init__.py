@@ -1,1 +1,1 @@
-"""A watch on ground motion that needs no pick, no network and no location."""
+"""The strong-motion trigger, which needs no pick and no network, and its matching with events."""

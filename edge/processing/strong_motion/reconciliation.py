@@ -20,9 +20,10 @@ import numpy as np
 from edge.catalogue.records import Event, Motion
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.duplicates import DuplicateFilter
-from edge.processing.detection.regional.scales import TimeScales, longest_s_minus_p_s
+from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.regional.search import SearchRequest
 from edge.processing.location.locator import Locator
+from edge.processing.location.tolerance import longest_s_minus_p_s
 from edge.processing.strong_motion.matching import could_be_coda, is_direct_wave
 from edge.processing.strong_motion.motion_log import MotionLog
 from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
@@ -81,7 +82,7 @@ class Reconciler:
         self._tables = locator.tables
         self._trigger = trigger
         self._search_region = search_region
-        self._longest_s_minus_p_ns = longest_s_minus_p_s(locator.site, locator.tables) * NS
+        self._longest_s_minus_p_ns = longest_s_minus_p_s(locator.tables, locator.site.region_m) * NS
         self._duplicates = DuplicateFilter(locator.site)
         self._motions = MotionLog(locator.site, trigger, self._longest_s_minus_p_ns)
         self._unexplained: list[TriggerOnset] = []

@@ -33,7 +33,7 @@ def _checksum(note: Row) -> int:
 
 
 class History:
-    """Times are on the digitizer's clock, as the events' are. Two notes of a `run` vouch for the time between."""
+    """Times are on the digitizer's clock, as the events' are. Two notes of a `run` stand for the time between."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._run = path, uuid.uuid4().hex[:8]

@@ -12,6 +12,7 @@ import numpy as np
 from edge.inference.pickers import SCAN_LENGTH, Pickers
 from edge.processing.detection.association.stacking import GridAssociator
 from edge.processing.detection.scanning import STRIDE, Scan, Scanner
+from edge.processing.location.tolerance import longest_s_minus_p_s
 from edge.processing.waveforms.conditioner import Conditioner
 from edge.processing.waveforms.excerpt import recalled_block
 from edge.processing.waveforms.samples import Recall
@@ -49,17 +50,6 @@ class ScannedWindow:
         return self.traces.time_ns(0) + positions / self.traces.rate_hz * NS
 
 
-def corner_traveltimes_s(site: Site, tables: Tables) -> np.ndarray:
-    """The traveltimes (8, 2, receivers) from the corners of the region."""
-    corners_m = np.array(list(product(*site.region_m.T)))
-    return tables.times(corners_m)
-
-
-def longest_s_minus_p_s(site: Site, tables: Tables) -> float:
-    """From the furthest corner of the region."""
-    return float(np.diff(corner_traveltimes_s(site, tables), axis=1).max())
-
-
 class TimeScales:
     """The array at its own band, which is scale 0, and at each slower one.
 
@@ -74,7 +64,7 @@ class TimeScales:
         self._site = site
         self._tables = tables
         self.tolerance = tolerance
-        self.longest_s_minus_p_s = longest_s_minus_p_s(site, tables)
+        self.longest_s_minus_p_s = longest_s_minus_p_s(tables, site.region_m)
         self._arrays = [array]
         while self._arrays[-1].band_hz[1] >= _SLOWEST_TOP_HZ:
             low_hz, high_hz = self._arrays[-1].band_hz
