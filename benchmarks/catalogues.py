@@ -35,9 +35,14 @@ from tests.support.network import Mosquitto, Subscriber, until
 from tests.support.rig import Rig
 from tests.support.scenes import small_site, with_settings
 
-EXPORTED, REPORTED = 200_000, 50_000  # events
-MOST_MB, MOST_REPORT_S, MOST_SLOWER = 500, 60, 1.25
-LEVELS, START_NS, SPAN_NS = 15, 1_780_000_000 * NS, 3000 * NS  # all lie within the light's hold
+EXPORTED = 200_000  # events
+REPORTED = 50_000
+MOST_MB = 500
+MOST_REPORT_S = 60
+MOST_SLOWER = 1.25
+LEVELS = 15
+START_NS = 1_780_000_000 * NS
+SPAN_NS = 3000 * NS  # all events lie within the light's hold
 STARTS = 3  # of which the median is taken
 NAME = "0123456789ab"
 
@@ -103,7 +108,8 @@ def site_file(folder: Path, amber_mw: float = 2.0) -> Path:
 def export(folder: Path, share: float) -> bool:
     """In each format from a state folder, and as CSV from a results folder."""
     count = round(share * EXPORTED)
-    state, site = state_folder(folder, count), site_file(folder)
+    state = state_folder(folder, count)
+    site = site_file(folder)
     runs = [(state, "csv"), (state, "nonlinloc"), (state, "quakeml"), (results_folder(folder, count), "csv")]
     peaks_mb = [
         measured(f"export of {source.name} as {kind}", "export", source, "--format", kind, "--site", site)[1]
@@ -122,11 +128,13 @@ def report(folder: Path, share: float) -> bool:
 def start_s(site: Path, state: Path, scratch: Path) -> tuple[float, float, float]:
     """Until a box's first status is heard, its CPU time by then, and until it has checked all the stored events."""
     with Mosquitto(Path(tempfile.mkdtemp(dir=scratch))) as broker, Subscriber(broker) as subscriber:
-        rig, began = Rig(scratch, site, broker.url), time.monotonic()
+        rig = Rig(scratch, site, broker.url)
+        began = time.monotonic()
         rig.state = state
         with rig.box() as process:
             subscriber.status()
-            heard_s, (cpu_s, _) = time.monotonic() - began, usage(process.pid)
+            heard_s = time.monotonic() - began
+            (cpu_s, _) = usage(process.pid)
             until(lambda: subscriber.payloads("alert"))
             subscriber.status(lambda status: not any("still being read" in its for its in status["problems"]))
             return heard_s, cpu_s, time.monotonic() - began
@@ -153,8 +161,10 @@ def replay(site: Path, state: Path, scratch: Path, count: int) -> None:
     """Beside a bare MQTT client that sends an event as often, over the same link."""
     configuration = "listener {port} 127.0.0.1\nallow_anonymous true\nmax_queued_messages 100000\n"  # as in deploy/
     with Mosquitto(scratch / "broker", configuration) as broker, Subscriber(broker) as subscriber:
-        rig, bare = Rig(scratch, site, broker.url), mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-        rig.state, payload = state, json.dumps(next(events(1)), separators=(",", ":"))
+        rig = Rig(scratch, site, broker.url)
+        bare = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        rig.state = state
+        payload = json.dumps(next(events(1)), separators=(",", ":"))
         with rig.box() as process:
             subscriber.status()
             before_s, _ = usage(process.pid)
@@ -174,7 +184,9 @@ def replay(site: Path, state: Path, scratch: Path, count: int) -> None:
 def box(folder: Path, share: float) -> bool:
     """A first start has other thresholds than the last, so it must check every event. The later ones need not."""
     count = round(share * REPORTED)
-    state, quiet, amber = state_folder(folder, count), site_file(folder), site_file(folder, amber_mw=-3.0)
+    state = state_folder(folder, count)
+    quiet = site_file(folder)
+    amber = site_file(folder, amber_mw=-3.0)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         for its in (state, scratch / "empty"):  # builds the traveltime tables

@@ -31,7 +31,8 @@ CUTS: dict[str, Starts | None] = {
 
 def cut(stage: Simulation, starts: Starts) -> None:
     """Give every event a gap on all channels."""
-    rate_hz, rng = Array.of_site(stage.site).rate_hz, np.random.default_rng(stage.seed)
+    rate_hz = Array.of_site(stage.site).rate_hz
+    rng = np.random.default_rng(stage.seed)
     for event in stage.truth:
         p_ns, s_ns = ([p.time_ns for p in event.picks if p.phase == phase] for phase in PHASES)
         start = rng.uniform(*starts(*((np.array(its) - stage.start_ns) / NS * rate_hz for its in (p_ns, s_ns))))
@@ -50,7 +51,9 @@ def main(events: int) -> None:
     print("In brackets are those that are not flagged `review`.\n")
     print("| Gap | Found | False | Over three stated errors off |\n" + "|---" * 4 + "|")
     for name, starts in CUTS.items():
-        found, false, far_off = 0, [], []
+        found = 0
+        false = []
+        far_off = []
         for seed, site in enumerate(SITES, start=700):
             stage = make_stage(PLANS[site], events, seed, SNR)
             if starts:

@@ -73,10 +73,12 @@ def score(record: Record, pickers: Pickers, each: bool) -> np.ndarray:
     motions = [result for result in results if isinstance(result, Motion)]
     truth = record.truth
     rows = [event_row(event) for event in events if event.time_ns > truth.time_ns - 2e9]
-    result, miss_m = np.zeros(4, int), np.full(3, np.nan)
+    result = np.zeros(4, int)
+    miss_m = np.full(3, np.nan)
     if rows:
         row = max(rows, key=lambda row: -9 if row["mw"] is None else row["mw"])
-        miss_m, mw = position(row) - position(truth), -9 if row["mw"] is None else row["mw"]
+        miss_m = position(row) - position(truth)
+        mw = -9 if row["mw"] is None else row["mw"]
         placed = (np.abs(miss_m) <= 3 * np.sqrt(np.diag(covariance(row)))).all() and np.linalg.norm(miss_m) <= 400
         bounded = "lower_bound" in row["flags"] and min(RED_MW, truth.mw - 0.4) <= mw <= truth.mw + 0.2
         sized = bounded if "lower_bound" in row["flags"] else abs(mw - truth.mw) <= 0.4

@@ -32,11 +32,14 @@ from firmware_bridge.frames import NS, Frame
 from tests.support.payloads import covariance, position
 
 SOURCES = (("inside", 1.5), ("inside", 0.5), ("below", 1.5), ("inside", -0.5), ("beside", 1.5))
-AMBER_UNDER, RED_OVER = 0.2, 0.6  # the magnitude that the whole event got
+AMBER_UNDER = 0.2  # the magnitude that the whole event got
+RED_OVER = 0.6  # that magnitude
 GAP_S = (0.02, 0.6)  # drawn evenly on a log scale
 LOW_GAIN = 0.01  # of the site's usual gain, at which nothing clips
-LEAD_S, TAIL_S = 3.0, 4.5  # of samples before the origin, and after it
-MW_TOLERANCE, PGV_TOLERANCE = 0.3, 1.5
+LEAD_S = 3.0  # of samples before the origin
+TAIL_S = 4.5  # and after it
+MW_TOLERANCE = 0.3
+PGV_TOLERANCE = 1.5
 LOST = "Lost"  # with no trace, in a gap that makes the light unknown by itself, but not for the hold
 FAULTS = ("Green", "Red", "Mw too high", "Mw too low, and no bound", "Velocity too high", "Over three errors off")
 
@@ -65,7 +68,8 @@ def with_thresholds(site: Site, mw: float) -> Site:
 def process(context: ProcessingContext, frames: list[Frame]) -> Result:
     """The light is that which the events and motions hold, after the gap itself is forgotten."""
     assert context.locator
-    pipeline, told = StreamingPipeline(context), list[Motion]()
+    pipeline = StreamingPipeline(context)
+    told = list[Motion]()
     unseen_s: list[float] = []  # after each block; the last two hold the end of the recording
     events = []
     for result in pipeline.process([frame] for frame in frames):
@@ -76,7 +80,8 @@ def process(context: ProcessingContext, frames: list[Frame]) -> Result:
         elif isinstance(result, ProcessedBlock):
             unseen_s.append(pipeline.health.unseen_s)
     motions = list({motion.motion_id: motion_row(motion) for motion in told}.values())
-    site, snapshot = context.locator.site, Snapshot.of(pipeline)
+    site = context.locator.site
+    snapshot = Snapshot.of(pipeline)
     light = alert(events, site, frames[-1].end_ns, None, motions)["light"]
     bearable_s = tolerated_gaps_s(site.settings.traffic_light, snapshot.detectable_mw)
     return Result(events, motions, light, max(unseen_s[:-2]) > bearable_s)
@@ -112,7 +117,8 @@ def faults_of(cut: Result, whole: Row) -> Iterator[str]:
 def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Pickers) -> Iterator[list[str]]:
     """The light and the faults for each gap in one event."""
     plan_name, gain = SITES[name]
-    plan, seed = PLANS[plan_name], 1000 * arguments.seed + number
+    plan = PLANS[plan_name]
+    seed = 1000 * arguments.seed + number
     kind, mw = SOURCES[number % len(SOURCES)]
     sensor = Sensor(counts_per_m_s=gain * (LOW_GAIN if mw > 0 else 1), natural_frequency_hz=plan.band_hz[0] / 2)
     site = make_site(plan, arguments.seed)
@@ -127,10 +133,8 @@ def trials(name: str, number: int, arguments: argparse.Namespace, pickers: Picke
         print(f"  left out: {kind} {seed}, which gets Mw {whole['mw']} for {mw} with no gap")
         return
 
-    context, rng = (
-        ProcessingContext.at_site(with_thresholds(site, whole["mw"]), tables, pickers),
-        np.random.default_rng(seed),
-    )
+    context = ProcessingContext.at_site(with_thresholds(site, whole["mw"]), tables, pickers)
+    rng = np.random.default_rng(seed)
     arrivals_ns = [pick.time_ns for pick in record.truth[0].picks]
     for _ in range(arguments.gaps):
         length_ns = round(np.exp(rng.uniform(*np.log(GAP_S))) * NS)
@@ -161,7 +165,8 @@ def main() -> None:
     parser.add_argument("--only", choices=list(SITES))
     parser.add_argument("--each", action="store_true", help="show every gap that gives a fault")
     arguments = parser.parse_args()
-    pickers, columns = load_pickers(open_bundle(), "cpu"), ("amber", "unknown", LOST, *FAULTS)
+    pickers = load_pickers(open_bundle(), "cpu")
+    columns = ("amber", "unknown", LOST, *FAULTS)
     print("| Site | " + " | ".join(column[0].upper() + column[1:] for column in columns) + " |")
     print("|---" * (len(columns) + 1) + "|")
     for name in [arguments.only] if arguments.only else SITES:

@@ -46,7 +46,8 @@ class RingingSite(Simulation):
 def stage(number: int) -> Simulation:
     """Small events, at a new location for each stage."""
     simulation = RingingSite(SITE, 2000.0, 1.3 * EVENTS + 2, seed=number, start_ns=(1_780_000_000 + 1000 * number) * NS)
-    rng, centre = simulation.rng, SITE.volume_m.mean(axis=0) + np.array([0, 70 * (number % 3 - 1), 0])
+    rng = simulation.rng
+    centre = SITE.volume_m.mean(axis=0) + np.array([0, 70 * (number % 3 - 1), 0])
     for i in range(EVENTS):
         simulation.add(Quake(1 + 1.3 * i, centre + rng.normal(0, [50, 15, 20]), float(np.exp(rng.uniform(1.2, 4)))))
     return simulation
@@ -82,7 +83,10 @@ def errors_by_flag(comparison: Comparison) -> np.ndarray:
 
 def main(folder: Path, minutes: float) -> None:
     """Each stage is processed by the release in force and, for comparison, by the default bundle."""
-    site, state, repo, keys = save_site(SITE, folder), folder / "state", folder / "repo", ("--keys", folder / "keys")
+    site = save_site(SITE, folder)
+    state = folder / "state"
+    repo = folder / "repo"
+    keys = ("--keys", folder / "keys")
     fracbox("release", "init", repo, *keys)
     flagged = []
     print(
@@ -90,7 +94,8 @@ def main(folder: Path, minutes: float) -> None:
         " |\n|---|---|---|---|---|---|---|"
     )
     for number in (1, 2, 3):
-        simulation, active = stage(number), Ledger(state).read().active
+        simulation = stage(number)
+        active = Ledger(state).read().active
         in_force = Ledger(state).parts(active)[0] or DEFAULT
         for name, bundle in ({"default": DEFAULT} | ({f"release {active.number}": in_force} if active else {})).items():
             comparison = trial(simulation, load_pickers(open_bundle(bundle), "cpu"))

@@ -47,8 +47,11 @@ def silent_bundle(folder: Path) -> Path:
 
 def _played(record: Record, shift_ns: int, terminal: object, subscriber: Subscriber, speed: float) -> tuple[str, float]:
     """The light that the record left, and the seconds from its last S arrival until that came."""
-    site, frames = record.site, [replace(f, start_ns=f.start_ns + shift_ns) for f in record.frames]
-    origin_ns, start_ns, sent = record.truth.time_ns + shift_ns, frames[0].start_ns, []
+    site = record.site
+    frames = [replace(f, start_ns=f.start_ns + shift_ns) for f in record.frames]
+    origin_ns = record.truth.time_ns + shift_ns
+    start_ns = frames[0].start_ns
+    sent = []
     last_s = (origin_ns - start_ns) / NS + traveltimes(
         site.model, position(record.truth)[None], site.receivers.position_m
     ).max()

@@ -23,7 +23,8 @@ from edge.catalogue.rounding import rounded
 from edge.site.site import Site
 from reporting.exchange.quakeml import quakeml
 
-_NATURAL, _DAMPING = 2 * np.pi / 0.8, 0.7
+_NATURAL = 2 * np.pi / 0.8
+_DAMPING = 0.7
 WOOD_ANDERSON = {
     "poles": list(np.roots([1, 2 * _DAMPING * _NATURAL, _NATURAL**2])),
     "zeros": [0j],
@@ -35,7 +36,8 @@ _AFTER_S = 10.0
 
 def obspy_ml(site: Site, event: Event, record: Path) -> float:
     """Hutton and Boore's formula on the horizontals: the mean of each station's, and the median over stations."""
-    inventory, each = obspy.read_inventory(str(site.path.parent / site.settings.receivers)), []
+    inventory = obspy.read_inventory(str(site.path.parent / site.settings.receivers))
+    each = []
     stream = obspy.read(str(record)).merge()
     for name, place_m in zip(site.receivers.names, site.receivers.position_m, strict=True):
         times = [obspy.UTCDateTime(ns=pick.time_ns) for pick in event.picks if pick.station == name]

@@ -40,11 +40,14 @@ ZOOM = """async (i) => {
 
 def fill(fleet: Fleet, count: int, end_ns: int) -> None:
     """Made-up events on the demo's three fractures, which grow with time, and their pumps."""
-    rng, start_ns = np.random.default_rng(0), end_ns - STAGES * STAGE_S * NS
+    rng = np.random.default_rng(0)
+    start_ns = end_ns - STAGES * STAGE_S * NS
     with fleet.transaction():
         for i, at in enumerate(np.sort(rng.integers(STAGES, size=count) + 0.1 + 0.8 * rng.beta(2, 2.5, count))):
-            stage, grown = int(at), (at % 1) ** 0.5
-            along, sigma = 190 * grown * rng.uniform(-1, 1), rng.uniform(2, 6, 3)
+            stage = int(at)
+            grown = (at % 1) ** 0.5
+            along = 190 * grown * rng.uniform(-1, 1)
+            sigma = rng.uniform(2, 6, 3)
             position = [350 + 0.96 * along, 120 - 110 * stage + 0.26 * along, 1850 + 35 * grown * rng.normal()]
             numbers = [*(position + 2 * sigma * rng.normal(size=3)).round(1), *sigma.round(1)]
             row = dict.fromkeys(EVENT_COLUMNS) | dict(zip(EVENT_COLUMNS[2:8], numbers, strict=True))

@@ -22,8 +22,10 @@ def main(path: Path, record: str, seconds: float) -> None:
     """The velocities are uniform, which costs the scan the same."""
     site = tomllib.loads(path.read_text())
     receivers, layers = (pd.read_csv(path.parent / site[name]) for name in ("receivers", "velocity"))
-    grid, globe = Proj(proj="tmerc", lon_0=0, lat_0=0, units="km", ellps="WGS84"), Proj(proj="longlat", ellps="WGS84")
-    longitude, latitude = receivers.east_m / 111_319.5, receivers.north_m / 110_574.3
+    grid = Proj(proj="tmerc", lon_0=0, lat_0=0, units="km", ellps="WGS84")
+    globe = Proj(proj="longlat", ellps="WGS84")
+    longitude = receivers.east_m / 111_319.5
+    latitude = receivers.north_m / 110_574.3
     stations = pd.DataFrame(
         {"Name": receivers.station, "Longitude": longitude, "Latitude": latitude, "Elevation": receivers.depth_m / 1e3}
     )
@@ -43,7 +45,8 @@ def main(path: Path, record: str, seconds: float) -> None:
         )
         onset = STALTAOnset(position="classic", sampling_rate=500)
         onset.bandpass_filters = {phase: [site["signal"]["band_hz"][0], 240, 4] for phase in "PS"}
-        onset.sta_lta_windows, onset.all_channels = {phase: [0.01, 0.25] for phase in "PS"}, False
+        onset.sta_lta_windows = {phase: [0.01, 0.25] for phase in "PS"}
+        onset.all_channels = False
         scan = QuakeScan(
             Archive(folder, stations, format="{station}.*"),
             lut,
@@ -54,7 +57,8 @@ def main(path: Path, record: str, seconds: float) -> None:
             threads=2,
             timestep=4.0,
         )
-        start, began = stream[0].stats.starttime + 14, time.perf_counter()
+        start = stream[0].stats.starttime + 14
+        began = time.perf_counter()
         scan.detect(str(start), str(start + seconds))
         print(f"\n{seconds / (time.perf_counter() - began):.2f}")
 

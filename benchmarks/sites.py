@@ -41,11 +41,13 @@ COLUMNS = {
 
 def sites(events: int) -> None:
     """One row for each of `PLANS`."""
-    pickers, reviews = load_pickers(open_bundle(), "cpu"), []
+    pickers = load_pickers(open_bundle(), "cpu")
+    reviews = []
     print("| Site | " + " | ".join(COLUMNS) + " |\n|---" + "|---" * len(COLUMNS) + "|")
     for seed, (name, plan) in enumerate(PLANS.items(), start=500):
         comparison = trial(make_stage(plan, events, seed), pickers)
-        scores, error_m = comparison.scores(), np.linalg.norm(comparison.offsets_m(), axis=1)
+        scores = comparison.scores()
+        error_m = np.linalg.norm(comparison.offsets_m(), axis=1)
         matched = {found.event_id: its for (_, found), its in zip(comparison.pairs, error_m, strict=True)}
         reviews += [("review" in event.flags, matched.get(event.event_id, np.inf)) for event in comparison.found]
         cells = (
@@ -58,12 +60,14 @@ def sites(events: int) -> None:
 
 def decoys(minutes: int) -> None:
     """Strong harmonics and a decoy every five seconds. For ten minutes a twentieth of the frames is lost too."""
-    site, rng = make_site(replace(Plan(), levels=15)), np.random.default_rng(3)
+    site = make_site(replace(Plan(), levels=15))
+    rng = np.random.default_rng(3)
     site = with_settings(site, traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0, amber_pgv_m_s=1e-4))
     pipeline = StreamingPipeline(
         ProcessingContext.at_site(site, site_tables(site), load_pickers(open_bundle(), "cpu")), patience_s=2.0
     )
-    rows, motions = [], {}
+    rows = []
+    motions = {}
 
     def collect(results: Iterable[Result]) -> None:
         for result in results:

@@ -21,7 +21,8 @@ from tests.support.network import Mosquitto, Subscriber, until
 from tests.support.rig import Rig
 from tests.support.scenes import quake, simulate
 
-LOOP_S, RATE_HZ = 120, 500.0
+LOOP_S = 120
+RATE_HZ = 500.0
 
 
 def usage(pid: int) -> tuple[float, float]:
@@ -37,7 +38,10 @@ def main(receivers: int, minutes: int) -> None:
     ).site
     place = site.volume_m.mean(axis=0)
     simulation = simulate([quake(at, place, corner_hz=70) for at in (20, 80)], LOOP_S, site, RATE_HZ)
-    frames, wire, line, memory = list(simulation.frames(1000)), MiniSeed(), Faults(["bit_error=1e-7"]), []
+    frames = list(simulation.frames(1000))
+    wire = MiniSeed()
+    line = Faults(["bit_error=1e-7"])
+    memory = []
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name) / "m") as broker, Subscriber(broker) as subscriber:
         rig = Rig(Path(name), save_site(site, Path(name)), broker.url)
         with linked_terminal(rig.link) as terminal, rig.box("--archive-gb", 0.3) as box:

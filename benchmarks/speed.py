@@ -35,7 +35,9 @@ from tests.support.network import Mosquitto, Subscriber
 from tests.support.rig import Rig
 from tests.support.scenes import quake, simulate, write_mseed
 
-LIVE_S, ROUNDS, LONG_S = 40, 3, 600
+LIVE_S = 40
+ROUNDS = 3
+LONG_S = 600
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -67,7 +69,8 @@ def live(site: Path, frames: list[Frame], folder: Path) -> str:
                     if first_start:
                         continue
                     terminal.wait_for_reader()
-                    zero, cpu_before = time.monotonic() - line[0][0] / NS, usage(box.pid)[0]
+                    zero = time.monotonic() - line[0][0] / NS
+                    cpu_before = usage(box.pid)[0]
                     for end_ns, data in line:
                         time.sleep(max(zero + end_ns / NS - time.monotonic(), 0))
                         terminal.write(data)
@@ -87,7 +90,8 @@ def live(site: Path, frames: list[Frame], folder: Path) -> str:
 def job(site: Path, record: Path, folder: Path, quakemigrate: str | None) -> None:
     """The two programs take turns, since a shared machine's speed drifts."""
     recording = Recording([record])
-    seconds, ratios = (recording.end_ns - recording.start_ns) / NS, []
+    seconds = (recording.end_ns - recording.start_ns) / NS
+    ratios = []
     for _ in range(ROUNDS):
         speed = seconds / timed(lambda: fracbox("process", site, record, "--out", folder / "job"))
         print(f"fracbox process, start to exit: {speed:.1f} times real time")
@@ -108,7 +112,8 @@ def replayed(site: Path, record: Path, folder: Path) -> None:
 
 def large(folder: Path) -> None:
     """A hundred receivers at 2 kHz, with an event a second."""
-    site, rng = make_site(Plan(levels=100, spacing_m=6, distance_m=450)), np.random.default_rng(0)
+    site = make_site(Plan(levels=100, spacing_m=6, distance_m=450))
+    rng = np.random.default_rng(0)
     quakes = [quake(1 + i, site.volume_m.mean(axis=0) + rng.normal(0, 30, 3), 30) for i in range(LIVE_S - 2)]
     frames = list(simulate(quakes, LIVE_S, site).frames())
     print(f"live, 100 receivers and {len(quakes)} events:", live(save_site(site, folder), frames, folder / "large"))
@@ -117,7 +122,8 @@ def large(folder: Path) -> None:
 def workers(site: Path, record: Path, folder: Path) -> None:
     """The recording over and over, for ten minutes. One process and two workers take turns, as in `job`."""
     recording = Recording([record])
-    span_ns, frames = recording.end_ns - recording.start_ns, list(recording.frames())
+    span_ns = recording.end_ns - recording.start_ns
+    frames = list(recording.frames())
     shifts_ns = range(0, LONG_S * NS, span_ns)
     long = write_mseed(
         folder / "long.mseed", (replace(f, start_ns=f.start_ns + by) for by in shifts_ns for f in frames)
@@ -160,7 +166,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=["job", "live", "large", "workers", "passes"])
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        os.environ["XDG_CACHE_HOME"], common = name, (given.site, given.record, Path(name))
+        os.environ["XDG_CACHE_HOME"] = name
+        common = (given.site, given.record, Path(name))
         print(f"tables built in {timed(lambda: site_tables(load_site(given.site))):.1f} s")
         print(f"inner loops compiled in {timed(compiled):.1f} s")
         parts = {

@@ -22,11 +22,15 @@ from edge.service.deadline import SEARCH_S
 from edge.service.store.catalogue import stored_events
 from firmware_bridge.frames import NS, from_iso
 
-FAULT_S, NAMED_S, RECOVERED_S = 10.0, 10.0, 30.0
+FAULT_S = 10.0
+NAMED_S = 10.0
+RECOVERED_S = 30.0
 LIGHT_S = 5.0  # after a red-sized event, by when the light must have left green
 OLDEST_S = 3.5  # of the newest samples that the box has been sent, for as long as the light is green
-GIVE_UP_S, POLL_S = 90.0, 0.4
-RED, SMALL = waves(0.0), waves(-1.4)
+GIVE_UP_S = 90.0
+POLL_S = 0.4
+RED = waves(0.0)
+SMALL = waves(-1.4)
 
 
 @dataclass
@@ -62,7 +66,8 @@ def false_greens(lane: Lane, began_s: float, shaken_s: float) -> int:
     """
     changes = [next(same) for _, same in groupby(lane.lights(), key=lambda shown: shown[1])]
     sent_s, recorded_s = np.transpose(lane.digitizer.delivered)
-    count, before_s = 0, -np.inf
+    count = 0
+    before_s = -np.inf
     for (start_s, light), (end_s, _) in pairwise([*changes, (time.time(), "")]):
         if light == "green" and end_s > began_s:
             times_s = np.arange(max(start_s, began_s), end_s, 0.05)
@@ -77,7 +82,8 @@ def false_greens(lane: Lane, began_s: float, shaken_s: float) -> int:
 
 def suffer(lane: Lane, name: str, rng: np.random.Generator) -> Outcome:
     """One fault, from a box that is well to one that is well again."""
-    outcome, shaken = Outcome(name), None
+    outcome = Outcome(name)
+    shaken = None
     began_s = shaken_s = time.time()
     shake_s = rng.uniform(0.5, FAULT_S - LIGHT_S - 1)
     with FAULTS[name](lane, rng) as words:
@@ -85,7 +91,8 @@ def suffer(lane: Lane, name: str, rng: np.random.Generator) -> Outcome:
         while (now := time.monotonic()) - began < FAULT_S:
             if shaken is None and now - began > shake_s:
                 lane.digitizer.shake(RED)
-                shaken, shaken_s = now, time.time()
+                shaken = now
+                shaken_s = time.time()
             light, _, said = lane.shown()
             if re.search(words, said):
                 outcome.named_s = min(outcome.named_s, time.monotonic() - began)
@@ -101,7 +108,8 @@ def suffer(lane: Lane, name: str, rng: np.random.Generator) -> Outcome:
 
 def run_lane(folder: Path, names: list[str], seed: int) -> tuple[list[Outcome], int, int, int]:
     """The outcomes; and the events that were stored, that did not reach the control room, and that are doubled."""
-    rng, outcomes = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    outcomes = []
     with ExitStack() as stack:
         lane = Lane(stack, folder, seed)
         settle(lane, Outcome("start"))
@@ -109,7 +117,8 @@ def run_lane(folder: Path, names: list[str], seed: int) -> tuple[list[Outcome], 
             outcomes.append(suffer(lane, name, rng))
             print(outcomes[-1], file=sys.stderr, flush=True)
         time.sleep(8)
-        stored, shown = stored_events(lane.rig.state / "catalogue.sqlite"), lane.ask_room("api/events")
+        stored = stored_events(lane.rig.state / "catalogue.sqlite")
+        shown = lane.ask_room("api/events")
     lost = {row["event_id"] for row in stored} - {row["event_id"] for row in shown}
     in_order = sorted(shown, key=lambda row: row["time"])
     doubled = [pair for pair in pairwise(in_order) if from_iso(pair[1]["time"]) - from_iso(pair[0]["time"]) < 0.2 * NS]

@@ -52,9 +52,11 @@ def gap_over(phase: str) -> Fault:
 
     @contextmanager
     def fault(lane: Lane, rng: np.random.Generator) -> Iterator[str]:
-        digitizer, stations = lane.digitizer, set(SITE.receivers.names)
+        digitizer = lane.digitizer
+        stations = set(SITE.receivers.names)
         earlier_ns = digitizer.shaken_ns
-        start_s, length_s = onset_s + rng.uniform(-0.02, 0.01), rng.uniform(0.05, 0.15)
+        start_s = onset_s + rng.uniform(-0.02, 0.01)
+        length_s = rng.uniform(0.05, 0.15)
 
         def spoil(frames: list[Frame]) -> list[Frame]:
             if digitizer.shaken_ns == earlier_ns:

@@ -25,7 +25,9 @@ from tests.support.releasing import Office
 from tests.support.rig import Rig
 from tests.support.scenes import quake, simulate, small_site, with_settings
 
-RATE_HZ, FRAME, HOLD_S = 1000.0, 250, 8.0
+RATE_HZ = 1000.0
+FRAME = 250
+HOLD_S = 8.0
 SITE = with_settings(
     small_site(levels=6, spacing_m=45, rate_hz=RATE_HZ, band_hz=(15.0, 175.0)),
     traffic_light=TrafficLight(amber_mw=-0.8, red_mw=-0.5, hold_s=HOLD_S),
@@ -45,10 +47,8 @@ def arrivals_s(phase: str) -> list[float]:
 
 def waves(mw: float) -> np.ndarray:
     """One event with no noise, (channels, samples)."""
-    with_it, without = (
-        simulate([quake(_ORIGIN_S, mw=mw, corner_hz=80)], 3, SITE, RATE_HZ),
-        simulate([], 3, SITE, RATE_HZ),
-    )
+    with_it = simulate([quake(_ORIGIN_S, mw=mw, corner_hz=80)], 3, SITE, RATE_HZ)
+    without = simulate([], 3, SITE, RATE_HZ)
     return (with_it.counts - without.counts).reshape(len(CHANNELS), -1)
 
 
@@ -59,11 +59,13 @@ class Digitizer:
     """
 
     def __init__(self, seed: int) -> None:
-        self._server, self._rng = socket.create_server(("127.0.0.1", 0)), np.random.default_rng(seed)
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self._rng = np.random.default_rng(seed)
         self.url = f"socket://127.0.0.1:{self._server.getsockname()[1]}"
         self._server.setblocking(False)
         self.spoil: Callable[[list[Frame]], list[Frame]] = lambda frames: frames
-        self.plugged, self.line = True, None
+        self.plugged = True
+        self.line = None
         self.speed = _FULL_SPEED
         self.shaken_ns = 0  # the stamp of the first sample of the last waves
         self.delivered: list[tuple[float, float]] = []  # when frames were sent, and when they had been recorded
@@ -71,7 +73,8 @@ class Digitizer:
         self._allowance = 0.0  # of quarter seconds that may be sent
         self._next_ns = 0  # the stamp of the next frames
         self.forgotten: list[socket.socket] = []  # lines that it has dropped with no word, as when its power goes
-        self._coming, self._lock = np.zeros((len(CHANNELS), 4 * round(RATE_HZ))), threading.Lock()
+        self._coming = np.zeros((len(CHANNELS), 4 * round(RATE_HZ)))
+        self._lock = threading.Lock()
 
     def shake(self, counts: np.ndarray) -> None:
         """From the next frame on."""
@@ -115,19 +118,20 @@ class Lane:
     """Its parts run until `stack` is closed."""
 
     def __init__(self, stack: ExitStack, folder: Path, seed: int) -> None:
-        self.folder, self.digitizer, self._box = folder, Digitizer(seed), ExitStack()
-        self.acl, self.flags = folder / "acl", folder / "flags"
+        self.folder = folder
+        self.digitizer = Digitizer(seed)
+        self._box = ExitStack()
+        self.acl = folder / "acl"
+        self.flags = folder / "flags"
         self.flags.mkdir(parents=True)
         self.acl.write_text(OPEN_ACL)
         self.office = Office(folder)
         self.plain = f"listener {{port}} 127.0.0.1\nallow_anonymous true\nacl_file {self.acl}\n"
         self.broker = stack.enter_context(Mosquitto(folder / "broker", self.plain))
         self.subscriber = stack.enter_context(Subscriber(self.broker))
-        self.rig, self._port, stop = (
-            Rig(folder, save_site(SITE, folder), self.broker.url),
-            free_port(),
-            threading.Event(),
-        )
+        self.rig = Rig(folder, save_site(SITE, folder), self.broker.url)
+        self._port = free_port()
+        stop = threading.Event()
         listen = "--state", folder / "room", "--listen", f"127.0.0.1:{self._port}"
         room = stack.enter_context(
             background(folder / "room.log", "control-room", "--broker", self.broker.url, *listen)
@@ -167,7 +171,8 @@ class Lane:
         boxes = self.ask_room("page/fleet")["boxes"]
         if not boxes:
             return "unknown", "offline", ""
-        status, own = boxes[0]["status"], self.rig.status()
+        status = boxes[0]["status"]
+        own = self.rig.status()
         said = [*status["problems"], *own["problems"], f"model {status.get('model_version')}"]
         said += [boxes[0]["alert"]["reason"], *(f"flagged {' '.join(row['flags'])}" for row in self._last_event())]
         return boxes[0]["alert"]["light"], status["state"], "; ".join(said)

@@ -22,8 +22,12 @@ from export.training.budget import Minutes
 from export.training.loader import Batch
 from export.training.loop import fit
 
-CELL_M, STEP_S, SEGMENT, RECEIVERS = 12.5, 0.016, 512, 64
-CORNER, REGION = np.array([112, 80]), np.array([112, 64])  # cells: 1.4 km along the line, and 1 to 1.8 km deep
+CELL_M = 12.5
+STEP_S = 0.016
+SEGMENT = 512
+RECEIVERS = 64
+CORNER = np.array([112, 80])
+REGION = np.array([112, 64])  # cells: 1.4 km along the line, and 1 to 1.8 km deep
 LAGS = np.arange(-14, 50)
 HZ = fft.rfftfreq(SEGMENT, STEP_S)
 SMALL = {"shape": (RECEIVERS, len(LAGS)), "inputs": 1, "dimensions": 2, "stride": (4, 2)}
@@ -47,25 +51,22 @@ class Side:
             for one in line
         ]
         waves = np.concatenate([run[..., ::2] for run in runs]).transpose(1, 0, 2)
-        self.positions, self.spectra = (
-            cells / REGION,
-            fft.rfft(waves / np.abs(waves).max(axis=(1, 2), keepdims=True), SEGMENT),
-        )
+        self.positions = cells / REGION
+        self.spectra = fft.rfft(waves / np.abs(waves).max(axis=(1, 2), keepdims=True), SEGMENT)
         self.noise = fft.rfft(0.1 * np.random.default_rng(len(cells)).standard_normal((8192, SEGMENT), np.float32))
 
     def changed(self) -> "Side":
         """With a lower, ringing wavelet of another phase, and noise that is strongest at 7 Hz."""
-        other, wavelet = deepcopy(self), 1j * (0.25 + 1 / (1 + 6j * (HZ / 7 - 7 / np.maximum(HZ, 0.01)) / 2))
+        other = deepcopy(self)
+        wavelet = 1j * (0.25 + 1 / (1 + 6j * (HZ / 7 - 7 / np.maximum(HZ, 0.01)) / 2))
         other.spectra *= (2 * wavelet).astype(np.complex64)
         other.noise *= (0.4 + 2 * np.exp(-(((HZ - 7) / 3) ** 2))).astype(np.float32)
         return other
 
     def segments(self, counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Spectra (segments, receivers, frequencies) and the events in them, at any origin times."""
-        spectra, true = (
-            self.noise[rng.integers(len(self.noise), size=(len(counts), RECEIVERS))],
-            np.zeros((len(counts), 3, 3), np.float32),
-        )
+        spectra = self.noise[rng.integers(len(self.noise), size=(len(counts), RECEIVERS))]
+        true = np.zeros((len(counts), 3, 3), np.float32)
         for segment, count in enumerate(counts):
             for slot, source in enumerate(rng.integers(len(self.positions), size=count)):
                 late = rng.uniform(0.7, 1) * np.exp(-2j * np.pi * HZ * STEP_S * rng.uniform(0, SEGMENT))
@@ -101,7 +102,8 @@ def train(network: Detr, side: Side, power: Power, minutes: float, path: Path, r
 
 def score(name: str, network: Detr, side: Side, power: Power) -> None:
     """On 500 windows of each count. As in the paper, errors are of the windows that are counted rightly."""
-    rng, cells = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    cells = []
     for count in range(4):
         inputs, true = side.batch(np.full(500, count), power, rng)
         with torch.no_grad():
@@ -119,16 +121,21 @@ def score(name: str, network: Detr, side: Side, power: Power) -> None:
 def main(folder: Path, minutes: float) -> None:
     """Trained in the smoothed earth and tested in the true one. MLReal gets a further quarter of the minutes."""
     folder.mkdir(parents=True, exist_ok=True)
-    rng, rock, cells = np.random.default_rng(0), folded_rock(), np.indices((REGION + 1).tolist()).reshape(2, -1).T
+    rng = np.random.default_rng(0)
+    rock = folded_rock()
+    cells = np.indices((REGION + 1).tolist()).reshape(2, -1).T
     cells = rng.permutation(cells)
-    synthetic, true = Side(1 / gaussian_filter(1 / rock, 4), cells[1000:]), Side(rock, cells[:1000])
+    synthetic = Side(1 / gaussian_filter(1 / rock, 4), cells[1000:])
+    true = Side(rock, cells[:1000])
     torch.manual_seed(0)
-    network, field = Detr(**SMALL), true.changed()
+    network = Detr(**SMALL)
+    field = true.changed()
     train(network, synthetic, lambda *_: 1.0, minutes, folder / "plain.pt", 3e-3)
     print("| Test | No event | One | Two | Three |\n|---|---|---|---|---|")
     score("Same wavelet and noise", network, true, lambda *_: 1.0)
     score("Both changed, without MLReal", network, field, lambda *_: 1.0)
-    of_field, of_synthetics = field.powers(rng), synthetic.powers(rng).mean(axis=0)
+    of_field = field.powers(rng)
+    of_synthetics = synthetic.powers(rng).mean(axis=0)
     train(
         network, synthetic, lambda n, rng: of_field[rng.integers(200, size=n)], minutes / 4, folder / "mlreal.pt", 1e-3
     )

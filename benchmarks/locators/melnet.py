@@ -16,8 +16,11 @@ from export.training.budget import Steps
 from export.training.loader import Batch
 from export.training.loop import fit
 
-NODES, CELL_M = np.array([256, 200]), 5.0
-SAMPLES, STEP_S, PEAK_HZ = 96, 0.009, 20.0  # the paper's 200 samples span 1.8 s; after the first 96 there is only noise
+NODES = np.array([256, 200])
+CELL_M = 5.0
+STEP_S = 0.009
+PEAK_HZ = 20.0
+SAMPLES = 96  # the paper's 200 samples span 1.8 s; after the first 96 there is only noise
 AREA = np.array([[60, 30], [200, 170]])  # nodes that hold sources
 TESTS = np.stack(np.meshgrid(np.arange(70, 191, 11)[:12], np.arange(40, 161, 13)), axis=-1).reshape(-1, 2)[:120]
 SMALL = {"inputs": 1, "stride": (8, 3), "levels": 4, "widest": 48}  # which leaves a map of 32 by 32
@@ -35,7 +38,8 @@ class Gathers:
 
     def __init__(self) -> None:
         speed = np.repeat(np.linspace(2000, 3000, NODES[1])[None], NODES[0], axis=0)
-        cells, wavelet = np.indices(NODES.tolist()).reshape(2, -1).T, ricker(PEAK_HZ * STEP_S / 3, 3 * SAMPLES)
+        cells = np.indices(NODES.tolist()).reshape(2, -1).T
+        wavelet = ricker(PEAK_HZ * STEP_S / 3, 3 * SAMPLES)
         waves = solve(speed, CELL_M, STEP_S / 3, wavelet, np.array([[0, 0]]), cells)[0, :, ::3]
         self._waves = waves.reshape(*NODES, SAMPLES).transpose(1, 0, 2).copy()
         self._noise = np.random.default_rng(0).standard_normal(20_000_000, np.float32)
@@ -51,7 +55,8 @@ class Gathers:
 
 def fracture(rng: np.random.Generator) -> np.ndarray:
     """Three or four sources along a line."""
-    angle, count = rng.uniform(0, np.pi), rng.integers(3, 5)
+    angle = rng.uniform(0, np.pi)
+    count = rng.integers(3, 5)
     line = (np.arange(count) - (count - 1) / 2)[:, None] * 30 * np.array([np.cos(angle), np.sin(angle)])
     return np.rint(line + rng.uniform(AREA[0] + 45, AREA[1] - 45)).astype(int)
 
@@ -59,7 +64,8 @@ def fracture(rng: np.random.Generator) -> np.ndarray:
 def trained(gathers: Gathers, path: Path, steps: int, changes: dict) -> MelNet:
     """In 20 to 60% noise, and never on a test node."""
     torch.manual_seed(0)
-    network, tested = MelNet(**SMALL, **changes), set(map(tuple, TESTS.tolist()))
+    network = MelNet(**SMALL, **changes)
+    tested = set(map(tuple, TESTS.tolist()))
 
     def draw(rng: np.random.Generator) -> Batch:
         drawn = [fracture(rng) if rng.random() < 0.15 else rng.integers(*AREA, (1, 2)) for _ in range(48)]
@@ -92,7 +98,8 @@ def main(folder: Path, steps: int) -> None:
     gathers = Gathers()
     print("| Network | 20 to 40% noise | 50 to 60% noise | 3 or 4 sources, 20% |\n|---|---|---|---|")
     for name, changes in (ABLATIONS | MAPS).items():
-        network, rng = trained(gathers, folder / name, steps, changes), np.random.default_rng(1)
+        network = trained(gathers, folder / name, steps, changes)
+        rng = np.random.default_rng(1)
         groups = [
             np.concatenate([errors_m(network, gathers, node[None], level, rng) for level in levels for node in TESTS])
             for levels in ((0.2, 0.3, 0.4), (0.5, 0.6))

@@ -27,7 +27,9 @@ from firmware_bridge.frames import NS
 from reporting.trials import trial
 from tests.support.scenes import write_mseed
 
-SITE, EVENTS, APART_S = make_site(PLANS["surface"], seed=9), 100, 3.4
+SITE = make_site(PLANS["surface"], seed=9)
+EVENTS = 100
+APART_S = 3.4
 # The field has slow ground under the stations, which the grid search knows of and the synthetics do not.
 DELAYS_S = np.random.default_rng(9).uniform(0, 0.06, len(SITE.receivers.names)) * np.array([[1], [2.5]])
 FIELD = replace(SITE, receivers=replace(SITE.receivers, static_s=DELAYS_S))
@@ -38,10 +40,12 @@ def day(number: int, folder: Path) -> tuple[list[Kept], np.ndarray]:
     """The events that the grid search locates, and where they really were. Each day's fracture lies further north."""
     start_ns = START_NS + number * 86400 * NS
     simulation = Simulation(FIELD, 500.0, APART_S * (EVENTS + 3), number, GROUND, 2.0, 3.0, start_ns)
-    rng, centre = simulation.rng, SITE.volume_m.mean(axis=0) + np.array([0, 500 * (number - 2.5), 0])
+    rng = simulation.rng
+    centre = SITE.volume_m.mean(axis=0) + np.array([0, 500 * (number - 2.5), 0])
     for i in range(EVENTS):
         simulation.add(Quake(APART_S * (i + 1.5), centre + rng.normal(0, [300, 90, 90]), 5 * 6 ** rng.random()))
-    pairs, whole = trial(simulation, load_pickers(open_bundle(), "cpu")).pairs, list(simulation.frames(10**7))
+    pairs = trial(simulation, load_pickers(open_bundle(), "cpu")).pairs
+    whole = list(simulation.frames(10**7))
     spans = [Array.of_site(SITE).span_ns(found.picks) for _, found in pairs]
     kept = [
         (found, write_mseed(folder / f"{found.event_id}.mseed", [frame.between(*span) for frame in whole]))
@@ -68,7 +72,8 @@ def main(folder: Path, minutes: float) -> None:
         Request("qnet", folder / "first", Minutes(minutes), 0, open_bundle(), False, ""), SITE, lambda *_: None
     )
     days = [day(number, folder / "events") for number in (1, 2, 3, 4)]
-    events, true = [event for kept, _ in days for event in kept], np.vstack([positions for _, positions in days])
+    events = [event for kept, _ in days for event in kept]
+    true = np.vstack([positions for _, positions in days])
     grid = np.linalg.norm([position(event) for event, _ in events] - true, axis=1)
     print(f"{len(events)} events; the grid search's labels are {grid.mean():.0f} m off, median {np.median(grid):.0f} m")
 
@@ -81,7 +86,8 @@ def main(folder: Path, minutes: float) -> None:
     print(f"once: {before:.0f} m from synthetics alone, {after:.0f} m after transfer learning", flush=True)
     print("synthetics alone, days 2 to 4:", [round(error_m(first, *one)) for one in days[1:]], "m")
     for name, share in (("field alone", 1.0), ("field and synthetics", FIELD_SHARE)):
-        bundle, errors = first, []
+        bundle = first
+        errors = []
         for number in (1, 2, 3):
             so_far = [event for kept, _ in days[:number] for event in kept]
             bundle = taught(f"{name} {number}", bundle, so_far, minutes / 9, share)

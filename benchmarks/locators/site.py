@@ -26,7 +26,8 @@ def main(site: Path, record: Path, truth: Path, bundle: Path) -> None:
         original = getattr(owner, method)
 
         def wrapper(self: object, *arguments: object) -> object:
-            began, result = time.perf_counter(), original(self, *arguments)
+            began = time.perf_counter()
+            result = original(self, *arguments)
             spent.setdefault(getattr(self, "name", "grid"), []).append(time.perf_counter() - began)
             return result
 

@@ -58,7 +58,8 @@ def main(folder: Path, steps: int, seeds: int, real: dict[str, list[Trial]]) -> 
     networks = [trained(folder, steps, seed) for seed in range(seeds)]
     by_seed = [of_networks(its) for its in networks]
     contenders = {name: [its[name] for its in by_seed] for name in by_seed[0]}
-    levels, tuning = [gathers(snr_db) for snr_db in LEVELS.values()], gathers(5, seed=78_000)[:15]
+    levels = [gathers(snr_db) for snr_db in LEVELS.values()]
+    tuning = gathers(5, seed=78_000)[:15]
 
     _head("Picker", *LEVELS, "Error")
     for name, picks in (contenders | {name: [pick] for name, pick in shipped().items()}).items():

@@ -96,7 +96,8 @@ def of_networks(networks: dict[str, nn.Module]) -> dict[str, Contender]:
 def shipped() -> dict[str, Contender]:
     """The default bundle's networks, and the classical picker."""
     bundle = open_bundle()
-    pickers, whole = load_pickers(bundle, "cpu"), OnnxGraph(bundle.folder / bundle.network(SCANNER).graph, "cpu")
+    pickers = load_pickers(bundle, "cpu")
+    whole = OnnxGraph(bundle.folder / bundle.network(SCANNER).graph, "cpu")
     return {
         "Default SeisFormer": by_peak(lambda gather: whole.run({"traces": gather})),
         "Default MD-Nets": by_peak(partial(ensemble, pickers)),

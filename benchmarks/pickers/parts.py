@@ -12,7 +12,8 @@ from export.networks.seisformer import SeisFormer
 
 TOKENS = (32, 128, 512)
 _THRESHOLD = 0.15
-_RECEIVERS, _REPEATS = 8, 20
+_RECEIVERS = 8
+_REPEATS = 20
 
 
 def ablated(network: SeisFormer, trials: list[Trial]) -> dict[str, float]:

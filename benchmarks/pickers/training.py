@@ -19,7 +19,8 @@ from export.training.loop import fit
 from export.training.tasks import batch_loss, draw_batch
 from export.training.windows import SyntheticWindows
 
-STEPS, SEEDS = 900, 3
+STEPS = 900
+SEEDS = 3
 # With its batch, a step of SeisFormer takes 0.34 s of one core, and one of PhaseNet 0.24 s.
 EQUAL_TIME = 1.4
 _CHANNELS = (16, 32, 40, 48, 64)  # the default bundle's

@@ -16,7 +16,9 @@ from export.training.windows import add_signal
 from firmware_bridge.files.recording import Recording
 from fracbox.no_site import Choices, array_without_site
 
-GATHERS, LENGTH, HIT = 60, 1024, 10  # a pick within HIT samples of the truth is right
+GATHERS = 60
+LENGTH = 1024
+HIT = 10  # a pick within so many samples of the truth is right
 LEVELS = {"clean": 30, "10 dB": 10, "5 dB": 5, "2 dB": 2}
 _S_WITHIN = 960  # of a real window, so that the MD-Nets see it too
 Picker = Callable[[np.ndarray], np.ndarray]  # a gather in units of the noise, to picks (2, receivers) or NaN
@@ -25,13 +27,16 @@ Trial = tuple[np.ndarray, np.ndarray]  # a gather, and its true onsets
 
 def gathers(snr_db: float, seed: int = 77_000) -> list[Trial]:
     """The same events at every level, cut roughly along their arrivals, with their onsets."""
-    rng, out = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    out = []
     while len(out) < GATHERS:
         event = make_event(rng)
         if np.ptp(event.onset, axis=0).max() > 400:
             continue
         starts = np.rint(event.onset.mean(axis=0) - rng.uniform(500, 650) + rng.normal(0, 1, RECEIVERS)).astype(int)
-        clean, onset, time = np.zeros((RECEIVERS, 3, LENGTH), np.float32), event.onset - starts, np.arange(LENGTH)
+        clean = np.zeros((RECEIVERS, 3, LENGTH), np.float32)
+        onset = event.onset - starts
+        time = np.arange(LENGTH)
         add_signal(clean, event, starts, np.ones((RECEIVERS, 1, 1), np.float32))
         noise = band_pass(composite(RECEIVERS, 2 * LENGTH + 512, 0.025, rng), rng)[..., -LENGTH:]
         noisy = np.array(
@@ -46,7 +51,9 @@ def gathers(snr_db: float, seed: int = 77_000) -> list[Trial]:
 
 def real_gathers(records: Path, truth: Path, band_hz: tuple[float, float]) -> list[Trial]:
     """Each event of `truth/picks.csv`, cut about its P waves. An onset that has no pick, or lies outside, is NaN."""
-    recording, rng, trials = Recording([records]), np.random.default_rng(0), []
+    recording = Recording([records])
+    rng = np.random.default_rng(0)
+    trials = []
     array: Array = array_without_site(recording, Choices(band_hz))
     for example in collect(truth, recorded_examples(truth, recording, array)):
         onset = example.onsets[0]

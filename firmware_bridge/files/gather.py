@@ -29,7 +29,9 @@ _FORMATS = (miniseed, seg2, sac, gcf, segy)  # each has `recognises` and `read`;
 _TABLES = (".csv", ".toml", ".xlsx")  # which often lie beside a recording, so a folder's are never opened
 _MOST_NAMED = 5
 _SAME_GAIN = 1.2  # scale factors within this of each other are the calibrations of channels
-NO_RECORDINGS, NO_WAVEFORMS, DAMAGED = "no recordings", "logs or health channels", "damaged"
+NO_RECORDINGS = "no recordings"
+NO_WAVEFORMS = "logs or health channels"
+DAMAGED = "damaged"
 TOO_FAST = f"sampled above the limit of {MAX_RATE_HZ / 1e3:g} kHz"
 LeftOut = dict[str, list[Path]]  # by the reason
 
@@ -101,7 +103,8 @@ def _joined(records: list[Contents], reading: Reading) -> list[Contents]:
 def _in_one_unit(records: list[Contents], reading: Reading) -> list[Contents]:
     """Numbered traces in the counts of the very first, or as `reading` says. Named channels each in its own first."""
     first: dict[Channel | None, float] = {None: reading.count_value} if reading.count_value else {}
-    rescaled, changes = [], [1.0]
+    rescaled = []
+    changes = [1.0]
     for record in records:
         factors = {
             channel: scale / first.setdefault(None if channel.network == NUMBERED else channel, abs(scale))

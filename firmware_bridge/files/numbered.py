@@ -57,24 +57,26 @@ def native(kind: str, data: bytes) -> np.ndarray:
 
 def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel], str | None]:
     """Channels for one record's traces, and what had to be assumed."""
-    count, places, assumed = len(traces), [trace.position_m for trace in traces], None
+    count = len(traces)
+    places = [trace.position_m for trace in traces]
+    assumed = None
     codes = [trace.component or "" for trace in traces]
     if all(codes):  # the nth trace of each component is the nth receiver's
         pairs = [(codes[: i + 1].count(code), code) for i, code in enumerate(codes)]
     elif None not in places and len(set(places)) > 1 and set(Counter(places).values()) <= {1, 3}:
-        order, sharing = list(dict.fromkeys(places)), Counter(places)
+        order = list(dict.fromkeys(places))
+        sharing = Counter(places)
         pairs = [
             (order.index(p) + 1, "Z" if sharing[p] == 1 else str(places[: i + 1].count(p)))
             for i, p in enumerate(places)
         ]
         assumed = "the three traces at one place are components 1, 2 and Z" if 3 in sharing.values() else None
     elif count % 3 == 0 and count != receivers:
-        pairs, assumed = (
-            [(i // 3 + 1, str(i % 3 + 1)) for i in range(count)],
-            "each three traces are one receiver's components 1, 2 and Z",
-        )
+        pairs = [(i // 3 + 1, str(i % 3 + 1)) for i in range(count)]
+        assumed = "each three traces are one receiver's components 1, 2 and Z"
     else:
-        pairs, assumed = [(i + 1, "Z") for i in range(count)], "each trace is one vertical receiver"
+        pairs = [(i + 1, "Z") for i in range(count)]
+        assumed = "each trace is one vertical receiver"
     return [Channel(NUMBERED, f"T{number:03d}", "", code) for number, code in pairs], assumed
 
 

@@ -15,7 +15,8 @@ from firmware_bridge.files.numbered import Stamp, Trace, native, numbered_conten
 from firmware_bridge.frames import NS
 
 Keys = dict[str, str]
-_BLOCK_BYTES, _TRACE_MARK = 32, 0x4422
+_BLOCK_BYTES = 32
+_TRACE_MARK = 0x4422
 _UNITS_M = {"FEET": 0.3048, "INCHES": 0.0254, "CENTIMETERS": 0.01}
 _KINDS = {1: "i2", 2: "i4", 4: "f4", 5: "f8"}
 _SEG_D = 3  # four samples in ten bytes
@@ -43,7 +44,8 @@ def _keys(data: bytes, order: str, at: int, end: int) -> Keys:
 def _seg_d(order: str, data: bytes) -> np.ndarray:
     """Four exponents of four bits, and then four mantissas in one's complement."""
     groups = np.frombuffer(data, order + "i2").reshape(-1, 5).astype(np.int32)
-    exponents, mantissas = groups[:, :1] >> 4 * np.arange(4) & 15, groups[:, 1:]
+    exponents = groups[:, :1] >> 4 * np.arange(4) & 15
+    mantissas = groups[:, 1:]
     return ((mantissas + (mantissas < 0)) << exponents).astype(np.int32).reshape(-1)
 
 
@@ -69,7 +71,8 @@ def _fraction_ns(keys: Keys, suffix: str) -> int | None:
 def _stamp(keys: Keys, path: Path, reading: Reading) -> Stamp | None:
     """Where there are keys in UTC, the standard ones are local time."""
     suffix = "_UTC" * ("ACQUISITION_DATE_UTC" in keys and "ACQUISITION_TIME_UTC" in keys)
-    date, time = keys.get("ACQUISITION_DATE" + suffix, ""), keys.get("ACQUISITION_TIME" + suffix, "")
+    date = keys.get("ACQUISITION_DATE" + suffix, "")
+    time = keys.get("ACQUISITION_TIME" + suffix, "")
     if reading.dates == "ignore" or not re.search("[1-9]", date):
         return None
     try:
@@ -86,9 +89,11 @@ def _stamp(keys: Keys, path: Path, reading: Reading) -> Stamp | None:
         ) from None
     fraction_ns = None if fractional else _fraction_ns(keys, suffix)
     zone = "UTC" if suffix else zone or keys.get("TIME_ZONE", "")
-    time_ns, ahead_ns = time_ns + (fraction_ns or 0), stamps.read_zone(zone)
+    time_ns = time_ns + (fraction_ns or 0)
+    ahead_ns = stamps.read_zone(zone)
     if zone.upper() == "GPS":
-        time_ns, ahead_ns = stamps.utc_of_gps(time_ns), 0
+        time_ns = stamps.utc_of_gps(time_ns)
+        ahead_ns = 0
     return Stamp(time_ns - (ahead_ns or 0), not fractional and fraction_ns is None, zone if ahead_ns is None else "UTC")
 
 
@@ -121,7 +126,8 @@ def _traces(data: bytes, path: Path, reading: Reading) -> Iterator[Trace]:
         keys = shared | _keys(data, order, at + _BLOCK_BYTES, at + header_bytes)
         if keys.get("TRACE_TYPE", "").upper() in _NOT_SEISMIC:
             continue
-        interval_s, skew_s = _number(keys, "SAMPLE_INTERVAL"), _number(keys, "SKEW")
+        interval_s = _number(keys, "SAMPLE_INTERVAL")
+        skew_s = _number(keys, "SKEW")
         yield Trace(
             record=None,
             stamp=_stamp(keys, path, reading),

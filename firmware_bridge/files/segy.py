@@ -17,13 +17,20 @@ from firmware_bridge.files.base import Contents, Position, Reading, UnreadableEr
 from firmware_bridge.files.numbered import Stamp, Trace, native, numbered_contents
 from firmware_bridge.frames import NS
 
-_LABEL_BYTES, _TEXT_BYTES, _HEADERS_BYTES, _TRACE_BYTES = 128, 3200, 3600, 240
+_LABEL_BYTES = 128
+_TEXT_BYTES = 3200
+_HEADERS_BYTES = 3600
+_TRACE_BYTES = 240
 _KINDS = {2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1", 9: "i8", 10: "u4", 11: "u2", 12: "u8", 16: "u1"}
 _KINDS |= {1: "b4", 4: "g4", 7: "i3", 15: "u3"}  # which numpy lacks: IBM floats, fixed point with gain, three bytes
 _COMPONENTS = {12: "Z", 13: "2", 14: "1"}  # vertical, cross-line, in-line
 _AUXILIARY = range(4, 11)  # time break, uphole, sweep and the like
-_BASES, _GPS = {1: "local time", 2: "UTC", 3: "a time that they call other", 4: "UTC", 5: "UTC"}, 5
-_MOST_BITS, _MOST_DECIBELS, _MOST_EXPONENT = 64, 200, 30  # beyond these, a maker has used the bytes for something else
+_BASES = {1: "local time", 2: "UTC", 3: "a time that they call other", 4: "UTC", 5: "UTC"}
+_GPS = 5
+# Beyond these, a maker has used the bytes for something else.
+_MOST_BITS = 64
+_MOST_DECIBELS = 200
+_MOST_EXPONENT = 30
 _FOOT_M = 0.3048
 
 
@@ -39,7 +46,8 @@ class _Header:
 
     def scaled(self, byte: int, kind: str, scalar_byte: int) -> float:
         """A negative scalar divides."""
-        value, scalar = self.at(byte, kind), self.at(scalar_byte)
+        value = self.at(byte, kind)
+        scalar = self.at(scalar_byte)
         return float(value / -scalar if scalar < 0 else value * (scalar or 1))
 
     @property
@@ -79,7 +87,8 @@ def _first_trace(file: IO[bytes], whole: _Header, label: int) -> int:
     """Its place, after any extended textual headers."""
     if whole.revision >= 2 and whole.at(3521, "Q"):
         return int(label + whole.at(3521, "Q"))
-    first, texts = label + _HEADERS_BYTES, whole.at(3505) if whole.revision else 0
+    first = label + _HEADERS_BYTES
+    texts = whole.at(3505) if whole.revision else 0
     if texts >= 0:
         return int(first + texts * _TEXT_BYTES)
     file.seek(first)
@@ -110,7 +119,10 @@ def _stamp(whole: _Header, header: _Header, more: _Header | None, path: Path, re
 
 def _scale(whole: _Header, header: _Header) -> float:
     """From the trace weighting factor, the instrument's gain and, from revision 1 on, the transduction constant."""
-    bits, decibels, mantissa, exponent = header.at(169), header.at(121), header.at(205, "i"), header.at(209)
+    bits = header.at(169)
+    decibels = header.at(121)
+    mantissa = header.at(205, "i")
+    exponent = header.at(209)
     scale = 2.0**-bits if abs(bits) <= _MOST_BITS else 1.0
     scale *= 10 ** (-decibels / 20) if abs(decibels) <= _MOST_DECIBELS else 1.0
     return float(
@@ -138,7 +150,8 @@ def _extension(file: IO[bytes], whole: _Header) -> _Header | None:
 
 def _sampling(whole: _Header, header: _Header, more: _Header | None) -> tuple[int, float]:
     """A trace's samples, and the microseconds between them. The longer fields of revision 2 overrule the shorter."""
-    count, interval_us = header.at(115, "H") or whole.at(3221, "H"), header.at(117, "H") or whole.at(3217, "H")
+    count = header.at(115, "H") or whole.at(3221, "H")
+    interval_us = header.at(117, "H") or whole.at(3217, "H")
     if whole.revision >= 2:
         if whole.at(3503) == 1 or not header.at(115, "H") or whole.at(3269, "I") > 0xFFFF:
             count = whole.at(3269, "I") or count
@@ -150,19 +163,25 @@ def _traces(file: IO[bytes], path: Path, reading: Reading, notes: list[str]) -> 
     """Raises ValueError or struct.error if it is damaged."""
     found = _file_header(file.read(2 * _HEADERS_BYTES))
     assert found
-    (whole, label), end = found, file.seek(0, os.SEEK_END)
-    kind, at, left = _KINDS[whole.at(3225)], _first_trace(file, whole, label), -1
+    (whole, label) = found
+    end = file.seek(0, os.SEEK_END)
+    kind = _KINDS[whole.at(3225)]
+    at = _first_trace(file, whole, label)
+    left = -1
     decode = partial(_decode, kind, whole.order)
     if whole.revision >= 2:
-        end, left = end - max(whole.at(3529, "i"), 0) * _TEXT_BYTES, whole.at(3513, "Q") or -1
+        end = end - max(whole.at(3529, "i"), 0) * _TEXT_BYTES
+        left = whole.at(3513, "Q") or -1
     while left and at + _TRACE_BYTES <= end:
         file.seek(at)
-        header, more = _Header(file.read(_TRACE_BYTES), whole.order), _extension(file, whole)
+        header = _Header(file.read(_TRACE_BYTES), whole.order)
+        more = _extension(file, whole)
         count, interval_us = _sampling(whole, header, more)
         place = file.tell(), count * int(kind[1])
         if sum(place) > end:
             break
-        at, left = sum(place), left - 1
+        at = sum(place)
+        left = left - 1
         if header.at(29) not in _AUXILIARY:
             stamp = _stamp(whole, header, more, path, reading)
             yield Trace(

@@ -42,8 +42,10 @@ def read_date(text: str, order: Dates | None) -> date:
     """Raises ValueError, or AmbiguousDateError."""
     if re.fullmatch(r"(19|20)\d{6}", text):
         return date(int(text[:4]), int(text[4:6]), int(text[6:]))
-    numbers, words = re.findall(r"\d+", text), re.findall(r"[a-z]{3}", text.lower())
-    values, named = [int(number) for number in numbers], [_MONTHS.index(w) + 1 for w in words if w in _MONTHS]
+    numbers = re.findall(r"\d+", text)
+    words = re.findall(r"[a-z]{3}", text.lower())
+    values = [int(number) for number in numbers]
+    named = [_MONTHS.index(w) + 1 for w in words if w in _MONTHS]
     year_first = bool(numbers) and len(numbers[0]) == 4
     if len(values) == 2 and named:
         day, year = values[::-1] if year_first else values
@@ -99,8 +101,12 @@ def _chains(records: Sequence[Contents]) -> Iterator[tuple[list[Contents], int]]
             yield chain, earliest
             chain = []
         if not chain:
-            earliest, latest, length, stamp = record.start_ns, record.start_ns + NS, 0, record.start_ns
-        earliest, latest = max(earliest, stamp), min(latest, stamp + NS)
+            earliest = record.start_ns
+            latest = record.start_ns + NS
+            length = 0
+            stamp = record.start_ns
+        earliest = max(earliest, stamp)
+        latest = min(latest, stamp + NS)
         length += record.end_ns - record.start_ns
         chain.append(record)
     if chain:
@@ -112,7 +118,8 @@ def end_to_end(records: Sequence[Contents]) -> tuple[list[Contents], int]:
 
     Where the stamps make them overlap, but they would fit end to end, they are pieces of one continuous recording.
     """
-    placed, joined = [], 0
+    placed = []
+    joined = 0
     for chain, start_ns in _chains(records):
         if all(one.end_ns <= next_.start_ns + _TOUCHING_NS for one, next_ in pairwise(chain)):
             placed += chain

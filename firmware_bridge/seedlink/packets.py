@@ -9,7 +9,8 @@ from firmware_bridge.wire.miniseed import record_length
 
 _HEADER_4 = struct.Struct("<2s2sIQB")  # SE, format and subformat, payload length, sequence, length of the station's id
 _HEADER_3 = re.compile(rb"SL(?:([0-9A-Fa-f]{6})|INFO..)", re.DOTALL)
-_HEADER_3_BYTES, _RECORD_3_BYTES = 8, 512
+_HEADER_3_BYTES = 8
+_RECORD_3_BYTES = 512
 _MINISEED_FORMATS = b"23"
 MAX_PAYLOAD_BYTES = 1 << 20
 STATION = re.compile(r"[A-Za-z0-9-]{0,8}_[A-Za-z0-9-]{1,8}")  # NETWORK_STATION, safe to put in a command

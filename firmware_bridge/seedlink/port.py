@@ -16,8 +16,10 @@ from firmware_bridge.seedlink.packets import Packet, Packets
 from firmware_bridge.seedlink.positions import ANY_STATION, Positions
 
 log = logging.getLogger("fracbox")
-SCHEME, DEFAULT_PORT = "seedlink://", 18000
-_ANSWER_S, _POLL_S = 5.0, 0.2
+SCHEME = "seedlink://"
+DEFAULT_PORT = 18000
+_ANSWER_S = 5.0
+_POLL_S = 0.2
 _FIRST_PACKET_S = 10.0  # less than ports.SILENT_LINK_S, after which a silent connection is closed
 _PATTERN = re.compile(r"[A-Za-z0-9*?-]{0,8}_[A-Za-z0-9*?-]{1,8}")
 

@@ -13,7 +13,8 @@ class Faults:
     """`settings` are NAME=CHANCE: per bit for `bit_error`, per frame for the others. Raises LinkError."""
 
     def __init__(self, settings: Iterable[str] = (), seed: int = 0) -> None:
-        self._chance, self._rng = dict.fromkeys(FAULTS, 0.0), np.random.default_rng(seed)
+        self._chance = dict.fromkeys(FAULTS, 0.0)
+        self._rng = np.random.default_rng(seed)
         self._overtaken = b""
         for setting in settings:
             name, _, value = setting.partition("=")
@@ -31,7 +32,8 @@ class Faults:
 
     def apply(self, frames: Iterable[bytes]) -> Iterator[bytes]:
         """The bytes that arrive. A reordered frame comes at the end of the next call."""
-        overtaken, self._overtaken = self._overtaken, b""
+        overtaken = self._overtaken
+        self._overtaken = b""
         for frame in frames:
             if self._happens("garbage"):
                 yield self._rng.bytes(int(self._rng.integers(1, 200)))

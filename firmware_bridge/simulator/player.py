@@ -15,8 +15,10 @@ _LONGEST_PAUSE_S = 2.0  # triggered files can be hours apart
 
 def slices(frames: Iterable[Frame]) -> Iterator[tuple[int, list[Frame]]]:
     """Frames that come in order of their start, cut into tenths of a second: each slice's end, and its frames."""
-    waiting, end_ns = iter(frames), 0
-    upcoming, playing = next(waiting, None), list[tuple[Frame, int]]()
+    waiting = iter(frames)
+    end_ns = 0
+    upcoming = next(waiting, None)
+    playing = list[tuple[Frame, int]]()
     while upcoming or playing:
         end_ns = end_ns + SLICE_NS if playing or not upcoming else (upcoming.start_ns // SLICE_NS + 1) * SLICE_NS
         while upcoming and upcoming.start_ns < end_ns:
@@ -42,7 +44,8 @@ def play(
         terminal.write(b"".join(line.apply([*wire.answer(terminal.replies()), *encoded])))
 
     terminal.wait_for_reader()
-    due, previous_ns = time.monotonic(), None
+    due = time.monotonic()
+    previous_ns = None
     for end_ns, part in slices(frames):
         if speed:
             due += min((end_ns - (previous_ns or end_ns)) / NS, _LONGEST_PAUSE_S) / speed

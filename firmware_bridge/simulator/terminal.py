@@ -21,7 +21,9 @@ class Terminal:
     """Bytes go to whoever has the other end open, and are lost while nobody has."""
 
     def __init__(self, master: int, device: str) -> None:
-        self._master, self._device, self._poll = master, device, select.poll()
+        self._master = master
+        self._device = device
+        self._poll = select.poll()
         self._poll.register(master, select.POLLIN | select.POLLOUT)
         self._replies = b""
 
@@ -48,12 +50,14 @@ class Terminal:
     def replies(self) -> bytes:
         """What the reader has said since the last call."""
         self.write(b"")
-        replies, self._replies = self._replies, b""
+        replies = self._replies
+        self._replies = b""
         return replies
 
     def wait_until_read(self, timeout_s: float = 30.0) -> None:
         """Closing would discard what the reader has not taken yet."""
-        deadline, quiet = time.monotonic() + timeout_s, 0
+        deadline = time.monotonic() + timeout_s
+        quiet = 0
         while quiet < 4 and not self._ready(0) & select.POLLHUP and time.monotonic() < deadline:
             other_end = os.open(self._device, os.O_RDONLY | os.O_NOCTTY)
             waiting = any(fcntl.ioctl(other_end, termios.FIONREAD, bytes(4)))

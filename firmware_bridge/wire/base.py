@@ -54,7 +54,10 @@ class WireFormat(ABC):
 
         With `last`, nothing more is waited for, so that a false start cannot hold back the frames behind it.
         """
-        data, at, used, frames = self._waiting + data, 0, 0, []
+        data = self._waiting + data
+        at = 0
+        used = 0
+        frames = []
         view = memoryview(data)
         while found := self.sync.search(data, at):
             at = found.start()
@@ -67,7 +70,8 @@ class WireFormat(ABC):
                         break
                     raise BadFrameError
                 frames += self.decode(data[at : at + length])
-                at, used = at + length, used + length
+                at = at + length
+                used = used + length
             except BadFrameError:
                 self.bad_frames += 1
                 at += 1

@@ -26,8 +26,10 @@ class Fixed(WireFormat):
 
     def __init__(self, layout: Layout, names: Sequence[str]) -> None:
         super().__init__()
-        self._layout, self._word = layout, bytes.fromhex(layout.sync)
-        self.sync, self.sync_bytes = re.compile(re.escape(self._word)), len(self._word)
+        self._layout = layout
+        self._word = bytes.fromhex(layout.sync)
+        self.sync = re.compile(re.escape(self._word))
+        self.sync_bytes = len(self._word)
         self._channels = [Channel("", station, "", code) for station, _, code in (n.rpartition(".") for n in names)]
         self._sum_bytes, self._sum = _CHECKSUMS[layout.checksum]
         self._time_at = len(self._word) + layout.counter_bytes
@@ -39,7 +41,8 @@ class Fixed(WireFormat):
             )
         self._counter: int | None = None
         self._runs: list[tuple[int, list[bytes]]] = []  # received: start and payloads with no break between them
-        self._unsent_ns, self._unsent = 0, np.zeros((len(names), 0), np.int64)
+        self._unsent_ns = 0
+        self._unsent = np.zeros((len(names), 0), np.int64)
 
     def _number(self, data: bytes) -> int:
         return int.from_bytes(data, self._layout.byte_order)
@@ -55,14 +58,16 @@ class Fixed(WireFormat):
 
     def decode(self, data: bytes) -> list[Frame]:
         """Only collects. A frame may hold a single sample, so `feed` unpacks many at once."""
-        layout, stamp = self._layout, data[self._time_at : self._time_at + _TIME_BYTES]
+        layout = self._layout
+        stamp = data[self._time_at : self._time_at + _TIME_BYTES]
         if layout.time == "seconds_microseconds":
             start_ns = self._number(stamp[:4]) * NS + self._number(stamp[4:]) * 1000
         else:
             start_ns = self._number(stamp) * (1 if layout.time == "unix_ns" else 1000)
         if self._sum(data[: -self._sum_bytes]) != self._number(data[-self._sum_bytes :]) or start_ns > _LATEST_NS:
             raise BadFrameError
-        counter, wrap = self._number(data[len(self._word) : self._time_at]), 256**layout.counter_bytes
+        counter = self._number(data[len(self._word) : self._time_at])
+        wrap = 256**layout.counter_bytes
         skipped = 0 if self._counter is None else (counter - self._counter - 1) % wrap
         self.missed_frames += skipped if skipped < wrap // 2 else 0
         self._counter = counter
@@ -74,7 +79,10 @@ class Fixed(WireFormat):
 
     def feed(self, data: bytes, last: bool = False) -> list[Frame]:
         super().feed(data, last)
-        layout, runs, self._runs, frames = self._layout, self._runs, [], []
+        layout = self._layout
+        runs = self._runs
+        self._runs = []
+        frames = []
         for start_ns, payloads in runs:
             cells = np.frombuffer(b"".join(payloads), np.uint8).reshape(-1, layout.sample_bytes)
             words = np.zeros((len(cells), 4), np.uint8)
@@ -109,14 +117,17 @@ class Fixed(WireFormat):
             row[: len(frame.samples)] = np.clip(frame.samples[: len(row)], -full_scale, full_scale - 1)
         held = self._unsent.shape[1]
         if abs(start_ns - self._unsent_ns - self._duration_ns(held)) * layout.rate_hz < NS / 2:
-            rows, start_ns = np.hstack([self._unsent, rows]), start_ns - self._duration_ns(held)
+            rows = np.hstack([self._unsent, rows])
+            start_ns = start_ns - self._duration_ns(held)
         whole = rows.shape[1] // layout.samples * layout.samples
         for first in range(0, whole, layout.samples):
             yield self._frame(start_ns + self._duration_ns(first), rows[:, first : first + layout.samples])
-        self._unsent_ns, self._unsent = start_ns + self._duration_ns(whole), rows[:, whole:]
+        self._unsent_ns = start_ns + self._duration_ns(whole)
+        self._unsent = rows[:, whole:]
 
     def _frame(self, start_ns: int, rows: np.ndarray) -> bytes:
-        layout, micro = self._layout, (start_ns + 500) // 1000
+        layout = self._layout
+        micro = (start_ns + 500) // 1000
         self._counter = 0 if self._counter is None else self._counter + 1
         if layout.time == "seconds_microseconds":
             stamp = b"".join(self._bytes(part, 4) for part in divmod(micro, 1_000_000))

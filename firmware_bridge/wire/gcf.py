@@ -10,14 +10,16 @@ from firmware_bridge.frames import NS, Channel, Frame
 from firmware_bridge.wire.base import BadFrameError, WireFormat
 from firmware_bridge.wire.gcf_block import BLOCK_BYTES, HEADER_BYTES, decode_block, encode_block, rate_code
 
-ACK, NACK = 1, 2
+ACK = 1
+NACK = 2
 _TRIES = 3  # requests for one block
 
 
 class Gcf(WireFormat):
     """Every frame is answered: with a NACK if it shows that an earlier one is missing, else with an ACK."""
 
-    sync, sync_bytes = re.compile(rb"G.[\x00-\x04]", re.DOTALL), 3
+    sync = re.compile(rb"G.[\x00-\x04]", re.DOTALL)
+    sync_bytes = 3
     answers = True
 
     def __init__(self) -> None:
@@ -65,7 +67,8 @@ class Gcf(WireFormat):
     def encode(self, frames: Sequence[Frame]) -> Iterator[bytes]:
         """Samples before the first start time that GCF can express are not sent."""
         for frame in frames:
-            parts, held = rate_code(frame)[1], self._unsent.pop(frame.channel, None)
+            parts = rate_code(frame)[1]
+            held = self._unsent.pop(frame.channel, None)
             if held and abs(frame.start_ns - held.end_ns) * frame.rate_hz < NS / 2:
                 frame = Frame(
                     frame.channel, held.start_ns, frame.rate_hz, np.concatenate([held.samples, frame.samples])

@@ -9,8 +9,10 @@ from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import MIN_RATE_HZ, NS, Channel, Frame
 from firmware_bridge.wire.base import BadFrameError
 
-BLOCK_BYTES, HEADER_BYTES = 1024, 16
-_EPOCH_S, _DAY_S = 627_264_000, 86_400
+BLOCK_BYTES = 1024
+HEADER_BYTES = 16
+_EPOCH_S = 627_264_000
+_DAY_S = 86_400
 _SLOW_CODES = (157, 161, 162, 164, 167)
 # Code: the rate, and into how many parts a second is cut for the start time.
 _FAST_CODES = {171: (400, 8), 174: (500, 2), 175: (800, 16), 176: (1000, 4), 179: (2000, 8), 181: (4000, 16)}
@@ -25,21 +27,25 @@ def decode_block(block: bytes, padded: bool = False) -> Frame | None:
     rate, parts = _FAST_CODES.get(code, (code, 1))
     if code in _SLOW_CODES or rate < MIN_RATE_HZ:
         return None
-    per_record, body = packing & 7, block[20:]
-    count, width = records * per_record, 4 // max(per_record, 1)
+    per_record = packing & 7
+    body = block[20:]
+    count = records * per_record
+    width = 4 // max(per_record, 1)
     if not padded and per_record == 1 and len(block) - 24 == 3 * count:
         width = 3  # only on a serial line
     size = width * count
     if per_record not in (1, 2, 4) or not count or len(body) < size + 4 or (not padded and len(body) != size + 4):
         raise BadFrameError
-    (first,), (last,) = struct.unpack_from(">i", block, 16), struct.unpack_from(">i", body, size)
+    (first,) = struct.unpack_from(">i", block, 16)
+    (last,) = struct.unpack_from(">i", body, size)
     if width == 3:
         steps = np.frombuffer(body, np.uint8, size).reshape(-1, 3).astype(np.int64) @ [65536, 256, 1]
         samples = (first + np.cumsum(steps) + 2**23) % 2**24 - 2**23
     else:
         samples = first + np.cumsum(np.frombuffer(body, f">i{width}", count), dtype=np.int64)
     samples = samples.astype(np.int32)
-    second, fraction = stamp & 0x1FFFF, (packing >> 4) + 2 * (packing & 8) if parts > 1 else 0
+    second = stamp & 0x1FFFF
+    fraction = (packing >> 4) + 2 * (packing & 8) if parts > 1 else 0
     if samples[-1] != last or second > _DAY_S + 1 or fraction >= parts:
         raise BadFrameError
     name = np.base_repr(stream & 0x7FFFFFFF, 36).rjust(3, "0")

@@ -19,7 +19,9 @@ from firmware_bridge.wire.base import BadFrameError, WireFormat
 
 SYNC = re.compile(rb"MS\x03|[0-9 \x00]{6}[DRQM][ \x00]")
 _TIME_DOUBTFUL = 0b10  # of a record's flags; libmseed puts version 2's there too
-_V3_HEADER, _V2_HEADER, _V2_BLOCKETTES_END = 40, 48, 256
+_V3_HEADER = 40
+_V2_HEADER = 48
+_V2_BLOCKETTES_END = 256
 
 
 def record_length(data: memoryview) -> int | None:
@@ -29,14 +31,16 @@ def record_length(data: memoryview) -> int | None:
     if data[:2] == b"MS":
         return _V3_HEADER + sum(struct.unpack_from("<BHI", data, 33))
     order = ">" if 0 < struct.unpack_from(">H", data, 46)[0] < _V2_BLOCKETTES_END else "<"
-    previous, (at,) = _V2_HEADER - 1, struct.unpack_from(order + "H", data, 46)
+    previous = _V2_HEADER - 1
+    (at,) = struct.unpack_from(order + "H", data, 46)
     while previous < at < _V2_BLOCKETTES_END:
         if len(data) < at + 8:
             return None
         kind, following, power = struct.unpack_from(order + "HH2xB", data, at)
         if kind == 1000 and power >= 6:
             return 1 << power
-        previous, at = at, following
+        previous = at
+        at = following
     raise BadFrameError
 
 
@@ -74,7 +78,8 @@ def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | 
         # miniSEED 2 has no checksum. Steim's last-sample check stands in, but only warns.
         if any("integrity" in message for message in pymseed.get_error_messages()):
             raise BadFrameError
-        count, rate_hz = record.samplecnt, record.samprate
+        count = record.samplecnt
+        rate_hz = record.samprate
         if record.encoding == DataEncoding.TEXT or not count or not MIN_RATE_HZ <= rate_hz < math.inf:
             return None
         channel = _channel(record.sourceid)
@@ -87,18 +92,26 @@ def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | 
 
 def pack(frame: Frame, version: int = 3, record_bytes: int = 4096) -> Iterator[bytes]:
     """Records that hold the frame without loss. Raises RecordError if its names do not fit."""
-    record, samples = MS3Record(), frame.samples
-    record.formatversion, record.reclen = version, record_bytes
-    record.starttime, record.samprate = frame.start_ns, frame.rate_hz
+    record = MS3Record()
+    samples = frame.samples
+    record.formatversion = version
+    record.reclen = record_bytes
+    record.starttime = frame.start_ns
+    record.samprate = frame.rate_hz
     record.flags = _TIME_DOUBTFUL * frame.doubtful_time
     if samples.dtype.kind == "i":
         steim = int(samples.max()) - int(samples.min()) < 2**29
-        record.encoding, kind = DataEncoding.STEIM2 if steim else DataEncoding.INT32, "i"
+        record.encoding = DataEncoding.STEIM2 if steim else DataEncoding.INT32
+        kind = "i"
         samples = samples.astype(np.int32)
     elif samples.dtype.itemsize == 4:
-        record.encoding, kind, samples = DataEncoding.FLOAT32, "f", samples.astype(np.float32)
+        record.encoding = DataEncoding.FLOAT32
+        kind = "f"
+        samples = samples.astype(np.float32)
     else:
-        record.encoding, kind, samples = DataEncoding.FLOAT64, "d", samples.astype(np.float64)
+        record.encoding = DataEncoding.FLOAT64
+        kind = "d"
+        samples = samples.astype(np.float64)
     try:
         record.sourceid = _source_id(frame.channel, version)
         yield from record.generate(samples, kind)
@@ -121,7 +134,8 @@ def archived(frame: Frame) -> bytes:
 class MiniSeed(WireFormat):
     """Reads both versions, and writes `version`."""
 
-    sync, sync_bytes = SYNC, 8
+    sync = SYNC
+    sync_bytes = 8
 
     def __init__(self, version: int = 3) -> None:
         super().__init__()

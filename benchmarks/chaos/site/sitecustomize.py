@@ -10,7 +10,8 @@ from edge.inference.backend import OnnxGraph
 from firmware_bridge.errors import ModelError
 
 FLAGS = Path(os.environ["CHAOS_FLAGS"])
-_run, _look_up = OnnxGraph.run, socket.getaddrinfo
+_run = OnnxGraph.run
+_look_up = socket.getaddrinfo
 
 
 def run(graph: OnnxGraph, inputs: dict[str, Any]) -> Any:
@@ -27,4 +28,5 @@ def look_up(*args: Any, **more: Any) -> Any:
     return _look_up(*args, **more)
 
 
-OnnxGraph.run, socket.getaddrinfo = run, look_up
+OnnxGraph.run = run
+socket.getaddrinfo = look_up
