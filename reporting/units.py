@@ -10,27 +10,34 @@ from calibration.sitefile.table import FOOT_M
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import to_datetime
 
-PSI_MPA, BARREL_M3, GALLON_M3, POUND_KG = 0.006894757, 0.1589873, 0.003785412, 0.45359237
-MISSING = "\N{EN DASH}"
+PSI_MPA = 0.006894757
+BARREL_M3 = 0.1589873  # the oil barrel of 42 US gallons
+GALLON_M3 = 0.003785412  # US
+POUND_KG = 0.45359237
+MISSING = "\N{EN DASH}"  # is shown for an unknown value
+_UTC_OFFSET = re.compile(r"(?:UTC)?(?P<sign>[+-]?)(?P<hours>\d+(?:\.\d+)?)(?::(?P<minutes>\d\d))?")
 
 
 class Unit(NamedTuple):
-    """With its size in the metric one."""
+    """A unit, and its size in the metric unit of the same quantity."""
 
     name: str
     size: float = 1.0
 
     def number(self, value: float | None, decimals: int = 0) -> str:
         """A metric value in this unit, without the name."""
-        return MISSING if value is None else f"{value / self.size:,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+        if value is None:
+            return MISSING
+        digits = f"{value / self.size:,.{decimals}f}"
+        return digits.replace("-", "\N{MINUS SIGN}")
 
     def text(self, value: float | None, decimals: int = 0) -> str:
-        """And with it."""
+        """A metric value in this unit, with the name."""
         return MISSING if value is None else f"{self.number(value, decimals)} {self.name}".strip()
 
 
 class Units(NamedTuple):
-    """One for each kind of value."""
+    """The unit of each quantity that is shown."""
 
     length: Unit
     volume: Unit
@@ -51,6 +58,14 @@ UNITS = {
 }
 
 
+def _time_zone(name: str) -> tzinfo:
+    """Raises KeyError, ValueError, OSError or OverflowError if there is none of that name."""
+    if found := _UTC_OFFSET.fullmatch(name):
+        offset = timedelta(hours=float(found["hours"]), minutes=int(found["minutes"] or 0))
+        return timezone(-offset if found["sign"] == "-" else offset)
+    return timezone.utc if name == "UTC" else ZoneInfo(name)
+
+
 @dataclass(frozen=True)
 class Style:
     """How a report shows lengths and times."""
@@ -60,17 +75,24 @@ class Style:
 
     @classmethod
     def named(cls, units: str, zone: str) -> "Style":
-        """`zone` is a name such as America/Denver, or hours from UTC. Raises FracboxError."""
+        """From the user's options.
+
+        Args:
+            units: m or ft.
+            zone: a name such as America/Denver, or hours from UTC.
+
+        Raises:
+            FracboxError: if either is unknown.
+        """
         if units not in UNITS:
             raise FracboxError(f"no units are called {units!r}; choose m or ft")
         try:
-            if hours := re.fullmatch(r"(?:UTC)?([+-]?)(\d+(?:\.\d+)?)(?::(\d\d))?", zone):
-                offset = timedelta(hours=float(hours[2]), minutes=int(hours[3] or 0))
-                return cls(UNITS[units], timezone(-offset if hours[1] == "-" else offset))
-            return cls(UNITS[units], timezone.utc if zone == "UTC" else ZoneInfo(zone))
+            return cls(UNITS[units], _time_zone(zone))
         except (KeyError, ValueError, OSError, OverflowError):
             raise FracboxError(f"no time zone is called {zone!r}; write America/Denver, or hours such as -6") from None
 
     def time(self, time_ns: int | None, pattern: str = "%Y-%m-%d %H:%M:%S") -> str:
-        """On the zone's clock."""
-        return MISSING if time_ns is None else to_datetime(int(time_ns)).astimezone(self.zone).strftime(pattern)
+        """A time on the zone's clock, in a `strftime` pattern."""
+        if time_ns is None:
+            return MISSING
+        return to_datetime(int(time_ns)).astimezone(self.zone).strftime(pattern)

@@ -129,7 +129,7 @@ class Messaging:
         while connection.connected and self._processor.catalogue.backlog() and time.monotonic() < deadline:
             self._events.send(connection)
             connection.work(2 * _POLL_S)
-        self._history.note_sight(self._processor.clock.now_ns(), 0.0, None, last=True)
+        self._history.note_monitoring(self._processor.clock.now_ns(), 0.0, None, last=True)
         stopped = {"problems": ["the box was stopped"], "light": "unknown"}
         self._publish_status(self._status(agent) | self._offline | stopped)
         connection.close()
@@ -164,7 +164,7 @@ class Messaging:
     def _report(self, agent: Agent) -> None:
         """Publish the status and the site, if they have changed or are due."""
         status = self._status(agent)
-        self._history.note_sight(self._processor.clock.now_ns(), status["coverage"], status["detectable_mw"])
+        self._history.note_monitoring(self._processor.clock.now_ns(), status["coverage"], status["detectable_mw"])
         self._processor.catalogue.remember(**{RECENCY_NOTE: self._recency.note()})
 
         session = self.connection.sessions

@@ -1,4 +1,4 @@
-"""`evaluate`, `plot` and `export`."""
+"""The commands `evaluate`, `plot` and `export`."""
 
 import json
 import re
@@ -12,6 +12,8 @@ from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, say
 from fracbox.commands.job_options import Site
 from fracbox.commands.output import out_option
+
+_EXPORTED_FILES = {"csv": "events.csv", "quakeml": "events.xml", "nonlinloc": "events.obs"}  # by format
 
 CatalogueDir = Annotated[
     Path, typer.Argument(metavar="CATALOGUE", help="A folder with events.csv and picks.csv, or a box's state folder.")
@@ -33,10 +35,12 @@ def evaluate(
     from reporting.exchange.reading import read_catalogue
     from reporting.scoring import Comparison, Tolerance
 
-    comparison = Comparison(read_catalogue(reference), read_catalogue(catalogue), Tolerance(time_s, distance_m, pick_s))
+    tolerance = Tolerance(time_s, distance_m, pick_s)
+    comparison = Comparison(read_catalogue(reference), read_catalogue(catalogue), tolerance)
     if not comparison.reference:
         raise FracboxError(f"{reference}: the reference holds no events")
-    say(scores := json.dumps(comparison.scores(), indent=1))
+    scores = json.dumps(comparison.scores(), indent=1)
+    say(scores)
     if out:
         need_extra("plots", "matplotlib")
         from reporting.plots.catalogue import plot_comparison
@@ -72,18 +76,21 @@ def plot(
 
     site = load_site(site_path) if site_path else None
     if event is None:
-        rows = read_catalogue(catalogue, with_picks=False)
-        if not any(row.position_m for row in rows):
+        events = read_catalogue(catalogue, with_picks=False)
+        if not any(located.position_m for located in events):
             raise FracboxError(f"{catalogue}: it has no located events to map; draw a gather with --event")
-        say(str(plot_catalogue(rows, site, out / "catalogue.png")))
+        say(str(plot_catalogue(events, site, out / "catalogue.png")))
         return
-    row = next((row for row in stream_catalogue(catalogue) if row.event_id == event and row.picks), None)
-    if row is None:
+    matches = (found for found in stream_catalogue(catalogue) if found.event_id == event and found.picks)
+    chosen = next(matches, None)
+    if chosen is None:
         raise FracboxError(f"{catalogue}: no event {event!r} with picks; take an id from the column event_id")
     if not records and not (catalogue / EVENTS).is_dir():
         raise FracboxError("a gather needs the waveforms; name the recording after the catalogue")
-    names, gather = event_gather(row, records or [catalogue / EVENTS / f"{event}.mseed"], site, band, models)
-    say(str(plot_gather(row, names, gather, out / (re.sub(r"[^\w.-]", "_", event) + ".png"))))
+    records = records or [catalogue / EVENTS / f"{event}.mseed"]
+    names, gather = event_gather(chosen, records, site, band, models)
+    file_name = re.sub(r"[^\w.-]", "_", event) + ".png"
+    say(str(plot_gather(chosen, names, gather, out / file_name)))
 
 
 def export(
@@ -99,17 +106,20 @@ def export(
     from reporting.exchange.quakeml import quakeml
     from reporting.exchange.reading import stream_catalogue
 
-    if kind not in ("csv", "quakeml", "nonlinloc"):
+    if kind not in _EXPORTED_FILES:
         raise FracboxError(f"no format is called {kind!r}; choose from csv, quakeml, nonlinloc")
     if kind == "quakeml" and site_path is None:
         raise FracboxError("QuakeML holds latitude and longitude; add --site, with an [anchor] in it")
-    numbers = count()  # one is taken for each row
-    rows = (row for row, _ in zip(stream_catalogue(catalogue), numbers, strict=False))
+    counter = count()  # advances with each event that is written
+    events = (event for event, _ in zip(stream_catalogue(catalogue), counter, strict=False))
+    path = out / _EXPORTED_FILES[kind]
     if kind == "csv":
-        write_catalogue(out, rows)
-        path = out / "events.csv"
+        write_catalogue(out, events)
     else:
-        text = quakeml(rows, read_settings(site_path).anchor) if site_path and kind == "quakeml" else phase_file(rows)
-        with replacing(path := out / ("events.xml" if kind == "quakeml" else "events.obs")) as file:
+        if kind == "quakeml" and site_path:
+            text = quakeml(events, read_settings(site_path).anchor)
+        else:
+            text = phase_file(events)
+        with replacing(path) as file:
             file.writelines(text)
-    console.print(f"{next(numbers)} events in {path}")
+    console.print(f"{next(counter)} events in {path}")

@@ -39,14 +39,15 @@ def _text_columns(*names: str) -> dict[str, Column]:
     return {name: Column(header_key(name)) for name in names}
 
 
-def _number_columns(*names: str) -> dict[str, Column]:
+def _number_column(name: str) -> Column:
     """A length may be in any unit. Other numbers have the one in their name."""
-    return {
-        name: Column(header_key(name.removesuffix("_m")), LENGTH)
-        if name.endswith("_m")
-        else Column(header_key(name), {})
-        for name in names
-    }
+    if name.endswith("_m"):
+        return Column(header_key(name.removesuffix("_m")), LENGTH)
+    return Column(header_key(name), {})
+
+
+def _number_columns(*names: str) -> dict[str, Column]:
+    return {name: _number_column(name) for name in names}
 
 
 _EVENT_ID = Column("eventid event id eventno eventnumber evid", ranked=True)

@@ -1,4 +1,4 @@
-"""What all pictures share."""
+"""What all plots share: figures, colours, and the axes of a map or a section."""
 
 from pathlib import Path
 
@@ -16,17 +16,18 @@ mpl.rcParams.update(
 PHASE_COLOURS = ("#d1342f", "#1f63c6")
 VIEWS = ((0, 1), (0, 2), (1, 2))  # the map and two sections, as pairs of axes
 _LABELS = ("east (m)", "north (m)", "depth (m)")
+_DEPTH = 2  # its index among the axes
 
 
 def new_figure(width: float, height: float, title: str) -> Figure:
-    """Sizes are in inches."""
+    """A figure with a title. Its width and height are in inches."""
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, fontweight="bold")
     return figure
 
 
 def save(figure: Figure, path: Path) -> Path:
-    """Raises StateError."""
+    """Save a figure as a picture, and return its path. Raises StateError."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=110)
@@ -35,23 +36,33 @@ def save(figure: Figure, path: Path) -> Path:
     return path
 
 
+def _draw_site(axes: Axes, view: tuple[int, int], site: Site) -> None:
+    """Its receivers and search volume, and in a section the tops of the layers among them."""
+    x_axis, y_axis = view
+    receivers_m = site.receivers.position_m
+    axes.plot(*receivers_m[:, view].T, "v", color="#1b7f4b", markersize=6, label="receivers", zorder=3)
+    outline_x_m = site.volume_m[[0, 1, 1, 0, 0], x_axis]
+    outline_y_m = site.volume_m[[0, 0, 1, 1, 0], y_axis]
+    axes.plot(outline_x_m, outline_y_m, "--", color="0.5", linewidth=0.8, label="volume")
+    if y_axis != _DEPTH:
+        return
+    depths_m = np.append(receivers_m[:, _DEPTH], site.volume_m[:, _DEPTH])
+    for top_m in site.model.top_m:
+        if depths_m.min() < top_m < depths_m.max():
+            axes.axhline(top_m, color="0.88", linewidth=0.8, zorder=0)
+
+
 def draw_view(axes: Axes, view: tuple[int, int], site: Site | None) -> None:
-    """Make `axes` a map or a section, with the site's receivers, volume and layers."""
-    across, up = view
+    """Make a panel a map or a section, with one scale on both axes.
+
+    Args:
+        axes: the panel.
+        view: one of `VIEWS`.
+        site: if given, its receivers, search volume and layers are drawn.
+    """
+    x_axis, y_axis = view
     if site:
-        (low, high), position = site.volume_m, site.receivers.position_m
-        axes.plot(position[:, across], position[:, up], "v", color="#1b7f4b", markersize=6, label="receivers", zorder=3)
-        axes.plot(
-            np.array([low, high, high, low, low])[:, across],
-            np.array([low, low, high, high, low])[:, up],
-            "--",
-            color="0.5",
-            linewidth=0.8,
-            label="volume",
-        )
-        for top in site.model.top_m if up == 2 else ():
-            if min(low[2], position[:, 2].min()) < top < max(high[2], position[:, 2].max()):
-                axes.axhline(top, color="0.88", linewidth=0.8, zorder=0)
-    axes.set(xlabel=_LABELS[across], ylabel=_LABELS[up])
+        _draw_site(axes, view, site)
+    axes.set(xlabel=_LABELS[x_axis], ylabel=_LABELS[y_axis])
     axes.set_aspect("equal", adjustable="datalim")
-    axes.yaxis.set_inverted(up == 2)
+    axes.yaxis.set_inverted(y_axis == _DEPTH)

@@ -286,7 +286,7 @@ def test_a_damaged_line_of_the_history_is_left_out(released, caplog):
     path = released / HISTORY
     history = History(path)
     history.note_light(STOPPED_NS, "red", "")
-    history.note_sight(STOPPED_NS, 0.5, -2.0)
+    history.note_monitoring(STOPPED_NS, 0.5, -2.0)
     assert len(read_history(path)) == 8 and not caplog.text
     text = path.read_text().replace('"coverage": 0.5', '"coverage": 0.7').replace('"green"', '"grean"')
     path.write_text(text.replace('"run"', '"ruo"', 1))

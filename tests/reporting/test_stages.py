@@ -127,7 +127,7 @@ def test_a_boxs_history_covers_only_the_time_that_it_ran(tmp_path):
         for second in range(start_s, start_s + 101):
             if second in lights:
                 notes.note_light(second * NS, lights[second], "")
-            notes.note_sight(second * NS, 0.5, -2.0, last=second == start_s + 100)
+            notes.note_monitoring(second * NS, 0.5, -2.0, last=second == start_s + 100)
         path.write_text(path.read_text() + '{"format": 1, "ru')  # a power cut
     periods = history.periods_of(read_history(path))
     shown = [(period.light, period.start_ns // NS, period.end_ns // NS) for period in history.lights(periods)]

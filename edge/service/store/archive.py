@@ -15,23 +15,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from firmware_bridge.frames import Frame, to_datetime
 from firmware_bridge.wire.miniseed import MiniSeed, archived
 
 log = logging.getLogger("fracbox")
-RESERVE_BYTES = 100_000_000  # of the disk, left to the catalogue
+_RESERVE_BYTES = 100_000_000  # of the disk, left to the catalogue
 _MEMORY_BYTES = 16_000_000  # of samples that are handed over without touching the disk
-_CHUNK_BYTES = 131_072
-_SYNC_S = 2.0
-
-
-@dataclass
-class _File:
-    first: int
-    size: int
-    path: Path
+_FRAME_OVERHEAD_BYTES = 400  # of memory, beside its samples
+_CHUNK_BYTES = 131_072  # that are read at once
+_LARGEST_FILE_BYTES = 32_000_000
+_FEWEST_FILES = 16  # in the quota, so that deleting one loses little
+_SYNC_S = 2.0  # the most that a power cut may lose
 
 
 def archive_files(folder: Path) -> list[Path]:
@@ -44,20 +40,56 @@ def file_time(time_ns: int) -> str:
     return f"{to_datetime(time_ns):%Y%m%dT%H%M%S}"
 
 
+def reserve_bytes(disk_bytes: int) -> int:
+    """How much of a disk the archive leaves to the catalogue: at most a tenth."""
+    return min(_RESERVE_BYTES, disk_bytes // 10)
+
+
+@dataclass
+class _File:
+    first: int  # the position of its first byte
+    size: int
+    path: Path
+
+    @property
+    def end(self) -> int:
+        return self.first + self.size
+
+
+class _Batch(NamedTuple):
+    """The frames of one `append`, while they are still in memory."""
+
+    first: int  # position
+    end: int
+    memory_bytes: int
+    frames: list[Frame]
+
+
 class Archive:
-    """One thread appends and another reads."""
+    """One thread appends and another reads.
+
+    Args:
+        folder: of the files.
+        quota_bytes: beyond which the oldest are deleted.
+        least_end: a position that was reached before, in case the files were deleted since.
+    """
 
     def __init__(self, folder: Path, quota_bytes: int, least_end: int = 0) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self.quota_bytes = folder, quota_bytes
-        self._file_bytes = max(min(quota_bytes // 16, 32_000_000), 1)
-        paths = archive_files(folder)
-        self._files = deque(_File(int(path.name[:16]), path.stat().st_size, path) for path in paths)
-        self.end = max([least_end, *(file.first + file.size for file in self._files)])
-        self._recent: deque[tuple[int, int, int, list[Frame]]] = deque()  # position, end, bytes in memory, frames
-        self._held, self._synced = 0, 0.0
-        self._file: BinaryIO | None = None
-        self._changed, self._decoder = threading.Condition(), MiniSeed()
+        self._folder = folder
+        self.quota_bytes = quota_bytes
+        self._file_bytes = max(min(quota_bytes // _FEWEST_FILES, _LARGEST_FILE_BYTES), 1)
+        self._files: deque[_File] = deque()
+        for path in archive_files(folder):
+            position, _, _ = path.name.partition("-")
+            self._files.append(_File(int(position), path.stat().st_size, path))
+        self.end = max([least_end, *(file.end for file in self._files)])
+        self._recent: deque[_Batch] = deque()
+        self._recent_bytes = 0
+        self._file: BinaryIO | None = None  # that is being written
+        self._synced_s = 0.0
+        self._changed = threading.Condition()
+        self._decoder = MiniSeed()
         self.turn = threading.Lock()  # held by the writer or the reader while it is busy; for speed, not for safety
         self.error: str | None = None
         self.lost_bytes = 0  # left the archive before the pipeline had read them
@@ -67,6 +99,27 @@ class Archive:
         """What the archive takes of the disk."""
         with self._changed:
             return sum(file.size for file in self._files)
+
+    @property
+    def start(self) -> int:
+        """The oldest position that is still on disk."""
+        with self._changed:
+            return self._files[0].first if self._files else self.end
+
+    @property
+    def _memory_start(self) -> int:
+        """The oldest position that is still in memory."""
+        return self._recent[0].first if self._recent else self.end
+
+    @property
+    def unbroken_from(self) -> int:
+        """The oldest position from which everything can still be read."""
+        with self._changed:
+            position = self._memory_start
+            for file in reversed(self._files):
+                if file.first < position <= file.end:
+                    position = file.first
+            return position
 
     def append(self, frames: list[Frame]) -> None:
         """Keep frames. If the disk refuses, they still reach a pipeline that is keeping up."""
@@ -80,14 +133,19 @@ class Archive:
             self.error = error.strerror
             self.close()
         with self._changed:
-            size = sum(frame.samples.nbytes + 400 for frame in frames)
-            self._recent.append((self.end, self.end + len(data), size, frames))
-            self.end, self._held = self.end + len(data), self._held + size
-            while self._held > _MEMORY_BYTES and len(self._recent) > 1:
-                self._held -= self._recent.popleft()[2]
+            memory_bytes = sum(frame.samples.nbytes + _FRAME_OVERHEAD_BYTES for frame in frames)
+            self._recent.append(_Batch(self.end, self.end + len(data), memory_bytes, frames))
+            self.end += len(data)
+            self._recent_bytes += memory_bytes
+            while self._recent_bytes > _MEMORY_BYTES and len(self._recent) > 1:
+                self._drop_oldest_batch()
             self._changed.notify_all()
 
+    def _drop_oldest_batch(self) -> None:
+        self._recent_bytes -= self._recent.popleft().memory_bytes
+
     def _write(self, data: bytes, start_ns: int) -> None:
+        """Raises OSError."""
         if self._file is None or self._files[-1].size >= self._file_bytes:
             self.close()
             self._make_room()
@@ -98,84 +156,81 @@ class Archive:
         self._file.write(data)
         self._file.flush()
         self._files[-1].size += len(data)
-        if time.monotonic() - self._synced > _SYNC_S:
+        if time.monotonic() - self._synced_s > _SYNC_S:
             os.fdatasync(self._file.fileno())
-            self._synced = time.monotonic()
+            self._synced_s = time.monotonic()
 
     def _make_room(self) -> None:
-        """Delete the oldest files until the next fits both the quota and the disk."""
+        """Delete the oldest files until the next fits both the quota and the disk. Raises OSError if it cannot."""
         disk = shutil.disk_usage(self._folder)
-        spare = disk.free - min(RESERVE_BYTES, disk.total // 10) - self._file_bytes
-        excess = max(self.size_bytes + self._file_bytes - self.quota_bytes, -spare)
-        while self._files and excess > 0:
+        spare_bytes = disk.free - reserve_bytes(disk.total) - self._file_bytes
+        over_quota_bytes = self.size_bytes + self._file_bytes - self.quota_bytes
+        while self._files and (over_quota_bytes > 0 or spare_bytes < 0):
             with self._changed:
                 oldest = self._files.popleft()
             oldest.path.unlink(missing_ok=True)
-            excess, spare = excess - oldest.size, spare + oldest.size
-        if spare < 0:
+            over_quota_bytes -= oldest.size
+            spare_bytes += oldest.size
+        if spare_bytes < 0:
             raise OSError(0, "the disk is nearly full")
 
     def close(self) -> None:
         """Finish the file that is being written."""
-        file, self._file = self._file, None
+        file = self._file
+        self._file = None
         if file:
             with suppress(OSError), file:
                 os.fdatasync(file.fileno())
 
     def read(self, position: int, timeout_s: float, wanted_bytes: int = 0) -> tuple[list[Frame], int]:
-        """Some of the frames after `position`, and the position to ask for next. Waits if there are none.
+        """Some of the frames after a position, and the position to ask for next.
 
-        A reader that is behind gets about `wanted_bytes` of them.
+        Args:
+            position: up to which the reader has them.
+            timeout_s: how long to wait if there are none.
+            wanted_bytes: about how much a reader that is behind gets.
         """
         with self._changed:
             self._changed.wait_for(lambda: self.end > position, timeout_s)
-            while self._recent and self._recent[0][1] <= position:
-                self._held -= self._recent.popleft()[2]
-            if self._recent and self._recent[0][0] <= position:
-                appends = list(takewhile(lambda its: its[0] <= position + wanted_bytes, self._recent))
-                return [frame for *_, frames in appends for frame in frames], appends[-1][1]
-            limit = self._recent[0][0] if self._recent else self.end
-            found = next((file for file in self._files if file.first + file.size > position), None)
+            while self._recent and self._recent[0].end <= position:
+                self._drop_oldest_batch()
+            if self._recent and self._recent[0].first <= position:
+                batches = list(takewhile(lambda batch: batch.first <= position + wanted_bytes, self._recent))
+                frames = [frame for batch in batches for frame in batch.frames]
+                return frames, batches[-1].end
+            limit = self._memory_start
+            file = next((file for file in self._files if file.end > position), None)
         if position >= limit:
             return [], position
-        if found is None or found.first > position:
-            return self._lose(position, min(found.first, limit) if found else limit)
-        limit = min(found.first + found.size, limit)
+        if file is None:
+            return self._skip_lost(position, limit)
+        if file.first > position:
+            return self._skip_lost(position, min(file.first, limit))
+        return self._read_file(file, position, min(file.end, limit), wanted_bytes)
+
+    def _read_file(self, file: _File, position: int, limit: int, wanted_bytes: int) -> tuple[list[Frame], int]:
         end = min(limit, position + max(wanted_bytes, _CHUNK_BYTES))
         try:
-            with found.path.open("rb") as file:
-                file.seek(position - found.first)
-                return self._decoder.feed(file.read(end - position), last=end == limit), end
+            with file.path.open("rb") as stream:
+                stream.seek(position - file.first)
+                data = stream.read(end - position)
         except OSError:
-            return self._lose(position, limit)
+            return self._skip_lost(position, limit)
+        return self._decoder.feed(data, last=end == limit), end
 
-    @property
-    def unbroken_from(self) -> int:
-        """The oldest position from which everything can still be read."""
-        with self._changed:
-            position = self._recent[0][0] if self._recent else self.end
-            for file in reversed(self._files):
-                position = file.first if file.first < position <= file.first + file.size else position
-            return position
-
-    def between(self, first: int, last: int) -> Iterator[list[Frame]]:
-        """What is still on disk of the frames between two positions. It leaves `read` undisturbed."""
-        with self._changed:
-            files = [file for file in self._files if file.first < last and file.first + file.size > first]
-        for file in files:
-            decoder, end = MiniSeed(), min(last - file.first, file.size)
-            with suppress(OSError), file.path.open("rb") as stream:
-                stream.seek(max(first - file.first, 0))
-                while data := stream.read(min(_CHUNK_BYTES, end - stream.tell())):
-                    yield decoder.feed(data)
-
-    def _lose(self, position: int, end: int) -> tuple[list[Frame], int]:
+    def _skip_lost(self, position: int, end: int) -> tuple[list[Frame], int]:
         log.error("%d bytes of samples left the archive before they were processed", end - position)
         self.lost_bytes += end - position
         return [], end
 
-    @property
-    def start(self) -> int:
-        """The oldest position that is still on disk."""
+    def between(self, first: int, last: int) -> Iterator[list[Frame]]:
+        """What is still on disk of the frames between two positions. It leaves `read` undisturbed."""
         with self._changed:
-            return self._files[0].first if self._files else self.end
+            files = [file for file in self._files if file.first < last and file.end > first]
+        for file in files:
+            decoder = MiniSeed()
+            end_offset = min(last - file.first, file.size)
+            with suppress(OSError), file.path.open("rb") as stream:
+                stream.seek(max(first - file.first, 0))
+                while data := stream.read(min(_CHUNK_BYTES, end_offset - stream.tell())):
+                    yield decoder.feed(data)

@@ -1,27 +1,47 @@
-"""Whether an event that is found again is one that is stored already."""
+"""Comparing the payload of an event that is found again, after a restart, a silence or an update, with a stored one."""
 
 import math
 
 from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, from_iso
 
-_SAME_MW, _SAME_PGV = 0.05, 0.1  # in magnitude units, and as a share: what a new start of the filters can change
+# What a new start of the filters can change.
+_SAME_MW = 0.05
+_SAME_PGV_SHARE = 0.1
+
+_MANY_MORE_PICKS = 1.5  # times as many
 
 
-def same_event(new: Row, old: Row, within_s: float) -> bool:
-    """Whether half of the picks are the other's: the same data, met again after a restart, a silence or an update."""
-    times = {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in old["picks"]}
-    shared = sum(
-        any(abs(from_iso(pick["time"]) - times.get((pick["station"], phase), 0)) <= within_s * NS for phase in "PS")
-        for pick in new["picks"]
-    )
-    return bool(new["event_id"] == old["event_id"] or 2 * shared >= min(len(new["picks"]), len(times)) > 0)
+def is_same_event(new: Row, old: Row, within_s: float) -> bool:
+    """Whether they have one id, or half the picks of the one that has fewer are shared.
+
+    Args:
+        new: the event that was just found.
+        old: a stored one.
+        within_s: how near a pick must be to one of either phase at the same station.
+    """
+    if new["event_id"] == old["event_id"]:
+        return True
+    old_ns = {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in old["picks"]}
+    shared = 0
+    for pick in new["picks"]:
+        time_ns = from_iso(pick["time"])
+        nearest_ns = min(abs(time_ns - old_ns.get((pick["station"], phase), 0)) for phase in "PS")
+        shared += nearest_ns <= within_s * NS
+    fewer = min(len(new["picks"]), len(old_ns))
+    return fewer > 0 and 2 * shared >= fewer
 
 
-def same_size(new: Row, old: Row) -> bool:
-    """Whether the traffic light would make the same of both."""
+def has_many_more_picks(new: Row, old: Row) -> bool:
+    """Whether the new version is worth a revision for its picks alone."""
+    return len(new["picks"]) >= _MANY_MORE_PICKS * len(old["picks"])
+
+
+def is_same_size(new: Row, old: Row) -> bool:
+    """Whether the traffic light would treat both alike."""
     if None in (new["mw"], old["mw"], new["pgv_m_s"], old["pgv_m_s"]):
         return (new["mw"] is None) == (old["mw"] is None)
-    same_kind = ("lower_bound" in new["flags"]) == ("lower_bound" in old["flags"])
-    same_mw = abs(new["mw"] - old["mw"]) <= _SAME_MW
-    return same_kind and same_mw and math.isclose(new["pgv_m_s"], old["pgv_m_s"], rel_tol=_SAME_PGV)
+    has_same_bound = ("lower_bound" in new["flags"]) == ("lower_bound" in old["flags"])
+    has_same_mw = abs(new["mw"] - old["mw"]) <= _SAME_MW
+    has_same_pgv = math.isclose(new["pgv_m_s"], old["pgv_m_s"], rel_tol=_SAME_PGV_SHARE)
+    return has_same_bound and has_same_mw and has_same_pgv

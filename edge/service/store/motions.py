@@ -1,4 +1,4 @@
-"""Strong motion: stored, queued for the broker, and kept with its waveforms."""
+"""Strong motion: stored, put in the outbox, and kept with its waveforms."""
 
 import logging
 
@@ -10,33 +10,49 @@ from firmware_bridge.frames import NS
 
 log = logging.getLogger("fracbox")
 KEY = "motion_id"
-_AHEAD_NS = 2 * NS  # of waveforms, for a P wave that was not strong
+_LEAD_NS = 2 * NS  # of waveforms ahead of a motion, for a P wave that was not strong
 
 
 def waveform_name(motion_id: str) -> str:
-    """Without its ending, among the events' waveforms."""
+    """The name of a motion's file among the events' waveforms, without its suffix."""
     return f"motion-{motion_id}"
 
 
+def _merged(row: Row, last: Row) -> Row:
+    """A new version, which neither lowers the peak velocity of the last nor opens it again."""
+    if (row["pgv_m_s"] or 0) <= (last["pgv_m_s"] or 0):
+        row = row | {"pgv_m_s": last["pgv_m_s"], "station": last["station"]}
+    if row["state"] == "open":
+        row = row | {"state": last["state"], "event_id": last["event_id"]}
+    return row
+
+
 class Motions:
-    """The same motion is met again after a restart or a silence. Only what is new of it makes a revision."""
+    """The store of strong motions. One that is met again, as after a restart, is revised only by what is new.
+
+    Args:
+        catalogue: of the motions alone.
+        waveforms: writes the file of each.
+        labels: the keys that every payload has, such as the names of the site and the box.
+    """
 
     def __init__(self, catalogue: Catalogue, waveforms: Waveforms, labels: Row) -> None:
-        self.catalogue, self._waveforms, self._labels = catalogue, waveforms, labels
+        self.catalogue = catalogue
+        self._waveforms = waveforms
+        self._labels = labels
 
     def add(self, motion: Motion) -> None:
-        """Take the pipeline's latest word on one."""
-        row, versions = self._labels | motion_row(motion), self.catalogue.versions(motion.motion_id)
-        if versions:
+        """Store the pipeline's latest version of a motion."""
+        row = self._labels | motion_row(motion)
+        revision = 0
+        if versions := self.catalogue.versions(motion.motion_id):
             last = versions[-1]
-            if (row["pgv_m_s"] or 0) <= (last["pgv_m_s"] or 0):
-                row |= {key: last[key] for key in ("pgv_m_s", "station")}
-            if row["state"] == "open":
-                row |= {key: last[key] for key in ("state", "event_id")}
-            if all(row[key] == last[key] for key in ("state", "pgv_m_s")):
+            row = _merged(row, last)
+            if row["state"] == last["state"] and row["pgv_m_s"] == last["pgv_m_s"]:
                 return
-        self.catalogue.append(row | {"revision": versions[-1]["revision"] + 1 if versions else 0})
+            revision = last["revision"] + 1
+        self.catalogue.append(row | {"revision": revision})
         if motion.state == "unexplained":
             log.warning("strong motion at %s that no event explains", row["time"])
         if motion.state != "open":
-            self._waveforms.keep_span(waveform_name(motion.motion_id), motion.start_ns - _AHEAD_NS, motion.end_ns)
+            self._waveforms.keep_span(waveform_name(motion.motion_id), motion.start_ns - _LEAD_NS, motion.end_ns)

@@ -10,7 +10,7 @@ from pathlib import Path
 from edge.catalogue.parsing import event_of_row, origin_of_row
 from edge.catalogue.records import Event, Origin
 from edge.catalogue.rows import Row
-from edge.service.store.database import ERRORS, connect_read_only, format_of, is_damage, record_at
+from edge.service.store.database import ERRORS, connect_read_only, format_of, is_damage, row_at
 from firmware_bridge.errors import StateError
 
 log = logging.getLogger("fracbox")
@@ -36,8 +36,8 @@ def _opened(path: Path) -> Iterator[sqlite3.Connection]:
 def _intact_rows(db: sqlite3.Connection, path: Path, sequences: list[int], key: str) -> Iterator[Row]:
     """The rows with these sequence numbers. A damaged one is left out, with a warning."""
     for sequence in sequences:
-        record = record_at(db, sequence)
-        row = record.row(key) if record else None
+        stored = row_at(db, sequence)
+        row = stored.row(key) if stored else None
         if row:
             yield row
         else:

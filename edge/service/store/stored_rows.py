@@ -14,16 +14,17 @@ from firmware_bridge.frames import from_iso, iso
 
 def checksum(*values: object) -> int:
     """The CRC-32 of a row's columns, of which text is given as bytes."""
-    return zlib.crc32(b" ".join(value if isinstance(value, bytes) else repr(value).encode() for value in values))
+    columns = [value if isinstance(value, bytes) else repr(value).encode() for value in values]
+    return zlib.crc32(b" ".join(columns))
 
 
 class Fields(BaseModel):
-    """Those that readers rely on. They are all that can be checked of what was stored with no checksum."""
+    """The fields that readers rely on. They are all that can be checked of what was stored with no checksum."""
 
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
 
-class _Pick(Fields):
+class _PickFields(Fields):
     station: str
     phase: Literal["P", "S"]
     time: datetime
@@ -31,13 +32,13 @@ class _Pick(Fields):
     snr_db: float | None
 
 
-class _Version(Fields):
+class _VersionFields(Fields):
     catalogue: str
     revision: int
     pgv_m_s: float | None
 
 
-class _Event(_Version):
+class _EventFields(_VersionFields):
     east_m: float
     north_m: float
     depth_m: float
@@ -47,53 +48,59 @@ class _Event(_Version):
     mw: float | None
     ml: float | None = None
     flags: list[str]
-    picks: list[_Pick]
+    picks: list[_PickFields]
 
 
-class _Motion(_Version):
+class _MotionFields(_VersionFields):
     state: Literal["open", "explained", "unexplained"]
     station: str
     receivers: int
     event_id: str | None
 
 
-_FIELDS: dict[str, type[_Version]] = {"event_id": _Event, "motion_id": _Motion}
+_FIELDS: dict[str, type[_VersionFields]] = {"event_id": _EventFields, "motion_id": _MotionFields}
 
 
-class Record(NamedTuple):
+def _indexed_columns(row: Row, key: str) -> tuple[int, bytes, int]:
+    """A payload's sequence number, id and time, which the table also holds in columns of their own."""
+    return row["sequence"], row[key].encode(), from_iso(row["time"])
+
+
+class StoredRow(NamedTuple):
     """A row of the table `events`. After damage, a column may hold a value of any type."""
 
     sequence: int
-    name: bytes
+    name: bytes  # the id of the event or of the strong motion
     time_ns: int
     payload: bytes
     checksum: int | None = None  # None if it was stored in format 1
 
     @classmethod
-    def of(cls, row: Row, key: str) -> "Record":
-        """For a row whose id is under `key`."""
-        columns = row["sequence"], row[key].encode(), from_iso(row["time"]), json.dumps(row, allow_nan=False).encode()
+    def of(cls, row: Row, key: str) -> "StoredRow":
+        """From a payload whose id is under `key`."""
+        payload = json.dumps(row, allow_nan=False).encode()
+        columns = (*_indexed_columns(row, key), payload)
         return cls(*columns, checksum(*columns))
 
     @property
-    def verified(self) -> bool:
+    def is_verified(self) -> bool:
         """Whether it has a checksum, and matches it."""
         return self.checksum == checksum(self.sequence, self.name, self.time_ns, self.payload)
 
     def row(self, key: str) -> Row | None:
-        """The row whose id is under `key`, or None if it is damaged."""
+        """The payload, whose id is under `key`; or None if it is damaged."""
         if self.checksum is not None:
-            return from_json(self.payload) if self.verified else None
+            return from_json(self.payload) if self.is_verified else None
         try:
             row = from_json(self.payload, allow_inf_nan=False)
             _FIELDS[key].model_validate(row)
-            stated = row["sequence"], row[key].encode(), from_iso(row["time"])
+            stated = _indexed_columns(row, key)
         except (ValueError, TypeError, KeyError, AttributeError):
             return None
         return row if stated == (self.sequence, self.name, self.time_ns) else None
 
     @property
-    def agreed_time_ns(self) -> int | None:
+    def confirmed_time_ns(self) -> int | None:
         """The time of a damaged row, if its payload still states the one that its column does."""
         try:
             return self.time_ns if iso(self.time_ns).encode() in self.payload else None
