@@ -88,6 +88,9 @@ class _Table:
         self._writer.writerow([as_cell(row.get(column)) for column in self._columns])
 
 
+_station_cell = lru_cache(maxsize=4096)(as_cell)
+
+
 @lru_cache(maxsize=64)
 def _second_as_text(second: int) -> str:
     return iso(second * NS).removesuffix(".000000Z")
@@ -110,7 +113,7 @@ class _PickTable(_Table):
         for pick in event.picks:
             cells = [
                 event_id,
-                as_cell(pick.station),
+                _station_cell(pick.station),
                 pick.phase,
                 _pick_time(pick.time_ns),
                 pick.sigma_s,

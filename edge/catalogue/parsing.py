@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from edge.catalogue.columns import COVARIANCE_COLUMNS, POSITION_COLUMNS, SIGMA_COLUMNS, TENSOR_COLUMNS
@@ -23,6 +24,7 @@ from edge.catalogue.rows import Row
 from firmware_bridge.frames import from_iso
 
 _UNKNOWN_POSITION = (math.nan, math.nan, math.nan)
+_MICROSECOND_DIGITS = 6
 _SIZE_COLUMNS = ("mw", "corner_hz", "pgv_m_s", "sigma_mw", "ml")
 
 
@@ -117,21 +119,41 @@ def origin_of_row(row: Row) -> Origin:
     )
 
 
-def pick_of_row(row: Row, implied_method: str | None = None) -> Pick:
-    """From a row of `PICK_COLUMNS`. It takes `implied_method` unless it states its own."""
-    return Pick(
-        row["station"],
-        row["phase"],
-        from_iso(row["time"]),
-        row.get("sigma_s"),
-        row.get("probability"),
-        row.get("deviation"),
-        row.get("snr_db"),
-        row.get("residual_s"),
-        row.get("channel") or None,
-        row.get("method") or implied_method,
-        row.get("polarity"),
-    )
+@lru_cache(maxsize=64)
+def _second_ns(text: str) -> int:
+    return from_iso(text)
+
+
+def _pick_time_ns(text: str) -> int:
+    """The same as `from_iso`, and faster for times within a few seconds of each other."""
+    second, _, fraction = text.removesuffix("Z").partition(".")
+    if len(fraction) != _MICROSECOND_DIGITS or not fraction.isdigit():
+        return from_iso(text)
+    return _second_ns(second) + 1000 * int(fraction)
+
+
+def _pick(row: Row, implied_method: str | None) -> Pick:
+    """From a row of `PICK_COLUMNS`. It takes `implied_method` unless it states its own.
+
+    A catalogue has millions of picks, so the fields are set at once, as unpickling does. A frozen dataclass's own
+    constructor takes several times as long.
+    """
+    fields = {
+        "station": row["station"],
+        "phase": row["phase"],
+        "time_ns": _pick_time_ns(row["time"]),
+        "sigma_s": row.get("sigma_s"),
+        "probability": row.get("probability"),
+        "deviation": row.get("deviation"),
+        "snr_db": row.get("snr_db"),
+        "residual_s": row.get("residual_s"),
+        "channel": row.get("channel") or None,
+        "method": row.get("method") or implied_method,
+        "polarity": row.get("polarity"),
+    }
+    pick = object.__new__(Pick)
+    object.__setattr__(pick, "__dict__", fields)
+    return pick
 
 
 def event_of_row(row: Row) -> Event:
@@ -145,7 +167,7 @@ def event_of_row(row: Row) -> Event:
     return Event(
         event_id=row["event_id"],
         time_ns=from_iso(row["time"]),
-        picks=tuple([pick_of_row(pick, pick_method) for pick in row.get("picks", ())]),
+        picks=tuple([_pick(pick, pick_method) for pick in row.get("picks", ())]),
         flags=flags,
         model_version=model_version,
         position_m=_numbers(row, POSITION_COLUMNS),
