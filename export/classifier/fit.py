@@ -188,6 +188,16 @@ def fit_classifier(
     return Classifier(real, regional, misplaced), figures
 
 
+def _is_repicked(candidate: LabelledCandidate) -> bool:
+    """Whether it is a chosen hypothesis, picked again with more passes.
+
+    In training only real ones are chosen, so the trees would take the deviation between passes for a sign of that.
+    Hypotheses are ranked with one pass, which has no deviation. P alone has more passes too, but no fit.
+    """
+    features = candidate["features"]
+    return features["main.deviation"] > 0 and "misfit" in features
+
+
 def fit_regional_trees(
     candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
 ) -> tuple[Classifier, dict[str, float]]:
@@ -198,8 +208,10 @@ def fit_regional_trees(
         seed: of LightGBM's sampling.
         base: gives the other trees. Boosting goes on from its log odds.
     """
+    candidates = [candidate for candidate in candidates if not _is_repicked(candidate)]
+    names = [name for name in _feature_names(candidates) if not name.endswith(".deviation")]
     labels = [candidate["real"] for candidate in candidates]
-    data = _TrainingSet(candidates, labels, _feature_names(candidates), after=base.real)
+    data = _TrainingSet(candidates, labels, names, after=base.real)
     regional, loss = _fit_trees(data, _OF_REAL, seed)
     figures = {
         "candidates": len(candidates),

@@ -48,13 +48,16 @@ class RegionalSearchSettings:
     """Confidence that ends the search, and with which an event is given while a later S wave may yet come. Below
     it, a conversion ahead of that S wave passes several times as often."""
 
+    min_conclusive_s_over_p: float = 0.5
+    """Ratio of peak amplitudes. A converted wave is weaker than the P wave that gave it, and a direct S seldom is."""
+
     min_confidence_of_strong_motion: float = 0.1
     """Confidence from which a hypothesis is kept for strong motion. Its magnitude may stop the job, so this lies
     below the site's `least_confidence`. With none, the motion has no event and stays unexplained."""
 
     wrong_phase_error: float = 0.5
-    """Share of the distance by which an event is off if its S is another wave. Below `least_confidence`, its square
-    times the probability of that is added to the location's variance."""
+    """Share of the distance by which an event is off if its S is another wave. Below `conclusive_confidence`, its
+    square times the probability of that is added to the location's variance."""
 
     min_refined_confidence_ratio: float = 0.6
     """Ratio of confidences. Picks with more passes, or at the site's own time scale, are more precise. So from this

@@ -74,6 +74,13 @@ class _Hypothesis:
     def confidence(self) -> float:
         return self.detection.confidence
 
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether no other hypothesis, and no S wave that is yet to come, is likely to be better."""
+        s_over_p = math.exp(self.detection.features["s_over_p_peak"])
+        could_be_conversion = s_over_p < REGIONAL_SEARCH.min_conclusive_s_over_p
+        return self.confidence >= REGIONAL_SEARCH.conclusive_confidence and not could_be_conversion
+
 
 class _RegionLocator:
     """A `QuickLocator` for which no location in the region is outside."""
@@ -115,7 +122,7 @@ class RegionalSearch:
             yield self._proposal(pairing, candidate, _RANKING_PASSES)
             if self._latest and self._latest.confidence > self._best_confidence:
                 self._best = self._latest
-            self._is_conclusive = self._best_confidence >= REGIONAL_SEARCH.conclusive_confidence
+            self._is_conclusive = self._best is not None and self._best.is_conclusive
             if self._is_conclusive:
                 break
 
@@ -165,8 +172,8 @@ class RegionalSearch:
         return min(REGIONAL_SEARCH.min_confidence_of_strong_motion, self._region.least_confidence)
 
     def _association_error(self) -> float:
-        """A hypothesis that is kept although the classifier rejects it may well have the wrong S-P time."""
-        if self._best_confidence >= self._region.least_confidence:
+        """The lower its confidence, the likelier it is that a hypothesis has the wrong S-P time."""
+        if self._best_confidence >= REGIONAL_SEARCH.conclusive_confidence:
             return 0.0
         return REGIONAL_SEARCH.wrong_phase_error * math.sqrt(1 - self._best_confidence)
 
@@ -206,9 +213,8 @@ class RegionalSearch:
             yield self._proposal(pairing, Candidate(its_arrivals, 0.0), self._passes)
             refined = self._latest
             if refined and refined.confidence > REGIONAL_SEARCH.min_refined_confidence_ratio * best.confidence:
-                # Both are of the same two waves. The higher confidence alone would be biased by the choice.
-                confidence = (refined.confidence + best.confidence) / 2
-                self._best = replace(refined, detection=replace(refined.detection, confidence=confidence))
+                # The confidence stays that of the ranking, on which the regional trees are calibrated.
+                self._best = replace(refined, detection=replace(refined.detection, confidence=best.confidence))
                 return
 
     def _p_alone(self) -> Proposal:
