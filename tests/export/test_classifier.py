@@ -162,7 +162,9 @@ def regional_hypotheses(count, scene, rng):
     """The share of real ones falls with `later_over_s`, of which the other trees know nothing."""
     later = rng.random(count)
     return [
-        LabelledCandidate(scene=scene, features={REGIONAL_MARK: 0, "later_over_s": x, "main.deviation": 0}, real=real, misplaced=None)
+        LabelledCandidate(
+            scene=scene, features={REGIONAL_MARK: 0, "later_over_s": x, "main.deviation": 0}, real=real, misplaced=None
+        )
         for x, real in zip(later.tolist(), (rng.random(count) > later).tolist(), strict=True)
     ]
 
@@ -173,7 +175,9 @@ def test_the_regional_trees_go_on_from_the_others_and_change_only_regional_candi
     sites = [(n, {"version": "", "seconds": 1, "candidates": regional_hypotheses(150, n, rng)}) for n in range(10)]
     for _, site in sites:  # each real one is picked again with more passes, which must not count
         more_passes = {"main.deviation": 0.1, "misfit": 1.0}
-        site["candidates"] += [one | {"features": one["features"] | more_passes} for one in site["candidates"] if one["real"]]
+        site["candidates"] += [
+            one | {"features": one["features"] | more_passes} for one in site["candidates"] if one["real"]
+        ]
     monkeypatch.setattr("export.classifier.train.simulate_sites", lambda *_: sites)
     train_regional(tmp_path, sites=10, emergent_sites=10, seed=4)
 

@@ -55,13 +55,15 @@ class RegionalSearchSettings:
     """Confidence from which a hypothesis is kept for strong motion. Its magnitude may stop the job, so this lies
     below the site's `least_confidence`. With none, the motion has no event and stays unexplained."""
 
+    error_coverage: float = 0.9
+    """Probability that the stated errors are meant to cover. With a lower confidence they must cover a wrong S too."""
+
     wrong_phase_error: float = 0.5
-    """Share of the distance by which an event is off if its S is another wave. Below `conclusive_confidence`, its
-    square times the probability of that is added to the location's variance."""
+    """Share of the distance by which an event is off if its S is another wave. Its square, times the probability of
+    that, is then added to the location's variance."""
 
     min_refined_confidence_ratio: float = 0.6
-    """Ratio of confidences. Picks with more passes, or at the site's own time scale, are more precise. So from this
-    on they replace those with which the hypothesis was chosen."""
+    """Ratio of confidences. Picks with more passes are more precise, but with less they have moved to other waves."""
 
 
 @dataclass(frozen=True)

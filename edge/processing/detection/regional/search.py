@@ -173,7 +173,7 @@ class RegionalSearch:
 
     def _association_error(self) -> float:
         """The lower its confidence, the likelier it is that a hypothesis has the wrong S-P time."""
-        if self._best_confidence >= REGIONAL_SEARCH.conclusive_confidence:
+        if self._best_confidence >= REGIONAL_SEARCH.error_coverage:
             return 0.0
         return REGIONAL_SEARCH.wrong_phase_error * math.sqrt(1 - self._best_confidence)
 
@@ -205,17 +205,23 @@ class RegionalSearch:
     def _refinements(self, best: _Hypothesis) -> Iterator[Proposal]:
         """Pick the best hypothesis again with more passes: at the site's own scale if it holds there, or at its own."""
         arrivals = best.detection.picked.arrivals
-        tries = [(best.pairing, arrivals)]
         if best.pairing is not self._own_scale:
+            # Picks there are more precise, but on a slow wave they may be of later cycles. So they must be as certain.
             arrivals_ns = best.pairing.window.times_ns(arrivals)
-            tries.insert(0, (self._own_scale, self._own_scale.window.positions(arrivals_ns)))
-        for pairing, its_arrivals in tries:
-            yield self._proposal(pairing, Candidate(its_arrivals, 0.0), self._passes)
-            refined = self._latest
-            if refined and refined.confidence > REGIONAL_SEARCH.min_refined_confidence_ratio * best.confidence:
-                # The confidence stays that of the ranking, on which the regional trees are calibrated.
-                self._best = replace(refined, detection=replace(refined.detection, confidence=best.confidence))
+            candidate = Candidate(self._own_scale.window.positions(arrivals_ns), 0.0)
+            yield self._proposal(self._own_scale, candidate, self._passes)
+            if self._take_latest_picks(best, min(best.confidence, REGIONAL_SEARCH.conclusive_confidence)):
                 return
+        yield self._proposal(best.pairing, Candidate(arrivals, 0.0), self._passes)
+        self._take_latest_picks(best, REGIONAL_SEARCH.min_refined_confidence_ratio * best.confidence)
+
+    def _take_latest_picks(self, best: _Hypothesis, least_confidence: float) -> bool:
+        """Whether they replace those of `best`. Its confidence stays, since the trees are calibrated on the ranking."""
+        latest = self._latest
+        if latest is None or latest.confidence < least_confidence:
+            return False
+        self._best = replace(latest, detection=replace(latest.detection, confidence=best.confidence))
+        return True
 
     def _p_alone(self) -> Proposal:
         """It is picked with no location, since a fit to P alone could draw the picks off the first onset."""
