@@ -51,6 +51,10 @@ class RegionalSearchSettings:
     min_conclusive_s_over_p: float = 0.5
     """Ratio of peak amplitudes. A converted wave is weaker than the P wave that gave it, and a direct S seldom is."""
 
+    max_s_minus_p_change: float = 0.1
+    """Share of the S-P time. If picking again changes it by more, the onsets are uncertain, and a later search with
+    more samples may do better."""
+
     min_confidence_of_strong_motion: float = 0.1
     """Confidence from which a hypothesis is kept for strong motion. Its magnitude may stop the job, so this lies
     below the site's `least_confidence`. With none, the motion has no event and stays unexplained."""

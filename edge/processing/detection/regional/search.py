@@ -75,6 +75,13 @@ class _Hypothesis:
         return self.detection.confidence
 
     @property
+    def s_minus_p_s(self) -> float:
+        """On the typical receiver. It is one network sample at least."""
+        arrivals = self.detection.picked.arrivals
+        samples = max(float(np.median(arrivals[S] - arrivals[P])), 1)
+        return samples / self.pairing.window.traces.rate_hz
+
+    @property
     def is_conclusive(self) -> bool:
         """Whether no other hypothesis, and no S wave that is yet to come, is likely to be better."""
         s_over_p = math.exp(self.detection.features["s_over_p_peak"])
@@ -220,6 +227,9 @@ class RegionalSearch:
         latest = self._latest
         if latest is None or latest.confidence < least_confidence:
             return False
+        change = abs(latest.s_minus_p_s / best.s_minus_p_s - 1)
+        if change > REGIONAL_SEARCH.max_s_minus_p_change:
+            self._is_conclusive = False
         self._best = replace(latest, detection=replace(latest.detection, confidence=best.confidence))
         return True
 
