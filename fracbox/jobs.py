@@ -10,6 +10,7 @@ from calibration.checks import header_position_warnings, warn_of_implausible
 from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
+from edge.catalogue.causes import likely_cause
 from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, motion_row
 from edge.cpu import spare_cores
@@ -104,8 +105,8 @@ class Job:
         """Log the strong motion that no event explains."""
         for row in self.motions.values():
             if row["state"] != "explained":
-                message = "strong motion at %s, on %d receivers, that no event explains"
-                log.warning(message, row["time"], row["receivers"])
+                message = "strong motion at %s, on %d receivers, that no event explains%s"
+                log.warning(message, row["time"], row["receivers"], likely_cause(row))
 
     def _batches(self, report: Callable[[int], None]) -> Iterator[list[Frame]]:
         for frames in self.recording.batches(round(self.pipeline.block_s * NS)):

@@ -96,6 +96,8 @@ class _Motion(_Message):
     receivers: Count = 0
     clipped: bool = False
     event_id: Text | None = None
+    kind: Text | None = None
+    back_azimuth_deg: Number | None = None
 
 
 class PumpSample(_Message):

@@ -37,4 +37,16 @@ ORIGIN_COLUMNS = (
     *QUALITY_COLUMNS,
 )
 MECHANISM_COLUMNS = ("event_id", "strike_deg", "dip_deg", "rake_deg", *TENSOR_COLUMNS, "uncertainty_deg")
-MOTION_COLUMNS = ("motion_id", "time", "end", "state", "pgv_m_s", "station", "receivers", "clipped", "event_id")
+MOTION_COLUMNS = (
+    "motion_id",
+    "time",
+    "end",
+    "state",
+    "pgv_m_s",
+    "station",
+    "receivers",
+    "clipped",
+    "event_id",
+    "kind",
+    "back_azimuth_deg",
+)

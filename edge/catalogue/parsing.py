@@ -196,4 +196,6 @@ def motion_of_row(row: Row) -> Motion:
         clipped=bool(row.get("clipped")),
         event_id=row.get("event_id") or None,
         box=row.get("box"),
+        kind=row.get("kind") or None,
+        back_azimuth_deg=row.get("back_azimuth_deg"),
     )

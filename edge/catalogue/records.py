@@ -15,6 +15,16 @@ Matrix = tuple[Vector, Vector, Vector]
 NETWORKS = "networks"
 ANALYST = "analyst"
 
+# The kinds of strong motion, by its likely cause. Later releases may add others.
+EARTHQUAKE = "earthquake"  # it looks like a local one, yet no event explains it, or a gap cut it
+DISTANT_EARTHQUAKE = "distant_earthquake"
+SHOT = "shot"
+ELECTRICAL = "electrical"  # not motion of the ground, so it has no ground velocity
+TOOL_NOISE = "tool_noise"  # receivers that are shaken each by itself
+TUBE_WAVE = "tube_wave"
+MACHINERY = "machinery"  # pumps, engines, vibrators
+SURFACE_NOISE = "surface_noise"  # traffic, impacts, air waves
+
 
 def id_at(time_ns: int) -> str:
     """An event's id: its time to the millisecond, so that the same data gives the same id."""
@@ -211,9 +221,11 @@ class Motion:
     start_ns: int
     end_ns: int
     state: str  # open, while an event is being looked for; then explained or unexplained
-    pgv_m_s: float | None  # the largest at any receiver; None if no response is known
+    pgv_m_s: float | None  # the largest at any receiver; None if no response is known, or it is electrical
     station: str  # where it was largest
     receivers: int  # that it reached
     clipped: bool
     event_id: str | None = None  # of the event that explains it
     box: str | None = None  # that measured it, where a control room has those of several
+    kind: str | None = None  # its likely cause, such as `SHOT`; None if that cannot be told
+    back_azimuth_deg: float | None = None  # the bearing to a distant earthquake, clockwise from north

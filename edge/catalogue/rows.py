@@ -109,6 +109,13 @@ def event_row(event: Event) -> Row:
     return unrounded_event_row(rounded(event))
 
 
+def _rounded_azimuth(azimuth_deg: float | None) -> float | None:
+    """To a tenth of a degree, from 0 up to 360."""
+    if azimuth_deg is None or not math.isfinite(azimuth_deg):
+        return None
+    return round(float(azimuth_deg) % 360, 1) % 360
+
+
 def motion_row(motion: Motion) -> Row:
     """Every one of `MOTION_COLUMNS`, at the published precision."""
     pgv_m_s = None if motion.pgv_m_s is None else _finite(rounded_velocity(motion.pgv_m_s))
@@ -122,6 +129,8 @@ def motion_row(motion: Motion) -> Row:
         "receivers": motion.receivers,
         "clipped": motion.clipped,
         "event_id": motion.event_id,
+        "kind": motion.kind,
+        "back_azimuth_deg": _rounded_azimuth(motion.back_azimuth_deg),
     }
 
 

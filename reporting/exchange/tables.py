@@ -111,8 +111,8 @@ MECHANISMS = TableKind(
     written=MECHANISM_COLUMNS,
 )
 MOTIONS = TableKind(
-    texts=_text_columns("motion_id", "state", "station", "clipped", "event_id"),
-    numbers=_number_columns("pgv_m_s", "receivers"),
+    texts=_text_columns("motion_id", "state", "station", "clipped", "event_id", "kind"),
+    numbers=_number_columns("pgv_m_s", "receivers", "back_azimuth_deg"),
     times=_TIME | _text_columns("end"),
     required=("motion_id", "state"),
 )

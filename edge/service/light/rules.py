@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from edge.catalogue.causes import likely_cause
 from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight
 from edge.site.site import Site
@@ -59,13 +60,14 @@ def light_for_motion(row: Row, site: Site) -> Assessment:
         row: the motion's payload.
         site: gives the thresholds.
     """
+    cause = "" if row["state"] == "explained" else likely_cause(row)
     for light in ("red", "amber"):
         if reached := _by_velocity(row["pgv_m_s"], light, site.settings.traffic_light):
-            return reached
+            return reached._replace(reason=reached.reason + cause)
     if row["state"] == "open":
-        return Assessment("unknown", "strong motion is not yet explained by an event")
+        return Assessment("unknown", f"strong motion is not yet explained by an event{cause}")
     if row["state"] == "unexplained":
-        return Assessment("unknown", "no event explains a strong motion")
+        return Assessment("unknown", f"no event explains a strong motion{cause}")
     return Assessment()
 
 

@@ -2,7 +2,8 @@
 
 import logging
 
-from edge.catalogue.records import Motion
+from edge.catalogue.causes import likely_cause
+from edge.catalogue.records import ELECTRICAL, Motion
 from edge.catalogue.rows import Row, motion_row
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.waveforms import Waveforms
@@ -11,6 +12,7 @@ from firmware_bridge.frames import NS
 log = logging.getLogger("fracbox")
 KEY = "motion_id"
 _LEAD_NS = 2 * NS  # of waveforms ahead of a motion, for a P wave that was not strong
+_REVISED_KEYS = ("state", "pgv_m_s", "clipped", "kind", "back_azimuth_deg")  # a change of one makes a new version
 
 
 def waveform_name(motion_id: str) -> str:
@@ -19,12 +21,17 @@ def waveform_name(motion_id: str) -> str:
 
 
 def _merged(row: Row, last: Row) -> Row:
-    """A new version, which neither lowers the peak velocity of the last nor opens it again."""
+    """A new version, which does not open the last again, and lowers its peak velocity only if it is electrical."""
+    if row["state"] == "open":
+        is_met_again = last["state"] != "open" and row["end"] <= last["end"]
+        row = row | {"state": last["state"], "event_id": last["event_id"]}
+        if is_met_again:  # the last version was classified from all of these samples
+            row |= {key: last.get(key) for key in ("kind", "back_azimuth_deg")}
+    if row["kind"] == ELECTRICAL:
+        return row | {"pgv_m_s": None}
     if (row["pgv_m_s"] or 0) <= (last["pgv_m_s"] or 0):
         row = row | {"pgv_m_s": last["pgv_m_s"], "station": last["station"]}
-    if row["state"] == "open":
-        row = row | {"state": last["state"], "event_id": last["event_id"]}
-    return row
+    return row | {"clipped": row["clipped"] or last["clipped"]}
 
 
 class Motions:
@@ -48,11 +55,11 @@ class Motions:
         if versions := self.catalogue.versions(motion.motion_id):
             last = versions[-1]
             row = _merged(row, last)
-            if row["state"] == last["state"] and row["pgv_m_s"] == last["pgv_m_s"]:
+            if all(row[key] == last.get(key) for key in _REVISED_KEYS):
                 return
             revision = last["revision"] + 1
         self.catalogue.append(row | {"revision": revision})
         if motion.state == "unexplained":
-            log.warning("strong motion at %s that no event explains", row["time"])
+            log.warning("strong motion at %s that no event explains%s", row["time"], likely_cause(row))
         if motion.state != "open":
             self._waveforms.keep_span(waveform_name(motion.motion_id), motion.start_ns - _LEAD_NS, motion.end_ns)
