@@ -47,6 +47,7 @@ class TriggerOnset:
     time_ns: int  # when it reached half of its peak
     swing_m_s: float | None  # its amplitude, by the gain in the middle of the band; None with no response
     period_s: float
+    is_electrical: bool = False  # whether it is of an electrical transient, which is no ground motion
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Peak:
     receiver: int
     pgv_m_s: float | None  # None if no channel has a response
     clipped: bool
+    is_electrical: bool = False  # whether all that was strong in the window is an electrical transient
 
 
 def crossing_s(site: Site) -> float:
