@@ -1,7 +1,5 @@
 """From blocks of counts to three-component traces: filters, noise levels and the tools' orientations."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from edge.numerics import TINY
@@ -13,6 +11,7 @@ from edge.site.array import Array
 from edge.site.channel_map import ChannelMap
 from edge.site.channel_table import COMPONENTS, ChannelTable
 from edge.site.instruments import SensorLog
+from edge.site.orientation import tool_axes
 from edge.site.sensors import Sensors
 from firmware_bridge.alignment.aligner import Block
 from firmware_bridge.frames import NS
@@ -220,11 +219,4 @@ class Conditioner:
         if self._oriented_by is sensors:
             return
         self._oriented_by = sensors
-
-        azimuth_deg = self._array.receivers.azimuth_deg.copy()
-        facing_north = [receiver for receiver in self._channels.geographic if np.isnan(azimuth_deg[receiver])]
-        azimuth_deg[facing_north] = 0
-        self._has_azimuth = np.isfinite(azimuth_deg)
-
-        receivers = replace(self._array.receivers, wiring=sensors.wiring)
-        self._axes = receivers.axes(np.nan_to_num(azimuth_deg), self._array.sensor).astype(np.float32)
+        self._axes, self._has_azimuth = tool_axes(self._array, self._channels, sensors)
