@@ -44,14 +44,26 @@ class Record:
     frames: list[Frame]
 
 
+def site_with_light(plan_name: str, counts_per_m_s: float, seed: int) -> Site:
+    """A site with thresholds of magnitude.
+
+    Args:
+        plan_name: one of `PLANS`.
+        counts_per_m_s: the sensitivity of its geophones.
+        seed: of its layers and its tools' azimuths.
+    """
+    plan = PLANS[plan_name]
+    site = make_site(plan, seed)
+    sensor = Sensor(counts_per_m_s=counts_per_m_s, natural_frequency_hz=plan.band_hz[0] / 2)
+    light = TrafficLight(amber_mw=0.0, red_mw=RED_MW)
+    return replace(site, settings=site.settings.model_copy(update={"sensor": sensor, "traffic_light": light}))
+
+
 def own_records(name: str, seed: int) -> Iterator[Record]:
     """Twelve events at one of `SITES`."""
-    plan = PLANS[SITES[name][0]]
-    site = make_site(plan, seed)
-    sensor = Sensor(counts_per_m_s=SITES[name][1], natural_frequency_hz=plan.band_hz[0] / 2)
-    light = TrafficLight(amber_mw=0.0, red_mw=RED_MW)
-    site = replace(site, settings=site.settings.model_copy(update={"sensor": sensor, "traffic_light": light}))
-    for record in large_records(site, plan.rate_hz, seed):
+    plan_name, counts_per_m_s = SITES[name]
+    site = site_with_light(plan_name, counts_per_m_s, seed)
+    for record in large_records(site, PLANS[plan_name].rate_hz, seed):
         yield Record(as_surveyed(site, seed), record.truth[0], list(record.frames()))
 
 
