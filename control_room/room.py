@@ -54,9 +54,11 @@ class Room:
         return self.live.listener.boxes() if self.live else []
 
     def faults(self) -> list[str]:
-        """Of the room itself."""
-        parts = (self.live.audit_log, self.live.webhook) if self.live else ()
-        return [part.error for part in parts if part and part.error]
+        """Of the room itself, and of the commands that it could not deliver."""
+        if not self.live:
+            return []
+        errors = [part.error for part in (self.live.audit_log, self.live.webhook) if part and part.error]
+        return errors + self.live.listener.commands.notices(self.boxes())
 
     def analysis(self, site: str) -> StageAnalysis:
         """It is made anew only when something has changed. Raises FracboxError."""

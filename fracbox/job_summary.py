@@ -1,19 +1,45 @@
-"""What a job has read, what it has left out, and why it found nothing."""
+"""What a job has read, what it has left out, why it found nothing, and what light its findings call for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from calibration.checks import missing_response_warnings
+from edge.catalogue.rows import Row
 from edge.processing.waveforms.health import FEWEST_RECEIVERS
+from edge.service.light.rules import Assessment, light_for_event, light_for_motion, most_severe
 from edge.service.text import duration
 from edge.site.channels import listed
+from edge.site.site import Site
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, iso
 
 _LEAST_TIME_SHARE = 0.9  # of the fullest receiver's samples, below which a receiver is named
 _FEWEST_EVENTS = 5  # from which it is telling that most lie outside the volume
+
+
+class LightSummary:
+    """The most severe light that a job's events and motions call for. It never says green, which only a box can show.
+
+    Args:
+        site: gives the thresholds. With no site, or no thresholds, there is no light.
+    """
+
+    def __init__(self, site: Site | None) -> None:
+        self._site = site if site and site.settings.traffic_light.has_thresholds else None
+        self._of_events = Assessment()
+
+    def add_event(self, row: Row) -> None:
+        """Take an event's payload."""
+        if self._site:
+            self._of_events = most_severe([self._of_events, light_for_event(row, self._site)])
+
+    def lines(self, motions: Iterable[Row]) -> list[str]:
+        """One line, or none if neither the events nor these payloads of motions call for more than green."""
+        of_motions = [light_for_motion(row, self._site) for row in motions] if self._site else []
+        worst = most_severe([*of_motions, self._of_events])
+        return [] if worst.light == "green" else [f"traffic light: {worst.light.upper()}, as {worst.full_reason}"]
 
 
 def job_warnings(pipeline: StreamingPipeline, found: int, outside: int) -> Iterator[str]:

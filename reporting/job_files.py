@@ -12,9 +12,12 @@ from calibration.sitefile.survey import read_survey
 from calibration.sitefile.table import LENGTH, Column, Table
 from calibration.sitefile.treatment import Bore, read_stages
 from edge.catalogue.records import Event
-from edge.service.state import HISTORY
+from edge.catalogue.rows import Row
+from edge.service.operator.commands import ACTION_KEY
+from edge.service.state import ACTIONS, HISTORY
 from edge.service.store.coverage import COVERAGE_FILE
 from edge.service.store.history import read_history
+from edge.service.store.reading import newest_versions
 from edge.site.outline import outline
 from edge.site.site import Site
 from firmware_bridge.errors import SiteError
@@ -61,6 +64,12 @@ def _read_periods(folder: Path) -> list[Period]:
     ]
 
 
+def _read_actions(folder: Path) -> list[Row]:
+    """Those of operators, which only a box's state folder has. Raises StateError."""
+    path = folder / ACTIONS
+    return list(newest_versions(path, key=ACTION_KEY)) if path.is_file() else []
+
+
 def _job_name(catalogue: Path, events: Sequence[Event]) -> str:
     """The events' site, or else the name of the table or of its folder."""
     for event in events:
@@ -72,7 +81,7 @@ def _job_name(catalogue: Path, events: Sequence[Event]) -> str:
 
 
 def read_job_data(catalogue: Path, with_picks: bool = True) -> JobData:
-    """A catalogue's events, with the strong motions and the history that are kept beside it.
+    """A catalogue's events, with the strong motions, the history and the operators' actions that are kept beside it.
 
     Args:
         catalogue: a results folder, a box's state folder or any program's table of events.
@@ -86,9 +95,10 @@ def read_job_data(catalogue: Path, with_picks: bool = True) -> JobData:
         events = read_catalogue(catalogue, with_picks)
         motions = read_motions(catalogue)
         periods = _read_periods(folder)
+    actions = _read_actions(folder)
     source = f"{catalogue.resolve().name}: {len(events):,} events."
     name = _job_name(catalogue, events)
-    return JobData(name, events, motions=motions, periods=periods, sources=[source], warnings=warnings)
+    return JobData(name, events, motions=motions, periods=periods, actions=actions, sources=[source], warnings=warnings)
 
 
 def _read_bore(files: JobFiles, site: Site | None, default_unit_m: float) -> Bore | None:

@@ -34,8 +34,19 @@ class Alarms:
         with self._lock:
             return sorted(self._standing.values(), key=lambda alarm: (KINDS.index(alarm["kind"]), -alarm["number"]))
 
-    def sound(self, site: str, box: str, kind: str, reason: str, event_id: str | None) -> None:
-        """Raise one. If the box has one of this kind standing, that counts another time and keeps its first cause."""
+    def sound(
+        self, site: str, box: str, kind: str, reason: str, event_id: str | None, may_be_too_low: bool = False
+    ) -> None:
+        """Raise one. If the box has one of this kind standing, that counts another time and keeps its first cause.
+
+        Args:
+            site: the box's.
+            box: its name.
+            kind: one of `KINDS`.
+            reason: in words.
+            event_id: of the event that holds the light, if one does.
+            may_be_too_low: whether a more severe threshold may have been reached.
+        """
         now = iso(time.time_ns())
         with self._lock:
             same = (
@@ -55,6 +66,7 @@ class Alarms:
                     "times": 0,
                 }
             alarm = alarm | {"last_reason": reason, "last_event_id": event_id, "times": alarm["times"] + 1, "last": now}
+            alarm["may_be_too_low"] = may_be_too_low
             self._standing[alarm["number"]] = alarm
             self._keep("raised", alarm, "raised again" if alarm["times"] > 1 else "raised")
 

@@ -12,6 +12,7 @@ from control_room.fleet.audit_log import AuditLog, log_line
 from control_room.fleet.listener import is_last_will
 from control_room.fleet.store import Fleet
 from edge.catalogue.rows import Row
+from edge.service.text import without_numbers
 from firmware_bridge.frames import NS, iso
 
 NOTE_EVERY_S = 30.0  # between stored samples of a box's health
@@ -19,6 +20,7 @@ _EARLY_NOTE_EVERY_S = 4.0  # the same for a new box, so that its health is drawn
 _EARLY_NOTES = 30  # samples at that shorter interval
 _SAME_CLOCK_S = 10.0  # a smaller offset of the digitizer's clock is only the delay of its frames
 _STARTING_S = 20.0  # after a silence, within which a sound box has sent its light and sees again
+_MOST_DETAILS = 30  # that are remembered of one condition
 _HELD = ("amber", "red")
 _UNSEEING = ("blind", "offline")
 Condition = list[str | None]  # the kind of alarm or "green", and the event and the motion that called for it
@@ -31,12 +33,26 @@ def _condition(status: Row, alert: Row) -> Condition:
     return ["silent" if status["state"] == "offline" or is_last_will(alert) else light, None, None]
 
 
+def _detail(alert: Row) -> str | None:
+    """What must be alarmed although the condition stays the same, in the alert's words less their figures.
+
+    That is the kind of event or motion that holds `unknown`, and that an amber may be too low.
+    """
+    is_held_unknown = alert["light"] == "unknown" and _has_cause(alert)
+    return without_numbers(alert["reason"]) if is_held_unknown or alert.get("may_be_too_low") else None
+
+
+def _has_cause(alert: Row) -> bool:
+    return bool(alert.get("event_id") or alert.get("motion_id"))
+
+
 @dataclass
 class _Alarmed:
     """What a box's alarms have already said. It is kept across a restart."""
 
     condition: Condition = field(default_factory=list)  # the last one before the box fell silent
     blind_in_hold: bool = False
+    details: list[str] = field(default_factory=list)  # that `_detail` has given while that condition lasted
 
     def covers(self, condition: Condition) -> bool:
         """Whether it is the same amber or red. A light that is known only from the status names no cause."""
@@ -108,20 +124,29 @@ class BoxMonitor:
             box_state.starting_until = time.monotonic() + _STARTING_S
         received = "thresholds" in alert  # the listener's stand-in for an alert has none
         light_to_come = kind == "unknown" and not received and time.monotonic() < box_state.starting_until
-        if condition == box_state.condition or (light_to_come and box_state.condition[:1] == ["silent"]):
+        alarmed = box_state.alarmed
+        detail = _detail(alert)
+        is_detail_new = detail is not None and detail not in alarmed.details
+        has_doubt_ended = kind == "amber" and detail is None and _has_cause(alert) and bool(alarmed.details)
+        has_changed = condition != box_state.condition or is_detail_new or has_doubt_ended
+        if not has_changed or (light_to_come and box_state.condition[:1] == ["silent"]):
             return False
         box_state.condition = condition
         change = iso(time.time_ns()), site, box, alert["light"], alert["reason"], event_id
         self._audit_log.write("INSERT INTO lights VALUES (?, ?, ?, ?, ?, ?)", *change)
-        known = box_state.alarmed.covers(condition)
+        known = alarmed.covers(condition) and not is_detail_new
         if known or kind == "green":
             self._audit_log.write(
                 *log_line(site, box, alert["light"], event_id, "still held: " * known + alert["reason"])
             )
         else:
-            self._alarms.sound(site, box, str(kind), alert["reason"], event_id)
+            self._alarms.sound(site, box, str(kind), alert["reason"], event_id, bool(alert.get("may_be_too_low")))
+        if has_doubt_ended:
+            alarmed.details = []
         if not (known or kind == "silent"):
-            box_state.alarmed.condition = condition
+            earlier = alarmed.details if condition == alarmed.condition else []
+            alarmed.details = [*earlier, detail][-_MOST_DETAILS:] if detail else earlier
+            alarmed.condition = condition
         return True
 
     def _check_health(self, site: str, box: str, box_state: _BoxState, status: Row) -> None:

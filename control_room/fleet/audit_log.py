@@ -19,7 +19,7 @@ _MOST_WAITING = 100_000
 
 
 def log_line(site: str, box: str, kind: str, event_id: str | None, text: str) -> tuple[Any, ...]:
-    """The statement that adds a line to the log, and its values. `kind` is a light, "silent", "review" or "box"."""
+    """The statement that adds a line to the log, and its values. `kind` is a light, silent, review, operator or box."""
     return "INSERT INTO log VALUES (?, ?, ?, ?, ?, ?)", iso(time.time_ns()), site, box, kind, event_id, text
 
 

@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from control_room.fleet.actions import stored_actions
 from control_room.fleet.audit_log import stored_alarms
 from control_room.fleet.files import loaded_files
 from control_room.fleet.pumps import PumpStore
@@ -53,9 +54,10 @@ def _periods(fleet: Fleet, site: str) -> list[Period]:
 
 
 def with_record(job: JobData, fleet: Fleet) -> JobData:
-    """With the lights, the coverage and the alarms that the control room saw."""
+    """With the lights, the coverage, the alarms and the operators' actions that the control room saw."""
     periods = [*job.periods, *_periods(fleet, job.name)]
-    return replace(job, periods=periods, alarms=stored_alarms(fleet, job.name))
+    actions = [*job.actions, *stored_actions(fleet, job.name)]
+    return replace(job, periods=periods, alarms=stored_alarms(fleet, job.name), actions=actions)
 
 
 def stored_job_data(folder: Path, site: str | None) -> JobData:

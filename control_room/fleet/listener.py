@@ -1,4 +1,4 @@
-"""Receiving the boxes' messages, asking for what was missed, and passing on decisions."""
+"""Receiving the boxes' messages, asking for what was missed, and passing on decisions and commands."""
 
 import json
 import logging
@@ -11,7 +11,9 @@ from urllib.parse import unquote
 from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
+from control_room.fleet.actions import add_action
 from control_room.fleet.audit_log import log_line
+from control_room.fleet.commands import CommandSender
 from control_room.fleet.messages import KINDS, parse
 from control_room.fleet.name_conflicts import NameConflict
 from control_room.fleet.pumps import PumpStore
@@ -45,7 +47,7 @@ def subscribe(broker: Broker, receive: Callable[[str, str, str, Row, bool], None
             first = error.errors()[0]
             fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": ")
             log.warning("%s: a message was not taken: %s", message.topic[:200], " ".join(fault.split())[:200])
-        except (ValueError, sqlite3.Error) as error:
+        except (ValueError, OSError, sqlite3.Error) as error:
             log.warning("%s: a message was not taken: %s", message.topic[:200], " ".join(str(error).split())[:200])
 
     return Connection(broker, {f"{ROOT}/+/+/{kind}": on_message for kind in KINDS})
@@ -72,6 +74,7 @@ class Listener:
         self._fleet = fleet
         self._pumps = pumps
         self._on_boxes = on_boxes
+        self.commands = CommandSender(fleet)
         self.connection = subscribe(broker, self._receive)
         self._last: dict[Name, dict[str, tuple[Row, float]]] = {}  # by box and kind: payload, when
         self._met_at: dict[Name, float] = {}
@@ -126,14 +129,19 @@ class Listener:
                 self._ask_for_gap(kind, site, box)
         elif kind == "motion":
             self._fleet.add_motion(payload | {"site": site, "box": box})
+        elif kind == "action":
+            action = payload | {"site": site, "box": box}
+            add_action(self._fleet, action)
+            self.commands.take_answer(action)
         else:
             received[kind] = payload, time.monotonic()
             self._conflicts.setdefault((site, box), NameConflict()).receive(payload)
             self._look([(site, box)])
         if kind == "status":
             self._expect("event", site, box, payload["catalogue"], payload["last_sequence"] - payload["outbox"])
-            if motions := payload["motions"]:
-                self._expect("motion", site, box, motions["catalogue"], motions["last_sequence"])
+            for topic, sent in (("motion", payload["motions"]), ("action", payload["actions"])):
+                if sent:
+                    self._expect(topic, site, box, sent["catalogue"], sent["last_sequence"])
 
     def _take_event(self, site: str, box: str, payload: Row) -> None:
         """A revision may answer the decision pending on this event. An older box does not repeat the names in it."""
@@ -180,7 +188,7 @@ class Listener:
             alert = alert | {"light": "unknown", "reason": f"the box is {status['state']}"}
         elif _worse(status, fresh.get("alert"), received):
             reason = "; ".join(["so its status says", *status["problems"][:1]])
-            alert = alert | {"light": status["light"], "reason": reason}
+            alert = alert | {"light": status["light"], "reason": reason, "may_be_too_low": False}
         if (conflict := self._conflicts.get(name)) and conflict.contested:
             status = conflict.status(status)
             alert = conflict.alert()
@@ -217,6 +225,7 @@ class Listener:
         self._met_at = dict.fromkeys(self._met_at, time.monotonic())  # however long the control room took to start
         while not stop.is_set():
             self.connection.work(0.1)
+            self.commands.send(self.connection)
             if time.monotonic() - looked_at > _LOOK_S:
                 with self._lock:
                     self._look(list(self._last))

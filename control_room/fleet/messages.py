@@ -8,6 +8,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_serializ
 
 from edge.catalogue.columns import EVENT_COLUMNS
 from edge.catalogue.rows import Row
+from edge.service.operator.commands import MOST_MOTIONS
 from edge.site.outline import Outline
 from edge.site.treatment import Time
 from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
@@ -83,6 +84,34 @@ class _Event(_Message):
     review: _Review | None = None
 
 
+class _OperatorNote(_Message):
+    by: Text
+    reason: Sentence
+
+
+class _CoveringWork(_OperatorNote):
+    work_id: Text
+
+
+class _Work(_CoveringWork):
+    start: Time
+    end: Time
+    state: Text
+
+
+class _Action(_OperatorNote):
+    catalogue: Text = ""
+    sequence: Count
+    command_id: Text
+    time: Time
+    action: Text
+    refusal: Sentence | None = None
+    motion_ids: list[Text] = Field(default=[], max_length=MOST_MOTIONS)
+    work_id: Text | None = None
+    start: Time | None = None
+    end: Time | None = None
+
+
 class _Motion(_Message):
     catalogue: Text = ""
     sequence: Count
@@ -98,6 +127,9 @@ class _Motion(_Message):
     event_id: Text | None = None
     kind: Text | None = None
     back_azimuth_deg: Number | None = None
+    command_id: Text | None = None
+    dismissal: _OperatorNote | None = None
+    planned_work: _CoveringWork | None = None
 
 
 class PumpSample(_Message):
@@ -155,6 +187,7 @@ class _Status(_Signed):
     noise_counts: dict[Text, Number] = {}
     clock: _Clock = _Clock()
     motions: _Sent | None = None
+    actions: _Sent | None = None
     light: Light | None = None
     backend: Text | None = None
     model_version: Text | None = None
@@ -163,6 +196,8 @@ class _Status(_Signed):
 class _Alert(_Signed):
     light: Light
     reason: Sentence = ""
+    may_be_too_low: bool = False
+    planned_work: list[_Work] | None = None  # None from an earlier release, and in a last will
     magnitude_type: Text = "Mw"
     until: Time | None = None
     event_id: Text | None = None
@@ -176,6 +211,7 @@ KINDS: dict[str, type[BaseModel]] = {
     "alert": _Alert,
     "site": Outline,
     "motion": _Motion,
+    "action": _Action,
     "pump": PumpSample,
 }
 assert set(EVENT_COLUMNS) <= set(_Event.model_fields)

@@ -71,6 +71,13 @@ _STEPS = (
         FROM alarms WHERE json_extract(alarm, '$.acknowledged') IS NOT NULL
     ) ORDER BY 1;
     """,
+    """
+    CREATE TABLE actions (
+        site TEXT, box TEXT, catalogue TEXT, sequence INTEGER, command_id TEXT, summary TEXT,
+        UNIQUE (site, box, catalogue, sequence)
+    );
+    CREATE TABLE commands (site TEXT, box TEXT, command_id TEXT, command TEXT, PRIMARY KEY (site, box, command_id));
+    """,
 )
 FORMAT = len(_STEPS)
 

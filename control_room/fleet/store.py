@@ -16,11 +16,12 @@ from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import Event
 from edge.catalogue.rows import Row
 from edge.service.store.database import connect_read_only
+from edge.service.store.motions import waveform_name
 from edge.site.treatment import Stage
 from firmware_bridge.errors import StateError
 
 FILE = "fleet.sqlite"
-_TABLES = {"event": "versions", "motion": "motions"}
+_TABLES = {"event": "versions", "motion": "motions", "action": "actions"}
 
 
 class Key(NamedTuple):
@@ -103,7 +104,9 @@ class Fleet:
             return bool(done.rowcount) and self._note(summary | {"number": done.lastrowid})
 
     def add_motion(self, row: Row) -> None:
-        """Keep a version of a strong motion."""
+        """Keep a version of a strong motion. If it has grown, the box has written its waveforms again."""
+        if not row.get("command_id"):
+            self.waveform(Key(row["site"], row["box"], waveform_name(row["motion_id"]))).unlink(missing_ok=True)
         values = [row[key] for key in ("site", "box", "catalogue", "sequence")]
         self.query("INSERT OR IGNORE INTO motions VALUES (?, ?, ?, ?, ?)", *values, json.dumps(row))
         self.changes[row["site"]] += 1
@@ -179,7 +182,7 @@ class Fleet:
     def first_gap(
         self, kind: str, site: str, box: str, catalogue: str, last: int, first: int = 1
     ) -> tuple[int, int] | None:
-        """The first run of an "event" or "motion" catalogue's numbers, from `first` to `last`, that has not come."""
+        """The first run of a catalogue's numbers, `first` to `last`, that has not come. `kind` is its topic."""
         mine = f"FROM {_TABLES[kind]} WHERE site = ? AND box = ? AND catalogue = ? AND sequence BETWEEN ? AND ?"
         values = site, box, catalogue, first, last
         if self.query(f"SELECT count(*) {mine}", *values)[0][0] > last - first:

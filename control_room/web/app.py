@@ -11,7 +11,7 @@ from fastapi.staticfiles import StaticFiles
 
 from control_room.room import Room
 from control_room.web.access import MAX_BODY_BYTES, MAX_UPLOAD_BYTES, AccessControl
-from control_room.web.routes import api, downloads, events, monitoring, stages
+from control_room.web.routes import api, downloads, events, monitoring, motions, stages
 from firmware_bridge.errors import FracboxError
 
 _STATIC = Path(__file__).with_name("static")
@@ -45,7 +45,7 @@ def make_app(room: Room, access: AccessControl) -> FastAPI:
 
     app.add_exception_handler(FracboxError, lambda _, error: JSONResponse({"detail": str(error)}, 409))
     app.add_api_route("/plotly.js", lambda: FileResponse(library, media_type="text/javascript"))
-    for module in (api, downloads, events, stages, monitoring):
+    for module in (api, downloads, events, stages, monitoring, motions):
         module.add_routes(app, room)
     app.mount("/", StaticFiles(directory=_STATIC, html=True))
     return app

@@ -15,6 +15,7 @@ from edge.catalogue.records import (
     FocalMechanism,
     Matrix,
     Motion,
+    OperatorNote,
     Origin,
     OriginQuality,
     Pick,
@@ -183,6 +184,10 @@ def event_of_row(row: Row) -> Event:
     )
 
 
+def _operator_note(note: Row | None) -> OperatorNote | None:
+    return OperatorNote(note["by"], note["reason"]) if note else None
+
+
 def motion_of_row(row: Row) -> Motion:
     """From a row with a `motion_id`, a `time` and a `state`."""
     return Motion(
@@ -198,4 +203,7 @@ def motion_of_row(row: Row) -> Motion:
         box=row.get("box"),
         kind=row.get("kind") or None,
         back_azimuth_deg=row.get("back_azimuth_deg"),
+        dismissal=_operator_note(row.get("dismissal")),
+        planned_work=_operator_note(row.get("planned_work")),
+        revision=row.get("revision", 0),
     )

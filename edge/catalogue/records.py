@@ -214,6 +214,14 @@ class Event:
 
 
 @dataclass(frozen=True)
+class OperatorNote:
+    """Who dismissed a motion or announced planned work, and why."""
+
+    by: str
+    reason: str
+
+
+@dataclass(frozen=True)
 class Motion:
     """Strong ground motion, as the strong-motion trigger measured it, with no pick and no network."""
 
@@ -229,3 +237,6 @@ class Motion:
     box: str | None = None  # that measured it, where a control room has those of several
     kind: str | None = None  # its likely cause, such as `SHOT`; None if that cannot be told
     back_azimuth_deg: float | None = None  # the bearing to a distant earthquake, clockwise from north
+    dismissal: OperatorNote | None = None  # of this version, on a live box
+    planned_work: OperatorNote | None = None  # that kept it from starting a hold, on a live box
+    revision: int = 0  # as a box numbers its versions

@@ -17,6 +17,9 @@ from edge.service.messaging import RECENCY_NOTE, Messaging
 from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.topics import box_topic
+from edge.service.operator.commands import ACTION_KEY
+from edge.service.operator.handler import CommandHandler
+from edge.service.operator.planned_work import PlannedWork
 from edge.service.processor import Processor
 from edge.service.recency import Recency
 from edge.service.store.archive import Archive
@@ -59,18 +62,23 @@ class Box:
         memory_s = pipeline.warm_up_blocks * pipeline.block_s
         waveforms = Waveforms(setup.state / state.EVENTS, memory_s, _WAVEFORM_MARGIN_BLOCKS * pipeline.block_s)
         self._motion_catalogue = Catalogue(setup.state / state.MOTIONS, KEY)
-        motions = Motions(self._motion_catalogue, waveforms, labels)
+        self._actions = Catalogue(setup.state / state.ACTIONS, ACTION_KEY)
+        recency = Recency(self._catalogue.note(RECENCY_NOTE))
+        planned_work = PlannedWork(self._actions, recency, lambda: self.processor.site.settings.traffic_light)
+        motions = Motions(self._motion_catalogue, waveforms, labels, planned_work.covering)
         history = History(setup.state / state.HISTORY)
 
         self.processor = Processor(pipeline, archive, self._catalogue, waveforms, motions, labels)
-        recency = Recency(self._catalogue.note(RECENCY_NOTE))
         patience_s = pipeline.patience_s or 0
         self.intake = Intake(setup.ports, setup.wires, archive, patience_s, recency, self.processor.site_channels)
 
         monitoring = MonitoringHealth(self.intake, self.processor)
         run_labels = labels | {"instance": uuid.uuid4().hex[:12]}  # tells two boxes of one name apart
-        self._light = LightPublisher(setup.broker, self.topic, run_labels, monitoring, history)
-        self.messaging = Messaging(setup.broker, self.topic, run_labels, setup.state, monitoring, self._light, history)
+        self._light = LightPublisher(setup.broker, self.topic, run_labels, monitoring, history, planned_work.announced)
+        operator = CommandHandler(self.processor, self._actions, planned_work, history, labels)
+        self.messaging = Messaging(
+            setup.broker, self.topic, run_labels, setup.state, monitoring, self._light, history, operator
+        )
 
     def run(self, stop: threading.Event, agent: Agent) -> None:
         """Work until `stop` is set. If any thread fails, all stop and its error is raised.
@@ -89,6 +97,7 @@ class Box:
             agent.work_until,
             self._catalogue.check_until,
             self._motion_catalogue.check_until,
+            self._actions.check_until,
         ]
         worker_stops = [threading.Event() for _ in workers]
         with ThreadPoolExecutor(len(workers)) as pool:
@@ -104,6 +113,7 @@ class Box:
                     wait([future])
         self._catalogue.close()
         self._motion_catalogue.close()
+        self._actions.close()
         for future in running:
             future.result()
 

@@ -17,6 +17,8 @@ from edge.service.mqtt.broker import Broker
 from edge.service.mqtt.connection import Connection, Handler
 from edge.service.mqtt.publisher import Publisher, encode, read_command
 from edge.service.mqtt.transfer import answer, inside
+from edge.service.operator.commands import MAX_COMMAND_BYTES, parse_command
+from edge.service.operator.handler import CommandHandler
 from edge.service.revisions import Reviser
 from edge.service.status import StatusReporter
 from edge.service.store.history import History
@@ -67,6 +69,7 @@ class Messaging:
         monitoring: gives the box's parts.
         light: publishes the traffic light, on a connection of its own.
         history: takes the coverage over time.
+        operator: carries out operators' commands.
     """
 
     def __init__(
@@ -78,6 +81,7 @@ class Messaging:
         monitoring: MonitoringHealth,
         light: LightPublisher,
         history: History,
+        operator: CommandHandler,
     ) -> None:
         self.heartbeat_at = time.monotonic()
         self._topic = topic
@@ -85,10 +89,13 @@ class Messaging:
         self._history = history
         self._processor = monitoring.processor
         self._recency = monitoring.intake.recency
+        self._operator = operator
         self._events = Publisher(self._processor.catalogue, f"{topic}/event")
         self._motions = Publisher(self._processor.motions.catalogue, f"{topic}/motion")
+        self._actions = Publisher(operator.actions, f"{topic}/action")
 
         commands: dict[str, Handler] = {
+            "operator": self._on_operator_command,
             "replay": self._on_replay,
             "revise": Reviser(self._processor, folder / state.EVENTS, folder / state.ARCHIVE).on_revise,
             "waveforms/ask": self._on_waveform_request,
@@ -98,7 +105,7 @@ class Messaging:
         last_will = f"{topic}/status", encode(self._offline)
         self.connection = Connection(broker, handlers, last_will, client_id=topic)
 
-        publishers = {"events": self._events, "strong motion": self._motions}
+        publishers = {"events": self._events, "strong motion": self._motions, "operators' actions": self._actions}
         self._reporter = StatusReporter(labels, folder, monitoring, light, self.connection, publishers)
         self._refusals: dict[str, str] = {}  # the broker's reasons, for the status and the site
         self._refused_command: str | None = None
@@ -115,6 +122,7 @@ class Messaging:
             self.heartbeat_at = time.monotonic()
             connection.work(_POLL_S)
             self._motions.send(connection)
+            self._actions.send(connection)
             self._events.send(connection)
             if time.monotonic() - checked_at > _CHECK_EVERY_S or connection.sessions != checked_session:
                 self._report(agent)
@@ -145,10 +153,19 @@ class Messaging:
     def _on_replay(self, message: MQTTMessage) -> None:
         command = read_command(message)
         kind = command.get("of", "event")
-        if kind not in ("event", "motion"):
-            raise ValueError('"of" must be "event" or "motion"')
-        publisher = self._events if kind == "event" else self._motions
-        publisher.replay(command)
+        if kind not in ("event", "motion", "action"):
+            raise ValueError('"of" must be "event", "motion" or "action"')
+        publishers = {"event": self._events, "motion": self._motions, "action": self._actions}
+        publishers[kind].replay(command)
+
+    def _on_operator_command(self, message: MQTTMessage) -> None:
+        """One that comes again is not carried out again, but its answer is repeated."""
+        command = parse_command(read_command(message, MAX_COMMAND_BYTES))
+        if answers := self._operator.actions.versions(command.command_id):
+            sequence = answers[-1]["sequence"]
+            self._actions.replay({"from_sequence": sequence, "to_sequence": sequence})
+        else:
+            self._operator.carry_out(command)
 
     def _on_waveform_request(self, message: MQTTMessage) -> None:
         answer(self.connection, message, partial(inside, self._folder / state.EVENTS))
@@ -156,6 +173,8 @@ class Messaging:
     def _status(self, agent: Agent) -> Row:
         status: Row = self._reporter.status() | agent.status()
         status["refused_command"] = self._refused_command
+        actions = self._operator.actions
+        status["actions"] = {"catalogue": actions.name, "last_sequence": actions.last_sequence - actions.backlog()}
         status["problems"] += [f"the broker refuses the {name}: {reason}" for name, reason in self._refusals.items()]
         if status["state"] == "ok" and self._refusals:
             status["state"] = "degraded"

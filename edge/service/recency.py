@@ -153,6 +153,19 @@ class Recency:
             return 0.0
         return max(state.reference_s - state.offset_s, 0.0)
 
+    @property
+    def do_clocks_agree(self) -> bool:
+        """Whether the stamps of the last frames confirm the box's clock."""
+        state = self._state
+        return math.isfinite(state.last_frame_at) and abs(state.offset_s - self._epoch_s) <= _AGREEMENT_S
+
+    def on_box_clock_ns(self, stamp_ns: int) -> int | None:
+        """When a sample with this time stamp was recorded, by the box's clock. None while that is not known."""
+        reference_s = self._state.reference_s
+        if reference_s is None:
+            return None
+        return stamp_ns - round((reference_s - self._epoch_s) * NS)
+
     def fault(self, frame_s: float) -> str | None:
         """Why the newest samples may not be recent, in words. `frame_s` is the length of the longest frames."""
         state = self._state

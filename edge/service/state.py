@@ -13,6 +13,7 @@ from firmware_bridge.errors import StateError
 # The names in a state folder.
 CATALOGUE = "catalogue.sqlite"
 MOTIONS = "motions.sqlite"
+ACTIONS = "actions.sqlite"  # the answers to operators' commands, and the planned work
 ARCHIVE = "archive"  # the raw frames
 EVENTS = "events"  # the waveforms of each event
 HISTORY = "history.jsonl"  # of the traffic light and the coverage

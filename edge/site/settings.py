@@ -221,6 +221,11 @@ class TrafficLight(Section):
         return self
 
     @property
+    def has_thresholds(self) -> bool:
+        """Whether any is set."""
+        return bool(self.mw_limits or self.ml_limits or self.pgv_limits_m_s)
+
+    @property
     def mw_limits(self) -> list[float]:
         """The thresholds in Mw that are set."""
         return [limit for limit in (self.amber_mw, self.red_mw) if limit is not None]

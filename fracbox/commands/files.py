@@ -43,18 +43,23 @@ def _write(job: "Job", events: Callable[[Advance], Events], out: Path) -> None:
     from edge.catalogue.csv_files import write_catalogue, write_motions
     from edge.catalogue.rows import event_row
     from edge.service.store.coverage import write_coverage
-    from fracbox.job_summary import summary_lines
+    from fracbox.job_summary import LightSummary, summary_lines
+
+    locator = job.pipeline.locator
+    light = LightSummary(locator.site if locator else None)
 
     def shown(advance: Advance) -> Events:
         for event in events(advance):
-            show_event(event_row(event))
+            row = event_row(event)
+            show_event(row)
+            light.add_event(row)
             yield event
 
     with progress("processing") as advance:
         count = write_catalogue(out, shown(advance))
     write_motions(out, list(job.motions.values()))
     write_coverage(out, job.coverage)
-    for line in summary_lines(job.recording, job.pipeline):
+    for line in (*summary_lines(job.recording, job.pipeline), *light.lines(job.motions.values())):
         console.print(printable(line))
     written = "1 event" if count == 1 else f"{count} events"
     console.print(f"{written} in {out / 'events.csv'}, with picks in {out / 'picks.csv'}")

@@ -78,6 +78,7 @@ def watch(
     from control_room.fleet.listener import subscribe
     from edge.catalogue.rows import summary
     from edge.service.mqtt.broker import parse_broker
+    from edge.service.operator.commands import action_in_words
 
     stop = common.stop_signal()
     printed: dict[tuple[object, ...], str] = {}  # the last text of each event, status and light; the oldest first
@@ -91,6 +92,9 @@ def watch(
             text = "; ".join([f"state {row['state']}", *row["problems"][:1]])
         elif kind == "alert":
             text = f"light {row['light'].upper()}: {row['reason']}"
+        elif kind == "action":
+            subject += (row["command_id"],)
+            text = action_in_words(row)
         else:
             return
         if printed.pop(subject, None) != text:

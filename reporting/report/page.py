@@ -12,7 +12,9 @@ import numpy as np
 
 from calibration.sitefile.treatment import stage_key
 from edge.catalogue.arrays import position, standard_errors
+from edge.catalogue.causes import cause_in_words
 from edge.catalogue.records import Event
+from edge.service.operator.commands import action_in_words
 from edge.site.channels import listed
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.frames import from_iso
@@ -67,6 +69,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"duration": _duration, "ns": from_iso, "title_of": _title, "coordinates": _coordinates}
+    environment.filters |= {"cause_in_words": cause_in_words, "action_in_words": action_in_words}
     return environment.get_template("report.html.jinja")
 
 
@@ -98,6 +101,7 @@ def render_report(analysis: StageAnalysis, style: Style, only: Sequence[str] = (
         outside=[event for event in events if "edge" in event.flags],
         rejected=[event for event in job.events if "rejected" in event.flags],
         motions=[motion for section in reported for motion in section.safety.motions],
+        in_doubt=[pair for section in reported for pair in section.in_doubt],
         lights=[period for section in reported for period in section.safety.lights],
         models=Counter(event.model_version for event in events if event.model_version),
         locators=sorted({event.locator for event in events if event.locator}),

@@ -7,8 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from edge.catalogue.records import Motion
-from edge.catalogue.rows import Row
+from edge.catalogue.records import Event, Motion
+from edge.catalogue.rows import Row, unrounded_event_row
+from edge.service.light.rules import light_in_doubt
+from edge.site.settings import TrafficLight
 from reporting.report.pictures import Picture, group_colour, stage_picture
 from reporting.report.timeline import Safety
 from reporting.stages import history
@@ -35,6 +37,7 @@ class Section:
     coverage: float | None
     detectable_mw: tuple[float, float] | None  # the median, and the worst
     reached: dict[str, int]  # how many events lie at or above each threshold of magnitude
+    in_doubt: list[tuple[Event, str]]  # the events that may have reached a threshold unseen, each with its light
 
 
 def _monitored_span_ns(analysis: StageAnalysis, group: EventGroup) -> tuple[int, int]:
@@ -77,6 +80,13 @@ def _counts_at_thresholds(cloud: Cloud, thresholds: Row) -> dict[str, int]:
     return counts
 
 
+def _events_in_doubt(cloud: Cloud, rules: TrafficLight) -> list[tuple[Event, str]]:
+    """Those whose size is only a lower bound, under a threshold, each with that threshold's light."""
+    bounded = cloud.events[cloud.flagged("clipped") | cloud.flagged("lower_bound")]
+    lights = [light_in_doubt(unrounded_event_row(event), rules) for event in bounded]
+    return [(event, light) for event, light in zip(bounded, lights, strict=True) if light]
+
+
 def section_of(analysis: StageAnalysis, group: EventGroup, style: Style, with_picture: bool = True) -> Section:
     """Gather a group's section.
 
@@ -102,4 +112,5 @@ def section_of(analysis: StageAnalysis, group: EventGroup, style: Style, with_pi
         coverage=history.coverage(job.periods, *span_ns),
         detectable_mw=_detectable_mw(periods),
         reached=_counts_at_thresholds(group.cloud, job.thresholds),
+        in_doubt=_events_in_doubt(group.cloud, job.rules),
     )

@@ -1,4 +1,4 @@
-"""The control room's catalogue in other formats. The commit in its name wrote the file of format 2."""
+"""The control room's catalogue in other formats. The commit in its name wrote each file."""
 
 import shutil
 import sqlite3
@@ -31,7 +31,7 @@ def test_format_2_is_migrated_whole(released):
         tables = [name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
         before = {table: db.execute(f"SELECT * FROM {table}").fetchall() for table in tables if table != "alarms"}
     with closing(Fleet(released)) as fleet:
-        assert fleet.query("PRAGMA user_version") == [(3,)]
+        assert fleet.query("PRAGMA user_version") == [(4,)]
         for table, rows in before.items():
             kept = fleet.query(f"SELECT * FROM {table}")
             assert [new[: len(old)] for new, old in zip(kept, rows, strict=True)] == rows
@@ -64,6 +64,19 @@ def test_a_report_of_format_2_takes_the_last_correction_of_a_stage(released):
     analysis = StageAnalysis(stored_job_data(released, None))
     assert [stage.start for stage in analysis.stages] == ["2026-03-04T06:05:00.000000Z"]
     assert "so red <small>(raised 2 times)" in render_report(analysis, Style())
+
+
+def test_format_3_keeps_its_motion_and_its_alarm(tmp_path):
+    shutil.copy(Path(__file__).with_name("fleet-be5f8a5.sqlite"), tmp_path / FILE)
+    with closing(Fleet(tmp_path)) as fleet:
+        alarms = Alarms(fleet, audit_log := AuditLog(fleet), lambda *_: None)
+        alert = {"light": "amber", "reason": "so amber", "event_id": "a"}
+        shown = {"site": "pad", "box": "box", "status": {"state": "ok"}, "alert": alert}
+        BoxMonitor(fleet, audit_log, alarms).see([shown])
+        assert [(alarm["kind"], alarm["times"]) for alarm in alarms.standing()] == [("amber", 1)]
+    job = stored_job_data(tmp_path, None)
+    assert [(motion.motion_id, motion.kind, motion.dismissal) for motion in job.motions] == [("old", None, None)]
+    assert "not known" in render_report(StageAnalysis(job), Style())
 
 
 def test_a_newer_catalogue_is_left_untouched(tmp_path):

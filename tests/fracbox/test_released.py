@@ -66,7 +66,7 @@ def test_the_rooms_catalogue_is_migrated_whole_and_a_report_leaves_it_as_it_was(
             kept = fleet.query(f"SELECT * FROM {table}")
             assert [new[: len(old)] for new, old in zip(kept, rows, strict=True)] == rows
         assert "first" in [stage.name for stage in fleet.marks("simulated")]
-        assert fleet.query("PRAGMA user_version") == [(3,)]
+        assert fleet.query("PRAGMA user_version") == [(4,)]
 
 
 def test_a_boxs_state_opens_on_the_page_with_its_waveforms(stored):

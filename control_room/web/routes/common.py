@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated
 
 import numpy as np
-from fastapi import Request, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import StringConstraints
 
 from edge.catalogue.csv_files import as_cell
 from edge.catalogue.rows import Row
 
+EventId = Annotated[str, Query(max_length=200)]
 Name = Annotated[str, StringConstraints(min_length=1, max_length=100, pattern=r"\S")]
 
 

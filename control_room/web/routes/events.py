@@ -1,9 +1,8 @@
 """The page's routes for events, and for their review."""
 
 import threading
-from typing import Annotated
 
-from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi import FastAPI, HTTPException, Request, Response
 from pydantic import BaseModel
 
 from control_room.fleet.store import Key
@@ -11,7 +10,7 @@ from control_room.review.confirmations import confirmations, held_light
 from control_room.review.decisions import is_rejected, open_reviews, outcome, submit, undo_rejection
 from control_room.review.view import review_view
 from control_room.room import Room
-from control_room.web.routes.common import Name, as_json, download, name_of
+from control_room.web.routes.common import EventId, Name, as_json, download, name_of
 from edge.catalogue.columns import EVENT_COLUMNS
 from edge.catalogue.rows import Row
 from edge.service.revisions import ReviewedPick
@@ -23,7 +22,6 @@ _POINT_KEYS = (
 _REVIEW_FLAGS = {"edge", "review", "unconstrained"}
 _FEWEST_PICKS = 4
 _MOST_QUEUED = 100
-EventId = Annotated[str, Query(max_length=200)]
 
 
 class _Signed(BaseModel):

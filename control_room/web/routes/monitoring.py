@@ -8,6 +8,7 @@ from fastapi import FastAPI, HTTPException, Request, Response
 from pydantic import BaseModel, Field
 
 from control_room.alarming.monitor import NOTE_EVERY_S
+from control_room.fleet.actions import planned_work
 from control_room.fleet.audit_log import stored_log
 from control_room.fleet.store import Fleet
 from control_room.room import Live, Room
@@ -68,13 +69,20 @@ def add_routes(app: FastAPI, room: Room) -> None:
             {"site": site, "box": box, "receivers": list(outline["receivers"]), "anchored": bool(outline["anchor"])}
             for (site, box), outline in fleet.outlines().items()
         ]
+        boxes = room.boxes()
+        announced = [
+            work | {"site": shown["site"], "box": shown["box"]}
+            for shown in boxes
+            for work in planned_work(fleet, shown)
+        ]
         return as_json(
             {
                 "run": run,
                 "live": room.live is not None,
                 "sites": room.sites(),
                 "changes": dict(fleet.changes),
-                "boxes": room.boxes(),
+                "boxes": boxes,
+                "planned_work": announced,
                 "outlines": outlines,
                 "alarms": room.live.alarms.standing() if room.live else [],
                 "faults": room.faults(),

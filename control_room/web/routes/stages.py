@@ -14,10 +14,11 @@ from pydantic import Base64Bytes, BaseModel, Field
 from calibration.sitefile.treatment import stage_key
 from control_room.fleet.files import Kind, loaded_files
 from control_room.fleet.job_data import with_record
+from control_room.review.motion_view import motion_facts
 from control_room.room import Room
 from control_room.web.loading import load_file, remove_file
 from control_room.web.routes.common import Name, as_json
-from edge.catalogue.rows import Row, motion_row
+from edge.catalogue.rows import Row
 from edge.site.treatment import Stage, Time
 from firmware_bridge.errors import FracboxError
 from reporting.pumps.clock import Clock, Order
@@ -89,7 +90,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
                 "receivers": layout.receivers,
                 "volume_m": layout.volume_m,
                 "motions": [
-                    motion_row(motion) | {"box": motion.box}
+                    motion_facts(motion, analysis.job.rules)
                     for motion in analysis.job.motions
                     if motion.state != "explained"
                 ],

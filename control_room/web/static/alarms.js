@@ -1,6 +1,6 @@
 // Alarms sound, and stay, until somebody acknowledges them.
 
-import { byId, element, fill, LOST, post, SHAPES } from "./common.js";
+import { byId, element, fill, lightWord, LOST, post, SHAPES } from "./common.js";
 import { timeText, zoneName } from "./units.js";
 
 // Pitches in hertz, played one after another: each kind can be told by ear.
@@ -49,7 +49,7 @@ function bar(alarm, typed) {
   const button = element("button", { onclick: (click) => click.detail < 2 }, "Acknowledge");
   const who = element("input", { name: "who", placeholder: "your name", ariaLabel: "Your name", required: true, pattern: ".*\\S.*", maxLength: 100, value: typed });
   const form = element("form", { className: `alarm ${alarm.kind}` },
-    element("strong", {}, `${SHAPES[alarm.kind]} ${alarm.kind.toUpperCase()}`), element("span", {}, `${number}${when} · ${where}${alarm.last_reason}${first} `, element("output")),
+    element("strong", {}, lightWord(alarm.kind, alarm.may_be_too_low)), element("span", {}, `${number}${when} · ${where}${alarm.last_reason}${first} `, element("output")),
     ...(user || alarm === lost ? [] : [who]), button);
   form.onsubmit = (submission) => {
     submission.preventDefault();
@@ -77,9 +77,12 @@ function draw() {
   order = numbers;
   for (const button of byId("alarms").querySelectorAll("button")) button.disabled = settling !== null;
   if (typing && !typing.isConnected) byId("alarms").querySelector("input")?.focus();
-  // An open event covers the page, but must not cover an alarm.
+  // An open dialog covers the page, but must not cover an alarm.
   const first = all[0];
-  Object.assign(byId("review-alarm"), { className: first?.kind ?? "", textContent: first ? `${SHAPES[first.kind]} ${first.kind.toUpperCase()} alarm: ${first.last_reason}` : "" });
+  for (const line of document.querySelectorAll(".covered-alarm")) {
+    line.className = `covered-alarm ${first?.kind ?? ""}`;
+    line.textContent = first ? `${SHAPES[first.kind]} ${first.kind.toUpperCase()} alarm: ${first.last_reason}` : "";
+  }
   document.title = first ? `${first.kind.toUpperCase()} alarm · fracbox` : "fracbox";
   if (first) sound(first.kind);
 }

@@ -8,6 +8,13 @@ export function element(tag, properties = {}, ...children) {
   return made;
 }
 
+export function shape(tag, attributes, text = "") {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.textContent = text;
+  return made;
+}
+
 // Plotly reads a little HTML in its labels.
 export const escapeHtml = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
@@ -57,7 +64,12 @@ export const OUTSIDE_COLOUR = "#ff8a3d";
 const STAGE_COLOURS = ["#4cc9f0", "#fee440", "#7ae582", "#f15bb5", "#a78bfa", "#2ec4b6", "#e9c9a0", "#5b8def"];
 export const stageColour = (index) => (index < 0 ? NO_STAGE_COLOUR : STAGE_COLOURS[index % STAGE_COLOURS.length]);
 
+export const TRACE_COLOURS = ["#7f9f6a", "#b8955a", "#dfe6ef"]; // of a receiver's components
+
 export const TIME_COLOURS = Array.from({ length: 21 }, (_, step) => `hsl(${250 - 10 * step}, 85%, 62%)`); // from first to last
 
 // Each light has a word and a shape of its own, beside its colour.
 export const SHAPES = { green: "●", amber: "▲", red: "■", unknown: "?", silent: "✕" };
+
+// Unknown already says that it may be anything.
+export const lightWord = (kind, mayBeTooLow) => `${SHAPES[kind]} ${kind.toUpperCase()}${kind === "amber" && mayBeTooLow ? ", MAY BE RED" : ""}`;

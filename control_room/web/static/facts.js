@@ -2,8 +2,10 @@
 
 import { byId, counted, element, fill, get, row, toMicros } from "./common.js";
 import { ask } from "./messages.js";
+import { closeTraces, isCleared, isDismissible, motionProblems, motionStanding, motionVelocity, showTraces } from "./motion.js";
+import { dismissMotions, isCommandOpen, restoreMotion } from "./operator.js";
 import { closeEditor, currentPicks, hasEdits, note, openEditor } from "./review.js";
-import { choices, clock, length, lengthText, number, zoneName } from "./units.js";
+import { choices, clock, length, lengthText, number, velocityText, zoneName } from "./units.js";
 import { sendReview, undoRejection } from "./decision.js";
 
 const MEANINGS = {
@@ -27,7 +29,6 @@ let opened = null; // the `name` and `key` of what is shown, the `revision` in t
 const table = (id, head, rows) => element("table", { id },
   ...(head ? [element("tr", {}, ...head.map((text) => element("th", {}, text)))] : []), ...rows.map((cells) => row(...cells)));
 const titled = (title, ...content) => [element("h2", {}, title), ...content];
-const velocity = (metresASecond) => (metresASecond == null ? "–" : `${(1e3 * metresASecond).toPrecision(2)} mm/s`);
 const withError = (text, error) => (error === "–" ? text : `${text} ± ${error}`);
 
 function summary(event) {
@@ -37,7 +38,7 @@ function summary(event) {
     ["Mw", withError(atLeast + number(event.mw, 2), number(event.sigma_mw, 2))],
     ["ML", number(event.ml, 2)],
     ["magnitude", number(event.magnitude, 2)],
-    ["ground velocity", velocity(event.pgv_m_s)],
+    ["ground velocity", velocityText(event.pgv_m_s)],
     ["corner frequency", event.corner_hz == null ? "–" : `${number(event.corner_hz)} Hz`],
     ["confidence", number(event.confidence, 2)],
     ["residual", event.rms_s == null ? "–" : `${number(1e3 * event.rms_s, 2)} ms`],
@@ -80,13 +81,25 @@ function eventFacts(versions) {
 }
 
 function motionFacts(motion) {
-  const why = motion.state === "open" ? "No event explains it yet." : "No event explains it. It may be a large or distant earthquake.";
-  return titled("Strong motion", element("p", { className: "problem" }, why), table("position", null, [
-    ["ground velocity", (motion.clipped ? "≥ " : "") + velocity(motion.pgv_m_s)],
+  const problems = motionProblems(motion).map((text) => element("p", { className: "problem" }, text));
+  return titled("Strong motion", ...problems, table("position", null, [
+    ["cause", motion.cause ?? "not known"],
+    ["ground velocity", motionVelocity(motion)],
     ["strongest at", motion.station ?? "–"],
     ["receivers", number(motion.receivers)],
     ["lasted", `${number((Date.parse(motion.end) - motion.ms) / 1000, 1)} s`],
+    ["id", motion.motion_id],
   ]));
+}
+
+function showMotion(motion) {
+  const { name, live } = opened;
+  const canCommand = live && !isCommandOpen();
+  fill("facts", motion, () => motionFacts(motion));
+  byId("standing").textContent = motionStanding(motion);
+  Object.assign(byId("dismiss"), { hidden: !canCommand || !isDismissible(motion), onclick: () => dismissMotions(name.site, [motion]) });
+  Object.assign(byId("restore"), { hidden: !canCommand || !isCleared(motion), onclick: () => restoreMotion(name.site, motion) });
+  showTraces(name, motion);
 }
 
 async function showEvent() {
@@ -109,7 +122,7 @@ export function followFacts(find) {
   const subject = find(opened.key);
   if (subject) byId("review-title").textContent = `${clock()(subject.ms)} ${zoneName()} · ${opened.name.site} / ${opened.name.box}`;
   if (!opened.isMotion) showEvent().catch((error) => note(error.message));
-  else if (subject) fill("facts", subject, () => motionFacts(subject));
+  else if (subject) showMotion(subject);
   else byId("standing").textContent = "An event has explained this motion since it was opened.";
 }
 
@@ -120,12 +133,15 @@ export async function openFacts(site, subject, live) {
   if (!await mayLeave()) return;
   const [box, event_id] = JSON.parse(subject.key);
   const name = { site, box, event_id };
-  opened = { name, key: subject.key, isMotion: Boolean(subject.motion_id), revision: null, busy: false };
+  opened = { name, live, key: subject.key, isMotion: Boolean(subject.motion_id), revision: null, busy: false };
   history.replaceState(null, "", `#${new URLSearchParams(name)}`);
   byId("link").href = location.href;
   Object.assign(byId("waveforms"), { href: `page/waveforms?${new URLSearchParams(name)}`, hidden: !opened.isMotion });
   byId("decision").hidden = !live || opened.isMotion;
   byId("editor").hidden = opened.isMotion;
+  byId("motion-view").hidden = !opened.isMotion;
+  byId("dismiss").hidden = byId("restore").hidden = true;
+  closeTraces();
   byId("standing").textContent = "";
   fill("facts", null, () => []);
   closeEditor();

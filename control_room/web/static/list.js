@@ -2,6 +2,7 @@
 
 import { byId, element } from "./common.js";
 import { chooseKind } from "./filters.js";
+import { motionInBrief } from "./motion.js";
 import { clock, length, number, unit } from "./units.js";
 
 const ROW_PIXELS = 28; // as in the style sheet
@@ -33,7 +34,7 @@ function sorted() {
 
 function rowOf(event, index) {
   const texts = Object.values(COLUMNS).map(({ value, text }) => text(value(event)));
-  const cells = event.motion_id ? [texts[0], "▲ strong motion with no event"] : texts;
+  const cells = event.motion_id ? [texts[0], `▲ ${motionInBrief(event)}`] : texts;
   const made = element("button", { className: `row${event.motion_id ? " motion" : event.outside ? " outside" : ""}`, role: "row" },
     ...cells.map((text) => element("span", { role: "gridcell", title: text }, text)));
   made.style.top = `${index * ROW_PIXELS}px`;
@@ -46,7 +47,7 @@ function rowOf(event, index) {
 function drawRows() {
   const first = Math.max(Math.floor(list.scrollTop / ROW_PIXELS) - 4, 0);
   const shown = rows.slice(first, first + Math.ceil(list.clientHeight / ROW_PIXELS) + 8);
-  const gist = JSON.stringify([first, shown.map(({ key, number }) => [key, number]), unit("length"), clock()(0)]);
+  const gist = JSON.stringify([first, shown.map(({ key, revision, number }) => [key, revision, number]), unit("length"), clock()(0)]);
   if (gist !== inView) {
     const focused = document.activeElement?.dataset.key;
     inView = gist;

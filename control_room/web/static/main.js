@@ -5,6 +5,7 @@ import { byId, element, fill, get, LOST, Unreachable } from "./common.js";
 import { followFacts, openFacts } from "./facts.js";
 import { applyFilters, clearFilters, isPlaying, watchFilters } from "./filters.js";
 import { pointList, showList, watchList } from "./list.js";
+import { showOperator } from "./operator.js";
 import { showBoxes, showLight, showNotices, showNotLive, showQueue, showStages, watchForms } from "./panels.js";
 import { blank, onEvents } from "./plots/common.js";
 import { drawGrowth } from "./plots/growth.js";
@@ -57,7 +58,7 @@ async function attempt(name, task) {
 
 function notify() {
   const faults = lost ? [WHAT_IS_LOST] : [...fleet.faults, ...[...failures].map(([name, why]) => `Could not update ${name}: ${why}.`)];
-  showNotices({ muted: fleet.live && isMuted(), faults, site, onOpen: open });
+  showNotices({ muted: fleet.live && isMuted(), live: fleet.live, faults, site, onOpen: open });
 }
 
 function offerSites() {
@@ -82,6 +83,7 @@ async function watchFleet() {
   if (fleet.live) showLight(fleet.boxes, "no box has reported");
   else showNotLive();
   showAlarms(fleet);
+  showOperator(fleet);
   showBoxes(fleet.boxes, fleet.outlines);
   notify();
   offerSites();

@@ -1,8 +1,9 @@
 // The traffic light, the notices, and the lists at the side.
 
-import { byId, counted, element, fill, post, row, SHAPES, stageColour } from "./common.js";
+import { byId, counted, element, fill, lightWord, post, row, stageColour } from "./common.js";
 import { choose, chooseKind } from "./filters.js";
 import { ask, tell, tellFailure } from "./messages.js";
+import { dismissMotions, motionsToDismiss } from "./operator.js";
 import { eventKey } from "./site.js";
 import { choices, clock, fromClock, lengthText, number, timeText, zoneName } from "./units.js";
 
@@ -16,21 +17,24 @@ function light(kind, word, text) {
 
 // The worst light of all boxes, whichever site is being looked at.
 export function showLight(boxes, otherwise) {
-  const worst = boxes.toSorted((a, b) => RANK.indexOf(b.alert.light) - RANK.indexOf(a.alert.light))[0];
-  const { light: kind, reason, until } = worst?.alert ?? { light: "unknown", reason: otherwise };
+  const rank = ({ alert }) => RANK.indexOf(alert.light) + (alert.may_be_too_low ? 0.5 : 0);
+  const worst = boxes.toSorted((a, b) => rank(b) - rank(a))[0];
+  const { light: kind, reason, until, may_be_too_low } = worst?.alert ?? { light: "unknown", reason: otherwise };
   const held = until ? `; held until ${timeText(until).slice(11)} ${zoneName()}` : "";
-  light(kind, `${SHAPES[kind]} ${kind.toUpperCase()}`, `${worst ? `${worst.site} / ${worst.box}: ` : ""}${reason}${held}`);
+  light(kind, lightWord(kind, may_be_too_low), `${worst ? `${worst.site} / ${worst.box}: ` : ""}${reason}${held}`);
 }
 
 export const showNotLive = () => light("finished", "NOT LIVE", "a finished catalogue; no box is being monitored");
 
-export function showNotices({ muted, faults, site, onOpen }) {
+export function showNotices({ muted, live, faults, site, onOpen }) {
   const [outside, motions] = [site?.study?.whole.outside ?? 0, site?.motions ?? []];
   const texts = [...faults, ...(site?.study?.warnings ?? [])];
-  fill("notices", [muted, texts, outside, motions.map(({ key }) => key)], () => [
+  const dismissible = live && motions.length ? motionsToDismiss(site) : [];
+  fill("notices", [muted, texts, outside, site?.name, motions.map(({ key, revision }) => [key, revision]), dismissible.length], () => [
     muted && element("button", { id: "unmute" }, "Alarms cannot sound until this page is touched"),
     outside && element("button", { id: "outside", onclick: () => chooseKind("outside") }, `◇ ${outside} outside the volume`),
     motions.length && element("button", { id: "motions", onclick: () => onOpen(motions.at(-1).key) }, `▲ ${counted(motions.length, "strong motion")} with no event`),
+    dismissible.length && element("button", { id: "dismiss-motions", onclick: () => dismissMotions(site.name, dismissible, onOpen) }, `Dismiss ${counted(dismissible.length, "motion")}…`),
     ...texts.map((text) => element("span", {}, text)),
   ].filter(Boolean));
 }

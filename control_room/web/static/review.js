@@ -1,19 +1,11 @@
 // One event's waveforms, with picks to move.
 
-import { byId, get, toIso, toMicros } from "./common.js";
+import { byId, get, shape, toIso, toMicros, TRACE_COLOURS } from "./common.js";
 
 const COLOURS = { P: "#ff6b6b", S: "#58a6ff" };
-const TRACES = ["#7f9f6a", "#b8955a", "#dfe6ef"];
 const [LEFT, BOTTOM, STEP] = [70, 22, 0.25]; // pixels, pixels, samples
 const svg = byId("gather");
 let event, view, picks, chosen, range, dragging, unedited;
-
-function shape(tag, attributes, text = "") {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-  made.textContent = text;
-  return made;
-}
 
 export const note = (text) => { byId("review-note").textContent = text; };
 const rowHeight = () => (svg.clientHeight - BOTTOM) / view.stations.length;
@@ -35,7 +27,7 @@ function drawWaves() {
       waves.append(shape("polyline", { points: points(mean, first, level).join(" "), fill: "none", stroke: COLOURS[phase], opacity: 0.3 }));
     }));
     view.traces[row].forEach((trace, c) => waves.append(
-      shape("polyline", { points: points(trace, 0, (v) => (row + 0.5 - 0.0055 * v) * height).join(" "), fill: "none", stroke: TRACES[c] })));
+      shape("polyline", { points: points(trace, 0, (v) => (row + 0.5 - 0.0055 * v) * height).join(" "), fill: "none", stroke: TRACE_COLOURS[c] })));
     waves.append(shape("text", { x: 4, y: (row + 0.5) * height + 4 }, station));
   });
   const tick = [5, 10, 20, 50, 100, 200, 500].find((ms) => (ms * view.rate_hz) / 1000 > (range[1] - range[0]) / 14) ?? 1000;

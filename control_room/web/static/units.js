@@ -29,6 +29,8 @@ export const number = (value, decimals = 0) =>
 export const length = (metres) => number(metres == null ? null : metres / unit("length").size);
 export const lengthText = (metres) => (metres == null ? "–" : `${length(metres)} ${unit("length").name}`);
 
+export const velocityText = (metresASecond) => (metresASecond == null ? "–" : `${(1e3 * metresASecond).toPrecision(2)} mm/s`);
+
 // Times as a clock in the chosen zone shows them: "2026-03-14 23:59:26.067". Plotly would read numbers in its own way.
 export function clock() {
   const local = zone.value === "local";

@@ -60,8 +60,10 @@ class Holds:
         self._rules: str | None = stored["rules"]  # by which all rows up to it have been assessed
         self._lost_ns: int | None = stored["lost_ns"]  # when a row that may have held was last found to be lost
         self._holds = {row_id: _Hold(*hold) for row_id, hold in stored["holds"].items()}
+        self._doubts: dict[str, int] = stored.get("doubts", {})  # the rank of the light that a held row may call for
 
         self._most_severe_first: list[str] = []  # the ids of the holds
+        self._most_doubtful_first: list[str] = []  # those of `_doubts`
         self._oldest_start_ns = 0
         self._cached_rows: dict[int, Row] = {}  # those that were last needed, by sequence number
         self._site: Site | None = None  # for which the last reassessment began
@@ -72,7 +74,10 @@ class Holds:
         self._save()
 
     def rows(self, site: Site, clock: SteadyClock, is_lifted: Callable[[Row], bool] = lambda _: False) -> list[Row]:
-        """The latest row that holds the most severe light, if any does, with its time by the digitizer's present clock.
+        """The rows that decide the light, with their times by the digitizer's present clock.
+
+        They are the latest that holds the most severe light, and the latest that may have reached the most severe
+        threshold although no measurement shows it. There may be neither.
 
         Args:
             site: gives the thresholds and the length of a hold.
@@ -134,13 +139,17 @@ class Holds:
     def _update_hold(self, row: Row, site: Site, start_ns: int) -> None:
         """Assess a row. `start_ns` is used only if its event or motion has no hold yet."""
         row_id = row[self._key]
-        light = self._assess(row, site).light
+        assessment = self._assess(row, site)
+        light = assessment.light
         before = self._holds.pop(row_id, None)
         if before:  # it is kept even if green: a rejection may be undone, and the hold then goes on from its start
             self._holds[row_id] = _Hold(RANK.index(light), before.start_ns, row["sequence"])
         elif light != "green":
             self._holds[row_id] = _Hold(RANK.index(light), start_ns, row["sequence"])
-        self._has_changed |= self._holds.get(row_id) != before
+        doubt_before = self._doubts.pop(row_id, None)
+        if assessment.doubt:
+            self._doubts[row_id] = RANK.index(assessment.doubt.light)
+        self._has_changed |= self._holds.get(row_id) != before or self._doubts.get(row_id) != doubt_before
         if self._assessed_ids is not None:
             self._assessed_ids.add(row_id)
 
@@ -156,7 +165,8 @@ class Holds:
         for row in new_rows:
             time_ns = from_iso(row["time"])
             age_ns = clock.data_ns - time_ns
-            if not (row.get("review") or abs(age_ns) < _STORED_WITHIN_NS):  # the time stamps have stepped since
+            is_by_a_person = row.get("review") or row.get("command_id")  # who may come to it at any later time
+            if not (is_by_a_person or abs(age_ns) < _STORED_WITHIN_NS):  # the time stamps have stepped since
                 age_ns = 0
             start_ns = clock.steady_ns - age_ns if clock.data_ns else time_ns
             self._update_hold(row, site, start_ns)
@@ -209,14 +219,27 @@ class Holds:
         self._holds = {row_id: hold for row_id, hold in self._holds.items() if hold.start_ns > expiry_ns}
         above_green = [row_id for row_id, hold in self._holds.items() if hold.rank > 0]
         self._most_severe_first = sorted(above_green, key=self._holds.__getitem__, reverse=True)
+        self._doubts = {row_id: rank for row_id, rank in self._doubts.items() if row_id in self._holds}
+        doubtful = [(rank, self._holds[row_id].start_ns, row_id) for row_id, rank in self._doubts.items()]
+        self._most_doubtful_first = [row_id for _, _, row_id in sorted(doubtful, reverse=True)]
         self._oldest_start_ns = min((hold.start_ns for hold in self._holds.values()), default=0)
         self._has_changed = True
 
     def _deciding_rows(self, clock: SteadyClock, is_lifted: Callable[[Row], bool]) -> list[Row]:
-        """The row of the most severe hold that is not lifted, or none."""
+        """Of the holds that are not lifted, the rows of the most doubtful and of the most severe, in that order."""
         cached_rows = self._cached_rows
         self._cached_rows = {}
-        for row_id in self._most_severe_first:
+        deciding = {}
+        for row_ids in (self._most_doubtful_first, self._most_severe_first):
+            for row, hold in self._held_rows(row_ids, cached_rows):
+                if not is_lifted(row):
+                    deciding[hold.sequence] = row | {"time": iso(clock.to_data_ns(hold.start_ns))}
+                    break
+        return list(deciding.values())
+
+    def _held_rows(self, row_ids: list[str], cached_rows: dict[int, Row]) -> Iterator[tuple[Row, _Hold]]:
+        """The newest version of each that still has a hold. One that cannot be read is noted as lost."""
+        for row_id in row_ids:
             hold = self._holds.get(row_id)
             if hold is None:
                 continue
@@ -224,11 +247,9 @@ class Holds:
             rows = [cached_rows[hold.sequence]] if is_cached else self._catalogue.since(hold.sequence, 1)
             for row in rows:
                 self._cached_rows[hold.sequence] = row
-                if not is_lifted(row):
-                    return [row | {"time": iso(clock.to_data_ns(hold.start_ns))}]
+                yield row, hold
             if not rows and self._rules is not None:
                 self._drop_lost_hold(row_id)
-        return []
 
     def _save(self) -> None:
         if not self._has_changed:
@@ -239,6 +260,7 @@ class Holds:
             "rules": self._rules,
             "lost_ns": self._lost_ns,
             "holds": self._holds,
+            "doubts": self._doubts,
         }
         self._catalogue.remember(held=json.dumps(state))
         self._has_changed = False

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 
 from edge.catalogue.rows import Row
 from edge.service.light.holds import Holds
@@ -31,9 +32,18 @@ class LightPublisher:
         labels: the site, the box and the instance, which every payload carries.
         monitoring: says whether the light may be green, and gives the catalogues.
         history: takes each change of the light.
+        planned_work: gives the work that has been announced and has not ended.
     """
 
-    def __init__(self, broker: Broker, topic: str, labels: Row, monitoring: MonitoringHealth, history: History) -> None:
+    def __init__(
+        self,
+        broker: Broker,
+        topic: str,
+        labels: Row,
+        monitoring: MonitoringHealth,
+        history: History,
+        planned_work: Callable[[], list[Row]] = list,
+    ) -> None:
         self.colour = "unknown"  # as last published
         self.refusal: str | None = None  # the broker's reason, while it refuses the light
         self._topic = f"{topic}/alert"
@@ -41,6 +51,7 @@ class LightPublisher:
         self._monitoring = monitoring
         self._processor = monitoring.processor
         self._history = history
+        self._planned_work = planned_work
         self._offline = encode(labels | {"light": "unknown", "reason": "the box is offline", "magnitude_type": "Mw"})
         self.connection = Connection(broker, {}, will=(self._topic, self._offline), client_id=self._topic)
         self._events = Holds(self._processor.catalogue, "event_id", light_for_event)
@@ -61,13 +72,15 @@ class LightPublisher:
             self.connection.work(_POLL_S)
             payload = self._alert()
             colour = payload["light"]
-            if colour != self.colour or colour in ("amber", "red"):
+            has_cause = payload["event_id"] or payload["motion_id"]
+            if colour != self.colour or colour != "unknown" or has_cause:  # a fault's reason may change all the time
                 self._history.note_light(self._processor.clock.now_ns(), colour, payload["reason"])
             self.colour = colour
 
             # An age in the reason changes all the time, and that is no change of the light.
             reason = without_numbers(payload["reason"]) if colour == "unknown" else payload["reason"]
-            summary = colour, reason, payload["event_id"], payload["motion_id"], self.connection.sessions
+            details = [payload[key] for key in ("event_id", "motion_id", "planned_work")]
+            summary = colour, reason, details, self.connection.sessions
             if summary != published_summary or time.monotonic() - published_at > _REPEAT_EVERY_S:
                 stamped = payload | {"time": iso(time.time_ns())}
                 self.connection.publish(self._topic, encode(stamped), self._on_outcome, retain=True)
@@ -83,7 +96,13 @@ class LightPublisher:
         site = self._processor.site
         events = self._events.rows(site, clock)
         motions = self._motions.rows(site, clock, is_lifted=self._is_event_rejected)
-        return self._labels | alert(events, site, clock.data_ns, fault or self.catalogue_fault, motions)
+        payload = self._labels | alert(events, site, clock.data_ns, fault or self.catalogue_fault, motions)
+
+        announced = self._planned_work()
+        active = next((work for work in announced if work["state"] == "active"), None)
+        if active and payload["light"] == "green":  # so that every subscriber shows it, and the history keeps it
+            payload["reason"] += f"; planned work is going on: {active['reason']} ({active['by']})"
+        return payload | {"planned_work": announced}
 
     def _fault(self) -> str | None:
         """Why the light cannot be green, whatever the catalogues hold."""

@@ -1,10 +1,11 @@
 """The traffic light's rules. It is green only while monitoring works, and all strong motion has been explained."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from edge.catalogue.causes import likely_cause
+from edge.catalogue.records import EARTHQUAKE, ELECTRICAL
 from edge.catalogue.rows import Row
 from edge.site.settings import TrafficLight
 from edge.site.site import Site
@@ -16,12 +17,32 @@ _RADIUS_SIGMAS = 2  # standard errors by which an epicentre may lie outside the 
 _ML_MARGIN = 1.0  # magnitude units below a threshold in ML, within which an Mw cannot stand in for the ML
 
 
+class Doubt(NamedTuple):
+    """A threshold that an event or a motion may have reached, although no measurement shows that it did."""
+
+    light: str  # the most severe of those whose thresholds apply
+    subject: str  # such as "a clipped event"
+
+
 class Assessment(NamedTuple):
     """The light that one event or one strong motion calls for."""
 
     light: str = "green"
     reason: str = ""
     magnitude_type: str | None = None  # of the threshold that was reached
+    doubt: Doubt | None = None  # only of a light that is more severe than `light`
+
+    def with_doubt(self, doubt: Doubt | None) -> "Assessment":
+        """With that doubt if it is of a more severe light, and otherwise with none."""
+        is_more_severe = doubt is not None and RANK.index(doubt.light) > RANK.index(self.light)
+        return self._replace(doubt=doubt if is_more_severe else None)
+
+    @property
+    def full_reason(self) -> str:
+        """The reason, and then why the light may be too low, if it may."""
+        if self.doubt is None:
+            return self.reason
+        return f"{self.reason}; the light may be too low: {self.doubt.subject} may have reached {self.doubt.light}"
 
 
 def light_for_event(row: Row, site: Site) -> Assessment:
@@ -31,44 +52,69 @@ def light_for_event(row: Row, site: Site) -> Assessment:
         row: the event's payload.
         site: gives the thresholds.
     """
-    flags = row["flags"]
-    if "rejected" in flags:
+    if "rejected" in row["flags"]:
         return Assessment()
     rules = site.settings.traffic_light
     is_near = _is_within_radius(row, site)
-    for light in ("red", "amber"):
-        by_magnitude = _by_magnitude(row, light, rules) if is_near else None
-        if reached := by_magnitude or _by_velocity(row["pgv_m_s"], light, rules):
-            return reached
+    doubt = _doubt_of_event(row, rules, is_near)
+    reached = _threshold_reached(row, rules, is_near)
+    assessment = reached or _below_thresholds(row, rules, is_near)
+    return assessment if assessment.light == "green" else assessment.with_doubt(doubt)
 
-    if "clipped" in flags and (is_near or rules.pgv_limits_m_s):
-        return Assessment("unknown", "an event clipped the sensors, so its size may be only a lower bound")
-    if is_near and "lower_bound" in flags:
-        whose = "a gap cut an event's waves, so its" if "gap" in flags else "an event's"
-        return Assessment("unknown", f"{whose} size is only a lower bound")
-    if "gap" in flags:  # it would have been given a bound, had it come near a threshold
-        return Assessment()
-    if is_near and _lacks_magnitude(row, rules) and _is_strong(row):
-        return Assessment("unknown", "a strong event has no magnitude")
-    return Assessment()
+
+def light_in_doubt(row: Row, rules: TrafficLight) -> str | None:
+    """The light that an event may have called for, if that is more severe than its measurements give, wherever it is.
+
+    Args:
+        row: the event's payload.
+        rules: the thresholds.
+    """
+    measured = _threshold_reached(row, rules, is_near=True) or Assessment()
+    doubt = measured.with_doubt(_doubt_of_event(row, rules, is_near=True)).doubt
+    return doubt.light if doubt else None
+
+
+def velocity_threshold_reached(pgv_m_s: float | None, rules: TrafficLight) -> Assessment | None:
+    """The most severe light whose threshold a ground velocity in m/s reaches, if there is one."""
+    return _by_velocity(pgv_m_s, "red", rules) or _by_velocity(pgv_m_s, "amber", rules)
+
+
+def may_be_planned(row: Row, rules: TrafficLight) -> bool:
+    """Whether planned work can cover a motion: it is no local earthquake, and cannot have reached a threshold."""
+    may_reach_threshold = velocity_threshold_reached(row["pgv_m_s"], rules) or _doubt_of_clipped_motion(row, rules)
+    return row.get("kind") != EARTHQUAKE and not may_reach_threshold
 
 
 def light_for_motion(row: Row, site: Site) -> Assessment:
-    """What strong motion calls for, whatever made it.
+    """What strong motion calls for, whatever made it. An operator can lift only its `unknown`, once it has ended.
 
     Args:
         row: the motion's payload.
         site: gives the thresholds.
     """
+    rules = site.settings.traffic_light
     cause = "" if row["state"] == "explained" else likely_cause(row)
-    for light in ("red", "amber"):
-        if reached := _by_velocity(row["pgv_m_s"], light, site.settings.traffic_light):
-            return reached._replace(reason=reached.reason + cause)
+    clipping = _doubt_of_clipped_motion(row, rules)
+    doubt = _most_severe_doubt([clipping, _doubt_of_missed_event(row, rules)])
+    if reached := velocity_threshold_reached(row["pgv_m_s"], rules):
+        return reached._replace(reason=reached.reason + cause).with_doubt(doubt)
     if row["state"] == "open":
-        return Assessment("unknown", f"strong motion is not yet explained by an event{cause}")
-    if row["state"] == "unexplained":
-        return Assessment("unknown", f"no event explains a strong motion{cause}")
-    return Assessment()
+        return Assessment("unknown", f"strong motion is not yet explained by an event{cause}").with_doubt(doubt)
+    if row["state"] == "explained":
+        reason = "a strong motion clipped the sensors, so its ground velocity is only a lower bound"
+        return Assessment("unknown", reason).with_doubt(clipping) if clipping else Assessment()
+
+    is_planned = row.get("planned_work") and may_be_planned(row, rules)
+    if is_planned or row.get("dismissal"):
+        return Assessment()
+    return Assessment("unknown", f"no event explains a strong motion{cause}").with_doubt(doubt)
+
+
+def most_severe(assessments: Sequence[Assessment]) -> Assessment:
+    """The last of those with the most severe light, with any doubt of a still more severe one. Green if none."""
+    shown = max(reversed(assessments), key=lambda assessment: RANK.index(assessment.light), default=Assessment())
+    doubts = [assessment.doubt for assessment in (shown, *reversed(assessments))]
+    return shown.with_doubt(_most_severe_doubt(doubts))
 
 
 def alert(rows: Iterable[Row], site: Site, now_ns: int, fault: str | None, motions: Iterable[Row] = ()) -> Row:
@@ -85,28 +131,103 @@ def alert(rows: Iterable[Row], site: Site, now_ns: int, fault: str | None, motio
     hold_ns = round(rules.hold_s * NS)
     if not site.calibrated:
         fault = "the site file gives no sensitivity, so there are no magnitudes"
-    elif not (rules.mw_limits or rules.ml_limits or rules.pgv_limits_m_s):
+    elif not rules.has_thresholds:
         fault = "the site file sets no thresholds"
-    shown = Assessment("unknown", fault) if fault else Assessment("green", "no event has reached a threshold")
-    cause: Row = {"event_id": None, "motion_id": None, "until": None}
+    baseline = Assessment("unknown", fault) if fault else Assessment("green", "no event has reached a threshold")
 
     assessed = [(row, light_for_event(row, site)) for row in rows]
     assessed += [(row, light_for_motion(row, site)) for row in motions]
-    for row, assessment in sorted(assessed, key=lambda pair: pair[0]["time"]):
-        until_ns = from_iso(row["time"]) + hold_ns
-        is_held = until_ns > now_ns and assessment.light != "green"
-        if is_held and RANK.index(assessment.light) >= RANK.index(shown.light):
-            shown = assessment
-            cause = {"event_id": row["event_id"], "motion_id": row.get("motion_id"), "until": iso(until_ns)}
+    held = [
+        (row, assessment)
+        for row, assessment in sorted(assessed, key=lambda pair: pair[0]["time"])
+        if assessment.light != "green" and from_iso(row["time"]) + hold_ns > now_ns
+    ]
+    shown = most_severe([baseline, *(assessment for _, assessment in held)])
+    causes = [row for row, assessment in held if assessment.light == shown.light]
+    cause = causes[-1] if causes else {}
 
     usual_type = "ML" if rules.ml_limits and not rules.mw_limits else "Mw"
     return {
         "light": shown.light,
-        "reason": shown.reason,
+        "reason": shown.full_reason,
+        "may_be_too_low": shown.doubt is not None,
         "magnitude_type": shown.magnitude_type or usual_type,
-        **cause,
+        "event_id": cause.get("event_id"),
+        "motion_id": cause.get("motion_id"),
+        "until": iso(from_iso(cause["time"]) + hold_ns) if cause else None,
         "thresholds": rules.model_dump(),
     }
+
+
+def _threshold_reached(row: Row, rules: TrafficLight, is_near: bool) -> Assessment | None:
+    """The most severe light that an event's measurements give. Its magnitudes count only if it `is_near`."""
+    for light in ("red", "amber"):
+        by_magnitude = _by_magnitude(row, light, rules) if is_near else None
+        if reached := by_magnitude or _by_velocity(row["pgv_m_s"], light, rules):
+            return reached
+    return None
+
+
+def _below_thresholds(row: Row, rules: TrafficLight, is_near: bool) -> Assessment:
+    """An event that reaches no threshold gives green, unless it may be larger than it seems."""
+    flags = row["flags"]
+    if "clipped" in flags and (is_near or rules.pgv_limits_m_s):
+        return Assessment("unknown", "an event clipped the sensors, so its size may be only a lower bound")
+    if is_near and "lower_bound" in flags:
+        whose = "a gap cut an event's waves, so its" if "gap" in flags else "an event's"
+        return Assessment("unknown", f"{whose} size is only a lower bound")
+    if is_near and _is_strong_with_no_magnitude(row, rules):
+        return Assessment("unknown", "a strong event has no magnitude")
+    return Assessment()
+
+
+def _doubt(subject: str, rules: TrafficLight, of_magnitude: bool, of_velocity: bool) -> Doubt | None:
+    """The most severe light that has a threshold of a quantity in doubt. None if no light has.
+
+    Args:
+        subject: the event or the motion, in words.
+        rules: the thresholds.
+        of_magnitude: whether its magnitudes have no upper bound.
+        of_velocity: whether its ground velocity has none.
+    """
+    keys = ["mw", "ml", "ml_with_pgv"] if of_magnitude else []
+    keys += ["pgv_m_s"] if of_velocity else []
+    for light in ("red", "amber"):
+        if any(getattr(rules, f"{light}_{key}") is not None for key in keys):
+            return Doubt(light, subject)
+    return None
+
+
+def _most_severe_doubt(doubts: Iterable[Doubt | None]) -> Doubt | None:
+    """The first of those with the most severe light."""
+    return max(filter(None, doubts), key=lambda doubt: RANK.index(doubt.light), default=None)
+
+
+def _doubt_of_event(row: Row, rules: TrafficLight, is_near: bool) -> Doubt | None:
+    """Clipping and gaps cut the magnitudes and the ground velocity. Nothing bounds either from above."""
+    flags = row["flags"]
+    if "clipped" in flags:
+        return _doubt("a clipped event", rules, of_magnitude=is_near, of_velocity=True)
+    if "lower_bound" in flags and "gap" in flags:
+        return _doubt("an event that a gap cut", rules, of_magnitude=is_near, of_velocity=True)
+    if "lower_bound" in flags:
+        return _doubt("an event with only a lower bound", rules, of_magnitude=is_near, of_velocity=False)
+    if _is_strong_with_no_magnitude(row, rules):
+        return _doubt("an event with no magnitude", rules, of_magnitude=is_near, of_velocity=False)
+    return None
+
+
+def _doubt_of_clipped_motion(row: Row, rules: TrafficLight) -> Doubt | None:
+    if not row.get("clipped") or row.get("kind") == ELECTRICAL:
+        return None
+    return _doubt("a clipped motion", rules, of_magnitude=False, of_velocity=True)
+
+
+def _doubt_of_missed_event(row: Row, rules: TrafficLight) -> Doubt | None:
+    """Unexplained motion of no other likely cause may be that of an earthquake of any magnitude."""
+    if row["state"] != "unexplained" or row.get("kind") not in (None, EARTHQUAKE):
+        return None
+    return _doubt("an earthquake that was not located", rules, of_magnitude=True, of_velocity=False)
 
 
 def _reaches(value: float | None, limit: float | None) -> bool:
@@ -156,6 +277,8 @@ def _lacks_magnitude(row: Row, rules: TrafficLight) -> bool:
     return row.get("ml") is None and row["mw"] > lowest_ml - _ML_MARGIN
 
 
-def _is_strong(row: Row) -> bool:
-    highest_snr_db: float = max(pick["snr_db"] or 0 for pick in row["picks"])
-    return highest_snr_db > _STRONG_SNR_DB
+def _is_strong_with_no_magnitude(row: Row, rules: TrafficLight) -> bool:
+    """One that a gap cut does not count: it would have been given a bound, had it come near a threshold."""
+    if "gap" in row["flags"] or not _lacks_magnitude(row, rules):
+        return False
+    return any((pick["snr_db"] or 0) > _STRONG_SNR_DB for pick in row["picks"])

@@ -1,4 +1,4 @@
-"""The history of the traffic light and of the monitoring health, for the report. Each line of the file is one note."""
+"""The history of the traffic light, the monitoring health and operators' actions. Each line of the file is one note."""
 
 import json
 import logging
@@ -54,6 +54,10 @@ class History:
             self._light = shown
             self._note(time_ns)
 
+    def note_action(self, time_ns: int, text: str) -> None:
+        """Take a note that also has an operator's action in words. Like `note_light`, any thread may."""
+        self._note(time_ns, action=text)
+
     def note_monitoring(self, time_ns: int, coverage: float, detectable_mw: float | None, last: bool = False) -> None:
         """Take a note once a minute, or when the samples stop or return. Then write what is waiting.
 
@@ -71,9 +75,9 @@ class History:
         with suppress(OSError):
             self._write()
 
-    def _note(self, time_ns: int) -> None:
+    def _note(self, time_ns: int, **more: str) -> None:
         self._noted_ns = time_ns
-        note = {"format": FORMAT, "run": self._run, "time": iso(time_ns), **self._light, **self._monitoring}
+        note = {"format": FORMAT, "run": self._run, "time": iso(time_ns), **self._light, **self._monitoring, **more}
         self._waiting.append(note | {"checksum": _checksum(note)})
 
     def _write(self) -> None:

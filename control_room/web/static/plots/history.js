@@ -1,6 +1,7 @@
 // The pumps, the magnitudes and the rate of events, on one time axis.
 
 import { get, OUTSIDE_COLOUR, escapeHtml, stageColour, Unreachable } from "../common.js";
+import { motionInBrief } from "../motion.js";
 import { clock, fromClock, unit, zoneName } from "../units.js";
 import { AXIS, axis, dots, plot, ring } from "./common.js";
 
@@ -87,7 +88,7 @@ export async function drawHistory(view, onZoom) {
   const at = (event) => ((event.clocks ??= {})[zone] ??= shown(event.ms));
   const motions = {
     name: "motions", x: view.motions.map(at), y: view.motions.map(() => 0), yaxis: "y2", keys: view.motions.map(({ key }) => key), cliponaxis: false,
-    mode: "markers", marker: { symbol: "triangle-up", size: 14, color: OUTSIDE_COLOUR }, hovertemplate: "strong motion with no event<extra></extra>",
+    mode: "markers", marker: { symbol: "triangle-up", size: 14, color: OUTSIDE_COLOUR }, text: view.motions.map((motion) => escapeHtml(motionInBrief(motion))), hovertemplate: "%{text}<extra></extra>",
   };
   const rim = Math.max((view.span[1] - view.span[0]) / 100, 1000);
   const domain = [0, pumps.traces.length ? SPLIT - 0.03 : 1];

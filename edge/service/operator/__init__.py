@@ -1,0 +1,1 @@
+"""What an operator may do to the traffic light: dismiss strong motion, and announce planned work."""
