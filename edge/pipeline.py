@@ -29,6 +29,7 @@ from edge.processing.detection.volume import PhaseProbabilities, VolumeMemory, V
 from edge.processing.location.master_events import MasterEvents
 from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.processing.strong_motion.reconciliation import Finding, Reconciler
+from edge.processing.strong_motion.swarm_trigger import SwarmTrigger
 from edge.processing.strong_motion.trigger import StrongMotionTrigger
 from edge.processing.waveforms.channel_monitor import ChannelMonitor
 from edge.processing.waveforms.conditioner import Conditioner
@@ -60,6 +61,7 @@ class DetectedBlock:
     detections: Sequence[Detection] = ()
     unassociated_ns: Sequence[np.ndarray] = ()  # the onsets (receivers,) of clear waves that gave no event
     rejected: int = 0  # candidates
+    is_swarm: bool = False  # whether small events come so fast that their waves overlap
 
 
 class Pipeline:
@@ -128,7 +130,7 @@ class Pipeline:
         """Associate, pick and classify. A block that has no scan gets one if it would complete a candidate."""
         traces = conditioned.traces
         if conditioned.scan is None and traces.end < self._awaited_end:
-            return DetectedBlock(conditioned.block, traces)
+            return DetectedBlock(conditioned.block, traces, is_swarm=self._volume_memory.swarm.is_active)
         scan = conditioned.scan or Scan.begin(self._pickers, traces, is_urgent=True)
         moved = self._scanner.take(scan)
         probabilities = PhaseProbabilities(traces, self._scanner.probability, moved)
@@ -142,7 +144,14 @@ class Pipeline:
         )
         result = self._detector.detect(search)
         self._awaited_end = result.awaited_end
-        return DetectedBlock(conditioned.block, traces, result.detections, result.unassociated_ns, result.rejected)
+        return DetectedBlock(
+            conditioned.block,
+            traces,
+            result.detections,
+            result.unassociated_ns,
+            result.rejected,
+            self._volume_memory.swarm.is_active,
+        )
 
     def observe(self, detection: Detection, traces: Traces) -> CharacterisationRequest:
         """A detection's picks and polarizations, as location and magnitude take them."""
@@ -162,12 +171,14 @@ class Pipeline:
         event: Event = characterised.event
         return event
 
-    def reconcile(self, events: Iterable[Event], unassociated_ns: Iterable[np.ndarray]) -> Iterator[Finding]:
+    def reconcile(self, events: Iterable[Event], detected: DetectedBlock) -> Iterator[Finding]:
         """Those of a block's events that can be published at once. The others are held for the regional search."""
+        if self.reconciler:
+            self.reconciler.note_swarm(detected.is_swarm)
         for event in sorted(events, key=lambda event: event.time_ns):
             yield from self._with_unique_ids(self.reconciler.add_event(event) if self.reconciler else [event])
         if self.reconciler:
-            self.reconciler.add_unassociated(unassociated_ns)
+            self.reconciler.add_unassociated(detected.unassociated_ns)
 
     def check_channels(self, detected: DetectedBlock) -> None:
         """Add a block to the record of which channels work."""
@@ -203,7 +214,7 @@ class Pipeline:
             self._pickers,
             context.least_confidence,
         )
-        return Reconciler(context.locator, trigger, self._search_region)
+        return Reconciler(context.locator, trigger, SwarmTrigger(site, recall, sensors), self._search_region)
 
     def _search_region(self, request: SearchRequest) -> Event | None:
         found = self._detector.detect(RegionalSearch(request, self._region, self.passes))

@@ -239,7 +239,7 @@ class StreamingPipeline:
             event = self._characterising.take()
             events.append(event)
             yield CharacterisedDetection(event, detection, detected.traces)
-        yield from self.steps.reconcile(events, detected.unassociated_ns)
+        yield from self.steps.reconcile(events, detected)
 
     def _bridge_gap(self, next_sample: int | None) -> Iterator[Result]:
         """Fill a gap with blank blocks. If it outlasts every event that began before it, end the stretch of data.

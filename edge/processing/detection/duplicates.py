@@ -7,14 +7,14 @@ import numpy as np
 
 from edge.catalogue.records import Event
 from edge.processing.detection.arrivals import PredictedArrivals
-from edge.processing.detection.settings import DUPLICATES
-from edge.processing.magnitude.source import strong_velocity_m_s
+from edge.processing.detection.settings import DUPLICATES, SWARM
+from edge.processing.magnitude.source import must_detect_mw, strong_velocity_m_s
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.frames import NS
 
-_REMEMBERED_EVENTS = 32
+_REMEMBERED_EVENTS = 96  # those of ten seconds in a swarm, which outlast the coda of a large event
 
 
 @dataclass
@@ -23,21 +23,34 @@ class _Coda:
 
     start_ns: float
     latest_end_ns: float
+    peak_m_s: float = np.inf  # the most ground velocity that it can have
     end_ns: float = np.inf  # when the ground was quiet again
 
 
 class DuplicateFilter:
-    """Remembers the last catalogued events, and tells a new event from their waves."""
+    """Remembers the last catalogued events, and tells a new event from their waves.
+
+    Attributes:
+        is_swarm: whether small events come so fast that the ground is never quiet.
+    """
 
     def __init__(self, site: Site) -> None:
         self._cycle_ns = NS / site.settings.signal.band_hz[1]
         self._strong_m_s = strong_velocity_m_s(site)
+        self._small_mw = must_detect_mw(site.settings.traffic_light) - SWARM.small_mw_margin
+        self.is_swarm = False
         self.catalogued: deque[PredictedArrivals] = deque(maxlen=_REMEMBERED_EVENTS)
         self._of_strong_motion: PredictedArrivals | None = None  # the last that was found for strong motion
         self._codas: deque[_Coda] = deque(maxlen=_REMEMBERED_EVENTS)
 
+    def is_of_swarm(self, event: Event) -> bool:
+        """Whether it is one of a swarm's small events, which lie well under every threshold of magnitude."""
+        return self.is_swarm and self._is_small(event)
+
     def is_strong(self, event: Event) -> bool:
-        """Whether its waves reach the level of the strong-motion trigger."""
+        """Whether its waves reach the level of the strong-motion trigger, and stand out of any swarm."""
+        if self.is_of_swarm(event):
+            return False
         if event.size:
             return event.size.pgv_m_s > self._strong_m_s
         return max(pick.snr_db or 0 for pick in event.picks) > DUPLICATES.strong_snr_db
@@ -51,6 +64,8 @@ class DuplicateFilter:
             explains_motion: False if it was found for strong motion, but is too small or mistimed to explain any.
         """
         if any(self._shares_arrivals(new, known) for known in self.catalogued):
+            return True
+        if self._may_be_stray_wave(new):
             return True
         if not explains_motion and self._repeats_last_search(new):
             return True
@@ -72,7 +87,10 @@ class DuplicateFilter:
             self._codas.append(_Coda(first_ns, latest_end_ns))
         elif self.is_strong(new.event):
             start_ns = np.median(new.arrivals_ns[S]) + DUPLICATES.coda_delay_cycles * self._cycle_ns
-            self._codas.append(_Coda(start_ns, latest_end_ns))
+            self._codas.append(_Coda(start_ns, latest_end_ns, self._coda_peak_m_s(new.event)))
+        elif self.is_of_swarm(new.event) and new.has_clear_phases:  # so the earlier codas have sunk beneath the swarm
+            for coda in self._codas:
+                coda.end_ns = min(coda.end_ns, first_ns)
 
     def end_codas(self, now_ns: int, is_quiet: bool) -> None:
         """End the codas that are over.
@@ -94,7 +112,24 @@ class DuplicateFilter:
 
     def _is_in_coda(self, new: PredictedArrivals) -> bool:
         time_ns = np.median(new.arrivals_ns[new.is_picked])
-        return any(coda.start_ns < time_ns < coda.end_ns for coda in self._codas)
+        peak_m_s = new.event.size.pgv_m_s if new.event.size else 0
+        return any(coda.start_ns < time_ns < coda.end_ns and peak_m_s < coda.peak_m_s for coda in self._codas)
+
+    def _coda_peak_m_s(self, event: Event) -> float:
+        """A small event inside the volume has no surface waves, which could exceed its direct ones."""
+        if event.size is None or "edge" in event.flags or not self._is_small(event):
+            return np.inf
+        return DUPLICATES.max_small_coda_share * event.size.pgv_m_s
+
+    def _is_small(self, event: Event) -> bool:
+        if {"clipped", "lower_bound"} & set(event.flags):
+            return False
+        return event.size is None or event.size.mw < self._small_mw
+
+    def _may_be_stray_wave(self, new: PredictedArrivals) -> bool:
+        """In a swarm, a single wave is most often another event's P, unless it is an S from inside the volume."""
+        is_misfit = new.has_p_alone or "edge" in new.event.flags
+        return new.is_single_phase and is_misfit and self.is_of_swarm(new.event)
 
     def _repeats_last_search(self, new: PredictedArrivals) -> bool:
         """Whether it is another association of waves for which a search has already given an event."""

@@ -88,6 +88,9 @@ class DuplicateSettings:
     """Times the span of an event's direct waves and reflections. Its coda ends by then, even if the ground is not
     quiet."""
 
+    max_small_coda_share: float = 0.3
+    """Share of a small event's peak ground velocity. Its reflections are weaker after so long a delay."""
+
     clear_p_snr: float = 2.0
     """Ratio of RMS amplitudes, after and before P. An event in a strong coda needs this, as an aftershock has."""
 
@@ -98,6 +101,51 @@ class DuplicateSettings:
     """Decibels. An event with no magnitude is taken to have a strong coda if any pick is above this."""
 
 
+@dataclass(frozen=True)
+class SwarmSettings:
+    """When small events come so fast that their waves overlap, and what then counts as small."""
+
+    window_s: float = 3.0
+    """Seconds in which events are counted, at least. The light must not wait longer for a swarm to be recognised."""
+
+    window_samples: int = 3000
+    """Network samples in which they are counted, at least. At a site with a low band, waves overlap at a lower rate."""
+
+    events_to_begin: int = 6
+    """Events with both phases in that window. At one event a second, so many come in one window of twelve."""
+
+    events_to_continue: int = 3
+    """Likewise, once a swarm has begun. It is lower, since the waves of a larger event hide the next ones."""
+
+    small_mw_margin: float = 0.3
+    """Magnitude units under the lowest threshold, from which an event is small. It may be twice as far as it seems."""
+
+    certain_confidence: float = 0.95
+    """Confidence below which an event that is not small is searched for again. It may join two events' waves."""
+
+    small_pgv_share: float = 0.25
+    """Share of the lowest threshold of ground velocity. A vector's peak may be thrice a channel's amplitude."""
+
+    long_period_corner: float = 1 / 12
+    """Share of the top of the band. It is the bottom of a usual band, where a geophone still responds in full."""
+
+    usual_long_period_share: float = 0.04
+    """Share of a small event's amplitude that lies below that corner, until the swarm's own has been measured."""
+
+    max_long_period_ratio: float = 3.0
+    """Times the swarm's usual share. Its events scatter by a factor of two, and a distant one has ten times as much."""
+
+    long_period_strong_ratio: float = 3.0
+    """Times the usual amplitude below that corner that an onset must reach. In a swarm that is no longer noise."""
+
+    max_period_ratio: float = 2.0
+    """Times the swarm's usual period. An onset with a longer one is of a larger or a more distant source."""
+
+    sought_onset_share: float = 1 / 3
+    """Share of a receiver's strongest unexplained onset. A weaker one is searched for later."""
+
+
 VOLUME_SEARCH = VolumeSearchSettings()
 REGIONAL_SEARCH = RegionalSearchSettings()
 DUPLICATES = DuplicateSettings()
+SWARM = SwarmSettings()

@@ -24,6 +24,7 @@ from edge.processing.detection.picking.picker import Picker, PickSet
 from edge.processing.detection.picking.station_qc import StationQC
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.settings import VOLUME_SEARCH
+from edge.processing.detection.swarm import SwarmMonitor
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import BESIDE_GAP, Traces, push, values_at
 from edge.site.velocity import P, S
@@ -76,6 +77,7 @@ class VolumeMemory:
         self.is_coda = np.zeros_like(self.is_tried)
         self.earlier_events: deque[EarlierEvent] = deque(maxlen=_REMEMBERED_EVENTS)
         self.station_qc = StationQC(receivers)
+        self.swarm = SwarmMonitor()
         self.deferred = 0  # network samples before the last scan's final labels, back to which candidates wait
 
     def advance(self, scanned: PhaseProbabilities) -> None:
@@ -83,6 +85,7 @@ class VolumeMemory:
         for mask in (self.is_tried, self.is_associated, self.is_picked, self.is_coda):
             push(mask, np.zeros((len(mask), scanned.moved), bool))
         self.station_qc.forget_before(scanned.traces.end)
+        self.swarm.update(scanned.traces.end, scanned.traces.rate_hz)
 
     def add_event(self, picks: PickSet, candidate: Candidate, characteristic: np.ndarray, traces: Traces) -> None:
         """Take an event's arrivals out of use.
@@ -94,6 +97,8 @@ class VolumeMemory:
             traces: the history.
         """
         self.earlier_events.append(EarlierEvent.of(picks, traces))
+        if not is_single_phase(picks.used):
+            self.swarm.add(traces.start + picks.arrivals[S].mean())
         has_residual = picks.used & (picks.fit is not None)
         residual = np.where(has_residual, picks.at - picks.predicted, np.nan)
         self.station_qc.add_event(traces.end, picks.station_check, residual)

@@ -8,6 +8,8 @@ things start a regional search:
 2. an event that clipped, lies at the volume's wall, has P alone, or is strong but uncertain;
 3. a clear wave from outside the volume, which the classifier has rejected for lack of its other phase.
 
+In a swarm, the small events start none: see `swarm_trigger.py`.
+
 Strong motion for which no event is found is given as unexplained, so that the traffic light cannot be green.
 """
 
@@ -22,11 +24,13 @@ from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.duplicates import DuplicateFilter
 from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.regional.search import SearchRequest
+from edge.processing.detection.settings import SWARM
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
 from edge.processing.strong_motion.matching import could_be_coda, is_direct_wave
 from edge.processing.strong_motion.motion_log import MotionLog
 from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
+from edge.processing.strong_motion.swarm_trigger import SwarmTrigger
 from edge.processing.strong_motion.trigger import FEWEST_RECEIVERS, StrongMotionTrigger, TriggerOnset, crossing_s
 from edge.site.site import Site
 from edge.site.velocity import P, S
@@ -72,15 +76,21 @@ class Reconciler:
     Args:
         locator: gives the site and its tables.
         trigger: finds the strong motion.
+        swarm_trigger: tells it from the small events of a swarm.
         search_region: gives the event of a wave, if it finds one. It may raise ModelError.
     """
 
     def __init__(
-        self, locator: Locator, trigger: StrongMotionTrigger, search_region: Callable[[SearchRequest], Event | None]
+        self,
+        locator: Locator,
+        trigger: StrongMotionTrigger,
+        swarm_trigger: SwarmTrigger,
+        search_region: Callable[[SearchRequest], Event | None],
     ) -> None:
         self._site = locator.site
         self._tables = locator.tables
         self._trigger = trigger
+        self._swarm = swarm_trigger
         self._search_region = search_region
         self._longest_s_minus_p_ns = longest_s_minus_p_s(locator.tables, locator.site.region_m) * NS
         self._duplicates = DuplicateFilter(locator.site)
@@ -102,6 +112,17 @@ class Reconciler:
         """Whether nothing that has been seen may yet give an event or a motion."""
         return not (self._unexplained or self._held or self._unassociated_ns or self._motions.is_open)
 
+    def note_swarm(self, is_swarm: bool) -> None:
+        """Take whether the continuous search finds a swarm, ahead of the events of the same block."""
+        self._duplicates.is_swarm = is_swarm
+        if not is_swarm:
+            self._swarm.end()
+        elif not self._swarm.is_active:
+            self._swarm.begin()
+            self._unassociated_ns.clear()
+            if self._swarm.are_small(self._unexplained):
+                self._unexplained = []
+
     def add_event(self, event: Event) -> Iterator[Event]:
         """Take an event of the continuous search. It is given back at once unless it is a duplicate, or must wait."""
         arrivals = self._arrivals_of(event)
@@ -119,7 +140,8 @@ class Reconciler:
 
     def add_unassociated(self, waves_ns: Iterable[np.ndarray]) -> None:
         """Take the onsets (receivers,) of clear waves of which the continuous search has made no event."""
-        self._unassociated_ns.extend(waves_ns)
+        if not self._swarm.is_active:
+            self._unassociated_ns.extend(waves_ns)
 
     def tick(self, end_ns: int) -> Iterator[Finding]:
         """Run the trigger up to the time `end_ns`, and give what is settled by then."""
@@ -127,11 +149,12 @@ class Reconciler:
         triggered = self._trigger.look(end_ns)
         self._is_quiet = triggered.is_calm
         self._duplicates.end_codas(end_ns, self._is_quiet)
-        for onset in triggered.onsets:
+        onsets = self._swarm.select(triggered.onsets, end_ns)
+        for onset in onsets:
             if not any(self._explains(known, onset) for known in self._duplicates.catalogued):
                 self._unexplained.append(onset)
                 self._next_search_ns = 0
-        yield from self._motions.add(triggered.onsets, end_ns)
+        yield from self._motions.add(onsets, end_ns)
 
         if self.has_unexplained_motion:
             yield from self._follow_motion()
@@ -185,7 +208,7 @@ class Reconciler:
     def _search_for_motion(self, is_final: bool) -> Iterator[Finding]:
         """The event of the unexplained onsets, if one is found and its S wave is certain."""
         first_onsets_ns = np.full(len(self._site.receivers.names), np.nan)
-        for onset in reversed(self._unexplained):
+        for onset in reversed(self._swarm.sought_onsets(self._unexplained)):
             first_onsets_ns[onset.receiver] = onset.time_ns
         found = self._search(first_onsets_ns, self._held, is_final)
         if found is None:
@@ -272,24 +295,28 @@ class Reconciler:
 
     def _needs_regional_search(self, arrivals: PredictedArrivals) -> bool:
         """Whether an event of the continuous search may really lie outside the volume, or be larger than it seems."""
+        if self._duplicates.is_of_swarm(arrivals.event):
+            return False
         flags = set(arrivals.event.flags)
         if flags & {"clipped", "edge", "lower_bound"} or arrivals.has_p_alone:
             return True
         is_well_picked = arrivals.has_reliable_phases and arrivals.has_clear_s
         is_uncertain = not is_well_picked or bool(flags & {"review", "unconstrained"})
+        is_uncertain |= self._swarm.is_active and (arrivals.event.confidence or 0) < SWARM.certain_confidence
         return is_uncertain and self._duplicates.is_strong(arrivals.event)
 
     def _exceeds_coda(self) -> bool:
         """Whether three or more receivers triggered outside the coda of every catalogued event."""
         catalogued = self._duplicates.catalogued
         return _is_wave(
-            onset
-            for onset in self._unexplained
-            if not any(could_be_coda(onset, known, self._site) for known in catalogued)
+            onset for onset in self._unexplained if not any(self._could_be_coda(known, onset) for known in catalogued)
         )
 
+    def _could_be_coda(self, arrivals: PredictedArrivals, onset: TriggerOnset) -> bool:
+        return could_be_coda(onset, arrivals, self._site) and self._swarm.is_large_enough(arrivals, onset)
+
     def _explains(self, arrivals: PredictedArrivals, onset: TriggerOnset) -> bool:
-        return is_direct_wave(onset, arrivals, self._site)
+        return is_direct_wave(onset, arrivals, self._site) and self._swarm.is_large_enough(arrivals, onset)
 
     def _is_confident(self, arrivals: PredictedArrivals) -> bool:
         return (arrivals.event.confidence or 0) >= self._site.settings.judge.least_confidence

@@ -1,0 +1,65 @@
+"""Floods of small events, and what must not hide among them."""
+
+import numpy as np
+import pytest
+
+from edge.catalogue.records import Motion
+from edge.catalogue.rows import event_row, motion_row
+from edge.pipeline import Pipeline
+from edge.service.light.rules import alert
+from edge.site.settings import TrafficLight
+from edge.streaming.results import events_in
+from tests.support.payloads import compare
+from tests.support.scenes import PLACES, pipeline_of, quake, simulate, small_site, with_settings
+
+SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0))
+FAR = (2800.0, 900.0, 2000.0)
+
+
+def swarm(end_s):
+    """Five events a second. Every fourth is three times as strong as the others."""
+    times_s = np.arange(0.6, end_s, 0.2)
+    return [quake(t, PLACES[i % 6], mw=-1.3 + 0.3 * (i % 4 == 3)) for i, t in enumerate(times_s)]
+
+
+def light_of(results, simulation):
+    motions = {result.motion_id: motion_row(result) for result in results if isinstance(result, Motion)}
+    return alert(map(event_row, events_in(results)), SITE, simulation.start_ns, None, motions.values())["light"]
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """The requests of all regional searches."""
+    requests, search = [], Pipeline._search_region
+    monkeypatch.setattr(Pipeline, "_search_region", lambda self, one: requests.append(one) or search(self, one))
+    return requests
+
+
+def test_small_events_of_a_swarm_start_no_search_even_if_they_are_not_found(pickers, searches):
+    simulation = simulate([*swarm(3.2), quake(3.9, mw=-1.0)], 7, SITE)
+    last_ns = simulation.start_ns + 3.7e9
+
+    def misses_the_last(features, picks, traces):
+        return pickers.classifier.confidence(features) * (traces.time_ns(picks.arrivals.min()) < last_ns)
+
+    results = list(pipeline_of(SITE, pickers, classify=misses_the_last).process([simulation.frames()]))
+    assert 6 < len(list(events_in(results))) < len(simulation.truth)
+    assert not [search for search in searches if search.end_ns > last_ns]
+    assert light_of(results, simulation) == "green"
+
+
+def test_a_distant_event_that_shakes_less_than_the_swarm_does_not_leave_the_light_green(pickers):
+    distant = quake(2.6, FAR, mw=0.6, corner_hz=50)
+    simulation = simulate([*swarm(5.5), distant], 6.5, SITE, train_length=4096, causal=True)
+    results = list(pipeline_of(SITE, pickers).process([simulation.frames()]))
+    assert light_of(results, simulation) in ("amber", "unknown")
+
+
+def test_a_large_event_in_a_swarm_is_sized_and_its_coda_soon_ends(pickers):
+    simulation = simulate([*swarm(6), quake(3.05, mw=1.3, corner_hz=30)], 7, SITE, causal=True)
+    results = list(pipeline_of(SITE, pickers).process([simulation.frames()]))
+    comparison = compare(simulation.truth, [event_row(event) for event in events_in(results)])
+    later = [event.event_id for event in simulation.truth if event.time_ns > simulation.start_ns + 4.1e9]
+    assert light_of(results, simulation) == "red"
+    assert set(later) <= {true.event_id for true, _ in comparison.pairs}
+    assert not comparison.scores()["unmatched"]
