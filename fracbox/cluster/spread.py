@@ -21,7 +21,7 @@ from fracbox.cluster.workers import Work, parts_from_dask, parts_from_forks
 from fracbox.jobs import Job
 
 log = logging.getLogger("fracbox")
-_PART_FORMAT = 6
+_PART_FORMAT = 7
 _LONGEST_REMOTE_RUN = 16  # lead-ins; a cluster hands its parts back only at the end of a run
 
 

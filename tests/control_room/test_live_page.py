@@ -52,6 +52,15 @@ def test_a_double_click_acknowledges_one_alarm_and_the_log_says_which(live):
     page.locator(".alarm").wait_for(state="detached")
 
 
+def test_an_amber_that_may_be_too_low_outranks_another_and_says_so(live):
+    for shown in live.room.get("/api/boxes"):  # an earlier test may have left one red
+        live.boxes.speak("green", f"{shown['site']}/{shown['box']}")
+    live.boxes.speak("amber", live.names[0])
+    live.boxes.speak("amber", live.names[1], may_be_too_low=True)
+    live.page.locator("#light", has_text="MAY BE RED").wait_for()
+    live.page.locator(".alarm", has_text="MAY BE RED").wait_for()
+
+
 def test_health_of_two_boxes_of_which_one_gets_no_frames(live):
     page = live.page
     page.click("[value=health]")

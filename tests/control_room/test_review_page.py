@@ -66,7 +66,7 @@ def test_rejecting_the_event_that_holds_amber_and_taking_it_back(job, page):
     page.click("#yes")
     page.locator("#light:not(.amber)").wait_for()
     page.locator("#outcome .success", has_text="is rejected").wait_for()
-    page.click("#outcome button:has-text('Dismiss')")
+    page.click("#outcome button:has-text('Close')")
     page.click("#rejected")
     page.locator("#shown", has_text="rejected)").wait_for()
     assert event_id in [row["event_id"] for row in job.room.table("/" + wait(page, lambda: rejected_csv(page)))]

@@ -49,7 +49,7 @@ function bar(alarm, typed) {
   const button = element("button", { onclick: (click) => click.detail < 2 }, "Acknowledge");
   const who = element("input", { name: "who", placeholder: "your name", ariaLabel: "Your name", required: true, pattern: ".*\\S.*", maxLength: 100, value: typed });
   const form = element("form", { className: `alarm ${alarm.kind}` },
-    element("strong", {}, lightWord(alarm.kind, alarm.may_be_too_low)), element("span", {}, `${number}${when} · ${where}${alarm.last_reason}${first} `, element("output")),
+    lightWord(alarm.kind, alarm.may_be_too_low), element("span", {}, `${number}${when} · ${where}${alarm.last_reason}${first} `, element("output")),
     ...(user || alarm === lost ? [] : [who]), button);
   form.onsubmit = (submission) => {
     submission.preventDefault();

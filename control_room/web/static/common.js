@@ -72,4 +72,8 @@ export const TIME_COLOURS = Array.from({ length: 21 }, (_, step) => `hsl(${250 -
 export const SHAPES = { green: "●", amber: "▲", red: "■", unknown: "?", silent: "✕" };
 
 // Unknown already says that it may be anything.
-export const lightWord = (kind, mayBeTooLow) => `${SHAPES[kind]} ${kind.toUpperCase()}${kind === "amber" && mayBeTooLow ? ", MAY BE RED" : ""}`;
+export function lightWord(kind, mayBeTooLow) {
+  const word = element("strong", {}, `${SHAPES[kind]} ${kind.toUpperCase()}`);
+  if (kind === "amber" && mayBeTooLow) word.append(element("small", {}, "MAY BE RED"));
+  return word;
+}

@@ -18,12 +18,12 @@ export function ask(sentences, yes, no = "Cancel") {
   return new Promise((resolve) => { question.onclose = () => resolve(question.returnValue === "yes"); });
 }
 
-// Shows `lines`, each a kind and a text, until they are dismissed or replaced. The worst come first.
+// Shows `lines`, each a kind and a text, until they are closed or replaced. The worst come first.
 export function tell(id, lines, ...buttons) {
   const rank = ([kind]) => Object.keys(HEADS).indexOf(kind);
   const shown = lines.toSorted((a, b) => rank(a) - rank(b)).map(([kind, text]) => element("p", { className: kind }, element("b", {}, HEADS[kind]), text));
-  const dismiss = element("button", { onclick: () => byId(id).replaceChildren() }, "Dismiss");
-  byId(id).replaceChildren(element("div", { className: "lines" }, ...shown), element("div", { className: "buttons" }, ...buttons, dismiss));
+  const close = element("button", { onclick: () => byId(id).replaceChildren() }, "Close");
+  byId(id).replaceChildren(element("div", { className: "lines" }, ...shown), element("div", { className: "buttons" }, ...buttons, close));
 }
 
 export const tellFailure = (error) => tell("outcome", [["failure", error.message]]);

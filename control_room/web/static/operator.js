@@ -23,9 +23,8 @@ export const isCommandOpen = () => dialog.open;
 
 const field = (label, input) => element("label", {}, label, input);
 
-function showResult(kind, text) {
-  Object.assign(byId("command-result"), { className: kind, textContent: text });
-}
+// Each of the `lines` is a kind and a text.
+const showResult = (...lines) => byId("command-result").replaceChildren(...lines.map(([className, text]) => element("p", { className }, text)));
 
 // Gives the kind of its outcome, and a sentence on it.
 async function send(command, done) {
@@ -45,25 +44,27 @@ function openDialog({ title, effect, fields = [], button, done, needsReason, com
   byId("command-title").textContent = title;
   byId("command-effect").textContent = effect;
   byId("command-fields").replaceChildren(...fields);
-  byId("command-send").textContent = button;
+  Object.assign(byId("command-send"), { textContent: button, disabled: false });
   Object.assign(by, { value: fleet.user || (localStorage.getItem("analyst") ?? ""), disabled: Boolean(fleet.user) });
   Object.assign(reason, { value: "", required: Boolean(needsReason), placeholder: needsReason ? "" : "optional" });
-  showResult("", "");
+  showResult();
 
-  form.onsubmit = async (submission) => {
+  const submit = async (submission) => {
     submission.preventDefault();
     const chosen = commands();
-    if (!chosen.length) return showResult("failure", "Choose at least one.");
+    if (!chosen.length) return showResult(["failure", "Choose at least one."]);
     if (!fleet.user) localStorage.setItem("analyst", by.value.trim());
-    showResult("warning", "Waiting for the box…");
+    showResult(["warning", "Waiting for the box…"]);
     byId("command-send").disabled = true;
     const lines = await Promise.all(chosen.map((command) => send({ ...command, by: by.value, reason: reason.value }, done)));
-    byId("command-send").disabled = false;
     tell("outcome", lines);
+    if (form.onsubmit !== submit) return; // the dialog has been opened for another command meanwhile
+    byId("command-send").disabled = false;
     chosen.filter((_, i) => lines[i][0] !== "failure").forEach(onDone);
     if (lines.every(([kind]) => kind === "success")) dialog.close();
-    else showResult("failure", lines.map(([, text]) => text).join("\n"));
+    else showResult(...lines);
   };
+  form.onsubmit = submit;
   dialog.showModal();
 }
 
@@ -71,7 +72,9 @@ function openDialog({ title, effect, fields = [], button, done, needsReason, com
 export function motionsToDismiss(site) {
   const holdMs = 1000 * (site.study.thresholds.hold_s ?? USUAL_HOLD_S);
   const latestMs = new Map(site.motions.map(({ box, ms }) => [box, ms]));
-  const recent = site.motions.filter((motion) => isDismissible(motion) && motion.ms > latestMs.get(motion.box) - holdMs);
+  const isGreen = (box) => fleet.boxes.some((its) => its.site === site.name && its.box === box && its.alert.light === "green");
+  const mayHold = ({ box, ms }) => ms > latestMs.get(box) - holdMs && !isGreen(box);
+  const recent = site.motions.filter((motion) => isDismissible(motion) && mayHold(motion));
   return recent.toReversed().slice(0, MOST_MOTIONS);
 }
 

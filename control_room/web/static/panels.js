@@ -11,7 +11,7 @@ const RANK = ["green", "unknown", "amber", "red"];
 const FAULTS = { dead: "red", clipped: "amber", noisy: "amber" };
 
 function light(kind, word, text) {
-  fill("light", [word, text], () => [element("strong", {}, word), element("span", {}, text)]);
+  fill("light", [word.textContent, text], () => [word, element("span", {}, text)]);
   byId("light").className = kind;
 }
 
@@ -24,7 +24,7 @@ export function showLight(boxes, otherwise) {
   light(kind, lightWord(kind, may_be_too_low), `${worst ? `${worst.site} / ${worst.box}: ` : ""}${reason}${held}`);
 }
 
-export const showNotLive = () => light("finished", "NOT LIVE", "a finished catalogue; no box is being monitored");
+export const showNotLive = () => light("finished", element("strong", {}, "NOT LIVE"), "a finished catalogue; no box is being monitored");
 
 export function showNotices({ muted, live, faults, site, onOpen }) {
   const [outside, motions] = [site?.study?.whole.outside ?? 0, site?.motions ?? []];

@@ -5,23 +5,22 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from edge.catalogue.causes import likely_cause
-from edge.catalogue.records import EARTHQUAKE, ELECTRICAL
+from edge.catalogue.records import EARTHQUAKE
 from edge.catalogue.rows import Row
+from edge.service.light.doubts import (
+    Doubt,
+    doubt_of_clipped_motion,
+    doubt_of_event,
+    doubt_of_missed_event,
+    is_strong_with_no_magnitude,
+    most_severe_doubt,
+)
 from edge.site.settings import TrafficLight
 from edge.site.site import Site
 from firmware_bridge.frames import NS, from_iso, iso
 
 RANK = ("green", "unknown", "amber", "red")  # from the least severe to the most
-_STRONG_SNR_DB = 20.0  # an event this far above the noise, with no magnitude, could be of any size
 _RADIUS_SIGMAS = 2  # standard errors by which an epicentre may lie outside the radius, and count as inside
-_ML_MARGIN = 1.0  # magnitude units below a threshold in ML, within which an Mw cannot stand in for the ML
-
-
-class Doubt(NamedTuple):
-    """A threshold that an event or a motion may have reached, although no measurement shows that it did."""
-
-    light: str  # the most severe of those whose thresholds apply
-    subject: str  # such as "a clipped event"
 
 
 class Assessment(NamedTuple):
@@ -56,7 +55,7 @@ def light_for_event(row: Row, site: Site) -> Assessment:
         return Assessment()
     rules = site.settings.traffic_light
     is_near = _is_within_radius(row, site)
-    doubt = _doubt_of_event(row, rules, is_near)
+    doubt = doubt_of_event(row, rules, is_near)
     reached = _threshold_reached(row, rules, is_near)
     assessment = reached or _below_thresholds(row, rules, is_near)
     return assessment if assessment.light == "green" else assessment.with_doubt(doubt)
@@ -70,7 +69,7 @@ def light_in_doubt(row: Row, rules: TrafficLight) -> str | None:
         rules: the thresholds.
     """
     measured = _threshold_reached(row, rules, is_near=True) or Assessment()
-    doubt = measured.with_doubt(_doubt_of_event(row, rules, is_near=True)).doubt
+    doubt = measured.with_doubt(doubt_of_event(row, rules, is_near=True)).doubt
     return doubt.light if doubt else None
 
 
@@ -81,7 +80,7 @@ def velocity_threshold_reached(pgv_m_s: float | None, rules: TrafficLight) -> As
 
 def may_be_planned(row: Row, rules: TrafficLight) -> bool:
     """Whether planned work can cover a motion: it is no local earthquake, and cannot have reached a threshold."""
-    may_reach_threshold = velocity_threshold_reached(row["pgv_m_s"], rules) or _doubt_of_clipped_motion(row, rules)
+    may_reach_threshold = velocity_threshold_reached(row["pgv_m_s"], rules) or doubt_of_clipped_motion(row, rules)
     return row.get("kind") != EARTHQUAKE and not may_reach_threshold
 
 
@@ -94,8 +93,8 @@ def light_for_motion(row: Row, site: Site) -> Assessment:
     """
     rules = site.settings.traffic_light
     cause = "" if row["state"] == "explained" else likely_cause(row)
-    clipping = _doubt_of_clipped_motion(row, rules)
-    doubt = _most_severe_doubt([clipping, _doubt_of_missed_event(row, rules)])
+    clipping = doubt_of_clipped_motion(row, rules)
+    doubt = most_severe_doubt([clipping, doubt_of_missed_event(row, rules)])
     if reached := velocity_threshold_reached(row["pgv_m_s"], rules):
         return reached._replace(reason=reached.reason + cause).with_doubt(doubt)
     if row["state"] == "open":
@@ -114,7 +113,7 @@ def most_severe(assessments: Sequence[Assessment]) -> Assessment:
     """The last of those with the most severe light, with any doubt of a still more severe one. Green if none."""
     shown = max(reversed(assessments), key=lambda assessment: RANK.index(assessment.light), default=Assessment())
     doubts = [assessment.doubt for assessment in (shown, *reversed(assessments))]
-    return shown.with_doubt(_most_severe_doubt(doubts))
+    return shown.with_doubt(most_severe_doubt(doubts))
 
 
 def alert(rows: Iterable[Row], site: Site, now_ns: int, fault: str | None, motions: Iterable[Row] = ()) -> Row:
@@ -176,58 +175,9 @@ def _below_thresholds(row: Row, rules: TrafficLight, is_near: bool) -> Assessmen
     if is_near and "lower_bound" in flags:
         whose = "a gap cut an event's waves, so its" if "gap" in flags else "an event's"
         return Assessment("unknown", f"{whose} size is only a lower bound")
-    if is_near and _is_strong_with_no_magnitude(row, rules):
+    if is_near and is_strong_with_no_magnitude(row, rules):
         return Assessment("unknown", "a strong event has no magnitude")
     return Assessment()
-
-
-def _doubt(subject: str, rules: TrafficLight, of_magnitude: bool, of_velocity: bool) -> Doubt | None:
-    """The most severe light that has a threshold of a quantity in doubt. None if no light has.
-
-    Args:
-        subject: the event or the motion, in words.
-        rules: the thresholds.
-        of_magnitude: whether its magnitudes have no upper bound.
-        of_velocity: whether its ground velocity has none.
-    """
-    keys = ["mw", "ml", "ml_with_pgv"] if of_magnitude else []
-    keys += ["pgv_m_s"] if of_velocity else []
-    for light in ("red", "amber"):
-        if any(getattr(rules, f"{light}_{key}") is not None for key in keys):
-            return Doubt(light, subject)
-    return None
-
-
-def _most_severe_doubt(doubts: Iterable[Doubt | None]) -> Doubt | None:
-    """The first of those with the most severe light."""
-    return max(filter(None, doubts), key=lambda doubt: RANK.index(doubt.light), default=None)
-
-
-def _doubt_of_event(row: Row, rules: TrafficLight, is_near: bool) -> Doubt | None:
-    """Clipping and gaps cut the magnitudes and the ground velocity. Nothing bounds either from above."""
-    flags = row["flags"]
-    if "clipped" in flags:
-        return _doubt("a clipped event", rules, of_magnitude=is_near, of_velocity=True)
-    if "lower_bound" in flags and "gap" in flags:
-        return _doubt("an event that a gap cut", rules, of_magnitude=is_near, of_velocity=True)
-    if "lower_bound" in flags:
-        return _doubt("an event with only a lower bound", rules, of_magnitude=is_near, of_velocity=False)
-    if _is_strong_with_no_magnitude(row, rules):
-        return _doubt("an event with no magnitude", rules, of_magnitude=is_near, of_velocity=False)
-    return None
-
-
-def _doubt_of_clipped_motion(row: Row, rules: TrafficLight) -> Doubt | None:
-    if not row.get("clipped") or row.get("kind") == ELECTRICAL:
-        return None
-    return _doubt("a clipped motion", rules, of_magnitude=False, of_velocity=True)
-
-
-def _doubt_of_missed_event(row: Row, rules: TrafficLight) -> Doubt | None:
-    """Unexplained motion of no other likely cause may be that of an earthquake of any magnitude."""
-    if row["state"] != "unexplained" or row.get("kind") not in (None, EARTHQUAKE):
-        return None
-    return _doubt("an earthquake that was not located", rules, of_magnitude=True, of_velocity=False)
 
 
 def _reaches(value: float | None, limit: float | None) -> bool:
@@ -267,18 +217,3 @@ def _is_within_radius(row: Row, site: Site) -> bool:
     distance_m = math.hypot(row["east_m"] - east_m, row["north_m"] - north_m)
     error_m = math.hypot(row["sigma_east_m"], row["sigma_north_m"])
     return rules.radius_m is None or distance_m - _RADIUS_SIGMAS * error_m <= rules.radius_m
-
-
-def _lacks_magnitude(row: Row, rules: TrafficLight) -> bool:
-    """Whether an event has no Mw, or has no ML although its Mw is near a threshold in ML."""
-    if row["mw"] is None:
-        return True
-    lowest_ml = min(rules.ml_limits, default=math.inf)
-    return row.get("ml") is None and row["mw"] > lowest_ml - _ML_MARGIN
-
-
-def _is_strong_with_no_magnitude(row: Row, rules: TrafficLight) -> bool:
-    """One that a gap cut does not count: it would have been given a bound, had it come near a threshold."""
-    if "gap" in row["flags"] or not _lacks_magnitude(row, rules):
-        return False
-    return any((pick["snr_db"] or 0) > _STRONG_SNR_DB for pick in row["picks"])
