@@ -85,6 +85,11 @@ class ChannelTable:
         components[self.receiver[motion], self.component[motion]] = by_row
         return components
 
+    def by_row(self, components: np.ndarray) -> np.ndarray:
+        """The inverse of `to_three_components`: values (receivers, 3, ...) for each row of ground motion."""
+        motion = slice(self.motion_count)
+        return components[self.receiver[motion], self.component[motion]]
+
     def receiver_maximum(self, by_row: np.ndarray) -> np.ndarray:
         """The largest of each receiver's values, which must not be negative. For a mask, whether any is set."""
         return self.to_three_components(by_row).max(axis=1)

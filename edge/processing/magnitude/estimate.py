@@ -6,7 +6,7 @@
 3. If anything clipped, work out the least moment that the clipped windows of S or of P prove, and give no less.
 
 Receivers on which a gap cut the waves are left out. If that leaves under half, the remaining samples give only
-a lower bound, which `gap_bound.py` works out.
+a lower bound, which `gap_bound.py` works out. Near a threshold, an electrical transient counts as a gap.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +17,8 @@ from edge.catalogue.records import Size
 from edge.numerics import median
 from edge.processing.magnitude.gap_bound import GapBound, bound_across_gaps
 from edge.processing.magnitude.gaps import Gaps
-from edge.processing.magnitude.peaks import Peaks
-from edge.processing.magnitude.source import MW_PER_LN_MOMENT, RADIATION, moment_magnitude
+from edge.processing.magnitude.peaks import WoodAndersonPeaks, event_velocity_m_s
+from edge.processing.magnitude.source import MW_PER_LN_MOMENT, RADIATION, moment_magnitude, must_detect_mw
 from edge.processing.magnitude.spectral import (
     MIN_CYCLES,
     PRE_ONSET,
@@ -28,6 +28,7 @@ from edge.processing.magnitude.spectral import (
 )
 from edge.processing.magnitude.waves import BELOW_BAND, LEAD_WINDOWS, Located, Waves
 from edge.processing.waveforms.clipping import main_frequency
+from edge.processing.waveforms.electrical.transients import ElectricalTransients
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site import band
 from edge.site.site import Site
@@ -37,6 +38,9 @@ _MIN_LENGTH = 3 * PRE_ONSET  # grid samples in a window
 _GROWTH = 3  # from one window's length to the next
 _SPREAD = 0.3  # of its traveltime: for so long, scattering spreads a wave's energy
 _PLATEAU_CYCLES = 4.0  # of the corner frequency, in a window that shows the plateau
+_TRANSIENT_LEAD_S = 0.3  # ahead of P, and the traveltime of S too, from when electrical transients are looked for
+_HARMLESS_MW = 1.0  # under every threshold of magnitude, from where the time to look for them is saved
+_HARMLESS_PGV_SHARE = 0.5  # of a threshold of ground velocity, likewise
 _MIN_USABLE_SHARE = 1 / 3  # of the receivers that have a response, for a fit
 _NEAR_NODE = 1.0  # P over S in amplitude, which is a fifth in the usual direction
 # Errors in the natural log of the moment.
@@ -226,6 +230,20 @@ def _is_lower_bound(fit: _Fit, bound: _Fit | None, is_near_node: bool) -> bool:
     return bool(fit is bound or has_many_clipped or is_near_node)
 
 
+def _without_transients(site: Site, traces: Traces, event: Located) -> Traces:
+    """The traces with a gap in their raw samples for each electrical transient near an event."""
+    table = traces.sensors.table
+    lead = (_TRANSIENT_LEAD_S + median(event.travel_s[S])) * traces.grid_hz
+    first = max(int(traces.on_grid(event.arrival_samples).min() - lead), 0)
+    transients = ElectricalTransients(site, table, traces.grid_hz)
+    counts = table.by_row(traces.raw[..., first:])
+    transients.examine(counts, table.by_row(traces.clipped[..., first:]), first, recorded_hz=traces.grid_hz)
+    is_electrical = table.to_three_components(transients.mask(0, traces.raw.shape[-1]))
+    if not is_electrical.any():
+        return traces
+    return replace(traces, raw=np.where(is_electrical, np.nan, traces.raw), clipped=traces.clipped & ~is_electrical)
+
+
 def estimate_magnitude(site: Site, traces: Traces, event: Located) -> MagnitudeEstimate | GapBound | None:
     """The magnitudes of a located event. None where no channel has a response, or the waves lie in the noise.
 
@@ -234,9 +252,24 @@ def estimate_magnitude(site: Site, traces: Traces, event: Located) -> MagnitudeE
         traces: hold the event, at the site's own rate.
         event: its hypocentre and arrivals.
     """
-    is_measuring = traces.is_measuring.any(axis=1)
-    if not is_measuring.any():
+    if not traces.is_measuring.any():
         return None
+    estimate = _estimate(site, traces, event)
+    if estimate and estimate.size and _is_near_threshold(site, estimate.size):
+        ground = _without_transients(site, traces, event)
+        if ground is not traces:
+            return _estimate(site, ground, event)
+    return estimate
+
+
+def _is_near_threshold(site: Site, size: Size) -> bool:
+    rules = site.settings.traffic_light
+    is_near_pgv = any(size.pgv_m_s > _HARMLESS_PGV_SHARE * limit_m_s for limit_m_s in rules.pgv_limits_m_s)
+    return is_near_pgv or size.mw > must_detect_mw(rules) - _HARMLESS_MW
+
+
+def _estimate(site: Site, traces: Traces, event: Located) -> MagnitudeEstimate | GapBound | None:
+    is_measuring = traces.is_measuring.any(axis=1)
     fitter = _Fitter(site, traces, event)
     is_lost = fitter.gaps.is_lost
     if is_lost[is_measuring].mean() > 1 / 2:
@@ -248,19 +281,19 @@ def estimate_magnitude(site: Site, traces: Traces, event: Located) -> MagnitudeE
         return None
     is_lower_bound = _is_lower_bound(fit, bound, is_near_node)
 
-    velocities_m_s = []
+    fits = [fit, bound] if bound else [fit]
     local_magnitudes = []
-    for measured in filter(None, (fit, bound)):
+    for measured in fits:
         is_disturbed = fitter.is_disturbed(S, measured.waves.length)
-        peaks = Peaks(measured.waves, measured.spectrum, is_bound=measured is bound, is_disturbed=is_disturbed)
-        velocities_m_s.append(peaks.velocity_m_s(~is_lost))
+        peaks = WoodAndersonPeaks(measured.waves, measured.spectrum, measured is bound, is_disturbed)
         local_magnitudes.append(peaks.local_magnitude(site, traces.axes, event.position_m))
+    length = max(fitter.gaps.length, *(measured.waves.length for measured in fits))
 
     has_corner = fit.spectrum.is_corner_resolved and not is_lower_bound
     size = Size(
         mw=moment_magnitude(fit.spectrum.moment_n_m),
         corner_hz=fit.spectrum.corner_hz if has_corner else None,
-        pgv_m_s=max(velocities_m_s),
+        pgv_m_s=event_velocity_m_s(site, traces, fitter.gaps.starts, length),
         sigma_mw=None if is_lower_bound else _mw_error(site, event, fit),
         ml=max((ml for ml in local_magnitudes if ml is not None), default=None),
     )

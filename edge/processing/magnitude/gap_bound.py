@@ -6,6 +6,7 @@ import numpy as np
 
 from edge.catalogue.records import Size
 from edge.processing.magnitude.gaps import Gaps
+from edge.processing.magnitude.peaks import event_velocity_m_s
 from edge.processing.magnitude.source import moment_magnitude, must_detect_mw
 from edge.processing.magnitude.spectral import MIN_CYCLES, smallest_source
 from edge.processing.magnitude.waves import BELOW_BAND, Located, Waves
@@ -67,13 +68,13 @@ class _RecordedPart:
         middle_hz = np.sqrt(np.prod(site.settings.signal.band_hz, keepdims=True))
         amplitude = np.ptp(self._waves.counts[..., self._waves.lead :], axis=-1) / 2
         counts_per_m_s = np.abs(traces.sensors.gain(middle_hz)[..., 0])
-        self.peak_m_s = (is_measuring * amplitude / counts_per_m_s).max(axis=1)  # by receiver
+        peak_m_s = (is_measuring * amplitude / counts_per_m_s).max(axis=1)  # by receiver
 
         p_samples = np.rint(event.arrival_samples[P]).astype(int)
         recorded_share = cut(traces.present, p_samples, length // band.DECIMATION).mean(axis=1)
         is_candidate = np.any(is_measuring, axis=1)
         self.is_best_recorded = _is_among_largest(recorded_share.round(1), is_candidate)
-        self.is_strongest = _is_among_largest(self.peak_m_s, is_candidate)
+        self.is_strongest = _is_among_largest(peak_m_s, is_candidate)
 
     def lower_bound_mw(self, receivers: np.ndarray, distance_share: float) -> float:
         """The lower bound from a mask of receivers, for a source at a share of its located distance."""
@@ -104,5 +105,5 @@ def bound_across_gaps(site: Site, traces: Traces, event: Located, gaps: Gaps) ->
     strongest_mw = recorded_part.lower_bound_mw(recorded_part.is_strongest, nearest_share)
     if max(mw, strongest_mw) + _MAX_HIDDEN_MW < must_detect_mw(site.settings.traffic_light):
         return GapBound(None, added_covariance_m2)
-    size = Size(mw=mw, corner_hz=None, pgv_m_s=float(recorded_part.peak_m_s.max()))
+    size = Size(mw=mw, corner_hz=None, pgv_m_s=event_velocity_m_s(site, traces, gaps.starts, gaps.length))
     return GapBound(size, added_covariance_m2)

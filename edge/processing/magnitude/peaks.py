@@ -5,14 +5,55 @@ import numpy as np
 from edge.processing.magnitude.local import local_magnitude, wood_anderson
 from edge.processing.magnitude.spectral import SourceSpectrum
 from edge.processing.magnitude.waves import BELOW_BAND, Waves
-from edge.processing.waveforms.ground import high_pass
+from edge.processing.waveforms.clipping import main_frequency
+from edge.processing.waveforms.ground import across_gaps, high_pass
+from edge.processing.waveforms.peak_velocity import (
+    LEAD_CYCLES,
+    RecordedCounts,
+    lowest_frequency_hz,
+    peak_velocities,
+    without_outliers,
+)
+from edge.processing.waveforms.traces import Traces
 from edge.site.site import Site
-from edge.site.velocity import S
+from edge.site.velocity import P, S
 
 _BELOW_CORNER = 20.0  # what lies so many times below the corner frequency adds only drift to a peak
+_BELOW_DOMINANT = 30.0  # likewise, below the dominant frequency of the counts, which a geophone raises
+_MOST_NOISE = 10.0  # the amplitude of a channel's raw noise with its drift, over its RMS in the band
 _MIN_SNR = 2.0  # of a Wood-Anderson peak, over the peak before the event
 _PEAK_SHARE = 1 / 3  # of the S window, which holds the peak; asking for all of it would leave out the far stations
 _COMPONENTS = {"horizontal": slice(0, 2), "vertical": slice(2, 3)}
+
+
+def event_velocity_m_s(site: Site, traces: Traces, starts: np.ndarray, length: int) -> float:
+    """An event's peak ground velocity at any receiver, measured as that of strong motion is.
+
+    Args:
+        site: gives the band and the receivers.
+        traces: hold the event.
+        starts: where the P and the S windows (2, receivers) begin in the raw samples.
+        length: of the S window.
+    """
+    table = traces.sensors.table
+    band_hz = site.settings.signal.band_hz
+    first = max(int(starts.min()), 0)
+    end = min(int(starts.max()) + length, traces.raw.shape[-1])
+    if end <= first:
+        return 0.0
+    waves = across_gaps(traces.raw[..., first:end][traces.is_measuring])
+    dominant_hz = main_frequency(waves) * traces.grid_hz
+    lowest_hz = max(min(dominant_hz / _BELOW_DOMINANT, band_hz[0] / BELOW_BAND), lowest_frequency_hz(band_hz))
+
+    window = slice(max(first - round(LEAD_CYCLES / lowest_hz * traces.grid_hz), 0), end)
+    counts = np.where(traces.is_measuring[..., None], traces.raw[..., window], np.nan)
+    is_clipped = traces.clipped[..., window]
+    noise = _MOST_NOISE * table.by_row(traces.noise)
+    recorded = RecordedCounts(table.by_row(counts), table.by_row(is_clipped), traces.grid_hz, traces.sensors, noise)
+    samples = np.arange(window.start, end)
+    is_read = (samples >= starts[P, :, None]) & (samples < starts[S, :, None] + length)
+    peaks_m_s = peak_velocities(recorded, is_read, band_hz, lowest_hz)
+    return float(without_outliers(peaks_m_s, site.receivers.position_m).max())
 
 
 def _high_pass_corner_hz(waves: Waves, spectrum: SourceSpectrum) -> float:
@@ -22,8 +63,8 @@ def _high_pass_corner_hz(waves: Waves, spectrum: SourceSpectrum) -> float:
     return float(np.clip(wanted_hz, lowest_signal_hz / waves.max_below_band, lowest_signal_hz / BELOW_BAND))
 
 
-class Peaks:
-    """The peak ground velocity and the local magnitude of one event.
+class WoodAndersonPeaks:
+    """The local magnitude of one event.
 
     Args:
         waves: its ground motion.
@@ -42,12 +83,6 @@ class Peaks:
             is_clipped = (waves.is_clipped.any(axis=1) & waves.is_event).any(axis=1)
             self._is_usable = ~(is_disturbed | is_clipped)
         self._filter = high_pass(waves.motion.frequency_hz, low_hz)
-
-    def velocity_m_s(self, is_wanted: np.ndarray) -> float:
-        """The greatest length of the velocity vector on the receivers of a mask."""
-        speed_m_s = np.linalg.norm(self._waves.motion.through(self._filter), axis=1)
-        is_read = self._waves.is_event & (self._is_usable & is_wanted)[:, None]
-        return float(speed_m_s[is_read].max(initial=0))
 
     def local_magnitude(self, site: Site, axes: np.ndarray, position_m: np.ndarray) -> float | None:
         """None if no amplitude stands above the noise.

@@ -3,14 +3,13 @@
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from edge.catalogue.records import Motion, id_at
+from edge.catalogue.records import ELECTRICAL, Motion, id_at
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.strong_motion.matching import could_be_coda, is_during_direct_waves
 from edge.processing.strong_motion.trigger import StrongMotionTrigger, TriggerOnset
 from edge.site.site import Site
 from firmware_bridge.alignment.aligner import TICK_NS
 
-_LOWEST_RESPONSE = 0.02  # of a slow wave's velocity, that a geophone's counts may show before they are corrected
 _GROWTH = 1.25  # of the peak, after which a motion is published again
 _TIME_TO_PEAK_NS = 4 * TICK_NS  # after an onset
 
@@ -42,21 +41,9 @@ class MotionLog:
     def add(self, onsets: list[TriggerOnset], now_ns: int) -> Iterator[Motion]:
         """Take a tick's onsets. A ground velocity that reaches a threshold is published at once."""
         self._onsets += onsets
-        if not (self._onsets and self._thresholds_m_s):
-            return
-        lowest_m_s = min(self._thresholds_m_s)
-        largest_m_s = max(onset.swing_m_s or 0 for onset in self._onsets)
-        if largest_m_s < _LOWEST_RESPONSE * lowest_m_s:
-            return
-
-        motion = self._measured(now_ns, self._published.state if self._published else "open")
-        peak_m_s = motion.pgv_m_s or 0
-        before_m_s = self._published_m_s
-        has_passed_threshold = any(before_m_s < limit_m_s <= peak_m_s for limit_m_s in self._thresholds_m_s)
-        has_grown = peak_m_s >= lowest_m_s and peak_m_s > _GROWTH * before_m_s
-        if has_passed_threshold or has_grown:
-            self._published = motion
-            yield motion
+        if self._onsets and self._is_worth_publishing(self._trigger.recent_pgv_m_s):
+            self._published = self._measured(now_ns, self._published.state if self._published else "open")
+            yield self._published
 
     def overdue(self, now_ns: int) -> Iterator[Motion]:
         """No event has come in the usual time, so the motion is published as open."""
@@ -103,6 +90,12 @@ class MotionLog:
     def _receivers(self) -> list[int]:
         return sorted({onset.receiver for onset in self._onsets})
 
+    def _is_worth_publishing(self, peak_m_s: float) -> bool:
+        """Whether a ground velocity has passed a threshold since the last version, or has grown beyond one."""
+        before_m_s = self._published_m_s
+        reached_m_s = [limit_m_s for limit_m_s in self._thresholds_m_s if limit_m_s <= peak_m_s]
+        return bool(reached_m_s) and (max(reached_m_s) > before_m_s or peak_m_s > _GROWTH * before_m_s)
+
     def _reset(self) -> None:
         self._onsets = []
         self._published = None
@@ -136,7 +129,8 @@ class MotionLog:
             station=self._site.receivers.names[peak.receiver],
             receivers=len(receivers),
             clipped=peak.clipped,
+            kind=ELECTRICAL if peak.is_electrical else None,
         )
         if self._published and self._published_m_s > (peak.pgv_m_s or 0):  # a published peak is never lowered
-            return replace(motion, pgv_m_s=self._published.pgv_m_s, station=self._published.station)
+            return replace(motion, pgv_m_s=self._published.pgv_m_s, station=self._published.station, kind=None)
         return motion

@@ -149,7 +149,7 @@ class Reconciler:
         triggered = self._trigger.look(end_ns)
         self._is_quiet = triggered.is_calm
         self._duplicates.end_codas(end_ns, self._is_quiet)
-        onsets = self._swarm.select(triggered.onsets, end_ns)
+        onsets = self._swarm.select(triggered.onsets, end_ns) + triggered.threshold_onsets
         for onset in onsets:
             if not any(self._explains(known, onset) for known in self._duplicates.catalogued):
                 self._unexplained.append(onset)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge.processing.strong_motion.trigger_settings import TransientSettings
+from edge.numerics import medians
+from edge.processing.strong_motion.trigger_settings import TransientSettings, TriggerSettings
 from edge.processing.waveforms.samples import Samples
 from edge.site.channel_table import ChannelTable
 from firmware_bridge.frames import NS
@@ -12,13 +13,26 @@ from firmware_bridge.frames import NS
 _LEAST_SPACING_M = 1e-6  # keeps the slowness between co-located receivers finite
 
 
-def sustained_level(values: np.ndarray, settings: TransientSettings) -> float:
-    """The level that so many of these values reach as a wave lasts, or half of them if they are few."""
-    count = min(settings.least_duration_samples, (len(values) + 1) // 2)
-    return float(np.partition(values, -count)[-count])
+def sustained_level(values: np.ndarray, settings: TransientSettings) -> np.ndarray:
+    """Along the last axis, the level that so many values reach as a wave lasts, or half of them if they are few."""
+    count = min(settings.least_duration_samples, (values.shape[-1] + 1) // 2)
+    return np.partition(values, -count)[..., -count]
 
 
-def is_clipped_wave(samples: Samples, settings: TransientSettings) -> bool:
+def wave_amplitude(counts: np.ndarray, noise: np.ndarray, settings: TriggerSettings) -> np.ndarray:
+    """Half of each channel's range, or zero if it stays above its noise for no longer than a spike.
+
+    Args:
+        counts: the channels (..., samples), with no gaps.
+        noise: the noise amplitude of each.
+        settings: the thresholds.
+    """
+    motion = np.abs(counts - medians(counts)[..., None])
+    is_wave = sustained_level(motion, settings.transients) > settings.above_noise_ratio * noise
+    return np.where(is_wave, np.ptp(counts, axis=-1) / 2, 0.0)
+
+
+def _is_clipped_wave(samples: Samples, settings: TransientSettings) -> bool:
     """Whether a channel clips for longer than a spike lasts."""
     return bool(np.count_nonzero(samples.clipped()) >= settings.least_duration_samples)
 
@@ -57,7 +71,7 @@ def _first_jump_ns(samples: Samples, settings: TransientSettings) -> int | None:
     """
     differences = np.abs(np.diff(samples.counts))
     is_jump = differences > settings.jump_ratio * sustained_level(differences, settings)
-    if not is_jump.any() or is_clipped_wave(samples, settings):
+    if not is_jump.any() or _is_clipped_wave(samples, settings):
         return None
     return samples.time_ns(int(is_jump.argmax()))
 

@@ -56,4 +56,15 @@ class TriggerSettings:
     # Share of the shaken receivers with a gap, from which the motion counts as interrupted and its peak as unknown.
     interrupted_share: float = 1 / 3
 
+    # Ticks whose median amplitude is usual. Electrical transients are looked for only well above it, to save time.
+    usual_ticks: int = 31
+    # Factor by which the noise amplitude of the ground at rest may grow in a tick. It doubles in a minute and a half.
+    quiet_noise_growth: float = 1.002
+    # Times the amplitude of a channel in a tick, that the peak of a slow wave on three components may be.
+    peak_over_amplitude: float = 5.0
+    # Times the crossing time of an S wave, within which a surface wave or a tube wave reaches a third receiver.
+    slowest_crossings: float = 3.0
+    # Seconds after which shaking that is still at a threshold of ground velocity is a new motion, and renews the hold.
+    renewal_s: float = 10.0
+
     transients: TransientSettings = TransientSettings()

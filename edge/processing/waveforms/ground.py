@@ -19,6 +19,13 @@ def high_pass(frequency_hz: np.ndarray, corner_hz: float) -> np.ndarray:
     return s**3 / ((s + 1) * (s * s + s + 1))
 
 
+def across_gaps(counts: np.ndarray) -> np.ndarray:
+    """Channels (..., samples) that start at zero, hold their value through each gap, and go on from it with no step."""
+    differences = np.diff(counts, prepend=counts[..., :1]).astype(float)
+    differences[np.isnan(differences)] = 0
+    return np.cumsum(differences, axis=-1)
+
+
 def demeaned_between_gaps(counts: np.ndarray) -> np.ndarray:
     """Channels (..., samples) in which each stretch between gaps has a mean of zero, and each gap is zero.
 
