@@ -21,11 +21,14 @@ from edge.processing.context import ProcessingContext
 from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.detector import Detector
-from edge.processing.detection.picking.picker import Picker
+from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
 from edge.processing.detection.picking.station_qc import StationQC
 from edge.processing.detection.regional.search import Region, RegionalSearch, SearchRequest
+from edge.processing.detection.relative_magnitude import RelativeMagnitudes
 from edge.processing.detection.scanning import Scan, Scanner, is_scan_due
-from edge.processing.detection.volume import PhaseProbabilities, VolumeMemory, VolumeSearch, history
+from edge.processing.detection.shedding import CandidateShedder
+from edge.processing.detection.volume import VolumeSearch, history
+from edge.processing.detection.volume_memory import PhaseProbabilities, VolumeMemory
 from edge.processing.location.master_events import MasterEvents
 from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.processing.strong_motion.reconciliation import Finding, Reconciler
@@ -41,6 +44,7 @@ from edge.site.instruments import SensorLog
 from firmware_bridge.alignment.aligner import Block
 
 _REMEMBERED_IDS = 201  # of the last events; far more than can share one millisecond
+_SHED_PASSES = 2  # Monte Carlo passes of each MD-Net while a live box is behind
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class DetectedBlock:
     unassociated_ns: Sequence[np.ndarray] = ()  # the onsets (receivers,) of clear waves that gave no event
     rejected: int = 0  # candidates
     is_swarm: bool = False  # whether small events come so fast that their waves overlap
+    is_shed: bool = False  # whether work was shed on it
+    left_out: int = 0  # candidates that were shed
 
 
 class Pipeline:
@@ -76,6 +82,10 @@ class Pipeline:
         classify: gives each candidate's confidence; None for the bundle's classifier.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
         is_live: whether the samples come from a digitizer, and not from files.
+
+    Attributes:
+        shed_share: from 0 to 1; a live box raises it while it is behind. The continuous search then makes the fewest
+            Monte Carlo passes, and leaves out this share of a swarm's candidates. Strong motion is never shed.
     """
 
     def __init__(
@@ -89,13 +99,15 @@ class Pipeline:
         regional_search: bool,
         is_live: bool,
     ) -> None:
-        self.passes = passes
+        self.shed_share = 0.0
+        self._passes = passes
         self._context = context
         self._channels = channels
         self._is_live = is_live
         self._pickers = replace(context.pickers, executor=executor)
         self._detector = Detector(classify or self._bundle_confidence, context.least_confidence)
         self._picker = Picker(self._pickers, context.locator, context.associator.tolerance)
+        self._shedder = CandidateShedder(context.locator.site) if context.locator else None
         self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS)
 
         fewest_receivers = FEWEST_RECEIVERS if context.locator else 1
@@ -114,11 +126,17 @@ class Pipeline:
         self._volume_memory = VolumeMemory(receivers, length)
         self._awaited_end = math.inf  # the end of the traces that would complete a candidate
         self._master_events = MasterEvents(context.locator.site) if context.locator else None
+        self._relative_magnitudes = RelativeMagnitudes(context.locator.site) if context.locator else None
 
     @property
     def station_qc(self) -> StationQC:
         """Which receivers have missed the last clear events."""
         return self._volume_memory.station_qc
+
+    @property
+    def is_swarm(self) -> bool:
+        """Whether small events come so fast that their waves overlap."""
+        return self._volume_memory.swarm.is_active
 
     def condition(self, block: Block) -> ConditionedBlock:
         """Filter a block, measure its noise, and start SeisFormer's scan if one is due."""
@@ -130,17 +148,20 @@ class Pipeline:
         """Associate, pick and classify. A block that has no scan gets one if it would complete a candidate."""
         traces = conditioned.traces
         if conditioned.scan is None and traces.end < self._awaited_end:
-            return DetectedBlock(conditioned.block, traces, is_swarm=self._volume_memory.swarm.is_active)
+            return DetectedBlock(conditioned.block, traces, is_swarm=self.is_swarm)
         scan = conditioned.scan or Scan.begin(self._pickers, traces, is_urgent=True)
         moved = self._scanner.take(scan)
         probabilities = PhaseProbabilities(traces, self._scanner.probability, moved)
+        if self._shedder:
+            self._shedder.share = self._share_to_leave_out()
         search = VolumeSearch(
             probabilities,
             self._volume_memory,
             self._context.associator,
             self._picker,
-            self.passes,
+            self._passes_of_volume_search(),
             self._context.least_confidence,
+            self._shedder,
         )
         result = self._detector.detect(search)
         self._awaited_end = result.awaited_end
@@ -150,12 +171,15 @@ class Pipeline:
             result.detections,
             result.unassociated_ns,
             result.rejected,
-            self._volume_memory.swarm.is_active,
+            self.is_swarm,
+            self.shed_share > 0,
+            result.left_out,
         )
 
     def observe(self, detection: Detection, traces: Traces) -> CharacterisationRequest:
         """A detection's picks and polarizations, as location and magnitude take them."""
-        return CharacterisationRequest(detection, self._context.characteriser.observe(detection, traces))
+        observed = self._context.characteriser.observe(detection, traces)
+        return CharacterisationRequest(detection, observed, is_swarm=self.is_swarm)
 
     def start_characterisation(self, request: CharacterisationRequest) -> PendingCalls:
         """Start on a detection's origin, magnitude and flags. The one before it must have been finished."""
@@ -169,6 +193,8 @@ class Pipeline:
         if self._master_events and characterised.grid_origin:
             self._master_events.remember(request.observed, characterised.grid_origin)
         event: Event = characterised.event
+        if self._relative_magnitudes and request.observed.waveforms:
+            return self._relative_magnitudes.corrected(event, request.observed.waveforms, request.is_swarm)
         return event
 
     def reconcile(self, events: Iterable[Event], detected: DetectedBlock) -> Iterator[Finding]:
@@ -195,6 +221,17 @@ class Pipeline:
             yield from self._with_unique_ids(self.reconciler.settle())
             self.reconciler.forget()
 
+    def _passes_of_volume_search(self) -> int | None:
+        if not self.shed_share:
+            return self._passes
+        is_large_array = len(self._context.array.receivers.names) > MANY_RECEIVERS
+        return None if is_large_array else _SHED_PASSES  # so large an array needs even fewer
+
+    def _share_to_leave_out(self) -> float:
+        """While strong motion waits for its search, a box that is behind spends no time on small events."""
+        is_urgent = self.reconciler is not None and self.reconciler.has_unexplained_motion
+        return 1.0 if self.shed_share and is_urgent else self.shed_share
+
     def _bundle_confidence(self, features: Features, *_: object) -> float:
         return self._pickers.classifier.confidence(features)
 
@@ -217,7 +254,7 @@ class Pipeline:
         return Reconciler(context.locator, trigger, SwarmTrigger(site, recall, sensors), self._search_region)
 
     def _search_region(self, request: SearchRequest) -> Event | None:
-        found = self._detector.detect(RegionalSearch(request, self._region, self.passes))
+        found = self._detector.detect(RegionalSearch(request, self._region, self._passes))
         return self._context.characteriser.regional_event(found) if found else None
 
     def _with_unique_ids(self, findings: Iterable[Finding]) -> Iterator[Finding]:

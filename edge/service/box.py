@@ -71,6 +71,7 @@ class Box:
         self.processor = Processor(pipeline, archive, self._catalogue, waveforms, motions, labels)
         patience_s = pipeline.patience_s or 0
         self.intake = Intake(setup.ports, setup.wires, archive, patience_s, recency, self.processor.site_channels)
+        self.intake.on_archived.append(self.processor.load.note_arrival)
 
         monitoring = MonitoringHealth(self.intake, self.processor)
         run_labels = labels | {"instance": uuid.uuid4().hex[:12]}  # tells two boxes of one name apart

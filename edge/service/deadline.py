@@ -18,6 +18,11 @@ class SearchDeadline:
         """Whether a search has lasted too long."""
         return time.monotonic() >= self._due_at
 
+    @property
+    def is_open(self) -> bool:
+        """Whether strong motion is waiting for its event."""
+        return self._due_at < math.inf
+
     def note_searching(self, waited_s: float, position: int) -> None:
         """Strong motion has no event yet.
 

@@ -60,6 +60,8 @@ class Intake:
         self.overrun_bytes = 0  # that were dropped because the queue was full
         self.last_frame_at: float | None = None
         self.undecoded_at: float | None = None  # of the last bytes since then, which held no frame
+        # Each is called with the archive's end after new frames, and the time at which their first bytes came.
+        self.on_archived: list[Callable[[int, float], None]] = []
         self._archive = archive
         self._site_channels = site_channels
         self._queue: queue.Queue[_Read] = queue.Queue(_QUEUED_READS)
@@ -106,6 +108,9 @@ class Intake:
         frames = [frame for port_frames in frames_by_port for frame in port_frames]
         if frames:
             self._archive.append(frames)
+            arrived_at = min((reads[0].at for reads in reads_by_port if reads), default=time.monotonic())
+            for listener in self.on_archived:
+                listener(self._archive.end, arrived_at)
             self.clocks.add_frames(frames_by_port)
             self.recency.update(self._site_channels())
             self.last_frame_at = time.monotonic()

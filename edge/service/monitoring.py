@@ -22,6 +22,8 @@ _TOLERATED_GAPS_S = 0.2  # recently, in all; a large event's P and S waves and t
 _TOLERATED_GAPS_NEAR_NOISE_S = 0.01  # likewise, where an event at the threshold shows little but its S wave
 _P_DETECTABLE_MW = 1.0  # above the smallest detectable event, from where P or the coda is detected without S
 _PEAK_OVER_NOISE = 6.0  # that a peak ground velocity needs to be told from the noise's RMS
+_BUSY_SHARE = 0.5  # of a time with no block; a pipeline that gets no usable frames works for far less of it
+_EXAMINING = "strong motion is still being examined"
 
 
 def tolerated_gaps_s(rules: TrafficLight, detectable_mw: float | None) -> float:
@@ -77,6 +79,10 @@ class MonitoringHealth:
     def _rules(self) -> TrafficLight:
         return self.processor.site.settings.traffic_light
 
+    @property
+    def _behind(self) -> str:
+        return f"the box is behind the digitizer: {self.processor.cause_of_delay}"
+
     def _check_frames(self) -> str | None:
         if self.are_frames_arriving:
             return None
@@ -96,12 +102,15 @@ class MonitoringHealth:
         is_thread_stuck = now - processor.heartbeat_at > allowed_s
         is_check_overdue = now - processor.networks_checked_at > NETWORK_CHECK_EVERY_S + allowed_s
         if is_thread_stuck or is_check_overdue:
-            return "processing is stuck"
+            return _EXAMINING if processor.search_deadline.is_open else "processing is stuck"
         if processor.snapshot.done_ns is None:
             return "no usable samples yet"
-        if now - processor.last_block_at > allowed_s:
-            return "frames arrive but none is usable: check their names and times"
-        return None
+        without_block_s = now - processor.last_block_at
+        if without_block_s <= allowed_s:
+            return None
+        if processor.load.busy_s > _BUSY_SHARE * without_block_s:
+            return self._behind
+        return "frames arrive but none is usable: check their names and times"
 
     def _check_receivers(self) -> str | None:
         snapshot = self.processor.snapshot
@@ -116,11 +125,11 @@ class MonitoringHealth:
         processor = self.processor
         recency = self.intake.recency
         if processor.search_deadline.has_passed:
-            return "strong motion is still being examined"
+            return _EXAMINING
         if fault := recency.fault(processor.pipeline.aligner.frame_s):
             return fault
         if recency.delay_s + self.lag_s > _BEHIND_S or processor.is_catching_up:
-            return "the box is behind the digitizer"
+            return self._behind
         return None
 
     def _check_gaps(self) -> str | None:

@@ -14,6 +14,7 @@ from edge.catalogue.records import Event, Motion
 from edge.catalogue.rows import Row, event_row
 from edge.processing.strong_motion.reconciliation import Searching
 from edge.service.deadline import SearchDeadline
+from edge.service.load import Load
 from edge.service.recovery import Recovery
 from edge.service.snapshot import Snapshot
 from edge.service.steady_clock import SteadyClock
@@ -28,9 +29,8 @@ from firmware_bridge.frames import NS, Channel, Frame, from_iso
 
 log = logging.getLogger("fracbox")
 SILENCE_S = 1.0  # past the next frame's time; then the samples that wait are processed without the rest of their block
-SHED_AFTER_S = 10.0  # that samples have waited in the archive, from when ensemble passes are shed
-SHED_UNTIL_S = 2.0  # likewise, until when
 NETWORK_CHECK_EVERY_S = 4.0  # that the networks still give their known outputs
+_LOGGED_PAUSE_S = 60.0  # without shedding, after which shedding is logged again
 _SAVE_EVERY_S = 2.0  # of the position in the archive
 _READ_WAIT_S = 0.1  # for new frames in the archive
 _READ_BYTES = 12_000  # for each receiver, when behind: about a second, in which the pipeline's steps overlap
@@ -94,6 +94,7 @@ class Processor:
         self.motions = motions
         self.recovery = Recovery()
         self.search_deadline = SearchDeadline()
+        self.load = Load()
         self.on_event: list[Callable[[Row], None]] = []  # each is called with every event that is stored
         self._labels = labels
         self._deferred: deque[Callable[[], None]] = deque()
@@ -117,6 +118,7 @@ class Processor:
         self.heartbeat_at = time.monotonic()
         self.last_block_at = -math.inf
         self.networks_checked_at = -math.inf
+        self.shed_at = -math.inf
         self._saved_at = -math.inf
         self._fed_at = -math.inf
 
@@ -131,14 +133,25 @@ class Processor:
     def lag_s(self) -> float:
         """How long the oldest samples in the archive have waited, until they are wholly processed."""
         try:
-            return time.monotonic() - self._backlogs[0].seen_at
+            return max(time.monotonic() - self._backlogs[0].seen_at, self.load.waited_s)
         except IndexError:  # also if the processor's thread has just emptied it
-            return 0.0
+            return self.load.waited_s
 
     @property
     def is_catching_up(self) -> bool:
         """Whether it is still on samples from before a start or a failure."""
         return self.position < self._catch_up_position
+
+    @property
+    def cause_of_delay(self) -> str:
+        """For a message: why it is behind, if it is. Any thread may ask."""
+        if self.is_catching_up:
+            return "it is going over samples from before a start or a failure"
+        if self.load.is_after_search:
+            return "it has been examining strong motion"
+        if self.pipeline.steps.is_swarm:
+            return "a swarm has more events than it can process"
+        return "samples arrive faster than it can process them"
 
     def site_channels(self) -> list[Channel]:
         """The channels that the pipeline has met, and uses. Any thread may ask."""
@@ -197,6 +210,7 @@ class Processor:
             self._peek()
 
         self.done_position = self.position
+        self.load.note_done(self.position)
         while self._backlogs and self._backlogs[0].position <= self.position:
             self._backlogs.popleft()
 
@@ -220,14 +234,15 @@ class Processor:
             self._backlogs.append(_Backlog(self.archive.end, time.monotonic()))
 
     def _shed_if_behind(self) -> None:
-        """Make fewer ensemble passes while behind. No sample is skipped."""
-        was_shedding = self.pipeline.is_shedding
-        is_shedding = self.lag_s > (SHED_UNTIL_S if was_shedding else SHED_AFTER_S)
-        if is_shedding and not was_shedding:
-            log.warning("behind the digitizer: fewer ensemble passes for now")
-        elif was_shedding and not is_shedding:
-            log.warning("caught up: all ensemble passes again")
-        self.pipeline.is_shedding = is_shedding
+        """Tell the pipeline how much of its faintest work to leave undone. No sample is skipped."""
+        share = self.load.shed_share
+        self.pipeline.steps.shed_share = share
+        if not share:
+            return
+        now = time.monotonic()
+        if now - self.shed_at > _LOGGED_PAUSE_S:
+            log.warning("behind the digitizer, so the faintest work is shed: %s", self.cause_of_delay)
+        self.shed_at = now
 
     def _feed(self, frames: list[Frame]) -> None:
         pipeline = self.pipeline
@@ -235,7 +250,7 @@ class Processor:
         for frame in frames:
             if pipeline.channels.row(frame.channel) is not None:
                 self.waveforms.remember(frame)
-        self._store(pipeline.feed(frames), is_provisional=False)
+        self._store(self.load.measured(pipeline.feed(frames)), is_provisional=False)
         self._has_peeked = False
         self._fed_at = time.monotonic()
 
@@ -275,12 +290,11 @@ class Processor:
                     self._store_motion(result)
                 elif isinstance(result, Searching):
                     self.search_deadline.note_searching(result.waited_s + self.lag_s, self.position)
+                self._shed_if_behind()
         except Exception as error:  # a crash would replay the same samples from the archive and crash again, for good
             self._fail(error)
 
     def _store_event(self, event: Event, is_provisional: bool) -> None:
-        if self.pipeline.is_shedding:
-            event = replace(event, flags=(*event.flags, "shed"))
         same_pick_s = _SAME_PICK / self.pipeline.array.rate_hz
         payload = self.catalogue.add(self._labels | event_row(event), same_pick_s, is_provisional)
         if not payload:

@@ -18,6 +18,7 @@ from firmware_bridge.frames import iso
 
 _LEAST_COVERAGE = 0.98  # the share of the samples that must arrive
 _REPORTED_FOR_S = 15.0  # after a passing fault
+_SHEDDING_REPORTED_FOR_S = 1.0  # since a box that sheds just enough does so on and off
 
 
 class _Counter(NamedTuple):
@@ -151,8 +152,10 @@ class StatusReporter:
         """Of the pipeline and the stores."""
         processor = self.monitoring.processor
         pipeline = processor.pipeline
-        if pipeline.is_shedding:
-            yield "behind the digitizer, and shedding ensemble passes"
+        if time.monotonic() - processor.shed_at < _SHEDDING_REPORTED_FOR_S:
+            yield f"behind the digitizer, and shedding ensemble passes: {processor.cause_of_delay}"
+        if self._has_grown_recently("left out", pipeline.left_out):
+            yield f"{pipeline.left_out} faint candidates have been left out to keep up; process the archive for them"
         if self._has_grown_recently("failures", processor.recovery.failures):
             yield f"processing failed {processor.recovery.failures} times: see the log"
         if self._has_grown_recently("lost", self._lost_bytes()):

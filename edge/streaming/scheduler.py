@@ -8,13 +8,13 @@ detections. The aligner's ticks, on which the strong-motion trigger runs, keep t
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from edge.catalogue.records import Event
 from edge.inference.executor import Executor
 from edge.pipeline import ConditionedBlock, DetectedBlock, Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify
-from edge.processing.detection.picking.picker import MANY_RECEIVERS
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.volume import history
 from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP
@@ -30,7 +30,6 @@ _SHORTEST_QUEUE = 2  # blocks; this is a live line's, whose events must not wait
 _LONGEST_QUEUE = 16  # blocks
 _QUEUED_RECEIVER_BLOCKS = 300  # receivers times blocks in a queue, which bounds its memory
 _KEPT_SHARE = 0.25  # of the first queue that a run leaves there, so that its scans have time to finish
-_SHED_PASSES = 2  # Monte Carlo passes of each MD-Net while a live box is behind
 
 
 class StreamingPipeline:
@@ -64,7 +63,6 @@ class StreamingPipeline:
         self.locator = context.locator
         self.patience_s = patience_s
         self._passes = passes
-        self._is_shedding = False
 
         receivers = len(self.array.receivers.names)
         grid_hz = band.grid_rate_hz(self.array.band_hz)
@@ -84,6 +82,7 @@ class StreamingPipeline:
         self.blocks = 0  # that have been through all steps
         self.done_ns: int | None = None  # the end of the last of them
         self.rejected = 0  # candidates that gave no event
+        self.left_out = 0  # candidates that were shed
         self._clear_queues()
 
     def fresh(self) -> "StreamingPipeline":
@@ -117,21 +116,6 @@ class StreamingPipeline:
     def peek(self) -> Iterator[Result]:
         """What `finish` would give, leaving the pipeline ready for more frames. `feed` may give the events again."""
         yield from copy_state(self, self.context).finish()
-
-    @property
-    def is_shedding(self) -> bool:
-        """Whether only the fewest Monte Carlo passes are made. A live box sets it while it is behind."""
-        return self._is_shedding
-
-    @is_shedding.setter
-    def is_shedding(self, is_shedding: bool) -> None:
-        self._is_shedding = is_shedding
-        if not is_shedding:
-            self.steps.passes = self._passes
-        elif len(self.array.receivers.names) > MANY_RECEIVERS:
-            self.steps.passes = None  # so large an array needs even fewer
-        else:
-            self.steps.passes = _SHED_PASSES
 
     @property
     def memory(self) -> int:
@@ -201,6 +185,7 @@ class StreamingPipeline:
     def _detect(self, conditioned: ConditionedBlock) -> DetectedBlock:
         detected = self.steps.detect(conditioned)
         self.rejected += detected.rejected
+        self.left_out += detected.left_out
         for detection in detected.detections:
             self._characterising.add(detection, detected.traces)
         return detected
@@ -237,6 +222,8 @@ class StreamingPipeline:
         events = []
         for detection in detected.detections:
             event = self._characterising.take()
+            if detected.is_shed:
+                event = replace(event, flags=tuple(sorted({*event.flags, "shed"})))
             events.append(event)
             yield CharacterisedDetection(event, detection, detected.traces)
         yield from self.steps.reconcile(events, detected)

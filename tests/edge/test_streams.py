@@ -207,7 +207,7 @@ def test_a_large_array_needs_fewer_passes_unless_more_are_asked_for(pickers, ask
     simulation = simulate([quake(0.7, snr=30)], 1.5, small_site(levels=66, spacing_m=4))
     members = tuple(map(Counting, pickers.members))
     pipeline = pipeline_of(simulation.site, replace(pickers, members=members), passes=asked)
-    pipeline.is_shedding = shedding
+    pipeline.steps.shed_share = float(shedding)
     rows = run(pipeline, simulation.frames())
     assert_all_found(simulation, rows)
     assert [set(member.passes) for member in members] == [{its} for its in made]
@@ -216,5 +216,5 @@ def test_a_large_array_needs_fewer_passes_unless_more_are_asked_for(pickers, ask
 
 def test_shedding_passes_keeps_the_events(stage, pickers):
     pipeline = pipeline_of(stage.simulation.site, pickers)
-    pipeline.is_shedding = True
+    pipeline.steps.shed_share = 1.0
     assert compare(stage.rows, run(pipeline, stage.simulation.frames())).scores()["recall"] == 1

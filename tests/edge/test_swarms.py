@@ -10,7 +10,7 @@ from edge.service.light.rules import alert
 from edge.site.settings import TrafficLight
 from edge.streaming.results import events_in
 from tests.support.payloads import compare
-from tests.support.scenes import PLACES, pipeline_of, quake, simulate, small_site, with_settings
+from tests.support.scenes import PLACES, pipeline_of, quake, run, simulate, small_site, with_settings
 
 SITE = with_settings(small_site(), traffic_light=TrafficLight(amber_mw=0.0, red_mw=1.0))
 FAR = (2800.0, 900.0, 2000.0)
@@ -63,3 +63,26 @@ def test_a_large_event_in_a_swarm_is_sized_and_its_coda_soon_ends(pickers):
     assert light_of(results, simulation) == "red"
     assert set(later) <= {true.event_id for true, _ in comparison.pairs}
     assert not comparison.scores()["unmatched"]
+
+
+def test_the_waves_of_a_rejected_pair_are_tried_with_other_partners(pickers):
+    """The highest stack joins one event's P to another's S."""
+    triples = ((0, 60), (0.02, 200), (0.06, 600))  # delay and SNR
+    quakes = [quake(1 + i + s, PLACES[(i + j) % 6], snr) for i in range(6) for j, (s, snr) in enumerate(triples)]
+    simulation = simulate(quakes, 7.5, small_site(levels=12, spacing_m=20))
+    true_ns = np.array([[pick.time_ns for pick in event.picks] for event in simulation.truth]).reshape(-1, 12, 2)
+
+    def knows_the_truth(_features, picks, traces):
+        at_ns = traces.time_ns(0) + picks.at.T / traces.rate_hz * 1e9
+        return float((np.abs(true_ns - at_ns) < 3e6)[:, picks.used.T].mean(axis=1).max() > 0.8)
+
+    pipeline = pipeline_of(simulation.site, pickers, classify=knows_the_truth, regional_search=False)
+    assert len(run(pipeline, simulation.frames())) >= 10
+
+
+def test_an_event_in_the_coda_of_a_larger_has_a_magnitude_and_leaves_the_light_green(pickers):
+    simulation = simulate([quake(1.0, PLACES[0], mw=-0.9), quake(1.13, PLACES[3], mw=-1.0)], 3, SITE)
+    results = list(pipeline_of(SITE, pickers).process([simulation.frames()]))
+    _, second = events_in(results)
+    assert "relative_mw" in second.flags and second.mw == pytest.approx(-1.0, abs=0.25)
+    assert light_of(results, simulation) == "green"

@@ -15,11 +15,11 @@ from unittest.mock import patch
 
 LONG_S = 1e6  # sockets take no infinite timeout
 LIMITS = {
+    "edge.service.load.SHED_AFTER_S": LONG_S,
     "edge.service.messaging.STATUS_EVERY_S": 1.0,  # only so that tests wait less for one
     "edge.service.mqtt.connection._HANDSHAKE_S": LONG_S,
     "edge.service.mqtt.connection._KEEPALIVE_S": 65_535,
     "edge.service.mqtt.connection._TAKEOVERS_WITHIN_S": LONG_S,
-    "edge.service.processor.SHED_AFTER_S": LONG_S,
     "edge.service.recency.MOST_DELAY_S": LONG_S,
     "edge.service.recency._AGREEMENT_S": LONG_S,
     "edge.service.monitoring._BEHIND_S": LONG_S,

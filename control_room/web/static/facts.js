@@ -19,6 +19,7 @@ const MEANINGS = {
   lower_bound: "it is at least as large as stated",
   trimmed: "some picks were left out to fit the broker’s limit",
   disputed: "a waveform locator disagrees",
+  relative_mw: "another event's waves overlap it, so its magnitude is relative to the events before it",
   shed: "the box was behind, and made fewer passes",
   reviewed: "an analyst has revised it",
   rejected: "an analyst says that it is no event",

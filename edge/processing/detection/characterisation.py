@@ -24,6 +24,7 @@ class CharacterisationRequest:
     detection: Detection
     observed: ObservedEvent  # from `DetectionCharacteriser.observe`
     earlier: EarlierEvents | None = None  # from `MasterEvents.earlier`
+    is_swarm: bool = False  # whether small events come so fast that their waves overlap
 
 
 class DetectionCharacteriser:

@@ -127,9 +127,10 @@ class DuplicateFilter:
         return event.size is None or event.size.mw < self._small_mw
 
     def _may_be_stray_wave(self, new: PredictedArrivals) -> bool:
-        """In a swarm, a single wave is most often another event's P, unless it is an S from inside the volume."""
-        is_misfit = new.has_p_alone or "edge" in new.event.flags
-        return new.is_single_phase and is_misfit and self.is_of_swarm(new.event)
+        """In a swarm, P alone, or a doubtful source at the volume's wall, is often another event's wave."""
+        is_doubtful = new.is_single_phase or new.event.size is None
+        is_stray = new.has_p_alone or (is_doubtful and "edge" in new.event.flags)
+        return is_stray and self.is_of_swarm(new.event)
 
     def _repeats_last_search(self, new: PredictedArrivals) -> bool:
         """Whether it is another association of waves for which a search has already given an event."""

@@ -13,7 +13,10 @@ class VolumeSearchSettings:
     """Which candidates the continuous search of the site's volume proposes."""
 
     max_candidates: int = 24
-    """Candidates in one scan. It bounds the work in a burst of noise."""
+    """Candidates in one scan, other partners included. It bounds the work in a burst of noise."""
+
+    certain_confidence: float = 0.95
+    """Confidence below which a pair may join two events' waves, so that each wave is also tried with other partners."""
 
     min_score_per_root_arrival: float = 0.5
     """Score over the square root of the number of arrivals. Less is not picked, however quiet the traces are."""
@@ -120,8 +123,11 @@ class SwarmSettings:
     small_mw_margin: float = 0.3
     """Magnitude units under the lowest threshold, from which an event is small. It may be twice as far as it seems."""
 
-    certain_confidence: float = 0.95
-    """Confidence below which an event that is not small is searched for again. It may join two events' waves."""
+    max_score_threshold_per_receiver: float = 0.25
+    """Score for each working receiver that is always enough in a swarm. Its arrivals line up by no chance."""
+
+    usual_events_per_sample: float = 1e-3
+    """Events in a network sample, shortly after another, in the classifier's training. A swarm's rate is higher."""
 
     small_pgv_share: float = 0.25
     """Share of the lowest threshold of ground velocity. A vector's peak may be thrice a channel's amplitude."""

@@ -31,10 +31,15 @@ def small_pgv_m_s(site: Site) -> float:
 
 
 class SwarmMonitor:
-    """Tells from the times of the last events whether a swarm is going on."""
+    """Tells from the times of the last events whether a swarm is going on.
+
+    Attributes:
+        log_excess_rate: the natural logarithm of its rate over the classifier's usual one; zero if that is lower.
+    """
 
     def __init__(self) -> None:
         self.is_active = False
+        self.log_excess_rate = 0.0
         self._samples: deque[float] = deque()  # each event's time, in network samples from 1970
 
     def add(self, sample: float) -> None:
@@ -53,3 +58,5 @@ class SwarmMonitor:
             self._samples.popleft()
         needed = SWARM.events_to_continue if self.is_active else SWARM.events_to_begin
         self.is_active = len(self._samples) >= needed
+        rate_ratio = len(self._samples) / window / SWARM.usual_events_per_sample
+        self.log_excess_rate = float(np.log(max(rate_ratio, 1))) * self.is_active

@@ -1,14 +1,15 @@
 """The continuous search of the site's volume, at the site's own time scale.
 
 In each scan it proposes the best candidate, removes its arrivals from the characteristic function, and repeats.
+A doubtful pair of P and S first competes with the other pairs that its waves could belong to.
 """
 
-from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edge.numerics import expit, logit
 from edge.processing.detection.association.candidates import (
     Associator,
     Candidate,
@@ -16,39 +17,30 @@ from edge.processing.detection.association.candidates import (
     mask_peaks,
     noise_threshold,
 )
+from edge.processing.detection.association.partners import Alternative, PartnerSearch
 from edge.processing.detection.association.settings import ASSOCIATION
-from edge.processing.detection.classification.coda import EarlierEvent
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.detection.detector import Proposal
 from edge.processing.detection.picking.picker import Picker, PickSet
-from edge.processing.detection.picking.station_qc import StationQC
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
-from edge.processing.detection.settings import VOLUME_SEARCH
-from edge.processing.detection.swarm import SwarmMonitor
+from edge.processing.detection.settings import SWARM, VOLUME_SEARCH
+from edge.processing.detection.shedding import CandidateShedder
+from edge.processing.detection.volume_memory import PhaseProbabilities, VolumeMemory
 from edge.processing.location.observations import is_single_phase
-from edge.processing.waveforms.traces import BESIDE_GAP, Traces, push, values_at
+from edge.processing.waveforms.traces import BESIDE_GAP, Traces, values_at
 from edge.site.velocity import P, S
 from firmware_bridge.frames import NS
 
 _MIN_HISTORY = 2048  # network samples
 _PEAK_HALF_WIDTH = 2  # network samples of the characteristic function, beyond the tolerance and the exclusion
 _LAST_DEFERRAL = STRIDE + 256  # a position in the history; earlier arrivals would lack their noise by the next scan
-_REMEMBERED_EVENTS = 16
+_OTHER_PARTNER_PASSES = 2  # of each MD-Net, at most
 
 
 def history(associator: Associator) -> int:
     """The network samples that must be kept for an associator."""
     longest_event = associator.span + associator.s_wait
     return max(_MIN_HISTORY, longest_event + 2 * STRIDE + LOOKAHEAD)
-
-
-@dataclass(frozen=True)
-class PhaseProbabilities:
-    """The result of one scan, with the traces that it covers."""
-
-    traces: Traces
-    probability: np.ndarray  # (receivers, 2, samples), of P and S
-    moved: int  # network samples since the scan before
 
 
 @dataclass(frozen=True)
@@ -59,59 +51,23 @@ class ScanResult:
     rejected: int  # candidates
     unassociated_ns: list[np.ndarray]  # the onsets (receivers,) of rejected clear waves from outside the volume
     awaited_end: float  # the end of the traces that would complete a candidate; infinite if none waits
+    left_out: int  # candidates that were shed
 
 
-class VolumeMemory:
-    """What one scan's search leaves for the next. The masks (receivers, samples) cover the history.
+@dataclass(frozen=True)
+class _Outcome:
+    """A candidate that has been picked and classified."""
 
-    Args:
-        receivers: how many there are.
-        length: of the history, in network samples.
-    """
+    candidate: Candidate
+    detection: Detection | None  # None if it had too few picks
 
-    def __init__(self, receivers: int, length: int) -> None:
-        self.length = length
-        self.is_tried = np.zeros((receivers, length), bool)  # is not proposed again
-        self.is_associated = np.zeros_like(self.is_tried)  # lies on a peak that belongs to an event
-        self.is_picked = np.zeros_like(self.is_tried)  # is not picked again
-        self.is_coda = np.zeros_like(self.is_tried)
-        self.earlier_events: deque[EarlierEvent] = deque(maxlen=_REMEMBERED_EVENTS)
-        self.station_qc = StationQC(receivers)
-        self.swarm = SwarmMonitor()
-        self.deferred = 0  # network samples before the last scan's final labels, back to which candidates wait
+    @property
+    def confidence(self) -> float:
+        return self.detection.confidence if self.detection else 0.0
 
-    def advance(self, scanned: PhaseProbabilities) -> None:
-        """Line the masks up with a new scan's history."""
-        for mask in (self.is_tried, self.is_associated, self.is_picked, self.is_coda):
-            push(mask, np.zeros((len(mask), scanned.moved), bool))
-        self.station_qc.forget_before(scanned.traces.end)
-        self.swarm.update(scanned.traces.end, scanned.traces.rate_hz)
-
-    def add_event(self, picks: PickSet, candidate: Candidate, characteristic: np.ndarray, traces: Traces) -> None:
-        """Take an event's arrivals out of use.
-
-        Args:
-            picks: the event's.
-            candidate: the one that they were picked from.
-            characteristic: the characteristic function (receivers, 2, samples) of the history.
-            traces: the history.
-        """
-        self.earlier_events.append(EarlierEvent.of(picks, traces))
-        if not is_single_phase(picks.used):
-            self.swarm.add(traces.start + picks.arrivals[S].mean())
-        has_residual = picks.used & (picks.fit is not None)
-        residual = np.where(has_residual, picks.at - picks.predicted, np.nan)
-        self.station_qc.add_event(traces.end, picks.station_check, residual)
-
-        exclusion = VOLUME_SEARCH.pick_exclusion
-        picked_at = np.where(picks.used, picks.at, -self.length)
-        self.is_picked |= mask_around(picked_at, exclusion, exclusion, self.length)
-        self.is_associated |= mask_peaks(characteristic, picks.arrivals, exclusion)
-        self.is_tried |= self.is_associated
-        self.is_tried |= mask_around(candidate.arrivals, exclusion, exclusion, self.length)
-
-        s_minus_p = picks.arrivals[S] - picks.arrivals[P]
-        self.is_coda |= mask_around(picks.arrivals[S:], s_minus_p, VOLUME_SEARCH.coda_length, self.length)
+    @property
+    def has_both_phases(self) -> bool:
+        return self.detection is not None and not is_single_phase(self.detection.picked.used)
 
 
 class VolumeSearch:
@@ -124,6 +80,7 @@ class VolumeSearch:
         picker: picks them.
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         least_confidence: from which a candidate is an event.
+        shedder: says which of a swarm's candidates are left out; None for none.
     """
 
     def __init__(
@@ -134,6 +91,7 @@ class VolumeSearch:
         picker: Picker,
         passes: int | None,
         least_confidence: float,
+        shedder: CandidateShedder | None,
     ) -> None:
         self._traces = scanned.traces
         self._probability = scanned.probability
@@ -142,6 +100,8 @@ class VolumeSearch:
         self._picker = picker
         self._passes = passes
         self._least_confidence = least_confidence
+        self._shedder = shedder
+        self._receivers = max(int(scanned.traces.alive.sum()), 1)
 
         memory.advance(scanned)
         self._final_end = memory.length - LOOKAHEAD  # the scan's later labels are provisional
@@ -152,26 +112,30 @@ class VolumeSearch:
         self._threshold = self._score_threshold()
         self._reach = (VOLUME_SEARCH.pick_exclusion + _PEAK_HALF_WIDTH + associator.tolerance)[:, None]
         self._is_reserved = np.zeros_like(memory.is_tried)  # for candidates that wait for the next scan
-        self._is_set_aside = np.zeros_like(memory.is_tried)  # the S of a rejected pair, while its P is tried again
+        self._budget = VOLUME_SEARCH.max_candidates
+        self._outcomes: list[_Outcome] = []  # of the proposals for the waves in hand
 
         self._detections: list[Detection] = []
         self._rejected = 0
+        self._left_out = 0
         self._unassociated_ns: list[np.ndarray] = []
         self._awaited_end = np.inf
 
     def proposals(self) -> Iterator[Proposal]:
         """The complete candidates. An incomplete one keeps its arrivals from weaker ones until the next scan."""
-        for _ in range(VOLUME_SEARCH.max_candidates):
+        while self._budget > 0:
+            self._budget -= 1
             candidate = self._associator.best_candidate(self._unused_characteristic(), self._since, self._threshold)
             if candidate is None:
-                break
+                return
             missing = self._samples_missing(candidate)
-            if missing < 0:
-                yield self._proposal(candidate)
-                continue
-            self._is_reserved |= self._around(candidate)
-            self._awaited_end = min(self._awaited_end, self._traces.end + missing)
-        self._memory.is_tried |= self._is_set_aside
+            if missing >= 0:
+                self._is_reserved |= self._around(candidate)
+                self._awaited_end = min(self._awaited_end, self._traces.end + missing)
+            elif self._shedder and self._memory.swarm.is_active and self._shedder.leaves_out(candidate, self._traces):
+                self._leave_out(candidate)
+            else:
+                yield from self._hypotheses(candidate)
 
     def skips(self, proposal: Proposal, picks: PickSet) -> bool:
         """Picks on the arrivals of a stronger, incomplete candidate wait for the next scan, if they can."""
@@ -186,35 +150,91 @@ class VolumeSearch:
         return True
 
     def record(self, proposal: Proposal, detection: Detection | None) -> None:
-        """Remove the arrivals of an event, or of a rejected candidate."""
-        if detection is None or detection.confidence < self._least_confidence:
-            self._reject(proposal.candidate, detection.picked if detection else None)
-            return
-        self._detections.append(detection)
-        self._memory.add_event(detection.picked, proposal.candidate, self._characteristic, self._traces)
-        self._is_set_aside[:] = False
-        self._threshold = self._score_threshold()
+        """Keep a proposal's outcome until it has been compared with the others for the same waves."""
+        self._outcomes.append(_Outcome(proposal.candidate, detection and self._with_swarm_prior(detection)))
 
     def result(self) -> ScanResult:
         """The events that this scan has completed."""
-        return ScanResult(self._detections, self._rejected, self._unassociated_ns, self._awaited_end)
+        return ScanResult(self._detections, self._rejected, self._unassociated_ns, self._awaited_end, self._left_out)
+
+    @property
+    def _best(self) -> _Outcome:
+        """The most confident outcome. A pair that is an event goes before a single wave, which explains less."""
+        pairs = [one for one in self._outcomes if one.has_both_phases and one.confidence >= self._least_confidence]
+        return max(pairs or self._outcomes, key=lambda outcome: outcome.confidence)
+
+    @property
+    def _partners(self) -> PartnerSearch:
+        return PartnerSearch(self._associator, self._unused_characteristic(), self._since, self._reach, self._receivers)
+
+    def _hypotheses(self, candidate: Candidate) -> Iterator[Proposal]:
+        """A candidate, and others for its waves if it is a doubtful pair. The best of them may be an event."""
+        self._outcomes = []
+        yield self._proposal(candidate)
+        if not self._outcomes:  # it was skipped
+            return
+        first = self._outcomes[0]
+        if first.has_both_phases and first.confidence < VOLUME_SEARCH.certain_confidence:
+            for proposal in self._other_partners(candidate):
+                self._budget -= 1
+                yield proposal
+                if self._best.confidence >= VOLUME_SEARCH.certain_confidence:
+                    break
+
+        best = self._best
+        if best.detection and best.confidence >= self._least_confidence:
+            self._detections.append(best.detection)
+            self._memory.add_event(best.detection.picked, best.candidate, self._characteristic, self._traces)
+            self._threshold = self._score_threshold()
+        else:
+            self._reject(first)
+
+    def _other_partners(self, first: Candidate) -> Iterator[Proposal]:
+        """Its S with another P, and its P with another S. If none of them is an event, then its S alone."""
+        partners = self._partners
+        s_alone = None
+        for kept in (S, P):
+            for alternative in partners.alternatives(first, kept):
+                if alternative.has_partner and self._samples_missing(alternative.candidate) < 0:
+                    yield self._alternative_proposal(alternative)
+                elif kept == S:
+                    s_alone = alternative
+        if s_alone and self._best.confidence < self._least_confidence:
+            yield self._alternative_proposal(s_alone)
+
+    def _alternative_proposal(self, alternative: Alternative) -> Proposal:
+        proposal = self._proposal(alternative.candidate)
+        passes = min(self._passes or _OTHER_PARTNER_PASSES, _OTHER_PARTNER_PASSES)
+        return replace(proposal, passes=passes, is_free=proposal.is_free & ~alternative.is_excluded)
+
+    def _with_swarm_prior(self, detection: Detection) -> Detection:
+        """A lone S wave in a coda is a new event or a reflection. By Bayes' rule, its odds grow with the events' rate.
+
+        A pair's odds do not, since pairs of two events' waves grow as common as true ones.
+        """
+        picks = detection.picked
+        is_inside = picks.fit is not None and not picks.fit.is_edge
+        is_lone_s = is_single_phase(picks.used) and picks.main_phase == S
+        if not (self._memory.swarm.is_active and is_lone_s and is_inside):
+            return detection
+        log_odds = logit(detection.confidence) + self._memory.swarm.log_excess_rate
+        return replace(detection, confidence=float(expit(np.array(log_odds))))
 
     def _score_threshold(self) -> float:
         """The score that the arrivals which belong to no event would hardly reach by chance."""
-        receivers = max(int(self._traces.alive.sum()), 1)
         unassociated = self._characteristic * ~self._memory.is_associated[:, None]
         by_chance = noise_threshold(unassociated, self._associator)
-        lowest = VOLUME_SEARCH.min_score_per_root_arrival * np.sqrt(2 * receivers)
-        return float(np.clip(by_chance, lowest, receivers))
+        lowest = VOLUME_SEARCH.min_score_per_root_arrival * np.sqrt(2 * self._receivers)
+        highest_per_receiver = SWARM.max_score_threshold_per_receiver if self._memory.swarm.is_active else 1
+        return float(max(min(by_chance, highest_per_receiver * self._receivers), lowest))
 
     def _unused_characteristic(self) -> np.ndarray:
         """The characteristic function without the arrivals that are used, and with less weight in a coda."""
-        receivers = max(self._traces.alive.sum(), 1)
-        coda_weight = min(1, np.sqrt(VOLUME_SEARCH.coda_receivers / receivers))
+        coda_weight = min(1, np.sqrt(VOLUME_SEARCH.coda_receivers / self._receivers))
         weight = np.where(self._memory.is_coda, np.float32(coda_weight), np.float32(1))
-        is_used = self._memory.is_tried | self._is_reserved | self._is_set_aside
+        is_used = self._memory.is_tried | self._is_reserved
         weight *= ~is_used
-        return self._characteristic * weight[:, None]
+        return self._characteristic * weight[:, None] * ~self._memory.is_tried_as
 
     def _samples_missing(self, candidate: Candidate) -> float:
         """By how many network samples its last arrival lies beyond the final labels. Negative if it is complete."""
@@ -240,29 +260,41 @@ class VolumeSearch:
             earlier_events=self._memory.earlier_events,
         )
 
-    def _reject(self, candidate: Candidate, picks: PickSet | None) -> None:
+    def _reject(self, outcome: _Outcome) -> None:
+        candidate = outcome.candidate
+        picks = outcome.detection.picked if outcome.detection else None
         self._rejected += 1
         if picks and self._is_clear_and_outside(picks, candidate):
             self._unassociated_ns += _onsets_ns(picks, self._traces)
 
-        has_both_phases = picks is not None and not is_single_phase(picks.used)
-        if has_both_phases and not self._is_set_aside.any():
-            # It may join one event's P to another's S. So its P gets another try, and then its S does.
-            reach = self._reach[S]
-            self._is_set_aside = mask_around(candidate.arrivals[S:], reach, reach, self._memory.length)
+        if outcome.has_both_phases:  # each of its waves may yet be the other phase of another event
+            for phase in (P, S):
+                self._memory.is_tried_as[:, phase] |= self._partners.around(candidate, phase)
             return
-
         self._memory.is_tried |= self._around(candidate)
-        if picks and not has_both_phases:
-            # The flanks of its peak would propose the same wave again.
-            wave = picks.arrivals[[picks.main_phase]]
-            self._memory.is_tried |= mask_peaks(self._characteristic, wave, VOLUME_SEARCH.pick_exclusion)
+        if picks:
+            self._remove_peaks(picks.arrivals[[picks.main_phase]])
+
+    def _leave_out(self, candidate: Candidate) -> None:
+        """Take one wave of a shed candidate out of use. Its P may be that of a stronger event, so its S goes first."""
+        self._left_out += 1
+        phase = S if self._partners.has_wave(candidate, S) or not self._partners.has_wave(candidate, P) else P
+        self._memory.is_tried |= self._partners.around(candidate, phase)
+        self._remove_peaks(candidate.arrivals[[phase]])
+        if self._is_clear(candidate):
+            self._memory.swarm.add(self._traces.start + candidate.arrivals[S].mean())
+
+    def _remove_peaks(self, wave: np.ndarray) -> None:
+        """The flanks of the peaks at a wave's arrivals (1, receivers) would propose it again."""
+        self._memory.is_tried |= mask_peaks(self._characteristic, wave, VOLUME_SEARCH.pick_exclusion)
+
+    def _is_clear(self, candidate: Candidate) -> bool:
+        return candidate.score > ASSOCIATION.clear_score_per_receiver * self._receivers
 
     def _is_clear_and_outside(self, picks: PickSet, candidate: Candidate) -> bool:
         """Whether it is a clear wave from outside the volume, whose other phase no source inside could match."""
         is_outside = picks.fit is not None and picks.fit.is_edge
-        clear_score = ASSOCIATION.clear_score_per_receiver * self._traces.alive.sum()
-        return bool(is_outside and candidate.score > clear_score)
+        return is_outside and self._is_clear(candidate)
 
 
 def _onsets_ns(picks: PickSet, traces: Traces) -> list[np.ndarray]:

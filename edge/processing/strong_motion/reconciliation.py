@@ -24,7 +24,7 @@ from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.duplicates import DuplicateFilter
 from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.regional.search import SearchRequest
-from edge.processing.detection.settings import SWARM
+from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
 from edge.processing.strong_motion.matching import could_be_coda, is_direct_wave
@@ -302,7 +302,7 @@ class Reconciler:
             return True
         is_well_picked = arrivals.has_reliable_phases and arrivals.has_clear_s
         is_uncertain = not is_well_picked or bool(flags & {"review", "unconstrained"})
-        is_uncertain |= self._swarm.is_active and (arrivals.event.confidence or 0) < SWARM.certain_confidence
+        is_uncertain |= self._swarm.is_active and (arrivals.event.confidence or 0) < VOLUME_SEARCH.certain_confidence
         return is_uncertain and self._duplicates.is_strong(arrivals.event)
 
     def _exceeds_coda(self) -> bool:

@@ -21,6 +21,12 @@ class AssociationSettings:
     clear_score_per_receiver: float = 0.6
     """Score for each working receiver. Above it, most receivers show the wave clearly."""
 
+    wave_score_per_receiver: float = 0.2
+    """Score of one phase for each working receiver. With less, there is no wave to pair with another."""
+
+    max_other_partners: int = 2
+    """Further partners that are tried for each wave of a doubtful pair. More seldom lie within the S-P times."""
+
     min_s_minus_p_on_grid: int = 14
     """Network samples. At a site, a P this close to its S lies on the same peak, and is left out of the score."""
 

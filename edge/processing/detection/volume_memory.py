@@ -1,0 +1,85 @@
+"""What the continuous search of the volume keeps from one scan to the next."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.processing.detection.association.candidates import (
+    Candidate,
+    mask_around,
+    mask_peaks,
+)
+from edge.processing.detection.classification.coda import EarlierEvent
+from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.station_qc import StationQC
+from edge.processing.detection.settings import VOLUME_SEARCH
+from edge.processing.detection.swarm import SwarmMonitor
+from edge.processing.location.observations import is_single_phase
+from edge.processing.waveforms.traces import Traces, push
+from edge.site.velocity import P, S
+
+_REMEMBERED_EVENTS = 16
+
+
+@dataclass(frozen=True)
+class PhaseProbabilities:
+    """The result of one scan, with the traces that it covers."""
+
+    traces: Traces
+    probability: np.ndarray  # (receivers, 2, samples), of P and S
+    moved: int  # network samples since the scan before
+
+
+class VolumeMemory:
+    """What one scan's search leaves for the next. The masks (receivers, samples) cover the history.
+
+    Args:
+        receivers: how many there are.
+        length: of the history, in network samples.
+    """
+
+    def __init__(self, receivers: int, length: int) -> None:
+        self.length = length
+        self.is_tried = np.zeros((receivers, length), bool)  # is not proposed again
+        self.is_tried_as = np.zeros((receivers, 2, length), bool)  # is not proposed again as P, or as S
+        self.is_associated = np.zeros_like(self.is_tried)  # lies on a peak that belongs to an event
+        self.is_picked = np.zeros_like(self.is_tried)  # is not picked again
+        self.is_coda = np.zeros_like(self.is_tried)
+        self.earlier_events: deque[EarlierEvent] = deque(maxlen=_REMEMBERED_EVENTS)
+        self.station_qc = StationQC(receivers)
+        self.swarm = SwarmMonitor()
+        self.deferred = 0  # network samples before the last scan's final labels, back to which candidates wait
+
+    def advance(self, scanned: PhaseProbabilities) -> None:
+        """Line the masks up with a new scan's history."""
+        for mask in (self.is_tried, self.is_tried_as, self.is_associated, self.is_picked, self.is_coda):
+            push(mask, np.zeros((*mask.shape[:-1], scanned.moved), bool))
+        self.station_qc.forget_before(scanned.traces.end)
+        self.swarm.update(scanned.traces.end, scanned.traces.rate_hz)
+
+    def add_event(self, picks: PickSet, candidate: Candidate, characteristic: np.ndarray, traces: Traces) -> None:
+        """Take an event's arrivals out of use.
+
+        Args:
+            picks: the event's.
+            candidate: the one that they were picked from.
+            characteristic: the characteristic function (receivers, 2, samples) of the history.
+            traces: the history.
+        """
+        self.earlier_events.append(EarlierEvent.of(picks, traces))
+        if not is_single_phase(picks.used):
+            self.swarm.add(traces.start + picks.arrivals[S].mean())
+        has_residual = picks.used & (picks.fit is not None)
+        residual = np.where(has_residual, picks.at - picks.predicted, np.nan)
+        self.station_qc.add_event(traces.end, picks.station_check, residual)
+
+        exclusion = VOLUME_SEARCH.pick_exclusion
+        picked_at = np.where(picks.used, picks.at, -self.length)
+        self.is_picked |= mask_around(picked_at, exclusion, exclusion, self.length)
+        self.is_associated |= mask_peaks(characteristic, picks.arrivals, exclusion)
+        self.is_tried |= self.is_associated
+        self.is_tried |= mask_around(candidate.arrivals, exclusion, exclusion, self.length)
+
+        s_minus_p = picks.arrivals[S] - picks.arrivals[P]
+        self.is_coda |= mask_around(picks.arrivals[S:], s_minus_p, VOLUME_SEARCH.coda_length, self.length)
