@@ -1,5 +1,6 @@
 """How much work the pipeline is to shed, so that the traffic light keeps up with the digitizer."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -34,7 +35,7 @@ class Load:
         self.busy_s = 0.0
         self.is_after_search = False
         self._arrivals: deque[_Arrival] = deque()
-        self._processed_s = 0.0  # of the frames that the pipeline is working on
+        self._due_at = -math.inf  # when the last block would have been done, at the pace of the samples; monotonic
 
     @property
     def waited_s(self) -> float:
@@ -46,10 +47,17 @@ class Load:
 
     @property
     def shed_share(self) -> float:
-        """From 0 to 1. Blocks that are done count against the wait, so long frames alone cause no shedding."""
-        behind_s = self.waited_s - self._processed_s
-        share = (behind_s - SHED_AFTER_S) / _SHED_RANGE_S
+        """From 0 to 1."""
+        share = (self._behind_s - SHED_AFTER_S) / _SHED_RANGE_S
         return min(max(share, 0.0), 1.0)
+
+    @property
+    def _behind_s(self) -> float:
+        """The part of the wait that comes of processing more slowly than real time.
+
+        Long frames, a link's backlog and the samples after a restart wait too, but lose no event for it.
+        """
+        return min(self.waited_s, time.monotonic() - self._due_at)
 
     def note_arrival(self, position: int, arrived_at: float) -> None:
         """From the intake's thread: frames have been archived.
@@ -63,7 +71,6 @@ class Load:
     def note_done(self, position: int) -> None:
         """The frames up to a position in the archive have been processed."""
         self.is_after_search &= self.shed_share > 0
-        self._processed_s = 0.0
         while self._arrivals and self._arrivals[0].position <= position:
             self._arrivals.popleft()
 
@@ -74,10 +81,14 @@ class Load:
             since = self._add_work(since)
             self.is_after_search |= isinstance(result, Searching)
             if isinstance(result, ProcessedBlock):
-                self.busy_s = 0.0
-                self._processed_s += (result.end_ns - result.start_ns) / NS
+                self._add_block(result)
             yield result
         self._add_work(since)
+
+    def _add_block(self, block: ProcessedBlock) -> None:
+        self.busy_s = 0.0
+        block_s = (block.end_ns - block.start_ns) / NS
+        self._due_at = time.monotonic() - max(self._behind_s - block_s, 0.0)
 
     def _add_work(self, since: float) -> float:
         """Count the work from a monotonic time until now, and return now."""

@@ -52,15 +52,16 @@ def test_an_event_at_a_threshold_is_never_shed(flood, pickers):
     assert [round(event.mw) for event in events] == [0]
 
 
-def test_the_status_says_that_a_swarm_is_shed(tmp_path, flood, pickers):
+def test_the_status_says_that_a_swarm_is_shed(tmp_path, flood, pickers, monkeypatch):
     with inside(tmp_path, SITE, pickers) as box:
         box.play(part(flood, 0, SHED_FROM_S))
-        box.processor.load.note_arrival(10**12, time.monotonic() - 60)  # and it never catches up
+        box.processor.load.note_arrival(10**12, time.monotonic())  # these frames are never done
+        StoppedClock(monkeypatch).advance(60)
         box.play(part(flood, SHED_FROM_S, 5))
         light = SimpleNamespace(catalogue_fault=None)
         problems = list(StatusReporter({}, tmp_path, box.monitoring, light, None, {})._processing_problems())
-        assert box.monitoring._check_delay() == "the box is behind the digitizer: " + box.processor.cause_of_delay
-        assert "swarm" in box.processor.cause_of_delay
+        assert "behind the digitizer: a swarm" in box.monitoring._check_delay()
+        assert any("shedding ensemble passes: a swarm" in problem for problem in problems)
         assert any("faint candidates have been left out" in problem for problem in problems)
 
 
