@@ -198,6 +198,23 @@ def test_lightning_in_a_small_event_raises_neither_its_velocity_nor_its_magnitud
     assert event.size is None or (event.size.pgv_m_s < 1e-5 and event.size.mw < -0.5)
 
 
+@pytest.mark.parametrize(("counts", "after_p_s"), [(4e6, -0.12), (3e3, 0.03)], ids=["ahead of P", "weak"])
+def test_a_stroke_that_takes_nothing_from_an_event_leaves_its_magnitude(counts, after_p_s):
+    simulation = simulate([quake(AT_S, mw=0.0, corner_hz=100)], 4, WELL)
+    picks = simulation.truth[0].picks
+    p_time_s = (min(pick.time_ns for pick in picks) - simulation.start_ns) / NS
+
+    def measured():
+        return characterise(WELL, site_tables(WELL), picks, condition(list(simulation.frames()), Array.of_site(WELL)))
+
+    alone = measured()
+    simulation.mix(np.full(8, round((p_time_s + after_p_s) * 2000)), strokes(WELL, counts, (0,)))
+    struck = measured()
+    assert struck.flags == alone.flags
+    assert struck.mw == pytest.approx(alone.mw, abs=0.05)
+    assert struck.size.pgv_m_s == pytest.approx(alone.size.pgv_m_s, rel=0.05)
+
+
 @pytest.mark.parametrize(("pgv_m_s", "is_motion"), [(3e-4, True), (3e-5, False)])
 def test_a_tube_wave_counts_only_if_it_reaches_a_threshold(pgv_m_s, is_motion):
     scene = scene_at(WELL)

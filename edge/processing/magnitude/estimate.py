@@ -15,10 +15,11 @@ import numpy as np
 
 from edge.catalogue.records import Size
 from edge.numerics import median
+from edge.processing.magnitude.electrical import is_near_threshold, without_transients
 from edge.processing.magnitude.gap_bound import GapBound, bound_across_gaps
 from edge.processing.magnitude.gaps import Gaps
 from edge.processing.magnitude.peaks import WoodAndersonPeaks, event_velocity_m_s
-from edge.processing.magnitude.source import MW_PER_LN_MOMENT, RADIATION, moment_magnitude, must_detect_mw
+from edge.processing.magnitude.source import MW_PER_LN_MOMENT, RADIATION, moment_magnitude
 from edge.processing.magnitude.spectral import (
     MIN_CYCLES,
     PRE_ONSET,
@@ -28,7 +29,6 @@ from edge.processing.magnitude.spectral import (
 )
 from edge.processing.magnitude.waves import BELOW_BAND, LEAD_WINDOWS, Located, Waves
 from edge.processing.waveforms.clipping import main_frequency
-from edge.processing.waveforms.electrical.transients import ElectricalTransients
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site import band
 from edge.site.site import Site
@@ -38,9 +38,6 @@ _MIN_LENGTH = 3 * PRE_ONSET  # grid samples in a window
 _GROWTH = 3  # from one window's length to the next
 _SPREAD = 0.3  # of its traveltime: for so long, scattering spreads a wave's energy
 _PLATEAU_CYCLES = 4.0  # of the corner frequency, in a window that shows the plateau
-_TRANSIENT_LEAD_S = 0.3  # ahead of P, and the traveltime of S too, from when electrical transients are looked for
-_HARMLESS_MW = 1.0  # under every threshold of magnitude, from where the time to look for them is saved
-_HARMLESS_PGV_SHARE = 0.5  # of a threshold of ground velocity, likewise
 _MIN_USABLE_SHARE = 1 / 3  # of the receivers that have a response, for a fit
 _NEAR_NODE = 1.0  # P over S in amplitude, which is a fifth in the usual direction
 # Errors in the natural log of the moment.
@@ -230,20 +227,6 @@ def _is_lower_bound(fit: _Fit, bound: _Fit | None, is_near_node: bool) -> bool:
     return bool(fit is bound or has_many_clipped or is_near_node)
 
 
-def _without_transients(site: Site, traces: Traces, event: Located) -> Traces:
-    """The traces with a gap in their raw samples for each electrical transient near an event."""
-    table = traces.sensors.table
-    lead = (_TRANSIENT_LEAD_S + median(event.travel_s[S])) * traces.grid_hz
-    first = max(int(traces.on_grid(event.arrival_samples).min() - lead), 0)
-    transients = ElectricalTransients(site, table, traces.grid_hz)
-    counts = table.by_row(traces.raw[..., first:])
-    transients.examine(counts, table.by_row(traces.clipped[..., first:]), first, recorded_hz=traces.grid_hz)
-    is_electrical = table.to_three_components(transients.mask(0, traces.raw.shape[-1]))
-    if not is_electrical.any():
-        return traces
-    return replace(traces, raw=np.where(is_electrical, np.nan, traces.raw), clipped=traces.clipped & ~is_electrical)
-
-
 def estimate_magnitude(site: Site, traces: Traces, event: Located) -> MagnitudeEstimate | GapBound | None:
     """The magnitudes of a located event. None where no channel has a response, or the waves lie in the noise.
 
@@ -255,17 +238,11 @@ def estimate_magnitude(site: Site, traces: Traces, event: Located) -> MagnitudeE
     if not traces.is_measuring.any():
         return None
     estimate = _estimate(site, traces, event)
-    if estimate and estimate.size and _is_near_threshold(site, estimate.size):
-        ground = _without_transients(site, traces, event)
+    if estimate and estimate.size and is_near_threshold(site, estimate.size):
+        ground = without_transients(site, traces, event)
         if ground is not traces:
             return _estimate(site, ground, event)
     return estimate
-
-
-def _is_near_threshold(site: Site, size: Size) -> bool:
-    rules = site.settings.traffic_light
-    is_near_pgv = any(size.pgv_m_s > _HARMLESS_PGV_SHARE * limit_m_s for limit_m_s in rules.pgv_limits_m_s)
-    return is_near_pgv or size.mw > must_detect_mw(rules) - _HARMLESS_MW
 
 
 def _estimate(site: Site, traces: Traces, event: Located) -> MagnitudeEstimate | GapBound | None:
