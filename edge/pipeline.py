@@ -200,7 +200,7 @@ class Pipeline:
     def reconcile(self, events: Iterable[Event], detected: DetectedBlock) -> Iterator[Finding]:
         """Those of a block's events that can be published at once. The others are held for the regional search."""
         if self.reconciler:
-            self.reconciler.note_swarm(detected.is_swarm)
+            self.reconciler.note_swarm(detected.is_swarm, detected.traces)
         for event in sorted(events, key=lambda event: event.time_ns):
             yield from self._with_unique_ids(self.reconciler.add_event(event) if self.reconciler else [event])
         if self.reconciler:
@@ -251,7 +251,7 @@ class Pipeline:
             self._pickers,
             context.least_confidence,
         )
-        return Reconciler(context.locator, trigger, SwarmTrigger(site, recall, sensors), self._search_region)
+        return Reconciler(context.locator, trigger, SwarmTrigger(site), self._search_region)
 
     def _search_region(self, request: SearchRequest) -> Event | None:
         found = self._detector.detect(RegionalSearch(request, self._region, self._passes))

@@ -144,6 +144,9 @@ class SwarmSettings:
     long_period_strong_ratio: float = 3.0
     """Times the usual amplitude below that corner that an onset must reach. In a swarm that is no longer noise."""
 
+    max_small_velocity_ratio: float = 6.0
+    """Times the least velocity of an event at a threshold. A small one, near the array, stays below this."""
+
     max_period_ratio: float = 2.0
     """Times the swarm's usual period. An onset with a longer one is of a larger or a more distant source."""
 

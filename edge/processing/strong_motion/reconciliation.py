@@ -32,6 +32,7 @@ from edge.processing.strong_motion.motion_log import MotionLog
 from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
 from edge.processing.strong_motion.swarm_trigger import SwarmTrigger
 from edge.processing.strong_motion.trigger import FEWEST_RECEIVERS, StrongMotionTrigger, TriggerOnset, crossing_s
+from edge.processing.waveforms.traces import Traces
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from firmware_bridge.alignment.aligner import TICK_NS
@@ -112,8 +113,8 @@ class Reconciler:
         """Whether nothing that has been seen may yet give an event or a motion."""
         return not (self._unexplained or self._held or self._unassociated_ns or self._motions.is_open)
 
-    def note_swarm(self, is_swarm: bool) -> None:
-        """Take whether the continuous search finds a swarm, ahead of the events of the same block."""
+    def note_swarm(self, is_swarm: bool, traces: Traces) -> None:
+        """Take whether the continuous search finds a swarm, and the traces of its block, ahead of its events."""
         self._duplicates.is_swarm = is_swarm
         if not is_swarm:
             self._swarm.end()
@@ -122,6 +123,7 @@ class Reconciler:
             self._unassociated_ns.clear()
             if self._swarm.are_small(self._unexplained):
                 self._unexplained = []
+        self._swarm.add_block(traces)
 
     def add_event(self, event: Event) -> Iterator[Event]:
         """Take an event of the continuous search. It is given back at once unless it is a duplicate, or must wait."""
@@ -149,7 +151,7 @@ class Reconciler:
         triggered = self._trigger.look(end_ns)
         self._is_quiet = triggered.is_calm
         self._duplicates.end_codas(end_ns, self._is_quiet)
-        onsets = self._swarm.select(triggered.onsets, end_ns) + triggered.threshold_onsets
+        onsets = self._swarm.select(triggered.onsets) + triggered.threshold_onsets
         for onset in onsets:
             if not any(self._explains(known, onset) for known in self._duplicates.catalogued):
                 self._unexplained.append(onset)
