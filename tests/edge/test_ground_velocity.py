@@ -159,6 +159,20 @@ def test_a_wave_with_no_moveout_is_ground_motion_however_slow_or_clipped(site, f
         assert found.motions[-1].clipped and 8e-4 < found.pgv_m_s < pgv_m_s
 
 
+@pytest.mark.parametrize("speed_m_s", [2500, 10_000, 40_000])
+def test_shaking_at_the_frequency_of_the_mains_is_ground_motion(speed_m_s):
+    scene = scene_at(WELL)
+    sine = everywhere(WELL, np.sin(2 * np.pi * 50 * scene.times_s(1.0)))
+    delay_s = (scene.position_m[:, 2:] - scene.position_m[0, 2]) / speed_m_s
+    assert triggered(WELL, shaking(WELL, scene.delayed(sine, delay_s), 2e-4)).pgv_m_s == pytest.approx(2e-4, rel=0.3)
+
+
+def test_a_weak_mains_fault_with_phases_of_its_own_reaches_no_threshold():
+    case = cases.Case("mains-fault", "one well", 6007)
+    motions = Triggered(cases.known_site(case.setting), cases.record([case])[0]).motions
+    assert {(motion.kind, motion.pgv_m_s) for motion in motions} == {("electrical", None)}
+
+
 def test_a_sharp_wave_that_strikes_a_string_broadside_is_ground_motion():
     time_s = scene_at(WELL).times_s(0.5)
     pulse = np.exp(-time_s / 0.004) * np.cos(2 * np.pi * 120 * time_s)  # just as a stroke of lightning rings

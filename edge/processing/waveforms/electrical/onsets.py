@@ -30,7 +30,8 @@ _ONSET_SHARES = (0.5, 0.15)  # of its peak, at which it is timed. Ringing spoils
 _SIMULTANEOUS = 2  # samples to either side. Channels are digitized up to a sample apart, and ring differently.
 _ERRORS_SIMULTANEOUS = 5  # likewise for a digitizer's errors, which hit its channels at random
 _NEARBY = 24  # samples to either side, in which a wave's moveout would put other channels' onsets
-_SIMULTANEOUS_SHARE = 0.75  # of the channels with an onset nearby
+_SIMULTANEOUS_SHARE = 0.55  # of the channels with an onset nearby; a later pulse may reach the rest
+_ERRORS_SHARE = 0.75  # likewise for a digitizer's errors, whose wider tolerance takes in more of a wave's onsets
 FEWEST_RECEIVERS = 3
 _LEAST_RECEIVER_SHARE = 0.3  # since a few stations of a network may be equally far from a source
 _FEWEST_ACROSS_ARRAY = 5  # receivers, and half of all, that stand for the array. Four may surround a source.
@@ -87,8 +88,17 @@ def _channel_onsets(counts: np.ndarray, is_spoilt: np.ndarray) -> Iterator[np.nd
         yield is_onset & ~follows_another
 
 
-def _simultaneous_rows(is_onset: np.ndarray, tolerance: int, fewest: float) -> Iterator[tuple[int, np.ndarray]]:
-    """Each index at which nearly all the channels with an onset nearby have it, and those rows."""
+def _simultaneous_rows(
+    is_onset: np.ndarray, tolerance: int, share: float, fewest: float
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each index at which most of the channels with an onset nearby have it, and those rows.
+
+    Args:
+        is_onset: a mask (rows, samples).
+        tolerance: the samples to either side, within which onsets are simultaneous.
+        share: of those channels, that must have it then.
+        fewest: channels, in any case.
+    """
     rows, indices = np.nonzero(is_onset)
     is_free = np.ones(len(rows), bool)  # of no earlier discontinuity
     votes = np.convolve(is_onset.sum(axis=0), np.ones(2 * tolerance + 1), "same")
@@ -97,7 +107,7 @@ def _simultaneous_rows(is_onset: np.ndarray, tolerance: int, fewest: float) -> I
         apart = np.abs(indices - index)
         is_voting = is_free & (apart <= tolerance)
         nearby_rows = np.unique(rows[is_free & (apart <= _NEARBY)])
-        if is_voting.sum() >= max(fewest, _SIMULTANEOUS_SHARE * len(nearby_rows)):
+        if is_voting.sum() >= max(fewest, share * len(nearby_rows)):
             is_free &= ~is_voting
             yield round(indices[is_voting].mean()), rows[is_voting]
 
@@ -143,21 +153,25 @@ def common_discontinuities(
     """
     working = np.count_nonzero(table.receiver_maximum(np.any(~is_spoilt, axis=1)))
     fewest = max(FEWEST_RECEIVERS, _LEAST_RECEIVER_SHARE * working)
-    found = {}
+    found: dict[int, Discontinuity] = {}
     for is_onset in _channel_onsets(counts, is_spoilt):
-        for tolerance in (_ERRORS_SIMULTANEOUS, _SIMULTANEOUS):
-            for index, rows in _simultaneous_rows(is_onset, tolerance, fewest):
+        for tolerance, share in (_ERRORS_SIMULTANEOUS, _ERRORS_SHARE), (_SIMULTANEOUS, _SIMULTANEOUS_SHARE):
+            for index, rows in _simultaneous_rows(is_onset, tolerance, share, fewest):
                 is_reached = np.bincount(table.receiver[rows], minlength=len(table.receiver_names)) > 0
                 if is_reached.sum() < fewest:
                     continue
-                after = counts[rows, index - _SIMULTANEOUS : index + AFTER]
-                before = counts[rows, index - BEFORE : index - _RINGS_AHEAD]
                 its_counts = counts[table.to_rows(is_reached)]
-                has_errors = _spans_array(is_reached) and is_unfiltered(counts[rows, index : index + BEFORE], nyquist)
-                is_voltage = tolerance == _SIMULTANEOUS and _is_coherent(its_counts, index, is_reached)
-                if has_errors or is_voltage or (_spans_array(is_reached) and _is_spike(its_counts, index)):
-                    growth = level(after) / (level(before) + TINY)
-                    found[index] = Discontinuity(index, is_reached, growth, has_errors)
+                if tolerance == _SIMULTANEOUS:
+                    has_errors = False
+                    is_found = _is_coherent(its_counts, index, is_reached)
+                else:
+                    is_wide = _spans_array(is_reached)
+                    has_errors = is_wide and is_unfiltered(counts[rows, index : index + BEFORE], nyquist)
+                    is_found = has_errors or (is_wide and _is_spike(its_counts, index))
+                if is_found:
+                    after = level(counts[rows, index - _SIMULTANEOUS : index + AFTER])
+                    before = level(counts[rows, index - BEFORE : index - _RINGS_AHEAD])
+                    found.setdefault(index, Discontinuity(index, is_reached, after / (before + TINY), has_errors))
     return [found[index] for index in sorted(found)]
 
 

@@ -56,6 +56,7 @@ _COMMON_SHARE = 0.85  # of the power, that lies in one waveform or in the mains
 _PULSE_WAVEFORMS = 2  # that pulses may need, since a spark and a step reach the cables in different ways
 _LEAST_PULSE_CURVATURE = 0.06  # of their level, in the second difference; half of that of a filtered step
 _LEAST_MAINS_RISE = 4.0  # of the level, for mains that start with no discontinuity; hum is always there
+_SWITCHED_ON_SHARE = 0.985  # of their power, in a sine and a cosine that start at one instant. A moveout leaves less.
 _MAINS_PATTERNS = 8  # over the channels, that a fault's harmonics make with their sines and cosines
 _CHANNELS_PER_PATTERN = 3  # at least, so that removing the patterns leaves most of a wave
 _WAVE_OVER_LEFTOVER = 3.0  # by which what is left without the mains must grow, to be a wave
@@ -217,18 +218,29 @@ class ElectricalTransients:
         return self._table.receiver_maximum(is_raised)
 
     def _smooth_mains_index(self, counts: np.ndarray, start: int, stop: int) -> int | None:
-        """Where, between two indices, one waveform at the mains' frequency first rises, in no wave's pattern."""
+        """Where, between two indices, the mains' frequency first rises with no moveout, and in no wave's pattern."""
         before = counts[:, : self._window]
         least_level = _LEAST_MAINS_RISE * level(before)
         for index in range(max(start, self._window), stop - 2 * self._window + 1, self._window // 2):
             window = counts[:, index : index + 2 * self._window]
-            if level(window) <= least_level or not self._is_growing_mains(window):
+            if level(window) <= least_level:
+                continue
+            if not (self._is_growing_mains(window) or self._is_switched_on(counts, index)):
                 continue
             is_reached = self._raised_receivers(before, window)
             is_shared = is_reached.sum() >= FEWEST_RECEIVERS
             if is_shared and not self._plane_wave.could_be_wave(window, is_reached, is_sharp=False):
                 return index
         return None
+
+    def _is_switched_on(self, counts: np.ndarray, index: int) -> bool:
+        """Whether steady mains have started in the window before an index, at one instant but with any phases."""
+        around = counts[:, index - self._window : index + self._window]
+        after = counts[:, index : index + 2 * self._window]
+        was_quiet = _LEAST_MAINS_RISE * level(around[:, : self._window // 4]) < level(after)
+        if not (was_quiet and mains_share(after, self._rate_hz) > _COMMON_SHARE):
+            return False
+        return common_share(around, waveforms=2) > _SWITCHED_ON_SHARE
 
     def _is_growing_mains(self, counts: np.ndarray) -> bool:
         is_mains = mains_share(counts, self._rate_hz, is_growing=True) > _COMMON_SHARE
