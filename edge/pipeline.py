@@ -85,7 +85,8 @@ class Pipeline:
 
     Attributes:
         shed_share: from 0 to 1; a live box raises it while it is behind. The continuous search then makes the fewest
-            Monte Carlo passes, and leaves out this share of a swarm's candidates. Strong motion is never shed.
+            Monte Carlo passes, tries no other partners for a wave, and leaves out this share of a swarm's candidates.
+            The search for a strong motion's event sheds nothing.
     """
 
     def __init__(

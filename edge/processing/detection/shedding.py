@@ -40,5 +40,6 @@ class CandidateShedder:
         fainter_share = np.mean(np.less(self._recent_counts, typical_counts))
 
         gain = np.abs(traces.sensors.gain(self._middle_hz))[..., 0]
-        is_small = (peak_counts / gain).max() < self._small_m_s
+        peak_m_s = (peak_counts / gain).max(axis=1)
+        is_small = not peak_m_s.any() or median(peak_m_s[peak_m_s > 0]) < self._small_m_s
         return bool(is_small and fainter_share < self.share)

@@ -46,17 +46,18 @@ class SwarmMonitor:
         """Count an event, at a time in network samples from 1970."""
         self._samples.append(sample)
 
-    def update(self, now: int, rate_hz: float) -> None:
+    def update(self, now: int, rate_hz: float, is_behind: bool) -> None:
         """Begin or end a swarm.
 
         Args:
             now: the end of the samples so far, in network samples from 1970.
             rate_hz: the networks' rate.
+            is_behind: whether a live box is shedding work. It cannot wait as long to recognise a swarm.
         """
         window = max(SWARM.window_s * rate_hz, SWARM.window_samples)
         while self._samples and self._samples[0] < now - window:
             self._samples.popleft()
-        needed = SWARM.events_to_continue if self.is_active else SWARM.events_to_begin
+        needed = SWARM.events_to_continue if self.is_active or is_behind else SWARM.events_to_begin
         self.is_active = len(self._samples) >= needed
         rate_ratio = len(self._samples) / window / SWARM.usual_events_per_sample
         self.log_excess_rate = float(np.log(max(rate_ratio, 1))) * self.is_active

@@ -101,9 +101,10 @@ class VolumeSearch:
         self._passes = passes
         self._least_confidence = least_confidence
         self._shedder = shedder
+        self._is_behind = shedder is not None and shedder.share > 0
         self._receivers = max(int(scanned.traces.alive.sum()), 1)
 
-        memory.advance(scanned)
+        memory.advance(scanned, self._is_behind)
         self._final_end = memory.length - LOOKAHEAD  # the scan's later labels are provisional
         self._since = self._final_end - scanned.moved - memory.deferred
         memory.deferred = 0
@@ -174,7 +175,8 @@ class VolumeSearch:
         if not self._outcomes:  # it was skipped
             return
         first = self._outcomes[0]
-        if first.has_both_phases and first.confidence < VOLUME_SEARCH.certain_confidence:
+        is_doubtful = first.has_both_phases and first.confidence < VOLUME_SEARCH.certain_confidence
+        if is_doubtful and not self._is_behind:
             for proposal in self._other_partners(candidate):
                 self._budget -= 1
                 yield proposal

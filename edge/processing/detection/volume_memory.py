@@ -51,12 +51,12 @@ class VolumeMemory:
         self.swarm = SwarmMonitor()
         self.deferred = 0  # network samples before the last scan's final labels, back to which candidates wait
 
-    def advance(self, scanned: PhaseProbabilities) -> None:
-        """Line the masks up with a new scan's history."""
+    def advance(self, scanned: PhaseProbabilities, is_behind: bool) -> None:
+        """Line the masks up with a new scan's history, in a box that is shedding work or not."""
         for mask in (self.is_tried, self.is_tried_as, self.is_associated, self.is_picked, self.is_coda):
             push(mask, np.zeros((*mask.shape[:-1], scanned.moved), bool))
         self.station_qc.forget_before(scanned.traces.end)
-        self.swarm.update(scanned.traces.end, scanned.traces.rate_hz)
+        self.swarm.update(scanned.traces.end, scanned.traces.rate_hz, is_behind)
 
     def add_event(self, picks: PickSet, candidate: Candidate, characteristic: np.ndarray, traces: Traces) -> None:
         """Take an event's arrivals out of use.
