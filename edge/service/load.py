@@ -12,6 +12,7 @@ from firmware_bridge.frames import NS
 
 SHED_AFTER_S = 0.4  # behind, from when work is shed; one event or one search may take so long on a box that keeps up
 _SHED_RANGE_S = 0.4  # further behind, by when all that may be is shed; a search then still ends within the light's 2 s
+_CATCH_UP_SPEED = 2.0  # times real time. A box that only keeps pace with waiting frames would stay behind for good.
 
 
 class _Arrival(NamedTuple):
@@ -35,7 +36,7 @@ class Load:
         self.busy_s = 0.0
         self.is_after_search = False
         self._arrivals: deque[_Arrival] = deque()
-        self._due_at = -math.inf  # when the last block would have been done, at the pace of the samples; monotonic
+        self._due_at = -math.inf  # when the last block would have been done, at the speed of catching up; monotonic
 
     @property
     def waited_s(self) -> float:
@@ -53,7 +54,7 @@ class Load:
 
     @property
     def _behind_s(self) -> float:
-        """The part of the wait that comes of processing more slowly than real time.
+        """The part of the wait that comes of processing too slowly to catch up.
 
         Long frames, a link's backlog and the samples after a restart wait too, but lose no event for it.
         """
@@ -88,7 +89,7 @@ class Load:
     def _add_block(self, block: ProcessedBlock) -> None:
         self.busy_s = 0.0
         block_s = (block.end_ns - block.start_ns) / NS
-        self._due_at = time.monotonic() - max(self._behind_s - block_s, 0.0)
+        self._due_at = time.monotonic() - max(self._behind_s - block_s / _CATCH_UP_SPEED, 0.0)
 
     def _add_work(self, since: float) -> float:
         """Count the work from a monotonic time until now, and return now."""

@@ -65,7 +65,7 @@ def test_the_status_says_that_a_swarm_is_shed(tmp_path, flood, pickers, monkeypa
         assert any("faint candidates have been left out" in problem for problem in problems)
 
 
-@pytest.mark.parametrize(("block_takes_s", "shares"), [(0.2, [0, 0, 0, 0]), (0.45, [0, 0, 0.5, 1])])
+@pytest.mark.parametrize(("block_takes_s", "shares"), [(0.2, [0, 0, 0, 0]), (0.45, [0, 0.625, 1, 1])])
 def test_shedding_begins_within_a_second_but_not_for_a_long_frame(monkeypatch, block_takes_s, shares):
     clock, load = StoppedClock(monkeypatch), Load()
     load.note_arrival(1, time.monotonic())
@@ -78,6 +78,15 @@ def test_shedding_begins_within_a_second_but_not_for_a_long_frame(monkeypatch, b
     assert [load.shed_share for _ in load.measured(blocks())] == pytest.approx(shares, abs=1e-6)
     load.note_done(1)
     assert load.shed_share == 0
+
+
+@pytest.mark.parametrize(("block_takes_s", "share"), [(0.1, 0), (0.25, 1)])
+def test_a_backlog_is_shed_only_if_the_box_does_not_catch_up(monkeypatch, block_takes_s, share):
+    clock, load = StoppedClock(monkeypatch), Load()
+    load.note_arrival(1, time.monotonic())
+    for _ in load.measured([BLOCK] * 20):
+        clock.advance(block_takes_s)
+    assert load.shed_share == share
 
 
 def test_a_long_search_is_not_blamed_on_the_channels(tmp_path, flood, pickers, monkeypatch):
