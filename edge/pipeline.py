@@ -31,7 +31,10 @@ from edge.processing.detection.volume import VolumeSearch, history
 from edge.processing.detection.volume_memory import PhaseProbabilities, VolumeMemory
 from edge.processing.location.master_events import MasterEvents
 from edge.processing.magnitude.source import strong_velocity_m_s
+from edge.processing.strong_motion.kinds.identification import MotionIdentifier
+from edge.processing.strong_motion.kinds.window import WindowReader
 from edge.processing.strong_motion.reconciliation import Finding, Reconciler
+from edge.processing.strong_motion.source_check import SourceCheck
 from edge.processing.strong_motion.swarm_trigger import SwarmTrigger
 from edge.processing.strong_motion.trigger import StrongMotionTrigger
 from edge.processing.waveforms.channel_monitor import ChannelMonitor
@@ -252,7 +255,11 @@ class Pipeline:
             self._pickers,
             context.least_confidence,
         )
-        return Reconciler(context.locator, trigger, SwarmTrigger(site), self._search_region)
+        swarm_trigger = SwarmTrigger(site)
+        longest_s_minus_p_s = context.scales.longest_s_minus_p_s
+        reader = WindowReader(site, self._channels, recall)
+        identifier = MotionIdentifier(site, reader, self._pickers.classifier.motions, longest_s_minus_p_s)
+        return Reconciler(context.locator, trigger, swarm_trigger, SourceCheck(site, identifier), self._search_region)
 
     def _search_region(self, request: SearchRequest) -> Event | None:
         found = self._detector.detect(RegionalSearch(request, self._region, self._passes))

@@ -121,6 +121,11 @@ class Simulation:
             if first < last:
                 self.counts[receiver, :, first:last] += traces[receiver, :, first - start : last - start]
 
+    def record(self, spectra: np.ndarray) -> np.ndarray:
+        """The counts (..., receivers, 3, `train_length`) of a ground velocity's spectra, east, north and up."""
+        in_tool_axes = np.einsum("rji,...rjf->...rif", self._axes, spectra)
+        return fft.irfft(in_tool_axes * self._response)
+
     def add(self, quake: Quake) -> None:
         """Add an event, and its record to `truth`."""
         site = self.site
@@ -133,8 +138,7 @@ class Simulation:
         tensor = random_mechanism(rng) if quake.tensor is None else quake.tensor
         source = Source(UNIT_MOMENT_N_M * tensor, (_P_OVER_S_CORNER * corner_hz, corner_hz))
         trains = wave_trains(rays, source, self.ground, self.rate_hz, rng, self.train_length)
-        in_tool_axes = np.einsum("rji,prjf->prif", self._axes, trains.spectra)
-        traces = fft.irfft(in_tool_axes * self._response)
+        traces = self.record(trains.spectra)
 
         measured = round(_MEASURED_CYCLES * self.rate_hz / top_hz)
         first_cycles = signal.sosfilt(self._band, traces[..., : LEAD + measured])[..., LEAD:]

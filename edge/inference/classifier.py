@@ -14,6 +14,8 @@ from firmware_bridge.errors import ModelError
 Features = Mapping[str, float]  # by name; NaN or absent where one cannot be measured
 DEPTH = 4  # of every tree, at most
 REGIONAL_MARK = "time_scale"  # a feature that every candidate of a regional search has, and no other
+SEISMIC = "seismic"  # a motion's source is a local earthquake or a shot
+_MOTION = "motion."  # begins the names of the arrays of the motions' trees
 _MISSING = -99.0  # below any feature
 
 
@@ -59,11 +61,12 @@ class Trees:
 
 @dataclass(frozen=True)
 class Classifier:
-    """How likely a candidate is an event, and how likely an event lies far from its location."""
+    """How likely a candidate is an event, an event lies far from its location, and a motion is of each kind."""
 
     real: Trees
     regional: Trees  # further boosting rounds after `real`, which split on the features of a regional search too
     misplaced: Trees
+    motions: Mapping[str, Trees]  # of a strong motion's features: for `SEISMIC`, and for each kind against all others
 
     def confidence(self, features: Features) -> float:
         """The probability that a candidate is a real event, whichever search proposed it."""
@@ -75,7 +78,9 @@ class Classifier:
     def arrays(self) -> dict[str, Any]:
         """As a bundle stores it."""
         arrays: dict[str, Any] = {}
-        for part, trees in vars(self).items():
+        parts = {"real": self.real, "regional": self.regional, "misplaced": self.misplaced}
+        parts |= {_MOTION + kind: trees for kind, trees in self.motions.items()}
+        for part, trees in parts.items():
             names = np.array([stored_name(name) for name in trees.names.tolist()])
             tables = vars(replace(trees, names=names))
             arrays |= {f"{part}.{table}": values for table, values in tables.items()}
@@ -83,7 +88,7 @@ class Classifier:
 
 
 def load_classifier(bundle: Bundle) -> Classifier:
-    """The bundle's own. One that has none, or none with regional trees, gets the default bundle's.
+    """The bundle's own. The default bundle's stands in for any that it lacks: the regional trees, the motions', or all.
 
     Raises:
         ModelError: if the file is damaged.
@@ -97,9 +102,16 @@ def load_classifier(bundle: Bundle) -> Classifier:
         real = _trees(arrays, "real")
         misplaced = _trees(arrays, "misplaced")
         regional = _trees(arrays, "regional") if has_regional_trees else load_classifier(open_bundle()).regional
+        motions = _motion_trees(arrays) or load_classifier(open_bundle()).motions
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ModelError(f"{path}: not a classifier ({error}); copy the bundle again") from error
-    return Classifier(real, regional, misplaced)
+    return Classifier(real, regional, misplaced, motions)
+
+
+def _motion_trees(arrays: Mapping[str, np.ndarray]) -> dict[str, Trees]:
+    """By kind; none if the bundle is older than they are."""
+    kinds = {name.split(".")[1] for name in arrays if name.startswith(_MOTION)}
+    return {kind: _trees(arrays, _MOTION + kind) for kind in sorted(kinds | {SEISMIC})} if kinds else {}
 
 
 def _trees(arrays: Mapping[str, np.ndarray], part: str) -> Trees:

@@ -31,7 +31,11 @@ _MIXED_SHARE = 0.3  # of a candidate's picks; with so many on another event's ar
 _BAND_FACTORS = (0.5, 0.7, 1.0, 1.25)  # a real record is seen at so many time scales
 
 
-class LabelledCandidate(TypedDict):
+class _OfMotion(TypedDict, total=False):
+    kind: str  # only of a strong motion, which is `real` if its source is seismic and local
+
+
+class LabelledCandidate(_OfMotion):
     """One candidate."""
 
     scene: int  # negative for a real recording

@@ -9,7 +9,8 @@ import lightgbm
 import numpy as np
 from scipy.optimize import minimize
 
-from edge.inference.classifier import DEPTH, Classifier, Trees, as_vector
+from edge.catalogue.records import EARTHQUAKE, SHOT
+from edge.inference.classifier import DEPTH, SEISMIC, Classifier, Trees, as_vector
 from export.classifier.candidates import LabelledCandidate
 from export.classifier.tables import as_trees
 from export.training.machine import cores
@@ -46,9 +47,21 @@ _OF_MISPLACED = _Monotonic(
     increasing=("stated_error", "edge", "residual", "misfit", "deviation", "disagreement"),
     decreasing=("share", "both_share", "probability", "pick_probability"),
 )
+_OF_SEISMIC = _Monotonic(
+    increasing=(
+        *("coherence", "vertical_coherence", "alike_on_ground_axes"),
+        *("both_share", "both_contrast", "weaker_phase", "peak_in_time_share"),
+    ),
+    decreasing=(
+        *("too_slow_share", "source_misfit_over_period", "source_misfit_over_crossing", "source_misfit_over_spread"),
+        *("decay_misfit", "steepness_misfit", "steepness_roughness", "period_scatter"),
+    ),
+)
+_UNCONSTRAINED = _Monotonic(increasing=(), decreasing=())
 _OF_LOCATION = ("stated_error", "distance", "edge")  # features that are not known when a candidate is classified
 _FOLDS = 5
 _TREES = 2400  # at most
+_TREES_OF_KIND = 240  # a kind only names a motion
 _SIZES_TRIED = 12
 _AS_GOOD = 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
 _LEAST_RECORDED_SHARE = 0.03  # of the weight of all candidates, that goes to those of real recordings
@@ -132,16 +145,16 @@ def _weights(is_recorded: np.ndarray) -> np.ndarray:
     return np.where(is_recorded, max(weight, 1.0), 1.0)
 
 
-def _fit_trees(data: _TrainingSet, monotonic: _Monotonic, seed: int) -> tuple[Trees, float]:
-    """The trees, as many as cross-validation finds useful, and their held-out cross-entropy."""
+def _fit_trees(data: _TrainingSet, monotonic: _Monotonic, seed: int, most: int) -> tuple[Trees, float]:
+    """The trees, as many as cross-validation finds useful up to `most`, and their held-out cross-entropy."""
     constraints = [monotonic.constraint(name) for name in data.names]
     settings = _SETTINGS | {"seed": seed, "monotone_constraints": constraints}
-    sizes = [_TREES * (1 + i) // _SIZES_TRIED for i in range(_SIZES_TRIED)]
+    sizes = [most * (1 + i) // _SIZES_TRIED for i in range(_SIZES_TRIED)]
     held_out = {size: np.zeros(len(data.labels)) for size in sizes}
 
     def predict_fold(fold: int) -> None:
         is_held_out = data.fold == fold
-        booster = lightgbm.train(settings, data.dataset(~is_held_out), _TREES)
+        booster = lightgbm.train(settings, data.dataset(~is_held_out), most)
         unseen = data.values[is_held_out]
         for size, log_odds in held_out.items():
             log_odds[is_held_out] = booster.predict(unseen, num_iteration=size, raw_score=True, num_threads=1)
@@ -161,23 +174,23 @@ def _feature_names(candidates: Sequence[LabelledCandidate]) -> list[str]:
 
 
 def fit_classifier(
-    candidates: Sequence[LabelledCandidate], seed: int, regional: Trees
+    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
 ) -> tuple[Classifier, dict[str, float]]:
     """A classifier, and its figures for the training record.
 
     Args:
         candidates: of the continuous search.
         seed: of LightGBM's sampling.
-        regional: the regional trees, which are kept as they are.
+        base: gives the regional trees and the motions', which are kept as they are.
     """
     names = _feature_names(candidates)
     before_location = [name for name in names if name not in _OF_LOCATION]
     all_candidates = _TrainingSet(candidates, [candidate["real"] for candidate in candidates], before_location)
-    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed)
+    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed, _TREES)
 
     located = [candidate for candidate in candidates if candidate["misplaced"] is not None]
     located_events = _TrainingSet(located, [candidate["misplaced"] for candidate in located], names)
-    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed)
+    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed, _TREES)
     figures = {
         "candidates": len(candidates),
         "false": int((~all_candidates.labels).sum()),
@@ -185,7 +198,7 @@ def fit_classifier(
         "held_out_loss": round(real_loss, 4),
         "held_out_misplaced_loss": round(misplaced_loss, 4),
     }
-    return Classifier(real, regional, misplaced), figures
+    return replace(base, real=real, misplaced=misplaced), figures
 
 
 def _is_repicked(candidate: LabelledCandidate) -> bool:
@@ -212,7 +225,7 @@ def fit_regional_trees(
     names = [name for name in _feature_names(candidates) if not name.endswith(".deviation")]
     labels = [candidate["real"] for candidate in candidates]
     data = _TrainingSet(candidates, labels, names, after=base.real)
-    regional, loss = _fit_trees(data, _OF_REAL, seed)
+    regional, loss = _fit_trees(data, _OF_REAL, seed, _TREES)
     figures = {
         "candidates": len(candidates),
         "false": int((~data.labels).sum()),
@@ -220,3 +233,27 @@ def fit_regional_trees(
         "loss_without_them": round(data.calibration(np.zeros(len(labels))).loss, 4),
     }
     return replace(base, regional=regional), figures
+
+
+def fit_motion_trees(
+    motions: Sequence[LabelledCandidate], seed: int, base: Classifier
+) -> tuple[Classifier, dict[str, float]]:
+    """A classifier with new trees for the kinds of strong motion, and their figures for the training record.
+
+    Args:
+        motions: each with its kind.
+        seed: of LightGBM's sampling.
+        base: gives the other trees.
+    """
+    names = _feature_names(motions)
+    data = _TrainingSet(motions, [motion["real"] for motion in motions], names)
+    seismic, loss = _fit_trees(data, _OF_SEISMIC, seed, _TREES)
+    figures = {"motions": len(motions), "nuisances": int((~data.labels).sum()), "held_out_loss": round(loss, 4)}
+
+    trees = {SEISMIC: seismic}
+    for kind in sorted({motion["kind"] for motion in motions} - {EARTHQUAKE}):
+        # A kind is told from the others on its own side of the seismic trees' decision.
+        rivals = [motion for motion in motions if motion["real"] == (kind == SHOT)]
+        data = _TrainingSet(rivals, [motion["kind"] == kind for motion in rivals], names)
+        trees[kind], _ = _fit_trees(data, _UNCONSTRAINED, seed, _TREES_OF_KIND)
+    return replace(base, motions=trees), figures

@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from edge.inference.bundle import Bundle
+from edge.inference.classifier import Classifier
 from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_classifier
 from export.classifier.candidates import LabelledCandidate, LabelledRecording, recorded_candidates
-from export.classifier.fit import fit_classifier, fit_regional_trees
+from export.classifier.fit import fit_classifier, fit_motion_trees, fit_regional_trees
+from export.classifier.motions.examples import MotionExamples
 from export.classifier.regional.candidates import EmergentCandidates, sharp_candidates
 from export.classifier.sites import ContinuousCandidates, Simulate, SiteCandidates, simulate_sites
 from export.training.budget import Budget
@@ -41,7 +43,7 @@ def train_classifier(
 
 
 def learn_classifier(request: Request, sites: Sites, recordings: Iterable[LabelledRecording]) -> Bundle:
-    """Fit a classifier to the candidates of `sites` and `recordings`. It keeps the regional trees of `request.base`.
+    """Fit a classifier to the candidates of `sites` and `recordings`. It keeps the other trees of `request.base`.
 
     Raises:
         ModelError: if the candidates are too few.
@@ -54,19 +56,19 @@ def learn_classifier(request: Request, sites: Sites, recordings: Iterable[Labell
     candidates = _candidates_of(sites) + recorded
     _check_enough(candidates, [one for one in candidates if one["misplaced"] is not None], "located")
 
-    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier.regional)
+    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier)
     record = _record(request, sites) | {"real_candidates": len(recorded)}
     return write_classifier(request.folder, classifier, [record | figures], request.base)
 
 
-def train_regional_trees(request: Request, emergent: Budget, records: Sequence[Record], report: Report) -> Bundle:
+def train_regional_trees(request: Request, records: Sequence[Record], report: Report, emergent: Budget) -> Bundle:
     """As `train_classifier`, but for the regional trees alone. The others are those of `request.base`.
 
     Args:
         request: its budget is that of the sites with sharp onsets.
-        emergent: the budget of those with emergent onsets, which get the next seed.
-        records: of single stations, for semi-synthetics among the latter.
+        records: of single stations, for semi-synthetics among those with emergent onsets.
         report: is given the progress.
+        emergent: the budget of those with emergent onsets, which get the next seed.
     """
     assert request.base
     sharp_sites = _sites(request, sharp_candidates, report)
@@ -78,10 +80,32 @@ def train_regional_trees(request: Request, emergent: Budget, records: Sequence[R
 
     base = load_pickers(request.base, "cpu").classifier
     classifier, figures = fit_regional_trees(candidates, request.seed, base)
+    return _write_trees(request, classifier, _record(request, sites) | figures)
+
+
+def train_motion_trees(request: Request, records: Sequence[Record], report: Report) -> Bundle:
+    """As `train_classifier`, but for the trees that tell the kinds of strong motion. They need no network.
+
+    Args:
+        request: its budget is in sites, each of which has about 25 motions.
+        records: of single stations, for semi-synthetics.
+        report: is given the progress.
+    """
+    assert request.base
+    sites = _sites(request, MotionExamples(records), report)
+    motions = _candidates_of(sites)
+    _check_enough(motions, [one for one in motions if one["real"]], "real")
+    classifier, figures = fit_motion_trees(motions, request.seed, load_pickers(request.base, "cpu").classifier)
+    return _write_trees(request, classifier, _record(request, sites) | figures)
+
+
+def _write_trees(request: Request, classifier: Classifier, record: dict[str, Any]) -> Bundle:
+    """The new record replaces that of the trees which `request.network` names, and the others stay."""
+    assert request.base
     entry = request.base.manifest.judge
-    earlier = [record for record in entry.training if record.get("trees") != "regional"] if entry else []
-    record = _record(request, sites) | {"trees": "regional"} | figures
-    return write_classifier(request.folder, classifier, [*earlier, record], request.base)
+    earlier = [one for one in entry.training if one.get("trees") != request.network] if entry else []
+    training = [*earlier, record | {"trees": request.network}]
+    return write_classifier(request.folder, classifier, training, request.base)
 
 
 def _sites(request: Request, simulate: Simulate, report: Report) -> Sites:

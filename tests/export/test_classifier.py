@@ -41,7 +41,7 @@ def test_the_trees_learn_true_probabilities_and_keep_to_a_features_sense(monkeyp
         )
         for i in range(4000)
     ]
-    classifier, _ = fit_classifier(cases, 0, DEFAULT.regional)
+    classifier, _ = fit_classifier(cases, 0, DEFAULT)
     said = [classifier.real.probability({"P.share": x, "P.spike": 0.4}) for x in np.linspace(0.1, 0.9, 9)]
     assert said == pytest.approx(np.linspace(0.1, 0.9, 9), abs=0.1) and said == sorted(said)
     assert classifier.real.probability({"P.share": 0.9, "P.spike": 0.9}) < 0.12
@@ -61,7 +61,7 @@ def test_a_few_real_recordings_still_count_among_many_simulated_sites(monkeypatc
 
     plain = cases(4000, range(40), 0.0, True) + cases(4000, range(40), 1.0, False)
     disputed = cases(100, range(40), 2.0, True) + cases(30, range(-10, 0), 2.0, False)
-    classifier, _ = fit_classifier(plain + disputed, 0, DEFAULT.regional)
+    classifier, _ = fit_classifier(plain + disputed, 0, DEFAULT)
     assert classifier.real.probability({"tail": 2.0}) < 0.5
 
 
@@ -189,6 +189,7 @@ def test_the_regional_trees_go_on_from_the_others_and_change_only_regional_candi
     assert classifier.confidence({"later_over_s": 0.8}) == DEFAULT.confidence({})
     assert [(record["seed"], record.get("trees")) for record in bundle.manifest.judge.training] == [
         (3, None),
+        (1, "motions"),
         (4, "regional"),
     ]
 

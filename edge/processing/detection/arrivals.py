@@ -54,6 +54,11 @@ class PredictedArrivals:
         return cls(event, arrivals_ns, is_picked, direct_start_ns, direct_end_ns, coda_end_ns)
 
     @property
+    def confidence(self) -> float:
+        """The classifier's, that it is a real event."""
+        return self.event.confidence or 0.0
+
+    @property
     def is_single_phase(self) -> bool:
         """Whether nearly all of its picks are of one phase."""
         return is_single_phase(self.is_picked)

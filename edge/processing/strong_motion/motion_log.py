@@ -3,8 +3,11 @@
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from edge.catalogue.records import ELECTRICAL, Motion, id_at
+import numpy as np
+
+from edge.catalogue.records import DISTANT_EARTHQUAKE, EARTHQUAKE, ELECTRICAL, Motion, id_at
 from edge.processing.detection.arrivals import PredictedArrivals
+from edge.processing.strong_motion.kinds.identification import Identification
 from edge.processing.strong_motion.matching import could_be_coda, is_during_direct_waves
 from edge.processing.strong_motion.trigger import StrongMotionTrigger, TriggerOnset
 from edge.site.site import Site
@@ -32,6 +35,8 @@ class MotionLog:
         self._thresholds_m_s = site.settings.traffic_light.pgv_limits_m_s
         self._onsets: list[TriggerOnset] = []
         self._published: Motion | None = None  # the last version
+        self._unexplained: Motion | None = None  # the last that was closed so
+        self.identification = Identification(kind=None)  # the latest of the open episode
 
     @property
     def is_open(self) -> bool:
@@ -54,8 +59,27 @@ class MotionLog:
     def close_unexplained(self, now_ns: int) -> Iterator[Motion]:
         """No event will come."""
         if self._onsets:
-            yield self._measured(now_ns, "unexplained")
+            self._unexplained = self._measured(now_ns, "unexplained")
+            yield self._unexplained
         self._reset()
+
+    def refused(self, arrivals: PredictedArrivals, identification: Identification, now_ns: int) -> Iterator[Motion]:
+        """The motion of an event that was refused for lack of a seismic source, unless that has been given already.
+
+        Args:
+            arrivals: the event's.
+            identification: of its motion.
+            now_ns: the end of the last tick.
+        """
+        last = self._unexplained
+        if last and arrivals.arrivals_ns[arrivals.is_picked].min() < last.end_ns and identification.kind != EARTHQUAKE:
+            return
+        self.identification = identification
+        if not self._onsets:  # it was too weak for the trigger, or came amid a lasting motion
+            first_ns = np.where(arrivals.is_picked, arrivals.arrivals_ns, np.inf).min(axis=0)
+            picked = np.flatnonzero(np.isfinite(first_ns)).tolist()
+            self._onsets = [TriggerOnset(receiver, round(first_ns[receiver]), None, 0.0) for receiver in picked]
+        yield from self.close_unexplained(now_ns)
 
     def close(self, now_ns: int, catalogued: Collection[PredictedArrivals], at_once: bool = False) -> Iterator[Motion]:
         """End an episode for which no search is open, once its last wave has had time to peak.
@@ -71,11 +95,12 @@ class MotionLog:
         if now_ns <= last_peak_ns and not at_once:
             return
         if self._is_cut_by_gap(now_ns, catalogued):  # its strongest waves may have been lost
+            self.identification = Identification(kind=EARTHQUAKE)
             yield self._measured(now_ns, "unexplained")
         elif self._published:
             cause = max(catalogued, key=self._onsets_of, default=None)
             event_id = cause.event.event_id if cause else None
-            yield replace(self._measured(now_ns, "explained"), event_id=event_id)
+            yield replace(self._measured(now_ns, "explained"), event_id=event_id, kind=None, back_azimuth_deg=None)
         self._reset()
 
     @property
@@ -99,6 +124,7 @@ class MotionLog:
     def _reset(self) -> None:
         self._onsets = []
         self._published = None
+        self.identification = Identification(kind=None)
 
     def _onsets_of(self, arrivals: PredictedArrivals) -> int:
         """How many of the episode's onsets could be of an event."""
@@ -120,17 +146,34 @@ class MotionLog:
         start_ns = self._published.start_ns if self._published else self._start_ns
         receivers = self._receivers
         peak = self._trigger.peak(receivers, start_ns - TICK_NS, now_ns)
-        motion = Motion(
+        pgv_m_s = peak.pgv_m_s
+        station = self._site.receivers.names[peak.receiver]
+        if self._published and self._published_m_s > (pgv_m_s or 0):  # a published peak is never lowered
+            pgv_m_s = self._published.pgv_m_s
+            station = self._published.station
+        kind = self._kind(pgv_m_s, peak.is_electrical)
+        return Motion(
             motion_id=id_at(start_ns),
             start_ns=start_ns,
             end_ns=now_ns,
             state=state,
-            pgv_m_s=peak.pgv_m_s,
-            station=self._site.receivers.names[peak.receiver],
+            pgv_m_s=None if kind == ELECTRICAL else pgv_m_s,
+            station=station,
             receivers=len(receivers),
             clipped=peak.clipped,
-            kind=ELECTRICAL if peak.is_electrical else None,
+            kind=kind,
+            back_azimuth_deg=self.identification.back_azimuth_deg if kind == DISTANT_EARTHQUAKE else None,
         )
-        if self._published and self._published_m_s > (peak.pgv_m_s or 0):  # a published peak is never lowered
-            return replace(motion, pgv_m_s=self._published.pgv_m_s, station=self._published.station, kind=None)
-        return motion
+
+    def _kind(self, pgv_m_s: float | None, is_electrical: bool) -> str | None:
+        """An electrical motion has no ground velocity. So the trees alone cannot call it that, if one matters.
+
+        Args:
+            pgv_m_s: as measured between the electrical transients.
+            is_electrical: whether the trigger found that all of it was such transients.
+        """
+        if is_electrical and pgv_m_s is None and not self.identification.is_conclusive:
+            return ELECTRICAL
+        reaches_threshold = any((pgv_m_s or 0) >= limit_m_s for limit_m_s in self._thresholds_m_s)
+        kind = self.identification.kind
+        return None if kind == ELECTRICAL and reaches_threshold else kind

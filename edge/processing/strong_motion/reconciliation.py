@@ -10,7 +10,9 @@ things start a regional search:
 
 In a swarm, the small events start none: see `swarm_trigger.py`.
 
-Strong motion for which no event is found is given as unexplained, so that the traffic light cannot be green.
+A search runs only for motion that may have a seismic source, and within a budget. Whichever search found it, a strong
+event is catalogued only if it passes `source_check.py`. Strong motion for which no event is found is given as
+unexplained, with its likely kind, so that the traffic light cannot be green.
 """
 
 from collections import deque
@@ -27,9 +29,12 @@ from edge.processing.detection.regional.search import SearchRequest
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
+from edge.processing.strong_motion.kinds.identification import Identification
 from edge.processing.strong_motion.matching import could_be_coda, is_direct_wave
 from edge.processing.strong_motion.motion_log import MotionLog
-from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
+from edge.processing.strong_motion.reconciliation_settings import IDENTIFICATION, RECONCILIATION
+from edge.processing.strong_motion.search_budget import Priority, SearchBudget
+from edge.processing.strong_motion.source_check import SourceCheck
 from edge.processing.strong_motion.swarm_trigger import SwarmTrigger
 from edge.processing.strong_motion.trigger import FEWEST_RECEIVERS, StrongMotionTrigger, TriggerOnset, crossing_s
 from edge.processing.waveforms.traces import Traces
@@ -71,6 +76,13 @@ def _is_wave(onsets: Iterable[TriggerOnset]) -> bool:
     return len({onset.receiver for onset in onsets}) >= FEWEST_RECEIVERS
 
 
+def _priority(identification: Identification, is_final: bool) -> Priority | None:
+    """Of a search for a strong motion's event. None if there is to be none now."""
+    if identification.log_odds >= IDENTIFICATION.likely_log_odds:
+        return Priority.LAST_FOR_EARTHQUAKE if is_final else Priority.EARLY_FOR_EARTHQUAKE
+    return Priority.OTHER if is_final and not identification.is_nuisance else None
+
+
 class Reconciler:
     """Takes the continuous search's events and the trigger's ticks in the order of their time.
 
@@ -78,6 +90,7 @@ class Reconciler:
         locator: gives the site and its tables.
         trigger: finds the strong motion.
         swarm_trigger: tells it from the small events of a swarm.
+        source_check: says whether a motion's source is seismic.
         search_region: gives the event of a wave, if it finds one. It may raise ModelError.
     """
 
@@ -86,13 +99,16 @@ class Reconciler:
         locator: Locator,
         trigger: StrongMotionTrigger,
         swarm_trigger: SwarmTrigger,
+        source_check: SourceCheck,
         search_region: Callable[[SearchRequest], Event | None],
     ) -> None:
         self._site = locator.site
         self._tables = locator.tables
         self._trigger = trigger
         self._swarm = swarm_trigger
+        self._source_check = source_check
         self._search_region = search_region
+        self._budget = SearchBudget(len(locator.site.receivers.names))
         self._longest_s_minus_p_ns = longest_s_minus_p_s(locator.tables, locator.site.region_m) * NS
         self._duplicates = DuplicateFilter(locator.site)
         self._motions = MotionLog(locator.site, trigger, self._longest_s_minus_p_ns)
@@ -135,7 +151,7 @@ class Reconciler:
             for onset in self._unexplained
             if onset.time_ns < arrivals.direct_end_ns[onset.receiver] and not self._explains(arrivals, onset)
         ]
-        if self._needs_regional_search(arrivals) or _is_wave(earlier_onsets):
+        if self._needs_regional_search(arrivals) or _is_wave(earlier_onsets) or not self._is_clearly_seismic(arrivals):
             self._held.append(arrivals)
         else:
             yield self._catalogue(arrivals)
@@ -151,6 +167,8 @@ class Reconciler:
         triggered = self._trigger.look(end_ns)
         self._is_quiet = triggered.is_calm
         self._duplicates.end_codas(end_ns, self._is_quiet)
+        if self._is_quiet:
+            self._source_check.note_calm(end_ns)
         onsets = self._swarm.select(triggered.onsets) + triggered.threshold_onsets
         for onset in onsets:
             if not any(self._explains(known, onset) for known in self._duplicates.catalogued):
@@ -177,8 +195,8 @@ class Reconciler:
             yield from self._give_up()
             raise
         if self.has_unexplained_motion:
-            held = [self._held.popleft() for _ in range(len(self._held))]
-            yield from [self._catalogue(one) for one in held if not self._duplicates.is_duplicate(one)]
+            while self._held:
+                yield from self._catalogue_if_seismic(self._held.popleft())
             yield from self._give_up()
         yield from self._search_for_held(is_final=True)
         yield from self._search_for_unassociated(np.inf)
@@ -209,11 +227,16 @@ class Reconciler:
 
     def _search_for_motion(self, is_final: bool) -> Iterator[Finding]:
         """The event of the unexplained onsets, if one is found and its S wave is certain."""
+        identification = self._source_check.of_motion(min(onset.time_ns for onset in self._unexplained), self._now_ns)
+        self._motions.identification = identification
+        priority = _priority(identification, is_final)
+        if priority is None:
+            return
         first_onsets_ns = np.full(len(self._site.receivers.names), np.nan)
         for onset in reversed(self._swarm.sought_onsets(self._unexplained)):
             first_onsets_ns[onset.receiver] = onset.time_ns
-        found = self._search(first_onsets_ns, self._held, is_final)
-        if found is None:
+        found = self._search(first_onsets_ns, self._held, is_final, priority)
+        if found is None or not self._source_check.admits(found, identification):
             return
         exceeds_coda = self._exceeds_coda()
         explains_motion = any(self._explains(found, onset) for onset in self._unexplained)
@@ -241,12 +264,13 @@ class Reconciler:
             return float(found.arrivals_ns[P].max() + RECONCILIATION.wait_after_clipped_p_s * NS)
         return None
 
-    def _search_for_held(self, is_final: bool) -> Iterator[Event]:
+    def _search_for_held(self, is_final: bool) -> Iterator[Finding]:
         """The held events in turn, each as a regional search finds it, or else as it is."""
         while self._held:
             held = self._held[0]
             latest_s_ns = held.arrivals_ns[P].max() + self._longest_s_minus_p_ns
-            if held.has_p_alone and self._now_ns < latest_s_ns and not is_final:
+            coda_ns = held.arrivals_ns[S].max() + self._pulse_ns() if self._needs_source_check(held) else 0
+            if self._now_ns < max(latest_s_ns * held.has_p_alone, coda_ns) and not is_final:
                 return
             self._held.popleft()
             if self._duplicates.is_duplicate(held):
@@ -255,23 +279,36 @@ class Reconciler:
             if self._needs_regional_search(held):
                 phase = held.main_phase
                 onsets_ns = np.where(held.is_picked[phase], held.arrivals_ns[phase], np.nan)
-                found = self._search(onsets_ns, [held], is_final=True)
+                found = self._search_for_wave(onsets_ns, [held])
             is_better = found is not None and self._is_confident(found) and not self._duplicates.is_duplicate(found)
-            yield self._catalogue(found if found and is_better else held)
+            yield from self._catalogue_if_seismic(found if found and is_better else held)
 
-    def _search_for_unassociated(self, before_ns: float) -> Iterator[Event]:
+    def _search_for_unassociated(self, before_ns: float) -> Iterator[Finding]:
         """The events of waves before a time. The classifier has rejected each once, so both phases must be clear."""
         while self._unassociated_ns and np.nanmax(self._unassociated_ns[0]) < before_ns:
             onsets_ns = self._unassociated_ns.popleft()
             if any(known.covers(onsets_ns) for known in self._duplicates.catalogued):
                 continue
-            found = self._search(onsets_ns, [], is_final=True)
-            if found and found.has_clear_phases and not self._duplicates.is_duplicate(found):
-                yield self._catalogue(found)
+            found = self._search_for_wave(onsets_ns, [])
+            if found and found.has_clear_phases:
+                yield from self._catalogue_if_seismic(found)
+
+    def _search_for_wave(self, onsets_ns: np.ndarray, guesses: Sequence[PredictedArrivals]) -> PredictedArrivals | None:
+        """For one that did not fire the trigger, or whose motion has an event already."""
+        if not self._source_check.could_admit(np.nanmin(onsets_ns), self._now_ns):
+            return None
+        return self._search(onsets_ns, guesses, is_final=True, priority=Priority.OTHER)
 
     def _search(
-        self, onsets_ns: np.ndarray, guesses: Sequence[PredictedArrivals], is_final: bool
+        self,
+        onsets_ns: np.ndarray,
+        guesses: Sequence[PredictedArrivals],
+        is_final: bool,
+        priority: Priority,
     ) -> PredictedArrivals | None:
+        amplitude_m_s = max((onset.swing_m_s or 0 for onset in self._unexplained), default=0)
+        if not self._budget.allows(priority, amplitude_m_s, self._now_ns):
+            return None
         request = SearchRequest(
             onsets_ns=onsets_ns,
             end_ns=self._now_ns,
@@ -281,7 +318,34 @@ class Reconciler:
             is_final=is_final,
         )
         event = self._search_region(request)
-        return self._arrivals_of(event) if event else None
+        found = self._arrivals_of(event) if event else None
+        if not (found and self._is_confident(found)):
+            self._budget.spend(amplitude_m_s)
+        return found
+
+    def _needs_source_check(self, arrivals: PredictedArrivals) -> bool:
+        event = arrivals.event
+        is_strong = self._duplicates.is_strong(event) and not self._duplicates.is_of_swarm(event)
+        return is_strong or self._source_check.matters(event) or self._source_check.is_amid_nuisance(arrivals)
+
+    def _is_clearly_seismic(self, arrivals: PredictedArrivals) -> bool:
+        """Whether an event can be catalogued before its coda has been seen."""
+        if not self._needs_source_check(arrivals):
+            return True
+        identification = self._source_check.of_event(arrivals, self._now_ns)
+        return self._source_check.admits(arrivals, identification, is_early=True)
+
+    def _catalogue_if_seismic(self, arrivals: PredictedArrivals) -> Iterator[Finding]:
+        """One that is refused leaves a motion if it would have mattered, so that the light cannot be green."""
+        if self._duplicates.is_duplicate(arrivals):
+            return
+        if self._needs_source_check(arrivals):
+            identification = self._source_check.of_event(arrivals, self._now_ns)
+            if not self._source_check.admits(arrivals, identification):
+                if self._source_check.matters(arrivals.event):
+                    yield from self._motions.refused(arrivals, identification, self._now_ns)
+                return
+        yield self._catalogue(arrivals)
 
     def _catalogue(self, arrivals: PredictedArrivals, is_of_strong_motion: bool = False) -> Event:
         self._duplicates.add(arrivals, is_of_strong_motion)
@@ -321,7 +385,7 @@ class Reconciler:
         return is_direct_wave(onset, arrivals, self._site) and self._swarm.is_large_enough(arrivals, onset)
 
     def _is_confident(self, arrivals: PredictedArrivals) -> bool:
-        return (arrivals.event.confidence or 0) >= self._site.settings.judge.least_confidence
+        return arrivals.confidence >= self._site.settings.judge.least_confidence
 
     def _arrivals_of(self, event: Event) -> PredictedArrivals:
         return PredictedArrivals.of(event, self._site, self._tables)

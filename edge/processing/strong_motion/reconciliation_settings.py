@@ -33,3 +33,67 @@ class ReconciliationSettings:
 
 
 RECONCILIATION = ReconciliationSettings()
+
+
+@dataclass(frozen=True)
+class IdentificationSettings:
+    """What follows from the log odds that a strong motion's source is seismic and local."""
+
+    likely_log_odds: float = 1.0
+    """From this, its event is searched for at once. Below it, only when all its waves have come."""
+
+    possible_log_odds: float = -1.5
+    """Below this, the motion is a nuisance, and starts no search. Above it, it counts as an earthquake."""
+
+    min_support: float = 1.0
+    """Log odds of the waveforms and of the picks together, that an event of strong motion needs to be catalogued."""
+
+    min_early_support: float = 4.0
+    """Likewise, to be catalogued at once. With less, an event waits until its coda can be seen."""
+
+    max_log_odds_of_picks: float = min_support - possible_log_odds
+    """The most that the confidence of an event's picks adds to that, so that none makes an event of a nuisance."""
+
+    conclusive_log_odds: float = 3.5
+    """Of the waveforms alone, that an event needs if its picks are no evidence of a seismic source."""
+
+    surface_depth_share: float = 0.1
+    """Share of its distance from the receivers. A source at a lesser depth cannot be told from one on the ground."""
+
+    max_snr_of_s_alone_db: float = 20.0
+    """Decibels. P is usually a fifth as large as S, so ahead of a clearer S wave it would have been seen."""
+
+    checked_below_threshold: float = 0.5
+    """Magnitude units under the lowest threshold, from which an event needs that support even if it is not strong."""
+
+    min_shot_probability: float = 0.9
+    """Of a shot against an earthquake. It is high, since announced work covers a shot and not an earthquake."""
+
+    min_kind_share: float = 0.5
+    """Of the probability of all kinds of nuisance. If no one kind has so much, the motion has none."""
+
+    distant_duration_s: float = 60.0
+    """Seconds after a distant earthquake's first wave, in which further distant waves are taken to be its own."""
+
+
+IDENTIFICATION = IdentificationSettings()
+
+
+@dataclass(frozen=True)
+class BudgetSettings:
+    """The budget of regional searches that find nothing. Each takes up to about a second of one core."""
+
+    searches: int = 7
+    """That can be saved up. An earthquake whose S wave is hard to pick needs five."""
+
+    refill_s: float = 2.5
+    """Seconds of data that earn one more search."""
+
+    usual_receivers: int = 20
+    """Receivers. A larger array earns searches more slowly, in proportion."""
+
+    overriding_ratio: float = 2.0
+    """Ratio of amplitudes, to the last motion that was searched in vain, from which an earthquake needs no budget."""
+
+
+BUDGET = BudgetSettings()

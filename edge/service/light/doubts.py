@@ -69,8 +69,8 @@ def doubt_of_clipped_motion(row: Row, rules: TrafficLight) -> Doubt | None:
 
 
 def doubt_of_missed_event(row: Row, rules: TrafficLight) -> Doubt | None:
-    """Unexplained motion of no other likely cause may be that of an earthquake of any magnitude."""
-    if row["state"] != "unexplained" or row.get("kind") not in (None, EARTHQUAKE):
+    """Unexplained motion that could be a local earthquake's says nothing of its magnitude."""
+    if row["state"] != "unexplained" or row.get("kind") != EARTHQUAKE:
         return None
     return _doubt("an earthquake that was not located", rules, of_magnitude=True, of_velocity=False)
 

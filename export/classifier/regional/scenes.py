@@ -22,7 +22,7 @@ _WIDE_NETWORK = Chance(0.15)
 _WIDE_DEPTH_M = Uniform(1200, 3000)
 _WIDE_SPACING = Uniform(0.2, 0.5)  # over the depth
 _WIDE_TOP_HZ = LogUniform(50, 130)
-_OVERSAMPLING = 5  # the sample rate over the top of the band; more only costs time
+OVERSAMPLING = 5  # the sample rate over the top of the band; more only costs time
 _OUTER_M = LogUniform(2500, 6000)
 _COUNTS_PER_M_S = LogUniform(5e8, 5e10)
 _GEOPHONE = Uniform(0.3, 1.0)  # its natural frequency, over the bottom of the band
@@ -77,7 +77,7 @@ def _plan(rng: np.random.Generator, is_wide: bool = False) -> Plan:
         top_hz = round(_WIDE_TOP_HZ(rng))
         spacing_m = depth_m * _WIDE_SPACING(rng)
         plan = replace(plan, layout="surface", distance_m=depth_m, spacing_m=spacing_m, band_hz=(top_hz / 12, top_hz))
-    return replace(plan, rate_hz=min(plan.rate_hz, _OVERSAMPLING * plan.band_hz[1]))
+    return replace(plan, rate_hz=min(plan.rate_hz, OVERSAMPLING * plan.band_hz[1]))
 
 
 def _sites(plan: Plan, seed: int, rng: np.random.Generator) -> tuple[Site, Site]:
@@ -91,7 +91,16 @@ def _sites(plan: Plan, seed: int, rng: np.random.Generator) -> tuple[Site, Site]
     return site, replace(told, settings=told.settings.model_copy(update=update))
 
 
-def _location_m(site: Site, is_inside: bool, rng: np.random.Generator) -> np.ndarray:
+def random_sites(seed: int, is_scattered: bool, rng: np.random.Generator) -> tuple[Site, Site, Plan]:
+    """The true site, what the pipeline is told of it, and its plan. `large_scene` describes the arguments."""
+    plan = _plan(rng, is_wide=is_scattered)
+    if is_scattered:
+        plan = replace(plan, q=_SCATTERING_Q(rng))
+    return *_sites(plan, seed, rng), plan
+
+
+def random_location_m(site: Site, is_inside: bool, rng: np.random.Generator) -> np.ndarray:
+    """In the volume, or else anywhere in the region."""
     if is_inside:
         return rng.uniform(*site.volume_m)
     azimuth = rng.uniform(0, 2 * np.pi)
@@ -107,20 +116,21 @@ def _traveltimes_s(site: Site, location_m: np.ndarray) -> np.ndarray:
     return traveltimes(site.model, location_m[None], site.receivers.position_m)[0].max(axis=1)
 
 
-def _ground(s_traveltime_s: float, rate_hz: float, rng: np.random.Generator) -> Scattering:
-    """Rock whose coda lasts about as long as the waves have travelled."""
+def random_ground(s_traveltime_s: float, rate_hz: float, is_scattered: bool, rng: np.random.Generator) -> Scattering:
+    """Rock whose coda lasts about as long as the waves have travelled. Strong scattering makes the onsets emergent."""
     decay_s = s_traveltime_s * _CODA_DECAY(rng)
     scatterers = 3 * decay_s * rate_hz / 2  # one for each sample and component; energy decays at twice the rate
     level = np.sqrt(_CODA_ENERGY(rng) / scatterers) / SCATTERER_LEVEL
     echoes = int(rng.integers(_MOST_ECHOES + 1))
-    return simple_scattering(float(level), decay_s, echoes, _ECHO_LEVEL(rng))
+    ground = simple_scattering(float(level), decay_s, echoes, _ECHO_LEVEL(rng))
+    return _with_emergent_onsets(ground, s_traveltime_s, rng) if is_scattered else ground
 
 
 def _large_quakes(site: Site, rng: np.random.Generator) -> list[Quake]:
     quakes: list[Quake] = []
     for _ in range(_EVENTS):
         is_inside = bool(_IS_INSIDE(rng))
-        location_m = _location_m(site, is_inside, rng)
+        location_m = random_location_m(site, is_inside, rng)
         mw = _MW[is_inside](rng)
         time_s = _LEAD_S(rng)
         if quakes:
@@ -153,10 +163,7 @@ def large_scene(seed: int, is_scattered: bool = False) -> Scene:
         is_scattered: whether it is a surface network, with slow pulses, emergent onsets and poor polarization.
     """
     rng = np.random.default_rng([seed, 14])
-    plan = _plan(rng, is_wide=is_scattered)
-    if is_scattered:
-        plan = replace(plan, q=_SCATTERING_Q(rng))
-    site, told = _sites(plan, seed, rng)
+    site, told, plan = random_sites(seed, is_scattered, rng)
     quakes = _large_quakes(site, rng)
     traveltimes_s = [_traveltimes_s(site, np.asarray(quake.position_m)) for quake in quakes]
 
@@ -170,9 +177,7 @@ def large_scene(seed: int, is_scattered: bool = False) -> Scene:
     )
 
     for quake, its in zip(quakes, traveltimes_s, strict=True):
-        simulation.ground = _ground(its[S], plan.rate_hz, rng)
-        if is_scattered:
-            simulation.ground = _with_emergent_onsets(simulation.ground, its[S], rng)
+        simulation.ground = random_ground(its[S], plan.rate_hz, is_scattered, rng)
         simulation.add(quake)
     simulation.ground = plan.ground
     for time_s in rng.uniform(0, seconds - 1, rng.choice(_SMALL_EVENTS)):

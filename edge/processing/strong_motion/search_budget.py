@@ -1,0 +1,50 @@
+"""How many regional searches may come to nothing, so that no kind of motion can put the box behind.
+
+The pipeline has no clock, so the budget counts searches, and is refilled by the data's time.
+"""
+
+from enum import Enum
+
+from edge.processing.strong_motion.reconciliation_settings import BUDGET
+from firmware_bridge.frames import NS
+
+
+class Priority(Enum):
+    """Of a search. Its value is the number of searches that must be left, so the least urgent are shed first."""
+
+    LAST_FOR_EARTHQUAKE = 1  # for strong motion that is likely an earthquake, once all its waves have come
+    EARLY_FOR_EARTHQUAKE = 2
+    OTHER = 5
+
+
+class SearchBudget:
+    """A token bucket (Turner 1986) of searches.
+
+    Args:
+        receivers: how many the site has. A search's cost grows with them.
+    """
+
+    def __init__(self, receivers: int) -> None:
+        self._refill_ns = BUDGET.refill_s * max(receivers / BUDGET.usual_receivers, 1) * NS
+        self._left = float(BUDGET.searches)
+        self._counted_ns = 0
+        self._last_amplitude_m_s = 0.0  # of the last strong motion that was searched in vain
+
+    def allows(self, priority: Priority, amplitude_m_s: float, now_ns: int) -> bool:
+        """Whether a search may run. An earthquake that is far stronger than what has spent the budget always may.
+
+        Args:
+            priority: the search's.
+            amplitude_m_s: of its strong motion; zero if it has none.
+            now_ns: the end of the samples so far.
+        """
+        refilled = abs(now_ns - self._counted_ns) / self._refill_ns
+        self._left = min(self._left + refilled, BUDGET.searches)
+        self._counted_ns = now_ns
+        is_stronger = amplitude_m_s > BUDGET.overriding_ratio * self._last_amplitude_m_s
+        return self._left >= priority.value or (is_stronger and priority is not Priority.OTHER)
+
+    def spend(self, amplitude_m_s: float) -> None:
+        """A search has found nothing for a motion of this amplitude, which is zero if it was not strong."""
+        self._left = max(self._left - 1, 0)
+        self._last_amplitude_m_s = amplitude_m_s or self._last_amplitude_m_s

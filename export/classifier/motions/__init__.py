@@ -1,0 +1,1 @@
+"""The training of the trees that tell what kind of source a strong motion has."""
