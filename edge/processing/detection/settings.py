@@ -18,6 +18,12 @@ class VolumeSearchSettings:
     certain_confidence: float = 0.95
     """Confidence below which a pair may join two events' waves, so that each wave is also tried with other partners."""
 
+    saved_rejections: int = 30
+    """Candidates that may be picked in vain, one after another. Beyond that, a scan ends at its first rejected one."""
+
+    rejections_per_s: float = 10.0
+    """By which that budget is refilled. They take about a third of a core, so no lasting noise puts the box behind."""
+
     min_score_per_root_arrival: float = 0.5
     """Score over the square root of the number of arrivals. Less is not picked, however quiet the traces are."""
 

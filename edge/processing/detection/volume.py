@@ -190,6 +190,15 @@ class VolumeSearch:
             self._threshold = self._score_threshold()
         else:
             self._reject(first)
+            self._spend(len(self._outcomes))
+
+    def _spend(self, rejections: int) -> None:
+        """End the scan if too many candidates have been picked in vain. A swarm's work is shed in another way."""
+        if self._memory.swarm.is_active:
+            return
+        self._memory.rejections_left -= rejections
+        if self._memory.rejections_left <= 0:
+            self._budget = 0
 
     def _other_partners(self, first: Candidate) -> Iterator[Proposal]:
         """Its S with another P, and its P with another S. If none of them is an event, then its S alone."""

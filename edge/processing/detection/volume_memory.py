@@ -49,6 +49,7 @@ class VolumeMemory:
         self.earlier_events: deque[EarlierEvent] = deque(maxlen=_REMEMBERED_EVENTS)
         self.station_qc = StationQC(receivers)
         self.swarm = SwarmMonitor()
+        self.rejections_left = float(VOLUME_SEARCH.saved_rejections)
         self.deferred = 0  # network samples before the last scan's final labels, back to which candidates wait
 
     def advance(self, scanned: PhaseProbabilities, is_behind: bool) -> None:
@@ -56,6 +57,8 @@ class VolumeMemory:
         for mask in (self.is_tried, self.is_tried_as, self.is_associated, self.is_picked, self.is_coda):
             push(mask, np.zeros((*mask.shape[:-1], scanned.moved), bool))
         self.station_qc.forget_before(scanned.traces.end)
+        earned = VOLUME_SEARCH.rejections_per_s * scanned.moved / scanned.traces.rate_hz
+        self.rejections_left = min(max(self.rejections_left, 0) + earned, VOLUME_SEARCH.saved_rejections)
         self.swarm.update(scanned.traces.end, scanned.traces.rate_hz, is_behind)
 
     def add_event(self, picks: PickSet, candidate: Candidate, characteristic: np.ndarray, traces: Traces) -> None:

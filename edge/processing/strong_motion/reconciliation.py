@@ -227,13 +227,14 @@ class Reconciler:
 
     def _search_for_motion(self, is_final: bool) -> Iterator[Finding]:
         """The event of the unexplained onsets, if one is found and its S wave is certain."""
-        identification = self._source_check.of_motion(min(onset.time_ns for onset in self._unexplained), self._now_ns)
+        sought = self._swarm.sought_onsets(self._unexplained)
+        identification = self._source_check.of_motion(min(onset.time_ns for onset in sought), self._now_ns)
         self._motions.identification = identification
         priority = _priority(identification, is_final)
         if priority is None:
             return
         first_onsets_ns = np.full(len(self._site.receivers.names), np.nan)
-        for onset in reversed(self._swarm.sought_onsets(self._unexplained)):
+        for onset in reversed(sought):
             first_onsets_ns[onset.receiver] = onset.time_ns
         found = self._search(first_onsets_ns, self._held, is_final, priority)
         if found is None or not self._source_check.admits(found, identification):
@@ -287,7 +288,8 @@ class Reconciler:
         """The events of waves before a time. The classifier has rejected each once, so both phases must be clear."""
         while self._unassociated_ns and np.nanmax(self._unassociated_ns[0]) < before_ns:
             onsets_ns = self._unassociated_ns.popleft()
-            if any(known.covers(onsets_ns) for known in self._duplicates.catalogued):
+            is_of_nuisance = self._source_check.is_during_nuisance(np.nanmin(onsets_ns))
+            if is_of_nuisance or any(known.covers(onsets_ns) for known in self._duplicates.catalogued):
                 continue
             found = self._search_for_wave(onsets_ns, [])
             if found and found.has_clear_phases:
@@ -368,7 +370,7 @@ class Reconciler:
             return True
         is_well_picked = arrivals.has_reliable_phases and arrivals.has_clear_s
         is_uncertain = not is_well_picked or bool(flags & {"review", "unconstrained"})
-        is_uncertain |= self._swarm.is_active and (arrivals.event.confidence or 0) < VOLUME_SEARCH.certain_confidence
+        is_uncertain |= self._swarm.is_active and arrivals.confidence < VOLUME_SEARCH.certain_confidence
         return is_uncertain and self._duplicates.is_strong(arrivals.event)
 
     def _exceeds_coda(self) -> bool:

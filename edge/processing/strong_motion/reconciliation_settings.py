@@ -66,8 +66,8 @@ class IdentificationSettings:
     checked_below_threshold: float = 0.5
     """Magnitude units under the lowest threshold, from which an event needs that support even if it is not strong."""
 
-    min_shot_probability: float = 0.9
-    """Of a shot against an earthquake. It is high, since announced work covers a shot and not an earthquake."""
+    min_shot_probability: float = 0.25
+    """Of a shot against an earthquake. Some shots have a strong S wave, and no large earthquake comes near this."""
 
     min_kind_share: float = 0.5
     """Of the probability of all kinds of nuisance. If no one kind has so much, the motion has none."""

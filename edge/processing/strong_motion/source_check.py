@@ -48,14 +48,18 @@ class SourceCheck:
         is_bound = bool({"clipped", "lower_bound"} & set(event.flags))
         return is_bound or (event.mw is not None and event.mw >= self._least_mw)
 
+    def is_during_nuisance(self, time_ns: float) -> bool:
+        """Whether a time lies in the last nuisance, before it had died down."""
+        return self._nuisance_start_ns <= time_ns < self._nuisance_end_ns
+
     def is_amid_nuisance(self, arrivals: PredictedArrivals) -> bool:
-        """Whether an event's first pick lies in a nuisance that had not died down."""
-        return self._is_during_nuisance(arrivals.arrivals_ns[arrivals.is_picked].min())
+        """Likewise for an event's first pick."""
+        return self.is_during_nuisance(arrivals.arrivals_ns[arrivals.is_picked].min())
 
     def of_motion(self, onset_ns: int, now_ns: int) -> Identification:
         """As `of_wave`, for strong motion that no event explains. A nuisance is remembered until it has died down."""
         identification = self.of_wave(onset_ns, now_ns)
-        if identification.is_nuisance and not self._is_during_nuisance(onset_ns):
+        if identification.is_nuisance and not self.is_during_nuisance(onset_ns):
             self._nuisance_start_ns = onset_ns - TICK_NS
             self._nuisance_end_ns = math.inf
         return identification
@@ -73,7 +77,7 @@ class SourceCheck:
     def could_admit(self, onset_ns: float, now_ns: int) -> bool:
         """Whether any event of the wave that begins at `onset_ns` could pass, so that a search for it has a use."""
         identification = self.of_wave(onset_ns, now_ns)
-        if self._is_during_nuisance(onset_ns):
+        if self.is_during_nuisance(onset_ns):
             return identification.is_conclusive
         return not identification.is_nuisance
 
@@ -103,9 +107,6 @@ class SourceCheck:
         is_confident = arrivals.confidence >= self._site.settings.judge.least_confidence
         has_its_phases = not arrivals.is_single_phase or _has_reason_for_one_phase(arrivals)
         return is_confident and has_its_phases and not self._is_at_surface(arrivals.event)
-
-    def _is_during_nuisance(self, time_ns: float) -> bool:
-        return self._nuisance_start_ns <= time_ns < self._nuisance_end_ns
 
     def _is_at_surface(self, event: Event) -> bool:
         """Whether it lies above the volume, and so near the ground that it could be a blow or a blast."""
