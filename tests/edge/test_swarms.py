@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 
+from calibration.synthetics.flood import Flood
+from calibration.synthetics.large import large_record
+from calibration.synthetics.sites import PLANS, as_surveyed, make_site
 from edge.catalogue.records import Motion
 from edge.catalogue.rows import event_row, motion_row
 from edge.pipeline import Pipeline
 from edge.service.light.rules import alert
 from edge.site.settings import TrafficLight
 from edge.streaming.results import events_in
+from firmware_bridge.frames import NS
 from tests.support.payloads import compare
 from tests.support.scenes import PLACES, pipeline_of, quake, run, simulate, small_site, with_settings
 
@@ -86,3 +90,13 @@ def test_an_event_in_the_coda_of_a_larger_has_a_magnitude_and_leaves_the_light_g
     _, second = events_in(results)
     assert "relative_mw" in second.flags and second.mw == pytest.approx(-1.0, abs=0.25)
     assert light_of(results, simulation) == "green"
+
+
+@pytest.mark.parametrize("seed", [1, 3], ids=["paired with a small P", "with a small S at its time"])
+def test_a_distant_event_that_a_small_one_seems_to_explain_does_not_leave_the_light_green(pickers, seed):
+    site = with_settings(make_site(PLANS["one well"], seed), traffic_light=SITE.settings.traffic_light)
+    large = large_record(site, 2000.0, "beside", 0.5, seed=100 * seed + 8)
+    site = as_surveyed(site, seed)
+    frames = Flood().over(list(large.frames()), site, (1.0, 15.0), seed=8)
+    shown = [frame for frame in frames if 3 * NS <= frame.start_ns - large.start_ns < 11 * NS]
+    assert light_of(list(pipeline_of(site, pickers).process([shown])), large) in ("unknown", "amber")

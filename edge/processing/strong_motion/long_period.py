@@ -70,7 +70,13 @@ class LongPeriodTrigger:
         radians_per_sample = np.linalg.norm(np.diff(waves_m_s), axis=1) / np.linalg.norm(waves_m_s, axis=1)
         periods_s = 2 * np.pi / radians_per_sample / traces.grid_hz
         return [
-            TriggerOnset(int(receiver), traces.time_ns(position), float(amplitude_m_s[receiver]), float(period_s))
+            TriggerOnset(
+                int(receiver),
+                traces.time_ns(position),
+                float(amplitude_m_s[receiver]),
+                float(period_s),
+                is_slower_than_swarm=is_unusual,
+            )
             for receiver, position, period_s in zip(receivers, positions, periods_s, strict=True)
         ]
 

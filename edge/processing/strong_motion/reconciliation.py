@@ -253,7 +253,9 @@ class Reconciler:
 
         self._next_search_ns = 0
         # An event that the classifier rejects is kept, since its magnitude may stop the job. But it explains nothing.
-        if exceeds_coda and not self._is_confident(found):
+        # Nor does one for review in a swarm, where a distant wave finds a partner by chance, and then seems small.
+        may_be_mispaired = self._swarm.is_active and "review" in found.event.flags
+        if exceeds_coda and (may_be_mispaired or not self._is_confident(found)):
             yield from self._motions.close_unexplained(self._now_ns)
         yield self._catalogue(found, is_of_strong_motion=True)
 

@@ -12,7 +12,7 @@ import numpy as np
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.settings import SWARM
 from edge.processing.detection.swarm import small_pgv_m_s, small_velocity_m_s
-from edge.processing.magnitude.source import peak_velocity_m_s
+from edge.processing.magnitude.source import must_detect_mw, peak_velocity_m_s
 from edge.processing.strong_motion.long_period import PULSE_PERIODS, LongPeriodTrigger
 from edge.processing.strong_motion.trigger import TriggerOnset
 from edge.processing.waveforms.traces import Traces
@@ -29,6 +29,7 @@ class SwarmTrigger:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._small_m_s = small_velocity_m_s(site)
+        self._small_mw = must_detect_mw(site.settings.traffic_light) - SWARM.small_mw_margin
         self._long_period_trigger: LongPeriodTrigger | None = None
         self._long_period: list[TriggerOnset] = []  # that it has found since the last tick
         self._periods_s: deque[float] = deque(maxlen=_REMEMBERED_WAVES)
@@ -65,11 +66,16 @@ class SwarmTrigger:
         return self._resemble_swarm(onsets) and _median_amplitude_m_s(onsets) < self._small_m_s
 
     def is_large_enough(self, arrivals: PredictedArrivals, onset: TriggerOnset) -> bool:
-        """Whether an event's moment allows an onset's amplitude at its period.
+        """Whether an event's moment allows an onset's amplitude at its period, and its spectrum.
 
-        In a swarm some small event's waves are arriving at any time, so that their time alone shows nothing.
+        In a swarm some small event's waves are arriving at any time, so that their time alone shows nothing. And a
+        small one nearby is as strong at long periods as a large one far away, but has far more at short ones.
         """
         event = arrivals.event
+        is_small = event.mw is None or event.mw < self._small_mw
+        is_distant = "edge" in event.flags and arrivals.has_reliable_phases
+        if onset.is_slower_than_swarm and is_small and not is_distant:
+            return False
         if not self.is_active or event.size is None:
             return True
         distance_m = np.linalg.norm(self._site.receivers.position_m[onset.receiver] - np.array(event.position_m))

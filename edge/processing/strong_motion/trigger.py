@@ -44,6 +44,7 @@ class TriggerOnset:
     swing_m_s: float | None  # its amplitude, by the gain in the middle of the band; None with no response
     period_s: float
     is_electrical: bool = False  # whether it is of an electrical transient, which is no ground motion
+    is_slower_than_swarm: bool = False  # whether far more of it lies at long periods than of a swarm's own waves
 
 
 @dataclass(frozen=True)
