@@ -206,11 +206,12 @@ def test_a_ground_velocity_turns_the_light_within_a_second_with_no_network(picke
     assert recorded.motions[-1]["pgv_m_s"] == pytest.approx(speed.max(), rel=0.15)
 
 
-def test_strong_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers):
-    site = with_settings(SITE, traffic_light=TrafficLight(amber_mw=-1.0, amber_pgv_m_s=1e-5))
+@pytest.mark.parametrize("amber_pgv_m_s", [None, 1e-5])
+def test_strong_decoys_steps_and_filled_gaps_are_no_strong_motion(pickers, amber_pgv_m_s):
+    site = with_settings(SITE, traffic_light=TrafficLight(amber_mw=-1.0, amber_pgv_m_s=amber_pgv_m_s))
     simulation = simulate([], 30, site, hum=3.0)
-    for i in range(16):  # a tube wave does move the tools, so it stays under the threshold of ground velocity
-        simulation.add_decoy(2 + 1.37 * i, DECOYS[i % 4], 300 if i % 4 == 3 else 300 * 5 ** (i // 4))
+    for i in range(16):  # a tube wave does move the tools, so it stays under any threshold of ground velocity
+        simulation.add_decoy(2 + 1.37 * i, DECOYS[i % 4], 300 if amber_pgv_m_s and i % 4 == 3 else 300 * 5 ** (i // 4))
     simulation.counts += 4e5
     simulation.counts[..., 50_000:] += 2e6
     simulation.counts[..., 54_100:54_900] = 0

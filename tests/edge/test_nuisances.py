@@ -12,9 +12,11 @@ from edge.pipeline import Pipeline
 from edge.processing.strong_motion.kinds.identification import Identification, MotionIdentifier
 from edge.processing.strong_motion.kinds.moveout import TrialSources, fit_plane, fit_source
 from edge.processing.strong_motion.search_budget import Priority, SearchBudget
+from edge.processing.strong_motion.source_check import SourceCheck
 from edge.processing.strong_motion.trigger import StrongMotionTrigger, TriggerResult
 from firmware_bridge.frames import NS
 from tests.edge.test_large import SITE, SURFACE, Recorded
+from tests.support.scenes import PLACES, pipeline_of, quake
 
 
 def noise_in(low_hz, high_hz, shape, rate_hz, seed=0):
@@ -111,6 +113,25 @@ def test_an_earthquake_that_is_taken_for_a_nuisance_leaves_a_motion(pickers, mon
     assert motion["pgv_m_s"] > 1e-5
 
 
+def test_a_motion_that_first_looks_like_a_nuisance_still_gets_its_event(pickers, monkeypatch):
+    verdicts = iter([Identification(-5.0, "machinery")])
+    monkeypatch.setattr(MotionIdentifier, "identify", lambda *_: next(verdicts, Identification(2.0)))
+    monkeypatch.setattr(Pipeline, "reconcile", lambda *_: iter(()))
+    simulation = large_record(SITE, 2000.0, "below", 1.5, seed=7)
+    simulation.counts = simulation.counts[..., 10_000:21_000]
+    assert Recorded(simulation, pickers).light == "red"
+
+
+def test_an_earthquake_whose_events_are_all_refused_stays_one_that_planned_work_cannot_cover(pickers, monkeypatch):
+    monkeypatch.setattr(Pipeline, "_search_region", lambda *_: None)
+    monkeypatch.setattr(SourceCheck, "of_event", lambda *_: Identification(-9.0, "machinery"))
+    simulation = large_record(SITE, 2000.0, "inside", 0.5, seed=7)
+    simulation.counts = simulation.counts[..., 10_000:21_000]
+    recorded = Recorded(simulation, pickers)
+    assert recorded.events == []
+    assert [row["kind"] for row in recorded.motions if row["state"] != "open"] == ["earthquake"]
+
+
 @pytest.mark.parametrize("fault", ["one phase", "at the surface", "no confidence"])
 def test_picks_that_a_nuisance_could_give_need_conclusive_waveforms(pickers, monkeypatch, fault):
     faults = {
@@ -142,6 +163,16 @@ def test_motions_that_all_look_like_earthquakes_get_only_the_budget_of_searches(
     simulation.counts += 1e6 * is_on * noise_in(40, 200, simulation.counts.shape, 1000)
     recorded = Recorded(simulation, pickers)
     assert 7 <= len(requests) <= 7 + 18 / 2.5 and recorded.light == "unknown"
+
+
+def test_noise_that_gives_endless_candidates_gets_only_the_budget_of_rejections(pickers):
+    simulation = Simulation(SITE, 2000.0, 4.5, seed=1)
+    for at_s in np.arange(0.5, 4, 0.04):
+        simulation.add(quake(at_s, PLACES[round(25 * at_s) % 6]))
+    shown = []
+    pipeline = pipeline_of(SITE, pickers, classify=lambda *_: shown.append(1) or 0.0, regional_search=False)
+    pipeline.events(simulation.frames())
+    assert 30 < len(shown) < 120  # the budget is 75, and each scan finishes the candidate in hand
 
 
 def test_an_empty_budget_sheds_the_least_urgent_first_and_never_a_far_stronger_earthquake():

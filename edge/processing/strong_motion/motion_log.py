@@ -74,7 +74,8 @@ class MotionLog:
         last = self._unexplained
         if last and arrivals.arrivals_ns[arrivals.is_picked].min() < last.end_ns and identification.kind != EARTHQUAKE:
             return
-        self.identification = identification
+        if self.identification.kind != EARTHQUAKE:  # a false event in its coda does not make it a nuisance
+            self.identification = identification
         if not self._onsets:  # it was too weak for the trigger, or came amid a lasting motion
             first_ns = np.where(arrivals.is_picked, arrivals.arrivals_ns, np.inf).min(axis=0)
             picked = np.flatnonzero(np.isfinite(first_ns)).tolist()

@@ -271,9 +271,7 @@ class Reconciler:
         """The held events in turn, each as a regional search finds it, or else as it is."""
         while self._held:
             held = self._held[0]
-            latest_s_ns = held.arrivals_ns[P].max() + self._longest_s_minus_p_ns
-            coda_ns = held.arrivals_ns[S].max() + self._pulse_ns() if self._needs_source_check(held) else 0
-            if self._now_ns < max(latest_s_ns * held.has_p_alone, coda_ns) and not is_final:
+            if not is_final and self._awaits_samples(held):
                 return
             self._held.popleft()
             if self._duplicates.is_duplicate(held):
@@ -285,6 +283,14 @@ class Reconciler:
                 found = self._search_for_wave(onsets_ns, [held])
             is_better = found is not None and self._is_confident(found) and not self._duplicates.is_duplicate(found)
             yield from self._catalogue_if_seismic(found if found and is_better else held)
+
+    def _awaits_samples(self, held: PredictedArrivals) -> bool:
+        """Whether an event's S wave may yet come, or the source check has yet to see its coda."""
+        latest_s_ns = held.arrivals_ns[P].max() + self._longest_s_minus_p_ns
+        if held.has_p_alone and self._now_ns < latest_s_ns:
+            return True
+        coda_ns = held.arrivals_ns[S].max() + self._pulse_ns()
+        return self._now_ns < coda_ns and self._needs_source_check(held)
 
     def _search_for_unassociated(self, before_ns: float) -> Iterator[Finding]:
         """The events of waves before a time. The classifier has rejected each once, so both phases must be clear."""
@@ -329,8 +335,8 @@ class Reconciler:
 
     def _needs_source_check(self, arrivals: PredictedArrivals) -> bool:
         event = arrivals.event
-        is_strong = self._duplicates.is_strong(event) and not self._duplicates.is_of_swarm(event)
-        return is_strong or self._source_check.matters(event) or self._source_check.is_amid_nuisance(arrivals)
+        is_large = self._duplicates.is_strong(event) or self._source_check.matters(event)
+        return is_large or self._source_check.is_amid_nuisance(arrivals)
 
     def _is_clearly_seismic(self, arrivals: PredictedArrivals) -> bool:
         """Whether an event can be catalogued before its coda has been seen."""

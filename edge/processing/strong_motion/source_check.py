@@ -59,9 +59,12 @@ class SourceCheck:
     def of_motion(self, onset_ns: int, now_ns: int) -> Identification:
         """As `of_wave`, for strong motion that no event explains. A nuisance is remembered until it has died down."""
         identification = self.of_wave(onset_ns, now_ns)
+        start_ns = onset_ns - TICK_NS
         if identification.is_nuisance and not self.is_during_nuisance(onset_ns):
-            self._nuisance_start_ns = onset_ns - TICK_NS
+            self._nuisance_start_ns = start_ns
             self._nuisance_end_ns = math.inf
+        elif not identification.is_nuisance and start_ns == self._nuisance_start_ns:  # more samples show otherwise
+            self._nuisance_start_ns = math.inf
         return identification
 
     def of_wave(self, onset_ns: float, now_ns: int) -> Identification:
