@@ -14,9 +14,10 @@ from edge.processing.strong_motion.kinds.moveout import TrialSources, fit_plane,
 from edge.processing.strong_motion.search_budget import Priority, SearchBudget
 from edge.processing.strong_motion.source_check import SourceCheck
 from edge.processing.strong_motion.trigger import StrongMotionTrigger, TriggerResult
+from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS
 from tests.edge.test_large import SITE, SURFACE, Recorded
-from tests.support.scenes import PLACES, pipeline_of, quake
+from tests.support.scenes import PLACES, pipeline_of, quake, with_settings
 
 
 def noise_in(low_hz, high_hz, shape, rate_hz, seed=0):
@@ -90,6 +91,15 @@ def test_a_distant_earthquake_has_a_bearing_and_no_magnitude(pickers, site, rate
     assert (recorded.events, recorded.light) == ([], "unknown")
     assert {row["kind"] for row in closed} == {"distant_earthquake"}
     assert [row["back_azimuth_deg"] for row in closed] == pytest.approx([bearing_deg] * len(closed), abs=15)
+
+
+def test_a_drift_that_all_channels_share_does_not_make_an_earthquake_electrical(pickers):
+    site = with_settings(SITE, traffic_light=TrafficLight(amber_mw=-2.0))
+    simulation = Simulation(site, 2000.0, 3.5, seed=1)
+    simulation.add(quake(2.0, mw=-1.7))
+    simulation.counts += 3e6 + 6e4 * time_s(simulation)
+    recorded = Recorded(simulation, pickers)
+    assert (len(recorded.events), recorded.light) == (1, "amber")
 
 
 def test_an_earthquake_just_after_a_nuisance_turns_the_light(pickers):

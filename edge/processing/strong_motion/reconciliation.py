@@ -219,7 +219,7 @@ class Reconciler:
         latest_s_ns = first_ns + self._longest_s_minus_p_ns + self._trigger.crossing_ns
         if self._now_ns >= latest_s_ns + pulse_ns:
             yield from self.settle()
-        elif self._now_ns >= max(last_ns + pulse_ns, self._next_search_ns):
+        elif self._now_ns >= max(last_ns + pulse_ns + self._trigger.delay_ns, self._next_search_ns):
             # An S wave that is no larger than the P wave gives no new onset, so the search must be repeated.
             evenly_ns = self._longest_s_minus_p_ns / RECONCILIATION.repeated_searches
             self._next_search_ns = self._now_ns + max(RECONCILIATION.min_search_interval_s * NS, evenly_ns)
@@ -335,8 +335,8 @@ class Reconciler:
 
     def _needs_source_check(self, arrivals: PredictedArrivals) -> bool:
         event = arrivals.event
-        is_large = self._duplicates.is_strong(event) or self._source_check.matters(event)
-        return is_large or self._source_check.is_amid_nuisance(arrivals)
+        has_triggered = self._motions.is_open and self._duplicates.is_strong(event)
+        return has_triggered or self._source_check.matters(event) or self._source_check.is_amid_nuisance(arrivals)
 
     def _is_clearly_seismic(self, arrivals: PredictedArrivals) -> bool:
         """Whether an event can be catalogued before its coda has been seen."""

@@ -216,6 +216,7 @@ class StrongMotionTrigger:
 
     Attributes:
         crossing_ns: the time within which the onsets of one wave lie.
+        delay_ns: by which the samples that it examines lag the end of a tick.
     """
 
     def __init__(
@@ -237,13 +238,13 @@ class StrongMotionTrigger:
         self._last_strong_ns = np.zeros(len(site.receivers.names), np.int64)  # of each receiver's ground
         self._meter = VelocityMeter(site, recall, sensors, settings)
         self._watch = ThresholdWatch(site, self._meter, sensors, self.crossing_ns, settings)
-        self._delay_ns = ONSET_DELAY * NS // self._meter.grid_hz
+        self.delay_ns = ONSET_DELAY * NS // self._meter.grid_hz
         self._ground_onsets = _Onsets(site, self.crossing_ns, settings)
         self._electrical_onsets = _Onsets(site, self.crossing_ns, settings)  # apart, so that they hide no wave's
 
     def look(self, end_ns: int) -> TriggerResult:
         """Examine the tick that ends at `end_ns`. Ticks must come in their order."""
-        last_ns = end_ns - self._delay_ns  # of the later samples, it is not yet known whether they are electrical
+        last_ns = end_ns - self.delay_ns  # of the later samples, it is not yet known whether they are electrical
         start_ns = last_ns - TICK_NS - self._overlap_ns
         amplitude, noise = self._amplitudes.measure(start_ns, last_ns)
         self._meter.note_noise(noise)

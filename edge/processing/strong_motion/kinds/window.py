@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edge.numerics import TINY, running_mean
+from edge.numerics import TINY, medians, running_mean
 from edge.processing.waveforms.samples import Recall, Samples, recall_stretches
 from edge.site.array import Array
 from edge.site.channel_map import ChannelMap
@@ -183,9 +183,15 @@ class WindowReader:
         return np.where(is_known, gain, usual)
 
     def _without_drift(self, counts: np.ndarray, is_present: np.ndarray, rate_hz: float) -> np.ndarray:
-        """Less the mean of the samples before each, so that nothing rings ahead of an onset."""
+        """Less a steady drift, and the mean of the samples before each, so that nothing rings ahead of an onset."""
         before = max(round(_DRIFT_CYCLES / self._array.band_hz[0] * rate_hz), 1)
-        counts = np.where(is_present, counts, 0.0)
-        share = running_mean(is_present.astype(float), before, 0)
-        mean = running_mean(counts, before, 0) / (share + TINY)
-        return (counts - mean) * is_present
+        share = running_mean(is_present.astype(float), before, 0) + TINY
+
+        def less_mean(values: np.ndarray) -> np.ndarray:
+            values = np.where(is_present, values, 0.0)
+            return (values - running_mean(values, before, 0) / share) * is_present
+
+        # A drift is left as an offset. It is measured ahead of the onset, where there is no wave to bias it.
+        motion = less_mean(counts)
+        slope = medians(motion[..., : round(LEAD_S * rate_hz)]) / (before / 2)
+        return motion - slope[..., None] * less_mean(np.arange(counts.shape[-1], dtype=float))
