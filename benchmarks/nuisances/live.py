@@ -86,7 +86,8 @@ def _on_one_box(frames: list[Frame], nuisances: list[Placed], options: Sequence[
     for index, placed in enumerate(nuisances):
         events = [row for row in subscriber.payloads("event") if index_at(first_wave_ns(row)) == index]
         motions = [row for row in subscriber.payloads("motion") if index_at(first_wave_ns(row)) == index]
-        most_behind_s = behind_s[index_at(data_ns) == index].max()
+        is_its_time = (index_at(data_ns) == index) & (data_ns >= placed.start_ns)  # a box's first block is always late
+        most_behind_s = behind_s[is_its_time].max()
         outcomes.append(outcome_of(placed, site, events, motions, most_behind_s))
 
     # One hold hides later causes on the alert topic, so that topic alone would show too few.

@@ -146,7 +146,9 @@ def test_an_earthquake_whose_events_are_all_refused_stays_one_that_planned_work_
 def test_picks_that_a_nuisance_could_give_need_conclusive_waveforms(pickers, monkeypatch, fault):
     faults = {
         "one phase": lambda event: replace(event, picks=tuple(pick for pick in event.picks if pick.phase == "P")),
-        "at the surface": lambda event: replace(event, position_m=(*event.position_m[:2], 20.0)),
+        "at the surface": lambda event: replace(
+            event, position_m=(*event.position_m[:2], 500.0), covariance_m2=np.eye(3) * 450**2
+        ),
         "no confidence": lambda event: replace(event, confidence=0.3),
     }
     search = Pipeline._search_region

@@ -112,9 +112,10 @@ class SourceCheck:
         return is_confident and has_its_phases and not self._is_at_surface(arrivals.event)
 
     def _is_at_surface(self, event: Event) -> bool:
-        """Whether it lies above the volume, and so near the ground that it could be a blow or a blast."""
+        """Whether it lies above the volume, and within its error so near the ground that it could be a blow."""
         position_m = np.array(event.position_m)
-        below_ground_m = position_m[2] - self._site.region_m[0, 2]
+        sigma_depth_m = math.sqrt(event.covariance_m2[2][2]) if event.covariance_m2 else 0
+        below_ground_m = position_m[2] - sigma_depth_m - self._site.region_m[0, 2]
         shallow_m = IDENTIFICATION.surface_depth_share * self._site.receivers.mean_distance_m(position_m)
         return bool(position_m[2] < self._site.volume_m[0, 2] and below_ground_m < shallow_m)
 
