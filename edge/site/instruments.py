@@ -223,18 +223,18 @@ class SensorLog:
     def __init__(self, instruments: Instruments, channels: ChannelMap, sensor: Sensor) -> None:
         self.table = channels.table
         self._instruments = instruments
-        self._channels = channels
+        self.channels = channels
         self._sensor = sensor
         self._sensors: Sensors | None = None
         self._channel_counts = (0, 0)  # of the rows with a channel, and with a rate, when `_sensors` was made
 
     def at(self, time_ns: int) -> Sensors:
         """The channels as they were at a time."""
-        channel_counts = (len(self._channels.owners), len(self._channels.rates_hz))
+        channel_counts = (len(self.channels.owners), len(self.channels.rates_hz))
         if self._sensors and channel_counts == self._channel_counts:
             since_ns, until_ns = self._sensors.valid_ns
             if since_ns <= time_ns < until_ns:
                 return self._sensors
-        self._sensors = self._instruments.at(time_ns, self._channels, self._sensor)
+        self._sensors = self._instruments.at(time_ns, self.channels, self._sensor)
         self._channel_counts = channel_counts
         return self._sensors

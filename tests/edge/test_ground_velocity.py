@@ -8,6 +8,8 @@ import pytest
 from benchmarks.nuisances import borehole, cases
 from benchmarks.nuisances.scene import Scene
 from calibration.synthetics.large import ORIGIN_S, large_record
+from calibration.synthetics.recordings import Simulation
+from calibration.synthetics.sites import PLANS
 from calibration.traveltimes.cache import site_tables
 from edge.processing.characterise import characterise
 from edge.processing.magnitude.source import strong_velocity_m_s
@@ -139,6 +141,29 @@ def test_no_kind_of_electrical_nuisance_reaches_a_threshold(kind):
     assert max(np.abs(frame.samples).max() for frame in frames) > 1e4
     found = Triggered(site, [frame for frame in frames if frame.start_ns >= frames[0].start_ns + 3 * NS])
     assert {(motion.kind, motion.pgv_m_s) for motion in found.motions} == {("electrical", None)}
+
+
+@pytest.mark.parametrize(
+    ("kind", "plan", "seed", "late_s"),
+    [
+        pytest.param("mains-fault", "deviated", 183010, 0.059, id="clipping spoils the likeness"),
+        pytest.param("lightning", "surface", 344012, 0.009, id="a network's channels ring differently"),
+        pytest.param("lightning", "one well", 201010, 0.172, id="one cable picks up most"),
+        pytest.param("lightning", "surface", 220011, 0.096, id="a stroke just after another has ended"),
+        pytest.param("switching", "one well", 229011, 0.152, id="a weak step reaches further receivers"),
+        pytest.param("switching", "surface", 250011, 0.2, id="a step reaches one further receiver"),
+        pytest.param("digitizer-glitch", "deviated", 59012, 0.146, id="the counts stay at the limit"),
+        pytest.param("digitizer-glitch", "deviated", 51010, 0.152, id="slow noise ahead of it"),
+    ],
+)
+def test_no_part_of_a_transient_passes_for_ground_motion(kind, plan, seed, late_s):
+    case = cases.Case(kind, plan, seed)
+    site, counts, rate_hz = cases.known_site(case.setting), case.nuisance().counts, PLANS[plan].rate_hz
+    simulation = Simulation(site, rate_hz, np.ceil(2.5 + counts.shape[-1] / rate_hz), seed)
+    simulation.mix(np.full(len(counts), round((1.5 + late_s) * rate_hz)), counts)
+    motions = Triggered(site, list(simulation.frames())).motions  # a lone spike gives none
+    assert np.abs(counts).max() > 1e4
+    assert {(motion.kind, motion.pgv_m_s) for motion in motions} <= {("electrical", None)}
 
 
 def ricker(site, frequency_hz):

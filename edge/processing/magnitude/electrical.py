@@ -8,6 +8,7 @@ from edge.catalogue.records import Size
 from edge.numerics import median, medians
 from edge.processing.magnitude.source import must_detect_mw
 from edge.processing.magnitude.waves import Located
+from edge.processing.waveforms.electrical.plane_wave import PlaneWaveTest
 from edge.processing.waveforms.electrical.shapes import level
 from edge.processing.waveforms.electrical.transients import ElectricalTransients
 from edge.processing.waveforms.ground import across_gaps
@@ -43,8 +44,9 @@ def without_transients(site: Site, traces: Traces, event: Located) -> Traces:
     lead = (_LEAD_S + median(event.travel_s[S])) * traces.grid_hz
     first = max(p_sample - int(lead), 0)
     counts = table.by_row(traces.raw)
-    transients = ElectricalTransients(site, table, traces.grid_hz)
-    transients.examine(counts[:, first:], table.by_row(traces.clipped)[:, first:], first, recorded_hz=traces.grid_hz)
+    plane_wave = PlaneWaveTest(site, table, traces.grid_hz, traces.axes, traces.oriented)
+    transients = ElectricalTransients(table, traces.grid_hz)
+    transients.examine(counts[:, first:], table.by_row(traces.clipped)[:, first:], first, traces.grid_hz, plane_wave)
     is_electrical = transients.mask(0, counts.shape[-1])
     if not is_electrical.any():
         return traces

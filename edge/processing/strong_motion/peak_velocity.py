@@ -7,6 +7,7 @@ import numpy as np
 
 from edge.processing.strong_motion.transients import wave_amplitude
 from edge.processing.strong_motion.trigger_settings import TriggerSettings
+from edge.processing.waveforms.electrical.plane_wave import PlaneWaveTest
 from edge.processing.waveforms.electrical.transients import ElectricalTransients
 from edge.processing.waveforms.excerpt import recalled_block
 from edge.processing.waveforms.ground import across_gaps
@@ -20,7 +21,9 @@ from edge.processing.waveforms.peak_velocity import (
 )
 from edge.processing.waveforms.samples import Recall, Samples
 from edge.site import band
+from edge.site.array import Array
 from edge.site.instruments import SensorLog
+from edge.site.orientation import tool_axes
 from edge.site.sensors import Sensors
 from edge.site.site import Site
 from firmware_bridge.alignment.aligner import TICK_NS
@@ -57,6 +60,8 @@ class VelocityMeter:
     """
 
     def __init__(self, site: Site, recall: Recall, sensors: SensorLog, settings: TriggerSettings) -> None:
+        self._site = site
+        self._array = Array.of_site(site)
         self._recall = recall
         self._sensors = sensors
         self._settings = settings
@@ -64,7 +69,7 @@ class VelocityMeter:
         self._lowest_hz = lowest_frequency_hz(self._band_hz)
         self._most_gain: tuple[Sensors, np.ndarray] | None = None
         self.grid_hz = band.grid_rate_hz(self._band_hz)
-        self.transients = ElectricalTransients(site, sensors.table, self.grid_hz)
+        self.transients = ElectricalTransients(sensors.table, self.grid_hz)
         self.delay_ns = self.transients.delay * NS // self.grid_hz
         self.quiet_noise = np.zeros(sensors.table.motion_count)
 
@@ -79,7 +84,9 @@ class VelocityMeter:
         rows = self._sensors.table.motion_count
         block = recalled_block(self._recall, rows, first, self._on_grid(end_ns) - first, self.grid_hz, False)
         rates_hz = (frame.rate_hz for row in range(rows) for frame in self._recall(row, start_ns, end_ns))
-        self.transients.examine(block.samples, block.clipped, first, next(rates_hz, self.grid_hz))
+        axes, is_oriented = tool_axes(self._array, self._sensors.channels, self._sensors.at(end_ns))
+        plane_wave = PlaneWaveTest(self._site, self._sensors.table, self.grid_hz, axes, is_oriented)
+        self.transients.examine(block.samples, block.clipped, first, next(rates_hz, self.grid_hz), plane_wave)
 
     def has_transient(self, row: int, samples: Samples) -> bool:
         """Whether an electrical transient lies among a row's samples."""
@@ -93,6 +100,10 @@ class VelocityMeter:
         positions = (np.arange(len(samples.counts)) * self.grid_hz / samples.rate_hz).astype(int)
         is_electrical = self.transients.mask(first, positions[-1] + 1)[row, positions]
         return replace(samples, counts=across_gaps(np.where(is_electrical, np.nan, samples.counts)))
+
+    def stands_out(self, amplitude: np.ndarray) -> np.ndarray:
+        """Which rows' amplitudes are clearly no noise. With its low frequencies restored, noise may seem large."""
+        return amplitude > self._settings.least_strong_ratio * self.quiet_noise
 
     def most_m_s_per_count(self, time_ns: int) -> np.ndarray:
         """The most velocity that one count of each row can stand for; zero on one with no response."""
@@ -182,7 +193,7 @@ class ThresholdWatch:
         recent = np.maximum(amplitude, self._last_amplitude)  # a tick is measured a little late
         self._last_amplitude = amplitude
         most_m_s = self._settings.peak_over_amplitude * recent * self._meter.most_m_s_per_count(end_ns)
-        could_reach = self._stands_out(recent) & (most_m_s >= min(self._limits_m_s))
+        could_reach = self._meter.stands_out(recent) & (most_m_s >= min(self._limits_m_s))
         awaits_others = self.peaks_m_s(0).max() >= self._next_limit_m_s
         return bool(could_reach.any() or awaits_others)
 
@@ -195,7 +206,7 @@ class ThresholdWatch:
         by_tick_m_s = np.array([peaks_m_s for _, peaks_m_s in self._ticks])
         peaks_m_s = without_outliers(by_tick_m_s.max(axis=0), self._position_m)
         amplitude = np.max([tick.amplitude for tick, _ in self._ticks], axis=0)
-        stands_out = self._table.receiver_maximum(self._stands_out(amplitude))
+        stands_out = self._table.receiver_maximum(self._meter.stands_out(amplitude))
         self.recent_m_s = float(peaks_m_s.max(where=stands_out, initial=0))
         has_reached = stands_out & (peaks_m_s >= self._next_limit_m_s)
         if not has_reached.any():
@@ -215,6 +226,3 @@ class ThresholdWatch:
     @property
     def _next_limit_m_s(self) -> float:
         return min((limit for limit in self._limits_m_s if limit > self._reported_m_s), default=np.inf)
-
-    def _stands_out(self, amplitude: np.ndarray) -> np.ndarray:
-        return amplitude > self._settings.least_strong_ratio * self._meter.quiet_noise

@@ -315,6 +315,8 @@ class StrongMotionTrigger:
         measured = self._meter.measure(start_ns, end_ns)
         peaks_m_s = np.maximum(measured.pgv_m_s, self._watch.peaks_m_s(start_ns))
         peaks_m_s = without_outliers(peaks_m_s, self._site.receivers.position_m)
+        stands_out = self._table.receiver_maximum(self._meter.stands_out(measured.amplitude))
+        peaks_m_s = np.where(stands_out, peaks_m_s, 0)
         pgv_m_s = float(peaks_m_s.max())
         reaches_threshold = any(pgv_m_s >= limit for limit in self._site.settings.traffic_light.pgv_limits_m_s)
         was_strong = self._table.to_rows(self._last_strong_ns > start_ns) | measured.has_wave_under_mains

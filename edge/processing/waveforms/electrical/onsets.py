@@ -1,33 +1,27 @@
-"""Where an electrical transient starts: at a discontinuity that many receivers share, in a way that no wave could.
+"""Where an electrical transient starts: at a discontinuity that many receivers share."""
 
-A wave can also reach many receivers at once, if it strikes a string broadside or a network from below. But it then
-comes from so far that the rock has smoothed it, and it moves all receivers in one direction.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge.numerics import TINY, TINY_POWER, padded, running_max
+from edge.numerics import TINY, padded, running_max
 from edge.processing.waveforms.electrical.shapes import (
     LEAST_SHARPNESS,
-    centred,
     common_share,
     is_unfiltered,
     level,
     second_difference,
+    sharpness,
 )
-from edge.site.channel_table import VERTICAL, ChannelTable
-from edge.site.site import Site
-from edge.site.velocity import P
+from edge.site.channel_table import ChannelTable
 
 BEFORE = 24  # samples ahead of a discontinuity, that are read to judge it
 AFTER = 12  # samples after it, likewise
 _RINGS_AHEAD = 10  # samples for which a linear-phase filter rings strongly ahead of one
 _LEAST_RISE = 3.0  # of the fourth difference, over its largest just before
 _ONSET_SHARES = (0.5, 0.15)  # of its peak, at which it is timed. Ringing spoils the second, and a later peak the first.
-_SIMULTANEOUS = 2  # samples to either side. Channels are digitized up to a sample apart, and ring differently.
+SIMULTANEOUS = 2  # samples to either side. Channels are digitized up to a sample apart, and ring differently.
 _ERRORS_SIMULTANEOUS = 5  # likewise for a digitizer's errors, which hit its channels at random
 _NEARBY = 24  # samples to either side, in which a wave's moveout would put other channels' onsets
 _SIMULTANEOUS_SHARE = 0.55  # of the channels with an onset nearby; a later pulse may reach the rest
@@ -41,12 +35,10 @@ _TWO_WAVEFORMS_SHARE = 0.97  # or that two hold across the array, since its phas
 _ONE_JUMP_SHARE = 0.93  # or that one holds of the discontinuity itself, since the channels may ring differently
 _FEWEST_FOR_JUMP = 7  # receivers, for that to count. On a shorter string a wave's first swing is alike too.
 _BRIEF_SHARE = 0.05  # of its level, that is left after the first cycles of a spike. A wave has a coda.
+_QUIET_SHARE = 0.01  # of a signal's level, under which it has not reached the other receivers
 _JUMP_SAMPLES = 4  # to either side of a discontinuity, that hold it
-
-_NEAREST_DISTANT_M = 20e3  # a source beyond this sends no discontinuity
-_LEAST_AGREEMENT = 0.7  # the length of the sum of a plane wave's vectors, over the sum of their lengths
-_LEAST_POWER_SHARE = 0.15  # of the vertical or of the horizontal motion, for its direction to mean anything
-_LEAST_COMMON_SHARE = 0.9  # of the channels that go the same way, in a voltage that is common to all
+PULSE_WAVEFORMS = 2  # that pulses may need, since a spark and a step reach the cables in different ways
+LEAST_PULSE_CURVATURE = 0.06  # of their level, in the second difference; half of that of a filtered step
 
 
 @dataclass(frozen=True)
@@ -112,7 +104,8 @@ def _simultaneous_rows(
             yield round(indices[is_voting].mean()), rows[is_voting]
 
 
-def _spans_array(is_reached: np.ndarray) -> bool:
+def spans_array(is_reached: np.ndarray) -> bool:
+    """Whether so many receivers stand for the whole array."""
     return bool(is_reached.sum() >= max(_FEWEST_ACROSS_ARRAY, len(is_reached) / 2))
 
 
@@ -125,11 +118,43 @@ def _is_coherent(counts: np.ndarray, index: int, is_reached: np.ndarray) -> bool
     """Whether the channels of some receivers start alike, as they do from one voltage."""
     if common_share(first_cycles(counts, index)) > _ONE_WAVEFORM_SHARE:
         return True
-    if not _spans_array(is_reached):
+    if not spans_array(is_reached):
         return False
     jump = np.diff(counts[:, index - _JUMP_SAMPLES - 2 : index + _JUMP_SAMPLES + 2], 4)
     has_two_waveforms = common_share(first_cycles(counts, index), waveforms=2) > _TWO_WAVEFORMS_SHARE
     return has_two_waveforms or (is_reached.sum() >= _FEWEST_FOR_JUMP and common_share(jump) > _ONE_JUMP_SHARE)
+
+
+def _is_isolated(counts: np.ndarray, index: int, rows: np.ndarray) -> bool:
+    """Whether all but a mask of rows stay quiet. A near event reaches further receivers a moment later."""
+    level_of_others = level(counts[~rows, index : index + AFTER + BEFORE])
+    return level_of_others < _QUIET_SHARE * level(first_cycles(counts[rows], index))
+
+
+def _is_coherent_but_for_clipping(
+    counts: np.ndarray, is_clipped: np.ndarray, index: int, is_reached: np.ndarray
+) -> bool:
+    """Whether no unclipped channel starts otherwise than the rest. Clipping gives each a waveform of its own."""
+    is_linear = ~first_cycles(is_clipped, index).any(axis=1)
+    return not is_linear.any() or _is_coherent(counts[is_linear], index, is_reached)
+
+
+def shares_pulse(counts: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the sharpest pulse of some channels makes their level, and is one that others have at that instant.
+
+    Args:
+        counts: a window (channels, samples).
+        others: the same window of other channels.
+    """
+    curvature = second_difference(counts)
+    index = int(np.square(curvature).sum(axis=0).argmax())
+    around = slice(max(index - _JUMP_SAMPLES, 0), index + _JUMP_SAMPLES + 1)
+    pulse = curvature[:, around]
+    if sharpness(pulse) <= LEAST_SHARPNESS or level(pulse) <= LEAST_PULSE_CURVATURE * level(counts):
+        return False
+    _, _, waveforms = np.linalg.svd(second_difference(others)[:, around], full_matrices=False)
+    shared_power = np.square(pulse @ waveforms[:PULSE_WAVEFORMS].T).sum()
+    return bool(shared_power > _ONE_WAVEFORM_SHARE * np.square(pulse).sum())
 
 
 def _is_spike(counts: np.ndarray, index: int) -> bool:
@@ -139,7 +164,12 @@ def _is_spike(counts: np.ndarray, index: int) -> bool:
 
 
 def common_discontinuities(
-    counts: np.ndarray, is_spoilt: np.ndarray, table: ChannelTable, nyquist: float
+    counts: np.ndarray,
+    is_missing: np.ndarray,
+    is_clipped: np.ndarray,
+    table: ChannelTable,
+    nyquist: float,
+    needs_distant_source: Callable[[np.ndarray], bool],
 ) -> list[Discontinuity]:
     """Those that many receivers have at one instant, and that are alike, unfiltered or brief, in their order.
 
@@ -147,91 +177,37 @@ def common_discontinuities(
 
     Args:
         counts: shape (rows, samples), with no NaN.
-        is_spoilt: which are missing or clipped. Where such a run ends, the counts change with no transient.
+        is_missing: which lie in a gap.
+        is_clipped: which are at the digitizer's limit.
         table: gives each row's receiver.
         nyquist: the digitizer's Nyquist frequency, in cycles per sample of the counts.
+        needs_distant_source: says of a mask of receivers that no local wave reaches them at once. They need not be
+            alike then.
     """
+    is_spoilt = is_missing | is_clipped  # where such a run ends, the counts change with no transient
     working = np.count_nonzero(table.receiver_maximum(np.any(~is_spoilt, axis=1)))
     fewest = max(FEWEST_RECEIVERS, _LEAST_RECEIVER_SHARE * working)
     found: dict[int, Discontinuity] = {}
     for is_onset in _channel_onsets(counts, is_spoilt):
-        for tolerance, share in (_ERRORS_SIMULTANEOUS, _ERRORS_SHARE), (_SIMULTANEOUS, _SIMULTANEOUS_SHARE):
+        for tolerance, share in (_ERRORS_SIMULTANEOUS, _ERRORS_SHARE), (SIMULTANEOUS, _SIMULTANEOUS_SHARE):
             for index, rows in _simultaneous_rows(is_onset, tolerance, share, fewest):
                 is_reached = np.bincount(table.receiver[rows], minlength=len(table.receiver_names)) > 0
                 if is_reached.sum() < fewest:
                     continue
-                its_counts = counts[table.to_rows(is_reached)]
-                if tolerance == _SIMULTANEOUS:
+                its_rows = table.to_rows(is_reached)
+                its_counts = counts[its_rows]
+                if tolerance == SIMULTANEOUS:
                     has_errors = False
                     is_found = _is_coherent(its_counts, index, is_reached)
+                    if not is_found and spans_array(is_reached) and _is_isolated(counts, index, its_rows):
+                        is_found = needs_distant_source(is_reached)
+                        is_found |= _is_coherent_but_for_clipping(its_counts, is_clipped[its_rows], index, is_reached)
                 else:
-                    is_wide = _spans_array(is_reached)
+                    is_wide = spans_array(is_reached)
                     has_errors = is_wide and is_unfiltered(counts[rows, index : index + BEFORE], nyquist)
                     is_found = has_errors or (is_wide and _is_spike(its_counts, index))
                 if is_found:
-                    after = level(counts[rows, index - _SIMULTANEOUS : index + AFTER])
+                    after = level(counts[rows, index - SIMULTANEOUS : index + AFTER])
                     before = level(counts[rows, index - BEFORE : index - _RINGS_AHEAD])
                     found.setdefault(index, Discontinuity(index, is_reached, after / (before + TINY), has_errors))
     return [found[index] for index in sorted(found)]
-
-
-def _agreement(vectors: np.ndarray) -> float:
-    """One if some vectors (count, dimensions) all point the same way, and near zero if they point anywhere."""
-    return float(np.linalg.norm(vectors.sum(axis=0)) / (np.linalg.norm(vectors, axis=1).sum() + TINY_POWER))
-
-
-class PlaneWaveTest:
-    """Tells whether a signal with no moveout can be a wave in the ground.
-
-    Args:
-        site: gives the receivers and the rock.
-        table: gives each row's receiver and component.
-        rate_hz: of the samples.
-    """
-
-    def __init__(self, site: Site, table: ChannelTable, rate_hz: float) -> None:
-        receivers = site.receivers
-        self._table = table
-        self._position_m = receivers.position_m
-        self._is_oriented = np.isfinite(receivers.azimuth_deg)
-        self._axes = receivers.axes(np.nan_to_num(receivers.azimuth_deg), site.settings.sensor)
-        self._axes[~self._is_oriented] = np.eye(3)
-        self._unresolved_m = _SIMULTANEOUS / rate_hz * site.model.speed_m_s[P].max()  # of a difference in path
-
-    def could_be_wave(self, counts: np.ndarray, is_reached: np.ndarray, is_sharp: bool) -> bool:
-        """Whether its pattern over the channels is that of a plane wave.
-
-        Args:
-            counts: its first cycles (rows, samples).
-            is_reached: the receivers that have it.
-            is_sharp: whether it starts with a discontinuity.
-        """
-        if is_sharp and self._needs_distant_source(is_reached):
-            return False
-        patterns, _, _ = np.linalg.svd(centred(counts), full_matrices=False)
-        in_tool_axes = self._table.to_three_components(patterns[:, 0])[is_reached]
-        if _is_common_mode(in_tool_axes):
-            return False
-
-        motion = np.einsum("rij,rj->ri", self._axes[is_reached], in_tool_axes)
-        least_power = _LEAST_POWER_SHARE * np.square(motion).sum()
-        vertical = motion[:, VERTICAL:]
-        horizontal = motion[self._is_oriented[is_reached], :VERTICAL]
-        telling = [part for part in (vertical, horizontal) if np.square(part).sum() > least_power]
-        return all(_agreement(part) >= _LEAST_AGREEMENT for part in telling)
-
-    def _needs_distant_source(self, is_reached: np.ndarray) -> bool:
-        """Whether any local source would show a moveout. A wavefront of radius r sags by a^2 / 2r at an offset a."""
-        if not _spans_array(is_reached):
-            return False
-        position_m = self._position_m[is_reached]
-        offset_m = np.linalg.norm(position_m - position_m.mean(axis=0), axis=1)
-        least_radius_m = np.ptp(offset_m**2) / (2 * self._unresolved_m)
-        return bool(least_radius_m > _NEAREST_DISTANT_M)
-
-
-def _is_common_mode(in_tool_axes: np.ndarray) -> bool:
-    """Whether all three components (receivers, 3) go the same way on every tool, however the tools are turned."""
-    power_shares = np.square(in_tool_axes).sum(axis=0) / (np.square(in_tool_axes).sum() + TINY_POWER)
-    has_all_components = power_shares.min() > _LEAST_POWER_SHARE / 2
-    return bool(has_all_components and _agreement(in_tool_axes.reshape(-1, 1)) > _LEAST_COMMON_SHARE)

@@ -17,11 +17,14 @@ from edge.processing.waveforms.electrical.onsets import (
     AFTER,
     BEFORE,
     FEWEST_RECEIVERS,
+    LEAST_PULSE_CURVATURE,
+    PULSE_WAVEFORMS,
     Discontinuity,
-    PlaneWaveTest,
     common_discontinuities,
     first_cycles,
+    shares_pulse,
 )
+from edge.processing.waveforms.electrical.plane_wave import PlaneWaveTest
 from edge.processing.waveforms.electrical.shapes import (
     LEAST_SHARPNESS,
     centred,
@@ -33,7 +36,6 @@ from edge.processing.waveforms.electrical.shapes import (
 )
 from edge.processing.waveforms.ground import across_gaps
 from edge.site.channel_table import ChannelTable
-from edge.site.site import Site
 
 _WINDOW_S = 0.032
 _SHORTEST_WINDOW = 32  # samples
@@ -53,8 +55,6 @@ _RINGING_DECAY = 0.6  # of the oscillation from one window to the next, at most.
 _SMOOTH_SHARE = 0.1  # of the level that oscillates, under which an amplifier is recovering
 _MOST_UNDECIDED = 2  # windows in a row with no sign and no decay: at the end of a burst, or while ringing clips
 _COMMON_SHARE = 0.85  # of the power, that lies in one waveform or in the mains
-_PULSE_WAVEFORMS = 2  # that pulses may need, since a spark and a step reach the cables in different ways
-_LEAST_PULSE_CURVATURE = 0.06  # of their level, in the second difference; half of that of a filtered step
 _LEAST_MAINS_RISE = 4.0  # of the level, for mains that start with no discontinuity; hum is always there
 _SWITCHED_ON_SHARE = 0.985  # of their power, in a sine and a cosine that start at one instant. A moveout leaves less.
 _MAINS_PATTERNS = 8  # over the channels, that a fault's harmonics make with their sines and cosines
@@ -65,9 +65,9 @@ _WAVE_OVER_LEFTOVER = 3.0  # by which what is left without the mains must grow, 
 def _is_common_pulses(counts: np.ndarray) -> bool:
     """Whether some channels hold little but the same sharp pulses, as from a radio or from sparks."""
     curvature = second_difference(counts)
-    if sharpness(curvature) <= LEAST_SHARPNESS or level(curvature) <= _LEAST_PULSE_CURVATURE * level(counts):
+    if sharpness(curvature) <= LEAST_SHARPNESS or level(curvature) <= LEAST_PULSE_CURVATURE * level(counts):
         return False
-    return min(common_share(curvature, _PULSE_WAVEFORMS), common_share(counts, _PULSE_WAVEFORMS)) > _COMMON_SHARE
+    return min(common_share(curvature, PULSE_WAVEFORMS), common_share(counts, PULSE_WAVEFORMS)) > _COMMON_SHARE
 
 
 @dataclass
@@ -77,14 +77,19 @@ class _Transient:
     first: int
     end: int
     rows: np.ndarray  # a mask of those that it reached
-    level_before: float
+    range_before: np.ndarray  # (all rows,): of the counts, with no transient
     least_level: float = np.inf  # since its last sign
     highest_level: float = 0.0
     oscillation: float = np.inf  # the detrended level of its last window
     undecided: int = 0  # windows in a row
+    is_saturated: bool = False  # whether its last window stayed at the digitizer's limit
     mains_patterns: np.ndarray | None = None  # (its rows, patterns), while it is a steady mains fault
     leftover: float | None = None  # the level that those patterns leave
     waves: dict[int, np.ndarray] = field(default_factory=dict)  # what they left where a wave came, by its first sample
+
+    @property
+    def level_before(self) -> float:
+        return float(np.linalg.norm(self.range_before[self.rows]))
 
 
 @dataclass(frozen=True)
@@ -95,13 +100,13 @@ class _Shown:
     counts: np.ndarray  # (rows, samples), held through any gaps
     is_clipped: np.ndarray
     jumps: list[Discontinuity]
+    plane_wave: PlaneWaveTest
 
 
 class ElectricalTransients:
     """Finds the transients in samples that it is shown in their order, and remembers the recent ones.
 
     Args:
-        site: gives the receivers and the rock.
         table: gives each row's receiver and component.
         rate_hz: of the site's grid.
 
@@ -110,10 +115,9 @@ class ElectricalTransients:
         context: the samples that must be shown again ahead of the new ones.
     """
 
-    def __init__(self, site: Site, table: ChannelTable, rate_hz: float) -> None:
+    def __init__(self, table: ChannelTable, rate_hz: float) -> None:
         self._table = table
         self._rate_hz = rate_hz
-        self._plane_wave = PlaneWaveTest(site, table, rate_hz)
         self._window = max(_SHORTEST_WINDOW, round(_WINDOW_S * rate_hz))
         self.delay = 2 * self._window + max(self._window, ONSET_DELAY)
         self.context = self.delay + self._window + BEFORE
@@ -122,7 +126,9 @@ class ElectricalTransients:
         self._nyquist = 0.5  # of the digitizer, in cycles per sample
         self.is_open = False  # whether the last transient goes on
 
-    def examine(self, counts: np.ndarray, is_clipped: np.ndarray, first: int, recorded_hz: float) -> None:
+    def examine(
+        self, counts: np.ndarray, is_clipped: np.ndarray, first: int, recorded_hz: float, plane_wave: PlaneWaveTest
+    ) -> None:
         """Take more samples.
 
         Args:
@@ -130,6 +136,7 @@ class ElectricalTransients:
             is_clipped: which are at the digitizer's limit.
             first: the number of the first, counted from 1970.
             recorded_hz: the digitizer's sampling rate. If that is not known, the grid's finds fewer of its errors.
+            plane_wave: knows the tools' directions at that time.
         """
         end = first + counts.shape[-1]
         if end < self._examined:  # the clock has gone back
@@ -140,9 +147,11 @@ class ElectricalTransients:
         if counts.shape[-1] < self.context:
             return
         bridged = across_gaps(counts)
-        jumps = common_discontinuities(bridged, np.isnan(counts) | is_clipped, self._table, self._nyquist)
+        jumps = common_discontinuities(
+            bridged, np.isnan(counts), is_clipped, self._table, self._nyquist, plane_wave.needs_distant_source
+        )
         self.is_open = self.is_open and self._transients[-1].end - self._window >= first
-        shown = _Shown(first, bridged, is_clipped, jumps)
+        shown = _Shown(first, bridged, is_clipped, jumps, plane_wave)
         while self.is_open or self._open_next(shown):
             self._follow(self._transients[-1], shown)
             if self.is_open:
@@ -178,7 +187,7 @@ class ElectricalTransients:
         after = max(self._transients[-1].end - first, 0) if self._transients else 0
         sharp = (jump for jump in shown.jumps if jump.index >= after - AFTER and self._is_electrical(shown, jump))
         jump = next(sharp, None)
-        mains_index = self._smooth_mains_index(counts, after, jump.index if jump else counts.shape[-1])
+        mains_index = self._smooth_mains_index(shown, after, jump.index if jump else counts.shape[-1])
         if mains_index is not None:
             index = mains_index
             precursor = self._window
@@ -193,8 +202,11 @@ class ElectricalTransients:
         else:
             return False
 
-        rows = self._table.to_rows(is_reached)
-        self._transients.append(_Transient(first + index - precursor, first + index, rows, level(counts_before[rows])))
+        start = first + index - precursor
+        range_before = np.ptp(counts_before, axis=1)
+        if self._transients and self._transients[-1].end > start - self._window:  # these samples hold the last one
+            range_before = np.minimum(range_before, self._transients[-1].range_before)
+        self._transients.append(_Transient(start, first + index, self._table.to_rows(is_reached), range_before))
         self.is_open = True
         return True
 
@@ -206,7 +218,7 @@ class ElectricalTransients:
         if jump.is_unfiltered:
             return True
         is_sharp = jump.growth > _LEAST_CLIPPED_GROWTH or not first_cycles(shown.is_clipped, jump.index).any()
-        return not self._plane_wave.could_be_wave(first_cycles(shown.counts, jump.index), jump.is_reached, is_sharp)
+        return not shown.plane_wave.could_be_wave(first_cycles(shown.counts, jump.index), jump.is_reached, is_sharp)
 
     def _makes_level(self, counts: np.ndarray, index: int) -> bool:
         """Whether a discontinuity accounts for the signal after it, and is not a small one on top of a wave."""
@@ -217,8 +229,9 @@ class ElectricalTransients:
         is_raised = np.ptp(after, axis=1) > _RAISED * np.ptp(before, axis=1)
         return self._table.receiver_maximum(is_raised)
 
-    def _smooth_mains_index(self, counts: np.ndarray, start: int, stop: int) -> int | None:
+    def _smooth_mains_index(self, shown: _Shown, start: int, stop: int) -> int | None:
         """Where, between two indices, the mains' frequency first rises with no moveout, and in no wave's pattern."""
+        counts = shown.counts
         before = counts[:, : self._window]
         least_level = _LEAST_MAINS_RISE * level(before)
         for index in range(max(start, self._window), stop - 2 * self._window + 1, self._window // 2):
@@ -229,7 +242,7 @@ class ElectricalTransients:
                 continue
             is_reached = self._raised_receivers(before, window)
             is_shared = is_reached.sum() >= FEWEST_RECEIVERS
-            if is_shared and not self._plane_wave.could_be_wave(window, is_reached, is_sharp=False):
+            if is_shared and not shown.plane_wave.could_be_wave(window, is_reached, is_sharp=False):
                 return index
         return None
 
@@ -254,42 +267,55 @@ class ElectricalTransients:
             counts = shown.counts[transient.rows]
             inside = [jump for jump in shown.jumps if index - AFTER <= jump.index < two_windows.stop]
             is_first = not transient.highest_level
-            has_jump = is_first or any(self._makes_level(counts, jump.index) for jump in inside)
-            has_clipped = bool(shown.is_clipped[transient.rows, two_windows].any())
-            if not self._goes_on(transient, counts[:, two_windows], has_jump, has_clipped):
+            has_jump = (
+                is_first or transient.is_saturated or any(self._makes_level(counts, jump.index) for jump in inside)
+            )
+            is_clipped = shown.is_clipped[transient.rows, two_windows]
+            if not self._goes_on(transient, counts[:, two_windows], has_jump, is_clipped):
                 self.is_open = False
                 return
             transient.end += self._window
 
     def _spread(self, transient: _Transient, two_windows: np.ndarray) -> None:
         """Take in the receivers that only a later pulse reaches."""
+        if transient.mains_patterns is not None or transient.waves:
+            return
         is_raised = self._raised_receivers(two_windows[:, :BEFORE], two_windows)
-        rows = self._table.to_rows(is_raised) & ~transient.rows
-        is_shared = np.count_nonzero(self._table.receiver_maximum(rows)) >= FEWEST_RECEIVERS
-        if is_shared and transient.mains_patterns is None and not transient.waves:
-            transient.rows |= rows & _is_common_pulses(two_windows[rows])
+        is_raised &= ~self._table.receiver_maximum(transient.rows)
+        rows = self._table.to_rows(is_raised)
+        if is_raised.sum() >= FEWEST_RECEIVERS and _is_common_pulses(two_windows[rows]):
+            transient.rows |= rows
+            return
+        reached = two_windows[transient.rows]
+        for receiver in np.flatnonzero(is_raised).tolist():
+            its_rows = self._table.motion_rows(receiver)
+            transient.rows[its_rows] = shares_pulse(two_windows[its_rows], reached)
 
-    def _goes_on(self, transient: _Transient, two_windows: np.ndarray, has_jump: bool, has_clipped: bool) -> bool:
+    def _goes_on(self, transient: _Transient, two_windows: np.ndarray, has_jump: bool, is_clipped: np.ndarray) -> bool:
         """Whether the next window is of a transient too.
 
         Args:
             transient: it is brought up to date.
             two_windows: the samples of its rows in that window, and in the one before.
             has_jump: whether a discontinuity lies in it.
-            has_clipped: whether any of these samples has, which hides how the level changes.
+            is_clipped: which of these samples are at the digitizer's limit, which hides how the level changes.
         """
         window = two_windows[:, -self._window :]
         now = level(window)
         oscillation = level(detrended(window))
         is_too_long = transient.end - transient.first > _LONGEST_S * self._rate_hz
-        if is_too_long or (now <= _ENDED * transient.level_before and not has_jump):
+        is_still = now <= _ENDED * transient.level_before
+        # No geophone holds an offset. The counts will come back from the limit with another jump.
+        transient.is_saturated = is_still and bool(is_clipped[:, -self._window :].all(axis=1).any())
+        has_jump |= transient.is_saturated
+        if is_too_long or (is_still and not has_jump):
             return False
 
         has_sign = has_jump or self._is_mains(transient, window, two_windows)
         has_sign = has_sign or is_unfiltered(window, self._nyquist) or _is_common_pulses(two_windows)
         least_oscillation = max(_SMOOTH_SHARE * now, _ENDED * transient.level_before)
         has_decayed = oscillation <= max(_RINGING_DECAY * transient.oscillation, least_oscillation)
-        is_obscured = has_clipped or sharpness(window) > LEAST_SHARPNESS  # so that growth need not be a wave's
+        is_obscured = is_clipped.any() or sharpness(window) > LEAST_SHARPNESS  # so that growth need not be a wave's
         may_grow = is_obscured and now <= _MOST_OVER_HIGHEST * transient.highest_level
         has_grown = now > _MOST_GROWTH * transient.least_level
 
