@@ -16,7 +16,7 @@ from edge.processing.detection.scanning import STRIDE
 from edge.processing.location.estimates import NeuralLocators
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import traveltime_tolerance
-from edge.processing.strong_motion.reconciliation import look_back_s
+from edge.processing.strong_motion.search_times import look_back_s
 from edge.site.array import Array
 from edge.site.settings import Classification
 from edge.site.site import Site

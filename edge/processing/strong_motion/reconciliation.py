@@ -24,26 +24,21 @@ import numpy as np
 from edge.catalogue.records import Event, Motion
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.duplicates import DuplicateFilter
-from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.regional.search import SearchRequest
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
-from edge.processing.strong_motion.kinds.identification import Identification
-from edge.processing.strong_motion.matching import could_be_coda, is_direct_wave
 from edge.processing.strong_motion.motion_log import MotionLog
-from edge.processing.strong_motion.reconciliation_settings import IDENTIFICATION, RECONCILIATION
-from edge.processing.strong_motion.search_budget import Priority, SearchBudget
+from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
+from edge.processing.strong_motion.search_budget import Priority, SearchBudget, motion_priority
+from edge.processing.strong_motion.search_times import certain_from_ns
 from edge.processing.strong_motion.source_check import SourceCheck
 from edge.processing.strong_motion.swarm_trigger import SwarmTrigger
-from edge.processing.strong_motion.trigger import FEWEST_RECEIVERS, StrongMotionTrigger, TriggerOnset, crossing_s
+from edge.processing.strong_motion.trigger import StrongMotionTrigger
+from edge.processing.strong_motion.unexplained import UnexplainedOnsets
 from edge.processing.waveforms.traces import Traces
-from edge.site.site import Site
 from edge.site.velocity import P, S
-from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.frames import NS
-
-_LOOK_BACK_MARGIN_S = 1
 
 
 @dataclass(frozen=True)
@@ -56,31 +51,6 @@ class Searching:
 # A motion is given when it reaches a threshold, stays open too long, or is never explained. Pass each finding on
 # before asking for the next, since a search may follow it that is slow or fails.
 Finding = Event | Motion | Searching
-
-
-def look_back_s(site: Site, scales: TimeScales) -> float:
-    """How far back a regional search may read: from the noise ahead of its earliest P to its last S."""
-    waves_s = 2 * scales.longest_s_minus_p_s + crossing_s(site)
-    return scales.lead_s + waves_s + _pulse_s(site, np.inf) + _LOOK_BACK_MARGIN_S
-
-
-def _pulse_s(site: Site, period_s: float) -> float:
-    """For how long after its onset a wave of some period must be recorded."""
-    by_period_s = np.clip(RECONCILIATION.pulse_periods * period_s, *RECONCILIATION.pulse_range_s)
-    by_band_s = RECONCILIATION.pulse_cycles_of_band / site.settings.signal.band_hz[0]
-    return float(max(by_period_s, by_band_s))
-
-
-def _is_wave(onsets: Iterable[TriggerOnset]) -> bool:
-    """Whether these onsets are on enough receivers to be a wave."""
-    return len({onset.receiver for onset in onsets}) >= FEWEST_RECEIVERS
-
-
-def _priority(identification: Identification, is_final: bool) -> Priority | None:
-    """Of a search for a strong motion's event. None if there is to be none now."""
-    if identification.log_odds >= IDENTIFICATION.likely_log_odds:
-        return Priority.LAST_FOR_EARTHQUAKE if is_final else Priority.EARLY_FOR_EARTHQUAKE
-    return Priority.OTHER if is_final and not identification.is_nuisance else None
 
 
 class Reconciler:
@@ -112,7 +82,7 @@ class Reconciler:
         self._longest_s_minus_p_ns = longest_s_minus_p_s(locator.tables, locator.site.region_m) * NS
         self._duplicates = DuplicateFilter(locator.site)
         self._motions = MotionLog(locator.site, trigger, self._longest_s_minus_p_ns)
-        self._unexplained: list[TriggerOnset] = []
+        self._unexplained = UnexplainedOnsets(locator.site, swarm_trigger)
         self._held: deque[PredictedArrivals] = deque()  # events that wait for a regional search
         self._unassociated_ns: deque[np.ndarray] = deque()
         self._next_search_ns = 0.0  # for the unexplained onsets
@@ -122,12 +92,12 @@ class Reconciler:
     @property
     def has_unexplained_motion(self) -> bool:
         """Whether there is strong motion that no event explains yet."""
-        return _is_wave(self._unexplained)
+        return self._unexplained.is_wave
 
     @property
     def is_settled(self) -> bool:
         """Whether nothing that has been seen may yet give an event or a motion."""
-        return not (self._unexplained or self._held or self._unassociated_ns or self._motions.is_open)
+        return not (self._unexplained.onsets or self._held or self._unassociated_ns or self._motions.is_open)
 
     def note_swarm(self, is_swarm: bool, traces: Traces) -> None:
         """Take whether the continuous search finds a swarm, and the traces of its block, ahead of its events."""
@@ -137,8 +107,8 @@ class Reconciler:
         elif not self._swarm.is_active:
             self._swarm.begin()
             self._unassociated_ns.clear()
-            if self._swarm.are_small(self._unexplained):
-                self._unexplained = []
+            if self._swarm.are_small(self._unexplained.onsets):
+                self._unexplained.clear()
         self._swarm.add_block(traces)
 
     def add_event(self, event: Event) -> Iterator[Event]:
@@ -146,12 +116,8 @@ class Reconciler:
         arrivals = self._arrivals_of(event)
         if self._duplicates.is_duplicate(arrivals):
             return
-        earlier_onsets = [
-            onset
-            for onset in self._unexplained
-            if onset.time_ns < arrivals.direct_end_ns[onset.receiver] and not self._explains(arrivals, onset)
-        ]
-        if self._needs_regional_search(arrivals) or _is_wave(earlier_onsets) or not self._is_clearly_seismic(arrivals):
+        follows_motion = self._unexplained.precede_end_of(arrivals)
+        if self._needs_regional_search(arrivals) or follows_motion or not self._is_clearly_seismic(arrivals):
             self._held.append(arrivals)
         else:
             yield self._catalogue(arrivals)
@@ -170,18 +136,15 @@ class Reconciler:
         if self._is_quiet:
             self._source_check.note_calm(end_ns)
         onsets = self._swarm.select(triggered.onsets) + triggered.threshold_onsets
-        for onset in onsets:
-            if not any(self._explains(known, onset) for known in self._duplicates.catalogued):
-                self._unexplained.append(onset)
-                self._next_search_ns = 0
+        if self._unexplained.add(onsets, self._duplicates.catalogued):
+            self._next_search_ns = 0
         yield from self._motions.add(onsets, end_ns)
 
         if self.has_unexplained_motion:
             yield from self._follow_motion()
         if self.has_unexplained_motion:
             return
-        oldest_ns = end_ns - self._trigger.crossing_ns  # later onsets may yet join these to a wave
-        self._unexplained = [onset for onset in self._unexplained if onset.time_ns > oldest_ns]
+        self._unexplained.remove_until(end_ns - self._trigger.crossing_ns)  # later onsets may yet join the rest
         yield from self._search_for_held(is_final=False)
         yield from self._search_for_unassociated(end_ns - self._longest_s_minus_p_ns)
         yield from self._motions.close(end_ns, self._duplicates.catalogued)
@@ -208,14 +171,13 @@ class Reconciler:
 
     def _follow_motion(self) -> Iterator[Finding]:
         """Search when the motion has stopped growing, again from time to time, and last when no S wave can follow."""
-        first_ns = min(onset.time_ns for onset in self._unexplained)
-        last_ns = max(onset.time_ns for onset in self._unexplained)
-        exceeds_coda = self._exceeds_coda()
+        first_ns, last_ns = self._unexplained.span_ns
+        exceeds_coda = self._unexplained.exceed_coda(self._duplicates.catalogued)
         yield Searching((self._now_ns - first_ns) / NS if exceeds_coda else 0.0)
         if exceeds_coda and self._now_ns > last_ns + RECONCILIATION.overdue_s * NS:
             yield from self._motions.overdue(self._now_ns)
 
-        pulse_ns = self._pulse_ns()
+        pulse_ns = self._unexplained.pulse_ns
         latest_s_ns = first_ns + self._longest_s_minus_p_ns + self._trigger.crossing_ns
         if self._now_ns >= latest_s_ns + pulse_ns:
             yield from self.settle()
@@ -227,24 +189,21 @@ class Reconciler:
 
     def _search_for_motion(self, is_final: bool) -> Iterator[Finding]:
         """The event of the unexplained onsets, if one is found and its S wave is certain."""
-        sought = self._swarm.sought_onsets(self._unexplained)
-        identification = self._source_check.of_motion(min(onset.time_ns for onset in sought), self._now_ns)
+        first_ns, onsets_ns = self._unexplained.sought()
+        identification = self._source_check.of_motion(first_ns, self._now_ns)
         self._motions.identification = identification
-        priority = _priority(identification, is_final)
+        priority = motion_priority(identification, is_final)
         if priority is None:
             return
-        first_onsets_ns = np.full(len(self._site.receivers.names), np.nan)
-        for onset in reversed(sought):
-            first_onsets_ns[onset.receiver] = onset.time_ns
-        found = self._search(first_onsets_ns, self._held, is_final, priority)
+        found = self._search(onsets_ns, self._held, is_final, priority)
         if found is None or not self._source_check.admits(found, identification):
             return
-        exceeds_coda = self._exceeds_coda()
-        explains_motion = any(self._explains(found, onset) for onset in self._unexplained)
+        exceeds_coda = self._unexplained.exceed_coda(self._duplicates.catalogued)
+        explains_motion = self._unexplained.are_partly_explained_by(found)
         if self._duplicates.is_duplicate(found, exceeds_coda, explains_motion):
             return
         if not is_final:
-            certain_ns = self._certain_ns(found)
+            certain_ns = certain_from_ns(found, self._unexplained.pulse_ns)
             if certain_ns is None:
                 return
             if certain_ns > self._now_ns:
@@ -258,14 +217,6 @@ class Reconciler:
         if exceeds_coda and (may_be_mispaired or not self._is_confident(found)):
             yield from self._motions.close_unexplained(self._now_ns)
         yield self._catalogue(found, is_of_strong_motion=True)
-
-    def _certain_ns(self, found: PredictedArrivals) -> float | None:
-        """From when an event can be given although a later S wave could yet come. None if it cannot."""
-        if found.has_clear_s:
-            return float(found.arrivals_ns[S].max() + self._pulse_ns() - TICK_NS)
-        if "clipped" in found.event.flags:
-            return float(found.arrivals_ns[P].max() + RECONCILIATION.wait_after_clipped_p_s * NS)
-        return None
 
     def _search_for_held(self, is_final: bool) -> Iterator[Finding]:
         """The held events in turn, each as a regional search finds it, or else as it is."""
@@ -289,7 +240,7 @@ class Reconciler:
         latest_s_ns = held.arrivals_ns[P].max() + self._longest_s_minus_p_ns
         if held.has_p_alone and self._now_ns < latest_s_ns:
             return True
-        coda_ns = held.arrivals_ns[S].max() + self._pulse_ns()
+        coda_ns = held.arrivals_ns[S].max() + self._unexplained.pulse_ns
         return self._now_ns < coda_ns and self._needs_source_check(held)
 
     def _search_for_unassociated(self, before_ns: float) -> Iterator[Finding]:
@@ -316,13 +267,13 @@ class Reconciler:
         is_final: bool,
         priority: Priority,
     ) -> PredictedArrivals | None:
-        amplitude_m_s = max((onset.swing_m_s or 0 for onset in self._unexplained), default=0)
+        amplitude_m_s = self._unexplained.amplitude_m_s
         if not self._budget.allows(priority, amplitude_m_s, self._now_ns):
             return None
         request = SearchRequest(
             onsets_ns=onsets_ns,
             end_ns=self._now_ns,
-            period_s=self._period_s(),
+            period_s=self._unexplained.period_s,
             catalogued_ns=[known.arrivals_ns for known in self._duplicates.catalogued],
             guesses_ns=[guess.arrivals_ns for guess in guesses if guess.has_reliable_phases],
             is_final=is_final,
@@ -360,13 +311,13 @@ class Reconciler:
     def _catalogue(self, arrivals: PredictedArrivals, is_of_strong_motion: bool = False) -> Event:
         self._duplicates.add(arrivals, is_of_strong_motion)
         self._duplicates.end_codas(self._now_ns, self._is_quiet)
-        self._unexplained = [onset for onset in self._unexplained if not self._explains(arrivals, onset)]
+        self._unexplained.remove_explained(arrivals)
         return arrivals.event
 
     def _give_up(self) -> Iterator[Motion]:
-        if self._exceeds_coda():
+        if self._unexplained.exceed_coda(self._duplicates.catalogued):
             yield from self._motions.close_unexplained(self._now_ns)
-        self._unexplained = []
+        self._unexplained.clear()
         self._next_search_ns = 0
 
     def _needs_regional_search(self, arrivals: PredictedArrivals) -> bool:
@@ -381,30 +332,8 @@ class Reconciler:
         is_uncertain |= self._swarm.is_active and arrivals.confidence < VOLUME_SEARCH.certain_confidence
         return is_uncertain and self._duplicates.is_strong(arrivals.event)
 
-    def _exceeds_coda(self) -> bool:
-        """Whether three or more receivers triggered outside the coda of every catalogued event."""
-        catalogued = self._duplicates.catalogued
-        return _is_wave(
-            onset for onset in self._unexplained if not any(self._could_be_coda(known, onset) for known in catalogued)
-        )
-
-    def _could_be_coda(self, arrivals: PredictedArrivals, onset: TriggerOnset) -> bool:
-        return could_be_coda(onset, arrivals, self._site) and self._swarm.is_large_enough(arrivals, onset)
-
-    def _explains(self, arrivals: PredictedArrivals, onset: TriggerOnset) -> bool:
-        return is_direct_wave(onset, arrivals, self._site) and self._swarm.is_large_enough(arrivals, onset)
-
     def _is_confident(self, arrivals: PredictedArrivals) -> bool:
         return arrivals.confidence >= self._site.settings.judge.least_confidence
 
     def _arrivals_of(self, event: Event) -> PredictedArrivals:
         return PredictedArrivals.of(event, self._site, self._tables)
-
-    def _period_s(self) -> float | None:
-        """Of the unexplained motion, if there is any."""
-        if not self.has_unexplained_motion:
-            return None
-        return float(np.median([onset.period_s for onset in self._unexplained]))
-
-    def _pulse_ns(self) -> float:
-        return _pulse_s(self._site, self._period_s() or 0) * NS

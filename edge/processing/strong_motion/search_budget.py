@@ -5,7 +5,8 @@ The pipeline has no clock, so the budget counts searches, and is refilled by the
 
 from enum import Enum
 
-from edge.processing.strong_motion.reconciliation_settings import BUDGET
+from edge.processing.strong_motion.kinds.identification import Identification
+from edge.processing.strong_motion.reconciliation_settings import BUDGET, IDENTIFICATION
 from firmware_bridge.frames import NS
 
 
@@ -15,6 +16,13 @@ class Priority(Enum):
     LAST_FOR_EARTHQUAKE = 1  # for strong motion that is likely an earthquake, once all its waves have come
     EARLY_FOR_EARTHQUAKE = 2
     OTHER = 5
+
+
+def motion_priority(identification: Identification, is_final: bool) -> Priority | None:
+    """Of a search for a strong motion's event. None if there is to be none now."""
+    if identification.log_odds >= IDENTIFICATION.likely_log_odds:
+        return Priority.LAST_FOR_EARTHQUAKE if is_final else Priority.EARLY_FOR_EARTHQUAKE
+    return Priority.OTHER if is_final and not identification.is_nuisance else None
 
 
 class SearchBudget:
