@@ -79,6 +79,16 @@ class _Fit:
         return self.cycles >= MIN_CYCLES
 
 
+def _without_extrapolation(fit: _Fit) -> _Fit:
+    """A fit that does not reach the plateau, with the moment that the measured spectrum proves.
+
+    A smooth source's spectrum falls faster than Brune's, whose plateau then lies far too high. But the spectrum of a
+    moment rate that is never negative nowhere exceeds the moment (Aki and Richards 2002, chapter 10).
+    """
+    moment_n_m = min(fit.spectrum.moment_n_m, fit.spectrum.highest_level_n_m)
+    return replace(fit, spectrum=replace(fit.spectrum, moment_n_m=moment_n_m))
+
+
 class _Fitter:
     """Fits one event's spectrum, in windows of any length."""
 
@@ -127,7 +137,7 @@ class _Fitter:
             if fit is None or fit.cycles > _PLATEAU_CYCLES or length >= max_length:
                 break
             length = min(_GROWTH * length, max_length)
-        return fit
+        return _without_extrapolation(fit) if fit and not fit.has_plateau else fit
 
     def bound(self, phase: int) -> _Fit | None:
         """A lower bound from all receivers, clipped or not. None unless something clipped."""

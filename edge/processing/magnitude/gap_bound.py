@@ -61,7 +61,7 @@ class _RecordedPart:
         is_measuring = traces.is_measuring
         in_band = cut(traces.broad, starts[P], length)[is_measuring]
         self._main_hz = max(main_frequency(in_band), MIN_CYCLES / length) * traces.grid_hz
-        self._waves = Waves(traces, starts[[P, P]], length, self._main_hz / BELOW_BAND, across_gaps=True)
+        self._waves = Waves(traces, starts[[P, P]], length, self._main_hz / BELOW_BAND, reads_gaps=True)
 
         # Half of the peak-to-peak amplitude as the sensor gives it in its band.
         # Restoring lower frequencies would amplify the gaps.

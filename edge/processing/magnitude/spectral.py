@@ -58,6 +58,7 @@ class SourceSpectrum:
     corner_hz: float
     band_hz: tuple[float, float]  # in which the event stood above the noise
     error: float  # of the moment's natural log, from the fit and from the scatter among the receivers
+    highest_level_n_m: float = np.inf  # of the spectrum in that band, with no model
 
     @property
     def is_corner_resolved(self) -> bool:
@@ -240,5 +241,6 @@ def fit_source_spectrum(
     by_receiver = np.log(signal[:, is_above_noise] + TINY_POWER).mean(axis=1) / 2
     scatter_error = by_receiver.std() / np.sqrt(len(by_receiver))
     error = np.hypot(fit_error, scatter_error)
+    highest_level_n_m = float(np.exp(log_level.max()))
     measured_band_hz = (centre_hz[0], centre_hz[-1])
-    return SourceSpectrum(float(np.exp(log_plateau)), corner_hz, measured_band_hz, float(error))
+    return SourceSpectrum(float(np.exp(log_plateau)), corner_hz, measured_band_hz, float(error), highest_level_n_m)

@@ -7,7 +7,13 @@ import numpy as np
 from edge.numerics import TINY, median
 from edge.processing.magnitude.spectral import MIN_CYCLES, Windows
 from edge.processing.waveforms.clipping import with_restored_peaks
-from edge.processing.waveforms.ground import GroundMotion, demeaned_between_gaps, high_pass
+from edge.processing.waveforms.ground import (
+    GroundMotion,
+    across_gaps,
+    demeaned_between_gaps,
+    high_pass,
+    with_start_at_rest,
+)
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
 
@@ -15,6 +21,7 @@ LEAD_WINDOWS = 2  # that are read ahead of P
 BELOW_BAND = 3.0  # peaks are read down to the signal's lowest frequency over this factor
 _FAR_BELOW_BAND = 30.0  # and over this one at most, for a strong event
 _RINGING_S = 4.0  # of the lowest frequencies that are restored, after a gap cuts a wave
+_RINGING_CYCLES = 2.5  # of a high-pass corner, after which a step has died away
 _NOISE_PEAK_TO_PEAK = 6.0  # over its RMS
 _MAX_NOISE_SHARE = 0.1  # of a peak
 _MIN_NOISE_RECORDED = 0.5  # of the noise window
@@ -50,11 +57,11 @@ class Waves:
         starts: where the P and the S windows (2, receivers) begin in the raw samples.
         length: of a window, in grid samples.
         low_hz: a high-pass corner, if one is wanted above that which the window's length sets.
-        across_gaps: whether waves that a gap cuts are to be read. They can give only a lower bound.
+        reads_gaps: whether waves that a gap cuts are to be read. They can give only a lower bound.
     """
 
     def __init__(
-        self, traces: Traces, starts: np.ndarray, length: int, low_hz: float = 0.0, across_gaps: bool = False
+        self, traces: Traces, starts: np.ndarray, length: int, low_hz: float = 0.0, reads_gaps: bool = False
     ) -> None:
         self.length = length
         self.rate_hz = traces.grid_hz
@@ -69,22 +76,28 @@ class Waves:
         self.is_clipped = cut(traces.clipped, first_samples, span) & self.is_measuring[..., None]
         self.is_event = self._event_mask(span)
         self.counts = with_restored_peaks(counts, self.is_clipped)
-        if across_gaps:
+        if reads_gaps:
             self.counts = demeaned_between_gaps(self.counts)
-
-        event_counts = cut(traces.raw, starts[P], span - self.lead)
-        has_gap = np.isnan(event_counts)[self.is_measuring].any()
-        self.motion = GroundMotion(self.counts, traces.grid_hz, _RINGING_S if has_gap else 0.0)
-        counts_per_m_s = traces.sensors.gain(self.motion.frequency_hz)
-        self.motion.remove(np.where(self.is_measuring[..., None], counts_per_m_s, np.inf))
-
-        self.highest_hz = float(median(traces.sensors.highest_hz[self.is_measuring]))
-        self.low_hz = max(low_hz, MIN_CYCLES * traces.grid_hz / length)
-        self.velocity = self.motion.through(high_pass(self.motion.frequency_hz, self.low_hz))
 
         peak_to_peak = np.nan_to_num(np.fmax.reduce(counts, axis=-1) - np.fmin.reduce(counts, axis=-1))
         channel_snr = peak_to_peak[self.is_measuring] / traces.noise[self.is_measuring]
         self._peak_to_peak_snr = float(median(channel_snr))
+        self.low_hz = max(low_hz, MIN_CYCLES * traces.grid_hz / length)
+
+        event_counts = cut(traces.raw, starts[P], span - self.lead)
+        has_gap = np.isnan(event_counts)[self.is_measuring].any()
+        tapered = with_start_at_rest(across_gaps(self.counts), self.lead)
+        self.motion = GroundMotion(tapered, traces.grid_hz, _RINGING_S if has_gap else self._ringing_s(span))
+        counts_per_m_s = traces.sensors.gain(self.motion.frequency_hz)
+        self.motion.remove(np.where(self.is_measuring[..., None], counts_per_m_s, np.inf))
+
+        self.highest_hz = float(median(traces.sensors.highest_hz[self.is_measuring]))
+        self.velocity = self.motion.through(high_pass(self.motion.frequency_hz, self.low_hz))
+
+    def _ringing_s(self, span: int) -> float:
+        """For how much longer than `span` samples the lowest filter rings, if they end in a wave."""
+        ringing_s = _RINGING_CYCLES * self.max_below_band / self.low_hz
+        return float(np.clip(ringing_s - span / self.rate_hz, 0, _RINGING_S))
 
     def _event_mask(self, span: int) -> np.ndarray:
         """A mask (receivers, span) from the start of the P window to the end of the S window.

@@ -5,6 +5,8 @@ from numpy import fft
 
 from edge.numerics import fast_length, spectra_of
 
+_TAPERED_PART = 3  # the first of so many parts of the samples ahead of a wave is tapered
+
 
 def high_pass(frequency_hz: np.ndarray, corner_hz: float) -> np.ndarray:
     """The complex gain of a causal Butterworth high-pass of the third order.
@@ -44,6 +46,25 @@ def demeaned_between_gaps(counts: np.ndarray) -> np.ndarray:
     return demeaned
 
 
+def with_start_at_rest(counts: np.ndarray, lead: int) -> np.ndarray:
+    """Channels that begin at their level at rest, which is zero.
+
+    Removing a geophone's response integrates twice. Samples that begin in a wave would so make a large false pulse.
+
+    Args:
+        counts: the channels (..., samples), with no NaN.
+        lead: the samples ahead of those that are measured. They give the level, and their first part is tapered.
+    """
+    length = lead // _TAPERED_PART
+    if length <= 1:
+        return counts
+    weights = np.hanning(lead)
+    at_rest = counts[..., :lead] @ weights / weights.sum()
+    tapered = counts - at_rest[..., None]
+    tapered[..., :length] *= np.hanning(2 * length)[:length]
+    return tapered
+
+
 class GroundMotion:
     """The spectra of some channels, from which their response is removed, and which are then filtered.
 
@@ -67,6 +88,9 @@ class GroundMotion:
         # In the differences between samples, a gap is a run of zeros and an offset makes no step.
         differences = np.diff(counts, prepend=counts[..., :1]).astype(np.float32)
         differences[~np.isfinite(differences)] = 0
+        # One more returns to the first count. Samples that end in a wave would otherwise hold their last value, which
+        # removing a geophone's response integrates twice, to many times the wave.
+        differences = np.concatenate([differences, -differences.sum(axis=-1, keepdims=True)], axis=-1)
         one_sample_delay = np.exp(-2j * np.pi * self.frequency_hz / rate_hz)
         running_sum = 1 / (1 - one_sample_delay)
         self._spectra = spectra_of(differences, self._padded_length) * running_sum.astype(np.complex64)

@@ -12,7 +12,7 @@ import numpy as np
 
 from edge.numerics import medians
 from edge.processing.waveforms.clipping import main_frequency, with_restored_peaks
-from edge.processing.waveforms.ground import GroundMotion, high_pass
+from edge.processing.waveforms.ground import GroundMotion, high_pass, with_start_at_rest
 from edge.site.response import Response
 from edge.site.sensors import Sensors
 from firmware_bridge.alignment.render import runs
@@ -24,7 +24,7 @@ _BELOW_CLIPPED = 3.0  # or down to a clipped wave's dominant frequency over this
 _CORNER_STEP = 3.2  # at most, from one corner of the high-pass to the next
 _LEAST_LEAD_CYCLES = 0.75  # of a corner; a shorter lead serves only if the ground was at rest in it
 _SHORTEST_LEAD = 16  # samples that show whether it was
-_LEAD_PARTS = 3  # the first is tapered, and the last may hold the wave's own weak beginning
+_LEAD_PARTS = 3  # of which the last may hold the wave's own weak beginning
 _RINGING_CYCLES = 2.0  # of the lowest corner, for which the filters ring after the last sample
 _LEAST_SNR = 3.0  # of the peak over that of the restored noise, for a corner to be used
 _GOING_ON_SHARE = 0.4  # of the peak ahead, that shaking which goes on keeps. Less may be the filter's ringing.
@@ -153,14 +153,14 @@ def _velocity(
     if lead_s * highest_hz < _LEAST_LEAD_CYCLES and not starts_at_rest.any():
         return velocity
 
-    motion = GroundMotion(_with_ends_at_rest(stretch), rate_hz, _RINGING_CYCLES / lowest_hz)
+    motion = GroundMotion(with_start_at_rest(stretch.counts, stretch.lead), rate_hz, _RINGING_CYCLES / lowest_hz)
     motion.remove(response.known_at(motion.frequency_hz))
     steps = int(np.ceil(np.log(highest_hz / lowest_hz) / np.log(_CORNER_STEP)))
     is_pending = np.ones(len(wave), bool)
     for step, corner_hz in enumerate(np.geomspace(lowest_hz, highest_hz, steps + 1)):
         restored = motion.through(high_pass(motion.frequency_hz, corner_hz))
         size = np.abs(restored)
-        peak_m_s = size[:, stretch.lead : -1].max(axis=1)
+        peak_m_s = size[:, stretch.lead :].max(axis=1)
         most_gain = most_m_s_per_count(response, corner_hz, band_hz[1])
         if lead_s * corner_hz < _LEAST_LEAD_CYCLES:
             noise_m_s = most_gain * stretch.displaced
@@ -171,24 +171,8 @@ def _velocity(
             goes_on = peak_m_s > _GOING_ON_SHARE * size[:, : stretch.lead].max(axis=1)
             noise_m_s = np.where(goes_on, np.minimum(ahead_m_s, most_gain * stretch.noise), ahead_m_s)
         is_clear = is_pending & (peak_m_s > _LEAST_SNR * noise_m_s)
-        velocity[is_clear] = restored[is_clear, stretch.lead : -1]
+        velocity[is_clear] = restored[is_clear, stretch.lead :]
         is_pending &= ~is_clear
         if not is_pending.any():
             break
     return velocity
-
-
-def _with_ends_at_rest(stretch: _Stretch) -> np.ndarray:
-    """The counts with a tapered start, and one more sample that returns to it.
-
-    Removing a geophone's response integrates twice. Samples that begin in a wave would so make a large false pulse.
-    Those that end in one would make a ramp in the periodic transform, and that an offset of many times the wave.
-    """
-    counts = stretch.counts
-    length = stretch.lead // _LEAD_PARTS
-    if length > 1:
-        weights = np.hanning(stretch.lead)
-        at_rest = counts[:, : stretch.lead] @ weights / weights.sum()
-        counts = counts - at_rest[:, None]
-        counts[:, :length] *= np.hanning(2 * length)[:length]
-    return np.column_stack([counts, counts[:, 0]])
