@@ -53,6 +53,8 @@ class Frame:
 
     def between(self, start_ns: int, end_ns: int) -> "Frame":
         """The samples from `start_ns` up to `end_ns`; perhaps none."""
+        if start_ns <= self.start_ns and self.end_ns <= end_ns:
+            return self
         return self.part(self.index(start_ns), self.index(end_ns))
 
     def index(self, time_ns: int) -> int:

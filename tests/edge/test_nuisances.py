@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from benchmarks import large
+from benchmarks.nuisances import cases
 from calibration.synthetics.large import large_record
 from calibration.synthetics.recordings import Simulation
+from calibration.synthetics.sites import as_surveyed
 from edge.pipeline import Pipeline
+from edge.processing.detection.regional.search import RegionalSearch
 from edge.processing.strong_motion.kinds.identification import Identification, MotionIdentifier
 from edge.processing.strong_motion.kinds.moveout import TrialSources, fit_plane, fit_source
 from edge.processing.strong_motion.search_budget import Priority, SearchBudget
@@ -16,8 +20,8 @@ from edge.processing.strong_motion.source_check import SourceCheck
 from edge.processing.strong_motion.trigger import StrongMotionTrigger, TriggerResult
 from edge.site.settings import TrafficLight
 from firmware_bridge.frames import NS
-from tests.edge.test_large import SITE, SURFACE, Recorded
-from tests.support.scenes import PLACES, pipeline_of, quake, with_settings
+from tests.edge.test_large import SITE, SURFACE, Recorded, last_s_ns
+from tests.support.scenes import PLACES, pipeline_of, quake, simulate, with_settings
 
 
 def noise_in(low_hz, high_hz, shape, rate_hz, seed=0):
@@ -147,7 +151,7 @@ def test_picks_that_a_nuisance_could_give_need_conclusive_waveforms(pickers, mon
     faults = {
         "one phase": lambda event: replace(event, picks=tuple(pick for pick in event.picks if pick.phase == "P")),
         "at the surface": lambda event: replace(
-            event, position_m=(*event.position_m[:2], 500.0), covariance_m2=np.eye(3) * 450**2
+            event, position_m=(*event.position_m[:2], 500.0), covariance_m2=tuple(map(tuple, np.eye(3) * 450**2))
         ),
         "no confidence": lambda event: replace(event, confidence=0.3),
     }
@@ -165,9 +169,12 @@ def test_picks_that_a_nuisance_could_give_need_conclusive_waveforms(pickers, mon
     assert counts == [0, 1]
 
 
-def test_motions_that_all_look_like_earthquakes_get_only_the_budget_of_searches(pickers, monkeypatch):
+@pytest.mark.parametrize("is_found", [False, True], ids=["no event", "a refused event"])
+def test_motions_that_all_look_like_earthquakes_get_only_the_budget_of_searches(pickers, monkeypatch, is_found):
     requests = []
-    monkeypatch.setattr(Pipeline, "_search_region", lambda _, request: requests.append(request))
+    event = replace(simulate([quake(0.5)], 1, SITE).truth[0], confidence=1.0) if is_found else None
+    monkeypatch.setattr(Pipeline, "_search_region", lambda _, request: requests.append(request) or event)
+    monkeypatch.setattr(SourceCheck, "admits", lambda *_: False)
     monkeypatch.setattr(Pipeline, "reconcile", lambda *_: iter(()))
     monkeypatch.setattr(MotionIdentifier, "identify", lambda *_: Identification(5.0))
     simulation = Simulation(SITE, 1000.0, 20, seed=1)
@@ -175,6 +182,37 @@ def test_motions_that_all_look_like_earthquakes_get_only_the_budget_of_searches(
     simulation.counts += 1e6 * is_on * noise_in(40, 200, simulation.counts.shape, 1000)
     recorded = Recorded(simulation, pickers)
     assert 7 <= len(requests) <= 7 + 18 / 2.5 and recorded.light == "unknown"
+
+
+def recorded_case(pickers, *case):
+    case = cases.Case(*case)
+    return Recorded(None, pickers, cases.known_site(case.setting), frames=cases.record([case])[0])
+
+
+def test_a_shot_needs_one_search_although_its_s_wave_is_weak(pickers, searches):
+    recorded = recorded_case(pickers, "perforation-shot", "deviated", 189002)
+    assert (len(searches), len(recorded.events), recorded.light) == (1, 1, "green")
+
+
+def test_a_blow_that_looks_like_an_earthquake_is_not_searched_for_again_once_refused(pickers, searches, monkeypatch):
+    refined, refine = [], RegionalSearch._refinements
+    monkeypatch.setattr(RegionalSearch, "_refinements", lambda *call: refined.append(searches[-1]) or refine(*call))
+    recorded = recorded_case(pickers, "dropped-pipe", "surface", 164002)
+    assert (recorded.events, recorded.light) == ([], "unknown")
+    assert [request.is_final for request in searches] == [False, True]
+    assert [request.is_final for request in refined] == [True]
+
+
+def test_a_clipped_p_wave_that_proves_red_waits_for_no_s_wave(pickers, searches):
+    site = large.site_with_light("one well", 1e10, seed=1)
+    simulation = large_record(site, 2000.0, "below", 3.5, seed=107)
+    simulation.counts = simulation.counts[..., 8_000:20_000]
+    simulation.start_ns += 4 * NS
+    recorded = Recorded(simulation, pickers, as_surveyed(site, 1))
+    (row,) = recorded.events
+    assert recorded.light == "red" and "single_phase" in row["flags"]
+    assert row["came_ns"] - last_s_ns(simulation) < 0.6 * NS
+    assert [request.is_final for request in searches] == [False, True]
 
 
 def test_noise_that_gives_endless_candidates_gets_only_the_budget_of_rejections(pickers):

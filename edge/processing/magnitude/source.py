@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from edge.catalogue.records import Size
 from edge.site.settings import TrafficLight
 from edge.site.site import Site
 from edge.site.velocity import S
@@ -76,6 +77,15 @@ def lowest_threshold_mw(rules: TrafficLight) -> float:
     """The lowest threshold of magnitude, as a moment magnitude. Infinite if there is none."""
     ml_limits_mw = [ml - ML_MARGIN for ml in rules.ml_limits]
     return min([*rules.mw_limits, *ml_limits_mw], default=np.inf)
+
+
+def reaches_red_magnitude(rules: TrafficLight, size: Size | None) -> bool:
+    """Whether an event is so large that no further samples or searches could raise the light."""
+    if size is None:
+        return False
+    reaches_mw = rules.red_mw is not None and size.mw >= rules.red_mw
+    reaches_ml = rules.red_ml is not None and size.ml is not None and size.ml >= rules.red_ml
+    return reaches_mw or reaches_ml
 
 
 def must_detect_mw(rules: TrafficLight) -> float:

@@ -15,19 +15,22 @@ event is catalogued only if it passes `source_check.py`. Strong motion for which
 unexplained, with its likely kind, so that the traffic light cannot be green.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from edge.catalogue.records import Event, Motion
+from edge.catalogue.records import SHOT, Event, Motion
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.duplicates import DuplicateFilter
 from edge.processing.detection.regional.search import SearchRequest
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
+from edge.processing.magnitude.source import reaches_red_magnitude
+from edge.processing.strong_motion.kinds.identification import Identification
 from edge.processing.strong_motion.motion_log import MotionLog
 from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
 from edge.processing.strong_motion.search_budget import Priority, SearchBudget, motion_priority
@@ -74,6 +77,7 @@ class Reconciler:
     ) -> None:
         self._site = locator.site
         self._tables = locator.tables
+        self._light = locator.site.settings.traffic_light
         self._trigger = trigger
         self._swarm = swarm_trigger
         self._source_check = source_check
@@ -85,7 +89,8 @@ class Reconciler:
         self._unexplained = UnexplainedOnsets(locator.site, swarm_trigger)
         self._held: deque[PredictedArrivals] = deque()  # events that wait for a regional search
         self._unassociated_ns: deque[np.ndarray] = deque()
-        self._next_search_ns = 0.0  # for the unexplained onsets
+        self._refused: PredictedArrivals | None = None  # by the source check, after the last final search
+        self._next_search_ns = 0.0  # for the unexplained onsets, unless a new one comes or the search is final
         self._now_ns = 0
         self._is_quiet = True  # as the trigger found the last tick
 
@@ -168,6 +173,7 @@ class Reconciler:
     def forget(self) -> None:
         """Forget the catalogued events, since the next samples do not follow the last."""
         self._duplicates.clear()
+        self._refused = None
 
     def _follow_motion(self) -> Iterator[Finding]:
         """Search when the motion has stopped growing, again from time to time, and last when no S wave can follow."""
@@ -195,22 +201,25 @@ class Reconciler:
         priority = motion_priority(identification, is_final)
         if priority is None:
             return
-        found = self._search(onsets_ns, self._held, is_final, priority)
+        if identification.kind == SHOT:  # no larger S wave is to be expected
+            self._next_search_ns = math.inf
+        found = self._search(onsets_ns, self._held, identification, is_final, priority)
         if found is None or not self._source_check.admits(found, identification):
             return
         exceeds_coda = self._unexplained.exceed_coda(self._duplicates.catalogued)
         explains_motion = self._unexplained.are_partly_explained_by(found)
         if self._duplicates.is_duplicate(found, exceeds_coda, explains_motion):
             return
+        is_surely_red = identification.is_conclusive and reaches_red_magnitude(self._light, found.event.size)
         if not is_final:
-            certain_ns = certain_from_ns(found, self._unexplained.pulse_ns)
+            certain_ns = certain_from_ns(found, self._unexplained.pulse_ns, is_surely_red)
             if certain_ns is None:
                 return
             if certain_ns > self._now_ns:
                 self._next_search_ns = certain_ns
                 return
 
-        self._next_search_ns = 0
+        self._next_search_ns = math.inf if is_surely_red else 0  # under a red light, the rest is not urgent
         # An event that the classifier rejects is kept, since its magnitude may stop the job. But it explains nothing.
         # Nor does one for review in a swarm, where a distant wave finds a partner by chance, and then seems small.
         may_be_mispaired = self._swarm.is_active and "review" in found.event.flags
@@ -256,14 +265,19 @@ class Reconciler:
 
     def _search_for_wave(self, onsets_ns: np.ndarray, guesses: Sequence[PredictedArrivals]) -> PredictedArrivals | None:
         """For one that did not fire the trigger, or whose motion has an event already."""
-        if not self._source_check.could_admit(np.nanmin(onsets_ns), self._now_ns):
+        first_ns = np.nanmin(onsets_ns)
+        identification = self._source_check.of_wave(first_ns, self._now_ns)
+        if not self._source_check.could_admit(first_ns, identification):
             return None
-        return self._search(onsets_ns, guesses, is_final=True, priority=Priority.OTHER)
+        if self._refused and self._refused.covers(onsets_ns):  # another search would find it again
+            return self._refused
+        return self._search(onsets_ns, guesses, identification, is_final=True, priority=Priority.OTHER)
 
     def _search(
         self,
         onsets_ns: np.ndarray,
         guesses: Sequence[PredictedArrivals],
+        identification: Identification,
         is_final: bool,
         priority: Priority,
     ) -> PredictedArrivals | None:
@@ -277,10 +291,14 @@ class Reconciler:
             catalogued_ns=[known.arrivals_ns for known in self._duplicates.catalogued],
             guesses_ns=[guess.arrivals_ns for guess in guesses if guess.has_reliable_phases],
             is_final=is_final,
+            is_shot=identification.kind == SHOT,
         )
         event = self._search_region(request)
         found = self._arrivals_of(event) if event else None
-        if not (found and self._is_confident(found)):
+        is_admitted = found is not None and self._source_check.admits(found, identification)
+        if is_final:
+            self._refused = None if is_admitted else found
+        if not (found and is_admitted and self._is_confident(found)):
             self._budget.spend(amplitude_m_s)
         return found
 

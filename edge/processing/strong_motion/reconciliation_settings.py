@@ -17,7 +17,7 @@ class ReconciliationSettings:
     """Cycles of the bottom of the band. The wait is never shorter, since a magnitude needs them."""
 
     wait_after_clipped_p_s: float = 1.0
-    """Seconds for which an S wave is waited for, where the P wave is already enough to stop a job."""
+    """Seconds for which an S wave is waited for, after a clipped P wave that may yet prove to reach red."""
 
     repeated_searches: int = 3
     """Searches within the longest S-P time of the region, while no new onset comes."""

@@ -27,15 +27,17 @@ def pulse_s(site: Site, period_s: float) -> float:
     return float(max(by_period_s, by_band_s))
 
 
-def certain_from_ns(found: PredictedArrivals, pulse_ns: float) -> float | None:
+def certain_from_ns(found: PredictedArrivals, pulse_ns: float, is_surely_red: bool) -> float | None:
     """From when an event can be given although a later S wave could yet come. None if it cannot.
 
     Args:
         found: by a search that was not the last.
         pulse_ns: for how long its waves must be recorded.
+        is_surely_red: whether it is an earthquake that turns the light red, whatever an S wave may add.
     """
     if found.has_clear_s:
         return float(found.arrivals_ns[S].max() + pulse_ns - TICK_NS)
     if "clipped" in found.event.flags:
-        return float(found.arrivals_ns[P].max() + RECONCILIATION.wait_after_clipped_p_s * NS)
+        wait_ns = pulse_ns - TICK_NS if is_surely_red else RECONCILIATION.wait_after_clipped_p_s * NS
+        return float(found.arrivals_ns[P].max() + wait_ns)
     return None

@@ -77,9 +77,8 @@ class SourceCheck:
         end_ns = max(now_ns, round(picks_ns.max() + self._after_last_pick_ns))
         return self.of_wave(picks_ns.min(), end_ns)
 
-    def could_admit(self, onset_ns: float, now_ns: int) -> bool:
+    def could_admit(self, onset_ns: float, identification: Identification) -> bool:
         """Whether any event of the wave that begins at `onset_ns` could pass, so that a search for it has a use."""
-        identification = self.of_wave(onset_ns, now_ns)
         if self.is_during_nuisance(onset_ns):
             return identification.is_conclusive
         return not identification.is_nuisance

@@ -40,6 +40,7 @@ class SearchRequest:
     catalogued_ns: Sequence[np.ndarray]  # the arrivals (2, receivers) of events that are already known
     guesses_ns: Sequence[np.ndarray]  # likewise, of detections that may be right
     is_final: bool  # no S wave can be yet to come
+    is_shot: bool = False  # whether its waveforms are an explosion's, whose S wave is weak
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,10 @@ class _Hypothesis:
         samples = max(float(np.median(arrivals[S] - arrivals[P])), 1)
         return samples / self.pairing.window.traces.rate_hz
 
-    @property
-    def is_conclusive(self) -> bool:
+    def is_conclusive(self, is_shot: bool) -> bool:
         """Whether no other hypothesis, and no S wave that is yet to come, is likely to be better."""
         s_over_p = math.exp(self.detection.features["s_over_p_peak"])
-        could_be_conversion = s_over_p < REGIONAL_SEARCH.min_conclusive_s_over_p
+        could_be_conversion = not is_shot and s_over_p < REGIONAL_SEARCH.min_conclusive_s_over_p
         return self.confidence >= REGIONAL_SEARCH.conclusive_confidence and not could_be_conversion
 
 
@@ -124,24 +124,27 @@ class RegionalSearch:
         self._is_conclusive = False
 
     def proposals(self) -> Iterator[Proposal]:
-        """All hypotheses until one is conclusive; then the best again with more passes; then perhaps P alone."""
+        """All hypotheses until one is conclusive; then perhaps P alone; or else the best again with more passes."""
         for pairing, candidate in self._candidates():
             yield self._proposal(pairing, candidate, _RANKING_PASSES)
             if self._latest and self._latest.confidence > self._best_confidence:
                 self._best = self._latest
-            self._is_conclusive = self._best is not None and self._best.is_conclusive
+            self._is_conclusive = self._best is not None and self._best.is_conclusive(self._request.is_shot)
             if self._is_conclusive:
                 break
 
-        if self._best and self._best.confidence >= self._min_confidence:
-            yield from self._refinements(self._best)
-        else:
+        if not self._can_give_result:
+            return
+        if self._best_confidence < self._min_confidence:
             self._best = None
 
         if self._is_strong and self._is_s_hidden():
             yield self._p_alone()
             if self._latest and self._latest.confidence >= self._min_confidence:
                 self._best = self._latest
+                return
+        if self._best:
+            yield from self._refinements(self._best)
 
     def skips(self, proposal: Proposal, picks: PickSet) -> bool:
         """Picks that have left the sought wave are of another event. One phase alone says nothing new."""
@@ -155,7 +158,7 @@ class RegionalSearch:
 
     def result(self) -> RegionalDetection | None:
         """The best hypothesis, located in the whole region. None if there is none, or if a better may yet come."""
-        if self._best is None or not (self._is_conclusive or self._is_clipped or self._request.is_final):
+        if self._best is None or not self._can_give_result:
             return None
         detection = self._best.detection
         traces = self._best.pairing.window.traces
@@ -167,6 +170,11 @@ class RegionalSearch:
         picks = replace(detection.picked, observations=observations, fit=fit)
         recorded = self._read(_OWN_SCALE, pickers=None).traces if self._is_clipped else own_scale
         return RegionalDetection(replace(detection, picked=picks), traces, recorded, self._association_error())
+
+    @property
+    def _can_give_result(self) -> bool:
+        """Otherwise a later search will have more samples, and nothing of this one is used."""
+        return self._is_conclusive or self._is_clipped or self._request.is_final
 
     @property
     def _best_confidence(self) -> float:
