@@ -153,6 +153,7 @@ def test_no_kind_of_electrical_nuisance_reaches_a_threshold(kind):
         pytest.param("switching", "one well", 229011, 0.152, id="a weak step reaches further receivers"),
         pytest.param("switching", "surface", 250011, 0.2, id="a step reaches one further receiver"),
         pytest.param("digitizer-glitch", "deviated", 59012, 0.146, id="the counts stay at the limit"),
+        pytest.param("digitizer-glitch", "deviated", 175003, 0.0, id="they stay there for longer than a tick"),
         pytest.param("digitizer-glitch", "deviated", 51010, 0.152, id="slow noise ahead of it"),
     ],
 )

@@ -82,7 +82,7 @@ class _Transient:
     highest_level: float = 0.0
     oscillation: float = np.inf  # the detrended level of its last window
     undecided: int = 0  # windows in a row
-    is_saturated: bool = False  # whether its last window stayed at the digitizer's limit
+    is_saturated: bool = False  # whether most channels spent its last window at the digitizer's limit
     mains_patterns: np.ndarray | None = None  # (its rows, patterns), while it is a steady mains fault
     leftover: float | None = None  # the level that those patterns leave
     waves: dict[int, np.ndarray] = field(default_factory=dict)  # what they left where a wave came, by its first sample
@@ -306,7 +306,8 @@ class ElectricalTransients:
         is_too_long = transient.end - transient.first > _LONGEST_S * self._rate_hz
         is_still = now <= _ENDED * transient.level_before
         # No geophone holds an offset. The counts will come back from the limit with another jump.
-        transient.is_saturated = is_still and bool(is_clipped[:, -self._window :].all(axis=1).any())
+        is_held = is_clipped[:, -self._window :].all(axis=1) | (np.ptp(window, axis=1) == 0)  # long runs become gaps
+        transient.is_saturated = is_still and bool(is_held.mean() > 1 / 2)
         has_jump |= transient.is_saturated
         if is_too_long or (is_still and not has_jump):
             return False
