@@ -203,6 +203,12 @@ def test_a_blow_that_looks_like_an_earthquake_is_not_searched_for_again_once_ref
     assert [request.is_final for request in refined] == [True]
 
 
+def test_an_air_wave_is_told_by_its_moveout_and_starts_no_search(pickers, searches):
+    recorded = recorded_case(pickers, "air-wave", "surface", 146003)
+    assert (recorded.events, searches, recorded.light) == ([], [], "unknown")
+    assert {row["kind"] for row in recorded.motions} == {"surface_noise"}
+
+
 def test_a_clipped_p_wave_that_proves_red_waits_for_no_s_wave(pickers, searches):
     site = large.site_with_light("one well", 1e10, seed=1)
     simulation = large_record(site, 2000.0, "below", 3.5, seed=107)

@@ -45,6 +45,9 @@ class IdentificationSettings:
     possible_log_odds: float = -1.5
     """Below this, the motion is a nuisance, and starts no search. Above it, it counts as an earthquake."""
 
+    air_wave_log_odds: float = -5.0
+    """At most, of a motion that crosses the array as sound does, unless its waveforms are conclusive."""
+
     min_support: float = 1.0
     """Log odds of the waveforms and of the picks together, that an event of strong motion needs to be catalogued."""
 

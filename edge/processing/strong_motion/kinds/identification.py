@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.catalogue.records import DISTANT_EARTHQUAKE, EARTHQUAKE, SHOT
+from edge.catalogue.records import DISTANT_EARTHQUAKE, EARTHQUAKE, SHOT, SURFACE_NOISE
 from edge.inference.classifier import SEISMIC, Features, Trees
+from edge.processing.strong_motion.kinds.air_wave import is_air_wave
 from edge.processing.strong_motion.kinds.bearing import back_azimuth_deg
 from edge.processing.strong_motion.kinds.features import motion_features
 from edge.processing.strong_motion.kinds.moveout import TrialSources
+from edge.processing.strong_motion.kinds.waves import Waves
 from edge.processing.strong_motion.kinds.window import MotionWindow, WindowReader
 from edge.processing.strong_motion.reconciliation_settings import IDENTIFICATION
 from edge.site.site import Site
@@ -65,6 +67,8 @@ class MotionIdentifier:
             return Identification()
         features = motion_features(window, self._sources, self._longest_s_minus_p_s)
         log_odds = float(self._trees[SEISMIC].total(features))
+        if not Identification(log_odds).is_conclusive and is_air_wave(window, Waves.of(window)):
+            return Identification(min(log_odds, IDENTIFICATION.air_wave_log_odds), SURFACE_NOISE)
         kind = self._kind(features, log_odds)
         bearing_deg = self._bearing_deg(window, onset_ns) if kind == DISTANT_EARTHQUAKE else None
         return Identification(log_odds, kind, bearing_deg)
