@@ -13,7 +13,11 @@ _DISTANCE_M = LogUniform(25e3, 400e3)
 _S_MINUS_P_PER_M = 1 / 8200  # seconds, in the crust
 _CORNER_HZ = LogUniform(0.7, 15)
 _T_STAR_S = LogUniform(0.008, 0.15)
+_P_OVER_S_CORNER = 1.3
+_P_OVER_S_T_STAR = 0.6
 _HIGHEST_HZ = 80.0  # above which nothing is left
+_TAPER_PARTS = 4  # the last of so many parts of the spectrum below that is tapered
+_LATEST_DIRECT = 0.7  # of the signal's length; a later direct wave would be faded out
 _SEEN = Choice({"P": 0.5, "S": 0.35, "coda": 0.15})  # what comes at the timebase's onset
 _INTO_CODA_S = Uniform(1, 12)
 _SINE_OF_INCIDENCE = Uniform(0.25, 0.95)
@@ -26,6 +30,8 @@ _SCATTERING_ANGLE = LogUniform(0.01, 0.8)  # the scatter of their directions
 _POLARIZATION_SCATTER = LogUniform(0.15, 2.0)
 _INCOHERENT = {True: LogUniform(0.03, 1.5), False: LogUniform(0.005, 0.25)}  # by whether it is at the surface
 _HAS_GHOST = Chance(0.5)  # the free surface's reflection, in a well
+_GHOST_GAIN = Uniform(0.2, 0.9)
+_LONGEST_GHOST = 0.2  # of the signal's length; a longer delay would wrap around
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -44,11 +50,11 @@ def _phase_spectra(
 
     lapse_s = np.maximum(base.time_s - arrival_s, 0)
     coda = -np.expm1(-lapse_s / _CODA_RISE_S(rng)) * np.exp(-lapse_s / _CODA_DECAY_S(rng))
-    coda *= np.linspace(12, -4, base.length).clip(0, 1) / np.sqrt(base.rate_hz)
+    coda *= base.fade / np.sqrt(base.rate_hz)
     series = rng.standard_normal((1 + _SCATTERED_WAVES, base.length)) * coda / np.sqrt(_SCATTERED_WAVES)
     series[0] = 0
     direct_at = round((base.onset_s + arrival_s) * base.rate_hz)
-    if 0 <= direct_at < 0.7 * base.length:
+    if 0 <= direct_at < _LATEST_DIRECT * base.length:
         series[0, direct_at] = np.sqrt(_DIRECT(rng))
 
     is_scattered = np.arange(len(series))[:, None] > 0
@@ -65,8 +71,8 @@ def _phase_spectra(
     )
     spectra += _INCOHERENT[bool(site.on_surface.any())](rng) * own_spectra
     if _HAS_GHOST(rng):
-        ghost_s = np.minimum(-2 * position_m[:, 2] * travel[2] / speed_m_s, 0.2 * base.length / base.rate_hz)
-        spectra *= 1 + rng.uniform(0.2, 0.9) * np.exp(-2j * np.pi * ghost_s[:, None, None] * frequency_hz)
+        ghost_s = np.minimum(-2 * position_m[:, 2] * travel[2] / speed_m_s, _LONGEST_GHOST * base.length / base.rate_hz)
+        spectra *= 1 + _GHOST_GAIN(rng) * np.exp(-2j * np.pi * ghost_s[:, None, None] * frequency_hz)
     return spectra
 
 
@@ -78,14 +84,16 @@ def distant_earthquake(simulation: Simulation, base: Timebase, rng: np.random.Ge
     sine = _SINE_OF_INCIDENCE(rng)
     travel = np.array([sine * np.sin(azimuth), sine * np.cos(azimuth), np.sqrt(1 - sine**2)])
     corner_hz = _CORNER_HZ(rng)
-    t_star_s = _T_STAR_S(rng) * np.array([[0.6], [1.0]])
-    pulses = wavelets(t_star_s, Source(np.eye(3), (1.3 * corner_hz, corner_hz)), base.rate_hz, base.length)[:, 0]
+    t_star_s = _T_STAR_S(rng) * np.array([[_P_OVER_S_T_STAR], [1.0]])
+    pulses = wavelets(
+        t_star_s, Source(np.eye(3), (_P_OVER_S_CORNER * corner_hz, corner_hz)), base.rate_hz, base.length
+    )[:, 0]
     pulses /= np.linalg.norm(pulses, axis=-1, keepdims=True)
 
     spectra = np.zeros((len(simulation.site.receivers.names), 3, len(base.frequency_hz)), np.complex64)
     for phase, arrival_s, gain in ((P, p_s, 1), (S, p_s + s_minus_p_s, _S_OVER_P(rng))):
         response = _phase_spectra(simulation, base, phase, travel, arrival_s, rng)
         count = response.shape[-1]
-        taper = np.linspace(4, 0, count).clip(0, 1)
+        taper = np.linspace(_TAPER_PARTS, 0, count).clip(0, 1)
         spectra[..., :count] += gain * response * pulses[phase, :count] * taper
     return simulation.record(spectra)

@@ -14,7 +14,7 @@ from edge.inference.pickers import Pickers
 from edge.processing.strong_motion.kinds.features import motion_features
 from edge.processing.strong_motion.kinds.moveout import TrialSources
 from edge.processing.strong_motion.kinds.window import WindowReader
-from edge.processing.strong_motion.trigger import crossing_s
+from edge.processing.strong_motion.trigger import FEWEST_RECEIVERS, crossing_s
 from edge.processing.waveforms.traces import cut
 from edge.site.array import Array
 from edge.site.site import Site
@@ -32,11 +32,13 @@ _ONSET_S = 2.0  # from a recording's start to its first wave
 _AFTER_WAVES_S = 2.0  # that a recording lasts beyond the latest S wave from the region
 _MOST_SECONDS = 9.0
 _PADDING = 1.45  # of a simulated signal's length, over that of the recording
-_FEWEST_RECEIVERS = 4
+_SMALLEST_ARRAY = 4  # receivers
 _NUISANCES = 7  # at each site
 _HARD_NUISANCES = 3
 _OTHER_SEED = 10**9  # is added to a site's for those
 _QUAKES = 3
+_SIZES_OF_QUAKE = 2  # at which each of those is recorded
+_SEMI_SYNTHETIC_TURNS = 3  # among the kinds of scene, for one turn of each other kind
 _REAL_QUAKES = 3  # at a surface site, in place of one of those
 _SMALL_EVERY = 4  # sites, of which one is that of a scene of small events
 _SMALL_QUAKES = 10  # that are taken from a scene of small events
@@ -67,6 +69,8 @@ _FORERUNNER_S = Uniform(0.6, 2.0)
 _FORERUNNER_GAIN = LogUniform(0.3, 10)
 _HAS_BACKGROUND = Chance(0.3)  # another signal, which is weaker
 _BACKGROUND_GAIN = LogUniform(0.003, 0.35)
+_MOST_QUAKE_BEHIND_NUISANCE = _BACKGROUND_GAIN.high / 3  # gain; with more, the label would be in doubt
+_BACKGROUND_LEAD_S = Uniform(0, 1.5 * _ONSET_S)  # by which a nuisance in the background began earlier
 _SWARM_EVENTS = 25
 _SWARM_GAIN = LogUniform(0.03, 1.0)
 _HAS_GAP = Chance(0.08)
@@ -182,7 +186,7 @@ class _MotionSite:
         if _HAS_BACKGROUND(rng):
             other = others[int(rng.integers(len(others)))]
             gain = _BACKGROUND_GAIN(rng)
-            if signal.is_seismic or not other.is_seismic or gain < _BACKGROUND_GAIN.high / 3:
+            if signal.is_seismic or not other.is_seismic or gain < _MOST_QUAKE_BEHIND_NUISANCE:
                 counts = counts + gain * self._background(other)
         recorded = (self._noise + snr * NOISE_COUNTS * counts) * self._is_working
         if _HAS_GAP(rng):
@@ -201,7 +205,7 @@ class _MotionSite:
         """A swarm of a seismic source, or a nuisance that began earlier."""
         rng = self._rng
         if not signal.is_seismic:
-            return self._shifted(signal, -rng.uniform(0, 1.5 * _ONSET_S))
+            return self._shifted(signal, -_BACKGROUND_LEAD_S(rng))
         delays_s = rng.uniform(-_ONSET_S, self._seconds - _ONSET_S, rng.integers(1, _SWARM_EVENTS))
         return np.sum([_SWARM_GAIN(rng) * self._shifted(signal, delay_s) for delay_s in delays_s], axis=0)
 
@@ -227,7 +231,7 @@ class _MotionSite:
             onset_s += _LATE_S(rng)
         end_s = min(max(onset_s, fired_s) + self._length_s(), self._seconds)
         shown = amplitude[:, round(onset_s * rate_hz) : round(end_s * rate_hz)].max(axis=1, initial=0)
-        is_shown = np.sort(shown)[-3] > level / 2
+        is_shown = np.sort(shown)[-FEWEST_RECEIVERS] > level / 2
         return (onset_s, end_s) if is_shown and end_s > onset_s + _LENGTH_S.low else None
 
 
@@ -262,7 +266,7 @@ class MotionExamples:
         rng = np.random.default_rng([seed, 16])
         scenes: list[Callable[[int], Scene]] = [random_scene, swarm_scene, wide_scene, slow_scene]
         if self.records:
-            scenes += [partial(semi_synthetic_scene, records=self.records)] * 3
+            scenes += [partial(semi_synthetic_scene, records=self.records)] * _SEMI_SYNTHETIC_TURNS
         examples: list[LabelledCandidate] = []
         is_scattered = _IS_SCATTERED(rng)
         if number % _SMALL_EVERY:
@@ -273,7 +277,7 @@ class MotionExamples:
             site, told = scene.simulation.site, scene.assumed
             rate_hz = min(scene.simulation.rate_hz, regional.OVERSAMPLING * site.settings.signal.band_hz[1])
             examples += _small_quakes(scene, rng)
-        if len(site.receivers.names) < _FEWEST_RECEIVERS:
+        if len(site.receivers.names) < _SMALLEST_ARRAY:
             return []
 
         maker = _MotionSite(site, told, rate_hz, seed)
@@ -285,7 +289,7 @@ class MotionExamples:
             quakes = quakes[:-1]
         if _HAS_SHOT(rng):
             signals.append(maker.sources.shot(is_scattered))
-        signals += 2 * quakes
+        signals += _SIZES_OF_QUAKE * quakes
         for signal in signals:
             examples += maker.examples(signal, signals)
         return [*examples, *_hard_examples(site, told, rate_hz, seed)] if number % _SMALL_EVERY else examples

@@ -24,6 +24,10 @@ _LOW_CENTRE = LogUniform(0.015, 0.5)  # of one that has travelled far
 _GAIN_SCATTER = LogUniform(0.03, 1.0)  # of the logarithm of the amplitude, between receivers or channels
 _MISSES_SOME = Chance(0.25)
 _REACHED_SHARE = Uniform(0.35, 1.0)
+_FEWEST_REACHED = 3  # receivers
+_HIGHEST_CENTRE = 0.4  # cycles per sample
+_NYQUIST = 0.5  # cycles per sample
+_LONGEST_DELAY = 1 / 4  # of the signal's length; a longer one would wrap around
 
 # Electrical
 _ELECTRICAL_CENTRE = LogUniform(0.003, 2.0)
@@ -33,10 +37,19 @@ _IS_FILTERED = Chance(0.6)  # by the digitizer's anti-alias filter
 
 # Along a well
 _TIMING = Choice({"at once": 0.25, "scattered": 0.25, "along the well": 0.5})
+_LEAST_LENGTH_M = 1e-9  # keeps a direction finite between co-located receivers
 _JITTER_S = LogUniform(0.001, 0.4)
 _CABLE_M_S = LogUniform(60, 6000)
 _APPARENT_M_S = LogUniform(2000, 15_000)
+_HAS_JITTER = Chance(0.3)  # if its timing is not scattered anyway
+_IS_FROM_FIRST = Chance(0.6)  # receiver, and not from the last
+_FOLLOWS_WELL = Chance(0.5)  # a tool's axis, which is otherwise vertical
 _IS_COHERENT = Chance(0.2)
+_IS_AXIAL = Chance(0.3)  # a coherent rattle, which otherwise has any direction
+_RING_SCATTER = 0.3  # of the logarithm of a clamp's frequency, between channels
+_HIGHEST_RING = 0.45  # cycles per sample
+_RING_QUALITY = Uniform(2, 20)
+_RING_GAIN = Uniform(0, 5)
 _IS_LOCAL = {True: Chance(0.7), False: Chance(0.35)}  # by whether it is at the surface; see `local_signals`
 _TUBE_M_S = Uniform(1000, 1600)
 _SIDEWAYS = LogUniform(0.03, 1.0)  # motion across the well, over that along it
@@ -51,16 +64,23 @@ _HEAD_WAVE_GAIN = LogUniform(0.01, 0.4)  # over the ground roll
 _IS_AIR_WAVE = Chance(0.3)
 _AIR_M_S = 340.0
 _DISPERSION = Uniform(0, 0.35)  # the power of the frequency by which the slowness grows
+_DISPERSIVE_BAND = (0.3, 3)  # over the signal's frequency; outside it the slowness is constant
+_ELLIPTICITY = Uniform(0.2, 1.2)  # radial motion over vertical
 _SOURCE_OFFSET = LogUniform(0.1, 4.0)  # from the middle of the array, over its aperture
 _SPREADING = Uniform(0.3, 1.5)  # the power of the distance by which the amplitude falls
 _SURFACE_Q = LogUniform(10, 300)
 _WELLHEAD_OFFSET_M = LogUniform(10, 1500)
 _SHEAR_OVER_P = LogUniform(0.05, 3)
 _SCATTERED = LogUniform(0.02, 0.7)  # the part that differs from channel to channel
+_SCATTERED_IN_WELLS = 0.3  # of that part
+
+# A machine's paths, as the ends of their shares of one uniform draw
+_THROUGH_TOOLS = 0.25
+_THROUGH_FLUID = 0.6  # in a well; the rest comes through the rock
 
 
 def _centre_hz(simulation: Simulation, centre: LogUniform, rng: np.random.Generator) -> float:
-    return min(simulation.site.settings.signal.band_hz[1] * centre(rng), 0.4 * simulation.rate_hz)
+    return min(simulation.site.settings.signal.band_hz[1] * centre(rng), _HIGHEST_CENTRE * simulation.rate_hz)
 
 
 def _receivers(simulation: Simulation) -> int:
@@ -71,7 +91,7 @@ def _gains(count: int, rng: np.random.Generator) -> np.ndarray:
     """Of each receiver (receivers, 1, 1). Some may be missed altogether."""
     gain = rng.lognormal(0, _GAIN_SCATTER(rng), count)
     if _MISSES_SOME(rng):
-        reached = max(round(_REACHED_SHARE(rng) * count), 3)
+        reached = max(round(_REACHED_SHARE(rng) * count), _FEWEST_REACHED)
         first = rng.integers(count - reached + 1)
         gain[:first] = 0
         gain[first + reached :] = 0
@@ -82,33 +102,31 @@ def _delay(base: Timebase, delay_s: np.ndarray) -> np.ndarray:
     """The spectra (receivers, 1, frequencies) of delays, which are (receivers,) or (receivers, frequencies)."""
     delay_s = delay_s.reshape(len(delay_s), -1).astype(np.float32)
     angle = -2 * np.pi * delay_s * base.frequency_hz
-    is_recorded = delay_s < base.length / base.rate_hz / 4  # a later one would wrap around
+    is_recorded = delay_s < base.length / base.rate_hz * _LONGEST_DELAY
     return ((np.cos(angle) + 1j * np.sin(angle)) * is_recorded)[:, None]
 
 
-def _spectra(signals: np.ndarray) -> np.ndarray:
-    """Faded out over their last third, so that a delay moves nothing back to the start."""
-    fade = np.linspace(12, -4, signals.shape[-1], dtype=np.float32).clip(0, 1)
-    return fft.rfft(signals * fade)
+def _spectra(base: Timebase, signals: np.ndarray) -> np.ndarray:
+    return fft.rfft(signals * base.fade.astype(np.float32))
 
 
 def _own_spectra(family: Family, base: Timebase, centre_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     """Of a signal of its own on each channel (receivers, 3, frequencies)."""
-    return _spectra(family(base, centre_hz, 3 * count, rng)).reshape(count, 3, -1)
+    return _spectra(base, family(base, centre_hz, 3 * count, rng)).reshape(count, 3, -1)
 
 
 def _along_well_m(simulation: Simulation, rng: np.random.Generator) -> np.ndarray:
     """From the first receiver or from the last."""
     steps_m = np.linalg.norm(np.diff(simulation.site.receivers.position_m, axis=0), axis=1)
     along_m = np.append(0, np.cumsum(steps_m))
-    return along_m if rng.random() < 0.6 else along_m[-1] - along_m
+    return along_m if _IS_FROM_FIRST(rng) else along_m[-1] - along_m
 
 
 def _axial(simulation: Simulation, rng: np.random.Generator) -> np.ndarray:
     """Directions (receivers, 3, 1) that lie more or less along the well, or the tools."""
     tangent = np.gradient(simulation.site.receivers.position_m, axis=0) * [1, 1, -1]
-    tangent /= np.linalg.norm(tangent, axis=1, keepdims=True) + 1e-9
-    along = tangent if rng.random() < 0.5 else np.array([0, 0, 1])
+    tangent /= np.linalg.norm(tangent, axis=1, keepdims=True) + _LEAST_LENGTH_M
+    along = tangent if _FOLLOWS_WELL(rng) else np.array([0, 0, 1])
     return (along + rng.normal(0, _SIDEWAYS(rng), tangent.shape))[..., None].astype(np.float32)
 
 
@@ -118,7 +136,7 @@ def electrical(simulation: Simulation, base: Timebase, rng: np.random.Generator)
     centre_hz = _centre_hz(simulation, _ELECTRICAL_CENTRE, rng)
     signals = _ANY_FAMILY(rng)(base, centre_hz, 1 if _IS_SHARED(rng) else 3 * count, rng)
     if _IS_FILTERED(rng):
-        signals = fft.irfft(_spectra(signals) * instruments.causal_anti_alias(0.5, base.length))
+        signals = fft.irfft(_spectra(base, signals) * instruments.causal_anti_alias(_NYQUIST, base.length))
     sign = 1 if _HAS_ONE_SIGN(rng) else rng.choice([-1, 1], (count, 3, 1))
     gain = sign * _gains(count, rng) * rng.lognormal(0, _GAIN_SCATTER(rng), (count, 3, 1))
     return gain * (signals.reshape(count, 3, -1) if len(signals) > 1 else signals)
@@ -130,12 +148,12 @@ def rattle(simulation: Simulation, base: Timebase, rng: np.random.Generator) -> 
     centre_hz = _centre_hz(simulation, _CENTRE, rng)
     family = _TRANSIENT_FAMILY(rng)
     if _IS_COHERENT(rng):
-        direction = _axial(simulation, rng) if rng.random() < 0.3 else rng.normal(size=(count, 3, 1))
-        own_hz = centre_hz * rng.lognormal(0, 0.3, (count, 3)) / base.rate_hz
-        ringing = instruments.resonance(own_hz.clip(0, 0.45), rng.uniform(2, 20), 5 * rng.random(), base.length)
-        spectra = _spectra(family(base, centre_hz, 1, rng)) * direction * ringing
+        direction = _axial(simulation, rng) if _IS_AXIAL(rng) else rng.normal(size=(count, 3, 1))
+        own_hz = centre_hz * rng.lognormal(0, _RING_SCATTER, (count, 3)) / base.rate_hz
+        ringing = instruments.resonance(own_hz.clip(0, _HIGHEST_RING), _RING_QUALITY(rng), _RING_GAIN(rng), base.length)
+        spectra = _spectra(base, family(base, centre_hz, 1, rng)) * direction * ringing
     elif _IS_LOCAL[bool(simulation.site.on_surface.any())](rng):
-        spectra = _spectra(local_signals(base, centre_hz, count, rng))
+        spectra = _spectra(base, local_signals(base, centre_hz, count, rng))
     else:
         spectra = _own_spectra(family, base, centre_hz, count, rng) * rng.lognormal(0, rng.random(), (1, 3, 1))
 
@@ -143,7 +161,7 @@ def rattle(simulation: Simulation, base: Timebase, rng: np.random.Generator) -> 
     delay_s = np.zeros(count)
     if timing == "along the well":
         delay_s += _along_well_m(simulation, rng) / _CABLE_M_S(rng)
-    if timing == "scattered" or rng.random() < 0.3:
+    if timing == "scattered" or _HAS_JITTER(rng):
         delay_s += rng.random(count) * _JITTER_S(rng)
     return simulation.record(spectra * _gains(count, rng) * _delay(base, delay_s))
 
@@ -168,7 +186,7 @@ def _tube(simulation: Simulation, base: Timebase, family: Family, rng: np.random
         gain *= _REFLECTION_GAIN(rng)
         along_m = along_m.max() - along_m
         response += gain * _delay(base, (path_m + along_m) / speed_m_s)
-    source = _spectra(family(base, _centre_hz(simulation, _LOW_CENTRE, rng), 1, rng))
+    source = _spectra(base, family(base, _centre_hz(simulation, _LOW_CENTRE, rng), 1, rng))
     return simulation.record(source * response * _axial(simulation, rng) * _gains(len(along_m), rng))
 
 
@@ -188,14 +206,16 @@ def _surface_waves(simulation: Simulation, base: Timebase, family: Family, rng: 
     centre_hz = _centre_hz(simulation, _LOW_CENTRE, rng)
     slowness = np.full(len(base.frequency_hz), 1 / _AIR_M_S)
     if not _IS_AIR_WAVE(rng):
-        slowness = np.clip(base.frequency_hz / centre_hz, 0.3, 3) ** _DISPERSION(rng) / _SURFACE_WAVE_M_S(rng)
+        slowness = np.clip(base.frequency_hz / centre_hz, *_DISPERSIVE_BAND) ** _DISPERSION(rng) / _SURFACE_WAVE_M_S(
+            rng
+        )
     fading = np.exp(-np.pi * base.frequency_hz * further_m * slowness / _SURFACE_Q(rng) * rng.random())
     size = fading * (distance_m.min() / distance_m[:, None]) ** _SPREADING(rng)
 
     # Rayleigh waves are elliptical, in the vertical plane of the ray.
-    radial = 1j * rng.uniform(0.2, 1.2) * ray_m / distance_m[:, None]
+    radial = 1j * _ELLIPTICITY(rng) * ray_m / distance_m[:, None]
     direction = np.column_stack([radial, np.ones(len(map_m))])[..., None]
-    signals = _spectra(family(base, centre_hz, 1 + 3 * len(map_m), rng))
+    signals = _spectra(base, family(base, centre_hz, 1 + 3 * len(map_m), rng))
     spectra = signals[0] * direction + _SCATTERED(rng) * signals[1:].reshape(len(map_m), 3, -1)
     response = size[:, None] * _delay(base, further_m * slowness)
     if _HAS_HEAD_WAVE(rng):
@@ -217,8 +237,8 @@ def _from_above(simulation: Simulation, base: Timebase, family: Family, rng: np.
     response = along[..., None] * _delay(base, distance_m / speed_m_s[P] - first_s)
     across = np.cross(along, rng.normal(size=3)) * _SHEAR_OVER_P(rng)
     response = response + across[..., None] * _delay(base, distance_m / speed_m_s[S] - first_s)
-    signals = _spectra(family(base, _centre_hz(simulation, _LOW_CENTRE, rng), 1 + 3 * len(along), rng))
-    scattered = 0.3 * _SCATTERED(rng) * signals[1:].reshape(len(along), 3, -1)
+    signals = _spectra(base, family(base, _centre_hz(simulation, _LOW_CENTRE, rng), 1 + 3 * len(along), rng))
+    scattered = _SCATTERED_IN_WELLS * _SCATTERED(rng) * signals[1:].reshape(len(along), 3, -1)
     return simulation.record(response * (signals[0] + scattered))
 
 
@@ -233,13 +253,15 @@ def machine(simulation: Simulation, base: Timebase, rng: np.random.Generator) ->
     """A pump, an engine or a vibrator, by any path."""
     family = _MACHINE_FAMILY(rng)
     path = rng.random()
-    if path < 0.25:
+    if path < _THROUGH_TOOLS:
         count = _receivers(simulation)
         spectra = _own_spectra(family, base, _centre_hz(simulation, _LOW_CENTRE, rng), count, rng)
         return simulation.record(spectra * _gains(count, rng))
     if simulation.site.on_surface.any():
         return _surface_waves(simulation, base, family, rng)
-    return _tube(simulation, base, family, rng) if path < 0.6 else _from_above(simulation, base, family, rng)
+    if path < _THROUGH_FLUID:
+        return _tube(simulation, base, family, rng)
+    return _from_above(simulation, base, family, rng)
 
 
 # Each with its kind and how often it is drawn.

@@ -9,6 +9,7 @@ from scipy import fft, signal
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
 
 _RISE_S = LogUniform(0.002, 2.0)
+_RISE_POWERS = (1, 2, 3)
 _IS_SUSTAINED = Chance(0.55)
 _HOLD_S = LogUniform(0.05, 8.0)
 _DECAY_S = LogUniform(0.02, 2.0)
@@ -20,13 +21,16 @@ _SECOND_PART_S = LogUniform(0.05, 1.5)
 _SECOND_PART_GAIN = LogUniform(0.3, 10)
 
 _NOISE_OCTAVES = LogUniform(0.2, 4.0)  # the half width of its band
+_NOISE_SLOPES = (2, 4, 8)  # powers of the octaves from its centre, by which it falls
 _HARMONICS = (1, 12)
 _HARMONIC_SLOPE = Uniform(0, 1.5)
 _RAMP_S = LogUniform(0.3, 6.0)  # in which a machine comes up to speed
+_IDLE_SPEED = 0.2  # of its full speed
 _IS_RAMPED = Chance(0.5)
 _SWEEP_RATIO = LogUniform(0.1, 10)  # of the last frequency to the first
 _SWEEP_S = LogUniform(1, 10)
 _RING_CYCLES = LogUniform(0.15, 15)
+_RING_SCATTER = 0.3  # of the logarithm of the frequency, between channels
 _PULSE_PATTERN = Choice({"single": 0.3, "few": 0.3, "periodic": 0.2, "random": 0.2})
 _FEW_PULSES = (2, 7)
 _PULSE_INTERVAL_S = LogUniform(0.01, 1.0)
@@ -37,6 +41,8 @@ _GUST_DEPTH = Uniform(0.2, 1.5)  # of the logarithm of the amplitude
 _BLOWS_PER_S = LogUniform(0.5, 60)
 _HORIZONTAL_GAIN = LogUniform(0.2, 3)
 _HIGHEST = 0.45  # of the sample rate
+_MOST_NEPERS = 50  # of a decay; this only keeps the numbers finite
+_FADE = (12, -4)  # the ends of a line that is clipped to lie between 0 and 1
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,11 @@ class Timebase:
         frequency_hz = fft.rfftfreq(self.length, 1 / self.rate_hz)
         return np.maximum(frequency_hz, frequency_hz[1] / 2).astype(np.float32)
 
+    @property
+    def fade(self) -> np.ndarray:
+        """A taper that is zero in the last quarter, so that a delay moves nothing back to the start."""
+        return np.linspace(*_FADE, self.length).clip(0, 1)
+
 
 # Takes the samples, a typical frequency in Hz, a count and a generator. Gives so many signals (count, samples), which
 # have one envelope and differ in their detail.
@@ -72,9 +83,9 @@ def envelope(base: Timebase, rng: np.random.Generator, is_sustained: bool = Fals
 
     def shape(time_s: np.ndarray) -> np.ndarray:
         risen = np.clip(time_s / rise_s, 0, 1) ** rise_power
-        return risen * np.exp(-np.clip((time_s - rise_s - hold_s) / decay_s, 0, 50))
+        return risen * np.exp(-np.clip((time_s - rise_s - hold_s) / decay_s, 0, _MOST_NEPERS))
 
-    rise_power = rng.choice([1, 2, 3])
+    rise_power = rng.choice(_RISE_POWERS)
     level = shape(base.time_s)
     if _HAS_SECOND_PART(rng):
         level += _SECOND_PART_GAIN(rng) * shape(base.time_s - _SECOND_PART_S(rng))
@@ -87,7 +98,7 @@ def envelope(base: Timebase, rng: np.random.Generator, is_sustained: bool = Fals
 def noise(base: Timebase, centre_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     """Gaussian noise in a band."""
     octaves = np.log2(base.frequency_hz / centre_hz) / _NOISE_OCTAVES(rng)
-    passed = 1 / (1 + np.abs(octaves) ** rng.choice([2, 4, 8]))
+    passed = 1 / (1 + np.abs(octaves) ** rng.choice(_NOISE_SLOPES))
     white = fft.rfft(rng.standard_normal((count, base.length), np.float32))
     return fft.irfft(white * passed.astype(np.float32)) * envelope(base, rng)
 
@@ -106,7 +117,7 @@ def _tones(
 def harmonics(base: Timebase, centre_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     """Of a machine, or of the mains."""
     orders = np.arange(1.0, rng.integers(*_HARMONICS) + 1)
-    speed = np.clip(base.time_s / _RAMP_S(rng), 0.2, 1) if _IS_RAMPED(rng) else np.ones(base.length)
+    speed = np.clip(base.time_s / _RAMP_S(rng), _IDLE_SPEED, 1) if _IS_RAMPED(rng) else np.ones(base.length)
     tones = _tones(base, centre_hz / np.sqrt(len(orders)) * speed, orders, count, rng)
     return tones * envelope(base, rng, is_sustained=_IS_SUSTAINED(rng))
 
@@ -137,9 +148,9 @@ def _impulses(base: Timebase, rng: np.random.Generator) -> np.ndarray:
 
 def pulses(base: Timebase, centre_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     """One blow or many, each of which rings. Every signal rings at a frequency of its own."""
-    own_hz = np.minimum(centre_hz * rng.lognormal(0, 0.3 * rng.random(), (count, 1)), _HIGHEST * base.rate_hz)
+    own_hz = np.minimum(centre_hz * rng.lognormal(0, _RING_SCATTER * rng.random(), (count, 1)), _HIGHEST * base.rate_hz)
     cycles = (np.arange(base.length) / base.rate_hz * own_hz).astype(np.float32)
-    decay = np.exp(-np.minimum(cycles / _RING_CYCLES(rng), 50))
+    decay = np.exp(-np.minimum(cycles / _RING_CYCLES(rng), _MOST_NEPERS))
     ring = decay * np.sin(2 * np.pi * cycles + rng.choice([0, np.pi / 2]).astype(np.float32))
     padded = 2 * base.length
     return fft.irfft(fft.rfft(ring, padded) * fft.rfft(_impulses(base, rng), padded))[:, : base.length]
@@ -157,7 +168,7 @@ def local_signals(base: Timebase, centre_hz: float, receivers: int, rng: np.rand
         is_blow = rng.random(shape) < _BLOWS_PER_S(rng) / base.rate_hz
         series = is_blow * rng.lognormal(0, _PULSE_SCATTER(rng), shape) * rng.normal(size=(receivers, 3, base.length))
     series[:, :2] *= _HORIZONTAL_GAIN(rng)
-    own_hz = centre_hz * rng.lognormal(0, 0.3, (receivers, 3, 1))
+    own_hz = centre_hz * rng.lognormal(0, _RING_SCATTER, (receivers, 3, 1))
     detuning = 1j * (base.frequency_hz / own_hz - own_hz / base.frequency_hz)
     ringing = 1 / (1 + _RING_CYCLES(rng) * detuning)
     return fft.irfft(fft.rfft((series * level).astype(np.float32)) * ringing.astype(np.complex64))

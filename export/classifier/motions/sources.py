@@ -13,6 +13,7 @@ from calibration.synthetics.recordings import Quake, Simulation
 from calibration.traveltimes.layered import traveltimes
 from edge.catalogue.records import EARTHQUAKE, SHOT
 from edge.numerics import TINY
+from edge.processing.strong_motion.trigger import FEWEST_RECEIVERS
 from edge.site import band
 from edge.site.velocity import P, S
 from export.classifier.motions.nuisances import AT_SURFACE, HARD_AT_SURFACE, HARD_IN_WELLS, IN_WELLS
@@ -36,7 +37,7 @@ _RECORD_SCATTER = Uniform(0.2, 0.8)  # of the logarithm of the amplitude
 def _peak(counts: np.ndarray) -> float:
     """Of the third most shaken receiver."""
     peaks = np.sort(np.abs(counts).max(axis=(1, 2)))
-    return float(max(peaks[-3], _LEAST_PEAK_SHARE * peaks[-1], TINY))
+    return float(max(peaks[-FEWEST_RECEIVERS], _LEAST_PEAK_SHARE * peaks[-1], TINY))
 
 
 @dataclass(frozen=True)

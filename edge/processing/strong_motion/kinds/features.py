@@ -12,12 +12,21 @@ from edge.processing.strong_motion.kinds.stack import stack_features
 from edge.processing.strong_motion.kinds.waves import Waves, principal_axes, rms_periods
 from edge.processing.strong_motion.kinds.window import MotionWindow
 from edge.processing.waveforms.traces import cut
+from edge.site.channel_table import VERTICAL
 from edge.site.velocity import P, S
 
 Features = dict[str, float]
 _PULSE_PERIODS = 1.5  # after an onset, in which a wave's polarization is measured
 _PULSE_SAMPLES = (6, 1024)  # the least and the most of that
 _COHERENCE_PULSES = 2  # in which neighbours are compared
+_PULSE_LEAD_PARTS = 6  # one of so many parts of a pulse's length is read ahead of its onset
+_COHERENCE_LEAD_PARTS = 4  # likewise, of the window in which neighbours are compared
+_LIKENESS_PULSES = 4  # after the typical onset, in which all channels are compared at no delay
+_TAPER_PARTS = 20  # the last of so many parts of the motion is tapered ahead of its spectrum
+_FREQUENCY_MULTIPLES = (2, 4)  # of the RMS frequency, above which the shares of the energy are features
+_SHORTEST_PERIOD = 2.0  # samples
+_QUIET_PERIODS = 2  # ahead of an onset, at which the envelope is read
+_LAST_PARTS = 6  # the last of so many parts of the time since the first break gives the envelope's last level
 _OCTAVES = 7  # from twice the top of the band down, whose shares of the energy are features
 _STRONGEST_LINES = 0.01  # share of the spectrum, whose energy tells a harmonic source
 _DURATION_LEVELS = {"half": 0.5, "fifth": 0.2, "twentieth": 0.05}  # of the envelope's peak
@@ -56,7 +65,7 @@ def _pulse_length(waves: Waves) -> int:
 def _pulses(motion: np.ndarray, waves: Waves, onsets: np.ndarray, count: int = 1) -> np.ndarray:
     """Motion (receivers, 3, samples) from just ahead of each onset, for so many pulses' lengths."""
     length = _pulse_length(waves)
-    return cut(motion, onsets - length // 6, count * length)
+    return cut(motion, onsets - length // _PULSE_LEAD_PARTS, count * length)
 
 
 def _scatter(values: np.ndarray) -> float:
@@ -86,7 +95,7 @@ def _of_spectrum(window: MotionWindow, waves: Waves) -> Features:
     """An earthquake's spectrum is broad, alike on all receivers, and cut off by attenuation."""
     motion = window.recorded[waves.is_shaken, :, waves.start :]
     length = 1 << (motion.shape[-1] - 1).bit_length()
-    spectra = np.fft.rfft(motion * np.linspace(20, 0, motion.shape[-1]).clip(0, 1), length)
+    spectra = np.fft.rfft(motion * np.linspace(_TAPER_PARTS, 0, motion.shape[-1]).clip(0, 1), length)
     power = (np.square(spectra.real) + np.square(spectra.imag)).sum(axis=1) + TINY
     power /= power.sum(axis=1, keepdims=True)
     mean_power = power.mean(axis=0)
@@ -111,7 +120,7 @@ def _of_spectrum(window: MotionWindow, waves: Waves) -> Features:
     below = np.append(0, np.cumsum(mean_power))
     for octave, share in enumerate(-np.diff(below[edges], prepend=1.0)):
         features[f"octave_{octave}"] = np.log(max(share, 0) + _FLOOR**2)
-    for multiple in (2, 4):
+    for multiple in _FREQUENCY_MULTIPLES:
         features[f"above_{multiple}_times"] = np.log(mean_power[frequency_hz * period_s > multiple].sum() + _FLOOR**2)
     return features
 
@@ -120,7 +129,7 @@ def _of_channels(window: MotionWindow, waves: Waves) -> Features:
     """An electrical signal has one waveform on every channel at once. A rattling tool has its own on each."""
     start = int(median(waves.main_onset[waves.is_shaken]))
     length = _pulse_length(waves)
-    at_once = window.recorded[waves.is_shaken, :, max(start - length, 0) : start + 4 * length]
+    at_once = window.recorded[waves.is_shaken, :, max(start - length, 0) : start + _LIKENESS_PULSES * length]
     rows = at_once.reshape(-1, at_once.shape[-1]).astype(float)
     norms = np.linalg.norm(rows, axis=1)
     rows = rows[norms > 0] / norms[norms > 0, None]
@@ -128,7 +137,7 @@ def _of_channels(window: MotionWindow, waves: Waves) -> Features:
 
     whole = window.velocity[waves.is_shaken, :, waves.start :]
     energy = np.square(whole).sum(axis=-1, dtype=float)
-    vertical_share = energy[:, 2] / (energy.sum(axis=1) + TINY)
+    vertical_share = energy[:, VERTICAL] / (energy.sum(axis=1) + TINY)
     features = {"one_sided": median(np.abs(whole.sum(axis=-1)).sum(axis=1) / (np.abs(whole).sum(axis=(1, 2)) + TINY))}
     if likeness.size:
         features["simultaneous_likeness"] = median(likeness)
@@ -143,7 +152,7 @@ def _of_channels(window: MotionWindow, waves: Waves) -> Features:
 def _of_envelope(window: MotionWindow, waves: Waves, longest_s_minus_p_s: float) -> Features:
     """An earthquake rises sharply once or twice, and then its coda decays. Most noise swells, lasts or repeats."""
     is_shaken = waves.is_shaken
-    period = max(waves.period, 2.0)
+    period = max(waves.period, _SHORTEST_PERIOD)
     half = max(round(period / 2), 1)
     envelope = np.sqrt(running_mean(np.square(window.amplitude[is_shaken]), half, half).clip(0)) + TINY
     end = envelope.shape[-1] - half
@@ -164,6 +173,7 @@ def _of_envelope(window: MotionWindow, waves: Waves, longest_s_minus_p_s: float)
     highest_after = np.maximum.accumulate(later[:, ::-1], axis=1)[:, ::-1]
     highest_before = np.maximum.accumulate(later, axis=1)
     trough = np.minimum(highest_before, highest_after) - later
+    last_samples = max(int(elapsed) // _LAST_PARTS, 1)
     features = {
         "elapsed_over_s_minus_p": np.log(elapsed / window.rate_hz / longest_s_minus_p_s),
         "elapsed_over_period": np.log(elapsed / period),
@@ -171,10 +181,10 @@ def _of_envelope(window: MotionWindow, waves: Waves, longest_s_minus_p_s: float)
         "rise_over_elapsed": median(peak_at - first_break) / elapsed,
         "peak_scatter": np.log((_scatter(peak_at) + 1) / period),
         "earlier_peak": np.log(median(envelope[:, : waves.start].max(axis=1)) + _FLOOR),
-        "ahead_of_break": level(first_break - 2 * period),
+        "ahead_of_break": level(first_break - _QUIET_PERIODS * period),
         "after_break": level(first_break + period),
-        "ahead_of_main": level(main_onset - 2 * period),
-        "last_level": np.log(median(medians(later[:, -max(int(elapsed) // 6, 1) :])) + _FLOOR),
+        "ahead_of_main": level(main_onset - _QUIET_PERIODS * period),
+        "last_level": np.log(median(medians(later[:, -last_samples:])) + _FLOOR),
         "deepest_trough": median(trough.max(axis=1)),
         "trough_area": np.log(median(trough.sum(axis=1)) / elapsed + _FLOOR),
         "crest": np.log(median(waves.peak[is_shaken] / (window.amplitude[is_shaken, waves.start :].mean(axis=1)))),
@@ -239,7 +249,7 @@ def _of_polarization(window: MotionWindow, waves: Waves, onsets: np.ndarray, sou
     axis, linearity = principal_axes(_pulses(window.velocity, waves, onsets))
     ray = (window.position_m - source.position_m) * _UP
     ray /= np.linalg.norm(ray, axis=1, keepdims=True) + TINY
-    steepness = np.abs(axis[:, 2])
+    steepness = np.abs(axis[:, VERTICAL])
     along_array = window.position_m[window.neighbour] - window.position_m
     along_array *= _UP / window.spacing_m[:, None]
     own_axis = np.einsum("rji,rj->ri", window.axes, axis)
@@ -247,7 +257,7 @@ def _of_polarization(window: MotionWindow, waves: Waves, onsets: np.ndarray, sou
         "linearity": median(linearity[has_three]),
         "steepness": median(steepness[has_three]),
         "steepness_roughness": median(np.abs(steepness - steepness[window.neighbour])[has_three]),
-        "steepness_misfit": median(np.abs(steepness - np.abs(ray[:, 2]))[has_three]),
+        "steepness_misfit": median(np.abs(steepness - np.abs(ray[:, VERTICAL]))[has_three]),
         "along_array": median(np.abs((axis * along_array).sum(axis=1))[has_three]),
         "alike_on_tool_axes": median(np.abs((own_axis * own_axis[window.neighbour]).sum(axis=1))[has_three]),
     }
@@ -260,7 +270,7 @@ def _of_polarization(window: MotionWindow, waves: Waves, onsets: np.ndarray, sou
 def _of_coherence(window: MotionWindow, waves: Waves, onsets: np.ndarray) -> Features:
     """How alike neighbours' waveforms are at the best delay, and that delay."""
     length = _COHERENCE_PULSES * _pulse_length(waves)
-    starts = onsets - length // 4
+    starts = onsets - length // _COHERENCE_LEAD_PARTS
     own = cut(window.velocity, starts, length).astype(float)
     others = cut(window.velocity[window.neighbour], starts[window.neighbour], length).astype(float)
     cross_spectra = np.fft.rfft(own, 2 * length) * np.fft.rfft(others, 2 * length).conj()
@@ -268,7 +278,8 @@ def _of_coherence(window: MotionWindow, waves: Waves, onsets: np.ndarray) -> Fea
     own_energy = np.square(own).sum(axis=-1)
     others_energy = np.square(others).sum(axis=-1)
 
-    vertical = np.abs(correlation[:, 2]).max(axis=-1) / np.sqrt(own_energy[:, 2] * others_energy[:, 2] + TINY)
+    vertical_norm = np.sqrt(own_energy[:, VERTICAL] * others_energy[:, VERTICAL] + TINY)
+    vertical = np.abs(correlation[:, VERTICAL]).max(axis=-1) / vertical_norm
     features = {"vertical_coherence": median(vertical[waves.is_shaken])}
     is_pair = window.is_oriented & window.is_oriented[window.neighbour] & waves.is_shaken
     if is_pair.any():
