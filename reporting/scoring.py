@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edge.catalogue.arrays import position, standard_errors
+from edge.catalogue.arrays import CHI_SQUARE_90, covariance, position, standard_errors
 from edge.catalogue.records import Event, Pick
 from firmware_bridge.frames import NS
 
 _SIGMAS_IN_90_PERCENT = 1.645  # of a normal distribution, on either side
+_LEAST_VARIANCE_M2 = 1e-9  # rounding in a file can leave the short axis of a long ellipsoid with none
 _CLEAR_SNR_DB = 6.0  # of a reference arrival whose pick is scored
 _FEWEST_SHARED_PICKS = 4  # that make two events one, wherever they are located
 _SEARCH_PICK_TOLERANCES = 40  # the least half-width of the search for a match, in units of `Tolerance.pick_s`
@@ -64,6 +65,16 @@ def _share_inside_90_percent(errors: np.ndarray, sigmas: np.ndarray) -> float | 
     """The share of the errors that lie within their stated 90% intervals."""
     margins = _SIGMAS_IN_90_PERCENT * sigmas - np.abs(errors)
     return _statistic(np.mean, np.heaviside(margins, 1))
+
+
+def _is_inside_90_percent_ellipsoid(offset_m: np.ndarray, covariance_m2: np.ndarray) -> float:
+    """One or zero; or NaN if a position is unknown, or the stated errors describe no ellipsoid."""
+    is_known = np.isfinite(offset_m).all() and np.isfinite(covariance_m2).all()
+    if not is_known or np.diag(covariance_m2).min() <= 0:
+        return np.nan
+    variances_m2, axes = np.linalg.eigh(covariance_m2)
+    squared_sigmas = np.square(offset_m @ axes) / np.maximum(variances_m2, _LEAST_VARIANCE_M2)
+    return float(squared_sigmas.sum() <= CHI_SQUARE_90)
 
 
 @dataclass(frozen=True)
@@ -184,6 +195,13 @@ class Comparison:
             f"{prefix}_inside_90": _share_inside_90_percent(errors_s, sigmas_s),
         }
 
+    def _share_inside_ellipsoid(self) -> float | None:
+        is_inside = [
+            _is_inside_90_percent_ellipsoid(position(found) - position(true), covariance(found))
+            for true, found in self.pairs
+        ]
+        return _statistic(np.mean, is_inside)
+
     def _mean_mw_error(self) -> float | None:
         """Of the clear events."""
         magnitudes = [(true.mw, found.mw) for true, found in self.pairs if _is_clear(true)]
@@ -202,5 +220,6 @@ class Comparison:
         for phase in "PS":
             scores |= self._pick_scores(phase)
         scores["inside_90"] = _share_inside_90_percent(self.offsets_m(), self.sigmas_m())
+        scores["inside_90_ellipsoid"] = self._share_inside_ellipsoid()
         scores["mw_mean_error"] = self._mean_mw_error()
         return scores

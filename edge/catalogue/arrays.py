@@ -4,6 +4,8 @@ import numpy as np
 
 from edge.catalogue.records import Estimate, Event, Origin
 
+CHI_SQUARE_90 = 6.25  # with three degrees of freedom: the squared Mahalanobis radius of the 90% error ellipsoid
+
 
 def position(located: Event | Origin | Estimate) -> np.ndarray:
     """The hypocentre (3,) in metres; NaN where it is unknown."""

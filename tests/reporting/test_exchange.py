@@ -112,3 +112,16 @@ def test_scores_count_misses_extras_and_errors(stage):
         0.2,
         0.833,
     ]
+
+
+def test_an_event_within_the_error_of_each_axis_may_lie_outside_a_thin_ellipsoid(stage):
+    thin = {"sigma_east_m": 10, "sigma_north_m": 10, "sigma_depth_m": 10, "cov_east_north_m2": 99}
+    thin |= {"cov_east_depth_m2": 0, "cov_north_depth_m2": 0}
+    along, across = (
+        row | thin | {"east_m": row["east_m"] + 12, "north_m": row["north_m"] + north_m}
+        for row, north_m in zip(stage.rows, (12, -12), strict=False)
+    )
+    no_errors = stage.rows[2] | dict.fromkeys(thin)
+    scores = compare(stage.rows[:3], [along, across, no_errors]).scores()
+    assert (scores["inside_90"], scores["inside_90_ellipsoid"]) == (1, 0.5)
+    assert compare(stage.rows[2:3], [no_errors]).scores()["inside_90_ellipsoid"] is None
