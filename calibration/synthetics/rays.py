@@ -6,6 +6,7 @@ import numpy as np
 
 from calibration.synthetics.draws import Uniform
 from calibration.traveltimes.layered import first_arrivals
+from calibration.traveltimes.slowness import ray_sine
 from edge.site.velocity import LayeredModel, P, S
 
 _TENSILE_FRACTION = 0.3  # of the sources, that open or close as they slip
@@ -42,7 +43,6 @@ def trace_rays(model: LayeredModel, source_m: np.ndarray, receivers_m: np.ndarra
     receiver_layer = model.layer_at(receivers_m[:, 2])
 
     def direction(sine: np.ndarray, is_rising: np.ndarray) -> np.ndarray:
-        sine = np.minimum(sine, 1.0)
         up = np.where(is_rising, 1, -1) * np.sqrt(1 - sine**2)
         return np.stack([sine * np.sin(azimuth), sine * np.cos(azimuth), up], axis=1)
 
@@ -53,7 +53,7 @@ def trace_rays(model: LayeredModel, source_m: np.ndarray, receivers_m: np.ndarra
     for phase in (P, S):
         first = first_arrivals(model, phase, source_depth_m, receivers_m[:, 2], offset_m)
         turn = first.turn[:, 0]
-        sines = first.slowness_s_m[:, :1] * model.speed_m_s[phase]  # Snell's law, in each layer
+        sines = ray_sine(model, phase, first.slowness_s_m[:, 0])
         is_direct_up = (turn == 0) & (deeper_m < 0)
         times_s.append(first.time_s[:, 0])
         leaving.append(direction(sines[receivers, source_layer], is_direct_up | (turn < 0)))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.traveltimes.layered import DIRECT, first_arrivals, trace_layers
+from calibration.traveltimes.slowness import ray_sine
 from calibration.traveltimes.storage import TableArrays, load_table, store_table
 from edge.cache import default_cache
 from edge.site.site import Site
@@ -15,7 +16,7 @@ from edge.site.tables import COSINE_SCALE, LayeredTables, SiteTables, Tables, Tr
 from edge.site.velocity import LayeredModel, P, S
 
 log = logging.getLogger("fracbox")
-_VERSION = 2  # of the method and of the arrays' layout
+_VERSION = 3  # of the method and of the arrays' layout
 _NODES_PER_WAVELENGTH = 4  # of the shortest S wave, which keeps interpolation within 0.1 ms at 350 Hz
 _MAX_FINE_NODES = 12e6  # over all levels; a larger volume gets a longer step
 _REGION_STEPS = 250  # along the region's longest side
@@ -121,8 +122,7 @@ def _compute_table(
         direct_sign = np.sign(depths_m - level_depth_m)[:, None]  # positive where the ray arrives from below
         for phase in (P, S):
             arrivals = first_arrivals(model, phase, depths_m, receiver_depth_m, offset_m)
-            receiver_speed_m_s = model.speed_m_s[phase, model.layer_at(level_depth_m)]
-            sine = np.minimum(arrivals.slowness_s_m * receiver_speed_m_s, 1)  # Snell's law
+            sine = ray_sine(model.only_layer_at(level_depth_m), phase, arrivals.slowness_s_m)[..., 0]
             sign = np.where(arrivals.turn == DIRECT, direct_sign, arrivals.turn)
             time_s[..., level, phase] = arrivals.time_s
             scaled_cosine[..., level, phase] = np.rint(COSINE_SCALE * sign * np.sqrt(1 - sine**2))

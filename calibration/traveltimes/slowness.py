@@ -39,6 +39,35 @@ def vertical_slowness(model: LayeredModel, phase: int, horizontal_s_m: np.ndarra
     return np.sqrt(np.maximum(vertical_squared, 0))
 
 
+def ray_sine(model: LayeredModel, phase: int, horizontal_s_m: np.ndarray) -> np.ndarray:
+    """The sine (..., layers) of the ray's angle from the vertical in each layer. It is one where there is no ray.
+
+    The energy travels along the normal of the slowness surface, and P moves the ground within a few degrees of that
+    direction. In an isotropic layer this is Snell's law.
+
+    Args:
+        model: the layers.
+        phase: P, SH or SV.
+        horizontal_s_m: horizontal slownesses (ray parameters), of any shape.
+    """
+    horizontal = horizontal_s_m[..., None]
+    if not model.thomsen.any():
+        return np.minimum(horizontal * horizontal_speed(model, phase), 1)
+
+    vertical = vertical_slowness(model, phase, horizontal_s_m)
+    if phase == SH:
+        _, _, gamma = model.thomsen
+        along = (1 + 2 * gamma) * horizontal
+        down = vertical
+    else:  # the gradient of the Christoffel determinant
+        c11, c33, c44, coupling = _stiffnesses(model)
+        first_diagonal = c11 * horizontal**2 + c44 * vertical**2 - 1
+        second_diagonal = c44 * horizontal**2 + c33 * vertical**2 - 1
+        along = horizontal * (c11 * second_diagonal + c44 * first_diagonal - coupling * vertical**2)
+        down = vertical * (c44 * second_diagonal + c33 * first_diagonal - coupling * horizontal**2)
+    return np.where(vertical > 0, np.sin(np.arctan2(np.abs(along), np.abs(down))), 1.0)
+
+
 def _stiffnesses(model: LayeredModel) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """c11, c33, c44, and the square of c13 + c44, which couples P with SV. Each has shape (layers,)."""
     epsilon, delta, _ = model.thomsen

@@ -32,6 +32,17 @@ class LayeredModel:
         tops_above = np.searchsorted(self.top_m, depth_m, side="right")
         return np.maximum(tops_above - 1, 0)
 
+    def only_layer_at(self, depth_m: float) -> "LayeredModel":
+        """A uniform model, of the rock at one depth."""
+        layer = [int(self.layer_at(depth_m))]
+        return LayeredModel(
+            top_m=self.top_m[layer],
+            speed_m_s=self.speed_m_s[:, layer],
+            density_kg_m3=self.density_kg_m3[layer],
+            q=self.q[:, layer],
+            thomsen=self.thomsen[:, layer],
+        )
+
     def thickness_between(self, first_m: np.ndarray, second_m: np.ndarray) -> np.ndarray:
         """The thickness (..., layers) of each layer that lies between two depths, in either order."""
         interfaces_m = np.concatenate([[-np.inf], self.top_m[1:], [np.inf]])

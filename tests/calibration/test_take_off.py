@@ -194,3 +194,12 @@ def test_nonlinloc_grids_give_the_angles_of_circular_rays(tmp_path, grid_type):
     assert tables.trace(outside_m, P).take_off_deg[0] == pytest.approx(
         site_tables(site).trace(outside_m, P).take_off_deg[0]
     )
+
+
+def test_the_tables_incidence_is_that_of_the_straight_ray_in_uniform_anisotropic_rock(tmp_path):
+    site = replace(small_site(), model=model([0], [4000], (0.3, 0.08, 0.25)))
+    sources_m = np.array([(300.0, 0, depth_m) for depth_m in (1750, 1815, 1950)])
+    to_source_m = sources_m[:, None] - site.receivers.position_m
+    straight = to_source_m[..., 2] / np.linalg.norm(to_source_m, axis=-1)
+    cosines = site_tables(site, tmp_path).cos_incidence(sources_m)
+    assert np.abs(cosines - straight[:, None]).max() < 0.02
