@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from calibration.sitefile.load import load_site, read_settings
+from calibration.sitefile.posterior import POSTERIOR_FILE, read_posterior
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import Event
@@ -44,9 +45,11 @@ def _load_released_site(path: Path) -> Site:
     own_surveys = {None, *(f"well-{number}.csv" for number in range(1, len(wells) + 1))}
     has_own_tables = (settings.receivers, settings.velocity) == ("receivers.csv", "velocity.csv")
     has_other_well_files = any(well.survey not in own_surveys or well.perforations or well.stages for well in wells)
-    if not has_own_tables or has_other_well_files or settings.model.grids or settings.responses:
+    names_other_files = settings.model.grids or settings.model.posterior or settings.responses
+    if not has_own_tables or has_other_well_files or names_other_files:
         raise UpdateError("its site file names a file outside the release")
-    return load_site(path)
+    posterior_path = path.with_name(POSTERIOR_FILE)
+    return replace(load_site(path), posterior=read_posterior(posterior_path) if posterior_path.exists() else None)
 
 
 @dataclass(frozen=True)

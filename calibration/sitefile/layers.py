@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.sitefile.table import FOOT_M, LENGTH, Column, Table
 from edge.site.settings import Settings
-from edge.site.velocity import LayeredModel, gardner_density
+from edge.site.velocity import THOMSEN_RANGE, LayeredModel, gardner_density
 
 log = logging.getLogger("fracbox")
 MAX_LAYERS = 200
@@ -121,12 +121,13 @@ def read_layers(path: Path, settings: Settings) -> LayeredModel:
     q = np.stack([table.numbers("qp", DEFAULT_Q[0]), table.numbers("qs", DEFAULT_Q[1])])
     _require(table, q.min(axis=0) >= 2, q.min(axis=0), "a Q of {:g} is too low; leave an unknown one empty")
     thomsen = np.stack([table.numbers(name, 0.0) for name in ("epsilon", "delta", "gamma")])
-    is_weak = (thomsen.min(axis=0) >= -0.2) & (thomsen.max(axis=0) <= 0.6)
+    lowest, highest = THOMSEN_RANGE
+    is_weak = (thomsen.min(axis=0) >= lowest) & (thomsen.max(axis=0) <= highest)
     _require(
         table,
         is_weak,
         np.abs(thomsen).max(axis=0),
-        "a Thomsen parameter of {:g} is not weak; give fractions from -0.2 to 0.6",
+        "a Thomsen parameter of {:g} is not weak; " + f"give fractions from {lowest} to {highest}",
     )
     if table.unread():
         log.warning("%s: columns not used: %s", path, ", ".join(table.unread()))

@@ -11,11 +11,13 @@ from pydantic import ValidationError
 
 from calibration.sitefile.layers import read_layers
 from calibration.sitefile.logs import read_log_layers, unlogged
+from calibration.sitefile.posterior import read_posterior
 from calibration.sitefile.receivers import read_receivers
 from calibration.sitefile.table import FOOT_M
 from calibration.sitefile.text import UNKNOWN_CHARACTER, read_unicode
 from calibration.sitefile.treatment import read_wells
 from edge.site.channels import listed
+from edge.site.posterior import ModelPosterior
 from edge.site.settings import FORMAT, Settings
 from edge.site.site import Site
 from edge.site.velocity import LayeredModel, S
@@ -130,6 +132,20 @@ def _read_model(folder: Path, settings: Settings, receivers_m: np.ndarray) -> La
     return model
 
 
+def _read_posterior(folder: Path, settings: Settings, model: LayeredModel) -> ModelPosterior | None:
+    if not settings.model.posterior:
+        return None
+    path = folder / settings.model.posterior
+    posterior = read_posterior(path)
+    if settings.model.grids or not posterior.is_of(model):
+        log.warning(
+            "%s: it is of other layers than the site now has, so the errors of positions leave it out; calibrate again",
+            path,
+        )
+        return None
+    return posterior
+
+
 def load_site(path: Path) -> Site:
     """Read a site file and its tables. Raises SiteError."""
     path = path / "site.toml" if path.is_dir() else path
@@ -141,6 +157,7 @@ def load_site(path: Path) -> Site:
         )
     model = _read_model(path.parent, settings, receivers.position_m)
     wells_m, stages = read_wells(path.parent, settings)
-    site = Site(path, settings, receivers, model, wells_m, instruments, stages)
+    posterior = _read_posterior(path.parent, settings, model)
+    site = Site(path, settings, receivers, model, wells_m, instruments, stages, posterior=posterior)
     _check_geometry(site)
     return site

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from calibration.sitefile.posterior import POSTERIOR_FILE, write_posterior
 from calibration.sitefile.sensors import sensor_columns
 from calibration.sitefile.survey import survey_of
 from edge.catalogue.csv_files import as_cell, replacing
@@ -75,6 +76,10 @@ def save_site(site: Site, folder: Path) -> Path:
         stations = site.path.parent / (site.settings.responses or site.settings.receivers)
         keys["responses"] = _copy(stations, folder / "stations.xml")
     keys.get("model", {}).pop("log_well", None)
+    keys.get("model", {}).pop("posterior", None)
+    if site.posterior:
+        write_posterior(site.posterior, folder / POSTERIOR_FILE)
+        keys.setdefault("model", {})["posterior"] = POSTERIOR_FILE
     if site.settings.model.grids:
         keys["model"]["grids"] = str((site.path.parent / site.settings.model.grids).resolve())
     for i, (name, well) in enumerate(site.settings.wells.items()):

@@ -2,18 +2,19 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from calibration.traveltimes.derivatives import times_and_derivatives
 from calibration.traveltimes.layered import DIRECT, first_arrivals, trace_layers
-from calibration.traveltimes.slowness import ray_sine
+from calibration.traveltimes.slowness import has_axial_cusp, ray_sine
 from calibration.traveltimes.storage import TableArrays, load_table, store_table
 from edge.cache import default_cache
 from edge.site.site import Site
 from edge.site.tables import COSINE_SCALE, LayeredTables, SiteTables, Tables, TracedRays
-from edge.site.velocity import LayeredModel, P, S
+from edge.site.velocity import SH, SV, LayeredModel, P, S
 
 log = logging.getLogger("fracbox")
 _VERSION = 3  # of the method and of the arrays' layout
@@ -21,6 +22,7 @@ _NODES_PER_WAVELENGTH = 4  # of the shortest S wave, which keeps interpolation w
 _MAX_FINE_NODES = 12e6  # over all levels; a larger volume gets a longer step
 _REGION_STEPS = 250  # along the region's longest side
 _MAX_REGION_NODES = 1e6
+_SHEAR_COARSENESS = 3  # times the step, for the difference of SV and SH, which curves far less than either
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class _ModelTables(LayeredTables):
 
     def trace(self, sources_m: np.ndarray, phase: int) -> TracedRays:
         return trace_layers(self.model, self.receivers, sources_m, phase)
+
+    def layer_derivatives_s(self, source_m: np.ndarray, phase: int) -> np.ndarray:
+        _, derivatives_s = times_and_derivatives(self.model, phase, source_m[None], self.receivers.position_m)
+        return derivatives_s[0]
 
 
 def site_tables(site: Site, cache: Path | None = None) -> SiteTables:
@@ -60,10 +66,31 @@ def site_tables(site: Site, cache: Path | None = None) -> SiteTables:
     longest_side_m = np.ptp(site.region_m, axis=0).max()
     coarse_step_m = max(fine_step_m, longest_side_m / _REGION_STEPS)
     coarse = _layered_tables(site, site.region_m, coarse_step_m, _MAX_REGION_NODES, folder)
-    return SiteTables(site.receivers, site.reach_m, fine, coarse)
+    shear = _shear_tables(site, fine_step_m, coarse_step_m, folder) if has_sv(site) else None
+    return SiteTables(site.receivers, site.reach_m, fine, coarse, shear)
 
 
-def _layered_tables(site: Site, box_m: np.ndarray, step_m: float, max_nodes: float, folder: Path) -> _ModelTables:
+def has_sv(site: Site) -> bool:
+    """Whether SV has traveltimes of its own: the site has anisotropic layers, through which SV can be traced."""
+    model = site.model
+    return bool(model.thomsen.any() and not site.settings.model.grids and not has_axial_cusp(model).any())
+
+
+def _shear_tables(site: Site, fine_step_m: float, coarse_step_m: float, folder: Path) -> SiteTables:
+    """Tables of SV and SH with no statics, which the two waves share. The steps are those of the tables of P and S."""
+    receivers = replace(site.receivers, static_s=np.zeros_like(site.receivers.static_s))
+    site = replace(site, receivers=receivers)
+    boxes = (site.reach_m, fine_step_m, _MAX_FINE_NODES), (site.region_m, coarse_step_m, _MAX_REGION_NODES)
+    fine, coarse = (
+        _layered_tables(site, box_m, _SHEAR_COARSENESS * step_m, nodes / _SHEAR_COARSENESS**2, folder, (SV, SH))
+        for box_m, step_m, nodes in boxes
+    )
+    return SiteTables(receivers, site.reach_m, fine, coarse)
+
+
+def _layered_tables(
+    site: Site, box_m: np.ndarray, step_m: float, max_nodes: float, folder: Path, phases: tuple[int, int] = (P, S)
+) -> _ModelTables:
     """Tables for sources in a box.
 
     Args:
@@ -72,6 +99,7 @@ def _layered_tables(site: Site, box_m: np.ndarray, step_m: float, max_nodes: flo
         step_m: the wanted distance between nodes.
         max_nodes: the step grows so that there are about this many at most.
         folder: where tables are cached.
+        phases: the two that they hold.
     """
     model = site.model
     receivers_m = site.receivers.position_m
@@ -85,10 +113,11 @@ def _layered_tables(site: Site, box_m: np.ndarray, step_m: float, max_nodes: flo
     depths_m = np.arange(top_m, bottom_m + 2 * step_m, step_m)
     offsets_m = np.arange(0, max_offset_m + 2 * step_m, step_m)
 
-    key = _digest(np.array(_VERSION), level_depths_m, depths_m, offsets_m, model.top_m, model.speed_m_s, model.thomsen)
+    kind = np.array([_VERSION, *phases])
+    key = _digest(kind, level_depths_m, depths_m, offsets_m, model.top_m, model.speed_m_s, model.thomsen)
     arrays = load_table(folder, key)
     if arrays is None:
-        arrays = _compute_table(model, level_depths_m, depths_m, offsets_m)
+        arrays = _compute_table(model, phases, level_depths_m, depths_m, offsets_m)
         try:
             store_table(folder, key, arrays)
         except OSError as error:
@@ -103,12 +132,17 @@ def _digest(*arrays: np.ndarray) -> str:
 
 
 def _compute_table(
-    model: LayeredModel, level_depths_m: np.ndarray, depths_m: np.ndarray, offsets_m: np.ndarray
+    model: LayeredModel,
+    phases: tuple[int, int],
+    level_depths_m: np.ndarray,
+    depths_m: np.ndarray,
+    offsets_m: np.ndarray,
 ) -> TableArrays:
     """The arrays of `LayeredTables`.
 
     Args:
         model: the layers.
+        phases: the two that are traced.
         level_depths_m: the depths at which there are receivers.
         depths_m: the sources' depths.
         offsets_m: their horizontal distances from a receiver.
@@ -120,10 +154,10 @@ def _compute_table(
     for level, level_depth_m in enumerate(level_depths_m):
         receiver_depth_m = np.full(len(depths_m), level_depth_m)
         direct_sign = np.sign(depths_m - level_depth_m)[:, None]  # positive where the ray arrives from below
-        for phase in (P, S):
+        for index, phase in enumerate(phases):
             arrivals = first_arrivals(model, phase, depths_m, receiver_depth_m, offset_m)
             sine = ray_sine(model.only_layer_at(level_depth_m), phase, arrivals.slowness_s_m)[..., 0]
             sign = np.where(arrivals.turn == DIRECT, direct_sign, arrivals.turn)
-            time_s[..., level, phase] = arrivals.time_s
-            scaled_cosine[..., level, phase] = np.rint(COSINE_SCALE * sign * np.sqrt(1 - sine**2))
+            time_s[..., level, index] = arrivals.time_s
+            scaled_cosine[..., level, index] = np.rint(COSINE_SCALE * sign * np.sqrt(1 - sine**2))
     return time_s, scaled_cosine

@@ -21,6 +21,9 @@ _REFRACTED_ABOVE = -1
 
 _FAN = np.sin(np.linspace(0.0, np.pi / 2, 256))  # horizontal slownesses, over that of the fastest layer that is crossed
 _DERIVATIVE_STEP = 1e-6  # of a slowness, for a finite difference
+# Of the offset: a head wave along an interface further than this beyond both ends is never first. In isotropic rock
+# the limit is a half.
+_HEAD_WAVE_REACH = 0.75
 _PAIRS_AT_ONCE = 2000  # of a source and a receiver; each takes a few kilobytes while it is traced
 
 
@@ -84,7 +87,7 @@ def _direct_arrivals(
 ) -> Arrivals:
     fan_s_m, delay_s = _ray_fans(model, phase, source_depth_m, receiver_depth_m)
     range_m = -np.diff(delay_s) / np.diff(fan_s_m)  # the offset that is reached halfway between each two rays
-    if phase == SV:
+    if phase == SV and (np.diff(range_m) < 0).any():
         ray = _earliest_rays(fan_s_m, delay_s, range_m, offset_m)
     else:  # the range grows from ray to ray, so one ray reaches each offset
         rays = [ranges.searchsorted(offsets) for ranges, offsets in zip(range_m, offset_m, strict=True)]
@@ -124,8 +127,13 @@ def _replace_by_head_waves(
     ray_tangent = (steeper_s_m - vertical_s_m) / (head_s_m * _DERIVATIVE_STEP)[:, None]  # -dq/dp
     deeper_end_m = np.maximum(source_depth_m, receiver_depth_m)
     shallower_end_m = np.minimum(source_depth_m, receiver_depth_m)
+    reach_m = _HEAD_WAVE_REACH * offset_m[:, -1]
+    top_m = (shallower_end_m - reach_m).min(initial=np.inf)
+    bottom_m = (deeper_end_m + reach_m).max(initial=-np.inf)
 
     for layer_below, interface_m in enumerate(model.top_m[1:], start=1):
+        if not top_m <= interface_m <= bottom_m:
+            continue
         source_leg_m = model.thickness_between(source_depth_m, interface_m)
         receiver_leg_m = model.thickness_between(receiver_depth_m, interface_m)
         legs_m = source_leg_m + receiver_leg_m  # (pairs, layers)
@@ -152,7 +160,7 @@ def _replace_by_head_waves(
             np.copyto(arrivals.turn[rows], turn, where=is_first)
 
 
-def _all_pairs(sources_m: np.ndarray, receivers_m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def all_pairs(sources_m: np.ndarray, receivers_m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The depths and offsets that `first_arrivals` takes, for every source with every receiver, source by source."""
     source_depth_m = np.repeat(sources_m[:, 2], len(receivers_m))
     receiver_depth_m = np.tile(receivers_m[:, 2], len(sources_m))
@@ -168,7 +176,7 @@ def traveltimes(model: LayeredModel, sources_m: np.ndarray, receivers_m: np.ndar
         sources_m: east, north and depth (sources, 3).
         receivers_m: likewise (receivers, 3).
     """
-    pairs = _all_pairs(sources_m, receivers_m)
+    pairs = all_pairs(sources_m, receivers_m)
     shape = (len(sources_m), len(receivers_m))
     time_s = [first_arrivals(model, phase, *pairs).time_s.reshape(shape) for phase in (P, S)]
     return np.stack(time_s, axis=1)
@@ -178,7 +186,7 @@ def _times_and_take_offs(
     model: LayeredModel, phase: int, sources_m: np.ndarray, receivers_m: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """In seconds, and in radians from the downward vertical. Both have shape (sources, receivers)."""
-    source_depth_m, receiver_depth_m, offset_m = _all_pairs(sources_m, receivers_m)
+    source_depth_m, receiver_depth_m, offset_m = all_pairs(sources_m, receivers_m)
     arrivals = first_arrivals(model, phase, source_depth_m, receiver_depth_m, offset_m)
     horizontal_s_m = arrivals.slowness_s_m[:, 0]
     turn = arrivals.turn[:, 0]

@@ -93,16 +93,21 @@ def _christoffel_root(model: LayeredModel, phase: int, horizontal_squared: np.nd
     return np.where(sv_term < 0, (-linear + root) / (2 * c33 * c44), 0.0)
 
 
+def has_axial_cusp(model: LayeredModel) -> np.ndarray:
+    """Whether each layer's SV wavefront has a cusp on the vertical or the horizontal axis."""
+    c11, c33, c44, coupling = _stiffnesses(model)
+    has_vertical_cusp = coupling > c11 * (c33 - c44)
+    has_horizontal_cusp = coupling > c33 * (c11 - c44)
+    return has_vertical_cusp | has_horizontal_cusp
+
+
 def check_sv_is_traceable(model: LayeredModel) -> None:
     """Raises SiteError if the SV wavefront has a cusp on the vertical or the horizontal axis in some layer.
 
     Energy then travels against its own slowness along that axis, which the tracing does not allow for. It takes a delta
     far above epsilon. The common cusp, at about 45 degrees where epsilon is far above delta, is traced.
     """
-    c11, c33, c44, coupling = _stiffnesses(model)
-    has_vertical_cusp = coupling > c11 * (c33 - c44)
-    has_horizontal_cusp = coupling > c33 * (c11 - c44)
-    has_cusp = has_vertical_cusp | has_horizontal_cusp
+    has_cusp = has_axial_cusp(model)
     if has_cusp.any():
         raise SiteError(
             f"in the layer from {model.top_m[has_cusp.argmax()]:g} m, delta lies so far above epsilon that SV cannot be"

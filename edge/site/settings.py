@@ -99,6 +99,10 @@ class Model(Section):
     error_percent: float = Field(
         default=0.0, ge=0, le=20, description="the velocities' error, which widens the search and every stated error"
     )
+    posterior: str | None = Field(
+        default=None,
+        description="the uncertainty that `calibrate` found for the model, which is added to every location",
+    )
     log_well: str | None = Field(default=None, description="the well of a log whose depths are measured along it")
     grids: str | None = Field(default=None, description="root of NonLinLoc time grids, which then give the traveltimes")
 

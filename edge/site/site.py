@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from edge.site.instruments import Instruments
+from edge.site.posterior import ModelPosterior
 from edge.site.settings import Sensor, Settings
 from edge.site.treatment import Stage
 from edge.site.velocity import LayeredModel
@@ -112,6 +113,7 @@ class Site:
     conflicts: tuple[str, ...] = ()  # where a released calibration has been overridden by the site's own files
     recorded_channels: tuple[Channel, ...] = ()  # all those of the data, if they are known in advance
     vertical_only: frozenset[str] = frozenset()  # failing that, the receivers that will deliver no horizontals
+    posterior: ModelPosterior | None = None  # of the velocities and statics, if they were calibrated
 
     @property
     def reading(self) -> Reading:

@@ -1,7 +1,8 @@
 """Traveltimes and ray directions from any point of a site to its receivers.
 
-`Tables.rays` looks up P and S in precomputed tables, for the many trial points of a search. `Tables.trace` gives one
-of P, SH and SV with its take-off angles, for sources that are already located. `calibration.traveltimes` builds them.
+`Tables.rays` looks up P and S in precomputed tables, for the many trial points of a search. That S is SH, and
+`Tables.sv_delay_s` looks up how much later SV comes. `Tables.trace` gives one of P, SH and SV with its take-off angles,
+for sources that are already located. `calibration.traveltimes` builds them.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +15,7 @@ import numpy as np
 
 from edge.kernels import calls
 from edge.site.boxes import is_inside
+from edge.site.posterior import LAYER_PARAMETERS
 from edge.site.site import Receivers
 
 COSINE_SCALE = 127  # a cosine is stored as a signed byte, times this
@@ -97,6 +99,26 @@ class Tables(ABC):
         Raises:
             SiteError: for SV, if a layer's anisotropy is such that its wavefront folds on a horizontal or vertical ray.
         """
+
+    @property
+    def has_sv(self) -> bool:
+        """Whether SV has traveltimes of its own, as it does in anisotropic layers."""
+        return False
+
+    def sv_delay_s(self, points_m: np.ndarray) -> np.ndarray:
+        """SV's traveltime minus SH's (receivers, points), from points (points, 3). It is negative where SV is first."""
+        return np.zeros((len(self.receivers.names), len(points_m)), np.float32)
+
+    def layer_derivatives_s(self, source_m: np.ndarray, phase: int) -> np.ndarray:
+        """The derivatives (receivers, 5, layers) of one source's traveltimes by each layer's `LAYER_PARAMETERS`.
+
+        Unless overridden they are zero, as for tables that were not built from layers, and have one layer.
+
+        Args:
+            source_m: the source (3,).
+            phase: `P`, `SH` or `SV`.
+        """
+        return np.zeros((len(self.receivers.names), len(LAYER_PARAMETERS), 1))
 
     def cos_incidence(self, points_m: np.ndarray) -> np.ndarray:
         """The cosines (points, 2, receivers) of the incidence angles. Unless overridden, they are of straight rays."""
@@ -219,6 +241,20 @@ class SiteTables(Tables):
     reach_m: np.ndarray  # (2, 3): the box that the fine tables cover
     fine: Tables
     coarse: Tables
+    shear: Tables | None = None  # over the same boxes, with SV in the place of P
+
+    @property
+    def has_sv(self) -> bool:
+        return self.shear is not None
+
+    def sv_delay_s(self, points_m: np.ndarray) -> np.ndarray:
+        if self.shear is None:
+            return super().sv_delay_s(points_m)
+        sv_s, sh_s = self.shear.rays(points_m).time_s
+        return sv_s - sh_s
+
+    def layer_derivatives_s(self, source_m: np.ndarray, phase: int) -> np.ndarray:
+        return self.fine.layer_derivatives_s(source_m, phase)
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
         return self._fine_or_coarse(points_m, lambda tables, points: tables.times(points))

@@ -8,9 +8,10 @@ import numpy as np
 P = 0
 S = 1
 PHASES = ("P", "S")
-# In VTI rock S splits in two. What the tables and the picks call S is SH. Only `Tables.trace` takes SV.
+# In VTI rock S splits in two. What the tables call S is SH; an S pick may be of either.
 SH = S
 SV = 2
+THOMSEN_RANGE = (-0.2, 0.6)  # of the parameters that a site may have
 
 # Gardner's relation, for a density in kg/m3 and a velocity in m/s.
 _GARDNER_FACTOR = 310.0

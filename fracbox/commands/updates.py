@@ -63,6 +63,7 @@ def publish(
 ) -> None:
     """Publish a bundle, a calibration or both."""
     from calibration.sitefile.load import load_site
+    from calibration.sitefile.posterior import POSTERIOR_FILE, write_posterior
     from calibration.sitefile.save import save_site
     from edge.inference.bundle import MANIFEST, open_bundle
     from edge.site.instruments import Instruments
@@ -79,7 +80,10 @@ def publish(
                 )
             site = calibrated.settings.name
             settings = calibrated.settings.model_copy(update={"wells": {}})  # a box keeps its own, and its instruments
-            save_site(replace(calibrated, settings=settings, instruments=Instruments(), stages=()), Path(tables))
+            released = replace(calibrated, settings=settings, instruments=Instruments(), stages=(), posterior=None)
+            save_site(released, Path(tables))
+            if calibrated.posterior:  # the site file does not name it, since an older box would refuse that key
+                write_posterior(calibrated.posterior, Path(tables) / POSTERIOR_FILE)
         made = repository.publish(files, sorted(Path(tables).iterdir()), site, box, days)
     boxes = f"box {box}" if box else "every box"
     of_site = f" of site {site}" if site else ""

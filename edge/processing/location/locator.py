@@ -6,10 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from edge.processing.location.alternatives import SinglePhaseFit, alternatives_covariance_m2
 from edge.processing.location.errors import is_on_boundary, reduced_misfit, systematic_variance_m2
 from edge.processing.location.misfit import MisfitTerms, with_observed_scatter
+from edge.processing.location.model_errors import ModelErrors
 from edge.processing.location.observations import Observations, OriginFit, is_single_phase
 from edge.processing.location.search import CELL_BLUR, Grid, Posterior, search
+from edge.processing.location.split_timing import SplitTiming
 from edge.site.boxes import distance_outside_m, is_inside
 from edge.site.site import Site
 from edge.site.tables import Rays, Tables
@@ -61,6 +64,9 @@ class Locator:
         self.slowness_s_m = 1 / mean_speed_m_s  # (2,), of P and S in the volume
         self.wavelength_m = 1 / self.slowness_s_m[S] / site.settings.signal.band_hz[1]
         self.model_error = site.settings.model.error_percent / 100  # the relative standard error of the velocities
+        self._model_errors = None
+        if site.posterior and site.posterior.is_of(site.model):
+            self._model_errors = ModelErrors(site.posterior, tables, self.wavelength_m)
 
     def quick_fit(self, observations: Observations) -> OriginFit:
         """A preliminary origin, in the volume and its margin. The region is searched only if the picks demand it."""
@@ -93,7 +99,7 @@ class Locator:
             likelihoods: whatever else bears on the position.
         """
         observations = with_observed_scatter(observations, self.site.receivers.position_m, preliminary.position_m)
-        terms = MisfitTerms(observations)
+        terms = self._final_terms(observations)
         posterior = self._search_volume(terms, preliminary, likelihoods)
         origin = self._point_estimate(terms, posterior, likelihoods)
 
@@ -108,7 +114,7 @@ class Locator:
                 origin = replace(origin, is_edge=True)
             elif max(outside, screened_outside) >= _MAYBE_OUTSIDE:  # both are sampled, and the more cautious holds
                 origin = replace(origin, covariance_m2=regional.covariance_about(origin.position_m), is_edge=True)
-        return self._with_total_errors(terms, origin, error_scale)
+        return self._with_total_errors(observations, terms, origin, error_scale, likelihoods)
 
     def misfit(self, observations: Observations, likelihoods: Sequence[Likelihood], points_m: np.ndarray) -> np.ndarray:
         """The misfit (points,) of a neural locator's candidate positions.
@@ -119,7 +125,7 @@ class Locator:
             points_m: the positions (points, 3), which may each be two wavelengths off.
         """
         rays = self.tables.rays(points_m)
-        return self._misfit(MisfitTerms(observations), likelihoods, rays, _NEURAL_BLUR * self.wavelength_m)
+        return self._misfit(self._final_terms(observations), likelihoods, rays, _NEURAL_BLUR * self.wavelength_m)
 
     def origin_at(self, observations: Observations, position_m: np.ndarray, covariance_m2: np.ndarray) -> OriginFit:
         """An origin at another locator's position, with the origin time that fits it.
@@ -130,7 +136,7 @@ class Locator:
             covariance_m2: that locator's errors.
         """
         rays = self.tables.rays(position_m[None])
-        return self._origin(MisfitTerms(observations), rays, self.wavelength_m, covariance_m2, misfit=0.0)
+        return self._origin(self._final_terms(observations), rays, self.wavelength_m, covariance_m2, misfit=0.0)
 
     @cached_property
     def _volume_grid(self) -> Grid:
@@ -143,6 +149,13 @@ class Locator:
     @cached_property
     def _region_grid(self) -> Grid:
         return Grid.filling(self.tables, self.site.region_m)
+
+    def _final_terms(self, observations: Observations) -> MisfitTerms:
+        """The misfits of a final origin. Unlike a preliminary one's, they tell SV picks from SH."""
+        if not (self.tables.has_sv and observations.is_picked[S].any()):
+            return MisfitTerms(observations)
+        _, top_hz = self.site.settings.signal.band_hz
+        return MisfitTerms(observations, SplitTiming(observations, self.tables, top_hz))
 
     def _time_blur_s(self, blur_m: float) -> np.ndarray:
         """How far the P and S traveltimes (2,) are off, for a source `blur_m` from the point that is tried."""
@@ -183,12 +196,12 @@ class Locator:
     def _search_volume(
         self, terms: MisfitTerms, preliminary: OriginFit, likelihoods: Sequence[Likelihood]
     ) -> Posterior:
-        """With both P and S, the preliminary origin has already ruled out most of the volume."""
+        """With both P and S, the preliminary origin has ruled out most of the volume, unless it took SV for SH."""
         volume_m = self.site.volume_m
         finest_m = _FINEST_CELL * self.wavelength_m
         centre_m = preliminary.position_m
         is_constrained = not (is_single_phase(terms.is_picked) or preliminary.is_edge)
-        if is_constrained and is_inside(volume_m, centre_m):
+        if is_constrained and is_inside(volume_m, centre_m) and not self._may_have_sv(terms, preliminary):
             sigma_m = np.sqrt(np.diag(preliminary.covariance_m2))
             half_width_m = _LOCAL_SIGMAS * sigma_m + _LOCAL_WAVELENGTHS * self.wavelength_m
             local_box_m = np.clip([centre_m - half_width_m, centre_m + half_width_m], *volume_m)
@@ -200,6 +213,15 @@ class Locator:
             if posterior.weight[is_in_margin].sum() < _MAX_MARGIN_PROBABILITY:
                 return posterior
         return self._search(terms, likelihoods, self._volume_grid, finest_m, _FULL_BEAM)
+
+    def _picked_as_sv(self, terms: MisfitTerms, origin: OriginFit) -> np.ndarray:
+        return terms.timing.picked_as_sv(self.tables.rays(origin.position_m[None]))[:, 0]
+
+    def _may_have_sv(self, terms: MisfitTerms, origin: OriginFit) -> bool:
+        """Whether some S picks are of SV at an origin, or fit it so poorly that they may be from elsewhere."""
+        if not self.tables.has_sv:
+            return False
+        return bool(self._picked_as_sv(terms, origin).any()) or self._reduced_misfit(terms, origin) > 1
 
     def _screen_region(self, terms: MisfitTerms, origin: OriginFit, likelihoods: Sequence[Likelihood]) -> float:
         """A rough probability that the source lies outside the volume. It is zero where S-P times fit well."""
@@ -228,10 +250,14 @@ class Locator:
         """The origin at the one point of `rays`, with its best origin time and its predicted arrivals."""
         origins_s, _ = terms.timing(rays, self._time_blur_s(blur_m))
         origin_s = float(origins_s[0])
+        arrivals_s = origin_s + rays.time_s[..., 0].astype(float)
+        is_sv = terms.timing.picked_as_sv(rays)[:, 0]
+        if is_sv.any():
+            arrivals_s[S] += is_sv * self.tables.sv_delay_s(rays.points_m)[:, 0]
         return OriginFit(
             position_m=rays.points_m[0],
             origin_s=origin_s,
-            arrivals_s=origin_s + rays.time_s[..., 0].astype(float),
+            arrivals_s=arrivals_s,
             arriving=rays.arriving[:, :, 0],
             covariance_m2=covariance_m2,
             misfit=misfit,
@@ -240,10 +266,32 @@ class Locator:
     def _reduced_misfit(self, terms: MisfitTerms, origin: OriginFit) -> float:
         return reduced_misfit(terms, self.tables.rays(origin.position_m[None]))
 
-    def _with_total_errors(self, terms: MisfitTerms, origin: OriginFit, error_scale: float) -> OriginFit:
-        """The posterior's covariance, scaled by the quality of the fit and widened by the systematic errors."""
-        posterior_m2 = self._reduced_misfit(terms, origin) * origin.covariance_m2
+    def _fit_alone(
+        self, joint_m: np.ndarray, likelihoods: Sequence[Likelihood], observations: Observations
+    ) -> SinglePhaseFit:
+        """A coarse search with the picks of one phase, compared with the origin of all picks at `joint_m`."""
+        terms = self._final_terms(observations)
+        posterior = self._search(terms, likelihoods, self._reach_grid, self.wavelength_m, _QUICK_BEAM)
+        blur_m = CELL_BLUR * float(posterior.size_m.max())
+        joint_misfit = self._misfit(terms, likelihoods, self.tables.rays(joint_m[None]), blur_m)[0]
+        return SinglePhaseFit(posterior.covariance_about(joint_m), float(posterior.misfit.min()), float(joint_misfit))
+
+    def _with_total_errors(
+        self,
+        observations: Observations,
+        terms: MisfitTerms,
+        origin: OriginFit,
+        error_scale: float,
+        likelihoods: Sequence[Likelihood],
+    ) -> OriginFit:
+        """The posterior's covariance, scaled by the quality of the fit and widened by the errors that it lacks."""
+        reduced = self._reduced_misfit(terms, origin)
         floor_m2 = np.eye(3) * (_MIN_ERROR * self.wavelength_m) ** 2
-        random_m2 = error_scale**2 * (posterior_m2 + floor_m2)
+        random_m2 = error_scale**2 * (reduced * origin.covariance_m2 + floor_m2)
+
+        fit_alone = partial(self._fit_alone, origin.position_m, likelihoods)
+        alternatives_m2 = alternatives_covariance_m2(observations, reduced, fit_alone)
         systematic_m2 = np.eye(3) * systematic_variance_m2(self.site, origin, is_single_phase(terms.is_picked))
-        return replace(origin, covariance_m2=random_m2 + systematic_m2)
+        if self._model_errors:
+            systematic_m2 += self._model_errors.covariance_m2(observations, origin, self._picked_as_sv(terms, origin))
+        return replace(origin, covariance_m2=random_m2 + alternatives_m2 + systematic_m2)

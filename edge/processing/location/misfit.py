@@ -4,6 +4,7 @@ A misfit is a negative log likelihood, so misfits add, and the posterior is prop
 follows Student's t, whose heavy tails let outliers count little. `edge/kernels/misfit.c` has the same loops in C.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -95,9 +96,17 @@ class Timing:
             rays: from the points to the receivers.
             blur_s: how far the P and the S traveltimes (2,) may be off, because a point represents a whole cell.
         """
+        return self._fit(rays.time_s, blur_s)
+
+    def picked_as_sv(self, rays: Rays) -> np.ndarray:
+        """A mask (receivers, points) of the S picks that are taken for SV. Here there are none."""
+        return np.zeros(rays.east_m.shape, bool)
+
+    def _fit(self, travel_s: Sequence[np.ndarray] | np.ndarray, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As a call, given the traveltimes (receivers, points) of P and of S."""
         blur_variance = np.square(blur_s, dtype=np.float32)
         variance = self._variance + blur_variance[:, None]
-        fits = [_fit_origin_times(self._pick_s[phase], variance[phase], rays.time_s[phase]) for phase in self._phases]
+        fits = [_fit_origin_times(self._pick_s[phase], variance[phase], travel_s[phase]) for phase in self._phases]
         if len(fits) == 1:
             return fits[0]
         p_origin_s, p_misfit = fits[P]
@@ -180,11 +189,16 @@ class Polarization:
 
 
 class MisfitTerms:
-    """Both misfits of one event, prepared for the many points of a search."""
+    """Both misfits of one event, prepared for the many points of a search.
 
-    def __init__(self, observations: Observations) -> None:
+    Args:
+        observations: the picks and their polarizations.
+        timing: the misfit of their times, if an S pick need not be of the tables' S.
+    """
+
+    def __init__(self, observations: Observations, timing: Timing | None = None) -> None:
         self.is_picked = observations.is_picked
-        self.timing = Timing(observations)
+        self.timing = timing or Timing(observations)
         self.polarization = Polarization(observations)
 
 

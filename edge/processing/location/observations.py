@@ -25,6 +25,12 @@ class Observations:
     axis: np.ndarray  # (2, receivers, 3): the direction of particle motion; east, north, up
     spread: np.ndarray  # the standard error of that direction in radians; infinite where it is not known
 
+    def of_phase(self, phase: int) -> "Observations":
+        """The picks of one phase alone."""
+        is_picked = self.is_picked.copy()
+        is_picked[1 - phase] = False
+        return replace(self, is_picked=is_picked)
+
     def exchanged(self) -> "Observations":
         """The same arrivals, with every P labelled S and every S labelled P."""
         return Observations(

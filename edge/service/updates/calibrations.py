@@ -53,6 +53,7 @@ def calibrated(own: Site, released: Site) -> Site:
         own,
         receivers=_merged_receivers(own.receivers, released.receivers, kept),
         model=velocity_source.model,
+        posterior=velocity_source.posterior,
         settings=own.settings.model_copy(update=changed_settings),
         conflicts=tuple(conflicts),
     )
