@@ -1,40 +1,43 @@
-"""Calibration from shots: tool azimuths, then velocities and statics, then a leave-one-out test of the result."""
+"""Calibration from shots: find them, reject those that do not fit, fit the others, and test the result."""
 
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
+from calibration.shots.anisotropy import Anisotropy, anisotropy_of
 from calibration.shots.finding import ShotRecord, find_shots
-from calibration.shots.inversion import invert, residuals
-from calibration.shots.orientation import Orientation, orient
+from calibration.shots.fitting import fit_model, oriented
+from calibration.shots.inversion import Inversion, pick_residuals
+from calibration.shots.leave_one_out import leave_one_out, location_error_m, relative_errors
+from calibration.shots.orientation import Orientation
+from calibration.shots.screening import rejected_shots
 from calibration.shots.table import Shot
-from calibration.shots.wiring import wiring_warnings
-from calibration.traveltimes.cache import site_tables
+from calibration.shots.verdict import MISWIRED, fit_problems, table_problems
+from calibration.shots.wiring import handedness_warnings, polarity_warnings, vertical_warnings
 from edge.inference.pickers import Pickers
-from edge.processing.location.locator import Locator
-from edge.processing.location.observations import Observations
 from edge.site.array import Array
 from edge.site.channel_table import COMPONENTS
-from edge.site.settings import Volume
 from edge.site.site import Site
 from edge.site.velocity import S
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 
-_MAX_LEFT_OUT = 12  # shots, since each costs an inversion and new tables
 _MEDIAN_LENGTH = 1.54  # of a vector with three Gaussian components of unit variance
 _MAX_ERROR_PERCENT = 20  # of the velocities, that is written to the site file
-_SEARCH_HALF_WIDTH = 0.3  # of a shot's distance from the receivers: the box in which it is located when left out
-_POLARIZATION_SAMPLES = 14  # network samples of a P pulse that give its direction
-_ERROR_AT_UNIT_SNR_RAD = 0.3  # of that direction
-_MIN_SNR = 1e-6  # avoids a division by zero where P has no pick
 _MAX_SCATTER_DEG = 10  # of the shots' azimuths for one tool, above which there is a warning
-_SCATTER_MARGIN_DEG = 2  # a difference in scatter that is too small to blame on the wiring
 _FINDING_PROGRESS = 0.4  # the fraction of the work that is done when the shots have been found
 _FITTING_PROGRESS = 0.5  # and when they have been fitted
+
+
+@dataclass(frozen=True)
+class RejectedShot:
+    """A shot that was found, but is not used."""
+
+    shot: Shot
+    record: ShotRecord
+    fault: str
+    error_m: np.ndarray  # (3,): where its picks put it, less its listed position
 
 
 @dataclass(frozen=True)
@@ -43,104 +46,46 @@ class Calibration:
 
     before: Site
     after: Site
-    shots: list[Shot]  # those that were found
+    shots: list[Shot]  # those that were used
     recorded: list[ShotRecord]
+    rejected: list[RejectedShot]
     orientation: Orientation
+    inversion: Inversion
+    anisotropy: Anisotropy | None  # None where grids give the traveltimes
     residuals_s: np.ndarray  # (2, shots, 2, receivers): before and after
     left_out_m: np.ndarray  # (shots, 3): the location error of each shot when it is left out; NaN if not tried
+    problems: list[str]  # why it is not good enough to use; none if it is
     warnings: list[str]
 
 
-def _fit(site: Site, positions_m: np.ndarray, records: Sequence[ShotRecord]) -> tuple[Site, Orientation]:
-    """The site with the azimuths, velocities and statics that the shots give."""
-    orientation = orient(site, positions_m, records, site.settings.sensor)
-    is_unknown = np.isnan(orientation.azimuth_deg)
-    azimuth_deg = np.where(is_unknown, site.receivers.azimuth_deg, orientation.azimuth_deg)
-    oriented = replace(site, receivers=replace(site.receivers, azimuth_deg=azimuth_deg))
-    return invert(oriented, positions_m, records), orientation
-
-
-def _observations(site: Site, record: ShotRecord) -> Observations:
-    """A shot's arrival times and P polarizations."""
-    azimuth_deg = site.receivers.azimuth_deg
-    tool_axes = site.receivers.axes(np.nan_to_num(azimuth_deg), site.settings.sensor)
-    principal_axes, _, _ = np.linalg.svd(record.pulses[..., :_POLARIZATION_SAMPLES], full_matrices=False)
-    axis = np.einsum("rij,rj->ri", tool_axes, principal_axes[..., 0])
-
-    is_oriented = np.isfinite(azimuth_deg) & record.has_three_components
-    p_spread = np.where(is_oriented, _ERROR_AT_UNIT_SNR_RAD / (record.snr + _MIN_SNR), np.inf)
-    s_spread = np.full(len(axis), np.inf)
-    return Observations(
-        is_picked=np.isfinite(record.time_s),
-        time_s=record.time_s,
-        sigma_s=record.sigma_s,
-        offset_s=float(np.median(record.sigma_s)),
-        axis=np.stack([axis, axis]),
-        spread=np.stack([p_spread, s_spread]),
-    )
-
-
-def _locate_shot(site: Site, position_m: np.ndarray, record: ShotRecord) -> np.ndarray:
-    """A shot's location from its picks, searched for in a wide box around its true position."""
-    if not site.settings.model.grids:
-        distance_m = np.linalg.norm(site.receivers.position_m - position_m, axis=1).mean()
-        half_m = _SEARCH_HALF_WIDTH * distance_m
-        east_m, north_m, depth_m = ((centre_m - half_m, centre_m + half_m) for centre_m in position_m)
-        volume = Volume(east_m=east_m, north_m=north_m, depth_m=depth_m)
-        site = replace(site, settings=site.settings.model_copy(update={"volume": volume}))
-    with tempfile.TemporaryDirectory() as cache:
-        locator = Locator(site, site_tables(site, Path(cache)))
-    observations = _observations(site, record)
-    return locator.locate(observations, locator.quick_fit(observations)).position_m
-
-
-def _leave_one_out(
-    site: Site, positions_m: np.ndarray, records: list[ShotRecord], report: Callable[[float, str], None]
-) -> np.ndarray:
-    """Each shot's location error (shots, 3) under a calibration from the others; NaN if it was not tried."""
-    shots = len(records)
-    errors_m = np.full(positions_m.shape, np.nan)
-    if shots == 1:
-        return errors_m
-    evenly_spaced = np.linspace(0, shots - 1, min(shots, _MAX_LEFT_OUT))
-    for shot in evenly_spaced.round().astype(int):
-        report(_FITTING_PROGRESS + (1 - _FITTING_PROGRESS) * shot / shots, "leaving each shot out")
-        other_positions_m = np.delete(positions_m, shot, axis=0)
-        other_records = records[:shot] + records[shot + 1 :]
-        calibrated, _ = _fit(site, other_positions_m, other_records)
-        errors_m[shot] = _locate_shot(calibrated, positions_m[shot], records[shot]) - positions_m[shot]
-    return errors_m
+def _positions_m(shots: Sequence[Shot]) -> np.ndarray:
+    return np.array([shot.position_m for shot in shots])
 
 
 def _with_model_error(site: Site, positions_m: np.ndarray, errors_m: np.ndarray) -> Site:
     """The site with the velocities' error that the location errors (shots, 3) of the left-out shots imply."""
-    offsets_m = positions_m[:, None] - site.receivers.position_m
-    distance_m = np.linalg.norm(offsets_m, axis=-1).mean(axis=1)
-    relative_errors = np.linalg.norm(errors_m, axis=1) / distance_m
-    fraction = float(np.nanmedian(relative_errors) / _MEDIAN_LENGTH)
+    fraction = float(np.nanmedian(relative_errors(site, positions_m, errors_m)) / _MEDIAN_LENGTH)
     percent = min(round(100 * fraction, 2), _MAX_ERROR_PERCENT)
     model = site.settings.model.model_copy(update={"error_percent": percent})
     return replace(site, settings=site.settings.model_copy(update={"model": model}))
 
 
-def _fit_warnings(
-    site: Site, positions_m: np.ndarray, records: Sequence[ShotRecord], orientation: Orientation
-) -> list[str]:
+def _shot_warnings(missing: Sequence[Shot], rejected: Sequence[RejectedShot]) -> list[str]:
+    """Name each shot that is not used."""
+    warnings = [f"shot {shot.name} was not found" for shot in missing]
+    warnings += [
+        f"shot {one.shot.name} is rejected: {one.fault}, and it is located {np.linalg.norm(one.error_m):.0f} m from its"
+        " listed position. Check its position and time, and whether it fired"
+        for one in rejected
+    ]
+    return warnings
+
+
+def _fit_warnings(site: Site, records: Sequence[ShotRecord], orientation: Orientation) -> list[str]:
     """What the shots could not determine, or disagree on."""
     names = np.array(site.receivers.names)
     is_known = np.isfinite(orientation.azimuth_deg)
     warnings = []
-    if is_known.any():
-        sensor = site.settings.sensor
-        other = "anticlockwise" if sensor.second == "clockwise" else "clockwise"
-        mirrored = orient(site, positions_m, records, sensor.model_copy(update={"second": other}))
-        scatter_deg = np.median(orientation.scatter_deg[is_known])
-        mirrored_scatter_deg = np.median(mirrored.scatter_deg[is_known])
-        if mirrored_scatter_deg + _SCATTER_MARGIN_DEG < scatter_deg / 2:
-            warnings.append(
-                f'the shots agree far better if component 2 is {other} from 1: set second = "{other}" under [sensor],'
-                " and calibrate again"
-            )
     if not is_known.all():
         unknown = ", ".join(names[~is_known])
         warnings.append(f"no azimuth from the shots for {unknown}: a component is dead, or P is too weak or too steep")
@@ -199,25 +144,49 @@ def calibrate(
             f"the shots were not found in the recording {where}; check their times (UTC) and positions,"
             " or widen --within"
         )
+    missing = [shot for index, shot in enumerate(shots) if index not in found]
     found_shots = [shots[index] for index in found]
-    records = list(found.values())
-    positions_m = np.array([shot.position_m for shot in found_shots])
+    found_records = list(found.values())
+    site = replace(site, posterior=None)  # that of an earlier calibration
 
-    calibrated, orientation = _fit(site, positions_m, records)
-    left_out_m = _leave_one_out(site, positions_m, records, report)
+    report(_FINDING_PROGRESS, "fitting the shots")
+    faults = rejected_shots(site, _positions_m(found_shots), found_records)
+    used = [shot for index, shot in enumerate(found_shots) if index not in faults]
+    records = [record for index, record in enumerate(found_records) if index not in faults]
+    positions_m = _positions_m(used)
+    start, _ = oriented(site, positions_m, records)
+    inversion, fits_anisotropy = fit_model(start, positions_m, records)
+    calibrated, orientation = oriented(inversion.site, positions_m, records)  # a tilted tool's depends on the rays' dip
+
+    def report_testing(fraction: float) -> None:
+        report(_FITTING_PROGRESS + (1 - _FITTING_PROGRESS) * fraction, "leaving each shot out")
+
+    left_out_m = leave_one_out(site, inversion.arrivals, records, fits_anisotropy, report_testing)
+    rejected = []
+    for index, fault in sorted(faults.items()):
+        shot = found_shots[index]
+        record = found_records[index]
+        rejected.append(RejectedShot(shot, record, fault, location_error_m(calibrated, shot.position_m, record)))
     if len(records) > 1:
         calibrated = _with_model_error(calibrated, positions_m, left_out_m)
 
-    warnings = wiring_warnings(site, positions_m, records, _code_endings(site, recording))
-    warnings += [f"shot {shot.name} was not found" for index, shot in enumerate(shots) if index not in found]
-    warnings += _fit_warnings(site, positions_m, records, orientation)
+    swapped = vertical_warnings(calibrated, positions_m, records, _code_endings(site, recording))
+    mirrored = handedness_warnings(calibrated, positions_m, records, orientation)
+    warnings = (swapped or polarity_warnings(calibrated, positions_m, records)) + mirrored
+    problems = [MISWIRED] if swapped or mirrored else []
+    problems += table_problems(shots, len(missing), len(rejected)) + fit_problems(site, inversion, records, left_out_m)
+    is_layered = not site.settings.model.grids
     return Calibration(
         before=site,
-        after=calibrated,
-        shots=found_shots,
+        after=replace(calibrated, posterior=inversion.posterior() if is_layered else None),
+        shots=used,
         recorded=records,
+        rejected=rejected,
         orientation=orientation,
-        residuals_s=np.array([residuals(model, positions_m, records) for model in (site, calibrated)]),
+        inversion=inversion,
+        anisotropy=anisotropy_of(site, inversion, fits_anisotropy) if is_layered else None,
+        residuals_s=np.array([pick_residuals(model, inversion.arrivals) for model in (site, calibrated)]),
         left_out_m=left_out_m,
-        warnings=warnings,
+        problems=problems,
+        warnings=warnings + _shot_warnings(missing, rejected) + _fit_warnings(site, records, orientation),
     )

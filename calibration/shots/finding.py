@@ -16,7 +16,7 @@ from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
-from edge.site.velocity import P
+from edge.site.velocity import P, S
 from edge.streaming.results import CharacterisedDetection, Result
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.files.recording import Recording
@@ -26,14 +26,21 @@ PULSE = 24  # network samples that are kept of each P wave
 PULSE_LEAD = 3  # how many of them lie before its pick
 # Damping rows, in network samples, that hold the changes of P and S slowness near zero, and nearer still to each other.
 _DAMPING = np.array([[0, 10, 0], [0, 0, 10], [0, 40, -40]])
-_IMPOSSIBLE = 1e3  # the cost of a detection that lies too far from a shot's time
+_IMPOSSIBLE = 1e3  # the cost of a detection that lies too far from a shot's time, and of a shot with none
 _MARGIN_BLOCKS = 20  # that are processed on either side of a shot's time
 _MIN_P_PICKS = 3  # of a detection that may be a shot
+_TRACE_MARGIN = 40  # network samples that are kept before a shot's first arrival, and after its last
+_SLOW_S_ROOM = 0.8  # of the longest S-P time, that is kept in addition for the slower S wave
+
+
+def tool_axes(site: Site) -> np.ndarray:
+    """Matrices (receivers, 3, 3) from each tool's axes to east, north and up. An unknown azimuth is taken as north."""
+    return site.receivers.axes(np.nan_to_num(site.receivers.azimuth_deg), site.settings.sensor)
 
 
 @dataclass(frozen=True)
 class ShotRecord:
-    """One detection's picks and P waveforms."""
+    """One detection's picks and waveforms."""
 
     start_ns: int
     time_s: np.ndarray  # (2, receivers), from `start_ns`; NaN where there is no pick
@@ -41,15 +48,37 @@ class ShotRecord:
     pulses: np.ndarray  # (receivers, 3, PULSE), in the tools' own axes
     noise: np.ndarray  # (receivers, 3); zero on a dead component
     snr: np.ndarray  # (receivers,), of P; zero where it has no pick
+    s_axis: np.ndarray  # (receivers, 3): the direction of motion at the S pick, in the tools' own axes
+    s_spread: np.ndarray  # (receivers,): its standard error in radians
+    traces: np.ndarray  # (receivers, 3, samples), band-passed and in the tools' own axes
+    traces_start_s: float  # from `start_ns`
+    rate_hz: float  # of the traces and the pulses
 
     @property
     def has_three_components(self) -> np.ndarray:
         """A mask of the receivers on which no component is dead."""
         return np.asarray((self.noise > 0).all(axis=1))
 
+    def is_oriented(self, site: Site) -> np.ndarray:
+        """A mask of the receivers whose three components are alive, and point in directions that a site knows."""
+        return self.has_three_components & np.isfinite(site.receivers.azimuth_deg)
+
+    def rotated(self, site: Site) -> np.ndarray:
+        """The traces as east, north and up."""
+        return tool_axes(site) @ self.traces
+
+    def s_polarization(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
+        """The S picks' directions (receivers, 3) as east, north and up, and their errors, infinite if unknown."""
+        axis = np.einsum("rij,rj->ri", tool_axes(site), self.s_axis)
+        return axis, np.where(self.is_oriented(site), self.s_spread, np.inf)
+
 
 def _record(event: Event, picked: PickSet, traces: Traces) -> ShotRecord:
-    samples = picked.at - traces.position(event.time_ns)
+    time_zero = traces.position(event.time_ns)
+    samples = picked.at - time_zero
+    first = int(picked.arrivals.min()) - _TRACE_MARGIN
+    longest_s_minus_p = max((picked.arrivals[S] - picked.arrivals[P]).max(), 0)
+    end = int(picked.arrivals.max() + _SLOW_S_ROOM * longest_s_minus_p) + _TRACE_MARGIN
     pulse_starts = np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD
     return ShotRecord(
         start_ns=event.time_ns,
@@ -58,13 +87,19 @@ def _record(event: Event, picked: PickSet, traces: Traces) -> ShotRecord:
         pulses=cut(traces.filtered, pulse_starts, PULSE),
         noise=traces.noise.copy(),
         snr=picked.onsets.snr[P] * picked.used[P],
+        s_axis=picked.onsets.axis[S],
+        s_spread=picked.onsets.spread[S],
+        traces=cut(traces.filtered, np.full(len(traces.filtered), first), end - first),
+        traces_start_s=(first - time_zero) / traces.rate_hz,
+        rate_hz=traces.rate_hz,
     )
 
 
 def _records(results: Iterable[Result]) -> list[ShotRecord]:
-    """A record of each detection among a pipeline's results."""
+    """A record of each detection among a pipeline's results that has enough P picks to be a shot."""
     found = [result for result in results if isinstance(result, CharacterisedDetection)]
-    return [_record(one.event, one.detection.picked, one.traces) for one in found]
+    with_p = [one for one in found if one.detection.picked.used[P].sum() >= _MIN_P_PICKS]
+    return [_record(one.event, one.detection.picked, one.traces) for one in with_p]
 
 
 def _moveout_misfit(record: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
@@ -92,20 +127,26 @@ def _cost(record: ShotRecord, times_s: np.ndarray, rate_hz: float) -> float:
 
 
 def _match_in_order(cost: np.ndarray) -> dict[int, int]:
-    """Each shot's detection, by the cheapest match that keeps the order of both. `cost` is (shots, detections)."""
+    """Each shot's detection, by the cheapest match that keeps the order of both.
+
+    A shot is left out only if there are too few detections, since the starting model can hardly tell neighbours apart.
+
+    Args:
+        cost: of shape (shots, detections).
+    """
     shots, detections = cost.shape
-    if detections < shots:
-        return {}
-    total = cost.copy()
-    for shot in range(1, shots):
-        best_so_far = np.minimum.accumulate(total[shot - 1])
-        total[shot] += np.append(np.inf, best_so_far[:-1])
+    total = np.zeros((shots + 1, detections + 1))  # of the first so many shots, among the first so many detections
+    for shot in range(shots):
+        if_matched = np.append(np.inf, total[shot, :-1] + cost[shot])
+        total[shot + 1] = np.minimum(np.minimum.accumulate(if_matched), total[shot] + _IMPOSSIBLE)
 
     matches = {}
     end = detections
     for shot in reversed(range(shots)):
-        end = int(total[shot, :end].argmin())
-        matches[shot] = end
+        if_matched = total[shot, :end] + cost[shot, :end]
+        if end and if_matched.min() <= total[shot, end] + _IMPOSSIBLE:
+            end = int(if_matched.argmin())
+            matches[shot] = end
     return matches
 
 
@@ -181,7 +222,6 @@ def find_shots(
         report((frame.start_ns - recording.start_ns) / duration_ns)
     records += _records(pipeline.finish())
 
-    records = [record for record in records if np.isfinite(record.time_s[P]).sum() >= _MIN_P_PICKS]
     if not records:
         return {}
     records.sort(key=lambda record: record.start_ns)

@@ -22,6 +22,7 @@ _COMPRESSION_PRIOR = 0.02  # each receiver's vote for a compressive shot, beside
 _UNIT_WITH_MARGIN = 1.001  # keeps a vertical ray's variance finite
 _OUTLIER_SIGMAS = 2  # beyond so many, a shot counts less and less (Cauchy's loss)
 _MAX_ERROR_DEG = 15  # of an azimuth that counts as known
+_MIN_TOOLS = 3  # that give the direction of a shot
 _EPSILON = 1e-9
 
 
@@ -141,3 +142,18 @@ def orient(site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord], sen
         azimuth_deg=np.where(is_known, azimuth_deg, np.nan),
         scatter_deg=np.where(is_known, scatter_deg, np.nan),
     )
+
+
+def azimuth_misfits_deg(site: Site, positions_m: np.ndarray, shots: Sequence[ShotRecord]) -> np.ndarray:
+    """The median angle (shots,) by which each shot would turn the tools; NaN if it shows on too few.
+
+    Args:
+        site: gives the rays, and the azimuths that all shots together give the tools.
+        positions_m: the shots' (shots, 3).
+        shots: their P waves.
+    """
+    single_rad, variance = _single_shot_azimuths(site, positions_m, shots, site.settings.sensor)
+    turn_deg = (np.degrees(single_rad) - site.receivers.azimuth_deg + 90) % 180 - 90  # the polarity does not count
+    is_usable = np.isfinite(turn_deg) & (variance < np.radians(_MAX_ERROR_DEG) ** 2)
+    misfit_deg = np.ma.median(np.ma.masked_array(turn_deg, ~is_usable), axis=1).filled(np.nan)
+    return np.where(is_usable.sum(axis=1) >= _MIN_TOOLS, misfit_deg, np.nan)

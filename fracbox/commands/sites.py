@@ -109,7 +109,7 @@ def calibrate(
     models: Models = None,
     backend: Backend = "auto",
 ) -> None:
-    """Find tool azimuths, velocities and statics from shots, and write a calibrated site with a report."""
+    """Find tool azimuths, velocities, anisotropy and statics from shots, and write a calibrated site with a report."""
     from calibration.shots import calibrate as method
     from calibration.shots.report import report_text, write_report
     from calibration.shots.table import read_shots
@@ -133,11 +133,15 @@ def calibrate(
     with progress("calibrating") as advance:
         result = method.calibrate(site, listed, recording, pickers, within, advance)
     path = save_site(result.after, out)
-    picture = None
-    if _can_plot():
-        from reporting.plots.shots import plot_calibration
+    with tempfile.TemporaryDirectory() as gathers:
+        pictures = {}
+        if _can_plot():
+            from reporting.plots.shot_gathers import plot_shot_gathers
+            from reporting.plots.shots import plot_calibration
 
-        picture = plot_calibration(result, out / "report.png")
-    write_report(result, out / "report.html", picture)
+            overview = plot_calibration(result, out / "report.png")
+            pictures[overview] = "Hodograms, the model before and after, residuals, and shots left out"
+            pictures.update(plot_shot_gathers(result, Path(gathers)))
+        write_report(result, out / "report.html", pictures)
     say(report_text(result))
     console.print(f"The calibrated site is {path}, and its report {out / 'report.html'}")

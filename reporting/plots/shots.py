@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from calibration.shots.calibrate import Calibration
+from calibration.shots.finding import tool_axes
 from edge.numerics import TINY
 from edge.site.velocity import PHASES
 from reporting.plots.canvas import PHASE_COLOURS, draw_view, new_figure, save
@@ -37,8 +38,7 @@ def _draw_hodograms(figure: SubFigure, result: Calibration) -> None:
     receivers = result.after.receivers
     clearest = int(np.argmax([np.median(recorded.snr) for recorded in result.recorded]))
     shot = result.shots[clearest]
-    tool_axes = receivers.axes(np.nan_to_num(receivers.azimuth_deg), result.after.settings.sensor)
-    motions = tool_axes @ result.recorded[clearest].pulses[..., :_HODOGRAM_SAMPLES]
+    motions = tool_axes(result.after) @ result.recorded[clearest].pulses[..., :_HODOGRAM_SAMPLES]
     figure.suptitle(f"P motion of {shot.name} seen from above, north up; dashed, the line to the shot")
     panels = figure.subplots(_hodogram_rows(result), _HODOGRAMS_IN_A_ROW, squeeze=False).ravel()
     for axes in panels:
@@ -46,7 +46,7 @@ def _draw_hodograms(figure: SubFigure, result: Calibration) -> None:
     for receiver, name in enumerate(receivers.names):
         _draw_hodogram(panels[receiver], motions[receiver], shot.position_m - receivers.position_m[receiver])
         azimuth_deg = receivers.azimuth_deg[receiver]
-        azimuth = "?" if np.isnan(azimuth_deg) else round(azimuth_deg)
+        azimuth = "?" if np.isnan(azimuth_deg) else round(azimuth_deg) % 360
         panels[receiver].set_title(f"{name} {azimuth}°")
 
 
@@ -65,7 +65,7 @@ def _draw_velocities(axes: Axes, result: Calibration) -> None:
                 linestyle=linestyle,
                 label=f"{phase} {when}",
             )
-    axes.set(title="Velocities", xlabel="m/s", ylabel="depth (m)")
+    axes.set(title="Vertical velocities", xlabel="m/s", ylabel="depth (m)")
     axes.set_ylim(depths_m.max() + _DEPTH_MARGIN_M, depths_m.min() - _DEPTH_MARGIN_M)
     axes.legend()
 
@@ -88,6 +88,9 @@ def _draw_shots(axes: Axes, view: tuple[int, int], result: Calibration) -> None:
     draw_view(axes, view, None)
     axes.plot(*true_m[:, view].T, "k*", markersize=9, label="true position")
     axes.plot(*located_m[:, view].T, "o", color=PHASE_COLOURS[0], fillstyle="none", label="located when left out")
+    if result.rejected:
+        rejected_m = np.array([one.shot.position_m for one in result.rejected])
+        axes.plot(*rejected_m[:, view].T, "x", color=PHASE_COLOURS[0], label="rejected")
     axes.set_title("Shots")
 
 

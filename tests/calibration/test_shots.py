@@ -58,6 +58,8 @@ def test_from_day_one_to_located_events(stage, pickers, tmp_path):
     calibrated, page = load_site(tmp_path / "out" / "site.toml"), (tmp_path / "out" / "report.html").read_text()
     assert azimuth_errors(calibrated, true).max() < 5
     assert_all_found(stage.simulation, locate(stage.simulation, pickers, site=calibrated))
+    assert "The gathers of &lt;b&gt;0" in page and "<h2>This calibration is good enough to use." in page
+    assert calibrated.posterior and not calibrated.model.thomsen.any()
     assert "data:image/png" in page and "&lt;b&gt;0" in page and "<b>" not in page
     assert (
         "would replace"

@@ -7,10 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from calibration.shots.calibrate import calibrate
+from calibration.shots.report import report_text
+from calibration.shots.table import Shot
 from calibration.traveltimes.cache import site_tables
 from calibration.traveltimes.layered import traveltimes
 from edge.site.velocity import LayeredModel
 from firmware_bridge.errors import SiteError
+from firmware_bridge.files.recording import Recording
 from tests.support.payloads import covariance, position
 from tests.support.scenes import locate, small_site, with_settings
 
@@ -136,6 +140,10 @@ def test_nonlinloc_grids(stage, pickers, tmp_path):
     for row, layered in zip(locate(stage.simulation, pickers, site=gridded), stage.rows, strict=True):
         # Grids hold no angles, so polarization is compared with straight rays, which moves an event within its error.
         assert (np.abs(position(row) - position(layered)) < np.sqrt(np.diag(covariance(layered)))).all()
+    shots = [Shot(str(i), np.array(event.position_m), event.time_ns) for i, event in enumerate(stage.simulation.truth)]
+    result = calibrate(gridded, shots[:3], Recording([stage.recording]), pickers, 0.3, lambda *_: None)
+    assert result.after.posterior is None and "The grids give the traveltimes" in report_text(result)
+    assert len(result.shots) == 3 and result.after.model.speed_m_s == pytest.approx(site.model.speed_m_s)
     with pytest.raises(SiteError, match="does not hold the whole volume"):
         site_tables(with_settings(gridded, volume=site.settings.volume.model_copy(update={"depth_m": (1700, 2500)})))
     (tmp_path / "rock.S.R03.time.buf").write_bytes(b"")
