@@ -14,7 +14,8 @@ from edge.inference.backend import Graph
 from edge.service.light.rules import alert
 from edge.site.settings import Region, Sensor, TrafficLight, Volume
 from firmware_bridge.errors import ModelError
-from firmware_bridge.frames import NS, from_iso
+from firmware_bridge.frames import NS, cut_frames, from_iso
+from fracbox.demo.job import Job
 from tests.support.payloads import covariance, position
 from tests.support.scenes import (
     PLACES,
@@ -163,6 +164,17 @@ def test_waves_that_no_hypothesis_explains_give_one_event_and_not_one_for_each_h
     monkeypatch.setattr("edge.pipeline.Pipeline._search_region", lambda *_: next(hypotheses, None))
     recorded = Recorded(simulation, replace(pickers, scanner=Silent()))
     assert (len(recorded.events), recorded.light) == (1, "unknown")
+
+
+def test_the_waves_of_two_small_events_do_not_make_a_doubtful_distant_one(pickers):
+    simulation = Job(18, 1_800_000_000 * NS).simulation
+    site = with_settings(simulation.site, traffic_light=TrafficLight(amber_mw=-0.8))
+    start_ns = simulation.start_ns
+    frames = cut_frames(simulation.frames(200), start_ns + 6 * NS, start_ns + 16 * NS)
+    recorded = Recorded(simulation, pickers, site, frames=frames)
+    times_s = [(from_iso(row["time"]) - start_ns) / NS for row in recorded.events]
+    assert [time_s for time_s in times_s if 11.5 < time_s < 14] == pytest.approx([12.0, 12.75, 13.5], abs=0.02)
+    assert recorded.light != "amber"
 
 
 def test_an_aftershock_in_the_coda_is_another_event(pickers):

@@ -1,4 +1,7 @@
-"""Whether a strong-motion onset belongs to an event, by its time and its amplitude."""
+"""Whether a strong-motion onset, or a picked wave, belongs to an event, by its time and its amplitude."""
+
+from collections.abc import Iterable
+from itertools import permutations
 
 import numpy as np
 
@@ -7,6 +10,9 @@ from edge.processing.magnitude.source import most_velocity_m_s
 from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
 from edge.processing.strong_motion.trigger import TriggerOnset
 from edge.site.site import Site
+from edge.site.velocity import P, S
+
+_DOUBTS = {"clipped", "edge", "gap", "lower_bound", "review", "single_phase", "unconstrained"}  # of an event's flags
 
 
 def is_during_direct_waves(onset: TriggerOnset, arrivals: PredictedArrivals) -> bool:
@@ -33,6 +39,15 @@ def could_be_coda(onset: TriggerOnset, arrivals: PredictedArrivals, site: Site) 
     by_peak_m_s = RECONCILIATION.max_coda_over_peak * size.pgv_m_s if size else 0
     by_magnitude_m_s = _highest_velocity_m_s(arrivals, onset.receiver, site)
     return (onset.swing_m_s or 0) <= min(by_peak_m_s, by_magnitude_m_s)
+
+
+def pairs_two_events(hypothesis: PredictedArrivals, events: Iterable[PredictedArrivals]) -> bool:
+    """Whether its P is the wave of one well-located event inside the volume, and its S that of another."""
+    sound = [event for event in events if not _DOUBTS & set(event.event.flags)]
+    return any(
+        first.covers(hypothesis.arrivals_ns[P]) and second.covers(hypothesis.arrivals_ns[S])
+        for first, second in permutations(sound, 2)
+    )
 
 
 def _has_unknown_distance(arrivals: PredictedArrivals) -> bool:

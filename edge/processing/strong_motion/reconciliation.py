@@ -31,6 +31,7 @@ from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
 from edge.processing.magnitude.source import reaches_red_magnitude
 from edge.processing.strong_motion.kinds.identification import Identification
+from edge.processing.strong_motion.matching import pairs_two_events
 from edge.processing.strong_motion.motion_log import MotionLog
 from edge.processing.strong_motion.reconciliation_settings import RECONCILIATION
 from edge.processing.strong_motion.search_budget import Priority, SearchBudget, motion_priority
@@ -205,6 +206,8 @@ class Reconciler:
             self._next_search_ns = math.inf
         found = self._search(onsets_ns, self._held, identification, is_final, priority)
         if found is None or not self._source_check.admits(found, identification):
+            return
+        if not self._is_confident(found) and pairs_two_events(found, self._held):  # which makes it far too large
             return
         exceeds_coda = self._unexplained.exceed_coda(self._duplicates.catalogued)
         explains_motion = self._unexplained.are_partly_explained_by(found)
