@@ -9,7 +9,7 @@ Each FOLDER holds a site.toml, miniSEED files, and a folder truth with an events
 import argparse
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,7 @@ from calibration.synthetics.flood import Flood
 from calibration.synthetics.recordings import COUNTS_PER_M_S, Simulation
 from calibration.synthetics.sites import PLANS, as_surveyed
 from calibration.traveltimes.cache import site_tables
-from edge.catalogue.records import Event, Motion
+from edge.catalogue.records import BY_SEMBLANCE, Event, Motion
 from edge.catalogue.rows import event_row, motion_row
 from edge.inference.bundle import open_bundle
 from edge.inference.executor import Executor
@@ -35,14 +35,23 @@ from firmware_bridge.frames import Frame
 from reporting.exchange.reading import read_catalogue
 from reporting.scoring import Comparison, tolerance_for
 
-FLOODS = {  # each with its kind of site
-    "One well, 4 a second": ("one well", Flood(4.0)),
-    "One well, 8 a second": ("one well", Flood(8.0)),
-    "Two wells, 8 a second": ("two wells", Flood(8.0)),
-    "Hard rock, 12 a second": ("hard rock, 4 kHz", Flood(12.0, least_mw=-2.2)),
-    "Surface, 2 a second": ("surface", Flood(2.0, least_mw=-1.2)),
+FLOODS = {  # each with its kind of site, and the seconds by which its slow S wave trails
+    "One well, 4 a second": ("one well", Flood(4.0), 0.0),
+    "One well, 8 a second": ("one well", Flood(8.0), 0.0),
+    "One well, 8 a second, split S": ("one well", Flood(8.0), 0.02),
+    "Two wells, 8 a second": ("two wells", Flood(8.0), 0.0),
+    "Hard rock, 12 a second": ("hard rock, 4 kHz", Flood(12.0, least_mw=-2.2), 0.0),
+    "Surface, 2 a second": ("surface", Flood(2.0, least_mw=-1.2), 0.0),
 }
-COLUMNS = ("Events", "Found", "False", "Over 100 m off (unflagged)", "Unexplained motions", "Light", "CPU ms for each")
+COLUMNS = (
+    "Events",
+    "Found (by semblance)",
+    "False (by semblance)",
+    "Over 100 m off (unflagged)",
+    "Unexplained motions",
+    "Light",
+    "CPU ms for each",
+)
 _QUIET_S = 3.0  # before a flood and after it
 _MISPLACED_M = 100.0
 
@@ -58,10 +67,11 @@ class FloodRecord:
 
 def own_record(name: str, seed: int, seconds: float) -> FloodRecord:
     """One of `FLOODS` that lasts so long."""
-    plan_name, flood = FLOODS[name]
+    plan_name, flood, splitting_s = FLOODS[name]
     plan = PLANS[plan_name]
     site = site_with_light(plan_name, COUNTS_PER_M_S, seed)
-    simulation = Simulation(site, plan.rate_hz, seconds + 2 * _QUIET_S, seed, plan.ground)
+    ground = replace(plan.ground, splitting_s=splitting_s)
+    simulation = Simulation(site, plan.rate_hz, seconds + 2 * _QUIET_S, seed, ground)
     flood.add_to(simulation, _QUIET_S, _QUIET_S + seconds)
     return FloodRecord(as_surveyed(site, seed), simulation.truth, list(simulation.frames()))
 
@@ -87,10 +97,12 @@ def scores(record: FloodRecord, pickers: Pickers) -> list[str]:
     comparison = Comparison(record.truth, events, tolerance_for(site.settings.signal.band_hz))
     is_misplaced = np.linalg.norm(comparison.offsets_m(), axis=1) > _MISPLACED_M
     is_unflagged = np.array(["review" not in found.flags for _, found in comparison.pairs], bool)
+    true_by_semblance = sum(BY_SEMBLANCE in found.flags for _, found in comparison.pairs)
+    false_by_semblance = sum(BY_SEMBLANCE in event.flags for event in events) - true_by_semblance
     return [
         f"{len(record.truth)}",
-        f"{len(comparison.pairs) / len(record.truth):.0%}",
-        f"{len(events) - len(comparison.pairs)}",
+        f"{len(comparison.pairs)} ({true_by_semblance})",
+        f"{len(events) - len(comparison.pairs)} ({false_by_semblance})",
         f"{is_misplaced.sum()} ({(is_misplaced & is_unflagged).sum()})",
         f"{sum(row['state'] != 'explained' for row in motions.values())}",
         max(lights, key=RANK.index, default="green"),

@@ -3,6 +3,8 @@
     condition -> scan -> associate -> pick -> classify -> locate -> magnitude -> reconcile -> events
     raw samples -> strong-motion trigger -----------------------------------------^   `-> regional search
 
+In a swarm, the semblance search follows the classifier, and finds the events whose waves have no onset to pick.
+
 `edge.streaming.scheduler` cuts the frames into blocks, and calls these steps. Each step sees the blocks in their order,
 but an earlier step may be several blocks ahead of a later one.
 """
@@ -14,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.catalogue.records import Event
+from edge.catalogue.records import BY_SEMBLANCE, Event
 from edge.inference.classifier import Features
 from edge.inference.executor import Executor, PendingCalls
 from edge.processing.context import ProcessingContext
@@ -26,7 +28,9 @@ from edge.processing.detection.picking.station_qc import StationQC
 from edge.processing.detection.regional.search import Region, RegionalSearch, SearchRequest
 from edge.processing.detection.relative_magnitude import RelativeMagnitudes
 from edge.processing.detection.scanning import Scan, Scanner, is_scan_due
+from edge.processing.detection.semblance.search import ClassifyWaves, SemblanceDetection, SemblanceSearch
 from edge.processing.detection.shedding import CandidateShedder
+from edge.processing.detection.swarm_events import SwarmEventQueue
 from edge.processing.detection.volume import VolumeSearch, history
 from edge.processing.detection.volume_memory import PhaseProbabilities, VolumeMemory
 from edge.processing.location.master_events import MasterEvents
@@ -65,12 +69,13 @@ class DetectedBlock:
 
     block: Block
     traces: Traces
-    detections: Sequence[Detection] = ()
+    detections: Sequence[Detection | SemblanceDetection] = ()
     unassociated_ns: Sequence[np.ndarray] = ()  # the onsets (receivers,) of clear waves that gave no event
     rejected: int = 0  # candidates
     is_swarm: bool = False  # whether small events come so fast that their waves overlap
     is_shed: bool = False  # whether work was shed on it
     left_out: int = 0  # candidates that were shed
+    semblance_until_ns: float = math.inf  # the S arrival up to which the semblance search has come, if it is running
 
 
 class Pipeline:
@@ -83,13 +88,14 @@ class Pipeline:
         executor: runs the networks and the characteriser.
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         classify: gives each candidate's confidence; None for the bundle's classifier.
+        classify_waves: likewise for the semblance search's candidates.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
         is_live: whether the samples come from a digitizer, and not from files.
 
     Attributes:
         shed_share: from 0 to 1; a live box raises it while it is behind. The continuous search then makes the fewest
             Monte Carlo passes, tries no other partners for a wave, and leaves out this share of a swarm's candidates.
-            The search for a strong motion's event sheds nothing.
+            There is then no semblance search. The search for a strong motion's event sheds nothing.
     """
 
     def __init__(
@@ -100,6 +106,7 @@ class Pipeline:
         executor: Executor,
         passes: int | None,
         classify: Classify | None,
+        classify_waves: ClassifyWaves | None,
         regional_search: bool,
         is_live: bool,
     ) -> None:
@@ -110,9 +117,11 @@ class Pipeline:
         self._is_live = is_live
         self._pickers = replace(context.pickers, executor=executor)
         self._detector = Detector(classify or self._bundle_confidence, context.least_confidence)
+        self._classify_waves = classify_waves or self._bundle_wave_confidences
         self._picker = Picker(self._pickers, context.locator, context.associator.tolerance)
         self._shedder = CandidateShedder(context.locator.site) if context.locator else None
         self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS)
+        self._swarm_events = SwarmEventQueue(context.locator.site) if context.locator else None
 
         fewest_receivers = FEWEST_RECEIVERS if context.locator else 1
         self.channel_monitor = ChannelMonitor(channels.table, recall, context.array.sensor.floor_steps)
@@ -128,6 +137,11 @@ class Pipeline:
         self._conditioner = Conditioner(context.array, self._channels, length, self.channel_monitor, self._is_live)
         self._scanner = Scanner(receivers, length)
         self._volume_memory = VolumeMemory(receivers, length)
+        self._semblance_search = (
+            SemblanceSearch(context.locator, context.associator, self._classify_waves, context.least_confidence)
+            if context.locator
+            else None
+        )
         self._awaited_end = math.inf  # the end of the traces that would complete a candidate
         self._master_events = MasterEvents(context.locator.site) if context.locator else None
         self._relative_magnitudes = RelativeMagnitudes(context.locator.site) if context.locator else None
@@ -142,6 +156,12 @@ class Pipeline:
         """Whether small events come so fast that their waves overlap."""
         return self._volume_memory.swarm.is_active
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether no event or motion is held back."""
+        has_swarm_events = self._swarm_events is not None and not self._swarm_events.is_empty
+        return not has_swarm_events and (self.reconciler is None or self.reconciler.is_settled)
+
     def condition(self, block: Block) -> ConditionedBlock:
         """Filter a block, measure its noise, and start SeisFormer's scan if one is due."""
         traces = self._conditioner.add(block)
@@ -152,7 +172,9 @@ class Pipeline:
         """Associate, pick and classify. A block that has no scan gets one if it would complete a candidate."""
         traces = conditioned.traces
         if conditioned.scan is None and traces.end < self._awaited_end:
-            return DetectedBlock(conditioned.block, traces, is_swarm=self.is_swarm)
+            return DetectedBlock(
+                conditioned.block, traces, is_swarm=self.is_swarm, semblance_until_ns=self._semblance_until_ns
+            )
         scan = conditioned.scan or Scan.begin(self._pickers, traces, is_urgent=True)
         moved = self._scanner.take(scan)
         probabilities = PhaseProbabilities(traces, self._scanner.probability, moved)
@@ -169,20 +191,28 @@ class Pipeline:
         )
         result = self._detector.detect(search)
         self._awaited_end = result.awaited_end
+        missed = []
+        if self._semblance_search:
+            swarm = self._volume_memory.swarm
+            missed = self._semblance_search.detect(result.detections, traces, swarm, is_behind=self.shed_share > 0)
         return DetectedBlock(
             conditioned.block,
             traces,
-            result.detections,
+            [*result.detections, *missed],
             result.unassociated_ns,
             result.rejected,
             self.is_swarm,
             self.shed_share > 0,
             result.left_out,
+            self._semblance_until_ns,
         )
 
-    def observe(self, detection: Detection, traces: Traces) -> CharacterisationRequest:
+    def observe(self, detection: Detection | SemblanceDetection, traces: Traces) -> CharacterisationRequest:
         """A detection's picks and polarizations, as location and magnitude take them."""
-        observed = self._context.characteriser.observe(detection, traces)
+        if isinstance(detection, SemblanceDetection):
+            observed = self._context.characteriser.observe_semblance(detection, traces)
+        else:
+            observed = self._context.characteriser.observe(detection, traces)
         return CharacterisationRequest(detection, observed, is_swarm=self.is_swarm)
 
     def start_characterisation(self, request: CharacterisationRequest) -> PendingCalls:
@@ -191,24 +221,29 @@ class Pipeline:
         call = self._context.characteriser, replace(request, earlier=earlier)
         return self._pickers.executor.submit([call], is_urgent=True)
 
-    def finish_characterisation(self, request: CharacterisationRequest, started: PendingCalls) -> Event:
-        """The detection's event, which from now on may serve as a master event."""
+    def finish_characterisation(self, request: CharacterisationRequest, started: PendingCalls) -> Event | None:
+        """The detection's event, which from now on may serve as a master event. None if it is left to the trigger."""
         (characterised,) = started.results()
         if self._master_events and characterised.grid_origin:
             self._master_events.remember(request.observed, characterised.grid_origin)
         event: Event = characterised.event
+        if self._relative_magnitudes and isinstance(request.detection, SemblanceDetection):
+            return self._relative_magnitudes.from_peaks(event, request.detection.peak_m_s)
         if self._relative_magnitudes and request.observed.waveforms:
             return self._relative_magnitudes.corrected(event, request.observed.waveforms, request.is_swarm)
         return event
 
     def reconcile(self, events: Iterable[Event], detected: DetectedBlock) -> Iterator[Finding]:
-        """Those of a block's events that can be published at once. The others are held for the regional search."""
+        """Those of a block's events that can be published at once. The others are held for a further search."""
         if self.reconciler:
             self.reconciler.note_swarm(detected.is_swarm, detected.traces)
         for event in sorted(events, key=lambda event: event.time_ns):
-            yield from self._with_unique_ids(self.reconciler.add_event(event) if self.reconciler else [event])
+            for passed in self._reconciled(event):
+                if not (self._swarm_events and detected.is_swarm and self._swarm_events.takes(passed)):
+                    yield from self._with_unique_ids([passed])
         if self.reconciler:
             self.reconciler.add_unassociated(detected.unassociated_ns)
+        yield from self._with_unique_ids(self._settled_swarm_events(detected.semblance_until_ns))
 
     def check_channels(self, detected: DetectedBlock) -> None:
         """Add a block to the record of which channels work."""
@@ -223,7 +258,25 @@ class Pipeline:
         """Settle the held events and open strong motion, when the next samples do not follow the last."""
         if self.reconciler:
             yield from self._with_unique_ids(self.reconciler.settle())
+        yield from self._with_unique_ids(self._settled_swarm_events(math.inf))
+        if self.reconciler:
             self.reconciler.forget()
+
+    def _reconciled(self, event: Event) -> Iterable[Event]:
+        """The semblance search's events pass by, so that they explain no strong motion."""
+        return self.reconciler.add_event(event) if self.reconciler and BY_SEMBLANCE not in event.flags else [event]
+
+    def _settled_swarm_events(self, semblance_until_ns: float) -> Iterator[Event]:
+        """They wait for the regional search, whose event may be made of the same waves."""
+        reconciler = self.reconciler
+        if self._swarm_events is None or (reconciler and reconciler.is_deciding):
+            return
+        yield from self._swarm_events.semblance_events(reconciler.is_independent if reconciler else lambda _: True)
+        yield from self._swarm_events.passed_events(semblance_until_ns)
+
+    @property
+    def _semblance_until_ns(self) -> float:
+        return self._semblance_search.searched_until_ns if self._semblance_search else math.inf
 
     def _passes_of_volume_search(self) -> int | None:
         if not self.shed_share:
@@ -238,6 +291,10 @@ class Pipeline:
 
     def _bundle_confidence(self, features: Features, *_: object) -> float:
         return self._pickers.classifier.confidence(features)
+
+    def _bundle_wave_confidences(self, features: Features, *_: object) -> tuple[float, float]:
+        classifier = self._pickers.classifier
+        return classifier.semblance.probability(features), classifier.paired.probability(features)
 
     def _new_reconciler(self, recall: Recall) -> Reconciler | None:
         context = self._context

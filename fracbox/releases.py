@@ -34,7 +34,7 @@ _MOST_FALSE_EVENTS = 4
 # The box's own events on which it is tested.
 _OWN_EVENTS = 6  # the last clear ones
 _SEARCHED_EVENTS = 200  # the last of the catalogue, among which those are sought
-_UNCLEAR_FLAGS = {"edge", "rejected", "review", "single_phase"}
+_UNCLEAR_FLAGS = {"edge", "rejected", "review", "semblance", "single_phase"}
 _LEAST_FOUND_AGAIN = 0.5  # their share
 
 

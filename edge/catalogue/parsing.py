@@ -8,6 +8,7 @@ from typing import Any
 from edge.catalogue.columns import COVARIANCE_COLUMNS, POSITION_COLUMNS, SIGMA_COLUMNS, TENSOR_COLUMNS
 from edge.catalogue.records import (
     ANALYST,
+    BY_SEMBLANCE,
     NETWORKS,
     Annotations,
     Estimate,
@@ -38,7 +39,9 @@ def implied_pick_method(model_version: str, flags: Sequence[str]) -> str | None:
     """
     if not model_version or "rejected" in flags:
         return None
-    return ANALYST if "reviewed" in flags else NETWORKS
+    if "reviewed" in flags:
+        return ANALYST
+    return BY_SEMBLANCE if BY_SEMBLANCE in flags else NETWORKS
 
 
 def _numbers(row: Row, columns: Sequence[str]) -> Any:

@@ -13,6 +13,7 @@ Matrix = tuple[Vector, Vector, Vector]
 
 # The methods of the picks that fracbox makes.
 NETWORKS = "networks"
+BY_SEMBLANCE = "semblance"  # by correlation between neighbouring receivers; it is also the flag of their event
 ANALYST = "analyst"
 
 # The kinds of strong motion, by its likely cause. Later releases may add others.
@@ -44,7 +45,7 @@ class Pick:
     snr_db: float | None = None
     residual_s: float | None = None  # observed minus computed, for the event's preferred origin
     channel: str | None = None  # its code, if the pick was made on one channel; the networks use all of a receiver's
-    method: str | None = None  # `NETWORKS`, `ANALYST`, or another program's name for its own
+    method: str | None = None  # one of the methods above, or another program's name for its own
     polarity: int | None = None  # of the first motion: 1 for positive (for P, a compression) and -1 for negative
 
 

@@ -16,6 +16,8 @@ DEPTH = 4  # of every tree, at most
 REGIONAL_MARK = "time_scale"  # a feature that every candidate of a regional search has, and no other
 SEISMIC = "seismic"  # a motion's source is a local earthquake or a shot
 _MOTION = "motion."  # begins the names of the arrays of the motions' trees
+_FIRST_PARTS = ("real", "misplaced")  # the trees that every classifier has
+_LATER_PARTS = ("regional", "semblance", "paired")  # those that an older one lacks
 _MISSING = -99.0  # below any feature
 
 
@@ -67,6 +69,8 @@ class Classifier:
     regional: Trees  # further boosting rounds after `real`, which split on the features of a regional search too
     misplaced: Trees
     motions: Mapping[str, Trees]  # of a strong motion's features: for `SEISMIC`, and for each kind against all others
+    semblance: Trees  # that the S wave of a semblance search's candidate is a new event's
+    paired: Trees  # that its P wave is of the same event
 
     def confidence(self, features: Features) -> float:
         """The probability that a candidate is a real event, whichever search proposed it."""
@@ -78,7 +82,7 @@ class Classifier:
     def arrays(self) -> dict[str, Any]:
         """As a bundle stores it."""
         arrays: dict[str, Any] = {}
-        parts = {"real": self.real, "regional": self.regional, "misplaced": self.misplaced}
+        parts = {part: getattr(self, part) for part in (*_FIRST_PARTS, *_LATER_PARTS)}
         parts |= {_MOTION + kind: trees for kind, trees in self.motions.items()}
         for part, trees in parts.items():
             names = np.array([stored_name(name) for name in trees.names.tolist()])
@@ -88,7 +92,7 @@ class Classifier:
 
 
 def load_classifier(bundle: Bundle) -> Classifier:
-    """The bundle's own. The default bundle's stands in for any that it lacks: the regional trees, the motions', or all.
+    """The bundle's own. The default bundle's stands in for any trees that it lacks, or for all.
 
     Raises:
         ModelError: if the file is damaged.
@@ -97,15 +101,15 @@ def load_classifier(bundle: Bundle) -> Classifier:
         return load_classifier(open_bundle())
     path = bundle.folder / bundle.manifest.judge.arrays
     arrays = read_arrays(path)
-    has_regional_trees = "regional.names" in arrays
+    own_parts = [*_FIRST_PARTS, *(part for part in _LATER_PARTS if f"{part}.names" in arrays)]
     try:
-        real = _trees(arrays, "real")
-        misplaced = _trees(arrays, "misplaced")
-        regional = _trees(arrays, "regional") if has_regional_trees else load_classifier(open_bundle()).regional
-        motions = _motion_trees(arrays) or load_classifier(open_bundle()).motions
+        parts: dict[str, Any] = {part: _trees(arrays, part) for part in own_parts}
+        if motions := _motion_trees(arrays):
+            parts["motions"] = motions
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ModelError(f"{path}: not a classifier ({error}); copy the bundle again") from error
-    return Classifier(real, regional, misplaced, motions)
+    is_whole = len(parts) == len(fields(Classifier))
+    return Classifier(**parts) if is_whole else replace(load_classifier(open_bundle()), **parts)
 
 
 def _motion_trees(arrays: Mapping[str, np.ndarray]) -> dict[str, Trees]:

@@ -7,6 +7,7 @@ from edge.inference.executor import PendingCalls
 from edge.pipeline import Pipeline
 from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Detection
+from edge.processing.detection.semblance.search import SemblanceDetection
 from edge.processing.waveforms.traces import Traces
 
 
@@ -17,9 +18,9 @@ class CharacterisationQueue:
         self._steps = steps
         self._waiting: deque[CharacterisationRequest] = deque()
         self._running: PendingCalls | None = None  # the call for the first that waits
-        self._finished: deque[Event] = deque()
+        self._finished: deque[Event | None] = deque()
 
-    def add(self, detection: Detection, traces: Traces) -> None:
+    def add(self, detection: Detection | SemblanceDetection, traces: Traces) -> None:
         """Queue a detection, with the traces in which its picks lie. Returns at once."""
         self._waiting.append(self._steps.observe(detection, traces))
         self._start_next()
@@ -30,8 +31,8 @@ class CharacterisationQueue:
             self._finish_running()
         return len(self._finished) >= count
 
-    def take(self) -> Event:
-        """The event of the oldest detection. Waits for it if need be."""
+    def take(self) -> Event | None:
+        """The event of the oldest detection, if it gives one. Waits for it if need be."""
         if not self._finished:
             self._finish_running()
         return self._finished.popleft()

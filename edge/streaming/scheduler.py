@@ -14,8 +14,9 @@ from edge.catalogue.records import Event
 from edge.inference.executor import Executor
 from edge.pipeline import ConditionedBlock, DetectedBlock, Pipeline
 from edge.processing.context import ProcessingContext
-from edge.processing.detection.classification.confidence import Classify
+from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
+from edge.processing.detection.semblance.search import ClassifyWaves
 from edge.processing.detection.volume import history
 from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP
 from edge.site import band
@@ -44,6 +45,7 @@ class StreamingPipeline:
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         executor: runs the networks; by default, threads on the spare cores.
         classify: gives each candidate's confidence, in place of the bundle's classifier.
+        classify_waves: likewise for the semblance search's candidates.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
     """
 
@@ -55,6 +57,7 @@ class StreamingPipeline:
         *,
         executor: Executor | None = None,
         classify: Classify | None = None,
+        classify_waves: ClassifyWaves | None = None,
         regional_search: bool = True,
     ) -> None:
         self.context = context
@@ -75,7 +78,15 @@ class StreamingPipeline:
         rows = self.channels.table.motion_count
         self.aligner = Aligner(rows, grid_hz, BLOCK, patience_s, context.look_back_s + queued_s)
         self.steps = Pipeline(
-            context, self.channels, self.aligner.frames, executor, passes, classify, regional_search, self._is_live
+            context,
+            self.channels,
+            self.aligner.frames,
+            executor,
+            passes,
+            classify,
+            classify_waves,
+            regional_search,
+            self._is_live,
         )
         self.health = self.steps.health
 
@@ -222,10 +233,13 @@ class StreamingPipeline:
         events = []
         for detection in detected.detections:
             event = self._characterising.take()
+            if event is None:
+                continue
             if detected.is_shed:
                 event = replace(event, flags=tuple(sorted({*event.flags, "shed"})))
             events.append(event)
-            yield CharacterisedDetection(event, detection, detected.traces)
+            if isinstance(detection, Detection):
+                yield CharacterisedDetection(event, detection, detected.traces)
         yield from self.steps.reconcile(events, detected)
 
     def _bridge_gap(self, next_sample: int | None) -> Iterator[Result]:

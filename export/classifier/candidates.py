@@ -31,11 +31,12 @@ _MIXED_SHARE = 0.3  # of a candidate's picks; with so many on another event's ar
 _BAND_FACTORS = (0.5, 0.7, 1.0, 1.25)  # a real record is seen at so many time scales
 
 
-class _OfMotion(TypedDict, total=False):
+class _Optional(TypedDict, total=False):
     kind: str  # only of a strong motion, which is `real` if its source is seismic and local
+    paired: bool  # only of a real semblance candidate with a P wave: whether that is of the same event
 
 
-class LabelledCandidate(_OfMotion):
+class LabelledCandidate(_Optional):
     """One candidate."""
 
     scene: int  # negative for a real recording

@@ -20,13 +20,13 @@ from export.training.machine import cores
 class _Monotonic:
     """Real rock differs from any simulation. So where the sense of a feature is certain, the trees are held to it."""
 
-    increasing: Collection[str]  # features, without their phase, that can only raise the probability
+    increasing: Collection[str]  # features, with their phase or for any, that can only raise the probability
     decreasing: Collection[str]
 
     def constraint(self, name: str) -> int:
         """As LightGBM takes it."""
-        feature = name.split(".")[-1]
-        return (feature in self.increasing) - (feature in self.decreasing)
+        forms = {name, name.split(".")[-1]}
+        return bool(forms & set(self.increasing)) - bool(forms & set(self.decreasing))
 
 
 _OF_REAL = _Monotonic(
@@ -57,11 +57,35 @@ _OF_SEISMIC = _Monotonic(
         *("decay_misfit", "steepness_misfit", "steepness_roughness", "period_scatter"),
     ),
 )
+_OF_SEMBLANCE = _Monotonic(
+    increasing=(
+        "share_with_p",
+        "scattered_s_misfit",
+        "scattered_p_misfit",
+        "log_rate",
+        "score",
+        "semblance",
+        "snr",
+        "twin_moveout_difference",
+        "network_confidence",
+    ),
+    decreasing=(
+        *("misfit", "outside", "residual", "polarization_misfit", "parallel", "background"),
+        *("S.moveout_misfit_as_S", "S.moveout_rarity_as_S", "S.p_moveout_preference", "S.p_polarization_preference"),
+        *("P.moveout_misfit_as_P", "P.moveout_rarity_as_P"),
+        *("S.least_polarization_misfit_as_S", "S.usual_polarization_misfit_as_S"),
+        *("P.least_polarization_misfit_as_P", "P.usual_polarization_misfit_as_P"),
+        *("largest_ratio", "coda_ratio", "stronger_waves", "candidates_per_event", "share_like_neither"),
+        *("echo_level", "under_echo_level", "lone_s_share", "split_frequency", "repeat_frequency", "delay_frequency"),
+        *("scattering_frequency", "scattering_excess", "strong_scattering_frequency"),
+    ),
+)
 _UNCONSTRAINED = _Monotonic(increasing=(), decreasing=())
 _OF_LOCATION = ("stated_error", "distance", "edge")  # features that are not known when a candidate is classified
 _FOLDS = 5
 _TREES = 2400  # at most
 _TREES_OF_KIND = 240  # a kind only names a motion
+_TREES_OF_SEMBLANCE = 720  # its candidates have fewer features
 _SIZES_TRIED = 12
 _AS_GOOD = 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
 _LEAST_RECORDED_SHARE = 0.03  # of the weight of all candidates, that goes to those of real recordings
@@ -181,7 +205,7 @@ def fit_classifier(
     Args:
         candidates: of the continuous search.
         seed: of LightGBM's sampling.
-        base: gives the regional trees and the motions', which are kept as they are.
+        base: gives the other trees, which are kept as they are.
     """
     names = _feature_names(candidates)
     before_location = [name for name in names if name not in _OF_LOCATION]
@@ -257,3 +281,28 @@ def fit_motion_trees(
         data = _TrainingSet(rivals, [motion["kind"] == kind for motion in rivals], names)
         trees[kind], _ = _fit_trees(data, _UNCONSTRAINED, seed, _TREES_OF_KIND)
     return replace(base, motions=trees), figures
+
+
+def fit_semblance_trees(
+    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
+) -> tuple[Classifier, dict[str, float]]:
+    """A classifier with new trees for the semblance search, and their figures for the training record.
+
+    Args:
+        candidates: of that search.
+        seed: of LightGBM's sampling.
+        base: gives the other trees.
+    """
+    names = _feature_names(candidates)
+    data = _TrainingSet(candidates, [candidate["real"] for candidate in candidates], names)
+    semblance, loss = _fit_trees(data, _OF_SEMBLANCE, seed, _TREES_OF_SEMBLANCE)
+    with_p = [candidate for candidate in candidates if "paired" in candidate]
+    pairs = _TrainingSet(with_p, [candidate["paired"] for candidate in with_p], names)
+    paired, paired_loss = _fit_trees(pairs, _OF_SEMBLANCE, seed, _TREES_OF_SEMBLANCE)
+    figures = {
+        "candidates": len(candidates),
+        "false": int((~data.labels).sum()),
+        "held_out_loss": round(loss, 4),
+        "held_out_paired_loss": round(paired_loss, 4),
+    }
+    return replace(base, semblance=semblance, paired=paired), figures

@@ -159,7 +159,8 @@ def assumed_site(site: Site, seed: int, rng: np.random.Generator) -> Site:
     return without_sizes(site)
 
 
-def _ground(plan: Plan, rng: np.random.Generator) -> Scattering:
+def random_ground(plan: Plan, rng: np.random.Generator) -> Scattering:
+    """The plan's own coda and echoes, or any others."""
     if _PLAIN_GROUND(rng):
         return plan.ground
     ground = random_scattering(band.grid_rate_hz(plan.band_hz), rng)
@@ -167,7 +168,7 @@ def _ground(plan: Plan, rng: np.random.Generator) -> Scattering:
     return replace(ground, coda_level=min(ground.coda_level, _LOUDEST_CODA), direct=direct)
 
 
-def _soil(plan: Plan, count: int, rng: np.random.Generator) -> np.ndarray:
+def random_soil(plan: Plan, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each receiver's own gain, and at the surface a weathered layer that rings."""
     on_surface = plan.layout == "surface"
     gain = rng.lognormal(0, _GAIN_SCATTER[on_surface](rng), (count, 1, 1))
@@ -252,7 +253,9 @@ def _rough_scene(plan: Plan, located: bool, seed: int, rng: np.random.Generator)
     last_s = traveltimes(site.model, np.array([quakes[-1].position_m]), site.receivers.position_m).max()
     seconds = quakes[-1].time_s + last_s + LEAD / rate_hz
     hum = USUAL_HUM(rng) if _HUM_IS_USUAL(rng) else _LOUD_HUM(rng)
-    simulation = Simulation(site, plan.rate_hz, seconds, seed, _ground(plan, rng), hum, soil=_soil(plan, count, rng))
+    simulation = Simulation(
+        site, plan.rate_hz, seconds, seed, random_ground(plan, rng), hum, soil=random_soil(plan, count, rng)
+    )
     for quake in quakes:
         simulation.add(quake)
     add_decoys(simulation, rate_hz, rng)

@@ -10,9 +10,10 @@ from edge.inference.classifier import Classifier
 from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_classifier
 from export.classifier.candidates import LabelledCandidate, LabelledRecording, recorded_candidates
-from export.classifier.fit import fit_classifier, fit_motion_trees, fit_regional_trees
+from export.classifier.fit import fit_classifier, fit_motion_trees, fit_regional_trees, fit_semblance_trees
 from export.classifier.motions.examples import MotionExamples
 from export.classifier.regional.candidates import EmergentCandidates, sharp_candidates
+from export.classifier.semblance.candidates import flood_candidates
 from export.classifier.sites import ContinuousCandidates, Simulate, SiteCandidates, simulate_sites
 from export.training.budget import Budget
 from export.training.request import Request, claim_checkpoints
@@ -96,6 +97,17 @@ def train_motion_trees(request: Request, records: Sequence[Record], report: Repo
     motions = _candidates_of(sites)
     _check_enough(motions, [one for one in motions if one["real"]], "real")
     classifier, figures = fit_motion_trees(motions, request.seed, load_pickers(request.base, "cpu").classifier)
+    return _write_trees(request, classifier, _record(request, sites) | figures)
+
+
+def train_semblance_trees(request: Request, _records: Sequence[Record], report: Report) -> Bundle:
+    """As `train_classifier`, but for the trees of the semblance search. It has no use for single stations."""
+    assert request.base
+    sites = _sites(request, flood_candidates, report)
+    candidates = _candidates_of(sites)
+    _check_enough(candidates, [one for one in candidates if one.get("paired")], "real")
+    base = load_pickers(request.base, "cpu").classifier
+    classifier, figures = fit_semblance_trees(candidates, request.seed, base)
     return _write_trees(request, classifier, _record(request, sites) | figures)
 
 

@@ -136,11 +136,10 @@ class Run:
     def parts(self, pipeline: StreamingPipeline) -> Iterator[Part]:
         """Each part as soon as it is settled, from a fresh pipeline. The recording is read no further than needed."""
         open_parts = _OpenParts(self.partition.part_ns, self.numbers)
-        reconciler = pipeline.steps.reconciler
         batch_ns = round(_BLOCKS_AT_ONCE * pipeline.block_s * NS)
         for frames in self.recording.batches(batch_ns):
             open_parts.add(pipeline.feed(frames))
-            if reconciler is None or reconciler.is_settled:
+            if pipeline.steps.is_settled:
                 yield from open_parts.close((pipeline.done_ns or 0) - self.partition.settling_ns)
             if not open_parts.numbers:
                 return

@@ -141,15 +141,16 @@ def test_a_bundle_with_no_classifier_gets_the_defaults_and_a_broken_one_is_refus
             load_classifier(write_manifest(folder, manifest.networks, {}, manifest.judge))
 
 
-def test_a_classifier_with_no_regional_trees_and_none_of_motions_gets_the_defaults(tmp_path):
+def test_a_classifier_with_only_the_first_released_trees_gets_the_others_from_the_default(tmp_path):
     folder, manifest = shutil.copytree(DEFAULT, tmp_path / "copy"), open_bundle().manifest
     default = load_classifier(open_bundle())
     with np.load(DEFAULT / "judge.npz") as stored:
-        released = {name: stored[name] for name in stored if not name.startswith(("regional.", "motion."))}
+        released = {name: stored[name] for name in stored if name.startswith(("real.", "misplaced."))}
     np.savez(folder / "judge.npz", **released | {"real.log_odds": released["real.log_odds"] / 2})
     older = load_classifier(write_manifest(folder, manifest.networks, {}, manifest.judge))
     assert np.array_equal(older.regional.log_odds, default.regional.log_odds)
     assert np.array_equal(older.motions["seismic"].log_odds, default.motions["seismic"].log_odds)
+    assert np.array_equal(older.semblance.log_odds, default.semblance.log_odds)
     assert np.array_equal(older.real.log_odds, default.real.log_odds / 2)
 
 

@@ -1,5 +1,7 @@
 """The removal of duplicates and coda, on events made by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -14,16 +16,17 @@ SITE = small_site()
 WEAK, STRONG = Size(-2.5, None, 1e-9), Size(1.0, None, 1e-3)
 
 
-def event(time_s, size=WEAK, snr_db=20.0, phases="PS", place=PLACES[0]):
-    tables = site_tables(SITE)
+def event(time_s, size=WEAK, snr_db=20.0, phases="PS", place=PLACES[0], site=SITE, s_delay_s=0.0):
+    tables = site_tables(site)
     arrivals_ns = (time_s + tables.times(np.array([place], float))[0].astype(float)) * NS
+    arrivals_ns[1] += s_delay_s * NS
     picks = tuple(
         Pick(name, phase, round(arrivals_ns["PS".index(phase), receiver]), 1e-3, 0.9, 0.0, snr_db)
         for phase in phases
         for receiver, name in enumerate(SITE.receivers.names)
     )
     made = Event("id", round(time_s * NS), picks, (), "", position_m=tuple(place), size=size)
-    return PredictedArrivals.of(made, SITE, tables)
+    return PredictedArrivals.of(made, site, tables)
 
 
 def after(known, is_of_strong_motion=False):
@@ -36,6 +39,16 @@ def test_the_same_arrivals_are_a_duplicate_whatever_the_trigger_says():
     assert after(event(10)).is_duplicate(event(10.002), exceeds_coda=True)
     assert after(event(10)).is_duplicate(event(10, phases="S"))
     assert not after(event(10)).is_duplicate(event(10.02))
+
+
+def test_in_anisotropic_rock_an_event_on_the_other_s_wave_is_a_duplicate():
+    thomsen = np.outer([0.1, 0.08, 0.3], np.ones(len(SITE.model.top_m)))
+    shale = replace(SITE, model=replace(SITE.model, thomsen=thomsen))
+    sv_delay_s = site_tables(shale).sv_delay_s(np.array([PLACES[0]], float))[:, 0].astype(float)
+    duplicates = after(event(10, site=shale))
+    assert np.median(sv_delay_s) > 0.015
+    assert duplicates.is_duplicate(event(10, phases="S", site=shale, s_delay_s=sv_delay_s))
+    assert not duplicates.is_duplicate(event(10, phases="S", site=shale, s_delay_s=sv_delay_s + 0.02))
 
 
 @pytest.mark.parametrize(("size", "is_duplicate"), [(WEAK, False), (STRONG, True)])

@@ -41,6 +41,22 @@ def test_an_event_met_again_is_stored_once(stage, tmp_path):
     assert [row is not None for row in added] == [True, False, False, True]
 
 
+def test_an_event_of_the_semblance_search_never_takes_the_place_of_another(stage, tmp_path):
+    picked = stage.rows[0] | {"picks": stage.rows[0]["picks"][:6]}
+
+    def by_semblance(seconds):
+        return shifted(stage.rows[0], seconds) | {"flags": ["semblance"], "mw": -2.0}
+
+    with closing(Catalogue(tmp_path / "first")) as catalogue:
+        catalogue.add(picked)
+        assert catalogue.add(by_semblance(5e-4)) is None
+        assert catalogue.add(by_semblance(4e-3))["revision"] == 0
+    with closing(Catalogue(tmp_path / "second")) as catalogue:
+        catalogue.add(by_semblance(5e-4))
+        revised = catalogue.add(picked)
+        assert (revised["revision"], revised["mw"]) == (1, picked["mw"])
+
+
 def test_a_damaged_catalogue_is_set_aside_and_salvaged(stage, tmp_path):
     with closing(Catalogue(tmp_path / "c")) as catalogue:
         for i in range(60):

@@ -190,6 +190,7 @@ def test_the_regional_trees_go_on_from_the_others_and_change_only_regional_candi
     assert [(record["seed"], record.get("trees")) for record in bundle.manifest.judge.training] == [
         (3, None),
         (1, "motions"),
+        (1, "semblance"),
         (4, "regional"),
     ]
 

@@ -45,5 +45,6 @@ def test_retraining_changes_only_the_trees_of_motions(tmp_path, monkeypatch):
     assert [(one["seed"], one.get("trees")) for one in bundle.manifest.judge.training] == [
         (3, None),
         (1, "regional"),
+        (1, "semblance"),
         (4, "motions"),
     ]

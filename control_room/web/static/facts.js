@@ -20,6 +20,7 @@ const MEANINGS = {
   trimmed: "some picks were left out to fit the broker’s limit",
   disputed: "a waveform locator disagrees",
   relative_mw: "another event's waves overlap it, so its magnitude is relative to the events before it",
+  semblance: "found under other events’ waves, by what neighbouring receivers have in common",
   shed: "the box was behind, and made fewer passes",
   reviewed: "an analyst has revised it",
   rejected: "an analyst says that it is no event",

@@ -28,6 +28,7 @@ class PredictedArrivals:
     event: Event
     arrivals_ns: np.ndarray  # (2, receivers): the picks, and the computed times where there are none
     is_picked: np.ndarray  # (2, receivers)
+    split_s_ns: np.ndarray  # (2, receivers): the computed times of SH and SV; no rows in isotropic rock
     direct_start_ns: np.ndarray  # (receivers,): when its direct waves begin
     direct_end_ns: np.ndarray  # (receivers,)
     coda_end_ns: np.ndarray  # (receivers,)
@@ -37,6 +38,10 @@ class PredictedArrivals:
         """Of an event that has a location."""
         traveltime_s = tables.times(np.array([event.position_m]))[0].astype(float)
         arrivals_ns = event.time_ns + traveltime_s * NS
+        split_s_ns = np.empty((0, len(site.receivers.names)))
+        if tables.has_sv:
+            sv_delay_s = tables.sv_delay_s(np.array([event.position_m]))[:, 0].astype(float)
+            split_s_ns = np.array([arrivals_ns[S], arrivals_ns[S] + sv_delay_s * NS])
         is_picked = np.zeros(traveltime_s.shape, bool)
         for pick in event.picks:
             index = PHASES.index(pick.phase), site.receivers.names.index(pick.station)
@@ -51,7 +56,7 @@ class PredictedArrivals:
         direct_start_ns = arrivals_ns[P] - before_p_s * NS
         direct_end_ns = arrivals_ns[S] + after_s_s * NS
         coda_end_ns = direct_end_ns + _CODA_TRAVELTIMES * traveltime_s[S] * NS
-        return cls(event, arrivals_ns, is_picked, direct_start_ns, direct_end_ns, coda_end_ns)
+        return cls(event, arrivals_ns, is_picked, split_s_ns, direct_start_ns, direct_end_ns, coda_end_ns)
 
     @property
     def confidence(self) -> float:
@@ -97,6 +102,6 @@ class PredictedArrivals:
         return bool(is_during[was_seen].mean() > 1 / 2)
 
     def _median(self, phase: int, field: str) -> float:
-        """Of a field of one phase's picks; zero if it has none."""
-        values = [getattr(pick, field) for pick in self.event.picks if pick.phase == PHASES[phase]]
+        """Of a field of one phase's picks; zero if it has none, or they lack the field."""
+        values = [getattr(pick, field) or 0 for pick in self.event.picks if pick.phase == PHASES[phase]]
         return float(np.median(values)) if values else 0.0

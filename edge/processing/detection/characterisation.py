@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass, replace
 
-from edge.catalogue.records import NETWORKS, Event, Pick
+from edge.catalogue.records import BY_SEMBLANCE, NETWORKS, Event, Pick
 from edge.inference.classifier import Classifier
 from edge.processing.characterise import Characterised, Characteriser, unlocated_event
-from edge.processing.detection.classification.confidence import Detection, needs_review, with_position
+from edge.processing.detection.classification.confidence import (
+    Detection,
+    misplaced_by_own_errors,
+    needs_review,
+    with_position,
+)
 from edge.processing.detection.regional.search import RegionalDetection
+from edge.processing.detection.semblance.search import SemblanceDetection
 from edge.processing.location.master_events import EarlierEvents
 from edge.processing.location.observations import OriginFit
 from edge.processing.location.observed_event import EventWaveforms, ObservedEvent, pick_indices, snr_db
@@ -21,7 +27,7 @@ _MAX_SHARE_AFTER_GAP = 0.5  # of an event's picks; with more just after a gap, i
 class CharacterisationRequest:
     """The input of `DetectionCharacteriser.run`, as one value that can be sent to another process."""
 
-    detection: Detection
+    detection: Detection | SemblanceDetection
     observed: ObservedEvent  # from `DetectionCharacteriser.observe`
     earlier: EarlierEvents | None = None  # from `MasterEvents.earlier`
     is_swarm: bool = False  # whether small events come so fast that their waves overlap
@@ -79,6 +85,23 @@ class DetectionCharacteriser:
         waveforms = EventWaveforms(traces, site_rate_traces or traces, picked.arrivals)
         return ObservedEvent(tuple(picks), picked.observations, traces.start_ns, picked.fit, waveforms)
 
+    def observe_semblance(self, detection: SemblanceDetection, traces: Traces) -> ObservedEvent:
+        """As `observe`, but with no waveforms: they are mostly other events', and would lend it their magnitude."""
+        picked = detection.picks
+        picks = []
+        for index in pick_indices(picked.observations.is_picked):
+            phase, receiver = index
+            pick = Pick(
+                station=self._receivers.names[receiver],
+                phase=PHASES[phase],
+                time_ns=traces.time_ns(picked.at[index] - traces.start),
+                sigma_s=float(picked.sigma[index] / traces.rate_hz),
+                method=BY_SEMBLANCE,
+            )
+            picks.append(pick)
+        error = detection.association_error
+        return ObservedEvent(tuple(picks), picked.observations, traces.start_ns, detection.origin, None, error)
+
     def run(self, request: CharacterisationRequest) -> Characterised:
         """The event, with the detection's confidence, and flagged `review` if it may be false or misplaced."""
         detection = request.detection
@@ -89,6 +112,8 @@ class DetectionCharacteriser:
             characterised = Characterised(unlocated_event(observed), grid_origin=None)
 
         flags = set(characterised.event.flags)
+        if isinstance(detection, SemblanceDetection):
+            flags.add(BY_SEMBLANCE)
         if _follows_gap(observed) or self._is_uncertain(detection, characterised.grid_origin):
             flags.add("review")
         event = replace(
@@ -99,13 +124,16 @@ class DetectionCharacteriser:
         )
         return replace(characterised, event=event)
 
-    def _is_uncertain(self, detection: Detection, origin: OriginFit | None) -> bool:
+    def _is_uncertain(self, detection: Detection | SemblanceDetection, origin: OriginFit | None) -> bool:
         """Whether the classifier finds the event likely to be false or misplaced."""
-        features = None
-        if origin:
-            distance_m = self._receivers.mean_distance_m(origin.position_m)
+        if origin is None:
+            return needs_review(detection.confidence, misplaced=0.0)
+        distance_m = self._receivers.mean_distance_m(origin.position_m)
+        misplaced = misplaced_by_own_errors(origin.covariance_m2, distance_m)
+        if isinstance(detection, Detection):
             features = with_position(detection.features, origin.covariance_m2, distance_m, origin.is_edge)
-        return needs_review(self._classifier, detection.confidence, features)
+            misplaced = max(misplaced, self._classifier.misplaced.probability(features))
+        return needs_review(detection.confidence, misplaced)
 
 
 def _follows_gap(observed: ObservedEvent) -> bool:

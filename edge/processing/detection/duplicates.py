@@ -7,8 +7,9 @@ import numpy as np
 
 from edge.catalogue.records import Event
 from edge.processing.detection.arrivals import PredictedArrivals
-from edge.processing.detection.settings import DUPLICATES, SWARM
-from edge.processing.magnitude.source import must_detect_mw, strong_velocity_m_s
+from edge.processing.detection.settings import DUPLICATES
+from edge.processing.detection.swarm import small_mw
+from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.site.site import Site
 from edge.site.velocity import P, S
 from firmware_bridge.alignment.aligner import TICK_NS
@@ -37,7 +38,7 @@ class DuplicateFilter:
     def __init__(self, site: Site) -> None:
         self._cycle_ns = NS / site.settings.signal.band_hz[1]
         self._strong_m_s = strong_velocity_m_s(site)
-        self._small_mw = must_detect_mw(site.settings.traffic_light) - SWARM.small_mw_margin
+        self._small_mw = small_mw(site)
         self.is_swarm = False
         self.catalogued: deque[PredictedArrivals] = deque(maxlen=_REMEMBERED_EVENTS)
         self._of_strong_motion: PredictedArrivals | None = None  # the last that was found for strong motion
@@ -70,6 +71,15 @@ class DuplicateFilter:
         if not explains_motion and self._repeats_last_search(new):
             return True
         return self._is_in_coda(new) and not (exceeds_coda or new.has_clear_phases)
+
+    def repeats_known_waves(self, new: PredictedArrivals) -> bool:
+        """As `is_duplicate`, for an event of the semblance search, which tells much closer waves apart."""
+        for known in self.catalogued:
+            was_subtracted = not known.is_single_phase
+            cycles = DUPLICATES.same_subtracted_arrival_cycles if was_subtracted else DUPLICATES.same_arrival_cycles
+            if self._shared_phases(new, known, cycles):
+                return True
+        return any(coda.peak_m_s == np.inf for coda in self._codas_at(new))  # its classifier judges a small event's
 
     def add(self, new: PredictedArrivals, is_of_strong_motion: bool = False) -> None:
         """Remember an event that has been catalogued.
@@ -111,9 +121,12 @@ class DuplicateFilter:
         self._codas.clear()
 
     def _is_in_coda(self, new: PredictedArrivals) -> bool:
-        time_ns = np.median(new.arrivals_ns[new.is_picked])
         peak_m_s = new.event.size.pgv_m_s if new.event.size else 0
-        return any(coda.start_ns < time_ns < coda.end_ns and peak_m_s < coda.peak_m_s for coda in self._codas)
+        return any(peak_m_s < coda.peak_m_s for coda in self._codas_at(new))
+
+    def _codas_at(self, new: PredictedArrivals) -> list[_Coda]:
+        time_ns = np.median(new.arrivals_ns[new.is_picked])
+        return [coda for coda in self._codas if coda.start_ns < time_ns < coda.end_ns]
 
     def _coda_peak_m_s(self, event: Event) -> float:
         """A small event inside the volume has no surface waves, which could exceed its direct ones."""
@@ -141,18 +154,20 @@ class DuplicateFilter:
         # In a swarm, one small event's P may well come with another's S. A strong event's waves hide all others.
         are_reliable = known.has_reliable_phases and new.has_reliable_phases
         may_share_one = are_reliable and not self.is_strong(known.event)
-        return self._shared_phases(new, known) > int(may_share_one)
+        return self._shared_phases(new, known, DUPLICATES.same_arrival_cycles) > int(may_share_one)
 
-    def _shared_phases(self, new: PredictedArrivals, known: PredictedArrivals) -> int:
-        """How many of the new event's two phases have most of their picks on the known event's arrivals."""
-        within_ns = DUPLICATES.same_arrival_cycles * self._cycle_ns
-        if new.arrivals_ns.min() > known.arrivals_ns.max() + within_ns:
+    def _shared_phases(self, new: PredictedArrivals, known: PredictedArrivals, cycles: float) -> int:
+        """How many of the new event's two phases have most of their picks within some cycles of the known one's."""
+        within_ns = cycles * self._cycle_ns
+        if new.arrivals_ns.min() > known.split_s_ns.max(initial=known.arrivals_ns.max()) + within_ns:
             return 0
         # The computed times of an unreliable event do not count against a reliable one, or a reflection would cost it.
         computed_times_count = known.has_reliable_phases or not new.has_reliable_phases
         counts = known.is_picked | computed_times_count
         apart_ns = np.abs(new.arrivals_ns[:, None] - known.arrivals_ns)  # (its phase, the known one's, receivers)
         is_on_known = ((apart_ns <= within_ns) & counts).any(axis=1)
+        if computed_times_count:  # only one of its two S waves has been picked
+            is_on_known |= (np.abs(new.arrivals_ns[:, None] - known.split_s_ns) <= within_ns).any(axis=1)
         shared_picks = (is_on_known & new.is_picked).sum(axis=1)
         if shared_picks.sum() < DUPLICATES.min_shared_picks:
             return 0

@@ -86,6 +86,9 @@ class DuplicateSettings:
     same_arrival_cycles: float = 3.0
     """Cycles of the top of the band. Two picks that are closer are of one arrival."""
 
+    same_subtracted_arrival_cycles: float = 0.7
+    """Likewise for a pick of the semblance search, which is made once the known waves have been subtracted."""
+
     min_shared_picks: int = 3
     """Picks of both phases together. Fewer coincide by chance."""
 

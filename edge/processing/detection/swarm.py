@@ -25,6 +25,11 @@ def small_velocity_m_s(site: Site, filter_s: float = 0.0) -> float:
     return min(_WEAK_DIRECTION * float(mean_m_s), small_pgv_m_s(site))
 
 
+def small_mw(site: Site) -> float:
+    """The magnitude below which an event lies well under every threshold of the traffic light."""
+    return must_detect_mw(site.settings.traffic_light) - SWARM.small_mw_margin
+
+
 def small_pgv_m_s(site: Site) -> float:
     """A channel's amplitude below which a small event reaches no threshold of ground velocity. Infinite with none."""
     return SWARM.small_pgv_share * min(site.settings.traffic_light.pgv_limits_m_s, default=np.inf)

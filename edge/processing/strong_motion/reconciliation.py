@@ -105,6 +105,16 @@ class Reconciler:
         """Whether nothing that has been seen may yet give an event or a motion."""
         return not (self._unexplained.onsets or self._held or self._unassociated_ns or self._motions.is_open)
 
+    @property
+    def is_deciding(self) -> bool:
+        """Whether an event or a strong motion waits for a search, so that waves already seen may yet get an event."""
+        return bool(self._held) or self.has_unexplained_motion
+
+    def is_independent(self, event: Event) -> bool:
+        """Whether an event of the semblance search is made of no catalogued event's waves, and of no nuisance."""
+        arrivals = self._arrivals_of(event)
+        return not (self._duplicates.repeats_known_waves(arrivals) or self._source_check.is_amid_nuisance(arrivals))
+
     def note_swarm(self, is_swarm: bool, traces: Traces) -> None:
         """Take whether the continuous search finds a swarm, and the traces of its block, ahead of its events."""
         self._duplicates.is_swarm = is_swarm

@@ -11,8 +11,8 @@ import numpy as np
 
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.settings import SWARM
-from edge.processing.detection.swarm import small_pgv_m_s, small_velocity_m_s
-from edge.processing.magnitude.source import must_detect_mw, peak_velocity_m_s
+from edge.processing.detection.swarm import small_mw, small_pgv_m_s, small_velocity_m_s
+from edge.processing.magnitude.source import peak_velocity_m_s
 from edge.processing.strong_motion.long_period import PULSE_PERIODS, LongPeriodTrigger
 from edge.processing.strong_motion.trigger import TriggerOnset
 from edge.processing.waveforms.traces import Traces
@@ -29,7 +29,7 @@ class SwarmTrigger:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._small_m_s = small_velocity_m_s(site)
-        self._small_mw = must_detect_mw(site.settings.traffic_light) - SWARM.small_mw_margin
+        self._small_mw = small_mw(site)
         self._long_period_trigger: LongPeriodTrigger | None = None
         self._long_period: list[TriggerOnset] = []  # that it has found since the last tick
         self._periods_s: deque[float] = deque(maxlen=_REMEMBERED_WAVES)

@@ -12,7 +12,7 @@ from pathlib import Path
 from edge.catalogue.rows import Row
 from edge.service.store import database
 from edge.service.store.damage import copy_intact_rows, damaged_rows
-from edge.service.store.duplicates import has_many_more_picks, is_same_event, is_same_size
+from edge.service.store.duplicates import has_better_picks, is_by_semblance, is_same_event, is_same_size
 from edge.service.store.reading import all_versions, newest_versions
 from edge.service.store.stored_rows import StoredRow, checksum
 from firmware_bridge.errors import StateError
@@ -268,7 +268,7 @@ class Catalogue:
     def add(self, row: Row, same_pick_s: float = 0.006, provisional: bool = False) -> Row | None:
         """Store an event and put it in the outbox, in one transaction.
 
-        An event that is stored already is revised if it comes again with many more picks, or if it was provisional
+        An event that is stored already is revised if it comes again with better picks, or if it was provisional
         and now has another magnitude. One that analysts have reviewed never is.
 
         Args:
@@ -285,7 +285,9 @@ class Catalogue:
                 self._set_provisional(row["event_id"], provisional)
                 return self.append(row | {"revision": 0})
             event_id = last["event_id"]
-            is_fuller = has_many_more_picks(row, last)
+            if is_by_semblance(row) and not is_by_semblance(last):
+                return None
+            is_fuller = has_better_picks(row, last)
             was_provisional = event_id in self._provisional
             if was_provisional or is_fuller:
                 self._set_provisional(event_id, provisional)

@@ -2,6 +2,7 @@
 
 import math
 
+from edge.catalogue.records import BY_SEMBLANCE
 from edge.catalogue.rows import Row
 from firmware_bridge.frames import NS, from_iso
 
@@ -10,6 +11,12 @@ _SAME_MW = 0.05
 _SAME_PGV_SHARE = 0.1
 
 _MANY_MORE_PICKS = 1.5  # times as many
+_SEMBLANCE_RESOLUTION = 0.25  # of the usual tolerance of a pick; that search tells much closer events apart
+
+
+def is_by_semblance(row: Row) -> bool:
+    """Whether the semblance search found it. Such an event gives way to the same one as the networks pick it."""
+    return BY_SEMBLANCE in row["flags"]
 
 
 def is_same_event(new: Row, old: Row, within_s: float) -> bool:
@@ -22,6 +29,8 @@ def is_same_event(new: Row, old: Row, within_s: float) -> bool:
     """
     if new["event_id"] == old["event_id"]:
         return True
+    if is_by_semblance(new) or is_by_semblance(old):
+        within_s *= _SEMBLANCE_RESOLUTION
     old_ns = {(pick["station"], pick["phase"]): from_iso(pick["time"]) for pick in old["picks"]}
     shared = 0
     for pick in new["picks"]:
@@ -32,8 +41,10 @@ def is_same_event(new: Row, old: Row, within_s: float) -> bool:
     return fewer > 0 and 2 * shared >= fewer
 
 
-def has_many_more_picks(new: Row, old: Row) -> bool:
-    """Whether the new version is worth a revision for its picks alone."""
+def has_better_picks(new: Row, old: Row) -> bool:
+    """Whether the new version is worth a revision for its picks alone: they are the networks', or many more."""
+    if is_by_semblance(old) and not is_by_semblance(new):
+        return True
     return len(new["picks"]) >= _MANY_MORE_PICKS * len(old["picks"])
 
 

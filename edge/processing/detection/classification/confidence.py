@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.inference.classifier import Classifier, Features
+from edge.inference.classifier import Features
 from edge.processing.detection.picking.picker import PickSet
 from edge.processing.waveforms.traces import Traces
 
@@ -47,17 +47,18 @@ def with_position(features: Features, covariance_m2: np.ndarray, distance_m: flo
     return {**features, "stated_error": error_m / limit_m, "distance": distance_m / limit_m, "edge": float(is_edge)}
 
 
-def needs_review(classifier: Classifier, confidence: float, located: Features | None) -> bool:
+def misplaced_by_own_errors(covariance_m2: np.ndarray, distance_m: float) -> float:
+    """The probability that an event at a mean distance from the receivers is misplaced: both tails of a Gaussian."""
+    stated_error = np.sqrt(np.trace(covariance_m2)) / misplaced_beyond_m(distance_m)
+    return math.erfc(1 / (np.sqrt(2) * stated_error))
+
+
+def needs_review(confidence: float, misplaced: float) -> bool:
     """Whether an event is likely to be false or misplaced.
 
     Args:
-        classifier: gives the probability that it is misplaced, which is never taken as lower than its own errors imply.
         confidence: that it is real.
-        located: from `with_position`; None with no site.
+        misplaced: the probability that it is misplaced, if it is real.
     """
-    misplaced = 0.0
-    if located:
-        by_own_errors = math.erfc(1 / (np.sqrt(2) * located["stated_error"]))  # both tails of a Gaussian
-        misplaced = max(classifier.misplaced.probability(located), by_own_errors)
     real_and_placed = confidence * (1 - misplaced)
     return bool(1 - real_and_placed > REVIEW_RISK)
