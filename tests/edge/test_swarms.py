@@ -1,5 +1,7 @@
 """Floods of small events, and what must not hide among them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,6 +59,23 @@ def test_a_distant_event_that_shakes_less_than_the_swarm_does_not_leave_the_ligh
     simulation = simulate([*swarm(5.5), distant], 6.5, SITE, train_length=4096, causal=True)
     results = list(pipeline_of(SITE, pickers).process([simulation.frames()]))
     assert light_of(results, simulation) in ("amber", "unknown")
+
+
+def test_a_small_event_that_is_put_far_away_gives_unknown_and_not_its_magnitude(pickers, monkeypatch):
+    simulation = simulate(swarm(4.5), 6, SITE)
+    finish = Pipeline.finish_characterisation
+
+    def mislocates_one(*arguments):
+        event = finish(*arguments)
+        if not (event and abs(event.time_ns - simulation.start_ns - 3.4e9) < 0.05e9):
+            return event
+        flags = ("edge", "review", "unconstrained")
+        return replace(event, position_m=FAR, size=replace(event.size, mw=1.1), flags=flags)
+
+    monkeypatch.setattr(Pipeline, "finish_characterisation", mislocates_one)
+    monkeypatch.setattr(Pipeline, "_search_region", lambda *_: None)
+    results = list(pipeline_of(SITE, pickers).process([simulation.frames()]))
+    assert light_of(results, simulation) == "unknown"
 
 
 def test_a_large_event_in_a_swarm_is_sized_and_its_coda_soon_ends(pickers):

@@ -64,7 +64,7 @@ class MotionLog:
         self._reset()
 
     def refused(self, arrivals: PredictedArrivals, identification: Identification, now_ns: int) -> Iterator[Motion]:
-        """The motion of an event that was refused for lack of a seismic source, unless that has been given already.
+        """The motion of an event that was refused, unless that has been given already.
 
         Args:
             arrivals: the event's.

@@ -29,7 +29,7 @@ from edge.processing.detection.regional.search import SearchRequest
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import longest_s_minus_p_s
-from edge.processing.magnitude.source import reaches_red_magnitude
+from edge.processing.magnitude.source import lowest_threshold_mw, reaches_red_magnitude
 from edge.processing.strong_motion.kinds.identification import Identification
 from edge.processing.strong_motion.matching import pairs_two_events
 from edge.processing.strong_motion.motion_log import MotionLog
@@ -255,7 +255,21 @@ class Reconciler:
                 onsets_ns = np.where(held.is_picked[phase], held.arrivals_ns[phase], np.nan)
                 found = self._search_for_wave(onsets_ns, [held])
             is_better = found is not None and self._is_confident(found) and not self._duplicates.is_duplicate(found)
-            yield from self._catalogue_if_seismic(found if found and is_better else held)
+            best = found if found and is_better else held
+            if self._owes_size_to_doubtful_distance(best):
+                yield from self._motions.refused(best, self._source_check.of_event(best, self._now_ns), self._now_ns)
+            else:
+                yield from self._catalogue_if_seismic(best)
+
+    def _owes_size_to_doubtful_distance(self, arrivals: PredictedArrivals) -> bool:
+        """Whether an event that reaches a threshold, but explains no strong motion, may be a swarm's small one.
+
+        Its S wave and another event's wave give a false S-P time, which puts it far away and makes it seem large.
+        """
+        flags = set(arrivals.event.flags)
+        is_doubtful = {"edge", "review", "unconstrained"} <= flags and "clipped" not in flags
+        mw = arrivals.event.mw
+        return self._swarm.is_active and is_doubtful and mw is not None and mw >= lowest_threshold_mw(self._light)
 
     def _awaits_samples(self, held: PredictedArrivals) -> bool:
         """Whether an event's S wave may yet come, or the source check has yet to see its coda."""
