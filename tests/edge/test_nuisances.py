@@ -97,6 +97,13 @@ def test_a_distant_earthquake_has_a_bearing_and_no_magnitude(pickers, site, rate
     assert [row["back_azimuth_deg"] for row in closed] == pytest.approx([bearing_deg] * len(closed), abs=15)
 
 
+def test_a_second_distant_earthquake_does_not_get_the_bearing_of_the_first(pickers):
+    simulation, second = (distant_earthquake(SITE, 2000.0, bearing_deg) for bearing_deg in (40, 160))
+    simulation.counts = np.concatenate([simulation.counts, second.counts], axis=-1)
+    closed = [row["back_azimuth_deg"] for row in Recorded(simulation, pickers).motions if row["state"] != "open"]
+    assert closed[0] == pytest.approx(40, abs=15) and closed[-1] is None
+
+
 def test_a_drift_that_all_channels_share_does_not_make_an_earthquake_electrical(pickers):
     site = with_settings(SITE, traffic_light=TrafficLight(amber_mw=-2.0))
     simulation = Simulation(site, 2000.0, 3.5, seed=1)

@@ -78,6 +78,9 @@ class IdentificationSettings:
     distant_duration_s: float = 60.0
     """Seconds after a distant earthquake's first wave, in which further distant waves are taken to be its own."""
 
+    same_bearing_deg: float = 30.0
+    """Degrees by which such a wave's own bearing may differ, if it has one. A polarization is seldom further off."""
+
 
 IDENTIFICATION = IdentificationSettings()
 

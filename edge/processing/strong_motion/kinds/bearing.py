@@ -6,8 +6,10 @@ from edge.numerics import TINY
 from edge.processing.strong_motion.kinds.moveout import fit_plane
 from edge.processing.strong_motion.kinds.waves import Waves, principal_axes
 from edge.processing.strong_motion.kinds.window import MotionWindow
+from edge.processing.strong_motion.reconciliation_settings import IDENTIFICATION
 from edge.processing.waveforms.traces import cut
 from edge.site.velocity import P
+from firmware_bridge.frames import NS
 
 _LEAST_WIDTH_WAVELENGTHS = 0.1  # of the array's lesser horizontal extent, from which it resolves a slowness
 _MOST_MISFIT_SHARE = 0.1  # of the time that the wave takes over that extent
@@ -17,16 +19,45 @@ _LEAST_LINEARITY = 0.75  # share of the energy along one axis, on all receivers 
 _STEEPNESS_RANGE = (0.35, 0.985)  # sine of that axis's plunge. A flatter one is of S, and a steeper has no azimuth.
 
 
-def back_azimuth_deg(window: MotionWindow) -> float | None:
-    """From the moveout if the array is wide enough, and else from the P polarization. None if neither is clear."""
-    waves = Waves.of(window)
-    travel = _by_moveout(window, waves)
-    if travel is None:
-        travel = _by_polarization(window, waves)
+class Bearings:
+    """Gives each distant wave its back-azimuth, in whole degrees, and remembers the last earthquake's."""
+
+    def __init__(self) -> None:
+        self._first_ns = 0  # the onset of that earthquake's first wave
+        self._back_azimuth_deg: float | None = None
+
+    def of(self, window: MotionWindow, onset_ns: int) -> float | None:
+        """From the moveout if the array is wide enough, and else from the P polarization. None if neither is clear.
+
+        Only the first wave is known to be P, so later ones keep its bearing. One that moves as if it came from
+        elsewhere is a second earthquake's P, or an S wave. Those cannot be told apart, so from then on there is none.
+        """
+        waves = Waves.of(window)
+        is_later_wave = 0 < onset_ns - self._first_ns - NS < IDENTIFICATION.distant_duration_s * NS
+        if not is_later_wave:
+            self._first_ns = onset_ns
+        by_moveout_deg = _back_azimuth_deg(_by_moveout(window, waves))
+        as_p_deg = _back_azimuth_deg(_by_polarization(window, waves))
+        if by_moveout_deg is not None:
+            self._back_azimuth_deg = by_moveout_deg
+        elif not is_later_wave:
+            self._back_azimuth_deg = as_p_deg
+        elif _disagree(as_p_deg, self._back_azimuth_deg):
+            self._back_azimuth_deg = None
+        return self._back_azimuth_deg
+
+
+def _back_azimuth_deg(travel: np.ndarray | None) -> float | None:
     if travel is None:
         return None
     east, north = travel
-    return float(np.degrees(np.arctan2(-east, -north)) % 360)
+    return float(np.round(np.degrees(np.arctan2(-east, -north))) % 360)
+
+
+def _disagree(first_deg: float | None, second_deg: float | None) -> bool:
+    if first_deg is None or second_deg is None:
+        return False
+    return abs((first_deg - second_deg + 180) % 360 - 180) > IDENTIFICATION.same_bearing_deg
 
 
 def _by_moveout(window: MotionWindow, waves: Waves) -> np.ndarray | None:

@@ -3,16 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from edge.catalogue.records import DISTANT_EARTHQUAKE, EARTHQUAKE, SHOT, SURFACE_NOISE
 from edge.inference.classifier import SEISMIC, Features, Trees
 from edge.processing.strong_motion.kinds.air_wave import is_air_wave
-from edge.processing.strong_motion.kinds.bearing import back_azimuth_deg
+from edge.processing.strong_motion.kinds.bearing import Bearings
 from edge.processing.strong_motion.kinds.features import motion_features
 from edge.processing.strong_motion.kinds.moveout import TrialSources
 from edge.processing.strong_motion.kinds.waves import Waves
-from edge.processing.strong_motion.kinds.window import MotionWindow, WindowReader
+from edge.processing.strong_motion.kinds.window import WindowReader
 from edge.processing.strong_motion.reconciliation_settings import IDENTIFICATION
 from edge.site.site import Site
 from firmware_bridge.frames import NS
@@ -57,8 +55,7 @@ class MotionIdentifier:
         self._sources = TrialSources.around(site)
         self._longest_s_minus_p_s = longest_s_minus_p_s
         self._longest_ns = round((longest_s_minus_p_s + _AFTER_LATEST_S_S) * NS)
-        self._distant_ns = 0  # the onset of the last distant earthquake
-        self._distant_azimuth_deg: float | None = None
+        self._bearings = Bearings()
 
     def identify(self, onset_ns: int, end_ns: int) -> Identification:
         """Of the motion that begins at about `onset_ns`, from the samples up to `end_ns`."""
@@ -70,7 +67,7 @@ class MotionIdentifier:
         if not Identification(log_odds).is_conclusive and is_air_wave(window, Waves.of(window)):
             return Identification(min(log_odds, IDENTIFICATION.air_wave_log_odds), SURFACE_NOISE)
         kind = self._kind(features, log_odds)
-        bearing_deg = self._bearing_deg(window, onset_ns) if kind == DISTANT_EARTHQUAKE else None
+        bearing_deg = self._bearings.of(window, onset_ns) if kind == DISTANT_EARTHQUAKE else None
         return Identification(log_odds, kind, bearing_deg)
 
     def _kind(self, features: Features, log_odds: float) -> str | None:
@@ -80,12 +77,3 @@ class MotionIdentifier:
             return SHOT if shot > IDENTIFICATION.min_shot_probability else EARTHQUAKE
         least = IDENTIFICATION.min_kind_share * sum(probabilities.values())
         return next((kind for kind, probability in probabilities.items() if probability > least), None)
-
-    def _bearing_deg(self, window: MotionWindow, onset_ns: int) -> float | None:
-        """Only the first wave is P. The S wave and the coda that follow keep its bearing."""
-        is_later_wave = 0 < onset_ns - self._distant_ns - NS < IDENTIFICATION.distant_duration_s * NS
-        if not is_later_wave:
-            self._distant_ns = onset_ns
-            bearing_deg = back_azimuth_deg(window)
-            self._distant_azimuth_deg = None if bearing_deg is None else float(np.round(bearing_deg) % 360)
-        return self._distant_azimuth_deg
