@@ -136,6 +136,7 @@ def swipe(page, selector, right, down):
             "Input.dispatchTouchEvent", {"type": "touchMove" if step else "touchStart", "touchPoints": [point]}
         )
         page.evaluate("new Promise(requestAnimationFrame)")
+    page.wait_for_timeout(200)  # a finger that lifts while it moves starts a fling, and the next tap only stops that
     touches.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
 
 
