@@ -32,7 +32,7 @@ def test_a_finished_catalogue_with_its_well_and_pumps(browser, tmp_path):
 
         page.select_option("#units", "ft")
         page.select_option("#zone", "local")
-        wait(page, lambda: min(drawn(page, "history", "pressure")) == "2026-03-03 23:00:00.000")
+        wait(page, lambda: min(drawn(page, "history", "pressure"), default=None) == "2026-03-03 23:00:00.000")
         wait(page, lambda: drawn(page, "along", "perforations", "y")[0] == pytest.approx(2000 / 0.3048))
         assert max(filter(None, drawn(page, "history", "rate", "y"))) == pytest.approx(50, abs=0.01)
 
