@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.numerics import expit
 from edge.processing.location.misfit import MEAN_PICK_MISFIT
 from edge.processing.location.observations import Observations, is_single_phase
 from edge.site.velocity import P, S
@@ -43,7 +44,7 @@ def _probability(joint_misfit: float, own_misfit: float, kept_picks: int, reject
     unexplained = max(own_misfit - MEAN_PICK_MISFIT * (kept_picks - _MIN_PICKS), 0)
     prior_misfit = min(_MISFIT_PER_PICK * rejected_picks, _MAX_MISFIT)
     log_odds = joint_misfit - own_misfit - unexplained - prior_misfit
-    return float(1 + np.tanh(log_odds / 2)) / 2
+    return float(expit(np.array(log_odds)))
 
 
 def alternatives_covariance_m2(

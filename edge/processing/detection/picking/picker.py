@@ -1,7 +1,7 @@
 """Picking one candidate: the ensemble's peaks, a preliminary origin, picking again near it, and station QC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -78,13 +78,6 @@ def _has_converged(peaks: Peaks, receivers: int) -> bool:
     return bool(is_marginal.sum() <= _MAX_MARGINAL_FRACTION * 2 * receivers)
 
 
-def _of_one_phase(observations: Observations, phase: int) -> Observations:
-    """The observations without the other phase's picks."""
-    is_picked = observations.is_picked.copy()
-    is_picked[1 - phase] = False
-    return replace(observations, is_picked=is_picked)
-
-
 def _relabelled_by_ensemble(picked: PickSet) -> np.ndarray | None:
     """A single-phase event's arrivals (2, receivers), if the ensemble takes its wave for the other phase; or None."""
     phase = picked.main_phase
@@ -108,7 +101,7 @@ def _relabelled_by_moveout(picked: PickSet, locator: QuickLocator, rate_hz: floa
     if phase == S and not is_at_edge:
         return None
 
-    observations = _of_one_phase(picked.observations, phase)
+    observations = picked.observations.of_phase(phase)
     fits = {
         phase: locator.quick_fit_in_region(observations),
         1 - phase: locator.quick_fit_in_region(observations.exchanged()),
@@ -145,7 +138,7 @@ def _fit_origin(
     if not is_suspect or not other_probabilities.size:
         return joint_fit, joint_peaks
 
-    single_fit = locator.quick_fit(_of_one_phase(observations, main))
+    single_fit = locator.quick_fit(observations.of_phase(main))
     single_peaks = pick_near(single_fit)
     single_picks = is_confident(single_peaks).sum(axis=1)
     has_more_picks = single_picks.sum() > joint_picks.sum()
