@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
+from calibration.synthetics.shale import anisotropic
 from calibration.synthetics.wavetrains import Scattering
 from edge.site.site import Site
 from edge.site.velocity import LayeredModel, gardner_density
@@ -17,6 +18,9 @@ _DIP_RAD = Uniform(-0.7, 1.3)  # likewise, positive down
 # Layouts
 _LEVEL_SPACING_M = LogUniform(6, 50)  # along a well
 _SOURCE_DISTANCE_M = LogUniform(90, 2200)  # from the middle of a string
+_DEVIATED_IN_SHALE = Chance(0.6)
+_DISTANCE_IN_SHALE_M = LogUniform(45, 1100)
+_DIP_IN_SHALE_RAD = Uniform(-0.4, 0.8)
 _WELLS_APART_M = LogUniform(100, 600)
 _SOURCE_DEPTH_M = LogUniform(250, 3500)  # under a surface array
 _HALF_APERTURE = Uniform(0.3, 1.8)  # of that array, over the source's depth
@@ -74,10 +78,10 @@ def _string(count: int, is_deviated: bool, rng: np.random.Generator) -> np.ndarr
     return path - path.mean(axis=0)
 
 
-def _around(distance_m: float, rng: np.random.Generator) -> np.ndarray:
+def _around(distance_m: float, rng: np.random.Generator, dip_rad: Uniform = _DIP_RAD) -> np.ndarray:
     """A point so far from the origin, more often below it than above."""
     heading = _HEADING_RAD(rng)
-    dip = _DIP_RAD(rng)
+    dip = dip_rad(rng)
     flat = np.cos(dip)
     return distance_m * np.array([flat * np.sin(heading), flat * np.cos(heading), np.sin(dip)])
 
@@ -127,6 +131,16 @@ def random_site(count: int, rng: np.random.Generator) -> RandomSite:
     bottom_m = depths_m.max() + _ROCK_BELOW_M
     model = _rock(top_m, bottom_m, is_on_surface, rng)
     return RandomSite(layout, receivers_m, source_m, model)
+
+
+def shale_site(count: int, rng: np.random.Generator) -> RandomSite:
+    """As `random_site`, but a string in anisotropic rock, about level with the source and often close to it."""
+    is_deviated = _DEVIATED_IN_SHALE(rng)
+    receivers_m = _string(count, is_deviated, rng)
+    source_m = _around(_DISTANCE_IN_SHALE_M(rng), rng, _DIP_IN_SHALE_RAD)
+    depths_m = np.append(receivers_m[:, 2], source_m[2])
+    model = _rock(depths_m.min() - _ROCK_ABOVE_M, depths_m.max() + _ROCK_BELOW_M, False, rng)
+    return RandomSite("deviated" if is_deviated else "vertical", receivers_m, source_m, anisotropic(model, rng))
 
 
 def perturbed_site(site: Site, count: int, rng: np.random.Generator) -> RandomSite:

@@ -6,8 +6,8 @@ import numpy as np
 
 from calibration.synthetics.draws import Uniform
 from calibration.traveltimes.layered import first_arrivals
-from calibration.traveltimes.slowness import ray_sine
-from edge.site.velocity import LayeredModel, P, S
+from calibration.traveltimes.slowness import has_axial_cusp, ray_sine
+from edge.site.velocity import SV, LayeredModel, P, S
 
 _TENSILE_FRACTION = 0.3  # of the sources, that open or close as they slip
 _EXPLOSION_FRACTION = 0.06  # of the sources; all the rest are pure shear
@@ -19,7 +19,10 @@ _EXPLOSION_SHEAR = Uniform(0, 0.25)  # an explosion's double couple, over its is
 class Rays:
     """The first arrivals' rays. The first axis is the phase. Vectors are east, north, up."""
 
-    time_s: np.ndarray  # (2, receivers)
+    source_m: np.ndarray  # (3,): east, north, depth
+    receivers_m: np.ndarray  # (receivers, 3)
+    time_s: np.ndarray  # (2, receivers): of P and of the first S wave
+    shear_delay_s: np.ndarray  # (2, receivers): of SH and of SV, after that
     t_star_s: np.ndarray  # (2, receivers), traveltime over Q
     spreading: np.ndarray  # (2, receivers), 1 / (4 pi rho v^3 r) (Aki and Richards 2002, equation 4.29)
     leaving: np.ndarray  # (2, receivers, 3), direction at the source
@@ -60,12 +63,20 @@ def trace_rays(model: LayeredModel, source_m: np.ndarray, receivers_m: np.ndarra
         arriving.append(direction(sines[receivers, receiver_layer], is_direct_up | (turn > 0)))
 
     time_s = np.stack(times_s)
+    shear_s = time_s[[S, S]]
+    if model.thomsen.any() and not has_axial_cusp(model).any():
+        shear_s[1] = first_arrivals(model, SV, source_depth_m, receivers_m[:, 2], offset_m).time_s[:, 0]
+    time_s[S] = shear_s.min(axis=0)
+
     summed_inverse_q = 1 / model.q[:, source_layer] + 1 / model.q[:, receiver_layer]
     distance_m = np.maximum(np.linalg.norm(receivers_m - source_m, axis=1), 1.0)
     density_kg_m3 = model.density_kg_m3[source_layer]
     speed_m_s = model.speed_m_s[:, source_layer]
     return Rays(
+        source_m=source_m,
+        receivers_m=receivers_m,
         time_s=time_s,
+        shear_delay_s=shear_s - time_s[S],
         t_star_s=time_s * summed_inverse_q / 2,
         spreading=1 / (4 * np.pi * density_kg_m3 * speed_m_s**3 * distance_m),
         leaving=np.stack(leaving),
@@ -90,6 +101,15 @@ def random_mechanism(rng: np.random.Generator) -> np.ndarray:
     elif kind < _TENSILE_FRACTION + _EXPLOSION_FRACTION:
         tensor = _EXPLOSION_SHEAR(rng) * tensor + np.eye(3)
     return tensor * np.sqrt(2) / np.linalg.norm(tensor)
+
+
+def with_p_node(direction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A double couple (3, 3) of unit moment whose fault holds a direction (3,), so that no P wave goes that way."""
+    normal = np.cross(direction, rng.normal(size=3))
+    normal /= np.linalg.norm(normal)
+    slip = np.cross(normal, rng.normal(size=3))
+    slip /= np.linalg.norm(slip)
+    return np.outer(normal, slip) + np.outer(slip, normal)
 
 
 def radiate(rays: Rays, tensor: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import fft
 
 from calibration.synthetics.draws import Chance, LogUniform, Uniform
 from calibration.synthetics.rays import Rays, radiate
+from calibration.synthetics.scatterers import ScatteredWaves, Scatterers
 from edge.site.velocity import P, S
 
 LENGTH = 2048  # samples in a train, unless a longer one is asked for
@@ -42,7 +43,7 @@ _ECHO_ROOM = 400  # samples that must be left of the train after an echo
 _ECHO_GAIN = 0.6  # of each component, at an echo level of one
 _ECHO_WOBBLE = 0.3  # the scatter of an echo's polarization between receivers
 
-# Shear-wave splitting
+# Shear-wave splitting by cracks, about an axis of their own
 _SLOW_AXIS_WOBBLE = 0.5  # the scatter of the fast axis about the SH direction
 _SLOW_SHARE = 0.85  # of the motion along the slow axis that is delayed
 
@@ -70,10 +71,11 @@ class Scattering:
     coda_decay_s: float
     echoes: int  # reflected and converted waves per phase
     echo_level: float
-    splitting_s: float  # delay of the slow S wave
+    splitting_s: float  # delay of the slow S wave by cracks; that of anisotropic layers is in the rays
     wobble: float  # scatter of the polarization
     coda_rise_s: float | None = None  # how long the coda takes to build up; a few samples if absent
     direct: float = 1.0  # what scattering leaves of the direct waves; little makes the onsets emergent
+    scatterers: Scatterers | None = None
 
 
 def simple_scattering(coda_level: float, decay_s: float, echoes: int = 2, echo_level: float = 0.3) -> Scattering:
@@ -199,6 +201,33 @@ def _slow_part(rays: Rays, s_motion: np.ndarray, rng: np.random.Generator) -> np
     return axis * along_axis * _SLOW_SHARE
 
 
+def _add_impulses(series: np.ndarray, train: np.ndarray | int, after_onset: np.ndarray, motion: np.ndarray) -> None:
+    """Add impulses to the trains, each shared between its two nearest samples.
+
+    Args:
+        series: the trains (2, receivers, 3, length).
+        train: P or S, for all impulses or for each (waves, receivers).
+        after_onset: the samples (waves, receivers) from that train's onset to each. One that is too late is left out.
+        motion: of each (waves, receivers, 3).
+    """
+    last = series.shape[-1] - _ECHO_ROOM
+    whole, fraction = np.divmod(np.minimum(after_onset, last), 1)
+    receiver = np.arange(after_onset.shape[-1])
+    kept = motion * (after_onset < last)[..., None]
+    for step, share in (0, 1 - fraction), (1, fraction):
+        sample = LEAD + whole.astype(int) + step
+        np.add.at(
+            series.transpose(0, 1, 3, 2), (train, receiver, sample), (share[..., None] * kept).astype(series.dtype)
+        )
+
+
+def _add_scattered(series: np.ndarray, waves: ScatteredWaves, rays: Rays, rate_hz: float) -> None:
+    """Each wave joins the train of the last direct wave before it."""
+    train = np.where(waves.time_s < rays.time_s[S], P, S)
+    onset_s = np.take_along_axis(rays.time_s, train, axis=0)
+    _add_impulses(series, train, (waves.time_s - onset_s) * rate_hz, waves.motion)
+
+
 def wave_trains(
     rays: Rays, source: Source, ground: Scattering, rate_hz: float, rng: np.random.Generator, length: int = LENGTH
 ) -> Trains:
@@ -222,9 +251,15 @@ def wave_trains(
     # The ground's response: coda, echoes, the direct waves and the slow S wave, as impulses.
     series = _scattered(rays, size, ground, rate_hz, rng, length)
     direct *= ground.direct
-    slow = _slow_part(rays, direct[S], rng)
+    slow = _slow_part(rays, direct[S], rng) * (not rays.shear_delay_s.any())
     direct[S] -= slow
     series[..., LEAD] += direct
+    if rays.shear_delay_s.any():
+        shear = ground.direct * np.stack([sh, sv])
+        series[S, ..., LEAD] -= shear.sum(axis=0)
+        _add_impulses(series, S, rays.shear_delay_s * rate_hz, shear)
+    if ground.scatterers:
+        _add_scattered(series, ground.scatterers.waves(rays, source.tensor_n_m), rays, rate_hz)
     split = ground.splitting_s * rate_hz * rays.time_s[S] / rays.time_s[S].max()
     slow_onset = LEAD + np.round(split).astype(int)
     series[S, np.arange(len(split)), :, slow_onset] += slow

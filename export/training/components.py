@@ -16,11 +16,13 @@ from scipy.spatial.transform import Rotation
 from calibration.synthetics import instruments, noise
 from calibration.synthetics.decoys import DECOYS, decoy
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform
-from calibration.synthetics.random_sites import perturbed_site, random_site
-from calibration.synthetics.rays import Rays, random_mechanism, trace_rays
+from calibration.synthetics.random_sites import RandomSite, perturbed_site, random_site, shale_site
+from calibration.synthetics.rays import Rays, random_mechanism, trace_rays, with_p_node
 from calibration.synthetics.recordings import UNIT_MOMENT_N_M
-from calibration.synthetics.wavetrains import LEAD, LENGTH, Source, frequencies, wave_trains
+from calibration.synthetics.scatterers import random_scatterers
+from calibration.synthetics.wavetrains import LEAD, LENGTH, Source, Trains, frequencies, wave_trains
 from edge.numerics import TINY
+from edge.processing.waveforms.traces import cut
 from edge.site import band
 from edge.site.site import Site
 from edge.site.velocity import P, S
@@ -50,10 +52,13 @@ _EARLY = 100  # grid samples after an onset, in which the phases are compared
 _P_OVER_S_FACTOR = LogUniform(0.5, 3)  # on the radiated ratio of the phases' peaks
 _LEAST_P_OVER_S = LogUniform(0.05, 0.3)
 _MOST_P_OVER_S = 8
+_AT_P_NODE = Chance(0.3)  # in shale, that the middle of the string lies on a nodal plane
 _UNORIENTED = {True: Chance(0.15), False: Chance(0.5)}  # by whether the receivers are scattered
 _GAIN_SCATTER = {True: 0.5, False: 0.2}  # of the logarithm of a receiver's gain; likewise
 _FIRST_CYCLES = 50  # network samples after an onset
 _PEAK_WITHIN = 20  # network samples after a sharp onset, in which its peak is measured
+_SEPARATE = 8  # network samples by which the slow S wave must trail to have an onset of its own
+_SLOW_OVER_FAST = (0.7, 2.0)  # the ratios of their peaks over which the slow wave's label rises from nothing to full
 
 # Decoys and noise
 _DECOY = Choice(dict(zip(DECOYS, (0.3, 0.15, 0.15, 0.25, 0.15), strict=True)))
@@ -71,6 +76,15 @@ Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
+class SlowWave:
+    """The second S wave of an event in anisotropic rock. It is labelled S too, unless the first outshines it."""
+
+    onset: np.ndarray  # (receivers,)
+    peak: np.ndarray  # (receivers, 3), just after the onset
+    weight: np.ndarray  # (receivers,): the most that its label may reach
+
+
+@dataclass(frozen=True)
 class Signal:
     """An event's two wave trains, or a decoy's one. Times are in network samples."""
 
@@ -81,6 +95,7 @@ class Signal:
     scattered: bool = False
     blur: tuple[float, float] = (1.0, 1.0)  # how much wider than usual the labels of P and S are
     peak_snr: LogUniform | None = None  # its peak over the noise, if not the usual one
+    slow_wave: SlowWave | None = None
 
 
 class Pool(Generic[Part]):
@@ -169,7 +184,8 @@ def _balanced(traces: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> n
     early = band_pass(traces[..., : LEAD + _EARLY], rng)
     typical = np.median(np.abs(early).max(axis=(-2, -1)), axis=1)
     radiated = typical[P] / typical[S] * _P_OVER_S_FACTOR(rng)
-    natural = np.clip(radiated, _LEAST_P_OVER_S(rng), _MOST_P_OVER_S)
+    least = 0 if recipe.is_in_shale else _LEAST_P_OVER_S(rng)
+    natural = np.clip(radiated, least, _MOST_P_OVER_S)
     scale = np.array([recipe.p_over_s or natural, 1]) / typical
     return traces * scale.astype(np.float32)[:, None, None, None]
 
@@ -182,15 +198,47 @@ def _perturbed(rays: Rays, slowed: float, recipe: Recipe, rng: np.random.Generat
     return replace(rays, time_s=np.abs(time_s + statics_s), t_star_s=np.minimum(t_star, _LONGEST_T_STAR) / RATE_HZ)
 
 
+def _geometry(recipe: Recipe, site: Site | None, rng: np.random.Generator) -> RandomSite:
+    if site:
+        return perturbed_site(site, RECEIVERS, rng)
+    return shale_site(RECEIVERS, rng) if recipe.is_in_shale else random_site(RECEIVERS, rng)
+
+
+def _trains(rays: Rays, recipe: Recipe, rng: np.random.Generator) -> Trains:
+    is_at_node = recipe.is_in_shale and _AT_P_NODE(rng)
+    tensor = with_p_node(rays.leaving[P, RECEIVERS // 2], rng) if is_at_node else random_mechanism(rng)
+    ground = recipe.ground
+    if recipe.has_scatterers:
+        ground = replace(ground, scatterers=random_scatterers(rays.source_m[None], rays.receivers_m, rng))
+    source = Source(UNIT_MOMENT_N_M * tensor, recipe.corner_hz, recipe.ricker)
+    return wave_trains(rays, source, ground, RATE_HZ, rng)
+
+
+def _split_peaks(after_onset: np.ndarray, delay: np.ndarray, within: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The peaks (receivers, 3) of the fast and of the slow S wave, and the weight (receivers,) of the slow one's label.
+
+    Args:
+        after_onset: the S trains (receivers, 3, samples), from the fast wave on.
+        delay: of the slow wave (receivers,), in network samples.
+        within: network samples after an onset in which its peak lies.
+    """
+    is_separate = delay >= _SEPARATE
+    fast_end = np.where(is_separate, np.minimum(delay - 1, within), within)
+    is_fast = np.arange(within) < fast_end[:, None, None]
+    fast = np.abs(after_onset[..., :within] * is_fast).max(axis=-1)
+    slow = np.abs(cut(after_onset, delay.astype(int), within)).max(axis=-1)
+    ratio = np.linalg.norm(slow, axis=-1) / (np.linalg.norm(fast, axis=-1) + TINY)
+    return fast, slow, np.interp(ratio, _SLOW_OVER_FAST, (0, 1)) * is_separate
+
+
 def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
     """One event at a random site, or half the time at `site`."""
     is_at_site = site is not None and _AT_SITE(rng)
-    geometry = perturbed_site(site, RECEIVERS, rng) if site and is_at_site else random_site(RECEIVERS, rng)
     recipe = random_recipe(rng)
+    geometry = _geometry(recipe, site if is_at_site else None, rng)
     rays = trace_rays(geometry.model, geometry.source_m, geometry.receivers_m)
     rays = _perturbed(rays, 1 if is_at_site else recipe.slowed, recipe, rng)
-    source = Source(UNIT_MOMENT_N_M * random_mechanism(rng), recipe.corner_hz, recipe.ricker)
-    trains = wave_trains(rays, source, recipe.ground, RATE_HZ, rng)
+    trains = _trains(rays, recipe, rng)
 
     # Through the tools, the digitizer and the box's filters.
     traces = _balanced(_recorded(trains.spectra, recipe, rng), recipe, rng)
@@ -204,11 +252,15 @@ def make_event(rng: np.random.Generator, site: Site | None = None) -> Signal:
     after_onset = traces[..., LEAD // band.DECIMATION :]
     first_cycles = after_onset[..., :_FIRST_CYCLES]
     blur = label_blur(first_cycles[P]), label_blur(first_cycles[S])
-    peak = np.abs(after_onset[..., : round(_PEAK_WITHIN * max(blur))]).max(axis=-1)
-    typical = np.median(peak.max(axis=-1), axis=1).max()
+    within = round(_PEAK_WITHIN * max(blur))
+    peak = np.abs(after_onset[..., :within]).max(axis=-1)
+    delay = rays.shear_delay_s.max(axis=0) * RATE_HZ / band.DECIMATION
+    peak[S], slow_peak, slow_weight = _split_peaks(after_onset[S], delay, within)
+    typical = np.median(np.stack([*peak, slow_peak]).max(axis=-1), axis=1).max()
     start, odd = np.divmod(trains.start, band.DECIMATION)
     onset = (rays.time_s * RATE_HZ - odd) / band.DECIMATION
-    return Signal(start, traces / typical, onset, peak / typical, geometry.scattered, blur, recipe.peak_snr)
+    slow_wave = SlowWave(onset[S] + delay, slow_peak / typical, slow_weight) if slow_weight.any() else None
+    return Signal(start, traces / typical, onset, peak / typical, geometry.scattered, blur, recipe.peak_snr, slow_wave)
 
 
 def make_decoy(rng: np.random.Generator) -> Signal:

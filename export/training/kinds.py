@@ -56,6 +56,15 @@ class _Sharp:
     s_over_p_t_star = Uniform(1.2, 3.5)
     clips = Chance(0.04)
     clip_level = Uniform(0.03, 0.4)
+    has_scatterers = Chance(0.2)
+
+
+class _Shale:
+    corner_hz = LogUniform(70, 1200)
+    t_star = LogUniform(0.25, 6)
+    coda = LogUniform(0.01, 0.3)
+    has_echoes = Chance(0.4)
+    has_scatterers = Chance(0.75)
 
 
 class _Scattered:
@@ -118,6 +127,8 @@ class Recipe:
     steepening: float = 0.0  # from 0 to 1: how far slow ground turns P onto the vertical, and S off it
     peak_snr: LogUniform | None = None  # its peak over the noise, if not the usual one
     slowed: float = 1.0  # looked at on a slower time scale, all its traveltimes are so many times shorter
+    is_in_shale: bool = False  # its rock is anisotropic, and its P wave is as faint as the mechanism makes it
+    has_scatterers: bool = False  # fixed points, whose waves line up across the array
 
 
 def instrument(rng: np.random.Generator, natural: float | None = None) -> np.ndarray:
@@ -173,6 +184,23 @@ def sharp(rng: np.random.Generator) -> Recipe:
         response=instrument(rng),
         ricker=ricker,
         clip_level=_Sharp.clip_level(rng) if _Sharp.clips(rng) else 1.0,
+        has_scatterers=_Sharp.has_scatterers(rng),
+    )
+
+
+def shale(rng: np.random.Generator) -> Recipe:
+    """A small event in anisotropic rock, whose SH and SV waves come apart."""
+    p_corner_hz = _Shale.corner_hz(rng)
+    t_star = _Shale.t_star(rng)
+    ground = random_scattering(RATE_HZ, rng)
+    echoes = ground.echoes if _Shale.has_echoes(rng) else 0
+    return Recipe(
+        corner_hz=(p_corner_hz, p_corner_hz / _Sharp.p_over_s_corner(rng)),
+        t_star=(t_star, t_star * _Sharp.s_over_p_t_star(rng)),
+        ground=replace(ground, coda_level=_Shale.coda(rng), echoes=echoes, wobble=ground.wobble / 2),
+        response=instrument(rng),
+        is_in_shale=True,
+        has_scatterers=_Shale.has_scatterers(rng),
     )
 
 
@@ -228,7 +256,9 @@ def slow(rng: np.random.Generator) -> Recipe:
     )
 
 
-_KIND: Choice[Callable[[np.random.Generator], Recipe]] = Choice({sharp: 0.52, scattered: 0.28, slow: 0.08, large: 0.12})
+_KIND: Choice[Callable[[np.random.Generator], Recipe]] = Choice(
+    {sharp: 0.36, shale: 0.18, scattered: 0.27, slow: 0.08, large: 0.11}
+)
 
 
 def random_recipe(rng: np.random.Generator) -> Recipe:

@@ -10,6 +10,7 @@ import numpy as np
 from calibration.synthetics.draws import Chance, Choice, LogUniform, Uniform, log_uniform
 from edge.site.band import compress
 from edge.site.site import Site
+from edge.site.velocity import S
 from export.training.components import NOISE_LENGTH, Pool, Signal, make_decoy, make_event, make_noise
 from export.training.kinds import RECEIVERS
 from export.training.stations import Record, make_real_event, make_real_noise, quiet_parts
@@ -55,7 +56,7 @@ _DECOY_IN_VIEW = 20  # network samples of it that are in the window, at least
 # What is wrong with the array
 _DEAD_CHANNEL = Chance(0.015)
 _DEAD_RECEIVER = Chance(0.02)
-_HAS_VERTICALS = Chance(0.06)  # that some receivers have no horizontals
+_HAS_VERTICALS = Chance(0.12)  # that some receivers have no horizontals
 _VERTICAL_SHARES = (0.5, 1)  # the fraction of the receivers that then have none
 _GAIN_SCATTER = Uniform(0, 0.35)  # of the logarithm of a channel's gain
 _NOISY_RECEIVER = Chance(0.05)
@@ -172,13 +173,23 @@ def _visibility(snr: np.ndarray, gather: bool, scattered: bool) -> np.ndarray:
 def _labels(power: np.ndarray, placed: _Placed, gather: bool) -> np.ndarray:
     """Labels of one event, weighted against the noise or coda (`power`) just ahead of each onset."""
     event = placed.event
-    length = power.shape[-1]
     assert event.onset is not None and event.peak is not None
-    onset = event.onset - placed.cut
+    labels = _labels_at(event.onset, event.peak, power, placed, gather)
+    if slow := event.slow_wave:
+        of_slow = _labels_at(np.stack([slow.onset] * 2), np.stack([slow.peak] * 2), power, placed, gather)
+        labels[:, S] = np.maximum(labels[:, S], of_slow[:, S] * slow.weight[:, None])
+    return labels
+
+
+def _labels_at(onset: np.ndarray, peak: np.ndarray, power: np.ndarray, placed: _Placed, gather: bool) -> np.ndarray:
+    """As `_labels`, of waves with these onsets (2, receivers) and peaks (2, receivers, 3)."""
+    event = placed.event
+    length = power.shape[-1]
+    onset = onset - placed.cut
     ahead = np.clip(onset.astype(int)[..., None] + _AHEAD, 0, length - 1)
     power_ahead = power[np.arange(RECEIVERS)[:, None], ahead].mean(axis=-1) / 3
     floor = np.sqrt(np.maximum(power_ahead, 1))
-    snr = np.linalg.norm(event.peak * placed.gain[..., 0], axis=-1) / floor
+    snr = np.linalg.norm(peak * placed.gain[..., 0], axis=-1) / floor
     height = _visibility(snr, gather, event.scattered).T.astype(np.float32)
     return gaussian_labels(onset, length, event.blur) * height[..., None]
 

@@ -86,6 +86,9 @@ def train(
     distil: Annotated[
         bool, typer.Option("--distil", help="Teach a small SeisFormer to answer as the bundle's larger one does.")
     ] = False,
+    gentle: Annotated[
+        bool, typer.Option("--gentle", help="Teach a trained picker at a fifth of the rate, which suits a short run.")
+    ] = False,
 ) -> None:
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
@@ -105,6 +108,10 @@ def train(
         raise FracboxError(
             "--distil makes a small seisformer from the bundle's: give no other network, size or --fresh"
         )
+    if gentle and (network not in _PICKERS or fresh or distil):
+        raise FracboxError(
+            "--gentle goes on from a picker's weights: give seisformer or mdnet, and no --fresh or --distil"
+        )
     need_extra("train", "torch", "onnx", "h5py")
     if network == _CLASSIFIER:
         need_extra("train", "lightgbm")
@@ -120,7 +127,7 @@ def train(
     site = load_site(site_path) if site_path else None
     budget = budget_of(minutes, steps)
     request = Request(network, out, budget, seed, open_bundle(models), fresh, recorded_command(), credit=credit)
-    request = replace(request, published=size == "published" if size else None, distil=distil)
+    request = replace(request, published=size == "published" if size else None, distil=distil, gentle=gentle)
     classifier_folders = data if data and network == _CLASSIFIER else []
     labelled = [stretch for folder in classifier_folders for stretch in read_stretches(folder, band)]
     examples = [example for folder in data or () for example in read_examples(folder, site, band)]
