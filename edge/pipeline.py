@@ -87,7 +87,7 @@ class Pipeline:
         recall: gives the raw frames of the last seconds.
         executor: runs the networks and the characteriser.
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
-        classify: gives each candidate's confidence; None for the bundle's classifier.
+        classify: gives each candidate's confidence; None for the bundle's classifier, which screens them too.
         classify_waves: likewise for the semblance search's candidates.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
         is_live: whether the samples come from a digitizer, and not from files.
@@ -116,7 +116,8 @@ class Pipeline:
         self._channels = channels
         self._is_live = is_live
         self._pickers = replace(context.pickers, executor=executor)
-        self._detector = Detector(classify or self._bundle_confidence, context.least_confidence)
+        screen = None if classify else self._pickers.classifier.screen.probability
+        self._detector = Detector(classify or self._bundle_confidence, context.least_confidence, screen)
         self._classify_waves = classify_waves or self._bundle_wave_confidences
         self._picker = Picker(self._pickers, context.locator, context.associator.tolerance)
         self._shedder = CandidateShedder(context.locator.site) if context.locator else None

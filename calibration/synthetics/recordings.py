@@ -1,7 +1,7 @@
 """A whole simulated recording of a site, with its truth."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, signal
@@ -14,7 +14,7 @@ from calibration.synthetics.wavetrains import LEAD, LENGTH, Scattering, Source, 
 from edge.catalogue.records import Annotations, Event, Pick, Size
 from edge.processing.magnitude.source import moment_magnitude, moment_n_m
 from edge.site.site import Site
-from edge.site.velocity import PHASES
+from edge.site.velocity import PHASES, S
 from firmware_bridge.frames import NS, Channel, Frame
 
 START_NS = 1_780_000_000 * NS
@@ -141,9 +141,11 @@ class Simulation:
         traces = self.record(trains.spectra)
 
         measured = round(_MEASURED_CYCLES * self.rate_hz / top_hz)
-        first_cycles = signal.sosfilt(self._band, traces[..., : LEAD + measured])[..., LEAD:]
+        splitting = round(rays.shear_delay_s.max() * self.rate_hz)
+        direct_waves = signal.sosfilt(self._band, traces[..., : LEAD + measured + splitting])[..., LEAD:]
+        first_cycles = direct_waves[..., :measured]
         if quake.mw is None:
-            peaks = np.abs(first_cycles).max(axis=(-2, -1))
+            peaks = np.abs(direct_waves).max(axis=(-2, -1))
             gain = (quake.snr or 1) * NOISE_COUNTS / np.median(peaks, axis=1).max()
         else:
             gain = moment_n_m(quake.mw) / UNIT_MOMENT_N_M
@@ -159,22 +161,22 @@ class Simulation:
         self.truth.append(self._true_event(origin_ns, position_m, mw, rays, snr_db))
 
     def _true_event(self, origin_ns: int, position_m: np.ndarray, mw: float, rays: Rays, snr_db: np.ndarray) -> Event:
-        picks = tuple(
-            Pick(
-                station=name,
-                phase=phase_name,
-                time_ns=origin_ns + round(rays.time_s[phase, receiver] * NS),
-                snr_db=round(float(snr_db[phase, receiver]), 1),
-            )
-            for receiver, name in enumerate(self.site.receivers.names)
-            for phase, phase_name in enumerate(PHASES)
-        )
+        picks = []
+        for receiver, name in enumerate(self.site.receivers.names):
+            for phase, phase_name in enumerate(PHASES):
+                time_ns = origin_ns + round(rays.time_s[phase, receiver] * NS)
+                pick = Pick(name, phase_name, time_ns, snr_db=round(float(snr_db[phase, receiver]), 1))
+                sh_delay_s, sv_delay_s = rays.shear_delay_s[:, receiver]
+                if phase == S and rays.shear_delay_s.any():
+                    second_ns = time_ns + round(max(sh_delay_s, sv_delay_s) * NS)
+                    pick = replace(pick, wave="SV" if sh_delay_s else "SH", second_time_ns=second_ns)
+                picks.append(pick)
         weaker_db, stronger_db = np.sort(np.median(snr_db, axis=1))
         grade = "clear" if weaker_db >= _CLEAR_DB else "weak" if stronger_db > 0 else "faint"
         return Event(
             event_id=str(len(self.truth) + 1),
             time_ns=origin_ns,
-            picks=picks,
+            picks=tuple(picks),
             flags=(),
             model_version="",
             position_m=tuple(position_m.tolist()),

@@ -15,9 +15,9 @@ from edge.site.velocity import P, S
 _UP = np.array([1, 1, -1])  # from east, north and depth to east, north and up
 
 # Lengths are over the distance from the sources to the receivers.
-_COUNT = LogUniform(4, 250)
+_COUNT = LogUniform(6, 250)
 _MARGIN = Uniform(0.1, 0.9)  # of the box that holds the points, around the sources and the receivers
-_TYPICAL_LENGTH = LogUniform(0.003, 0.06)  # of a point's `response_m`
+_TYPICAL_LENGTH = LogUniform(0.006, 0.07)  # of a point's `response_m`
 _LENGTH_SCATTER = Uniform(0, 0.8)  # of its logarithm, between points
 _OBLIQUE = Uniform(0.2, 2)  # the part of the force that is not along the incident motion, over the part that is
 _MOST_COMBINED = 0.45  # the typical length times the root of the count; more would take multiple scattering

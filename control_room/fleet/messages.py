@@ -34,6 +34,10 @@ class _Pick(_Message):
     deviation: Number | None = None
     snr_db: Number | None = None
     residual_s: Number | None = None
+    wave: Literal["SH", "SV"] | None = None
+    second_time: Time | None = None
+    second_sigma_s: Number | None = None
+    second_residual_s: Number | None = None
 
 
 class _Estimate(_Message):

@@ -25,7 +25,9 @@ EVENT_COLUMNS = (
     "confidence",
 )
 PICK_COLUMNS = ("event_id", "station", "phase", "time", "sigma_s", "probability", "deviation", "snr_db", "residual_s")
-PICK_DETAIL_COLUMNS = ("channel", "method", "polarity")  # follow `PICK_COLUMNS`, if any pick has a value for them
+SPLIT_S_COLUMNS = ("wave", "second_time", "second_sigma_s", "second_residual_s")
+# These follow `PICK_COLUMNS`, if any pick has a value for one of them.
+PICK_DETAIL_COLUMNS = ("channel", "method", "polarity", *SPLIT_S_COLUMNS)
 ESTIMATE_COLUMNS = ("event_id", "locator", *POSITION_COLUMNS, "confidence")
 ORIGIN_COLUMNS = (
     "event_id",

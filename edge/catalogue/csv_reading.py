@@ -72,6 +72,16 @@ def _phase(cell: str) -> str:
     return cell
 
 
+def _optional_time(cell: str) -> str | None:
+    return _time(cell) if cell else None
+
+
+def _wave(cell: str) -> str:
+    if cell not in ("", "SH", "SV"):
+        raise NotAsWrittenError
+    return cell
+
+
 def _polarity(cell: str) -> int | None:
     if cell not in _POLARITIES:
         raise NotAsWrittenError
@@ -83,6 +93,8 @@ _PARSERS: dict[str, Callable[[str], Any]] = {  # every other column holds number
     "time": _time,
     "phase": _phase,
     "polarity": _polarity,
+    "wave": _wave,
+    "second_time": _optional_time,
     "n_p": _count,
     "n_s": _count,
     **dict.fromkeys(("flags", "model_version", "locator", "station", "channel", "method"), _text),

@@ -154,6 +154,10 @@ def _pick(row: Row, implied_method: str | None) -> Pick:
         "channel": row.get("channel") or None,
         "method": row.get("method") or implied_method,
         "polarity": row.get("polarity"),
+        "wave": row.get("wave") or None,
+        "second_time_ns": _pick_time_ns(row["second_time"]) if row.get("second_time") else None,
+        "second_sigma_s": row.get("second_sigma_s"),
+        "second_residual_s": row.get("second_residual_s"),
     }
     pick = object.__new__(Pick)
     object.__setattr__(pick, "__dict__", fields)

@@ -47,6 +47,22 @@ class Pick:
     channel: str | None = None  # its code, if the pick was made on one channel; the networks use all of a receiver's
     method: str | None = None  # one of the methods above, or another program's name for its own
     polarity: int | None = None  # of the first motion: 1 for positive (for P, a compression) and -1 for negative
+    # These are for an S pick in anisotropic rock, which is of the first S wave that shows.
+    wave: str | None = None  # SH or SV
+    second_time_ns: int | None = None  # of the other S wave, if that shows too
+    second_sigma_s: float | None = None
+    second_residual_s: float | None = None
+
+    @property
+    def second(self) -> "Pick | None":
+        """The second S wave as a pick of its own, if there is one."""
+        if self.second_time_ns is None:
+            return None
+        wave = {"SH": "SV", "SV": "SH"}.get(self.wave or "")
+        sigma_s = self.second_sigma_s
+        return Pick(
+            self.station, self.phase, self.second_time_ns, sigma_s, residual_s=self.second_residual_s, wave=wave
+        )
 
 
 @dataclass(frozen=True)

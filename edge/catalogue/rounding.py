@@ -66,6 +66,8 @@ def _pick(pick: Pick) -> Pick:
         deviation=_optional(pick.deviation, _PROBABILITY_DECIMALS),
         snr_db=_optional(pick.snr_db, _SNR_DECIMALS),
         residual_s=_optional(pick.residual_s, _TIME_DECIMALS),
+        second_sigma_s=_optional(pick.second_sigma_s, _TIME_DECIMALS),
+        second_residual_s=_optional(pick.second_residual_s, _TIME_DECIMALS),
     )
 
 

@@ -4,7 +4,14 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from edge.catalogue.columns import COVARIANCE_COLUMNS, EVENT_COLUMNS, POSITION_COLUMNS, SIGMA_COLUMNS, TENSOR_COLUMNS
+from edge.catalogue.columns import (
+    COVARIANCE_COLUMNS,
+    EVENT_COLUMNS,
+    POSITION_COLUMNS,
+    SIGMA_COLUMNS,
+    SPLIT_S_COLUMNS,
+    TENSOR_COLUMNS,
+)
 from edge.catalogue.records import Estimate, Event, FocalMechanism, Motion, Origin, OriginQuality, Pick, Size
 from edge.catalogue.rounding import rounded, rounded_velocity
 from firmware_bridge.frames import iso
@@ -83,8 +90,15 @@ def mechanism_row(mechanism: FocalMechanism) -> Row:
     }
 
 
+def split_s_cells(pick: Pick) -> tuple[str | None, str | None, float | None, float | None]:
+    """The values of `SPLIT_S_COLUMNS`."""
+    second_time = None if pick.second_time_ns is None else iso(pick.second_time_ns)
+    return pick.wave, second_time, pick.second_sigma_s, pick.second_residual_s
+
+
 def _pick_row(pick: Pick) -> Row:
-    return {
+    """It has those of `SPLIT_S_COLUMNS` for which the pick has a value."""
+    row = {
         "station": pick.station,
         "phase": pick.phase,
         "time": iso(pick.time_ns),
@@ -94,6 +108,8 @@ def _pick_row(pick: Pick) -> Row:
         "snr_db": pick.snr_db,
         "residual_s": pick.residual_s,
     }
+    of_split_s = zip(SPLIT_S_COLUMNS, split_s_cells(pick), strict=True)
+    return row | {column: value for column, value in of_split_s if value is not None}
 
 
 def unrounded_event_row(event: Event) -> Row:

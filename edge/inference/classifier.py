@@ -18,6 +18,7 @@ SEISMIC = "seismic"  # a motion's source is a local earthquake or a shot
 _MOTION = "motion."  # begins the names of the arrays of the motions' trees
 _FIRST_PARTS = ("real", "misplaced")  # the trees that every classifier has
 _LATER_PARTS = ("regional", "semblance", "paired")  # those that an older one lacks
+_OWN_PARTS = ("continuous", "screen")  # likewise; but no other classifier's can stand in for these
 _MISSING = -99.0  # below any feature
 
 
@@ -37,6 +38,13 @@ class Trees:
     threshold: np.ndarray  # (nodes,)
     children: np.ndarray  # (nodes, 2): for at most the threshold, and for above it
     log_odds: np.ndarray  # (nodes,): what a leaf adds
+
+    @classmethod
+    def empty(cls) -> "Trees":
+        """One leaf, which adds nothing."""
+        node = np.zeros(1, np.uint8)
+        nothing = np.zeros(1, np.float32)
+        return cls(np.array(["picks"]), node, node, nothing, np.zeros((1, 2), np.uint8), nothing)
 
     def total(self, features: Features) -> np.ndarray:
         """The sum of the log odds over the trees (Friedman 2001), as a numpy scalar."""
@@ -71,18 +79,18 @@ class Classifier:
     motions: Mapping[str, Trees]  # of a strong motion's features: for `SEISMIC`, and for each kind against all others
     semblance: Trees  # that the S wave of a semblance search's candidate is a new event's
     paired: Trees  # that its P wave is of the same event
+    continuous: Trees  # further boosting rounds after `real`, for the candidates of the continuous search alone
+    screen: Trees  # that such a candidate in a coda holds a wave of a new event, before it is picked
 
     def confidence(self, features: Features) -> float:
         """The probability that a candidate is a real event, whichever search proposed it."""
-        log_odds = self.real.total(features)
-        if REGIONAL_MARK in features:
-            log_odds += self.regional.total(features)
-        return float(expit(log_odds))
+        further = self.regional if REGIONAL_MARK in features else self.continuous
+        return float(expit(self.real.total(features) + further.total(features)))
 
     def arrays(self) -> dict[str, Any]:
         """As a bundle stores it."""
         arrays: dict[str, Any] = {}
-        parts = {part: getattr(self, part) for part in (*_FIRST_PARTS, *_LATER_PARTS)}
+        parts = {part: getattr(self, part) for part in (*_FIRST_PARTS, *_LATER_PARTS, *_OWN_PARTS)}
         parts |= {_MOTION + kind: trees for kind, trees in self.motions.items()}
         for part, trees in parts.items():
             names = np.array([stored_name(name) for name in trees.names.tolist()])
@@ -101,9 +109,10 @@ def load_classifier(bundle: Bundle) -> Classifier:
         return load_classifier(open_bundle())
     path = bundle.folder / bundle.manifest.judge.arrays
     arrays = read_arrays(path)
-    own_parts = [*_FIRST_PARTS, *(part for part in _LATER_PARTS if f"{part}.names" in arrays)]
+    own_parts = [*_FIRST_PARTS, *(part for part in _LATER_PARTS + _OWN_PARTS if f"{part}.names" in arrays)]
+    parts: dict[str, Any] = dict.fromkeys(_OWN_PARTS, Trees.empty())
     try:
-        parts: dict[str, Any] = {part: _trees(arrays, part) for part in own_parts}
+        parts |= {part: _trees(arrays, part) for part in own_parts}
         if motions := _motion_trees(arrays):
             parts["motions"] = motions
     except (KeyError, IndexError, TypeError, ValueError) as error:

@@ -68,7 +68,7 @@ class Kernels:
         self._timing_misfit = _bind(library, "timing_misfit", integers=3, floats=1, arrays=5)
         self._polarization_misfit = _bind(library, "polarization_misfit", integers=2, floats=2, arrays=6)
         self._stack_runs = _bind(library, "stack_runs", integers=4, floats=0, arrays=3)
-        self._stack_arrivals = _bind(library, "stack_arrivals", integers=4, floats=1, arrays=4)
+        self._stack_arrivals = _bind(library, "stack_arrivals", integers=5, floats=1, arrays=4)
         self._cut = _bind(library, "cut", integers=7, floats=0, arrays=3)
         self._running_max = _bind(library, "running_max", integers=5, floats=0, arrays=4)
         self._filter_sections = _bind(library, "filter_sections", integers=3, floats=0, arrays=3)
@@ -198,20 +198,20 @@ class Kernels:
         """The delay-and-sum stack (nodes, count) of a quantized characteristic function.
 
         Args:
-            levels: the function (receivers, 2, samples), as integers.
-            starts: the first sample (receivers, 2, nodes) of each trace that goes into each node's stack.
+            levels: the function (receivers, waves, samples), as integers.
+            starts: the first sample (receivers, waves, nodes) of each trace that goes into each node's stack.
             count: the samples in a stack.
         """
-        receivers, _, length = levels.shape
+        receivers, waves, length = levels.shape
         nodes = starts.shape[-1]
         stack = np.zeros((nodes, count), np.uint16)
         self._stack_runs(
-            2 * receivers,
+            waves * receivers,
             length,
             nodes,
             count,
-            _checked(levels, np.uint16, (receivers, 2, length)),
-            _checked(starts, np.int32, (receivers, 2, nodes)),
+            _checked(levels, np.uint16, levels.shape),
+            _checked(starts, np.int32, (receivers, waves, nodes)),
             stack,
         )
         return stack
@@ -223,21 +223,22 @@ class Kernels:
 
         Args:
             characteristic: the function (receivers, 2, samples).
-            arrivals: in samples (2, receivers, points).
+            arrivals: in samples (waves, receivers, points): of P, and of one S wave or two.
             shifts: the samples (shifts,) by which all arrivals are moved.
             min_s_minus_p: P is left out where S follows it within so many samples.
         """
         receivers, _, length = characteristic.shape
-        points = arrivals.shape[-1]
+        waves, _, points = arrivals.shape
         scores = np.zeros((len(shifts), points), np.float32)
         self._stack_arrivals(
+            max(waves, 2),
             receivers,
             length,
             points,
             len(shifts),
             min_s_minus_p,
             _checked(characteristic, np.float32, (receivers, 2, length)),
-            _checked(arrivals, np.float32, (2, receivers, points)),
+            _checked(arrivals, np.float32, (max(waves, 2), receivers, points)),
             _checked(shifts, np.int64, (len(shifts),)),
             scores,
         )

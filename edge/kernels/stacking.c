@@ -19,16 +19,18 @@ void stack_runs(int64_t traces, int64_t length, int64_t nodes, int64_t count, co
 }
 
 /* Adds to scores (shifts, points) the characteristic function (receivers, 2, length) on arrivals
-   (2, receivers, points), each moved by so many samples. A P that comes no more than `min_s_minus_p` before its S is
-   left out. */
-void stack_arrivals(int64_t receivers, int64_t length, int64_t points, int64_t shifts, double min_s_minus_p,
-                    const float *characteristic, const float *arrivals, const int64_t *moves, float *restrict scores) {
-    for (int phase = 0; phase < 2; phase++) {
+   (waves, receivers, points), each moved by so many samples. The first wave is P, and the others are S. A P that comes
+   no more than `min_s_minus_p` before the first S is left out. */
+void stack_arrivals(int64_t waves, int64_t receivers, int64_t length, int64_t points, int64_t shifts,
+                    double min_s_minus_p, const float *characteristic, const float *arrivals, const int64_t *moves,
+                    float *restrict scores) {
+    for (int wave = 0; wave < waves; wave++) {
+        int phase = wave > 0;
         for (int64_t receiver = 0; receiver < receivers; receiver++) {
             const float *trace = characteristic + (2 * receiver + phase) * length;
             const float *p_at = arrivals + receiver * points, *s_at = p_at + receivers * points;
             for (int64_t point = 0; point < points; point++) {
-                double at = phase ? s_at[point] : p_at[point];
+                double at = p_at[wave * receivers * points + point];
                 int is_left_out = !phase && s_at[point] - p_at[point] <= min_s_minus_p;
                 if (is_left_out || !(at > -length && at < 2 * length)) continue;
                 int64_t nearest = (int64_t)(at + length + 0.5) - length; /* the cast rounds towards zero */

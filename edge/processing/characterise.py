@@ -21,6 +21,7 @@ from edge.processing.location.locator import Likelihood, Locator
 from edge.processing.location.master_events import EarlierEvents, MasterEvents
 from edge.processing.location.observations import Observations, OriginFit, is_single_phase
 from edge.processing.location.observed_event import EventWaveforms, ObservedEvent, observe_picks, pick_indices
+from edge.processing.location.split_picks import split_s_pick
 from edge.processing.location.tolerance import longest_s_minus_p_s, traveltime_tolerance
 from edge.processing.magnitude.estimate import MagnitudeEstimate, estimate_magnitude
 from edge.processing.magnitude.gap_bound import GapBound
@@ -246,9 +247,12 @@ def _located_event(observed: ObservedEvent, origin: OriginFit, flags: set[str]) 
     """The record of an event at an origin, with each pick's residual, and its time rounded to the microsecond."""
     residuals_s = observed.observations.time_s - origin.arrivals_s
     indices = pick_indices(observed.observations.is_picked)
-    picks = [
-        replace(pick, residual_s=float(residuals_s[index])) for pick, index in zip(observed.picks, indices, strict=True)
-    ]
+    picks = []
+    for pick, (phase, receiver) in zip(observed.picks, indices, strict=True):
+        located = replace(pick, residual_s=float(residuals_s[phase, receiver]))
+        if phase == S:
+            located = split_s_pick(located, observed.other_s.get(receiver), receiver, observed.observations, origin)
+        picks.append(located)
     exact_ns = observed.time_zero_ns + round(origin.origin_s * NS)
     time_ns = (exact_ns + 500) // 1000 * 1000
     east_m2, north_m2, depth_m2 = map(tuple, origin.covariance_m2.tolist())

@@ -17,10 +17,11 @@ from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection, misplaced_beyond_m, with_position
 from edge.processing.detection.picking.picker import PickSet
+from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
 from edge.site.site import Receivers
-from edge.site.velocity import PHASES
+from edge.site.velocity import PHASES, P, S
 from edge.streaming.results import CharacterisedDetection
 from edge.streaming.scheduler import StreamingPipeline
 from export.classifier.scenes import Scene
@@ -34,6 +35,7 @@ _BAND_FACTORS = (0.5, 0.7, 1.0, 1.25)  # a real record is seen at so many time s
 class _Optional(TypedDict, total=False):
     kind: str  # only of a strong motion, which is `real` if its source is seismic and local
     paired: bool  # only of a real semblance candidate with a P wave: whether that is of the same event
+    has_new_wave: bool  # only of the continuous search's: whether either phase is of an event that is not yet found
 
 
 class LabelledCandidate(_Optional):
@@ -59,11 +61,13 @@ class _Labeller:
 
     Args:
         number: of the scene.
-        arrivals_ns: the true ones (events, 2, receivers); NaN where they are not known.
+        arrivals_ns: the true ones (events, waves, receivers); NaN where they are not known.
         slowness: a `Scene`'s.
+        needs_true_p: whether a pair is false unless its P picks are of P. Its S wave alone then gives the event.
     """
 
-    def __init__(self, number: int, arrivals_ns: np.ndarray, slowness: float = 1.0) -> None:
+    def __init__(self, number: int, arrivals_ns: np.ndarray, slowness: float = 1.0, needs_true_p: bool = False) -> None:
+        self._needs_true_p = needs_true_p
         self._number = number
         self._arrivals_ns = arrivals_ns
         self._same_wave = SAME_WAVE * slowness
@@ -72,8 +76,12 @@ class _Labeller:
         self.candidates: list[LabelledCandidate] = []
 
     def __call__(self, features: Features, picks: PickSet, traces: Traces) -> float:
-        source = self._source(picks, traces)
+        true_at = (self._arrivals_ns - traces.time_ns(0)) / NS * traces.rate_hz
+        apart = np.abs(picks.at[:, None] - true_at[:, None])  # (events, picked phase, true wave, receivers)
+        is_on_wave = (apart < self._same_wave) & picks.used[:, None]
+        source = self._source(picks, is_on_wave)
         candidate = LabelledCandidate(scene=self._number, features=features, real=source is not None, misplaced=None)
+        candidate["has_new_wave"] = source is not None or self._has_new_wave(picks, is_on_wave)
         self.candidates.append(candidate)
         if source is None:
             return 0.0
@@ -93,13 +101,15 @@ class _Labeller:
         candidate["features"] = with_position(detection.features, covariance_m2, distance_m, "edge" in event.flags)
         candidate["misplaced"] = bool(error_m > misplaced_beyond_m(distance_m))
 
-    def _source(self, picks: PickSet, traces: Traces) -> int | None:
+    def _has_new_wave(self, picks: PickSet, is_on_wave: np.ndarray) -> bool:
+        on_new_events = np.delete(is_on_wave.any(axis=2), self._found, axis=0).sum(axis=-1)  # (events, picked phase)
+        return bool((on_new_events > picks.used[picks.main_phase].sum() / 3).any())
+
+    def _source(self, picks: PickSet, is_on_wave: np.ndarray) -> int | None:
         """The event, not yet found, that most of these picks are of. A wave under the wrong name still counts."""
         if not len(self._arrivals_ns):
             return None
-        true_at = (self._arrivals_ns - traces.time_ns(0)) / NS * traces.rate_hz
-        apart = np.abs(picks.at[:, None] - true_at[:, None])  # (events, picked phase, true phase, receivers)
-        is_near = (apart < self._same_wave).any(axis=2) & picks.used
+        is_near = is_on_wave.any(axis=2)
         matches = is_near.sum(axis=(1, 2)).astype(float)
         matches[self._found] -= 0.5  # of two events that fit alike, the new one is meant
         best = int(matches.argmax())
@@ -107,6 +117,8 @@ class _Labeller:
         count = picks.used.sum()
         of_another = (is_near & ~is_near[best]).sum(axis=(1, 2)).max()
         is_its_own = is_near[best].sum() >= count / 2 and of_another < _MIXED_SHARE * count
+        if self._needs_true_p and not is_single_phase(picks.used):
+            is_its_own &= is_on_wave[best, P, P].sum() >= picks.used[P].sum() / 2
         return best if is_its_own and best not in self._found else None
 
 
@@ -141,11 +153,18 @@ def true_arrivals_ns(events: Sequence[Sequence[Pick]], names: Sequence[str]) -> 
     return arrivals_ns
 
 
+def _with_second_s_ns(events: Sequence[Sequence[Pick]], names: Sequence[str]) -> np.ndarray:
+    """As `true_arrivals_ns`, with the second S wave as a third (events, 3, receivers)."""
+    seconds = [[pick.second for pick in picks if pick.second] for picks in events]
+    return np.concatenate([true_arrivals_ns(events, names), true_arrivals_ns(seconds, names)[:, S:]], axis=1)
+
+
 def scene_candidates(scene: Scene, pickers: Pickers) -> list[LabelledCandidate]:
     """Every candidate that reaches the classifier."""
     events = [event.picks for event in scene.simulation.truth]
-    arrivals_ns = true_arrivals_ns(events, scene.assumed.receivers.names)
-    labeller = _Labeller(scene.simulation.seed, arrivals_ns, scene.slowness)
+    arrivals_ns = _with_second_s_ns(events, scene.assumed.receivers.names)
+    has_false_p = scene.simulation.ground.scatterers is not None or scene.simulation.site.model.thomsen.any()
+    labeller = _Labeller(scene.simulation.seed, arrivals_ns, scene.slowness, needs_true_p=bool(has_false_p))
     for result in scene_pipeline(scene, pickers, labeller).process([scene.simulation.frames()]):
         if isinstance(result, CharacterisedDetection):
             labeller.add_location(scene, result.event, result.detection)

@@ -11,8 +11,9 @@ from scipy.optimize import minimize
 
 from edge.catalogue.records import EARTHQUAKE, SHOT
 from edge.inference.classifier import DEPTH, SEISMIC, Classifier, Trees, as_vector
+from edge.processing.detection.classification.screening import PREFIX as SCREENING_PREFIX
 from export.classifier.candidates import LabelledCandidate
-from export.classifier.tables import as_trees
+from export.classifier.tables import as_trees, joined
 from export.training.machine import cores
 
 
@@ -86,6 +87,9 @@ _FOLDS = 5
 _TREES = 2400  # at most
 _TREES_OF_KIND = 240  # a kind only names a motion
 _TREES_OF_SEMBLANCE = 720  # its candidates have fewer features
+_FURTHER_TREES = 1200  # after those of a trained classifier
+_TREES_OF_SCREEN = 360
+_FEWEST_TO_SCREEN = 500  # candidates of each kind; with fewer, a probability of a few percent cannot be trusted
 _SIZES_TRIED = 12
 _AS_GOOD = 1.002  # the fewest trees are kept whose held-out loss is within this factor of the least
 _LEAST_RECORDED_SHARE = 0.03  # of the weight of all candidates, that goes to those of real recordings
@@ -197,8 +201,19 @@ def _feature_names(candidates: Sequence[LabelledCandidate]) -> list[str]:
     return sorted({name for candidate in candidates for name in candidate["features"]})
 
 
+def _fit_screen(candidates: Sequence[LabelledCandidate], seed: int, base: Trees) -> Trees:
+    """Of the candidates that lie in a coda. With too few of either kind, `base` is kept."""
+    in_coda = [one for one in candidates if np.isfinite(one["features"].get(f"{SCREENING_PREFIX}score", np.nan))]
+    labels = [candidate.get("has_new_wave", True) for candidate in in_coda]
+    if min(labels.count(True), labels.count(False)) < _FEWEST_TO_SCREEN:
+        return base
+    names = [name for name in _feature_names(in_coda) if name.startswith(SCREENING_PREFIX)]
+    screen, _ = _fit_trees(_TrainingSet(in_coda, labels, names), _OF_REAL, seed, _TREES_OF_SCREEN)
+    return screen
+
+
 def fit_classifier(
-    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
+    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier, goes_on: bool = False
 ) -> tuple[Classifier, dict[str, float]]:
     """A classifier, and its figures for the training record.
 
@@ -206,15 +221,19 @@ def fit_classifier(
         candidates: of the continuous search.
         seed: of LightGBM's sampling.
         base: gives the other trees, which are kept as they are.
+        goes_on: whether boosting goes on from the log odds of `base`. Those of a regional search then stay the same.
     """
     names = _feature_names(candidates)
     before_location = [name for name in names if name not in _OF_LOCATION]
-    all_candidates = _TrainingSet(candidates, [candidate["real"] for candidate in candidates], before_location)
-    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed, _TREES)
-
     located = [candidate for candidate in candidates if candidate["misplaced"] is not None]
-    located_events = _TrainingSet(located, [candidate["misplaced"] for candidate in located], names)
-    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed, _TREES)
+    earlier_real = joined(base.real, base.continuous) if goes_on else None
+    earlier_misplaced = base.misplaced if goes_on else None
+    most = _FURTHER_TREES if goes_on else _TREES
+
+    all_candidates = _TrainingSet(candidates, [one["real"] for one in candidates], before_location, earlier_real)
+    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed, most)
+    located_events = _TrainingSet(located, [one["misplaced"] for one in located], names, earlier_misplaced)
+    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed, most)
     figures = {
         "candidates": len(candidates),
         "false": int((~all_candidates.labels).sum()),
@@ -222,7 +241,11 @@ def fit_classifier(
         "held_out_loss": round(real_loss, 4),
         "held_out_misplaced_loss": round(misplaced_loss, 4),
     }
-    return replace(base, real=real, misplaced=misplaced), figures
+    base = replace(base, screen=_fit_screen(candidates, seed, base.screen))
+    if not goes_on:
+        return replace(base, real=real, continuous=Trees.empty(), misplaced=misplaced), figures
+    figures["loss_without_them"] = round(all_candidates.calibration(np.zeros(len(candidates))).loss, 4)
+    return replace(base, continuous=joined(base.continuous, real), misplaced=joined(base.misplaced, misplaced)), figures
 
 
 def _is_repicked(candidate: LabelledCandidate) -> bool:

@@ -106,6 +106,8 @@ _CRACKLE_QUALITY = Uniform(1, 5)
 _FEWEST_TO_LOSE_SOME = 5
 _HAS_DEAD = Chance(0.3)
 _DEAD = Chance(0.05)
+_HAS_VERTICALS = Chance(0.2)
+_VERTICAL_SHARES = (0.5, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -230,6 +232,15 @@ def add_clutter(simulation: Simulation, rate_hz: float, rng: np.random.Generator
         simulation.counts += NOISE_COUNTS * _CRACKLE_SNR(rng) * crackle / np.abs(crackle).max(initial=TINY)
     if count >= _FEWEST_TO_LOSE_SOME and _HAS_DEAD(rng):
         simulation.counts[_DEAD.many(rng, (count, 3))] = 0
+
+
+def drop_horizontals(scene: Scene) -> None:
+    """At some sites on the surface, leave all receivers or half of them with a vertical alone."""
+    simulation = scene.simulation
+    rng = np.random.default_rng([simulation.seed, 13])
+    if simulation.site.on_surface.all() and _HAS_VERTICALS(rng):
+        is_vertical = rng.random(len(simulation.counts)) < rng.choice(_VERTICAL_SHARES)
+        simulation.counts[is_vertical, :2] = 0
 
 
 def rough_site(plan: Plan, seed: int, rng: np.random.Generator, slowness: float = 1.0) -> Site:

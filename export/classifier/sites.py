@@ -17,8 +17,9 @@ from export.classifier.candidates import LabelledCandidate, scene_candidates
 from export.classifier.gaps import add_gaps
 from export.classifier.hard_examples import decoy_scene, echo_scene, electrical_scene, swarm_scene
 from export.classifier.machines import add_machines
-from export.classifier.scenes import Scene, random_scene, slow_scene, wide_scene
+from export.classifier.scenes import Scene, drop_horizontals, random_scene, slow_scene, wide_scene
 from export.classifier.semi_synthetics import semi_synthetic_scene
+from export.classifier.shale_scenes import shale_scene
 from export.training.budget import Budget
 from export.training.machine import cores, worker_pool
 from export.training.stations import Record
@@ -26,14 +27,19 @@ from export.training.stations import Record
 log = logging.getLogger("fracbox")
 _KINDS: tuple[Callable[[int], Scene], ...] = (
     random_scene,
+    shale_scene,
     swarm_scene,
     echo_scene,
+    shale_scene,
     electrical_scene,
     decoy_scene,
+    shale_scene,
     wide_scene,
     random_scene,
+    shale_scene,
     swarm_scene,
     slow_scene,
+    shale_scene,
     echo_scene,
 )
 _SEMI_SYNTHETICS = 3  # scenes for each round of those
@@ -68,6 +74,7 @@ class ContinuousCandidates:
         scene = kinds[number % len(kinds)](seed)
         add_machines(scene)
         add_gaps(scene)
+        drop_horizontals(scene)
         return scene_candidates(scene, pickers)
 
 

@@ -57,9 +57,11 @@ def learn_classifier(request: Request, sites: Sites, recordings: Iterable[Labell
     candidates = _candidates_of(sites) + recorded
     _check_enough(candidates, [one for one in candidates if one["misplaced"] is not None], "located")
 
-    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier)
+    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier, request.gentle)
     record = _record(request, sites) | {"real_candidates": len(recorded)}
-    return write_classifier(request.folder, classifier, [record | figures], request.base)
+    entry = request.base.manifest.judge
+    earlier = entry.training if entry and request.gentle else []
+    return write_classifier(request.folder, classifier, [*earlier, record | figures], request.base)
 
 
 def train_regional_trees(request: Request, records: Sequence[Record], report: Report, emergent: Budget) -> Bundle:

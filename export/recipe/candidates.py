@@ -28,6 +28,7 @@ def write_sites(path: Path, sites: Mapping[int, SiteCandidates]) -> None:
         scene=np.array([case["scene"] for case in cases], int),
         real=np.array([case["real"] for case in cases], bool),
         misplaced=np.array([_NOT_LOCATED if case["misplaced"] is None else case["misplaced"] for case in cases], "i1"),
+        has_new_wave=np.array([case.get("has_new_wave", True) for case in cases], bool),
         names=np.array([stored_name(name) for name in names], str),
         values=values.reshape(len(names), len(cases)).clip(-_LARGEST, _LARGEST).astype(np.float16),
     )
@@ -39,15 +40,17 @@ def read_sites(path: Path) -> dict[int, SiteCandidates]:
         return {}
     table = read_arrays(path)
     names = [current_name(name) for name in table["names"].tolist()]
-    by_case = (table["scene"], table["values"].T, table["real"], table["misplaced"])
+    has_new_wave = table.get("has_new_wave", np.ones_like(table["real"]))  # an older file has no screening features
+    by_case = (table["scene"], table["values"].T, table["real"], table["misplaced"], has_new_wave)
     cases = (
         LabelledCandidate(
             scene=scene,
             features=dict(zip(names, values, strict=True)),
             real=real,
             misplaced=None if misplaced == _NOT_LOCATED else bool(misplaced),
+            has_new_wave=is_new,
         )
-        for scene, values, real, misplaced in zip(*(column.tolist() for column in by_case), strict=True)
+        for scene, values, real, misplaced, is_new in zip(*(column.tolist() for column in by_case), strict=True)
     )
     by_site = (table[column].tolist() for column in ("number", "version", "seconds", "count"))
     return {

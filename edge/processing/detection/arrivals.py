@@ -28,7 +28,9 @@ class PredictedArrivals:
     event: Event
     arrivals_ns: np.ndarray  # (2, receivers): the picks, and the computed times where there are none
     is_picked: np.ndarray  # (2, receivers)
-    split_s_ns: np.ndarray  # (2, receivers): the computed times of SH and SV; no rows in isotropic rock
+    split_s_ns: (
+        np.ndarray
+    )  # (2, receivers): the times of SH and SV, computed unless the second was picked; no rows in isotropic rock
     direct_start_ns: np.ndarray  # (receivers,): when its direct waves begin
     direct_end_ns: np.ndarray  # (receivers,)
     coda_end_ns: np.ndarray  # (receivers,)
@@ -47,6 +49,9 @@ class PredictedArrivals:
             index = PHASES.index(pick.phase), site.receivers.names.index(pick.station)
             arrivals_ns[index] = pick.time_ns
             is_picked[index] = True
+            if pick.second_time_ns is not None and tables.has_sv:
+                later = split_s_ns[:, index[1]].argmax()
+                split_s_ns[later, index[1]] = pick.second_time_ns
 
         cycle_s = 1 / site.settings.signal.band_hz[1]
         corner_hz = event.size.corner_hz if event.size else None

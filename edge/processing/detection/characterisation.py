@@ -11,6 +11,7 @@ from edge.processing.detection.classification.confidence import (
     needs_review,
     with_position,
 )
+from edge.processing.detection.picking.split_shear import OtherWave
 from edge.processing.detection.regional.search import RegionalDetection
 from edge.processing.detection.semblance.search import SemblanceDetection
 from edge.processing.location.master_events import EarlierEvents
@@ -18,7 +19,7 @@ from edge.processing.location.observations import OriginFit
 from edge.processing.location.observed_event import EventWaveforms, ObservedEvent, pick_indices, snr_db
 from edge.processing.waveforms.traces import BESIDE_GAP, Traces, values_at
 from edge.site.site import Receivers
-from edge.site.velocity import PHASES
+from edge.site.velocity import PHASES, S
 
 _MAX_SHARE_AFTER_GAP = 0.5  # of an event's picks; with more just after a gap, it goes to review
 
@@ -82,8 +83,19 @@ class DetectionCharacteriser:
                 method=NETWORKS,
             )
             picks.append(pick)
-        waveforms = EventWaveforms(traces, site_rate_traces or traces, picked.arrivals)
-        return ObservedEvent(tuple(picks), picked.observations, traces.start_ns, picked.fit, waveforms)
+        waveforms = EventWaveforms(traces, site_rate_traces or traces, picked.first_arrivals)
+        other_s = self._other_s_picks(picked.other_wave, traces) if picked.other_wave else {}
+        return ObservedEvent(tuple(picks), picked.observations, traces.start_ns, picked.fit, waveforms, other_s=other_s)
+
+    def _other_s_picks(self, wave: OtherWave, traces: Traces) -> dict[int, Pick]:
+        """By receiver."""
+        return {
+            receiver: Pick(
+                name, PHASES[S], traces.time_ns(wave.at[receiver]), float(wave.sigma[receiver] / traces.rate_hz)
+            )
+            for receiver, name in enumerate(self._receivers.names)
+            if wave.used[receiver]
+        }
 
     def observe_semblance(self, detection: SemblanceDetection, traces: Traces) -> ObservedEvent:
         """As `observe`, but with no waveforms: they are mostly other events', and would lend it their magnitude."""

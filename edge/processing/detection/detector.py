@@ -4,19 +4,22 @@ Every search goes through this loop, whatever its region and time scale. `volume
 `regional/` the one that strong motion triggers.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
 
+from edge.inference.classifier import Features
 from edge.numerics import logit
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.classification.coda import EarlierEvent
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.classification.features import measure_features
 from edge.processing.detection.classification.regional import SoughtWave, regional_features
+from edge.processing.detection.classification.screening import screening_features
 from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker, PickSet
+from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.waveforms.traces import Traces
 
 _MARGINAL_LOG_ODDS = 0.5  # from the threshold, within which the scatter of the Monte Carlo passes could decide
@@ -56,7 +59,7 @@ class Search(Protocol[Result]):
         """Whether these picks are not to be classified now, since they are not of what is being searched for."""
 
     def record(self, proposal: Proposal, detection: Detection | None) -> None:
-        """Take a proposal's outcome, whatever its confidence. It is None if there were too few picks."""
+        """Take a proposal's outcome, whatever its confidence. It is None if it was coda, or had too few picks."""
 
     def result(self) -> Result:
         """What the search has found, once it has no more proposals."""
@@ -68,26 +71,35 @@ class Detector:
 
     classify: Classify
     least_confidence: float  # from which a candidate is an event
+    screen: Callable[[Features], float] | None = None  # the probability that a candidate in a coda holds a new wave
 
     def detect(self, search: Search[Result]) -> Result:
         """Run a search to its end. Raises ModelError if a network fails."""
         for proposal in search.proposals():
-            picks = proposal.pick(proposal.passes)
+            unpicked = screening_features(
+                proposal.candidate, proposal.traces, proposal.probability, proposal.earlier_events
+            )
+            picks = None if self._is_coda(unpicked) else proposal.pick(proposal.passes)
             if picks and search.skips(proposal, picks):
                 continue
-            detection = self._classified(proposal, picks)
+            detection = self._classified(proposal, picks, unpicked)
             if detection and proposal.passes is None and self._is_marginal(detection):
                 picks = proposal.pick(_MARGINAL_PASSES)
-                detection = self._classified(proposal, picks)
+                detection = self._classified(proposal, picks, unpicked)
             search.record(proposal, detection)
         return search.result()
 
-    def _classified(self, proposal: Proposal, picks: PickSet | None) -> Detection | None:
+    def _is_coda(self, unpicked: Features) -> bool:
+        """Whether a candidate is so surely made of an earlier event's waves that it is not worth picking."""
+        return bool(unpicked and self.screen and self.screen(unpicked) < VOLUME_SEARCH.least_screened_probability)
+
+    def _classified(self, proposal: Proposal, picks: PickSet | None, unpicked: Features) -> Detection | None:
         if picks is None:
             return None
         traces = proposal.traces
         tolerance = proposal.picker.tolerance
         features = measure_features(picks, traces, proposal.probability, tolerance, proposal.earlier_events)
+        features |= unpicked
         if proposal.sought_wave:
             features |= regional_features(picks, traces, proposal.probability, proposal.sought_wave)
         confidence = self.classify(features, picks, traces)

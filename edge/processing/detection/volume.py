@@ -131,7 +131,7 @@ class VolumeSearch:
                 return
             missing = self._samples_missing(candidate)
             if missing >= 0:
-                self._is_reserved |= self._around(candidate)
+                self._reserve(candidate)
                 self._awaited_end = min(self._awaited_end, self._traces.end + missing)
             elif self._shedder and self._memory.swarm.is_active and self._shedder.leaves_out(candidate, self._traces):
                 self._leave_out(candidate)
@@ -145,7 +145,7 @@ class VolumeSearch:
         can_wait = picks.arrivals.min() > _LAST_DEFERRAL
         if not (can_wait and is_contested.sum(axis=1).max() > allowed):
             return False
-        self._is_reserved |= self._around(proposal.candidate)
+        self._reserve(proposal.candidate)
         complete_for = int(-self._samples_missing(proposal.candidate))
         self._memory.deferred = max(self._memory.deferred, complete_for + 1)
         return True
@@ -250,11 +250,19 @@ class VolumeSearch:
     def _samples_missing(self, candidate: Candidate) -> float:
         """By how many network samples its last arrival lies beyond the final labels. Negative if it is complete."""
         latest_possible_s = candidate.arrivals[P].min() + self._associator.s_wait
-        last_arrival = max(candidate.arrivals.max(), latest_possible_s)
+        last_arrival = max(candidate.all_arrivals.max(), latest_possible_s)
         return float(last_arrival - self._final_end)
 
     def _around(self, candidate: Candidate) -> np.ndarray:
         return mask_around(candidate.arrivals, self._reach, self._reach, self._memory.length)
+
+    def _reserve(self, candidate: Candidate) -> None:
+        """Keep all its arrivals from other candidates until the next scan."""
+        self._is_reserved |= self._around(candidate)
+        if candidate.other_s is not None:
+            self._is_reserved |= mask_around(
+                candidate.other_s[None], self._reach[S], self._reach[S], self._memory.length
+            )
 
     def _proposal(self, candidate: Candidate) -> Proposal:
         # In a coda, only the samples on both sides of a wave can tell a new event from a reflection.

@@ -79,8 +79,10 @@ class VolumeMemory:
 
         exclusion = VOLUME_SEARCH.pick_exclusion
         picked_at = np.where(picks.used, picks.at, -self.length)
+        if other := picks.other_wave:
+            picked_at = np.vstack([picked_at, np.where(other.used, other.at, -self.length)])
         self.is_picked |= mask_around(picked_at, exclusion, exclusion, self.length)
-        self.is_associated |= mask_peaks(characteristic, picks.arrivals, exclusion)
+        self.is_associated |= mask_peaks(characteristic, picks.all_arrivals, exclusion)
         self.is_tried |= self.is_associated
         self.is_tried |= mask_around(candidate.arrivals, exclusion, exclusion, self.length)
 

@@ -29,7 +29,7 @@ def reduced_misfit(terms: MisfitTerms, rays: Rays) -> float:
     """
     _, misfit = terms.timing(rays, blur_s=np.zeros(2))
     observed = misfit[0] / MEAN_PICK_MISFIT
-    expected = max(terms.is_picked.sum() - _FITTED_COORDINATES, 1)
+    expected = max(terms.pick_count - _FITTED_COORDINATES, 1)
     return float((_PRIOR_PICKS + observed) / (_PRIOR_PICKS + expected))
 
 

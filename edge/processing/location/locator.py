@@ -10,7 +10,7 @@ from edge.processing.location.alternatives import SinglePhaseFit, alternatives_c
 from edge.processing.location.errors import is_on_boundary, reduced_misfit, systematic_variance_m2
 from edge.processing.location.misfit import MisfitTerms, with_observed_scatter
 from edge.processing.location.model_errors import ModelErrors
-from edge.processing.location.observations import Observations, OriginFit, is_single_phase
+from edge.processing.location.observations import Observations, OriginFit
 from edge.processing.location.search import CELL_BLUR, Grid, Posterior, search
 from edge.processing.location.split_timing import SplitTiming
 from edge.site.boxes import distance_outside_m, is_inside
@@ -50,7 +50,16 @@ _PRIOR_SCALE = 0.25  # of the volume's mean side
 _MAYBE_OUTSIDE = 0.15  # from which an origin is flagged, and gets the errors of the region's posterior
 _OUTSIDE = 0.5  # from which it is located in the region
 _FAR_OUTSIDE = 0.9  # from which a quick fit goes on to search the region
+_MISSED_SOURCE = 15.0  # the region holds the volume; with so much more misfit, its coarse cells have lost a narrow peak
 _POOR_FIT = 3.0  # the reduced misfit from which the region is screened, though P and S were both picked
+
+
+def _with_unpicked(is_sv: np.ndarray, is_picked: np.ndarray, sv_delay_s: np.ndarray) -> np.ndarray:
+    """Which S waves (receivers,) are SV. A receiver with no pick has the first, unless most picks are of the second."""
+    is_sv_first = sv_delay_s < 0
+    is_second = is_picked & (is_sv != is_sv_first)
+    takes_second = is_second.sum() > is_picked.sum() / 2
+    return np.where(is_picked, is_sv, is_sv_first != takes_second)
 
 
 class Locator:
@@ -70,7 +79,7 @@ class Locator:
 
     def quick_fit(self, observations: Observations) -> OriginFit:
         """A preliminary origin, in the volume and its margin. The region is searched only if the picks demand it."""
-        terms = MisfitTerms(observations)
+        terms = self._terms(observations)
         posterior = self._search(terms, (), self._reach_grid, self.wavelength_m, _QUICK_BEAM)
         if self._probability_outside(posterior) > _FAR_OUTSIDE:
             return replace(self.quick_fit_in_region(observations), is_edge=True)
@@ -78,7 +87,7 @@ class Locator:
 
     def quick_fit_in_region(self, observations: Observations) -> OriginFit:
         """A preliminary origin, anywhere in the region."""
-        terms = MisfitTerms(observations)
+        terms = self._terms(observations)
         posterior = self._search_region(terms, (), _QUICK_BEAM)
         origin = self._point_estimate(terms, posterior, [self._region_prior])
         return replace(origin, is_edge=self._probability_outside(posterior) > _OUTSIDE)
@@ -99,9 +108,10 @@ class Locator:
             likelihoods: whatever else bears on the position.
         """
         observations = with_observed_scatter(observations, self.site.receivers.position_m, preliminary.position_m)
-        terms = self._final_terms(observations)
+        terms = self._terms(observations)
         posterior = self._search_volume(terms, preliminary, likelihoods)
-        origin = self._point_estimate(terms, posterior, likelihoods)
+        mean_m = None if terms.has_two_waves else posterior.mean_by_curvature_m(self.site.receivers.position_m)
+        origin = self._point_estimate(terms, posterior, likelihoods, mean_m)
 
         is_at_boundary = is_on_boundary(self.site.volume_m, origin.position_m, posterior.size_m)
         is_suspect = is_at_boundary or preliminary.is_edge
@@ -109,7 +119,10 @@ class Locator:
         if is_suspect or screened_outside >= _MAYBE_OUTSIDE:
             regional = self._search_region(terms, likelihoods, _FULL_BEAM)
             outside = self._probability_outside(regional)
-            if is_at_boundary or outside > _OUTSIDE:
+            has_missed_source = regional.misfit.min() > posterior.misfit.min() + _MISSED_SOURCE
+            if has_missed_source:
+                origin = replace(origin, is_edge=is_at_boundary)
+            elif is_at_boundary or outside > _OUTSIDE:
                 origin = self._point_estimate(terms, regional, [*likelihoods, self._region_prior])
                 origin = replace(origin, is_edge=True)
             elif max(outside, screened_outside) >= _MAYBE_OUTSIDE:  # both are sampled, and the more cautious holds
@@ -125,7 +138,7 @@ class Locator:
             points_m: the positions (points, 3), which may each be two wavelengths off.
         """
         rays = self.tables.rays(points_m)
-        return self._misfit(self._final_terms(observations), likelihoods, rays, _NEURAL_BLUR * self.wavelength_m)
+        return self._misfit(self._terms(observations), likelihoods, rays, _NEURAL_BLUR * self.wavelength_m)
 
     def origin_at(self, observations: Observations, position_m: np.ndarray, covariance_m2: np.ndarray) -> OriginFit:
         """An origin at another locator's position, with the origin time that fits it.
@@ -136,7 +149,7 @@ class Locator:
             covariance_m2: that locator's errors.
         """
         rays = self.tables.rays(position_m[None])
-        return self._origin(self._final_terms(observations), rays, self.wavelength_m, covariance_m2, misfit=0.0)
+        return self._origin(self._terms(observations), rays, self.wavelength_m, covariance_m2, misfit=0.0)
 
     @cached_property
     def _volume_grid(self) -> Grid:
@@ -150,8 +163,8 @@ class Locator:
     def _region_grid(self) -> Grid:
         return Grid.filling(self.tables, self.site.region_m)
 
-    def _final_terms(self, observations: Observations) -> MisfitTerms:
-        """The misfits of a final origin. Unlike a preliminary one's, they tell SV picks from SH."""
+    def _terms(self, observations: Observations) -> MisfitTerms:
+        """The misfits of some picks. In anisotropic rock they tell SV from SH."""
         if not (self.tables.has_sv and observations.is_picked[S].any()):
             return MisfitTerms(observations)
         _, top_hz = self.site.settings.signal.band_hz
@@ -196,12 +209,12 @@ class Locator:
     def _search_volume(
         self, terms: MisfitTerms, preliminary: OriginFit, likelihoods: Sequence[Likelihood]
     ) -> Posterior:
-        """With both P and S, the preliminary origin has ruled out most of the volume, unless it took SV for SH."""
+        """With two waves, the preliminary origin has ruled out most of the volume."""
         volume_m = self.site.volume_m
         finest_m = _FINEST_CELL * self.wavelength_m
         centre_m = preliminary.position_m
-        is_constrained = not (is_single_phase(terms.is_picked) or preliminary.is_edge)
-        if is_constrained and is_inside(volume_m, centre_m) and not self._may_have_sv(terms, preliminary):
+        is_constrained = terms.has_two_waves and not preliminary.is_edge
+        if is_constrained and is_inside(volume_m, centre_m):
             sigma_m = np.sqrt(np.diag(preliminary.covariance_m2))
             half_width_m = _LOCAL_SIGMAS * sigma_m + _LOCAL_WAVELENGTHS * self.wavelength_m
             local_box_m = np.clip([centre_m - half_width_m, centre_m + half_width_m], *volume_m)
@@ -214,25 +227,22 @@ class Locator:
                 return posterior
         return self._search(terms, likelihoods, self._volume_grid, finest_m, _FULL_BEAM)
 
-    def _picked_as_sv(self, terms: MisfitTerms, origin: OriginFit) -> np.ndarray:
-        return terms.timing.picked_as_sv(self.tables.rays(origin.position_m[None]))[:, 0]
-
-    def _may_have_sv(self, terms: MisfitTerms, origin: OriginFit) -> bool:
-        """Whether some S picks are of SV at an origin, or fit it so poorly that they may be from elsewhere."""
-        if not self.tables.has_sv:
-            return False
-        return bool(self._picked_as_sv(terms, origin).any()) or self._reduced_misfit(terms, origin) > 1
-
     def _screen_region(self, terms: MisfitTerms, origin: OriginFit, likelihoods: Sequence[Likelihood]) -> float:
-        """A rough probability that the source lies outside the volume. It is zero where S-P times fit well."""
-        if not is_single_phase(terms.is_picked) and self._reduced_misfit(terms, origin) <= _POOR_FIT:
+        """A rough probability that the source lies outside the volume. It is zero where two waves fit well."""
+        if terms.has_two_waves and self._reduced_misfit(terms, origin) <= _POOR_FIT:
             return 0.0
         posterior = self._search_region(terms, likelihoods, _QUICK_BEAM, _SCREENING_COARSENESS)
         return self._probability_outside(posterior)
 
-    def _point_estimate(self, terms: MisfitTerms, posterior: Posterior, likelihoods: Sequence[Likelihood]) -> OriginFit:
-        """The posterior's mean; or the likely cell nearest to it, where the mean itself is unlikely, as in a ring."""
-        position_m = posterior.weight @ posterior.points_m
+    def _point_estimate(
+        self,
+        terms: MisfitTerms,
+        posterior: Posterior,
+        likelihoods: Sequence[Likelihood],
+        mean_m: np.ndarray | None = None,
+    ) -> OriginFit:
+        """The posterior's mean, or `mean_m`; or the likely cell nearest to it, if it is unlikely, as in a ring."""
+        position_m = posterior.weight @ posterior.points_m if mean_m is None else mean_m
         blur_m = CELL_BLUR * float(posterior.size_m.max())
         max_likely_misfit = posterior.weight @ posterior.misfit + _LIKELY_EXCESS
         rays = self.tables.rays(position_m[None])
@@ -251,10 +261,7 @@ class Locator:
         origins_s, _ = terms.timing(rays, self._time_blur_s(blur_m))
         origin_s = float(origins_s[0])
         arrivals_s = origin_s + rays.time_s[..., 0].astype(float)
-        is_sv = terms.timing.picked_as_sv(rays)[:, 0]
-        if is_sv.any():
-            arrivals_s[S] += is_sv * self.tables.sv_delay_s(rays.points_m)[:, 0]
-        return OriginFit(
+        origin = OriginFit(
             position_m=rays.points_m[0],
             origin_s=origin_s,
             arrivals_s=arrivals_s,
@@ -262,6 +269,12 @@ class Locator:
             covariance_m2=covariance_m2,
             misfit=misfit,
         )
+        if not self.tables.has_sv:
+            return origin
+        sv_delay_s = self.tables.sv_delay_s(rays.points_m)[:, 0].astype(float)
+        is_sv = _with_unpicked(terms.timing.picked_as_sv(rays)[:, 0], terms.is_picked[S], sv_delay_s)
+        arrivals_s[S] += is_sv * sv_delay_s
+        return replace(origin, arrivals_s=arrivals_s, sv_delay_s=sv_delay_s, is_sv=is_sv)
 
     def _reduced_misfit(self, terms: MisfitTerms, origin: OriginFit) -> float:
         return reduced_misfit(terms, self.tables.rays(origin.position_m[None]))
@@ -270,7 +283,7 @@ class Locator:
         self, joint_m: np.ndarray, likelihoods: Sequence[Likelihood], observations: Observations
     ) -> SinglePhaseFit:
         """A coarse search with the picks of one phase, compared with the origin of all picks at `joint_m`."""
-        terms = self._final_terms(observations)
+        terms = self._terms(observations)
         posterior = self._search(terms, likelihoods, self._reach_grid, self.wavelength_m, _QUICK_BEAM)
         blur_m = CELL_BLUR * float(posterior.size_m.max())
         joint_misfit = self._misfit(terms, likelihoods, self.tables.rays(joint_m[None]), blur_m)[0]
@@ -291,7 +304,7 @@ class Locator:
 
         fit_alone = partial(self._fit_alone, origin.position_m, likelihoods)
         alternatives_m2 = alternatives_covariance_m2(observations, reduced, fit_alone)
-        systematic_m2 = np.eye(3) * systematic_variance_m2(self.site, origin, is_single_phase(terms.is_picked))
+        systematic_m2 = np.eye(3) * systematic_variance_m2(self.site, origin, not terms.has_two_waves)
         if self._model_errors:
-            systematic_m2 += self._model_errors.covariance_m2(observations, origin, self._picked_as_sv(terms, origin))
+            systematic_m2 += self._model_errors.covariance_m2(observations, origin)
         return replace(origin, covariance_m2=random_m2 + alternatives_m2 + systematic_m2)

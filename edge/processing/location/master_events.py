@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.processing.location.neighbours import NeighbourPrior, Neighbours
-from edge.processing.location.observations import OriginFit, is_single_phase
+from edge.processing.location.observations import OriginFit
 from edge.processing.location.observed_event import ObservedEvent
 from edge.site.site import Site
 from edge.site.velocity import P, S
@@ -35,9 +35,9 @@ class MasterEvents:
         return _RADIUS_SHARE * self._receivers.mean_distance_m(origin.position_m)
 
     def earlier(self, event: ObservedEvent) -> EarlierEvents | None:
-        """What is known that helps to locate an event. None if it has a P wave of its own, or no waveforms."""
+        """What is known that helps to locate an event. None if it has two waves of its own, or no waveforms."""
         is_picked = event.observations.is_picked
-        is_s_only = is_single_phase(is_picked) and is_picked[S].sum() > is_picked[P].sum()
+        is_s_only = not event.observations.has_two_waves and is_picked[S].sum() > is_picked[P].sum()
         if not (is_s_only and event.waveforms and event.preliminary):
             return None
         traces = event.waveforms.traces
@@ -47,7 +47,7 @@ class MasterEvents:
         return EarlierEvents(arrival_samples, prior)
 
     def remember(self, event: ObservedEvent, origin: OriginFit) -> None:
-        """Keep an event's arrival times. If it is well located by P and S, it also becomes a master event.
+        """Keep an event's arrival times. If it is well located by two waves, it also becomes a master event.
 
         Args:
             event: nothing is kept of one with no waveforms.
@@ -60,6 +60,5 @@ class MasterEvents:
         self._arrival_samples.append(traces.start + arrival_samples)
 
         is_precise = origin.longest_error_m < self._radius_m(event.preliminary) / 2
-        has_both_phases = not is_single_phase(event.observations.is_picked)
-        if is_precise and has_both_phases and not origin.is_edge:
+        if is_precise and event.observations.has_two_waves and not origin.is_edge:
             self._neighbours.remember(traces, arrival_samples[S], origin.position_m)

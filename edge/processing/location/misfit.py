@@ -4,8 +4,9 @@ A misfit is a negative log likelihood, so misfits add, and the posterior is prop
 follows Student's t, whose heavy tails let outliers count little. `edge/kernels/misfit.c` has the same loops in C.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,19 +76,63 @@ def _fit_origin_times(pick_s: np.ndarray, variance: np.ndarray, travel_s: np.nda
     return origin_s, misfit.astype(float)
 
 
+class OriginTimes(NamedTuple):
+    """What the picks of one phase say of each point."""
+
+    origin_s: np.ndarray  # (points,)
+    misfit: np.ndarray  # (points,): of the picks, about that origin time
+    variance: float  # of the origin time, with the error that all these picks share
+
+    def difference_misfit(self, other: "OriginTimes") -> np.ndarray:
+        """Of the difference between two phases' origin times, which is one more residual."""
+        squared_score = (other.origin_s - self.origin_s) ** 2 / (self.variance + other.variance)
+        return _S_MINUS_P_PICKS * student(squared_score / _S_MINUS_P_PICKS)
+
+    def joined(self, other: "OriginTimes") -> "OriginTimes":
+        """What two phases say together."""
+        share = self.variance / (self.variance + other.variance)
+        origin_s = self.origin_s + (other.origin_s - self.origin_s) * share
+        return OriginTimes(origin_s, self.misfit + other.misfit + self.difference_misfit(other), share * other.variance)
+
+
+class PhaseTimes:
+    """The picks of one phase.
+
+    Args:
+        is_picked: which receivers (receivers,) have one.
+        time_s: their times.
+        sigma_s: their standard errors.
+        offset_s: the standard error that all receivers share in the time between this phase and another.
+    """
+
+    def __init__(self, is_picked: np.ndarray, time_s: np.ndarray, sigma_s: np.ndarray, offset_s: float) -> None:
+        self.time_s = np.where(is_picked, time_s, 0).astype(np.float32)
+        self.variance = np.where(is_picked, sigma_s**2, np.inf).astype(np.float32)
+        self._offset_s = offset_s
+
+    def fit(self, travel_s: np.ndarray, blur_s: float) -> OriginTimes:
+        """To the traveltimes (receivers, points), which may be off by `blur_s`."""
+        blur_variance = np.float32(blur_s) ** 2
+        variance = self.variance + blur_variance
+        origin_s, misfit = _fit_origin_times(self.time_s, variance, travel_s)
+        random_variance = 1 / (1 / variance).sum()
+        shared_variance = (self._offset_s**2 + blur_variance) / 2
+        return OriginTimes(origin_s, misfit, float(random_variance + shared_variance))
+
+
 class Timing:
     """The misfit of an event's arrival times.
 
-    P and S each give an origin time of their own, since all picks of one phase may share an error. The difference of
-    the two is then one more residual.
+    P and S each give an origin time of their own, since all picks of one phase may share an error.
     """
 
     def __init__(self, observations: Observations) -> None:
-        is_picked = observations.is_picked
-        self._phases = np.flatnonzero(is_picked.any(axis=1)).tolist()
-        self._pick_s = np.where(is_picked, observations.time_s, 0).astype(np.float32)
-        self._variance = np.where(is_picked, observations.sigma_s**2, np.inf).astype(np.float32)
-        self._offset_s = observations.offset_s
+        by_phase = zip(observations.is_picked, observations.time_s, observations.sigma_s, strict=True)
+        self._of_phase = {
+            phase: PhaseTimes(is_picked, time_s, sigma_s, observations.offset_s)
+            for phase, (is_picked, time_s, sigma_s) in enumerate(by_phase)
+            if is_picked.any()
+        }
 
     def __call__(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The origin time and the misfit of each point.
@@ -96,32 +141,13 @@ class Timing:
             rays: from the points to the receivers.
             blur_s: how far the P and the S traveltimes (2,) may be off, because a point represents a whole cell.
         """
-        return self._fit(rays.time_s, blur_s)
+        fits = [picks.fit(rays.time_s[phase], blur_s[phase]) for phase, picks in self._of_phase.items()]
+        joint = reduce(OriginTimes.joined, fits)
+        return joint.origin_s, joint.misfit
 
     def picked_as_sv(self, rays: Rays) -> np.ndarray:
         """A mask (receivers, points) of the S picks that are taken for SV. Here there are none."""
         return np.zeros(rays.east_m.shape, bool)
-
-    def _fit(self, travel_s: Sequence[np.ndarray] | np.ndarray, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As a call, given the traveltimes (receivers, points) of P and of S."""
-        blur_variance = np.square(blur_s, dtype=np.float32)
-        variance = self._variance + blur_variance[:, None]
-        fits = [_fit_origin_times(self._pick_s[phase], variance[phase], travel_s[phase]) for phase in self._phases]
-        if len(fits) == 1:
-            return fits[0]
-        p_origin_s, p_misfit = fits[P]
-        s_origin_s, s_misfit = fits[S]
-
-        random_variance = 1 / (1 / variance).sum(axis=1)  # of each phase's origin time
-        shared_variance = (self._offset_s**2 + blur_variance) / 2
-        p_variance, s_variance = (random_variance + shared_variance).tolist()
-        total_variance = p_variance + s_variance
-
-        difference_s = s_origin_s - p_origin_s
-        origin_s = p_origin_s + difference_s * (p_variance / total_variance)
-        squared_score = difference_s**2 / total_variance
-        difference_misfit = _S_MINUS_P_PICKS * student(squared_score / _S_MINUS_P_PICKS)
-        return origin_s, p_misfit + s_misfit + difference_misfit
 
 
 class Polarization:
@@ -198,8 +224,10 @@ class MisfitTerms:
 
     def __init__(self, observations: Observations, timing: Timing | None = None) -> None:
         self.is_picked = observations.is_picked
+        self.pick_count = observations.pick_count
+        self.has_two_waves = observations.has_two_waves
         self.timing = timing or Timing(observations)
-        self.polarization = Polarization(observations)
+        self.polarization = Polarization(observations.with_clearer_s_axes())
 
 
 def with_observed_scatter(observations: Observations, receivers_m: np.ndarray, source_m: np.ndarray) -> Observations:

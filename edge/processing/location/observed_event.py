@@ -1,17 +1,23 @@
 """An event that has been picked, by the networks or by anyone else, and is ready to be located."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from edge.catalogue.records import Pick
 from edge.processing.location.locator import Locator
-from edge.processing.location.observations import Observations, OriginFit, observed_times, with_polarizations
+from edge.processing.location.observations import (
+    Observations,
+    OriginFit,
+    observed_times,
+    with_other_s,
+    with_polarizations,
+)
 from edge.processing.waveforms.onsets import measure_onsets
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array
-from edge.site.velocity import PHASES
+from edge.site.velocity import PHASES, S
 from firmware_bridge.errors import RecordError
 from firmware_bridge.frames import NS, iso
 
@@ -41,6 +47,7 @@ class ObservedEvent:
     preliminary: OriginFit | None  # a quick fit to the observations; None with no site
     waveforms: EventWaveforms | None
     association_error: float = 0.0  # of the distance: the standard error that picks of the wrong wave may add
+    other_s: Mapping[int, Pick] = field(default_factory=dict)  # the picks of `observations.other_s`, by receiver
 
 
 def pick_indices(is_picked: np.ndarray) -> list[_PickIndex]:
@@ -80,6 +87,19 @@ def _check_recorded(pick: Pick, traces: Traces) -> None:
         raise RecordError(
             f"the {pick.phase} pick at {pick.station}, {iso(pick.time_ns)}, lies outside the event's waveforms"
         )
+
+
+def _with_second_s(
+    observations: Observations, seconds: Mapping[int, Pick], time_zero_ns: int, rate_hz: float, tolerance: np.ndarray
+) -> Observations:
+    """With the times of the second S picks, which are given by receiver."""
+    pick_samples = np.full(observations.is_picked.shape[1], np.nan)
+    sigma_samples = np.full(len(pick_samples), _DEFAULT_SIGMA_SAMPLES)
+    for receiver, pick in seconds.items():
+        pick_samples[receiver] = (pick.time_ns - time_zero_ns) / NS * rate_hz
+        if pick.sigma_s:
+            sigma_samples[receiver] = pick.sigma_s * rate_hz
+    return with_other_s(observations, rate_hz, pick_samples, sigma_samples, tolerance)
 
 
 def observe_picks(
@@ -122,6 +142,9 @@ def observe_picks(
         if pick.sigma_s is not None:
             sigma_samples[index] = pick.sigma_s * rate_hz
     observations = observed_times(rate_hz, is_picked, pick_samples, sigma_samples, tolerance, phase_offset)
+    seconds = {receiver: pick.second for (phase, receiver), pick in indexed.items() if phase == S and pick.second}
+    if locator.tables.has_sv:
+        observations = _with_second_s(observations, seconds, time_zero_ns, rate_hz, tolerance)
 
     if traces:
         onsets = measure_onsets(traces, pick_samples)
@@ -134,4 +157,4 @@ def observe_picks(
         arrival_samples = np.where(is_picked, pick_samples, preliminary.arrivals_s * rate_hz)
         waveforms = EventWaveforms(traces, traces, arrival_samples)
     ordered_picks = tuple(indexed[index] for index in pick_indices(is_picked))
-    return ObservedEvent(ordered_picks, observations, time_zero_ns, preliminary, waveforms)
+    return ObservedEvent(ordered_picks, observations, time_zero_ns, preliminary, waveforms, other_s=seconds)

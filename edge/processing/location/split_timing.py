@@ -1,13 +1,13 @@
 """The misfit of arrival times in anisotropic rock, where each S pick may be of SH or of SV.
 
-The picker takes the first S wave that it sees. Which one that is changes along the array, with the angle of the ray and
-with the radiation pattern. So at each trial point, each pick is taken for the wave that its time and its polarization
-fit better.
+Which of the two comes first, and which is strong enough to pick, changes along the array with the angle of the ray and
+with the radiation pattern. So at each trial point, a receiver's only S pick is taken for the wave that its time and
+its polarization fit better. Two picks on one receiver are of the two waves, in the order of their times.
 """
 
 import numpy as np
 
-from edge.processing.location.misfit import Timing, student
+from edge.processing.location.misfit import OriginTimes, PhaseTimes, Timing, student
 from edge.processing.location.observations import Observations
 from edge.site.tables import Rays, Tables
 from edge.site.velocity import P, S
@@ -38,7 +38,7 @@ class SplitTiming(Timing):
     """`Timing` for tables that have SV.
 
     Args:
-        observations: the picks and their polarizations.
+        observations: the picks and their polarizations. They include S picks.
         tables: give the delay of SV.
         top_hz: the upper corner of the band.
     """
@@ -51,6 +51,13 @@ class SplitTiming(Timing):
         self._axis = observations.axis[S].T[..., None].astype(np.float32)
         self._spread = observations.spread[S, :, None].astype(np.float32)
 
+        self._other: PhaseTimes | None = None
+        self._order = np.zeros_like(self._spread)  # 1 where the other S pick is later, and -1 where it is earlier
+        if other := observations.other_s:
+            self._other = PhaseTimes(other.is_picked, other.time_s, other.sigma_s, other.offset_s)
+            has_both = other.is_picked & observations.is_picked[S]
+            self._order[has_both, 0] = np.sign(other.time_s - observations.time_s[S])[has_both]
+
     def __call__(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         origin_s, misfit, _ = self._best_fit(rays, blur_s)
         return origin_s, misfit
@@ -60,25 +67,40 @@ class SplitTiming(Timing):
         return is_sv
 
     def _best_fit(self, rays: Rays, blur_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each point's origin time and misfit, and the mask (receivers, points) of the picks that are SV."""
+        """Each point's origin time and misfit, and the mask (receivers, points) of the S picks that are SV."""
         delay_s = self._tables.sv_delay_s(rays.points_m)
         east, north, _ = self._axis
         sh_share = np.square(rays.cos_azimuth * east - rays.sin_azimuth * north)
         excess = sv_misfit_excess(sh_share, self._spread, delay_s, self._top_hz) * self._is_picked
-        all_sh_misfit = np.maximum(-excess, 0).sum(axis=0)
+        p_times = self._of_phase[P].fit(rays.time_s[P], blur_s[P]) if P in self._of_phase else None
 
-        def fit(is_sv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            origin_s, misfit = self._fit((rays.time_s[P], rays.time_s[S] + delay_s * is_sv), blur_s)
-            return origin_s, misfit + all_sh_misfit + (excess * is_sv).sum(axis=0)
+        def fit(is_sv: np.ndarray) -> tuple[OriginTimes, OriginTimes]:
+            """The origin times by the S picks alone, and by P and S together."""
+            s_times = self._of_phase[S].fit(rays.time_s[S] + delay_s * is_sv, blur_s[S])
+            s_times = s_times._replace(misfit=s_times.misfit + (excess * is_sv).sum(axis=0))
+            return s_times, p_times.joined(s_times) if p_times else s_times
 
-        # The origin time comes from the better of two guesses, and then each pick's time has its say.
-        first_wave_origin_s, first_wave_misfit = fit(delay_s < 0)
-        polarized_origin_s, polarized_misfit = fit(excess < 0)
-        origin_s = np.where(first_wave_misfit < polarized_misfit, first_wave_origin_s, polarized_origin_s)
+        is_sv = self._order * delay_s < 0
+        is_open = self._is_picked & (self._order == 0)
+        if is_open.any():
+            # The origin time comes from the better of two guesses, and then each pick's time has its say.
+            _, first_wave = fit(is_sv | is_open & (delay_s < 0))
+            _, polarized = fit(is_sv | is_open & (excess < 0))
+            origin_s = np.where(first_wave.misfit < polarized.misfit, first_wave.origin_s, polarized.origin_s)
+            is_sv |= is_open & self._fits_sv_better(rays.time_s[S] + origin_s, delay_s, excess, blur_s[S])
 
-        variance = self._variance[S, :, None] + np.float32(blur_s[S]) ** 2
-        sh_residual_s = self._pick_s[S, :, None] - origin_s - rays.time_s[S]
+        s_times, joint = fit(is_sv)
+        misfit = joint.misfit + np.maximum(-excess, 0).sum(axis=0)
+        if self._other:
+            other_times = self._other.fit(rays.time_s[S] + delay_s * ~is_sv, blur_s[S])
+            misfit += other_times.misfit + s_times.difference_misfit(other_times)
+        return joint.origin_s, misfit, is_sv
+
+    def _fits_sv_better(self, sh_s: np.ndarray, delay_s: np.ndarray, excess: np.ndarray, blur_s: float) -> np.ndarray:
+        """A mask (receivers, points) of the S picks, given the arrival times of SH and the delays of SV."""
+        picks = self._of_phase[S]
+        variance = picks.variance[:, None] + np.float32(blur_s) ** 2
+        sh_residual_s = picks.time_s[:, None] - sh_s
         as_sh = student(sh_residual_s**2 / variance)
         as_sv = student((sh_residual_s - delay_s) ** 2 / variance) + excess
-        is_sv = as_sv < as_sh
-        return *fit(is_sv), is_sv
+        return as_sv < as_sh

@@ -21,6 +21,12 @@ class Candidate:
 
     arrivals: np.ndarray  # (2, receivers): predicted P and S, as positions in the history
     score: float  # the characteristic function, summed over the arrivals
+    other_s: np.ndarray | None = None  # (receivers,): in anisotropic rock, the S wave that shows less
+
+    @property
+    def all_arrivals(self) -> np.ndarray:
+        """Those (waves, receivers) of P and S, and of the other S wave if there is one."""
+        return self.arrivals if self.other_s is None else np.vstack([self.arrivals, self.other_s])
 
 
 class Associator(ABC):

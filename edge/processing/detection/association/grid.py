@@ -11,7 +11,9 @@ import numpy as np
 from edge.processing.location.tolerance import sample_points
 from edge.site.boxes import lattice
 from edge.site.tables import Tables
+from edge.site.velocity import P, S
 
+SECOND_S = 2  # its index on an axis of waves
 FINEST_ERROR = 1.5  # network samples of moveout error, at which a cell is split no further
 _COARSE_ERROR = 3 * FINEST_ERROR  # network samples of moveout error, at which the coarse grid is fine enough
 _MAX_NODES_PER_SAMPLE = 300.0  # nodes stacked for each network sample, which bounds the cost of a scan
@@ -31,7 +33,7 @@ class Grid(NamedTuple):
 
     points_m: np.ndarray  # (nodes, 3)
     cell_m: np.ndarray  # (3,): the sides of a cell
-    moveout: np.ndarray  # (nodes, 2, receivers), in network samples
+    moveout: np.ndarray  # (nodes, waves, receivers), in network samples
 
 
 class Moveouts:
@@ -50,8 +52,16 @@ class Moveouts:
         self._test_points_m = sample_points(volume_m)
 
     def at(self, points_m: np.ndarray) -> np.ndarray:
-        """Network samples (points, 2, receivers) from each source's mean arrival to its P and S arrivals."""
-        times = self._tables.times(points_m) * np.float32(self._rate_hz)
+        """Network samples (points, waves, receivers) from each source's mean arrival to each of its arrivals.
+
+        The waves are P and S, or in anisotropic rock P, the first S and the second.
+        """
+        times = self._tables.times(points_m)
+        if self._tables.has_sv:
+            sh_s = times[:, S]
+            sv_s = sh_s + self._tables.sv_delay_s(points_m).T
+            times = np.stack([times[:, P], np.minimum(sh_s, sv_s), np.maximum(sh_s, sv_s)], axis=1)
+        times = times * np.float32(self._rate_hz)
         return times - times.mean(axis=(1, 2), keepdims=True)
 
     def error(self, cell_m: np.ndarray) -> np.ndarray:
@@ -59,7 +69,7 @@ class Moveouts:
         centres_m = self._test_points_m
         offsets = np.random.default_rng(1).uniform(-0.5, 0.5, centres_m.shape)
         moved_m = centres_m + cell_m * offsets
-        errors = np.abs(self.at(moved_m) - self.at(centres_m))
+        errors = np.abs(self.at(moved_m) - self.at(centres_m))[:, :SECOND_S]
         return np.quantile(errors, _ERROR_QUANTILE, axis=(0, 2))
 
     def time_step(self, cell_m: np.ndarray) -> int:

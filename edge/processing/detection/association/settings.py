@@ -30,6 +30,9 @@ class AssociationSettings:
     min_s_minus_p_on_grid: int = 14
     """Network samples. At a site, a P this close to its S lies on the same peak, and is left out of the score."""
 
+    min_splitting_on_grid: int = 16
+    """Network samples. A second S wave this close to the first lies on the same peak, and is left out of the score."""
+
     min_s_minus_p_without_site: int = 12
     """Network samples. With no site, two closer peaks cannot be told apart as P and S."""
 

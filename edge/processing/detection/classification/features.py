@@ -55,6 +55,7 @@ def measure_features(
     features |= _of_both_phases(picks, pulses.peak)
     features |= _of_surroundings(picks, probability, is_recording)
     features |= power.event_features()
+    features |= _of_split_s(picks, pulses.peak, traces.rate_hz, is_recording)
     if picks.fit:
         features["tolerance"] = tolerance[S]
         features["outside"] = picks.fit.is_edge
@@ -168,6 +169,26 @@ def _of_both_phases(picks: PickSet, peaks: np.ndarray) -> Features:
         ratio = p_moveout @ s_moveout / (p_moveout @ p_moveout + _LEAST_VALUE)
         features["moveout_ratio"] = ratio
         features["wadati_scatter"] = log_scatter(s_moveout - ratio * p_moveout)
+    return features
+
+
+def _of_split_s(picks: PickSet, peaks: np.ndarray, rate_hz: float, is_recording: np.ndarray) -> Features:
+    """In anisotropic rock: which S wave was picked, and whether the other shows where it should."""
+    delay_s = picks.fit.other_s_delay_s if picks.fit else None
+    used = picks.used[S]
+    if delay_s is None or not used.any():
+        return {}
+    predicted_delay = delay_s[used] * rate_hz
+    features = {"other_s.predicted_delay": median(predicted_delay), "other_s.share": 0.0}
+    other = picks.other_wave
+    if other and other.used.any():
+        residual = other.at - picks.predicted[S] - delay_s * rate_hz
+        features |= {
+            "other_s.share": other.used.sum() / is_recording.sum(),
+            "other_s.snr": np.log(median(other.snr[other.used])),
+            "other_s.residual": np.log1p(median(np.abs(residual[other.used]))),
+            "other_s.peak_ratio": np.log(median(peaks[-1, other.used] / peaks[S, other.used])),
+        }
     return features
 
 

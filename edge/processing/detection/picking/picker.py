@@ -1,7 +1,7 @@
 """Picking one candidate: the ensemble's peaks, a preliminary origin, picking again near it, and station QC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,8 @@ from edge.processing.detection.picking.criteria import has_enough_picks, is_conf
 from edge.processing.detection.picking.ensemble import Ensemble, EnsembleStatistics
 from edge.processing.detection.picking.errors import error_model, features, onset_weights_and_errors, stated_error
 from edge.processing.detection.picking.peaks import Peaks, combined_probability, find_peaks, receiver_delays
-from edge.processing.detection.picking.settings import PICKING
+from edge.processing.detection.picking.settings import PICKING, SPLIT_SHEAR
+from edge.processing.detection.picking.split_shear import OtherWave, PickedWave, pick_other_wave
 from edge.processing.detection.picking.station_qc import StationCheck, check_stations
 from edge.processing.location.observations import (
     Observations,
@@ -20,6 +21,7 @@ from edge.processing.location.observations import (
     QuickLocator,
     is_single_phase,
     observed_times,
+    with_other_s,
     with_polarizations,
 )
 from edge.processing.waveforms.onsets import Onsets, measure_onsets
@@ -58,11 +60,23 @@ class PickSet:
     observations: Observations
     fit: OriginFit | None  # the preliminary origin; None with no site
     station_check: StationCheck
+    other_wave: OtherWave | None = None  # in anisotropic rock, the other of SH and SV, if it shows
 
     @property
     def arrivals(self) -> np.ndarray:
         """The picks, and the predicted arrivals where there are none."""
         return np.where(self.used, self.at, self.predicted)
+
+    @property
+    def all_arrivals(self) -> np.ndarray:
+        """Those (waves, receivers) of P and S, and of the other S wave if it shows."""
+        return np.vstack([self.arrivals, self.other_wave.at]) if self.other_wave else self.arrivals
+
+    @property
+    def first_arrivals(self) -> np.ndarray:
+        """Those (2, receivers) of P, and of the first S wave that shows."""
+        arrivals = self.all_arrivals
+        return np.stack([arrivals[P], arrivals[S:].min(axis=0)])
 
     @property
     def main_phase(self) -> int:
@@ -231,10 +245,16 @@ class Picker:
             return peak_finder(origin.arrivals_s * traces.rate_hz + delays, self._origin_tolerance)
 
         fit = None
+        other_wave = None
         peaks = first_peaks
         if self._locator:
             _, _, observations = self._measure(traces, peaks, onsets, is_confident(peaks))
             fit, peaks = _fit_origin(self._locator, observations, peaks, pick_near_origin)
+            other_wave = self._other_wave(traces, pickable, peaks, fit)
+            if other_wave and is_single_phase(is_confident(peaks)):  # the two S waves say where to look for P
+                _, _, observations = self._measure(traces, peaks, measure_onsets(traces, peaks.at), is_confident(peaks))
+                fit = self._locator.quick_fit(self._with_other_wave(observations, traces, other_wave))
+                peaks = pick_near_origin(fit)
             predicted = fit.arrivals_s * traces.rate_hz
         if not has_enough_picks(is_confident(peaks), receivers):
             return None
@@ -250,6 +270,10 @@ class Picker:
             return None
 
         positions, sigma, observations = self._measure(traces, peaks, onsets, is_picked)
+        if other_wave:
+            is_apart = np.abs(other_wave.at - positions[S]) >= SPLIT_SHEAR.min_delay
+            other_wave = replace(other_wave, used=other_wave.used & is_picked[S] & is_apart)
+            observations = self._with_other_wave(observations, traces, other_wave)
         return PickSet(
             used=is_picked,
             at=positions,
@@ -261,7 +285,29 @@ class Picker:
             observations=observations,
             fit=fit,
             station_check=station_check,
+            other_wave=other_wave,
         )
+
+    def _other_wave(self, traces: Traces, pickable: np.ndarray, peaks: Peaks, fit: OriginFit) -> OtherWave | None:
+        """The other of SH and SV, beside the S among the peaks. None in isotropic rock, or if it does not show."""
+        delay_s = fit.other_s_delay_s
+        if delay_s is None:
+            return None
+        is_picked = is_confident(peaks)
+        onsets = measure_onsets(traces, peaks.at)
+        at = np.where(is_picked[S], peaks.at[S], fit.arrivals_s[S] * traces.rate_hz)
+        wave = PickedWave(at, is_picked[S], onsets.axis[S])
+        has_p = not is_single_phase(is_picked)
+        return pick_other_wave(traces, pickable, wave, delay_s * traces.rate_hz, has_p, self.tolerance[S])
+
+    def _with_other_wave(self, observations: Observations, traces: Traces, wave: OtherWave) -> Observations:
+        picked_at = np.where(wave.used, wave.at, np.nan)
+        observations = with_other_s(observations, traces.rate_hz, picked_at, wave.sigma, self.tolerance)
+        if observations.other_s is None:
+            return observations
+        axis = np.einsum("rij,rj->ri", traces.axes, wave.axis)
+        spread = np.where(traces.oriented, 1 / np.maximum(wave.snr, 1), np.inf)
+        return replace(observations, other_s=replace(observations.other_s, axis=axis, spread=spread))
 
     def _run_ensemble(
         self,

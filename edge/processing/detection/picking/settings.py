@@ -69,5 +69,33 @@ class StationQCSettings:
     """Clear events in a row that a receiver misses before it is a silent station. One miss may be a nodal plane."""
 
 
+@dataclass(frozen=True)
+class SplitShearSettings:
+    """When the other of SH and SV is picked, beside the one that the networks have picked."""
+
+    min_delay: int = 7
+    """Network samples between the two waves. Within less than a period, the first one's onset hides the second's."""
+
+    stretch_with_p: float = 1.25
+    """Factor by which the delays may differ from those predicted, if P gives the distance. It allows for anisotropy
+    that is not well known."""
+
+    stretch_without_p: float = 1.8
+    """Likewise where only the curvature of one wave's moveout gives the distance."""
+
+    scattered_share: float = 0.05
+    """Share of the picked wave's amplitude that counts as noise. Its scattered waves are coherent, and this strong."""
+
+    min_log_odds: float = 5.0
+    """Natural logarithm of the odds of a wave against noise, over the whole array."""
+
+    min_snr: float = 1.9
+    """Ratio of amplitudes after the correlation. Noise reaches it at about one predicted arrival in ten."""
+
+    min_picks: int = 4
+    """Picks of each of the two waves. Fewer give no wavelet, and do not show a moveout."""
+
+
 PICKING = PickingSettings()
+SPLIT_SHEAR = SplitShearSettings()
 STATION_QC = StationQCSettings()
