@@ -63,8 +63,9 @@ def alternatives_covariance_m2(
     if not (is_suspect and p_picks and s_picks >= _MIN_PICKS):
         return covariance_m2
 
-    s_alone = fit_alone(observations.of_phase(S))
-    p_is_wrong = _probability(s_alone.joint_misfit, s_alone.best_misfit, s_picks, p_picks)
+    s_waves = observations.of_phase(S)
+    s_alone = fit_alone(s_waves)
+    p_is_wrong = _probability(s_alone.joint_misfit, s_alone.best_misfit, s_waves.pick_count, p_picks)
     readings = [(s_alone, p_is_wrong)]
 
     if p_picks >= _MIN_PICKS and p_is_wrong >= _LEAST_PROBABILITY:
