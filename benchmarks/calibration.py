@@ -21,7 +21,7 @@ from edge.site.site import Site
 from firmware_bridge.files.recording import Recording
 from tests.support.payloads import compare
 from tests.support.scenes import locate, write_mseed
-from tests.support.shale import SplitSimulation, fire_shots, from_sonic_log, in_shale
+from tests.support.shale import fire_shots, from_sonic_log, in_shale
 
 CASES = (  # the plan, and whether its rock is anisotropic
     ("one well", True),
@@ -59,7 +59,7 @@ def stage(plan: Plan, true: Site, events: int, rng: np.random.Generator) -> Simu
     """Events of any mechanism, up to half way from the middle of the volume to its walls."""
     top_hz = plan.band_hz[1]
     apart_s = APART_CYCLES / top_hz
-    simulation = SplitSimulation(true, plan.rate_hz, (events + 2) * apart_s, int(rng.integers(1000)), plan.ground)
+    simulation = Simulation(true, plan.rate_hz, (events + 2) * apart_s, int(rng.integers(1000)), plan.ground)
     for number in range(1, events + 1):
         position_m = true.volume_m.mean(axis=0) + rng.uniform(-0.25, 0.25, 3) * np.ptp(true.volume_m, axis=0)
         corner_hz = top_hz * log_uniform(rng, 0.4, 1.5)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -215,10 +216,8 @@ def _add_impulses(series: np.ndarray, train: np.ndarray | int, after_onset: np.n
     receiver = np.arange(after_onset.shape[-1])
     kept = motion * (after_onset < last)[..., None]
     for step, share in (0, 1 - fraction), (1, fraction):
-        sample = LEAD + whole.astype(int) + step
-        np.add.at(
-            series.transpose(0, 1, 3, 2), (train, receiver, sample), (share[..., None] * kept).astype(series.dtype)
-        )
+        index: Any = train, receiver, LEAD + whole.astype(int) + step
+        np.add.at(series.transpose(0, 1, 3, 2), index, (share[..., None] * kept).astype(series.dtype))
 
 
 def _add_scattered(series: np.ndarray, waves: ScatteredWaves, rays: Rays, rate_hz: float) -> None:

@@ -2,11 +2,21 @@
 
 import json
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_serializer, field_validator, model_validator
+from pydantic import (
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_serializer,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from edge.catalogue.columns import EVENT_COLUMNS
+from edge.catalogue.columns import EVENT_COLUMNS, SPLIT_S_COLUMNS
 from edge.catalogue.rows import Row
 from edge.service.operator.commands import MOST_MOTIONS
 from edge.site.outline import Outline
@@ -38,6 +48,11 @@ class _Pick(_Message):
     second_time: Time | None = None
     second_sigma_s: Number | None = None
     second_residual_s: Number | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_empty_split_s(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """As in the payload, those keys are there only if they have a value."""
+        return {key: value for key, value in serialize(self).items() if value is not None or key not in SPLIT_S_COLUMNS}
 
 
 class _Estimate(_Message):

@@ -25,6 +25,7 @@ from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
 
 log = logging.getLogger("fracbox")
 MAX_REVISION_BYTES = 200_000  # enough for both picks of the largest array
+_UNMOVED_NS = 2000  # a page gives a time back to the microsecond
 
 
 class ReviewedPick(BaseModel):
@@ -62,6 +63,15 @@ class ReviewDecision(BaseModel):
     by: list[Annotated[str, Field(max_length=100)]] = Field(default=[], max_length=100)
     undo: bool = False
     picks: list[ReviewedPick] = Field(default=[], max_length=2 * MAX_CHANNELS // 3)
+
+
+def _with_second_s(pick: Pick, last: Event) -> Pick:
+    """An S pick that the analyst has left where it was keeps its second S wave."""
+    for earlier in last.picks:
+        is_same = (earlier.station, earlier.phase) == (pick.station, pick.phase)
+        if is_same and abs(earlier.time_ns - pick.time_ns) <= _UNMOVED_NS:
+            return replace(pick, second_time_ns=earlier.second_time_ns, second_sigma_s=earlier.second_sigma_s)
+    return pick
 
 
 class Reviser:
@@ -122,7 +132,8 @@ class Reviser:
             return last | {"flags": sorted(flags)}
 
         traces = self._traces([event_of_row(row) for row in versions])
-        row = event_row(self._relocated(traces, [pick.record() for pick in decision.picks]))
+        picks = [_with_second_s(pick.record(), event_of_row(last)) for pick in decision.picks]
+        row = event_row(self._relocated(traces, picks))
         flags = {*row["flags"], "reviewed"}
         return last | row | {"confidence": last.get("confidence"), "flags": sorted(flags)}
 

@@ -109,7 +109,7 @@ class _Labeller:
         """The event, not yet found, that most of these picks are of. A wave under the wrong name still counts."""
         if not len(self._arrivals_ns):
             return None
-        is_near = is_on_wave.any(axis=2)
+        is_near = np.any(is_on_wave, axis=2)
         matches = is_near.sum(axis=(1, 2)).astype(float)
         matches[self._found] -= 0.5  # of two events that fit alike, the new one is meant
         best = int(matches.argmax())

@@ -74,8 +74,8 @@ def _plan(rng: np.random.Generator) -> Plan:
 
 def _string_m(plan: Plan, middle_depth_m: float, rng: np.random.Generator) -> np.ndarray:
     """Positions (levels, 3) along an arc. The volume lies east of them."""
-    ends_rad = (0.0, 0.0) if _IS_VERTICAL(rng) else np.sort(_INCLINATION_RAD.many(rng, 2))
-    inclination = np.linspace(*ends_rad, plan.levels)
+    top_rad, bottom_rad = (0.0, 0.0) if _IS_VERTICAL(rng) else np.sort(_INCLINATION_RAD.many(rng, 2))
+    inclination = np.linspace(top_rad, bottom_rad, plan.levels)
     heading = _HEADING_RAD(rng)
     sideways = np.sin(inclination)
     steps = np.column_stack([sideways * np.sin(heading), sideways * np.cos(heading), np.cos(inclination)])

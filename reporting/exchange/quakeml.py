@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -76,18 +77,26 @@ def _add_hypocentre(parent: Element, origin: Origin, sigmas_m: list[float], anch
     _add_quantity(parent, "depth", below_sea_level_m, sigma_depth_m if math.isfinite(sigma_depth_m) else None)
 
 
+def _all_picks(event: Event) -> list[Pick]:
+    """Its picks, and after them each second S wave as a pick of the phase SH or SV."""
+    seconds = [pick.second for pick in event.picks if pick.second]
+    return [*event.picks, *(replace(pick, phase=pick.wave or "S2") for pick in seconds)]
+
+
 def _add_origin(parent: Element, event: Event, origin: Origin, event_uri: str, anchor: Anchor) -> None:
     element = SubElement(parent, "origin", publicID=f"{event_uri}/origin")
     covariance_m2 = covariance(origin)
     _add_hypocentre(element, origin, np.sqrt(covariance_m2.diagonal()).tolist(), anchor)
-    _add_texts(SubElement(element, "quality"), usedPhaseCount=len(event.picks), standardError=origin.quality.rms_s)
+    _add_texts(
+        SubElement(element, "quality"), usedPhaseCount=len(_all_picks(event)), standardError=origin.quality.rms_s
+    )
     if np.isfinite(covariance_m2).all():
         _add_error_ellipse(element, covariance_m2, anchor)
     if "reviewed" in event.flags:
         _add_texts(element, evaluationMode="manual", evaluationStatus="reviewed")
     else:
         _add_texts(element, evaluationMode="automatic", evaluationStatus="preliminary")
-    for number, pick in enumerate(event.picks):
+    for number, pick in enumerate(_all_picks(event)):
         arrival = SubElement(element, "arrival", publicID=f"{event_uri}/arrival/{number}")
         _add_texts(arrival, pickID=f"{event_uri}/pick/{number}", phase=pick.phase, timeResidual=pick.residual_s)
     _add_texts(parent, preferredOriginID=f"{event_uri}/origin")
@@ -131,7 +140,7 @@ def _event_xml(event: Event, anchor: Anchor) -> str:
     if origin and all(map(math.isfinite, origin.position_m)):
         _add_origin(element, event, origin, event_uri, anchor)
     _add_magnitudes(element, event, event_uri)
-    for number, pick in enumerate(event.picks):
+    for number, pick in enumerate(_all_picks(event)):
         _add_pick(element, pick, f"{event_uri}/pick/{number}")
     return ElementTree.tostring(element, encoding="unicode") + "\n"
 

@@ -75,14 +75,16 @@ PICKS = TableKind(
         "event_id": _EVENT_ID,
         "station": Column("station receiver level sta"),
         "phase": Column("phase phasehint phasetype"),
-        **{name: Column(name, ranked=True) for name in PICK_DETAIL_COLUMNS},
+        **{name: Column(name, ranked=True) for name in ("channel", "method", "polarity", "wave")},
     },
     numbers={
         "sigma_s": Column("sigma", TIME),
         "residual_s": Column("residual", TIME),
+        "second_sigma_s": Column("secondsigma", TIME),
+        "second_residual_s": Column("secondresidual", TIME),
         **_number_columns("probability", "deviation", "snr_db"),
     },
-    times=_TIME,
+    times=_TIME | _text_columns("second_time"),
     required=("event_id", "station", "phase"),
     written=PICK_COLUMNS + PICK_DETAIL_COLUMNS,
 )
@@ -141,6 +143,8 @@ def _texts(table: Table, name: str, is_required: bool) -> Iterable[Any]:
         return _phases(table, cells)
     if name == "polarity":
         return (_POLARITIES.get(cell.lower()) for cell in cells)
+    if name == "wave":
+        return (cell.upper() if cell.upper() in ("SH", "SV") else None for cell in cells)
     if name == "clipped":
         return (cell.lower() == "true" for cell in cells)
     return cells

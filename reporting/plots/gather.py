@@ -58,7 +58,7 @@ def _draw_probabilities(axes: Axes, event: Event, gather: Gather) -> None:
 
 
 def _draw_picks(axes: Axes, event: Event, names: Sequence[str]) -> None:
-    for pick in event.picks:
+    for pick in [*event.picks, *(first.second for first in event.picks if first.second)]:
         if pick.station not in names:
             continue
         receiver = names.index(pick.station)

@@ -1,4 +1,4 @@
-"""Randomly drawn anisotropic rock, and recordings of it in which SH and SV arrive at their own times."""
+"""Randomly drawn anisotropic rock, and shots in it."""
 
 from dataclasses import replace
 
@@ -7,11 +7,8 @@ import numpy as np
 from calibration.shots.arrivals import ShotArrivals
 from calibration.shots.inversion import computed_times
 from calibration.shots.table import Shot
-from calibration.synthetics.rays import radiate, random_fault, trace_rays
-from calibration.synthetics.recordings import UNIT_MOMENT_N_M, Quake, Simulation
-from calibration.synthetics.wavetrains import LEAD, Source, delay, wavelets
-from calibration.traveltimes.layered import trace_layers
-from edge.processing.magnitude.source import moment_n_m
+from calibration.synthetics.rays import random_fault
+from calibration.synthetics.recordings import Quake, Simulation
 from edge.site.velocity import SH, SV, P, S
 from firmware_bridge.frames import NS
 
@@ -36,28 +33,9 @@ def from_sonic_log(site):
     return replace(site, model=model, receivers=receivers)
 
 
-class SplitSimulation(Simulation):
-    """Moves each direct SV wave from the time of SH to its own. A source needs a tensor and a corner frequency."""
-
-    def add(self, quake):
-        super().add(quake)
-        site = self.site
-        position_m = np.array([quake.position_m], float)
-        rays = trace_rays(site.model, position_m[0], site.receivers.position_m)
-        source = Source(UNIT_MOMENT_N_M * quake.tensor, (quake.corner_hz, quake.corner_hz))
-        _, _, sv = radiate(rays, source.tensor_n_m) * rays.spreading[S, :, None]
-        spectra = sv[..., None] * wavelets(rays.t_star_s, source, self.rate_hz)[S, :, None]
-        gain = moment_n_m(self.truth[-1].mw) / UNIT_MOMENT_N_M
-        for wave, sign in (SH, -1), (SV, 1):
-            arrival = trace_layers(site.model, site.receivers, position_m, wave).time_s[0] * self.rate_hz
-            start = np.floor(arrival).astype(int)
-            traces = self.record(spectra * delay(LEAD + arrival - start)[:, None])
-            self.mix(round(quake.time_s * self.rate_hz) + start - LEAD, sign * gain * traces)
-
-
 def fire_shots(site, rate_hz, positions_m, rng, apart_s=1.0, shear=0.4):
     """A recording of explosions, each with a random double couple of `shear` times its size; and their table."""
-    simulation = SplitSimulation(site, rate_hz, (len(positions_m) + 1.5) * apart_s, int(rng.integers(1000)))
+    simulation = Simulation(site, rate_hz, (len(positions_m) + 1.5) * apart_s, int(rng.integers(1000)))
     corner_hz = 0.7 * site.settings.signal.band_hz[1]
     shots = []
     for number, position_m in enumerate(positions_m, start=1):

@@ -70,8 +70,11 @@ function standing({ versions, pending, reviews, quorum }) {
 function eventFacts(versions) {
   const event = versions.at(-1);
   const milliseconds = (seconds) => number(seconds == null ? null : 1e3 * seconds, 1);
-  const picks = event.picks.map((pick) => (
-    [`${pick.station} ${pick.phase}`, number((toMicros(pick.time) - toMicros(event.time)) / 1e3, 1), milliseconds(pick.sigma_s), milliseconds(pick.residual_s), number(pick.snr_db)]));
+  const times = (time, sigma_s, residual_s) => [number((toMicros(time) - toMicros(event.time)) / 1e3, 1), milliseconds(sigma_s), milliseconds(residual_s)];
+  const picks = event.picks.flatMap((pick) => [
+    [`${pick.station} ${pick.wave ?? pick.phase}`, ...times(pick.time, pick.sigma_s, pick.residual_s), number(pick.snr_db)],
+    ...(pick.second_time ? [[`${pick.station} ${pick.wave === "SV" ? "SH" : "SV"}`, ...times(pick.second_time, pick.second_sigma_s, pick.second_residual_s), number(null)]] : []),
+  ]);
   const revisions = versions.map((its) => [`${its.revision}: ${author(its)}`, length(its.east_m), length(its.north_m), length(its.depth_m), number(its.mw, 2)]);
   const flags = event.flags.map((flag) => element("p", { className: "problem" }, Object.hasOwn(MEANINGS, flag) ? `${flag}: ${MEANINGS[flag]}` : flag));
   return [

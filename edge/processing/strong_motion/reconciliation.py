@@ -250,7 +250,7 @@ class Reconciler:
             if self._duplicates.is_duplicate(held):
                 continue
             found = None
-            if self._needs_regional_search(held):
+            if self._needs_regional_search(held) and (self._is_large(held) or self._may_search_weak_wave()):
                 phase = held.main_phase
                 onsets_ns = np.where(held.is_picked[phase], held.arrivals_ns[phase], np.nan)
                 found = self._search_for_wave(onsets_ns, [held])
@@ -286,9 +286,18 @@ class Reconciler:
             is_of_nuisance = self._source_check.is_during_nuisance(np.nanmin(onsets_ns))
             if is_of_nuisance or any(known.covers(onsets_ns) for known in self._duplicates.catalogued):
                 continue
-            found = self._search_for_wave(onsets_ns, [])
+            found = self._search_for_wave(onsets_ns, []) if self._may_search_weak_wave() else None
             if found and found.has_clear_phases:
                 yield from self._catalogue_if_seismic(found)
+
+    def _is_large(self, arrivals: PredictedArrivals) -> bool:
+        """Whether an event could bear on the light, as it is or at another location."""
+        event = arrivals.event
+        is_bound = bool({"clipped", "lower_bound"} & set(event.flags))
+        return is_bound or self._duplicates.is_strong(event) or self._source_check.matters(event)
+
+    def _may_search_weak_wave(self) -> bool:
+        return self._budget.grants_weak_search(self._now_ns)
 
     def _search_for_wave(self, onsets_ns: np.ndarray, guesses: Sequence[PredictedArrivals]) -> PredictedArrivals | None:
         """For one that did not fire the trigger, or whose motion has an event already."""

@@ -101,5 +101,12 @@ class BudgetSettings:
     overriding_ratio: float = 2.0
     """Ratio of amplitudes, to the last motion that was searched in vain, from which an earthquake needs no budget."""
 
+    weak_searches: int = 3
+    """That can be saved up for waves which are no strong motion. These have a budget of their own, which every such
+    search draws on, since they never bear on the light."""
+
+    weak_refill_s: float = 30.0
+    """Seconds of data that earn one more of those, so that they take about a hundredth of a core."""
+
 
 BUDGET = BudgetSettings()

@@ -1,4 +1,4 @@
-"""How many regional searches may come to nothing, so that no kind of motion can put the box behind.
+"""How many regional searches may run, so that no kind of motion can put the box behind.
 
 The pipeline has no clock, so the budget counts searches, and is refilled by the data's time.
 """
@@ -25,17 +25,36 @@ def motion_priority(identification: Identification, is_final: bool) -> Priority 
     return Priority.OTHER if is_final and not identification.is_nuisance else None
 
 
+class _TokenBucket:
+    """A count that time refills, up to a limit (Turner 1986)."""
+
+    def __init__(self, most: int, refill_ns: float) -> None:
+        self._most = most
+        self._refill_ns = refill_ns
+        self._left = float(most)
+        self._counted_ns = 0
+
+    def left(self, now_ns: int) -> float:
+        refilled = abs(now_ns - self._counted_ns) / self._refill_ns
+        self._left = min(self._left + refilled, self._most)
+        self._counted_ns = now_ns
+        return self._left
+
+    def take(self) -> None:
+        self._left = max(self._left - 1, 0)
+
+
 class SearchBudget:
-    """A token bucket (Turner 1986) of searches.
+    """The searches that are left: of any wave in vain, and of weak waves at all.
 
     Args:
         receivers: how many the site has. A search's cost grows with them.
     """
 
     def __init__(self, receivers: int) -> None:
-        self._refill_ns = BUDGET.refill_s * max(receivers / BUDGET.usual_receivers, 1) * NS
-        self._left = float(BUDGET.searches)
-        self._counted_ns = 0
+        relative_cost = max(receivers / BUDGET.usual_receivers, 1)
+        self._in_vain = _TokenBucket(BUDGET.searches, BUDGET.refill_s * relative_cost * NS)
+        self._of_weak_waves = _TokenBucket(BUDGET.weak_searches, BUDGET.weak_refill_s * relative_cost * NS)
         self._last_amplitude_m_s = 0.0  # of the last strong motion that was searched in vain
 
     def allows(self, priority: Priority, amplitude_m_s: float, now_ns: int) -> bool:
@@ -46,13 +65,17 @@ class SearchBudget:
             amplitude_m_s: of its strong motion; zero if it has none.
             now_ns: the end of the samples so far.
         """
-        refilled = abs(now_ns - self._counted_ns) / self._refill_ns
-        self._left = min(self._left + refilled, BUDGET.searches)
-        self._counted_ns = now_ns
         is_stronger = amplitude_m_s > BUDGET.overriding_ratio * self._last_amplitude_m_s
-        return self._left >= priority.value or (is_stronger and priority is not Priority.OTHER)
+        return self._in_vain.left(now_ns) >= priority.value or (is_stronger and priority is not Priority.OTHER)
+
+    def grants_weak_search(self, now_ns: int) -> bool:
+        """Whether a wave that is no strong motion may be searched for. If so, the search is counted."""
+        is_granted = self._of_weak_waves.left(now_ns) >= 1
+        if is_granted:
+            self._of_weak_waves.take()
+        return is_granted
 
     def spend(self, amplitude_m_s: float) -> None:
         """A search has found nothing for a motion of this amplitude, which is zero if it was not strong."""
-        self._left = max(self._left - 1, 0)
+        self._in_vain.take()
         self._last_amplitude_m_s = amplitude_m_s or self._last_amplitude_m_s

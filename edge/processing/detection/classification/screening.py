@@ -35,7 +35,7 @@ def screening_features(
     alive = traces.alive
     if not (earlier and alive.any()):
         return {}
-    features = {}
+    features: Features = {}
     is_in_coda = False
     for wave, (name, arrivals) in enumerate(zip(_WAVES, candidate.all_arrivals, strict=False)):
         starts = np.rint(arrivals).astype(int) - _NEAR
