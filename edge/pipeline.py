@@ -22,6 +22,7 @@ from edge.inference.executor import Executor, PendingCalls
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Classify, Detection
+from edge.processing.detection.classification.screening import Screen
 from edge.processing.detection.detector import Detector
 from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
 from edge.processing.detection.picking.station_qc import StationQC
@@ -87,7 +88,8 @@ class Pipeline:
         recall: gives the raw frames of the last seconds.
         executor: runs the networks and the characteriser.
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
-        classify: gives each candidate's confidence; None for the bundle's classifier, which screens them too.
+        classify: gives each candidate's confidence; None for the bundle's classifier.
+        screen: goes with `classify`, and says which candidates in a coda are worth picking; None for all.
         classify_waves: likewise for the semblance search's candidates.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
         is_live: whether the samples come from a digitizer, and not from files.
@@ -106,6 +108,7 @@ class Pipeline:
         executor: Executor,
         passes: int | None,
         classify: Classify | None,
+        screen: Screen | None,
         classify_waves: ClassifyWaves | None,
         regional_search: bool,
         is_live: bool,
@@ -116,7 +119,8 @@ class Pipeline:
         self._channels = channels
         self._is_live = is_live
         self._pickers = replace(context.pickers, executor=executor)
-        screen = None if classify else self._pickers.classifier.screen.probability
+        if classify is None:
+            screen = self._pickers.classifier.screen.probability
         self._detector = Detector(classify or self._bundle_confidence, context.least_confidence, screen)
         self._classify_waves = classify_waves or self._bundle_wave_confidences
         self._picker = Picker(self._pickers, context.locator, context.associator.tolerance)

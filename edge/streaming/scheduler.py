@@ -16,6 +16,7 @@ from edge.pipeline import ConditionedBlock, DetectedBlock, Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
+from edge.processing.detection.classification.screening import Screen
 from edge.processing.detection.semblance.search import ClassifyWaves
 from edge.processing.detection.volume import history
 from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP
@@ -45,6 +46,7 @@ class StreamingPipeline:
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         executor: runs the networks; by default, threads on the spare cores.
         classify: gives each candidate's confidence, in place of the bundle's classifier.
+        screen: goes with `classify`, and says which candidates in a coda are worth picking; None for all.
         classify_waves: likewise for the semblance search's candidates.
         regional_search: whether strong motion is reconciled with the events. It needs a site.
     """
@@ -57,6 +59,7 @@ class StreamingPipeline:
         *,
         executor: Executor | None = None,
         classify: Classify | None = None,
+        screen: Screen | None = None,
         classify_waves: ClassifyWaves | None = None,
         regional_search: bool = True,
     ) -> None:
@@ -84,6 +87,7 @@ class StreamingPipeline:
             executor,
             passes,
             classify,
+            screen,
             classify_waves,
             regional_search,
             self._is_live,

@@ -16,6 +16,8 @@ from edge.inference.classifier import Features
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection, misplaced_beyond_m, with_position
+from edge.processing.detection.classification.screening import PREFIX as SCREENING_PREFIX
+from edge.processing.detection.classification.screening import Screen
 from edge.processing.detection.picking.picker import PickSet
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import Traces
@@ -56,6 +58,11 @@ class LabelledRecording:
     events: Sequence[Sequence[Pick]]  # the picks of each
 
 
+def is_picked(features: Features) -> bool:
+    """Whether a candidate had enough picks to be classified. If not, it has only the features for screening."""
+    return any(np.isfinite(value) for name, value in features.items() if not name.startswith(SCREENING_PREFIX))
+
+
 class _Labeller:
     """Takes the classifier's place, so that every candidate has the past that a faultless classifier would leave it.
 
@@ -75,6 +82,12 @@ class _Labeller:
         self._unlocated: deque[tuple[LabelledCandidate, int]] = deque()  # the real ones, with their sources
         self.candidates: list[LabelledCandidate] = []
 
+    def screen(self, features: Features) -> float:
+        """Lets every candidate through. It stands for one with too few picks, until it comes to be classified."""
+        self.candidates.append(LabelledCandidate(scene=self._number, features=features, real=False, misplaced=None))
+        self.candidates[-1]["has_new_wave"] = False
+        return 1.0
+
     def __call__(self, features: Features, picks: PickSet, traces: Traces) -> float:
         true_at = (self._arrivals_ns - traces.time_ns(0)) / NS * traces.rate_hz
         apart = np.abs(picks.at[:, None] - true_at[:, None])  # (events, picked phase, true wave, receivers)
@@ -82,6 +95,9 @@ class _Labeller:
         source = self._source(picks, is_on_wave)
         candidate = LabelledCandidate(scene=self._number, features=features, real=source is not None, misplaced=None)
         candidate["has_new_wave"] = source is not None or self._has_new_wave(picks, is_on_wave)
+        last = self.candidates[-1]["features"] if self.candidates else None
+        if last and not is_picked(last) and last.items() <= features.items():
+            self.candidates.pop()
         self.candidates.append(candidate)
         if source is None:
             return 0.0
@@ -123,7 +139,11 @@ class _Labeller:
 
 
 def scene_pipeline(
-    scene: Scene, pickers: Pickers, classify: Classify | None = None, regional_search: bool = False
+    scene: Scene,
+    pickers: Pickers,
+    classify: Classify | None = None,
+    regional_search: bool = False,
+    screen: Screen | None = None,
 ) -> StreamingPipeline:
     """A pipeline as a user would set it up for a scene.
 
@@ -132,14 +152,15 @@ def scene_pipeline(
         pickers: the networks.
         classify: takes the place of their classifier.
         regional_search: if not, the continuous search's events are given as they are.
+        screen: goes with `classify`.
     """
     site = scene.assumed
     if not scene.located:
         array = Array(Receivers.vertical(site.receivers.names), site.settings.signal.band_hz)
-        return StreamingPipeline(ProcessingContext(array, pickers), classify=classify)
+        return StreamingPipeline(ProcessingContext(array, pickers), classify=classify, screen=screen)
     with tempfile.TemporaryDirectory() as cache:
         context = ProcessingContext.at_site(site, site_tables(site, Path(cache)), pickers)
-    return StreamingPipeline(context, classify=classify, regional_search=regional_search)
+    return StreamingPipeline(context, classify=classify, screen=screen, regional_search=regional_search)
 
 
 def true_arrivals_ns(events: Sequence[Sequence[Pick]], names: Sequence[str]) -> np.ndarray:
@@ -160,12 +181,12 @@ def _with_second_s_ns(events: Sequence[Sequence[Pick]], names: Sequence[str]) ->
 
 
 def scene_candidates(scene: Scene, pickers: Pickers) -> list[LabelledCandidate]:
-    """Every candidate that reaches the classifier."""
+    """Every candidate that reaches the classifier, and those in a coda that have too few picks for that."""
     events = [event.picks for event in scene.simulation.truth]
     arrivals_ns = _with_second_s_ns(events, scene.assumed.receivers.names)
     has_false_p = scene.simulation.ground.scatterers is not None or scene.simulation.site.model.thomsen.any()
     labeller = _Labeller(scene.simulation.seed, arrivals_ns, scene.slowness, needs_true_p=bool(has_false_p))
-    for result in scene_pipeline(scene, pickers, labeller).process([scene.simulation.frames()]):
+    for result in scene_pipeline(scene, pickers, labeller, screen=labeller.screen).process([scene.simulation.frames()]):
         if isinstance(result, CharacterisedDetection):
             labeller.add_location(scene, result.event, result.detection)
     return labeller.candidates

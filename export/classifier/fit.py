@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from edge.catalogue.records import EARTHQUAKE, SHOT
 from edge.inference.classifier import DEPTH, SEISMIC, Classifier, Trees, as_vector
 from edge.processing.detection.classification.screening import PREFIX as SCREENING_PREFIX
-from export.classifier.candidates import LabelledCandidate
+from export.classifier.candidates import LabelledCandidate, is_picked
 from export.classifier.tables import as_trees, joined
 from export.training.machine import cores
 
@@ -223,6 +223,8 @@ def fit_classifier(
         base: gives the other trees, which are kept as they are.
         goes_on: whether boosting goes on from the log odds of `base`. Those of a regional search then stay the same.
     """
+    base = replace(base, screen=_fit_screen(candidates, seed, base.screen))
+    candidates = [candidate for candidate in candidates if is_picked(candidate["features"])]
     names = _feature_names(candidates)
     before_location = [name for name in names if name not in _OF_LOCATION]
     located = [candidate for candidate in candidates if candidate["misplaced"] is not None]
@@ -241,7 +243,6 @@ def fit_classifier(
         "held_out_loss": round(real_loss, 4),
         "held_out_misplaced_loss": round(misplaced_loss, 4),
     }
-    base = replace(base, screen=_fit_screen(candidates, seed, base.screen))
     if not goes_on:
         return replace(base, real=real, continuous=Trees.empty(), misplaced=misplaced), figures
     figures["loss_without_them"] = round(all_candidates.calibration(np.zeros(len(candidates))).loss, 4)

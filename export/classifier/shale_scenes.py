@@ -31,7 +31,7 @@ from export.classifier.scenes import (
 )
 
 # The string
-_LEVELS = LogUniform(8, 32)
+_LEVELS = LogUniform(8, 26)
 _LENGTH = LogUniform(0.4, 2.2)
 _NEARER = LogUniform(0.45, 1.4)  # a factor on the plan's distance
 _IS_VERTICAL = Chance(0.3)
@@ -61,7 +61,7 @@ _STATED_PERCENT = LogUniform(0.3, 2)
 _AT_P_NODE = Chance(0.4)
 _ONE_S_WAVE = Chance(0.4)  # that the fault is nearly vertical, and slips along its strike or its dip
 _FAULT_SCATTER = 0.12  # of that fault's normal and slip, on each axis
-_SNR = Choice({LogUniform(2, 12): 0.4, LogUniform(8, 80): 0.25, LogUniform(40, 2500): 0.35})
+_SNR = Choice({LogUniform(2, 12): 0.35, LogUniform(8, 80): 0.3, LogUniform(40, 1500): 0.35})
 _UP = np.array([1, 1, -1])
 
 

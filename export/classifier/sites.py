@@ -41,6 +41,7 @@ _KINDS: tuple[Callable[[int], Scene], ...] = (
     slow_scene,
     shale_scene,
     echo_scene,
+    shale_scene,
 )
 _SEMI_SYNTHETICS = 3  # scenes for each round of those
 _SCENES_PER_SEED = 100_000

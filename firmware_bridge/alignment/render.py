@@ -269,8 +269,24 @@ def _suspect(samples: np.ndarray) -> np.ndarray:
     is_in_range = (np.abs(high) < LARGEST_COUNT) & (np.abs(low) < LARGEST_COUNT)
     at_extremes = np.maximum(_count_by_row(samples == high), _count_by_row(samples == low))
     ends_at_fill = (low == FILLER) | (low == 0) | (high == 0)
-    has_fill = ends_at_fill[:, 0] | (_count_by_row(samples == 0) >= _FEWEST_ZEROS)
+    has_fill = ends_at_fill[:, 0] | _may_have_zero_fill(samples)
     return ~is_in_range[:, 0] | (at_extremes >= _FEWEST_CLIPPED) | _may_be_stuck(samples) | has_fill
+
+
+def _may_have_zero_fill(samples: np.ndarray) -> np.ndarray:
+    """Which channels (channels, samples) have many zeros that are in a row, or that they jump to.
+
+    A quiet channel with no offset has many zeros too, but only as it crosses from one sign to the other.
+    """
+    has_many = _count_by_row(samples == 0) >= _FEWEST_ZEROS
+    if has_many.any():
+        is_zero = samples[has_many] == 0
+        steps = np.abs(np.diff(samples[has_many]))
+        has_run = _count_by_row(is_zero[:, 1:] & is_zero[:, :-1]) >= _FEWEST_ZEROS - 1
+        largest_jump = (steps * (is_zero[:, 1:] | is_zero[:, :-1])).max(axis=1)
+        is_jump_usual = 2 * _count_by_row(_DROPOUT_RATIO * steps >= largest_jump[:, None]) > steps.shape[1]
+        has_many[has_many] = has_run | ~is_jump_usual
+    return has_many
 
 
 def _may_be_stuck(samples: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from edge.processing.waveforms.filters import Filter
 from edge.processing.waveforms.traces import cut
 from edge.site import band
 from tests.support.scenes import assert_same_places, locate, small_site
+from tests.support.shale import in_shale
 
 seeds, layouts = st.integers(0, 2**32), st.sampled_from(["vertical", "deviated", "surface"])
 
@@ -100,6 +101,22 @@ def test_stacks(seed, first):
     assert np.array_equal(*both(lambda: associator()._coarse_stack(cf, first)))
     p_at = rng.integers(-60, 430, (12, 30)) + rng.uniform(-0.4, 0.4, (12, 30))
     arrivals = np.array([p_at, p_at + rng.choice([5, 13, 15, 40], p_at.shape)], np.float32)
+    assert np.allclose(*both(lambda: _stack_arrivals(cf, arrivals, np.array([-6, -1, 0, 2, 6]))))
+
+
+@cache
+def associator_in_shale():
+    site = in_shale(site_of("vertical")[0], np.random.default_rng(1))
+    return GridAssociator(site_tables(site), site.reach_m, 1000.0, np.array([2.0, 3.0]))
+
+
+@given(seeds, st.integers(0, 300))
+def test_stacks_of_two_s_waves(seed, first):
+    rng = np.random.default_rng(seed)
+    cf = rng.random((12, 2, 400), np.float32) * (rng.random((12, 2, 1)) < 0.8)
+    assert np.array_equal(*both(lambda: associator_in_shale()._coarse_stack(cf, first)))
+    p_at = rng.integers(-60, 430, (12, 30)) + rng.uniform(-0.4, 0.4, (12, 30))
+    arrivals = np.array([p_at, p_at + 40, p_at + rng.choice([60, 90, -1000], p_at.shape)], np.float32)
     assert np.allclose(*both(lambda: _stack_arrivals(cf, arrivals, np.array([-6, -1, 0, 2, 6]))))
 
 

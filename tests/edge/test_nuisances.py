@@ -260,3 +260,10 @@ def test_the_fits_of_a_plane_and_of_a_source_find_them_despite_a_bad_onset(seed)
     sources = TrialSources.around(SURFACE)
     onset_s = sources.time_s[rng.integers(2), rng.integers(len(sources.position_m))]
     assert fit_source(sources, np.arange(len(position_m)), 5 + onset_s + 0.3 * bad).misfit_s < 0.005
+
+
+def test_searches_for_weak_waves_are_few_and_leave_those_of_strong_motion_alone():
+    budget = SearchBudget(receivers=12)
+    granted = [budget.grants_weak_search((1000 + second) * NS) for second in range(121)]
+    assert granted[:4] == [True, True, True, False] and sum(granted) in (6, 7)
+    assert all(budget.allows(priority, 0, 1121 * NS) for priority in Priority)

@@ -4,7 +4,7 @@ Every search goes through this loop, whatever its region and time scale. `volume
 `regional/` the one that strong motion triggers.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -17,7 +17,7 @@ from edge.processing.detection.classification.coda import EarlierEvent
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.classification.features import measure_features
 from edge.processing.detection.classification.regional import SoughtWave, regional_features
-from edge.processing.detection.classification.screening import screening_features
+from edge.processing.detection.classification.screening import Screen, screening_features
 from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker, PickSet
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.waveforms.traces import Traces
@@ -71,7 +71,7 @@ class Detector:
 
     classify: Classify
     least_confidence: float  # from which a candidate is an event
-    screen: Callable[[Features], float] | None = None  # the probability that a candidate in a coda holds a new wave
+    screen: Screen | None = None  # with None, every candidate is picked
 
     def detect(self, search: Search[Result]) -> Result:
         """Run a search to its end. Raises ModelError if a network fails."""

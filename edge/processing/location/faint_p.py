@@ -7,6 +7,7 @@ import numpy as np
 from edge.numerics import MAD_TO_SIGMA, padded, running_mean
 from edge.processing.location.locator import Locator
 from edge.processing.waveforms.traces import BESIDE_GAP, Traces, cut
+from edge.site.boxes import is_inside
 from edge.site.tables import Rays
 from edge.site.velocity import P, S
 
@@ -58,7 +59,7 @@ class FaintP:
 
     Args:
         traces: hold the event.
-        locator: gives the slownesses of P and S.
+        locator: gives the slownesses of P and S, and the box in which they are of use.
         s_samples: the S arrivals (receivers,) in the traces.
         search_samples: how far ahead of S the P wave may lie.
         other_arrivals: the arrivals (2, receivers) of other events, whose waves and coda are muted.
@@ -73,6 +74,7 @@ class FaintP:
         other_arrivals: Iterable[np.ndarray],
     ) -> None:
         self._s_minus_p_s_m = locator.slowness_s_m[S] - locator.slowness_s_m[P]
+        self._reach_m = locator.site.reach_m
         self._rate_hz = traces.rate_hz
         self._starts = np.rint(s_samples).astype(int) - search_samples - 2 * _PULSE_LENGTH
         length = search_samples + _PULSE_LENGTH
@@ -106,7 +108,9 @@ class FaintP:
         log_ratio = independent_samples / 2 * per_sample + _LOG_PRIOR[:, None]  # (ratios, points)
 
         largest = log_ratio.max(axis=0)  # is taken out, so that the exponentials do not overflow
-        return -largest - np.log(np.exp(log_ratio - largest).sum(axis=0))
+        misfit = -largest - np.log(np.exp(log_ratio - largest).sum(axis=0))
+        # So far ahead of S as a more distant source's P would lie, energy is nearly always some earlier event's.
+        return np.where(is_inside(self._reach_m, rays.points_m), misfit, 0)
 
     def _smoothed(self, width: int) -> np.ndarray:
         """The excess covariance (component pairs, receivers * samples), averaged over `width` samples."""

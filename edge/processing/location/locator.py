@@ -110,7 +110,7 @@ class Locator:
         observations = with_observed_scatter(observations, self.site.receivers.position_m, preliminary.position_m)
         terms = self._terms(observations)
         posterior = self._search_volume(terms, preliminary, likelihoods)
-        mean_m = None if terms.has_two_waves else posterior.mean_by_curvature_m(self.site.receivers.position_m)
+        mean_m = None if terms.has_two_waves else posterior.mean_by_log_distance_m(self.site.receivers.position_m)
         origin = self._point_estimate(terms, posterior, likelihoods, mean_m)
 
         is_at_boundary = is_on_boundary(self.site.volume_m, origin.position_m, posterior.size_m)

@@ -58,14 +58,14 @@ class Posterior:
     misfit: np.ndarray  # (cells,)
     size_m: np.ndarray  # (3,)
 
-    def mean_by_curvature_m(self, receivers_m: np.ndarray) -> np.ndarray:
-        """The mean position (3,) under a prior that is uniform in the direction and the curvature of the wavefront.
+    def mean_by_log_distance_m(self, receivers_m: np.ndarray) -> np.ndarray:
+        """The mean position (3,) under a prior for which each doubling of the distance is as likely (Jeffreys 1946).
 
-        Those are what one wave's moveout measures, so this is the prior of Jeffreys (1946). Over the volume it falls
-        with the fourth power of the distance. The plain mean lies too far away, where most of the volume is.
+        One wave's moveout gives the distance only by its curvature, which changes ever less further out. So the plain
+        mean lies too far away, where most of the volume is.
         """
         distance_m2 = np.square(self.points_m - receivers_m.mean(axis=0)).sum(axis=1) + receivers_m.var(axis=0).sum()
-        weight = self.weight / distance_m2**2
+        weight = self.weight / distance_m2 ** (3 / 2)
         return weight @ self.points_m / weight.sum()
 
     def covariance_about(self, point_m: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ A strong event may scatter a dozen waves that line up across the array, and the 
 classifier first screens such a candidate by these features. Their units are those of `features.py`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,8 +12,12 @@ from edge.numerics import TINY, median
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.classification.coda import PULSE, EarlierEvent, StrongestCoda
 from edge.processing.detection.classification.derived import Features
+from edge.processing.detection.picking.settings import PICKING
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import PHASES, S
+
+# The probability that a candidate in a coda holds a wave of a new event, and has enough picks to be classified.
+Screen = Callable[[Features], float]
 
 PREFIX = "candidate."  # of every name
 _NEAR = 5  # network samples by which a wave may miss a candidate's arrival
@@ -43,11 +47,12 @@ def screening_features(
         peak = np.abs(motion[alive, :, _BEFORE:]).max(axis=(1, 2)) + TINY
         power = np.square(motion * traces.gain, dtype=float)[alive].mean(axis=1) + TINY
         pulse_power = power[:, _BEFORE:].mean(axis=1)
-        scan = cut(probability, starts, 2 * _NEAR + 1)[alive].max(axis=-1).mean(axis=0)
+        scan = cut(probability, starts, 2 * _NEAR + 1)[alive].max(axis=-1)
         phase = min(wave, S)
         of_wave = {
-            "scan": scan[phase],
-            "scan_other_phase": scan[1 - phase],
+            "scan": scan[:, phase].mean(),
+            "scan_other_phase": scan[:, 1 - phase].mean(),
+            "share": (scan.max(axis=1) > PICKING.supported_probability).mean(),
             "amplitude": np.log(median(pulse_power)) / 2,
             "onset_ratio": np.log(median(pulse_power / power[:, :_BEFORE].mean(axis=1))) / 2,
         }

@@ -86,7 +86,7 @@ class SplitShearSettings:
     scattered_share: float = 0.05
     """Share of the picked wave's amplitude that counts as noise. Its scattered waves are coherent, and this strong."""
 
-    min_log_odds: float = 5.0
+    min_log_odds: float = 4.0
     """Natural logarithm of the odds of a wave against noise, over the whole array."""
 
     min_snr: float = 1.9

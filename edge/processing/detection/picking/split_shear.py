@@ -52,11 +52,21 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def _wavelet(traces: Traces, wave: PickedWave, direction: np.ndarray) -> np.ndarray:
-    """The first principal component of the picked waves along their whitened directions (receivers, 3)."""
-    starts = np.rint(wave.at).astype(int) - _WAVELET_LEAD
-    motion = cut(traces.filtered, starts, _WAVELET_LENGTH) * traces.gain
+    """The picked waves' common shape, along their whitened directions (receivers, 3).
+
+    Faint waves are picked only to a quarter of a period, so each is lined up with a first estimate.
+    """
+    starts = np.rint(wave.at).astype(int) - _WAVELET_LEAD - _OWN_REACH
+    motion = cut(traces.filtered, starts, _WAVELET_LENGTH + 2 * _OWN_REACH) * traces.gain
     along = np.einsum("rc,rct->rt", direction, motion)[wave.used]
-    balanced = along / np.sqrt(np.linalg.norm(along, axis=1, keepdims=True) + TINY)
+    shifted = sliding_window_view(along, _WAVELET_LENGTH, axis=-1)  # (picks, shifts, samples)
+    best = np.abs(shifted @ _principal_component(shifted[:, _OWN_REACH])).argmax(axis=1)
+    return _principal_component(shifted[np.arange(len(best)), best])
+
+
+def _principal_component(waves: np.ndarray) -> np.ndarray:
+    """Of waves (picks, samples) of either sign, among which the strongest do not prevail."""
+    balanced = waves / np.sqrt(np.linalg.norm(waves, axis=1, keepdims=True) + TINY)
     _, _, components = np.linalg.svd(balanced, full_matrices=False)
     return components[0].astype(np.float32)
 
