@@ -1,7 +1,7 @@
 """Python wrappers of the C functions. Each array's type and shape is checked, since C would run past its end."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -67,6 +67,8 @@ class Kernels:
         self._layered_rays = _bind(library, "layered_rays", integers=5, floats=2, arrays=9)
         self._timing_misfit = _bind(library, "timing_misfit", integers=3, floats=1, arrays=5)
         self._polarization_misfit = _bind(library, "polarization_misfit", integers=2, floats=2, arrays=6)
+        self._guess_shear_waves = _bind(library, "guess_shear_waves", integers=2, floats=2, arrays=7)
+        self._choose_shear_waves = _bind(library, "choose_shear_waves", integers=2, floats=1, arrays=8)
         self._stack_runs = _bind(library, "stack_runs", integers=4, floats=0, arrays=3)
         self._stack_arrivals = _bind(library, "stack_arrivals", integers=5, floats=1, arrays=4)
         self._cut = _bind(library, "cut", integers=7, floats=0, arrays=3)
@@ -193,6 +195,70 @@ class Kernels:
             misfit,
         )
         return misfit
+
+    def guess_shear_waves(
+        self, by_receiver: np.ndarray, by_ray: Sequence[np.ndarray], overlap_s: float, later_misfit: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Two guesses at which S picks are of SV: the first wave, and the wave that the polarization suggests.
+
+        Args:
+            by_receiver: (5, receivers): the motion's east and north components, the weight of its polarization, 1 if it
+                is picked, and the order of its two picks.
+            by_ray: SH's traveltime, SV's delay, and the distances east and north, each (receivers, points).
+            overlap_s: the delay within which the second wave spoils the first one's polarization.
+            later_misfit: of a pick on the second wave.
+
+        Returns:
+            The negative log odds of SV (receivers, points), each guess's traveltimes (2, receivers, points), and the
+            sum (2, points) of the log odds that it takes on.
+        """
+        sh_s, delay_s, east_m, north_m = by_ray
+        receivers, points = shape = sh_s.shape
+        out = np.empty((3, *shape), np.float32)
+        sums = np.zeros((2, points), np.float32)
+        self._guess_shear_waves(
+            points,
+            receivers,
+            overlap_s,
+            later_misfit,
+            _checked(by_receiver, np.float32, (5, receivers)),
+            *(_checked(values, np.float32, shape) for values in (sh_s, delay_s, east_m, north_m)),
+            out,
+            sums,
+        )
+        return out[0], out[1:], sums
+
+    def choose_shear_waves(
+        self, by_receiver: np.ndarray, origin_s: np.ndarray, by_ray: Sequence[np.ndarray], freedom: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which S picks are of SV, given each point's origin time.
+
+        Args:
+            by_receiver: (3, receivers): the pick's time, `freedom` times its variance, and the order of its two picks.
+            origin_s: (points,).
+            by_ray: SH's traveltime, SV's delay, and the negative log odds of SV, each (receivers, points).
+            freedom: the degrees of freedom of Student's t.
+
+        Returns:
+            That mask and the chosen waves' traveltimes (receivers, points), and the polarizations' misfit (points,).
+        """
+        sh_s, delay_s, excess = by_ray
+        receivers, points = shape = sh_s.shape
+        is_sv = np.empty(shape, bool)
+        travel_s = np.empty(shape, np.float32)
+        misfit = np.zeros(points, np.float32)
+        self._choose_shear_waves(
+            points,
+            receivers,
+            freedom,
+            _checked(by_receiver, np.float32, (3, receivers)),
+            _checked(origin_s, np.float32, (points,)),
+            *(_checked(values, np.float32, shape) for values in (sh_s, delay_s, excess)),
+            is_sv,
+            travel_s,
+            misfit,
+        )
+        return is_sv, travel_s, misfit
 
     def stack_runs(self, levels: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
         """The delay-and-sum stack (nodes, count) of a quantized characteristic function.

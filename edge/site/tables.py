@@ -7,7 +7,7 @@ for sources that are already located. `calibration.traveltimes` builds them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,6 +37,7 @@ class Rays:
     cos_incidence: np.ndarray  # (2, receivers, points)
     east_m: np.ndarray  # (receivers, points): from the point to the receiver
     north_m: np.ndarray
+    sv_delay_s: np.ndarray | None = None  # (receivers, points): SV's traveltime minus SH's; None in isotropic rock
 
     @cached_property
     def inverse_offset_per_m(self) -> np.ndarray:
@@ -271,6 +272,10 @@ class SiteTables(Tables):
         return TracedRays(*traced)
 
     def rays(self, points_m: np.ndarray) -> Rays:
+        rays = self._fine_or_coarse_rays(points_m)
+        return replace(rays, sv_delay_s=self.sv_delay_s(points_m)) if self.has_sv else rays
+
+    def _fine_or_coarse_rays(self, points_m: np.ndarray) -> Rays:
         is_fine = is_inside(self.reach_m, points_m)
         if is_fine.all():
             return self.fine.rays(points_m)

@@ -18,7 +18,8 @@ from edge.numerics import running_max
 from edge.processing.detection.association.characteristic_function import max_pooled
 from edge.processing.detection.association.stacking import GridAssociator, _stack_arrivals
 from edge.processing.location.misfit import MisfitTerms
-from edge.processing.location.observations import Observations
+from edge.processing.location.observations import Observations, with_other_s
+from edge.processing.location.split_timing import SplitTiming
 from edge.processing.waveforms.filters import Filter
 from edge.processing.waveforms.traces import cut
 from edge.site import band
@@ -105,9 +106,31 @@ def test_stacks(seed, first):
 
 
 @cache
-def associator_in_shale():
+def shale():
     site = in_shale(site_of("vertical")[0], np.random.default_rng(1))
-    return GridAssociator(site_tables(site), site.reach_m, 1000.0, np.array([2.0, 3.0]))
+    return site, site_tables(site)
+
+
+@given(seeds, st.sampled_from([0, 1]), st.sampled_from([0, 0.5, 1]), st.sampled_from([0.0, 5.0, 300.0]))
+def test_split_timing(seed, p_share, second_share, blur_m):
+    (site, tables), rng = shale(), np.random.default_rng(seed)
+    rays = tables.rays(points_in(site, rng, 200))
+    used = rng.random((2, 12)) < [[p_share], [0.8]]
+    used[1, 0] = True
+    axis = rng.normal(size=(2, 12, 3))
+    axis /= np.linalg.norm(axis, axis=-1, keepdims=True)
+    time_s = np.where(used, 1 + rays.time_s[..., 0] + rng.normal(0, 2e-3, used.shape), np.nan)
+    observations = Observations(used, time_s, np.full((2, 12), 2e-3), 1e-3, axis, rng.uniform(0.02, 1, (2, 12)))
+    second_s = np.where(rng.random(12) < second_share, time_s[1] + rays.sv_delay_s[:, 0], np.nan)
+    timing = SplitTiming(with_other_s(observations, 1.0, second_s, np.full(12, 2e-3), np.ones(2)), 350.0)
+    (_, quick), (_, slow) = both(lambda: timing(rays, np.full(2, blur_m / 3000)))
+    assert np.isclose(quick, slow, rtol=5e-3, atol=0.05).mean() > 0.97  # a tie may go to either wave
+
+
+@cache
+def associator_in_shale():
+    site, tables = shale()
+    return GridAssociator(tables, site.reach_m, 1000.0, np.array([2.0, 3.0]))
 
 
 @given(seeds, st.integers(0, 300))

@@ -168,7 +168,7 @@ class Locator:
         if not (self.tables.has_sv and observations.is_picked[S].any()):
             return MisfitTerms(observations)
         _, top_hz = self.site.settings.signal.band_hz
-        return MisfitTerms(observations, SplitTiming(observations, self.tables, top_hz))
+        return MisfitTerms(observations, SplitTiming(observations, top_hz))
 
     def _time_blur_s(self, blur_m: float) -> np.ndarray:
         """How far the P and S traveltimes (2,) are off, for a source `blur_m` from the point that is tried."""
@@ -269,9 +269,9 @@ class Locator:
             covariance_m2=covariance_m2,
             misfit=misfit,
         )
-        if not self.tables.has_sv:
+        if rays.sv_delay_s is None:
             return origin
-        sv_delay_s = self.tables.sv_delay_s(rays.points_m)[:, 0].astype(float)
+        sv_delay_s = rays.sv_delay_s[:, 0].astype(float)
         is_sv = _with_unpicked(terms.timing.picked_as_sv(rays)[:, 0], terms.is_picked[S], sv_delay_s)
         arrivals_s[S] += is_sv * sv_delay_s
         return replace(origin, arrivals_s=arrivals_s, sv_delay_s=sv_delay_s, is_sv=is_sv)

@@ -56,12 +56,11 @@ class Moveouts:
 
         The waves are P and S, or in anisotropic rock P, the first S and the second.
         """
-        times = self._tables.times(points_m)
+        times_s = self._tables.times(points_m).transpose(1, 2, 0)  # as layered tables hold them, with points last
         if self._tables.has_sv:
-            sh_s = times[:, S]
-            sv_s = sh_s + self._tables.sv_delay_s(points_m).T
-            times = np.stack([times[:, P], np.minimum(sh_s, sv_s), np.maximum(sh_s, sv_s)], axis=1)
-        times = times * np.float32(self._rate_hz)
+            sv_s = times_s[S] + self._tables.sv_delay_s(points_m)
+            times_s = np.stack([times_s[P], np.minimum(times_s[S], sv_s), np.maximum(times_s[S], sv_s)])
+        times = times_s.transpose(2, 0, 1) * np.float32(self._rate_hz)
         return times - times.mean(axis=(1, 2), keepdims=True)
 
     def error(self, cell_m: np.ndarray) -> np.ndarray:

@@ -118,9 +118,10 @@ class GridAssociator(Associator):
         ranking = np.argsort(-node_scores.astype(int), kind="stable")
         best_nodes = ranking[: 2 * _BEAM]
         mean_arrivals = first + self._step * stack[best_nodes].argmax(axis=1)
-        arrivals, score = self._refine(cf, self._grid.points_m[best_nodes], mean_arrivals)
-        if score < min_score:
+        found = self._refine(cf, self._grid.points_m[best_nodes], mean_arrivals, min_score)
+        if found is None:
             return None
+        arrivals, score = found
         if len(arrivals) == SECOND_S:
             return Candidate(arrivals + skipped, score)
         arrivals = self._with_clearer_s_first(cf, arrivals) + skipped
@@ -163,16 +164,19 @@ class GridAssociator(Associator):
             stack += windows[receiver, wave][starts[receiver, wave]]
         return stack
 
-    def _refine(self, cf: np.ndarray, points_m: np.ndarray, mean_arrivals: np.ndarray) -> tuple[np.ndarray, float]:
+    def _refine(
+        self, cf: np.ndarray, points_m: np.ndarray, mean_arrivals: np.ndarray, min_score: float
+    ) -> tuple[np.ndarray, float] | None:
         """A beam search: split cells into octants, and keep the best, down to the finest level.
 
         Args:
             cf: of shape (receivers, 2, samples).
             points_m: the centres (cells, 3) of some coarse cells.
             mean_arrivals: the best position (cells,) of each one's mean arrival.
+            min_score: the lowest score that is accepted.
 
         Returns:
-            The best source's arrivals (waves, receivers), and its score.
+            The best source's arrivals (waves, receivers), and its score. None if that is too low.
         """
         cell_m = self._grid.cell_m
         time_uncertainty = float(self._step + self._errors[0].mean())
@@ -188,6 +192,9 @@ class GridAssociator(Associator):
             shifts = np.array(sorted(distinct_shifts))
             scores = _stack_arrivals(blended, self._separate(arrivals, error), shifts)
 
+            if scores.max() < (1 - _UNPOOLED_WEIGHT) * min_score:  # no finer cell is likely to score more
+                return None
+
             ranking = np.argsort(-scores.max(axis=0), kind="stable")
             best_cells = ranking[:_BEAM]
             best_shifts = shifts[scores[:, best_cells].argmax(axis=0)]
@@ -197,7 +204,7 @@ class GridAssociator(Associator):
             time_uncertainty = max(time_uncertainty / 2, _MIN_TIME_UNCERTAINTY)
 
         best_arrivals = arrivals[..., best_cells[0]].astype(float) + best_shifts[0]
-        return best_arrivals, float(scores.max())
+        return (best_arrivals, float(scores.max())) if scores.max() >= min_score else None
 
     def _separate(self, arrivals: np.ndarray, error: np.ndarray) -> np.ndarray:
         """The arrivals (waves, receivers, points), less any second S wave that lies on the first one's peak."""
