@@ -15,8 +15,8 @@ from edge.inference.executor import Executor
 from edge.pipeline import ConditionedBlock, DetectedBlock, Pipeline
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection
-from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.classification.screening import Screen
+from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.semblance.search import ClassifyWaves
 from edge.processing.detection.volume import history
 from edge.processing.waveforms.conditioner import BLOCK, NOISE_MEMORY, STEP

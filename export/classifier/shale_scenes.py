@@ -25,7 +25,6 @@ from export.classifier.scenes import (
     add_clutter,
     add_decoys,
     random_ground,
-    random_quakes,
     random_soil,
     without_sizes,
 )
@@ -57,7 +56,12 @@ _THOMSEN_ERROR = LogUniform(0.005, 0.12)  # relative
 _STATES_ERROR = Chance(0.4)
 _STATED_PERCENT = LogUniform(0.3, 2)
 
-# The events
+# The events, which come at random times
+_EVENTS = 18
+_MEAN_INTERVAL = LogUniform(450, 1100)
+_OFF_CENTRE = Uniform(-0.35, 0.35)  # of the volume's sides
+_SITE_CORNER = LogUniform(0.35, 2)  # over the top of the band
+_OWN_CORNER = LogUniform(0.6, 1.6)  # an event's, over the site's
 _AT_P_NODE = Chance(0.4)
 _ONE_S_WAVE = Chance(0.4)  # that the fault is nearly vertical, and slips along its strike or its dip
 _FAULT_SCATTER = 0.12  # of that fault's normal and slip, on each axis
@@ -122,15 +126,16 @@ def _upright_fault(rng: np.random.Generator) -> np.ndarray:
     return couple * np.sqrt(2) / np.linalg.norm(couple)
 
 
-def _with_mechanism(quake: Quake, site: Site, rng: np.random.Generator) -> Quake:
+def _quake(time_s: float, site: Site, corner_hz: float, rng: np.random.Generator) -> Quake:
+    position_m = site.volume_m.mean(axis=0) + np.ptp(site.volume_m, axis=0) * _OFF_CENTRE.many(rng, 3)
     if _ONE_S_WAVE(rng):
         tensor = _upright_fault(rng)
     elif _AT_P_NODE(rng):
-        tensor = with_p_node((site.receivers.position_m.mean(axis=0) - quake.position_m) * _UP, rng)
+        tensor = with_p_node((site.receivers.position_m.mean(axis=0) - position_m) * _UP, rng)
     else:
         tensor = random_mechanism(rng)
     snr_range = _SNR(rng)
-    return replace(quake, tensor=tensor, snr=snr_range(rng))
+    return Quake(time_s, position_m, snr_range(rng), tensor=tensor, corner_hz=corner_hz * _OWN_CORNER(rng))
 
 
 def shale_scene(seed: int) -> Scene:
@@ -139,13 +144,15 @@ def shale_scene(seed: int) -> Scene:
     plan = _plan(rng)
     site = _site(plan, seed, rng)
     rate_hz = Array.of_site(site).rate_hz
+    corner_hz = plan.band_hz[1] * _SITE_CORNER(rng)
     ground = replace(random_ground(plan, rng), splitting_s=0.0)
     if _CLEAN(rng):
         ground = replace(ground, echoes=0, coda_level=_FAINT_CODA(rng), wobble=ground.wobble / 2)
     if _HAS_SCATTERERS(rng):
         ground = replace(ground, scatterers=random_scatterers(site.volume_m, site.receivers.position_m, rng))
 
-    quakes = [_with_mechanism(quake, site, rng) for quake in random_quakes(site, rate_hz, rng)]
+    times_s = (LEAD + np.cumsum(rng.exponential(_MEAN_INTERVAL(rng), _EVENTS))) / rate_hz
+    quakes = [_quake(time_s, site, corner_hz, rng) for time_s in times_s]
     simulation = Simulation(
         site,
         plan.rate_hz,

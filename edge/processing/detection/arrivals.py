@@ -100,6 +100,12 @@ class PredictedArrivals:
         has_clear_p = bool(self._median(P, "snr_db") >= 20 * np.log10(DUPLICATES.clear_p_snr))
         return self.has_reliable_phases and has_clear_p and self.has_clear_s
 
+    @property
+    def has_clear_split_s(self) -> bool:
+        """Whether its S wave rises out of what came before, and most receivers show the second S wave too."""
+        seconds = sum(pick.second_time_ns is not None for pick in self.event.picks)
+        return self.has_clear_s and seconds > self.is_picked.shape[1] / 2
+
     def covers(self, onsets_ns: np.ndarray) -> bool:
         """Whether most of a wave's onsets (receivers,) come during the direct waves. NaN is an onset not seen."""
         is_during = (self.direct_start_ns <= onsets_ns) & (onsets_ns <= self.direct_end_ns)

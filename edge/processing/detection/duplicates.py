@@ -70,7 +70,7 @@ class DuplicateFilter:
             return True
         if not explains_motion and self._repeats_last_search(new):
             return True
-        return self._is_in_coda(new) and not (exceeds_coda or new.has_clear_phases)
+        return self._is_in_coda(new) and not (exceeds_coda or new.has_clear_phases or new.has_clear_split_s)
 
     def repeats_known_waves(self, new: PredictedArrivals) -> bool:
         """As `is_duplicate`, for an event of the semblance search, which tells much closer waves apart."""

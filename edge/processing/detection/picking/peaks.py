@@ -137,6 +137,6 @@ def receiver_delays(
         return np.zeros(len(best))
     # Near a node of P, a scattered P and S may be the only pair. The S wave that is on time gives that away.
     delayed_s = widened_s[np.arange(len(best)), best_delay + _MAX_DELAY]
-    has_s_on_time = is_far_off & (_MIN_PAIR_RATIO * widened_s[:, _MAX_DELAY] > delayed_s)
+    has_s_on_time = is_far_off & (best_delay > 0) & (_MIN_PAIR_RATIO * widened_s[:, _MAX_DELAY] > delayed_s)
     is_clearly_delayed = is_delayed & (best > _MIN_PAIR_RATIO * best_on_time) & ~has_s_on_time
     return np.where(is_clearly_delayed, best_delay, 0)

@@ -13,8 +13,9 @@ from edge.processing.detection.picking.ensemble import Ensemble, EnsembleStatist
 from edge.processing.detection.picking.errors import error_model, features, onset_weights_and_errors, stated_error
 from edge.processing.detection.picking.peaks import Peaks, combined_probability, find_peaks, receiver_delays
 from edge.processing.detection.picking.settings import PICKING, SPLIT_SHEAR
-from edge.processing.detection.picking.split_shear import OtherWave, PickedWave, pick_other_wave
+from edge.processing.detection.picking.split_shear import OtherWave, pick_other_wave
 from edge.processing.detection.picking.station_qc import StationCheck, check_stations
+from edge.processing.detection.picking.wavelet import PickedWave, correlated_picks
 from edge.processing.location.observations import (
     Observations,
     OriginFit,
@@ -246,19 +247,22 @@ class Picker:
 
         fit = None
         other_wave = None
-        peaks = first_peaks
+        peaks = measured = first_peaks
         if self._locator:
             _, _, observations = self._measure(traces, peaks, onsets, is_confident(peaks))
             fit, peaks = _fit_origin(self._locator, observations, peaks, pick_near_origin)
-            other_wave = self._other_wave(traces, pickable, peaks, fit)
+            if not np.array_equal(peaks.at, first_peaks.at):
+                onsets = measure_onsets(traces, peaks.at)
+            measured = peaks
+            other_wave = self._other_wave(traces, pickable, peaks, onsets, fit)
             if other_wave and is_single_phase(is_confident(peaks)):  # the two S waves say where to look for P
-                _, _, observations = self._measure(traces, peaks, measure_onsets(traces, peaks.at), is_confident(peaks))
+                _, _, observations = self._measure(traces, peaks, onsets, is_confident(peaks))
                 fit = self._locator.quick_fit(self._with_other_wave(observations, traces, other_wave))
                 peaks = pick_near_origin(fit)
             predicted = fit.arrivals_s * traces.rate_hz
         if not has_enough_picks(is_confident(peaks), receivers):
             return None
-        if not np.array_equal(peaks.at, first_peaks.at):
+        if not np.array_equal(peaks.at, measured.at):
             onsets = measure_onsets(traces, peaks.at)
 
         is_picked = is_supported(peaks, receivers)
@@ -288,17 +292,18 @@ class Picker:
             other_wave=other_wave,
         )
 
-    def _other_wave(self, traces: Traces, pickable: np.ndarray, peaks: Peaks, fit: OriginFit) -> OtherWave | None:
+    def _other_wave(
+        self, traces: Traces, pickable: np.ndarray, peaks: Peaks, onsets: Onsets, fit: OriginFit
+    ) -> OtherWave | None:
         """The other of SH and SV, beside the S among the peaks. None in isotropic rock, or if it does not show."""
         delay_s = fit.other_s_delay_s
         if delay_s is None:
             return None
         is_picked = is_confident(peaks)
-        onsets = measure_onsets(traces, peaks.at)
         at = np.where(is_picked[S], peaks.at[S], fit.arrivals_s[S] * traces.rate_hz)
-        wave = PickedWave(at, is_picked[S], onsets.axis[S])
+        wave = PickedWave(traces, at, is_picked[S], onsets.axis[S])
         has_p = not is_single_phase(is_picked)
-        return pick_other_wave(traces, pickable, wave, delay_s * traces.rate_hz, has_p, self.tolerance[S])
+        return pick_other_wave(wave, pickable, delay_s * traces.rate_hz, has_p, self.tolerance[S])
 
     def _with_other_wave(self, observations: Observations, traces: Traces, wave: OtherWave) -> Observations:
         picked_at = np.where(wave.used, wave.at, np.nan)
@@ -349,6 +354,12 @@ class Picker:
         """The picks' positions after the AIC refinement, their reported errors, and the same as a locator's input."""
         aic_weight, sigma = onset_weights_and_errors(self.errors, features(peaks, onsets))
         positions = peaks.at + aic_weight * onsets.shift
-        times = observed_times(traces.rate_hz, is_picked, positions, sigma, self.tolerance, self.errors["phase_offset"])
+        relative_sigma = sigma.copy()
+        if self._locator and is_single_phase(is_picked) and is_picked[S].sum() > is_picked[P].sum():
+            # The curvature of its moveout must then give the distance.
+            wave = PickedWave(traces, positions[S], is_picked[S], onsets.axis[S])
+            positions[S], relative_sigma[S] = correlated_picks(wave, sigma[S], onsets.period[S])
+        phase_offset = self.errors["phase_offset"]
+        times = observed_times(traces.rate_hz, is_picked, positions, relative_sigma, self.tolerance, phase_offset)
         observations = with_polarizations(times, traces, onsets)
         return positions, stated_error(self.errors, sigma), observations

@@ -37,6 +37,12 @@ class PickingSettings:
     s_preference: float = 0.4
     """Misfit for each pick by which a single phase must fit better as P to be called P. It is far more often S."""
 
+    min_wavelet_coefficient: float = 0.7
+    """Correlation coefficient with the wave's common shape, from which a lone S wave's pick is moved to fit that."""
+
+    min_alike_share: float = 0.6
+    """Share of its picks that must reach that. With fewer, each receiver has a waveform of its own."""
+
     min_kept_fraction: float = 0.8
     """Fraction of the main phase's confident picks. If an origin fitted to both phases keeps fewer, the other phase
     may be a converted wave, and the main phase is also tried alone."""
