@@ -110,8 +110,9 @@ class Locator:
         observations = with_observed_scatter(observations, self.site.receivers.position_m, preliminary.position_m)
         terms = self._terms(observations)
         posterior = self._search_volume(terms, preliminary, likelihoods)
-        mean_m = None if terms.has_two_waves else posterior.mean_by_log_distance_m(self.site.receivers.position_m)
-        origin = self._point_estimate(terms, posterior, likelihoods, mean_m)
+        if not terms.has_two_waves:
+            posterior = posterior.with_log_distance_prior(self.site.receivers.position_m)
+        origin = self._point_estimate(terms, posterior, likelihoods)
 
         is_at_boundary = is_on_boundary(self.site.volume_m, origin.position_m, posterior.size_m)
         is_suspect = is_at_boundary or preliminary.is_edge
@@ -234,15 +235,9 @@ class Locator:
         posterior = self._search_region(terms, likelihoods, _QUICK_BEAM, _SCREENING_COARSENESS)
         return self._probability_outside(posterior)
 
-    def _point_estimate(
-        self,
-        terms: MisfitTerms,
-        posterior: Posterior,
-        likelihoods: Sequence[Likelihood],
-        mean_m: np.ndarray | None = None,
-    ) -> OriginFit:
-        """The posterior's mean, or `mean_m`; or the likely cell nearest to it, if it is unlikely, as in a ring."""
-        position_m = posterior.weight @ posterior.points_m if mean_m is None else mean_m
+    def _point_estimate(self, terms: MisfitTerms, posterior: Posterior, likelihoods: Sequence[Likelihood]) -> OriginFit:
+        """The posterior's mean; or the likely cell nearest to it, where the mean itself is unlikely, as in a ring."""
+        position_m = posterior.weight @ posterior.points_m
         blur_m = CELL_BLUR * float(posterior.size_m.max())
         max_likely_misfit = posterior.weight @ posterior.misfit + _LIKELY_EXCESS
         rays = self.tables.rays(position_m[None])

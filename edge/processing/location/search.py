@@ -1,7 +1,7 @@
 """An octree grid search, from coarse to fine, that ends with a weighted sample of the posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,15 +58,15 @@ class Posterior:
     misfit: np.ndarray  # (cells,)
     size_m: np.ndarray  # (3,)
 
-    def mean_by_log_distance_m(self, receivers_m: np.ndarray) -> np.ndarray:
-        """The mean position (3,) under a prior for which each doubling of the distance is as likely (Jeffreys 1946).
+    def with_log_distance_prior(self, receivers_m: np.ndarray) -> "Posterior":
+        """Under a prior for which each doubling of the distance to the receivers is as likely (Jeffreys 1946).
 
-        One wave's moveout gives the distance only by its curvature, which changes ever less further out. So the plain
-        mean lies too far away, where most of the volume is.
+        One wave's moveout gives the distance only by its curvature, which changes ever less further out. So under a
+        uniform prior the mean lies too far away, where most of the volume is.
         """
         distance_m2 = np.square(self.points_m - receivers_m.mean(axis=0)).sum(axis=1) + receivers_m.var(axis=0).sum()
         weight = self.weight / distance_m2 ** (3 / 2)
-        return weight @ self.points_m / weight.sum()
+        return replace(self, weight=weight / weight.sum())
 
     def covariance_about(self, point_m: np.ndarray) -> np.ndarray:
         """The second moment (3, 3) about a point, in square metres."""
