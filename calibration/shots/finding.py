@@ -12,7 +12,7 @@ from calibration.traveltimes.layered import traveltimes
 from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site

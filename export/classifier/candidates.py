@@ -18,7 +18,7 @@ from edge.processing.context import ProcessingContext
 from edge.processing.detection.classification.confidence import Classify, Detection, misplaced_beyond_m, with_position
 from edge.processing.detection.classification.screening import PREFIX as SCREENING_PREFIX
 from edge.processing.detection.classification.screening import Screen
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import Traces
 from edge.site.array import Array

@@ -18,7 +18,8 @@ from edge.processing.detection.classification.confidence import Classify, Detect
 from edge.processing.detection.classification.features import measure_features
 from edge.processing.detection.classification.regional import SoughtWave, regional_features
 from edge.processing.detection.classification.screening import Screen, screening_features
-from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker, PickSet
+from edge.processing.detection.picking.pick_set import PickSet
+from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.waveforms.traces import Traces
 

@@ -21,7 +21,8 @@ from edge.processing.detection.association.partners import Alternative, PartnerS
 from edge.processing.detection.association.settings import ASSOCIATION
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.detection.detector import Proposal
-from edge.processing.detection.picking.picker import Picker, PickSet
+from edge.processing.detection.picking.pick_set import PickSet
+from edge.processing.detection.picking.picker import Picker
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.settings import SWARM, VOLUME_SEARCH
 from edge.processing.detection.shedding import CandidateShedder

@@ -11,7 +11,7 @@ from edge.processing.detection.association.candidates import (
     mask_peaks,
 )
 from edge.processing.detection.classification.coda import EarlierEvent
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.detection.picking.station_qc import StationQC
 from edge.processing.detection.settings import VOLUME_SEARCH
 from edge.processing.detection.swarm import SwarmMonitor

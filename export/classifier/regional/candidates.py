@@ -8,7 +8,7 @@ import numpy as np
 
 from edge.inference.classifier import REGIONAL_MARK, Classifier, Features
 from edge.inference.pickers import Pickers
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.detection.settings import REGIONAL_SEARCH
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import Traces

@@ -8,7 +8,7 @@ import numpy as np
 
 from edge.numerics import TINY, median, medians
 from edge.processing.detection.classification.derived import Features
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S

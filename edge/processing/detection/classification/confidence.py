@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge.inference.classifier import Features
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.waveforms.traces import Traces
 
 # The probability that a candidate is a real event. Training puts the truth in the classifier's place.

@@ -21,7 +21,7 @@ from edge.processing.detection.classification.waveform import (
     pulse_features,
     spike_features,
 )
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.waveforms.traces import Traces, cut, values_at
 from edge.site.velocity import PHASES, P, S
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from edge.inference.classifier import REGIONAL_MARK
 from edge.numerics import TINY, median
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site import band
 from edge.site.velocity import PHASES, P, S

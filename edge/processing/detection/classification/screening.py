@@ -4,7 +4,7 @@ A strong event may scatter a dozen waves that line up across the array, and the 
 classifier first screens such a candidate by these features. Their units are those of `features.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import PHASES, S
 
 # The probability that a candidate in a coda holds a wave of a new event, and has enough picks to be classified.
-Screen = Callable[[Features], float]
+Screen = Callable[[Mapping[str, float]], float]
 
 PREFIX = "candidate."  # of every name
 _NEAR = 5  # network samples by which a wave may miss a candidate's arrival

@@ -5,7 +5,7 @@ import numpy as np
 from edge.numerics import TINY, median, medians
 from edge.processing.detection.classification.coda import PULSE
 from edge.processing.detection.classification.derived import Features
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.waveforms.traces import Traces, cut
 
 _GUARD = 4  # network samples ahead of an arrival, which may already hold its wave

@@ -1,20 +1,23 @@
 """Picking one candidate: the ensemble's peaks, a preliminary origin, picking again near it, and station QC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from edge.inference.pickers import Pickers
 from edge.processing.detection.association.candidates import Candidate
 from edge.processing.detection.picking.criteria import has_enough_picks, is_confident, is_supported, working_receivers
-from edge.processing.detection.picking.ensemble import Ensemble, EnsembleStatistics
+from edge.processing.detection.picking.ensemble import Ensemble
 from edge.processing.detection.picking.errors import error_model, features, onset_weights_and_errors, stated_error
 from edge.processing.detection.picking.peaks import Peaks, combined_probability, find_peaks, receiver_delays
+from edge.processing.detection.picking.phases import fit_origin, relabelled_by_ensemble, relabelled_by_moveout
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.detection.picking.settings import PICKING, SPLIT_SHEAR
 from edge.processing.detection.picking.split_shear import OtherWave, pick_other_wave
-from edge.processing.detection.picking.station_qc import StationCheck, check_stations
+from edge.processing.detection.picking.station_qc import check_stations
 from edge.processing.detection.picking.wavelet import PickedWave, correlated_picks
 from edge.processing.location.observations import (
     Observations,
@@ -47,42 +50,18 @@ _ORIGIN_FACTOR = 1.2
 _PeakFinder = Callable[[np.ndarray, np.ndarray], Peaks]  # takes the predicted arrivals and their tolerance
 
 
-@dataclass(frozen=True)
-class PickSet:
-    """One candidate's picks. Arrays have shape (2, receivers), for P and S."""
+class _Measured(NamedTuple):
+    """Peaks, with the waveforms' measurements there, and all else that is known of them so far."""
 
-    used: np.ndarray  # whether each is a pick
-    at: np.ndarray  # its position in the history
-    sigma: np.ndarray  # its standard error, in network samples
-    predicted: np.ndarray  # the predicted arrival's position in the history
     peaks: Peaks
     onsets: Onsets
-    statistics: EnsembleStatistics
-    observations: Observations
-    fit: OriginFit | None  # the preliminary origin; None with no site
-    station_check: StationCheck
-    other_wave: OtherWave | None = None  # in anisotropic rock, the other of SH and SV, if it shows
+    fit: OriginFit | None = None
+    other_wave: OtherWave | None = None
 
-    @property
-    def arrivals(self) -> np.ndarray:
-        """The picks, and the predicted arrivals where there are none."""
-        return np.where(self.used, self.at, self.predicted)
-
-    @property
-    def all_arrivals(self) -> np.ndarray:
-        """Those (waves, receivers) of P and S, and of the other S wave if it shows."""
-        return np.vstack([self.arrivals, self.other_wave.at]) if self.other_wave else self.arrivals
-
-    @property
-    def first_arrivals(self) -> np.ndarray:
-        """Those (2, receivers) of P, and of the first S wave that shows."""
-        arrivals = self.all_arrivals
-        return np.stack([arrivals[P], arrivals[S:].min(axis=0)])
-
-    @property
-    def main_phase(self) -> int:
-        """The phase with more picks."""
-        return int(self.used.sum(axis=1).argmax())
+    def moved_to(self, peaks: Peaks, traces: Traces) -> "_Measured":
+        """Other peaks, which are measured again only if they lie elsewhere."""
+        is_same = np.array_equal(peaks.at, self.peaks.at)
+        return _Measured(peaks, self.onsets if is_same else measure_onsets(traces, peaks.at))
 
 
 def _has_converged(peaks: Peaks, receivers: int) -> bool:
@@ -91,80 +70,6 @@ def _has_converged(peaks: Peaks, receivers: int) -> bool:
         return True
     is_marginal = (peaks.probability > _MARGINAL_LOW) & (peaks.probability < _MARGINAL_HIGH)
     return bool(is_marginal.sum() <= _MAX_MARGINAL_FRACTION * 2 * receivers)
-
-
-def _relabelled_by_ensemble(picked: PickSet) -> np.ndarray | None:
-    """A single-phase event's arrivals (2, receivers), if the ensemble takes its wave for the other phase; or None."""
-    phase = picked.main_phase
-    is_picked = picked.used[phase]
-    as_picked = picked.statistics.picked_phase[phase, is_picked].mean()
-    as_other = picked.statistics.other_phase[phase, is_picked].mean()
-    if as_other <= as_picked:
-        return None
-
-    wave = picked.arrivals[phase]
-    s_minus_p = np.median(picked.arrivals[S] - picked.arrivals[P])
-    if phase == P:
-        return np.stack([wave - s_minus_p, wave])
-    return np.stack([wave, wave + s_minus_p])
-
-
-def _relabelled_by_moveout(picked: PickSet, locator: QuickLocator, rate_hz: float) -> np.ndarray | None:
-    """A single-phase event's arrivals (2, receivers), if its moveout fits the other phase better; or None."""
-    phase = picked.main_phase
-    is_at_edge = picked.fit is not None and picked.fit.is_edge
-    if phase == S and not is_at_edge:
-        return None
-
-    observations = picked.observations.of_phase(phase)
-    fits = {
-        phase: locator.quick_fit_in_region(observations),
-        1 - phase: locator.quick_fit_in_region(observations.exchanged()),
-    }
-    preference = PICKING.s_preference * picked.used[phase].sum()
-    better = S if fits[S].misfit < fits[P].misfit + preference else P
-    if better == phase:
-        return None
-    return fits[better].arrivals_s * rate_hz
-
-
-def _fit_origin(
-    locator: QuickLocator, observations: Observations, peaks: Peaks, pick_near: Callable[[OriginFit], Peaks]
-) -> tuple[OriginFit, Peaks]:
-    """A preliminary origin, from both phases or from the main one alone, and the peaks near its arrivals.
-
-    A converted wave, or the same wave again, that is taken for the other phase pulls the origin away from both.
-
-    Args:
-        locator: fits the origin.
-        observations: the confident picks.
-        peaks: those that gave them.
-        pick_near: finds the peaks near an origin's predicted arrivals.
-    """
-    joint_fit = locator.quick_fit(observations)
-    joint_peaks = pick_near(joint_fit)
-    joint_picks = is_confident(joint_peaks).sum(axis=1)
-
-    is_picked = observations.is_picked
-    main = int((peaks.probability * is_picked).sum(axis=1).argmax())
-    other_probabilities = peaks.probability[1 - main, is_picked[1 - main]]
-    has_lost_picks = joint_picks[main] < PICKING.min_kept_fraction * is_picked[main].sum()
-    is_suspect = joint_fit.is_edge or has_lost_picks
-    if not is_suspect or not other_probabilities.size:
-        return joint_fit, joint_peaks
-
-    single_fit = locator.quick_fit(observations.of_phase(main))
-    single_peaks = pick_near(single_fit)
-    single_picks = is_confident(single_peaks).sum(axis=1)
-    has_more_picks = single_picks.sum() > joint_picks.sum()
-
-    is_other_reliable = other_probabilities.mean() >= PICKING.reliable_mean_probability
-    picks_to_gain = 1 if is_other_reliable else 0
-    keeps_main_phase = single_picks[main] >= joint_picks[main] + picks_to_gain
-    moves_inside = joint_fit.is_edge and not single_fit.is_edge
-    if has_more_picks or (moves_inside and keeps_main_phase):
-        return single_fit, single_peaks
-    return joint_fit, joint_peaks
 
 
 class Picker:
@@ -211,9 +116,9 @@ class Picker:
             return picked
 
         if self._locator is None:
-            relabelled = _relabelled_by_ensemble(picked)
+            relabelled = relabelled_by_ensemble(picked)
         else:
-            relabelled = _relabelled_by_moveout(picked, self._locator, traces.rate_hz)
+            relabelled = relabelled_by_moveout(picked, self._locator, traces.rate_hz)
         if relabelled is None:
             return picked
         return self._pick_near(traces, relabelled, scanned, pickable, passes, silent_stations) or picked
@@ -239,31 +144,17 @@ class Picker:
         found = self._run_ensemble(ensemble, scanned, (pickable_p, pickable), predicted, receivers, passes)
         if found is None:
             return None
-        first_peaks, peak_finder = found
-        onsets = measure_onsets(traces, first_peaks.at)
+        peaks, peak_finder = found
 
         def pick_near_origin(origin: OriginFit) -> Peaks:
             return peak_finder(origin.arrivals_s * traces.rate_hz + delays, self._origin_tolerance)
 
-        fit = None
-        other_wave = None
-        peaks = measured = first_peaks
+        measured = _Measured(peaks, measure_onsets(traces, peaks.at))
         if self._locator:
-            _, _, observations = self._measure(traces, peaks, onsets, is_confident(peaks))
-            fit, peaks = _fit_origin(self._locator, observations, peaks, pick_near_origin)
-            if not np.array_equal(peaks.at, first_peaks.at):
-                onsets = measure_onsets(traces, peaks.at)
-            measured = peaks
-            other_wave = self._other_wave(traces, pickable, peaks, onsets, fit)
-            if other_wave and is_single_phase(is_confident(peaks)):  # the two S waves say where to look for P
-                _, _, observations = self._measure(traces, peaks, onsets, is_confident(peaks))
-                fit = self._locator.quick_fit(self._with_other_wave(observations, traces, other_wave))
-                peaks = pick_near_origin(fit)
-            predicted = fit.arrivals_s * traces.rate_hz
+            measured = self._with_origin(self._locator, traces, pickable, measured, pick_near_origin)
+        peaks, onsets, fit, other_wave = measured
         if not has_enough_picks(is_confident(peaks), receivers):
             return None
-        if not np.array_equal(peaks.at, measured.at):
-            onsets = measure_onsets(traces, peaks.at)
 
         is_picked = is_supported(peaks, receivers)
         station_check = check_stations(traces, scanned, peaks.at, onsets.snr, is_picked)
@@ -282,7 +173,7 @@ class Picker:
             used=is_picked,
             at=positions,
             sigma=sigma,
-            predicted=predicted,
+            predicted=fit.arrivals_s * traces.rate_hz if fit else predicted,
             peaks=peaks,
             onsets=onsets,
             statistics=ensemble.statistics_at(peaks.at),
@@ -291,6 +182,33 @@ class Picker:
             station_check=station_check,
             other_wave=other_wave,
         )
+
+    def _with_origin(
+        self,
+        locator: QuickLocator,
+        traces: Traces,
+        pickable: np.ndarray,
+        first: _Measured,
+        pick_near: Callable[[OriginFit], Peaks],
+    ) -> _Measured:
+        """The peaks near the arrivals of a preliminary origin, which is fitted to the first ones.
+
+        Args:
+            locator: fits the origin.
+            traces: the history.
+            pickable: a mask (receivers, samples) of where picks may fall.
+            first: the peaks near the candidate's arrivals.
+            pick_near: finds those near an origin's.
+        """
+        _, _, observations = self._measure(traces, first.peaks, first.onsets, is_confident(first.peaks))
+        fit, peaks = fit_origin(locator, observations, first.peaks, pick_near)
+        measured = first.moved_to(peaks, traces)
+        other_wave = self._other_wave(traces, pickable, peaks, measured.onsets, fit)
+        if other_wave and is_single_phase(is_confident(peaks)):  # the two S waves say where to look for P
+            _, _, observations = self._measure(traces, peaks, measured.onsets, is_confident(peaks))
+            fit = locator.quick_fit(self._with_other_wave(observations, traces, other_wave))
+            measured = measured.moved_to(pick_near(fit), traces)
+        return measured._replace(fit=fit, other_wave=other_wave)
 
     def _other_wave(
         self, traces: Traces, pickable: np.ndarray, peaks: Peaks, onsets: Onsets, fit: OriginFit

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.location.observations import Observations
 from edge.processing.waveforms.first_motion import first_motion
 from edge.processing.waveforms.samples import Recall

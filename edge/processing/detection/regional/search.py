@@ -14,7 +14,8 @@ from edge.processing.detection.association.candidates import Associator, Candida
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.detection.classification.regional import SoughtWave
 from edge.processing.detection.detector import Proposal
-from edge.processing.detection.picking.picker import DEFAULT_PASSES, Picker, PickSet
+from edge.processing.detection.picking.pick_set import PickSet
+from edge.processing.detection.picking.picker import DEFAULT_PASSES, Picker
 from edge.processing.detection.regional.pairing import Pairing
 from edge.processing.detection.regional.polarization import unclipped_observations
 from edge.processing.detection.regional.scales import ScannedWindow, TimeScales

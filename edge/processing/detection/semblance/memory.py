@@ -9,7 +9,7 @@ import numpy as np
 from edge.numerics import median
 from edge.processing.detection.classification.confidence import Detection
 from edge.processing.detection.classification.derived import Features
-from edge.processing.detection.picking.picker import PickSet
+from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.detection.semblance.candidates import KnownEvent, ScoredWave
 from edge.processing.detection.semblance.echoes import echo_features
 from edge.processing.detection.semblance.neighbours import Neighbours

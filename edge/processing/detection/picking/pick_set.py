@@ -1,0 +1,54 @@
+"""What picking gives for one candidate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.processing.detection.picking.ensemble import EnsembleStatistics
+from edge.processing.detection.picking.peaks import Peaks
+from edge.processing.detection.picking.split_shear import OtherWave
+from edge.processing.detection.picking.station_qc import StationCheck
+from edge.processing.location.observations import (
+    Observations,
+    OriginFit,
+)
+from edge.processing.waveforms.onsets import Onsets
+from edge.site.velocity import P, S
+
+
+@dataclass(frozen=True)
+class PickSet:
+    """One candidate's picks. Arrays have shape (2, receivers), for P and S."""
+
+    used: np.ndarray  # whether each is a pick
+    at: np.ndarray  # its position in the history
+    sigma: np.ndarray  # its standard error, in network samples
+    predicted: np.ndarray  # the predicted arrival's position in the history
+    peaks: Peaks
+    onsets: Onsets
+    statistics: EnsembleStatistics
+    observations: Observations
+    fit: OriginFit | None  # the preliminary origin; None with no site
+    station_check: StationCheck
+    other_wave: OtherWave | None = None  # in anisotropic rock, the other of SH and SV, if it shows
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """The picks, and the predicted arrivals where there are none."""
+        return np.where(self.used, self.at, self.predicted)
+
+    @property
+    def all_arrivals(self) -> np.ndarray:
+        """Those (waves, receivers) of P and S, and of the other S wave if it shows."""
+        return np.vstack([self.arrivals, self.other_wave.at]) if self.other_wave else self.arrivals
+
+    @property
+    def first_arrivals(self) -> np.ndarray:
+        """Those (2, receivers) of P, and of the first S wave that shows."""
+        arrivals = self.all_arrivals
+        return np.stack([arrivals[P], arrivals[S:].min(axis=0)])
+
+    @property
+    def main_phase(self) -> int:
+        """The phase with more picks."""
+        return int(self.used.sum(axis=1).argmax())
