@@ -94,6 +94,17 @@ def test_channels_rendered_together_are_as_when_alone(seed, rate_hz, size):
     assert np.isnan(values[-1]).all()
 
 
+@given(seeds, st.sampled_from([0, 1, 3, 9]), st.sampled_from([0, 3000]))
+def test_zeros_in_a_quiet_channel_are_gaps_together_as_when_alone(seed, zeros, level):
+    samples = np.rint(np.random.default_rng(seed).normal(0, 8, 2000))
+    samples[700:900] += level * np.hanning(200)
+    samples[800 : 800 + zeros] = 0
+    frames = [Frame(Channel("", "quiet", "", "Z"), 100 * NS, 2000.0, samples)]
+    (together,), _ = render_all([frames], 200_512, 512, 2000)
+    assert together == pytest.approx(render(frames, 200_512, 512, 2000)[0], nan_ok=True, abs=1)
+    assert np.isnan(together).any() == (zeros == 9)
+
+
 def plain_timing(seen, times_s):
     """One point's origin time and misfit from one phase, pick by pick."""
     picks = [(t - travel, s) for t, travel, s in zip(seen.time_s[0], times_s, seen.sigma_s[0], strict=True)]

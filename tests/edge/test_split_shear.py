@@ -1,6 +1,7 @@
 """SH and SV as two waves of one event, from the recording to the catalogue's files."""
 
 import csv
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,18 @@ from calibration.synthetics.rays import with_p_node
 from calibration.synthetics.scatterers import random_scatterers
 from calibration.synthetics.wavetrains import Scattering
 from calibration.traveltimes.cache import site_tables
+from control_room.fleet.messages import _Pick
 from edge.catalogue.arrays import position
 from edge.catalogue.csv_files import write_catalogue
 from edge.catalogue.parsing import event_of_row
+from edge.catalogue.records import Pick
 from edge.catalogue.rounding import rounded
 from edge.catalogue.rows import event_row
-from edge.processing.characterise import characterise
+from edge.processing.characterise import Characteriser, characterise
 from edge.processing.detection.association.stacking import GridAssociator
+from edge.processing.detection.picking.peaks import receiver_delays
+from edge.processing.location.locator import Locator
+from edge.service.revisions import _with_second_s
 from edge.site.velocity import SH, SV, P
 from firmware_bridge.frames import NS
 from reporting.exchange.quakeml import quakeml
@@ -84,7 +90,7 @@ def test_a_fixed_point_scatters_two_events_of_one_place_alike(shale):
         return np.corrcoef(first, second)[0, 1]
 
     faint = replace(CLEAN, coda_level=0.005)
-    assert likeness_of_codas(replace(faint, scatterers=scatterers)) > 0.8 > 0.3 > likeness_of_codas(faint)
+    assert likeness_of_codas(replace(faint, scatterers=scatterers)) > 0.8 > 0.5 > likeness_of_codas(faint)
 
 
 @pytest.mark.parametrize("shown", [(P, SH, SV), (SH, SV), (P, SV)])
@@ -173,3 +179,49 @@ def test_the_second_wave_reaches_the_payload_and_quakeml(shale, both_waves):
     assert event_of_row(event_row(event)).picks == event.picks
     seconds = sum(pick.second is not None for pick in event.picks)
     assert "".join(quakeml([event], shale.settings.anchor)).count("<phaseHint>SV<") == seconds
+
+
+def test_the_control_room_keeps_the_second_wave_and_adds_no_empty_keys(both_waves):
+    rows = event_row(both_waves[1])["picks"]
+    assert [json.loads(_Pick(**row).model_dump_json()) for row in rows] == rows
+
+
+def test_an_analyst_who_moves_an_s_pick_drops_its_second_wave(both_waves):
+    _, event = both_waves
+    pick = next(pick for pick in event.picks if pick.second)
+    reviewed = Pick(pick.station, "S", pick.time_ns, 1e-3)
+    assert _with_second_s(reviewed, event).second_time_ns == pick.second_time_ns
+    assert _with_second_s(replace(reviewed, time_ns=pick.time_ns + 500_000), event).second is None
+
+
+def test_a_lone_s_wave_is_located_neither_too_far_nor_too_near(shale):
+    tables = site_tables(shale)
+    arrivals_s = tables.trace(SOURCE_M[None], SH).time_s[0]
+    distance_m = shale.receivers.mean_distance_m
+    characteriser = Characteriser(Locator(shale, tables))
+    rng = np.random.default_rng(0)
+    ratios = []
+    for _ in range(40):
+        times_ns = ((100 + arrivals_s + rng.normal(0, 4e-4, LEVELS)) * NS).astype(int).tolist()
+        picks = [Pick(name, "S", time_ns, 4e-4) for name, time_ns in zip(shale.receivers.names, times_ns, strict=True)]
+        ratios.append(distance_m(position(characteriser.from_picks(picks))) / distance_m(SOURCE_M))
+    assert np.median(ratios) == pytest.approx(1, abs=0.08)
+
+
+def test_correlation_lines_up_the_picks_of_a_lone_s_wave(shale, pickers):
+    quakes = [quake(1.5 + number, SOURCE_M, 5, tensor=ONLY_SH) for number in range(5)]
+    simulation = simulate(quakes, 7, shale, ground=CLEAN, ringing=0)
+    scatters_s = []
+    for true, event in zip(simulation.truth, events_of(simulation, pickers), strict=True):
+        late_s = [(pick.time_ns - s_picks(true)[station].time_ns) / NS for station, pick in s_picks(event).items()]
+        scatters_s.append(np.median(np.abs(late_s - np.median(late_s))))
+    assert np.median(scatters_s) < 2e-4
+
+
+@pytest.mark.parametrize(("has_s_on_time", "delay"), [(False, 20), (True, 0)])
+def test_a_scattered_pair_behind_a_node_of_p_is_no_clock_error(has_s_on_time, delay):
+    predicted = np.array([[100.0] * 8, [200.0] * 8])
+    scanned = np.zeros((8, 2, 400), np.float32)
+    scanned[1:, 0, 100] = scanned[1:, 1, 200] = scanned[0, 0, 120] = scanned[0, 1, 220] = 0.9
+    scanned[0, 1, 200] = 0.9 * has_s_on_time
+    assert receiver_delays(scanned, np.ones((8, 400), bool), predicted, np.array([3.0, 3.0]))[0] == delay

@@ -167,6 +167,12 @@ def test_only_a_trained_seisformer_is_distilled(tmp_path, words):
         in_process("train", *words, "--distil", "--out", tmp_path)
 
 
+@pytest.mark.parametrize("words", [["mdnet", "--fresh"], ["seisformer", "--distil"]])
+def test_only_what_is_trained_already_goes_on_gently(tmp_path, words):
+    with pytest.raises(FracboxError, match="--gentle goes on from"):
+        in_process("train", *words, "--gentle", "--out", tmp_path)
+
+
 def test_pickers_of_the_published_size_are_trained_and_run(tmp_path):
     bundle, windows = open_bundle(), SyntheticWindows()
     for name in ("seisformer", "mdnet"):

@@ -96,6 +96,15 @@ def test_shale_from_day_one(tmp_path):
     assert score("shale", tmp_path / "out")["clear_median_m"] <= 4
 
 
+def test_split_s_and_scattering_on_a_lateral(tmp_path):
+    subprocess.run([sys.executable, REFERENCE / "jobs.py", "lateral", "1", tmp_path], check=True)
+    fracbox("process", tmp_path / "site.toml", tmp_path / "recording.mseed", "--out", tmp_path / "out")
+    scores = score(tmp_path, tmp_path / "out")
+    assert scores["clear_recall"] >= 0.99 and scores["weak_recall"] >= 0.95
+    assert scores["false"] <= 4 and scores["weak_p90_m"] <= 60
+    assert scores["inside_90_percent_ellipsoid"] >= 0.85
+
+
 def test_downhole(tmp_path):
     fracbox("pick", REFERENCE / "downhole" / "event1.mseed", "--out", tmp_path)
     scores = score("downhole", tmp_path)

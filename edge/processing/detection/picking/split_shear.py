@@ -91,11 +91,12 @@ def pick_other_wave(
     # Stack along each trial's delays.
     reach = round(tolerance)
     log_ratios = (values_at(_log_likelihood_ratio(energy, reach), own + trials) * is_apart).sum(axis=1)
-    best = int(log_ratios.argmax())
     log_odds = float(np.logaddexp.reduce(log_ratios) - np.log(len(trials)))
     if log_odds < SPLIT_SHEAR.min_log_odds:
         return None
 
+    smoothed = np.log1p(np.maximum(running_mean(energy, reach, reach), 0))  # for a strong wave, many trials saturate
+    best = int((log_ratios + (values_at(smoothed, own + trials) * is_apart).sum(axis=1)).argmax())
     lag, fraction = peak_lags(energy, own + trials[best], reach + PICK_REACH)
     snr = np.sqrt(values_at(energy, lag[None])[0])
     used = is_apart[best] & (snr > SPLIT_SHEAR.min_snr) & (np.abs(lag - own) >= SPLIT_SHEAR.min_delay)

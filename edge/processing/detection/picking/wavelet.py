@@ -30,13 +30,13 @@ def peak_lags(energy: np.ndarray, centres: np.ndarray, reach: int) -> tuple[np.n
     """The index (receivers,) of each row's peak near its centre, and the fraction that a parabola adds.
 
     Args:
-        energy: a squared correlation (receivers, samples).
+        energy: a squared correlation (receivers, samples), scaled to be a log likelihood.
         centres: where each peak is expected.
-        reach: how far from there it may lie.
+        reach: how far from there it may lie, which is two standard errors. So a side lobe does not win by chance.
     """
     offsets = np.arange(-reach, reach + 1)
-    nearness = 1 / (1 + np.square(offsets / (reach + 1)))  # the side lobes of a correlation must not win by chance
-    best = centres + offsets[(cut(energy, centres - reach, len(offsets)) * nearness).argmax(axis=1)]
+    log_prior = -np.square(2 * offsets / reach) / 2
+    best = centres + offsets[(cut(energy, centres - reach, len(offsets)) + log_prior).argmax(axis=1)]
     before, top, after = np.sqrt(cut(energy, best - 1, 3)).T
     curvature = np.maximum(2 * top - before - after, TINY)
     return best, np.clip((after - before) / (2 * curvature), -0.5, 0.5)
@@ -93,7 +93,7 @@ class PickedWave:
         """Where the wavelet fits best, near each pick."""
         energy = np.square(self._shifted @ self.wavelet)
         middle = PICK_REACH + 1
-        lag, fraction = peak_lags(energy, np.full(len(energy), middle), PICK_REACH)
+        lag, fraction = peak_lags(energy / 2, np.full(len(energy), middle), PICK_REACH)
         peak_at = np.rint(self.at) + lag - middle + fraction
         to_onset = median((self.at - peak_at)[self.used])
         peak_energy = values_at(energy, lag[None])[0]
