@@ -30,7 +30,7 @@ from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
 from edge.site.tables import Tables
-from edge.site.velocity import S
+from edge.site.velocity import P, S
 from firmware_bridge.frames import NS
 
 _MIN_PICKS_PER_PHASE = 3  # with fewer of either phase, an event is flagged `single_phase`
@@ -108,6 +108,8 @@ class Characteriser:
         flags = _pick_flags(observed)
 
         likelihoods = self._s_only_likelihoods(waveforms, earlier) if waveforms and earlier else []
+        if likelihoods and observations.is_picked[P].sum() < _MIN_PICKS_PER_PHASE:
+            observations = observations.of_phase(S)  # so few may be noise; the energy of a true P wave still counts
         grid_origin = self._locator.locate(observations, preliminary, self._settings.error_scale, likelihoods)
         if earlier and earlier.prior:
             flags.add("neighbour")

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.catalogue.records import Event
 from edge.processing.detection.arrivals import PredictedArrivals
-from edge.processing.detection.settings import DUPLICATES
+from edge.processing.detection.settings import DUPLICATES, VOLUME_SEARCH
 from edge.processing.detection.swarm import small_mw
 from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.site.site import Site
@@ -70,7 +70,8 @@ class DuplicateFilter:
             return True
         if not explains_motion and self._repeats_last_search(new):
             return True
-        return self._is_in_coda(new) and not (exceeds_coda or new.has_clear_phases or new.has_clear_split_s)
+        is_certain_split_s = new.has_clear_split_s and new.confidence >= VOLUME_SEARCH.certain_confidence
+        return self._is_in_coda(new) and not (exceeds_coda or new.has_clear_phases or is_certain_split_s)
 
     def repeats_known_waves(self, new: PredictedArrivals) -> bool:
         """As `is_duplicate`, for an event of the semblance search, which tells much closer waves apart."""

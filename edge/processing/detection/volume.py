@@ -157,7 +157,8 @@ class VolumeSearch:
 
     def result(self) -> ScanResult:
         """The events that this scan has completed."""
-        return ScanResult(self._detections, self._rejected, self._unassociated_ns, self._awaited_end, self._left_out)
+        detections = [one for one in self._detections if not self._is_scattered_near_source(one)]
+        return ScanResult(detections, self._rejected, self._unassociated_ns, self._awaited_end, self._left_out)
 
     @property
     def _best(self) -> _Outcome:
@@ -192,6 +193,19 @@ class VolumeSearch:
         else:
             self._reject(first)
             self._spend(len(self._outcomes))
+
+    def _is_scattered_near_source(self, detection: Detection) -> bool:
+        """Whether it lies between the two S waves of another event, which may have been found after it.
+
+        There a point near the source scatters a strong SV ahead of itself, or behind a weak SH. Only in a swarm is a
+        second event as likely.
+        """
+        others = (other.picked for other in self._detections if other is not detection)
+        is_inside = any(
+            detection.picked.lies_between_s_waves_of(other) and not other.lies_between_s_waves_of(detection.picked)
+            for other in others
+        )
+        return is_inside and not self._memory.swarm.is_active
 
     def _spend(self, rejections: int) -> None:
         """End the scan if too many candidates have been picked in vain. A swarm's work is shed in another way."""

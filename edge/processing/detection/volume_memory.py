@@ -86,5 +86,9 @@ class VolumeMemory:
         self.is_tried |= self.is_associated
         self.is_tried |= mask_around(candidate.arrivals, exclusion, exclusion, self.length)
 
+        if picks.has_split_s and not self.swarm.is_active:  # what lies between its S waves is scattered
+            first_s, second_s = np.sort(picks.all_arrivals[S:], axis=0)
+            self.is_tried |= mask_around(first_s[None], 0, second_s - first_s, self.length)
+
         s_minus_p = picks.arrivals[S] - picks.arrivals[P]
         self.is_coda |= mask_around(picks.arrivals[S:], s_minus_p, VOLUME_SEARCH.coda_length, self.length)

@@ -49,6 +49,19 @@ class PickSet:
         return np.stack([arrivals[P], arrivals[S:].min(axis=0)])
 
     @property
+    def has_split_s(self) -> bool:
+        """Whether both S waves are picked on most of the receivers that have one."""
+        return self.other_wave is not None and bool(self.other_wave.used.sum() > self.used[S].sum() / 2)
+
+    def lies_between_s_waves_of(self, other: "PickSet") -> bool:
+        """Whether most of its S picks fall from the first to the second S wave of another candidate."""
+        if not (other.has_split_s and self.used[S].any()):
+            return False
+        first, second = np.sort(other.all_arrivals[S:], axis=0)
+        is_between = (first < self.at[S]) & (self.at[S] < second)
+        return bool(is_between[self.used[S]].mean() > 1 / 2)
+
+    @property
     def main_phase(self) -> int:
         """The phase with more picks."""
         return int(self.used.sum(axis=1).argmax())
