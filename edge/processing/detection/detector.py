@@ -42,6 +42,7 @@ class Proposal:
     silent_stations: np.ndarray | None = None  # (receivers,): are picked only if their own traces show the event
     earlier_events: Sequence[EarlierEvent] = ()  # whose coda it could be
     sought_wave: SoughtWave | None = None  # only in a regional search
+    is_in_swarm: bool = False  # where new events in a coda are too common for the screen
 
     def pick(self, passes: int | None) -> PickSet | None:
         """Its picks with so many Monte Carlo passes. None if they are too few for an event."""
@@ -80,7 +81,8 @@ class Detector:
             unpicked = screening_features(
                 proposal.candidate, proposal.traces, proposal.probability, proposal.earlier_events
             )
-            picks = None if self._is_coda(unpicked) else proposal.pick(proposal.passes)
+            is_screened_out = not proposal.is_in_swarm and self._is_coda(unpicked)
+            picks = None if is_screened_out else proposal.pick(proposal.passes)
             if picks and search.skips(proposal, picks):
                 continue
             detection = self._classified(proposal, picks, unpicked)

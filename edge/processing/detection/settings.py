@@ -18,9 +18,9 @@ class VolumeSearchSettings:
     certain_confidence: float = 0.95
     """Confidence below which a pair may join two events' waves, so that each wave is also tried with other partners."""
 
-    least_screened_probability: float = 0.04
-    """Probability that a candidate in a coda holds a wave of a new event. With less it is not picked, since the
-    classifier would hardly keep it."""
+    least_screened_probability: float = 0.12
+    """Probability that a candidate in a coda holds a wave of a new event. With less it is not picked, which spares over
+    half of the scattered waves, and costs one in 200 of the events that follow another. A swarm is not screened."""
 
     saved_rejections: int = 30
     """Candidates that may be picked in vain, one after another. Beyond that, a scan ends at its first rejected one."""

@@ -292,6 +292,7 @@ class VolumeSearch:
             passes=self._passes,
             silent_stations=self._memory.station_qc.silent_stations,
             earlier_events=self._memory.earlier_events,
+            is_in_swarm=self._memory.swarm.is_active,
         )
 
     def _reject(self, outcome: _Outcome) -> None:
