@@ -1,5 +1,6 @@
 """A bundle's classifier: boosted trees that turn a candidate's features into probabilities."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -18,7 +19,9 @@ SEISMIC = "seismic"  # a motion's source is a local earthquake or a shot
 _MOTION = "motion."  # begins the names of the arrays of the motions' trees
 _FIRST_PARTS = ("real", "misplaced")  # the trees that every classifier has
 _LATER_PARTS = ("regional", "semblance", "paired")  # those that an older one lacks
-_OWN_PARTS = ("continuous", "screen")  # likewise; but no other classifier's can stand in for these
+_OWN_PARTS = ("shale", "screen")  # likewise; but no other classifier's can stand in for these
+_FAR_WEAKER = math.log(3)  # of a ratio of amplitudes
+_EARLY_CODA = 500  # network samples after S
 _MISSING = -99.0  # below any feature
 
 
@@ -26,6 +29,13 @@ def as_vector(features: Features, names: Sequence[str]) -> np.ndarray:
     """The features in the order of `names`."""
     values = np.array([features.get(name, np.nan) for name in names], float)
     return np.where(np.isnan(values), _MISSING, values)
+
+
+def is_for_shale_trees(features: Features) -> bool:
+    """Whether a candidate lies in anisotropic rock, or where the scattered waves of a far stronger event may."""
+    is_far_weaker = features.get("main.earlier_peak_ratio", 0) > _FAR_WEAKER
+    is_in_early_coda = features.get("main.after_s", math.inf) < _EARLY_CODA
+    return math.isfinite(features.get("other_s.share", math.nan)) or (is_far_weaker and is_in_early_coda)
 
 
 @dataclass(frozen=True)
@@ -79,13 +89,17 @@ class Classifier:
     motions: Mapping[str, Trees]  # of a strong motion's features: for `SEISMIC`, and for each kind against all others
     semblance: Trees  # that the S wave of a semblance search's candidate is a new event's
     paired: Trees  # that its P wave is of the same event
-    continuous: Trees  # further boosting rounds after `real`, for the candidates of the continuous search alone
-    screen: Trees  # that such a candidate in a coda holds a wave of a new event, before it is picked
+    shale: Trees  # further boosting rounds after `real`, for the candidates that `is_for_shale_trees` names
+    screen: Trees  # that a candidate in a coda holds a wave of a new event, before it is picked
 
     def confidence(self, features: Features) -> float:
         """The probability that a candidate is a real event, whichever search proposed it."""
-        further = self.regional if REGIONAL_MARK in features else self.continuous
-        return float(expit(self.real.total(features) + further.total(features)))
+        log_odds = self.real.total(features)
+        if REGIONAL_MARK in features:
+            log_odds += self.regional.total(features)
+        elif is_for_shale_trees(features):
+            log_odds += self.shale.total(features)
+        return float(expit(log_odds))
 
     def arrays(self) -> dict[str, Any]:
         """As a bundle stores it."""

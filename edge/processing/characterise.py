@@ -34,6 +34,7 @@ from edge.site.velocity import P, S
 from firmware_bridge.frames import NS
 
 _MIN_PICKS_PER_PHASE = 3  # with fewer of either phase, an event is flagged `single_phase`
+_STRAY_P_MISFIT = 2.0  # that so few P picks add, from which they are more likely noise than not
 _UNCONSTRAINED_SHARE = 0.2  # the longest error, over the distance to the receivers, from which it is `unconstrained`
 _CLIPPING_WINDOW = 200  # grid samples after an arrival, in which clipping flags the event
 
@@ -108,8 +109,8 @@ class Characteriser:
         flags = _pick_flags(observed)
 
         likelihoods = self._s_only_likelihoods(waveforms, earlier) if waveforms and earlier else []
-        if likelihoods and observations.is_picked[P].sum() < _MIN_PICKS_PER_PHASE:
-            observations = observations.of_phase(S)  # so few may be noise; the energy of a true P wave still counts
+        if likelihoods and self._has_stray_p(observations):
+            observations = observations.of_phase(S)  # the energy of a true P wave still counts
         grid_origin = self._locator.locate(observations, preliminary, self._settings.error_scale, likelihoods)
         if earlier and earlier.prior:
             flags.add("neighbour")
@@ -138,6 +139,13 @@ class Characteriser:
             estimates = (grid_estimate, *(neural.estimate for neural in neural_estimates))
             event = replace(event, locator=self._neural_locators.chosen, estimates=estimates)
         return Characterised(event, grid_origin)
+
+    def _has_stray_p(self, observations: Observations) -> bool:
+        """Whether it has so few P picks that they may be noise, and they spoil the fit of the S picks."""
+        if not 0 < observations.is_picked[P].sum() < _MIN_PICKS_PER_PHASE:
+            return False
+        with_p, without = (self._locator.quick_fit(its) for its in (observations, observations.of_phase(S)))
+        return with_p.misfit - without.misfit > _STRAY_P_MISFIT
 
     def _s_only_likelihoods(self, waveforms: EventWaveforms, earlier: EarlierEvents) -> list[Likelihood]:
         """For an event with S picks alone: the energy of its P wave, and its similarity to master events."""

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from edge.catalogue.records import EARTHQUAKE, SHOT
-from edge.inference.classifier import DEPTH, SEISMIC, Classifier, Trees, as_vector
+from edge.inference.classifier import DEPTH, SEISMIC, Classifier, Trees, as_vector, is_for_shale_trees
 from edge.processing.detection.classification.screening import PREFIX as SCREENING_PREFIX
 from export.classifier.candidates import LabelledCandidate, is_picked
-from export.classifier.tables import as_trees, joined
+from export.classifier.tables import as_trees
 from export.training.machine import cores
 
 
@@ -87,7 +87,6 @@ _FOLDS = 5
 _TREES = 2400  # at most
 _TREES_OF_KIND = 240  # a kind only names a motion
 _TREES_OF_SEMBLANCE = 720  # its candidates have fewer features
-_FURTHER_TREES = 1200  # after those of a trained classifier
 _TREES_OF_SCREEN = 360
 _FEWEST_TO_SCREEN = 500  # candidates of each kind; with fewer, a probability of a few percent cannot be trusted
 _SIZES_TRIED = 12
@@ -213,29 +212,25 @@ def _fit_screen(candidates: Sequence[LabelledCandidate], seed: int, base: Trees)
 
 
 def fit_classifier(
-    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier, goes_on: bool = False
+    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
 ) -> tuple[Classifier, dict[str, float]]:
-    """A classifier, and its figures for the training record.
+    """A classifier, and its figures for the training record. It has learnt from shale too, so it has no shale trees.
 
     Args:
         candidates: of the continuous search.
         seed: of LightGBM's sampling.
         base: gives the other trees, which are kept as they are.
-        goes_on: whether boosting goes on from the log odds of `base`. Those of a regional search then stay the same.
     """
-    base = replace(base, screen=_fit_screen(candidates, seed, base.screen))
+    screen = _fit_screen(candidates, seed, base.screen)
     candidates = [candidate for candidate in candidates if is_picked(candidate["features"])]
     names = _feature_names(candidates)
     before_location = [name for name in names if name not in _OF_LOCATION]
-    located = [candidate for candidate in candidates if candidate["misplaced"] is not None]
-    earlier_real = joined(base.real, base.continuous) if goes_on else None
-    earlier_misplaced = base.misplaced if goes_on else None
-    most = _FURTHER_TREES if goes_on else _TREES
+    all_candidates = _TrainingSet(candidates, [candidate["real"] for candidate in candidates], before_location)
+    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed, _TREES)
 
-    all_candidates = _TrainingSet(candidates, [one["real"] for one in candidates], before_location, earlier_real)
-    real, real_loss = _fit_trees(all_candidates, _OF_REAL, seed, most)
-    located_events = _TrainingSet(located, [one["misplaced"] for one in located], names, earlier_misplaced)
-    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed, most)
+    located = [candidate for candidate in candidates if candidate["misplaced"] is not None]
+    located_events = _TrainingSet(located, [candidate["misplaced"] for candidate in located], names)
+    misplaced, misplaced_loss = _fit_trees(located_events, _OF_MISPLACED, seed, _TREES)
     figures = {
         "candidates": len(candidates),
         "false": int((~all_candidates.labels).sum()),
@@ -243,10 +238,40 @@ def fit_classifier(
         "held_out_loss": round(real_loss, 4),
         "held_out_misplaced_loss": round(misplaced_loss, 4),
     }
-    if not goes_on:
-        return replace(base, real=real, continuous=Trees.empty(), misplaced=misplaced), figures
-    figures["loss_without_them"] = round(all_candidates.calibration(np.zeros(len(candidates))).loss, 4)
-    return replace(base, continuous=joined(base.continuous, real), misplaced=joined(base.misplaced, misplaced)), figures
+    return replace(base, real=real, shale=Trees.empty(), screen=screen, misplaced=misplaced), figures
+
+
+def _fit_further_trees(
+    candidates: Sequence[LabelledCandidate], names: Sequence[str], seed: int, after: Trees
+) -> tuple[Trees, dict[str, float]]:
+    """Trees of some features, whose boosting goes on from the log odds of `after`; and their figures."""
+    labels = [candidate["real"] for candidate in candidates]
+    data = _TrainingSet(candidates, labels, names, after)
+    trees, loss = _fit_trees(data, _OF_REAL, seed, _TREES)
+    figures = {
+        "candidates": len(candidates),
+        "false": int((~data.labels).sum()),
+        "held_out_loss": round(loss, 4),
+        "loss_without_them": round(data.calibration(np.zeros(len(labels))).loss, 4),
+    }
+    return trees, figures
+
+
+def fit_shale_trees(
+    candidates: Sequence[LabelledCandidate], seed: int, base: Classifier
+) -> tuple[Classifier, dict[str, float]]:
+    """A classifier with new shale trees and a new screen, and their figures for the training record.
+
+    Args:
+        candidates: of the continuous search.
+        seed: of LightGBM's sampling.
+        base: gives the other trees. Boosting goes on from its log odds.
+    """
+    screen = _fit_screen(candidates, seed, base.screen)
+    candidates = [candidate for candidate in candidates if is_for_shale_trees(candidate["features"])]
+    names = [name for name in _feature_names(candidates) if name not in _OF_LOCATION]
+    shale, figures = _fit_further_trees(candidates, names, seed, base.real)
+    return replace(base, shale=shale, screen=screen), figures
 
 
 def _is_repicked(candidate: LabelledCandidate) -> bool:
@@ -271,15 +296,7 @@ def fit_regional_trees(
     """
     candidates = [candidate for candidate in candidates if not _is_repicked(candidate)]
     names = [name for name in _feature_names(candidates) if not name.endswith(".deviation")]
-    labels = [candidate["real"] for candidate in candidates]
-    data = _TrainingSet(candidates, labels, names, after=base.real)
-    regional, loss = _fit_trees(data, _OF_REAL, seed, _TREES)
-    figures = {
-        "candidates": len(candidates),
-        "false": int((~data.labels).sum()),
-        "held_out_loss": round(loss, 4),
-        "loss_without_them": round(data.calibration(np.zeros(len(labels))).loss, 4),
-    }
+    regional, figures = _fit_further_trees(candidates, names, seed, base.real)
     return replace(base, regional=regional), figures
 
 

@@ -43,22 +43,6 @@ def _with_descendants(node: _Node) -> set[_Node]:
     return {node}.union(*map(_with_descendants, node.children))
 
 
-def joined(first: Trees, second: Trees) -> Trees:
-    """All the trees of both, whose log odds add up."""
-    names = sorted({*first.names.tolist(), *second.names.tolist()})
-    before = len(first.measure)
-    index_type = np.min_scalar_type(2 * (before + len(second.measure)))
-    measures = [np.searchsorted(names, trees.names)[trees.measure] for trees in (first, second)]
-    return Trees(
-        names=np.array(names),
-        roots=np.concatenate([first.roots, second.roots.astype(int) + before]).astype(index_type),
-        measure=np.concatenate(measures).astype(np.min_scalar_type(len(names))),
-        threshold=np.concatenate([first.threshold, second.threshold]).astype(np.float16),
-        children=np.concatenate([first.children, second.children.astype(int) + before]).astype(index_type),
-        log_odds=np.concatenate([first.log_odds, second.log_odds]),
-    )
-
-
 def as_trees(booster: lightgbm.Booster, names: Sequence[str], slope: float, offset: float) -> Trees:
     """The trees of a `booster` of the features `names`, with their sum times `slope` plus `offset`."""
     roots = [_node(tree["tree_structure"], slope) for tree in booster.dump_model()["tree_info"]]

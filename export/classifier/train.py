@@ -6,11 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from edge.inference.bundle import Bundle
-from edge.inference.classifier import Classifier
+from edge.inference.classifier import Classifier, is_for_shale_trees
 from edge.inference.pickers import load_pickers
 from export.bundling.writer import write_classifier
 from export.classifier.candidates import LabelledCandidate, LabelledRecording, recorded_candidates
-from export.classifier.fit import fit_classifier, fit_motion_trees, fit_regional_trees, fit_semblance_trees
+from export.classifier.fit import (
+    fit_classifier,
+    fit_motion_trees,
+    fit_regional_trees,
+    fit_semblance_trees,
+    fit_shale_trees,
+)
 from export.classifier.motions.examples import MotionExamples
 from export.classifier.regional.candidates import EmergentCandidates, sharp_candidates
 from export.classifier.semblance.candidates import flood_candidates
@@ -57,11 +63,9 @@ def learn_classifier(request: Request, sites: Sites, recordings: Iterable[Labell
     candidates = _candidates_of(sites) + recorded
     _check_enough(candidates, [one for one in candidates if one["misplaced"] is not None], "located")
 
-    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier, request.gentle)
+    classifier, figures = fit_classifier(candidates, request.seed, pickers.classifier)
     record = _record(request, sites) | {"real_candidates": len(recorded)}
-    entry = request.base.manifest.judge
-    earlier = entry.training if entry and request.gentle else []
-    return write_classifier(request.folder, classifier, [*earlier, record | figures], request.base)
+    return write_classifier(request.folder, classifier, [record | figures], request.base)
 
 
 def train_regional_trees(request: Request, records: Sequence[Record], report: Report, emergent: Budget) -> Bundle:
@@ -83,6 +87,17 @@ def train_regional_trees(request: Request, records: Sequence[Record], report: Re
 
     base = load_pickers(request.base, "cpu").classifier
     classifier, figures = fit_regional_trees(candidates, request.seed, base)
+    return _write_trees(request, classifier, _record(request, sites) | figures)
+
+
+def train_shale_trees(request: Request, records: Sequence[Record], report: Report) -> Bundle:
+    """As `train_classifier`, but for the shale trees and the screen alone. The others are those of `request.base`."""
+    assert request.base
+    sites = _sites(request, ContinuousCandidates(records), report)
+    candidates = _candidates_of(sites)
+    in_shale = [one for one in candidates if is_for_shale_trees(one["features"])]
+    _check_enough(in_shale, [one for one in in_shale if one["real"]], "real")
+    classifier, figures = fit_shale_trees(candidates, request.seed, load_pickers(request.base, "cpu").classifier)
     return _write_trees(request, classifier, _record(request, sites) | figures)
 
 

@@ -24,7 +24,7 @@ class Request:
     base: Bundle | None  # gives the other networks
     fresh: bool  # start from random weights, not those of `base`
     command: str  # for the training record
-    gentle: bool = False  # a picker goes on from its own weights at a low rate, and a classifier from its own trees
+    gentle: bool = False  # fine-tune: every member goes on from its own weights, at a low rate
     credit: str | None = None  # whose the labelled data is
     published: bool | None = None  # whether it has its paper's size; None for the size that `base` has
     distil: bool = False  # a new SeisFormer learns the answers of that in `base`, in place of the labels

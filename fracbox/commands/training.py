@@ -88,7 +88,7 @@ def train(
     ] = False,
     gentle: Annotated[
         bool,
-        typer.Option("--gentle", help="For a short run: teach a picker at a low rate, or add trees to the classifier."),
+        typer.Option("--gentle", help="Teach a trained picker at a fifth of the rate, which suits a short run."),
     ] = False,
 ) -> None:
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
@@ -109,8 +109,10 @@ def train(
         raise FracboxError(
             "--distil makes a small seisformer from the bundle's: give no other network, size or --fresh"
         )
-    if gentle and (network in _LOCATORS or fresh or distil):
-        raise FracboxError("--gentle goes on from a trained picker or classifier: give no locator, --fresh or --distil")
+    if gentle and (network not in _PICKERS or fresh or distil):
+        raise FracboxError(
+            "--gentle goes on from a picker's weights: give seisformer or mdnet, and no --fresh or --distil"
+        )
     need_extra("train", "torch", "onnx", "h5py")
     if network == _CLASSIFIER:
         need_extra("train", "lightgbm")

@@ -262,8 +262,12 @@ def test_the_fits_of_a_plane_and_of_a_source_find_them_despite_a_bad_onset(seed)
     assert fit_source(sources, np.arange(len(position_m)), 5 + onset_s + 0.3 * bad).misfit_s < 0.005
 
 
-def test_searches_for_weak_waves_are_few_and_leave_those_of_strong_motion_alone():
+def test_searches_for_weak_waves_are_few_unless_they_find_events_and_leave_those_of_strong_motion_alone():
     budget = SearchBudget(receivers=12)
-    granted = [budget.grants_weak_search((1000 + second) * NS) for second in range(121)]
-    assert granted[:4] == [True, True, True, False] and sum(granted) in (6, 7)
+    allowed = []
+    for second in range(121):
+        allowed.append(budget.allows_weak((1000 + second) * NS))
+        if allowed[-1]:
+            budget.spend_weak(has_found=second < 60)
+    assert all(allowed[:63]) and sum(allowed[63:]) in (1, 2)
     assert all(budget.allows(priority, 0, 1121 * NS) for priority in Priority)

@@ -13,14 +13,14 @@ from edge.inference.classifier import DEPTH, REGIONAL_MARK, as_vector, load_clas
 from edge.numerics import expit
 from export.bundling.writer import write_classifier
 from export.classifier.candidates import LabelledCandidate, scene_candidates, scene_pipeline
-from export.classifier.fit import fit_classifier
+from export.classifier.fit import fit_classifier, fit_shale_trees
 from export.classifier.gaps import add_gaps
 from export.classifier.machines import add_machines
 from export.classifier.regional.candidates import _Labeller
 from export.classifier.regional.scenes import burst_scene, large_scene
 from export.classifier.scenes import Scene
 from export.classifier.semi_synthetics import semi_synthetic_scene
-from export.classifier.tables import as_trees, joined
+from export.classifier.tables import as_trees
 from export.training.stations import Record
 from firmware_bridge.errors import ModelError
 from firmware_bridge.frames import NS
@@ -66,41 +66,34 @@ def test_a_few_real_recordings_still_count_among_many_simulated_sites(monkeypatc
     assert classifier.real.probability({"tail": 2.0}) < 0.5
 
 
-def test_further_trees_change_only_the_continuous_search_and_learn_to_screen(monkeypatch, tmp_path):
-    monkeypatch.setattr("export.classifier.fit._FURTHER_TREES", 240)
+def test_the_shale_trees_change_only_their_own_candidates_and_come_with_a_screen(monkeypatch, tmp_path):
+    monkeypatch.setattr("export.classifier.fit._TREES", 240)
     monkeypatch.setattr("export.classifier.fit._TREES_OF_SCREEN", 240)
     rng = np.random.default_rng(0)
     cases = []
     for number, ratio in enumerate(rng.uniform(0, 4, 3000)):
-        features = {"picks": 20.0, "candidate.score": 1.0, "candidate.S.coda_ratio": ratio}
+        features = {"other_s.share": 0.0, "candidate.score": 1.0, "candidate.S.coda_ratio": ratio}
         is_real = bool(ratio < 2)
         cases.append(LabelledCandidate(scene=number % 40, features=features, real=is_real, misplaced=number % 4 == 0))
         cases[-1]["has_new_wave"] = is_real
-    fitted, figures = fit_classifier(cases, 0, DEFAULT, goes_on=True)
+    fitted, figures = fit_shale_trees(cases, 0, DEFAULT)
     classifier = load_classifier(write_classifier(tmp_path, fitted, [], open_bundle()))
 
     weak, strong = ({"candidate.score": 1.0, "candidate.S.coda_ratio": ratio} for ratio in (3.0, 1.0))
-    assert classifier.confidence(weak) < 0.1 < 0.9 < classifier.confidence(strong)
+    in_shale = {"other_s.share": 0.0}
+    assert classifier.confidence(weak | in_shale) < 0.1 < 0.9 < classifier.confidence(strong | in_shale)
+    assert classifier.confidence(weak) == DEFAULT.real.probability(weak)
     assert classifier.screen.probability(weak) < 0.04 < 0.9 < classifier.screen.probability(strong)
     assert classifier.confidence(weak | {REGIONAL_MARK: 0}) == DEFAULT.confidence(weak | {REGIONAL_MARK: 0})
     assert figures["held_out_loss"] < figures["loss_without_them"]
 
 
-def test_joined_trees_add_up():
-    both = joined(DEFAULT.real, DEFAULT.misplaced)
-    rng = np.random.default_rng(0)
-    for _ in range(20):
-        features = dict(zip(both.names.tolist(), rng.normal(0, 2, len(both.names)), strict=True))
-        apart = DEFAULT.real.total(features) + DEFAULT.misplaced.total(features)
-        assert both.total(features) == pytest.approx(apart, abs=1e-3)
-
-
-def test_a_classifier_with_no_further_trees_borrows_none(tmp_path):
+def test_a_classifier_with_no_shale_trees_borrows_none(tmp_path):
     bundle = write_classifier(tmp_path, DEFAULT, [], open_bundle())
-    older = {name: its for name, its in DEFAULT.arrays().items() if not name.startswith(("continuous.", "screen."))}
+    older = {name: its for name, its in DEFAULT.arrays().items() if not name.startswith(("shale.", "screen."))}
     np.savez(tmp_path / "judge.npz", **older)
     classifier = load_classifier(bundle)
-    features = {"picks": 20.0, "candidate.S.coda_ratio": 5.0}
+    features = {"other_s.share": 0.0, "candidate.S.coda_ratio": 5.0}
     assert classifier.confidence(features) == DEFAULT.real.probability(features)
     assert classifier.screen.probability(features) == 0.5
 

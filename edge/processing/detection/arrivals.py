@@ -69,6 +69,11 @@ class PredictedArrivals:
         return self.event.confidence or 0.0
 
     @property
+    def peak_snr_db(self) -> float:
+        """Of its clearest pick."""
+        return max(pick.snr_db or 0 for pick in self.event.picks)
+
+    @property
     def is_single_phase(self) -> bool:
         """Whether nearly all of its picks are of one phase."""
         return is_single_phase(self.is_picked)

@@ -68,6 +68,8 @@ class DuplicateFilter:
             return True
         if self._may_be_stray_wave(new):
             return True
+        if not exceeds_coda and self._may_be_late_scattered_wave(new):
+            return True
         if not explains_motion and self._repeats_last_search(new):
             return True
         is_certain_split_s = new.has_clear_split_s and new.confidence >= VOLUME_SEARCH.certain_confidence
@@ -145,6 +147,20 @@ class DuplicateFilter:
         is_doubtful = new.is_single_phase or new.event.size is None
         is_stray = new.has_p_alone or (is_doubtful and "edge" in new.event.flags)
         return is_stray and self.is_of_swarm(new.event)
+
+    def _may_be_late_scattered_wave(self, new: PredictedArrivals) -> bool:
+        """A distant point may answer a far stronger event after the ground has become quiet, with one doubtful wave."""
+        if (
+            not new.is_single_phase
+            or new.confidence >= VOLUME_SEARCH.certain_confidence
+            or not self._is_small(new.event)
+        ):
+            return False
+        return any(
+            np.median(new.arrivals_ns[S] - known.direct_end_ns) > 0 > np.median(new.arrivals_ns[S] - known.coda_end_ns)
+            for known in self.catalogued
+            if known.peak_snr_db > new.peak_snr_db + DUPLICATES.late_scattering_db
+        )
 
     def _repeats_last_search(self, new: PredictedArrivals) -> bool:
         """Whether it is another association of waves for which a search has already given an event."""

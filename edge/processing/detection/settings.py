@@ -107,6 +107,9 @@ class DuplicateSettings:
     max_small_coda_share: float = 0.3
     """Share of a small event's peak ground velocity. Its reflections are weaker after so long a delay."""
 
+    late_scattering_db: float = 20.0
+    """Decibels by which a wave from a distant point lies under the direct ones, at least."""
+
     clear_p_snr: float = 2.0
     """Ratio of RMS amplitudes, after and before P. An event in a strong coda needs this, as an aftershock has."""
 

@@ -13,7 +13,7 @@ from edge.site.velocity import P, S
 
 # What the velocity model adds to a pick's standard error, as a share of the traveltime tolerance beyond one sample.
 _MODEL_ERROR_SHARE = 0.2
-_ANISOTROPY_ERROR = 0.03  # of the time between SH and SV, however well the velocities are said to be known
+_ANISOTROPY_ERROR = 0.02  # of the time between SH and SV, however well the velocities are said to be known
 _LEAST_SPREAD = 0.1  # radians, that coupling and layering add to the error of an S wave's direction
 
 

@@ -250,10 +250,11 @@ class Reconciler:
             if self._duplicates.is_duplicate(held):
                 continue
             found = None
-            if self._needs_regional_search(held) and (self._is_large(held) or self._may_search_weak_wave()):
+            if self._needs_regional_search(held):
                 phase = held.main_phase
                 onsets_ns = np.where(held.is_picked[phase], held.arrivals_ns[phase], np.nan)
-                found = self._search_for_wave(onsets_ns, [held])
+                search = self._search_for_wave if self._is_large(held) else self._search_for_weak_wave
+                found = search(onsets_ns, [held])
             is_better = found is not None and self._is_confident(found) and not self._duplicates.is_duplicate(found)
             best = found if found and is_better else held
             if self._owes_size_to_doubtful_distance(best):
@@ -286,7 +287,7 @@ class Reconciler:
             is_of_nuisance = self._source_check.is_during_nuisance(np.nanmin(onsets_ns))
             if is_of_nuisance or any(known.covers(onsets_ns) for known in self._duplicates.catalogued):
                 continue
-            found = self._search_for_wave(onsets_ns, []) if self._may_search_weak_wave() else None
+            found = self._search_for_weak_wave(onsets_ns, [])
             if found and found.has_clear_phases:
                 yield from self._catalogue_if_seismic(found)
 
@@ -296,8 +297,15 @@ class Reconciler:
         is_bound = bool({"clipped", "lower_bound"} & set(event.flags))
         return is_bound or self._duplicates.is_strong(event) or self._source_check.matters(event)
 
-    def _may_search_weak_wave(self) -> bool:
-        return self._budget.grants_weak_search(self._now_ns)
+    def _search_for_weak_wave(
+        self, onsets_ns: np.ndarray, guesses: Sequence[PredictedArrivals]
+    ) -> PredictedArrivals | None:
+        """As `_search_for_wave`, within the budget for waves that cannot bear on the light."""
+        if not self._budget.allows_weak(self._now_ns):
+            return None
+        found = self._search_for_wave(onsets_ns, guesses)
+        self._budget.spend_weak(has_found=bool(found and found.has_clear_phases and "edge" in found.event.flags))
+        return found
 
     def _search_for_wave(self, onsets_ns: np.ndarray, guesses: Sequence[PredictedArrivals]) -> PredictedArrivals | None:
         """For one that did not fire the trigger, or whose motion has an event already."""

@@ -108,5 +108,8 @@ class BudgetSettings:
     weak_refill_s: float = 30.0
     """Seconds of data that earn one more of those, so that they take about a hundredth of a core."""
 
+    weak_share_if_found: float = 1 / 30
+    """Share of one such search that is counted if it finds a clear event outside the volume. So one a second can be."""
+
 
 BUDGET = BudgetSettings()

@@ -40,8 +40,8 @@ class _TokenBucket:
         self._counted_ns = now_ns
         return self._left
 
-    def take(self) -> None:
-        self._left = max(self._left - 1, 0)
+    def take(self, count: float = 1) -> None:
+        self._left = max(self._left - count, 0)
 
 
 class SearchBudget:
@@ -68,12 +68,13 @@ class SearchBudget:
         is_stronger = amplitude_m_s > BUDGET.overriding_ratio * self._last_amplitude_m_s
         return self._in_vain.left(now_ns) >= priority.value or (is_stronger and priority is not Priority.OTHER)
 
-    def grants_weak_search(self, now_ns: int) -> bool:
-        """Whether a wave that is no strong motion may be searched for. If so, the search is counted."""
-        is_granted = self._of_weak_waves.left(now_ns) >= 1
-        if is_granted:
-            self._of_weak_waves.take()
-        return is_granted
+    def allows_weak(self, now_ns: int) -> bool:
+        """Whether a wave that is no strong motion may be searched for."""
+        return self._of_weak_waves.left(now_ns) >= 1
+
+    def spend_weak(self, has_found: bool) -> None:
+        """Such a search has found a clear event outside the volume, or it has not."""
+        self._of_weak_waves.take(BUDGET.weak_share_if_found if has_found else 1)
 
     def spend(self, amplitude_m_s: float) -> None:
         """A search has found nothing for a motion of this amplitude, which is zero if it was not strong."""
