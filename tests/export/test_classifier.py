@@ -224,6 +224,7 @@ def test_the_regional_trees_go_on_from_the_others_and_change_only_regional_candi
         (3, None),
         (1, "motions"),
         (1, "semblance"),
+        (9, "shale"),
         (4, "regional"),
     ]
 

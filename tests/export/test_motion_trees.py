@@ -46,5 +46,6 @@ def test_retraining_changes_only_the_trees_of_motions(tmp_path, monkeypatch):
         (3, None),
         (1, "regional"),
         (1, "semblance"),
+        (9, "shale"),
         (4, "motions"),
     ]

@@ -78,7 +78,11 @@ def sites_of(count, cases_each):
     def case(scene):
         features = {f"measure {number}": value for number, value in enumerate(rng.normal(size=20))}
         return LabelledCandidate(
-            scene=scene, features=features, real=rng.random() < 0.5, misplaced=[None, False, True][scene % 3]
+            scene=scene,
+            features=features,
+            real=rng.random() < 0.5,
+            misplaced=[None, False, True][scene % 3],
+            has_new_wave=scene % 2 == 0,
         )
 
     return {
