@@ -12,7 +12,7 @@ from calibration.shots.finding import ShotRecord
 from calibration.shots.inversion import Inversion
 from calibration.shots.orientation import rays_to_receivers
 from edge.numerics import TINY
-from edge.site.velocity import SH, P, S
+from edge.site.velocity import SH, SV, P, S
 
 # In network samples:
 _PULSE = 10  # after an onset, in which the wave's amplitude is measured
@@ -21,6 +21,9 @@ _MARGIN = 3  # that an onset may miss its computed time by, beyond the model's e
 _SAME_WAVE = 3  # within which an onset and a pick are of one wave
 
 _SEARCH_SIGMAS = 3.0  # of the computed time, on either side of it
+# Of the time between SH and SV. Picks of one wave give the other's time only through the anisotropy, and statics take
+# up much of that, so the linearised errors are too small.
+_SPLITTING_ERROR = 0.4
 _MIN_SNR = 4.0  # the RMS after an onset, over that before it
 _MIN_SHARE = 0.15  # of the three components' energy; less may have leaked from another wave
 _AIC_FLOOR = 3e-3  # of the wave's power; with none, the stronger a wave is, the earlier it is picked
@@ -83,6 +86,7 @@ def with_shear_onsets(inversion: Inversion, records: Sequence[ShotRecord]) -> Sh
         motion = record.rotated(site)
         computed = (inversion.computed_s[shot] - record.traces_start_s) * record.rate_hz
         half_width = half_width_s[shot] * record.rate_hz + _MARGIN
+        half_width += _SPLITTING_ERROR * np.abs(computed[SV] - computed[SH])
         earliest = np.maximum(computed[SH:] - half_width, computed[P] + _PULSE)
         latest = computed[SH:] + half_width
         for wave, receiver in np.argwhere(np.tile(record.is_oriented(site), (2, 1))):

@@ -21,6 +21,7 @@ from edge.catalogue.rows import event_row
 from edge.processing.characterise import Characteriser, characterise
 from edge.processing.detection.association.stacking import GridAssociator
 from edge.processing.detection.picking.peaks import receiver_delays
+from edge.processing.detection.picking.station_qc import StationCheck, StationQC
 from edge.processing.location.locator import Locator
 from edge.service.revisions import _with_second_s
 from edge.site.velocity import SH, SV, P
@@ -216,6 +217,17 @@ def test_correlation_lines_up_the_picks_of_a_lone_s_wave(shale, pickers):
         late_s = [(pick.time_ns - s_picks(true)[station].time_ns) / NS for station, pick in s_picks(event).items()]
         scatters_s.append(np.median(np.abs(late_s - np.median(late_s))))
     assert np.median(scatters_s) < 2e-4
+
+
+def test_a_receiver_whose_lone_s_waves_are_on_time_is_not_called_late():
+    def faults(lone_s_events):
+        qc = StationQC(6)
+        check = StationCheck(np.ones(6, bool), np.zeros(6, bool))
+        for first in [(25.0, 25.0)] * 3 + [(np.nan, 0.3)] * lone_s_events:
+            qc.add_event(0, check, np.column_stack([first, np.full((2, 5), 0.2)]))
+        return qc.faults("ABCDEF", 1000.0)
+
+    assert list(faults(0)) == ["A"] and not faults(5)
 
 
 @pytest.mark.parametrize(("has_s_on_time", "delay"), [(False, 20), (True, 0)])

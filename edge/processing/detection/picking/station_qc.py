@@ -19,6 +19,7 @@ from edge.site.velocity import P, S
 _HALF_WINDOW = 6  # network samples on either side of a pick, in which a receiver's own traces are examined
 _EVENTS_KEPT = 9
 _MIN_EVENTS = 3  # with both phases on a receiver, for its median residual to be reported
+_ON_TIME = 2.0  # network samples of residual
 _MIN_DELAY = 7.0  # network samples of median residual, above which a receiver is reported
 _MIN_DELAY_RATIO = 5.0  # it must also exceed the receivers' median absolute residual so many times
 
@@ -82,12 +83,15 @@ def check_stations(
 
 
 def _common_delay(residual: np.ndarray) -> np.ndarray:
-    """The smaller of each receiver's P and S residuals (2, receivers); 0 if their signs differ, NaN without both."""
+    """The smaller of each receiver's P and S residuals (2, receivers); 0 if their signs differ.
+
+    Without both it is NaN, unless S is on time. Near a node of P, the only pairs may be those of a point that scatters.
+    """
     smaller = np.sign(residual[P]) * np.abs(residual).min(axis=0)
     has_one_sign = residual[P] * residual[S] > 0
     delay = np.where(has_one_sign, smaller, 0)
-    is_incomplete = np.isnan(residual).any(axis=0)
-    return np.where(is_incomplete, np.nan, delay)
+    is_unknown = np.isnan(residual).any(axis=0) & ~(np.abs(residual[S]) < _ON_TIME)
+    return np.where(is_unknown, np.nan, delay)
 
 
 @dataclass(frozen=True)
