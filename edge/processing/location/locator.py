@@ -294,7 +294,7 @@ class Locator:
     ) -> OriginFit:
         """The posterior's covariance, scaled by the quality of the fit and widened by the errors that it lacks."""
         reduced = self._reduced_misfit(terms, origin)
-        floor_m2 = np.eye(3) * (_MIN_ERROR * self.wavelength_m) ** 2 * min(reduced, 1)
+        floor_m2 = np.eye(3) * (_MIN_ERROR * self.wavelength_m) ** 2
         random_m2 = error_scale**2 * (reduced * origin.covariance_m2 + floor_m2)
 
         fit_alone = partial(self._fit_alone, origin.position_m, likelihoods)
