@@ -88,12 +88,6 @@ class PredictedArrivals:
         """Whether it has P picks, and hardly any of S."""
         return self.is_single_phase and self.main_phase == P
 
-    @property
-    def is_faint_s_alone(self) -> bool:
-        """Whether it has only an S wave, which is so weak that a P wave of the usual size lies under the noise."""
-        is_faint = self._median(S, "snr_db") < 20 * np.log10(DUPLICATES.faint_s_snr)
-        return self.is_single_phase and self.main_phase == S and bool(is_faint)
-
     @cached_property
     def has_reliable_phases(self) -> bool:
         """Whether both P and S were picked with a high probability."""

@@ -116,9 +116,6 @@ class DuplicateSettings:
     clear_s_snr: float = 1.4
     """Likewise for S, which has the coda of P ahead of it. A swell of the coda stays below this."""
 
-    faint_s_snr: float = 3.5
-    """Likewise. P is usually a fifth as large as S, so ahead of a weaker S wave it cannot be picked."""
-
     strong_snr_db: float = 40.0
     """Decibels. An event with no magnitude is taken to have a strong coda if any pick is above this."""
 

@@ -386,8 +386,6 @@ class Reconciler:
         """Whether an event of the continuous search may really lie outside the volume, or be larger than it seems."""
         if self._duplicates.is_of_swarm(arrivals.event):
             return False
-        if arrivals.is_faint_s_alone and not self._is_large(arrivals):  # no search could find its P wave
-            return False
         flags = set(arrivals.event.flags)
         if flags & {"clipped", "edge", "lower_bound"} or arrivals.has_p_alone:
             return True
