@@ -9,11 +9,10 @@ import csv
 import shutil
 import sys
 from collections.abc import Iterable
-from datetime import datetime
 from pathlib import Path
 
 import fracbox
-from firmware_bridge.frames import NS, iso, to_ns
+from firmware_bridge.frames import NS, from_iso, iso
 
 BAND_HZ = (2.0, 35.0)
 SAME_P_S = 0.15  # between the analysts' pick and the bundle's
@@ -41,7 +40,7 @@ def label(source: Path, folder: Path) -> int:
         writer = csv.DictWriter(file, ["event_id", "station", "phase", "time", "method"])
         writer.writeheader()
         for row in p_rows:
-            if s_pick := _s_after(to_ns(datetime.fromisoformat(row["time"].replace("Z", "+00:00"))), events):
+            if s_pick := _s_after(from_iso(row["time"]), events):
                 writer.writerow(row | {"method": "analyst"})
                 writer.writerow(row | {"phase": "S", "time": iso(s_pick.time_ns), "method": "networks"})
                 shutil.copyfile(source / f"{row['event_id']}.mseed", folder / f"{row['event_id']}.mseed")

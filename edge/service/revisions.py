@@ -132,7 +132,8 @@ class Reviser:
             return last | {"flags": sorted(flags)}
 
         traces = self._traces([event_of_row(row) for row in versions])
-        picks = [_with_second_s(pick.record(), event_of_row(last)) for pick in decision.picks]
+        last_event = event_of_row(last)
+        picks = [_with_second_s(pick.record(), last_event) for pick in decision.picks]
         row = event_row(self._relocated(traces, picks))
         flags = {*row["flags"], "reviewed"}
         return last | row | {"confidence": last.get("confidence"), "flags": sorted(flags)}

@@ -28,9 +28,8 @@ class PredictedArrivals:
     event: Event
     arrivals_ns: np.ndarray  # (2, receivers): the picks, and the computed times where there are none
     is_picked: np.ndarray  # (2, receivers)
-    split_s_ns: (
-        np.ndarray
-    )  # (2, receivers): the times of SH and SV, computed unless the second was picked; no rows in isotropic rock
+    # (2, receivers): the times of SH and SV, computed unless the second was picked; no rows in isotropic rock
+    split_s_ns: np.ndarray
     direct_start_ns: np.ndarray  # (receivers,): when its direct waves begin
     direct_end_ns: np.ndarray  # (receivers,)
     coda_end_ns: np.ndarray  # (receivers,)
