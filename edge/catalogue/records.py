@@ -14,6 +14,7 @@ Matrix = tuple[Vector, Vector, Vector]
 # The methods of the picks that fracbox makes.
 NETWORKS = "networks"
 BY_SEMBLANCE = "semblance"  # by correlation between neighbouring receivers; it is also the flag of their event
+BY_STACK = "stack"  # by correlation with the array's stacked wavelet; it is also the flag and locator of their event
 ANALYST = "analyst"
 
 # The kinds of strong motion, by its likely cause. Later releases may add others.

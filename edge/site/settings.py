@@ -49,6 +49,17 @@ class Classification(Section):
     )
 
 
+class Stack(Section):
+    """The stack of a surface array's waveforms, which finds events that no single trace shows."""
+
+    enabled: bool | None = Field(
+        default=None, description="whether events are sought by stacking; if absent, on a surface array of 48 or more"
+    )
+    false_per_hour: float = Field(
+        default=0.5, ge=0.001, le=100, description="how often noise alone may reach the stack's threshold"
+    )
+
+
 class Signal(Section):
     """What the arrivals are like."""
 
@@ -261,6 +272,7 @@ class Settings(Section):
     region: Region = Region()
     signal: Signal = Signal()
     judge: Classification = Classification()
+    stack: Stack = Stack()
     sensor: Sensor = Sensor()
     model: Model = Model()
     link: Link = Link()
