@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 NS = 1_000_000_000
-MAX_CHANNELS = 1536  # 512 receivers of three components
+MAX_CHANNELS = 4096
+MAX_RECEIVERS = 4096  # of one channel each; fewer if they have more
 MIN_RATE_HZ = 20.0  # slower channels record a station's health
 MAX_RATE_HZ = 100_000.0  # faster recordings are refused
 FILLER = -(2**31)  # what some converters write in a gap; others write zeros

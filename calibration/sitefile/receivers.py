@@ -14,7 +14,7 @@ from calibration.sitefile.table import ANGLE, TIME, Column, Table
 from edge.site.instruments import Instruments
 from edge.site.settings import Settings
 from edge.site.site import Receivers
-from firmware_bridge.frames import MAX_CHANNELS
+from firmware_bridge.frames import MAX_RECEIVERS
 
 log = logging.getLogger("fracbox")
 _COLUMNS = (
@@ -33,16 +33,21 @@ _COLUMNS = (
 )
 
 
+def _check_names(table: Table, names: list[str]) -> None:
+    """Raises SiteError if there are too many receivers, or a name is given twice."""
+    if len(names) > MAX_RECEIVERS:
+        raise table.error(f"{len(names)} receivers, and the limit is {MAX_RECEIVERS}")
+    first_line: dict[str, int] = {}
+    for name, line in zip(names, table.lines, strict=True):
+        if name in first_line:
+            raise table.error(f"station {name!r} is also on line {first_line[name]}; remove one", line)
+        first_line[name] = line
+
+
 def _read_table(folder: Path, settings: Settings) -> tuple[Receivers, Instruments]:
     table = Table(folder / settings.receivers, _COLUMNS)
     names = table.texts("station")
-    if 3 * len(names) > MAX_CHANNELS:
-        raise table.error(f"{len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
-    for row, name in enumerate(names):
-        if name in names[:row]:
-            raise table.error(
-                f"station {name!r} is also on line {table.lines[names.index(name)]}; remove one", table.lines[row]
-            )
+    _check_names(table, names)
     position, tilt = read_positions(table, settings, folder)
     if "tilt" in table:
         inclination = table.numbers("tilt", 0.0)

@@ -103,7 +103,7 @@ def test_velocity_units(load, velocity):
         ({"receivers": RECEIVERS.replace("1554.48", "deep")}, "line 3: depth 'deep' is not a number"),
         ({"receivers": RECEIVERS.replace("1.5,", "1,5,")}, "decimal commas"),
         ({"receivers": RECEIVERS.replace(",0,", ",337000,")}, "same coordinates"),
-        ({"receivers": RECEIVERS + "".join(f"X{i},0,0,1\n" for i in range(600))}, "limit is 512"),
+        ({"receivers": RECEIVERS + "".join(f"X{i},0,0,1\n" for i in range(4100))}, "limit is 4096"),
         ({"receivers": b"PK\x03\x04"}, "save the sheet as CSV"),
         ({"site": SITE + "[signal]\nband_hs = [1, 9]"}, "signal.band_hs is no setting; is it band_hz"),
         ({"site": SITE.replace("[100, 500]", "[500, 100]")}, "volume.east_m: give the smaller value first"),

@@ -17,7 +17,7 @@ from edge.site.instruments import FOR_EVER_NS, Epoch, Instruments
 from edge.site.settings import Anchor, Settings
 from edge.site.site import Receivers, Site
 from firmware_bridge.errors import RecordError, SiteError
-from firmware_bridge.frames import MAX_CHANNELS, MIN_RATE_HZ, natural_order
+from firmware_bridge.frames import MAX_RECEIVERS, MIN_RATE_HZ, natural_order
 
 log = logging.getLogger("fracbox")
 SAME_POSITION_M = 1.0
@@ -173,8 +173,8 @@ def read_stations(path: Path, settings: Settings, placed: bool = True) -> tuple[
         _wellhead(path, channels) if placed else Anchor(latitude=first.latitude, longitude=first.longitude)
     )
     found = _by_receiver(_near_anchor(path, channels, anchor) if placed else channels, anchor)
-    if placed and 3 * len(found) > MAX_CHANNELS:
-        raise SiteError(f"{path}: {len(found)} receivers, and the limit is {MAX_CHANNELS // 3}; export only the site's")
+    if placed and len(found) > MAX_RECEIVERS:
+        raise SiteError(f"{path}: {len(found)} receivers, and the limit is {MAX_RECEIVERS}; export only the site's")
     instruments = Instruments({name: tuple(epoch for _, epoch in pairs) for name, pairs in found.items()})
     current = [min(pairs, key=lambda pair: _outside_ns(pair[1], FOR_EVER_NS)) for pairs in found.values()]
     names = tuple(found)
