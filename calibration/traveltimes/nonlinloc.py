@@ -74,6 +74,10 @@ class GridTables(Tables):
     receivers: Receivers
     grids: tuple[tuple[_Grid, ...], ...]  # by phase, and then by receiver
 
+    def subset(self, chosen: np.ndarray) -> "GridTables":
+        grids = tuple(tuple(of_phase[receiver] for receiver in chosen) for of_phase in self.grids)
+        return GridTables(self.receivers.subset(chosen), grids)
+
     def times(self, points_m: np.ndarray) -> np.ndarray:
         by_grid_s = [grid.times(points_m) for phase_grids in self.grids for grid in phase_grids]
         time_s = np.stack(by_grid_s, axis=1).reshape(len(points_m), len(PHASES), -1)

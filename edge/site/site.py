@@ -1,6 +1,6 @@
 """A site, as the pipeline sees it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +52,16 @@ class Receivers:
             tilt_deg=np.zeros((count, 2)),
             static_s=np.zeros((2, count)),
         )
+
+    def subset(self, chosen: np.ndarray) -> "Receivers":
+        """The receivers at some indices."""
+        by_receiver = {
+            name: values[chosen]
+            for name in {one.name for one in fields(self)} - {"names", "static_s"}
+            if (values := getattr(self, name)) is not None
+        }
+        names = tuple(self.names[receiver] for receiver in chosen)
+        return Receivers(names=names, static_s=self.static_s[:, chosen], **by_receiver)
 
     def mean_distance_m(self, point_m: np.ndarray) -> float:
         """The receivers' mean distance from a point (3,)."""

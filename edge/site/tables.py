@@ -101,6 +101,10 @@ class Tables(ABC):
             SiteError: for SV, if a layer's anisotropy is such that its wavefront folds on a horizontal or vertical ray.
         """
 
+    @abstractmethod
+    def subset(self, chosen: np.ndarray) -> "Tables":
+        """The tables of the receivers at some indices. They share this one's memory."""
+
     @property
     def has_sv(self) -> bool:
         """Whether SV has traveltimes of its own, as it does in anisotropic layers."""
@@ -171,6 +175,9 @@ class LayeredTables(Tables):
     step_m: float  # between nodes, in depth and in offset
     time_s: np.ndarray  # (depths, offsets, levels, 2), float32
     scaled_cosine: np.ndarray  # of the incidence angle, times `COSINE_SCALE`; the same shape, int8
+
+    def subset(self, chosen: np.ndarray) -> "LayeredTables":
+        return replace(self, receivers=self.receivers.subset(chosen), level=self.level[chosen])
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
         return self.rays(points_m).time_s.transpose(2, 0, 1)
@@ -243,6 +250,11 @@ class SiteTables(Tables):
     fine: Tables
     coarse: Tables
     shear: Tables | None = None  # over the same boxes, with SV in the place of P
+
+    def subset(self, chosen: np.ndarray) -> "SiteTables":
+        shear = self.shear.subset(chosen) if self.shear else None
+        receivers = self.receivers.subset(chosen)
+        return SiteTables(receivers, self.reach_m, self.fine.subset(chosen), self.coarse.subset(chosen), shear)
 
     @property
     def has_sv(self) -> bool:
