@@ -73,7 +73,7 @@ def time_run(pipeline: StreamingPipeline, frames: Iterable[Frame]) -> Timing:
         work_s += spent_s
         ready_ns = max(ready_ns, end_ns) + round(spent_s * NS)
         for event in events:
-            last_arrival_ns = max(pick.time_ns for pick in event.picks)
+            last_arrival_ns = max((pick.time_ns for pick in event.picks), default=event.time_ns)
             latency_s.append((ready_ns - last_arrival_ns) / NS)
         found += events
     found += events_in(pipeline.finish())

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edge.catalogue.arrays import CHI_SQUARE_90, covariance, position, standard_errors
+from edge.catalogue.mechanisms import unit_tensor
 from edge.catalogue.records import Event, Pick
 from firmware_bridge.frames import NS
 
@@ -17,6 +18,8 @@ _SIGMAS_IN_90_PERCENT = 1.645  # of a normal distribution, on either side
 _LEAST_VARIANCE_M2 = 1e-9  # rounding in a file can leave the short axis of a long ellipsoid with none
 _CLEAR_SNR_DB = 6.0  # of a reference arrival whose pick is scored
 _FEWEST_SHARED_PICKS = 4  # that make two events one, wherever they are located
+_MANY_PICKS = 100  # from which two different events share a few by chance
+_SHARE_OF_MANY_PICKS = 0.25  # that must then be shared
 _SEARCH_PICK_TOLERANCES = 40  # the least half-width of the search for a match, in units of `Tolerance.pick_s`
 _DEFAULT_BAND_TOP_HZ = 350  # for which `Tolerance` has its defaults
 
@@ -42,6 +45,22 @@ def tolerance_for(band_hz: tuple[float, float]) -> Tolerance:
 
 def _arrivals(event: Event) -> Arrivals:
     return {(pick.station, pick.phase): pick.time_ns for pick in event.picks}
+
+
+def _shared_picks_needed(true: Event, found: Event) -> float:
+    """For two events to be one, wherever they are located."""
+    fewer = min(len(true.picks), len(found.picks))
+    if fewer >= _MANY_PICKS:
+        return _SHARE_OF_MANY_PICKS * fewer
+    return min(_FEWEST_SHARED_PICKS, len(_arrivals(true)) or _FEWEST_SHARED_PICKS)
+
+
+def _tensor_angle_deg(true: Event, found: Event) -> float:
+    """The angle between their moment tensors, from 0 to 180; NaN unless both have a mechanism."""
+    if true.mechanism is None or found.mechanism is None:
+        return np.nan
+    cosine = np.sum(unit_tensor(true.mechanism) * unit_tensor(found.mechanism)) / 2
+    return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
 
 def _is_clear(event: Event) -> bool:
@@ -109,11 +128,10 @@ class Comparison:
             window_ns = round(least_window_s * NS) + duration_ns
             first = bisect_left(by_time, (true.time_ns - window_ns, 0))
             end = bisect_left(by_time, (true.time_ns + window_ns, 0))
-            needed = min(_FEWEST_SHARED_PICKS, len(arrivals) or _FEWEST_SHARED_PICKS)
             for time_ns, found_index in by_time[first:end]:
                 found = self.found[found_index]
                 shared = self._shared_picks(arrivals, found)
-                if shared >= needed or self._has_near_origin(true, found):
+                if shared >= _shared_picks_needed(true, found) or self._has_near_origin(true, found):
                     yield -shared, abs(time_ns - true.time_ns), true_index, found_index
 
     @cached_property
@@ -222,4 +240,6 @@ class Comparison:
         scores["inside_90"] = _share_inside_90_percent(self.offsets_m(), self.sigmas_m())
         scores["inside_90_ellipsoid"] = self._share_inside_ellipsoid()
         scores["mw_mean_error"] = self._mean_mw_error()
+        if any(true.mechanism for true in self.reference):
+            scores["tensor_median_deg"] = _statistic(np.median, [_tensor_angle_deg(*pair) for pair in self.pairs], 1)
         return scores

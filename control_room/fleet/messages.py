@@ -1,6 +1,7 @@
 """What boxes publish. Anyone on the broker can write anything, so all of it is checked."""
 
 import json
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -16,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from edge.catalogue.columns import EVENT_COLUMNS, SPLIT_S_COLUMNS
+from edge.catalogue.columns import EVENT_COLUMNS, PICK_DETAIL_COLUMNS
 from edge.catalogue.rows import Row
 from edge.service.operator.commands import MOST_MOTIONS
 from edge.site.outline import Outline
@@ -29,6 +30,10 @@ Sentence = Annotated[str, Field(max_length=2000)]
 Number = Annotated[float, Field(ge=-1e15, le=1e15)]
 Light = Literal["green", "amber", "red", "unknown"]
 Count = Annotated[int, Field(ge=0, le=2**53)]
+
+
+def _without_empty(row: Row, optional_keys: Sequence[str]) -> Row:
+    return {key: value for key, value in row.items() if value is not None or key not in optional_keys}
 
 
 class _Message(BaseModel):
@@ -44,15 +49,31 @@ class _Pick(_Message):
     deviation: Number | None = None
     snr_db: Number | None = None
     residual_s: Number | None = None
+    channel: Text | None = None
+    method: Text | None = None
+    polarity: Literal[-1, 1] | None = None
     wave: Literal["SH", "SV"] | None = None
     second_time: Time | None = None
     second_sigma_s: Number | None = None
     second_residual_s: Number | None = None
 
     @model_serializer(mode="wrap")
-    def _without_empty_split_s(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    def _without_empty_details(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """As in the payload, those keys are there only if they have a value."""
-        return {key: value for key, value in serialize(self).items() if value is not None or key not in SPLIT_S_COLUMNS}
+        return _without_empty(serialize(self), PICK_DETAIL_COLUMNS)
+
+
+class _Mechanism(_Message):
+    strike_deg: Number
+    dip_deg: Number
+    rake_deg: Number
+    m_nn: float | None = None
+    m_ee: float | None = None
+    m_dd: float | None = None
+    m_ne: float | None = None
+    m_nd: float | None = None
+    m_ed: float | None = None
+    uncertainty_deg: Number | None = None
 
 
 class _Estimate(_Message):
@@ -101,6 +122,13 @@ class _Event(_Message):
     estimates: list[_Estimate] = Field(default=[], max_length=10)
     picks: list[_Pick] = Field(default=[], max_length=MAX_CHANNELS)
     review: _Review | None = None
+    mechanism: _Mechanism | None = None
+    picks_left_out: Count | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_empty_options(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """As in the payload, those keys are there only if they have a value."""
+        return _without_empty(serialize(self), ("mechanism", "picks_left_out"))
 
 
 class _OperatorNote(_Message):

@@ -18,9 +18,8 @@ from edge.catalogue.columns import (
     PICK_COLUMNS,
     PICK_DETAIL_COLUMNS,
 )
-from edge.catalogue.parsing import implied_pick_method
-from edge.catalogue.records import Event
-from edge.catalogue.rows import Row, estimate_row, event_cells, mechanism_row, origin_row, split_s_cells
+from edge.catalogue.records import Event, implied_pick_method
+from edge.catalogue.rows import Row, estimate_row, event_cells, mechanism_row, origin_row, pick_detail_cells
 from firmware_bridge.errors import StateError
 from firmware_bridge.frames import NS, iso
 
@@ -122,8 +121,7 @@ class _PickTable(_Table):
                 pick.snr_db,
                 pick.residual_s,
             ]
-            stated_method = None if pick.method == implied_method else pick.method
-            details = (pick.channel, stated_method, pick.polarity, *split_s_cells(pick))
+            details = pick_detail_cells(pick, implied_method)
             if details != _NO_DETAILS and not self._has_details:
                 self._add_detail_columns()
             if self._has_details:

@@ -7,9 +7,6 @@ from typing import Any
 
 from edge.catalogue.columns import COVARIANCE_COLUMNS, POSITION_COLUMNS, SIGMA_COLUMNS, TENSOR_COLUMNS
 from edge.catalogue.records import (
-    ANALYST,
-    BY_SEMBLANCE,
-    NETWORKS,
     Annotations,
     Estimate,
     Event,
@@ -21,6 +18,7 @@ from edge.catalogue.records import (
     OriginQuality,
     Pick,
     Size,
+    implied_pick_method,
 )
 from edge.catalogue.rows import Row
 from firmware_bridge.frames import from_iso
@@ -28,20 +26,6 @@ from firmware_bridge.frames import from_iso
 _UNKNOWN_POSITION = (math.nan, math.nan, math.nan)
 _MICROSECOND_DIGITS = 6
 _SIZE_COLUMNS = ("mw", "corner_hz", "pgv_m_s", "sigma_mw", "ml")
-
-
-def implied_pick_method(model_version: str, flags: Sequence[str]) -> str | None:
-    """The method of an event's picks where they state none.
-
-    Args:
-        model_version: the event's, which is empty unless fracbox found it.
-        flags: the event's. A rejected event keeps the picks that it had, which may be of either method.
-    """
-    if not model_version or "rejected" in flags:
-        return None
-    if "reviewed" in flags:
-        return ANALYST
-    return BY_SEMBLANCE if BY_SEMBLANCE in flags else NETWORKS
 
 
 def _numbers(row: Row, columns: Sequence[str]) -> Any:

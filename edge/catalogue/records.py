@@ -4,12 +4,14 @@
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from firmware_bridge.frames import to_datetime
 
 Vector = tuple[float, float, float]  # east, north, depth
 Matrix = tuple[Vector, Vector, Vector]
+Tensor = tuple[float, float, float, float, float, float]  # on the axes north, east and down: nn, ee, dd, ne, nd, ed
 
 # The methods of the picks that fracbox makes.
 NETWORKS = "networks"
@@ -26,6 +28,20 @@ TOOL_NOISE = "tool_noise"  # receivers that are shaken each by itself
 TUBE_WAVE = "tube_wave"
 MACHINERY = "machinery"  # pumps, engines, vibrators
 SURFACE_NOISE = "surface_noise"  # traffic, impacts, air waves
+
+
+def implied_pick_method(model_version: str, flags: Sequence[str]) -> str | None:
+    """The method of an event's picks where they state none.
+
+    Args:
+        model_version: the event's, which is empty unless fracbox found it.
+        flags: the event's. A rejected event keeps the picks that it had, which may be of either method.
+    """
+    if not model_version or "rejected" in flags:
+        return None
+    if "reviewed" in flags:
+        return ANALYST
+    return BY_SEMBLANCE if BY_SEMBLANCE in flags else NETWORKS
 
 
 def id_at(time_ns: int) -> str:
@@ -102,8 +118,7 @@ class FocalMechanism:
     strike_deg: float
     dip_deg: float
     rake_deg: float
-    # On the axes north, east and down, in the order nn, ee, dd, ne, nd, ed.
-    moment_tensor: tuple[float, float, float, float, float, float] | None = None
+    moment_tensor: Tensor | None = None
     uncertainty_deg: float | None = None
 
 

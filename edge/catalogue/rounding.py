@@ -4,7 +4,18 @@ import math
 from dataclasses import replace
 from typing import cast
 
-from edge.catalogue.records import Estimate, Event, Matrix, Origin, OriginQuality, Pick, Size, Vector
+from edge.catalogue.records import (
+    Estimate,
+    Event,
+    FocalMechanism,
+    Matrix,
+    Origin,
+    OriginQuality,
+    Pick,
+    Size,
+    Tensor,
+    Vector,
+)
 
 _LENGTH_DECIMALS = 2  # centimetres, for positions, their errors and their covariances
 _TIME_DECIMALS = 6  # microseconds
@@ -12,6 +23,8 @@ _PROBABILITY_DECIMALS = 3
 _SNR_DECIMALS = 1
 _MAGNITUDE_DECIMALS = 2
 _FREQUENCY_DECIMALS = 1
+_ANGLE_DECIMALS = 1
+_TENSOR_DIGITS = 5  # significant ones, of its largest component
 _VELOCITY_DIGITS = 3  # significant ones, since ground velocities span many decades
 
 
@@ -66,6 +79,7 @@ def _pick(pick: Pick) -> Pick:
         deviation=_optional(pick.deviation, _PROBABILITY_DECIMALS),
         snr_db=_optional(pick.snr_db, _SNR_DECIMALS),
         residual_s=_optional(pick.residual_s, _TIME_DECIMALS),
+        polarity=None if pick.polarity is None else int(pick.polarity),
         second_sigma_s=_optional(pick.second_sigma_s, _TIME_DECIMALS),
         second_residual_s=_optional(pick.second_residual_s, _TIME_DECIMALS),
     )
@@ -86,6 +100,28 @@ def _estimate(estimate: Estimate) -> Estimate:
     return Estimate(estimate.locator, _position(estimate.position_m), confidence)
 
 
+def _tensor(tensor: Tensor) -> Tensor:
+    """Its scale is free, so the precision follows its largest component."""
+    largest = max((abs(component) for component in tensor if math.isfinite(component)), default=0.0)
+    decimals = _TENSOR_DIGITS - math.ceil(math.log10(largest or 1))
+    return cast(Tensor, tuple(_number(component, decimals) for component in tensor))
+
+
+def _mechanism(mechanism: FocalMechanism) -> FocalMechanism | None:
+    """None unless its nodal plane is known."""
+    angles_deg = mechanism.strike_deg, mechanism.dip_deg, mechanism.rake_deg
+    if not all(map(math.isfinite, angles_deg)):
+        return None
+    strike_deg, dip_deg, rake_deg = (_number(angle_deg, _ANGLE_DECIMALS) for angle_deg in angles_deg)
+    return FocalMechanism(
+        strike_deg=strike_deg,
+        dip_deg=dip_deg,
+        rake_deg=rake_deg,
+        moment_tensor=_tensor(mechanism.moment_tensor) if mechanism.moment_tensor else None,
+        uncertainty_deg=_optional(mechanism.uncertainty_deg, _ANGLE_DECIMALS),
+    )
+
+
 def rounded(event: Event) -> Event:
     """The event as it is published. Its `quality` is stated, since the RMS is that of the unrounded residuals."""
     return replace(
@@ -98,4 +134,5 @@ def rounded(event: Event) -> Event:
         confidence=_optional(event.confidence, _PROBABILITY_DECIMALS),
         quality=_quality(event.preferred_quality),
         other_origins=tuple(map(_origin, event.other_origins)),
+        mechanism=_mechanism(event.mechanism) if event.mechanism else None,
     )

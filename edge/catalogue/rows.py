@@ -7,12 +7,23 @@ from typing import Any
 from edge.catalogue.columns import (
     COVARIANCE_COLUMNS,
     EVENT_COLUMNS,
+    PICK_DETAIL_COLUMNS,
     POSITION_COLUMNS,
     SIGMA_COLUMNS,
-    SPLIT_S_COLUMNS,
     TENSOR_COLUMNS,
 )
-from edge.catalogue.records import Estimate, Event, FocalMechanism, Motion, Origin, OriginQuality, Pick, Size
+from edge.catalogue.records import (
+    BY_STACK,
+    Estimate,
+    Event,
+    FocalMechanism,
+    Motion,
+    Origin,
+    OriginQuality,
+    Pick,
+    Size,
+    implied_pick_method,
+)
 from edge.catalogue.rounding import rounded, rounded_velocity
 from firmware_bridge.frames import iso
 
@@ -90,14 +101,16 @@ def mechanism_row(mechanism: FocalMechanism) -> Row:
     }
 
 
-def split_s_cells(pick: Pick) -> tuple[str | None, str | None, float | None, float | None]:
-    """The values of `SPLIT_S_COLUMNS`."""
+def pick_detail_cells(pick: Pick, implied_method: str | None) -> tuple[str | float | None, ...]:
+    """The values of `PICK_DETAIL_COLUMNS`. The method is stated only if it is not the one that its event implies."""
+    stated_method = None if pick.method == implied_method else pick.method
     second_time = None if pick.second_time_ns is None else iso(pick.second_time_ns)
-    return pick.wave, second_time, pick.second_sigma_s, pick.second_residual_s
+    of_split_s = pick.wave, second_time, pick.second_sigma_s, pick.second_residual_s
+    return pick.channel, stated_method, pick.polarity, *of_split_s
 
 
-def _pick_row(pick: Pick) -> Row:
-    """It has those of `SPLIT_S_COLUMNS` for which the pick has a value."""
+def _pick_row(pick: Pick, implied_method: str | None) -> Row:
+    """It has those of `PICK_DETAIL_COLUMNS` for which the pick has a value."""
     row = {
         "station": pick.station,
         "phase": pick.phase,
@@ -108,21 +121,30 @@ def _pick_row(pick: Pick) -> Row:
         "snr_db": pick.snr_db,
         "residual_s": pick.residual_s,
     }
-    of_split_s = zip(SPLIT_S_COLUMNS, split_s_cells(pick), strict=True)
-    return row | {column: value for column, value in of_split_s if value is not None}
+    details = zip(PICK_DETAIL_COLUMNS, pick_detail_cells(pick, implied_method), strict=True)
+    return row | {column: value for column, value in details if value is not None}
 
 
 def unrounded_event_row(event: Event) -> Row:
-    """Every one of `EVENT_COLUMNS`, and the lists `estimates` and `picks`."""
+    """Every one of `EVENT_COLUMNS`, the lists `estimates` and `picks`, and the `mechanism` if there is one."""
     row = event_cells(event)
     row["estimates"] = [estimate_row(estimate) for estimate in event.estimates]
-    row["picks"] = [_pick_row(pick) for pick in event.picks]
+    implied_method = implied_pick_method(event.model_version, event.flags)
+    row["picks"] = [_pick_row(pick, implied_method) for pick in event.picks]
+    if event.mechanism:
+        row["mechanism"] = mechanism_row(event.mechanism)
     return row
 
 
 def event_row(event: Event) -> Row:
     """The payload of an event that the pipeline has found: `unrounded_event_row`, at the published precision."""
     return unrounded_event_row(rounded(event))
+
+
+def is_by_stack(row: Row) -> bool:
+    """Whether an event's payload has an origin that does not rest on its picks, of which it may have none."""
+    picks = row["picks"]
+    return BY_STACK in row["flags"] or not picks or picks[0].get("method") == BY_STACK
 
 
 def _rounded_azimuth(azimuth_deg: float | None) -> float | None:
@@ -163,6 +185,5 @@ def summary(row: Row) -> str:
         parts.append(f"Mw {bound}{row['mw']:4.1f}")
     if row.get("ml") is not None:
         parts.append(f"ML {row['ml']:4.1f}")
-    phases = [pick["phase"] for pick in row["picks"]]
-    parts.append(f"{phases.count('P'):2d} P {phases.count('S'):2d} S")
+    parts.append(f"{row['n_p'] or 0:2d} P {row['n_s'] or 0:2d} S")
     return "  ".join([*parts, *row["flags"]])

@@ -33,7 +33,8 @@ _CHECK_EVERY_S = 0.5  # whether the status has changed
 _POLL_S = 0.01  # the longest that a stored event waits to be sent
 _FLUSH_S = 3.0  # at a stop, for the events in the outbox
 _ERROR_LENGTH = 200  # characters of a refused command's error that go into the status
-# What is left of a status that is too large for the broker.
+# What a status that is too large for the broker loses first, and what is left of it if that is not enough.
+_KEYS_BY_RECEIVER = ("noise_m_s", "noise_counts", "channels")
 _ESSENTIAL_KEYS = (
     "site",
     "box",
@@ -207,6 +208,9 @@ class Messaging:
         """It is stored whole, and trimmed for the broker if need be."""
         state.write_status(self._folder, status)
         most_bytes = self.connection.most_payload_bytes(f"{self._topic}/status")
+        for key in _KEYS_BY_RECEIVER:
+            if len(encode(status)) > most_bytes:
+                status = {name: value for name, value in status.items() if name != key} | {"trimmed": True}
         if len(encode(status)) > most_bytes:
             status = {key: status[key] for key in _ESSENTIAL_KEYS} | {"trimmed": True}
         while len(encode(status)) > most_bytes and len(status["problems"]) > 1:

@@ -299,7 +299,8 @@ class Processor:
         payload = self.catalogue.add(self._labels | event_row(event), same_pick_s, is_provisional)
         if not payload:
             return
-        self.waveforms.keep(replace(event, event_id=payload["event_id"]))
+        assert self.pipeline.locator
+        self.waveforms.keep(replace(event, event_id=payload["event_id"]), self.pipeline.locator.tables)
         for listener in self.on_event:
             listener(payload)
 

@@ -11,7 +11,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import ANALYST, Event, Pick
-from edge.catalogue.rows import Row, event_row
+from edge.catalogue.rows import Row, event_row, is_by_stack
 from edge.processing.characterise import characterise
 from edge.processing.waveforms.excerpt import read_traces
 from edge.processing.waveforms.source import WaveformSource
@@ -19,6 +19,7 @@ from edge.processing.waveforms.traces import Traces
 from edge.service.mqtt.publisher import read_command
 from edge.service.processor import Processor
 from edge.service.store.archive_source import ArchiveSource
+from edge.service.store.waveforms import last_arrival_ns
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
@@ -54,6 +55,7 @@ class ReviewDecision(BaseModel):
 
     `by` names the analysts. With `undo`, the event goes back to its last version that was not rejected. Such a decision
     is also `accepted` with the event's own picks, so a box that does not know `undo` brings it back by relocating it.
+    An event of the stack that is `accepted` with no picks keeps its origin, its picks and its mechanism.
     """
 
     event_id: str = Field(max_length=100)
@@ -131,23 +133,30 @@ class Reviser:
             flags = {*last["flags"], "rejected", "reviewed"} - {"review"}
             return last | {"flags": sorted(flags)}
 
+        if not decision.picks and is_by_stack(last):
+            flags = {*last["flags"], "reviewed"} - {"review", "rejected"}
+            return last | {"flags": sorted(flags)}
+
         traces = self._traces([event_of_row(row) for row in versions])
         last_event = event_of_row(last)
         picks = [_with_second_s(pick.record(), last_event) for pick in decision.picks]
-        row = event_row(self._relocated(traces, picks))
-        flags = {*row["flags"], "reviewed"}
-        return last | row | {"confidence": last.get("confidence"), "flags": sorted(flags)}
+        relocated = self._relocated(traces, picks)
+        flags = {*relocated.flags, "reviewed"}
+        row = event_row(replace(relocated, flags=tuple(sorted(flags)), confidence=last_event.confidence))
+        kept = {key: value for key, value in last.items() if key != "mechanism"}  # it was fitted at the former origin
+        return kept | row
 
     def _traces(self, versions: list[Event]) -> Traces:
         """An event's waveforms, from its own file or else from the archive. Raises RecordError if neither has any."""
         path = self._waveforms / f"{versions[0].event_id}.mseed"
         source: WaveformSource = Recording([path]) if path.exists() else self._archive
 
-        array = self._processor.pipeline.array
-        picks = [pick for version in versions for pick in version.picks]
-        start_ns, end_ns = array.span_ns(picks)
-        traveltime_ns = min(pick.time_ns for pick in picks) - min(version.time_ns for version in versions)
-        return read_traces(source, array, start_ns - max(traveltime_ns, 0), end_ns)
+        pipeline = self._processor.pipeline
+        assert pipeline.locator
+        times_ns = [pick.time_ns for version in versions for pick in version.picks]
+        for version in versions:
+            times_ns += [version.time_ns, last_arrival_ns(version, pipeline.locator.tables)]
+        return read_traces(source, pipeline.array, *pipeline.array.span_of_times_ns(times_ns))
 
     def _relocated(self, traces: Traces, picks: list[Pick]) -> Event:
         """The event of an analyst's picks. Raises RecordError if they cannot be located in these waveforms."""

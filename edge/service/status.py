@@ -140,7 +140,8 @@ class StatusReporter:
 
         for kind, names in snapshot.channels.items():
             if names and (snapshot.done_ns or kind == "unknown"):
-                yield f"{kind} channels: {first_names(names)}"
+                count = f" ({len(names)} in all)" if len(names) > MOST_NAMES else ""
+                yield f"{kind} channels: {first_names(names)}{count}"
         if snapshot.silent:
             yield f"only the noise of the converter, so perhaps unplugged: {first_names(snapshot.silent)}"
         for name, fault in list(snapshot.out_of_step.items())[:MOST_NAMES]:

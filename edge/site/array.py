@@ -62,7 +62,10 @@ class Array:
 
     def span_ns(self, picks: Sequence[Pick]) -> tuple[int, int]:
         """The start and end of a time window that holds these picks, and enough around them to measure the noise."""
-        times_ns = [pick.time_ns for pick in picks]
+        return self.span_of_times_ns([pick.time_ns for pick in picks])
+
+    def span_of_times_ns(self, times_ns: Sequence[int]) -> tuple[int, int]:
+        """Likewise, for any times."""
         margin_ns = round(_MARGIN / self.rate_hz * NS)
         return min(times_ns) - margin_ns, max(times_ns) + margin_ns
 

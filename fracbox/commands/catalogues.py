@@ -2,9 +2,10 @@
 
 import json
 import re
+from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +13,9 @@ from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, console, say
 from fracbox.commands.job_options import Site
 from fracbox.commands.output import out_option
+
+if TYPE_CHECKING:
+    from edge.catalogue.records import Event
 
 _EXPORTED_FILES = {"csv": "events.csv", "quakeml": "events.xml", "nonlinloc": "events.obs"}  # by format
 
@@ -111,7 +115,14 @@ def export(
     if kind == "quakeml" and site_path is None:
         raise FracboxError("QuakeML holds latitude and longitude; add --site, with an [anchor] in it")
     counter = count()  # advances with each event that is written
-    events = (event for event, _ in zip(stream_catalogue(catalogue), counter, strict=False))
+
+    def counted(events: Iterator["Event"]) -> Iterator["Event"]:
+        for event in events:
+            if event.picks or kind != "nonlinloc":
+                next(counter)
+            yield event
+
+    events = counted(stream_catalogue(catalogue))
     path = out / _EXPORTED_FILES[kind]
     if kind == "csv":
         write_catalogue(out, events)

@@ -11,7 +11,9 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from edge.catalogue.arrays import covariance
-from edge.catalogue.records import Event, Origin, Pick
+from edge.catalogue.mechanisms import NodalPlane, auxiliary_plane, has_tensor, source_type, unit_tensor
+from edge.catalogue.records import Event, FocalMechanism, Origin, Pick
+from edge.processing.magnitude.source import moment_n_m
 from edge.site.geography import to_globe
 from edge.site.settings import Anchor
 from firmware_bridge.errors import SiteError
@@ -28,6 +30,9 @@ _DEGREE_DECIMALS = 9  # a tenth of a millimetre
 _LONGEST_STATION_CODE = 8  # that the schema allows
 _ONE_SIGMA_ELLIPSE_PERCENT = 39.3  # the probability within it
 _MAGNITUDE_IDS = {"Mw": "magnitude", "ML": "magnitude/local"}  # of the types that are written
+_POLARITIES = {1: "positive", -1: "negative"}
+_TENSOR_ELEMENTS = {"Mrr": (0, 0), "Mtt": (1, 1), "Mpp": (2, 2), "Mrt": (0, 1), "Mrp": (0, 2), "Mtp": (1, 2)}
+_MOMENT_DIGITS = 5
 
 
 def _printable(text: str) -> str:
@@ -112,6 +117,64 @@ def _add_magnitudes(parent: Element, event: Event, event_uri: str) -> None:
         _add_texts(parent, preferredMagnitudeID=f"{event_uri}/{_MAGNITUDE_IDS['Mw']}")
 
 
+def _spherical_tensor(mechanism: FocalMechanism, anchor: Anchor) -> np.ndarray:
+    """The tensor (3, 3) of unit moment on QuakeML's axes r, theta and phi: up, true south and true east."""
+    turn = np.radians(anchor.grid_north_deg)
+    up = [0, 0, -1]
+    south = [-np.cos(turn), np.sin(turn), 0]
+    east = [np.sin(turn), np.cos(turn), 0]
+    axes = np.array([up, south, east])
+    return axes @ unit_tensor(mechanism) @ axes.T
+
+
+def _add_moment_tensor(
+    parent: Element, mechanism: FocalMechanism, mw: float | None, event_uri: str, anchor: Anchor
+) -> None:
+    """In newton metres, by the moment magnitude. With none, the tensor has a moment of one, and a comment says so."""
+    element = SubElement(parent, "momentTensor", publicID=f"{event_uri}/momentTensor")
+    _add_texts(element, derivedOriginID=f"{event_uri}/origin")
+    scalar_n_m = 1.0
+    if mw is None:
+        _add_texts(SubElement(element, "comment"), text="the moment is not known, so the tensor is normalised")
+    else:
+        scalar_n_m = moment_n_m(mw)
+        _add_texts(element, momentMagnitudeID=f"{event_uri}/{_MAGNITUDE_IDS['Mw']}")
+        _add_quantity(element, "scalarMoment", f"{scalar_n_m:.{_MOMENT_DIGITS}g}")
+
+    tensor_n_m = scalar_n_m * _spherical_tensor(mechanism, anchor)
+    components = SubElement(element, "tensor")
+    for tag, index in _TENSOR_ELEMENTS.items():
+        _add_quantity(components, tag, f"{tensor_n_m[index]:.{_MOMENT_DIGITS}g}")
+    shares = source_type(mechanism)
+    _add_texts(element, doubleCouple=shares.double_couple, clvd=abs(shares.clvd), iso=abs(shares.isotropic))
+
+
+def _add_nodal_planes(parent: Element, mechanism: FocalMechanism, anchor: Anchor) -> None:
+    """Their strikes are from true north."""
+    element = SubElement(parent, "nodalPlanes")
+    stated = NodalPlane(mechanism.strike_deg, mechanism.dip_deg, mechanism.rake_deg)
+    for tag, plane in ("nodalPlane1", stated), ("nodalPlane2", auxiliary_plane(mechanism)):
+        angles = SubElement(element, tag)
+        _add_quantity(angles, "strike", round((plane.strike_deg + anchor.grid_north_deg) % 360, 1))
+        _add_quantity(angles, "dip", plane.dip_deg)
+        _add_quantity(angles, "rake", plane.rake_deg)
+
+
+def _add_mechanism(parent: Element, event: Event, event_uri: str, anchor: Anchor) -> None:
+    """The event's origin must have been written."""
+    mechanism = event.mechanism
+    if mechanism is None:
+        return
+    element = SubElement(parent, "focalMechanism", publicID=f"{event_uri}/focalMechanism")
+    _add_texts(element, triggeringOriginID=f"{event_uri}/origin")
+    _add_nodal_planes(element, mechanism, anchor)
+    if mechanism.uncertainty_deg is not None:
+        _add_texts(SubElement(element, "comment"), text=f"uncertainty: {mechanism.uncertainty_deg} degrees")
+    if has_tensor(mechanism):
+        _add_moment_tensor(element, mechanism, event.mw, event_uri, anchor)
+    _add_texts(parent, preferredFocalMechanismID=f"{event_uri}/focalMechanism")
+
+
 def _add_pick(parent: Element, pick: Pick, pick_uri: str) -> None:
     """A station's name that is too long keeps its end, and is given whole in a comment."""
     element = SubElement(parent, "pick", publicID=pick_uri)
@@ -120,7 +183,7 @@ def _add_pick(parent: Element, pick: Pick, pick_uri: str) -> None:
     SubElement(element, "waveformID", networkCode="XX", stationCode=station[-_LONGEST_STATION_CODE:])
     if len(station) > _LONGEST_STATION_CODE:
         _add_texts(SubElement(element, "comment"), text=f"station: {station}")
-    _add_texts(element, phaseHint=pick.phase)
+    _add_texts(element, phaseHint=pick.phase, polarity=_POLARITIES.get(pick.polarity or 0))
 
 
 def _event_uri(event: Event) -> str:
@@ -139,6 +202,7 @@ def _event_xml(event: Event, anchor: Anchor) -> str:
     origin = event.preferred_origin
     if origin and all(map(math.isfinite, origin.position_m)):
         _add_origin(element, event, origin, event_uri, anchor)
+        _add_mechanism(element, event, event_uri, anchor)
     _add_magnitudes(element, event, event_uri)
     for number, pick in enumerate(_all_picks(event)):
         _add_pick(element, pick, f"{event_uri}/pick/{number}")
@@ -149,7 +213,7 @@ def quakeml(events: Iterable[Event], anchor: Anchor | None) -> Iterator[str]:
     """The document, an event at a time.
 
     Args:
-        events: each is written with its preferred origin.
+        events: each is written with its preferred origin, and its focal mechanism.
         anchor: ties the site's coordinates to latitude and longitude.
 
     Raises:

@@ -148,7 +148,8 @@ def test_another_programs_table_keeps_the_little_that_it_states(tmp_path):
 
 def test_a_boxs_revisions_are_the_events_earlier_origins(tmp_path):
     automatic = automatic_event()
-    revised = replace(automatic, position_m=(30.0, 20.0, 1790.0), flags=("reviewed",))
+    picks = tuple(replace(pick, method=ANALYST) for pick in automatic.picks)
+    revised = replace(automatic, picks=picks, position_m=(30.0, 20.0, 1790.0), flags=("reviewed",))
     rejected = replace(revised, flags=("rejected", "reviewed"))
     with closing(Catalogue(tmp_path / "catalogue.sqlite")) as catalogue:
         for revision, version in enumerate([automatic, revised, rejected, revised]):

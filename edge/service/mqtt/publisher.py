@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import time
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from edge.service.store.catalogue import Catalogue
 
 log = logging.getLogger("fracbox")
 MAX_COMMAND_BYTES = 1024
+MOST_SENT_PICKS = 1024  # of one event: some 200 kB, which a thin link carries and every control room takes
 _RESERVED_FOR_NEW = 4  # of the messages in flight, which a replay leaves to new events
 _RETRY_S = 5.0  # after a refusal
 _TRIMMED_RETRY_S = 0.5  # after a refusal for size, which fewer picks may fix
@@ -47,19 +49,36 @@ def read_command(message: MQTTMessage, limit: int = MAX_COMMAND_BYTES) -> dict[s
     return command
 
 
+def _with_only(row: Row, picks: list[Row]) -> Row:
+    """An event with some of its picks. It is flagged, and says how many are left out."""
+    flags = row["flags"] if "trimmed" in row["flags"] else [*row["flags"], "trimmed"]
+    left_out = row.get("picks_left_out", 0) + len(row["picks"]) - len(picks)
+    return row | {"flags": flags, "picks": picks, "picks_left_out": left_out}
+
+
+def _thinned(row: Row) -> Row:
+    """An event with at most `MOST_SENT_PICKS`. They are of evenly chosen receivers, so that they span the array."""
+    picks = row.get("picks", ())
+    if len(picks) <= MOST_SENT_PICKS:
+        return row
+    stations = list(dict.fromkeys(pick["station"] for pick in picks))
+    most_stations = MOST_SENT_PICKS // len({pick["phase"] for pick in picks})
+    chosen = set(stations[:: math.ceil(len(stations) / most_stations)])
+    return _with_only(row, [pick for pick in picks if pick["station"] in chosen])
+
+
 def _trimmed_to(row: Row, most_bytes: float) -> Row:
-    """An event with as many of its most probable picks as fit in a payload. It says how many are left out."""
+    """An event with as many of its picks as fit in a payload: the most probable, or else the strongest."""
     picks = row["picks"]
-    trimmed = row | {"flags": [*row["flags"], "trimmed"], "picks": [], "picks_left_out": len(picks)}
-    free_bytes = most_bytes - len(encode(trimmed))
-    most_probable_first = sorted(range(len(picks)), key=lambda index: -(picks[index]["probability"] or 0))
+    free_bytes = most_bytes - len(encode(_with_only(row, [])))
+    quality = [(pick["probability"] or 0, pick["snr_db"] or 0) for pick in picks]
     kept = []
-    for index in most_probable_first:
+    for index in sorted(range(len(picks)), key=quality.__getitem__, reverse=True):
         free_bytes -= len(encode(picks[index])) + len(",")
         if free_bytes < 0:
             break
         kept.append(index)
-    return trimmed | {"picks": [picks[index] for index in sorted(kept)], "picks_left_out": len(picks) - len(kept)}
+    return _with_only(row, [picks[index] for index in sorted(kept)])
 
 
 class Publisher:
@@ -72,7 +91,7 @@ class Publisher:
 
     def __init__(self, catalogue: Catalogue, topic: str) -> None:
         self.refusal: str | None = None  # the broker's reason, while it refuses the rows
-        self.trimmed = 0  # events that went without some of their picks
+        self.trimmed = 0  # events that the broker's limit left without some of their picks
         self._catalogue = catalogue
         self._topic = topic
         self._catalogue_name = catalogue.name  # to which the sequence numbers belong
@@ -147,6 +166,7 @@ class Publisher:
         self._to_replay = self._to_replay[len(sequences) :]
 
     def _payload(self, row: Row, connection: Connection) -> str:
+        row = _thinned(row)
         whole = encode(row)
         most_bytes = connection.most_payload_bytes(self._topic)
         if len(whole) <= most_bytes or not row.get("picks"):

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from edge.catalogue.arrays import position
 from edge.catalogue.records import Event
 from edge.service.store.archive import reserve_bytes
+from edge.site.tables import Tables
 from firmware_bridge.frames import NS, Channel, Frame
 from firmware_bridge.wire.miniseed import pack
 
@@ -25,6 +27,12 @@ def _joined(frames: list[Frame]) -> Frame:
     first = frames[0]
     samples = np.concatenate([frame.samples for frame in frames])
     return Frame(first.channel, first.start_ns, first.rate_hz, samples)
+
+
+def last_arrival_ns(event: Event, tables: Tables) -> int:
+    """The later of a located event's last pick and its last computed arrival, at any receiver."""
+    longest_s = float(tables.times(position(event)[None]).max())
+    return max([event.time_ns + round(longest_s * NS), *(pick.time_ns for pick in event.picks)])
 
 
 class Waveforms:
@@ -72,10 +80,10 @@ class Waveforms:
             reached_ns = part.end_ns
         return [_joined(run) for run in runs]
 
-    def keep(self, event: Event) -> None:
-        """Write an event's file, from its origin time to its last pick."""
-        picks_ns = [pick.time_ns for pick in event.picks]
-        self.keep_span(event.event_id, min(event.time_ns, *picks_ns), max(picks_ns))
+    def keep(self, event: Event, tables: Tables) -> None:
+        """Write an event's file, from its origin time to its last arrival, which `tables` give if it is not picked."""
+        first_ns = min([event.time_ns, *(pick.time_ns for pick in event.picks)])
+        self.keep_span(event.event_id, first_ns, last_arrival_ns(event, tables))
 
     def keep_span(self, name: str, first_ns: int, last_ns: int) -> None:
         """Write a file, unless the disk is all but full: the catalogue needs it more.
