@@ -107,10 +107,10 @@ def delay(samples: np.ndarray | float, length: int = LENGTH) -> np.ndarray:
     return np.cos(angle) + 1j * np.sin(angle)
 
 
-def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int = LENGTH) -> np.ndarray:
-    """Spectra (2, receivers, frequencies) of ground velocity per unit moment, onset at zero.
+def attenuated_pulses(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int = LENGTH) -> np.ndarray:
+    """Spectra (2, receivers, frequencies) of ground velocity per unit moment and squared sample rate.
 
-    The moment rate is Brune's (1970), 1 / (1 + i f / fc)^2.
+    The pulses are causal, so attenuation delays their peaks. The moment rate is Brune's (1970), 1 / (1 + i f / fc)^2.
 
     Args:
         t_star_s: each ray's traveltime over Q, of shape (2, receivers).
@@ -128,7 +128,13 @@ def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int =
         moment_rate = 1 / (1 + 1j * over_corner) ** 2
     t_star = (t_star_s * rate_hz).astype(np.float32)[..., None]
     attenuation = np.exp(t_star * _causal_attenuation(length))
-    spectra = 2j * np.pi * frequency * moment_rate * attenuation
+    return 2j * np.pi * frequency * moment_rate * attenuation
+
+
+def wavelets(t_star_s: np.ndarray, source: Source, rate_hz: float, length: int = LENGTH) -> np.ndarray:
+    """Spectra of ground velocity per unit moment, onset at zero. Shape and arguments are as for `attenuated_pulses`."""
+    frequency = frequencies(length)
+    spectra = attenuated_pulses(t_star_s, source, rate_hz, length)
 
     # Attenuation makes an onset emergent. The traveltime is put where the wave becomes visible.
     smoothing = np.cos(np.pi * frequency) ** 2
