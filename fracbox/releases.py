@@ -118,7 +118,7 @@ class PipelineBuilder:
         tables = site_tables(site, self._cache)
         opened = open_bundle(bundle or self.models)
         neural_locators = load_neural_locators(opened, site, tables, pickers.backend, self.locator, self._cache)
-        site = replace(site, vertical_only=site.instruments.vertical_only())
+        site = replace(site, vertical_only=site.vertical_only | site.instruments.vertical_only())
         return ProcessingContext.at_site(site, tables, pickers, neural_locators)
 
     def _waveform_file(self, event_id: str) -> Path:

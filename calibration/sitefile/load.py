@@ -158,6 +158,16 @@ def load_site(path: Path) -> Site:
     model = _read_model(path.parent, settings, receivers.position_m)
     wells_m, stages = read_wells(path.parent, settings)
     posterior = _read_posterior(path.parent, settings, model)
-    site = Site(path, settings, receivers, model, wells_m, instruments, stages, posterior=posterior)
+    site = Site(
+        path,
+        settings,
+        receivers,
+        model,
+        wells_m,
+        instruments,
+        stages,
+        vertical_only=instruments.declared_vertical,
+        posterior=posterior,
+    )
     _check_geometry(site)
     return site

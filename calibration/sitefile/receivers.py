@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.sitefile.components import COMPONENT_COLUMNS, read_vertical_only
 from calibration.sitefile.positions import POSITION_COLUMNS, read_positions
 from calibration.sitefile.sensors import SENSOR_COLUMNS, read_sensors
 from calibration.sitefile.stationxml.document import is_xml
@@ -20,6 +21,7 @@ log = logging.getLogger("fracbox")
 _COLUMNS = (
     POSITION_COLUMNS
     | SENSOR_COLUMNS
+    | COMPONENT_COLUMNS
     | {
         "station": Column(
             "station stationname stationcode stationid sta name receiver receiverid level tool sensor id code"
@@ -62,8 +64,10 @@ def _read_table(folder: Path, settings: Settings) -> tuple[Receivers, Instrument
         )
     if table.unread():
         log.warning("%s: columns not used: %s", table.path, ", ".join(table.unread()))
-    declared = read_sensors(table, names, settings.sensor)
-    return Receivers(tuple(names), position, azimuth, tilt, statics), Instruments(declared=declared)
+    instruments = Instruments(
+        declared=read_sensors(table, names, settings.sensor), declared_vertical=read_vertical_only(table, names)
+    )
+    return Receivers(tuple(names), position, azimuth, tilt, statics), instruments
 
 
 def read_receivers(folder: Path, settings: Settings) -> tuple[Receivers, Instruments]:
@@ -74,10 +78,12 @@ def read_receivers(folder: Path, settings: Settings) -> tuple[Receivers, Instrum
     if settings.responses is None:
         return receivers, instruments
     listed, described = read_stations(folder / settings.responses, settings, placed=False)
-    epochs = {name: its for name, its in described.epochs.items() if name in receivers.names}
+    names = set(receivers.names)
+    epochs = {name: its for name, its in described.epochs.items() if name in names}
     instruments = replace(instruments, epochs=epochs)
     wiring = instruments.last_wiring(receivers.names)
     burial_m = None
     if listed.burial_m is not None and len(epochs) == len(receivers.names):
-        burial_m = listed.burial_m[[listed.names.index(name) for name in receivers.names]]
+        listed_row = {name: row for row, name in enumerate(listed.names)}
+        burial_m = listed.burial_m[[listed_row[name] for name in receivers.names]]
     return replace(receivers, wiring=wiring, burial_m=burial_m), instruments

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from calibration.sitefile.components import component_column
 from calibration.sitefile.posterior import POSTERIOR_FILE, write_posterior
 from calibration.sitefile.sensors import sensor_columns
 from calibration.sitefile.survey import survey_of
@@ -55,6 +56,8 @@ def save_site(site: Site, folder: Path) -> Path:
         columns |= {"tilt_deg": receivers.tilt_deg[:, 0], "tilt_azimuth_deg": receivers.tilt_deg[:, 1]}
     if receivers.static_s.any():
         columns |= {"static_p_ms": 1e3 * receivers.static_s[0], "static_s_ms": 1e3 * receivers.static_s[1]}
+    if site.vertical_only:
+        columns |= component_column(receivers.names, site.vertical_only)
     if site.instruments.declared:
         columns |= sensor_columns(receivers.names, dict(site.instruments.declared))
     write_table(folder / "receivers.csv", columns)

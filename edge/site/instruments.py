@@ -68,6 +68,7 @@ class Instruments:
 
     epochs: Mapping[str, tuple[Epoch, ...]] = field(default_factory=dict)  # those of the better sensor first
     declared: Mapping[str, Response] = field(default_factory=dict)  # in the receiver table
+    declared_vertical: frozenset[str] = frozenset()  # the receivers that have no horizontals, by that table
 
     @cached_property
     def has_responses(self) -> bool:
@@ -75,15 +76,15 @@ class Instruments:
         return any(isinstance(epoch.response, Response) for epoch in self._all_epochs())
 
     def vertical_only(self) -> frozenset[str]:
-        """The receivers for which the StationXML that gives their responses lists nothing but verticals.
+        """The receivers that have nothing but verticals, by the receiver table or by their responses' StationXML.
 
         A file with no responses does not count, since it may list one channel only to give a position.
         """
         if not self.has_responses:
-            return frozenset()
+            return self.declared_vertical
         components = {name: {epoch.component for epoch in epochs} for name, epochs in self.epochs.items()}
         verticals = frozenset(name for name in components if components[name] == {VERTICAL})
-        return verticals.difference(self.declared)
+        return self.declared_vertical | verticals.difference(self.declared)
 
     def ranked_sensors(self) -> dict[str, list[str]]:
         """For each receiver that has several sensors, the starts of their channel codes, best first."""

@@ -112,7 +112,8 @@ def _edited_parts(own: Site, released: Site) -> set[str]:
 def _merged_receivers(own: Receivers, released: Receivers, kept: set[str]) -> Receivers:
     """The site's own receivers, with the released values of all but those named in `kept`."""
     own_rows = [row for row, name in enumerate(own.names) if name not in kept]
-    released_rows = [released.names.index(own.names[row]) for row in own_rows]
+    released_row = {name: row for row, name in enumerate(released.names)}
+    released_rows = [released_row[own.names[row]] for row in own_rows]
     position_m = own.position_m.copy()
     azimuth_deg = own.azimuth_deg.copy()
     tilt_deg = own.tilt_deg.copy()
