@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from calibration.traveltimes.derivatives import times_and_derivatives
-from calibration.traveltimes.layered import DIRECT, first_arrivals, trace_layers
+from calibration.traveltimes.layered import DIRECT, first_arrivals, trace_layers, trace_levels
+from calibration.traveltimes.levels import choose_levels
 from calibration.traveltimes.slowness import has_axial_cusp, ray_sine
 from calibration.traveltimes.storage import TableArrays, load_table, store_table
 from edge.cache import default_cache
@@ -22,6 +23,8 @@ _NODES_PER_WAVELENGTH = 4  # of the shortest S wave, which keeps interpolation w
 _MAX_FINE_NODES = 12e6  # over all levels; a larger volume gets a longer step
 _REGION_STEPS = 250  # along the region's longest side
 _MAX_REGION_NODES = 1e6
+_FEWEST_TRACED_BY_LEVEL = 100  # receivers; fewer are traced one by one, as are those with few to a level
+_FEWEST_TO_A_LEVEL = 4
 _SHEAR_COARSENESS = 3  # times the step, for the difference of SV and SH, which curves far less than either
 
 
@@ -30,8 +33,11 @@ class _ModelTables(LayeredTables):
     """Layered tables with the model that they were built from, through which other rays can be traced."""
 
     model: LayeredModel
+    level_depths_m: np.ndarray
 
     def trace(self, sources_m: np.ndarray, phase: int) -> TracedRays:
+        if len(self.level) >= max(_FEWEST_TRACED_BY_LEVEL, _FEWEST_TO_A_LEVEL * len(self.level_depths_m)):
+            return trace_levels(self.model, self.receivers, self.level_depths_m[self.level], sources_m, phase)
         return trace_layers(self.model, self.receivers, sources_m, phase)
 
     def layer_derivatives_s(self, source_m: np.ndarray, phase: int) -> np.ndarray:
@@ -104,7 +110,7 @@ def _layered_tables(
     model = site.model
     receivers_m = site.receivers.position_m
     top_m, bottom_m = box_m[:, 2]
-    level_depths_m, level = np.unique(receivers_m[:, 2].round(2), return_inverse=True)
+    level_depths_m, level, is_shared = choose_levels(model, receivers_m[:, 2], site.settings.signal.band_hz[1])
     to_far_side_m = np.abs(receivers_m[:, None] - box_m).max(axis=1)  # (receivers, 3)
     max_offset_m = np.hypot(to_far_side_m[:, 0], to_far_side_m[:, 1]).max()
 
@@ -123,7 +129,16 @@ def _layered_tables(
         except OSError as error:
             log.warning("%s: %s; the traveltime tables will be built again next time", folder, error.strerror)
     time_s, scaled_cosine = arrays
-    return _ModelTables(site.receivers, level, float(top_m), float(step_m), time_s, scaled_cosine, model)
+    elevation_s = _elevation_s(model, phases, receivers_m[:, 2], level_depths_m[level]) if is_shared else None
+    return _ModelTables(
+        site.receivers, level, float(top_m), float(step_m), time_s, scaled_cosine, elevation_s, model, level_depths_m
+    )
+
+
+def _elevation_s(model: LayeredModel, phases: tuple[int, int], depth_m: np.ndarray, level_m: np.ndarray) -> np.ndarray:
+    """The vertical traveltimes (2, receivers) of two phases, from the receivers' levels up to their depths."""
+    vertical_m_s = model.speed_m_s[[P if phase == P else S for phase in phases]]
+    return ((level_m - depth_m) / vertical_m_s[:, model.layer_at(depth_m)]).astype(np.float32)
 
 
 def _digest(*arrays: np.ndarray) -> str:

@@ -25,6 +25,7 @@ _DERIVATIVE_STEP = 1e-6  # of a slowness, for a finite difference
 # the limit is a half.
 _HEAD_WAVE_REACH = 0.75
 _PAIRS_AT_ONCE = 2000  # of a source and a receiver; each takes a few kilobytes while it is traced
+_OFFSETS_AT_ONCE = 100_000  # likewise where receivers share a level, and so a fan of rays
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def first_arrivals(
         phase: P, SH or SV. S is SH.
         source_depth_m: one depth of each pair (pairs,).
         receiver_depth_m: the other (pairs,).
-        offset_m: the horizontal distances (pairs, offsets), ascending for each pair.
+        offset_m: the horizontal distances (pairs, offsets).
 
     Raises:
         SiteError: as `check_sv_is_traceable`.
@@ -127,7 +128,8 @@ def _replace_by_head_waves(
     ray_tangent = (steeper_s_m - vertical_s_m) / (head_s_m * _DERIVATIVE_STEP)[:, None]  # -dq/dp
     deeper_end_m = np.maximum(source_depth_m, receiver_depth_m)
     shallower_end_m = np.minimum(source_depth_m, receiver_depth_m)
-    reach_m = _HEAD_WAVE_REACH * offset_m[:, -1]
+    furthest_m = offset_m.max(axis=1)
+    reach_m = _HEAD_WAVE_REACH * furthest_m
     top_m = (shallower_end_m - reach_m).min(initial=np.inf)
     bottom_m = (deeper_end_m + reach_m).max(initial=-np.inf)
 
@@ -146,7 +148,7 @@ def _replace_by_head_waves(
             is_blocked = ((legs_m > 0) & is_as_fast).any(axis=1)
             has_head_wave = is_on_near_side & ~is_blocked
             critical_m = legs_m @ ray_tangent[refractor]
-            pairs = np.flatnonzero(has_head_wave & (critical_m <= offset_m[:, -1]))
+            pairs = np.flatnonzero(has_head_wave & (critical_m <= furthest_m))
             if not len(pairs):
                 continue
 
@@ -219,8 +221,68 @@ def trace_layers(model: LayeredModel, receivers: Receivers, sources_m: np.ndarra
     for first in range(0, len(sources_m), batch_size):
         batch = slice(first, first + batch_size)
         time_s[batch], take_off_rad[batch] = _times_and_take_offs(model, phase, sources_m[batch], receivers_m)
+    return _traced_rays(receivers, sources_m, phase, time_s, take_off_rad)
 
-    to_receiver_m = receivers_m - sources_m[:, None]
-    azimuth_rad = np.arctan2(to_receiver_m[..., 0], to_receiver_m[..., 1])
+
+def trace_levels(
+    model: LayeredModel, receivers: Receivers, level_m: np.ndarray, sources_m: np.ndarray, phase: int
+) -> TracedRays:
+    """As `trace_layers`, but far quicker for many receivers, with one fan of rays for all those of a level.
+
+    Args:
+        model: the layers.
+        receivers: their positions and statics.
+        level_m: the depth (receivers,) to which each is traced. It must be near its own, and in the same layer.
+        sources_m: east, north and depth (sources, 3).
+        phase: P, SH or SV.
+    """
+    time_s = np.empty((len(sources_m), len(level_m)))
+    take_off_rad = np.empty(time_s.shape)
+    for depth_m in np.unique(level_m):
+        members = np.flatnonzero(level_m == depth_m)
+        batch_size = int(np.clip(_OFFSETS_AT_ONCE // len(members), 1, _PAIRS_AT_ONCE))
+        for first in range(0, len(sources_m), batch_size):
+            batch = slice(first, first + batch_size)
+            time_s[batch, members], take_off_rad[batch, members] = _times_and_take_offs_to_level(
+                model, phase, sources_m[batch], receivers.position_m[members], depth_m
+            )
+    return _traced_rays(receivers, sources_m, phase, time_s, take_off_rad)
+
+
+def _times_and_take_offs_to_level(
+    model: LayeredModel, phase: int, sources_m: np.ndarray, receivers_m: np.ndarray, level_m: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_times_and_take_offs`, for receivers near one depth. The times have their elevation corrections."""
+    source_depth_m = sources_m[:, 2]
+    offset_m = np.hypot(*_map_offsets_m(sources_m, receivers_m))
+    arrivals = first_arrivals(model, phase, source_depth_m, np.full(len(sources_m), level_m), offset_m)
+    horizontal_s_m = arrivals.slowness_s_m
+    is_direct_up = (arrivals.turn == DIRECT) & (level_m < source_depth_m[:, None])
+
+    at_level_s_m = vertical_slowness(model.only_layer_at(level_m), phase, horizontal_s_m)[..., 0]
+    arrives_upward = is_direct_up | (arrivals.turn == _REFRACTED_BELOW)
+    time_s = arrivals.time_s + np.where(arrives_upward, at_level_s_m, -at_level_s_m) * (level_m - receivers_m[:, 2])
+
+    is_upgoing = is_direct_up | (arrivals.turn == _REFRACTED_ABOVE)
+    layer_above = model.layer_at(np.nextafter(source_depth_m, -np.inf))
+    source_layer = np.where(is_upgoing, layer_above[:, None], model.layer_at(source_depth_m)[:, None])
+    vertical_s_m = np.empty(offset_m.shape)
+    for layer in np.flatnonzero(np.bincount(source_layer.ravel())):
+        is_in_layer = source_layer == layer
+        rock = model.only_layer_at(model.top_m[layer])
+        vertical_s_m[is_in_layer] = vertical_slowness(rock, phase, horizontal_s_m[is_in_layer])[:, 0]
+    return time_s, np.arctan2(horizontal_s_m, np.where(is_upgoing, -vertical_s_m, vertical_s_m))
+
+
+def _map_offsets_m(sources_m: np.ndarray, receivers_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """East and north (sources, receivers), from each source to each receiver."""
+    return receivers_m[:, 0] - sources_m[:, :1], receivers_m[:, 1] - sources_m[:, 1:2]
+
+
+def _traced_rays(
+    receivers: Receivers, sources_m: np.ndarray, phase: int, time_s: np.ndarray, take_off_rad: np.ndarray
+) -> TracedRays:
+    """From traveltimes with no statics, and take-off angles (sources, receivers)."""
+    azimuth_rad = np.arctan2(*_map_offsets_m(sources_m, receivers.position_m))
     static_s = receivers.static_s[P if phase == P else S]
     return TracedRays(time_s + static_s, np.degrees(azimuth_rad) % 360, np.degrees(take_off_rad))

@@ -166,7 +166,9 @@ class _Cells(NamedTuple):
 class LayeredTables(Tables):
     """For flat layers: one table of source depth by offset for each depth at which there is a receiver (a level).
 
-    The levels are interleaved, so that what a well's receivers need of one point lies together in memory.
+    The levels are interleaved, so that what a well's receivers need of one point lies together in memory. Where
+    receivers of nearly one depth share a level, each one's traveltime gains its `elevation_s` times the cosine of the
+    incidence angle.
     """
 
     receivers: Receivers
@@ -175,9 +177,13 @@ class LayeredTables(Tables):
     step_m: float  # between nodes, in depth and in offset
     time_s: np.ndarray  # (depths, offsets, levels, 2), float32
     scaled_cosine: np.ndarray  # of the incidence angle, times `COSINE_SCALE`; the same shape, int8
+    elevation_s: (
+        np.ndarray | None
+    )  # (2, receivers): the vertical traveltime up from its level; None if all are on theirs
 
     def subset(self, chosen: np.ndarray) -> "LayeredTables":
-        return replace(self, receivers=self.receivers.subset(chosen), level=self.level[chosen])
+        elevation_s = None if self.elevation_s is None else self.elevation_s[:, chosen]
+        return replace(self, receivers=self.receivers.subset(chosen), level=self.level[chosen], elevation_s=elevation_s)
 
     def times(self, points_m: np.ndarray) -> np.ndarray:
         return self.rays(points_m).time_s.transpose(2, 0, 1)
@@ -186,6 +192,12 @@ class LayeredTables(Tables):
         return self.rays(points_m).cos_incidence.transpose(2, 0, 1)
 
     def rays(self, points_m: np.ndarray) -> Rays:
+        rays = self._rays_to_levels(points_m)
+        if self.elevation_s is not None:
+            rays.time_s[:] += self.elevation_s[..., None] * rays.cos_incidence
+        return rays
+
+    def _rays_to_levels(self, points_m: np.ndarray) -> Rays:
         if kernels := calls.compiled():
             time_s, cos_incidence, east_m, north_m = kernels.layered_rays(
                 points_m=points_m,
