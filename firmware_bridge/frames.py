@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
 from typing import NamedTuple
@@ -16,6 +16,7 @@ MIN_RATE_HZ = 20.0  # slower channels record a station's health
 MAX_RATE_HZ = 100_000.0  # faster recordings are refused
 FILLER = -(2**31)  # what some converters write in a gap; others write zeros
 NUMBERED = "#"  # the network of channels whose file numbers them: station T001 is its first receiver
+_ON_SAMPLE = 0.01  # samples by which a time may lie after one, and still be its time
 _PRESSURE_CODE = re.compile(r"[FGDCESHB]D[A-Z0-9]")  # a band of 10 Hz or more, instrument D, and any orientation
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
@@ -60,13 +61,22 @@ class Frame:
 
     def index(self, time_ns: int) -> int:
         """Of the first sample from a time on; it may lie past the last."""
-        return max(math.ceil((time_ns - self.start_ns) * self.rate_hz / NS - 0.01), 0)
+        return max(math.ceil((time_ns - self.start_ns) * self.rate_hz / NS - _ON_SAMPLE), 0)
 
 
 def cut_frames(frames: Iterable[Frame], start_ns: int, end_ns: int) -> list[Frame]:
     """The parts of some frames that lie in a time window, leaving out the frames that have no sample there."""
     parts = (frame.between(start_ns, end_ns) for frame in frames)
     return [part for part in parts if len(part.samples)]
+
+
+def samples_between(frames: Sequence[Frame], start_ns: int, end_ns: int) -> list[np.ndarray]:
+    """The samples of `Frame.between` for each of many frames that overlap a time window. It is quicker for many."""
+    after_ns = np.array([frame.start_ns - start_ns for frame in frames], float)
+    rates_hz = np.array([frame.rate_hz for frame in frames])
+    positions = (np.array([[0], [end_ns - start_ns]]) - after_ns) * rates_hz / NS
+    firsts, ends = np.maximum(np.ceil(positions - _ON_SAMPLE), 0).astype(np.int64).tolist()
+    return [frame.samples[first:end] for frame, first, end in zip(frames, firsts, ends, strict=True)]
 
 
 def is_pressure_code(code: str) -> bool:

@@ -1,5 +1,6 @@
 """A site's instruments through time, from StationXML and the receiver table."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -52,12 +53,13 @@ def _wiring(epochs: Sequence[Epoch | None], tool_azimuth_deg: float) -> np.ndarr
         epochs: of its channels 1, 2 and Z.
         tool_azimuth_deg: of that tool's component 1.
     """
+    if not any(epoch and epoch.dip_deg is not None for epoch in epochs):
+        return np.full((3, 3), np.nan)
     directions = np.eye(3)
     for component, epoch in enumerate(epochs):
         if epoch and (direction := epoch.direction(tool_azimuth_deg)):
             directions[component] = direction
-    is_stated = any(epoch and epoch.dip_deg is not None for epoch in epochs)
-    if not is_stated or abs(np.linalg.det(directions)) < _LEAST_DETERMINANT:
+    if abs(np.linalg.det(directions)) < _LEAST_DETERMINANT:
         return np.full((3, 3), np.nan)
     return np.linalg.inv(directions)
 
@@ -203,7 +205,8 @@ class Instruments:
         return Response.of_velocity(sensor.counts_per_m_s, sensor.natural_frequency_hz, sensor.damping)
 
     def _tool_azimuth_deg(self, receiver: str) -> float:
-        return float(np.nan_to_num(self.azimuth_deg(receiver)))
+        azimuth_deg = self.azimuth_deg(receiver)
+        return 0.0 if math.isnan(azimuth_deg) else float(azimuth_deg)
 
     def _receiver_wiring(self, receiver: str, owners: Mapping[int, Channel | None], time_ns: int) -> np.ndarray:
         """One receiver's wiring, given the channel of each component where that is known."""

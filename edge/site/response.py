@@ -1,8 +1,15 @@
 """The instrument response of a sensor and its digitizer, from ground velocity to counts."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+
+
+@lru_cache(maxsize=64)
+def _oscillator_poles(natural_hz: float, damping: float) -> tuple[complex, ...]:
+    omega = 2 * np.pi * natural_hz
+    return tuple(map(complex, np.roots([1, 2 * damping * omega, omega**2])))
 
 
 @dataclass(frozen=True)
@@ -25,9 +32,7 @@ class Response:
         """
         if natural_hz is None:
             return cls(counts_per_m_s)
-        omega = 2 * np.pi * natural_hz
-        poles = np.roots([1, 2 * damping * omega, omega**2])
-        return cls(counts_per_m_s, (0j, 0j), tuple(map(complex, poles)))
+        return cls(counts_per_m_s, (0j, 0j), _oscillator_poles(natural_hz, damping))
 
     @classmethod
     def of_acceleration(cls, counts_per_m_s2: float) -> "Response":

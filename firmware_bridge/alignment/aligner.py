@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from statistics import median_low
 
 import numpy as np
 
 from firmware_bridge.alignment.render import render_all
-from firmware_bridge.alignment.track import Track, margin_ns, stamp_tolerance_ns
+from firmware_bridge.alignment.track import REMEMBERED, Track, margin_ns, stamp_tolerance_ns
 from firmware_bridge.frames import NS, Frame
 
 _GIVE_UP_NS = 10 * NS  # a channel that has been silent this long is no longer waited for
 _ACTIVE_FRAMES = 16  # per channel; one that had none of so many frames has no say in the array's time
+_REMEMBERED_OF_FILES = 100_000  # frames of all channels. Those of files come in order, so a repeat comes at once.
 TICK_NS = NS // 4  # the interval at which the strong-motion trigger runs
 _TICK_PATIENCE_NS = 3 * NS // 10  # how long a tick waits for channels that lag behind most
 
@@ -72,7 +73,11 @@ class Aligner:
         self.grid_hz = grid_hz
         self._length = length
         self._patience_s = patience_s
-        self._tracks = [Track() for _ in range(channels)]
+        self._remembered = REMEMBERED
+        if patience_s is None:
+            self._remembered = min(REMEMBERED, _REMEMBERED_OF_FILES // max(channels, 1))
+        self._tracks = [Track(self._remembered) for _ in range(channels)]
+        self._unjumped = 0  # the channel that last lacked another's jump
         self._next: int | None = None  # first sample of the block after the last to leave
         self._resumed_ns: int | None = None  # when the present stretch of data began
         self._margin_ns = margin_ns(grid_hz)
@@ -157,17 +162,24 @@ class Aligner:
     def _note_jump(self, track: Track, jump_ns: int, tolerance_ns: int) -> None:
         """The same jump on every channel at once is a step forward, or a loss that cannot be told from one."""
         track.jump_ns = jump_ns
-        active = self._active_tracks()
-        if all(abs(other.jump_ns - jump_ns) <= tolerance_ns and other.jump_ns for other in active):
-            self.counts.clock_steps += 1
-            self.counts.last_step_s = jump_ns / NS
-            for other in active:
-                other.jump_ns = 0
+        # The search goes on from where it last ended, so that a jump on every channel takes about one pass in all.
+        for channel in chain(range(self._unjumped, len(self._tracks)), range(self._unjumped)):
+            other = self._tracks[channel]
+            has_jumped = other.jump_ns and abs(other.jump_ns - jump_ns) <= tolerance_ns
+            if not has_jumped and self._is_active(other):
+                self._unjumped = channel
+                return
+        self.counts.clock_steps += 1
+        self.counts.last_step_s = jump_ns / NS
+        for other in self._active_tracks():
+            other.jump_ns = 0
+
+    def _is_active(self, track: Track) -> bool:
+        """Whether a channel has had one of the last frames."""
+        return bool(track.starts) and track.last_arrival >= self.counts.frames - _ACTIVE_FRAMES * len(self._tracks)
 
     def _active_tracks(self) -> list[Track]:
-        """The channels that have had one of the last frames."""
-        oldest_arrival = self.counts.frames - _ACTIVE_FRAMES * len(self._tracks)
-        return [track for track in self._tracks if track.starts and track.last_arrival >= oldest_arrival]
+        return list(filter(self._is_active, self._tracks))
 
     def _stepped(self, last: bool) -> bool:
         """Whether it has become clear that the whole array's clock went back."""
@@ -193,7 +205,7 @@ class Aligner:
 
     def _restart(self) -> None:
         held = [track.after_step for track in self._tracks]
-        self._tracks = [Track() for _ in self._tracks]
+        self._tracks = [Track(self._remembered) for _ in self._tracks]
         self._next = None
         self._resumed_ns = None
         self._ticked_ns = None

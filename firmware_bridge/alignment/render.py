@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,18 @@ _FILL_VALUES = (0, FILLER)  # what converters write in a gap
 _FEWEST_ZEROS = 8  # in a row, which a channel that moves by several counts a sample never gives
 _LEAST_MOVEMENT = 3.0  # the median difference between such a channel's samples, over the smallest
 _DROPOUT_RATIO = 20.0  # a fall to zero and back by so many median differences is a gap, however short
+_MANY_CHANNELS = 128  # from which matrix products resample more quickly than gathering each position's samples
+_POSITIONS_AT_ONCE = 32  # in one such product
+_SAMPLES_AT_ONCE = 1 << 18  # of the channels that are rendered together, so that they stay in the processor's cache
+
+
+class _Sampling(NamedTuple):
+    """What the evenly spaced samples of channels that are rendered together have in common."""
+
+    rate_hz: float
+    start: float  # the first one's position on the grid, from the block's first sample
+    samples: int
+    has_margins: bool  # whether they reach `MARGIN` beyond both ends of the block
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -94,28 +107,22 @@ def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: in
         length: the number of grid samples.
         grid_hz: the grid's sampling rate.
     """
-    groups: dict[tuple[float, float, int], dict[int, list[np.ndarray]]] = {}  # by rate, start and count of samples
+    groups: dict[_Sampling, dict[int, list[np.ndarray]]] = {}
     single_rows = []
     for row, frames in enumerate(channels):
         if frames and (unbroken := _unbroken(frames, first, length, grid_hz)):
-            start, parts = unbroken
-            sampling = (frames[0].rate_hz, start, sum(map(len, parts)))
+            sampling, parts = unbroken
             groups.setdefault(sampling, {})[row] = parts
         elif frames:
             single_rows.append(row)
 
     values = np.full((len(channels), length), np.nan)
-    for (rate_hz, start, count), parts_by_row in groups.items():
-        rows = np.array(list(parts_by_row))
-        all_parts = [part for parts in parts_by_row.values() for part in parts]
-        with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
-            samples = np.concatenate(all_parts, dtype=float).reshape(len(rows), count)
-            is_suspect = _suspect(samples)
-        ratio = rate_hz / grid_hz
-        position = (np.arange(length) - start) * ratio
-        values[rows[~is_suspect]] = _resampled(samples[~is_suspect], position, ratio)
-        is_moving = (samples[is_suspect] != samples[is_suspect, :1]).any(axis=1)  # a dead channel stays NaN
-        single_rows += rows[is_suspect][is_moving].tolist()
+    for sampling, parts_by_row in groups.items():
+        rows = list(parts_by_row)
+        batch_size = max(_SAMPLES_AT_ONCE // sampling.samples, _MANY_CHANNELS)
+        for batch in np.array_split(rows, max(len(rows) // batch_size, 1)):
+            parts = [part for row in batch.tolist() for part in parts_by_row[row]]
+            single_rows += _render_intact(values, batch, parts, sampling, grid_hz)
 
     clipped = np.zeros((len(channels), length), bool)
     for row in single_rows:
@@ -123,6 +130,34 @@ def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: in
         if is_clipped is not None:
             clipped[row] = is_clipped
     return values, clipped
+
+
+def _render_intact(
+    values: np.ndarray, rows: np.ndarray, parts: list[np.ndarray], sampling: _Sampling, grid_hz: int
+) -> list[int]:
+    """Fill the rows of those channels that are surely intact, and return the rows that need `render`.
+
+    Args:
+        values: the block (channels, length).
+        rows: of some channels that were sampled together.
+        parts: their samples, row after row.
+        sampling: of each of them.
+        grid_hz: the grid's sampling rate.
+    """
+    with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
+        samples = np.concatenate(parts, dtype=float).reshape(len(rows), sampling.samples)
+        is_suspect = _suspect(samples, _FEWEST_ZEROS if sampling.has_margins else 1)
+    ratio = sampling.rate_hz / grid_hz
+    after_start = np.arange(values.shape[1]) - sampling.start
+    last = sampling.samples - 1
+    is_inside = (after_start >= -_EVEN_SPACING) & (after_start <= last / ratio + _EVEN_SPACING)
+    position = np.where(is_inside, np.clip(after_start * ratio, 0, last), -1)
+    resampled = _resampled(samples[~is_suspect], position, ratio)
+    resampled[:, ~is_inside] = np.nan
+    values[rows[~is_suspect]] = resampled
+
+    is_moving = (samples[is_suspect] != samples[is_suspect, :1]).any(axis=1)  # a dead channel stays NaN
+    return rows[is_suspect][is_moving].tolist()
 
 
 def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
@@ -231,12 +266,29 @@ def _resampled(samples: np.ndarray, position: np.ndarray, ratio: float) -> np.nd
     taps, weights = _kernels(max(round(ratio, 2), 1.0))
     in_phases = np.rint(np.maximum(position, 0) * _PHASES).astype(int)
     whole, phase = np.divmod(in_phases, _PHASES)
+    if len(samples) >= _MANY_CHANNELS:
+        return _by_products(samples, whole[:, None] + taps, weights[phase])
     around = samples.T.copy().take(whole[:, None] + taps, axis=0, mode="clip")  # positions, taps, channels
     return (weights[phase][:, None] @ around)[:, 0].T
 
 
-def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[float, list[np.ndarray]] | None:
-    """The grid position of the first sample that `_join` would take, and those samples; None unless evenly spaced."""
+def _by_products(samples: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted sums (channels, positions) of finite channels, at indices and with weights (positions, taps)."""
+    indices = np.clip(indices, 0, samples.shape[1] - 1)
+    sums = np.empty((len(samples), len(indices)))
+    for first in range(0, len(indices), _POSITIONS_AT_ONCE):
+        run = slice(first, first + _POSITIONS_AT_ONCE)
+        lowest = indices[run].min()
+        span = indices[run].max() + 1 - lowest
+        count = len(indices[run])
+        cells = (indices[run] - lowest) * count + np.arange(count)[:, None]
+        matrix = np.bincount(cells.ravel(), weights[run].ravel(), span * count).reshape(span, count)
+        np.matmul(samples[:, lowest : lowest + span], matrix, out=sums[:, run])
+    return sums
+
+
+def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[_Sampling, list[np.ndarray]] | None:
+    """The samples that `_join` would take, with their sampling. None unless they are evenly spaced, and not few."""
     rate_hz = frames[0].rate_hz
     step = grid_hz / rate_hz
     reach = MARGIN * max(step, 1)
@@ -252,9 +304,13 @@ def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tup
             return None
         parts.append(frame.samples[max(skip - count, 0) : max(stop - count, 0)])
         count += len(frame.samples)
-    if skip < 0 or stop > count:
+    if skip >= 0 and stop <= count:
+        return _Sampling(rate_hz, round(start + skip * step, 4), stop - skip, has_margins=True), parts
+    skip = max(skip, 0)
+    taken = min(stop, count) - skip
+    if taken < _STUCK:
         return None
-    return round(start + skip * step, 4), parts
+    return _Sampling(rate_hz, round(start + skip * step, 9), taken, has_margins=False), parts
 
 
 def _count_by_row(mask: np.ndarray) -> np.ndarray:
@@ -262,23 +318,23 @@ def _count_by_row(mask: np.ndarray) -> np.ndarray:
     return np.bincount(np.flatnonzero(mask) // mask.shape[1], minlength=len(mask))
 
 
-def _suspect(samples: np.ndarray) -> np.ndarray:
-    """Which channels (channels, samples) may be damaged, clipped or stuck, or hold fill values."""
+def _suspect(samples: np.ndarray, fewest_zeros: int) -> np.ndarray:
+    """Which channels (channels, samples) may be damaged, clipped or stuck, or hold so many zeros as fill values."""
     high = samples.max(axis=1, keepdims=True)
     low = samples.min(axis=1, keepdims=True)
     is_in_range = (np.abs(high) < LARGEST_COUNT) & (np.abs(low) < LARGEST_COUNT)
     at_extremes = np.maximum(_count_by_row(samples == high), _count_by_row(samples == low))
     ends_at_fill = (low == FILLER) | (low == 0) | (high == 0)
-    has_fill = ends_at_fill[:, 0] | _may_have_zero_fill(samples)
+    has_fill = ends_at_fill[:, 0] | _may_have_zero_fill(samples, fewest_zeros)
     return ~is_in_range[:, 0] | (at_extremes >= _FEWEST_CLIPPED) | _may_be_stuck(samples) | has_fill
 
 
-def _may_have_zero_fill(samples: np.ndarray) -> np.ndarray:
-    """Which channels (channels, samples) have many zeros that are in a row, or that they jump to.
+def _may_have_zero_fill(samples: np.ndarray, fewest_zeros: int) -> np.ndarray:
+    """Which channels (channels, samples) have so many zeros that are in a row, or that they jump to.
 
     A quiet channel with no offset has many zeros too, but only as it crosses from one sign to the other.
     """
-    has_many = _count_by_row(samples == 0) >= _FEWEST_ZEROS
+    has_many = _count_by_row(samples == 0) >= fewest_zeros
     if has_many.any():
         is_zero = samples[has_many] == 0
         steps = np.abs(np.diff(samples[has_many]))

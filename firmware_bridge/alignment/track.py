@@ -11,15 +11,21 @@ import numpy as np
 from firmware_bridge.alignment.render import MARGIN
 from firmware_bridge.frames import NS, Frame
 
-_REMEMBERED = 300  # frames; GCF can rewind by 255
+REMEMBERED = 300  # frames; GCF can rewind by 255
 _MOST_HELD_S = 600.0
+_CHECKSUM_BITS = 32
 _START = attrgetter("start_ns")
 
 
 class Track:
-    """A channel's frames that are still needed, and enough of its past to recognise repeats and clock steps."""
+    """A channel's frames that are still needed, and enough of its past to recognise repeats and clock steps.
 
-    def __init__(self) -> None:
+    Args:
+        remembered: the number of past frames that are recognised.
+    """
+
+    def __init__(self, remembered: int) -> None:
+        self._remembered = remembered
         self.frames: list[Frame] = []  # in time order
         self.rendered: deque[Frame] = deque()  # those that blocks are done with, in time order
         self.after_step: list[Frame] = []  # held until the other channels show whether the clock stepped
@@ -29,11 +35,11 @@ class Track:
         self.jump_ns = 0
         self._held_s = 0.0
         self._rendered_s = 0.0
-        self._past: dict[int, tuple[int, int]] = {}  # start: end, checksum
+        self._past: dict[int, int] = {}  # each frame's `_fingerprint`, by its start
 
     def repeats(self, frame: Frame) -> bool:
         """Whether this very frame has come before."""
-        return frame.start_ns in self._past and self._past[frame.start_ns] == (frame.end_ns, _checksum(frame))
+        return frame.start_ns in self._past and self._past[frame.start_ns] == _fingerprint(frame)
 
     def rewinds(self, frame: Frame) -> bool:
         """Whether it claims a time that other samples have filled, or one before all that is remembered."""
@@ -43,16 +49,17 @@ class Track:
         if frame.start_ns >= self.last_end_ns - tolerance_ns:
             return False
         overlaps = any(
-            start + tolerance_ns < frame.end_ns and frame.start_ns < end - tolerance_ns
-            for start, (end, _) in self._past.items()
+            start + tolerance_ns < frame.end_ns
+            and frame.start_ns < start + (fingerprint >> _CHECKSUM_BITS) - tolerance_ns
+            for start, fingerprint in self._past.items()
         )
         return overlaps or frame.end_ns < min(self._past) - 10 * NS
 
     def add(self, frame: Frame, bounded: bool) -> int:
         """Keep the frame. Returns how many frames, stamped far ahead, had to make room."""
         insort(self.frames, frame, key=_START)
-        self._past[frame.start_ns] = frame.end_ns, _checksum(frame)
-        if len(self._past) > _REMEMBERED:
+        self._past[frame.start_ns] = _fingerprint(frame)
+        if len(self._past) > self._remembered:
             del self._past[next(iter(self._past))]
         self._held_s += _seconds(frame)
         dropped = 0
@@ -123,5 +130,7 @@ def _seconds(frame: Frame) -> float:
     return len(frame.samples) / frame.rate_hz
 
 
-def _checksum(frame: Frame) -> int:
-    return zlib.crc32(np.ascontiguousarray(frame.samples).data)
+def _fingerprint(frame: Frame) -> int:
+    """Its duration in nanoseconds, followed by the bits of its checksum. One number takes half the memory of two."""
+    checksum = zlib.crc32(np.ascontiguousarray(frame.samples).data)
+    return (frame.end_ns - frame.start_ns) << _CHECKSUM_BITS | checksum

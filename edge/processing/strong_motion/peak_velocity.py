@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from edge.processing.strong_motion.transients import wave_amplitude
 from edge.processing.strong_motion.trigger_settings import TriggerSettings
 from edge.processing.waveforms.electrical.plane_wave import PlaneWaveTest
 from edge.processing.waveforms.electrical.transients import ElectricalTransients
-from edge.processing.waveforms.excerpt import recalled_block
 from edge.processing.waveforms.ground import across_gaps
 from edge.processing.waveforms.peak_velocity import (
     LEAD_CYCLES,
@@ -29,6 +29,8 @@ from edge.site.site import Site
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.alignment.render import render_all
 from firmware_bridge.frames import NS, cut_frames
+
+_RECEIVERS_AT_ONCE = 400  # that are measured together, which bounds the memory of a long window
 
 
 @dataclass(frozen=True)
@@ -82,23 +84,27 @@ class VelocityMeter:
         """Look for electrical transients in a time window. Windows must come in their order."""
         first = self._on_grid(start_ns) - self.transients.context
         rows = self._sensors.table.motion_count
-        block = recalled_block(self._recall, rows, first, self._on_grid(end_ns) - first, self.grid_hz, False)
+        end = self._on_grid(end_ns)
+        span_ns = first * NS // self.grid_hz, end * NS // self.grid_hz
+        counts, is_clipped = self._rendered(slice(0, rows), span_ns, first, end - first)
         rates_hz = (frame.rate_hz for row in range(rows) for frame in self._recall(row, start_ns, end_ns))
         axes, is_oriented = tool_axes(self._array, self._sensors.channels, self._sensors.at(end_ns))
         plane_wave = PlaneWaveTest(self._site, self._sensors.table, self.grid_hz, axes, is_oriented)
-        self.transients.examine(block.samples, block.clipped, first, next(rates_hz, self.grid_hz), plane_wave)
+        self.transients.examine(counts, is_clipped, first, next(rates_hz, self.grid_hz), plane_wave)
 
     def has_transient(self, row: int, samples: Samples) -> bool:
         """Whether an electrical transient lies among a row's samples."""
         first = self._on_grid(samples.start_ns)
+        if not self.transients.has_any_from(first):
+            return False
         end = self._on_grid(samples.time_ns(len(samples.counts)))
-        return bool(self.transients.mask(first, end - first)[row].any())
+        return bool(self.transients.mask(first, end - first, slice(row, row + 1)).any())
 
     def without_transients(self, row: int, samples: Samples) -> Samples:
         """A row's samples, which hold their value through each electrical transient."""
         first = self._on_grid(samples.start_ns)
         positions = (np.arange(len(samples.counts)) * self.grid_hz / samples.rate_hz).astype(int)
-        is_electrical = self.transients.mask(first, positions[-1] + 1)[row, positions]
+        is_electrical = self.transients.mask(first, positions[-1] + 1, slice(row, row + 1))[0, positions]
         return replace(samples, counts=across_gaps(np.where(is_electrical, np.nan, samples.counts)))
 
     def stands_out(self, amplitude: np.ndarray) -> np.ndarray:
@@ -110,28 +116,49 @@ class VelocityMeter:
         sensors = self._sensors.at(time_ns)
         if self._most_gain is None or self._most_gain[0] is not sensors:
             responses = [channel.response for channel in sensors.channels[: sensors.table.motion_count]]
-            gains = [most_m_s_per_count(one, self._lowest_hz, self._band_hz[1]) if one else 0 for one in responses]
-            self._most_gain = (sensors, np.array(gains))
+            gains = {one: most_m_s_per_count(one, self._lowest_hz, self._band_hz[1]) for one in set(responses) if one}
+            self._most_gain = (sensors, np.array([gains[one] if one else 0 for one in responses]))
         return self._most_gain[1]
 
     def measure(self, start_ns: int, now_ns: int) -> Measured:
-        """From a time until `delay_ns` ahead of the last sample."""
+        """Every receiver, from a time until `delay_ns` ahead of the last sample."""
+        table = self._sensors.table
+        first_receivers = np.arange(_RECEIVERS_AT_ONCE, len(table.receiver_names), _RECEIVERS_AT_ONCE)
+        first_rows = table.receiver[: table.motion_count].searchsorted(first_receivers)
+        bounds = sorted({0, *first_rows.tolist(), table.motion_count})
+        parts = [self._measure_rows(slice(*ends), start_ns, now_ns) for ends in pairwise(bounds)]
+        return replace(
+            parts[0],
+            pgv_m_s=np.fmax.reduce([part.pgv_m_s for part in parts]),
+            amplitude=np.concatenate([part.amplitude for part in parts]),
+            is_clipped=any(part.is_clipped for part in parts),
+            has_transient=any(part.has_transient for part in parts),
+            has_wave_under_mains=any(part.has_wave_under_mains for part in parts),
+        )
+
+    def _rendered(self, rows: slice, span_ns: tuple[int, int], first: int, length: int) -> tuple[np.ndarray, ...]:
+        """As `render_all`, from the samples that some rows have in a span of time."""
+        frames = [cut_frames(self._recall(row, *span_ns), *span_ns) for row in range(rows.start, rows.stop)]
+        return render_all(frames, first, length, self.grid_hz)
+
+    def _measure_rows(self, rows: slice, start_ns: int, now_ns: int) -> Measured:
+        """As `measure`, for the rows of some receivers. The amplitudes are those of these rows alone."""
         end_ns = now_ns - self.delay_ns
         start_ns = min(start_ns, end_ns - TICK_NS)
         lead = round(LEAD_CYCLES / self._lowest_hz * self.grid_hz)
         first = self._on_grid(start_ns) - lead
         length = self._on_grid(end_ns) - first
         span_ns = first * NS // self.grid_hz - self.delay_ns, now_ns  # with a margin for the interpolation
-        frames = [cut_frames(self._recall(row, *span_ns), *span_ns) for row in range(len(self.quiet_noise))]
-        counts, is_clipped = render_all(frames, first, length, self.grid_hz)
-        is_electrical = self.transients.mask(first, length)
-        ground = self.transients.ground_counts(counts, first)
+        counts, is_clipped = self._rendered(rows, span_ns, first, length)
+        is_electrical = self.transients.mask(first, length, rows)
+        ground = self.transients.ground_counts(counts, first, rows)
         is_clipped &= ~is_electrical
 
-        noise = np.where(self.quiet_noise > 0, self.quiet_noise, np.inf)
-        recorded = RecordedCounts(ground, is_clipped, self.grid_hz, self._sensors.at(now_ns), noise)
+        quiet_noise = self.quiet_noise[rows]
+        noise = np.where(quiet_noise > 0, quiet_noise, np.inf)
+        recorded = RecordedCounts(ground, is_clipped, self.grid_hz, self._sensors.at(now_ns), noise, rows.start)
         pgv_m_s = peak_velocities(recorded, np.arange(length) >= lead, self._band_hz, self._lowest_hz)
-        amplitude = wave_amplitude(across_gaps(ground[:, lead:]), self.quiet_noise, self._settings)
+        amplitude = wave_amplitude(across_gaps(ground[:, lead:]), quiet_noise, self._settings)
         longest_clipping = np.count_nonzero(is_clipped[:, lead:], axis=1).max(initial=0)
         has_clipped = longest_clipping >= self._settings.transients.least_duration_samples
         return Measured(

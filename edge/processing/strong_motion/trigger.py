@@ -331,6 +331,8 @@ class StrongMotionTrigger:
     def _is_unusual(self, amplitude: np.ndarray) -> bool:
         """Whether enough receivers are strongly shaken, and by far more than lately. In a swarm that is seldom so."""
         settings = self._settings
+        if np.count_nonzero(amplitude > self._strong) < settings.fewest_receivers:
+            return False
         usual = self._amplitudes.usual(settings.usual_ticks)
         is_unusual = amplitude > np.maximum(self._strong, settings.least_strong_ratio * usual)
         return bool(np.count_nonzero(self._table.receiver_maximum(is_unusual)) >= settings.fewest_receivers)

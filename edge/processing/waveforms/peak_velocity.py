@@ -6,7 +6,7 @@ are read at the gain of the middle of the band.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _RINGING_CYCLES = 2.0  # of the lowest corner, for which the filters ring after 
 _LEAST_SNR = 3.0  # of the peak over that of the restored noise, for a corner to be used
 _GOING_ON_SHARE = 0.4  # of the peak ahead, that shaking which goes on keeps. Less may be the filter's ringing.
 _GAIN_FREQUENCIES = 24  # at which the largest gain of a filter is looked for
+_MOST_RESPONSES = 96  # that are removed one by one; of more, those that differ only in scale are removed together
 
 _FEWEST_RECEIVERS = 3  # that a wave in the ground shakes. A knock, a slipping tool or a wrong gain affects fewer.
 _OUTLIER_RATIO = 10.0  # times the third largest receiver's velocity, that any may count as where they are close
@@ -37,13 +38,14 @@ _CLOSE_M = 50.0  # at a wider spacing a source can lie much nearer to one of the
 
 @dataclass(frozen=True)
 class RecordedCounts:
-    """A time window of every row of ground motion."""
+    """A time window of the rows of ground motion: of all, or of all those of some consecutive receivers."""
 
     counts: np.ndarray  # (rows, samples), with NaN for gaps
     is_clipped: np.ndarray  # likewise
     rate_hz: float
     sensors: Sensors
     noise: np.ndarray  # (rows,): the most amplitude that the counts have while the ground is at rest
+    first_row: int = 0  # in the table of channels
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,14 @@ def peak_velocities(
     """
     first = int(np.atleast_2d(is_read).any(axis=0).argmax())
     is_missing = np.isnan(recorded.counts)
+    table_rows = slice(recorded.first_row, recorded.first_row + len(recorded.counts))
+    responses, scales = _shared_responses([channel.response for channel in recorded.sensors.channels[table_rows]])
     alike = defaultdict(list)  # rows that can be filtered together
-    for row, has_clipped in enumerate(np.any(recorded.is_clipped, axis=1)):
-        if response := recorded.sensors.channels[row].response:
+    for row, has_clipped in enumerate(np.any(recorded.is_clipped, axis=1).tolist()):
+        if response := responses[row]:
             alike[response, has_clipped, is_missing[row].tobytes()].append(row)
 
-    velocity = np.full(recorded.counts.shape, np.nan, np.float32)
+    velocity = np.full(recorded.counts[:, first:].shape, np.nan, np.float32)
     for (response, has_clipped, _), rows in alike.items():
         counts = recorded.counts[rows].astype(float)
         its_lowest_hz = lowest_hz
@@ -102,14 +106,48 @@ def peak_velocities(
         for start, end in runs(~is_missing[rows[0]]).tolist():
             if end > first:
                 stretch = _stretch_of(counts[:, :end], start, max(first - start, 0), recorded.noise[rows])
-                velocity[rows, max(first, start) : end] = _velocity(
+                velocity[rows, max(start - first, 0) : end - first] = _velocity(
                     stretch, response, recorded.rate_hz, band_hz, its_lowest_hz
                 )
 
-    components = recorded.sensors.table.to_three_components(velocity, absent=np.nan)
-    is_measured = ~np.isnan(components).all(axis=1) & is_read
-    speed = np.sqrt(np.nansum(np.square(components, dtype=float), axis=1))
-    return np.where(is_measured.any(axis=1), speed.max(axis=1, where=is_measured, initial=0), np.nan)
+    table = recorded.sensors.table
+    velocity /= scales[:, None]
+    return _peak_lengths(velocity, is_read[..., first:], table.receiver[table_rows], len(table.receiver_names))
+
+
+def _shared_responses(responses: list[Response | None]) -> tuple[list[Response | None], np.ndarray]:
+    """The response to remove from each row, and the factor (rows,) by which the row's own is larger."""
+    if len(set(responses)) <= _MOST_RESPONSES:
+        return responses, np.ones(len(responses), np.float32)
+    scales = np.array([response.scale if response else 1 for response in responses])
+    usual = float(np.abs(scales).max())
+    return [response and replace(response, scale=usual) for response in responses], (scales / usual).astype(np.float32)
+
+
+def _peak_lengths(velocity: np.ndarray, is_read: np.ndarray, receiver: np.ndarray, receivers: int) -> np.ndarray:
+    """The greatest length (receivers,) of each velocity vector; NaN where there is none.
+
+    Args:
+        velocity: of some rows (rows, samples), with NaN where it is not known.
+        is_read: as for `peak_velocities`.
+        receiver: the index of each row's, in order.
+        receivers: their number at the site.
+    """
+    present, first_rows, counts = np.unique(receiver, return_index=True, return_counts=True)
+    squared = np.zeros((len(present), velocity.shape[1]))
+    is_measured = np.zeros(squared.shape, bool)
+    for component in range(counts.max(initial=0)):
+        has_it = counts > component
+        its_velocity = velocity[first_rows[has_it] + component]
+        is_known = ~np.isnan(its_velocity)
+        squared[has_it] += np.square(np.where(is_known, its_velocity, 0), dtype=float)
+        is_measured[has_it] |= is_known
+    is_measured &= np.broadcast_to(is_read, (receivers, velocity.shape[1]))[present]
+
+    peaks_m_s = np.full(receivers, np.nan)
+    largest = np.sqrt(squared.max(axis=1, where=is_measured, initial=0))
+    peaks_m_s[present] = np.where(is_measured.any(axis=1), largest, np.nan)
+    return peaks_m_s
 
 
 def without_outliers(peaks_m_s: np.ndarray, position_m: np.ndarray) -> np.ndarray:
@@ -123,10 +161,13 @@ def without_outliers(peaks_m_s: np.ndarray, position_m: np.ndarray) -> np.ndarra
     if is_measured.sum() < _FEWEST_RECEIVERS:
         return np.nan_to_num(peaks_m_s)
     shared_m_s = np.sort(peaks_m_s[is_measured])[-_FEWEST_RECEIVERS]
-    distance_m = np.linalg.norm(position_m[:, None] - position_m[is_measured], axis=-1)
-    spacing_m = np.sort(distance_m, axis=1)[:, _FEWEST_RECEIVERS - 1]
-    ratio = _OUTLIER_RATIO * np.maximum(spacing_m / _CLOSE_M, 1)
-    return np.minimum(np.nan_to_num(peaks_m_s), ratio * shared_m_s)
+    limited_m_s = np.nan_to_num(peaks_m_s)
+    for receiver in np.flatnonzero(limited_m_s > shared_m_s):  # at most two
+        distance_m = np.linalg.norm(position_m[is_measured] - position_m[receiver], axis=-1)
+        spacing_m = np.sort(distance_m)[_FEWEST_RECEIVERS - 1]
+        ratio = _OUTLIER_RATIO * max(spacing_m / _CLOSE_M, 1)
+        limited_m_s[receiver] = min(limited_m_s[receiver], ratio * shared_m_s)
+    return limited_m_s
 
 
 def _stretch_of(counts: np.ndarray, start: int, lead: int, noise: np.ndarray) -> _Stretch:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from firmware_bridge.alignment.render import LARGEST_COUNT, at_clip_level, runs
 from firmware_bridge.alignment.track import stamp_tolerance_ns
-from firmware_bridge.frames import FILLER, NS, Frame
+from firmware_bridge.frames import FILLER, NS, Frame, samples_between
 
 # Takes a row, a start and an end in nanoseconds. Gives that row's frames that overlap the window, in time order.
 Recall = Callable[[int, int, int], list[Frame]]
@@ -83,15 +84,10 @@ def recall_amplitudes(recall: Recall, rows: int, start_ns: int, end_ns: int) -> 
         start_ns: the window's start.
         end_ns: its end.
     """
-    parts = []
-    firsts = []  # where each row begins among all the samples
-    count = 0
-    for row in range(rows):
-        firsts.append(count)
-        for frame in recall(row, start_ns, end_ns):
-            part = frame.samples[frame.index(start_ns) : frame.index(end_ns)]
-            parts.append(part)
-            count += len(part)
+    by_row = [recall(row, start_ns, end_ns) for row in range(rows)]
+    parts = samples_between(list(chain.from_iterable(by_row)), start_ns, end_ns)
+    first_parts = np.cumsum([0, *map(len, by_row)])[:-1]
+    firsts = np.cumsum([0, *map(len, parts)])[first_parts]  # where each row begins among all the samples
 
     counts = _as_numbers([*parts, np.full(1, np.nan)])  # so that a last row with no samples has somewhere to begin
     counts[counts == FILLER] = np.nan

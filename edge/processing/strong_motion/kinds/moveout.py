@@ -1,6 +1,6 @@
 """Whether a motion's onsets cross the array as the waves of one source in the rock do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,7 +29,8 @@ class TrialSources:
     """Points in the rock around an array, with the traveltimes of straight rays. They need no tables."""
 
     position_m: np.ndarray  # (sources, 3)
-    time_s: np.ndarray  # (2, sources, receivers)
+    site: Site
+    _time_s: dict[int, np.ndarray] = field(default_factory=dict)  # (2, sources), to each receiver that was asked for
 
     @classmethod
     def around(cls, site: Site) -> "TrialSources":
@@ -38,12 +39,20 @@ class TrialSources:
         aperture_m = max(float(np.linalg.norm(np.ptp(receivers_m, axis=0))), 1.0)
         offsets = np.concatenate([distance * _unit_vectors(_DIRECTIONS) for distance in _DISTANCES])
         position_m = receivers_m.mean(axis=0) + aperture_m * offsets
-        position_m = position_m[position_m[:, 2] > site.region_m[0, 2]]
+        return cls(position_m[position_m[:, 2] > site.region_m[0, 2]], site)
 
-        distance_m = np.linalg.norm(position_m[:, None] - receivers_m, axis=-1)
-        thickness_m = site.model.thickness_between(position_m[:, None, 2] + 1, receivers_m[:, 2]) + TINY
-        mean_slowness = thickness_m @ (1 / site.model.speed_m_s).T / thickness_m.sum(axis=-1, keepdims=True)
-        return cls(position_m, np.moveaxis(mean_slowness, -1, 0) * distance_m)
+    def time_s(self, receivers: np.ndarray) -> np.ndarray:
+        """The traveltimes (2, sources, receivers) of P and S, to the receivers with these indices at the site."""
+        for receiver in set(receivers.tolist()) - set(self._time_s):
+            self._time_s[receiver] = self._straight_times_s(self.site.receivers.position_m[receiver])
+        return np.stack([self._time_s[receiver] for receiver in receivers.tolist()], axis=-1)
+
+    def _straight_times_s(self, receiver_m: np.ndarray) -> np.ndarray:
+        model = self.site.model
+        distance_m = np.linalg.norm(self.position_m - receiver_m, axis=-1)
+        thickness_m = model.thickness_between(self.position_m[:, 2] + 1, receiver_m[2]) + TINY
+        mean_slowness = thickness_m @ (1 / model.speed_m_s).T / thickness_m.sum(axis=-1, keepdims=True)
+        return mean_slowness.T * distance_m
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,7 @@ def fit_source(sources: TrialSources, receivers: np.ndarray, onset_s: np.ndarray
         receivers: the indices at the site of the receivers that have onsets.
         onset_s: their times.
     """
-    delay_s = onset_s - sources.time_s[:, :, receivers]
+    delay_s = onset_s - sources.time_s(receivers)
     origin_s = medians(delay_s)[..., None]
     residual_s = np.minimum(np.abs(delay_s - origin_s), np.abs(delay_s[::-1] - origin_s))
     capped_s = np.minimum(residual_s, np.ptp(onset_s) / 4).mean(axis=-1)

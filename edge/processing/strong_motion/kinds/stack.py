@@ -57,7 +57,7 @@ def stack_features(window: MotionWindow, waves: Waves, sources: TrialSources) ->
     envelope = np.sqrt(np.square(binned).mean(axis=-1))
     rises = _rises(envelope)
 
-    time_s = sources.time_s[:, :, window.receivers]
+    time_s = sources.time_s(window.receivers)
     first_s = time_s.min(axis=-1, keepdims=True)
     bins_per_s = window.rate_hz / width
     shifts = np.rint((time_s - first_s[P]) * bins_per_s).astype(int)

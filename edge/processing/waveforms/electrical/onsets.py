@@ -139,22 +139,26 @@ def _is_coherent_but_for_clipping(
     return not is_linear.any() or _is_coherent(counts[is_linear], index, is_reached)
 
 
-def shares_pulse(counts: np.ndarray, others: np.ndarray) -> bool:
-    """Whether the sharpest pulse of some channels makes their level, and is one that others have at that instant.
+class SharedPulses:
+    """The pulses of a window (channels, samples) of the channels that a transient has reached."""
 
-    Args:
-        counts: a window (channels, samples).
-        others: the same window of other channels.
-    """
-    curvature = second_difference(counts)
-    index = int(np.square(curvature).sum(axis=0).argmax())
-    around = slice(max(index - _JUMP_SAMPLES, 0), index + _JUMP_SAMPLES + 1)
-    pulse = curvature[:, around]
-    if sharpness(pulse) <= LEAST_SHARPNESS or level(pulse) <= LEAST_PULSE_CURVATURE * level(counts):
-        return False
-    _, _, waveforms = np.linalg.svd(second_difference(others)[:, around], full_matrices=False)
-    shared_power = np.square(pulse @ waveforms[:PULSE_WAVEFORMS].T).sum()
-    return bool(shared_power > _ONE_WAVEFORM_SHARE * np.square(pulse).sum())
+    def __init__(self, counts: np.ndarray) -> None:
+        self._curvature = second_difference(counts)
+        self._waveforms: dict[int, np.ndarray] = {}  # the strongest around an index
+
+    def are_in(self, counts: np.ndarray) -> bool:
+        """Whether the sharpest pulse in the same window of other channels makes their level, and is one of these."""
+        curvature = second_difference(counts)
+        index = int(np.square(curvature).sum(axis=0).argmax())
+        around = slice(max(index - _JUMP_SAMPLES, 0), index + _JUMP_SAMPLES + 1)
+        pulse = curvature[:, around]
+        if sharpness(pulse) <= LEAST_SHARPNESS or level(pulse) <= LEAST_PULSE_CURVATURE * level(counts):
+            return False
+        if index not in self._waveforms:
+            _, _, waveforms = np.linalg.svd(self._curvature[:, around], full_matrices=False)
+            self._waveforms[index] = waveforms[:PULSE_WAVEFORMS]
+        shared_power = np.square(pulse @ self._waveforms[index].T).sum()
+        return bool(shared_power > _ONE_WAVEFORM_SHARE * np.square(pulse).sum())
 
 
 def _is_spike(counts: np.ndarray, index: int) -> bool:

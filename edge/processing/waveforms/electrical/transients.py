@@ -20,9 +20,9 @@ from edge.processing.waveforms.electrical.onsets import (
     LEAST_PULSE_CURVATURE,
     PULSE_WAVEFORMS,
     Discontinuity,
+    SharedPulses,
     common_discontinuities,
     first_cycles,
-    shares_pulse,
 )
 from edge.processing.waveforms.electrical.plane_wave import PlaneWaveTest
 from edge.processing.waveforms.electrical.shapes import (
@@ -43,6 +43,7 @@ _PRECURSOR = 44  # samples ahead of a discontinuity, in which a linear-phase fil
 ONSET_DELAY = _PRECURSOR + AFTER  # samples, after which it is known whether one is of a transient with a sharp start
 _LONGEST_S = 10.0  # of a transient; what lasts longer is noise
 _REMEMBERED = 256  # transients
+_ALL_ROWS = slice(None)
 
 _LEAST_GROWTH = 2.0  # of the level at a discontinuity. A lesser transient hardly changes a peak.
 _LEAST_CLIPPED_GROWTH = 50.0  # for one that clips to count as sharp, since clipping puts kinks into any wave
@@ -157,27 +158,33 @@ class ElectricalTransients:
             if self.is_open:
                 return
 
-    def mask(self, first: int, length: int) -> np.ndarray:
+    def mask(self, first: int, length: int, rows: slice = _ALL_ROWS) -> np.ndarray:
         """Which samples (rows, length) from a first one on are of a transient. One that goes on takes the rest."""
-        is_electrical = np.zeros((self._table.motion_count, length), bool)
+        is_electrical = np.zeros((len(range(self._table.motion_count)[rows]), length), bool)
         for transient in self._transients:
             goes_on = self.is_open and transient is self._transients[-1]
             end = first + length if goes_on else transient.end
             if end > first:
-                is_electrical[transient.rows, max(transient.first - first, 0) : end - first] = True
+                is_electrical[transient.rows[rows], max(transient.first - first, 0) : end - first] = True
         return is_electrical
 
-    def ground_counts(self, counts: np.ndarray, first: int) -> np.ndarray:
-        """Counts (rows, samples) from a first sample on, with a gap for each transient.
+    def has_any_from(self, first: int) -> bool:
+        """Whether any sample from this one on can be of a transient."""
+        return self.is_open or any(transient.end > first for transient in self._transients)
+
+    def ground_counts(self, counts: np.ndarray, first: int, rows: slice = _ALL_ROWS) -> np.ndarray:
+        """The counts (rows, samples) of some rows from a first sample on, with a gap for each transient.
 
         Where a wave came during a mains fault, each window holds what is left of it, after a gap of one sample.
         """
         length = counts.shape[-1]
-        ground = np.where(self.mask(first, length), np.nan, counts)
+        ground = np.where(self.mask(first, length, rows), np.nan, counts)
         for transient in self._transients:
             for start, wave in transient.waves.items():
                 if first <= start <= first + length - self._window:
-                    ground[transient.rows, start - first + 1 : start - first + self._window] = wave[:, 1:]
+                    is_reached = transient.rows[rows]
+                    wave_rows = (np.cumsum(transient.rows) - 1)[rows][is_reached]
+                    ground[is_reached, start - first + 1 : start - first + self._window] = wave[wave_rows, 1:]
         return ground
 
     def _open_next(self, shown: _Shown) -> bool:
@@ -286,10 +293,10 @@ class ElectricalTransients:
         if is_raised.sum() >= FEWEST_RECEIVERS and _is_common_pulses(two_windows[rows]):
             transient.rows |= rows
             return
-        reached = two_windows[transient.rows]
+        pulses = SharedPulses(two_windows[transient.rows])
         for receiver in np.flatnonzero(is_raised).tolist():
             its_rows = self._table.motion_rows(receiver)
-            transient.rows[its_rows] = shares_pulse(two_windows[its_rows], reached)
+            transient.rows[its_rows] = pulses.are_in(two_windows[its_rows])
 
     def _goes_on(self, transient: _Transient, two_windows: np.ndarray, has_jump: bool, is_clipped: np.ndarray) -> bool:
         """Whether the next window is of a transient too.
