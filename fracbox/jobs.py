@@ -73,7 +73,6 @@ class Job:
 
     def events(self, report: Callable[[int], None] = lambda _: None) -> Iterator[Event]:
         """Process the recording, and then log its faults. `report` is told the time that has been reached."""
-        array = self.pipeline.array
         found = 0
         outside = 0
         out_of_step: dict[str, str] = {}  # the fault of each such receiver
@@ -81,7 +80,7 @@ class Job:
             if isinstance(result, Event):
                 found += 1
                 outside += "edge" in result.flags
-                out_of_step |= self.pipeline.steps.station_qc.faults(array.receivers.names, array.rate_hz)
+                out_of_step |= self.pipeline.steps.station_faults()
                 yield result
             elif isinstance(result, Motion):
                 self.motions[result.motion_id] = motion_row(result)

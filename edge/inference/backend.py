@@ -12,6 +12,7 @@ from edge.cpu import features
 from firmware_bridge.errors import ModelError
 
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
+PROBABILITY = "probability"  # the name of a network's output
 Shapes = dict[str, tuple[tuple[int, ...], ...]]  # each input's least, usual and largest shape
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
 _JETSON = Path("/etc/nv_tegra_release")  # exists only on a Jetson
@@ -38,7 +39,7 @@ class Graph(ABC):
 
     @abstractmethod
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
-        """The graph's `probability` output.
+        """The graph's output, which for a network is `PROBABILITY`.
 
         Raises:
             ModelError: if it cannot be run.
@@ -57,13 +58,17 @@ class OnnxGraph(Graph):
         int8: whether the graph computes in 8-bit integers.
         arena: whether it keeps its working memory between calls. That is quicker, but for every graph it would double
             the process's memory.
+        output: the name of the output that it gives.
 
     Raises:
         ModelError: if that provider cannot load it. It never falls back to another.
     """
 
-    def __init__(self, path: Path, backend: str, int8: bool = False, arena: bool = False) -> None:
+    def __init__(
+        self, path: Path, backend: str, int8: bool = False, arena: bool = False, output: str = PROBABILITY
+    ) -> None:
         self.int8 = int8
+        self._output = output
         self._path = path
         provider = _PROVIDERS[backend]
         if provider not in onnxruntime.get_available_providers():
@@ -86,7 +91,7 @@ class OnnxGraph(Graph):
 
     def run(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
         try:
-            return self._session.run(["probability"], inputs)[0]
+            return self._session.run([self._output], inputs)[0]
         except Exception as error:
             raise ModelError(f"{self._path}: it cannot be run: {error}") from error
 

@@ -15,7 +15,7 @@ from edge.inference.backend import Graph, OnnxGraph, Shapes, candidates, is_int8
 from edge.inference.bundle import MEMBERS, PASSES, SCANNER, Bundle
 from edge.inference.classifier import Classifier, load_classifier
 from edge.inference.executor import Executor
-from edge.inference.tensorrt.graph import TensorRtGraph
+from edge.inference.tensorrt.graph import EngineSource, TensorRtGraph
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
@@ -119,7 +119,8 @@ def checked_graph(bundle: Bundle, name: str, backend: str, receivers: int, cache
     if backend == "tensorrt":
         path = bundle.folder / entry.graph
         lengths = entry.settings.get("lengths", GATHER_LENGTHS)
-        graph = TensorRtGraph(bundle, name, _shapes(_known_inputs(arrays), receivers, lengths), cache)
+        shapes = _shapes(_known_inputs(arrays), receivers, lengths)
+        graph = TensorRtGraph(EngineSource.of_network(bundle, name), shapes, cache)
     else:
         path = bundle.folder / (entry.tail_graph or entry.graph)
         graph = OnnxGraph(path, backend, arena=name == SCANNER)

@@ -10,6 +10,7 @@ from edge.cache import default_cache
 from edge.kernels.library import load_library
 
 _Buffer = ctypes.c_char * 0
+_ENERGY_RUN = 32  # times that `stack_energy` works on together
 
 
 def _checked(values: np.ndarray, dtype: type, shape: tuple[int, ...]) -> np.ndarray:
@@ -71,6 +72,7 @@ class Kernels:
         self._choose_shear_waves = _bind(library, "choose_shear_waves", integers=2, floats=1, arrays=8)
         self._stack_runs = _bind(library, "stack_runs", integers=4, floats=0, arrays=3)
         self._stack_arrivals = _bind(library, "stack_arrivals", integers=5, floats=1, arrays=4)
+        self._stack_energy = _bind(library, "stack_energy", integers=4, floats=0, arrays=4)
         self._cut = _bind(library, "cut", integers=7, floats=0, arrays=3)
         self._running_max = _bind(library, "running_max", integers=5, floats=0, arrays=4)
         self._filter_sections = _bind(library, "filter_sections", integers=3, floats=0, arrays=3)
@@ -281,6 +283,32 @@ class Kernels:
             stack,
         )
         return stack
+
+    def stack_energy(self, traces: np.ndarray, starts: np.ndarray, projection: np.ndarray, count: int) -> np.ndarray:
+        """The energy (nodes, count) of each node's delayed, summed and projected traces.
+
+        Args:
+            traces: laid end to end.
+            starts: where each node's first time lies in them (nodes, patches, size), for each trace of each patch.
+            projection: from the patches' sums to six patterns (nodes, patches, 6).
+            count: the consecutive times.
+        """
+        nodes, patches, size = starts.shape
+        whole_runs = -(-count // _ENERGY_RUN) * _ENERGY_RUN
+        if starts.min() < 0 or starts.max() + whole_runs > traces.size:
+            raise ValueError("a stack that reaches outside its traces")
+        energy = np.empty((nodes, whole_runs), np.float32)
+        self._stack_energy(
+            nodes,
+            patches,
+            size,
+            whole_runs,
+            _checked(traces, np.float32, (traces.size,)),
+            _checked(starts, np.int32, starts.shape),
+            _checked(projection, np.float32, (nodes, patches, 6)),
+            energy,
+        )
+        return energy[:, :count]
 
     def stack_arrivals(
         self, characteristic: np.ndarray, arrivals: np.ndarray, shifts: np.ndarray, min_s_minus_p: float

@@ -123,7 +123,7 @@ class Characteriser:
             flags.add("edge")
 
         magnitude = self._magnitude(observations, origin, waveforms) if waveforms else None
-        flags |= _magnitude_flags(magnitude)
+        flags |= magnitude_flags(magnitude)
         if isinstance(magnitude, GapBound):
             origin = replace(origin, covariance_m2=origin.covariance_m2 + magnitude.added_covariance_m2)
 
@@ -295,7 +295,8 @@ def _has_clipped_arrival(waveforms: EventWaveforms) -> bool:
     return any(cut(traces.clipped, starts, _CLIPPING_WINDOW).any() for starts in grid_samples)
 
 
-def _magnitude_flags(magnitude: MagnitudeEstimate | GapBound | None) -> set[str]:
+def magnitude_flags(magnitude: MagnitudeEstimate | GapBound | None) -> set[str]:
+    """What limits an event's magnitudes."""
     if magnitude is None:
         return set()
     if isinstance(magnitude, GapBound):

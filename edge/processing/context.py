@@ -1,7 +1,10 @@
 """The processing context: what every step needs and none changes. That is the array, the networks and the tables."""
 
+import logging
 from dataclasses import dataclass, field
 from functools import cached_property
+
+import numpy as np
 
 from edge.inference.pickers import Pickers
 from edge.kernels import calls
@@ -13,6 +16,8 @@ from edge.processing.detection.characterisation import DetectionCharacteriser
 from edge.processing.detection.picking.errors import error_model
 from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.scanning import STRIDE
+from edge.processing.detection.stack.characterisation import StackCharacteriser
+from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.location.estimates import NeuralLocators
 from edge.processing.location.locator import Locator
 from edge.processing.location.tolerance import traveltime_tolerance
@@ -20,7 +25,10 @@ from edge.processing.strong_motion.search_times import look_back_s
 from edge.site.array import Array
 from edge.site.settings import Classification
 from edge.site.site import Site
+from edge.site.stacking import FEWEST_FOR_TENSOR, has_subarray, is_stacked, stacked_receivers, subarray_receivers
 from edge.site.tables import Tables
+
+log = logging.getLogger("fracbox")
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,9 @@ class ProcessingContext:
     associator: Associator = field(default_factory=TrackAssociator)
     locator: Locator | None = None
     neural_locators: NeuralLocators = field(default_factory=NeuralLocators)
+    stack: StackSetup | None = None
+    subarray: np.ndarray | None = None  # the indices of the receivers that the networks see; None for all
+    subarray_locator: Locator | None = None  # with those receivers alone; the associator has only them too
 
     @classmethod
     def at_site(
@@ -47,19 +58,34 @@ class ProcessingContext:
         """
         array = Array.of_site(site)
         locator = Locator(site, tables)
+        neural_locators = neural_locators or NeuralLocators()
+        stack = _stack_setup(site, tables, array, pickers.backend)
+        subarray = None
+        subarray_locator = None
+        if stack and has_subarray(site) and not neural_locators.members:  # which have chosen their own receivers
+            subarray = subarray_receivers(site, array.channel_table)
+            tables = tables.subset(subarray)
+            subarray_locator = Locator(site.subset(subarray), tables)
+
         tolerance = traveltime_tolerance(tables, site.reach_m, array.rate_hz, locator.model_error)
         associator = GridAssociator(tables, site.reach_m, array.rate_hz, tolerance)
-        return cls(array, pickers, associator, locator, neural_locators or NeuralLocators())
+        return cls(array, pickers, associator, locator, neural_locators, stack, subarray, subarray_locator)
 
     def __post_init__(self) -> None:
         calls.compiled()  # now, so that no samples wait for the compiler
 
+    @property
+    def picked_locator(self) -> Locator | None:
+        """That of the receivers which the networks see."""
+        return self.subarray_locator or self.locator
+
     @cached_property
     def scales(self) -> TimeScales | None:
         """The slower time scales of a regional search."""
-        if self.locator is None:
+        locator = self.picked_locator
+        if locator is None:
             return None
-        return TimeScales(self.array, self.locator.site, self.locator.tables, self.associator.tolerance + 1)
+        return TimeScales(Array.of_site(locator.site), locator.site, locator.tables, self.associator.tolerance + 1)
 
     @property
     def look_back_s(self) -> float:
@@ -83,5 +109,23 @@ class ProcessingContext:
     @cached_property
     def characteriser(self) -> DetectionCharacteriser:
         """Turns detections into events."""
-        at_site = Characteriser(self.locator, self.location_settings, self.neural_locators) if self.locator else None
-        return DetectionCharacteriser(self.array.receivers, at_site, self.pickers.classifier, self.pickers.version)
+        locator = self.picked_locator
+        at_site = Characteriser(locator, self.location_settings, self.neural_locators) if locator else None
+        receivers = locator.site.receivers if locator else self.array.receivers
+        return DetectionCharacteriser(receivers, at_site, self.pickers.classifier, self.pickers.version)
+
+    @cached_property
+    def stack_characteriser(self) -> StackCharacteriser | None:
+        """Turns the stack's sources into events."""
+        return StackCharacteriser(self.stack, self.pickers.version) if self.stack else None
+
+
+def _stack_setup(site: Site, tables: Tables, array: Array, backend: str) -> StackSetup | None:
+    """None unless the site is stacked, and has enough verticals."""
+    if not is_stacked(site):
+        return None
+    receivers = stacked_receivers(site, array.channel_table)
+    if len(receivers) < FEWEST_FOR_TENSOR:
+        log.warning("no stack: it needs %d verticals, and there are %d", FEWEST_FOR_TENSOR, len(receivers))
+        return None
+    return StackSetup(site, tables, receivers, backend)

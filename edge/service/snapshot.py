@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from edge.processing.detection.picking.station_qc import SILENT
 from edge.processing.magnitude.detectable import detectable_mw, noise_m_s
 from edge.processing.waveforms.health import UNSEEN_WITHIN_S
 from edge.streaming.scheduler import StreamingPipeline
@@ -43,9 +44,10 @@ class Snapshot:
         names = site.receivers.names
         health = pipeline.health
         channels = pipeline.channels
-        station_qc = pipeline.steps.station_qc
+        faults = pipeline.steps.station_faults()
+        is_silent = np.array([faults.get(name) == SILENT for name in names])
 
-        is_working = health.working & ~channels.table.to_rows(station_qc.silent_stations)  # by channel
+        is_working = health.working & ~channels.table.to_rows(is_silent)  # by channel
         noise = np.full(len(names), np.inf)
         if health.sensors:
             noise = noise_m_s(site, health.sensors, health.states.noise, is_working)
@@ -67,6 +69,6 @@ class Snapshot:
             detectable_mw=detectable_mw(site, noise),
             channels=health.faults() | {"unknown": unknown[:_MOST_NAMES], "uncalibrated": uncalibrated[:_MOST_NAMES]},
             silent=channels.table.labels(health.states.is_silent),
-            out_of_step=station_qc.faults(names, pipeline.array.rate_hz),
+            out_of_step=faults,
             frames=asdict(pipeline.aligner.counts),
         )

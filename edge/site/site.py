@@ -1,6 +1,6 @@
 """A site, as the pipeline sees it."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +124,10 @@ class Site:
     recorded_channels: tuple[Channel, ...] = ()  # all those of the data, if they are known in advance
     vertical_only: frozenset[str] = frozenset()  # failing that, the receivers that will deliver no horizontals
     posterior: ModelPosterior | None = None  # of the velocities and statics, if they were calibrated
+
+    def subset(self, chosen: np.ndarray) -> "Site":
+        """The same site with only the receivers at some indices. It does not know which channels they have."""
+        return replace(self, receivers=self.receivers.subset(chosen), recorded_channels=())
 
     @property
     def reading(self) -> Reading:

@@ -9,7 +9,10 @@ import numpy as np
 
 from edge.inference.executor import Executor
 from edge.inference.pickers import Pickers
+from edge.inference.stack_graph import StackGraph
 from edge.processing.context import ProcessingContext
+from edge.processing.detection.stack.geometry import StackGeometry
+from edge.processing.detection.stack.scan import ScanLayout
 from edge.processing.waveforms.traces import Traces
 from edge.site.instruments import Instruments
 from edge.site.sensors import Sensors
@@ -20,6 +23,7 @@ from firmware_bridge.frames import Frame
 T = TypeVar("T")
 # Beside the processing context and its parts. These never change either, and are large or cannot be copied.
 _SHARED_TYPES = (Frame, Traces, Site, Tables, Instruments, Sensors, Pickers, Executor, FunctionType)
+_SHARED_TYPES_OF_STACK = (StackGeometry, ScanLayout, StackGraph)
 
 
 class _Shared:
@@ -37,7 +41,7 @@ class _StatePickler(pickle.Pickler):
 
     def reducer_override(self, value: object) -> Any:
         """Unlike `persistent_id`, this is not called for each number and tuple, which would take most of the time."""
-        if not (isinstance(value, _SHARED_TYPES) or id(value) in self._context_ids):
+        if not (isinstance(value, _SHARED_TYPES + _SHARED_TYPES_OF_STACK) or id(value) in self._context_ids):
             return NotImplemented
         self.shared.append(value)
         return _Shared, (len(self.shared) - 1,)

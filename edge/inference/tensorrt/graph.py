@@ -1,4 +1,4 @@
-"""A graph as a cached FP16 engine."""
+"""A graph as a cached engine."""
 
 import hashlib
 import json
@@ -9,11 +9,11 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge.inference.backend import Graph, Shapes
+from edge.inference.backend import PROBABILITY, Graph, Shapes
 from edge.inference.bundle import Bundle, file_hash
 from edge.inference.tensorrt.device import Device
 from firmware_bridge.errors import ModelError
@@ -22,15 +22,34 @@ log = logging.getLogger("fracbox")
 _BUILD_S = 1200  # the longest that building an engine may take
 _ERROR_LENGTH = 400  # characters at the end of the builder's output that go into an error
 _FLOAT_BYTES = 4  # all inputs and outputs are in single precision
-_OUTPUT = "probability"
 
 
-def _build(graph: Path, engine: Path, shapes: Shapes) -> None:
+class EngineSource(NamedTuple):
+    """What an engine is built from."""
+
+    name: str
+    graph: Path
+    hashes: tuple[str, ...]  # of that file, and of its weights
+    output: str = PROBABILITY
+    is_half: bool = True  # whether it may compute in half precision
+
+    @classmethod
+    def of_network(cls, bundle: Bundle, name: str) -> "EngineSource":
+        """One of a bundle's networks, in half precision."""
+        network = bundle.network(name)
+        hashes = bundle.manifest.sha256[network.half_graph], bundle.manifest.sha256[network.weights]
+        return cls(name, bundle.folder / network.half_graph, hashes)
+
+
+def _build(source: EngineSource, engine: Path, shapes: Shapes) -> None:
+    graph = source.graph
     log.info("building a TensorRT engine for %s; this takes minutes, once", graph.name)
     partial = engine.with_suffix(f".{os.getpid()}.partial")
     try:
         engine.parent.mkdir(parents=True, exist_ok=True)
         command = [sys.executable, "-m", "edge.inference.tensorrt.build", str(graph), str(partial), json.dumps(shapes)]
+        if not source.is_half:
+            command.append("--single")
         done = subprocess.run(command, capture_output=True, text=True, timeout=_BUILD_S)
         if done.returncode:
             reason = done.stderr.strip()[-_ERROR_LENGTH:]
@@ -56,8 +75,7 @@ class TensorRtGraph(Graph):
     """A network on the GPU. Its engine is built if the cache does not hold it.
 
     Args:
-        bundle: holds the network.
-        name: the network's.
+        source: the graph.
         shapes: of its inputs. The device's buffers are made once, for the largest.
         cache: the folder under which engines are kept.
 
@@ -65,7 +83,7 @@ class TensorRtGraph(Graph):
         ModelError: if TensorRT is missing, or cannot build or run the engine.
     """
 
-    def __init__(self, bundle: Bundle, name: str, shapes: Shapes, cache: Path) -> None:
+    def __init__(self, source: EngineSource, shapes: Shapes, cache: Path) -> None:
         try:
             import tensorrt as trt
         except (ImportError, OSError) as error:
@@ -75,23 +93,17 @@ class TensorRtGraph(Graph):
             ) from error
         self._device = Device()
         self._lock = threading.Lock()
-        network = bundle.network(name)
-        made_from = [
-            bundle.manifest.sha256[network.half_graph],
-            bundle.manifest.sha256[network.weights],
-            trt.__version__,
-            self._device.name,
-            "fp16",
-            shapes,
-        ]
+        self._output = source.output
+        precision = "fp16" if source.is_half else "fp32"
+        made_from = [*source.hashes, trt.__version__, self._device.name, precision, shapes]
         digest = hashlib.sha256(json.dumps(made_from).encode()).hexdigest()[:24]
-        path = cache / "engines" / f"{name}-{digest}.engine"
+        path = cache / "engines" / f"{source.name}-{digest}.engine"
 
         self._logger = trt.Logger(trt.Logger.WARNING)
         self._runtime = trt.Runtime(self._logger)
         engine = self._deserialise(path)
         if engine is None:
-            _build(bundle.folder / network.half_graph, path, shapes)
+            _build(source, path, shapes)
             engine = self._deserialise(path)
         context = None if engine is None else engine.create_execution_context()
         if context is None:
@@ -138,7 +150,7 @@ class TensorRtGraph(Graph):
                 self._send(name, array)
             if not self._context.execute_async_v3(stream_handle=int(self._device.stream)):
                 raise ModelError("back end tensorrt: the engine failed to run")
-            output = np.empty(tuple(self._context.get_tensor_shape(_OUTPUT)), np.float32)
-            self._device.download(output, self._buffers[_OUTPUT])
+            output = np.empty(tuple(self._context.get_tensor_shape(self._output)), np.float32)
+            self._device.download(output, self._buffers[self._output])
             self._device.wait()
         return output

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edge.catalogue.records import Event
+from edge.catalogue.records import BY_STACK, Event
 from edge.processing.detection.picking.settings import PICKING
 from edge.processing.detection.settings import DUPLICATES
 from edge.processing.location.observations import is_single_phase
@@ -21,13 +21,18 @@ _SCATTERING = 0.3  # of the S traveltime, for which scattering spreads the direc
 _CODA_TRAVELTIMES = 3.0  # S traveltimes after that, in which surface waves and reflections may follow
 
 
+def _is_stacked_inside(event: Event) -> bool:
+    """Whether the stack has found it in the volume, where the moveout of P alone gives its distance."""
+    return BY_STACK in event.flags and "edge" not in event.flags
+
+
 @dataclass(frozen=True)
 class PredictedArrivals:
     """Of one event. Times are in nanoseconds from 1970, as floats."""
 
     event: Event
     arrivals_ns: np.ndarray  # (2, receivers): the picks, and the computed times where there are none
-    is_picked: np.ndarray  # (2, receivers)
+    is_picked: np.ndarray  # (2, receivers); a stack has used every receiver's P, and inside the volume fixes S too
     # (2, receivers): the times of SH and SV, computed unless the second was picked; no rows in isotropic rock
     split_s_ns: np.ndarray
     direct_start_ns: np.ndarray  # (receivers,): when its direct waves begin
@@ -43,9 +48,11 @@ class PredictedArrivals:
         if tables.has_sv:
             sv_delay_s = tables.sv_delay_s(np.array([event.position_m]))[:, 0].astype(float)
             split_s_ns = np.array([arrivals_ns[S], arrivals_ns[S] + sv_delay_s * NS])
-        is_picked = np.zeros(traveltime_s.shape, bool)
+        is_picked = np.full(traveltime_s.shape, _is_stacked_inside(event))
+        is_picked[P] |= BY_STACK in event.flags
+        receiver_of = {name: receiver for receiver, name in enumerate(site.receivers.names)}
         for pick in event.picks:
-            index = PHASES.index(pick.phase), site.receivers.names.index(pick.station)
+            index = PHASES.index(pick.phase), receiver_of[pick.station]
             arrivals_ns[index] = pick.time_ns
             is_picked[index] = True
             if pick.second_time_ns is not None and tables.has_sv:
@@ -70,7 +77,7 @@ class PredictedArrivals:
     @property
     def peak_snr_db(self) -> float:
         """Of its clearest pick."""
-        return max(pick.snr_db or 0 for pick in self.event.picks)
+        return max((pick.snr_db or 0 for pick in self.event.picks), default=0.0)
 
     @property
     def is_single_phase(self) -> bool:
@@ -89,18 +96,24 @@ class PredictedArrivals:
 
     @cached_property
     def has_reliable_phases(self) -> bool:
-        """Whether both P and S were picked with a high probability."""
+        """Whether both P and S were picked with a high probability, or the stack has placed it."""
+        if _is_stacked_inside(self.event):
+            return True
         probabilities = [self._median(phase, "probability") for phase in (P, S)]
         return not self.is_single_phase and min(probabilities) >= PICKING.reliable_mean_probability
 
     @property
     def has_clear_s(self) -> bool:
-        """Whether the S wave rises out of the coda of P."""
+        """Whether the S wave rises out of the coda of P, or the stack has made it needless."""
+        if _is_stacked_inside(self.event):
+            return True
         return bool(self._median(S, "snr_db") >= 20 * np.log10(DUPLICATES.clear_s_snr))
 
     @property
     def has_clear_phases(self) -> bool:
-        """Whether both waves are reliable, and rise well above what came before them."""
+        """Whether both waves are reliable, and rise well above what came before them, as a stack's must."""
+        if _is_stacked_inside(self.event):
+            return True
         has_clear_p = bool(self._median(P, "snr_db") >= 20 * np.log10(DUPLICATES.clear_p_snr))
         return self.has_reliable_phases and has_clear_p and self.has_clear_s
 

@@ -54,7 +54,7 @@ class DuplicateFilter:
             return False
         if event.size:
             return event.size.pgv_m_s > self._strong_m_s
-        return max(pick.snr_db or 0 for pick in event.picks) > DUPLICATES.strong_snr_db
+        return max((pick.snr_db or 0 for pick in event.picks), default=0) > DUPLICATES.strong_snr_db
 
     def is_duplicate(self, new: PredictedArrivals, exceeds_coda: bool = False, explains_motion: bool = True) -> bool:
         """Whether an event is made of a catalogued event's arrivals, or of its coda.

@@ -34,6 +34,9 @@ class VolumeSearchSettings:
     pick_exclusion: int = 7
     """Network samples on either side of an event's pick that no other event may use: half of a usual period."""
 
+    stacked_exclusion: tuple[int, int] = (14, 56)
+    """Network samples before and after an arrival of the stack's event that no other may use: one period, and four."""
+
     coda_length: int = 200
     """Network samples after S in which an event's coda may line up across the array."""
 

@@ -4,7 +4,7 @@ In each scan it proposes the best candidate, removes its arrivals from the chara
 A doubtful pair of P and S first competes with the other pairs that its waves could belong to.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +26,7 @@ from edge.processing.detection.picking.picker import Picker
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.settings import SWARM, VOLUME_SEARCH
 from edge.processing.detection.shedding import CandidateShedder
-from edge.processing.detection.volume_memory import PhaseProbabilities, VolumeMemory
+from edge.processing.detection.volume_memory import PhaseProbabilities, StackedWaves, VolumeMemory
 from edge.processing.location.observations import is_single_phase
 from edge.processing.waveforms.traces import BESIDE_GAP, Traces, values_at
 from edge.site.velocity import P, S
@@ -82,6 +82,7 @@ class VolumeSearch:
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         least_confidence: from which a candidate is an event.
         shedder: says which of a swarm's candidates are left out; None for none.
+        stacked: the stack's events since the last scan.
     """
 
     def __init__(
@@ -93,6 +94,7 @@ class VolumeSearch:
         passes: int | None,
         least_confidence: float,
         shedder: CandidateShedder | None,
+        stacked: Iterable[StackedWaves] = (),
     ) -> None:
         self._traces = scanned.traces
         self._probability = scanned.probability
@@ -106,6 +108,8 @@ class VolumeSearch:
         self._receivers = max(int(scanned.traces.alive.sum()), 1)
 
         memory.advance(scanned, self._is_behind)
+        for event in stacked:
+            memory.add_stacked(event, scanned.traces)
         self._final_end = memory.length - LOOKAHEAD  # the scan's later labels are provisional
         self._since = self._final_end - scanned.moved - memory.deferred
         memory.deferred = 0

@@ -31,6 +31,14 @@ class PhaseProbabilities:
     moved: int  # network samples since the scan before
 
 
+@dataclass(frozen=True)
+class StackedWaves:
+    """An event that the stack has found."""
+
+    arrivals: np.ndarray  # (2, receivers), in network samples from 1970
+    is_clear: bool  # whether it shows on single traces, and so counts towards a swarm
+
+
 class VolumeMemory:
     """What one scan's search leaves for the next. The masks (receivers, samples) cover the history.
 
@@ -60,6 +68,17 @@ class VolumeMemory:
         earned = VOLUME_SEARCH.rejections_per_s * scanned.moved / scanned.traces.rate_hz
         self.rejections_left = min(max(self.rejections_left, 0) + earned, VOLUME_SEARCH.saved_rejections)
         self.swarm.update(scanned.traces.end, scanned.traces.rate_hz, is_behind)
+
+    def add_stacked(self, event: StackedWaves, traces: Traces) -> None:
+        """Take the waves of an event of the stack out of use, in the history that some traces hold."""
+        if event.is_clear:
+            self.swarm.add(event.arrivals[S].mean())
+        arrivals = event.arrivals - traces.start
+        before, after = VOLUME_SEARCH.stacked_exclusion
+        is_taken = mask_around(arrivals, before, after, self.length)
+        for mask in (self.is_tried, self.is_picked, self.is_associated):
+            mask |= is_taken
+        self.is_coda |= mask_around(arrivals[S:], arrivals[S] - arrivals[P], VOLUME_SEARCH.coda_length, self.length)
 
     def add_event(self, picks: PickSet, candidate: Candidate, characteristic: np.ndarray, traces: Traces) -> None:
         """Take an event's arrivals out of use.

@@ -20,7 +20,7 @@ from edge.site.velocity import P, S
 
 _BELOW_CORNER = 20.0  # what lies so many times below the corner frequency adds only drift to a peak
 _BELOW_DOMINANT = 30.0  # likewise, below the dominant frequency of the counts, which a geophone raises
-_MOST_NOISE = 10.0  # the amplitude of a channel's raw noise with its drift, over its RMS in the band
+MOST_NOISE = 10.0  # the amplitude of a channel's raw noise with its drift, over its RMS in the band
 _MIN_SNR = 2.0  # of a Wood-Anderson peak, over the peak before the event
 _PEAK_SHARE = 1 / 3  # of the S window, which holds the peak; asking for all of it would leave out the far stations
 _COMPONENTS = {"horizontal": slice(0, 2), "vertical": slice(2, 3)}
@@ -48,7 +48,7 @@ def event_velocity_m_s(site: Site, traces: Traces, starts: np.ndarray, length: i
     window = slice(max(first - round(LEAD_CYCLES / lowest_hz * traces.grid_hz), 0), end)
     counts = np.where(traces.is_measuring[..., None], traces.raw[..., window], np.nan)
     is_clipped = traces.clipped[..., window]
-    noise = _MOST_NOISE * table.by_row(traces.noise)
+    noise = MOST_NOISE * table.by_row(traces.noise)
     recorded = RecordedCounts(table.by_row(counts), table.by_row(is_clipped), traces.grid_hz, traces.sensors, noise)
     samples = np.arange(window.start, end)
     is_read = (samples >= starts[P, :, None]) & (samples < starts[S, :, None] + length)

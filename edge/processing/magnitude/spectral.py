@@ -77,7 +77,7 @@ def _power(windows: np.ndarray, padded: int) -> np.ndarray:
     return (spectra.real**2 + spectra.imag**2).sum(axis=1)
 
 
-def _t_star_s(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: int) -> np.ndarray:
+def path_t_star_s(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: int) -> np.ndarray:
     """For each receiver, the traveltime over Q. Each layer's Q counts by the time that a straight ray spends in it."""
     model = site.model
     thickness_m = model.thickness_between(position_m[2], site.receivers.position_m[:, 2])  # (receivers, layers)
@@ -86,7 +86,7 @@ def _t_star_s(site: Site, position_m: np.ndarray, travel_s: np.ndarray, phase: i
     return travel_s * (layer_time_s / model.q[phase]).sum(axis=1) / layer_time_s.sum(axis=1)
 
 
-def _moment_per_plateau(site: Site, position_m: np.ndarray, phase: int) -> np.ndarray:
+def moment_per_plateau(site: Site, position_m: np.ndarray, phase: int) -> np.ndarray:
     """For each receiver, the moment over the plateau of displacement (Aki and Richards 2002, chapter 4).
 
     In uniform rock it is 4 pi rho v³ r / (R F), for the radiation R and the free surface's gain F. In layers, rho v³
@@ -137,8 +137,8 @@ class _Spectra:
         is_usable = windows.is_usable
         padded = fast_length(_PADDING * windows.signal.shape[-1])
         frequency_hz = fft.rfftfreq(padded, 1 / windows.rate_hz)[1:]
-        per_plateau = _moment_per_plateau(site, position_m, windows.phase)[is_usable, None]
-        t_star_s = _t_star_s(site, position_m, travel_s, windows.phase)[is_usable, None]
+        per_plateau = moment_per_plateau(site, position_m, windows.phase)[is_usable, None]
+        t_star_s = path_t_star_s(site, position_m, travel_s, windows.phase)[is_usable, None]
 
         filter_gain = np.abs(high_pass(frequency_hz, windows.low_hz))
         # Over the rate, a discrete transform becomes the continuous one; over 2 pi f, velocity becomes displacement.

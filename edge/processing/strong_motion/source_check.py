@@ -123,5 +123,7 @@ def _has_reason_for_one_phase(arrivals: PredictedArrivals) -> bool:
     """Clipping or a gap may hide either phase, and the P wave of a faint S lies in the noise."""
     if {"clipped", "gap"} & set(arrivals.event.flags):
         return True
+    if arrivals.main_phase != S:
+        return False
     snr_db = np.median([pick.snr_db or 0 for pick in arrivals.event.picks])
-    return arrivals.main_phase == S and bool(snr_db < IDENTIFICATION.max_snr_of_s_alone_db)
+    return bool(snr_db < IDENTIFICATION.max_snr_of_s_alone_db)

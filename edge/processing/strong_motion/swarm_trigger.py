@@ -6,6 +6,7 @@ swarm the onsets that look like its own are left out, and those of `long_period.
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,10 +25,16 @@ _REMEMBERED_WAVES = 15  # whose median shows what is usual in the swarm
 
 
 class SwarmTrigger:
-    """Chooses the onsets that need an event. Outside a swarm that is all of them."""
+    """Chooses the onsets that need an event. Outside a swarm that is all of them.
 
-    def __init__(self, site: Site) -> None:
+    Args:
+        site: gives the thresholds and the rock.
+        subarray: the indices of the receivers that the blocks' traces hold; None for all.
+    """
+
+    def __init__(self, site: Site, subarray: np.ndarray | None = None) -> None:
         self._site = site
+        self._traced = np.arange(len(site.receivers.names)) if subarray is None else subarray
         self._small_m_s = small_velocity_m_s(site)
         self._small_mw = small_mw(site)
         self._long_period_trigger: LongPeriodTrigger | None = None
@@ -41,7 +48,7 @@ class SwarmTrigger:
 
     def begin(self) -> None:
         """A swarm has begun."""
-        self._long_period_trigger = LongPeriodTrigger(self._site)
+        self._long_period_trigger = LongPeriodTrigger(self._site.subset(self._traced))
 
     def end(self) -> None:
         """The swarm is over."""
@@ -50,7 +57,8 @@ class SwarmTrigger:
     def add_block(self, traces: Traces) -> None:
         """Take the traces that end with the next block."""
         if self._long_period_trigger:
-            self._long_period += self._long_period_trigger.add(traces)
+            onsets = self._long_period_trigger.add(traces)
+            self._long_period += [replace(onset, receiver=int(self._traced[onset.receiver])) for onset in onsets]
 
     def select(self, onsets: list[TriggerOnset]) -> list[TriggerOnset]:
         """The onsets that need an event, given those that the trigger has found in one tick's raw samples."""

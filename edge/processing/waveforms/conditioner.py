@@ -13,6 +13,7 @@ from edge.site.channel_table import COMPONENTS, ChannelTable
 from edge.site.instruments import SensorLog
 from edge.site.orientation import tool_axes
 from edge.site.sensors import Sensors
+from edge.site.subarray import Subarray
 from firmware_bridge.alignment.aligner import Block
 from firmware_bridge.frames import NS
 
@@ -131,6 +132,7 @@ class Conditioner:
         length: the network samples of history.
         monitor: tells which channels work. Without one, the traces have no `channel_states`.
         is_live: whether the blocks come from a string that may be unplugged and plugged in again.
+        subarray: if given, the traces are of its receivers alone. Their `channel_states` are still of every row.
     """
 
     def __init__(
@@ -140,7 +142,12 @@ class Conditioner:
         length: int,
         monitor: ChannelMonitor | None = None,
         is_live: bool = False,
+        subarray: Subarray | None = None,
     ) -> None:
+        rows = channels.table.motion_count
+        self._kept = subarray.rows if subarray else slice(None)
+        if subarray:
+            array, channels = subarray.array, subarray.channels
         table = channels.table
         self._array = array
         self._channels = channels
@@ -152,8 +159,8 @@ class Conditioner:
 
         self._highpass = _highpass_of_differences(array.band_hz)
         self._lowpass = Filter(band.lowpass())
-        self._noise = _NoiseLevels(table.motion_count)
-        self._previous = np.full((table.motion_count, _SETTLING), np.nan)  # the end of the last block
+        self._noise = _NoiseLevels(rows)
+        self._previous = np.full((rows, _SETTLING), np.nan)  # the end of the last block
 
         grid_length = band.DECIMATION * length
         self._raw = _ComponentHistory(table, grid_length, np.nan, float)
@@ -172,7 +179,8 @@ class Conditioner:
 
         noise_by_row = self._noise.update(filtered, is_present)
         states = self._channel_states(block, noise_by_row)
-        noise = table.to_three_components(noise_by_row)
+        kept = self._kept
+        noise = table.to_three_components(noise_by_row[kept])
         sensors = self._sensor_log.at(block.first * NS // self._grid_hz)
         self._orient(sensors)
 
@@ -181,11 +189,11 @@ class Conditioner:
         return Traces(
             grid_hz=self._grid_hz,
             end=grid_end // band.DECIMATION,
-            raw=self._raw.append(block.samples),
-            clipped=self._clipped.append(block.clipped),
-            broad=self._broad.append(broad.astype(np.float32) * is_valid),
-            filtered=self._filtered.append(filtered),
-            present=self._present.append(table.receiver_maximum(is_present)),
+            raw=self._raw.append(block.samples[kept]),
+            clipped=self._clipped.append(block.clipped[kept]),
+            broad=self._broad.append(broad[kept].astype(np.float32) * is_valid[kept]),
+            filtered=self._filtered.append(filtered[kept]),
+            present=self._present.append(table.receiver_maximum(is_present[kept])),
             noise=noise,
             axes=self._axes,
             oriented=self._has_azimuth & (noise > 0).all(axis=1),

@@ -61,12 +61,12 @@ class Health:
         self._block_length = 1  # grid samples
         self._block_s = 1.0
 
-    def add(self, block: Block, traces: Traces) -> None:
-        """Count the next block, with the traces that a monitored `Conditioner` made of it."""
+    def add(self, block: Block, traces: Traces, sensors: Sensors) -> None:
+        """Count the next block, with the traces that a monitored `Conditioner` made of it, and all its sensors."""
         assert traces.channel_states
         self.states = traces.channel_states
-        self.sensors = traces.sensors
-        self.unusable |= traces.sensors.unusable
+        self.sensors = sensors
+        self.unusable |= sensors.unusable
         self._block_length = block.samples.shape[1]
         self._block_s = self._block_length / traces.grid_hz
 

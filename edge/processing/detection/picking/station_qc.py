@@ -16,7 +16,9 @@ from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.velocity import P, S
 
+SILENT = "shows none of the clear events at their time"
 _HALF_WINDOW = 6  # network samples on either side of a pick, in which a receiver's own traces are examined
+_USUAL_PERIOD = 8  # network samples
 _EVENTS_KEPT = 9
 _MIN_EVENTS = 3  # with both phases on a receiver, for its median residual to be reported
 _ON_TIME = 2.0  # network samples of residual
@@ -49,9 +51,19 @@ def _is_clear_event(snr: np.ndarray, is_picked: np.ndarray) -> bool:
 def _is_within_range(positions: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
     """A mask of the receivers that are no further from the source, by S-P time, than some with a clear arrival."""
     s_minus_p = positions[S] - positions[P]
-    is_as_far = s_minus_p >= STATION_QC.reference_distance_ratio * s_minus_p[:, None]
-    references = (is_clear & is_as_far).sum(axis=1)
+    nearer = np.searchsorted(np.sort(s_minus_p[is_clear]), STATION_QC.reference_distance_ratio * s_minus_p)
+    references = is_clear.sum() - nearer
     return np.asarray(references >= STATION_QC.min_reference_receivers)
+
+
+def _is_quiet_enough(traces: Traces, snr: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
+    """A mask of the receivers on which the typical clear arrival would stand out of their own noise, as near pumps."""
+    if not is_clear.any():
+        return is_clear
+    gain = np.abs(traces.sensors.gain(np.array([traces.rate_hz / _USUAL_PERIOD])))[..., 0]
+    has_gains = np.isfinite(gain[traces.noise > 0]).all()
+    noise = (traces.noise / gain if has_gains else traces.noise).max(axis=1)
+    return np.asarray(median((snr.max(axis=0) * noise)[is_clear]) > STATION_QC.clear_snr * noise)
 
 
 def check_stations(
@@ -78,7 +90,7 @@ def check_stations(
         is_working &= cut(traces.present, starts, width).all(axis=1)
 
     is_clear = (snr * is_picked).max(axis=0) > STATION_QC.clear_snr
-    should_record = is_working & _is_within_range(positions, is_clear)
+    should_record = is_working & _is_within_range(positions, is_clear) & _is_quiet_enough(traces, snr, is_clear)
     return StationCheck(has_recorded, should_record & ~has_recorded)
 
 
@@ -141,7 +153,7 @@ class StationQC:
         """
         faults = {}
         for receiver in np.flatnonzero(self.silent_stations).tolist():
-            faults[names[receiver]] = "shows none of the clear events at their time"
+            faults[names[receiver]] = SILENT
         for receiver, delay in self._outlying_delays().items():
             delay_ms = 1e3 * abs(delay) / rate_hz
             direction = "late" if delay > 0 else "early"

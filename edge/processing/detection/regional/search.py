@@ -43,6 +43,15 @@ class SearchRequest:
     is_final: bool  # no S wave can be yet to come
     is_shot: bool = False  # whether its waveforms are an explosion's, whose S wave is weak
 
+    def on(self, receivers: np.ndarray) -> "SearchRequest":
+        """The same request, for the receivers at some indices."""
+        return replace(
+            self,
+            onsets_ns=self.onsets_ns[receivers],
+            catalogued_ns=[arrivals_ns[:, receivers] for arrivals_ns in self.catalogued_ns],
+            guesses_ns=[arrivals_ns[:, receivers] for arrivals_ns in self.guesses_ns],
+        )
+
 
 @dataclass(frozen=True)
 class RegionalDetection:

@@ -1,0 +1,144 @@
+"""From a stacked source to an event: its errors, its picks, its magnitudes and its flags."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from edge.catalogue.records import BY_STACK, Event, Pick, id_at
+from edge.processing.characterise import magnitude_flags
+from edge.processing.detection.classification.confidence import misplaced_by_own_errors, needs_review
+from edge.processing.detection.stack.errors import StackErrors
+from edge.processing.detection.stack.moment import measure_moment
+from edge.processing.detection.stack.picking import WavePicks, common_delay, pick_wave
+from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.traces import MatchedTraces
+from edge.processing.location.observed_event import pick_indices, snr_db
+from edge.processing.magnitude.estimate import estimate_magnitude
+from edge.processing.magnitude.waves import Located
+from edge.processing.waveforms.traces import Traces
+from edge.site.boxes import is_inside
+from edge.site.site import Site
+from edge.site.velocity import PHASES, P, S
+
+_PICK_PERIODS = 0.4  # by which a pick may miss its prediction; the next peak lies half a period away
+_S_DELAY_SHARE = 0.03  # of the S-P time, by which all S arrivals may miss theirs in addition
+_CLEAR_SHARE = 0.4  # of the receivers. With P picked on so many, single traces give the magnitudes.
+
+
+def is_clear(event: Event, receivers: int) -> bool:
+    """Whether an event's P wave shows on single traces, at a site with so many receivers."""
+    return sum(pick.phase == PHASES[P] for pick in event.picks) >= _CLEAR_SHARE * receivers
+
+
+class StackCharacteriser:
+    """It keeps nothing from one event to the next.
+
+    Args:
+        setup: the site's stack.
+        model_version: is recorded on each event.
+    """
+
+    def __init__(self, setup: StackSetup, model_version: str) -> None:
+        self._setup = setup
+        self._site = setup.site
+        self._errors = StackErrors(setup.geometry)
+        self._model_version = model_version
+
+    def event(self, source: Source, confidence: float, traces: MatchedTraces, locator: str = BY_STACK) -> Event:
+        """A source's event, with the magnitude that the stack gives.
+
+        Args:
+            source: its position and its P wave.
+            confidence: that it is real.
+            traces: hold its P and S waves.
+            locator: the name of the method that gave the position.
+        """
+        is_edge = not is_inside(self._site.volume_m, source.position_m)
+        covariance_m2 = self._errors.covariance_m2(source, is_edge)
+        mechanism, size = measure_moment(source, traces, self._setup.geometry)
+        distance_m = self._site.receivers.mean_distance_m(source.position_m)
+        flags = {BY_STACK}
+        if is_edge:
+            flags.add("edge")
+        if needs_review(confidence, misplaced_by_own_errors(covariance_m2, distance_m)):
+            flags.add("review")
+
+        time_ns = traces.time_ns(source.origin)
+        east_m2, north_m2, depth_m2 = map(tuple, covariance_m2.tolist())
+        return Event(
+            event_id=id_at(time_ns),
+            time_ns=time_ns,
+            picks=self._picks(source, traces),
+            flags=tuple(sorted(flags)),
+            model_version=self._model_version,
+            position_m=tuple(source.position_m.tolist()),
+            covariance_m2=(east_m2, north_m2, depth_m2),
+            size=size,
+            locator=locator,
+            confidence=confidence,
+            mechanism=mechanism,
+        )
+
+    def _picks(self, source: Source, traces: MatchedTraces) -> tuple[Pick, ...]:
+        period = self._setup.geometry.period
+        predicted = source.origin + self._setup.tables.times(source.position_m[None])[0].astype(float) * traces.grid_hz
+        reach = round(_PICK_PERIODS * period)
+        s_reach = round(_S_DELAY_SHARE * float(np.median(predicted[S] - predicted[P])) + period)
+        s_delay = common_delay(traces, predicted[S], s_reach)
+        waves = [pick_wave(traces, centre, reach, period) for centre in (predicted[P], predicted[S] + s_delay)]
+        return as_records(waves, predicted, traces, self._site.receivers.names)
+
+
+def as_records(
+    waves: list[WavePicks], predicted: np.ndarray, traces: MatchedTraces, names: tuple[str, ...]
+) -> tuple[Pick, ...]:
+    """The picks of P and S as records.
+
+    Args:
+        waves: those of P, and those of S.
+        predicted: the arrivals (2, receivers) from which the residuals are counted.
+        traces: in which they were picked.
+        names: of the receivers.
+    """
+    picks = []
+    for phase, receiver in pick_indices(np.array([wave.is_picked for wave in waves])):
+        wave = waves[phase]
+        at = float(wave.at[receiver])
+        pick = Pick(
+            station=names[receiver],
+            phase=PHASES[phase],
+            time_ns=traces.time_ns(at),
+            sigma_s=float(wave.sigma[receiver]) / traces.grid_hz,
+            snr_db=snr_db(wave.snr[receiver]),
+            residual_s=float(at - predicted[phase, receiver]) / traces.grid_hz,
+            method=BY_STACK,
+        )
+        picks.append(pick)
+    return tuple(picks)
+
+
+def with_measured_magnitudes(event: Event, site: Site, travel_s: np.ndarray, traces: Traces) -> Event:
+    """A clear event with the magnitudes and flags that single traces give, as for an event of the networks.
+
+    Those allow for clipping, for gaps, and for a corner frequency in or below the band.
+
+    Args:
+        event: of the stack. It keeps its own magnitude if they give none.
+        site: with the receivers of the traces.
+        travel_s: of P and S (2, receivers) to those.
+        traces: hold the event.
+    """
+    arrival_samples = traces.position(event.time_ns) + travel_s * traces.rate_hz
+    is_picked = np.zeros(travel_s.shape, bool)
+    receiver_of = {name: receiver for receiver, name in enumerate(site.receivers.names)}
+    for pick in event.picks:
+        if pick.station in receiver_of:
+            is_picked[PHASES.index(pick.phase), receiver_of[pick.station]] = True
+
+    covariance_m2 = np.array(event.covariance_m2)
+    is_edge = "edge" in event.flags
+    located = Located(np.array(event.position_m), covariance_m2, travel_s, arrival_samples, is_picked, is_edge)
+    magnitude = estimate_magnitude(site, traces, located)
+    flags = tuple(sorted({*event.flags, *magnitude_flags(magnitude)}))
+    return replace(event, flags=flags, size=magnitude.size if magnitude and magnitude.size else event.size)

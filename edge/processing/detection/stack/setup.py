@@ -1,0 +1,80 @@
+"""What all streams of one site share for their stack, and none changes."""
+
+import logging
+import math
+
+import numpy as np
+
+from edge.inference.stack_graph import StackGraph
+from edge.processing.detection.stack.geometry import StackGeometry
+from edge.processing.detection.stack.refinement import Refiner, Source
+from edge.processing.detection.stack.scan import BLOCK_TIMES, ScanLayout
+from edge.processing.detection.stack.settings import STACK
+from edge.processing.detection.stack.significance import FalseRate, energy_over_noise, explained_share
+from edge.processing.detection.stack.traces import MatchedTraces
+from edge.processing.waveforms.conditioner import BLOCK
+from edge.site.site import Site
+from edge.site.stacking import spread_evenly
+from edge.site.tables import Tables
+from edge.site.velocity import P, S
+from firmware_bridge.errors import ModelError
+
+log = logging.getLogger("fracbox")
+_AFTER_S_PERIODS = 7  # that the traces must hold after an event's last S arrival, for its picks and its magnitude
+_FEWEST_BLOCKS = 6  # of history, over which the noise of a stack is measured
+_SPARE_BLOCKS = 3  # beside the longest event: one that it may wait, and the noise ahead of it
+_TIMED_RECEIVERS = 64  # evenly spread, among which each node's last S arrival is sought
+
+
+class StackSetup:
+    """The grid, the threshold and the tests.
+
+    Args:
+        site: gives the volume, the band and the rate of false events.
+        tables: the traveltimes to all of its receivers.
+        receivers: the indices of those that are stacked.
+        backend: runs the scan.
+
+    Attributes:
+        threshold: the energy from which a source is an event.
+        wait: the grid samples (nodes,) from a mean P arrival to the end of the traces that its event needs.
+        history_blocks: how many blocks of traces a stream keeps.
+    """
+
+    def __init__(self, site: Site, tables: Tables, receivers: np.ndarray, backend: str = "cpu") -> None:
+        self.site = site
+        self.tables = tables
+        self.geometry = geometry = StackGeometry(site, tables, receivers)
+        self.layout = ScanLayout(geometry)
+        self.refiner = Refiner(geometry)
+        self.graph = self._graph_on(backend)
+        self._false_rate = FalseRate(geometry)
+        self.threshold = self._false_rate.threshold(site.settings.stack.false_per_hour)
+
+        timed = spread_evenly(site.receivers.position_m, _TIMED_RECEIVERS)
+        time_s = tables.subset(timed).times(geometry.nodes_m)
+        first_p = geometry.delays.min(axis=1)
+        to_last_s = (time_s[:, S].max(axis=1) - time_s[:, P].min(axis=1)) * geometry.grid_hz + first_p
+        self.wait = np.ceil(to_last_s + _AFTER_S_PERIODS * geometry.period).astype(int)
+        longest = max(self.wait.max(), geometry.latest + geometry.moveout_spread) - geometry.earliest
+        self.history_blocks = max(math.ceil(longest / BLOCK) + _SPARE_BLOCKS, _FEWEST_BLOCKS)
+
+    def _graph_on(self, backend: str) -> StackGraph | None:
+        """None for the CPU, which also takes the scan if a GPU cannot."""
+        if backend == "cpu":
+            return None
+        patches, size = self.geometry.members.shape
+        try:
+            return StackGraph(backend, math.prod(self.layout.shape), (patches, size), BLOCK_TIMES)
+        except ModelError as error:
+            log.warning("the stack runs on the CPU: %s", error)
+            return None
+
+    def confidence(self, source: Source, traces: MatchedTraces) -> float | None:
+        """The probability that an hour of noise holds no peak as high as a source's. None if it is no event."""
+        if source.energy / source.residual_variance < self.threshold:
+            return None
+        if explained_share(source, traces, self.geometry) < STACK.min_explained_share:
+            return None
+        energy = energy_over_noise(source, traces, self.geometry)
+        return math.exp(-self._false_rate.per_hour(energy)) if energy >= self.threshold else None
