@@ -18,10 +18,11 @@ from edge.inference.bundle import open_bundle
 from edge.inference.executor import Runner
 from edge.inference.pickers import load_pickers
 from edge.processing.context import ProcessingContext
-from edge.processing.detection.picking.gather import Gather, make_gather
+from edge.processing.detection.picking.gather import Gather, make_gather, shown_receivers
 from edge.processing.location.estimates import GRID
 from edge.processing.location.neural.locators import load_neural_locators
-from edge.processing.waveforms.excerpt import read_traces
+from edge.processing.waveforms.receiver_groups import ReceiverFrames
+from edge.processing.waveforms.record_section import ComputedArrivals, RecordSection, record_section
 from edge.service.store.coverage import Coverage
 from edge.site.array import Array
 from edge.site.channel_map import SITE_FIX
@@ -193,7 +194,7 @@ def picking_job(
 def event_gather(
     event: Event, records: Sequence[Path], site: Site | None, band_hz: tuple[float, float] | None, models: Path | None
 ) -> tuple[tuple[str, ...], Gather]:
-    """The receivers' names, and an event's gather.
+    """An event's gather, and the names of the receivers in it. Of a large array those are only some.
 
     Args:
         event: gives the picks.
@@ -208,12 +209,32 @@ def event_gather(
     recording = Recording(records, site.reading if site else None)
     array = Array.of_site(site) if site else array_without_site(recording, Choices(band_hz))
     names = array.receivers.names
-    if not any(pick.station in names for pick in event.picks):
+    if set(names).isdisjoint(pick.station for pick in event.picks):
         some = ", ".join(names[:_RECEIVERS_NAMED])
         raise RecordError(f"event {event.event_id} has no pick on {some} or the other receivers; give its --site")
-    traces = read_traces(recording, array, *array.span_ns(event.picks))
+    chosen = shown_receivers(event, names)
+    traces = ReceiverFrames(recording.window(*array.span_ns(event.picks)), array).traces(chosen)
+    shown_names = tuple(names[receiver] for receiver in chosen)
     pickers = load_pickers(open_bundle(models), "cpu")
-    return names, make_gather(event, names, traces, pickers)
+    return shown_names, make_gather(event, shown_names, traces, pickers)
+
+
+def event_section(event: Event, records: Sequence[Path], site: Site) -> RecordSection:
+    """An event's record section, which needs no picks and no network.
+
+    Args:
+        event: a located one.
+        records: files or folders that hold its waveforms.
+        site: gives the array and the traveltimes.
+
+    Raises:
+        FracboxError: if the recordings cannot be read, or hold none of the site's receivers at that time.
+    """
+    site = during(site, event.time_ns, event.time_ns + NS)
+    array = Array.of_site(site)
+    arrivals = ComputedArrivals.of(event, array, site_tables(site).trace)
+    frames = Recording(records, site.reading).window(*arrivals.span_ns(array))
+    return record_section(ReceiverFrames(frames, array), array, arrivals)
 
 
 def _file_pipeline(context: ProcessingContext, passes: int | None, forking: ExitStack | None) -> StreamingPipeline:

@@ -22,9 +22,9 @@ from edge.catalogue.rows import Row
 from edge.service.operator.commands import MOST_MOTIONS
 from edge.site.outline import Outline
 from edge.site.treatment import Time
-from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
+from firmware_bridge.frames import MAX_RECEIVERS, iso, to_ns
 
-MAX_MESSAGE_BYTES = 500_000
+MAX_MESSAGE_BYTES = 2_000_000  # enough for the site of the largest array, with an alias for each channel
 Text = Annotated[str, Field(max_length=100)]
 Sentence = Annotated[str, Field(max_length=2000)]
 Number = Annotated[float, Field(ge=-1e15, le=1e15)]
@@ -120,7 +120,7 @@ class _Event(_Message):
     model_version: Text | None = None
     locator: Text | None = None
     estimates: list[_Estimate] = Field(default=[], max_length=10)
-    picks: list[_Pick] = Field(default=[], max_length=MAX_CHANNELS)
+    picks: list[_Pick] = Field(default=[], max_length=2 * MAX_RECEIVERS)
     review: _Review | None = None
     mechanism: _Mechanism | None = None
     picks_left_out: Count | None = None

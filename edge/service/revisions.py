@@ -22,10 +22,10 @@ from edge.service.store.archive_source import ArchiveSource
 from edge.service.store.waveforms import last_arrival_ns
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import MAX_CHANNELS, iso, to_ns
+from firmware_bridge.frames import MAX_RECEIVERS, iso, to_ns
 
 log = logging.getLogger("fracbox")
-MAX_REVISION_BYTES = 200_000  # enough for both picks of the largest array
+MAX_REVISION_BYTES = 200_000  # enough for all the picks that a message has, and those that an analyst adds
 _UNMOVED_NS = 2000  # a page gives a time back to the microsecond
 
 
@@ -64,7 +64,7 @@ class ReviewDecision(BaseModel):
     analysts: int = Field(default=1, ge=1)
     by: list[Annotated[str, Field(max_length=100)]] = Field(default=[], max_length=100)
     undo: bool = False
-    picks: list[ReviewedPick] = Field(default=[], max_length=2 * MAX_CHANNELS // 3)
+    picks: list[ReviewedPick] = Field(default=[], max_length=2 * MAX_RECEIVERS)
 
 
 def _with_second_s(pick: Pick, last: Event) -> Pick:

@@ -14,6 +14,7 @@ from fracbox.commands import common
 from fracbox.commands.common import console, progress, say
 
 _NOT_LISTED = ("site", "box", "state", "problems", "noise_m_s")  # keys of the status that get no line of their own
+_MOST_ITEMS = 20  # of a list in the status, or of values by receiver
 _LONGEST_NAME = 100  # characters of a box's
 _MISSED_STATUSES = 3  # after which a box is taken not to be running
 Wire = Annotated[
@@ -78,9 +79,13 @@ def run(
 
 
 def _status_value(value: object) -> str:
-    """One value of the status as text. An object's empty fields are left out."""
+    """One value of the status as text. An object's empty fields are left out, and so is the end of a long list."""
+    if isinstance(value, list) and len(value) > _MOST_ITEMS:
+        return f"{value[:_MOST_ITEMS]} and {len(value) - _MOST_ITEMS} more"
     if isinstance(value, dict):
-        value = ", ".join(f"{key} {field}" for key, field in value.items() if field not in ([], None))
+        fields = [f"{key} {_status_value(field)}" for key, field in value.items() if field not in ([], None)]
+        more = f" and {len(fields) - _MOST_ITEMS} more" if len(fields) > _MOST_ITEMS else ""
+        value = ", ".join(fields[:_MOST_ITEMS]) + more
     return "-" if value in (None, "") else str(value)
 
 

@@ -1,6 +1,7 @@
 """The commands `evaluate`, `plot` and `export`."""
 
 import json
+import math
 import re
 from collections.abc import Iterator
 from itertools import count
@@ -72,11 +73,14 @@ def plot(
     """Draw a catalogue's map and sections, or one event's gather."""
     need_extra("plots", "matplotlib")
     from calibration.sitefile.load import load_site
+    from edge.catalogue.rows import is_by_stack, unrounded_event_row
     from edge.service.state import EVENTS
-    from fracbox.jobs import event_gather
+    from edge.site.stacking import has_subarray
+    from fracbox.jobs import event_gather, event_section
     from reporting.exchange.reading import read_catalogue, stream_catalogue
     from reporting.plots.catalogue import plot_catalogue
     from reporting.plots.gather import plot_gather
+    from reporting.plots.record_section import plot_record_section
 
     site = load_site(site_path) if site_path else None
     if event is None:
@@ -85,16 +89,22 @@ def plot(
             raise FracboxError(f"{catalogue}: it has no located events to map; draw a gather with --event")
         say(str(plot_catalogue(events, site, out / "catalogue.png")))
         return
-    matches = (found for found in stream_catalogue(catalogue) if found.event_id == event and found.picks)
+    matches = (found for found in stream_catalogue(catalogue) if found.event_id == event)
     chosen = next(matches, None)
     if chosen is None:
-        raise FracboxError(f"{catalogue}: no event {event!r} with picks; take an id from the column event_id")
+        raise FracboxError(f"{catalogue}: no event {event!r}; take an id from the column event_id")
+    is_located = chosen.position_m is not None and all(map(math.isfinite, chosen.position_m))
+    if not chosen.picks and not (site and is_located):
+        raise FracboxError(f"{catalogue}: event {event!r} has no picks, so its gather needs a position and the --site")
     if not records and not (catalogue / EVENTS).is_dir():
         raise FracboxError("a gather needs the waveforms; name the recording after the catalogue")
     records = records or [catalogue / EVENTS / f"{event}.mseed"]
-    names, gather = event_gather(chosen, records, site, band, models)
-    file_name = re.sub(r"[^\w.-]", "_", event) + ".png"
-    say(str(plot_gather(chosen, names, gather, out / file_name)))
+    path = out / (re.sub(r"[^\w.-]", "_", event) + ".png")
+    if site and is_located and (has_subarray(site) or is_by_stack(unrounded_event_row(chosen))):
+        plot_record_section(chosen, site.receivers.names, event_section(chosen, records, site), path)
+    else:
+        plot_gather(chosen, *event_gather(chosen, records, site, band, models), path)
+    say(str(path))
 
 
 def export(

@@ -8,11 +8,11 @@ from pydantic import BaseModel
 from control_room.fleet.store import Key
 from control_room.review.confirmations import confirmations, held_light
 from control_room.review.decisions import is_rejected, open_reviews, outcome, submit, undo_rejection
-from control_room.review.view import review_view
+from control_room.review.view import mechanism_facts, review_view
 from control_room.room import Room
 from control_room.web.routes.common import EventId, Name, as_json, download, name_of
 from edge.catalogue.columns import EVENT_COLUMNS
-from edge.catalogue.rows import Row
+from edge.catalogue.rows import Row, is_by_stack
 from edge.service.revisions import ReviewedPick
 
 _POINT_KEYS = (
@@ -78,6 +78,7 @@ def add_routes(app: FastAPI, room: Room) -> None:
         return as_json(
             {
                 "versions": versions,
+                "mechanism": mechanism_facts(versions[-1]),
                 "rejected": is_rejected(fleet, key),
                 "pending": outcome(decision) if decision else None,
                 "reviews": len(open_reviews(fleet, key)) if room.quorum > 1 else 0,
@@ -108,7 +109,12 @@ def add_routes(app: FastAPI, room: Room) -> None:
     def review(request: Request, body: _Review) -> Row:
         """A review with warnings that are not confirmed is not kept, and the answer lists them under `confirm`."""
         key = reviewable(body)
-        if body.accepted and len({(pick.station, pick.phase) for pick in body.picks}) < _FEWEST_PICKS:
+        stands_as_it_is = not body.picks and is_by_stack(fleet.versions(key)[-1])
+        if (
+            body.accepted
+            and not stands_as_it_is
+            and len({(pick.station, pick.phase) for pick in body.picks}) < _FEWEST_PICKS
+        ):
             raise HTTPException(422, "a location needs four picks")
         alerts = (its["alert"] for its in room.boxes() if (its["site"], its["box"]) == (key.site, key.box))
         alert = next(alerts, {"light": "unknown"})

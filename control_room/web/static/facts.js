@@ -1,5 +1,6 @@
 // All that is known of one event or strong motion, beside its waveforms.
 
+import { beachball } from "./beachball.js";
 import { byId, counted, element, fill, get, row, toMicros } from "./common.js";
 import { ask } from "./messages.js";
 import { closeTraces, isCleared, isDismissible, motionProblems, motionStanding, motionVelocity, showTraces } from "./motion.js";
@@ -17,7 +18,8 @@ const MEANINGS = {
   clipped: "a sensor was clipped",
   gap: "a gap in the recording cut its waves",
   lower_bound: "it is at least as large as stated",
-  trimmed: "some picks were left out to fit the broker’s limit",
+  trimmed: "some picks were left out of the box’s message; its own copy has all",
+  stack: "found by stacking the array’s waveforms; it has picks only where a wave can be seen",
   disputed: "a waveform locator disagrees",
   relative_mw: "another event's waves overlap it, so its magnitude is relative to the events before it",
   semblance: "found under other events’ waves, by what neighbouring receivers have in common",
@@ -25,6 +27,7 @@ const MEANINGS = {
   reviewed: "an analyst has revised it",
   rejected: "an analyst says that it is no event",
 };
+const MOST_LISTED_PICKS = 200;
 const panel = byId("review");
 let opened = null; // the `name` and `key` of what is shown, the `revision` in the editor, and whether it is `busy` sending
 
@@ -67,21 +70,34 @@ function standing({ versions, pending, reviews, quorum }) {
   ].filter(Boolean).join(" ");
 }
 
-function eventFacts(versions) {
+function mechanismFacts(stated, { auxiliary, tensor, source_type }) {
+  const plane = ({ strike_deg, dip_deg, rake_deg }) => [strike_deg, dip_deg, rake_deg].map((angle) => `${number(angle)}°`).join(", ");
+  const percent = (share) => `${number(100 * share)}%`;
+  return titled("Mechanism: strike, dip and rake", beachball(tensor), table("mechanism", null, [
+    ["plane", plane(stated)],
+    ["or plane", plane(auxiliary)],
+    ...(stated.uncertainty_deg == null ? [] : [["uncertainty", `${number(stated.uncertainty_deg)}°`]]),
+    ...(source_type ? [["double couple", percent(source_type.double_couple)], ["isotropic", percent(source_type.isotropic)], ["CLVD", percent(source_type.clvd)]] : []),
+  ]));
+}
+
+function eventFacts({ versions, mechanism }) {
   const event = versions.at(-1);
   const milliseconds = (seconds) => number(seconds == null ? null : 1e3 * seconds, 1);
   const times = (time, sigma_s, residual_s) => [number((toMicros(time) - toMicros(event.time)) / 1e3, 1), milliseconds(sigma_s), milliseconds(residual_s)];
-  const picks = event.picks.flatMap((pick) => [
+  const picks = event.picks.slice(0, MOST_LISTED_PICKS).flatMap((pick) => [
     [`${pick.station} ${pick.wave ?? pick.phase}`, ...times(pick.time, pick.sigma_s, pick.residual_s), number(pick.snr_db)],
     ...(pick.second_time ? [[`${pick.station} ${pick.wave === "SV" ? "SH" : "SV"}`, ...times(pick.second_time, pick.second_sigma_s, pick.second_residual_s), number(null)]] : []),
   ]);
+  const unlisted = event.picks.length > MOST_LISTED_PICKS ? event.picks.length + (event.picks_left_out ?? 0) - MOST_LISTED_PICKS : 0;
   const revisions = versions.map((its) => [`${its.revision}: ${author(its)}`, length(its.east_m), length(its.north_m), length(its.depth_m), number(its.mw, 2)]);
   const flags = event.flags.map((flag) => element("p", { className: "problem" }, Object.hasOwn(MEANINGS, flag) ? `${flag}: ${MEANINGS[flag]}` : flag));
   return [
     ...titled("Position and size, ± 1 sigma", table("position", null, summary(event))),
+    ...(mechanism ? mechanismFacts(event.mechanism, mechanism) : []),
     ...titled("Flags", element("div", { id: "flags" }, ...(flags.length ? flags : ["none"]))),
     ...titled("Revisions", table("revisions", ["revision", "east", "north", "depth", "Mw"], revisions)),
-    ...titled("Picks", picks.length ? table("picks", ["", "after origin, ms", "± ms", "residual", "dB"], picks) : "none"),
+    ...titled(unlisted > 0 ? `Picks: the first ${MOST_LISTED_PICKS} of ${number(unlisted + MOST_LISTED_PICKS)}` : "Picks", picks.length ? table("picks", ["", "after origin, ms", "± ms", "residual", "dB"], picks) : "none"),
   ];
 }
 
@@ -112,7 +128,7 @@ async function showEvent() {
   const state = await get("page/event", mine.name);
   if (opened !== mine) return;
   const { revision } = state.versions.at(-1);
-  fill("facts", [mine.name, state.versions, choices()], () => eventFacts(state.versions));
+  fill("facts", [mine.name, state.versions, choices()], () => eventFacts(state));
   byId("standing").textContent = standing(state);
   byId("reject").hidden = state.rejected;
   byId("undo").hidden = !state.rejected;

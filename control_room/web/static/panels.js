@@ -1,5 +1,6 @@
 // The traffic light, the notices, and the lists at the side.
 
+import { channels } from "./channels.js";
 import { byId, counted, element, fill, lightWord, post, row, stageColour } from "./common.js";
 import { choose, chooseKind } from "./filters.js";
 import { ask, tell, tellFailure } from "./messages.js";
@@ -8,7 +9,6 @@ import { eventKey } from "./site.js";
 import { choices, clock, fromClock, lengthText, number, timeText, zoneName } from "./units.js";
 
 const RANK = ["green", "unknown", "amber", "red"];
-const FAULTS = { dead: "red", clipped: "amber", noisy: "amber" };
 
 function light(kind, word, text) {
   fill("light", [word.textContent, text], () => [word, element("span", {}, text)]);
@@ -39,12 +39,6 @@ export function showNotices({ muted, live, faults, site, onOpen }) {
   ].filter(Boolean));
 }
 
-function channels(status, outline) {
-  const fault = (name) => (status.state === "offline" || status.coverage === 0 ? "offline" : Object.keys(FAULTS).find((kind) => status.channels?.[kind]?.includes(name)));
-  const channel = (name) => element("i", { className: FAULTS[fault(name)] ?? fault(name) ?? "green", title: `${name} ${fault(name) ?? "ok"}` });
-  return element("div", { className: "channels" }, ...(outline?.receivers ?? []).map((station) => element("span", {}, ...[..."12Z"].map((c) => channel(`${station}.${c}`)))));
-}
-
 function boxCard({ site, box, status }, outline) {
   const forget = async () => {
     if (!await ask([`Has ${box} been taken away? It will come back to this page if it speaks again.`], "Forget")) return;
@@ -59,7 +53,7 @@ function boxCard({ site, box, status }, outline) {
 }
 
 export function showBoxes(boxes, outlines) {
-  const gist = boxes.map(({ site, box, status }) => ({ site, box, ...status, time: 0, clock: 0, noise_m_s: 0, noise_counts: 0 }));
+  const gist = boxes.map(({ site, box, status }) => ({ site, box, ...status, time: 0, clock: 0 }));
   fill("boxes", [gist, outlines], () => boxes.map((its) => boxCard(its, outlines.find(({ site, box }) => site === its.site && box === its.box))));
 }
 

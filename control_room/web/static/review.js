@@ -1,13 +1,16 @@
 // One event's waveforms, with picks to move.
 
 import { byId, get, shape, toIso, toMicros, TRACE_COLOURS } from "./common.js";
+import { showStacks } from "./stacks.js";
 
 const COLOURS = { P: "#ff6b6b", S: "#58a6ff" };
 const [LEFT, BOTTOM, STEP] = [70, 22, 0.25]; // pixels, pixels, samples
+const VERTICAL = 2; // among the components; a horizontal that a receiver lacks is not drawn
 const svg = byId("gather");
 let event, view, picks, chosen, range, dragging, unedited;
 
 export const note = (text) => { byId("review-note").textContent = text; };
+const isPartial = () => view.stations.length < view.receivers;
 const rowHeight = () => (svg.clientHeight - BOTTOM) / view.stations.length;
 const toX = (sample) => LEFT + ((sample - range[0]) / (range[1] - range[0])) * (svg.clientWidth - LEFT);
 const toSample = (pointer) => range[0] + ((pointer.clientX - svg.getBoundingClientRect().left - LEFT) / (svg.clientWidth - LEFT)) * (range[1] - range[0]);
@@ -26,7 +29,10 @@ function drawWaves() {
       waves.append(shape("polygon", { points: [...upper, ...lower.reverse()].join(" "), fill: COLOURS[phase], opacity: 0.2, class: "band" }));
       waves.append(shape("polyline", { points: points(mean, first, level).join(" "), fill: "none", stroke: COLOURS[phase], opacity: 0.3 }));
     }));
-    view.traces[row].forEach((trace, c) => waves.append(
+    view.computed?.forEach((samples, p) => toX(samples[row]) < LEFT || waves.append(shape("line", {
+      x1: toX(samples[row]), x2: toX(samples[row]), y1: row * height, y2: (row + 1) * height, stroke: COLOURS["PS"[p]], "stroke-dasharray": "3 3", class: "computed",
+    })));
+    view.traces[row].forEach((trace, c) => (c === VERTICAL || trace.some(Boolean)) && waves.append(
       shape("polyline", { points: points(trace, 0, (v) => (row + 0.5 - 0.0055 * v) * height).join(" "), fill: "none", stroke: TRACE_COLOURS[c] })));
     waves.append(shape("text", { x: 4, y: (row + 0.5) * height + 4 }, station));
   });
@@ -58,8 +64,9 @@ function movePick(sample) {
   drawPicks();
 }
 
-// Where a phase lies on the nearest receiver that has it.
+// Where a phase is computed to lie, or else lies on the nearest receiver that has it.
 function guess(row, phase) {
+  if (view.computed) return view.computed["PS".indexOf(phase)][row];
   const near = picks.filter((p) => p.phase === phase).sort((a, b) => Math.abs(a.row - row) - Math.abs(b.row - row))[0];
   return near?.sample ?? (picks[0]?.sample ?? 0) + (phase === "P" ? -60 : 60);
 }
@@ -109,13 +116,20 @@ svg.onkeydown = (press) => {
 export function closeEditor() {
   [event, view] = [null, null];
   svg.replaceChildren();
+  showStacks(null);
 }
 
 export const hasEdits = () => Boolean(view) && JSON.stringify(picks) !== unedited;
 
-// As the server takes them.
-export const currentPicks = () => (view ? picks : []).map(({ row, phase, sample, sigma_s }) => (
-  { station: view.stations[row], phase, time: toIso(toMicros(view.start) + (1e6 * sample) / view.rate_hz), sigma_s: sigma_s || 1 / view.rate_hz }));
+// As the server takes them, with those of the receivers that are not shown. An event of the stack that has not been
+// edited has none, so that it keeps its origin.
+export function currentPicks() {
+  if (!view || (view.by_stack && !hasEdits())) return [];
+  const shown = picks.map(({ row, phase, sample, sigma_s }) => (
+    { station: view.stations[row], phase, time: toIso(toMicros(view.start) + (1e6 * sample) / view.rate_hz), sigma_s }));
+  const others = isPartial() ? view.picks.filter((pick) => !view.stations.includes(pick.station)) : [];
+  return [...shown, ...others].map(({ station, phase, time, sigma_s }) => ({ station, phase, time, sigma_s: sigma_s || 1 / view.rate_hz }));
+}
 
 // True once the waveforms are shown. Picks that are moved while a newer version is being fetched are kept.
 export async function openEditor(opened) {
@@ -130,7 +144,8 @@ export async function openEditor(opened) {
       { row: view.stations.indexOf(p.station), phase: p.phase, sigma_s: p.sigma_s, sample: ((toMicros(p.time) - toMicros(view.start)) * view.rate_hz) / 1e6 }));
     unedited = JSON.stringify(picks);
     [chosen, range] = [{ row: 0, phase: "P" }, [0, view.traces[0][0].length - 1]];
-    note("");
+    note(isPartial() ? `${view.stations.length} of the ${view.receivers.toLocaleString("en")} receivers are shown.` : "");
+    showStacks(view.stacks ?? null);
     drawWaves();
     if (first && document.activeElement !== byId("analyst") && !byId("question").open) svg.focus();
     return true;

@@ -40,10 +40,11 @@ function boxTraces({ box, notes, names, labels }, firstRow) {
   return names.length ? [noise, detectable] : [detectable];
 }
 
-function drawNoise(view, byBox, outlines) {
+// `rows` has the names of the groups of receivers, for each box with a large array.
+function drawNoise(view, { notes: byBox, rows }, outlines) {
   const several = Object.keys(byBox).length > 1;
   const boxes = Object.entries(byBox).sort().map(([box, notes]) => {
-    const names = outlines.find((outline) => outline.box === box)?.receivers ?? [...new Set(notes.flatMap((note) => Object.keys(noiseOf(note))))];
+    const names = (Object.hasOwn(rows, box) ? rows[box] : null) ?? outlines.find((outline) => outline.box === box)?.receivers ?? [...new Set(notes.flatMap((note) => Object.keys(noiseOf(note))))];
     return { box, notes, names, labels: names.map((name) => escapeHtml(several ? `${box} ${name}` : name)) };
   });
   if (!boxes.length) return plot("noise", view, [], instead("no box has reported its health here"));
@@ -52,7 +53,7 @@ function drawNoise(view, byBox, outlines) {
   const traces = boxes.flatMap((its, i) => boxTraces(its, boxes.slice(0, i).flatMap(({ names }) => names).length));
   const amber = view.site.study.thresholds.amber_mw;
   return plot("noise", view, traces, {
-    ...heading("Noise over the usual; blank where nothing was measured"),
+    ...heading(`${Object.keys(rows).length ? "The noisiest receiver of each group," : "Noise"} over the usual; blank where nothing was measured`),
     xaxis: axis(`time (${zoneName()})`, { type: "date", nticks: 4, tickangle: 0 }), yaxis: axis("detects Mw", { domain: [0, 0.22], nticks: 4 }),
     yaxis2: { ...AXIS, domain: [0.27, 1], range: [labels.length - 0.5, -0.5], tickvals: ticks, ticktext: ticks.map((i) => labels[i]), showgrid: false },
     coloraxis: { cmin: -RANGE_DB, cmax: RANGE_DB, colorscale: SCALE, colorbar: { title: { text: "dB" }, thickness: 10, len: 0.7, y: 1, yanchor: "top" } },
@@ -70,5 +71,5 @@ export async function drawHealth(view, outlines) {
   const [start, end] = [view.window[0] ?? (view.stage === null ? null : view.span[0]), view.window[1] ?? (view.part.end && Date.parse(view.part.end))];
   const health = await get("page/health", { site: view.site.name, ...(start ? { start_ms: Math.floor(start) } : {}), ...(end ? { end_ms: Math.ceil(end) } : {}) });
   showLog(health);
-  return drawNoise(view, health.notes, outlines);
+  return drawNoise(view, health, outlines);
 }

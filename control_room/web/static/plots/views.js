@@ -6,6 +6,7 @@ import { axis, dots, dotSizes, groups, plot, ring } from "./common.js";
 
 const ELLIPSES = 100; // of the latest events
 const NINETY = 2.146; // standard deviations, in two dimensions
+const MANY_RECEIVERS = 96; // are drawn small and faint, so that the events show between them
 const RIM = 0.06;
 const DOWN = [0, 0, 1];
 let projections = {};
@@ -71,12 +72,13 @@ function geometry({ site }, at, markerScale = 1) {
   const around = volume_m ? [0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4].map((i) => corners(volume_m)[i]) : [];
   const marks = perforations.flatMap(({ stage, positions }) => positions.map((position) => (
     { position, stage, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
+  const areMany = Object.keys(receivers).length > MANY_RECEIVERS;
   return [
     { ...at(around), name: "volume", mode: "lines", line: { color: "#3a4658", width: 1 }, hoverinfo: "skip" },
     ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: escapeHtml(name), hoverinfo: "text" })),
     {
       ...at(Object.values(receivers)), name: "receivers", mode: "markers", text: Object.keys(receivers).map(escapeHtml), hoverinfo: "text",
-      marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: 9 * markerScale, color: "#fff" },
+      marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: (areMany ? 4 : 9) * markerScale, color: areMany ? "#6b7788" : "#fff" },
     },
     {
       ...at(marks.map(({ position }) => position)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => escapeHtml(stage)),

@@ -10,6 +10,7 @@ from edge.inference.pickers import Pickers
 from edge.numerics import TINY
 from edge.processing.detection.picking.ensemble import Ensemble
 from edge.processing.waveforms.traces import Traces, cut
+from edge.site.stacking import MOST_PICKED_WHOLE, SUBARRAY_RECEIVERS
 from edge.site.velocity import PHASES, P, S
 
 _BEFORE = 90  # network samples shown before the first arrival
@@ -63,16 +64,31 @@ def interpolate_missing(positions: np.ndarray) -> np.ndarray:
     return arrivals
 
 
-def make_gather(event: Event, names: Sequence[str], traces: Traces, pickers: Pickers) -> Gather:
+def shown_receivers(event: Event, names: Sequence[str]) -> np.ndarray:
+    """The indices of the receivers in a gather: all, or of a large array a few that have picks, evenly chosen."""
+    if len(names) <= MOST_PICKED_WHOLE:
+        return np.arange(len(names))
+    stations = {pick.station for pick in event.picks}
+    picked = np.flatnonzero([name in stations for name in names])
+    return picked[np.linspace(0, len(picked) - 1, min(len(picked), SUBARRAY_RECEIVERS)).round().astype(int)]
+
+
+def make_gather(
+    event: Event, names: Sequence[str], traces: Traces, pickers: Pickers, computed_ns: np.ndarray | None = None
+) -> Gather:
     """Cut an event's gather, and run the ensemble on it.
 
     Args:
-        event: it must have a pick on one of the receivers.
+        event: it must have a pick on one of the receivers, unless `computed_ns` is given.
         names: of the receivers, in the traces' order.
         traces: a history that holds the event.
         pickers: the networks.
+        computed_ns: the times (2, receivers) of P and S, along which it is cut in place of the picks.
     """
-    arrivals = interpolate_missing(pick_positions(event.picks, names, traces))
+    if computed_ns is None:
+        arrivals = interpolate_missing(pick_positions(event.picks, names, traces))
+    else:
+        arrivals = np.array([[traces.position(time_ns) for time_ns in times_ns] for times_ns in computed_ns.tolist()])
     ensemble = Ensemble(pickers, traces, arrivals)
     ensemble.run(_PASSES)
     mean, deviation = ensemble.member_statistics()
