@@ -1,16 +1,16 @@
 """Warnings about a site that loads, but that is probably not what its author meant, and about its recordings."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.processing.waveforms.excerpt import read_traces
-from edge.processing.waveforms.traces import Traces
+from edge.processing.waveforms.receiver_groups import ReceiverFrames
 from edge.site.array import Array
-from edge.site.channel_table import COMPONENTS
+from edge.site.channel_table import COMPONENTS, VERTICAL
 from edge.site.channels import listed
 from edge.site.site import Site
+from edge.site.stacking import FEWEST_STACKED, MOST_PICKED_WHOLE, SUBARRAY_RECEIVERS, has_subarray, is_stacked
 from edge.site.velocity import P, S
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
@@ -20,10 +20,12 @@ _MAX_NAMES = 8  # that a warning lists
 _MAX_APERTURES = 8  # from the array to the volume; further away, directions are poorly resolved
 _MIN_VP_VS = 1.4  # of nearly all rock
 _MAX_VP_VS = 2.8
+_WEATHERED_M = 100  # below the ground at a surface array, where soil may have any higher ratio
 _LINE_ASPECT = 0.1  # an array's width over its length, below which it is a line
 _SAME_POSITION_M = 0.01
 _MAX_HEADER_ERROR_M = 2  # between a receiver's position in the trace headers and in the table
 _CHECKED_CYCLES = 3500  # periods of the band's upper corner that are read from a recording: 10 s at 350 Hz
+_CHECKED_CYCLES_OF_LARGE_ARRAY = 700
 _MIN_RATE_RATIO = 2.2  # a sample rate over the band's upper corner: Nyquist's 2, and room for the anti-alias filter
 _BITS_PER_BYTE = 10  # 8N1
 _BYTES_PER_SAMPLE = {"miniseed": 4.6, "gcf": 3.12}  # of a signal too strong to compress, with headers
@@ -83,7 +85,9 @@ def _velocity_warnings(site: Site) -> list[str]:
             "every boundary of the velocity model lies far below the receivers and the volume: are its tops in feet?"
         )
     vp_vs = site.model.speed_m_s[P] / site.model.speed_m_s[S]
-    if vp_vs.min() < _MIN_VP_VS or vp_vs.max() > _MAX_VP_VS:
+    ground_m = depths_m[site.on_surface].max(initial=-np.inf)
+    is_rock = np.append(tops_m[1:], np.inf) > ground_m + _WEATHERED_M
+    if vp_vs.min() < _MIN_VP_VS or vp_vs[is_rock].max() > _MAX_VP_VS:
         warnings.append(
             f"Vp/Vs runs from {vp_vs.min():.2f} to {vp_vs.max():.2f},"
             f" and rock is seldom outside {_MIN_VP_VS} to {_MAX_VP_VS}"
@@ -91,30 +95,79 @@ def _velocity_warnings(site: Site) -> list[str]:
     return warnings
 
 
-def _receiver_warnings(site: Site) -> list[str]:
-    """Receivers that have no azimuth, share a position, or are listed out of order."""
-    position_m = site.receivers.position_m
-    names = np.array(site.receivers.names)
-    _, extents_m, axes = np.linalg.svd(position_m - position_m.mean(axis=0))
-    is_line = extents_m[1] < _LINE_ASPECT * extents_m[0]
-    warnings = []
+def _has_horizontals(site: Site) -> np.ndarray:
+    """Which receivers do, by the recorded channels if they are known, and otherwise by the site's files.
 
-    is_unoriented = np.isnan(site.receivers.azimuth_deg)
-    if is_line and is_unoriented.all():
-        warnings.append(
+    Where those are silent, the receivers of a stacked array are taken to have them only if they have an azimuth.
+    """
+    vertical_only = site.vertical_only | site.instruments.vertical_only()
+    if is_stacked(site) and not (site.recorded_channels or vertical_only):
+        return ~site.on_surface | np.isfinite(site.receivers.azimuth_deg)
+    table = Array.of_site(replace(site, vertical_only=vertical_only)).channel_table
+    return table.receiver_maximum(table.component[: table.motion_count] != VERTICAL)
+
+
+def _azimuth_warnings(site: Site, is_line: bool) -> list[str]:
+    """Horizontals whose direction is not known, and a line of receivers that cannot tell an event's side."""
+    has_horizontals = _has_horizontals(site)
+    is_unoriented = has_horizontals & np.isnan(site.receivers.azimuth_deg)
+    is_oriented = has_horizontals & ~is_unoriented
+    if is_oriented.any() and is_unoriented.any():
+        return [f"no azimuth, so no polarization, for {_first_names(np.array(site.receivers.names)[is_unoriented])}"]
+    if not is_line or is_oriented.any():
+        return []
+    if is_unoriented.any():
+        return [
             "the receivers lie in one line and have no azimuths, so unless their channels are named N and E, "
             "the direction to an event is unknown: run `fracbox calibrate` on some shots"
-        )
-    if is_unoriented.any() and not is_unoriented.all():
-        warnings.append(f"no azimuth, so no polarization, for {_first_names(names[is_unoriented])}")
-    separation_m = np.abs(position_m[:, None] - position_m).max(axis=-1)
-    is_shared = (separation_m < _SAME_POSITION_M).sum(axis=1) > 1
+        ]
+    return ["the receivers lie in one line and have no horizontals, so the direction to an event is unknown"]
+
+
+def _is_colocated(position_m: np.ndarray) -> np.ndarray:
+    """Which receivers have the same position as another."""
+    cells = np.rint(position_m / _SAME_POSITION_M).astype(np.int64)
+    _, cell_of_receiver, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+    return counts[cell_of_receiver.ravel()] > 1
+
+
+def _receiver_warnings(site: Site) -> list[str]:
+    """Receivers that have no azimuth, share a position, or are listed out of order.
+
+    A stack takes receivers in any order, and several at one place.
+    """
+    position_m = site.receivers.position_m
+    names = np.array(site.receivers.names)
+    _, extents_m, axes = np.linalg.svd(position_m - position_m.mean(axis=0), full_matrices=False)
+    is_line = extents_m[1] < _LINE_ASPECT * extents_m[0]
+    warnings = _azimuth_warnings(site, is_line)
+    if is_stacked(site):
+        return warnings
+
+    is_shared = _is_colocated(position_m)
     if is_shared.any():
         warnings.append(f"{_first_names(names[is_shared])} share a position with another receiver")
     steps_m = np.diff(position_m @ axes[0])
     if is_line and steps_m.min() < 0 < steps_m.max():
         warnings.append("the receivers are not listed in their order along the well; picking is better if they are")
     return warnings
+
+
+def detection_summary(site: Site) -> str:
+    """One line on how the site's events will be sought."""
+    count = len(site.receivers.names)
+    if has_subarray(site):
+        return f"detection: all {count} receivers are stacked, and the picking networks see {SUBARRAY_RECEIVERS}"
+    if is_stacked(site):
+        return f"detection: all {count} receivers are stacked, and the picking networks see them too"
+    is_turned_off = site.settings.stack.enabled is False
+    reason = "[stack] turns it off" if is_turned_off else f"that needs {FEWEST_STACKED} receivers at the surface"
+    return f"detection: by the picking networks, with no stack ({reason})"
+
+
+def expected_channels(site: Site) -> int:
+    """How many channels of ground motion a site's files suggest."""
+    return int(np.where(_has_horizontals(site), len(COMPONENTS), 1).sum())
 
 
 def warn_of_implausible(site: Site) -> None:
@@ -124,8 +177,13 @@ def warn_of_implausible(site: Site) -> None:
 
 
 def site_warnings(site: Site) -> list[str]:
-    """All warnings about the site's own files."""
+    """All warnings about the site's own files. Its `recorded_channels`, if any, say which have horizontals."""
     warnings = _geometry_warnings(site) + _velocity_warnings(site) + _receiver_warnings(site)
+    if is_stacked(site) and not site.receivers.static_s.any():
+        warnings.append(
+            "no statics, so the stack will lose weak events: give static_p_ms and static_s_ms in the receiver table, or"
+            " run `fracbox calibrate` on some shots"
+        )
     if not site.calibrated:
         warnings.append(
             "no counts_per_m_s under [sensor], and no sensitivity for any receiver, so there will be no magnitudes"
@@ -197,25 +255,35 @@ def baud_needed(site: Site, channels: int, rate_hz: float) -> float:
 
 @dataclass(frozen=True)
 class RecordingCheck:
-    """The first seconds of a recording, and the warnings about them."""
+    """What the first seconds of a recording show."""
 
-    traces: Traces
+    noise: np.ndarray  # (receivers, 3): counts in the band; zero for a dead channel, and NaN where there is none
     warnings: list[str]
 
 
-def _channel_warnings(site: Site, traces: Traces, is_delivered: np.ndarray) -> list[str]:
-    """Dead, absent, clipped, noisy and weak components. `is_delivered` (receivers, 3) marks those with a channel."""
+def _absent_components(site: Site, is_delivered: np.ndarray) -> np.ndarray:
+    """Those (receivers, 3) that a receiver lacks although it has others, unless it is one with only a vertical."""
+    has_only_vertical = is_delivered[:, VERTICAL] & (is_delivered.sum(axis=1) == 1)
+    has_any = is_delivered.any(axis=1)
+    declared = site.vertical_only | site.instruments.vertical_only()
+    is_declared = np.array([name in declared for name in site.receivers.names])
+    is_usual = 2 * has_only_vertical.sum() > has_any.sum()
+    is_complete = has_only_vertical & (is_declared | site.on_surface | is_usual)
+    return ~is_delivered & (has_any & ~is_complete)[:, None]
+
+
+def _channel_warnings(site: Site, noise: np.ndarray, is_clipped: np.ndarray) -> list[str]:
+    """Dead, absent, clipped, noisy and weak components. The arrays are as `RecordingCheck.noise`."""
     labels = np.array([[f"{name}.{component}" for component in COMPONENTS] for name in site.receivers.names])
-    noise = traces.noise
     is_alive = noise > 0
     usual = np.median(noise[is_alive]) if is_alive.any() else 0
-    faults = {
-        "dead": is_delivered & ~is_alive,
-        "absent": ~is_delivered & is_delivered.any(axis=1, keepdims=True),
-        "clipped": traces.clipped.any(axis=-1),
-        "over three times as noisy as the rest": noise > 3 * usual,
-        "under a fifth as noisy as the rest, so perhaps loose": is_alive & (noise < usual / 5),
-    }
+    faults = {"dead": noise == 0, "absent": _absent_components(site, np.isfinite(noise)), "clipped": is_clipped}
+    if is_stacked(site):  # its noise differs widely from place to place, and the stack weights each channel by it
+        faults["over ten times as noisy as the rest"] = noise > 10 * usual
+        faults["under a tenth as noisy as the rest, so perhaps loose"] = is_alive & (noise < usual / 10)
+    else:
+        faults["over three times as noisy as the rest"] = noise > 3 * usual
+        faults["under a fifth as noisy as the rest, so perhaps loose"] = is_alive & (noise < usual / 5)
     return [f"{fault}: {_first_names(labels[mask])}" for fault, mask in faults.items() if mask.any()]
 
 
@@ -225,18 +293,25 @@ def check_recording(site: Site, recording: Recording) -> RecordingCheck:
     Raises:
         RecordError: its channels cannot be matched with the site's.
     """
-    array = Array.of_site(site)
+    array = Array.of_site(replace(site, recorded_channels=recording.channels))
     rows = array.channel_map()
     warnings = rows.check(recording.rates_hz) + header_position_warnings(site, recording)
 
     top_hz = site.settings.signal.band_hz[1]
-    end_ns = recording.start_ns + round(_CHECKED_CYCLES * NS / top_hz)
-    traces = read_traces(recording, array, recording.start_ns, end_ns)
-    has_channel = np.isin(np.arange(rows.table.motion_count), list(rows.owners))
-    warnings += _channel_warnings(site, traces, rows.table.to_three_components(has_channel))
-    warnings += missing_response_warnings(site, traces.sensors.unusable)
+    cycles = _CHECKED_CYCLES if len(site.receivers.names) <= MOST_PICKED_WHOLE else _CHECKED_CYCLES_OF_LARGE_ARRAY
+    frames = recording.window(recording.start_ns, recording.start_ns + round(cycles * NS / top_hz))
+    has_channel = rows.table.to_three_components(np.isin(np.arange(rows.table.motion_count), list(rows.owners)))
+    noise = np.zeros(has_channel.shape)
+    is_clipped = np.zeros(has_channel.shape, bool)
+    unusable: dict[str, str] = {}
+    for receivers, traces in ReceiverFrames(frames, array).groups():
+        noise[receivers] = traces.noise
+        is_clipped[receivers] = traces.clipped.any(axis=-1)
+        unusable |= traces.sensors.unusable
+    noise[~has_channel] = np.nan
+    warnings += _channel_warnings(site, noise, is_clipped) + missing_response_warnings(site, unusable)
 
     rate_hz = min(recording.rates_hz[channel] for channel in rows.owners.values())
     if rate_hz < _MIN_RATE_RATIO * top_hz:
         warnings.append(f"the band reaches {top_hz:g} Hz, which is too high for channels at {rate_hz:g} Hz")
-    return RecordingCheck(traces, warnings)
+    return RecordingCheck(noise, warnings)

@@ -3,6 +3,7 @@
 import logging
 import math
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -28,12 +29,25 @@ def _can_plot() -> bool:
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where the site goes.")] = Path(),
     records: SomeRecords = None,
+    surface: Annotated[
+        bool | None,
+        typer.Option("--surface/--well", help="The kind of array; by default the recording's, or else a well."),
+    ] = None,
 ) -> None:
     """Write a commented site to start from. A recording fills in the receivers' names."""
-    from calibration.sitefile.starter import write_starter
+    from calibration.sitefile.starter import is_surface_recording, write_starter
+    from firmware_bridge.files.base import Reading
     from firmware_bridge.files.recording import Recording
+    from firmware_bridge.frames import NUMBERED
 
-    write_starter(folder, Recording(records) if records else None)
+    recording = Recording(records) if records else None
+    if surface and records and recording and any(channel.network == NUMBERED for channel in recording.rates_hz):
+        # Unless their headers say otherwise, numbered traces are then a receiver each.
+        recording = Recording(records, Reading(receivers=len(recording.rates_hz)))
+    if surface is None and recording and is_surface_recording(recording):
+        console.print("The recording looks like a surface array's; if it is not, start again with --well.")
+        surface = True
+    write_starter(folder, recording, bool(surface))
     console.print(
         "Put your own values in site.toml, receivers.csv and velocity.csv, then run: fracbox check"
         f" {folder / 'site.toml'}"
@@ -46,7 +60,7 @@ def check(
     out: Annotated[Path | None, out_option("Where the picture goes; a temporary folder by default.")] = None,
 ) -> None:
     """List the errors and warnings of a site, and of a recording of it."""
-    from calibration.checks import baud_needed, check_recording, site_warnings
+    from calibration.checks import baud_needed, check_recording, detection_summary, expected_channels, site_warnings
     from calibration.sitefile.load import load_site
     from calibration.traveltimes.cache import site_tables
     from edge.site.band import grid_rate_hz
@@ -64,9 +78,11 @@ def check(
         f" to {vs.max():.0f} m/s"
     )
 
-    warnings = site_warnings(site)
-    traces = None
-    channels = 3 * len(depth_m)
+    say(detection_summary(site))
+
+    noise = None
+    recording_warnings = []
+    channels = expected_channels(site)
     rate_hz = float(grid_rate_hz(settings.signal.band_hz))
     if records:
         recording = Recording(records, site.reading)
@@ -77,8 +93,10 @@ def check(
             f" {iso(recording.end_ns)}"
         )
         survey = check_recording(site, recording)
-        warnings += survey.warnings
-        traces = survey.traces
+        site = replace(site, recorded_channels=recording.channels)
+        recording_warnings = survey.warnings
+        noise = survey.noise
+    warnings = site_warnings(site) + recording_warnings
 
     baud = baud_needed(site, channels, rate_hz)
     link = settings.link
@@ -87,14 +105,14 @@ def check(
         ports = math.ceil(baud / link.baud)
         warnings.append(
             f"one port at {link.baud} baud may fall behind in strong events: use {ports} ports, a"
-            " faster one or a leaner format"
+            " faster one, a leaner format or SeedLink; files are not affected"
         )
     say("\n".join(f"warning: {warning}" for warning in warnings) or "no warnings")
     if _can_plot():
         from reporting.plots.site import plot_site
 
         folder = out or Path(tempfile.mkdtemp(prefix="fracbox-"))
-        picture = plot_site(site, traces, folder / "site.png")
+        picture = plot_site(site, noise, folder / "site.png")
         console.print(f"picture: {picture}")
 
 

@@ -1,6 +1,7 @@
 """What all plots share: figures, colours, and the axes of a map or a section."""
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from edge.site.site import Site
+from edge.site.stacking import MOST_PICKED_WHOLE
 from firmware_bridge.errors import StateError
 
 mpl.rcParams.update(
@@ -16,6 +18,7 @@ mpl.rcParams.update(
 PHASE_COLOURS = ("#d1342f", "#1f63c6")
 VIEWS = ((0, 1), (0, 2), (1, 2))  # the map and two sections, as pairs of axes
 _LABELS = ("east (m)", "north (m)", "depth (m)")
+_AMONG_MANY: dict[str, Any] = {"markersize": 2, "alpha": 0.5, "zorder": 0.5}  # so that events show between receivers
 _DEPTH = 2  # its index among the axes
 
 
@@ -40,7 +43,8 @@ def _draw_site(axes: Axes, view: tuple[int, int], site: Site) -> None:
     """Its receivers and search volume, and in a section the tops of the layers among them."""
     x_axis, y_axis = view
     receivers_m = site.receivers.position_m
-    axes.plot(*receivers_m[:, view].T, "v", color="#1b7f4b", markersize=6, label="receivers", zorder=3)
+    style = {"markersize": 6, "zorder": 3} if len(receivers_m) <= MOST_PICKED_WHOLE else _AMONG_MANY
+    axes.plot(*receivers_m[:, view].T, "v", color="#1b7f4b", label="receivers", **style)
     outline_x_m = site.volume_m[[0, 1, 1, 0, 0], x_axis]
     outline_y_m = site.volume_m[[0, 0, 1, 1, 0], y_axis]
     axes.plot(outline_x_m, outline_y_m, "--", color="0.5", linewidth=0.8, label="volume")

@@ -3,7 +3,7 @@
 import { element, shape } from "./common.js";
 
 const FAULTS = { dead: "red", clipped: "amber", noisy: "amber" };
-const MAP_COLOURS = { ok: "var(--green)", offline: "#566173", noisy: "var(--amber)", clipped: "var(--amber)", dead: "var(--red)" };
+const MAP_COLOURS = { ok: "#2fa45a", offline: "#566173", noisy: "#f0a722", clipped: "#f15bb5", dead: "#ff4d4d" };
 const [DOT_PIXELS, FAULT_PIXELS] = [2.5, 5];
 
 // Gives the first fault of any of some channels, or else "ok".
