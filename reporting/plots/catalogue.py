@@ -65,7 +65,7 @@ def plot_catalogue(events: Sequence[Event], site: Site | None, path: Path) -> Pa
 
     for name, view in zip("abc", VIEWS, strict=True):
         axes = panels[name]
-        draw_view(axes, view, site)
+        draw_view(axes, view, site, is_of_events=True)
         ellipses = [_error_ellipse(event, view) for event in with_ellipses]
         axes.add_collection(LineCollection(ellipses, colors="0.75", linewidths=0.5, zorder=1), autolim=False)
         x_m, y_m = positions_m[is_well_located][:, view].T

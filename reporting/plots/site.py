@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from edge.site.channel_table import COMPONENTS, VERTICAL
 from edge.site.site import Site
@@ -18,7 +19,7 @@ _MOST_HORIZONTAL_LABELS = 24
 _NAMED_OF_MANY = 16  # receivers along the axis of a large array
 _NOISE_RANGE_DB = 15  # of the colours, on either side of the median
 _MAP_INK_PT2 = 6000  # the area that the dots of a map share
-_LEAST_DOT_PT2 = 4
+_LEAST_DOT_PT2 = 10
 
 
 def _draw_velocities(axes: Axes, site: Site) -> None:
@@ -59,6 +60,9 @@ def _draw_noise_of_many(axes: Axes, site: Site, noise: np.ndarray) -> None:
     if len(lost):
         along_bottom = axes.get_xaxis_transform()
         axes.plot(lost, np.full(len(lost), 0.02), "x", color="red", transform=along_bottom, label="dead or absent")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
     named = np.linspace(0, len(noise) - 1, _NAMED_OF_MANY).round().astype(int)
     axes.set_xticks(named, [site.receivers.names[receiver] for receiver in named], rotation=90)
     axes.set(ylabel="noise in the band (counts)")

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.typing import ColorType
 
+from edge.site.stacking import MOST_PICKED_WHOLE
 from reporting.stages.analysis import EventGroup
 from reporting.stages.layout import Heading, Layout
 from reporting.units import Unit
@@ -92,7 +93,9 @@ class _View:
         for path_m in layout.wells.values():
             self._axes.plot(*self._projected(path_m).T, color=_WELL_COLOUR, linewidth=1.1, zorder=3)
         receivers = self._projected(np.array(list(layout.receivers.values())))
-        self._axes.plot(*receivers.T, "v", color=_RECEIVER_COLOUR, markersize=4, zorder=3)
+        are_many = len(receivers) > MOST_PICKED_WHOLE  # they are then small, and lie under the events
+        size, order = (2, 0.5) if are_many else (4, 3)
+        self._axes.plot(*receivers.T, "v", color=_RECEIVER_COLOUR, markersize=size, zorder=order, rasterized=are_many)
         for perforations_m, colour in self._scene.perforations:
             perforations = self._projected(perforations_m)
             self._axes.plot(*perforations.T, "D", markersize=3.4, mfc=colour, mec=_WELL_COLOUR, mew=0.6, zorder=4)

@@ -39,6 +39,7 @@ function drawStacks() {
 // With none, the panel is hidden.
 export function showStacks(fetched) {
   stacks = fetched;
+  svg.replaceChildren();
   byId("stack-waves").hidden = byId("stack-help").hidden = !stacks;
   drawStacks();
 }

@@ -6,7 +6,7 @@ import { axis, dots, dotSizes, groups, plot, ring } from "./common.js";
 
 const ELLIPSES = 100; // of the latest events
 const NINETY = 2.146; // standard deviations, in two dimensions
-const MANY_RECEIVERS = 96; // are drawn small and faint, so that the events show between them
+const MANY_RECEIVERS = 96; // more are drawn small and faint, and the frame need not hold them
 const RIM = 0.06;
 const DOWN = [0, 0, 1];
 let projections = {};
@@ -33,7 +33,8 @@ function framedPositions(view) {
   const { perforations, receivers, volume_m } = view.site.study;
   const events = view.framed.filter((event) => (view.kind === "outside" || view.kind === "rejected" ? event.located : event.placed)).map(positionOf);
   const perforated = perforations.filter(({ stage }) => view.stage === null || stage === view.stage).flatMap(({ positions }) => positions);
-  const site = view.stage === null || events.length < 3 ? [...Object.values(receivers), ...(volume_m ? corners(volume_m) : [])] : [];
+  const array = volume_m && Object.keys(receivers).length > MANY_RECEIVERS ? [] : Object.values(receivers);
+  const site = view.stage === null || events.length < 3 ? [...array, ...(volume_m ? corners(volume_m) : [])] : [];
   return [...events, ...perforated, ...site];
 }
 
@@ -66,19 +67,20 @@ function ellipses(events, axes, project, size) {
   return { x, y, mode: "lines", line: { color: "#ffffff1c", width: 1 }, hoverinfo: "skip" };
 }
 
-// `at` gives the coordinates of a trace, for some positions.
-function geometry({ site }, at, markerScale = 1) {
-  const { wells, perforations, receivers, volume_m } = site.study;
+// `at` gives the coordinates of a trace, for some positions. In a section, a large array would be only a line, far above.
+function geometry({ site }, at, markerScale = 1, isSection = false) {
+  const { wells, perforations, volume_m } = site.study;
+  const areMany = Object.keys(site.study.receivers).length > MANY_RECEIVERS;
+  const receivers = areMany && isSection ? {} : site.study.receivers;
   const around = volume_m ? [0, 1, 3, 2, 0, 4, 5, 1, 5, 7, 3, 7, 6, 2, 6, 4].map((i) => corners(volume_m)[i]) : [];
   const marks = perforations.flatMap(({ stage, positions }) => positions.map((position) => (
     { position, stage, colour: stageColour(site.stages.findIndex((part) => part.name === stage)) })));
-  const areMany = Object.keys(receivers).length > MANY_RECEIVERS;
   return [
     { ...at(around), name: "volume", mode: "lines", line: { color: "#3a4658", width: 1 }, hoverinfo: "skip" },
     ...Object.entries(wells).map(([name, path]) => ({ ...at(path), name: "well", mode: "lines", line: { color: "#dfe6ef", width: markerScale < 1 ? 6 : 2 }, text: escapeHtml(name), hoverinfo: "text" })),
     {
       ...at(Object.values(receivers)), name: "receivers", mode: "markers", text: Object.keys(receivers).map(escapeHtml), hoverinfo: "text",
-      marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: (areMany ? 4 : 9) * markerScale, color: areMany ? "#6b7788" : "#fff" },
+      marker: { symbol: markerScale < 1 ? "square" : "triangle-down", size: (areMany ? 4 : 9) * markerScale, color: areMany ? "#6b778880" : "#fff" },
     },
     {
       ...at(marks.map(({ position }) => position)), name: "perforations", mode: "markers", hoverinfo: "text", text: marks.map(({ stage }) => escapeHtml(stage)),
@@ -108,7 +110,7 @@ export function drawViews(view) {
     const beyond = located.events.filter((event) => !event.placed && (x(event) !== project[0](positionOf(event)) || y(event) !== project[1](positionOf(event)))).length;
     const labels = id === "across" ? [] : stageLabels(view, (position) => ({ x: project[0](position), y: project[1](position) })); // across the well they would coincide
     const note = { text: `◇ ${beyond} further off, drawn at the rim`, xref: "paper", yref: "paper", x: 0, y: 1, showarrow: false, font: { color: "#ff8a3d" } };
-    return plot(id, view, [ellipses(view.events, axes, project, size), ...cloud, ...geometry(view, at)], {
+    return plot(id, view, [ellipses(view.events, axes, project, size), ...cloud, ...geometry(view, at, 1, id !== "map")], {
       xaxis: axis(`${names[0]} (${name})`, { range: ranges[0] }),
       yaxis: axis(`${names[1]} (${name})`, { range: id === "map" ? ranges[1] : ranges[1].toReversed(), scaleanchor: "x" }),
       annotations: id === "map" && beyond ? [...labels, note] : labels,
