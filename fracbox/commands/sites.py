@@ -31,7 +31,9 @@ def init(
     records: SomeRecords = None,
     surface: Annotated[
         bool | None,
-        typer.Option("--surface/--well", help="The kind of array; by default the recording's, or else a well."),
+        typer.Option(
+            "--surface/--well", help="For a surface array, or with --well for a well; by default the recording tells."
+        ),
     ] = None,
 ) -> None:
     """Write a commented site to start from. A recording fills in the receivers' names."""

@@ -26,7 +26,7 @@ def live_room(folder, job):
             fleet.waveform(Key("pad", "box", event.event_id)).symlink_to(job.recording)
     with Mosquitto(folder / "broker") as broker, Boxes(broker) as boxes, control_room(folder, broker.url) as room:
         boxes.client.publish("fracbox/v1/pad/box/site", outline(job.site).model_dump_json(), 1, retain=True)
-        noise_m_s = {name: 2e-8 for name in names[DEAD:]} | {names[-1]: 2e-7}
+        noise_m_s = dict.fromkeys(names[DEAD:], 2e-08) | {names[-1]: 2e-7}
         faults = {"dead": [f"{name}.Z" for name in names[:DEAD]], "noisy": [f"{names[-1]}.Z"]}
         boxes.speak("green", status={"noise_m_s": noise_m_s, "channels": faults})
         until(lambda: room.get("/page/fleet")["outlines"])
