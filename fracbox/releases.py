@@ -129,7 +129,7 @@ class PipelineBuilder:
         if not (self.state / CATALOGUE).exists():
             return []
         rows = stored_events(self.state / CATALOGUE, _SEARCHED_EVENTS)
-        clear = [row for row in rows if _UNCLEAR_FLAGS.isdisjoint(row["flags"])]
+        clear = [row for row in rows if row["picks"] and _UNCLEAR_FLAGS.isdisjoint(row["flags"])]
         with_waveforms = [row for row in clear if self._waveform_file(row["event_id"]).exists()]
         return [event_of_row(row) for row in with_waveforms[-_OWN_EVENTS:]]
 

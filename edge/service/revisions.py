@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 from paho.mqtt.client import MQTTMessage
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
@@ -13,16 +14,20 @@ from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import ANALYST, Event, Pick
 from edge.catalogue.rows import Row, event_row, is_by_stack
 from edge.processing.characterise import characterise
-from edge.processing.waveforms.excerpt import read_traces
+from edge.processing.waveforms.excerpt import condition
+from edge.processing.waveforms.receiver_groups import ReceiverFrames
 from edge.processing.waveforms.source import WaveformSource
-from edge.processing.waveforms.traces import Traces
 from edge.service.mqtt.publisher import read_command
 from edge.service.processor import Processor
 from edge.service.store.archive_source import ArchiveSource
 from edge.service.store.waveforms import last_arrival_ns
+from edge.site.array import Array
+from edge.site.site import Site
+from edge.site.stacking import SUBARRAY_RECEIVERS, has_subarray, spread_evenly
+from edge.site.tables import Tables
 from firmware_bridge.errors import FracboxError
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import MAX_RECEIVERS, iso, to_ns
+from firmware_bridge.frames import MAX_RECEIVERS, Frame, iso, to_ns
 
 log = logging.getLogger("fracbox")
 MAX_REVISION_BYTES = 200_000  # enough for all the picks that a message has, and those that an analyst adds
@@ -74,6 +79,22 @@ def _with_second_s(pick: Pick, last: Event) -> Pick:
         if is_same and abs(earlier.time_ns - pick.time_ns) <= _UNMOVED_NS:
             return replace(pick, second_time_ns=earlier.second_time_ns, second_sigma_s=earlier.second_sigma_s)
     return pick
+
+
+def _measured_receivers(site: Site, picks: list[Pick]) -> np.ndarray:
+    """The indices of those of a large array that have picks, and of a few that span it. All would hold up the box."""
+    stations = {pick.station for pick in picks}
+    picked = np.flatnonzero([name in stations for name in site.receivers.names])
+    return np.union1d(picked, spread_evenly(site.receivers.position_m, SUBARRAY_RECEIVERS))
+
+
+def _with_peak_motion_of(event: Event, earlier: Event) -> Event:
+    """An event that was measured on some receivers, with the ground velocity and the clipping that all have shown."""
+    if "clipped" in earlier.flags:
+        event = replace(event, flags=tuple(sorted({*event.flags, "clipped"})))
+    if event.size and earlier.size and earlier.size.pgv_m_s > event.size.pgv_m_s:
+        event = replace(event, size=replace(event.size, pgv_m_s=earlier.size.pgv_m_s))
+    return event
 
 
 class Reviser:
@@ -137,30 +158,36 @@ class Reviser:
             flags = {*last["flags"], "reviewed"} - {"review", "rejected"}
             return last | {"flags": sorted(flags)}
 
-        traces = self._traces([event_of_row(row) for row in versions])
         last_event = event_of_row(last)
         picks = [_with_second_s(pick.record(), last_event) for pick in decision.picks]
-        relocated = self._relocated(traces, picks)
+        relocated = self._relocated([event_of_row(row) for row in versions], picks)
         flags = {*relocated.flags, "reviewed"}
         row = event_row(replace(relocated, flags=tuple(sorted(flags)), confidence=last_event.confidence))
         kept = {key: value for key, value in last.items() if key != "mechanism"}  # it was fitted at the former origin
         return kept | row
 
-    def _traces(self, versions: list[Event]) -> Traces:
-        """An event's waveforms, from its own file or else from the archive. Raises RecordError if neither has any."""
+    def _frames(self, versions: list[Event], array: Array, tables: Tables) -> list[Frame]:
+        """An event's waveforms, from its own file or else from the archive. Raises RecordError."""
         path = self._waveforms / f"{versions[0].event_id}.mseed"
         source: WaveformSource = Recording([path]) if path.exists() else self._archive
-
-        pipeline = self._processor.pipeline
-        assert pipeline.locator
         times_ns = [pick.time_ns for version in versions for pick in version.picks]
         for version in versions:
-            times_ns += [version.time_ns, last_arrival_ns(version, pipeline.locator.tables)]
-        return read_traces(source, pipeline.array, *pipeline.array.span_of_times_ns(times_ns))
+            times_ns += [version.time_ns, last_arrival_ns(version, tables)]
+        return source.window(*array.span_of_times_ns(times_ns))
 
-    def _relocated(self, traces: Traces, picks: list[Pick]) -> Event:
-        """The event of an analyst's picks. Raises RecordError if they cannot be located in these waveforms."""
+    def _relocated(self, versions: list[Event], picks: list[Pick]) -> Event:
+        """The event of an analyst's picks. Raises RecordError if they cannot be located in its waveforms."""
         context = self._processor.pipeline.context
         assert context.locator
-        event = characterise(context.locator.site, context.locator.tables, picks, traces, context.location_settings)
-        return replace(event, model_version=context.pickers.version)
+        site = context.locator.site
+        tables = context.locator.tables
+        frames = self._frames(versions, context.array, tables)
+        if not has_subarray(site):
+            event = characterise(site, tables, picks, condition(frames, context.array), context.location_settings)
+            return replace(event, model_version=context.pickers.version)
+
+        chosen = _measured_receivers(site, picks)
+        traces = ReceiverFrames(frames, context.array).traces(chosen)
+        part = replace(site, receivers=site.receivers.subset(chosen))
+        event = characterise(part, tables.subset(chosen), picks, traces, context.location_settings)
+        return replace(_with_peak_motion_of(event, versions[-1]), model_version=context.pickers.version)

@@ -33,11 +33,12 @@ _FEWEST_QUIET = 4  # stretches of a receiver's noise
 
 
 def keep_waveforms(events: Sequence[Event], source: WaveformSource, array: Array, folder: Path) -> list[Kept]:
-    """Cut each event out of a recording, into a file of its own. Raises FracboxError."""
+    """Cut each event that has picks out of a recording, into a file of its own. Raises FracboxError."""
+    picked = [event for event in events if event.picks]
     kept = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for event in sorted(events, key=lambda event: array.span_ns(event.picks)):
+        for event in sorted(picked, key=lambda event: array.span_ns(event.picks)):
             frames = source.window(*array.span_ns(event.picks))
             kept.append((event, folder / f"{event.event_id}.mseed"))
             kept[-1][1].write_bytes(b"".join(record for frame in frames for record in pack(frame)))

@@ -3,26 +3,29 @@
 import json
 from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from calibration.traveltimes.cache import site_tables
 from control_room.fleet.messages import parse
+from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import NETWORKS, Size
 from edge.catalogue.rows import event_row
 from edge.service.light.rules import light_for_event
 from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import MOST_SENT_PICKS, Publisher
+from edge.service.revisions import Reviser
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.waveforms import Waveforms
 from edge.site.settings import TrafficLight
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Channel, Frame
 from tests.support.network import Mosquitto, Subscriber, until, validate
-from tests.support.scenes import small_site, with_settings
-from tests.support.stacked import ORIGIN_NS, stack_event, stack_picks
+from tests.support.scenes import pipeline_of, small_site, with_settings
+from tests.support.stacked import ORIGIN_NS, StackedJob, stack_event, stack_picks
 
 SAME_PICK_S = 0.035
 LABELS = {"site": "pad", "box": "box"}
@@ -115,3 +118,40 @@ def test_no_event_is_lost_or_refused_for_its_picks(tmp_path, limit):
 
 def payload_without_labels(payload):
     return {key: value for key, value in payload.items() if key not in LABELS}
+
+
+@pytest.fixture(scope="module")
+def reviewed(tmp_path_factory, pickers):
+    """Gives the version that a box stores after a decision to accept an event with some picks."""
+    folder = tmp_path_factory.mktemp("reviewed")
+    job = StackedJob(folder)
+    with closing(Catalogue(folder / "catalogue.sqlite")) as catalogue:
+        pipeline = pipeline_of(job.site, pickers)
+        processor = SimpleNamespace(catalogue=catalogue, pipeline=pipeline, between_blocks=lambda action: action())
+
+        def accept(event, picks):
+            catalogue.add(event_row(event))
+            (folder / f"{event.event_id}.mseed").symlink_to(job.recording)
+            decision = {"event_id": event.event_id, "review_id": "1", "accepted": True, "picks": picks}
+            message = SimpleNamespace(retain=False, payload=json.dumps(decision).encode())
+            Reviser(processor, folder, folder / "archive").on_revise(message)
+            revised = catalogue.versions(event.event_id)[-1]
+            assert (revised["revision"], revised["review"]["fault"]) == (1, None)
+            return event_of_row(revised)
+
+        yield job, accept
+
+
+def test_accepted_with_no_picks_it_keeps_its_origin_and_mechanism(reviewed):
+    job, accept = reviewed
+    revised = accept(replace(job.buried, flags=("review", "stack")), [])
+    assert replace(revised, annotations=job.buried.annotations) == replace(job.buried, flags=("reviewed", "stack"))
+
+
+def test_an_analysts_picks_relocate_it_but_do_not_lower_its_ground_velocity(reviewed):
+    job, accept = reviewed
+    unpicked = replace(job.clear, picks=(), quality=None, position_m=(0.0, 0.0, 1900.0), size=Size(-1.0, None, 0.01))
+    revised = accept(unpicked, event_row(job.clear)["picks"][::7])
+    assert np.linalg.norm(np.subtract(revised.position_m, job.clear.position_m)) < 15
+    assert (revised.locator, revised.mechanism, revised.size.pgv_m_s) == ("grid", None, 0.01)
+    assert {pick.method for pick in revised.picks} == {"analyst"}
