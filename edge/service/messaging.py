@@ -20,7 +20,7 @@ from edge.service.mqtt.transfer import answer, inside
 from edge.service.operator.commands import MAX_COMMAND_BYTES, parse_command
 from edge.service.operator.handler import CommandHandler
 from edge.service.revisions import Reviser
-from edge.service.status import StatusReporter
+from edge.service.status import StatusReporter, trimmed_status
 from edge.service.store.history import History
 from edge.service.text import without_numbers
 from edge.service.updates.agent import Agent
@@ -33,20 +33,6 @@ _CHECK_EVERY_S = 0.5  # whether the status has changed
 _POLL_S = 0.01  # the longest that a stored event waits to be sent
 _FLUSH_S = 3.0  # at a stop, for the events in the outbox
 _ERROR_LENGTH = 200  # characters of a refused command's error that go into the status
-# What a status that is too large for the broker loses first, and what is left of it if that is not enough.
-_KEYS_BY_RECEIVER = ("noise_m_s", "noise_counts", "channels")
-_ESSENTIAL_KEYS = (
-    "site",
-    "box",
-    "instance",
-    "state",
-    "problems",
-    "light",
-    "time",
-    "catalogue",
-    "last_sequence",
-    "outbox",
-)
 
 
 class _StatusSummary(NamedTuple):
@@ -208,14 +194,7 @@ class Messaging:
         """It is stored whole, and trimmed for the broker if need be."""
         state.write_status(self._folder, status)
         most_bytes = self.connection.most_payload_bytes(f"{self._topic}/status")
-        for key in _KEYS_BY_RECEIVER:
-            if len(encode(status)) > most_bytes:
-                status = {name: value for name, value in status.items() if name != key} | {"trimmed": True}
-        if len(encode(status)) > most_bytes:
-            status = {key: status[key] for key in _ESSENTIAL_KEYS} | {"trimmed": True}
-        while len(encode(status)) > most_bytes and len(status["problems"]) > 1:
-            status["problems"] = status["problems"][:-1]
-        self._publish_retained("status", encode(status))
+        self._publish_retained("status", encode(trimmed_status(status, most_bytes)))
 
     def _publish_retained(self, name: str, payload: str) -> None:
         def on_outcome(refusal: str | None) -> None:

@@ -12,13 +12,40 @@ from edge.catalogue.rows import Row
 from edge.service.light.publishing import LightPublisher
 from edge.service.monitoring import MonitoringHealth
 from edge.service.mqtt.connection import Connection
-from edge.service.mqtt.publisher import Publisher
+from edge.service.mqtt.publisher import Publisher, encode
 from edge.service.text import MOST_NAMES, first_names
 from firmware_bridge.frames import iso
 
 _LEAST_COVERAGE = 0.98  # the share of the samples that must arrive
 _REPORTED_FOR_S = 15.0  # after a passing fault
 _SHEDDING_REPORTED_FOR_S = 1.0  # since a box that sheds just enough does so on and off
+# What a status that is too large for the broker loses first, and what is left of it if that is not enough.
+_KEYS_BY_RECEIVER = ("noise_m_s", "noise_counts", "channels")
+_ESSENTIAL_KEYS = (
+    "site",
+    "box",
+    "instance",
+    "state",
+    "problems",
+    "light",
+    "time",
+    "catalogue",
+    "last_sequence",
+    "outbox",
+)
+
+
+def trimmed_status(status: Row, most_bytes: float) -> Row:
+    """As much of a status as fits in a payload."""
+    for key in _KEYS_BY_RECEIVER:
+        if len(encode(status)) <= most_bytes:
+            return status
+        status = {name: value for name, value in status.items() if name != key} | {"trimmed": True}
+    if len(encode(status)) > most_bytes:
+        status = {key: status[key] for key in _ESSENTIAL_KEYS} | {"trimmed": True}
+    while len(encode(status)) > most_bytes and len(status["problems"]) > 1:
+        status["problems"] = status["problems"][:-1]
+    return status
 
 
 class _Counter(NamedTuple):

@@ -18,6 +18,7 @@ from edge.service.mqtt.broker import parse_broker
 from edge.service.mqtt.connection import Connection
 from edge.service.mqtt.publisher import MOST_SENT_PICKS, Publisher
 from edge.service.revisions import Reviser
+from edge.service.status import trimmed_status
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.waveforms import Waveforms
 from edge.site.settings import TrafficLight
@@ -155,3 +156,15 @@ def test_an_analysts_picks_relocate_it_but_do_not_lower_its_ground_velocity(revi
     assert np.linalg.norm(np.subtract(revised.position_m, job.clear.position_m)) < 15
     assert (revised.locator, revised.mechanism, revised.size.pgv_m_s) == ("grid", None, 0.01)
     assert {pick.method for pick in revised.picks} == {"analyst"}
+
+
+@pytest.mark.parametrize(
+    ("most_bytes", "lost"), [(500_000, set()), (60_000, {"noise_m_s"}), (2000, {"noise_m_s", "channels"})]
+)
+def test_a_large_arrays_status_loses_only_what_it_must(most_bytes, lost):
+    names = [f"N{number:04d}" for number in range(4096)]
+    status = LABELS | {"state": "degraded", "problems": ["dead channels"], "coverage": 1.0}
+    status |= {"noise_m_s": dict.fromkeys(names, 2.1e-8), "channels": {"dead": [f"{name}.Z" for name in names]}}
+    trimmed = trimmed_status(status, most_bytes)
+    assert (status.keys() - trimmed.keys(), "trimmed" in trimmed) == (lost, bool(lost))
+    assert parse("status", json.dumps(trimmed).encode())["coverage"] == 1
