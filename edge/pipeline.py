@@ -34,7 +34,8 @@ from edge.processing.detection.relative_magnitude import RelativeMagnitudes
 from edge.processing.detection.scanning import Scan, Scanner, is_scan_due
 from edge.processing.detection.semblance.search import ClassifyWaves, SemblanceDetection, SemblanceSearch
 from edge.processing.detection.shedding import CandidateShedder
-from edge.processing.detection.stack.detector import StackDetector
+from edge.processing.detection.stack.completion import Completer
+from edge.processing.detection.stack.detector import StackDetector, StackResult
 from edge.processing.detection.swarm_events import SwarmEventQueue
 from edge.processing.detection.volume import VolumeSearch, history
 from edge.processing.detection.volume_memory import PhaseProbabilities, StackedWaves, VolumeMemory
@@ -79,7 +80,7 @@ class DetectedBlock:
     block: Block
     sensors: Sensors
     traces: Traces
-    stack_events: Sequence[Event] = ()
+    stacked: StackResult | None = None
     detections: Sequence[Detection | SemblanceDetection] = ()
     unassociated_ns: Sequence[np.ndarray] = ()  # the onsets (receivers,) of clear waves that gave no event
     rejected: int = 0  # candidates
@@ -148,6 +149,10 @@ class Pipeline:
         self._recent_ids: deque[str] = deque(maxlen=_REMEMBERED_IDS)
         self._swarm_events = SwarmEventQueue(context.locator.site) if context.locator else None
 
+        self._completer = None
+        if context.stack and context.stack_characteriser:
+            self._completer = Completer(context.stack, context.stack_characteriser, recall, self._subarray is not None)
+
         fewest_receivers = FEWEST_RECEIVERS if context.locator else 1
         self.channel_monitor = ChannelMonitor(channels.table, recall, context.array.sensor.floor_steps)
         self.health = Health(channels.table, fewest_receivers)
@@ -179,7 +184,7 @@ class Pipeline:
     def station_faults(self) -> dict[str, str]:
         """What is wrong with each receiver that has missed the last clear events, or is always late; by its name."""
         faults = self._volume_memory.station_qc.faults(self._picked_names, self._context.array.rate_hz)
-        return faults | self._stack.station_faults() if self._stack and self._subarray else faults
+        return faults | self._stack.station_faults() if self._stack else faults
 
     @property
     def is_swarm(self) -> bool:
@@ -208,7 +213,7 @@ class Pipeline:
         if self._stack:
             stacked = self._stack.detect(conditioned.block, conditioned.sensors, traces)
             self._stacked_waves += stacked.taken
-            detected = replace(detected, stack_events=stacked.events, rejected=stacked.rejected)
+            detected = replace(detected, stacked=stacked, rejected=stacked.rejected)
         if conditioned.scan is None and traces.end < self._awaited_end:
             return replace(detected, is_swarm=self.is_swarm, semblance_until_ns=self._semblance_until_ns)
         scan = conditioned.scan or Scan.begin(self._pickers, traces, is_urgent=True)
@@ -274,8 +279,11 @@ class Pipeline:
         """Those of a block's events that can be published at once. The others are held for a further search."""
         if self.reconciler:
             self.reconciler.note_swarm(detected.is_swarm, detected.traces)
+        if self._completer and detected.stacked:
+            self._completer.state = detected.stacked.state
+            events = [*detected.stacked.events, *events]
         end_ns = (detected.block.first + detected.block.samples.shape[1]) * NS // detected.traces.grid_hz
-        for event in sorted([*detected.stack_events, *events], key=lambda event: event.time_ns):
+        for event in sorted(events, key=lambda event: event.time_ns):
             for passed in self._reconciled(self._completed(event, end_ns)):
                 if not (self._swarm_events and detected.is_swarm and self._swarm_events.takes(passed)):
                     yield from self._with_unique_ids([passed])
@@ -338,17 +346,11 @@ class Pipeline:
         context = self._context
         if not (context.stack and context.stack_characteriser and context.picked_locator):
             return None
-        return StackDetector(
-            context.stack,
-            context.stack_characteriser,
-            context.array,
-            self._channels,
-            self._recall,
-            context.picked_locator,
-        )
+        characteriser = context.stack_characteriser
+        return StackDetector(context.stack, characteriser, context.array, self._channels, context.picked_locator)
 
     def _completed(self, event: Event, end_ns: int) -> Event:
-        return self._stack.completed(event, end_ns) if self._stack else event
+        return self._completer.completed(event, end_ns) if self._completer else event
 
     def _on_whole_array(self, onsets_ns: np.ndarray) -> np.ndarray:
         """Onsets on the receivers that the networks see, with NaN for the others."""

@@ -9,26 +9,22 @@ from edge.processing.characterise import magnitude_flags
 from edge.processing.detection.classification.confidence import misplaced_by_own_errors, needs_review
 from edge.processing.detection.stack.errors import StackErrors
 from edge.processing.detection.stack.moment import measure_moment
-from edge.processing.detection.stack.picking import WavePicks, common_delay, pick_wave
+from edge.processing.detection.stack.picking import PICK_PERIODS, WavePicks, pick_s_wave, pick_wave
 from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.detection.stack.traces import MatchedTraces
+from edge.processing.location.locator import Locator
 from edge.processing.location.observed_event import pick_indices, snr_db
 from edge.processing.magnitude.estimate import estimate_magnitude
+from edge.processing.magnitude.source import must_detect_mw
 from edge.processing.magnitude.waves import Located
 from edge.processing.waveforms.traces import Traces
 from edge.site.boxes import is_inside
-from edge.site.site import Site
 from edge.site.velocity import PHASES, P, S
 
-_PICK_PERIODS = 0.4  # by which a pick may miss its prediction; the next peak lies half a period away
 _S_DELAY_SHARE = 0.03  # of the S-P time, by which all S arrivals may miss theirs in addition
-_CLEAR_SHARE = 0.4  # of the receivers. With P picked on so many, single traces give the magnitudes.
-
-
-def is_clear(event: Event, receivers: int) -> bool:
-    """Whether an event's P wave shows on single traces, at a site with so many receivers."""
-    return sum(pick.phase == PHASES[P] for pick in event.picks) >= _CLEAR_SHARE * receivers
+_MIN_MEASURED_SNR_DB = 12.0  # of the median P pick, from which single traces give the better magnitude
+_MEASURED_BELOW_THRESHOLD = 1.0  # magnitude units, from which they are tried however noisy they are
 
 
 class StackCharacteriser:
@@ -61,7 +57,7 @@ class StackCharacteriser:
         flags = {BY_STACK}
         if is_edge:
             flags.add("edge")
-        if needs_review(confidence, misplaced_by_own_errors(covariance_m2, distance_m)):
+        if not source.is_coherent or needs_review(confidence, misplaced_by_own_errors(covariance_m2, distance_m)):
             flags.add("review")
 
         time_ns = traces.time_ns(source.origin)
@@ -83,10 +79,9 @@ class StackCharacteriser:
     def _picks(self, source: Source, traces: MatchedTraces) -> tuple[Pick, ...]:
         period = self._setup.geometry.period
         predicted = source.origin + self._setup.tables.times(source.position_m[None])[0].astype(float) * traces.grid_hz
-        reach = round(_PICK_PERIODS * period)
+        reach = round(PICK_PERIODS * period)
         s_reach = round(_S_DELAY_SHARE * float(np.median(predicted[S] - predicted[P])) + period)
-        s_delay = common_delay(traces, predicted[S], s_reach)
-        waves = [pick_wave(traces, centre, reach, period) for centre in (predicted[P], predicted[S] + s_delay)]
+        waves = [pick_wave(traces, predicted[P], reach, period), pick_s_wave(traces, predicted[S], s_reach, period)]
         return as_records(waves, predicted, traces, self._site.receivers.names)
 
 
@@ -118,17 +113,24 @@ def as_records(
     return tuple(picks)
 
 
-def with_measured_magnitudes(event: Event, site: Site, travel_s: np.ndarray, traces: Traces) -> Event:
-    """A clear event with the magnitudes and flags that single traces give, as for an event of the networks.
+def with_measured_magnitudes(event: Event, locator: Locator, traces: Traces) -> Event:
+    """A clear or a large event with the magnitudes and flags that single traces give, as for one of the networks.
 
     Those allow for clipping, for gaps, and for a corner frequency in or below the band.
 
     Args:
         event: of the stack. It keeps its own magnitude if they give none.
-        site: with the receivers of the traces.
-        travel_s: of P and S (2, receivers) to those.
+        locator: gives the site and the tables of the traces' receivers.
         traces: hold the event.
     """
+    site = locator.site
+    p_snr_db = [pick.snr_db or 0 for pick in event.picks if pick.phase == PHASES[P]]
+    is_clear = bool(p_snr_db) and np.median(p_snr_db) >= _MIN_MEASURED_SNR_DB
+    least_large_mw = must_detect_mw(site.settings.traffic_light) - _MEASURED_BELOW_THRESHOLD
+    if event.mw is None or not (is_clear or event.mw >= least_large_mw):
+        return event
+
+    travel_s = locator.tables.times(np.array([event.position_m]))[0].astype(float)
     arrival_samples = traces.position(event.time_ns) + travel_s * traces.rate_hz
     is_picked = np.zeros(travel_s.shape, bool)
     receiver_of = {name: receiver for receiver, name in enumerate(site.receivers.names)}

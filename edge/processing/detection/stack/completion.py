@@ -1,75 +1,100 @@
-"""What a whole array adds to an event that the networks have found on some of its receivers, or on all."""
+"""What a whole array adds to an event that was found, or measured, on some of its receivers."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.catalogue.records import Event
-from edge.processing.detection.stack.matched_filter import POWER_WINDOW, REACH, Filters, loudness, window_power
+from edge.catalogue.records import BY_STACK, Event
+from edge.processing.detection.stack.characterisation import StackCharacteriser
+from edge.processing.detection.stack.geometry import SCAN_STEP
+from edge.processing.detection.stack.matched_filter import Filters
+from edge.processing.detection.stack.peaks import SPAN_TIMES, best_source
+from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.scan import CoarseScan
 from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.detection.stack.traces import MatchedTraces
-from edge.processing.magnitude.peaks import MOST_NOISE
-from edge.processing.waveforms.excerpt import recalled_block
-from edge.processing.waveforms.peak_velocity import (
-    LEAD_CYCLES,
-    RecordedCounts,
-    lowest_frequency_hz,
-    peak_velocities,
-    without_outliers,
-)
+from edge.processing.detection.stack.window import EventWindow
+from edge.processing.magnitude.source import strong_velocity_m_s
 from edge.processing.waveforms.samples import Recall
 from edge.site.sensors import Sensors
-from edge.site.velocity import P, S
-from firmware_bridge.alignment.aligner import Block
-from firmware_bridge.frames import NS
+from edge.site.velocity import P
 
-_SCATTERING = 0.3  # of the S traveltime, for which scattering spreads the direct wave
-_LEAD_WINDOWS = 4  # of power ahead of the first P, after the filter has settled
+_UNSTACKABLE_FLAGS = {"clipped", "edge", "gap", "lower_bound"}  # of an event that keeps the origin that its picks give
+_FLAGS_OF_PICKS = {"neighbour", "single_phase", "unconstrained"}  # that the stack's origin makes void
+_BELOW_JOINT_THRESHOLD = 0.05  # of a threshold's ground velocity, from which every receiver is measured
 
 
-class EventWindow:
-    """The raw samples of every channel around one located event.
+@dataclass(frozen=True)
+class ArrayState:
+    """All channels at the end of one block."""
+
+    sensors: Sensors
+    noise: np.ndarray  # each row's RMS counts in the band
+    filters: Filters
+    rows: np.ndarray  # the verticals that are stacked
+
+
+class Completer:
+    """Reads an event's window from the raw samples, so that it need not wait for a block.
 
     Args:
-        event: gives the origin.
-        setup: gives the site and its tables.
+        setup: the site's stack.
+        characteriser: turns its sources into events.
         recall: gives the raw frames.
-        sensors: the channels.
-        end_ns: of the samples that may be read.
+        has_subarray: whether the magnitudes were measured on only some of the receivers.
+
+    Attributes:
+        state: as of the last block whose events have been given; None before the first.
     """
 
-    def __init__(self, event: Event, setup: StackSetup, recall: Recall, sensors: Sensors, end_ns: int) -> None:
-        grid_hz = setup.geometry.grid_hz
-        self._site = setup.site
-        self._sensors = sensors
-        self._grid_hz = grid_hz
-        self._lowest_hz = lowest_frequency_hz(setup.site.settings.signal.band_hz)
-        travel = setup.tables.times(np.array([event.position_m]))[0].astype(float) * grid_hz
+    def __init__(
+        self, setup: StackSetup, characteriser: StackCharacteriser, recall: Recall, has_subarray: bool
+    ) -> None:
+        self.state: ArrayState | None = None
+        self._setup = setup
+        self._characteriser = characteriser
+        self._recall = recall
+        light = setup.site.settings.traffic_light
+        joint_m_s = [
+            _BELOW_JOINT_THRESHOLD * pair[1] for pair in (light.amber_ml_with_pgv, light.red_ml_with_pgv) if pair
+        ]
+        self._strong_m_s = min([strong_velocity_m_s(setup.site), *joint_m_s]) if has_subarray else np.inf
 
-        origin = event.time_ns * grid_hz // NS
-        lead = max(REACH + _LEAD_WINDOWS * POWER_WINDOW, round(LEAD_CYCLES / self._lowest_hz * grid_hz))
-        first = origin + int(travel[P].min()) - lead
-        wanted_end = origin + int((1 + _SCATTERING) * travel[S].max()) + REACH
-        length = max(min(wanted_end, end_ns * grid_hz // NS) - first, lead) // POWER_WINDOW * POWER_WINDOW
-        self._block: Block = recalled_block(recall, sensors.table.motion_count, first, length, grid_hz, False)
-        self._starts = origin - first + travel[P] - setup.geometry.period
-        self._ends = origin - first + (1 + _SCATTERING) * travel[S]
+    def completed(self, event: Event, end_ns: int) -> Event:
+        """An event as the whole array shows it, in the samples up to a time.
 
-    def matched(self, filters: Filters, rows: np.ndarray) -> MatchedTraces:
-        """The window after the stream's present filters, with the verticals that are stacked in some `rows`."""
-        counts = self._block.samples
-        samples = filters.apply(counts).astype(np.float32)
-        has_gap = np.isnan(counts).reshape(len(counts), -1, POWER_WINDOW).any(axis=-1)
-        running = np.where(has_gap, np.inf, loudness(window_power(samples)))
-        return MatchedTraces(self._grid_hz, self._block.first, samples, running, filters, self._sensors.table, rows)
+        A strong one gets the peak ground velocity of every receiver. One of the networks gets the stack's origin, picks
+        and mechanism, if its P wave is coherent across the array.
+        """
+        state = self.state
+        may_stack = BY_STACK not in event.flags and not _UNSTACKABLE_FLAGS & set(event.flags)
+        is_strong = event.size is not None and event.size.pgv_m_s > self._strong_m_s
+        if state is None or not (may_stack or is_strong):
+            return event
+        window = EventWindow(event, self._setup, self._recall, state.sensors, end_ns)
+        if is_strong:
+            event = window.with_peak_velocity(event, state.noise)
+        return self._stacked(event, window.matched(state.filters, state.rows)) if may_stack else event
 
-    def with_peak_velocity(self, event: Event, noise: np.ndarray) -> Event:
-        """The event with the peak ground velocity of any receiver, given each row's RMS counts in the band."""
-        assert event.size
-        block = self._block
-        recorded = RecordedCounts(block.samples, block.clipped, self._grid_hz, self._sensors, MOST_NOISE * noise)
-        samples = np.arange(block.samples.shape[1])
-        is_read = (samples >= self._starts[:, None]) & (samples < self._ends[:, None])
-        peaks_m_s = peak_velocities(recorded, is_read, self._site.settings.signal.band_hz, self._lowest_hz)
-        pgv_m_s = float(without_outliers(peaks_m_s, self._site.receivers.position_m).max())
-        return replace(event, size=replace(event.size, pgv_m_s=max(pgv_m_s, event.size.pgv_m_s)))
+    def _stacked(self, event: Event, traces: MatchedTraces) -> Event:
+        source = self._source_of(event, traces)
+        confidence = self._setup.confidence(source, traces) if source and source.is_coherent else None
+        if not (source and confidence):
+            return event
+        stacked = self._characteriser.event(source, confidence, traces)
+        if "edge" in stacked.flags:
+            return event
+        flags = {*event.flags, *stacked.flags} - _FLAGS_OF_PICKS
+        return replace(stacked, size=event.size or stacked.size, flags=tuple(sorted(flags)))
+
+    def _source_of(self, event: Event, traces: MatchedTraces) -> Source | None:
+        """The best in the volume whose P wave comes with the event's."""
+        setup = self._setup
+        geometry = setup.geometry
+        travel_s = float(geometry.tables.times(np.array([event.position_m]))[0, P].mean())
+        first = round(traces.position(event.time_ns) + travel_s * traces.grid_hz) - SPAN_TIMES
+        if first + geometry.earliest < 0 or first + SCAN_STEP * SPAN_TIMES + geometry.latest >= traces.length:
+            return None
+        scan = CoarseScan(geometry, setup.layout, setup.graph)
+        scan.weigh(traces, is_due=True)
+        return best_source(setup, traces, scan.peaks(traces, first, scan.run(traces, first, SPAN_TIMES)))

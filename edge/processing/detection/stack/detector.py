@@ -1,39 +1,38 @@
 """The stack as the pipeline calls it, and how it shares an array's events with the networks.
 
-Where the networks see a subarray, the stack's events come first, and the networks leave their waves alone. Where they
-see every receiver, they get the first try at a clear event, which they pick on all components.
+The networks leave the waves of the stack's events alone. The exception is a clear wave that is not coherent, as where
+the statics are poor. The networks then have the first try, and the stack's event follows only if they give none.
 """
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.catalogue.records import BY_STACK, Event
+from edge.catalogue.records import Event
 from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
-from edge.processing.detection.stack.characterisation import StackCharacteriser, is_clear, with_measured_magnitudes
-from edge.processing.detection.stack.completion import EventWindow
+from edge.processing.detection.stack.characterisation import StackCharacteriser, with_measured_magnitudes
+from edge.processing.detection.stack.completion import ArrayState
 from edge.processing.detection.stack.history import MatchedHistory
-from edge.processing.detection.stack.search import StackSearch
+from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.search import StackDetection, StackSearch
 from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.detection.stack.station_qc import StackQC
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.detection.volume_memory import StackedWaves
 from edge.processing.location.locator import Locator
-from edge.processing.magnitude.source import strong_velocity_m_s
-from edge.processing.waveforms.samples import Recall
+from edge.processing.waveforms.conditioner import BLOCK
 from edge.processing.waveforms.traces import Traces
+from edge.site import band
 from edge.site.array import Array
 from edge.site.channel_map import ChannelMap
 from edge.site.channel_table import VERTICAL
 from edge.site.orientation import tool_axes
 from edge.site.sensors import Sensors
-from edge.site.velocity import P
 from firmware_bridge.alignment.aligner import Block
 
-_UNSTACKABLE_FLAGS = {"clipped", "edge", "gap", "lower_bound"}  # of an event that keeps the origin that its picks give
-_OF_PICKS_FLAGS = {"neighbour", "single_phase", "unconstrained"}  # that the stack's origin makes void
-_BELOW_JOINT_THRESHOLD = 0.05  # of a threshold's ground velocity, from which every receiver is measured
+_AFTER_S_PERIODS = 7  # that the traces must hold after an event's last S arrival, for its picks and its magnitude
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,18 @@ class StackResult:
     """What the stack gives for one block."""
 
     events: list[Event]
-    taken: list[StackedWaves]  # that the networks are to leave alone
+    taken: list[StackedWaves]  # that the networks are to leave alone; their events may come with a later block
     rejected: int  # candidates
+    state: ArrayState
+
+
+@dataclass(frozen=True)
+class _Waiting:
+    """A detection whose S waves have yet to come. Times are grid samples from 1970."""
+
+    detection: StackDetection
+    first: int  # of the traces in which it was found
+    end: float  # of the traces that its event needs
 
 
 class StackDetector:
@@ -53,42 +62,28 @@ class StackDetector:
         characteriser: turns its sources into events.
         array: all receivers.
         channels: their map.
-        recall: gives their raw frames.
         picked: the site and the tables of the receivers that the networks see.
     """
 
     def __init__(
-        self,
-        setup: StackSetup,
-        characteriser: StackCharacteriser,
-        array: Array,
-        channels: ChannelMap,
-        recall: Recall,
-        picked: Locator,
+        self, setup: StackSetup, characteriser: StackCharacteriser, array: Array, channels: ChannelMap, picked: Locator
     ) -> None:
         self._setup = setup
         self._characteriser = characteriser
         self._array = array
         self._channels = channels
-        self._recall = recall
         self._picked = picked
-        self._receivers = len(array.receivers.names)
-        self._has_subarray = len(picked.site.receivers.names) < self._receivers
         self._history = MatchedHistory(setup.geometry, channels.table, setup.history_blocks)
         self._search = StackSearch(setup)
         self._station_qc = StackQC(len(setup.geometry.receivers))
+        self._waiting: list[_Waiting] = []
         self._held: deque[tuple[float, Event]] = deque()  # for the networks, until so many network samples from 1970
-        self._latest: tuple[MatchedTraces, Sensors, np.ndarray] | None = None  # with each row's noise
         self._signs: tuple[Sensors, np.ndarray] | None = None
-
-        light = setup.site.settings.traffic_light
-        joint_m_s = [pair[1] for pair in (light.amber_ml_with_pgv, light.red_ml_with_pgv) if pair]
-        self._strong_m_s = min([strong_velocity_m_s(setup.site), *np.multiply(joint_m_s, _BELOW_JOINT_THRESHOLD)])
 
     @property
     def is_settled(self) -> bool:
         """Whether no event is held back."""
-        return not self._held
+        return not (self._waiting or self._held)
 
     def station_faults(self) -> dict[str, str]:
         """What is wrong with each stacked receiver that has missed the last clear events, by its name."""
@@ -106,60 +101,51 @@ class StackDetector:
         states = picked_traces.channel_states
         assert states
         traces = self._history.add(block, sensors, self._upward_signs(sensors) * states.is_working)
-        self._latest = traces, sensors, states.noise
         self._station_qc.forget_before(block.first)
         rejected_before = self._search.rejected
-        events = []
         taken = []
         for detection in self._search.detect(traces):
-            self._station_qc.add_event(block.first, detection.source, traces.amplitude_weight)
-            event = self._characteriser.event(detection.source, detection.confidence, traces, detection.locator)
-            travel_s = self._picked.tables.times(detection.source.position_m[None])[0].astype(float)
-            arrivals = picked_traces.start + picked_traces.position(event.time_ns) + travel_s * picked_traces.rate_hz
-            waves = StackedWaves(arrivals, is_clear(event, self._receivers))
-            if waves.is_clear:
-                event = with_measured_magnitudes(event, self._picked.site, travel_s, picked_traces)
-                if not self._has_subarray:
-                    self._held.append((arrivals.max() + LOOKAHEAD + STRIDE, event))
-                    continue
-            events.append(event)
-            taken.append(waves)
+            source = detection.source
+            self._wait_for_s(detection, traces)
+            if source.is_coherent:
+                self._station_qc.add_event(block.first, source, traces.amplitude_weight)
+            if source.is_coherent or not source.is_clear:
+                taken.append(StackedWaves(self._picked_arrivals(source, traces), source.is_clear))
 
+        events = list(self._complete_events(traces, picked_traces))
         while self._held and self._held[0][0] <= picked_traces.end:
             events.append(self._held.popleft()[1])
-        return StackResult(events, taken, self._search.rejected - rejected_before)
+        state = ArrayState(sensors, states.noise, traces.filters, traces.rows)
+        return StackResult(events, taken, self._search.rejected - rejected_before, state)
 
-    def completed(self, event: Event, end_ns: int) -> Event:
-        """An event with what the whole array adds to it, from the raw samples up to a time.
-
-        An event of the networks gets its mechanism. If they saw only a subarray, it gets the stack's origin and picks
-        too. A strong event of either gets the peak ground velocity of every receiver.
-        """
-        may_stack = BY_STACK not in event.flags and not _UNSTACKABLE_FLAGS & set(event.flags)
-        is_strong = self._has_subarray and event.size is not None and event.size.pgv_m_s > self._strong_m_s
-        if self._latest is None or not (may_stack or is_strong):
-            return event
-        latest, sensors, noise = self._latest
-        window = EventWindow(event, self._setup, self._recall, sensors, end_ns)
-        if is_strong:
-            event = window.with_peak_velocity(event, noise)
-        return self._stacked(event, window.matched(latest.filters, latest.rows)) if may_stack else event
-
-    def _stacked(self, event: Event, traces: MatchedTraces) -> Event:
-        """The event as it is, unless the stack finds a source near its origin."""
+    def _wait_for_s(self, detection: StackDetection, traces: MatchedTraces) -> None:
+        """A source far outside the volume waits only for as long as the traces keep its P wave."""
         setup = self._setup
-        position_m = np.array(event.position_m)
-        travel_s = setup.geometry.tables.times(position_m[None])[0, P].mean()
-        mean_arrival = traces.position(event.time_ns) + float(travel_s) * traces.grid_hz
-        source = self._search.source_near(traces, mean_arrival)
-        confidence = setup.confidence(source, traces) if source else None
-        if not (source and confidence):
-            return event
-        stacked = self._characteriser.event(source, confidence, traces)
-        if not self._has_subarray or "edge" in stacked.flags:
-            return replace(event, mechanism=stacked.mechanism)
-        flags = {*event.flags, *stacked.flags} - _OF_PICKS_FLAGS
-        return replace(stacked, size=event.size or stacked.size, flags=tuple(sorted(flags)))
+        source = detection.source
+        travel = setup.tables.times(source.position_m[None])[0].astype(float) * traces.grid_hz
+        wanted = travel.max() + _AFTER_S_PERIODS * setup.geometry.period
+        kept = travel.min() + traces.length - 2 * BLOCK
+        self._waiting.append(_Waiting(detection, traces.first, traces.first + source.origin + min(wanted, kept)))
+
+    def _complete_events(self, traces: MatchedTraces, picked_traces: Traces) -> Iterator[Event]:
+        """Those of the detections whose S waves have come, unless they are held for the networks."""
+        end = traces.first + traces.length
+        complete = [one for one in self._waiting if one.end <= end]
+        self._waiting = [one for one in self._waiting if one.end > end]
+        for waiting in complete:
+            detection = waiting.detection
+            source = replace(detection.source, origin=detection.source.origin + waiting.first - traces.first)
+            event = self._characteriser.event(source, detection.confidence, traces, detection.locator)
+            event = with_measured_magnitudes(event, self._picked, picked_traces)
+            if source.is_coherent or not source.is_clear:
+                yield event
+            else:
+                self._held.append((self._picked_arrivals(source, traces).max() + LOOKAHEAD + STRIDE, event))
+
+    def _picked_arrivals(self, source: Source, traces: MatchedTraces) -> np.ndarray:
+        """A source's arrivals (2, receivers) on the receivers that the networks see, in network samples from 1970."""
+        travel = self._picked.tables.times(source.position_m[None])[0].astype(float) * traces.grid_hz
+        return (traces.first + source.origin + travel) / band.DECIMATION
 
     def _upward_signs(self, sensors: Sensors) -> np.ndarray:
         """By row: -1 for a vertical that is positive downward, and otherwise 1."""

@@ -13,6 +13,7 @@ from edge.site.velocity import P
 
 # The RMS change of phase across the array that statics and waveforms which vary smoothly may pass off as a move.
 _SMOOTH_ERROR_RAD = 0.1
+_SIDE_LOBE_RAD = 2.0  # likewise, between a source and its nearest side lobes
 
 
 class StackErrors:
@@ -33,7 +34,8 @@ class StackErrors:
         """The whole covariance (3, 3). Outside the volume, the wave may be an S, and its distance is then unknown."""
         geometry = self._geometry
         moveout_s2_m2 = moveout_covariance_s2_m2(source.rays.gradient_s_m[0], source.basis)
-        smooth_error_s = _SMOOTH_ERROR_RAD / (2 * np.pi) * geometry.period / geometry.grid_hz
+        smooth_error_rad = _SMOOTH_ERROR_RAD if source.is_coherent else _SIDE_LOBE_RAD
+        smooth_error_s = smooth_error_rad / (2 * np.pi) * geometry.period / geometry.grid_hz
         region_m = np.ptp(geometry.site.region_m, axis=0).max()
         smooth_m2 = np.linalg.inv(moveout_s2_m2 / smooth_error_s**2 + np.eye(3) / region_m**2)
 

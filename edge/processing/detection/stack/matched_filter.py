@@ -20,6 +20,7 @@ POWER_WINDOW = 64  # grid samples in one measurement of the noise's power
 MEMORY_BLOCKS = 16  # over which the noise is measured
 _LENGTH = BLOCK + 2 * REACH  # of a transform
 _PULSE_POLES = 4  # at the corner: two for the source (Brune 1970), and two for the attenuation and the recorder
+_ONSET_CYCLES = 2.7  # over t*: the frequency that travels with an attenuated pulse's onset
 _LOW_CUT_ORDER = 4  # of the zero-phase Butterworth taper at the bottom of the band
 _HIGH_CUT = (1.0, 1.25)  # times the corner: the cosine taper at the top
 _PRIOR_SEGMENTS = 8  # a channel's spectrum starts as the array's mean, which counts as so many of its own measurements
@@ -35,11 +36,18 @@ def pulse_spectrum(frequency_hz: np.ndarray, corner_hz: float) -> np.ndarray:
     return 2j * np.pi * frequency_hz / (1 + 1j * frequency_hz / corner_hz) ** _PULSE_POLES
 
 
+def causal_attenuation(frequency_hz: np.ndarray, t_star_s: float) -> np.ndarray:
+    """The complex gain of a constant Q (Aki and Richards 2002, section 5.5). The pulse begins at about time zero."""
+    cycles = np.maximum(frequency_hz * t_star_s, TINY)
+    return np.exp(-np.pi * cycles + 2j * cycles * np.log(cycles / _ONSET_CYCLES))
+
+
 @dataclass(frozen=True)
 class Filters:
     """The matched filters of all rows of ground motion at one time."""
 
     frequency_hz: np.ndarray  # (frequencies,): those of a transform that are used, from the first above zero
+    pulse: np.ndarray  # (frequencies,): the `pulse_spectrum` that is expected
     response: np.ndarray  # (rows, frequencies): from differences of counts to units of the noise; zero if it is dead
     velocity_gain: np.ndarray  # (rows, frequencies): its size, from ground velocity in m/s
     sensitivity: np.ndarray  # (rows,): its peak for the expected pulse with an area of 1 m s
@@ -179,8 +187,10 @@ class MatchedFilter:
         output[~is_present] = np.nan
         velocity_gain = weight * np.abs(gain)[:, None] * self._velocity_gain
         sensitivity = 2 * self._step_hz * velocity_gain @ np.abs(self._pulse)
-        filters = Filters(self._frequency_hz, response * gain[:, None], velocity_gain, sensitivity, self._is_calibrated)
-        return output, filters
+        response *= gain[:, None]
+        return output, Filters(
+            self._frequency_hz, self._pulse, response, velocity_gain, sensitivity, self._is_calibrated
+        )
 
     def _learn(self, sensors: Sensors) -> None:
         """Work out each row's expected pulse, if the sensors have changed. One with no response is taken as typical."""

@@ -7,7 +7,7 @@ import numpy as np
 from edge.catalogue.records import FocalMechanism, Size
 from edge.numerics import median
 from edge.processing.detection.stack.geometry import StackGeometry
-from edge.processing.detection.stack.matched_filter import pulse_spectrum
+from edge.processing.detection.stack.matched_filter import causal_attenuation
 from edge.processing.detection.stack.radiation import COMPONENTS, OFF_DIAGONAL
 from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.traces import MatchedTraces
@@ -27,6 +27,7 @@ _ISOTROPIC = np.array([1, 1, 1, 0, 0, 0]) / np.sqrt(3)
 _ISOTROPIC_PRIOR = 0.1
 _PRIOR_ROUNDS = 8  # of expectation-maximisation, for the prior's scale
 _CORNER_ROUNDS = 8  # in which the moment and the corner frequency are made to agree
+_LAGS = 65  # within a period either way, at which the peak of a modelled pulse is sought
 _MIN_UNCERTAINTY_DEG = 10.0  # for the errors of the take-off angles, and of the receivers' gains
 _MAX_UNCERTAINTY_DEG = 60.0  # with more, an event has no mechanism
 _ASSUMED_SPECTRUM_ERROR = 0.55  # in the natural log of the moment: the rock, its Q, and the stress drop
@@ -105,18 +106,22 @@ def measure_moment(
 
     frequency_hz = traces.filters.frequency_hz
     gain = np.square(source.trace_gain) @ traces.filters.velocity_gain[traces.rows]
-    of_expected_pulse = gain @ np.abs(pulse_spectrum(frequency_hz, geometry.band_hz[1]))
+    pulse = traces.filters.pulse
+    of_expected_pulse = gain @ np.abs(pulse)
+    lags_s = np.linspace(-1, 1, _LAGS) * geometry.period / traces.grid_hz
+    to_time = np.exp(2j * np.pi * np.outer(lags_s, frequency_hz))
+    to_output = to_time * gain * pulse.conj() / np.abs(pulse)
     attenuation_s = median(path_t_star_s(site, source.position_m, source.rays.time_s[0], P))
-    attenuated = 2 * np.pi * frequency_hz * np.exp(-np.pi * frequency_hz * attenuation_s)
+    attenuated = 2j * np.pi * frequency_hz * causal_attenuation(frequency_hz, attenuation_s)
     p_speed_m_s = site.model.speed_m_s[P, site.model.layer_at(source.position_m[2])]
 
     scale = 1.0  # of the source's true moment over that of the expected pulse
     for _ in range(_CORNER_ROUNDS):
         mw = moment_magnitude(scale * fit.norm / np.sqrt(2))
-        velocity = attenuated / (1 + np.square(frequency_hz / brune_corner_hz(mw, p_speed_m_s, LOW_STRESS_DROP_PA)))
-        scale = float(of_expected_pulse / (gain @ velocity))
+        velocity = attenuated / np.square(1 + 1j * frequency_hz / brune_corner_hz(mw, p_speed_m_s, LOW_STRESS_DROP_PA))
+        scale = float(of_expected_pulse / np.abs((to_output @ velocity).real).max())
 
-    peak_per_plateau = 2 * frequency_hz[0] * velocity.sum()  # the frequencies are multiples of the first
+    peak_per_plateau = 2 * frequency_hz[0] * np.abs((to_time @ velocity).real).max()  # the first is the step
     pgv_m_s = float(scale * np.abs(plateau_m_s @ fit.vector).max() * peak_per_plateau)
     sigma_mw = float(MW_PER_LN_MOMENT * np.hypot(np.sqrt(fit.variance) / fit.norm, _ASSUMED_SPECTRUM_ERROR))
     return mechanism, Size(mw, corner_hz=None, pgv_m_s=pgv_m_s, sigma_mw=sigma_mw)

@@ -3,11 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy import fft
 
-from edge.numerics import TINY
+from edge.numerics import TINY, fast_length
+from edge.processing.detection.stack.matched_filter import causal_attenuation
 from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.traces import MatchedTraces
 
+PICK_PERIODS = 0.4  # by which a pick may miss its prediction; the next peak lies half a period away
+_S_T_STAR_PERIODS = (0.0, 0.4, 1.0)  # the further attenuation of S that is tried, in periods of P
+_LENGTHENING = 1.2  # of a pulse's period, over that attenuation
+_FILTER_T_STARS = 4  # that its impulse response lasts
 _NOISE_PERIODS = 4  # ahead of the search window, in which the coda of earlier waves is measured
 _GUARD_PERIODS = 1  # between the two, for the filter's precursor
 _CHANCE_POWER = 1.0  # by which so short a measurement may exceed the steady noise
@@ -26,24 +32,46 @@ class WavePicks(NamedTuple):
     vertical: np.ndarray  # the upward motion at the peak, in units of the steady noise
 
 
-def _windows(traces: MatchedTraces, predicted: np.ndarray, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's samples around its receiver's arrival, and where each receiver's window starts."""
-    starts = np.rint(predicted).astype(int) - before
-    rows = np.arange(traces.table.motion_count)
-    return traces.cut(rows, traces.table.to_rows(starts), before + after + 1), starts
-
-
 def _by_receiver(traces: MatchedTraces, by_row: np.ndarray) -> np.ndarray:
     return traces.table.to_three_components(by_row).sum(axis=1)
 
 
-def common_delay(traces: MatchedTraces, predicted: np.ndarray, reach: int) -> int:
-    """The grid samples, up to `reach`, by which a wave lags its predicted arrivals (receivers,) on the whole array."""
-    windows, _ = _windows(traces, predicted, reach, reach)
-    return int(np.log1p(np.square(windows)).sum(axis=0).argmax()) - reach
+def _windows(traces: MatchedTraces, starts: np.ndarray, length: int, t_star_s: float) -> np.ndarray:
+    """Each row's samples from its receiver's start, matched to a pulse that is attenuated by so much more."""
+    rows = np.arange(traces.table.motion_count)
+    if not t_star_s:
+        return traces.cut(rows, traces.table.to_rows(starts), length)
+    tail = round(_FILTER_T_STARS * t_star_s * traces.grid_hz)
+    padded = fast_length(length + 2 * tail)
+    spectra = fft.rfft(traces.cut(rows, traces.table.to_rows(starts) - tail, padded))
+    spectra *= causal_attenuation(fft.rfftfreq(padded, 1 / traces.grid_hz), t_star_s).conj().astype(np.complex64)
+
+    filters = traces.filters
+    noise_power = filters.velocity_gain * np.abs(filters.pulse)  # that of a matched filter's output
+    passed = noise_power @ np.square(np.abs(causal_attenuation(filters.frequency_hz, t_star_s)))
+    gain = np.sqrt(np.divide(noise_power.sum(axis=1), passed, out=np.zeros(len(rows)), where=passed > 0))
+    return fft.irfft(spectra, padded)[:, tail : tail + length] * gain[:, None]
 
 
-def pick_wave(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float) -> WavePicks:
+def pick_s_wave(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float) -> WavePicks:
+    """As `pick_wave`, for a wave that may be longer than the pulse of P, and early or late on the whole array.
+
+    The length and the delay, of up to `reach`, are those with which it stands out most.
+    """
+    starts = np.rint(predicted).astype(int) - reach
+    trials = []
+    for share in _S_T_STAR_PERIODS:
+        t_star_s = share * period / traces.grid_hz
+        strength = np.log1p(np.square(_windows(traces, starts, 2 * reach + 1, t_star_s))).sum(axis=0)
+        trials.append((strength.max(), int(strength.argmax()) - reach, share, t_star_s))
+    _, delay, share, t_star_s = max(trials)
+    s_period = period * (1 + _LENGTHENING * share)
+    return pick_wave(traces, predicted + delay, round(PICK_PERIODS * s_period), s_period, t_star_s)
+
+
+def pick_wave(
+    traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float, t_star_s: float = 0.0
+) -> WavePicks:
     """The highest peak of the matched filter's output near each receiver's predicted arrival, over its components.
 
     Args:
@@ -51,10 +79,12 @@ def pick_wave(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: 
         predicted: its positions (receivers,) in them.
         reach: the grid samples by which a pick may differ from those.
         period: the pulse's, in grid samples.
+        t_star_s: by which it is attenuated more than the pulse of P.
     """
     noise_length = round(_NOISE_PERIODS * period)
     lead = noise_length + round(_GUARD_PERIODS * period)
-    windows, starts = _windows(traces, predicted, lead + reach + 1, reach + 1)
+    starts = np.rint(predicted).astype(int) - lead - reach - 1
+    windows = _windows(traces, starts, lead + 2 * reach + 3, t_star_s)
     power = np.square(windows)
     noise = np.maximum(power[:, :noise_length].mean(axis=1, keepdims=True) - _CHANCE_POWER, 1)
     amplitude = np.sqrt(_by_receiver(traces, power[:, lead:] / noise))

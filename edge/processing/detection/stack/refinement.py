@@ -18,6 +18,7 @@ from edge.processing.detection.stack.radiation import (
     orthonormal,
     trace_p,
 )
+from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.site.stacking import FEWEST_FOR_TENSOR
 from edge.site.velocity import P
@@ -60,6 +61,19 @@ class Source:
     def residual_variance(self) -> float:
         """Of the traces at their arrivals, once the source is taken out. It is one for noise, and never less."""
         return _residual_variance(self.at_arrival, self.energy, self.trace_gain)
+
+    @property
+    def is_coherent(self) -> bool:
+        """Whether it explains most of what the traces hold beyond their noise. With poor statics it does not."""
+        unexplained = (self.residual_variance - 1) * np.count_nonzero(self.trace_gain)
+        return bool(self.energy >= STACK.min_coherence * (self.energy + unexplained))
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether its P wave shows on many of the single traces."""
+        is_used = self.trace_gain > 0
+        snr = np.abs(self.at_arrival[is_used]) / self.trace_gain[is_used]
+        return bool((snr > STACK.min_pick_snr).mean() >= STACK.clear_share)
 
     def arrivals(self, grid_hz: int) -> np.ndarray:
         """The positions (receivers,) of P."""

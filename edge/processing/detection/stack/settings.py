@@ -43,6 +43,12 @@ class StackSettings:
     min_explained_share: float = 0.5
     """Share of the energy that is coherent within the patches. A side lobe is in phase on only a few of them."""
 
+    min_coherence: float = 0.6
+    """Share of a wave's energy on the single traces. With less, the best source may be a side lobe of the true one."""
+
+    clear_share: float = 0.4
+    """Share of the traces on which a clear event's P wave could be picked."""
+
     mute_cycles: tuple[float, float] = (1.5, 3.0)
     """Periods before and after an event's P and S arrivals, in which its traces are kept from other candidates. They
     grow with the fourth root of its energy over the threshold, as its side lobes and its coda do."""

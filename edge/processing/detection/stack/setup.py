@@ -13,17 +13,15 @@ from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.significance import FalseRate, energy_over_noise, explained_share
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.waveforms.conditioner import BLOCK
+from edge.site.boxes import corners
 from edge.site.site import Site
-from edge.site.stacking import spread_evenly
 from edge.site.tables import Tables
 from edge.site.velocity import P, S
 from firmware_bridge.errors import ModelError
 
 log = logging.getLogger("fracbox")
-_AFTER_S_PERIODS = 7  # that the traces must hold after an event's last S arrival, for its picks and its magnitude
 _FEWEST_BLOCKS = 6  # of history, over which the noise of a stack is measured
-_SPARE_BLOCKS = 3  # beside the longest event: one that it may wait, and the noise ahead of it
-_TIMED_RECEIVERS = 64  # evenly spread, among which each node's last S arrival is sought
+_SPARE_BLOCKS = 3  # beside the longest event: one that it may wait, and the samples on either side
 
 
 class StackSetup:
@@ -37,7 +35,6 @@ class StackSetup:
 
     Attributes:
         threshold: the energy from which a source is an event.
-        wait: the grid samples (nodes,) from a mean P arrival to the end of the traces that its event needs.
         history_blocks: how many blocks of traces a stream keeps.
     """
 
@@ -51,12 +48,8 @@ class StackSetup:
         self._false_rate = FalseRate(geometry)
         self.threshold = self._false_rate.threshold(site.settings.stack.false_per_hour)
 
-        timed = spread_evenly(site.receivers.position_m, _TIMED_RECEIVERS)
-        time_s = tables.subset(timed).times(geometry.nodes_m)
-        first_p = geometry.delays.min(axis=1)
-        to_last_s = (time_s[:, S].max(axis=1) - time_s[:, P].min(axis=1)) * geometry.grid_hz + first_p
-        self.wait = np.ceil(to_last_s + _AFTER_S_PERIODS * geometry.period).astype(int)
-        longest = max(self.wait.max(), geometry.latest + geometry.moveout_spread) - geometry.earliest
+        time_s = tables.times(corners(site.reach_m))
+        longest = (time_s[:, S].max(axis=1) - time_s[:, P].min(axis=1)).max() * geometry.grid_hz
         self.history_blocks = max(math.ceil(longest / BLOCK) + _SPARE_BLOCKS, _FEWEST_BLOCKS)
 
     def _graph_on(self, backend: str) -> StackGraph | None:
