@@ -10,7 +10,9 @@ from matplotlib.image import imread
 
 from calibration.checks import check_recording, detection_summary, expected_channels, site_warnings
 from calibration.sitefile.load import load_site
+from calibration.sitefile.save import save_site
 from calibration.sitefile.starter import is_surface_recording, write_starter
+from calibration.synthetics.surface_arrays import SurfaceJob
 from calibration.synthetics.surface_sites import SurfacePlan, surface_site, without_statics
 from edge.processing.waveforms.receiver_groups import ReceiverFrames
 from edge.service.state import write_status
@@ -156,3 +158,23 @@ def test_status_stays_short(tmp_path):
     shown = fracbox("status", "--state", tmp_path, status=None).stdout
     assert shown.count("and 4076 more") == 2
     assert len(shown) < 1000
+
+
+def test_a_burst_on_one_receiver_does_not_hide_the_stack(job):
+    section = event_section(job.buried, [job.recording], job.site)
+    traces = section.traces.copy()
+    traces[70] *= 1000
+    quiet, burst = (its.stacks(1).whole for its in (section, replace(section, traces=traces)))
+    assert np.corrcoef(quiet, burst)[0, 1] > 0.99
+
+
+def test_workers_keep_the_mechanisms_and_the_picks_methods(tmp_path):
+    stage = SurfaceJob(SurfacePlan(receivers=100), seconds=50)
+    stage.add_stage(4, (-3.0, 15.0))
+    inputs = save_site(stage.site, tmp_path), write_mseed(tmp_path / "stage.mseed", stage.frames())
+    fracbox("process", *inputs, "--out", tmp_path / "one")
+    fracbox("process", *inputs, "--out", tmp_path / "two", "--workers", 2)
+    assert read_csv(tmp_path / "one" / "mechanisms.csv")
+    assert "stack" in {row["method"] for row in read_csv(tmp_path / "one" / "picks.csv")}
+    for name in "events.csv", "picks.csv", "mechanisms.csv":
+        assert (tmp_path / "two" / name).read_text() == (tmp_path / "one" / name).read_text()

@@ -23,6 +23,8 @@ from firmware_bridge.frames import NS
 _BEFORE = 80  # that are shown ahead of the first arrival, and ahead of P in a stack
 _AFTER = 100  # likewise, after the last arrival and after P
 _NOISE_LEAD = 1024  # that are read ahead of those, to measure the noise
+
+_LOUDEST = 4.0  # times the median RMS of the traces, above which one loses weight in a stack
 _UP = 2  # the index of that direction in a tool's axes
 
 Tracer = Callable[[np.ndarray, int], TracedRays]  # as `Tables.trace`
@@ -89,9 +91,11 @@ class RecordSection:
         return np.array(rows) * np.sign(self.arrivals.p_amplitude[self.receivers, None])
 
     def stacks(self, most_groups: int) -> Stacks:
-        """The stack of all the receivers, and of up to so many groups of them."""
-        weight = np.abs(self.arrivals.p_amplitude[self.receivers])
+        """The stack of all the receivers, and of up to so many groups of them. A burst of noise on one counts less."""
         aligned = self.along_p()
+        rms = aligned.std(axis=1) + TINY
+        burst_factor = np.minimum(_LOUDEST * np.median(rms) / rms, 1) ** 2
+        weight = np.abs(self.arrivals.p_amplitude[self.receivers]) * burst_factor
 
         def stack(rows: np.ndarray) -> np.ndarray:
             return weight[rows] @ aligned[rows] / (np.linalg.norm(weight[rows]) + TINY)
