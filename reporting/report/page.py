@@ -13,7 +13,7 @@ import numpy as np
 from calibration.sitefile.treatment import stage_key
 from edge.catalogue.arrays import position, standard_errors
 from edge.catalogue.causes import cause_in_words
-from edge.catalogue.records import Event
+from edge.catalogue.records import BY_STACK, Event
 from edge.service.operator.commands import action_in_words
 from edge.site.channels import listed
 from firmware_bridge.errors import FracboxError
@@ -92,6 +92,7 @@ def render_report(analysis: StageAnalysis, style: Style, only: Sequence[str] = (
     has_overview = has_stages and not only and len(analysis.cloud) > 0
     reported = sections if only else [whole]
     events = [event for group in groups for event in group.cloud.events]
+    picked = [event for event in events if BY_STACK not in event.flags]
     return _template().render(
         job=job,
         warnings=analysis.warnings(),
@@ -104,7 +105,9 @@ def render_report(analysis: StageAnalysis, style: Style, only: Sequence[str] = (
         in_doubt=[pair for section in reported for pair in section.in_doubt],
         lights=[period for section in reported for period in section.safety.lights],
         models=Counter(event.model_version for event in events if event.model_version),
-        locators=sorted({event.locator for event in events if event.locator}),
+        stacked_count=len(events) - len(picked),
+        picked_count=len(picked),
+        locators=sorted({event.locator for event in picked if event.locator}),
         reviewed_count=sum("reviewed" in event.flags for event in events),
         magnitude_type=analysis.cloud.magnitude_type,
         style=style,

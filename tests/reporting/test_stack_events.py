@@ -110,7 +110,9 @@ def test_they_are_scored_and_reported(folder, tmp_path):
     scores = json.loads(fracbox("evaluate", folder, "--reference", folder, "--out", tmp_path / "scores").stdout)
     assert (scores["recall"], scores["unmatched"], scores["tensor_median_deg"]) == (1, 0, 0)
     fracbox("report", folder, "--out", tmp_path / "report")
-    assert (tmp_path / "report" / "report.html").exists()
+    text = (tmp_path / "report" / "report.html").read_text()
+    assert "found 3 of the events by stacking" in text
+    assert "SeisFormer" not in text
 
 
 def test_a_few_picks_in_common_among_thousands_make_no_match():
