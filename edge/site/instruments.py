@@ -88,6 +88,11 @@ class Instruments:
         verticals = frozenset(name for name in components if components[name] == {VERTICAL})
         return self.declared_vertical | verticals.difference(self.declared)
 
+    def are_described(self, names: Sequence[str]) -> np.ndarray:
+        """Which of these receivers have a response of their own, in the receiver table or in StationXML."""
+        in_epochs = {name for name, its in self.epochs.items() if any(isinstance(e.response, Response) for e in its)}
+        return np.array([name in self.declared or name in in_epochs for name in names], bool)
+
     def ranked_sensors(self) -> dict[str, list[str]]:
         """For each receiver that has several sensors, the starts of their channel codes, best first."""
         ranked = {}

@@ -33,16 +33,20 @@ def subarray_receivers(site: Site, table: ChannelTable) -> np.ndarray:
     """The indices of those that the networks see: an even spread of the stacked ones, and of all others.
 
     Three-component receivers are preferred if there are enough. A site with no statics gets more, since its stack may
-    find nothing.
+    find nothing. If only some receivers have responses of their own, a spread of those is added for the magnitudes.
     """
     stacked = stacked_receivers(site, table)
     components = np.bincount(table.receiver[: table.motion_count], minlength=len(table.receiver_names))
     others = np.setdiff1d(np.flatnonzero(components), stacked)
     count = SUBARRAY_RECEIVERS if site.receivers.static_s.any() else MOST_PICKED_WHOLE
     with_horizontals = stacked[components[stacked] > 1]
-    groups = (with_horizontals if len(with_horizontals) >= count else stacked, count), (others, MOST_PICKED_WHOLE)
+    groups = [(with_horizontals if len(with_horizontals) >= count else stacked, count), (others, MOST_PICKED_WHOLE)]
+
+    described = stacked[site.instruments.are_described(site.receivers.names)[stacked]]
+    if len(described) < len(stacked):
+        groups.append((described, SUBARRAY_RECEIVERS))
     position_m = site.receivers.position_m
-    return np.sort(np.hstack([group[spread_evenly(position_m[group], most)] for group, most in groups if len(group)]))
+    return np.unique(np.hstack([group[spread_evenly(position_m[group], most)] for group, most in groups if len(group)]))
 
 
 def spread_evenly(position_m: np.ndarray, count: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from edge.site.boxes import is_inside
 from edge.site.velocity import PHASES, P, S
 
 _S_DELAY_SHARE = 0.03  # of the S-P time, by which all S arrivals may miss theirs in addition
-_MIN_MEASURED_SNR_DB = 12.0  # of the median P pick, from which single traces give the better magnitude
+_MIN_MEASURED_SNR_DB = 15.0  # of the median P pick, from which single traces give the better magnitude
 _MEASURED_BELOW_THRESHOLD = 1.0  # magnitude units, from which they are tried however noisy they are
 
 
@@ -127,7 +127,8 @@ def with_measured_magnitudes(event: Event, locator: Locator, traces: Traces) -> 
     p_snr_db = [pick.snr_db or 0 for pick in event.picks if pick.phase == PHASES[P]]
     is_clear = bool(p_snr_db) and np.median(p_snr_db) >= _MIN_MEASURED_SNR_DB
     least_large_mw = must_detect_mw(site.settings.traffic_light) - _MEASURED_BELOW_THRESHOLD
-    if event.mw is None or not (is_clear or event.mw >= least_large_mw):
+    may_be_large = bool(event.picks) if event.mw is None else event.mw >= least_large_mw
+    if not (is_clear or may_be_large):
         return event
 
     travel_s = locator.tables.times(np.array([event.position_m]))[0].astype(float)
