@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from firmware_bridge.files.base import ALL_TIME, Contents, Reading, contents_of, scaled
+from firmware_bridge.files.spans import read_spans
 from firmware_bridge.frames import Channel, Frame
 from firmware_bridge.wire.base import BadFrameError
 from firmware_bridge.wire.gcf_block import BLOCK_BYTES, decode_block
@@ -43,13 +44,11 @@ def _frames(
 ) -> Iterator[Frame]:
     """The frames that overlap a span of time, each scaled to the first gain of its channel."""
     is_wanted = (index["end_ns"] > span_ns[0]) & (index["start_ns"] < span_ns[1])
-    with path.open("rb") as file:
-        for number in index["number"][is_wanted].tolist():
-            file.seek(number * BLOCK_BYTES)
-            block = file.read(BLOCK_BYTES)
-            frame = _decode(block)
-            if isinstance(frame, Frame):
-                yield scaled(frame, gains[frame.channel] / _gain(block))
+    offsets = index["number"][is_wanted] * BLOCK_BYTES
+    for _, block in read_spans(path, offsets, np.full(len(offsets), BLOCK_BYTES)):
+        frame = _decode(block)
+        if isinstance(frame, Frame):
+            yield scaled(frame, gains[frame.channel] / _gain(block))
 
 
 def read(path: Path, _reading: Reading) -> list[Contents]:

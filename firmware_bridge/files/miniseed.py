@@ -2,7 +2,6 @@
 
 import logging
 import mmap
-import os
 from array import array
 from collections.abc import Iterator
 from functools import partial
@@ -12,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_bridge.files.base import ALL_TIME, Contents, NoWaveformsError, RateTooHighError, Reading, UnreadableError
+from firmware_bridge.files.spans import read_spans
 from firmware_bridge.frames import MAX_RATE_HZ, NS, Channel, Frame, above_rate_limit
 from firmware_bridge.wire.base import BadFrameError
 from firmware_bridge.wire.miniseed import SYNC, parse_record, record_length
@@ -44,13 +44,12 @@ def _records(path: Path) -> Iterator[tuple[int, int, tuple[Frame, int] | None]]:
 
 def _frames(path: Path, index: np.ndarray, span_ns: tuple[int, int] = ALL_TIME) -> Iterator[Frame]:
     index = index[(index["end_ns"] > span_ns[0]) & (index["start_ns"] < span_ns[1])]
-    with path.open("rb", buffering=0) as file:
-        for row in index:
-            try:
-                if parsed := parse_record(os.pread(file.fileno(), row["length"], row["offset"])):
-                    yield parsed[0]
-            except BadFrameError:
-                log.warning("%s: the record at byte %d is damaged and is left as a gap", path, row["offset"])
+    for offset, record in read_spans(path, index["offset"], index["length"]):
+        try:
+            if parsed := parse_record(record):
+                yield parsed[0]
+        except BadFrameError:
+            log.warning("%s: the record at byte %d is damaged and is left as a gap", path, offset)
 
 
 class _Survey(NamedTuple):

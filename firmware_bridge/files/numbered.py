@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
-from typing import IO
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from firmware_bridge.files.base import Contents, Position, RateTooHighError, Rea
 from firmware_bridge.frames import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ, NS, NUMBERED, Channel, Frame
 
 UNDATED_GAP_NS = 60 * NS  # between records that have no date
+_LAYOUT = np.dtype([("delay_ns", "i8"), ("rate_hz", "f8"), ("count", "i8"), ("offset", "i8"), ("length", "i8")])
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,10 +42,17 @@ class Trace:
     component: str | None
     position_m: Position | None
 
-    def samples(self, file: IO[bytes]) -> np.ndarray:
-        """Read them."""
-        file.seek(self.place[0])
-        return self.decode(file.read(self.place[1]))[: self.count]
+
+class _Record(NamedTuple):
+    """What is kept of one record's trace headers, in a tenth of their memory."""
+
+    layout: np.ndarray  # of `_LAYOUT`, for each trace
+    decoders: list[Callable[[bytes], np.ndarray]]
+
+    @classmethod
+    def of(cls, traces: Sequence[Trace]) -> "_Record":
+        rows = [(trace.delay_ns, trace.rate_hz, trace.count, *trace.place) for trace in traces]
+        return cls(np.array(rows, _LAYOUT), [trace.decode for trace in traces])
 
 
 def native(kind: str, data: bytes) -> np.ndarray:
@@ -55,6 +63,14 @@ def native(kind: str, data: bytes) -> np.ndarray:
     return samples.astype(np.int32 if np.can_cast(samples.dtype, np.int32) else np.float64)
 
 
+def _occurrences(values: Iterable[object]) -> Iterator[int]:
+    """For each value, how often it has come so far."""
+    counts: Counter[object] = Counter()
+    for value in values:
+        counts[value] += 1
+        yield counts[value]
+
+
 def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel], str | None]:
     """Channels for one record's traces, and what had to be assumed."""
     count = len(traces)
@@ -62,13 +78,13 @@ def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel]
     assumed = None
     codes = [trace.component or "" for trace in traces]
     if all(codes):  # the nth trace of each component is the nth receiver's
-        pairs = [(codes[: i + 1].count(code), code) for i, code in enumerate(codes)]
+        pairs = list(zip(_occurrences(codes), codes, strict=True))
     elif None not in places and len(set(places)) > 1 and set(Counter(places).values()) <= {1, 3}:
-        order = list(dict.fromkeys(places))
+        order = {place: number for number, place in enumerate(dict.fromkeys(places), start=1)}
         sharing = Counter(places)
         pairs = [
-            (order.index(p) + 1, "Z" if sharing[p] == 1 else str(places[: i + 1].count(p)))
-            for i, p in enumerate(places)
+            (order[place], "Z" if sharing[place] == 1 else str(occurrence))
+            for place, occurrence in zip(places, _occurrences(places), strict=True)
         ]
         assumed = "the three traces at one place are components 1, 2 and Z" if 3 in sharing.values() else None
     elif count % 3 == 0 and count != receivers:
@@ -80,12 +96,13 @@ def _name(traces: Sequence[Trace], receivers: int | None) -> tuple[list[Channel]
     return [Channel(NUMBERED, f"T{number:03d}", "", code) for number, code in pairs], assumed
 
 
-def _frames(path: Path, channels: list[Channel], traces: list[Trace], time_ns: int) -> Iterator[Frame]:
+def _frames(path: Path, channels: list[Channel], record: _Record, time_ns: int) -> Iterator[Frame]:
+    frames = []
     with open_unpacked(path) as file:
-        frames = [
-            Frame(channel, time_ns + trace.delay_ns, trace.rate_hz, trace.samples(file))
-            for channel, trace in zip(channels, traces, strict=True)
-        ]
+        for channel, decode, layout in zip(channels, record.decoders, record.layout.tolist(), strict=True):
+            delay_ns, rate_hz, count, offset, length = layout
+            file.seek(offset)
+            frames.append(Frame(channel, time_ns + delay_ns, rate_hz, decode(file.read(length))[:count]))
     yield from sorted(frames, key=lambda frame: frame.start_ns)
 
 
@@ -102,15 +119,16 @@ def _in_utc(stamp: Stamp, reading: Reading) -> tuple[int, str | None]:
 
 def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> list[Contents]:
     """One for each record, from a format's stream of traces. Raises RecordError."""
-    records = [list(group) for _, group in groupby(traces, lambda trace: trace.record)]
-    if not records:
+    records = (list(group) for _, group in groupby(traces, lambda trace: trace.record))
+    first = next(records, None)
+    if first is None:
         raise UnreadableError(f"{path}: it holds no seismic traces")
-    if len(records[0]) > MAX_CHANNELS:
-        raise RecordError(f"{path}: {len(records[0])} traces in a record, and the limit is {MAX_CHANNELS}")
-    channels, assumed = _name(records[0], reading.receivers)
-    positions = {c.station: trace.position_m for c, trace in zip(channels, records[0], strict=True) if trace.position_m}
+    if len(first) > MAX_CHANNELS:
+        raise RecordError(f"{path}: {len(first)} traces in a record, and the limit is {MAX_CHANNELS}")
+    channels, assumed = _name(first, reading.receivers)
+    positions = {c.station: trace.position_m for c, trace in zip(channels, first, strict=True) if trace.position_m}
     found: list[Contents] = []
-    for record in records:
+    for record in chain([first], records):
         if len(record) != len(channels):
             raise RecordError(
                 f"{path}: one record has {len(channels)} traces and another {len(record)}, so they cannot be matched"
@@ -128,18 +146,23 @@ def numbered_contents(path: Path, traces: Iterable[Trace], reading: Reading) -> 
             _in_utc(stamp, reading) if stamp else ((found[-1].end_ns if found else 0) + UNDATED_GAP_NS, undated_warning)
         )
         components = assumed and f"the traces name no components; assuming that {assumed}"
+        rates_hz = {channel: trace.rate_hz for channel, trace in zip(channels, record, strict=True)}
+        scales = {channel: trace.scale for channel, trace in zip(channels, record, strict=True) if trace.scale}
+        if found and (rates_hz, scales) == (found[-1].rates_hz, found[-1].scales):  # one copy serves them all
+            rates_hz = found[-1].rates_hz
+            scales = found[-1].scales
         found.append(
             Contents(
                 path,
-                rates_hz={channel: trace.rate_hz for channel, trace in zip(channels, record, strict=True)},
+                rates_hz=rates_hz,
                 start_ns=time_ns + min(trace.delay_ns for trace in record),
                 end_ns=time_ns + max(trace.delay_ns + round(trace.count * NS / trace.rate_hz) for trace in record),
-                frames=partial(_frames, path, channels, record, time_ns),
+                frames=partial(_frames, path, channels, _Record.of(record), time_ns),
                 warnings=tuple(filter(None, (components, note))),
                 positions_m=positions,
-                dated=records[0][0].stamp is not None,
+                dated=first[0].stamp is not None,
                 whole_seconds=bool(stamp and stamp.whole_seconds),
-                scales={c: trace.scale for c, trace in zip(channels, record, strict=True) if trace.scale},
+                scales=scales,
             )
         )
     return found

@@ -10,7 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from firmware_bridge.errors import RecordError, need_extra
-from firmware_bridge.files.base import Contents, RateTooHighError, Reading, UnreadableError, contents_of, open_unpacked
+from firmware_bridge.files.base import (
+    ALL_TIME,
+    Contents,
+    RateTooHighError,
+    Reading,
+    UnreadableError,
+    contents_of,
+    is_gzipped,
+    open_unpacked,
+)
+from firmware_bridge.files.numbered import native
 from firmware_bridge.frames import MAX_RATE_HZ, MIN_RATE_HZ, NS, Channel, Frame
 
 _HEADER_BYTES = 632
@@ -18,6 +28,7 @@ _VERSION_AT = 304  # the byte of NVHDR
 _EVEN_SPACING_AT = 420  # the byte of LEVEN
 _VERSIONS = (6, 7)
 _SAMPLE_BYTES = 4
+_PIECE = 4096  # samples in a frame, so that thousands of long files need little memory
 
 
 def _byte_order(head: bytes) -> str | None:
@@ -58,24 +69,24 @@ def _frames(path: Path) -> Iterator[Frame]:
         yield Frame(channel, stats.starttime.ns, rate_hz, trace.data)
 
 
-def _frames_within(contents: Contents, span_ns: tuple[int, int]) -> Iterator[Frame]:
-    """The samples of a span of time as one frame, read without the rest of the file."""
+def _frames_within(contents: Contents, piece: int | None, span_ns: tuple[int, int] = ALL_TIME) -> Iterator[Frame]:
+    """The samples of a span of time, read without the rest of the file, in frames of `piece` samples or else in one."""
     ((channel, rate_hz),) = contents.rates_hz.items()
     origin = Frame(channel, contents.start_ns, rate_hz, np.empty(0))
     length = round((contents.end_ns - contents.start_ns) * rate_hz / NS)
-    first = origin.index(span_ns[0])
-    count = min(origin.index(span_ns[1]), length) - first
-    if count <= 0:
-        return
-
-    with open_unpacked(contents.path) as file:
-        order = _byte_order(file.read(_HEADER_BYTES))
-        file.seek(_HEADER_BYTES + first * _SAMPLE_BYTES)
-        samples = np.frombuffer(file.read(count * _SAMPLE_BYTES), f"{order}f4")
-    yield replace(origin.part(first), samples=samples.astype(np.float32))
+    end = min(origin.index(span_ns[1]), length)
+    piece = piece or length
+    for first in range(origin.index(span_ns[0]), end, piece):
+        with open_unpacked(contents.path) as file:
+            order = _byte_order(file.read(_HEADER_BYTES))
+            file.seek(_HEADER_BYTES + first * _SAMPLE_BYTES)
+            data = file.read(min(piece, end - first) * _SAMPLE_BYTES)
+        yield replace(origin.part(first), samples=native(f"{order}f4", data))
 
 
 def read(path: Path, _reading: Reading) -> list[Contents]:
     """The file's one record. Raises RecordError if it is damaged, or names no channel."""
     contents = contents_of(partial(_frames, path), path)
-    return [replace(contents, within=partial(_frames_within, contents))]
+    piece = None if is_gzipped(path) else _PIECE  # gzip cannot seek, and would unpack its start for each piece
+    frames = partial(_frames_within, contents, piece)
+    return [replace(contents, frames=frames, within=frames)]

@@ -147,8 +147,7 @@ def read(path: Path, reading: Reading) -> list[Contents]:
     with open_unpacked(path) as file:
         data = file.read()
     try:
-        traces = list(_traces(data, path, reading))
+        return numbered_contents(path, _traces(data, path, reading), reading)
     except (ValueError, OverflowError, struct.error) as error:
         why = error if isinstance(error, ValueError) else "its headers are cut short, or out of range"
         raise UnreadableError(f"{path}: damaged SEG-2: {why}; copy the file again") from error
-    return numbered_contents(path, traces, reading)

@@ -200,19 +200,32 @@ def _traces(file: IO[bytes], path: Path, reading: Reading, notes: list[str]) -> 
         notes.append(f"{path}: its last {end - at} bytes are no whole trace; is the file cut short?")
 
 
+def _of_whole_records(traces: Iterator[Trace], notes: list[str]) -> Iterator[Trace]:
+    """The traces, without a last record that is cut short. Reading them to their end fills `notes`.
+
+    Raises:
+        UnreadableError: if the file is cut short in its only record.
+    """
+    first_size = 0
+    held: list[Trace] = []
+    for _, record in groupby(traces, lambda trace: trace.record):
+        first_size = first_size or len(held)
+        yield from held
+        held = list(record)
+    if notes and not first_size:
+        raise UnreadableError(notes[0])
+    if not notes or len(held) >= first_size:
+        yield from held
+
+
 def read(path: Path, reading: Reading) -> list[Contents]:
     """Raises RecordError."""
     notes: list[str] = []
     try:
         with open_unpacked(path) as file:
-            traces = list(_traces(file, path, reading, notes))
+            traces = _of_whole_records(_traces(file, path, reading, notes), notes)
+            first, *others = numbered_contents(path, traces, reading)
     except (ValueError, OverflowError, struct.error) as error:
         why = error if isinstance(error, ValueError) else "its headers are cut short, or out of range"
         raise UnreadableError(f"{path}: damaged SEG-Y: {why}; copy the file again") from error
-    sizes = [len(list(record)) for _, record in groupby(traces, lambda trace: trace.record)]
-    if notes and len(sizes) <= 1:
-        raise UnreadableError(notes[0])
-    if notes and sizes[-1] < sizes[0]:  # the whole records are intact
-        del traces[-sizes[-1] :]
-    first, *others = numbered_contents(path, traces, reading)
     return [replace(first, warnings=(*first.warnings, *notes)), *others]
