@@ -17,6 +17,7 @@ MAX_RATE_HZ = 100_000.0  # faster recordings are refused
 FILLER = -(2**31)  # what some converters write in a gap; others write zeros
 NUMBERED = "#"  # the network of channels whose file numbers them: station T001 is its first receiver
 _ON_SAMPLE = 0.01  # samples by which a time may lie after one, and still be its time
+EVEN_SPACING = 1e-3  # samples by which a time stamp may be off, and its frame still be joined to the one before
 _PRESSURE_CODE = re.compile(r"[FGDCESHB]D[A-Z0-9]")  # a band of 10 Hz or more, instrument D, and any orientation
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
@@ -68,6 +69,29 @@ def cut_frames(frames: Iterable[Frame], start_ns: int, end_ns: int) -> list[Fram
     """The parts of some frames that lie in a time window, leaving out the frames that have no sample there."""
     parts = (frame.between(start_ns, end_ns) for frame in frames)
     return [part for part in parts if len(part.samples)]
+
+
+def join_frames(frames: Iterable[Frame]) -> list[Frame]:
+    """The same samples of one channel, with each run of frames that follow one another exactly as one frame."""
+    runs: list[tuple[Frame, list[np.ndarray]]] = []  # each one's first frame, and its samples
+    count = 0  # of the samples in the last
+    for frame in frames:
+        if not (runs and _continues(runs[-1][0], count, frame)):
+            runs.append((frame, []))
+            count = 0
+        runs[-1][1].append(frame.samples)
+        count += len(frame.samples)
+    return [
+        Frame(first.channel, first.start_ns, first.rate_hz, np.concatenate(parts), first.doubtful_time)
+        for first, parts in runs
+    ]
+
+
+def _continues(first: Frame, count: int, frame: Frame) -> bool:
+    """Whether a frame comes so many samples after the start of another, and is of the same kind."""
+    stamp_error = (frame.start_ns - first.start_ns) * first.rate_hz / NS - count
+    is_alike = frame.rate_hz == first.rate_hz and frame.samples.dtype == first.samples.dtype
+    return is_alike and abs(stamp_error) <= EVEN_SPACING and frame.doubtful_time == first.doubtful_time
 
 
 def samples_between(frames: Sequence[Frame], start_ns: int, end_ns: int) -> list[np.ndarray]:

@@ -18,9 +18,12 @@ from edge.service.state import CATALOGUE, EVENTS
 from edge.service.store.catalogue import stored_events
 from edge.service.updates.calibrations import calibrated
 from edge.service.updates.releases import UpdateError
+from edge.site.array import Array
 from edge.site.site import Site
 from edge.streaming.scheduler import StreamingPipeline
+from firmware_bridge.errors import SiteError
 from firmware_bridge.files.recording import Recording
+from firmware_bridge.frames import MAX_CHANNELS
 
 log = logging.getLogger("fracbox")
 
@@ -50,6 +53,21 @@ def _load_released_site(path: Path) -> Site:
         raise UpdateError("its site file names a file outside the release")
     posterior_path = path.with_name(POSTERIOR_FILE)
     return replace(load_site(path), posterior=read_posterior(posterior_path) if posterior_path.exists() else None)
+
+
+def _with_live_channels(site: Site) -> Site:
+    """The site with all that its files say of the channels, which a live box cannot know from the data."""
+    return replace(site, vertical_only=site.vertical_only | site.instruments.vertical_only())
+
+
+def _check_live_channels(site: Site) -> None:
+    """Raises SiteError if the receivers may deliver more channels than the limit."""
+    count = len(Array.of_site(site).channel_table)
+    if count > MAX_CHANNELS:
+        raise SiteError(
+            f"{site.path}: its receivers may deliver {count} channels, and the limit is {MAX_CHANNELS}; in"
+            f" {site.settings.receivers}, give those that have only a vertical a Z in a column named components"
+        )
 
 
 @dataclass(frozen=True)
@@ -90,6 +108,7 @@ class PipelineBuilder:
         """A live pipeline."""
         site = self.site_of(site_file)
         assert site
+        _check_live_channels(_with_live_channels(site))
         context = self._context(site, bundle, self._pickers(bundle))
         if context.scales:
             context.scales.prepare()
@@ -118,8 +137,7 @@ class PipelineBuilder:
         tables = site_tables(site, self._cache)
         opened = open_bundle(bundle or self.models)
         neural_locators = load_neural_locators(opened, site, tables, pickers.backend, self.locator, self._cache)
-        site = replace(site, vertical_only=site.vertical_only | site.instruments.vertical_only())
-        return ProcessingContext.at_site(site, tables, pickers, neural_locators)
+        return ProcessingContext.at_site(_with_live_channels(site), tables, pickers, neural_locators)
 
     def _waveform_file(self, event_id: str) -> Path:
         return self.state / EVENTS / f"{event_id}.mseed"

@@ -25,8 +25,8 @@ from edge.service.recency import Recency
 from edge.service.store.archive import Archive
 from edge.service.store.catalogue import Catalogue
 from edge.service.store.history import History
+from edge.service.store.joined_waveforms import JoinedWaveforms
 from edge.service.store.motions import KEY, Motions
-from edge.service.store.waveforms import Waveforms
 from edge.service.updates.agent import Agent
 from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.wire.base import WireFormat
@@ -60,7 +60,7 @@ class Box:
         position = int(self._catalogue.note("position") or 0)
         archive = Archive(setup.state / state.ARCHIVE, setup.quota_bytes, position)
         memory_s = pipeline.warm_up_blocks * pipeline.block_s
-        waveforms = Waveforms(setup.state / state.EVENTS, memory_s, _WAVEFORM_MARGIN_BLOCKS * pipeline.block_s)
+        waveforms = JoinedWaveforms(setup.state / state.EVENTS, memory_s, _WAVEFORM_MARGIN_BLOCKS * pipeline.block_s)
         self._motion_catalogue = Catalogue(setup.state / state.MOTIONS, KEY)
         self._actions = Catalogue(setup.state / state.ACTIONS, ACTION_KEY)
         recency = Recency(self._catalogue.note(RECENCY_NOTE))

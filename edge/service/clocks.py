@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from edge.service.text import MOST_NAMES, duration, first_names
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.frames import MAX_RECEIVERS, NS, Frame
 
 # The length of a frame is added to each of the next three.
 _MOST_OFFSET_S = 10.0  # of the array's time stamps from the box's clock
 _MOST_APART_S = 0.4  # of a station's time stamps from those of the others on its port
 _RECENT_S = 3.0  # since a station's last frame, within which it is checked
 _LASTING_S = 2.0  # for which a station must be out of step before it is reported
-_MOST_STATIONS = 2048  # a noisy line gives new names without end
+_MOST_STATIONS = 2 * MAX_RECEIVERS  # a noisy line gives new names without end
 _FRAMES_MEASURED = 3  # the last of each batch, whose lengths are taken
 
 

@@ -18,6 +18,10 @@ _QUEUED_READS = 16_384  # of up to 4 kB each
 _FULL_QUEUE_WAIT_S = 1.0  # after which a read is dropped, and counted
 _STALE_S = 1.0  # a frame that stays unfinished this long on a quiet line was a false start
 _DECODE_EVERY_S = 0.01  # so that several reads are decoded at once
+# Each batch costs a pass over all channels, here and in the pipeline. So a large array's batches are fewer.
+_MOST_PROMPT_CHANNELS = 300
+_DECODE_EVERY_CHANNEL_S = 1e-4
+_DECODE_AT_LEAST_EVERY_S = 0.1
 _TURN_WAIT_S = 1.0  # the longest that decoding waits for the pipeline's thread to pause
 _MOST_READS = 1024  # that are decoded at once; more than a large array sends during that wait
 Opener = Callable[[Deliver], Port]
@@ -29,6 +33,13 @@ class _Read(NamedTuple):
     port: int
     data: bytes
     at: float  # monotonic
+
+
+def _pause_s(channels: int) -> float:
+    """From one batch of an array's frames to the next."""
+    if channels <= _MOST_PROMPT_CHANNELS:
+        return _DECODE_EVERY_S
+    return min(_DECODE_EVERY_CHANNEL_S * channels, _DECODE_AT_LEAST_EVERY_S)
 
 
 class Intake:
@@ -62,6 +73,7 @@ class Intake:
         self.undecoded_at: float | None = None  # of the last bytes since then, which held no frame
         # Each is called with the archive's end after new frames, and the time at which their first bytes came.
         self.on_archived: list[Callable[[int, float], None]] = []
+        self._pause_s = _DECODE_EVERY_S  # before the next batch
         self._archive = archive
         self._site_channels = site_channels
         self._queue: queue.Queue[_Read] = queue.Queue(_QUEUED_READS)
@@ -81,7 +93,7 @@ class Intake:
         # time a core falls asleep. So decoding waits a little for its turn, unless a digitizer is waiting for replies.
         needs_replies = any(wire.answers for wire in self.wires)
         turn_wait_s = 0 if needs_replies else _TURN_WAIT_S
-        while not (stop.wait(_DECODE_EVERY_S) and self._queue.empty()):
+        while not (stop.wait(_DECODE_EVERY_S if needs_replies else self._pause_s) and self._queue.empty()):
             has_turn = self._archive.turn.acquire(timeout=turn_wait_s)
             try:
                 self._decode()
@@ -112,7 +124,9 @@ class Intake:
             for listener in self.on_archived:
                 listener(self._archive.end, arrived_at)
             self.clocks.add_frames(frames_by_port)
-            self.recency.update(self._site_channels())
+            channels = self._site_channels()
+            self.recency.update(channels)
+            self._pause_s = _DECODE_EVERY_S if self._queue.qsize() >= _MOST_READS else _pause_s(len(channels))
             self.last_frame_at = time.monotonic()
             self.undecoded_at = None
         elif any(reads_by_port):

@@ -34,6 +34,7 @@ _LOGGED_PAUSE_S = 60.0  # without shedding, after which shedding is logged again
 _SAVE_EVERY_S = 2.0  # of the position in the archive
 _READ_WAIT_S = 0.1  # for new frames in the archive
 _READ_BYTES = 12_000  # for each receiver, when behind: about a second, in which the pipeline's steps overlap
+_MOST_READ_BYTES = 1_500_000  # in all, since a channel of a large surface array has far fewer in a second
 _SAME_PICK = 6  # network samples; nearer than the picks of two events can be
 
 
@@ -197,7 +198,7 @@ class Processor:
 
     def _process_next(self) -> None:
         """Process the next frames of the archive, or the samples that wait if the line has paused."""
-        wanted_bytes = _READ_BYTES * len(self.pipeline.array.receivers.names)
+        wanted_bytes = min(_READ_BYTES * len(self.pipeline.array.receivers.names), _MOST_READ_BYTES)
         frames, self.position = self.archive.read(self.position, _READ_WAIT_S, wanted_bytes)
         self._note_backlog(has_frames=bool(frames))
         self._shed_if_behind()

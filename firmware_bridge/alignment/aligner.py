@@ -80,9 +80,11 @@ class Aligner:
         self._unjumped = 0  # the channel that last lacked another's jump
         self._next: int | None = None  # first sample of the block after the last to leave
         self._resumed_ns: int | None = None  # when the present stretch of data began
+        self._slowest_hz: float = grid_hz  # of the grid and of any frame
         self._margin_ns = margin_ns(grid_hz)
         self._longest_ns = 0  # of any frame
         self._newest_ns = 0  # the start of the last frame to arrive
+        self._latest_ns = 0  # no frame has started later
 
     @property
     def frame_s(self) -> float:
@@ -144,7 +146,7 @@ class Aligner:
         return left_behind or track.rewinds(frame)
 
     def _keep(self, track: Track, frame: Frame) -> None:
-        if track.last_end_ns is not None:
+        if track.last_end_ns is not None and track.last_end_ns != frame.start_ns:
             jump = frame.start_ns - track.last_end_ns
             if jump < -stamp_tolerance_ns(frame):
                 self.counts.out_of_order += 1
@@ -156,8 +158,11 @@ class Aligner:
         track.starts.append(frame.start_ns)
         self.counts.unused += track.add(frame, bounded=self._patience_s is not None)
         self._newest_ns = frame.start_ns
+        self._latest_ns = max(self._latest_ns, frame.start_ns)
         self._longest_ns = max(self._longest_ns, min(frame.end_ns - frame.start_ns, _GIVE_UP_NS))
-        self._margin_ns = max(self._margin_ns, margin_ns(max(frame.rate_hz, self.grid_hz / 8)))
+        if frame.rate_hz < self._slowest_hz:
+            self._slowest_hz = frame.rate_hz
+            self._margin_ns = margin_ns(max(frame.rate_hz, self.grid_hz / 8))
 
     def _note_jump(self, track: Track, jump_ns: int, tolerance_ns: int) -> None:
         """The same jump on every channel at once is a step forward, or a loss that cannot be told from one."""
@@ -259,13 +264,21 @@ class Aligner:
         if self._patience_s is None:
             return self._newest_ns >= end_ns
         # The median, so that neither one bad stamp nor one bad clock drags the rest along.
-        progress = [min(t.starts) for t in self._active_tracks()]
-        if progress and median_low(progress) >= end_ns + wait_ns:
-            return True
+        if self._latest_ns >= end_ns + wait_ns:
+            progress = [min(t.starts) for t in self._active_tracks()]
+            if progress and median_low(progress) >= end_ns + wait_ns:
+                return True
         resumed = self._resumed_ns or 0
-        awaited = [t for t in self._tracks if max(t.last_end_ns or 0, resumed) > start_ns - _GIVE_UP_NS]
-        awaited = [t for t in awaited if not t.frames or t.frames[0].start_ns < end_ns + _GIVE_UP_NS]
-        return bool(awaited) and all(t.covers(start_ns, end_ns) for t in awaited)
+        has_awaited = False
+        for track in self._tracks:
+            is_silent = max(track.last_end_ns or 0, resumed) <= start_ns - _GIVE_UP_NS
+            is_far_ahead = bool(track.frames) and track.frames[0].start_ns >= end_ns + _GIVE_UP_NS
+            if is_silent or is_far_ahead:
+                continue
+            if not track.covers(start_ns, end_ns):
+                return False
+            has_awaited = True
+        return has_awaited
 
     def _render(self, first: int) -> Block:
         self._next = first + self._length

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_bridge.frames import FILLER, NS, Frame
+from firmware_bridge.frames import EVEN_SPACING, FILLER, NS, Frame
 
 # Takes channels (channels, samples) and which samples clipped. Gives the channels with their peaks restored.
 PeakRestorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -16,7 +16,6 @@ _LOBES = 6  # of the Lanczos kernel, on either side
 _PHASES = 512  # fractions of a sample for which the kernel is tabulated
 _SAME_RATE = 1e-3  # relative difference within which two sampling rates are one
 _ON_SAMPLE = 0.01  # samples within which a grid point is a recorded one, and needs no interpolation
-_EVEN_SPACING = 1e-3  # samples by which a time stamp may be off, and its frame still be joined to the one before
 _LONGEST_INTERPOLATED = 4  # samples of a gap
 _STUCK = 32  # this many equal samples in a row are no signal
 _FEWEST_CLIPPED = 3  # equal extremes in a row, or twice as many apart; two often straddle a peak by chance
@@ -150,7 +149,7 @@ def _render_intact(
     ratio = sampling.rate_hz / grid_hz
     after_start = np.arange(values.shape[1]) - sampling.start
     last = sampling.samples - 1
-    is_inside = (after_start >= -_EVEN_SPACING) & (after_start <= last / ratio + _EVEN_SPACING)
+    is_inside = (after_start >= -EVEN_SPACING) & (after_start <= last / ratio + EVEN_SPACING)
     position = np.where(is_inside, np.clip(after_start * ratio, 0, last), -1)
     resampled = _resampled(samples[~is_suspect], position, ratio)
     resampled[:, ~is_inside] = np.nan
@@ -189,7 +188,7 @@ def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[n
     if not parts:
         return np.full(1, np.nan), np.full(length, -1.0)
 
-    times = [times[0] - _EVEN_SPACING, *times, times[-1] + _EVEN_SPACING]  # so that rounding loses neither end
+    times = [times[0] - EVEN_SPACING, *times, times[-1] + EVEN_SPACING]  # so that rounding loses neither end
     indices = [0, *indices, indices[-1]]
     position = np.interp(np.arange(length), times, indices, left=-1, right=-1)
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
@@ -300,7 +299,7 @@ def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tup
     count = 0
     for frame in frames:
         stamp_error = (frame.start_ns - frames[0].start_ns) * rate_hz / NS - count
-        if frame.rate_hz != rate_hz or abs(stamp_error) > _EVEN_SPACING:
+        if frame.rate_hz != rate_hz or abs(stamp_error) > EVEN_SPACING:
             return None
         parts.append(frame.samples[max(skip - count, 0) : max(stop - count, 0)])
         count += len(frame.samples)

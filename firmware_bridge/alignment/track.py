@@ -1,5 +1,6 @@
 """What is remembered of one channel."""
 
+import math
 import zlib
 from bisect import bisect_left, insort
 from collections import deque
@@ -9,11 +10,12 @@ from operator import attrgetter
 import numpy as np
 
 from firmware_bridge.alignment.render import MARGIN
-from firmware_bridge.frames import NS, Frame
+from firmware_bridge.frames import NS, Frame, join_frames
 
 REMEMBERED = 300  # frames; GCF can rewind by 255
 _MOST_HELD_S = 600.0
 _CHECKSUM_BITS = 32
+_FEWEST_JOINED = 4  # frames that are retired together, from which joining them saves memory
 _START = attrgetter("start_ns")
 
 
@@ -33,6 +35,8 @@ class Track:
         self.last_end_ns: int | None = None
         self.last_arrival = 0  # the aligner's frame count when the last arrived
         self.jump_ns = 0
+        self._reached_ns = -math.inf  # no frame ends later
+        self._unbroken_from_ns = math.inf  # there is no hole from here to there
         self._held_s = 0.0
         self._rendered_s = 0.0
         self._past: dict[int, int] = {}  # each frame's `_fingerprint`, by its start
@@ -57,7 +61,13 @@ class Track:
 
     def add(self, frame: Frame, bounded: bool) -> int:
         """Keep the frame. Returns how many frames, stamped far ahead, had to make room."""
-        insort(self.frames, frame, key=_START)
+        if frame.start_ns > self._reached_ns and frame.start_ns - stamp_tolerance_ns(frame) > self._reached_ns:
+            self._unbroken_from_ns = frame.start_ns
+        self._reached_ns = max(self._reached_ns, frame.end_ns)
+        if self.frames and frame.start_ns < self.frames[-1].start_ns:
+            insort(self.frames, frame, key=_START)
+        else:
+            self.frames.append(frame)
         self._past[frame.start_ns] = _fingerprint(frame)
         if len(self._past) > self._remembered:
             del self._past[next(iter(self._past))]
@@ -65,11 +75,14 @@ class Track:
         dropped = 0
         while bounded and self._held_s > _MOST_HELD_S and len(self.frames) > 1:
             self._held_s -= _seconds(self.frames.pop())
+            self._unbroken_from_ns = math.inf
             dropped += 1
         return dropped
 
     def covers(self, start_ns: int, end_ns: int) -> bool:
         """Whether there is no hole from `start_ns` to `end_ns`."""
+        if self._unbroken_from_ns <= start_ns:
+            return end_ns <= self._reached_ns
         for frame in self.frames:
             if frame.start_ns > start_ns + stamp_tolerance_ns(frame):
                 return False
@@ -80,6 +93,8 @@ class Track:
 
     def holes_ns(self, start_ns: int) -> Iterator[tuple[int, int]]:
         """The start and the end of each hole, from a time to the end of the last frame."""
+        if self._unbroken_from_ns <= start_ns:
+            return
         reached_ns = start_ns
         for frame in self.frames:
             if frame.start_ns > reached_ns + stamp_tolerance_ns(frame):
@@ -92,10 +107,13 @@ class Track:
 
     def forget_before(self, time_ns: int, memory_s: float) -> None:
         """Retire the frames that end before `time_ns`, and keep `memory_s` of them."""
+        retired = []
         while self.frames and self.frames[0].end_ns < time_ns:
-            self.rendered.append(self.frames.pop(0))
-            self._held_s -= _seconds(self.rendered[-1])
-            self._rendered_s += _seconds(self.rendered[-1])
+            retired.append(self.frames.pop(0))
+        for frame in join_frames(retired) if len(retired) >= _FEWEST_JOINED else retired:
+            self.rendered.append(frame)
+            self._held_s -= _seconds(frame)
+            self._rendered_s += _seconds(frame)
         while self.rendered and self._rendered_s - _seconds(self.rendered[0]) >= memory_s:
             self._rendered_s -= _seconds(self.rendered.popleft())
 

@@ -3,7 +3,7 @@
 import re
 import socket
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 
 from firmware_bridge.frames import MAX_CHANNELS, NS, to_datetime
@@ -17,8 +17,10 @@ _LISTED_STATION = re.compile(r"(\S{1,2}) +(\S+).*")  # network, station and desc
 _CHANNEL_DELAY_NS = 60 * NS  # how far one channel's packets may lag another's: the largest `patience_s`
 
 
-def matching(stations: Iterable[str], pattern: str) -> list[str]:
+def matching(stations: Collection[str], pattern: str) -> list[str]:
     """The stations that a name gives, which may have the wildcards * and ?."""
+    if STATION.fullmatch(pattern):
+        return [pattern] if pattern in stations else []
     return [station for station in stations if station != ANY_STATION and fnmatchcase(station, pattern)]
 
 

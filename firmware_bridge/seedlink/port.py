@@ -51,9 +51,10 @@ class SeedLinkPort(Port):
 
     def _session(self, stop: threading.Event) -> None:
         with socket.create_connection(self._address, _ANSWER_S) as link:
-            granted = Handshake(link, self._positions.last).request(self._wanted or [ANY_STATION])
+            granted = set(Handshake(link, self._positions.last).request(self._wanted or [ANY_STATION]))
             refused = [station for station in self._wanted if station not in granted]
-            self._unheard = [station for station in self._wanted if station in self._unheard or station in refused]
+            unheard = {*self._unheard, *refused}
+            self._unheard = [station for station in self._wanted if station in unheard]
             self._report_missing(refused)
             if not granted:
                 raise ConnectionError("the server grants none of the stations")
@@ -82,9 +83,11 @@ class SeedLinkPort(Port):
     def _note_stations(self, packets: list[Packet]) -> None:
         stations = {packet.station for packet in packets}
         self._unheard = [pattern for pattern in self._unheard if not matching(stations, pattern)]
-        self.missing_stations = [pattern for pattern in self.missing_stations if pattern in self._unheard]
+        unheard = set(self._unheard)
+        self.missing_stations = [pattern for pattern in self.missing_stations if pattern in unheard]
 
     def _report_missing(self, stations: Iterable[str]) -> None:
-        if new := [station for station in stations if station not in self.missing_stations]:
+        reported = set(self.missing_stations)
+        if new := [station for station in stations if station not in reported]:
             log.warning("port %s: the server has no data of %s", self.name, ", ".join(new))
             self.missing_stations = [*self.missing_stations, *new]

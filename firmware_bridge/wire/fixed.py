@@ -101,7 +101,8 @@ class Fixed(WireFormat):
         """`frames` must bear this layout's channel names. A channel with nothing to send sends zeros."""
         layout = self._layout
         full_scale = 2 ** (8 * layout.sample_bytes - 1)
-        frames = [frame for frame in frames if frame.channel in self._channels]
+        row_of = {channel: row for row, channel in reversed(list(enumerate(self._channels)))}
+        frames = [frame for frame in frames if frame.channel in row_of]
         if not frames:
             return
         start_ns = min(frame.start_ns for frame in frames)
@@ -113,7 +114,7 @@ class Fixed(WireFormat):
                 raise RecordError(
                     f"channel {frame.channel}: this [frame] carries whole counts at {layout.rate_hz:g} Hz; use miniseed"
                 )
-            row = rows[self._channels.index(frame.channel), round((frame.start_ns - start_ns) * layout.rate_hz / NS) :]
+            row = rows[row_of[frame.channel], round((frame.start_ns - start_ns) * layout.rate_hz / NS) :]
             row[: len(frame.samples)] = np.clip(frame.samples[: len(row)], -full_scale, full_scale - 1)
         held = self._unsent.shape[1]
         if abs(start_ns - self._unsent_ns - self._duration_ns(held)) * layout.rate_hz < NS / 2:

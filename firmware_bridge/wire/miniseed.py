@@ -68,10 +68,22 @@ class _Reused(threading.local):
 _reused = _Reused()
 
 
-def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | None:
+@dataclass(frozen=True, slots=True)
+class _Received(Frame):
+    """A frame with the miniSEED 3 record that it came in."""
+
+    record: bytes = b""
+
+
+def parse_record(data: bytes, with_samples: bool = True, with_record: bool = False) -> tuple[Frame, int] | None:
     """The record's frame and sample count; None for text and state of health. Raises BadFrameError.
 
     The rate may be above the limit, which is for the caller to report.
+
+    Args:
+        data: one record.
+        with_samples: whether they are decoded, or left empty.
+        with_record: whether the frame keeps `data` for `archived`.
     """
     try:
         record = _reused.record.parse_into(data, unpack_data=with_samples)
@@ -84,7 +96,8 @@ def parse_record(data: bytes, with_samples: bool = True) -> tuple[Frame, int] | 
             return None
         channel = _channel(record.sourceid)
         samples = np.array(record.datasamples) if with_samples else np.empty(0)
-        return Frame(channel, record.starttime, rate_hz, samples, bool(record.flags & _TIME_DOUBTFUL)), count
+        fields = channel, record.starttime, rate_hz, samples, bool(record.flags & _TIME_DOUBTFUL)
+        return _Received(*fields, data) if with_record else Frame(*fields), count
     except (pymseed.PymseedError, ValueError) as error:
         _reused.record = MS3Record()  # libmseed frees a record that it fails on
         raise BadFrameError from error
@@ -119,13 +132,6 @@ def pack(frame: Frame, version: int = 3, record_bytes: int = 4096) -> Iterator[b
         raise RecordError(f"channel {frame.channel} cannot be written as miniSEED {version}: {error}") from error
 
 
-@dataclass(frozen=True, slots=True)
-class _Received(Frame):
-    """A frame with the miniSEED 3 record that it came in."""
-
-    record: bytes = b""
-
-
 def archived(frame: Frame) -> bytes:
     """As miniSEED 3. What has just come off the wire as that is kept as it came."""
     return frame.record if isinstance(frame, _Received) else b"".join(pack(frame))
@@ -145,7 +151,7 @@ class MiniSeed(WireFormat):
         return record_length(data)
 
     def decode(self, data: bytes) -> list[Frame]:
-        parsed = parse_record(data)
+        parsed = parse_record(data, with_record=data.startswith(b"MS"))
         if parsed is None:
             return []
         frame = parsed[0]
@@ -153,9 +159,7 @@ class MiniSeed(WireFormat):
             self.refused_frames += 1
             self.refusal = f"channel {frame.channel} is {above_rate_limit(frame.rate_hz)}"
             return []
-        if not data.startswith(b"MS"):
-            return [frame]
-        return [_Received(frame.channel, frame.start_ns, frame.rate_hz, frame.samples, frame.doubtful_time, data)]
+        return [frame]
 
     def encode(self, frames: Sequence[Frame]) -> Iterator[bytes]:
         for frame in frames:

@@ -258,7 +258,7 @@ def test_the_fits_of_a_plane_and_of_a_source_find_them_despite_a_bad_onset(seed)
     assert fit_plane(position_m, position_m @ slowness + 0.3 * bad)[0] == pytest.approx(slowness, abs=2e-5)
 
     sources = TrialSources.around(SURFACE)
-    onset_s = sources.time_s[rng.integers(2), rng.integers(len(sources.position_m))]
+    onset_s = sources.time_s(np.arange(len(position_m)))[rng.integers(2), rng.integers(len(sources.position_m))]
     assert fit_source(sources, np.arange(len(position_m)), 5 + onset_s + 0.3 * bad).misfit_s < 0.005
 
 
