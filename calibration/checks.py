@@ -119,7 +119,7 @@ def _azimuth_warnings(site: Site, is_line: bool) -> list[str]:
     if is_unoriented.any():
         return [
             "the receivers lie in one line and have no azimuths, so unless their channels are named N and E, "
-            "the direction to an event is unknown: run `fracbox calibrate` on some shots"
+            "the direction to an event is unknown: run `fracbox calibrate` on some shots or strong events"
         ]
     return ["the receivers lie in one line and have no horizontals, so the direction to an event is unknown"]
 

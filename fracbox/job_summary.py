@@ -1,6 +1,6 @@
 """What a job has read, what it has left out, why it found nothing, and what light its findings call for."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, iso
 
 _LEAST_TIME_SHARE = 0.9  # of the fullest receiver's samples, below which a receiver is named
+_MOST_NAMED_ALONE = 4  # receivers with one fault
 _FEWEST_EVENTS = 5  # from which it is telling that most lie outside the volume
 
 
@@ -56,6 +57,18 @@ def job_warnings(pipeline: StreamingPipeline, found: int, outside: int) -> Itera
         yield f"{outside} of {found} events lie outside the volume; check it, and the tables' units and datums"
     if pipeline.locator:
         yield from missing_response_warnings(pipeline.locator.site, pipeline.health.unusable)
+        if pipeline.context.stack and not pipeline.locator.site.receivers.static_s.any():
+            yield "the site has no statics, so its stack loses weak events; `fracbox calibrate` measures them"
+
+
+def station_warnings(faults: Mapping[str, str]) -> Iterator[str]:
+    """One for each receiver with a fault, given by its name; or one for all that have the same, if they are many."""
+    for fault in dict.fromkeys(faults.values()):
+        names = [name for name in faults if faults[name] == fault]
+        if len(names) > _MOST_NAMED_ALONE:
+            yield f"each of {listed(names)} {fault}; check their statics, their clocks, and where they stand"
+        else:
+            yield from (f"receiver {name} {fault}; check its clock, and where it stands" for name in names)
 
 
 def why_empty(pipeline: StreamingPipeline) -> str:

@@ -33,7 +33,7 @@ from edge.streaming.scheduler import StreamingPipeline
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS, Frame
-from fracbox.job_summary import job_warnings, why_empty
+from fracbox.job_summary import job_warnings, station_warnings, why_empty
 from fracbox.no_site import Choices, array_without_site
 
 log = logging.getLogger("fracbox")
@@ -90,8 +90,8 @@ class Job:
 
         for warning in job_warnings(self.pipeline, found, outside):
             log.warning("%s", warning)
-        for name, fault in out_of_step.items():
-            log.warning("receiver %s %s; check its clock, and where it stands", name, fault)
+        for warning in station_warnings(out_of_step):
+            log.warning("%s", warning)
         self.warn_of_motions()
         if not found:
             log.warning("no events: %s", why_empty(self.pipeline))

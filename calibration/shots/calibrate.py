@@ -1,6 +1,6 @@
 """Calibration from shots: find them, reject those that do not fit, fit the others, and test the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from calibration.shots.verdict import MISWIRED, fit_problems, table_problems
 from calibration.shots.wiring import handedness_warnings, polarity_warnings, vertical_warnings
 from edge.inference.pickers import Pickers
 from edge.site.array import Array
-from edge.site.channel_table import COMPONENTS
+from edge.site.channel_table import COMPONENTS, VERTICAL
 from edge.site.site import Site
 from edge.site.velocity import S
 from firmware_bridge.errors import RecordError
@@ -26,7 +26,7 @@ from firmware_bridge.files.recording import Recording
 _MEDIAN_LENGTH = 1.54  # of a vector with three Gaussian components of unit variance
 _MAX_ERROR_PERCENT = 20  # of the velocities, that is written to the site file
 _MAX_SCATTER_DEG = 10  # of the shots' azimuths for one tool, above which there is a warning
-_FINDING_PROGRESS = 0.4  # the fraction of the work that is done when the shots have been found
+FINDING_PROGRESS = 0.4  # the fraction of the work that is done when the shots have been found
 _FITTING_PROGRESS = 0.5  # and when they have been fitted
 
 
@@ -38,6 +38,14 @@ class RejectedShot:
     record: ShotRecord
     fault: str
     error_m: np.ndarray  # (3,): where its picks put it, less its listed position
+
+
+@dataclass(frozen=True)
+class WholeArray:
+    """A stacked site with the statics that correlation gives."""
+
+    site: Site
+    static_change_s: np.ndarray  # (2, receivers); NaN where no wave showed
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,12 @@ class Calibration:
     left_out_m: np.ndarray  # (shots, 3): the location error of each shot when it is left out; NaN if not tried
     problems: list[str]  # why it is not good enough to use; none if it is
     warnings: list[str]
+    whole_array: WholeArray | None = None  # of a stacked site, for which all above is of a spread of the receivers
+
+    @property
+    def site(self) -> Site:
+        """The calibrated site, with all its receivers."""
+        return self.whole_array.site if self.whole_array else self.after
 
 
 def _positions_m(shots: Sequence[Shot]) -> np.ndarray:
@@ -86,8 +100,10 @@ def _fit_warnings(site: Site, records: Sequence[ShotRecord], orientation: Orient
     names = np.array(site.receivers.names)
     is_known = np.isfinite(orientation.azimuth_deg)
     warnings = []
-    if not is_known.all():
-        unknown = ", ".join(names[~is_known])
+    has_horizontals = np.any([record.noise[:, :VERTICAL] > 0 for record in records], axis=(0, 2))
+    lacks_azimuth = ~is_known & (has_horizontals | ~site.on_surface)
+    if lacks_azimuth.any():
+        unknown = ", ".join(names[lacks_azimuth])
         warnings.append(f"no azimuth from the shots for {unknown}: a component is dead, or P is too weak or too steep")
 
     is_scattered = orientation.scatter_deg > _MAX_SCATTER_DEG
@@ -135,9 +151,21 @@ def calibrate(
     """
 
     def report_finding(fraction: float) -> None:
-        report(_FINDING_PROGRESS * fraction, "finding the shots")
+        report(FINDING_PROGRESS * fraction, "finding the shots")
 
     found = find_shots(site, shots, recording, pickers, within_s, report_finding)
+    return calibrate_found(site, shots, found, recording, within_s, report)
+
+
+def calibrate_found(
+    site: Site,
+    shots: Sequence[Shot],
+    found: Mapping[int, ShotRecord],
+    recording: Recording,
+    within_s: float,
+    report: Callable[[float, str], None],
+) -> Calibration:
+    """As `calibrate`, given the record of each shot that was found, by its index."""
     if not found:
         where = "in the order listed" if shots[0].time_ns is None else f"within {within_s:g} s of its time"
         raise RecordError(
@@ -149,7 +177,7 @@ def calibrate(
     found_records = list(found.values())
     site = replace(site, posterior=None)  # that of an earlier calibration
 
-    report(_FINDING_PROGRESS, "fitting the shots")
+    report(FINDING_PROGRESS, "fitting the shots")
     faults = rejected_shots(site, _positions_m(found_shots), found_records)
     used = [shot for index, shot in enumerate(found_shots) if index not in faults]
     records = [record for index, record in enumerate(found_records) if index not in faults]

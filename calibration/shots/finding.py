@@ -1,7 +1,7 @@
 """Detecting and picking the shots in a recording, and matching the detections with the table of shots."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -13,6 +13,7 @@ from edge.catalogue.records import Event
 from edge.inference.pickers import Pickers
 from edge.processing.context import ProcessingContext
 from edge.processing.detection.picking.pick_set import PickSet
+from edge.processing.waveforms.onsets import Onsets
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.site import Site
@@ -59,6 +60,12 @@ class ShotRecord:
         """A mask of the receivers on which no component is dead."""
         return np.asarray((self.noise > 0).all(axis=1))
 
+    def of_receivers(self, chosen: np.ndarray) -> "ShotRecord":
+        """The record on the receivers at some indices."""
+        by_receiver = ("pulses", "noise", "snr", "s_axis", "s_spread", "traces")
+        kept = {name: getattr(self, name)[chosen] for name in by_receiver}
+        return replace(self, time_s=self.time_s[:, chosen], sigma_s=self.sigma_s[:, chosen], **kept)
+
     def is_oriented(self, site: Site) -> np.ndarray:
         """A mask of the receivers whose three components are alive, and point in directions that a site knows."""
         return self.has_three_components & np.isfinite(site.receivers.azimuth_deg)
@@ -73,26 +80,41 @@ class ShotRecord:
         return axis, np.where(self.is_oriented(site), self.s_spread, np.inf)
 
 
-def _record(event: Event, picked: PickSet, traces: Traces) -> ShotRecord:
-    time_zero = traces.position(event.time_ns)
-    samples = picked.at - time_zero
-    first = int(picked.arrivals.min()) - _TRACE_MARGIN
-    longest_s_minus_p = max((picked.arrivals[S] - picked.arrivals[P]).max(), 0)
-    end = int(picked.arrivals.max() + _SLOW_S_ROOM * longest_s_minus_p) + _TRACE_MARGIN
-    pulse_starts = np.rint(picked.arrivals[P]).astype(int) - PULSE_LEAD
+def shot_record(
+    start_ns: int, traces: Traces, arrivals: np.ndarray, is_picked: np.ndarray, sigma: np.ndarray, onsets: Onsets
+) -> ShotRecord:
+    """A shot's record. Arrays have shape (2, receivers).
+
+    Args:
+        start_ns: from which its times are counted.
+        traces: hold it.
+        arrivals: the positions in them of its picks, and of the predicted arrivals where it has none.
+        is_picked: which are picks.
+        sigma: their standard errors, in network samples.
+        onsets: as measured at the picks.
+    """
+    time_zero = traces.position(start_ns)
+    first = int(arrivals.min()) - _TRACE_MARGIN
+    longest_s_minus_p = max((arrivals[S] - arrivals[P]).max(), 0)
+    end = int(arrivals.max() + _SLOW_S_ROOM * longest_s_minus_p) + _TRACE_MARGIN
+    pulse_starts = np.rint(arrivals[P]).astype(int) - PULSE_LEAD
     return ShotRecord(
-        start_ns=event.time_ns,
-        time_s=np.where(picked.used, samples, np.nan) / traces.rate_hz,
-        sigma_s=picked.sigma / traces.rate_hz,
+        start_ns=start_ns,
+        time_s=np.where(is_picked, arrivals - time_zero, np.nan) / traces.rate_hz,
+        sigma_s=sigma / traces.rate_hz,
         pulses=cut(traces.filtered, pulse_starts, PULSE),
         noise=traces.noise.copy(),
-        snr=picked.onsets.snr[P] * picked.used[P],
-        s_axis=picked.onsets.axis[S],
-        s_spread=picked.onsets.spread[S],
+        snr=onsets.snr[P] * is_picked[P],
+        s_axis=onsets.axis[S],
+        s_spread=onsets.spread[S],
         traces=cut(traces.filtered, np.full(len(traces.filtered), first), end - first),
         traces_start_s=(first - time_zero) / traces.rate_hz,
         rate_hz=traces.rate_hz,
     )
+
+
+def _record(event: Event, picked: PickSet, traces: Traces) -> ShotRecord:
+    return shot_record(event.time_ns, traces, picked.arrivals, picked.used, picked.sigma, picked.onsets)
 
 
 def _records(results: Iterable[Result]) -> list[ShotRecord]:
@@ -165,21 +187,34 @@ def _match_by_time(cost: np.ndarray, offset: np.ndarray) -> dict[int, int]:
     return {shot: detection for shot, detection in pairs if cost[shot, detection] < _IMPOSSIBLE}
 
 
+def match_shots(
+    shots: Sequence[Shot], cost: np.ndarray, detected_ns: np.ndarray, travel_s: np.ndarray, within_s: float
+) -> dict[int, int]:
+    """The index of each shot's detection: by time if the shots have times, and otherwise by order.
+
+    Args:
+        shots: as they are listed.
+        cost: of taking each detection for each shot (shots, detections).
+        detected_ns: the detections' times, in order.
+        travel_s: from each shot's firing to such a time.
+        within_s: how far a shot may lie from its listed time.
+    """
+    if shots[0].time_ns is None:
+        return _match_in_order(cost)
+    fired_ns = np.array([shot.time_ns for shot in shots])
+    after_s = (detected_ns - fired_ns[:, None]) / NS
+    return _match_by_time(cost, (after_s - travel_s[:, None]) / within_s)
+
+
 def _match(
     shots: Sequence[Shot], records: list[ShotRecord], times_s: np.ndarray, rate_hz: float, within_s: float
 ) -> dict[int, int]:
-    """The index of each shot's record: by time if the shots have times, and otherwise by order."""
+    """The index of each shot's record."""
     cost = np.empty((len(shots), len(records)))
     for row, of_shot_s in zip(cost, times_s, strict=True):
         row[:] = [_cost(record, of_shot_s, rate_hz) for record in records]
-    if shots[0].time_ns is None:
-        return _match_in_order(cost)
-
-    fired_ns = np.array([shot.time_ns for shot in shots])
     detected_ns = np.array([record.start_ns for record in records])
-    after_s = (detected_ns - fired_ns[:, None]) / NS
-    first_p_s = times_s[:, P].min(axis=1, keepdims=True)
-    return _match_by_time(cost, (after_s - first_p_s) / within_s)
+    return match_shots(shots, cost, detected_ns, times_s[:, P].min(axis=1), within_s)
 
 
 def find_shots(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.correlation.events import statics_lines
 from calibration.shots.anisotropy import THOMSEN_NAMES, Anisotropy
 from calibration.shots.arrivals import ONSETS
 from calibration.shots.calibrate import Calibration
@@ -85,6 +86,14 @@ def _receiver_lines(result: Calibration) -> list[str]:
     return lines
 
 
+def _whole_array_lines(result: Calibration) -> list[str]:
+    """The statics of a stacked site, which has too many receivers to list; no lines for any other."""
+    if result.whole_array is None:
+        return []
+    fitted = f"The picks and the velocities are of {len(result.after.receivers.names)} evenly spread receivers."
+    return [fitted, *statics_lines(result.site.receivers.names, result.whole_array.static_change_s)]
+
+
 def _layer_lines(result: Calibration) -> list[str]:
     """Each layer's vertical velocities before and after, and its Thomsen's parameters if it has any."""
     header = f"{'top (m)':>8}{'Vp before':>12}{'after':>7}{'Vs before':>12}{'after':>7}"
@@ -111,7 +120,7 @@ def report_text(result: Calibration) -> str:
     sections = [
         [f"{len(result.shots)} shots; RMS residual {before_ms:.2f} ms before, {after_ms:.2f} ms after"],
         _shot_lines(result),
-        _receiver_lines(result),
+        _whole_array_lines(result) or _receiver_lines(result),
         _layer_lines(result),
         _anisotropy_lines(result.anisotropy),
         [f"warning: {warning}" for warning in result.warnings],

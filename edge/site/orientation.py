@@ -6,6 +6,7 @@ import numpy as np
 
 from edge.site.array import Array
 from edge.site.channel_map import ChannelMap
+from edge.site.channel_table import COMPONENTS, VERTICAL
 from edge.site.sensors import Sensors
 
 
@@ -23,3 +24,11 @@ def tool_axes(array: Array, channels: ChannelMap, sensors: Sensors) -> tuple[np.
     receivers = replace(array.receivers, wiring=sensors.wiring)
     axes = receivers.axes(np.nan_to_num(azimuth_deg), array.sensor)
     return axes.astype(np.float32), np.isfinite(azimuth_deg)
+
+
+def upward_signs(array: Array, channels: ChannelMap, sensors: Sensors) -> np.ndarray:
+    """By row of ground motion: -1 for a vertical that is positive downward, and otherwise 1."""
+    axes, _ = tool_axes(array, channels, sensors)
+    signs = np.ones((len(axes), len(COMPONENTS)))
+    signs[axes[:, VERTICAL, VERTICAL] < 0, VERTICAL] = -1
+    return channels.table.by_row(signs)

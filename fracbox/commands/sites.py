@@ -4,14 +4,19 @@ import logging
 import math
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from firmware_bridge.errors import FracboxError, StateError, need_extra
 from fracbox.commands.common import Backend, Models, Out, Records, SitePath, console, progress, say
 from fracbox.commands.output import out_option
+
+if TYPE_CHECKING:
+    from edge.site.site import Site
+    from firmware_bridge.files.recording import Recording
 
 log = logging.getLogger("fracbox")
 SomeRecords = Annotated[list[Path] | None, typer.Argument(metavar="[RECORD]...", help="A recording of the site.")]
@@ -121,8 +126,14 @@ def check(
 def calibrate(
     site_path: SitePath,
     records: Records,
-    shots: Annotated[Path, typer.Option(metavar="CSV", help="The shots' locations, and their rough times if known.")],
     out: Out,
+    shots: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="The shots' locations, and their rough times if known.")
+    ] = None,
+    events: Annotated[
+        Path | None,
+        typer.Option(metavar="CATALOGUE", help="In place of shots: strong events give a surface array's statics."),
+    ] = None,
     within: Annotated[
         float, typer.Option(min=0.01, max=86400, metavar="SECONDS", help="How far off the shots' times may be.")
     ] = 2.0,
@@ -130,29 +141,73 @@ def calibrate(
     backend: Backend = "auto",
 ) -> None:
     """Find tool azimuths, velocities, anisotropy and statics from shots, and write a calibrated site with a report."""
-    from calibration.shots import calibrate as method
-    from calibration.shots.report import report_text, write_report
-    from calibration.shots.table import read_shots
     from calibration.sitefile.load import load_site
-    from calibration.sitefile.save import save_site
-    from calibration.sitefile.stationxml.stations import during
-    from edge.inference.bundle import open_bundle
-    from edge.inference.pickers import load_pickers
-    from firmware_bridge.files.recording import Recording
 
+    if (shots is None) == (events is None):
+        raise FracboxError("give either --shots, or --events for the statics alone")
     site = load_site(site_path)
     folder = site.path.parent
     inputs = site.path, folder / site.settings.receivers, folder / site.settings.velocity
     outputs = {(out / name).resolve() for name in ("site.toml", "receivers.csv", "velocity.csv")}
     if any(path.resolve() in outputs for path in inputs):
         raise StateError(f"{out}: the calibrated site would replace the one that it starts from; choose another --out")
-    listed = read_shots(shots, site)
+    if shots:
+        _calibrate_from_shots(site, shots, records, out, within, models, backend)
+    elif events:
+        _calibrate_from_events(site, events, records, out)
+
+
+def _open_recording(site: "Site", records: list[Path]) -> tuple["Site", "Recording"]:
+    """The recording, and the site as it was at its time."""
+    from calibration.sitefile.stationxml.stations import during
+    from firmware_bridge.files.recording import Recording
+
     recording = Recording(records, site.reading)
-    site = during(site, recording.start_ns, recording.end_ns)
-    pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names))
+    return during(site, recording.start_ns, recording.end_ns), recording
+
+
+def _calibrate_from_events(site: "Site", catalogue: Path, records: list[Path], out: Path) -> None:
+    from calibration.correlation.events import statics_from_events, statics_lines
+    from calibration.sitefile.save import save_site
+    from edge.site.stacking import is_stacked
+    from reporting.exchange.reading import read_catalogue
+
+    if not is_stacked(site):
+        raise FracboxError(f"{site.path}: --events needs a stacked site; set [stack] enabled = true, or use --shots")
+    events = read_catalogue(catalogue, with_picks=False)
+    site, recording = _open_recording(site, records)
     with progress("calibrating") as advance:
-        result = method.calibrate(site, listed, recording, pickers, within, advance)
-    path = save_site(result.after, out)
+        result = statics_from_events(site, events, recording, lambda share: advance(share, "correlating the events"))
+    path = save_site(result.site, out)
+    before_ms, after_ms = (1e3 * scatter_s for scatter_s in result.scatter_s)
+    say(f"{result.events} events; median P residual {before_ms:.2f} ms before, {after_ms:.2f} ms after")
+    say("\n".join(statics_lines(site.receivers.names, result.change_s)))
+    say("Events cannot show an error that moves them all, as of the velocities. Shots can.")
+    console.print(f"The calibrated site is {path}")
+
+
+def _calibrate_from_shots(
+    site: "Site", shots: Path, records: list[Path], out: Path, within_s: float, models: Path | None, backend: str
+) -> None:
+    from calibration.shots import calibrate as method
+    from calibration.shots.report import report_text, write_report
+    from calibration.shots.stacked import calibrate_stacked
+    from calibration.shots.table import read_shots
+    from calibration.sitefile.save import save_site
+    from edge.inference.bundle import open_bundle
+    from edge.inference.pickers import load_pickers
+    from edge.site.stacking import is_stacked
+
+    listed = read_shots(shots, site)
+    site, recording = _open_recording(site, records)
+    if is_stacked(site):
+        calibrated = partial(calibrate_stacked, site, listed, recording)
+    else:
+        pickers = load_pickers(open_bundle(models), backend, len(site.receivers.names))
+        calibrated = partial(method.calibrate, site, listed, recording, pickers)
+    with progress("calibrating") as advance:
+        result = calibrated(within_s, advance)
+    path = save_site(result.site, out)
     with tempfile.TemporaryDirectory() as gathers:
         pictures = {}
         if _can_plot():

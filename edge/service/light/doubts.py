@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from edge.catalogue.records import EARTHQUAKE, ELECTRICAL
 from edge.catalogue.rows import Row, is_by_stack
+from edge.processing.magnitude.source import ML_MARGIN
 from edge.site.settings import TrafficLight
 
 _STRONG_SNR_DB = 20.0  # an event this far above the noise, with no magnitude, could be of any size
@@ -87,6 +88,6 @@ def is_strong_with_no_magnitude(row: Row, rules: TrafficLight) -> bool:
     """One that a gap cut does not count: it would have been given a bound, had it come near a threshold."""
     if "gap" in row["flags"] or not _lacks_magnitude(row, rules):
         return False
-    if is_by_stack(row) and row["mw"] is not None and row["mw"] >= min(rules.ml_limits):
+    if is_by_stack(row) and row["mw"] is not None and row["mw"] >= min(rules.ml_limits) - ML_MARGIN:
         return True  # at a noisy surface, even an event at the threshold may stand out on no single trace
     return any((pick["snr_db"] or 0) > _STRONG_SNR_DB for pick in row["picks"])

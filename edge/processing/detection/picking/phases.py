@@ -13,7 +13,11 @@ from edge.processing.location.observations import (
     OriginFit,
     QuickLocator,
 )
+from edge.processing.waveforms.traces import Traces
+from edge.site.channel_table import VERTICAL
 from edge.site.velocity import P, S
+
+_STEEP_COSINE = 0.8  # of a ray's angle from the vertical, from which a vertical geophone records P and hardly S
 
 
 def relabelled_by_ensemble(picked: PickSet) -> np.ndarray | None:
@@ -32,7 +36,7 @@ def relabelled_by_ensemble(picked: PickSet) -> np.ndarray | None:
     return np.stack([wave, wave + s_minus_p])
 
 
-def relabelled_by_moveout(picked: PickSet, locator: QuickLocator, rate_hz: float) -> np.ndarray | None:
+def relabelled_by_moveout(picked: PickSet, locator: QuickLocator, traces: Traces) -> np.ndarray | None:
     """A single-phase event's arrivals (2, receivers), if its moveout fits the other phase better; or None."""
     phase = picked.main_phase
     is_at_edge = picked.fit is not None and picked.fit.is_edge
@@ -44,11 +48,15 @@ def relabelled_by_moveout(picked: PickSet, locator: QuickLocator, rate_hz: float
         phase: locator.quick_fit_in_region(observations),
         1 - phase: locator.quick_fit_in_region(observations.exchanged()),
     }
-    preference = PICKING.s_preference * picked.used[phase].sum()
+    is_picked = picked.used[phase]
+    is_vertical_only = ~traces.noise[:, :VERTICAL].any(axis=1)
+    is_steep = np.abs(fits[P].arriving[P, :, VERTICAL]) > _STEEP_COSINE
+    sees_mostly_p = (is_vertical_only & is_steep)[is_picked].mean() > 1 / 2
+    preference = PICKING.s_preference * is_picked.sum() * (-1 if sees_mostly_p else 1)
     better = S if fits[S].misfit < fits[P].misfit + preference else P
     if better == phase:
         return None
-    return fits[better].arrivals_s * rate_hz
+    return fits[better].arrivals_s * traces.rate_hz
 
 
 def fit_origin(

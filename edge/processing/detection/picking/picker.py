@@ -118,7 +118,7 @@ class Picker:
         if self._locator is None:
             relabelled = relabelled_by_ensemble(picked)
         else:
-            relabelled = relabelled_by_moveout(picked, self._locator, traces.rate_hz)
+            relabelled = relabelled_by_moveout(picked, self._locator, traces)
         if relabelled is None:
             return picked
         return self._pick_near(traces, relabelled, scanned, pickable, passes, silent_stations) or picked

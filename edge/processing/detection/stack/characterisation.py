@@ -9,7 +9,7 @@ from edge.processing.characterise import magnitude_flags
 from edge.processing.detection.classification.confidence import misplaced_by_own_errors, needs_review
 from edge.processing.detection.stack.errors import StackErrors
 from edge.processing.detection.stack.moment import measure_moment
-from edge.processing.detection.stack.picking import PICK_PERIODS, WavePicks, pick_s_wave, pick_wave
+from edge.processing.detection.stack.picking import WavePicks, best_s_pulse, pick_wave
 from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.detection.stack.traces import MatchedTraces
@@ -79,9 +79,12 @@ class StackCharacteriser:
     def _picks(self, source: Source, traces: MatchedTraces) -> tuple[Pick, ...]:
         period = self._setup.geometry.period
         predicted = source.origin + self._setup.tables.times(source.position_m[None])[0].astype(float) * traces.grid_hz
-        reach = round(PICK_PERIODS * period)
         s_reach = round(_S_DELAY_SHARE * float(np.median(predicted[S] - predicted[P])) + period)
-        waves = [pick_wave(traces, predicted[P], reach, period), pick_s_wave(traces, predicted[S], s_reach, period)]
+        pulse = best_s_pulse(traces, predicted[S], s_reach, period)
+        waves = [
+            pick_wave(traces, predicted[P], period),
+            pick_wave(traces, predicted[S] + pulse.delay, pulse.period, pulse.t_star_s),
+        ]
         return as_records(waves, predicted, traces, self._site.receivers.names)
 
 

@@ -27,8 +27,7 @@ from edge.processing.waveforms.traces import Traces
 from edge.site import band
 from edge.site.array import Array
 from edge.site.channel_map import ChannelMap
-from edge.site.channel_table import VERTICAL
-from edge.site.orientation import tool_axes
+from edge.site.orientation import upward_signs
 from edge.site.sensors import Sensors
 from firmware_bridge.alignment.aligner import Block
 
@@ -148,10 +147,6 @@ class StackDetector:
         return (traces.first + source.origin + travel) / band.DECIMATION
 
     def _upward_signs(self, sensors: Sensors) -> np.ndarray:
-        """By row: -1 for a vertical that is positive downward, and otherwise 1."""
         if self._signs is None or self._signs[0] is not sensors:
-            axes, _ = tool_axes(self._array, self._channels, sensors)
-            signs = np.ones((len(axes), 3))
-            signs[axes[:, VERTICAL, VERTICAL] < 0, VERTICAL] = -1
-            self._signs = sensors, self._channels.table.by_row(signs)
+            self._signs = sensors, upward_signs(self._array, self._channels, sensors)
         return self._signs[1]

@@ -17,8 +17,7 @@ _FILTER_T_STARS = 4  # that its impulse response lasts
 _NOISE_PERIODS = 4  # ahead of the search window, in which the coda of earlier waves is measured
 _GUARD_PERIODS = 1  # between the two, for the filter's precursor
 _CHANCE_POWER = 1.0  # by which so short a measurement may exceed the steady noise
-_POWER_PER_COMPONENT = 3.0  # that each further component adds to the threshold, for as few false picks
-_MIN_SIGMA_PERIODS = 0.03  # however clear a wave, for the differences between the receivers' waveforms
+MIN_SIGMA_PERIODS = 0.03  # however clear a wave, for the differences between the receivers' waveforms
 _PEAK_OVER_RMS = 1.7  # of a pulse, over the two periods in which a signal-to-noise ratio is usually measured
 
 
@@ -29,14 +28,21 @@ class WavePicks(NamedTuple):
     at: np.ndarray  # positions in the traces
     sigma: np.ndarray  # their standard errors, in grid samples
     snr: np.ndarray  # the pulse's RMS over that of the steady noise
-    vertical: np.ndarray  # the upward motion at the peak, in units of the steady noise
+
+
+class SPulse(NamedTuple):
+    """How an S wave differs from the pulse of P, and from its predicted times."""
+
+    delay: int  # grid samples
+    t_star_s: float  # its further attenuation
+    period: float  # grid samples
 
 
 def _by_receiver(traces: MatchedTraces, by_row: np.ndarray) -> np.ndarray:
     return traces.table.to_three_components(by_row).sum(axis=1)
 
 
-def _windows(traces: MatchedTraces, starts: np.ndarray, length: int, t_star_s: float) -> np.ndarray:
+def matched_windows(traces: MatchedTraces, starts: np.ndarray, length: int, t_star_s: float) -> np.ndarray:
     """Each row's samples from its receiver's start, matched to a pulse that is attenuated by so much more."""
     rows = np.arange(traces.table.motion_count)
     if not t_star_s:
@@ -53,57 +59,64 @@ def _windows(traces: MatchedTraces, starts: np.ndarray, length: int, t_star_s: f
     return fft.irfft(spectra, padded)[:, tail : tail + length] * gain[:, None]
 
 
-def pick_s_wave(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float) -> WavePicks:
-    """As `pick_wave`, for a wave that may be longer than the pulse of P, and early or late on the whole array.
+def highest_peaks(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each row (rows, samples) is highest, by a parabola, and its height. That is zero if it rises to an end."""
+    peak = amplitude[:, 1:-1].argmax(axis=1) + 1
+    before, height, after = np.take_along_axis(amplitude, peak[:, None] + np.arange(-1, 2), axis=1).T
+    fraction = np.clip((after - before) / 2 / np.maximum(2 * height - before - after, TINY), -1 / 2, 1 / 2)
+    return peak + fraction, height * (height >= np.maximum(before, after))
 
-    The length and the delay, of up to `reach`, are those with which it stands out most.
+
+def best_s_pulse(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float) -> SPulse:
+    """The length and the delay with which an S wave stands out most on the whole array.
+
+    Args:
+        traces: hold the wave.
+        predicted: its positions (receivers,) in them.
+        reach: the longest delay either way, in grid samples.
+        period: of the pulse of P.
     """
     starts = np.rint(predicted).astype(int) - reach
     trials = []
     for share in _S_T_STAR_PERIODS:
         t_star_s = share * period / traces.grid_hz
-        strength = np.log1p(np.square(_windows(traces, starts, 2 * reach + 1, t_star_s))).sum(axis=0)
-        trials.append((strength.max(), int(strength.argmax()) - reach, share, t_star_s))
-    _, delay, share, t_star_s = max(trials)
-    s_period = period * (1 + _LENGTHENING * share)
-    return pick_wave(traces, predicted + delay, round(PICK_PERIODS * s_period), s_period, t_star_s)
+        strength = np.log1p(np.square(matched_windows(traces, starts, 2 * reach + 1, t_star_s))).sum(axis=0)
+        trials.append(
+            (strength.max(), SPulse(int(strength.argmax()) - reach, t_star_s, period * (1 + _LENGTHENING * share)))
+        )
+    return max(trials)[1]
 
 
-def pick_wave(
-    traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float, t_star_s: float = 0.0
-) -> WavePicks:
+def pick_wave(traces: MatchedTraces, predicted: np.ndarray, period: float, t_star_s: float = 0.0) -> WavePicks:
     """The highest peak of the matched filter's output near each receiver's predicted arrival, over its components.
 
     Args:
         traces: hold the wave.
         predicted: its positions (receivers,) in them.
-        reach: the grid samples by which a pick may differ from those.
         period: the pulse's, in grid samples.
         t_star_s: by which it is attenuated more than the pulse of P.
     """
+    reach = round(PICK_PERIODS * period)
     noise_length = round(_NOISE_PERIODS * period)
     lead = noise_length + round(_GUARD_PERIODS * period)
     starts = np.rint(predicted).astype(int) - lead - reach - 1
-    windows = _windows(traces, starts, lead + 2 * reach + 3, t_star_s)
+    windows = matched_windows(traces, starts, lead + 2 * reach + 3, t_star_s)
     power = np.square(windows)
     noise = np.maximum(power[:, :noise_length].mean(axis=1, keepdims=True) - _CHANCE_POWER, 1)
     amplitude = np.sqrt(_by_receiver(traces, power[:, lead:] / noise))
 
-    peak = amplitude[:, 1:-1].argmax(axis=1) + 1
-    before, height, after = np.take_along_axis(amplitude, peak[:, None] + np.arange(-1, 2), axis=1).T
-    fraction = np.clip((after - before) / 2 / np.maximum(2 * height - before - after, TINY), -1, 1)
+    peak, height = highest_peaks(amplitude)
     components = _by_receiver(traces, traces.filters.sensitivity > 0)
-    threshold = np.sqrt(STACK.min_pick_snr**2 + _POWER_PER_COMPONENT * (components - 1))
-    is_picked = (height > threshold) & (height >= np.maximum(before, after))
+    threshold = np.sqrt(STACK.min_pick_snr**2 + STACK.power_per_component * (components - 1))
+    is_picked = height > threshold
     if is_picked.sum() < STACK.min_picks:
         is_picked[:] = False
 
-    at_peak = windows[np.arange(len(windows)), traces.table.to_rows(lead + peak)]
-    of_noise = 1 / (2 * np.pi * (height + TINY))  # periods: the Cramer-Rao bound of a delay
+    at_peak = windows[np.arange(len(windows)), traces.table.to_rows(lead + np.rint(peak).astype(int))]
+    of_noise = 1 / (2 * np.pi * np.maximum(height, 1))  # periods: the Cramer-Rao bound of a delay
     return WavePicks(
         is_picked=is_picked,
-        at=starts + lead + peak + fraction,
-        sigma=period * np.hypot(of_noise.astype(float), _MIN_SIGMA_PERIODS),
+        at=starts + lead + peak,
+        sigma=period * np.hypot(of_noise.astype(float), MIN_SIGMA_PERIODS),
         snr=np.sqrt(_by_receiver(traces, np.square(at_peak)) / np.maximum(components, 1)) / _PEAK_OVER_RMS,
-        vertical=traces.table.to_three_components(at_peak)[:, -1],
     )

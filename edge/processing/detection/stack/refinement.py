@@ -63,10 +63,15 @@ class Source:
         return _residual_variance(self.at_arrival, self.energy, self.trace_gain)
 
     @property
-    def is_coherent(self) -> bool:
-        """Whether it explains most of what the traces hold beyond their noise. With poor statics it does not."""
+    def coherence(self) -> float:
+        """Its share of what the traces hold beyond their noise. Poor statics lower it."""
         unexplained = (self.residual_variance - 1) * np.count_nonzero(self.trace_gain)
-        return bool(self.energy >= STACK.min_coherence * (self.energy + unexplained))
+        return float(self.energy / (self.energy + unexplained + TINY))
+
+    @property
+    def is_coherent(self) -> bool:
+        """Whether that is enough to trust its position."""
+        return self.coherence >= STACK.reliable_coherence
 
     @property
     def is_clear(self) -> bool:

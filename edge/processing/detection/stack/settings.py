@@ -43,8 +43,11 @@ class StackSettings:
     min_explained_share: float = 0.5
     """Share of the energy that is coherent within the patches. A side lobe is in phase on only a few of them."""
 
-    min_coherence: float = 0.6
-    """Share of a wave's energy on the single traces. With less, the best source may be a side lobe of the true one."""
+    min_coherence: float = 0.4
+    """Share of a wave's energy on the single traces. Side lobes have that much, so with less it gives no event."""
+
+    reliable_coherence: float = 0.6
+    """Likewise. With less, an event goes to review, and its errors reach to its side lobes."""
 
     clear_share: float = 0.4
     """Share of the traces on which a clear event's P wave could be picked."""
@@ -55,6 +58,9 @@ class StackSettings:
 
     min_pick_snr: float = 4.5
     """Times the noise, after the matched filter. Noise alone gives one such pick in 50,000 traces."""
+
+    power_per_component: float = 3.0
+    """Times the noise's power, that each further component of a receiver adds to that threshold's square."""
 
     min_picks: int = 4
     """Of one phase. Fewer are not kept, as they may be bursts of noise."""

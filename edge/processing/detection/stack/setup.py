@@ -65,7 +65,7 @@ class StackSetup:
 
     def confidence(self, source: Source, traces: MatchedTraces) -> float | None:
         """The probability that an hour of noise holds no peak as high as a source's. None if it is no event."""
-        if source.energy / source.residual_variance < self.threshold:
+        if source.energy / source.residual_variance < self.threshold or source.coherence < STACK.min_coherence:
             return None
         if explained_share(source, traces, self.geometry) < STACK.min_explained_share:
             return None
