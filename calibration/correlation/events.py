@@ -20,6 +20,7 @@ from edge.site.velocity import PHASES, P, S
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 
+_UNCALIBRATED_ERROR_PERCENT = 3.0
 _MOST_EVENTS = 30
 _FEWEST_EVENTS = 3  # so that no receiver lies on a nodal plane in all
 
@@ -60,6 +61,15 @@ def _less_own_part(delay_s: np.ndarray, terms: np.ndarray) -> np.ndarray:
     if not is_known.any():
         return delay_s
     return delay_s - terms @ np.linalg.lstsq(terms[is_known], delay_s[is_known], rcond=None)[0]
+
+
+def _with_velocity_error(site: Site) -> Site:
+    """The statics hide what wrong velocities did to the residuals, so a site that states no error gets a usual one."""
+    model = site.settings.model
+    if site.posterior or "error_percent" in model.model_fields_set:
+        return site
+    model = model.model_copy(update={"error_percent": _UNCALIBRATED_ERROR_PERCENT})
+    return replace(site, settings=site.settings.model_copy(update={"model": model}))
 
 
 def statics_from_events(
@@ -103,7 +113,7 @@ def statics_from_events(
     added_s = np.nan_to_num(change_s)
     receivers = replace(site.receivers, static_s=site.receivers.static_s + added_s)
     scatter = scatter_s(np.zeros(len(receivers.names))), scatter_s(added_s[P])
-    return EventStatics(replace(site, receivers=receivers), len(shown), change_s, scatter)
+    return EventStatics(_with_velocity_error(replace(site, receivers=receivers)), len(shown), change_s, scatter)
 
 
 def statics_lines(names: Sequence[str], change_s: np.ndarray) -> list[str]:

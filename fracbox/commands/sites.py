@@ -182,7 +182,8 @@ def _calibrate_from_events(site: "Site", catalogue: Path, records: list[Path], o
     before_ms, after_ms = (1e3 * scatter_s for scatter_s in result.scatter_s)
     say(f"{result.events} events; median P residual {before_ms:.2f} ms before, {after_ms:.2f} ms after")
     say("\n".join(statics_lines(site.receivers.names, result.change_s)))
-    say("Events cannot show an error that moves them all, as of the velocities. Shots can.")
+    error_percent = result.site.settings.model.error_percent
+    say(f"Events cannot show an error that moves them all, as shots can. The site allows {error_percent:g}% for it.")
     console.print(f"The calibrated site is {path}")
 
 
