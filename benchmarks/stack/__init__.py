@@ -1,0 +1,1 @@
+"""The stack on surface arrays."""
