@@ -76,7 +76,7 @@ def join_frames(frames: Iterable[Frame]) -> list[Frame]:
     runs: list[tuple[Frame, list[np.ndarray]]] = []  # each one's first frame, and its samples
     count = 0  # of the samples in the last
     for frame in frames:
-        if not (runs and _continues(runs[-1][0], count, frame)):
+        if not (runs and continues(runs[-1][0], count, frame)):
             runs.append((frame, []))
             count = 0
         runs[-1][1].append(frame.samples)
@@ -87,7 +87,7 @@ def join_frames(frames: Iterable[Frame]) -> list[Frame]:
     ]
 
 
-def _continues(first: Frame, count: int, frame: Frame) -> bool:
+def continues(first: Frame, count: int, frame: Frame) -> bool:
     """Whether a frame comes so many samples after the start of another, and is of the same kind."""
     stamp_error = (frame.start_ns - first.start_ns) * first.rate_hz / NS - count
     is_alike = frame.rate_hz == first.rate_hz and frame.samples.dtype == first.samples.dtype

@@ -132,8 +132,10 @@ def _receivers(plan: SurfacePlan, rng: np.random.Generator) -> Receivers:
 def _layers(plan: SurfacePlan, rng: np.random.Generator) -> LayeredModel:
     vp_m_s = (np.array(_VP_M_S) * rng.normal(1, _VP_SCATTER, len(_TOPS))).round(-1)
     vs_m_s = (vp_m_s / _VP_OVER_VS).round(-1)
+    top_m = (plan.depth_m * np.array(_TOPS)).round()
+    top_m[0] -= np.ceil(plan.relief_m)  # above the highest receiver
     return LayeredModel(
-        top_m=(plan.depth_m * np.array(_TOPS)).round(),
+        top_m=top_m,
         speed_m_s=np.stack([vp_m_s, vs_m_s]),
         density_kg_m3=gardner_density(vp_m_s).round(),
         q=np.outer([1, 1 / _QP_OVER_QS], _QP).round(),

@@ -14,6 +14,7 @@ from firmware_bridge.frames import NS, Frame
 _GIVE_UP_NS = 10 * NS  # a channel that has been silent this long is no longer waited for
 _ACTIVE_FRAMES = 16  # per channel; one that had none of so many frames has no say in the array's time
 _REMEMBERED_OF_FILES = 100_000  # frames of all channels. Those of files come in order, so a repeat comes at once.
+_MANY_CHANNELS = 300  # of more, short frames are joined as they come
 TICK_NS = NS // 4  # the interval at which the strong-motion trigger runs
 _TICK_PATIENCE_NS = 3 * NS // 10  # how long a tick waits for channels that lag behind most
 
@@ -73,10 +74,7 @@ class Aligner:
         self.grid_hz = grid_hz
         self._length = length
         self._patience_s = patience_s
-        self._remembered = REMEMBERED
-        if patience_s is None:
-            self._remembered = min(REMEMBERED, _REMEMBERED_OF_FILES // max(channels, 1))
-        self._tracks = [Track(self._remembered) for _ in range(channels)]
+        self._tracks = self._new_tracks(channels)
         self._unjumped = 0  # the channel that last lacked another's jump
         self._next: int | None = None  # first sample of the block after the last to leave
         self._resumed_ns: int | None = None  # when the present stretch of data began
@@ -137,6 +135,12 @@ class Aligner:
             yield from self._ready(True)
             self._restart()
         yield from self._ready(last)
+
+    def _new_tracks(self, channels: int) -> list[Track]:
+        remembered = REMEMBERED
+        if self._patience_s is None:
+            remembered = min(remembered, _REMEMBERED_OF_FILES // max(channels, 1))
+        return [Track(remembered, joins=channels > _MANY_CHANNELS) for _ in range(channels)]
 
     def _follows_step(self, track: Track, frame: Frame) -> bool:
         """Whether it goes back to a time that its channel has filled, or that the blocks have long left."""
@@ -210,7 +214,7 @@ class Aligner:
 
     def _restart(self) -> None:
         held = [track.after_step for track in self._tracks]
-        self._tracks = [Track(self._remembered) for _ in self._tracks]
+        self._tracks = self._new_tracks(len(self._tracks))
         self._next = None
         self._resumed_ns = None
         self._ticked_ns = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_bridge.frames import EVEN_SPACING, FILLER, NS, Frame
+from firmware_bridge.frames import EVEN_SPACING, FILLER, NS, Frame, cut_frames
 
 # Takes channels (channels, samples) and which samples clipped. Gives the channels with their peaks restored.
 PeakRestorer = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -25,6 +25,7 @@ _FILL_VALUES = (0, FILLER)  # what converters write in a gap
 _FEWEST_ZEROS = 8  # in a row, which a channel that moves by several counts a sample never gives
 _LEAST_MOVEMENT = 3.0  # the median difference between such a channel's samples, over the smallest
 _DROPOUT_RATIO = 20.0  # a fall to zero and back by so many median differences is a gap, however short
+_ALL_SAMPLES = range(2**62)
 _MANY_CHANNELS = 128  # from which matrix products resample more quickly than gathering each position's samples
 _POSITIONS_AT_ONCE = 32  # in one such product
 _SAMPLES_AT_ONCE = 1 << 18  # of the channels that are rendered together, so that they stay in the processor's cache
@@ -97,7 +98,14 @@ def render(
     return values, is_clipped[nearest] & ~is_outside
 
 
-def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
+def render_all(
+    channels: list[list[Frame]],
+    first: int,
+    length: int,
+    grid_hz: int,
+    span_ns: tuple[int, int] | None = None,
+    restore_peaks: PeakRestorer | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
     """Many channels (channels, length) as `render` gives each. Intact ones that were sampled together take one call.
 
     Args:
@@ -105,11 +113,13 @@ def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: in
         first: the first grid sample, counted from 1970.
         length: the number of grid samples.
         grid_hz: the grid's sampling rate.
+        span_ns: if given, no samples outside this time window are used.
+        restore_peaks: as for `render`.
     """
     groups: dict[_Sampling, dict[int, list[np.ndarray]]] = {}
     single_rows = []
     for row, frames in enumerate(channels):
-        if frames and (unbroken := _unbroken(frames, first, length, grid_hz)):
+        if frames and (unbroken := _unbroken(frames, first, length, grid_hz, span_ns)):
             sampling, parts = unbroken
             groups.setdefault(sampling, {})[row] = parts
         elif frames:
@@ -125,7 +135,10 @@ def render_all(channels: list[list[Frame]], first: int, length: int, grid_hz: in
 
     clipped = np.zeros((len(channels), length), bool)
     for row in single_rows:
-        values[row], is_clipped = render(channels[row], first, length, grid_hz)
+        frames = cut_frames(channels[row], *span_ns) if span_ns else channels[row]
+        if not frames:
+            continue
+        values[row], is_clipped = render(frames, first, length, grid_hz, restore_peaks)
         if is_clipped is not None:
             clipped[row] = is_clipped
     return values, clipped
@@ -286,14 +299,15 @@ def _by_products(samples: np.ndarray, indices: np.ndarray, weights: np.ndarray) 
     return sums
 
 
-def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[_Sampling, list[np.ndarray]] | None:
+def _unbroken(
+    frames: list[Frame], first: int, length: int, grid_hz: int, span_ns: tuple[int, int] | None
+) -> tuple[_Sampling, list[np.ndarray]] | None:
     """The samples that `_join` would take, with their sampling. None unless they are evenly spaced, and not few."""
     rate_hz = frames[0].rate_hz
-    step = grid_hz / rate_hz
-    reach = MARGIN * max(step, 1)
-    start = (frames[0].start_ns * grid_hz - first * NS) / NS
-    skip = int((-reach - start) / step)
-    stop = int((length + reach - start) / step)
+    usable = range(*map(frames[0].index, span_ns)) if span_ns else _ALL_SAMPLES
+    start, wanted = _wanted_samples(frames[0].start_ns, rate_hz, usable.start, first, length, grid_hz)
+    skip = max(wanted.start, usable.start)
+    stop = min(wanted.stop, usable.stop)
 
     parts = []
     count = 0
@@ -301,15 +315,37 @@ def _unbroken(frames: list[Frame], first: int, length: int, grid_hz: int) -> tup
         stamp_error = (frame.start_ns - frames[0].start_ns) * rate_hz / NS - count
         if frame.rate_hz != rate_hz or abs(stamp_error) > EVEN_SPACING:
             return None
-        parts.append(frame.samples[max(skip - count, 0) : max(stop - count, 0)])
+        if count < stop:
+            parts.append(frame.samples[skip - count if skip > count else 0 : stop - count])
         count += len(frame.samples)
-    if skip >= 0 and stop <= count:
-        return _Sampling(rate_hz, round(start + skip * step, 4), stop - skip, has_margins=True), parts
-    skip = max(skip, 0)
     taken = min(stop, count) - skip
+    has_margins = taken == len(wanted)
     if taken < _STUCK:
         return None
-    return _Sampling(rate_hz, round(start + skip * step, 9), taken, has_margins=False), parts
+    return _Sampling(rate_hz, round(start, 4 if has_margins else 9), taken, has_margins), parts
+
+
+@lru_cache(maxsize=256)
+def _wanted_samples(
+    start_ns: int, rate_hz: float, unusable: int, first: int, length: int, grid_hz: int
+) -> tuple[float, range]:
+    """Where on the grid the first usable one of a block's samples lies, and the indices of all, with their margins.
+
+    Args:
+        start_ns: the time of the sample whose index is zero.
+        rate_hz: the channel's sampling rate.
+        unusable: the samples ahead of the first that may be used.
+        first: the first grid sample, counted from 1970.
+        length: the number of grid samples.
+        grid_hz: the grid's sampling rate.
+    """
+    step = grid_hz / rate_hz
+    reach = MARGIN * max(step, 1)
+    usable_ns = start_ns + round(unusable * NS / rate_hz)
+    start = (usable_ns * grid_hz - first * NS) / NS
+    skip = int((-reach - start) / step)
+    stop = int((length + reach - start) / step)
+    return start + max(skip, 0) * step, range(unusable + skip, unusable + stop)
 
 
 def _count_by_row(mask: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ from operator import attrgetter
 import numpy as np
 
 from firmware_bridge.alignment.render import MARGIN
-from firmware_bridge.frames import NS, Frame, join_frames
+from firmware_bridge.frames import NS, Frame, continues
 
 REMEMBERED = 300  # frames; GCF can rewind by 255
 _MOST_HELD_S = 600.0
 _CHECKSUM_BITS = 32
-_FEWEST_JOINED = 4  # frames that are retired together, from which joining them saves memory
+_SHORT_FRAME = 256  # samples; the overhead of a frame with fewer outweighs them, in memory and in time
 _START = attrgetter("start_ns")
 
 
@@ -24,9 +24,11 @@ class Track:
 
     Args:
         remembered: the number of past frames that are recognised.
+        joins: whether a short frame is kept as one with the frame that continues it.
     """
 
-    def __init__(self, remembered: int) -> None:
+    def __init__(self, remembered: int, joins: bool) -> None:
+        self._joins = joins
         self._remembered = remembered
         self.frames: list[Frame] = []  # in time order
         self.rendered: deque[Frame] = deque()  # those that blocks are done with, in time order
@@ -64,10 +66,7 @@ class Track:
         if frame.start_ns > self._reached_ns and frame.start_ns - stamp_tolerance_ns(frame) > self._reached_ns:
             self._unbroken_from_ns = frame.start_ns
         self._reached_ns = max(self._reached_ns, frame.end_ns)
-        if self.frames and frame.start_ns < self.frames[-1].start_ns:
-            insort(self.frames, frame, key=_START)
-        else:
-            self.frames.append(frame)
+        self._insert(frame)
         self._past[frame.start_ns] = _fingerprint(frame)
         if len(self._past) > self._remembered:
             del self._past[next(iter(self._past))]
@@ -78,6 +77,14 @@ class Track:
             self._unbroken_from_ns = math.inf
             dropped += 1
         return dropped
+
+    def _insert(self, frame: Frame) -> None:
+        last = self.frames[-1] if self.frames else None
+        if self._joins and last and len(last.samples) < _SHORT_FRAME and continues(last, len(last.samples), frame):
+            samples = np.concatenate((last.samples, frame.samples))
+            self.frames[-1] = Frame(last.channel, last.start_ns, last.rate_hz, samples, last.doubtful_time)
+        else:
+            insort(self.frames, frame, key=_START)
 
     def covers(self, start_ns: int, end_ns: int) -> bool:
         """Whether there is no hole from `start_ns` to `end_ns`."""
@@ -107,13 +114,10 @@ class Track:
 
     def forget_before(self, time_ns: int, memory_s: float) -> None:
         """Retire the frames that end before `time_ns`, and keep `memory_s` of them."""
-        retired = []
         while self.frames and self.frames[0].end_ns < time_ns:
-            retired.append(self.frames.pop(0))
-        for frame in join_frames(retired) if len(retired) >= _FEWEST_JOINED else retired:
-            self.rendered.append(frame)
-            self._held_s -= _seconds(frame)
-            self._rendered_s += _seconds(frame)
+            self.rendered.append(self.frames.pop(0))
+            self._held_s -= _seconds(self.rendered[-1])
+            self._rendered_s += _seconds(self.rendered[-1])
         while self.rendered and self._rendered_s - _seconds(self.rendered[0]) >= memory_s:
             self._rendered_s -= _seconds(self.rendered.popleft())
 

@@ -110,10 +110,10 @@ def test_many_channels_are_rendered_as_each_is_alone_wherever_their_samples_end(
     wholes[9].samples[:] += 50_000
     wholes[9].samples[400] = 0
     span_ns = START_NS + round(first_s * NS), START_NS + round(last_s * NS)
-    channels = [cut_frames(in_parts(whole, 100 + number), *span_ns) for number, whole in enumerate(wholes)]
+    channels = [in_parts(whole, 100 + number) for number, whole in enumerate(wholes)]
     first = (START_NS // NS + 1) * GRID_HZ
-    values, clipped = render_all(channels, first, 512, GRID_HZ)
-    expected = [render(frames, first, 512, GRID_HZ)[0] for frames in channels]
+    values, clipped = render_all(channels, first, 512, GRID_HZ, span_ns)
+    expected = [render(cut_frames(frames, *span_ns), first, 512, GRID_HZ)[0] for frames in channels]
     np.testing.assert_allclose(values, expected, atol=1e-6)
     assert np.flatnonzero(clipped.any(axis=1)).tolist() == [7]
 
@@ -131,7 +131,7 @@ def test_a_jump_is_one_clock_step_only_if_all_4000_channels_have_it(order):
 def test_short_frames_are_remembered_as_few_with_the_same_samples_and_gaps():
     parts = in_parts(noise(0, 5000), 25)
     del parts[70]
-    aligner = Aligner(1, GRID_HZ, 512, patience_s=0.5, memory_s=30)
+    aligner = Aligner(1000, GRID_HZ, 512, patience_s=0.5, memory_s=30)
     for part in parts:
         aligner.add(0, part)
         list(aligner.steps())

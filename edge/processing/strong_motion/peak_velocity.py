@@ -28,7 +28,7 @@ from edge.site.sensors import Sensors
 from edge.site.site import Site
 from firmware_bridge.alignment.aligner import TICK_NS
 from firmware_bridge.alignment.render import render_all
-from firmware_bridge.frames import NS, cut_frames
+from firmware_bridge.frames import NS
 
 _RECEIVERS_AT_ONCE = 400  # that are measured together, which bounds the memory of a long window
 
@@ -138,8 +138,8 @@ class VelocityMeter:
 
     def _rendered(self, rows: slice, span_ns: tuple[int, int], first: int, length: int) -> tuple[np.ndarray, ...]:
         """As `render_all`, from the samples that some rows have in a span of time."""
-        frames = [cut_frames(self._recall(row, *span_ns), *span_ns) for row in range(rows.start, rows.stop)]
-        return render_all(frames, first, length, self.grid_hz)
+        frames = [self._recall(row, *span_ns) for row in range(rows.start, rows.stop)]
+        return render_all(frames, first, length, self.grid_hz, span_ns)
 
     def _measure_rows(self, rows: slice, start_ns: int, now_ns: int) -> Measured:
         """As `measure`, for the rows of some receivers. The amplitudes are those of these rows alone."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from edge.numerics import medians
 from edge.processing.strong_motion.trigger_settings import TransientSettings, TriggerSettings
-from edge.processing.waveforms.samples import Samples
+from edge.processing.waveforms.samples import Samples, by_length
 from edge.site.channel_table import ChannelTable
 from firmware_bridge.frames import NS
 
@@ -47,11 +47,7 @@ def without_common_jumps(
         table: gives each row's receiver.
         settings: the thresholds.
     """
-    jumps_ns = {}
-    for row, samples in channels.items():
-        jump_ns = _first_jump_ns(samples, settings)
-        if jump_ns is not None:
-            jumps_ns[row] = jump_ns
+    jumps_ns = _first_jumps_ns(channels, settings)
     if len({table.receiver[row] for row in jumps_ns}) < 2:
         return channels
 
@@ -64,16 +60,20 @@ def without_common_jumps(
     return channels | {row: _without_jumps(channels[row], settings) for row in jumps_ns}
 
 
-def _first_jump_ns(samples: Samples, settings: TransientSettings) -> int | None:
-    """The time of the first difference between samples that stands far above the rest.
+def _first_jumps_ns(channels: dict[int, Samples], settings: TransientSettings) -> dict[int, int]:
+    """By row, the time of the first difference between samples that stands far above the rest, where there is one.
 
     A wave that swings from one clip level to the other has none.
     """
-    differences = np.abs(np.diff(samples.counts))
-    is_jump = differences > settings.jump_ratio * sustained_level(differences, settings)
-    if not is_jump.any() or _is_clipped_wave(samples, settings):
-        return None
-    return samples.time_ns(int(is_jump.argmax()))
+    jumps_ns = {}
+    for rows, counts in by_length(channels):
+        differences = np.abs(np.diff(counts))
+        is_jump = differences > settings.jump_ratio * sustained_level(differences, settings)[:, None]
+        for index in np.flatnonzero(is_jump.any(axis=1)).tolist():
+            samples = channels[rows[index]]
+            if not _is_clipped_wave(samples, settings):
+                jumps_ns[rows[index]] = samples.time_ns(int(is_jump[index].argmax()))
+    return jumps_ns
 
 
 def _without_jumps(samples: Samples, settings: TransientSettings) -> Samples:

@@ -17,10 +17,11 @@ from edge.processing.waveforms.peak_velocity import without_outliers
 from edge.processing.waveforms.samples import (
     Recall,
     Samples,
+    by_length,
     recall_amplitudes,
     recall_samples,
     recall_stretches,
-    without_gaps,
+    recall_without_gaps,
 )
 from edge.site.instruments import SensorLog
 from edge.site.sensors import Sensors
@@ -264,8 +265,8 @@ class StrongMotionTrigger:
         onsets = []
         for tracker, channels in (self._electrical_onsets, electrical), (self._ground_onsets, ground):
             level = weak_level.copy()
-            for row, samples in channels.items():
-                level[row] = wave_amplitude(samples.counts, noise[row], self._settings) / self._strong[row]
+            for rows, counts in by_length(channels):
+                level[rows] = wave_amplitude(counts, noise[rows], self._settings) / self._strong[rows]
             receiver_level = self._table.receiver_maximum(level)
             if channels is ground:
                 self._last_strong_ns[receiver_level > 1] = last_ns
@@ -371,11 +372,9 @@ class StrongMotionTrigger:
 
         Gaps are interpolated. A lone spike or step is in neither, since it is no strong motion of any kind.
         """
-        recorded = {}
-        for row in rows:
-            recalled = recall_samples(self._recall, row, start_ns, end_ns)
-            if recalled and (samples := without_gaps(recalled)):
-                recorded[row] = samples
+        if not rows:
+            return {}, {}
+        recorded = recall_without_gaps(self._recall, rows, start_ns, end_ns)
         ground = without_common_jumps(recorded, self._table, self._settings.transients)
         electrical = {row: samples for row, samples in ground.items() if self._meter.has_transient(row, samples)}
         return ground | {row: self._meter.without_transients(row, recorded[row]) for row in electrical}, electrical
@@ -384,7 +383,7 @@ class StrongMotionTrigger:
 def _measure_onset(receiver: int, samples: Samples, counts_per_m_s: float) -> TriggerOnset:
     """The time, amplitude and RMS period of the motion on a receiver's largest channel."""
     baseline_length = max(len(samples.counts) // _BASELINE_PARTS, 1)
-    motion = samples.counts - np.median(samples.counts[:baseline_length])
+    motion = samples.counts - median(samples.counts[:baseline_length])
     size = np.abs(motion)
     half_peak_index = int(np.argmax(size >= size.max() / 2))
 

@@ -1,8 +1,9 @@
 """A channel's raw samples, as the digitizer gave them."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -84,17 +85,48 @@ def recall_amplitudes(recall: Recall, rows: int, start_ns: int, end_ns: int) -> 
         start_ns: the window's start.
         end_ns: its end.
     """
-    by_row = [recall(row, start_ns, end_ns) for row in range(rows)]
-    parts = samples_between(list(chain.from_iterable(by_row)), start_ns, end_ns)
-    first_parts = np.cumsum([0, *map(len, by_row)])[:-1]
-    firsts = np.cumsum([0, *map(len, parts)])[first_parts]  # where each row begins among all the samples
-
-    counts = _as_numbers([*parts, np.full(1, np.nan)])  # so that a last row with no samples has somewhere to begin
+    counts, bounds = _end_to_end([recall(row, start_ns, end_ns) for row in range(rows)], start_ns, end_ns)
+    firsts = bounds[:-1]
     counts[counts == FILLER] = np.nan
     highest = np.fmax.reduceat(counts, firsts)
     lowest = np.fmin.reduceat(counts, firsts)
     amplitudes = (highest - lowest) / 2
     return np.where(amplitudes > 0, amplitudes, 0)
+
+
+def by_length(channels: Mapping[int, Samples]) -> Iterator[tuple[list[int], np.ndarray]]:
+    """Each group of rows that have one number of samples, with their counts (rows, samples)."""
+    groups = defaultdict(list)
+    for row, samples in channels.items():
+        groups[len(samples.counts)].append(row)
+    for rows in groups.values():
+        yield rows, np.array([channels[row].counts for row in rows])
+
+
+def recall_without_gaps(recall: Recall, rows: list[int], start_ns: int, end_ns: int) -> dict[int, Samples]:
+    """By row, `without_gaps` of `recall_samples`, for those that have any. It is quicker for many.
+
+    Args:
+        recall: gives the raw frames.
+        rows: the channels'.
+        start_ns: the window's start.
+        end_ns: its end.
+    """
+    by_row = [recall(row, start_ns, end_ns) for row in rows]
+    counts, bounds = _end_to_end(by_row, start_ns, end_ns)
+    doubtful_before = np.cumsum(np.append(False, np.isnan(counts) | (counts == FILLER) | (counts == 0)))
+    may_have_gaps = np.diff(doubtful_before[bounds]) > 0
+    found = {}
+    for row, frames, (first, end), is_doubtful in zip(
+        rows, by_row, pairwise(bounds.tolist()), may_have_gaps.tolist(), strict=True
+    ):
+        if end - first < 2:
+            continue
+        first_ns = frames[0].start_ns + round(frames[0].index(start_ns) * NS / frames[0].rate_hz)
+        recorded = Samples(first_ns, frames[0].rate_hz, counts[first:end])
+        if samples := without_gaps(recorded) if is_doubtful else recorded:
+            found[row] = samples
+    return found
 
 
 def without_gaps(samples: Samples) -> Samples | None:
@@ -107,6 +139,17 @@ def without_gaps(samples: Samples) -> Samples | None:
         kept = np.flatnonzero(~is_missing)
         counts = np.interp(np.arange(len(counts)), kept, counts[kept])
     return Samples(samples.start_ns, samples.rate_hz, counts)
+
+
+def _end_to_end(by_row: list[list[Frame]], start_ns: int, end_ns: int) -> tuple[np.ndarray, np.ndarray]:
+    """The counts of some rows' frames in a time window, and the indices (rows + 1,) between which each row's lie.
+
+    A NaN follows, so that a last row with no samples has somewhere to begin.
+    """
+    parts = samples_between(list(chain.from_iterable(by_row)), start_ns, end_ns)
+    first_parts = np.cumsum([0, *map(len, by_row)])
+    bounds = np.cumsum([0, *map(len, parts)])[first_parts]
+    return _as_numbers([*parts, np.full(1, np.nan)]), bounds
 
 
 def _as_numbers(parts: list[np.ndarray]) -> np.ndarray:
