@@ -35,9 +35,16 @@ class _Sampling(NamedTuple):
     """What the evenly spaced samples of channels that are rendered together have in common."""
 
     rate_hz: float
-    start: float  # the first one's position on the grid, from the block's first sample
     samples: int
     has_margins: bool  # whether they reach `MARGIN` beyond both ends of the block
+
+
+class _Unbroken(NamedTuple):
+    """One channel's evenly spaced samples near a block."""
+
+    sampling: _Sampling
+    start: float  # the first one's position on the grid, from the block's first sample
+    parts: list[np.ndarray]
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -116,22 +123,20 @@ def render_all(
         span_ns: if given, no samples outside this time window are used.
         restore_peaks: as for `render`.
     """
-    groups: dict[_Sampling, dict[int, list[np.ndarray]]] = {}
+    groups: dict[_Sampling, dict[int, _Unbroken]] = {}
     single_rows = []
     for row, frames in enumerate(channels):
         if frames and (unbroken := _unbroken(frames, first, length, grid_hz, span_ns)):
-            sampling, parts = unbroken
-            groups.setdefault(sampling, {})[row] = parts
+            groups.setdefault(unbroken.sampling, {})[row] = unbroken
         elif frames:
             single_rows.append(row)
 
     values = np.full((len(channels), length), np.nan)
-    for sampling, parts_by_row in groups.items():
-        rows = list(parts_by_row)
+    for sampling, by_row in groups.items():
+        rows = list(by_row)
         batch_size = max(_SAMPLES_AT_ONCE // sampling.samples, _MANY_CHANNELS)
         for batch in np.array_split(rows, max(len(rows) // batch_size, 1)):
-            parts = [part for row in batch.tolist() for part in parts_by_row[row]]
-            single_rows += _render_intact(values, batch, parts, sampling, grid_hz)
+            single_rows += _render_intact(values, batch, [by_row[row] for row in batch.tolist()], grid_hz)
 
     clipped = np.zeros((len(channels), length), bool)
     for row in single_rows:
@@ -144,32 +149,42 @@ def render_all(
     return values, clipped
 
 
-def _render_intact(
-    values: np.ndarray, rows: np.ndarray, parts: list[np.ndarray], sampling: _Sampling, grid_hz: int
-) -> list[int]:
+def _render_intact(values: np.ndarray, rows: np.ndarray, channels: list[_Unbroken], grid_hz: int) -> list[int]:
     """Fill the rows of those channels that are surely intact, and return the rows that need `render`.
 
     Args:
         values: the block (channels, length).
-        rows: of some channels that were sampled together.
-        parts: their samples, row after row.
-        sampling: of each of them.
+        rows: of some channels that have one sampling.
+        channels: their samples.
         grid_hz: the grid's sampling rate.
     """
+    sampling = channels[0].sampling
+    parts = [part for channel in channels for part in channel.parts]
     with np.errstate(invalid="ignore"):  # a damaged float can be a signalling NaN
         samples = np.concatenate(parts, dtype=float).reshape(len(rows), sampling.samples)
         is_suspect = _suspect(samples, _FEWEST_ZEROS if sampling.has_margins else 1)
-    ratio = sampling.rate_hz / grid_hz
-    after_start = np.arange(values.shape[1]) - sampling.start
-    last = sampling.samples - 1
-    is_inside = (after_start >= -EVEN_SPACING) & (after_start <= last / ratio + EVEN_SPACING)
-    position = np.where(is_inside, np.clip(after_start * ratio, 0, last), -1)
-    resampled = _resampled(samples[~is_suspect], position, ratio)
-    resampled[:, ~is_inside] = np.nan
-    values[rows[~is_suspect]] = resampled
+
+    by_start: dict[float, list[int]] = {}
+    for index in np.flatnonzero(~is_suspect).tolist():
+        by_start.setdefault(channels[index].start, []).append(index)
+    for start, indices in by_start.items():
+        after_start = np.arange(values.shape[1]) - start
+        values[rows[indices]] = _on_grid(samples[indices], after_start, sampling, grid_hz)
 
     is_moving = (samples[is_suspect] != samples[is_suspect, :1]).any(axis=1)  # a dead channel stays NaN
     return rows[is_suspect][is_moving].tolist()
+
+
+def _on_grid(samples: np.ndarray, after_start: np.ndarray, sampling: _Sampling, grid_hz: int) -> np.ndarray:
+    """Channels (channels, samples) at so many grid samples after their first sample; NaN beyond their ends."""
+    ratio = sampling.rate_hz / grid_hz
+    if sampling.has_margins:
+        return _resampled(samples, after_start * ratio, ratio)
+    last = sampling.samples - 1
+    is_inside = (after_start >= -EVEN_SPACING) & (after_start <= last / ratio + EVEN_SPACING)
+    values = _resampled(samples, np.where(is_inside, np.clip(after_start * ratio, 0, last), -1), ratio)
+    values[:, ~is_inside] = np.nan
+    return values
 
 
 def _join(frames: list[Frame], first: int, length: int, grid_hz: int) -> tuple[np.ndarray, np.ndarray]:
@@ -301,8 +316,8 @@ def _by_products(samples: np.ndarray, indices: np.ndarray, weights: np.ndarray) 
 
 def _unbroken(
     frames: list[Frame], first: int, length: int, grid_hz: int, span_ns: tuple[int, int] | None
-) -> tuple[_Sampling, list[np.ndarray]] | None:
-    """The samples that `_join` would take, with their sampling. None unless they are evenly spaced, and not few."""
+) -> _Unbroken | None:
+    """The samples that `_join` would take. None unless they are evenly spaced, and not few."""
     rate_hz = frames[0].rate_hz
     usable = range(*map(frames[0].index, span_ns)) if span_ns else _ALL_SAMPLES
     start, wanted = _wanted_samples(frames[0].start_ns, rate_hz, usable.start, first, length, grid_hz)
@@ -322,7 +337,7 @@ def _unbroken(
     has_margins = taken == len(wanted)
     if taken < _STUCK:
         return None
-    return _Sampling(rate_hz, round(start, 4 if has_margins else 9), taken, has_margins), parts
+    return _Unbroken(_Sampling(rate_hz, taken, has_margins), round(start, 4 if has_margins else 9), parts)
 
 
 @lru_cache(maxsize=256)

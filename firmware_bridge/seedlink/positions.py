@@ -48,27 +48,34 @@ def _load(path: Path) -> dict[str, Position]:
 
 
 class Positions:
-    """`last` has each station's position, and under ANY_STATION that of the very last packet."""
+    """Follows the packets of one server."""
 
     def __init__(self, path: Path) -> None:
-        self.last = _load(path)
+        self._last: dict[str, Position | Packet] = dict(_load(path))  # a packet is parsed only when it is asked for
         self._path = path
         self._saved_at = time.monotonic()
-        self._unsaved = deque([dict(self.last)], _SAVES_BEHIND + 1)
+        self._unsaved = deque([self.last], _SAVES_BEHIND + 1)
+
+    @property
+    def last(self) -> dict[str, Position]:
+        """Each station's position, and under ANY_STATION that of the very last packet."""
+        positions = {name: _position(one) if isinstance(one, Packet) else one for name, one in self._last.items()}
+        self._last.update(positions)
+        return positions
 
     def advance(self, packets: list[Packet]) -> None:
         """Move past one or more packets, given in the order in which they came."""
         for station, packet in {packet.station: packet for packet in packets}.items():
-            if station in self.last or (STATION.fullmatch(station) and len(self.last) <= MAX_CHANNELS):
-                self.last[station] = _position(packet)
-        self.last[ANY_STATION] = _position(packets[-1])
+            if station in self._last or (STATION.fullmatch(station) and len(self._last) <= MAX_CHANNELS):
+                self._last[station] = packet
+        self._last[ANY_STATION] = packets[-1]
 
     def save_if_due(self) -> None:
         """What is saved is a little old, so that a power cut may bring a packet twice but loses none."""
         if time.monotonic() - self._saved_at <= _SAVE_S:
             return
         self._saved_at = time.monotonic()
-        self._unsaved.append(dict(self.last))
+        self._unsaved.append(self.last)
         positions = self._unsaved[0].items()
         sequences = {station: last.sequence for station, last in positions}
         times = {station: iso(last.start_ns) for station, last in positions if last.start_ns is not None}

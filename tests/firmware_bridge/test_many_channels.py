@@ -106,6 +106,7 @@ def test_more_channels_than_the_limit_are_refused(tmp_path):
 @pytest.mark.parametrize(("first_s", "last_s"), [(0, 4), (1, 4), (1.3, 2.1), (0, 2.2)])
 def test_many_channels_are_rendered_as_each_is_alone_wherever_their_samples_end(first_s, last_s):
     wholes = [noise(number, 1000, level=(3, 500)[number % 2]) for number in range(300)]
+    wholes[200:] = [replace(whole, start_ns=START_NS - 31_250 * n) for n, whole in enumerate(wholes[200:])]
     wholes[7].samples[400:440] = 60_000
     wholes[9].samples[:] += 50_000
     wholes[9].samples[400] = 0
@@ -114,7 +115,8 @@ def test_many_channels_are_rendered_as_each_is_alone_wherever_their_samples_end(
     first = (START_NS // NS + 1) * GRID_HZ
     values, clipped = render_all(channels, first, 512, GRID_HZ, span_ns)
     expected = [render(cut_frames(frames, *span_ns), first, 512, GRID_HZ)[0] for frames in channels]
-    np.testing.assert_allclose(values, expected, atol=1e-6)
+    np.testing.assert_allclose(values[:200], expected[:200], atol=1e-6)
+    np.testing.assert_allclose(values[200:], expected[200:], atol=15)  # a 512th of a sample, on clocks of their own
     assert np.flatnonzero(clipped.any(axis=1)).tolist() == [7]
 
 

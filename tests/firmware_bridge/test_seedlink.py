@@ -264,3 +264,14 @@ def test_damaged_packets_end_the_session_and_nothing_else(version):
 def test_a_bad_seedlink_address(name, tmp_path):
     with pytest.raises(LinkError, match="seedlink://HOST:PORT"):
         seedlink.SeedLinkPort(name, tmp_path / "m", print)
+
+
+def test_a_thousand_named_stations_all_stream_and_have_their_positions_saved(memory):
+    names = [f"R{number}" for number in range(1000)]
+    stations = [f"XX_{name}" for name in names]
+    with seedlink_server("ringserver-4") as server, client(f"{server.url}/{','.join(stations)}", memory) as (port, got):
+        stream_to(server, got, frames(0, 1, names))
+        assert got == records(server, stations=set(stations))
+        wait_for_save(server, memory)
+        assert not port.missing_stations
+    assert positions.Positions(memory).last.keys() == {*stations, positions.ANY_STATION}
