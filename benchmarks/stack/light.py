@@ -70,7 +70,7 @@ def main() -> None:
     parser.add_argument("--stack", action=argparse.BooleanOptionalAction, default=True)
     arguments = parser.parse_args()
     pickers = load_pickers(open_bundle(), "cpu")
-    cases = [(place, mw, intact) for place in PLACES_M for mw in (0.0, 1.0, 2.0, 3.0)]
+    cases = [(place, mw, intact) for place in PLACES_M for mw in (0.0, 0.7, 1.0, 2.0, 3.0)]
     cases += [("inside", mw, gap_over_p) for mw in (1.0, 2.0)] + [("inside", None, spike)]
     counts: dict[str, Counter[str]] = {}
     for seed in range(1, arguments.seeds + 1):

@@ -90,7 +90,7 @@ def main() -> None:
     recording = Recording([record])
     traces, rate_hz = read_verticals(site, recording)
     spacing_m = float(np.ptp(site.volume_m, axis=0).prod() / NODES) ** (1 / 3)
-    nodes_m, _ = lattice(site.volume_m, 1.05 * spacing_m)
+    nodes_m, _ = lattice(site.volume_m, 1.1 * spacing_m)
     rays = trace_p(tables, nodes_m)
     bases = np.ascontiguousarray(orthonormal(rays.amplitude).swapaxes(1, 2), np.float32)
     energy, node = scan(traces, np.rint(rays.time_s * rate_hz).astype(int), bases)

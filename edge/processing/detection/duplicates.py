@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.catalogue.records import Event
+from edge.catalogue.records import BY_STACK, Event
 from edge.processing.detection.arrivals import PredictedArrivals
 from edge.processing.detection.settings import DUPLICATES, VOLUME_SEARCH
 from edge.processing.detection.swarm import small_mw
@@ -66,7 +66,7 @@ class DuplicateFilter:
         """
         if any(self._shares_arrivals(new, known) for known in self.catalogued):
             return True
-        if self._may_be_stray_wave(new):
+        if self._may_be_stray_wave(new) or self._may_be_side_lobe(new):
             return True
         if not exceeds_coda and self._may_be_late_scattered_wave(new):
             return True
@@ -148,6 +148,13 @@ class DuplicateFilter:
         is_stray = new.has_p_alone or (is_doubtful and "edge" in new.event.flags)
         return is_stray and self.is_of_swarm(new.event)
 
+    def _may_be_side_lobe(self, new: PredictedArrivals) -> bool:
+        """Whether it is a doubtful event of the stack, amid the direct waves of one that the networks have picked."""
+        if not {BY_STACK, "review"} <= set(new.event.flags):
+            return False
+        picked = (known for known in self.catalogued if BY_STACK not in known.event.flags)
+        return any(known.covers(new.arrivals_ns[P]) for known in picked)
+
     def _may_be_late_scattered_wave(self, new: PredictedArrivals) -> bool:
         """A distant point may answer a far stronger event after the ground has become quiet, with one doubtful wave."""
         if (
@@ -180,6 +187,8 @@ class DuplicateFilter:
             return 0
         # The computed times of an unreliable event do not count against a reliable one, or a reflection would cost it.
         computed_times_count = known.has_reliable_phases or not new.has_reliable_phases
+        # The stack has arrivals on every receiver, of which the networks may have seen only a few.
+        computed_times_count |= BY_STACK in new.event.flags
         counts = known.is_picked | computed_times_count
         apart_ns = np.abs(new.arrivals_ns[:, None] - known.arrivals_ns)  # (its phase, the known one's, receivers)
         is_on_known = ((apart_ns <= within_ns) & counts).any(axis=1)

@@ -10,8 +10,8 @@ from edge.processing.detection.classification.confidence import misplaced_by_own
 from edge.processing.detection.stack.errors import StackErrors
 from edge.processing.detection.stack.moment import measure_moment
 from edge.processing.detection.stack.picking import WavePicks, best_s_pulse, pick_wave
-from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.location.locator import Locator
 from edge.processing.location.observed_event import pick_indices, snr_db
@@ -57,7 +57,7 @@ class StackCharacteriser:
         flags = {BY_STACK}
         if is_edge:
             flags.add("edge")
-        if not source.is_coherent or needs_review(confidence, misplaced_by_own_errors(covariance_m2, distance_m)):
+        if not source.is_reliable or needs_review(confidence, misplaced_by_own_errors(covariance_m2, distance_m)):
             flags.add("review")
 
         time_ns = traces.time_ns(source.origin)

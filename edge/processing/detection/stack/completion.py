@@ -9,9 +9,9 @@ from edge.processing.detection.stack.characterisation import StackCharacteriser
 from edge.processing.detection.stack.geometry import SCAN_STEP
 from edge.processing.detection.stack.matched_filter import Filters
 from edge.processing.detection.stack.peaks import SPAN_TIMES, best_source
-from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.scan import CoarseScan
 from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.detection.stack.window import EventWindow
 from edge.processing.magnitude.source import strong_velocity_m_s
@@ -78,10 +78,10 @@ class Completer:
 
     def _stacked(self, event: Event, traces: MatchedTraces) -> Event:
         source = self._source_of(event, traces)
-        confidence = self._setup.confidence(source, traces) if source and source.is_coherent else None
-        if not (source and confidence):
+        detection = source and self._setup.detection(source, traces)
+        if not (detection and detection.source.is_reliable):
             return event
-        stacked = self._characteriser.event(source, confidence, traces)
+        stacked = self._characteriser.event(detection.source, detection.confidence, traces)
         if "edge" in stacked.flags:
             return event
         flags = {*event.flags, *stacked.flags} - _FLAGS_OF_PICKS

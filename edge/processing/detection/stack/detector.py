@@ -1,6 +1,6 @@
 """The stack as the pipeline calls it, and how it shares an array's events with the networks.
 
-The networks leave the waves of the stack's events alone. The exception is a clear wave that is not coherent, as where
+The networks leave the waves of the stack's events alone. The exception is a source that may be a side lobe, as where
 the statics are poor. The networks then have the first try, and the stack's event follows only if they give none.
 """
 
@@ -15,9 +15,9 @@ from edge.processing.detection.scanning import LOOKAHEAD, STRIDE
 from edge.processing.detection.stack.characterisation import StackCharacteriser, with_measured_magnitudes
 from edge.processing.detection.stack.completion import ArrayState
 from edge.processing.detection.stack.history import MatchedHistory
-from edge.processing.detection.stack.refinement import Source
-from edge.processing.detection.stack.search import StackDetection, StackSearch
-from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.search import StackSearch
+from edge.processing.detection.stack.setup import StackDetection, StackSetup
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.station_qc import StackQC
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.detection.volume_memory import StackedWaves
@@ -106,9 +106,8 @@ class StackDetector:
         for detection in self._search.detect(traces):
             source = detection.source
             self._wait_for_s(detection, traces)
-            if source.is_coherent:
+            if source.is_reliable:
                 self._station_qc.add_event(block.first, source, traces.amplitude_weight)
-            if source.is_coherent or not source.is_clear:
                 taken.append(StackedWaves(self._picked_arrivals(source, traces), source.is_clear))
 
         events = list(self._complete_events(traces, picked_traces))
@@ -136,7 +135,7 @@ class StackDetector:
             source = replace(detection.source, origin=detection.source.origin + waiting.first - traces.first)
             event = self._characteriser.event(source, detection.confidence, traces, detection.locator)
             event = with_measured_magnitudes(event, self._picked, picked_traces)
-            if source.is_coherent or not source.is_clear:
+            if source.is_reliable:
                 yield event
             else:
                 self._held.append((self._picked_arrivals(source, traces).max() + LOOKAHEAD + STRIDE, event))

@@ -4,7 +4,7 @@ import numpy as np
 
 from edge.processing.detection.stack.geometry import StackGeometry
 from edge.processing.detection.stack.radiation import moveout_covariance_s2_m2
-from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.source import Source
 from edge.processing.location.errors import systematic_variance_m2
 from edge.processing.location.model_errors import ModelErrors
 from edge.processing.location.observations import OriginFit, observed_times
@@ -31,17 +31,18 @@ class StackErrors:
                 self._model_errors = ModelErrors(site.posterior, geometry.tables.subset(chosen), geometry.cell_m.min())
 
     def covariance_m2(self, source: Source, is_edge: bool) -> np.ndarray:
-        """The whole covariance (3, 3). Outside the volume, the wave may be an S, and its distance is then unknown."""
+        """The whole covariance (3, 3). A doubtful source at the volume's edge may lie far beyond it."""
         geometry = self._geometry
         moveout_s2_m2 = moveout_covariance_s2_m2(source.rays.gradient_s_m[0], source.basis)
-        smooth_error_rad = _SMOOTH_ERROR_RAD if source.is_coherent else _SIDE_LOBE_RAD
+        smooth_error_rad = _SMOOTH_ERROR_RAD if source.is_reliable else _SIDE_LOBE_RAD
         smooth_error_s = smooth_error_rad / (2 * np.pi) * geometry.period / geometry.grid_hz
         region_m = np.ptp(geometry.site.region_m, axis=0).max()
         smooth_m2 = np.linalg.inv(moveout_s2_m2 / smooth_error_s**2 + np.eye(3) / region_m**2)
 
         unused = np.empty(0)
         origin = OriginFit(source.position_m, 0.0, unused, unused, region_m**2 * np.eye(3), 0.0, is_edge)
-        systematic_m2 = systematic_variance_m2(geometry.site, origin, is_single_phase=True) * np.eye(3)
+        has_no_distance = is_edge and not source.is_reliable
+        systematic_m2 = systematic_variance_m2(geometry.site, origin, has_no_distance) * np.eye(3)
         if self._model_errors:
             is_picked = np.zeros((2, self._receivers), bool)
             is_picked[P] = True

@@ -9,7 +9,7 @@ from edge.numerics import median
 from edge.processing.detection.stack.geometry import StackGeometry
 from edge.processing.detection.stack.matched_filter import causal_attenuation
 from edge.processing.detection.stack.radiation import COMPONENTS, OFF_DIAGONAL
-from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.magnitude.source import (
     LOW_STRESS_DROP_PA,

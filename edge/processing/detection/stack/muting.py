@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.waveforms.conditioner import BLOCK
 from edge.processing.waveforms.traces import push

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from edge.processing.detection.stack.refinement import Source, likeliest
 from edge.processing.detection.stack.scan import Peak
 from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.source import Source, likeliest
 from edge.processing.detection.stack.traces import MatchedTraces
 
 SPAN_TIMES = 32  # of the scan around a candidate: over three periods on either side

@@ -4,35 +4,23 @@ An event's P and S waves are muted once it has been found, so that their side lo
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from edge.catalogue.records import BY_STACK
 from edge.numerics import median
 from edge.processing.detection.stack.geometry import SCAN_STEP
 from edge.processing.detection.stack.matched_filter import REACH
 from edge.processing.detection.stack.muting import Muting
 from edge.processing.detection.stack.peaks import SPAN_TIMES, best_source
-from edge.processing.detection.stack.refinement import Source
 from edge.processing.detection.stack.scan import BLOCK_TIMES, CoarseScan
 from edge.processing.detection.stack.settings import STACK
-from edge.processing.detection.stack.setup import StackSetup
+from edge.processing.detection.stack.setup import StackDetection, StackSetup
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.waveforms.conditioner import BLOCK
 from edge.processing.waveforms.traces import push
 
 _WEIGHING_BLOCKS = 8  # from one renewal of the patches' weights to the next
 _UNMUTED_SHARE = 0.8  # of a time's energy. With less when it is scanned again, another time may now be stronger.
-
-
-@dataclass(frozen=True)
-class StackDetection:
-    """A source that has passed the tests."""
-
-    source: Source
-    confidence: float
-    locator: str = BY_STACK  # the method that gave its position
 
 
 class StackSearch:
@@ -83,10 +71,9 @@ class StackSearch:
 
             budget -= 1
             source = best_source(setup, traces, self._scan.peaks(traces, int(self._positions[start]), scanned))
-            confidence = setup.confidence(source, traces) if source else None
-            if source and confidence:
-                yield StackDetection(source, confidence)
-                self._muting.mute(source)
+            if detection := source and setup.detection(source, traces):
+                yield detection
+                self._muting.mute(detection.source)
             else:
                 self.rejected += bool(source and source.energy > setup.threshold)
                 self._untried[span] = 0

@@ -43,11 +43,20 @@ class StackSettings:
     min_explained_share: float = 0.5
     """Share of the energy that is coherent within the patches. A side lobe is in phase on only a few of them."""
 
+    reliable_explained_share: float = 0.8
+    """Likewise. With less, an event goes to review, and its errors reach to its side lobes."""
+
+    max_stray_ratio: float = 2.0
+    """Times a source's energy, in pulses around its P wave. With more it is part of a wave from outside the volume."""
+
+    reliable_stray_ratio: float = 0.7
+    """Likewise for review. An event's own coda stays below this."""
+
     min_coherence: float = 0.4
     """Share of a wave's energy on the single traces. Side lobes have that much, so with less it gives no event."""
 
     reliable_coherence: float = 0.6
-    """Likewise. With less, an event goes to review, and its errors reach to its side lobes."""
+    """Likewise for review."""
 
     clear_share: float = 0.4
     """Share of the traces on which a clear event's P wave could be picked."""

@@ -2,18 +2,26 @@
 
 import logging
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edge.catalogue.records import BY_STACK
 from edge.inference.stack_graph import StackGraph
 from edge.processing.detection.stack.geometry import StackGeometry
-from edge.processing.detection.stack.refinement import Refiner, Source
+from edge.processing.detection.stack.refinement import Refiner
 from edge.processing.detection.stack.scan import BLOCK_TIMES, ScanLayout
 from edge.processing.detection.stack.settings import STACK
-from edge.processing.detection.stack.significance import FalseRate, energy_over_noise, explained_share
+from edge.processing.detection.stack.significance import (
+    FalseRate,
+    energy_over_noise,
+    explained_share,
+    stray_energy_ratio,
+)
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.waveforms.conditioner import BLOCK
-from edge.site.boxes import corners
+from edge.site.boxes import corners, is_inside
 from edge.site.site import Site
 from edge.site.tables import Tables
 from edge.site.velocity import P, S
@@ -22,6 +30,15 @@ from firmware_bridge.errors import ModelError
 log = logging.getLogger("fracbox")
 _FEWEST_BLOCKS = 6  # of history, over which the noise of a stack is measured
 _SPARE_BLOCKS = 3  # beside the longest event: one that it may wait, and the samples on either side
+
+
+@dataclass(frozen=True)
+class StackDetection:
+    """A source that has passed the tests."""
+
+    source: Source
+    confidence: float
+    locator: str = BY_STACK  # the method that gave its position
 
 
 class StackSetup:
@@ -63,11 +80,19 @@ class StackSetup:
             log.warning("the stack runs on the CPU: %s", error)
             return None
 
-    def confidence(self, source: Source, traces: MatchedTraces) -> float | None:
-        """The probability that an hour of noise holds no peak as high as a source's. None if it is no event."""
-        if source.energy / source.residual_variance < self.threshold or source.coherence < STACK.min_coherence:
+    def detection(self, source: Source, traces: MatchedTraces) -> StackDetection | None:
+        """A source that passes all tests, with the probability that an hour of noise holds no peak as high."""
+        is_coherent = source.coherence >= STACK.min_coherence
+        is_strong = source.energy / source.residual_variance >= self.threshold
+        if not (is_coherent and is_strong and is_inside(self.site.reach_m, source.position_m)):
             return None
-        if explained_share(source, traces, self.geometry) < STACK.min_explained_share:
+        share = explained_share(source, traces, self.geometry)
+        stray = stray_energy_ratio(source, traces, self.geometry)
+        if share < STACK.min_explained_share or stray > STACK.max_stray_ratio:
             return None
         energy = energy_over_noise(source, traces, self.geometry)
-        return math.exp(-self._false_rate.per_hour(energy)) if energy >= self.threshold else None
+        if energy < self.threshold:
+            return None
+        is_doubtful = share < STACK.reliable_explained_share or stray > STACK.reliable_stray_ratio
+        confidence = math.exp(-self._false_rate.per_hour(energy))
+        return StackDetection(replace(source, is_doubtful=is_doubtful), confidence)

@@ -4,16 +4,21 @@ import math
 
 import numpy as np
 
-from edge.numerics import medians
+from edge.numerics import medians, running_mean
 from edge.processing.detection.stack.geometry import StackGeometry
 from edge.processing.detection.stack.radiation import COMPONENTS
-from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
+from edge.site.velocity import P, S
 
 _HOUR_S = 3600
 _FEWEST_NOISE_SAMPLES = 10 * COMPONENTS
 _MAX_NOISE_ENERGY = 4.0  # times the median; a time with more holds an event
 _INDEPENDENT_PERIODS = 0.4  # periods; samples that are closer than this are taken as one
+_PULSE_PERIODS = 2.5  # over which a patch's power is averaged
+_STRAY_PERIODS = 13  # before and after an arrival, in which other pulses are sought
+_STRAY_SIGMAS = 3.0  # by which the highest such average exceeds the level of noise
+_LONE_PATCHES = 2  # whose pulses do not count, however strong, as they may be of a local noise
 
 
 class FalseRate:
@@ -94,3 +99,30 @@ def explained_share(source: Source, traces: MatchedTraces, geometry: StackGeomet
     by_chance = freedom + np.sqrt(2 * freedom * _INDEPENDENT_PERIODS)
     explained = float(np.square(projected).sum(axis=0).mean())
     return explained / (explained + max(left_over - by_chance, 0))
+
+
+def stray_energy_ratio(source: Source, traces: MatchedTraces, geometry: StackGeometry) -> float:
+    """The energy of pulses that reach the patches a little before or after a source's P wave, over the source's own.
+
+    The wave from a source outside the volume crosses the moveout of many inside it. Each of those takes a small part of
+    the wave, and the rest arrives at other times. A coda or steady noise has no pulse, and does not count.
+    """
+    period = geometry.period
+    width = round(_PULSE_PERIODS * period)
+    reach = round(_STRAY_PERIODS * period)
+    starts = np.rint(source.arrivals(traces.grid_hz)).astype(int) - reach
+    power = np.square(traces.cut(traces.rows, starts, 2 * reach + 1) * source.trace_gain[:, None].astype(np.float32))
+    smoothed = running_mean(power, width // 2, width // 2)
+    by_member = np.vstack([smoothed, np.zeros(smoothed.shape[1], np.float32)])[geometry.members]
+    by_patch = by_member.sum(axis=1)
+
+    lag = np.arange(-reach, reach + 1)
+    travel_s = geometry.tables.times(source.position_m[None])[0]
+    s_lag = np.append((travel_s[S] - travel_s[P]) * traces.grid_hz, np.inf)[geometry.members].min(axis=1)
+    is_stray = (np.abs(lag) > width) & (lag < s_lag[:, None] - width)
+    members = np.bincount(geometry.patch_of, source.trace_gain > 0)
+    level = np.maximum(medians(by_patch), np.bincount(geometry.patch_of, np.square(source.trace_gain)))
+    freedom = np.maximum(members, 1) * _PULSE_PERIODS / _INDEPENDENT_PERIODS
+    by_chance = level * (1 + _STRAY_SIGMAS * np.sqrt(2 / freedom))
+    excess = np.maximum((by_patch * is_stray).max(axis=1) - by_chance, 0) * width
+    return float(np.sort(excess)[:-_LONE_PATCHES].sum() / np.square(source.basis.T @ source.aligned).sum())

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from edge.processing.detection.picking.station_qc import SILENT
-from edge.processing.detection.stack.refinement import Source
+from edge.processing.detection.stack.source import Source
 from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.site import band
 
