@@ -28,6 +28,7 @@ from edge.processing.detection.characterisation import CharacterisationRequest
 from edge.processing.detection.classification.confidence import Classify, Detection
 from edge.processing.detection.classification.screening import Screen
 from edge.processing.detection.detector import Detector
+from edge.processing.detection.neural.search import NeuralSearch
 from edge.processing.detection.picking.picker import MANY_RECEIVERS, Picker
 from edge.processing.detection.regional.search import Region, RegionalSearch, SearchRequest
 from edge.processing.detection.relative_magnitude import RelativeMagnitudes
@@ -346,8 +347,10 @@ class Pipeline:
         context = self._context
         if not (context.stack and context.stack_characteriser and context.picked_locator):
             return None
-        characteriser = context.stack_characteriser
-        return StackDetector(context.stack, characteriser, context.array, self._channels, context.picked_locator)
+        search = NeuralSearch(context.stack, context.neural_detector) if context.neural_detector else None
+        return StackDetector(
+            context.stack, context.stack_characteriser, context.array, self._channels, context.picked_locator, search
+        )
 
     def _completed(self, event: Event, end_ns: int) -> Event:
         return self._completer.completed(event, end_ns) if self._completer else event

@@ -11,13 +11,14 @@ from calibration.sitefile.load import load_site
 from calibration.sitefile.stationxml.stations import during
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.causes import likely_cause
-from edge.catalogue.records import Event, Motion
+from edge.catalogue.records import BY_STACK, Event, Motion
 from edge.catalogue.rows import Row, motion_row
 from edge.cpu import spare_cores
 from edge.inference.bundle import open_bundle
 from edge.inference.executor import Runner
 from edge.inference.pickers import load_pickers
 from edge.processing.context import ProcessingContext
+from edge.processing.detection.neural.networks import DetectorChoice
 from edge.processing.detection.picking.gather import Gather, make_gather, shown_receivers
 from edge.processing.location.estimates import GRID
 from edge.processing.location.neural.locators import load_neural_locators
@@ -121,6 +122,7 @@ def site_pipeline(
     passes: int | None = None,
     locator: str = GRID,
     forking: ExitStack | None = None,
+    detector: str = BY_STACK,
 ) -> StreamingPipeline:
     """A pipeline that locates the events in recorded files.
 
@@ -131,6 +133,7 @@ def site_pipeline(
         passes: the Monte Carlo passes of each MD-Net; None for as many as settle the result.
         locator: which gives an event's position.
         forking: if given, a process pool uses the spare cores until this is closed. Otherwise threads do.
+        detector: which scans a surface array.
 
     Raises:
         FracboxError: if the bundle, the back end or the site's tables cannot be used.
@@ -139,7 +142,7 @@ def site_pipeline(
     tables = site_tables(site)
     pickers = load_pickers(bundle, backend, len(site.receivers.names))
     neural_locators = load_neural_locators(bundle, site, tables, pickers.backend, locator)
-    context = ProcessingContext.at_site(site, tables, pickers, neural_locators)
+    context = ProcessingContext.at_site(site, tables, pickers, neural_locators, DetectorChoice(detector, bundle))
     return _file_pipeline(context, passes, forking)
 
 
@@ -151,6 +154,7 @@ def locating_job(
     passes: int | None = None,
     locator: str = GRID,
     forking: ExitStack | None = None,
+    detector: str = BY_STACK,
 ) -> Job:
     """The job of `fracbox process`, on a site file and on recorded files or folders.
 
@@ -166,7 +170,7 @@ def locating_job(
     warn_of_implausible(site)
     for warning in header_position_warnings(site, recording):
         log.warning("%s", warning)
-    return Job(site_pipeline(site, models, backend, passes, locator, forking), recording)
+    return Job(site_pipeline(site, models, backend, passes, locator, forking, detector), recording)
 
 
 def picking_job(

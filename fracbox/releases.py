@@ -8,10 +8,11 @@ from calibration.sitefile.load import load_site, read_settings
 from calibration.sitefile.posterior import POSTERIOR_FILE, read_posterior
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.parsing import event_of_row
-from edge.catalogue.records import Event
+from edge.catalogue.records import BY_STACK, Event
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
 from edge.processing.context import ProcessingContext
+from edge.processing.detection.neural.networks import DetectorChoice
 from edge.processing.location.estimates import GRID
 from edge.processing.location.neural.locators import load_neural_locators
 from edge.service.state import CATALOGUE, EVENTS
@@ -83,6 +84,7 @@ class PipelineBuilder:
     backend: str = "auto"
     passes: int | None = None
     locator: str = GRID
+    detector: str = BY_STACK
     failed_backends: dict[str, str] = field(default_factory=dict)  # those that have broken down, and why
 
     @property
@@ -137,7 +139,8 @@ class PipelineBuilder:
         tables = site_tables(site, self._cache)
         opened = open_bundle(bundle or self.models)
         neural_locators = load_neural_locators(opened, site, tables, pickers.backend, self.locator, self._cache)
-        return ProcessingContext.at_site(_with_live_channels(site), tables, pickers, neural_locators)
+        detector = DetectorChoice(self.detector, opened, self._cache)
+        return ProcessingContext.at_site(_with_live_channels(site), tables, pickers, neural_locators, detector)
 
     def _waveform_file(self, event_id: str) -> Path:
         return self.state / EVENTS / f"{event_id}.mseed"

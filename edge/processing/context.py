@@ -13,6 +13,7 @@ from edge.processing.detection.association.candidates import Associator
 from edge.processing.detection.association.stacking import GridAssociator
 from edge.processing.detection.association.tracking import TrackAssociator
 from edge.processing.detection.characterisation import DetectionCharacteriser
+from edge.processing.detection.neural.networks import DetectorChoice, NeuralDetector
 from edge.processing.detection.picking.errors import error_model
 from edge.processing.detection.regional.scales import TimeScales
 from edge.processing.detection.scanning import STRIDE
@@ -43,10 +44,16 @@ class ProcessingContext:
     stack: StackSetup | None = None
     subarray: np.ndarray | None = None  # the indices of the receivers that the networks see; None for all
     subarray_locator: Locator | None = None  # with those receivers alone; the associator has only them too
+    neural_detector: NeuralDetector | None = None  # takes the place of the stack's scan
 
     @classmethod
     def at_site(
-        cls, site: Site, tables: Tables, pickers: Pickers, neural_locators: NeuralLocators | None = None
+        cls,
+        site: Site,
+        tables: Tables,
+        pickers: Pickers,
+        neural_locators: NeuralLocators | None = None,
+        detector: DetectorChoice | None = None,
     ) -> "ProcessingContext":
         """A context that locates events.
 
@@ -55,11 +62,16 @@ class ProcessingContext:
             tables: the site's traveltimes.
             pickers: the bundle's networks and classifier.
             neural_locators: those that run beside the grid search, if any.
+            detector: what scans a surface array; None for the stack.
+
+        Raises:
+            ModelError: if that detector cannot be used.
         """
         array = Array.of_site(site)
         locator = Locator(site, tables)
         neural_locators = neural_locators or NeuralLocators()
-        stack = _stack_setup(site, tables, array, pickers.backend)
+        stack = stack_setup(site, tables, array, pickers.backend)
+        neural_detector = detector.load(site, stack, pickers.backend) if detector else None
         subarray = None
         subarray_locator = None
         if stack and has_subarray(site) and not neural_locators.members:  # which have chosen their own receivers
@@ -69,7 +81,9 @@ class ProcessingContext:
 
         tolerance = traveltime_tolerance(tables, site.reach_m, array.rate_hz, locator.model_error)
         associator = GridAssociator(tables, site.reach_m, array.rate_hz, tolerance)
-        return cls(array, pickers, associator, locator, neural_locators, stack, subarray, subarray_locator)
+        return cls(
+            array, pickers, associator, locator, neural_locators, stack, subarray, subarray_locator, neural_detector
+        )
 
     def __post_init__(self) -> None:
         calls.compiled()  # now, so that no samples wait for the compiler
@@ -120,8 +134,8 @@ class ProcessingContext:
         return StackCharacteriser(self.stack, self.pickers.version) if self.stack else None
 
 
-def _stack_setup(site: Site, tables: Tables, array: Array, backend: str) -> StackSetup | None:
-    """None unless the site is stacked, and has enough verticals."""
+def stack_setup(site: Site, tables: Tables, array: Array, backend: str) -> StackSetup | None:
+    """The stack of an array, on a back end. None unless the site is stacked, and has enough verticals."""
     if not is_stacked(site):
         return None
     receivers = stacked_receivers(site, array.channel_table)

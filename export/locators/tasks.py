@@ -1,6 +1,4 @@
-"""For each locator: its network, its labels, its loss and how it is evaluated."""
-
-from collections.abc import Iterator
+"""For each locator: its inputs, its labels and its errors."""
 
 import numpy as np
 import torch
@@ -11,29 +9,23 @@ from edge.processing.location.neural.mlreal import short_power
 from edge.processing.location.neural.outputs import Space, gaussians
 from edge.processing.location.neural.view import View
 from export.locators import sizes
+from export.locators.objective import Objective, logits_of
 from export.locators.scenes import SLOTS, Scene
-from export.networks.detr import Detr, hungarian_loss
-from export.networks.melnet import MelNet, squared_error
-from export.networks.qnet import QNet, dice, sigmoid_cross_entropy
-from export.training.machine import training_device
 
-NETWORKS: dict[str, type[nn.Module]] = {"qnet": QNet, "melnet": MelNet, "detr": Detr}
-_LOSSES = {"qnet": sigmoid_cross_entropy, "melnet": squared_error, "detr": hungarian_loss}
+_RATE = 3e-3
 # The chances of 0 to 3 events in a window. To QNet all but the first are noise.
 _COUNTS = {"qnet": (0.02, 0.86, 0.12, 0), "melnet": (0.02, 0.8, 0.15, 0.03), "detr": (0.04, 0.7, 0.18, 0.08)}
-_CELLS_AT_ONCE = 2**17  # of the inputs that go through a network together when it is evaluated
 
 
-class Task:
+class Task(Objective):
     """`field_power` (windows, frequencies) turns on both sides of MLReal; see `mlreal.short_power`."""
 
     def __init__(self, name: str, view: View, field_power: np.ndarray | None = None) -> None:
-        self.name = name
         self.view = view
         self.space = Space(view, name)
         self._field_power = field_power
         self.synthetic_power: np.ndarray | None = None
-        self.settings = sizes.settings(name, view, self.space.is_radial)
+        super().__init__(name, sizes.settings(name, view, self.space.is_radial), _RATE)
 
     def meet(self, synthetic: Scene) -> None:
         """Take the synthetics' mean spectrum, which field windows are then given."""
@@ -69,34 +61,11 @@ class Task:
         by_window = bells.reshape(len(there), SLOTS, *bells.shape[1:])
         return torch.from_numpy(by_window.max(axis=1))
 
-    def loss(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        """The paper's, of a batch on the network's device."""
-        logits = network(inputs.to(memory_format=torch.channels_last))
-        return _LOSSES[self.name](logits, labels)
-
-    def merit(self, network: nn.Module, inputs: Tensor, labels: Tensor) -> float:
-        """What weights are selected by: Dice, or for the transformer minus its loss."""
-        logits = torch.stack(list(_logits(network, inputs)))
-        return -float(hungarian_loss(logits, labels)) if self.name == "detr" else dice(logits, labels)
-
     def offsets_m(self, network: nn.Module, inputs: Tensor, scene: Scene) -> np.ndarray:
         """Found minus true (windows, 3) for each window's first event. Around one well, MEL-Net's are in its plane."""
         offsets = []
-        for logits, true_m in zip(_logits(network, inputs), scene.points_m[:, 0], strict=True):
+        for logits, true_m in zip(logits_of(network, inputs), scene.points_m[:, 0], strict=True):
             positions, _ = self.space.read(logits.sigmoid().numpy())
             apart = np.vstack([self.space.points_m(position) for position in positions]) - true_m
             offsets.append(apart[np.linalg.norm(apart, axis=1).argmin()])
         return np.array(offsets)
-
-
-def _logits(network: nn.Module, inputs: Tensor) -> Iterator[Tensor]:
-    """The network's output for each window, as the box would get it. It is left on the training device."""
-    training = network.training
-    device = training_device()
-    network.to(device)
-    rows, columns = inputs.shape[2:]
-    for part in inputs.split(max(_CELLS_AT_ONCE // (rows * columns), 1)):
-        with torch.no_grad():
-            logits = network.eval()(part.to(device)).cpu()
-        network.train(training)
-        yield from logits

@@ -16,14 +16,14 @@ from edge.site.site import Site
 from export.bundling.graphs import load_weights
 from export.bundling.writer import Trained, write_bundle
 from export.locators import sizes
+from export.locators.objective import NETWORKS, Objective
 from export.locators.scenes import Scene, Scenes, smoothed
-from export.locators.tasks import NETWORKS, Task
+from export.locators.tasks import Task
 from export.locators.waves import solve_site
 from export.training.loader import Batch, Draw
 from export.training.loop import Progress, fit
 from export.training.request import Request, claim_checkpoints
 
-_RATE = 3e-3
 _GENTLE_RATE = 1e-3
 _EPOCHS = 12  # times that the weights are evaluated
 _SOLVER_SHARE = 0.15  # of the budget, on top of it
@@ -75,48 +75,53 @@ class _Best:
         network.load_state_dict(self._saved()["network"])
 
 
-def starting_point(request: Request, task: Task, go_on: bool) -> Trained:
+def starting_point(request: Request, task: Objective, go_on: bool) -> Trained:
     """With the base bundle's weights if training is to `go_on`."""
     torch.manual_seed(request.seed)
     if not (go_on and request.base):
         return Trained(NETWORKS[task.name](**task.settings), task.settings, [])
-    entry = request.base.network(task.name)
+    entry = request.base.network(request.network)
     network = NETWORKS[task.name](**entry.settings)
     load_weights(network, request.base.folder / entry.graph)
     return Trained(network, entry.settings, entry.training)
 
 
-def learn(request: Request, task: Task, start: Trained, draw: Draw, validation: Batch, report: Report) -> Trained:
+def learn(request: Request, task: Objective, start: Trained, draw: Draw, validation: Batch, report: Report) -> Trained:
     """Train `start` in place, resuming from `folder/checkpoints`, and keep the best epoch."""
+    name = request.network
     network = start.network
     folder = claim_checkpoints(request)
-    best = _Best(folder / f"{task.name}.best.pt", lambda: task.merit(network, *validation))
+    best = _Best(folder / f"{name}.best.pt", lambda: task.merit(network, *validation))
 
     def tell(progress: Progress) -> None:
         share = progress.spent(request.budget)
         if int(share * _EPOCHS) > best.epoch:
             best.epoch = int(share * _EPOCHS)
             best.consider(network)
-        report(share, f"{task.name}, {progress}")
+        report(share, f"{name}, {progress}")
 
     def loss(batch: Batch) -> Tensor:
         return task.loss(network, *batch)
 
-    rate = _GENTLE_RATE if request.gentle else _RATE
-    progress = fit(network, draw, loss, request.budget, folder / f"{task.name}.pt", request.seed, rate, tell)
+    rate = _GENTLE_RATE if request.gentle else task.rate
+    progress = fit(network, draw, loss, request.budget, folder / f"{name}.pt", request.seed, rate, tell)
     best.restore(network)
-    return Trained(network, start.settings, [*start.training, request.record(task.name, request.seed, progress)])
+    return Trained(network, start.settings, [*start.training, request.record(name, request.seed, progress)])
+
+
+def standard_errors_m(offsets_m: np.ndarray) -> np.ndarray:
+    """Errors (3,) that put nine in ten of some offsets (events, 3) inside their interval."""
+    return np.quantile(np.abs(offsets_m), 0.9, axis=0) / _NINETY_SIGMAS + _LEAST_SIGMA_M
 
 
 def _sigma_m(offsets_m: np.ndarray, both_phases: np.ndarray, radial: bool) -> np.ndarray:
-    """(2, 3): for events with one phase and with both, errors that put nine in ten inside their interval."""
+    """The errors (2, 3) of events with one phase, and of those with both."""
     if radial:  # polarization's error in azimuth is taken to be like the network's in offset
         offsets_m[:, :2] = np.linalg.norm(offsets_m[:, :2], axis=1, keepdims=True)
     sigmas_m = []
     for both in (False, True):
         of_kind = both_phases == both
-        misses_m = np.abs(offsets_m[of_kind] if of_kind.any() else offsets_m)
-        sigmas_m.append(np.quantile(misses_m, 0.9, axis=0) / _NINETY_SIGMAS + _LEAST_SIGMA_M)
+        sigmas_m.append(standard_errors_m(offsets_m[of_kind] if of_kind.any() else offsets_m))
     return np.array(sigmas_m)
 
 

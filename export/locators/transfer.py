@@ -83,6 +83,12 @@ def taken(field: Scene, which: np.ndarray, shift: int = 0) -> Scene:
     return Scene(field.motion[which, ..., SHIFT + shift : end], field.points_m[which], field.both_phases[which])
 
 
+def split_by_id(event_ids: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The indices of the events that teach, select the epoch, and test. Each keeps its part from day to day."""
+    part = np.array([zlib.crc32(event_id.encode()) % _PARTS for event_id in event_ids], int)
+    return np.flatnonzero(part > 1), np.flatnonzero(part == 1), np.flatnonzero(part == 0)
+
+
 def transfer(
     events: Sequence[Kept], site: Site, request: Request, report: Report, field_share: float = FIELD_SHARE
 ) -> Transfer:
@@ -94,11 +100,7 @@ def transfer(
             f"--models has no {name} of this site's geometry; run `fracbox train {name} --site SITE` first"
         )
     events = [e for e in events if not _UNSOUND & set(e[0].flags)][-_MOST:]
-    # By id, so that an event keeps its part from day to day.
-    part = np.array([zlib.crc32(event.event_id.encode()) % _PARTS for event, _ in events], int)
-    taught = np.flatnonzero(part > 1)
-    selecting = np.flatnonzero(part == 1)
-    testing = np.flatnonzero(part == 0)
+    taught, selecting, testing = split_by_id([event.event_id for event, _ in events])
     if len(events) < FEWEST or not (len(taught) and len(selecting) and len(testing)):
         raise RecordError(
             f"{len(events)} well-located events of site {site.settings.name} have waveforms; it takes {FEWEST} or more"

@@ -104,6 +104,7 @@ def _fingerprint(job: Job, work: Work, records: list[Path]) -> str:
         job.pipeline.pickers.version,
         work.passes,
         work.locator,
+        work.detector,
         site.settings.model_dump_json(),
         site.receivers.names,
         arrays,

@@ -31,10 +31,13 @@ class Work:
     backend: str
     passes: int | None
     locator: str
+    detector: str
 
     def parts(self, run: Run) -> list[Part]:
         """A run's parts, from a pipeline of the worker's own."""
-        pipeline = site_pipeline(self.site, self.models, self.backend, self.passes, self.locator)
+        pipeline = site_pipeline(
+            self.site, self.models, self.backend, self.passes, self.locator, detector=self.detector
+        )
         return list(run.parts(pipeline))
 
 

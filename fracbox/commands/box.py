@@ -45,6 +45,7 @@ def run(
     backend: common.Backend = "auto",
     passes: common.Passes = None,
     locator: common.LocatorName = "grid",
+    detector: common.DetectorName = "stack",
     ca: common.Ca = None,
     cert: common.Cert = None,
     key: common.Key = None,
@@ -73,7 +74,7 @@ def run(
         raise FracboxError("updates need both --update-from and --update-root, the repository's root.json")
     openers, wires = open_lines(ports, wire, site, state)
     setup = Setup(site.settings.name, name, openers, wires, broker, state, quota_bytes=round(archive_gb * 1e9))
-    builder = PipelineBuilder(site, state, models, backend, passes, locator)
+    builder = PipelineBuilder(site, state, models, backend, passes, locator, detector)
     updates = (update_from, update_root) if update_from and update_root else None
     run_box(setup, builder, updates, common.show_event, stop)
 

@@ -29,6 +29,14 @@ LocatorName = Annotated[
         "--locator", metavar="grid|qnet|melnet|detr", help="Which gives the position; a network must be in --models."
     ),
 ]
+DetectorName = Annotated[
+    str,
+    typer.Option(
+        "--detector",
+        metavar="stack|qnet|detr",
+        help="Which scans a large surface array; a network must be in --models.",
+    ),
+]
 Passes = Annotated[
     int | None,
     typer.Option(

@@ -11,6 +11,7 @@ import typer
 from firmware_bridge.errors import FracboxError
 from fracbox.commands.common import (
     Backend,
+    DetectorName,
     LocatorName,
     Models,
     Out,
@@ -73,6 +74,7 @@ def process(
     backend: Backend = "auto",
     passes: Passes = None,
     locator: LocatorName = "grid",
+    detector: DetectorName = "stack",
     workers: Annotated[
         int | None, typer.Option(min=1, max=256, help="Split the work by time among local processes.")
     ] = None,
@@ -85,7 +87,7 @@ def process(
 
     if workers is None and scheduler is None:
         with ExitStack() as forking:
-            job = locating_job(site, records, models, backend, passes, locator, forking)
+            job = locating_job(site, records, models, backend, passes, locator, forking, detector)
             return _write(job, partial(_events, job), out)
     from fracbox.cluster.spread import spread_events
     from fracbox.cluster.workers import Work
@@ -93,9 +95,9 @@ def process(
     # Workers on other machines have other working folders.
     records = [path.resolve() for path in records]
     models = models.resolve() if models else None
-    job = locating_job(site.resolve(), records, models, backend, passes, locator)
+    job = locating_job(site.resolve(), records, models, backend, passes, locator, detector=detector)
     assert job.pipeline.locator
-    work = Work(job.pipeline.locator.site, models, backend, passes, locator)
+    work = Work(job.pipeline.locator.site, models, backend, passes, locator, detector)
     return _write(job, partial(spread_events, job, work, records, out, workers, scheduler), out)
 
 

@@ -13,12 +13,17 @@ from firmware_bridge.errors import FracboxError, need_extra
 from fracbox.commands.common import Models, Out, SitePath, console, progress, say
 
 if TYPE_CHECKING:
+    from edge.catalogue.records import Event
     from edge.inference.bundle import Bundle
+    from edge.site.site import Site
     from export.training.budget import Budget
     from export.training.own_events import Kept
+    from firmware_bridge.files.recording import Recording
+    from fracbox.jobs import Job
 
 _PICKERS = ("seisformer", "mdnet", "mdnet-1", "mdnet-2", "mdnet-3")
 _LOCATORS = ("qnet", "melnet", "detr")
+_DETECTORS = ("qnet", "detr")
 _CLASSIFIER = "judge"  # its name on the command line
 NETWORKS = (*_PICKERS, _CLASSIFIER, *_LOCATORS)
 _SIZES = ("small", "published")
@@ -90,10 +95,15 @@ def train(
         bool,
         typer.Option("--gentle", help="Teach a trained picker at a fifth of the rate, which suits a short run."),
     ] = False,
+    detector: Annotated[
+        bool, typer.Option("--detector", help="Train qnet or detr to scan a whole surface array, not as a locator.")
+    ] = False,
 ) -> None:
     """Train a network. DIR becomes a whole bundle, with the other networks of the default or of --models."""
     if network not in NETWORKS:
         raise FracboxError(f"no network is called {network!r}; choose from {', '.join(NETWORKS)}")
+    if detector and (network not in _DETECTORS or size):
+        raise FracboxError("--detector is for qnet or detr, which then have one size: give no other network or --size")
     if network in _LOCATORS and (site_path is None or data or band):
         raise FracboxError(
             f"{network} learns from synthetics of one site: give --site, and no --data or --band; `fracbox finetune"
@@ -119,6 +129,7 @@ def train(
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import open_bundle
     from export.bundling.error_model import calibrate_errors, calibration_sites
+    from export.detectors.train import train_detector
     from export.locators.train import train_locator
     from export.training.labelled import as_record, training_windows
     from export.training.pickers import train_picker
@@ -138,6 +149,8 @@ def train(
 
             records = [record for record in map(as_record, examples) if record]
             bundle = train_classifier(request, advance, labelled, records)
+        elif site and detector:
+            bundle = train_detector(request, site, advance)
         elif site and network in _LOCATORS:
             bundle = train_locator(request, site, advance)
         else:
@@ -146,7 +159,8 @@ def train(
     if network in _PICKERS and not keep_errors and (sites := calibration_sites(budget.minutes)):
         with progress("training") as advance:
             bundle = calibrate_errors(bundle, sites, advance)
-    console.print(f"bundle {bundle.manifest.version} is in {out}; use it with --models {out}")
+    options = f"--models {out} --detector {network}" if detector else f"--models {out}"
+    console.print(f"bundle {bundle.manifest.version} is in {out}; use it with {options}")
 
 
 def _kept_events(state: Path, site: str) -> "list[Kept]":
@@ -164,17 +178,42 @@ def _kept_events(state: Path, site: str) -> "list[Kept]":
             kept = [(fleet.with_picks(row), path) for row, path in paths if path.exists()]
     else:
         raise FracboxError(f"{state}: not the state folder of a box or of a control room")
-    return [(event_of_row(row), path) for row, path in kept if path.exists() and row["picks"]]
+    return [(event_of_row(row), path) for row, path in kept if path.exists()]
+
+
+def _processed(site_path: Path, records: list[Path], models: Path | None) -> "tuple[list[Event], Job]":
+    """The events that the pipeline finds in recordings, and the job that found them."""
+    from fracbox.jobs import locating_job
+
+    job = locating_job(site_path, records, models, "cpu")
+    with progress("processing") as advance:
+        return list(job.events(lambda time_ns: advance(job.share_done(time_ns), ""))), job
+
+
+def _stack_events(
+    site: "Site", records: list[Path], catalogues: list[Path], state: Path | None, models: Path | None
+) -> "tuple[list[Event], Recording]":
+    """The events that a detector learns from, and their waveforms. With no catalogue, the recordings are processed."""
+    from firmware_bridge.files.recording import Recording
+    from reporting.exchange.reading import read_catalogue
+
+    if state:
+        kept = _kept_events(state, site.settings.name)
+        if not kept:
+            raise FracboxError(f"{state}: none of its events of site {site.settings.name} has its waveforms")
+        return [event for event, _ in kept], Recording([path for _, path in kept])
+    if catalogues:
+        events = [event for catalogue in catalogues for event in read_catalogue(catalogue, with_picks=False)]
+        return events, Recording(records, site.reading)
+    events, job = _processed(site.path, records, models)
+    return events, job.recording
 
 
 def _found_events(site_path: Path, records: list[Path], models: Path | None, folder: Path) -> "list[Kept]":
     """The events that the pipeline finds in recordings, with their waveforms cut into `folder`."""
     from export.training.own_events import keep_waveforms
-    from fracbox.jobs import locating_job
 
-    job = locating_job(site_path, records, models, "cpu")
-    with progress("processing") as advance:
-        events = list(job.events(lambda time_ns: advance(job.share_done(time_ns), "")))
+    events, job = _processed(site_path, records, models)
     return keep_waveforms(events, job.recording, job.pipeline.array, folder)
 
 
@@ -207,16 +246,32 @@ def finetune(
     models: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The bundle that the boxes run, if not the default.")
     ] = None,
+    detector: Annotated[
+        bool, typer.Option("--detector", help="Teach the qnet or detr that scans an array, from the stack's events.")
+    ] = False,
+    catalogues: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--catalogue",
+            metavar="DIR",
+            help="With --detector: the recordings' results, so that they are not processed again. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Learn from a site's own events. Exits 1, with no bundle, unless the networks are better."""
     if network not in ("pickers", *_LOCATORS):
         raise FracboxError(f"--network {network}: choose from pickers, {', '.join(_LOCATORS)}")
     if bool(records) == bool(state):
         raise FracboxError("name either recordings or a --state folder to learn from")
+    if detector and network not in _DETECTORS:
+        raise FracboxError("--detector is for --network qnet or --network detr")
+    if catalogues and not (detector and records):
+        raise FracboxError("--catalogue goes with --detector, and with the recordings that hold its events")
     need_extra("train", "torch", "onnx")
     from calibration.sitefile.load import load_site
     from edge.inference.bundle import MANIFEST, open_bundle
-    from export.locators.transfer import transfer
+    from export.detectors import transfer as of_detector
+    from export.locators import transfer as of_locator
     from export.training import finetune as method
     from export.training.request import Request
 
@@ -224,12 +279,19 @@ def finetune(
     if (out / MANIFEST).exists():
         raise FracboxError(f"{out}: it holds a bundle already; choose another --out")
     request = Request(network, out, budget_of(minutes, steps), seed, open_bundle(models), False, recorded_command())
-    if state:
-        events = _kept_events(state, site.settings.name)
+    outcome: of_detector.Transfer | of_locator.Transfer | method.Outcome
+    if detector:
+        learning = of_detector.DetectorLearning(site, request)
+        known, recording = _stack_events(site, records or [], catalogues or [], state, models)
+        with progress("fine-tuning") as advance:
+            outcome = learning.transfer(known, recording, advance)
     else:
-        events = _found_events(site_path, records or [], models, out / "work" / "events")
-    with progress("fine-tuning") as advance:
-        outcome = (transfer if network in _LOCATORS else method.finetune)(events, site, request, advance)
+        if state:
+            events = [(event, path) for event, path in _kept_events(state, site.settings.name) if event.picks]
+        else:
+            events = _found_events(site_path, records or [], models, out / "work" / "events")
+        with progress("fine-tuning") as advance:
+            outcome = (of_locator.transfer if network in _LOCATORS else method.finetune)(events, site, request, advance)
     say(outcome.summary())
     calibration = outcome.calibration if isinstance(outcome, method.Outcome) else None
     if outcome.bundle is None:

@@ -20,9 +20,10 @@ from edge.processing.location.neural.view import View
 from edge.service.store.catalogue import Catalogue
 from edge.service.updates.ledger import Ledger
 from export.bundling.graphs import Deployed, round_weights, write_graph
+from export.locators.objective import NETWORKS
 from export.locators.scenes import SLOTS, Scene, Scenes
 from export.locators.sizes import RAW_SHAPES
-from export.locators.tasks import NETWORKS, Task
+from export.locators.tasks import Task
 from export.locators.train import starting_point, train_locator
 from export.locators.waves import solve_site
 from export.networks import detr

@@ -7,6 +7,7 @@ the statics are poor. The networks then have the first try, and the stack's even
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -53,6 +54,15 @@ class _Waiting:
     end: float  # of the traces that its event needs
 
 
+class SourceSearch(Protocol):
+    """Finds the sources in one stream's matched traces."""
+
+    rejected: int  # candidates, so far
+
+    def detect(self, traces: MatchedTraces) -> Iterator[StackDetection]:
+        """The sources whose P waves the newest block completes."""
+
+
 class StackDetector:
     """The stack of one stream.
 
@@ -62,10 +72,17 @@ class StackDetector:
         array: all receivers.
         channels: their map.
         picked: the site and the tables of the receivers that the networks see.
+        search: finds the sources, in place of the stack's own scan.
     """
 
     def __init__(
-        self, setup: StackSetup, characteriser: StackCharacteriser, array: Array, channels: ChannelMap, picked: Locator
+        self,
+        setup: StackSetup,
+        characteriser: StackCharacteriser,
+        array: Array,
+        channels: ChannelMap,
+        picked: Locator,
+        search: SourceSearch | None = None,
     ) -> None:
         self._setup = setup
         self._characteriser = characteriser
@@ -73,7 +90,7 @@ class StackDetector:
         self._channels = channels
         self._picked = picked
         self._history = MatchedHistory(setup.geometry, channels.table, setup.history_blocks)
-        self._search = StackSearch(setup)
+        self._search = search or StackSearch(setup)
         self._station_qc = StackQC(len(setup.geometry.receivers))
         self._waiting: list[_Waiting] = []
         self._held: deque[tuple[float, Event]] = deque()  # for the networks, until so many network samples from 1970

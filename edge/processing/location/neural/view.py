@@ -1,11 +1,12 @@
 """The receivers, the time window and the input features of a neural locator. Training and the box share them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import fft
 
 from edge.numerics import TINY
+from edge.processing.location.neural.geometry import TrainedGeometry
 from edge.processing.waveforms.traces import Traces, cut
 from edge.site.array import Array
 from edge.site.band import compress
@@ -22,9 +23,6 @@ _RAW_MULTIPLE = 128  # of a raw gather's columns, so that every network can halv
 _MAX_AMPLITUDE = 1e5  # times the noise, so that squares stay finite in single precision
 _POWER_FLOOR = 0.01  # where noise has a power of about 1
 _VERTICAL_WELL_WIDTH = 0.02  # of the volume's size: receivers within it horizontally count as one vertical line
-_MAX_SHIFT_M = 1.0  # of a receiver or of the volume, before a locator is out of date
-_MAX_TRAVELTIME_CHANGE = 0.02  # likewise, as a share of the traveltimes
-_PREFIX = "view."  # of the arrays' names in a bundle
 
 
 def _rounded_up(value: float, multiple: int) -> int:
@@ -32,19 +30,10 @@ def _rounded_up(value: float, multiple: int) -> int:
 
 
 @dataclass(frozen=True)
-class View:
-    """What one network sees. A window is placed by one time, its *anchor*, so the cut keeps the event's moveout.
+class View(TrainedGeometry):
+    """What one network sees. A window is placed by one time, its *anchor*, so the cut keeps the event's moveout."""
 
-    The fields are stored in bundles under these names.
-    """
-
-    names: np.ndarray  # (receivers,), of those in use
-    position_m: np.ndarray  # (receivers, 3)
     oriented: np.ndarray  # (receivers,): whether the azimuth is known
-    volume_m: np.ndarray  # (2, 3)
-    reach_m: np.ndarray  # (2, 3), which the network's output spans
-    band_hz: np.ndarray  # (2,)
-    corner_s: np.ndarray  # (8, 2, receivers): the traveltimes from the volume's corners
     moveout: np.ndarray  # (receivers,): network samples from the anchor to S, for a source at the volume's centre
     lead: np.ndarray  # (receivers,): and from the anchor to the start of the window
     length: np.ndarray  # (), network samples
@@ -97,18 +86,6 @@ class View:
             raw_shape=gather_shape,
         )
 
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "View":
-        """The inverse of `arrays`. Raises KeyError if one is missing."""
-        names = [field.name for field in fields(cls) if field.name != "raw_shape"]
-        required = {name: arrays[_PREFIX + name] for name in names}
-        return cls(**required, raw_shape=arrays.get(_PREFIX + "raw_shape"))
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """As a bundle stores it."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {_PREFIX + name: value for name, value in values.items() if value is not None}
-
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the network's input."""
@@ -124,31 +101,12 @@ class View:
         volume_size_m = np.ptp(self.volume_m, axis=0).max()
         return bool(array_width_m < _VERTICAL_WELL_WIDTH * volume_size_m)
 
-    def rows(self, site: Site) -> np.ndarray:
-        """The indices of the view's receivers among those of a site that has them all."""
-        return np.array([site.receivers.names.index(name) for name in self.names.tolist()])
-
     def difference_from(self, site: Site, tables: Tables) -> str | None:
-        """In words, how a site and its traveltimes differ from those that were trained for. None if they do not."""
-        missing = set(self.names.tolist()) - set(site.receivers.names)
-        if missing:
-            return f"the site has no receiver {min(missing)}"
-        rows = self.rows(site)
-        moved_m = np.linalg.norm(site.receivers.position_m[rows] - self.position_m, axis=1)
-        if moved_m.max() > _MAX_SHIFT_M:
-            return f"receiver {self.names[moved_m.argmax()]} is {moved_m.max():.0f} m from where it was"
-        if np.abs(site.volume_m - self.volume_m).max() > _MAX_SHIFT_M:
-            return "the volume differs"
-        if not np.allclose(site.settings.signal.band_hz, self.band_hz):
-            return "the band differs"
-        has_lost_azimuth = self.oriented & np.isnan(site.receivers.azimuth_deg[rows])
-        if has_lost_azimuth.any():
-            return "the tools' azimuths were known, and now are not"
-        corner_s = tables.times(corners(self.volume_m))[..., rows]
-        change = np.abs(corner_s - self.corner_s).mean() / self.corner_s.mean()
-        if change > _MAX_TRAVELTIME_CHANGE:
-            return f"the traveltimes have changed by {change:.0%}"
-        return None
+        """See `TrainedGeometry.difference_from`."""
+        if difference := super().difference_from(site, tables):
+            return difference
+        has_lost_azimuth = self.oriented & np.isnan(site.receivers.azimuth_deg[self.rows(site)])
+        return "the tools' azimuths were known, and now are not" if has_lost_azimuth.any() else None
 
     def anchor(self, s_samples: np.ndarray) -> np.ndarray:
         """The anchors (...,) of events, from their S arrivals (..., receivers) in network samples."""

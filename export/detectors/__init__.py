@@ -1,0 +1,1 @@
+"""Training QNet and the detection transformer as detectors for one surface array."""
