@@ -77,7 +77,8 @@ def live(site: Path, frames: list[Frame], folder: Path) -> str:
                     cpu_after, memory = usage(box.pid)
                     time.sleep(0.5)
     events = [(m.timestamp, json.loads(m.payload)) for m in subscriber.messages if m.topic.endswith("/event")]
-    late = [at - zero - max(from_iso(p["time"]) for p in event["picks"]) / NS for at, event in events]
+    picked = [(at, event["picks"]) for at, event in events if event["picks"]]
+    late = [at - zero - max(from_iso(pick["time"]) for pick in picks) / NS for at, picks in picked]
     lag_s = max(status.get("lag_s", 0) for status in subscriber.payloads("status"))
     cores = (cpu_after - cpu_before) / ((line[-1][0] - line[0][0]) / NS)
     return (

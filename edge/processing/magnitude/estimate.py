@@ -1,7 +1,8 @@
 """An event's moment magnitude, local magnitude and peak ground velocity.
 
 1. Fit Brune's spectrum to the S wave, in a window that grows until it holds the pulse. P is used instead if
-   it has more than twice as many picks. Near a node of S, where P has the higher peak, their moments are combined.
+   it has more than twice as many picks, or on verticals over the source. Near a node of S, where P has the higher
+   peak, their moments are combined.
 2. If S clipped, use the receivers on which it did not, or else the P wave.
 3. If anything clipped, work out the least moment that the clipped windows of S or of P prove, and give no less.
 
@@ -25,6 +26,7 @@ from edge.processing.magnitude.spectral import (
     PRE_ONSET,
     SourceSpectrum,
     fit_source_spectrum,
+    records_mostly_p,
     smallest_source,
 )
 from edge.processing.magnitude.waves import BELOW_BAND, LEAD_WINDOWS, Located, Waves
@@ -263,7 +265,9 @@ def _estimate(site: Site, traces: Traces, event: Located) -> MagnitudeEstimate |
         return bound_across_gaps(site, traces, event, fitter.gaps)
 
     p_picks, s_picks = event.is_picked[:, ~is_lost].sum(axis=1)
-    fit, bound, is_near_node = _best_fit(fitter, S if 2 * s_picks >= p_picks else P)
+    has_mostly_p = records_mostly_p(site, event.position_m, traces.is_measuring)[is_measuring].mean() > 1 / 2
+    prefers_s = 2 * s_picks >= p_picks and not has_mostly_p
+    fit, bound, is_near_node = _best_fit(fitter, S if prefers_s else P)
     if fit is None:
         return None
     is_lower_bound = _is_lower_bound(fit, bound, is_near_node)

@@ -8,7 +8,9 @@ from numpy import fft
 from edge.numerics import TINY, TINY_POWER, fast_length, median, medians, spectra_of
 from edge.processing.magnitude.source import RADIATION, brune_corner_hz, moment_n_m
 from edge.processing.waveforms.ground import high_pass
+from edge.site.channel_table import VERTICAL
 from edge.site.site import Site
+from edge.site.velocity import P
 
 PRE_ONSET = 12  # grid samples of window before the onset
 MIN_CYCLES = 1.5  # in a window, of the lowest frequency that is measured in it
@@ -31,6 +33,8 @@ _ABOVE_BANDS = 3  # to so many times above the highest
 _OVERLAP = 2  # neighbouring bands see partly the same, so that so many count as one
 _MIN_OCTAVES = 2  # that are measured, whatever attenuation has taken
 _FREE_SURFACE = 2  # the gain in amplitude
+_STEEP_COSINE = 0.4  # of a straight ray; slow layers near the surface bend it to within 30 degrees of the vertical
+_VERTICAL_SHARE_OF_P = 0.8  # of its power, on such a ray
 _MAX_RESTORED = 20  # nepers; this only keeps the numbers finite
 _MIN_WEIGHT = 1e-6  # of a receiver, so that the weights never sum to zero
 _HORIZONTAL_RAY_S = 1e-9  # gives a ray within one layer some time in it
@@ -44,7 +48,7 @@ class Windows:
     signal: np.ndarray  # (receivers, 3, samples), zero on channels that are not used
     noise: np.ndarray
     is_usable: np.ndarray  # (receivers,)
-    channels: np.ndarray  # (receivers,): how many of each are used
+    is_measuring: np.ndarray  # (receivers, 3): the components that are used
     rate_hz: float
     low_hz: float
     band_hz: tuple[float, float]  # that may be measured
@@ -104,6 +108,19 @@ def moment_per_plateau(site: Site, position_m: np.ndarray, phase: int) -> np.nda
     return 4 * np.pi * impedance_term * distance_m / (RADIATION[phase] * free_surface)
 
 
+def records_mostly_p(site: Site, position_m: np.ndarray, is_measuring: np.ndarray) -> np.ndarray:
+    """Which receivers are verticals at the surface over a source, and so record most of its P and little of its S.
+
+    Args:
+        site: gives the receivers.
+        position_m: of the source.
+        is_measuring: the components (receivers, 3) that are used.
+    """
+    rays_m = position_m - site.receivers.position_m
+    is_over = rays_m[:, 2] > _STEEP_COSINE * np.linalg.norm(rays_m, axis=1)
+    return np.asarray(is_over & site.on_surface & ~is_measuring[:, :VERTICAL].any(axis=1))
+
+
 def _fit_brune(centre_hz: np.ndarray, log_level: np.ndarray) -> tuple[float, float, float]:
     """Fit level = plateau / (1 + (f / corner)²) to the natural log of some bands' levels (Brune 1970).
 
@@ -144,9 +161,11 @@ class _Spectra:
         # Over the rate, a discrete transform becomes the continuous one; over 2 pi f, velocity becomes displacement.
         to_displacement = 1 / (2 * np.pi * frequency_hz * windows.rate_hz * filter_gain)
         unattenuated = np.exp(np.minimum(np.pi * frequency_hz * t_star_s, _MAX_RESTORED))
-        # A receiver that lacks a component is taken to miss a third of the power with it.
+        # A receiver that lacks a component is taken to miss a third of the power with it, unless P comes from below.
+        is_whole = records_mostly_p(site, position_m, windows.is_measuring) & (windows.phase == P)
+        recorded_share = np.where(is_whole, _VERTICAL_SHARE_OF_P, windows.is_measuring.mean(axis=1))
         amplitude_to_moment = per_plateau * to_displacement * unattenuated
-        to_moment = amplitude_to_moment**2 * 3 / windows.channels[is_usable, None]
+        to_moment = amplitude_to_moment**2 / recorded_share[is_usable, None]
         signal = _power(windows.signal[is_usable].astype(float), padded)
         noise = _power(windows.noise[is_usable].astype(float), padded)
         return cls(frequency_hz, signal, noise, to_moment, float(median(t_star_s)))

@@ -164,7 +164,7 @@ class Waves:
             signal=cut(self.velocity, self.starts[phase], self.length),
             noise=self.velocity[..., self.noise_window] / noise_scale,
             is_usable=is_usable,
-            channels=self.is_measuring.sum(axis=1),
+            is_measuring=self.is_measuring,
             rate_hz=self.rate_hz,
             low_hz=self.low_hz,
             band_hz=(lowest_hz, min(band_hz[1], self.highest_hz)),
