@@ -22,7 +22,7 @@ from firmware_bridge.wire.miniseed import MiniSeed, archived
 
 log = logging.getLogger("fracbox")
 _RESERVE_BYTES = 100_000_000  # of the disk, left to the catalogue
-_MEMORY_BYTES = 16_000_000  # of samples that are handed over without touching the disk
+_MEMORY_BYTES = 64_000_000  # of samples that are handed over from memory; those from the disk are decoded again
 _FRAME_OVERHEAD_BYTES = 400  # of memory, beside its samples
 _CHUNK_BYTES = 131_072  # that are read at once
 _LARGEST_FILE_BYTES = 32_000_000
