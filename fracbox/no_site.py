@@ -13,9 +13,11 @@ from edge.site.site import Receivers
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.base import Reading
 from firmware_bridge.files.recording import Recording
-from firmware_bridge.frames import MAX_CHANNELS, Channel
+from firmware_bridge.frames import Channel
 
 log = logging.getLogger("fracbox")
+
+_MOST_RECEIVERS = 512  # with no geometry there is no stack, and the networks see every one
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,11 @@ def array_without_site(recording: Recording, choices: Choices) -> Array:
     highest_rate_hz = max(recording.rates_hz.values())
     band_hz = checked_band(choices.band_hz or default_band(highest_rate_hz))
     names = receiver_names(recording.rates_hz)
-    if 3 * len(names) > MAX_CHANNELS:
-        raise RecordError(f"the recording has {len(names)} receivers, and the limit is {MAX_CHANNELS // 3}")
+    if len(names) > _MOST_RECEIVERS:
+        raise RecordError(
+            f"the recording has {len(names)} receivers, and the limit is {_MOST_RECEIVERS} with no site file;"
+            " give one to `fracbox process`, or choose some with --channels"
+        )
     return Array(Receivers.vertical(names), band_hz, choices.sensor, recorded_channels=recording.channels)
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.correlation.delays import Gather, half_window, measure_delays
+from calibration.correlation.delays import REACH_PERIODS, Gather, half_window, measure_delays
 from calibration.correlation.reading import MatchedRecording
-from edge.processing.detection.stack.picking import best_s_pulse, matched_windows
+from edge.processing.detection.stack.picking import best_s_pulse, coda_lead, coda_power, matched_windows
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.site.velocity import P, S
 from firmware_bridge.frames import NS
@@ -29,16 +29,20 @@ class MeasuredArrivals:
     """Arrays have shape (sources, 2, receivers), in seconds from each source's `time_ns`."""
 
     sources: list[int]  # the indices of those that the recording holds
-    fitted_s: np.ndarray  # from all sources together; NaN for a receiver on which the wave never shows
+    fitted_s: np.ndarray  # from all sources together; NaN for a receiver or a source that never shows the wave
     picked_s: np.ndarray  # from the single trace; NaN where that does not show it
     sigma_s: np.ndarray  # of the picks
 
 
 def _gather(traces: MatchedTraces, predicted: np.ndarray, terms: np.ndarray, period: float, t_star_s: float) -> Gather:
+    """In units of the noise, or of the coda ahead of it."""
     centres = np.rint(predicted).astype(int)
     half = half_window(period)
-    windows = matched_windows(traces, centres - half, 2 * half + 1, t_star_s)
-    return Gather(windows.astype(np.float32), predicted - centres, terms)
+    lead = coda_lead(period)
+    first = half - round(REACH_PERIODS * period)  # at which an arrival may lie
+    windows = matched_windows(traces, centres - half - lead, lead + 2 * half + 1, t_star_s)
+    coda = coda_power(np.square(windows[:, first : first + lead + 1]), period)
+    return Gather((windows[:, lead:] / np.sqrt(coda)).astype(np.float32), predicted - centres, terms)
 
 
 def measure_arrivals(
@@ -48,39 +52,47 @@ def measure_arrivals(
 
     Args:
         matched: the recording.
-        sources: with their predicted arrivals. The first that the recording holds gives the length of the S pulse.
+        sources: with their predicted arrivals. The first that shows an S wave gives the length of the S pulse.
         report: is called with the fraction of the sources that has been read.
     """
     grid_hz = matched.grid_hz
-    periods = [matched.period, matched.period]
-    s_t_star_s = None
-    held = []
+    s_pulse = None
+    held: list[int] = []
     predicted_s = []
-    gathers: tuple[list[Gather], list[Gather]] = [], []
+    gathers: tuple[dict[int, Gather], dict[int, Gather]] = {}, {}  # by the source's place among those held
     for index, source in enumerate(sources):
         report(index / len(sources))
         s_reach = round(_S_DELAY_SHARE * float(np.median(source.arrivals_s[S] - source.arrivals_s[P])) * grid_hz)
         after_s = (s_reach + 2 * half_window(matched.period)) / grid_hz
-        start_ns = source.time_ns + round(source.arrivals_s.min() * NS)
-        traces = matched.around(start_ns, source.time_ns + round((source.arrivals_s.max() + after_s) * NS))
+        traces = matched.around(
+            source.time_ns + round(source.arrivals_s.min() * NS),
+            source.time_ns + round((source.arrivals_s.max() + after_s) * NS),
+        )
         if traces is None:
             continue
 
         origin = traces.position(source.time_ns)
         predicted = origin + source.arrivals_s * grid_hz
-        pulse = best_s_pulse(traces, predicted[S], s_reach, matched.period)
-        predicted[S] += pulse.delay
-        if s_t_star_s is None:
-            s_t_star_s, periods[S] = pulse.t_star_s, pulse.period
-        for phase, t_star_s in (P, 0.0), (S, s_t_star_s):
-            gathers[phase].append(_gather(traces, predicted[phase], source.terms[phase], periods[phase], t_star_s))
+        gathers[P][len(held)] = _gather(traces, predicted[P], source.terms[P], matched.period, 0.0)
+        if pulse := best_s_pulse(traces, predicted[S], s_reach, matched.period):
+            s_pulse = s_pulse or pulse
+            predicted[S] += pulse.delay
+            gathers[S][len(held)] = _gather(traces, predicted[S], source.terms[S], s_pulse.period, s_pulse.t_star_s)
         held.append(index)
         predicted_s.append((predicted - origin) / grid_hz)
 
-    if not held:
-        return MeasuredArrivals([], *np.empty((3, 0, 2, 0)))
-    delays = [measure_delays(gathers[phase], matched.table, periods[phase]) for phase in (P, S)]
-    fitted = np.stack([of_phase.of_sources + of_phase.static for of_phase in delays], axis=1)
-    picked = np.stack([of_phase.picked for of_phase in delays], axis=1)
-    sigma = np.stack([of_phase.sigma for of_phase in delays], axis=1)
-    return MeasuredArrivals(held, predicted_s + fitted / grid_hz, predicted_s + picked / grid_hz, sigma / grid_hz)
+    shape = (len(held), 2, len(matched.site.receivers.names))
+    fitted, picked, sigma = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, matched.period)
+    for phase, period in (P, matched.period), (S, s_pulse.period if s_pulse else 0.0):
+        if with_wave := list(gathers[phase]):
+            delays = measure_delays(list(gathers[phase].values()), matched.table, period)
+            fitted[with_wave, phase] = delays.of_sources + delays.static
+            picked[with_wave, phase] = delays.picked
+            sigma[with_wave, phase] = delays.sigma
+    start_s = np.reshape(predicted_s, shape)
+    return MeasuredArrivals(held, start_s + fitted / grid_hz, start_s + picked / grid_hz, sigma / grid_hz)
+
+
+def mean_over_sources(values: np.ndarray) -> np.ndarray:
+    """The mean along the first axis, of the values that are not NaN. It is NaN where all are."""
+    return np.ma.masked_invalid(values).mean(axis=0).filled(np.nan)

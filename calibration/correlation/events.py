@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.correlation.arrivals import RoughSource, measure_arrivals
+from calibration.correlation.arrivals import RoughSource, mean_over_sources, measure_arrivals
 from calibration.correlation.reading import MatchedRecording
+from calibration.correlation.statics import with_changed_statics
 from edge.catalogue.records import Event
 from edge.processing.detection.stack.radiation import trace_p
 from edge.site.boxes import is_inside
-from edge.site.channels import listed
 from edge.site.site import Site
-from edge.site.velocity import PHASES, P, S
+from edge.site.velocity import P, S
 from firmware_bridge.errors import RecordError
 from firmware_bridge.files.recording import Recording
 
@@ -104,28 +104,11 @@ def statics_from_events(
             _less_own_part(measured.fitted_s[i, phase] - sources[i].arrivals_s[phase], sources[i].terms[phase])
             for i in shown
         ]
-        change_s[phase] = np.mean(residuals_s, axis=0)
+        change_s[phase] = mean_over_sources(np.array(residuals_s))
 
     def scatter_s(static_s: np.ndarray) -> float:
         delays_s = [(measured.picked_s[i, P] - sources[i].arrivals_s[P] - static_s, sources[i].terms[P]) for i in shown]
         return float(np.nanmedian(np.abs([_less_own_part(*delay) for delay in delays_s])))
 
-    added_s = np.nan_to_num(change_s)
-    receivers = replace(site.receivers, static_s=site.receivers.static_s + added_s)
-    scatter = scatter_s(np.zeros(len(receivers.names))), scatter_s(added_s[P])
-    return EventStatics(_with_velocity_error(replace(site, receivers=receivers)), len(shown), change_s, scatter)
-
-
-def statics_lines(names: Sequence[str], change_s: np.ndarray) -> list[str]:
-    """For a report: how far the statics (2, receivers) have changed, and which could not be measured."""
-    lines = []
-    for phase, name in enumerate(PHASES):
-        is_known = np.isfinite(change_s[phase])
-        rms_ms = 1e3 * np.sqrt(np.square(change_s[phase, is_known]).sum() / max(is_known.sum(), 1))
-        lines.append(
-            f"{name} statics on {is_known.sum()} of {len(names)} receivers have changed by {rms_ms:.1f} ms RMS"
-        )
-    if not np.isfinite(change_s[P]).all():
-        unknown = listed(np.array(names)[np.isnan(change_s[P])])
-        lines.append(f"warning: no P wave shows on {unknown}, whose statics stay as they were")
-    return lines
+    scatter = scatter_s(np.zeros_like(change_s[P])), scatter_s(np.nan_to_num(change_s[P]))
+    return EventStatics(_with_velocity_error(with_changed_statics(site, change_s)), len(shown), change_s, scatter)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.correlation.events import statics_lines
+from calibration.correlation.statics import statics_lines
 from calibration.shots.anisotropy import THOMSEN_NAMES, Anisotropy
 from calibration.shots.arrivals import ONSETS
 from calibration.shots.calibrate import Calibration

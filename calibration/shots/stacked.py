@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.correlation.arrivals import MeasuredArrivals, RoughSource, measure_arrivals
+from calibration.correlation.arrivals import MeasuredArrivals, RoughSource, mean_over_sources, measure_arrivals
 from calibration.correlation.reading import MatchedRecording
 from calibration.correlation.shots import find_stacked_shots
+from calibration.correlation.statics import with_changed_statics
 from calibration.shots.calibrate import FINDING_PROGRESS, Calibration, WholeArray, calibrate_found
 from calibration.shots.finding import ShotRecord, shot_record
 from calibration.shots.fitting import oriented
@@ -54,7 +55,7 @@ def _statics_s(site: Site, positions_m: np.ndarray, arrivals_s: np.ndarray) -> n
     The firing times are those that leave the mean P static as it is.
     """
     delay_s = arrivals_s - site_tables(site).times(positions_m)
-    return np.mean(delay_s - np.nanmean(delay_s[:, P], axis=1)[:, None, None], axis=0)
+    return mean_over_sources(delay_s - np.nanmean(delay_s[:, P], axis=1)[:, None, None])
 
 
 def calibrate_stacked(
@@ -83,8 +84,5 @@ def calibrate_stacked(
     positions_m = np.array([shot.position_m for shot in result.shots])
     whole = replace(result.after, receivers=site.receivers)
     change_s = _statics_s(whole, positions_m, measured.fitted_s[list(used)])
-    whole = replace(
-        whole, receivers=replace(site.receivers, static_s=site.receivers.static_s + np.nan_to_num(change_s))
-    )
-    whole, _ = oriented(whole, positions_m, records)
+    whole, _ = oriented(with_changed_statics(whole, change_s), positions_m, records)
     return replace(result, whole_array=WholeArray(whole, change_s))

@@ -37,6 +37,19 @@ def _normal_and_slip(mechanism: FocalMechanism) -> tuple[np.ndarray, np.ndarray]
 def auxiliary_plane(mechanism: FocalMechanism) -> NodalPlane:
     """The other nodal plane, to a tenth of a degree. Its normal is the first one's slip."""
     slip, normal = _normal_and_slip(mechanism)
+    return _nodal_plane(normal, slip)
+
+
+def mechanism_of_tensor(components: np.ndarray, uncertainty_deg: float) -> FocalMechanism:
+    """A tensor's six components, in a record's order, with the steeper plane of its best double couple."""
+    _, axes = np.linalg.eigh(components[_ELEMENTS])
+    pressure, _, tension = axes.T / np.sqrt(2)
+    normal, slip = sorted([tension + pressure, tension - pressure], key=lambda vector: abs(vector[2]))
+    return FocalMechanism(*_nodal_plane(normal, slip), tuple(components.tolist()), uncertainty_deg)
+
+
+def _nodal_plane(normal: np.ndarray, slip: np.ndarray) -> NodalPlane:
+    """The inverse of `_normal_and_slip`, to a tenth of a degree."""
     if normal[2] > 0:  # a plane's normal points up
         normal = -normal
         slip = -slip

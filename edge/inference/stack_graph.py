@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edge.cache import default_cache
-from edge.inference.backend import Graph, OnnxGraph
+from edge.inference.backend import Graph, OnnxGraph, Shapes
 from edge.inference.bundle import file_hash
 from edge.inference.tensorrt.graph import EngineSource, TensorRtGraph
 from firmware_bridge.errors import ModelError
@@ -21,6 +21,18 @@ _VALUES_AT_ONCE = 1 << 24  # that one call gathers, which takes 200 MB with thei
 _MOST_SAMPLES = 1 << 24  # of all traces together; single precision counts so far exactly
 _CHECKED_NODES = 8
 _TOLERANCE = 0.01  # of the energy; a GPU may multiply with ten bits
+
+
+def input_shapes(samples: int, patch_shape: tuple[int, int], most_times: int) -> Shapes:
+    """Those of one call of the graph. The arguments are as for `StackGraph`."""
+    batch = max(_VALUES_AT_ONCE // (math.prod(patch_shape) * most_times), 1)
+    nodes = (1, batch, batch)
+    return {
+        "traces": ((samples,),) * 3,
+        "starts": tuple((count, *patch_shape) for count in nodes),
+        "projection": tuple((count, patch_shape[0], _COMPONENTS) for count in nodes),
+        "times": ((1,), (most_times,), (most_times,)),
+    }
 
 
 class StackGraph:
@@ -39,16 +51,10 @@ class StackGraph:
     def __init__(self, backend: str, samples: int, patch_shape: tuple[int, int], most_times: int) -> None:
         if samples > _MOST_SAMPLES:
             raise ModelError(f"back end {backend}: the stack's traces are too long for it")
-        self._batch = max(_VALUES_AT_ONCE // (math.prod(patch_shape) * most_times), 1)
+        shapes = input_shapes(samples, patch_shape, most_times)
+        self._batch = shapes["starts"][-1][0]
         self._graph: Graph
         if backend == "tensorrt":
-            nodes = (1, self._batch, self._batch)
-            shapes = {
-                "traces": ((samples,),) * 3,
-                "starts": tuple((count, *patch_shape) for count in nodes),
-                "projection": tuple((count, patch_shape[0], _COMPONENTS) for count in nodes),
-                "times": ((1,), (most_times,), (most_times,)),
-            }
             source = EngineSource("stack", STACK_GRAPH, (file_hash(STACK_GRAPH),), _OUTPUT, is_half=False)
             self._graph = TensorRtGraph(source, shapes, default_cache())
         else:

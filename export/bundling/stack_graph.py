@@ -22,6 +22,10 @@ def stack_graph() -> onnx.ModelProto:
         "times": ["times"],
     }
     steps = [
+        helper.make_node("Constant", [], [f"axis_{axis}"], value=numpy_helper.from_array(np.array([axis], np.int64)))
+        for axis in (1, 2, 3)
+    ]
+    steps += [
         helper.make_node("Cast", ["starts"], ["whole_starts"], to=TensorProto.INT32),
         helper.make_node("Cast", ["times"], ["whole_times"], to=TensorProto.INT32),
         helper.make_node("Unsqueeze", ["whole_starts", "axis_3"], ["first"]),
@@ -38,7 +42,6 @@ def stack_graph() -> onnx.ModelProto:
         "stack",
         [helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items()],
         [helper.make_tensor_value_info("energy", TensorProto.FLOAT, ["nodes", "times"])],
-        [numpy_helper.from_array(np.array([axis], np.int64), f"axis_{axis}") for axis in (1, 2, 3)],
     )
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
 

@@ -167,7 +167,8 @@ def _open_recording(site: "Site", records: list[Path]) -> tuple["Site", "Recordi
 
 
 def _calibrate_from_events(site: "Site", catalogue: Path, records: list[Path], out: Path) -> None:
-    from calibration.correlation.events import statics_from_events, statics_lines
+    from calibration.correlation.events import statics_from_events
+    from calibration.correlation.statics import statics_lines
     from calibration.sitefile.save import save_site
     from edge.site.stacking import is_stacked
     from reporting.exchange.reading import read_catalogue

@@ -77,7 +77,8 @@ def test_its_waveforms_reach_to_the_last_computed_arrival(tmp_path):
     [
         ({"amber_mw": 0.0}, Size(0.1, None, 1e-5), "amber"),
         ({"amber_mw": 0.0}, None, "green"),
-        ({"amber_ml": 0.0}, Size(-0.5, None, 1e-6), "green"),
+        ({"amber_ml": 0.0}, Size(-0.6, None, 1e-6), "green"),
+        ({"amber_ml": 0.0}, Size(-0.4, None, 1e-6), "unknown"),
         ({"amber_ml": 0.0}, Size(0.1, None, 1e-5), "unknown"),
         ({"amber_ml": 0.0}, Size(0.1, None, 1e-5, ml=-0.2), "green"),
     ],

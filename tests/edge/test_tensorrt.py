@@ -7,11 +7,21 @@ import numpy as np
 import pytest
 from onnx import TensorProto, helper
 
+from calibration.synthetics.surface_arrays import SurfaceJob, SurfaceSource
+from calibration.synthetics.surface_files import save_job
+from calibration.synthetics.surface_sites import SurfacePlan
 from edge.inference.backend import OnnxGraph
 from edge.inference.bundle import DEFAULT, MEMBERS, SCANNER, open_bundle
+from edge.inference.stack_graph import STACK_GRAPH, input_shapes
 from firmware_bridge.frames import from_iso
 from tests.support.commands import fracbox, read_csv
-from tests.support.half import HalfGraph, assert_tensorrt_accepts, assert_tensorrt_builds, rounding_session
+from tests.support.half import (
+    HalfGraph,
+    assert_engine_builds,
+    assert_tensorrt_accepts,
+    assert_tensorrt_builds,
+    rounding_session,
+)
 from tests.support.network import ROOT
 from tests.support.payloads import compare
 from tests.support.scenes import PLACES, locate, quake, simulate, write_mseed
@@ -137,6 +147,27 @@ def test_auto_falls_back_loudly_and_a_named_back_end_never(gpu, fault, reason):
     said, _, picks = gpu("auto", fault=fault)
     assert "falling back from tensorrt" in said and reason in said and picks
     assert reason in gpu("tensorrt", status=2, fault=fault)[0]
+
+
+def test_nvidias_own_builder_builds_the_stacks_graph(tmp_path):
+    assert_tensorrt_accepts(STACK_GRAPH)
+    assert_engine_builds(STACK_GRAPH, input_shapes(200_000, (32, 10), 256), tmp_path / "stack.engine", "--single")
+
+
+def test_the_stack_runs_on_an_engine_in_single_precision_and_gives_the_same_events(tmp_path):
+    job = SurfaceJob(SurfacePlan("grid", 64, aperture_m=2400, depth_m=1200), seconds=9, seed=3)
+    job.add(SurfaceSource(5.0, (60, -40, 1200), p_snr_db=-4))
+    save_job(job, tmp_path)
+    (log := tmp_path / "log").write_text("")
+    standin = {"STANDIN_VERSION": "10.3.0", "STANDIN_LOG": str(log), "PYTHONPATH": str(ROOT / "tests/support/standins")}
+    rows = []
+    for backend in "cpu", "tensorrt":
+        arguments = tmp_path / "site.toml", tmp_path / "recording.mseed", "--out", tmp_path / backend
+        env = os.environ | standin | {"XDG_CACHE_HOME": str(tmp_path)}
+        assert "on the CPU" not in fracbox("process", *arguments, "--backend", backend, env=env).stderr
+        rows += read_csv(tmp_path / backend / "events.csv")
+    assert [row["locator"] for row in rows] == ["stack"] * 2 and rows[0]["depth_m"] == rows[1]["depth_m"]
+    assert log.read_text().count("half=False") == 1
 
 
 def test_cuda_by_name_is_refused_where_there_is_none(gpu):

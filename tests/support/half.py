@@ -83,13 +83,18 @@ class HalfGraph(Graph):
         return answer
 
 
-def assert_tensorrt_builds(bundle, name, folder):
+def assert_engine_builds(graph, shapes, engine, *more):
     """With TensorRT for RTX, through the box's own builder."""
     if platform.machine() != "x86_64":
         pytest.skip("TensorRT for RTX is made only for x86")
-    shapes = json.dumps(_shapes(_known_inputs(bundle.arrays(name)), 100))
-    graph, engine = bundle.folder / bundle.network(name).half_graph, folder / f"{name}.engine"
-    command = [sys.executable, "-m", "edge.inference.tensorrt.build", graph, engine, shapes, "tensorrt_rtx_bindings"]
+    builder = [sys.executable, "-m", "edge.inference.tensorrt.build"]
+    command = [*builder, graph, engine, json.dumps(shapes), "tensorrt_rtx_bindings", *more]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr + done.stdout
+    assert done.returncode == 0 and engine.stat().st_size, done.stderr + done.stdout
+
+
+def assert_tensorrt_builds(bundle, name, folder):
+    engine = folder / f"{name}.engine"
+    shapes = _shapes(_known_inputs(bundle.arrays(name)), 100)
+    assert_engine_builds(bundle.folder / bundle.network(name).half_graph, shapes, engine)
     assert engine.stat().st_size > (bundle.folder / bundle.network(name).weights).stat().st_size / 2

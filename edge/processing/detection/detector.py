@@ -106,7 +106,7 @@ class Detector:
         if proposal.sought_wave:
             features |= regional_features(picks, traces, proposal.probability, proposal.sought_wave)
         confidence = self.classify(features, picks, traces)
-        return Detection(picks, features, confidence)
+        return Detection(picks.with_true_phase(traces.rate_hz), features, confidence)
 
     def _is_marginal(self, detection: Detection) -> bool:
         """Whether more passes could change the decision. A large array averages their scatter out by itself."""

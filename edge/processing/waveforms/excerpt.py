@@ -10,9 +10,9 @@ from edge.processing.waveforms.traces import Traces
 from edge.site import band
 from edge.site.array import Array
 from firmware_bridge.alignment.aligner import Aligner, Block
-from firmware_bridge.alignment.render import render
+from firmware_bridge.alignment.render import render_all
 from firmware_bridge.errors import RecordError
-from firmware_bridge.frames import NS, Frame, cut_frames
+from firmware_bridge.frames import NS, Frame
 
 _MOST_BLOCKS = 512  # of one window; a frame with a wrong time stamp would otherwise take all the memory
 _SPARE_BLOCKS = 2  # of history, ahead of the first sample
@@ -73,16 +73,7 @@ def recalled_block(recall: Recall, rows: int, first: int, length: int, grid_hz: 
         grid_hz: the grid's sampling rate.
         restore_peaks: whether clipped peaks get the least height that they can have had.
     """
-    block = Block.blank(first, (rows, length))
-    start_ns = first * NS // grid_hz
-    end_ns = (first + length) * NS // grid_hz
+    span_ns = first * NS // grid_hz, (first + length) * NS // grid_hz
+    frames = [recall(row, *span_ns) for row in range(rows)]
     restore = with_restored_peaks if restore_peaks else None
-    for row in range(rows):
-        frames = cut_frames(recall(row, start_ns, end_ns), start_ns, end_ns)
-        if not frames:
-            continue
-        samples, is_clipped = render(frames, first, length, grid_hz, restore)
-        block.samples[row] = samples
-        if is_clipped is not None:
-            block.clipped[row] = is_clipped
-    return block
+    return Block(first, *render_all(frames, first, length, grid_hz, span_ns, restore))

@@ -106,6 +106,8 @@ class _Context:
         )
 
     def get_tensor_shape(self, name):
+        if "starts" in self._shapes:
+            return (self._shapes | {"energy": (self._shapes["starts"][0], *self._shapes["times"])})[name]
         if "traces" in self._shapes:
             count = self._shapes["traces"][0]
             return (self._shapes | {"probability": (count, 2, 1024), "route": (count, 32, 3)})[name]

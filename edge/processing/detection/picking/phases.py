@@ -36,8 +36,15 @@ def relabelled_by_ensemble(picked: PickSet) -> np.ndarray | None:
     return np.stack([wave, wave + s_minus_p])
 
 
-def relabelled_by_moveout(picked: PickSet, locator: QuickLocator, traces: Traces) -> np.ndarray | None:
-    """A single-phase event's arrivals (2, receivers), if its moveout fits the other phase better; or None."""
+def records_mostly_p(picked: PickSet, fit: OriginFit, traces: Traces) -> bool:
+    """Whether most picks are on verticals under steep rays from an origin. They record its P wave, and hardly its S."""
+    is_vertical_only = ~traces.noise[:, :VERTICAL].any(axis=1)
+    is_steep = np.abs(fit.arriving[P, :, VERTICAL]) > _STEEP_COSINE
+    return bool((is_vertical_only & is_steep)[picked.used[picked.main_phase]].mean() > 1 / 2)
+
+
+def relabelled_by_moveout(picked: PickSet, locator: QuickLocator, traces: Traces) -> OriginFit | None:
+    """A single-phase event's origin, if its moveout or its receivers say that it is the other phase; or None."""
     phase = picked.main_phase
     is_at_edge = picked.fit is not None and picked.fit.is_edge
     if phase == S and not is_at_edge:
@@ -48,15 +55,10 @@ def relabelled_by_moveout(picked: PickSet, locator: QuickLocator, traces: Traces
         phase: locator.quick_fit_in_region(observations),
         1 - phase: locator.quick_fit_in_region(observations.exchanged()),
     }
-    is_picked = picked.used[phase]
-    is_vertical_only = ~traces.noise[:, :VERTICAL].any(axis=1)
-    is_steep = np.abs(fits[P].arriving[P, :, VERTICAL]) > _STEEP_COSINE
-    sees_mostly_p = (is_vertical_only & is_steep)[is_picked].mean() > 1 / 2
-    preference = PICKING.s_preference * is_picked.sum() * (-1 if sees_mostly_p else 1)
-    better = S if fits[S].misfit < fits[P].misfit + preference else P
-    if better == phase:
-        return None
-    return fits[better].arrivals_s * traces.rate_hz
+    preference = PICKING.s_preference * picked.used[phase].sum()
+    fits_as_s = fits[S].misfit < fits[P].misfit + preference
+    better = S if fits_as_s and not records_mostly_p(picked, fits[P], traces) else P
+    return None if better == phase else fits[better]
 
 
 def fit_origin(

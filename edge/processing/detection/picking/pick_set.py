@@ -1,6 +1,7 @@
 """What picking gives for one candidate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from edge.processing.location.observations import (
 )
 from edge.processing.waveforms.onsets import Onsets
 from edge.site.velocity import P, S
+
+_ByPhase = TypeVar("_ByPhase", Peaks, Onsets, EnsembleStatistics)
+
+
+def _exchanged(by_phase: _ByPhase) -> _ByPhase:
+    """With the values of P and of S in each other's place."""
+    return replace(by_phase, **{name: values[::-1] for name, values in vars(by_phase).items()})
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,26 @@ class PickSet:
     fit: OriginFit | None  # the preliminary origin; None with no site
     station_check: StationCheck
     other_wave: OtherWave | None = None  # in anisotropic rock, the other of SH and SV, if it shows
+    fit_as_p: OriginFit | None = None  # the origin, if the networks have picked a lone P wave as S
+
+    def with_true_phase(self, rate_hz: float) -> "PickSet":
+        """With a lone P wave that was picked as S in its right place, given the networks' rate."""
+        fit = self.fit_as_p
+        if fit is None:
+            return self
+        used = np.stack([self.used[S], np.zeros_like(self.used[S])])
+        return PickSet(
+            used=used,
+            at=self.at[::-1],
+            sigma=self.sigma[::-1],
+            predicted=fit.arrivals_s * rate_hz,
+            peaks=_exchanged(self.peaks),
+            onsets=_exchanged(self.onsets),
+            statistics=_exchanged(self.statistics),
+            observations=self.observations.exchanged().of_phase(P),
+            fit=fit,
+            station_check=self.station_check,
+        )
 
     @property
     def arrivals(self) -> np.ndarray:

@@ -13,7 +13,12 @@ from edge.processing.detection.picking.criteria import has_enough_picks, is_conf
 from edge.processing.detection.picking.ensemble import Ensemble
 from edge.processing.detection.picking.errors import error_model, features, onset_weights_and_errors, stated_error
 from edge.processing.detection.picking.peaks import Peaks, combined_probability, find_peaks, receiver_delays
-from edge.processing.detection.picking.phases import fit_origin, relabelled_by_ensemble, relabelled_by_moveout
+from edge.processing.detection.picking.phases import (
+    fit_origin,
+    records_mostly_p,
+    relabelled_by_ensemble,
+    relabelled_by_moveout,
+)
 from edge.processing.detection.picking.pick_set import PickSet
 from edge.processing.detection.picking.settings import PICKING, SPLIT_SHEAR
 from edge.processing.detection.picking.split_shear import OtherWave, pick_other_wave
@@ -117,8 +122,12 @@ class Picker:
 
         if self._locator is None:
             relabelled = relabelled_by_ensemble(picked)
+        elif fit := relabelled_by_moveout(picked, self._locator, traces):
+            relabelled = fit.arrivals_s * traces.rate_hz
+            if picked.main_phase == S and records_mostly_p(picked, fit, traces):
+                picked = replace(picked, fit_as_p=fit)  # on a vertical alone, the networks may insist that it is S
         else:
-            relabelled = relabelled_by_moveout(picked, self._locator, traces)
+            relabelled = None
         if relabelled is None:
             return picked
         return self._pick_near(traces, relabelled, scanned, pickable, passes, silent_stations) or picked

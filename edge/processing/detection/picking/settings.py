@@ -35,8 +35,7 @@ class PickingSettings:
     """Pick tolerances. A peak further from its predicted arrival is not picked."""
 
     s_preference: float = 0.4
-    """Misfit for each pick by which a single phase must fit better as P to be called P. It is far more often S. On
-    verticals under steep rays it is the other way round."""
+    """Misfit for each pick by which a single phase must fit better as P to be called P. It is far more often S."""
 
     min_wavelet_coefficient: float = 0.7
     """Correlation coefficient with the wave's common shape, from which a lone S wave's pick is moved to fit that."""

@@ -80,21 +80,19 @@ class StackCharacteriser:
         period = self._setup.geometry.period
         predicted = source.origin + self._setup.tables.times(source.position_m[None])[0].astype(float) * traces.grid_hz
         s_reach = round(_S_DELAY_SHARE * float(np.median(predicted[S] - predicted[P])) + period)
-        pulse = best_s_pulse(traces, predicted[S], s_reach, period)
-        waves = [
-            pick_wave(traces, predicted[P], period),
-            pick_wave(traces, predicted[S] + pulse.delay, pulse.period, pulse.t_star_s),
-        ]
-        return as_records(waves, predicted, traces, self._site.receivers.names)
+        waves = [pick_wave(traces, predicted[P], period)]
+        if waves[P].is_picked.any() and (pulse := best_s_pulse(traces, predicted[S], s_reach, period)):
+            waves.append(pick_wave(traces, predicted[S] + pulse.delay, pulse.period, pulse.t_star_s))
+        return _as_records(waves, predicted, traces, self._site.receivers.names)
 
 
-def as_records(
+def _as_records(
     waves: list[WavePicks], predicted: np.ndarray, traces: MatchedTraces, names: tuple[str, ...]
 ) -> tuple[Pick, ...]:
     """The picks of P and S as records.
 
     Args:
-        waves: those of P, and those of S.
+        waves: those of P, and then any of S.
         predicted: the arrivals (2, receivers) from which the residuals are counted.
         traces: in which they were picked.
         names: of the receivers.

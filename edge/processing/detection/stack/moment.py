@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.catalogue.mechanisms import mechanism_of_tensor
 from edge.catalogue.records import FocalMechanism, Size
 from edge.numerics import median
 from edge.processing.detection.stack.geometry import StackGeometry
@@ -31,7 +32,6 @@ _LAGS = 65  # within a period either way, at which the peak of a modelled pulse 
 _MIN_UNCERTAINTY_DEG = 10.0  # for the errors of the take-off angles, and of the receivers' gains
 _MAX_UNCERTAINTY_DEG = 60.0  # with more, an event has no mechanism
 _ASSUMED_SPECTRUM_ERROR = 0.55  # in the natural log of the moment: the rock, its Q, and the stress drop
-_ELEMENTS = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]  # of the matrix, among nn, ee, dd, ne, nd, ed
 
 
 class TensorFit(NamedTuple):
@@ -65,28 +65,12 @@ def fit_tensor(design: np.ndarray, samples: np.ndarray) -> TensorFit:
 
 
 def focal_mechanism(fit: TensorFit) -> FocalMechanism | None:
-    """The tensor with a norm of one, and the steeper plane of its best double couple. None if it is not resolved.
-
-    The angles follow from the fault's normal and slip as in box 4.4 of Aki and Richards (2002).
-    """
+    """With the tensor scaled to a norm of one. None if it is not resolved."""
     length = float(np.linalg.norm(fit.vector))
     uncertainty_deg = float(np.hypot(np.degrees(np.arctan2(np.sqrt(fit.variance), length)), _MIN_UNCERTAINTY_DEG))
     if uncertainty_deg > _MAX_UNCERTAINTY_DEG:
         return None
-    elements = fit.vector / length / OFF_DIAGONAL
-    _, axes = np.linalg.eigh(elements[_ELEMENTS])
-    pressure, _, tension = axes.T
-    normal, slip = sorted([tension + pressure, tension - pressure], key=lambda vector: abs(vector[2]))
-    if normal[2] > 0:  # it must point up, out of the footwall
-        normal, slip = -normal, -slip
-
-    strike = np.arctan2(-normal[0], normal[1])
-    dip = np.arctan2(np.hypot(normal[0], normal[1]), -normal[2])
-    along_strike = np.array([np.cos(strike), np.sin(strike), 0])
-    up_dip = np.array([np.cos(dip) * np.sin(strike), -np.cos(dip) * np.cos(strike), -np.sin(dip)])
-    rake = np.arctan2(slip @ up_dip, slip @ along_strike)
-    strike_deg, dip_deg, rake_deg = np.degrees([strike % (2 * np.pi), dip, rake]).tolist()
-    return FocalMechanism(strike_deg, dip_deg, rake_deg, tuple(elements.tolist()), uncertainty_deg)
+    return mechanism_of_tensor(fit.vector / length / OFF_DIAGONAL, uncertainty_deg)
 
 
 def measure_moment(

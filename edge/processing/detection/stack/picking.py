@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import fft
 
-from edge.numerics import TINY, fast_length
+from edge.numerics import TINY, fast_length, running_mean
 from edge.processing.detection.stack.matched_filter import causal_attenuation
 from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.traces import MatchedTraces
@@ -18,6 +18,10 @@ _NOISE_PERIODS = 4  # ahead of the search window, in which the coda of earlier w
 _GUARD_PERIODS = 1  # between the two, for the filter's precursor
 _CHANCE_POWER = 1.0  # by which so short a measurement may exceed the steady noise
 MIN_SIGMA_PERIODS = 0.03  # however clear a wave, for the differences between the receivers' waveforms
+_RISE_IN_CODA = 0.7  # the mean of log(1 + power over the coda's) where no new wave comes; in steady noise it is 0.53
+_RISE_SCATTER = 0.7  # its standard deviation on one trace
+_MIN_RISE_SIGMAS = 3.0  # of the mean over the array, from which there is an S wave
+_LONGER_PULSE_GAIN = 1.15  # by which a longer pulse must stand out more, since it is timed less well
 _PEAK_OVER_RMS = 1.7  # of a pulse, over the two periods in which a signal-to-noise ratio is usually measured
 
 
@@ -67,8 +71,25 @@ def highest_peaks(amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return peak + fraction, height * (height >= np.maximum(before, after))
 
 
-def best_s_pulse(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float) -> SPulse:
-    """The length and the delay with which an S wave stands out most on the whole array.
+def coda_lead(period: float) -> int:
+    """The grid samples ahead of a sample that `coda_power` reads."""
+    return round((_NOISE_PERIODS + _GUARD_PERIODS) * period)
+
+
+def coda_power(power: np.ndarray, period: float) -> np.ndarray:
+    """The power of the waves that come before each sample, and one where there are none.
+
+    Args:
+        power: (rows, samples), in units of the steady noise. The result lacks its first `coda_lead` samples.
+        period: of the pulse, in grid samples.
+    """
+    length = round(_NOISE_PERIODS * period)
+    before = running_mean(power, 0, length - 1)[:, : -coda_lead(period)]
+    return np.maximum(before - _CHANCE_POWER, 1)
+
+
+def best_s_pulse(traces: MatchedTraces, predicted: np.ndarray, reach: int, period: float) -> SPulse | None:
+    """The length and the delay with which an S wave rises most out of the coda of P. None if none does on the array.
 
     Args:
         traces: hold the wave.
@@ -76,15 +97,21 @@ def best_s_pulse(traces: MatchedTraces, predicted: np.ndarray, reach: int, perio
         reach: the longest delay either way, in grid samples.
         period: of the pulse of P.
     """
-    starts = np.rint(predicted).astype(int) - reach
-    trials = []
+    best = None
+    least_sigmas = _MIN_RISE_SIGMAS
     for share in _S_T_STAR_PERIODS:
         t_star_s = share * period / traces.grid_hz
-        strength = np.log1p(np.square(matched_windows(traces, starts, 2 * reach + 1, t_star_s))).sum(axis=0)
-        trials.append(
-            (strength.max(), SPulse(int(strength.argmax()) - reach, t_star_s, period * (1 + _LENGTHENING * share)))
-        )
-    return max(trials)[1]
+        s_period = period * (1 + _LENGTHENING * share)
+        lead = coda_lead(s_period)
+        starts = np.rint(predicted).astype(int) - reach - lead
+        power = np.square(matched_windows(traces, starts, lead + 2 * reach + 1, t_star_s))
+        working = np.count_nonzero(power.any(axis=1))
+        rise = np.log1p(power[:, lead:] / coda_power(power, s_period)).sum(axis=0) / max(working, 1)
+        sigmas = (rise.max() - _RISE_IN_CODA) * np.sqrt(working) / _RISE_SCATTER
+        if sigmas > least_sigmas:
+            best = SPulse(int(rise.argmax()) - reach, t_star_s, s_period)
+            least_sigmas = _LONGER_PULSE_GAIN * sigmas
+    return best
 
 
 def pick_wave(traces: MatchedTraces, predicted: np.ndarray, period: float, t_star_s: float = 0.0) -> WavePicks:
@@ -97,12 +124,11 @@ def pick_wave(traces: MatchedTraces, predicted: np.ndarray, period: float, t_sta
         t_star_s: by which it is attenuated more than the pulse of P.
     """
     reach = round(PICK_PERIODS * period)
-    noise_length = round(_NOISE_PERIODS * period)
-    lead = noise_length + round(_GUARD_PERIODS * period)
+    lead = coda_lead(period)
     starts = np.rint(predicted).astype(int) - lead - reach - 1
     windows = matched_windows(traces, starts, lead + 2 * reach + 3, t_star_s)
     power = np.square(windows)
-    noise = np.maximum(power[:, :noise_length].mean(axis=1, keepdims=True) - _CHANCE_POWER, 1)
+    noise = coda_power(power[:, : lead + 1], period)
     amplitude = np.sqrt(_by_receiver(traces, power[:, lead:] / noise))
 
     peak, height = highest_peaks(amplitude)
