@@ -1,6 +1,6 @@
 """QNet and the transformer as detectors on a surface array, beside the stack.
 
-python -m benchmarks.locators.detectors WORK                 # simulated days: train, learn from two, score the third
+python -m benchmarks.locators.detectors WORK                 # simulated days: train, learn from two, score another
 python -m benchmarks.locators.detectors WORK --jobs DIR...   # train for the first's site, and score all together
 
 Each DIR holds site.toml, recording.mseed and truth/. WORK keeps what is made, so a second run only scores. Times are
@@ -35,6 +35,7 @@ from reporting.scoring import Comparison, Tolerance
 _DAY_NS = 86_400 * NS
 _TAUGHT_DAYS = 2
 _TAUGHT = (360, 90)  # the seconds and the events of each
+_UNSEEN_DAY = 5
 _UNSEEN = (720, 160)
 _PAIRS = 40
 _PAIR_EVERY_S = 4.0
@@ -178,9 +179,9 @@ def main() -> None:
     tested = [arguments.jobs]
     if not arguments.jobs:
         days = [simulated_day(work / f"day-{day}", day, *_TAUGHT) for day in range(1, _TAUGHT_DAYS + 1)]
-        unseen = simulated_day(work / "unseen", _TAUGHT_DAYS + 1, *_UNSEEN)
+        unseen = simulated_day(work / "unseen", _UNSEEN_DAY, *_UNSEEN)
         pairs_s = _QUIET_START_S + (_PAIRS + 1) * _PAIR_EVERY_S
-        tested = [[unseen], [simulated_day(work / "pairs", _TAUGHT_DAYS + 2, pairs_s, 2 * _PAIRS, in_pairs=True)]]
+        tested = [[unseen], [simulated_day(work / "pairs", _UNSEEN_DAY + 1, pairs_s, 2 * _PAIRS, in_pairs=True)]]
 
     contenders: dict[str, tuple[str, Path | None]] = {BY_STACK: (BY_STACK, None)}
     for name in DETECTORS:

@@ -97,6 +97,15 @@ def test_every_receiver_is_seen_and_noise_has_unit_variance_on_the_beams(day):
         assert (np.abs(beamformer.beams(without, start, 400) - beams).max(axis=(1, 2)) > 0.01).sum() == 1
 
 
+def test_a_mute_looks_like_noise_on_the_beams_and_a_gap_stays_empty(day):
+    matched = MatchedRecording(day.site, Recording([day.recording]))
+    traces = matched.around(day.frames[0].start_ns, day.frames[0].start_ns + 5 * NS)
+    beamformer = Beamformer(day.view, matched.tables, matched.grid_hz)
+    muted = replace(traces, samples=0 * traces.samples)
+    assert beamformer.beams(muted, traces.length - 1200, 400).std() == pytest.approx(1, abs=0.1)
+    assert not beamformer.beams(muted, 200, 100).any()  # before the recording
+
+
 def test_a_large_array_gives_an_input_of_the_same_size_in_which_synthetics_lie_at_their_labels(monkeypatch):
     monkeypatch.setattr("export.detectors.scenes._STRONG_SHARE", 1)
     monkeypatch.setattr("export.detectors.scenes._NEIGHBOUR_CHANCE", 0)

@@ -7,6 +7,19 @@ from edge.processing.detection.neural.view import ArrayView, moveouts
 from edge.processing.detection.stack.traces import MatchedTraces
 from edge.site.tables import Tables
 
+_FILLING = np.random.default_rng(0).standard_normal(1 << 16, np.float32)  # white noise, the same in every run
+_FILLING_OFFSET = 1021  # samples of it, from one receiver to the next
+
+
+def _filled(traces: MatchedTraces, start: int, end: int) -> np.ndarray:
+    """As `MatchedTraces.levelled`, with noise where they are muted. A network would take a mute's edge for a wave."""
+    levelled = traces.levelled(start, end)
+    receivers, columns = np.nonzero(levelled == 0)
+    positions = start + columns
+    noise = _FILLING[(traces.first + positions + _FILLING_OFFSET * receivers) % len(_FILLING)]
+    levelled[receivers, columns] = noise / np.sqrt(traces.loudness_at(traces.rows[receivers], positions))
+    return levelled
+
 
 class Beamformer:
     """It has no memory. The moveouts are those of the site's present tables and statics.
@@ -59,7 +72,7 @@ class Beamformer:
         span = (samples - 1) * step + 1
         first = start + int(delays.min())
         end = start + int(delays.max()) + span
-        levelled = traces.levelled(max(first, 0), min(end, traces.length))
+        levelled = _filled(traces, max(first, 0), min(end, traces.length))
         padded = np.pad(levelled, [(0, 0), (max(-first, 0), max(end - traces.length, 0))])
         windows = sliding_window_view(padded, span, axis=1)[..., ::step]
         receivers = np.arange(len(padded))
