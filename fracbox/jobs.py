@@ -17,7 +17,7 @@ from edge.cpu import spare_cores
 from edge.inference.bundle import open_bundle
 from edge.inference.executor import Runner
 from edge.inference.pickers import load_pickers
-from edge.processing.context import ProcessingContext
+from edge.processing.context import ProcessingContext, most_picked_receivers
 from edge.processing.detection.neural.networks import DetectorChoice
 from edge.processing.detection.picking.gather import Gather, make_gather, shown_receivers
 from edge.processing.location.estimates import GRID
@@ -140,7 +140,7 @@ def site_pipeline(
     """
     bundle = open_bundle(models)
     tables = site_tables(site)
-    pickers = load_pickers(bundle, backend, len(site.receivers.names))
+    pickers = load_pickers(bundle, backend, most_picked_receivers(site, bundle))
     neural_locators = load_neural_locators(bundle, site, tables, pickers.backend, locator)
     context = ProcessingContext.at_site(site, tables, pickers, neural_locators, DetectorChoice(detector, bundle))
     return _file_pipeline(context, passes, forking)

@@ -11,7 +11,7 @@ from edge.catalogue.parsing import event_of_row
 from edge.catalogue.records import BY_STACK, Event
 from edge.inference.bundle import DEFAULT, open_bundle
 from edge.inference.pickers import Pickers, load_pickers
-from edge.processing.context import ProcessingContext
+from edge.processing.context import ProcessingContext, most_picked_receivers
 from edge.processing.detection.neural.networks import DetectorChoice
 from edge.processing.location.estimates import GRID
 from edge.processing.location.neural.locators import load_neural_locators
@@ -130,9 +130,8 @@ class PipelineBuilder:
         return self.state / "cache"
 
     def _pickers(self, bundle: Path | None) -> Pickers:
-        site_receivers = len(self.site.receivers.names) if self.site else 0
-        receivers = max(site_receivers, _TEST_LEVELS)
         opened = open_bundle(bundle or self.models)
+        receivers = max(most_picked_receivers(self.site, opened) if self.site else 0, _TEST_LEVELS)
         return load_pickers(opened, self.backend, receivers, self._cache, self.failed_backends)
 
     def _context(self, site: Site, bundle: Path | None, pickers: Pickers) -> ProcessingContext:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from edge.inference.bundle import Bundle
 from edge.inference.pickers import Pickers
 from edge.kernels import calls
 from edge.processing.characterise import Characteriser, LocationSettings
@@ -21,15 +22,30 @@ from edge.processing.detection.stack.characterisation import StackCharacteriser
 from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.location.estimates import NeuralLocators
 from edge.processing.location.locator import Locator
+from edge.processing.location.neural.outputs import LOCATORS
 from edge.processing.location.tolerance import traveltime_tolerance
 from edge.processing.strong_motion.search_times import look_back_s
 from edge.site.array import Array
 from edge.site.settings import Classification
 from edge.site.site import Site
-from edge.site.stacking import FEWEST_FOR_TENSOR, has_subarray, is_stacked, stacked_receivers, subarray_receivers
+from edge.site.stacking import (
+    FEWEST_FOR_TENSOR,
+    LARGEST_SUBARRAY,
+    has_subarray,
+    is_stacked,
+    stacked_receivers,
+    subarray_receivers,
+)
 from edge.site.tables import Tables
 
 log = logging.getLogger("fracbox")
+
+
+def most_picked_receivers(site: Site, bundle: Bundle) -> int:
+    """The most receivers that the picking networks can be given at a site, which sizes TensorRT's engines."""
+    receivers = len(site.receivers.names)
+    has_locator = any(name in bundle.manifest.networks for name in LOCATORS)
+    return min(receivers, LARGEST_SUBARRAY) if has_subarray(site) and not has_locator else receivers
 
 
 @dataclass(frozen=True)

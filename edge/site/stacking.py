@@ -9,6 +9,7 @@ FEWEST_STACKED = 48  # receivers at the surface; with fewer, a stack finds littl
 FEWEST_FOR_TENSOR = 10  # verticals: six for a tensor, and four for an origin
 MOST_PICKED_WHOLE = 96  # receivers; of a stacked array with more, the networks see only a subarray
 SUBARRAY_RECEIVERS = 24  # of the stacked ones, where the site has statics
+LARGEST_SUBARRAY = 2 * MOST_PICKED_WHOLE + SUBARRAY_RECEIVERS  # the three groups of `subarray_receivers`
 
 
 def is_stacked(site: Site) -> bool:

@@ -86,6 +86,10 @@ def test_a_clear_event_is_found_once_and_is_picked_beyond_the_networks_subarray(
     assert len(late_s) > 120 and np.abs(late_s).max() < 0.006
     assert sum(pick.phase == "S" for pick in events[1].picks) > SUBARRAY_RECEIVERS
     assert {pick.method for pick in events[1].picks} == {BY_STACK} and abs(events[1].mw - job.events[1].mw) < 0.25
+    offsets_m = job.site.receivers.position_m - PLACE_M
+    rays = dict(zip(job.site.receivers.names, offsets_m * [1, 1, -1], strict=True))
+    is_right = [p.polarity == np.sign(rays[p.station] @ SHEAR @ rays[p.station]) for p in events[1].picks if p.polarity]
+    assert len(is_right) > 120 and np.mean(is_right) > 0.95
     assert 0 < len(events[2].picks) < len(events[1].picks) / 2
 
 

@@ -13,8 +13,10 @@ from calibration.synthetics.surface_sites import SurfacePlan, surface_site, with
 from calibration.traveltimes.cache import site_tables
 from edge.catalogue.mechanisms import mechanism_of_tensor, unit_tensor
 from edge.catalogue.records import FocalMechanism
+from edge.inference.bundle import open_bundle
 from edge.inference.stack_graph import STACK_GRAPH, StackGraph
 from edge.kernels import calls
+from edge.processing.context import most_picked_receivers
 from edge.processing.detection.stack.geometry import StackGeometry, split_into_patches
 from edge.processing.detection.stack.matched_filter import REACH, MatchedFilter, causal_attenuation, pulse_spectrum
 from edge.processing.detection.stack.scan import stack_energy
@@ -162,3 +164,4 @@ def test_the_subarray_takes_a_wells_tools_and_more_receivers_where_there_are_no_
     chosen = subarray_receivers(site, table)
     assert chosen[:10].tolist() == list(range(10)) and len(chosen) == 34
     assert len(subarray_receivers(without_statics(site), table)) == 106
+    assert 106 <= most_picked_receivers(site, open_bundle()) < 400

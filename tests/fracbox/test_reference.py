@@ -105,6 +105,16 @@ def test_split_s_and_scattering_on_a_lateral(tmp_path):
     assert scores["inside_90_percent_ellipsoid"] >= 0.85
 
 
+def test_events_under_the_noise_of_a_surface_array(tmp_path):
+    subprocess.run([sys.executable, REFERENCE / "jobs.py", "nodes", "1", tmp_path], check=True)
+    fracbox("process", tmp_path / "site.toml", tmp_path / "recording.mseed", "--out", tmp_path / "out")
+    scores = score(tmp_path, tmp_path / "out")
+    assert scores["clear_recall"] == scores["weak_recall"] == 1
+    assert scores["faint_recall"] >= 0.95 and scores["buried_recall"] >= 0.7
+    assert scores["false"] <= 1 and scores["faint_median_m"] <= 15
+    assert scores["inside_90_percent_ellipsoid"] >= 0.85 and scores["mw_mae"] <= 0.2
+
+
 def test_downhole(tmp_path):
     fracbox("pick", REFERENCE / "downhole" / "event1.mseed", "--out", tmp_path)
     scores = score("downhole", tmp_path)

@@ -71,6 +71,9 @@ class StationQCSettings:
     reference_distance_ratio: float = 0.85
     """Ratio of S-P times, which stand for distances. From it on, a reference receiver counts as about as far."""
 
+    nodal_share: float = 0.2
+    """Share of the typical amplitude that a lone vertical may have. Near a node of P, it has no S to show instead."""
+
     missed_events: int = 2
     """Clear events in a row that a receiver misses before it is a silent station. One miss may be a nodal plane."""
 

@@ -14,6 +14,7 @@ from edge.numerics import median
 from edge.processing.detection.picking.settings import STATION_QC
 from edge.processing.location.neighbours import MEMORY_SAMPLES
 from edge.processing.waveforms.traces import Traces, cut
+from edge.site.channel_table import VERTICAL
 from edge.site.velocity import P, S
 
 SILENT = "shows none of the clear events at their time"
@@ -63,7 +64,10 @@ def _is_quiet_enough(traces: Traces, snr: np.ndarray, is_clear: np.ndarray) -> n
     gain = np.abs(traces.sensors.gain(np.array([traces.rate_hz / _USUAL_PERIOD])))[..., 0]
     has_gains = np.isfinite(gain[traces.noise > 0]).all()
     noise = (traces.noise / gain if has_gains else traces.noise).max(axis=1)
-    return np.asarray(median((snr.max(axis=0) * noise)[is_clear]) > STATION_QC.clear_snr * noise)
+    typical = median((snr.max(axis=0) * noise)[is_clear])
+    is_vertical_only = ~traces.noise[:, :VERTICAL].any(axis=1)
+    least = np.where(is_vertical_only, STATION_QC.nodal_share * typical, typical)
+    return np.asarray(least > STATION_QC.clear_snr * noise)
 
 
 def check_stations(

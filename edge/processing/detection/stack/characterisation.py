@@ -9,7 +9,7 @@ from edge.processing.characterise import magnitude_flags
 from edge.processing.detection.classification.confidence import misplaced_by_own_errors, needs_review
 from edge.processing.detection.stack.errors import StackErrors
 from edge.processing.detection.stack.moment import measure_moment
-from edge.processing.detection.stack.picking import WavePicks, best_s_pulse, pick_wave
+from edge.processing.detection.stack.picking import best_s_pulse, pick_wave
 from edge.processing.detection.stack.setup import StackSetup
 from edge.processing.detection.stack.source import Source
 from edge.processing.detection.stack.traces import MatchedTraces
@@ -22,6 +22,7 @@ from edge.processing.waveforms.traces import Traces
 from edge.site.boxes import is_inside
 from edge.site.velocity import PHASES, P, S
 
+_STEEP_COSINE = 0.3  # of a ray's incidence angle, from which upward motion is surely a compression
 _S_DELAY_SHARE = 0.03  # of the S-P time, by which all S arrivals may miss theirs in addition
 _MIN_MEASURED_SNR_DB = 15.0  # of the median P pick, from which single traces give the better magnitude
 _MEASURED_BELOW_THRESHOLD = 1.0  # magnitude units, from which they are tried however noisy they are
@@ -83,35 +84,25 @@ class StackCharacteriser:
         waves = [pick_wave(traces, predicted[P], period)]
         if waves[P].is_picked.any() and (pulse := best_s_pulse(traces, predicted[S], s_reach, period)):
             waves.append(pick_wave(traces, predicted[S] + pulse.delay, pulse.period, pulse.t_star_s))
-        return _as_records(waves, predicted, traces, self._site.receivers.names)
 
-
-def _as_records(
-    waves: list[WavePicks], predicted: np.ndarray, traces: MatchedTraces, names: tuple[str, ...]
-) -> tuple[Pick, ...]:
-    """The picks of P and S as records.
-
-    Args:
-        waves: those of P, and then any of S.
-        predicted: the arrivals (2, receivers) from which the residuals are counted.
-        traces: in which they were picked.
-        names: of the receivers.
-    """
-    picks = []
-    for phase, receiver in pick_indices(np.array([wave.is_picked for wave in waves])):
-        wave = waves[phase]
-        at = float(wave.at[receiver])
-        pick = Pick(
-            station=names[receiver],
-            phase=PHASES[phase],
-            time_ns=traces.time_ns(at),
-            sigma_s=float(wave.sigma[receiver]) / traces.grid_hz,
-            snr_db=snr_db(wave.snr[receiver]),
-            residual_s=float(at - predicted[phase, receiver]) / traces.grid_hz,
-            method=BY_STACK,
-        )
-        picks.append(pick)
-    return tuple(picks)
+        is_from_below = self._setup.tables.cos_incidence(source.position_m[None])[0, P] > _STEEP_COSINE
+        picks = []
+        for phase, receiver in pick_indices(np.array([wave.is_picked for wave in waves])):
+            wave = waves[phase]
+            at = float(wave.at[receiver])
+            has_polarity = phase == P and is_from_below[receiver] and wave.polarity[receiver]
+            pick = Pick(
+                station=self._site.receivers.names[receiver],
+                phase=PHASES[phase],
+                time_ns=traces.time_ns(at),
+                sigma_s=float(wave.sigma[receiver]) / traces.grid_hz,
+                snr_db=snr_db(wave.snr[receiver]),
+                residual_s=float(at - predicted[phase, receiver]) / traces.grid_hz,
+                method=BY_STACK,
+                polarity=int(wave.polarity[receiver]) if has_polarity else None,
+            )
+            picks.append(pick)
+        return tuple(picks)
 
 
 def with_measured_magnitudes(event: Event, locator: Locator, traces: Traces) -> Event:

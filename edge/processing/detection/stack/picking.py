@@ -9,6 +9,7 @@ from edge.numerics import TINY, fast_length, running_mean
 from edge.processing.detection.stack.matched_filter import causal_attenuation
 from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.traces import MatchedTraces
+from edge.site.channel_table import VERTICAL
 
 PICK_PERIODS = 0.4  # by which a pick may miss its prediction; the next peak lies half a period away
 _S_T_STAR_PERIODS = (0.0, 0.4, 1.0)  # the further attenuation of S that is tried, in periods of P
@@ -32,6 +33,7 @@ class WavePicks(NamedTuple):
     at: np.ndarray  # positions in the traces
     sigma: np.ndarray  # their standard errors, in grid samples
     snr: np.ndarray  # the pulse's RMS over that of the steady noise
+    polarity: np.ndarray  # of the vertical's displacement: 1 for up, and 0 if that component alone shows no wave
 
 
 class SPulse(NamedTuple):
@@ -139,10 +141,12 @@ def pick_wave(traces: MatchedTraces, predicted: np.ndarray, period: float, t_sta
         is_picked[:] = False
 
     at_peak = windows[np.arange(len(windows)), traces.table.to_rows(lead + np.rint(peak).astype(int))]
+    upward = traces.table.to_three_components(at_peak)[:, VERTICAL]
     of_noise = 1 / (2 * np.pi * np.maximum(height, 1))  # periods: the Cramer-Rao bound of a delay
     return WavePicks(
         is_picked=is_picked,
         at=starts + lead + peak,
         sigma=period * np.hypot(of_noise.astype(float), MIN_SIGMA_PERIODS),
         snr=np.sqrt(_by_receiver(traces, np.square(at_peak)) / np.maximum(components, 1)) / _PEAK_OVER_RMS,
+        polarity=np.sign(upward) * (np.abs(upward) > STACK.min_pick_snr),
     )
