@@ -23,17 +23,21 @@ def best_source(setup: StackSetup, traces: MatchedTraces, peaks: list[Peak]) -> 
     sources: list[Source] = []
     tried_m: list[np.ndarray] = []
     least_energy = STACK.fine_share * setup.threshold
-    fits_left = 1 + STACK.max_rivals
+    most_fits = STACK.fits_of_candidate
+    fits = 0
     for peak in peaks:
-        if peak.energy < least_energy or not fits_left:
+        if peak.energy < least_energy or fits == most_fits:
             break
         cells_apart = [np.linalg.norm((peak.position_m - point_m) / setup.geometry.cell_m) for point_m in tried_m]
         if min(cells_apart, default=np.inf) <= _SAME_PEAK_CELLS:
             continue
-        fits_left -= 1
+        fits += 1
         tried_m.append(peak.position_m)
         if source := setup.refiner.fit(traces, peak.position_m, peak.mean_arrival, setup.threshold):
             sources.append(source)
             tried_m.append(source.position_m)
-            least_energy = max(least_energy, STACK.rival_share * source.energy)
+            highest = max(source.energy for source in sources)
+            if highest >= setup.threshold:
+                least_energy = STACK.rival_share * highest
+                most_fits = STACK.fits_of_event
     return likeliest(sources) if sources else None

@@ -31,11 +31,14 @@ class StackSettings:
     fine_share: float = 0.7
     """Share of the threshold that the finer grid must reach."""
 
-    rival_share: float = 0.6
+    rival_share: float = 0.5
     """Share of a source's energy. A point elsewhere that has as much on the finer grid is refined too."""
 
-    max_rivals: int = 2
-    """Other sources that are refined for one wave."""
+    fits_of_candidate: int = 3
+    """Peaks of one wave that are refined, while none has reached the threshold."""
+
+    fits_of_event: int = 12
+    """Likewise once one has. A weak source between the points of the finer grid can rank below several side lobes."""
 
     max_candidates: int = 16
     """Candidates that are refined in one block, strongest first. It bounds the work in a burst of noise."""
