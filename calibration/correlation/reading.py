@@ -48,9 +48,7 @@ class MatchedRecording:
         self.table = self._channels.table
         self.stacked = stacked_receivers(site, self.table)
         if len(self.stacked) < FEWEST_FOR_TENSOR:
-            raise RecordError(
-                f"statics by correlation need {FEWEST_FOR_TENSOR} verticals, and the recording has {len(self.stacked)}"
-            )
+            raise RecordError(f"a stack needs {FEWEST_FOR_TENSOR} verticals, and the recording has {len(self.stacked)}")
         self._setup = StackSetup(self.site, self.tables, self.stacked)
         self.period = self._setup.geometry.period
         self.grid_hz = self._setup.geometry.grid_hz

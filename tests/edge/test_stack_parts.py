@@ -21,7 +21,7 @@ from edge.processing.detection.stack.geometry import StackGeometry, split_into_p
 from edge.processing.detection.stack.matched_filter import REACH, MatchedFilter, causal_attenuation, pulse_spectrum
 from edge.processing.detection.stack.scan import stack_energy
 from edge.processing.detection.stack.settings import STACK
-from edge.processing.detection.stack.significance import FalseRate
+from edge.processing.detection.stack.significance import FalseRate, chance_of_share
 from edge.processing.waveforms.conditioner import BLOCK
 from edge.site.array import Array
 from edge.site.channel_table import VERTICAL, ChannelTable
@@ -150,6 +150,13 @@ def test_a_site_is_stacked_from_48_surface_receivers_unless_its_file_says_otherw
     site = surface_site(SurfacePlan("grid", receivers), 0)
     site = replace(site, settings=site.settings.model_copy(update={"stack": Stack(enabled=enabled)}))
     assert is_stacked(site) == expected
+
+
+@pytest.mark.parametrize("traces, share", [(10, 0.9), (18, 0.6), (49, 0.25)])
+def test_a_random_wave_is_explained_as_often_as_theory_says(traces, share):
+    power = np.square(np.random.default_rng(0).standard_normal((100_000, traces)))
+    explained = power[:, :6].sum(axis=1) / power.sum(axis=1)
+    assert chance_of_share(share, traces) == pytest.approx((explained > share).mean(), rel=0.05)
 
 
 def test_the_subarray_takes_a_wells_tools_and_more_receivers_where_there_are_no_statics():

@@ -14,6 +14,7 @@ from edge.processing.detection.stack.scan import BLOCK_TIMES, ScanLayout
 from edge.processing.detection.stack.settings import STACK
 from edge.processing.detection.stack.significance import (
     FalseRate,
+    chance_of_share,
     energy_over_noise,
     explained_share,
     stray_energy_ratio,
@@ -23,6 +24,7 @@ from edge.processing.detection.stack.traces import MatchedTraces
 from edge.processing.waveforms.conditioner import BLOCK
 from edge.site.boxes import corners, is_inside
 from edge.site.site import Site
+from edge.site.stacking import FEWEST_STACKED
 from edge.site.tables import Tables
 from edge.site.velocity import P, S
 from firmware_bridge.errors import ModelError
@@ -80,9 +82,15 @@ class StackSetup:
             log.warning("the stack runs on the CPU: %s", error)
             return None
 
+    def _is_coherent(self, source: Source) -> bool:
+        """Whether it explains more of a wave than a side lobe does, and more than chance allows on few traces."""
+        trials = len(self.geometry.nodes_m) * BLOCK_TIMES
+        by_chance = trials * chance_of_share(source.coherence, int(np.count_nonzero(source.trace_gain)))
+        return source.coherence >= STACK.min_coherence and by_chance < 1
+
     def detection(self, source: Source, traces: MatchedTraces) -> StackDetection | None:
         """A source that passes all tests, with the probability that an hour of noise holds no peak as high."""
-        is_coherent = source.coherence >= STACK.min_coherence
+        is_coherent = self._is_coherent(source)
         is_strong = source.energy / source.residual_variance >= self.threshold
         if not (is_coherent and is_strong and is_inside(self.site.reach_m, source.position_m)):
             return None
@@ -93,6 +101,7 @@ class StackSetup:
         energy = energy_over_noise(source, traces, self.geometry)
         if energy < self.threshold:
             return None
-        is_doubtful = share < STACK.reliable_explained_share or stray > STACK.reliable_stray_ratio
+        has_few_traces = len(source.trace_gain) < FEWEST_STACKED  # which cannot tell a source from a coda's side lobe
+        is_doubtful = has_few_traces or share < STACK.reliable_explained_share or stray > STACK.reliable_stray_ratio
         confidence = math.exp(-self._false_rate.per_hour(energy))
         return StackDetection(replace(source, is_doubtful=is_doubtful), confidence)

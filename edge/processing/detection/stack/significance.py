@@ -52,6 +52,17 @@ class FalseRate:
         return energy
 
 
+def chance_of_share(share: float, traces: int) -> float:
+    """The probability that one trial source explains so much of a wave that is random from trace to trace.
+
+    The share of n Gaussian samples in six given dimensions has the beta distribution (3, (n - 6) / 2), whose upper tail
+    is this finite sum (Abramowitz and Stegun 1964, 26.5.4).
+    """
+    half_freedom = (traces - COMPONENTS) / 2
+    terms = 1 + half_freedom * share + half_freedom * (half_freedom + 1) * share**2 / 2
+    return (1 - share) ** half_freedom * terms
+
+
 def energy_over_noise(source: Source, traces: MatchedTraces, geometry: StackGeometry) -> float:
     """A source's energy, with the noise measured and not assumed.
 
