@@ -53,6 +53,7 @@ SNR_DB = (-22.0, 20.0)
 SHOTS = 9
 SHOT_SNR_DB = 15.0
 ROUNDS = 3
+PLAIN_NODES = (672, 2700)  # the grids of the plain stack: a coarse one, and one that finds most faint events
 
 
 def found_in(job: SurfaceJob, site: Site) -> list[Event]:
@@ -143,9 +144,10 @@ def speed(site: Path, record: Path, folder: Path) -> None:
     seconds = (recording.end_ns - recording.start_ns) / NS
     for _ in range(ROUNDS):
         own_s, memory = run("fracbox", "process", site, record, "--out", folder / "own")
-        plain_s, _ = run("benchmarks.stack.plain", site, record, folder / "plain")
-        print(f"process: {own_s:.1f} s of CPU, {seconds / own_s:.1f} times real time, {memory:.0f} MB;", end=" ")
-        print(f"plain stack: {plain_s:.1f} s; ratio {own_s / plain_s:.2f}", flush=True)
+        print(f"process: {own_s:.1f} s of CPU, {seconds / own_s:.1f} times real time, {memory:.0f} MB")
+        for nodes in PLAIN_NODES:
+            plain_s, _ = run("benchmarks.stack.plain", site, record, folder / "plain", "--nodes", nodes)
+            print(f"  plain stack on about {nodes} nodes: {plain_s:.1f} s; ratio {own_s / plain_s:.2f}", flush=True)
     print("the scan of a block: {:.1f} ms compiled, {:.0f} ms by ONNX on the CPU".format(*scan_ms(load_site(site))))
 
 

@@ -1,12 +1,12 @@
 """A plain diffraction stack in numpy, as the baseline of the stack's speed (Anikiev et al. 2014).
 
-python -m benchmarks.stack.plain SITE RECORD OUT
+python -m benchmarks.stack.plain SITE RECORD OUT [--nodes N]
 
 It band-passes the verticals, fits a tensor to the P amplitudes at every node and sample, and polishes each peak by a
 simplex search. It gives positions only.
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,6 @@ from edge.site.tables import Tables
 from firmware_bridge.files.recording import Recording
 from firmware_bridge.frames import NS
 
-NODES = 672
 PIECE = 512  # samples that are stacked at once, so that a node's traces stay in the cache
 THRESHOLD = 2.6  # times the median of the best node's energy
 SEPARATION_S = 1.2  # between events
@@ -84,12 +83,16 @@ def polish(
 
 def main() -> None:
     """Write the catalogue."""
-    site_path, record, out = map(Path, sys.argv[1:])
-    site = load_site(site_path)
+    parser = argparse.ArgumentParser()
+    for name in "site", "record", "out":
+        parser.add_argument(name, type=Path)
+    parser.add_argument("--nodes", type=int, default=672, help="roughly")
+    arguments = parser.parse_args()
+    site = load_site(arguments.site)
     tables = site_tables(site)
-    recording = Recording([record])
+    recording = Recording([arguments.record])
     traces, rate_hz = read_verticals(site, recording)
-    spacing_m = float(np.ptp(site.volume_m, axis=0).prod() / NODES) ** (1 / 3)
+    spacing_m = float(np.ptp(site.volume_m, axis=0).prod() / arguments.nodes) ** (1 / 3)
     nodes_m, _ = lattice(site.volume_m, 1.1 * spacing_m)
     rays = trace_p(tables, nodes_m)
     bases = np.ascontiguousarray(orthonormal(rays.amplitude).swapaxes(1, 2), np.float32)
@@ -101,7 +104,7 @@ def main() -> None:
         *position_m, origin = polish(traces, rate_hz, tables, nodes_m[node[peak]], peak, spacing_m).tolist()
         time_ns = recording.start_ns + round(origin / rate_hz * 1e6) * 1000
         events.append(Event(id_at(time_ns), time_ns, (), (), "", position_m=(*position_m,)))  # type: ignore[arg-type]
-    write_catalogue(out, events)
+    write_catalogue(arguments.out, events)
     print(f"{len(nodes_m)} nodes, {len(events)} events")
 
 

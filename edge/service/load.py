@@ -36,6 +36,7 @@ class Load:
         self.busy_s = 0.0
         self.is_after_search = False
         self._arrivals: deque[_Arrival] = deque()
+        self._block_s = 0.0  # the length of the last block
         self._due_at = -math.inf  # when the last block would have been done, at the speed of catching up; monotonic
 
     @property
@@ -51,6 +52,11 @@ class Load:
         """From 0 to 1."""
         share = (self._behind_s - SHED_AFTER_S) / _SHED_RANGE_S
         return min(max(share, 0.0), 1.0)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether work is shed, and for longer than a block lasts. A box that keeps up may work so long on one."""
+        return self._behind_s > max(SHED_AFTER_S, self._block_s)
 
     @property
     def _behind_s(self) -> float:
@@ -88,8 +94,8 @@ class Load:
 
     def _add_block(self, block: ProcessedBlock) -> None:
         self.busy_s = 0.0
-        block_s = (block.end_ns - block.start_ns) / NS
-        self._due_at = time.monotonic() - max(self._behind_s - block_s / _CATCH_UP_SPEED, 0.0)
+        self._block_s = (block.end_ns - block.start_ns) / NS
+        self._due_at = time.monotonic() - max(self._behind_s - self._block_s / _CATCH_UP_SPEED, 0.0)
 
     def _add_work(self, since: float) -> float:
         """Count the work from a monotonic time until now, and return now."""

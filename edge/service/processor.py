@@ -236,9 +236,8 @@ class Processor:
 
     def _shed_if_behind(self) -> None:
         """Tell the pipeline how much of its faintest work to leave undone. No sample is skipped."""
-        share = self.load.shed_share
-        self.pipeline.steps.shed_share = share
-        if not share:
+        self.pipeline.steps.shed_share = self.load.shed_share
+        if not self.load.is_behind:
             return
         now = time.monotonic()
         if now - self.shed_at > _LOGGED_PAUSE_S:

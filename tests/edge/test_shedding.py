@@ -89,6 +89,17 @@ def test_a_backlog_is_shed_only_if_the_box_does_not_catch_up(monkeypatch, block_
     assert load.shed_share == share
 
 
+@pytest.mark.parametrize(("block_s", "is_behind"), [(0.256, True), (1.5, False)])
+def test_a_box_is_not_called_behind_for_working_less_long_than_a_block_lasts(monkeypatch, block_s, is_behind):
+    clock, load = StoppedClock(monkeypatch), Load()
+    list(load.measured([ProcessedBlock(0, round(block_s * NS), 1.0)]))
+    load.note_arrival(1, time.monotonic())
+    clock.advance(1.0)
+    assert load.is_behind == is_behind
+    clock.advance(1.0)
+    assert load.is_behind
+
+
 def test_a_long_search_is_not_blamed_on_the_channels(tmp_path, flood, pickers, monkeypatch):
     with inside(tmp_path, SITE, pickers) as box:
         box.play(part(flood, 0, 0.5))
